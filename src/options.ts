@@ -1,0 +1,57 @@
+import type { Logger } from 'pino';
+import type { ServerAccess } from './common/access.js';
+import type { Address, ListenAddress } from './common/address.js';
+import type { Limits } from './server/limits.js';
+
+export interface SingleMode {
+  readonly mode: 'single';
+  readonly bucket: string;
+}
+
+export interface MultiMode {
+  readonly mode: 'multi';
+  readonly locatorName: string;
+  readonly setName: string;
+  readonly prefix: string;
+  /** Added to the set of members at start. */
+  readonly seedBuckets: readonly string[];
+  readonly cacheSize: number;
+  readonly shardKeyRule: 'cluster' | 'suffix';
+  /** Two ASCII characters: the opening and the closing one. */
+  readonly shardKeyDelimiters: string;
+}
+
+/** TLS towards clients. The files are PEM. */
+export interface ListenTls {
+  readonly cert: Buffer;
+  readonly key: Buffer;
+  /** When given, a client must show a certificate that this authority signed. */
+  readonly clientCa?: Buffer | undefined;
+}
+
+export interface ProxyOptions {
+  readonly listen: ListenAddress;
+  readonly listenTls?: ListenTls | undefined;
+  readonly sentinels: readonly Address[];
+  readonly sentinelAccess: ServerAccess;
+  readonly redisAccess: ServerAccess;
+  /** Clients that do not authenticate run with the credentials of `redisAccess`. */
+  readonly trustClients: boolean;
+  readonly sharding: SingleMode | MultiMode;
+  /** Idle dedicated connections kept per node. */
+  readonly poolSize: number;
+  readonly failoverWaitMs: number;
+  /** Bytes of commands that may wait for one bucket's master. */
+  readonly failoverBuffer: number;
+  readonly limits: Limits;
+  readonly log: Logger;
+}
+
+export interface RunningProxy {
+  /** The address in use, with the real port when port 0 was asked for. */
+  readonly address: ListenAddress;
+  /** Resolves once commands can be served. Rejects with an OperatorError when waiting cannot help. */
+  readonly ready: Promise<void>;
+  /** Stops accepting, finishes what is in flight within the deadline, and closes every connection. */
+  close(deadlineMs: number): Promise<void>;
+}

@@ -1,0 +1,13 @@
+/** What one client, and all clients together, may ask of the proxy. Sizes are in bytes. */
+export interface Limits {
+  readonly maxArgumentSize: number;
+  readonly maxArguments: number;
+  readonly maxInlineLength: number;
+  readonly maxClients: number;
+  /** Commands not yet run plus replies not yet read, for one client. */
+  readonly maxClientBuffer: number;
+  /** Unread output of a client that is sent what it did not ask for: messages, invalidations, MONITOR. */
+  readonly maxPushBuffer: number;
+  /** The sum over all clients. Past it, the client that holds the most is closed. */
+  readonly maxTotalBuffer: number;
+}
