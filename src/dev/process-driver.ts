@@ -1,0 +1,65 @@
+import { type ChildProcess, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { closeSync, openSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { messageOf, OperatorError } from '../common/errors.js';
+import type { Driver, Launch, Server } from './driver.js';
+import { runIfAbandoned } from './guard.js';
+
+const LOG_TAIL = 8192;
+
+class ServerProcess implements Server {
+  running = true;
+  private readonly exited: Promise<void>;
+
+  constructor(
+    private readonly child: ChildProcess,
+    readonly pid: number,
+    private readonly logFile: string,
+  ) {
+    // The whole group, since Redis forks to save and to feed a replica.
+    const dismiss = runIfAbandoned(['/bin/sh', '-c', `kill -s KILL -- -${pid}`]);
+    this.exited = new Promise((resolve) => {
+      child.once('exit', () => {
+        this.running = false;
+        dismiss();
+        resolve();
+      });
+    });
+  }
+
+  log(): string {
+    return readFileSync(this.logFile, 'utf8').slice(-LOG_TAIL);
+  }
+
+  async signal(name: NodeJS.Signals): Promise<void> {
+    this.child.kill(name);
+  }
+
+  async kill(): Promise<void> {
+    if (!this.running) return;
+    try {
+      process.kill(-this.pid, 'SIGKILL');
+    } catch {
+      // macOS refuses to signal a group whose only member has exited but is not yet reaped.
+      this.child.kill('SIGKILL');
+    }
+    await this.exited;
+  }
+}
+
+/** Runs each server as a child process. */
+export const processDriver: Driver = {
+  async launch({ command: [program = '', ...args], folder }: Launch): Promise<Server> {
+    // A file, because a server blocks on a full pipe while this process is busy.
+    const logFile = join(folder, 'output.log');
+    const output = openSync(logFile, 'w');
+    // Detached, so that Ctrl-C reaches only us and the servers outlive the proxy's shutdown.
+    const child = spawn(program, args, { cwd: folder, detached: true, stdio: ['ignore', output, output] });
+    closeSync(output);
+    if (child.pid !== undefined) return new ServerProcess(child, child.pid, logFile);
+    const [error] = await once(child, 'error');
+    const reason = error.code === 'ENOENT' ? 'it is not installed, or not on the PATH' : messageOf(error);
+    throw new OperatorError(`Cannot run ${program}: ${reason}`);
+  },
+};

@@ -1,0 +1,1 @@
+export { until } from '../../src/dev/poll.js';

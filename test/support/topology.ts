@@ -1,0 +1,16 @@
+import type { Driver } from '../../src/dev/driver.js';
+import { processDriver } from '../../src/dev/process-driver.js';
+import { startTopology as start, type Topology, type TopologyOptions } from '../../src/dev/topology.js';
+
+export type { RedisNode, Topology, TopologyOptions } from '../../src/dev/topology.js';
+
+/** The driver that KEYFERRY_TEST_DRIVER names. */
+export async function testDriver(): Promise<Driver> {
+  const name = process.env.KEYFERRY_TEST_DRIVER || 'processes';
+  if (name === 'processes') return processDriver;
+  throw new Error(`KEYFERRY_TEST_DRIVER is "${name}"; it must be "processes" or "containers"`);
+}
+
+export async function startTopology(options: TopologyOptions = {}): Promise<Topology> {
+  return start({ ...options, driver: options.driver ?? (await testDriver()) });
+}
