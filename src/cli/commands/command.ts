@@ -1,0 +1,20 @@
+import type { Environment } from '../settings/environment.js';
+import type { FlagOptions, Flags } from '../settings/flags.js';
+
+/** What a command sees of the process, so that tests can run it inside their own. */
+export interface Surroundings {
+  readonly environment: Environment;
+  stdout(text: string): void;
+  stderr(text: string): void;
+}
+
+export interface Command {
+  /** In the syntax of yargs: `failover <bucket>`, or `$0` for the command that needs no name. */
+  readonly usage: string;
+  readonly summary: string;
+  /** The help for each word in angle brackets. Its value arrives among the flags. */
+  readonly positionals?: Readonly<Record<string, string>>;
+  readonly options: FlagOptions;
+  /** Throws an OperatorError for a failure that the operator can mend. */
+  run(flags: Flags, surroundings: Surroundings): Promise<void>;
+}

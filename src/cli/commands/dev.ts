@@ -1,0 +1,54 @@
+import { createLogger } from '../logger.js';
+import { localOptions, multiMode } from '../proxy-options.js';
+import { settingOptions } from '../settings/flags.js';
+import { loadSettings } from '../settings/load.js';
+import { CONNECTION_SETTINGS, SETTING_NAMES, type SettingName } from '../settings/schema.js';
+import type { Command } from './command.js';
+
+/** The command starts its own servers, so it decides their names and how they are reached. */
+const TOPOLOGY_SETTINGS: readonly SettingName[] = [
+  ...CONNECTION_SETTINGS,
+  'single-bucket',
+  'bucket-name',
+  'locator-master-name',
+];
+
+const options = settingOptions(SETTING_NAMES.filter((name) => !TOPOLOGY_SETTINGS.includes(name)));
+
+export const dev: Command = {
+  usage: 'dev',
+  summary: 'Start Redis servers, Sentinels and the proxy on this machine, to try it out',
+  options: { ...options, mode: { ...options.mode, defaultDescription: 'multi' } },
+
+  async run(flags, { environment, stdout }) {
+    const settings = loadSettings(flags, environment);
+    // Everything that can be wrong with the settings shows before the first server starts.
+    const local = localOptions(settings, await createLogger(settings.get('log-level')));
+    const multi = multiMode(settings);
+
+    // A second signal does not cut the clean-up short: under npm, one Ctrl-C arrives twice.
+    const stop = new AbortController();
+    for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(signal, () => stop.abort());
+
+    const [{ runDev }, { startProxy }] = await Promise.all([
+      import('../../dev/run.js'),
+      import('../../proxy.js'),
+    ]);
+    await runDev({
+      mode: settings.isGiven('mode') ? settings.get('mode') : 'multi',
+      stop: stop.signal,
+      print: (text) => stdout(`${text}\n`),
+      startProxy: ({ sentinels, buckets, locator }) =>
+        startProxy({
+          ...local,
+          sentinels,
+          sentinelAccess: {},
+          redisAccess: {},
+          sharding:
+            locator === undefined
+              ? { mode: 'single', bucket: buckets[0] ?? '' }
+              : { ...multi, locatorName: locator, seedBuckets: buckets },
+        }),
+    });
+  },
+};

@@ -1,0 +1,56 @@
+import { formatAddress } from '../../common/address.js';
+import { messageOf, OperatorError } from '../../common/errors.js';
+import { connectionOptions } from '../connection-options.js';
+import { flagText, settingOptions } from '../settings/flags.js';
+import { loadSettings } from '../settings/load.js';
+import { CONNECTION_SETTINGS } from '../settings/schema.js';
+import { parseValue } from '../settings/settings.js';
+import { duration, name } from '../settings/value-types.js';
+import type { Command } from './command.js';
+
+const DEFAULT_TIMEOUT = '30s';
+
+export const failover: Command = {
+  usage: 'failover <bucket>',
+  summary: "Switch a bucket's master to a replica without losing a write",
+  positionals: { bucket: 'The name under which Sentinel knows the master.' },
+  options: {
+    timeout: {
+      nargs: 1,
+      describe: 'DURATION  How long to try before giving up.',
+      defaultDescription: DEFAULT_TIMEOUT,
+    },
+    json: {
+      type: 'boolean',
+      nargs: 0,
+      describe: 'Print the outcome as JSON, and the steps on standard error.',
+    },
+    ...settingOptions(CONNECTION_SETTINGS),
+  },
+
+  async run(flags, { environment, stdout, stderr }) {
+    const bucket = parseValue(name, flagText(flags, 'bucket') ?? '', { origin: 'bucket' });
+    try {
+      const timeoutMs = parseValue(duration, flagText(flags, 'timeout') ?? DEFAULT_TIMEOUT, {
+        origin: '--timeout',
+      });
+      if (timeoutMs === 0) throw new OperatorError('--timeout: must be more than 0');
+      const connection = connectionOptions(loadSettings(flags, environment));
+      const report = (step: string): void => (flags.json ? stderr : stdout)(`${step}\n`);
+
+      const { plannedFailover } = await import('../../failover/planned.js');
+      const outcome = await plannedFailover({ bucket, ...connection, timeoutMs, report });
+
+      const [from, to] = [formatAddress(outcome.from), formatAddress(outcome.to)];
+      const pausedMs = Math.round(outcome.pausedMs);
+      stdout(
+        flags.json
+          ? `${JSON.stringify({ ok: true, bucket, from, to, pausedMs })}\n`
+          : `The master of ${bucket} is now ${to}, in place of ${from}. Writes paused for ${pausedMs} ms.\n`,
+      );
+    } catch (error) {
+      if (flags.json) stdout(`${JSON.stringify({ ok: false, bucket, error: messageOf(error) })}\n`);
+      throw error;
+    }
+  },
+};

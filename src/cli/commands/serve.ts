@@ -1,0 +1,54 @@
+import { constants } from 'node:os';
+import { createLogger } from '../logger.js';
+import { proxyOptions } from '../proxy-options.js';
+import { exampleConfig } from '../settings/example.js';
+import { settingOptions } from '../settings/flags.js';
+import { loadSettings } from '../settings/load.js';
+import { SETTING_NAMES } from '../settings/schema.js';
+import type { Command } from './command.js';
+
+const STOP_SIGNALS = ['SIGTERM', 'SIGINT'] as const;
+type StopSignal = (typeof STOP_SIGNALS)[number];
+
+export const serve: Command = {
+  usage: '$0',
+  summary: 'Run the proxy',
+  options: {
+    example: { type: 'boolean', nargs: 0, describe: 'Print a commented config file for --mode, and exit.' },
+    ...settingOptions(SETTING_NAMES),
+  },
+
+  async run(flags, { environment, stdout }) {
+    const settings = loadSettings(flags, environment);
+    if (flags.example) return stdout(exampleConfig(settings.get('mode')));
+
+    const log = await createLogger(settings.get('log-level'));
+    const options = proxyOptions(settings, log);
+    const stopped = firstStopSignal();
+    const { startProxy } = await import('../../proxy.js');
+    const proxy = await startProxy(options);
+    try {
+      // A signal also ends the wait for Sentinel. What `ready` does after that no longer matters.
+      const signal = await Promise.race([stopped, proxy.ready.then(() => stopped)]);
+      log.info({ signal }, 'shutting down');
+    } catch (error) {
+      await proxy.close(0);
+      throw error;
+    }
+    await proxy.close(settings.get('shutdown-timeout'));
+  },
+};
+
+/** A second signal ends the process at once, with the status that a shell gives to death by that signal. */
+function firstStopSignal(): Promise<StopSignal> {
+  return new Promise((resolve) => {
+    let stopping = false;
+    for (const signal of STOP_SIGNALS) {
+      process.on(signal, () => {
+        if (stopping) process.exit(128 + constants.signals[signal]);
+        stopping = true;
+        resolve(signal);
+      });
+    }
+  });
+}

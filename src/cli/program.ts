@@ -1,0 +1,66 @@
+import type { CommandModule } from 'yargs';
+import { OperatorError } from '../common/errors.js';
+import { VERSION } from '../common/version.js';
+import type { Command, Surroundings } from './commands/command.js';
+import { dev } from './commands/dev.js';
+import { failover } from './commands/failover.js';
+import { serve } from './commands/serve.js';
+import { attachValues, createParser, rejectStrayWords, rejectUnknownFlags } from './settings/flags.js';
+
+const SUBCOMMANDS: readonly Command[] = [dev, failover];
+
+const EPILOGUE =
+  'Each setting is also a line in the config file (log-level: warn) and a variable (KEYFERRY_LOG_LEVEL=warn). ' +
+  'A flag beats the environment, which beats the file. Durations and sizes take units: 500ms, 10s, 64mb.';
+
+/** Runs one command line and resolves with the exit status. */
+export async function runProgram(args: readonly string[], surroundings: Surroundings): Promise<number> {
+  try {
+    let help = '';
+    await createParser(args)
+      .scriptName('keyferry')
+      .command([serve, ...SUBCOMMANDS].map((command) => moduleOf(command, args, surroundings)))
+      .version(VERSION)
+      .alias('help', 'h')
+      .wrap(Math.min(110, process.stdout.columns || 110))
+      .epilogue(EPILOGUE)
+      .parseAsync(attachValues(args), {}, (_error, _flags, output) => {
+        help = output;
+      });
+    if (help !== '') surroundings.stdout(`${help}\n`);
+    return 0;
+  } catch (error) {
+    surroundings.stderr(`keyferry: ${describe(error)}\n`);
+    return 1;
+  }
+}
+
+function moduleOf(command: Command, args: readonly string[], surroundings: Surroundings): CommandModule {
+  return {
+    command: command.usage,
+    describe: command.summary,
+    builder(parser) {
+      // Before yargs counts positionals: an unknown flag swallows one, and that would be the only complaint.
+      rejectUnknownFlags(args, command.options);
+      for (const [name, describe] of Object.entries(command.positionals ?? {})) {
+        parser.positional(name, { type: 'string', describe });
+      }
+      return parser.options(command.options);
+    },
+    async handler(flags) {
+      if (command === serve) rejectStrayWords(flags, 0, SUBCOMMANDS.map(nameOf));
+      else rejectStrayWords(flags, 1);
+      await command.run(flags, surroundings);
+    },
+  };
+}
+
+function nameOf(command: Command): string {
+  return command.usage.replace(/ .*/, '');
+}
+
+/** The stack alone, because the other properties of an ioredis error may hold the arguments of AUTH. */
+function describe(error: unknown): string {
+  if (error instanceof OperatorError) return error.message;
+  return (error instanceof Error && error.stack) || String(error);
+}

@@ -1,0 +1,105 @@
+import { totalmem } from 'node:os';
+import type { Logger } from 'pino';
+import { OperatorError } from '../common/errors.js';
+import type { MultiMode, ProxyOptions, SingleMode } from '../options.js';
+import type { Limits } from '../server/limits.js';
+import { type ConnectionOptions, connectionOptions } from './connection-options.js';
+import { createParser, rejectStrayWords, rejectUnknownFlags, settingOptions } from './settings/flags.js';
+import { loadSettings } from './settings/load.js';
+import { SETTING_NAMES } from './settings/schema.js';
+import type { Settings } from './settings/settings.js';
+import { listenTls } from './tls-files.js';
+
+/** The options that `keyferry ...argv` would run with in an empty environment. Throws OperatorError. */
+export function proxyOptionsFromArgs(argv: readonly string[], log: Logger): ProxyOptions {
+  const options = settingOptions(SETTING_NAMES);
+  rejectUnknownFlags(argv, options);
+  const flags = createParser(argv).help(false).version(false).options(options).parseSync();
+  rejectStrayWords(flags, 0);
+  return proxyOptions(loadSettings(flags, {}), log);
+}
+
+export function proxyOptions(settings: Settings, log: Logger): ProxyOptions {
+  return {
+    ...localOptions(settings, log),
+    ...connectionOptions(settings),
+    sharding: settings.get('mode') === 'single' ? singleMode(settings) : multiMode(settings),
+  };
+}
+
+/** The options that do not depend on which servers stand behind the proxy. */
+export function localOptions(
+  settings: Settings,
+  log: Logger,
+): Omit<ProxyOptions, keyof ConnectionOptions | 'sharding'> {
+  return {
+    listen: settings.get('listen-addr'),
+    listenTls: listenTls(settings),
+    trustClients: settings.get('trust-clients'),
+    poolSize: settings.get('conn-pool-size'),
+    failoverWaitMs: settings.get('failover-wait'),
+    failoverBuffer: settings.get('failover-buffer'),
+    limits: limits(settings),
+    log,
+  };
+}
+
+function singleMode(settings: Settings): SingleMode {
+  const bucket = settings.get('single-bucket');
+  if (bucket !== undefined) return { mode: 'single', bucket };
+  const hint =
+    settings.get('bucket-name').length > 0
+      ? 'bucket-name is for --mode multi'
+      : 'see --help, or try "keyferry dev", which starts its own Redis';
+  throw new OperatorError(
+    `single mode needs --single-bucket, the name under which Sentinel knows the master; ${hint}`,
+  );
+}
+
+export function multiMode(settings: Settings): MultiMode {
+  const locatorName = settings.get('locator-master-name');
+  const seedBuckets = [...new Set(settings.get('bucket-name'))];
+  if (seedBuckets.includes(locatorName)) {
+    throw settings.error(
+      'bucket-name',
+      `"${locatorName}" is the locator, which cannot also be a bucket`,
+      locatorName,
+    );
+  }
+  const setName = settings.get('locator-set-name');
+  const prefix = settings.get('locator-prefix');
+  if (setName.startsWith(prefix)) {
+    throw settings.error(
+      settings.isGiven('locator-set-name') ? 'locator-set-name' : 'locator-prefix',
+      `the set "${setName}" starts with the prefix "${prefix}", so a location could take its key`,
+    );
+  }
+  return {
+    mode: 'multi',
+    locatorName,
+    setName,
+    prefix,
+    seedBuckets,
+    cacheSize: settings.get('cache-size'),
+    shardKeyRule: settings.get('shard-key-rule'),
+    shardKeyDelimiters: settings.get('shard-key-delimiters'),
+  };
+}
+
+function limits(settings: Settings): Limits {
+  const total = settings.get('max-total-buffer');
+  return {
+    maxArgumentSize: settings.get('max-argument-size'),
+    maxArguments: settings.get('max-arguments'),
+    maxInlineLength: settings.get('max-inline-length'),
+    maxClients: settings.get('max-clients'),
+    maxClientBuffer: settings.get('max-client-buffer'),
+    maxPushBuffer: settings.get('max-push-buffer'),
+    maxTotalBuffer: total === 'auto' ? Math.floor(usableMemory() * 0.75) : total,
+  };
+}
+
+function usableMemory(): number {
+  // With no limit, Node reports 0, undefined or nearly 2^64, depending on its version and the cgroup's.
+  return Math.min(process.constrainedMemory() || Number.POSITIVE_INFINITY, totalmem());
+}

@@ -1,0 +1,44 @@
+import { type Mode, SCHEMA, SECTIONS, type Setting, type SettingName } from './schema.js';
+
+const WIDTH = 100;
+
+/** The settings that nearly every installation changes. The rest are written as comments. */
+function activeValues(mode: Mode): Partial<Record<SettingName, readonly (string | undefined)[]>> {
+  return {
+    mode: [mode],
+    'listen-addr': [SCHEMA['listen-addr'].fallback],
+    'sentinel-addr': [SCHEMA['sentinel-addr'].fallback],
+    'single-bucket': ['mymaster'],
+    'bucket-name': ['bucket-1', 'bucket-2', 'bucket-3'],
+    'locator-master-name': [SCHEMA['locator-master-name'].fallback],
+  };
+}
+
+export function exampleConfig(mode: Mode): string {
+  const active = activeValues(mode);
+  const lines = [
+    `# keyferry in ${mode} mode. Start it with: keyferry --config FILE`,
+    '#',
+    ...comment(
+      'One setting a line. A setting that is commented out shows its default. Flags and KEYFERRY_* variables override this file. Relative paths start at the folder of this file.',
+    ),
+  ];
+  for (const section of SECTIONS) {
+    if (section.mode !== undefined && section.mode !== mode) continue;
+    lines.push('', `### ${section.title}`);
+    for (const name of section.names) {
+      const { help, repeatable, fallback }: Setting = SCHEMA[name];
+      lines.push(
+        '',
+        ...comment(repeatable ? `${help} Repeat the line for each one.` : help),
+        ...(active[name]?.map((value) => `${name}: ${value}`) ?? [`# ${name}: ${fallback ?? ''}`.trimEnd()]),
+      );
+    }
+  }
+  return `${lines.join('\n')}\n`;
+}
+
+function comment(text: string): string[] {
+  const lines = text.match(new RegExp(`\\S.{0,${WIDTH - 3}}(?=\\s|$)`, 'g')) ?? [];
+  return lines.map((line) => `# ${line}`);
+}

@@ -1,0 +1,136 @@
+import yargs, { type Argv, type Options } from 'yargs';
+import { OperatorError } from '../../common/errors.js';
+import { closeMatch, nearest, shownName } from '../suggest.js';
+import {
+  hasType,
+  isSettingName,
+  SCHEMA,
+  SECTIONS,
+  SETTING_NAMES,
+  type Setting,
+  type SettingName,
+} from './schema.js';
+import type { Entry } from './settings.js';
+import { secret, YES_OR_NO, yesOrNo } from './value-types.js';
+
+/** What yargs parsed: the flags by name, and the other words under `_`. */
+export type Flags = Readonly<Record<string, unknown>>;
+export type FlagOptions = Readonly<Record<string, Options>>;
+
+/** yargs only splits the line and prints help. Values stay text, so that every source is parsed alike. */
+export function createParser(args: readonly string[]): Argv {
+  return yargs(attachValues(args))
+    .parserConfiguration({
+      'boolean-negation': false,
+      'camel-case-expansion': false,
+      'dot-notation': false,
+      'parse-numbers': false,
+      'parse-positional-numbers': false,
+    })
+    .locale('en')
+    .exitProcess(false)
+    .fail((message, error) => {
+      throw message ? new OperatorError(`${message}; see --help`) : error;
+    });
+}
+
+/**
+ * Writes each setting as `--name=value`. Left to itself yargs reads a boolean `--redis-tls-verify=yes` as
+ * false, and a password that starts with a dash as more flags.
+ */
+export function attachValues(args: readonly string[]): string[] {
+  const result: string[] = [];
+  for (let at = 0; at < args.length; at++) {
+    const arg = args[at] ?? '';
+    if (arg === '--') return [...result, ...args.slice(at)];
+    const name = arg.startsWith('--') ? arg.slice(2) : '';
+    const next = args[at + 1];
+    if (name.startsWith('no-') && hasType(name.slice(3), yesOrNo)) {
+      result.push(`--${name.slice(3)}=no`);
+    } else if (hasType(name, yesOrNo)) {
+      result.push(`${arg}=${next !== undefined && YES_OR_NO.test(next) ? args[++at] : 'yes'}`);
+    } else if (isSettingName(name)) {
+      if (next === undefined || isFlag(next, name)) throw new OperatorError(`${arg}: needs a value`);
+      result.push(`${arg}=${args[++at]}`);
+    } else {
+      result.push(arg);
+    }
+  }
+  return result;
+}
+
+function isFlag(arg: string, after: SettingName): boolean {
+  if (!arg.startsWith('--')) return false;
+  const name = arg.replace(/^--(?:no-)?|=.*/gs, '');
+  return !hasType(after, secret) || isSettingName(name) || name === 'config';
+}
+
+/** The yargs options for --config and the given settings. */
+export function settingOptions(names: readonly SettingName[]): FlagOptions {
+  const options: Record<string, Options> = {
+    config: { nargs: 1, describe: 'FILE  Read settings from this file.' },
+  };
+  for (const section of SECTIONS) {
+    for (const name of section.names.filter((candidate) => names.includes(candidate))) {
+      const { type, help, repeatable, fallback }: Setting = SCHEMA[name];
+      options[name] = {
+        nargs: 1,
+        group: `${section.title}:`,
+        describe: `${type === yesOrNo ? '[yes|no]' : type.placeholder}  ${help}${repeatable ? ' Repeatable.' : ''}`,
+        defaultDescription: fallback,
+      };
+    }
+  }
+  return options;
+}
+
+/** Stands in for the strict mode of yargs, which suggests nothing and would print a stray password. */
+export function rejectUnknownFlags(args: readonly string[], options: FlagOptions): void {
+  const known = [...Object.keys(options), 'help', 'version'];
+  for (const arg of attachValues(args)) {
+    if (arg === '--') return;
+    if (!arg.startsWith('-') || arg === '-h') continue;
+    const dashes = arg.startsWith('--') ? '--' : '-';
+    const name = arg.slice(dashes.length).replace(/=.*/s, '');
+    if (dashes === '--' && known.includes(name)) continue;
+    if (dashes === '--' && isSettingName(name)) {
+      throw new OperatorError(`--${name} does not apply to this command; see --help`);
+    }
+    const shown = shownName(name);
+    if (dashes === '--' && known.includes(shown)) {
+      throw new OperatorError(`--${shown}: give the value as the next argument, or after "="`);
+    }
+    // In -pVALUE, all but the first letter is a value.
+    const flag = dashes === '-' && !closeMatch(shown, known) ? shown.slice(0, 1) : shown;
+    throw new OperatorError(`unknown flag ${dashes}${flag}; the nearest is --${nearest(shown, known)}`);
+  }
+}
+
+/** `commands` are the names that the first stray word may have been meant as. */
+export function rejectStrayWords(flags: Flags, expected: number, commands: readonly string[] = []): void {
+  const word = textsOf(flags._)[expected];
+  if (word === undefined) return;
+  if (SETTING_NAMES.some((name) => hasType(name, secret) && name in flags)) {
+    throw new OperatorError('unexpected argument; a password with spaces needs quotes');
+  }
+  if (commands.length > 0 && /^[a-z]+$/i.test(word) && closeMatch(word, commands)) {
+    throw new OperatorError(`unknown command "${word}"; the nearest is "${nearest(word, commands)}"`);
+  }
+  const shown = /@|password/i.test(word) ? '' : ` ${JSON.stringify(word)}`;
+  throw new OperatorError(`unexpected argument${shown}; see --help`);
+}
+
+export function flagEntries(flags: Flags): Entry[] {
+  return SETTING_NAMES.flatMap((name) =>
+    textsOf(flags[name]).map((text) => ({ name, text, origin: `--${name}` })),
+  );
+}
+
+/** The value of a flag that takes one. When it is repeated, the last one counts. */
+export function flagText(flags: Flags, name: string): string | undefined {
+  return textsOf(flags[name]).at(-1);
+}
+
+function textsOf(value: unknown): string[] {
+  return value === undefined ? [] : [value].flat().map(String);
+}

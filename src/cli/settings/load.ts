@@ -1,0 +1,13 @@
+import { OperatorError } from '../../common/errors.js';
+import { readConfigFile } from './config-file.js';
+import { CONFIG_VARIABLE, type Environment, readEnvironment } from './environment.js';
+import { type Flags, flagEntries, flagText } from './flags.js';
+import { Settings } from './settings.js';
+
+/** A flag beats the environment, which beats the file. */
+export function loadSettings(flags: Flags, environment: Environment): Settings {
+  const path = flagText(flags, 'config') ?? (environment[CONFIG_VARIABLE] || undefined);
+  if (path === '') throw new OperatorError('--config: needs a value');
+  const file = path === undefined ? [] : readConfigFile(path);
+  return new Settings([file, readEnvironment(environment), flagEntries(flags)]);
+}

@@ -1,0 +1,219 @@
+import type { ValueType } from './value-types.js';
+import * as types from './value-types.js';
+
+/** How one setting is read and described. `Value` is what the program gets once every source is merged. */
+export interface Setting<Value = unknown> {
+  readonly type: ValueType<unknown>;
+  readonly repeatable: boolean;
+  /** The default, as an operator would write it. */
+  readonly fallback: string | undefined;
+  readonly help: string;
+  /** Makes the value from what `type` parsed: any number of items for a list, else at most one. */
+  combine(items: unknown[]): Value;
+}
+
+function one<T>(type: ValueType<T>, fallback: string, help: string): Setting<T> {
+  return { type, repeatable: false, fallback, help, combine: (items) => items[0] as T };
+}
+
+function optional<T>(type: ValueType<T>, help: string): Setting<T | undefined> {
+  return {
+    type,
+    repeatable: false,
+    fallback: undefined,
+    help,
+    combine: (items) => items[0] as T | undefined,
+  };
+}
+
+function list<T>(type: ValueType<T>, fallback: string | undefined, help: string): Setting<readonly T[]> {
+  return { type, repeatable: true, fallback, help, combine: (items) => items as T[] };
+}
+
+const INT32_MAX = 2 ** 31 - 1;
+/** A JavaScript Map holds no more entries. */
+const LARGEST_CACHE = 2 ** 24;
+
+const general = {
+  mode: one(
+    types.oneOf('single', 'multi'),
+    'single',
+    'In single mode every command goes to one bucket. In multi mode keys are spread over many.',
+  ),
+  'listen-addr': one(
+    types.listenAddress,
+    '127.0.0.1:36379',
+    'Where clients connect: host:port, :port for every interface, [::1]:port, or the path of a Unix socket. Port 0 takes a free port.',
+  ),
+  'sentinel-addr': list(
+    types.serverAddress,
+    '127.0.0.1:26379',
+    'A Sentinel to ask for masters. Its peers are learned from it.',
+  ),
+  'conn-pool-size': one(types.count(0, INT32_MAX), '10', 'Idle dedicated connections kept per node.'),
+  'shutdown-timeout': one(
+    types.duration,
+    '10s',
+    'How long commands in flight may take to finish after SIGTERM or SIGINT.',
+  ),
+  'log-level': one(
+    types.oneOf('debug', 'info', 'warn', 'error', 'fatal'),
+    'info',
+    'The least severe level that is logged.',
+  ),
+};
+
+const single = {
+  'single-bucket': optional(
+    types.name,
+    'The name under which Sentinel knows the master. Required in single mode.',
+  ),
+};
+
+const multi = {
+  'bucket-name': list(
+    types.name,
+    undefined,
+    'A bucket to add, at start, to the set of those open to new keys.',
+  ),
+  'locator-master-name': one(types.name, 'locator', 'The name under which Sentinel knows the locator.'),
+  'locator-set-name': one(
+    types.keyText,
+    'members',
+    "The locator's set of buckets that are open to new keys.",
+  ),
+  'locator-prefix': one(types.keyText, 'loc:', 'What comes before the shard key in the key of a location.'),
+  'cache-size': one(types.count(0, LARGEST_CACHE), '262144', 'Locations cached. 0 turns the cache off.'),
+  'shard-key-rule': one(
+    types.oneOf('cluster', 'suffix'),
+    'cluster',
+    "With cluster, the shard key is the text between the first { and the next }, if not empty. With suffix, breadis's rule, only a key that ends in } has one, from the first { to that last character.",
+  ),
+  'shard-key-delimiters': one(types.delimiters, '{}', 'The characters that open and close a shard key.'),
+};
+
+const failover = {
+  'failover-wait': one(
+    types.duration,
+    '10s',
+    'How long a command waits for its bucket to have a master before it gets an error.',
+  ),
+  'failover-buffer': one(types.size(), '256mb', 'Bytes of commands that may wait for a master, per bucket.'),
+};
+
+const clients = {
+  'trust-clients': one(
+    types.yesOrNo,
+    'no',
+    "Clients that do not authenticate get the proxy's own Redis credentials. Refused unless the listener is loopback or a Unix socket.",
+  ),
+  'tls-cert-file': optional(
+    types.file,
+    'The certificate chain shown to clients. With it, clients must use TLS.',
+  ),
+  'tls-key-file': optional(types.file, 'The private key of tls-cert-file.'),
+  'tls-client-ca-file': optional(
+    types.file,
+    'Require of each client a certificate that this authority signed.',
+  ),
+};
+
+export type Server = 'redis' | 'sentinel';
+
+function accessTo<S extends Server>(server: S, title: string) {
+  const settings = {
+    username: optional(types.name, `The ${title} user for the proxy's own work, when not the default user.`),
+    password: optional(types.secret, `The ${title} password for the proxy's own work.`),
+    'password-file': optional(types.file, `A file that holds ${server}-password on one line.`),
+    tls: one(types.yesOrNo, 'no', `Connect to ${title} over TLS.`),
+    'tls-ca-file': optional(
+      types.file,
+      `The authorities trusted for ${title}, in place of those built into Node.`,
+    ),
+    'tls-cert-file': optional(types.file, `The client certificate shown to ${title}.`),
+    'tls-key-file': optional(types.file, `The private key of ${server}-tls-cert-file.`),
+    'tls-verify': one(types.yesOrNo, 'yes', `Check the certificate and host name of each ${title} server.`),
+  };
+  return Object.fromEntries(Object.entries(settings).map(([key, value]) => [`${server}-${key}`, value])) as {
+    [Key in keyof typeof settings as `${S}-${Key}`]: (typeof settings)[Key];
+  };
+}
+
+const redis = accessTo('redis', 'Redis');
+const sentinel = accessTo('sentinel', 'Sentinel');
+
+const limits = {
+  'max-argument-size': one(types.size(2), '512mb', 'The largest argument of a command. At most 2gb.'),
+  'max-arguments': one(types.count(1, INT32_MAX), '2147483647', 'The most arguments in one command.'),
+  'max-inline-length': one(types.size(2), '64kb', 'The longest inline command. At most 2gb.'),
+  'max-clients': one(types.count(1, INT32_MAX), '10000', 'The most clients connected at once.'),
+  'max-client-buffer': one(
+    types.size(2),
+    '1gb',
+    'Commands not yet run plus replies not yet read, for one client. At most 2gb.',
+  ),
+  'max-push-buffer': one(
+    types.size(),
+    '32mb',
+    'Unread messages, invalidations and MONITOR lines, for one client.',
+  ),
+  'max-total-buffer': one(
+    types.sizeOrAuto,
+    'auto',
+    'Buffered bytes of all clients. Past it, the client that holds the most is closed. With auto, three quarters of the memory that the process may use.',
+  ),
+};
+
+export const SCHEMA = {
+  ...general,
+  ...single,
+  ...multi,
+  ...failover,
+  ...clients,
+  ...redis,
+  ...sentinel,
+  ...limits,
+};
+
+export type SettingName = keyof typeof SCHEMA;
+export type ValueOf<Name extends SettingName> = ReturnType<(typeof SCHEMA)[Name]['combine']>;
+export type Mode = ValueOf<'mode'>;
+
+export interface Section {
+  readonly title: string;
+  readonly names: readonly SettingName[];
+  /** The only mode that uses these settings. */
+  readonly mode?: Mode;
+}
+
+function namesOf(group: Partial<typeof SCHEMA>): SettingName[] {
+  return Object.keys(group) as SettingName[];
+}
+
+export const SECTIONS: readonly Section[] = [
+  { title: 'General', names: namesOf(general) },
+  { title: 'Single mode', names: namesOf(single), mode: 'single' },
+  { title: 'Multi mode', names: namesOf(multi), mode: 'multi' },
+  { title: 'Failover', names: namesOf(failover) },
+  { title: 'Access for clients', names: namesOf(clients) },
+  { title: 'Access to Redis', names: namesOf(redis) },
+  { title: 'Access to Sentinel', names: namesOf(sentinel) },
+  { title: 'Limits', names: namesOf(limits) },
+];
+
+export const SETTING_NAMES: readonly SettingName[] = namesOf(SCHEMA);
+
+/** What any command needs to reach the Sentinels and the Redis servers. */
+export const CONNECTION_SETTINGS: readonly SettingName[] = [
+  'sentinel-addr',
+  ...namesOf(redis),
+  ...namesOf(sentinel),
+];
+
+export function isSettingName(name: string): name is SettingName {
+  return Object.hasOwn(SCHEMA, name);
+}
+
+export function hasType(name: string, type: ValueType<unknown>): boolean {
+  return isSettingName(name) && SCHEMA[name].type === type;
+}

@@ -1,0 +1,54 @@
+import { closeSync, openSync, readSync } from 'node:fs';
+import { getSystemErrorMap } from 'node:util';
+import { messageOf } from '../common/errors.js';
+
+/** Room for any bundle of authorities, while a dump or a device named by mistake is refused at once. */
+const LARGEST_FILE = 4 * 1024 * 1024;
+
+/** What the decoder puts in place of bytes that are not text in the file's encoding. */
+export const UNDECODABLE = '\ufffd';
+
+/** Throws an error whose message is the reason alone, without the path. */
+export function readTextFile(path: string): string {
+  try {
+    return decodeText(readSmallFile(path));
+  } catch (error) {
+    const { errno } = error as NodeJS.ErrnoException;
+    throw new Error(getSystemErrorMap().get(errno ?? 0)?.[1] ?? messageOf(error));
+  }
+}
+
+/** Reads to the end and not by size, because the file may be a pipe. */
+function readSmallFile(path: string): Buffer {
+  const buffer = Buffer.allocUnsafe(LARGEST_FILE + 1);
+  const descriptor = openSync(path, 'r');
+  try {
+    for (let length = 0; length <= LARGEST_FILE; ) {
+      const read = readSync(descriptor, buffer, length, buffer.length - length, null);
+      if (read === 0) return buffer.subarray(0, length);
+      length += read;
+    }
+    throw new Error('it is larger than 4mb');
+  } finally {
+    closeSync(descriptor);
+  }
+}
+
+/** UTF-8 or UTF-16 of either byte order, with or without a byte-order mark, which is dropped. */
+export function decodeText(bytes: Buffer): string {
+  const order = utf16Order(bytes);
+  if (order === undefined) return bytes.toString('utf8').replace(/^\ufeff/, '');
+  const units = Buffer.from(bytes.subarray(0, bytes.length & ~1));
+  const text = (order === 'big' ? units.swap16() : units).toString('utf16le').replace(/^\ufeff/, '');
+  return units.length === bytes.length ? text : text + UNDECODABLE;
+}
+
+function utf16Order(bytes: Buffer): 'little' | 'big' | undefined {
+  if (bytes[0] === 0xff && bytes[1] === 0xfe) return 'little';
+  if (bytes[0] === 0xfe && bytes[1] === 0xff) return 'big';
+  // With no mark, the zero half of each ASCII character gives the order away. UTF-8 text has no zeros.
+  let lean = 0;
+  for (let at = bytes.indexOf(0); at !== -1; at = bytes.indexOf(0, at + 1)) lean += at % 2 === 1 ? 1 : -1;
+  if (lean === 0) return undefined;
+  return lean > 0 ? 'little' : 'big';
+}
