@@ -87,7 +87,8 @@ export function settingOptions(names: readonly SettingName[]): FlagOptions {
 /** Stands in for the strict mode of yargs, which suggests nothing and would print a stray password. */
 export function rejectUnknownFlags(args: readonly string[], options: FlagOptions): void {
   const known = [...Object.keys(options), 'help', 'version'];
-  for (const arg of attachValues(args)) {
+  const words = attachValues(args);
+  for (const [at, arg] of words.entries()) {
     if (arg === '--') return;
     if (!arg.startsWith('-') || arg === '-h') continue;
     const dashes = arg.startsWith('--') ? '--' : '-';
@@ -99,6 +100,9 @@ export function rejectUnknownFlags(args: readonly string[], options: FlagOptions
     const shown = shownName(name);
     if (dashes === '--' && known.includes(shown)) {
       throw new OperatorError(`--${shown}: give the value as the next argument, or after "="`);
+    }
+    if (/-password=/.test(words[at - 1] ?? '') && !closeMatch(shown, known)) {
+      throw new OperatorError('unknown flag after a password; a password with spaces needs quotes');
     }
     // In -pVALUE, all but the first letter is a value.
     const flag = dashes === '-' && !closeMatch(shown, known) ? shown.slice(0, 1) : shown;
