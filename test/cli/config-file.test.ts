@@ -23,6 +23,7 @@ const ENCODINGS = {
 describe('a line', () => {
   test.each([
     ['mode: multi', 'mode', 'multi'],
+    ['---\nmode: multi', 'mode', 'multi'],
     ['mode:multi', 'mode', 'multi'],
     ['\t mode \t:\u00a0 multi  ', 'mode', 'multi'],
     ['mode :multi', 'mode', 'multi'],
@@ -60,6 +61,7 @@ describe('a mistake is reported with its file and line', () => {
     ['cache-size:', 'p.conf:1: cache-size: needs a value'],
     ['mode: multi\nmode: single', 'p.conf:2: mode: takes one value, and line 1 already gives it'],
     ['mode: "multi', 'p.conf:1: mode: the value starts with a quote but does not end with one'],
+    ['bucket-name: my bucket', 'p.conf:1: bucket-name: bad value "my bucket": expected one name'],
     ['[general]', 'p.conf:1: expected "name: value"'],
     ['bucket-name: [a, b]', 'p.conf:1: bucket-name: a list has no brackets'],
     ['bucket-name: "a", "b"', 'p.conf:1: bucket-name: give each quoted value a line of its own'],

@@ -14,7 +14,7 @@ test('a flag beats the environment, which beats the file, which beats the defaul
 
 test("a list from a higher source replaces the lower one's", () => {
   const config = tempFile('bucket-name: a\nbucket-name: b');
-  const environment = { KEYFERRY_BUCKET_NAME: 'c, d e' };
+  const environment = { KEYFERRY_BUCKET_NAME: 'c, d,e' };
   expect(loadSettings({ config }, {}).get('bucket-name')).toEqual(['a', 'b']);
   expect(loadSettings({ config }, environment).get('bucket-name')).toEqual(['c', 'd', 'e']);
   expect(loadSettings({ config, 'bucket-name': 'f' }, environment).get('bucket-name')).toEqual(['f']);

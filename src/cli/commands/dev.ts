@@ -18,7 +18,11 @@ const options = settingOptions(SETTING_NAMES.filter((name) => !TOPOLOGY_SETTINGS
 export const dev: Command = {
   usage: 'dev',
   summary: 'Start Redis servers, Sentinels and the proxy on this machine, to try it out',
-  options: { ...options, mode: { ...options.mode, defaultDescription: 'multi' } },
+  options: {
+    ...options,
+    mode: { ...options.mode, defaultDescription: 'multi' },
+    'shutdown-timeout': { ...options['shutdown-timeout'], defaultDescription: '1s' },
+  },
 
   async run(flags, { environment, stdout }) {
     const settings = loadSettings(flags, environment);
@@ -38,8 +42,8 @@ export const dev: Command = {
       mode: settings.isGiven('mode') ? settings.get('mode') : 'multi',
       stop: stop.signal,
       print: (text) => stdout(`${text}\n`),
-      startProxy: ({ sentinels, buckets, locator }) =>
-        startProxy({
+      async startProxy({ sentinels, buckets, locator }) {
+        const proxy = await startProxy({
           ...local,
           sentinels,
           sentinelAccess: {},
@@ -48,7 +52,11 @@ export const dev: Command = {
             locator === undefined
               ? { mode: 'single', bucket: buckets[0] ?? '' }
               : { ...multi, locatorName: locator, seedBuckets: buckets },
-        }),
+        });
+        if (!settings.isGiven('shutdown-timeout')) return proxy;
+        const timeout = settings.get('shutdown-timeout');
+        return { address: proxy.address, ready: proxy.ready, close: () => proxy.close(timeout) };
+      },
     });
   },
 };

@@ -25,7 +25,8 @@ export function parseConfig(text: string, path: string): Entry[] {
   const lineOf = new Map<SettingName, number>();
   for (const [index, rawLine] of text.split(/\r*\n|\r/).entries()) {
     const line = rawLine.trim();
-    if (line === '' || line.startsWith('#')) continue;
+    // The format looks like YAML, so templates put its document marker on top.
+    if (line === '' || line === '---' || line.startsWith('#')) continue;
     const place = `${path}:${index + 1}`;
     if (line.includes(UNDECODABLE) || line.includes('\0')) {
       throw new OperatorError(`${place}: this line is not UTF-8 or UTF-16 text; save the file as UTF-8`);

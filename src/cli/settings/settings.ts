@@ -63,7 +63,13 @@ export class Settings {
 function parseEntry({ name, text, origin, folder }: Entry): unknown[] {
   const { type, repeatable, fallback }: Setting = SCHEMA[name];
   if (text === '' && fallback === undefined) return [];
-  const parts = repeatable ? text.split(/[\s,]+/).filter((part) => part !== '') : [text];
+  // Spaces do not separate: a mistyped name would become two buckets, and both would be opened to new keys.
+  const parts = repeatable
+    ? text
+        .trim()
+        .split(/\s*,\s*/)
+        .filter((part) => part !== '')
+    : [text];
   if (parts.length === 0) throw new OperatorError(`${origin}: needs a value`);
   // An address written as a URL may carry a password.
   const hidden = type === secret || text.includes('@') || /password/i.test(text);
