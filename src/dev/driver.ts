@@ -1,3 +1,6 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+
 export interface Launch {
   /** The program and its arguments. */
   readonly command: readonly string[];
@@ -20,4 +23,12 @@ export interface Server {
 /** Runs servers that share this machine's loopback interface and see their folder at the same path. */
 export interface Driver {
   launch(launch: Launch): Promise<Server>;
+}
+
+/** Where, in its folder, a server's output goes. */
+export const LOG_FILE = 'output.log';
+const LOG_TAIL = 8192;
+
+export function readLog(folder: string): string {
+  return readFileSync(join(folder, LOG_FILE), 'utf8').slice(-LOG_TAIL);
 }

@@ -1,12 +1,10 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, openSync, readFileSync } from 'node:fs';
+import { closeSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf, OperatorError } from '../common/errors.js';
-import type { Driver, Launch, Server } from './driver.js';
+import { type Driver, type Launch, LOG_FILE, readLog, type Server } from './driver.js';
 import { runIfAbandoned } from './guard.js';
-
-const LOG_TAIL = 8192;
 
 class ServerProcess implements Server {
   running = true;
@@ -15,7 +13,7 @@ class ServerProcess implements Server {
   constructor(
     private readonly child: ChildProcess,
     readonly pid: number,
-    private readonly logFile: string,
+    private readonly folder: string,
   ) {
     // The whole group, since Redis forks to save and to feed a replica.
     const dismiss = runIfAbandoned(['/bin/sh', '-c', `kill -s KILL -- -${pid}`]);
@@ -29,7 +27,7 @@ class ServerProcess implements Server {
   }
 
   log(): string {
-    return readFileSync(this.logFile, 'utf8').slice(-LOG_TAIL);
+    return readLog(this.folder);
   }
 
   async signal(name: NodeJS.Signals): Promise<void> {
@@ -52,12 +50,11 @@ class ServerProcess implements Server {
 export const processDriver: Driver = {
   async launch({ command: [program = '', ...args], folder }: Launch): Promise<Server> {
     // A file, because a server blocks on a full pipe while this process is busy.
-    const logFile = join(folder, 'output.log');
-    const output = openSync(logFile, 'w');
+    const output = openSync(join(folder, LOG_FILE), 'w');
     // Detached, so that Ctrl-C reaches only us and the servers outlive the proxy's shutdown.
     const child = spawn(program, args, { cwd: folder, detached: true, stdio: ['ignore', output, output] });
     closeSync(output);
-    if (child.pid !== undefined) return new ServerProcess(child, child.pid, logFile);
+    if (child.pid !== undefined) return new ServerProcess(child, child.pid, folder);
     const [error] = await once(child, 'error');
     const reason = error.code === 'ENOENT' ? 'it is not installed, or not on the PATH' : messageOf(error);
     throw new OperatorError(`Cannot run ${program}: ${reason}`);

@@ -8,6 +8,8 @@ export type { RedisNode, Topology, TopologyOptions } from '../../src/dev/topolog
 export async function testDriver(): Promise<Driver> {
   const name = process.env.KEYFERRY_TEST_DRIVER || 'processes';
   if (name === 'processes') return processDriver;
+  // Imported on demand, because testcontainers takes most of a second to load.
+  if (name === 'containers') return (await import('./containers.js')).containerDriver();
   throw new Error(`KEYFERRY_TEST_DRIVER is "${name}"; it must be "processes" or "containers"`);
 }
 
