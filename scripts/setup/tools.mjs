@@ -1,0 +1,40 @@
+import { onPath, succeeds } from './shell.mjs';
+
+/** A program from the system, with its package's name for each manager that has one. */
+const program = (name, packages) => ({ name, isPresent: () => onPath(name), packages });
+
+const REDIS = { dnf: 'redis', apk: 'redis', pacman: 'redis', brew: 'redis' };
+
+export const redisServer = program('redis-server', { ...REDIS, 'apt-get': 'redis-server' });
+export const redisCli = program('redis-cli', { ...REDIS, 'apt-get': 'redis-tools' });
+export const redisBenchmark = program('redis-benchmark', { ...REDIS, 'apt-get': 'redis-tools' });
+
+export const openssl = program('openssl', {
+  'apt-get': 'openssl',
+  dnf: 'openssl',
+  apk: 'openssl',
+  pacman: 'openssl',
+  brew: 'openssl',
+});
+
+export const taskset = program('taskset', {
+  'apt-get': 'util-linux',
+  dnf: 'util-linux',
+  apk: 'util-linux',
+  pacman: 'util-linux',
+});
+
+export const nutcracker = {
+  ...program('nutcracker', { 'apt-get': 'nutcracker', brew: 'nutcracker' }),
+  otherwise: 'build twemproxy and put nutcracker on the PATH, or leave twemproxy out of --contenders',
+};
+
+/** The system's Python, because another one on the PATH would not see the system's packages. */
+export const pythonRedis = {
+  name: 'redis-py',
+  isPresent: () => succeeds(['/usr/bin/python3', '-c', 'import redis']),
+  packages: { 'apt-get': 'python3-redis', dnf: 'python3-redis', apk: 'py3-redis', pacman: 'python-redis' },
+  otherwise: 'run /usr/bin/python3 -m pip install --user redis',
+};
+
+export const TEST_TOOLS = [redisServer, redisCli, redisBenchmark, openssl, pythonRedis];

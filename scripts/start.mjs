@@ -1,0 +1,10 @@
+import { fileURLToPath } from 'node:url';
+import { setUp } from './setup/index.mjs';
+import { redisCli, redisServer } from './setup/tools.mjs';
+
+setUp([redisServer, redisCli]);
+
+// In this process, so that signals need no passing on and keyferry gets no extra copy of a Ctrl-C.
+const main = new URL('../dist/cli/main.js', import.meta.url);
+process.argv.splice(1, 1, fileURLToPath(main), 'dev');
+await import(main.href);
