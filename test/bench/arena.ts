@@ -1,0 +1,111 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Address } from '../../src/common/address.js';
+import { messageOf, OperatorError } from '../../src/common/errors.js';
+import type { Server } from '../../src/dev/driver.js';
+import { makeTempFolder } from '../../src/dev/folder.js';
+import { until } from '../../src/dev/poll.js';
+import { leasePort } from '../../src/dev/ports.js';
+import { processDriver } from '../../src/dev/process-driver.js';
+import { type RedisNode, startTopology, type Topology } from '../../src/dev/topology.js';
+import { type Backends, CONTENDERS, type ContenderName, type Recipe } from './contenders.js';
+import { type Cores, pinnedTo } from './proc.js';
+import { takesWrites, warm } from './warm.js';
+
+const HOST = '127.0.0.1';
+const BUCKETS = ['bucket-1', 'bucket-2', 'bucket-3'];
+const LOCATOR = 'locator';
+
+export interface Contender {
+  readonly name: ContenderName;
+  readonly address: Address;
+  /** Missing for Redis itself. */
+  readonly proxy: Server | undefined;
+}
+
+/** A failure of one contender, with its log. */
+export function failureOf({ name, proxy }: Contender, error: unknown): OperatorError {
+  return new OperatorError(`${name} failed: ${messageOf(error)}${proxy ? `\nIts log:\n${proxy.log()}` : ''}`);
+}
+
+/** The backends, and the contenders in front of them. */
+export class Arena {
+  private readonly cleanUps: (() => unknown)[] = [];
+
+  private constructor(
+    private readonly topology: Topology,
+    private readonly cores: Cores,
+  ) {}
+
+  static async open(cores: Cores): Promise<Arena> {
+    const topology = await startTopology({
+      buckets: BUCKETS,
+      locator: LOCATOR,
+      replicas: 0,
+      // The Sentinels share a saturated core with the masters, and must not take them for dead.
+      downAfterMs: 30_000,
+      commandPrefix: pinnedTo(cores.rest),
+    });
+    return new Arena(topology, cores);
+  }
+
+  /** Starts a contender, and writes every key through it. */
+  async enter(name: ContenderName): Promise<Contender> {
+    const recipeFor = CONTENDERS[name];
+    const address = recipeFor ? await this.freeAddress() : this.master('bucket-1').address;
+    const recipe = recipeFor?.({ ...this.backends(), listen: address, spare: await this.freeAddress() });
+    const contender = { name, address, proxy: recipe && (await this.launch(recipe)) };
+    const exited = () => contender.proxy?.running === false;
+    try {
+      await until(() => exited() || takesWrites(address), { what: 'it to take writes' });
+      if (exited()) throw new Error('it exited');
+      await warm(address);
+    } catch (error) {
+      throw failureOf(contender, error);
+    }
+    return contender;
+  }
+
+  /** Reads that found no key, in all buckets. redis-benchmark counts those as successes. */
+  async misses(): Promise<number> {
+    const stats = await Promise.all(BUCKETS.map((name) => this.master(name).info('stats')));
+    return stats.reduce((sum, { keyspace_misses }) => sum + Number(keyspace_misses), 0);
+  }
+
+  async redisVersion(): Promise<string | undefined> {
+    return (await this.master(LOCATOR).info('server')).redis_version;
+  }
+
+  async close(): Promise<void> {
+    for (const cleanUp of this.cleanUps.splice(0).reverse()) await cleanUp();
+    await this.topology.stop();
+  }
+
+  private master(name: string): RedisNode {
+    return this.topology.nodes(name)[0] as RedisNode;
+  }
+
+  private backends(): Backends {
+    return {
+      buckets: BUCKETS.map((name) => ({ name, master: this.master(name).address })),
+      locator: LOCATOR,
+      sentinels: this.topology.sentinels.map((sentinel) => sentinel.address),
+    };
+  }
+
+  private async freeAddress(): Promise<Address> {
+    const { port, release } = await leasePort(HOST);
+    this.cleanUps.push(release);
+    return { host: HOST, port };
+  }
+
+  private async launch({ command, files = {} }: Recipe): Promise<Server> {
+    const folder = makeTempFolder();
+    this.cleanUps.push(folder.remove);
+    for (const [name, text] of Object.entries(files)) writeFileSync(join(folder.path, name), text);
+    const pinned = [...pinnedTo(this.cores.proxy), ...command];
+    const proxy = await processDriver.launch({ command: pinned, folder: folder.path });
+    this.cleanUps.push(() => proxy.kill());
+    return proxy;
+  }
+}

@@ -1,0 +1,73 @@
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { startTopology } from '../support/topology.js';
+import { measure } from './measure.js';
+import { parseOptions } from './options.js';
+import { pickCores } from './proc.js';
+import { median, report, type Series } from './report.js';
+import { WORKLOADS } from './workloads.js';
+
+const [set] = WORKLOADS;
+
+function series(contender: Series['contender'], rates: number[]): Series {
+  const samples = rates.map((perSecond) => ({ perSecond, p50Ms: 1, p99Ms: 2, cpuUs: 3 }));
+  return { contender, workload: set, samples };
+}
+
+describe("the benchmark's report", () => {
+  it('takes the median of an odd or even number of rounds', () => {
+    expect(median([100, 9, 20])).toBe(20);
+    expect(median([100, 9, 20, 30])).toBe(25);
+  });
+
+  it('judges keyferry by its median against that of twemproxy', () => {
+    const base = series('twemproxy', [100, 100, 100]);
+    const fast = report([series('keyferry', [10, 96, 97]), base], new Map([['keyferry', 90]]));
+    expect(fast).toMatch(/met +set: 0.960/);
+    expect(fast).not.toContain('MISSED');
+    const slow = report([series('keyferry', [93, 94, 500]), base], new Map([['keyferry', 200]]));
+    expect(slow).toContain('MISSED set: 0.940');
+    expect(slow).toContain('MISSED memory');
+  });
+
+  it('claims no target without twemproxy', () => {
+    expect(report([series('keyferry', [1])], new Map([['keyferry', 90]]))).toContain('set: not checked');
+  });
+});
+
+describe("the benchmark's options", () => {
+  it('include Predixy only when there is a binary', () => {
+    expect(parseOptions([], false)).toMatchObject({ contenders: ['keyferry', 'twemproxy', 'redis'] });
+    expect(parseOptions([], true)).toMatchObject({ contenders: expect.arrayContaining(['predixy']) });
+    expect(() => parseOptions(['--contenders=predixy'], false)).toThrow('Set PREDIXY');
+  });
+
+  it.each(['--rounds=1.5', '--seconds=0', '--requests=many', '--workloads=del', '--fast'])(
+    'refuse %s',
+    (flag) => {
+      expect(() => parseOptions([flag], false)).toThrow(flag.split('=')[0]);
+    },
+  );
+});
+
+describe.runIf(process.platform === 'linux')('a measurement', () => {
+  it('gives figures for a working server, and fails on error replies', async () => {
+    const topology = await startTopology({ buckets: ['a'], replicas: 0, sentinels: 1 });
+    onTestFinished(() => topology.stop());
+    const master = await topology.master('a');
+    const run = {
+      address: master.address,
+      proxyPid: process.pid,
+      workload: set,
+      requests: 2000,
+      core: pickCores().rest,
+    };
+
+    const sample = await measure(run);
+    expect(sample.perSecond).toBeGreaterThan(0);
+    expect(sample.p99Ms).toBeGreaterThanOrEqual(sample.p50Ms);
+    expect(sample.cpuUs).toBeGreaterThanOrEqual(0);
+
+    await master.call('CONFIG', 'SET', 'maxmemory', 1);
+    await expect(measure(run)).rejects.toThrow('OOM');
+  });
+});

@@ -1,0 +1,84 @@
+import { resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { type Address, formatAddress } from '../../src/common/address.js';
+
+export interface Backends {
+  readonly buckets: readonly { readonly name: string; readonly master: Address }[];
+  readonly locator: string;
+  readonly sentinels: readonly Address[];
+}
+
+export interface Setting extends Backends {
+  readonly listen: Address;
+  /** A second free port, for a proxy that insists on one. */
+  readonly spare: Address;
+}
+
+/** How to run a proxy, in a folder that holds `files`. */
+export interface Recipe {
+  readonly command: readonly string[];
+  readonly files?: Readonly<Record<string, string>>;
+}
+
+function keyferry({ listen, buckets, locator, sentinels }: Setting): Recipe {
+  return {
+    command: [
+      process.execPath,
+      fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url)),
+      '--mode=multi',
+      `--listen-addr=${formatAddress(listen)}`,
+      `--locator-master-name=${locator}`,
+      ...sentinels.map((sentinel) => `--sentinel-addr=${formatAddress(sentinel)}`),
+      ...buckets.map(({ name }) => `--bucket-name=${name}`),
+    ],
+  };
+}
+
+function twemproxy({ listen, spare, buckets }: Setting): Recipe {
+  const config = [
+    'bench:',
+    `  listen: ${formatAddress(listen)}`,
+    '  redis: true',
+    '  hash: fnv1a_64',
+    '  distribution: ketama',
+    '  preconnect: true',
+    '  servers:',
+    ...buckets.map(({ name, master }) => `    - ${formatAddress(master)}:1 ${name}`),
+  ];
+  return {
+    command: [
+      'nutcracker',
+      '--conf-file=nutcracker.yml',
+      '--pid-file=nutcracker.pid',
+      '--output=/dev/stderr',
+      `--stats-addr=${spare.host}`,
+      `--stats-port=${spare.port}`,
+    ],
+    files: { 'nutcracker.yml': `${config.join('\n')}\n` },
+  };
+}
+
+function predixy({ listen, buckets, sentinels }: Setting): Recipe {
+  const config = [
+    `Bind ${formatAddress(listen)}`,
+    'WorkerThreads 1',
+    'LogInfoSample 0',
+    'SentinelServerPool {',
+    '  Hash crc16',
+    '  Distribution modula',
+    '  Sentinels {',
+    ...sentinels.map((sentinel) => `    + ${formatAddress(sentinel)}`),
+    '  }',
+    ...buckets.flatMap(({ name }) => [`  Group ${name} {`, '  }']),
+    '}',
+  ];
+  return {
+    command: [resolve(process.env.PREDIXY ?? ''), 'predixy.conf'],
+    files: { 'predixy.conf': `${config.join('\n')}\n` },
+  };
+}
+
+/** `redis` has no proxy: the clients talk to the first bucket, which then holds every key. */
+export const CONTENDERS = { keyferry, twemproxy, predixy, redis: undefined };
+
+export type ContenderName = keyof typeof CONTENDERS;

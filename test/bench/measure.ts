@@ -1,0 +1,60 @@
+import { execFile } from 'node:child_process';
+import { promisify } from 'node:util';
+import type { Address } from '../../src/common/address.js';
+import { cpuMicroseconds, pinnedTo } from './proc.js';
+import { CLIENTS, KEY_COUNT, VALUE_BYTES, type Workload } from './workloads.js';
+
+export interface Sample {
+  readonly perSecond: number;
+  readonly p50Ms: number;
+  readonly p99Ms: number;
+  /** The proxy's CPU time for one command. Missing when there is no proxy. */
+  readonly cpuUs: number | undefined;
+}
+
+export interface Run {
+  readonly address: Address;
+  readonly proxyPid: number | undefined;
+  readonly workload: Workload;
+  readonly requests: number;
+  readonly core: number;
+}
+
+/** redis-benchmark waits for ever on a stuck server. No working one is as slow as this. */
+const SLOWEST_PER_SECOND = 2000;
+
+function parseCsv(text: string): Omit<Sample, 'cpuUs'> {
+  const rows = text.split('\n').filter((line) => line.startsWith('"'));
+  const [names = [], values = []] = rows.map((line) => line.trim().slice(1, -1).split('","'));
+  const column = (name: string): number => {
+    const value = Number(values[names.indexOf(name)]);
+    if (Number.isFinite(value)) return value;
+    throw new Error(`redis-benchmark (6.2 or later is needed) gave no ${name}:\n${text}`);
+  };
+  return { perSecond: column('rps'), p50Ms: column('p50_latency_ms'), p99Ms: column('p99_latency_ms') };
+}
+
+/** One run of redis-benchmark, which fails at the first error reply or lost connection. */
+export async function measure({ address, proxyPid, workload, requests, core }: Run): Promise<Sample> {
+  const flags = {
+    '-h': address.host,
+    '-p': address.port,
+    '-n': requests,
+    '-c': CLIENTS,
+    '-r': KEY_COUNT,
+    '-d': VALUE_BYTES,
+    '-P': workload.pipeline,
+  };
+  const [program = '', ...args] = [
+    ...pinnedTo(core),
+    'redis-benchmark',
+    '--csv',
+    ...Object.entries(flags).flat().map(String),
+    ...workload.args,
+  ];
+  const cpu = () => (proxyPid === undefined ? 0 : cpuMicroseconds(proxyPid));
+  const before = cpu();
+  const timeout = 30_000 + Math.ceil((1000 * requests) / SLOWEST_PER_SECOND);
+  const { stdout } = await promisify(execFile)(program, args, { timeout });
+  return { ...parseCsv(stdout), cpuUs: proxyPid === undefined ? undefined : (cpu() - before) / requests };
+}
