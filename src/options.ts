@@ -2,6 +2,7 @@ import type { Logger } from 'pino';
 import type { ServerAccess } from './common/access.js';
 import type { Address, ListenAddress } from './common/address.js';
 import type { Limits } from './server/limits.js';
+import type { ListenTls } from './server/server.js';
 
 export interface SingleMode {
   readonly mode: 'single';
@@ -21,13 +22,7 @@ export interface MultiMode {
   readonly shardKeyDelimiters: string;
 }
 
-/** TLS towards clients. The files are PEM. */
-export interface ListenTls {
-  readonly cert: Buffer;
-  readonly key: Buffer;
-  /** When given, a client must show a certificate that this authority signed. */
-  readonly clientCa?: Buffer | undefined;
-}
+export type { ListenTls };
 
 export interface ProxyOptions {
   readonly listen: ListenAddress;

@@ -4,7 +4,7 @@ export interface Limits {
   readonly maxArguments: number;
   readonly maxInlineLength: number;
   readonly maxClients: number;
-  /** Commands not yet run plus replies not yet read, for one client. */
+  /** What one client has sent that has not run yet, with its transaction, watched keys and subscriptions. */
   readonly maxClientBuffer: number;
   /** Unread output of a client that is sent what it did not ask for: messages, invalidations, MONITOR. */
   readonly maxPushBuffer: number;

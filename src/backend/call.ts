@@ -1,0 +1,154 @@
+import { EMPTY } from '../resp/bytes.js';
+import { error } from '../resp/encode.js';
+import type { Connection } from './connection.js';
+
+/** Running it twice does no harm. */
+export const REPEATABLE = 1;
+/** It may wait in Redis for as long as it likes, and goes on waiting at a new master. */
+export const BLOCKING = 2;
+/** Its first argument is the only key that it touches. */
+export const ONE_KEY = 4;
+/** An error is the whole answer, even when several replies were expected. */
+export const ENDS_ON_ERROR = 8;
+
+/** Why Redis did not answer a call. */
+export type Failure =
+  /** It certainly did not run. */
+  | 'unsent'
+  /** It may have run. */
+  | 'unknown'
+  /** It did not run, because Redis does not accept the credentials. */
+  | 'denied';
+
+export interface CallListener {
+  settled(call: Call): void;
+}
+
+/** One or more commands on their way to a backend, and the place for the reply. */
+export class Call {
+  /** The next call in the backend's queue. */
+  next: Call | undefined = undefined;
+  /** The next call in the client's queue. */
+  nextReply: Call | undefined = undefined;
+
+  /** Replies to wait for: more than one for a transaction. */
+  expected = 1;
+  /** Calls with the same origin must not overtake one another. */
+  origin: object;
+  /** Runs before each write. It may change the request, send something first, or settle the call. */
+  beforeWrite: ((connection: Connection) => void) | undefined = undefined;
+  attempts = 0;
+
+  done = false;
+  failure: Failure | undefined = undefined;
+  /** The reply's last piece, which is nearly always all of it. */
+  reply: Buffer = EMPTY;
+  replyStart = 0;
+  replyEnd = 0;
+  earlierPieces: Buffer[] | undefined = undefined;
+
+  /** The client asked not to be sent the reply. */
+  muted = false;
+  /** Part of the work is done, so a push that arrives now must follow the reply. */
+  begun = false;
+  /** The bytes that it counts for in its client's budget. */
+  weight = 0;
+
+  constructor(
+    public request: Buffer,
+    public start: number,
+    public end: number,
+    public flags: number,
+    public listener: CallListener,
+  ) {
+    this.origin = listener;
+  }
+
+  /** Commands of the proxy's making, each with one reply. */
+  static of(requests: readonly Buffer[], flags: number, settled: (call: Call) => void): Call {
+    const request = requests.length === 1 ? (requests[0] as Buffer) : Buffer.concat(requests);
+    const call = new Call(request, 0, request.length, flags, { settled });
+    call.expected = requests.length;
+    return call;
+  }
+
+  /** Likewise, for the proxy to wait on. */
+  static awaited(requests: readonly Buffer[], flags = 0): [Call, Promise<Call>] {
+    let settled!: (call: Call) => void;
+    const result = new Promise<Call>((resolve) => {
+      settled = resolve;
+    });
+    return [Call.of(requests, flags, settled), result];
+  }
+
+  /** Ties the call to the state of one connection. If that is gone, the call fails unsent. */
+  onlyOn(wanted: Connection): void {
+    this.beforeWrite = (connection) => {
+      if (connection !== wanted) this.fail('unsent', 'ERR the connection to the bucket was lost');
+    };
+  }
+
+  setRequest(request: Buffer): void {
+    this.request = request;
+    this.start = 0;
+    this.end = request.length;
+  }
+
+  /** The whole reply in one buffer. */
+  replyBytes(): Buffer {
+    const last = this.reply.subarray(this.replyStart, this.replyEnd);
+    if (this.earlierPieces === undefined) return last;
+    this.setReply(Buffer.concat([...this.earlierPieces, last]));
+    return this.reply;
+  }
+
+  setReply(reply: Buffer): void {
+    this.earlierPieces = undefined;
+    this.reply = reply;
+    this.replyStart = 0;
+    this.replyEnd = reply.length;
+  }
+
+  settle(): void {
+    this.done = true;
+    this.listener.settled(this);
+  }
+
+  answer(reply: Buffer): void {
+    this.setReply(reply);
+    this.settle();
+  }
+
+  fail(failure: Failure, message: string): void {
+    this.failure = failure;
+    this.answer(error(message));
+  }
+}
+
+/** Calls in order. A call is in one such queue at a time. */
+export class CallQueue {
+  head: Call | undefined = undefined;
+  private tail: Call | undefined = undefined;
+
+  push(call: Call): void {
+    if (this.tail === undefined) this.head = call;
+    else this.tail.next = call;
+    this.tail = call;
+  }
+
+  shift(): Call | undefined {
+    const call = this.head;
+    if (call !== undefined) {
+      this.head = call.next;
+      call.next = undefined;
+      if (this.head === undefined) this.tail = undefined;
+    }
+    return call;
+  }
+
+  takeAll(): Call[] {
+    const calls: Call[] = [];
+    for (let call = this.shift(); call !== undefined; call = this.shift()) calls.push(call);
+    return calls;
+  }
+}

@@ -1,0 +1,360 @@
+import { messageOf } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import { type Flushable, flushBackendLater } from '../common/turn.js';
+import { EMPTY } from '../resp/bytes.js';
+import { ReplyError } from '../resp/encode.js';
+import { fieldOf, framesOf, isError, textOf } from '../resp/frames.js';
+import { BLOCKING, Call, CallQueue, type Failure, REPEATABLE } from './call.js';
+import { Connection, type ConnectionListener, PRELUDE, type PushFilter } from './connection.js';
+import { hello, type Profile, select, transition } from './profile.js';
+import { judge, wasRefused } from './resend.js';
+import type { Dialing, Upstream, UpstreamListener } from './upstream.js';
+
+/** How long a node that is no longer master gets to say which of the commands in flight it refused. */
+const DRAIN_MS = 2000;
+/** Attempts to connect to a master that looks healthy before the waiting commands are given the error. */
+const CONNECT_ATTEMPTS = 3;
+const RECONNECT_MS = 250;
+
+/** State that one client keeps on a connection, and that must be there again on the next one. */
+export interface Residency {
+  readonly pushFilter: PushFilter | undefined;
+  /** The commands that put the state on a new connection. Each has one reply. */
+  restore(): readonly Buffer[] | Promise<readonly Buffer[]>;
+  /** The connection that had the state is gone. */
+  lost?(): void;
+  /** Redis no longer allows this client its state. */
+  denied(): void;
+}
+
+/** What is known of the current connection. */
+interface Link {
+  readonly connection: Connection;
+  readonly generation: number;
+  readonly term: number;
+  /** Resolves when the handshake has ended, one way or the other. */
+  readonly opened: Promise<void>;
+  ready: boolean;
+  /** Set once the node has shown that it is not master: the calls that it has answered since. */
+  doubtful: Call[] | undefined;
+  drainTimer: NodeJS.Timeout | undefined;
+}
+
+/**
+ * An ordered way to a bucket's master that outlives connections and masters.
+ *
+ *     send -> waiting -> in flight -> settled
+ *                ^            |
+ *                +- judge ----+  on a broken connection, a refusal or a new master
+ *
+ * Calls leave `waiting` only at the end of a turn, so news from Sentinel that came in the same turn still
+ * stops them.
+ */
+export class Channel implements Flushable, ConnectionListener, UpstreamListener {
+  private readonly waiting = new CallQueue();
+  private link: Link | undefined = undefined;
+  private residency: Residency | undefined = undefined;
+  private scheduled = false;
+  /** The calls of the last connection are being judged. Nothing may overtake them. */
+  private recovering = false;
+  private failedConnects = 0;
+  private retryTimer: NodeJS.Timeout | undefined = undefined;
+  private closed = false;
+
+  constructor(
+    readonly upstream: Upstream,
+    /** What each new connection is set to. Whoever changes it must change the current connection too. */
+    public profile: Profile,
+    private readonly dialing: Dialing,
+  ) {
+    upstream.watch(this);
+  }
+
+  /** The current connection, once it is ready for calls. */
+  get connection(): Connection | undefined {
+    return this.link?.ready && this.link.doubtful === undefined ? this.link.connection : undefined;
+  }
+
+  get idle(): boolean {
+    return (
+      !this.recovering && this.waiting.head === undefined && this.link?.connection.inFlight.head === undefined
+    );
+  }
+
+  send(call: Call): void {
+    if (!this.upstream.available || this.closed) {
+      const refusal = this.closed
+        ? this.lostError('it was closed')
+        : this.upstream.hold(call.end - call.start);
+      if (refusal !== undefined) {
+        call.fail('unsent', refusal);
+        return;
+      }
+    }
+    this.waiting.push(call);
+    this.schedule();
+  }
+
+  /** Sends a command and waits for its call to settle. */
+  ask(request: Buffer, flags = 0): Promise<Call> {
+    const [call, settled] = Call.awaited([request], flags);
+    this.send(call);
+    return settled;
+  }
+
+  /** With a residency, the channel connects by itself whenever it can. The current connection is left as it is. */
+  setResidency(residency: Residency | undefined): void {
+    this.residency = residency;
+    if (this.link?.ready) this.link.connection.pushFilter = residency?.pushFilter;
+    if (residency !== undefined) this.schedule();
+  }
+
+  /**
+   * Brings the current connection in line with a change that the next one would start with anyway. Whatever
+   * goes wrong, the connection is given up, so that it is never left with the old state.
+   */
+  async amend(requests: readonly Buffer[]): Promise<void> {
+    const { connection } = this;
+    if (connection !== undefined && this.upstream.available) {
+      if (requests.length === 0) return;
+      const [call, settled] = Call.awaited(requests, REPEATABLE);
+      call.onlyOn(connection);
+      this.send(call);
+      await settled;
+      if (!framesOf(call.replyBytes()).some(isError) || this.connection !== connection) return;
+    }
+    this.disconnect();
+    if (this.upstream.available) await this.prepare();
+  }
+
+  /** Changes the profile, also of the current connection. */
+  retune(profile: Profile): Promise<void> {
+    const requests = transition(this.profile, profile);
+    this.profile = profile;
+    return requests.length === 0 ? Promise.resolve() : this.amend(requests);
+  }
+
+  /** Gives up the current connection and the state on it. */
+  disconnect(): void {
+    this.lost('the proxy closed it');
+  }
+
+  /** Closes the connection for good, and fails every call. */
+  close(): void {
+    this.closed = true;
+    this.residency = undefined;
+    this.upstream.unwatch(this);
+    clearTimeout(this.retryTimer);
+    const reason = this.lostError('it was closed');
+    for (const call of this.dropLink()) call.fail('unknown', reason);
+    this.failWaiting('unsent', reason);
+  }
+
+  flush(): void {
+    this.scheduled = false;
+    if (this.recovering || this.closed || !this.upstream.available) return;
+    if (this.link === undefined) {
+      const wanted = this.residency !== undefined && this.retryTimer === undefined;
+      if (wanted || this.waiting.head !== undefined) this.connect();
+      return;
+    }
+    const { connection } = this;
+    if (connection === undefined) return;
+    for (let call = this.waiting.shift(); call !== undefined; call = this.waiting.shift()) {
+      if (call.beforeWrite !== undefined) call.beforeWrite(connection);
+      if (!call.done) connection.add(call);
+    }
+    connection.write();
+  }
+
+  replied(call: Call): void {
+    const link = this.link as Link;
+    if (!link.ready || (link.doubtful === undefined && !wasRefused(call))) {
+      call.settle();
+      return;
+    }
+    this.startDraining(link).push(call);
+    if (link.connection.inFlight.head === undefined) this.lost('the server is no longer master');
+  }
+
+  lost(reason: string): void {
+    const link = this.link;
+    if (link === undefined) return;
+    const calls = this.dropLink();
+    if (!link.ready) {
+      // The handshake is waiting for these, and decides what follows.
+      for (const call of calls) call.fail('unknown', reason);
+      return;
+    }
+    this.residency?.lost?.();
+    void this.recover(link, calls, reason);
+  }
+
+  upstreamChanged(): void {
+    const { link, upstream } = this;
+    if (link !== undefined) {
+      const first = link.connection.inFlight.head;
+      if (link.generation !== upstream.generation) {
+        const worthAsking =
+          link.ready && first !== undefined && !(first.flags & BLOCKING) && upstream.handedOver;
+        if (worthAsking) this.startDraining(link);
+        else this.lost('the master was replaced');
+      } else if (upstream.failure !== undefined && first !== undefined) {
+        this.lost('the master does not answer');
+      }
+    }
+    if (upstream.failure !== undefined) this.failWaiting('unsent', upstream.failure);
+    else if (upstream.available) this.schedule();
+  }
+
+  prepare(): Promise<void> | undefined {
+    if (this.residency === undefined || this.recovering || this.upstream.master === undefined)
+      return undefined;
+    return (this.link ?? this.connect()).opened;
+  }
+
+  private schedule(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    flushBackendLater(this);
+  }
+
+  private connect(): Link {
+    const { master, generation, term } = this.upstream;
+    if (master === undefined) throw new Error(`bucket ${this.upstream.name} is available with no master`);
+    const connection = new Connection(master, this.dialing.tls, this);
+    const opened = Promise.resolve().then(() => this.handshake(link));
+    const link: Link = {
+      connection,
+      generation,
+      term,
+      opened,
+      ready: false,
+      doubtful: undefined,
+      drainTimer: undefined,
+    };
+    this.link = link;
+    return link;
+  }
+
+  /** No call is written before this has succeeded: after a failed SELECT it would land in the wrong database. */
+  private async handshake(link: Link): Promise<void> {
+    try {
+      const { profile } = this;
+      const greeting = hello(profile, this.dialing.clientName);
+      const [welcome] = await this.exchange(
+        link,
+        profile.db === 0 ? [greeting] : [greeting, select(profile)],
+      );
+      link.connection.id = textOf(fieldOf(welcome as Buffer, 'id') as Buffer);
+      link.connection.pushFilter = this.residency?.pushFilter;
+      await this.exchange(link, (await this.residency?.restore()) ?? []);
+      if (this.link !== link) throw new Error('the connection closed');
+      link.ready = true;
+      this.failedConnects = 0;
+      this.schedule();
+    } catch (error) {
+      if (this.link === link) this.dropLink();
+      if (this.link === undefined && !this.closed) await this.handshakeFailed(link, error);
+    }
+  }
+
+  private async exchange(link: Link, requests: readonly Buffer[]): Promise<Buffer[]> {
+    if (this.link !== link) throw new Error('the connection closed');
+    if (requests.length === 0) return [];
+    const [call, settled] = Call.awaited(requests, REPEATABLE);
+    link.connection.add(call);
+    link.connection.write();
+    await settled;
+    if (call.failure !== undefined || wasRefused(call)) throw new Error(textOf(call.replyBytes()));
+    const replies = framesOf(call.replyBytes());
+    const refusal = replies.find(isError);
+    if (refusal !== undefined) throw new ReplyError(textOf(refusal));
+    return replies;
+  }
+
+  private async handshakeFailed(link: Link, error: unknown): Promise<void> {
+    if (error instanceof ReplyError) {
+      const denied = /^(WRONGPASS|NOAUTH)/.test(error.message);
+      const message = error.message.startsWith('NOAUTH') ? 'NOAUTH Authentication required.' : error.message;
+      this.failWaiting(denied ? 'denied' : 'unsent', message);
+      if (denied || message.startsWith('NOPERM')) this.residency?.denied();
+      this.retryLater();
+      return;
+    }
+    this.recovering = true;
+    await this.upstream.verify();
+    this.recovering = false;
+    if (
+      this.upstream.available &&
+      this.upstream.term === link.term &&
+      ++this.failedConnects >= CONNECT_ATTEMPTS
+    ) {
+      this.failedConnects = 0;
+      this.failWaiting(
+        'unsent',
+        `MASTERDOWN cannot connect to bucket ${quote(this.upstream.name)}: ${messageOf(error)}`,
+      );
+      this.retryLater();
+    }
+    this.schedule();
+  }
+
+  private retryLater(): void {
+    if (this.residency === undefined || this.retryTimer !== undefined) return;
+    this.retryTimer = setTimeout(() => {
+      this.retryTimer = undefined;
+      this.schedule();
+    }, RECONNECT_MS);
+  }
+
+  private startDraining(link: Link): Call[] {
+    link.drainTimer ??= setTimeout(() => this.lost('the server is no longer master'), DRAIN_MS);
+    link.doubtful ??= [];
+    return link.doubtful;
+  }
+
+  /** Closes the connection and returns its unsettled calls, in the order in which they were written. */
+  private dropLink(): Call[] {
+    const link = this.link;
+    if (link === undefined) return [];
+    this.link = undefined;
+    clearTimeout(link.drainTimer);
+    return [...(link.doubtful ?? []), ...link.connection.close()].filter((call) => call.listener !== PRELUDE);
+  }
+
+  private async recover(link: Link, calls: Call[], reason: string): Promise<void> {
+    const { upstream } = this;
+    const deposed = link.generation !== upstream.generation;
+    if (calls.length > 0 && !deposed) {
+      this.recovering = true;
+      await upstream.verify();
+      this.recovering = false;
+    }
+
+    const newer = this.waiting.takeAll();
+    const verdicts = judge(calls, { outage: link.term !== upstream.term || !upstream.available, deposed });
+    for (const [i, call] of calls.entries()) {
+      if (verdicts[i] === 'deliver') call.settle();
+      else if (verdicts[i] === 'unknown') {
+        call.fail('unknown', `${this.lostError(reason)}; the outcome of the command is unknown`);
+      } else if (verdicts[i] === 'overtaken') {
+        call.fail('unsent', `${this.lostError(reason)}; the command had no effect`);
+      } else {
+        call.attempts++;
+        call.setReply(EMPTY);
+        this.send(call);
+      }
+    }
+    for (const call of newer) this.waiting.push(call);
+    this.schedule();
+  }
+
+  private failWaiting(failure: Failure, message: string): void {
+    for (const call of this.waiting.takeAll()) call.fail(failure, message);
+  }
+
+  private lostError(reason: string): string {
+    return `ERR lost the connection to bucket ${quote(this.upstream.name)} (${reason})`;
+  }
+}

@@ -1,0 +1,155 @@
+import { connect, type Socket } from 'node:net';
+import { connect as connectTls } from 'node:tls';
+import { type OutgoingTls, tlsOptionsFor } from '../common/access.js';
+import type { Address } from '../common/address.js';
+import { messageOf } from '../common/errors.js';
+import { EMPTY, ERROR } from '../resp/bytes.js';
+import { isError, textOf } from '../resp/frames.js';
+import { gatherer } from '../resp/gather.js';
+import { INCOMPLETE, INVALID, ReplyScanner } from '../resp/reply-scanner.js';
+import { Call, type CallListener, CallQueue, ENDS_ON_ERROR, REPEATABLE } from './call.js';
+import { READ_BUFFER, readArena } from './read-arena.js';
+
+const CONNECT_TIMEOUT_MS = 5000;
+const KEEP_ALIVE_MS = 15_000;
+
+export interface ConnectionListener {
+  /** The call has its whole reply and has left the queue. It is not settled yet. */
+  replied(call: Call): void;
+  /** Not called after `close`. */
+  lost(reason: string): void;
+}
+
+/** Looks at a frame before it is taken for a reply. Returns true when it was sent unasked. */
+export type PushFilter = (frame: Buffer) => boolean;
+
+/** Marks the calls that only serve the connection they are written to. They are never sent elsewhere. */
+export const PRELUDE: CallListener = { settled: () => {} };
+
+/** One socket to Redis: writes calls, and pairs the replies with them in order. */
+export class Connection {
+  readonly inFlight = new CallQueue();
+  pushFilter: PushFilter | undefined = undefined;
+  /** Redis's CLIENT ID for it, known after the handshake. */
+  id = '';
+
+  private readonly socket: Socket;
+  private readonly scanner = new ReplyScanner();
+  /** The first call in flight that is not written yet. */
+  private unwritten: Call | undefined = undefined;
+  /** The start of a frame that spans reads. */
+  private pieces: Buffer[] | undefined = undefined;
+  /** Replies that the first call in flight has had. */
+  private received = 0;
+  private closed = false;
+
+  constructor(
+    address: Address,
+    tls: OutgoingTls | undefined,
+    private readonly listener: ConnectionListener,
+  ) {
+    const options = {
+      host: address.host,
+      port: address.port,
+      onread: { buffer: READ_BUFFER, callback: (size: number): boolean => this.read(size) },
+    };
+    const socket = tls ? connectTls({ ...options, ...tlsOptionsFor(address.host, tls) }) : connect(options);
+    this.socket = socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS);
+
+    const timer = setTimeout(() => this.fail('the connection timed out'), CONNECT_TIMEOUT_MS);
+    socket.once(tls ? 'secureConnect' : 'connect', () => clearTimeout(timer));
+    socket.on('error', (error) => this.fail(messageOf(error)));
+    socket.once('close', () => {
+      clearTimeout(timer);
+      this.fail('Redis closed the connection');
+    });
+  }
+
+  /** Queues a call for the next `write`. */
+  add(call: Call): void {
+    this.inFlight.push(call);
+    this.unwritten ??= call;
+  }
+
+  /** Queues a command that prepares this connection for the next call. Its reply is dropped. */
+  addPrelude(request: Buffer): void {
+    this.add(new Call(request, 0, request.length, REPEATABLE, PRELUDE));
+  }
+
+  write(): void {
+    for (let call = this.unwritten; call !== undefined; call = call.next) {
+      gatherer.add(call.request, call.start, call.end);
+    }
+    this.unwritten = undefined;
+    gatherer.writeTo(this.socket);
+  }
+
+  /** Tells Redis that nothing more will come, which ends a blocked command. Replies still arrive. */
+  hangUp(): void {
+    this.socket.end();
+  }
+
+  /** Returns the calls that have no reply. */
+  close(): Call[] {
+    this.closed = true;
+    this.socket.destroy();
+    const unanswered = this.inFlight.takeAll();
+    unanswered[0]?.setReply(EMPTY);
+    return unanswered;
+  }
+
+  private fail(reason: string): void {
+    if (!this.closed) this.listener.lost(reason);
+  }
+
+  private read(size: number): boolean {
+    readArena.keep(size);
+    const { buffer, start } = readArena;
+    const end = start + size;
+
+    for (let position = start; position < end && !this.closed; ) {
+      const frameEnd = this.scanner.scan(buffer, position, end);
+      if (frameEnd === INCOMPLETE) {
+        this.pieces ??= [];
+        this.pieces.push(buffer.subarray(position, end));
+        break;
+      }
+      if (frameEnd === INVALID) this.fail('the server does not speak RESP');
+      else if (this.pushFilter === undefined) this.takeReply(buffer, position, frameEnd);
+      else this.takeFrame(buffer.subarray(position, frameEnd), this.pushFilter);
+      position = frameEnd;
+    }
+    return true;
+  }
+
+  private takeFrame(lastPiece: Buffer, isPush: PushFilter): void {
+    const frame = this.pieces === undefined ? lastPiece : Buffer.concat([...this.pieces, lastPiece]);
+    this.pieces = undefined;
+    if (!isPush(frame)) this.takeReply(frame, 0, frame.length);
+  }
+
+  private takeReply(buffer: Buffer, start: number, end: number): void {
+    const call = this.inFlight.head;
+    if (call === undefined) {
+      const frame = buffer.subarray(start, end);
+      this.fail(isError(frame) ? textOf(frame) : 'Redis sent a reply that nothing asked for');
+      return;
+    }
+    if (this.pieces !== undefined || call.expected > 1) {
+      const type = this.pieces === undefined ? buffer[start] : this.pieces[0]?.[0];
+      call.earlierPieces ??= [];
+      for (const piece of this.pieces ?? []) call.earlierPieces.push(piece);
+      this.pieces = undefined;
+      if (++this.received < call.expected && !(type === ERROR && call.flags & ENDS_ON_ERROR)) {
+        call.earlierPieces.push(buffer.subarray(start, end));
+        return;
+      }
+      this.received = 0;
+    }
+    call.reply = buffer;
+    call.replyStart = start;
+    call.replyEnd = end;
+    this.inFlight.shift();
+    this.listener.replied(call);
+  }
+}

@@ -1,0 +1,45 @@
+import type { Credentials } from '../common/access.js';
+import { type Bytes, type Protocol, request } from '../resp/encode.js';
+
+/** A user name and password, one character for each byte. */
+export interface Login {
+  readonly user: string;
+  readonly password: string;
+}
+
+/** The state of a backend connection that clients can tell. Clients share one only when theirs is the same. */
+export interface Profile {
+  /** Undefined for a client that has not sent AUTH. */
+  readonly login: Login | undefined;
+  readonly protocol: Protocol;
+  readonly db: number;
+}
+
+export function loginOf(credentials: Credentials | undefined): Login | undefined {
+  const bytes = (text: string): string => Buffer.from(text).toString('latin1');
+  return (
+    credentials && { user: bytes(credentials.username ?? 'default'), password: bytes(credentials.password) }
+  );
+}
+
+export function profileKey({ login, protocol, db }: Profile): string {
+  return `${protocol} ${db} ${login === undefined ? '' : `${login.user.length} ${login.user}${login.password}`}`;
+}
+
+export function hello({ login, protocol }: Profile, name?: string): Buffer {
+  const args: Bytes[] = ['HELLO', String(protocol)];
+  if (login !== undefined) args.push('AUTH', login.user, login.password);
+  if (name !== undefined) args.push('SETNAME', name);
+  return request(args);
+}
+
+export const select = ({ db }: Profile): Buffer => request(['SELECT', String(db)]);
+
+/** The commands that take a connection from one profile to another. No command takes a login away. */
+export function transition(from: Profile, to: Profile): Buffer[] {
+  const newLogin = from.login?.user !== to.login?.user || from.login?.password !== to.login?.password;
+  const requests = from.db === to.db ? [] : [select(to)];
+  if (newLogin || from.protocol !== to.protocol)
+    requests.unshift(hello({ ...to, login: newLogin ? to.login : undefined }));
+  return requests;
+}

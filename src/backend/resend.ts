@@ -1,0 +1,83 @@
+/** Decides what may be sent again after a connection broke or a master stepped down. A write runs at most once. */
+import { CR, ERROR } from '../resp/bytes.js';
+import { framesOf, isErrorWith } from '../resp/frames.js';
+import { BLOCKING, type Call, ONE_KEY, REPEATABLE } from './call.js';
+
+/** Replies with which a server that is no longer fit to be master turns a command away without running it. */
+const REFUSALS = [
+  "READONLY You can't write against a read only replica",
+  'READONLY Can not run script with write flag on readonly replica',
+  'LOADING Redis is loading',
+  'MASTERDOWN Link with MASTER is down',
+  'UNBLOCKED force unblock from blocking operation, instance state changed',
+].flatMap((text) => [text, `EXECABORT Transaction discarded because of: ${text}`]);
+
+/** A call that keeps breaking its connection must not do so for ever. */
+const MAX_ATTEMPTS = 5;
+
+export function wasRefused(call: Call): boolean {
+  if (call.expected === 1) {
+    const type = call.earlierPieces === undefined ? call.reply[call.replyStart] : call.earlierPieces[0]?.[0];
+    return type === ERROR && isErrorWith(call.replyBytes(), ...REFUSALS);
+  }
+  const replies = framesOf(call.replyBytes());
+  // If MULTI itself was turned away, the commands after it ran one by one.
+  const ranSingly = replies.some((reply) => isErrorWith(reply, 'ERR EXEC without MULTI'));
+  return !ranSingly && replies.some((reply) => isErrorWith(reply, ...REFUSALS));
+}
+
+export type Verdict =
+  | 'resend'
+  /** Pass on the reply that it has. */
+  | 'deliver'
+  /** It may have run. */
+  | 'unknown'
+  /** It has no effect, but sending it again could put it after a later write of the same client. */
+  | 'overtaken';
+
+export interface Circumstances {
+  /** The master was replaced or found unfit. If not, a refusal was a script's own reply, or would be repeated. */
+  readonly outage: boolean;
+  /** The replies came from a node that was no longer master, whose writes are thrown away. */
+  readonly deposed: boolean;
+}
+
+function verdictAlone(call: Call, { outage, deposed }: Circumstances): Verdict {
+  const answered = call.replyEnd > 0;
+  if (answered && !outage) return 'deliver';
+  if (call.flags & REPEATABLE || (answered && wasRefused(call))) return 'resend';
+  if (answered) return deposed ? 'unknown' : 'deliver';
+  return call.flags & BLOCKING && outage ? 'resend' : 'unknown';
+}
+
+const ANY_KEY = Symbol('any key');
+
+function keyOf({ flags, request, start }: Call): string | typeof ANY_KEY {
+  if (!(flags & ONE_KEY)) return ANY_KEY;
+  const afterLine = (at: number): number => request.indexOf(CR, at) + 2;
+  const header = afterLine(afterLine(afterLine(start)));
+  const body = afterLine(header);
+  return request.toString('latin1', body, body + Number(request.toString('latin1', header + 1, body - 2)));
+}
+
+/** One verdict for each call, given in the order in which they were written. */
+export function judge(calls: readonly Call[], circumstances: Circumstances): Verdict[] {
+  /** For each client, the keys of its later writes that ran or may have. */
+  const written = new Map<object, Set<string | typeof ANY_KEY>>();
+
+  return calls
+    .toReversed()
+    .map((call): Verdict => {
+      const verdict = verdictAlone(call, circumstances);
+      const later = written.get(call.origin);
+      if (verdict !== 'resend') {
+        if (!(call.flags & REPEATABLE)) written.set(call.origin, (later ?? new Set()).add(keyOf(call)));
+        return verdict;
+      }
+      const key = later && keyOf(call);
+      const overtaken = key !== undefined && (key === ANY_KEY || later?.has(key) || later?.has(ANY_KEY));
+      if (!overtaken && call.attempts < MAX_ATTEMPTS) return 'resend';
+      return call.flags & BLOCKING && call.replyEnd === 0 ? 'unknown' : 'overtaken';
+    })
+    .toReversed();
+}

@@ -1,0 +1,40 @@
+import type { OutgoingTls } from '../common/access.js';
+import type { Address } from '../common/address.js';
+
+export interface UpstreamListener {
+  upstreamChanged(): void;
+  /** Called when a master has been found and before commands go to it, to restore what it must have by then. */
+  prepare?(): Promise<void> | undefined;
+}
+
+/** Which node a bucket is: all that the data path knows of Sentinel. */
+export interface Upstream {
+  /** A small number, unique in this process, to index arrays with. */
+  readonly id: number;
+  readonly name: string;
+  readonly master: Address | undefined;
+  /** Commands may be written now. Otherwise they wait. */
+  readonly available: boolean;
+  /** The error for commands, once they have waited as long as they may. */
+  readonly failure: string | undefined;
+  /** Goes up each time the master is another node. */
+  readonly generation: number;
+  /** Goes up each time the master is another node or is found unfit. */
+  readonly term: number;
+  /** The previous master was still answering when it was replaced. */
+  readonly handedOver: boolean;
+
+  /** Reserves room for a command that must wait. Returns the error for it when it may not. */
+  hold(bytes: number): string | undefined;
+  /** Checks the master again. The fields above are up to date when this resolves, which is always soon. */
+  verify(): Promise<void>;
+  watch(listener: UpstreamListener): void;
+  unwatch(listener: UpstreamListener): void;
+}
+
+/** How the data path opens connections. */
+export interface Dialing {
+  readonly tls: OutgoingTls | undefined;
+  /** Shown by CLIENT LIST on the backend. */
+  readonly clientName: string;
+}

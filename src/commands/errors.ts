@@ -1,0 +1,27 @@
+/** Redis's wording for commands that it will not start. Clients match on these. */
+import type { RequestFrame } from '../resp/request-frame.js';
+import type { CommandTable } from './table.js';
+
+const QUOTED_LENGTH = 128;
+
+export const SYNTAX_ERROR = 'ERR syntax error';
+export const NOT_AN_INTEGER = 'ERR value is not an integer or out of range';
+
+/** Redis formats arguments as C strings, which end at a zero byte. */
+function clipped(frame: RequestFrame, index: number, length: number): string {
+  return frame.arg(index).toString('latin1', 0, length).split('\0')[0] as string;
+}
+
+export function unknownCommand(table: CommandTable, frame: RequestFrame): string {
+  const container = table.findContainer(frame);
+  if (container !== undefined) {
+    return `ERR unknown subcommand '${clipped(frame, 1, QUOTED_LENGTH)}'. Try ${container.name.toUpperCase()} HELP.`;
+  }
+  let args = '';
+  for (let i = 1; i < frame.count && args.length < QUOTED_LENGTH; i++) {
+    args += `'${clipped(frame, i, QUOTED_LENGTH - args.length)}' `;
+  }
+  return `ERR unknown command '${clipped(frame, 0, QUOTED_LENGTH)}', with args beginning with: ${args}`;
+}
+
+export const wrongArity = (name: string): string => `ERR wrong number of arguments for '${name}' command`;

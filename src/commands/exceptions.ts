@@ -1,0 +1,94 @@
+/** What the proxy must know about commands beyond what Redis's COMMAND reply says. */
+import { allOf, atIndex, counted, migrateKeys, range, sortKeys, streamKeys } from './keys.js';
+import type { CommandSpec } from './spec.js';
+
+type Exception = Partial<Omit<CommandSpec, 'name' | 'arity' | 'subcommands' | 'onlyKey'>>;
+
+const refused = (refusal: string): Exception => ({ route: 'refused', refusal });
+const everywhere = (merge: CommandSpec['merge']): Exception => ({ route: 'everywhere', merge });
+
+const RULES: readonly (readonly [names: string, exception: Exception])[] = [
+  ['replicaof slaveof failover', refused('Sentinel decides which server is the master')],
+  ['shutdown', refused('it would stop a server that other clients depend on')],
+  ['sync psync replconf', refused('a replica must connect to its master directly')],
+  ['script|debug', refused('the Lua debugger needs a direct connection')],
+  ['client|no-touch', refused('it would change a connection that clients share')],
+
+  ['auth hello select reset quit multi exec discard watch unwatch wait waitaof monitor', { route: 'local' }],
+  ['subscribe psubscribe ssubscribe unsubscribe punsubscribe sunsubscribe', { route: 'local' }],
+  ['client|id client|info client|list client|kill client|unblock client|reply', { route: 'local' }],
+  ['client|setname client|getname client|setinfo client|no-evict sentinel', { route: 'local' }],
+  ['client|tracking client|trackinginfo client|caching client|getredir', { route: 'local' }],
+
+  ['ping echo time lolwut command command|count command|docs command|info', { route: 'anywhere' }],
+  ['command|list command|getkeys command|getkeysandflags acl|whoami acl|cat', { route: 'anywhere' }],
+  ['publish spublish', { route: 'first', keys: () => [] }],
+
+  // Splitting MSETNX would break its promise of all or nothing.
+  ['msetnx', { route: 'keyed' }],
+  ['mget', { route: 'split', merge: 'concatenate' }],
+  ['mset', { route: 'split', merge: 'all_succeeded' }],
+  ['del unlink exists touch', { route: 'split', merge: 'agg_sum' }],
+
+  ['flushall flushdb swapdb save bgsave bgrewriteaof', everywhere('all_succeeded')],
+  ['config|set config|resetstat config|rewrite script|load script|flush', everywhere('all_succeeded')],
+  ['acl|setuser acl|load acl|save module|load module|loadex module|unload', everywhere('all_succeeded')],
+  ['client|pause client|unpause slowlog|reset memory|purge config|get', everywhere('all_succeeded')],
+  ['dbsize slowlog|len latency|reset', everywhere('agg_sum')],
+  ['lastsave', everywhere('agg_min')],
+  // Each subscriber listens on every bucket, so adding the counts up would multiply them.
+  ['pubsub|numsub pubsub|shardnumsub pubsub|numpat acl|deluser', everywhere('agg_max')],
+  ['pubsub|channels pubsub|shardchannels', everywhere('union')],
+  ['keys acl|log latency|latest latency|history', everywhere('concatenate')],
+  ['script|exists', everywhere('agg_logical_and')],
+  ['script|kill function|kill debug', everywhere('one_succeeded')],
+  ['info scan randomkey slowlog|get', everywhere('special')],
+
+  ['info role lastsave config|get script|load script|exists function|list', { repeatable: true }],
+  [
+    'pubsub|channels pubsub|shardchannels pubsub|numsub pubsub|shardnumsub pubsub|numpat',
+    { repeatable: true },
+  ],
+
+  // Writes that cannot create a key.
+  ['del unlink expire pexpire expireat pexpireat persist getdel getex', { places: false }],
+  ['eval evalsha eval_ro evalsha_ro fcall fcall_ro', { scripted: true, keys: counted(atIndex(2)) }],
+
+  // Redis's own key specifications for these are incomplete, or take an option's value for a keyword.
+  ['sort sort_ro', { keys: sortKeys }],
+  ['migrate', { keys: migrateKeys }],
+  ['xread xreadgroup', { route: 'blocking', keys: streamKeys }],
+
+  // What Redis 6 does not say.
+  ['blpop brpop brpoplpush blmove bzpopmin bzpopmax', { route: 'blocking' }],
+  ['zunion zinter zdiff', { keys: counted(atIndex(1)) }],
+  ['zunionstore zinterstore zdiffstore', { keys: allOf(range(atIndex(1), 0), counted(atIndex(2))) }],
+  ['memory|usage', { route: 'keyed', keys: range(atIndex(2), 0), repeatable: true, places: false }],
+];
+
+export const EXCEPTIONS: ReadonlyMap<string, Exception> = RULES.reduce((all, [names, exception]) => {
+  for (const name of names.split(' ')) all.set(name, { ...all.get(name), ...exception });
+  return all;
+}, new Map<string, Exception>());
+
+/** Commands that the proxy answers even when the backend does not list them. */
+export const ALWAYS_KNOWN: readonly string[] = ['sentinel', 'quit', 'client|setinfo'];
+
+/** For commands that the backend does not list, where at least two arguments is not the rule. */
+export const ARITIES: Readonly<Record<string, number>> = {
+  quit: -1,
+  'client|id': 2,
+  'client|info': 2,
+  'client|getname': 2,
+  'client|getredir': 2,
+  'client|trackinginfo': 2,
+  'client|setname': 3,
+  'client|reply': 3,
+  'client|caching': 3,
+  'client|no-evict': 3,
+  'client|setinfo': 4,
+  'client|kill': -3,
+  'client|unblock': -3,
+  'client|tracking': -3,
+  'script|load': 3,
+};

@@ -1,0 +1,94 @@
+import { parseInteger } from '../resp/bytes.js';
+import type { RequestFrame } from '../resp/request-frame.js';
+import type { KeyFinder } from './spec.js';
+
+/** Where the search for keys starts: one of Redis's `begin_search` specifications. Undefined means no keys. */
+export type Beginning = (frame: RequestFrame) => number | undefined;
+
+export function atIndex(index: number): Beginning {
+  return () => index;
+}
+
+/** After a keyword, looked for from `from` on, or backwards from the end when that is negative. */
+export function afterKeyword(keyword: string, from: number): Beginning {
+  const step = from < 0 ? -1 : 1;
+  return (frame) => {
+    for (let i = from < 0 ? frame.count + from : from; i > 0 && i < frame.count; i += step) {
+      if (frame.word(i) === keyword) return i + 1;
+    }
+    return undefined;
+  };
+}
+
+function indexes(first: number, last: number, step: number, frame: RequestFrame): number[] {
+  const found: number[] = [];
+  for (let i = first; i <= last && i < frame.count; i += step) found.push(i);
+  return found;
+}
+
+/** Keys up to `last`, counted from the beginning or, when negative, from the end. `share` 2 is half of the rest. */
+export function range(begin: Beginning, last: number, step = 1, share = 0): KeyFinder {
+  return (frame) => {
+    const first = begin(frame);
+    if (first === undefined) return [];
+    if (last >= 0) return indexes(first, first + last, step, frame);
+    const end = share > 1 ? first + Math.floor((frame.count - first) / share) : frame.count;
+    return indexes(first, end + last, step, frame);
+  };
+}
+
+/** Keys whose number is given by an argument, as in EVAL. */
+export function counted(begin: Beginning, countAt = 0, firstAt = 1, step = 1): KeyFinder {
+  return (frame) => {
+    const start = begin(frame);
+    if (start === undefined) return [];
+    const first = start + firstAt;
+    const last = first + ((parseInteger(frame.text(start + countAt)) ?? 0) - 1) * step;
+    return last < frame.count ? indexes(first, last, step, frame) : [];
+  };
+}
+
+export function allOf(...finders: readonly KeyFinder[]): KeyFinder {
+  return finders.length === 1 ? (finders[0] as KeyFinder) : (frame) => finders.flatMap((find) => find(frame));
+}
+
+/**
+ * Walks the options from `first` on, passing over the values that each takes, so that a value which is spelled
+ * like a keyword is not taken for one. Gives the keyword and the index after it.
+ */
+export function* optionsOf(
+  frame: RequestFrame,
+  first: number,
+  values: Readonly<Record<string, number>>,
+): Generator<[string, number]> {
+  for (let i = first; i < frame.count; i++) {
+    const option = frame.word(i);
+    const taken = Object.hasOwn(values, option) ? (values[option] as number) : 0;
+    if (i + taken < frame.count) yield [option, i + 1];
+    i += taken;
+  }
+}
+
+export const SORT_OPTIONS = { limit: 2, by: 1, get: 1, store: 1 } as const;
+export const XREAD_OPTIONS = { group: 2, count: 1, block: 1, claim: 1 } as const;
+
+export const sortKeys: KeyFinder = (frame) => {
+  const store = [...optionsOf(frame, 2, SORT_OPTIONS)].findLast(([option]) => option === 'store');
+  return store === undefined ? [1] : [1, store[1]];
+};
+
+function afterOption(keyword: string, first: number, values: Readonly<Record<string, number>>): Beginning {
+  return (frame) => {
+    for (const [option, next] of optionsOf(frame, first, values)) if (option === keyword) return next;
+    return undefined;
+  };
+}
+
+export const streamKeys: KeyFinder = range(afterOption('streams', 1, XREAD_OPTIONS), -1, 1, 2);
+
+const migratedKeys = range(afterOption('keys', 6, { auth: 1, auth2: 2 }), -1);
+
+export const migrateKeys: KeyFinder = (frame) => {
+  const listed = migratedKeys(frame);
+  return listed.length > 0 ? listed : [3];
+};

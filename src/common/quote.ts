@@ -1,0 +1,10 @@
+const QUOTED_LENGTH = 100;
+
+/** A key or name for a message: quoted, cut to a readable length, with all but plain ASCII escaped. */
+export function quote(name: Buffer | string): string {
+  const bytes = typeof name === 'string' ? Buffer.from(name) : name;
+  const text = bytes
+    .toString('latin1', 0, QUOTED_LENGTH)
+    .replace(/[^ -~]/g, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`);
+  return `'${text}${bytes.length > QUOTED_LENGTH ? '...' : ''}'`;
+}

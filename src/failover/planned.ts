@@ -1,0 +1,189 @@
+/** A failover that loses no write, even when the replica lags or clients write to Redis directly. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import { pino } from 'pino';
+import type { ServerAccess } from '../common/access.js';
+import { type Address, formatAddress, sameAddress } from '../common/address.js';
+import { messageOf, OperatorError } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import { ControlClient, infoField } from '../topology/control-client.js';
+import { Sentinels } from '../topology/sentinels.js';
+
+const POLL_MS = 10;
+const REPLY_TIMEOUT_MS = 2000;
+/** Writes are paused once the replica is less than this far behind. */
+const CLOSE_ENOUGH_MS = 300;
+const LONGEST_CATCH_UP_MS = 2000;
+/** The pause is renewed while it is needed, so that it ends by itself if this process dies. */
+const PAUSE_MS = 5000;
+/** Once Sentinel has begun, the command stays at least this long, whatever its timeout. */
+const LEAST_SWITCH_MS = 15_000;
+
+export interface PlannedFailoverOptions {
+  readonly bucket: string;
+  readonly sentinels: readonly Address[];
+  readonly sentinelAccess: ServerAccess;
+  readonly redisAccess: ServerAccess;
+  readonly timeoutMs: number;
+  readonly report: (step: string) => void;
+}
+
+export interface FailoverResult {
+  readonly from: Address;
+  readonly to: Address;
+  readonly pausedMs: number;
+}
+
+const ask = <T>(node: ControlClient, ...args: [string, ...(string | number)[]]): Promise<T> =>
+  node.within(REPLY_TIMEOUT_MS, node.call<T>(...args));
+
+/** Polls until `find` gives something, or the deadline has passed. */
+async function poll<T>(
+  deadline: number,
+  find: () => Promise<T | undefined> | T | undefined,
+): Promise<T | undefined> {
+  for (; ; await sleep(POLL_MS)) {
+    const found = await find();
+    if (found !== undefined || performance.now() >= deadline) return found;
+  }
+}
+
+class Failover {
+  private readonly sentinels: Sentinels;
+  private readonly nodes = new Map<string, ControlClient>();
+  private readonly deadline: number;
+  private readonly name: string;
+
+  constructor(private readonly options: PlannedFailoverOptions) {
+    const log = pino({ level: 'silent' });
+    this.sentinels = new Sentinels({
+      seeds: options.sentinels,
+      access: options.sentinelAccess,
+      log,
+      onChange: () => {},
+    });
+    this.deadline = performance.now() + options.timeoutMs;
+    this.name = options.bucket;
+  }
+
+  async run(): Promise<FailoverResult> {
+    const from = await this.findMaster();
+    const { report } = this.options;
+    report(
+      `${quote(this.name)} has its master at ${formatAddress(from)}; waiting for its replicas to come close`,
+    );
+
+    // The pause also stops Sentinel's own messages, and Sentinel takes a master that is silent for long for dead.
+    // So most of the catching up is done before it, and a pause that does not suffice is lifted and tried again.
+    const downAfterMs = this.sentinels.bestFor(this.name)?.masters?.get(this.name)?.downAfterMs ?? 0;
+    const catchUpMs = Math.min(LONGEST_CATCH_UP_MS, downAfterMs / 3);
+    while (performance.now() < this.deadline) {
+      const replicas = await this.candidates();
+      if (!(await this.catchUp(from, replicas, CLOSE_ENOUGH_MS))) continue;
+
+      const pausedAt = performance.now();
+      try {
+        await this.pause(from);
+        report('writes are paused; waiting for the replicas to have them all');
+        if (!(await this.catchUp(from, replicas, catchUpMs))) continue;
+        const to = await this.switchOver(from);
+        return { from, to, pausedMs: Math.round(performance.now() - pausedAt) };
+      } finally {
+        await ask(this.node(from), 'CLIENT', 'UNPAUSE').catch(() => {});
+      }
+    }
+    throw new OperatorError(
+      `the replicas of ${quote(this.name)} did not catch up in time; nothing was changed`,
+    );
+  }
+
+  close(): void {
+    this.sentinels.close();
+    for (const node of this.nodes.values()) node.close();
+  }
+
+  private node(address: Address): ControlClient {
+    const name = formatAddress(address);
+    let node = this.nodes.get(name);
+    if (node === undefined || node.ended) node = new ControlClient(address, this.options.redisAccess);
+    this.nodes.set(name, node);
+    return node;
+  }
+
+  private async findMaster(): Promise<Address> {
+    await poll(this.deadline, () => (this.sentinels.view(this.name).settled ? true : undefined));
+    const { claim, problem, failingOver } = this.sentinels.view(this.name);
+    if (claim === undefined) throw new OperatorError(problem);
+    if (failingOver) throw new OperatorError(`a failover of ${quote(this.name)} is already under way`);
+    return claim.address;
+  }
+
+  /** Sentinel chooses among these, so all of them must be up to date. */
+  private async candidates(): Promise<Address[]> {
+    const replicas = (await this.sentinels.replicas(this.name))?.filter(({ promotable }) => promotable) ?? [];
+    if (replicas.length > 0) return replicas.map(({ address }) => address);
+    throw new OperatorError(
+      `${quote(this.name)} has no replica that Sentinel could promote; nothing was changed`,
+    );
+  }
+
+  private async pause(master: Address): Promise<void> {
+    await ask(this.node(master), 'CLIENT', 'PAUSE', PAUSE_MS, 'WRITE');
+  }
+
+  /** Whether the replicas reach, within the time, the point where the master is now. */
+  private async catchUp(master: Address, replicas: readonly Address[], withinMs: number): Promise<boolean> {
+    const source = await ask<string>(this.node(master), 'INFO', 'replication');
+    if (infoField(source, 'role') !== 'master') {
+      throw new OperatorError(`${formatAddress(master)} is no longer the master of ${quote(this.name)}`);
+    }
+    const hasAll = async (replica: Address): Promise<boolean> => {
+      const node = this.node(replica);
+      const info = await node.within(withinMs, node.call<string>('INFO', 'replication')).catch(() => '');
+      return (
+        infoField(info, 'master_replid') === infoField(source, 'master_replid') &&
+        Number(infoField(info, 'slave_repl_offset')) >= Number(infoField(source, 'master_repl_offset'))
+      );
+    };
+    const allHaveAll = async (): Promise<true | undefined> =>
+      (await Promise.all(replicas.map(hasAll))).every(Boolean) || undefined;
+    return (await poll(performance.now() + withinMs, allHaveAll)) === true;
+  }
+
+  private async switchOver(from: Address): Promise<Address> {
+    const { name, sentinels, options } = this;
+    const leader = sentinels.bestFor(name);
+    if (leader === undefined) throw new OperatorError(sentinels.unreachableProblem);
+    await leader.ask((sentinel) => sentinel.call('SENTINEL', 'FAILOVER', name));
+    options.report('Sentinel is promoting a replica');
+    await leader.refresh();
+
+    const to = await poll(Math.max(this.deadline, performance.now() + LEAST_SWITCH_MS), async () => {
+      const { claim, failingOver } = sentinels.view(name);
+      if (claim !== undefined && !sameAddress(claim.address, from)) return claim.address;
+      if (!failingOver)
+        throw new OperatorError(`Sentinel gave up the failover of ${quote(name)}; its log says why`);
+      await this.pause(from);
+      return undefined;
+    });
+    if (to === undefined)
+      throw new OperatorError(`Sentinel has not finished the failover of ${quote(name)} in time`);
+
+    // Sentinel would leave the old master taking writes for ten more seconds. As a replica it refuses those that
+    // were paused, which tells the proxies that they can send them to the new master.
+    await ask(this.node(from), 'REPLICAOF', to.host, to.port);
+    await ask(this.node(from), 'CONFIG', 'REWRITE').catch(() => {});
+    return to;
+  }
+}
+
+export async function plannedFailover(options: PlannedFailoverOptions): Promise<FailoverResult> {
+  const failover = new Failover(options);
+  try {
+    return await failover.run();
+  } catch (error) {
+    if (error instanceof OperatorError) throw error;
+    throw new OperatorError(`the failover of ${quote(options.bucket)} failed: ${messageOf(error)}`);
+  } finally {
+    failover.close();
+  }
+}

@@ -1,0 +1,62 @@
+/** Looks inside complete replies without building values, so that their parts can be passed on as bytes. */
+import { BULK, CR, ERROR, MAP, NULL, VERBATIM } from './bytes.js';
+import { aggregate } from './encode.js';
+import { INCOMPLETE, ReplyScanner } from './reply-scanner.js';
+
+const scanner = new ReplyScanner();
+const VERBATIM_PREFIX = 'txt:'.length;
+
+/** The complete frames that follow one another from `start` to the end of the buffer. */
+export function framesOf(buffer: Buffer, start = 0): Buffer[] {
+  const frames: Buffer[] = [];
+  for (let position = start; position < buffer.length; ) {
+    const end = scanner.scan(buffer, position, buffer.length);
+    if (end === INCOMPLETE) {
+      scanner.reset();
+      throw new Error('a reply ends in the middle of a frame');
+    }
+    frames.push(buffer.subarray(position, end));
+    position = end;
+  }
+  return frames;
+}
+
+/** The elements of an array, set, push or map. A map's names and values alternate. */
+export function elementsOf(frame: Buffer): Buffer[] {
+  return framesOf(frame, frame.indexOf(CR) + 2);
+}
+
+/** The content of a string, number or error, one character for each byte. */
+export function textOf(frame: Buffer): string {
+  const body = frame.indexOf(CR) + 2;
+  if (frame[0] === BULK) return frame.toString('latin1', body, frame.length - 2);
+  if (frame[0] === VERBATIM) return frame.toString('latin1', body + VERBATIM_PREFIX, frame.length - 2);
+  return frame.toString('latin1', 1, body - 2);
+}
+
+export const numberOf = (frame: Buffer): number => Number(textOf(frame));
+
+export const isError = (frame: Buffer): boolean => frame[0] === ERROR;
+
+export function isErrorWith(frame: Buffer, ...codes: readonly string[]): boolean {
+  return isError(frame) && codes.some((code) => frame.toString('latin1', 1, 1 + code.length) === code);
+}
+
+export function isNil(frame: Buffer): boolean {
+  return frame[0] === NULL || (frame.length === 5 && /^[$*]-1/.test(frame.toString('latin1')));
+}
+
+/** The names and values of a map, or of the flat array that stands for one in RESP2. */
+export function pairsOf(frame: Buffer): [name: Buffer, value: Buffer][] {
+  const elements = elementsOf(frame);
+  return elements.flatMap((name, i) => (i % 2 === 0 ? [[name, elements[i + 1] as Buffer]] : []));
+}
+
+export function fieldOf(frame: Buffer, name: string): Buffer | undefined {
+  return pairsOf(frame).find(([field]) => textOf(field) === name)?.[1];
+}
+
+/** An aggregate of the same type as `model`, with other elements. */
+export function rebuilt(model: Buffer, elements: readonly Buffer[]): Buffer {
+  return aggregate(model.toString('latin1', 0, 1), elements.length / (model[0] === MAP ? 2 : 1), elements);
+}

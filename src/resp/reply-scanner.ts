@@ -1,0 +1,109 @@
+import {
+  ARRAY,
+  ATTRIBUTE,
+  BIG_NUMBER,
+  BOOLEAN,
+  BULK,
+  BULK_ERROR,
+  CR,
+  DOUBLE,
+  ERROR,
+  INTEGER,
+  LF,
+  MAP,
+  NULL,
+  PUSH,
+  SET,
+  SIMPLE,
+  VERBATIM,
+  ZERO,
+} from './bytes.js';
+
+export const INCOMPLETE = -1;
+export const INVALID = -2;
+
+const MINUS = 0x2d;
+
+// What follows a type byte.
+const UNKNOWN = 0;
+const LINE = 1;
+const SIZED = 2;
+const LIST = 3;
+const PAIRS = 4;
+const PAIRS_THEN_VALUE = 5;
+
+const SHAPES = new Uint8Array(256);
+for (const type of [SIMPLE, ERROR, INTEGER, NULL, DOUBLE, BOOLEAN, BIG_NUMBER]) SHAPES[type] = LINE;
+for (const type of [BULK, BULK_ERROR, VERBATIM]) SHAPES[type] = SIZED;
+for (const type of [ARRAY, SET, PUSH]) SHAPES[type] = LIST;
+SHAPES[MAP] = PAIRS;
+SHAPES[ATTRIBUTE] = PAIRS_THEN_VALUE;
+
+/**
+ * Finds where RESP2 and RESP3 replies end. It keeps its place between calls and holds no bytes, so a reply
+ * may be split anywhere and no byte is looked at twice. Nesting needs no stack: a count of the values
+ * still owed is enough.
+ */
+export class ReplyScanner {
+  private owed = 1;
+  /** The shape of the header being read, or UNKNOWN between values. */
+  private shape = UNKNOWN;
+  private number = 0;
+  private negative = false;
+  /** Bytes of a string's body still to pass. */
+  private skip = 0;
+
+  reset(): void {
+    this.owed = 1;
+    this.shape = UNKNOWN;
+    this.skip = 0;
+  }
+
+  /** Returns the position after the current reply, INCOMPLETE when it goes on past `end`, or INVALID. */
+  scan(buffer: Buffer, start: number, end: number): number {
+    let { owed, shape, number, negative } = this;
+    let position = start + this.skip;
+
+    while (owed > 0 && position < end) {
+      if (shape === UNKNOWN) {
+        shape = SHAPES[buffer[position++] as number] as number;
+        if (shape === UNKNOWN) return INVALID;
+        number = 0;
+        negative = false;
+      }
+
+      let byte = 0;
+      if (shape === LINE) {
+        while (position < end && byte !== LF) byte = buffer[position++] as number;
+      } else {
+        while (position < end && byte !== LF) {
+          byte = buffer[position++] as number;
+          if (byte >= ZERO && byte <= ZERO + 9) number = number * 10 + byte - ZERO;
+          else if (byte === MINUS) negative = true;
+          else if (byte !== CR && byte !== LF) return INVALID;
+        }
+      }
+      if (byte !== LF) break;
+
+      owed--;
+      if (!negative) {
+        if (shape === SIZED) position += number + 2;
+        else if (shape === LIST) owed += number;
+        else if (shape === PAIRS) owed += 2 * number;
+        else if (shape === PAIRS_THEN_VALUE) owed += 2 * number + 1;
+      }
+      shape = UNKNOWN;
+    }
+
+    if (owed === 0 && position <= end) {
+      this.reset();
+      return position;
+    }
+    this.owed = owed;
+    this.shape = shape;
+    this.number = number;
+    this.negative = negative;
+    this.skip = position - end;
+    return INCOMPLETE;
+  }
+}

@@ -1,0 +1,73 @@
+import { EMPTY } from './bytes.js';
+import { type Bytes, request } from './encode.js';
+
+/** One command as bytes, with the place of each argument. Argument 0 is the command's name. */
+export class RequestFrame {
+  constructor(
+    public buffer: Buffer = EMPTY,
+    public start = 0,
+    public end = 0,
+    public count = 0,
+    /** Start and end of each argument, counted from `start`. */
+    public offsets: number[] = [],
+  ) {}
+
+  static of(args: readonly Bytes[]): RequestFrame {
+    const offsets: number[] = [];
+    let position = `*${args.length}\r\n`.length;
+    for (const { length } of args) {
+      position += `$${length}\r\n`.length;
+      offsets.push(position, position + length);
+      position += length + 2;
+    }
+    return new RequestFrame(request(args), 0, position, args.length, offsets);
+  }
+
+  get size(): number {
+    return this.end - this.start;
+  }
+
+  argStart(index: number): number {
+    return this.start + (this.offsets[2 * index] as number);
+  }
+
+  argEnd(index: number): number {
+    return this.start + (this.offsets[2 * index + 1] as number);
+  }
+
+  arg(index: number): Buffer {
+    return this.buffer.subarray(this.argStart(index), this.argEnd(index));
+  }
+
+  /** The arguments from `first` on. */
+  args(first = 0): Buffer[] {
+    return Array.from({ length: this.count - first }, (_, i) => this.arg(first + i));
+  }
+
+  /** An argument with one character for each byte, or '' when there is none. */
+  text(index: number): string {
+    return index < this.count ? this.buffer.toString('latin1', this.argStart(index), this.argEnd(index)) : '';
+  }
+
+  /** An argument in lower case, to compare with a keyword. A long one is cut: it matches none. */
+  word(index: number): string {
+    if (index >= this.count) return '';
+    const start = this.argStart(index);
+    return this.buffer.toString('latin1', start, Math.min(this.argEnd(index), start + 64)).toLowerCase();
+  }
+
+  bytes(): Buffer {
+    return this.buffer.subarray(this.start, this.end);
+  }
+
+  /** A copy that stays valid after the scanner has moved on. It shares the bytes. */
+  keep(): RequestFrame {
+    return new RequestFrame(
+      this.buffer,
+      this.start,
+      this.end,
+      this.count,
+      this.offsets.slice(0, 2 * this.count),
+    );
+  }
+}

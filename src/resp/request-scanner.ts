@@ -1,0 +1,194 @@
+import { ARRAY, BULK, CR, EMPTY, LF, parseInteger, ZERO } from './bytes.js';
+import { splitInline } from './inline.js';
+import { InputBuffer } from './input-buffer.js';
+import { RequestFrame } from './request-frame.js';
+
+export interface RequestLimits {
+  readonly maxArgumentSize: number;
+  readonly maxArguments: number;
+  readonly maxInlineLength: number;
+}
+
+/** Redis's limits for a client that has not authenticated. */
+const GUEST_ARGUMENTS = 10;
+const GUEST_ARGUMENT_SIZE = 16384;
+
+const INT32_MAX = 0x7fffffff;
+/** Offsets kept from one frame to the next. One huge command should not cost its client memory for ever. */
+const KEPT_OFFSETS = 4096;
+
+/** Input that is not RESP. The message is Redis's for the same input. */
+export class ProtocolError extends Error {
+  constructor(problem: string) {
+    super(`ERR Protocol error: ${problem}`);
+  }
+}
+
+/**
+ * Cuts a client's input into commands. Backends get these bytes unchanged on connections that clients share,
+ * so it must never accept a frame that Redis would cut differently.
+ */
+export class RequestScanner {
+  readonly input = new InputBuffer();
+  authenticated = true;
+
+  private readonly frame = new RequestFrame();
+  /** How far the current frame has been read, counted from its start. */
+  private scanned = 0;
+  /** How far the current line has been searched for its end, counted likewise. */
+  private searched = 0;
+  /** Arguments in the current frame, or -1 before its header. */
+  private declared = -1;
+  private found = 0;
+  /** The value of the header that `readHeader` last passed. */
+  private number = 0;
+
+  constructor(private readonly limits: RequestLimits) {}
+
+  /** The next command, valid until the next call, or undefined when more input is needed. */
+  next(): RequestFrame | undefined {
+    const input = this.input;
+    for (;;) {
+      const before = input.start;
+      if (before < input.end) {
+        const frame = input.buffer[before] === ARRAY ? this.scanArray() : this.scanInline();
+        if (frame !== undefined) return frame;
+        if (input.start !== before) continue; // An empty command was passed over.
+      }
+      if (!input.extend(this.scanned)) {
+        this.frame.buffer = EMPTY;
+        if (this.declared < 0 && this.frame.offsets.length > KEPT_OFFSETS) this.frame.offsets = [];
+        return undefined;
+      }
+    }
+  }
+
+  private scanArray(): RequestFrame | undefined {
+    const { buffer, start, end } = this.input;
+    const frame = this.frame;
+    let position = start + this.scanned;
+
+    if (this.declared < 0) {
+      position = this.readHeader(buffer, start, end);
+      if (position < 0) return undefined;
+      this.checkCount(this.number);
+      if (this.number <= 0) {
+        this.finish(position);
+        return undefined;
+      }
+      this.declared = this.number;
+    }
+
+    const { offsets } = frame;
+    while (position <= end) {
+      if (this.found > 0 && (buffer[position - 2] !== CR || buffer[position - 1] !== LF)) {
+        throw new ProtocolError('expected CRLF after an argument');
+      }
+      if (this.found === this.declared) {
+        frame.buffer = buffer;
+        frame.start = start;
+        frame.end = position;
+        frame.count = this.found;
+        this.finish(position);
+        return frame;
+      }
+      const body = this.readHeader(buffer, position, end);
+      if (body < 0) break;
+      if (buffer[position] !== BULK) {
+        throw new ProtocolError(`expected '$', got '${String.fromCharCode(buffer[position] as number)}'`);
+      }
+      const size = this.number;
+      this.checkSize(size);
+      offsets[2 * this.found] = body - start;
+      offsets[2 * this.found + 1] = body - start + size;
+      this.found++;
+      position = body + size + 2;
+    }
+    this.scanned = position - start;
+    return undefined;
+  }
+
+  /** Reads the number after the type byte at `at`. Returns the position after the line, or -1 for more input. */
+  private readHeader(buffer: Buffer, at: number, end: number): number {
+    // Nearly every header is a few digits with no leading zero.
+    const last = Math.min(end - 2, at + 9);
+    let position = at + 1;
+    let number = 0;
+    while (position <= last) {
+      const digit = (buffer[position] as number) - ZERO;
+      if (digit < 0 || digit > 9) break;
+      number = number * 10 + digit;
+      position++;
+    }
+    const plain = position === at + 2 || (position > at + 2 && buffer[at + 1] !== ZERO);
+    if (plain && position <= last && buffer[position] === CR && buffer[position + 1] === LF) {
+      this.number = number;
+      return position + 2;
+    }
+    return this.readUnusualHeader(buffer, at, end);
+  }
+
+  private readUnusualHeader(buffer: Buffer, at: number, end: number): number {
+    const lineEnd = this.search(CR, at);
+    if ((lineEnd < 0 ? end : lineEnd) - at > this.limits.maxInlineLength) {
+      throw new ProtocolError(`too big ${this.declared < 0 ? 'mbulk' : 'bulk'} count string`);
+    }
+    if (lineEnd < 0 || lineEnd + 1 === end) return -1;
+    const text = buffer[lineEnd + 1] === LF ? buffer.toString('latin1', at + 1, lineEnd) : '';
+    this.number = parseInteger(text) ?? INT32_MAX + 1;
+    return lineEnd + 2;
+  }
+
+  private checkCount(count: number): void {
+    if (count > INT32_MAX) throw new ProtocolError('invalid multibulk length');
+    if (count > this.limits.maxArguments) {
+      throw new ProtocolError(`invalid multibulk length (max-arguments is ${this.limits.maxArguments})`);
+    }
+    if (count > GUEST_ARGUMENTS && !this.authenticated) {
+      throw new ProtocolError('unauthenticated multibulk length');
+    }
+  }
+
+  private checkSize(size: number): void {
+    if (size < 0 || size > INT32_MAX) throw new ProtocolError('invalid bulk length');
+    if (size > this.limits.maxArgumentSize) {
+      throw new ProtocolError(`invalid bulk length (max-argument-size is ${this.limits.maxArgumentSize})`);
+    }
+    if (size > GUEST_ARGUMENT_SIZE && !this.authenticated) {
+      throw new ProtocolError('unauthenticated bulk length');
+    }
+  }
+
+  private scanInline(): RequestFrame | undefined {
+    const { buffer, start, end } = this.input;
+    const lineEnd = this.search(LF, start);
+    if ((lineEnd < 0 ? end : lineEnd) - start > this.limits.maxInlineLength) {
+      throw new ProtocolError('too big inline request');
+    }
+    if (lineEnd < 0) return undefined;
+
+    const args = splitInline(buffer.toString('latin1', start, lineEnd).replace(/\r$/, ''));
+    if (args === undefined) throw new ProtocolError('unbalanced quotes in request');
+    this.checkCount(args.length);
+    for (const arg of args) this.checkSize(arg.length);
+    this.finish(lineEnd + 1);
+    return args.length === 0 ? undefined : RequestFrame.of(args);
+  }
+
+  /** The position of the first `byte` from `from` on, or -1. It goes on from where it last gave up. */
+  private search(byte: number, from: number): number {
+    const { buffer, start, end } = this.input;
+    let position = Math.max(from, start + this.searched);
+    while (position < end && buffer[position] !== byte) position++;
+    this.searched = position - start;
+    return position < end ? position : -1;
+  }
+
+  private finish(position: number): void {
+    this.input.start = position;
+    this.scanned = 0;
+    this.searched = 0;
+    this.declared = -1;
+    this.found = 0;
+  }
+}

@@ -1,0 +1,51 @@
+/** Picks one bucket for a command. Each function throws a ReplyError when it cannot. */
+import { quote } from '../common/quote.js';
+import { ReplyError } from '../resp/encode.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { Homes, Intent, Router } from './router.js';
+
+/** The same bucket on every proxy. */
+export function firstBucket(router: Router): Bucket {
+  const [first] = router.buckets;
+  if (first === undefined) throw router.noBucket;
+  return first;
+}
+
+/** For a command that touches no data. */
+export function anyServer(router: Router): Bucket {
+  return router.buckets.find((bucket) => bucket.available) ?? router.buckets[0] ?? router.standIn;
+}
+
+let turn = 0;
+
+/** For keys with no location, which every bucket finds missing. The buckets take turns. */
+export function anyBucket(router: Router): Bucket {
+  const { buckets } = router;
+  for (let tries = buckets.length; tries > 0; tries--) {
+    turn = (turn + 1) % buckets.length;
+    if (buckets[turn]?.available) return buckets[turn] as Bucket;
+  }
+  return firstBucket(router);
+}
+
+/** The one bucket of keys that must be together, or undefined when none has a location. */
+export function commonBucket(homes: Homes, keyAt: (index: number) => Buffer): Bucket | undefined {
+  const first = homes.findIndex((home) => home !== undefined);
+  const other = homes.findIndex((home) => home !== undefined && home !== homes[first]);
+  if (other < 0) return homes[first];
+  const describe = (i: number): string => `${quote(keyAt(i))} is in ${quote(homes[i]?.name ?? '')}`;
+  throw new ReplyError(
+    `CROSSSLOT Keys in request are in different buckets: ${describe(first)}, ${describe(other)}. ` +
+      'Give keys that are used together one {shardkey}, as in a{user1} and b{user1}',
+  );
+}
+
+/** `Router.locate` for code that can wait. */
+export function locate(router: Router, keys: readonly Buffer[], intent: Intent): Promise<Homes> {
+  return new Promise((resolve, reject) => {
+    const known = keys.map((key) => router.find(key, 0, key.length));
+    if (!known.includes(undefined)) resolve(known);
+    else
+      router.locate(keys, intent, (result) => (result instanceof Error ? reject(result) : resolve(result)));
+  });
+}

@@ -1,0 +1,161 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Logger } from 'pino';
+import { messageOf } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import { atMost, coalesced } from '../common/wait.js';
+import { ReplyError } from '../resp/encode.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { Topology } from '../topology/topology.js';
+import type { Locator } from './locator.js';
+
+const POLL_MS = 500;
+/** A whole-server command goes on with the buckets it knows when the locator takes longer than this. */
+const REFRESH_MS = 500;
+
+export interface DirectoryOptions {
+  readonly waitMs: number;
+  readonly log: Logger;
+  /** Gives a bucket what the others have, before new keys go to it. */
+  readonly furnish: (bucket: Bucket, others: readonly Bucket[]) => Promise<void>;
+}
+
+/** Which buckets there are: those open to new keys, and all that may hold some. */
+export class Directory {
+  roster: readonly Bucket[] = [];
+  buckets: readonly Bucket[] = [];
+  readonly sync: () => Promise<void> = coalesced(() => this.read());
+
+  private members: readonly string[] = [];
+  /** Buckets that a location has named. */
+  private readonly seen = new Set<string>();
+  private readonly furnishing = new Map<Bucket, Promise<void>>();
+  private readonly furnished = new Set<Bucket>();
+  private readonly listeners = new Set<() => void>();
+  private survey: Promise<void> | undefined;
+  private surveyed = false;
+  private timer: NodeJS.Timeout | undefined;
+  private closed = false;
+
+  constructor(
+    private readonly locator: Locator,
+    private readonly topology: Topology,
+    private readonly options: DirectoryOptions,
+  ) {}
+
+  /** The members that new keys may go to. One that is known to be down is passed over while there are others. */
+  get usable(): string[] {
+    const open = this.buckets.filter(({ name }) => this.members.includes(name));
+    const ready = open.filter((bucket) => this.furnished.has(bucket) && bucket.failure === undefined);
+    return (ready.length > 0 ? ready : open).map(({ name }) => name);
+  }
+
+  /** Why no bucket can be chosen for a new key. */
+  get noBucket(): ReplyError {
+    const set = `the set ${quote(this.locator.layout.members)} on the locator`;
+    return new ReplyError(
+      this.members.length === 0
+        ? `ERR no bucket is open to new keys: ${set} is empty. Add a bucket's name to it, or use --bucket-name`
+        : `ERR no bucket is open to new keys: Sentinel does not know ${this.members.map(quote).join(', ')}, from ${set}`,
+    );
+  }
+
+  async start(): Promise<void> {
+    await this.sync();
+    await atMost(REFRESH_MS, Promise.all(this.furnishing.values()));
+    this.timer ??= setInterval(() => void this.sync().catch(() => {}), POLL_MS);
+    if (this.closed) this.close();
+  }
+
+  /** The bucket that a location names, or undefined when Sentinel does not know it. */
+  bucket(name: string): Bucket | undefined {
+    const bucket = name === this.locator.bucket.name ? undefined : this.topology.find(name);
+    if (bucket !== undefined) this.seen.add(name);
+    return bucket;
+  }
+
+  async refresh(): Promise<void> {
+    if (this.locator.bucket.available) await atMost(REFRESH_MS, this.sync());
+    if (!this.surveyed && this.survey !== undefined) {
+      await atMost(this.options.waitMs, this.survey);
+      if (!this.surveyed)
+        throw new ReplyError('LOADING keyferry is still finding out which buckets hold keys');
+    }
+  }
+
+  onBuckets(listener: () => void): () => void {
+    this.listeners.add(listener);
+    return () => this.listeners.delete(listener);
+  }
+
+  close(): void {
+    this.closed = true;
+    clearInterval(this.timer);
+  }
+
+  private async read(): Promise<void> {
+    let stored = await this.locator.membership();
+    const candidates = new Set([
+      ...this.roster.map(({ name }) => name),
+      ...stored.members.toSorted(),
+      ...this.seen,
+    ]);
+    const missing = [...candidates].filter((name) => !stored.roster.includes(name) && this.bucket(name));
+    if (missing.length > 0) {
+      await this.locator.enrol(missing);
+      stored = await this.locator.membership();
+    }
+
+    const strangers = stored.members.filter((name) => !this.members.includes(name) && !this.bucket(name));
+    if (strangers.length > 0)
+      this.options.log.warn({ members: strangers }, 'members that Sentinel does not know get no keys');
+    this.members = stored.members;
+    this.roster = stored.roster.map((name) => this.topology.bucket(name));
+    this.setBuckets(this.roster.filter((bucket) => !bucket.disowned));
+    this.surveyed ||= stored.surveyed;
+    if (!this.surveyed) this.survey ??= this.runSurvey();
+  }
+
+  private setBuckets(buckets: readonly Bucket[]): void {
+    for (const bucket of buckets) {
+      if (!this.furnishing.has(bucket)) this.furnishing.set(bucket, this.furnish(bucket, buckets));
+    }
+    const ids = (list: readonly Bucket[]): number[] => list.map(({ id }) => id);
+    if (isDeepStrictEqual(ids(buckets), ids(this.buckets))) return;
+    this.buckets = buckets;
+    this.options.log.info({ buckets: buckets.map(({ name }) => name) }, 'buckets in use');
+    for (const listener of [...this.listeners]) listener();
+  }
+
+  private async furnish(bucket: Bucket, buckets: readonly Bucket[]): Promise<void> {
+    try {
+      await this.options.furnish(bucket, buckets.slice(0, buckets.indexOf(bucket)));
+      this.furnished.add(bucket);
+    } catch (error) {
+      this.options.log.debug(
+        { bucket: bucket.name, problem: messageOf(error) },
+        'a bucket is not ready for new keys',
+      );
+      this.furnishing.delete(bucket);
+    }
+  }
+
+  /** Locations from before keyferry may name a bucket that has left the set. Only reading them all can tell. */
+  private async runSurvey(): Promise<void> {
+    const { log } = this.options;
+    const suspects = this.topology.sentinels.masterNames;
+    for (const name of [this.locator.bucket, ...this.roster].map((bucket) => bucket.name))
+      suspects.delete(name);
+    try {
+      for await (const names of this.locator.namesInUse()) {
+        for (const name of names) if (suspects.delete(name)) this.bucket(name);
+        if (suspects.size === 0) break;
+      }
+      await this.sync();
+      await this.locator.markSurveyed();
+      this.surveyed = true;
+    } catch (error) {
+      if (!this.closed) log.warn({ problem: messageOf(error) }, 'could not read the locations; trying again');
+      this.survey = undefined;
+    }
+  }
+}

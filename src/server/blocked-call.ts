@@ -1,0 +1,113 @@
+import { BLOCKING, Call } from '../backend/call.js';
+import type { Channel } from '../backend/channel.js';
+import type { Connection } from '../backend/connection.js';
+import { EMPTY } from '../resp/bytes.js';
+import { error, integer, nilArray, request } from '../resp/encode.js';
+import { isError, numberOf } from '../resp/frames.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { Session } from './session.js';
+
+/** Makes the command for each attempt. It may queue a prelude on the connection. */
+export type Attempt = (connection: Connection, elapsedMs: number, isFirst: boolean) => Buffer;
+
+/** A command that waits in Redis, on a connection of its own. It goes on waiting at a new master. */
+export class BlockedCall {
+  /** Empty when the client left before there was one. */
+  readonly reply: Promise<Buffer>;
+
+  private readonly channel: Channel;
+  private readonly startedAt = performance.now();
+  private resolve!: (reply: Buffer) => void;
+  private writtenTo: Connection | undefined;
+  private abandoned = false;
+  private ended = false;
+  /** Something is on its way that would hit the connection's next user. */
+  private tainted = false;
+
+  constructor(
+    private readonly session: Session,
+    private readonly bucket: Bucket,
+    flags: number,
+    attempt: Attempt,
+  ) {
+    this.reply = new Promise((resolve) => {
+      this.resolve = resolve;
+    });
+    this.channel = session.borrow(bucket);
+
+    const call = Call.of([EMPTY], flags | BLOCKING, () => {
+      this.end(this.abandoned && call.failure !== undefined ? EMPTY : session.replyOf(call));
+    });
+    call.beforeWrite = (connection) => {
+      const isFirst = this.writtenTo === undefined;
+      if (this.ended || (this.abandoned && !isFirst)) {
+        call.answer(EMPTY);
+        return;
+      }
+      call.setRequest(attempt(connection, performance.now() - this.startedAt, isFirst));
+      this.writtenTo = connection;
+      if (this.abandoned) queueMicrotask(() => connection.hangUp());
+    };
+    session.send(bucket, call, this.channel);
+  }
+
+  private get connection(): Connection | undefined {
+    return this.writtenTo === this.channel.connection ? this.writtenTo : undefined;
+  }
+
+  /**
+   * The client has closed its side. It may still be reading, so Redis is told the same: it then answers if it can
+   * at once, and otherwise drops the command, which leaves later elements for others.
+   */
+  abandon(): void {
+    if (this.abandoned || this.ended) return;
+    this.abandoned = true;
+    this.tainted = true;
+    if (this.connection !== undefined) this.connection.hangUp();
+    else if (!this.bucket.available || this.writtenTo !== undefined) this.end(EMPTY);
+  }
+
+  /** CLIENT UNBLOCK, by `caller`. Returns whether the command was still waiting. */
+  async unblock(caller: Session, withError: boolean): Promise<boolean> {
+    const { connection } = this;
+    if (this.ended) return false;
+    if (connection === undefined) {
+      const timedOut = this.isWait ? integer(0) : nilArray(this.session.protocol);
+      this.end(withError ? error('UNBLOCKED client unblocked via CLIENT UNBLOCK') : timedOut);
+      return true;
+    }
+    this.tainted = true;
+    const reply = await caller.ask(
+      this.bucket,
+      request(['CLIENT', 'UNBLOCK', connection.id, withError ? 'ERROR' : 'TIMEOUT']),
+    );
+    return !isError(reply) && numberOf(reply) === 1;
+  }
+
+  private get isWait(): boolean {
+    return this.session.lastCommand?.name === 'wait';
+  }
+
+  private end(reply: Buffer): void {
+    if (this.ended) return;
+    this.ended = true;
+    // Not from inside the channel's own work.
+    queueMicrotask(() => {
+      if (this.tainted && !this.session.tracking?.owns(this.channel)) this.channel.close();
+      else this.session.giveBack(this.channel);
+      this.resolve(reply);
+    });
+  }
+}
+
+/** Waits for the calls as the session's blocked command. If the client leaves, nothing after it is run. */
+export async function block(session: Session, calls: readonly BlockedCall[]): Promise<Buffer[] | undefined> {
+  session.blocked = calls;
+  session.wake();
+  if (session.peer.hasLeft) for (const call of calls) call.abandon();
+  const replies = await Promise.all(calls.map(({ reply }) => reply));
+  session.blocked = [];
+  if (replies.every((reply) => reply.length > 0)) return replies;
+  session.peer.finish();
+  return undefined;
+}

@@ -1,0 +1,33 @@
+export interface Spender {
+  /** Bytes held now. */
+  readonly usage: number;
+  evict(): void;
+}
+
+/** The memory that all clients together may hold. */
+export class Budget {
+  total = 0;
+  private readonly recorded = new Map<Spender, number>();
+
+  constructor(private readonly limit: number) {}
+
+  /** Records what a client holds, and closes the largest holders until the total fits. */
+  record(spender: Spender, bytes: number): void {
+    this.note(spender, bytes);
+    if (this.total <= this.limit) return;
+
+    // A record is made when a client's use grows, so it may be too high by now.
+    for (const other of [...this.recorded.keys()]) this.note(other, other.usage);
+    for (const [largest] of [...this.recorded].sort(([, a], [, b]) => b - a)) {
+      if (this.total <= this.limit) break;
+      this.note(largest, 0);
+      largest.evict();
+    }
+  }
+
+  private note(spender: Spender, bytes: number): void {
+    this.total += bytes - (this.recorded.get(spender) ?? 0);
+    if (bytes === 0) this.recorded.delete(spender);
+    else this.recorded.set(spender, bytes);
+  }
+}

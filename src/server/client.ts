@@ -1,0 +1,280 @@
+import type { Socket } from 'node:net';
+import { formatAddress } from '../common/address.js';
+import { type Flushable, flushClientLater } from '../common/turn.js';
+import { error } from '../resp/encode.js';
+import { gatherer } from '../resp/gather.js';
+import { ProtocolError, RequestScanner } from '../resp/request-scanner.js';
+import type { Spender } from './budget.js';
+import { execute } from './execute.js';
+import type { Services } from './services.js';
+import { type Peer, Session } from './session.js';
+
+const MB = 1024 * 1024;
+/** No more commands are run while this much output is unread, or this much input is at the backends. */
+const HIGH_WATER = 16 * MB;
+/** Reading pauses when this much input is waiting for the backends. It is also all that a guest may buffer. */
+const INPUT_AHEAD = MB;
+
+/**
+ * Commands under way at once. A reply's size is not known before it comes, so the window starts small and
+ * follows the replies seen, aiming at WINDOW_BYTES.
+ */
+const FIRST_WINDOW = 16;
+const MAX_WINDOW = 128;
+const WINDOW_BYTES = 4 * MB;
+/** Inside a transaction every reply is QUEUED. */
+const TRANSACTION_WINDOW = 10_000;
+
+/** Use below this is not worth a record in the budget. */
+const PETTY_BYTES = 64 * 1024;
+/** Closing with input unread resets the connection, which can destroy the last replies. So the client gets time. */
+const LINGER_MS = 1000;
+
+export interface ClientHooks {
+  /** Resolves when commands can be served, and rejects with a ReplyError when the client must be turned away. */
+  admit(): Promise<void>;
+  closed(client: Client): void;
+}
+
+/**
+ * A client's connection: framing, reply order and flow control.
+ *
+ * When the client does not read, its commands stop being run but go on being received, up to a limit. Pausing its
+ * input instead would deadlock one that writes a whole pipeline before it reads.
+ */
+export class Client implements Peer, Flushable, Spender {
+  readonly session: Session;
+  readonly address: string;
+  readonly localAddress: string;
+  readonly localPort: number;
+  readonly isUnixSocket: boolean;
+  hasLeft = false;
+
+  private readonly scanner: RequestScanner;
+  private window = FIRST_WINDOW;
+  private admitted = false;
+  /** All the complete commands received have been taken. */
+  private dry = true;
+  private finishing = false;
+  private scheduled = false;
+  private paused = false;
+  private released = false;
+  private recorded = 0;
+  /** Pushed since the client was last seen to have read everything. */
+  private pushedBytes = 0;
+
+  constructor(
+    id: number,
+    private readonly socket: Socket,
+    private readonly services: Services,
+    private readonly hooks: ClientHooks,
+  ) {
+    this.isUnixSocket = socket.localPort === undefined;
+    this.address = formatAddress({ host: socket.remoteAddress ?? 'unix', port: socket.remotePort ?? 0 });
+    this.localPort = socket.localPort ?? 0;
+    this.localAddress = formatAddress({ host: socket.localAddress ?? 'unix', port: this.localPort });
+    this.scanner = new RequestScanner(services.limits);
+    this.session = new Session(id, this, services);
+    services.sessions.set(id, this.session);
+
+    socket.on('data', (chunk: Buffer) => this.receive(chunk));
+    socket.on('drain', () => this.wake());
+    socket.on('end', () => this.leave());
+    socket.on('error', () => {});
+    socket.on('close', () => {
+      services.sessions.delete(id);
+      this.leave();
+    });
+  }
+
+  get inputSize(): number {
+    return this.scanner.input.size;
+  }
+
+  get outputSize(): number {
+    return this.socket.destroyed ? 0 : this.socket.writableLength;
+  }
+
+  get usage(): number {
+    if (this.finishing && this.socket.destroyed) return 0;
+    return this.inputSize + this.session.stateSize + this.session.replies.bytes + this.outputSize;
+  }
+
+  wake(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    flushClientLater(this);
+  }
+
+  flush(): void {
+    this.scheduled = false;
+    const { session, socket } = this;
+    const { replies } = session;
+    const count = replies.drain(socket.writable);
+    if (count > 0) {
+      if (socket.writable) gatherer.writeTo(socket);
+      const fitting = Math.ceil((WINDOW_BYTES * count) / (replies.drainedBytes + 1));
+      this.window = Math.min(this.window + count, fitting, MAX_WINDOW);
+    }
+    if (this.pushedBytes > 0 && socket.writableLength === 0) this.pushedBytes = 0;
+    if (replies.length === 0) session.rest();
+    this.pump();
+  }
+
+  push(frame: Buffer): void {
+    if (this.finishing) return;
+    const unread = Math.min(this.pushedBytes, this.outputSize + this.session.replies.bytes);
+    if (unread > this.services.limits.maxPushBuffer) {
+      this.expel('it does not read its messages fast enough (max-push-buffer)');
+      return;
+    }
+    this.pushedBytes += frame.length;
+    this.session.replies.push(frame);
+  }
+
+  /** For a shutdown: runs what has been received, and then closes. */
+  leave(): void {
+    this.hasLeft = true;
+    for (const blocked of this.session.blocked) blocked.abandon();
+    this.wake();
+  }
+
+  finish(): void {
+    this.finishing = true;
+    this.scanner.input.clear();
+    this.wake();
+  }
+
+  destroy(): void {
+    this.services.sessions.delete(this.session.id);
+    this.socket.destroy();
+    this.finish();
+    this.leave();
+  }
+
+  evict(): void {
+    this.expel('all clients together hold too much memory, and it holds the most (max-total-buffer)');
+  }
+
+  private receive(chunk: Buffer): void {
+    if (this.finishing || this.hasLeft) return;
+    this.scanner.input.add(chunk);
+    this.session.lastActiveAt = Date.now();
+    this.dry = false;
+    if (!this.admitted) this.admit();
+    this.pump();
+  }
+
+  private admit(): void {
+    const { session, services } = this;
+    this.admitted = true;
+    session.hold(async () => {
+      try {
+        await this.hooks.admit();
+        session.authenticated = services.defaultLogin !== undefined || (await services.doorman.isOpen());
+      } catch (problem) {
+        this.refuse(session.errorReply(problem));
+      }
+    });
+  }
+
+  private pump(): void {
+    if (this.released) return;
+    const { session } = this;
+    try {
+      while (!this.dry && this.hasRoom()) {
+        this.scanner.authenticated = session.authenticated;
+        const frame = this.scanner.next();
+        if (frame === undefined) this.dry = true;
+        else execute(session, frame);
+      }
+      // The client may be waiting for QUEUED before it sends more.
+      if (session.transaction !== undefined && !session.busy) session.transaction.catchUp();
+    } catch (problem) {
+      if (problem instanceof ProtocolError) this.refuse(error(problem.message));
+      else session.crash(problem);
+    }
+
+    if (this.finishing || (this.hasLeft && this.dry)) this.closeWhenDone();
+    this.regulate();
+  }
+
+  private hasRoom(): boolean {
+    const { session } = this;
+    const { length, bytes } = session.replies;
+    if (session.busy || this.finishing || this.isOutputStalled()) return false;
+    return (
+      length < (session.transaction === undefined ? this.window : TRANSACTION_WINDOW) && bytes < HIGH_WATER
+    );
+  }
+
+  private isOutputStalled(): boolean {
+    return this.outputSize > (this.session.authenticated ? HIGH_WATER : INPUT_AHEAD);
+  }
+
+  /** Applies the limits, and pauses the input of a client that is only ahead of the backends. */
+  private regulate(): void {
+    const { session, inputSize } = this;
+    const { limits, budget } = this.services;
+    // A blocked client is read on, or its leaving would not be noticed.
+    const pause =
+      inputSize > INPUT_AHEAD && !this.dry && !this.isOutputStalled() && session.blocked.length === 0;
+    if (pause !== this.paused) {
+      this.paused = pause;
+      if (pause) this.socket.pause();
+      else this.socket.resume();
+    }
+
+    const limit = session.authenticated ? limits.maxClientBuffer : INPUT_AHEAD;
+    if (
+      !this.finishing &&
+      !pause &&
+      inputSize + session.stateSize > limit &&
+      !(session.busy && session.blocked.length === 0)
+    ) {
+      this.services.log.warn({ client: this.address, limit }, 'closing a client that has sent too much');
+      const setting = session.authenticated ? 'max-client-buffer' : 'the limit before authentication';
+      this.refuse(error(`ERR more than ${limit} bytes of commands are waiting to run (${setting})`));
+    }
+
+    const { usage } = this;
+    const significant = usage < PETTY_BYTES ? 0 : usage;
+    if (significant !== this.recorded) {
+      this.recorded = significant;
+      budget.record(this, significant);
+    }
+  }
+
+  /** Ends the connection with an error, after the replies that are still owed. */
+  private refuse(reply: Buffer): void {
+    this.session.openEmpty().answer(reply);
+    this.finish();
+    for (const blocked of this.session.blocked) blocked.abandon();
+  }
+
+  private expel(reason: string): void {
+    this.services.log.warn({ client: this.address, reason }, 'closing a client');
+    if (this.outputSize === 0 && this.socket.writable)
+      this.socket.write(error(`ERR closing the connection: ${reason}`));
+    this.destroy();
+  }
+
+  private closeWhenDone(): void {
+    const { session, socket } = this;
+    if (session.busy || session.replies.length > 0) return;
+    this.released = true;
+    this.finishing = true;
+    this.scanner.input.clear();
+    session.dropState();
+    this.services.lanes.release(session.shared);
+    this.services.sessions.delete(session.id);
+
+    const closed = (): void => {
+      this.services.budget.record(this, 0);
+      this.hooks.closed(this);
+    };
+    if (socket.closed) closed();
+    else socket.once('close', closed);
+    socket.resume().end(() => setTimeout(() => socket.destroy(), LINGER_MS).unref());
+  }
+}

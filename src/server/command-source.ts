@@ -1,0 +1,29 @@
+import type { CommandEntry } from '../commands/describe.js';
+import { CommandTable } from '../commands/table.js';
+import { anyServer } from '../routing/choose.js';
+import type { Router } from '../routing/router.js';
+import type { Topology } from '../topology/topology.js';
+
+const RELOAD_GAP_MS = 10_000;
+
+/** Keeps the command table, which comes from the backend so that modules and newer servers need no edit. */
+export class CommandSource {
+  table = new CommandTable([]);
+  private loadedAt = 0;
+
+  constructor(
+    private readonly router: Router,
+    private readonly topology: Topology,
+  ) {}
+
+  async load(): Promise<void> {
+    this.loadedAt = performance.now();
+    const entries = await this.topology.control(anyServer(this.router)).run((redis) => redis.call('COMMAND'));
+    this.table = new CommandTable(entries as CommandEntry[]);
+  }
+
+  /** A client named a command that is not in the table. Redis may have been upgraded, or given a module. */
+  missed(): void {
+    if (performance.now() - this.loadedAt > RELOAD_GAP_MS) this.load().catch(() => {});
+  }
+}

@@ -1,0 +1,130 @@
+/** Decides how each command is run. */
+import { type Call, ONE_KEY, REPEATABLE } from '../backend/call.js';
+import { unknownCommand, wrongArity } from '../commands/errors.js';
+import { type Command, type CommandSpec, fitsArity } from '../commands/spec.js';
+import { array, bulk, error } from '../resp/encode.js';
+import type { RequestFrame } from '../resp/request-frame.js';
+import { blocks, runBlocking } from './blocking.js';
+import { forward, forwardKey } from './forward.js';
+import { handlerFor } from './local/handlers.js';
+import type { Session } from './session.js';
+import { split } from './split.js';
+import { runTransactionCommand } from './transaction/commands.js';
+import { runEverywhere } from './whole-server/plan.js';
+
+const ALLOWED_WHEN_SUBSCRIBED = /^([ps]?(un)?subscribe|ping|quit|reset)$/;
+
+/** Starts a command. The frame is valid only during this call. */
+export function execute(session: Session, frame: RequestFrame): void {
+  const spec = session.services.commands.table.find(frame);
+  session.lastCommand = spec;
+  if (spec !== undefined && spec.onlyKey > 0 && session.plain && fitsArity(spec, frame.count)) {
+    forwardKey(
+      session,
+      spec,
+      frame,
+      session.replies.open(frame.buffer, frame.start, frame.end, flagsOf(spec)),
+    );
+  } else if (spec === undefined) {
+    rejectUnknown(session, frame);
+  } else {
+    check(session, { spec, frame: frame.keep() });
+  }
+}
+
+function flagsOf(spec: CommandSpec): number {
+  return (spec.repeatable ? REPEATABLE : 0) | (spec.onlyKey === 1 ? ONE_KEY : 0);
+}
+
+function rejectUnknown(session: Session, frame: RequestFrame): void {
+  const { commands, log } = session.services;
+  if (frame.word(0) === 'post' || frame.word(0) === 'host:') {
+    // A web page can make a browser send this, with commands in the body.
+    log.warn({ client: session.peer.address }, 'closing a client that sent an HTTP request');
+    session.peer.finish();
+    return;
+  }
+  commands.missed();
+  reject(session, undefined, frame, unknownCommand(commands.table, frame));
+}
+
+/** Turns a command away before it starts, which spoils the transaction that it is in. */
+function reject(session: Session, spec: CommandSpec | undefined, frame: RequestFrame, message: string): void {
+  const { transaction } = session;
+  const slot = session.open(frame);
+  if (spec?.name !== 'exec') {
+    if (transaction !== undefined) transaction.spoiled = true;
+    slot.answer(error(message));
+    return;
+  }
+  session.hold(async () => {
+    await transaction?.discard();
+    session.watch?.end();
+    slot.answer(error(`EXECABORT Transaction discarded because of: ${message.replace(/^ERR /, '')}`));
+  });
+}
+
+/** Redis's own checks, in Redis's order. */
+function check(session: Session, command: Command): void {
+  const { spec, frame } = command;
+  if (session.tracking?.cachingIsSpent) {
+    void endCaching(session, command);
+  } else if (!fitsArity(spec, frame.count)) {
+    reject(session, spec, frame, wrongArity(spec.name));
+  } else if (!session.authenticated && !spec.allowedBeforeAuth) {
+    void checkGuest(session, command);
+  } else if (session.transaction !== undefined && !spec.allowedInTransaction) {
+    reject(session, spec, frame, 'ERR Command not allowed inside a transaction');
+  } else if (isInSubscribedMode(session) && !ALLOWED_WHEN_SUBSCRIBED.test(spec.name)) {
+    const allowed =
+      'only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context';
+    reject(session, spec, frame, `ERR Can't execute '${spec.name}': ${allowed}`);
+  } else if (spec.route === 'refused') {
+    reject(session, spec, frame, `ERR keyferry does not pass on '${spec.name}': ${spec.refusal}`);
+  } else if (!runTransactionCommand(session, command)) {
+    if (!spec.name.startsWith('client|')) session.tracking?.spendCaching();
+    start(session, command, session.open(frame, flagsOf(spec)));
+  }
+}
+
+/** CLIENT CACHING covers one command. The next must wait until that one has been sent. */
+async function endCaching(session: Session, command: Command): Promise<void> {
+  session.busy = true;
+  await new Promise<void>((resolve) => session.order.inOrder(resolve));
+  session.busy = false;
+  session.tracking?.endCaching();
+  check(session, command);
+  session.wake();
+}
+
+/** The password may have been removed since the client connected. */
+async function checkGuest(session: Session, command: Command): Promise<void> {
+  session.busy = true;
+  session.authenticated = await session.services.doorman.isOpen();
+  session.busy = false;
+  if (session.authenticated) check(session, command);
+  else reject(session, command.spec, command.frame, 'NOAUTH Authentication required.');
+  session.wake();
+}
+
+function isInSubscribedMode(session: Session): boolean {
+  return session.subscriptions !== undefined && session.protocol === 2;
+}
+
+function start(session: Session, command: Command, slot: Call): void {
+  const { spec, frame } = command;
+  if (spec.name === 'ping' && isInSubscribedMode(session)) {
+    const pong = array([bulk('pong'), bulk(frame.text(1))]);
+    slot.answer(frame.count > 2 ? error(wrongArity('ping')) : pong);
+  } else if (spec.route === 'local') {
+    session.alone(slot, () => handlerFor(spec)(session, command, slot));
+  } else if (spec.route === 'everywhere') {
+    session.alone(slot, () => runEverywhere(session, command));
+  } else if (blocks(command)) {
+    session.alone(slot, () => runBlocking(session, command));
+  } else if (spec.route === 'split' && session.services.router.sharded) {
+    split(session, command, slot);
+  } else {
+    forward(session, command, slot);
+  }
+}

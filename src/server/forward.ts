@@ -1,0 +1,100 @@
+/** Sends a command, as it came, to one bucket. */
+import type { Call } from '../backend/call.js';
+import { optionsOf, SORT_OPTIONS } from '../commands/keys.js';
+import type { Command, CommandSpec } from '../commands/spec.js';
+import { ReplyError } from '../resp/encode.js';
+import type { RequestFrame } from '../resp/request-frame.js';
+import { anyBucket, anyServer, commonBucket, firstBucket } from '../routing/choose.js';
+import type { Homes, Intent, Router } from '../routing/router.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { Session } from './session.js';
+
+/** No Redis can be set to refuse an argument below this size, which it does by closing the connection. */
+const LARGE_COMMAND = 1024 * 1024;
+
+/** The way of nearly every command: one key, in an ordinary session. */
+export function forwardKey(session: Session, spec: CommandSpec, frame: RequestFrame, slot: Call): void {
+  if (frame.size > LARGE_COMMAND) takeSideLane(session);
+  const key = spec.onlyKey;
+  const bucket = session.services.router.find(frame.buffer, frame.argStart(key), frame.argEnd(key));
+  if (bucket !== undefined && session.order.isEmpty) session.send(bucket, slot);
+  else sendInTurn(session, [frame.arg(key)], intentOf(session, spec.places), slot);
+}
+
+export function forward(session: Session, command: Command, slot: Call): void {
+  const { spec, frame } = command;
+  const { router, scripts } = session.services;
+  if (spec.scripted) scripts.accompany(slot, [command]);
+  if (spec.scripted || frame.size > LARGE_COMMAND) takeSideLane(session);
+
+  const send = (): undefined => {
+    try {
+      if (spec.route === 'anywhere') session.order.inOrder(() => session.send(anyServer(router), slot));
+      else sendInTurn(session, routingKeys(router, command), intentOf(session, spec.places), slot);
+    } catch (problem) {
+      slot.answer(session.errorReply(problem));
+    }
+  };
+  if (router.sharded && mustWaitForEarlier(session, spec, slot)) session.alone(slot, send);
+  else send();
+}
+
+/**
+ * PUBLISH goes to the first bucket, while a script publishes on its own. Where they could overtake each other,
+ * or a message could overtake the write that it announces, one waits for the other.
+ */
+function mustWaitForEarlier(session: Session, spec: CommandSpec, slot: Call): boolean {
+  const { lastPublish } = session;
+  if (spec.name !== 'publish' && spec.name !== 'spublish') return spec.scripted && isPublishing(session);
+  session.lastPublish = slot;
+  return session.replies.length > 1 && lastPublish?.nextReply !== slot;
+}
+
+export function isPublishing(session: Session): boolean {
+  return session.lastPublish?.done === false;
+}
+
+function takeSideLane(session: Session): void {
+  if (session.replies.length === 1) session.lane = session.lane.side;
+}
+
+/** A tracked read needs a location too: the write that invalidates it must come to the bucket that it was on. */
+export function intentOf(session: Session, places: boolean): Intent {
+  return places || session.tracking !== undefined ? 'together' : 'read';
+}
+
+function sendInTurn(session: Session, keys: readonly Buffer[], intent: Intent, slot: Call): void {
+  session.order.routeKeys(keys, intent, (result) => {
+    try {
+      session.send(bucketFor(session.services.router, keys, result), slot);
+    } catch (problem) {
+      slot.answer(session.errorReply(problem));
+    }
+  });
+}
+
+/** Where a command with these keys runs. Throws a ReplyError when there is no such place. */
+export function bucketFor(router: Router, keys: readonly Buffer[], result: Homes | Error): Bucket {
+  if (result instanceof Error) throw result;
+  if (keys.length === 0) return firstBucket(router);
+  return commonBucket(result, (i) => keys[i] as Buffer) ?? anyBucket(router);
+}
+
+/** The keys that decide a command's bucket. Throws a ReplyError for a command that reads keys it cannot name. */
+export function routingKeys(router: Router, { spec, frame }: Command): Buffer[] {
+  if (!router.sharded) return [];
+  const keys = spec.keys(frame).map((index) => frame.arg(index));
+  if (spec.name !== 'sort' && spec.name !== 'sort_ro') return keys;
+
+  for (const [option, index] of optionsOf(frame, 2, SORT_OPTIONS)) {
+    if ((option !== 'by' && option !== 'get') || !frame.arg(index).includes('*')) continue;
+    if (router.shardKey(frame.arg(index)).includes('*')) {
+      throw new ReplyError(
+        `CROSSSLOT ${option.toUpperCase()} option of SORT names keys that may be in any bucket. ` +
+          'Give the pattern the {shardkey} of the sorted key, as in weight_*{list}',
+      );
+    }
+    keys.push(frame.arg(index));
+  }
+  return keys;
+}

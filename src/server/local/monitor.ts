@@ -1,0 +1,41 @@
+import { REPEATABLE } from '../../backend/call.js';
+import { EMPTY } from '../../resp/bytes.js';
+import { request } from '../../resp/encode.js';
+import { isError } from '../../resp/frames.js';
+import { firstBucket } from '../../routing/choose.js';
+import { Presence } from '../presence.js';
+import type { Handler } from '../session.js';
+
+const MONITOR = request(['MONITOR']);
+
+/** Shows what every bucket runs. */
+export const monitor: Handler = async (session, _command, slot) => {
+  // Redis does not answer a second MONITOR.
+  if (session.monitor !== undefined) return EMPTY;
+  const { router } = session.services;
+  const bucket = router.buckets.find(({ available }) => available) ?? firstBucket(router);
+  slot.begun = true;
+
+  const presence = new Presence(session, {
+    profile: ({ login }) => ({ login, protocol: 2, db: 0 }),
+    residency: () => ({
+      pushFilter: (frame) => {
+        // Each line starts with a time stamp, which no reply here does.
+        const isLine = /^\+\d/.test(frame.toString('latin1', 0, 2));
+        if (isLine) session.peer.push(frame);
+        return isLine;
+      },
+      restore: () => (session.monitor === undefined ? [] : [MONITOR]),
+      denied: () => session.monitor !== undefined && session.peer.finish(),
+    }),
+  });
+  const first = presence.firstChannel(bucket);
+  const reply = session.replyOf(await first.ask(MONITOR, REPEATABLE));
+  if (isError(reply)) {
+    presence.close();
+  } else {
+    session.monitor = presence;
+    await presence.spread(() => [], first);
+  }
+  return reply;
+};

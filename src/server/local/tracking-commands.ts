@@ -1,0 +1,109 @@
+/** CLIENT TRACKING, CACHING, GETREDIR and TRACKINGINFO. */
+import { NOT_AN_INTEGER, SYNTAX_ERROR } from '../../commands/errors.js';
+import { parseInteger } from '../../resp/bytes.js';
+import { array, bulk, integer, map, OK, ReplyError, set } from '../../resp/encode.js';
+import type { RequestFrame } from '../../resp/request-frame.js';
+import type { Handler, Session } from '../session.js';
+import { requirePermission } from './permission.js';
+import { TRACKING_OFF, Tracking, type TrackingSettings } from './tracking.js';
+
+function redirectTarget(session: Session, text: string, earlier: number): number {
+  if (earlier !== 0) throw new ReplyError('ERR A client can only redirect to a single other client');
+  const id = parseInteger(text);
+  if (id === undefined) throw new ReplyError(NOT_AN_INTEGER);
+  if (!session.services.sessions.has(id))
+    throw new ReplyError('ERR The client ID you want redirect to does not exist');
+  return id;
+}
+
+function parseSettings(session: Session, frame: RequestFrame): TrackingSettings {
+  const switches = new Set<string>();
+  const prefixes: string[] = [];
+  let redirect = 0;
+  for (let i = 3; i < frame.count; i++) {
+    const option = frame.word(i);
+    const hasValue = i + 1 < frame.count;
+    if (option === 'redirect' && hasValue) redirect = redirectTarget(session, frame.text(++i), redirect);
+    else if (option === 'prefix' && hasValue) prefixes.push(frame.text(++i));
+    else if (/^(bcast|optin|optout|noloop)$/.test(option)) switches.add(option);
+    else throw new ReplyError(SYNTAX_ERROR);
+  }
+  return {
+    redirect,
+    prefixes,
+    broadcast: switches.has('bcast'),
+    optIn: switches.has('optin'),
+    optOut: switches.has('optout'),
+    noLoop: switches.has('noloop'),
+  };
+}
+
+export const tracking: Handler = async (session, { frame }) => {
+  const settings = parseSettings(session, frame);
+  if (frame.word(2) === 'off') {
+    session.tracking?.end();
+    return OK;
+  }
+  if (frame.word(2) !== 'on') throw new ReplyError(SYNTAX_ERROR);
+
+  const state = session.tracking ?? new Tracking(session);
+  try {
+    await state.turnOn(settings);
+  } catch (problem) {
+    if (session.tracking === undefined) state.end();
+    throw problem;
+  }
+  session.tracking = state;
+  session.rest();
+  // A transaction on the connection that holds the WATCH would read keys without tracking them.
+  session.watch?.leaveUnless((channel) => state.owns(channel));
+  return OK;
+};
+
+export const caching: Handler = (session, { frame }) => {
+  const state = session.tracking;
+  const answer = frame.word(2);
+  if (state === undefined) {
+    throw new ReplyError(
+      'ERR CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or OPTOUT mode enabled',
+    );
+  }
+  if (answer !== 'yes' && answer !== 'no') throw new ReplyError(SYNTAX_ERROR);
+  if (!(answer === 'yes' ? state.settings.optIn : state.settings.optOut)) {
+    const mode = answer === 'yes' ? 'OPTIN' : 'OPTOUT';
+    throw new ReplyError(
+      `ERR CLIENT CACHING ${answer.toUpperCase()} is only valid when tracking is enabled in ${mode} mode.`,
+    );
+  }
+  state.caching = answer;
+  return OK;
+};
+
+export const getRedirect: Handler = async (session) => {
+  await requirePermission(session, 'CLIENT', 'GETREDIR');
+  return integer((session.tracking?.settings ?? TRACKING_OFF).redirect);
+};
+
+export const trackingInfo: Handler = async (session) => {
+  await requirePermission(session, 'CLIENT', 'TRACKINGINFO');
+  const { tracking: state, protocol } = session;
+  const settings = state?.settings ?? TRACKING_OFF;
+  const flags = {
+    [state === undefined ? 'off' : 'on']: true,
+    bcast: settings.broadcast,
+    optin: settings.optIn,
+    'caching-yes': state?.caching === 'yes',
+    optout: settings.optOut,
+    'caching-no': state?.caching === 'no',
+    noloop: settings.noLoop,
+    broken_redirect: state?.redirectBroken,
+  };
+  return map(protocol, {
+    flags: set(
+      protocol,
+      Object.entries(flags).flatMap(([flag, on]) => (on ? [bulk(flag)] : [])),
+    ),
+    redirect: integer(settings.redirect),
+    prefixes: array(settings.prefixes.map(bulk)),
+  });
+};

@@ -1,0 +1,168 @@
+import { type Call, REPEATABLE } from '../../backend/call.js';
+import type { Channel } from '../../backend/channel.js';
+import type { Lane } from '../../backend/lanes.js';
+import type { Upstream } from '../../backend/upstream.js';
+import { PUSH } from '../../resp/bytes.js';
+import { array, bulk, integer, nil, push, ReplyError, request } from '../../resp/encode.js';
+import { elementsOf, fieldOf, isError, isNil, textOf } from '../../resp/frames.js';
+import { anyServer } from '../../routing/choose.js';
+import { Presence } from '../presence.js';
+import type { Session } from '../session.js';
+
+export interface TrackingSettings {
+  /** The id of the client that gets the invalidations, or 0 for this one. */
+  readonly redirect: number;
+  readonly broadcast: boolean;
+  readonly optIn: boolean;
+  readonly optOut: boolean;
+  readonly noLoop: boolean;
+  readonly prefixes: readonly string[];
+}
+
+export const TRACKING_OFF: TrackingSettings = {
+  redirect: -1,
+  broadcast: false,
+  optIn: false,
+  optOut: false,
+  noLoop: false,
+  prefixes: [],
+};
+
+const INVALIDATE_ALL = push(3, [bulk('invalidate'), nil(3)]);
+
+/**
+ * Client-side caching. Redis tracks what a connection reads, so the client gets a lane of its own.
+ * A connection in RESP2 cannot carry invalidations; with REDIRECT each has a companion in RESP3 that does.
+ */
+export class Tracking implements Lane {
+  readonly side: Lane = this;
+  readonly presence: Presence;
+  settings = TRACKING_OFF;
+  redirectBroken = false;
+  /** The argument of a CLIENT CACHING that is in force. */
+  caching: string | undefined;
+  /** The command that it covers has started. */
+  cachingIsSpent = false;
+
+  private readonly companions = new Map<Channel, Channel>();
+
+  constructor(private readonly session: Session) {
+    this.presence = new Presence(session, {
+      profile: (profile) => profile,
+      residency: (channel) => ({
+        pushFilter: (frame) => this.hear(frame),
+        restore: async () =>
+          this.settings === TRACKING_OFF ? [] : [await this.requestFor(channel, this.settings)],
+        // Whatever was read through that connection is no longer tracked.
+        lost: () => this.settings !== TRACKING_OFF && this.hear(INVALIDATE_ALL),
+        denied: () => this.settings !== TRACKING_OFF && session.peer.finish(),
+      }),
+    });
+  }
+
+  channel(upstream: Upstream): Channel {
+    return this.presence.channel(upstream);
+  }
+
+  owns(channel: Channel): boolean {
+    return this.presence.all.includes(channel);
+  }
+
+  /** Has Redis check the settings on one bucket, and then applies them on all. */
+  async turnOn(settings: TrackingSettings): Promise<void> {
+    const first = this.channel(anyServer(this.session.services.router));
+    const reply = this.session.replyOf(await first.ask(await this.requestFor(first, settings), REPEATABLE));
+    if (isError(reply)) throw new ReplyError(textOf(reply));
+
+    const added = settings.broadcast && settings.prefixes.length === 0 ? [''] : settings.prefixes;
+    this.settings = { ...settings, prefixes: [...new Set([...this.settings.prefixes, ...added])].sort() };
+    this.redirectBroken = false;
+    await this.presence.spread(async (channel) => [await this.requestFor(channel, settings)], first);
+  }
+
+  /** Puts CLIENT CACHING in front of a call that it covers, each time the call is written. */
+  mark(call: Call): void {
+    const { caching } = this;
+    if (caching === undefined) return;
+    const { beforeWrite } = call;
+    call.beforeWrite = (connection) => {
+      beforeWrite?.(connection);
+      if (!call.done) connection.addPrelude(request(['CLIENT', 'CACHING', caching]));
+    };
+  }
+
+  spendCaching(): void {
+    this.cachingIsSpent = this.caching !== undefined;
+  }
+
+  endCaching(): void {
+    this.caching = undefined;
+    this.cachingIsSpent = false;
+  }
+
+  /** The connections are closed, not pooled: Redis would go on telling their next user of the keys read here. */
+  end(): void {
+    this.settings = TRACKING_OFF;
+    this.presence.close();
+    for (const companion of this.companions.values()) companion.close();
+    this.session.tracking = undefined;
+    this.session.rest();
+  }
+
+  private async requestFor(channel: Channel, settings: TrackingSettings): Promise<Buffer> {
+    const switches = {
+      BCAST: settings.broadcast,
+      OPTIN: settings.optIn,
+      OPTOUT: settings.optOut,
+      NOLOOP: settings.noLoop,
+    };
+    const args = Object.entries(switches).flatMap(([name, on]) => (on ? [name] : []));
+    if (settings.redirect !== 0) args.push('REDIRECT', await this.companionId(channel));
+    return request([
+      'CLIENT',
+      'TRACKING',
+      'ON',
+      ...args,
+      ...settings.prefixes.flatMap((prefix) => ['PREFIX', prefix]),
+    ]);
+  }
+
+  private async companionId(channel: Channel): Promise<string> {
+    const { services, profile } = this.session;
+    let companion = this.companions.get(channel);
+    if (companion === undefined) {
+      companion = services.pool.open(channel.upstream, { login: profile.login, protocol: 3, db: 0 });
+      companion.setResidency({
+        pushFilter: (frame) => this.hear(frame),
+        restore: () => [],
+        lost: () => channel.disconnect(),
+        denied: () => {},
+      });
+      this.companions.set(channel, companion);
+    }
+    // HELLO needs no permission, and its reply shows that the connection is there.
+    const reply = this.session.replyOf(await companion.ask(request(['HELLO', '3']), REPEATABLE));
+    if (isError(reply)) throw new ReplyError(textOf(reply));
+    return textOf(fieldOf(reply, 'id') as Buffer);
+  }
+
+  private hear(frame: Buffer): boolean {
+    if (frame[0] !== PUSH) return false;
+    const [kind, keys] = elementsOf(frame) as [Buffer, Buffer];
+    if (textOf(kind) !== 'invalidate') return true;
+
+    const { session } = this;
+    const { redirect } = this.settings;
+    const target = redirect > 0 ? session.services.sessions.get(redirect) : session;
+    if (target === undefined) {
+      this.redirectBroken = true;
+      if (session.protocol === 3)
+        session.peer.push(push(3, [bulk('tracking-redir-broken'), integer(redirect)]));
+    } else if (target.protocol === 3) {
+      target.peer.push(frame);
+    } else if (redirect > 0 && target.subscriptions !== undefined) {
+      target.peer.push(array([bulk('message'), bulk('__redis__:invalidate'), isNil(keys) ? nil(2) : keys]));
+    }
+    return true;
+  }
+}

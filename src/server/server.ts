@@ -1,0 +1,104 @@
+import { createServer, type Server as NetServer, type Socket } from 'node:net';
+import { createServer as createTlsServer } from 'node:tls';
+import type { ListenAddress } from '../common/address.js';
+import { messageOf } from '../common/errors.js';
+import { atMost } from '../common/wait.js';
+import { error } from '../resp/encode.js';
+import { Client, type ClientHooks } from './client.js';
+import { listen } from './listen.js';
+import type { Services } from './services.js';
+
+/** Redis's own `tcp-keepalive`. */
+const KEEP_ALIVE_MS = 300_000;
+const TLS_HANDSHAKE_MS = 10_000;
+
+/** TLS towards clients. The files are PEM. */
+export interface ListenTls {
+  readonly cert: Buffer;
+  readonly key: Buffer;
+  /** When given, a client must show a certificate that this authority signed. */
+  readonly clientCa?: Buffer | undefined;
+}
+
+/** Accepts clients. */
+export class Server implements ClientHooks {
+  private readonly listener: NetServer;
+  private readonly clients = new Set<Client>();
+  /** Every socket, also those that are still in their TLS handshake or being turned away. */
+  private readonly sockets = new Set<Socket>();
+  private lastId = 0;
+  private closing = false;
+  private onEmpty: (() => void) | undefined;
+
+  constructor(
+    private readonly services: Services,
+    tls: ListenTls | undefined,
+    readonly admit: () => Promise<void>,
+  ) {
+    const options = {
+      allowHalfOpen: true,
+      noDelay: true,
+      keepAlive: true,
+      keepAliveInitialDelay: KEEP_ALIVE_MS,
+    };
+    const accept = (socket: Socket): void => this.accept(socket);
+    if (tls === undefined) {
+      this.listener = createServer(options, accept);
+    } else {
+      const { cert, key, clientCa: ca } = tls;
+      const secure = { cert, key, ca, requestCert: ca !== undefined, handshakeTimeout: TLS_HANDSHAKE_MS };
+      this.listener = createTlsServer({ ...options, ...secure }, accept).on(
+        'tlsClientError',
+        (problem, socket) => {
+          services.log.debug({ problem: messageOf(problem) }, 'a TLS handshake failed');
+          socket.destroy();
+        },
+      );
+    }
+    // Room for those that are told that there is none. Any more are dropped unanswered.
+    this.listener.maxConnections = 2 * services.limits.maxClients + 1000;
+    this.listener.on('connection', (socket) => {
+      this.sockets.add(socket);
+      socket.on('close', () => this.sockets.delete(socket));
+    });
+  }
+
+  async listen(address: ListenAddress): Promise<ListenAddress> {
+    const bound = await listen(this.listener, address);
+    this.listener.on('error', (problem) =>
+      this.services.log.error({ problem: messageOf(problem) }, 'cannot accept a client'),
+    );
+    return bound;
+  }
+
+  closed(client: Client): void {
+    this.clients.delete(client);
+    if (this.clients.size === 0) this.onEmpty?.();
+  }
+
+  /** Stops accepting, and gives the commands already received until the deadline to be answered. */
+  async close(deadlineMs: number): Promise<void> {
+    this.closing = true;
+    this.listener.close();
+    const empty = new Promise<void>((resolve) => {
+      this.onEmpty = resolve;
+    });
+    for (const client of this.clients) client.leave();
+    if (this.clients.size > 0) await atMost(deadlineMs, empty);
+    for (const client of this.clients) client.destroy();
+    for (const socket of this.sockets) socket.destroy();
+  }
+
+  private accept(socket: Socket): void {
+    if (this.closing) {
+      socket.destroy();
+    } else if (this.services.sessions.size >= this.services.limits.maxClients) {
+      socket.on('error', () => {}).resume();
+      socket.end(error('ERR max number of clients reached'), () =>
+        setTimeout(() => socket.destroy(), 100).unref(),
+      );
+    } else {
+      this.clients.add(new Client(++this.lastId, socket, this.services, this));
+    }
+  }
+}

@@ -1,0 +1,32 @@
+import type { Logger } from 'pino';
+import type { Lanes } from '../backend/lanes.js';
+import type { Pool } from '../backend/pool.js';
+import type { Login } from '../backend/profile.js';
+import type { ServerAccess } from '../common/access.js';
+import type { Router } from '../routing/router.js';
+import type { Sentinels } from '../topology/sentinels.js';
+import type { Budget } from './budget.js';
+import type { CommandSource } from './command-source.js';
+import type { Doorman } from './doorman.js';
+import type { Limits } from './limits.js';
+import type { Scripts } from './scripts.js';
+import type { Session } from './session.js';
+
+/** What all the clients of one proxy share. */
+export interface Services {
+  readonly router: Router;
+  readonly commands: CommandSource;
+  readonly lanes: Lanes;
+  readonly pool: Pool;
+  readonly scripts: Scripts;
+  readonly doorman: Doorman;
+  readonly budget: Budget;
+  readonly sentinels: Sentinels;
+  readonly sentinelAccess: ServerAccess;
+  /** What clients run as before they send AUTH. Undefined unless they are trusted with the proxy's own. */
+  readonly defaultLogin: Login | undefined;
+  /** The connected clients, by id. */
+  readonly sessions: Map<number, Session>;
+  readonly limits: Limits;
+  readonly log: Logger;
+}

@@ -1,0 +1,244 @@
+import { type Call, REPEATABLE } from '../backend/call.js';
+import type { Channel } from '../backend/channel.js';
+import type { Lane, SharedLane } from '../backend/lanes.js';
+import type { Profile } from '../backend/profile.js';
+import type { Command, CommandSpec } from '../commands/spec.js';
+import { messageOf } from '../common/errors.js';
+import { EMPTY } from '../resp/bytes.js';
+import { error, type Protocol, ReplyError } from '../resp/encode.js';
+import type { RequestFrame } from '../resp/request-frame.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { BlockedCall } from './blocked-call.js';
+import { DispatchQueue } from './dispatch-queue.js';
+import type { Subscriptions } from './local/subscriptions.js';
+import type { Tracking } from './local/tracking.js';
+import type { Presence } from './presence.js';
+import { ReplyQueue, type ReplyQueueOwner } from './reply-queue.js';
+import type { Services } from './services.js';
+import type { Transaction } from './transaction/transaction.js';
+import type { Watch } from './transaction/watch.js';
+
+/** What a session needs of its client's connection. */
+export interface Peer {
+  readonly address: string;
+  readonly localAddress: string;
+  readonly localPort: number;
+  readonly isUnixSocket: boolean;
+  /** The client has closed its side, or is gone. */
+  readonly hasLeft: boolean;
+  readonly inputSize: number;
+  readonly outputSize: number;
+  /** Has replies written and more commands taken, at the end of this turn. */
+  wake(): void;
+  push(frame: Buffer): void;
+  /** Takes no more commands, and closes once those under way are answered. */
+  finish(): void;
+  destroy(): void;
+}
+
+/** Runs a command that the proxy answers itself. Every earlier command has been answered, and later ones wait. */
+export type Handler = (session: Session, command: Command, slot: Call) => Buffer | Promise<Buffer>;
+
+/** All that Redis would know of one client. */
+export class Session implements ReplyQueueOwner {
+  readonly replies: ReplyQueue = new ReplyQueue(this);
+  readonly order: DispatchQueue;
+  readonly createdAt = Date.now();
+  lastActiveAt = this.createdAt;
+  lastCommand: CommandSpec | undefined = undefined;
+
+  shared: SharedLane;
+  /** Where commands go now. It may change only while none is under way. */
+  lane: Lane;
+  /** No more commands are taken until the one in hand is done. */
+  busy = false;
+  authenticated = false;
+
+  name = '';
+  libraryName = '';
+  libraryVersion = '';
+  noEvict = false;
+  replyMode: 'on' | 'off' | 'skip' = 'on';
+
+  transaction: Transaction | undefined = undefined;
+  watch: Watch | undefined = undefined;
+  subscriptions: Subscriptions | undefined = undefined;
+  tracking: Tracking | undefined = undefined;
+  monitor: Presence | undefined = undefined;
+  blocked: readonly BlockedCall[] = [];
+  lastPublish: Call | undefined = undefined;
+
+  /** A bit for each bucket written to, for WAIT. Buckets may share a bit, which only makes WAIT ask more. */
+  written = 0;
+  /** When the first write since the last WAIT was sent, or 0. */
+  writtenAt = 0;
+
+  constructor(
+    readonly id: number,
+    readonly peer: Peer,
+    readonly services: Services,
+  ) {
+    this.order = new DispatchQueue(services.router);
+    this.shared = services.lanes.acquire(this.initialProfile);
+    this.lane = this.shared;
+  }
+
+  get initialProfile(): Profile {
+    return { login: this.services.defaultLogin, protocol: 2, db: 0 };
+  }
+
+  get profile(): Profile {
+    return this.shared.profile;
+  }
+
+  get protocol(): Protocol {
+    return this.shared.profile.protocol;
+  }
+
+  /** Nothing about the session changes how an ordinary command is run. */
+  get plain(): boolean {
+    return (
+      this.authenticated &&
+      this.transaction === undefined &&
+      this.subscriptions === undefined &&
+      this.tracking === undefined &&
+      this.replyMode === 'on'
+    );
+  }
+
+  /** The size of what the client has asked the proxy to remember. */
+  get stateSize(): number {
+    return (this.transaction?.bytes ?? 0) + (this.watch?.bytes ?? 0) + (this.subscriptions?.bytes ?? 0);
+  }
+
+  /** The place for a command's reply. It holds the command too, ready to be sent. */
+  open(frame: RequestFrame, flags = 0): Call {
+    const slot = this.replies.open(frame.buffer, frame.start, frame.end, flags);
+    slot.muted = this.replyMode !== 'on';
+    if (this.replyMode === 'skip') this.replyMode = 'on';
+    return slot;
+  }
+
+  /** A place for a reply that answers no command. */
+  openEmpty(): Call {
+    return this.replies.open(EMPTY, 0, 0, 0);
+  }
+
+  send(bucket: Bucket, call: Call, channel: Channel = this.lane.channel(bucket)): void {
+    if (!(call.flags & REPEATABLE)) this.noteWrite(bucket);
+    if (this.tracking !== undefined) this.tracking.mark(call);
+    call.origin = this.replies;
+    channel.send(call);
+  }
+
+  noteWrite(bucket: Bucket): void {
+    this.written |= bitOf(bucket);
+    if (this.writtenAt === 0) this.writtenAt = performance.now();
+  }
+
+  hasWritten(bucket: Bucket): boolean {
+    return (this.written & bitOf(bucket)) !== 0;
+  }
+
+  /** Runs a harmless command as this client, and gives the reply. */
+  async ask(bucket: Bucket, request: Buffer): Promise<Buffer> {
+    return this.replyOf(await this.lane.channel(bucket).ask(request, REPEATABLE));
+  }
+
+  /** The reply of a call that was sent for this client outside its reply queue. */
+  replyOf(call: Call): Buffer {
+    if (call.failure === 'denied') this.denied();
+    return call.replyBytes();
+  }
+
+  /** A channel that no other client uses. With tracking on it is the tracked one, so that reads on it count. */
+  borrow(bucket: Bucket): Channel {
+    return this.tracking?.channel(bucket) ?? this.services.pool.borrow(bucket, this.profile);
+  }
+
+  giveBack(channel: Channel): void {
+    if (!this.tracking?.owns(channel)) this.services.pool.giveBack(channel);
+  }
+
+  /** Takes no more commands until `work` is done. */
+  hold(work: () => Promise<void>): void {
+    this.busy = true;
+    void work()
+      .catch((problem: unknown) => this.crash(problem))
+      .finally(() => {
+        this.busy = false;
+        this.peer.wake();
+      });
+  }
+
+  /** Runs `work` alone: after every earlier command, and before any later one. Its result answers the slot. */
+  alone(slot: Call, work: () => Buffer | undefined | Promise<Buffer | undefined>): void {
+    this.hold(async () => {
+      await this.replies.whenFirst(slot);
+      try {
+        const reply = await work();
+        if (reply !== undefined) slot.answer(reply);
+      } catch (problem) {
+        slot.answer(this.errorReply(problem));
+      }
+    });
+  }
+
+  errorReply(problem: unknown): Buffer {
+    if (problem instanceof ReplyError) return error(problem.message);
+    this.services.log.error(
+      { client: this.id, stack: (problem as Error).stack },
+      'a command failed unexpectedly',
+    );
+    return error(`ERR keyferry failed: ${messageOf(problem)}`);
+  }
+
+  /** A fault of ours costs one client its connection, and not everyone theirs. */
+  crash(problem: unknown): void {
+    this.services.log.error(
+      { client: this.id, stack: (problem as Error).stack },
+      'closing a client after a fault',
+    );
+    this.peer.destroy();
+  }
+
+  /** Moves to a lane that the caller has acquired. No command may be under way. */
+  async switchTo(lane: SharedLane): Promise<void> {
+    this.services.lanes.release(this.shared);
+    this.shared = lane;
+    this.rest();
+    await Promise.all([
+      this.watch?.retune(),
+      this.tracking?.presence.retune(),
+      this.subscriptions?.presence.retune(),
+    ]);
+  }
+
+  /** Called when no command is under way. */
+  rest(): void {
+    this.lane = this.tracking ?? this.shared;
+    this.lastPublish = undefined;
+  }
+
+  wake(): void {
+    this.peer.wake();
+  }
+
+  /** Redis closes the connections of a deleted user. Without a login there is still AUTH to try. */
+  denied(): void {
+    if (this.profile.login === undefined) this.authenticated = false;
+    else this.peer.finish();
+  }
+
+  /** Ends everything that has a connection of its own. */
+  dropState(): void {
+    this.transaction?.drop();
+    this.watch?.end();
+    this.subscriptions?.end();
+    this.tracking?.end();
+    this.monitor?.close();
+    this.monitor = undefined;
+  }
+}
+
+const bitOf = (bucket: Bucket): number => 1 << (bucket.id % 30);

@@ -1,0 +1,111 @@
+/** Runs a command such as MGET as one command for each bucket that has some of its keys. */
+import { Call } from '../backend/call.js';
+import { wrongArity } from '../commands/errors.js';
+import type { Command } from '../commands/spec.js';
+import { ARRAY, copyBytes, LF } from '../resp/bytes.js';
+import { error } from '../resp/encode.js';
+import { ReplyScanner } from '../resp/reply-scanner.js';
+import { anyBucket } from '../routing/choose.js';
+import type { Homes } from '../routing/router.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { Session } from './session.js';
+import { merge } from './whole-server/merge.js';
+
+const scanner = new ReplyScanner();
+
+interface Part {
+  readonly bucket: Bucket;
+  /** The indexes of its keys in the command. */
+  readonly keys: number[];
+  reply: Buffer | undefined;
+  /** How far the reply has been copied out. */
+  position: number;
+}
+
+export function split(session: Session, command: Command, slot: Call): void {
+  const { spec, frame } = command;
+  if ((frame.count - 1) % spec.keyStep !== 0) {
+    slot.answer(error(wrongArity(spec.name)));
+    return;
+  }
+  const keys = spec.keys(frame);
+  const intent = spec.places || session.tracking !== undefined ? 'place' : 'read';
+  session.order.route(frame, keys, intent, (result) => {
+    try {
+      if (result instanceof Error) throw result;
+      sendParts(session, command, slot, partOfEachKey(session, keys, result));
+    } catch (problem) {
+      slot.answer(session.errorReply(problem));
+    }
+  });
+}
+
+function partOfEachKey(session: Session, keys: readonly number[], homes: Homes): Part[] {
+  // Any bucket can say that a key with no location is missing, so those go along with others.
+  const fallback = homes.find((home) => home !== undefined) ?? anyBucket(session.services.router);
+  const parts: Part[] = [];
+  return keys.map((key, i) => {
+    const bucket = homes[i] ?? fallback;
+    const part = parts[bucket.id] ?? { bucket, keys: [], reply: undefined, position: 0 };
+    parts[bucket.id] = part;
+    part.keys.push(key);
+    return part;
+  });
+}
+
+function sendParts(session: Session, command: Command, slot: Call, owners: readonly Part[]): void {
+  const parts = [...new Set(owners)];
+  if (parts.length === 1) {
+    session.send((parts[0] as Part).bucket, slot);
+    return;
+  }
+  let waiting = parts.length;
+  for (const part of parts) {
+    const call = Call.of([requestOf(command, part.keys)], slot.flags, () => {
+      part.reply = session.replyOf(call);
+      slot.begun = true;
+      if (--waiting === 0) slot.answer(mergeParts(command, parts, owners));
+    });
+    session.send(part.bucket, call);
+  }
+}
+
+/** The command with only these keys, cut from the bytes that the client sent. */
+function requestOf({ spec, frame }: Command, keys: readonly number[]): Buffer {
+  const { buffer } = frame;
+  const from = (key: number): number => frame.argEnd(key - 1) + 2;
+  const to = (key: number): number => frame.argEnd(key + spec.keyStep - 1) + 2;
+  const header = `*${1 + keys.length * spec.keyStep}\r\n$${spec.name.length}\r\n${spec.name}\r\n`;
+
+  const request = Buffer.allocUnsafe(keys.reduce((size, key) => size + to(key) - from(key), header.length));
+  let position = request.write(header, 'latin1');
+  for (const key of keys) position = copyBytes(buffer, from(key), to(key), request, position);
+  return request;
+}
+
+function mergeParts({ spec }: Command, parts: readonly Part[], owners: readonly Part[]): Buffer {
+  const replies = parts.map(({ reply }) => reply as Buffer);
+  if (spec.merge !== 'concatenate' || replies.some((reply) => reply[0] !== ARRAY))
+    return merge(spec.merge, replies);
+
+  // One element for each key, put back in the order of the keys.
+  const header = `*${owners.length}\r\n`;
+  let size = header.length;
+  for (const part of parts) {
+    part.position = (part.reply as Buffer).indexOf(LF) + 1;
+    size += (part.reply as Buffer).length - part.position;
+  }
+  const merged = Buffer.allocUnsafe(size);
+  let position = merged.write(header, 'latin1');
+  for (const part of owners) {
+    const reply = part.reply as Buffer;
+    const end = scanner.scan(reply, part.position, reply.length);
+    if (end < 0) {
+      scanner.reset();
+      return error(`ERR a bucket's reply to '${spec.name}' does not have one element for each key`);
+    }
+    position = copyBytes(reply, part.position, end, merged, position);
+    part.position = end;
+  }
+  return merged.subarray(0, position);
+}

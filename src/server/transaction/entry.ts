@@ -1,0 +1,68 @@
+/** One command of a transaction, and how its result is made. */
+import type { Call } from '../../backend/call.js';
+import type { Command } from '../../commands/spec.js';
+import { error, simple } from '../../resp/encode.js';
+import { elementsOf, isError } from '../../resp/frames.js';
+import type { Bucket } from '../../topology/bucket.js';
+import { handlerFor } from '../local/handlers.js';
+import type { Session } from '../session.js';
+import { type Plan, planFor, runPlan } from '../whole-server/plan.js';
+
+export const QUEUED: Buffer = simple('QUEUED');
+
+export interface Entry {
+  readonly command: Command;
+  /** The place for QUEUED. */
+  readonly slot: Call;
+  /** It is part of the transaction that Redis runs. */
+  sent: boolean;
+  plan: Plan | undefined;
+}
+
+/** Local commands that Redis can run inside a transaction as they are. */
+const SENT_ANYWAY = /^(select|wait|waitaof)$/;
+
+/** What Redis should queue for this entry when the transaction runs on `bucket`, if anything. */
+export function requestFor(session: Session, entry: Entry, bucket: Bucket): Buffer | undefined {
+  const { spec, frame } = entry.command;
+  if (spec.route === 'local' && !SENT_ANYWAY.test(spec.name)) return undefined;
+  if (spec.route !== 'everywhere') return frame.bytes();
+  entry.plan = planFor(session, entry.command);
+  return entry.plan.requests.get(bucket);
+}
+
+/** The database that the connection is in after Redis has run the entries. */
+export function selectedBy(entries: readonly Entry[], execReply: Buffer): number | undefined {
+  if (!entries.some(({ command }) => command.spec.name === 'select')) return undefined;
+  const results = elementsOf(execReply);
+  const last = entries
+    .filter(({ sent }) => sent)
+    .findLast(({ command }, i) => command.spec.name === 'select' && !isError(results[i] as Buffer));
+  return last && Number(last.command.frame.text(1));
+}
+
+/**
+ * The entry's element in the reply to EXEC, from `own`, which is what the transaction's bucket gave. Whatever
+ * concerns other buckets or the client's connection is done now, in the entries' order.
+ */
+export async function resultOf(
+  session: Session,
+  entry: Entry,
+  bucket: Bucket,
+  own: Buffer | undefined,
+): Promise<Buffer> {
+  const { command, plan, slot } = entry;
+  const { spec, frame } = command;
+  if (plan !== undefined) return runPlan(session, command, plan, own && { bucket, reply: own });
+  if (own !== undefined) {
+    if (spec.name === 'select' && !isError(own)) {
+      await session.switchTo(
+        session.services.lanes.acquire({ ...session.profile, db: Number(frame.text(1)) }),
+      );
+    }
+    return own;
+  }
+  if (spec.name === 'monitor') return error("ERR MONITOR isn't allowed for DENY BLOCKING client");
+  if (spec.name === 'ssubscribe') return error("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client");
+  return handlerFor(spec)(session, command, slot);
+}

@@ -1,0 +1,59 @@
+import { Call, REPEATABLE } from '../../backend/call.js';
+import type { Channel } from '../../backend/channel.js';
+import type { Connection } from '../../backend/connection.js';
+import { request } from '../../resp/encode.js';
+import type { Bucket } from '../../topology/bucket.js';
+import type { Session } from '../session.js';
+
+export const MULTI: Buffer = request(['MULTI']);
+export const EXEC: Buffer = request(['EXEC']);
+const DISCARD = request(['DISCARD']);
+
+/**
+ * A dedicated connection inside MULTI. Nothing meant for it is ever written to another connection, where it
+ * would run at once.
+ */
+export class Stage {
+  readonly channel: Channel;
+  connection: Connection | undefined;
+  /** How many of the transaction's commands it has been through. */
+  count = 0;
+
+  constructor(
+    private readonly session: Session,
+    readonly bucket: Bucket,
+  ) {
+    this.channel = session.watch?.channel(bucket) ?? session.borrow(bucket);
+  }
+
+  get intact(): boolean {
+    return this.connection !== undefined && this.connection === this.channel.connection;
+  }
+
+  open(): Promise<Call> {
+    const [call, settled] = Call.awaited([MULTI], REPEATABLE);
+    call.beforeWrite = (connection) => {
+      this.connection = connection;
+    };
+    this.session.send(this.bucket, call, this.channel);
+    return settled;
+  }
+
+  /** `adjust` may add to the call before it is sent. */
+  send(requests: readonly Buffer[], adjust: (call: Call) => void): Promise<Call> {
+    const [call, settled] = Call.awaited(requests, requests.at(-1) === EXEC ? 0 : REPEATABLE);
+    adjust(call);
+    call.onlyOn(this.connection as Connection);
+    this.channel.send(call);
+    return settled;
+  }
+
+  /** Ends the MULTI, if it is still open, and with it the connection's WATCH. */
+  async leave(stillOpen: boolean): Promise<void> {
+    const { session, bucket, channel } = this;
+    if (session.watch?.channel(bucket) === channel) session.watch.forget(bucket);
+    const tracked = session.tracking?.owns(channel);
+    if (stillOpen && this.intact) await channel.amend([DISCARD]);
+    if (!tracked) session.services.pool.giveBack(channel);
+  }
+}

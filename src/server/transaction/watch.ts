@@ -1,0 +1,125 @@
+import { Call, REPEATABLE } from '../../backend/call.js';
+import type { Channel } from '../../backend/channel.js';
+import type { Connection } from '../../backend/connection.js';
+import { OK, request } from '../../resp/encode.js';
+import { isError } from '../../resp/frames.js';
+import { firstBucket, locate } from '../../routing/choose.js';
+import type { Bucket } from '../../topology/bucket.js';
+import type { Handler, Session } from '../session.js';
+
+const UNWATCH = request(['UNWATCH']);
+/** What a watched key costs beyond its bytes. */
+const KEY_OVERHEAD = 64;
+
+interface Post {
+  readonly channel: Channel;
+  /** The connection that the first WATCH went to. */
+  connection: Connection | undefined;
+}
+
+/**
+ * A client's watched keys. A key with no location is watched on every bucket, so that it can still be placed
+ * beside the keys of the transaction.
+ */
+export class Watch {
+  bytes = 0;
+  private readonly names = new Set<string>();
+  private readonly posts = new Map<Bucket, Post>();
+  /** The buckets on which every key is watched. */
+  private covered: Set<Bucket> | undefined;
+
+  constructor(private readonly session: Session) {}
+
+  get keys(): Buffer[] {
+    return [...this.names].map((name) => Buffer.from(name, 'latin1'));
+  }
+
+  channel(bucket: Bucket): Channel | undefined {
+    return this.posts.get(bucket)?.channel;
+  }
+
+  /** Whether an EXEC on this connection would notice a change to any of the keys. */
+  holds(bucket: Bucket, connection: Connection): boolean {
+    return this.covered?.has(bucket) === true && this.posts.get(bucket)?.connection === connection;
+  }
+
+  async add(keys: readonly Buffer[]): Promise<Buffer> {
+    const { router } = this.session.services;
+    const homes = await locate(router, keys, 'read');
+    const up = router.buckets.filter((bucket) => bucket.available);
+    const everywhere = up.length > 0 ? up : [firstBucket(router)];
+    const places = homes.map((home) => (home === undefined ? everywhere : [home]));
+
+    const buckets = [...new Set(places.flat())];
+    const replies = await Promise.all(
+      buckets.map((bucket) =>
+        this.post(
+          bucket,
+          keys.filter((_, i) => places[i]?.includes(bucket)),
+        ),
+      ),
+    );
+    const refusal = replies.find(isError);
+    if (refusal !== undefined) return refusal;
+
+    const complete = buckets.filter((bucket) => places.every((place) => place.includes(bucket)));
+    this.covered = new Set(complete.filter((bucket) => this.covered?.has(bucket) ?? true));
+    for (const name of keys.map((key) => key.toString('latin1'))) {
+      if (!this.names.has(name)) this.bytes += name.length + KEY_OVERHEAD;
+      this.names.add(name);
+    }
+    return OK;
+  }
+
+  async retune(): Promise<void> {
+    await Promise.all([...this.posts.values()].map(({ channel }) => channel.retune(this.session.profile)));
+  }
+
+  /** The bucket's connection has stopped watching, and is the caller's to give back. */
+  forget(bucket: Bucket): void {
+    this.posts.delete(bucket);
+    this.covered?.delete(bucket);
+  }
+
+  /** Stops watching on the channels that fail the test, which makes a transaction there abort. */
+  leaveUnless(keep: (channel: Channel) => boolean): void {
+    for (const [bucket, { channel }] of this.posts) {
+      if (keep(channel)) continue;
+      this.forget(bucket);
+      const tracked = this.session.tracking?.owns(channel);
+      void channel.amend([UNWATCH]).then(() => tracked || this.session.services.pool.giveBack(channel));
+    }
+  }
+
+  end(): void {
+    this.leaveUnless(() => false);
+    this.session.watch = undefined;
+  }
+
+  private async post(bucket: Bucket, keys: readonly Buffer[]): Promise<Buffer> {
+    const post = this.posts.get(bucket) ?? { channel: this.session.borrow(bucket), connection: undefined };
+    this.posts.set(bucket, post);
+    const isFirst = post.connection === undefined;
+    const [call, settled] = Call.awaited([request(['WATCH', ...keys])], REPEATABLE);
+    call.beforeWrite = (connection) => {
+      if (isFirst) post.connection = connection;
+    };
+    post.channel.send(call);
+    return this.session.replyOf(await settled);
+  }
+}
+
+export const watch: Handler = async (session, { frame }) => {
+  session.watch ??= new Watch(session);
+  const state = session.watch;
+  try {
+    return await state.add(frame.args(1));
+  } finally {
+    if (state.bytes === 0) state.end();
+  }
+};
+
+export const unwatch: Handler = (session) => {
+  session.watch?.end();
+  return OK;
+};

@@ -1,0 +1,78 @@
+/** Runs a command that is about the whole server on every bucket. */
+import { Call, REPEATABLE } from '../../backend/call.js';
+import type { Command } from '../../commands/spec.js';
+import { isError } from '../../resp/frames.js';
+import type { Bucket } from '../../topology/bucket.js';
+import type { Session } from '../session.js';
+import { infoPlan } from './info.js';
+import { merge } from './merge.js';
+import { scanPlan } from './scan.js';
+import { SPECIAL_MERGES } from './statistics.js';
+
+/** What to send to which bucket, and how to make one reply of theirs, which are given in the same order. */
+export interface Plan {
+  readonly requests: ReadonlyMap<Bucket, Buffer>;
+  finish(replies: readonly Buffer[]): Buffer;
+}
+
+/** These end a wait, so they must not queue on a shared connection behind what is waiting. */
+const URGENT = /^(script\|kill|function\|(kill|stats)|client\|unpause)$/;
+
+export function planFor(session: Session, command: Command): Plan {
+  const { spec, frame } = command;
+  const { router } = session.services;
+  if (spec.name === 'info') return infoPlan(session, command);
+  if (router.buckets.length === 0) throw router.noBucket;
+  if (spec.name === 'scan') return scanPlan(router, command);
+
+  const special = SPECIAL_MERGES[spec.name];
+  return {
+    requests: new Map(router.buckets.map((bucket) => [bucket, frame.bytes()])),
+    finish: (replies) =>
+      special === undefined || replies.length === 1 || replies.some(isError)
+        ? merge(spec.merge, replies)
+        : special(replies, command),
+  };
+}
+
+async function ask(session: Session, command: Command, bucket: Bucket, request: Buffer): Promise<Buffer> {
+  const { pool, scripts } = session.services;
+  const [call, settled] = Call.awaited([request], command.spec.repeatable ? REPEATABLE : 0);
+  scripts.accompany(call, [command]);
+  // A Redis that is busy with a script refuses SELECT.
+  const own = URGENT.test(command.spec.name) ? pool.borrow(bucket, { ...session.profile, db: 0 }) : undefined;
+  session.send(bucket, call, own);
+  await settled;
+  if (own !== undefined) pool.giveBack(own);
+  return session.replyOf(call);
+}
+
+/** `done` is the reply of a bucket that has run the command already, inside a transaction. */
+export async function runPlan(
+  session: Session,
+  command: Command,
+  plan: Plan,
+  done?: { readonly bucket: Bucket; readonly reply: Buffer },
+): Promise<Buffer> {
+  const replies = await Promise.all(
+    [...plan.requests].map(([bucket, request]) =>
+      bucket === done?.bucket ? done.reply : ask(session, command, bucket, request),
+    ),
+  );
+  const reply = plan.finish(replies);
+  if (!isError(reply)) await takeNote(session, command);
+  return reply;
+}
+
+/** Keeps up with commands that change what the proxy remembers of Redis. */
+async function takeNote({ services }: Session, { spec, frame }: Command): Promise<void> {
+  if (spec.name === 'script|load') services.scripts.add(frame.arg(2));
+  else if (spec.name === 'script|flush') services.scripts.clear();
+  else if (spec.name.startsWith('module|')) await services.commands.load();
+}
+
+export async function runEverywhere(session: Session, command: Command): Promise<Buffer> {
+  // Each client library sends INFO when it connects, and the list of buckets is never more than a second old.
+  if (command.spec.name !== 'info') await session.services.router.refresh();
+  return runPlan(session, command, planFor(session, command));
+}

@@ -1,0 +1,224 @@
+import type { Logger } from 'pino';
+import type { Upstream, UpstreamListener } from '../backend/upstream.js';
+import type { ServerAccess } from '../common/access.js';
+import { type Address, formatAddress, sameAddress } from '../common/address.js';
+import { quote } from '../common/quote.js';
+import { atMost } from '../common/wait.js';
+import { ReplyError } from '../resp/encode.js';
+import { MasterProbe, type NodeIdentity } from './master-probe.js';
+import type { MasterView } from './sentinels.js';
+
+/** Subscriptions and scripts get this head start at a new master, before the waiting commands go to it. */
+const PREPARE_MS = 40;
+/** What a waiting command costs beyond its bytes. */
+const CALL_OVERHEAD = 200;
+
+export interface BucketOptions {
+  readonly access: ServerAccess;
+  readonly waitMs: number;
+  readonly maxHeldBytes: number;
+  readonly log: Logger;
+}
+
+/**
+ * One bucket's master, as Sentinel names it and the probe allows.
+ *
+ * The bucket is available, or its commands wait. All that wait share one deadline, counted from the start of
+ * the outage, and after it commands fail at once: a client with one connection could otherwise reach the healthy
+ * buckets only between ten-second waits.
+ */
+export class Bucket implements Upstream {
+  master: Address | undefined = undefined;
+  available = false;
+  failure: string | undefined = undefined;
+  generation = 0;
+  term = 0;
+  handedOver = false;
+  /** When the master was last replaced or found unfit, on the clock of `performance.now`. */
+  disturbedAt = 0;
+
+  private view: MasterView = {
+    claim: undefined,
+    failingOver: false,
+    disowned: false,
+    settled: false,
+    problem: 'not asked yet',
+  };
+  private probe: MasterProbe | undefined;
+  private readonly listeners = new Set<UpstreamListener>();
+  /** The term for which listeners are preparing, and the one for which they have. */
+  private preparingTerm = -1;
+  private preparedTerm = -1;
+  private outageStart = 0;
+  private deadline: NodeJS.Timeout | undefined;
+  private expired = false;
+  private heldBytes = 0;
+  private closed = false;
+
+  constructor(
+    readonly id: number,
+    readonly name: string,
+    private readonly options: BucketOptions,
+  ) {
+    this.beginOutage();
+  }
+
+  get epoch(): number {
+    return this.view.claim?.epoch ?? 0;
+  }
+
+  /** Sentinel no longer has a master of this name. */
+  get disowned(): boolean {
+    return this.view.disowned;
+  }
+
+  get identity(): NodeIdentity | undefined {
+    return this.probe?.identity;
+  }
+
+  get followers(): readonly Address[] {
+    return this.probe?.followers ?? [];
+  }
+
+  /** Why the bucket is not available. */
+  get problem(): string {
+    if (this.closed) return 'the proxy is shutting down';
+    if (this.probe === undefined) return this.view.problem;
+    if (this.view.failingOver) return 'a failover is under way';
+    return `${formatAddress(this.probe.address)}: ${this.probe.problem || 'connecting'}`;
+  }
+
+  /** Takes the Sentinels' latest word. */
+  apply(view: MasterView): void {
+    const address = view.claim?.address;
+    this.view = view;
+    if (!sameAddress(address, this.master)) this.switchTo(address);
+    else this.update();
+  }
+
+  hold(bytes: number): string | undefined {
+    if (this.failure !== undefined) return this.failure;
+    if (this.heldBytes + bytes + CALL_OVERHEAD > this.options.maxHeldBytes) {
+      return `${this.describe()}, and its failover-buffer is full`;
+    }
+    this.heldBytes += bytes + CALL_OVERHEAD;
+    return undefined;
+  }
+
+  async verify(): Promise<void> {
+    await this.probe?.verify();
+  }
+
+  watch(listener: UpstreamListener): void {
+    this.listeners.add(listener);
+  }
+
+  unwatch(listener: UpstreamListener): void {
+    this.listeners.delete(listener);
+  }
+
+  /** Waits as a command would, and fails as it would. */
+  whenAvailable(): Promise<Address> {
+    return new Promise((resolve, reject) => {
+      const listener: UpstreamListener = {
+        upstreamChanged: () => {
+          if (this.available) resolve(this.master as Address);
+          else if (this.failure !== undefined) reject(new ReplyError(this.failure));
+          else return;
+          this.unwatch(listener);
+        },
+      };
+      this.watch(listener);
+      listener.upstreamChanged();
+    });
+  }
+
+  close(): void {
+    this.closed = true;
+    this.probe?.close();
+    this.update();
+    clearTimeout(this.deadline);
+  }
+
+  private switchTo(address: Address | undefined): void {
+    const { access, log } = this.options;
+    const from = this.master && formatAddress(this.master);
+    const fields = { bucket: this.name, from, to: address && formatAddress(address), epoch: this.epoch };
+    if (from === undefined) log.debug(fields, 'found the master');
+    else
+      log.warn(
+        fields,
+        address === undefined ? 'Sentinel no longer monitors the bucket' : 'the master changed',
+      );
+
+    this.handedOver = this.probe?.health === 'fit' || this.probe?.health === 'unfit';
+    this.probe?.close();
+    this.probe = address && new MasterProbe(address, access, () => this.healthChanged());
+    this.master = address;
+    this.generation++;
+    this.disturb();
+    this.update(true);
+  }
+
+  private healthChanged(): void {
+    if (this.probe?.health === 'unfit') this.disturb();
+    this.update();
+  }
+
+  private disturb(): void {
+    this.term++;
+    this.disturbedAt = performance.now();
+  }
+
+  private update(switched = false): void {
+    const usable = this.probe?.health === 'fit' && !this.view.failingOver && !this.closed;
+    if (usable && this.preparingTerm !== this.term) void this.prepare();
+    const available = usable && this.preparedTerm === this.term;
+    if (available && !this.available) this.endOutage();
+    if (!available && this.available) this.beginOutage();
+
+    const hopeless = this.expired || this.view.disowned || this.closed;
+    const failure = !available && hopeless ? this.describe() : undefined;
+    if (!switched && available === this.available && failure === this.failure) return;
+    this.available = available;
+    this.failure = failure;
+    for (const listener of [...this.listeners]) listener.upstreamChanged();
+  }
+
+  private async prepare(): Promise<void> {
+    const { term } = this;
+    this.preparingTerm = term;
+    await atMost(PREPARE_MS, Promise.all([...this.listeners].map((listener) => listener.prepare?.())));
+    if (this.term !== term) return;
+    this.preparedTerm = term;
+    this.update();
+  }
+
+  private beginOutage(): void {
+    const { log, waitMs } = this.options;
+    if (this.closed) return;
+    if (this.available) log.warn({ bucket: this.name, problem: this.problem }, 'holding commands');
+    this.outageStart = performance.now();
+    this.deadline = setTimeout(() => {
+      this.expired = true;
+      log.error(
+        { bucket: this.name, problem: this.problem },
+        'no master in time; commands fail until there is one',
+      );
+      this.update();
+    }, waitMs);
+  }
+
+  private endOutage(): void {
+    const waitedMs = Math.round(performance.now() - this.outageStart);
+    const fields = { bucket: this.name, master: this.master && formatAddress(this.master), waitedMs };
+    this.options.log.info(fields, 'the master is available');
+    clearTimeout(this.deadline);
+    this.expired = false;
+    this.heldBytes = 0;
+  }
+
+  private describe(): string {
+    return `MASTERDOWN ${quote(this.name)} has no master (${this.problem})`;
+  }
+}

@@ -1,0 +1,61 @@
+import type { Redis } from 'ioredis';
+import type { UpstreamListener } from '../backend/upstream.js';
+import type { ServerAccess } from '../common/access.js';
+import type { Bucket } from './bucket.js';
+import { ControlClient, isReplyError } from './control-client.js';
+
+/** Failures in a row, with no outage to explain them, after which the work is given up. */
+const ATTEMPTS = 3;
+
+/** A control connection that follows a bucket's master. */
+export class MasterClient implements UpstreamListener {
+  private client: ControlClient | undefined;
+  private generation = 0;
+
+  constructor(
+    readonly bucket: Bucket,
+    private readonly access: ServerAccess,
+  ) {
+    bucket.watch(this);
+  }
+
+  /**
+   * Runs `work` on the master, waiting for one as commands do. If the master is lost or replaced meanwhile,
+   * the work is run again from the start, so it must be safe to repeat.
+   */
+  async run<T>(work: (redis: Redis) => Promise<T>): Promise<T> {
+    for (let failures = 0; ; ) {
+      while (!this.bucket.available) await this.bucket.whenAvailable();
+      const { term } = this.bucket;
+      try {
+        return await this.runOnce(work);
+      } catch (error) {
+        if (isReplyError(error) && !/READONLY|^LOADING|^UNBLOCKED/.test((error as Error).message))
+          throw error;
+        if (!isReplyError(error) && !this.client?.ended) throw error;
+        await this.bucket.verify();
+        if (this.bucket.available && this.bucket.term === term && ++failures === ATTEMPTS) throw error;
+      }
+    }
+  }
+
+  /** Runs `work` on the node that is master now, available or not, and never again. */
+  runOnce<T>(work: (redis: Redis) => Promise<T>): Promise<T> {
+    const { master, generation, problem } = this.bucket;
+    if (master === undefined) return Promise.reject(new Error(problem));
+    if (this.client === undefined || this.client.ended) {
+      this.client = new ControlClient(master, this.access);
+      this.generation = generation;
+    }
+    return this.client.run(work);
+  }
+
+  upstreamChanged(): void {
+    if (this.generation !== this.bucket.generation || this.bucket.failure !== undefined) this.client?.close();
+  }
+
+  close(): void {
+    this.bucket.unwatch(this);
+    this.client?.close();
+  }
+}

@@ -1,0 +1,117 @@
+import type { ServerAccess } from '../common/access.js';
+import type { Address } from '../common/address.js';
+import { messageOf } from '../common/errors.js';
+import { atMost, coalesced } from '../common/wait.js';
+import { ControlClient, infoField, isReplyError } from './control-client.js';
+
+const PROBE_MS = 250;
+/** While the node is unfit. Short, because waiting commands are released by the first probe that succeeds. */
+const RETRY_MS = 40;
+/** A node that is silent for this long gets no new commands, which keeps their outcome known if it is frozen. */
+const STALL_MS = 500;
+/** A connection that stays silent may be the only thing that is wrong, so another is tried. */
+const GIVE_UP_MS = 5000;
+
+export type Health = 'checking' | 'fit' | 'stalled' | 'unfit';
+
+type Role = [role: string, offset?: unknown, replicas?: [host: string, port: string, offset: string][]];
+
+/** What stays the same for as long as a Redis process runs. */
+export interface NodeIdentity {
+  readonly runId: string;
+  readonly version: string;
+}
+
+/**
+ * Keeps checking the node that Sentinel calls master. It can only veto: an old master that has come back claims
+ * the role too, so the claim proves nothing.
+ */
+export class MasterProbe {
+  health: Health = 'checking';
+  problem = 'not checked yet';
+  identity: NodeIdentity = { runId: '', version: '' };
+  /** The replicas that the node says are following it. */
+  followers: readonly Address[] = [];
+
+  private client: ControlClient | undefined;
+  private timer: NodeJS.Timeout | undefined;
+  private closed = false;
+  private readonly check = coalesced(() => this.probe());
+
+  constructor(
+    readonly address: Address,
+    private readonly access: ServerAccess,
+    private readonly onChange: () => void,
+  ) {
+    void this.check();
+  }
+
+  /** Resolves when `health` reflects a check that began after this call, or the node has stalled. */
+  async verify(): Promise<void> {
+    if (this.health !== 'stalled') await atMost(STALL_MS + RETRY_MS, this.check());
+  }
+
+  close(): void {
+    this.closed = true;
+    clearTimeout(this.timer);
+    this.client?.close();
+  }
+
+  private async probe(): Promise<void> {
+    clearTimeout(this.timer);
+    if (this.closed) return;
+    const stall = setTimeout(() => this.set('stalled', 'the master does not answer'), STALL_MS);
+    try {
+      const veto = await this.findVeto();
+      this.set(veto === undefined ? 'fit' : 'unfit', veto ?? '');
+    } catch (error) {
+      this.set('unfit', messageOf(error));
+    }
+    clearTimeout(stall);
+    if (!this.closed) this.timer = setTimeout(this.check, this.health === 'fit' ? PROBE_MS : RETRY_MS);
+  }
+
+  private async findVeto(): Promise<string | undefined> {
+    const fresh = this.client === undefined || this.client.ended;
+    const client = fresh ? this.connect() : (this.client as ControlClient);
+    // An error such as BUSY still shows that the node is alive.
+    const ask = <T>(...args: [string, ...string[]]): Promise<T | Error> =>
+      client.call<T>(...args).catch((error: Error) => (isReplyError(error) ? error : Promise.reject(error)));
+    const [ping, role, info] = await client.within(
+      GIVE_UP_MS,
+      Promise.all([
+        ask<string>('PING'),
+        ask<Role>('ROLE'),
+        fresh || this.identity.runId === '' ? ask<string>('INFO', 'server') : undefined,
+      ]),
+    );
+
+    if (typeof info === 'string') {
+      this.identity = {
+        runId: infoField(info, 'run_id') ?? '',
+        version: infoField(info, 'redis_version') ?? '',
+      };
+    }
+    if (ping instanceof Error && /^(LOADING|MASTERDOWN|NOAUTH)/.test(ping.message)) return ping.message;
+    if (role instanceof Error) return undefined;
+    if (role[0] !== 'master') return 'the node that Sentinel names is not a master';
+    this.followers = (role[2] ?? []).map(([host, port]) => ({ host, port: Number(port) }));
+    return undefined;
+  }
+
+  private connect(): ControlClient {
+    this.client = new ControlClient(this.address, this.access, (problem) => {
+      const wasFit = this.health === 'fit';
+      this.set('unfit', problem.message);
+      if (wasFit) void this.check();
+    });
+    return this.client;
+  }
+
+  private set(health: Health, problem: string): void {
+    if (this.closed || (health === this.health && problem === this.problem)) return;
+    this.health = health;
+    this.problem = problem;
+    this.onChange();
+  }
+}
