@@ -1,0 +1,105 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { createInterface } from 'node:readline';
+import { fileURLToPath } from 'node:url';
+import { pino } from 'pino';
+import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { formatAddress } from '../../src/common/address.js';
+import { startProxy } from '../../src/proxy.js';
+import { TestClient } from './client.js';
+import { until } from './poll.js';
+import { startTopology } from './topology.js';
+
+/** The built command line. `npm test` builds it first. */
+export const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
+
+export const BUCKETS = ['bucket-1', 'bucket-2', 'bucket-3'];
+
+/** Real servers, with proxies and clients on them. `stop` ends them all. */
+export class Rig {
+  private readonly endings = [];
+
+  private constructor(
+    readonly mode,
+    readonly buckets,
+    readonly topology,
+  ) {}
+
+  /** One Sentinel and no replicas, unless `options` for startTopology ask for more. */
+  static async start(mode, options = {}) {
+    const buckets = options.buckets ?? (mode === 'multi' ? BUCKETS : [BUCKETS[0]]);
+    const locator = mode === 'multi' ? 'locator' : undefined;
+    const quiet = options.replicas ? {} : { replicas: 0, sentinels: 1, downAfterMs: 30_000 };
+    return new Rig(mode, buckets, await startTopology({ buckets, locator, ...quiet, ...options }));
+  }
+
+  /** The flags that name the Sentinels. */
+  get sentinelFlags() {
+    return this.topology.sentinels.flatMap(({ address }) => ['--sentinel-addr', formatAddress(address)]);
+  }
+
+  /** The flags that put a proxy on a free port in front of these servers. */
+  get flags() {
+    const sharding =
+      this.mode === 'multi'
+        ? ['--mode', 'multi', '--bucket-name', this.buckets.join(',')]
+        : ['--single-bucket', this.buckets[0]];
+    return ['--listen-addr', '127.0.0.1:0', ...this.sentinelFlags, ...sharding];
+  }
+
+  /** A proxy in this process, ready to serve. `flags` are added to the rig's, or `instead` of them. */
+  async proxy(flags = [], { instead = false, ready = true } = {}) {
+    const logs = [];
+    const log = pino({ level: 'debug' }, { write: (line) => logs.push(JSON.parse(line)) });
+    const proxy = await startProxy(proxyOptionsFromArgs(instead ? flags : [...this.flags, ...flags], log));
+    this.endings.push(() => proxy.close(0));
+    if (ready) await proxy.ready;
+    return { ...proxy, logs, connect: (tls) => this.connect(proxy.address, tls) };
+  }
+
+  /** A proxy in a process of its own, for signals and memory. */
+  async proxyProcess(flags = [], { instead = false, ready = true, env = {} } = {}) {
+    const child = spawn(process.execPath, [MAIN, ...(instead ? flags : [...this.flags, ...flags])], {
+      env: { ...process.env, ...env },
+      stdio: ['ignore', 'pipe', 'inherit'],
+    });
+    const exited = once(child, 'exit');
+    this.endings.push(() => child.kill('SIGKILL') && exited);
+    const logs = [];
+    createInterface({ input: child.stdout }).on('line', (line) => logs.push(JSON.parse(line)));
+
+    const awaited = ready ? 'ready' : 'listening';
+    const line = await until(() => logs.find(({ msg }) => msg === awaited), {
+      what: `the proxy to be ${awaited}`,
+    });
+    const [, host, port] = /^\[?(.*?)\]?:(\d+)$/.exec(line.address) ?? [];
+    const address = port === undefined ? { path: line.address } : { host, port: Number(port) };
+    return { child, exited, address, logs, connect: (tls) => this.connect(address, tls) };
+  }
+
+  async connect(address, tls = undefined) {
+    const client = await TestClient.connect(address, tls);
+    this.endings.push(() => client.close());
+    return client;
+  }
+
+  /** Runs a command on the current master of a bucket, or of the locator, without a proxy. */
+  async direct(name, ...args) {
+    return (await this.topology.master(name)).call(...args);
+  }
+
+  /** Gives a shard key its location, as another proxy might have. */
+  place(shardKey, bucket) {
+    return this.direct('locator', 'SET', `loc:${shardKey}`, bucket);
+  }
+
+  /** Ends the proxies and clients, and leaves the servers running. */
+  async clear() {
+    for (const end of this.endings.splice(0).reverse()) await end();
+  }
+
+  async stop() {
+    await this.clear();
+    await this.topology.stop();
+  }
+}
