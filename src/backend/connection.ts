@@ -23,8 +23,10 @@ export interface ConnectionListener {
 /** Looks at a frame before it is taken for a reply. Returns true when it was sent unasked. */
 export type PushFilter = (frame: Buffer) => boolean;
 
+const preludeReaders = new WeakMap<Call, (reply: Buffer) => void>();
+
 /** Marks the calls that only serve the connection they are written to. They are never sent elsewhere. */
-export const PRELUDE: CallListener = { settled: () => {} };
+export const PRELUDE: CallListener = { settled: (call) => preludeReaders.get(call)?.(call.replyBytes()) };
 
 /** One socket to Redis: writes calls, and pairs the replies with them in order. */
 export class Connection {
@@ -71,9 +73,11 @@ export class Connection {
     this.unwritten ??= call;
   }
 
-  /** Queues a command that prepares this connection for the next call. Its reply is dropped. */
-  addPrelude(request: Buffer): void {
-    this.add(new Call(request, 0, request.length, REPEATABLE, PRELUDE));
+  /** Queues a command that prepares this connection for the next call. Only `read` sees its reply, if one comes. */
+  addPrelude(request: Buffer, read?: (reply: Buffer) => void): void {
+    const call = new Call(request, 0, request.length, REPEATABLE, PRELUDE);
+    if (read !== undefined) preludeReaders.set(call, read);
+    this.add(call);
   }
 
   write(): void {

@@ -1,13 +1,13 @@
 /** The list and sorted-set pops, XREAD and XREADGROUP. */
 import { REPEATABLE } from '../backend/call.js';
+import type { Connection } from '../backend/connection.js';
 import { optionsOf, XREAD_OPTIONS } from '../commands/keys.js';
 import type { Command } from '../commands/spec.js';
 import { EMPTY } from '../resp/bytes.js';
 import { type Bytes, request } from '../resp/encode.js';
 import { elementsOf, isError, textOf } from '../resp/frames.js';
 import { locate } from '../routing/choose.js';
-import type { Bucket } from '../topology/bucket.js';
-import { BlockedCall, block } from './blocked-call.js';
+import { type Attempt, BlockedCall, block } from './blocked-call.js';
 import { bucketFor, routingKeys } from './forward.js';
 import type { Session } from './session.js';
 
@@ -43,23 +43,21 @@ function withTimeLeft(command: Command, args: readonly Bytes[], elapsedMs: numbe
   return request(args.with(index, String(Math.max(Math.ceil(timeoutMs - elapsedMs), 2) / unitMs)));
 }
 
-/** The arguments with each `$` replaced by what it means now. At a new master it would skip what came between. */
-async function pinLatestIds(session: Session, bucket: Bucket, { spec, frame }: Command): Promise<Bytes[]> {
-  const args: Bytes[] = frame.args();
+/**
+ * Replaces each `$` in `args` by what it means now, for later attempts: at a new master it would skip what came
+ * between. The question goes just ahead of the XREAD, so that blocking is not delayed by a round trip.
+ */
+function pinLatestIds(connection: Connection, { spec, frame }: Command, args: Bytes[]): void {
   const keys = spec.name === 'xread' ? spec.keys(frame) : [];
-  await Promise.all(
-    keys.map(async (key) => {
-      if (frame.word(key + keys.length) !== '$') return;
-      const entries = await session.ask(
-        bucket,
-        request(['XREVRANGE', frame.arg(key), '+', '-', 'COUNT', '1']),
-      );
+  for (const key of keys) {
+    const id = key + keys.length;
+    if (args[id]?.toString() !== '$') continue;
+    connection.addPrelude(request(['XREVRANGE', frame.arg(key), '+', '-', 'COUNT', '1']), (entries) => {
       if (isError(entries)) return;
       const [latest] = elementsOf(entries);
-      args[key + keys.length] = latest === undefined ? '0-0' : textOf(elementsOf(latest)[0] as Buffer);
-    }),
-  );
-  return args;
+      args[id] = latest === undefined ? '0-0' : textOf(elementsOf(latest)[0] as Buffer);
+    });
+  }
 }
 
 export async function runBlocking(session: Session, command: Command): Promise<Buffer> {
@@ -67,14 +65,12 @@ export async function runBlocking(session: Session, command: Command): Promise<B
   const keys = routingKeys(router, command);
   // Even XREAD places its keys: it must wait where the write will come.
   const bucket = bucketFor(router, keys, await locate(router, keys, 'together'));
-  const args = await pinLatestIds(session, bucket, command);
+  const args: Bytes[] = command.frame.args();
 
-  const call = new BlockedCall(
-    session,
-    bucket,
-    command.spec.repeatable ? REPEATABLE : 0,
-    (_connection, elapsedMs, isFirst) =>
-      isFirst && elapsedMs < PROMPT_MS ? command.frame.bytes() : withTimeLeft(command, args, elapsedMs),
-  );
+  const attempt: Attempt = (connection, elapsedMs, isFirst) => {
+    pinLatestIds(connection, command, args);
+    return isFirst && elapsedMs < PROMPT_MS ? command.frame.bytes() : withTimeLeft(command, args, elapsedMs);
+  };
+  const call = new BlockedCall(session, bucket, command.spec.repeatable ? REPEATABLE : 0, attempt);
   return (await block(session, [call]))?.[0] ?? EMPTY;
 }
