@@ -1,5 +1,5 @@
 /** What the proxy must know about commands beyond what Redis's COMMAND reply says. */
-import { allOf, atIndex, counted, migrateKeys, range, sortKeys, streamKeys } from './keys.js';
+import { allOf, atIndex, counted, migrateKeys, radiusKeys, range, sortKeys, streamKeys } from './keys.js';
 import type { CommandSpec } from './spec.js';
 
 type Exception = Partial<Omit<CommandSpec, 'name' | 'arity' | 'subcommands' | 'onlyKey'>>;
@@ -56,6 +56,7 @@ const RULES: readonly (readonly [names: string, exception: Exception])[] = [
 
   // Redis's own key specifications for these are incomplete, or take an option's value for a keyword.
   ['sort sort_ro', { keys: sortKeys }],
+  ['georadius georadiusbymember', { keys: radiusKeys }],
   ['migrate', { keys: migrateKeys }],
   ['xread xreadgroup', { route: 'blocking', keys: streamKeys }],
 

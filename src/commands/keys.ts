@@ -72,10 +72,17 @@ export function* optionsOf(
 export const SORT_OPTIONS = { limit: 2, by: 1, get: 1, store: 1 } as const;
 export const XREAD_OPTIONS = { group: 2, count: 1, block: 1, claim: 1 } as const;
 
-export const sortKeys: KeyFinder = (frame) => {
-  const store = [...optionsOf(frame, 2, SORT_OPTIONS)].findLast(([option]) => option === 'store');
-  return store === undefined ? [1] : [1, store[1]];
-};
+/** The first argument, and the target of STORE or STOREDIST. When there are several, Redis uses the last. */
+function sourceAndStore(firstOption: number, values: Readonly<Record<string, number>>): KeyFinder {
+  return (frame) => {
+    const options = [...optionsOf(frame, firstOption, values)];
+    const store = options.findLast(([option]) => option === 'store' || option === 'storedist');
+    return store === undefined || store[1] >= frame.count ? [1] : [1, store[1]];
+  };
+}
+
+export const sortKeys: KeyFinder = sourceAndStore(2, SORT_OPTIONS);
+export const radiusKeys: KeyFinder = sourceAndStore(5, { count: 1, store: 1, storedist: 1 });
 
 function afterOption(keyword: string, first: number, values: Readonly<Record<string, number>>): Beginning {
   return (frame) => {

@@ -1,5 +1,5 @@
 /** Looks inside complete replies without building values, so that their parts can be passed on as bytes. */
-import { BULK, CR, ERROR, MAP, NULL, VERBATIM } from './bytes.js';
+import { ARRAY, BULK, CR, ERROR, MAP, NULL, SET, VERBATIM } from './bytes.js';
 import { aggregate } from './encode.js';
 import { INCOMPLETE, ReplyScanner } from './reply-scanner.js';
 
@@ -45,6 +45,9 @@ export function isErrorWith(frame: Buffer, ...codes: readonly string[]): boolean
 export function isNil(frame: Buffer): boolean {
   return frame[0] === NULL || (frame.length === 5 && /^[$*]-1/.test(frame.toString('latin1')));
 }
+
+export const isAggregate = (frame: Buffer): boolean =>
+  (frame[0] === ARRAY || frame[0] === SET || frame[0] === MAP) && !isNil(frame);
 
 /** The names and values of a map, or of the flat array that stands for one in RESP2. */
 export function pairsOf(frame: Buffer): [name: Buffer, value: Buffer][] {

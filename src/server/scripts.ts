@@ -44,9 +44,7 @@ export class Scripts {
   accompany(call: Call, commands: readonly Command[]): void {
     const shas = commands.flatMap(shasNamedBy);
     if (shas.length > 0) this.loadBefore(call, shas);
-    for (const { spec, frame } of commands) {
-      if (spec.name === 'eval' || spec.name === 'eval_ro') this.learn(call, frame.arg(1));
-    }
+    for (const body of commands.flatMap(scriptBroughtBy)) this.learn(call, body);
   }
 
   /** Loads these scripts over a channel, for a command that will go to its bucket another way. */
@@ -61,20 +59,15 @@ export class Scripts {
     await settled;
   }
 
+  /** The scripts are chosen now, and not at the write: one that a later command brings is unknown to this one. */
   private loadBefore(call: Call, shas: readonly string[]): void {
+    const known = shas.flatMap((sha) => this.scripts.get(sha) ?? []);
     call.beforeWrite = (connection) => {
-      for (const load of this.loads(shas, connection)) connection.addPrelude(load);
+      for (const { body, loadedOn } of known) {
+        if (!loadedOn.has(connection)) connection.addPrelude(request(['SCRIPT', 'LOAD', body]));
+        loadedOn.add(connection);
+      }
     };
-  }
-
-  /** The SCRIPT LOAD commands for those of these scripts that the connection has not been sent. */
-  private loads(shas: readonly string[], connection: Connection): Buffer[] {
-    return shas.flatMap((sha) => {
-      const script = this.scripts.get(sha);
-      if (script === undefined || script.loadedOn.has(connection)) return [];
-      script.loadedOn.add(connection);
-      return [request(['SCRIPT', 'LOAD', script.body])];
-    });
   }
 
   /** Loads every script into a new master, for the clients of proxies that have not seen them. */
@@ -91,7 +84,7 @@ export class Scripts {
     const { listener } = call;
     call.listener = {
       settled: () => {
-        const refusals = ['NOPERM', 'NOAUTH', 'ERR Error compiling'];
+        const refusals = ['NOPERM', 'NOAUTH', 'EXECABORT', 'ERR Error compiling'];
         const refused =
           call.failure === 'denied' ||
           framesOf(call.replyBytes()).some((reply) => isErrorWith(reply, ...refusals));
@@ -110,6 +103,10 @@ export class Scripts {
     }
     return script;
   }
+}
+
+export function scriptBroughtBy({ spec, frame }: Command): Buffer[] {
+  return spec.name === 'eval' || spec.name === 'eval_ro' ? [frame.arg(1)] : [];
 }
 
 export function shasNamedBy({ spec, frame }: Command): string[] {

@@ -41,6 +41,8 @@ function parseSettings(session: Session, frame: RequestFrame): TrackingSettings 
 export const tracking: Handler = async (session, { frame }) => {
   const settings = parseSettings(session, frame);
   if (frame.word(2) === 'off') {
+    // The tracked connections close, and a WATCH on them can no longer vouch for its keys.
+    session.watch?.leaveUnless((channel) => !session.tracking?.owns(channel));
     session.tracking?.end();
     return OK;
   }

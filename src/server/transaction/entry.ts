@@ -31,6 +31,11 @@ export function requestFor(session: Session, entry: Entry, bucket: Bucket): Buff
   return entry.plan.requests.get(bucket);
 }
 
+/** What Redis gives for this entry is its whole result, and leaves the proxy nothing to do. */
+export function isFinishedByRedis({ sent, plan, command }: Entry): boolean {
+  return sent && plan === undefined && command.spec.name !== 'select';
+}
+
 /** The database that the connection is in after Redis has run the entries. */
 export function selectedBy(entries: readonly Entry[], execReply: Buffer): number | undefined {
   if (!entries.some(({ command }) => command.spec.name === 'select')) return undefined;

@@ -18,6 +18,8 @@ export class Stage {
   connection: Connection | undefined;
   /** How many of the transaction's commands it has been through. */
   count = 0;
+  /** Redis turned one of them away, so an EXEC here runs nothing. */
+  doomed = false;
 
   constructor(
     private readonly session: Session,
@@ -39,10 +41,8 @@ export class Stage {
     return settled;
   }
 
-  /** `adjust` may add to the call before it is sent. */
-  send(requests: readonly Buffer[], adjust: (call: Call) => void): Promise<Call> {
+  send(requests: readonly Buffer[]): Promise<Call> {
     const [call, settled] = Call.awaited(requests, requests.at(-1) === EXEC ? 0 : REPEATABLE);
-    adjust(call);
     call.onlyOn(this.connection as Connection);
     this.channel.send(call);
     return settled;

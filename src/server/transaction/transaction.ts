@@ -1,15 +1,14 @@
 import type { Call } from '../../backend/call.js';
 import type { Connection } from '../../backend/connection.js';
 import type { Command } from '../../commands/spec.js';
-import { ARRAY } from '../../resp/bytes.js';
 import { array, error, nilArray, OK, ReplyError } from '../../resp/encode.js';
-import { elementsOf, framesOf, isError, isErrorWith, isNil, textOf } from '../../resp/frames.js';
+import { elementsOf, framesOf, isAggregate, isError, isErrorWith, textOf } from '../../resp/frames.js';
 import { anyBucket, commonBucket, locate } from '../../routing/choose.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { bucketFor, intentOf, isPublishing, routingKeys } from '../forward.js';
-import { shasNamedBy } from '../scripts.js';
+import { scriptBroughtBy, shasNamedBy } from '../scripts.js';
 import type { Session } from '../session.js';
-import { type Entry, QUEUED, requestFor, resultOf, selectedBy } from './entry.js';
+import { type Entry, isFinishedByRedis, QUEUED, requestFor, resultOf, selectedBy } from './entry.js';
 import { fitsOneShot, runOneShot } from './one-shot.js';
 import { EXEC, Stage } from './stage.js';
 
@@ -97,6 +96,7 @@ export class Transaction {
     this.session.tracking?.spendCaching();
   }
 
+  /** Gets Redis's answers for the commands so far, without running them. */
   private async rehearse(): Promise<void> {
     if (this.opening.done && this.answered === this.entries.length) return;
     const { router } = this.session.services;
@@ -106,7 +106,8 @@ export class Transaction {
         const keys = this.keys(this.entries.slice(this.answered), !this.opening.done);
         this.home = (await locate(router, keys, 'read')).find((home) => home !== undefined);
       }
-      await this.advance(this.home ?? this.stage?.bucket ?? anyBucket(router), false);
+      const stage = await this.stageOn(this.home ?? this.stage?.bucket ?? anyBucket(router));
+      if (stage !== undefined) await this.sendEntries(stage, false);
     } catch (problem) {
       // Nothing has run. If the trouble lasts, EXEC reports it.
       if (!(problem instanceof ReplyError)) throw problem;
@@ -115,29 +116,40 @@ export class Transaction {
     if (this.refusal !== undefined) this.end();
   }
 
+  /** The reply to EXEC. */
   private async run(): Promise<Buffer> {
+    if (this.spoiled) return this.abort();
+    await this.afterEarlierCommands();
+    const bucket = await this.finalBucket();
+    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+      const reply = await this.tryOn(bucket);
+      if (reply !== undefined) return isAggregate(reply) ? this.complete(bucket, reply) : reply;
+    }
+    throw new ReplyError(
+      bucket.failure ?? 'ERR the connection to the bucket keeps breaking; the transaction did not run',
+    );
+  }
+
+  /** Where it is safe, Redis is asked: it may have a reason of its own to give, such as a busy script. */
+  private async abort(): Promise<Buffer> {
+    await this.rehearse();
+    const { stage } = this;
+    if (!stage?.doomed || !stage.intact) return EXECABORT;
+    const call = await stage.send([EXEC]);
+    await this.leaveStage(call.failure !== undefined);
+    return call.failure === undefined ? call.replyBytes() : EXECABORT;
+  }
+
+  /** Places the keys that have no location beside the others. */
+  private async finalBucket(): Promise<Bucket> {
     const { session, entries } = this;
     const { router } = session.services;
-    if (this.spoiled) {
-      await this.rehearse();
-      return EXECABORT;
-    }
-    await this.afterEarlierCommands();
     const keys = this.keys(entries, true);
     const places = session.watch !== undefined || entries.some(({ command }) => !command.spec.repeatable);
     const homes = await locate(router, keys, intentOf(session, places));
-    const bucket =
-      commonBucket(homes, (i) => keys[i] as Buffer) ?? this.stage?.bucket ?? bucketFor(router, keys, homes);
-
-    for (let attempt = 1; ; attempt++) {
-      const reply = await this.advance(bucket, true);
-      if (reply !== undefined)
-        return reply[0] === ARRAY && !isNil(reply) ? this.complete(bucket, reply) : reply;
-      if (attempt === ATTEMPTS)
-        throw new ReplyError(
-          bucket.failure ?? 'ERR the connection to the bucket keeps breaking; the transaction did not run',
-        );
-    }
+    return (
+      commonBucket(homes, (i) => keys[i] as Buffer) ?? this.stage?.bucket ?? bucketFor(router, keys, homes)
+    );
   }
 
   private async afterEarlierCommands(): Promise<void> {
@@ -150,54 +162,62 @@ export class Transaction {
     return withWatched && watch !== undefined ? [...watch.keys, ...keys] : keys;
   }
 
-  /**
-   * Has Redis queue, on `bucket`, all the entries that it has not yet, and run them if `exec`.
-   * Returns the reply to EXEC, or undefined when there was none and nothing ran.
-   */
-  private async advance(bucket: Bucket, exec: boolean): Promise<Buffer | undefined> {
+  /** Returns the reply to EXEC, or undefined when the connection was lost and nothing ran. */
+  private async tryOn(bucket: Bucket): Promise<Buffer | undefined> {
     const { session } = this;
+    // A connection inside MULTI would only queue SCRIPT LOAD, so the scripts go another way.
+    const shas = this.entries.flatMap(({ command }) => shasNamedBy(command));
+    await session.services.scripts.load(shas, session.shared.channel(bucket));
     const stage = await this.stageOn(bucket);
-    if (stage === undefined) return this.refusal && error('ERR EXEC without MULTI');
+    if (stage === undefined) return error('ERR EXEC without MULTI');
 
-    const entries = this.entries.slice(stage.count);
-    await this.prepare(bucket, entries);
-    const requests = entries.flatMap((entry) => {
-      const request = requestFor(session, entry, bucket);
-      entry.sent = request !== undefined;
-      return request ?? [];
-    });
-    const watchLost = session.watch?.holds(bucket, stage.connection as Connection) === false;
-    const sendsExec = exec && !watchLost && !this.spoiled;
-    if (sendsExec) requests.push(EXEC);
+    // A WATCH that went with its connection counts as broken. The commands still get their replies.
+    const watchHolds = session.watch?.holds(bucket, stage.connection as Connection) ?? true;
+    const call = await this.sendEntries(stage, watchHolds);
+    if (watchHolds && call?.failure !== 'unsent') session.noteWrite(bucket);
+    if (call?.failure !== undefined) return call.failure === 'unsent' ? undefined : call.replyBytes();
+    if (call === undefined || !watchHolds) return this.spoiled ? EXECABORT : nilArray(session.protocol);
 
-    const commands = entries.map(({ command }) => command);
-    const call =
-      requests.length > 0
-        ? await stage.send(requests, (it) => session.services.scripts.accompany(it, commands))
-        : undefined;
-    if (sendsExec && call?.failure !== 'unsent') session.noteWrite(bucket);
-    if (call?.failure !== undefined) {
-      const reply = session.replyOf(call);
-      await this.leaveStage(true);
-      return call.failure === 'unsent' ? undefined : reply;
-    }
-
-    stage.count = this.entries.length;
-    const replies = call === undefined ? [] : framesOf(call.replyBytes());
-    const reply = sendsExec ? replies.pop() : undefined;
-    for (const [i, { slot }] of entries.filter(({ sent }) => sent).entries()) {
-      this.spoiled ||= isError(replies[i] as Buffer);
-      if (!slot.done) slot.answer(replies[i] as Buffer);
-    }
-    if (reply === undefined)
-      return exec ? (this.spoiled ? EXECABORT : nilArray(session.protocol)) : undefined;
-
-    const db = reply[0] === ARRAY && !isNil(reply) ? selectedBy(this.entries, reply) : undefined;
+    const reply = framesOf(call.replyBytes()).at(-1) as Buffer;
+    const db = isAggregate(reply) ? selectedBy(this.entries, reply) : undefined;
     if (db !== undefined) stage.channel.profile = { ...stage.channel.profile, db };
     await this.leaveStage(false);
     return reply;
   }
 
+  /**
+   * Has Redis queue the entries that the stage has not seen, and passes on its answers.
+   * Returns the call, if there was anything to send. When it has failed, the stage is given up.
+   */
+  private async sendEntries(stage: Stage, withExec: boolean): Promise<Call | undefined> {
+    const { session } = this;
+    const entries = this.entries.slice(stage.count);
+    if (entries.some(({ command }) => command.spec.route === 'everywhere'))
+      await session.services.router.refresh();
+    const requests = entries.flatMap((entry) => {
+      const request = requestFor(session, entry, stage.bucket);
+      entry.sent = request !== undefined;
+      return request ?? [];
+    });
+    stage.count += entries.length;
+    if (withExec) requests.push(EXEC);
+    if (requests.length === 0) return undefined;
+
+    const call = await stage.send(requests);
+    const replies = framesOf(session.replyOf(call));
+    if (call.failure !== undefined) {
+      await this.leaveStage(true);
+      return call;
+    }
+    for (const [i, { slot }] of entries.filter(({ sent }) => sent).entries()) {
+      stage.doomed ||= isError(replies[i] as Buffer);
+      if (!slot.done) slot.answer(replies[i] as Buffer);
+    }
+    this.spoiled ||= stage.doomed;
+    return call;
+  }
+
+  /** Undefined when Redis does not allow this client MULTI. */
   private async stageOn(bucket: Bucket): Promise<Stage | undefined> {
     if (this.stage?.bucket === bucket && this.stage.intact) return this.stage;
     await this.leaveStage(true);
@@ -217,20 +237,12 @@ export class Transaction {
     return undefined;
   }
 
-  /** What the entries need that cannot be done on a connection inside MULTI. */
-  private async prepare(bucket: Bucket, entries: readonly Entry[]): Promise<void> {
-    const { router, scripts } = this.session.services;
-    if (entries.some(({ command }) => command.spec.route === 'everywhere')) await router.refresh();
-    const shas = entries.flatMap(({ command }) => shasNamedBy(command));
-    if (shas.length > 0) await scripts.load(shas, this.session.shared.channel(bucket));
-  }
-
+  /** Adds to Redis's reply the results of the entries that it could not run alone. */
   private async complete(bucket: Bucket, reply: Buffer): Promise<Buffer> {
     const { session, entries } = this;
-    if (
-      entries.every(({ sent, plan, command }) => sent && plan === undefined && command.spec.name !== 'select')
-    )
-      return reply;
+    for (const body of entries.flatMap(({ command }) => scriptBroughtBy(command)))
+      session.services.scripts.add(body);
+    if (entries.every(isFinishedByRedis)) return reply;
     this.answerRest();
     this.end();
     session.watch?.end();

@@ -1,8 +1,16 @@
 /** Makes one reply of several buckets' replies to the same command. */
 import type { Merge } from '../../commands/spec.js';
-import { ARRAY, BULK, INTEGER, MAP, SET, VERBATIM } from '../../resp/bytes.js';
+import { BULK, INTEGER, VERBATIM } from '../../resp/bytes.js';
 import { integer, verbatim } from '../../resp/encode.js';
-import { elementsOf, isError, isErrorWith, isNil, numberOf, rebuilt, textOf } from '../../resp/frames.js';
+import {
+  elementsOf,
+  isAggregate,
+  isError,
+  isErrorWith,
+  numberOf,
+  rebuilt,
+  textOf,
+} from '../../resp/frames.js';
 
 type Reducer = (a: number, b: number) => number;
 
@@ -13,9 +21,6 @@ const REDUCERS: Partial<Record<Merge, Reducer>> = {
   agg_logical_and: (a, b) => Number(a !== 0 && b !== 0),
   agg_logical_or: (a, b) => Number(a !== 0 || b !== 0),
 };
-
-export const isAggregate = (frame: Buffer): boolean =>
-  (frame[0] === ARRAY || frame[0] === SET || frame[0] === MAP) && !isNil(frame);
 
 /** Combines the integers that stand at the same place in each reply. */
 function reduce(replies: readonly Buffer[], reducer: Reducer): Buffer {

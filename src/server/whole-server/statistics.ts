@@ -3,8 +3,16 @@ import { randomInt } from 'node:crypto';
 import type { Command } from '../../commands/spec.js';
 import { INTEGER } from '../../resp/bytes.js';
 import { integer } from '../../resp/encode.js';
-import { elementsOf, fieldOf, isNil, numberOf, pairsOf, rebuilt, textOf } from '../../resp/frames.js';
-import { isAggregate } from './merge.js';
+import {
+  elementsOf,
+  fieldOf,
+  isAggregate,
+  isNil,
+  numberOf,
+  pairsOf,
+  rebuilt,
+  textOf,
+} from '../../resp/frames.js';
 
 const SLOWLOG_DEFAULT_COUNT = 10;
 
