@@ -218,7 +218,10 @@ export class Client implements Peer, Flushable, Spender {
     const { limits, budget } = this.services;
     // A blocked client is read on, or its leaving would not be noticed.
     const pause =
-      inputSize > INPUT_AHEAD && !this.dry && !this.isOutputStalled() && session.blocked.length === 0;
+      inputSize > Math.min(INPUT_AHEAD, limits.maxClientBuffer) &&
+      !this.dry &&
+      !this.isOutputStalled() &&
+      session.blocked.length === 0;
     if (pause !== this.paused) {
       this.paused = pause;
       if (pause) this.socket.pause();
@@ -226,12 +229,9 @@ export class Client implements Peer, Flushable, Spender {
     }
 
     const limit = session.authenticated ? limits.maxClientBuffer : INPUT_AHEAD;
-    if (
-      !this.finishing &&
-      !pause &&
-      inputSize + session.stateSize > limit &&
-      !(session.busy && session.blocked.length === 0)
-    ) {
+    // Input that only waits for the backends is not held against the client. What it has queued for EXEC always is.
+    const excused = pause || (session.busy && session.blocked.length === 0);
+    if (!this.finishing && session.stateSize + (excused ? 0 : inputSize) > limit) {
       this.services.log.warn({ client: this.address, limit }, 'closing a client that has sent too much');
       const setting = session.authenticated ? 'max-client-buffer' : 'the limit before authentication';
       this.refuse(error(`ERR more than ${limit} bytes of commands are waiting to run (${setting})`));

@@ -55,7 +55,9 @@ export class ControlClient {
       this.connected
         .then(() => work(this.redis))
         .then(resolve, (error: Error) => {
-          if (!isReplyError(error) && this.redis.status !== 'ready') this.end(error);
+          // A socket stops being writable a moment before ioredis changes its status.
+          const broken = this.redis.status !== 'ready' || !this.redis.stream.writable;
+          if (!isReplyError(error) && broken) this.end(new Error('the connection closed'));
           reject(error);
         })
         .finally(() => this.pending.delete(reject));

@@ -72,6 +72,7 @@ export class SentinelLink {
     try {
       if (this.commands === undefined || this.commands.ended || this.events?.ended) await this.connect();
       await this.read();
+      this.checkEvents();
       this.problem = undefined;
     } catch (error) {
       this.disconnect();
@@ -96,6 +97,12 @@ export class SentinelLink {
       return redis.psubscribe('*');
     });
     await events.within(REPLY_TIMEOUT_MS, subscribed);
+  }
+
+  /** Events are rare, and a firewall that drops an idle connection tells neither end. */
+  private checkEvents(): void {
+    const { events } = this;
+    events?.within(REPLY_TIMEOUT_MS, events.call('PING')).catch(() => {});
   }
 
   private async read(): Promise<void> {

@@ -150,7 +150,7 @@ const limits = {
   'max-client-buffer': one(
     types.size(2),
     '1gb',
-    'Commands not yet run plus replies not yet read, for one client. At most 2gb.',
+    'What one client has sent that has not run yet, with its open transaction, watched keys and subscriptions. At most 2gb.',
   ),
   'max-push-buffer': one(
     types.size(),

@@ -8,8 +8,8 @@ import { framesOf, isError } from '../../resp/frames.js';
 import type { Handler, Session } from '../session.js';
 import { requirePermission } from './permission.js';
 
-const READ_ONLY =
-  /^(masters?|replicas|slaves|sentinels|get-master-addr-by-name|ckquorum|myid|info-cache|help)$/;
+/** Not INFO-CACHE, which would show INFO to a user whom Redis refuses it. */
+const READ_ONLY = /^(masters?|replicas|slaves|sentinels|get-master-addr-by-name|ckquorum|myid|help)$/;
 const REPLY_TIMEOUT_MS = 5000;
 
 async function askSentinel(session: Session, address: Address, request: Buffer): Promise<Buffer> {
