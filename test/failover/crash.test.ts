@@ -1,0 +1,151 @@
+import { describe, expect, test } from 'vitest';
+import { until } from '../support/poll.js';
+import { RespError } from '../support/resp.js';
+import { BUCKET, CALM, crash, logged, ownRig, PATIENT, replicated, successorOf } from './scene.js';
+
+const errorLike = (pattern) => new RespError(expect.stringMatching(pattern));
+
+describe.concurrent('a master that dies or freezes', () => {
+  test.for(['kill', 'freeze'])('after a %s, commands wait in order and run once', async (how, t) => {
+    const rig = await ownRig(t);
+    const proxy = await rig.proxy(PATIENT);
+    const client = await proxy.connect();
+    await client.call('RPUSH', 'list', 'before');
+    await replicated(rig);
+
+    proxy.logs.length = 0;
+    await (await rig.topology.master(BUCKET))[how]();
+    await logged(proxy, 'holding commands');
+    const items = Array.from({ length: 300 }, (_, i) => String(i));
+    const newcomer = (await proxy.connect()).call('LINDEX', 'list', 0);
+
+    expect(await client.pipeline(items.map((item) => ['RPUSH', 'list', item]))).toEqual(
+      items.map((_, i) => i + 2),
+    );
+    expect(await newcomer).toBe('before');
+    expect(await rig.direct(BUCKET, 'LRANGE', 'list', 1, -1)).toEqual(items);
+  });
+
+  test('of the commands in flight, a read is sent again and a write has an unknown outcome', async (t) => {
+    const rig = await ownRig(t);
+    const client = await (await rig.proxy(PATIENT)).connect();
+    await client.call('MSET', 'a', '1', 'n', '1');
+    await replicated(rig);
+    const master = await rig.topology.master(BUCKET);
+
+    await master.call('CLIENT', 'PAUSE', 30_000, 'WRITE');
+    const replies = client.pipeline([
+      ['INCR', 'other'],
+      ['GET', 'a'],
+      ['GET', 'n'],
+      ['INCR', 'n'],
+    ]);
+    await until(async () => /flags=b .*cmd=incr/.test(await master.call('CLIENT', 'LIST')));
+    await master.kill();
+
+    const unknown = errorLike(
+      /^ERR lost the connection to bucket 'bucket-1'.*outcome of the command is unknown$/,
+    );
+    expect(await replies).toEqual([unknown, '1', errorLike(/the command had no effect$/), unknown]);
+    expect(await client.call('MGET', 'other', 'n')).toEqual([null, '1']);
+  });
+
+  test('an old master that comes back and claims the role gets no write', async (t) => {
+    const rig = await ownRig(t);
+    const early = await (await rig.proxy(PATIENT)).connect();
+    const old = await rig.topology.master(BUCKET);
+    const successor = await crash(rig, BUCKET, 'kill');
+    await old.restart();
+    await old.call('ACL', 'SETUSER', 'default', '-slaveof', '-replicaof');
+
+    const late = await (await rig.proxy()).connect();
+    expect([await early.call('INCR', 'n'), await late.call('INCR', 'n')]).toEqual([1, 2]);
+    expect(await successor.call('GET', 'n')).toBe('2');
+    expect((await old.info('replication')).role).toBe('master');
+    expect(await old.call('DBSIZE')).toBe(0);
+  });
+
+  test('a write in flight to a frozen master is not acknowledged when that master wakes up replaced', async (t) => {
+    const rig = await ownRig(t);
+    const proxy = await rig.proxy(PATIENT);
+    const client = await proxy.connect();
+    await client.call('PING');
+    const old = await rig.topology.master(BUCKET);
+    await old.call('CLIENT', 'PAUSE', 1500, 'WRITE');
+    client.send(['INCR', 'n']);
+    await until(async () => /flags=b .*cmd=incr/.test(await old.call('CLIENT', 'LIST')));
+
+    await old.freeze();
+    await successorOf(rig, BUCKET, old);
+    await logged(proxy, 'the master changed');
+    await old.thaw();
+    expect(await client.read()).toEqual(errorLike(/outcome of the command is unknown$/));
+    expect(await client.call('INCR', 'n')).toBe(1);
+  });
+
+  test('a master that only stalls answers everything, once', async (t) => {
+    const rig = await ownRig(t, 'single', { ...CALM, replicas: 0 });
+    const proxy = await rig.proxy(PATIENT);
+    const client = await proxy.connect();
+    await client.call('PING');
+    const master = await rig.topology.master(BUCKET);
+
+    await master.freeze();
+    client.send(['INCR', 'n']);
+    await logged(proxy, 'holding commands');
+    client.send(['INCR', 'n']);
+    await master.thaw();
+    expect([await client.read(), await client.read()]).toEqual([1, 2]);
+  });
+
+  test('after failover-wait the error names the bucket, and the connection serves again later', async (t) => {
+    const rig = await ownRig(t, 'single', { ...CALM, replicas: 0 });
+    const proxy = await rig.proxy(['--failover-wait', '2s']);
+    const client = await proxy.connect();
+    const master = await rig.topology.master(BUCKET);
+
+    const killedAt = performance.now();
+    await master.kill();
+    await logged(proxy, 'holding commands');
+    await expect(client.call('INCR', 'n')).rejects.toThrow(/^MASTERDOWN 'bucket-1' has no master/);
+    expect(performance.now() - killedAt).toBeGreaterThan(1900);
+
+    await master.restart();
+    expect(await until(() => client.call('INCR', 'n'))).toBe(1);
+  });
+
+  test('past failover-buffer a command is refused at once, and those that fit still run', async (t) => {
+    const rig = await ownRig(t, 'single', { ...CALM, replicas: 0 });
+    const proxy = await rig.proxy([...PATIENT, '--failover-buffer', '100kb']);
+    const client = await proxy.connect();
+    const master = await rig.topology.master(BUCKET);
+    await master.kill();
+    await logged(proxy, 'holding commands');
+
+    const fitting = client.call('SET', 'small', 'x'.repeat(1000));
+    await expect((await proxy.connect()).call('SET', 'large', 'x'.repeat(200_000))).rejects.toThrow(
+      /^MASTERDOWN 'bucket-1'.*failover-buffer is full$/,
+    );
+    await master.restart();
+    expect(await fitting).toBe('OK');
+    expect(await master.call('KEYS', '*')).toEqual(['small']);
+  });
+
+  test('other buckets serve old and new clients while one has commands waiting', async (t) => {
+    const rig = await ownRig(t, 'multi', { ...CALM, replicas: 0, buckets: [BUCKET, 'bucket-2'] });
+    await Promise.all([rig.place('stuck', BUCKET), rig.place('free', 'bucket-2')]);
+    const proxy = await rig.proxy(PATIENT);
+    const [waiting, other] = [await proxy.connect(), await proxy.connect()];
+    const master = await rig.topology.master(BUCKET);
+
+    await master.freeze();
+    waiting.send(['INCR', 'stuck']);
+    expect(await other.call('INCR', 'free')).toBe(1);
+    await logged(proxy, 'holding commands');
+    expect(await (await proxy.connect()).pipeline([['PING'], ['INCR', 'free']])).toEqual(['PONG', 2]);
+    expect(waiting.unread).toBe(0);
+
+    await master.thaw();
+    expect(await waiting.read()).toBe(1);
+  });
+});

@@ -1,0 +1,86 @@
+import { describe, expect, test } from 'vitest';
+import { until } from '../support/poll.js';
+import { CALM, logged, ownRig, PATIENT, replicated, SWITCHES } from './scene.js';
+
+const buckets = ['bucket-1', 'bucket-2'];
+
+describe.concurrent('the locator', () => {
+  test('while it is down cached keys work, and others get an error that names it', async (t) => {
+    const rig = await ownRig(t, 'multi', { ...CALM, buckets, replicas: 0 });
+    const proxy = await rig.proxy(['--failover-wait', '2s']);
+    const client = await proxy.connect();
+    await client.call('SET', 'cached', '1');
+
+    await (await rig.topology.master('locator')).kill();
+    expect(await client.call('INCR', 'cached')).toBe(2);
+    for (const command of [
+      ['SET', 'new', '1'],
+      ['GET', 'new'],
+    ]) {
+      await expect(client.call(...command)).rejects.toThrow(/^MASTERDOWN 'locator' has no master/);
+    }
+    expect(await (await proxy.connect()).call('INCR', 'cached')).toBe(3);
+  });
+
+  test.for(Object.keys(SWITCHES))('%s under a stream of new keys orphans none', async (name, t) => {
+    const rig = await ownRig(t, 'multi', { buckets });
+    // Only the locator is to fail over, however busy the machine.
+    for (const bucket of buckets) {
+      await rig.topology.sentinels[0].call('SENTINEL', 'SET', bucket, 'down-after-milliseconds', 60_000);
+    }
+    const keys = [];
+    let running = true;
+    const streams = ['a', 'b'].map(async (prefix) => {
+      const client = await (await rig.proxy(PATIENT)).connect();
+      for (let round = 0; running; round++) {
+        const batch = Array.from({ length: 10 }, (_, i) => `${prefix}:${round}:${i}`);
+        expect(await client.pipeline(batch.map((key) => ['INCR', key]))).toEqual(batch.map(() => 1));
+        keys.push(...batch);
+      }
+    });
+    const ended = Promise.all(streams);
+    const more = (goal = keys.length + 200) => Promise.race([ended, until(() => keys.length >= goal)]);
+
+    await more();
+    await SWITCHES[name](rig, 'locator');
+    await more();
+    running = false;
+    await ended;
+
+    const cold = await (await rig.proxy()).connect();
+    expect(await cold.call('MGET', ...keys)).toEqual(keys.map(() => '1'));
+    expect(await cold.call('DBSIZE')).toBe(keys.length);
+  });
+
+  test('no write relies on a location before the replica has it', async (t) => {
+    const rig = await ownRig(t, 'multi', { ...CALM, buckets: ['bucket-1'] });
+    const [writer, rival] = [
+      await (await rig.proxy(PATIENT)).connect(),
+      await (await rig.proxy(PATIENT)).connect(),
+    ];
+    const [master, replica] = rig.topology.nodes('locator');
+    await replicated(rig, 'locator');
+    const waits = async () => Number(/\d+/.exec((await master.info('commandstats')).cmdstat_wait)?.[0] ?? 0);
+
+    await replica.call('CLIENT', 'PAUSE', 30_000, 'WRITE');
+    writer.send(['INCR', 'key']);
+    await until(() => master.call('GET', 'loc:key'));
+    rival.send(['INCR', 'key']);
+    const before = await waits();
+    await until(async () => (await waits()) >= before + 4);
+    expect(await rig.direct('bucket-1', 'DBSIZE')).toBe(0);
+
+    await replica.call('CLIENT', 'UNPAUSE');
+    expect([await writer.read(), await rival.read()].sort()).toEqual([1, 2]);
+    expect(await replica.call('GET', 'loc:key')).toBe('bucket-1');
+  });
+
+  test('with its replica down new keys are placed, and the log warns', async (t) => {
+    const rig = await ownRig(t, 'multi', { ...CALM, buckets: ['bucket-1'] });
+    const proxy = await rig.proxy();
+    await rig.topology.nodes('locator')[1].kill();
+
+    expect(await (await proxy.connect()).call('INCR', 'key')).toBe(1);
+    await logged(proxy, 'no replica is up: new locations are stored on the master alone');
+  });
+});

@@ -1,0 +1,52 @@
+import { until } from '../support/poll.js';
+import { Rig } from '../support/rig.js';
+
+export const BUCKET = 'bucket-1';
+
+/** Sentinel starts no failover of its own while a test runs. */
+export const CALM = { downAfterMs: 60_000 };
+
+/** Servers that belong to one test. A lone Sentinel has no election to lose, so it fails over promptly. */
+export async function ownRig({ onTestFinished }, mode = 'single', options = {}) {
+  const rig = await Rig.start(mode, { replicas: 1, sentinels: 1, ...options });
+  onTestFinished(() => rig.stop());
+  return rig;
+}
+
+/** Enough for Sentinel to notice a crash on a busy machine. */
+export const PATIENT = ['--failover-wait', '40s'];
+
+export function logged(proxy, msg) {
+  return until(() => proxy.logs.find((line) => line.msg === msg), { what: `the log line "${msg}"` });
+}
+
+/** Waits until the replicas have all that the master has now. */
+export async function replicated(rig, name = BUCKET) {
+  const offset = Number((await (await rig.topology.master(name)).info('replication')).master_repl_offset);
+  for (const replica of await rig.topology.replicas(name)) {
+    await until(async () => Number((await replica.info('replication')).slave_repl_offset) >= offset);
+  }
+}
+
+/** The ways in which a bucket gets a new master. Each resolves once Sentinel names it. */
+export const SWITCHES = {
+  'a planned failover': (rig, name = BUCKET) => rig.topology.failover(name),
+  'a kill': (rig, name = BUCKET) => crash(rig, name, 'kill'),
+  'a freeze': (rig, name = BUCKET) => crash(rig, name, 'freeze'),
+};
+
+export async function crash(rig, name, how) {
+  const old = await rig.topology.master(name);
+  await old[how]();
+  return successorOf(rig, name, old);
+}
+
+export function successorOf(rig, name, old) {
+  return until(
+    async () => {
+      const master = await rig.topology.master(name);
+      return master !== old && master;
+    },
+    { timeout: 45_000, what: `Sentinel to replace the master of ${name}` },
+  );
+}
