@@ -1,0 +1,132 @@
+import { expect, test } from 'vitest';
+import { Bed, callsOf, commands, failure, range } from '../commands/helpers.js';
+import { BUCKETS } from '../support/rig.js';
+
+const bed = new Bed('multi');
+const locator = (...command) => bed.rig.direct('locator', ...command);
+const connectWith = async (...flags) => (await bed.rig.proxy(flags)).connect();
+
+/** The round trips that `work` makes for locations. */
+async function lookupsDuring(work) {
+  await locator('CONFIG', 'RESETSTAT');
+  await work();
+  const counts = await Promise.all(
+    ['mget', 'eval', 'evalsha'].map((name) => callsOf(bed.rig, 'locator', name)),
+  );
+  return counts.reduce((a, b) => a + b);
+}
+
+test('--bucket-name seeds the members, and new keys spread over them, each where its location says', async () => {
+  expect((await locator('SMEMBERS', 'members')).sort()).toEqual(BUCKETS);
+  const keys = range(90).map((i) => `k${i}`);
+  await (await bed.connect()).pipeline(keys.map((key) => ['SET', key, 1]));
+  const homes = await locator('MGET', ...keys.map((key) => `loc:${key}`));
+  expect(new Set(homes)).toEqual(new Set(BUCKETS));
+  for (const name of BUCKETS) {
+    expect(new Set(await bed.rig.direct(name, 'KEYS', '*'))).toEqual(
+      new Set(keys.filter((_, i) => homes[i] === name)),
+    );
+  }
+});
+
+test('keys with one shard key have one location, named by its bytes', async () => {
+  await (await bed.connect()).pipeline(commands('SET a{\xff} 1; SET {\xff}b 1; SET \xff 1'));
+  const node = await bed.node('locator');
+  expect(await node.call('KEYS', 'loc:*')).toEqual(['loc:\xff']);
+  expect(await bed.rig.direct(await node.call('GET', 'loc:\xff'), 'DBSIZE')).toBe(3);
+});
+
+test('two proxies that race for the same new keys agree on each', async () => {
+  const clients = [await bed.connect(), await connectWith()];
+  for (const round of range(20)) {
+    const writes = range(50).map((i) => ['INCR', `${round}:${i}`]);
+    const [a, b] = await Promise.all(clients.map((client) => client.pipeline(writes)));
+    expect(a.map((count, i) => count + b[i])).toEqual(writes.map(() => 3));
+  }
+  expect(await clients[0].call('DBSIZE')).toBe(1000);
+});
+
+test('the misses of a pipeline share round trips, and cached keys need none', async () => {
+  const client = await bed.connect();
+  const writes = range(1000).map((i) => ['SET', `k${i}`, 1]);
+  const lookups = await lookupsDuring(() => client.pipeline(writes));
+  expect(lookups).toBeGreaterThan(0);
+  expect(lookups).toBeLessThan(50);
+  expect(await lookupsDuring(() => client.pipeline(writes))).toBe(0);
+});
+
+test('many clients that miss on one shard key cause one lookup', async () => {
+  const clients = await Promise.all(range(20).map(() => bed.connect()));
+  await clients[0].call('SET', 'the script is loaded', 1);
+  const write = () => Promise.all(clients.map((client, i) => client.call('SET', `${i}{hot}`, 1)));
+  expect(await lookupsDuring(write)).toBe(1);
+});
+
+test('reads, deletions and WATCH create no location, and "no location" is not remembered', async () => {
+  const client = await bed.connect();
+  const reads = commands(`GET k; MGET k j; EXISTS k; SUNION k j; TTL k; XREAD STREAMS k 0; DEL k j; EXPIRE k 1
+    EVAL_RO return 1 k; MULTI; GET k; EXEC; WATCH k; UNWATCH`);
+  await client.pipeline(reads);
+  for (const read of reads) await client.call(...read);
+  expect(await locator('KEYS', 'loc:*')).toEqual([]);
+
+  await (await connectWith()).call('SET', 'k', 'v');
+  expect(await client.pipeline(range(3).map(() => ['GET', 'k']))).toEqual(['v', 'v', 'v']);
+});
+
+test('with cache-size 0 every command asks the locator, and a pipeline keeps its order', async () => {
+  const client = await connectWith('--cache-size', '0');
+  const replies = await client.pipeline(range(100).flatMap(() => commands('GET n; INCR n')));
+  expect(replies).toEqual(range(100).flatMap((i) => [i === 0 ? null : `${i}`, i + 1]));
+  const reads = async () => {
+    for (const _ of range(5)) await client.call('GET', 'n');
+  };
+  expect(await lookupsDuring(reads)).toBe(5);
+});
+
+test('the prefix, the set and the delimiters can be changed', async () => {
+  const client = await connectWith(
+    '--locator-prefix',
+    'at/',
+    '--locator-set-name',
+    'open',
+    '--shard-key-delimiters',
+    '<>',
+  );
+  await client.call('SET', 'a{b}<c>', 1);
+  expect(await locator('KEYS', 'at/*')).toEqual(['at/c']);
+  expect(await locator('SCARD', 'open')).toBe(3);
+});
+
+test('with no members a new key gets an error that says so, and old keys work', async () => {
+  const client = await bed.connect();
+  await client.call('SET', 'old', 1);
+  await locator('DEL', 'members');
+  expect(await client.pipeline(commands('GET new; SET new 1; INCR old'))).toEqual([
+    null,
+    failure(/'members' on the locator is empty/),
+    2,
+  ]);
+  await locator('SADD', 'members', 'bucket-2');
+  await client.call('SET', 'new', 1);
+  expect(await locator('GET', 'loc:new')).toBe('bucket-2');
+});
+
+test.each(['nowhere', 'locator'])(
+  'a location that names %s gives an error that says so, for that key only',
+  async (name) => {
+    await bed.rig.place('lost', name);
+    const problem = failure(new RegExp(`'lost' names '${name}', which Sentinel does not know`));
+    expect(await (await bed.connect()).pipeline(commands('GET lost; SET k 1; SET lost 1'))).toEqual([
+      problem,
+      'OK',
+      problem,
+    ]);
+  },
+);
+
+test('a member that Sentinel does not know gets no keys', async () => {
+  await locator('SADD', 'members', 'typo');
+  const writes = range(50).map((i) => ['SET', i, 1]);
+  expect(await (await bed.connect()).pipeline(writes)).toEqual(writes.map(() => 'OK'));
+});

@@ -1,0 +1,85 @@
+import fc from 'fast-check';
+import { describe, expect, test } from 'vitest';
+import { LocationCache } from '../../src/routing/location-cache.js';
+import { ShardKeyFinder } from '../../src/routing/shard-key.js';
+import { range } from '../commands/helpers.js';
+
+describe('shard keys', () => {
+  test.each([
+    ['plain', 'plain', 'plain'],
+    ['', '', ''],
+    ['key{tag}', 'tag', 'tag'],
+    ['{tag}key', 'tag', '{tag}key'],
+    ['a{b}{c}', 'b', 'b}{c'],
+    ['a{{b}}', '{b', '{b}'],
+    ['a{}{b}', 'a{}{b}', '}{b'],
+    ['a{}', 'a{}', ''],
+    ['a{b', 'a{b', 'a{b'],
+    ['a}b{', 'a}b{', 'a}b{'],
+    ['\xff{\xfe\0}', '\xfe\0', '\xfe\0'],
+  ])('%j has %j by the cluster rule and %j by the suffix rule', (key, cluster, suffix) => {
+    const by = (rule) => new ShardKeyFinder(rule, '{}').of(Buffer.from(key, 'latin1')).toString('latin1');
+    expect([by('cluster'), by('suffix')]).toEqual([cluster, suffix]);
+  });
+
+  test('other delimiters take the place of the braces', () => {
+    expect(`${new ShardKeyFinder('cluster', '<>').of(Buffer.from('{a}<b>'))}`).toBe('b');
+    expect(`${new ShardKeyFinder('cluster', '::').of(Buffer.from('a:b:c'))}`).toBe('b');
+  });
+
+  test('the bytes around a key play no part', () => {
+    const text = fc.string({ unit: fc.constantFrom(...'{}ab'), maxLength: 6 });
+    const property = fc.property(
+      fc.constantFrom('cluster', 'suffix'),
+      text,
+      text,
+      text,
+      (rule, before, key, after) => {
+        const finder = new ShardKeyFinder(rule, '{}');
+        const alone = `${finder.of(Buffer.from(key))}`;
+        finder.find(Buffer.from(before + key + after), before.length, before.length + key.length);
+        expect((before + key + after).slice(finder.start, finder.end)).toBe(alone);
+      },
+    );
+    fc.assert(property, { seed: 6, numRuns: 500 });
+  });
+});
+
+describe('the location cache', () => {
+  const set = (cache, key, value) => cache.set(Buffer.from(key, 'latin1'), value);
+  const get = (cache, key) => cache.get(Buffer.from(`<${key}>`, 'latin1'), 1, key.length + 1);
+
+  test('drops the least recently used location', () => {
+    const cache = new LocationCache(2);
+    set(cache, 'a', 1);
+    set(cache, 'b', 2);
+    get(cache, 'a');
+    set(cache, 'c', 3);
+    expect(['a', 'b', 'c'].map((key) => get(cache, key))).toEqual([1, undefined, 3]);
+  });
+
+  test('holds nothing at size 0', () => {
+    const cache = new LocationCache(0);
+    set(cache, 'a', 1);
+    expect(get(cache, 'a')).toBeUndefined();
+  });
+
+  test('holds fewer shard keys when they are huge', () => {
+    const cache = new LocationCache(1000);
+    const keys = range(30).map((i) => `${i}`.padEnd(100_000));
+    for (const key of keys) set(cache, key, 1);
+    expect(keys.filter((key) => get(cache, key))).toEqual(keys.slice(-10));
+  });
+
+  test('keeps shard keys with the same hash apart as they are set, replaced and forgotten', () => {
+    const keys = ['', '\xfe', '\xff', 'ab'];
+    const changes = fc.array(fc.tuple(fc.constantFrom(...keys), fc.option(fc.nat(), { nil: undefined })));
+    const property = fc.property(changes, (list) => {
+      const cache = Object.assign(new LocationCache(10), { hash: () => 1 });
+      for (const [key, value] of list) set(cache, key, value);
+      const model = new Map(list);
+      expect(keys.map((key) => get(cache, key))).toEqual(keys.map((key) => model.get(key)));
+    });
+    fc.assert(property, { seed: 7 });
+  });
+});
