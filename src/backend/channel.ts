@@ -6,6 +6,7 @@ import { ReplyError } from '../resp/encode.js';
 import { fieldOf, framesOf, isError, textOf } from '../resp/frames.js';
 import { BLOCKING, Call, CallQueue, type Failure, REPEATABLE } from './call.js';
 import { Connection, type ConnectionListener, PRELUDE, type PushFilter } from './connection.js';
+import { newsIsFresh } from './news.js';
 import { hello, type Profile, select, transition } from './profile.js';
 import { judge, wasRefused } from './resend.js';
 import type { Dialing, Upstream, UpstreamListener } from './upstream.js';
@@ -160,6 +161,10 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
     }
     const { connection } = this;
     if (connection === undefined) return;
+    if (!newsIsFresh()) {
+      this.schedule();
+      return;
+    }
     for (let call = this.waiting.shift(); call !== undefined; call = this.waiting.shift()) {
       if (call.beforeWrite !== undefined) call.beforeWrite(connection);
       if (!call.done) connection.add(call);

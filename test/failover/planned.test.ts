@@ -1,5 +1,6 @@
-import { spawn } from 'node:child_process';
+import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
 import { until } from '../support/poll.js';
@@ -77,6 +78,27 @@ describe.concurrent('SENTINEL FAILOVER', () => {
     expect(await replies).toEqual([1, '1', 'OK', 'QUEUED', [2]]);
     expect(await replica.call('GET', 'n')).toBe('2');
   });
+});
+
+test('a proxy that stalls through a failover with a write in hand does not give it to the old master', async (t) => {
+  const rig = await ownRig(t, 'single', CALM);
+  const [, replica] = rig.topology.nodes(BUCKET);
+  const client = await (await rig.proxy()).connect();
+  await client.call('PING');
+  const blockingCall = ({ address }, ...args) =>
+    String(execFileSync('redis-cli', ['-p', address.port, ...args]));
+
+  // The proxy shares this process. In the turn between these two lines it reads the command, and has yet to send it.
+  await nextTurn();
+  client.send(['INCR', 'n']);
+  await nextTurn();
+  blockingCall(rig.topology.sentinels[0], 'SENTINEL', 'FAILOVER', BUCKET);
+  for (let tries = 0; tries < 200 && !blockingCall(replica, 'ROLE').startsWith('master'); tries++) {
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 50);
+  }
+
+  expect(await client.read()).toBe(1);
+  expect(await replica.call('GET', 'n')).toBe('1');
 });
 
 describe.concurrent('keyferry failover', () => {
