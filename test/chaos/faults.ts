@@ -1,0 +1,94 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { plannedFailover } from '../../src/failover/planned.js';
+import { crash } from '../failover/scene.js';
+import type { Rig } from '../support/rig.js';
+import type { Random } from './random.js';
+import type { Worker } from './workload.js';
+
+export interface Scene {
+  readonly rig: Rig;
+  /** The bucket, or the locator, that was drawn for this fault. */
+  readonly target: string;
+  readonly random: Random;
+  readonly proxies: readonly Awaited<ReturnType<Rig['proxyProcess']>>[];
+  readonly workers: readonly Worker[];
+}
+
+export interface Fault {
+  /** Redis may lose the target's last writes. */
+  readonly mayLose?: boolean;
+  /** Commands in flight may get an error. */
+  readonly mayFail?: boolean;
+  /** Does the harm, and leaves every process running again. */
+  inject(scene: Scene): Promise<unknown>;
+}
+
+const masterCrash = (how, revive): Fault => ({
+  mayLose: true,
+  mayFail: true,
+  async inject({ rig, target, random }) {
+    const master = await rig.topology.master(target);
+    await crash(rig, target, how);
+    await sleep(random.below(500));
+    await master[revive]();
+    // It claims the role for a while, and must get no write.
+    await sleep(500);
+  },
+});
+
+async function bounce(node, ms: number) {
+  await node.kill();
+  await sleep(ms);
+  await node.restart();
+}
+
+export const FAULTS: Readonly<Record<string, Fault>> = {
+  'sentinel-failover': { inject: ({ rig, target }) => rig.topology.failover(target) },
+
+  'keyferry-failover': {
+    inject: ({ rig, target }) =>
+      plannedFailover({
+        bucket: target,
+        sentinels: rig.topology.sentinels.map(({ address }) => address),
+        sentinelAccess: {},
+        redisAccess: {},
+        timeoutMs: 30_000,
+        report() {},
+      }),
+  },
+
+  'kill-master': masterCrash('kill', 'restart'),
+  'freeze-master': masterCrash('freeze', 'thaw'),
+
+  'stall-master': {
+    async inject({ rig, target, random }) {
+      const master = await rig.topology.master(target);
+      await master.freeze();
+      await sleep(300 + random.below(600));
+      await master.thaw();
+    },
+  },
+
+  'kill-replica': {
+    inject: async ({ rig, target, random }) =>
+      bounce(random.pick(await rig.topology.replicas(target)), random.below(1000)),
+  },
+
+  'kill-sentinel': {
+    inject: ({ rig, random }) => bounce(random.pick(rig.topology.sentinels), random.below(1000)),
+  },
+
+  'cut-connections': {
+    mayFail: true,
+    inject: ({ rig, target }) => rig.direct(target, 'CLIENT', 'KILL', 'TYPE', 'normal'),
+  },
+
+  'failover-past-frozen-proxy': {
+    async inject({ rig, target, random, proxies }) {
+      const { child } = random.pick(proxies);
+      child.kill('SIGSTOP');
+      await rig.topology.failover(target).finally(() => child.kill('SIGCONT'));
+      await sleep(500);
+    },
+  },
+};
