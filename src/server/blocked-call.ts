@@ -14,6 +14,8 @@ export type Attempt = (connection: Connection, elapsedMs: number, isFirst: boole
 export class BlockedCall {
   /** Empty when the client left before there was one. */
   readonly reply: Promise<Buffer>;
+  /** Runs the moment that the wait ends, before anything else from the connection is looked at. */
+  onEnd: (() => void) | undefined;
 
   private readonly channel: Channel;
   private readonly startedAt = performance.now();
@@ -91,6 +93,7 @@ export class BlockedCall {
   private end(reply: Buffer): void {
     if (this.ended) return;
     this.ended = true;
+    this.onEnd?.();
     // Not from inside the channel's own work.
     queueMicrotask(() => {
       if (this.tainted && !this.session.tracking?.owns(this.channel)) this.channel.close();

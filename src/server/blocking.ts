@@ -1,5 +1,5 @@
 /** The list and sorted-set pops, XREAD and XREADGROUP. */
-import { REPEATABLE } from '../backend/call.js';
+import { type Call, REPEATABLE } from '../backend/call.js';
 import type { Connection } from '../backend/connection.js';
 import { optionsOf, XREAD_OPTIONS } from '../commands/keys.js';
 import type { Command } from '../commands/spec.js';
@@ -60,7 +60,7 @@ function pinLatestIds(connection: Connection, { spec, frame }: Command, args: By
   }
 }
 
-export async function runBlocking(session: Session, command: Command): Promise<Buffer> {
+export async function runBlocking(session: Session, command: Command, slot: Call): Promise<Buffer> {
   const { router } = session.services;
   const keys = routingKeys(router, command);
   // Even XREAD places its keys: it must wait where the write will come.
@@ -72,5 +72,9 @@ export async function runBlocking(session: Session, command: Command): Promise<B
     return isFirst && elapsedMs < PROMPT_MS ? command.frame.bytes() : withTimeLeft(command, args, elapsedMs);
   };
   const call = new BlockedCall(session, bucket, command.spec.repeatable ? REPEATABLE : 0, attempt);
+  // An invalidation that follows the reply must not overtake it.
+  call.onEnd = () => {
+    slot.begun = true;
+  };
   return (await block(session, [call]))?.[0] ?? EMPTY;
 }

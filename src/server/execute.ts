@@ -121,7 +121,7 @@ function start(session: Session, command: Command, slot: Call): void {
   } else if (spec.route === 'everywhere') {
     session.alone(slot, () => runEverywhere(session, command));
   } else if (blocks(command)) {
-    session.alone(slot, () => runBlocking(session, command));
+    session.alone(slot, () => runBlocking(session, command, slot));
   } else if (spec.route === 'split' && session.services.router.sharded) {
     split(session, command, slot);
   } else {

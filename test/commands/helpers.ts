@@ -89,7 +89,7 @@ export class Bed {
 
   untilBlocked(count) {
     return until(
-      async () => (await this.backendClients()).filter((line) => / flags=b /.test(line)).length === count,
+      async () => (await this.backendClients()).filter((line) => / flags=b/.test(line)).length === count,
     );
   }
 

@@ -15,8 +15,8 @@ const GENERATED = /(?<=<!-- Generated from .* -->\n)[\s\S]*(?=<!-- End of the ge
 
 const ROUTES = {
   keyed: 'The bucket of its keys',
+  blocking: 'The same, on a dedicated connection when it blocks',
   split: 'Split by bucket',
-  blocking: 'The bucket of its keys, on a dedicated connection when it blocks',
   everywhere: 'All buckets',
   first: 'The first bucket',
   anywhere: 'Any bucket that is up',
@@ -39,22 +39,48 @@ function rowsOf(specs) {
   return rows;
 }
 
+const linesOf = (names) => names.join(', ').match(/\S.{0,110}(,|$)/g);
+
+/** Padded as the formatter would. */
+function markdownTable([head, ...body]) {
+  const widths = head.map((_, i) => Math.max(...[head, ...body].map((row) => row[i].length)));
+  const rule = widths.map((width) => '-'.repeat(width));
+  return [head, rule, ...body]
+    .map((row) => `| ${row.map((cell, i) => cell.padEnd(widths[i])).join(' | ')} |\n`)
+    .join('');
+}
+
+function documentedRoutes(table) {
+  const routes = new Map();
+  let label = '';
+  for (const [, first, names] of table.matchAll(/^\|(.*)\|(.*)\|$/gm)) {
+    label = first.trim() || label;
+    for (const name of names.split(',')) routes.set(name.trim(), label);
+  }
+  return routes;
+}
+
 test('the table in docs/commands.md matches the code', async () => {
   const redis = await bed.connectPlain();
   const page = readFileSync(PAGE, 'utf8');
-  const [current] = GENERATED.exec(page);
-  let specs = leavesOf(new CommandTable(await redis.call('COMMAND'))).filter(
+  const specs = leavesOf(new CommandTable(await redis.call('COMMAND'))).filter(
     ({ name }) => !name.endsWith('|help'),
   );
-  // The page lists the commands of Redis 7.0. A later server has more, which it need not name.
-  if (!(await redis.call('INFO', 'server')).includes('redis_version:7.0.')) {
-    const listed = new Set(current.split(/, | \| | \|\n/));
-    specs = specs.filter((spec) => listed.has(titleOf(spec)));
+  if ((await redis.call('INFO', 'server')).includes('redis_version:7.0.')) {
+    const rows = [...rowsOf(specs)].flatMap(([label, names]) =>
+      linesOf(names).map((line, i) => [i === 0 ? label : '', line]),
+    );
+    const table = markdownTable([['where it runs', 'commands'], ...rows]);
+    await expect(page.replace(GENERATED, () => `\n${table}\n`)).toMatchFileSnapshot(PAGE);
   }
-  const rows = [...rowsOf(specs)].map(([label, names]) => `| ${label} | ${names.join(', ')} |\n`);
-  await expect(
-    page.replace(GENERATED, () => `\n| where it runs | commands |\n| --- | --- |\n${rows.join('')}\n`),
-  ).toMatchFileSnapshot(PAGE);
+
+  // The page lists the commands of Redis 7.0. On another version, those that both have can still be compared.
+  const documented = documentedRoutes(GENERATED.exec(page)[0]);
+  const common = specs.filter((spec) => documented.has(titleOf(spec)));
+  expect(common.length).toBeGreaterThan(200);
+  for (const [label, names] of rowsOf(common)) {
+    for (const name of names) expect([name, documented.get(name)]).toEqual([name, label]);
+  }
 });
 
 test('every command that the proxy runs itself has a handler', () => {

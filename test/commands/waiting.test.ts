@@ -152,6 +152,17 @@ describe.each(MODES)('in %s mode', (mode) => {
     expect(await framesAfter(other, [])).toEqual([]);
   });
 
+  test('an invalidation reaches a blocked client, and never overtakes the reply that it follows', async () => {
+    const [reader, writer] = [await bed.connect(3), await bed.connect()];
+    await reader.pipeline(commands('CLIENT TRACKING on; GET k; LLEN to{q}'));
+    reader.send(['BLMOVE', 'q', 'to{q}', 'LEFT', 'LEFT', 0]);
+    await bed.untilBlocked(1);
+    await writer.call('SET', 'k', 1);
+    expect(await reader.read()).toEqual(new Push(['invalidate', ['k']]));
+    await writer.call('RPUSH', 'q', 'job');
+    expect(await heard(reader, 2)).toEqual(['job', ['invalidate', ['to{q}']]]);
+  });
+
   test('CLIENT CACHING covers one command, and BCAST covers a prefix', async () => {
     const [chooser, listener, writer] = [await bed.connect(3), await bed.connect(3), await bed.connect()];
     await chooser.pipeline(
