@@ -163,6 +163,18 @@ describe.each(MODES)('in %s mode', (mode) => {
     expect(await heard(reader, 2)).toEqual(['job', ['invalidate', ['to{q}']]]);
   });
 
+  test('reads in a transaction are not left untracked when it also sets tracking up', async () => {
+    const [reader, writer] = [await bed.connect(3), await bed.connect()];
+    await reader.pipeline(commands('MULTI; CLIENT TRACKING on OPTIN; GET k; EXEC'));
+    expect(await reader.read()).toEqual(new Push(['invalidate', null]));
+    expect((await reader.pipeline(commands('MULTI; CLIENT CACHING yes; GET k; EXEC'))).at(-1)).toEqual([
+      'OK',
+      null,
+    ]);
+    await writer.call('SET', 'k', 1);
+    expect(await reader.read()).toEqual(new Push(['invalidate', ['k']]));
+  });
+
   test('CLIENT CACHING covers one command, and BCAST covers a prefix', async () => {
     const [chooser, listener, writer] = [await bed.connect(3), await bed.connect(3), await bed.connect()];
     await chooser.pipeline(

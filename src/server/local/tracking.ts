@@ -54,7 +54,7 @@ export class Tracking implements Lane {
         restore: async () =>
           this.settings === TRACKING_OFF ? [] : [await this.requestFor(channel, this.settings)],
         // Whatever was read through that connection is no longer tracked.
-        lost: () => this.settings !== TRACKING_OFF && this.hear(INVALIDATE_ALL),
+        lost: () => this.settings !== TRACKING_OFF && this.invalidateAll(),
         denied: () => this.settings !== TRACKING_OFF && session.peer.finish(),
       }),
     });
@@ -89,6 +89,10 @@ export class Tracking implements Lane {
       beforeWrite?.(connection);
       if (!call.done) connection.addPrelude(request(['CLIENT', 'CACHING', caching]));
     };
+  }
+
+  invalidateAll(): void {
+    this.hear(INVALIDATE_ALL);
   }
 
   spendCaching(): void {

@@ -20,7 +20,7 @@ export interface Entry {
 }
 
 /** Local commands that Redis can run inside a transaction as they are. */
-const SENT_ANYWAY = /^(select|wait|waitaof)$/;
+const SENT_ANYWAY = /^(select|wait|waitaof|client\|caching)$/;
 
 /** What Redis should queue for this entry when the transaction runs on `bucket`, if anything. */
 export function requestFor(session: Session, entry: Entry, bucket: Bucket): Buffer | undefined {
@@ -34,6 +34,12 @@ export function requestFor(session: Session, entry: Entry, bucket: Bucket): Buff
 /** What Redis gives for this entry is its whole result, and leaves the proxy nothing to do. */
 export function isFinishedByRedis({ sent, plan, command }: Entry): boolean {
   return sent && plan === undefined && command.spec.name !== 'select';
+}
+
+/** CLIENT TRACKING takes effect only after Redis has run the transaction, too late for the reads behind it. */
+export function readsUntracked(entries: readonly Entry[]): boolean {
+  const switched = entries.findIndex(({ command }) => command.spec.name === 'client|tracking');
+  return switched >= 0 && entries.slice(switched).some(({ sent }) => sent);
 }
 
 /** The database that the connection is in after Redis has run the entries. */

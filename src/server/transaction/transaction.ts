@@ -8,7 +8,15 @@ import type { Bucket } from '../../topology/bucket.js';
 import { bucketFor, intentOf, isPublishing, routingKeys } from '../forward.js';
 import { scriptBroughtBy, shasNamedBy } from '../scripts.js';
 import type { Session } from '../session.js';
-import { type Entry, isFinishedByRedis, QUEUED, requestFor, resultOf, selectedBy } from './entry.js';
+import {
+  type Entry,
+  isFinishedByRedis,
+  QUEUED,
+  readsUntracked,
+  requestFor,
+  resultOf,
+  selectedBy,
+} from './entry.js';
 import { fitsOneShot, runOneShot } from './one-shot.js';
 import { EXEC, Stage } from './stage.js';
 
@@ -252,6 +260,7 @@ export class Transaction {
       const result = resultOf(session, entry, bucket, entry.sent ? own.next().value : undefined);
       results.push(await result.catch((problem: unknown) => session.errorReply(problem)));
     }
+    if (readsUntracked(entries)) session.tracking?.invalidateAll();
     return array(results);
   }
 
