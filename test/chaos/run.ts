@@ -1,5 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { fieldsOf } from '../../src/topology/control-client.js';
 import { PATIENT } from '../failover/scene.js';
+import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
 import { FAULTS } from './faults.js';
 import type { History, Incident, Outcome } from './history.js';
@@ -27,6 +29,18 @@ async function startWorkers(proxies, seed: string): Promise<Worker[]> {
   return clients.map((client, i) => new Worker(`c${i}`, client, new Random(`${seed} client ${i}`)));
 }
 
+/** A Sentinel that still has a replica down as a master from before would undo its promotion. */
+function rolesKnown(rig: Rig, name: string) {
+  const knows = async (sentinel) =>
+    (await sentinel.call('SENTINEL', 'REPLICAS', name)).every(
+      (fields) => fieldsOf(fields)['role-reported'] === 'slave',
+    );
+  return until(async () => (await Promise.all(rig.topology.sentinels.map(knows))).every(Boolean), {
+    timeout: 30_000,
+    what: `every Sentinel to know the roles in ${name}`,
+  });
+}
+
 async function injectFaults(scene, { seed, rounds, faults, report }: Plan): Promise<Incident[]> {
   const { rig } = scene;
   const random = new Random(`${seed} faults`);
@@ -36,7 +50,7 @@ async function injectFaults(scene, { seed, rounds, faults, report }: Plan): Prom
     if (deck.length === 0) deck = random.shuffled(faults);
     const [fault, target] = [deck.pop(), random.pick(names)];
     const { inject, mayLose = false, mayFail = false } = FAULTS[fault];
-    await sleep(CALM_MS);
+    await Promise.all([sleep(CALM_MS), rolesKnown(rig, target)]);
 
     const startedAt = performance.now();
     report(`${round}/${rounds} at ${Math.round(startedAt)} ms: ${fault}, ${target}`);
@@ -85,6 +99,9 @@ export async function runChaos(plan: Plan): Promise<History> {
       workers.flatMap(({ keys }) => keys),
     );
     return { operations: workers.flatMap(({ operations }) => operations), incidents, outcomes };
+  } catch (cause) {
+    const logs = rig.topology.sentinels.map((sentinel) => sentinel.log().split('\n').slice(-20).join('\n'));
+    throw new Error(`The run could not go on. The Sentinels' logs end:\n\n${logs.join('\n')}`, { cause });
   } finally {
     stop.abort();
     await rig.stop();
