@@ -60,6 +60,10 @@ export class ReplicationGuard {
     const replicas = Math.max(linked, following, Math.min(bucket.followers.length, promotable?.length ?? 0));
 
     if (replicas === 0 && this.replicas !== 0) {
+      // A master also loses its replica when that is promoted. Then the wait must go on until the switch ends it.
+      await this.sentinels.refresh();
+      const demoted = known?.length !== reported?.length;
+      if (demoted || !bucket.available || bucket.generation !== generation) return 1;
       this.options.log.warn(
         { bucket: bucket.name },
         'no replica is up: new locations are stored on the master alone',

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { until } from '../support/poll.js';
-import { CALM, logged, ownRig, PATIENT, replicated, SWITCHES } from './scene.js';
+import { CALM, logged, ownRig, PATIENT, replicated, SWITCHES, stallThroughFailover } from './scene.js';
 
 const buckets = ['bucket-1', 'bucket-2'];
 
@@ -83,4 +83,14 @@ describe.concurrent('the locator', () => {
     expect(await (await proxy.connect()).call('INCR', 'key')).toBe(1);
     await logged(proxy, 'no replica is up: new locations are stored on the master alone');
   });
+});
+
+test('a proxy that stalls through a failover of the locator leaves no location on the old master alone', async (t) => {
+  const rig = await ownRig(t, 'multi', { ...CALM, buckets: ['bucket-1'] });
+  const client = await (await rig.proxy()).connect();
+  await client.call('INCR', 'earlier');
+
+  await stallThroughFailover(rig, 'locator', () => client.send(['INCR', 'key']));
+  expect(await client.read()).toBe(1);
+  expect(await rig.topology.nodes('locator')[1].call('GET', 'loc:key')).toBe('bucket-1');
 });

@@ -1,12 +1,11 @@
-import { execFileSync, spawn } from 'node:child_process';
+import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
 import { until } from '../support/poll.js';
 import { MAIN } from '../support/rig.js';
 import { Counters } from './counters.js';
-import { BUCKET, CALM, logged, ownRig } from './scene.js';
+import { BUCKET, CALM, logged, ownRig, stallThroughFailover } from './scene.js';
 
 const FLAWLESS = { lost: 0, doubled: 0, errors: [] };
 
@@ -85,18 +84,8 @@ test('a proxy that stalls through a failover with a write in hand does not give 
   const [, replica] = rig.topology.nodes(BUCKET);
   const client = await (await rig.proxy()).connect();
   await client.call('PING');
-  const blockingCall = ({ address }, ...args) =>
-    String(execFileSync('redis-cli', ['-p', address.port, ...args]));
 
-  // The proxy shares this process. In the turn between these two lines it reads the command, and has yet to send it.
-  await nextTurn();
-  client.send(['INCR', 'n']);
-  await nextTurn();
-  blockingCall(rig.topology.sentinels[0], 'SENTINEL', 'FAILOVER', BUCKET);
-  for (let tries = 0; tries < 200 && !blockingCall(replica, 'ROLE').startsWith('master'); tries++) {
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 50);
-  }
-
+  await stallThroughFailover(rig, BUCKET, () => client.send(['INCR', 'n']));
   expect(await client.read()).toBe(1);
   expect(await replica.call('GET', 'n')).toBe('1');
 });

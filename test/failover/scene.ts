@@ -1,3 +1,5 @@
+import { execFileSync } from 'node:child_process';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
 
@@ -49,4 +51,19 @@ export function successorOf(rig, name, old) {
     },
     { timeout: 45_000, what: `Sentinel to replace the master of ${name}` },
   );
+}
+
+/**
+ * Stops this process, and the proxies in it, until Sentinel has replaced a master. They stop when they have read what
+ * `send` sent and have yet to act on it. Not for concurrent tests.
+ */
+export async function stallThroughFailover(rig, name, send) {
+  const [sentinel] = rig.topology.sentinels;
+  await nextTurn();
+  send();
+  await nextTurn();
+  execFileSync('redis-cli', ['-p', sentinel.address.port, 'SENTINEL', 'FAILOVER', name]);
+  for (let tries = 0; tries < 400 && !sentinel.log().includes('+switch-master'); tries++) {
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 50);
+  }
 }
