@@ -1,0 +1,42 @@
+import { type Args, type Client, PAGE_SIZE, pages } from './client.js';
+
+/**
+ * Which keys of the target came from the source: the only ones that the import may overwrite or delete unasked.
+ * The names are in a private redis-server, which outlives each mirror and keeps them off this process's heap.
+ */
+export class Ledger {
+  /** Each database that has had a key from the source. */
+  readonly databases = new Set<number>();
+  owned = 0;
+  skipped = 0;
+
+  constructor(private readonly client: Client) {}
+
+  async owns(db: number, keys: readonly Buffer[]): Promise<boolean[]> {
+    if (keys.length === 0 || !this.databases.has(db)) return keys.map(() => false);
+    return (await this.client.call<number[]>(['SMISMEMBER', `owned:${db}`, ...keys])).map(Boolean);
+  }
+
+  async own(db: number, keys: readonly Buffer[]): Promise<void> {
+    this.databases.add(db);
+    this.owned += await this.change(['SADD', `owned:${db}`], keys);
+    if (this.skipped > 0) this.skipped -= await this.change(['SREM', `skipped:${db}`], keys);
+  }
+
+  async disown(db: number, keys: readonly Buffer[]): Promise<void> {
+    this.owned -= await this.change(['SREM', `owned:${db}`], keys);
+  }
+
+  /** Counts each key once, however often the source writes to it. */
+  async skip(db: number, keys: readonly Buffer[]): Promise<void> {
+    this.skipped += await this.change(['SADD', `skipped:${db}`], keys);
+  }
+
+  keys(db: number): AsyncGenerator<Buffer[]> {
+    return pages((cursor) => this.client.call(['SSCAN', `owned:${db}`, cursor, 'COUNT', String(PAGE_SIZE)]));
+  }
+
+  private async change(command: Args, keys: readonly Buffer[]): Promise<number> {
+    return keys.length === 0 ? 0 : this.client.call<number>([...command, ...keys]);
+  }
+}

@@ -1,0 +1,116 @@
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { OperatorError } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import type { RunningProxy } from '../options.js';
+import { startProxy } from '../proxy.js';
+import { type Args, Client } from './client.js';
+import type { ImportOptions } from './options.js';
+
+/** Errors that a failover or a move causes, and that end with it. */
+const PASSING =
+  /^(MASTERDOWN|LOADING|TRYAGAIN|CLUSTERDOWN|READONLY|NOREPLICAS|BUSY) |^ERR (lost the connection|the connection to|the locator)|outcome .* unknown/;
+
+const RETRY_MS = 200;
+/** How long the target may go on failing, beyond the proxy's own wait for a master. */
+const PATIENCE_MS = 60_000;
+const CLOSE_MS = 1000;
+
+const isPassing = (reply: unknown): boolean => reply instanceof Error && PASSING.test(reply.message);
+
+export function refusal(what: string, { message }: Error): OperatorError {
+  const hint = message.includes('payload version')
+    ? '. The buckets run an older Redis than the redis-server on the PATH'
+    : '';
+  return new OperatorError(`the target refused ${what}: ${message}${hint}`);
+}
+
+/** The buckets, reached through a proxy of the import's own, so that keys go where any proxy would put them. */
+export class Target {
+  private db = 0;
+
+  private constructor(
+    readonly path: string,
+    private readonly proxy: RunningProxy,
+    private readonly client: Client,
+    private readonly options: ImportOptions,
+  ) {}
+
+  /** `folder` must be private: whoever reaches the socket has the import's credentials. */
+  static async open(folder: string, options: ImportOptions): Promise<Target> {
+    const path = join(folder, 'proxy.sock');
+    const proxy = await startProxy({
+      ...options.proxy,
+      listen: { path },
+      listenTls: undefined,
+      trustClients: true,
+    });
+    try {
+      const client = await Client.connect(path, "the import's own proxy");
+      // The proxy waits for its servers for ever, but tells a client the reason once --failover-wait is over.
+      const answer = sleep(1000).then(() => client.pipeline([['PING']]));
+      const [reply] = await Promise.race([proxy.ready.then(() => []), answer]);
+      if (reply instanceof Error) {
+        const reason = reply.message.replace(/^LOADING .*?: /, '');
+        throw new OperatorError(`cannot reach the buckets: ${reason}`);
+      }
+      return new Target(path, proxy, client, options);
+    } catch (error) {
+      await proxy.close(0);
+      throw error;
+    }
+  }
+
+  /** Sends each command once. Error replies are values. */
+  async once(db: number, commands: readonly Args[]): Promise<unknown[]> {
+    if (commands.length > 0) await this.select(db);
+    return this.client.pipeline(commands);
+  }
+
+  /**
+   * For commands that do no harm when they run twice: any that meets a failover is sent again, in the form that
+   * `again` gives it. Other error replies are values.
+   */
+  async repeating(
+    db: number,
+    commands: readonly Args[],
+    again = (args: Args): Args => args,
+  ): Promise<unknown[]> {
+    const replies = await this.once(db, commands);
+    const giveUpAt = performance.now() + PATIENCE_MS;
+    for (let attempt = 0; ; attempt++) {
+      const failed = replies.flatMap((reply, i) => (isPassing(reply) ? [i] : []));
+      if (failed.length === 0 || performance.now() > giveUpAt) return replies;
+      const problem = (replies[failed[0] as number] as Error).message;
+      if (attempt === 0) this.options.report.note(`Waiting for the target: ${problem}`);
+      await sleep(RETRY_MS);
+      const retried = await this.client.pipeline(failed.map((i) => again(commands[i] as Args)));
+      for (const [n, i] of failed.entries()) replies[i] = retried[n];
+    }
+  }
+
+  /** Runs EXISTS or UNLINK on each key by itself, since the keys may be anywhere. */
+  async each(db: number, command: 'EXISTS' | 'UNLINK', keys: readonly Buffer[]): Promise<boolean[]> {
+    const replies = await this.repeating(
+      db,
+      keys.map((key) => [command, key]),
+    );
+    return replies.map((reply, i) => {
+      if (reply instanceof Error) throw refusal(`${command} ${quote(keys[i] as Buffer)}`, reply);
+      return reply === 1;
+    });
+  }
+
+  /** Waits for the reply, because after a failed SELECT commands would land in the wrong database. */
+  async select(db: number): Promise<void> {
+    if (db === this.db) return;
+    const [reply] = await this.repeating(this.db, [['SELECT', String(db)]]);
+    if (reply instanceof Error) throw refusal(`database ${db}, which the source uses`, reply);
+    this.db = db;
+  }
+
+  async close(): Promise<void> {
+    this.client.close();
+    await this.proxy.close(CLOSE_MS);
+  }
+}

@@ -1,0 +1,132 @@
+import { readFileSync, statSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { gzipSync } from 'node:zlib';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { importDump } from '../../src/import/from-dump.js';
+import { tempFile } from '../cli/helpers.js';
+import { Rig } from '../support/rig.js';
+import { contents, emptyTarget, expectSame, fill, LIBRARY, optionsFor, startSource } from './scene.js';
+
+let rig: Rig;
+beforeAll(async () => {
+  rig = await Rig.start('multi');
+});
+afterAll(() => rig.stop());
+
+async function scene(options = {}) {
+  const [source, target] = await Promise.all([startSource(options), emptyTarget(rig)]);
+  return { source, target };
+}
+
+test('every type, time to live and database arrives, spread over the buckets, and the file is untouched', async () => {
+  const { source, target } = await scene();
+  await fill(source.redis);
+  await source.redis.call('FUNCTION', 'LOAD', LIBRARY('greet', 'hello'));
+  await source.redis.call('DEBUG', 'SET-ACTIVE-EXPIRE', 0);
+  await source.redis.set('stale', 1, 'PX', 1);
+  const path = await source.save();
+  const [bytes, { mtimeMs }] = [readFileSync(path), statSync(path)];
+
+  const result = await importDump(path, optionsFor(rig));
+
+  const keys = await expectSame(target, source.redis);
+  expect(result).toEqual({ keys, skipped: 0, expired: 1, libraries: 1, commands: 0, complete: true });
+  for (const bucket of rig.buckets) {
+    expect(await rig.direct(bucket, 'DBSIZE')).toBeGreaterThan(50);
+    expect(await rig.direct(bucket, 'FCALL', 'greet', 0)).toBe('hello');
+  }
+  expect(await target.rename('a{tag}', 'b{tag}')).toBe('OK');
+  expect(readFileSync(path).equals(bytes)).toBe(true);
+  expect(statSync(path).mtimeMs).toBe(mtimeMs);
+});
+
+test('an existing key stops the import with nothing written, unless it is to be skipped or replaced', async () => {
+  const { source, target } = await scene();
+  await fill(source.redis, 20);
+  await target.pipeline().select(15).set('s:7', 'mine').select(0).exec();
+  const path = await source.save();
+  const before = await contents(target);
+  const wanted = await contents(source.redis);
+  const total = Object.keys(wanted).length;
+
+  await expect(importDump(path, optionsFor(rig))).rejects.toThrow(
+    /already has 1 of the keys \('s:7' in database 15\).*No key was imported/,
+  );
+  const forecast = await importDump(path, optionsFor(rig, { existing: 'skip', dryRun: true }));
+  expect(await contents(target)).toEqual(before);
+
+  const result = await importDump(path, optionsFor(rig, { existing: 'skip' }));
+  expect(result).toMatchObject({ keys: total - 1, skipped: 1 });
+  expect(forecast).toEqual(result);
+  expect(await contents(target)).toEqual({ ...wanted, ...before });
+
+  expect(await importDump(path, optionsFor(rig, { existing: 'replace' }))).toMatchObject({ keys: total });
+  expect(await contents(target)).toEqual(wanted);
+});
+
+test('a library of the same name with other code is in the way, as a key is', async () => {
+  const { source, target } = await scene();
+  await source.redis.call('FUNCTION', 'LOAD', LIBRARY('greet', 'theirs'));
+  await target.call('FUNCTION', 'LOAD', LIBRARY('greet', 'mine'));
+  const path = await source.save();
+  await expect(importDump(path, optionsFor(rig))).rejects.toThrow("another function library named 'greet'");
+  await importDump(path, optionsFor(rig, { existing: 'skip' }));
+  expect(await target.fcall('greet', 0)).toBe('mine');
+  await importDump(path, optionsFor(rig, { existing: 'replace' }));
+  expect(await target.fcall('greet', 0)).toBe('theirs');
+});
+
+test('a bad dump is named for what it is, and nothing is written', async () => {
+  const { source, target } = await scene();
+  await fill(source.redis, 20);
+  const good = readFileSync(await source.save());
+  const changed = (at, text) =>
+    Buffer.concat([good.subarray(0, at), Buffer.from(text), good.subarray(at + text.length)]);
+  const cases = [
+    [good.subarray(0, 7), /is truncated/],
+    [good.subarray(0, 60), /is truncated/],
+    [good.subarray(0, good.length >> 1), /is truncated/],
+    [good.subarray(0, -3), /is truncated/],
+    [changed(good.length >> 1, 'damage'), /is corrupt: its checksum is wrong/],
+    [changed(5, '0099'), /is too new: redis-server [\d.]+ cannot read its format, version 99/],
+    [changed(9, 'd'), /is (truncated or )?corrupt/],
+    ['', /is empty/],
+    [gzipSync(good.subarray(0, 100)), /gzip/],
+    ['*2\r\n$6\r\nSELECT\r\n$1\r\n0\r\n', /append-only file/],
+    ['port 7000\n', /is not a Redis dump/],
+  ];
+  for (const [bytes, message] of cases)
+    await expect(importDump(tempFile(bytes, 'bad.rdb'), optionsFor(rig))).rejects.toThrow(message);
+  await expect(importDump(`${tempFile('')}.gone`, optionsFor(rig))).rejects.toThrow('no such file');
+  await expect(importDump(dirname(tempFile('')), optionsFor(rig))).rejects.toThrow('not a regular file');
+  expect(await contents(target)).toEqual({});
+});
+
+test('a database that the target lacks is refused before anything is written', async () => {
+  const { source, target } = await scene({ redisConfig: ['databases 100'] });
+  await source.redis.pipeline().set('a', 1).select(99).set('b', 2).exec();
+  await expect(importDump(await source.save(), optionsFor(rig, { existing: 'replace' }))).rejects.toThrow(
+    /refused database 99.*out of range/,
+  );
+  expect(await contents(target)).toEqual({});
+});
+
+test('a full bucket ends the import with its error and the count so far', async () => {
+  const { source, target } = await scene();
+  await fill(source.redis, 20);
+  await rig.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 1);
+  onTestFinished(() => rig.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 0));
+  const error = await importDump(await source.save(), optionsFor(rig)).catch((problem) => problem);
+  expect(error.message).toMatch(/the target refused '.*' in database 0: OOM/s);
+  expect(error.message).toContain(`so far (${await target.dbsize()})`);
+});
+
+test('a stop halfway says that the import is incomplete, and counts what is in', async () => {
+  const { source, target } = await scene();
+  await source.redis.call('DEBUG', 'POPULATE', 5000);
+  const options = optionsFor(rig, { rate: 1000 });
+  options.report.progress = ({ what }) => what === 'keys copied' && options.stop.abort();
+  const result = await importDump(await source.save(), options);
+  expect(result).toMatchObject({ complete: false, keys: await target.dbsize() });
+  expect(result.keys).toBeLessThan(200);
+});
