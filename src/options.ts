@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import type { ServerAccess } from './common/access.js';
 import type { Address, ListenAddress } from './common/address.js';
+import type { LocatorSettings } from './routing/locator-parts.js';
 import type { Limits } from './server/limits.js';
 import type { ListenTls } from './server/server.js';
 
@@ -9,17 +10,21 @@ export interface SingleMode {
   readonly bucket: string;
 }
 
-export interface MultiMode {
+export interface MultiMode extends LocatorSettings {
   readonly mode: 'multi';
-  readonly locatorName: string;
-  readonly setName: string;
-  readonly prefix: string;
   /** Added to the set of members at start. */
   readonly seedBuckets: readonly string[];
   readonly cacheSize: number;
-  readonly shardKeyRule: 'cluster' | 'suffix';
-  /** Two ASCII characters: the opening and the closing one. */
-  readonly shardKeyDelimiters: string;
+  /** What to do when a command needs keys from different buckets together. */
+  readonly crossBucket: 'error' | 'move';
+  /** The most bytes that are moved for one command. */
+  readonly crossBucketLimit: number;
+}
+
+export interface ClusterMode {
+  readonly mode: 'cluster';
+  /** Nodes to ask for the others. */
+  readonly seeds: readonly Address[];
 }
 
 export type { ListenTls };
@@ -32,7 +37,10 @@ export interface ProxyOptions {
   readonly redisAccess: ServerAccess;
   /** Clients that do not authenticate run with the credentials of `redisAccess`. */
   readonly trustClients: boolean;
-  readonly sharding: SingleMode | MultiMode;
+  readonly sharding: SingleMode | MultiMode | ClusterMode;
+  /** Where a new client's reads go. */
+  readonly readFrom: 'master' | 'replica';
+  readonly replicaMaxLagMs: number;
   /** Idle dedicated connections kept per node. */
   readonly poolSize: number;
   readonly failoverWaitMs: number;

@@ -3,8 +3,8 @@ import type { Logger } from 'pino';
 import { messageOf, OperatorError } from './common/errors.js';
 import { atMost } from './common/wait.js';
 import { ReplyError } from './resp/encode.js';
+import type { Buckets } from './topology/buckets.js';
 import { isAccessError } from './topology/control-client.js';
-import type { Topology } from './topology/topology.js';
 
 const WATCH_MS = 100;
 /** A start that takes less than this says nothing about waiting. */
@@ -19,7 +19,7 @@ export class Startup {
   private lastFailure = 'starting';
 
   constructor(
-    private readonly topology: Topology,
+    private readonly topology: Buckets,
     private readonly options: { readonly waitMs: number; readonly log: Logger },
     prepare: () => Promise<void>,
   ) {
@@ -50,6 +50,7 @@ export class Startup {
         this.done = true;
         return;
       } catch (error) {
+        if (error instanceof OperatorError) throw error;
         this.lastFailure = messageOf(error);
         await sleep(WATCH_MS);
       }
@@ -62,7 +63,7 @@ export class Startup {
     for (await sleep(QUIET_MS); !this.done; await sleep(WATCH_MS)) {
       if (this.stopped) throw new OperatorError('stopped before it was ready');
       const { problem } = this;
-      if (this.topology.sentinels.refuseCredentials) {
+      if (this.topology.sentinels?.refuseCredentials) {
         throw new OperatorError(
           `Sentinel refuses the proxy: ${problem}. Check --sentinel-username and --sentinel-password`,
         );
@@ -72,7 +73,11 @@ export class Startup {
           `Redis refuses the proxy: ${problem}. Check --redis-username and --redis-password`,
         );
       }
-      if (problem !== reported) this.options.log.warn({ problem }, 'waiting for Sentinel and its masters');
+      if (problem !== reported)
+        this.options.log.warn(
+          { problem },
+          this.topology.sentinels ? 'waiting for Sentinel and its masters' : 'waiting for the cluster',
+        );
       reported = problem;
     }
   }

@@ -11,6 +11,11 @@ export const ONE_KEY = 4;
 /** An error is the whole answer, even when several replies were expected. */
 export const ENDS_ON_ERROR = 8;
 
+/** It has several keys, which a cluster may refuse to serve together for a while. */
+export const SEVERAL_KEYS = 16;
+/** A replica could answer it. */
+export const REPLICA_READ = 32;
+
 /** Why Redis did not answer a call. */
 export type Failure =
   /** It certainly did not run. */
@@ -22,6 +27,14 @@ export type Failure =
 
 export interface CallListener {
   settled(call: Call): void;
+}
+
+/** Looks after a call while it is at a backend, and may send it elsewhere. */
+export interface Escort {
+  /** Asked before each write. True takes the call back unwritten. */
+  withdraws(call: Call): boolean;
+  /** Asked when the call has its reply or has failed. True keeps it from being settled. */
+  intercepts(call: Call): boolean;
 }
 
 /** One or more commands on their way to a backend, and the place for the reply. */
@@ -37,6 +50,7 @@ export class Call {
   origin: object;
   /** Runs before each write. It may change the request, send something first, or settle the call. */
   beforeWrite: ((connection: Connection) => void) | undefined = undefined;
+  escort: Escort | undefined = undefined;
   attempts = 0;
 
   done = false;
@@ -94,6 +108,11 @@ export class Call {
     this.end = request.length;
   }
 
+  /** The reply's first byte. */
+  get replyType(): number | undefined {
+    return this.earlierPieces === undefined ? this.reply[this.replyStart] : this.earlierPieces[0]?.[0];
+  }
+
   /** The whole reply in one buffer. */
   replyBytes(): Buffer {
     const last = this.reply.subarray(this.replyStart, this.replyEnd);
@@ -109,7 +128,27 @@ export class Call {
     this.replyEnd = reply.length;
   }
 
+  /** Makes it ready to be sent again. */
+  clearReply(): void {
+    this.setReply(EMPTY);
+    this.failure = undefined;
+  }
+
+  /** Resolves when the call has been settled. */
+  whenSettled(): Promise<void> {
+    const { listener } = this;
+    return new Promise((resolve) => {
+      this.listener = {
+        settled: () => {
+          listener.settled(this);
+          resolve();
+        },
+      };
+    });
+  }
+
   settle(): void {
+    if (this.escort?.intercepts(this)) return;
     this.done = true;
     this.listener.settled(this);
   }
@@ -144,6 +183,10 @@ export class CallQueue {
       if (this.head === undefined) this.tail = undefined;
     }
     return call;
+  }
+
+  *[Symbol.iterator](): Iterator<Call> {
+    for (let call = this.head; call !== undefined; call = call.next) yield call;
   }
 
   takeAll(): Call[] {

@@ -1,13 +1,12 @@
 import { messageOf } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { type Flushable, flushBackendLater } from '../common/turn.js';
-import { EMPTY } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import { fieldOf, framesOf, isError, textOf } from '../resp/frames.js';
 import { BLOCKING, Call, CallQueue, type Failure, REPEATABLE } from './call.js';
 import { Connection, type ConnectionListener, PRELUDE, type PushFilter } from './connection.js';
 import { newsIsFresh } from './news.js';
-import { hello, type Profile, select, transition } from './profile.js';
+import { opening, type Profile, transition } from './profile.js';
 import { judge, wasRefused } from './resend.js';
 import type { Dialing, Upstream, UpstreamListener } from './upstream.js';
 
@@ -58,6 +57,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
   private scheduled = false;
   /** The calls of the last connection are being judged. Nothing may overtake them. */
   private recovering = false;
+  private judged: Call[] = [];
   private failedConnects = 0;
   private retryTimer: NodeJS.Timeout | undefined = undefined;
   private closed = false;
@@ -166,6 +166,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
       return;
     }
     for (let call = this.waiting.shift(); call !== undefined; call = this.waiting.shift()) {
+      if (call.escort?.withdraws(call)) continue;
       if (call.beforeWrite !== undefined) call.beforeWrite(connection);
       if (!call.done) connection.add(call);
     }
@@ -218,6 +219,26 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
     return (this.link ?? this.connect()).opened;
   }
 
+  unsettled(): Call[] {
+    const { link } = this;
+    const written = link?.ready ? [...(link.doubtful ?? []), ...link.connection.inFlight] : [];
+    return [...this.judged, ...written, ...this.waiting].filter(
+      (call) => !(call.flags & BLOCKING) && call.listener !== PRELUDE,
+    );
+  }
+
+  abortCalls(): void {
+    const reason = this.lostError('keys may have moved while this proxy was cut off');
+    const written = this.judged.splice(0);
+    if (this.link?.ready && this.link.connection.inFlight.head !== undefined) {
+      written.push(...this.dropLink());
+      this.residency?.lost?.();
+      this.schedule();
+    }
+    for (const call of written) call.fail('unknown', `${reason}; the outcome of the command is unknown`);
+    this.failWaiting('unsent', `${reason}; the command had no effect`);
+  }
+
   private schedule(): void {
     if (this.scheduled) return;
     this.scheduled = true;
@@ -245,15 +266,12 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
   /** No call is written before this has succeeded: after a failed SELECT it would land in the wrong database. */
   private async handshake(link: Link): Promise<void> {
     try {
-      const { profile } = this;
-      const greeting = hello(profile, this.dialing.clientName);
-      const [welcome] = await this.exchange(
-        link,
-        profile.db === 0 ? [greeting] : [greeting, select(profile)],
-      );
+      const [welcome] = await this.exchange(link, opening(this.profile, this.dialing.clientName));
       link.connection.id = textOf(fieldOf(welcome as Buffer, 'id') as Buffer);
+      if (this.upstream.greeting !== undefined) link.connection.addPrelude(this.upstream.greeting);
       link.connection.pushFilter = this.residency?.pushFilter;
       await this.exchange(link, (await this.residency?.restore()) ?? []);
+      if (!(await this.upstream.confirm(link.term))) throw new Error('the master does not answer');
       if (this.link !== link) throw new Error('the connection closed');
       link.ready = true;
       this.failedConnects = 0;
@@ -333,7 +351,9 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
     const deposed = link.generation !== upstream.generation;
     if (calls.length > 0 && !deposed) {
       this.recovering = true;
+      this.judged = calls;
       await upstream.verify();
+      this.judged = [];
       this.recovering = false;
     }
 
@@ -347,7 +367,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
         call.fail('unsent', `${this.lostError(reason)}; the command had no effect`);
       } else {
         call.attempts++;
-        call.setReply(EMPTY);
+        call.clearReply();
         this.send(call);
       }
     }

@@ -13,6 +13,8 @@ export interface Profile {
   readonly login: Login | undefined;
   readonly protocol: Protocol;
   readonly db: number;
+  /** Set when the database was selected by an earlier login, and this one may not do that. */
+  readonly selector?: { readonly login: Login | undefined } | undefined;
 }
 
 export function loginOf(credentials: Credentials | undefined): Login | undefined {
@@ -22,8 +24,8 @@ export function loginOf(credentials: Credentials | undefined): Login | undefined
   );
 }
 
-export function profileKey({ login, protocol, db }: Profile): string {
-  return `${protocol} ${db} ${login === undefined ? '' : `${login.user.length} ${login.user}${login.password}`}`;
+export function profileKey({ login, protocol, db, selector }: Profile): string {
+  return JSON.stringify([protocol, db, login, selector]);
 }
 
 export function hello({ login, protocol }: Profile, name?: string): Buffer {
@@ -33,7 +35,14 @@ export function hello({ login, protocol }: Profile, name?: string): Buffer {
   return request(args);
 }
 
-export const select = ({ db }: Profile): Buffer => request(['SELECT', String(db)]);
+const select = ({ db }: Profile): Buffer => request(['SELECT', String(db)]);
+
+/** The commands that give a new connection its profile and name. The first is HELLO. */
+export function opening(profile: Profile, name: string): Buffer[] {
+  if (profile.db === 0) return [hello(profile, name)];
+  if (profile.selector === undefined) return [hello(profile, name), select(profile)];
+  return [hello({ ...profile, ...profile.selector }, name), select(profile), hello(profile)];
+}
 
 /** The commands that take a connection from one profile to another. No command takes a login away. */
 export function transition(from: Profile, to: Profile): Buffer[] {

@@ -1,7 +1,9 @@
 /** Decides what may be sent again after a connection broke or a master stepped down. A write runs at most once. */
+
 import { CR, ERROR } from '../resp/bytes.js';
 import { framesOf, isErrorWith } from '../resp/frames.js';
 import { BLOCKING, type Call, ONE_KEY, REPEATABLE } from './call.js';
+import { ranSingly, redirectionOf } from './redirection.js';
 
 /** Replies with which a server that is no longer fit to be master turns a command away without running it. */
 const REFUSALS = [
@@ -9,6 +11,7 @@ const REFUSALS = [
   'READONLY Can not run script with write flag on readonly replica',
   'LOADING Redis is loading',
   'MASTERDOWN Link with MASTER is down',
+  'CLUSTERDOWN The cluster is down',
   'UNBLOCKED force unblock from blocking operation, instance state changed',
 ].flatMap((text) => [text, `EXECABORT Transaction discarded because of: ${text}`]);
 
@@ -16,14 +19,9 @@ const REFUSALS = [
 const MAX_ATTEMPTS = 5;
 
 export function wasRefused(call: Call): boolean {
-  if (call.expected === 1) {
-    const type = call.earlierPieces === undefined ? call.reply[call.replyStart] : call.earlierPieces[0]?.[0];
-    return type === ERROR && isErrorWith(call.replyBytes(), ...REFUSALS);
-  }
+  if (call.expected === 1) return call.replyType === ERROR && isErrorWith(call.replyBytes(), ...REFUSALS);
   const replies = framesOf(call.replyBytes());
-  // If MULTI itself was turned away, the commands after it ran one by one.
-  const ranSingly = replies.some((reply) => isErrorWith(reply, 'ERR EXEC without MULTI'));
-  return !ranSingly && replies.some((reply) => isErrorWith(reply, ...REFUSALS));
+  return !ranSingly(replies) && replies.some((reply) => isErrorWith(reply, ...REFUSALS));
 }
 
 export type Verdict =
@@ -44,15 +42,16 @@ export interface Circumstances {
 
 function verdictAlone(call: Call, { outage, deposed }: Circumstances): Verdict {
   const answered = call.replyEnd > 0;
-  if (answered && !outage) return 'deliver';
+  if (answered && (!outage || redirectionOf(call) !== undefined)) return 'deliver';
   if (call.flags & REPEATABLE || (answered && wasRefused(call))) return 'resend';
   if (answered) return deposed ? 'unknown' : 'deliver';
   return call.flags & BLOCKING && outage ? 'resend' : 'unknown';
 }
 
-const ANY_KEY = Symbol('any key');
+export const ANY_KEY: unique symbol = Symbol('any key');
 
-function keyOf({ flags, request, start }: Call): string | typeof ANY_KEY {
+/** The one key that a call touches, if that is certain. */
+export function keyOf({ flags, request, start }: Call): string | typeof ANY_KEY {
   if (!(flags & ONE_KEY)) return ANY_KEY;
   const afterLine = (at: number): number => request.indexOf(CR, at) + 2;
   const header = afterLine(afterLine(afterLine(start)));
@@ -71,7 +70,8 @@ export function judge(calls: readonly Call[], circumstances: Circumstances): Ver
       const verdict = verdictAlone(call, circumstances);
       const later = written.get(call.origin);
       if (verdict !== 'resend') {
-        if (!(call.flags & REPEATABLE)) written.set(call.origin, (later ?? new Set()).add(keyOf(call)));
+        const ran = !(call.flags & REPEATABLE) && (call.replyEnd === 0 || redirectionOf(call) === undefined);
+        if (ran) written.set(call.origin, (later ?? new Set()).add(keyOf(call)));
         return verdict;
       }
       const key = later && keyOf(call);

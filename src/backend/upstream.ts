@@ -1,10 +1,15 @@
 import type { OutgoingTls } from '../common/access.js';
 import type { Address } from '../common/address.js';
+import type { Call } from './call.js';
 
 export interface UpstreamListener {
   upstreamChanged(): void;
   /** Called when a master has been found and before commands go to it, to restore what it must have by then. */
   prepare?(): Promise<void> | undefined;
+  /** The calls that were routed here and are not settled, other than those that wait for something to happen. */
+  unsettled?(): Call[];
+  /** Fails every call that was routed here, since it may have been routed wrongly. */
+  abortCalls?(): void;
 }
 
 /** Which node a bucket is: all that the data path knows of Sentinel. */
@@ -23,14 +28,22 @@ export interface Upstream {
   readonly term: number;
   /** The previous master was still answering when it was replaced. */
   readonly handedOver: boolean;
+  /** A command that each new connection starts with, whatever its reply. */
+  readonly greeting?: Buffer | undefined;
 
   /** Reserves room for a command that must wait. Returns the error for it when it may not. */
   hold(bytes: number): string | undefined;
   /** Checks the master again. The fields above are up to date when this resolves, which is always soon. */
   verify(): Promise<void>;
+  /** Whether a connection that was opened in this term may be used. */
+  confirm(term: number): Promise<boolean>;
   watch(listener: UpstreamListener): void;
   unwatch(listener: UpstreamListener): void;
 }
+
+let lastId = -1;
+
+export const nextUpstreamId = (): number => ++lastId;
 
 /** How the data path opens connections. */
 export interface Dialing {

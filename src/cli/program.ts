@@ -4,10 +4,22 @@ import { VERSION } from '../common/version.js';
 import type { Command, Surroundings } from './commands/command.js';
 import { dev } from './commands/dev.js';
 import { failover } from './commands/failover.js';
+import * as moves from './commands/moves.js';
 import { serve } from './commands/serve.js';
+import { status } from './commands/status.js';
 import { attachValues, createParser, rejectStrayWords, rejectUnknownFlags } from './settings/flags.js';
 
-const SUBCOMMANDS: readonly Command[] = [dev, failover];
+const SUBCOMMANDS: readonly Command[] = [
+  dev,
+  status,
+  moves.locate,
+  moves.move,
+  moves.rebalance,
+  moves.adopt,
+  moves.gc,
+  failover,
+];
+const BUCKET_COMMANDS: readonly Command[] = [moves.bucketAdd, moves.bucketDrain];
 
 const EPILOGUE =
   'Each setting is also a line in the config file (log-level: warn) and a variable (KEYFERRY_LOG_LEVEL=warn). ' +
@@ -20,6 +32,13 @@ export async function runProgram(args: readonly string[], surroundings: Surround
     await createParser(args)
       .scriptName('keyferry')
       .command([serve, ...SUBCOMMANDS].map((command) => moduleOf(command, args, surroundings)))
+      .command('bucket', 'Add or drain a bucket', (parser) =>
+        parser
+          .command(BUCKET_COMMANDS.map((command) => moduleOf(command, args, surroundings)))
+          .command('$0', false, {}, () => {
+            throw new OperatorError('bucket: say "add NAME" or "drain NAME"');
+          }),
+      )
       .version(VERSION)
       .alias('help', 'h')
       .wrap(Math.min(110, process.stdout.columns || 110))
@@ -36,8 +55,12 @@ export async function runProgram(args: readonly string[], surroundings: Surround
 }
 
 function moduleOf(command: Command, args: readonly string[], surroundings: Surroundings): CommandModule {
+  const words = command.usage.replace(/ <.*/, '').split(' ');
   return {
-    command: command.usage,
+    command: command.usage
+      .split(' ')
+      .slice(words.length - 1)
+      .join(' '),
     describe: command.summary,
     builder(parser) {
       // Before yargs counts positionals: an unknown flag swallows one, and that would be the only complaint.
@@ -48,8 +71,8 @@ function moduleOf(command: Command, args: readonly string[], surroundings: Surro
       return parser.options(command.options);
     },
     async handler(flags) {
-      if (command === serve) rejectStrayWords(flags, 0, SUBCOMMANDS.map(nameOf));
-      else rejectStrayWords(flags, 1);
+      if (command === serve) rejectStrayWords(flags, 0, [...SUBCOMMANDS.map(nameOf), 'bucket']);
+      else rejectStrayWords(flags, words.length);
       await command.run(flags, surroundings);
     },
   };

@@ -1,7 +1,7 @@
 import { totalmem } from 'node:os';
 import type { Logger } from 'pino';
 import { OperatorError } from '../common/errors.js';
-import type { MultiMode, ProxyOptions, SingleMode } from '../options.js';
+import type { ClusterMode, MultiMode, ProxyOptions, SingleMode } from '../options.js';
 import type { Limits } from '../server/limits.js';
 import { type ConnectionOptions, connectionOptions } from './connection-options.js';
 import { createParser, rejectStrayWords, rejectUnknownFlags, settingOptions } from './settings/flags.js';
@@ -23,7 +23,7 @@ export function proxyOptions(settings: Settings, log: Logger): ProxyOptions {
   return {
     ...localOptions(settings, log),
     ...connectionOptions(settings),
-    sharding: settings.get('mode') === 'single' ? singleMode(settings) : multiMode(settings),
+    sharding: { single: singleMode, multi: multiMode, cluster: clusterMode }[settings.get('mode')](settings),
   };
 }
 
@@ -36,6 +36,8 @@ export function localOptions(
     listen: settings.get('listen-addr'),
     listenTls: listenTls(settings),
     trustClients: settings.get('trust-clients'),
+    readFrom: settings.get('read-from'),
+    replicaMaxLagMs: settings.get('replica-max-lag'),
     poolSize: settings.get('conn-pool-size'),
     failoverWaitMs: settings.get('failover-wait'),
     failoverBuffer: settings.get('failover-buffer'),
@@ -44,7 +46,7 @@ export function localOptions(
   };
 }
 
-function singleMode(settings: Settings): SingleMode {
+export function singleMode(settings: Settings): SingleMode {
   const bucket = settings.get('single-bucket');
   if (bucket !== undefined) return { mode: 'single', bucket };
   const hint =
@@ -54,6 +56,18 @@ function singleMode(settings: Settings): SingleMode {
   throw new OperatorError(
     `single mode needs --single-bucket, the name under which Sentinel knows the master; ${hint}`,
   );
+}
+
+export function clusterMode(settings: Settings): ClusterMode {
+  const seeds = settings.get('redis-addr');
+  if (seeds.length === 0)
+    throw new OperatorError('cluster mode needs --redis-addr, the address of any of its nodes');
+  if (settings.get('shard-key-rule') !== 'cluster' || settings.get('shard-key-delimiters') !== '{}') {
+    throw new OperatorError(
+      'a cluster decides for itself which keys belong together; shard-key-rule and shard-key-delimiters are for --mode multi',
+    );
+  }
+  return { mode: 'cluster', seeds };
 }
 
 export function multiMode(settings: Settings): MultiMode {
@@ -81,6 +95,9 @@ export function multiMode(settings: Settings): MultiMode {
     prefix,
     seedBuckets,
     cacheSize: settings.get('cache-size'),
+    placement: settings.get('placement'),
+    crossBucket: settings.get('cross-bucket'),
+    crossBucketLimit: settings.get('cross-bucket-limit'),
     shardKeyRule: settings.get('shard-key-rule'),
     shardKeyDelimiters: settings.get('shard-key-delimiters'),
   };

@@ -1,5 +1,5 @@
 /** Turns the entries of a COMMAND reply into specifications. */
-import { EXCEPTIONS } from './exceptions.js';
+import type { Exceptions } from './exceptions.js';
 import { afterKeyword, allOf, atIndex, counted, range } from './keys.js';
 import type { CommandSpec, KeyFinder, Merge, Route } from './spec.js';
 
@@ -61,10 +61,14 @@ function routeOf(entry: CommandEntry, hasKeys: boolean): Route {
   return name.startsWith('client|') || flags.includes('blocking') ? 'refused' : 'first';
 }
 
-export function describe(entry: CommandEntry, subcommands?: ReadonlyMap<string, CommandSpec>): CommandSpec {
+export function describe(
+  entry: CommandEntry,
+  exceptions: Exceptions,
+  subcommands?: ReadonlyMap<string, CommandSpec>,
+): CommandSpec {
   const [reportedName, arity, flags, first, last, keyStep] = entry;
   const name = reportedName.toLowerCase();
-  const exception = EXCEPTIONS.get(name) ?? {};
+  const exception = exceptions.get(name) ?? exceptions.get(name.replace(/\|.*/, '|*')) ?? {};
   const finders = findersOf(entry);
   const route = exception.route ?? routeOf(entry, finders.length > 0 || exception.keys !== undefined);
   const readOnly = flags.includes('readonly');
@@ -81,6 +85,7 @@ export function describe(entry: CommandEntry, subcommands?: ReadonlyMap<string, 
     onlyKey: route === 'keyed' && fixedKey && exception.keys === undefined ? first : 0,
     keyStep: Math.max(keyStep, 1),
     repeatable: exception.repeatable ?? (readOnly || route === 'anywhere'),
+    fromReplica: readOnly && (route === 'keyed' || route === 'split' || route === 'blocking'),
     places: exception.places ?? !readOnly,
     scripted: exception.scripted ?? false,
     allowedBeforeAuth: flags.includes('no_auth') || name === 'quit' || name === 'reset',

@@ -7,7 +7,12 @@ type Exception = Partial<Omit<CommandSpec, 'name' | 'arity' | 'subcommands' | 'o
 const refused = (refusal: string): Exception => ({ route: 'refused', refusal });
 const everywhere = (merge: CommandSpec['merge']): Exception => ({ route: 'everywhere', merge });
 
-const RULES: readonly (readonly [names: string, exception: Exception])[] = [
+/** By command name. `container|*` covers the subcommands that have no entry of their own. */
+export type Exceptions = ReadonlyMap<string, Exception>;
+
+type Rule = readonly [names: string, exception: Exception];
+
+const RULES: readonly Rule[] = [
   ['replicaof slaveof failover', refused('Sentinel decides which server is the master')],
   ['shutdown', refused('it would stop a server that other clients depend on')],
   ['sync psync replconf', refused('a replica must connect to its master directly')],
@@ -15,6 +20,7 @@ const RULES: readonly (readonly [names: string, exception: Exception])[] = [
   ['client|no-touch', refused('it would change a connection that clients share')],
 
   ['auth hello select reset quit multi exec discard watch unwatch wait waitaof monitor', { route: 'local' }],
+  ['readonly readwrite', { route: 'local' }],
   ['subscribe psubscribe ssubscribe unsubscribe punsubscribe sunsubscribe', { route: 'local' }],
   ['client|id client|info client|list client|kill client|unblock client|reply', { route: 'local' }],
   ['client|setname client|getname client|setinfo client|no-evict sentinel', { route: 'local' }],
@@ -67,10 +73,26 @@ const RULES: readonly (readonly [names: string, exception: Exception])[] = [
   ['memory|usage', { route: 'keyed', keys: range(atIndex(2), 0), repeatable: true, places: false }],
 ];
 
-export const EXCEPTIONS: ReadonlyMap<string, Exception> = RULES.reduce((all, [names, exception]) => {
-  for (const name of names.split(' ')) all.set(name, { ...all.get(name), ...exception });
+const CLUSTER_RULES: readonly Rule[] = [
+  [
+    'cluster cluster|* asking',
+    refused('clients see one standalone server; send it to a node of the cluster instead'),
+  ],
+  ['sentinel', refused('a cluster has no Sentinel; "keyferry status" shows its nodes')],
+  // A shard channel belongs to a slot, like a key.
+  ['spublish', { route: 'keyed', keys: range(atIndex(1), 0) }],
+];
+
+function byName(rules: readonly Rule[]): Exceptions {
+  const all = new Map<string, Exception>();
+  for (const [names, exception] of rules) {
+    for (const name of names.split(' ')) all.set(name, { ...all.get(name), ...exception });
+  }
   return all;
-}, new Map<string, Exception>());
+}
+
+export const EXCEPTIONS: Exceptions = byName(RULES);
+export const CLUSTER_EXCEPTIONS: Exceptions = byName([...RULES, ...CLUSTER_RULES]);
 
 /** Commands that the proxy answers even when the backend does not list them. */
 export const ALWAYS_KNOWN: readonly string[] = ['sentinel', 'quit', 'client|setinfo'];

@@ -50,6 +50,8 @@ export interface CommandSpec {
   readonly keyStep: number;
   /** Running it twice does no harm. */
   readonly repeatable: boolean;
+  /** It only reads keys, so a replica can answer it unless it blocks. */
+  readonly fromReplica: boolean;
   /** It may create a key, so a key with no location is given one. */
   readonly places: boolean;
   /** It runs a script or function. */

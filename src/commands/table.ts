@@ -1,6 +1,6 @@
 import type { RequestFrame } from '../resp/request-frame.js';
 import { type CommandEntry, describe } from './describe.js';
-import { ALWAYS_KNOWN, ARITIES, EXCEPTIONS } from './exceptions.js';
+import { ALWAYS_KNOWN, ARITIES, EXCEPTIONS, type Exceptions } from './exceptions.js';
 import type { CommandSpec } from './spec.js';
 
 const SLOTS = 4096;
@@ -31,7 +31,10 @@ const plainEntry = (name: string): CommandEntry => [name, ARITIES[name] ?? -2, [
 /** Stands for the subcommands that are not listed. No frame can name it, as words are read in lower case. */
 const UNLISTED = 'UNLISTED';
 
-function subcommandsOf(entry: CommandEntry): ReadonlyMap<string, CommandSpec> | undefined {
+function subcommandsOf(
+  entry: CommandEntry,
+  exceptions: Exceptions,
+): ReadonlyMap<string, CommandSpec> | undefined {
   const prefix = `${entry[0].toLowerCase()}|`;
   const known = [...EXCEPTIONS.keys()].filter((name) => name.startsWith(prefix));
   const listed = entry[9];
@@ -43,9 +46,9 @@ function subcommandsOf(entry: CommandEntry): ReadonlyMap<string, CommandSpec> | 
   if (entries.length === 0) return undefined;
 
   const subcommands = new Map(
-    entries.map((sub) => [sub[0].toLowerCase().slice(prefix.length), describe(sub)]),
+    entries.map((sub) => [sub[0].toLowerCase().slice(prefix.length), describe(sub, exceptions)]),
   );
-  if (listed === undefined && prefix !== 'client|') subcommands.set(UNLISTED, describe(entry));
+  if (listed === undefined && prefix !== 'client|') subcommands.set(UNLISTED, describe(entry, exceptions));
   return subcommands;
 }
 
@@ -54,11 +57,13 @@ export class CommandTable {
   readonly commands: readonly CommandSpec[];
   private readonly slots: (Slot | undefined)[] = Array.from({ length: SLOTS }, () => undefined);
 
-  constructor(entries: readonly CommandEntry[]) {
+  constructor(entries: readonly CommandEntry[], exceptions: Exceptions = EXCEPTIONS) {
     const missing = ALWAYS_KNOWN.filter(
       (name) => !name.includes('|') && !entries.some((entry) => entry[0] === name),
     ).map(plainEntry);
-    this.commands = [...entries, ...missing].map((entry) => describe(entry, subcommandsOf(entry)));
+    this.commands = [...entries, ...missing].map((entry) =>
+      describe(entry, exceptions, subcommandsOf(entry, exceptions)),
+    );
 
     for (const spec of this.commands) {
       const name = Buffer.from(spec.name, 'latin1');

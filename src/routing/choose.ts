@@ -2,7 +2,7 @@
 import { quote } from '../common/quote.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Homes, Intent, Router } from './router.js';
+import type { Home, Homes, Intent, Router } from './router.js';
 
 /** The same bucket on every proxy. */
 export function firstBucket(router: Router): Bucket {
@@ -28,16 +28,27 @@ export function anyBucket(router: Router): Bucket {
   return firstBucket(router);
 }
 
-/** The one bucket of keys that must be together, or undefined when none has a location. */
-export function commonBucket(homes: Homes, keyAt: (index: number) => Buffer): Bucket | undefined {
+export function areApart(homes: Homes): boolean {
+  const first = homes.find((home) => home !== undefined);
+  return homes.some((home) => home !== undefined && home !== first);
+}
+
+/** The one home of keys that must be together, or undefined when none has a location. */
+export function commonHome(homes: Homes, keys: readonly Buffer[]): Home | undefined {
   const first = homes.findIndex((home) => home !== undefined);
   const other = homes.findIndex((home) => home !== undefined && home !== homes[first]);
   if (other < 0) return homes[first];
-  const describe = (i: number): string => `${quote(keyAt(i))} is in ${quote(homes[i]?.name ?? '')}`;
+  const describe = (i: number): string => `${quote(keys[i] as Buffer)} is in ${quote(homes[i]?.name ?? '')}`;
+  const problem = homes[first]?.slot === -1 ? 'are in different buckets' : "don't hash to the same slot";
   throw new ReplyError(
-    `CROSSSLOT Keys in request are in different buckets: ${describe(first)}, ${describe(other)}. ` +
+    `CROSSSLOT Keys in request ${problem}: ${describe(first)}, ${describe(other)}. ` +
       'Give keys that are used together one {shardkey}, as in a{user1} and b{user1}',
   );
+}
+
+/** Where a command with these keys runs when none has a location. */
+export function homeOfNothing(router: Router, keys: readonly Buffer[]): Bucket {
+  return keys.length === 0 ? firstBucket(router) : anyBucket(router);
 }
 
 /** `Router.locate` for code that can wait. */

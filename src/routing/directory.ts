@@ -6,7 +6,8 @@ import { atMost, coalesced } from '../common/wait.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Topology } from '../topology/topology.js';
-import type { Locator } from './locator.js';
+import type { Choice, Locator } from './locator.js';
+import type { RoomSampler } from './room.js';
 
 const POLL_MS = 500;
 /** A whole-server command goes on with the buckets it knows when the locator takes longer than this. */
@@ -15,6 +16,8 @@ const REFRESH_MS = 500;
 export interface DirectoryOptions {
   readonly waitMs: number;
   readonly log: Logger;
+  /** When given, new keys prefer the buckets with the most room. */
+  readonly room: RoomSampler | undefined;
   /** Gives a bucket what the others have, before new keys go to it. */
   readonly furnish: (bucket: Bucket, others: readonly Bucket[]) => Promise<void>;
 }
@@ -23,9 +26,12 @@ export interface DirectoryOptions {
 export class Directory {
   roster: readonly Bucket[] = [];
   buckets: readonly Bucket[] = [];
+  /** See `Router.reshuffles`. */
+  reshuffles: number | undefined;
   readonly sync: () => Promise<void> = coalesced(() => this.read());
 
   private members: readonly string[] = [];
+  private closedStates: Readonly<Record<string, string>> = {};
   /** Buckets that a location has named. */
   private readonly seen = new Set<string>();
   private readonly furnishing = new Map<Bucket, Promise<void>>();
@@ -33,6 +39,7 @@ export class Directory {
   private readonly listeners = new Set<() => void>();
   private survey: Promise<void> | undefined;
   private surveyed = false;
+  private sampled: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
   private closed = false;
 
@@ -42,11 +49,29 @@ export class Directory {
     private readonly options: DirectoryOptions,
   ) {}
 
-  /** The members that new keys may go to. One that is known to be down is passed over while there are others. */
-  get usable(): string[] {
-    const open = this.buckets.filter(({ name }) => this.members.includes(name));
-    const ready = open.filter((bucket) => this.furnished.has(bucket) && bucket.failure === undefined);
-    return (ready.length > 0 ? ready : open).map(({ name }) => name);
+  /** The members that exist. */
+  get open(): Bucket[] {
+    return this.buckets.filter(({ name }) => this.members.includes(name));
+  }
+
+  /** Where new keys may go. A member that has no master just now is passed over while there are others. */
+  get choice(): Choice {
+    const { open } = this;
+    const ready = open.filter((bucket) => this.furnished.has(bucket) && bucket.available);
+    const usable = ready.length > 0 ? ready : open;
+    return { names: usable.map(({ name }) => name), weights: this.options.room?.weights(usable) };
+  }
+
+  /** `closed` has merely left the set. Adding a name to the set opens it again, whatever else is stored. */
+  stateOf({ name }: Bucket): 'open' | 'closed' | 'draining' | 'drained' {
+    if (this.members.includes(name)) return 'open';
+    const state = this.closedStates[name];
+    return state === 'draining' || state === 'drained' ? state : 'closed';
+  }
+
+  /** An operator wants it empty, so no key may be moved to it. */
+  isClosed(bucket: Bucket): boolean {
+    return this.stateOf(bucket).startsWith('drain');
   }
 
   /** Why no bucket can be chosen for a new key. */
@@ -61,7 +86,7 @@ export class Directory {
 
   async start(): Promise<void> {
     await this.sync();
-    await atMost(REFRESH_MS, Promise.all(this.furnishing.values()));
+    await atMost(REFRESH_MS, Promise.all([...this.furnishing.values(), this.sampled]));
     this.timer ??= setInterval(() => void this.sync().catch(() => {}), POLL_MS);
     if (this.closed) this.close();
   }
@@ -110,7 +135,11 @@ export class Directory {
       this.options.log.warn({ members: strangers }, 'members that Sentinel does not know get no keys');
     this.members = stored.members;
     this.roster = stored.roster.map((name) => this.topology.bucket(name));
-    this.setBuckets(this.roster.filter((bucket) => !bucket.disowned));
+    this.closedStates = stored.closed;
+    this.reshuffles = stored.jobs;
+    // A drained bucket may be switched off, or given other work.
+    this.setBuckets(this.roster.filter((bucket) => !bucket.disowned && this.stateOf(bucket) !== 'drained'));
+    this.sampled = this.options.room?.sample(this.open);
     this.surveyed ||= stored.surveyed;
     if (!this.surveyed) this.survey ??= this.runSurvey();
   }

@@ -1,3 +1,4 @@
+import { randomInt } from 'node:crypto';
 import type { Redis } from 'ioredis';
 import { messageOf } from '../common/errors.js';
 import { quote } from '../common/quote.js';
@@ -22,27 +23,45 @@ export interface Membership {
   readonly roster: string[];
   /** The locations have been searched for buckets that left the set before keyferry first ran. */
   readonly surveyed: boolean;
+  /** The buckets that an operator has closed, each `draining` or `drained`. */
+  readonly closed: Readonly<Record<string, string>>;
+  /** How many commands have moved keys for an operator. Undefined while one is running. */
+  readonly jobs: number | undefined;
+}
+
+/** The buckets that new keys may go to. With no weights, SRANDMEMBER chooses. */
+export interface Choice {
+  readonly names: readonly string[];
+  readonly weights: readonly number[] | undefined;
 }
 
 /**
  * KEYS: the members, the change counter, then the locations. ARGV: the questions as a letter and a number of
- * keys each, then the buckets that may be chosen. Returns the answers and then the counter.
+ * keys each, a seed when the choice is weighted, then each bucket that may be chosen and its weight. Returns the
+ * answers and then the counter.
  */
 const LOCATE = new Lua<Answer[]>(`
-local usable = {}
-for i = 2, #ARGV do usable[ARGV[i]] = true end
+local weights = {}
+for i = 3, #ARGV, 2 do weights[ARGV[i]] = tonumber(ARGV[i + 1]) end
+local weighted = ARGV[2] ~= ''
+if weighted then math.randomseed(ARGV[2]) end
 
-local open
+local open, total = nil, 0
 local function choose()
-  local name = redis.call('SRANDMEMBER', KEYS[1])
-  if not name or usable[name] then return name end
-  if not open then
-    open = {}
-    for _, member in ipairs(redis.call('SMEMBERS', KEYS[1])) do
-      if usable[member] then open[#open + 1] = member end
-    end
+  if not weighted then
+    local name = redis.call('SRANDMEMBER', KEYS[1])
+    if not name or weights[name] then return name end
   end
-  return #open > 0 and open[math.random(#open)]
+  if not open then
+    open = redis.call('SMEMBERS', KEYS[1])
+    for _, member in ipairs(open) do total = total + (weights[member] or 0) end
+  end
+  local lot = total > 0 and math.random(total) or 1
+  for _, member in ipairs(open) do
+    lot = lot - (weights[member] or 0)
+    if lot <= 0 then return member end
+  end
+  return false
 end
 
 local answers, first, placed = {}, 3, false
@@ -78,6 +97,13 @@ for _, name in ipairs(ARGV) do
   if not redis.call('LPOS', KEYS[1], name) then redis.call('RPUSH', KEYS[1], name) end
 end`);
 
+/** KEYS: the members, the closed buckets. ARGV: names to add unless an operator has closed them. */
+const SEED = new Lua<null>(`
+for _, name in ipairs(ARGV) do
+  local known = redis.call('SISMEMBER', KEYS[1], name) + redis.call('HEXISTS', KEYS[2], name) > 0
+  if not known then redis.call('SADD', KEYS[1], name) end
+end`);
+
 const SURVEY_BATCH = 2000;
 
 /** The commands that the proxy runs on the locator. */
@@ -105,15 +131,19 @@ export class Locator {
    * before the locator's replicas have it, whichever proxy stored it: data written on the strength of a location
    * that a failover then loses could never be found.
    */
-  locate(questions: readonly Question[], usable: readonly string[]): Promise<Answer[]> {
+  locate(questions: readonly Question[], { names, weights }: Choice): Promise<Answer[]> {
     const locations = questions.flatMap(({ shardKeys }) => shardKeys.map((key) => this.layout.location(key)));
     const plan = questions.map(({ intent, shardKeys }) => `${intent[0]}${shardKeys.length}`).join('');
+    const choice = [
+      weights ? randomInt(2 ** 31) : '',
+      ...names.flatMap((name, i) => [name, weights?.[i] ?? 1]),
+    ];
 
     return this.run(this.lookups, async (redis) => {
       const { generation } = this.lookups.bucket;
       const answers = questions.every(({ intent }) => intent === 'read')
         ? await redis.mget([...locations, this.counter])
-        : await LOCATE.run(redis, [this.layout.members, this.counter, ...locations], [plan, ...usable]);
+        : await LOCATE.run(redis, [this.layout.members, this.counter, ...locations], [plan, ...choice]);
       const state = `${generation} ${answers.pop()}`;
       if (state !== this.replicated && answers.some((answer) => answer !== null)) {
         if (await this.replicate(redis)) this.replicated = state;
@@ -122,27 +152,41 @@ export class Locator {
     });
   }
 
+  /** What the locations say now, for a report or for a mover, which checks them again. */
+  read(shardKeys: readonly Buffer[]): Promise<(string | null)[]> {
+    return this.run(this.upkeep, (redis) => redis.mget(shardKeys.map((key) => this.layout.location(key))));
+  }
+
   membership(): Promise<Membership> {
+    const { layout } = this;
     return this.run(this.upkeep, async (redis) => {
-      const [members, roster, surveyed] = await Promise.all([
-        redis.smembers(this.layout.members),
-        redis.lrange(this.layout.own('roster'), 0, -1),
-        redis.exists(this.layout.own('surveyed')),
+      const [members, roster, closed, running, [surveyed, jobs]] = await Promise.all([
+        redis.smembers(layout.members),
+        redis.lrange(layout.own('roster'), 0, -1),
+        redis.hgetall(layout.own('closed')),
+        redis.exists(layout.own('job')),
+        redis.mget(layout.own('surveyed'), layout.own('jobs')),
       ]);
-      return { members, roster, surveyed: surveyed === 1 };
+      return {
+        members,
+        roster,
+        closed,
+        surveyed: surveyed !== null,
+        jobs: running ? undefined : Number(jobs),
+      };
     });
   }
 
-  addMembers(names: readonly string[]): Promise<void> {
-    return this.change((redis) => redis.sadd(this.layout.members, ...names));
+  async addMembers(names: readonly string[]): Promise<void> {
+    await this.change((redis) => SEED.run(redis, [this.layout.members, this.layout.own('closed')], names));
   }
 
-  enrol(names: readonly string[]): Promise<void> {
-    return this.change((redis) => ENROL.run(redis, [this.layout.own('roster')], names));
+  async enrol(names: readonly string[]): Promise<void> {
+    await this.change((redis) => ENROL.run(redis, [this.layout.own('roster')], names));
   }
 
-  markSurveyed(): Promise<void> {
-    return this.change((redis) => redis.set(this.layout.own('surveyed'), '1'));
+  async markSurveyed(): Promise<void> {
+    await this.change((redis) => redis.set(this.layout.own('surveyed'), '1'));
   }
 
   /** The bucket names in all locations, a batch at a time. */
@@ -167,14 +211,17 @@ export class Locator {
     } while (cursor !== '0');
   }
 
-  private change(write: (redis: Redis) => Promise<unknown>): Promise<void> {
+  /** Makes a change that is safe to repeat, and waits until the replicas have it. */
+  change<T>(write: (redis: Redis) => Promise<T>): Promise<T> {
     return this.run(this.upkeep, async (redis) => {
-      await write(redis);
+      const result = await write(redis);
       await this.replicate(redis);
+      return result;
     });
   }
 
-  private replicate(redis: Redis): Promise<boolean> {
+  /** Waits until the replicas have all that the locator has now. Returns false when there is none. */
+  replicate(redis: Redis): Promise<boolean> {
     return this.guard.replicate(redis, () => redis.incrby(this.counter, 0));
   }
 

@@ -8,16 +8,26 @@ type Argument = string | number | Buffer;
 export class Lua<Result> {
   private readonly sha: string;
 
-  constructor(private readonly source: string) {
+  /** `strings` says how the strings in its result are wanted. */
+  constructor(
+    private readonly source: string,
+    private readonly strings: 'text' | 'bytes' = 'text',
+  ) {
     this.sha = createHash('sha1').update(source).digest('hex');
   }
 
   async run(redis: Redis, keys: readonly Argument[], args: readonly Argument[]): Promise<Result> {
+    const call = (command: string, script: string): Promise<Result> => {
+      const all = [script, keys.length, ...keys, ...args];
+      return (
+        this.strings === 'text' ? redis.call(command, all) : redis.callBuffer(command, all)
+      ) as Promise<Result>;
+    };
     try {
-      return (await redis.call('EVALSHA', [this.sha, keys.length, ...keys, ...args])) as Result;
+      return await call('EVALSHA', this.sha);
     } catch (error) {
       if (!messageOf(error).startsWith('NOSCRIPT')) throw error;
-      return (await redis.call('EVAL', [this.source, keys.length, ...keys, ...args])) as Result;
+      return call('EVAL', this.source);
     }
   }
 }

@@ -1,3 +1,4 @@
+import type { Redirection } from '../backend/redirection.js';
 import type { Bucket } from '../topology/bucket.js';
 
 /** What to do about keys that have no location. */
@@ -9,8 +10,50 @@ export type Intent =
   /** Put them with the others, unless those are in several buckets. */
   | 'together';
 
-/** The bucket of each key, or undefined for a key with no location. */
-export type Homes = readonly (Bucket | undefined)[];
+/** Where keys live. Keys can be used together when they have the same one: a bucket, or in a cluster a slot. */
+export interface Home {
+  readonly bucket: Bucket;
+  /** -1 outside a cluster. */
+  readonly slot: number;
+  readonly name: string;
+}
+
+/** The home of each key, or undefined for a key with no location. */
+export type Homes = readonly (Home | undefined)[];
+
+/** Where to send a command next. */
+export interface Route {
+  readonly bucket: Bucket;
+  /** It must follow ASKING. */
+  readonly asking: boolean;
+}
+
+/** For a router whose servers send commands on to one another. */
+export interface Redirects {
+  /** Changes when a home gets another bucket. */
+  readonly version: number;
+  /** How long one command may be sent to and fro. */
+  readonly patienceMs: number;
+  follow(home: Home, redirection: Redirection): Promise<Route>;
+}
+
+/**
+ * For a router whose keys can move. A location may be used in the same turn as it is given. Whoever keeps one for
+ * longer must check it again, or make moves wait.
+ */
+export interface MoveGuard {
+  /** Changes when a move begins. */
+  readonly version: number;
+  /** Whether locations that were given at `version` may be out of date. */
+  movedSince(version: number, keys: readonly Buffer[]): boolean;
+  /** Until the returned function is called, a move of these keys calls `onMove` and waits for it. */
+  beforeMove(keys: readonly Buffer[], onMove: () => Promise<void> | void): () => void;
+  /** Waits until each key is in one bucket only. No move begins until the returned function is called. */
+  keepStill(): Promise<() => void>;
+}
+
+/** Brings keys into one bucket, if it can be the preferred one. A failure is a ReplyError. */
+export type Gather = (keys: readonly Buffer[], preferred: Bucket | undefined) => Promise<void>;
 
 /** Which bucket has a key. */
 export interface Router {
@@ -25,10 +68,19 @@ export interface Router {
   /** What to tell a client while there is no bucket. */
   readonly noBucket: Error;
 
+  readonly moves: MoveGuard | undefined;
+  readonly redirects: Redirects | undefined;
+  /** The buckets pass published messages on to one another, and each shard channel has a home like a key. */
+  readonly relaysMessages: boolean;
+  /** Undefined when keys in different buckets are an error. */
+  readonly gather: Gather | undefined;
+  /** Counts the commands that have moved keys for an operator. Undefined while one is running. */
+  readonly reshuffles: number | undefined;
+
   /** Succeeds once keys can be routed. It may be tried again. */
   start(): Promise<void>;
-  /** The bucket of the key in this range of bytes, if that is known without asking. */
-  find(buffer: Buffer, start: number, end: number): Bucket | undefined;
+  /** The home of the key in this range of bytes, if that is known without asking. */
+  find(buffer: Buffer, start: number, end: number): Home | undefined;
   /** Calls take effect in the order in which they are made. A failure is a ReplyError. */
   locate(keys: readonly Buffer[], intent: Intent, done: (result: Homes | Error) => void): void;
   /** The bytes of a key that decide its bucket. */

@@ -9,10 +9,15 @@ export class ShardKeyFinder {
 
   constructor(
     private readonly rule: ShardKeyRule,
-    delimiters: string,
+    readonly delimiters: string,
   ) {
     this.open = delimiters.charCodeAt(0);
     this.close = delimiters.charCodeAt(1);
+  }
+
+  /** The same for all who cut keys alike. */
+  get description(): string {
+    return `${this.rule} ${this.delimiters}`;
   }
 
   find(buffer: Buffer, start: number, end: number): void {
@@ -33,6 +38,13 @@ export class ShardKeyFinder {
     }
     this.start = open + 1;
     this.end = close;
+  }
+
+  /** For a key that has one character for each byte. */
+  ofText(key: string): string {
+    if (!key.includes(this.delimiters[0] as string)) return key;
+    this.find(Buffer.from(key, 'latin1'), 0, key.length);
+    return key.slice(this.start, this.end);
   }
 
   of(key: Buffer): Buffer {

@@ -5,6 +5,11 @@ import type { Homes, Intent, Router } from './router.js';
 /** Every key is in one bucket. */
 export class SingleRouter implements Router {
   readonly sharded = false;
+  readonly moves = undefined;
+  readonly redirects = undefined;
+  readonly relaysMessages = false;
+  readonly gather = undefined;
+  readonly reshuffles = 0;
   readonly roster: readonly Bucket[];
   readonly buckets: readonly Bucket[];
   readonly standIn: Bucket;

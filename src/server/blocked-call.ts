@@ -1,6 +1,7 @@
 import { BLOCKING, Call } from '../backend/call.js';
 import type { Channel } from '../backend/channel.js';
 import type { Connection } from '../backend/connection.js';
+import { atMost } from '../common/wait.js';
 import { EMPTY } from '../resp/bytes.js';
 import { error, integer, nilArray, request } from '../resp/encode.js';
 import { isError, numberOf } from '../resp/frames.js';
@@ -8,20 +9,26 @@ import type { Bucket } from '../topology/bucket.js';
 import type { Session } from './session.js';
 
 /** Makes the command for each attempt. It may queue a prelude on the connection. */
-export type Attempt = (connection: Connection, elapsedMs: number, isFirst: boolean) => Buffer;
+export type Attempt = (connection: Connection, elapsedMs: number) => Buffer;
+
+const INTERRUPT_RETRY_MS = 10;
+const UNBLOCKED = 'UNBLOCKED client unblocked via CLIENT UNBLOCK';
+/** Stands for the reply of a command that was stopped with no effect, and should be run again. */
+export const INTERRUPTED: Buffer = error(UNBLOCKED);
 
 /** A command that waits in Redis, on a connection of its own. It goes on waiting at a new master. */
 export class BlockedCall {
   /** Empty when the client left before there was one. */
   readonly reply: Promise<Buffer>;
   /** Runs the moment that the wait ends, before anything else from the connection is looked at. */
-  onEnd: (() => void) | undefined;
+  onEnd: ((reply: Buffer) => void) | undefined;
 
   private readonly channel: Channel;
   private readonly startedAt = performance.now();
   private resolve!: (reply: Buffer) => void;
   private writtenTo: Connection | undefined;
   private abandoned = false;
+  private interrupted = false;
   private ended = false;
   /** Something is on its way that would hit the connection's next user. */
   private tainted = false;
@@ -38,7 +45,8 @@ export class BlockedCall {
     this.channel = session.borrow(bucket);
 
     const call = Call.of([EMPTY], flags | BLOCKING, () => {
-      this.end(this.abandoned && call.failure !== undefined ? EMPTY : session.replyOf(call));
+      const reply = this.abandoned && call.failure !== undefined ? EMPTY : session.replyOf(call);
+      this.end(this.interrupted && reply.equals(INTERRUPTED) ? INTERRUPTED : reply);
     });
     call.beforeWrite = (connection) => {
       const isFirst = this.writtenTo === undefined;
@@ -46,11 +54,11 @@ export class BlockedCall {
         call.answer(EMPTY);
         return;
       }
-      call.setRequest(attempt(connection, performance.now() - this.startedAt, isFirst));
+      call.setRequest(attempt(connection, performance.now() - this.startedAt));
       this.writtenTo = connection;
       if (this.abandoned) queueMicrotask(() => connection.hangUp());
     };
-    session.send(bucket, call, this.channel);
+    session.sendTo(bucket, call, this.channel);
   }
 
   private get connection(): Connection | undefined {
@@ -75,7 +83,7 @@ export class BlockedCall {
     if (this.ended) return false;
     if (connection === undefined) {
       const timedOut = this.isWait ? integer(0) : nilArray(this.session.protocol);
-      this.end(withError ? error('UNBLOCKED client unblocked via CLIENT UNBLOCK') : timedOut);
+      this.end(withError ? error(UNBLOCKED) : timedOut);
       return true;
     }
     this.tainted = true;
@@ -86,6 +94,20 @@ export class BlockedCall {
     return !isError(reply) && numberOf(reply) === 1;
   }
 
+  /** Ends the wait because its keys are moving. Redis does that, so an element that it has just given is not lost. */
+  async interrupt(): Promise<void> {
+    const control = this.session.services.topology.control(this.bucket);
+    this.interrupted = true;
+    // The first try may reach Redis before the command does.
+    for (let { connection } = this; connection !== undefined && !this.ended; connection = this.connection) {
+      const { id } = connection;
+      this.tainted = true;
+      await control.runOnce((redis) => redis.call('CLIENT', 'UNBLOCK', id, 'ERROR')).catch(() => {});
+      await atMost(INTERRUPT_RETRY_MS, this.reply);
+    }
+    this.end(INTERRUPTED);
+  }
+
   private get isWait(): boolean {
     return this.session.lastCommand?.name === 'wait';
   }
@@ -93,7 +115,7 @@ export class BlockedCall {
   private end(reply: Buffer): void {
     if (this.ended) return;
     this.ended = true;
-    this.onEnd?.();
+    this.onEnd?.(reply);
     // Not from inside the channel's own work.
     queueMicrotask(() => {
       if (this.tainted && !this.session.tracking?.owns(this.channel)) this.channel.close();

@@ -1,14 +1,17 @@
 /** The list and sorted-set pops, XREAD and XREADGROUP. */
 import { type Call, REPEATABLE } from '../backend/call.js';
 import type { Connection } from '../backend/connection.js';
+import { ASKING, redirectionIn } from '../backend/redirection.js';
 import { optionsOf, XREAD_OPTIONS } from '../commands/keys.js';
 import type { Command } from '../commands/spec.js';
 import { EMPTY } from '../resp/bytes.js';
 import { type Bytes, request } from '../resp/encode.js';
 import { elementsOf, isError, textOf } from '../resp/frames.js';
-import { locate } from '../routing/choose.js';
-import { type Attempt, BlockedCall, block } from './blocked-call.js';
-import { bucketFor, routingKeys } from './forward.js';
+import { homeOfNothing } from '../routing/choose.js';
+import { followRedirects, withHome } from '../routing/reach.js';
+import type { Route } from '../routing/router.js';
+import { BlockedCall, block, INTERRUPTED } from './blocked-call.js';
+import { routingKeys } from './forward.js';
 import type { Session } from './session.js';
 
 const TIMEOUT_LAST = /^(blpop|brpop|brpoplpush|blmove|bzpopmin|bzpopmax)$/;
@@ -47,11 +50,17 @@ function withTimeLeft(command: Command, args: readonly Bytes[], elapsedMs: numbe
  * Replaces each `$` in `args` by what it means now, for later attempts: at a new master it would skip what came
  * between. The question goes just ahead of the XREAD, so that blocking is not delayed by a round trip.
  */
-function pinLatestIds(connection: Connection, { spec, frame }: Command, args: Bytes[]): void {
+function pinLatestIds(
+  connection: Connection,
+  { spec, frame }: Command,
+  args: Bytes[],
+  asking: boolean,
+): void {
   const keys = spec.name === 'xread' ? spec.keys(frame) : [];
   for (const key of keys) {
     const id = key + keys.length;
     if (args[id]?.toString() !== '$') continue;
+    if (asking) connection.addPrelude(ASKING);
     connection.addPrelude(request(['XREVRANGE', frame.arg(key), '+', '-', 'COUNT', '1']), (entries) => {
       if (isError(entries)) return;
       const [latest] = elementsOf(entries);
@@ -63,18 +72,40 @@ function pinLatestIds(connection: Connection, { spec, frame }: Command, args: By
 export async function runBlocking(session: Session, command: Command, slot: Call): Promise<Buffer> {
   const { router } = session.services;
   const keys = routingKeys(router, command);
-  // Even XREAD places its keys: it must wait where the write will come.
-  const bucket = bucketFor(router, keys, await locate(router, keys, 'together'));
   const args: Bytes[] = command.frame.args();
+  const startedAt = performance.now();
+  let attempts = 0;
 
-  const attempt: Attempt = (connection, elapsedMs, isFirst) => {
-    pinLatestIds(connection, command, args);
-    return isFirst && elapsedMs < PROMPT_MS ? command.frame.bytes() : withTimeLeft(command, args, elapsedMs);
-  };
-  const call = new BlockedCall(session, bucket, command.spec.repeatable ? REPEATABLE : 0, attempt);
-  // An invalidation that follows the reply must not overtake it.
-  call.onEnd = () => {
-    slot.begun = true;
-  };
-  return (await block(session, [call]))?.[0] ?? EMPTY;
+  async function waitAt({ bucket, asking }: Route, moving: AbortSignal): Promise<Buffer> {
+    // A client that has left since the last attempt must not take an element with it.
+    if (attempts > 0 && session.peer.hasLeft) {
+      session.peer.finish();
+      return EMPTY;
+    }
+    if (moving.aborted) return INTERRUPTED;
+
+    const call = new BlockedCall(session, bucket, command.spec.repeatable ? REPEATABLE : 0, (connection) => {
+      const elapsedMs = performance.now() - startedAt;
+      pinLatestIds(connection, command, args, asking);
+      if (asking) connection.addPrelude(ASKING);
+      return attempts++ === 0 && elapsedMs < PROMPT_MS
+        ? command.frame.bytes()
+        : withTimeLeft(command, args, elapsedMs);
+    });
+    // An invalidation that follows the reply must not overtake it.
+    call.onEnd = (reply) => {
+      slot.begun = reply !== INTERRUPTED && redirectionIn(reply) === undefined;
+    };
+    moving.addEventListener('abort', () => void call.interrupt());
+    return (await block(session, [call]))?.[0] ?? EMPTY;
+  }
+
+  for (;;) {
+    // Even XREAD places its keys: it must wait where the write will come.
+    const reply = await withHome(router, { keys, intent: 'together' }, (home, moving) => {
+      if (command.spec.repeatable) session.tracking?.noteRead(keys);
+      return followRedirects(router, home ?? homeOfNothing(router, keys), (route) => waitAt(route, moving));
+    });
+    if (reply !== INTERRUPTED) return reply;
+  }
 }

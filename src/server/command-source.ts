@@ -1,8 +1,9 @@
 import type { CommandEntry } from '../commands/describe.js';
+import type { Exceptions } from '../commands/exceptions.js';
 import { CommandTable } from '../commands/table.js';
 import { anyServer } from '../routing/choose.js';
 import type { Router } from '../routing/router.js';
-import type { Topology } from '../topology/topology.js';
+import type { Buckets } from '../topology/buckets.js';
 
 const RELOAD_GAP_MS = 10_000;
 
@@ -13,13 +14,14 @@ export class CommandSource {
 
   constructor(
     private readonly router: Router,
-    private readonly topology: Topology,
+    private readonly topology: Buckets,
+    private readonly exceptions: Exceptions,
   ) {}
 
   async load(): Promise<void> {
     this.loadedAt = performance.now();
     const entries = await this.topology.control(anyServer(this.router)).run((redis) => redis.call('COMMAND'));
-    this.table = new CommandTable(entries as CommandEntry[]);
+    this.table = new CommandTable(entries as CommandEntry[], this.exceptions);
   }
 
   /** A client named a command that is not in the table. Redis may have been upgraded, or given a module. */

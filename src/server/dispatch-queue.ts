@@ -1,9 +1,27 @@
 import type { RequestFrame } from '../resp/request-frame.js';
+import { areApart } from '../routing/choose.js';
+import { gather } from '../routing/reach.js';
 import type { Homes, Intent, Router } from '../routing/router.js';
 
-interface Step {
-  run: (() => void) | undefined;
-  next: Step | undefined;
+type Then = (result: Homes | Error) => void;
+
+const NO_KEYS: readonly Buffer[] = [];
+
+/** A command that waits for its turn. */
+class Step {
+  next: Step | undefined = undefined;
+  /** Undefined while the keys are being looked up or brought together. */
+  result: Homes | Error | undefined = undefined;
+  /** The router's version when the result came. */
+  version = 0;
+  gatherings = 0;
+
+  constructor(
+    readonly keys: readonly Buffer[],
+    readonly intent: Intent,
+    readonly together: boolean,
+    readonly run: Then,
+  ) {}
 }
 
 /**
@@ -13,6 +31,7 @@ interface Step {
 export class DispatchQueue {
   private head: Step | undefined = undefined;
   private tail: Step | undefined = undefined;
+  private advancing = false;
 
   constructor(private readonly router: Router) {}
 
@@ -22,54 +41,82 @@ export class DispatchQueue {
 
   inOrder(run: () => void): void {
     if (this.head === undefined) run();
-    else this.add().run = run;
+    else this.add(new Step(NO_KEYS, 'read', false, run));
   }
 
-  /** Finds the buckets of the arguments at `indexes`, and calls `then` in its turn. */
-  route(
-    frame: RequestFrame,
-    indexes: readonly number[],
-    intent: Intent,
-    then: (result: Homes | Error) => void,
-  ): void {
-    const known = indexes.map((i) => this.router.find(frame.buffer, frame.argStart(i), frame.argEnd(i)));
-    if (known.includes(undefined))
-      this.lookUp(
+  /** Finds the homes of the arguments at `indexes`, and calls `then` in its turn. */
+  routeEach(frame: RequestFrame, indexes: readonly number[], intent: Intent, then: Then): void {
+    if (this.head === undefined) {
+      const known = indexes.map((i) => this.router.find(frame.buffer, frame.argStart(i), frame.argEnd(i)));
+      if (!known.includes(undefined)) {
+        then(known);
+        return;
+      }
+    }
+    this.add(
+      new Step(
         indexes.map((i) => frame.arg(i)),
         intent,
+        false,
         then,
-      );
-    else this.inOrder(() => then(known));
+      ),
+    );
   }
 
-  /** Likewise for keys from several commands. */
-  routeKeys(keys: readonly Buffer[], intent: Intent, then: (result: Homes | Error) => void): void {
-    const known = keys.map((key) => this.router.find(key, 0, key.length));
-    if (known.includes(undefined)) this.lookUp(keys, intent, then);
-    else this.inOrder(() => then(known));
+  /** Likewise for keys that are needed in one home. They are brought there first, if the router does that. */
+  routeTogether(keys: readonly Buffer[], intent: Intent, then: Then): void {
+    this.add(new Step(keys, intent, keys.length > 1 && this.router.gather !== undefined, then));
   }
 
-  private lookUp(keys: readonly Buffer[], intent: Intent, then: (result: Homes | Error) => void): void {
-    const step = this.add();
-    this.router.locate(keys, intent, (result) => {
-      step.run = () => then(result);
-      this.advance();
-    });
-  }
-
-  private add(): Step {
-    const step: Step = { run: undefined, next: undefined };
+  private add(step: Step): void {
     if (this.tail === undefined) this.head = step;
     else this.tail.next = step;
     this.tail = step;
-    return step;
+    this.find(step);
+  }
+
+  private find(step: Step): void {
+    const { router } = this;
+    const known = step.keys.map((key) => router.find(key, 0, key.length));
+    step.result = undefined;
+    if (known.includes(undefined))
+      router.locate(step.keys, step.intent, (result) => this.found(step, result));
+    else this.found(step, known);
+  }
+
+  private found(step: Step, result: Homes | Error): void {
+    step.result = result;
+    step.version = this.router.moves?.version ?? 0;
+    if (step === this.head && !this.advancing) this.advance();
   }
 
   private advance(): void {
-    for (let step = this.head; step?.run !== undefined; step = this.head) {
-      this.head = step.next;
-      if (this.head === undefined) this.tail = undefined;
-      step.run();
+    const { router } = this;
+    this.advancing = true;
+    for (let step = this.head; step?.result !== undefined; step = this.head) {
+      const { result } = step;
+      if (this.isStale(step)) {
+        // All at once, so that they share a round trip and keep their order at the locator.
+        for (let later: Step | undefined = step; later !== undefined; later = later.next) {
+          if (this.isStale(later)) this.find(later);
+        }
+      } else if (step.together && !(result instanceof Error) && areApart(result)) {
+        const waiting = step;
+        waiting.result = undefined;
+        gather(router, waiting.keys, ++waiting.gatherings).then(
+          () => this.find(waiting),
+          (problem: Error) => this.found(waiting, problem),
+        );
+      } else {
+        this.head = step.next;
+        if (this.head === undefined) this.tail = undefined;
+        step.run(result);
+      }
     }
+    this.advancing = false;
+  }
+
+  private isStale({ result, version, keys }: Step): boolean {
+    return result !== undefined && this.router.moves?.movedSince(version, keys) === true;
   }
 }

@@ -1,5 +1,5 @@
 /** Decides how each command is run. */
-import { type Call, ONE_KEY, REPEATABLE } from '../backend/call.js';
+import { type Call, ONE_KEY, REPEATABLE, REPLICA_READ } from '../backend/call.js';
 import { unknownCommand, wrongArity } from '../commands/errors.js';
 import { type Command, type CommandSpec, fitsArity } from '../commands/spec.js';
 import { array, bulk, error } from '../resp/encode.js';
@@ -33,7 +33,11 @@ export function execute(session: Session, frame: RequestFrame): void {
 }
 
 function flagsOf(spec: CommandSpec): number {
-  return (spec.repeatable ? REPEATABLE : 0) | (spec.onlyKey === 1 ? ONE_KEY : 0);
+  return (
+    (spec.repeatable ? REPEATABLE : 0) |
+    (spec.onlyKey === 1 ? ONE_KEY : 0) |
+    (spec.fromReplica ? REPLICA_READ : 0)
+  );
 }
 
 function rejectUnknown(session: Session, frame: RequestFrame): void {

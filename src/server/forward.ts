@@ -1,12 +1,11 @@
 /** Sends a command, as it came, to one bucket. */
-import type { Call } from '../backend/call.js';
+import { type Call, ONE_KEY, REPEATABLE, SEVERAL_KEYS } from '../backend/call.js';
 import { optionsOf, SORT_OPTIONS } from '../commands/keys.js';
 import type { Command, CommandSpec } from '../commands/spec.js';
 import { ReplyError } from '../resp/encode.js';
 import type { RequestFrame } from '../resp/request-frame.js';
-import { anyBucket, anyServer, commonBucket, firstBucket } from '../routing/choose.js';
-import type { Homes, Intent, Router } from '../routing/router.js';
-import type { Bucket } from '../topology/bucket.js';
+import { anyServer, commonHome, homeOfNothing } from '../routing/choose.js';
+import type { Intent, Router } from '../routing/router.js';
 import type { Session } from './session.js';
 
 /** No Redis can be set to refuse an argument below this size, which it does by closing the connection. */
@@ -16,8 +15,8 @@ const LARGE_COMMAND = 1024 * 1024;
 export function forwardKey(session: Session, spec: CommandSpec, frame: RequestFrame, slot: Call): void {
   if (frame.size > LARGE_COMMAND) takeSideLane(session);
   const key = spec.onlyKey;
-  const bucket = session.services.router.find(frame.buffer, frame.argStart(key), frame.argEnd(key));
-  if (bucket !== undefined && session.order.isEmpty) session.send(bucket, slot);
+  const home = session.services.router.find(frame.buffer, frame.argStart(key), frame.argEnd(key));
+  if (home !== undefined && session.order.isEmpty) session.send(home, slot);
   else sendInTurn(session, [frame.arg(key)], intentOf(session, spec.places), slot);
 }
 
@@ -63,21 +62,20 @@ export function intentOf(session: Session, places: boolean): Intent {
   return places || session.tracking !== undefined ? 'together' : 'read';
 }
 
-function sendInTurn(session: Session, keys: readonly Buffer[], intent: Intent, slot: Call): void {
-  session.order.routeKeys(keys, intent, (result) => {
+/** Sends a call, after the client's earlier ones, to the one home of its keys. If there is none it fails unsent. */
+export function sendInTurn(session: Session, keys: readonly Buffer[], intent: Intent, call: Call): void {
+  if (keys.length > 1) call.flags |= SEVERAL_KEYS;
+  session.order.routeTogether(keys, intent, (result) => {
     try {
-      session.send(bucketFor(session.services.router, keys, result), slot);
+      if (result instanceof Error) throw result;
+      const home = commonHome(result, keys) ?? homeOfNothing(session.services.router, keys);
+      if (!(call.flags & ONE_KEY) || call.flags & REPEATABLE) session.tracking?.noteRead(keys);
+      session.send(home, call);
     } catch (problem) {
-      slot.answer(session.errorReply(problem));
+      call.failure = 'unsent';
+      call.answer(session.errorReply(problem));
     }
   });
-}
-
-/** Where a command with these keys runs. Throws a ReplyError when there is no such place. */
-export function bucketFor(router: Router, keys: readonly Buffer[], result: Homes | Error): Bucket {
-  if (result instanceof Error) throw result;
-  if (keys.length === 0) return firstBucket(router);
-  return commonBucket(result, (i) => keys[i] as Buffer) ?? anyBucket(router);
 }
 
 /** The keys that decide a command's bucket. Throws a ReplyError for a command that reads keys it cannot name. */

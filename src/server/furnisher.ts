@@ -1,7 +1,7 @@
 import type { Redis } from 'ioredis';
 import type { Bucket } from '../topology/bucket.js';
+import type { Buckets } from '../topology/buckets.js';
 import { isReplyError } from '../topology/control-client.js';
-import type { Topology } from '../topology/topology.js';
 import type { Scripts } from './scripts.js';
 
 async function hasFunctions(redis: Redis): Promise<boolean> {
@@ -13,7 +13,7 @@ export class Furnisher {
   private readonly followed = new Set<Bucket>();
 
   constructor(
-    private readonly topology: Topology,
+    private readonly topology: Buckets,
     private readonly scripts: Scripts,
   ) {}
 

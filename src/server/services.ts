@@ -4,7 +4,7 @@ import type { Pool } from '../backend/pool.js';
 import type { Login } from '../backend/profile.js';
 import type { ServerAccess } from '../common/access.js';
 import type { Router } from '../routing/router.js';
-import type { Sentinels } from '../topology/sentinels.js';
+import type { Buckets } from '../topology/buckets.js';
 import type { Budget } from './budget.js';
 import type { CommandSource } from './command-source.js';
 import type { Doorman } from './doorman.js';
@@ -21,10 +21,12 @@ export interface Services {
   readonly scripts: Scripts;
   readonly doorman: Doorman;
   readonly budget: Budget;
-  readonly sentinels: Sentinels;
+  readonly topology: Buckets;
   readonly sentinelAccess: ServerAccess;
   /** What clients run as before they send AUTH. Undefined unless they are trusted with the proxy's own. */
   readonly defaultLogin: Login | undefined;
+  /** Whether a new client reads from replicas. */
+  readonly readsFromReplicas: boolean;
   /** The connected clients, by id. */
   readonly sessions: Map<number, Session>;
   readonly limits: Limits;

@@ -7,8 +7,12 @@ import { messageOf } from '../common/errors.js';
 import { EMPTY } from '../resp/bytes.js';
 import { error, type Protocol, ReplyError } from '../resp/encode.js';
 import type { RequestFrame } from '../resp/request-frame.js';
+import type { Home } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { BlockedCall } from './blocked-call.js';
+import type { Courier } from './couriers/courier.js';
+import { RedirectCourier } from './couriers/redirect-courier.js';
+import { ReplicaCourier } from './couriers/replica-courier.js';
 import { DispatchQueue } from './dispatch-queue.js';
 import type { Subscriptions } from './local/subscriptions.js';
 import type { Tracking } from './local/tracking.js';
@@ -50,6 +54,8 @@ export class Session implements ReplyQueueOwner {
   shared: SharedLane;
   /** Where commands go now. It may change only while none is under way. */
   lane: Lane;
+  /** Undefined when commands go straight to the master of their bucket. */
+  courier: Courier | undefined = undefined;
   /** No more commands are taken until the one in hand is done. */
   busy = false;
   authenticated = false;
@@ -58,6 +64,7 @@ export class Session implements ReplyQueueOwner {
   libraryName = '';
   libraryVersion = '';
   noEvict = false;
+  readsFromReplicas = false;
   replyMode: 'on' | 'off' | 'skip' = 'on';
 
   transaction: Transaction | undefined = undefined;
@@ -81,6 +88,7 @@ export class Session implements ReplyQueueOwner {
     this.order = new DispatchQueue(services.router);
     this.shared = services.lanes.acquire(this.initialProfile);
     this.lane = this.shared;
+    this.setReadsFromReplicas(services.readsFromReplicas);
   }
 
   get initialProfile(): Profile {
@@ -124,7 +132,21 @@ export class Session implements ReplyQueueOwner {
     return this.replies.open(EMPTY, 0, 0, 0);
   }
 
-  send(bucket: Bucket, call: Call, channel: Channel = this.lane.channel(bucket)): void {
+  /** No command may be under way. */
+  setReadsFromReplicas(on: boolean): void {
+    const { redirects } = this.services.router;
+    const toMasters = redirects && new RedirectCourier(this, redirects);
+    this.readsFromReplicas = on;
+    this.courier = on ? new ReplicaCourier(this, toMasters) : toMasters;
+  }
+
+  /** Sends a call to the home of its keys. */
+  send(home: Home, call: Call): void {
+    if (this.courier === undefined) this.sendTo(home.bucket, call);
+    else this.courier.send(home, call);
+  }
+
+  sendTo(bucket: Bucket, call: Call, channel: Channel = this.lane.channel(bucket)): void {
     if (!(call.flags & REPEATABLE)) this.noteWrite(bucket);
     if (this.tracking !== undefined) this.tracking.mark(call);
     call.origin = this.replies;

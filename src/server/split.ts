@@ -1,20 +1,19 @@
 /** Runs a command such as MGET as one command for each bucket that has some of its keys. */
-import { Call } from '../backend/call.js';
+import { Call, SEVERAL_KEYS } from '../backend/call.js';
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { ARRAY, copyBytes, LF } from '../resp/bytes.js';
 import { error } from '../resp/encode.js';
 import { ReplyScanner } from '../resp/reply-scanner.js';
 import { anyBucket } from '../routing/choose.js';
-import type { Homes } from '../routing/router.js';
-import type { Bucket } from '../topology/bucket.js';
+import type { Home, Homes } from '../routing/router.js';
 import type { Session } from './session.js';
 import { merge } from './whole-server/merge.js';
 
 const scanner = new ReplyScanner();
 
 interface Part {
-  readonly bucket: Bucket;
+  readonly home: Home;
   /** The indexes of its keys in the command. */
   readonly keys: number[];
   reply: Buffer | undefined;
@@ -30,9 +29,10 @@ export function split(session: Session, command: Command, slot: Call): void {
   }
   const keys = spec.keys(frame);
   const intent = spec.places || session.tracking !== undefined ? 'place' : 'read';
-  session.order.route(frame, keys, intent, (result) => {
+  session.order.routeEach(frame, keys, intent, (result) => {
     try {
       if (result instanceof Error) throw result;
+      if (spec.repeatable) session.tracking?.noteRead(keys.map((key) => frame.arg(key)));
       sendParts(session, command, slot, partOfEachKey(session, keys, result));
     } catch (problem) {
       slot.answer(session.errorReply(problem));
@@ -43,11 +43,14 @@ export function split(session: Session, command: Command, slot: Call): void {
 function partOfEachKey(session: Session, keys: readonly number[], homes: Homes): Part[] {
   // Any bucket can say that a key with no location is missing, so those go along with others.
   const fallback = homes.find((home) => home !== undefined) ?? anyBucket(session.services.router);
-  const parts: Part[] = [];
+  const parts = new Map<Home, Part>();
   return keys.map((key, i) => {
-    const bucket = homes[i] ?? fallback;
-    const part = parts[bucket.id] ?? { bucket, keys: [], reply: undefined, position: 0 };
-    parts[bucket.id] = part;
+    const home = homes[i] ?? fallback;
+    let part = parts.get(home);
+    if (part === undefined) {
+      part = { home, keys: [], reply: undefined, position: 0 };
+      parts.set(home, part);
+    }
     part.keys.push(key);
     return part;
   });
@@ -56,17 +59,19 @@ function partOfEachKey(session: Session, keys: readonly number[], homes: Homes):
 function sendParts(session: Session, command: Command, slot: Call, owners: readonly Part[]): void {
   const parts = [...new Set(owners)];
   if (parts.length === 1) {
-    session.send((parts[0] as Part).bucket, slot);
+    if (owners.length > 1) slot.flags |= SEVERAL_KEYS;
+    session.send((parts[0] as Part).home, slot);
     return;
   }
   let waiting = parts.length;
   for (const part of parts) {
-    const call = Call.of([requestOf(command, part.keys)], slot.flags, () => {
+    const flags = slot.flags | (part.keys.length > 1 ? SEVERAL_KEYS : 0);
+    const call = Call.of([requestOf(command, part.keys)], flags, () => {
       part.reply = session.replyOf(call);
       slot.begun = true;
       if (--waiting === 0) slot.answer(mergeParts(command, parts, owners));
     });
-    session.send(part.bucket, call);
+    session.send(part.home, call);
   }
 }
 

@@ -1,11 +1,10 @@
 import type { Logger } from 'pino';
-import type { Upstream, UpstreamListener } from '../backend/upstream.js';
-import type { ServerAccess } from '../common/access.js';
+import { nextUpstreamId, type Upstream, type UpstreamListener } from '../backend/upstream.js';
 import { type Address, formatAddress, sameAddress } from '../common/address.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
 import { ReplyError } from '../resp/encode.js';
-import { MasterProbe, type NodeIdentity } from './master-probe.js';
+import { MasterProbe, type NodeIdentity, type ProbeOptions } from './master-probe.js';
 import type { MasterView } from './sentinels.js';
 
 /** Subscriptions and scripts get this head start at a new master, before the waiting commands go to it. */
@@ -13,8 +12,12 @@ const PREPARE_MS = 40;
 /** What a waiting command costs beyond its bytes. */
 const CALL_OVERHEAD = 200;
 
-export interface BucketOptions {
-  readonly access: ServerAccess;
+export interface BucketOptions extends ProbeOptions {
+  /**
+   * What must be done for a bucket before commands go to it, each time that the probe has connected. It is for a
+   * proxy that can be cut off by killing its connections. Undefined when there is nothing to do for this bucket.
+   */
+  readonly gate?: ((name: string) => (() => Promise<void>) | undefined) | undefined;
   readonly waitMs: number;
   readonly maxHeldBytes: number;
   readonly log: Logger;
@@ -28,6 +31,10 @@ export interface BucketOptions {
  * buckets only between ten-second waits.
  */
 export class Bucket implements Upstream {
+  readonly id: number = nextUpstreamId();
+  /** A bucket is the home of its keys. */
+  readonly bucket: Bucket = this;
+  readonly slot: number = -1;
   master: Address | undefined = undefined;
   available = false;
   failure: string | undefined = undefined;
@@ -54,13 +61,18 @@ export class Bucket implements Upstream {
   private expired = false;
   private heldBytes = 0;
   private closed = false;
+  private readonly gate: (() => Promise<void>) | undefined;
 
   constructor(
-    readonly id: number,
     readonly name: string,
     private readonly options: BucketOptions,
   ) {
+    this.gate = options.gate?.(name);
     this.beginOutage();
+  }
+
+  get failingOver(): boolean {
+    return this.view.failingOver;
   }
 
   get epoch(): number {
@@ -85,6 +97,8 @@ export class Bucket implements Upstream {
     if (this.closed) return 'the proxy is shutting down';
     if (this.probe === undefined) return this.view.problem;
     if (this.view.failingOver) return 'a failover is under way';
+    if (this.probe.health === 'fit' && this.gate !== undefined)
+      return 'the locator must be read first, as keys may have moved';
     return `${formatAddress(this.probe.address)}: ${this.probe.problem || 'connecting'}`;
   }
 
@@ -107,6 +121,23 @@ export class Bucket implements Upstream {
 
   async verify(): Promise<void> {
     await this.probe?.verify();
+  }
+
+  /** The probe's connection would have been killed too if this proxy had been cut off since the gate was passed. */
+  async confirm(term: number): Promise<boolean> {
+    if (this.gate === undefined) return true;
+    await this.verify();
+    return this.term === term && this.probe?.health === 'fit';
+  }
+
+  /** Resolves when the calls that have been routed here so far are settled, other than blocked ones. */
+  async whenSentCallsSettle(): Promise<void> {
+    const calls = [...this.listeners].flatMap((listener) => listener.unsettled?.() ?? []);
+    await Promise.all(calls.map((call) => call.whenSettled()));
+  }
+
+  abortCalls(): void {
+    for (const listener of [...this.listeners]) listener.abortCalls?.();
   }
 
   watch(listener: UpstreamListener): void {
@@ -141,19 +172,15 @@ export class Bucket implements Upstream {
   }
 
   private switchTo(address: Address | undefined): void {
-    const { access, log } = this.options;
+    const { log } = this.options;
     const from = this.master && formatAddress(this.master);
     const fields = { bucket: this.name, from, to: address && formatAddress(address), epoch: this.epoch };
     if (from === undefined) log.debug(fields, 'found the master');
-    else
-      log.warn(
-        fields,
-        address === undefined ? 'Sentinel no longer monitors the bucket' : 'the master changed',
-      );
+    else log.warn(fields, address === undefined ? 'the bucket is gone' : 'the master changed');
 
     this.handedOver = this.probe?.health === 'fit' || this.probe?.health === 'unfit';
     this.probe?.close();
-    this.probe = address && new MasterProbe(address, access, () => this.healthChanged());
+    this.probe = address && new MasterProbe(address, this.options, () => this.healthChanged());
     this.master = address;
     this.generation++;
     this.disturb();
@@ -188,7 +215,8 @@ export class Bucket implements Upstream {
   private async prepare(): Promise<void> {
     const { term } = this;
     this.preparingTerm = term;
-    await atMost(PREPARE_MS, Promise.all([...this.listeners].map((listener) => listener.prepare?.())));
+    const restored = Promise.all([...this.listeners].map((listener) => listener.prepare?.()));
+    await Promise.all([atMost(PREPARE_MS, restored), this.gate?.()]);
     if (this.term !== term) return;
     this.preparedTerm = term;
     this.update();

@@ -16,6 +16,14 @@ export type Health = 'checking' | 'fit' | 'stalled' | 'unfit';
 
 type Role = [role: string, offset?: unknown, replicas?: [host: string, port: string, offset: string][]];
 
+export interface ProbeOptions {
+  readonly access: ServerAccess;
+  /** The name of its connection. */
+  readonly clientName: string;
+  /** The node must also say that its cluster is up. */
+  readonly clustered?: boolean | undefined;
+}
+
 /** What stays the same for as long as a Redis process runs. */
 export interface NodeIdentity {
   readonly runId: string;
@@ -40,7 +48,7 @@ export class MasterProbe {
 
   constructor(
     readonly address: Address,
-    private readonly access: ServerAccess,
+    private readonly options: ProbeOptions,
     private readonly onChange: () => void,
   ) {
     void this.check();
@@ -77,12 +85,15 @@ export class MasterProbe {
     // An error such as BUSY still shows that the node is alive.
     const ask = <T>(...args: [string, ...string[]]): Promise<T | Error> =>
       client.call<T>(...args).catch((error: Error) => (isReplyError(error) ? error : Promise.reject(error)));
-    const [ping, role, info] = await client.within(
+    const [ping, role, info, cluster] = await client.within(
       GIVE_UP_MS,
       Promise.all([
         ask<string>('PING'),
         ask<Role>('ROLE'),
         fresh || this.identity.runId === '' ? ask<string>('INFO', 'server') : undefined,
+        this.options.clustered ? ask<string>('CLUSTER', 'INFO') : undefined,
+        // Unlike CLIENT SETNAME, this needs no permission.
+        fresh ? ask('HELLO', '2', 'SETNAME', this.options.clientName) : undefined,
       ]),
     );
 
@@ -93,14 +104,16 @@ export class MasterProbe {
       };
     }
     if (ping instanceof Error && /^(LOADING|MASTERDOWN|NOAUTH)/.test(ping.message)) return ping.message;
+    if (typeof cluster === 'string' && infoField(cluster, 'cluster_state') !== 'ok')
+      return 'the cluster is down';
     if (role instanceof Error) return undefined;
-    if (role[0] !== 'master') return 'the node that Sentinel names is not a master';
+    if (role[0] !== 'master') return 'the node is not a master';
     this.followers = (role[2] ?? []).map(([host, port]) => ({ host, port: Number(port) }));
     return undefined;
   }
 
   private connect(): ControlClient {
-    this.client = new ControlClient(this.address, this.access, (problem) => {
+    this.client = new ControlClient(this.address, this.options.access, (problem) => {
       const wasFit = this.health === 'fit';
       this.set('unfit', problem.message);
       if (wasFit) void this.check();

@@ -5,6 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { makeTempFolder } from '../../src/dev/folder.js';
 import { plannedFailover } from '../../src/failover/planned.js';
 import { CALM, logged, ownRig } from '../failover/scene.js';
+import { keyferry } from '../moves/scene.js';
 import { until } from '../support/poll.js';
 
 const LOCKED = { ...CALM, replicas: 0, redisPassword: 'redis-s3cret', sentinelPassword: 'sentinel-s3cret' };
@@ -69,14 +70,13 @@ describe.concurrent("the proxy's own credentials", () => {
     const library = "#!lua name=library\nredis.register_function('one', function() return 1 end)";
     await rig.direct('bucket-1', 'FUNCTION', 'LOAD', library);
 
-    const proxy = await rig.proxy(
-      ['redis', 'sentinel'].flatMap((server) => [
-        `--${server}-username`,
-        'keyferry',
-        `--${server}-password`,
-        'password',
-      ]),
-    );
+    const own = ['redis', 'sentinel'].flatMap((server) => [
+      `--${server}-username`,
+      'keyferry',
+      `--${server}-password`,
+      'password',
+    ]);
+    const proxy = await rig.proxy(own);
     const client = await proxy.connect();
     await client.call('AUTH', LOCKED.redisPassword);
     const sha = await client.call('SCRIPT', 'LOAD', 'return 1');
@@ -86,6 +86,15 @@ describe.concurrent("the proxy's own credentials", () => {
       2,
     ]);
     await until(async () => (await rig.direct('bucket-2', 'FUNCTION', 'LIST')).length === 1);
+
+    await rig.direct('locator', 'SET', 'loc:tag', 'bucket-1');
+    await client.call('SET', 'a{tag}', 1);
+    for (const command of [['move', 'tag', 'bucket-2'], ['gc'], ['adopt'], ['status']]) {
+      expect(await keyferry(rig, ...command, ...own)).toMatchObject({
+        code: 0,
+        stderr: expect.not.stringContaining('NOPERM'),
+      });
+    }
 
     const access = { credentials: { username: 'keyferry', password: 'password' } };
     const sentinels = rig.topology.sentinels.map(({ address }) => address);

@@ -34,7 +34,7 @@ test.each([
   ['proxy.conf', 'unexpected argument "proxy.conf"; see --help'],
   ['--config=', '--config: needs a value'],
   ['dev --sentinel-addr a:1', '--sentinel-addr does not apply to this command; see --help'],
-  ['dev --mode both', '--mode: bad value "both": expected one of single, multi'],
+  ['dev --mode both', '--mode: bad value "both": expected one of single, multi, cluster'],
   ['failover', 'Not enough non-option arguments: got 0, need at least 1; see --help'],
   ['failover a b', 'unexpected argument "b"; see --help'],
   ['failover --jsn a', 'unknown flag --jsn; the nearest is --json'],

@@ -51,7 +51,7 @@ test('commands are sent on in order, whichever of them miss the cache and whenev
       },
     });
     const sent = [];
-    for (const i of range(COUNT)) queue.routeKeys([Buffer.of(i)], 'read', () => sent.push(i));
+    for (const i of range(COUNT)) queue.routeTogether([Buffer.of(i)], 'read', () => sent.push(i));
     for (const i of order) lookups[i]?.(['bucket']);
     expect(sent).toEqual(range(COUNT));
     expect(queue.isEmpty).toBe(true);

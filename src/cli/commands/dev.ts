@@ -10,6 +10,7 @@ const TOPOLOGY_SETTINGS: readonly SettingName[] = [
   ...CONNECTION_SETTINGS,
   'single-bucket',
   'bucket-name',
+  'redis-addr',
   'locator-master-name',
 ];
 
@@ -39,7 +40,7 @@ export const dev: Command = {
       import('../../proxy.js'),
     ]);
     await runDev({
-      mode: settings.isGiven('mode') ? settings.get('mode') : 'multi',
+      mode: settings.isGiven('mode') && settings.get('mode') === 'single' ? 'single' : 'multi',
       stop: stop.signal,
       print: (text) => stdout(`${text}\n`),
       async startProxy({ sentinels, buckets, locator }) {

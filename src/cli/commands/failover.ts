@@ -6,6 +6,7 @@ import { loadSettings } from '../settings/load.js';
 import { CONNECTION_SETTINGS } from '../settings/schema.js';
 import { parseValue } from '../settings/settings.js';
 import { duration, name } from '../settings/value-types.js';
+import { modeOf } from './admin.js';
 import type { Command } from './command.js';
 
 const DEFAULT_TIMEOUT = '30s';
@@ -25,7 +26,7 @@ export const failover: Command = {
       nargs: 0,
       describe: 'Print the outcome as JSON, and the steps on standard error.',
     },
-    ...settingOptions(CONNECTION_SETTINGS),
+    ...settingOptions([...CONNECTION_SETTINGS, 'mode', 'redis-addr']),
   },
 
   async run(flags, { environment, stdout, stderr }) {
@@ -35,7 +36,13 @@ export const failover: Command = {
         origin: '--timeout',
       });
       if (timeoutMs === 0) throw new OperatorError('--timeout: must be more than 0');
-      const connection = connectionOptions(loadSettings(flags, environment));
+      const settings = loadSettings(flags, environment);
+      if (modeOf(settings) === 'cluster') {
+        throw new OperatorError(
+          'this command has no meaning in cluster mode; send CLUSTER FAILOVER to the replica, which loses no write',
+        );
+      }
+      const connection = connectionOptions(settings);
       const report = (step: string): void => (flags.json ? stderr : stdout)(`${step}\n`);
 
       const { plannedFailover } = await import('../../failover/planned.js');

@@ -132,7 +132,11 @@ export function flagEntries(flags: Flags): Entry[] {
 
 /** The value of a flag that takes one. When it is repeated, the last one counts. */
 export function flagText(flags: Flags, name: string): string | undefined {
-  return textsOf(flags[name]).at(-1);
+  return flagTexts(flags, name).at(-1);
+}
+
+export function flagTexts(flags: Flags, name: string): string[] {
+  return textsOf(flags[name]);
 }
 
 function textsOf(value: unknown): string[] {

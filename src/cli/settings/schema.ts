@@ -36,9 +36,9 @@ const LARGEST_CACHE = 2 ** 24;
 
 const general = {
   mode: one(
-    types.oneOf('single', 'multi'),
+    types.oneOf('single', 'multi', 'cluster'),
     'single',
-    'In single mode every command goes to one bucket. In multi mode keys are spread over many.',
+    'In single mode every command goes to one bucket. In multi mode keys are spread over many. In cluster mode the servers are a Redis Cluster.',
   ),
   'listen-addr': one(
     types.listenAddress,
@@ -84,12 +84,44 @@ const multi = {
   ),
   'locator-prefix': one(types.keyText, 'loc:', 'What comes before the shard key in the key of a location.'),
   'cache-size': one(types.count(0, LARGEST_CACHE), '262144', 'Locations cached. 0 turns the cache off.'),
+  placement: one(
+    types.oneOf('random', 'least-memory'),
+    'random',
+    'Where a new key goes: to any open bucket, or more often to those with more room.',
+  ),
+  'cross-bucket': one(
+    types.oneOf('error', 'move'),
+    'error',
+    'What happens when a command, script or transaction needs keys from different buckets: a CROSSSLOT error, or the smaller side is moved first.',
+  ),
+  'cross-bucket-limit': one(types.size(), '16mb', 'The most that is moved for one such command.'),
   'shard-key-rule': one(
     types.oneOf('cluster', 'suffix'),
     'cluster',
     "With cluster, the shard key is the text between the first { and the next }, if not empty. With suffix, breadis's rule, only a key that ends in } has one, from the first { to that last character.",
   ),
   'shard-key-delimiters': one(types.delimiters, '{}', 'The characters that open and close a shard key.'),
+};
+
+const cluster = {
+  'redis-addr': list(
+    types.serverAddress,
+    undefined,
+    'A node of the cluster. The others are learned from it. Required in cluster mode.',
+  ),
+};
+
+const replicas = {
+  'read-from': one(
+    types.oneOf('master', 'replica'),
+    'master',
+    "Where a new connection's reads go, until it sends READONLY or READWRITE. Reads from a replica can be stale.",
+  ),
+  'replica-max-lag': one(
+    types.duration,
+    '1s',
+    'A replica that is further behind than this is not read from.',
+  ),
 };
 
 const failover = {
@@ -168,6 +200,8 @@ export const SCHEMA = {
   ...general,
   ...single,
   ...multi,
+  ...cluster,
+  ...replicas,
   ...failover,
   ...clients,
   ...redis,
@@ -194,6 +228,8 @@ export const SECTIONS: readonly Section[] = [
   { title: 'General', names: namesOf(general) },
   { title: 'Single mode', names: namesOf(single), mode: 'single' },
   { title: 'Multi mode', names: namesOf(multi), mode: 'multi' },
+  { title: 'Cluster mode', names: namesOf(cluster), mode: 'cluster' },
+  { title: 'Replica reads', names: namesOf(replicas) },
   { title: 'Failover', names: namesOf(failover) },
   { title: 'Access for clients', names: namesOf(clients) },
   { title: 'Access to Redis', names: namesOf(redis) },
@@ -208,6 +244,21 @@ export const CONNECTION_SETTINGS: readonly SettingName[] = [
   'sentinel-addr',
   ...namesOf(redis),
   ...namesOf(sentinel),
+];
+
+/** What the operator's commands need to find the buckets as the proxies do. */
+export const ADMIN_SETTINGS: readonly SettingName[] = [
+  ...CONNECTION_SETTINGS,
+  'mode',
+  'single-bucket',
+  'redis-addr',
+  'bucket-name',
+  'locator-master-name',
+  'locator-set-name',
+  'locator-prefix',
+  'shard-key-rule',
+  'shard-key-delimiters',
+  'failover-wait',
 ];
 
 export function isSettingName(name: string): name is SettingName {

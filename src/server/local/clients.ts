@@ -23,6 +23,7 @@ function flagsOf(client: Session): string {
     R: client.tracking?.redirectBroken,
     B: client.tracking?.settings.broadcast,
     U: client.peer.isUnixSocket,
+    r: client.readsFromReplicas,
     e: client.noEvict,
   };
   return (

@@ -4,7 +4,7 @@ import { hello as helloRequest, type Login, type Profile } from '../../backend/p
 import { NOT_AN_INTEGER, SYNTAX_ERROR } from '../../commands/errors.js';
 import { EMPTY, parseInteger } from '../../resp/bytes.js';
 import { bulk, integer, nil, OK, ReplyError, simple } from '../../resp/encode.js';
-import { isError, pairsOf, rebuilt, textOf } from '../../resp/frames.js';
+import { isError, isErrorWith, pairsOf, rebuilt, textOf } from '../../resp/frames.js';
 import { anyServer } from '../../routing/choose.js';
 import type { Handler, Session } from '../session.js';
 import { requirePermission } from './permission.js';
@@ -19,12 +19,26 @@ const NOAUTH_HELLO =
  */
 async function changeProfile(session: Session, change: Partial<Profile>, request: Buffer): Promise<Buffer> {
   const { lanes, router } = session.services;
-  const lane = lanes.acquire({ ...session.profile, ...change });
+  const lane = lanes.acquire({
+    ...session.profile,
+    ...(change.db !== undefined && { selector: undefined }),
+    ...change,
+  });
   const call = await lane.channel(anyServer(router)).ask(request, REPEATABLE);
   // A wrong password in AUTH leaves the client as it was.
   const reply = change.login === undefined ? session.replyOf(call) : call.replyBytes();
   if (isError(reply)) {
     lanes.release(lane, false);
+    const { login, db, selector } = session.profile;
+    // A user may be in a database without being allowed to select it.
+    if (
+      change.login !== undefined &&
+      change.selector === undefined &&
+      db !== 0 &&
+      isErrorWith(reply, 'NOPERM')
+    ) {
+      return changeProfile(session, { ...change, selector: selector ?? { login } }, request);
+    }
     throw new ReplyError(textOf(reply));
   }
   session.authenticated = true;
@@ -83,14 +97,26 @@ export const select: Handler = (session, { frame }) => {
   return changeProfile(session, { db }, frame.bytes());
 };
 
-export const reset: Handler = async (session) => {
+export const reset: Handler = async (session, _command, slot) => {
+  slot.muted = false;
   const { lanes, doorman, defaultLogin } = session.services;
   session.dropState();
   session.name = '';
   session.replyMode = 'on';
+  session.setReadsFromReplicas(session.services.readsFromReplicas);
   await session.switchTo(lanes.acquire(session.initialProfile));
   session.authenticated = defaultLogin !== undefined || (await doorman.isOpen());
   return simple('RESET');
+};
+
+/** READONLY and READWRITE. */
+export const readFrom: Handler = async (session, { spec }) => {
+  const { router, topology } = session.services;
+  await requirePermission(session, 'READWRITE');
+  session.setReadsFromReplicas(spec.name === 'readonly');
+  if (session.readsFromReplicas)
+    await Promise.all(router.buckets.map((bucket) => topology.replicasOf(bucket).checked));
+  return OK;
 };
 
 export const quit: Handler = (session) => {

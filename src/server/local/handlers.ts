@@ -14,6 +14,8 @@ const HANDLERS: Readonly<Record<string, Handler>> = {
   hello: connection.hello,
   select: connection.select,
   reset: connection.reset,
+  readonly: connection.readFrom,
+  readwrite: connection.readFrom,
   quit: connection.quit,
   'client|id': connection.id,
   'client|setname': connection.setName,

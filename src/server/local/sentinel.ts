@@ -38,7 +38,8 @@ async function askSentinel(session: Session, address: Address, request: Buffer):
 
 /** Passes a SENTINEL command to one Sentinel, with the proxy's own credentials. */
 export const sentinel: Handler = async (session, { frame }) => {
-  const { sentinels } = session.services;
+  const { sentinels } = session.services.topology;
+  if (sentinels === undefined) throw new ReplyError('ERR there is no Sentinel');
   if (!READ_ONLY.test(frame.word(1))) {
     // FAILOVER is Redis's own admin command for the same job. With this argument it is a syntax error.
     await requirePermission(session, 'FAILOVER', 'keyferry-permission-check').catch((problem: Error) => {

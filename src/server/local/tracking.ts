@@ -28,6 +28,9 @@ export const TRACKING_OFF: TrackingSettings = {
   prefixes: [],
 };
 
+/** Past this many keys the oldest is invalidated, as Redis does when its own table is full. */
+const REMEMBERED_READS = 100_000;
+
 const INVALIDATE_ALL = push(3, [bulk('invalidate'), nil(3)]);
 
 /**
@@ -44,6 +47,8 @@ export class Tracking implements Lane {
   /** The command that it covers has started. */
   cachingIsSpent = false;
 
+  /** For each key that has been read, what stops listening for its move. */
+  private readonly read = new Map<string, () => void>();
   private readonly companions = new Map<Channel, Channel>();
 
   constructor(private readonly session: Session) {
@@ -95,6 +100,23 @@ export class Tracking implements Lane {
     this.hear(INVALIDATE_ALL);
   }
 
+  /**
+   * Redis tracks a key in the bucket where it was read. When the key's location changes, even if it does not exist,
+   * writes to it go unnoticed there, so the proxy invalidates it.
+   */
+  noteRead(keys: readonly Buffer[]): void {
+    const { moves } = this.session.services.router;
+    if (moves === undefined || this.settings.broadcast) return;
+    for (const name of keys.map((key) => key.toString('latin1'))) {
+      if (this.read.has(name)) continue;
+      if (this.read.size === REMEMBERED_READS) void this.invalidate(this.read.keys().next().value as string);
+      this.read.set(
+        name,
+        moves.beforeMove([Buffer.from(name, 'latin1')], () => this.invalidate(name)),
+      );
+    }
+  }
+
   spendCaching(): void {
     this.cachingIsSpent = this.caching !== undefined;
   }
@@ -107,10 +129,21 @@ export class Tracking implements Lane {
   /** The connections are closed, not pooled: Redis would go on telling their next user of the keys read here. */
   end(): void {
     this.settings = TRACKING_OFF;
+    for (const stop of this.read.values()) stop();
     this.presence.close();
     for (const companion of this.companions.values()) companion.close();
     this.session.tracking = undefined;
     this.session.rest();
+  }
+
+  private async invalidate(name: string): Promise<void> {
+    this.read.get(name)?.();
+    this.read.delete(name);
+    // A read of it may still be under way, and its reply must come first.
+    await Promise.all(
+      this.presence.all.flatMap((channel) => channel.unsettled()).map((call) => call.whenSettled()),
+    );
+    if (this.settings !== TRACKING_OFF) this.hear(push(3, [bulk('invalidate'), array([bulk(name)])]));
   }
 
   private async requestFor(channel: Channel, settings: TrackingSettings): Promise<Buffer> {

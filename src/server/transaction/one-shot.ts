@@ -2,7 +2,7 @@
 import { Call, REPEATABLE } from '../../backend/call.js';
 import { OK } from '../../resp/encode.js';
 import { framesOf } from '../../resp/frames.js';
-import { bucketFor, intentOf, routingKeys } from '../forward.js';
+import { intentOf, routingKeys, sendInTurn } from '../forward.js';
 import type { Session } from '../session.js';
 import { type Entry, QUEUED } from './entry.js';
 import { EXEC, MULTI } from './stage.js';
@@ -33,13 +33,7 @@ export function runOneShot(session: Session, opening: Call, entries: readonly En
 
   try {
     const keys = commands.flatMap((command) => routingKeys(router, command));
-    session.order.routeKeys(keys, intentOf(session, flags === 0), (result) => {
-      try {
-        session.send(bucketFor(router, keys, result), call);
-      } catch (problem) {
-        fail(session.errorReply(problem));
-      }
-    });
+    sendInTurn(session, keys, intentOf(session, flags === 0), call);
   } catch (problem) {
     fail(session.errorReply(problem));
   }

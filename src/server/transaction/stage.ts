@@ -1,7 +1,9 @@
 import { Call, REPEATABLE } from '../../backend/call.js';
 import type { Channel } from '../../backend/channel.js';
 import type { Connection } from '../../backend/connection.js';
+import { sendAsking } from '../../backend/redirection.js';
 import { request } from '../../resp/encode.js';
+import type { Route } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Session } from '../session.js';
 
@@ -14,6 +16,7 @@ const DISCARD = request(['DISCARD']);
  * would run at once.
  */
 export class Stage {
+  readonly bucket: Bucket;
   readonly channel: Channel;
   connection: Connection | undefined;
   /** How many of the transaction's commands it has been through. */
@@ -23,8 +26,10 @@ export class Stage {
 
   constructor(
     private readonly session: Session,
-    readonly bucket: Bucket,
+    private readonly route: Route,
   ) {
+    const { bucket } = route;
+    this.bucket = bucket;
     this.channel = session.watch?.channel(bucket) ?? session.borrow(bucket);
   }
 
@@ -32,12 +37,18 @@ export class Stage {
     return this.connection !== undefined && this.connection === this.channel.connection;
   }
 
+  isOn({ bucket, asking }: Route): boolean {
+    return this.intact && bucket === this.bucket && asking === this.route.asking;
+  }
+
   open(): Promise<Call> {
     const [call, settled] = Call.awaited([MULTI], REPEATABLE);
     call.beforeWrite = (connection) => {
       this.connection = connection;
     };
-    this.session.send(this.bucket, call, this.channel);
+    this.session.sendTo(this.bucket, call, this.channel);
+    // Redis remembers ASKING for the whole transaction.
+    if (this.route.asking) sendAsking(call);
     return settled;
   }
 

@@ -1,13 +1,17 @@
 import type { Call } from '../../backend/call.js';
 import type { Connection } from '../../backend/connection.js';
+import { redirectionOf } from '../../backend/redirection.js';
 import type { Command } from '../../commands/spec.js';
 import { array, error, nilArray, OK, ReplyError } from '../../resp/encode.js';
 import { elementsOf, framesOf, isAggregate, isError, isErrorWith, textOf } from '../../resp/frames.js';
-import { anyBucket, commonBucket, locate } from '../../routing/choose.js';
+import { anyBucket, homeOfNothing, locate } from '../../routing/choose.js';
+import { followRedirects, withHome } from '../../routing/reach.js';
+import type { Route } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
-import { bucketFor, intentOf, isPublishing, routingKeys } from '../forward.js';
+import { intentOf, isPublishing, routingKeys } from '../forward.js';
 import { scriptBroughtBy, shasNamedBy } from '../scripts.js';
 import type { Session } from '../session.js';
+import { seesAllKeys } from '../whole-server/plan.js';
 import {
   type Entry,
   isFinishedByRedis,
@@ -112,9 +116,10 @@ export class Transaction {
       await this.afterEarlierCommands();
       if (this.home === undefined) {
         const keys = this.keys(this.entries.slice(this.answered), !this.opening.done);
-        this.home = (await locate(router, keys, 'read')).find((home) => home !== undefined);
+        this.home = (await locate(router, keys, 'read')).find((home) => home !== undefined)?.bucket;
       }
-      const stage = await this.stageOn(this.home ?? this.stage?.bucket ?? anyBucket(router));
+      const bucket = this.home ?? this.stage?.bucket ?? anyBucket(router);
+      const stage = await this.stageOn(this.session.watch?.route ?? { bucket, asking: false });
       if (stage !== undefined) await this.sendEntries(stage, false);
     } catch (problem) {
       // Nothing has run. If the trouble lasts, EXEC reports it.
@@ -128,9 +133,33 @@ export class Transaction {
   private async run(): Promise<Buffer> {
     if (this.spoiled) return this.abort();
     await this.afterEarlierCommands();
-    const bucket = await this.finalBucket();
+    const { session, entries } = this;
+    const { router } = session.services;
+    const keys = this.keys(entries, true);
+    const places = session.watch !== undefined || entries.some(({ command }) => !command.spec.repeatable);
+    const need = {
+      keys,
+      intent: intentOf(session, places),
+      preferred: session.watch?.route?.bucket,
+      still: entries.some(({ command }) => seesAllKeys(command.spec)),
+    };
+    return withHome(router, need, (found) => {
+      const home = found ?? this.stage?.bucket ?? homeOfNothing(router, keys);
+      const watched = session.watch?.route;
+      session.tracking?.noteRead(keys);
+      return followRedirects(
+        router,
+        home,
+        (route) => this.runOn(route),
+        watched?.asking ? watched : undefined,
+      );
+    });
+  }
+
+  private async runOn(route: Route): Promise<Buffer> {
+    const { bucket } = route;
     for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
-      const reply = await this.tryOn(bucket);
+      const reply = await this.tryOn(route);
       if (reply !== undefined) return isAggregate(reply) ? this.complete(bucket, reply) : reply;
     }
     throw new ReplyError(
@@ -148,18 +177,6 @@ export class Transaction {
     return call.failure === undefined ? call.replyBytes() : EXECABORT;
   }
 
-  /** Places the keys that have no location beside the others. */
-  private async finalBucket(): Promise<Bucket> {
-    const { session, entries } = this;
-    const { router } = session.services;
-    const keys = this.keys(entries, true);
-    const places = session.watch !== undefined || entries.some(({ command }) => !command.spec.repeatable);
-    const homes = await locate(router, keys, intentOf(session, places));
-    return (
-      commonBucket(homes, (i) => keys[i] as Buffer) ?? this.stage?.bucket ?? bucketFor(router, keys, homes)
-    );
-  }
-
   private async afterEarlierCommands(): Promise<void> {
     if (!this.opening.done) await this.session.replies.whenFirst(this.opening);
   }
@@ -171,12 +188,13 @@ export class Transaction {
   }
 
   /** Returns the reply to EXEC, or undefined when the connection was lost and nothing ran. */
-  private async tryOn(bucket: Bucket): Promise<Buffer | undefined> {
+  private async tryOn(route: Route): Promise<Buffer | undefined> {
     const { session } = this;
+    const { bucket } = route;
     // A connection inside MULTI would only queue SCRIPT LOAD, so the scripts go another way.
     const shas = this.entries.flatMap(({ command }) => shasNamedBy(command));
     await session.services.scripts.load(shas, session.shared.channel(bucket));
-    const stage = await this.stageOn(bucket);
+    const stage = await this.stageOn(route);
     if (stage === undefined) return error('ERR EXEC without MULTI');
 
     // A WATCH that went with its connection counts as broken. The commands still get their replies.
@@ -184,6 +202,8 @@ export class Transaction {
     const call = await this.sendEntries(stage, watchHolds);
     if (watchHolds && call?.failure !== 'unsent') session.noteWrite(bucket);
     if (call?.failure !== undefined) return call.failure === 'unsent' ? undefined : call.replyBytes();
+    const redirection = call && redirectionOf(call);
+    if (redirection !== undefined) return redirection.reply;
     if (call === undefined || !watchHolds) return this.spoiled ? EXECABORT : nilArray(session.protocol);
 
     const reply = framesOf(call.replyBytes()).at(-1) as Buffer;
@@ -195,7 +215,7 @@ export class Transaction {
 
   /**
    * Has Redis queue the entries that the stage has not seen, and passes on its answers.
-   * Returns the call, if there was anything to send. When it has failed, the stage is given up.
+   * Returns the call, if there was anything to send. When it has failed or been redirected, the stage is given up.
    */
   private async sendEntries(stage: Stage, withExec: boolean): Promise<Call | undefined> {
     const { session } = this;
@@ -213,8 +233,8 @@ export class Transaction {
 
     const call = await stage.send(requests);
     const replies = framesOf(session.replyOf(call));
-    if (call.failure !== undefined) {
-      await this.leaveStage(true);
+    if (call.failure !== undefined || redirectionOf(call) !== undefined) {
+      await this.leaveStage(call.failure !== undefined || !withExec);
       return call;
     }
     for (const [i, { slot }] of entries.filter(({ sent }) => sent).entries()) {
@@ -226,10 +246,10 @@ export class Transaction {
   }
 
   /** Undefined when Redis does not allow this client MULTI. */
-  private async stageOn(bucket: Bucket): Promise<Stage | undefined> {
-    if (this.stage?.bucket === bucket && this.stage.intact) return this.stage;
+  private async stageOn(route: Route): Promise<Stage | undefined> {
+    if (this.stage?.isOn(route)) return this.stage;
     await this.leaveStage(true);
-    const stage = new Stage(this.session, bucket);
+    const stage = new Stage(this.session, route);
     this.stage = stage;
     const call = await stage.open();
     const reply = this.session.replyOf(call);
@@ -237,7 +257,7 @@ export class Transaction {
 
     // The connection is not in MULTI, and a WATCH on it is still the watch's to end.
     this.stage = undefined;
-    if (this.session.watch?.channel(bucket) !== stage.channel) this.session.giveBack(stage.channel);
+    if (this.session.watch?.channel(route.bucket) !== stage.channel) this.session.giveBack(stage.channel);
     if (this.opening.done || !(call.failure === 'denied' || isErrorWith(reply, 'NOPERM', 'NOAUTH'))) {
       throw new ReplyError(textOf(reply));
     }

@@ -1,9 +1,12 @@
 import { Call, REPEATABLE } from '../../backend/call.js';
 import type { Channel } from '../../backend/channel.js';
 import type { Connection } from '../../backend/connection.js';
+import { ASKING } from '../../backend/redirection.js';
 import { OK, request } from '../../resp/encode.js';
 import { isError } from '../../resp/frames.js';
 import { firstBucket, locate } from '../../routing/choose.js';
+import { followRedirects } from '../../routing/reach.js';
+import type { Home, Route } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Handler, Session } from '../session.js';
 
@@ -28,10 +31,22 @@ export class Watch {
   /** The buckets on which every key is watched. */
   private covered: Set<Bucket> | undefined;
 
+  private readonly stopListening: (() => void)[] = [];
+  /** The buckets that a cluster has asked us to use ahead of time. */
+  private readonly asked = new Set<Bucket>();
+
   constructor(private readonly session: Session) {}
 
   get keys(): Buffer[] {
     return [...this.names].map((name) => Buffer.from(name, 'latin1'));
+  }
+
+  /** The bucket that has every key, if there is just one. */
+  get route(): Route | undefined {
+    const [bucket, other] = this.covered ?? [];
+    return bucket === undefined || other !== undefined
+      ? undefined
+      : { bucket, asking: this.asked.has(bucket) };
   }
 
   channel(bucket: Bucket): Channel | undefined {
@@ -45,25 +60,36 @@ export class Watch {
 
   async add(keys: readonly Buffer[]): Promise<Buffer> {
     const { router } = this.session.services;
+    const stopListening = router.moves?.beforeMove(keys, () => {
+      this.covered = new Set();
+    });
+    if (stopListening !== undefined) this.stopListening.push(stopListening);
+
     const homes = await locate(router, keys, 'read');
     const up = router.buckets.filter((bucket) => bucket.available);
-    const everywhere = up.length > 0 ? up : [firstBucket(router)];
+    const everywhere: readonly Home[] = up.length > 0 ? up : [firstBucket(router)];
     const places = homes.map((home) => (home === undefined ? everywhere : [home]));
 
-    const buckets = [...new Set(places.flat())];
+    const reached = new Map<Home, Bucket>();
     const replies = await Promise.all(
-      buckets.map((bucket) =>
-        this.post(
-          bucket,
-          keys.filter((_, i) => places[i]?.includes(bucket)),
-        ),
+      [...new Set(places.flat())].map((home) =>
+        followRedirects(router, home, (route) => {
+          reached.set(home, route.bucket);
+          return this.post(
+            route,
+            keys.filter((_, i) => places[i]?.includes(home)),
+          );
+        }),
       ),
     );
     const refusal = replies.find(isError);
     if (refusal !== undefined) return refusal;
 
-    const complete = buckets.filter((bucket) => places.every((place) => place.includes(bucket)));
+    const complete = [...reached.values()].filter((bucket) =>
+      places.every((place) => place.some((home) => reached.get(home) === bucket)),
+    );
     this.covered = new Set(complete.filter((bucket) => this.covered?.has(bucket) ?? true));
+    this.bytes += KEY_OVERHEAD;
     for (const name of keys.map((key) => key.toString('latin1'))) {
       if (!this.names.has(name)) this.bytes += name.length + KEY_OVERHEAD;
       this.names.add(name);
@@ -93,16 +119,19 @@ export class Watch {
 
   end(): void {
     this.leaveUnless(() => false);
+    for (const stop of this.stopListening) stop();
     this.session.watch = undefined;
   }
 
-  private async post(bucket: Bucket, keys: readonly Buffer[]): Promise<Buffer> {
+  private async post({ bucket, asking }: Route, keys: readonly Buffer[]): Promise<Buffer> {
     const post = this.posts.get(bucket) ?? { channel: this.session.borrow(bucket), connection: undefined };
     this.posts.set(bucket, post);
+    if (asking) this.asked.add(bucket);
     const isFirst = post.connection === undefined;
     const [call, settled] = Call.awaited([request(['WATCH', ...keys])], REPEATABLE);
     call.beforeWrite = (connection) => {
       if (isFirst) post.connection = connection;
+      if (asking) connection.addPrelude(ASKING);
     };
     post.channel.send(call);
     return this.session.replyOf(await settled);

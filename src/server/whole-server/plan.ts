@@ -1,6 +1,6 @@
 /** Runs a command that is about the whole server on every bucket. */
 import { Call, REPEATABLE } from '../../backend/call.js';
-import type { Command } from '../../commands/spec.js';
+import type { Command, CommandSpec } from '../../commands/spec.js';
 import { isError } from '../../resp/frames.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Session } from '../session.js';
@@ -17,6 +17,11 @@ export interface Plan {
 
 /** These end a wait, so they must not queue on a shared connection behind what is waiting. */
 const URGENT = /^(script\|kill|function\|(kill|stats)|client\|unpause)$/;
+
+/** These must not run while a key is in two buckets, or between them. */
+export function seesAllKeys({ name }: CommandSpec): boolean {
+  return /^(keys|scan|dbsize|randomkey|flushall|flushdb|swapdb)$/.test(name);
+}
 
 export function planFor(session: Session, command: Command): Plan {
   const { spec, frame } = command;
@@ -41,7 +46,7 @@ async function ask(session: Session, command: Command, bucket: Bucket, request: 
   scripts.accompany(call, [command]);
   // A Redis that is busy with a script refuses SELECT.
   const own = URGENT.test(command.spec.name) ? pool.borrow(bucket, { ...session.profile, db: 0 }) : undefined;
-  session.send(bucket, call, own);
+  session.sendTo(bucket, call, own);
   await settled;
   if (own !== undefined) pool.giveBack(own);
   return session.replyOf(call);
@@ -72,7 +77,13 @@ async function takeNote({ services }: Session, { spec, frame }: Command): Promis
 }
 
 export async function runEverywhere(session: Session, command: Command): Promise<Buffer> {
-  // Each client library sends INFO when it connects, and the list of buckets is never more than a second old.
-  if (command.spec.name !== 'info') await session.services.router.refresh();
-  return runPlan(session, command, planFor(session, command));
+  const { router } = session.services;
+  const release = seesAllKeys(command.spec) ? await router.moves?.keepStill() : undefined;
+  try {
+    // Each client library sends INFO when it connects, and the list of buckets is never more than a second old.
+    if (command.spec.name !== 'info') await router.refresh();
+    return await runPlan(session, command, planFor(session, command));
+  } finally {
+    release?.();
+  }
 }

@@ -1,10 +1,11 @@
 /**
  * SCAN goes through the buckets one after another. The cursor holds all of the state, so any proxy can go on:
  *
- *     9 bits: place in the roster | 12 bits: mark of the Redis process | 32 bits: that process's own cursor
+ *     8 bits: place in the roster | 4 bits: stamp | 10 bits: mark of the Redis process | 31 bits: its own cursor
  *
  * Another process orders its keys differently. When the mark does not match, the bucket is scanned again from its
- * start: a key may then come twice, which SCAN allows, but none is missed.
+ * start: a key may then come twice, which SCAN allows, but none is missed. The stamp changes when an operator moves
+ * keys, perhaps to a bucket that has been passed. The last bucket is then followed by the first again.
  */
 import type { Command } from '../../commands/spec.js';
 import { array, bulk, error, request } from '../../resp/encode.js';
@@ -13,50 +14,74 @@ import type { Router } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Plan } from './plan.js';
 
-const CURSORS = 2 ** 32;
-const MARKS = 2 ** 12;
-const PLACES = 2 ** 9;
+const CURSORS = 2 ** 31;
+const MARKS = 2 ** 10;
+const STAMPS = 2 ** 4;
+const PLACES = 2 ** 8;
+/** The stamp of a pass during which keys have moved. */
+const DISTURBED = 0;
 
-/** The epoch tells a failover apart for certain, unless it is a multiple of eight on; the run id covers the rest. */
-function markOf(bucket: Bucket): number {
-  const runId = Number.parseInt(bucket.identity?.runId.slice(0, 4) || '0', 16);
-  return (bucket.epoch % 8) * (MARKS / 8) + (runId % (MARKS / 8));
+interface Cursor {
+  readonly place: number;
+  readonly stamp: number;
+  readonly mark: number;
+  readonly inner: number;
 }
 
-const cursorOf = (place: number, mark: number, inner: number): number =>
-  (place * MARKS + mark) * CURSORS + inner;
+const encode = ({ place, stamp, mark, inner }: Cursor): string =>
+  String(((place * STAMPS + stamp) * MARKS + mark) * CURSORS + inner);
+
+const decode = (cursor: number): Cursor => ({
+  place: Math.floor(cursor / CURSORS / MARKS / STAMPS),
+  stamp: Math.floor(cursor / CURSORS / MARKS) % STAMPS,
+  mark: Math.floor(cursor / CURSORS) % MARKS,
+  inner: cursor % CURSORS,
+});
+
+/** The epoch tells a failover apart for certain, unless it is a multiple of four on; the run id covers the rest. */
+function markOf(bucket: Bucket): number {
+  const runId = Number.parseInt(bucket.identity?.runId.slice(0, 4) || '0', 16);
+  return (bucket.epoch % 4) * (MARKS / 4) + (runId % (MARKS / 4));
+}
 
 const answered = (reply: Buffer): Plan => ({ requests: new Map(), finish: () => reply });
 
-export function scanPlan({ roster, buckets }: Router, { frame }: Command): Plan {
-  const cursor = Number(frame.text(1));
-  if (!/^\d+$/.test(frame.text(1)) || !Number.isSafeInteger(cursor))
+export function scanPlan({ roster, buckets, reshuffles }: Router, { frame }: Command): Plan {
+  const number = Number(frame.text(1));
+  if (!/^\d+$/.test(frame.text(1)) || !Number.isSafeInteger(number))
     return answered(error('ERR invalid cursor'));
   if (roster.length > PLACES) return answered(error(`ERR SCAN covers at most ${PLACES} buckets`));
 
+  const asked = decode(number);
+  const now = reshuffles === undefined ? DISTURBED : 1 + (reshuffles % (STAMPS - 1));
+  const stamp = number === 0 || asked.stamp === now ? now : DISTURBED;
   const placeFrom = (first: number): number =>
     roster.findIndex((bucket, i) => i >= first && buckets.includes(bucket));
-  const asked = Math.floor(cursor / CURSORS / MARKS);
-  const place = placeFrom(asked);
+  /** With a mark of 1, since a cursor of 0 means the end. Any mark will do at a bucket's start. */
+  const startOf = (place: number): string => {
+    if (placeFrom(place) >= 0) return encode({ place, stamp, mark: 1, inner: 0 });
+    return stamp === DISTURBED ? encode({ place: 0, stamp: now, mark: 1, inner: 0 }) : '0';
+  };
+
+  const place = placeFrom(asked.place);
   const bucket = roster[place];
-  if (bucket === undefined) return answered(array([bulk('0'), array([])]));
+  if (bucket === undefined) return answered(array([bulk(startOf(asked.place)), array([])]));
 
   const mark = markOf(bucket);
   const { term } = bucket;
-  const inner = place === asked && Math.floor(cursor / CURSORS) % MARKS === mark ? cursor % CURSORS : 0;
+  const inner = place === asked.place && asked.mark === mark ? asked.inner : 0;
   return {
     requests: new Map([[bucket, request(['SCAN', String(inner), ...frame.args(2)])]]),
     finish: ([reply]) => {
       if (isError(reply as Buffer)) return reply as Buffer;
       const [position, keys] = elementsOf(reply as Buffer) as [Buffer, Buffer];
       const next = numberOf(position);
-      if (next >= CURSORS) return error("ERR a bucket's SCAN cursor does not fit in 32 bits");
+      if (next >= CURSORS) return error("ERR a bucket's SCAN cursor does not fit in 31 bits");
 
-      let result = cursorOf(place, mark, next);
-      // The reply may have come from another process than the cursor was meant for. Never 0, which means the end.
-      if (bucket.term !== term || markOf(bucket) !== mark) result = cursorOf(place, 1, 0);
-      else if (next === 0) result = placeFrom(place + 1) < 0 ? 0 : cursorOf(place + 1, 0, 0);
-      return array([bulk(String(result)), keys]);
+      let cursor = next === 0 ? startOf(place + 1) : encode({ place, stamp, mark, inner: next });
+      // The reply may have come from another process than the cursor was meant for.
+      if (bucket.term !== term || markOf(bucket) !== mark) cursor = startOf(place);
+      return array([bulk(cursor), keys]);
     },
   };
 }

@@ -1,0 +1,127 @@
+/** What the operator's commands have in common: their flags, and how they report. */
+import { pino } from 'pino';
+import { messageOf, OperatorError } from '../../common/errors.js';
+import type { AdminOptions } from '../../moves/admin.js';
+import type { JobOptions } from '../../moves/operations/job.js';
+import type { Site } from '../../moves/site.js';
+import { connectionOptions } from '../connection-options.js';
+import { ProgressDisplay } from '../progress.js';
+import { multiMode } from '../proxy-options.js';
+import { type FlagOptions, type Flags, flagText, settingOptions } from '../settings/flags.js';
+import { loadSettings } from '../settings/load.js';
+import { ADMIN_SETTINGS, type Mode } from '../settings/schema.js';
+import { parseValue, type Settings } from '../settings/settings.js';
+import { count } from '../settings/value-types.js';
+import type { Command } from './command.js';
+
+export const JSON_FLAG: FlagOptions = {
+  json: { type: 'boolean', nargs: 0, describe: 'Print the outcome as JSON.' },
+};
+
+/** For a command that may take long. */
+export const JOB_FLAGS: FlagOptions = {
+  'dry-run': { type: 'boolean', nargs: 0, describe: 'Say what would be done, and change nothing.' },
+  rate: { nargs: 1, describe: 'COUNT  The most keys a second.', defaultDescription: 'no limit' },
+};
+
+export interface Outcome {
+  /** For --json. */
+  readonly result: object;
+  readonly text: string;
+  /** Why the command counts as failed, although it has a result. */
+  readonly failure?: string | undefined;
+}
+
+export interface AdminContext {
+  readonly flags: Flags;
+  readonly settings: Settings;
+  readonly admin: AdminOptions;
+  /** For a command with JOB_FLAGS. From the call on, a signal stops the job between two batches. */
+  job(): JobOptions;
+  /** Connects to the locator. Throws in single mode. */
+  withSite<T>(work: (site: Site) => Promise<T>): Promise<T>;
+}
+
+export interface AdminCommand extends Omit<Command, 'run' | 'options'> {
+  readonly options?: FlagOptions;
+  /** What to do instead, for a command that has no meaning in a cluster. */
+  readonly inCluster?: string;
+  run(context: AdminContext): Promise<Outcome>;
+}
+
+/** With no mode given, the other settings say enough. */
+export function modeOf(settings: Settings): Mode {
+  if (settings.isGiven('mode')) return settings.get('mode');
+  if (settings.isGiven('redis-addr')) return 'cluster';
+  return settings.isGiven('single-bucket') ? 'single' : 'multi';
+}
+
+function stopSignal(): AbortSignal {
+  const stop = new AbortController();
+  // Only once, so that a second signal ends the process. The proxies then clean up.
+  for (const signal of ['SIGINT', 'SIGTERM'] as const) process.once(signal, () => stop.abort());
+  return stop.signal;
+}
+
+function contextOf(
+  flags: Flags,
+  settings: Settings,
+  display: ProgressDisplay,
+  stderr: (text: string) => void,
+): AdminContext {
+  const write = (line: string): void => {
+    const { msg, level: _level, ...fields } = JSON.parse(line);
+    display.clear();
+    stderr(`${msg} ${JSON.stringify(fields)}\n`);
+  };
+  const log = pino({ level: 'warn', base: null, timestamp: false }, { write });
+  const admin = { ...connectionOptions(settings), failoverWaitMs: settings.get('failover-wait'), log };
+  const rate = flagText(flags, 'rate');
+  const jobOptions = {
+    dryRun: flags['dry-run'] === true,
+    rate: rate === undefined ? undefined : parseValue(count(1, 2 ** 31 - 1), rate, { origin: '--rate' }),
+    onProgress: display.show.bind(display),
+  };
+  return {
+    flags,
+    settings,
+    admin,
+    job: () => ({ ...jobOptions, signal: stopSignal() }),
+    async withSite(work) {
+      if (modeOf(settings) === 'single')
+        throw new OperatorError(
+          'in single mode every key is in the one bucket; this command is for --mode multi',
+        );
+      return (await import('../../moves/admin.js')).withSite(admin, multiMode(settings), work);
+    },
+  };
+}
+
+export function adminCommand(command: AdminCommand): Command {
+  return {
+    ...command,
+    options: { ...command.options, ...JSON_FLAG, ...settingOptions(ADMIN_SETTINGS) },
+    async run(flags, { environment, stdout, stderr }) {
+      const display = new ProgressDisplay(stderr);
+      let outcome: Outcome;
+      try {
+        const settings = loadSettings(flags, environment);
+        if (command.inCluster !== undefined && modeOf(settings) === 'cluster') {
+          throw new OperatorError(`this command has no meaning in cluster mode; ${command.inCluster}`);
+        }
+        outcome = await command.run(contextOf(flags, settings, display, stderr));
+      } catch (error) {
+        if (flags.json) stdout(`${JSON.stringify({ ok: false, error: messageOf(error) })}\n`);
+        throw error;
+      } finally {
+        display.clear();
+      }
+      const { result, text, failure } = outcome;
+      const dryRun = flags['dry-run'] === true || undefined;
+      if (flags.json)
+        stdout(`${JSON.stringify({ ok: failure === undefined, error: failure, dryRun, ...result })}\n`);
+      else stdout(`${dryRun ? 'Dry run: nothing was changed. ' : ''}${text}\n`);
+      if (failure !== undefined) throw new OperatorError(failure);
+    },
+  };
+}

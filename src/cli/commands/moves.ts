@@ -1,0 +1,188 @@
+/** The commands that find and move keys. */
+
+import { quote } from '../../common/quote.js';
+import { formatCount } from '../progress.js';
+import { clusterMode } from '../proxy-options.js';
+import { type Flags, flagText, flagTexts } from '../settings/flags.js';
+import { parseValue } from '../settings/settings.js';
+import { name, oneOf } from '../settings/value-types.js';
+import { formatBytes, formatTable } from '../table.js';
+import { adminCommand, JOB_FLAGS, modeOf } from './admin.js';
+import type { Command } from './command.js';
+
+const KEY_HELP = 'A key, or a shard key. Write any byte as \\xNN, and a backslash as \\x5c.';
+const BUCKET_HELP = 'The name under which Sentinel knows the master.';
+/** Conflicts that are printed. --json has more. */
+const SHOWN_CONFLICTS = 20;
+
+/** A command line cannot hold every byte. */
+function keyOf(flags: Flags): Buffer {
+  const parts = (flagText(flags, 'key') ?? '').split(/\\x([0-9a-f]{2})/i);
+  return Buffer.concat(parts.map((part, i) => Buffer.from(part, i % 2 === 0 ? 'utf8' : 'hex')));
+}
+
+const bucketOf = (flags: Flags): string =>
+  parseValue(name, flagText(flags, 'bucket') ?? '', { origin: 'bucket' });
+
+const counted = (count: number, what: string): string =>
+  `${formatCount(count)} ${what}${count === 1 ? '' : 's'}`;
+
+export const locate: Command = adminCommand({
+  usage: 'locate <key>',
+  summary: 'Say which bucket has a key',
+  positionals: { key: KEY_HELP },
+  async run({ flags, settings, admin, withSite }) {
+    const { locateKey, locateSlot } = await import('../../moves/operations/keys.js');
+    const { withCluster } = await import('../../moves/admin.js');
+    const key = keyOf(flags);
+    const result =
+      modeOf(settings) === 'cluster'
+        ? await withCluster(admin, clusterMode(settings).seeds, (cluster) => locateSlot(cluster, key))
+        : await withSite((site) => locateKey(site, key));
+    const { bucket, master, databases, shardKey } = result;
+    const subject =
+      shardKey === result.key ? quote(key) : `${quote(key)}, with shard key ${quote(shardKey)},`;
+    if (bucket === null) return { result, text: `${subject} has no location.`, failure: 'no such location' };
+
+    let existence = 'Its bucket cannot be asked whether it exists.';
+    if (databases !== null)
+      existence =
+        databases.length === 0 ? 'It does not exist now.' : `It exists in database ${databases.join(', ')}.`;
+    return {
+      result,
+      text: `${subject} belongs to ${result.slot === undefined ? '' : `slot ${result.slot} in `}${bucket} (${master ?? 'no master'}). ${existence}`,
+    };
+  },
+});
+
+export const move: Command = adminCommand({
+  usage: 'move <key> <bucket>',
+  summary: 'Move a key, and all that share its shard key, to a bucket',
+  inCluster: 'move the slot with "redis-cli --cluster reshard"',
+  positionals: { key: KEY_HELP, bucket: BUCKET_HELP },
+  options: JOB_FLAGS,
+  async run({ flags, withSite, job }) {
+    const { moveKey } = await import('../../moves/operations/keys.js');
+    const result = await withSite((site) => moveKey(site, keyOf(flags), bucketOf(flags), job()));
+    const { shardKey, from, to, keys } = result;
+    const text =
+      from === to
+        ? `${quote(shardKey)} is in ${to} already.`
+        : `Moved ${quote(shardKey)} from ${from} to ${to}: ${counted(keys, 'key')}.`;
+    return { result, text };
+  },
+});
+
+export const bucketAdd: Command = adminCommand({
+  usage: 'bucket add <bucket>',
+  summary: 'Open a bucket to new keys',
+  inCluster:
+    'use "redis-cli --cluster add-node", and then "redis-cli --cluster rebalance --cluster-use-empty-masters"',
+  positionals: { bucket: BUCKET_HELP },
+  async run({ flags, withSite }) {
+    const { addBucket } = await import('../../moves/operations/buckets.js');
+    const result = await withSite((site) => addBucket(site, bucketOf(flags)));
+    if (!result.added) return { result, text: `${result.bucket} is open already.` };
+    const next =
+      result.keys > 0
+        ? `It holds ${counted(result.keys, 'key')}; "keyferry adopt" gives a location to those that have none.`
+        : '"keyferry rebalance" moves a share of the existing keys to it.';
+    return { result, text: `${result.bucket} is open to new keys. ${next}` };
+  },
+});
+
+export const bucketDrain: Command = adminCommand({
+  usage: 'bucket drain <bucket>',
+  summary: 'Close a bucket and move its keys to the others',
+  inCluster:
+    'use "redis-cli --cluster rebalance --cluster-weight NODE=0", and then "redis-cli --cluster del-node"',
+  positionals: { bucket: BUCKET_HELP },
+  options: JOB_FLAGS,
+  async run({ flags, withSite, job }) {
+    const { drain } = await import('../../moves/operations/buckets.js');
+    const result = await withSite((site) => drain(site, bucketOf(flags), job()));
+    const shares = Object.entries(result.to).map(([bucket, keys]) => `${formatCount(keys)} to ${bucket}`);
+    return {
+      result,
+      text: `Drained ${result.bucket} of ${counted(result.keys, 'key')}: ${shares.join(', ')}.`,
+    };
+  },
+});
+
+export const rebalance: Command = adminCommand({
+  usage: 'rebalance',
+  summary: 'Even out the open buckets to within 5%',
+  inCluster: 'use "redis-cli --cluster rebalance"',
+  options: {
+    by: { nargs: 1, describe: 'keys|memory  What to even out.', defaultDescription: 'keys' },
+    ...JOB_FLAGS,
+  },
+  async run({ flags, withSite, job }) {
+    const by = parseValue(oneOf('keys', 'memory'), flagText(flags, 'by') ?? 'keys', { origin: '--by' });
+    const operation = await import('../../moves/operations/rebalance.js');
+    const result = await withSite((site) => operation.rebalance(site, by, job()));
+    const format = by === 'keys' ? formatCount : formatBytes;
+    const rows = Object.entries(result.before).map(([bucket, load]) => [
+      bucket,
+      format(load),
+      format(result.after[bucket] ?? 0),
+    ]);
+    return {
+      result,
+      text: `Moved ${counted(result.keys, 'key')}.\n${formatTable([['BUCKET', 'BEFORE', 'AFTER'], ...rows])}`,
+    };
+  },
+});
+
+export const adopt: Command = adminCommand({
+  usage: 'adopt',
+  summary: 'Write locations for the keys that have none',
+  inCluster: 'bring keys in with "keyferry import", or mend misplaced ones with "redis-cli --cluster fix"',
+  options: {
+    prefer: {
+      nargs: 1,
+      describe:
+        "BUCKET  Of a key's two copies, keep this bucket's and delete the other. Repeatable: the first that applies wins.",
+    },
+    ...JOB_FLAGS,
+  },
+  async run({ flags, settings, withSite, job }) {
+    const operation = await import('../../moves/operations/adopt.js');
+    const prefer = flagTexts(flags, 'prefer').flatMap((text) => text.split(','));
+    const result = await withSite((site) =>
+      operation.adopt(site, { ...job(), buckets: settings.get('bucket-name'), prefer }),
+    );
+    const lines = [
+      `Scanned ${counted(result.scanned, 'key')} and wrote ${counted(result.adopted, 'location')}.`,
+      result.joined > 0 && `Brought ${counted(result.joined, 'key')} to the bucket of their shard key.`,
+      result.resolved > 0 && `Deleted the losing copy of ${counted(result.resolved, 'key')}.`,
+      ...result.conflicts
+        .slice(0, SHOWN_CONFLICTS)
+        .map(
+          ({ key, db, located, other }) =>
+            `${quote(key)} in database ${db} is in ${located}, which clients see, and in ${other}.`,
+        ),
+    ];
+    const failure = `${counted(result.unresolved, 'key')} found in two buckets. Both copies are kept; --prefer BUCKET chooses`;
+    return {
+      result,
+      text: lines.filter(Boolean).join('\n'),
+      failure: result.unresolved > 0 ? failure : undefined,
+    };
+  },
+});
+
+export const gc: Command = adminCommand({
+  usage: 'gc',
+  summary: 'Remove the locations of keys that are gone',
+  inCluster: 'a cluster stores no locations, so there is nothing to remove',
+  options: JOB_FLAGS,
+  async run({ withSite, job }) {
+    const { collectGarbage } = await import('../../moves/operations/gc.js');
+    const result = await withSite((site) => collectGarbage(site, job()));
+    return {
+      result,
+      text: `Removed ${formatCount(result.removed)} of ${counted(result.examined, 'location')}.`,
+    };
+  },
+});

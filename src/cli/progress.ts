@@ -1,0 +1,39 @@
+import type { Progress } from '../moves/operations/job.js';
+
+const BAR_WIDTH = 30;
+const TERMINAL_MS = 100;
+/** In a log file each report is a line. */
+const FILE_MS = 2000;
+
+export const formatCount = (count: number): string => Math.round(count).toLocaleString('en-US');
+
+/** Shows how far a long command has come: a bar on a terminal, and otherwise a line now and then. */
+export class ProgressDisplay {
+  private readonly startedAt = performance.now();
+  private shownAt = Number.NEGATIVE_INFINITY;
+  private barIsOpen = false;
+
+  constructor(
+    private readonly write: (text: string) => void,
+    private readonly terminal: boolean = process.stderr.isTTY,
+  ) {}
+
+  show({ what, done, total }: Progress): void {
+    const now = performance.now();
+    if (now - this.shownAt < (this.terminal ? TERMINAL_MS : FILE_MS)) return;
+    this.shownAt = now;
+    const share = total > 0 ? Math.min(done / total, 1) : 0;
+    const rate = formatCount((1000 * done) / (now - this.startedAt));
+    const text = `${formatCount(done)} of ${formatCount(total)} ${what} (${Math.floor(100 * share)}%), ${rate} a second`;
+    this.barIsOpen = this.terminal;
+    this.write(
+      this.terminal ? `\r\x1b[K[${'#'.repeat(share * BAR_WIDTH).padEnd(BAR_WIDTH)}] ${text}` : `${text}\n`,
+    );
+  }
+
+  /** Makes room for other output. */
+  clear(): void {
+    if (this.barIsOpen) this.write('\r\x1b[K');
+    this.barIsOpen = false;
+  }
+}

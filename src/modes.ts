@@ -1,0 +1,117 @@
+/** Builds the parts that differ between the modes. No other file knows the mode. */
+import { hostname } from 'node:os';
+import { CLUSTER_EXCEPTIONS, EXCEPTIONS, type Exceptions } from './commands/exceptions.js';
+import { formatAddress, type ListenAddress } from './common/address.js';
+import { VERSION } from './common/version.js';
+import { Follower } from './moves/follower.js';
+import { Gatherer } from './moves/gatherer.js';
+import type { Site } from './moves/site.js';
+import type { ClusterMode, MultiMode, ProxyOptions, SingleMode } from './options.js';
+import { Holds } from './routing/holds.js';
+import { LocatorLayout } from './routing/locator-layout.js';
+import { locatorParts } from './routing/locator-parts.js';
+import { LocatorRouter } from './routing/locator-router.js';
+import type { Router } from './routing/router.js';
+import { SingleRouter } from './routing/single-router.js';
+import { SlotRouter } from './routing/slot-router.js';
+import { Furnisher } from './server/furnisher.js';
+import type { Scripts } from './server/scripts.js';
+import type { Buckets } from './topology/buckets.js';
+import { Cluster } from './topology/cluster.js';
+import { Topology, type TopologyOptions } from './topology/topology.js';
+
+export interface Backends {
+  readonly topology: Buckets;
+  readonly router: Router;
+  readonly exceptions: Exceptions;
+  /** The locator, and what moves keys. Only in multi mode. */
+  readonly site?: Site;
+  /** Called once the proxy is listening. */
+  start?(address: ListenAddress): void;
+  /** Called once nothing more is sent to a bucket, and before the topology is closed. */
+  leave?(): Promise<void>;
+}
+
+interface Wiring {
+  readonly options: ProxyOptions;
+  readonly topologyOptions: TopologyOptions;
+  readonly scripts: Scripts;
+}
+
+function single(mode: SingleMode, { topologyOptions, scripts }: Wiring): Backends {
+  const topology = new Topology(topologyOptions);
+  const bucket = new Furnisher(topology, scripts).follow(topology.bucket(mode.bucket));
+  return { topology, router: new SingleRouter(bucket), exceptions: EXCEPTIONS };
+}
+
+function multi(mode: MultiMode, { options, topologyOptions, scripts }: Wiring): Backends {
+  const { failoverWaitMs: waitMs, redisAccess: access, log } = options;
+  const layout = new LocatorLayout(mode.setName, mode.prefix);
+  const topology = new Topology({
+    ...topologyOptions,
+    gate: (name) => (name === mode.locatorName ? undefined : () => follower.catchUp()),
+  });
+  const furnisher = new Furnisher(topology, scripts);
+  const parts = locatorParts(topology, layout, mode, {
+    waitMs,
+    log,
+    furnish: (added, others) => furnisher.furnish(added, others),
+  });
+  const site = { ...parts, access, waitMs, log };
+  const holds = new Holds(parts.shardKeys, waitMs);
+  const follower: Follower = new Follower(site, holds, topologyOptions.clientName);
+  const gatherer = mode.crossBucket === 'move' ? new Gatherer(site, mode.crossBucketLimit) : undefined;
+  const { cacheSize, seedBuckets } = mode;
+
+  return {
+    topology,
+    router: new LocatorRouter({
+      ...parts,
+      holds,
+      gather: gatherer?.gather.bind(gatherer),
+      cacheSize,
+      seedBuckets,
+      waitMs,
+    }),
+    exceptions: EXCEPTIONS,
+    site,
+    start: (address) =>
+      follower.start({
+        host: hostname(),
+        pid: process.pid,
+        address: formatAddress(address),
+        version: VERSION,
+        rule: parts.shardKeys.description,
+        startedAt: Date.now(),
+      }),
+    async leave() {
+      gatherer?.close();
+      await follower.close();
+    },
+  };
+}
+
+function cluster(mode: ClusterMode, { options, topologyOptions, scripts }: Wiring): Backends {
+  const topology = new Cluster({ ...topologyOptions, seeds: mode.seeds });
+  const furnisher = new Furnisher(topology, scripts);
+  const router = new SlotRouter(topology, options.failoverWaitMs, (bucket) => furnisher.follow(bucket));
+  return { topology, router, exceptions: CLUSTER_EXCEPTIONS };
+}
+
+/** `clientName` is the name of the connections that carry clients' commands. */
+export function createBackends(options: ProxyOptions, scripts: Scripts, clientName: string): Backends {
+  const { sharding, sentinels, sentinelAccess, log } = options;
+  const topologyOptions = {
+    sentinels,
+    sentinelAccess,
+    access: options.redisAccess,
+    clientName,
+    waitMs: options.failoverWaitMs,
+    maxHeldBytes: options.failoverBuffer,
+    maxLagMs: options.replicaMaxLagMs,
+    log,
+  };
+  const wiring = { options, topologyOptions, scripts };
+  if (sharding.mode === 'single') return single(sharding, wiring);
+  return sharding.mode === 'multi' ? multi(sharding, wiring) : cluster(sharding, wiring);
+}

@@ -1,0 +1,144 @@
+import { randomBytes, randomInt } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { OperatorError } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import { atMost } from '../common/wait.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { Crew } from './crew.js';
+import { killNamed } from './fence.js';
+import { ADD_NAMES, AWAITED, BEGIN, END, FORGET_SUSPENDED, SWITCH } from './move-scripts.js';
+import { pack } from './packing.js';
+import { LEASE_MS, recover, whileLeased } from './recovery.js';
+
+/** A proxy that has said nothing for this long, and has had this long to answer, is fenced. */
+const SILENCE_MS = 2000;
+const WAKE_SECONDS = 0.1;
+const OTHER_FENCES_MS = 500;
+
+export interface BatchPlan {
+  /** `move` switches locations, `forget` removes some, and `mend` only needs the keys to be left alone. */
+  readonly kind: 'move' | 'forget' | 'mend';
+  readonly from: Bucket;
+  readonly to: Bucket | undefined;
+  readonly shardKeys: readonly string[];
+  /** The keys that may be copied, and so may have to be deleted. */
+  readonly names: readonly string[];
+  /** The job that this is part of, or '' for a proxy's own move. */
+  readonly job: string;
+}
+
+/** Shard keys that no proxy touches for a moment. There is one batch at a time, for all movers together. */
+export class Batch {
+  private constructor(
+    private readonly crew: Crew,
+    private readonly plan: BatchPlan,
+    private readonly id: string,
+  ) {}
+
+  /**
+   * Waits for its turn, and begins. Begins nothing if some of the shard keys are no longer in `from`, and returns
+   * those instead.
+   */
+  static async begin(crew: Crew, plan: BatchPlan): Promise<Batch | Set<string>> {
+    const { site } = crew;
+    const { kind, from, to, shardKeys, job } = plan;
+    const id = randomBytes(8).toString('hex');
+    const args = [
+      crew.name,
+      id,
+      LEASE_MS,
+      kind,
+      from.name,
+      to?.name ?? '',
+      pack(shardKeys),
+      pack(plan.names),
+      job,
+    ];
+
+    for (const deadline = performance.now() + site.waitMs + LEASE_MS; performance.now() < deadline; ) {
+      const [answer, ...indexes] = await crew.step(BEGIN, ...args, site.locator.layout.members);
+      const outcome = answer.toString();
+      if (outcome === 'begun') return new Batch(crew, plan, id);
+      if (outcome === 'elsewhere') return new Set(indexes.map((i) => shardKeys[i] as string));
+      if (outcome === 'ousted') throw new Error('the right to move keys has lapsed');
+      if (outcome === 'closed')
+        throw new OperatorError(`bucket ${quote(to?.name ?? '')} is closed; "keyferry bucket add" opens it`);
+      if (outcome === 'overdue') await recover(site);
+      else await sleep(randomInt(1, 6));
+    }
+    throw new Error('an earlier move has not ended');
+  }
+
+  /** Runs `work` once no proxy can touch the keys, and ends the batch. `work` must call `switch` on its way. */
+  async run<T>(work: () => Promise<T>): Promise<T> {
+    const { crew, id } = this;
+    const longest = Math.max(crew.site.waitMs / 2, SILENCE_MS + 1000);
+    const timer = setTimeout(
+      () => crew.close(new Error(`the keys were held for ${longest} ms and the move was not done`)),
+      longest,
+    );
+    try {
+      return await whileLeased(crew, id, async () => {
+        await this.awaitProxies();
+        const result = await work();
+        await crew.step(END, crew.name, id);
+        return result;
+      });
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  /** Must come before these keys are copied. */
+  async addNames(names: readonly string[]): Promise<void> {
+    this.check(await this.crew.step(ADD_NAMES, this.crew.name, this.id, pack(names)));
+    await this.crew.replicate(this.crew.site.locator.bucket);
+  }
+
+  /** Changes the locations, and so frees the keys. `forgotten` are those that a `forget` batch removes. */
+  async switch(forgotten: readonly string[] = []): Promise<void> {
+    this.check(await this.crew.step(SWITCH, this.crew.name, this.id, pack(forgotten)));
+    await this.crew.replicate(this.crew.site.locator.bucket);
+  }
+
+  private check(stillOurs: number): void {
+    if (stillOurs <= 0) throw new Error('the move took too long, and was undone');
+  }
+
+  private async awaitProxies(): Promise<void> {
+    const { crew, id } = this;
+    const { bucket: locator, layout } = crew.site.locator;
+    const startedAt = performance.now();
+    // A batch that a failover of the locator could lose would leave its copies behind.
+    await crew.replicate(locator);
+    for (;;) {
+      const silence = performance.now() - startedAt < SILENCE_MS ? 0 : SILENCE_MS;
+      const [awaited, ...suspended] = await crew.step(AWAITED, crew.name, id, silence);
+      this.check(awaited + 1);
+      if (awaited === 0) return suspended.length > 0 ? this.fence(suspended.map(String)) : undefined;
+      await crew.run(locator, (redis) => redis.blpop(layout.own('wake'), WAKE_SECONDS));
+    }
+  }
+
+  /** Cuts proxies off from the source. Once they are cut off from every bucket, later batches need not think of them. */
+  private async fence(proxies: readonly string[]): Promise<void> {
+    const { crew, plan } = this;
+    const { directory, topology, locator, log } = crew.site;
+    await crew.replicate(locator.bucket);
+    await crew.run(plan.from, (redis) => killNamed(redis, proxies));
+
+    let everywhere = false;
+    const fenceOthers = async (): Promise<void> => {
+      await directory.sync();
+      const others = directory.roster.filter((bucket) => bucket !== plan.from && !bucket.disowned);
+      await Promise.all(
+        others.map((bucket) => topology.control(bucket).run((redis) => killNamed(redis, proxies))),
+      );
+      everywhere = true;
+    };
+    if (directory.buckets.every(({ available }) => available)) await atMost(OTHER_FENCES_MS, fenceOthers());
+    if (!everywhere) return;
+    await crew.step(FORGET_SUSPENDED, crew.name, this.id, ...proxies);
+    log.warn({ proxies }, 'cut off proxies that do not answer');
+  }
+}

@@ -1,0 +1,173 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf } from '../common/errors.js';
+import { atMost, coalesced } from '../common/wait.js';
+import type { Holds } from '../routing/holds.js';
+import { LEAVE, SYNC } from './move-scripts.js';
+import { unpack } from './packing.js';
+import { recover } from './recovery.js';
+import { onLocator, type Site, step } from './site.js';
+
+const HEARTBEAT_MS = 400;
+const RETRY_MS = 50;
+const LEAVE_MS = 500;
+
+/** What `keyferry status` shows of a proxy. */
+export interface ProxyDescription {
+  readonly host: string;
+  readonly pid: number;
+  readonly address: string;
+  readonly version: string;
+  readonly rule: string;
+  readonly startedAt: number;
+}
+
+/**
+ * A proxy's part in moves: it registers in the locator, holds the keys of each batch and says when it has.
+ * A batch is switched only when every registered proxy has said so. So the present state is all that a proxy
+ * must read, unless it finds that it is no longer registered.
+ */
+export class Follower {
+  /** Resolves when the locator has been read, after this call. */
+  readonly sync: () => Promise<void> = coalesced(() => this.read());
+
+  private description: ProxyDescription | undefined;
+  /** The batch that is open, and whether its keys are held here. */
+  private batch = '';
+  private holding = false;
+  /** The batch for which nothing is in flight any more. */
+  private readyFor = '';
+  private lastEvent = '0-0';
+  /** The registration may not have reached the locator's replicas. */
+  private unconfirmed = false;
+  private everRegistered = false;
+  private recovering = false;
+  private closed = false;
+
+  /** `name` is that of the proxy's connections, by which a mover can cut it off. */
+  constructor(
+    private readonly site: Site,
+    private readonly holds: Holds,
+    private readonly name: string,
+  ) {}
+
+  start(description: ProxyDescription): void {
+    this.description = description;
+    void this.follow();
+  }
+
+  /** Like `sync`, but waits for as long as the locator is away. */
+  async catchUp(): Promise<void> {
+    while (!this.closed) {
+      try {
+        return await this.sync();
+      } catch {
+        await sleep(RETRY_MS);
+      }
+    }
+  }
+
+  /** For when nothing more will be sent to a bucket. */
+  async close(): Promise<void> {
+    this.closed = true;
+    if (this.everRegistered && this.site.locator.bucket.available) {
+      await atMost(
+        LEAVE_MS,
+        this.sync().then(() => onLocator(this.site, LEAVE, this.name)),
+      );
+    }
+  }
+
+  private async follow(): Promise<void> {
+    const { topology, locator } = this.site;
+    const events = topology.control(locator.bucket, 'move events');
+    while (!this.closed) {
+      await this.catchUp();
+      await events
+        .run((redis) =>
+          redis.xread(
+            'COUNT',
+            1,
+            'BLOCK',
+            HEARTBEAT_MS,
+            'STREAMS',
+            locator.layout.own('log'),
+            this.lastEvent,
+          ),
+        )
+        .catch(() => sleep(RETRY_MS));
+    }
+  }
+
+  private async read(): Promise<void> {
+    const { site, description, name } = this;
+    if (this.closed) return;
+    if (description === undefined) throw new Error('not listening yet');
+
+    await site.topology.control(site.locator.bucket, 'follower').run(async (redis) => {
+      const args = [
+        name,
+        JSON.stringify(description),
+        description.rule,
+        this.holding ? this.batch : '',
+        this.readyFor,
+      ];
+      const [registered, lastEvent, batch, phase, from, overdue, shardKeys] = await step(
+        site,
+        redis,
+        SYNC,
+        ...args,
+      );
+      this.lastEvent = lastEvent.toString();
+      if (registered === 1) this.noteRegistration();
+      this.noteBatch(batch?.toString() ?? '', phase?.toString() === 'holding', registered === 1);
+      if (shardKeys instanceof Buffer) this.hold(new Set(unpack(shardKeys)), String(from), registered === 1);
+      if (overdue === 1) void this.takeOver();
+
+      // A mover would not wait for a proxy whose registration a failover has lost.
+      if (this.unconfirmed) await site.locator.replicate(redis);
+      this.unconfirmed = false;
+    });
+  }
+
+  private noteRegistration(): void {
+    const { topology, locator, log } = this.site;
+    this.unconfirmed = true;
+    if (this.everRegistered) {
+      log.warn('this proxy was cut off while keys may have moved; forgetting every location');
+      this.holds.forgetAll();
+      for (const bucket of topology.inUse) if (bucket !== locator.bucket) bucket.abortCalls();
+    }
+    this.everRegistered = true;
+  }
+
+  private noteBatch(batch: string, holding: boolean, isStranger: boolean): void {
+    // Between two batches those who need all keys to keep still get their turn, if the new one waits for us.
+    if (batch !== this.batch && (batch === '' || (holding && !isStranger))) this.holds.end();
+    if (batch !== '' && !holding) this.holds.release();
+    this.holding = holding;
+    this.batch = batch;
+  }
+
+  private hold(shardKeys: ReadonlySet<string>, from: string, underWay: boolean): void {
+    const { batch } = this;
+    const source = this.site.topology.inUse.find(({ name }) => name === from);
+    void this.holds
+      .hold(shardKeys, underWay)
+      .then(() => source?.whenSentCallsSettle())
+      .then(() => {
+        if (this.batch !== batch || !this.holding) return undefined;
+        this.readyFor = batch;
+        return this.catchUp();
+      });
+  }
+
+  private async takeOver(): Promise<void> {
+    if (this.recovering) return;
+    this.recovering = true;
+    await recover(this.site).catch((error: unknown) => {
+      if (!this.closed)
+        this.site.log.warn({ problem: messageOf(error) }, 'cannot clean up after an interrupted move yet');
+    });
+    this.recovering = false;
+  }
+}

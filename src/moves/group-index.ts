@@ -1,0 +1,161 @@
+import { REPEATABLE } from '../backend/call.js';
+import { Channel } from '../backend/channel.js';
+import { loginOf } from '../backend/profile.js';
+import { quote } from '../common/quote.js';
+import { PUSH } from '../resp/bytes.js';
+import { request } from '../resp/encode.js';
+import { elementsOf, isError, isNil, textOf } from '../resp/frames.js';
+import type { Bucket } from '../topology/bucket.js';
+import { infoField } from '../topology/control-client.js';
+import { scanNames } from './bucket-scripts.js';
+import type { Crew } from './crew.js';
+import { bytesOf } from './packing.js';
+
+/** Shard keys are spread over this many hashes, so that a large bucket can be indexed a range at a time. */
+export const HASHES = 2 ** 16;
+/** Names in one index. */
+export const INDEX_SIZE = 250_000;
+const SCAN_COUNT = 2000;
+const PING = request(['PING']);
+
+export interface HashRange {
+  readonly low: number;
+  /** The first hash that is not covered. */
+  high: number;
+}
+
+function hashOf(name: string): number {
+  let hash = 0x811c9dc5;
+  for (let i = 0; i < name.length; i++) hash = Math.imul(hash ^ name.charCodeAt(i), 0x01000193);
+  return (hash >>> 16) ^ (hash & 0xffff);
+}
+
+const escapeGlob = (text: string): string => text.replace(/[*?[\]\\]/g, '\\$&');
+
+/**
+ * Which keys of a bucket share each shard key. Only a scan can tell, so it is done before any key is held, and
+ * Redis reports the names written from then on. That is why a hold does not get longer as the bucket grows.
+ * A key that is its own shard key needs no entry.
+ */
+export class GroupIndex {
+  private readonly groups = new Map<string, Set<string>>();
+  private readonly channel: Channel;
+  private size = 0;
+  private scanned = false;
+  private problem: string | undefined;
+
+  /** `scope` is some shard keys, or a range of hashes, which is narrowed if its names are too many. */
+  constructor(
+    private readonly crew: Crew,
+    readonly bucket: Bucket,
+    private readonly scope: ReadonlySet<string> | HashRange,
+    private readonly capacity = INDEX_SIZE,
+  ) {
+    const { credentials, tls } = crew.site.access;
+    this.channel = new Channel(
+      bucket,
+      { login: loginOf(credentials), protocol: 3, db: 0 },
+      { tls, clientName: 'keyferry-index' },
+    );
+    this.channel.setResidency({
+      pushFilter: (frame) => this.hear(frame),
+      // As a subscriber it has an output limit, so a frozen mover cannot fill Redis's memory.
+      restore: () => [
+        request(['CLIENT', 'TRACKING', 'ON', 'BCAST']),
+        request(['SUBSCRIBE', '__redis__:invalidate']),
+      ],
+      lost: () => {
+        this.problem ??= 'its connection was lost';
+      },
+      denied: () => {},
+    });
+  }
+
+  covers(shardKey: string): boolean {
+    if ('has' in this.scope) return this.scope.has(shardKey);
+    const hash = hashOf(shardKey);
+    return hash >= this.scope.low && hash < this.scope.high;
+  }
+
+  /** Every name that a key of this group may have. */
+  namesOf(shardKey: string): string[] {
+    const tagged = [...(this.groups.get(shardKey) ?? [])];
+    const mayBeTagged = shardKey.includes(this.crew.site.shardKeys.delimiters[0] as string);
+    return mayBeTagged && this.shardKeyOf(shardKey) !== shardKey ? tagged : [shardKey, ...tagged];
+  }
+
+  async build(): Promise<void> {
+    const [open, close] = this.crew.site.shardKeys.delimiters;
+    const only = 'has' in this.scope && this.scope.size === 1 ? `${[...this.scope][0]}${close}` : '';
+    const pattern = bytesOf(`*${escapeGlob(open + only)}*`);
+    await this.catchUp();
+    await this.crew.run(this.bucket, async (redis) => {
+      // SWAPDB could carry keys past the scan, and Redis does not report it.
+      const swaps = async (): Promise<unknown> =>
+        infoField(await redis.info('commandstats'), 'cmdstat_swapdb');
+      const before = await swaps();
+      for await (const { names } of scanNames(redis, pattern, SCAN_COUNT))
+        for (const name of names) this.add(name);
+      if ((await swaps()) !== before) this.problem ??= 'databases were swapped';
+    });
+    this.scanned = true;
+  }
+
+  /** Resolves when every name written before this call is in the index. Throws if some may have been missed. */
+  async catchUp(): Promise<void> {
+    // Redis sends its reports at the end of a turn, which may be after the first reply but is before the second.
+    for (let round = 0; round < 2; round++) {
+      const reply = (await this.channel.ask(PING, REPEATABLE)).replyBytes();
+      if (isError(reply)) this.problem ??= textOf(reply);
+    }
+    if (this.problem !== undefined)
+      throw new Error(`cannot follow the keys of ${quote(this.bucket.name)}: ${this.problem}`);
+  }
+
+  close(): void {
+    this.channel.close();
+  }
+
+  private hear(frame: Buffer): boolean {
+    if (frame[0] !== PUSH) return false;
+    const [kind, names] = elementsOf(frame) as [Buffer, Buffer];
+    if (textOf(kind) === 'subscribe') return false;
+    const open = this.crew.site.shardKeys.delimiters[0] as string;
+    if (
+      textOf(kind) === 'invalidate' &&
+      !isNil(names) &&
+      names.includes(open) &&
+      this.problem === undefined
+    ) {
+      for (const name of elementsOf(names)) this.add(textOf(name));
+    }
+    return true;
+  }
+
+  private add(name: string): void {
+    const shardKey = this.shardKeyOf(name);
+    if (shardKey === name || !this.covers(shardKey)) return;
+    const group = this.groups.get(shardKey) ?? new Set();
+    if (group.has(name)) return;
+    this.groups.set(shardKey, group.add(name));
+    this.size++;
+
+    const { scope } = this;
+    if ('has' in scope || scope.high - scope.low === 1) return;
+    if (!this.scanned && this.size > this.capacity) this.narrow(scope);
+    else if (this.size > 2 * this.capacity) this.problem ??= 'too many have been created meanwhile';
+  }
+
+  private narrow(range: HashRange): void {
+    range.high = Math.ceil((range.low + range.high) / 2);
+    for (const [shardKey, group] of this.groups) {
+      if (this.covers(shardKey)) continue;
+      this.groups.delete(shardKey);
+      this.size -= group.size;
+    }
+  }
+
+  private shardKeyOf(name: string): string {
+    return this.crew.site.shardKeys.ofText(name);
+  }
+}

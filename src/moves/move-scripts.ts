@@ -1,0 +1,190 @@
+/**
+ * The steps of a move, as they run on the locator. docs/moves.md describes the protocol and the keys.
+ * In each script ARGV[1] is the prefix of keyferry's own keys and ARGV[2] that of the locations.
+ */
+import { Lua } from '../routing/lua.js';
+import { LUA_PACKING } from './packing.js';
+
+/** Events kept in the log. Proxies only use it to be woken, so it can be short. */
+const LOG_LENGTH = 1000;
+
+const PRELUDE = `${LUA_PACKING}
+local function own(name) return ARGV[1] .. name end
+local BATCH = own('batch')
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local function field(name) return redis.call('HGET', BATCH, name) end
+local function log(event)
+  redis.call('XADD', own('log'), 'MAXLEN', '~', ${LOG_LENGTH}, '*', 'event', event, 'batch', field('id'),
+    'kind', field('kind'), 'from', field('from'), 'to', field('to'), 'count', field('count'))
+end
+local function owns(owner, id) return field('owner') == owner and field('id') == id end
+local function overdue() return tonumber(field('deadline')) < now end
+-- Redis lets a script that has written go on writing, so a full locator can still be registered with and cleaned.
+redis.call('DEL', own('nothing'))
+`;
+
+const script = <Result>(body: string): Lua<Result> => new Lua(PRELUDE + body, 'bytes');
+
+/** ARGV: proxy, its description, its shard-key rule, the batch that it knows, the batch that it is ready for. */
+export const SYNC = script<[registered: number, lastEvent: Buffer, ...batch: (Buffer | number | null)[]]>(`
+local proxy, known, ready = ARGV[3], ARGV[6], ARGV[7]
+local registered = redis.call('HSETNX', own('proxies'), proxy, ARGV[4])
+if registered == 1 then
+  redis.call('SREM', own('suspended'), proxy)
+  redis.call('SET', own('rule'), ARGV[5])
+end
+redis.call('HSET', own('heartbeats'), proxy, now)
+
+local id = field('id')
+if id == ready and redis.call('HGET', own('acks'), proxy) ~= id then
+  redis.call('HSET', own('acks'), proxy, id)
+  redis.call('LPUSH', own('wake'), 1)
+  redis.call('LTRIM', own('wake'), 0, 0)
+end
+
+local last = redis.call('XREVRANGE', own('log'), '+', '-', 'COUNT', 1)[1]
+last = last and last[1] or '0-0'
+if not id then return {registered, last} end
+local news = (id ~= known or registered == 1) and field('phase') == 'holding'
+return {registered, last, id, field('phase'), field('from'), overdue() and 1 or 0, news and field('shard-keys')}`);
+
+/** ARGV: proxy. */
+export const LEAVE = script<null>(`
+for _, name in ipairs({'proxies', 'heartbeats', 'acks'}) do redis.call('HDEL', own(name), ARGV[3]) end`);
+
+/** ARGV: owner, batch, lease, kind, from, to, shard keys, key names, job, the set of members. */
+export const BEGIN = script<[outcome: Buffer, ...indexes: number[]]>(`
+local kind, from, to, job = ARGV[6], ARGV[7], ARGV[8], ARGV[11]
+if field('id') then return {overdue() and 'overdue' or 'busy'} end
+if job ~= '' and redis.call('HGET', own('job'), 'id') ~= job then return {'ousted'} end
+if kind == 'move' and redis.call('HEXISTS', own('closed'), to) == 1 and redis.call('SISMEMBER', ARGV[12], to) == 0 then
+  return {'closed'}
+end
+
+local shardKeys, elsewhere = unpacked(ARGV[9]), {'elsewhere'}
+for i, shardKey in ipairs(shardKeys) do
+  if redis.call('GET', ARGV[2] .. shardKey) ~= from then elsewhere[#elsewhere + 1] = i - 1 end
+end
+if #elsewhere > 1 then return elsewhere end
+
+redis.call('HSET', BATCH, 'id', ARGV[4], 'owner', ARGV[3], 'deposed', '', 'deadline', now + ARGV[5], 'phase', 'holding',
+  'kind', kind, 'from', from, 'to', to, 'count', #shardKeys, 'shard-keys', ARGV[9], 'names', ARGV[10])
+log('hold')
+return {'begun'}`);
+
+/** ARGV: owner, batch, lease. */
+export const RENEW = script<null>(`
+if owns(ARGV[3], ARGV[4]) and field('deadline') ~= '0' then redis.call('HSET', BATCH, 'deadline', now + ARGV[5]) end`);
+
+/**
+ * ARGV: owner, batch, the silence after which a proxy is suspended (0 for never).
+ * Returns how many proxies are still awaited, or -1 when the batch is lost, and then the suspended proxies.
+ */
+export const AWAITED = script<[awaited: number, ...suspended: Buffer[]]>(`
+if not owns(ARGV[3], ARGV[4]) or field('phase') ~= 'holding' then return {-1} end
+local awaited, silence = 0, tonumber(ARGV[5])
+for _, proxy in ipairs(redis.call('HKEYS', own('proxies'))) do
+  if redis.call('HGET', own('acks'), proxy) ~= ARGV[4] then
+    if silence > 0 and now - (redis.call('HGET', own('heartbeats'), proxy) or 0) >= silence then
+      for _, name in ipairs({'proxies', 'heartbeats', 'acks'}) do redis.call('HDEL', own(name), proxy) end
+      redis.call('SADD', own('suspended'), proxy)
+    else
+      awaited = awaited + 1
+    end
+  end
+end
+return {awaited, unpack(redis.call('SMEMBERS', own('suspended')))}`);
+
+/** ARGV: owner, batch, proxies. Only the owner of a batch suspends, so none of them has been suspended anew. */
+export const FORGET_SUSPENDED = script<null>(`
+if owns(ARGV[3], ARGV[4]) then redis.call('SREM', own('suspended'), unpack(ARGV, 5)) end`);
+
+/** ARGV: owner, batch, more key names. */
+export const ADD_NAMES = script<number>(`
+if not owns(ARGV[3], ARGV[4]) or field('phase') ~= 'holding' then return 0 end
+redis.call('HSET', BATCH, 'names', field('names') .. ARGV[5])
+return 1`);
+
+/** ARGV: owner, batch, and for a batch that removes locations those to remove. This is the point of no return. */
+export const SWITCH = script<number>(`
+if not owns(ARGV[3], ARGV[4]) or field('phase') ~= 'holding' then return 0 end
+local to = field('to')
+if field('kind') == 'move' then
+  for _, shardKey in ipairs(unpacked(field('shard-keys'))) do redis.call('SET', ARGV[2] .. shardKey, to) end
+else
+  for _, shardKey in ipairs(unpacked(ARGV[5])) do redis.call('DEL', ARGV[2] .. shardKey) end
+end
+redis.call('INCR', own('changes'))
+redis.call('HSET', BATCH, 'phase', 'switched')
+log('switch')
+return 1`);
+
+/**
+ * ARGV: owner. Gives up the batch if it is this owner's or overdue, which frees its keys at once.
+ * Returns what is left to clean up after: the batch, its kind, its phase and its buckets.
+ */
+export const GIVE_UP = script<Buffer[]>(`
+if not field('id') or not (field('owner') == ARGV[3] or overdue()) then return {} end
+if field('phase') == 'holding' then
+  redis.call('HSET', BATCH, 'phase', 'undone')
+  log('undo')
+end
+redis.call('HSET', BATCH, 'deadline', 0)
+return redis.call('HMGET', BATCH, 'id', 'kind', 'phase', 'from', 'to')`);
+
+/** ARGV: owner, batch, lease, its phase. Takes over a batch that was given up. Returns its earlier owners and key names. */
+export const TAKE_OVER = script<Buffer[]>(`
+if field('id') ~= ARGV[4] or field('phase') ~= ARGV[6] or not overdue() then return {} end
+redis.call('HSET', BATCH, 'deposed', field('deposed') .. ' ' .. field('owner'), 'owner', ARGV[3], 'deadline', now + ARGV[5])
+return redis.call('HMGET', BATCH, 'deposed', 'names')`);
+
+/** ARGV: owner, batch. */
+export const END = script<null>(`
+if owns(ARGV[3], ARGV[4]) then
+  log('end')
+  redis.call('DEL', BATCH)
+end`);
+
+/** ARGV: job, lease, description, progress. Takes or renews the one job. Returns the description of another's. */
+export const HOLD_JOB = script<Buffer | null>(`
+local JOB = own('job')
+local holder = redis.call('HGET', JOB, 'id')
+if holder and holder ~= ARGV[3] then return redis.call('HGET', JOB, 'description') end
+if not holder then redis.call('INCR', own('jobs')) end
+redis.call('HSET', JOB, 'id', ARGV[3], 'description', ARGV[5], 'progress', ARGV[6])
+redis.call('PEXPIRE', JOB, ARGV[4])`);
+
+/** ARGV: job. */
+export const END_JOB = script<null>(`
+if redis.call('HGET', own('job'), 'id') == ARGV[3] then redis.call('DEL', own('job')) end`);
+
+/** ARGV: cursor, pattern, count, bucket. Returns the next cursor, and the shard keys that are in that bucket. */
+export const LOCATIONS_IN = script<[Buffer, Buffer]>(`
+local page, found = redis.call('SCAN', ARGV[3], 'MATCH', ARGV[4], 'COUNT', ARGV[5]), {}
+for _, key in ipairs(page[2]) do
+  if redis.pcall('GET', key) == ARGV[6] then found[#found + 1] = string.sub(key, #ARGV[2] + 1) end
+end
+return {page[1], pack(found)}`);
+
+/** ARGV: bucket, shard keys, whether to store. Gives those with no location this one. Returns what each had. */
+export const ADOPT = script<(Buffer | null)[]>(`
+local homes = {}
+for i, shardKey in ipairs(unpacked(ARGV[4])) do
+  homes[i] = redis.call('GET', ARGV[2] .. shardKey)
+  if not homes[i] and ARGV[5] == '1' then redis.call('SET', ARGV[2] .. shardKey, ARGV[3]) end
+end
+if ARGV[5] == '1' then redis.call('INCR', own('changes')) end
+return homes`);
+
+/** ARGV: the set of members, bucket, its new state. */
+export const SET_BUCKET_STATE = script<number>(`
+local members, bucket, state = ARGV[3], ARGV[4], ARGV[5]
+if state == 'open' then
+  redis.call('HDEL', own('closed'), bucket)
+  return redis.call('SADD', members, bucket)
+end
+if state == 'drained' and redis.call('SISMEMBER', members, bucket) == 1 then return 0 end
+redis.call('SREM', members, bucket)
+redis.call('HSET', own('closed'), bucket, state)
+return 1`);

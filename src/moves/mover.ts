@@ -1,0 +1,193 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf, OperatorError } from '../common/errors.js';
+import { ReplyError } from '../resp/encode.js';
+import type { Bucket } from '../topology/bucket.js';
+import { Batch, type BatchPlan } from './batch.js';
+import { copy, measure, present, remove, type Size, totalOf } from './bucket-scripts.js';
+import { Crew } from './crew.js';
+import { GroupIndex, type HashRange } from './group-index.js';
+import { pack } from './packing.js';
+import { recover } from './recovery.js';
+import type { Site } from './site.js';
+
+/** Failures in a row, with no batch done in between, after which the mover gives up. */
+const ATTEMPTS = 5;
+const RETRY_MS = 100;
+
+/** The keys that share a shard key, with their size when it was measured. */
+export interface Group extends Size {
+  readonly shardKey: string;
+}
+
+export interface Moved {
+  readonly shardKeys: readonly string[];
+  readonly keys: number;
+  /** Keys that the target has too, without a location that says so. Their groups were left where they are. */
+  readonly clashes: readonly string[];
+}
+
+/** The steps of a batch, in their order. */
+export type Step = 'held' | 'copied' | 'switched' | 'cleaned';
+
+export interface MoverOptions {
+  /** The job that the batches are part of. */
+  readonly job?: { readonly id: string; renew(): Promise<void> };
+  /** Names in one index. */
+  readonly indexSize?: number | undefined;
+  /** The batch goes on when this resolves. */
+  readonly afterStep?: ((step: Step) => Promise<void> | void) | undefined;
+}
+
+/** For a batch that leaves no copies to clean up. */
+export const withoutNames = (shardKeys: Iterable<string>): Map<string, readonly string[]> =>
+  new Map([...shardKeys].map((shardKey) => [shardKey, []]));
+
+/** Moves groups of keys, a batch at a time, while proxies use them. */
+export class Mover {
+  private current: Crew | undefined;
+  private failures = 0;
+
+  constructor(
+    readonly site: Site,
+    private readonly options: MoverOptions = {},
+  ) {}
+
+  get crew(): Crew {
+    this.current ??= new Crew(this.site);
+    return this.current;
+  }
+
+  /** Runs `work`, and after a failure cleans up and runs it again from its start. All else must be done inside. */
+  async persist<T>(work: () => Promise<T>): Promise<T> {
+    for (this.failures = 0; ; ) {
+      if (this.current?.ended) this.close();
+      const { crew } = this;
+      try {
+        return await work();
+      } catch (error) {
+        this.close();
+        // If this fails too, a proxy or the next mover will do it.
+        await recover(this.site, crew.name).catch(() => {});
+        if (error instanceof OperatorError || error instanceof ReplyError || ++this.failures === ATTEMPTS)
+          throw error;
+        this.site.log.warn({ problem: messageOf(error) }, 'a move failed; trying again');
+        await sleep(RETRY_MS * this.failures);
+        await this.options.job?.renew();
+      }
+    }
+  }
+
+  async withIndex<T>(
+    bucket: Bucket,
+    scope: ReadonlySet<string> | HashRange,
+    work: (index: GroupIndex) => Promise<T>,
+  ): Promise<T> {
+    await this.crew.join(bucket);
+    const index = new GroupIndex(this.crew, bucket, scope, this.options.indexSize);
+    try {
+      await index.build();
+      return await work(index);
+    } finally {
+      index.close();
+    }
+  }
+
+  async measure(index: GroupIndex, shardKeys: readonly string[]): Promise<Group[]> {
+    const names = shardKeys.map((shardKey) => index.namesOf(shardKey));
+    const sizes = await this.crew.run(index.bucket, (redis) => measure(redis, names.flat()));
+    let next = 0;
+    return shardKeys.map((shardKey, i) => {
+      const count = (names[i] as string[]).length;
+      next += count;
+      return { shardKey, ...totalOf(sizes.slice(next - count, next)) };
+    });
+  }
+
+  /** Moves those of the groups that are still in the index's bucket. */
+  async move(index: GroupIndex, shardKeys: readonly string[], to: Bucket): Promise<Moved> {
+    const { crew, site } = this;
+    const from = index.bucket;
+    await crew.join(to);
+
+    // Undoing a batch deletes its names from the target, so none may be there beforehand.
+    const inTarget = async (names: readonly string[]): Promise<string[]> =>
+      (await crew.run(to, (redis) => present(redis, names))).map(({ name }) => name);
+    const groups = new Map(shardKeys.map((shardKey) => [shardKey, index.namesOf(shardKey)]));
+    const clashes = await inTarget([...groups.values()].flat());
+    for (const name of clashes) groups.delete(site.shardKeys.ofText(name));
+
+    const moved = await this.hold({ kind: 'move', from, to }, groups, async (batch, plan) => {
+      await index.catchUp();
+      const names = plan.shardKeys.flatMap((shardKey) => index.namesOf(shardKey));
+      if (names.length > plan.names.length) {
+        const planned = new Set(plan.names);
+        const late = names.filter((name) => !planned.has(name));
+        if ((await inTarget(late)).length > 0)
+          throw new Error('a new key of a moving group is in the target too');
+        await batch.addNames(late);
+      }
+      const keys = await crew.run(from, (source) => crew.run(to, (target) => copy(source, target, names)));
+      await Promise.all([crew.replicate(from), crew.replicate(to)]);
+      await this.options.afterStep?.('copied');
+
+      await batch.switch();
+      await this.options.afterStep?.('switched');
+      await crew.run(from, (redis) => remove(redis, pack(names)));
+      await crew.replicate(from);
+      await this.options.afterStep?.('cleaned');
+      return { shardKeys: plan.shardKeys, keys };
+    });
+    return { shardKeys: [], keys: 0, ...moved, clashes };
+  }
+
+  /** Removes the locations of those groups that have no key. Returns how many. */
+  async forget(index: GroupIndex, shardKeys: readonly string[]): Promise<number> {
+    const from = index.bucket;
+    const forgotten = await this.hold(
+      { kind: 'forget', from, to: undefined },
+      withoutNames(shardKeys),
+      async (batch, plan) => {
+        await index.catchUp();
+        const empty = (await this.measure(index, plan.shardKeys)).filter(({ keys }) => keys === 0);
+        // A failover must not bring back a key whose deletion the replica never saw.
+        await this.crew.replicate(from);
+        await batch.switch(empty.map(({ shardKey }) => shardKey));
+        return empty.length;
+      },
+    );
+    return forgotten ?? 0;
+  }
+
+  /** Runs `work` in a batch of those shard keys that are still in `from`. Undefined when none is. */
+  async hold<T>(
+    wanted: Pick<BatchPlan, 'kind' | 'from' | 'to'>,
+    namesOf: Map<string, readonly string[]>,
+    work: (batch: Batch, plan: BatchPlan) => Promise<T>,
+  ): Promise<T | undefined> {
+    while (namesOf.size > 0) {
+      const plan = {
+        ...wanted,
+        shardKeys: [...namesOf.keys()],
+        names: [...namesOf.values()].flat(),
+        job: this.options.job?.id ?? '',
+      };
+      const batch = await Batch.begin(this.crew, plan);
+      if (batch instanceof Set) {
+        for (const shardKey of batch) namesOf.delete(shardKey);
+        continue;
+      }
+      const result = await batch.run(async () => {
+        await this.options.afterStep?.('held');
+        return work(batch, plan);
+      });
+      this.failures = 0;
+      return result;
+    }
+    return undefined;
+  }
+
+  close(): void {
+    this.current?.close();
+    this.current = undefined;
+  }
+}

@@ -1,0 +1,124 @@
+import { randomBytes } from 'node:crypto';
+import { hostname } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { OperatorError } from '../../common/errors.js';
+import { atMost } from '../../common/wait.js';
+import { END_JOB, HOLD_JOB } from '../move-scripts.js';
+import { Mover, type MoverOptions } from '../mover.js';
+import { LEASE_MS, recover } from '../recovery.js';
+import { onLocator, type Site } from '../site.js';
+import { readProxies } from './status.js';
+
+const RENEW_MS = 500;
+const RETRY_MS = 100;
+
+export interface Progress {
+  readonly what: string;
+  readonly done: number;
+  readonly total: number;
+}
+
+export interface JobOptions extends Omit<MoverOptions, 'job'> {
+  /** Find out what would be done, and change nothing. */
+  readonly dryRun?: boolean | undefined;
+  /** Keys a second. No limit when missing. */
+  readonly rate?: number | undefined;
+  readonly onProgress?: ((progress: Progress) => void) | undefined;
+  /** Stops the job between two batches. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+/** An operator's command that moves keys or changes locations. One runs at a time, in the whole deployment. */
+export class Job {
+  readonly id = randomBytes(8).toString('hex');
+  readonly mover: Mover;
+  readonly dryRun: boolean;
+  private progress: Progress | undefined;
+  /** When the keys handled so far would have been done at the allowed rate. */
+  private dueAt = 0;
+
+  private constructor(
+    readonly site: Site,
+    private readonly description: string,
+    private readonly options: JobOptions,
+  ) {
+    this.mover = new Mover(site, { ...options, job: this });
+    this.dryRun = options.dryRun ?? false;
+  }
+
+  static async run<T>(
+    site: Site,
+    what: string,
+    options: JobOptions,
+    work: (job: Job) => Promise<T>,
+  ): Promise<T> {
+    await checkShardKeyRule(site);
+    const job = new Job(site, `${what}, by process ${process.pid} on ${hostname()}`, options);
+    await job.renew();
+    const timer = setInterval(() => void job.tryToHold().catch(() => {}), RENEW_MS);
+    try {
+      if (!job.dryRun) await recover(site);
+      await site.directory.refresh();
+      return await work(job);
+    } finally {
+      clearInterval(timer);
+      job.mover.close();
+      if (!job.dryRun) await atMost(RENEW_MS, onLocator(site, END_JOB, job.id));
+    }
+  }
+
+  /** The most keys that one batch should have, so that a low rate is kept evenly. */
+  get burst(): number {
+    return Math.ceil((this.options.rate ?? Number.POSITIVE_INFINITY) / 10);
+  }
+
+  /** Waits out the lease of a job that has died, but not a job that is running. */
+  async renew(): Promise<void> {
+    for (const deadline = performance.now() + LEASE_MS + RENEW_MS; ; await sleep(RETRY_MS)) {
+      const other = await this.tryToHold();
+      if (other === null) return;
+      if (performance.now() > deadline) throw new OperatorError(`another command is moving keys: ${other}`);
+    }
+  }
+
+  /** Reports progress, and waits for as long as the rate limit asks after this many more keys. */
+  async advance(progress: Progress, keys: number): Promise<void> {
+    const { rate, onProgress, signal } = this.options;
+    this.progress = progress;
+    onProgress?.(progress);
+    if (rate !== undefined && !this.dryRun) {
+      // Time lost in an outage is not made up for with a burst.
+      this.dueAt = Math.max(this.dueAt, performance.now() - RETRY_MS) + (1000 * keys) / rate;
+      await sleep(Math.max(this.dueAt - performance.now(), 0), undefined, { signal }).catch(() => {});
+    }
+    if (signal?.aborted) throw new OperatorError('interrupted; run the command again to finish');
+  }
+
+  private async tryToHold(): Promise<Buffer | null> {
+    if (this.dryRun) return null;
+    return onLocator(
+      this.site,
+      HOLD_JOB,
+      this.id,
+      LEASE_MS,
+      this.description,
+      JSON.stringify(this.progress ?? null),
+    );
+  }
+}
+
+/** A mover that cut keys differently from the proxies would leave parts of each group behind. */
+async function checkShardKeyRule(site: Site): Promise<void> {
+  const { locator, topology, shardKeys } = site;
+  const last = await topology.control(locator.bucket).run((redis) => redis.get(locator.layout.own('rule')));
+  const live = (await readProxies(site)).filter(({ alive }) => alive).map(({ rule }) => rule);
+  const other = (live.length > 0 ? live : [last ?? shardKeys.description]).find(
+    (rule) => rule !== shardKeys.description,
+  );
+  if (other !== undefined) {
+    throw new OperatorError(
+      `proxies use the shard-key rule "${other}" and this command "${shardKeys.description}". ` +
+        'Give it their --shard-key-rule and --shard-key-delimiters, or their --config',
+    );
+  }
+}

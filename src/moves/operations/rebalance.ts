@@ -1,0 +1,149 @@
+import { OperatorError } from '../../common/errors.js';
+import type { Bucket } from '../../topology/bucket.js';
+import { measure, scanNames, totalOf } from '../bucket-scripts.js';
+import type { Group } from '../mover.js';
+import type { Site } from '../site.js';
+import { isBalanced, planTransfers, spreadOf, TOLERANCE } from './balance.js';
+import { keysIn } from './buckets.js';
+import { Job, type JobOptions } from './job.js';
+import { batchesOf, shardKeysOf, sweep } from './sweep.js';
+
+/** Traffic changes the loads meanwhile, so they are measured again, this many times at most. */
+const ROUNDS = 4;
+const SCAN_COUNT = 1000;
+
+export type Measure = 'keys' | 'memory';
+
+export interface RebalanceResult {
+  readonly by: Measure;
+  readonly keys: number;
+  /** Each open bucket's keys or bytes. */
+  readonly before: Record<string, number>;
+  readonly after: Record<string, number>;
+}
+
+/** The sum of MEMORY USAGE. Redis's own total includes buffers and free space, which no move would change. */
+function bytesIn({ mover }: Job, bucket: Bucket): Promise<number> {
+  return mover.persist(async () => {
+    await mover.crew.join(bucket);
+    return mover.crew.run(bucket, async (redis) => {
+      let bytes = 0;
+      for await (const { db, names } of scanNames(redis, Buffer.from('*'), SCAN_COUNT)) {
+        bytes += totalOf(await measure(redis, names, db)).bytes;
+      }
+      return bytes;
+    });
+  });
+}
+
+class Rebalancing {
+  keys = 0;
+  private done = 0;
+  private total = 0;
+
+  constructor(
+    private readonly job: Job,
+    private readonly by: Measure,
+    private readonly buckets: readonly Bucket[],
+  ) {}
+
+  async loads(): Promise<number[]> {
+    const loads: number[] = [];
+    for (const bucket of this.buckets) {
+      loads.push(await (this.by === 'keys' ? keysIn(this.job.site, bucket) : bytesIn(this.job, bucket)));
+    }
+    return loads;
+  }
+
+  /** Makes one plan and carries it out. Returns the loads that it expects to have left. */
+  async round(loads: readonly number[]): Promise<number[]> {
+    const transfers = planTransfers(loads);
+    const expected = [...loads];
+    this.total = transfers.reduce((sum, { amount }) => sum + amount, this.done);
+    for (const [from, source] of this.buckets.entries()) {
+      const debts = transfers
+        .filter((transfer) => transfer.from === from)
+        .map(({ to, amount }) => ({ to, amount }));
+      if (debts.length === 0) continue;
+      await sweep(this.job, source, async (groups, index) => {
+        let left = groups.filter(({ keys }) => keys > 0);
+        for (const debt of debts) {
+          const chosen = this.choose(
+            left,
+            debt.amount,
+            (expected[from] as number) - (expected[debt.to] as number),
+          );
+          left = left.filter((group) => !chosen.has(group));
+          for (const batch of batchesOf([...chosen], this.job.burst)) {
+            const names = shardKeysOf(batch);
+            const moved = new Set(
+              this.job.dryRun
+                ? names
+                : (await this.job.mover.move(index, names, this.buckets[debt.to] as Bucket)).shardKeys,
+            );
+            const size = totalOf(batch.filter(({ shardKey }) => moved.has(shardKey)));
+            const weight = this.weigh(size);
+            debt.amount -= weight;
+            expected[from] = (expected[from] as number) - weight;
+            expected[debt.to] = (expected[debt.to] as number) + weight;
+            await this.count(size.keys, weight);
+          }
+        }
+        return debts.some(({ amount }) => amount > 0);
+      });
+    }
+    return expected;
+  }
+
+  /** Groups that make up the amount. One may overshoot, but not so far that the two buckets trade places. */
+  private choose(groups: readonly Group[], amount: number, gap: number): Set<Group> {
+    const chosen = new Set<Group>();
+    let taken = 0;
+    for (const group of groups) {
+      const weight = this.weigh(group);
+      if (taken >= amount) break;
+      if (taken + weight > amount && 2 * (taken + weight) > gap) continue;
+      chosen.add(group);
+      taken += weight;
+    }
+    return chosen;
+  }
+
+  private weigh({ keys, bytes }: { keys: number; bytes: number }): number {
+    return this.by === 'keys' ? keys : bytes;
+  }
+
+  private count(keys: number, weight: number): Promise<void> {
+    this.keys += keys;
+    this.done += weight;
+    const what = this.by === 'keys' ? 'keys moved' : 'bytes moved';
+    return this.job.advance({ what, done: this.done, total: Math.max(this.total, this.done) }, keys);
+  }
+}
+
+/** Evens out the open buckets. */
+export function rebalance(site: Site, by: Measure, options: JobOptions): Promise<RebalanceResult> {
+  return Job.run(site, `rebalance --by ${by}`, options, async (job) => {
+    const buckets = site.directory.open;
+    if (buckets.length === 0) throw new OperatorError('no bucket is open; "keyferry bucket add" opens one');
+    const work = new Rebalancing(job, by, buckets);
+    const before = await work.loads();
+
+    let after = before;
+    for (let round = 0, moved = -1; round < ROUNDS && !isBalanced(after) && moved !== work.keys; round++) {
+      moved = work.keys;
+      after = await work.round(after);
+      if (job.dryRun) break;
+      after = await work.loads();
+    }
+    if (!isBalanced(after) && !job.dryRun) {
+      throw new OperatorError(
+        `moved ${work.keys} keys, but the buckets still differ by ${(100 * spreadOf(after)).toFixed(1)}%, more than ${100 * TOLERANCE}%. ` +
+          'Keys that share a shard key cannot be parted, and keys with no location need "keyferry adopt"',
+      );
+    }
+    const named = (loads: readonly number[]): Record<string, number> =>
+      Object.fromEntries(buckets.map(({ name }, i) => [name, loads[i] as number]));
+    return { by, keys: work.keys, before: named(before), after: named(after) };
+  });
+}

@@ -1,0 +1,80 @@
+import type { Bucket } from '../../topology/bucket.js';
+import { type GroupIndex, HASHES } from '../group-index.js';
+import { LOCATIONS_IN } from '../move-scripts.js';
+import type { Group } from '../mover.js';
+import { unpack } from '../packing.js';
+import type { Job } from './job.js';
+
+/** A batch is held for as long as it takes to copy, so it is kept small. A larger group goes alone. */
+const BATCH_KEYS = 1000;
+const BATCH_BYTES = 2 * 1024 * 1024;
+const SCAN_COUNT = 1000;
+
+/** Cuts groups into batches of at most `maxKeys`. */
+export function* batchesOf(groups: readonly Group[], maxKeys: number): Generator<Group[]> {
+  let batch: Group[] = [];
+  let [keys, bytes] = [0, 0];
+  for (const group of groups) {
+    const weight = Math.max(group.keys, 1);
+    if (
+      batch.length > 0 &&
+      (keys + weight > Math.min(maxKeys, BATCH_KEYS) || bytes + group.bytes > BATCH_BYTES)
+    ) {
+      yield batch;
+      [batch, keys, bytes] = [[], 0, 0];
+    }
+    batch.push(group);
+    keys += weight;
+    bytes += group.bytes;
+  }
+  if (batch.length > 0) yield batch;
+}
+
+export const shardKeysOf = (groups: readonly Group[]): string[] => groups.map(({ shardKey }) => shardKey);
+
+/** The shard keys whose location is this bucket and which the index covers, about a batch at a time. */
+async function* locationsIn({ mover, site }: Job, index: GroupIndex): AsyncGenerator<string[]> {
+  const found = new Set<string>();
+  let cursor = '0';
+  do {
+    const [next, page] = await mover.crew.step(
+      LOCATIONS_IN,
+      cursor,
+      site.locator.layout.locationPattern,
+      SCAN_COUNT,
+      index.bucket.name,
+    );
+    cursor = next.toString();
+    for (const shardKey of unpack(page)) if (index.covers(shardKey)) found.add(shardKey);
+    while (found.size >= BATCH_KEYS || (cursor === '0' && found.size > 0)) {
+      const shardKeys = [...found].slice(0, BATCH_KEYS);
+      for (const shardKey of shardKeys) found.delete(shardKey);
+      yield shardKeys;
+    }
+  } while (cursor !== '0');
+}
+
+/**
+ * Shows `visit` every group whose location is this bucket, also those with no key, until it returns false.
+ * After a failure some are shown again.
+ */
+export async function sweep(
+  job: Job,
+  bucket: Bucket,
+  visit: (groups: Group[], index: GroupIndex) => Promise<boolean>,
+): Promise<void> {
+  const { mover } = job;
+  for (let low = 0, width = HASHES; low < HASHES; ) {
+    const range = { low, high: Math.min(low + width, HASHES) };
+    const goOn = await mover.persist(() =>
+      mover.withIndex(bucket, range, async (index) => {
+        for await (const shardKeys of locationsIn(job, index)) {
+          if (!(await visit(await mover.measure(index, shardKeys), index))) return false;
+        }
+        return true;
+      }),
+    );
+    if (!goOn) return;
+    [low, width] = [range.high, range.high - range.low];
+  }
+}

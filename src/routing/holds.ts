@@ -1,0 +1,143 @@
+import { ReplyError } from '../resp/encode.js';
+import type { MoveGuard } from './router.js';
+import type { ShardKeyFinder } from './shard-key.js';
+import { type OnMove, Watchers } from './watchers.js';
+
+/** Batches whose shard keys are remembered. A location older than these is simply looked up again. */
+const REMEMBERED = 8;
+
+const NONE: ReadonlySet<string> = new Set();
+
+/**
+ * What this proxy must not touch while keys move, and who must be told before they do.
+ * Shard keys are strings here, with one character for each byte.
+ */
+export class Holds implements MoveGuard {
+  version = 0;
+  /** Told when shard keys can no longer be trusted (undefined means all of them), and when held ones are free. */
+  listener = { forget: (_names: Iterable<string> | undefined): void => {}, released: (): void => {} };
+
+  private held = NONE;
+  /** The shard keys of the last batches, newest last. Each began one version. */
+  private recent: ReadonlySet<string>[] = [];
+  private readonly watchers = new Watchers<string>();
+  /** A batch is open or being cleaned up after, so some key may be in two buckets. */
+  private busy = false;
+  private readonly stillWaiters = new Set<() => void>();
+  private readonly stillUsers = new Set<Promise<void>>();
+  private turn = 0;
+
+  constructor(
+    private readonly shardKeys: ShardKeyFinder,
+    private readonly waitMs: number,
+  ) {}
+
+  get isHolding(): boolean {
+    return this.held.size > 0;
+  }
+
+  isHeld(name: string): boolean {
+    return this.held.has(name);
+  }
+
+  movedSince(version: number, keys: readonly Buffer[]): boolean {
+    return (
+      version !== this.version &&
+      this.touched(
+        version,
+        keys.map((key) => this.nameOf(key)),
+      )
+    );
+  }
+
+  /** Whether a batch that began after `version` has any of these shard keys. */
+  touched(version: number, names: readonly string[]): boolean {
+    const missed = this.version - version;
+    if (missed === 0) return false;
+    return (
+      missed > this.recent.length ||
+      this.recent.slice(-missed).some((batch) => names.some((name) => batch.has(name)))
+    );
+  }
+
+  beforeMove(keys: readonly Buffer[], onMove: OnMove): () => void {
+    return this.watchers.add(
+      keys.map((key) => this.nameOf(key)),
+      onMove,
+    );
+  }
+
+  keepStill(): Promise<() => void> {
+    if (!this.busy) return Promise.resolve(this.addStillUser());
+    return new Promise((resolve, reject) => {
+      const admit = (): void => {
+        clearTimeout(timer);
+        resolve(this.addStillUser());
+      };
+      const timer = setTimeout(() => {
+        this.stillWaiters.delete(admit);
+        reject(new ReplyError('TRYAGAIN keys are being moved, and the move has not ended in time'));
+      }, this.waitMs);
+      this.stillWaiters.add(admit);
+    });
+  }
+
+  /**
+   * Holds the shard keys of a new batch, and resolves when those who were using them have stopped.
+   * `underWay` is for a batch that did not wait for this proxy, and so cannot be kept waiting.
+   */
+  async hold(names: ReadonlySet<string>, underWay: boolean): Promise<void> {
+    const turn = ++this.turn;
+    this.busy = true;
+    // These may still have keys to look up, and would wait for the batch that waits for them.
+    if (!underWay && this.stillUsers.size > 0) await Promise.all(this.stillUsers);
+    if (turn !== this.turn) return;
+
+    this.held = names;
+    this.version++;
+    this.recent = [...this.recent.slice(1 - REMEMBERED), names];
+    this.listener.forget(names);
+    await this.watchers.tell(names);
+  }
+
+  /** The batch has been switched or undone. Its old copies may still be there. */
+  release(): void {
+    this.turn++;
+    this.busy = true;
+    if (this.held === NONE) return;
+    this.held = NONE;
+    this.listener.released();
+  }
+
+  /** The batch is over, and each key is in one bucket again. */
+  end(): void {
+    this.release();
+    this.busy = false;
+    for (const admit of this.stillWaiters) admit();
+    this.stillWaiters.clear();
+  }
+
+  /** Keys may have moved without this proxy. */
+  forgetAll(): void {
+    this.version++;
+    this.recent = [];
+    this.listener.forget(undefined);
+    void this.watchers.tell(this.watchers.names);
+  }
+
+  private addStillUser(): () => void {
+    let done!: () => void;
+    const user = new Promise<void>((resolve) => {
+      done = resolve;
+    });
+    this.stillUsers.add(user);
+    return () => {
+      this.stillUsers.delete(user);
+      done();
+    };
+  }
+
+  private nameOf(key: Buffer): string {
+    return this.shardKeys.of(key).toString('latin1');
+  }
+}

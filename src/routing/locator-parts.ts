@@ -1,0 +1,51 @@
+import type { Logger } from 'pino';
+import type { Bucket } from '../topology/bucket.js';
+import type { Topology } from '../topology/topology.js';
+import { Directory } from './directory.js';
+import { Locator } from './locator.js';
+import type { LocatorLayout } from './locator-layout.js';
+import { ReplicationGuard } from './replication-guard.js';
+import { RoomSampler } from './room.js';
+import { ShardKeyFinder, type ShardKeyRule } from './shard-key.js';
+
+export interface LocatorSettings {
+  readonly locatorName: string;
+  readonly setName: string;
+  readonly prefix: string;
+  readonly shardKeyRule: ShardKeyRule;
+  /** Two ASCII characters: the opening and the closing one. */
+  readonly shardKeyDelimiters: string;
+  readonly placement: 'random' | 'least-memory';
+}
+
+/** The locator and what is read from it: all that a proxy and a mover have in common. */
+export interface LocatorParts {
+  readonly topology: Topology;
+  readonly locator: Locator;
+  readonly directory: Directory;
+  readonly shardKeys: ShardKeyFinder;
+}
+
+export interface LocatorPartsOptions {
+  readonly waitMs: number;
+  readonly log: Logger;
+  readonly furnish: (bucket: Bucket, others: readonly Bucket[]) => Promise<void>;
+}
+
+export function locatorParts(
+  topology: Topology,
+  layout: LocatorLayout,
+  settings: LocatorSettings,
+  options: LocatorPartsOptions,
+): LocatorParts {
+  const bucket = topology.bucket(settings.locatorName);
+  const guard = new ReplicationGuard(bucket, topology.sentinels, options);
+  const locator = new Locator(topology.control(bucket, 'lookups'), topology.control(bucket), guard, layout);
+  const room = settings.placement === 'least-memory' ? new RoomSampler(topology) : undefined;
+  return {
+    topology,
+    locator,
+    directory: new Directory(locator, topology, { ...options, room }),
+    shardKeys: new ShardKeyFinder(settings.shardKeyRule, settings.shardKeyDelimiters),
+  };
+}

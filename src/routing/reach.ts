@@ -1,0 +1,99 @@
+/** For work that takes more than one step at the home of its keys, which may change meanwhile. */
+import { randomInt } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { redirectionIn } from '../backend/redirection.js';
+import { ReplyError } from '../resp/encode.js';
+import type { Bucket } from '../topology/bucket.js';
+import { areApart, commonHome, locate } from './choose.js';
+import type { Home, Intent, Route, Router } from './router.js';
+
+/** Times that one command's keys are brought together, only for another's move to part them again. */
+export const GATHERINGS = 20;
+/** Redirections in a row that are followed at once: MOVED and then ASK is normal. */
+const PROMPT_REDIRECTS = 2;
+const LONGEST_PAUSE_MS = 50;
+/** A command that stayed for this long at a node had arrived, and was waiting there. */
+const SETTLED_MS = 500;
+
+export interface Need {
+  readonly keys: readonly Buffer[];
+  readonly intent: Intent;
+  /** Where to bring the keys if they are apart. */
+  readonly preferred?: Bucket | undefined;
+  /** No key at all may move meanwhile. */
+  readonly still?: boolean | undefined;
+}
+
+/** Brings keys that are apart together, for the `attempt`th time. Waits a little first when that keeps being undone. */
+export async function gather(
+  router: Router,
+  keys: readonly Buffer[],
+  attempt: number,
+  preferred?: Bucket,
+): Promise<void> {
+  if (attempt > GATHERINGS) throw new ReplyError('TRYAGAIN other commands keep moving these keys apart');
+  if (attempt > 2) await sleep(randomInt(5 * attempt));
+  await router.gather?.(keys, preferred);
+}
+
+/**
+ * Runs `work` at the one home of the keys, which is undefined when none has a location. A move of the keys waits
+ * for the work, and signals it to hurry.
+ */
+export async function withHome<T>(
+  router: Router,
+  { keys, intent, preferred, still }: Need,
+  work: (home: Home | undefined, moving: AbortSignal) => Promise<T>,
+): Promise<T> {
+  const { moves } = router;
+  for (let gatherings = 0; ; ) {
+    const release = still ? await moves?.keepStill() : undefined;
+    let stopListening: (() => void) | undefined;
+    try {
+      const version = moves?.version ?? 0;
+      const homes = await locate(router, keys, intent);
+      if (moves?.movedSince(version, keys)) continue;
+      if (router.gather === undefined || !areApart(homes)) {
+        const moving = new AbortController();
+        const result = work(commonHome(homes, keys), moving.signal);
+        stopListening = moves?.beforeMove(keys, async () => {
+          moving.abort();
+          await result.catch(() => {});
+        });
+        return await result;
+      }
+    } finally {
+      stopListening?.();
+      release?.();
+    }
+    await gather(router, keys, ++gatherings, preferred);
+  }
+}
+
+/** Makes attempts until one is not redirected, and gives its reply. `first` is where to start, if not at home. */
+export async function followRedirects(
+  { redirects }: Pick<Router, 'redirects'>,
+  home: Home,
+  attempt: (route: Route) => Promise<Buffer>,
+  first: Route = { bucket: home.bucket, asking: false },
+): Promise<Buffer> {
+  let route = first;
+  for (let count = 0, since = 0; ; count++) {
+    const triedAt = performance.now();
+    const reply = await attempt(route);
+    const redirection = redirects && redirectionIn(reply);
+    // One for another slot can only be a script's own reply.
+    if (redirects === undefined || redirection === undefined || (redirection.slot ?? home.slot) !== home.slot)
+      return reply;
+
+    const now = performance.now();
+    if (count === 0 || now - triedAt > SETTLED_MS) [count, since] = [0, now];
+    if (now - since > redirects.patienceMs) {
+      throw new ReplyError(
+        `ERR the cluster has not settled where the keys of ${home.name} are; the command had no effect`,
+      );
+    }
+    if (count >= PROMPT_REDIRECTS) await sleep(Math.min(2 * count, LONGEST_PAUSE_MS));
+    route = await redirects.follow(home, redirection);
+  }
+}

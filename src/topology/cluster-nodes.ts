@@ -1,0 +1,67 @@
+/** Reads CLUSTER NODES, and makes one picture of what several nodes say. */
+import type { Address } from '../common/address.js';
+
+export const SLOTS = 16384;
+
+export interface ClusterNode {
+  readonly id: string;
+  readonly ip: string;
+  readonly port: number;
+  /** Empty unless it announces one. */
+  readonly hostname: string;
+  /** The id of its master, or undefined for a master. */
+  readonly masterId: string | undefined;
+  readonly epoch: number;
+  readonly failed: boolean;
+  /** The line is the node's own word. */
+  readonly own: boolean;
+  /** Inclusive ranges. */
+  readonly slots: readonly (readonly [number, number])[];
+  /** It is giving or taking a slot. Only its own line says so. */
+  readonly migrating: boolean;
+}
+
+/** `asked` is the node that answered. One that has met no other does not know its own address. */
+export function parseNodes(text: string, asked: Address): ClusterNode[] {
+  return text.split('\n').flatMap((line) => {
+    const [id, endpoint, flagList, masterId, , , epoch, , ...slots] = line.trim().split(' ');
+    const [, ip, port, hostname] = /^([^@]*):(\d+)(?:@\d+)?(?:,([^,]*))?/.exec(endpoint ?? '') ?? [];
+    const flags = flagList?.split(',') ?? [];
+    const own = flags.includes('myself');
+    if (!id || port === undefined || flags.includes('handshake') || (!ip && !own)) return [];
+    const ranges = slots.filter((slot) => !slot.startsWith('[')).map((range) => range.split('-').map(Number));
+    return {
+      id,
+      ip: ip || asked.host,
+      port: Number(port),
+      hostname: hostname ?? '',
+      masterId: flags.includes('master') ? undefined : masterId,
+      epoch: Number(epoch),
+      failed: flags.includes('fail'),
+      own,
+      slots: ranges.map(([first, last]) => [first as number, last ?? (first as number)] as const),
+      migrating: ranges.length < slots.length,
+    };
+  });
+}
+
+export interface ClusterPicture {
+  readonly nodes: ReadonlyMap<string, ClusterNode>;
+  /** For each slot, its master, if any claims it. */
+  readonly owners: readonly (ClusterNode | undefined)[];
+}
+
+/** A node knows best about itself. Of two masters that claim a slot, the one with the later epoch has it. */
+export function mergeReports(reports: readonly (readonly ClusterNode[])[]): ClusterPicture {
+  const nodes = new Map<string, ClusterNode>();
+  for (const node of reports.flat()) {
+    const known = nodes.get(node.id);
+    if (known === undefined || node.own || (!known.own && node.epoch > known.epoch)) nodes.set(node.id, node);
+  }
+  const owners = new Array<ClusterNode | undefined>(SLOTS).fill(undefined);
+  for (const node of [...nodes.values()].sort((a, b) => a.epoch - b.epoch)) {
+    if (node.masterId === undefined)
+      for (const [first, last] of node.slots) owners.fill(node, first, last + 1);
+  }
+  return { nodes, owners };
+}

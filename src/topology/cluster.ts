@@ -1,0 +1,233 @@
+import { type Address, formatAddress } from '../common/address.js';
+import { messageOf, OperatorError } from '../common/errors.js';
+import { atMost, coalesced } from '../common/wait.js';
+import type { Bucket } from './bucket.js';
+import { Buckets, type BucketsOptions } from './buckets.js';
+import { type ClusterNode, type ClusterPicture, mergeReports, parseNodes } from './cluster-nodes.js';
+import { ControlClient } from './control-client.js';
+import type { ReplicaReport } from './sentinel-queries.js';
+import type { MasterView } from './sentinels.js';
+
+const POLL_MS = 1000;
+/** While a bucket has no master. */
+const FAST_POLL_MS = 50;
+const REPLY_TIMEOUT_MS = 2000;
+/** Once one node has answered, the others get this much longer. */
+const STRAGGLER_MS = 100;
+
+export interface ClusterOptions extends BucketsOptions {
+  readonly seeds: readonly Address[];
+}
+
+/** A master and its replicas. It stays the same shard when one of them takes over. */
+interface Shard {
+  readonly name: string;
+  master: ClusterNode;
+  replicas: readonly ClusterNode[];
+  /** It has slots, or is being given one. */
+  active: boolean;
+}
+
+/** The shards of a Redis Cluster, as buckets. */
+export class Cluster extends Buckets {
+  readonly sentinels = undefined;
+  /** Reads the cluster's state anew, one reading at a time. Rejects when no node answers. */
+  readonly refresh: () => Promise<void> = coalesced(() => this.read());
+  /** For each slot its bucket, if it has one. Replaced by each reading. */
+  owners: readonly (Bucket | undefined)[] = [];
+  migrating = false;
+  onChange: () => void = () => {};
+
+  private readonly shards = new Map<string, Shard>();
+  private nodes: ClusterPicture['nodes'] = new Map();
+  private readonly links = new Map<string, ControlClient>();
+  /** Nodes that have not answered the last question yet. They are not asked again, or waited for. */
+  private readonly slow = new Set<string>();
+  private readAt = 0;
+  private readonly timer = setInterval(() => this.poll(), FAST_POLL_MS);
+  private stopped = false;
+
+  constructor(private readonly options: ClusterOptions) {
+    super({ ...options, clustered: true });
+  }
+
+  /** The buckets that have slots or are being given one. */
+  get active(): Bucket[] {
+    return [...this.shards.values()].filter(({ active }) => active).map(({ name }) => this.bucket(name));
+  }
+
+  /** The first reading has only the seeds' word, and the second that of every master. */
+  async start(): Promise<void> {
+    await this.refresh();
+    await this.refresh();
+  }
+
+  /** The active bucket whose master a redirection names. An empty host stands for any. */
+  bucketAt(host: string, port: number): Bucket | undefined {
+    const matches = [...this.shards.values()].filter(
+      ({ master, active }) =>
+        active && master.port === port && ['', master.ip, master.hostname].includes(host),
+    );
+    return matches.length === 1 ? this.bucket((matches[0] as Shard).name) : undefined;
+  }
+
+  async reportedReplicas({ name, followers }: Bucket): Promise<ReplicaReport[]> {
+    return (this.shards.get(name)?.replicas ?? []).map((node) => ({
+      address: this.addressOf(node),
+      promotable: !node.failed,
+      linked: followers.some(({ port }) => port === node.port),
+    }));
+  }
+
+  override close(): void {
+    this.stopped = true;
+    clearInterval(this.timer);
+    for (const link of this.links.values()) link.close();
+    super.close();
+  }
+
+  protected view(name: string): MasterView {
+    const shard = this.shards.get(name);
+    const claim = shard?.active
+      ? { address: this.addressOf(shard.master), epoch: shard.master.epoch }
+      : undefined;
+    return {
+      claim,
+      failingOver: false,
+      disowned: claim === undefined,
+      settled: true,
+      problem: 'it has no slots any more',
+    };
+  }
+
+  /** Certificates name hosts, so with TLS an announced name is used. */
+  private addressOf({ ip, port, hostname }: ClusterNode): Address {
+    return { host: this.options.access.tls !== undefined && hostname !== '' ? hostname : ip, port };
+  }
+
+  private poll(): void {
+    const due = performance.now() - this.readAt > POLL_MS || this.active.some(({ available }) => !available);
+    if (due && this.shards.size > 0) this.refresh().catch(() => {});
+  }
+
+  private async read(): Promise<void> {
+    this.readAt = performance.now();
+    // A replica is the first to know that it has taken over.
+    const troubled = [...this.shards.values()].filter(
+      ({ name, active }) => active && !this.bucket(name).available,
+    );
+    const known = [...this.nodes.values()];
+    const first = [
+      ...known.filter(({ masterId }) => masterId === undefined),
+      ...troubled.flatMap(({ replicas }) => replicas),
+    ];
+
+    const problems: string[] = [];
+    let reports = await this.ask(
+      first.map((node) => this.addressOf(node)),
+      problems,
+    );
+    if (reports.length === 0)
+      reports = await this.ask(
+        [...known.map((node) => this.addressOf(node)), ...this.options.seeds],
+        problems,
+      );
+    if (this.stopped) return;
+    if (reports.length > 0) {
+      this.apply(mergeReports(reports));
+      return;
+    }
+    const summary = [...new Set(problems)].join('; ');
+    if (summary.includes('cluster support disabled')) {
+      throw new OperatorError(
+        `not a Redis Cluster (${summary}). Servers that Sentinel watches need --mode single or multi`,
+      );
+    }
+    throw new Error(`no cluster node reachable (${summary || 'no reply yet'})`);
+  }
+
+  private async ask(addresses: readonly Address[], problems: string[]): Promise<ClusterNode[][]> {
+    const reports: ClusterNode[][] = [];
+    const askOne = async (name: string, address: Address): Promise<void> => {
+      let link = this.links.get(name);
+      if (link === undefined || link.ended) link = new ControlClient(address, this.options.access);
+      this.links.set(name, link);
+      this.slow.add(name);
+      try {
+        reports.push(
+          parseNodes(await link.within(REPLY_TIMEOUT_MS, link.call<string>('CLUSTER', 'NODES')), address),
+        );
+      } catch (error) {
+        problems.push(`${name}: ${messageOf(error)}`);
+        throw error;
+      } finally {
+        this.slow.delete(name);
+      }
+    };
+    const due = [...new Map(addresses.map((address) => [formatAddress(address), address]))].filter(
+      ([name]) => !this.slow.has(name),
+    );
+    const answers = this.stopped ? [] : due.map(([name, address]) => askOne(name, address));
+    await Promise.any(answers).catch(() => {});
+    await atMost(STRAGGLER_MS, Promise.allSettled(answers));
+    return [...reports];
+  }
+
+  private apply({ nodes, owners }: ClusterPicture): void {
+    const all = [...nodes.values()];
+    const serving = new Set([
+      ...owners,
+      ...all.filter(({ migrating, masterId }) => migrating && masterId === undefined),
+    ]);
+    serving.delete(undefined);
+    const shardOf = new Map(
+      [...(serving as Set<ClusterNode>)].map((master) => [master, this.shardOf(master, serving)]),
+    );
+
+    for (const shard of this.shards.values()) shard.active = false;
+    for (const [master, shard] of shardOf) {
+      shard.active = true;
+      // A stale node must not undo a failover.
+      if (master.id !== shard.master.id && master.epoch < shard.master.epoch) continue;
+      const former = master.id === shard.master.id ? [] : [shard.master];
+      const others = [...shard.replicas, ...former]
+        .flatMap(({ id }) => nodes.get(id) ?? [])
+        .filter((node) => node.masterId === undefined && !serving.has(node));
+      shard.master = master;
+      shard.replicas = [...all.filter(({ masterId }) => masterId === master.id), ...others];
+    }
+    this.nodes = nodes;
+    this.migrating = all.some(({ migrating }) => migrating);
+    this.update();
+
+    const buckets = new Map([...shardOf].map(([master, { name }]) => [master, this.bucket(name)]));
+    this.owners = owners.map((master) => master && buckets.get(master));
+    this.forgetLinks(all);
+    this.onChange();
+  }
+
+  /** The shard that this node was master of, or was a replica in if that master has given way. Otherwise a new one. */
+  private shardOf(master: ClusterNode, serving: ReadonlySet<ClusterNode | undefined>): Shard {
+    const shards = [...this.shards.values()];
+    const hasGivenWay = (shard: Shard): boolean => ![...serving].some((node) => node?.id === shard.master.id);
+    const shard =
+      shards.find((it) => it.master.id === master.id) ??
+      shards.find((it) => it.active && it.replicas.some(({ id }) => id === master.id) && hasGivenWay(it));
+    if (shard !== undefined) return shard;
+
+    let name = `shard-${master.id.slice(0, 8)}`;
+    while (this.shards.has(name)) name += '+';
+    const added = { name, master, replicas: [], active: true };
+    this.shards.set(name, added);
+    return added;
+  }
+
+  private forgetLinks(nodes: readonly ClusterNode[]): void {
+    const current = new Set(nodes.map((node) => formatAddress(this.addressOf(node))));
+    for (const [name, link] of this.links) {
+      if (current.has(name)) continue;
+      link.close();
+      this.links.delete(name);
+    }
+  }
+}

@@ -1,0 +1,71 @@
+import { formatAddress, sameAddress } from '../common/address.js';
+import { messageOf } from '../common/errors.js';
+import { atMost } from '../common/wait.js';
+import type { Bucket } from './bucket.js';
+import type { Buckets } from './buckets.js';
+import type { Cluster } from './cluster.js';
+import { infoField } from './control-client.js';
+
+/** A report does not wait out a failover. */
+const PATIENCE_MS = 1500;
+
+export interface NodeStatus {
+  readonly name: string;
+  readonly master: string | null;
+  readonly replicas: readonly { readonly address: string; readonly healthy: boolean }[];
+  /** These are null, and `problem` says why, when the master cannot be asked. */
+  readonly keys: number | null;
+  readonly usedMemory: number | null;
+  /** 0 for no limit. */
+  readonly maxMemory: number | null;
+  readonly problem: string | null;
+}
+
+/** The number of keys in each database that has some, from a reply to INFO. */
+export function keyspaceOf(info: string): Map<number, number> {
+  return new Map(
+    [...info.matchAll(/^db(\d+):keys=(\d+)/gm)].map(([, db, keys]) => [Number(db), Number(keys)]),
+  );
+}
+
+export function keyCountOf(info: string): number {
+  return [...keyspaceOf(info).values()].reduce((sum, keys) => sum + keys, 0);
+}
+
+export async function describeBucket(topology: Buckets, bucket: Bucket): Promise<NodeStatus> {
+  let info: string | undefined;
+  let problem: string | undefined;
+  const ask = async (): Promise<void> => {
+    try {
+      info = await topology.control(bucket).run((redis) => redis.info());
+    } catch (error) {
+      problem = messageOf(error);
+    }
+  };
+  await atMost(PATIENCE_MS, ask());
+  const replicas = (await topology.reportedReplicas(bucket)) ?? [];
+
+  return {
+    name: bucket.name,
+    master: bucket.master ? formatAddress(bucket.master) : null,
+    replicas: replicas
+      .filter(({ address }) => !sameAddress(address, bucket.master))
+      .map(({ address, promotable, linked }) => ({
+        address: formatAddress(address),
+        healthy: promotable && linked,
+      })),
+    keys: info === undefined ? null : keyCountOf(info),
+    usedMemory: info === undefined ? null : Number(infoField(info, 'used_memory')),
+    maxMemory: info === undefined ? null : Number(infoField(info, 'maxmemory')),
+    problem: info === undefined ? (problem ?? bucket.problem) : null,
+  };
+}
+
+export function describeShards(cluster: Cluster): Promise<(NodeStatus & { readonly slots: number })[]> {
+  return Promise.all(
+    cluster.active.map(async (bucket) => ({
+      ...(await describeBucket(cluster, bucket)),
+      slots: cluster.owners.filter((owner) => owner === bucket).length,
+    })),
+  );
+}

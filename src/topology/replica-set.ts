@@ -1,0 +1,120 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Logger } from 'pino';
+import type { ServerAccess } from '../common/access.js';
+import { formatAddress } from '../common/address.js';
+import { messageOf } from '../common/errors.js';
+import { atMost } from '../common/wait.js';
+import { infoField } from './control-client.js';
+import type { MasterClient } from './master-client.js';
+import { Replica } from './replica.js';
+
+const POLL_MS = 200;
+const MASTER_TIMEOUT_MS = 500;
+/** Time for a replica to get what the master had a moment ago, before its first check. */
+const FIRST_CHECK_MS = 10;
+
+export interface ReplicaSetOptions {
+  readonly access: ServerAccess;
+  readonly clustered?: boolean | undefined;
+  readonly maxLagMs: number;
+  readonly log: Logger;
+}
+
+/** How far the master's log had come at one time. */
+interface Sample {
+  readonly at: number;
+  readonly history: string | undefined;
+  readonly offset: number;
+}
+
+/** Finds out which replicas of a bucket are fit to read from. One is, if it has all that the master had a moment ago. */
+export class ReplicaSet {
+  /** Resolves after the first check. */
+  readonly checked: Promise<void>;
+  private readonly replicas = new Map<string, Replica>();
+  private following: Replica[] = [];
+  private samples: Sample[] = [];
+  private timer: NodeJS.Timeout | undefined;
+  private closed = false;
+
+  constructor(
+    private readonly master: MasterClient,
+    private readonly options: ReplicaSetOptions,
+  ) {
+    this.checked = this.poll(FIRST_CHECK_MS);
+  }
+
+  /** The same one for the same `client`, as long as it is fit. */
+  pick(client: number): Replica | undefined {
+    const { following } = this;
+    for (let i = 0; i < following.length; i++) {
+      const replica = following[(client + i) % following.length];
+      if (replica?.available) return replica;
+    }
+    return undefined;
+  }
+
+  close(): void {
+    this.closed = true;
+    clearTimeout(this.timer);
+    for (const replica of this.replicas.values()) replica.close();
+  }
+
+  private async poll(headStartMs = 0): Promise<void> {
+    const startedAt = performance.now();
+    if (this.master.bucket.available) await atMost(MASTER_TIMEOUT_MS, this.askMaster());
+    const since = startedAt - this.options.maxLagMs;
+    this.samples = this.samples.filter(({ at }) => at >= since);
+    if (headStartMs > 0) await sleep(headStartMs);
+    if (!this.closed) await Promise.all(this.following.map((replica) => this.check(replica)));
+    if (this.closed) this.close();
+    else
+      this.timer = setTimeout(
+        () => void this.poll(),
+        Math.min(POLL_MS, Math.max(this.options.maxLagMs / 2, FIRST_CHECK_MS)),
+      );
+  }
+
+  private async askMaster(): Promise<void> {
+    const { access, clustered = false } = this.options;
+    const at = performance.now();
+    const info = await this.master.runOnce((redis) => redis.info('replication'));
+    this.samples.push({
+      at,
+      history: infoField(info, 'master_replid'),
+      offset: Number(infoField(info, 'master_repl_offset')),
+    });
+
+    const following = [...info.matchAll(/^slave\d+:ip=(.*?),port=(\d+),state=online/gm)].map(
+      ([, host, port]) => {
+        const address = { host: host as string, port: Number(port) };
+        const replica = this.replicas.get(formatAddress(address)) ?? new Replica(address, access, clustered);
+        this.replicas.set(replica.name, replica);
+        return replica;
+      },
+    );
+    for (const replica of this.following) if (!following.includes(replica)) replica.close();
+    this.following = following;
+  }
+
+  private async check(replica: Replica): Promise<void> {
+    const problem = await replica.report().then((info) => this.problemIn(info), messageOf);
+    const fields = { bucket: this.master.bucket.name, replica: replica.name, problem };
+    if (problem === undefined && !replica.available) this.options.log.info(fields, 'reading from a replica');
+    if (problem !== undefined && replica.available)
+      this.options.log.warn(fields, 'no longer reading from a replica');
+    replica.setProblem(problem);
+  }
+
+  private problemIn(info: string): string | undefined {
+    if (infoField(info, 'role') !== 'slave') return 'it is not a replica';
+    if (infoField(info, 'master_sync_in_progress') === '1') return 'it is syncing';
+    if (infoField(info, 'master_link_status') !== 'up') return 'it has lost its master';
+    const [history, offset] = [
+      infoField(info, 'master_replid'),
+      Number(infoField(info, 'slave_repl_offset')),
+    ];
+    const isRecent = this.samples.some((sample) => sample.history === history && sample.offset <= offset);
+    return isRecent ? undefined : `it is more than ${this.options.maxLagMs} ms behind`;
+  }
+}

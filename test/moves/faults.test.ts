@@ -1,0 +1,227 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { fileURLToPath } from 'node:url';
+import { describe, expect, test } from 'vitest';
+import { drain } from '../../src/moves/operations/buckets.js';
+import { moveKey } from '../../src/moves/operations/keys.js';
+import { readStatus } from '../../src/moves/operations/status.js';
+import { until } from '../support/poll.js';
+import { RespError } from '../support/resp.js';
+import {
+  batchIsOver,
+  fill,
+  holders,
+  locationOf,
+  names,
+  onScene,
+  operate,
+  sizes,
+  startLoad,
+} from './scene.js';
+
+const STUMBLER = fileURLToPath(new URL('stumbling-mover.mjs', import.meta.url));
+const GROUP = ['g', ...names('{g}', 5)];
+const WITH_REPLICAS = { topology: { replicas: 1, sentinels: 1 }, flags: ['--failover-wait', '30s'] };
+
+const move = (rig, bucket, options = {}) =>
+  operate(rig, (site) => moveKey(site, Buffer.from('g'), bucket, options), ['--failover-wait', '30s']);
+
+async function stumble(rig, step, signal, bucket) {
+  const child = spawn(process.execPath, [STUMBLER, step, signal, 'g', bucket, ...rig.flags], {
+    stdio: ['ignore', 'pipe', 'inherit'],
+  });
+  const exited = once(child, 'exit');
+  await once(child.stdout, 'data');
+  return { child, exited };
+}
+
+async function expectOneHome(rig, bucket) {
+  expect(await locationOf(rig, 'g')).toBe(bucket);
+  for (const key of GROUP) expect(await holders(rig, key)).toEqual([bucket]);
+}
+
+/** Runs `fault` the first time that a batch has done this step. */
+function onceAfter(step, fault) {
+  let done = false;
+  return async (reached) => {
+    if (reached !== step || done) return;
+    done = true;
+    await fault();
+  };
+}
+
+describe.concurrent('a mover that stops', () => {
+  for (const [step, home] of Object.entries({
+    held: 'bucket-1',
+    copied: 'bucket-1',
+    switched: 'bucket-2',
+    cleaned: 'bucket-2',
+  })) {
+    test(
+      `killed once the keys are ${step}, leaves them in ${home} alone, and the next run finishes`,
+      onScene({}, async ({ rig, proxies }) => {
+        await fill(rig, 'bucket-1', GROUP);
+        const load = await startLoad(proxies, GROUP, { writers: 1 });
+        await (await stumble(rig, step, 'SIGKILL', 'bucket-2')).exited;
+        await batchIsOver(rig);
+        await expectOneHome(rig, home);
+
+        await move(rig, 'bucket-2');
+        await load.verify();
+        await expectOneHome(rig, 'bucket-2');
+      }),
+    );
+  }
+
+  test(
+    'with no proxy running is cleaned up after by the next mover',
+    onScene({}, async ({ rig }) => {
+      await rig.clear();
+      await fill(rig, 'bucket-1', GROUP);
+      await (await stumble(rig, 'copied', 'SIGKILL', 'bucket-2')).exited;
+      await move(rig, 'bucket-3');
+      await expectOneHome(rig, 'bucket-3');
+    }),
+  );
+
+  for (const [step, meanwhile] of [
+    ['held', 'bucket-2'],
+    ['switched', 'bucket-1'],
+  ]) {
+    test(
+      `frozen once the keys are ${step}, does no harm on waking after they have gone to ${meanwhile}`,
+      onScene({}, async ({ rig, proxies }) => {
+        await fill(rig, 'bucket-1', GROUP);
+        const load = await startLoad(proxies, GROUP, { writers: 1 });
+        const { child, exited } = await stumble(rig, step, 'SIGSTOP', 'bucket-2');
+        try {
+          await batchIsOver(rig);
+          await move(rig, meanwhile);
+        } finally {
+          child.kill('SIGCONT');
+        }
+        expect((await exited)[0]).toBe(0);
+        await load.verify();
+        await expectOneHome(rig, 'bucket-2');
+      }),
+    );
+  }
+
+  test(
+    'is not run beside another',
+    onScene({}, async ({ rig }) => {
+      await fill(rig, 'bucket-1', names('k', 100));
+      const stop = new AbortController();
+      const slow = operate(rig, (site) => drain(site, 'bucket-1', { rate: 5, signal: stop.signal }));
+      const stopped = expect(slow).rejects.toThrow('interrupted; run the command again');
+      await until(async () => (await operate(rig, readStatus)).moves.job?.progress, {
+        what: 'the drain to show in the status',
+      });
+
+      await expect(move(rig, 'bucket-2')).rejects.toThrow(
+        /another command is moving keys: bucket drain bucket-1/,
+      );
+      stop.abort();
+      await stopped;
+      await operate(rig, (site) => drain(site, 'bucket-1', {}));
+      expect((await sizes(rig)).reduce((a, b) => a + b)).toBe(100);
+      expect(await rig.direct('bucket-1', 'DBSIZE')).toBe(0);
+    }),
+  );
+});
+
+describe.concurrent('a proxy that stops', () => {
+  test(
+    'frozen through a move, never writes to the old bucket when it wakes',
+    onScene({}, async ({ rig, proxies, client }) => {
+      await fill(rig, 'bucket-1', [...GROUP, 'x{g}']);
+      await fill(rig, 'bucket-3', ['later']);
+      const sleeper = await rig.proxyProcess();
+      const [stale, popper] = await Promise.all([sleeper.connect(), sleeper.connect()]);
+      await stale.pipeline([
+        ['GET', 'x{g}'],
+        ['GET', 'later'],
+      ]);
+      popper.send(['BRPOP', 'q{g}', 0]);
+      await until(async () => /blocked_clients:1/.test(await rig.direct('bucket-1', 'INFO')), {
+        what: 'BRPOP to block',
+      });
+      const load = await startLoad(proxies, GROUP, { writers: 1 });
+
+      sleeper.child.kill('SIGSTOP');
+      stale.send(['INCR', 'x{g}'], ['INCR', 'later']);
+      await move(rig, 'bucket-2');
+      await operate(rig, (site) => moveKey(site, Buffer.from('later'), 'bucket-1', {}));
+      sleeper.child.kill('SIGCONT');
+
+      // It may have lost these commands, and then says so.
+      const replies = [await stale.read(), await stale.read()];
+      const values = replies.map((reply) => (reply instanceof RespError ? '0' : '1'));
+      expect(await client.call('MGET', 'x{g}', 'later')).toEqual(values);
+      await until(async () => (await stale.call('INCR', 'x{g}')) > 0, { what: 'the proxy to serve again' });
+      expect(await stale.call('GET', 'x{g}')).toBe(await client.call('GET', 'x{g}'));
+      expect(await holders(rig, 'x{g}')).toEqual(['bucket-2']);
+      expect(await holders(rig, 'later')).toEqual(['bucket-1']);
+
+      await client.call('LPUSH', 'q{g}', 'job');
+      expect(await popper.read()).toEqual(['q{g}', 'job']);
+      await load.verify();
+    }),
+  );
+
+  test(
+    'killed, is waited for once and then forgotten',
+    onScene({}, async ({ rig }) => {
+      await fill(rig, 'bucket-1', GROUP);
+      const victim = await rig.proxyProcess();
+      victim.child.kill('SIGKILL');
+      await victim.exited;
+      expect((await operate(rig, readStatus)).proxies).toHaveLength(4);
+      await move(rig, 'bucket-2');
+      expect((await operate(rig, readStatus)).proxies).toHaveLength(3);
+      expect(await rig.direct('locator', 'EXISTS', 'keyferry:v1:members:suspended')).toBe(0);
+      await expectOneHome(rig, 'bucket-2');
+    }),
+  );
+
+  test(
+    'shut down, is not waited for at all',
+    onScene({}, async ({ rig, proxies }) => {
+      await proxies[2].close(1000);
+      expect((await operate(rig, readStatus)).proxies).toHaveLength(2);
+    }),
+  );
+});
+
+describe.concurrent('a failover in the middle of a move', () => {
+  for (const victim of ['bucket-1', 'bucket-2', 'locator']) {
+    test(
+      `of ${victim}, when planned, loses nothing under load`,
+      onScene(WITH_REPLICAS, async ({ rig, proxies }) => {
+        await fill(rig, 'bucket-1', GROUP);
+        const load = await startLoad(proxies, GROUP, { writers: 1 });
+        await move(rig, 'bucket-2', { afterStep: onceAfter('copied', () => rig.topology.failover(victim)) });
+        await load.verify();
+        await batchIsOver(rig);
+        await expectOneHome(rig, 'bucket-2');
+      }),
+    );
+
+    for (const step of ['copied', 'switched']) {
+      test(
+        `of ${victim}, killed once the keys are ${step}, leaves them one home`,
+        onScene(WITH_REPLICAS, async ({ rig, proxies, client }) => {
+          await fill(rig, 'bucket-1', GROUP, '7');
+          await client.call('MGET', ...GROUP);
+          const kill = async () => (await rig.topology.master(victim)).kill();
+          await move(rig, 'bucket-2', { afterStep: onceAfter(step, kill) });
+          await batchIsOver(rig);
+          for (const proxy of proxies) {
+            expect(await (await proxy.connect()).call('MGET', ...GROUP)).toEqual(GROUP.map(() => '7'));
+          }
+          await expectOneHome(rig, 'bucket-2');
+        }),
+      );
+    }
+  }
+});

@@ -1,0 +1,19 @@
+// Moves a key, and sends itself a signal after one step: node stumbling-mover.mjs STEP SIGNAL KEY BUCKET FLAGS...
+import { pino } from 'pino';
+import { proxyOptionsFromArgs } from '../../dist/cli/proxy-options.js';
+import { withSite } from '../../dist/moves/admin.js';
+import { moveKey } from '../../dist/moves/operations/keys.js';
+
+const [step, signal, key, bucket, ...flags] = process.argv.slice(2);
+const options = proxyOptionsFromArgs(flags, pino({ level: 'silent' }));
+let stumbled = false;
+
+async function afterStep(done) {
+  if (done !== step || stumbled) return;
+  stumbled = true;
+  await new Promise((resolve) => process.stdout.write('stumbling\n', resolve));
+  process.kill(process.pid, signal);
+}
+
+await withSite(options, options.sharding, (site) => moveKey(site, Buffer.from(key), bucket, { afterStep }));
+process.exit(0);
