@@ -50,11 +50,18 @@ export interface ProxyOptions {
   readonly log: Logger;
 }
 
+export type ReloadableOptions = Pick<ProxyOptions, 'listenTls' | 'redisAccess' | 'sentinelAccess'>;
+
 export interface RunningProxy {
   /** The address in use, with the real port when port 0 was asked for. */
   readonly address: ListenAddress;
   /** Resolves once commands can be served. Rejects with an OperatorError when waiting cannot help. */
   readonly ready: Promise<void>;
+  /**
+   * New connections use these credentials and certificates from now on. TLS is not turned on or off. If it
+   * rejects, nothing has changed.
+   */
+  reload(options: ReloadableOptions): Promise<void>;
   /** Stops accepting, finishes what is in flight within the deadline, and closes every connection. */
   close(deadlineMs: number): Promise<void>;
 }

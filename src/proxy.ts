@@ -2,11 +2,11 @@
 import { randomBytes } from 'node:crypto';
 import { Lanes } from './backend/lanes.js';
 import { Pool } from './backend/pool.js';
-import { loginOf } from './backend/profile.js';
 import { formatAddress, type ListenAddress } from './common/address.js';
 import { OperatorError } from './common/errors.js';
 import { type Backends, createBackends } from './modes.js';
-import type { ProxyOptions, RunningProxy } from './options.js';
+import type { ProxyOptions, ReloadableOptions, RunningProxy } from './options.js';
+import { LiveOptions } from './reload.js';
 import { Budget } from './server/budget.js';
 import { CommandSource } from './server/command-source.js';
 import { Doorman } from './server/doorman.js';
@@ -16,10 +16,15 @@ import { Server } from './server/server.js';
 import type { Services } from './server/services.js';
 import { Startup } from './startup.js';
 
-function createParts(options: ProxyOptions): { backends: Backends; services: Services } {
+function createParts(options: ProxyOptions, live: LiveOptions): { backends: Backends; services: Services } {
   const { redisAccess, limits } = options;
   const scripts = new Scripts();
-  const dialing = { tls: redisAccess.tls, clientName: `keyferry:${randomBytes(6).toString('hex')}` };
+  const dialing = {
+    get tls() {
+      return redisAccess.tls;
+    },
+    clientName: `keyferry:${randomBytes(6).toString('hex')}`,
+  };
   const backends = createBackends(options, scripts, dialing.clientName);
   const { router, topology } = backends;
   const pool = new Pool(dialing, options.poolSize);
@@ -34,7 +39,9 @@ function createParts(options: ProxyOptions): { backends: Backends; services: Ser
     doorman: new Doorman(router, pool),
     budget: new Budget(limits.maxTotalBuffer),
     sentinelAccess: options.sentinelAccess,
-    defaultLogin: options.trustClients ? loginOf(redisAccess.credentials) : undefined,
+    get defaultLogin() {
+      return options.trustClients ? live.lentLogin : undefined;
+    },
     readsFromReplicas: options.readFrom === 'replica',
     sessions: new Map(),
     limits,
@@ -59,11 +66,18 @@ async function prepare(services: Services, address: ListenAddress): Promise<void
 }
 
 /** Resolves once the proxy is listening. Clients may connect from then on, and wait until it is ready. */
-export async function startProxy(options: ProxyOptions): Promise<RunningProxy> {
+export async function startProxy(given: ProxyOptions): Promise<RunningProxy> {
+  const live = new LiveOptions(given);
+  const options = { ...given, redisAccess: live.redisAccess, sentinelAccess: live.sentinelAccess };
   const { log } = options;
-  const { backends, services } = createParts(options);
+  const { backends, services } = createParts(options, live);
   let server: Server | undefined;
   let startup: Startup | undefined;
+
+  const reload = async (next: ReloadableOptions): Promise<void> => {
+    await live.change(next, backends.topology);
+    server?.renewCertificates(next.listenTls);
+  };
 
   const close = async (deadlineMs: number): Promise<void> => {
     startup?.stop();
@@ -86,7 +100,7 @@ export async function startProxy(options: ProxyOptions): Promise<RunningProxy> {
     startup = new Startup(backends.topology, { waitMs: options.failoverWaitMs, log }, () =>
       prepare(services, address),
     );
-    return { address, ready: startup.ready, close };
+    return { address, ready: startup.ready, reload, close };
   } catch (error) {
     await close(0);
     throw error;

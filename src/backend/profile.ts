@@ -7,6 +7,30 @@ export interface Login {
   readonly password: string;
 }
 
+/** The proxy's own login, lent to trusted clients. A reload renews it for their next backend connection. */
+export class LentLogin implements Login {
+  user: string;
+  password: string;
+
+  constructor(
+    private readonly id: number,
+    login: Login,
+  ) {
+    this.user = login.user;
+    this.password = login.password;
+  }
+
+  renew({ user, password }: Login): void {
+    this.user = user;
+    this.password = password;
+  }
+
+  /** Profiles are told apart by their JSON, which must stay the same when the login is renewed. */
+  toJSON(): number {
+    return this.id;
+  }
+}
+
 /** The state of a backend connection that clients can tell. Clients share one only when theirs is the same. */
 export interface Profile {
   /** Undefined for a client that has not sent AUTH. */
@@ -46,7 +70,7 @@ export function opening(profile: Profile, name: string): Buffer[] {
 
 /** The commands that take a connection from one profile to another. No command takes a login away. */
 export function transition(from: Profile, to: Profile): Buffer[] {
-  const newLogin = from.login?.user !== to.login?.user || from.login?.password !== to.login?.password;
+  const newLogin = JSON.stringify(from.login) !== JSON.stringify(to.login);
   const requests = from.db === to.db ? [] : [select(to)];
   if (newLogin || from.protocol !== to.protocol)
     requests.unshift(hello({ ...to, login: newLogin ? to.login : undefined }));

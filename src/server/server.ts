@@ -1,5 +1,5 @@
 import { createServer, type Server as NetServer, type Socket } from 'node:net';
-import { createServer as createTlsServer } from 'node:tls';
+import { createServer as createTlsServer, Server as TlsServer } from 'node:tls';
 import type { ListenAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
 import { atMost } from '../common/wait.js';
@@ -32,7 +32,7 @@ export class Server implements ClientHooks {
 
   constructor(
     private readonly services: Services,
-    tls: ListenTls | undefined,
+    private readonly tls: ListenTls | undefined,
     readonly admit: () => Promise<void>,
   ) {
     const options = {
@@ -69,6 +69,15 @@ export class Server implements ClientHooks {
       this.services.log.error({ problem: messageOf(problem) }, 'cannot accept a client'),
     );
     return bound;
+  }
+
+  /** For new clients. Whether they must use TLS, and show a certificate, stays as it was at the start. */
+  renewCertificates(next: ListenTls | undefined): void {
+    const { listener, tls } = this;
+    if (!(listener instanceof TlsServer) || next === undefined) return;
+    // With no authority of ours, those built into Node would vouch for clients.
+    if (tls?.clientCa !== undefined && next.clientCa === undefined) return;
+    listener.setSecureContext({ cert: next.cert, key: next.key, ca: next.clientCa });
   }
 
   closed(client: Client): void {

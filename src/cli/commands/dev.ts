@@ -56,7 +56,7 @@ export const dev: Command = {
         });
         if (!settings.isGiven('shutdown-timeout')) return proxy;
         const timeout = settings.get('shutdown-timeout');
-        return { address: proxy.address, ready: proxy.ready, close: () => proxy.close(timeout) };
+        return { ...proxy, close: () => proxy.close(timeout) };
       },
     });
   },

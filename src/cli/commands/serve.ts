@@ -1,9 +1,10 @@
 import { constants } from 'node:os';
 import { createLogger } from '../logger.js';
 import { proxyOptions } from '../proxy-options.js';
+import { reloadOnHangup } from '../reload.js';
 import { exampleConfig } from '../settings/example.js';
 import { settingOptions } from '../settings/flags.js';
-import { loadSettings } from '../settings/load.js';
+import { configPathOf, loadSettings } from '../settings/load.js';
 import { SETTING_NAMES } from '../settings/schema.js';
 import type { Command } from './command.js';
 
@@ -25,8 +26,10 @@ export const serve: Command = {
     const log = await createLogger(settings.get('log-level'));
     const options = proxyOptions(settings, log);
     const stopped = firstStopSignal();
-    const { startProxy } = await import('../../proxy.js');
-    const proxy = await startProxy(options);
+    const starting = import('../../proxy.js').then(({ startProxy }) => startProxy(options));
+    const load = () => loadSettings(flags, environment);
+    reloadOnHangup({ settings, configPath: configPathOf(flags, environment), load, log }, starting);
+    const proxy = await starting;
     try {
       // A signal also ends the wait for Sentinel. What `ready` does after that no longer matters.
       const signal = await Promise.race([stopped, proxy.ready.then(() => stopped)]);

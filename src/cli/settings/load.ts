@@ -4,9 +4,13 @@ import { CONFIG_VARIABLE, type Environment, readEnvironment } from './environmen
 import { type Flags, flagEntries, flagText } from './flags.js';
 import { Settings } from './settings.js';
 
+export function configPathOf(flags: Flags, environment: Environment): string | undefined {
+  return flagText(flags, 'config') ?? (environment[CONFIG_VARIABLE] || undefined);
+}
+
 /** A flag beats the environment, which beats the file. */
 export function loadSettings(flags: Flags, environment: Environment): Settings {
-  const path = flagText(flags, 'config') ?? (environment[CONFIG_VARIABLE] || undefined);
+  const path = configPathOf(flags, environment);
   if (path === '') throw new OperatorError('--config: needs a value');
   const file = path === undefined ? [] : readConfigFile(path);
   return new Settings([file, readEnvironment(environment), flagEntries(flags)]);
