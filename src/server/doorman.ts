@@ -48,6 +48,13 @@ export class Doorman {
     return this.open;
   }
 
+  /** Gives the answer to go by until a server can be asked. */
+  assume(open: boolean): void {
+    if (this.checkedAt >= 0) return;
+    this.open = open;
+    this.checkedAt = 0;
+  }
+
   close(): void {
     this.closed = true;
     clearInterval(this.timer);

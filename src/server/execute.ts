@@ -18,7 +18,13 @@ const ALLOWED_WHEN_SUBSCRIBED = /^([ps]?(un)?subscribe|ping|quit|reset)$/;
 export function execute(session: Session, frame: RequestFrame): void {
   const spec = session.services.commands.table.find(frame);
   session.lastCommand = spec;
-  if (spec !== undefined && spec.onlyKey > 0 && session.plain && fitsArity(spec, frame.count)) {
+  if (
+    spec !== undefined &&
+    spec.onlyKey > 0 &&
+    session.plain &&
+    session.services.fallback === undefined &&
+    fitsArity(spec, frame.count)
+  ) {
     forwardKey(
       session,
       spec,
@@ -85,10 +91,21 @@ function check(session: Session, command: Command): void {
     reject(session, spec, frame, `ERR Can't execute '${spec.name}': ${allowed}`);
   } else if (spec.route === 'refused') {
     reject(session, spec, frame, `ERR keyferry does not pass on '${spec.name}': ${spec.refusal}`);
-  } else if (!runTransactionCommand(session, command)) {
-    if (!spec.name.startsWith('client|')) session.tracking?.spendCaching();
-    start(session, command, session.open(frame, flagsOf(spec)));
+  } else if (session.services.fallback === undefined) {
+    dispatch(session, command);
+  } else {
+    session.services.fallback.run(session, command);
   }
+}
+
+/** Starts a command that has passed the checks. It opens one place for the reply, at once. */
+export function dispatch(session: Session, command: Command): void {
+  const { spec, frame } = command;
+  if (runTransactionCommand(session, command)) return;
+  if (!spec.name.startsWith('client|')) session.tracking?.spendCaching();
+  const slot = session.open(frame, flagsOf(spec));
+  if (spec.onlyKey > 0 && session.plain) forwardKey(session, spec, frame, slot);
+  else start(session, command, slot);
 }
 
 /** CLIENT CACHING covers one command. The next must wait until that one has been sent. */

@@ -8,6 +8,7 @@ import type { Buckets } from '../topology/buckets.js';
 import type { Budget } from './budget.js';
 import type { CommandSource } from './command-source.js';
 import type { Doorman } from './doorman.js';
+import type { Fallback } from './fallback.js';
 import type { Limits } from './limits.js';
 import type { Scripts } from './scripts.js';
 import type { Session } from './session.js';
@@ -29,6 +30,8 @@ export interface Services {
   readonly readsFromReplicas: boolean;
   /** The connected clients, by id. */
   readonly sessions: Map<number, Session>;
+  /** Set before the first client connects, if the feature is on. */
+  fallback?: Fallback | undefined;
   readonly limits: Limits;
   readonly log: Logger;
 }

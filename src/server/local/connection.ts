@@ -1,13 +1,11 @@
 /** Commands about the client's own connection. */
-import { REPEATABLE } from '../../backend/call.js';
 import { hello as helloRequest, type Login, type Profile } from '../../backend/profile.js';
 import { NOT_AN_INTEGER, SYNTAX_ERROR } from '../../commands/errors.js';
 import { EMPTY, parseInteger } from '../../resp/bytes.js';
 import { bulk, integer, nil, OK, ReplyError, simple } from '../../resp/encode.js';
 import { isError, isErrorWith, pairsOf, rebuilt, textOf } from '../../resp/frames.js';
-import { anyServer } from '../../routing/choose.js';
 import type { Handler, Session } from '../session.js';
-import { requirePermission } from './permission.js';
+import { askAnyServer, requirePermission } from './permission.js';
 
 const NOAUTH_HELLO =
   'NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO AUTH <user> <pass> ' +
@@ -18,13 +16,13 @@ const NOAUTH_HELLO =
  * changes nothing. The client moves over only if it succeeds.
  */
 async function changeProfile(session: Session, change: Partial<Profile>, request: Buffer): Promise<Buffer> {
-  const { lanes, router } = session.services;
+  const { lanes } = session.services;
   const lane = lanes.acquire({
     ...session.profile,
     ...(change.db !== undefined && { selector: undefined }),
     ...change,
   });
-  const call = await lane.channel(anyServer(router)).ask(request, REPEATABLE);
+  const call = await askAnyServer(session, lane, lane.profile, request);
   // A wrong password in AUTH leaves the client as it was.
   const reply = change.login === undefined ? session.replyOf(call) : call.replyBytes();
   if (isError(reply)) {
