@@ -56,6 +56,16 @@ export function redisConfig(settings: Settings, self: Address, master?: Address)
   return [...lines, ...settings.redisConfig];
 }
 
+export function clusterConfig(settings: Settings, self: Address, busPort: number): string[] {
+  return [
+    'cluster-enabled yes',
+    `cluster-port ${busPort}`,
+    `cluster-node-timeout ${settings.downAfterMs}`,
+    ...(settings.tls ? ['tls-cluster yes'] : []),
+    ...redisConfig(settings, self),
+  ];
+}
+
 /** Derived from the port, so that each Sentinel's file can name its peers before they run. */
 const sentinelId = ({ port }: Address): string => String(port).padStart(40, '0');
 

@@ -96,8 +96,10 @@ export class RedisNode {
     return Object.fromEntries([...text.matchAll(/^(\w[^:\r\n]*):(.*)$/gm)].map((match) => match.slice(1)));
   }
 
-  async start(config: readonly string[]): Promise<void> {
+  /** `files` are put in its folder first, by name. */
+  async start(config: readonly string[], files: Readonly<Record<string, string>> = {}): Promise<void> {
     mkdirSync(this.folder, { recursive: true });
+    for (const [name, text] of Object.entries(files)) writeFileSync(join(this.folder, name), text);
     writeFileSync(this.configFile, `${config.join('\n')}\n`);
     const { tls } = this.settings;
     // Copied, because a server in a container sees only its own folder.

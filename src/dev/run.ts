@@ -1,47 +1,69 @@
 import { once } from 'node:events';
-import type { Address } from '../common/address.js';
+import type { Address, ListenAddress } from '../common/address.js';
 import type { RunningProxy } from '../options.js';
-import { guide } from './guide.js';
+import { startCluster } from './cluster.js';
+import { clusterGuide, guide } from './guide.js';
 import { startTopology } from './topology.js';
 
 export interface DevTopology {
   readonly sentinels: Address[];
   readonly buckets: string[];
   readonly locator: string | undefined;
+  /** The nodes of a cluster, which has no Sentinels. */
+  readonly seeds?: Address[];
 }
 
 export interface DevOptions {
-  readonly mode: 'single' | 'multi';
+  readonly mode: 'single' | 'multi' | 'cluster';
   readonly startProxy: (topology: DevTopology) => Promise<RunningProxy>;
   readonly stop: AbortSignal;
   /** Takes text without its last newline. */
   readonly print: (text: string) => void;
 }
 
+interface Servers {
+  readonly names: DevTopology;
+  guide(proxy: ListenAddress): string;
+  stop(): Promise<void>;
+}
+
 const CLOSE_DEADLINE_MS = 1000;
+
+async function startServers(mode: DevOptions['mode']): Promise<Servers> {
+  const buckets = mode === 'single' ? ['bucket-1'] : ['bucket-1', 'bucket-2', 'bucket-3'];
+  if (mode === 'cluster') {
+    const cluster = await startCluster({ buckets, replicas: 1 });
+    return {
+      names: { sentinels: [], buckets, locator: undefined, seeds: cluster.all.map(({ address }) => address) },
+      guide: (proxy) => clusterGuide(proxy, cluster, buckets),
+      stop: () => cluster.stop(),
+    };
+  }
+  const locator = mode === 'multi' ? 'locator' : undefined;
+  const topology = await startTopology({ buckets, locator, replicas: 1, sentinels: 3 });
+  const names = { sentinels: topology.sentinels.map(({ address }) => address), buckets, locator };
+  return { names, guide: (proxy) => guide(proxy, topology, names), stop: () => topology.stop() };
+}
 
 /** Runs a throwaway topology with a proxy in front, and resolves once `stop` has closed both. */
 export async function runDev({ mode, startProxy, stop, print }: DevOptions): Promise<void> {
   if (stop.aborted) return;
   const stopped = once(stop, 'abort');
-  const buckets = mode === 'multi' ? ['bucket-1', 'bucket-2', 'bucket-3'] : ['bucket-1'];
-  const locator = mode === 'multi' ? 'locator' : undefined;
 
-  print('Starting Redis and Sentinel on loopback...');
-  const topology = await startTopology({ buckets, locator, replicas: 1, sentinels: 3 });
+  print(`Starting ${mode === 'cluster' ? 'a Redis Cluster' : 'Redis and Sentinel'} on loopback...`);
+  const servers = await startServers(mode);
   try {
     if (stop.aborted) return;
-    const sentinels = topology.sentinels.map((sentinel) => sentinel.address);
-    const proxy = await startProxy({ sentinels, buckets, locator });
+    const proxy = await startProxy(servers.names);
     try {
       await Promise.race([proxy.ready, stopped]);
       if (stop.aborted) return;
-      print(guide(proxy.address, topology, { sentinels, buckets, locator }));
+      print(servers.guide(proxy.address));
       await stopped;
     } finally {
       await proxy.close(CLOSE_DEADLINE_MS);
     }
   } finally {
-    await topology.stop();
+    await servers.stop();
   }
 }

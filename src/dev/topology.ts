@@ -1,33 +1,24 @@
-import { join } from 'node:path';
 import { sameAddress } from '../common/address.js';
 import { type Monitored, monitorOptions, quorum, redisConfig, sentinelConfig } from './config.js';
-import { makeTempFolder } from './folder.js';
+import { allFinished, Fleet } from './fleet.js';
 import { checkReplication, checkSentinel, demote, viewOf } from './health.js';
-import { type NodeKind, PortTakenError, RedisNode } from './node.js';
+import type { RedisNode } from './node.js';
 import { until } from './poll.js';
-import { leasePort, type PortLease } from './ports.js';
 import { type Settings, type TopologyOptions, withDefaults } from './settings.js';
 
 export type { RedisNode, TopologyOptions };
 
-const PORT_ATTEMPTS = 5;
 const SETTLE_TIMEOUT_MS = 40_000;
-
-/** Like Promise.all, but nothing is still starting when the caller cleans up after a failure. */
-async function allFinished<T>(tasks: readonly Promise<T>[]): Promise<T[]> {
-  await Promise.allSettled(tasks);
-  return Promise.all(tasks);
-}
 
 /** Real masters, replicas and Sentinels on loopback ports. */
 export class Topology {
-  private readonly root = makeTempFolder();
-  private readonly leases = new Map<RedisNode, PortLease>();
+  private readonly fleet: Fleet;
   private readonly groups = new Map<string, readonly RedisNode[]>();
   private sentinelNodes: readonly RedisNode[] = [];
-  private stopping: Promise<void> | undefined;
 
-  private constructor(private readonly settings: Settings) {}
+  private constructor(private readonly settings: Settings) {
+    this.fleet = new Fleet(settings);
+  }
 
   static async start(settings: Settings): Promise<Topology> {
     const topology = new Topology(settings);
@@ -126,8 +117,7 @@ export class Topology {
 
   /** Kills every node and removes their folders. Safe to call again. */
   stop(): Promise<void> {
-    this.stopping ??= this.discard([...this.leases.keys()]).finally(() => this.root.remove());
-    return this.stopping;
+    return this.fleet.stop();
   }
 
   private liveSentinels(): RedisNode[] {
@@ -142,7 +132,7 @@ export class Topology {
 
   private async startGroup(name: string): Promise<Monitored> {
     if (this.groups.has(name)) throw new Error(`The topology already has a master named ${name}`);
-    return this.onFreePorts('redis', 1 + this.settings.replicas, async (nodes) => {
+    return this.fleet.onFreePorts('redis', 1 + this.settings.replicas, async (nodes) => {
       const [master, ...replicas] = nodes as [RedisNode, ...RedisNode[]];
       // In this order, because a replica that finds no master waits a second before it tries again, and
       // a Sentinel that finds no replica waits ten.
@@ -159,7 +149,7 @@ export class Topology {
   }
 
   private async startSentinels(monitored: readonly Monitored[]): Promise<void> {
-    await this.onFreePorts('sentinel', this.settings.sentinels, async (nodes) => {
+    await this.fleet.onFreePorts('sentinel', this.settings.sentinels, async (nodes) => {
       await allFinished(
         nodes.map((node) => {
           const peers = nodes.filter((peer) => peer !== node).map((peer) => peer.address);
@@ -168,49 +158,6 @@ export class Topology {
       );
       this.sentinelNodes = nodes;
     });
-  }
-
-  /** The nodes' files name each other's ports, so all of them start again when one port is taken. */
-  private async onFreePorts<T>(
-    kind: NodeKind,
-    count: number,
-    start: (nodes: RedisNode[]) => Promise<T>,
-  ): Promise<T> {
-    for (let attempt = 1; ; attempt++) {
-      const nodes: RedisNode[] = [];
-      try {
-        while (nodes.length < count) nodes.push(await this.createNode(kind));
-        return await start(nodes);
-      } catch (error) {
-        await this.discard(nodes);
-        if (!(error instanceof PortTakenError) || attempt === PORT_ATTEMPTS) throw error;
-      }
-    }
-  }
-
-  private async createNode(kind: NodeKind): Promise<RedisNode> {
-    const { host } = this.settings;
-    const lease = await leasePort(host);
-    try {
-      if (this.stopping) throw new Error('The topology has been stopped');
-      const folder = join(this.root.path, `${kind}-${lease.port}`);
-      const node = new RedisNode(kind, { host, port: lease.port }, folder, this.settings);
-      this.leases.set(node, lease);
-      return node;
-    } catch (error) {
-      lease.release();
-      throw error;
-    }
-  }
-
-  private async discard(nodes: readonly RedisNode[]): Promise<void> {
-    await allFinished(
-      nodes.map(async (node) => {
-        await node.retire();
-        this.leases.get(node)?.release();
-        this.leases.delete(node);
-      }),
-    );
   }
 }
 

@@ -69,3 +69,13 @@ it('stops the servers when the proxy fails', async () => {
   await expect(done).rejects.toThrow('no such master');
   expect(await listening((await until(() => seen.topology)).sentinels)).toEqual([]);
 });
+
+it('in cluster mode starts three masters and three replicas, and leaves none running', async () => {
+  const { stop, seen, done } = dev('cluster');
+  await until(() => seen.output.includes('CLUSTER FAILOVER'), { timeout: 40_000 });
+  const { seeds } = seen.topology;
+  expect(await listening(seeds)).toHaveLength(6);
+  stop.abort();
+  await done;
+  expect(await listening(seeds)).toEqual([]);
+});

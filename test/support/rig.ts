@@ -8,7 +8,7 @@ import { formatAddress } from '../../src/common/address.js';
 import { startProxy } from '../../src/proxy.js';
 import { TestClient } from './client.js';
 import { until } from './poll.js';
-import { startTopology } from './topology.js';
+import { startCluster, startTopology } from './topology.js';
 
 /** The built command line. `npm test` builds it first. */
 export const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
@@ -27,10 +27,11 @@ export class Rig {
 
   /** One Sentinel and no replicas, unless `options` for startTopology ask for more. */
   static async start(mode, options = {}) {
-    const buckets = options.buckets ?? (mode === 'multi' ? BUCKETS : [BUCKETS[0]]);
+    const buckets = options.buckets ?? (mode === 'single' ? [BUCKETS[0]] : BUCKETS);
     const locator = mode === 'multi' ? 'locator' : undefined;
     const quiet = options.replicas ? {} : { replicas: 0, sentinels: 1, downAfterMs: 30_000 };
-    return new Rig(mode, buckets, await startTopology({ buckets, locator, ...quiet, ...options }));
+    const start = mode === 'cluster' ? startCluster : startTopology;
+    return new Rig(mode, buckets, await start({ buckets, locator, ...quiet, ...options }));
   }
 
   /** The flags that name the Sentinels. */
@@ -38,8 +39,18 @@ export class Rig {
     return this.topology.sentinels.flatMap(({ address }) => ['--sentinel-addr', formatAddress(address)]);
   }
 
+  /** The flags that name a cluster's first masters. */
+  get seedFlags() {
+    return this.buckets.flatMap((name) => [
+      '--redis-addr',
+      formatAddress(this.topology.nodes(name)[0].address),
+    ]);
+  }
+
   /** The flags that put a proxy on a free port in front of these servers. */
   get flags() {
+    if (this.mode === 'cluster')
+      return ['--listen-addr', '127.0.0.1:0', '--mode', 'cluster', ...this.seedFlags];
     const sharding =
       this.mode === 'multi'
         ? ['--mode', 'multi', '--bucket-name', this.buckets.join(',')]

@@ -1,3 +1,4 @@
+import { type ClusterTopology, startCluster as startShards } from '../../src/dev/cluster.js';
 import type { Driver } from '../../src/dev/driver.js';
 import { processDriver } from '../../src/dev/process-driver.js';
 import { startTopology as start, type Topology, type TopologyOptions } from '../../src/dev/topology.js';
@@ -15,4 +16,8 @@ export async function testDriver(): Promise<Driver> {
 
 export async function startTopology(options: TopologyOptions = {}): Promise<Topology> {
   return start({ ...options, driver: options.driver ?? (await testDriver()) });
+}
+
+export async function startCluster(options: TopologyOptions = {}): Promise<ClusterTopology> {
+  return startShards({ ...options, driver: options.driver ?? (await testDriver()) });
 }

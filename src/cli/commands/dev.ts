@@ -1,3 +1,5 @@
+import type { DevTopology } from '../../dev/run.js';
+import type { MultiMode, ProxyOptions } from '../../options.js';
 import { createLogger } from '../logger.js';
 import { localOptions, multiMode } from '../proxy-options.js';
 import { settingOptions } from '../settings/flags.js';
@@ -15,6 +17,12 @@ const TOPOLOGY_SETTINGS: readonly SettingName[] = [
 ];
 
 const options = settingOptions(SETTING_NAMES.filter((name) => !TOPOLOGY_SETTINGS.includes(name)));
+
+function shardingFor({ buckets, locator, seeds }: DevTopology, multi: MultiMode): ProxyOptions['sharding'] {
+  if (seeds !== undefined) return { mode: 'cluster', seeds };
+  if (locator === undefined) return { mode: 'single', bucket: buckets[0] ?? '' };
+  return { ...multi, locatorName: locator, seedBuckets: buckets };
+}
 
 export const dev: Command = {
   usage: 'dev',
@@ -40,19 +48,16 @@ export const dev: Command = {
       import('../../proxy.js'),
     ]);
     await runDev({
-      mode: settings.isGiven('mode') && settings.get('mode') === 'single' ? 'single' : 'multi',
+      mode: settings.isGiven('mode') ? settings.get('mode') : 'multi',
       stop: stop.signal,
       print: (text) => stdout(`${text}\n`),
-      async startProxy({ sentinels, buckets, locator }) {
+      async startProxy(topology) {
         const proxy = await startProxy({
           ...local,
-          sentinels,
+          sentinels: topology.sentinels,
           sentinelAccess: {},
           redisAccess: {},
-          sharding:
-            locator === undefined
-              ? { mode: 'single', bucket: buckets[0] ?? '' }
-              : { ...multi, locatorName: locator, seedBuckets: buckets },
+          sharding: shardingFor(topology, multi),
         });
         if (!settings.isGiven('shutdown-timeout')) return proxy;
         const timeout = settings.get('shutdown-timeout');
