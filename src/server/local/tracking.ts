@@ -31,6 +31,8 @@ export const TRACKING_OFF: TrackingSettings = {
 /** Past this many keys the oldest is invalidated, as Redis does when its own table is full. */
 const REMEMBERED_READS = 100_000;
 
+const SAME_FLUSH_MS = 100;
+
 const INVALIDATE_ALL = push(3, [bulk('invalidate'), nil(3)]);
 
 /**
@@ -49,6 +51,7 @@ export class Tracking implements Lane {
 
   /** For each key that has been read, what stops listening for its move. */
   private readonly read = new Map<string, () => void>();
+  private flushedAt: number | undefined;
   private readonly companions = new Map<Channel, Channel>();
 
   constructor(private readonly session: Session) {
@@ -183,10 +186,21 @@ export class Tracking implements Lane {
     return textOf(fieldOf(reply, 'id') as Buffer);
   }
 
+  /** Each bucket reports a flush. The client need hear only the first, unless it has had a reply since. */
+  private repeatsFlush(): boolean {
+    const now = performance.now();
+    if (this.flushedAt !== undefined && now - this.flushedAt < SAME_FLUSH_MS) return true;
+    this.flushedAt = now;
+    return false;
+  }
+
   private hear(frame: Buffer): boolean {
-    if (frame[0] !== PUSH) return false;
+    if (frame[0] !== PUSH) {
+      this.flushedAt = undefined;
+      return false;
+    }
     const [kind, keys] = elementsOf(frame) as [Buffer, Buffer];
-    if (textOf(kind) !== 'invalidate') return true;
+    if (textOf(kind) !== 'invalidate' || (isNil(keys) && this.repeatsFlush())) return true;
 
     const { session } = this;
     const { redirect } = this.settings;
