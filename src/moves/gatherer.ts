@@ -1,11 +1,11 @@
 import { messageOf } from '../common/errors.js';
 import { quote } from '../common/quote.js';
+import { bytesOf } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import { totalOf } from './bucket-scripts.js';
 import type { GroupIndex } from './group-index.js';
 import { Mover } from './mover.js';
-import { bytesOf } from './packing.js';
 import type { Site } from './site.js';
 
 interface Side {
@@ -31,7 +31,7 @@ export class Gatherer {
 
   /** The keys may be apart again by the time that this resolves. `preferred` is a bucket that should not be left. */
   gather(keys: readonly Buffer[], preferred: Bucket | undefined): Promise<void> {
-    const shardKeys = [...new Set(keys.map((key) => this.site.shardKeys.of(key).toString('latin1')))];
+    const shardKeys = [...new Set(keys.map((key) => this.site.shardKeys.nameOf(key)))];
     const gathered = this.last.then(() => this.mover.persist(() => this.run(shardKeys, preferred)));
     this.last = gathered.catch(() => {});
     return gathered.catch((error: unknown) => {
@@ -47,7 +47,7 @@ export class Gatherer {
 
   private async run(shardKeys: readonly string[], preferred: Bucket | undefined): Promise<void> {
     const { locator, directory } = this.site;
-    const homes = await locator.read(shardKeys.map(bytesOf));
+    const homes = await locator.read(shardKeys);
     const buckets = [...new Set(homes)].flatMap((name) =>
       name === null ? [] : (directory.bucket(name) ?? []),
     );

@@ -2,14 +2,13 @@ import { REPEATABLE } from '../backend/call.js';
 import { Channel } from '../backend/channel.js';
 import { loginOf } from '../backend/profile.js';
 import { quote } from '../common/quote.js';
-import { PUSH } from '../resp/bytes.js';
+import { bytesOf, PUSH } from '../resp/bytes.js';
 import { request } from '../resp/encode.js';
 import { elementsOf, isError, isNil, textOf } from '../resp/frames.js';
 import type { Bucket } from '../topology/bucket.js';
 import { infoField } from '../topology/control-client.js';
 import { scanNames } from './bucket-scripts.js';
 import type { Crew } from './crew.js';
-import { bytesOf } from './packing.js';
 
 /** Shard keys are spread over this many hashes, so that a large bucket can be indexed a range at a time. */
 export const HASHES = 2 ** 16;

@@ -23,8 +23,6 @@ export function unpack(packed: Buffer): string[] {
   return names;
 }
 
-export const bytesOf = (name: string): Buffer => Buffer.from(name, 'latin1');
-
 /** The same two functions, for scripts. */
 export const LUA_PACKING = `
 local function pack(names)

@@ -42,3 +42,6 @@ export function parseInteger(text: string): number | undefined {
   if (text.length > 18 && (BigInt(text) >= INT64_LIMIT || BigInt(text) < -INT64_LIMIT)) return undefined;
   return Number(text);
 }
+
+/** The bytes of a string that has one character for each. */
+export const bytesOf = (text: string): Buffer => Buffer.from(text, 'latin1');

@@ -1,17 +1,16 @@
-import { CR, LF } from './bytes.js';
+import { bytesOf, CR, LF } from './bytes.js';
 
 export type Protocol = 2 | 3;
 
 /** A string stands for bytes here, one for each character (latin1). */
 export type Bytes = Buffer | string;
 
-const bytes = (text: string): Buffer => Buffer.from(text, 'latin1');
-const CRLF = bytes('\r\n');
+const CRLF = bytesOf('\r\n');
 const SPACE = 0x20;
 
 /** A line break in a one-line reply would let a user's text pose as a second reply. */
 function line(type: string, text: string): Buffer {
-  const frame = bytes(`${type}${text}\r\n`);
+  const frame = bytesOf(`${type}${text}\r\n`);
   for (let i = 1; i < frame.length - 2; i++) {
     if (frame[i] === CR || frame[i] === LF) frame[i] = SPACE;
   }
@@ -23,16 +22,16 @@ export const simple = (text: string): Buffer => line('+', text);
 /** `text` starts with the error's code, such as `ERR`. */
 export const error = (text: string): Buffer => line('-', text);
 
-export const integer = (value: number): Buffer => bytes(`:${value}\r\n`);
+export const integer = (value: number): Buffer => bytesOf(`:${value}\r\n`);
 
 export function bulk(value: Bytes): Buffer {
-  if (typeof value === 'string') return bytes(`$${value.length}\r\n${value}\r\n`);
-  return Buffer.concat([bytes(`$${value.length}\r\n`), value, CRLF]);
+  if (typeof value === 'string') return bytesOf(`$${value.length}\r\n${value}\r\n`);
+  return Buffer.concat([bytesOf(`$${value.length}\r\n`), value, CRLF]);
 }
 
 /** A header and its encoded elements. `type` is the header's first character. */
 export function aggregate(type: string, count: number, elements: readonly Buffer[]): Buffer {
-  return Buffer.concat([bytes(`${type}${count}\r\n`), ...elements]);
+  return Buffer.concat([bytesOf(`${type}${count}\r\n`), ...elements]);
 }
 
 export const array = (elements: readonly Buffer[]): Buffer => aggregate('*', elements.length, elements);
@@ -51,11 +50,11 @@ export function map(protocol: Protocol, fields: Readonly<Record<string, Buffer>>
 }
 
 export function verbatim(protocol: Protocol, text: string): Buffer {
-  return protocol === 3 ? bytes(`=${text.length + 4}\r\ntxt:${text}\r\n`) : bulk(text);
+  return protocol === 3 ? bytesOf(`=${text.length + 4}\r\ntxt:${text}\r\n`) : bulk(text);
 }
 
-export const nil = (protocol: Protocol): Buffer => bytes(protocol === 3 ? '_\r\n' : '$-1\r\n');
-export const nilArray = (protocol: Protocol): Buffer => bytes(protocol === 3 ? '_\r\n' : '*-1\r\n');
+export const nil = (protocol: Protocol): Buffer => bytesOf(protocol === 3 ? '_\r\n' : '$-1\r\n');
+export const nilArray = (protocol: Protocol): Buffer => bytesOf(protocol === 3 ? '_\r\n' : '*-1\r\n');
 
 export const request = (args: readonly Bytes[]): Buffer => array(args.map(bulk));
 

@@ -45,7 +45,7 @@ export class Holds implements MoveGuard {
       version !== this.version &&
       this.touched(
         version,
-        keys.map((key) => this.nameOf(key)),
+        keys.map((key) => this.shardKeys.nameOf(key)),
       )
     );
   }
@@ -62,7 +62,7 @@ export class Holds implements MoveGuard {
 
   beforeMove(keys: readonly Buffer[], onMove: OnMove): () => void {
     return this.watchers.add(
-      keys.map((key) => this.nameOf(key)),
+      keys.map((key) => this.shardKeys.nameOf(key)),
       onMove,
     );
   }
@@ -135,9 +135,5 @@ export class Holds implements MoveGuard {
       this.stillUsers.delete(user);
       done();
     };
-  }
-
-  private nameOf(key: Buffer): string {
-    return this.shardKeys.of(key).toString('latin1');
   }
 }

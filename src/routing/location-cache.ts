@@ -7,61 +7,76 @@ const LEAST_BYTES = 1024 * 1024;
 /** Shard keys with the same hash that are kept together. */
 const LONGEST_CHAIN = 4;
 
+/** FNV-1a. */
+const mix = (hash: number, byte: number): number => Math.imul(hash ^ byte, 0x01000193);
+const finish = (hash: number, mask: number): number => (hash ^ (hash >>> 15)) & mask;
+
 interface Entry<T> {
-  /** One character for each byte. */
-  readonly key: string;
+  readonly name: string;
   readonly value: T;
   readonly next: Entry<T> | undefined;
 }
 
-function matches(key: string, buffer: Buffer, start: number, end: number): boolean {
-  if (key.length !== end - start) return false;
-  for (let i = 0; i < key.length; i++) if (key.charCodeAt(i) !== buffer[start + i]) return false;
+function matches(name: string, buffer: Buffer, start: number, end: number): boolean {
+  if (name.length !== end - start) return false;
+  for (let i = 0; i < name.length; i++) if (name.charCodeAt(i) !== buffer[start + i]) return false;
   return true;
 }
 
-function chainOf<T>(first: Entry<T> | undefined): Entry<T>[] {
-  const chain: Entry<T>[] = [];
-  for (let entry = first; entry !== undefined; entry = entry.next) chain.push(entry);
-  return chain;
+/** The first `room` entries of a chain, other than the one with this name. */
+function without<T>(entry: Entry<T> | undefined, name: string, room: number): Entry<T> | undefined {
+  if (entry === undefined || room === 0) return undefined;
+  if (entry.name === name) return without(entry.next, name, room);
+  return { name: entry.name, value: entry.value, next: without(entry.next, name, room - 1) };
+}
+
+function sizeOf(entry: Entry<unknown> | undefined): number {
+  return entry === undefined ? 0 : 1 + entry.name.length + sizeOf(entry.next);
 }
 
 /**
  * The most recently used locations. Entries are found by a hash of the bytes where they lie, and then checked
  * against them: making a string of each key took a quarter of the proxy's time.
+ * A name is a shard key with one character for each byte.
  */
 export class LocationCache<T> {
   private readonly entries: LRUCache<number, Entry<T>> | undefined;
-  private readonly seed = randomInt(2 ** 31);
+  private readonly seed = randomInt(2 ** 30);
 
-  constructor(size: number) {
+  /** `hashMask` keeps 30 bits by default, which V8 need not box. */
+  constructor(
+    size: number,
+    private readonly hashMask = 0x3fffffff,
+  ) {
     if (size === 0) return;
-    this.entries = new LRUCache({
+    this.entries = new LRUCache<number, Entry<T>>({
       max: size,
       maxSize: Math.max(size * BYTES_PER_ENTRY, LEAST_BYTES),
-      sizeCalculation: (first) => chainOf(first).reduce((bytes, { key }) => bytes + key.length, 1),
+      sizeCalculation: sizeOf,
     });
   }
 
-  get(buffer: Buffer, start: number, end: number): T | undefined {
-    let entry = this.entries?.get(this.hash(buffer, start, end));
-    while (entry !== undefined && !matches(entry.key, buffer, start, end)) entry = entry.next;
+  find(buffer: Buffer, start: number, end: number): T | undefined {
+    if (this.entries === undefined) return undefined;
+    let hash = this.seed;
+    for (let i = start; i < end; i++) hash = mix(hash, buffer[i] as number);
+    let entry = this.entries.get(finish(hash, this.hashMask));
+    while (entry !== undefined && !matches(entry.name, buffer, start, end)) entry = entry.next;
     return entry?.value;
   }
 
-  /** Undefined forgets the shard key. */
-  set(shardKey: Buffer, value: T | undefined): void {
+  get(name: string): T | undefined {
+    let entry = this.entries?.get(this.hashOf(name));
+    while (entry !== undefined && entry.name !== name) entry = entry.next;
+    return entry?.value;
+  }
+
+  /** Undefined forgets the name. */
+  set(name: string, value: T | undefined): void {
     if (this.entries === undefined) return;
-    const hash = this.hash(shardKey, 0, shardKey.length);
-    const key = shardKey.toString('latin1');
-    const others = chainOf(this.entries.peek(hash))
-      .filter((entry) => entry.key !== key)
-      .slice(0, LONGEST_CHAIN - 1)
-      .reduceRight<Entry<T> | undefined>(
-        (next, entry) => ({ key: entry.key, value: entry.value, next }),
-        undefined,
-      );
-    const first = value === undefined ? others : { key, value, next: others };
+    const hash = this.hashOf(name);
+    const others = without(this.entries.peek(hash), name, LONGEST_CHAIN - 1);
+    const first = value === undefined ? others : { name, value, next: others };
     if (first === undefined) this.entries.delete(hash);
     else this.entries.set(hash, first);
   }
@@ -70,10 +85,9 @@ export class LocationCache<T> {
     this.entries?.clear();
   }
 
-  /** FNV-1a, cut to 30 bits so that V8 need not box it. */
-  private hash(buffer: Buffer, start: number, end: number): number {
+  private hashOf(name: string): number {
     let hash = this.seed;
-    for (let i = start; i < end; i++) hash = Math.imul(hash ^ (buffer[i] as number), 0x01000193);
-    return (hash ^ (hash >>> 15)) & 0x3fffffff;
+    for (let i = 0; i < name.length; i++) hash = mix(hash, name.charCodeAt(i));
+    return finish(hash, this.hashMask);
   }
 }

@@ -1,4 +1,5 @@
 import { OperatorError } from '../common/errors.js';
+import { bytesOf } from '../resp/bytes.js';
 
 /** The version in the name of every key that keyferry keeps in the locator for itself. */
 const OWN_PREFIX = 'keyferry:v1:';
@@ -19,8 +20,9 @@ export class LocatorLayout {
     this.prefixBytes = Buffer.from(prefix);
   }
 
-  location(shardKey: Buffer): Buffer {
-    return Buffer.concat([this.prefixBytes, shardKey]);
+  /** `name` is a shard key with one character for each byte. ioredis sends strings several times faster, but as UTF-8. */
+  location(name: string): string | Buffer {
+    return /[\x80-\xff]/.test(name) ? Buffer.concat([this.prefixBytes, bytesOf(name)]) : this.prefix + name;
   }
 
   /** A SCAN pattern for all locations. */

@@ -11,7 +11,8 @@ import type { ReplicationGuard } from './replication-guard.js';
 import type { Intent } from './router.js';
 
 export interface Question {
-  readonly shardKeys: readonly Buffer[];
+  /** Shard keys, with one character for each byte. */
+  readonly names: readonly string[];
   readonly intent: Intent;
 }
 
@@ -46,11 +47,12 @@ for i = 3, #ARGV, 2 do weights[ARGV[i]] = tonumber(ARGV[i + 1]) end
 local weighted = ARGV[2] ~= ''
 if weighted then math.randomseed(ARGV[2]) end
 
-local open, total = nil, 0
+local drawn, open, total = {}, nil, 0
 local function choose()
   if not weighted then
-    local name = redis.call('SRANDMEMBER', KEYS[1])
-    if not name or weights[name] then return name end
+    if #drawn == 0 then drawn = redis.call('SRANDMEMBER', KEYS[1], -math.min(#KEYS - 2, 1000)) end
+    local name = table.remove(drawn)
+    if not name or weights[name] then return name or false end
   end
   if not open then
     open = redis.call('SMEMBERS', KEYS[1])
@@ -64,31 +66,44 @@ local function choose()
   return false
 end
 
-local answers, first, placed = {}, 3, false
+-- A call costs several times what one more key in it does, so all are read and written together.
+local answers = {}
+for first = 3, #KEYS, 4000 do
+  local names = redis.call('MGET', unpack(KEYS, first, math.min(first + 3999, #KEYS)))
+  for i = 1, #names do answers[first + i - 3] = names[i] end
+end
+
+local placed, writes, first = {}, {}, 1
 for intent, count in string.gmatch(ARGV[1], '(%a)(%d+)') do
   local last, home, apart = first + count - 1, false, false
   for i = first, last do
-    local name = redis.call('GET', KEYS[i])
-    answers[i - 2] = name
+    local name = answers[i] or placed[KEYS[i + 2]] or false
+    answers[i] = name
     apart = apart or (name and home and name ~= home)
     home = home or name
   end
   if intent == 'p' or (intent == 't' and not apart) then
     for i = first, last do
-      if not answers[i - 2] then
+      local key = KEYS[i + 2]
+      if not answers[i] and not placed[key] then
         if intent == 'p' or not home then home = choose() end
-        if home then
-          local stored = redis.pcall('SET', KEYS[i], home, 'NX')
-          answers[i - 2] = stored and (stored.err and stored or home) or redis.call('GET', KEYS[i])
-          placed = true
-        end
+        if home then placed[key], writes[#writes + 1], writes[#writes + 2] = home, key, home end
       end
+      answers[i] = answers[i] or placed[key] or false
     end
   end
   first = last + 1
 end
-if placed then redis.pcall('INCR', KEYS[2]) end
-answers[first - 2] = redis.call('GET', KEYS[2])
+
+for from = 1, #writes, 4000 do
+  local stored = redis.pcall('MSETNX', unpack(writes, from, math.min(from + 3999, #writes)))
+  if stored ~= 1 then
+    local problem = stored == 0 and {err = 'WRONGTYPE a location is not a string'} or stored
+    for i = 1, #answers do answers[i] = placed[KEYS[i + 2]] and problem or answers[i] end
+  end
+end
+if #writes > 0 then redis.pcall('INCR', KEYS[2]) end
+answers[first] = redis.call('GET', KEYS[2])
 return answers`);
 
 /** KEYS: the roster. ARGV: names to append unless they are there. */
@@ -132,8 +147,12 @@ export class Locator {
    * that a failover then loses could never be found.
    */
   locate(questions: readonly Question[], { names, weights }: Choice): Promise<Answer[]> {
-    const locations = questions.flatMap(({ shardKeys }) => shardKeys.map((key) => this.layout.location(key)));
-    const plan = questions.map(({ intent, shardKeys }) => `${intent[0]}${shardKeys.length}`).join('');
+    const locations: (string | Buffer)[] = [];
+    let plan = '';
+    for (const question of questions) {
+      for (const name of question.names) locations.push(this.layout.location(name));
+      plan += `${question.intent[0]}${question.names.length}`;
+    }
     const choice = [
       weights ? randomInt(2 ** 31) : '',
       ...names.flatMap((name, i) => [name, weights?.[i] ?? 1]),
@@ -153,7 +172,7 @@ export class Locator {
   }
 
   /** What the locations say now, for a report or for a mover, which checks them again. */
-  read(shardKeys: readonly Buffer[]): Promise<(string | null)[]> {
+  read(shardKeys: readonly string[]): Promise<(string | null)[]> {
     return this.run(this.upkeep, (redis) => redis.mget(shardKeys.map((key) => this.layout.location(key))));
   }
 

@@ -47,6 +47,12 @@ export class ShardKeyFinder {
     return key.slice(this.start, this.end);
   }
 
+  /** The shard key with one character for each byte. */
+  nameOf(key: Buffer): string {
+    this.find(key, 0, key.length);
+    return key.toString('latin1', this.start, this.end);
+  }
+
   of(key: Buffer): Buffer {
     this.find(key, 0, key.length);
     return key.subarray(this.start, this.end);

@@ -46,8 +46,8 @@ describe('shard keys', () => {
 });
 
 describe('the location cache', () => {
-  const set = (cache, key, value) => cache.set(Buffer.from(key, 'latin1'), value);
-  const get = (cache, key) => cache.get(Buffer.from(`<${key}>`, 'latin1'), 1, key.length + 1);
+  const set = (cache, key, value) => cache.set(key, value);
+  const get = (cache, key) => cache.find(Buffer.from(`<${key}>`, 'latin1'), 1, key.length + 1);
 
   test('drops the least recently used location', () => {
     const cache = new LocationCache(2);
@@ -75,7 +75,7 @@ describe('the location cache', () => {
     const keys = ['', '\xfe', '\xff', 'ab'];
     const changes = fc.array(fc.tuple(fc.constantFrom(...keys), fc.option(fc.nat(), { nil: undefined })));
     const property = fc.property(changes, (list) => {
-      const cache = Object.assign(new LocationCache(10), { hash: () => 1 });
+      const cache = new LocationCache(10, 0);
       for (const [key, value] of list) set(cache, key, value);
       const model = new Map(list);
       expect(keys.map((key) => get(cache, key))).toEqual(keys.map((key) => model.get(key)));

@@ -1,10 +1,11 @@
 import { OperatorError } from '../../common/errors.js';
 import { quote } from '../../common/quote.js';
+import { bytesOf } from '../../resp/bytes.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { copy, present, remove, scanNames } from '../bucket-scripts.js';
 import { ADOPT } from '../move-scripts.js';
 import { withoutNames } from '../mover.js';
-import { bytesOf, pack } from '../packing.js';
+import { pack } from '../packing.js';
 import type { Site } from '../site.js';
 import { bucketNamed, keysIn } from './buckets.js';
 import { Job, type JobOptions } from './job.js';

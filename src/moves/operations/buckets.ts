@@ -1,11 +1,12 @@
 /** Opening, closing and emptying buckets. */
+
 import { OperatorError } from '../../common/errors.js';
 import { quote } from '../../common/quote.js';
+import { bytesOf } from '../../resp/bytes.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { keyCountOf } from '../../topology/node-status.js';
 import { totalOf } from '../bucket-scripts.js';
 import { SET_BUCKET_STATE } from '../move-scripts.js';
-import { bytesOf } from '../packing.js';
 import { changeLocator, type Site } from '../site.js';
 import { Job, type JobOptions } from './job.js';
 import { batchesOf, shardKeysOf, sweep } from './sweep.js';

@@ -3,11 +3,11 @@
 import { formatAddress } from '../../common/address.js';
 import { OperatorError } from '../../common/errors.js';
 import { quote } from '../../common/quote.js';
+import { bytesOf } from '../../resp/bytes.js';
 import { hashSlot } from '../../routing/hash-slot.js';
 import { ShardKeyFinder } from '../../routing/shard-key.js';
 import type { Cluster } from '../../topology/cluster.js';
 import { present } from '../bucket-scripts.js';
-import { bytesOf } from '../packing.js';
 import type { Site } from '../site.js';
 import { bucketNamed } from './buckets.js';
 import { Job, type JobOptions } from './job.js';
@@ -26,7 +26,7 @@ export interface Whereabouts {
 
 export async function locateKey({ shardKeys, locator, topology }: Site, key: Buffer): Promise<Whereabouts> {
   const shardKey = shardKeys.of(key);
-  const [name = null] = await locator.read([shardKey]);
+  const [name = null] = await locator.read([shardKeys.nameOf(key)]);
   const bucket = name === null ? undefined : topology.find(name);
   const found =
     bucket &&
@@ -83,7 +83,7 @@ export function moveKey(site: Site, key: Buffer, target: string, options: JobOpt
     let keys = 0;
 
     return mover.persist(async () => {
-      const [home = null] = await site.locator.read([shardKey]);
+      const [home = null] = await site.locator.read([name]);
       if (home === null)
         throw new OperatorError(`${quote(shardKey)} has no location, so there is nothing to move`);
       first ??= home;
