@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Bed, callsOf, commands, failure, range } from '../commands/helpers.js';
+import { Bed, commands, failure, range } from '../commands/helpers.js';
 import { BUCKETS } from '../support/rig.js';
 
 const bed = new Bed('multi');
@@ -8,12 +8,16 @@ const connectWith = async (...flags) => (await bed.rig.proxy(flags)).connect();
 
 /** The round trips that `work` makes for locations. */
 async function lookupsDuring(work) {
-  await locator('CONFIG', 'RESETSTAT');
+  const monitor = await bed.rig.connect((await bed.rig.topology.master('locator')).address);
+  await monitor.call('MONITOR');
   await work();
-  const counts = await Promise.all(
-    ['mget', 'eval', 'evalsha'].map((name) => callsOf(bed.rig, 'locator', name)),
-  );
-  return counts.reduce((a, b) => a + b);
+  await locator('ECHO', 'the end');
+  let lookups = 0;
+  for (let line = await monitor.read(); !line.includes('the end'); line = await monitor.read()) {
+    if (/:\d+\] "(mget|eval|evalsha)" .*"loc:[^"]/i.test(line)) lookups++;
+  }
+  monitor.close();
+  return lookups;
 }
 
 test('--bucket-name seeds the members, and new keys spread over them, each where its location says', async () => {
