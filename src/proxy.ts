@@ -1,10 +1,12 @@
 /** Wires the parts together. */
+
 import { randomBytes } from 'node:crypto';
 import { Lanes } from './backend/lanes.js';
 import { Pool } from './backend/pool.js';
 import { formatAddress, type ListenAddress } from './common/address.js';
 import { OperatorError } from './common/errors.js';
 import { type Backends, createBackends } from './modes.js';
+import { Meter } from './observe/meter.js';
 import type { ProxyOptions, ReloadableOptions, RunningProxy } from './options.js';
 import { LiveOptions } from './reload.js';
 import { Budget } from './server/budget.js';
@@ -14,9 +16,14 @@ import { isLocal } from './server/listen.js';
 import { Scripts } from './server/scripts.js';
 import { Server } from './server/server.js';
 import type { Services } from './server/services.js';
+import type { Siblings } from './server/siblings.js';
 import { Startup } from './startup.js';
 
-function createParts(options: ProxyOptions, live: LiveOptions): { backends: Backends; services: Services } {
+function createParts(
+  options: ProxyOptions,
+  live: LiveOptions,
+  siblings: Siblings | undefined,
+): { backends: Backends; services: Services } {
   const { redisAccess, limits } = options;
   const scripts = new Scripts();
   const dialing = {
@@ -44,6 +51,8 @@ function createParts(options: ProxyOptions, live: LiveOptions): { backends: Back
     },
     readsFromReplicas: options.readFrom === 'replica',
     sessions: new Map(),
+    siblings,
+    meter: new Meter(),
     limits,
     log: options.log,
   };
@@ -62,15 +71,23 @@ async function prepare(services: Services, address: ListenAddress): Promise<void
       'Redis asks for no password: anyone who can reach this address can read and change all data',
     );
   }
+  if (services.meter.phase === 'starting') services.meter.phase = 'ready';
   log.info({ address: formatAddress(address) }, 'ready');
 }
 
+/** A worker's way to the others. */
+export interface Crew extends Siblings {
+  /** Called before the worker listens. From then on it answers the others. */
+  join(services: Services): void;
+}
+
 /** Resolves once the proxy is listening. Clients may connect from then on, and wait until it is ready. */
-export async function startProxy(given: ProxyOptions): Promise<RunningProxy> {
+export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<RunningProxy> {
   const live = new LiveOptions(given);
   const options = { ...given, redisAccess: live.redisAccess, sentinelAccess: live.sentinelAccess };
   const { log } = options;
-  const { backends, services } = createParts(options, live);
+  const { backends, services } = createParts(options, live, crew);
+  crew?.join(services);
   let server: Server | undefined;
   let startup: Startup | undefined;
 
@@ -80,6 +97,7 @@ export async function startProxy(given: ProxyOptions): Promise<RunningProxy> {
   };
 
   const close = async (deadlineMs: number): Promise<void> => {
+    services.meter.phase = 'stopping';
     startup?.stop();
     await server?.close(deadlineMs);
     for (const part of [services.router, services.doorman, services.lanes, services.pool]) part.close();

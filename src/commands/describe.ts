@@ -1,4 +1,5 @@
 /** Turns the entries of a COMMAND reply into specifications. */
+import { commandId } from '../observe/command-ids.js';
 import type { Exceptions } from './exceptions.js';
 import { afterKeyword, allOf, atIndex, counted, range } from './keys.js';
 import type { CommandSpec, KeyFinder, Merge, Route } from './spec.js';
@@ -77,6 +78,7 @@ export function describe(
   // Every specification has the same fields in the same order, which keeps reads of them monomorphic.
   return {
     name,
+    id: commandId(name),
     arity,
     route,
     refusal: exception.refusal ?? 'it would hold or change a connection that clients share',

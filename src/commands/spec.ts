@@ -37,6 +37,8 @@ export type KeyFinder = (frame: RequestFrame) => number[];
 export interface CommandSpec {
   /** In lower case; `container|subcommand` for a subcommand. */
   readonly name: string;
+  /** Where it is counted. */
+  readonly id: number;
   /** The number of arguments with the name, or minus the least number. */
   readonly arity: number;
   readonly route: Route;

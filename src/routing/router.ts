@@ -1,4 +1,5 @@
 import type { Redirection } from '../backend/redirection.js';
+import type { RoutingCounts } from '../observe/routing-counts.js';
 import type { Bucket } from '../topology/bucket.js';
 
 /** What to do about keys that have no location. */
@@ -76,6 +77,8 @@ export interface Router {
   readonly gather: Gather | undefined;
   /** Counts the commands that have moved keys for an operator. Undefined while one is running. */
   readonly reshuffles: number | undefined;
+  /** Only for a router with a locator. */
+  readonly counts?: RoutingCounts | undefined;
 
   /** Succeeds once keys can be routed. It may be tried again. */
   start(): Promise<void>;

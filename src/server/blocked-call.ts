@@ -78,7 +78,7 @@ export class BlockedCall {
   }
 
   /** CLIENT UNBLOCK, by `caller`. Returns whether the command was still waiting. */
-  async unblock(caller: Session, withError: boolean): Promise<boolean> {
+  async unblock(caller: Pick<Session, 'ask'>, withError: boolean): Promise<boolean> {
     const { connection } = this;
     if (this.ended) return false;
     if (connection === undefined) {

@@ -9,13 +9,21 @@ export class Budget {
   total = 0;
   private readonly recorded = new Map<Spender, number>();
 
-  constructor(private readonly limit: number) {}
+  constructor(private limit: number) {}
 
   /** Records what a client holds, and closes the largest holders until the total fits. */
   record(spender: Spender, bytes: number): void {
     this.note(spender, bytes);
-    if (this.total <= this.limit) return;
+    if (this.total > this.limit) this.enforce();
+  }
 
+  /** For a worker, whose share depends on what the others hold. */
+  setLimit(limit: number): void {
+    this.limit = limit;
+    if (this.total > limit) this.enforce();
+  }
+
+  private enforce(): void {
     // A record is made when a client's use grows, so it may be too high by now.
     for (const other of [...this.recorded.keys()]) this.note(other, other.usage);
     for (const [largest] of [...this.recorded].sort(([, a], [, b]) => b - a)) {

@@ -1,12 +1,15 @@
 /** Decides how each command is run. */
+
 import { type Call, ONE_KEY, REPEATABLE, REPLICA_READ } from '../backend/call.js';
 import { unknownCommand, wrongArity } from '../commands/errors.js';
 import { type Command, type CommandSpec, fitsArity } from '../commands/spec.js';
+import { UNKNOWN_COMMAND } from '../observe/command-ids.js';
 import { array, bulk, error } from '../resp/encode.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import { blocks, runBlocking } from './blocking.js';
 import { forward, forwardKey } from './forward.js';
 import { handlerFor } from './local/handlers.js';
+import { sample } from './sample.js';
 import type { Session } from './session.js';
 import { split } from './split.js';
 import { runTransactionCommand } from './transaction/commands.js';
@@ -36,6 +39,8 @@ export function execute(session: Session, frame: RequestFrame): void {
   } else {
     check(session, { spec, frame: frame.keep() });
   }
+  if (session.services.meter.count(spec === undefined ? UNKNOWN_COMMAND : spec.id))
+    sample(session, spec, frame);
 }
 
 function flagsOf(spec: CommandSpec): number {

@@ -1,5 +1,5 @@
 import { Call, type CallListener } from '../backend/call.js';
-import { EMPTY } from '../resp/bytes.js';
+import { EMPTY, ERROR } from '../resp/bytes.js';
 import { gatherer } from '../resp/gather.js';
 
 export interface ReplyQueueOwner {
@@ -7,6 +7,8 @@ export interface ReplyQueueOwner {
   wake(): void;
   /** Redis no longer accepts the client's credentials. */
   denied(): void;
+  /** A command has been answered with an error. */
+  failed(call: Call): void;
 }
 
 /** The places for one client's replies, in the order of its commands. */
@@ -61,6 +63,7 @@ export class ReplyQueue implements CallListener {
     if (call.earlierPieces !== undefined) for (const piece of call.earlierPieces) size += piece.length;
     call.weight += size;
     this.bytes += size;
+    if (call.replyType === ERROR) this.owner.failed(call);
     if (call.failure === 'denied') this.owner.denied();
     if (call === this.head || call.earlierPieces !== undefined) this.owner.wake();
   }

@@ -31,13 +31,27 @@ export class Scripts {
     sizeCalculation: ({ body }) => body.length + 1,
   });
 
+  /** Told of each script that Redis has accepted from a client, and of SCRIPT FLUSH as undefined. */
+  onChange: ((body: Buffer | undefined) => void) | undefined = undefined;
+
+  get accepted(): Buffer[] {
+    return [...this.scripts.values()].flatMap(({ body, accepted }) => (accepted ? [body] : []));
+  }
+
   /** Remembers a script that Redis has accepted. */
   add(body: Buffer): void {
-    this.remember(shaOf(body), body).accepted = true;
+    this.accept(this.remember(shaOf(body), body));
   }
 
   clear(): void {
     this.scripts.clear();
+    this.onChange?.(undefined);
+  }
+
+  /** Takes over a change that another worker's `onChange` was told of. */
+  follow(body: Buffer | undefined): void {
+    if (body === undefined) this.scripts.clear();
+    else this.remember(shaOf(body), body).accepted = true;
   }
 
   /** Sees to the scripts that the commands in this call bring or name. */
@@ -72,8 +86,7 @@ export class Scripts {
 
   /** Loads every script into a new master, for the clients of proxies that have not seen them. */
   async loadAll(redis: Redis): Promise<void> {
-    const accepted = [...this.scripts.values()].filter((script) => script.accepted);
-    await Promise.allSettled(accepted.map(({ body }) => redis.call('SCRIPT', 'LOAD', body)));
+    await Promise.allSettled(this.accepted.map((body) => redis.call('SCRIPT', 'LOAD', body)));
   }
 
   /** The script is known from now on, for an EVALSHA in the same pipeline, and forgotten if Redis refuses it. */
@@ -88,11 +101,16 @@ export class Scripts {
         const refused =
           call.failure === 'denied' ||
           framesOf(call.replyBytes()).some((reply) => isErrorWith(reply, ...refusals));
-        if (!refused) script.accepted ||= call.failure === undefined;
-        else if (!script.accepted) this.scripts.delete(sha);
+        if (!refused && call.failure === undefined) this.accept(script);
+        else if (refused && !script.accepted) this.scripts.delete(sha);
         listener.settled(call);
       },
     };
+  }
+
+  private accept(script: Script): void {
+    if (!script.accepted) this.onChange?.(script.body);
+    script.accepted = true;
   }
 
   private remember(sha: string, body: Buffer): Script {

@@ -99,15 +99,34 @@ export class Server implements ClientHooks {
   }
 
   private accept(socket: Socket): void {
-    if (this.closing) {
+    const { sessions, limits, siblings } = this.services;
+    socket.on('error', () => {});
+    if (siblings === undefined) {
+      this.seat(socket, sessions.size < limits.maxClients ? ++this.lastId : undefined);
+      return;
+    }
+    const closed = new Promise((resolve) => socket.once('close', resolve));
+    void siblings.takeSeat().then((id) => {
+      if (id !== undefined) void closed.then(() => siblings.freeSeat(id));
+      this.seat(socket, id);
+    });
+  }
+
+  /** `id` is undefined when there is no room. */
+  private seat(socket: Socket, id: number | undefined): void {
+    const { meter } = this.services;
+    // While another process was asked for the id, the client may have left without a word.
+    if (this.closing || !socket.readable) {
       socket.destroy();
-    } else if (this.services.sessions.size >= this.services.limits.maxClients) {
-      socket.on('error', () => {}).resume();
+    } else if (id === undefined) {
+      meter.rejectedConnections++;
+      socket.resume();
       socket.end(error('ERR max number of clients reached'), () =>
         setTimeout(() => socket.destroy(), 100).unref(),
       );
     } else {
-      this.clients.add(new Client(++this.lastId, socket, this.services, this));
+      meter.connections++;
+      this.clients.add(new Client(id, socket, this.services, this));
     }
   }
 }

@@ -3,6 +3,7 @@ import type { Lanes } from '../backend/lanes.js';
 import type { Pool } from '../backend/pool.js';
 import type { Login } from '../backend/profile.js';
 import type { ServerAccess } from '../common/access.js';
+import type { Meter } from '../observe/meter.js';
 import type { Router } from '../routing/router.js';
 import type { Buckets } from '../topology/buckets.js';
 import type { Budget } from './budget.js';
@@ -12,6 +13,7 @@ import type { Fallback } from './fallback.js';
 import type { Limits } from './limits.js';
 import type { Scripts } from './scripts.js';
 import type { Session } from './session.js';
+import type { Siblings } from './siblings.js';
 
 /** What all the clients of one proxy share. */
 export interface Services {
@@ -32,6 +34,9 @@ export interface Services {
   readonly sessions: Map<number, Session>;
   /** Set before the first client connects, if the feature is on. */
   fallback?: Fallback | undefined;
+  /** Undefined when there is only one worker. */
+  readonly siblings: Siblings | undefined;
+  readonly meter: Meter;
   readonly limits: Limits;
   readonly log: Logger;
 }

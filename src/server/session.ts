@@ -6,6 +6,7 @@ import type { Command, CommandSpec } from '../commands/spec.js';
 import { messageOf } from '../common/errors.js';
 import { EMPTY } from '../resp/bytes.js';
 import { error, type Protocol, ReplyError } from '../resp/encode.js';
+import { textOf } from '../resp/frames.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import type { Home } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -250,6 +251,10 @@ export class Session implements ReplyQueueOwner {
   denied(): void {
     if (this.profile.login === undefined) this.authenticated = false;
     else this.peer.finish();
+  }
+
+  failed(call: Call): void {
+    this.services.meter.failed(textOf(call.replyBytes()));
   }
 
   /** Ends everything that has a connection of its own. */

@@ -3,6 +3,7 @@ import { nextUpstreamId, type Upstream, type UpstreamListener } from '../backend
 import { type Address, formatAddress, sameAddress } from '../common/address.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
+import { Outages } from '../observe/outages.js';
 import { ReplyError } from '../resp/encode.js';
 import { MasterProbe, type NodeIdentity, type ProbeOptions } from './master-probe.js';
 import type { MasterView } from './sentinels.js';
@@ -43,6 +44,7 @@ export class Bucket implements Upstream {
   handedOver = false;
   /** When the master was last replaced or found unfit, on the clock of `performance.now`. */
   disturbedAt = 0;
+  readonly outages: Outages = new Outages();
 
   private view: MasterView = {
     claim: undefined,
@@ -116,6 +118,7 @@ export class Bucket implements Upstream {
       return `${this.describe()}, and its failover-buffer is full`;
     }
     this.heldBytes += bytes + CALL_OVERHEAD;
+    this.outages.hold();
     return undefined;
   }
 
@@ -177,6 +180,7 @@ export class Bucket implements Upstream {
     const fields = { bucket: this.name, from, to: address && formatAddress(address), epoch: this.epoch };
     if (from === undefined) log.debug(fields, 'found the master');
     else log.warn(fields, address === undefined ? 'the bucket is gone' : 'the master changed');
+    if (from && fields.to) this.outages.failedOver({ ...fields, from, to: fields.to });
 
     this.handedOver = this.probe?.health === 'fit' || this.probe?.health === 'unfit';
     this.probe?.close();
@@ -209,6 +213,7 @@ export class Bucket implements Upstream {
     if (!switched && available === this.available && failure === this.failure) return;
     this.available = available;
     this.failure = failure;
+    if (failure !== undefined) this.outages.held = 0;
     for (const listener of [...this.listeners]) listener.upstreamChanged();
   }
 
@@ -244,6 +249,7 @@ export class Bucket implements Upstream {
     clearTimeout(this.deadline);
     this.expired = false;
     this.heldBytes = 0;
+    this.outages.ended(waitedMs);
   }
 
   private describe(): string {

@@ -15,7 +15,7 @@ test('replies leave in the order of their commands, and a push follows those giv
   const property = fc.property(anyOrder, choices, choices, (order, pushes, drains) => {
     let output = '';
     const socket = { writableLength: 0, write: (piece) => (output += Buffer.from(piece).toString()) };
-    const queue = new ReplyQueue({ wake() {}, denied() {} });
+    const queue = new ReplyQueue({ wake() {}, denied() {}, failed() {} });
     const drain = () => {
       queue.drain(true);
       gatherer.writeTo(socket);

@@ -1,14 +1,15 @@
 /** CLIENT subcommands that list or affect the proxy's clients. */
+
 import { NOT_AN_INTEGER, SYNTAX_ERROR } from '../../commands/errors.js';
 import { parseInteger } from '../../resp/bytes.js';
 import { integer, OK, ReplyError, request, verbatim } from '../../resp/encode.js';
 import { isErrorWith, textOf } from '../../resp/frames.js';
 import type { RequestFrame } from '../../resp/request-frame.js';
 import { anyServer } from '../../routing/choose.js';
+import type { Services } from '../services.js';
 import type { Handler, Session } from '../session.js';
+import type { ClientFilter, ClientLine } from '../siblings.js';
 import { requirePermission } from './permission.js';
-
-type Filter = (client: Session) => boolean;
 
 const userOf = (client: Session): string => client.profile.login?.user ?? 'default';
 const secondsSince = (time: number): number => Math.floor((Date.now() - time) / 1000);
@@ -72,12 +73,12 @@ function describe(client: Session): string {
     .join(' ')}\n`;
 }
 
-function ofType(frame: RequestFrame, index: number): Filter {
+function ofType(frame: RequestFrame, index: number): ClientFilter {
   const type = frame.word(index);
   if (!/^(normal|pubsub|master|replica|slave)$/.test(type)) {
     throw new ReplyError(`ERR Unknown client type '${frame.text(index)}'`);
   }
-  return (client) => type === (client.subscriptions === undefined ? 'normal' : 'pubsub');
+  return ['type', type];
 }
 
 function integerAt(
@@ -96,45 +97,70 @@ export const info: Handler = async (session) => {
   return verbatim(session.protocol, describe(session));
 };
 
+function fits(client: Session, filter: ClientFilter): boolean {
+  switch (filter[0]) {
+    case 'id':
+      return filter[1].includes(client.id);
+    case 'type':
+      return filter[1] === (client.subscriptions === undefined ? 'normal' : 'pubsub');
+    case 'addr':
+      return client.peer.address === filter[1];
+    case 'laddr':
+      return client.peer.localAddress === filter[1];
+    case 'user':
+      return userOf(client) === filter[1];
+    case 'maxage':
+      return secondsSince(client.createdAt) >= filter[1];
+  }
+}
+
+/** Among this worker's clients. */
+export function findClients({ sessions }: Services, filters: readonly ClientFilter[]): Session[] {
+  return [...sessions.values()].filter((client) => filters.every((filter) => fits(client, filter)));
+}
+
+export function clientLines(services: Services, filters: readonly ClientFilter[]): ClientLine[] {
+  return findClients(services, filters).map((client) => [client.id, describe(client)]);
+}
+
 export const list: Handler = async (session, { frame }) => {
   await requirePermission(session, 'CLIENT', 'LIST', 'ID', '0');
-  const { sessions } = session.services;
-  let clients = [...sessions.values()];
+  const { services } = session;
+  const filters: ClientFilter[] = [];
+  let ids: number[] | undefined;
   if (frame.count === 4 && frame.word(2) === 'type') {
-    clients = clients.filter(ofType(frame, 3));
+    filters.push(ofType(frame, 3));
   } else if (frame.count > 3 && frame.word(2) === 'id') {
-    clients = frame
-      .args(3)
-      .flatMap((_, i) => sessions.get(integerAt(frame, 3 + i, 'ERR Invalid client ID')) ?? []);
+    ids = frame.args(3).map((_, i) => integerAt(frame, 3 + i, 'ERR Invalid client ID'));
+    filters.push(['id', ids]);
   } else if (frame.count !== 2) {
     throw new ReplyError(SYNTAX_ERROR);
   }
-  return verbatim(session.protocol, clients.map(describe).join(''));
+  const elsewhere = (await services.siblings?.listClients(filters)) ?? [];
+  const lines = new Map([...clientLines(services, filters), ...elsewhere]);
+  ids ??= [...lines.keys()].sort((a, b) => a - b);
+  return verbatim(session.protocol, ids.map((id) => lines.get(id) ?? '').join(''));
 };
 
-async function killFilter(session: Session, frame: RequestFrame, index: number): Promise<Filter> {
+async function killFilter(session: Session, frame: RequestFrame, index: number): Promise<ClientFilter> {
   const value = frame.text(index + 1);
   switch (index + 1 < frame.count ? frame.word(index) : '') {
-    case 'id': {
-      const id = integerAt(frame, index + 1, 'ERR client-id should be greater than 0', 1);
-      return (client) => client.id === id;
-    }
+    case 'id':
+      return ['id', [integerAt(frame, index + 1, 'ERR client-id should be greater than 0', 1)]];
     case 'type':
       return ofType(frame, index + 1);
     case 'addr':
-      return (client) => client.peer.address === value;
+      return ['addr', value];
     case 'laddr':
-      return (client) => client.peer.localAddress === value;
-    case 'maxage': {
-      const age = integerAt(frame, index + 1, 'ERR maxage is not an integer or out of range', 1);
-      return (client) => secondsSince(client.createdAt) >= age;
-    }
+      return ['laddr', value];
+    case 'maxage':
+      return ['maxage', integerAt(frame, index + 1, 'ERR maxage is not an integer or out of range', 1)];
     case 'user': {
       // Only Redis knows the users. No connection has this address, so it kills none.
       const probe = request(['CLIENT', 'KILL', 'USER', value, 'ADDR', 'none']);
       const reply = await session.ask(anyServer(session.services.router), probe);
       if (isErrorWith(reply, 'ERR No such user')) throw new ReplyError(textOf(reply));
-      return (client) => userOf(client) === value;
+      return ['user', value];
     }
     default:
       throw new ReplyError(SYNTAX_ERROR);
@@ -144,7 +170,7 @@ async function killFilter(session: Session, frame: RequestFrame, index: number):
 export const kill: Handler = async (session, { frame }) => {
   await requirePermission(session, 'CLIENT', 'KILL', 'ADDR', 'none');
   const isOldForm = frame.count === 3;
-  const filters: Filter[] = isOldForm ? [(client) => client.peer.address === frame.text(2)] : [];
+  const filters: ClientFilter[] = isOldForm ? [['addr', frame.text(2)]] : [];
   let skipMe = !isOldForm;
   for (let i = 2; i < frame.count && !isOldForm; i += 2) {
     if (frame.word(i) === 'skipme' && /^(yes|no)$/.test(frame.word(i + 1)))
@@ -152,15 +178,14 @@ export const kill: Handler = async (session, { frame }) => {
     else filters.push(await killFilter(session, frame, i));
   }
 
-  const victims = [...session.services.sessions.values()].filter(
-    (client) => !(skipMe && client === session) && filters.every((matches) => matches(client)),
-  );
+  const victims = findClients(session.services, filters).filter((client) => !(skipMe && client === session));
   for (const { peer } of victims) {
     if (peer === session.peer) peer.finish();
     else peer.destroy();
   }
-  if (isOldForm && victims.length === 0) throw new ReplyError('ERR No such client');
-  return isOldForm ? OK : integer(victims.length);
+  const killed = victims.length + ((await session.services.siblings?.killClients(filters)) ?? 0);
+  if (isOldForm && killed === 0) throw new ReplyError('ERR No such client');
+  return isOldForm ? OK : integer(killed);
 };
 
 export const unblock: Handler = async (session, { frame }) => {
@@ -174,7 +199,19 @@ export const unblock: Handler = async (session, { frame }) => {
   if (reason !== 'timeout' && reason !== 'error') {
     throw new ReplyError('ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR');
   }
-  const blocked = session.services.sessions.get(integerAt(frame, 2, NOT_AN_INTEGER))?.blocked ?? [];
-  const unblocked = await Promise.all(blocked.map((call) => call.unblock(session, reason === 'error')));
-  return integer(unblocked.includes(true) ? 1 : 0);
+  const { sessions, siblings } = session.services;
+  const id = integerAt(frame, 2, NOT_AN_INTEGER);
+  const client = sessions.get(id);
+  const unblocked = await (client === undefined
+    ? siblings?.unblockClient(id, session.profile.login, reason === 'error')
+    : unblockClient(client, session, reason === 'error'));
+  return integer(unblocked ? 1 : 0);
 };
+
+export async function unblockClient(
+  client: Session,
+  caller: Pick<Session, 'ask'>,
+  withError: boolean,
+): Promise<boolean> {
+  return (await Promise.all(client.blocked.map((call) => call.unblock(caller, withError)))).includes(true);
+}

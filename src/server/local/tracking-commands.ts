@@ -7,23 +7,24 @@ import type { Handler, Session } from '../session.js';
 import { requirePermission } from './permission.js';
 import { TRACKING_OFF, Tracking, type TrackingSettings } from './tracking.js';
 
-function redirectTarget(session: Session, text: string, earlier: number): number {
+async function redirectTarget({ services }: Session, text: string, earlier: number): Promise<number> {
   if (earlier !== 0) throw new ReplyError('ERR A client can only redirect to a single other client');
   const id = parseInteger(text);
   if (id === undefined) throw new ReplyError(NOT_AN_INTEGER);
-  if (!session.services.sessions.has(id))
+  if (!services.sessions.has(id) && !(await services.siblings?.hasClient(id)))
     throw new ReplyError('ERR The client ID you want redirect to does not exist');
   return id;
 }
 
-function parseSettings(session: Session, frame: RequestFrame): TrackingSettings {
+async function parseSettings(session: Session, frame: RequestFrame): Promise<TrackingSettings> {
   const switches = new Set<string>();
   const prefixes: string[] = [];
   let redirect = 0;
   for (let i = 3; i < frame.count; i++) {
     const option = frame.word(i);
     const hasValue = i + 1 < frame.count;
-    if (option === 'redirect' && hasValue) redirect = redirectTarget(session, frame.text(++i), redirect);
+    if (option === 'redirect' && hasValue)
+      redirect = await redirectTarget(session, frame.text(++i), redirect);
     else if (option === 'prefix' && hasValue) prefixes.push(frame.text(++i));
     else if (/^(bcast|optin|optout|noloop)$/.test(option)) switches.add(option);
     else throw new ReplyError(SYNTAX_ERROR);
@@ -39,7 +40,7 @@ function parseSettings(session: Session, frame: RequestFrame): TrackingSettings 
 }
 
 export const tracking: Handler = async (session, { frame }) => {
-  const settings = parseSettings(session, frame);
+  const settings = await parseSettings(session, frame);
   if (frame.word(2) === 'off') {
     // The tracked connections close, and a WATCH on them can no longer vouch for its keys.
     session.watch?.leaveUnless((channel) => !session.tracking?.owns(channel));

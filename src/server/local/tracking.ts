@@ -8,6 +8,7 @@ import { elementsOf, fieldOf, isError, isNil, textOf } from '../../resp/frames.j
 import { anyServer } from '../../routing/choose.js';
 import { Presence } from '../presence.js';
 import type { Session } from '../session.js';
+import type { Siblings } from '../siblings.js';
 
 export interface TrackingSettings {
   /** The id of the client that gets the invalidations, or 0 for this one. */
@@ -30,6 +31,8 @@ export const TRACKING_OFF: TrackingSettings = {
 
 /** Past this many keys the oldest is invalidated, as Redis does when its own table is full. */
 const REMEMBERED_READS = 100_000;
+/** Invalidations on their way to a client of another worker. */
+const RELAYED_AT_ONCE = 10_000;
 
 const SAME_FLUSH_MS = 100;
 
@@ -53,6 +56,8 @@ export class Tracking implements Lane {
   private readonly read = new Map<string, () => void>();
   private flushedAt: number | undefined;
   private readonly companions = new Map<Channel, Channel>();
+  private relaying = 0;
+  private leftOut = false;
 
   constructor(private readonly session: Session) {
     this.presence = new Presence(session, {
@@ -203,17 +208,46 @@ export class Tracking implements Lane {
     if (textOf(kind) !== 'invalidate' || (isNil(keys) && this.repeatsFlush())) return true;
 
     const { session } = this;
+    const { sessions, siblings } = session.services;
     const { redirect } = this.settings;
-    const target = redirect > 0 ? session.services.sessions.get(redirect) : session;
-    if (target === undefined) {
-      this.redirectBroken = true;
-      if (session.protocol === 3)
-        session.peer.push(push(3, [bulk('tracking-redir-broken'), integer(redirect)]));
-    } else if (target.protocol === 3) {
-      target.peer.push(frame);
-    } else if (redirect > 0 && target.subscriptions !== undefined) {
-      target.peer.push(array([bulk('message'), bulk('__redis__:invalidate'), isNil(keys) ? nil(2) : keys]));
-    }
+    const target = redirect > 0 ? sessions.get(redirect) : undefined;
+    if (target !== undefined) deliverRedirected(target, frame);
+    else if (redirect > 0 && siblings !== undefined) void this.relay(siblings, redirect, frame);
+    else if (redirect > 0) this.noteBroken(redirect);
+    else if (session.protocol === 3) session.peer.push(frame);
     return true;
+  }
+
+  /** When the other worker does not keep up, one invalidation of everything stands for those left out. */
+  private async relay(siblings: Siblings, redirect: number, frame: Buffer): Promise<void> {
+    if (this.relaying >= RELAYED_AT_ONCE) {
+      this.leftOut = true;
+      return;
+    }
+    this.relaying++;
+    const delivered = await siblings.invalidate(redirect, frame);
+    this.relaying--;
+    if (!delivered && this.settings.redirect === redirect) this.noteBroken(redirect);
+    if (this.leftOut) {
+      this.leftOut = false;
+      await this.relay(siblings, redirect, INVALIDATE_ALL);
+    }
+  }
+
+  private noteBroken(redirect: number): void {
+    const { session } = this;
+    this.redirectBroken = true;
+    if (session.protocol === 3)
+      session.peer.push(push(3, [bulk('tracking-redir-broken'), integer(redirect)]));
+  }
+}
+
+/** Gives an invalidation to the client that another has named in REDIRECT. */
+export function deliverRedirected(target: Session, frame: Buffer): void {
+  if (target.protocol === 3) {
+    target.peer.push(frame);
+  } else if (target.subscriptions !== undefined) {
+    const keys = elementsOf(frame)[1] as Buffer;
+    target.peer.push(array([bulk('message'), bulk('__redis__:invalidate'), isNil(keys) ? nil(2) : keys]));
   }
 }

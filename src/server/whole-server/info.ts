@@ -1,9 +1,15 @@
 /** INFO, as if the buckets were one standalone master whose clients are the proxy's. */
+
 import type { Command } from '../../commands/spec.js';
 import { VERSION } from '../../common/version.js';
+import type { Figures } from '../../observe/figures.js';
+import { countOf } from '../../observe/histogram.js';
+import { totalOf } from '../../observe/tally.js';
 import { verbatim } from '../../resp/encode.js';
 import { isError, textOf } from '../../resp/frames.js';
+import type { RequestFrame } from '../../resp/request-frame.js';
 import { anyServer } from '../../routing/choose.js';
+import { readFigures } from '../figures.js';
 import type { Session } from '../session.js';
 import type { Plan } from './plan.js';
 
@@ -80,8 +86,9 @@ function combine(section: string, name: string, fields: ReadonlyMap<string, stri
 function ownFields(
   { services, peer }: Session,
   answering: number,
+  figures: Figures,
 ): Record<string, Record<string, string | number>> {
-  const { sessions, limits, router } = services;
+  const { limits, router } = services;
   return {
     Server: {
       redis_mode: 'standalone',
@@ -90,11 +97,43 @@ function ownFields(
       keyferry_buckets: router.buckets.length,
       keyferry_buckets_answering: answering,
     },
-    Clients: { connected_clients: sessions.size, maxclients: limits.maxClients },
+    Clients: { connected_clients: figures.levels.clients, maxclients: limits.maxClients },
     Persistence: { loading: 0 },
     Replication: { role: 'master' },
     Cluster: { cluster_enabled: 0 },
   };
+}
+
+function proxySection({ counts, events, levels, troubles, ...proxy }: Figures): string {
+  const fields = {
+    proxy_uptime_in_seconds: Math.floor((Date.now() - proxy.startedAt) / 1000),
+    proxy_workers: proxy.workers.length,
+    proxy_worker_restarts: proxy.workerRestarts,
+    proxy_clients: levels.clients,
+    proxy_connections_received: counts.connections,
+    proxy_connections_rejected: counts.rejectedConnections,
+    proxy_commands: totalOf(counts.commands),
+    proxy_errors: totalOf(counts.errors),
+    proxy_cache_hits: counts.cacheHits,
+    proxy_cache_misses: counts.cacheMisses,
+    proxy_locator_round_trips: countOf(counts.locatorTrips),
+    proxy_buckets_unavailable: totalOf(troubles.unavailable),
+    proxy_held_commands: totalOf(levels.heldCommands),
+    proxy_failovers: totalOf(events.failovers),
+    proxy_move_batches: events.moveBatches,
+    proxy_buffered_bytes: levels.bufferedBytes,
+    proxy_memory_rss: levels.residentBytes,
+    proxy_cpu_seconds: counts.cpuSeconds.toFixed(3),
+  };
+  const lines = Object.entries(fields).map(([name, value]) => `${name}:${value}\r\n`);
+  return `# Proxy\r\n${lines.join('')}`;
+}
+
+function wantsProxySection(frame: RequestFrame): boolean {
+  return (
+    frame.count === 1 ||
+    frame.args(1).some((_, i) => /^(proxy|default|all|everything)$/.test(frame.word(1 + i)))
+  );
 }
 
 export function infoPlan(session: Session, { frame }: Command): Plan {
@@ -103,12 +142,13 @@ export function infoPlan(session: Session, { frame }: Command): Plan {
   const up = router.buckets.filter((bucket) => bucket.available);
   const asked = up.length > 0 ? up : [anyServer(router)];
 
-  const finish = (replies: readonly Buffer[]): Buffer => {
+  const finish = async (replies: readonly Buffer[]): Promise<Buffer> => {
     const texts = replies.filter((reply) => !isError(reply)).map(textOf);
     if (texts.length === 0) return replies[0] as Buffer;
     const sections = parse(texts);
     if (router.buckets.length === 0) sections.get('Keyspace')?.clear();
-    const own = ownFields(session, Math.min(texts.length, router.buckets.length));
+    const figures = await readFigures(session.services);
+    const own = ownFields(session, Math.min(texts.length, router.buckets.length), figures);
 
     const blocks = [...sections].map(([section, fields]) => {
       const merged = new Map([...fields.keys()].map((name) => [name, combine(section, name, fields)]));
@@ -119,6 +159,7 @@ export function infoPlan(session: Session, { frame }: Command): Plan {
       );
       return `# ${section}\r\n${lines.join('')}`;
     });
+    if (wantsProxySection(frame)) blocks.push(proxySection(figures));
     return verbatim(session.protocol, blocks.join('\r\n'));
   };
   return { requests: new Map(asked.map((bucket) => [bucket, frame.bytes()])), finish };

@@ -12,7 +12,7 @@ import { SPECIAL_MERGES } from './statistics.js';
 /** What to send to which bucket, and how to make one reply of theirs, which are given in the same order. */
 export interface Plan {
   readonly requests: ReadonlyMap<Bucket, Buffer>;
-  finish(replies: readonly Buffer[]): Buffer;
+  finish(replies: readonly Buffer[]): Buffer | Promise<Buffer>;
 }
 
 /** These end a wait, so they must not queue on a shared connection behind what is waiting. */
@@ -64,7 +64,7 @@ export async function runPlan(
       bucket === done?.bucket ? done.reply : ask(session, command, bucket, request),
     ),
   );
-  const reply = plan.finish(replies);
+  const reply = await plan.finish(replies);
   if (!isError(reply)) await takeNote(session, command);
   return reply;
 }

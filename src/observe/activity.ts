@@ -1,0 +1,39 @@
+/** The last minutes in detail, for the status page. */
+import type { Histogram } from './histogram.js';
+import { type HotKey, hottest } from './hot-keys.js';
+import type { Failover } from './outages.js';
+import { addUp } from './tally.js';
+
+export const TIMELINE_SECONDS = 120;
+export const HOT_KEYS = 30;
+const FAILOVERS = 10;
+
+export type Second = {
+  readonly commands: number;
+  readonly errors: number;
+  readonly latency: Histogram;
+};
+
+export interface Activity {
+  /** By the second since 1970. */
+  readonly timeline: Readonly<Record<string, Second>>;
+  readonly hotKeys: readonly HotKey[];
+  readonly failovers: readonly Failover[];
+}
+
+/** The activity of workers that run side by side. They all see each failover, which is listed once. */
+export function allActivity(parts: readonly Activity[]): Activity {
+  const failovers = new Map(
+    parts
+      .flatMap((part) => part.failovers)
+      .map((failover) => [JSON.stringify([failover.bucket, failover.epoch, failover.to]), failover]),
+  );
+  return {
+    timeline: addUp(parts.map(({ timeline }) => timeline)),
+    hotKeys: hottest(
+      parts.flatMap(({ hotKeys }) => hotKeys),
+      HOT_KEYS,
+    ),
+    failovers: [...failovers.values()].sort((a, b) => b.at - a.at).slice(0, FAILOVERS),
+  };
+}

@@ -1,0 +1,16 @@
+/** Gives each command's name a small number, so that counting a command is one write to an array. */
+
+/** Redis 7 has about 370 commands and subcommands. The rest is for modules. */
+export const COMMAND_IDS = 2048;
+/** For what Redis does not know, so that a client cannot make up labels. */
+export const UNKNOWN_COMMAND = 0;
+
+const names = ['unknown'];
+const ids = new Map<string, number>();
+
+export const commandNames: readonly string[] = names;
+
+export function commandId(name: string): number {
+  if (!ids.has(name) && names.length < COMMAND_IDS) ids.set(name, names.push(name) - 1);
+  return ids.get(name) ?? UNKNOWN_COMMAND;
+}

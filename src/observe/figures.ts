@@ -1,0 +1,85 @@
+/** What a proxy says of itself: plain data, which can be sent between workers and combined. */
+import type { ErrorKind } from './error-kinds.js';
+import type { Histogram } from './histogram.js';
+import { addUp, largest } from './tally.js';
+
+type ByName = Readonly<Record<string, number>>;
+
+export type CommandKind = 'read' | 'write' | 'other';
+
+/** They only grow, and each worker has its own share. */
+export type Counts = {
+  readonly commands: ByName;
+  readonly errors: Readonly<Record<ErrorKind, number>>;
+  readonly latency: Readonly<Record<CommandKind, Histogram>>;
+  readonly connections: number;
+  readonly rejectedConnections: number;
+  readonly cacheHits: number;
+  readonly cacheMisses: number;
+  readonly locatorTrips: Histogram;
+  /** By bucket. */
+  readonly heldCommands: ByName;
+  /** By status. */
+  readonly httpResponses: ByName;
+  readonly cpuSeconds: number;
+};
+
+/** They only grow, and every worker sees the same ones. */
+export type Events = {
+  /** By bucket. */
+  readonly failovers: ByName;
+  readonly moveBatches: number;
+  readonly moveShardKeys: number;
+};
+
+/** The present state, of which each worker has its own share. */
+export type Levels = {
+  readonly clients: number;
+  readonly bufferedBytes: number;
+  /** By bucket. */
+  readonly heldCommands: ByName;
+  readonly residentBytes: number;
+};
+
+/** The present state, in which the worst worker speaks for all. */
+export type Troubles = {
+  /** By bucket: 1 while commands cannot be sent to it, else 0. */
+  readonly unavailable: ByName;
+  readonly eventLoopLagSeconds: number;
+};
+
+export type Phase = 'starting' | 'ready' | 'cut off' | 'stopping';
+
+export interface WorkerFigures {
+  readonly index: number;
+  readonly pid: number;
+  readonly phase: Phase | 'silent';
+  readonly clients: number;
+}
+
+export interface Figures {
+  readonly counts: Counts;
+  readonly events: Events;
+  readonly levels: Levels;
+  readonly troubles: Troubles;
+  /** Those that take connections. */
+  readonly workers: readonly WorkerFigures[];
+  readonly workersWanted: number;
+  readonly workerRestarts: number;
+  /** In milliseconds since 1970. */
+  readonly startedAt: number;
+}
+
+/** The figures of workers that run side by side. There must be at least one. */
+export function together(parts: readonly Figures[]): Figures {
+  return {
+    counts: addUp(parts.map(({ counts }) => counts)),
+    events: largest(parts.map(({ events }) => events)),
+    levels: addUp(parts.map(({ levels }) => levels)),
+    troubles: largest(parts.map(({ troubles }) => troubles)),
+    workers: parts.flatMap(({ workers }) => workers),
+    workersWanted: addUp(parts.map(({ workersWanted }) => workersWanted)),
+    workerRestarts: addUp(parts.map(({ workerRestarts }) => workerRestarts)),
+    startedAt: Math.min(...parts.map(({ startedAt }) => startedAt)),
+  };
+}

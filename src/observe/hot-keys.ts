@@ -1,0 +1,48 @@
+const TRACKED = 256;
+/** A longer key is left out. Cutting it short would name another key, with other access rules. */
+const LONGEST_KEY = 1024;
+/** The share of its score that a key keeps each second, so a score covers about the last ten seconds. */
+const KEPT = 0.9;
+const FORGOTTEN_BELOW = 0.1;
+
+/** A key, with one character for each byte, and its commands a second. */
+export type HotKey = readonly [name: string, rate: number];
+
+/** The most used keys of the last seconds, in fixed memory, after Misra and Gries. Rates err on the low side. */
+export class HotKeys {
+  private readonly scores = new Map<string, number>();
+
+  add(key: Buffer, weight: number): void {
+    if (key.length > LONGEST_KEY) return;
+    const name = key.toString('latin1');
+    this.scores.set(name, (this.scores.get(name) ?? 0) + weight);
+    if (this.scores.size <= TRACKED) return;
+    // Taking the median from all frees half the room at once, and leaves the keys that stand out.
+    const median = [...this.scores.values()].sort((a, b) => a - b)[TRACKED / 2] as number;
+    this.rescore((score) => score - median);
+  }
+
+  /** To be called once a second. */
+  fade(): void {
+    this.rescore((score) => score * KEPT);
+  }
+
+  top(count: number): HotKey[] {
+    return hottest(this.scores, count).map(([name, score]) => [name, score * (1 - KEPT)]);
+  }
+
+  private rescore(change: (score: number) => number): void {
+    for (const [name, score] of this.scores) {
+      const changed = change(score);
+      if (changed < FORGOTTEN_BELOW) this.scores.delete(name);
+      else this.scores.set(name, changed);
+    }
+  }
+}
+
+/** Adds up the entries of each name, and gives the largest first. */
+export function hottest(keys: Iterable<HotKey>, count: number): HotKey[] {
+  const sums = new Map<string, number>();
+  for (const [name, rate] of keys) sums.set(name, (sums.get(name) ?? 0) + rate);
+  return [...sums].sort(([, a], [, b]) => b - a).slice(0, count);
+}
