@@ -29,6 +29,19 @@ export interface ClusterMode {
 
 export type { ListenTls };
 
+export interface HttpOptions {
+  readonly listen: ListenAddress;
+  /** When the port is taken, a free one will do. */
+  readonly orAnyPort?: boolean | undefined;
+  readonly tls?: ListenTls | undefined;
+  /** The names that requests may be addressed to, besides IP addresses and localhost. */
+  readonly allowedHosts: readonly string[];
+  /** For `POST /set` with no expiry. 0 is for ever. */
+  readonly defaultExpireMs: number;
+  readonly allowFlush: boolean;
+  readonly maxBodyBytes: number;
+}
+
 export interface ProxyOptions {
   readonly listen: ListenAddress;
   readonly listenTls?: ListenTls | undefined;
@@ -47,14 +60,19 @@ export interface ProxyOptions {
   /** Bytes of commands that may wait for one bucket's master. */
   readonly failoverBuffer: number;
   readonly limits: Limits;
+  readonly http?: HttpOptions | undefined;
+  /** Set when there are several. `group` is the same for the workers of one run. */
+  readonly worker?: { readonly index: number; readonly count: number; readonly group: string } | undefined;
   readonly log: Logger;
 }
 
-export type ReloadableOptions = Pick<ProxyOptions, 'listenTls' | 'redisAccess' | 'sentinelAccess'>;
+export type ReloadableOptions = Pick<ProxyOptions, 'listenTls' | 'redisAccess' | 'sentinelAccess' | 'http'>;
 
 export interface RunningProxy {
   /** The address in use, with the real port when port 0 was asked for. */
   readonly address: ListenAddress;
+  /** Likewise for HTTP, when it is on. */
+  readonly httpAddress?: ListenAddress | undefined;
   /** Resolves once commands can be served. Rejects with an OperatorError when waiting cannot help. */
   readonly ready: Promise<void>;
   /**

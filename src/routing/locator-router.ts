@@ -1,3 +1,4 @@
+import { RoutingCounts } from '../observe/routing-counts.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Holds } from './holds.js';
 import { LocationCache } from './location-cache.js';
@@ -25,6 +26,7 @@ export class LocatorRouter implements Router {
   readonly relaysMessages = false;
   readonly moves: Holds;
   readonly gather: Gather | undefined;
+  readonly counts: RoutingCounts = new RoutingCounts();
   private readonly cache: LocationCache<Bucket>;
   private readonly shardKeys: ShardKeyFinder;
   private readonly lookups: Lookups;
@@ -32,7 +34,7 @@ export class LocatorRouter implements Router {
   constructor(private readonly options: LocatorRouterOptions) {
     this.cache = new LocationCache(options.cacheSize);
     this.shardKeys = options.shardKeys;
-    this.lookups = new Lookups(options, this.cache);
+    this.lookups = new Lookups(options, this.cache, this.counts);
     this.gather = options.gather;
     this.moves = options.holds;
     this.moves.listener = {
@@ -70,7 +72,9 @@ export class LocatorRouter implements Router {
   find(buffer: Buffer, start: number, end: number): Bucket | undefined {
     const { shardKeys } = this;
     shardKeys.find(buffer, start, end);
-    return this.cache.find(buffer, shardKeys.start, shardKeys.end);
+    const bucket = this.cache.find(buffer, shardKeys.start, shardKeys.end);
+    if (bucket !== undefined) this.counts.cacheHits++;
+    return bucket;
   }
 
   locate(keys: readonly Buffer[], intent: Intent, done: (result: Homes | Error) => void): void {
@@ -100,6 +104,10 @@ export class LocatorRouter implements Router {
 
   private forget(names: Iterable<string> | undefined): void {
     if (names === undefined) this.cache.clear();
-    else for (const name of names) this.cache.set(name, undefined);
+    else this.counts.moveBatches++;
+    for (const name of names ?? []) {
+      this.cache.set(name, undefined);
+      this.counts.moveShardKeys++;
+    }
   }
 }

@@ -1,4 +1,6 @@
 import { quote } from '../common/quote.js';
+import { observe } from '../observe/histogram.js';
+import type { RoutingCounts } from '../observe/routing-counts.js';
 import { bytesOf } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -57,6 +59,7 @@ export class Lookups {
   constructor(
     private readonly parts: LocatorParts & { readonly holds: Holds; readonly waitMs: number },
     private readonly cache: LocationCache<Bucket>,
+    private readonly counts: RoutingCounts,
   ) {}
 
   /** `names` are shard keys with one character for each byte. */
@@ -88,7 +91,9 @@ export class Lookups {
       const batch = this.takeBatch();
       if (batch.length === 0) continue;
       const { version } = holds;
+      const askedAt = performance.now();
       const results = await this.resolve(batch).catch((error: Error) => batch.map(() => error));
+      observe(this.counts.locatorTrips, (performance.now() - askedAt) / 1000);
 
       // An answer may be from before a move that has begun since.
       const stale: Lookup[] = [];
@@ -133,6 +138,7 @@ export class Lookups {
       for (const name of names) latest.set(name, lookup);
       batch.push(lookup);
       size += names.length;
+      this.counts.cacheMisses += names.length;
     }
     this.queue = this.queue.slice(taken);
     return batch;

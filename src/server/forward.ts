@@ -15,8 +15,10 @@ const LARGE_COMMAND = 1024 * 1024;
 export function forwardKey(session: Session, spec: CommandSpec, frame: RequestFrame, slot: Call): void {
   if (frame.size > LARGE_COMMAND) takeSideLane(session);
   const key = spec.onlyKey;
-  const home = session.services.router.find(frame.buffer, frame.argStart(key), frame.argEnd(key));
-  if (home !== undefined && session.order.isEmpty) session.send(home, slot);
+  const home = session.order.isEmpty
+    ? session.services.router.find(frame.buffer, frame.argStart(key), frame.argEnd(key))
+    : undefined;
+  if (home !== undefined) session.send(home, slot);
   else sendInTurn(session, [frame.arg(key)], intentOf(session, spec.places), slot);
 }
 
