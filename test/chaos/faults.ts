@@ -19,6 +19,8 @@ export interface Fault {
   readonly mayLose?: boolean;
   /** Commands in flight may get an error. */
   readonly mayFail?: boolean;
+  /** A move may cut a proxy off, which fails the commands that it has under way. */
+  readonly mayBeFenced?: boolean;
   /** Does the harm, and leaves every process running again. */
   inject(scene: Scene): Promise<unknown>;
 }
@@ -83,7 +85,19 @@ export const FAULTS: Readonly<Record<string, Fault>> = {
     inject: ({ rig, target }) => rig.direct(target, 'CLIENT', 'KILL', 'TYPE', 'normal'),
   },
 
+  'freeze-proxy': {
+    mayBeFenced: true,
+    async inject({ random, proxies }) {
+      const { child } = random.pick(proxies);
+      child.kill('SIGSTOP');
+      await sleep(1500 + random.below(2000));
+      child.kill('SIGCONT');
+      await sleep(500);
+    },
+  },
+
   'failover-past-frozen-proxy': {
+    mayBeFenced: true,
     async inject({ rig, target, random, proxies }) {
       const { child } = random.pick(proxies);
       child.kill('SIGSTOP');

@@ -9,17 +9,23 @@ const SHOWN_VIOLATIONS = 20;
 const {
   seed = String(randomInt(1e6)),
   faults,
+  moves,
   rounds = faults.length,
 } = commandLine('chaos')
   .options({
     seed: { type: 'string', describe: 'Decides the faults and the commands, though not their timing' },
     rounds: count('rounds', 'Faults to inject, one after another. Without it, each kind once'),
     faults: someOf(Object.keys(FAULTS), 'The kinds of fault'),
+    moves: {
+      type: 'boolean',
+      default: true,
+      describe: 'Move the keys in use from bucket to bucket meanwhile',
+    },
   })
   .parseSync();
 
 console.log(`Seed ${seed}`);
-const history = await runChaos({ seed, rounds, faults, report: console.log });
+const history = await runChaos({ seed, rounds, faults, moves, report: console.log });
 const { violations, lostInCrashes, cutOff } = check(history);
 
 console.log(`\n${history.operations.length} operations on ${history.outcomes.size} keys`);

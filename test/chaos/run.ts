@@ -1,11 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fieldsOf } from '../../src/topology/control-client.js';
 import { PATIENT } from '../failover/scene.js';
+import { batchIsOver } from '../moves/scene.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
 import { FAULTS } from './faults.js';
 import type { History, Incident, Outcome } from './history.js';
 import { Random } from './random.js';
+import { Shuffler } from './shuffler.js';
 import { SCRIPT, Worker } from './workload.js';
 
 const PROXIES = 3;
@@ -18,6 +20,8 @@ export interface Plan {
   readonly rounds: number;
   /** Names in FAULTS. Each is used once before any is used again. */
   readonly faults: readonly string[];
+  /** Keys are moved between the buckets all the while. */
+  readonly moves: boolean;
   readonly report: (line: string) => void;
 }
 
@@ -41,7 +45,7 @@ function rolesKnown(rig: Rig, name: string) {
   });
 }
 
-async function injectFaults(scene, { seed, rounds, faults, report }: Plan): Promise<Incident[]> {
+async function injectFaults(scene, { seed, rounds, faults, moves, report }: Plan): Promise<Incident[]> {
   const { rig } = scene;
   const random = new Random(`${seed} faults`);
   const names = [...rig.buckets, 'locator'];
@@ -49,7 +53,8 @@ async function injectFaults(scene, { seed, rounds, faults, report }: Plan): Prom
   for (let round = 1, deck = []; round <= rounds; round++) {
     if (deck.length === 0) deck = random.shuffled(faults);
     const [fault, target] = [deck.pop(), random.pick(names)];
-    const { inject, mayLose = false, mayFail = false } = FAULTS[fault];
+    const { inject, mayLose = false, mayFail: alwaysMayFail = false, mayBeFenced = false } = FAULTS[fault];
+    const mayFail = alwaysMayFail || (moves && mayBeFenced);
     await Promise.all([sleep(CALM_MS), rolesKnown(rig, target)]);
 
     const startedAt = performance.now();
@@ -62,7 +67,11 @@ async function injectFaults(scene, { seed, rounds, faults, report }: Plan): Prom
   return incidents;
 }
 
-async function readOutcomes(rig: Rig, keys: string[]): Promise<Map<string, Outcome>> {
+async function readOutcomes(
+  rig: Rig,
+  keys: string[],
+  { formerHomes }: Shuffler,
+): Promise<Map<string, Outcome>> {
   const client = await (await rig.proxyProcess()).connect();
   const lists = await client.pipeline(keys.map((key) => ['LRANGE', key, 0, -1]));
   const locator = await rig.connect((await rig.topology.master('locator')).address);
@@ -76,7 +85,7 @@ async function readOutcomes(rig: Rig, keys: string[]): Promise<Map<string, Outco
       {
         tokens: lists[i],
         holders: rig.buckets.filter((_, bucket) => held[bucket].has(key)),
-        homes: locations[i] === null ? [] : [locations[i]],
+        homes: locations[i] === null ? [] : [...(formerHomes.get(key) ?? []), locations[i]],
       },
     ]),
   );
@@ -89,14 +98,20 @@ export async function runChaos(plan: Plan): Promise<History> {
   try {
     const proxies = await Promise.all(Array.from({ length: PROXIES }, () => rig.proxyProcess(PATIENT)));
     const workers = await startWorkers(proxies, plan.seed);
-    const working = Promise.all(workers.map((worker) => worker.run(stop.signal)));
+    const shuffler = new Shuffler(rig, workers, new Random(`${plan.seed} moves`));
+    const working = Promise.all(
+      [...workers, ...(plan.moves ? [shuffler] : [])].map((it) => it.run(stop.signal)),
+    );
     const incidents = await injectFaults({ rig, proxies, workers }, plan);
     stop.abort();
     await working;
+    await batchIsOver(rig);
+    if (plan.moves) plan.report(`${shuffler.moved} keys were moved meanwhile`);
 
     const outcomes = await readOutcomes(
       rig,
       workers.flatMap(({ keys }) => keys),
+      shuffler,
     );
     return { operations: workers.flatMap(({ operations }) => operations), incidents, outcomes };
   } catch (cause) {
