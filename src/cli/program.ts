@@ -4,6 +4,7 @@ import { VERSION } from '../common/version.js';
 import type { Command, Surroundings } from './commands/command.js';
 import { dev } from './commands/dev.js';
 import { failover } from './commands/failover.js';
+import { importCommand } from './commands/import.js';
 import * as moves from './commands/moves.js';
 import { serve } from './commands/serve.js';
 import { status } from './commands/status.js';
@@ -18,6 +19,7 @@ const SUBCOMMANDS: readonly Command[] = [
   moves.adopt,
   moves.gc,
   failover,
+  importCommand,
 ];
 const BUCKET_COMMANDS: readonly Command[] = [moves.bucketAdd, moves.bucketDrain];
 

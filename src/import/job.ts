@@ -104,6 +104,7 @@ export class Job {
     const total = sum(sizes);
     const startedAt = performance.now();
     let done = 0;
+    report.progress({ what, done, total });
     for (const db of sizes.keys()) {
       for await (const keys of mirror.keys(db, pageSize)) {
         signal.throwIfAborted();

@@ -14,6 +14,7 @@ export interface Lag {
 }
 
 export interface Reporter {
+  /** `total` is 0 when it is not known. */
   progress(progress: { readonly what: string; readonly done: number; readonly total: number }): void;
   lag(lag: Lag): void;
   note(text: string): void;

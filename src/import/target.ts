@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
-import type { RunningProxy } from '../options.js';
+import type { ProxyOptions, RunningProxy } from '../options.js';
 import { startProxy } from '../proxy.js';
 import { type Args, Client } from './client.js';
 import type { ImportOptions } from './options.js';
@@ -14,6 +14,8 @@ const PASSING =
 const RETRY_MS = 200;
 /** How long the target may go on failing, beyond the proxy's own wait for a master. */
 const PATIENCE_MS = 60_000;
+/** A snapshot passes each key once, so a full cache of locations would only cost memory. */
+const CACHE_SIZE = 16_384;
 const CLOSE_MS = 1000;
 
 const isPassing = (reply: unknown): boolean => reply instanceof Error && PASSING.test(reply.message);
@@ -23,6 +25,33 @@ export function refusal(what: string, { message }: Error): OperatorError {
     ? '. The buckets run an older Redis than the redis-server on the PATH'
     : '';
   return new OperatorError(`the target refused ${what}: ${message}${hint}`);
+}
+
+/**
+ * Takes only what decides where a key goes and how it gets there. The rest of the proxies' configuration would do
+ * harm here: a replica may not have a key yet, and a write counts only once a master has it.
+ */
+function proxyAt(path: string, given: ImportOptions['proxy']): ProxyOptions {
+  const { sentinels, sentinelAccess, redisAccess, sharding, limits, log } = given;
+  const { poolSize, failoverWaitMs, failoverBuffer, replicaMaxLagMs } = given;
+  return {
+    listen: { path },
+    trustClients: true,
+    readFrom: 'master',
+    sharding:
+      sharding.mode === 'multi'
+        ? { ...sharding, cacheSize: Math.min(sharding.cacheSize, CACHE_SIZE) }
+        : sharding,
+    sentinels,
+    sentinelAccess,
+    redisAccess,
+    limits,
+    log,
+    poolSize,
+    failoverWaitMs,
+    failoverBuffer,
+    replicaMaxLagMs,
+  };
 }
 
 /** The buckets, reached through a proxy of the import's own, so that keys go where any proxy would put them. */
@@ -39,12 +68,7 @@ export class Target {
   /** `folder` must be private: whoever reaches the socket has the import's credentials. */
   static async open(folder: string, options: ImportOptions): Promise<Target> {
     const path = join(folder, 'proxy.sock');
-    const proxy = await startProxy({
-      ...options.proxy,
-      listen: { path },
-      listenTls: undefined,
-      trustClients: true,
-    });
+    const proxy = await startProxy(proxyAt(path, options.proxy));
     try {
       const client = await Client.connect(path, "the import's own proxy");
       // The proxy waits for its servers for ever, but tells a client the reason once --failover-wait is over.

@@ -125,7 +125,7 @@ test('a stop halfway says that the import is incomplete, and counts what is in',
   const { source, target } = await scene();
   await source.redis.call('DEBUG', 'POPULATE', 5000);
   const options = optionsFor(rig, { rate: 1000 });
-  options.report.progress = ({ what }) => what === 'keys copied' && options.stop.abort();
+  options.report.progress = ({ what, done }) => what === 'keys copied' && done > 0 && options.stop.abort();
   const result = await importDump(await source.save(), options);
   expect(result).toMatchObject({ complete: false, keys: await target.dbsize() });
   expect(result.keys).toBeLessThan(200);

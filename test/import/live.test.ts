@@ -75,30 +75,26 @@ test('after a new snapshot, keys deleted meanwhile are gone and the keys of othe
 });
 
 test('a key whose time runs out while the import lags, but which the source kept, arrives whole', async () => {
-  const { source, target } = await scene();
+  const { source, target } = await scene({ redisConfig: ['repl-backlog-size 1mb'] });
   const big = randomBytes(5000).toString('hex');
   await source.redis.pipeline().rpush('small', 'a').rpush('large', big).exec();
   const run = follow(rig, source.node);
   await run.caughtUp();
-  const deadline = Date.now() + 1500;
-  await source.redis
-    .pipeline()
-    .pexpireat('small', deadline)
-    .pexpireat('large', deadline)
-    .set('doomed', 1, 'PXAT', deadline)
-    .exec();
-  await run.caughtUp();
 
-  // The link stays down until the time has passed in the mirror and the target.
+  // The link stays down until the time has passed. The filler puts the later writes in a round of their own.
   await source.redis.multi().config('SET', 'maxclients', 1).client('KILL', 'TYPE', 'replica').exec();
   await source.redis
     .pipeline()
+    .pexpire('small', 1500)
+    .pexpire('large', 1500)
+    .set('doomed', 1, 'PX', 1500)
+    .set('filler', Buffer.alloc(300_000))
     .rpush('small', 'b')
     .rpush('large', 'b')
     .persist('small')
     .pexpire('large', 900_000)
     .exec();
-  await until(async () => Date.now() > deadline && (await target.exists('small', 'large', 'doomed')) === 0);
+  await until(async () => (await source.redis.exists('doomed')) === 0);
   await until(() => run.lags.at(-1).linked === false);
   await source.redis.config('SET', 'maxclients', 100);
   await run.caughtUp();

@@ -212,7 +212,7 @@ export class SourceLink {
       await wire.snapshot((piece, total) => {
         onDisk(() => appendFileSync(descriptor, piece));
         done += piece.length;
-        this.report.progress({ what: 'bytes received', done, total: total || done });
+        this.report.progress({ what: 'bytes received', done, total });
       });
     } finally {
       closeSync(descriptor);

@@ -1,0 +1,223 @@
+import type { ServerAccess } from '../../common/access.js';
+import { OperatorError } from '../../common/errors.js';
+import type { Existing, ImportOptions, ImportResult, Lag, Reporter } from '../../import/options.js';
+import { connectionOptions } from '../connection-options.js';
+import { formatCount, ProgressDisplay } from '../progress.js';
+import { clusterMode, localOptions, multiMode, singleMode } from '../proxy-options.js';
+import type { Environment } from '../settings/environment.js';
+import { type FlagOptions, type Flags, flagText } from '../settings/flags.js';
+import { CONNECTION_SETTINGS, SCHEMA } from '../settings/schema.js';
+import { type Entry, parseValue, Settings } from '../settings/settings.js';
+import { secret, serverAddress, yesOrNo } from '../settings/value-types.js';
+import { formatBytes } from '../table.js';
+import { readTextFile } from '../text-file.js';
+import { type AdminContext, adminCommand, JOB_FLAGS, modeOf, type Outcome } from './admin.js';
+import type { Command } from './command.js';
+
+const SOURCES = ['rdb', 'redis-conf', 'replicaof'] as const;
+const TERMINAL_STATUS_MS = 100;
+const FILE_STATUS_MS = 2000;
+
+/** Each redis-* setting has a source-* twin, which is a flag and a variable of this command alone. */
+const TWINS = CONNECTION_SETTINGS.filter((name) => name.startsWith('redis-')).map((name) => {
+  const flag = name.replace('redis', 'source');
+  return {
+    name,
+    flag,
+    variable: `KEYFERRY_${flag.toUpperCase().replaceAll('-', '_')}`,
+    type: SCHEMA[name].type,
+  };
+});
+
+const FLAGS: FlagOptions = {
+  rdb: { nargs: 1, describe: 'FILE  Import this dump.' },
+  'redis-conf': { nargs: 1, describe: 'FILE  Import the dump that this redis.conf names.' },
+  replicaof: { nargs: 1, describe: 'HOST:PORT  Copy a live server, and follow its writes until stopped.' },
+  replace: { type: 'boolean', nargs: 0, describe: 'Overwrite keys that the target has already.' },
+  'skip-existing': {
+    type: 'boolean',
+    nargs: 0,
+    describe: 'Leave keys that the target has already as they are.',
+  },
+  ...JOB_FLAGS,
+  ...Object.fromEntries(
+    TWINS.map(({ name, flag, type }) => [
+      flag,
+      {
+        ...(type === yesOrNo ? { type: 'string' as const } : { nargs: 1 }),
+        group: 'Access to the source of --replicaof:',
+        describe: `${type === yesOrNo ? '[yes|no]' : type.placeholder}  Like --${name}.`,
+        defaultDescription: SCHEMA[name].fallback,
+      },
+    ]),
+  ),
+};
+
+function sourceAccess(flags: Flags, environment: Environment): ServerAccess {
+  const fromVariables = TWINS.flatMap(({ name, variable, type }): Entry[] => {
+    const text = environment[variable];
+    return text
+      ? [{ name, text: type === secret ? text.replace(/[\r\n]+$/, '') : text.trim(), origin: variable }]
+      : [];
+  });
+  const fromFlags = TWINS.flatMap(({ name, flag, type }): Entry[] => {
+    const text = flagText(flags, flag);
+    return text === undefined
+      ? []
+      : [{ name, text: type === yesOrNo ? text || 'yes' : text, origin: `--${flag}` }];
+  });
+  try {
+    return connectionOptions(new Settings([fromVariables, fromFlags])).redisAccess;
+  } catch (error) {
+    if (!(error instanceof OperatorError)) throw error;
+    throw new OperatorError(error.message.replace(/(?<= )redis-(?=password|tls)/g, 'source-'));
+  }
+}
+
+function existingOf(flags: Flags): Existing {
+  if (flags.replace && flags['skip-existing'])
+    throw new OperatorError('give either --replace or --skip-existing, not both');
+  if (flags.replace) return 'replace';
+  return flags['skip-existing'] ? 'skip' : 'stop';
+}
+
+const counted = (count: number, one: string, many = `${one}s`): string =>
+  `${formatCount(count)} ${count === 1 ? one : many}`;
+
+/** Standard error: a bar for each phase, then the lag, with other text in between. */
+class Screen implements Reporter {
+  private bar: { readonly what: string; readonly display: ProgressDisplay } | undefined;
+  private statusIsOpen = false;
+  private statusText = '';
+  private statusAt = Number.NEGATIVE_INFINITY;
+
+  constructor(private readonly stderr: (text: string) => void) {}
+
+  progress(progress: Parameters<Reporter['progress']>[0]): void {
+    const { what, done, total } = progress;
+    if (total === 0) {
+      if (done > 0) this.status(`${formatCount(done)} ${what}`);
+    } else if (this.bar?.what === what) {
+      this.bar.display.show(progress);
+    } else {
+      // The first report of a phase only starts the clock for its rate.
+      this.clear();
+      this.bar = { what, display: new ProgressDisplay(this.stderr) };
+    }
+  }
+
+  lag({ bytes, ms, linked, commands }: Lag): void {
+    const lag = linked ? `${formatBytes(bytes)}, ${(ms / 1000).toFixed(1)} s` : 'unknown, the link is down';
+    this.status(`Lag: ${lag}. ${counted(commands, 'write')} applied.`);
+  }
+
+  note(text: string): void {
+    this.clear();
+    this.stderr(`${text}\n`);
+  }
+
+  clear(): void {
+    this.bar?.display.clear();
+    this.bar = undefined;
+    if (this.statusIsOpen) this.stderr('\r\x1b[K');
+    this.statusIsOpen = false;
+    this.statusText = '';
+    this.statusAt = Number.NEGATIVE_INFINITY;
+  }
+
+  /** One line that is rewritten on a terminal, and otherwise printed now and then if it has changed. */
+  private status(text: string): void {
+    const { isTTY } = process.stderr;
+    const now = performance.now();
+    if (text === this.statusText || now - this.statusAt < (isTTY ? TERMINAL_STATUS_MS : FILE_STATUS_MS))
+      return;
+    this.stderr(isTTY ? `\r\x1b[K${text}` : `${text}\n`);
+    this.statusIsOpen = isTTY;
+    this.statusText = text;
+    this.statusAt = now;
+  }
+}
+
+function optionsOf({ flags, settings, admin, job }: AdminContext, report: Reporter): ImportOptions {
+  const sharding = { single: singleMode, multi: multiMode, cluster: clusterMode }[modeOf(settings)](settings);
+  const proxy = { ...localOptions(settings, admin.log), ...admin, sharding };
+  const { dryRun, rate, signal = new AbortController().signal } = job();
+  return { proxy, existing: existingOf(flags), dryRun, rate, signal, report };
+}
+
+async function runImport(
+  context: AdminContext,
+  environment: Environment,
+  report: Reporter,
+): Promise<ImportResult> {
+  const { flags } = context;
+  const [source, another] = SOURCES.filter((name) => flagText(flags, name) !== undefined);
+  if (source === undefined || another !== undefined)
+    throw new OperatorError('give one of --rdb FILE, --redis-conf FILE and --replicaof HOST:PORT');
+  const text = flagText(flags, source) ?? '';
+  if (text === '') throw new OperatorError(`--${source}: needs a value`);
+
+  if (source === 'replicaof') {
+    // An address written as a URL may carry a password.
+    const address = parseValue(serverAddress, text, { origin: '--replicaof', hidden: text.includes('@') });
+    const access = sourceAccess(flags, environment);
+    const { importLive } = await import('../../import/live/follow.js');
+    return importLive({ address, access }, optionsOf(context, report));
+  }
+
+  const idle = TWINS.find(({ flag }) => flagText(flags, flag) !== undefined);
+  if (idle !== undefined) throw new OperatorError(`--${idle.flag} is for --replicaof`);
+  let path = text;
+  if (source === 'redis-conf') {
+    const dump = (await import('../../import/redis-conf.js')).findDump(text, readTextFile);
+    path = dump.path;
+    report.note(`The dump is ${path}.`);
+    if (dump.appendOnly)
+      report.note(
+        'That server has appendonly on, so its dump may be old. Run BGSAVE first, or use --replicaof.',
+      );
+  }
+  return (await import('../../import/from-dump.js')).importDump(path, optionsOf(context, report));
+}
+
+function outcomeOf(result: ImportResult, dryRun: boolean): Outcome {
+  const { keys, libraries, commands, skipped, expired, complete } = result;
+  const functions =
+    libraries > 0 ? ` and ${counted(libraries, 'function library', 'function libraries')}` : '';
+  const sentences = [
+    `${dryRun ? 'It would import' : 'Imported'} ${counted(keys, 'key')}${functions}.`,
+    commands > 0 && `Followed ${counted(commands, 'write')}.`,
+    skipped > 0 && `Skipped ${counted(skipped, 'existing key')}.`,
+    expired > 0 && `Left out ${counted(expired, 'expired key')}.`,
+  ];
+  const failure = 'stopped before the snapshot was in, so the target has only a part of it';
+  return { result, text: sentences.filter(Boolean).join(' '), failure: complete ? undefined : failure };
+}
+
+/** The source's variables are no settings, so they come by this way, and the settings never see them. */
+function commandWith(environment: Environment, screen: Screen): Command {
+  return adminCommand({
+    usage: 'import',
+    summary: 'Bring the keys of a single Redis in, from a dump or a live server',
+    options: FLAGS,
+    async run(context) {
+      const result = await runImport(context, environment, screen).finally(() => screen.clear());
+      return outcomeOf(result, context.flags['dry-run'] === true);
+    },
+  });
+}
+
+export const importCommand: Command = {
+  ...commandWith({}, new Screen(() => {})),
+  run(flags, { environment, stdout, stderr }) {
+    const screen = new Screen(stderr);
+    const shared = Object.entries(environment).filter(
+      ([name]) => !TWINS.some(({ variable }) => variable === name),
+    );
+    return commandWith(environment, screen).run(flags, {
+      environment: Object.fromEntries(shared),
+      stdout,
+      stderr: (text) => screen.note(text.trimEnd()),
+    });
+  },
+};
