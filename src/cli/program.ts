@@ -1,6 +1,7 @@
 import type { CommandModule } from 'yargs';
 import { OperatorError } from '../common/errors.js';
 import { VERSION } from '../common/version.js';
+import { check } from './commands/check.js';
 import type { Command, Surroundings } from './commands/command.js';
 import { dev } from './commands/dev.js';
 import { failover } from './commands/failover.js';
@@ -12,6 +13,7 @@ import { attachValues, createParser, rejectStrayWords, rejectUnknownFlags } from
 
 const SUBCOMMANDS: readonly Command[] = [
   dev,
+  check,
   status,
   moves.locate,
   moves.move,

@@ -5,7 +5,7 @@ import type { Site } from '../site.js';
 import type { Progress } from './job.js';
 
 /** A proxy says that it is alive several times a second. */
-const ALIVE_MS = 3000;
+export const ALIVE_MS = 3000;
 /** Events of the log that are searched for recent moves. */
 const RECENT_EVENTS = 60;
 

@@ -1,0 +1,82 @@
+/** Finds out which of the commands that the proxy needs its Redis user may not run. */
+import { type ControlClient, isReplyError } from '../topology/control-client.js';
+import { unlessRefused } from './inquiry.js';
+
+export type Duty = 'bucket' | 'sharded bucket' | 'cluster node' | 'locator';
+
+/** Each command has arguments that pass Redis's count, since that comes before the ACL. */
+const commands = (list: string): string[] => list.trim().split(/\s*[,\n]\s*/);
+
+/** These only read, so they can be tried for real on a server that has no way to ask. */
+const HARMLESS = commands('ping, role, info server, command info get');
+const SCRIPTS = commands('script|load s, function|list, function|dump, function|restore p');
+const MOVES = commands(`
+  eval s 0, evalsha s 0, select 0, scan 0, exists k, memory|usage k, dump k, restore k 0 v, unlink k
+  pexpiretime k, pttl k, time, wait 0 0, spublish c m, subscribe c
+  client|setname n, client|list, client|kill a, client|unblock 1, client|tracking on`);
+const LOCATIONS = commands(`
+  eval s 0, evalsha s 0, wait 0 0, time, scan 0, exists k, del k, pexpire k 1, dbsize, spublish c m, client|setname n
+  get k, mget k, set k v, incr k, hset k f v, hgetall k, hdel k f, sadd k m, smembers k, srandmember k
+  lrange k 0 1, rpush k v, blpop k 0, xadd k * f v, xrevrange k + -, xread streams k 0`);
+
+const NEEDED: Readonly<Record<Duty, readonly string[]>> = {
+  bucket: [...HARMLESS, ...SCRIPTS],
+  'sharded bucket': [...HARMLESS, ...SCRIPTS, ...MOVES],
+  'cluster node': [...HARMLESS, ...SCRIPTS, 'cluster|nodes'],
+  locator: [...HARMLESS, ...LOCATIONS],
+};
+
+/** Answers 1 for each command in ARGV that the user may run. An error, for an unknown command, counts as 1. */
+const MAY_RUN = `
+local check, answers = assert(redis.acl_check_cmd), {}
+for i, line in ipairs(ARGV) do
+  local words = {}
+  for word in string.gmatch(line, '[^ |]+') do words[#words + 1] = word end
+  local known, allowed = pcall(check, unpack(words))
+  answers[i] = (allowed or not known) and 1 or 0
+end
+return answers`;
+
+export interface Rights {
+  /** As in ACL SETUSER: `+client|kill`. */
+  readonly missing: readonly string[];
+  /** False when only the commands that read could be tried. */
+  readonly complete: boolean;
+}
+
+const wordsOf = (line: string): [string, ...string[]] => line.split(/[ |]/) as [string, ...string[]];
+const ruleOf = (line: string): string => `+${line.split(' ')[0]}`;
+
+async function isDenied(client: ControlClient, line: string): Promise<boolean> {
+  try {
+    await client.call(...wordsOf(line));
+    return false;
+  } catch (error) {
+    if (!isReplyError(error)) throw error;
+    return (error as Error).message.startsWith('NOPERM');
+  }
+}
+
+async function byDryRun(
+  client: ControlClient,
+  user: string,
+  lines: readonly string[],
+): Promise<boolean[] | undefined> {
+  const dryRun = (line: string) =>
+    unlessRefused(client.call<string>('ACL', 'DRYRUN', user, ...wordsOf(line)));
+  if ((await dryRun('ping')) === undefined) return undefined;
+  return (await Promise.all(lines.map(dryRun))).map((reply) => reply !== undefined && reply !== 'OK');
+}
+
+async function byScript(client: ControlClient, lines: readonly string[]): Promise<boolean[] | undefined> {
+  return (await unlessRefused(client.call<number[]>('EVAL', MAY_RUN, 0, ...lines)))?.map((may) => may === 0);
+}
+
+/** ACL DRYRUN is for administrators, so a user with few rights asks through a script. Both need Redis 7. */
+export async function readRights(client: ControlClient, user: string, duty: Duty): Promise<Rights> {
+  const needed = NEEDED[duty];
+  const told = (await byDryRun(client, user, needed)) ?? (await byScript(client, needed));
+  const asked = told ? needed : needed.filter((line) => HARMLESS.includes(line) || line === 'eval s 0');
+  const denied = told ?? (await Promise.all(asked.map((line) => isDenied(client, line))));
+  return { missing: asked.filter((_, i) => denied[i]).map(ruleOf), complete: told !== undefined };
+}

@@ -1,0 +1,79 @@
+import type { Report } from '../../check/check.js';
+import type { Finding, Severity } from '../../check/finding.js';
+import { OperatorError } from '../../common/errors.js';
+import { clusterMode, localOptions, multiMode, singleMode } from '../proxy-options.js';
+import { flagText, settingOptions } from '../settings/flags.js';
+import { SETTING_NAMES } from '../settings/schema.js';
+import { parseValue, type Settings } from '../settings/settings.js';
+import { duration } from '../settings/value-types.js';
+import { adminCommand, modeOf } from './admin.js';
+import type { Command } from './command.js';
+
+const DEFAULT_TIMEOUT = '2s';
+/** The rank of the config file among the sources. */
+const FROM_FILE = 0;
+
+const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
+/** Names and messages come from the servers, and must not steer the terminal. */
+const printable = (text: string): string => text.replace(/\p{Cc}/gu, ' ');
+
+function describe({ severity, code, subject, problem, mend }: Finding): string {
+  return `${severity} [${code}] ${printable(`${subject}: ${problem}`)}\n  ${printable(mend)}\n`;
+}
+
+/** The operator's commands guess the mode, but a proxy that reads the same file does not. */
+function unnamedMode(settings: Settings): Finding[] {
+  const mode = modeOf(settings);
+  const hasFile = SETTING_NAMES.some((name) => settings.rank(name) === FROM_FILE);
+  if (!hasFile || mode === settings.get('mode')) return [];
+  const problem = 'is not set, so the proxy would take it as single, and not start without single-bucket';
+  return [
+    {
+      severity: 'error',
+      code: 'no-mode',
+      subject: 'mode',
+      problem,
+      mend: `Add "mode: ${mode}", or single-bucket.`,
+    },
+  ];
+}
+
+export const check: Command = adminCommand({
+  usage: 'check',
+  summary: 'Test the settings and the servers, and say how to mend what is wrong',
+  options: {
+    strict: { type: 'boolean', nargs: 0, describe: 'Fail on warnings too.' },
+    timeout: {
+      nargs: 1,
+      describe: 'DURATION  How long one server may take to answer.',
+      defaultDescription: DEFAULT_TIMEOUT,
+    },
+    ...settingOptions(SETTING_NAMES),
+  },
+
+  async run({ flags, settings, admin }) {
+    const timeoutMs = parseValue(duration, flagText(flags, 'timeout') ?? DEFAULT_TIMEOUT, {
+      origin: '--timeout',
+    });
+    if (timeoutMs === 0) throw new OperatorError('--timeout: must be more than 0');
+    const sharding = { single: singleMode, multi: multiMode, cluster: clusterMode }[modeOf(settings)](
+      settings,
+    );
+    const options = { ...localOptions(settings, admin.log), ...admin, sharding, timeoutMs };
+    const { answered, findings: found }: Report = await (await import('../../check/check.js')).runCheck(
+      options,
+    );
+
+    const findings = [...unnamedMode(settings), ...found];
+    const count = (severity: Severity): number => findings.filter((one) => one.severity === severity).length;
+    const [errors, warnings] = [count('error'), count('warning')];
+    const tally = `${counted(errors, 'error')} and ${counted(warnings, 'warning')}`;
+    const sentinels = sharding.mode === 'cluster' ? '' : `${counted(answered.sentinels, 'Sentinel')} and `;
+    const summary = `${sentinels}${counted(answered.servers, 'Redis server')} answered: ${tally}.`;
+    return {
+      result: { mode: sharding.mode, answered, errors, warnings, findings },
+      text: [...findings.map(describe), summary].join('\n'),
+      failure: errors > 0 || (flags.strict && warnings > 0) ? `the check found ${tally}` : undefined,
+    };
+  },
+});

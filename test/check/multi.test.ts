@@ -1,0 +1,197 @@
+import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
+import { run, tempFile } from '../cli/helpers.js';
+import { until } from '../support/poll.js';
+import { Rig } from '../support/rig.js';
+import { check, configure, grantLeastRights, SOUND } from './scene.js';
+
+const own = (name) => `keyferry:v1:members:${name}`;
+
+let rig: Rig;
+let locator: ReturnType<Rig['topology']['nodes']>[0];
+let master: typeof locator;
+let replica: typeof locator;
+const checkRig = (...flags) =>
+  check([...rig.flags, '--failover-wait', '1m', '--replica-max-lag', '10s', ...flags]);
+
+beforeAll(async () => {
+  rig = await Rig.start('multi', { ...SOUND, buckets: ['bucket-1', 'bucket-2'], downAfterMs: 30_000 });
+  [locator] = rig.topology.nodes('locator');
+  [master, replica] = rig.topology.nodes('bucket-1');
+});
+beforeEach(async () => {
+  await rig.clear();
+  for (const name of ['locator', ...rig.buckets]) await rig.direct(name, 'FLUSHALL');
+});
+afterAll(() => rig.stop());
+
+test('sound servers with a proxy and keys give no finding, even with --strict', async () => {
+  const client = await (await rig.proxy()).connect();
+  await client.call('MSET', 'a', 1, 'b{x}', 2, Buffer.from([0xff, 0]), 3);
+  expect(await checkRig('--strict')).toMatchObject({
+    ok: true,
+    status: 0,
+    findings: [],
+    answered: { sentinels: 3, servers: 6 },
+  });
+});
+
+test('it writes nothing, not even the buckets that a proxy would add', async () => {
+  const changes = () =>
+    Promise.all(
+      [locator, master].map(async (node) => (await node.info('persistence')).rdb_changes_since_last_save),
+    );
+  const before = await changes();
+  expect((await checkRig()).status).toBe(0);
+  expect(await changes()).toEqual(before);
+  expect(await locator.call('DBSIZE')).toBe(0);
+});
+
+test('the text names each problem and its mending, and an error fails the command', async () => {
+  await configure(locator, { maxmemory: '1gb', 'maxmemory-policy': 'allkeys-lru' });
+  const { status, stdout, stderr } = await run(['check', ...rig.flags, '--timeout', '10s']);
+  expect(stdout).toMatch(
+    /^error \[locator-evicts\] locator master .*allkeys-lru.*\n {2}Run CONFIG SET maxmemory-policy noeviction/,
+  );
+  expect(stdout).toMatch(/3 Sentinels and 6 Redis servers answered: 1 error and \d warnings/);
+  expect([status, stderr]).toEqual([1, expect.stringContaining('the check found 1 error')]);
+});
+
+test.each([
+  ['locator', { appendonly: 'no' }, 'error locator-not-persistent'],
+  ['locator', { appendonly: 'no', save: '3600 1000000' }, 'warning locator-no-aof'],
+  ['locator', { 'maxmemory-policy': 'allkeys-lfu' }, 'warning locator-evicts'],
+  ['locator', { maxmemory: '1' }, 'error memory-full'],
+  ['master', { appendonly: 'no' }, 'warning not-persistent'],
+  ['master', { 'min-replicas-to-write': 2 }, 'error writes-refused'],
+  ['master', { 'min-replicas-to-write': 1 }, 'warning too-few-replicas'],
+  ['replica', { 'proto-max-bulk-len': '1mb' }, 'warning bulk-limit'],
+  ['replica', { 'replica-priority': 0 }, 'error no-replica, warning replica-barred'],
+])('a %s with %j gives %s', async (which, settings, kinds) => {
+  await configure({ locator, master, replica }[which], settings);
+  const report = await checkRig();
+  expect(report.kinds.join(', ')).toBe(kinds);
+  expect(report.status).toBe(kinds.startsWith('error') ? 1 : 0);
+});
+
+test('a replica that does not apply its stream lags', async () => {
+  await replica.call('CLIENT', 'PAUSE', 60_000, 'WRITE');
+  onTestFinished(() => replica.call('CLIENT', 'UNPAUSE'));
+  await master.call('EVAL', 'redis.call("SET", "k", 1) redis.call("DEL", "k")', 0);
+  const report = await checkRig('--replica-max-lag', '200ms');
+  expect(
+    report.findings.filter(({ code }) => code === 'replica-lags').map(({ subject }) => subject),
+  ).toContain(`bucket-1 replica 127.0.0.1:${replica.address.port}`);
+});
+
+test('--strict fails on a warning: Sentinel is slower than failover-wait', async () => {
+  expect(await checkRig('--failover-wait', '10s', '--strict')).toMatchObject({
+    status: 1,
+    kinds: ['warning slow-detection'],
+  });
+});
+
+test('members that Sentinel does not know, the locator as a member, and a bucket that left undrained', async () => {
+  await locator.call('SADD', 'members', 'typo\x1b[2J', 'locator');
+  await locator.call('RPUSH', own('roster'), 'lost', 'emptied');
+  await locator.call('HSET', own('closed'), 'emptied', 'drained');
+  const report = await checkRig();
+  expect(report.findings.map(({ code, subject }) => [code, subject])).toEqual([
+    ['locator-is-member', 'locator'],
+    ['unknown-member', 'typo\x1b[2J'],
+    ['bucket-gone', 'lost'],
+  ]);
+  expect((await run(['check', ...rig.flags])).stdout).not.toContain('\x1b');
+});
+
+test('no open bucket, a wrong locator name, and a set that is no set', async () => {
+  expect((await check(rig.sentinelFlags)).kinds).toContain('error no-open-bucket');
+  expect((await checkRig('--locator-master-name', 'locater')).of('unknown-master').problem).toContain(
+    "'locator'",
+  );
+  await locator.call('SET', 'members', 'x');
+  expect((await checkRig()).of('locator-unreadable').problem).toContain('WRONGTYPE');
+});
+
+test('proxies that disagree on the shard-key rule are named, and the last rule counts once they are gone', async () => {
+  await rig.proxy();
+  const odd = await rig.proxy(['--shard-key-rule', 'suffix']);
+  await until(async () => (await locator.call('HLEN', own('proxies'))) === 2);
+  const finding = await until(async () => (await checkRig()).of('shard-key-rule'));
+  expect(finding.problem).toMatch(new RegExp(`:${odd.address.port} on \\S+ has "suffix {}"`));
+  await rig.clear();
+  await locator.call('DEL', own('proxies'));
+  expect((await checkRig()).of('shard-key-rule').problem).toContain(
+    'the last proxy that ran had "suffix {}"',
+  );
+});
+
+test('a batch with no mover, and a drain that was left off', async () => {
+  await locator.call(
+    'HSET',
+    own('batch'),
+    'deadline',
+    Date.now() + 600_000,
+    'from',
+    'bucket-1',
+    'to',
+    'bucket-2',
+  );
+  expect((await checkRig()).kinds).toEqual([]);
+  await locator.call('HSET', own('batch'), 'deadline', 0);
+  await locator.call('HSET', own('closed'), 'bucket-1', 'draining');
+  expect((await checkRig()).kinds).toEqual(['error stuck-move', 'warning drain-unfinished']);
+});
+
+test('keys that no location leads to are found, until they are adopted', async () => {
+  await master.call('MSET', 'found', 1, 'unplaced', 2);
+  await rig.place('found', 'bucket-1');
+  expect((await checkRig()).of('keys-without-location').problem).toContain(
+    "1 of 2 sampled keys, such as 'unplaced'",
+  );
+  expect((await run(['adopt', ...rig.flags.slice(2)])).status).toBe(0);
+  expect((await checkRig()).kinds).toEqual([]);
+});
+
+test('the documented rights are enough, and one that is missing on a replica or a Sentinel is named', async () => {
+  const user = await grantLeastRights(rig);
+  expect((await checkRig(...user)).kinds).toEqual(['note config-unchecked']);
+  await replica.call('ACL', 'SETUSER', 'keyferry', '-restore', '-client|kill');
+  await rig.topology.sentinels[1].call('ACL', 'SETUSER', 'keyferry', '-psubscribe');
+  await master.call('ACL', 'SETUSER', 'keyferry', '+acl|dryrun', '-eval', '-dump');
+  const { findings } = await checkRig(...user);
+  expect(findings.filter(({ code }) => code === 'missing-rights').map(({ problem }) => problem)).toEqual([
+    "the proxy's user lacks +eval +dump",
+    "the proxy's user lacks +restore +client|kill",
+    expect.stringMatching(/NOPERM.*psubscribe/),
+  ]);
+});
+
+test.each(['redis', 'sentinel'])(
+  'wrong %s credentials are an error that does not show them',
+  async (kind) => {
+    const report = await checkRig(`--${kind}-username`, 'nobody', `--${kind}-password`, 's3cret');
+    expect(report.of('credentials')).toMatchObject({
+      severity: 'error',
+      mend: expect.stringContaining(`${kind}-password`),
+    });
+    expect(report.stdout).not.toContain('s3cret');
+  },
+);
+
+test('a listener that others can reach needs a password, and cannot trust its clients', async () => {
+  expect((await checkRig('--listen-addr', 'localhost:1')).kinds).toEqual([]);
+  expect((await checkRig('--listen-addr', ':1', '--trust-clients')).kinds).toEqual([
+    'error trust-clients',
+    'warning open-listener',
+  ]);
+});
+
+test('a config file that a proxy would not start from fails', async () => {
+  const noMode = await check(['--config', tempFile('bucket-name: bucket-1'), ...rig.sentinelFlags]);
+  expect(noMode.of('no-mode').mend).toContain('mode: multi');
+  expect(await check(['--config', tempFile('cache-size: lots')])).toMatchObject({
+    status: 1,
+    ok: false,
+    error: expect.stringContaining(':1: cache-size'),
+  });
+});
