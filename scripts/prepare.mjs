@@ -1,0 +1,16 @@
+// npm runs this before it packs, when it installs from a git URL, and after an install in a checkout.
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { ensureBuild, ensureDependencies } from './setup/project.mjs';
+import { ROOT, say } from './setup/shell.mjs';
+
+const hasCompiler = existsSync(join(ROOT, 'node_modules/typescript'));
+const { npm_command: command, npm_config_local_prefix: project = '' } = process.env;
+const isOwnInstall = ['ci', 'install'].includes(command) && join(project, '/') === ROOT;
+
+if (!hasCompiler && isOwnInstall) {
+  say('not building, since the development dependencies were left out');
+} else {
+  if (!hasCompiler) ensureDependencies();
+  ensureBuild();
+}

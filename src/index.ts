@@ -1,0 +1,88 @@
+/** Runs a proxy inside another program. The types here need neither Node's nor those of any dependency. */
+import { createLogger } from './cli/logger.js';
+import { proxyOptions } from './cli/proxy-options.js';
+import { reload } from './cli/reload.js';
+import { type KeyferrySettings, settingsOf } from './cli/settings/from-code.js';
+import type { ListenAddress } from './common/address.js';
+import { startProxy } from './proxy.js';
+
+export { OperatorError } from './common/errors.js';
+export type { KeyferrySettings, ListenAddress };
+
+export interface StartOptions {
+  /** Takes the log, one JSON line at a time. Standard output when missing. */
+  readonly logTo?: { write(line: string): unknown } | undefined;
+  /** Gives up the wait for the servers. It has no effect once the proxy is ready. */
+  readonly signal?: ({ readonly aborted: boolean; readonly reason?: unknown } & AbortEvents) | undefined;
+}
+
+/** What is used of an AbortSignal. */
+interface AbortEvents {
+  addEventListener(type: 'abort', listener: () => void): void;
+  removeEventListener(type: 'abort', listener: () => void): void;
+}
+
+export interface Keyferry {
+  /** `{ host, port }`, with the real port when port 0 was asked for, or `{ path }`. */
+  readonly address: ListenAddress;
+  /**
+   * Does what SIGHUP does, with `changes` laid over the settings so far. Resolves with the changed settings that
+   * need a restart. If it rejects, nothing has changed.
+   */
+  reload(changes?: KeyferrySettings): Promise<string[]>;
+  /** Stops accepting, lets commands in flight finish within `shutdown-timeout`, and closes every connection. */
+  stop(): Promise<void>;
+}
+
+/**
+ * Resolves once the proxy serves commands, and waits for servers that are not up yet. Rejects with an
+ * OperatorError for what the command line would refuse. It reads no environment variable and handles no signal.
+ */
+export async function start(
+  given: KeyferrySettings,
+  { logTo, signal }: StartOptions = {},
+): Promise<Keyferry> {
+  const settings = settingsOf(given);
+  const log = await createLogger(settings.get('log-level'), logTo && false, logTo);
+  const proxy = await startProxy(proxyOptions(settings, log));
+  try {
+    await unlessAborted(proxy.ready, signal);
+  } catch (error) {
+    await proxy.close(0);
+    throw error;
+  }
+
+  let current = { ...given };
+  let lastReload: Promise<unknown> = Promise.resolve();
+  let stopping: Promise<void> | undefined;
+  const reloadWith = async (changes: KeyferrySettings): Promise<string[]> => {
+    const next = { ...current, ...changes };
+    const waiting = await reload(
+      { settings, configPath: next.config, load: () => settingsOf(next), log },
+      proxy,
+    );
+    current = next;
+    return waiting;
+  };
+  return {
+    address: proxy.address,
+    reload(changes = {}) {
+      const run = lastReload.then(() => reloadWith(changes));
+      lastReload = run.catch(() => {});
+      return run;
+    },
+    stop() {
+      stopping ??= proxy.close(settings.get('shutdown-timeout'));
+      return stopping;
+    },
+  };
+}
+
+function unlessAborted(work: Promise<void>, signal: StartOptions['signal']): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(signal?.reason);
+    if (signal?.aborted) abort();
+    signal?.addEventListener('abort', abort);
+    work.then(resolve, reject).finally(() => signal?.removeEventListener('abort', abort));
+  });
+}
