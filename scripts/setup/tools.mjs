@@ -37,4 +37,25 @@ export const pythonRedis = {
   otherwise: 'run /usr/bin/python3 -m pip install --user redis',
 };
 
-export const TEST_TOOLS = [redisServer, redisCli, redisBenchmark, openssl, pythonRedis];
+const supervisord = program('supervisord', {
+  'apt-get': 'supervisor',
+  dnf: 'supervisor',
+  apk: 'supervisor',
+  pacman: 'supervisor',
+  brew: 'supervisor',
+});
+
+/** Only systems that can have systemd check the unit. */
+const systemdAnalyze = ['apt-get', 'dnf', 'pacman'].some(onPath)
+  ? [program('systemd-analyze', { 'apt-get': 'systemd', dnf: 'systemd', pacman: 'systemd' })]
+  : [];
+
+export const TEST_TOOLS = [
+  redisServer,
+  redisCli,
+  redisBenchmark,
+  openssl,
+  pythonRedis,
+  supervisord,
+  ...systemdAnalyze,
+];
