@@ -78,6 +78,7 @@ const CLUSTER_RULES: readonly Rule[] = [
     'cluster cluster|* asking',
     refused('clients see one standalone server; send it to a node of the cluster instead'),
   ],
+  ['replicaof slaveof failover', refused('send CLUSTER FAILOVER to the replica that should take over')],
   ['sentinel', refused('a cluster has no Sentinel; "keyferry status" shows its nodes')],
   // A shard channel belongs to a slot, like a key.
   ['spublish', { route: 'keyed', keys: range(atIndex(1), 0) }],

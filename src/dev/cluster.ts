@@ -147,6 +147,16 @@ export class ClusterTopology {
   async failover(name: string): Promise<RedisNode> {
     const heir = (await this.replicas(name)).find((node) => node.live);
     if (heir === undefined) throw new Error(`${name} has no live replica`);
+    // A master ignores the request of a node that it does not yet know as its replica.
+    const master = await this.master(name);
+    await until(
+      async () =>
+        (await master.call<string[]>('CLUSTER', 'REPLICAS', nodeId(master))).join().includes(nodeId(heir)),
+      {
+        timeout: SETTLE_TIMEOUT_MS,
+        what: `the master of ${name} to know its replica`,
+      },
+    );
     await heir.call('CLUSTER', 'FAILOVER');
     return until(async () => (await this.master(name)) === heir && heir, {
       timeout: SETTLE_TIMEOUT_MS,

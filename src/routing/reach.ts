@@ -1,8 +1,9 @@
 /** For work that takes more than one step at the home of its keys, which may change meanwhile. */
 import { randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { redirectionIn } from '../backend/redirection.js';
-import { ReplyError } from '../resp/encode.js';
+import { type Redirection, redirectionIn } from '../backend/redirection.js';
+import { error, ReplyError } from '../resp/encode.js';
+import { isErrorWith } from '../resp/frames.js';
 import type { Bucket } from '../topology/bucket.js';
 import { areApart, commonHome, locate } from './choose.js';
 import type { Home, Intent, Route, Router } from './router.js';
@@ -70,6 +71,12 @@ export async function withHome<T>(
   }
 }
 
+/** A bucket that has lost its last slot fails what was waiting for it. That can be tried again at the slot's new home. */
+function evictionIn(reply: Buffer, { disowned, failure }: Bucket): Redirection | undefined {
+  if (!disowned || failure === undefined || !isErrorWith(reply, failure)) return undefined;
+  return { reply, kind: 'TRYAGAIN', slot: undefined, host: undefined, port: undefined };
+}
+
 /** Makes attempts until one is not redirected, and gives its reply. `first` is where to start, if not at home. */
 export async function followRedirects(
   { redirects }: Pick<Router, 'redirects'>,
@@ -80,8 +87,13 @@ export async function followRedirects(
   let route = first;
   for (let count = 0, since = 0; ; count++) {
     const triedAt = performance.now();
-    const reply = await attempt(route);
-    const redirection = redirects && redirectionIn(reply);
+    const reply = await attempt(route).catch((problem: unknown) => {
+      if (problem instanceof ReplyError && problem.message === route.bucket.failure)
+        return error(problem.message);
+      throw problem;
+    });
+    const redirection =
+      redirects && (redirectionIn(reply) ?? (home.slot < 0 ? undefined : evictionIn(reply, route.bucket)));
     // One for another slot can only be a script's own reply.
     if (redirects === undefined || redirection === undefined || (redirection.slot ?? home.slot) !== home.slot)
       return reply;

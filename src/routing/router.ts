@@ -35,6 +35,8 @@ export interface Redirects {
   readonly version: number;
   /** How long one command may be sent to and fro. */
   readonly patienceMs: number;
+  /** Keys are moving between the servers, or were a moment ago. */
+  readonly restless: boolean;
   follow(home: Home, redirection: Redirection): Promise<Route>;
 }
 
@@ -75,7 +77,7 @@ export interface Router {
   readonly relaysMessages: boolean;
   /** Undefined when keys in different buckets are an error. */
   readonly gather: Gather | undefined;
-  /** Counts the commands that have moved keys for an operator. Undefined while one is running. */
+  /** Changes when an operator has moved keys. Undefined while that may be happening unseen. */
   readonly reshuffles: number | undefined;
   /** Only for a router with a locator. */
   readonly counts?: RoutingCounts | undefined;

@@ -11,6 +11,8 @@ import { type OnMove, Watchers } from './watchers.js';
 
 /** A command goes on with what is known when reading the cluster takes longer than this. */
 const REFRESH_MS = 500;
+/** A resharding moves one slot after another, so a reading may fall between two. */
+const RESTLESS_MS = 2000;
 
 class Slot implements Home {
   constructor(
@@ -38,7 +40,9 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   buckets: readonly Bucket[] = [];
   reshuffles: number | undefined;
   version = 0;
+  restless = false;
 
+  private stirredAt = Number.NEGATIVE_INFINITY;
   private slots: Slot[] = [];
   private readonly shardKeys = new ShardKeyFinder('cluster', '{}');
   private readonly watchers = new Watchers<number>();
@@ -86,6 +90,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   }
 
   async follow(home: Home, { kind, host = '', port = 0 }: Redirection): Promise<Route> {
+    if (kind !== 'MOVED') this.stir();
     if (kind === 'TRYAGAIN') return { bucket: home.bucket, asking: false };
     if (this.cluster.bucketAt(host, port) === undefined) await this.refresh();
     const bucket = this.cluster.bucketAt(host, port);
@@ -120,12 +125,12 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   close(): void {}
 
   private readMap(): void {
-    const { owners, active, migrating } = this.cluster;
+    const { owners, active, migrating, keysToGive } = this.cluster;
     const buckets = [...new Set([...owners, ...active])].filter((bucket) => bucket !== undefined);
     const [first] = buckets;
     if (first === undefined) return;
     if (this.slots.length === 0)
-      this.slots = Array.from({ length: SLOTS }, (_, slot) => new Slot(slot, first));
+      this.slots = Array.from({ length: SLOTS }, (_, slot) => new Slot(slot, owners[slot] ?? first));
 
     // Any node can say that a slot is not served, or who serves it by now.
     const ownerOf = ({ slot, bucket }: Slot): Bucket => owners[slot] ?? (bucket.disowned ? first : bucket);
@@ -137,7 +142,10 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
       (hash, { bucket }) => (hash * 31 + (places.get(bucket) ?? 0)) % 1_000_003,
       0,
     );
-    this.reshuffles = migrating ? undefined : layout;
+    // The count lets a scan end although a slot has been left half moved.
+    this.reshuffles = Number.isNaN(keysToGive) ? undefined : layout + keysToGive;
+    if (migrating) this.stir();
+    this.restless = performance.now() - this.stirredAt < RESTLESS_MS;
 
     if (buckets.length === this.buckets.length && buckets.every((bucket, i) => bucket === this.buckets[i]))
       return;
@@ -146,10 +154,16 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     for (const listener of [...this.listeners]) listener();
   }
 
+  private stir(): void {
+    this.stirredAt = performance.now();
+    this.restless = true;
+  }
+
   private assign(changes: readonly (readonly [Slot, Bucket])[]): void {
     if (changes.length === 0) return;
     for (const [slot, bucket] of changes) slot.bucket = bucket;
     this.version++;
+    this.stir();
     void this.watchers.tell(changes.map(([{ slot }]) => slot));
   }
 }

@@ -19,6 +19,10 @@ export interface ClusterNode {
   readonly slots: readonly (readonly [number, number])[];
   /** It is giving or taking a slot. Only its own line says so. */
   readonly migrating: boolean;
+  /** The slots that it is giving away, likewise. */
+  readonly leaving: readonly number[];
+  /** How many keys those still have here, or NaN if it will not say. It gets no new ones. */
+  readonly keysToGive: number;
 }
 
 /** `asked` is the node that answered. One that has met no other does not know its own address. */
@@ -41,6 +45,8 @@ export function parseNodes(text: string, asked: Address): ClusterNode[] {
       own,
       slots: ranges.map(([first, last]) => [first as number, last ?? (first as number)] as const),
       migrating: ranges.length < slots.length,
+      leaving: slots.flatMap((slot) => /^\[(\d+)->-/.exec(slot)?.[1] ?? []).map(Number),
+      keysToGive: 0,
     };
   });
 }

@@ -28,6 +28,19 @@ interface Shard {
   active: boolean;
 }
 
+async function reportOf(link: ControlClient, address: Address): Promise<ClusterNode[]> {
+  const nodes = parseNodes(await link.call<string>('CLUSTER', 'NODES'), address);
+  const leaving = nodes.find(({ own }) => own)?.leaving ?? [];
+  const counts = await Promise.all(
+    // A user who may not count must still get the slot map.
+    leaving.map((slot) =>
+      link.call<number>('CLUSTER', 'COUNTKEYSINSLOT', String(slot)).catch(() => Number.NaN),
+    ),
+  );
+  const keysToGive = counts.reduce((sum, count) => sum + count, 0);
+  return nodes.map((node) => (node.own ? { ...node, keysToGive } : node));
+}
+
 /** The shards of a Redis Cluster, as buckets. */
 export class Cluster extends Buckets {
   readonly sentinels = undefined;
@@ -36,6 +49,8 @@ export class Cluster extends Buckets {
   /** For each slot its bucket, if it has one. Replaced by each reading. */
   owners: readonly (Bucket | undefined)[] = [];
   migrating = false;
+  /** Keys that have yet to follow a slot that is being moved. */
+  keysToGive = 0;
   onChange: () => void = () => {};
 
   private readonly shards = new Map<string, Shard>();
@@ -154,9 +169,7 @@ export class Cluster extends Buckets {
       this.links.set(name, link);
       this.slow.add(name);
       try {
-        reports.push(
-          parseNodes(await link.within(REPLY_TIMEOUT_MS, link.call<string>('CLUSTER', 'NODES')), address),
-        );
+        reports.push(await link.within(REPLY_TIMEOUT_MS, reportOf(link, address)));
       } catch (error) {
         problems.push(`${name}: ${messageOf(error)}`);
         throw error;
@@ -198,6 +211,7 @@ export class Cluster extends Buckets {
     }
     this.nodes = nodes;
     this.migrating = all.some(({ migrating }) => migrating);
+    this.keysToGive = all.reduce((sum, { keysToGive }) => sum + keysToGive, 0);
     this.update();
 
     const buckets = new Map([...shardOf].map(([master, { name }]) => [master, this.bucket(name)]));

@@ -2,6 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Address } from '../../src/common/address.js';
 import { messageOf, OperatorError } from '../../src/common/errors.js';
+import { type ClusterTopology, startCluster } from '../../src/dev/cluster.js';
 import type { Server } from '../../src/dev/driver.js';
 import { makeTempFolder } from '../../src/dev/folder.js';
 import { until } from '../../src/dev/poll.js';
@@ -31,6 +32,7 @@ export function failureOf({ name, proxy }: Contender, error: unknown): OperatorE
 /** The backends, and the contenders in front of them. */
 export class Arena {
   private readonly cleanUps: (() => unknown)[] = [];
+  private cluster: ClusterTopology | undefined;
 
   private constructor(
     private readonly topology: Topology,
@@ -51,6 +53,15 @@ export class Arena {
 
   /** Starts a contender, and writes every key through it. */
   async enter(name: ContenderName): Promise<Contender> {
+    if (name === 'keyferry-cluster') {
+      const commandPrefix = pinnedTo(this.cores.rest);
+      this.cluster ??= await startCluster({
+        buckets: BUCKETS,
+        replicas: 0,
+        downAfterMs: 30_000,
+        commandPrefix,
+      });
+    }
     const recipeFor = CONTENDERS[name];
     const address = recipeFor ? await this.freeAddress() : this.master('bucket-1').address;
     const recipe = recipeFor?.({ ...this.backends(), listen: address, spare: await this.freeAddress() });
@@ -68,7 +79,8 @@ export class Arena {
 
   /** Reads that found no key, in all buckets. redis-benchmark counts those as successes. */
   async misses(): Promise<number> {
-    const stats = await Promise.all(BUCKETS.map((name) => this.master(name).info('stats')));
+    const masters = [...BUCKETS.map((name) => this.master(name)), ...(this.cluster?.all ?? [])];
+    const stats = await Promise.all(masters.map((master) => master.info('stats')));
     return stats.reduce((sum, { keyspace_misses }) => sum + Number(keyspace_misses), 0);
   }
 
@@ -78,7 +90,7 @@ export class Arena {
 
   async close(): Promise<void> {
     for (const cleanUp of this.cleanUps.splice(0).reverse()) await cleanUp();
-    await this.topology.stop();
+    await Promise.all([this.topology.stop(), this.cluster?.stop()]);
   }
 
   private master(name: string): RedisNode {
@@ -90,6 +102,7 @@ export class Arena {
       buckets: BUCKETS.map((name) => ({ name, master: this.master(name).address })),
       locator: LOCATOR,
       sentinels: this.topology.sentinels.map((sentinel) => sentinel.address),
+      seeds: this.cluster?.all.map((node) => node.address) ?? [],
     };
   }
 

@@ -29,6 +29,11 @@ describe("the benchmark's report", () => {
     expect(slow).toContain('MISSED memory');
   });
 
+  it('judges cluster mode against multi mode', () => {
+    const both = [series('keyferry', [100]), series('keyferry-cluster', [89])];
+    expect(report(both, new Map([['keyferry', 90]]))).toContain('MISSED set in cluster mode: 0.890');
+  });
+
   it('claims no target without twemproxy', () => {
     expect(report([series('keyferry', [1])], new Map([['keyferry', 90]]))).toContain('set: not checked');
   });
@@ -36,7 +41,9 @@ describe("the benchmark's report", () => {
 
 describe("the benchmark's options", () => {
   it('include Predixy only when there is a binary', () => {
-    expect(parseOptions([], false)).toMatchObject({ contenders: ['keyferry', 'twemproxy', 'redis'] });
+    expect(parseOptions([], false)).toMatchObject({
+      contenders: ['keyferry', 'keyferry-cluster', 'twemproxy', 'redis'],
+    });
     expect(parseOptions([], true)).toMatchObject({ contenders: expect.arrayContaining(['predixy']) });
     expect(() => parseOptions(['--contenders=predixy'], false)).toThrow('Set PREDIXY');
   });

@@ -2,10 +2,14 @@ import { resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { type Address, formatAddress } from '../../src/common/address.js';
 
+const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
+
 export interface Backends {
   readonly buckets: readonly { readonly name: string; readonly master: Address }[];
   readonly locator: string;
   readonly sentinels: readonly Address[];
+  /** The masters of a Redis Cluster, which runs only if a contender needs it. */
+  readonly seeds: readonly Address[];
 }
 
 export interface Setting extends Backends {
@@ -24,12 +28,24 @@ function keyferry({ listen, buckets, locator, sentinels }: Setting): Recipe {
   return {
     command: [
       process.execPath,
-      fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url)),
+      MAIN,
       '--mode=multi',
       `--listen-addr=${formatAddress(listen)}`,
       `--locator-master-name=${locator}`,
       ...sentinels.map((sentinel) => `--sentinel-addr=${formatAddress(sentinel)}`),
       ...buckets.map(({ name }) => `--bucket-name=${name}`),
+    ],
+  };
+}
+
+function keyferryCluster({ listen, seeds }: Setting): Recipe {
+  return {
+    command: [
+      process.execPath,
+      MAIN,
+      '--mode=cluster',
+      `--listen-addr=${formatAddress(listen)}`,
+      ...seeds.map((seed) => `--redis-addr=${formatAddress(seed)}`),
     ],
   };
 }
@@ -79,6 +95,12 @@ function predixy({ listen, buckets, sentinels }: Setting): Recipe {
 }
 
 /** `redis` has no proxy: the clients talk to the first bucket, which then holds every key. */
-export const CONTENDERS = { keyferry, twemproxy, predixy, redis: undefined };
+export const CONTENDERS = {
+  keyferry,
+  'keyferry-cluster': keyferryCluster,
+  twemproxy,
+  predixy,
+  redis: undefined,
+};
 
 export type ContenderName = keyof typeof CONTENDERS;

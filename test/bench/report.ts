@@ -21,11 +21,12 @@ const medianOf = ({ samples }: Series, figure: keyof Sample): number =>
 
 const fixed = (value: number, digits: number): string => (Number.isNaN(value) ? '-' : value.toFixed(digits));
 
-/** NaN when twemproxy did not run. */
-function ratioToTwemproxy(series: Series, all: readonly Series[]): number {
-  const base = all.find(
-    ({ contender, workload }) => contender === 'twemproxy' && workload === series.workload,
-  );
+/** Cluster mode's share of multi mode's speed. */
+const CLUSTER_TARGET = 0.9;
+
+/** NaN when the other did not run. */
+function ratioTo(other: ContenderName, series: Series, all: readonly Series[]): number {
+  const base = all.find(({ contender, workload }) => contender === other && workload === series.workload);
   return base ? medianOf(series, 'perSecond') / medianOf(base, 'perSecond') : Number.NaN;
 }
 
@@ -48,8 +49,12 @@ function verdicts(all: readonly Series[], peakMb: number | undefined): string[] 
   const word = (met: boolean): string => (met ? 'met   ' : 'MISSED');
   const lines = all.flatMap((series) => {
     const { name, target } = series.workload;
+    if (series.contender === 'keyferry-cluster') {
+      const share = ratioTo('keyferry', series, all);
+      return `${word(share >= CLUSTER_TARGET)} ${name} in cluster mode: ${share.toFixed(3)} of multi mode, target ${CLUSTER_TARGET}`;
+    }
     if (series.contender !== 'keyferry' || target === undefined) return [];
-    const ratio = ratioToTwemproxy(series, all);
+    const ratio = ratioTo('twemproxy', series, all);
     if (Number.isNaN(ratio)) return `       ${name}: not checked, since twemproxy did not run`;
     return `${word(ratio >= target)} ${name}: ${ratio.toFixed(3)} of twemproxy, target ${target}`;
   });
@@ -65,7 +70,7 @@ export function report(all: readonly Series[], peaksMb: ReadonlyMap<ContenderNam
       series.contender,
       Math.round(medianOf(series, 'perSecond')).toLocaleString('en'),
       spread(series),
-      fixed(ratioToTwemproxy(series, all), 2),
+      fixed(ratioTo('twemproxy', series, all), 2),
       fixed(medianOf(series, 'p50Ms'), 2),
       fixed(medianOf(series, 'p99Ms'), 2),
       fixed(medianOf(series, 'cpuUs'), 1),

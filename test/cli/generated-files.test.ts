@@ -10,7 +10,7 @@ import { log, run, tempFile } from './helpers.js';
 const inRepository = (path: string) => fileURLToPath(new URL(`../../${path}`, import.meta.url));
 const load = (text: string) => proxyOptionsFromArgs(['--config', tempFile(text)], log);
 
-describe.each(['single', 'multi'])('the example for %s mode', (mode) => {
+describe.each(['single', 'multi', 'cluster'])('the example for %s mode', (mode) => {
   const example = async () => (await run(['--example', '--mode', mode])).stdout;
 
   test('is the file in config/', async () => {

@@ -6,12 +6,12 @@ import { FlowProducer, Queue, QueueEvents, Worker } from 'bullmq';
 import { Redis } from 'ioredis';
 import { createClient } from 'redis';
 import { describe, expect, test } from 'vitest';
-import { Bed, MODES, range } from '../commands/helpers.js';
+import { ALL_MODES, Bed, range } from '../commands/helpers.js';
 import { encode } from '../support/resp.js';
 
 const run = promisify(execFile);
 
-describe.each(MODES)('in %s mode', (mode) => {
+describe.each(ALL_MODES)('in %s mode', (mode) => {
   const bed = new Bed(mode);
   const address = () => ({ host: bed.proxy.address.host, port: bed.proxy.address.port });
   const tool = (name, ...args) => run(name, ['-h', address().host, '-p', `${address().port}`, ...args]);
@@ -95,7 +95,7 @@ describe.each(MODES)('in %s mode', (mode) => {
   });
 
   test('BullMQ workers run each job once, delayed ones and flows included', async () => {
-    const options = { connection: address(), ...(mode === 'multi' ? { prefix: '{jobs}' } : {}) };
+    const options = { connection: address(), ...(mode === 'single' ? {} : { prefix: '{jobs}' }) };
     const started = [];
     const work = async ({ data }) => {
       started.push(data.n);

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { Bed, MODES, PROTOCOLS, range } from './helpers.js';
+import { ALL_MODES, Bed, PROTOCOLS, range } from './helpers.js';
 
 const CLIENTS = 3;
 const SEED = Number(process.env.KEYFERRY_TEST_SEED ?? 1);
@@ -50,21 +50,27 @@ function commandFrom(templates, tag) {
   return fc.oneof(...templates.split(/[;\n]/).map(arbitraryOf));
 }
 
-function stepWith(tag) {
+function stepWith(tag, mode) {
+  // A cluster has one database.
+  const inOneBucket =
+    mode === 'cluster'
+      ? IN_ONE_BUCKET.replace('MOVE K 1;', '').replace('SELECT D', 'SELECT 0')
+      : IN_ONE_BUCKET;
   const transaction = fc
     .tuple(
       fc.array(commandFrom('WATCH K; WATCH K K; SET K V', tag), { maxLength: 2 }),
-      fc.array(commandFrom(`${IN_ONE_BUCKET}; ${ONLY_INSIDE}`, tag), { maxLength: 5 }),
+      fc.array(commandFrom(`${inOneBucket}; ${ONLY_INSIDE}`, tag), { maxLength: 5 }),
       fc.constantFrom('EXEC', 'EXEC', 'EXEC', 'EXEC', 'DISCARD'),
     )
     .map(([before, inside, end]) => [...before, ['MULTI'], ...inside, [end]]);
   const single = (templates) => commandFrom(templates, tag).map((command) => [command]);
-  return fc.oneof(single(IN_ONE_BUCKET), single(IN_ONE_BUCKET), single(OUTSIDE), transaction);
+  return fc.oneof(single(inOneBucket), single(inOneBucket), single(OUTSIDE), transaction);
 }
 
-const programme = fc
-  .array(fc.oneof(...TAGS.map(stepWith)), { minLength: 5, maxLength: 20 })
-  .map((steps) => steps.flat());
+const programmeIn = (mode) =>
+  fc
+    .array(fc.oneof(...TAGS.map((tag) => stepWith(tag, mode))), { minLength: 5, maxLength: 20 })
+    .map((steps) => steps.flat());
 /** Each turn sends the next few commands of one client, so transactions are cut anywhere and interleave. */
 const turns = fc.array(fc.tuple(fc.nat(CLIENTS - 1), fc.constantFrom(1, 1, 2, 5, 30)), {
   minLength: 15,
@@ -77,11 +83,11 @@ async function repliesTo(client, batch) {
   return frames.map(({ raw }, i) => `${batch[i].join(' ').slice(0, 80)} -> ${raw.toString('latin1')}`);
 }
 
-describe.each(MODES)('in %s mode', (mode) => {
+describe.each(ALL_MODES)('in %s mode', (mode) => {
   const bed = new Bed(mode, ['--cache-size', '2']);
 
   test.each(PROTOCOLS)('generated pipelines get the same RESP%i bytes as from Redis', async (protocol) => {
-    const programmes = fc.array(programme, { minLength: CLIENTS, maxLength: CLIENTS });
+    const programmes = fc.array(programmeIn(mode), { minLength: CLIENTS, maxLength: CLIENTS });
     const property = fc.asyncProperty(programmes, turns, async (lists, schedule) => {
       const pairs = await Promise.all(
         range(CLIENTS).map(() => Promise.all([bed.connect(protocol), bed.connectPlain(protocol)])),

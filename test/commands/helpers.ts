@@ -4,6 +4,7 @@ import { Push, RespError } from '../support/resp.js';
 import { Rig } from '../support/rig.js';
 
 export const MODES = ['single', 'multi'];
+export const ALL_MODES = [...MODES, 'cluster'];
 export const PROTOCOLS = [2, 3];
 
 /** Commands from text: `;` or a line break ends one, and spaces part its arguments. */

@@ -31,7 +31,7 @@ export class Rig {
     const locator = mode === 'multi' ? 'locator' : undefined;
     const quiet = options.replicas ? {} : { replicas: 0, sentinels: 1, downAfterMs: 30_000 };
     const start = mode === 'cluster' ? startCluster : startTopology;
-    return new Rig(mode, buckets, await start({ buckets, locator, ...quiet, ...options }));
+    return new Rig(mode, buckets, await start({ locator, ...quiet, ...options, buckets }));
   }
 
   /** The flags that name the Sentinels. */

@@ -7,7 +7,8 @@ function activeValues(mode: Mode): Partial<Record<SettingName, readonly (string 
   return {
     mode: [mode],
     'listen-addr': [SCHEMA['listen-addr'].fallback],
-    'sentinel-addr': [SCHEMA['sentinel-addr'].fallback],
+    ...(mode === 'cluster' ? {} : { 'sentinel-addr': [SCHEMA['sentinel-addr'].fallback] }),
+    'redis-addr': ['127.0.0.1:7000', '127.0.0.1:7001', '127.0.0.1:7002'],
     'single-bucket': ['mymaster'],
     'bucket-name': ['bucket-1', 'bucket-2', 'bucket-3'],
     'locator-master-name': [SCHEMA['locator-master-name'].fallback],

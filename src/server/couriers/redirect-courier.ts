@@ -28,7 +28,7 @@ class Trip implements Escort {
 
   intercepts(call: Call): boolean {
     // A bucket that has lost all its slots fails the calls that were waiting for it.
-    const misplaced = call.failure === 'unsent' && this.home.bucket !== this.bucket;
+    const misplaced = call.failure === 'unsent' && this.bucket?.disowned === true;
     const bounced = misplaced || (call.failure === undefined && redirectionOf(call) !== undefined);
     this.courier.landed(this, bounced);
     return bounced;

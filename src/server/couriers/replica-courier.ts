@@ -98,8 +98,11 @@ export class ReplicaCourier implements Courier, Escort, UpstreamListener {
 
   private dispatch(home: Home, call: Call): void {
     const { session } = this;
-    // Tracking is set up on the masters only.
-    const eligible = call.flags & REPLICA_READ && session.tracking === undefined;
+    // Tracking is set up on the masters only. A cluster's replica takes a key that has migrated for missing.
+    const eligible =
+      call.flags & REPLICA_READ &&
+      session.tracking === undefined &&
+      !session.services.router.redirects?.restless;
     const replica = eligible ? session.services.topology.replicasOf(home.bucket).pick(session.id) : undefined;
     if (replica === undefined) {
       this.toMaster(home, call);

@@ -1,6 +1,6 @@
 import { REPEATABLE } from '../../backend/call.js';
 import { EMPTY, parseInteger } from '../../resp/bytes.js';
-import { array, integer, request } from '../../resp/encode.js';
+import { array, error, integer, request } from '../../resp/encode.js';
 import { isError } from '../../resp/frames.js';
 import { firstBucket } from '../../routing/choose.js';
 import type { Bucket } from '../../topology/bucket.js';
@@ -27,6 +27,12 @@ export const wait: Handler = async (session, { spec, frame }) => {
   const buckets = written.length > 0 ? written : [firstBucket(router)];
   const timeout = parseInteger(frame.text(frame.count - 1)) ?? 0;
 
+  if (router.relaysMessages && buckets.some(needsMark)) {
+    // A cluster does not replicate the mark, and has nothing else that is harmless.
+    return error(
+      `ERR keyferry does not pass on '${spec.name}' to a cluster of Redis 7.2 or later: it could not cover this client's writes`,
+    );
+  }
   for (const bucket of buckets.filter(needsMark)) {
     // Without the mark WAIT would succeed at once, whatever the replicas have.
     const marked = await session.ask(bucket, MARK);

@@ -6,6 +6,9 @@
  * Another process orders its keys differently. When the mark does not match, the bucket is scanned again from its
  * start: a key may then come twice, which SCAN allows, but none is missed. The stamp changes when an operator moves
  * keys, perhaps to a bucket that has been passed. The last bucket is then followed by the first again.
+ *
+ * A cluster's stamp is a hash and not a count, so it needs more values. It gets those that the place does not use.
+ * When the roster changes, an earlier cursor is misread and its stamp does not match, which starts another pass.
  */
 import type { Command } from '../../commands/spec.js';
 import { array, bulk, error, request } from '../../resp/encode.js';
@@ -16,7 +19,7 @@ import type { Plan } from './plan.js';
 
 const CURSORS = 2 ** 31;
 const MARKS = 2 ** 10;
-const STAMPS = 2 ** 4;
+const PLACES_AND_STAMPS = 2 ** 12;
 const PLACES = 2 ** 8;
 /** The stamp of a pass during which keys have moved. */
 const DISTURBED = 0;
@@ -28,12 +31,12 @@ interface Cursor {
   readonly inner: number;
 }
 
-const encode = ({ place, stamp, mark, inner }: Cursor): string =>
-  String(((place * STAMPS + stamp) * MARKS + mark) * CURSORS + inner);
+const encode = ({ place, stamp, mark, inner }: Cursor, stamps: number): string =>
+  String(((place * stamps + stamp) * MARKS + mark) * CURSORS + inner);
 
-const decode = (cursor: number): Cursor => ({
-  place: Math.floor(cursor / CURSORS / MARKS / STAMPS),
-  stamp: Math.floor(cursor / CURSORS / MARKS) % STAMPS,
+const decode = (cursor: number, stamps: number): Cursor => ({
+  place: Math.floor(cursor / CURSORS / MARKS / stamps),
+  stamp: Math.floor(cursor / CURSORS / MARKS) % stamps,
   mark: Math.floor(cursor / CURSORS) % MARKS,
   inner: cursor % CURSORS,
 });
@@ -46,21 +49,22 @@ function markOf(bucket: Bucket): number {
 
 const answered = (reply: Buffer): Plan => ({ requests: new Map(), finish: () => reply });
 
-export function scanPlan({ roster, buckets, reshuffles }: Router, { frame }: Command): Plan {
+export function scanPlan({ roster, buckets, reshuffles, redirects }: Router, { frame }: Command): Plan {
   const number = Number(frame.text(1));
   if (!/^\d+$/.test(frame.text(1)) || !Number.isSafeInteger(number))
     return answered(error('ERR invalid cursor'));
   if (roster.length > PLACES) return answered(error(`ERR SCAN covers at most ${PLACES} buckets`));
 
-  const asked = decode(number);
-  const now = reshuffles === undefined ? DISTURBED : 1 + (reshuffles % (STAMPS - 1));
+  const stamps = Math.floor(PLACES_AND_STAMPS / (redirects === undefined ? PLACES : roster.length));
+  const asked = decode(number, stamps);
+  const now = reshuffles === undefined ? DISTURBED : 1 + (reshuffles % (stamps - 1));
   const stamp = number === 0 || asked.stamp === now ? now : DISTURBED;
   const placeFrom = (first: number): number =>
     roster.findIndex((bucket, i) => i >= first && buckets.includes(bucket));
   /** With a mark of 1, since a cursor of 0 means the end. Any mark will do at a bucket's start. */
   const startOf = (place: number): string => {
-    if (placeFrom(place) >= 0) return encode({ place, stamp, mark: 1, inner: 0 });
-    return stamp === DISTURBED ? encode({ place: 0, stamp: now, mark: 1, inner: 0 }) : '0';
+    if (placeFrom(place) >= 0) return encode({ place, stamp, mark: 1, inner: 0 }, stamps);
+    return stamp === DISTURBED ? encode({ place: 0, stamp: now, mark: 1, inner: 0 }, stamps) : '0';
   };
 
   const place = placeFrom(asked.place);
@@ -78,7 +82,7 @@ export function scanPlan({ roster, buckets, reshuffles }: Router, { frame }: Com
       const next = numberOf(position);
       if (next >= CURSORS) return error("ERR a bucket's SCAN cursor does not fit in 31 bits");
 
-      let cursor = next === 0 ? startOf(place + 1) : encode({ place, stamp, mark, inner: next });
+      let cursor = next === 0 ? startOf(place + 1) : encode({ place, stamp, mark, inner: next }, stamps);
       // The reply may have come from another process than the cursor was meant for.
       if (bucket.term !== term || markOf(bucket) !== mark) cursor = startOf(place);
       return array([bulk(cursor), keys]);

@@ -1,0 +1,112 @@
+import { expect, onTestFinished, test } from 'vitest';
+import { formatAddress } from '../../src/common/address.js';
+import { commands, failure, range } from '../commands/helpers.js';
+import { makeCertificates } from '../support/certificates.js';
+import { until } from '../support/poll.js';
+import { RespError } from '../support/resp.js';
+import { Rig } from '../support/rig.js';
+import { startLoad, tagsIn } from './scene.js';
+
+async function start(mode, options) {
+  const rig = await Rig.start(mode, options);
+  onTestFinished(() => rig.stop());
+  return rig;
+}
+
+const clusterAt = (node) => [
+  '--mode=cluster',
+  '--listen-addr=127.0.0.1:0',
+  `--redis-addr=${formatAddress(node.address)}`,
+];
+
+test('CLUSTER FAILOVER under load gives no error and loses nothing', async () => {
+  const rig = await start('cluster', { replicas: 1, downAfterMs: 30_000 });
+  const proxy = await rig.proxy();
+  const [client, listener, waiter] = await Promise.all(range(3).map(() => proxy.connect()));
+  await listener.pipeline(commands('SUBSCRIBE news; SSUBSCRIBE b'));
+  waiter.send(['BLPOP', 'queue{b}', 0]);
+
+  const load = await startLoad(proxy, [...tagsIn(0, 5000, 4), 'a', 'c']);
+  for (const name of rig.buckets) {
+    await rig.topology.failover(name);
+    await rig.topology.settled(name);
+  }
+  expect(await load.stop()).toEqual([]);
+
+  await client.call('RPUSH', 'queue{b}', 'job');
+  expect(await waiter.read()).toEqual(['queue{b}', 'job']);
+  await client.call('SPUBLISH', 'b', 'one');
+  expect(await listener.read()).toEqual(['smessage', 'b', 'one']);
+  await client.call('PUBLISH', 'news', 'two');
+  expect(await listener.read()).toEqual(['message', 'news', 'two']);
+});
+
+test('when the only seed, a master, is killed, commands wait for its replica and none runs twice', async () => {
+  const rig = await start('cluster', { replicas: 1, downAfterMs: 1000 });
+  const [master] = rig.topology.nodes('bucket-1');
+  const proxy = await rig.proxy([...clusterAt(master), '--failover-wait=40s'], { instead: true });
+  const [client, other] = [await proxy.connect(), await proxy.connect()];
+  expect(await client.pipeline(commands('SET b 0; WAIT 1 20000'))).toEqual(['OK', 1]);
+  await master.kill();
+  await until(() => proxy.logs.some(({ msg }) => msg === 'holding commands'));
+
+  let waiting = true;
+  const held = client.pipeline(range(100).map(() => ['INCR', 'b'])).finally(() => {
+    waiting = false;
+  });
+  // The other shards say CLUSTERDOWN between the verdict on the master and the election.
+  let count = 0;
+  await until(async () => (await other.pipeline([['INCR', 'a']]))[0] !== ++count || !waiting, {
+    timeout: 45_000,
+  });
+  expect(await other.call('GET', 'a')).toBe(String(count));
+  expect(await held).toEqual(range(100).map((i) => i + 1));
+});
+
+test('CLUSTERDOWN waits like a failover, and fails like one', async () => {
+  const rig = await start('cluster');
+  const client = await (await rig.proxy(['--failover-wait=30s'])).connect();
+  const hasty = await (await rig.proxy(['--failover-wait=1s'])).connect();
+  const master = await rig.topology.master('bucket-1');
+  await master.call('CLUSTER', 'DELSLOTS', 0);
+  await until(async () => (await master.call('CLUSTER', 'INFO')).includes('cluster_state:fail'));
+
+  const held = client.pipeline(commands('INCR b; INCR b'));
+  expect(await hasty.pipeline(commands('INCR b'))).toEqual([failure(/^MASTERDOWN .*the cluster is down/)]);
+  await master.call('CLUSTER', 'ADDSLOTS', 0);
+  expect(await held).toEqual([1, 2]);
+});
+
+test('a password and TLS reach every node, replicas included', async () => {
+  const certificates = await makeCertificates();
+  onTestFinished(() => certificates.remove());
+  const rig = await start('cluster', {
+    replicas: 1,
+    downAfterMs: 30_000,
+    redisPassword: 'secret',
+    tls: certificates.server,
+  });
+  const proxy = await rig.proxy([
+    '--redis-password=secret',
+    '--redis-tls',
+    `--redis-tls-ca-file=${certificates.ca}`,
+  ]);
+  const client = await proxy.connect();
+  expect(
+    await client.pipeline(
+      commands('GET a; AUTH wrong; AUTH secret; MSET a 1 b 2 c 3; WAIT 1 20000; READONLY'),
+    ),
+  ).toEqual([new RespError('NOAUTH Authentication required.'), failure(/^WRONGPASS/), 'OK', 'OK', 1, 'OK']);
+  const [replica] = await rig.topology.replicas('bucket-1');
+  await until(async () => {
+    expect(await client.call('MGET', 'a', 'b', 'c')).toEqual(['1', '2', '3']);
+    return (await replica.info('stats')).keyspace_hits !== '0';
+  });
+});
+
+test('a server that is not in a cluster is named as such', async () => {
+  const rig = await start('single');
+  await expect(rig.proxy(clusterAt(rig.topology.nodes('bucket-1')[0]), { instead: true })).rejects.toThrow(
+    'not a Redis Cluster',
+  );
+});

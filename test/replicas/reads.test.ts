@@ -1,0 +1,163 @@
+import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
+import { nodeId } from '../../src/dev/cluster.js';
+import { run } from '../cli/helpers.js';
+import { slotOf } from '../cluster/scene.js';
+import { ALL_MODES, commands, range } from '../commands/helpers.js';
+import { until } from '../support/poll.js';
+import { Rig } from '../support/rig.js';
+
+describe.each(ALL_MODES)('in %s mode', (mode) => {
+  // The key b, and every key with that shard key, is in this bucket.
+  const BUCKET = 'bucket-1';
+  let [rig, master, replica, proxy, client] = [];
+
+  beforeAll(async () => {
+    const buckets = { single: [BUCKET], multi: [BUCKET, 'bucket-2'] }[mode];
+    rig = await Rig.start(mode, { buckets, replicas: 1, sentinels: 1, downAfterMs: 30_000 });
+    if (mode === 'multi') await rig.place('b', BUCKET);
+  });
+  beforeEach(async () => {
+    await rig.topology.settled(BUCKET);
+    [master, [replica]] = [await rig.topology.master(BUCKET), await rig.topology.replicas(BUCKET)];
+    proxy = await rig.proxy(['--replica-max-lag=300ms']);
+    client = await proxy.connect();
+    expect(await client.pipeline(commands('SET b 0; READONLY'))).toEqual(['OK', 'OK']);
+    await untilServedBy(replica);
+  });
+  afterEach(async () => {
+    await rig.clear();
+    expect(proxy.logs.filter(({ stack }) => stack !== undefined)).toEqual([]);
+  });
+  afterAll(() => rig.stop());
+
+  const hitsAt = async (node) => Number((await node.info('stats')).keyspace_hits);
+  async function isServedBy(node, reader = client) {
+    const before = await hitsAt(node);
+    await reader.call('GET', 'b');
+    return (await hitsAt(node)) > before;
+  }
+  const untilServedBy = (node, reader = client) => until(() => isServedBy(node, reader));
+
+  test('READONLY sends reads to a replica, until READWRITE or RESET', async () => {
+    expect(await isServedBy(master, await proxy.connect())).toBe(true);
+    for (const undo of ['READWRITE', 'RESET']) {
+      await client.call(undo);
+      expect(await isServedBy(master)).toBe(true);
+      await client.call('READONLY');
+      await untilServedBy(replica);
+    }
+  });
+
+  test('--read-from replica is where connections start, and where RESET returns them', async () => {
+    const reader = await (await rig.proxy(['--read-from=replica'])).connect();
+    await untilServedBy(replica, reader);
+    await reader.call('READWRITE');
+    expect(await isServedBy(master, reader)).toBe(true);
+    await reader.call('RESET');
+    await untilServedBy(replica, reader);
+  });
+
+  test('writes, transactions and blocking commands go to the master', async () => {
+    await client.call('XADD', 's{b}', '*', 'f', 'v');
+    const before = await hitsAt(replica);
+    const replies = await client.pipeline(
+      commands('INCR b; MULTI; GET b; EXEC; RPUSH q{b} x; BLPOP q{b} 0; XREAD BLOCK 1 STREAMS s{b} $'),
+    );
+    expect(replies).toEqual([1, 'OK', 'QUEUED', ['1'], 1, ['q{b}', 'x'], null]);
+    expect(await hitsAt(replica)).toBe(before);
+  });
+
+  test('a read never sees a write that the client sent after it', async () => {
+    const replies = await client.pipeline(range(200).flatMap(() => commands('GET b; INCR b')));
+    expect(range(200).filter((i) => !(Number(replies[2 * i]) <= i))).toEqual([]);
+  });
+
+  test('the master serves the reads that a frozen replica holds, and those after', async () => {
+    await replica.freeze();
+    onTestFinished(() => replica.thaw());
+    expect(await client.pipeline(commands('GET b; MGET b b; INCR b; GET b'))).toEqual([
+      '0',
+      ['0', '0'],
+      1,
+      '1',
+    ]);
+    await replica.thaw();
+    await untilServedBy(replica);
+  });
+
+  test('a replica that lags is left out until it has caught up', async () => {
+    // It goes on answering reads, but applies nothing.
+    await replica.call('CLIENT', 'PAUSE', 30_000, 'WRITE');
+    onTestFinished(() => replica.call('CLIENT', 'UNPAUSE'));
+    await client.call('INCR', 'b');
+    await until(async () => (await client.call('GET', 'b')) === '1');
+    await replica.call('CLIENT', 'UNPAUSE');
+    await untilServedBy(replica);
+  });
+
+  test('a replica that is down, and then syncing, is left out', async () => {
+    await replica.kill();
+    expect(await client.pipeline(commands('GET b; INCR b'))).toEqual(['0', 1]);
+    // Saving for the full sync now takes a while, and the replica has no data meanwhile.
+    await master.call('CONFIG', 'SET', 'rdb-key-save-delay', 300_000);
+    await replica.restart();
+    await until(async () => {
+      const value = await client.call('GET', 'b');
+      return value !== '1' || (await isServedBy(replica));
+    });
+    await master.call('CONFIG', 'SET', 'rdb-key-save-delay', 0);
+    expect(await client.call('GET', 'b')).toBe('1');
+    expect(await hitsAt(replica)).toBeGreaterThan(0);
+  });
+
+  test('reads go on through a failover, and then come from the former master', async () => {
+    await client.call('WAIT', 1, 20_000);
+    let done = false;
+    const failover = rig.topology
+      .failover(BUCKET)
+      .then(() => rig.topology.settled(BUCKET))
+      .finally(() => {
+        done = true;
+      });
+    const values = new Set();
+    await until(async () => values.add(...(await client.pipeline([['GET', 'b']]))) && done, {
+      timeout: 50_000,
+    });
+    await failover;
+    expect([...values]).toEqual(['0']);
+    await untilServedBy(master);
+  });
+
+  if (mode === 'multi') {
+    test('a key that is being moved is never found missing', async () => {
+      await client.pipeline(commands('SET moving here; WAIT 1 20000'));
+      const values = new Set();
+      for (const bucket of ['bucket-1', 'bucket-2', 'bucket-1']) {
+        let result: unknown;
+        void run(['move', 'moving', bucket, ...rig.sentinelFlags]).then((outcome) => {
+          result = outcome;
+        });
+        while (result === undefined) values.add(await client.call('GET', 'moving'));
+        expect(result).toMatchObject({ status: 0 });
+      }
+      expect([...values]).toEqual(['here']);
+    });
+  }
+
+  if (mode === 'cluster') {
+    test('masters serve while a slot is half moved, as a replica would find its keys missing', async () => {
+      const [slot, target] = [slotOf('f'), await rig.topology.master('bucket-2')];
+      await client.call('SET', 'f', 'here');
+      await target.call('CLUSTER', 'SETSLOT', slot, 'IMPORTING', nodeId(master));
+      await master.call('CLUSTER', 'SETSLOT', slot, 'MIGRATING', nodeId(target));
+      await master.call('MIGRATE', target.address.host, target.address.port, 'f', 0, 10_000);
+      await untilServedBy(master);
+      expect(await client.call('GET', 'f')).toBe('here');
+
+      for (const node of [target, master])
+        await node.call('CLUSTER', 'SETSLOT', slot, 'NODE', nodeId(target));
+      await untilServedBy(replica);
+      expect(await client.call('GET', 'f')).toBe('here');
+    });
+  }
+});
