@@ -86,3 +86,9 @@ test('the process title stops before the first password, and is left alone witho
   );
   expect(titleWithoutPasswords(['--redis-password-file', 'a', '--sentinel-password-file=b'])).toBeUndefined();
 });
+
+test.each(['two words', '--two-words'])('a mistyped --source-password %s is not shown', async (password) => {
+  const { status, stderr } = await run(['import', '--source-password', ...password.split(' ')]);
+  expect(status).toBe(1);
+  expect(stderr).not.toContain('words');
+});

@@ -11,6 +11,8 @@ export const CONFIG_VARIABLE = 'KEYFERRY_CONFIG';
 
 const NOT_SETTINGS: readonly RegExp[] = [
   /^KEYFERRY_TEST_/,
+  // Only "keyferry import" reads these.
+  /^KEYFERRY_SOURCE_/,
   // Kubernetes gives every pod these for each service named keyferry or keyferry-something.
   /_SERVICE_(?:HOST|PORT(?:_\w+)?)$/,
   /_PORT(?:_\d+_(?:TCP|UDP|SCTP)(?:_PROTO|_PORT|_ADDR)?)?$/,

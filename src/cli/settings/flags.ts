@@ -11,7 +11,7 @@ import {
   type SettingName,
 } from './schema.js';
 import type { Entry } from './settings.js';
-import { secret, YES_OR_NO, yesOrNo } from './value-types.js';
+import { YES_OR_NO, yesOrNo } from './value-types.js';
 
 /** What yargs parsed: the flags by name, and the other words under `_`. */
 export type Flags = Readonly<Record<string, unknown>>;
@@ -49,7 +49,7 @@ export function attachValues(args: readonly string[]): string[] {
       result.push(`--${name.slice(3)}=no`);
     } else if (hasType(name, yesOrNo)) {
       result.push(`${arg}=${next !== undefined && YES_OR_NO.test(next) ? args[++at] : 'yes'}`);
-    } else if (isSettingName(name)) {
+    } else if (isSettingName(name) || isPassword(name)) {
       if (next === undefined || isFlag(next, name)) throw new OperatorError(`${arg}: needs a value`);
       result.push(`${arg}=${args[++at]}`);
     } else {
@@ -59,10 +59,13 @@ export function attachValues(args: readonly string[]): string[] {
   return result;
 }
 
-function isFlag(arg: string, after: SettingName): boolean {
+/** Also those of a command's own flags that are not settings. */
+const isPassword = (name: string): boolean => /^[a-z]+-password$/.test(name);
+
+function isFlag(arg: string, after: string): boolean {
   if (!arg.startsWith('--')) return false;
   const name = arg.replace(/^--(?:no-)?|=.*/gs, '');
-  return !hasType(after, secret) || isSettingName(name) || name === 'config';
+  return !isPassword(after) || isSettingName(name) || name === 'config';
 }
 
 /** The yargs options for --config and the given settings. */
@@ -114,7 +117,7 @@ export function rejectUnknownFlags(args: readonly string[], options: FlagOptions
 export function rejectStrayWords(flags: Flags, expected: number, commands: readonly string[] = []): void {
   const word = textsOf(flags._)[expected];
   if (word === undefined) return;
-  if (SETTING_NAMES.some((name) => hasType(name, secret) && name in flags)) {
+  if (Object.keys(flags).some(isPassword)) {
     throw new OperatorError('unexpected argument; a password with spaces needs quotes');
   }
   if (commands.length > 0 && /^[a-z]+$/i.test(word) && closeMatch(word, commands)) {
