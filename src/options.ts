@@ -42,6 +42,14 @@ export interface HttpOptions {
   readonly maxBodyBytes: number;
 }
 
+export interface FallbackOptions {
+  readonly folder: string;
+  readonly memoryBytes: number;
+  readonly diskBytes: number;
+  /** What a read of a key that the proxy does not know gives. */
+  readonly miss: 'error' | 'nil';
+}
+
 export interface ProxyOptions {
   readonly listen: ListenAddress;
   readonly listenTls?: ListenTls | undefined;
@@ -59,6 +67,7 @@ export interface ProxyOptions {
   readonly failoverWaitMs: number;
   /** Bytes of commands that may wait for one bucket's master. */
   readonly failoverBuffer: number;
+  readonly fallback?: FallbackOptions | undefined;
   readonly limits: Limits;
   readonly http?: HttpOptions | undefined;
   /** Set when there are several. `group` is the same for the workers of one run. */

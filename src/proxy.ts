@@ -5,6 +5,7 @@ import { Lanes } from './backend/lanes.js';
 import { Pool } from './backend/pool.js';
 import { formatAddress, type ListenAddress } from './common/address.js';
 import { OperatorError } from './common/errors.js';
+import type { RunningFallback } from './fallback/fallback.js';
 import { type Backends, createBackends } from './modes.js';
 import { Meter } from './observe/meter.js';
 import type { ProxyOptions, ReloadableOptions, RunningProxy } from './options.js';
@@ -59,7 +60,11 @@ function createParts(
   return { backends, services };
 }
 
-async function prepare(services: Services, address: ListenAddress): Promise<void> {
+async function prepare(
+  services: Services,
+  address: ListenAddress,
+  fallback?: RunningFallback,
+): Promise<void> {
   const { router, topology, commands, doorman, log } = services;
   await router.start();
   await commands.load();
@@ -71,6 +76,7 @@ async function prepare(services: Services, address: ListenAddress): Promise<void
       'Redis asks for no password: anyone who can reach this address can read and change all data',
     );
   }
+  await fallback?.begin();
   if (services.meter.phase === 'starting') services.meter.phase = 'ready';
   log.info({ address: formatAddress(address) }, 'ready');
 }
@@ -90,6 +96,12 @@ export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<Runn
   crew?.join(services);
   let server: Server | undefined;
   let startup: Startup | undefined;
+  let fallback: RunningFallback | undefined;
+
+  const admit = async (): Promise<void> =>
+    startup?.admit().catch((problem: unknown) => {
+      if (!fallback?.takeOverStart()) throw problem;
+    });
 
   const reload = async (next: ReloadableOptions): Promise<void> => {
     await live.change(next, backends.topology);
@@ -100,13 +112,19 @@ export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<Runn
     services.meter.phase = 'stopping';
     startup?.stop();
     await server?.close(deadlineMs);
+    await fallback?.close();
     for (const part of [services.router, services.doorman, services.lanes, services.pool]) part.close();
     await backends.leave?.();
     backends.topology.close();
   };
 
   try {
-    server = new Server(services, options.listenTls, async () => startup?.admit());
+    if (options.fallback !== undefined) {
+      const { RunningFallback } = await import('./fallback/fallback.js');
+      fallback = await RunningFallback.open(services, options.fallback, options);
+      services.fallback = fallback;
+    }
+    server = new Server(services, options.listenTls, admit);
     const address = await server.listen(options.listen);
     if (options.trustClients && !isLocal(address)) {
       throw new OperatorError(
@@ -116,7 +134,7 @@ export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<Runn
     log.info({ address: formatAddress(address), mode: options.sharding.mode }, 'listening');
     backends.start?.(address);
     startup = new Startup(backends.topology, { waitMs: options.failoverWaitMs, log }, () =>
-      prepare(services, address),
+      prepare(services, address, fallback),
     );
     return { address, ready: startup.ready, reload, close };
   } catch (error) {

@@ -1,7 +1,7 @@
 import { totalmem } from 'node:os';
 import type { Logger } from 'pino';
 import { OperatorError } from '../common/errors.js';
-import type { ClusterMode, MultiMode, ProxyOptions, SingleMode } from '../options.js';
+import type { ClusterMode, FallbackOptions, MultiMode, ProxyOptions, SingleMode } from '../options.js';
 import type { Limits } from '../server/limits.js';
 import { type ConnectionOptions, connectionOptions } from './connection-options.js';
 import { createParser, rejectStrayWords, rejectUnknownFlags, settingOptions } from './settings/flags.js';
@@ -41,6 +41,7 @@ export function localOptions(
     poolSize: settings.get('conn-pool-size'),
     failoverWaitMs: settings.get('failover-wait'),
     failoverBuffer: settings.get('failover-buffer'),
+    fallback: fallback(settings),
     limits: limits(settings),
     log,
   };
@@ -100,6 +101,19 @@ export function multiMode(settings: Settings): MultiMode {
     crossBucketLimit: settings.get('cross-bucket-limit'),
     shardKeyRule: settings.get('shard-key-rule'),
     shardKeyDelimiters: settings.get('shard-key-delimiters'),
+  };
+}
+
+function fallback(settings: Settings): FallbackOptions | undefined {
+  const folder = settings.get('fallback-dir');
+  if (folder === undefined) return undefined;
+  if (settings.get('mode') === 'cluster')
+    throw settings.error('fallback-dir', 'the fallback works in single and multi mode, not in cluster mode');
+  return {
+    folder,
+    memoryBytes: settings.get('fallback-memory'),
+    diskBytes: settings.get('fallback-disk'),
+    miss: settings.get('fallback-miss'),
   };
 }
 

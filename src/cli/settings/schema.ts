@@ -133,6 +133,28 @@ const failover = {
   'failover-buffer': one(types.size(), '256mb', 'Bytes of commands that may wait for a master, per bucket.'),
 };
 
+const outages = {
+  'fallback-dir': optional(
+    types.folder,
+    'Go on serving strings when a bucket has had no master for failover-wait, and keep the writes in this folder until it is back. Not for cluster mode.',
+  ),
+  'fallback-memory': one(
+    types.size(),
+    '64mb',
+    'Recently read and written strings, kept to answer from in fallback.',
+  ),
+  'fallback-disk': one(
+    types.size(),
+    '1gb',
+    'Writes that may wait in fallback-dir. Past it, new ones are refused.',
+  ),
+  'fallback-miss': one(
+    types.oneOf('error', 'nil'),
+    'error',
+    'What a read in fallback gives for a key that the proxy does not know: an error, or a miss, which suits caches.',
+  ),
+};
+
 const clients = {
   'trust-clients': one(
     types.yesOrNo,
@@ -203,6 +225,7 @@ export const SCHEMA = {
   ...cluster,
   ...replicas,
   ...failover,
+  ...outages,
   ...clients,
   ...redis,
   ...sentinel,
@@ -231,6 +254,7 @@ export const SECTIONS: readonly Section[] = [
   { title: 'Cluster mode', names: namesOf(cluster), mode: 'cluster' },
   { title: 'Replica reads', names: namesOf(replicas) },
   { title: 'Failover', names: namesOf(failover) },
+  { title: 'Fallback', names: namesOf(outages) },
   { title: 'Access for clients', names: namesOf(clients) },
   { title: 'Access to Redis', names: namesOf(redis) },
   { title: 'Access to Sentinel', names: namesOf(sentinel) },

@@ -62,6 +62,8 @@ export const file: ValueType<string> = {
   parse: (text, folder) => (folder === undefined ? text : resolve(folder, text)),
 };
 
+export const folder: ValueType<string> = { ...file, placeholder: 'DIR' };
+
 export const delimiters: ValueType<string> = {
   placeholder: 'PAIR',
   parse(text) {

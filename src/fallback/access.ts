@@ -1,0 +1,93 @@
+import type { Login } from '../backend/profile.js';
+import { ReplyError } from '../resp/encode.js';
+import { allowsCommand, matches } from './acl.js';
+import { refusal } from './operations.js';
+import { digestOf, sameSeal } from './passwords.js';
+import type { Facts, Survey, User } from './survey.js';
+
+/** What one login may do: only what every bucket would allow. */
+export class Grant {
+  private readonly commands = new Map<string, boolean>();
+
+  constructor(
+    readonly facts: Facts,
+    private readonly users: readonly User[],
+  ) {}
+
+  allows(name: string): boolean {
+    let allowed = this.commands.get(name);
+    if (allowed === undefined) {
+      const container = this.facts.commands.find((entry) => entry[0] === name.split('|')[0]);
+      const entry = container?.[9]?.find((sub) => sub[0] === name) ?? container;
+      allowed = entry !== undefined && this.users.every((user) => allowsCommand(user, name, entry[6] ?? []));
+      this.commands.set(name, allowed);
+    }
+    return allowed;
+  }
+
+  allowsKey(key: Buffer, writes: boolean): boolean {
+    const text = key.toString('latin1');
+    return this.users.every((user) =>
+      (writes ? user.writable : user.readable).some((pattern) => matches(pattern, text)),
+    );
+  }
+
+  /** Throws what Redis would answer. */
+  require(name: string, keys: readonly Buffer[] = [], writes = false): void {
+    if (!this.allows(name))
+      throw new ReplyError(`NOPERM this user has no permissions to run the '${name}' command`);
+    if (!keys.every((key) => this.allowsKey(key, writes)))
+      throw new ReplyError('NOPERM this user has no permissions to access one of the keys used as arguments');
+  }
+}
+
+/** Judges logins as Redis would have when it was last seen. Undefined is a client that has not sent AUTH. */
+export class Access {
+  private readonly grants = new WeakMap<object, Grant>();
+
+  constructor(private readonly survey: Survey) {}
+
+  /** The facts, if the users of every bucket are among them. */
+  get facts(): Facts | undefined {
+    const { facts } = this.survey;
+    return facts?.buckets.length && facts.buckets.every(({ users }) => users) ? facts : undefined;
+  }
+
+  /** Undefined when the password has been hashed already. Otherwise `grant` must wait for this. */
+  prepare(login: Login | undefined): Promise<unknown> | undefined {
+    if (login === undefined || this.facts === undefined || this.cached(login)) return undefined;
+    const { passwords } = this.survey;
+    const digest = digestOf(login);
+    return passwords.peek(login.user, digest) === undefined ? passwords.seal(login.user, digest) : undefined;
+  }
+
+  /** Undefined when Redis would not accept the login. */
+  find(login: Login | undefined): Grant | undefined {
+    const { facts } = this;
+    if (facts === undefined) return undefined;
+    const cached = this.cached(login);
+    if (cached !== undefined) return cached;
+
+    const seal = login && this.survey.passwords.peek(login.user, digestOf(login));
+    const accepts = ({ name, enabled, needsNoPassword, seals }: User): boolean =>
+      name === (login?.user ?? 'default') &&
+      enabled &&
+      (needsNoPassword || (seal !== undefined && seals.some((known) => sameSeal(known, seal))));
+    const users = facts.buckets.flatMap((bucket) => bucket.users?.find(accepts) ?? []);
+    if (users.length < facts.buckets.length) return undefined;
+    const grant = new Grant(facts, users);
+    this.grants.set(login ?? this, grant);
+    return grant;
+  }
+
+  grant(login: Login | undefined): Grant {
+    const grant = this.find(login);
+    if (grant === undefined) throw refusal('the proxy cannot tell what Redis allows this user');
+    return grant;
+  }
+
+  private cached(login: Login | undefined): Grant | undefined {
+    const grant = this.grants.get(login ?? this);
+    return grant?.facts === this.survey.facts ? grant : undefined;
+  }
+}

@@ -1,0 +1,77 @@
+/** What the fallback knows of a key, and how that is written on disk. */
+import { createHash } from 'node:crypto';
+
+export const NEVER = Number.POSITIVE_INFINITY;
+
+/** A string, or the fact that the key does not exist. */
+export interface Known {
+  readonly value: Buffer | undefined;
+  /** In milliseconds since 1970. */
+  readonly expiresAt: number;
+}
+
+export const ABSENT: Known = { value: undefined, expiresAt: NEVER };
+
+/** A write that Redis does not have yet. */
+export interface Entry extends Known {
+  readonly db: number;
+  readonly key: Buffer;
+  /** The value was only remembered, and the client changed nothing but its expiry. */
+  readonly expiryOnly: boolean;
+  /** For `expiryOnly`: from when Redis has dropped the key by its old expiry, so that it must be put back. */
+  readonly restoreFrom: number;
+}
+
+export function written(db: number, key: Buffer, { value, expiresAt }: Known): Entry {
+  return { db, key, value, expiresAt, expiryOnly: false, restoreFrom: NEVER };
+}
+
+export const hasExpired = ({ expiresAt }: Known, now: number): boolean => expiresAt <= now;
+
+/** LMDB takes keys of at most 1978 bytes. */
+const LONGEST_PLAIN_KEY = 400;
+
+/** Names a key in a database, with one character for each byte. */
+export function idOf(db: number, key: Buffer): string {
+  return key.length > LONGEST_PLAIN_KEY
+    ? `${db}#${createHash('sha256').update(key).digest('base64')}`
+    : `${db}:${key.toString('latin1')}`;
+}
+
+const HAS_VALUE = 1;
+const EXPIRY_ONLY = 2;
+/** Flags (1 byte), database (4), key length (4), expiresAt (8), restoreFrom (8). The key and value follow. */
+const HEADER = 25;
+/** About what LMDB spends on an entry, beyond its record and its id. */
+const OVERHEAD = 32;
+
+export function encodeEntry(entry: Entry): Buffer {
+  const { key, value } = entry;
+  const record = Buffer.allocUnsafe(HEADER + key.length + (value?.length ?? 0));
+  record[0] = (value === undefined ? 0 : HAS_VALUE) | (entry.expiryOnly ? EXPIRY_ONLY : 0);
+  record.writeUInt32LE(entry.db, 1);
+  record.writeUInt32LE(key.length, 5);
+  record.writeDoubleLE(entry.expiresAt, 9);
+  record.writeDoubleLE(entry.restoreFrom, 17);
+  record.set(key, HEADER);
+  if (value !== undefined) record.set(value, HEADER + key.length);
+  return record;
+}
+
+export function decodeEntry(record: Buffer): Entry {
+  const flags = record[0] as number;
+  const keyEnd = HEADER + record.readUInt32LE(5);
+  return {
+    db: record.readUInt32LE(1),
+    key: record.subarray(HEADER, keyEnd),
+    value: flags & HAS_VALUE ? record.subarray(keyEnd) : undefined,
+    expiresAt: record.readDoubleLE(9),
+    expiryOnly: (flags & EXPIRY_ONLY) !== 0,
+    restoreFrom: record.readDoubleLE(17),
+  };
+}
+
+/** What a record counts for against the size limit. */
+export function weightOf(id: string, record: Buffer | undefined): number {
+  return record === undefined ? 0 : id.length + record.length + OVERHEAD;
+}

@@ -1,0 +1,100 @@
+/** Reads the expiry arguments of SET and the EXPIRE family. Bad ones throw a ReplyError in Redis's words. */
+import { NOT_AN_INTEGER, SYNTAX_ERROR } from '../commands/errors.js';
+import type { Command } from '../commands/spec.js';
+import { parseInteger } from '../resp/bytes.js';
+import { ReplyError } from '../resp/encode.js';
+import { NEVER } from './entry.js';
+
+const INT64_LIMIT = 2 ** 63;
+
+const invalidTime = ({ spec }: Command): ReplyError =>
+  new ReplyError(`ERR invalid expire time in '${spec.name}' command`);
+
+/** `unit` is `ex`, `px`, `exat` or `pxat`. */
+function deadlineOf(command: Command, index: number, unit: string, now: number, least: number): number {
+  const amount = parseInteger(command.frame.text(index));
+  if (amount === undefined) throw new ReplyError(NOT_AN_INTEGER);
+  const deadline = amount * (unit.startsWith('p') ? 1 : 1000) + (unit.endsWith('at') ? 0 : now);
+  if (amount < least || Math.abs(deadline) >= INT64_LIMIT) throw invalidTime(command);
+  // Some 285,000 years from now, numbers stop being exact.
+  return Math.min(deadline, Number.MAX_SAFE_INTEGER);
+}
+
+export interface SetRequest {
+  readonly value: Buffer;
+  /** Undefined for KEEPTTL. */
+  readonly expiresAt: number | undefined;
+  /** It has NX, XX or GET. */
+  readonly conditional: boolean;
+}
+
+/** For SET, SETEX and PSETEX. */
+export function parseSet(command: Command, now: number): SetRequest {
+  const { spec, frame } = command;
+  if (spec.name !== 'set') {
+    const expiresAt = deadlineOf(command, 2, spec.name === 'setex' ? 'ex' : 'px', now, 1);
+    return { value: frame.arg(3), expiresAt, conditional: false };
+  }
+  let conditional = false;
+  let unit: string | undefined;
+  let index = 0;
+  for (let i = 3; i < frame.count; i++) {
+    const word = frame.word(i);
+    if (word === 'nx' || word === 'xx' || word === 'get') {
+      conditional = true;
+      continue;
+    }
+    const fits = word === 'keepttl' || (/^[ep]x(at)?$/.test(word) && ++i < frame.count);
+    if (!fits || (unit ?? word) !== word) throw new ReplyError(SYNTAX_ERROR);
+    unit = word;
+    index = i;
+  }
+  const value = frame.arg(2);
+  if (unit === 'keepttl') return { value, expiresAt: undefined, conditional };
+  return {
+    value,
+    expiresAt: unit === undefined ? NEVER : deadlineOf(command, index, unit, now, 1),
+    conditional,
+  };
+}
+
+export interface ExpireRequest {
+  readonly expiresAt: number;
+  /** Whether its options let it replace this expiry. */
+  replaces(current: number): boolean;
+}
+
+const EXPIRE_UNITS: Readonly<Record<string, string>> = {
+  expire: 'ex',
+  pexpire: 'px',
+  expireat: 'exat',
+  pexpireat: 'pxat',
+};
+
+/** For EXPIRE, PEXPIRE, EXPIREAT, PEXPIREAT and PERSIST. */
+export function parseExpire(command: Command, now: number): ExpireRequest {
+  const { spec, frame } = command;
+  const unit = EXPIRE_UNITS[spec.name];
+  if (unit === undefined) return { expiresAt: NEVER, replaces: (current) => current !== NEVER };
+
+  const options = new Set<string>();
+  for (let i = 3; i < frame.count; i++) {
+    if (!/^(nx|xx|gt|lt)$/.test(frame.word(i)))
+      throw new ReplyError(`ERR Unsupported option ${frame.text(i)}`);
+    options.add(frame.word(i));
+  }
+  if (options.has('nx') && options.size > 1)
+    throw new ReplyError('ERR NX and XX, GT or LT options at the same time are not compatible');
+  if (options.has('gt') && options.has('lt'))
+    throw new ReplyError('ERR GT and LT options at the same time are not compatible');
+
+  const expiresAt = deadlineOf(command, 2, unit, now, -NEVER);
+  return {
+    expiresAt,
+    replaces: (current) =>
+      !(options.has('nx') && current !== NEVER) &&
+      !(options.has('xx') && current === NEVER) &&
+      !(options.has('gt') && expiresAt <= current) &&
+      !(options.has('lt') && expiresAt >= current),
+  };
+}

@@ -1,0 +1,189 @@
+/** Puts the fallback together. This file, and lmdb with it, is loaded only when the feature is on. */
+import { resolve } from 'node:path';
+import type { Call } from '../backend/call.js';
+import type { Profile } from '../backend/profile.js';
+import type { Command } from '../commands/spec.js';
+import { CommandTable } from '../commands/table.js';
+import { messageOf, OperatorError } from '../common/errors.js';
+import { atMost } from '../common/wait.js';
+import type { FallbackOptions, ProxyOptions } from '../options.js';
+import { verbatim } from '../resp/encode.js';
+import { isError, isErrorWith, textOf } from '../resp/frames.js';
+import { anyServer } from '../routing/choose.js';
+import type { Fallback, FallbackStats } from '../server/fallback.js';
+import type { Services } from '../server/services.js';
+import type { Session } from '../server/session.js';
+import { Access } from './access.js';
+import { Caretaker } from './caretaker.js';
+import { Desk } from './desk.js';
+import { checkFormat, keepReserve, makeFolder, spendReserve } from './folder.js';
+import { FolderLock } from './folder-lock.js';
+import { Gate, type GateParts } from './gate.js';
+import { judgeRequest, versionOf } from './handshake.js';
+import { ownInfo, withFallbackSection } from './info.js';
+import { Learner } from './learner.js';
+import { Memory } from './memory.js';
+import { Outage } from './outage.js';
+import { OwnLanes } from './own-lanes.js';
+import { ReplayLease } from './replay-lease.js';
+import { Replayer } from './replayer.js';
+import { Store } from './store.js';
+import { Survey } from './survey.js';
+
+const CHANGES_USERS = /^(acl\|(setuser|deluser|load)|config\|set)$/;
+/** How long a shutdown waits for the batch that is being replayed. What is left is replayed at the next start. */
+const CLOSE_MS = 1000;
+
+/** Each password takes some 50 ms to hash, and a server with very many must not hold the start up. */
+const FIRST_SURVEY_MS = 2000;
+
+type Context = Pick<ProxyOptions, 'redisAccess' | 'failoverWaitMs' | 'worker'>;
+
+export class RunningFallback implements Fallback {
+  private readonly parts: GateParts;
+  private readonly survey: Survey;
+  private readonly caretaker: Caretaker;
+  private readonly gates = new WeakMap<Session, Gate>();
+  private closing: Promise<void> | undefined;
+
+  private constructor(
+    private readonly services: Services,
+    { folder, memoryBytes, diskBytes, miss }: FallbackOptions,
+    { redisAccess, failoverWaitMs, worker }: Context,
+    private readonly lock: FolderLock,
+  ) {
+    const { router, log } = services;
+    const shared = (worker?.count ?? 1) > 1;
+    const store = new Store({ folder, maxBytes: diskBytes, shared, log });
+    // A worker does not see what its siblings write to Redis, so it could show a client a value older than its own.
+    const memory = new Memory(shared ? 0 : memoryBytes);
+    const outage = new Outage(router);
+    const lanes = new OwnLanes(services, redisAccess);
+    const survey = new Survey(services, store);
+    const access = new Access(survey);
+    const lease = shared ? new ReplayLease(store, lock, failoverWaitMs) : undefined;
+    const makeRoom = (): void => spendReserve(folder);
+    const replayer = new Replayer({ services, outage, store, memory, lanes, lease, makeRoom });
+
+    this.survey = survey;
+    this.caretaker = new Caretaker({
+      outage,
+      store,
+      survey,
+      replayer,
+      log,
+      emptied: () => keepReserve(folder),
+    });
+    this.parts = {
+      outage,
+      store,
+      memory,
+      access,
+      replayer,
+      desk: new Desk(store, memory, access, miss === 'nil'),
+      learner: new Learner(memory, router, lanes),
+      landed: (session, command, slot) => this.landed(session, command, slot),
+    };
+    log.info({ folder, backlog: store.totals.entries }, 'the fallback store is open');
+  }
+
+  static async open(
+    services: Services,
+    options: FallbackOptions,
+    context: Context,
+  ): Promise<RunningFallback> {
+    const folder = resolve(options.folder);
+    const lock = new FolderLock(folder, context.worker?.group);
+    try {
+      makeFolder(folder);
+      await lock.acquire();
+      checkFormat(folder);
+      const fallback = new RunningFallback(services, { ...options, folder }, context, lock);
+      if (fallback.parts.store.isEmpty) keepReserve(folder);
+      return fallback;
+    } catch (error) {
+      lock.release();
+      if (error instanceof OperatorError) throw error;
+      throw new OperatorError(`cannot use the fallback-dir ${folder}: ${messageOf(error)}`);
+    }
+  }
+
+  /** The proxy can route from now on. Resolves once the fallback would be able to take over. */
+  async begin(): Promise<void> {
+    await atMost(FIRST_SURVEY_MS, this.survey.refresh());
+    this.parts.outage.isRouting = true;
+  }
+
+  /** Lets clients into a proxy that could not start, if an earlier run has left what it needs. Returns whether. */
+  takeOverStart(): boolean {
+    const { access } = this.parts;
+    const { commands, doorman } = this.services;
+    if (access.facts === undefined) return false;
+    if (commands.table.commands.length < access.facts.commands.length)
+      commands.table = new CommandTable(access.facts.commands);
+    doorman.assume(access.find(undefined) !== undefined);
+    return true;
+  }
+
+  run(session: Session, command: Command): void {
+    let gate = this.gates.get(session);
+    if (gate === undefined) {
+      gate = new Gate(session, this.parts);
+      this.gates.set(session, gate);
+    }
+    gate.run(command);
+  }
+
+  async standIn(profile: Profile, request: Buffer): Promise<Buffer | undefined> {
+    return this.hasNoServer ? judgeRequest(this.parts.access, profile, request) : undefined;
+  }
+
+  stats(): FallbackStats {
+    const { outage, store, memory, desk, replayer } = this.parts;
+    const { entries, bytes } = store.totals;
+    return {
+      bucketsInFallback: outage.fallen.length,
+      backlogEntries: entries,
+      backlogBytes: bytes,
+      memoryBytes: memory.bytes,
+      served: desk.served,
+      refused: desk.refused,
+      replayed: replayer.replayed,
+    };
+  }
+
+  /** Called once the clients are gone, and while the buckets can still be reached. */
+  close(): Promise<void> {
+    this.closing ??= this.shutDown();
+    return this.closing;
+  }
+
+  private async shutDown(): Promise<void> {
+    this.caretaker.close();
+    this.survey.close();
+    await atMost(CLOSE_MS, this.parts.replayer.close());
+    await this.parts.store.close();
+    this.lock.release();
+  }
+
+  private get hasNoServer(): boolean {
+    return anyServer(this.services.router).failure !== undefined;
+  }
+
+  private landed(session: Session, command: Command, slot: Call): void {
+    const { name } = command.spec;
+    if (name === 'info') this.completeInfo(session, command, slot);
+    else if (CHANGES_USERS.test(name)) void this.survey.refresh();
+  }
+
+  private completeInfo(session: Session, command: Command, slot: Call): void {
+    const reply = slot.replyBytes();
+    let text = isError(reply) ? undefined : textOf(reply);
+    if (isErrorWith(reply, 'MASTERDOWN') && this.hasNoServer) {
+      const grant = this.parts.access.find(session.profile.login);
+      if (grant?.allows('info')) text = ownInfo(session, command, versionOf(grant));
+    }
+    if (text !== undefined)
+      slot.setReply(verbatim(session.protocol, withFallbackSection(text, command, this.stats())));
+  }
+}

@@ -1,0 +1,48 @@
+/** The files of a fallback-dir, other than the store's own. */
+import { existsSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { OperatorError } from '../common/errors.js';
+
+const FORMAT = 1;
+const RESERVE_BYTES = 4 * 1024 * 1024;
+
+export function makeFolder(folder: string): void {
+  mkdirSync(folder, { recursive: true, mode: 0o700 });
+}
+
+function writeWhole(path: string, content: string | Buffer): void {
+  const draft = `${path}.${process.pid}`;
+  try {
+    writeFileSync(draft, content, { mode: 0o600, flush: true });
+    renameSync(draft, path);
+  } finally {
+    rmSync(draft, { force: true });
+  }
+}
+
+/** The version is in a plain file, so that a store that this program cannot read is never opened. */
+export function checkFormat(folder: string): void {
+  const path = join(folder, 'format');
+  if (!existsSync(path)) writeWhole(path, `${FORMAT}\n`);
+  const found = Number(readFileSync(path, 'utf8'));
+  if (found === FORMAT) return;
+  throw new OperatorError(
+    found > FORMAT
+      ? `the fallback-dir ${folder} has format ${found}, and this keyferry reads format ${FORMAT}; let the newer keyferry replay it, or use another folder`
+      : `${path} does not hold a format number; is this a fallback-dir?`,
+  );
+}
+
+/** LMDB needs free pages even to delete. This file is given up when a full disk would keep the backlog for ever. */
+export function keepReserve(folder: string): void {
+  const path = join(folder, 'reserve');
+  try {
+    if (!existsSync(path)) writeWhole(path, Buffer.alloc(RESERVE_BYTES));
+  } catch {
+    // A proxy must be able to start on a full disk, to replay what is on it.
+  }
+}
+
+export function spendReserve(folder: string): void {
+  rmSync(join(folder, 'reserve'), { force: true });
+}

@@ -1,0 +1,241 @@
+import type { Call } from '../backend/call.js';
+import type { Command } from '../commands/spec.js';
+import { ERROR } from '../resp/bytes.js';
+import { ReplyError } from '../resp/encode.js';
+import { isErrorWith } from '../resp/frames.js';
+import { dispatch } from '../server/execute.js';
+import type { Session } from '../server/session.js';
+import { split } from '../server/split.js';
+import type { Access } from './access.js';
+import type { Desk } from './desk.js';
+import { type Flight, Flights } from './flights.js';
+import { type Footprint, footprintOf } from './footprint.js';
+import { isGreeting } from './handshake.js';
+import type { Learner } from './learner.js';
+import type { Memory } from './memory.js';
+import { needsRedis, OPERATIONS } from './operations.js';
+import type { Outage } from './outage.js';
+import type { Replayer } from './replayer.js';
+import type { Store } from './store.js';
+
+export interface GateParts {
+  readonly outage: Outage;
+  readonly store: Store;
+  readonly memory: Memory;
+  readonly access: Access;
+  readonly desk: Desk;
+  readonly learner: Learner;
+  readonly replayer: Replayer;
+  /** Sees each command that was let through, once it has a reply. It may change that. */
+  landed(session: Session, command: Command, slot: Call): void;
+}
+
+/**
+ * Decides who answers one client's commands.
+ *
+ *     key has an entry -> replay it first --- not possible ---+
+ *            |                  |                             v
+ *     key's bucket has fallen --|--------------------------> desk
+ *            |                  v                             ^
+ *            +--------------> Redis --- no master in time ----+
+ *
+ * No command reaches Redis while one of its keys has an entry, so a replay never undoes a newer write.
+ */
+export class Gate {
+  private readonly flights = new Flights();
+  private rescuing = false;
+
+  constructor(
+    private readonly session: Session,
+    private readonly parts: GateParts,
+  ) {}
+
+  run(command: Command): void {
+    const { session, flights } = this;
+    const { outage, store, access } = this.parts;
+    const { transaction } = session;
+    const queued = flights.queuedIn(transaction);
+    if (transaction !== undefined && command.spec.name !== 'exec') {
+      queued.push(command);
+      dispatch(session, command);
+      return;
+    }
+    const footprint = footprintOf(transaction === undefined ? [command] : queued, session.profile.db);
+    if (!outage.isOn && store.isEmpty) {
+      this.pass(command, footprint);
+      return;
+    }
+
+    const covered = footprint.keys.map((key) => outage.covers(key));
+    const isOurs = covered.length > 0 && covered.every(Boolean);
+    const isTheirs = covered.every((down) => down === false);
+    const hashing = isTheirs && !isGreeting(command) ? undefined : access.prepare(session.profile.login);
+    if (hashing !== undefined || (!isTheirs && flights.block(footprint))) {
+      this.after(Promise.all([hashing, flights.clear(footprint)]), () => this.run(command));
+    } else if (isOurs) {
+      this.keep(command);
+    } else if (!this.owesRedis(footprint) && (isTheirs || covered.length === 1)) {
+      this.pass(command, footprint);
+    } else {
+      this.sortOut(command, footprint);
+    }
+  }
+
+  private owesRedis({ ids, seesAll }: Footprint): boolean {
+    const { store } = this.parts;
+    return seesAll ? !store.isEmpty : ids.some((id) => store.has(id));
+  }
+
+  /** Takes no more of the client's commands until `then` has run, which may hold them again. */
+  private after<T>(work: Promise<T>, then: (result: T) => void): void {
+    const { session } = this;
+    session.busy = true;
+    work
+      .then((result) => {
+        session.busy = false;
+        then(result);
+      })
+      .catch((problem: unknown) => {
+        session.busy = false;
+        session.crash(problem);
+      })
+      .finally(() => session.wake());
+  }
+
+  /** For keys that must be looked up or replayed before it is clear whose they are. */
+  private sortOut(command: Command, footprint: Footprint): void {
+    const { session, flights } = this;
+    const { outage, store, replayer, desk, access } = this.parts;
+    const { keys, ids, seesAll } = footprint;
+    const prepare = async (): Promise<boolean[] | ReplyError> => {
+      await flights.clear(footprint);
+      const covered = await Promise.all(keys.map((key) => outage.findOut(key)));
+      if (seesAll && !outage.isOn) await replayer.replayAll();
+      else await replayer.replay(ids.filter((id, i) => !covered[i % keys.length] && store.has(id)));
+      if (covered.includes(true) || this.owesRedis(footprint)) await access.prepare(session.profile.login);
+      return covered;
+    };
+    const refusalOf = (problem: unknown): ReplyError => {
+      if (problem instanceof ReplyError) return problem;
+      throw problem;
+    };
+
+    this.after(prepare().catch(refusalOf), (covered) => {
+      if (covered instanceof ReplyError) return this.turnAway(command, covered);
+      if (!covered.includes(true) && !this.owesRedis(footprint)) return this.pass(command, footprint);
+      const isOurs = covered.map((down, i) => down || store.has(ids[i] as string));
+      if (isOurs.every(Boolean) || !OPERATIONS.has(command.spec.name)) return this.keep(command);
+
+      const slot = session.open(command.frame);
+      session.hold(() =>
+        desk
+          .share(session, command, isOurs, (part, call) => this.passPart(part, call))
+          .then(
+            (reply) => slot.answer(reply),
+            (problem: unknown) => slot.answer(session.errorReply(problem)),
+          ),
+      );
+    });
+  }
+
+  private keep(command: Command): void {
+    const { session } = this;
+    if (session.transaction !== undefined) this.turnAway(command, needsRedis('exec'));
+    else this.parts.desk.answer(session, command, session.open(command.frame));
+  }
+
+  private turnAway({ frame }: Command, problem: ReplyError): void {
+    const { session } = this;
+    const { transaction } = session;
+    const slot = session.open(frame);
+    session.hold(async () => {
+      await transaction?.discard();
+      this.parts.desk.refuse(session, slot, problem);
+    });
+  }
+
+  private pass(command: Command, footprint: Footprint): void {
+    const { session } = this;
+    dispatch(session, command);
+    this.follow(command, footprint, session.replies.tail as Call);
+  }
+
+  private passPart(part: Command, call: Call): void {
+    const footprint = footprintOf([part], this.session.profile.db);
+    split(this.session, part, call);
+    this.follow(part, footprint, call, false);
+  }
+
+  /** A slot that is done already has not been written to the client yet, so its reply can still be changed. */
+  private follow(command: Command, footprint: Footprint, slot: Call, mayRescue = true): void {
+    const { session, flights } = this;
+    const { memory, learner, landed } = this.parts;
+    const { ids, writes, changesAll } = footprint;
+    const { db } = session.profile;
+    const fromReplica = session.readsFromReplicas;
+    const flight: Flight = { command, footprint, slot, db, sentAt: Date.now(), fromReplica, state: 'flying' };
+    const visits = memory.isOn ? ids.map((id) => memory.begin(id, writes, session)) : [];
+    if (changesAll) memory.beginUpheaval();
+    flights.add(flight);
+
+    const land = (): void => {
+      const ran = slot.failure !== 'unsent' && slot.failure !== 'denied';
+      const trusted = visits.map((visit) => memory.end(visit, ran));
+      if (changesAll) memory.endUpheaval(ran);
+      if (trusted.includes(true)) learner.learn(flight, trusted);
+      if (mayRescue && this.foundNoMaster(flight)) this.strand(flight);
+      else flights.end(flight, ran ? 'ran' : 'unsent');
+      landed(session, command, slot);
+    };
+    if (slot.done) {
+      land();
+      return;
+    }
+    const { listener } = slot;
+    slot.listener = {
+      settled: () => {
+        slot.listener = listener;
+        land();
+        if (slot.done) listener.settled(slot);
+      },
+    };
+  }
+
+  private foundNoMaster({ command, footprint, slot }: Flight): boolean {
+    const { outage } = this.parts;
+    return (
+      slot.failure === 'unsent' &&
+      slot.replyType === ERROR &&
+      isErrorWith(slot.replyBytes(), 'MASTERDOWN') &&
+      outage.isOn &&
+      (OPERATIONS.has(command.spec.name) || isGreeting(command)) &&
+      footprint.keys.every((key) => outage.covers(key) !== false)
+    );
+  }
+
+  /** The commands that waited for a master fail together, and each is judged in the light of those after it. */
+  private strand(flight: Flight): void {
+    flight.state = 'stranded';
+    flight.slot.done = false;
+    if (this.rescuing) return;
+    this.rescuing = true;
+    void Promise.resolve(this.parts.access.prepare(this.session.profile.login))
+      .then(() => this.rescue())
+      .catch((problem: unknown) => this.session.crash(problem));
+  }
+
+  private rescue(): void {
+    const { flights } = this;
+    this.rescuing = false;
+    for (const flight of flights.stranded) {
+      const { slot } = flight;
+      if (flights.isOvertaken(flight)) {
+        slot.settle();
+      } else {
+        slot.clearReply();
+        this.parts.desk.answer(this.session, flight.command, slot);
+      }
+      flights.end(flight, 'unsent');
+    }
+  }
+}

@@ -1,0 +1,72 @@
+/** What clients send when they connect, answered while no server can be asked. */
+import type { Profile } from '../backend/profile.js';
+import { wrongArity } from '../commands/errors.js';
+import type { Command } from '../commands/spec.js';
+import { array, bulk, error, integer, map, OK, ReplyError, simple } from '../resp/encode.js';
+import { elementsOf, textOf } from '../resp/frames.js';
+import type { Access, Grant } from './access.js';
+
+const WRONGPASS = 'WRONGPASS invalid username-password pair or user is disabled.';
+const NEEDLESS_AUTH =
+  'ERR AUTH <password> called without any password configured for the default user. ' +
+  'Are you sure your configuration is correct?';
+
+export const versionOf = ({ facts }: Grant): string => facts.buckets[0]?.version ?? '';
+
+function welcome(grant: Grant, { protocol }: Profile): Buffer {
+  return map(protocol, {
+    server: bulk('redis'),
+    version: bulk(versionOf(grant)),
+    proto: integer(protocol),
+    id: integer(0),
+    mode: bulk('standalone'),
+    role: bulk('master'),
+    modules: array([]),
+  });
+}
+
+function select(grant: Grant, { db }: Profile): Buffer {
+  if (!grant.allows(`select|${db}`)) grant.require('select');
+  const exists = db >= 0 && grant.facts.buckets.every(({ databases }) => db < databases);
+  return exists ? OK : error('ERR DB index is out of range');
+}
+
+/** Redis's reply to a request on a connection with this profile, or undefined when that is not known. */
+export async function judgeRequest(
+  access: Access,
+  profile: Profile,
+  request: Buffer,
+): Promise<Buffer | undefined> {
+  if (access.facts === undefined) return undefined;
+  const words = elementsOf(request).map((word) => textOf(word).toLowerCase());
+  const [name = '', subcommand] = words;
+  if (name === 'auth' && words.length === 2 && access.find(undefined)) return error(NEEDLESS_AUTH);
+
+  await access.prepare(profile.login);
+  const grant = access.find(profile.login);
+  if (grant === undefined) return error(profile.login ? WRONGPASS : 'NOAUTH Authentication required.');
+  try {
+    if (name === 'select') return select(grant, profile);
+    if (name === 'auth' || name === 'hello') {
+      // The connection that is opened for this profile later must be able to reach its database.
+      if (profile.db !== 0 && profile.selector === undefined) select(grant, profile);
+      return name === 'auth' ? OK : welcome(grant, profile);
+    }
+    if (name !== 'client' || !/^(id|setname|getname|reply|no-evict)$/.test(subcommand ?? ''))
+      return undefined;
+    grant.require(`client|${subcommand}`);
+    return OK;
+  } catch (problem) {
+    if (problem instanceof ReplyError) return error(problem.message);
+    throw problem;
+  }
+}
+
+export const isGreeting = ({ spec }: Command): boolean => spec.name === 'ping' || spec.name === 'echo';
+
+/** PING and ECHO. */
+export function greet({ spec, frame }: Command, grant: Grant): Buffer {
+  grant.require(spec.name);
+  if (frame.count > 2) throw new ReplyError(wrongArity(spec.name));
+  return frame.count === 2 ? bulk(frame.arg(1)) : simple('PONG');
+}

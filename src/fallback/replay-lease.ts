@@ -1,0 +1,45 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { FolderLock } from './folder-lock.js';
+import type { Store } from './store.js';
+
+const NOTE = 'replayer';
+const POLL_MS = 2;
+
+/**
+ * Lets one worker replay at a time. If two sent the same entry, the slower could land after a newer write that the
+ * faster had let through.
+ */
+export class ReplayLease {
+  constructor(
+    private readonly store: Store,
+    private readonly lock: FolderLock,
+    private readonly waitMs: number,
+  ) {}
+
+  /** Rejects when a sibling keeps the lease for too long. */
+  async during(work: () => Promise<void>): Promise<void> {
+    const { store } = this;
+    const deadline = performance.now() + this.waitMs;
+    while (!(await this.take())) {
+      if (performance.now() > deadline) throw new Error('another worker is replaying, and has not finished');
+      await sleep(POLL_MS);
+    }
+    try {
+      await work();
+    } finally {
+      await store.run([], () => store.setNote(NOTE, undefined));
+    }
+  }
+
+  private async take(): Promise<boolean> {
+    const { store, lock } = this;
+    const holder = store.note<string>(NOTE);
+    if (holder === lock.holder) return true;
+    if (holder !== undefined && (await lock.isAlive(holder))) return false;
+    return store.run([], () => {
+      if (store.note(NOTE) !== holder) return false;
+      store.setNote(NOTE, lock.holder);
+      return true;
+    });
+  }
+}

@@ -1,0 +1,180 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Call } from '../backend/call.js';
+import { messageOf } from '../common/errors.js';
+import { coalesced } from '../common/wait.js';
+import { request } from '../resp/encode.js';
+import { framesOf, isError, textOf } from '../resp/frames.js';
+import { DispatchQueue } from '../server/dispatch-queue.js';
+import type { Services } from '../server/services.js';
+import { type Entry, hasExpired, NEVER } from './entry.js';
+import type { Memory, Visit } from './memory.js';
+import type { Outage } from './outage.js';
+import type { OwnLanes } from './own-lanes.js';
+import type { ReplayLease } from './replay-lease.js';
+import type { Store, Stored } from './store.js';
+
+const BATCH_ENTRIES = 2000;
+const BATCH_BYTES = 4 * 1024 * 1024;
+/** Between batches, so that a sibling with a client waiting can take the lease. */
+const LEASE_GAP_MS = 5;
+const COMPLAINT_GAP_MS = 10_000;
+
+export interface ReplayerParts {
+  readonly services: Services;
+  readonly outage: Outage;
+  readonly store: Store;
+  readonly memory: Memory;
+  readonly lanes: OwnLanes;
+  /** Undefined when no other process uses the store. */
+  readonly lease: ReplayLease | undefined;
+  /** Frees some room on the disk. */
+  makeRoom(): void;
+}
+
+/** The commands that do to the key what the client did, and no more. */
+function requestsFor(entry: Entry, now: number): Buffer[] {
+  const { key, value, expiresAt } = entry;
+  // Redis may still hold an older value of a key that has expired here.
+  if (value === undefined || hasExpired(entry, now)) return [request(['DEL', key])];
+  const ttl = String(expiresAt - now);
+  const set = ['SET', key, value, ...(expiresAt === NEVER ? [] : ['PX', ttl])];
+  if (!entry.expiryOnly) return [request(set)];
+  const expire = request(expiresAt === NEVER ? ['PERSIST', key] : ['PEXPIRE', key, ttl]);
+  return now < entry.restoreFrom ? [expire] : [expire, request([...set, 'NX'])];
+}
+
+/** Brings entries to Redis, one batch at a time, and removes those that it has taken. Nothing here rejects. */
+export class Replayer {
+  replayed = 0;
+  /** Goes once through the store. Entries whose bucket is still out of reach stay. */
+  readonly replayAll: () => Promise<void> = coalesced(() => this.pass());
+
+  private last: Promise<void> = Promise.resolve();
+  /** Entries that clients are waiting for, and the batch that will take them. */
+  private wanted: { readonly ids: Set<string>; readonly done: Promise<void> } | undefined;
+  private complainedAt = Number.NEGATIVE_INFINITY;
+  private closed = false;
+
+  constructor(private readonly parts: ReplayerParts) {}
+
+  /** Replays these ahead of the rest. */
+  async replay(ids: readonly string[]): Promise<void> {
+    if (ids.length === 0) return;
+    const { store } = this.parts;
+    if (ids.some((id) => store.isWaiting(id))) await store.run([], () => {});
+    if (this.wanted === undefined) {
+      const all = new Set<string>();
+      const done = this.inTurn(all, () => {
+        this.wanted = undefined;
+      });
+      this.wanted = { ids: all, done };
+    }
+    for (const id of ids) this.wanted.ids.add(id);
+    await this.wanted.done;
+  }
+
+  /** No batch starts after this. Resolves when the one under way is over. */
+  close(): Promise<void> {
+    this.closed = true;
+    return this.last;
+  }
+
+  private async pass(): Promise<void> {
+    const { store, outage, lease } = this.parts;
+    if (!this.closed) await store.run([], () => {});
+    for (let after: string | undefined; !this.closed; ) {
+      const page = store.page(after, BATCH_ENTRIES, BATCH_BYTES);
+      if (page.length === 0) return;
+      after = page.at(-1)?.id;
+      const ids = page.filter(({ entry }) => !outage.covers(entry.key)).map(({ id }) => id);
+      if (ids.length > 0) await this.inTurn(ids);
+      if (ids.length === 0 || lease !== undefined) await sleep(LEASE_GAP_MS);
+    }
+  }
+
+  private inTurn(ids: Iterable<string>, onStart?: () => void): Promise<void> {
+    const { store, lease } = this.parts;
+    // The entries are read only now: an earlier batch may have replayed them, and a newer write followed.
+    const work = (): Promise<void> => this.send([...ids].flatMap((id) => store.get(id) ?? []));
+    this.last = this.last
+      .then(() => {
+        onStart?.();
+        if (this.closed) return undefined;
+        return lease === undefined ? work() : lease.during(work);
+      })
+      .catch((problem: unknown) => {
+        this.parts.makeRoom();
+        this.complain(messageOf(problem));
+      });
+    return this.last;
+  }
+
+  private async send(batch: readonly Stored[]): Promise<void> {
+    const { services, memory } = this.parts;
+    const order = new DispatchQueue(services.router);
+    const visits = batch.map(({ id }) => memory.begin(id, true, this));
+    const taken = await Promise.all(batch.map(({ entry }) => this.deliver(order, entry)));
+    for (const [i, { id, entry }] of batch.entries()) {
+      const trusted = memory.end(visits[i] as Visit, true);
+      if (trusted && taken[i] && !entry.expiryOnly)
+        memory.set(id, entry.value?.toString('latin1'), entry.expiresAt);
+    }
+    await this.remove(batch.filter((_, i) => taken[i]));
+  }
+
+  /** Resolves to whether Redis has it. */
+  private deliver(order: DispatchQueue, entry: Entry): Promise<boolean> {
+    const { services, outage, lanes } = this.parts;
+    const { key, value, db } = entry;
+    const isLocated = services.router.find(key, 0, key.length) !== undefined;
+    if (outage.covers(key) || !(isLocated || services.router.standIn.available))
+      return Promise.resolve(false);
+
+    const places = value !== undefined && !hasExpired(entry, Date.now());
+    return new Promise((resolve) => {
+      order.routeTogether([key], places ? 'place' : 'read', (homes) => {
+        if (homes instanceof Error) {
+          this.complain(homes.message);
+          return resolve(false);
+        }
+        const bucket = homes[0]?.bucket;
+        // A key with no location is in no bucket, so there is nothing to delete.
+        if (!bucket?.available) return resolve(bucket === undefined);
+        const call = Call.of(requestsFor(entry, Date.now()), 0, () => {
+          const refusal = framesOf(call.replyBytes()).find(isError);
+          if (refusal !== undefined) this.complain(textOf(refusal));
+          resolve(refusal === undefined);
+        });
+        // It may wait for a connection, and the time that is left must not be counted from before that.
+        call.beforeWrite = () => {
+          if (entry.expiresAt === NEVER) return;
+          const requests = requestsFor(entry, Date.now());
+          call.expected = requests.length;
+          call.setRequest(Buffer.concat(requests));
+        };
+        lanes.channel(bucket, db).send(call);
+      });
+    });
+  }
+
+  /** On a full disk a small transaction can succeed where a large one fails, and it frees pages for the next. */
+  private async remove(batch: readonly Stored[]): Promise<void> {
+    const { store, makeRoom } = this.parts;
+    if (batch.length === 0) return;
+    try {
+      const removed = await store.run([], () => batch.filter((stored) => store.remove(stored)).length);
+      this.replayed += removed;
+    } catch (problem) {
+      makeRoom();
+      if (batch.length === 1) throw problem;
+      await this.remove(batch.slice(0, batch.length >> 1));
+      await this.remove(batch.slice(batch.length >> 1));
+    }
+  }
+
+  private complain(problem: string): void {
+    if (this.closed || performance.now() - this.complainedAt < COMPLAINT_GAP_MS) return;
+    this.complainedAt = performance.now();
+    this.parts.services.log.warn({ problem }, 'some of the backlog cannot be replayed yet');
+  }
+}

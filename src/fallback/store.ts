@@ -1,0 +1,255 @@
+import { join } from 'node:path';
+import { type Database, open, type RootDatabase } from 'lmdb';
+import type { Logger } from 'pino';
+import { messageOf } from '../common/errors.js';
+import { ReplyError } from '../resp/encode.js';
+import { decodeEntry, type Entry, encodeEntry, idOf, weightOf } from './entry.js';
+
+export interface StoreOptions {
+  readonly folder: string;
+  readonly maxBytes: number;
+  /** Other processes write to it too. */
+  readonly shared: boolean;
+  readonly log: Logger;
+}
+
+export interface Totals {
+  entries: number;
+  bytes: number;
+}
+
+/** An entry as it was read. */
+export interface Stored {
+  readonly id: string;
+  readonly record: Buffer;
+  readonly entry: Entry;
+}
+
+interface Job {
+  readonly ids: readonly string[];
+  readonly work: () => unknown;
+  readonly resolve: (result: never) => void;
+  readonly reject: (problem: unknown) => void;
+}
+
+type Outcome = { readonly result: unknown } | { readonly problem: unknown };
+
+const bytesOf = (id: string): Buffer => Buffer.from(id, 'latin1');
+
+function attempt({ work }: Job): Outcome {
+  try {
+    return { result: work() };
+  } catch (problem) {
+    return { problem };
+  }
+}
+
+/** lmdb rejects with a general error, which carries a promise that rejects with the cause. */
+async function causeOf(error: unknown): Promise<string> {
+  const { commitError } = error as { commitError?: Promise<unknown> };
+  return messageOf(await (commitError?.catch((cause: unknown) => cause) ?? error));
+}
+
+/**
+ * The writes that Redis does not have yet, one entry for each key.
+ *
+ * Jobs run in order, and all that arrive during one commit share the next. They run inside the transaction, so a
+ * job that reads and then writes is atomic, between processes too.
+ */
+export class Store {
+  private readonly root: RootDatabase;
+  private readonly entries: Database<Buffer, Buffer>;
+  private readonly notes: Database<unknown, string>;
+  private committed: Totals;
+  private isFresh = false;
+  /** The totals of the transaction whose jobs are running. */
+  private draft: Totals | undefined;
+  private queue: Job[] = [];
+  /** For each id, the jobs that are not committed yet. */
+  private readonly waiting = new Map<string, number>();
+  private working: Promise<void> | undefined;
+  /** Why the last commit failed. */
+  private fault: string | undefined;
+
+  constructor(private readonly options: StoreOptions) {
+    const settings = {
+      path: join(options.folder, 'store.mdb'),
+      // Otherwise a commit is reported before it is on disk.
+      overlappingSync: false,
+      // The groups are made here, and lmdb's own would reject a promise that nobody holds when the disk is full.
+      eventTurnBatching: false,
+      permissionsMode: 0o600,
+      maxReaders: 1024,
+    };
+    this.root = open(settings);
+    this.entries = this.root.openDB({ name: 'entries', encoding: 'binary', keyEncoding: 'binary' });
+    this.notes = this.root.openDB({ name: 'notes', encoding: 'json' });
+    this.committed = this.readTotals();
+  }
+
+  get totals(): Readonly<Totals> {
+    this.catchUp();
+    return this.committed;
+  }
+
+  /** Nothing is stored, and no job on a key is under way. */
+  get isEmpty(): boolean {
+    return this.waiting.size === 0 && this.totals.entries === 0;
+  }
+
+  /** The key has an entry, or a job that is not committed yet. */
+  has(id: string): boolean {
+    return this.isWaiting(id) || (this.totals.entries > 0 && this.entries.doesExist(bytesOf(id)));
+  }
+
+  isWaiting(id: string): boolean {
+    return this.waiting.has(id);
+  }
+
+  get(id: string): Stored | undefined {
+    this.catchUp();
+    const record = this.entries.getBinary(bytesOf(id));
+    return record && { id, record, entry: decodeEntry(record) };
+  }
+
+  /** The entries that follow an id. */
+  page(after: string | undefined, count: number, maxBytes: number): Stored[] {
+    this.catchUp();
+    const page: Stored[] = [];
+    let bytes = 0;
+    const range = after === undefined ? {} : { start: bytesOf(`${after}\0`) };
+    for (const { key, value: record } of this.entries.getRange({ ...range, limit: count })) {
+      page.push({ id: key.toString('latin1'), record, entry: decodeEntry(record) });
+      bytes += record.length;
+      if (bytes > maxBytes) break;
+    }
+    return page;
+  }
+
+  note<T>(name: string): T | undefined {
+    this.catchUp();
+    return this.notes.get(name) as T | undefined;
+  }
+
+  /** Runs a job on these keys, and resolves once what it wrote is on disk. Only a job may call what follows. */
+  run<T>(ids: readonly string[], work: () => T): Promise<T> {
+    return new Promise<T>((resolve, reject) => {
+      for (const id of ids) this.waiting.set(id, (this.waiting.get(id) ?? 0) + 1);
+      this.queue.push({ ids, work, resolve, reject });
+      this.working ??= this.work();
+    });
+  }
+
+  /** Writes all of the entries, or none. */
+  put(entries: readonly Entry[]): void {
+    const totals = this.writable();
+    const records = new Map(entries.map((entry) => [idOf(entry.db, entry.key), encodeEntry(entry)]));
+    let added = 0;
+    let growth = 0;
+    for (const [id, record] of records) {
+      const old = this.entries.getBinaryFast(bytesOf(id));
+      if (old === undefined) added++;
+      growth += weightOf(id, record) - weightOf(id, old);
+    }
+    if (growth > 0 && totals.bytes + growth > this.options.maxBytes)
+      throw new ReplyError('OOM the fallback store is full (fallback-disk); the command had no effect');
+    for (const [id, record] of records) this.entries.putSync(bytesOf(id), record);
+    totals.entries += added;
+    totals.bytes += growth;
+  }
+
+  /** Does nothing, and returns false, when the key has been written again since it was read. */
+  remove({ id, record }: Stored): boolean {
+    const totals = this.writable();
+    if (!this.entries.getBinary(bytesOf(id))?.equals(record)) return false;
+    this.entries.removeSync(bytesOf(id));
+    totals.entries--;
+    totals.bytes -= weightOf(id, record);
+    return true;
+  }
+
+  setNote(name: string, value: unknown): void {
+    this.writable();
+    if (value === undefined) this.notes.removeSync(name);
+    else this.notes.putSync(name, value);
+  }
+
+  async close(): Promise<void> {
+    while (this.working !== undefined) await this.working;
+    await this.root.close();
+  }
+
+  private writable(): Totals {
+    if (this.draft !== undefined) return this.draft;
+    throw new ReplyError(
+      `MISCONF the fallback store cannot be written (${this.fault}); the command had no effect`,
+    );
+  }
+
+  private readTotals(): Totals {
+    return (this.notes.get('totals') as Totals | undefined) ?? { entries: 0, bytes: 0 };
+  }
+
+  /** A client may come here from a sibling that has just acknowledged its write. */
+  private catchUp(): void {
+    if (!this.options.shared || this.isFresh || this.draft !== undefined) return;
+    this.root.resetReadTxn();
+    this.committed = this.readTotals();
+    this.isFresh = true;
+    queueMicrotask(() => {
+      this.isFresh = false;
+    });
+  }
+
+  private async work(): Promise<void> {
+    do {
+      await new Promise(setImmediate);
+      const jobs = this.queue;
+      this.queue = [];
+      const outcomes = await this.commit(jobs);
+      for (const [i, job] of jobs.entries()) this.finish(job, outcomes[i] as Outcome);
+    } while (this.queue.length > 0);
+    this.working = undefined;
+  }
+
+  private async commit(jobs: readonly Job[]): Promise<Outcome[]> {
+    let outcomes: Outcome[];
+    try {
+      outcomes = await this.root.childTransaction(() => this.transact(jobs));
+      this.fault = undefined;
+      this.root.resetReadTxn();
+    } catch (error) {
+      const problem = await causeOf(error);
+      if (this.fault === undefined) this.options.log.error({ problem }, 'cannot write to the fallback store');
+      this.fault = problem;
+      this.root.resetReadTxn();
+      // With no transaction, the jobs that only read succeed, and see none of the writes that failed.
+      outcomes = jobs.map(attempt);
+    }
+    this.committed = this.readTotals();
+    return outcomes;
+  }
+
+  private transact(jobs: readonly Job[]): Outcome[] {
+    const before = this.readTotals();
+    const draft = { ...before };
+    this.draft = draft;
+    const outcomes = jobs.map(attempt);
+    this.draft = undefined;
+    // A job that was refused has written nothing. One that broke may have, so the transaction is given up.
+    for (const outcome of outcomes)
+      if ('problem' in outcome && !(outcome.problem instanceof ReplyError)) throw outcome.problem;
+    if (draft.bytes !== before.bytes || draft.entries !== before.entries) this.notes.putSync('totals', draft);
+    return outcomes;
+  }
+
+  private finish(job: Job, outcome: Outcome): void {
+    for (const id of job.ids) {
+      const left = (this.waiting.get(id) as number) - 1;
+      if (left === 0) this.waiting.delete(id);
+      else this.waiting.set(id, left);
+    }
+    if ('problem' in outcome) job.reject(outcome.problem);
+    else job.resolve(outcome.result as never);
+  }
+}

@@ -1,0 +1,82 @@
+import { expect, test } from 'vitest';
+import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { ask, infoOf, useScene } from './scene.js';
+
+const scene = useScene('multi', { buckets: ['bucket-1', 'bucket-2'] });
+const on = (name, ...args) => scene.node(name).call(...args);
+
+async function place(bucket, ...keys) {
+  for (const key of keys) await scene.rig.place(key, bucket);
+}
+
+test.each(['262144', '0'])(
+  'one bucket falls and the other goes on, with %s locations cached',
+  async (size) => {
+    await place('bucket-1', 'd1', 'd2', 'd3', 'unseen');
+    await place('bucket-2', 'u1', 'u2');
+    const { client } = await scene.start('--cache-size', size);
+    await scene.stop('bucket-1', client);
+
+    const script = [
+      'SET d3 1',
+      'SET d3 2',
+      'GET d3',
+      'MSET d1 a u1 b d2 c u2 d',
+      'MGET u1 d1 nowhere d2',
+      'INCR new',
+    ];
+    expect(await ask(client, ...script)).toEqual(['OK', 'OK', '2', 'OK', ['b', 'a', null, 'c'], 1]);
+    expect(await ask(client, 'EXISTS d1 u1 nowhere', 'DEL d2 u2', 'MGET u1 unseen', 'MSET u1 1 d1')).toEqual([
+      2,
+      2,
+      expect.stringContaining('does not know this key'),
+      expect.stringContaining('wrong number of arguments'),
+    ]);
+    expect(await on('bucket-2', 'MGET', 'u1', 'u2', 'new', 'd1')).toEqual(['b', null, '1', null]);
+    expect(await infoOf(client)).toMatchObject({ buckets: '1', backlog_entries: '3' });
+    await scene.restore('bucket-1', client);
+    expect(await on('bucket-1', 'MGET', 'd1', 'd2', 'd3')).toEqual(['a', null, '2']);
+  },
+);
+
+test('without the locator, cached keys go to Redis and others wait on disk for wherever they live', async () => {
+  await place('bucket-1', 'cached');
+  await place('bucket-2', 'old');
+  await on('bucket-2', 'SET', 'old', 'x');
+  const { client } = await scene.start();
+  await client.call('INCR', 'cached');
+  await scene.stop('locator', client);
+  expect(await ask(client, 'INCR cached', 'SET new v', 'DEL old', 'DEL never', 'MGET new cached')).toEqual([
+    2,
+    'OK',
+    0,
+    0,
+    ['v', '2'],
+  ]);
+
+  await scene.restore('locator', client);
+  expect(await on(await on('locator', 'GET', 'loc:new'), 'GET', 'new')).toBe('v');
+  expect(await on('bucket-2', 'GET', 'old')).toBe(null);
+  expect(await on('locator', 'GET', 'loc:never')).toBe(null);
+});
+
+test('a backlog follows a key that has moved, across a start with no locator', async () => {
+  await place('bucket-1', 'k');
+  const { client, proxy, folder } = await scene.start();
+  await scene.stop('bucket-1', client);
+  await client.call('SET', 'k', 'v');
+  await proxy.close(0);
+  await place('bucket-2', 'k');
+  await scene.stop('locator');
+
+  const next = await (await scene.rig.proxy(scene.flags(folder), { ready: false })).connect();
+  expect(await ask(next, 'GET k', 'SET k w', 'PING')).toEqual(['v', 'OK', 'PONG']);
+  await scene.node('bucket-1').restart();
+  await scene.restore('locator', next);
+  expect([await on('bucket-1', 'GET', 'k'), await on('bucket-2', 'GET', 'k')]).toEqual([null, 'w']);
+});
+
+test('cluster mode refuses the setting', () => {
+  const flags = ['--mode', 'cluster', '--redis-addr', '127.0.0.1:1', '--fallback-dir', scene.folder()];
+  expect(() => proxyOptionsFromArgs(flags, undefined)).toThrow(/fallback-dir.*not in cluster mode/);
+});

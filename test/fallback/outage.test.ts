@@ -1,0 +1,255 @@
+import { Redis } from 'ioredis';
+import { createClient } from 'redis';
+import { expect, test } from 'vitest';
+import { until } from '../support/poll.js';
+import { ask, infoOf, useScene } from './scene.js';
+
+const scene = useScene('single');
+const UNKNOWN = '-MASTERDOWN the bucket is in fallback, and the proxy does not know this key';
+const NEEDS_REDIS = expect.stringMatching(/^-MASTERDOWN the bucket is in fallback, and .* needs Redis$/);
+const redis = (...args) => scene.node().call(...args);
+
+/** The proxy asks for the expiry of what it has seen read. */
+async function readThrough(client, ...keys) {
+  await redis('CONFIG', 'RESETSTAT');
+  for (const key of keys) await client.call('GET', key);
+  await until(async () =>
+    (await scene.node().info('commandstats')).cmdstat_pttl?.startsWith(`calls=${keys.length},`),
+  );
+  await client.call('PING');
+}
+
+test('the fallback answers as Redis does, and Redis ends up with the same data', async () => {
+  const far = 4_000_000_000;
+  const long = 'k'.repeat(3000);
+  const script = [
+    ...['SET a 1', 'GET a', 'TTL a', 'SET a 2 EX 5000', 'SET a 3 KEEPTTL', 'PERSIST a', 'PERSIST a', 'GET a'],
+    ...[`SET b 1 EXAT ${far}`, 'EXPIRETIME b', `SET b 2 PXAT ${far}123`, 'SET b 3 KEEPTTL', 'PEXPIRETIME b'],
+    ...['NX', 'XX', 'GT', 'LT', 'XX GT', 'NX XX', 'GT LT', 'ZZ'].flatMap((option, i) => [
+      `EXPIREAT b ${far + (i % 2 ? i : -i)} ${option}`,
+      `PEXPIREAT a ${far}00${i} ${option}`,
+      'EXPIRETIME b',
+    ]),
+    ...['SETEX c 5000 v', 'PSETEX d 5000000 v', 'PERSIST c', 'EXPIRE d -1', 'GET d', 'TTL d', 'EXPIRE d 5'],
+    ...[
+      'MSET e 1 f 2 e 3',
+      'MGET e f d',
+      'EXISTS e e d',
+      'DEL e e d',
+      'UNLINK f',
+      'MSET e 1 f',
+      'SET g 1 PXAT 1',
+    ],
+    ...['GET g', 'SET a 1 EX 0', 'SET a 1 EX x', 'SET a 1 EX', 'SET a 1 EX 1 PX 1', 'SET a 1 KEEPTTL EX 1'],
+    ...[
+      'SET a 1 WHAT',
+      'SETEX a -1 v',
+      'EXPIRE a x',
+      'EXPIRE a 9223372036854775807',
+      'GET',
+      'PING',
+      'ECHO hi',
+    ],
+    ...[`SET ${long}1 x`, `SET ${long}2 y`, `GET ${long}1`, ['SET', '', ''], ['GET', '']],
+    ['SET', Buffer.from([0, 255, 13, 10]), Buffer.from([254, 0, 13, 10])],
+  ];
+  const dump = `local all = {}
+    for i, key in ipairs(redis.call('KEYS', '*')) do all[i] = redis.sha1hex(key .. '=' .. redis.call('GET', key)) end
+    table.sort(all)
+    return all`;
+  const expected = await ask(await scene.rig.connect(scene.node().address), ...script);
+  const data = await redis('EVAL', dump, 0);
+  const expiry = await redis('PEXPIRETIME', 'b');
+  await redis('FLUSHALL');
+  await redis('MSET', 'd', 'old', 'f', 'old', 'g', 'old');
+
+  const { client, proxy } = await scene.start();
+  await scene.stop('bucket-1', client);
+  expect(await ask(client, ...script)).toEqual(expected);
+  await until(() => proxy.logs.some(({ msg }) => msg === 'entering fallback'));
+  await scene.restore('bucket-1', client);
+  expect(await redis('EVAL', dump, 0)).toEqual(data);
+  expect(Math.abs((await redis('PEXPIRETIME', 'b')) - expiry)).toBeLessThan(2000);
+  expect(await infoOf(client)).toMatchObject({ backlog_entries: '0', backlog_bytes: '0', replayed: '11' });
+});
+
+test('it serves what it has seen, and invents nothing', async () => {
+  await redis('MSET', 'read', 'r', 'unseen', 'u');
+  await redis('SET', 'timed', 't', 'EX', 1000);
+  const { client } = await scene.start();
+  await readThrough(client, 'read', 'timed');
+  const spoiled = ['appended', 'renamed', 'target', 'scripted', 'queued', 'expired', 'copied'];
+  await ask(
+    client,
+    ...spoiled.map((key) => `SET ${key} 1`),
+    'SET wrote w',
+    'GET absent',
+    'SET brief b PX 200',
+  );
+  await ask(client, 'APPEND appended x', 'RENAME renamed target', 'EXPIRE expired 99');
+  await ask(client, ['EVAL', 'redis.call("DEL", KEYS[1])', '1', 'scripted'], 'MULTI', 'INCR queued', 'EXEC');
+  await ask(client, 'SELECT 1', 'SET copied 2', 'COPY copied copied DB 0 REPLACE', 'SELECT 0');
+  await scene.stop('bucket-1', client);
+
+  expect(await ask(client, 'MGET read wrote absent brief', 'TTL read')).toEqual([['r', 'w', null, null], -1]);
+  expect(await client.call('TTL', 'timed')).toBeGreaterThan(900);
+  for (const line of [
+    ...spoiled.map((key) => `GET ${key}`),
+    'MGET read unseen',
+    'EXISTS unseen',
+    'TTL unseen',
+  ])
+    expect(await ask(client, line), line).toEqual([UNKNOWN]);
+  expect(await ask(client, 'EXPIRE unseen 5', 'SET unseen 1 KEEPTTL')).toEqual([UNKNOWN, UNKNOWN]);
+  for (const line of [
+    'SET wrote 1 NX',
+    'SET wrote 1 GET',
+    'INCR wrote',
+    'EVAL return 1 wrote',
+    'BLPOP wrote 0',
+  ])
+    expect(await ask(client, line), line).toEqual([NEEDS_REDIS]);
+  expect(await ask(client, 'MULTI', 'SET wrote 2', 'EXEC', 'GET wrote')).toEqual([
+    'OK',
+    'QUEUED',
+    NEEDS_REDIS,
+    'w',
+  ]);
+  expect(await ask(client, 'SELECT 1', 'GET wrote')).toEqual(['OK', UNKNOWN]);
+});
+
+test('a flush or a swap drops all that is remembered, and a cache can have misses instead of errors', async () => {
+  const { client } = await scene.start('--fallback-miss', 'nil');
+  await ask(client, 'SET b 1', 'SWAPDB 0 1', 'SET c 1');
+  const other = (await scene.start('--fallback-miss', 'nil')).client;
+  await ask(other, 'SET a 1', 'FLUSHDB');
+  await scene.stop('bucket-1', client, other);
+  expect(await ask(client, 'MGET b c', 'EXISTS b c', 'TTL b', 'EXPIRE b 1')).toEqual([[null, '1'], 1, -2, 0]);
+  expect(await other.call('GET', 'a')).toBe(null);
+});
+
+test('the memory tier keeps to its size, and keeps the newest', async () => {
+  const { client } = await scene.start('--fallback-memory', '20kb');
+  await ask(client, ...Array.from({ length: 200 }, (_, i) => `SET k${i} ${'v'.repeat(100)}`));
+  await scene.stop('bucket-1', client);
+  expect(await ask(client, 'EXISTS k0', 'EXISTS k199')).toEqual([UNKNOWN, 1]);
+  expect(Number((await infoOf(client)).memory_bytes)).toBeLessThanOrEqual(20 * 1024);
+});
+
+test('a write whose outcome is unknown is not taken, and its key is no longer known', async () => {
+  const { client } = await scene.start();
+  await client.call('SET', 'k', 'old');
+  await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
+  const replies = ask(client, 'SET k new');
+  await until(async () => (await scene.node().info('clients')).blocked_clients === '1');
+  await scene.node().kill();
+  expect(await replies).toEqual([expect.stringContaining('outcome of the command is unknown')]);
+  expect(await ask(client, 'GET k')).toEqual([UNKNOWN]);
+});
+
+test('commands that were waiting for the master are taken in their order', async () => {
+  const { client, proxy } = await scene.start();
+  await client.call('SET', 'seen', 's');
+  await scene.node().kill();
+  await until(() => proxy.logs.some(({ msg }) => msg === 'holding commands'));
+  const replies = await ask(
+    client,
+    'SET k 1',
+    'GET k',
+    'SET k 2',
+    'INCR k',
+    'EXPIRE seen 99',
+    'MGET k seen',
+    'PING',
+  );
+  expect(replies).toEqual(['OK', '1', 'OK', expect.stringMatching(/^-MASTERDOWN/), 1, ['2', 's'], 'PONG']);
+});
+
+test('a new expiry changes only the expiry, and saves a key that Redis has let go meanwhile', async () => {
+  const { client } = await scene.start();
+  await ask(client, 'SET changed old', 'SET lapsing v PX 2500');
+  const lapsesAt = Date.now() + 2500;
+  await redis('SET', 'changed', 'by another proxy');
+  await scene.stop('bucket-1', client);
+  expect(await ask(client, 'EXPIRE changed 1000', 'EXPIRE lapsing 1000')).toEqual([1, 1]);
+
+  await client.call('SET', 'brief', 'x'.repeat(10_000), 'PX', 50);
+  await until(async () => Number((await infoOf(client)).backlog_bytes) < 1000, { what: 'the sweep' });
+  await until(() => Date.now() > lapsesAt);
+  await scene.restore('bucket-1', client);
+  expect(await redis('MGET', 'changed', 'lapsing', 'brief')).toEqual(['by another proxy', 'v', null]);
+  for (const key of ['changed', 'lapsing']) expect(await redis('TTL', key)).toBeGreaterThan(900);
+});
+
+test('commands of any kind come after the replay of their keys', async () => {
+  const { client } = await scene.start();
+  await scene.stop('bucket-1', client);
+  const keys = Array.from({ length: 10_000 }, (_, i) => `k${i}`);
+  await client.call('MSET', ...[...keys, 'z1', 'z2', 'z3', 'z4'].flatMap((key) => [key, '10']));
+  expect(await ask(client, 'DBSIZE', 'FLUSHALL')).toEqual([NEEDS_REDIS, NEEDS_REDIS]);
+  await scene.node().restart();
+  expect(await until(() => client.call('INCR', 'z1'))).toBe(11);
+  const replies = await ask(client, 'MULTI', 'INCR z2', 'EXEC', 'SET z3 new', 'RENAME z4 z5', 'DBSIZE');
+  expect(replies).toEqual(['OK', 'QUEUED', [11], 'OK', 'OK', 10_004]);
+  expect(await redis('MGET', 'z1', 'z2', 'z3', 'z4', 'z5')).toEqual(['11', '11', 'new', null, '10']);
+});
+
+test('pipelines keep their order into fallback and out of it', async () => {
+  const { client, proxy } = await scene.start();
+  let running = true;
+  const count = async (key) => {
+    const own = await proxy.connect();
+    let last = 0;
+    for (let next = 1; running; next += 10) {
+      const values = Array.from({ length: 10 }, (_, i) => next + i);
+      const replies = await ask(own, ...values.flatMap((value) => [`SET ${key} ${value}`, `GET ${key}`]));
+      for (const [i, value] of values.entries()) {
+        if (replies[2 * i] !== 'OK') continue;
+        last = value;
+        if (!String(replies[2 * i + 1]).startsWith('-')) expect(replies[2 * i + 1]).toBe(String(value));
+      }
+    }
+    return String(last);
+  };
+  const counters = Promise.all(['a', 'b', 'c'].map(count));
+  for (let round = 0; round < 2; round++) {
+    await scene.stop('bucket-1', client);
+    await until(async () => (await infoOf(client)).backlog_entries === '3');
+    await scene.restore('bucket-1', client);
+  }
+  running = false;
+  const last = await counters;
+  expect(await redis('MGET', 'a', 'b', 'c')).toEqual(last);
+});
+
+test('an entry that Redis refuses stays until it is taken', async () => {
+  const { client, proxy, folder } = await scene.start();
+  await scene.stop('bucket-1', client);
+  await client.call('SET', 'k', 'v');
+  await proxy.close(0);
+  await scene.node().restart();
+  await redis('CONFIG', 'SET', 'maxmemory', 1);
+  const next = await scene.rig.proxy(scene.flags(folder));
+  await until(() => next.logs.some(({ problem }) => problem?.startsWith('OOM')));
+  const again = await next.connect();
+  const replies = await ask(again, 'GET k', 'STRLEN k');
+  await redis('CONFIG', 'SET', 'maxmemory', 0);
+  expect(replies).toEqual(['v', NEEDS_REDIS]);
+  expect(await again.call('STRLEN', 'k')).toBe(1);
+});
+
+test('client libraries connect during an outage', async () => {
+  const { client, proxy } = await scene.start();
+  await scene.stop('bucket-1', client);
+  const ioredis = new Redis({ ...proxy.address, db: 2, connectionName: 'app' });
+  const nodeRedis = await createClient({ socket: { ...proxy.address }, database: 2, RESP: 3 }).connect();
+  try {
+    expect(await ioredis.set('k', 'v')).toBe('OK');
+    expect(await nodeRedis.get('k')).toBe('v');
+    await scene.restore('bucket-1', client);
+    expect(await ioredis.append('k', 'w')).toBe(2);
+  } finally {
+    ioredis.disconnect();
+    nodeRedis.destroy();
+  }
+});

@@ -1,0 +1,140 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { pino } from 'pino';
+import { expect, onTestFinished, test } from 'vitest';
+import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { startProxy } from '../../src/proxy.js';
+import { until } from '../support/poll.js';
+import { MAIN } from '../support/rig.js';
+import { ask, infoOf, useScene } from './scene.js';
+
+const scene = useScene('single');
+const redis = (...args) => scene.node().call(...args);
+const range = (count) => Array.from({ length: count }, (_, i) => i);
+
+async function kill({ child, exited }) {
+  child.kill('SIGKILL');
+  await exited;
+}
+
+test('acknowledged writes survive kill -9, and a replay that is killed resumes without undoing newer ones', async () => {
+  const flags = scene.flags(scene.folder());
+  const first = await scene.rig.proxyProcess(flags);
+  const writer = await first.connect();
+  await scene.stop('bucket-1', writer);
+  await writer.call('MSET', ...range(20_000).flatMap((i) => [`bulk${i}`, 'v']), 'zz', 'old');
+  writer.send(...range(20_000).map((i) => ['SET', `k${i}`, String(i)]));
+  for (const _ of range(1000)) expect(await writer.read()).toBe('OK');
+  await kill(first);
+
+  const second = await scene.rig.proxyProcess(flags, { ready: false });
+  const client = await second.connect();
+  expect(await client.call('GET', 'k999')).toBe('999');
+  await scene.node().restart();
+  expect(await until(() => client.call('APPEND', 'zz', 'er'))).toBe(5);
+  await until(() => redis('EXISTS', 'bulk0'));
+  await kill(second);
+
+  const third = await (await scene.rig.proxyProcess(flags)).connect();
+  await until(async () => (await infoOf(third)).state === 'standby');
+  expect(await redis('GET', 'zz')).toBe('older');
+  expect(await redis('MGET', ...range(1000).map((i) => `k${i}`))).toEqual(range(1000).map(String));
+  expect(await redis('EXISTS', ...range(20_000).map((i) => `bulk${i}`))).toBe(20_000);
+});
+
+test('the size limit refuses new writes whole, and keeps the old', async () => {
+  const { client } = await scene.start('--fallback-disk', '10kb');
+  await scene.stop('bucket-1', client);
+  const large = 'v'.repeat(4000);
+  const full = expect.stringMatching(/^-OOM the fallback store is full/);
+  expect(
+    await ask(client, `MSET a ${large} b ${large}`, `MSET a small c ${large} d ${large}`, 'GET a'),
+  ).toEqual(['OK', full, large]);
+  expect(await ask(client, `SET c ${large}`, 'DEL b', `SET c ${large}`)).toEqual([full, 1, 'OK']);
+  await scene.restore('bucket-1', client);
+  expect(await redis('MGET', 'a', 'b', 'c', 'd')).toEqual([large, null, large, null]);
+});
+
+test('a disk that takes no more refuses new writes, and the old are still read and replayed', async () => {
+  const socket = `${scene.folder()}.sock`;
+  const flags = [...scene.rig.flags.slice(2), '--listen-addr', socket, ...scene.flags(scene.folder())];
+  // A limit on the size of files makes the kernel fail writes, and needs no special rights.
+  const child = spawn('sh', ['-c', 'ulimit -f 4096 && exec "$@"', 'sh', process.execPath, MAIN, ...flags], {
+    stdio: 'ignore',
+  });
+  const exited = once(child, 'exit');
+  onTestFinished(() => kill({ child, exited }));
+  const client = await until(async () => {
+    const candidate = await scene.rig.connect({ path: socket });
+    return (await candidate.call('PING')) && candidate;
+  });
+  await scene.stop('bucket-1', client);
+
+  const value = 'v'.repeat(50_000);
+  const replies = [];
+  for (const i of range(120)) replies.push(...(await ask(client, `SET k${i} ${value}`)));
+  const refused = expect.stringMatching(
+    /^-MISCONF the fallback store cannot be written \(.+\); the command had no effect/,
+  );
+  expect([replies[0], replies.at(-1)]).toEqual(['OK', refused]);
+  expect(await ask(client, `SET k0 ${value}${value}`, 'GET k0')).toEqual([refused, value]);
+
+  await scene.restore('bucket-1', client);
+  const taken = replies.flatMap((reply, i) => (reply === 'OK' ? [`k${i}`] : []));
+  expect((await redis('KEYS', '*')).sort()).toEqual(taken.sort());
+});
+
+test.each([
+  ['short', ''],
+  ['long', 'x'.repeat(120)],
+])('two proxies cannot share a folder with a %s path', async (_, inner) => {
+  const flags = scene.flags(join(scene.folder(), inner));
+  const first = await scene.rig.proxy(flags);
+  await expect(scene.rig.proxy(flags)).rejects.toThrow(/another proxy is using the fallback-dir/);
+  await expect(scene.rig.proxy(flags)).rejects.toThrow(/another proxy/);
+  await first.close(0);
+  await scene.rig.proxy(flags);
+});
+
+test('a newer format and a folder that cannot be made are refused by name', async () => {
+  const folder = scene.folder();
+  mkdirSync(folder);
+  writeFileSync(join(folder, 'format'), '2\n');
+  await expect(scene.rig.proxy(scene.flags(folder))).rejects.toThrow(
+    /has format 2, and this keyferry reads format 1/,
+  );
+  await expect(scene.rig.proxy(scene.flags(join(folder, 'format')))).rejects.toThrow(
+    /cannot use the fallback-dir .*EEXIST/,
+  );
+});
+
+test("workers share one backlog, see each other's writes, and keep strangers out", async () => {
+  const flags = scene.flags(scene.folder());
+  const worker = async (index) => {
+    const options = proxyOptionsFromArgs([...scene.rig.flags, ...flags], pino({ level: 'silent' }));
+    const proxy = await startProxy({ ...options, worker: { index, count: 2, group: 'run' } });
+    onTestFinished(() => proxy.close(0));
+    await proxy.ready;
+    return scene.rig.connect(proxy.address);
+  };
+  const clients = [await worker(0), await worker(1)];
+  await expect(scene.rig.proxy(flags)).rejects.toThrow(/another proxy/);
+  await clients[0].call('SET', 'seen', 'old');
+  await clients[1].call('SET', 'seen', 'new');
+  await scene.stop('bucket-1', ...clients);
+  expect(await ask(clients[0], 'GET seen')).toEqual([expect.stringContaining('does not know')]);
+
+  for (const i of range(20)) {
+    await clients[i % 2].call('SET', 'k', String(i));
+    expect(await clients[(i + 1) % 2].call('GET', 'k')).toBe(String(i));
+  }
+  const keys = range(100).map((i) => `n${i}`);
+  await clients[0].call('MSET', ...keys.flatMap((key) => [key, '10']));
+  await scene.node().restart();
+  for (const client of clients) await until(() => client.call('TIME'));
+  await Promise.all(clients.map((client) => client.pipeline(keys.map((key) => ['INCR', key]))));
+  await until(async () => (await infoOf(clients[1])).state === 'standby');
+  expect(await redis('MGET', 'k', ...keys)).toEqual(['19', ...keys.map(() => '12')]);
+});
