@@ -44,6 +44,7 @@ export class RunningFallback implements Fallback {
   private readonly survey: Survey;
   private readonly caretaker: Caretaker;
   private readonly gates = new WeakMap<Session, Gate>();
+  private readonly startTimer: NodeJS.Timeout;
   private closing: Promise<void> | undefined;
 
   private constructor(
@@ -84,6 +85,7 @@ export class RunningFallback implements Fallback {
       learner: new Learner(memory, router, lanes),
       landed: (session, command, slot) => this.landed(session, command, slot),
     };
+    this.startTimer = setTimeout(() => this.announceStart(), failoverWaitMs);
     log.info({ folder, backlog: store.totals.entries }, 'the fallback store is open');
   }
 
@@ -110,6 +112,7 @@ export class RunningFallback implements Fallback {
 
   /** The proxy can route from now on. Resolves once the fallback would be able to take over. */
   async begin(): Promise<void> {
+    clearTimeout(this.startTimer);
     await atMost(FIRST_SURVEY_MS, this.survey.refresh());
     this.parts.outage.isRouting = true;
   }
@@ -159,11 +162,23 @@ export class RunningFallback implements Fallback {
   }
 
   private async shutDown(): Promise<void> {
+    clearTimeout(this.startTimer);
     this.caretaker.close();
     this.survey.close();
     await atMost(CLOSE_MS, this.parts.replayer.close());
     await this.parts.store.close();
     this.lock.release();
+  }
+
+  /** A load balancer must send clients to a proxy that can serve them, though it has not found its servers. */
+  private announceStart(): void {
+    const { meter, log } = this.services;
+    if (this.parts.access.facts === undefined) {
+      log.warn('cannot start in fallback: no earlier run has stored the users of every bucket');
+      return;
+    }
+    if (meter.phase === 'starting') meter.phase = 'ready';
+    log.warn('starting in fallback');
   }
 
   private get hasNoServer(): boolean {

@@ -103,7 +103,7 @@ export class Replayer {
         return lease === undefined ? work() : lease.during(work);
       })
       .catch((problem: unknown) => {
-        this.parts.makeRoom();
+        if (!this.closed) this.parts.makeRoom();
         this.complain(messageOf(problem));
       });
     return this.last;
@@ -165,8 +165,8 @@ export class Replayer {
       const removed = await store.run([], () => batch.filter((stored) => store.remove(stored)).length);
       this.replayed += removed;
     } catch (problem) {
+      if (batch.length === 1 || this.closed) throw problem;
       makeRoom();
-      if (batch.length === 1) throw problem;
       await this.remove(batch.slice(0, batch.length >> 1));
       await this.remove(batch.slice(batch.length >> 1));
     }

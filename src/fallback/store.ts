@@ -70,6 +70,7 @@ export class Store {
   private working: Promise<void> | undefined;
   /** Why the last commit failed. */
   private fault: string | undefined;
+  private closed = false;
 
   constructor(private readonly options: StoreOptions) {
     const settings = {
@@ -133,6 +134,7 @@ export class Store {
 
   /** Runs a job on these keys, and resolves once what it wrote is on disk. Only a job may call what follows. */
   run<T>(ids: readonly string[], work: () => T): Promise<T> {
+    if (this.closed) return Promise.reject(new ReplyError('ERR the proxy is shutting down'));
     return new Promise<T>((resolve, reject) => {
       for (const id of ids) this.waiting.set(id, (this.waiting.get(id) ?? 0) + 1);
       this.queue.push({ ids, work, resolve, reject });
@@ -175,7 +177,8 @@ export class Store {
   }
 
   async close(): Promise<void> {
-    while (this.working !== undefined) await this.working;
+    this.closed = true;
+    await this.working;
     await this.root.close();
   }
 
@@ -192,7 +195,7 @@ export class Store {
 
   /** A client may come here from a sibling that has just acknowledged its write. */
   private catchUp(): void {
-    if (!this.options.shared || this.isFresh || this.draft !== undefined) return;
+    if (!this.options.shared || this.isFresh || this.closed || this.draft !== undefined) return;
     this.root.resetReadTxn();
     this.committed = this.readTotals();
     this.isFresh = true;

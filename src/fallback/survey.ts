@@ -22,7 +22,7 @@ export interface BucketFacts {
   readonly name: string;
   readonly version: string;
   readonly databases: number;
-  /** Undefined when Redis does not let the proxy list them. */
+  /** Undefined when the bucket has never answered, or does not let the proxy list them. */
   readonly users?: readonly User[] | undefined;
 }
 
@@ -32,6 +32,8 @@ export interface Facts {
   readonly commands: readonly CommandEntry[];
   readonly buckets: readonly BucketFacts[];
 }
+
+const neverSeen = (name: string): BucketFacts => ({ name, version: '', databases: 1, users: undefined });
 
 function orNothing(error: unknown): undefined {
   // Any other error says nothing about the proxy's rights, and what was known stays.
@@ -83,9 +85,9 @@ export class Survey {
     if (commands === undefined || this.closed) return;
     this.passwords.keep([...this.logins.values()].flat());
 
-    // A bucket that has never been seen is left out: all buckets are meant to have the same users.
-    const buckets = router.buckets.flatMap(
-      ({ name }) => found.get(name) ?? this.facts?.buckets.find((old) => old.name === name) ?? [],
+    const buckets = router.buckets.map(
+      ({ name }) =>
+        found.get(name) ?? this.facts?.buckets.find((old) => old.name === name) ?? neverSeen(name),
     );
     if (commands !== this.facts?.commands || !isDeepStrictEqual(buckets, this.facts.buckets)) {
       this.facts = { salt: this.passwords.salt, commands, buckets };

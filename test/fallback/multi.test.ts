@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { until } from '../support/poll.js';
 import { ask, infoOf, useScene } from './scene.js';
 
 const scene = useScene('multi', { buckets: ['bucket-1', 'bucket-2'] });
@@ -74,6 +75,14 @@ test('a backlog follows a key that has moved, across a start with no locator', a
   await scene.node('bucket-1').restart();
   await scene.restore('locator', next);
   expect([await on('bucket-1', 'GET', 'k'), await on('bucket-2', 'GET', 'k')]).toEqual([null, 'w']);
+});
+
+test('a bucket whose users were never seen is not stood in for', async () => {
+  await place('bucket-1', 'k');
+  await scene.stop('bucket-1');
+  const { client } = await scene.start();
+  await until(async () => (await infoOf(client)).state === 'active');
+  expect(await ask(client, 'SET k v', 'INCR new')).toEqual([expect.stringContaining('cannot tell'), 1]);
 });
 
 test('cluster mode refuses the setting', () => {
