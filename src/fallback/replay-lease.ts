@@ -4,6 +4,8 @@ import type { Store } from './store.js';
 
 const NOTE = 'replayer';
 const POLL_MS = 2;
+/** A sibling's batch takes some time even when all is well. */
+const LEAST_WAIT_MS = 5000;
 
 /**
  * Lets one worker replay at a time. If two sent the same entry, the slower could land after a newer write that the
@@ -19,7 +21,7 @@ export class ReplayLease {
   /** Rejects when a sibling keeps the lease for too long. */
   async during(work: () => Promise<void>): Promise<void> {
     const { store } = this;
-    const deadline = performance.now() + this.waitMs;
+    const deadline = performance.now() + Math.max(this.waitMs, LEAST_WAIT_MS);
     while (!(await this.take())) {
       if (performance.now() > deadline) throw new Error('another worker is replaying, and has not finished');
       await sleep(POLL_MS);

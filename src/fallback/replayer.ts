@@ -140,14 +140,13 @@ export class Replayer {
         const bucket = homes[0]?.bucket;
         // A key with no location is in no bucket, so there is nothing to delete.
         if (!bucket?.available) return resolve(bucket === undefined);
-        const call = Call.of(requestsFor(entry, Date.now()), 0, () => {
+        const call = Call.of([], 0, () => {
           const refusal = framesOf(call.replyBytes()).find(isError);
           if (refusal !== undefined) this.complain(textOf(refusal));
           resolve(refusal === undefined);
         });
         // It may wait for a connection, and the time that is left must not be counted from before that.
         call.beforeWrite = () => {
-          if (entry.expiresAt === NEVER) return;
           const requests = requestsFor(entry, Date.now());
           call.expected = requests.length;
           call.setRequest(Buffer.concat(requests));

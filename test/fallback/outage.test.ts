@@ -147,6 +147,21 @@ test('a write whose outcome is unknown is not taken, and its key is no longer kn
   expect(await ask(client, 'GET k')).toEqual([UNKNOWN]);
 });
 
+test('a reply that overlaps a write from another client is not remembered', async () => {
+  const { client, proxy } = await scene.start();
+  const other = await proxy.connect();
+  // Another protocol means another connection to Redis.
+  await other.call('HELLO', '3');
+  await ask(client, 'SET k old', 'SET calm v');
+  await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
+  const writes = Promise.all([client.call('SET', 'k', 'one'), other.call('SET', 'k', 'two')]);
+  await until(async () => (await scene.node().info('clients')).blocked_clients === '2');
+  await redis('CLIENT', 'UNPAUSE');
+  await writes;
+  await scene.stop('bucket-1', client);
+  expect(await ask(client, 'GET k', 'GET calm')).toEqual([UNKNOWN, 'v']);
+});
+
 test('commands that were waiting for the master are taken in their order', async () => {
   const { client, proxy } = await scene.start();
   await client.call('SET', 'seen', 's');
