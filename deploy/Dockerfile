@@ -7,9 +7,11 @@ COPY package.json package-lock.json ./
 RUN npm ci --include=dev --ignore-scripts --no-audit --no-fund
 COPY LICENSE tsconfig.json ./
 COPY src src
+# The status page is served from src/http/page, so that stays.
 RUN npm run build \
  && npm ci --omit=dev --ignore-scripts --no-audit --no-fund \
- && rm -r src tsconfig.json package-lock.json
+ && find src -name '*.ts' -delete -o -type d -empty -delete \
+ && rm tsconfig.json package-lock.json
 
 FROM ${NODE_IMAGE}
 COPY --from=build /opt/keyferry /opt/keyferry

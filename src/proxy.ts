@@ -6,10 +6,12 @@ import { Pool } from './backend/pool.js';
 import { formatAddress, type ListenAddress } from './common/address.js';
 import { OperatorError } from './common/errors.js';
 import type { RunningFallback } from './fallback/fallback.js';
+import type { HttpListener } from './http/server.js';
 import { type Backends, createBackends } from './modes.js';
 import { Meter } from './observe/meter.js';
 import type { ProxyOptions, ReloadableOptions, RunningProxy } from './options.js';
 import { LiveOptions } from './reload.js';
+import { ReplyError } from './resp/encode.js';
 import { Budget } from './server/budget.js';
 import { CommandSource } from './server/command-source.js';
 import { Doorman } from './server/doorman.js';
@@ -95,23 +97,30 @@ export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<Runn
   const { backends, services } = createParts(options, live, crew);
   crew?.join(services);
   let server: Server | undefined;
+  let http: HttpListener | undefined;
   let startup: Startup | undefined;
   let fallback: RunningFallback | undefined;
 
-  const admit = async (): Promise<void> =>
-    startup?.admit().catch((problem: unknown) => {
+  const admit = async (): Promise<void> => {
+    if (startup === undefined) throw new ReplyError('LOADING keyferry is starting');
+    await startup.admit().catch((problem: unknown) => {
       if (!fallback?.takeOverStart()) throw problem;
     });
+  };
 
   const reload = async (next: ReloadableOptions): Promise<void> => {
     await live.change(next, backends.topology);
     server?.renewCertificates(next.listenTls);
+    http?.renewCertificates(next.http?.tls);
   };
 
   const close = async (deadlineMs: number): Promise<void> => {
     services.meter.phase = 'stopping';
     startup?.stop();
+    const deadline = performance.now() + deadlineMs;
     await server?.close(deadlineMs);
+    // Only now, so that probes and metrics are answered while the clients drain.
+    await http?.close(Math.max(deadline - performance.now(), 0));
     await fallback?.close();
     for (const part of [services.router, services.doorman, services.lanes, services.pool]) part.close();
     await backends.leave?.();
@@ -123,6 +132,10 @@ export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<Runn
       const { RunningFallback } = await import('./fallback/fallback.js');
       fallback = await RunningFallback.open(services, options.fallback, options);
       services.fallback = fallback;
+    }
+    if (options.http !== undefined) {
+      const { startHttp } = await import('./http/server.js');
+      http = await startHttp(options.http, options, { services, backends, admit });
     }
     server = new Server(services, options.listenTls, admit);
     const address = await server.listen(options.listen);
@@ -136,7 +149,7 @@ export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<Runn
     startup = new Startup(backends.topology, { waitMs: options.failoverWaitMs, log }, () =>
       prepare(services, address, fallback),
     );
-    return { address, ready: startup.ready, reload, close };
+    return { address, httpAddress: http?.address, ready: startup.ready, reload, close };
   } catch (error) {
     await close(0);
     throw error;

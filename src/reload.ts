@@ -65,7 +65,7 @@ export class LiveOptions {
 }
 
 /** TLS is not turned on or off: the servers would be on other ports, and cluster nodes under other names. */
-function successor(current: ServerAccess, wanted: ServerAccess): ServerAccess {
+export function successor(current: ServerAccess, wanted: ServerAccess): ServerAccess {
   return { credentials: wanted.credentials, tls: current.tls && (wanted.tls ?? current.tls) };
 }
 

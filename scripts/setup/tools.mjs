@@ -1,3 +1,5 @@
+import { existsSync } from 'node:fs';
+import { delimiter, resolve } from 'node:path';
 import { onPath, succeeds } from './shell.mjs';
 
 /** A program from the system, with its package's name for each manager that has one. */
@@ -37,6 +39,41 @@ export const pythonRedis = {
   otherwise: 'run /usr/bin/python3 -m pip install --user redis',
 };
 
+/** The status page's tests use the first of these that is installed. */
+const BROWSERS = [
+  'chromium',
+  'chromium-browser',
+  'google-chrome',
+  '/Applications/Chromium.app/Contents/MacOS/Chromium',
+  '/Applications/Google Chrome.app/Contents/MacOS/Google Chrome',
+];
+
+export const findBrowser = () =>
+  BROWSERS.flatMap((name) =>
+    (process.env.PATH ?? '').split(delimiter).map((folder) => resolve(folder, name)),
+  ).find(existsSync);
+
+export const chromium = {
+  name: 'chromium',
+  isPresent: () => findBrowser() !== undefined,
+  packages: {
+    'apt-get': 'chromium',
+    dnf: 'chromium',
+    apk: 'chromium',
+    pacman: 'chromium',
+    brew: 'google-chrome',
+  },
+  otherwise: 'install Chromium or Chrome, and put it on the PATH',
+};
+
+export const promtool = program('promtool', {
+  'apt-get': 'prometheus',
+  dnf: 'golang-github-prometheus',
+  apk: 'prometheus',
+  pacman: 'prometheus',
+  brew: 'prometheus',
+});
+
 const supervisord = program('supervisord', {
   'apt-get': 'supervisor',
   dnf: 'supervisor',
@@ -56,6 +93,8 @@ export const TEST_TOOLS = [
   redisBenchmark,
   openssl,
   pythonRedis,
+  chromium,
+  promtool,
   supervisord,
   ...systemdAnalyze,
 ];

@@ -1,7 +1,15 @@
 import { totalmem } from 'node:os';
 import type { Logger } from 'pino';
+import type { ListenAddress } from '../common/address.js';
 import { OperatorError } from '../common/errors.js';
-import type { ClusterMode, FallbackOptions, MultiMode, ProxyOptions, SingleMode } from '../options.js';
+import type {
+  ClusterMode,
+  FallbackOptions,
+  HttpOptions,
+  MultiMode,
+  ProxyOptions,
+  SingleMode,
+} from '../options.js';
 import type { Limits } from '../server/limits.js';
 import { type ConnectionOptions, connectionOptions } from './connection-options.js';
 import { createParser, rejectStrayWords, rejectUnknownFlags, settingOptions } from './settings/flags.js';
@@ -32,6 +40,7 @@ export function localOptions(
   settings: Settings,
   log: Logger,
 ): Omit<ProxyOptions, keyof ConnectionOptions | 'sharding'> {
+  const httpAddress = settings.get('http-addr');
   return {
     listen: settings.get('listen-addr'),
     listenTls: listenTls(settings),
@@ -43,7 +52,19 @@ export function localOptions(
     failoverBuffer: settings.get('failover-buffer'),
     fallback: fallback(settings),
     limits: limits(settings),
+    http: httpAddress && httpOptions(settings, httpAddress),
     log,
+  };
+}
+
+export function httpOptions(settings: Settings, listen: ListenAddress): HttpOptions {
+  return {
+    listen,
+    tls: listenTls(settings, 'http-'),
+    allowedHosts: settings.get('http-allowed-host'),
+    defaultExpireMs: settings.get('http-default-expire'),
+    allowFlush: settings.get('http-allow-flush'),
+    maxBodyBytes: settings.get('http-max-body'),
   };
 }
 

@@ -16,11 +16,16 @@ interface Identity {
 
 const CERTIFICATE_START = /(?=-----BEGIN (?:TRUSTED )?CERTIFICATE-----)/;
 
-export function listenTls(settings: Settings): ListenTls | undefined {
-  const identity = readIdentity(settings, 'tls-cert-file', 'tls-key-file');
-  if (identity) return { ...identity, clientCa: readCertificates(settings, 'tls-client-ca-file') };
-  if (settings.get('tls-client-ca-file') === undefined) return undefined;
-  throw settings.error('tls-client-ca-file', 'needs tls-cert-file and tls-key-file as well');
+export function listenTls(settings: Settings, prefix: '' | 'http-' = ''): ListenTls | undefined {
+  const [ca, cert, key] = [
+    `${prefix}tls-client-ca-file`,
+    `${prefix}tls-cert-file`,
+    `${prefix}tls-key-file`,
+  ] as const;
+  const identity = readIdentity(settings, cert, key);
+  if (identity) return { ...identity, clientCa: readCertificates(settings, ca) };
+  if (settings.get(ca) === undefined) return undefined;
+  throw settings.error(ca, `needs ${cert} and ${key} as well`);
 }
 
 export function outgoingTls(settings: Settings, server: Server): OutgoingTls | undefined {

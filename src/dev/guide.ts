@@ -13,7 +13,7 @@ const cli = (address: ListenAddress): string => `redis-cli ${connectFlags(addres
 const describe = (node: RedisNode): string => `${formatAddress(node.address)} (pid ${node.pid})`;
 
 const row = (name: string, text: string): string => `  ${name.padEnd(10)} ${text}`;
-const FAREWELL = 'Ctrl-C stops everything and deletes the data.';
+export const FAREWELL = 'Ctrl-C stops everything and deletes the data.';
 
 function groupRow(name: string, [master, ...replicas]: readonly RedisNode[]): string {
   return row(name, `master ${describe(master as RedisNode)}, replica ${replicas.map(describe).join(', ')}`);
@@ -65,7 +65,6 @@ export function guide(proxy: ListenAddress, topology: Topology, names: DevTopolo
       return `  ${cli(sentinel)} SENTINEL FAILOVER ${bucket}`;
     }),
     '',
-    FAREWELL,
   );
   return lines.join('\n');
 }
@@ -84,6 +83,19 @@ export function clusterGuide(
     `  ${cli(replica.address)} CLUSTER FAILOVER`,
     `  redis-cli --cluster reshard ${formatAddress(master.address)}`,
     '',
-    FAREWELL,
+  ].join('\n');
+}
+
+export function httpGuide(address: ListenAddress, https: boolean): string {
+  const scheme = https ? 'https' : 'http';
+  if ('path' in address)
+    return `Over HTTP:\n  curl --unix-socket ${address.path} ${scheme}://localhost/info\n`;
+  const host = ['0.0.0.0', '::'].includes(address.host) ? '127.0.0.1' : address.host;
+  const url = `${scheme}://${formatAddress({ host, port: address.port })}`;
+  return [
+    `Watch it on the status page, ${url}/, or use it over HTTP:`,
+    `  curl ${url}/set -d '{"key": "greeting", "value": "hello"}'`,
+    `  curl ${url}/get/greeting`,
+    '',
   ].join('\n');
 }

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import type { Address, ListenAddress } from '../common/address.js';
 import type { RunningProxy } from '../options.js';
 import { startCluster } from './cluster.js';
-import { clusterGuide, guide } from './guide.js';
+import { clusterGuide, FAREWELL, guide, httpGuide } from './guide.js';
 import { startTopology } from './topology.js';
 
 export interface DevTopology {
@@ -16,6 +16,8 @@ export interface DevTopology {
 export interface DevOptions {
   readonly mode: 'single' | 'multi' | 'cluster';
   readonly startProxy: (topology: DevTopology) => Promise<RunningProxy>;
+  /** Whether the proxy serves HTTP over TLS. */
+  readonly https?: boolean;
   readonly stop: AbortSignal;
   /** Takes text without its last newline. */
   readonly print: (text: string) => void;
@@ -46,7 +48,7 @@ async function startServers(mode: DevOptions['mode']): Promise<Servers> {
 }
 
 /** Runs a throwaway topology with a proxy in front, and resolves once `stop` has closed both. */
-export async function runDev({ mode, startProxy, stop, print }: DevOptions): Promise<void> {
+export async function runDev({ mode, startProxy, https = false, stop, print }: DevOptions): Promise<void> {
   if (stop.aborted) return;
   const stopped = once(stop, 'abort');
 
@@ -59,6 +61,8 @@ export async function runDev({ mode, startProxy, stop, print }: DevOptions): Pro
       await Promise.race([proxy.ready, stopped]);
       if (stop.aborted) return;
       print(servers.guide(proxy.address));
+      if (proxy.httpAddress !== undefined) print(httpGuide(proxy.httpAddress, https));
+      print(FAREWELL);
       await stopped;
     } finally {
       await proxy.close(CLOSE_DEADLINE_MS);

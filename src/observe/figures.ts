@@ -21,6 +21,9 @@ export type Counts = {
   readonly heldCommands: ByName;
   /** By status. */
   readonly httpResponses: ByName;
+  readonly fallbackServed: number;
+  readonly fallbackRefused: number;
+  readonly fallbackReplayed: number;
   readonly cpuSeconds: number;
 };
 
@@ -38,6 +41,7 @@ export type Levels = {
   readonly bufferedBytes: number;
   /** By bucket. */
   readonly heldCommands: ByName;
+  readonly fallbackMemoryBytes: number;
   readonly residentBytes: number;
 };
 
@@ -45,6 +49,10 @@ export type Levels = {
 export type Troubles = {
   /** By bucket: 1 while commands cannot be sent to it, else 0. */
   readonly unavailable: ByName;
+  readonly bucketsInFallback: number;
+  /** The workers share one backlog. */
+  readonly backlogEntries: number;
+  readonly backlogBytes: number;
   readonly eventLoopLagSeconds: number;
 };
 

@@ -6,10 +6,10 @@ import type { Bucket } from '../topology/bucket.js';
 import type { Services } from './services.js';
 
 /** One bucket that is down is down for every proxy, and is no reason to send clients to another. */
-function phaseOf({ meter, router }: Services): Phase {
+function phaseOf({ meter, router, fallback }: Services): Phase {
   const { buckets } = router;
   const cutOff = buckets.length > 0 && buckets.every(({ failure }) => failure !== undefined);
-  return meter.phase === 'ready' && cutOff ? 'cut off' : meter.phase;
+  return meter.phase === 'ready' && cutOff && fallback === undefined ? 'cut off' : meter.phase;
 }
 
 /** The figures of this process alone. */
@@ -19,6 +19,7 @@ export function ownFigures(services: Services): Figures {
   const byBucket = (read: (bucket: Bucket) => number, buckets = topology.inUse): Record<string, number> =>
     Object.fromEntries(buckets.map((bucket) => [bucket.name, read(bucket)]));
   const serving = [router.standIn, ...router.buckets];
+  const fallback = services.fallback?.stats();
   const cpu = process.cpuUsage();
 
   return {
@@ -33,6 +34,9 @@ export function ownFigures(services: Services): Figures {
       locatorTrips: structuredClone(routing.locatorTrips),
       heldCommands: byBucket(({ outages }) => outages.everHeld),
       httpResponses: { ...meter.httpResponses },
+      fallbackServed: fallback?.served ?? 0,
+      fallbackRefused: fallback?.refused ?? 0,
+      fallbackReplayed: fallback?.replayed ?? 0,
       cpuSeconds: (cpu.user + cpu.system) / 1e6,
     },
     events: {
@@ -44,6 +48,7 @@ export function ownFigures(services: Services): Figures {
       clients: sessions.size,
       bufferedBytes: budget.total,
       heldCommands: byBucket(({ outages }) => outages.held),
+      fallbackMemoryBytes: fallback?.memoryBytes ?? 0,
       residentBytes: process.memoryUsage.rss(),
     },
     troubles: {
@@ -51,6 +56,9 @@ export function ownFigures(services: Services): Figures {
         ({ available }) => (available ? 0 : 1),
         topology.inUse.filter((bucket) => serving.includes(bucket)),
       ),
+      bucketsInFallback: fallback?.bucketsInFallback ?? 0,
+      backlogEntries: fallback?.backlogEntries ?? 0,
+      backlogBytes: fallback?.backlogBytes ?? 0,
       eventLoopLagSeconds: meter.eventLoopLagSeconds,
     },
     workers: [

@@ -1,7 +1,7 @@
 import type { DevTopology } from '../../dev/run.js';
 import type { MultiMode, ProxyOptions } from '../../options.js';
 import { createLogger } from '../logger.js';
-import { localOptions, multiMode } from '../proxy-options.js';
+import { httpOptions, localOptions, multiMode } from '../proxy-options.js';
 import { settingOptions } from '../settings/flags.js';
 import { loadSettings } from '../settings/load.js';
 import { CONNECTION_SETTINGS, SETTING_NAMES, type SettingName } from '../settings/schema.js';
@@ -16,7 +16,11 @@ const TOPOLOGY_SETTINGS: readonly SettingName[] = [
   'locator-master-name',
 ];
 
-const options = settingOptions(SETTING_NAMES.filter((name) => !TOPOLOGY_SETTINGS.includes(name)));
+const HTTP_ADDRESS = { host: '127.0.0.1', port: 36380 };
+
+const options = settingOptions(
+  SETTING_NAMES.filter((name) => !TOPOLOGY_SETTINGS.includes(name) && name !== 'workers'),
+);
 
 function shardingFor({ buckets, locator, seeds }: DevTopology, multi: MultiMode): ProxyOptions['sharding'] {
   if (seeds !== undefined) return { mode: 'cluster', seeds };
@@ -30,6 +34,7 @@ export const dev: Command = {
   options: {
     ...options,
     mode: { ...options.mode, defaultDescription: 'multi' },
+    'http-addr': { ...options['http-addr'], defaultDescription: `port ${HTTP_ADDRESS.port}, or a free one` },
     'shutdown-timeout': { ...options['shutdown-timeout'], defaultDescription: '1s' },
   },
 
@@ -38,6 +43,7 @@ export const dev: Command = {
     // Everything that can be wrong with the settings shows before the first server starts.
     const local = localOptions(settings, await createLogger(settings.get('log-level')));
     const multi = multiMode(settings);
+    const http = local.http ?? { ...httpOptions(settings, HTTP_ADDRESS), orAnyPort: true };
 
     // A second signal does not cut the clean-up short: under npm, one Ctrl-C arrives twice.
     const stop = new AbortController();
@@ -49,11 +55,13 @@ export const dev: Command = {
     ]);
     await runDev({
       mode: settings.isGiven('mode') ? settings.get('mode') : 'multi',
+      https: http.tls !== undefined,
       stop: stop.signal,
       print: (text) => stdout(`${text}\n`),
       async startProxy(topology) {
         const proxy = await startProxy({
           ...local,
+          http,
           sentinels: topology.sentinels,
           sentinelAccess: {},
           redisAccess: {},

@@ -1,4 +1,6 @@
-import { constants } from 'node:os';
+import { availableParallelism, constants } from 'node:os';
+import { fileURLToPath } from 'node:url';
+import type { ProxyOptions, RunningProxy } from '../../options.js';
 import { createLogger } from '../logger.js';
 import { proxyOptions } from '../proxy-options.js';
 import { reloadOnHangup } from '../reload.js';
@@ -6,6 +8,7 @@ import { exampleConfig } from '../settings/example.js';
 import { settingOptions } from '../settings/flags.js';
 import { configPathOf, loadSettings } from '../settings/load.js';
 import { SETTING_NAMES } from '../settings/schema.js';
+import type { Settings } from '../settings/settings.js';
 import type { Command } from './command.js';
 
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT'] as const;
@@ -26,7 +29,7 @@ export const serve: Command = {
     const log = await createLogger(settings.get('log-level'));
     const options = proxyOptions(settings, log);
     const stopped = firstStopSignal();
-    const starting = import('../../proxy.js').then(({ startProxy }) => startProxy(options));
+    const starting = start(options, settings);
     const load = () => loadSettings(flags, environment);
     reloadOnHangup({ settings, configPath: configPathOf(flags, environment), load, log }, starting);
     const proxy = await starting;
@@ -41,6 +44,19 @@ export const serve: Command = {
     await proxy.close(settings.get('shutdown-timeout'));
   },
 };
+
+/** With one worker, this process is the proxy. */
+async function start(options: ProxyOptions, settings: Settings): Promise<RunningProxy> {
+  const wanted = settings.get('workers');
+  const count = wanted === 'auto' ? availableParallelism() : wanted;
+  if (count === 1) return (await import('../../proxy.js')).startProxy(options);
+  const { startWorkers } = await import('../../workers/primary.js');
+  return startWorkers(options, {
+    count,
+    program: fileURLToPath(new URL('../worker-main.js', import.meta.url)),
+    shutdownMs: settings.get('shutdown-timeout'),
+  });
+}
 
 /** A second signal ends the process at once, with the status that a shell gives to death by that signal. */
 function firstStopSignal(): Promise<StopSignal> {

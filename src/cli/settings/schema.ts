@@ -50,6 +50,11 @@ const general = {
     '127.0.0.1:26379',
     'A Sentinel to ask for masters. Its peers are learned from it.',
   ),
+  workers: one(
+    types.workerCount,
+    '1',
+    'Processes that share the listening address. With auto, one for each processor. Each has its own location cache.',
+  ),
   'conn-pool-size': one(types.count(0, INT32_MAX), '10', 'Idle dedicated connections kept per node.'),
   'shutdown-timeout': one(
     types.duration,
@@ -172,6 +177,34 @@ const clients = {
   ),
 };
 
+const http = {
+  'http-addr': optional(
+    types.listenAddress,
+    'Where to serve the status page, metrics, probes and the data API, in the forms of listen-addr. Off unless given.',
+  ),
+  'http-allowed-host': list(
+    types.hostName,
+    undefined,
+    'A name under which HTTP callers reach the proxy. IP addresses and localhost always work.',
+  ),
+  'http-default-expire': one(
+    types.lifetime,
+    '7d',
+    'The expiry for POST /set when it gives none. 0 is for ever.',
+  ),
+  'http-allow-flush': one(types.yesOrNo, 'no', 'Allow POST /flushall, which empties every bucket.'),
+  'http-max-body': one(types.size(0.25), '1mb', 'The largest body of an HTTP request. At most 256mb.'),
+  'http-tls-cert-file': optional(
+    types.file,
+    'The certificate chain for HTTP. With it, callers must use HTTPS.',
+  ),
+  'http-tls-key-file': optional(types.file, 'The private key of http-tls-cert-file.'),
+  'http-tls-client-ca-file': optional(
+    types.file,
+    'Require of each HTTP caller a certificate that this authority signed.',
+  ),
+};
+
 export type Server = 'redis' | 'sentinel';
 
 function accessTo<S extends Server>(server: S, title: string) {
@@ -227,6 +260,7 @@ export const SCHEMA = {
   ...failover,
   ...outages,
   ...clients,
+  ...http,
   ...redis,
   ...sentinel,
   ...limits,
@@ -256,6 +290,7 @@ export const SECTIONS: readonly Section[] = [
   { title: 'Failover', names: namesOf(failover) },
   { title: 'Fallback', names: namesOf(outages) },
   { title: 'Access for clients', names: namesOf(clients) },
+  { title: 'HTTP', names: namesOf(http) },
   { title: 'Access to Redis', names: namesOf(redis) },
   { title: 'Access to Sentinel', names: namesOf(sentinel) },
   { title: 'Limits', names: namesOf(limits) },

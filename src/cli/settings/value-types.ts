@@ -104,12 +104,22 @@ function withUnit(text: string, units: ReadonlyMap<string, number>): number | un
   return factor === 1 && match[1]?.includes('.') ? undefined : Math.round(amount * factor);
 }
 
-/** In milliseconds. */
-export const duration: ValueType<number> = {
+/** In milliseconds. Redis counts it down, so it may be longer than a timer. */
+export const lifetime: ValueType<number> = {
   placeholder: 'DURATION',
   parse(text) {
     const value = text === '0' ? 0 : withUnit(text, DURATION_UNITS);
     if (value === undefined) throw new BadValue('expected a duration with a unit, such as 500ms, 10s or 2m');
+    if (!Number.isSafeInteger(value)) throw new BadValue('expected a shorter duration');
+    return value;
+  },
+};
+
+/** In milliseconds. */
+export const duration: ValueType<number> = {
+  placeholder: 'DURATION',
+  parse(text) {
+    const value = lifetime.parse(text);
     if (value > LONGEST_TIMER_MS) throw new BadValue('expected at most 24d');
     return value;
   },
@@ -134,6 +144,19 @@ export function size(maxGb?: number): ValueType<number> {
 export const sizeOrAuto: ValueType<number | 'auto'> = {
   placeholder: 'SIZE|auto',
   parse: (text) => (text.toLowerCase() === 'auto' ? 'auto' : size().parse(text)),
+};
+
+export const workerCount: ValueType<number | 'auto'> = {
+  placeholder: 'N|auto',
+  parse: (text) => (text.toLowerCase() === 'auto' ? 'auto' : count(1, 256).parse(text)),
+};
+
+export const hostName: ValueType<string> = {
+  placeholder: 'HOST',
+  parse(text) {
+    if (!/^[\w.-]+$/.test(text)) throw new BadValue('expected a host name, with no scheme, port or wildcard');
+    return text;
+  },
 };
 
 function hostAndPort(text: string, lowestPort: number, forms: string): Address {

@@ -1,0 +1,98 @@
+/** The routes, and what applies to them all. */
+import type { RequestListener, Server } from 'node:http';
+import { type FastifyInstance, type FastifyReply, fastify } from 'fastify';
+import { messageOf } from '../common/errors.js';
+import type { Backends } from '../modes.js';
+import type { HttpOptions } from '../options.js';
+import type { Budget } from '../server/budget.js';
+import { addDataRoutes } from './data-routes.js';
+import type { Door } from './door.js';
+import { asHttpError, badRequest, HttpError } from './errors.js';
+import { withoutKey } from './fields.js';
+import { checkHost, checkOrigin, isFollowedLink, SECURITY_HEADERS } from './guard.js';
+import { addProbeRoutes, PROBES } from './probe-routes.js';
+import { addStatusRoutes } from './status-routes.js';
+import { Survey } from './survey.js';
+
+/** A smaller response is not worth a record in the budget. */
+const PETTY_BYTES = 64 * 1024;
+const METHODS = ['GET', 'POST', 'DELETE'] as const;
+
+export interface AppParts {
+  readonly door: Door;
+  readonly backends: Backends;
+  readonly mode: string;
+  readonly createServer: (handler: RequestListener) => Server;
+}
+
+function sendError(reply: FastifyReply, { status, code, message }: HttpError): FastifyReply {
+  if (status === 401) reply.header('www-authenticate', 'Basic realm="keyferry", charset="UTF-8"');
+  if (status === 503) reply.header('retry-after', '1');
+  return reply.code(status).headers(SECURITY_HEADERS).send({ error: message, code });
+}
+
+/** A response that is not read counts against max-total-buffer, as a Redis client's does. */
+function charge(budget: Budget, { request, raw: response }: FastifyReply, usage: number): void {
+  const { socket } = request;
+  if (socket.destroyed) return;
+  const spender = { usage, evict: () => socket.destroy() };
+  const release = (): void => {
+    socket.off('close', release);
+    budget.record(spender, 0);
+  };
+  socket.once('close', release);
+  response.once('finish', release);
+  budget.record(spender, usage);
+}
+
+export async function createApp(options: HttpOptions, parts: AppParts): Promise<FastifyInstance> {
+  const { door, backends, mode } = parts;
+  const { meter, budget, log } = door.services;
+  const names = [...options.allowedHosts, ...('host' in options.listen ? [options.listen.host] : [])];
+  const app = fastify({
+    serverFactory: parts.createServer,
+    bodyLimit: options.maxBodyBytes,
+    rewriteUrl: ({ url = '/' }) => withoutKey(url),
+    frameworkErrors: (error, _, reply) => void sendError(reply as FastifyReply, badRequest(error.message)),
+  });
+
+  // `curl -d` calls JSON a form. Forms of other sites are stopped by their Origin, and not by their type.
+  app.removeAllContentTypeParsers();
+  app.addContentTypeParser('*', { parseAs: 'buffer' }, (_, body, done) => done(null, body));
+
+  app.addHook('onRequest', async ({ headers, method, routeOptions: { url = '' } }) => {
+    if (PROBES.includes(url)) return;
+    checkHost(headers, names);
+    if (!(url === '/' && method === 'GET' && isFollowedLink(headers))) checkOrigin(headers);
+  });
+
+  app.addHook('onSend', async (_, reply, payload) => {
+    reply.headers(SECURITY_HEADERS);
+    if (meter.phase === 'stopping') reply.header('connection', 'close');
+    meter.httpResponses[reply.statusCode] = (meter.httpResponses[reply.statusCode] ?? 0) + 1;
+    if (typeof payload === 'string' && payload.length >= PETTY_BYTES) charge(budget, reply, payload.length);
+  });
+
+  app.setErrorHandler((error, { routeOptions }, reply) => {
+    const known = asHttpError(error, options.maxBodyBytes);
+    if (known === undefined)
+      log.error(
+        { route: routeOptions.url, stack: (error as Error).stack },
+        'an HTTP request failed unexpectedly',
+      );
+    return sendError(reply, known ?? new HttpError(500, 'internal', `keyferry failed: ${messageOf(error)}`));
+  });
+
+  app.setNotFoundHandler(async ({ url }, reply) => {
+    const allowed = METHODS.filter((method) => app.hasRoute({ method, url: url.replace(/\?.*/s, '') }));
+    if (allowed.length === 0) throw new HttpError(404, 'no_route', 'no such route');
+    reply.header('allow', allowed.join(', '));
+    throw new HttpError(405, 'method', `this route takes ${allowed.join(' or ')}`);
+  });
+
+  addDataRoutes(app, door, options);
+  addProbeRoutes(app, door.services);
+  addStatusRoutes(app, door, new Survey(backends), mode);
+  await app.ready();
+  return app;
+}

@@ -1,0 +1,106 @@
+/** The figures in Prometheus's form. Every label comes from a fixed set, or from the names of commands and buckets. */
+import { AggregatorRegistry, type Registry } from 'prom-client';
+import { VERSION } from '../common/version.js';
+import type { Figures } from '../observe/figures.js';
+import { BOUNDS, countOf, type Histogram } from '../observe/histogram.js';
+
+type Labels = Readonly<Record<string, string>>;
+
+interface Sample {
+  readonly value: number;
+  readonly labels: Labels;
+  readonly metricName?: string;
+}
+
+function family(type: string, name: string, help: string, samples: number | Sample[]): object {
+  const values = typeof samples === 'number' ? [{ value: samples, labels: {} }] : samples;
+  return { name: `keyferry_${name}`, help, type, values, aggregator: 'sum' };
+}
+
+const counter = (name: string, help: string, samples: number | Sample[]): object =>
+  family('counter', `${name}_total`, help, samples);
+
+const gauge = (name: string, help: string, samples: number | Sample[]): object =>
+  family('gauge', name, help, samples);
+
+const by = (label: string, values: Readonly<Record<string, number>>): Sample[] =>
+  Object.entries(values).map(([name, value]) => ({ value, labels: { [label]: name } }));
+
+function histogram(name: string, help: string, series: readonly (readonly [Labels, Histogram])[]): object {
+  const samples = series.flatMap(([labels, observed]) => {
+    let below = 0;
+    const bins = observed.bins.map((count, bin) => {
+      below += count;
+      const le = String(BOUNDS[bin] ?? '+Inf');
+      return { metricName: `keyferry_${name}_bucket`, labels: { ...labels, le }, value: below };
+    });
+    return [
+      ...bins,
+      { metricName: `keyferry_${name}_sum`, labels, value: observed.sum },
+      { metricName: `keyferry_${name}_count`, labels, value: countOf(observed) },
+    ];
+  });
+  return family('histogram', name, help, samples);
+}
+
+export function registryOf(
+  { counts, events, levels, troubles, ...proxy }: Figures,
+  maxClients: number,
+): Registry {
+  const up = by('bucket', troubles.unavailable).map(({ value, labels }) => ({ value: 1 - value, labels }));
+  const families = [
+    gauge('build_info', 'Always 1.', [
+      { value: 1, labels: { version: VERSION, node: process.versions.node } },
+    ]),
+    gauge('start_time_seconds', 'When the proxy started, since 1970.', proxy.startedAt / 1000),
+    counter('commands', 'Commands received from clients.', by('command', counts.commands)),
+    counter('errors', 'Error replies given to clients.', by('kind', counts.errors)),
+    histogram(
+      'command_duration_seconds',
+      'From the start of a command to its reply, estimated from samples. Blocking commands are left out.',
+      Object.entries(counts.latency).map(([kind, observed]) => [{ kind }, observed]),
+    ),
+    gauge('clients', 'Connected clients.', levels.clients),
+    gauge('max_clients', 'The setting max-clients.', maxClients),
+    counter('connections', 'Clients accepted.', counts.connections),
+    counter(
+      'rejected_connections',
+      'Clients turned away because of max-clients.',
+      counts.rejectedConnections,
+    ),
+    gauge('buffered_bytes', 'What counts against max-total-buffer.', levels.bufferedBytes),
+    counter('cache_hits', 'Lookups that the location cache answered.', counts.cacheHits),
+    counter('cache_misses', 'Shard keys that the locator was asked about.', counts.cacheMisses),
+    counter('locator_round_trips', 'Batches of lookups sent to the locator.', countOf(counts.locatorTrips)),
+    histogram('locator_duration_seconds', 'The time for one batch of lookups.', [[{}, counts.locatorTrips]]),
+    gauge('bucket_up', '1 while every worker can send commands to the bucket, or to the locator.', up),
+    gauge('waiting_commands', 'Commands that are held for a master now.', by('bucket', levels.heldCommands)),
+    counter(
+      'held_commands',
+      'Commands that have had to wait for a master.',
+      by('bucket', counts.heldCommands),
+    ),
+    counter('failovers', 'Changes of master.', by('bucket', events.failovers)),
+    counter('move_batches', 'Batches of moving keys that this proxy has held.', events.moveBatches),
+    counter('move_shard_keys', 'The shard keys in those batches.', events.moveShardKeys),
+    gauge('fallback_buckets', 'Buckets that the fallback answers for.', troubles.bucketsInFallback),
+    gauge('fallback_backlog_entries', 'Writes that Redis does not have yet.', troubles.backlogEntries),
+    gauge('fallback_backlog_bytes', 'The size of those writes.', troubles.backlogBytes),
+    gauge('fallback_memory_bytes', "The size of the fallback's memory tier.", levels.fallbackMemoryBytes),
+    counter('fallback_served', 'Commands that the fallback has answered.', counts.fallbackServed),
+    counter('fallback_refused', 'Commands that the fallback could not answer.', counts.fallbackRefused),
+    counter('fallback_replayed', 'Writes that have been replayed to Redis.', counts.fallbackReplayed),
+    counter('http_responses', 'HTTP responses.', by('status', counts.httpResponses)),
+    gauge('workers', 'Workers that are running.', proxy.workers.length),
+    counter('worker_restarts', 'Workers that have ended and had to be replaced.', proxy.workerRestarts),
+    gauge(
+      'event_loop_lag_seconds',
+      'The longest stall of any worker in 30 seconds.',
+      troubles.eventLoopLagSeconds,
+    ),
+    counter('cpu_seconds', 'Processor time of the workers.', counts.cpuSeconds),
+    gauge('resident_memory_bytes', 'Resident memory of the workers.', levels.residentBytes),
+  ];
+  // The library's way to take figures that were counted elsewhere.
+  return AggregatorRegistry.aggregate([families]);
+}

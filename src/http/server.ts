@@ -1,0 +1,121 @@
+/** The HTTP listener. Only this folder loads the HTTP libraries, and it is imported only when HTTP is on. */
+import { once } from 'node:events';
+import { createServer, type RequestListener, type Server, type ServerResponse } from 'node:http';
+import { createServer as createHttpsServer, Server as HttpsServer } from 'node:https';
+import type { Socket } from 'node:net';
+import { formatAddress, type ListenAddress } from '../common/address.js';
+import { messageOf } from '../common/errors.js';
+import { atMost } from '../common/wait.js';
+import type { Backends } from '../modes.js';
+import type { HttpOptions, ListenTls, ProxyOptions } from '../options.js';
+import { isLocal, listen } from '../server/listen.js';
+import type { Services } from '../server/services.js';
+import { createApp } from './app.js';
+import { Door } from './door.js';
+
+const MOST_CONNECTIONS = 4096;
+/** Longer than the minute for which load balancers keep a connection, so that they are the ones to close it. */
+const KEEP_ALIVE_MS = 65_000;
+const TIMEOUTS = { headersTimeout: 20_000, requestTimeout: 60_000, keepAliveTimeout: KEEP_ALIVE_MS };
+const TLS_HANDSHAKE_MS = 10_000;
+
+export interface HttpParts {
+  readonly services: Services;
+  readonly backends: Backends;
+  /** Resolves when commands can be served, and rejects with a ReplyError when a request must be turned away. */
+  readonly admit: () => Promise<void>;
+}
+
+export interface HttpListener {
+  readonly address: ListenAddress;
+  /** For new connections. Whether they must use TLS, and show a certificate, stays as it was at the start. */
+  renewCertificates(next: ListenTls | undefined): void;
+  /** Stops accepting, and gives the requests under way until the deadline. */
+  close(deadlineMs: number): Promise<void>;
+}
+
+function serverFor(tls: ListenTls | undefined, handler: RequestListener): Server {
+  if (tls === undefined) return createServer(TIMEOUTS, handler);
+  const { cert, key, clientCa: ca } = tls;
+  const secure = { cert, key, ca, requestCert: ca !== undefined, handshakeTimeout: TLS_HANDSHAKE_MS };
+  return createHttpsServer({ ...TIMEOUTS, ...secure }, handler);
+}
+
+async function bind(server: Server, { listen: wanted, orAnyPort }: HttpOptions): Promise<ListenAddress> {
+  try {
+    return await listen(server, wanted);
+  } catch (error) {
+    if (!orAnyPort) throw error;
+    return listen(server, { ...wanted, port: 0 });
+  }
+}
+
+function warnIfOpen({ trustClients, listenTls, http, log }: ProxyOptions, address: string): void {
+  if (trustClients)
+    log.warn(
+      { address },
+      '--trust-clients does not apply to HTTP, since other machines can reach this address',
+    );
+  if (listenTls !== undefined && http?.tls === undefined)
+    log.warn({ address }, 'Redis clients must use TLS, but HTTP callers need not; see --http-tls-cert-file');
+  else if (listenTls?.clientCa !== undefined && http?.tls?.clientCa === undefined)
+    log.warn(
+      { address },
+      'Redis clients must show a certificate, but HTTP callers need not; see --http-tls-client-ca-file',
+    );
+}
+
+export async function startHttp(
+  http: HttpOptions,
+  options: ProxyOptions,
+  parts: HttpParts,
+): Promise<HttpListener> {
+  const { services, backends, admit } = parts;
+  const { log, meter } = services;
+  const door = new Door(services, admit);
+  const { server } = await createApp(http, {
+    door,
+    backends,
+    mode: options.sharding.mode,
+    createServer: (handler) => serverFor(http.tls, handler),
+  });
+
+  // Node's own list leaves out those that are still in their TLS handshake.
+  const sockets = new Set<Socket>();
+  server.maxConnections = MOST_CONNECTIONS;
+  server.on('connection', (socket) => {
+    sockets.add(socket);
+    socket.on('close', () => sockets.delete(socket));
+  });
+
+  const answering = new Set<ServerResponse>();
+  server.on('request', (_, response) => {
+    answering.add(response);
+    response.on('close', () => answering.delete(response));
+  });
+
+  const address = await bind(server, http);
+  server.on('error', (problem) =>
+    log.error({ problem: messageOf(problem) }, 'cannot accept an HTTP connection'),
+  );
+  door.trusting = isLocal(address);
+  if (!isLocal(address)) warnIfOpen(options, formatAddress(address));
+  log.info({ address: formatAddress(address), tls: http.tls !== undefined }, 'serving HTTP');
+  meter.startSampling();
+
+  return {
+    address,
+    renewCertificates(next) {
+      if (!(server instanceof HttpsServer) || next === undefined) return;
+      // With no authority of ours, those built into Node would vouch for callers.
+      if (http.tls?.clientCa !== undefined && next.clientCa === undefined) return;
+      server.setSecureContext({ cert: next.cert, key: next.key, ca: next.clientCa });
+    },
+    async close(deadlineMs) {
+      server.close();
+      await atMost(deadlineMs, Promise.all([...answering].map((response) => once(response, 'close'))));
+      for (const socket of sockets) socket.destroy();
+      meter.close();
+    },
+  };
+}

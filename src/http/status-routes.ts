@@ -1,0 +1,122 @@
+/** The status page, and the data that it polls. */
+import { isUtf8 } from 'node:buffer';
+import { readFileSync } from 'node:fs';
+import type { FastifyInstance } from 'fastify';
+import { VERSION } from '../common/version.js';
+import { type Activity, allActivity, TIMELINE_SECONDS } from '../observe/activity.js';
+import { quantile } from '../observe/histogram.js';
+import { totalOf } from '../observe/tally.js';
+import { ownActivity, readFigures } from '../server/figures.js';
+import type { Door } from './door.js';
+import { asHttpError, badRequest } from './errors.js';
+import { parameter } from './fields.js';
+import type { Survey } from './survey.js';
+import { requireReadable, requireViewer, Viewers } from './viewers.js';
+
+/** The files need no build, so they are served from the source, which is this far from `dist/http` too. */
+const FOLDER = new URL('../../src/http/page/', import.meta.url);
+const ASSETS = {
+  'page.css': 'text/css',
+  'page.js': 'text/javascript',
+  'panels.js': 'text/javascript',
+  'chart.js': 'text/javascript',
+  'dom.js': 'text/javascript',
+  'format.js': 'text/javascript',
+  'icon.svg': 'image/svg+xml',
+};
+const SHOWN_HOT_KEYS = 8;
+/** By this long after a second's end, every worker has reported it. */
+const REPORTED_MS = 150;
+
+/** Text as it is, and other bytes as escapes. */
+function shown(name: string): string {
+  const bytes = Buffer.from(name, 'latin1');
+  const escaped = (character: string): string =>
+    `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`;
+  return isUtf8(bytes) ? bytes.toString().replace(/\p{Cc}/gu, escaped) : name.replace(/[^ -~]/g, escaped);
+}
+
+function pointsOf({ timeline }: Activity, now: number): object[] {
+  const last = Math.floor((now - REPORTED_MS) / 1000) - 1;
+  return Object.entries(timeline)
+    .filter(([second]) => Number(second) <= last && Number(second) > last - TIMELINE_SECONDS)
+    .map(([second, { commands, errors, latency }]) => ({
+      at: Number(second) * 1000,
+      commands,
+      errors,
+      p50: quantile(latency, 0.5),
+      p99: quantile(latency, 0.99),
+    }));
+}
+
+export function addStatusRoutes(app: FastifyInstance, door: Door, survey: Survey, mode: string): void {
+  const { services } = door;
+  const viewers = new Viewers(door);
+  const readActivity = async (): Promise<Activity> =>
+    allActivity((await services.siblings?.activity()) ?? [ownActivity(services)]);
+
+  for (const [name, type] of Object.entries(ASSETS)) {
+    const content = readFileSync(new URL(name, FOLDER));
+    app.get(`/assets/${name}`, (_, reply) => reply.type(`${type}; charset=utf-8`).send(content));
+  }
+
+  const page = readFileSync(new URL('index.html', FOLDER));
+  app.get('/', async (request, reply) => {
+    // The page holds no data. This is for the browser to ask for a password; an outage is for the page to show.
+    await viewers
+      .admit(request, async () => [])
+      .catch((error: unknown) => {
+        if (asHttpError(error, 0)?.status !== 503) throw error;
+      });
+    return reply.type('text/html; charset=utf-8').send(page);
+  });
+
+  app.get('/status', async (request) => {
+    let activity: Activity | undefined;
+    const hotKeys = await viewers.admit(request, async () => {
+      activity = await readActivity();
+      return activity.hotKeys;
+    });
+    const now = Date.now();
+    const [layout, figures] = await Promise.all([survey.layout(), readFigures(services)]);
+    activity ??= await readActivity();
+    const { counts, levels, troubles, workers, workersWanted, startedAt } = figures;
+    return {
+      version: VERSION,
+      mode,
+      now,
+      startedAt,
+      workers,
+      workersWanted,
+      clients: levels.clients,
+      heldCommands: totalOf(levels.heldCommands),
+      cacheHits: counts.cacheHits,
+      cacheMisses: counts.cacheMisses,
+      fallback:
+        services.fallback === undefined
+          ? null
+          : {
+              buckets: troubles.bucketsInFallback,
+              backlogEntries: troubles.backlogEntries,
+              backlogBytes: troubles.backlogBytes,
+              served: counts.fallbackServed,
+              refused: counts.fallbackRefused,
+              replayed: counts.fallbackReplayed,
+            },
+      ...layout,
+      timeline: pointsOf(activity, now),
+      hotKeys: hotKeys?.slice(0, SHOWN_HOT_KEYS).map(([name, rate]) => ({ key: shown(name), rate })) ?? null,
+      failovers: activity.failovers,
+    };
+  });
+
+  app.get('/locate', (request) => {
+    const text = parameter(request, 'key');
+    if (text === undefined) throw badRequest('expected the parameter "key"');
+    const key = Buffer.from(text);
+    return door.serve(request, async (visitor) => {
+      await Promise.all([requireViewer(visitor), requireReadable(visitor, key.toString('latin1'))]);
+      return survey.locate(key);
+    });
+  });
+}

@@ -1,0 +1,71 @@
+/** Who may see what on the status page. Redis decides, for the user that the request names. */
+import { createHmac, randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { FastifyRequest } from 'fastify';
+import { LRUCache } from 'lru-cache';
+import type { HotKey } from '../observe/hot-keys.js';
+import { ReplyError } from '../resp/encode.js';
+import { anyServer } from '../routing/choose.js';
+import { requirePermission } from '../server/local/permission.js';
+import type { Door } from './door.js';
+import { asHttpError } from './errors.js';
+import type { Visitor } from './visitor.js';
+
+const PATIENCE_MS = 700;
+const REMEMBERED_MS = 60 * 60_000;
+
+/** An empty range, so that no data is read. A key is given with one character for each byte. */
+export const requireReadable = ({ session }: Visitor, key: string): Promise<void> =>
+  requirePermission(session, 'GETRANGE', key, '1', '0');
+
+/** The page shows what INFO does: servers, sizes and rates. */
+export const requireViewer = ({ session }: Visitor): Promise<void> =>
+  requirePermission(session, 'INFO', 'cluster');
+
+async function isAllowed(check: Promise<void>): Promise<boolean> {
+  try {
+    await check;
+    return true;
+  } catch (error) {
+    if (error instanceof ReplyError) return false;
+    throw error;
+  }
+}
+
+/** Null for a user who may not list keys, and so may not learn their names here. */
+async function visibleTo(visitor: Visitor, keys: readonly HotKey[]): Promise<HotKey[] | null> {
+  if (keys.length === 0) return [];
+  if (!(await isAllowed(requirePermission(visitor.session, 'SCAN', '0', 'COUNT', '1')))) return null;
+  const readable = await Promise.all(keys.map(([name]) => isAllowed(requireReadable(visitor, name))));
+  return keys.filter((_, i) => readable[i]);
+}
+
+export class Viewers {
+  /** Those whom Redis has let in. They keep the page, without key names, while no server can be asked. */
+  private readonly known = new LRUCache<string, true>({ max: 1000, ttl: REMEMBERED_MS });
+  private readonly secret = randomBytes(32);
+
+  constructor(private readonly door: Door) {}
+
+  /** Throws unless the request may see the page. Gives the hot keys that it may see, or null for none at all. */
+  async admit(request: FastifyRequest, hotKeys: () => Promise<readonly HotKey[]>): Promise<HotKey[] | null> {
+    const { authorization = '' } = request.headers;
+    const viewer = createHmac('sha256', this.secret).update(authorization).digest('base64');
+    const isKnown = this.known.has(viewer);
+    if (isKnown && !anyServer(this.door.services.router).available) return null;
+
+    const checked = this.door
+      .serve(request, async (visitor) => {
+        await requireViewer(visitor);
+        this.known.set(viewer, true);
+        return visibleTo(visitor, await hotKeys());
+      })
+      .catch((error: unknown) => {
+        const status = asHttpError(error, 0)?.status;
+        if (status === 401 || status === 403) this.known.delete(viewer);
+        else if (status === 503 && isKnown) return null;
+        throw error;
+      });
+    return isKnown ? Promise.race([checked, sleep(PATIENCE_MS, null, { ref: false })]) : checked;
+  }
+}

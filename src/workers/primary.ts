@@ -1,0 +1,231 @@
+/** Runs several workers behind one address, and keeps them running. The primary carries no commands. */
+import cluster from 'node:cluster';
+import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Logger } from 'pino';
+import { formatAddress } from '../common/address.js';
+import { messageOf, OperatorError } from '../common/errors.js';
+import { atMost } from '../common/wait.js';
+import type { ProxyOptions, ReloadableOptions, RunningProxy } from '../options.js';
+import { afterReload } from './after-reload.js';
+import { Hub } from './hub.js';
+import { LinkClosed } from './link.js';
+import { Member } from './member.js';
+import type { Addresses } from './protocol.js';
+
+const FIRST_DELAY_MS = 100;
+const LONGEST_DELAY_MS = 10_000;
+/** The end of a worker that has lived this long does not count towards the delay. */
+const STEADY_MS = 30_000;
+/** Figures are collected this often, so that a crash loses little of them. */
+const ROUND_MS = 1000;
+/** Counted in rounds and not in time, so that a machine that wakes from sleep kills no one. */
+const SILENT_ROUNDS = 30;
+/** What a worker gets after the deadline to leave the locator and close its files. */
+const GRACE_MS = 5000;
+
+export interface WorkersOptions {
+  readonly count: number;
+  /** The script that calls `runWorker`. */
+  readonly program: string;
+  readonly shutdownMs: number;
+}
+
+/** Hears whether the first worker of a place, or one that replaces it, becomes ready. */
+interface Outcome {
+  resolve(): void;
+  reject(error: unknown): void;
+}
+
+class Primary {
+  private readonly log: Logger;
+  private readonly hub: Hub;
+  private readonly group = randomBytes(6).toString('hex');
+  private readonly running = new Set<Member>();
+  private readonly watchdog = setInterval(() => void this.checkOnWorkers(), ROUND_MS);
+  private silentRounds = new Map<Member, number>();
+  /** What the next worker starts with. A config file that has changed since has no say until a reload. */
+  private options: Omit<ProxyOptions, 'log'>;
+  private bound: Addresses | undefined;
+  private hasBeenReady = false;
+  private stopping = false;
+
+  constructor(
+    { log, ...options }: ProxyOptions,
+    private readonly workers: WorkersOptions,
+  ) {
+    this.log = log;
+    this.options = options;
+    this.hub = new Hub(workers.count, options.limits.maxClients);
+    log.on('level-change', (level) => {
+      for (const { link } of this.hub.members) link.tell('setLogLevel', level);
+    });
+    cluster.setupPrimary({ exec: workers.program, args: [], serialization: 'advanced' });
+  }
+
+  /** The first starts alone, so that a taken port is reported once and a stale socket file is removed once. */
+  async start(): Promise<RunningProxy> {
+    const first = this.fork(0);
+    const bound = await this.assignAtStart(first);
+    this.bound = bound;
+    const rest = Array.from({ length: this.workers.count - 1 }, (_, i) => this.fork(i + 1));
+    await Promise.all(rest.map((member) => this.assignAtStart(member)));
+
+    const members = [first, ...rest];
+    const places = members.map(
+      (member) => new Promise<void>((resolve, reject) => void this.keepRunning(member, { resolve, reject })),
+    );
+    const ready = Promise.all(places).then(() => {
+      this.hasBeenReady = true;
+      this.log.info(
+        { address: formatAddress(bound.address), workers: members.length },
+        'all workers are ready',
+      );
+    });
+    ready.catch(() => {});
+    return { ...bound, ready, reload: (next) => this.reload(next), close: (ms) => this.close(ms) };
+  }
+
+  async close(deadlineMs: number): Promise<void> {
+    this.stopping = true;
+    clearInterval(this.watchdog);
+    const members = [...this.running];
+    for (const member of members) {
+      if (this.hub.members.includes(member)) member.link.tell('stop', deadlineMs);
+      else member.kill();
+    }
+    const ended = Promise.all(members.map((member) => member.ended));
+    await atMost(deadlineMs + GRACE_MS, ended);
+    for (const member of this.running) {
+      this.log.error({ worker: member.index }, 'killing a worker that has not stopped in time');
+      member.kill();
+    }
+    await ended;
+  }
+
+  /** One worker tries the options out, so that none has changed if a server refuses them. */
+  private async reload({ listenTls, redisAccess, sentinelAccess, http }: ReloadableOptions): Promise<void> {
+    const next = { listenTls, redisAccess, sentinelAccess, http };
+    const scout = this.hub.members.find(({ silent }) => !silent);
+    await scout?.link.call('reload', next);
+    this.options = afterReload(this.options, next);
+
+    const reloads = this.hub.members
+      .filter((member) => member !== scout)
+      .map((member) =>
+        member.link.call('reload', next).catch((error: unknown) => {
+          if (error instanceof LinkClosed) return;
+          this.log.error(
+            { worker: member.index, problem: messageOf(error) },
+            'replacing a worker that cannot reload',
+          );
+          member.link.tell('stop', this.workers.shutdownMs);
+        }),
+      );
+    await Promise.all(reloads);
+  }
+
+  private fork(index: number): Member {
+    const member = new Member(index, (caller) => this.hub.methodsFor(caller));
+    this.running.add(member);
+    void member.ended.then(() => {
+      this.running.delete(member);
+      this.hub.remove(member);
+      if (this.hub.members.length === 0) this.keepPorts();
+    });
+    return member;
+  }
+
+  /** Node closes a port with its last worker. If port 0 was asked for, the next must ask for the one in use. */
+  private keepPorts(): void {
+    if (this.bound === undefined) return;
+    const { address, httpAddress } = this.bound;
+    const { http } = this.options;
+    this.options = {
+      ...this.options,
+      listen: address,
+      http: http && { ...http, listen: httpAddress ?? http.listen },
+    };
+  }
+
+  private async assign(member: Member): Promise<Addresses> {
+    await member.awake;
+    if (!this.running.has(member)) throw new LinkClosed('the worker has ended');
+    const { count, shutdownMs } = this.workers;
+    const worker = { index: member.index, count, group: this.group };
+    const listening = member.link.call('start', {
+      options: { ...this.options, worker },
+      logLevel: this.log.level,
+      shutdownMs,
+    });
+    this.hub.add(member);
+    return listening;
+  }
+
+  /** A worker that ends this early would only do so again. */
+  private async assignAtStart(member: Member): Promise<Addresses> {
+    try {
+      return await this.assign(member);
+    } catch (error) {
+      if (!(error instanceof LinkClosed)) throw error;
+      throw new OperatorError(`worker ${member.index} ended before it was listening (${await member.ended})`);
+    }
+  }
+
+  /** `first` is listening already. */
+  private async keepRunning(first: Member, outcome: Outcome): Promise<void> {
+    void this.bringUp(first, Promise.resolve(), outcome);
+    const { index } = first;
+    let delayMs = FIRST_DELAY_MS;
+    for (let member = first; ; delayMs = Math.min(2 * delayMs, LONGEST_DELAY_MS)) {
+      const since = performance.now();
+      const how = await member.ended;
+      if (this.stopping) return;
+      if (performance.now() - since > STEADY_MS) delayMs = FIRST_DELAY_MS;
+      this.log.error(
+        { worker: index, workerPid: member.pid, how, delayMs },
+        'a worker has ended; starting another',
+      );
+      await sleep(delayMs);
+      if (this.stopping) return;
+      member = this.fork(index);
+      void this.bringUp(member, this.assign(member), outcome);
+    }
+  }
+
+  private async bringUp(member: Member, listening: Promise<unknown>, outcome: Outcome): Promise<void> {
+    try {
+      await listening;
+      await member.link.call('whenReady');
+      outcome.resolve();
+    } catch (error) {
+      if (error instanceof LinkClosed || this.stopping) return;
+      if (!this.hasBeenReady) return outcome.reject(error);
+      this.log.error({ worker: member.index, problem: messageOf(error) }, 'a new worker cannot start');
+      member.link.tell('stop', 0);
+    }
+  }
+
+  /** A worker that hangs keeps its clients waiting, and all that is sent to it piles up here. */
+  private async checkOnWorkers(): Promise<void> {
+    const silent = this.hub.members.filter((member) => member.silent);
+    this.silentRounds = new Map(silent.map((member) => [member, (this.silentRounds.get(member) ?? 0) + 1]));
+    for (const [member, rounds] of this.silentRounds) {
+      if (rounds !== SILENT_ROUNDS) continue;
+      this.log.error({ worker: member.index }, 'killing a worker that does not answer');
+      member.kill();
+    }
+    await this.hub.refreshFigures();
+  }
+}
+
+/** Resolves once every worker is listening. */
+export async function startWorkers(options: ProxyOptions, workers: WorkersOptions): Promise<RunningProxy> {
+  const primary = new Primary(options, workers);
+  try {
+    return await primary.start();
+  } catch (error) {
+    await primary.close(0);
+    throw error;
+  }
+}

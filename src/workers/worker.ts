@@ -1,0 +1,48 @@
+/** One of several processes behind a port: a whole proxy, started and stopped by the primary. */
+import type { Logger } from 'pino';
+import type { RunningProxy } from '../options.js';
+import { startProxy } from '../proxy.js';
+import { LinkedCrew } from './crew.js';
+import { Link, type Port } from './link.js';
+import type { PrimaryMethods, SiblingMethods, WorkerMethods } from './protocol.js';
+
+/** Node ends a worker whose primary has gone, so nothing here needs to. */
+export function runWorker(parentLog: Logger): void {
+  let log = parentLog;
+  let starting: Promise<RunningProxy> | undefined;
+  let shutdownMs = 0;
+  let stopping = false;
+
+  const stop = async (deadlineMs: number): Promise<void> => {
+    if (stopping) return;
+    stopping = true;
+    const proxy = await starting?.catch(() => undefined);
+    await proxy?.close(deadlineMs);
+    process.exit(0);
+  };
+
+  const methods: Omit<WorkerMethods, keyof SiblingMethods> = {
+    async start({ options, logLevel, ...assignment }) {
+      const { worker } = options;
+      process.title = `keyferry worker ${worker.index}`;
+      log = parentLog.child({ worker: worker.index }, { level: logLevel });
+      shutdownMs = assignment.shutdownMs;
+      const crew = new LinkedCrew(link, worker, (offered) => Object.assign(methods, offered));
+      starting = startProxy({ ...options, log }, crew);
+      const { address, httpAddress } = await starting;
+      return { address, httpAddress };
+    },
+    whenReady: async () => (await starting)?.ready,
+    reload: async (options) => (await starting)?.reload(options),
+    setLogLevel(level) {
+      log.level = level;
+    },
+    stop,
+  };
+  const link = new Link<PrimaryMethods>(process as Port, methods);
+
+  // A terminal or a service manager may signal the whole group. The primary passes a reload on itself.
+  for (const signal of ['SIGTERM', 'SIGINT'] as const) process.on(signal, () => void stop(shutdownMs));
+  process.on('SIGHUP', () => {});
+  link.tell('awake');
+}

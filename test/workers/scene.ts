@@ -1,0 +1,51 @@
+import { spawnSync } from 'node:child_process';
+import { ask, HTTP } from '../http/helpers.js';
+import { until } from '../support/poll.js';
+
+/** A process that has ended but has not been collected counts as ended. */
+export function isRunning(pid) {
+  const { stdout } = spawnSync('ps', ['-o', 'stat=', '-p', String(pid)], { encoding: 'utf8' });
+  return /^\s*[^Z\s]/.test(stdout);
+}
+
+/** The built command line with two workers and HTTP, once they are ready. */
+export async function startWorkers(rig, flags = [], options = {}) {
+  const proxy = await rig.proxyProcess(['--workers', '2', ...HTTP, ...flags], options);
+  const logged = (msg) => proxy.logs.filter((line) => line.msg === msg);
+  await until(() => logged('all workers are ready').length > 0, { timeout: 30_000 });
+  const port = Number(logged('serving HTTP')[0].address.split(':').at(-1));
+  const http = (line, more) => ask({ host: '127.0.0.1', port }, line, more);
+
+  return {
+    ...proxy,
+    logged,
+    http,
+    /** Of the latest worker in that place. */
+    pidOf: (index) => logged('listening').findLast(({ worker }) => worker === index).pid,
+    /** Kills workers, and waits for those that replace them. */
+    async crash(...indexes) {
+      const before = logged('ready').length;
+      for (const index of indexes) process.kill(this.pidOf(index), 'SIGKILL');
+      await until(() => logged('ready').length === before + indexes.length, { timeout: 30_000 });
+    },
+    /** A client of each worker, in the workers' order. No other client may come or go meanwhile. */
+    async clientOfEach(auth = undefined) {
+      const clients = [];
+      const counts = async () =>
+        (await http('GET /status', { auth })).json.workers.map((worker) => worker.clients);
+      while (clients[0] === undefined || clients[1] === undefined) {
+        const before = await counts();
+        const client = await proxy.connect();
+        await client.pipeline([['PING']]);
+        const index = (await counts()).findIndex((count, i) => count > before[i]);
+        if (index >= 0 && clients[index] === undefined) {
+          clients[index] = client;
+        } else {
+          client.close();
+          await until(async () => (await counts()).every((count, i) => count <= before[i]));
+        }
+      }
+      return clients;
+    },
+  };
+}
