@@ -138,3 +138,20 @@ test("workers share one backlog, see each other's writes, and keep strangers out
   await until(async () => (await infoOf(clients[1])).state === 'standby');
   expect(await redis('MGET', 'k', ...keys)).toEqual(['19', ...keys.map(() => '12')]);
 });
+
+test('a backlog outlives a change in the number of workers', async () => {
+  const flags = scene.flags(scene.folder());
+  const first = await scene.rig.proxyProcess(flags);
+  const writer = await first.connect();
+  await scene.stop('bucket-1', writer);
+  await writer.call('SET', 'k', '0');
+  await kill(first);
+
+  const second = await scene.rig.proxyProcess([...flags, '--workers', '2'], { ready: false });
+  const clients = await Promise.all(range(4).map(() => second.connect()));
+  for (const [i, client] of clients.entries())
+    expect(await ask(client, 'GET k', `SET k ${i + 1}`)).toEqual([String(i), 'OK']);
+  await scene.node().restart();
+  await Promise.all(clients.map((client) => until(() => client.call('INCR', 'k'))));
+  expect(await redis('GET', 'k')).toBe('8');
+});
