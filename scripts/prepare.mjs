@@ -11,6 +11,8 @@ const isOwnInstall = ['ci', 'install'].includes(command) && join(project, '/') =
 if (!hasCompiler && isOwnInstall) {
   say('not building, since the development dependencies were left out');
 } else {
+  // For `npm install --global` from a git URL, npm leaves the clone bare and passes its own flag on.
+  process.env.npm_config_global = 'false';
   if (!hasCompiler) ensureDependencies();
   ensureBuild();
 }
