@@ -1,0 +1,138 @@
+# For promtool test rules. Each alert fires for the instance "bad", and not for "good".
+rule_files: [../../deploy/prometheus/alerts.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - series: up{job="keyferry",instance="bad"}
+        values: 0x30
+      - series: up{job="keyferry",instance="good"}
+        values: 1x30
+    alert_rule_test:
+      - eval_time: 19m
+        alertname: KeyferryDown
+        exp_alerts:
+          - exp_labels: { job: keyferry, instance: bad, severity: critical }
+            exp_annotations:
+              summary: bad does not answer.
+              description: See the proxy's log, and that http-addr is set.
+
+  - interval: 1m
+    input_series:
+      - series: keyferry_bucket_up{job="keyferry",instance="bad",bucket="b"}
+        values: 0x30
+      - series: keyferry_bucket_up{job="keyferry",instance="good",bucket="b"}
+        values: 1x18 0 1x11
+    alert_rule_test:
+      - eval_time: 19m
+        alertname: KeyferryBucketDown
+        exp_alerts:
+          - exp_labels: { job: keyferry, instance: bad, severity: critical, bucket: b }
+            exp_annotations:
+              summary: bad has no master for b.
+              description: Run keyferry check from that machine.
+
+  - interval: 1m
+    input_series:
+      - series: keyferry_errors_total{job="keyferry",instance="bad",kind="locator"}
+        values: 0+60x30
+      - series: keyferry_errors_total{job="keyferry",instance="good",kind="locator"}
+        values: 5x30
+      - series: keyferry_errors_total{job="keyferry",instance="bad",kind="wrong_type"}
+        values: 0+60x30
+      - series: keyferry_errors_total{job="keyferry",instance="good",kind="wrong_type"}
+        values: 0+60x30
+    alert_rule_test:
+      - eval_time: 19m
+        alertname: KeyferryServerErrors
+        exp_alerts:
+          - exp_labels: { job: keyferry, instance: bad, severity: critical, kind: locator }
+            exp_annotations:
+              summary: Clients of bad keep getting locator errors.
+              description: Run keyferry check. docs/guarantees.md explains each error.
+
+  - interval: 1m
+    input_series:
+      - series: keyferry_failovers_total{job="keyferry",instance="bad",bucket="b"}
+        values: 0+1x30
+      - series: keyferry_failovers_total{job="keyferry",instance="good",bucket="b"}
+        values: 0x10 1x20
+    alert_rule_test:
+      - eval_time: 19m
+        alertname: KeyferryFailoverFlapping
+        exp_alerts:
+          - exp_labels: { job: keyferry, instance: bad, severity: warning, bucket: b }
+            exp_annotations:
+              summary: b keeps changing its master.
+              description: Look for slow commands, or raise Sentinel's down-after-milliseconds.
+
+  - interval: 1m
+    input_series:
+      - series: keyferry_command_duration_seconds_bucket{job="keyferry",instance="bad",le="0.1"}
+        values: 0+90x30
+      - series: keyferry_command_duration_seconds_bucket{job="keyferry",instance="good",le="0.1"}
+        values: 0+100x30
+      - series: keyferry_command_duration_seconds_bucket{job="keyferry",instance="bad",le="1"}
+        values: 0+100x30
+      - series: keyferry_command_duration_seconds_bucket{job="keyferry",instance="good",le="1"}
+        values: 0+100x30
+      - series: keyferry_command_duration_seconds_bucket{job="keyferry",instance="bad",le="+Inf"}
+        values: 0+100x30
+      - series: keyferry_command_duration_seconds_bucket{job="keyferry",instance="good",le="+Inf"}
+        values: 0+100x30
+    alert_rule_test:
+      - eval_time: 19m
+        alertname: KeyferrySlowCommands
+        exp_alerts:
+          - exp_labels: { job: keyferry, instance: bad, severity: warning }
+            exp_annotations:
+              summary: More than 1% of commands on bad take over 100 ms.
+              description: Compare the event-loop lag and the locator's latency with Redis's SLOWLOG.
+
+  - interval: 1m
+    input_series:
+      - series: keyferry_event_loop_lag_seconds{job="keyferry",instance="bad"}
+        values: 0.8x30
+      - series: keyferry_event_loop_lag_seconds{job="keyferry",instance="good"}
+        values: 0.01x30
+    alert_rule_test:
+      - eval_time: 19m
+        alertname: KeyferryStalling
+        exp_alerts:
+          - exp_labels: { job: keyferry, instance: bad, severity: warning }
+            exp_annotations:
+              summary: bad keeps stalling for over half a second.
+              description: Give it more processor time or more workers.
+
+  - interval: 1m
+    input_series:
+      - series: keyferry_clients{job="keyferry",instance="bad"}
+        values: 95x30
+      - series: keyferry_clients{job="keyferry",instance="good"}
+        values: 50x30
+      - series: keyferry_max_clients{job="keyferry",instance="bad"}
+        values: 100x30
+      - series: keyferry_max_clients{job="keyferry",instance="good"}
+        values: 100x30
+    alert_rule_test:
+      - eval_time: 19m
+        alertname: KeyferryClientsNearLimit
+        exp_alerts:
+          - exp_labels: { job: keyferry, instance: bad, severity: warning }
+            exp_annotations:
+              summary: bad is near max-clients.
+              description: Look for clients that leak connections, or raise max-clients.
+
+  - interval: 1m
+    input_series:
+      - series: keyferry_start_time_seconds{job="keyferry",instance="bad"}
+        values: 0+60x30
+      - series: keyferry_start_time_seconds{job="keyferry",instance="good"}
+        values: 0x10 600x20
+    alert_rule_test:
+      - eval_time: 19m
+        alertname: KeyferryRestarting
+        exp_alerts:
+          - exp_labels: { job: keyferry, instance: bad, severity: warning }
+            exp_annotations:
+              summary: bad or its workers keep restarting.
+              description: See its log, and whether it runs out of memory.
