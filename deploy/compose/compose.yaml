@@ -7,7 +7,6 @@
 #
 # All share one network namespace. Addresses then stay the same through restarts, which Sentinel needs, and only
 # the proxy can be reached from outside.
-name: keyferry
 
 x-server: &server
   image: ${REDIS_IMAGE:-redis:7}

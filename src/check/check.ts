@@ -3,6 +3,7 @@ import { formatAddress } from '../common/address.js';
 import { quote } from '../common/quote.js';
 import type { MultiMode } from '../options.js';
 import { checkCluster } from './cluster.js';
+import { checkFallback } from './fallback.js';
 import type { Finding } from './finding.js';
 import { type CheckOptions, Inquiry } from './inquiry.js';
 import { checkCertificates, checkListener } from './listener.js';
@@ -20,6 +21,7 @@ export interface Report {
 export async function runCheck(options: CheckOptions): Promise<Report> {
   const inquiry = new Inquiry(options);
   checkCertificates(inquiry);
+  checkFallback(inquiry);
   const masters = await checkServers(inquiry);
   await checkListener(
     inquiry,

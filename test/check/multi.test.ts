@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
 import { run, tempFile } from '../cli/helpers.js';
 import { until } from '../support/poll.js';
@@ -184,6 +185,13 @@ test('a listener that others can reach needs a password, and cannot trust its cl
     'error trust-clients',
     'warning open-listener',
   ]);
+});
+
+test('fallback-dir must be a folder, or one that could be made', async () => {
+  const file = tempFile('');
+  expect((await checkRig('--fallback-dir', `${file}.d/new`)).kinds).toEqual([]);
+  expect(existsSync(`${file}.d`)).toBe(false);
+  expect((await checkRig('--fallback-dir', `${file}/new`)).kinds).toEqual(['warning fallback-dir']);
 });
 
 test('a config file that a proxy would not start from fails', async () => {

@@ -2,11 +2,13 @@ import { spawnSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { onPath } from '../../scripts/setup/shell.mjs';
 import { proxyOptions } from '../../src/cli/proxy-options.js';
 import { loadSettings } from '../../src/cli/settings/load.js';
+import { ERROR_KINDS } from '../../src/observe/error-kinds.js';
 import { log, tempFile } from '../cli/helpers.js';
+import { Rig } from '../support/rig.js';
 
 const pathOf = (name) => fileURLToPath(new URL(`../../deploy/${name}`, import.meta.url));
 const read = (name) => readFileSync(pathOf(name), 'utf8');
