@@ -73,3 +73,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} or its workers keep restarting."
           description: See its log, and whether it runs out of memory.
+
+      - alert: KeyferryFallbackBacklog
+        expr: keyferry_fallback_backlog_entries > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} holds writes that Redis does not have yet."
+          description: Bring the bucket back, and keep this proxy and its fallback-dir until they are replayed.

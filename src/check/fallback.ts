@@ -18,5 +18,11 @@ export function checkFallback({ findings, options }: Inquiry): void {
   let existing = resolve(folder);
   while (!existsSync(existing)) existing = dirname(existing);
   if (isWritableFolder(existing)) return;
-  findings.add('warning', 'fallback-dir', folder, `${existing} is not a folder in which this user can write`, "Create fallback-dir, and give it to the proxy's user.");
+  findings.add(
+    'warning',
+    'fallback-dir',
+    folder,
+    `${existing} is not a folder in which this user can write`,
+    "Create fallback-dir, and give it to the proxy's user.",
+  );
 }

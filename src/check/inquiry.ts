@@ -61,7 +61,7 @@ export class Inquiry {
 }
 
 export const GRANT_RIGHTS =
-  "Add the rights to the proxy's user with ACL SETUSER; docs/security.md lists them all.";
+  "Add the rights to the proxy's user with ACL SETUSER; docs/security.md and docs/fallback.md list them.";
 
 /** For a question that the server may refuse. A broken connection still throws. */
 export function unlessRefused<T>(reply: Promise<T>): Promise<T | undefined> {

@@ -48,7 +48,7 @@ export async function inspectNode(
     const text = await client.call<string>('INFO');
     const [config, rights] = await Promise.all([
       unlessRefused(Promise.all(SETTINGS.map((name) => client.call<string[]>('CONFIG', 'GET', name)))),
-      readRights(client, user, group.duty),
+      readRights(client, user, group.duty, inquiry.options.fallback !== undefined),
     ]);
     const info = (field: string) => infoField(text, field);
     const version = info('redis_version') ?? '';

@@ -19,10 +19,14 @@ const LOCATIONS = commands(`
   get k, mget k, set k v, incr k, hset k f v, hgetall k, hdel k f, sadd k m, smembers k, srandmember k
   lrange k 0 1, rpush k v, blpop k 0, xadd k * f v, xrevrange k + -, xread streams k 0`);
 
+const FALLBACK = commands(
+  'acl|list, config|get databases, select 0, pttl k, set k v, del k, pexpire k 1, persist k',
+);
+
 const NEEDED: Readonly<Record<Duty, readonly string[]>> = {
   bucket: [...HARMLESS, ...SCRIPTS],
   'sharded bucket': [...HARMLESS, ...SCRIPTS, ...MOVES],
-  'cluster node': [...HARMLESS, ...SCRIPTS, 'cluster|nodes'],
+  'cluster node': [...HARMLESS, ...SCRIPTS, 'cluster|nodes', 'cluster|info'],
   locator: [...HARMLESS, ...LOCATIONS],
 };
 
@@ -73,8 +77,13 @@ async function byScript(client: ControlClient, lines: readonly string[]): Promis
 }
 
 /** ACL DRYRUN is for administrators, so a user with few rights asks through a script. Both need Redis 7. */
-export async function readRights(client: ControlClient, user: string, duty: Duty): Promise<Rights> {
-  const needed = NEEDED[duty];
+export async function readRights(
+  client: ControlClient,
+  user: string,
+  duty: Duty,
+  hasFallback: boolean,
+): Promise<Rights> {
+  const needed = [...new Set([...NEEDED[duty], ...(hasFallback && duty !== 'locator' ? FALLBACK : [])])];
   const told = (await byDryRun(client, user, needed)) ?? (await byScript(client, needed));
   const asked = told ? needed : needed.filter((line) => HARMLESS.includes(line) || line === 'eval s 0');
   const denied = told ?? (await Promise.all(asked.map((line) => isDenied(client, line))));

@@ -156,6 +156,8 @@ test('keys that no location leads to are found, until they are adopted', async (
 test('the documented rights are enough, and one that is missing on a replica or a Sentinel is named', async () => {
   const user = await grantLeastRights(rig);
   expect((await checkRig(...user)).kinds).toEqual(['note config-unchecked']);
+  const withFallback = await checkRig(...user, '--fallback-dir', `${tempFile('')}.d`);
+  expect(withFallback.of('missing-rights').problem).toContain('+acl|list');
   await replica.call('ACL', 'SETUSER', 'keyferry', '-restore', '-client|kill');
   await rig.topology.sentinels[1].call('ACL', 'SETUSER', 'keyferry', '-psubscribe');
   await master.call('ACL', 'SETUSER', 'keyferry', '+acl|dryrun', '-eval', '-dump');

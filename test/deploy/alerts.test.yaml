@@ -136,3 +136,18 @@ tests:
             exp_annotations:
               summary: bad or its workers keep restarting.
               description: See its log, and whether it runs out of memory.
+
+  - interval: 1m
+    input_series:
+      - series: keyferry_fallback_backlog_entries{job="keyferry",instance="bad"}
+        values: 3x30
+      - series: keyferry_fallback_backlog_entries{job="keyferry",instance="good"}
+        values: 0x30
+    alert_rule_test:
+      - eval_time: 19m
+        alertname: KeyferryFallbackBacklog
+        exp_alerts:
+          - exp_labels: { job: keyferry, instance: bad, severity: warning }
+            exp_annotations:
+              summary: bad holds writes that Redis does not have yet.
+              description: Bring the bucket back, and keep this proxy and its fallback-dir until they are replayed.

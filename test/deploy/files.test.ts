@@ -72,5 +72,6 @@ test('a proxy has every metric and kind of error that the alerts name, and answe
   const alerts = read('prometheus/alerts.yaml');
   for (const name of alerts.match(/keyferry_\w+/g)) expect(metrics).toMatch(new RegExp(`^${name}[{ ]`, 'm'));
   expect(ERROR_KINDS).toEqual(expect.arrayContaining(/kind=~"(.*?)"/.exec(alerts)[1].split('|')));
-  for (const path of read('kubernetes/keyferry.yaml').match(/(?<= path: )\S+/g)) expect((await get(path)).status).toBe(200);
+  for (const path of read('kubernetes/keyferry.yaml').match(/(?<= path: )\S+/g))
+    expect((await get(path)).status).toBe(200);
 });
