@@ -25,6 +25,8 @@ interface AbortEvents {
 export interface Keyferry {
   /** `{ host, port }`, with the real port when port 0 was asked for, or `{ path }`. */
   readonly address: ListenAddress;
+  /** Likewise, when `http-addr` is given. */
+  readonly httpAddress: ListenAddress | undefined;
   /**
    * Does what SIGHUP does, with `changes` laid over the settings so far. Resolves with the changed settings that
    * need a restart. If it rejects, nothing has changed.
@@ -43,6 +45,11 @@ export async function start(
   { logTo, signal }: StartOptions = {},
 ): Promise<Keyferry> {
   const settings = settingsOf(given);
+  if (settings.get('workers') !== 1)
+    throw settings.error(
+      'workers',
+      'a proxy that is started from code runs in that one process; set it to 1',
+    );
   const log = await createLogger(settings.get('log-level'), logTo && false, logTo);
   const proxy = await startProxy(proxyOptions(settings, log));
   try {
@@ -66,6 +73,7 @@ export async function start(
   };
   return {
     address: proxy.address,
+    httpAddress: proxy.httpAddress,
     reload(changes = {}) {
       const run = lastReload.then(() => reloadWith(changes));
       lastReload = run.catch(() => {});

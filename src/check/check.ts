@@ -6,7 +6,7 @@ import { checkCluster } from './cluster.js';
 import { checkFallback } from './fallback.js';
 import type { Finding } from './finding.js';
 import { type CheckOptions, Inquiry } from './inquiry.js';
-import { checkCertificates, checkListener } from './listener.js';
+import { checkCertificates, checkListeners } from './listener.js';
 import { LocatorCheck } from './locator.js';
 import type { Group, NodeFacts } from './node.js';
 import { inspectGroup } from './replication.js';
@@ -23,7 +23,7 @@ export async function runCheck(options: CheckOptions): Promise<Report> {
   checkCertificates(inquiry);
   checkFallback(inquiry);
   const masters = await checkServers(inquiry);
-  await checkListener(
+  await checkListeners(
     inquiry,
     masters.map(({ address }) => address),
   );

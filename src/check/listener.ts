@@ -21,36 +21,42 @@ async function isExposed(address: ListenAddress, timeoutMs: number): Promise<boo
 }
 
 /** `masters` are the buckets' masters that answer. */
-export async function checkListener(inquiry: Inquiry, masters: readonly Address[]): Promise<void> {
-  const { listen, listenTls, trustClients, redisAccess, timeoutMs } = inquiry.options;
-  if (!(await isExposed(listen, timeoutMs))) return;
-  const subject = `listen-addr ${formatAddress(listen)}`;
-  if (trustClients) {
-    inquiry.findings.add(
-      'error',
-      'trust-clients',
-      subject,
-      'the proxy refuses to start with trust-clients on an address that other machines can reach',
-      'Listen on 127.0.0.1 or a Unix socket, or turn trust-clients off.',
-    );
-  }
-  if (listenTls?.clientCa !== undefined) return;
+export async function checkListeners(inquiry: Inquiry, masters: readonly Address[]): Promise<void> {
+  const { listen, listenTls, http, trustClients, redisAccess, timeoutMs } = inquiry.options;
   const asGuest = (address: Address) =>
     inquiry.ask('redis', address, (client) => client.call('PING'), { tls: redisAccess.tls });
-  if ((await Promise.all(masters.map(asGuest))).includes('PONG')) {
-    inquiry.findings.add(
-      'warning',
-      'open-listener',
-      subject,
-      'Redis asks for no password, so anyone who can reach this address can read and change all data',
-      'Set requirepass or ACL users on every server, require client certificates with tls-client-ca-file, or listen on 127.0.0.1.',
-    );
+  const listeners = [
+    { setting: 'listen-addr', address: listen, tls: listenTls, authority: 'tls-client-ca-file' },
+    { setting: 'http-addr', address: http?.listen, tls: http?.tls, authority: 'http-tls-client-ca-file' },
+  ];
+  for (const { setting, address, tls, authority } of listeners) {
+    if (address === undefined || !(await isExposed(address, timeoutMs))) continue;
+    const subject = `${setting} ${formatAddress(address)}`;
+    if (trustClients && setting === 'listen-addr') {
+      inquiry.findings.add(
+        'error',
+        'trust-clients',
+        subject,
+        'the proxy refuses to start with trust-clients on an address that other machines can reach',
+        'Listen on 127.0.0.1 or a Unix socket, or turn trust-clients off.',
+      );
+    }
+    if (tls?.clientCa === undefined && (await Promise.all(masters.map(asGuest))).includes('PONG')) {
+      inquiry.findings.add(
+        'warning',
+        'open-listener',
+        subject,
+        'Redis asks for no password, so anyone who can reach this address can read and change all data',
+        `Set requirepass or ACL users on every server, require client certificates with ${authority}, or listen on 127.0.0.1.`,
+      );
+    }
   }
 }
 
 export function checkCertificates({ findings, options }: Inquiry, now = Date.now()): void {
   const certificates = {
     'tls-cert-file': options.listenTls?.cert,
+    'http-tls-cert-file': options.http?.tls?.cert,
     'redis-tls-cert-file': options.redisAccess.tls?.cert,
     'sentinel-tls-cert-file': options.sentinelAccess.tls?.cert,
   };

@@ -182,6 +182,7 @@ test.each(['redis', 'sentinel'])(
 );
 
 test('a listener that others can reach needs a password, and cannot trust its clients', async () => {
+  expect((await checkRig('--http-addr', ':1')).of('open-listener').subject).toBe('http-addr :1');
   expect((await checkRig('--listen-addr', 'localhost:1')).kinds).toEqual([]);
   expect((await checkRig('--listen-addr', ':1', '--trust-clients')).kinds).toEqual([
     'error trust-clients',

@@ -40,6 +40,7 @@ test.each([
   [{ mode: ['single', 'multi'] }, 'mode: takes one value'],
   [{ 'redis-password': null }, 'redis-password: expected a string'],
   [{ 'sentinel-addr': [] }, 'sentinel-addr: needs a value'],
+  [{ workers: 2 }, 'runs in that one process'],
   [{ 'single-bucket': undefined }, 'single mode needs'],
   [{ 'redis-password': 'wrong' }, 'Redis refuses the proxy'],
 ])('%j is refused', async (change, message) => {

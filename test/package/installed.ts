@@ -6,6 +6,7 @@ import assert from 'node:assert/strict';
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, readdirSync, writeFileSync } from 'node:fs';
+import { get } from 'node:http';
 import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { formatAddress } from '../../src/common/address.js';
@@ -35,12 +36,16 @@ function source() {
 }
 
 async function serves(args) {
-  const path = inside('proxy.sock');
-  const child = spawn(inside('node_modules/.bin/keyferry'), [...args, '--listen-addr', path], {
-    cwd: folder.path,
-    env,
-    stdio: ['ignore', 'pipe', 'inherit'],
-  });
+  const [path, socketPath] = [inside('proxy.sock'), inside('http.sock')];
+  const child = spawn(
+    inside('node_modules/.bin/keyferry'),
+    [...args, '--listen-addr', path, '--http-addr', socketPath],
+    {
+      cwd: folder.path,
+      env,
+      stdio: ['ignore', 'pipe', 'inherit'],
+    },
+  );
   const exited = once(child, 'exit');
   let output = '';
   child.stdout.on('data', (text) => (output += text));
@@ -58,6 +63,8 @@ async function serves(args) {
       ['OK', 'v'],
     );
     client.close();
+    const [page] = await once(get({ socketPath, path: '/', agent: false }), 'response');
+    assert.equal(page.resume().statusCode, 200);
   } finally {
     child.kill('SIGTERM');
   }
