@@ -147,16 +147,18 @@ export class ClusterTopology {
   async failover(name: string): Promise<RedisNode> {
     const heir = (await this.replicas(name)).find((node) => node.live);
     if (heir === undefined) throw new Error(`${name} has no live replica`);
-    // A master ignores the request of a node that it does not yet know as its replica.
-    const master = await this.master(name);
-    await until(
-      async () =>
-        (await master.call<string[]>('CLUSTER', 'REPLICAS', nodeId(master))).join().includes(nodeId(heir)),
-      {
-        timeout: SETTLE_TIMEOUT_MS,
-        what: `the master of ${name} to know its replica`,
-      },
-    );
+    // A node that does not yet know it as a replica gives it no vote, and a lost election is not held again soon.
+    const masterId = nodeId(await this.master(name));
+    for (const node of this.all.filter(({ live }) => live)) {
+      await until(
+        async () =>
+          (await node.call<string[]>('CLUSTER', 'REPLICAS', masterId)).join().includes(nodeId(heir)),
+        {
+          timeout: SETTLE_TIMEOUT_MS,
+          what: `every node to know the replica of ${name}`,
+        },
+      );
+    }
     await heir.call('CLUSTER', 'FAILOVER');
     return until(async () => (await this.master(name)) === heir && heir, {
       timeout: SETTLE_TIMEOUT_MS,

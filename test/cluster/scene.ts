@@ -178,6 +178,7 @@ export async function startLoad(proxy, tags) {
     for (; !stopped && faults.length === 0; rounds[who]++) n = await round(client, pairs, n);
     await send(client, [[['MGET', ...pairs.flat()], pairs.flat().map(() => `${n}`)]]);
   });
+  const ended = Promise.all(workers).catch((problem) => faults.push(problem.message));
   const anotherRound = () => {
     const before = [...rounds];
     return until(() => faults.length > 0 || rounds.every((count, who) => count > before[who]), {
@@ -189,7 +190,7 @@ export async function startLoad(proxy, tags) {
     async stop() {
       await anotherRound();
       stopped = true;
-      await Promise.all(workers);
+      await ended;
       return faults.slice(0, 5);
     },
   };
