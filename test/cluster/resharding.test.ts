@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { nodeId } from '../../src/dev/cluster.js';
 import { commands, failure, itemsOf, range } from '../commands/helpers.js';
 import { until } from '../support/poll.js';
-import { Scene, scanFrom, startLoad, tagsIn } from './scene.js';
+import { Scene, scanFrom, slotOf, startLoad, tagsIn } from './scene.js';
 
 const scene = new Scene();
 
@@ -113,6 +113,14 @@ test.each([2, 3])('a RESP%i shard channel follows its slot, with no word to the 
   }
   expect(itemsOf(await listener.call('SUNSUBSCRIBE'))).toEqual(['sunsubscribe', 'room', 0]);
   expect(await scene.client.call('SPUBLISH', 'room', 'unheard')).toBe(0);
+});
+
+test('a shard channel that Redis drops is subscribed to again, also when its slot has stayed', async () => {
+  const [listener, owner] = [await scene.proxy.connect(), await scene.ownerOf('hall')];
+  await listener.call('SSUBSCRIBE', 'hall');
+  await owner.call('CLUSTER', 'SETSLOT', slotOf('hall'), 'NODE', nodeId(owner));
+  await until(async () => (await scene.client.call('SPUBLISH', 'hall', 'hello')) === 1, { timeout: 10_000 });
+  expect(await listener.read()).toEqual(['smessage', 'hall', 'hello']);
 });
 
 test('a tracked key is invalidated when its slot moves, and tracked at its new home', async () => {

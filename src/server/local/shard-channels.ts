@@ -9,6 +9,8 @@ import type { Session } from '../session.js';
 
 interface Place {
   upstream: Upstream;
+  /** Subscribes where the slot is now. */
+  readonly follow: () => void;
   readonly stopListening: (() => void) | undefined;
 }
 
@@ -42,10 +44,20 @@ export class ShardChannels {
         place.upstream = home.bucket;
         void this.presence.channel(home.bucket).amend([request(['SSUBSCRIBE', name])]);
       };
-      const place: Place = { upstream: bucket, stopListening: router.moves?.beforeMove([key], follow) };
+      const place: Place = {
+        upstream: bucket,
+        follow,
+        stopListening: router.moves?.beforeMove([key], follow),
+      };
       this.places.set(name, place);
       return reply;
     });
+  }
+
+  /** Redis has ended the subscription. Its slot has moved, or has been given to the same node again. */
+  async renew(name: string): Promise<void> {
+    await this.session.services.router.refresh();
+    this.places.get(name)?.follow();
   }
 
   forget(name: string): void {

@@ -141,8 +141,7 @@ export class Subscriptions {
   private hear(channel: Channel, frame: Buffer): boolean {
     const kind = frame[0] === PUSH ? kindOf(frame) : '';
     if (kind === 'sunsubscribe' && !channel.connection?.inFlight.head?.request.includes(kind)) {
-      // The channel's slot has gone to another bucket. Once that is known, the subscription follows it.
-      void this.session.services.router.refresh();
+      void this.shardChannels?.renew(textOf(elementsOf(frame)[1] as Buffer));
       return true;
     }
     if (!kind.endsWith('message')) return false;
