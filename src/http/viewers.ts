@@ -19,8 +19,12 @@ export const requireReadable = ({ session }: Visitor, key: string): Promise<void
   requirePermission(session, 'GETRANGE', key, '1', '0');
 
 /** The page shows what INFO does: servers, sizes and rates. */
-export const requireViewer = ({ session }: Visitor): Promise<void> =>
-  requirePermission(session, 'INFO', 'cluster');
+export async function requireViewer(visitor: Visitor): Promise<void> {
+  const { router, fallback } = visitor.session.services;
+  // The fallback knows the users too, and answers INFO in Redis's place.
+  if (fallback !== undefined && !anyServer(router).available) await visitor.run('INFO', 'cluster');
+  else await requirePermission(visitor.session, 'INFO', 'cluster');
+}
 
 async function isAllowed(check: Promise<void>): Promise<boolean> {
   try {

@@ -26,8 +26,9 @@ test("in fallback the workers and HTTP callers see one another's writes, which o
   });
   expect((await proxy.http('GET /status')).json.fallback).toMatchObject({ buckets: 1, backlogEntries: 2 });
 
+  const starts = proxy.logged('starting in fallback').length;
   process.kill(proxy.pidOf(1), 'SIGKILL');
-  await until(() => proxy.logged('starting in fallback').length === 1, { timeout: 30_000 });
+  await until(() => proxy.logged('starting in fallback').length > starts, { timeout: 30_000 });
   const [, fresh] = await proxy.clientOfEach();
   expect(await fresh.call('GET', 'k')).toBe('second');
 

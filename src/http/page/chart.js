@@ -3,10 +3,21 @@ import { byId, el, show, svg } from './dom.js';
 const SPAN_MS = 120_000;
 const MARGIN = { top: 8, right: 2, bottom: 20, left: 50 };
 
-/** The least round number that is no smaller. Its half is round too. */
-function ceiling(value) {
-  const power = 10 ** Math.floor(Math.log10(value));
-  return power * ([1, 2, 4, 6, 8].find((step) => step * power >= value) ?? 10);
+/** An axis from 0 to a round number that covers `largest`. `share` is a value's height, from 0 to 1. */
+export function linearAxis(largest) {
+  const power = 10 ** Math.floor(Math.log10(Math.max(largest, 10)));
+  const top = power * ([1, 2, 4, 6, 8].find((step) => step * power >= largest) ?? 10);
+  return { ticks: [0, top / 2, top], share: (value) => value / top };
+}
+
+/** Powers of ten from a tenth of a millisecond, so that one slow second does not flatten all the others. */
+export function timeAxis(largest) {
+  const least = 0.0001;
+  const steps = Math.ceil(Math.log10(Math.max(largest / least, 100)));
+  return {
+    ticks: Array.from({ length: steps + 1 }, (_, step) => least * 10 ** step),
+    share: (value) => Math.log10(Math.max(value / least, 1)) / steps,
+  };
 }
 
 /** A line is not drawn through seconds that have no value. */
@@ -24,9 +35,9 @@ export class Chart {
   points = [];
   pointer = undefined;
 
-  /** Each of `series` is `{ field, label, tone }`. The axis goes up to `least` or more. */
-  constructor(id, series, format, least) {
-    Object.assign(this, { id, series, format, least });
+  /** Each of `series` is `{ field, label, tone }`. */
+  constructor(id, series, format, axisFor) {
+    Object.assign(this, { id, series, format, axisFor });
     const box = byId(id);
     const point = (x) => {
       this.pointer = x;
@@ -43,13 +54,13 @@ export class Chart {
     const { clientWidth: width, clientHeight: height } = byId(id);
     const [left, right, floor] = [MARGIN.left, width - MARGIN.right, height - MARGIN.bottom];
     const end = points.at(-1)?.at ?? 0;
-    const top = ceiling(
-      Math.max(this.least, ...points.flatMap((point) => series.map(({ field }) => point[field]))),
+    const axis = this.axisFor(
+      Math.max(0, ...points.flatMap((point) => series.map(({ field }) => point[field]))),
     );
     const x = ({ at }) => Math.round(right - ((end - at) / SPAN_MS) * (right - left));
-    const y = (value) => (floor - (value / top) * (floor - MARGIN.top)).toFixed(1);
+    const y = (value) => (floor - axis.share(value) * (floor - MARGIN.top)).toFixed(1);
 
-    const grid = [0, top / 2, top].flatMap((value) => [
+    const grid = axis.ticks.flatMap((value) => [
       svg('line', { x1: left, x2: right, y1: y(value), y2: y(value) }),
       svg('text', { x: left - 8, y: y(value), dy: 4, 'text-anchor': 'end' }, format(value)),
     ]);

@@ -1,4 +1,4 @@
-import { Chart } from './chart.js';
+import { Chart, linearAxis, timeAxis } from './chart.js';
 import { byId, el, show } from './dom.js';
 import { amount, seconds, span } from './format.js';
 import * as panels from './panels.js';
@@ -14,7 +14,7 @@ const charts = [
       { field: 'errors', label: 'errors', tone: 'bad' },
     ],
     amount,
-    10,
+    linearAxis,
   ),
   new Chart(
     'latency',
@@ -23,7 +23,7 @@ const charts = [
       { field: 'p50', label: 'p50', tone: 'accent' },
     ],
     seconds,
-    0.001,
+    timeAxis,
   ),
 ];
 
