@@ -46,7 +46,12 @@ services:
       KEYFERRY_BUCKET_NAME: bucket-1,bucket-2
       KEYFERRY_REDIS_PASSWORD: ${REDIS_PASSWORD:?choose a password for Redis}
     healthcheck:
-      test: [CMD, node, -e, "fetch('http://127.0.0.1:8080/readyz').then((r) => process.exit(r.ok ? 0 : 1))"]
+      # Through a shell, since Podman splits the arguments of CMD at spaces.
+      test:
+        [
+          CMD-SHELL,
+          'node -e "fetch(''http://127.0.0.1:8080/readyz'').then((r) => process.exit(r.ok ? 0 : 1))"',
+        ]
       interval: 10s
 
   locator-a:
