@@ -88,10 +88,14 @@ export async function startHttp(
     socket.on('close', () => sockets.delete(socket));
   });
 
-  const answering = new Set<ServerResponse>();
-  server.on('request', (_, response) => {
-    answering.add(response);
-    response.on('close', () => answering.delete(response));
+  // The last response of each connection. One that is queued behind another is not told when the caller leaves.
+  const answering = new Map<Socket, ServerResponse>();
+  server.on(http.tls === undefined ? 'connection' : 'secureConnection', (socket: Socket) =>
+    socket.on('close', () => answering.delete(socket)),
+  );
+  server.on('request', ({ socket }, response) => {
+    answering.set(socket, response);
+    response.on('close', () => answering.get(socket) === response && answering.delete(socket));
   });
 
   const address = await bind(server, http);
@@ -113,7 +117,10 @@ export async function startHttp(
     },
     async close(deadlineMs) {
       server.close();
-      await atMost(deadlineMs, Promise.all([...answering].map((response) => once(response, 'close'))));
+      await atMost(
+        deadlineMs,
+        Promise.all([...answering.values()].map((response) => once(response, 'close'))),
+      );
       for (const socket of sockets) socket.destroy();
       meter.close();
     },

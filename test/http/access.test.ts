@@ -6,10 +6,11 @@ import { pino } from 'pino';
 import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
 import { makeTempFolder } from '../../src/dev/folder.js';
+import { startProxy } from '../../src/proxy.js';
 import { makeCertificates } from '../support/certificates.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
-import { HTTP, httpProxy } from './helpers.js';
+import { ask, HTTP, httpProxy } from './helpers.js';
 
 const OWN = ['--redis-password', 'secret'];
 const ADMIN = { auth: ':secret' };
@@ -179,4 +180,13 @@ test('a taken HTTP port stops the start with a clear message', async () => {
   await expect(start('--http-addr', `127.0.0.1:${httpAddress.port}`)).rejects.toThrow(
     /cannot listen on .* already in use/,
   );
+});
+
+test('in keyferry dev a taken HTTP port gives way to a free one', async () => {
+  const { httpAddress: taken } = await start();
+  const options = proxyOptionsFromArgs([...rig.flags, ...OWN, ...HTTP], pino({ level: 'silent' }));
+  const proxy = await startProxy({ ...options, http: { ...options.http, listen: taken, orAnyPort: true } });
+  onTestFinished(() => proxy.close(0));
+  expect(proxy.httpAddress.port).not.toBe(taken.port);
+  expect((await ask(proxy.httpAddress, 'GET /healthz')).status).toBe(200);
 });
