@@ -12,10 +12,13 @@ import { type RedisNode, startTopology, type Topology } from '../../src/dev/topo
 import { type Backends, CONTENDERS, type ContenderName, type Recipe } from './contenders.js';
 import { type Cores, pinnedTo } from './proc.js';
 import { takesWrites, warm } from './warm.js';
+import type { Scene } from './workloads.js';
 
 const HOST = '127.0.0.1';
-const BUCKETS = ['bucket-1', 'bucket-2', 'bucket-3'];
 const LOCATOR = 'locator';
+
+const bucketsOf = (scene: Scene): string[] =>
+  Array.from({ length: scene.buckets }, (_, i) => `bucket-${i + 1}`);
 
 export interface Contender {
   readonly name: ContenderName;
@@ -36,19 +39,20 @@ export class Arena {
 
   private constructor(
     private readonly topology: Topology,
-    private readonly cores: Cores,
+    readonly cores: Cores,
+    private readonly scene: Scene,
   ) {}
 
-  static async open(cores: Cores): Promise<Arena> {
+  static async open(cores: Cores, scene: Scene): Promise<Arena> {
     const topology = await startTopology({
-      buckets: BUCKETS,
+      buckets: bucketsOf(scene),
       locator: LOCATOR,
       replicas: 0,
       // The Sentinels share a saturated core with the masters, and must not take them for dead.
       downAfterMs: 30_000,
       commandPrefix: pinnedTo(cores.rest),
     });
-    return new Arena(topology, cores);
+    return new Arena(topology, cores, scene);
   }
 
   /** Starts a contender, and writes every key through it. */
@@ -56,7 +60,7 @@ export class Arena {
     if (name === 'keyferry-cluster') {
       const commandPrefix = pinnedTo(this.cores.rest);
       this.cluster ??= await startCluster({
-        buckets: BUCKETS,
+        buckets: bucketsOf(this.scene),
         replicas: 0,
         downAfterMs: 30_000,
         commandPrefix,
@@ -64,13 +68,18 @@ export class Arena {
     }
     const recipeFor = CONTENDERS[name];
     const address = recipeFor ? await this.freeAddress() : this.master('bucket-1').address;
-    const recipe = recipeFor?.({ ...this.backends(), listen: address, spare: await this.freeAddress() });
+    const recipe = recipeFor?.({
+      ...this.backends(),
+      keys: this.scene.keys,
+      listen: address,
+      spare: await this.freeAddress(),
+    });
     const contender = { name, address, proxy: recipe && (await this.launch(recipe)) };
     const exited = () => contender.proxy?.running === false;
     try {
       await until(() => exited() || takesWrites(address), { what: 'it to take writes' });
       if (exited()) throw new Error('it exited');
-      await warm(address);
+      await warm(address, this.scene);
     } catch (error) {
       throw failureOf(contender, error);
     }
@@ -79,7 +88,7 @@ export class Arena {
 
   /** Reads that found no key, in all buckets. redis-benchmark counts those as successes. */
   async misses(): Promise<number> {
-    const masters = [...BUCKETS.map((name) => this.master(name)), ...(this.cluster?.all ?? [])];
+    const masters = [...bucketsOf(this.scene).map((name) => this.master(name)), ...(this.cluster?.all ?? [])];
     const stats = await Promise.all(masters.map((master) => master.info('stats')));
     return stats.reduce((sum, { keyspace_misses }) => sum + Number(keyspace_misses), 0);
   }
@@ -99,7 +108,7 @@ export class Arena {
 
   private backends(): Backends {
     return {
-      buckets: BUCKETS.map((name) => ({ name, master: this.master(name).address })),
+      buckets: bucketsOf(this.scene).map((name) => ({ name, master: this.master(name).address })),
       locator: LOCATOR,
       sentinels: this.topology.sentinels.map((sentinel) => sentinel.address),
       seeds: this.cluster?.all.map((node) => node.address) ?? [],

@@ -21,11 +21,11 @@ describe("the benchmark's report", () => {
 
   it('judges keyferry by its median against that of twemproxy', () => {
     const base = series('twemproxy', [100, 100, 100]);
-    const fast = report([series('keyferry', [10, 96, 97]), base], new Map([['keyferry', 90]]));
-    expect(fast).toMatch(/met +set: 0.960/);
+    const fast = report([series('keyferry', [10, 101, 102]), base], new Map([['keyferry', 90]]));
+    expect(fast).toMatch(/met +set, keyferry: perSecond 1.010 of twemproxy/);
     expect(fast).not.toContain('MISSED');
     const slow = report([series('keyferry', [93, 94, 500]), base], new Map([['keyferry', 200]]));
-    expect(slow).toContain('MISSED set: 0.940');
+    expect(slow).toContain('MISSED set, keyferry: perSecond 0.940');
     expect(slow).toContain('MISSED memory');
   });
 
@@ -35,15 +35,15 @@ describe("the benchmark's report", () => {
   });
 
   it('claims no target without twemproxy', () => {
-    expect(report([series('keyferry', [1])], new Map([['keyferry', 90]]))).toContain('set: not checked');
+    expect(report([series('keyferry', [1])], new Map([['keyferry', 90]]))).toContain(
+      'set, keyferry: not checked',
+    );
   });
 });
 
 describe("the benchmark's options", () => {
   it('include Predixy only when there is a binary', () => {
-    expect(parseOptions([], false)).toMatchObject({
-      contenders: ['keyferry', 'keyferry-cluster', 'twemproxy', 'redis'],
-    });
+    expect(parseOptions([], false).contenders).not.toContain('predixy');
     expect(parseOptions([], true)).toMatchObject({ contenders: expect.arrayContaining(['predixy']) });
     expect(() => parseOptions(['--contenders=predixy'], false)).toThrow('Set PREDIXY');
   });

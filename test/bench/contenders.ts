@@ -13,6 +13,7 @@ export interface Backends {
 }
 
 export interface Setting extends Backends {
+  readonly keys: number;
   readonly listen: Address;
   /** A second free port, for a proxy that insists on one. */
   readonly spare: Address;
@@ -24,7 +25,9 @@ export interface Recipe {
   readonly files?: Readonly<Record<string, string>>;
 }
 
-function keyferry({ listen, buckets, locator, sentinels }: Setting): Recipe {
+const DEFAULT_CACHE_SIZE = 262_144;
+
+function keyferry({ listen, buckets, locator, sentinels, keys }: Setting, ...flags: string[]): Recipe {
   return {
     command: [
       process.execPath,
@@ -34,6 +37,8 @@ function keyferry({ listen, buckets, locator, sentinels }: Setting): Recipe {
       `--locator-master-name=${locator}`,
       ...sentinels.map((sentinel) => `--sentinel-addr=${formatAddress(sentinel)}`),
       ...buckets.map(({ name }) => `--bucket-name=${name}`),
+      `--cache-size=${Math.max(keys, DEFAULT_CACHE_SIZE)}`,
+      ...flags,
     ],
   };
 }
@@ -98,6 +103,10 @@ function predixy({ listen, buckets, sentinels }: Setting): Recipe {
 export const CONTENDERS = {
   keyferry,
   'keyferry-cluster': keyferryCluster,
+  'keyferry-http': (setting: Setting) => keyferry(setting, `--http-addr=${formatAddress(setting.spare)}`),
+  // A cache that is there, and nearly always misses.
+  'keyferry-uncached': (setting: Setting) => keyferry(setting, '--cache-size=100'),
+  'keyferry-workers': (setting: Setting) => keyferry(setting, '--workers=2'),
   twemproxy,
   predixy,
   redis: undefined,

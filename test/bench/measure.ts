@@ -2,7 +2,7 @@ import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import type { Address } from '../../src/common/address.js';
 import { cpuMicroseconds, pinnedTo } from './proc.js';
-import { CLIENTS, KEY_COUNT, VALUE_BYTES, type Workload } from './workloads.js';
+import type { Workload } from './workloads.js';
 
 export interface Sample {
   readonly perSecond: number;
@@ -17,11 +17,11 @@ export interface Run {
   readonly proxyPid: number | undefined;
   readonly workload: Workload;
   readonly requests: number;
-  readonly core: number;
+  readonly core: number | undefined;
 }
 
 /** redis-benchmark waits for ever on a stuck server. No working one is as slow as this. */
-const SLOWEST_PER_SECOND = 2000;
+const SLOWEST_PER_SECOND = 50;
 
 function parseCsv(text: string): Omit<Sample, 'cpuUs'> {
   const rows = text.split('\n').filter((line) => line.startsWith('"'));
@@ -40,9 +40,9 @@ export async function measure({ address, proxyPid, workload, requests, core }: R
     '-h': address.host,
     '-p': address.port,
     '-n': requests,
-    '-c': CLIENTS,
-    '-r': KEY_COUNT,
-    '-d': VALUE_BYTES,
+    '-c': workload.clients,
+    '-r': workload.keyRange,
+    '-d': workload.scene.valueBytes,
     '-P': workload.pipeline,
   };
   const [program = '', ...args] = [

@@ -22,10 +22,15 @@ export function peakMemoryMb(pid: number): number {
   return Number.parseInt(statusField(pid, 'VmHWM'), 10) / 1024;
 }
 
+export function residentMemoryMb(pid: number): number {
+  return Number.parseInt(statusField(pid, 'VmRSS'), 10) / 1024;
+}
+
+/** Undefined stands for any core. */
 export interface Cores {
-  readonly proxy: number;
+  readonly proxy: number | undefined;
   /** For Redis, Sentinel and redis-benchmark. */
-  readonly rest: number;
+  readonly rest: number | undefined;
 }
 
 /** The first and last core allowed to this process, which in a container need not start at 0. */
@@ -34,4 +39,5 @@ export function pickCores(): Cores {
   return { proxy: Math.min(...bounds), rest: Math.max(...bounds) };
 }
 
-export const pinnedTo = (core: number): string[] => ['taskset', '-c', String(core)];
+export const pinnedTo = (core: number | undefined): string[] =>
+  core === undefined ? [] : ['taskset', '-c', String(core)];

@@ -1,6 +1,7 @@
 import type { ContenderName } from './contenders.js';
 import type { Sample } from './measure.js';
-import { MEMORY_TARGET_MB, type Workload } from './workloads.js';
+import { MEMORY_TARGET_MB, type Run, TARGETS } from './targets.js';
+import type { Workload } from './workloads.js';
 
 /** One contender's samples of one workload, a round each. */
 export interface Series {
@@ -21,13 +22,16 @@ const medianOf = ({ samples }: Series, figure: keyof Sample): number =>
 
 const fixed = (value: number, digits: number): string => (Number.isNaN(value) ? '-' : value.toFixed(digits));
 
-/** Cluster mode's share of multi mode's speed. */
-const CLUSTER_TARGET = 0.9;
+/** NaN when either did not run. */
+function ratioOf(of: Run, to: Run, figure: keyof Sample, all: readonly Series[]): number {
+  const [above, below] = [of, to].map((run) =>
+    all.find(({ contender, workload }) => contender === run.contender && workload.name === run.workload),
+  );
+  return above && below ? medianOf(above, figure) / medianOf(below, figure) : Number.NaN;
+}
 
-/** NaN when the other did not run. */
-function ratioTo(other: ContenderName, series: Series, all: readonly Series[]): number {
-  const base = all.find(({ contender, workload }) => contender === other && workload === series.workload);
-  return base ? medianOf(series, 'perSecond') / medianOf(base, 'perSecond') : Number.NaN;
+function toTwemproxy({ contender, workload: { name } }: Series, all: readonly Series[]): number {
+  return ratioOf({ workload: name, contender }, { workload: name, contender: 'twemproxy' }, 'perSecond', all);
 }
 
 /** The gap between the fastest round and the slowest, as a share of the median. */
@@ -45,21 +49,22 @@ function table(head: string[], rows: string[][]): string {
 }
 
 function verdicts(all: readonly Series[], peakMb: number | undefined): string[] {
-  if (peakMb === undefined) return ['Targets not checked: keyferry did not run.'];
   const word = (met: boolean): string => (met ? 'met   ' : 'MISSED');
-  const lines = all.flatMap((series) => {
-    const { name, target } = series.workload;
-    if (series.contender === 'keyferry-cluster') {
-      const share = ratioTo('keyferry', series, all);
-      return `${word(share >= CLUSTER_TARGET)} ${name} in cluster mode: ${share.toFixed(3)} of multi mode, target ${CLUSTER_TARGET}`;
-    }
-    if (series.contender !== 'keyferry' || target === undefined) return [];
-    const ratio = ratioTo('twemproxy', series, all);
-    if (Number.isNaN(ratio)) return `       ${name}: not checked, since twemproxy did not run`;
-    return `${word(ratio >= target)} ${name}: ${ratio.toFixed(3)} of twemproxy, target ${target}`;
+  const lines = TARGETS.flatMap(({ of, to, figure, ratio: target }) => {
+    if (!all.some(({ contender, workload }) => contender === of.contender && workload.name === of.workload))
+      return [];
+    const subject = `${of.workload}, ${of.contender}`;
+    const other = of.workload === to.workload ? to.contender : to.workload;
+    const ratio = ratioOf(of, to, figure, all);
+    if (Number.isNaN(ratio)) return `       ${subject}: not checked, since ${other} did not run`;
+    const met = figure === 'perSecond' ? ratio >= target : ratio <= target;
+    return `${word(met)} ${subject}: ${figure} ${ratio.toFixed(3)} of ${other}, target ${target}`;
   });
-  const memory = `memory: ${peakMb.toFixed(0)} MB, target under ${MEMORY_TARGET_MB}`;
-  return ['Targets:', ...lines, `${word(peakMb < MEMORY_TARGET_MB)} ${memory}`];
+  if (peakMb !== undefined)
+    lines.push(
+      `${word(peakMb < MEMORY_TARGET_MB)} memory: ${peakMb.toFixed(0)} MB, target under ${MEMORY_TARGET_MB}`,
+    );
+  return ['Targets:', ...lines];
 }
 
 export function report(all: readonly Series[], peaksMb: ReadonlyMap<ContenderName, number>): string {
@@ -70,14 +75,14 @@ export function report(all: readonly Series[], peaksMb: ReadonlyMap<ContenderNam
       series.contender,
       Math.round(medianOf(series, 'perSecond')).toLocaleString('en'),
       spread(series),
-      fixed(ratioTo('twemproxy', series, all), 2),
-      fixed(medianOf(series, 'p50Ms'), 2),
+      fixed(toTwemproxy(series, all), 2),
+      fixed(medianOf(series, 'p50Ms'), 3),
       fixed(medianOf(series, 'p99Ms'), 2),
-      fixed(medianOf(series, 'cpuUs'), 1),
+      fixed(medianOf(series, 'cpuUs'), 2),
     ]),
   );
   const memory = table(
-    ['proxy', 'peak memory MB'],
+    ['proxy', 'peak MB with 100,000 small keys'],
     [...peaksMb].map(([name, peak]) => [name, peak.toFixed(0)]),
   );
   return [speeds, memory, verdicts(all, peaksMb.get('keyferry')).join('\n')].join('\n\n');

@@ -1,7 +1,6 @@
 /** Measures failovers, and the proxy's memory under hard use. docs/guarantees.md has the figures. */
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { commandLine, count, someOf } from '../chaos/flags.js';
@@ -10,7 +9,7 @@ import { BUCKET, CALM, PATIENT } from '../failover/scene.js';
 import { until } from '../support/poll.js';
 import { encode } from '../support/resp.js';
 import { Rig } from '../support/rig.js';
-import { peakMemoryMb } from './proc.js';
+import { peakMemoryMb, residentMemoryMb } from './proc.js';
 
 const MB = 1024 * 1024;
 const REPLICATED = { replicas: 1, sentinels: 3 };
@@ -19,8 +18,6 @@ const times = (length, make) => Promise.all(Array.from({ length }, make));
 const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 const spread = (values) =>
   `median ${Math.round(median(values))} ms, longest ${Math.round(Math.max(...values))} ms`;
-const memoryMb = (pid) =>
-  Number(/^VmRSS:\s*(\d+)/m.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
 const megabytes = (value) => `${Math.round(value)} MB`;
 
 async function timed(work) {
@@ -128,7 +125,7 @@ async function largeValues(rig, runs = 5) {
 
 async function idleClients(rig) {
   const proxy = await rig.proxyProcess();
-  const before = memoryMb(proxy.child.pid);
+  const before = residentMemoryMb(proxy.child.pid);
   const clients = [];
   while (clients.length < 10_000) {
     clients.push(...(await times(200, () => proxy.connect())));
@@ -136,12 +133,12 @@ async function idleClients(rig) {
   }
   await sleep(5000);
   const open = clients.filter(({ isClosed }) => !isClosed).length;
-  return `${megabytes(memoryMb(proxy.child.pid))} with ${open} connected, ${megabytes(before)} with none`;
+  return `${megabytes(residentMemoryMb(proxy.child.pid))} with ${open} connected, ${megabytes(before)} with none`;
 }
 
 async function massInsertion(rig) {
   const { child, address } = await rig.proxyProcess();
-  const before = memoryMb(child.pid);
+  const before = residentMemoryMb(child.pid);
   const cli = spawn('redis-cli', ['-h', address.host, '-p', String(address.port), '--pipe']);
   let output = '';
   cli.stdout.on('data', (text) => (output += text));
@@ -154,7 +151,7 @@ async function massInsertion(rig) {
     await once(cli, 'close');
   });
   await sleep(30_000);
-  const memory = `${megabytes(before)} before, peak ${megabytes(peakMemoryMb(child.pid))}, ${megabytes(memoryMb(child.pid))} 30 s later`;
+  const memory = `${megabytes(before)} before, peak ${megabytes(peakMemoryMb(child.pid))}, ${megabytes(residentMemoryMb(child.pid))} 30 s later`;
   return `${output.trim().split('\n').at(-1)} in ${(ms / 1000).toFixed(1)} s; ${memory}`;
 }
 

@@ -1,9 +1,8 @@
 import { Redis } from 'ioredis';
 import type { Address } from '../../src/common/address.js';
-import { KEY_COUNT, keyName, VALUE_BYTES } from './workloads.js';
+import { keyName, type Scene } from './workloads.js';
 
-const BATCH = 1000;
-const VALUE = 'x'.repeat(VALUE_BYTES);
+const BATCH_BYTES = 64_000;
 
 async function withClient<T>(address: Address, use: (client: Redis) => Promise<T>): Promise<T> {
   // twemproxy closes the connection on HELLO, INFO and CLIENT.
@@ -28,20 +27,22 @@ async function withClient<T>(address: Address, use: (client: Redis) => Promise<T
 /** Tries enough keys to reach every bucket. */
 export function takesWrites(address: Address): Promise<boolean> {
   return withClient(address, async (client) => {
-    await Promise.all(Array.from({ length: 100 }, (_, index) => client.set(keyName(index), VALUE)));
+    await Promise.all(Array.from({ length: 100 }, (_, index) => client.set(keyName(index), 'x')));
     return true;
   });
 }
 
 /** Writes every key through a contender and reads it back, so that each GET hits and each cache is full. */
-export function warm(address: Address): Promise<void> {
+export function warm(address: Address, scene: Scene): Promise<void> {
+  const value = 'x'.repeat(scene.valueBytes);
+  const batch = Math.ceil(BATCH_BYTES / scene.valueBytes);
   return withClient(address, async (client) => {
-    for (let first = 0; first < KEY_COUNT; first += BATCH) {
-      const keys = Array.from({ length: Math.min(BATCH, KEY_COUNT - first) }, (_, i) => keyName(first + i));
-      await Promise.all(keys.map((key) => client.set(key, VALUE)));
+    for (let first = 0; first < scene.keys; first += batch) {
+      const keys = Array.from({ length: Math.min(batch, scene.keys - first) }, (_, i) => keyName(first + i));
+      await Promise.all(keys.map((key) => client.set(key, value)));
       const values = await Promise.all(keys.map((key) => client.get(key)));
-      const wrong = values.findIndex((value) => value !== VALUE);
-      if (wrong >= 0) throw new Error(`GET ${keys[wrong]} gave ${values[wrong]}`);
+      const wrong = values.findIndex((read) => read !== value);
+      if (wrong >= 0) throw new Error(`GET ${keys[wrong]} gave ${values[wrong]?.slice(0, 100)}`);
     }
   });
 }

@@ -1,23 +1,67 @@
-export const KEY_COUNT = 100_000;
-export const VALUE_BYTES = 64;
-export const CLIENTS = 50;
-export const MEMORY_TARGET_MB = 200;
+import type { ContenderName } from './contenders.js';
 
 /** The key that redis-benchmark makes of `key:__rand_int__`. */
 export const keyName = (index: number): string => `key:${String(index).padStart(12, '0')}`;
 
+/** Servers and their data. Each scene is set up anew, and its workloads are interleaved. */
+export interface Scene {
+  readonly buckets: number;
+  readonly keys: number;
+  readonly valueBytes: number;
+  /** No process is tied to a core. */
+  readonly unpinned?: boolean;
+}
+
 export interface Workload {
   readonly name: string;
+  readonly scene: Scene;
   /** What follows redis-benchmark's common options: `-t` and one test, or a command. */
   readonly args: readonly string[];
   readonly pipeline: number;
-  /** The least throughput wanted of keyferry, as a ratio to twemproxy. */
-  readonly target?: number;
+  readonly clients: number;
+  /** The keys are drawn from this many. */
+  readonly keyRange: number;
+  readonly contenders: readonly ContenderName[];
 }
 
+const BASE: Scene = { buckets: 3, keys: 100_000, valueBytes: 64 };
+const MEDIUM: Scene = { ...BASE, keys: 10_000, valueBytes: 16 * 1024 };
+const LARGE: Scene = { ...BASE, keys: 200, valueBytes: 1024 * 1024 };
+
+const PEERS: readonly ContenderName[] = ['keyferry', 'twemproxy', 'predixy'];
+const SET = ['-t', 'set'];
+const GET = ['-t', 'get'];
+
+function workload(
+  name: string,
+  scene: Scene,
+  args: readonly string[],
+  rest: Partial<Workload> = {},
+): Workload {
+  return { name, scene, args, pipeline: 1, clients: 50, keyRange: scene.keys, contenders: PEERS, ...rest };
+}
+
+const ALONE: Partial<Workload> = { pipeline: 16, contenders: ['keyferry'] };
+
 export const WORKLOADS: readonly Workload[] = [
-  { name: 'set', args: ['-t', 'set'], pipeline: 1, target: 0.95 },
-  { name: 'get', args: ['-t', 'get'], pipeline: 1, target: 0.95 },
-  { name: 'set-p16', args: ['-t', 'set'], pipeline: 16, target: 1.2 },
-  { name: 'get-p16', args: ['-t', 'get'], pipeline: 16, target: 1.2 },
+  workload('set', BASE, SET, { contenders: [...PEERS, 'redis'] }),
+  workload('get', BASE, GET, { contenders: [...PEERS, 'redis', 'keyferry-cluster'] }),
+  workload('set-p16', BASE, SET, { pipeline: 16, contenders: [...PEERS, 'redis'] }),
+  workload('get-p16', BASE, GET, {
+    pipeline: 16,
+    contenders: [...PEERS, 'redis', 'keyferry-cluster', 'keyferry-http', 'keyferry-uncached'],
+  }),
+  workload('mget-100', BASE, ['MGET', ...Array(100).fill('key:__rand_int__')]),
+  workload('get-1000-clients', BASE, GET, { clients: 1000 }),
+  workload('get-1-client', BASE, GET, { clients: 1 }),
+  workload('set-16kb', MEDIUM, SET),
+  workload('get-16kb', MEDIUM, GET),
+  workload('set-1mb', LARGE, SET),
+  workload('get-1mb', LARGE, GET),
+  workload('set-new-p16', { ...BASE }, SET, { ...ALONE, keyRange: 2_000_000_000 }),
+  workload('get-1m-keys-p16', { ...BASE, keys: 1_000_000 }, GET, ALONE),
+  workload('get-30-buckets-p16', { ...BASE, buckets: 30 }, GET, { pipeline: 16 }),
+  workload('get-unpinned', { ...BASE, unpinned: true }, GET, {
+    contenders: ['keyferry', 'keyferry-workers'],
+  }),
 ];

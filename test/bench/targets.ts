@@ -1,0 +1,51 @@
+import type { ContenderName } from './contenders.js';
+import type { Sample } from './measure.js';
+
+/** keyferry's peak, with 100,000 locations cached. */
+export const MEMORY_TARGET_MB = 150;
+
+export interface Run {
+  readonly workload: string;
+  readonly contender: ContenderName;
+}
+
+/** A bound on one run's figure, as a ratio to another's. More commands a second are better, and less of the rest. */
+export interface Target {
+  readonly of: Run;
+  readonly to: Run;
+  readonly figure: keyof Sample;
+  readonly ratio: number;
+}
+
+const ours = (workload: string): Run => ({ workload, contender: 'keyferry' });
+
+function beside(
+  contender: ContenderName,
+  ratio: number,
+  workloads: string,
+  figure: keyof Sample = 'perSecond',
+): Target[] {
+  return workloads
+    .split(' ')
+    .map((workload) => ({ of: ours(workload), to: { workload, contender }, figure, ratio }));
+}
+
+function variant(contender: ContenderName, workload: string, figure: keyof Sample, ratio: number): Target {
+  return { of: { workload, contender }, to: ours(workload), figure, ratio };
+}
+
+export const TARGETS: readonly Target[] = [
+  ...beside('twemproxy', 1, 'set get'),
+  ...beside('predixy', 1, 'set get set-p16 get-p16'),
+  ...beside('twemproxy', 1.5, 'set-p16 get-p16'),
+  ...beside('twemproxy', 1, 'mget-100 set-16kb get-16kb set-1mb get-1mb get-1000-clients'),
+  ...beside('twemproxy', 1.15, 'get-1-client', 'p50Ms'),
+  ...beside('twemproxy', 1.25, 'set get', 'p99Ms'),
+  variant('keyferry-uncached', 'get-p16', 'perSecond', 0.5),
+  variant('keyferry-cluster', 'get', 'perSecond', 0.9),
+  variant('keyferry-cluster', 'get-p16', 'perSecond', 0.9),
+  variant('keyferry-http', 'get-p16', 'cpuUs', 1.03),
+  { of: ours('set-new-p16'), to: ours('set-p16'), figure: 'perSecond', ratio: 0.3 },
+  { of: ours('get-1m-keys-p16'), to: ours('get-p16'), figure: 'cpuUs', ratio: 1.3 },
+  { of: ours('get-30-buckets-p16'), to: ours('get-p16'), figure: 'cpuUs', ratio: 1.3 },
+];
