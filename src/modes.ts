@@ -49,7 +49,7 @@ function multi(mode: MultiMode, { options, topologyOptions, scripts }: Wiring): 
   const layout = new LocatorLayout(mode.setName, mode.prefix);
   const topology = new Topology({
     ...topologyOptions,
-    gate: (name) => (name === mode.locatorName ? undefined : () => follower.catchUp()),
+    gate: (name) => (name === mode.locatorName ? undefined : () => follower.confirm()),
   });
   const furnisher = new Furnisher(topology, scripts);
   const parts = locatorParts(topology, layout, mode, {

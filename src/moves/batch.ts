@@ -16,7 +16,7 @@ const WAKE_SECONDS = 0.1;
 const OTHER_FENCES_MS = 500;
 
 export interface BatchPlan {
-  /** `move` switches locations, `forget` removes some, and `mend` only needs the keys to be left alone. */
+  /** `move` switches locations, `forget` removes some, and `mend` brings stray keys from `to` to their home `from`. */
   readonly kind: 'move' | 'forget' | 'mend';
   readonly from: Bucket;
   readonly to: Bucket | undefined;
@@ -90,8 +90,8 @@ export class Batch {
   }
 
   /** Must come before these keys are copied. */
-  async addNames(names: readonly string[]): Promise<void> {
-    this.check(await this.crew.step(ADD_NAMES, this.crew.name, this.id, pack(names)));
+  async addNames(names: readonly string[], db?: number): Promise<void> {
+    this.check(await this.crew.step(ADD_NAMES, this.crew.name, this.id, pack(names), db ?? ''));
     await this.crew.replicate(this.crew.site.locator.bucket);
   }
 

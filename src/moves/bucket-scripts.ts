@@ -7,6 +7,9 @@ import { LUA_PACKING, pack, unpack } from './packing.js';
 /** A copy goes in pieces of about this size, so that neither Redis is busy for long and the mover stays small. */
 const PIECE_BYTES = 4 * 1024 * 1024;
 
+/** Names in one script, for the same reason. */
+const PIECE_NAMES = 4000;
+
 const PRELUDE = `${LUA_PACKING}
 local databases = {}
 for db in string.gmatch(redis.call('INFO', 'keyspace'), 'db(%d+):') do databases[#databases + 1] = db end
@@ -90,6 +93,16 @@ return {page[1], pack(page[2])}`,
   'bytes',
 );
 
+async function inPieces<T>(
+  names: readonly string[],
+  work: (piece: readonly string[]) => Promise<T[]>,
+): Promise<T[]> {
+  const results: T[][] = [];
+  for (let first = 0; first < names.length; first += PIECE_NAMES)
+    results.push(await work(names.slice(first, first + PIECE_NAMES)));
+  return results.flat();
+}
+
 export interface Size {
   readonly keys: number;
   readonly bytes: number;
@@ -101,9 +114,11 @@ export const totalOf = (sizes: readonly Size[]): Size => ({
 });
 
 /** For each name, the keys of that name in one database, or in all together. */
-export async function measure(redis: Redis, names: readonly string[], db?: number): Promise<Size[]> {
-  const sizes = await MEASURE.run(redis, [], [pack(names), db ?? '']);
-  return names.map((_, i) => ({ keys: sizes.readDoubleBE(16 * i), bytes: sizes.readDoubleBE(16 * i + 8) }));
+export function measure(redis: Redis, names: readonly string[], db?: number): Promise<Size[]> {
+  return inPieces(names, async (piece) => {
+    const sizes = await MEASURE.run(redis, [], [pack(piece), db ?? '']);
+    return piece.map((_, i) => ({ keys: sizes.readDoubleBE(16 * i), bytes: sizes.readDoubleBE(16 * i + 8) }));
+  });
 }
 
 export interface KeyRef {
@@ -112,11 +127,13 @@ export interface KeyRef {
 }
 
 /** The keys that exist under these names. */
-export async function present(redis: Redis, names: readonly string[]): Promise<KeyRef[]> {
-  const found = await PRESENT.run(redis, [], [pack(names)]);
-  return found.flatMap((index, i) =>
-    i % 2 === 0 ? [{ name: names[index] as string, db: found[i + 1] as number }] : [],
-  );
+export function present(redis: Redis, names: readonly string[]): Promise<KeyRef[]> {
+  return inPieces(names, async (piece) => {
+    const found = await PRESENT.run(redis, [], [pack(piece)]);
+    return found.flatMap((index, i) =>
+      i % 2 === 0 ? [{ name: piece[index] as string, db: found[i + 1] as number }] : [],
+    );
+  });
 }
 
 export interface CopyOptions {
@@ -132,19 +149,22 @@ export async function copy(
   names: readonly string[],
   options: CopyOptions = {},
 ): Promise<number> {
-  const packed = pack(names);
   let copied = 0;
-  for (let done = 0; done < names.length; ) {
-    const [next, keys, piece] = await DUMP.run(from, [], [packed, done, options.db ?? '']);
-    if (keys > 0) await RESTORE.run(to, [], options.replace ? [piece, 'REPLACE'] : [piece]);
-    copied += keys;
-    done = next;
-  }
+  await inPieces(names, async (some) => {
+    const packed = pack(some);
+    for (let done = 0; done < some.length; ) {
+      const [next, keys, piece] = await DUMP.run(from, [], [packed, done, options.db ?? '']);
+      if (keys > 0) await RESTORE.run(to, [], options.replace ? [piece, 'REPLACE'] : [piece]);
+      copied += keys;
+      done = next;
+    }
+    return [];
+  });
   return copied;
 }
 
-export async function remove(redis: Redis, packedNames: Buffer, db?: number): Promise<void> {
-  await REMOVE.run(redis, [], [packedNames, db ?? '']);
+export async function remove(redis: Redis, names: readonly string[], db?: number): Promise<void> {
+  await inPieces(names, (piece) => REMOVE.run(redis, [], [pack(piece), db ?? '']).then(() => []));
 }
 
 /** The names that match, in all databases, a page at a time. `count` is SCAN's. */

@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../common/errors.js';
 import { atMost, coalesced } from '../common/wait.js';
@@ -37,9 +38,10 @@ export class Follower {
   /** The batch for which nothing is in flight any more. */
   private readyFor = '';
   private lastEvent = '0-0';
-  /** The registration may not have reached the locator's replicas. */
-  private unconfirmed = false;
-  private everRegistered = false;
+  /** Reasons to hear from the locator's replicas, and how many of them have been settled. */
+  private doubts = 0;
+  private settledDoubts = 0;
+  private registration = '';
   private recovering = false;
   private closed = false;
 
@@ -55,8 +57,14 @@ export class Follower {
     void this.follow();
   }
 
+  /** Resolves when this proxy knows of every move, from a locator whose replicas show that it is still the master. */
+  confirm(): Promise<void> {
+    this.doubts++;
+    return this.catchUp();
+  }
+
   /** Like `sync`, but waits for as long as the locator is away. */
-  async catchUp(): Promise<void> {
+  private async catchUp(): Promise<void> {
     while (!this.closed) {
       try {
         return await this.sync();
@@ -69,7 +77,7 @@ export class Follower {
   /** For when nothing more will be sent to a bucket. */
   async close(): Promise<void> {
     this.closed = true;
-    if (this.everRegistered && this.site.locator.bucket.available) {
+    if (this.registration !== '' && this.site.locator.bucket.available) {
       await atMost(
         LEAVE_MS,
         this.sync().then(() => onLocator(this.site, LEAVE, this.name)),
@@ -110,34 +118,37 @@ export class Follower {
         description.rule,
         this.holding ? this.batch : '',
         this.readyFor,
+        this.registration,
+        randomUUID(),
       ];
-      const [registered, lastEvent, batch, phase, from, overdue, shardKeys] = await step(
+      const [registration, lastEvent, batch, phase, from, overdue, shardKeys] = await step(
         site,
         redis,
         SYNC,
         ...args,
       );
       this.lastEvent = lastEvent.toString();
-      if (registered === 1) this.noteRegistration();
-      this.noteBatch(batch?.toString() ?? '', phase?.toString() === 'holding', registered === 1);
-      if (shardKeys instanceof Buffer) this.hold(new Set(unpack(shardKeys)), String(from), registered === 1);
+      const isStranger = registration.toString() !== this.registration;
+      if (isStranger) this.noteRegistration(registration.toString());
+      this.noteBatch(batch?.toString() ?? '', phase?.toString() === 'holding', isStranger);
+      if (shardKeys instanceof Buffer) this.hold(new Set(unpack(shardKeys)), String(from), isStranger);
       if (overdue === 1) void this.takeOver();
 
       // A mover would not wait for a proxy whose registration a failover has lost.
-      if (this.unconfirmed) await site.locator.replicate(redis);
-      this.unconfirmed = false;
+      const { doubts } = this;
+      if (doubts !== this.settledDoubts) await site.locator.replicate(redis);
+      this.settledDoubts = doubts;
     });
   }
 
-  private noteRegistration(): void {
+  private noteRegistration(registration: string): void {
     const { topology, locator, log } = this.site;
-    this.unconfirmed = true;
-    if (this.everRegistered) {
+    if (this.registration !== '')
       log.warn('this proxy was cut off while keys may have moved; forgetting every location');
-      this.holds.forgetAll();
-      for (const bucket of topology.inUse) if (bucket !== locator.bucket) bucket.abortCalls();
-    }
-    this.everRegistered = true;
+    this.registration = registration;
+    this.doubts++;
+    this.holds.forgetAll();
+    for (const bucket of topology.inUse) if (bucket !== locator.bucket) bucket.abortCalls();
   }
 
   private noteBatch(batch: string, holding: boolean, isStranger: boolean): void {

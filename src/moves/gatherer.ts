@@ -8,6 +8,9 @@ import type { GroupIndex } from './group-index.js';
 import { Mover } from './mover.js';
 import type { Site } from './site.js';
 
+/** By MEMORY USAGE. A side with more names than fit in the limit at this size need not be measured. */
+const SMALLEST_KEY_BYTES = 48;
+
 interface Side {
   readonly index: GroupIndex;
   readonly shardKeys: readonly string[];
@@ -26,7 +29,7 @@ export class Gatherer {
     private readonly site: Site,
     private readonly maxBytes: number,
   ) {
-    this.mover = new Mover(site);
+    this.mover = new Mover(site, { indexSize: Math.ceil(maxBytes / SMALLEST_KEY_BYTES) });
   }
 
   /** The keys may be apart again by the time that this resolves. `preferred` is a bucket that should not be left. */
@@ -58,7 +61,10 @@ export class Gatherer {
       if (bucket === undefined) return this.moveSides(sides, preferred);
       const here = shardKeys.filter((_, i) => homes[i] === bucket.name);
       return this.mover.withIndex(bucket, new Set(here), async (index) => {
-        sides.push({ index, shardKeys: here, bytes: totalOf(await this.mover.measure(index, here)).bytes });
+        const bytes = index.overflowed
+          ? this.maxBytes + 1
+          : totalOf(await this.mover.measure(index, here)).bytes;
+        sides.push({ index, shardKeys: here, bytes });
         await survey(others);
       });
     };
@@ -89,7 +95,7 @@ export class Gatherer {
       );
       throw new ReplyError(
         `CROSSSLOT Keys in request are in different buckets (${named.join(', ')}), and bringing them together would ` +
-          `move ${cost(to)} bytes, more than cross-bucket-limit. Give keys that are used together one {shardkey}`,
+          `move more than cross-bucket-limit, ${this.maxBytes} bytes. Give keys that are used together one {shardkey}`,
       );
     }
     for (const { index, shardKeys } of leaving(to)) {

@@ -37,6 +37,8 @@ const escapeGlob = (text: string): string => text.replace(/[*?[\]\\]/g, '\\$&');
  * A key that is its own shard key needs no entry.
  */
 export class GroupIndex {
+  /** Its shard keys have more names than it may hold, so it cannot be used to move them. */
+  overflowed = false;
   private readonly groups = new Map<string, Set<string>>();
   private readonly channel: Channel;
   private size = 0;
@@ -48,7 +50,7 @@ export class GroupIndex {
     private readonly crew: Crew,
     readonly bucket: Bucket,
     private readonly scope: ReadonlySet<string> | HashRange,
-    private readonly capacity = INDEX_SIZE,
+    private readonly capacity = 'has' in scope ? Number.POSITIVE_INFINITY : INDEX_SIZE,
   ) {
     const { credentials, tls } = crew.site.access;
     this.channel = new Channel(
@@ -107,6 +109,7 @@ export class GroupIndex {
       const reply = (await this.channel.ask(PING, REPEATABLE)).replyBytes();
       if (isError(reply)) this.problem ??= textOf(reply);
     }
+    if (this.overflowed) this.problem ??= 'a group has too many';
     if (this.problem !== undefined)
       throw new Error(`cannot follow the keys of ${quote(this.bucket.name)}: ${this.problem}`);
   }
@@ -133,13 +136,14 @@ export class GroupIndex {
 
   private add(name: string): void {
     const shardKey = this.shardKeyOf(name);
-    if (shardKey === name || !this.covers(shardKey)) return;
+    if (shardKey === name || this.overflowed || !this.covers(shardKey)) return;
     const group = this.groups.get(shardKey) ?? new Set();
     if (group.has(name)) return;
     this.groups.set(shardKey, group.add(name));
     this.size++;
 
     const { scope } = this;
+    if ('has' in scope) this.overflowed = this.size > this.capacity;
     if ('has' in scope || scope.high - scope.low === 1) return;
     if (!this.scanned && this.size > this.capacity) this.narrow(scope);
     else if (this.size > 2 * this.capacity) this.problem ??= 'too many have been created meanwhile';

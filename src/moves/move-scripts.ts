@@ -18,6 +18,9 @@ local function log(event)
   redis.call('XADD', own('log'), 'MAXLEN', '~', ${LOG_LENGTH}, '*', 'event', event, 'batch', field('id'),
     'kind', field('kind'), 'from', field('from'), 'to', field('to'), 'count', field('count'))
 end
+local function deregister(proxy)
+  for _, name in ipairs({'proxies', 'registrations', 'heartbeats', 'acks'}) do redis.call('HDEL', own(name), proxy) end
+end
 local function owns(owner, id) return field('owner') == owner and field('id') == id end
 local function overdue() return tonumber(field('deadline')) < now end
 -- Redis lets a script that has written go on writing, so a full locator can still be registered with and cleaned.
@@ -26,15 +29,19 @@ redis.call('DEL', own('nothing'))
 
 const script = <Result>(body: string): Lua<Result> => new Lua(PRELUDE + body, 'bytes');
 
-/** ARGV: proxy, its description, its shard-key rule, the batch that it knows, the batch that it is ready for. */
-export const SYNC = script<[registered: number, lastEvent: Buffer, ...batch: (Buffer | number | null)[]]>(`
+/**
+ * ARGV: proxy, its description, its shard-key rule, the batch that it knows, the batch that it is ready for, the
+ * registration that it knows, and a new one to use if it has none. So a lost reply hides no change from it.
+ */
+export const SYNC = script<[registration: Buffer, lastEvent: Buffer, ...batch: (Buffer | number | null)[]]>(`
 local proxy, known, ready = ARGV[3], ARGV[6], ARGV[7]
-local registered = redis.call('HSETNX', own('proxies'), proxy, ARGV[4])
-if registered == 1 then
+if redis.call('HSETNX', own('proxies'), proxy, ARGV[4]) == 1 then
+  redis.call('HSET', own('registrations'), proxy, ARGV[9])
   redis.call('SREM', own('suspended'), proxy)
   redis.call('SET', own('rule'), ARGV[5])
 end
 redis.call('HSET', own('heartbeats'), proxy, now)
+local registration = redis.call('HGET', own('registrations'), proxy)
 
 local id = field('id')
 if id == ready and redis.call('HGET', own('acks'), proxy) ~= id then
@@ -45,13 +52,13 @@ end
 
 local last = redis.call('XREVRANGE', own('log'), '+', '-', 'COUNT', 1)[1]
 last = last and last[1] or '0-0'
-if not id then return {registered, last} end
-local news = (id ~= known or registered == 1) and field('phase') == 'holding'
-return {registered, last, id, field('phase'), field('from'), overdue() and 1 or 0, news and field('shard-keys')}`);
+if not id then return {registration, last} end
+local news = (id ~= known or registration ~= ARGV[8]) and field('phase') == 'holding'
+return {registration, last, id, field('phase'), field('from'), overdue() and 1 or 0, news and field('shard-keys')}`);
 
 /** ARGV: proxy. */
 export const LEAVE = script<null>(`
-for _, name in ipairs({'proxies', 'heartbeats', 'acks'}) do redis.call('HDEL', own(name), ARGV[3]) end`);
+deregister(ARGV[3])`);
 
 /** ARGV: owner, batch, lease, kind, from, to, shard keys, key names, job, the set of members. */
 export const BEGIN = script<[outcome: Buffer, ...indexes: number[]]>(`
@@ -68,7 +75,7 @@ for i, shardKey in ipairs(shardKeys) do
 end
 if #elsewhere > 1 then return elsewhere end
 
-redis.call('HSET', BATCH, 'id', ARGV[4], 'owner', ARGV[3], 'deposed', '', 'deadline', now + ARGV[5], 'phase', 'holding',
+redis.call('HSET', BATCH, 'id', ARGV[4], 'owner', ARGV[3], 'deposed', '', 'db', '', 'deadline', now + ARGV[5], 'phase', 'holding',
   'kind', kind, 'from', from, 'to', to, 'count', #shardKeys, 'shard-keys', ARGV[9], 'names', ARGV[10])
 log('hold')
 return {'begun'}`);
@@ -87,7 +94,7 @@ local awaited, silence = 0, tonumber(ARGV[5])
 for _, proxy in ipairs(redis.call('HKEYS', own('proxies'))) do
   if redis.call('HGET', own('acks'), proxy) ~= ARGV[4] then
     if silence > 0 and now - (redis.call('HGET', own('heartbeats'), proxy) or 0) >= silence then
-      for _, name in ipairs({'proxies', 'heartbeats', 'acks'}) do redis.call('HDEL', own(name), proxy) end
+      deregister(proxy)
       redis.call('SADD', own('suspended'), proxy)
     else
       awaited = awaited + 1
@@ -100,10 +107,10 @@ return {awaited, unpack(redis.call('SMEMBERS', own('suspended')))}`);
 export const FORGET_SUSPENDED = script<null>(`
 if owns(ARGV[3], ARGV[4]) then redis.call('SREM', own('suspended'), unpack(ARGV, 5)) end`);
 
-/** ARGV: owner, batch, more key names. */
+/** ARGV: owner, batch, more key names, and their database if they are meant in one only. */
 export const ADD_NAMES = script<number>(`
 if not owns(ARGV[3], ARGV[4]) or field('phase') ~= 'holding' then return 0 end
-redis.call('HSET', BATCH, 'names', field('names') .. ARGV[5])
+redis.call('HSET', BATCH, 'names', field('names') .. ARGV[5], 'db', ARGV[6])
 return 1`);
 
 /** ARGV: owner, batch, and for a batch that removes locations those to remove. This is the point of no return. */
@@ -133,11 +140,11 @@ end
 redis.call('HSET', BATCH, 'deadline', 0)
 return redis.call('HMGET', BATCH, 'id', 'kind', 'phase', 'from', 'to')`);
 
-/** ARGV: owner, batch, lease, its phase. Takes over a batch that was given up. Returns its earlier owners and key names. */
+/** ARGV: owner, batch, lease, its phase. Takes over a batch that was given up. Returns its earlier owners, key names and database. */
 export const TAKE_OVER = script<Buffer[]>(`
 if field('id') ~= ARGV[4] or field('phase') ~= ARGV[6] or not overdue() then return {} end
 redis.call('HSET', BATCH, 'deposed', field('deposed') .. ' ' .. field('owner'), 'owner', ARGV[3], 'deadline', now + ARGV[5])
-return redis.call('HMGET', BATCH, 'deposed', 'names')`);
+return redis.call('HMGET', BATCH, 'deposed', 'names', 'db')`);
 
 /** ARGV: owner, batch. */
 export const END = script<null>(`

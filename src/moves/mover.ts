@@ -6,7 +6,6 @@ import { Batch, type BatchPlan } from './batch.js';
 import { copy, measure, present, remove, type Size, totalOf } from './bucket-scripts.js';
 import { Crew } from './crew.js';
 import { GroupIndex, type HashRange } from './group-index.js';
-import { pack } from './packing.js';
 import { recover } from './recovery.js';
 import type { Site } from './site.js';
 
@@ -132,7 +131,7 @@ export class Mover {
 
       await batch.switch();
       await this.options.afterStep?.('switched');
-      await crew.run(from, (redis) => remove(redis, pack(names)));
+      await crew.run(from, (redis) => remove(redis, names));
       await crew.replicate(from);
       await this.options.afterStep?.('cleaned');
       return { shardKeys: plan.shardKeys, keys };

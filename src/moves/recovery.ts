@@ -1,8 +1,10 @@
 /** Finishes or undoes a batch whose mover has failed, from what the locator says alone. */
+
 import { remove } from './bucket-scripts.js';
 import { Crew } from './crew.js';
 import { killNamed } from './fence.js';
 import { END, GIVE_UP, RENEW, TAKE_OVER } from './move-scripts.js';
+import { unpack } from './packing.js';
 import { onLocator, type Site } from './site.js';
 
 /** A batch whose owner is silent for this long may be taken over by anyone. */
@@ -27,8 +29,10 @@ export async function whileLeased<T>(crew: Crew, batch: string, work: () => Prom
 export async function recover(site: Site, owner = ''): Promise<void> {
   const [id, kind, phase, from, to] = (await onLocator(site, GIVE_UP, owner)).map(String);
   if (id === undefined) return;
-  const written = { move: [phase === 'switched' ? from : to], mend: [from, to] }[kind as string] ?? [];
+  const [source, target] = kind === 'mend' ? [to, from] : [from, to];
+  const loser = phase === 'switched' ? source : target;
   // A bucket that Sentinel has dropped is never read again.
+  const written = { move: [loser], mend: [source, target] }[kind as string] ?? [];
   const buckets = written
     .map((name) => site.topology.bucket(name as string))
     .filter(({ disowned }) => !disowned);
@@ -36,13 +40,16 @@ export async function recover(site: Site, owner = ''): Promise<void> {
   const crew = new Crew(site);
   try {
     await crew.join(...buckets);
-    const [deposed, names] = await crew.step(TAKE_OVER, crew.name, id, LEASE_MS, phase as string);
+    const [deposed, names, db] = await crew.step(TAKE_OVER, crew.name, id, LEASE_MS, phase as string);
     if (deposed === undefined || names === undefined) return;
     await whileLeased(crew, id, async () => {
       await crew.replicate(site.locator.bucket);
       for (const bucket of buckets) {
         await crew.run(bucket, (redis) => killNamed(redis, deposed.toString().trim().split(' ')));
-        await crew.run(bucket, (redis) => remove(redis, names));
+        if (bucket.name === loser)
+          await crew.run(bucket, (redis) =>
+            remove(redis, unpack(names), db?.length ? Number(db) : undefined),
+          );
         await crew.replicate(bucket);
       }
       await crew.step(END, crew.name, id);

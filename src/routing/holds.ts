@@ -24,7 +24,7 @@ export class Holds implements MoveGuard {
   /** A batch is open or being cleaned up after, so some key may be in two buckets. */
   private busy = false;
   private readonly stillWaiters = new Set<() => void>();
-  private readonly stillUsers = new Set<Promise<void>>();
+  private readonly stillUsers = new Map<Promise<void>, () => void>();
   private turn = 0;
 
   constructor(
@@ -67,12 +67,12 @@ export class Holds implements MoveGuard {
     );
   }
 
-  keepStill(): Promise<() => void> {
-    if (!this.busy) return Promise.resolve(this.addStillUser());
+  keepStill(onBroken: () => void): Promise<() => void> {
+    if (!this.busy) return Promise.resolve(this.addStillUser(onBroken));
     return new Promise((resolve, reject) => {
       const admit = (): void => {
         clearTimeout(timer);
-        resolve(this.addStillUser());
+        resolve(this.addStillUser(onBroken));
       };
       const timer = setTimeout(() => {
         this.stillWaiters.delete(admit);
@@ -90,7 +90,7 @@ export class Holds implements MoveGuard {
     const turn = ++this.turn;
     this.busy = true;
     // These may still have keys to look up, and would wait for the batch that waits for them.
-    if (!underWay && this.stillUsers.size > 0) await Promise.all(this.stillUsers);
+    if (!underWay && this.stillUsers.size > 0) await Promise.all(this.stillUsers.keys());
     if (turn !== this.turn) return;
 
     this.held = names;
@@ -122,15 +122,16 @@ export class Holds implements MoveGuard {
     this.version++;
     this.recent = [];
     this.listener.forget(undefined);
+    for (const onBroken of this.stillUsers.values()) onBroken();
     void this.watchers.tell(this.watchers.names);
   }
 
-  private addStillUser(): () => void {
+  private addStillUser(onBroken: () => void): () => void {
     let done!: () => void;
     const user = new Promise<void>((resolve) => {
       done = resolve;
     });
-    this.stillUsers.add(user);
+    this.stillUsers.set(user, onBroken);
     return () => {
       this.stillUsers.delete(user);
       done();

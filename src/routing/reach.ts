@@ -16,6 +16,9 @@ const LONGEST_PAUSE_MS = 50;
 /** A command that stayed for this long at a node had arrived, and was waiting there. */
 const SETTLED_MS = 500;
 
+/** What work returns in place of a reply when it has had no effect, and must start again wherever the keys are now. */
+export const AGAIN: Buffer = Buffer.from('again');
+
 export interface Need {
   readonly keys: readonly Buffer[];
   readonly intent: Intent;
@@ -39,29 +42,32 @@ export async function gather(
 
 /**
  * Runs `work` at the one home of the keys, which is undefined when none has a location. A move of the keys waits
- * for the work, and signals it to hurry.
+ * for the work, and signals it to hurry. After that signal the work must send nothing new: a move that has cut
+ * this proxy off does not wait.
  */
-export async function withHome<T>(
+export async function withHome(
   router: Router,
   { keys, intent, preferred, still }: Need,
-  work: (home: Home | undefined, moving: AbortSignal) => Promise<T>,
-): Promise<T> {
+  work: (home: Home | undefined, moving: AbortSignal) => Promise<Buffer>,
+): Promise<Buffer> {
   const { moves } = router;
   for (let gatherings = 0; ; ) {
-    const release = still ? await moves?.keepStill() : undefined;
+    const moving = new AbortController();
+    const release = still ? await moves?.keepStill(() => moving.abort()) : undefined;
     let stopListening: (() => void) | undefined;
     try {
       const version = moves?.version ?? 0;
       const homes = await locate(router, keys, intent);
       if (moves?.movedSince(version, keys)) continue;
       if (router.gather === undefined || !areApart(homes)) {
-        const moving = new AbortController();
         const result = work(commonHome(homes, keys), moving.signal);
         stopListening = moves?.beforeMove(keys, async () => {
           moving.abort();
           await result.catch(() => {});
         });
-        return await result;
+        const reply = await result;
+        if (reply === AGAIN) continue;
+        return reply;
       }
     } finally {
       stopListening?.();

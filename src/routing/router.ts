@@ -51,8 +51,8 @@ export interface MoveGuard {
   movedSince(version: number, keys: readonly Buffer[]): boolean;
   /** Until the returned function is called, a move of these keys calls `onMove` and waits for it. */
   beforeMove(keys: readonly Buffer[], onMove: () => Promise<void> | void): () => void;
-  /** Waits until each key is in one bucket only. No move begins until the returned function is called. */
-  keepStill(): Promise<() => void>;
+  /** Waits until each key is in one bucket only. No move begins until the returned function is called, or else `onBroken` is. */
+  keepStill(onBroken: () => void): Promise<() => void>;
 }
 
 /** Brings keys into one bucket, if it can be the preferred one. A failure is a ReplyError. */

@@ -5,6 +5,7 @@ import { atMost } from '../common/wait.js';
 import { EMPTY } from '../resp/bytes.js';
 import { error, integer, nilArray, request } from '../resp/encode.js';
 import { isError, numberOf } from '../resp/frames.js';
+import { AGAIN } from '../routing/reach.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Session } from './session.js';
 
@@ -12,13 +13,11 @@ import type { Session } from './session.js';
 export type Attempt = (connection: Connection, elapsedMs: number) => Buffer;
 
 const INTERRUPT_RETRY_MS = 10;
-const UNBLOCKED = 'UNBLOCKED client unblocked via CLIENT UNBLOCK';
-/** Stands for the reply of a command that was stopped with no effect, and should be run again. */
-export const INTERRUPTED: Buffer = error(UNBLOCKED);
+const UNBLOCKED = error('UNBLOCKED client unblocked via CLIENT UNBLOCK');
 
 /** A command that waits in Redis, on a connection of its own. It goes on waiting at a new master. */
 export class BlockedCall {
-  /** Empty when the client left before there was one. */
+  /** Empty when the client left before there was one, and AGAIN when it was interrupted. */
   readonly reply: Promise<Buffer>;
   /** Runs the moment that the wait ends, before anything else from the connection is looked at. */
   onEnd: ((reply: Buffer) => void) | undefined;
@@ -46,12 +45,12 @@ export class BlockedCall {
 
     const call = Call.of([EMPTY], flags | BLOCKING, () => {
       const reply = this.abandoned && call.failure !== undefined ? EMPTY : session.replyOf(call);
-      this.end(this.interrupted && reply.equals(INTERRUPTED) ? INTERRUPTED : reply);
+      this.end(this.interrupted && (call.failure === 'unsent' || reply.equals(UNBLOCKED)) ? AGAIN : reply);
     });
     call.beforeWrite = (connection) => {
       const isFirst = this.writtenTo === undefined;
-      if (this.ended || (this.abandoned && !isFirst)) {
-        call.answer(EMPTY);
+      if (this.ended || this.interrupted || (this.abandoned && !isFirst)) {
+        call.answer(this.abandoned ? EMPTY : UNBLOCKED);
         return;
       }
       call.setRequest(attempt(connection, performance.now() - this.startedAt));
@@ -83,7 +82,7 @@ export class BlockedCall {
     if (this.ended) return false;
     if (connection === undefined) {
       const timedOut = this.isWait ? integer(0) : nilArray(this.session.protocol);
-      this.end(withError ? error(UNBLOCKED) : timedOut);
+      this.end(withError ? UNBLOCKED : timedOut);
       return true;
     }
     this.tainted = true;
@@ -105,7 +104,8 @@ export class BlockedCall {
       await control.runOnce((redis) => redis.call('CLIENT', 'UNBLOCK', id, 'ERROR')).catch(() => {});
       await atMost(INTERRUPT_RETRY_MS, this.reply);
     }
-    this.end(INTERRUPTED);
+    // If it was written to a connection that has broken, the channel decides whether it may run again.
+    if (this.writtenTo === undefined) this.end(AGAIN);
   }
 
   private get isWait(): boolean {

@@ -8,9 +8,9 @@ import { EMPTY } from '../resp/bytes.js';
 import { type Bytes, request } from '../resp/encode.js';
 import { elementsOf, isError, textOf } from '../resp/frames.js';
 import { homeOfNothing } from '../routing/choose.js';
-import { followRedirects, withHome } from '../routing/reach.js';
+import { AGAIN, followRedirects, withHome } from '../routing/reach.js';
 import type { Route } from '../routing/router.js';
-import { BlockedCall, block, INTERRUPTED } from './blocked-call.js';
+import { BlockedCall, block } from './blocked-call.js';
 import { routingKeys } from './forward.js';
 import type { Session } from './session.js';
 
@@ -82,7 +82,7 @@ export async function runBlocking(session: Session, command: Command, slot: Call
       session.peer.finish();
       return EMPTY;
     }
-    if (moving.aborted) return INTERRUPTED;
+    if (moving.aborted) return AGAIN;
 
     const call = new BlockedCall(session, bucket, command.spec.repeatable ? REPEATABLE : 0, (connection) => {
       const elapsedMs = performance.now() - startedAt;
@@ -94,18 +94,15 @@ export async function runBlocking(session: Session, command: Command, slot: Call
     });
     // An invalidation that follows the reply must not overtake it.
     call.onEnd = (reply) => {
-      slot.begun = reply !== INTERRUPTED && redirectionIn(reply) === undefined;
+      slot.begun = reply !== AGAIN && redirectionIn(reply) === undefined;
     };
     moving.addEventListener('abort', () => void call.interrupt());
     return (await block(session, [call]))?.[0] ?? EMPTY;
   }
 
-  for (;;) {
-    // Even XREAD places its keys: it must wait where the write will come.
-    const reply = await withHome(router, { keys, intent: 'together' }, (home, moving) => {
-      if (command.spec.repeatable) session.tracking?.noteRead(keys);
-      return followRedirects(router, home ?? homeOfNothing(router, keys), (route) => waitAt(route, moving));
-    });
-    if (reply !== INTERRUPTED) return reply;
-  }
+  // Even XREAD places its keys: it must wait where the write will come.
+  return withHome(router, { keys, intent: 'together' }, (home, moving) => {
+    if (command.spec.repeatable) session.tracking?.noteRead(keys);
+    return followRedirects(router, home ?? homeOfNothing(router, keys), (route) => waitAt(route, moving));
+  });
 }

@@ -14,6 +14,8 @@ class Step {
   result: Homes | Error | undefined = undefined;
   /** The router's version when the result came. */
   version = 0;
+  /** The queue's count of repeated placements when the lookup began. */
+  placements = 0;
   gatherings = 0;
 
   constructor(
@@ -32,6 +34,8 @@ export class DispatchQueue {
   private head: Step | undefined = undefined;
   private tail: Step | undefined = undefined;
   private advancing = false;
+  /** A command that is looked up again may place a key that those behind it were told has no location. */
+  private placements = 0;
 
   constructor(private readonly router: Router) {}
 
@@ -79,9 +83,15 @@ export class DispatchQueue {
     const { router } = this;
     const known = step.keys.map((key) => router.find(key, 0, key.length));
     step.result = undefined;
+    step.placements = this.placements;
     if (known.includes(undefined))
       router.locate(step.keys, step.intent, (result) => this.found(step, result));
     else this.found(step, known);
+  }
+
+  private findAgain(step: Step): void {
+    if (step.intent !== 'read') this.placements++;
+    this.find(step);
   }
 
   private found(step: Step, result: Homes | Error): void {
@@ -98,13 +108,13 @@ export class DispatchQueue {
       if (this.isStale(step)) {
         // All at once, so that they share a round trip and keep their order at the locator.
         for (let later: Step | undefined = step; later !== undefined; later = later.next) {
-          if (this.isStale(later)) this.find(later);
+          if (this.isStale(later)) this.findAgain(later);
         }
       } else if (step.together && !(result instanceof Error) && areApart(result)) {
         const waiting = step;
         waiting.result = undefined;
         gather(router, waiting.keys, ++waiting.gatherings).then(
-          () => this.find(waiting),
+          () => this.findAgain(waiting),
           (problem: Error) => this.found(waiting, problem),
         );
       } else {
@@ -116,7 +126,15 @@ export class DispatchQueue {
     this.advancing = false;
   }
 
-  private isStale({ result, version, keys }: Step): boolean {
-    return result !== undefined && this.router.moves?.movedSince(version, keys) === true;
+  private isStale({ result, version, placements, keys, intent }: Step): boolean {
+    if (result === undefined) return false;
+    if (
+      intent === 'read' &&
+      placements !== this.placements &&
+      !(result instanceof Error) &&
+      result.includes(undefined)
+    )
+      return true;
+    return this.router.moves?.movedSince(version, keys) === true;
   }
 }

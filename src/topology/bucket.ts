@@ -73,6 +73,11 @@ export class Bucket implements Upstream {
     this.beginOutage();
   }
 
+  /** Keys may have left it without this proxy's knowing. */
+  get gated(): boolean {
+    return this.gate !== undefined && this.preparedTerm !== this.term;
+  }
+
   get failingOver(): boolean {
     return this.view.failingOver;
   }

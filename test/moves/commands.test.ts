@@ -127,6 +127,10 @@ describe('bucket drain', () => {
       expect((await keyferry(rig, 'bucket', 'drain', 'bucket-1')).stderr).toMatch(/no other bucket is open/);
       expect(await holders(rig, 'orphan')).toEqual(['bucket-1']);
 
+      await rig.direct('bucket-2', 'SET', 'other work{orphan}', 'v');
+      expect((await keyferry(rig, 'adopt', '--bucket-name', rig.buckets.join(','))).code).toBe(0);
+      expect(await holders(rig, 'other work{orphan}')).toEqual(['bucket-2']);
+
       expect((await keyferry(rig, 'bucket', 'add', 'bucket-3', '--json')).json).toMatchObject({
         added: true,
       });

@@ -38,6 +38,26 @@ describe('--cross-bucket move', () => {
     expect(replies).toEqual(['OK', 'OK', 'OK', 2, [null, 'v!']]);
   });
 
+  test('lets later commands of the pipeline find a key that it places', async () => {
+    for (const i of names('', 6)) {
+      await apart(`left${i}`, `right${i}`);
+      const replies = await scene.client.pipeline([
+        ['SADD', `left${i}`, 'm'],
+        ['SUNIONSTORE', `union${i}`, `left${i}`, `right${i}`],
+        ['SMEMBERS', `union${i}`],
+        ['DEL', `union${i}`],
+      ]);
+      expect(replies).toEqual([1, 1, ['m'], 1]);
+    }
+  });
+
+  test('brings a small key to a group that is too large to count', async () => {
+    await fill(scene.rig, 'bucket-3', names('{crowd}', 3000));
+    await fill(scene.rig, 'bucket-1', ['loner']);
+    expect(await scene.client.call('RENAME', 'loner', '{crowd}new')).toBe('OK');
+    expect(await locationOf(scene.rig, 'loner')).toBe('bucket-3');
+  });
+
   test('serves scripts and transactions over three buckets', async () => {
     const { client } = scene;
     for (const way of ['script', 'whole', 'stepwise']) {

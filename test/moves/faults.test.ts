@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import { describe, expect, test } from 'vitest';
+import { adopt } from '../../src/moves/operations/adopt.js';
 import { drain } from '../../src/moves/operations/buckets.js';
 import { moveKey } from '../../src/moves/operations/keys.js';
 import { readStatus } from '../../src/moves/operations/status.js';
@@ -107,6 +108,22 @@ describe.concurrent('a mover that stops', () => {
     );
   }
 
+  for (const step of ['copied', 'switched']) {
+    test(
+      `in adopt once a stray key is ${step}, leaves no second copy`,
+      onScene({}, async ({ rig, client }) => {
+        await fill(rig, 'bucket-1', ['g']);
+        await rig.direct('bucket-2', 'SET', 'stray{g}', 'v');
+        const afterStep = onceAfter(step, () => Promise.reject(new Error('interrupted')));
+        expect(
+          await operate(rig, (site) => adopt(site, { buckets: [], prefer: [], afterStep })),
+        ).toMatchObject({ unresolved: 0 });
+        expect(await holders(rig, 'stray{g}')).toEqual(['bucket-1']);
+        expect(await client.call('GET', 'stray{g}')).toBe('v');
+      }),
+    );
+  }
+
   test(
     'is not run beside another',
     onScene({}, async ({ rig }) => {
@@ -164,8 +181,43 @@ describe.concurrent('a proxy that stops', () => {
       expect(await holders(rig, 'later')).toEqual(['bucket-1']);
 
       await client.call('LPUSH', 'q{g}', 'job');
-      expect(await popper.read()).toEqual(['q{g}', 'job']);
+      const popped = await popper.read();
+      if (popped instanceof RespError) expect(await client.call('RPOP', 'q{g}')).toBe('job');
+      else expect(popped).toEqual(['q{g}', 'job']);
       await load.verify();
+    }),
+  );
+
+  test(
+    'frozen inside a transaction, does not run it in the old bucket',
+    onScene({}, async ({ rig, client }) => {
+      await fill(rig, 'bucket-1', GROUP);
+      const sleeper = await rig.proxyProcess();
+      const stale = await sleeper.connect();
+      for (const command of [['MULTI'], ['INCR', 'g']]) await stale.call(...command);
+      sleeper.child.kill('SIGSTOP');
+      stale.send(['EXEC']);
+      await move(rig, 'bucket-2');
+      sleeper.child.kill('SIGCONT');
+
+      const reply = await stale.read();
+      expect(await client.call('GET', 'g')).toBe(reply instanceof RespError ? '0' : '1');
+      await expectOneHome(rig, 'bucket-2');
+    }),
+  );
+
+  test(
+    'registered again without hearing of it, still forgets its locations',
+    onScene({}, async ({ rig, client }) => {
+      await fill(rig, 'bucket-1', ['g']);
+      await client.call('GET', 'g');
+      await fill(rig, 'bucket-2', ['g'], 'moved');
+      const registrations = 'keyferry:v1:members:registrations';
+      for (const proxy of await rig.direct('locator', 'HKEYS', registrations))
+        await rig.direct('locator', 'HSET', registrations, proxy, 'another');
+      await until(async () => (await client.call('GET', 'g')) === 'moved', {
+        what: 'the new location to be used',
+      });
     }),
   );
 

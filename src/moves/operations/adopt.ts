@@ -2,6 +2,7 @@ import { OperatorError } from '../../common/errors.js';
 import { quote } from '../../common/quote.js';
 import { bytesOf } from '../../resp/bytes.js';
 import type { Bucket } from '../../topology/bucket.js';
+import type { Batch } from '../batch.js';
 import { copy, present, remove, scanNames } from '../bucket-scripts.js';
 import { ADOPT } from '../move-scripts.js';
 import { withoutNames } from '../mover.js';
@@ -117,15 +118,18 @@ class Adoption {
     if (dryRun) return this.settle(strays);
     const shardKeys = withoutNames(strays.names.map((name) => site.shardKeys.ofText(name)));
     await mover.hold({ kind: 'mend', from: strays.home, to: strays.bucket }, shardKeys, async (batch) => {
-      await this.settle({
-        ...strays,
-        names: strays.names.filter((name) => shardKeys.has(site.shardKeys.ofText(name))),
-      });
-      await batch.switch();
+      await this.settle(
+        {
+          ...strays,
+          names: strays.names.filter((name) => shardKeys.has(site.shardKeys.ofText(name))),
+        },
+        batch,
+      );
     });
   }
 
-  private async settle({ bucket, home, db, names }: Strays): Promise<void> {
+  /** With no batch it only counts. */
+  private async settle({ bucket, home, db, names }: Strays, batch?: Batch): Promise<void> {
     const { result, job } = this;
     const { crew } = job.mover;
     const strays = await this.existing(bucket, db, names);
@@ -133,11 +137,15 @@ class Adoption {
     const alone = strays.filter((name) => !twice.has(name));
     const winner = this.prefer.find((preferred) => preferred === bucket || preferred === home);
 
-    if (!job.dryRun) {
+    if (batch !== undefined) {
       const copied = winner === bucket ? strays : alone;
+      await batch.addNames(copied, db);
       await crew.run(bucket, (from) => crew.run(home, (to) => copy(from, to, copied, { db, replace: true })));
       await crew.replicate(home);
-      await crew.run(bucket, (redis) => remove(redis, pack(winner === undefined ? alone : strays), db));
+      await job.options.afterStep?.('copied');
+      await batch.switch();
+      await job.options.afterStep?.('switched');
+      await crew.run(bucket, (redis) => remove(redis, winner === undefined ? alone : strays, db));
       await crew.replicate(bucket);
     }
     result.joined += alone.length;
@@ -165,9 +173,13 @@ class Adoption {
 /** Gives each key that has no location the bucket that it is in. */
 export function adopt(site: Site, options: AdoptOptions): Promise<AdoptResult> {
   return Job.run(site, 'adopt', options, async (job) => {
-    const [prefer, named] = [options.prefer, options.buckets].map((names) =>
-      names.map((name) => bucketNamed(site, name)),
-    ) as [Bucket[], Bucket[]];
+    // A proxy's config may still name a bucket that has been drained, and given other work since.
+    const drained = site.directory.roster.filter((bucket) => site.directory.stateOf(bucket) === 'drained');
+    const wanted = options.buckets.filter((name) => !drained.some((bucket) => bucket.name === name));
+    if (wanted.length < options.buckets.length)
+      site.log.warn({ buckets: drained.map(({ name }) => name) }, 'drained buckets are left alone');
+    const named = wanted.map((name) => bucketNamed(site, name));
+    const prefer = options.prefer.map((name) => bucketNamed(site, name));
     const all = new Set([...site.directory.buckets, ...named]);
     const stranger = prefer.find((bucket) => !all.has(bucket));
     if (stranger !== undefined)
@@ -176,7 +188,7 @@ export function adopt(site: Site, options: AdoptOptions): Promise<AdoptResult> {
     if (buckets.length === 0)
       throw new OperatorError('there is no bucket to adopt keys from; name each with --bucket-name');
     if (!job.dryRun && named.length > 0) {
-      await site.locator.addMembers(options.buckets);
+      await site.locator.addMembers(wanted);
       await site.directory.sync();
     }
 

@@ -40,7 +40,7 @@ export class Job {
   private constructor(
     readonly site: Site,
     private readonly description: string,
-    private readonly options: JobOptions,
+    readonly options: JobOptions,
   ) {
     this.mover = new Mover(site, { ...options, job: this });
     this.dryRun = options.dryRun ?? false;

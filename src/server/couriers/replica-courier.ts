@@ -102,6 +102,7 @@ export class ReplicaCourier implements Courier, Escort, UpstreamListener {
     const eligible =
       call.flags & REPLICA_READ &&
       session.tracking === undefined &&
+      !home.bucket.gated &&
       !session.services.router.redirects?.restless;
     const replica = eligible ? session.services.topology.replicasOf(home.bucket).pick(session.id) : undefined;
     if (replica === undefined) {

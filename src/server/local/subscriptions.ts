@@ -15,6 +15,8 @@ type Kind = (typeof KINDS)[number];
 /** What a name costs beyond its bytes. */
 const NAME_OVERHEAD = 64;
 
+const SENTINEL_CHANNEL = bulk('__sentinel__:hello');
+
 /** The word that a push starts with. */
 function kindOf(frame: Buffer): string {
   const start = frame.indexOf(LF, frame.indexOf(LF) + 1) + 1;
@@ -145,6 +147,13 @@ export class Subscriptions {
       return true;
     }
     if (!kind.endsWith('message')) return false;
+    // A pattern such as * would hear the Sentinels talk to one another.
+    if (
+      kind === 'pmessage' &&
+      frame.includes(SENTINEL_CHANNEL) &&
+      elementsOf(frame)[2]?.equals(SENTINEL_CHANNEL)
+    )
+      return true;
     if (
       this.shardChannels !== undefined &&
       kind !== 'smessage' &&

@@ -5,7 +5,7 @@ import type { Command } from '../../commands/spec.js';
 import { array, error, nilArray, OK, ReplyError } from '../../resp/encode.js';
 import { elementsOf, framesOf, isAggregate, isError, isErrorWith, textOf } from '../../resp/frames.js';
 import { anyBucket, homeOfNothing, locate } from '../../routing/choose.js';
-import { followRedirects, withHome } from '../../routing/reach.js';
+import { AGAIN, followRedirects, withHome } from '../../routing/reach.js';
 import type { Route } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { intentOf, isPublishing, routingKeys } from '../forward.js';
@@ -143,23 +143,23 @@ export class Transaction {
       preferred: session.watch?.route?.bucket,
       still: entries.some(({ command }) => seesAllKeys(command.spec)),
     };
-    return withHome(router, need, (found) => {
+    return withHome(router, need, (found, moving) => {
       const home = found ?? this.stage?.bucket ?? homeOfNothing(router, keys);
       const watched = session.watch?.route;
       session.tracking?.noteRead(keys);
       return followRedirects(
         router,
         home,
-        (route) => this.runOn(route),
+        (route) => this.runOn(route, moving),
         watched?.asking ? watched : undefined,
       );
     });
   }
 
-  private async runOn(route: Route): Promise<Buffer> {
+  private async runOn(route: Route, moving: AbortSignal): Promise<Buffer> {
     const { bucket } = route;
     for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
-      const reply = await this.tryOn(route);
+      const reply = await this.tryOn(route, moving);
       if (reply !== undefined) return isAggregate(reply) ? this.complete(bucket, reply) : reply;
     }
     throw new ReplyError(
@@ -188,7 +188,7 @@ export class Transaction {
   }
 
   /** Returns the reply to EXEC, or undefined when the connection was lost and nothing ran. */
-  private async tryOn(route: Route): Promise<Buffer | undefined> {
+  private async tryOn(route: Route, moving: AbortSignal): Promise<Buffer | undefined> {
     const { session } = this;
     const { bucket } = route;
     // A connection inside MULTI would only queue SCRIPT LOAD, so the scripts go another way.
@@ -196,6 +196,7 @@ export class Transaction {
     await session.services.scripts.load(shas, session.shared.channel(bucket));
     const stage = await this.stageOn(route);
     if (stage === undefined) return error('ERR EXEC without MULTI');
+    if (moving.aborted) return AGAIN;
 
     // A WATCH that went with its connection counts as broken. The commands still get their replies.
     const watchHolds = session.watch?.holds(bucket, stage.connection as Connection) ?? true;

@@ -1,7 +1,9 @@
 /** Runs a command that is about the whole server on every bucket. */
+
 import { Call, REPEATABLE } from '../../backend/call.js';
 import type { Command, CommandSpec } from '../../commands/spec.js';
 import { isError } from '../../resp/frames.js';
+import { AGAIN, withHome } from '../../routing/reach.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Session } from '../session.js';
 import { infoPlan } from './info.js';
@@ -76,14 +78,15 @@ async function takeNote({ services }: Session, { spec, frame }: Command): Promis
   else if (spec.name.startsWith('module|')) await services.commands.load();
 }
 
-export async function runEverywhere(session: Session, command: Command): Promise<Buffer> {
+export function runEverywhere(session: Session, command: Command): Promise<Buffer> {
   const { router } = session.services;
-  const release = seesAllKeys(command.spec) ? await router.moves?.keepStill() : undefined;
-  try {
-    // Each client library sends INFO when it connects, and the list of buckets is never more than a second old.
-    if (command.spec.name !== 'info') await router.refresh();
-    return await runPlan(session, command, planFor(session, command));
-  } finally {
-    release?.();
-  }
+  return withHome(
+    router,
+    { keys: [], intent: 'read', still: seesAllKeys(command.spec) },
+    async (_home, moving) => {
+      // Each client library sends INFO when it connects, and the list of buckets is never more than a second old.
+      if (command.spec.name !== 'info') await router.refresh();
+      return moving.aborted ? AGAIN : runPlan(session, command, planFor(session, command));
+    },
+  );
 }
