@@ -35,6 +35,7 @@ export function split(session: Session, command: Command, slot: Call): void {
       if (spec.repeatable) session.tracking?.noteRead(keys.map((key) => frame.arg(key)));
       sendParts(session, command, slot, partOfEachKey(session, keys, result));
     } catch (problem) {
+      slot.failure = 'unsent';
       slot.answer(session.errorReply(problem));
     }
   });
@@ -64,11 +65,13 @@ function sendParts(session: Session, command: Command, slot: Call, owners: reado
     return;
   }
   let waiting = parts.length;
+  let unsent = 0;
   for (const part of parts) {
     const flags = slot.flags | (part.keys.length > 1 ? SEVERAL_KEYS : 0);
     const call = Call.of([requestOf(command, part.keys)], flags, () => {
       part.reply = session.replyOf(call);
       slot.begun = true;
+      if (call.failure === 'unsent' && ++unsent === parts.length) slot.failure = 'unsent';
       if (--waiting === 0) slot.answer(mergeParts(command, parts, owners));
     });
     session.send(part.home, call);
