@@ -9,7 +9,7 @@ const REDIS = { dnf: 'redis', apk: 'redis', pacman: 'redis', brew: 'redis' };
 
 export const redisServer = program('redis-server', { ...REDIS, 'apt-get': 'redis-server' });
 export const redisCli = program('redis-cli', { ...REDIS, 'apt-get': 'redis-tools' });
-export const redisBenchmark = program('redis-benchmark', { ...REDIS, 'apt-get': 'redis-tools' });
+const redisBenchmark = program('redis-benchmark', { ...REDIS, 'apt-get': 'redis-tools' });
 
 export const openssl = program('openssl', {
   'apt-get': 'openssl',
@@ -82,15 +82,19 @@ const supervisord = program('supervisord', {
   brew: 'supervisor',
 });
 
-/** Only systems that can have systemd check the unit. */
+const ps = program('ps', { 'apt-get': 'procps', dnf: 'procps-ng', apk: 'procps', pacman: 'procps-ng' });
+
+/** Where there is no package, as on Alpine, the unit's test fails and the others still run. */
 const systemdAnalyze = ['apt-get', 'dnf', 'pacman'].some(onPath)
   ? [program('systemd-analyze', { 'apt-get': 'systemd', dnf: 'systemd', pacman: 'systemd' })]
   : [];
 
+export const REDIS_TOOLS = [redisServer, redisCli, redisBenchmark];
+
 export const TEST_TOOLS = [
-  redisServer,
-  redisCli,
-  redisBenchmark,
+  ...REDIS_TOOLS,
+  ...(process.platform === 'linux' ? [taskset] : []),
+  ps,
   openssl,
   pythonRedis,
   chromium,

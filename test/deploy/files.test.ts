@@ -3,7 +3,6 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished, test } from 'vitest';
-import { onPath } from '../../scripts/setup/shell.mjs';
 import { proxyOptions } from '../../src/cli/proxy-options.js';
 import { loadSettings } from '../../src/cli/settings/load.js';
 import { ERROR_KINDS } from '../../src/observe/error-kinds.js';
@@ -18,8 +17,7 @@ function tool(program, ...args) {
   return { status, output: `${error ?? ''}${stdout}${stderr}` };
 }
 
-// `npm test` installs it wherever there is a package for it.
-test.runIf(onPath('systemd-analyze'))(
+test.runIf(process.platform === 'linux')(
   'systemd finds no fault in the unit, and rates its exposure below 2 of 10',
   () => {
     const unit = pathOf('systemd/keyferry.service');

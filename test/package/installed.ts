@@ -104,7 +104,8 @@ let rig: Rig | undefined;
 try {
   const from = source();
   writeFileSync(inside('package.json'), '{ "private": true, "type": "module" }');
-  run('npm', ['install', '--no-audit', '--no-fund', '--prefer-offline', from]);
+  // No dependency may ask for a newer Node. package.json names light-my-request only to see to that.
+  run('npm', ['install', '--engine-strict', '--no-audit', '--no-fund', '--prefer-offline', from]);
   for (const file of ['LICENSE', 'config/multi.conf', 'deploy/systemd/keyferry.service'])
     assert(existsSync(inside('node_modules/keyferry', file)), `the package lacks ${file}`);
 

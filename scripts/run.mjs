@@ -1,0 +1,34 @@
+// Sets up what a task needs and runs it: `node scripts/run.mjs TASK [its arguments]`.
+import { parseArgs } from 'node:util';
+import { setUp } from './setup/index.mjs';
+import { fail, handOver } from './setup/shell.mjs';
+import { nutcracker, REDIS_TOOLS, TEST_TOOLS, taskset } from './setup/tools.mjs';
+
+const [name, ...args] = process.argv.slice(2);
+const { values } = parseArgs({ args, options: { contenders: { type: 'string' } }, strict: false });
+const runsTwemproxy = String(values.contenders ?? 'twemproxy').includes('twemproxy');
+
+const tsx = (file) => ['--import', 'tsx', file];
+const PINNED = [...REDIS_TOOLS, taskset];
+
+const TASKS = {
+  test: { command: ['node_modules/vitest/vitest.mjs', 'run'], tools: TEST_TOOLS },
+  chaos: { command: tsx('test/chaos/main.ts') },
+  bench: {
+    command: tsx('test/bench/main.ts'),
+    tools: runsTwemproxy ? [...PINNED, nutcracker] : PINNED,
+    readsProc: true,
+  },
+  'bench:fallback': { command: tsx('test/bench/fallback.ts') },
+  'bench:import': { command: tsx('test/bench/import.ts'), readsProc: true },
+  'bench:moves': { command: tsx('test/bench/moves.ts'), readsProc: true },
+  'bench:resilience': { command: tsx('test/bench/resilience.ts'), readsProc: true },
+  'bench:soak': { command: tsx('test/bench/soak.ts'), tools: PINNED, readsProc: true },
+};
+
+if (!Object.hasOwn(TASKS, name)) fail(`name one of these tasks: ${Object.keys(TASKS).join(', ')}`);
+const { command, tools = REDIS_TOOLS, readsProc = false } = TASKS[name];
+if (readsProc && process.platform !== 'linux') fail(`${name} needs Linux, for /proc`);
+
+setUp(tools);
+handOver([...command, ...args]);
