@@ -30,11 +30,13 @@ interface Servers {
 }
 
 const CLOSE_DEADLINE_MS = 1000;
+/** So that `keyferry check` finds sound servers. The data is thrown away, so nothing waits for the disk. */
+const PERSISTENT = ['appendonly yes', 'appendfsync no'];
 
 async function startServers(mode: DevOptions['mode']): Promise<Servers> {
   const buckets = mode === 'single' ? ['bucket-1'] : ['bucket-1', 'bucket-2', 'bucket-3'];
   if (mode === 'cluster') {
-    const cluster = await startCluster({ buckets, replicas: 1 });
+    const cluster = await startCluster({ buckets, replicas: 1, redisConfig: PERSISTENT });
     return {
       names: { sentinels: [], buckets, locator: undefined, seeds: cluster.all.map(({ address }) => address) },
       guide: (proxy) => clusterGuide(proxy, cluster, buckets),
@@ -42,7 +44,13 @@ async function startServers(mode: DevOptions['mode']): Promise<Servers> {
     };
   }
   const locator = mode === 'multi' ? 'locator' : undefined;
-  const topology = await startTopology({ buckets, locator, replicas: 1, sentinels: 3 });
+  const topology = await startTopology({
+    buckets,
+    locator,
+    replicas: 1,
+    sentinels: 3,
+    redisConfig: PERSISTENT,
+  });
   const names = { sentinels: topology.sentinels.map(({ address }) => address), buckets, locator };
   return { names, guide: (proxy) => guide(proxy, topology, names), stop: () => topology.stop() };
 }

@@ -1,4 +1,6 @@
 import { expect, it, onTestFinished } from 'vitest';
+import { runProgram } from '../../src/cli/program.js';
+import { formatAddress } from '../../src/common/address.js';
 import { type DevOptions, type DevTopology, runDev } from '../../src/dev/run.js';
 import { until } from '../support/poll.js';
 import { listening } from './listening.js';
@@ -46,6 +48,16 @@ it.each([
   await done;
   expect(seen.sentinelsUpAtClose).toBe(3);
   expect(await listening(topology.sentinels)).toEqual([]);
+});
+
+it('starts servers in which keyferry check finds no fault', async () => {
+  const { seen } = dev('multi');
+  const { sentinels, buckets } = await until(() => seen.topology);
+  const flags = ['--sentinel-addr', sentinels.map(formatAddress).join(), '--bucket-name', buckets.join()];
+  let output = '';
+  const print = (text) => (output += text);
+  await runProgram(['check', '--timeout=10s', ...flags], { environment: {}, stdout: print, stderr: print });
+  expect(output).toBe('3 Sentinels and 8 Redis servers answered: 0 errors and 0 warnings.\n');
 });
 
 it('starts no proxy when stopped while the servers start', async () => {
