@@ -49,11 +49,16 @@ export class Member {
   async refreshFigures(): Promise<void> {
     if (this.silent) return;
     let answered = false;
-    const answer = this.link.call('figures').then((figures) => {
-      this.figures = figures;
-      this.silent = false;
-      answered = true;
-    });
+    const answer = this.link
+      .call('figures')
+      .then((figures) => {
+        this.figures = figures;
+      })
+      // An error is an answer too. A silent worker is never asked again, and is killed.
+      .finally(() => {
+        this.silent = false;
+        answered = true;
+      });
     await atMost(PATIENCE_MS, answer);
     this.silent = !answered;
   }

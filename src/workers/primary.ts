@@ -106,7 +106,8 @@ class Primary {
   /** One worker tries the options out, so that none has changed if a server refuses them. */
   private async reload({ listenTls, redisAccess, sentinelAccess, http }: ReloadableOptions): Promise<void> {
     const next = { listenTls, redisAccess, sentinelAccess, http };
-    const scout = this.hub.members.find(({ silent }) => !silent);
+    const { members } = this.hub;
+    const scout = members.find(({ silent }) => !silent) ?? members[0];
     await scout?.link.call('reload', next);
     this.options = afterReload(this.options, next);
 
@@ -200,8 +201,9 @@ class Primary {
       outcome.resolve();
     } catch (error) {
       if (error instanceof LinkClosed || this.stopping) return;
-      if (!this.hasBeenReady) return outcome.reject(error);
-      this.log.error({ worker: member.index, problem: messageOf(error) }, 'a new worker cannot start');
+      // The place may have been ready before the others, and then the rejection stops nothing.
+      if (!this.hasBeenReady) outcome.reject(error);
+      else this.log.error({ worker: member.index, problem: messageOf(error) }, 'a new worker cannot start');
       member.link.tell('stop', 0);
     }
   }
