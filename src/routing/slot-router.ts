@@ -62,7 +62,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   }
 
   get standIn(): Bucket {
-    return (this.slots[0] as Slot).bucket;
+    return this.slots[0]?.bucket ?? this.cluster.nowhere;
   }
 
   async start(): Promise<void> {

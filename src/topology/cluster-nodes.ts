@@ -57,12 +57,23 @@ export interface ClusterPicture {
   readonly owners: readonly (ClusterNode | undefined)[];
 }
 
-/** A node knows best about itself. Of two masters that claim a slot, the one with the later epoch has it. */
+/**
+ * A node knows best about itself, unless it has taken over since it answered. Its old master may have answered
+ * after that, and their own words would leave the shard with two replicas and no master.
+ */
+function isBetter(line: ClusterNode, known: ClusterNode): boolean {
+  if (line.own === known.own) return line.own || line.epoch > known.epoch;
+  const [own, heard] = line.own ? [line, known] : [known, line];
+  const promotedSince = own.masterId !== undefined && heard.slots.length > 0 && heard.epoch > own.epoch;
+  return line === (promotedSince ? heard : own);
+}
+
+/** Of two masters that claim a slot, the one with the later epoch has it. */
 export function mergeReports(reports: readonly (readonly ClusterNode[])[]): ClusterPicture {
   const nodes = new Map<string, ClusterNode>();
   for (const node of reports.flat()) {
     const known = nodes.get(node.id);
-    if (known === undefined || node.own || (!known.own && node.epoch > known.epoch)) nodes.set(node.id, node);
+    if (known === undefined || isBetter(node, known)) nodes.set(node.id, node);
   }
   const owners = new Array<ClusterNode | undefined>(SLOTS).fill(undefined);
   for (const node of [...nodes.values()].sort((a, b) => a.epoch - b.epoch)) {

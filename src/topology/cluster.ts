@@ -1,7 +1,7 @@
 import { type Address, formatAddress } from '../common/address.js';
 import { messageOf, OperatorError } from '../common/errors.js';
 import { atMost, coalesced } from '../common/wait.js';
-import type { Bucket } from './bucket.js';
+import { Bucket } from './bucket.js';
 import { Buckets, type BucketsOptions } from './buckets.js';
 import { type ClusterNode, type ClusterPicture, mergeReports, parseNodes } from './cluster-nodes.js';
 import { ControlClient } from './control-client.js';
@@ -41,6 +41,16 @@ async function reportOf(link: ControlClient, address: Address): Promise<ClusterN
   return nodes.map((node) => (node.own ? { ...node, keysToGive } : node));
 }
 
+/**
+ * A stale node must not undo a failover. But a master can raise its epoch and die before it has told anyone, and
+ * its successor's is then the lower one, so a master that has failed or has itself stepped down is not kept.
+ */
+function isStaleClaim(claimant: ClusterNode, { master }: Shard, nodes: ClusterPicture['nodes']): boolean {
+  if (claimant.id === master.id || claimant.epoch >= master.epoch) return false;
+  const now = nodes.get(master.id);
+  return now !== undefined && !now.failed && !now.own;
+}
+
 /** The shards of a Redis Cluster, as buckets. */
 export class Cluster extends Buckets {
   readonly sentinels = undefined;
@@ -52,6 +62,8 @@ export class Cluster extends Buckets {
   /** Keys that have yet to follow a slot that is being moved. */
   keysToGive = 0;
   onChange: () => void = () => {};
+  /** Stands in until a node has answered. It is never available. */
+  readonly nowhere: Bucket;
 
   private readonly shards = new Map<string, Shard>();
   private nodes: ClusterPicture['nodes'] = new Map();
@@ -64,6 +76,8 @@ export class Cluster extends Buckets {
 
   constructor(private readonly options: ClusterOptions) {
     super({ ...options, clustered: true });
+    this.nowhere = new Bucket('cluster', options);
+    this.nowhere.close();
   }
 
   /** The buckets that have slots or are being given one. */
@@ -200,8 +214,7 @@ export class Cluster extends Buckets {
     for (const shard of this.shards.values()) shard.active = false;
     for (const [master, shard] of shardOf) {
       shard.active = true;
-      // A stale node must not undo a failover.
-      if (master.id !== shard.master.id && master.epoch < shard.master.epoch) continue;
+      if (isStaleClaim(master, shard, nodes)) continue;
       const former = master.id === shard.master.id ? [] : [shard.master];
       const others = [...shard.replicas, ...former]
         .flatMap(({ id }) => nodes.get(id) ?? [])
