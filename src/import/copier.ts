@@ -28,7 +28,7 @@ export class Copier {
   async foreign(db: number, keys: readonly Buffer[]): Promise<Buffer[]> {
     const owned = await this.ledger.owns(db, keys);
     const others = keys.filter((_, i) => !owned[i]);
-    const exists = await this.target.each(db, 'EXISTS', others);
+    const exists = await this.target.exist(db, others);
     return others.filter((_, i) => exists[i]);
   }
 

@@ -140,6 +140,9 @@ export async function runJob(
       new Copier(target, new Ledger(ledgerServer.client), options.existing),
       options,
     );
+    // Before Redis 7 this is an error, and the format is one that every bucket reads.
+    const [sample] = await ledgerServer.client.pipeline([['FUNCTION', 'DUMP']]);
+    if (Buffer.isBuffer(sample)) await target.checkFormat(sample);
     await work(job);
     return job.result;
   } catch (error) {

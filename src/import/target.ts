@@ -4,13 +4,16 @@ import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import type { ProxyOptions, RunningProxy } from '../options.js';
 import { startProxy } from '../proxy.js';
+import { infoField } from '../topology/control-client.js';
 import { type Args, Client } from './client.js';
 import type { ImportOptions } from './options.js';
 
 /** Errors that a failover or a move causes, and that end with it. */
 const PASSING =
   /^(MASTERDOWN|LOADING|TRYAGAIN|CLUSTERDOWN|READONLY|NOREPLICAS|BUSY) |^ERR (lost the connection|the connection to|the locator)|outcome .* unknown/;
+const MAY_HAVE_RUN = /outcome .* unknown/;
 
+const TOO_OLD = 'The buckets run an older Redis than the redis-server on the PATH';
 const RETRY_MS = 200;
 /** How long the target may go on failing, beyond the proxy's own wait for a master. */
 const PATIENCE_MS = 60_000;
@@ -21,9 +24,7 @@ const CLOSE_MS = 1000;
 const isPassing = (reply: unknown): boolean => reply instanceof Error && PASSING.test(reply.message);
 
 export function refusal(what: string, { message }: Error): OperatorError {
-  const hint = message.includes('payload version')
-    ? '. The buckets run an older Redis than the redis-server on the PATH'
-    : '';
+  const hint = message.includes('payload version') ? `. ${TOO_OLD}` : '';
   return new OperatorError(`the target refused ${what}: ${message}${hint}`);
 }
 
@@ -85,6 +86,23 @@ export class Target {
     }
   }
 
+  /**
+   * Throws if a bucket could not read what the private servers dump. `sample` is their FUNCTION DUMP of no library:
+   * restoring it reaches every bucket, has its format checked, and changes nothing. Other refusals say nothing.
+   */
+  async checkFormat(sample: Buffer): Promise<void> {
+    const [reply, info] = await this.client.pipeline([
+      ['FUNCTION', 'RESTORE', sample],
+      ['INFO', 'server'],
+    ]);
+    if (!(reply instanceof Error)) return;
+    const lacksFunctions = Number.parseInt(infoField(String(info), 'redis_version') ?? '', 10) < 7;
+    if (lacksFunctions || reply.message.includes('payload version'))
+      throw new OperatorError(
+        `the target cannot read the keys. ${TOO_OLD}, which must be no newer than they are`,
+      );
+  }
+
   /** Sends each command once. Error replies are values. */
   async once(db: number, commands: readonly Args[]): Promise<unknown[]> {
     if (commands.length > 0) await this.select(db);
@@ -92,8 +110,8 @@ export class Target {
   }
 
   /**
-   * For commands that do no harm when they run twice: any that meets a failover is sent again, in the form that
-   * `again` gives it. Other error replies are values.
+   * For commands that do no harm when they run twice: any that meets a failover is sent again. Once an attempt
+   * may have run, it is in the form that `again` gives it. Other error replies are values.
    */
   async repeating(
     db: number,
@@ -101,6 +119,7 @@ export class Target {
     again = (args: Args): Args => args,
   ): Promise<unknown[]> {
     const replies = await this.once(db, commands);
+    const doubtful = new Set<number>();
     const giveUpAt = performance.now() + PATIENCE_MS;
     for (let attempt = 0; ; attempt++) {
       const failed = replies.flatMap((reply, i) => (isPassing(reply) ? [i] : []));
@@ -108,9 +127,18 @@ export class Target {
       const problem = (replies[failed[0] as number] as Error).message;
       if (attempt === 0) this.options.report.note(`Waiting for the target: ${problem}`);
       await sleep(RETRY_MS);
-      const retried = await this.client.pipeline(failed.map((i) => again(commands[i] as Args)));
+      for (const i of failed) if (MAY_HAVE_RUN.test((replies[i] as Error).message)) doubtful.add(i);
+      const retried = await this.client.pipeline(
+        failed.map((i) => (doubtful.has(i) ? again(commands[i] as Args) : (commands[i] as Args))),
+      );
       for (const [n, i] of failed.entries()) replies[i] = retried[n];
     }
+  }
+
+  /** Whether each key exists. Usually none does, and one command shows that for far less than one for each key. */
+  async exist(db: number, keys: readonly Buffer[]): Promise<boolean[]> {
+    const [count] = keys.length > 1 ? await this.repeating(db, [['EXISTS', ...keys]]) : [];
+    return count === 0 ? keys.map(() => false) : this.each(db, 'EXISTS', keys);
   }
 
   /** Runs EXISTS or UNLINK on each key by itself, since the keys may be anywhere. */

@@ -3,6 +3,7 @@ import { dirname } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { importDump } from '../../src/import/from-dump.js';
+import { Target } from '../../src/import/target.js';
 import { tempFile } from '../cli/helpers.js';
 import { Rig } from '../support/rig.js';
 import { contents, emptyTarget, expectSame, fill, LIBRARY, optionsFor, startSource } from './scene.js';
@@ -109,6 +110,31 @@ test('a database that the target lacks is refused before anything is written', a
     /refused database 99.*out of range/,
   );
   expect(await contents(target)).toEqual({});
+});
+
+test('buckets that cannot read the format of the private server are found out in advance', async () => {
+  const target = await Target.open(dirname(tempFile('')), optionsFor(rig));
+  onTestFinished(() => target.close());
+  await target.once(0, [['FUNCTION', 'FLUSH']]);
+  const [sample] = await target.once(0, [['FUNCTION', 'DUMP']]);
+  await target.checkFormat(sample);
+  sample.writeUInt16LE(99, sample.length - 10);
+  await expect(target.checkFormat(sample)).rejects.toThrow(/cannot read the keys.*older Redis/);
+});
+
+test('a key that a client makes while a refused write waits for its retry is not overwritten', async () => {
+  const { source, target } = await scene();
+  await source.redis.set('k', 'theirs');
+  await rig.place('k', 'bucket-1');
+  const direct = await rig.connect((await rig.topology.master('bucket-1')).address);
+  const needReplicas = (count) => ['CONFIG', 'SET', 'min-replicas-to-write', count];
+  await direct.call(...needReplicas('1'));
+  const options = optionsFor(rig);
+  options.report.note = () => direct.pipeline([needReplicas('0'), ['SET', 'k', 'mine']]);
+  await expect(importDump(await source.save(), options)).rejects.toThrow(
+    "'k' in database 0 exists in the target",
+  );
+  expect(await target.get('k')).toBe('mine');
 });
 
 test('a full bucket ends the import with its error and the count so far', async () => {
