@@ -17,12 +17,17 @@ export class Grant {
   allows(name: string): boolean {
     let allowed = this.commands.get(name);
     if (allowed === undefined) {
-      const container = this.facts.commands.find((entry) => entry[0] === name.split('|')[0]);
-      const entry = container?.[9]?.find((sub) => sub[0] === name) ?? container;
-      allowed = entry !== undefined && this.users.every((user) => allowsCommand(user, name, entry[6] ?? []));
+      allowed = this.verdicts(name).every(Boolean);
       this.commands.set(name, allowed);
     }
     return allowed;
+  }
+
+  /** Whether each bucket allows the command. */
+  verdicts(name: string): boolean[] {
+    const container = this.facts.commands.find((entry) => entry[0] === name.split('|')[0]);
+    const entry = container?.[9]?.find((sub) => sub[0] === name) ?? container;
+    return this.users.map((user) => entry !== undefined && allowsCommand(user, name, entry[6] ?? []));
   }
 
   allowsKey(key: Buffer, writes: boolean): boolean {

@@ -32,10 +32,10 @@ export const hasExpired = ({ expiresAt }: Known, now: number): boolean => expire
 const LONGEST_PLAIN_KEY = 400;
 
 /** Names a key in a database, with one character for each byte. */
-export function idOf(db: number, key: Buffer): string {
-  return key.length > LONGEST_PLAIN_KEY
-    ? `${db}#${createHash('sha256').update(key).digest('base64')}`
-    : `${db}:${key.toString('latin1')}`;
+export function idOf(db: number, bytes: Buffer, start = 0, end: number = bytes.length): string {
+  return end - start > LONGEST_PLAIN_KEY
+    ? `${db}#${createHash('sha256').update(bytes.subarray(start, end)).digest('base64')}`
+    : `${db}:${bytes.toString('latin1', start, end)}`;
 }
 
 const HAS_VALUE = 1;

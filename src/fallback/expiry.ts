@@ -21,7 +21,8 @@ function deadlineOf(command: Command, index: number, unit: string, now: number, 
 }
 
 export interface SetRequest {
-  readonly value: Buffer;
+  /** Which argument is the value. */
+  readonly valueIndex: number;
   /** Undefined for KEEPTTL. */
   readonly expiresAt: number | undefined;
   /** It has NX, XX or GET. */
@@ -33,7 +34,7 @@ export function parseSet(command: Command, now: number): SetRequest {
   const { spec, frame } = command;
   if (spec.name !== 'set') {
     const expiresAt = deadlineOf(command, 2, spec.name === 'setex' ? 'ex' : 'px', now, 1);
-    return { value: frame.arg(3), expiresAt, conditional: false };
+    return { valueIndex: 3, expiresAt, conditional: false };
   }
   let conditional = false;
   let unit: string | undefined;
@@ -49,10 +50,9 @@ export function parseSet(command: Command, now: number): SetRequest {
     unit = word;
     index = i;
   }
-  const value = frame.arg(2);
-  if (unit === 'keepttl') return { value, expiresAt: undefined, conditional };
+  if (unit === 'keepttl') return { valueIndex: 2, expiresAt: undefined, conditional };
   return {
-    value,
+    valueIndex: 2,
     expiresAt: unit === undefined ? NEVER : deadlineOf(command, index, unit, now, 1),
     conditional,
   };
@@ -70,6 +70,10 @@ const EXPIRE_UNITS: Readonly<Record<string, string>> = {
   expireat: 'exat',
   pexpireat: 'pxat',
 };
+
+const EXPIRE_FAMILY = new Set([...Object.keys(EXPIRE_UNITS), 'persist']);
+
+export const changesExpiry = ({ spec }: Command): boolean => EXPIRE_FAMILY.has(spec.name);
 
 /** For EXPIRE, PEXPIRE, EXPIREAT, PEXPIREAT and PERSIST. */
 export function parseExpire(command: Command, now: number): ExpireRequest {

@@ -25,6 +25,7 @@ import { Learner } from './learner.js';
 import { Memory } from './memory.js';
 import { Outage } from './outage.js';
 import { OwnLanes } from './own-lanes.js';
+import { claim } from './owner.js';
 import { ReplayLease } from './replay-lease.js';
 import { Replayer } from './replayer.js';
 import { Store } from './store.js';
@@ -37,11 +38,14 @@ const CLOSE_MS = 1000;
 /** Each password takes some 50 ms to hash, and a server with very many must not hold the start up. */
 const FIRST_SURVEY_MS = 2000;
 
-type Context = Pick<ProxyOptions, 'redisAccess' | 'failoverWaitMs' | 'worker'>;
+type Context = Pick<ProxyOptions, 'redisAccess' | 'failoverWaitMs' | 'worker' | 'sharding'>;
+
+const hasSiblings = ({ worker }: Context): boolean => (worker?.count ?? 1) > 1;
 
 export class RunningFallback implements Fallback {
   private readonly parts: GateParts;
   private readonly survey: Survey;
+  private readonly memory: Memory;
   private readonly caretaker: Caretaker;
   private readonly gates = new WeakMap<Session, Gate>();
   private readonly startTimer: NodeJS.Timeout;
@@ -49,13 +53,14 @@ export class RunningFallback implements Fallback {
 
   private constructor(
     private readonly services: Services,
-    { folder, memoryBytes, diskBytes, miss }: FallbackOptions,
-    { redisAccess, failoverWaitMs, worker }: Context,
+    { folder, memoryBytes, miss }: FallbackOptions,
+    context: Context,
     private readonly lock: FolderLock,
+    store: Store,
   ) {
     const { router, log } = services;
-    const shared = (worker?.count ?? 1) > 1;
-    const store = new Store({ folder, maxBytes: diskBytes, shared, log });
+    const { redisAccess, failoverWaitMs } = context;
+    const shared = hasSiblings(context);
     // A worker does not see what its siblings write to Redis, so it could show a client a value older than its own.
     const memory = new Memory(shared ? 0 : memoryBytes);
     const outage = new Outage(router);
@@ -67,6 +72,7 @@ export class RunningFallback implements Fallback {
     const replayer = new Replayer({ services, outage, store, memory, lanes, lease, makeRoom });
 
     this.survey = survey;
+    this.memory = memory;
     this.caretaker = new Caretaker({
       outage,
       store,
@@ -78,7 +84,6 @@ export class RunningFallback implements Fallback {
     this.parts = {
       outage,
       store,
-      memory,
       access,
       replayer,
       desk: new Desk(store, memory, access, miss === 'nil'),
@@ -96,14 +101,22 @@ export class RunningFallback implements Fallback {
   ): Promise<RunningFallback> {
     const folder = resolve(options.folder);
     const lock = new FolderLock(folder, context.worker?.group);
+    let store: Store | undefined;
     try {
       makeFolder(folder);
       await lock.acquire();
       checkFormat(folder);
-      const fallback = new RunningFallback(services, { ...options, folder }, context, lock);
-      if (fallback.parts.store.isEmpty) keepReserve(folder);
-      return fallback;
+      store = new Store({
+        folder,
+        maxBytes: options.diskBytes,
+        shared: hasSiblings(context),
+        log: services.log,
+      });
+      await claim(store, folder, context.sharding);
+      if (store.isEmpty) keepReserve(folder);
+      return new RunningFallback(services, { ...options, folder }, context, lock, store);
     } catch (error) {
+      await store?.close();
       lock.release();
       if (error instanceof OperatorError) throw error;
       throw new OperatorError(`cannot use the fallback-dir ${folder}: ${messageOf(error)}`);
@@ -142,13 +155,13 @@ export class RunningFallback implements Fallback {
   }
 
   stats(): FallbackStats {
-    const { outage, store, memory, desk, replayer } = this.parts;
+    const { outage, store, desk, replayer } = this.parts;
     const { entries, bytes } = store.totals;
     return {
       bucketsInFallback: outage.fallen.length,
       backlogEntries: entries,
       backlogBytes: bytes,
-      memoryBytes: memory.bytes,
+      memoryBytes: this.memory.bytes,
       served: desk.served,
       refused: desk.refused,
       replayed: replayer.replayed,

@@ -1,18 +1,40 @@
-import type { Call } from '../backend/call.js';
+import type { Call, CallListener } from '../backend/call.js';
 import type { Command } from '../commands/spec.js';
 import type { Transaction } from '../server/transaction/transaction.js';
 import { type Footprint, overlap } from './footprint.js';
+import type { Visit } from './memory.js';
+
+const NO_VISITS: readonly Visit[] = [];
 
 /** A command that was let through to Redis. */
-export interface Flight {
-  readonly command: Command;
-  readonly footprint: Footprint;
-  readonly slot: Call;
-  readonly db: number;
-  readonly sentAt: number;
-  readonly fromReplica: boolean;
+export class Flight implements CallListener {
+  readonly sentAt: number = Date.now();
   /** A stranded one found no master, and the fallback has yet to decide whether to take it. */
-  state: 'flying' | 'stranded' | 'ran' | 'unsent';
+  state: 'flying' | 'stranded' | 'ran' | 'unsent' = 'flying';
+  /** One for each id, if there is a memory tier. */
+  visits: readonly Visit[] = NO_VISITS;
+  /** A part of a command cannot be taken by the fallback on its own. */
+  isPart = false;
+  private readonly listener: CallListener;
+
+  constructor(
+    readonly command: Command,
+    readonly footprint: Footprint,
+    readonly slot: Call,
+    readonly db: number,
+    readonly fromReplica: boolean,
+    private readonly land: (flight: Flight) => void,
+  ) {
+    this.listener = slot.listener;
+  }
+
+  /** As the slot's listener, it sees the reply before the client does. */
+  settled(): void {
+    const { slot, listener } = this;
+    slot.listener = listener;
+    this.land(this);
+    if (slot.done) listener.settled(slot);
+  }
 }
 
 const isOver = ({ state }: Flight): boolean => state === 'ran' || state === 'unsent';

@@ -17,6 +17,8 @@ export interface Footprint {
 
 const CHANGES_ALL = /^(flushall|flushdb|swapdb)$/;
 const NAMES_DATABASE = /^(select|move|copy)$/;
+/** Ids beyond one for each key. Past this, the commands are taken to touch every key. */
+const MAX_EXTRA_IDS = 10_000;
 
 function databasesNamedBy({ spec, frame }: Command): number[] {
   if (!NAMES_DATABASE.test(spec.name)) return [];
@@ -24,27 +26,61 @@ function databasesNamedBy({ spec, frame }: Command): number[] {
   return frame.args(first).flatMap((word) => parseInteger(word.toString('latin1', 0, 32)) ?? []);
 }
 
-/** Of one command, or of all those in a transaction. */
-export function footprintOf(commands: readonly Command[], db: number): Footprint {
-  const only = commands.length === 1 ? commands[0] : undefined;
-  if (only !== undefined && only.spec.onlyKey > 0 && only.spec.name !== 'move') {
-    const key = only.frame.arg(only.spec.onlyKey);
-    return {
-      keys: [key],
-      ids: [idOf(db, key)],
-      writes: !only.spec.repeatable,
-      seesAll: false,
-      changesAll: false,
-    };
+/** Most commands are like this, and while Redis is healthy only their id is looked at. */
+class OneKey implements Footprint {
+  readonly ids: readonly string[];
+  readonly writes: boolean;
+  readonly seesAll = false;
+  readonly changesAll = false;
+
+  constructor(
+    private readonly command: Command,
+    db: number,
+  ) {
+    const { spec, frame } = command;
+    this.ids = [idOf(db, frame.buffer, frame.argStart(spec.onlyKey), frame.argEnd(spec.onlyKey))];
+    this.writes = !spec.repeatable;
   }
-  const keys = commands.flatMap(keysOf);
-  const databases = new Set([db, ...commands.flatMap(databasesNamedBy)]);
+
+  get keys(): Buffer[] {
+    return [this.command.frame.arg(this.command.spec.onlyKey)];
+  }
+}
+
+/** Undefined when there would be too many. */
+function idsOf(commands: readonly Command[], keys: readonly Buffer[][], db: number): string[] | undefined {
+  // A SELECT may fail, so each database so far can still be the current one.
+  const current = new Set([db]);
+  const ids: string[] = [];
+  let extra = 0;
+  for (const [i, command] of commands.entries()) {
+    const named = databasesNamedBy(command);
+    const own = keys[i] as Buffer[];
+    if (command.spec.name === 'select') for (const each of named) current.add(each);
+    if (own.length === 0) continue;
+    extra += own.length * (current.size + named.length - 1);
+    if (extra > MAX_EXTRA_IDS) return undefined;
+    for (const each of new Set([...current, ...named])) for (const key of own) ids.push(idOf(each, key));
+  }
+  return ids;
+}
+
+export function footprintOf(command: Command, db: number): Footprint {
+  const { onlyKey, name } = command.spec;
+  return onlyKey > 0 && name !== 'move' ? new OneKey(command, db) : footprintOfAll([command], db);
+}
+
+/** Of the commands in a transaction. */
+export function footprintOfAll(commands: readonly Command[], db: number): Footprint {
+  const keys = commands.map(keysOf);
+  const ids = idsOf(commands, keys, db);
+  const writes = commands.some(({ spec }) => !spec.repeatable && !/^(watch|select)$/.test(spec.name));
   return {
-    keys,
-    ids: [...databases].flatMap((each) => keys.map((key) => idOf(each, key))),
-    writes: commands.some(({ spec }) => !spec.repeatable && spec.name !== 'watch'),
-    seesAll: commands.some(({ spec }) => seesAllKeys(spec)),
-    changesAll: commands.some(({ spec }) => CHANGES_ALL.test(spec.name)),
+    keys: keys.flat(),
+    ids: ids ?? [],
+    writes,
+    seesAll: ids === undefined || commands.some(({ spec }) => seesAllKeys(spec)),
+    changesAll: (ids === undefined && writes) || commands.some(({ spec }) => CHANGES_ALL.test(spec.name)),
   };
 }
 

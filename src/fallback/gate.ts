@@ -8,25 +8,26 @@ import type { Session } from '../server/session.js';
 import { split } from '../server/split.js';
 import type { Access } from './access.js';
 import type { Desk } from './desk.js';
-import { type Flight, Flights } from './flights.js';
-import { type Footprint, footprintOf } from './footprint.js';
+import { Flight, Flights } from './flights.js';
+import { type Footprint, footprintOf, footprintOfAll } from './footprint.js';
 import { isGreeting } from './handshake.js';
 import type { Learner } from './learner.js';
-import type { Memory } from './memory.js';
-import { needsRedis, OPERATIONS } from './operations.js';
+import { needsRedis, OPERATIONS, refusal } from './operations.js';
 import type { Outage } from './outage.js';
 import type { Replayer } from './replayer.js';
 import type { Store } from './store.js';
 
+/** Times that one command replays its keys, while a worker that is still in fallback goes on writing to them. */
+const MAX_ROUNDS = 8;
+
 export interface GateParts {
   readonly outage: Outage;
   readonly store: Store;
-  readonly memory: Memory;
   readonly access: Access;
   readonly desk: Desk;
   readonly learner: Learner;
   readonly replayer: Replayer;
-  /** Sees each command that was let through, once it has a reply. It may change that. */
+  /** Sees each command with no keys that was let through, once it has a reply. It may change that. */
   landed(session: Session, command: Command, slot: Call): void;
 }
 
@@ -60,14 +61,16 @@ export class Gate {
       dispatch(session, command);
       return;
     }
-    const footprint = footprintOf(transaction === undefined ? [command] : queued, session.profile.db);
+    const { db } = session.profile;
+    const footprint = transaction === undefined ? footprintOf(command, db) : footprintOfAll(queued, db);
     if (!outage.isOn && store.isEmpty) {
       this.pass(command, footprint);
       return;
     }
 
     const covered = footprint.keys.map((key) => outage.covers(key));
-    const isOurs = covered.length > 0 && covered.every(Boolean);
+    // A flush that reached only some of the buckets would cost all that is remembered of the others.
+    const isOurs = (covered.length > 0 && covered.every(Boolean)) || (footprint.changesAll && outage.isOn);
     const isTheirs = covered.every((down) => down === false);
     const hashing = isTheirs && !isGreeting(command) ? undefined : access.prepare(session.profile.login);
     if (hashing !== undefined || (!isTheirs && flights.block(footprint))) {
@@ -103,15 +106,18 @@ export class Gate {
   }
 
   /** For keys that must be looked up or replayed before it is clear whose they are. */
-  private sortOut(command: Command, footprint: Footprint): void {
+  private sortOut(command: Command, footprint: Footprint, round = 1): void {
     const { session, flights } = this;
     const { outage, store, replayer, desk, access } = this.parts;
     const { keys, ids, seesAll } = footprint;
+    let left: ReadonlySet<string> | undefined;
+    const owed = (covered: readonly boolean[]): string[] =>
+      ids.filter((id, i) => !covered[i] && store.has(id));
     const prepare = async (): Promise<boolean[] | ReplyError> => {
       await flights.clear(footprint);
       const covered = await Promise.all(keys.map((key) => outage.findOut(key)));
-      if (seesAll && !outage.isOn) await replayer.replayAll();
-      else await replayer.replay(ids.filter((id, i) => !covered[i % keys.length] && store.has(id)));
+      if (!seesAll) left = await replayer.replay(owed(covered));
+      else if (!outage.isOn && !replayer.isStuck) await replayer.replayAll();
       if (covered.includes(true) || this.owesRedis(footprint)) await access.prepare(session.profile.login);
       return covered;
     };
@@ -123,8 +129,16 @@ export class Gate {
     this.after(prepare().catch(refusalOf), (covered) => {
       if (covered instanceof ReplyError) return this.turnAway(command, covered);
       if (!covered.includes(true) && !this.owesRedis(footprint)) return this.pass(command, footprint);
+      if (seesAll && !outage.isOn) {
+        const reason = `'${command.spec.name}' needs a backlog that cannot be replayed yet; the log says why`;
+        return this.turnAway(command, refusal(reason));
+      }
+      // Written again during its replay. If each waiter then wrote to the store too, a hot key would never leave it.
+      if (!seesAll && round < MAX_ROUNDS && owed(covered).some((id) => !left?.has(id)))
+        return this.sortOut(command, footprint, round + 1);
+      if (!OPERATIONS.has(command.spec.name)) return this.keep(command);
       const isOurs = covered.map((down, i) => down || store.has(ids[i] as string));
-      if (isOurs.every(Boolean) || !OPERATIONS.has(command.spec.name)) return this.keep(command);
+      if (isOurs.every(Boolean)) return this.keep(command);
 
       const slot = session.open(command.frame);
       session.hold(() =>
@@ -161,44 +175,50 @@ export class Gate {
   }
 
   private passPart(part: Command, call: Call): void {
-    const footprint = footprintOf([part], this.session.profile.db);
+    const footprint = footprintOf(part, this.session.profile.db);
     split(this.session, part, call);
-    this.follow(part, footprint, call, false);
+    this.follow(part, footprint, call, true);
   }
 
   /** A slot that is done already has not been written to the client yet, so its reply can still be changed. */
-  private follow(command: Command, footprint: Footprint, slot: Call, mayRescue = true): void {
-    const { session, flights } = this;
-    const { memory, learner, landed } = this.parts;
-    const { ids, writes, changesAll } = footprint;
-    const { db } = session.profile;
-    const fromReplica = session.readsFromReplicas;
-    const flight: Flight = { command, footprint, slot, db, sentAt: Date.now(), fromReplica, state: 'flying' };
-    const visits = memory.isOn ? ids.map((id) => memory.begin(id, writes, session)) : [];
-    if (changesAll) memory.beginUpheaval();
-    flights.add(flight);
+  private follow(command: Command, footprint: Footprint, slot: Call, isPart = false): void {
+    const { session } = this;
+    const flight = new Flight(
+      command,
+      footprint,
+      slot,
+      session.profile.db,
+      session.readsFromReplicas,
+      this.land,
+    );
+    flight.isPart = isPart;
+    this.parts.learner.begin(flight, session);
+    this.flights.add(flight);
+    if (slot.done) this.land(flight);
+    else slot.listener = flight;
+  }
 
-    const land = (): void => {
-      const ran = slot.failure !== 'unsent' && slot.failure !== 'denied';
-      const trusted = visits.map((visit) => memory.end(visit, ran));
-      if (changesAll) memory.endUpheaval(ran);
-      if (trusted.includes(true)) learner.learn(flight, trusted);
-      if (mayRescue && this.foundNoMaster(flight)) this.strand(flight);
-      else flights.end(flight, ran ? 'ran' : 'unsent');
-      landed(session, command, slot);
-    };
-    if (slot.done) {
-      land();
-      return;
-    }
-    const { listener } = slot;
-    slot.listener = {
-      settled: () => {
-        slot.listener = listener;
-        land();
-        if (slot.done) listener.settled(slot);
-      },
-    };
+  private readonly land = (flight: Flight): void => {
+    const { command, footprint, slot } = flight;
+    const ran =
+      slot.failure !== 'unsent' &&
+      slot.failure !== 'denied' &&
+      !(footprint.changesAll && this.wasRefused(flight));
+    this.parts.learner.end(flight, ran);
+    if (!flight.isPart && this.foundNoMaster(flight)) this.strand(flight);
+    else this.flights.end(flight, ran ? 'ran' : 'unsent');
+    if (footprint.ids.length === 0) this.parts.landed(this.session, command, slot);
+  };
+
+  /** Whether no bucket has run a command that is for all of them. Its reply is only the first of their errors. */
+  private wasRefused({ command, slot }: Flight): boolean {
+    if (slot.replyType !== ERROR) return false;
+    const { services, profile } = this.session;
+    const reply = slot.replyBytes();
+    if (isErrorWith(reply, 'EXECABORT', 'ERR syntax error')) return true;
+    if (services.router.buckets.length === 1) return isErrorWith(reply, 'NOPERM', 'MASTERDOWN');
+    const verdicts = this.parts.access.find(profile.login)?.verdicts(command.spec.name);
+    return isErrorWith(reply, 'NOPERM') && verdicts?.includes(true) === false;
   }
 
   private foundNoMaster({ command, footprint, slot }: Flight): boolean {

@@ -1,21 +1,23 @@
 import { Call, REPEATABLE } from '../backend/call.js';
-import { INTEGER } from '../resp/bytes.js';
-import { OK, request } from '../resp/encode.js';
-import { elementsOf, isError, isNil, numberOf, textOf } from '../resp/frames.js';
+import { ERROR, INTEGER, SIMPLE } from '../resp/bytes.js';
+import { request } from '../resp/encode.js';
+import { elementsOf, isErrorWith, isNil, numberOf, textOf } from '../resp/frames.js';
 import type { Router } from '../routing/router.js';
 import { NEVER } from './entry.js';
-import { parseSet } from './expiry.js';
+import { changesExpiry, parseExpire, parseSet } from './expiry.js';
 import type { Flight } from './flights.js';
-import type { Memory } from './memory.js';
+import type { Memory, Visit } from './memory.js';
 import type { OwnLanes } from './own-lanes.js';
 
-/** A value that is read again unchanged has its expiry asked for no more often than this. */
-const RECHECK_MS = 5000;
 const MAX_QUESTIONS = 10_000;
 /** Larger commands and replies are not worth copying on the way through. */
 const LARGEST_BYTES = 8 * 1024 * 1024;
 
-/** Fills the memory tier from the commands that Redis answers. */
+const isLarge = ({ command, slot }: Flight): boolean =>
+  (slot.earlierPieces?.reduce((size, piece) => size + piece.length, 0) ?? 0) + command.frame.size >
+  LARGEST_BYTES;
+
+/** Keeps the memory tier in step with the commands that Redis answers. */
 export class Learner {
   private questions = 0;
 
@@ -25,78 +27,110 @@ export class Learner {
     private readonly lanes: OwnLanes,
   ) {}
 
-  /** `trusted` says for each key whether the reply still describes it. */
-  learn(flight: Flight, trusted: readonly boolean[]): void {
-    const { command, footprint, slot, db, sentAt } = flight;
-    const { spec, frame } = command;
-    if ((slot.earlierPieces ?? []).reduce((size, piece) => size + piece.length, frame.size) > LARGEST_BYTES)
+  begin(flight: Flight, sender: object): void {
+    const { memory } = this;
+    if (!memory.isOn) return;
+    const { ids, writes, changesAll } = flight.footprint;
+    const use = changesExpiry(flight.command) ? 'expiry' : writes ? 'write' : 'read';
+    flight.visits = ids.map((id) => memory.begin(id, use, sender));
+    if (changesAll) memory.beginUpheaval();
+  }
+
+  /** `ran` is false only when the command certainly had no effect. */
+  end(flight: Flight, ran: boolean): void {
+    const { memory } = this;
+    if (!memory.isOn) return;
+    const { visits, footprint } = flight;
+    const { name } = flight.command.spec;
+    if (ran && (name === 'get' || name === 'mget')) {
+      this.endRead(flight);
       return;
-    const keep = (i: number, value: string | undefined, expiresAt: number): void => {
-      if (trusted[i]) this.memory.set(footprint.ids[i] as string, value, expiresAt);
-    };
-    switch (spec.name) {
-      case 'get':
-      case 'mget': {
-        const reply = slot.replyBytes();
-        if (isError(reply) || flight.fromReplica) return;
-        for (const [i, element] of (spec.name === 'get' ? [reply] : elementsOf(reply)).entries()) {
-          const id = footprint.ids[i] as string;
-          if (!trusted[i]) continue;
-          if (!isNil(element)) this.read(id, db, footprint.keys[i] as Buffer, textOf(element));
-          else if (spec.name === 'get') keep(i, undefined, NEVER);
-          // MGET gives nil for a key of another type too.
-          else this.memory.forget(id);
+    }
+    for (let i = 0; i < visits.length; i++) {
+      const visit = visits[i] as Visit;
+      const trusted = memory.end(visit, ran);
+      if (ran && footprint.writes && !(trusted && this.keepWrite(flight, visit.id, i)))
+        memory.forget(visit.id);
+    }
+    if (footprint.changesAll) memory.endUpheaval(ran);
+  }
+
+  /** Returns whether what the command left in its `i`th key is now remembered. */
+  private keepWrite(flight: Flight, id: string, i: number): boolean {
+    const { memory } = this;
+    const { command, slot, sentAt } = flight;
+    if (slot.replyType === ERROR || isLarge(flight)) return false;
+    try {
+      switch (command.spec.name) {
+        case 'set':
+        case 'setex':
+        case 'psetex': {
+          if (slot.replyType !== SIMPLE) return false;
+          const { valueIndex, expiresAt } = parseSet(command, sentAt);
+          return expiresAt !== undefined && memory.set(id, command.frame.text(valueIndex), expiresAt, sentAt);
         }
-        return;
+        case 'mset':
+          return memory.set(id, command.frame.text(2 * i + 2), NEVER, sentAt);
+        case 'del':
+        case 'unlink':
+          return memory.set(id, undefined, NEVER, sentAt);
+        default:
+          return (
+            changesExpiry(command) &&
+            numberOf(slot.replyBytes()) === 1 &&
+            memory.changeExpiry(id, parseExpire(command, sentAt).expiresAt, sentAt)
+          );
       }
-      case 'set':
-      case 'setex':
-      case 'psetex':
-        if (slot.replyBytes().equals(OK)) this.wrote(flight, sentAt, keep);
-        return;
-      case 'mset':
-        if (!slot.replyBytes().equals(OK)) return;
-        for (const i of footprint.ids.keys()) keep(i, frame.text(2 * i + 2), NEVER);
-        return;
-      case 'del':
-      case 'unlink':
-        if (slot.replyType === INTEGER) for (const i of footprint.ids.keys()) keep(i, undefined, NEVER);
+    } catch {
+      // A newer Redis has taken an option that is not known here.
+      return false;
     }
   }
 
-  private wrote(
-    { command }: Flight,
-    sentAt: number,
-    keep: (i: number, value: string, at: number) => void,
-  ): void {
-    try {
-      const { value, expiresAt } = parseSet(command, sentAt);
-      if (expiresAt !== undefined) keep(0, value.toString('latin1'), expiresAt);
-    } catch {
-      // A newer Redis has taken an option that is not known here, so the value is not remembered.
+  private endRead(flight: Flight): void {
+    const { memory } = this;
+    const { visits, slot, sentAt, fromReplica } = flight;
+    const isGet = flight.command.spec.name === 'get';
+    const failed = slot.replyType === ERROR;
+    const saysNothing = failed && !isErrorWith(slot.replyBytes(), 'WRONGTYPE');
+    let elements: Buffer[] | undefined;
+    if (!failed && !isLarge(flight)) elements = isGet ? [slot.replyBytes()] : elementsOf(slot.replyBytes());
+
+    for (let i = 0; i < visits.length; i++) {
+      const visit = visits[i] as Visit;
+      if (!memory.end(visit, true) || saysNothing) continue;
+      const { id } = visit;
+      const element = elements?.[i];
+      const value = element === undefined || isNil(element) ? undefined : textOf(element);
+      // MGET gives nil for a key of another type too.
+      if (value === undefined && (element === undefined || !isGet)) memory.forget(id);
+      // A replica may be behind, so it can only cast doubt.
+      else if (fromReplica) memory.forgetUnless(id, value, sentAt);
+      else if (value === undefined) memory.set(id, undefined, NEVER, sentAt);
+      else if (!memory.holds(id, value, sentAt))
+        this.askExpiry(id, flight.db, flight.footprint.keys[i] as Buffer, value);
     }
   }
 
   /** GET does not say when a value expires, and it is not served until Redis has. */
-  private read(id: string, db: number, key: Buffer, value: string): void {
+  private askExpiry(id: string, db: number, key: Buffer, value: string): void {
     const { memory } = this;
     const askedAt = Date.now();
-    if (memory.holds(id, value, askedAt - RECHECK_MS)) return;
     const bucket = this.router.find(key, 0, key.length)?.bucket;
     if (!bucket?.available || this.questions >= MAX_QUESTIONS) {
       memory.forget(id);
       return;
     }
-    if (!memory.set(id, value, undefined)) return;
+    if (!memory.set(id, value, undefined, askedAt)) return;
 
     this.questions++;
-    const visit = memory.begin(id, false, this);
+    const visit = memory.begin(id, 'read', this);
     const answered = (call: Call): void => {
       this.questions--;
       if (!memory.end(visit, true) || call.replyType !== INTEGER) return;
       const ttl = numberOf(call.replyBytes());
       // Counted from the question, so that the value never outlives Redis's.
-      if (ttl >= -1) memory.setExpiry(id, value, ttl === -1 ? NEVER : askedAt + ttl);
+      if (ttl >= -1) memory.completeExpiry(id, value, ttl === -1 ? NEVER : askedAt + ttl);
     };
     this.lanes.channel(bucket, db).send(Call.of([request(['PTTL', key])], REPEATABLE, answered));
   }

@@ -3,36 +3,52 @@ import type { Known } from './entry.js';
 
 /** What an entry costs beyond the bytes of its key and value. */
 const OVERHEAD = 200;
+/** A value that is read again unchanged has its expiry asked for no more often than this. */
+const RECHECK_MS = 60_000;
+/** Likewise when the last question has had no answer that could be believed. */
+const ASK_AGAIN_MS = 1000;
 
 interface Remembered {
   /** One character for each byte. A Buffer would keep the whole slab that it was cut from. */
-  readonly value: string | undefined;
+  value: string | undefined;
   /** Undefined until Redis has told. */
-  readonly expiresAt: number | undefined;
-  readonly learnedAt: number;
+  expiresAt: number | undefined;
+  learnedAt: number;
 }
+
+const isPast = ({ expiresAt }: Remembered, now: number): boolean =>
+  expiresAt !== undefined && expiresAt <= now;
 
 /** The commands on one key that are at Redis. */
 interface Traffic {
   commands: number;
   writes: number;
-  /** Goes up with each write. */
+  /** Goes up with each write of a value. */
   stamp: number;
+  /** How many visits have begun, and the number of the latest that has changed the expiry. */
+  begun: number;
+  retimed: number;
   /** Who sent the writes under way, unless there are several, whose order is anyone's guess. */
   writer: object | undefined;
 }
 
+export type Use = 'read' | 'write' | 'expiry';
+
 /** One command's use of one key. */
 export interface Visit {
   readonly id: string;
-  readonly writes: boolean;
+  readonly use: Use;
   readonly traffic: Traffic;
+  readonly number: number;
   /** The stamp when it began, or -1 when it overlaps another client's write. */
   readonly stamp: number;
   readonly era: number;
 }
 
-/** Recently read and written strings. A reply is believed only if no other write to its key overlapped it. */
+/**
+ * Recently read and written strings. A reply is believed only if no other write to its key overlapped it. A change
+ * of expiry spoils only the earlier commands that end after it, so that a pipelined GET and EXPIRE both count.
+ */
 export class Memory {
   private readonly cache: LRUCache<string, Remembered> | undefined;
   private readonly traffic = new Map<string, Traffic>();
@@ -67,30 +83,32 @@ export class Memory {
     return { value, expiresAt: found.expiresAt };
   }
 
-  begin(id: string, writes: boolean, sender: object): Visit {
+  begin(id: string, use: Use, sender: object): Visit {
     let traffic = this.traffic.get(id);
     if (traffic === undefined) {
-      traffic = { commands: 0, writes: 0, stamp: 0, writer: undefined };
+      traffic = { commands: 0, writes: 0, stamp: 0, begun: 0, retimed: 0, writer: undefined };
       this.traffic.set(id, traffic);
     }
     const isClear = traffic.writes === 0 || traffic.writer === sender;
     traffic.commands++;
-    if (writes) {
+    if (use !== 'read') {
       traffic.writes++;
-      traffic.stamp++;
       traffic.writer = isClear ? sender : undefined;
     }
-    return { id, writes, traffic, stamp: isClear ? traffic.stamp : -1, era: this.era };
+    if (use === 'write') traffic.stamp++;
+    return { id, use, traffic, number: ++traffic.begun, stamp: isClear ? traffic.stamp : -1, era: this.era };
   }
 
-  /** Returns whether the reply may be remembered. `ran` is false only when the command certainly had no effect. */
-  end({ id, writes, traffic, stamp, era }: Visit, ran: boolean): boolean {
+  /**
+   * Returns whether the reply may be remembered. `ran` is false only when the command certainly had no effect.
+   * After a write that ran, the caller must update the key or forget it.
+   */
+  end({ id, use, traffic, number, stamp, era }: Visit, ran: boolean): boolean {
     if (--traffic.commands === 0) this.traffic.delete(id);
-    if (writes) {
-      traffic.writes--;
-      if (ran) this.cache?.delete(id);
-    }
-    return ran && stamp === traffic.stamp && era === this.era && this.upheavals === 0;
+    if (use !== 'read') traffic.writes--;
+    if (!ran || number < traffic.retimed) return false;
+    if (use === 'expiry') traffic.retimed = number;
+    return stamp === traffic.stamp && era === this.era && this.upheavals === 0;
   }
 
   beginUpheaval(): void {
@@ -105,20 +123,43 @@ export class Memory {
   }
 
   /** Returns whether it was kept. */
-  set(id: string, value: string | undefined, expiresAt: number | undefined): boolean {
-    return this.cache?.set(id, { value, expiresAt, learnedAt: Date.now() }).has(id) ?? false;
+  set(id: string, value: string | undefined, expiresAt: number | undefined, now: number): boolean {
+    const found = this.cache?.get(id);
+    if (found === undefined || found.value?.length !== value?.length)
+      return this.cache?.set(id, { value, expiresAt, learnedAt: now }).has(id) ?? false;
+    // Its size is the same. Keeping an equal value spares the garbage collector an old string.
+    if (found.value !== value) found.value = value;
+    found.expiresAt = expiresAt;
+    found.learnedAt = now;
+    return true;
   }
 
-  /** Whether this very value was learned after that time. It counts as a use. */
-  holds(id: string, value: string, since: number): boolean {
+  /** Whether this very value is known, and its expiry need not be asked for yet. It counts as a use. */
+  holds(id: string, value: string, now: number): boolean {
     const found = this.cache?.get(id);
-    return found?.value === value && found.learnedAt > since;
+    if (found?.value !== value) return false;
+    const { expiresAt, learnedAt } = found;
+    return now < Math.min(expiresAt ?? learnedAt + ASK_AGAIN_MS, learnedAt + RECHECK_MS);
   }
 
   /** Completes a value that was kept without its expiry. */
-  setExpiry(id: string, value: string, expiresAt: number): void {
+  completeExpiry(id: string, value: string, expiresAt: number): void {
     const found = this.cache?.peek(id);
-    if (found?.value === value && found.expiresAt === undefined) this.set(id, value, expiresAt);
+    if (found?.value === value) found.expiresAt ??= expiresAt;
+  }
+
+  /** Returns false unless a value is known that has not expired: what Redis has is then another one. */
+  changeExpiry(id: string, expiresAt: number, now: number): boolean {
+    const found = this.cache?.get(id);
+    if (found?.value === undefined || isPast(found, now)) return false;
+    found.expiresAt = expiresAt;
+    return true;
+  }
+
+  /** Forgets the key unless this is what would be served. */
+  forgetUnless(id: string, value: string | undefined, now: number): void {
+    const found = this.cache?.get(id);
+    if (found !== undefined && (isPast(found, now) ? undefined : found.value) !== value) this.forget(id);
   }
 
   forget(id: string): void {

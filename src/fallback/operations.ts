@@ -58,7 +58,7 @@ function set(command: Command, keyspace: Keyspace): Buffer {
   if (request.conditional) throw refusal('SET with NX, XX or GET needs Redis');
   // Taking an unknown key for a missing one would strip it of an expiry that the client wants kept.
   const expiresAt = request.expiresAt ?? read(keyspace, key, false).expiresAt;
-  keyspace.put([written(keyspace.db, key, { value: request.value, expiresAt })]);
+  keyspace.put([written(keyspace.db, key, { value: command.frame.arg(request.valueIndex), expiresAt })]);
   return OK;
 }
 

@@ -19,7 +19,7 @@ export class ReplayLease {
   ) {}
 
   /** Rejects when a sibling keeps the lease for too long. */
-  async during(work: () => Promise<void>): Promise<void> {
+  async during<T>(work: () => Promise<T>): Promise<T> {
     const { store } = this;
     const deadline = performance.now() + Math.max(this.waitMs, LEAST_WAIT_MS);
     while (!(await this.take())) {
@@ -27,7 +27,7 @@ export class ReplayLease {
       await sleep(POLL_MS);
     }
     try {
-      await work();
+      return await work();
     } finally {
       await store.run([], () => store.setNote(NOTE, undefined));
     }

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Call } from '../backend/call.js';
 import { messageOf } from '../common/errors.js';
+import { quote } from '../common/quote.js';
 import { coalesced } from '../common/wait.js';
 import { request } from '../resp/encode.js';
 import { framesOf, isError, textOf } from '../resp/frames.js';
@@ -18,6 +19,11 @@ const BATCH_BYTES = 4 * 1024 * 1024;
 /** Between batches, so that a sibling with a client waiting can take the lease. */
 const LEASE_GAP_MS = 5;
 const COMPLAINT_GAP_MS = 10_000;
+/** Longer than the caretaker waits between passes. */
+const STUCK_MS = 2000;
+
+/** The ids of the entries that a batch has failed to bring to Redis. */
+type Left = ReadonlySet<string>;
 
 export interface ReplayerParts {
   readonly services: Services;
@@ -49,17 +55,23 @@ export class Replayer {
   /** Goes once through the store. Entries whose bucket is still out of reach stay. */
   readonly replayAll: () => Promise<void> = coalesced(() => this.pass());
 
-  private last: Promise<void> = Promise.resolve();
+  private last: Promise<unknown> = Promise.resolve();
   /** Entries that clients are waiting for, and the batch that will take them. */
-  private wanted: { readonly ids: Set<string>; readonly done: Promise<void> } | undefined;
+  private wanted: { readonly ids: Set<string>; readonly done: Promise<Left> } | undefined;
   private complainedAt = Number.NEGATIVE_INFINITY;
+  private stuckAt = Number.NEGATIVE_INFINITY;
   private closed = false;
 
   constructor(private readonly parts: ReplayerParts) {}
 
+  /** A pass has just left entries behind though every server is up, so another would do no better. */
+  get isStuck(): boolean {
+    return performance.now() - this.stuckAt < STUCK_MS;
+  }
+
   /** Replays these ahead of the rest. */
-  async replay(ids: readonly string[]): Promise<void> {
-    if (ids.length === 0) return;
+  async replay(ids: readonly string[]): Promise<Left> {
+    if (ids.length === 0) return new Set();
     const { store } = this.parts;
     if (ids.some((id) => store.isWaiting(id))) await store.run([], () => {});
     if (this.wanted === undefined) {
@@ -70,11 +82,11 @@ export class Replayer {
       this.wanted = { ids: all, done };
     }
     for (const id of ids) this.wanted.ids.add(id);
-    await this.wanted.done;
+    return this.wanted.done;
   }
 
   /** No batch starts after this. Resolves when the one under way is over. */
-  close(): Promise<void> {
+  close(): Promise<unknown> {
     this.closed = true;
     return this.last;
   }
@@ -82,44 +94,52 @@ export class Replayer {
   private async pass(): Promise<void> {
     const { store, outage, lease } = this.parts;
     if (!this.closed) await store.run([], () => {});
+    let left = 0;
     for (let after: string | undefined; !this.closed; ) {
       const page = store.page(after, BATCH_ENTRIES, BATCH_BYTES);
-      if (page.length === 0) return;
+      if (page.length === 0) break;
       after = page.at(-1)?.id;
       const ids = page.filter(({ entry }) => !outage.covers(entry.key)).map(({ id }) => id);
-      if (ids.length > 0) await this.inTurn(ids);
+      if (ids.length > 0) left += (await this.inTurn(ids)).size;
       if (ids.length === 0 || lease !== undefined) await sleep(LEASE_GAP_MS);
     }
+    const isStuck = left > 0 && outage.servers.every(({ available }) => available);
+    this.stuckAt = isStuck ? performance.now() : Number.NEGATIVE_INFINITY;
   }
 
-  private inTurn(ids: Iterable<string>, onStart?: () => void): Promise<void> {
+  private inTurn(ids: Iterable<string>, onStart?: () => void): Promise<Left> {
     const { store, lease } = this.parts;
     // The entries are read only now: an earlier batch may have replayed them, and a newer write followed.
-    const work = (): Promise<void> => this.send([...ids].flatMap((id) => store.get(id) ?? []));
-    this.last = this.last
+    const work = (): Promise<Left> => this.send([...ids].flatMap((id) => store.get(id) ?? []));
+    const done = this.last
       .then(() => {
         onStart?.();
-        if (this.closed) return undefined;
+        if (this.closed) return new Set(ids);
         return lease === undefined ? work() : lease.during(work);
       })
       .catch((problem: unknown) => {
         if (!this.closed) this.parts.makeRoom();
         this.complain(messageOf(problem));
+        return new Set(ids);
       });
-    return this.last;
+    this.last = done;
+    return done;
   }
 
-  private async send(batch: readonly Stored[]): Promise<void> {
+  private async send(batch: readonly Stored[]): Promise<Left> {
     const { services, memory } = this.parts;
     const order = new DispatchQueue(services.router);
-    const visits = batch.map(({ id }) => memory.begin(id, true, this));
+    const visits = batch.map(({ id }) => memory.begin(id, 'write', this));
     const taken = await Promise.all(batch.map(({ entry }) => this.deliver(order, entry)));
+    const now = Date.now();
     for (const [i, { id, entry }] of batch.entries()) {
       const trusted = memory.end(visits[i] as Visit, true);
       if (trusted && taken[i] && !entry.expiryOnly)
-        memory.set(id, entry.value?.toString('latin1'), entry.expiresAt);
+        memory.set(id, entry.value?.toString('latin1'), entry.expiresAt, now);
+      else memory.forget(id);
     }
     await this.remove(batch.filter((_, i) => taken[i]));
+    return new Set(batch.filter((_, i) => !taken[i]).map(({ id }) => id));
   }
 
   /** Resolves to whether Redis has it. */
@@ -134,20 +154,24 @@ export class Replayer {
     return new Promise((resolve) => {
       order.routeTogether([key], places ? 'place' : 'read', (homes) => {
         if (homes instanceof Error) {
-          this.complain(homes.message);
+          this.complain(homes.message, entry);
           return resolve(false);
         }
         const bucket = homes[0]?.bucket;
         // A key with no location is in no bucket, so there is nothing to delete.
         if (!bucket?.available) return resolve(bucket === undefined);
+        let writtenAt = NEVER;
         const call = Call.of([], 0, () => {
           const refusal = framesOf(call.replyBytes()).find(isError);
-          if (refusal !== undefined) this.complain(textOf(refusal));
-          resolve(refusal === undefined);
+          if (refusal !== undefined) this.complain(textOf(refusal), entry);
+          // The old expiry passed on the way, so the new one may have found no key.
+          const wasLate = writtenAt < entry.restoreFrom && entry.restoreFrom <= Date.now();
+          resolve(refusal === undefined && (!wasLate || this.deliver(order, entry)));
         });
         // It may wait for a connection, and the time that is left must not be counted from before that.
         call.beforeWrite = () => {
-          const requests = requestsFor(entry, Date.now());
+          writtenAt = Date.now();
+          const requests = requestsFor(entry, writtenAt);
           call.expected = requests.length;
           call.setRequest(Buffer.concat(requests));
         };
@@ -171,9 +195,10 @@ export class Replayer {
     }
   }
 
-  private complain(problem: string): void {
+  private complain(problem: string, entry?: Entry): void {
     if (this.closed || performance.now() - this.complainedAt < COMPLAINT_GAP_MS) return;
     this.complainedAt = performance.now();
-    this.parts.services.log.warn({ problem }, 'some of the backlog cannot be replayed yet');
+    const subject = entry && { db: entry.db, key: quote(entry.key) };
+    this.parts.services.log.warn({ problem, ...subject }, 'some of the backlog cannot be replayed yet');
   }
 }

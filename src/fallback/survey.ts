@@ -13,6 +13,8 @@ import type { Store } from './store.js';
 /** A bucket that takes longer to answer keeps what was known of it, and does not hold the others up. */
 const PATIENCE_MS = 1000;
 
+export const FACTS_NOTE = 'facts';
+
 export interface User extends Rights {
   readonly name: string;
   readonly seals: readonly string[];
@@ -59,7 +61,7 @@ export class Survey {
     private readonly services: Services,
     private readonly store: Store,
   ) {
-    this.facts = store.note<Facts>('facts');
+    this.facts = store.note<Facts>(FACTS_NOTE);
     this.passwords = new Passwords(this.facts?.salt);
   }
 
@@ -98,7 +100,7 @@ export class Survey {
 
   private async save(): Promise<void> {
     try {
-      await this.store.run([], () => this.store.setNote('facts', this.facts));
+      await this.store.run([], () => this.store.setNote(FACTS_NOTE, this.facts));
       this.isSaved = true;
     } catch {
       // The store has logged why, and the next survey tries again.

@@ -61,6 +61,29 @@ test('without the locator, cached keys go to Redis and others wait on disk for w
   expect(await on('locator', 'GET', 'loc:never')).toBe(null);
 });
 
+test('a split command that was waiting is taken, unless part of it has run', async () => {
+  await place('bucket-1', 'd1', 'd2', 'd3');
+  await place('bucket-2', 'u1');
+  const { client, proxy } = await scene.start();
+  await ask(client, 'MSET d1 0 d2 0 d3 0 u1 0');
+  await scene.node('bucket-1').kill();
+  await until(() => proxy.logs.some(({ msg }) => msg === 'holding commands'));
+  expect(await ask(client, 'MSET d1 a d2 b', 'MSET d3 c u1 d', 'MGET d1 d2')).toEqual([
+    'OK',
+    expect.stringMatching(/^-MASTERDOWN/),
+    ['a', 'b'],
+  ]);
+  expect(await on('bucket-2', 'GET', 'u1')).toBe('d');
+  expect(await ask(client, 'FLUSHALL', 'GET u1')).toEqual([expect.stringContaining('needs Redis'), 'd']);
+});
+
+test('a split command that was waiting for the locator is taken', async () => {
+  const { client, proxy } = await scene.start();
+  await scene.node('locator').kill();
+  await until(() => proxy.logs.some(({ msg }) => msg === 'holding commands'));
+  expect(await ask(client, 'MSET a 1 b 2', 'MGET a b')).toEqual(['OK', ['1', '2']]);
+});
+
 test('a backlog follows a key that has moved, across a start with no locator', async () => {
   await place('bucket-1', 'k');
   const { client, proxy, folder } = await scene.start();

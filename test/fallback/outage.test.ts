@@ -1,6 +1,7 @@
 import { Redis } from 'ioredis';
 import { createClient } from 'redis';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { httpProxy } from '../http/helpers.js';
 import { until } from '../support/poll.js';
 import { ask, infoOf, useScene } from './scene.js';
 
@@ -17,6 +18,13 @@ async function readThrough(client, ...keys) {
     (await scene.node().info('commandstats')).cmdstat_pttl?.startsWith(`calls=${keys.length},`),
   );
   await client.call('PING');
+}
+
+/** Moves the clock of the proxies in this process forward, and not Redis's. */
+function skipAhead(ms) {
+  const now = Date.now;
+  const spy = vi.spyOn(Date, 'now').mockImplementation(() => now() + ms);
+  onTestFinished(() => spy.mockRestore());
 }
 
 test('the fallback answers as Redis does, and Redis ends up with the same data', async () => {
@@ -78,7 +86,7 @@ test('it serves what it has seen, and invents nothing', async () => {
   await redis('SET', 'timed', 't', 'EX', 1000);
   const { client } = await scene.start();
   await readThrough(client, 'read', 'timed');
-  const spoiled = ['appended', 'renamed', 'target', 'scripted', 'queued', 'expired', 'copied'];
+  const spoiled = ['appended', 'renamed', 'target', 'scripted', 'queued', 'copied'];
   await ask(
     client,
     ...spoiled.map((key) => `SET ${key} 1`),
@@ -86,7 +94,7 @@ test('it serves what it has seen, and invents nothing', async () => {
     'GET absent',
     'SET brief b PX 200',
   );
-  await ask(client, 'APPEND appended x', 'RENAME renamed target', 'EXPIRE expired 99');
+  await ask(client, 'APPEND appended x', 'RENAME renamed target');
   await ask(client, ['EVAL', 'redis.call("DEL", KEYS[1])', '1', 'scripted'], 'MULTI', 'INCR queued', 'EXEC');
   await ask(client, 'SELECT 1', 'SET copied 2', 'COPY copied copied DB 0 REPLACE', 'SELECT 0');
   await scene.stop('bucket-1', client);
@@ -116,6 +124,55 @@ test('it serves what it has seen, and invents nothing', async () => {
     'w',
   ]);
   expect(await ask(client, 'SELECT 1', 'GET wrote')).toEqual(['OK', UNKNOWN]);
+});
+
+test('a sliding expiry keeps the value known, in a pipeline too', async () => {
+  await redis('MSET', 'read', 'r', 'unseen', 'u');
+  const { client } = await scene.start();
+  await ask(client, 'SET gone g', 'SET kept k EX 50', 'SET ended e', 'GET late');
+  await redis('DEL', 'gone');
+  await redis('SET', 'late', 'l');
+  await ask(client, 'GET read', 'EXPIRE read 500', 'SET wrote w', 'EXPIRE wrote 9', 'PEXPIRE wrote 700000');
+  await ask(client, 'PERSIST kept', 'EXPIRE ended 0', 'EXPIRE gone 9', 'EXPIRE late 9', 'EXPIRE unseen 9');
+  await scene.stop('bucket-1', client);
+  expect(await ask(client, 'MGET read wrote kept ended', 'TTL kept')).toEqual([['r', 'w', 'k', null], -1]);
+  expect(await ask(client, 'TTL read', 'TTL wrote')).toEqual([
+    expect.closeTo(500, -2),
+    expect.closeTo(700, -2),
+  ]);
+  expect(await ask(client, 'GET gone', 'GET late', 'GET unseen')).toEqual([UNKNOWN, UNKNOWN, UNKNOWN]);
+});
+
+test('a read that shows a remembered value to be out of date drops it', async () => {
+  const { client } = await scene.start();
+  await client.call('MSET', ...['list', 'large', 'changed', 'gone', 'same'].flatMap((key) => [key, 'old']));
+  await redis('DEL', 'list', 'gone');
+  await redis('RPUSH', 'list', 'x');
+  await redis('SETRANGE', 'large', 9_000_000, 'x');
+  await redis('SET', 'changed', 'new');
+  await ask(client, 'GET list', 'GET large');
+  await ask(client, 'READONLY', 'GET changed', 'GET gone', 'GET same', 'READWRITE');
+  await redis('DEL', 'large');
+  await scene.stop('bucket-1', client);
+  expect(await ask(client, 'GET list', 'GET large', 'GET changed', 'GET gone', 'GET same')).toEqual([
+    ...Array(4).fill(UNKNOWN),
+    'old',
+  ]);
+});
+
+test('a refused flush drops nothing, nor does a transaction that reads in thousands of databases', async () => {
+  await redis('ACL', 'SETUSER', 'meek', 'on', 'nopass', '~*', '+@all', '-flushall');
+  const { client } = await scene.start();
+  await client.call('SET', 'k', 'v');
+  const times = (line) => Array.from({ length: 3000 }, (_, i) => `${line}${i}`);
+  const replies = await ask(client, 'MULTI', ...times('SELECT '), ...times('GET k'), 'SELECT 0', 'EXEC');
+  expect(replies.at(-1)).toHaveLength(6001);
+  expect(await ask(client, 'FLUSHDB X', 'AUTH meek x', 'FLUSHALL', 'MULTI', 'FLUSHALL', 'EXEC')).toEqual(
+    ['-ERR', 'OK', '-NOPERM', 'OK', '-NOPERM', '-EXECABORT'].map((start) => expect.stringContaining(start)),
+  );
+  await scene.node().kill();
+  expect(await ask(client, 'FLUSHDB')).toEqual([expect.stringMatching(/^-MASTERDOWN/)]);
+  expect(await ask(client, 'FLUSHDB', 'GET k')).toEqual([NEEDS_REDIS, 'v']);
 });
 
 test('a flush or a swap drops all that is remembered, and a cache can have misses instead of errors', async () => {
@@ -180,21 +237,31 @@ test('commands that were waiting for the master are taken in their order', async
   expect(replies).toEqual(['OK', '1', 'OK', expect.stringMatching(/^-MASTERDOWN/), 1, ['2', 's'], 'PONG']);
 });
 
-test('a new expiry changes only the expiry, and saves a key that Redis has let go meanwhile', async () => {
-  const { client } = await scene.start();
-  await ask(client, 'SET changed old', 'SET lapsing v PX 2500');
-  const lapsesAt = Date.now() + 2500;
-  await redis('SET', 'changed', 'by another proxy');
-  await scene.stop('bucket-1', client);
-  expect(await ask(client, 'EXPIRE changed 1000', 'EXPIRE lapsing 1000')).toEqual([1, 1]);
+test.each(['before', 'during'])(
+  'a new expiry changes only the expiry, and saves a key that Redis has let go %s the replay',
+  async (when) => {
+    const { client, proxy, folder } = await scene.start();
+    await ask(client, 'SET changed old', 'SET lapsing v EX 100');
+    await redis('SET', 'changed', 'by another proxy');
+    await redis('DEL', 'lapsing');
+    await scene.stop('bucket-1', client);
+    expect(await ask(client, 'EXPIRE changed 1000', 'EXPIRE lapsing 1000')).toEqual([1, 1]);
+    await client.call('SET', 'brief', 'x'.repeat(10_000), 'PX', 50);
+    await until(async () => Number((await infoOf(client)).backlog_bytes) < 1000, { what: 'the sweep' });
+    await proxy.close(0);
 
-  await client.call('SET', 'brief', 'x'.repeat(10_000), 'PX', 50);
-  await until(async () => Number((await infoOf(client)).backlog_bytes) < 1000, { what: 'the sweep' });
-  await until(() => Date.now() > lapsesAt);
-  await scene.restore('bucket-1', client);
-  expect(await redis('MGET', 'changed', 'lapsing', 'brief')).toEqual(['by another proxy', 'v', null]);
-  for (const key of ['changed', 'lapsing']) expect(await redis('TTL', key)).toBeGreaterThan(900);
-});
+    await scene.node().restart();
+    await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
+    if (when === 'before') skipAhead(100_000);
+    const next = await (await scene.rig.proxy(scene.flags(folder))).connect();
+    await until(async () => (await scene.node().info('clients')).blocked_clients === '1');
+    if (when === 'during') skipAhead(100_000);
+    await redis('CLIENT', 'UNPAUSE');
+    await until(async () => (await infoOf(next)).state === 'standby');
+    expect(await redis('MGET', 'changed', 'lapsing', 'brief')).toEqual(['by another proxy', 'v', null]);
+    for (const key of ['changed', 'lapsing']) expect(await redis('TTL', key)).toBeGreaterThan(800);
+  },
+);
 
 test('commands of any kind come after the replay of their keys', async () => {
   const { client } = await scene.start();
@@ -237,20 +304,62 @@ test('pipelines keep their order into fallback and out of it', async () => {
   expect(await redis('MGET', 'a', 'b', 'c')).toEqual(last);
 });
 
-test('an entry that Redis refuses stays until it is taken', async () => {
+test('a key that many clients keep writing leaves the backlog', async () => {
+  const { client, proxy } = await scene.start();
+  await scene.stop('bucket-1', client);
+  let running = true;
+  const writers = Array.from({ length: 20 }, async () => {
+    const own = await proxy.connect();
+    while (running) await ask(own, ...Array(4).fill('SET hot v'));
+  });
+  await until(async () => (await infoOf(client)).backlog_entries === '1');
+  await scene.restore('bucket-1', client);
+  const { served } = await infoOf(client);
+  await until(async () => /^calls=\d{3}/.test((await scene.node().info('commandstats')).cmdstat_set));
+  running = false;
+  await Promise.all(writers);
+  expect(await infoOf(client)).toMatchObject({ served, state: 'standby' });
+});
+
+test('an entry that Redis refuses stays until it is taken or deleted', async () => {
   const { client, proxy, folder } = await scene.start();
   await scene.stop('bucket-1', client);
-  await client.call('SET', 'k', 'v');
+  await client.call('MSET', 'k', 'v', 'other', 'v');
   await proxy.close(0);
   await scene.node().restart();
   await redis('CONFIG', 'SET', 'maxmemory', 1);
   const next = await scene.rig.proxy(scene.flags(folder));
-  await until(() => next.logs.some(({ problem }) => problem?.startsWith('OOM')));
+  onTestFinished(() => redis('CONFIG', 'SET', 'maxmemory', 0));
+  const complaint = await until(() => next.logs.find(({ problem }) => problem?.startsWith('OOM')));
+  expect(complaint).toMatchObject({ db: 0, key: "'k'" });
   const again = await next.connect();
-  const replies = await ask(again, 'GET k', 'STRLEN k');
+  expect(await ask(again, 'GET k', 'STRLEN k')).toEqual(['v', NEEDS_REDIS]);
+
+  await redis('CONFIG', 'RESETSTAT');
+  expect(await ask(again, ...Array(100).fill('DBSIZE'))).toEqual(
+    Array(100).fill(expect.stringContaining('a backlog that cannot be replayed yet')),
+  );
+  expect(Number(/\d+/.exec((await scene.node().info('errorstats')).errorstat_OOM ?? '0'))).toBeLessThan(100);
+
+  expect(await ask(again, 'DEL other', 'STRLEN other')).toEqual([1, 0]);
   await redis('CONFIG', 'SET', 'maxmemory', 0);
-  expect(replies).toEqual(['v', NEEDS_REDIS]);
-  expect(await again.call('STRLEN', 'k')).toBe(1);
+  expect(await ask(again, 'STRLEN k', 'DBSIZE')).toEqual([1, 1]);
+});
+
+test('the HTTP data API is served in fallback', async () => {
+  const proxy = await httpProxy(scene.rig, scene.flags(scene.folder()));
+  const { http } = proxy;
+  const client = await proxy.connect();
+  await http('POST /set', { body: { key: 'seen', value: 's' } });
+  await scene.stop('bucket-1', client);
+  expect((await http('POST /set', { body: { key: 'k', value: 'v' } })).status).toBe(200);
+  expect((await http('GET /get/k')).json).toEqual({ key: 'k', value: 'v' });
+  expect((await http('POST /expire', { body: { key: 'k', expire: 500 } })).json.updated).toBe(true);
+  expect((await http('DELETE /del/seen')).json.deleted).toBe(true);
+  expect((await http('GET /get/seen')).status).toBe(404);
+  for (const line of ['GET /get/unseen', 'GET /keys/*']) expect((await http(line)).status, line).toBe(503);
+  await scene.restore('bucket-1', client);
+  expect(await redis('MGET', 'k', 'seen')).toEqual(['v', null]);
 });
 
 test('client libraries connect during an outage', async () => {

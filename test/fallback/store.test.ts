@@ -110,6 +110,27 @@ test('a newer format and a folder that cannot be made are refused by name', asyn
   );
 });
 
+test('a folder gives another Redis neither its backlog nor its users', async () => {
+  const { client, proxy, folder } = await scene.start();
+  const flags = scene.flags(folder);
+  const startOther = () =>
+    scene.rig.proxy([...scene.rig.flags.with(-1, 'other'), ...flags], { instead: true, ready: false });
+  await scene.stop('bucket-1', client);
+  await client.call('SET', 'k', 'v');
+  await proxy.close(0);
+  await expect(startOther()).rejects.toThrow(
+    /wait for another Redis; replay them with --single-bucket bucket-1/,
+  );
+
+  await scene.node().restart();
+  const again = await scene.rig.proxy(flags);
+  expect(await (await again.connect()).call('STRLEN', 'k')).toBe(1);
+  await again.close(0);
+  expect(await ask(await (await startOther()).connect(), 'SET k v')).toEqual([
+    expect.stringMatching(/^-LOADING/),
+  ]);
+});
+
 test("workers share one backlog, see each other's writes, and keep strangers out", async () => {
   const flags = scene.flags(scene.folder());
   const worker = async (index) => {
@@ -154,4 +175,28 @@ test('a backlog outlives a change in the number of workers', async () => {
   await scene.node().restart();
   await Promise.all(clients.map((client) => until(() => client.call('INCR', 'k'))));
   expect(await redis('GET', 'k')).toBe('8');
+});
+
+test('a replay goes on when the worker that has the lease is killed', async () => {
+  const { client, proxy, folder } = await scene.start();
+  await scene.stop('bucket-1', client);
+  await client.call('MSET', ...range(3000).flatMap((i) => [`k${i}`, '10']));
+  await proxy.close(0);
+  await scene.node().restart();
+  await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
+
+  const next = await scene.rig.proxyProcess([...scene.flags(folder), '--workers', '2']);
+  await until(async () => (await scene.node().info('clients')).blocked_clients === '1');
+  // The first has taken the lease by the time that the second starts.
+  const workers = () => next.logs.filter(({ msg }) => msg === 'the fallback store is open');
+  const [{ pid }] = await until(() => workers().length === 2 && workers());
+  process.kill(pid, 'SIGKILL');
+  await until(() => next.logs.some(({ workerPid, how }) => workerPid === pid && how));
+  await redis('CLIENT', 'UNPAUSE');
+
+  await until(async () => (await redis('DBSIZE')) === 3000);
+  const again = await until(() => next.connect());
+  expect(await until(() => again.call('INCR', 'k0'))).toBe(11);
+  await until(async () => (await infoOf(again)).state === 'standby');
+  expect(await redis('MGET', 'k0', 'k2999')).toEqual(['11', '10']);
 });

@@ -1,0 +1,31 @@
+import { OperatorError } from '../common/errors.js';
+import type { ProxyOptions } from '../options.js';
+import type { Store } from './store.js';
+import { FACTS_NOTE } from './survey.js';
+
+const NOTE = 'owner';
+
+/** Names a set of keys by the flags that lead to it. Addresses are left out, since they change. */
+function ownerOf(sharding: ProxyOptions['sharding']): string {
+  if (sharding.mode === 'single') return `--single-bucket ${sharding.bucket}`;
+  if (sharding.mode === 'cluster') return '--mode cluster';
+  return `--mode multi --locator-master-name ${sharding.locatorName} --locator-prefix ${sharding.prefix}`;
+}
+
+/** Ties the store to one Redis, so that no other gets its backlog or is guarded by its users. */
+export async function claim(store: Store, folder: string, sharding: ProxyOptions['sharding']): Promise<void> {
+  const owner = ownerOf(sharding);
+  const former = store.note<string>(NOTE);
+  if (former === owner) return;
+  if (former !== undefined && !store.isEmpty) {
+    throw new OperatorError(
+      `the fallback-dir ${folder} has writes that wait for another Redis; replay them with ${former}, or use another folder`,
+    );
+  }
+  await store.run([], () => {
+    // A sibling may have been quicker, and have stored the right facts since.
+    if (store.note(NOTE) === owner) return;
+    store.setNote(FACTS_NOTE, undefined);
+    store.setNote(NOTE, owner);
+  });
+}
