@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Redis } from 'ioredis';
 import { createClient } from 'redis';
 import { expect, onTestFinished, test, vi } from 'vitest';
@@ -254,7 +255,7 @@ test.each(['before', 'during'])(
     await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
     if (when === 'before') skipAhead(100_000);
     const next = await (await scene.rig.proxy(scene.flags(folder))).connect();
-    await until(async () => (await scene.node().info('clients')).blocked_clients === '1');
+    await scene.replayIsPaused();
     if (when === 'during') skipAhead(100_000);
     await redis('CLIENT', 'UNPAUSE');
     await until(async () => (await infoOf(next)).state === 'standby');
@@ -304,21 +305,31 @@ test('pipelines keep their order into fallback and out of it', async () => {
   expect(await redis('MGET', 'a', 'b', 'c')).toEqual(last);
 });
 
-test('a key that many clients keep writing leaves the backlog', async () => {
-  const { client, proxy } = await scene.start();
+test('a key that many clients keep writing leaves the backlog once Redis takes it', async () => {
+  const { client, proxy, folder } = await scene.start();
   await scene.stop('bucket-1', client);
+  await client.call('SET', 'hot', '0');
+  await proxy.close(0);
+  await scene.node().restart();
+  await redis('CONFIG', 'SET', 'maxmemory', 1);
+  const next = await scene.rig.proxy(scene.flags(folder));
+  const watcher = await next.connect();
   let running = true;
-  const writers = Array.from({ length: 20 }, async () => {
-    const own = await proxy.connect();
-    while (running) await ask(own, ...Array(4).fill('SET hot v'));
+  let count = 0;
+  const writers = Array.from({ length: 40 }, async (_, i) => {
+    const own = await next.connect();
+    // Out of step, so that some wait for the next batch while one is under way.
+    for (; running; await sleep(i)) await own.call('SET', 'hot', String(++count));
   });
-  await until(async () => (await infoOf(client)).backlog_entries === '1');
-  await scene.restore('bucket-1', client);
-  const { served } = await infoOf(client);
-  await until(async () => /^calls=\d{3}/.test((await scene.node().info('commandstats')).cmdstat_set));
+  await until(() => count > 100);
+  await redis('CONFIG', 'SET', 'maxmemory', 0);
+  const from = count;
+  await until(() => count > from + 400);
+  const { served, state } = await infoOf(watcher);
   running = false;
   await Promise.all(writers);
-  expect(await infoOf(client)).toMatchObject({ served, state: 'standby' });
+  expect(state).toBe('standby');
+  expect(Number(served)).toBeLessThanOrEqual(from + 80);
 });
 
 test('an entry that Redis refuses stays until it is taken or deleted', async () => {

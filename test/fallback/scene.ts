@@ -43,6 +43,10 @@ export function useScene(mode, options = {}) {
       for (const client of clients) await until(async () => (await infoOf(client)).state === 'active');
     },
 
+    /** Waits until CLIENT PAUSE holds a replay up. It also holds up what the Sentinel publishes. */
+    replayIsPaused: () =>
+      until(async () => /flags=b .*cmd=(set|del|pexpire) /.test(await scene.node().call('CLIENT', 'LIST'))),
+
     /** Starts it again, and waits until the client's proxy has replayed everything. */
     async restore(name, client) {
       await scene.node(name).restart();
