@@ -15,6 +15,8 @@ export const ENDS_ON_ERROR = 8;
 export const SEVERAL_KEYS = 16;
 /** A replica could answer it. */
 export const REPLICA_READ = 32;
+/** Its request is a borrowed block that nothing else refers to. */
+export const BORROWED = 64;
 
 /** Why Redis did not answer a call. */
 export type Failure =

@@ -47,8 +47,7 @@ interface Link {
  *                ^            |
  *                +- judge ----+  on a broken connection, a refusal or a new master
  *
- * Calls leave `waiting` only at the end of a turn, so news from Sentinel that came in the same turn still
- * stops them.
+ * Calls leave `waiting` only when they are about to be written, so news from Sentinel stops them until then.
  */
 export class Channel implements Flushable, ConnectionListener, UpstreamListener {
   private readonly waiting = new CallQueue();

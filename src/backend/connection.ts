@@ -3,12 +3,13 @@ import { connect as connectTls } from 'node:tls';
 import { type OutgoingTls, tlsOptionsFor } from '../common/access.js';
 import type { Address } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
+import { borrowBlock } from '../resp/blocks.js';
 import { EMPTY, ERROR } from '../resp/bytes.js';
 import { isError, textOf } from '../resp/frames.js';
 import { gatherer } from '../resp/gather.js';
 import { INCOMPLETE, INVALID, ReplyScanner } from '../resp/reply-scanner.js';
 import { Call, type CallListener, CallQueue, ENDS_ON_ERROR, REPEATABLE } from './call.js';
-import { READ_BUFFER, readArena } from './read-arena.js';
+import { LARGE_READ, READ_BUFFER, readArena } from './read-arena.js';
 
 const CONNECT_TIMEOUT_MS = 5000;
 const KEEP_ALIVE_MS = 15_000;
@@ -107,9 +108,11 @@ export class Connection {
   }
 
   private read(size: number): boolean {
-    readArena.keep(size);
+    const taken = this.scanner.bytesOwed > LARGE_READ && size > LARGE_READ ? this.takeMiddle(size) : 0;
+    if (taken === size) return true;
+    readArena.keep(taken, size);
     const { buffer, start } = readArena;
-    const end = start + size;
+    const end = start + size - taken;
 
     for (let position = start; position < end && !this.closed; ) {
       const frameEnd = this.scanner.scan(buffer, position, end);
@@ -124,6 +127,16 @@ export class Connection {
       position = frameEnd;
     }
     return true;
+  }
+
+  /** Takes what has been read from the inside of a large string into a block of its own. Returns how much. */
+  private takeMiddle(size: number): number {
+    const length = Math.min(size, this.scanner.bytesOwed - 1);
+    const piece = borrowBlock(length);
+    READ_BUFFER.copy(piece, 0, 0, length);
+    this.scanner.scan(piece, 0, length);
+    this.pieces?.push(piece);
+    return length;
   }
 
   private takeFrame(lastPiece: Buffer, isPush: PushFilter): void {

@@ -15,7 +15,7 @@ let readUpTo = Number.NEGATIVE_INFINITY;
 let renewing = false;
 let tries = 0;
 
-/** Call it at the end of a turn. When it says no, try again at the end of the next. */
+/** When it says no, try again at the end of the turn. */
 export function newsIsFresh(): boolean {
   const now = performance.now();
   if (now - readUpTo >= RENEW_MS && !renewing) {

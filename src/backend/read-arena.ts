@@ -1,8 +1,8 @@
 const SLAB_SIZE = 128 * 1024;
-const LARGE_READ = 16 * 1024;
+export const LARGE_READ = 16 * 1024;
 
 /** Every backend socket reads into this, and its bytes are copied out before the next read. */
-export const READ_BUFFER: Buffer = Buffer.allocUnsafeSlow(256 * 1024);
+export const READ_BUFFER: Buffer = Buffer.allocUnsafeSlow(128 * 1024);
 
 /**
  * Keeps what was read until the replies in it have been written. One copy for each read costs less than one for
@@ -16,7 +16,8 @@ class ReadArena {
   private slab: Buffer = this.buffer;
   private used = 0;
 
-  keep(size: number): void {
+  keep(from: number, to: number): void {
+    const size = to - from;
     if (size >= LARGE_READ) {
       this.buffer = Buffer.allocUnsafeSlow(size);
       this.start = 0;
@@ -29,7 +30,7 @@ class ReadArena {
       this.start = this.used;
       this.used += size;
     }
-    READ_BUFFER.copy(this.buffer, this.start, 0, size);
+    READ_BUFFER.copy(this.buffer, this.start, from, to);
   }
 }
 

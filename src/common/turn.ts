@@ -6,10 +6,14 @@ export interface Flushable {
 let backends: Flushable[] = [];
 let clients: Flushable[] = [];
 let scheduled = false;
+/** When `hurryBackends` first found commands waiting, or 0. */
+let waitingSince = 0;
+const LONGEST_WAIT_MS = 0.3;
 
 function flushBackends(): void {
   const due = backends;
   backends = [];
+  waitingSince = 0;
   for (const item of due) item.flush();
 }
 
@@ -42,4 +46,31 @@ export function flushBackendLater(item: Flushable): void {
 export function flushClientLater(item: Flushable): void {
   clients.push(item);
   schedule();
+}
+
+/** The shortest time that a timer can wait. */
+const SOON_MS = 1;
+
+let patient: (() => void)[] = [];
+
+function losePatience(): void {
+  const due = patient;
+  patient = [];
+  for (const callback of due) callback();
+}
+
+/** Calls back within about a millisecond, on a timer that all callers share. */
+export function soon(callback: () => void): void {
+  if (patient.push(callback) === 1) setTimeout(losePatience, SOON_MS);
+}
+
+/**
+ * Call it between two clients' reads. In a long turn it sends the commands so far on their way, so that Redis
+ * does not stand idle until all clients have been read, and the proxy then until all have been answered.
+ */
+export function hurryBackends(): void {
+  if (backends.length === 0) return;
+  const now = performance.now();
+  if (waitingSince === 0) waitingSince = now;
+  else if (now - waitingSince > LONGEST_WAIT_MS) flushBackends();
 }

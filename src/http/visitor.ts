@@ -8,6 +8,7 @@ import type { Bytes } from '../resp/encode.js';
 import { isError, textOf } from '../resp/frames.js';
 import { RequestFrame } from '../resp/request-frame.js';
 import { execute } from '../server/execute.js';
+import { keyRun } from '../server/key-run.js';
 import { auth } from '../server/local/connection.js';
 import type { Services } from '../server/services.js';
 import { type Peer, Session } from '../server/session.js';
@@ -68,6 +69,7 @@ export class Visitor implements Peer, Flushable {
     const reply = await new Promise<Buffer | undefined>((resolve) => {
       this.onReply = resolve;
       execute(this.session, RequestFrame.of(args));
+      keyRun.end(this.session);
     });
     if (reply === undefined) throw new HttpError(500, 'internal', 'keyferry failed; its log says why');
     if (isError(reply)) throw fromRedis(textOf(reply));

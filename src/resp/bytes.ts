@@ -21,17 +21,30 @@ export const PUSH = 0x3e; // >
 export const EMPTY: Buffer = Buffer.alloc(0);
 
 /** Buffer.copy makes a view for every call, which costs more than a loop over this many bytes. */
-const LOOP_COPY_LIMIT = 48;
+const LOOP_COPY_LIMIT = 256;
+
+export const viewOf = (buffer: Buffer): DataView =>
+  new DataView(buffer.buffer, buffer.byteOffset, buffer.length);
 
 /** Copies a range and returns the position after it in the target. */
-export function copyBytes(source: Buffer, start: number, end: number, target: Buffer, at: number): number {
-  if (end - start > LOOP_COPY_LIMIT) {
-    target.set(new Uint8Array(source.buffer, source.byteOffset + start, end - start), at);
-    return at + end - start;
+export function copyBytes(
+  source: DataView,
+  start: number,
+  end: number,
+  target: DataView,
+  at: number,
+): number {
+  const size = end - start;
+  if (size > LOOP_COPY_LIMIT) {
+    new Uint8Array(target.buffer, target.byteOffset + at, size).set(
+      new Uint8Array(source.buffer, source.byteOffset + start, size),
+    );
+    return at + size;
   }
-  let position = at;
-  for (let i = start; i < end; i++) target[position++] = source[i] as number;
-  return position;
+  let i = 0;
+  for (; i + 4 <= size; i += 4) target.setInt32(at + i, source.getInt32(start + i, true), true);
+  for (; i < size; i++) target.setUint8(at + i, source.getUint8(start + i));
+  return at + size;
 }
 
 const INT64_LIMIT = 2n ** 63n;

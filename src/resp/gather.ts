@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
-import { copyBytes } from './bytes.js';
+import { returnBlock } from './blocks.js';
+import { copyBytes, EMPTY, viewOf } from './bytes.js';
 
 const SCRATCH_SIZE = 256 * 1024;
 /** From this size on, a piece is handed to the socket as it is: the copy would cost more than it saves. */
@@ -11,9 +12,15 @@ const LARGE_PIECE = 16 * 1024;
  */
 class Gatherer {
   private scratch = Buffer.allocUnsafeSlow(SCRATCH_SIZE);
+  private target = viewOf(this.scratch);
+  private memory = this.scratch.buffer;
+  /** Frames in a row mostly come from one buffer. */
+  private source = EMPTY;
+  private sourceView = viewOf(EMPTY);
   private start = 0;
   private end = 0;
   private pieces: Buffer[] = [];
+  private spent: Buffer[] = [];
 
   add(source: Buffer, start: number, end: number): void {
     const size = end - start;
@@ -25,23 +32,40 @@ class Gatherer {
     if (this.end + size > SCRATCH_SIZE) {
       this.closePiece();
       this.scratch = Buffer.allocUnsafeSlow(SCRATCH_SIZE);
+      this.target = viewOf(this.scratch);
+      this.memory = this.scratch.buffer;
       this.start = 0;
       this.end = 0;
     }
-    this.end = copyBytes(source, start, end, this.scratch, this.end);
+    if (source !== this.source) {
+      this.source = source;
+      this.sourceView = viewOf(source);
+    }
+    this.end = copyBytes(this.sourceView, start, end, this.target, this.end);
+  }
+
+  /** For a piece that nothing else refers to. If it is a borrowed block, it is returned once it has been written. */
+  addLast(piece: Buffer): void {
+    this.add(piece, 0, piece.length);
+    if (piece.length >= LARGE_PIECE) this.spent.push(piece);
   }
 
   /** Writes all that was added. Nothing may be added for another socket before this is called. */
   writeTo(socket: Socket): void {
     if (this.pieces.length > 0) {
       this.closePiece();
-      const pieces = this.pieces;
+      const { pieces, spent } = this;
+      const last = pieces.pop() as Buffer;
       this.pieces = [];
+      this.spent = [];
       socket.cork();
       for (const piece of pieces) socket.write(piece);
+      socket.write(last, (problem) => {
+        if (!problem && !socket.destroyed) for (const piece of spent) returnBlock(piece);
+      });
       socket.uncork();
     } else if (this.end > this.start) {
-      socket.write(new Uint8Array(this.scratch.buffer, this.start, this.end - this.start));
+      socket.write(Buffer.from(this.memory, this.start, this.end - this.start));
       if (socket.writableLength === 0) this.end = this.start;
       else this.start = this.end;
     }

@@ -1,9 +1,12 @@
+import { borrowBlock, LARGEST_BLOCK } from './blocks.js';
 import { EMPTY } from './bytes.js';
 
 /** What a queued chunk costs beyond its bytes, so that a flood of one-byte packets is counted too. */
 const CHUNK_OVERHEAD = 256;
 /** How far room for a large argument may run ahead of the bytes that have really arrived. */
 const GROWTH = 8;
+/** A frame of this size or more is put together in a borrowed block. */
+const LARGE_FRAME = 64 * 1024;
 
 /**
  * A client's unread input. The current frame always lies in one piece of memory, and bytes once stored are
@@ -16,6 +19,8 @@ export class InputBuffer {
   /** Where the stored bytes end. The buffer has room after that only when it was made here. */
   end = 0;
 
+  /** The buffer is a borrowed block, with nothing in it before the current frame. */
+  private borrowed = false;
   private chunks: (Buffer | undefined)[] = [];
   private nextChunk = 0;
   private queuedSize = 0;
@@ -57,12 +62,23 @@ export class InputBuffer {
       const needed = held + chunk.length;
       // A frame of many small arguments doubles. One large argument gets its size and a chunk to spare.
       const wanted = expected > 2 * held ? Math.min(expected + chunk.length, needed * GROWTH) : 2 * held;
-      const grown = Buffer.allocUnsafe(Math.max(needed, wanted));
+      const whole = Math.max(needed, expected + LARGE_FRAME);
+      const borrows = expected >= LARGE_FRAME && expected > 2 * held && whole <= LARGEST_BLOCK;
+      const grown = borrows ? borrowBlock(whole) : Buffer.allocUnsafe(Math.max(needed, wanted));
       this.buffer.copy(grown, 0, this.start, this.end);
       this.use(grown, held);
+      this.borrowed = borrows;
     }
     this.end += chunk.copy(this.buffer, this.end);
     return true;
+  }
+
+  /** Moves on past the current frame. Returns whether that has a borrowed block to itself, which can be returned. */
+  take(frameEnd: number): boolean {
+    const { borrowed } = this;
+    if (borrowed) this.use(Buffer.from(this.buffer.subarray(frameEnd, this.end)), this.end - frameEnd);
+    else this.start = frameEnd;
+    return borrowed;
   }
 
   clear(): void {
@@ -74,6 +90,7 @@ export class InputBuffer {
 
   private use(buffer: Buffer, end: number): void {
     this.buffer = buffer;
+    this.borrowed = false;
     this.start = 0;
     this.end = end;
   }

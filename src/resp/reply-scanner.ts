@@ -53,6 +53,11 @@ export class ReplyScanner {
   /** Bytes of a string's body still to pass. */
   private skip = 0;
 
+  /** How many of the next bytes are inside a string, whatever they are. */
+  get bytesOwed(): number {
+    return this.skip;
+  }
+
   reset(): void {
     this.owed = 1;
     this.shape = UNKNOWN;

@@ -3,6 +3,9 @@ import { type Bytes, request } from './encode.js';
 
 /** One command as bytes, with the place of each argument. Argument 0 is the command's name. */
 export class RequestFrame {
+  /** Its buffer is a borrowed block that holds nothing else. */
+  borrowed = false;
+
   constructor(
     public buffer: Buffer = EMPTY,
     public start = 0,

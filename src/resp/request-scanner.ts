@@ -185,7 +185,7 @@ export class RequestScanner {
   }
 
   private finish(position: number): void {
-    this.input.start = position;
+    this.frame.borrowed = this.input.take(position);
     this.scanned = 0;
     this.searched = 0;
     this.declared = -1;

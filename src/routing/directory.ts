@@ -57,8 +57,9 @@ export class Directory {
   /** Where new keys may go. A member that has no master just now is passed over while there are others. */
   get choice(): Choice {
     const { open } = this;
-    const ready = open.filter((bucket) => this.furnished.has(bucket) && bucket.available);
-    const usable = ready.length > 0 ? ready : open;
+    const up = open.filter((bucket) => bucket.available);
+    const ready = up.filter((bucket) => this.furnished.has(bucket));
+    const usable = [ready, up].find(({ length }) => length > 0) ?? open;
     return { names: usable.map(({ name }) => name), weights: this.options.room?.weights(usable) };
   }
 

@@ -1,20 +1,29 @@
 import { randomInt } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
+import { ABSENT, HotTable, LONGEST_HOT_NAME } from './hot-table.js';
 
 /** Shard keys may average this many bytes before the cache holds fewer of them than it was asked to. */
 const BYTES_PER_ENTRY = 256;
 const LEAST_BYTES = 1024 * 1024;
 /** Shard keys with the same hash that are kept together. */
 const LONGEST_CHAIN = 4;
+const FIRST_HOT_SLOTS = 1024;
+/** Slots in the hot table for each entry: at least, and after it has grown. */
+const [LEAST_ROOM, ROOM] = [1.4, 1.8];
+/** An entry that is in use becomes the newest again once this share of the cache has been added after it. */
+const AGEING = 1 / 8;
 
 /** FNV-1a. */
 const mix = (hash: number, byte: number): number => Math.imul(hash ^ byte, 0x01000193);
 const finish = (hash: number, mask: number): number => (hash ^ (hash >>> 15)) & mask;
 
-interface Entry<T> {
+interface Entry {
   readonly name: string;
-  readonly value: T;
-  readonly next: Entry<T> | undefined;
+  /** An index into the values. */
+  readonly value: number;
+  readonly next: Entry | undefined;
+  /** The hot table may have a name of the chain that starts here. */
+  hot: boolean;
 }
 
 function matches(name: string, buffer: Buffer, start: number, end: number): boolean {
@@ -24,51 +33,70 @@ function matches(name: string, buffer: Buffer, start: number, end: number): bool
 }
 
 /** The first `room` entries of a chain, other than the one with this name. */
-function without<T>(entry: Entry<T> | undefined, name: string, room: number): Entry<T> | undefined {
+function without(entry: Entry | undefined, name: string, room: number): Entry | undefined {
   if (entry === undefined || room === 0) return undefined;
   if (entry.name === name) return without(entry.next, name, room);
-  return { name: entry.name, value: entry.value, next: without(entry.next, name, room - 1) };
+  return { name: entry.name, value: entry.value, next: without(entry.next, name, room - 1), hot: false };
 }
 
-function sizeOf(entry: Entry<unknown> | undefined): number {
+function sizeOf(entry: Entry | undefined): number {
   return entry === undefined ? 0 : 1 + entry.name.length + sizeOf(entry.next);
 }
 
 /**
  * The most recently used locations. Entries are found by a hash of the bytes where they lie, and then checked
- * against them: making a string of each key took a quarter of the proxy's time.
- * A name is a shard key with one character for each byte.
+ * against them: making a string of each key took a quarter of the proxy's time. One that is used a second time is
+ * copied to a hot table, which answers from then on. A name is a shard key with one character for each byte, and
+ * there are few different values.
  */
 export class LocationCache<T> {
-  private readonly entries: LRUCache<number, Entry<T>> | undefined;
+  private readonly entries: LRUCache<number, Entry> | undefined;
+  private hot = new HotTable(FIRST_HOT_SLOTS, 1);
+  private readonly values: (T | undefined)[] = [undefined];
   private readonly seed = randomInt(2 ** 30);
+  /** Goes up each time that `epochLength` entries have been added. */
+  private epoch = 0;
+  private added = 0;
+  private readonly epochLength: number;
 
   /** `hashMask` keeps 30 bits by default, which V8 need not box. */
   constructor(
     size: number,
     private readonly hashMask = 0x3fffffff,
   ) {
+    this.epochLength = Math.ceil(size * AGEING);
     if (size === 0) return;
-    this.entries = new LRUCache<number, Entry<T>>({
+    this.entries = new LRUCache<number, Entry>({
       max: size,
       maxSize: Math.max(size * BYTES_PER_ENTRY, LEAST_BYTES),
       sizeCalculation: sizeOf,
+      dispose: (first, hash) => first.hot && this.hot.remove(hash),
     });
   }
 
-  find(buffer: Buffer, start: number, end: number): T | undefined {
-    if (this.entries === undefined) return undefined;
-    let hash = this.seed;
-    for (let i = start; i < end; i++) hash = mix(hash, buffer[i] as number);
-    let entry = this.entries.get(finish(hash, this.hashMask));
-    while (entry !== undefined && !matches(entry.name, buffer, start, end)) entry = entry.next;
-    return entry?.value;
+  find(
+    buffer: Buffer,
+    start: number,
+    end: number,
+    hash: number = this.hashIn(buffer, start, end),
+  ): T | undefined {
+    const { entries, hot } = this;
+    if (entries === undefined) return undefined;
+    const place = hot.find(hash, buffer, start, end);
+    if (place === ABSENT) return this.findCold(entries, hash, buffer, start, end);
+    if (hot.restamp(place, this.epoch)) entries.get(hash);
+    return this.values[hot.valueAt(place)];
+  }
+
+  /** Makes `find` quicker for these hashes. */
+  fetch(hashes: readonly number[], count: number): void {
+    this.hot.touch(hashes, count);
   }
 
   get(name: string): T | undefined {
     let entry = this.entries?.get(this.hashOf(name));
     while (entry !== undefined && entry.name !== name) entry = entry.next;
-    return entry?.value;
+    return entry && this.values[entry.value];
   }
 
   /** Undefined forgets the name. */
@@ -76,13 +104,55 @@ export class LocationCache<T> {
     if (this.entries === undefined) return;
     const hash = this.hashOf(name);
     const others = without(this.entries.peek(hash), name, LONGEST_CHAIN - 1);
-    const first = value === undefined ? others : { name, value, next: others };
+    const first =
+      value === undefined ? others : { name, value: this.indexOf(value), next: others, hot: false };
     if (first === undefined) this.entries.delete(hash);
     else this.entries.set(hash, first);
+    if (++this.added < this.epochLength) return;
+    this.added = 0;
+    this.epoch = (this.epoch + 1) & 0xffff;
   }
 
   clear(): void {
     this.entries?.clear();
+  }
+
+  private findCold(
+    entries: LRUCache<number, Entry>,
+    hash: number,
+    buffer: Buffer,
+    start: number,
+    end: number,
+  ): T | undefined {
+    const first = entries.get(hash);
+    let entry = first;
+    while (entry !== undefined && !matches(entry.name, buffer, start, end)) entry = entry.next;
+    if (first === undefined || entry === undefined) return undefined;
+    const { name, value } = entry;
+    if (name.length <= LONGEST_HOT_NAME) {
+      // A new table starts empty, and fills as the names are used.
+      const { slots, longestName } = this.hot;
+      if (entries.size * LEAST_ROOM > slots || name.length > longestName) {
+        this.hot = new HotTable(
+          Math.max(slots, Math.ceil(entries.size * ROOM)),
+          Math.max(longestName, name.length),
+        );
+      }
+      this.hot.add(hash, name, value, this.epoch);
+      first.hot = true;
+    }
+    return this.values[entry.value];
+  }
+
+  private indexOf(value: T): number {
+    const index = this.values.indexOf(value);
+    return index > 0 ? index : this.values.push(value) - 1;
+  }
+
+  hashIn(buffer: Buffer, start: number, end: number): number {
+    let hash = this.seed;
+    for (let i = start; i < end; i++) hash = mix(hash, buffer[i] as number);
+    return finish(hash, this.hashMask);
   }
 
   private hashOf(name: string): number {

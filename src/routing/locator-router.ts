@@ -1,6 +1,7 @@
 import { RoutingCounts } from '../observe/routing-counts.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Holds } from './holds.js';
+import type { KeyList } from './key-list.js';
 import { LocationCache } from './location-cache.js';
 import type { LocatorParts } from './locator-parts.js';
 import { Lookups } from './lookups.js';
@@ -27,6 +28,8 @@ export class LocatorRouter implements Router {
   readonly moves: Holds;
   readonly gather: Gather | undefined;
   readonly counts: RoutingCounts = new RoutingCounts();
+  /** The hash, start and end of each shard key in `findAll`. */
+  private readonly found = { hashes: [] as number[], starts: [] as number[], ends: [] as number[] };
   private readonly cache: LocationCache<Bucket>;
   private readonly shardKeys: ShardKeyFinder;
   private readonly lookups: Lookups;
@@ -75,6 +78,23 @@ export class LocatorRouter implements Router {
     const bucket = this.cache.find(buffer, shardKeys.start, shardKeys.end);
     if (bucket !== undefined) this.counts.cacheHits++;
     return bucket;
+  }
+
+  findAll(keys: KeyList): void {
+    const { shardKeys, cache } = this;
+    const { count, buffers, homes } = keys;
+    const { hashes, starts, ends } = this.found;
+    for (let i = 0; i < count; i++) {
+      shardKeys.find(buffers[i] as Buffer, keys.starts[i] as number, keys.ends[i] as number);
+      starts[i] = shardKeys.start;
+      ends[i] = shardKeys.end;
+      hashes[i] = cache.hashIn(buffers[i] as Buffer, shardKeys.start, shardKeys.end);
+    }
+    cache.fetch(hashes, count);
+    for (let i = 0; i < count; i++) {
+      homes[i] = cache.find(buffers[i] as Buffer, starts[i] as number, ends[i] as number, hashes[i]);
+      if (homes[i] !== undefined) this.counts.cacheHits++;
+    }
   }
 
   locate(keys: readonly Buffer[], intent: Intent, done: (result: Homes | Error) => void): void {

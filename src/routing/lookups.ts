@@ -49,6 +49,7 @@ class Lookup implements Question {
 export class Lookups {
   private queue: Lookup[] = [];
   private busy = false;
+  private lastAsked: ReadonlyMap<string, Lookup> = new Map();
   private parked: Lookup[] = [];
   /** The shard keys of the parked lookups. Later lookups of them are parked too, to keep their order. */
   private readonly parkedNames = new Set<string>();
@@ -120,12 +121,15 @@ export class Lookups {
   private takeBatch(): Lookup[] {
     const { cache } = this;
     const batch: Lookup[] = [];
+    const { lastAsked } = this;
     const latest = new Map<string, Lookup>();
+    this.lastAsked = latest;
     let taken = 0;
     for (let size = 0; taken < this.queue.length && size < BATCH_SIZE; taken++) {
       const lookup = this.queue[taken] as Lookup;
       const { names, intent } = lookup;
-      if (names.every((name) => cache.get(name) !== undefined)) {
+      // The cache is large and slow to miss in, and each of these has missed in it once already.
+      if (names.some((name) => lastAsked.has(name)) && names.every((name) => cache.get(name) !== undefined)) {
         lookup.answer(names.map((name) => cache.get(name)));
         continue;
       }

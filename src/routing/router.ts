@@ -1,6 +1,7 @@
 import type { Redirection } from '../backend/redirection.js';
 import type { RoutingCounts } from '../observe/routing-counts.js';
 import type { Bucket } from '../topology/bucket.js';
+import type { KeyList } from './key-list.js';
 
 /** What to do about keys that have no location. */
 export type Intent =
@@ -86,6 +87,8 @@ export interface Router {
   start(): Promise<void>;
   /** The home of the key in this range of bytes, if that is known without asking. */
   find(buffer: Buffer, start: number, end: number): Home | undefined;
+  /** Does what `find` would for each key, if there is a faster way. */
+  findAll?(keys: KeyList): void;
   /** Calls take effect in the order in which they are made. A failure is a ReplyError. */
   locate(keys: readonly Buffer[], intent: Intent, done: (result: Homes | Error) => void): void;
   /** The bytes of a key that decide its bucket. */

@@ -1,11 +1,12 @@
 import type { Socket } from 'node:net';
 import { formatAddress } from '../common/address.js';
-import { type Flushable, flushClientLater } from '../common/turn.js';
+import { type Flushable, flushClientLater, hurryBackends, soon } from '../common/turn.js';
 import { error } from '../resp/encode.js';
 import { gatherer } from '../resp/gather.js';
 import { ProtocolError, RequestScanner } from '../resp/request-scanner.js';
 import type { Spender } from './budget.js';
 import { execute } from './execute.js';
+import { keyRun } from './key-run.js';
 import type { Services } from './services.js';
 import { type Peer, Session } from './session.js';
 
@@ -57,6 +58,7 @@ export class Client implements Peer, Flushable, Spender {
   private dry = true;
   private finishing = false;
   private scheduled = false;
+  private patience: 'whole' | 'running' | 'spent' = 'whole';
   private paused = false;
   private released = false;
   private recorded = 0;
@@ -110,6 +112,7 @@ export class Client implements Peer, Flushable, Spender {
     this.scheduled = false;
     const { session, socket } = this;
     const { replies } = session;
+    if (this.waitsForMore()) return;
     const count = replies.drain(socket.writable);
     if (count > 0) {
       if (socket.writable) gatherer.writeTo(socket);
@@ -156,6 +159,33 @@ export class Client implements Peer, Flushable, Spender {
     this.expel('all clients together hold too much memory, and it holds the most (max-total-buffer)');
   }
 
+  /**
+   * A pipeline's replies come from several buckets, one after another. A write costs as much as the rest of five
+   * commands, so the first replies wait a moment for the others.
+   */
+  private waitsForMore(): boolean {
+    const { session } = this;
+    const { patience } = this;
+    if (
+      patience === 'spent' ||
+      !this.dry ||
+      session.busy ||
+      session.replies.bytes > PETTY_BYTES ||
+      !session.replies.isMidPipeline
+    ) {
+      if (patience === 'spent') this.patience = 'whole';
+      return false;
+    }
+    if (patience === 'whole') soon(this.stopWaiting);
+    this.patience = 'running';
+    return true;
+  }
+
+  private readonly stopWaiting = (): void => {
+    this.patience = 'spent';
+    this.wake();
+  };
+
   private receive(chunk: Buffer): void {
     if (this.finishing || this.hasLeft) return;
     this.scanner.input.add(chunk);
@@ -163,6 +193,7 @@ export class Client implements Peer, Flushable, Spender {
     this.dry = false;
     if (!this.admitted) this.admit();
     this.pump();
+    hurryBackends();
   }
 
   private admit(): void {
@@ -182,12 +213,7 @@ export class Client implements Peer, Flushable, Spender {
     if (this.released) return;
     const { session } = this;
     try {
-      while (!this.dry && this.hasRoom()) {
-        this.scanner.authenticated = session.authenticated;
-        const frame = this.scanner.next();
-        if (frame === undefined) this.dry = true;
-        else execute(session, frame);
-      }
+      if (!this.dry && !this.isOutputStalled()) this.takeCommands();
       // The client may be waiting for QUEUED before it sends more.
       if (session.transaction !== undefined && !session.busy) session.transaction.catchUp();
     } catch (problem) {
@@ -199,10 +225,27 @@ export class Client implements Peer, Flushable, Spender {
     this.regulate();
   }
 
+  private takeCommands(): void {
+    const { session, scanner } = this;
+    try {
+      while (this.hasRoom()) {
+        scanner.authenticated = session.authenticated;
+        const frame = scanner.next();
+        if (frame === undefined) {
+          this.dry = true;
+          return;
+        }
+        execute(session, frame);
+      }
+    } finally {
+      keyRun.end(session);
+    }
+  }
+
   private hasRoom(): boolean {
     const { session } = this;
     const { length, bytes } = session.replies;
-    if (session.busy || this.finishing || this.isOutputStalled()) return false;
+    if (session.busy || this.finishing) return false;
     return (
       length < (session.transaction === undefined ? this.window : TRANSACTION_WINDOW) && bytes < HIGH_WATER
     );

@@ -1,11 +1,16 @@
 import type { RequestFrame } from '../resp/request-frame.js';
 import { areApart } from '../routing/choose.js';
+import { KeyList } from '../routing/key-list.js';
 import { gather } from '../routing/reach.js';
 import type { Homes, Intent, Router } from '../routing/router.js';
 
 type Then = (result: Homes | Error) => void;
 
 const NO_KEYS: readonly Buffer[] = [];
+
+/** One list serves all clients, and keeps the size of the longest that it has been. */
+const listed = new KeyList();
+const LISTED_KEYS = 10_000;
 
 /** A command that waits for its turn. */
 class Step {
@@ -50,8 +55,11 @@ export class DispatchQueue {
 
   /** Finds the homes of the arguments at `indexes`, and calls `then` in its turn. */
   routeEach(frame: RequestFrame, indexes: readonly number[], intent: Intent, then: Then): void {
-    if (this.head === undefined) {
-      const known = indexes.map((i) => this.router.find(frame.buffer, frame.argStart(i), frame.argEnd(i)));
+    if (this.head === undefined && indexes.length <= LISTED_KEYS) {
+      for (const i of indexes) listed.add(frame.buffer, frame.argStart(i), frame.argEnd(i));
+      listed.find(this.router);
+      const known = listed.homes.slice(0, indexes.length);
+      listed.clear();
       if (!known.includes(undefined)) {
         then(known);
         return;
@@ -67,21 +75,23 @@ export class DispatchQueue {
     );
   }
 
-  /** Likewise for keys that are needed in one home. They are brought there first, if the router does that. */
-  routeTogether(keys: readonly Buffer[], intent: Intent, then: Then): void {
-    this.add(new Step(keys, intent, keys.length > 1 && this.router.gather !== undefined, then));
+  /** Likewise for keys that are needed in one home. They are brought there first, if the router does that. `known` is what `Router.find` has just said of them. */
+  routeTogether(keys: readonly Buffer[], intent: Intent, then: Then, known?: Homes): void {
+    this.add(new Step(keys, intent, keys.length > 1 && this.router.gather !== undefined, then), known);
   }
 
-  private add(step: Step): void {
+  private add(step: Step, known?: Homes): void {
     if (this.tail === undefined) this.head = step;
     else this.tail.next = step;
     this.tail = step;
-    this.find(step);
+    this.find(step, known);
   }
 
-  private find(step: Step): void {
+  private find(
+    step: Step,
+    known: Homes = step.keys.map((key) => this.router.find(key, 0, key.length)),
+  ): void {
     const { router } = this;
-    const known = step.keys.map((key) => router.find(key, 0, key.length));
     step.result = undefined;
     step.placements = this.placements;
     if (known.includes(undefined))

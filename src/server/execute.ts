@@ -1,13 +1,14 @@
 /** Decides how each command is run. */
 
-import { type Call, ONE_KEY, REPEATABLE, REPLICA_READ } from '../backend/call.js';
+import { BORROWED, type Call, ONE_KEY, REPEATABLE, REPLICA_READ } from '../backend/call.js';
 import { unknownCommand, wrongArity } from '../commands/errors.js';
 import { type Command, type CommandSpec, fitsArity } from '../commands/spec.js';
 import { UNKNOWN_COMMAND } from '../observe/command-ids.js';
 import { array, bulk, error } from '../resp/encode.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import { blocks, runBlocking } from './blocking.js';
-import { forward, forwardKey } from './forward.js';
+import { forward } from './forward.js';
+import { keyRun } from './key-run.js';
 import { handlerFor } from './local/handlers.js';
 import { sample } from './sample.js';
 import type { Session } from './session.js';
@@ -17,30 +18,29 @@ import { runEverywhere } from './whole-server/plan.js';
 
 const ALLOWED_WHEN_SUBSCRIBED = /^([ps]?(un)?subscribe|ping|quit|reset)$/;
 
-/** Starts a command. The frame is valid only during this call. */
+/** Starts a command, at the latest when `keyRun` is ended. The frame is valid only during this call. */
 export function execute(session: Session, frame: RequestFrame): void {
   const spec = session.services.commands.table.find(frame);
   session.lastCommand = spec;
   if (
     spec !== undefined &&
-    spec.onlyKey > 0 &&
-    session.plain &&
+    isPlain(session, spec) &&
     session.services.fallback === undefined &&
     fitsArity(spec, frame.count)
   ) {
-    forwardKey(
-      session,
-      spec,
-      frame,
-      session.replies.open(frame.buffer, frame.start, frame.end, flagsOf(spec)),
-    );
-  } else if (spec === undefined) {
-    rejectUnknown(session, frame);
+    const flags = flagsOf(spec) | (frame.borrowed ? BORROWED : 0);
+    keyRun.add(session, spec, frame, session.replies.open(frame.buffer, frame.start, frame.end, flags));
   } else {
-    check(session, { spec, frame: frame.keep() });
+    keyRun.end(session);
+    if (spec === undefined) rejectUnknown(session, frame);
+    else check(session, { spec, frame: frame.keep() });
   }
   if (session.services.meter.count(spec === undefined ? UNKNOWN_COMMAND : spec.id))
     sample(session, spec, frame);
+}
+
+function isPlain(session: Session, spec: CommandSpec): boolean {
+  return spec.onlyKey > 0 && session.plain;
 }
 
 function flagsOf(spec: CommandSpec): number {
@@ -109,8 +109,12 @@ export function dispatch(session: Session, command: Command): void {
   if (runTransactionCommand(session, command)) return;
   if (!spec.name.startsWith('client|')) session.tracking?.spendCaching();
   const slot = session.open(frame, flagsOf(spec));
-  if (spec.onlyKey > 0 && session.plain) forwardKey(session, spec, frame, slot);
-  else start(session, command, slot);
+  if (isPlain(session, spec)) {
+    keyRun.add(session, spec, frame, slot);
+    keyRun.end(session);
+  } else {
+    start(session, command, slot);
+  }
 }
 
 /** CLIENT CACHING covers one command. The next must wait until that one has been sent. */

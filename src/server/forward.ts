@@ -3,24 +3,12 @@ import { type Call, ONE_KEY, REPEATABLE, SEVERAL_KEYS } from '../backend/call.js
 import { optionsOf, SORT_OPTIONS } from '../commands/keys.js';
 import type { Command, CommandSpec } from '../commands/spec.js';
 import { ReplyError } from '../resp/encode.js';
-import type { RequestFrame } from '../resp/request-frame.js';
 import { anyServer, commonHome, homeOfNothing } from '../routing/choose.js';
-import type { Intent, Router } from '../routing/router.js';
+import type { Homes, Intent, Router } from '../routing/router.js';
 import type { Session } from './session.js';
 
 /** No Redis can be set to refuse an argument below this size, which it does by closing the connection. */
-const LARGE_COMMAND = 1024 * 1024;
-
-/** The way of nearly every command: one key, in an ordinary session. */
-export function forwardKey(session: Session, spec: CommandSpec, frame: RequestFrame, slot: Call): void {
-  if (frame.size > LARGE_COMMAND) takeSideLane(session);
-  const key = spec.onlyKey;
-  const home = session.order.isEmpty
-    ? session.services.router.find(frame.buffer, frame.argStart(key), frame.argEnd(key))
-    : undefined;
-  if (home !== undefined) session.send(home, slot);
-  else sendInTurn(session, [frame.arg(key)], intentOf(session, spec.places), slot);
-}
+export const LARGE_COMMAND = 1024 * 1024;
 
 export function forward(session: Session, command: Command, slot: Call): void {
   const { spec, frame } = command;
@@ -55,7 +43,7 @@ export function isPublishing(session: Session): boolean {
   return session.lastPublish?.done === false;
 }
 
-function takeSideLane(session: Session): void {
+export function takeSideLane(session: Session): void {
   if (session.replies.length === 1) session.lane = session.lane.side;
 }
 
@@ -65,19 +53,30 @@ export function intentOf(session: Session, places: boolean): Intent {
 }
 
 /** Sends a call, after the client's earlier ones, to the one home of its keys. If there is none it fails unsent. */
-export function sendInTurn(session: Session, keys: readonly Buffer[], intent: Intent, call: Call): void {
+export function sendInTurn(
+  session: Session,
+  keys: readonly Buffer[],
+  intent: Intent,
+  call: Call,
+  known?: Homes,
+): void {
   if (keys.length > 1) call.flags |= SEVERAL_KEYS;
-  session.order.routeTogether(keys, intent, (result) => {
-    try {
-      if (result instanceof Error) throw result;
-      const home = commonHome(result, keys) ?? homeOfNothing(session.services.router, keys);
-      if (!(call.flags & ONE_KEY) || call.flags & REPEATABLE) session.tracking?.noteRead(keys);
-      session.send(home, call);
-    } catch (problem) {
-      call.failure = 'unsent';
-      call.answer(session.errorReply(problem));
-    }
-  });
+  session.order.routeTogether(
+    keys,
+    intent,
+    (result) => {
+      try {
+        if (result instanceof Error) throw result;
+        const home = commonHome(result, keys) ?? homeOfNothing(session.services.router, keys);
+        if (!(call.flags & ONE_KEY) || call.flags & REPEATABLE) session.tracking?.noteRead(keys);
+        session.send(home, call);
+      } catch (problem) {
+        call.failure = 'unsent';
+        call.answer(session.errorReply(problem));
+      }
+    },
+    known,
+  );
 }
 
 /** The keys that decide a command's bucket. Throws a ReplyError for a command that reads keys it cannot name. */

@@ -1,4 +1,5 @@
-import { Call, type CallListener } from '../backend/call.js';
+import { BORROWED, Call, type CallListener } from '../backend/call.js';
+import { returnBlock } from '../resp/blocks.js';
 import { EMPTY, ERROR } from '../resp/bytes.js';
 import { gatherer } from '../resp/gather.js';
 
@@ -65,7 +66,15 @@ export class ReplyQueue implements CallListener {
     this.bytes += size;
     if (call.replyType === ERROR) this.owner.failed(call);
     if (call.failure === 'denied') this.owner.denied();
-    if (call === this.head || call.earlierPieces !== undefined) this.owner.wake();
+    if (this.head?.done || call.earlierPieces !== undefined) this.owner.wake();
+  }
+
+  /** Some replies are ready, but the next one is not, and its command came in the same packet as theirs. */
+  get isMidPipeline(): boolean {
+    const { head } = this;
+    let call = head;
+    while (call?.done) call = call.nextReply;
+    return call !== undefined && call !== head && call.request === head?.request;
   }
 
   /** Resolves when every earlier command has been answered. One slot may wait at a time. */
@@ -81,16 +90,23 @@ export class ReplyQueue implements CallListener {
     let count = 0;
     let bytes = 0;
     let call = this.head;
-    for (; call?.done; call = call.nextReply) {
+    while (call?.done) {
+      // Only a reply that is no error shows that the socket has finished with the request.
+      if (call.flags & BORROWED && call.replyType !== ERROR) returnBlock(call.request);
       if (wanted && !call.muted) {
         if (call.earlierPieces !== undefined) {
-          for (const piece of call.earlierPieces) gatherer.add(piece, 0, piece.length);
+          for (const piece of call.earlierPieces) gatherer.addLast(piece);
+          call.earlierPieces = undefined;
         }
         gatherer.add(call.reply, call.replyStart, call.replyEnd);
       }
       if (call === this.lastPush) this.lastPush = undefined;
       bytes += call.weight;
       count++;
+      // A call that has outlived a collection would otherwise keep all the later ones alive.
+      const taken: Call = call;
+      call = taken.nextReply;
+      taken.nextReply = undefined;
     }
     this.head = call;
     if (call === undefined) this.tail = undefined;

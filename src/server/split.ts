@@ -2,7 +2,7 @@
 import { Call, SEVERAL_KEYS } from '../backend/call.js';
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
-import { ARRAY, copyBytes, LF } from '../resp/bytes.js';
+import { ARRAY, copyBytes, LF, viewOf } from '../resp/bytes.js';
 import { error } from '../resp/encode.js';
 import { ReplyScanner } from '../resp/reply-scanner.js';
 import { anyBucket } from '../routing/choose.js';
@@ -17,6 +17,7 @@ interface Part {
   /** The indexes of its keys in the command. */
   readonly keys: number[];
   reply: Buffer | undefined;
+  view: DataView | undefined;
   /** How far the reply has been copied out. */
   position: number;
 }
@@ -49,7 +50,7 @@ function partOfEachKey(session: Session, keys: readonly number[], homes: Homes):
     const home = homes[i] ?? fallback;
     let part = parts.get(home);
     if (part === undefined) {
-      part = { home, keys: [], reply: undefined, position: 0 };
+      part = { home, keys: [], reply: undefined, view: undefined, position: 0 };
       parts.set(home, part);
     }
     part.keys.push(key);
@@ -80,14 +81,14 @@ function sendParts(session: Session, command: Command, slot: Call, owners: reado
 
 /** The command with only these keys, cut from the bytes that the client sent. */
 function requestOf({ spec, frame }: Command, keys: readonly number[]): Buffer {
-  const { buffer } = frame;
   const from = (key: number): number => frame.argEnd(key - 1) + 2;
   const to = (key: number): number => frame.argEnd(key + spec.keyStep - 1) + 2;
   const header = `*${1 + keys.length * spec.keyStep}\r\n$${spec.name.length}\r\n${spec.name}\r\n`;
 
   const request = Buffer.allocUnsafe(keys.reduce((size, key) => size + to(key) - from(key), header.length));
   let position = request.write(header, 'latin1');
-  for (const key of keys) position = copyBytes(buffer, from(key), to(key), request, position);
+  const [source, target] = [viewOf(frame.buffer), viewOf(request)];
+  for (const key of keys) position = copyBytes(source, from(key), to(key), target, position);
   return request;
 }
 
@@ -101,9 +102,11 @@ function mergeParts({ spec }: Command, parts: readonly Part[], owners: readonly 
   let size = header.length;
   for (const part of parts) {
     part.position = (part.reply as Buffer).indexOf(LF) + 1;
+    part.view = viewOf(part.reply as Buffer);
     size += (part.reply as Buffer).length - part.position;
   }
   const merged = Buffer.allocUnsafe(size);
+  const target = viewOf(merged);
   let position = merged.write(header, 'latin1');
   for (const part of owners) {
     const reply = part.reply as Buffer;
@@ -112,7 +115,7 @@ function mergeParts({ spec }: Command, parts: readonly Part[], owners: readonly 
       scanner.reset();
       return error(`ERR a bucket's reply to '${spec.name}' does not have one element for each key`);
     }
-    position = copyBytes(reply, part.position, end, merged, position);
+    position = copyBytes(part.view as DataView, part.position, end, target, position);
     part.position = end;
   }
   return merged.subarray(0, position);

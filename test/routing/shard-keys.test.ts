@@ -71,6 +71,45 @@ describe('the location cache', () => {
     expect(keys.filter((key) => get(cache, key))).toEqual(keys.slice(-10));
   });
 
+  test('never gives a location that has been replaced, forgotten or cleared, however often it was used', () => {
+    const key = fc
+      .tuple(fc.nat(12), fc.constantFrom(0, 7, 8, 30, 200))
+      .map(([i, length]) => `${i}`.padEnd(length, '\xff'));
+    const step = fc.tuple(
+      fc.constantFrom('get', 'get', 'get', 'set', 'set', 'forget', 'clear'),
+      key,
+      fc.nat(3),
+    );
+    const property = fc.property(
+      fc.array(step, { size: 'large' }),
+      fc.constantFrom(3, 0x3fffffff),
+      (steps, hashMask) => {
+        const cache = new LocationCache(6, hashMask);
+        const model = new Map();
+        for (const [action, name, value] of steps) {
+          if (action === 'clear') for (const it of [cache, model]) it.clear();
+          if (action === 'set' || action === 'forget') {
+            for (const it of [cache, model]) it.set(name, action === 'set' ? value : undefined);
+            expect(get(cache, name)).toBe(model.get(name));
+          }
+          for (const other of model.has(name) ? model.keys() : [name])
+            expect([undefined, model.get(other)]).toContain(get(cache, other));
+        }
+      },
+    );
+    fc.assert(property, { seed: 8, numRuns: 60 });
+  });
+
+  test('keeps a shard key that is in use while many others come and go', () => {
+    const cache = new LocationCache(100);
+    set(cache, 'popular', 1);
+    for (const i of range(1000)) {
+      set(cache, `passing${i}`, 2);
+      expect(get(cache, 'popular')).toBe(1);
+    }
+    expect(get(cache, 'passing0')).toBe(undefined);
+  });
+
   test('keeps shard keys with the same hash apart as they are set, replaced and forgotten', () => {
     const keys = ['', '\xfe', '\xff', 'ab'];
     const changes = fc.array(fc.tuple(fc.constantFrom(...keys), fc.option(fc.nat(), { nil: undefined })));
