@@ -6,7 +6,7 @@ import { pickCores } from './proc.js';
 import { median, report, type Series } from './report.js';
 import { WORKLOADS } from './workloads.js';
 
-const [set] = WORKLOADS;
+const [set, get] = WORKLOADS;
 
 function series(contender: Series['contender'], rates: number[]): Series {
   const samples = rates.map((perSecond) => ({ perSecond, p50Ms: 1, p99Ms: 2, cpuUs: 3 }));
@@ -30,8 +30,13 @@ describe("the benchmark's report", () => {
   });
 
   it('judges cluster mode against multi mode', () => {
-    const both = [series('keyferry', [100]), series('keyferry-cluster', [89])];
-    expect(report(both, new Map([['keyferry', 90]]))).toContain('MISSED set in cluster mode: 0.890');
+    const both = [series('keyferry', [100]), series('keyferry-cluster', [89])].map((it) => ({
+      ...it,
+      workload: get,
+    }));
+    expect(report(both, new Map([['keyferry', 90]]))).toContain(
+      'MISSED get, keyferry-cluster: perSecond 0.890 of keyferry',
+    );
   });
 
   it('claims no target without twemproxy', () => {

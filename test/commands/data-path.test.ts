@@ -4,7 +4,7 @@ import { Bed, range } from './helpers.js';
 const bed = new Bed('multi');
 
 /** Each value is different all the way through, so that a piece of another would show. */
-const valueOf = (name, size) => `${name}|`.repeat(size).slice(0, size);
+const valueFor = (name, size) => `${name}|`.repeat(size).slice(0, size);
 
 test('large values of many clients never mix, although their memory is used again', async () => {
   const sizes = [10, 20_000, 65_500, 70_000, 131_072, 300_000, 1_100_000];
@@ -12,7 +12,7 @@ test('large values of many clients never mix, although their memory is used agai
   await Promise.all(
     clients.map(async (client, c) => {
       for (const round of range(4)) {
-        const values = sizes.map((size, i) => valueOf(`${c}.${round}.${i}`, size + c));
+        const values = sizes.map((size, i) => valueFor(`${c}.${round}.${i}`, size + c));
         const replies = await client.pipeline([
           ...values.flatMap((value, i) => [
             ['SET', `${c}:${i}`, value, 'EX', 100],
