@@ -2,6 +2,7 @@
  * Sentinel promotes a replica about 100 ms after it says that it will. A process that was held up for that long, by
  * a collection, a huge value or a CPU quota, must read its sockets again before it writes to what was the master.
  */
+import { afterNextPoll } from '../common/turn.js';
 
 /** Nothing is written on news that is older than this. */
 const STALE_MS = 40;
@@ -20,8 +21,7 @@ export function newsIsFresh(): boolean {
   const now = performance.now();
   if (now - readUpTo >= RENEW_MS && !renewing) {
     renewing = true;
-    // The sockets are polled between this turn's end and the next.
-    setImmediate(() => {
+    afterNextPoll(() => {
       renewing = false;
       readUpTo = ++tries < TRIES ? now : performance.now();
     });

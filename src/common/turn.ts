@@ -9,6 +9,7 @@ let scheduled = false;
 /** When `hurryBackends` first found commands waiting, or 0. */
 let waitingSince = 0;
 const LONGEST_WAIT_MS = 0.3;
+let hurrying = false;
 
 function flushBackends(): void {
   const due = backends;
@@ -72,5 +73,15 @@ export function hurryBackends(): void {
   if (backends.length === 0) return;
   const now = performance.now();
   if (waitingSince === 0) waitingSince = now;
-  else if (now - waitingSince > LONGEST_WAIT_MS) flushBackends();
+  if (now - waitingSince <= LONGEST_WAIT_MS) return;
+  hurrying = true;
+  flushBackends();
+  hurrying = false;
+}
+
+/** Calls back once all that has arrived on any socket by now has been read. Call it from a flush. */
+export function afterNextPoll(callback: () => void): void {
+  // The sockets are polled between one turn's end and the next. In a hurry, this turn's end is still to come.
+  if (hurrying) setImmediate(() => setImmediate(callback));
+  else setImmediate(callback);
 }

@@ -1,12 +1,32 @@
+import { stat } from 'node:fs/promises';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { newsIsFresh } from '../../src/backend/news.js';
+import { flushBackendLater, hurryBackends } from '../../src/common/turn.js';
+import { until } from '../support/poll.js';
+
+const stall = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
+
+test('a flush in the middle of a long turn does not renew the news before the sockets are polled', async () => {
+  // What follows runs among the callbacks of a poll, as a client's read does.
+  await stat('.');
+  const answers = [];
+  flushBackendLater({ flush: () => answers.push(newsIsFresh()) });
+  hurryBackends();
+  stall(60);
+  hurryBackends();
+  await nextTurn();
+  answers.push(newsIsFresh());
+  expect(answers).toEqual([false, false]);
+  await until(newsIsFresh, { what: 'fresh news' });
+});
 
 test('a write waits after a long turn, but not for ever when every turn is long', async () => {
   const answers = [];
+  stall(60);
   while (answers.length < 10 && !answers.includes(true)) {
     answers.push(newsIsFresh());
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 60);
+    stall(60);
     await nextTurn();
   }
   expect(answers.slice(0, 2)).toEqual([false, false]);
