@@ -30,6 +30,11 @@ export class InputBuffer {
     return this.end - this.start + this.queuedSize;
   }
 
+  /** Memory that is set aside for the rest of the current frame, out of all proportion to what has arrived. */
+  get reserved(): number {
+    return this.borrowed ? this.buffer.length - this.end : 0;
+  }
+
   get hasQueued(): boolean {
     return this.queuedSize > 0;
   }

@@ -104,6 +104,8 @@ export class Lookups {
       });
       if (stale.length > 0) this.queue = [...stale, ...this.queue];
     }
+    // Each leads to its client's command and reply.
+    this.lastAsked = new Map();
     this.busy = false;
   }
 

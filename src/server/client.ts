@@ -99,7 +99,8 @@ export class Client implements Peer, Flushable, Spender {
 
   get usage(): number {
     if (this.finishing && this.socket.destroyed) return 0;
-    return this.inputSize + this.session.stateSize + this.session.replies.bytes + this.outputSize;
+    const { stateSize, replies } = this.session;
+    return this.inputSize + this.scanner.input.reserved + stateSize + replies.bytes + this.outputSize;
   }
 
   wake(): void {

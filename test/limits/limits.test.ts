@@ -160,6 +160,14 @@ test('past max-push-buffer a subscriber that does not read is closed, and one th
   expect(await reader.call('PING')).toEqual(['pong', '']);
 });
 
+test('room that is set aside for an announced value counts towards max-total-buffer', async () => {
+  const proxy = await rig.proxy(['--max-total-buffer', '2mb']);
+  const client = await proxy.connect();
+  // More than one read's worth, and far less than the limit.
+  const [refusal] = await repliesTo(client, encode(['SET', 'k', Buffer.alloc(3 * MB)]).subarray(0, MB / 8));
+  expect(refusal.message).toMatch(/^ERR closing the connection.*max-total-buffer/);
+});
+
 test('past max-total-buffer the client that holds the most is closed, and the others go on', async () => {
   const proxy = await rig.proxy(['--max-total-buffer', '4mb']);
   const [modest, greedy] = [await proxy.connect(), await proxy.connect()];
