@@ -16,7 +16,7 @@ const MOVES = commands(`
   client|setname n, client|list, client|kill a, client|unblock 1, client|tracking on`);
 const LOCATIONS = commands(`
   eval s 0, evalsha s 0, wait 0 0, time, scan 0, exists k, del k, pexpire k 1, dbsize, spublish c m, client|setname n
-  get k, mget k, set k v, incr k, hset k f v, hgetall k, hdel k f, sadd k m, smembers k, srandmember k
+  get k, mget k, set k v, mset k v, msetnx k v, incr k, hset k f v, hgetall k, hdel k f, sadd k m, smembers k, srandmember k
   lrange k 0 1, rpush k v, blpop k 0, xadd k * f v, xrevrange k + -, xread streams k 0`);
 
 const FALLBACK = commands(

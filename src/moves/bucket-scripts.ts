@@ -40,8 +40,13 @@ for i = 1, #names do sizes[i] = struct.pack('>dd', keys[i] or 0, bytes[i] or 0) 
 return table.concat(sizes)`);
 
 const PRESENT = script<number[]>(`
-local found = {}
-each(unpacked(ARGV[1]), function(name, i, db)
+local names, found, count = unpacked(ARGV[1]), {}, 0
+for _, db in ipairs(databases) do
+  use(db)
+  inRuns('EXISTS', names, function(some) count = count + some end)
+end
+if count == 0 then return found end
+each(names, function(name, i, db)
   if redis.call('EXISTS', name) == 1 then
     found[#found + 1] = i - 1
     found[#found + 1] = tonumber(db)
@@ -83,7 +88,11 @@ end`);
 
 const REMOVE = script<null>(`
 if ARGV[2] ~= '' then databases = {ARGV[2]} end
-each(unpacked(ARGV[1]), function(name) redis.call('UNLINK', name) end)`);
+local names = unpacked(ARGV[1])
+for _, db in ipairs(databases) do
+  use(db)
+  inRuns('UNLINK', names)
+end`);
 
 const SCAN = new Lua<[Buffer, Buffer]>(
   `${LUA_PACKING}

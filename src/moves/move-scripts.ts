@@ -69,14 +69,17 @@ if kind == 'move' and redis.call('HEXISTS', own('closed'), to) == 1 and redis.ca
   return {'closed'}
 end
 
-local shardKeys, elsewhere = unpacked(ARGV[9]), {'elsewhere'}
-for i, shardKey in ipairs(shardKeys) do
-  if redis.call('GET', ARGV[2] .. shardKey) ~= from then elsewhere[#elsewhere + 1] = i - 1 end
-end
+local locations, elsewhere = unpacked(ARGV[9]), {'elsewhere'}
+for i, shardKey in ipairs(locations) do locations[i] = ARGV[2] .. shardKey end
+inRuns('MGET', locations, function(homes, before)
+  for i = 1, #homes do
+    if homes[i] ~= from then elsewhere[#elsewhere + 1] = before + i - 1 end
+  end
+end)
 if #elsewhere > 1 then return elsewhere end
 
 redis.call('HSET', BATCH, 'id', ARGV[4], 'owner', ARGV[3], 'deposed', '', 'db', '', 'deadline', now + ARGV[5], 'phase', 'holding',
-  'kind', kind, 'from', from, 'to', to, 'count', #shardKeys, 'shard-keys', ARGV[9], 'names', ARGV[10])
+  'kind', kind, 'from', from, 'to', to, 'count', #locations, 'shard-keys', ARGV[9], 'names', ARGV[10])
 log('hold')
 return {'begun'}`);
 
@@ -118,7 +121,9 @@ export const SWITCH = script<number>(`
 if not owns(ARGV[3], ARGV[4]) or field('phase') ~= 'holding' then return 0 end
 local to = field('to')
 if field('kind') == 'move' then
-  for _, shardKey in ipairs(unpacked(field('shard-keys'))) do redis.call('SET', ARGV[2] .. shardKey, to) end
+  local writes = {}
+  for i, shardKey in ipairs(unpacked(field('shard-keys'))) do writes[2 * i - 1], writes[2 * i] = ARGV[2] .. shardKey, to end
+  inRuns('MSET', writes)
 else
   for _, shardKey in ipairs(unpacked(ARGV[5])) do redis.call('DEL', ARGV[2] .. shardKey) end
 end
@@ -169,9 +174,11 @@ if redis.call('HGET', own('job'), 'id') == ARGV[3] then redis.call('DEL', own('j
 /** ARGV: cursor, pattern, count, bucket. Returns the next cursor, and the shard keys that are in that bucket. */
 export const LOCATIONS_IN = script<[Buffer, Buffer]>(`
 local page, found = redis.call('SCAN', ARGV[3], 'MATCH', ARGV[4], 'COUNT', ARGV[5]), {}
-for _, key in ipairs(page[2]) do
-  if redis.pcall('GET', key) == ARGV[6] then found[#found + 1] = string.sub(key, #ARGV[2] + 1) end
-end
+inRuns('MGET', page[2], function(homes, before)
+  for i = 1, #homes do
+    if homes[i] == ARGV[6] then found[#found + 1] = string.sub(page[2][before + i], #ARGV[2] + 1) end
+  end
+end)
 return {page[1], pack(found)}`);
 
 /** ARGV: bucket, shard keys, whether to store. Gives those with no location this one. Returns what each had. */

@@ -23,7 +23,7 @@ export function unpack(packed: Buffer): string[] {
   return names;
 }
 
-/** The same two functions, for scripts. */
+/** The same two functions, for scripts, and one that gives a command a long list in few calls. */
 export const LUA_PACKING = `
 local function pack(names)
   local parts = {}
@@ -38,4 +38,10 @@ local function unpacked(packed)
     position = position + 4 + size
   end
   return names
+end
+local function inRuns(command, list, visit)
+  for first = 1, #list, 2000 do
+    local reply = redis.call(command, unpack(list, first, math.min(first + 1999, #list)))
+    if visit then visit(reply, first - 1) end
+  end
 end`;

@@ -54,6 +54,22 @@ async function* locationsIn({ mover, site }: Job, index: GroupIndex): AsyncGener
   } while (cursor !== '0');
 }
 
+/** The same with their sizes. Each lot is found and measured while the one before it is in use. */
+async function* groupsIn(job: Job, index: GroupIndex): AsyncGenerator<Group[]> {
+  const lots = locationsIn(job, index);
+  const read = async (): Promise<Group[] | undefined> => {
+    const lot = await lots.next();
+    return lot.done ? undefined : job.mover.measure(index, lot.value);
+  };
+  for (let groups = await read(); groups !== undefined; ) {
+    const next = read();
+    // If the sweep ends first, nobody is left to hear of a failure.
+    next.catch(() => {});
+    yield groups;
+    groups = await next;
+  }
+}
+
 /**
  * Shows `visit` every group whose location is this bucket, also those with no key, until it returns false.
  * After a failure some are shown again.
@@ -68,8 +84,8 @@ export async function sweep(
     const range = { low, high: Math.min(low + width, HASHES) };
     const goOn = await mover.persist(() =>
       mover.withIndex(bucket, range, async (index) => {
-        for await (const shardKeys of locationsIn(job, index)) {
-          if (!(await visit(await mover.measure(index, shardKeys), index))) return false;
+        for await (const groups of groupsIn(job, index)) {
+          if (!(await visit(groups, index))) return false;
         }
         return true;
       }),
