@@ -16,8 +16,8 @@ const CONTENDER_NAMES = Object.keys(CONTENDERS) as ContenderName[];
 const WORKLOAD_NAMES = WORKLOADS.map(({ name }) => name);
 
 const FLAGS = {
-  rounds: { type: 'string', default: '7' },
-  seconds: { type: 'string', default: '1' },
+  rounds: { type: 'string', default: '15' },
+  seconds: { type: 'string', default: '0.5' },
   requests: { type: 'string' },
   contenders: { type: 'string' },
   workloads: { type: 'string' },
