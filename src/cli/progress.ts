@@ -7,6 +7,9 @@ const FILE_MS = 2000;
 
 export const formatCount = (count: number): string => Math.round(count).toLocaleString('en-US');
 
+export const counted = (count: number, one: string, many = `${one}s`): string =>
+  `${formatCount(count)} ${count === 1 ? one : many}`;
+
 /** Shows how far a long command has come: a bar on a terminal, and otherwise a line now and then. */
 export class ProgressDisplay {
   private readonly startedAt = performance.now();

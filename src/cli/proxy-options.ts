@@ -14,7 +14,7 @@ import type { Limits } from '../server/limits.js';
 import { type ConnectionOptions, connectionOptions } from './connection-options.js';
 import { createParser, rejectStrayWords, rejectUnknownFlags, settingOptions } from './settings/flags.js';
 import { loadSettings } from './settings/load.js';
-import { SETTING_NAMES } from './settings/schema.js';
+import { type Mode, SETTING_NAMES } from './settings/schema.js';
 import type { Settings } from './settings/settings.js';
 import { listenTls } from './tls-files.js';
 
@@ -31,7 +31,7 @@ export function proxyOptions(settings: Settings, log: Logger): ProxyOptions {
   return {
     ...localOptions(settings, log),
     ...connectionOptions(settings),
-    sharding: { single: singleMode, multi: multiMode, cluster: clusterMode }[settings.get('mode')](settings),
+    sharding: shardingOptions(settings, settings.get('mode')),
   };
 }
 
@@ -66,6 +66,10 @@ export function httpOptions(settings: Settings, listen: ListenAddress): HttpOpti
     allowFlush: settings.get('http-allow-flush'),
     maxBodyBytes: settings.get('http-max-body'),
   };
+}
+
+export function shardingOptions(settings: Settings, mode: Mode): ProxyOptions['sharding'] {
+  return { single: singleMode, multi: multiMode, cluster: clusterMode }[mode](settings);
 }
 
 export function singleMode(settings: Settings): SingleMode {

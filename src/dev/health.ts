@@ -1,13 +1,8 @@
 import { type Address, formatAddress, sameAddress } from '../common/address.js';
+import { fieldsOf } from '../topology/control-client.js';
 import type { RedisNode } from './node.js';
 
 type Fields = Record<string, string | undefined>;
-
-function fieldsOf(pairs: readonly string[]): Fields {
-  const fields: Fields = {};
-  for (let i = 0; i < pairs.length; i += 2) fields[String(pairs[i])] = pairs[i + 1];
-  return fields;
-}
 
 const addressOf = (fields: Fields): Address => ({ host: String(fields.ip), port: Number(fields.port) });
 

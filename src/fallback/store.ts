@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { type Database, open, type RootDatabase } from 'lmdb';
 import type { Logger } from 'pino';
 import { messageOf } from '../common/errors.js';
+import { bytesOf } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import { decodeEntry, type Entry, encodeEntry, idOf, weightOf } from './entry.js';
 
@@ -33,8 +34,6 @@ interface Job {
 }
 
 type Outcome = { readonly result: unknown } | { readonly problem: unknown };
-
-const bytesOf = (id: string): Buffer => Buffer.from(id, 'latin1');
 
 function attempt({ work }: Job): Outcome {
   try {

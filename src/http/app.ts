@@ -4,7 +4,7 @@ import { type FastifyInstance, type FastifyReply, fastify } from 'fastify';
 import { messageOf } from '../common/errors.js';
 import type { Backends } from '../modes.js';
 import type { HttpOptions } from '../options.js';
-import type { Budget } from '../server/budget.js';
+import { type Budget, PETTY_BYTES } from '../server/budget.js';
 import { addDataRoutes } from './data-routes.js';
 import type { Door } from './door.js';
 import { asHttpError, badRequest, HttpError } from './errors.js';
@@ -14,8 +14,6 @@ import { addProbeRoutes, PROBES } from './probe-routes.js';
 import { addStatusRoutes } from './status-routes.js';
 import { Survey } from './survey.js';
 
-/** A smaller response is not worth a record in the budget. */
-const PETTY_BYTES = 64 * 1024;
 const METHODS = ['GET', 'POST', 'DELETE'] as const;
 
 export interface AppParts {

@@ -1,5 +1,6 @@
 import { OperatorError } from '../common/errors.js';
 import { infoField } from '../topology/control-client.js';
+import { keyspaceOf } from '../topology/node-status.js';
 import { type Args, PAGE_SIZE, pages } from './client.js';
 import { diagnose } from './dump-file.js';
 import type { ImportOptions } from './options.js';
@@ -63,8 +64,7 @@ export class Mirror {
 
   /** The number of keys in each database that has any. */
   async sizes(): Promise<Map<number, number>> {
-    const lines = (await this.info('keyspace')).matchAll(/^db(\d+):keys=(\d+)/gm);
-    return new Map([...lines].map(([, db, keys]) => [Number(db), Number(keys)]));
+    return keyspaceOf(await this.info('keyspace'));
   }
 
   /** Keys that Redis left out while it read the dump. */

@@ -1,6 +1,7 @@
 import { REPEATABLE } from '../backend/call.js';
 import { Channel } from '../backend/channel.js';
 import { loginOf } from '../backend/profile.js';
+import { escapeGlob } from '../common/glob.js';
 import { quote } from '../common/quote.js';
 import { bytesOf, PUSH } from '../resp/bytes.js';
 import { request } from '../resp/encode.js';
@@ -28,8 +29,6 @@ function hashOf(name: string): number {
   for (let i = 0; i < name.length; i++) hash = Math.imul(hash ^ name.charCodeAt(i), 0x01000193);
   return (hash >>> 16) ^ (hash & 0xffff);
 }
-
-const escapeGlob = (text: string): string => text.replace(/[*?[\]\\]/g, '\\$&');
 
 /**
  * Which keys of a bucket share each shard key. Only a scan can tell, so it is done before any key is held, and

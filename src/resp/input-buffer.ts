@@ -35,10 +35,6 @@ export class InputBuffer {
     return this.borrowed ? this.buffer.length - this.end : 0;
   }
 
-  get hasQueued(): boolean {
-    return this.queuedSize > 0;
-  }
-
   add(chunk: Buffer): void {
     if (this.start === this.end && this.queuedSize === 0) {
       this.use(chunk, chunk.length);

@@ -1,4 +1,5 @@
 import { OperatorError } from '../common/errors.js';
+import { escapeGlob } from '../common/glob.js';
 import { bytesOf } from '../resp/bytes.js';
 
 /** The version in the name of every key that keyferry keeps in the locator for itself. */
@@ -27,7 +28,7 @@ export class LocatorLayout {
 
   /** A SCAN pattern for all locations. */
   get locationPattern(): string {
-    return `${this.prefix.replace(/[*?[\]\\]/g, '\\$&')}*`;
+    return `${escapeGlob(this.prefix)}*`;
   }
 
   /** A key of keyferry's own. The set's name is part of it, as two deployments may share a locator. */

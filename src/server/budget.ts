@@ -1,3 +1,6 @@
+/** Use below this is not worth a record. */
+export const PETTY_BYTES: number = 64 * 1024;
+
 export interface Spender {
   /** Bytes held now. */
   readonly usage: number;

@@ -4,7 +4,7 @@ import { type Flushable, flushClientLater, hurryBackends, soon } from '../common
 import { error } from '../resp/encode.js';
 import { gatherer } from '../resp/gather.js';
 import { ProtocolError, RequestScanner } from '../resp/request-scanner.js';
-import type { Spender } from './budget.js';
+import { PETTY_BYTES, type Spender } from './budget.js';
 import { execute } from './execute.js';
 import { keyRun } from './key-run.js';
 import type { Services } from './services.js';
@@ -26,8 +26,6 @@ const WINDOW_BYTES = 4 * MB;
 /** Inside a transaction every reply is QUEUED. */
 const TRANSACTION_WINDOW = 10_000;
 
-/** Use below this is not worth a record in the budget. */
-const PETTY_BYTES = 64 * 1024;
 /** Closing with input unread resets the connection, which can destroy the last replies. So the client gets time. */
 const LINGER_MS = 1000;
 

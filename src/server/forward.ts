@@ -1,7 +1,7 @@
 /** Sends a command, as it came, to one bucket. */
 import { type Call, ONE_KEY, REPEATABLE, SEVERAL_KEYS } from '../backend/call.js';
 import { optionsOf, SORT_OPTIONS } from '../commands/keys.js';
-import type { Command, CommandSpec } from '../commands/spec.js';
+import { type Command, type CommandSpec, keysOf } from '../commands/spec.js';
 import { ReplyError } from '../resp/encode.js';
 import { anyServer, commonHome, homeOfNothing } from '../routing/choose.js';
 import type { Homes, Intent, Router } from '../routing/router.js';
@@ -80,9 +80,10 @@ export function sendInTurn(
 }
 
 /** The keys that decide a command's bucket. Throws a ReplyError for a command that reads keys it cannot name. */
-export function routingKeys(router: Router, { spec, frame }: Command): Buffer[] {
+export function routingKeys(router: Router, command: Command): Buffer[] {
   if (!router.sharded) return [];
-  const keys = spec.keys(frame).map((index) => frame.arg(index));
+  const { spec, frame } = command;
+  const keys = keysOf(command);
   if (spec.name !== 'sort' && spec.name !== 'sort_ro') return keys;
 
   for (const [option, index] of optionsOf(frame, 2, SORT_OPTIONS)) {

@@ -11,7 +11,7 @@ import { type FlagOptions, type Flags, flagText, settingOptions } from '../setti
 import { loadSettings } from '../settings/load.js';
 import { ADMIN_SETTINGS, type Mode } from '../settings/schema.js';
 import { parseValue, type Settings } from '../settings/settings.js';
-import { count } from '../settings/value-types.js';
+import { count, duration } from '../settings/value-types.js';
 import type { Command } from './command.js';
 
 export const JSON_FLAG: FlagOptions = {
@@ -54,6 +54,13 @@ export function modeOf(settings: Settings): Mode {
   if (settings.isGiven('mode')) return settings.get('mode');
   if (settings.isGiven('redis-addr')) return 'cluster';
   return settings.isGiven('single-bucket') ? 'single' : 'multi';
+}
+
+/** The flag --timeout, in milliseconds. */
+export function timeoutOf(flags: Flags, fallback: string): number {
+  const ms = parseValue(duration, flagText(flags, 'timeout') ?? fallback, { origin: '--timeout' });
+  if (ms === 0) throw new OperatorError('--timeout: must be more than 0');
+  return ms;
 }
 
 function stopSignal(): AbortSignal {

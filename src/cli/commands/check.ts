@@ -1,12 +1,10 @@
 import type { Report } from '../../check/check.js';
 import type { Finding, Severity } from '../../check/finding.js';
-import { OperatorError } from '../../common/errors.js';
-import { clusterMode, localOptions, multiMode, singleMode } from '../proxy-options.js';
-import { flagText, settingOptions } from '../settings/flags.js';
+import { localOptions, shardingOptions } from '../proxy-options.js';
+import { settingOptions } from '../settings/flags.js';
 import { SETTING_NAMES } from '../settings/schema.js';
-import { parseValue, type Settings } from '../settings/settings.js';
-import { duration } from '../settings/value-types.js';
-import { adminCommand, modeOf } from './admin.js';
+import type { Settings } from '../settings/settings.js';
+import { adminCommand, modeOf, timeoutOf } from './admin.js';
 import type { Command } from './command.js';
 
 const DEFAULT_TIMEOUT = '2s';
@@ -52,13 +50,8 @@ export const check: Command = adminCommand({
   },
 
   async run({ flags, settings, admin }) {
-    const timeoutMs = parseValue(duration, flagText(flags, 'timeout') ?? DEFAULT_TIMEOUT, {
-      origin: '--timeout',
-    });
-    if (timeoutMs === 0) throw new OperatorError('--timeout: must be more than 0');
-    const sharding = { single: singleMode, multi: multiMode, cluster: clusterMode }[modeOf(settings)](
-      settings,
-    );
+    const timeoutMs = timeoutOf(flags, DEFAULT_TIMEOUT);
+    const sharding = shardingOptions(settings, modeOf(settings));
     const options = { ...localOptions(settings, admin.log), ...admin, sharding, timeoutMs };
     const { answered, findings: found }: Report = await (await import('../../check/check.js')).runCheck(
       options,

@@ -5,8 +5,8 @@ import { flagText, settingOptions } from '../settings/flags.js';
 import { loadSettings } from '../settings/load.js';
 import { CONNECTION_SETTINGS } from '../settings/schema.js';
 import { parseValue } from '../settings/settings.js';
-import { duration, name } from '../settings/value-types.js';
-import { modeOf } from './admin.js';
+import { name } from '../settings/value-types.js';
+import { modeOf, timeoutOf } from './admin.js';
 import type { Command } from './command.js';
 
 const DEFAULT_TIMEOUT = '30s';
@@ -32,10 +32,7 @@ export const failover: Command = {
   async run(flags, { environment, stdout, stderr }) {
     const bucket = parseValue(name, flagText(flags, 'bucket') ?? '', { origin: 'bucket' });
     try {
-      const timeoutMs = parseValue(duration, flagText(flags, 'timeout') ?? DEFAULT_TIMEOUT, {
-        origin: '--timeout',
-      });
-      if (timeoutMs === 0) throw new OperatorError('--timeout: must be more than 0');
+      const timeoutMs = timeoutOf(flags, DEFAULT_TIMEOUT);
       const settings = loadSettings(flags, environment);
       if (modeOf(settings) === 'cluster') {
         throw new OperatorError(

@@ -2,8 +2,8 @@ import type { ServerAccess } from '../../common/access.js';
 import { OperatorError } from '../../common/errors.js';
 import type { Existing, ImportOptions, ImportResult, Lag, Reporter } from '../../import/options.js';
 import { connectionOptions } from '../connection-options.js';
-import { formatCount, ProgressDisplay } from '../progress.js';
-import { clusterMode, localOptions, multiMode, singleMode } from '../proxy-options.js';
+import { counted, formatCount, ProgressDisplay } from '../progress.js';
+import { localOptions, shardingOptions } from '../proxy-options.js';
 import type { Environment } from '../settings/environment.js';
 import { type FlagOptions, type Flags, flagText } from '../settings/flags.js';
 import { CONNECTION_SETTINGS, SCHEMA } from '../settings/schema.js';
@@ -81,9 +81,6 @@ function existingOf(flags: Flags): Existing {
   return flags['skip-existing'] ? 'skip' : 'stop';
 }
 
-const counted = (count: number, one: string, many = `${one}s`): string =>
-  `${formatCount(count)} ${count === 1 ? one : many}`;
-
 /** Standard error: a bar for each phase, then the lag, with other text in between. */
 class Screen implements Reporter {
   private bar: { readonly what: string; readonly display: ProgressDisplay } | undefined;
@@ -139,7 +136,7 @@ class Screen implements Reporter {
 }
 
 function optionsOf({ flags, settings, admin, job }: AdminContext, report: Reporter): ImportOptions {
-  const sharding = { single: singleMode, multi: multiMode, cluster: clusterMode }[modeOf(settings)](settings);
+  const sharding = shardingOptions(settings, modeOf(settings));
   const proxy = { ...localOptions(settings, admin.log), ...admin, sharding };
   const { dryRun, rate, signal = new AbortController().signal } = job();
   return { proxy, existing: existingOf(flags), dryRun, rate, signal, report };

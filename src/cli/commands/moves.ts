@@ -1,7 +1,7 @@
 /** The commands that find and move keys. */
 
 import { quote } from '../../common/quote.js';
-import { formatCount } from '../progress.js';
+import { counted, formatCount } from '../progress.js';
 import { clusterMode } from '../proxy-options.js';
 import { type Flags, flagText, flagTexts } from '../settings/flags.js';
 import { parseValue } from '../settings/settings.js';
@@ -23,9 +23,6 @@ function keyOf(flags: Flags): Buffer {
 
 const bucketOf = (flags: Flags): string =>
   parseValue(name, flagText(flags, 'bucket') ?? '', { origin: 'bucket' });
-
-const counted = (count: number, what: string): string =>
-  `${formatCount(count)} ${what}${count === 1 ? '' : 's'}`;
 
 export const locate: Command = adminCommand({
   usage: 'locate <key>',
