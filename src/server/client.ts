@@ -55,6 +55,7 @@ export class Client implements Peer, Flushable, Spender {
   /** All the complete commands received have been taken. */
   private dry = true;
   private finishing = false;
+  private dismissed = false;
   private scheduled = false;
   private patience: 'whole' | 'running' | 'spent' = 'whole';
   private paused = false;
@@ -96,7 +97,7 @@ export class Client implements Peer, Flushable, Spender {
   }
 
   get usage(): number {
-    if (this.finishing && this.socket.destroyed) return 0;
+    if (this.dismissed || (this.finishing && this.socket.destroyed)) return 0;
     const { stateSize, replies } = this.session;
     return this.inputSize + this.scanner.input.reserved + stateSize + replies.bytes + this.outputSize;
   }
@@ -148,10 +149,8 @@ export class Client implements Peer, Flushable, Spender {
   }
 
   destroy(): void {
-    this.services.sessions.delete(this.session.id);
     this.socket.destroy();
-    this.finish();
-    this.leave();
+    this.dismiss();
   }
 
   evict(): void {
@@ -296,9 +295,23 @@ export class Client implements Peer, Flushable, Spender {
 
   private expel(reason: string): void {
     this.services.log.warn({ client: this.address, reason }, 'closing a client');
-    if (this.outputSize === 0 && this.socket.writable)
-      this.socket.write(error(`ERR closing the connection: ${reason}`));
-    this.destroy();
+    // Behind unread output the reason would never be seen, and the output is what has to go.
+    if (this.outputSize > 0 || !this.socket.writable) this.socket.destroy();
+    else this.socket.resume().end(error(`ERR closing the connection: ${reason}`));
+    this.linger();
+    this.dismiss();
+  }
+
+  /** Drops the commands that have not run. The socket takes no more writes, so the replies are dropped too. */
+  private dismiss(): void {
+    this.dismissed = true;
+    this.services.sessions.delete(this.session.id);
+    this.finish();
+    this.leave();
+  }
+
+  private linger(): void {
+    setTimeout(() => this.socket.destroy(), LINGER_MS).unref();
   }
 
   private closeWhenDone(): void {
@@ -317,6 +330,6 @@ export class Client implements Peer, Flushable, Spender {
     };
     if (socket.closed) closed();
     else socket.once('close', closed);
-    socket.resume().end(() => setTimeout(() => socket.destroy(), LINGER_MS).unref());
+    socket.resume().end(() => this.linger());
   }
 }

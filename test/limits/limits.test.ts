@@ -168,6 +168,17 @@ test('room that is set aside for an announced value counts towards max-total-buf
   expect(refusal.message).toMatch(/^ERR closing the connection.*max-total-buffer/);
 });
 
+test('the reason for closing reaches a client that reads only once it has sent everything', async () => {
+  const client = await (await rig.proxy(['--max-total-buffer', '2mb'])).connect();
+  client.socket.pause();
+  // More than the kernel buffers, so the proxy acts while the client is still sending.
+  const command = encode(['SET', 'k', Buffer.alloc(32 * MB)]);
+  expect(await new Promise((resolve) => client.socket.write(command, resolve))).toBeFalsy();
+  client.socket.resume();
+  expect((await client.read()).message).toMatch(/^ERR closing the connection.*max-total-buffer/);
+  await client.closed;
+});
+
 test('past max-total-buffer the client that holds the most is closed, and the others go on', async () => {
   const proxy = await rig.proxy(['--max-total-buffer', '4mb']);
   const [modest, greedy] = [await proxy.connect(), await proxy.connect()];
