@@ -1,5 +1,7 @@
-import { EMPTY } from '../resp/bytes.js';
+import { release } from '../resp/blocks.js';
+import { EMPTY, ERROR } from '../resp/bytes.js';
 import { error } from '../resp/encode.js';
+import type { Omitted } from '../resp/omitted.js';
 import type { Connection } from './connection.js';
 
 /** Running it twice does no harm. */
@@ -15,8 +17,8 @@ export const ENDS_ON_ERROR = 8;
 export const SEVERAL_KEYS = 16;
 /** A replica could answer it. */
 export const REPLICA_READ = 32;
-/** Its request is a borrowed block that nothing else refers to. */
-export const BORROWED = 64;
+/** Its request is a large buffer that nothing else refers to. */
+export const OWNS_REQUEST = 64;
 
 /** Why Redis did not answer a call. */
 export type Failure =
@@ -46,6 +48,8 @@ export class Call {
   /** The next call in the client's queue. */
   nextReply: Call | undefined = undefined;
 
+  /** The part of the request that is not in its buffer. */
+  omitted: Omitted | undefined = undefined;
   /** Replies to wait for: more than one for a transaction. */
   expected = 1;
   /** Calls with the same origin must not overtake one another. */
@@ -108,6 +112,19 @@ export class Call {
     this.request = request;
     this.start = 0;
     this.end = request.length;
+  }
+
+  /** The size of the request. */
+  get size(): number {
+    return this.end - this.start + (this.omitted?.size ?? 0);
+  }
+
+  /** Frees what memory the request has to itself. The call must have been settled. */
+  releaseRequest(): void {
+    // Only a reply that is no error shows that the socket has finished with the request.
+    if (this.replyType === ERROR) return;
+    if (this.flags & OWNS_REQUEST) release(this.request);
+    this.omitted?.release();
   }
 
   /** The reply's first byte. */

@@ -83,9 +83,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
 
   send(call: Call): void {
     if (!this.upstream.available || this.closed) {
-      const refusal = this.closed
-        ? this.lostError('it was closed')
-        : this.upstream.hold(call.end - call.start);
+      const refusal = this.closed ? this.lostError('it was closed') : this.upstream.hold(call.size);
       if (refusal !== undefined) {
         call.fail('unsent', refusal);
         return;

@@ -3,16 +3,17 @@ import { connect as connectTls } from 'node:tls';
 import { type OutgoingTls, tlsOptionsFor } from '../common/access.js';
 import type { Address } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
-import { borrowBlock } from '../resp/blocks.js';
+import { borrowBlock, LARGE } from '../resp/blocks.js';
 import { EMPTY, ERROR } from '../resp/bytes.js';
 import { isError, textOf } from '../resp/frames.js';
 import { gatherer } from '../resp/gather.js';
 import { INCOMPLETE, INVALID, ReplyScanner } from '../resp/reply-scanner.js';
 import { Call, type CallListener, CallQueue, ENDS_ON_ERROR, REPEATABLE } from './call.js';
-import { LARGE_READ, READ_BUFFER, readArena } from './read-arena.js';
+import { copyOut, READ_BUFFER, readArena } from './read-arena.js';
 
 const CONNECT_TIMEOUT_MS = 5000;
 const KEEP_ALIVE_MS = 15_000;
+const NOT_RESP = 'the server does not speak RESP';
 
 export interface ConnectionListener {
   /** The call has its whole reply and has left the queue. It is not settled yet. */
@@ -83,7 +84,8 @@ export class Connection {
 
   write(): void {
     for (let call = this.unwritten; call !== undefined; call = call.next) {
-      gatherer.add(call.request, call.start, call.end);
+      if (call.omitted === undefined) gatherer.add(call.request, call.start, call.end);
+      else call.omitted.gather(call.request, call.start, call.end);
     }
     this.unwritten = undefined;
     gatherer.writeTo(this.socket);
@@ -108,7 +110,7 @@ export class Connection {
   }
 
   private read(size: number): boolean {
-    const taken = this.scanner.bytesOwed > LARGE_READ && size > LARGE_READ ? this.takeMiddle(size) : 0;
+    const taken = size >= LARGE && this.pushFilter === undefined ? this.takeLargeStrings(size) : 0;
     if (taken === size) return true;
     readArena.keep(taken, size);
     const { buffer, start } = readArena;
@@ -121,7 +123,7 @@ export class Connection {
         this.pieces.push(buffer.subarray(position, end));
         break;
       }
-      if (frameEnd === INVALID) this.fail('the server does not speak RESP');
+      if (frameEnd === INVALID) this.fail(NOT_RESP);
       else if (this.pushFilter === undefined) this.takeReply(buffer, position, frameEnd);
       else this.takeFrame(buffer.subarray(position, frameEnd), this.pushFilter);
       position = frameEnd;
@@ -129,14 +131,24 @@ export class Connection {
     return true;
   }
 
-  /** Takes what has been read from the inside of a large string into a block of its own. Returns how much. */
-  private takeMiddle(size: number): number {
-    const length = Math.min(size, this.scanner.bytesOwed - 1);
-    const piece = borrowBlock(length);
-    READ_BUFFER.copy(piece, 0, 0, length);
-    this.scanner.scan(piece, 0, length);
-    this.pieces?.push(piece);
-    return length;
+  /** Puts each large string at the start of a read, or what has come of it, in a block of its own. Returns their size. */
+  private takeLargeStrings(size: number): number {
+    let position = 0;
+    while (size - position >= LARGE && !this.closed && this.scanner.isAtLargeString(READ_BUFFER, position)) {
+      const frameEnd = this.scanner.scan(READ_BUFFER, position, size);
+      if (frameEnd === INVALID) {
+        this.fail(NOT_RESP);
+        return size;
+      }
+      const end = frameEnd === INCOMPLETE ? size : frameEnd;
+      const piece = borrowBlock(end - position);
+      copyOut(position, end, piece, 0);
+      this.pieces ??= [];
+      this.pieces.push(piece);
+      if (frameEnd !== INCOMPLETE) this.takeReply(EMPTY, 0, 0);
+      position = end;
+    }
+    return position;
   }
 
   private takeFrame(lastPiece: Buffer, isPush: PushFilter): void {

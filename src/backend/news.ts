@@ -2,6 +2,7 @@
  * Sentinel promotes a replica about 100 ms after it says that it will. A process that was held up for that long, by
  * a collection, a huge value or a CPU quota, must read its sockets again before it writes to what was the master.
  */
+import { performance } from 'node:perf_hooks';
 import { afterNextPoll } from '../common/turn.js';
 
 /** Nothing is written on news that is older than this. */

@@ -1,3 +1,5 @@
+import { performance } from 'node:perf_hooks';
+
 /** Something that gathers work during a turn of the event loop and does it in one go at the end. */
 export interface Flushable {
   flush(): void;
@@ -9,12 +11,16 @@ let scheduled = false;
 /** When `hurryBackends` first found commands waiting, or 0. */
 let waitingSince = 0;
 const LONGEST_WAIT_MS = 0.3;
+/** Bytes read from clients since the last flush. Past the limit they would leave the processor's cache. */
+let waitingBytes = 0;
+const MOST_WAITING_BYTES = 128 * 1024;
 let hurrying = false;
 
 function flushBackends(): void {
   const due = backends;
   backends = [];
   waitingSince = 0;
+  waitingBytes = 0;
   for (const item of due) item.flush();
 }
 
@@ -69,11 +75,12 @@ export function soon(callback: () => void): void {
  * Call it between two clients' reads. In a long turn it sends the commands so far on their way, so that Redis
  * does not stand idle until all clients have been read, and the proxy then until all have been answered.
  */
-export function hurryBackends(): void {
+export function hurryBackends(bytesRead: number): void {
+  waitingBytes += bytesRead;
   if (backends.length === 0) return;
   const now = performance.now();
   if (waitingSince === 0) waitingSince = now;
-  if (now - waitingSince <= LONGEST_WAIT_MS) return;
+  if (now - waitingSince <= LONGEST_WAIT_MS && waitingBytes < MOST_WAITING_BYTES) return;
   hurrying = true;
   flushBackends();
   hurrying = false;

@@ -1,11 +1,13 @@
 /**
- * Memory for large values, used again and again. V8 runs a full collection for every 64 MB of buffers that outlive
- * a minor one, which took half of the proxy's time with values of 1 MB. A block that is never returned is simply
- * collected, so returning one is always optional, and is only done where nothing else can still refer to it.
+ * Memory for large values. V8 runs a full collection for every 64 MB of buffers that outlive a minor one, which took
+ * half of the proxy's time with values of 1 MB. So replies are put in blocks that are used again, and commands are
+ * released once they have been answered. Both are optional, and only done where nothing else can refer to the memory.
  */
+import { Buffer } from 'node:buffer';
+import { MessageChannel } from 'node:worker_threads';
 
-const SMALLEST = 128 * 1024;
-export const LARGEST_BLOCK = 4 * 1024 * 1024;
+/** From this size on, it pays to look after a buffer's memory. */
+export const LARGE = 8 * 1024;
 const KEPT_BYTES = 128 * 1024 * 1024;
 /** The spare blocks are let go when none has been needed for this long. */
 const IDLE_MS = 2000;
@@ -22,7 +24,7 @@ const idleTimer = setTimeout(() => {
 
 /** A buffer of this size, with whatever it held before. */
 export function borrowBlock(size: number): Buffer {
-  const capacity = SMALLEST * Math.ceil(size / SMALLEST);
+  const capacity = LARGE * Math.ceil(size / LARGE);
   let block = spare.get(capacity)?.pop();
   if (block === undefined) block = Buffer.allocUnsafeSlow(capacity).buffer;
   else spareBytes -= capacity;
@@ -38,4 +40,18 @@ export function returnBlock({ buffer: block }: Buffer): void {
   sameSize.push(block);
   spareBytes += block.byteLength;
   idleTimer.refresh();
+}
+
+/** What is transferred to a closed port is freed at once. Node 20 has no `ArrayBuffer.prototype.transfer`. */
+const { port1: nowhere } = new MessageChannel();
+nowhere.close();
+
+/**
+ * Gives up the memory of a buffer that nothing else refers to. Node reads a client into new memory each time. Freed
+ * at once, the same memory serves the next read; left to the collector, every page of it is a page fault.
+ */
+export function release(buffer: Buffer): void {
+  if (buffer.length < LARGE) return;
+  const memory = buffer.buffer;
+  if (memory.byteLength === buffer.length) nowhere.postMessage(undefined, [memory as ArrayBuffer]);
 }

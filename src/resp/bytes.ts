@@ -1,3 +1,5 @@
+import { Buffer } from 'node:buffer';
+
 export const CR = 0x0d;
 export const LF = 0x0a;
 export const ZERO = 0x30;
@@ -41,10 +43,25 @@ export function copyBytes(
     );
     return at + size;
   }
-  let i = 0;
-  for (; i + 4 <= size; i += 4) target.setInt32(at + i, source.getInt32(start + i, true), true);
-  for (; i < size; i++) target.setUint8(at + i, source.getUint8(start + i));
+  if (size < 8) {
+    for (let i = 0; i < size; i++) target.setUint8(at + i, source.getUint8(start + i));
+  } else {
+    const last = size - 8;
+    for (let i = 0; i < last; i += 8) copyEight(source, start + i, target, at + i);
+    copyEight(source, start + last, target, at + last);
+  }
   return at + size;
+}
+
+/** A double is the widest value that V8 moves in one instruction. It keeps every bit unless it is a NaN. */
+function copyEight(source: DataView, from: number, target: DataView, to: number): void {
+  const bits = source.getFloat64(from, true);
+  if (Number.isNaN(bits)) {
+    target.setInt32(to, source.getInt32(from, true), true);
+    target.setInt32(to + 4, source.getInt32(from + 4, true), true);
+  } else {
+    target.setFloat64(to, bits, true);
+  }
 }
 
 const INT64_LIMIT = 2n ** 63n;

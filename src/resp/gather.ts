@@ -1,3 +1,4 @@
+import { Buffer } from 'node:buffer';
 import type { Socket } from 'node:net';
 import { returnBlock } from './blocks.js';
 import { copyBytes, EMPTY, viewOf } from './bytes.js';
@@ -26,7 +27,7 @@ class Gatherer {
     const size = end - start;
     if (size >= LARGE_PIECE) {
       this.closePiece();
-      this.pieces.push(source.subarray(start, end));
+      this.pieces.push(size === source.length ? source : source.subarray(start, end));
       return;
     }
     if (this.end + size > SCRATCH_SIZE) {
@@ -38,6 +39,11 @@ class Gatherer {
       this.end = 0;
     }
     if (source !== this.source) {
+      if (size === source.length) {
+        this.scratch.set(source, this.end);
+        this.end += size;
+        return;
+      }
       this.source = source;
       this.sourceView = viewOf(source);
     }
@@ -48,6 +54,7 @@ class Gatherer {
   addLast(piece: Buffer): void {
     this.add(piece, 0, piece.length);
     if (piece.length >= LARGE_PIECE) this.spent.push(piece);
+    else returnBlock(piece);
   }
 
   /** Writes all that was added. Nothing may be added for another socket before this is called. */
@@ -58,12 +65,12 @@ class Gatherer {
       const last = pieces.pop() as Buffer;
       this.pieces = [];
       this.spent = [];
-      socket.cork();
+      if (pieces.length > 0) socket.cork();
       for (const piece of pieces) socket.write(piece);
       socket.write(last, (problem) => {
         if (!problem && !socket.destroyed) for (const piece of spent) returnBlock(piece);
       });
-      socket.uncork();
+      if (pieces.length > 0) socket.uncork();
     } else if (this.end > this.start) {
       socket.write(Buffer.from(this.memory, this.start, this.end - this.start));
       if (socket.writableLength === 0) this.end = this.start;

@@ -1,16 +1,16 @@
-import { borrowBlock, LARGEST_BLOCK } from './blocks.js';
+import { Buffer } from 'node:buffer';
+import { LARGE, release } from './blocks.js';
 import { EMPTY } from './bytes.js';
+import { Omitted } from './omitted.js';
 
 /** What a queued chunk costs beyond its bytes, so that a flood of one-byte packets is counted too. */
 const CHUNK_OVERHEAD = 256;
 /** How far room for a large argument may run ahead of the bytes that have really arrived. */
 const GROWTH = 8;
-/** A frame of this size or more is put together in a borrowed block. */
-const LARGE_FRAME = 64 * 1024;
 
 /**
- * A client's unread input. The current frame always lies in one piece of memory, and bytes once stored are
- * never overwritten, so a command can be forwarded and sent again straight from here.
+ * A client's unread input. The current frame lies in one piece of memory, except for what is omitted. Bytes once
+ * stored are never overwritten, so a command can be forwarded and sent again straight from here.
  */
 export class InputBuffer {
   buffer: Buffer = EMPTY;
@@ -18,21 +18,19 @@ export class InputBuffer {
   start = 0;
   /** Where the stored bytes end. The buffer has room after that only when it was made here. */
   end = 0;
+  /** The part of the current frame that is not in the buffer. */
+  omitted: Omitted | undefined = undefined;
 
-  /** The buffer is a borrowed block, with nothing in it before the current frame. */
-  private borrowed = false;
   private chunks: (Buffer | undefined)[] = [];
   private nextChunk = 0;
   private queuedSize = 0;
 
+  /** With `ownsChunks`, whoever adds a chunk never looks at it again, so its memory can be given up early. */
+  constructor(private readonly ownsChunks: boolean) {}
+
   /** Bytes received and not yet taken. */
   get size(): number {
-    return this.end - this.start + this.queuedSize;
-  }
-
-  /** Memory that is set aside for the rest of the current frame, out of all proportion to what has arrived. */
-  get reserved(): number {
-    return this.borrowed ? this.buffer.length - this.end : 0;
+    return this.end - this.start + this.queuedSize + (this.omitted?.size ?? 0);
   }
 
   add(chunk: Buffer): void {
@@ -42,6 +40,21 @@ export class InputBuffer {
       this.chunks.push(chunk);
       this.queuedSize += chunk.length + CHUNK_OVERHEAD;
     }
+  }
+
+  /**
+   * Sets aside the next chunks that lie wholly inside the current argument, of which `owed` bytes are still to come.
+   * Returns their size.
+   */
+  omit(owed: number): number {
+    let size = 0;
+    for (let chunk = this.chunks[this.nextChunk]; chunk !== undefined; chunk = this.chunks[this.nextChunk]) {
+      if (!this.ownsChunks || size + chunk.length > owed) break;
+      size += chunk.length;
+      this.omitted ??= new Omitted();
+      this.omitted.add(this.end - this.start, this.takeChunk() as Buffer);
+    }
+    return size;
   }
 
   /**
@@ -63,27 +76,29 @@ export class InputBuffer {
       const needed = held + chunk.length;
       // A frame of many small arguments doubles. One large argument gets its size and a chunk to spare.
       const wanted = expected > 2 * held ? Math.min(expected + chunk.length, needed * GROWTH) : 2 * held;
-      const whole = Math.max(needed, expected + LARGE_FRAME);
-      const borrows = expected >= LARGE_FRAME && expected > 2 * held && whole <= LARGEST_BLOCK;
-      const grown = borrows ? borrowBlock(whole) : Buffer.allocUnsafe(Math.max(needed, wanted));
+      const grown = Buffer.allocUnsafe(Math.max(needed, wanted));
       this.buffer.copy(grown, 0, this.start, this.end);
+      if (this.ownsChunks && this.start === 0) release(this.buffer);
       this.use(grown, held);
-      this.borrowed = borrows;
     }
-    this.end += chunk.copy(this.buffer, this.end);
+    this.buffer.set(chunk, this.end);
+    this.end += chunk.length;
+    if (this.ownsChunks) release(chunk);
     return true;
   }
 
-  /** Moves on past the current frame. Returns whether that has a borrowed block to itself, which can be returned. */
+  /** Moves on past the current frame. Returns whether that has its buffer to itself, which can then be released. */
   take(frameEnd: number): boolean {
-    const { borrowed } = this;
-    if (borrowed) this.use(Buffer.from(this.buffer.subarray(frameEnd, this.end)), this.end - frameEnd);
+    const fillsBuffer = frameEnd >= LARGE && this.start === 0 && frameEnd === this.end && this.ownsChunks;
+    if (fillsBuffer) this.use(EMPTY, 0);
     else this.start = frameEnd;
-    return borrowed;
+    this.omitted = undefined;
+    return fillsBuffer;
   }
 
   clear(): void {
     this.use(EMPTY, 0);
+    this.omitted = undefined;
     this.chunks = [];
     this.nextChunk = 0;
     this.queuedSize = 0;
@@ -91,7 +106,6 @@ export class InputBuffer {
 
   private use(buffer: Buffer, end: number): void {
     this.buffer = buffer;
-    this.borrowed = false;
     this.start = 0;
     this.end = end;
   }

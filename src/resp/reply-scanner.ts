@@ -53,9 +53,12 @@ export class ReplyScanner {
   /** Bytes of a string's body still to pass. */
   private skip = 0;
 
-  /** How many of the next bytes are inside a string, whatever they are. */
-  get bytesOwed(): number {
-    return this.skip;
+  /** Whether 10,000 bytes or more of one string come next. At least seven bytes must follow `position`. */
+  isAtLargeString(buffer: Buffer, position: number): boolean {
+    if (this.skip > 0) return this.skip >= 10_000;
+    if (this.shape !== UNKNOWN || buffer[position] !== BULK) return false;
+    for (let digit = 1; digit <= 5; digit++) if (buffer[position + digit] === CR) return false;
+    return true;
   }
 
   reset(): void {

@@ -1,10 +1,13 @@
 import { EMPTY } from './bytes.js';
 import { type Bytes, request } from './encode.js';
+import type { Omitted } from './omitted.js';
 
 /** One command as bytes, with the place of each argument. Argument 0 is the command's name. */
 export class RequestFrame {
-  /** Its buffer is a borrowed block that holds nothing else. */
-  borrowed = false;
+  /** Its buffer is large and holds nothing else. */
+  ownsBuffer = false;
+  /** While there is any, only arguments 0 and 1 can be read. */
+  omitted: Omitted | undefined = undefined;
 
   constructor(
     public buffer: Buffer = EMPTY,
@@ -27,7 +30,17 @@ export class RequestFrame {
   }
 
   get size(): number {
-    return this.end - this.start;
+    return this.end - this.start + (this.omitted?.size ?? 0);
+  }
+
+  /** Puts what was omitted in its place, so that every argument can be read. */
+  fillIn(): void {
+    if (this.omitted === undefined) return;
+    this.buffer = this.omitted.join(this.buffer, this.start, this.end);
+    this.start = 0;
+    this.end = this.buffer.length;
+    this.omitted = undefined;
+    this.ownsBuffer = true;
   }
 
   argStart(index: number): number {

@@ -1,3 +1,4 @@
+import { LARGE } from './blocks.js';
 import { ARRAY, BULK, CR, EMPTY, LF, parseInteger, ZERO } from './bytes.js';
 import { splitInline } from './inline.js';
 import { InputBuffer } from './input-buffer.js';
@@ -29,11 +30,11 @@ export class ProtocolError extends Error {
  * so it must never accept a frame that Redis would cut differently.
  */
 export class RequestScanner {
-  readonly input = new InputBuffer();
+  readonly input: InputBuffer;
   authenticated = true;
 
   private readonly frame = new RequestFrame();
-  /** How far the current frame has been read, counted from its start. */
+  /** How far the current frame has been read, counted from its start and without what is omitted. */
   private scanned = 0;
   /** How far the current line has been searched for its end, counted likewise. */
   private searched = 0;
@@ -43,7 +44,12 @@ export class RequestScanner {
   /** The value of the header that `readHeader` last passed. */
   private number = 0;
 
-  constructor(private readonly limits: RequestLimits) {}
+  constructor(
+    private readonly limits: RequestLimits,
+    ownsChunks = false,
+  ) {
+    this.input = new InputBuffer(ownsChunks);
+  }
 
   /** The next command, valid until the next call, or undefined when more input is needed. */
   next(): RequestFrame | undefined {
@@ -55,8 +61,12 @@ export class RequestScanner {
         if (frame !== undefined) return frame;
         if (input.start !== before) continue; // An empty command was passed over.
       }
+      // A command's name and first argument stay in the buffer, as they say where it goes.
+      const owed = this.scanned - 2 - (input.end - input.start);
+      if (this.found > 2 && (owed >= LARGE || input.omitted !== undefined)) this.scanned -= input.omit(owed);
       if (!input.extend(this.scanned)) {
         this.frame.buffer = EMPTY;
+        this.frame.omitted = undefined;
         if (this.declared < 0 && this.frame.offsets.length > KEPT_OFFSETS) this.frame.offsets = [];
         return undefined;
       }
@@ -80,15 +90,19 @@ export class RequestScanner {
     }
 
     const { offsets } = frame;
+    const { omitted } = this.input;
+    const origin = omitted === undefined ? start : start - omitted.size;
     while (position <= end) {
       if (this.found > 0 && (buffer[position - 2] !== CR || buffer[position - 1] !== LF)) {
         throw new ProtocolError('expected CRLF after an argument');
       }
       if (this.found === this.declared) {
-        frame.buffer = buffer;
+        // Storing a young object in an old one is a call into V8.
+        if (frame.buffer !== buffer) frame.buffer = buffer;
         frame.start = start;
         frame.end = position;
         frame.count = this.found;
+        frame.omitted = omitted;
         this.finish(position);
         return frame;
       }
@@ -99,8 +113,8 @@ export class RequestScanner {
       }
       const size = this.number;
       this.checkSize(size);
-      offsets[2 * this.found] = body - start;
-      offsets[2 * this.found + 1] = body - start + size;
+      offsets[2 * this.found] = body - origin;
+      offsets[2 * this.found + 1] = body - origin + size;
       this.found++;
       position = body + size + 2;
     }
@@ -185,7 +199,7 @@ export class RequestScanner {
   }
 
   private finish(position: number): void {
-    this.frame.borrowed = this.input.take(position);
+    this.frame.ownsBuffer = this.input.take(position);
     this.scanned = 0;
     this.searched = 0;
     this.declared = -1;

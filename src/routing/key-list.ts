@@ -1,18 +1,17 @@
 import { EMPTY } from '../resp/bytes.js';
 import type { Home, Router } from './router.js';
 
-/** Keys to find together, each a range of bytes, and the place for their homes. It is used again and again. */
+/** Keys to find together, each a range of one buffer, and the place for their homes. It is used again and again. */
 export class KeyList {
   count = 0;
-  readonly buffers: Buffer[] = [];
+  buffer: Buffer = EMPTY;
   readonly starts: number[] = [];
   readonly ends: number[] = [];
   readonly homes: (Home | undefined)[] = [];
 
   /** Returns its index. */
-  add(buffer: Buffer, start: number, end: number): number {
+  add(start: number, end: number): number {
     const i = this.count++;
-    this.buffers[i] = buffer;
     this.starts[i] = start;
     this.ends[i] = end;
     this.homes[i] = undefined;
@@ -26,16 +25,12 @@ export class KeyList {
       return;
     }
     for (let i = 0; i < this.count; i++) {
-      this.homes[i] = router.find(
-        this.buffers[i] as Buffer,
-        this.starts[i] as number,
-        this.ends[i] as number,
-      );
+      this.homes[i] = router.find(this.buffer, this.starts[i] as number, this.ends[i] as number);
     }
   }
 
   clear(): void {
-    for (let i = 0; i < this.count; i++) this.buffers[i] = EMPTY;
+    this.buffer = EMPTY;
     this.count = 0;
   }
 }

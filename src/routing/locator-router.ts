@@ -82,17 +82,17 @@ export class LocatorRouter implements Router {
 
   findAll(keys: KeyList): void {
     const { shardKeys, cache } = this;
-    const { count, buffers, homes } = keys;
+    const { count, buffer, homes } = keys;
     const { hashes, starts, ends } = this.found;
     for (let i = 0; i < count; i++) {
-      shardKeys.find(buffers[i] as Buffer, keys.starts[i] as number, keys.ends[i] as number);
+      shardKeys.find(buffer, keys.starts[i] as number, keys.ends[i] as number);
       starts[i] = shardKeys.start;
       ends[i] = shardKeys.end;
-      hashes[i] = cache.hashIn(buffers[i] as Buffer, shardKeys.start, shardKeys.end);
+      hashes[i] = cache.hashIn(buffer, shardKeys.start, shardKeys.end);
     }
     cache.fetch(hashes, count);
     for (let i = 0; i < count; i++) {
-      homes[i] = cache.find(buffers[i] as Buffer, starts[i] as number, ends[i] as number, hashes[i]);
+      homes[i] = cache.find(buffer, starts[i] as number, ends[i] as number, hashes[i]);
       if (homes[i] !== undefined) this.counts.cacheHits++;
     }
   }

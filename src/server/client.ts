@@ -74,7 +74,7 @@ export class Client implements Peer, Flushable, Spender {
     this.address = formatAddress({ host: socket.remoteAddress ?? 'unix', port: socket.remotePort ?? 0 });
     this.localPort = socket.localPort ?? 0;
     this.localAddress = formatAddress({ host: socket.localAddress ?? 'unix', port: this.localPort });
-    this.scanner = new RequestScanner(services.limits);
+    this.scanner = new RequestScanner(services.limits, true);
     this.session = new Session(id, this, services);
     services.sessions.set(id, this.session);
 
@@ -99,7 +99,7 @@ export class Client implements Peer, Flushable, Spender {
   get usage(): number {
     if (this.dismissed || (this.finishing && this.socket.destroyed)) return 0;
     const { stateSize, replies } = this.session;
-    return this.inputSize + this.scanner.input.reserved + stateSize + replies.bytes + this.outputSize;
+    return this.inputSize + stateSize + replies.bytes + this.outputSize;
   }
 
   wake(): void {
@@ -186,12 +186,13 @@ export class Client implements Peer, Flushable, Spender {
 
   private receive(chunk: Buffer): void {
     if (this.finishing || this.hasLeft) return;
+    const { length } = chunk;
     this.scanner.input.add(chunk);
     this.session.lastActiveAt = Date.now();
     this.dry = false;
     if (!this.admitted) this.admit();
     this.pump();
-    hurryBackends();
+    hurryBackends(length);
   }
 
   private admit(): void {

@@ -56,7 +56,8 @@ export class DispatchQueue {
   /** Finds the homes of the arguments at `indexes`, and calls `then` in its turn. */
   routeEach(frame: RequestFrame, indexes: readonly number[], intent: Intent, then: Then): void {
     if (this.head === undefined && indexes.length <= LISTED_KEYS) {
-      for (const i of indexes) listed.add(frame.buffer, frame.argStart(i), frame.argEnd(i));
+      listed.buffer = frame.buffer;
+      for (const i of indexes) listed.add(frame.argStart(i), frame.argEnd(i));
       listed.find(this.router);
       const known = listed.homes.slice(0, indexes.length);
       listed.clear();

@@ -1,6 +1,6 @@
 /** Decides how each command is run. */
 
-import { BORROWED, type Call, ONE_KEY, REPEATABLE, REPLICA_READ } from '../backend/call.js';
+import { type Call, ONE_KEY, OWNS_REQUEST, REPEATABLE, REPLICA_READ } from '../backend/call.js';
 import { unknownCommand, wrongArity } from '../commands/errors.js';
 import { type Command, type CommandSpec, fitsArity } from '../commands/spec.js';
 import { UNKNOWN_COMMAND } from '../observe/command-ids.js';
@@ -28,10 +28,13 @@ export function execute(session: Session, frame: RequestFrame): void {
     session.services.fallback === undefined &&
     fitsArity(spec, frame.count)
   ) {
-    const flags = flagsOf(spec) | (frame.borrowed ? BORROWED : 0);
-    keyRun.add(session, spec, frame, session.replies.open(frame.buffer, frame.start, frame.end, flags));
+    if (spec.onlyKey > 1) frame.fillIn();
+    const flags = flagsOf(spec) | (frame.ownsBuffer ? OWNS_REQUEST : 0);
+    const slot = session.replies.open(frame.buffer, frame.start, frame.end, flags, frame.omitted);
+    keyRun.add(session, spec, frame, slot);
   } else {
     keyRun.end(session);
+    frame.fillIn();
     if (spec === undefined) rejectUnknown(session, frame);
     else check(session, { spec, frame: frame.keep() });
   }

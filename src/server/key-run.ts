@@ -12,34 +12,40 @@ import type { Session } from './session.js';
  */
 class KeyRun {
   private readonly keys = new KeyList();
-  private readonly slots: (Call | undefined)[] = [];
   private readonly places: boolean[] = [];
+  /** The others follow it in the client's reply queue. */
+  private first: Call | undefined = undefined;
 
+  /** `slot` must be the last in the reply queue. */
   add(session: Session, spec: CommandSpec, frame: RequestFrame, slot: Call): void {
+    const { keys } = this;
+    if (frame.buffer !== keys.buffer) {
+      this.end(session);
+      keys.buffer = frame.buffer;
+      this.first = slot;
+    }
     if (frame.size > LARGE_COMMAND) takeSideLane(session);
-    const i = this.keys.add(frame.buffer, frame.argStart(spec.onlyKey), frame.argEnd(spec.onlyKey));
-    this.slots[i] = slot;
-    this.places[i] = spec.places;
+    this.places[keys.add(frame.argStart(spec.onlyKey), frame.argEnd(spec.onlyKey))] = spec.places;
   }
 
   end(session: Session): void {
-    const { keys, slots } = this;
-    if (keys.count === 0) return;
+    const { keys } = this;
+    let slot = this.first;
+    if (slot === undefined) return;
     try {
       keys.find(session.services.router);
-      for (let i = 0; i < keys.count; i++) {
-        const slot = slots[i] as Call;
+      for (let i = 0; i < keys.count && slot !== undefined; i++, slot = slot.nextReply) {
         const home = keys.homes[i];
-        slots[i] = undefined;
         if (home !== undefined && session.order.isEmpty) {
           session.send(home, slot);
         } else {
-          const key = slot.request.subarray(keys.starts[i], keys.ends[i]);
+          const key = keys.buffer.subarray(keys.starts[i], keys.ends[i]);
           sendInTurn(session, [key], intentOf(session, this.places[i] as boolean), slot, [home]);
         }
       }
     } finally {
       keys.clear();
+      this.first = undefined;
     }
   }
 }

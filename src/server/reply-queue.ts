@@ -1,7 +1,7 @@
-import { BORROWED, Call, type CallListener } from '../backend/call.js';
-import { returnBlock } from '../resp/blocks.js';
+import { Call, type CallListener, OWNS_REQUEST } from '../backend/call.js';
 import { EMPTY, ERROR } from '../resp/bytes.js';
 import { gatherer } from '../resp/gather.js';
+import type { Omitted } from '../resp/omitted.js';
 
 export interface ReplyQueueOwner {
   /** There are replies to write. */
@@ -29,13 +29,14 @@ export class ReplyQueue implements CallListener {
   constructor(private readonly owner: ReplyQueueOwner) {}
 
   /** Adds a place at the end. The call can be sent to a backend as it is, or answered directly. */
-  open(request: Buffer, start: number, end: number, flags: number): Call {
+  open(request: Buffer, start: number, end: number, flags: number, omitted?: Omitted): Call {
     const call = new Call(request, start, end, flags, this);
+    call.omitted = omitted;
     if (this.tail === undefined) this.head = call;
     else this.tail.nextReply = call;
     this.tail = call;
     this.length++;
-    call.weight = end - start;
+    call.weight = call.size;
     this.bytes += call.weight;
     return call;
   }
@@ -91,8 +92,7 @@ export class ReplyQueue implements CallListener {
     let bytes = 0;
     let call = this.head;
     while (call?.done) {
-      // Only a reply that is no error shows that the socket has finished with the request.
-      if (call.flags & BORROWED && call.replyType !== ERROR) returnBlock(call.request);
+      if (call.flags & OWNS_REQUEST || call.omitted !== undefined) call.releaseRequest();
       if (wanted && !call.muted) {
         if (call.earlierPieces !== undefined) {
           for (const piece of call.earlierPieces) gatherer.addLast(piece);

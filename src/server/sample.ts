@@ -19,9 +19,10 @@ export function sample(session: Session, spec: CommandSpec | undefined, frame: R
   // It was answered on the spot, or has no place for its reply yet.
   if (slot === undefined || slot.done || slot.request !== frame.buffer || slot.start !== frame.start) return;
 
-  const keys = spec.keys(frame);
+  const keys = spec.onlyKey > 0 ? [spec.onlyKey] : spec.keys(frame);
   const index = keys[Math.floor(Math.random() * keys.length)];
-  const key = index === undefined ? undefined : frame.arg(index);
+  // A copy, as the memory of a large command is released.
+  const key = index === undefined ? undefined : Buffer.from(frame.arg(index));
   const startedAt = performance.now();
   void slot.whenSettled().then(() => {
     meter.timed(kindOf(spec), (performance.now() - startedAt) / 1000, weight);

@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks';
 import { type Call, REPEATABLE } from '../backend/call.js';
 import type { Channel } from '../backend/channel.js';
 import type { Lane, SharedLane } from '../backend/lanes.js';

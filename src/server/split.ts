@@ -1,4 +1,5 @@
 /** Runs a command such as MGET as one command for each bucket that has some of its keys. */
+import { Buffer } from 'node:buffer';
 import { Call, SEVERAL_KEYS } from '../backend/call.js';
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
@@ -22,6 +23,12 @@ interface Part {
   position: number;
 }
 
+interface Division {
+  readonly parts: readonly Part[];
+  /** The part of each key. */
+  readonly owners: readonly Part[];
+}
+
 export function split(session: Session, command: Command, slot: Call): void {
   const { spec, frame } = command;
   if ((frame.count - 1) % spec.keyStep !== 0) {
@@ -34,7 +41,7 @@ export function split(session: Session, command: Command, slot: Call): void {
     try {
       if (result instanceof Error) throw result;
       if (spec.repeatable) session.tracking?.noteRead(keys.map((key) => frame.arg(key)));
-      sendParts(session, command, slot, partOfEachKey(session, keys, result));
+      sendParts(session, command, slot, divide(session, keys, result));
     } catch (problem) {
       slot.failure = 'unsent';
       slot.answer(session.errorReply(problem));
@@ -42,24 +49,25 @@ export function split(session: Session, command: Command, slot: Call): void {
   });
 }
 
-function partOfEachKey(session: Session, keys: readonly number[], homes: Homes): Part[] {
+function divide(session: Session, keys: readonly number[], homes: Homes): Division {
   // Any bucket can say that a key with no location is missing, so those go along with others.
   const fallback = homes.find((home) => home !== undefined) ?? anyBucket(session.services.router);
   const parts = new Map<Home, Part>();
-  return keys.map((key, i) => {
+  const owners = new Array<Part>(keys.length);
+  for (let i = 0; i < keys.length; i++) {
     const home = homes[i] ?? fallback;
     let part = parts.get(home);
     if (part === undefined) {
       part = { home, keys: [], reply: undefined, view: undefined, position: 0 };
       parts.set(home, part);
     }
-    part.keys.push(key);
-    return part;
-  });
+    part.keys.push(keys[i] as number);
+    owners[i] = part;
+  }
+  return { parts: [...parts.values()], owners };
 }
 
-function sendParts(session: Session, command: Command, slot: Call, owners: readonly Part[]): void {
-  const parts = [...new Set(owners)];
+function sendParts(session: Session, command: Command, slot: Call, { parts, owners }: Division): void {
   if (parts.length === 1) {
     if (owners.length > 1) slot.flags |= SEVERAL_KEYS;
     session.send((parts[0] as Part).home, slot);

@@ -12,9 +12,9 @@ test('a flush in the middle of a long turn does not renew the news before the so
   await stat('.');
   const answers = [];
   flushBackendLater({ flush: () => answers.push(newsIsFresh()) });
-  hurryBackends();
+  hurryBackends(1);
   stall(60);
-  hurryBackends();
+  hurryBackends(1);
   await nextTurn();
   answers.push(newsIsFresh());
   expect(answers).toEqual([false, false]);

@@ -160,14 +160,6 @@ test('past max-push-buffer a subscriber that does not read is closed, and one th
   expect(await reader.call('PING')).toEqual(['pong', '']);
 });
 
-test('room that is set aside for an announced value counts towards max-total-buffer', async () => {
-  const proxy = await rig.proxy(['--max-total-buffer', '2mb']);
-  const client = await proxy.connect();
-  // More than one read's worth, and far less than the limit.
-  const [refusal] = await repliesTo(client, encode(['SET', 'k', Buffer.alloc(3 * MB)]).subarray(0, MB / 8));
-  expect(refusal.message).toMatch(/^ERR closing the connection.*max-total-buffer/);
-});
-
 test('the reason for closing reaches a client that reads only once it has sent everything', async () => {
   const client = await (await rig.proxy(['--max-total-buffer', '2mb'])).connect();
   client.socket.pause();
