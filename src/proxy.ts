@@ -49,9 +49,7 @@ function createParts(
     doorman: new Doorman(router, pool),
     budget: new Budget(limits.maxTotalBuffer),
     sentinelAccess: options.sentinelAccess,
-    get defaultLogin() {
-      return options.trustClients ? live.lentLogin : undefined;
-    },
+    lendLogin: () => (options.trustClients ? live.lentLogin : undefined),
     readsFromReplicas: options.readFrom === 'replica',
     sessions: new Map(),
     siblings,

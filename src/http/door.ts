@@ -27,8 +27,11 @@ export class Door {
     try {
       await this.admit();
       const { services } = this;
-      const distrusted = !this.trusting && services.defaultLogin !== undefined;
-      visitor = new Visitor(distrusted ? { ...services, defaultLogin: undefined } : services, request.socket);
+      const distrusted = !this.trusting && services.lendLogin() !== undefined;
+      visitor = new Visitor(
+        distrusted ? { ...services, lendLogin: () => undefined } : services,
+        request.socket,
+      );
       await visitor.signIn(login);
       return await work(visitor);
     } finally {

@@ -51,9 +51,9 @@ export class Visitor implements Peer, Flushable {
   /** Redis checks the password for every request. That is not counted as a command of the caller's. */
   async signIn(login: Login | undefined): Promise<void> {
     const { session } = this;
-    const { commands, defaultLogin, doorman } = session.services;
+    const { commands, lendLogin, doorman } = session.services;
     if (login === undefined) {
-      session.authenticated = defaultLogin !== undefined || (await doorman.isOpen());
+      session.authenticated = lendLogin() !== undefined || (await doorman.isOpen());
       if (!session.authenticated)
         throw new HttpError(401, 'auth', 'give a Redis user and its password as Basic credentials');
       return;

@@ -39,6 +39,20 @@ for (const type of [ARRAY, SET, PUSH]) SHAPES[type] = LIST;
 SHAPES[MAP] = PAIRS;
 SHAPES[ATTRIBUTE] = PAIRS_THEN_VALUE;
 
+/** The position after the string at `at`, or 0 for anything else, and when its header has not come whole. */
+function afterString(buffer: Buffer, at: number, end: number): number {
+  if (buffer[at] !== BULK) return 0;
+  const last = Math.min(end - 2, at + 9);
+  let size = 0;
+  for (let position = at + 1; position <= last; position++) {
+    const digit = (buffer[position] as number) - ZERO;
+    if (digit < 0 || digit > 9)
+      return digit === CR - ZERO && buffer[position + 1] === LF ? position + size + 4 : 0;
+    size = size * 10 + digit;
+  }
+  return 0;
+}
+
 /**
  * Finds where RESP2 and RESP3 replies end. It keeps its place between calls and holds no bytes, so a reply
  * may be split anywhere and no byte is looked at twice. Nesting needs no stack: a count of the values
@@ -74,6 +88,12 @@ export class ReplyScanner {
 
     while (owed > 0 && position < end) {
       if (shape === UNKNOWN) {
+        const next = afterString(buffer, position, end);
+        if (next > 0) {
+          position = next;
+          owed--;
+          continue;
+        }
         shape = SHAPES[buffer[position++] as number] as number;
         if (shape === UNKNOWN) return INVALID;
         number = 0;

@@ -8,6 +8,8 @@ const OWN_PREFIX = 'keyferry:v1:';
 /** The names of the keys in the locator. docs/architecture.md says what each holds. */
 export class LocatorLayout {
   private readonly prefixBytes: Buffer;
+  /** With one character for each byte. */
+  private readonly prefixText: string;
 
   constructor(
     readonly members: string,
@@ -19,11 +21,17 @@ export class LocatorLayout {
       );
     }
     this.prefixBytes = Buffer.from(prefix);
+    this.prefixText = this.prefixBytes.toString('latin1');
   }
 
   /** `name` is a shard key with one character for each byte. ioredis sends strings several times faster, but as UTF-8. */
   location(name: string): string | Buffer {
     return /[\x80-\xff]/.test(name) ? Buffer.concat([this.prefixBytes, bytesOf(name)]) : this.prefix + name;
+  }
+
+  /** The location as a RESP argument, with one character for each byte. */
+  encodedLocation(name: string): string {
+    return `$${this.prefixText.length + name.length}\r\n${this.prefixText}${name}\r\n`;
   }
 
   /** A SCAN pattern for all locations. */

@@ -5,6 +5,7 @@ import { quote } from '../common/quote.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { MasterClient } from '../topology/master-client.js';
+import { callEncoded, encodedText } from './encoded-command.js';
 import type { LocatorLayout } from './locator-layout.js';
 import { Lua } from './lua.js';
 import type { ReplicationGuard } from './replication-guard.js';
@@ -106,6 +107,23 @@ if #writes > 0 then redis.pcall('INCR', KEYS[2]) end
 answers[first] = redis.call('GET', KEYS[2])
 return answers`);
 
+/** A letter and a number of keys for each question. Those in a row that treat each key by itself become one. */
+function planOf(questions: readonly Question[]): string {
+  let plan = '';
+  let letter = 'r';
+  let count = 0;
+  for (const { names, intent } of questions) {
+    const next = intent === 'read' ? 'r' : intent === 'place' || names.length === 1 ? 'p' : 't';
+    if (next !== letter || next === 't') {
+      plan += letter + count;
+      letter = next;
+      count = 0;
+    }
+    count += names.length;
+  }
+  return plan + letter + count;
+}
+
 /** KEYS: the roster. ARGV: names to append unless they are there. */
 const ENROL = new Lua<null>(`
 for _, name in ipairs(ARGV) do
@@ -147,22 +165,26 @@ export class Locator {
    * that a failover then loses could never be found.
    */
   locate(questions: readonly Question[], { names, weights }: Choice): Promise<Answer[]> {
-    const locations: (string | Buffer)[] = [];
-    let plan = '';
+    let locations = '';
+    let count = 0;
     for (const question of questions) {
-      for (const name of question.names) locations.push(this.layout.location(name));
-      plan += `${question.intent[0]}${question.names.length}`;
+      for (const name of question.names) locations += this.layout.encodedLocation(name);
+      count += question.names.length;
     }
-    const choice = [
-      weights ? randomInt(2 ** 31) : '',
-      ...names.flatMap((name, i) => [name, weights?.[i] ?? 1]),
-    ];
+    const [members, counter] = [encodedText(this.layout.members), encodedText(this.counter)];
+    const ask = (redis: Redis): Promise<Answer[]> => {
+      if (questions.every(({ intent }) => intent === 'read'))
+        return callEncoded(redis, 'mget', { count: count + 1, text: locations + counter });
+      return LOCATE.runEncoded(redis, { count: count + 2, text: members + counter + locations }, [
+        planOf(questions),
+        weights ? randomInt(2 ** 31) : '',
+        ...names.flatMap((name, i) => [name, weights?.[i] ?? 1]),
+      ]);
+    };
 
     return this.run(this.lookups, async (redis) => {
       const { generation } = this.lookups.bucket;
-      const answers = questions.every(({ intent }) => intent === 'read')
-        ? await redis.mget([...locations, this.counter])
-        : await LOCATE.run(redis, [this.layout.members, this.counter, ...locations], [plan, ...choice]);
+      const answers = await ask(redis);
       const state = `${generation} ${answers.pop()}`;
       if (state !== this.replicated && answers.some((answer) => answer !== null)) {
         if (await this.replicate(redis)) this.replicated = state;

@@ -169,15 +169,21 @@ export class Lookups {
     const { locator, directory, topology } = this.parts;
     const ask = async (): Promise<Result[]> => {
       const answers = await locator.locate(batch, directory.choice);
-      const buckets = new Map<Answer | undefined, Bucket | undefined>([[null, undefined]]);
-      for (const answer of answers) {
-        if (typeof answer === 'string' && !buckets.has(answer)) buckets.set(answer, directory.bucket(answer));
-      }
+      const buckets = new Map<string, Bucket | undefined>();
+      const homeOf = (answer: Answer | undefined): Bucket | undefined => {
+        if (typeof answer !== 'string') return undefined;
+        return buckets.get(answer) ?? buckets.set(answer, directory.bucket(answer)).get(answer);
+      };
       let next = 0;
       return batch.map((lookup) => {
         const first = next;
-        const homes = lookup.names.map(() => buckets.get(answers[next++]));
-        return homes.includes(undefined) ? this.explain(lookup, homes, answers.slice(first, next)) : homes;
+        const homes = new Array<Bucket | undefined>(lookup.names.length);
+        let complete = true;
+        for (let i = 0; i < homes.length; i++) {
+          homes[i] = homeOf(answers[next++]);
+          complete &&= homes[i] !== undefined;
+        }
+        return complete ? homes : this.explain(lookup, homes, answers.slice(first, next));
       });
     };
 

@@ -201,7 +201,7 @@ export class Client implements Peer, Flushable, Spender {
     session.hold(async () => {
       try {
         await this.hooks.admit();
-        session.authenticated = services.defaultLogin !== undefined || (await services.doorman.isOpen());
+        session.authenticated = services.lendLogin() !== undefined || (await services.doorman.isOpen());
       } catch (problem) {
         this.refuse(session.errorReply(problem));
       }
@@ -312,7 +312,10 @@ export class Client implements Peer, Flushable, Spender {
   }
 
   private linger(): void {
-    setTimeout(() => this.socket.destroy(), LINGER_MS).unref();
+    const { socket } = this;
+    if (socket.destroyed) return;
+    const timer = setTimeout(() => socket.destroy(), LINGER_MS).unref();
+    socket.once('close', () => clearTimeout(timer));
   }
 
   private closeWhenDone(): void {

@@ -15,7 +15,7 @@ import type { Scripts } from './scripts.js';
 import type { Session } from './session.js';
 import type { Siblings } from './siblings.js';
 
-/** What all the clients of one proxy share. */
+/** What all the clients of one proxy share. It has no getter: one would make V8 look every field up by name. */
 export interface Services {
   readonly router: Router;
   readonly commands: CommandSource;
@@ -27,7 +27,7 @@ export interface Services {
   readonly topology: Buckets;
   readonly sentinelAccess: ServerAccess;
   /** What clients run as before they send AUTH. Undefined unless they are trusted with the proxy's own. */
-  readonly defaultLogin: Login | undefined;
+  lendLogin(): Login | undefined;
   /** Whether a new client reads from replicas. */
   readonly readsFromReplicas: boolean;
   /** The connected clients, by id. */

@@ -94,7 +94,7 @@ export class Session implements ReplyQueueOwner {
   }
 
   get initialProfile(): Profile {
-    return { login: this.services.defaultLogin, protocol: 2, db: 0 };
+    return { login: this.services.lendLogin(), protocol: 2, db: 0 };
   }
 
   get profile(): Profile {

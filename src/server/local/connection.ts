@@ -97,13 +97,13 @@ export const select: Handler = (session, { frame }) => {
 
 export const reset: Handler = async (session, _command, slot) => {
   slot.muted = false;
-  const { lanes, doorman, defaultLogin } = session.services;
+  const { lanes, doorman, lendLogin } = session.services;
   session.dropState();
   session.name = '';
   session.replyMode = 'on';
   session.setReadsFromReplicas(session.services.readsFromReplicas);
   await session.switchTo(lanes.acquire(session.initialProfile));
-  session.authenticated = defaultLogin !== undefined || (await doorman.isOpen());
+  session.authenticated = lendLogin() !== undefined || (await doorman.isOpen());
   return simple('RESET');
 };
 
