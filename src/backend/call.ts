@@ -3,6 +3,7 @@ import { EMPTY, ERROR } from '../resp/bytes.js';
 import { error } from '../resp/encode.js';
 import type { Omitted } from '../resp/omitted.js';
 import type { Connection } from './connection.js';
+import type { Slab } from './read-arena.js';
 
 /** Running it twice does no harm. */
 export const REPEATABLE = 1;
@@ -66,6 +67,8 @@ export class Call {
   replyStart = 0;
   replyEnd = 0;
   earlierPieces: Buffer[] | undefined = undefined;
+  /** Set while the last piece is in a slab that only this call holds for it. */
+  private slab: Slab | undefined = undefined;
 
   /** The client asked not to be sent the reply. */
   muted = false;
@@ -132,8 +135,9 @@ export class Call {
     return this.earlierPieces === undefined ? this.reply[this.replyStart] : this.earlierPieces[0]?.[0];
   }
 
-  /** The whole reply in one buffer. */
+  /** The whole reply in one buffer, which stays valid for ever. */
   replyBytes(): Buffer {
+    this.slab = undefined;
     const last = this.reply.subarray(this.replyStart, this.replyEnd);
     if (this.earlierPieces === undefined) return last;
     this.setReply(Buffer.concat([...this.earlierPieces, last]));
@@ -142,9 +146,23 @@ export class Call {
 
   setReply(reply: Buffer): void {
     this.earlierPieces = undefined;
-    this.reply = reply;
-    this.replyStart = 0;
-    this.replyEnd = reply.length;
+    this.setLastPiece(reply, 0, reply.length, undefined);
+  }
+
+  setLastPiece(buffer: Buffer, start: number, end: number, slab: Slab | undefined): void {
+    this.reply = buffer;
+    this.replyStart = start;
+    this.replyEnd = end;
+    this.slab = slab;
+    slab?.hold();
+  }
+
+  /** Lets the reply's memory be used again. Nothing may refer to `reply` any more. */
+  releaseReply(): void {
+    const { slab } = this;
+    if (slab === undefined) return;
+    this.setReply(EMPTY);
+    slab.letGo();
   }
 
   /** Makes it ready to be sent again. */

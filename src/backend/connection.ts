@@ -9,7 +9,7 @@ import { isError, textOf } from '../resp/frames.js';
 import { gatherer } from '../resp/gather.js';
 import { INCOMPLETE, INVALID, ReplyScanner } from '../resp/reply-scanner.js';
 import { Call, type CallListener, CallQueue, ENDS_ON_ERROR, REPEATABLE } from './call.js';
-import { copyOut, READ_BUFFER, readArena } from './read-arena.js';
+import { copyOut, READ_BUFFER, type Slab, takeRoom } from './read-arena.js';
 
 const CONNECT_TIMEOUT_MS = 5000;
 const KEEP_ALIVE_MS = 15_000;
@@ -112,22 +112,25 @@ export class Connection {
   private read(size: number): boolean {
     const taken = size >= LARGE && this.pushFilter === undefined ? this.takeLargeStrings(size) : 0;
     if (taken === size) return true;
-    readArena.keep(taken, size);
-    const { buffer, start } = readArena;
-    const end = start + size - taken;
+    // One copy for each read costs less than one for each reply that arrives out of turn.
+    const slab = takeRoom(size - taken);
+    const { buffer, used: end } = slab;
+    const start = end - (size - taken);
+    copyOut(taken, size, buffer, start);
 
     for (let position = start; position < end && !this.closed; ) {
       const frameEnd = this.scanner.scan(buffer, position, end);
       if (frameEnd === INCOMPLETE) {
         this.pieces ??= [];
-        this.pieces.push(buffer.subarray(position, end));
+        this.pieces.push(slab.keep(position, end));
         break;
       }
       if (frameEnd === INVALID) this.fail(NOT_RESP);
-      else if (this.pushFilter === undefined) this.takeReply(buffer, position, frameEnd);
-      else this.takeFrame(buffer.subarray(position, frameEnd), this.pushFilter);
+      else if (this.pushFilter === undefined) this.takeReply(buffer, position, frameEnd, slab);
+      else this.takeFrame(slab.keep(position, frameEnd), this.pushFilter);
       position = frameEnd;
     }
+    slab.letGo();
     return true;
   }
 
@@ -157,7 +160,7 @@ export class Connection {
     if (!isPush(frame)) this.takeReply(frame, 0, frame.length);
   }
 
-  private takeReply(buffer: Buffer, start: number, end: number): void {
+  private takeReply(buffer: Buffer, start: number, end: number, slab?: Slab): void {
     const call = this.inFlight.head;
     if (call === undefined) {
       const frame = buffer.subarray(start, end);
@@ -170,14 +173,12 @@ export class Connection {
       for (const piece of this.pieces ?? []) call.earlierPieces.push(piece);
       this.pieces = undefined;
       if (++this.received < call.expected && !(type === ERROR && call.flags & ENDS_ON_ERROR)) {
-        call.earlierPieces.push(buffer.subarray(start, end));
+        call.earlierPieces.push(slab?.keep(start, end) ?? buffer.subarray(start, end));
         return;
       }
       this.received = 0;
     }
-    call.reply = buffer;
-    call.replyStart = start;
-    call.replyEnd = end;
+    call.setLastPiece(buffer, start, end, slab);
     this.inFlight.shift();
     this.listener.replied(call);
   }

@@ -1,11 +1,10 @@
 import { Buffer } from 'node:buffer';
 
-const SLAB_SIZE = 128 * 1024;
-const LARGE_READ = 16 * 1024;
+export const SLAB_SIZE: number = 128 * 1024;
+const SPARE_SLABS = 16;
 
 /** Every backend socket reads into this, and its bytes are copied out before the next read. */
-export const READ_BUFFER: Buffer = Buffer.allocUnsafeSlow(128 * 1024);
-
+export const READ_BUFFER: Buffer = Buffer.allocUnsafeSlow(SLAB_SIZE);
 const READ_MEMORY = READ_BUFFER.buffer;
 
 /** Takes half the time of Buffer.copy. */
@@ -14,33 +13,42 @@ export function copyOut(from: number, to: number, target: Buffer, at: number): v
 }
 
 /**
- * Keeps what was read until the replies in it have been written. One copy for each read costs less than one for
- * each reply that arrives out of turn, and small reads share a slab because allocating costs more than both.
+ * Memory that many replies share. It is used again when all who hold a part of it have let go. So letting go is
+ * optional: a slab with a hold that never ends is simply collected.
  */
-class ReadArena {
-  /** Where the last read was put. */
-  buffer: Buffer = Buffer.allocUnsafeSlow(0);
-  start = 0;
+export class Slab {
+  readonly buffer: Buffer = Buffer.allocUnsafeSlow(SLAB_SIZE);
+  used = 0;
+  private holds = 0;
 
-  private slab: Buffer = this.buffer;
-  private used = 0;
+  hold(): void {
+    this.holds++;
+  }
 
-  keep(from: number, to: number): void {
-    const size = to - from;
-    if (size >= LARGE_READ) {
-      this.buffer = Buffer.allocUnsafeSlow(size);
-      this.start = 0;
-    } else {
-      if (this.used + size > this.slab.length) {
-        this.slab = Buffer.allocUnsafeSlow(SLAB_SIZE);
-        this.used = 0;
-      }
-      this.buffer = this.slab;
-      this.start = this.used;
-      this.used += size;
-    }
-    copyOut(from, to, this.buffer, this.start);
+  /** A part that stays valid for ever. */
+  keep(start: number, end: number): Buffer {
+    this.hold();
+    return this.buffer.subarray(start, end);
+  }
+
+  /** Nothing that was in the slab may be read after this. */
+  letGo(): void {
+    if (--this.holds > 0) return;
+    this.used = 0;
+    if (this !== current && spare.length < SPARE_SLABS) spare.push(this);
   }
 }
 
-export const readArena: ReadArena = new ReadArena();
+let current = new Slab();
+const spare: Slab[] = [];
+
+/**
+ * Takes room for replies until they have been written: the last `size` bytes that are used of the slab, which the
+ * caller then holds. New memory for each read would make V8 run a full collection several times a second.
+ */
+export function takeRoom(size: number): Slab {
+  if (current.used + size > SLAB_SIZE) current = spare.pop() ?? new Slab();
+  current.used += size;
+  current.hold();
+  return current;
+}

@@ -7,7 +7,7 @@ import { Buffer } from 'node:buffer';
 import { MessageChannel } from 'node:worker_threads';
 
 /** From this size on, it pays to look after a buffer's memory. */
-export const LARGE = 8 * 1024;
+export const LARGE = 4 * 1024;
 const KEPT_BYTES = 128 * 1024 * 1024;
 /** The spare blocks are let go when none has been needed for this long. */
 const IDLE_MS = 2000;

@@ -23,12 +23,13 @@ class Gatherer {
   private pieces: Buffer[] = [];
   private spent: Buffer[] = [];
 
-  add(source: Buffer, start: number, end: number): void {
+  /** Returns whether it made a copy. If not, the bytes must stay as they are. */
+  add(source: Buffer, start: number, end: number): boolean {
     const size = end - start;
     if (size >= LARGE_PIECE) {
       this.closePiece();
       this.pieces.push(size === source.length ? source : source.subarray(start, end));
-      return;
+      return false;
     }
     if (this.end + size > SCRATCH_SIZE) {
       this.closePiece();
@@ -42,19 +43,19 @@ class Gatherer {
       if (size === source.length) {
         this.scratch.set(source, this.end);
         this.end += size;
-        return;
+        return true;
       }
       this.source = source;
       this.sourceView = viewOf(source);
     }
     this.end = copyBytes(this.sourceView, start, end, this.target, this.end);
+    return true;
   }
 
   /** For a piece that nothing else refers to. If it is a borrowed block, it is returned once it has been written. */
   addLast(piece: Buffer): void {
-    this.add(piece, 0, piece.length);
-    if (piece.length >= LARGE_PIECE) this.spent.push(piece);
-    else returnBlock(piece);
+    if (this.add(piece, 0, piece.length)) returnBlock(piece);
+    else this.spent.push(piece);
   }
 
   /** Writes all that was added. Nothing may be added for another socket before this is called. */

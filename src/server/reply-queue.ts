@@ -98,7 +98,7 @@ export class ReplyQueue implements CallListener {
           for (const piece of call.earlierPieces) gatherer.addLast(piece);
           call.earlierPieces = undefined;
         }
-        gatherer.add(call.reply, call.replyStart, call.replyEnd);
+        if (gatherer.add(call.reply, call.replyStart, call.replyEnd)) call.releaseReply();
       }
       if (call === this.lastPush) this.lastPush = undefined;
       bytes += call.weight;

@@ -1,6 +1,7 @@
 /** Runs a command such as MGET as one command for each bucket that has some of its keys. */
 import { Buffer } from 'node:buffer';
 import { Call, SEVERAL_KEYS } from '../backend/call.js';
+import { SLAB_SIZE, takeRoom } from '../backend/read-arena.js';
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { ARRAY, copyBytes, LF, viewOf } from '../resp/bytes.js';
@@ -17,7 +18,7 @@ interface Part {
   readonly home: Home;
   /** The indexes of its keys in the command. */
   readonly keys: number[];
-  reply: Buffer | undefined;
+  call: Call | undefined;
   view: DataView | undefined;
   /** How far the reply has been copied out. */
   position: number;
@@ -58,7 +59,7 @@ function divide(session: Session, keys: readonly number[], homes: Homes): Divisi
     const home = homes[i] ?? fallback;
     let part = parts.get(home);
     if (part === undefined) {
-      part = { home, keys: [], reply: undefined, view: undefined, position: 0 };
+      part = { home, keys: [], call: undefined, view: undefined, position: 0 };
       parts.set(home, part);
     }
     part.keys.push(keys[i] as number);
@@ -67,7 +68,8 @@ function divide(session: Session, keys: readonly number[], homes: Homes): Divisi
   return { parts: [...parts.values()], owners };
 }
 
-function sendParts(session: Session, command: Command, slot: Call, { parts, owners }: Division): void {
+function sendParts(session: Session, command: Command, slot: Call, division: Division): void {
+  const { parts, owners } = division;
   if (parts.length === 1) {
     if (owners.length > 1) slot.flags |= SEVERAL_KEYS;
     session.send((parts[0] as Part).home, slot);
@@ -78,11 +80,12 @@ function sendParts(session: Session, command: Command, slot: Call, { parts, owne
   for (const part of parts) {
     const flags = slot.flags | (part.keys.length > 1 ? SEVERAL_KEYS : 0);
     const call = Call.of([requestOf(command, part.keys)], flags, () => {
-      part.reply = session.replyOf(call);
+      if (call.failure === 'denied') session.denied();
       slot.begun = true;
       if (call.failure === 'unsent' && ++unsent === parts.length) slot.failure = 'unsent';
-      if (--waiting === 0) slot.answer(mergeParts(command, parts, owners));
+      if (--waiting === 0) answer(command, slot, division);
     });
+    part.call = call;
     session.send(part.home, call);
   }
 }
@@ -100,31 +103,51 @@ function requestOf({ spec, frame }: Command, keys: readonly number[]): Buffer {
   return request;
 }
 
-function mergeParts({ spec }: Command, parts: readonly Part[], owners: readonly Part[]): Buffer {
-  const replies = parts.map(({ reply }) => reply as Buffer);
-  if (spec.merge !== 'concatenate' || replies.some((reply) => reply[0] !== ARRAY))
-    return merge(spec.merge, replies);
+function answer({ spec }: Command, slot: Call, { parts, owners }: Division): void {
+  const calls = parts.map(({ call }) => call as Call);
+  if (spec.merge !== 'concatenate' || calls.some((call) => call.replyType !== ARRAY)) {
+    slot.answer(
+      merge(
+        spec.merge,
+        calls.map((call) => call.replyBytes()),
+      ),
+    );
+    return;
+  }
 
-  // One element for each key, put back in the order of the keys.
   const header = `*${owners.length}\r\n`;
   let size = header.length;
   for (const part of parts) {
-    part.position = (part.reply as Buffer).indexOf(LF) + 1;
-    part.view = viewOf(part.reply as Buffer);
-    size += (part.reply as Buffer).length - part.position;
+    const call = part.call as Call;
+    if (call.earlierPieces !== undefined) call.replyBytes();
+    part.view = viewOf(call.reply);
+    part.position = call.reply.indexOf(LF, call.replyStart) + 1;
+    size += call.replyEnd - part.position;
   }
-  const merged = Buffer.allocUnsafe(size);
-  const target = viewOf(merged);
-  let position = merged.write(header, 'latin1');
+  const slab = size <= SLAB_SIZE ? takeRoom(size) : undefined;
+  const merged = slab?.buffer ?? Buffer.allocUnsafe(size);
+  const start = slab === undefined ? 0 : slab.used - size;
+  const end = interleave(owners, viewOf(merged), start + merged.write(header, start, 'latin1'));
+  if (end < 0)
+    slot.setReply(error(`ERR a bucket's reply to '${spec.name}' does not have one element for each key`));
+  else slot.setLastPiece(merged, start, end, slab);
+  slab?.letGo();
+  for (const call of calls) call.releaseReply();
+  slot.settle();
+}
+
+/** Puts one element for each key back in the order of the keys. Returns where they end, or -1 if one is missing. */
+function interleave(owners: readonly Part[], target: DataView, at: number): number {
+  let position = at;
   for (const part of owners) {
-    const reply = part.reply as Buffer;
-    const end = scanner.scan(reply, part.position, reply.length);
+    const { reply, replyEnd } = part.call as Call;
+    const end = scanner.scan(reply, part.position, replyEnd);
     if (end < 0) {
       scanner.reset();
-      return error(`ERR a bucket's reply to '${spec.name}' does not have one element for each key`);
+      return -1;
     }
     position = copyBytes(part.view as DataView, part.position, end, target, position);
     part.position = end;
   }
-  return merged.subarray(0, position);
+  return position;
 }
