@@ -29,6 +29,11 @@ describe("the benchmark's report", () => {
     expect(slow).toContain('MISSED memory');
   });
 
+  it('compares each round with the same round of the peer', () => {
+    const both = [series('keyferry', [110, 55, 60]), series('twemproxy', [100, 50, 100])];
+    expect(report(both, new Map())).toMatch(/met +set, keyferry: perSecond 1.100 of twemproxy/);
+  });
+
   it('judges cluster mode against multi mode', () => {
     const both = [series('keyferry', [100]), series('keyferry-cluster', [89])].map((it) => ({
       ...it,
@@ -77,7 +82,8 @@ describe.runIf(process.platform === 'linux')('a measurement', () => {
     const sample = await measure(run);
     expect(sample.perSecond).toBeGreaterThan(0);
     expect(sample.p99Ms).toBeGreaterThanOrEqual(sample.p50Ms);
-    expect(sample.cpuUs).toBeGreaterThanOrEqual(0);
+    expect(sample.cpuUs).toBeGreaterThan(0);
+    expect(sample.systemCalls).toBeGreaterThan(0);
 
     await master.call('CONFIG', 'SET', 'maxmemory', 1);
     await expect(measure(run)).rejects.toThrow('OOM');

@@ -45,38 +45,76 @@ async function trial(arena: Arena, contender: Contender, workload: Workload): Pr
   }
 }
 
-async function playScene(arena: Arena, workloads: readonly Workload[], options: BenchOptions) {
-  const contenders = new Map<ContenderName, Contender>();
-  const heats: Entry[][] = [];
-  for (const workload of workloads) {
-    console.error(`Preparing ${workload.name}`);
-    const heat: Entry[] = [];
-    for (const name of workload.contenders.filter((it) => options.contenders.includes(it))) {
-      const contender = contenders.get(name) ?? (await arena.enter(name));
-      contenders.set(name, contender);
-      const perSecond = await trial(arena, contender, workload);
-      const requests = options.requests ?? Math.ceil(perSecond * options.seconds);
-      heat.push({
-        series: { contender: name, workload, samples: [] },
-        run: () => run(arena, contender, workload, requests),
-      });
-    }
-    heats.push(heat);
-  }
+/** A scene's servers, and the contenders that have been started before them. */
+interface Stage {
+  readonly arena: Arena;
+  readonly contenders: Map<ContenderName, Contender>;
+}
 
-  for (let round = 0; round < options.rounds; round++) {
-    console.error(`Round ${round + 1} of ${options.rounds}`);
-    for (const heat of heats) {
-      // The order rotates, so that no contender always runs first.
-      const first = round % heat.length;
-      for (const entry of [...heat.slice(first), ...heat.slice(0, first)])
-        entry.series.samples.push(await entry.run());
-    }
+async function prepare(
+  { arena, contenders }: Stage,
+  workload: Workload,
+  options: BenchOptions,
+): Promise<Entry[]> {
+  console.error(`Preparing ${workload.name}`);
+  const entries: Entry[] = [];
+  let count = options.requests;
+  for (const name of workload.contenders.filter((it) => options.contenders.includes(it))) {
+    const contender = contenders.get(name) ?? (await arena.enter(name));
+    contenders.set(name, contender);
+    const perSecond = await trial(arena, contender, workload);
+    const requests = count ?? Math.ceil(perSecond * options.seconds);
+    // They should end together too.
+    if (workload.atOnce) count = requests;
+    entries.push({
+      series: { contender: name, workload, samples: [] },
+      run: () => run(arena, contender, workload, requests),
+    });
   }
-  const peaks = new Map<ContenderName, number>();
-  for (const { name, proxy } of contenders.values())
-    if (proxy?.pid !== undefined) peaks.set(name, peakMemoryMb(proxy.pid));
-  return { series: heats.flat().map((entry) => entry.series), peaks };
+  return entries;
+}
+
+async function playRound(heat: readonly Entry[], round: number): Promise<void> {
+  const play = async (entry: Entry) => entry.series.samples.push(await entry.run());
+  // The order rotates, so that no contender always runs first.
+  const first = round % heat.length;
+  const entries = [...heat.slice(first), ...heat.slice(0, first)];
+  if (heat[0]?.series.workload.atOnce) await Promise.all(entries.map(play));
+  else for (const entry of entries) await play(entry);
+}
+
+async function playScene(scene: Scene, cores: Cores, options: BenchOptions) {
+  const stages = new Map<Scene, Stage>();
+  const stageFor = async (wanted: Scene): Promise<Stage> => {
+    if (!stages.has(wanted))
+      stages.set(wanted, {
+        arena: await Arena.open(wanted.unpinned ? ANY_CORES : cores, wanted),
+        contenders: new Map(),
+      });
+    return stages.get(wanted);
+  };
+  try {
+    const heats: Entry[][] = [];
+    for (const workload of options.workloads.filter((it) => it.scene === scene)) {
+      const { reference } = workload;
+      const heat = await prepare(await stageFor(scene), workload, options);
+      if (reference !== undefined)
+        heat.push(...(await prepare(await stageFor(reference.scene), reference, options)));
+      heats.push(heat);
+    }
+    for (let round = 0; round < options.rounds; round++) {
+      console.error(`Round ${round + 1} of ${options.rounds}`);
+      for (const heat of heats) await playRound(heat, round);
+    }
+
+    const { arena, contenders } = await stageFor(scene);
+    const peaks = new Map<ContenderName, number>();
+    for (const { name, proxy } of contenders.values())
+      if (proxy?.pid !== undefined) peaks.set(name, peakMemoryMb(proxy.pid));
+    return { series: heats.flat().map((entry) => entry.series), peaks, version: await arena.redisVersion() };
+  } finally {
+    for (const { arena } of stages.values()) await arena.close();
+  }
 }
 
 async function main(): Promise<void> {
@@ -89,19 +127,10 @@ async function main(): Promise<void> {
   let peaks = new Map<ContenderName, number>();
   let version: string | undefined;
   for (const scene of new Set<Scene>(options.workloads.map((workload) => workload.scene))) {
-    const arena = await Arena.open(scene.unpinned ? ANY_CORES : cores, scene);
-    try {
-      const played = await playScene(
-        arena,
-        options.workloads.filter((workload) => workload.scene === scene),
-        options,
-      );
-      all.push(...played.series);
-      if (scene === WORKLOADS[0].scene) peaks = played.peaks;
-      version = await arena.redisVersion();
-    } finally {
-      await arena.close();
-    }
+    const played = await playScene(scene, cores, options);
+    all.push(...played.series);
+    if (scene === WORKLOADS[0].scene) peaks = played.peaks;
+    version = played.version;
   }
   console.log(`
 ${cpus()[0]?.model}, Node ${process.versions.node}, Redis ${version}

@@ -1,15 +1,16 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import type { Address } from '../../src/common/address.js';
-import { cpuMicroseconds, pinnedTo } from './proc.js';
+import { cpuMicroseconds, pinnedTo, readsAndWrites } from './proc.js';
 import type { Workload } from './workloads.js';
 
 export interface Sample {
   readonly perSecond: number;
   readonly p50Ms: number;
   readonly p99Ms: number;
-  /** The proxy's CPU time for one command. Missing when there is no proxy. */
-  readonly cpuUs: number | undefined;
+  /** The proxy's CPU time, and its reads and writes, for one command. Missing when there is no proxy. */
+  readonly cpuUs?: number;
+  readonly systemCalls?: number;
 }
 
 export interface Run {
@@ -23,7 +24,7 @@ export interface Run {
 /** redis-benchmark waits for ever on a stuck server. No working one is as slow as this. */
 const SLOWEST_PER_SECOND = 50;
 
-function parseCsv(text: string): Omit<Sample, 'cpuUs'> {
+function parseCsv(text: string): Sample {
   const rows = text.split('\n').filter((line) => line.startsWith('"'));
   const [names = [], values = []] = rows.map((line) => line.trim().slice(1, -1).split('","'));
   const column = (name: string): number => {
@@ -32,6 +33,15 @@ function parseCsv(text: string): Omit<Sample, 'cpuUs'> {
     throw new Error(`redis-benchmark (6.2 or later is needed) gave no ${name}:\n${text}`);
   };
   return { perSecond: column('rps'), p50Ms: column('p50_latency_ms'), p99Ms: column('p99_latency_ms') };
+}
+
+/** Returns a function that gives what the process has spent on each command since. */
+function countCosts(pid: number, requests: number) {
+  const [cpu, calls] = [cpuMicroseconds(pid), readsAndWrites(pid)];
+  return () => ({
+    cpuUs: (cpuMicroseconds(pid) - cpu) / requests,
+    systemCalls: (readsAndWrites(pid) - calls) / requests,
+  });
 }
 
 /** One run of redis-benchmark, which fails at the first error reply or lost connection. */
@@ -52,9 +62,8 @@ export async function measure({ address, proxyPid, workload, requests, core }: R
     ...Object.entries(flags).flat().map(String),
     ...workload.args,
   ];
-  const cpu = () => (proxyPid === undefined ? 0 : cpuMicroseconds(proxyPid));
-  const before = cpu();
+  const costs = proxyPid === undefined ? undefined : countCosts(proxyPid, requests);
   const timeout = 30_000 + Math.ceil((1000 * requests) / SLOWEST_PER_SECOND);
   const { stdout } = await promisify(execFile)(program, args, { timeout });
-  return { ...parseCsv(stdout), cpuUs: proxyPid === undefined ? undefined : (cpu() - before) / requests };
+  return { ...parseCsv(stdout), ...costs?.() };
 }

@@ -1,8 +1,5 @@
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { OperatorError } from '../../src/common/errors.js';
-
-/** The unit of the times in /proc, which Linux fixes whatever its own timer's rate. */
-const MICROSECONDS_PER_TICK = 10_000;
 
 function statusField(pid: number, name: string): string {
   const value = new RegExp(`^${name}:\\s*(.*)$`, 'm').exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1];
@@ -10,12 +7,18 @@ function statusField(pid: number, name: string): string {
   return value;
 }
 
-/** User and system time of all the process's threads. */
+/** User and system time of all the process's threads. The figure in `stat` moves in steps of 10 ms. */
 export function cpuMicroseconds(pid: number): number {
-  const stat = readFileSync(`/proc/${pid}/stat`, 'utf8');
-  // Counted from after the program's name, which may hold spaces and brackets.
-  const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
-  return (Number(fields[11]) + Number(fields[12])) * MICROSECONDS_PER_TICK;
+  const nanoseconds = readdirSync(`/proc/${pid}/task`).map((thread) =>
+    Number.parseInt(readFileSync(`/proc/${pid}/task/${thread}/schedstat`, 'utf8'), 10),
+  );
+  return nanoseconds.reduce((sum, time) => sum + time, 0) / 1000;
+}
+
+/** The system calls that the process has made to read and to write. */
+export function readsAndWrites(pid: number): number {
+  const counts = readFileSync(`/proc/${pid}/io`, 'utf8').matchAll(/^sysc[rw]: (\d+)$/gm);
+  return [...counts].reduce((sum, [, count]) => sum + Number(count), 0);
 }
 
 export function peakMemoryMb(pid: number): number {

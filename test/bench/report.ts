@@ -22,12 +22,15 @@ const medianOf = ({ samples }: Series, figure: keyof Sample): number =>
 
 const fixed = (value: number, digits: number): string => (Number.isNaN(value) ? '-' : value.toFixed(digits));
 
-/** NaN when either did not run. */
+/** The median of the ratios in each round, as the machine's speed changes between rounds. NaN when either did not run. */
 function ratioOf(of: Run, to: Run, figure: keyof Sample, all: readonly Series[]): number {
   const [above, below] = [of, to].map((run) =>
     all.find(({ contender, workload }) => contender === run.contender && workload.name === run.workload),
   );
-  return above && below ? medianOf(above, figure) / medianOf(below, figure) : Number.NaN;
+  if (above === undefined || below === undefined) return Number.NaN;
+  return median(
+    above.samples.map((sample, i) => Number(sample[figure]) / Number(below.samples[i]?.[figure])),
+  );
 }
 
 function toTwemproxy({ contender, workload: { name } }: Series, all: readonly Series[]): number {
@@ -69,7 +72,17 @@ function verdicts(all: readonly Series[], peakMb: number | undefined): string[] 
 
 export function report(all: readonly Series[], peaksMb: ReadonlyMap<ContenderName, number>): string {
   const speeds = table(
-    ['workload', 'contender', 'commands/s', 'spread', 'to twemproxy', 'p50 ms', 'p99 ms', 'CPU us/command'],
+    [
+      'workload',
+      'contender',
+      'commands/s',
+      'spread',
+      'to twemproxy',
+      'p50 ms',
+      'p99 ms',
+      'CPU us/command',
+      'calls/command',
+    ],
     all.map((series) => [
       series.workload.name,
       series.contender,
@@ -79,6 +92,7 @@ export function report(all: readonly Series[], peaksMb: ReadonlyMap<ContenderNam
       fixed(medianOf(series, 'p50Ms'), 3),
       fixed(medianOf(series, 'p99Ms'), 2),
       fixed(medianOf(series, 'cpuUs'), 2),
+      fixed(medianOf(series, 'systemCalls'), 2),
     ]),
   );
   const memory = table(

@@ -1,5 +1,6 @@
 import type { ContenderName } from './contenders.js';
 import type { Sample } from './measure.js';
+import { referenceName } from './workloads.js';
 
 /** keyferry's peak, with 100,000 locations cached. */
 export const MEMORY_TARGET_MB = 150;
@@ -34,6 +35,10 @@ function variant(contender: ContenderName, workload: string, figure: keyof Sampl
   return { of: { workload, contender }, to: ours(workload), figure, ratio };
 }
 
+function toBase(workload: string, figure: keyof Sample, ratio: number): Target {
+  return { of: ours(workload), to: ours(referenceName(workload)), figure, ratio };
+}
+
 export const TARGETS: readonly Target[] = [
   ...beside('twemproxy', 1, 'set get'),
   ...beside('predixy', 1, 'set get set-p16 get-p16'),
@@ -44,8 +49,8 @@ export const TARGETS: readonly Target[] = [
   variant('keyferry-uncached', 'get-p16', 'perSecond', 0.5),
   variant('keyferry-cluster', 'get', 'perSecond', 0.9),
   variant('keyferry-cluster', 'get-p16', 'perSecond', 0.9),
-  variant('keyferry-http', 'get-p16', 'cpuUs', 1.03),
-  { of: ours('set-new-p16'), to: ours('set-p16'), figure: 'perSecond', ratio: 0.3 },
-  { of: ours('get-1m-keys-p16'), to: ours('get-p16'), figure: 'cpuUs', ratio: 1.3 },
-  { of: ours('get-30-buckets-p16'), to: ours('get-p16'), figure: 'cpuUs', ratio: 1.3 },
+  variant('keyferry-http', 'get-p16-at-once', 'cpuUs', 1.03),
+  toBase('set-new-p16', 'perSecond', 0.3),
+  toBase('get-1m-keys-p16', 'cpuUs', 1.3),
+  toBase('get-30-buckets-p16', 'cpuUs', 1.3),
 ];

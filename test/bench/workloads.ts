@@ -22,6 +22,10 @@ export interface Workload {
   /** The keys are drawn from this many. */
   readonly keyRange: number;
   readonly contenders: readonly ContenderName[];
+  /** The contenders are loaded all at once, on their one core, so that the machine's noise is the same for each. */
+  readonly atOnce?: boolean;
+  /** A workload of the base scene that is interleaved with this one, to compare it with. */
+  readonly reference?: Workload;
 }
 
 const BASE: Scene = { buckets: 3, keys: 100_000, valueBytes: 64 };
@@ -41,6 +45,20 @@ function workload(
   return { name, scene, args, pipeline: 1, clients: 50, keyRange: scene.keys, contenders: PEERS, ...rest };
 }
 
+export const referenceName = (name: string): string => `${name}-base`;
+
+/** A workload with its like in the base scene as the reference. `own` is what the reference does not share. */
+function compared(
+  name: string,
+  scene: Scene,
+  args: readonly string[],
+  shared: Partial<Workload>,
+  own: Partial<Workload> = {},
+): Workload {
+  const reference = workload(referenceName(name), BASE, args, shared);
+  return workload(name, scene, args, { ...shared, ...own, reference });
+}
+
 const ALONE: Partial<Workload> = { pipeline: 16, contenders: ['keyferry'] };
 
 export const WORKLOADS: readonly Workload[] = [
@@ -49,7 +67,12 @@ export const WORKLOADS: readonly Workload[] = [
   workload('set-p16', BASE, SET, { pipeline: 16, contenders: [...PEERS, 'redis'] }),
   workload('get-p16', BASE, GET, {
     pipeline: 16,
-    contenders: [...PEERS, 'redis', 'keyferry-cluster', 'keyferry-http', 'keyferry-uncached'],
+    contenders: [...PEERS, 'redis', 'keyferry-cluster', 'keyferry-uncached'],
+  }),
+  workload('get-p16-at-once', BASE, GET, {
+    pipeline: 16,
+    contenders: ['keyferry', 'keyferry-http'],
+    atOnce: true,
   }),
   workload('mget-100', BASE, ['MGET', ...Array(100).fill('key:__rand_int__')]),
   workload('get-1000-clients', BASE, GET, { clients: 1000 }),
@@ -58,9 +81,9 @@ export const WORKLOADS: readonly Workload[] = [
   workload('get-16kb', MEDIUM, GET),
   workload('set-1mb', LARGE, SET),
   workload('get-1mb', LARGE, GET),
-  workload('set-new-p16', { ...BASE }, SET, { ...ALONE, keyRange: 2_000_000_000 }),
-  workload('get-1m-keys-p16', { ...BASE, keys: 1_000_000 }, GET, ALONE),
-  workload('get-30-buckets-p16', { ...BASE, buckets: 30 }, GET, { pipeline: 16 }),
+  compared('set-new-p16', { ...BASE }, SET, ALONE, { keyRange: 2_000_000_000 }),
+  compared('get-1m-keys-p16', { ...BASE, keys: 1_000_000 }, GET, ALONE),
+  compared('get-30-buckets-p16', { ...BASE, buckets: 30 }, GET, { pipeline: 16 }),
   workload('get-unpinned', { ...BASE, unpinned: true }, GET, {
     contenders: ['keyferry', 'keyferry-workers'],
   }),
