@@ -51,6 +51,11 @@ export class RequestScanner {
     this.input = new InputBuffer(ownsChunks);
   }
 
+  /** The bytes of the current argument that have not been reached. Negative when none is under way. */
+  get owed(): number {
+    return this.scanned - 2 - (this.input.end - this.input.start);
+  }
+
   /** The next command, valid until the next call, or undefined when more input is needed. */
   next(): RequestFrame | undefined {
     const input = this.input;
@@ -62,7 +67,7 @@ export class RequestScanner {
         if (input.start !== before) continue; // An empty command was passed over.
       }
       // A command's name and first argument stay in the buffer, as they say where it goes.
-      const owed = this.scanned - 2 - (input.end - input.start);
+      const { owed } = this;
       if (this.found > 2 && (owed >= LARGE || input.omitted !== undefined)) this.scanned -= input.omit(owed);
       if (!input.extend(this.scanned)) {
         this.frame.buffer = EMPTY;

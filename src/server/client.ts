@@ -6,6 +6,7 @@ import { gatherer } from '../resp/gather.js';
 import { ProtocolError, RequestScanner } from '../resp/request-scanner.js';
 import { PETTY_BYTES, type Spender } from './budget.js';
 import { execute } from './execute.js';
+import { BULKY_BYTES, intake } from './intake.js';
 import { keyRun } from './key-run.js';
 import type { Services } from './services.js';
 import { type Peer, Session } from './session.js';
@@ -59,6 +60,7 @@ export class Client implements Peer, Flushable, Spender {
   private scheduled = false;
   private patience: 'whole' | 'running' | 'spent' = 'whole';
   private paused = false;
+  private awaitsIntake = false;
   private released = false;
   private recorded = 0;
   /** Pushed since the client was last seen to have read everything. */
@@ -187,12 +189,23 @@ export class Client implements Peer, Flushable, Spender {
   private receive(chunk: Buffer): void {
     if (this.finishing || this.hasLeft) return;
     const { length } = chunk;
+    const owedBefore = this.scanner.owed;
     this.scanner.input.add(chunk);
     this.session.lastActiveAt = Date.now();
     this.dry = false;
     if (!this.admitted) this.admit();
     this.pump();
+    const { owed } = this.scanner;
+    if (owed >= BULKY_BYTES && owed > owedBefore) this.awaitIntake(owed);
     hurryBackends(length);
+  }
+
+  private awaitIntake(size: number): void {
+    this.awaitsIntake = !intake.admit(size, () => {
+      this.awaitsIntake = false;
+      this.pump();
+    });
+    this.regulate();
   }
 
   private admit(): void {
@@ -259,11 +272,12 @@ export class Client implements Peer, Flushable, Spender {
     const { session, inputSize } = this;
     const { limits, budget } = this.services;
     // A blocked client is read on, or its leaving would not be noticed.
-    const pause =
+    const isAhead =
       inputSize > Math.min(INPUT_AHEAD, limits.maxClientBuffer) &&
       !this.dry &&
       !this.isOutputStalled() &&
       session.blocked.length === 0;
+    const pause = isAhead || this.awaitsIntake;
     if (pause !== this.paused) {
       this.paused = pause;
       if (pause) this.socket.pause();
@@ -272,7 +286,7 @@ export class Client implements Peer, Flushable, Spender {
 
     const limit = session.authenticated ? limits.maxClientBuffer : INPUT_AHEAD;
     // Input that only waits for the backends is not held against the client. What it has queued for EXEC always is.
-    const excused = pause || (session.busy && session.blocked.length === 0);
+    const excused = isAhead || (session.busy && session.blocked.length === 0);
     if (!this.finishing && session.stateSize + (excused ? 0 : inputSize) > limit) {
       this.services.log.warn({ client: this.address, limit }, 'closing a client that has sent too much');
       const setting = session.authenticated ? 'max-client-buffer' : 'the limit before authentication';
