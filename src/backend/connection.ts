@@ -137,7 +137,7 @@ export class Connection {
   /** Puts each large string at the start of a read, or what has come of it, in a block of its own. Returns their size. */
   private takeLargeStrings(size: number): number {
     let position = 0;
-    while (size - position >= LARGE && !this.closed && this.scanner.isAtLargeString(READ_BUFFER, position)) {
+    while (size - position >= 6 && !this.closed && this.scanner.isAtLargeString(READ_BUFFER, position)) {
       const frameEnd = this.scanner.scan(READ_BUFFER, position, size);
       if (frameEnd === INVALID) {
         this.fail(NOT_RESP);

@@ -17,11 +17,11 @@ export class Omitted {
   private readonly pieces: Piece[] = [];
 
   add(at: number, chunk: Buffer): void {
+    this.size += chunk.length;
     const last = this.pieces.at(-1);
     // Small chunks are joined, or a flood of one-byte packets would cost far more than its size.
     if (last?.at === at && last.bytes.length < LARGE) last.bytes = joined(last.bytes, chunk);
     else this.pieces.push({ at, bytes: chunk });
-    this.size += chunk.length;
   }
 
   /** Hands the whole frame to the gatherer. The arguments give the rest of it. */

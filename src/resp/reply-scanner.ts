@@ -67,9 +67,9 @@ export class ReplyScanner {
   /** Bytes of a string's body still to pass. */
   private skip = 0;
 
-  /** Whether 10,000 bytes or more of one string come next. At least seven bytes must follow `position`. */
+  /** Whether the rest of a string comes next, or one of 10,000 bytes or more. Six bytes must be there to look at. */
   isAtLargeString(buffer: Buffer, position: number): boolean {
-    if (this.skip > 0) return this.skip >= 10_000;
+    if (this.skip > 0) return true;
     if (this.shape !== UNKNOWN || buffer[position] !== BULK) return false;
     for (let digit = 1; digit <= 5; digit++) if (buffer[position + digit] === CR) return false;
     return true;

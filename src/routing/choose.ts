@@ -35,7 +35,6 @@ export function areApart(homes: Homes): boolean {
 
 /** The one home of keys that must be together, or undefined when none has a location. */
 export function commonHome(homes: Homes, keys: readonly Buffer[]): Home | undefined {
-  if (homes.length === 1) return homes[0];
   const first = homes.findIndex((home) => home !== undefined);
   const other = homes.findIndex((home) => home !== undefined && home !== homes[first]);
   if (other < 0) return homes[first];

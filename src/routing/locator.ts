@@ -107,23 +107,6 @@ if #writes > 0 then redis.pcall('INCR', KEYS[2]) end
 answers[first] = redis.call('GET', KEYS[2])
 return answers`);
 
-/** A letter and a number of keys for each question. Those in a row that treat each key by itself become one. */
-function planOf(questions: readonly Question[]): string {
-  let plan = '';
-  let letter = 'r';
-  let count = 0;
-  for (const { names, intent } of questions) {
-    const next = intent === 'read' ? 'r' : intent === 'place' || names.length === 1 ? 'p' : 't';
-    if (next !== letter || next === 't') {
-      plan += letter + count;
-      letter = next;
-      count = 0;
-    }
-    count += names.length;
-  }
-  return plan + letter + count;
-}
-
 /** KEYS: the roster. ARGV: names to append unless they are there. */
 const ENROL = new Lua<null>(`
 for _, name in ipairs(ARGV) do
@@ -176,7 +159,7 @@ export class Locator {
       if (questions.every(({ intent }) => intent === 'read'))
         return callEncoded(redis, 'mget', { count: count + 1, text: locations + counter });
       return LOCATE.runEncoded(redis, { count: count + 2, text: members + counter + locations }, [
-        planOf(questions),
+        questions.map((question) => `${question.intent[0]}${question.names.length}`).join(''),
         weights ? randomInt(2 ** 31) : '',
         ...names.flatMap((name, i) => [name, weights?.[i] ?? 1]),
       ]);

@@ -4,6 +4,7 @@ import type { RoutingCounts } from '../observe/routing-counts.js';
 import { bytesOf } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
+import { Batch } from './batch.js';
 import { areApart } from './choose.js';
 import type { Holds } from './holds.js';
 import type { LocationCache } from './location-cache.js';
@@ -17,26 +18,11 @@ const BATCH_SIZE = 2000;
 type Result = Homes | Error;
 
 class Lookup implements Question {
-  /** The next lookup that takes this one's answer. */
-  twin: Lookup | undefined = undefined;
-
   constructor(
     readonly names: readonly string[],
     readonly intent: Intent,
-    readonly done: (result: Result) => void,
+    readonly answer: (result: Result) => void,
   ) {}
-
-  answer(result: Result): void {
-    for (let lookup: Lookup | undefined = this; lookup !== undefined; lookup = lookup.twin)
-      lookup.done(result);
-  }
-
-  adopt(other: Lookup): void {
-    let last = other;
-    while (last.twin !== undefined) last = last.twin;
-    last.twin = this.twin;
-    this.twin = other;
-  }
 }
 
 /**
@@ -49,7 +35,7 @@ class Lookup implements Question {
 export class Lookups {
   private queue: Lookup[] = [];
   private busy = false;
-  private lastAsked: ReadonlyMap<string, Lookup> = new Map();
+  private lastAsked: Batch | undefined = undefined;
   private parked: Lookup[] = [];
   /** The shard keys of the parked lookups. Later lookups of them are parked too, to keep their order. */
   private readonly parkedNames = new Set<string>();
@@ -89,23 +75,23 @@ export class Lookups {
   private async work(): Promise<void> {
     const { holds } = this.parts;
     while (this.queue.length > 0) {
-      const batch = this.takeBatch();
-      if (batch.length === 0) continue;
+      const batch = new Batch();
+      const lookups = this.fill(batch);
+      if (lookups.length === 0) continue;
       const { version } = holds;
       const askedAt = performance.now();
-      const results = await this.resolve(batch).catch((error: Error) => batch.map(() => error));
+      const results = await this.resolve(lookups, batch).catch((error: Error) => lookups.map(() => error));
       observe(this.counts.locatorTrips, (performance.now() - askedAt) / 1000);
 
       // An answer may be from before a move that has begun since.
       const stale: Lookup[] = [];
-      batch.forEach((lookup, i) => {
+      lookups.forEach((lookup, i) => {
         if (holds.touched(version, lookup.names)) stale.push(lookup);
         else this.deliver(lookup, results[i] as Result);
       });
       if (stale.length > 0) this.queue = [...stale, ...this.queue];
     }
-    // Each leads to its client's command and reply.
-    this.lastAsked = new Map();
+    this.lastAsked = undefined;
     this.busy = false;
   }
 
@@ -119,35 +105,26 @@ export class Lookups {
     lookup.answer(result);
   }
 
-  /** Takes the next lookups, less those that the last batch has answered and those that repeat one in this. */
-  private takeBatch(): Lookup[] {
-    const { cache } = this;
-    const batch: Lookup[] = [];
-    const { lastAsked } = this;
-    const latest = new Map<string, Lookup>();
-    this.lastAsked = latest;
+  /** Adds the next lookups to the batch and returns them, less those that the last batch has answered. */
+  private fill(batch: Batch): Lookup[] {
+    const { cache, lastAsked } = this;
+    const lookups: Lookup[] = [];
+    this.lastAsked = batch;
     let taken = 0;
-    for (let size = 0; taken < this.queue.length && size < BATCH_SIZE; taken++) {
+    for (; taken < this.queue.length && batch.size < BATCH_SIZE; taken++) {
       const lookup = this.queue[taken] as Lookup;
-      const { names, intent } = lookup;
+      const { names } = lookup;
       // The cache is large and slow to miss in, and each of these has missed in it once already.
-      if (names.some((name) => lastAsked.has(name)) && names.every((name) => cache.get(name) !== undefined)) {
+      if (lastAsked?.has(names[0] as string) && names.every((name) => cache.get(name) !== undefined)) {
         lookup.answer(names.map((name) => cache.get(name)));
-        continue;
+      } else if (!this.parts.holds.isHolding || !this.park(lookup)) {
+        batch.add(lookup);
+        lookups.push(lookup);
       }
-      if (this.parts.holds.isHolding && this.park(lookup)) continue;
-      const earlier = names.length === 1 ? latest.get(names[0] as string) : undefined;
-      if (earlier?.names.length === 1 && (earlier.intent === 'read') === (intent === 'read')) {
-        earlier.adopt(lookup);
-        continue;
-      }
-      for (const name of names) latest.set(name, lookup);
-      batch.push(lookup);
-      size += names.length;
-      this.counts.cacheMisses += names.length;
     }
     this.queue = this.queue.slice(taken);
-    return batch;
+    this.counts.cacheMisses += batch.size;
+    return lookups;
   }
 
   /** Returns false when the lookup need not wait. */
@@ -165,25 +142,20 @@ export class Lookups {
     return true;
   }
 
-  private async resolve(batch: readonly Lookup[]): Promise<Result[]> {
+  private async resolve(lookups: readonly Lookup[], { questions, indexes }: Batch): Promise<Result[]> {
     const { locator, directory, topology } = this.parts;
     const ask = async (): Promise<Result[]> => {
-      const answers = await locator.locate(batch, directory.choice);
+      const answers = await locator.locate(questions, directory.choice);
       const buckets = new Map<string, Bucket | undefined>();
-      const homeOf = (answer: Answer | undefined): Bucket | undefined => {
+      const homeOf = (answer: Answer): Bucket | undefined => {
         if (typeof answer !== 'string') return undefined;
         return buckets.get(answer) ?? buckets.set(answer, directory.bucket(answer)).get(answer);
       };
       let next = 0;
-      return batch.map((lookup) => {
-        const first = next;
-        const homes = new Array<Bucket | undefined>(lookup.names.length);
-        let complete = true;
-        for (let i = 0; i < homes.length; i++) {
-          homes[i] = homeOf(answers[next++]);
-          complete &&= homes[i] !== undefined;
-        }
-        return complete ? homes : this.explain(lookup, homes, answers.slice(first, next));
+      return lookups.map((lookup) => {
+        const own = lookup.names.map(() => answers[indexes[next++] as number] as Answer);
+        const homes = own.map(homeOf);
+        return homes.includes(undefined) ? this.explain(lookup, homes, own) : homes;
       });
     };
 

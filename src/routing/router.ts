@@ -48,6 +48,8 @@ export interface Redirects {
 export interface MoveGuard {
   /** Changes when a move begins. */
   readonly version: number;
+  /** Some keys are being moved now. */
+  readonly isHolding: boolean;
   /** Whether locations that were given at `version` may be out of date. */
   movedSince(version: number, keys: readonly Buffer[]): boolean;
   /** Until the returned function is called, a move of these keys calls `onMove` and waits for it. */

@@ -2,7 +2,7 @@ import type { RequestFrame } from '../resp/request-frame.js';
 import { areApart } from '../routing/choose.js';
 import { KeyList } from '../routing/key-list.js';
 import { gather } from '../routing/reach.js';
-import type { Homes, Intent, Router } from '../routing/router.js';
+import type { Home, Homes, Intent, Router } from '../routing/router.js';
 
 type Then = (result: Homes | Error) => void;
 
@@ -12,16 +12,18 @@ const NO_KEYS: readonly Buffer[] = [];
 const listed = new KeyList();
 const LISTED_KEYS = 10_000;
 
-/** A command that waits for its turn. */
+/** A command that waits for its turn, or a run of them. */
 class Step {
   next: Step | undefined = undefined;
   /** Undefined while the keys are being looked up or brought together. */
   result: Homes | Error | undefined = undefined;
-  /** The router's version when the result came. */
+  /** The router's version when the oldest part of the result came. */
   version = 0;
   /** The queue's count of repeated placements when the lookup began. */
   placements = 0;
   gatherings = 0;
+  /** For a run: gives a step for each of its commands. */
+  divide: (() => Step[]) | undefined = undefined;
 
   constructor(
     readonly keys: readonly Buffer[],
@@ -55,30 +57,44 @@ export class DispatchQueue {
 
   /** Finds the homes of the arguments at `indexes`, and calls `then` in its turn. */
   routeEach(frame: RequestFrame, indexes: readonly number[], intent: Intent, then: Then): void {
-    if (this.head === undefined && indexes.length <= LISTED_KEYS) {
+    let known: Homes | undefined;
+    if (indexes.length <= LISTED_KEYS) {
       listed.buffer = frame.buffer;
       for (const i of indexes) listed.add(frame.argStart(i), frame.argEnd(i));
       listed.find(this.router);
-      const known = listed.homes.slice(0, indexes.length);
+      known = listed.homes.slice(0, indexes.length);
       listed.clear();
-      if (!known.includes(undefined)) {
+      if (this.head === undefined && !known.includes(undefined)) {
         then(known);
         return;
       }
     }
-    this.add(
-      new Step(
-        indexes.map((i) => frame.arg(i)),
-        intent,
-        false,
-        then,
-      ),
-    );
+    const keys = indexes.map((i) => frame.arg(i));
+    this.add(new Step(keys, intent, false, then), known);
   }
 
-  /** Likewise for keys that are needed in one home. They are brought there first, if the router does that. `known` is what `Router.find` has just said of them. */
-  routeTogether(keys: readonly Buffer[], intent: Intent, then: Then, known?: Homes): void {
-    this.add(new Step(keys, intent, keys.length > 1 && this.router.gather !== undefined, then), known);
+  /**
+   * For commands in a row that have one key each. They are looked up as one, which takes a fifth off the cost of a
+   * miss. `known` is what `Router.find` has just said of the keys.
+   */
+  routeRun(
+    keys: readonly Buffer[],
+    intent: 'read' | 'place',
+    known: Homes,
+    then: (index: number, result: Home | undefined | Error) => void,
+  ): void {
+    const stepFor = (own: readonly Buffer[], first: number): Step =>
+      new Step(own, intent, false, (result) => {
+        for (let i = 0; i < own.length; i++) then(first + i, result instanceof Error ? result : result[i]);
+      });
+    const step = stepFor(keys, 0);
+    if (keys.length > 1) step.divide = () => keys.map((key, i) => stepFor([key], i));
+    this.add(step, known);
+  }
+
+  /** Likewise for keys that are needed in one home. They are brought there first, if the router does that. */
+  routeTogether(keys: readonly Buffer[], intent: Intent, then: Then): void {
+    this.add(new Step(keys, intent, keys.length > 1 && this.router.gather !== undefined, then));
   }
 
   private add(step: Step, known?: Homes): void {
@@ -95,9 +111,26 @@ export class DispatchQueue {
     const { router } = this;
     step.result = undefined;
     step.placements = this.placements;
-    if (known.includes(undefined))
+    const missing = step.keys.filter((_, i) => known[i] === undefined);
+    if (missing.length === 0) {
+      this.found(step, known);
+    } else if (missing.length === known.length || step.intent === 'together') {
       router.locate(step.keys, step.intent, (result) => this.found(step, result));
-    else this.found(step, known);
+    } else {
+      const { version } = this;
+      router.locate(missing, step.intent, (result) => {
+        let next = 0;
+        this.found(
+          step,
+          result instanceof Error ? result : known.map((home) => home ?? result[next++]),
+          version,
+        );
+      });
+    }
+  }
+
+  private get version(): number {
+    return this.router.moves?.version ?? 0;
   }
 
   private findAgain(step: Step): void {
@@ -105,9 +138,9 @@ export class DispatchQueue {
     this.find(step);
   }
 
-  private found(step: Step, result: Homes | Error): void {
+  private found(step: Step, result: Homes | Error, version: number = this.version): void {
     step.result = result;
-    step.version = this.router.moves?.version ?? 0;
+    step.version = version;
     if (step === this.head && !this.advancing) this.advance();
   }
 
@@ -121,6 +154,9 @@ export class DispatchQueue {
         for (let later: Step | undefined = step; later !== undefined; later = later.next) {
           if (this.isStale(later)) this.findAgain(later);
         }
+      } else if (step.divide !== undefined && result instanceof Error) {
+        // The fault may be one key's, and must not fail the commands around it.
+        this.replaceHead(step.divide());
       } else if (step.together && !(result instanceof Error) && areApart(result)) {
         const waiting = step;
         waiting.result = undefined;
@@ -135,6 +171,14 @@ export class DispatchQueue {
       }
     }
     this.advancing = false;
+  }
+
+  private replaceHead(steps: readonly Step[]): void {
+    const rest = this.head?.next;
+    for (const [i, step] of steps.entries()) step.next = steps[i + 1] ?? rest;
+    this.head = steps[0];
+    if (rest === undefined) this.tail = steps.at(-1);
+    for (const step of steps) this.findAgain(step);
   }
 
   private isStale({ result, version, placements, keys, intent }: Step): boolean {

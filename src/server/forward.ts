@@ -4,7 +4,7 @@ import { optionsOf, SORT_OPTIONS } from '../commands/keys.js';
 import { type Command, type CommandSpec, keysOf } from '../commands/spec.js';
 import { ReplyError } from '../resp/encode.js';
 import { anyServer, commonHome, homeOfNothing } from '../routing/choose.js';
-import type { Homes, Intent, Router } from '../routing/router.js';
+import type { Intent, Router } from '../routing/router.js';
 import type { Session } from './session.js';
 
 /** No Redis can be set to refuse an argument below this size, which it does by closing the connection. */
@@ -53,30 +53,18 @@ export function intentOf(session: Session, places: boolean): Intent {
 }
 
 /** Sends a call, after the client's earlier ones, to the one home of its keys. If there is none it fails unsent. */
-export function sendInTurn(
-  session: Session,
-  keys: readonly Buffer[],
-  intent: Intent,
-  call: Call,
-  known?: Homes,
-): void {
+export function sendInTurn(session: Session, keys: readonly Buffer[], intent: Intent, call: Call): void {
   if (keys.length > 1) call.flags |= SEVERAL_KEYS;
-  session.order.routeTogether(
-    keys,
-    intent,
-    (result) => {
-      try {
-        if (result instanceof Error) throw result;
-        const home = commonHome(result, keys) ?? homeOfNothing(session.services.router, keys);
-        if (!(call.flags & ONE_KEY) || call.flags & REPEATABLE) session.tracking?.noteRead(keys);
-        session.send(home, call);
-      } catch (problem) {
-        call.failure = 'unsent';
-        call.answer(session.errorReply(problem));
-      }
-    },
-    known,
-  );
+  session.order.routeTogether(keys, intent, (result) => {
+    try {
+      if (result instanceof Error) throw result;
+      const home = commonHome(result, keys) ?? homeOfNothing(session.services.router, keys);
+      if (!(call.flags & ONE_KEY) || call.flags & REPEATABLE) session.tracking?.noteRead(keys);
+      session.send(home, call);
+    } catch (problem) {
+      session.failUnsent(call, problem);
+    }
+  });
 }
 
 /** The keys that decide a command's bucket. Throws a ReplyError for a command that reads keys it cannot name. */

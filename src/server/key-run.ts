@@ -1,8 +1,9 @@
 import type { Call } from '../backend/call.js';
 import type { CommandSpec } from '../commands/spec.js';
 import type { RequestFrame } from '../resp/request-frame.js';
+import { anyBucket } from '../routing/choose.js';
 import { KeyList } from '../routing/key-list.js';
-import { intentOf, LARGE_COMMAND, sendInTurn, takeSideLane } from './forward.js';
+import { LARGE_COMMAND, takeSideLane } from './forward.js';
 import type { Session } from './session.js';
 
 /**
@@ -34,19 +35,51 @@ class KeyRun {
     if (slot === undefined) return;
     try {
       keys.find(session.services.router);
-      for (let i = 0; i < keys.count && slot !== undefined; i++, slot = slot.nextReply) {
+      for (let i = 0; i < keys.count; ) {
         const home = keys.homes[i];
         if (home !== undefined && session.order.isEmpty) {
           session.send(home, slot);
+          i++;
+          slot = slot.nextReply as Call;
         } else {
-          const key = keys.buffer.subarray(keys.starts[i], keys.ends[i]);
-          sendInTurn(session, [key], intentOf(session, this.places[i] as boolean), slot, [home]);
+          const slots = this.queue(session, i, slot);
+          i += slots.length;
+          slot = slots.at(-1)?.nextReply as Call;
         }
       }
     } finally {
       keys.clear();
       this.first = undefined;
     }
+  }
+
+  /** Queues the command at `from`, with those after it that can be looked up along with it. Returns their slots. */
+  private queue(session: Session, from: number, first: Call): Call[] {
+    const { keys, places } = this;
+    // A key that is being moved would hold up the others.
+    const limit = session.services.router.moves?.isHolding ? from + 1 : keys.count;
+    let to = from + 1;
+    while (to < limit && places[to] === places[from]) to++;
+
+    // Not array literals: V8 learns to put those among its long-lived objects, where they keep the calls alive.
+    const known = keys.homes.slice(from, to);
+    const names = known.map((_, i) => keys.buffer.subarray(keys.starts[from + i], keys.ends[from + i]));
+    let next = first;
+    const slots = known.map(() => {
+      const slot = next;
+      next = slot.nextReply as Call;
+      return slot;
+    });
+    session.order.routeRun(names, places[from] ? 'place' : 'read', known, (i, result) => {
+      const slot = slots[i] as Call;
+      try {
+        if (result instanceof Error) throw result;
+        session.send(result ?? anyBucket(session.services.router), slot);
+      } catch (problem) {
+        session.failUnsent(slot, problem);
+      }
+    });
+    return slots;
   }
 }
 

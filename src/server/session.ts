@@ -208,6 +208,11 @@ export class Session implements ReplyQueueOwner {
     });
   }
 
+  failUnsent(call: Call, problem: unknown): void {
+    call.failure = 'unsent';
+    call.answer(this.errorReply(problem));
+  }
+
   errorReply(problem: unknown): Buffer {
     if (problem instanceof ReplyError) return error(problem.message);
     this.services.log.error(

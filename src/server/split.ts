@@ -44,8 +44,7 @@ export function split(session: Session, command: Command, slot: Call): void {
       if (spec.repeatable) session.tracking?.noteRead(keys.map((key) => frame.arg(key)));
       sendParts(session, command, slot, divide(session, keys, result));
     } catch (problem) {
-      slot.failure = 'unsent';
-      slot.answer(session.errorReply(problem));
+      session.failUnsent(slot, problem);
     }
   });
 }

@@ -63,7 +63,7 @@ async function prepare(
     const contender = contenders.get(name) ?? (await arena.enter(name));
     contenders.set(name, contender);
     const perSecond = await trial(arena, contender, workload);
-    const requests = count ?? Math.ceil(perSecond * options.seconds);
+    const requests = count ?? Math.max(Math.ceil(perSecond * options.seconds), workload.leastRequests ?? 0);
     // They should end together too.
     if (workload.atOnce) count = requests;
     entries.push({

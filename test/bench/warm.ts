@@ -32,14 +32,17 @@ export function takesWrites(address: Address): Promise<boolean> {
   });
 }
 
-/** Writes every key through a contender and reads it back, so that each GET hits and each cache is full. */
+/** Writes every key through a contender and then reads them back, so that each GET hits and each cache is full. */
 export function warm(address: Address, scene: Scene): Promise<void> {
   const value = 'x'.repeat(scene.valueBytes);
   const batch = Math.ceil(BATCH_BYTES / scene.valueBytes);
+  const firsts = Array.from({ length: Math.ceil(scene.keys / batch) }, (_, i) => i * batch);
+  const keysFrom = (first: number): string[] =>
+    Array.from({ length: Math.min(batch, scene.keys - first) }, (_, i) => keyName(first + i));
   return withClient(address, async (client) => {
-    for (let first = 0; first < scene.keys; first += batch) {
-      const keys = Array.from({ length: Math.min(batch, scene.keys - first) }, (_, i) => keyName(first + i));
-      await Promise.all(keys.map((key) => client.set(key, value)));
+    for (const first of firsts) await Promise.all(keysFrom(first).map((key) => client.set(key, value)));
+    for (const first of firsts) {
+      const keys = keysFrom(first);
       const values = await Promise.all(keys.map((key) => client.get(key)));
       const wrong = values.findIndex((read) => read !== value);
       if (wrong >= 0) throw new Error(`GET ${keys[wrong]} gave ${values[wrong]?.slice(0, 100)}`);

@@ -22,6 +22,8 @@ export interface Workload {
   /** The keys are drawn from this many. */
   readonly keyRange: number;
   readonly contenders: readonly ContenderName[];
+  /** Each run makes new connections. With many clients, a short one would measure little else. */
+  readonly leastRequests?: number;
   /** The contenders are loaded all at once, on their one core, so that the machine's noise is the same for each. */
   readonly atOnce?: boolean;
   /** A workload of the base scene that is interleaved with this one, to compare it with. */
@@ -69,14 +71,15 @@ export const WORKLOADS: readonly Workload[] = [
     pipeline: 16,
     contenders: [...PEERS, 'redis', 'keyferry-cluster', 'keyferry-uncached'],
   }),
-  workload('get-p16-at-once', BASE, GET, {
+  workload('get-p16-at-once', { ...BASE }, GET, {
     pipeline: 16,
     contenders: ['keyferry', 'keyferry-http'],
     atOnce: true,
   }),
   workload('mget-100', BASE, ['MGET', ...Array(100).fill('key:__rand_int__')]),
-  workload('get-1000-clients', BASE, GET, { clients: 1000 }),
+  workload('get-1000-clients', BASE, GET, { clients: 1000, leastRequests: 100_000 }),
   workload('get-1-client', BASE, GET, { clients: 1 }),
+  workload('get-reconnecting', { ...BASE, keys: 1000 }, ['-k', '0', ...GET]),
   workload('set-16kb', MEDIUM, SET),
   workload('get-16kb', MEDIUM, GET),
   workload('set-1mb', LARGE, SET),

@@ -17,10 +17,15 @@ test('redis-cli reshards under load with no error, and no write is lost, doubled
   await scene.client.call('MSET', ...tags.flatMap((tag) => range(100).flatMap((i) => [`${i}{${tag}}`, i])));
   const asksBefore = await refusals(first, 'ASK');
   const load = await startLoad(scene.proxy, tags);
-  await scene.reshard(first, second, 60);
-  await scene.reshard(second, first, 60);
+  // Whether the load meets a half moved slot is up to chance, so the slots go to and fro until it has.
+  let asks = asksBefore;
+  for (let trips = 0; trips < 10 && asks === asksBefore; trips++) {
+    await scene.reshard(first, second, 60);
+    await scene.reshard(second, first, 60);
+    asks = await refusals(first, 'ASK');
+  }
   expect(await load.stop()).toEqual([]);
-  expect(await refusals(first, 'ASK')).toBeGreaterThan(asksBefore);
+  expect(asks).toBeGreaterThan(asksBefore);
   expect(await scene.client.call('DBSIZE')).toBe(12 * 108);
 });
 

@@ -95,7 +95,17 @@ export class Scene {
     const address = formatAddress(to.address);
     await until(() => cli('check', address), { what: 'the nodes to agree' });
     const ends = ['--cluster-from', nodeId(from), '--cluster-to', nodeId(to)];
-    await cli('reshard', address, ...ends, '--cluster-slots', String(slots), '--cluster-yes');
+    // Few keys at a time keep each slot half moved for longer.
+    await cli(
+      'reshard',
+      address,
+      ...ends,
+      '--cluster-slots',
+      String(slots),
+      '--cluster-pipeline',
+      '3',
+      '--cluster-yes',
+    );
   }
 }
 

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { encode } from '../support/resp.js';
 import { Bed, range } from './helpers.js';
 
 const bed = new Bed('multi');
@@ -40,4 +41,63 @@ test("a pipeline's first reply does not wait for a later one from a bucket that 
     await stuck.thaw();
   }
   expect(await client.read()).toBe('2');
+});
+
+test('replies that wait for their turn stay intact while the memory of others is used again', async () => {
+  await Promise.all([bed.rig.place('quick', 'bucket-1'), bed.rig.place('slow', 'bucket-2')]);
+  const [client, other] = [await bed.connect(), await bed.connect()];
+  const sizes = [10, 3000, 9000, 20_000, 100_000];
+  const keys = sizes.map((size) => `${size}{quick}`);
+  const values = sizes.map((size) => valueFor(size, size));
+  await client.call(
+    'MSET',
+    'slow',
+    1,
+    'noise{quick}',
+    'n'.repeat(5000),
+    ...keys.flatMap((key, i) => [key, values[i]]),
+  );
+
+  const stuck = await bed.rig.topology.master('bucket-2');
+  await stuck.freeze();
+  const replies = client.pipeline([
+    ['GET', 'slow'],
+    ...keys.map((key) => ['GET', key]),
+    ['MGET', ...keys, 'slow'],
+  ]);
+  try {
+    for (const _ of range(10)) await other.pipeline(range(30).map(() => ['GET', 'noise{quick}']));
+  } finally {
+    await stuck.thaw();
+  }
+  expect(JSON.stringify(await replies) === JSON.stringify(['1', ...values, [...values, '1']])).toBe(true);
+});
+
+test('large arguments arrive whole in every kind of command', async () => {
+  const [a, b] = [valueFor('a', 700_000), valueFor('b', 300_000)];
+  const replies = await (await bed.connect()).pipeline([
+    ['HSET', 'hash', 'a', a, 'b', b],
+    ['MSET', 'x', a, 'y', b],
+    ['MULTI'],
+    ['APPEND', 'y', a],
+    ['EXEC'],
+    ['SET', b, a],
+    ['HMGET', 'hash', 'a', 'b'],
+    ['MGET', 'x', 'y', b],
+    ['EVAL', 'return ARGV[1]', 1, 'x', b],
+  ]);
+  expect(JSON.stringify(replies.slice(6)) === JSON.stringify([[a, b], [a, b + a, a], b])).toBe(true);
+});
+
+test('clients that stop in the middle of a large value hold up no other', async () => {
+  const value = valueFor('v', 3_000_000);
+  const clients = await Promise.all(range(8).map(() => bed.connect()));
+  await Promise.all(clients.map((client) => client.call('PING')));
+  const requests = clients.map((_, i) => encode(['APPEND', `k${i}`, value]));
+  for (const [i, client] of clients.entries()) client.socket.write(requests[i].subarray(0, 100_000));
+
+  for (const [i, client] of [...clients.entries()].reverse()) {
+    client.socket.write(requests[i].subarray(100_000));
+    expect(await client.read()).toBe(value.length);
+  }
 });

@@ -26,6 +26,21 @@ describe.concurrent('a master that dies or freezes', () => {
     expect(await rig.direct(BUCKET, 'LRANGE', 'list', 1, -1)).toEqual(items);
   });
 
+  test('a large write that waits for the new master reaches it whole', async (t) => {
+    const rig = await ownRig(t);
+    const proxy = await rig.proxy(PATIENT);
+    const client = await proxy.connect();
+    await client.call('SET', 'large', '');
+    await replicated(rig);
+
+    proxy.logs.length = 0;
+    await (await rig.topology.master(BUCKET)).kill();
+    await logged(proxy, 'holding commands');
+    const value = Array.from({ length: 200_000 }, (_, i) => i).join();
+    expect(await client.call('APPEND', 'large', value)).toBe(value.length);
+    expect((await rig.direct(BUCKET, 'GET', 'large')) === value).toBe(true);
+  });
+
   test('of the commands in flight, a read is sent again and a write has an unknown outcome', async (t) => {
     const rig = await ownRig(t);
     const client = await (await rig.proxy(PATIENT)).connect();

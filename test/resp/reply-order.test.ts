@@ -58,3 +58,53 @@ test('commands are sent on in order, whichever of them miss the cache and whenev
   });
   fc.assert(property, RUNS);
 });
+
+test('runs of commands keep their order too, and a lookup that fails does so for its own key only', () => {
+  const property = fc.property(
+    fc.infiniteStream(fc.nat()),
+    choices,
+    choices,
+    fc.nat(COUNT),
+    (picks, cached, cuts, bad) => {
+      const find = (key) => (cached[key[0]] ? `home ${key[0]}` : undefined);
+      const fault = new Error('a bad location');
+      const lookups = [];
+      const queue = new DispatchQueue({
+        find,
+        locate: (keys, _intent, done) =>
+          lookups.push(() => done(keys.some(([i]) => i === bad) ? fault : keys.map(([i]) => `home ${i}`))),
+      });
+      const sent = [];
+      const ends = [...range(COUNT).filter((i) => i > 0 && cuts[i]), COUNT];
+      for (const [run, end] of ends.entries()) {
+        const keys = range(COUNT)
+          .slice(ends[run - 1], end)
+          .map((i) => Buffer.of(i));
+        queue.routeRun(keys, 'place', keys.map(find), (i, result) => sent.push([keys[i][0], result]));
+      }
+      while (lookups.length > 0) lookups.splice(picks.next().value % lookups.length, 1)[0]();
+      expect(sent).toEqual(range(COUNT).map((i) => [i, i === bad && !cached[i] ? fault : `home ${i}`]));
+      expect(queue.isEmpty).toBe(true);
+    },
+  );
+  fc.assert(property, RUNS);
+});
+
+test('a cached location is not used if its key moves while another key is looked up', () => {
+  const cache = new Map([['cached', 'old']]);
+  const moves = { version: 0, movedSince: (version) => version < moves.version };
+  const lookups = [];
+  const queue = new DispatchQueue({
+    moves,
+    find: (key) => cache.get(String(key)),
+    locate: (keys, _intent, done) => lookups.push(() => done(keys.map(() => 'new'))),
+  });
+  const homes = [];
+  queue.routeRun([Buffer.from('missing'), Buffer.from('cached')], 'read', [undefined, 'old'], (_, home) =>
+    homes.push(home),
+  );
+  moves.version++;
+  cache.clear();
+  while (lookups.length > 0) lookups.shift()();
+  expect(homes).toEqual(['new', 'new']);
+});

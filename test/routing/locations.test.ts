@@ -6,15 +6,15 @@ const bed = new Bed('multi');
 const locator = (...command) => bed.rig.direct('locator', ...command);
 const connectWith = async (...flags) => (await bed.rig.proxy(flags)).connect();
 
-/** The round trips that `work` makes for locations. */
+/** The round trips that `work` makes for locations, each as the locations that it names. */
 async function lookupsDuring(work) {
   const monitor = await bed.rig.connect((await bed.rig.topology.master('locator')).address);
   await monitor.call('MONITOR');
   await work();
   await locator('ECHO', 'the end');
-  let lookups = 0;
+  const lookups = [];
   for (let line = await monitor.read(); !line.includes('the end'); line = await monitor.read()) {
-    if (/:\d+\] "(mget|eval|evalsha)" .*"loc:[^"]/i.test(line)) lookups++;
+    if (/:\d+\] "(mget|eval|evalsha)" .*"loc:[^"]/i.test(line)) lookups.push(line.match(/(?<=")loc:[^"]+/g));
   }
   monitor.close();
   return lookups;
@@ -54,16 +54,23 @@ test('the misses of a pipeline share round trips, and cached keys need none', as
   const client = await bed.connect();
   const writes = range(1000).map((i) => ['SET', `k${i}`, 1]);
   const lookups = await lookupsDuring(() => client.pipeline(writes));
-  expect(lookups).toBeGreaterThan(0);
-  expect(lookups).toBeLessThan(50);
-  expect(await lookupsDuring(() => client.pipeline(writes))).toBe(0);
+  expect(lookups.length).toBeGreaterThan(0);
+  expect(lookups.length).toBeLessThan(50);
+  expect(await lookupsDuring(() => client.pipeline(writes))).toEqual([]);
 });
 
 test('many clients that miss on one shard key cause one lookup', async () => {
   const clients = await Promise.all(range(20).map(() => bed.connect()));
   await clients[0].call('SET', 'the script is loaded', 1);
   const write = () => Promise.all(clients.map((client, i) => client.call('SET', `${i}{hot}`, 1)));
-  expect(await lookupsDuring(write)).toBe(1);
+  expect(await lookupsDuring(write)).toEqual([['loc:hot']]);
+});
+
+test('a split command asks only for the keys that are not cached', async () => {
+  const client = await bed.connect();
+  await client.call('MSET', 'a', 1, 'b', 2);
+  const read = async () => expect(await client.call('MGET', 'a', 'none', 'b')).toEqual(['1', null, '2']);
+  expect(await lookupsDuring(read)).toEqual([['loc:none']]);
 });
 
 test('reads, deletions and WATCH create no location, and "no location" is not remembered', async () => {
@@ -85,7 +92,7 @@ test('with cache-size 0 every command asks the locator, and a pipeline keeps its
   const reads = async () => {
     for (const _ of range(5)) await client.call('GET', 'n');
   };
-  expect(await lookupsDuring(reads)).toBe(5);
+  expect(await lookupsDuring(reads)).toHaveLength(5);
 });
 
 test('the prefix, the set and the delimiters can be changed', async () => {
@@ -126,6 +133,10 @@ test.each(['nowhere', 'locator'])(
       'OK',
       problem,
     ]);
+    const together = await (await bed.connect()).pipeline(
+      commands('INCR i; INCR lost; INCR j; GET lost; GET none'),
+    );
+    expect(together).toEqual([1, problem, 1, problem, null]);
   },
 );
 
