@@ -1,4 +1,5 @@
 /** One of several processes behind a port: a whole proxy, started and stopped by the primary. */
+import cluster from 'node:cluster';
 import type { Logger } from 'pino';
 import type { RunningProxy } from '../options.js';
 import { startProxy } from '../proxy.js';
@@ -44,5 +45,7 @@ export function runWorker(parentLog: Logger): void {
   // A terminal or a service manager may signal the whole group. The primary passes a reload on itself.
   for (const signal of ['SIGTERM', 'SIGINT'] as const) process.on(signal, () => void stop(shutdownMs));
   process.on('SIGHUP', () => {});
+  // Node's own messages fail when the primary has just gone, which is no reason for a stack trace.
+  cluster.worker?.on('error', () => process.exit(1));
   link.tell('awake');
 }
