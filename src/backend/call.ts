@@ -130,6 +130,11 @@ export class Call {
     this.omitted?.release();
   }
 
+  /** It has a reply, whose last piece may be empty. */
+  get answered(): boolean {
+    return this.replyEnd > 0 || this.earlierPieces !== undefined;
+  }
+
   /** The reply's first byte. */
   get replyType(): number | undefined {
     return this.earlierPieces === undefined ? this.reply[this.replyStart] : this.earlierPieces[0]?.[0];

@@ -41,7 +41,7 @@ export interface Circumstances {
 }
 
 function verdictAlone(call: Call, { outage, deposed }: Circumstances): Verdict {
-  const answered = call.replyEnd > 0;
+  const answered = call.answered;
   if (answered && (!outage || redirectionOf(call) !== undefined)) return 'deliver';
   if (call.flags & REPEATABLE || (answered && wasRefused(call))) return 'resend';
   if (answered) return deposed ? 'unknown' : 'deliver';
@@ -70,14 +70,14 @@ export function judge(calls: readonly Call[], circumstances: Circumstances): Ver
       const verdict = verdictAlone(call, circumstances);
       const later = written.get(call.origin);
       if (verdict !== 'resend') {
-        const ran = !(call.flags & REPEATABLE) && (call.replyEnd === 0 || redirectionOf(call) === undefined);
+        const ran = !(call.flags & REPEATABLE) && (!call.answered || redirectionOf(call) === undefined);
         if (ran) written.set(call.origin, (later ?? new Set()).add(keyOf(call)));
         return verdict;
       }
       const key = later && keyOf(call);
       const overtaken = key !== undefined && (key === ANY_KEY || later?.has(key) || later?.has(ANY_KEY));
       if (!overtaken && call.attempts < MAX_ATTEMPTS) return 'resend';
-      return call.flags & BLOCKING && call.replyEnd === 0 ? 'unknown' : 'overtaken';
+      return call.flags & BLOCKING && !call.answered ? 'unknown' : 'overtaken';
     })
     .toReversed();
 }

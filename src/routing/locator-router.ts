@@ -97,11 +97,17 @@ export class LocatorRouter implements Router {
     }
   }
 
-  locate(keys: readonly Buffer[], intent: Intent, done: (result: Homes | Error) => void): void {
+  locate(
+    keys: readonly Buffer[],
+    intent: Intent,
+    done: (result: Homes | Error) => void,
+    separable = false,
+  ): void {
     this.lookups.add(
       keys.map((key) => this.shardKeys.nameOf(key)),
       intent,
       done,
+      separable,
     );
   }
 

@@ -10,7 +10,7 @@ import type { Holds } from './holds.js';
 import type { LocationCache } from './location-cache.js';
 import type { Answer, Question } from './locator.js';
 import type { LocatorParts } from './locator-parts.js';
-import type { Homes, Intent } from './router.js';
+import { ASK_SINGLY, type Homes, type Intent } from './router.js';
 
 /** Shard keys in one round trip, so that the locator is never busy with one script for long. */
 const BATCH_SIZE = 2000;
@@ -22,6 +22,7 @@ class Lookup implements Question {
     readonly names: readonly string[],
     readonly intent: Intent,
     readonly answer: (result: Result) => void,
+    readonly separable: boolean,
   ) {}
 }
 
@@ -50,8 +51,8 @@ export class Lookups {
   ) {}
 
   /** `names` are shard keys with one character for each byte. */
-  add(names: readonly string[], intent: Intent, done: (result: Result) => void): void {
-    this.queue.push(new Lookup(names, intent, done));
+  add(names: readonly string[], intent: Intent, done: (result: Result) => void, separable: boolean): void {
+    this.queue.push(new Lookup(names, intent, done, separable));
     this.wake();
   }
 
@@ -132,6 +133,10 @@ export class Lookups {
     const { holds, waitMs } = this.parts;
     const held = lookup.names.find((name) => holds.isHeld(name) || this.parkedNames.has(name));
     if (held === undefined) return false;
+    if (lookup.separable) {
+      lookup.answer(ASK_SINGLY);
+      return true;
+    }
     if (this.overdue) {
       lookup.answer(new ReplyError(`TRYAGAIN the move of ${quote(bytesOf(held))} has not ended in time`));
       return true;
@@ -155,7 +160,8 @@ export class Lookups {
       return lookups.map((lookup) => {
         const own = lookup.names.map(() => answers[indexes[next++] as number] as Answer);
         const homes = own.map(homeOf);
-        return homes.includes(undefined) ? this.explain(lookup, homes, own) : homes;
+        const result = homes.includes(undefined) ? this.explain(lookup, homes, own) : homes;
+        return lookup.separable && result instanceof Error ? ASK_SINGLY : result;
       });
     };
 

@@ -23,6 +23,8 @@ export interface Home {
 /** The home of each key, or undefined for a key with no location. */
 export type Homes = readonly (Home | undefined)[];
 
+export const ASK_SINGLY: Error = new Error('these keys must be looked up one by one');
+
 /** Where to send a command next. */
 export interface Route {
   readonly bucket: Bucket;
@@ -48,8 +50,6 @@ export interface Redirects {
 export interface MoveGuard {
   /** Changes when a move begins. */
   readonly version: number;
-  /** Some keys are being moved now. */
-  readonly isHolding: boolean;
   /** Whether locations that were given at `version` may be out of date. */
   movedSince(version: number, keys: readonly Buffer[]): boolean;
   /** Until the returned function is called, a move of these keys calls `onMove` and waits for it. */
@@ -91,8 +91,16 @@ export interface Router {
   find(buffer: Buffer, start: number, end: number): Home | undefined;
   /** Does what `find` would for each key, if there is a faster way. */
   findAll?(keys: KeyList): void;
-  /** Calls take effect in the order in which they are made. A failure is a ReplyError. */
-  locate(keys: readonly Buffer[], intent: Intent, done: (result: Homes | Error) => void): void;
+  /**
+   * Calls take effect in the order in which they are made. A failure is a ReplyError. `separable` keys belong to
+   * different commands: where one of them would fail or hold up the others, the result is ASK_SINGLY.
+   */
+  locate(
+    keys: readonly Buffer[],
+    intent: Intent,
+    done: (result: Homes | Error) => void,
+    separable?: boolean,
+  ): void;
   /** The bytes of a key that decide its bucket. */
   shardKey(key: Buffer): Buffer;
   /** Makes `roster` and `buckets` current and complete, for a command that must cover them all. */

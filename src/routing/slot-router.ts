@@ -35,7 +35,6 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   readonly gather = undefined;
   readonly redirects: Redirects = this;
   readonly moves: MoveGuard = this;
-  readonly isHolding = false;
   readonly noBucket: Error = new ReplyError('CLUSTERDOWN no node of the cluster has slots');
   /** In the order of their first slots. */
   buckets: readonly Bucket[] = [];

@@ -2,7 +2,7 @@ import type { RequestFrame } from '../resp/request-frame.js';
 import { areApart } from '../routing/choose.js';
 import { KeyList } from '../routing/key-list.js';
 import { gather } from '../routing/reach.js';
-import type { Home, Homes, Intent, Router } from '../routing/router.js';
+import { ASK_SINGLY, type Home, type Homes, type Intent, type Router } from '../routing/router.js';
 
 type Then = (result: Homes | Error) => void;
 
@@ -104,28 +104,31 @@ export class DispatchQueue {
     this.find(step, known);
   }
 
-  private find(
-    step: Step,
-    known: Homes = step.keys.map((key) => this.router.find(key, 0, key.length)),
-  ): void {
+  private find(step: Step, known: Homes = this.cached(step)): void {
     const { router } = this;
     step.result = undefined;
     step.placements = this.placements;
+    const separable = step.divide !== undefined;
     const missing = step.keys.filter((_, i) => known[i] === undefined);
     if (missing.length === 0) {
       this.found(step, known);
     } else if (missing.length === known.length || step.intent === 'together') {
-      router.locate(step.keys, step.intent, (result) => this.found(step, result));
+      router.locate(step.keys, step.intent, (result) => this.found(step, result), separable);
     } else {
       const { version } = this;
-      router.locate(missing, step.intent, (result) => {
-        let next = 0;
-        this.found(
-          step,
-          result instanceof Error ? result : known.map((home) => home ?? result[next++]),
-          version,
-        );
-      });
+      router.locate(
+        missing,
+        step.intent,
+        (result) => {
+          let next = 0;
+          this.found(
+            step,
+            result instanceof Error ? result : known.map((home) => home ?? result[next++]),
+            version,
+          );
+        },
+        separable,
+      );
     }
   }
 
@@ -155,8 +158,7 @@ export class DispatchQueue {
           if (this.isStale(later)) this.findAgain(later);
         }
       } else if (step.divide !== undefined && result instanceof Error) {
-        // The fault may be one key's, and must not fail the commands around it.
-        this.replaceHead(step.divide());
+        this.divideHead(step.divide(), result);
       } else if (step.together && !(result instanceof Error) && areApart(result)) {
         const waiting = step;
         waiting.result = undefined;
@@ -173,12 +175,24 @@ export class DispatchQueue {
     this.advancing = false;
   }
 
-  private replaceHead(steps: readonly Step[]): void {
+  private divideHead(steps: readonly Step[], problem: Error): void {
     const rest = this.head?.next;
     for (const [i, step] of steps.entries()) step.next = steps[i + 1] ?? rest;
     this.head = steps[0];
     if (rest === undefined) this.tail = steps.at(-1);
-    for (const step of steps) this.findAgain(step);
+    for (const step of steps) {
+      if (problem === ASK_SINGLY) {
+        this.findAgain(step);
+      } else {
+        // The locator has failed, which the keys that are cached can do without.
+        const known = this.cached(step);
+        this.found(step, known.includes(undefined) ? problem : known);
+      }
+    }
+  }
+
+  private cached({ keys }: Step): Homes {
+    return keys.map((key) => this.router.find(key, 0, key.length));
   }
 
   private isStale({ result, version, placements, keys, intent }: Step): boolean {

@@ -56,10 +56,8 @@ class KeyRun {
   /** Queues the command at `from`, with those after it that can be looked up along with it. Returns their slots. */
   private queue(session: Session, from: number, first: Call): Call[] {
     const { keys, places } = this;
-    // A key that is being moved would hold up the others.
-    const limit = session.services.router.moves?.isHolding ? from + 1 : keys.count;
     let to = from + 1;
-    while (to < limit && places[to] === places[from]) to++;
+    while (to < keys.count && places[to] === places[from]) to++;
 
     // Not array literals: V8 learns to put those among its long-lived objects, where they keep the calls alive.
     const known = keys.homes.slice(from, to);

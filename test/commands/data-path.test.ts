@@ -101,3 +101,15 @@ test('clients that stop in the middle of a large value hold up no other', async 
     expect(await client.read()).toBe(value.length);
   }
 });
+
+test('a large reply that comes behind a refusal is delivered', async () => {
+  const client = await bed.connect();
+  const value = valueFor('v', 300_000);
+  await client.call('SET', 'k', value);
+  const refusal = `return redis.error_reply("READONLY You can't write against a read only replica.")`;
+  const [, taken] = await client.pipeline([
+    ['EVAL', refusal, 1, 'k'],
+    ['GETDEL', 'k'],
+  ]);
+  expect(taken === value).toBe(true);
+});

@@ -51,6 +51,22 @@ function onceAfter(step, fault) {
   };
 }
 
+test(
+  'a key that is being moved holds up no miss before it in a pipeline, and no other client',
+  onScene({}, async ({ rig, proxies, client }) => {
+    await fill(rig, 'bucket-1', [...GROUP, 'before', 'after']);
+    const other = await proxies[0].connect();
+    const afterStep = onceAfter('held', async () => {
+      client.send(['INCR', 'before'], ['INCR', 'g'], ['INCR', 'after']);
+      expect(await client.read()).toBe(1);
+      expect(await other.call('GET', 'after')).toBe('0');
+    });
+    await move(rig, 'bucket-2', { afterStep });
+    expect([await client.read(), await client.read()]).toEqual([1, 1]);
+    await expectOneHome(rig, 'bucket-2');
+  }),
+);
+
 describe.concurrent('a mover that stops', () => {
   for (const [step, home] of Object.entries({
     held: 'bucket-1',

@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { EMPTY } from '../../src/resp/bytes.js';
 import { gatherer } from '../../src/resp/gather.js';
+import { ASK_SINGLY } from '../../src/routing/router.js';
 import { DispatchQueue } from '../../src/server/dispatch-queue.js';
 import { ReplyQueue } from '../../src/server/reply-queue.js';
 import { range } from '../commands/helpers.js';
@@ -71,8 +72,16 @@ test('runs of commands keep their order too, and a lookup that fails does so for
       const lookups = [];
       const queue = new DispatchQueue({
         find,
-        locate: (keys, _intent, done) =>
-          lookups.push(() => done(keys.some(([i]) => i === bad) ? fault : keys.map(([i]) => `home ${i}`))),
+        locate: (keys, _intent, done, separable) =>
+          lookups.push(() =>
+            done(
+              keys.some(([i]) => i === bad)
+                ? separable
+                  ? ASK_SINGLY
+                  : fault
+                : keys.map(([i]) => `home ${i}`),
+            ),
+          ),
       });
       const sent = [];
       const ends = [...range(COUNT).filter((i) => i > 0 && cuts[i]), COUNT];
@@ -107,4 +116,16 @@ test('a cached location is not used if its key moves while another key is looked
   cache.clear();
   while (lookups.length > 0) lookups.shift()();
   expect(homes).toEqual(['new', 'new']);
+});
+
+test('when the locator fails, a run is not tried again, and its cached keys are sent', () => {
+  const find = (key) => (String(key) === 'cached' ? 'home' : undefined);
+  const lookups = [];
+  const queue = new DispatchQueue({ find, locate: (_keys, _intent, done) => lookups.push(done) });
+  const keys = ['a', 'cached', 'b'].map((name) => Buffer.from(name));
+  const results = [];
+  queue.routeRun(keys, 'place', keys.map(find), (_, result) => results.push(result));
+  const down = new Error('the locator is down');
+  lookups[0](down);
+  expect([results, lookups.length]).toEqual([[down, 'home', down], 1]);
 });

@@ -122,7 +122,7 @@ export class RedirectCourier implements Courier {
 
   private async deliver({ home, call }: Trip): Promise<void> {
     // The redirection that it came back with counts as the first attempt.
-    let redirection = call.replyEnd > 0 && call.failure === undefined ? redirectionOf(call) : undefined;
+    let redirection = call.answered && call.failure === undefined ? redirectionOf(call) : undefined;
     try {
       await followRedirects(this, home, async (route) => {
         if (redirection === undefined) await this.attempt(call, route);
