@@ -8,7 +8,7 @@ import { HotKeys } from './hot-keys.js';
 import { totalOf } from './tally.js';
 
 /** Below this rate every command is a sample. */
-const SAMPLES_A_SECOND = 200;
+const SAMPLES_A_SECOND = 100;
 /** The largest number that V8 never boxes. */
 const NEVER = 2 ** 30 - 1;
 const LAG_RESOLUTION_MS = 20;

@@ -5,6 +5,7 @@ import type { Bucket } from '../topology/bucket.js';
 import type { Cluster } from '../topology/cluster.js';
 import { SLOTS } from '../topology/cluster-nodes.js';
 import { hashSlot } from './hash-slot.js';
+import type { KeyList } from './key-list.js';
 import type { Home, Homes, Intent, MoveGuard, Redirects, Route, Router } from './router.js';
 import { ShardKeyFinder } from './shard-key.js';
 import { type OnMove, Watchers } from './watchers.js';
@@ -44,6 +45,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
 
   private stirredAt = Number.NEGATIVE_INFINITY;
   private slots: Slot[] = [];
+  private readonly numbers: number[] = [];
   private readonly shardKeys = new ShardKeyFinder('cluster', '{}');
   private readonly watchers = new Watchers<number>();
   private readonly listeners = new Set<() => void>();
@@ -75,6 +77,21 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     const { shardKeys } = this;
     shardKeys.find(buffer, start, end);
     return this.slots[hashSlot(buffer, shardKeys.start, shardKeys.end)] as Slot;
+  }
+
+  /** The slots are fetched in a loop of their own, so that the processor waits for them all at once. */
+  findAll({ count, buffer, starts, ends, homes }: KeyList): void {
+    const { shardKeys, numbers, slots } = this;
+    for (let i = 0; i < count; i++) {
+      shardKeys.find(buffer, starts[i] as number, ends[i] as number);
+      numbers[i] = hashSlot(buffer, shardKeys.start, shardKeys.end);
+    }
+    for (let i = 0; i < count; i++) {
+      const slot = slots[numbers[i] as number] as Slot;
+      // The same number. Reading it brings the slot into the cache.
+      numbers[i] = slot.slot;
+      homes[i] = slot;
+    }
   }
 
   locate(keys: readonly Buffer[], _intent: Intent, done: (result: Homes) => void): void {
