@@ -41,7 +41,7 @@ export interface Circumstances {
 }
 
 function verdictAlone(call: Call, { outage, deposed }: Circumstances): Verdict {
-  const answered = call.answered;
+  const { answered } = call;
   if (answered && (!outage || redirectionOf(call) !== undefined)) return 'deliver';
   if (call.flags & REPEATABLE || (answered && wasRefused(call))) return 'resend';
   if (answered) return deposed ? 'unknown' : 'deliver';

@@ -10,7 +10,7 @@ interface Piece {
 
 /**
  * The insides of a command's large arguments, left in the chunks in which they were read. Copying them into one
- * buffer took a third of the proxy's time with values of 1 MB. Nothing else refers to the chunks.
+ * buffer took a fifth of the proxy's time with values of 1 MB. Nothing else refers to the chunks.
  */
 export class Omitted {
   size = 0;

@@ -23,6 +23,7 @@ export interface Home {
 /** The home of each key, or undefined for a key with no location. */
 export type Homes = readonly (Home | undefined)[];
 
+/** See `Router.locate`. It never reaches a client. */
 export const ASK_SINGLY: Error = new Error('these keys must be looked up one by one');
 
 /** Where to send a command next. */

@@ -74,7 +74,7 @@ export class DispatchQueue {
   }
 
   /**
-   * For commands in a row that have one key each. They are looked up as one, which takes a fifth off the cost of a
+   * For commands in a row that have one key each. They are looked up as one, which takes a tenth off the cost of a
    * miss. `known` is what `Router.find` has just said of the keys.
    */
   routeRun(
