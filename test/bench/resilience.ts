@@ -150,8 +150,8 @@ async function massInsertion(rig) {
     cli.stdin.end();
     await once(cli, 'close');
   });
-  await sleep(30_000);
-  const memory = `${megabytes(before)} before, peak ${megabytes(peakMemoryMb(child.pid))}, ${megabytes(residentMemoryMb(child.pid))} 30 s later`;
+  await sleep(90_000);
+  const memory = `${megabytes(before)} before, peak ${megabytes(peakMemoryMb(child.pid))}, ${megabytes(residentMemoryMb(child.pid))} 90 s later`;
   return `${output.trim().split('\n').at(-1)} in ${(ms / 1000).toFixed(1)} s; ${memory}`;
 }
 
