@@ -10,7 +10,7 @@ import { type LocatorSettings, locatorParts } from '../routing/locator-parts.js'
 import type { BucketOptions } from '../topology/bucket.js';
 import type { Buckets } from '../topology/buckets.js';
 import { Cluster } from '../topology/cluster.js';
-import { isAccessError } from '../topology/control-client.js';
+import { isAccessError, isSlowness } from '../topology/control-client.js';
 import { Topology } from '../topology/topology.js';
 import type { Site } from './site.js';
 
@@ -49,9 +49,12 @@ export function withTopology<T>(
   const topology = new Topology({ ...options, ...bucketOptions(options) });
   return using(topology, async () => {
     const bucket = topology.bucket(first);
+    const deadline = performance.now() + options.failoverWaitMs;
     while (!bucket.available && bucket.failure === undefined) {
       const { settled, claim, problem } = topology.sentinels.view(first);
-      if (settled && claim === undefined) throw new OperatorError(problem);
+      // A busy Sentinel gets more time. One that refuses the connection, or does not know the name, has answered.
+      const worthWaiting = isSlowness(problem) && performance.now() < deadline;
+      if (settled && claim === undefined && !worthWaiting) throw new OperatorError(problem);
       if (isAccessError(bucket.problem))
         throw new OperatorError(`Redis refuses the command: ${bucket.problem}`);
       await sleep(POLL_MS);

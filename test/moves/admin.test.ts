@@ -1,0 +1,31 @@
+import { pino } from 'pino';
+import { expect, test } from 'vitest';
+import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { withTopology } from '../../src/moves/admin.js';
+import { BUCKET, CALM, logged, ownRig } from '../failover/scene.js';
+
+async function askFrozenSentinel(t, wait) {
+  const rig = await ownRig(t, 'single', { ...CALM, replicas: 0 });
+  const [sentinel] = rig.topology.sentinels;
+  await sentinel.freeze();
+  const logs = [];
+  const log = pino({}, { write: (line) => logs.push(JSON.parse(line)) });
+  const options = proxyOptionsFromArgs([...rig.flags, '--failover-wait', wait], log);
+  const outcome = withTopology(options, BUCKET, async (topology) => {
+    await topology.bucket(BUCKET).whenAvailable();
+    return 'ran';
+  }).catch((problem) => problem.message);
+  return { sentinel, logs, outcome };
+}
+
+test.concurrent("an operator's command waits for a Sentinel that is slow to answer", async (t) => {
+  const { sentinel, logs, outcome } = await askFrozenSentinel(t, '30s');
+  await logged({ logs }, 'a Sentinel is unreachable');
+  await sentinel.thaw();
+  expect(await outcome).toBe('ran');
+});
+
+test.concurrent('it gives up after failover-wait, and names the cause', async (t) => {
+  const { outcome } = await askFrozenSentinel(t, '3s');
+  expect(await outcome).toMatch(/no Sentinel reachable .*no reply/);
+});
