@@ -80,11 +80,13 @@ test('the page follows a failover, which a write over HTTP waits out', async () 
   expect((await written).status).toBe(200);
   await shows('#failovers', `${formatAddress(old.address)} → ${formatAddress(master.address)}, paused for`);
   await shows('#buckets tbody tr:has-text("bucket-1") td:nth-child(2)', formatAddress(master.address));
-  expect(await metricsOf(proxy)).toMatchObject({
+  const metrics = await metricsOf(proxy);
+  expect(metrics).toMatchObject({
     'failovers_total{bucket="bucket-1"}': 1,
-    'held_commands_total{bucket="bucket-1"}': 1,
     'waiting_commands{bucket="bucket-1"}': 0,
   });
+  // One of the proxy's own questions may have been held beside the write.
+  expect(metrics['held_commands_total{bucket="bucket-1"}']).toBeGreaterThanOrEqual(1);
   expect(problems).toEqual([]);
 });
 
