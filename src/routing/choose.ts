@@ -51,10 +51,15 @@ export function homeOfNothing(router: Router, keys: readonly Buffer[]): Bucket {
   return keys.length === 0 ? firstBucket(router) : anyBucket(router);
 }
 
+/** `Router.find` for each of several whole keys. */
+export function knownHomes(router: Router, keys: readonly Buffer[]): Homes {
+  return keys.map((key) => router.find(key, 0, key.length));
+}
+
 /** `Router.locate` for code that can wait. */
 export function locate(router: Router, keys: readonly Buffer[], intent: Intent): Promise<Homes> {
   return new Promise((resolve, reject) => {
-    const known = keys.map((key) => router.find(key, 0, key.length));
+    const known = knownHomes(router, keys);
     if (!known.includes(undefined)) resolve(known);
     else
       router.locate(keys, intent, (result) => (result instanceof Error ? reject(result) : resolve(result)));

@@ -1,5 +1,5 @@
 import type { RequestFrame } from '../resp/request-frame.js';
-import { areApart } from '../routing/choose.js';
+import { areApart, knownHomes } from '../routing/choose.js';
 import { KeyList } from '../routing/key-list.js';
 import { gather } from '../routing/reach.js';
 import { ASK_SINGLY, type Home, type Homes, type Intent, type Router } from '../routing/router.js';
@@ -104,7 +104,7 @@ export class DispatchQueue {
     this.find(step, known);
   }
 
-  private find(step: Step, known: Homes = this.cached(step)): void {
+  private find(step: Step, known: Homes = knownHomes(this.router, step.keys)): void {
     const { router } = this;
     step.result = undefined;
     step.placements = this.placements;
@@ -185,14 +185,10 @@ export class DispatchQueue {
         this.findAgain(step);
       } else {
         // The locator has failed, which the keys that are cached can do without.
-        const known = this.cached(step);
+        const known = knownHomes(this.router, step.keys);
         this.found(step, known.includes(undefined) ? problem : known);
       }
     }
-  }
-
-  private cached({ keys }: Step): Homes {
-    return keys.map((key) => this.router.find(key, 0, key.length));
   }
 
   private isStale({ result, version, placements, keys, intent }: Step): boolean {

@@ -132,8 +132,7 @@ export class RedirectCourier implements Courier {
       });
       call.settle();
     } catch (problem) {
-      call.failure = 'unsent';
-      call.answer(this.session.errorReply(problem));
+      this.session.failUnsent(call, problem);
     }
   }
 
