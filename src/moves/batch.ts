@@ -29,6 +29,8 @@ export interface BatchPlan {
 
 /** Shard keys that no proxy touches for a moment. There is one batch at a time, for all movers together. */
 export class Batch {
+  private timer: NodeJS.Timeout | undefined;
+
   private constructor(
     private readonly crew: Crew,
     private readonly plan: BatchPlan,
@@ -73,7 +75,7 @@ export class Batch {
   async run<T>(work: () => Promise<T>): Promise<T> {
     const { crew, id } = this;
     const longest = Math.max(crew.site.waitMs / 2, SILENCE_MS + 1000);
-    const timer = setTimeout(
+    this.timer = setTimeout(
       () => crew.close(new Error(`the keys were held for ${longest} ms and the move was not done`)),
       longest,
     );
@@ -85,8 +87,13 @@ export class Batch {
         return result;
       });
     } finally {
-      clearTimeout(timer);
+      clearTimeout(this.timer);
     }
+  }
+
+  /** Starts the batch's time limit anew, because its work has come further. */
+  extend(): void {
+    this.timer?.refresh();
   }
 
   /** Must come before these keys are copied. */

@@ -1,8 +1,7 @@
 /** What a mover does on a bucket. Each script covers every database that has keys. */
 import type { Redis } from 'ioredis';
 import { Lua } from '../routing/lua.js';
-import { keyspaceOf } from '../topology/node-status.js';
-import { LUA_PACKING, pack, unpack } from './packing.js';
+import { LUA_PACKING, pack } from './packing.js';
 
 /** A copy goes in pieces of about this size, so that neither Redis is busy for long and the mover stays small. */
 const PIECE_BYTES = 4 * 1024 * 1024;
@@ -94,14 +93,6 @@ for _, db in ipairs(databases) do
   inRuns('UNLINK', names)
 end`);
 
-const SCAN = new Lua<[Buffer, Buffer]>(
-  `${LUA_PACKING}
-redis.call('SELECT', ARGV[1])
-local page = redis.call('SCAN', ARGV[2], 'MATCH', ARGV[3], 'COUNT', ARGV[4])
-return {page[1], pack(page[2])}`,
-  'bytes',
-);
-
 async function inPieces<T>(
   names: readonly string[],
   work: (piece: readonly string[]) => Promise<T[]>,
@@ -174,20 +165,4 @@ export async function copy(
 
 export async function remove(redis: Redis, names: readonly string[], db?: number): Promise<void> {
   await inPieces(names, (piece) => REMOVE.run(redis, [], [pack(piece), db ?? '']).then(() => []));
-}
-
-/** The names that match, in all databases, a page at a time. `count` is SCAN's. */
-export async function* scanNames(
-  redis: Redis,
-  pattern: Buffer,
-  count: number,
-): AsyncGenerator<{ db: number; names: string[] }> {
-  for (const db of keyspaceOf(await redis.info('keyspace')).keys()) {
-    let cursor = '0';
-    do {
-      const [next, names] = await SCAN.run(redis, [], [db, cursor, pattern, count]);
-      cursor = next.toString();
-      if (names.length > 0) yield { db, names: unpack(names) };
-    } while (cursor !== '0');
-  }
 }

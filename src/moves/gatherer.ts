@@ -29,7 +29,10 @@ export class Gatherer {
     private readonly site: Site,
     private readonly maxBytes: number,
   ) {
-    this.mover = new Mover(site, { indexSize: Math.ceil(maxBytes / SMALLEST_KEY_BYTES) });
+    this.mover = new Mover(site, {
+      allowEviction: true,
+      indexSize: Math.ceil(maxBytes / SMALLEST_KEY_BYTES),
+    });
   }
 
   /** The keys may be apart again by the time that this resolves. `preferred` is a bucket that should not be left. */

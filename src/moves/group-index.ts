@@ -8,8 +8,8 @@ import { request } from '../resp/encode.js';
 import { elementsOf, isError, isNil, textOf } from '../resp/frames.js';
 import type { Bucket } from '../topology/bucket.js';
 import { infoField } from '../topology/control-client.js';
-import { scanNames } from './bucket-scripts.js';
 import type { Crew } from './crew.js';
+import { scanNames } from './scan.js';
 
 /** Shard keys are spread over this many hashes, so that a large bucket can be indexed a range at a time. */
 export const HASHES = 2 ** 16;

@@ -3,11 +3,12 @@ import { messageOf, OperatorError } from '../common/errors.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import { Batch, type BatchPlan } from './batch.js';
-import { copy, measure, present, remove, type Size, totalOf } from './bucket-scripts.js';
+import { measure, present, remove, type Size, totalOf } from './bucket-scripts.js';
 import { Crew } from './crew.js';
 import { GroupIndex, type HashRange } from './group-index.js';
 import { recover } from './recovery.js';
 import type { Site } from './site.js';
+import { transfer } from './transfer.js';
 
 /** Failures in a row, with no batch done in between, after which the mover gives up. */
 const ATTEMPTS = 5;
@@ -31,6 +32,8 @@ export type Step = 'held' | 'copied' | 'switched' | 'cleaned';
 export interface MoverOptions {
   /** The job that the batches are part of. */
   readonly job?: { readonly id: string; renew(): Promise<void> };
+  /** The target may evict other keys to make room. */
+  readonly allowEviction?: boolean | undefined;
   /** Names in one index. */
   readonly indexSize?: number | undefined;
   /** The batch goes on when this resolves. */
@@ -125,7 +128,8 @@ export class Mover {
           throw new Error('a new key of a moving group is in the target too');
         await batch.addNames(late);
       }
-      const keys = await crew.run(from, (source) => crew.run(to, (target) => copy(source, target, names)));
+      const { allowEviction } = this.options;
+      const keys = await transfer(crew, { from, to, names, allowEviction }, () => batch.extend());
       await Promise.all([crew.replicate(from), crew.replicate(to)]);
       await this.options.afterStep?.('copied');
 

@@ -54,6 +54,11 @@ export class Directory {
     return this.buckets.filter(({ name }) => this.members.includes(name));
   }
 
+  /** The buckets that may hold keys, and that Sentinel no longer knows. */
+  get missing(): Bucket[] {
+    return this.roster.filter((bucket) => bucket.disowned && this.stateOf(bucket) !== 'drained');
+  }
+
   /** Where new keys may go. A member that has no master just now is passed over while there are others. */
   get choice(): Choice {
     const { open } = this;

@@ -3,11 +3,13 @@ import { quote } from '../../common/quote.js';
 import { bytesOf } from '../../resp/bytes.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Batch } from '../batch.js';
-import { copy, present, remove, scanNames } from '../bucket-scripts.js';
+import { present, remove } from '../bucket-scripts.js';
 import { ADOPT } from '../move-scripts.js';
 import { withoutNames } from '../mover.js';
 import { pack } from '../packing.js';
+import { scanNames } from '../scan.js';
 import type { Site } from '../site.js';
+import { transfer } from '../transfer.js';
 import { bucketNamed, keysIn } from './buckets.js';
 import { Job, type JobOptions } from './job.js';
 
@@ -140,7 +142,10 @@ class Adoption {
     if (batch !== undefined) {
       const copied = winner === bucket ? strays : alone;
       await batch.addNames(copied, db);
-      await crew.run(bucket, (from) => crew.run(home, (to) => copy(from, to, copied, { db, replace: true })));
+      const { allowEviction } = job.options;
+      await transfer(crew, { from: bucket, to: home, names: copied, db, replace: true, allowEviction }, () =>
+        batch.extend(),
+      );
       await crew.replicate(home);
       await job.options.afterStep?.('copied');
       await batch.switch();

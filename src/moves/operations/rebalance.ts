@@ -1,7 +1,8 @@
 import { OperatorError } from '../../common/errors.js';
 import type { Bucket } from '../../topology/bucket.js';
-import { measure, scanNames, totalOf } from '../bucket-scripts.js';
+import { measure, totalOf } from '../bucket-scripts.js';
 import type { Group } from '../mover.js';
+import { scanNames } from '../scan.js';
 import type { Site } from '../site.js';
 import { isBalanced, planTransfers, spreadOf, TOLERANCE } from './balance.js';
 import { keysIn } from './buckets.js';

@@ -1,0 +1,47 @@
+/** Lists the keys of a bucket, in every database. */
+import type { Redis } from 'ioredis';
+import { Lua } from '../routing/lua.js';
+import { keyspaceOf } from '../topology/node-status.js';
+import { LUA_PACKING, unpack } from './packing.js';
+
+const SCAN = new Lua<[Buffer, Buffer]>(
+  `${LUA_PACKING}
+redis.call('SELECT', ARGV[1])
+local page = redis.call('SCAN', ARGV[2], 'MATCH', ARGV[3], 'COUNT', ARGV[4])
+return {page[1], pack(page[2])}`,
+  'bytes',
+);
+
+/** How far a scan has come. It is valid only for the Redis process that gave it. */
+export interface ScanPosition {
+  readonly db: number;
+  readonly cursor: string;
+}
+
+export const SCAN_START: ScanPosition = { db: 0, cursor: '0' };
+
+export interface ScanPage {
+  readonly db: number;
+  /** The names that match, with one character for each byte. There may be none. */
+  readonly names: string[];
+  /** Where the next page begins. */
+  readonly next: ScanPosition;
+}
+
+/** The names that match, a page at a time. `count` is SCAN's. */
+export async function* scanNames(
+  redis: Redis,
+  pattern: Buffer,
+  count: number,
+  from: ScanPosition = SCAN_START,
+): AsyncGenerator<ScanPage> {
+  for (const db of keyspaceOf(await redis.info('keyspace')).keys()) {
+    if (db < from.db) continue;
+    let cursor = db === from.db ? from.cursor : '0';
+    do {
+      const [next, names] = await SCAN.run(redis, [], [db, cursor, pattern, count]);
+      cursor = next.toString();
+      yield { db, names: unpack(names), next: { db: cursor === '0' ? db + 1 : db, cursor } };
+    } while (cursor !== '0');
+  }
+}
