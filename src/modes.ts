@@ -1,19 +1,16 @@
 /** Builds the parts that differ between the modes. No other file knows the mode. */
-import { hostname } from 'node:os';
 import { CLUSTER_EXCEPTIONS, EXCEPTIONS, type Exceptions } from './commands/exceptions.js';
-import { formatAddress, type ListenAddress } from './common/address.js';
-import { VERSION } from './common/version.js';
-import { Follower } from './moves/follower.js';
-import { Gatherer } from './moves/gatherer.js';
+import type { ListenAddress } from './common/address.js';
 import type { Site } from './moves/site.js';
 import type { ClusterMode, MultiMode, ProxyOptions, SingleMode } from './options.js';
-import { Holds } from './routing/holds.js';
+import { LocatorServices, movesKeys } from './repair/locator-services.js';
+import { LIBRARY_RULES } from './routing/library-rules.js';
 import { LocatorLayout } from './routing/locator-layout.js';
 import { locatorParts } from './routing/locator-parts.js';
-import { LocatorRouter } from './routing/locator-router.js';
 import type { Router } from './routing/router.js';
 import { SingleRouter } from './routing/single-router.js';
 import { SlotRouter } from './routing/slot-router.js';
+import { SharedState } from './routing/state/shared-state.js';
 import { Furnisher } from './server/furnisher.js';
 import type { Scripts } from './server/scripts.js';
 import type { Buckets } from './topology/buckets.js';
@@ -49,7 +46,7 @@ function multi(mode: MultiMode, { options, topologyOptions, scripts }: Wiring): 
   const layout = new LocatorLayout(mode.setName, mode.prefix);
   const topology = new Topology({
     ...topologyOptions,
-    gate: (name) => (name === mode.locatorName ? undefined : () => follower.confirm()),
+    gate: (name) => (name === mode.locatorName ? undefined : () => services.follower.confirm()),
   });
   const furnisher = new Furnisher(topology, scripts);
   const parts = locatorParts(topology, layout, mode, {
@@ -57,37 +54,20 @@ function multi(mode: MultiMode, { options, topologyOptions, scripts }: Wiring): 
     log,
     furnish: (added, others) => furnisher.furnish(added, others),
   });
-  const site = { ...parts, access, waitMs, log };
-  const holds = new Holds(parts.shardKeys, waitMs);
-  const follower: Follower = new Follower(site, holds, topologyOptions.clientName);
-  const gatherer = mode.crossBucket === 'move' ? new Gatherer(site, mode.crossBucketLimit) : undefined;
-  const { cacheSize, seedBuckets } = mode;
+  const prefixes = mode.shardKeyRule !== 'suffix' ? LIBRARY_RULES.map(({ prefix }) => prefix) : [];
+  const state = new SharedState(parts, { access, log, prefixes, movesKeys: movesKeys(mode) });
+  const site = { ...parts, state, access, waitMs, log };
+  const services: LocatorServices = new LocatorServices(site, mode, topologyOptions.clientName, (sha) =>
+    scripts.bodyOf(sha),
+  );
 
   return {
     topology,
-    router: new LocatorRouter({
-      ...parts,
-      holds,
-      gather: gatherer?.gather.bind(gatherer),
-      cacheSize,
-      seedBuckets,
-      waitMs,
-    }),
+    router: services.router,
     exceptions: EXCEPTIONS,
     site,
-    start: (address) =>
-      follower.start({
-        host: hostname(),
-        pid: process.pid,
-        address: formatAddress(address),
-        version: VERSION,
-        rule: parts.shardKeys.description,
-        startedAt: Date.now(),
-      }),
-    async leave() {
-      gatherer?.close();
-      await follower.close();
-    },
+    start: (address) => services.start(address),
+    leave: () => services.close(),
   };
 }
 

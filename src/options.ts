@@ -19,6 +19,12 @@ export interface MultiMode extends LocatorSettings {
   readonly crossBucket: 'error' | 'move';
   /** The most bytes that are moved for one command. */
   readonly crossBucketLimit: number;
+  /** Keep-together rules to add at start, with one character for each byte. */
+  readonly keepTogether: readonly string[];
+  /** Whether the locations of keys that are gone are removed in the background. */
+  readonly autoGc: boolean;
+  /** The most keys a second for background repair and cleaning. */
+  readonly maintenanceRate: number;
 }
 
 export interface ClusterMode {

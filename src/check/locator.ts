@@ -2,11 +2,11 @@
 import type { Redis } from 'ioredis';
 import type { Address } from '../common/address.js';
 import { quote } from '../common/quote.js';
-import type { ProxyDescription } from '../moves/follower.js';
 import { ALIVE_MS } from '../moves/operations/status.js';
 import type { MultiMode } from '../options.js';
 import { LocatorLayout } from '../routing/locator-layout.js';
 import { ShardKeyFinder } from '../routing/shard-key.js';
+import type { ProxyDescription } from '../routing/state/state.js';
 import type { Inquiry } from './inquiry.js';
 import type { Group } from './node.js';
 

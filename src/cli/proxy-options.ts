@@ -114,6 +114,10 @@ export function multiMode(settings: Settings): MultiMode {
       `the set "${setName}" starts with the prefix "${prefix}", so a location could take its key`,
     );
   }
+  const mayHaveBreadis = settings.get('shard-key-rule') === 'suffix';
+  const [wanted, autoGc] = [settings.get('cross-bucket'), settings.get('auto-gc')];
+  const byDefault = mayHaveBreadis ? 'error' : 'move';
+  const crossBucket = wanted === 'auto' ? byDefault : wanted;
   return {
     mode: 'multi',
     locatorName,
@@ -122,7 +126,10 @@ export function multiMode(settings: Settings): MultiMode {
     seedBuckets,
     cacheSize: settings.get('cache-size'),
     placement: settings.get('placement'),
-    crossBucket: settings.get('cross-bucket'),
+    crossBucket,
+    keepTogether: [...new Set(settings.get('keep-together'))],
+    autoGc: autoGc === 'auto' ? crossBucket === 'move' && !mayHaveBreadis : autoGc,
+    maintenanceRate: settings.get('maintenance-rate'),
     crossBucketLimit: settings.get('cross-bucket-limit'),
     shardKeyRule: settings.get('shard-key-rule'),
     shardKeyDelimiters: settings.get('shard-key-delimiters'),

@@ -7,6 +7,7 @@ import type { Address } from '../common/address.js';
 import { messageOf, OperatorError } from '../common/errors.js';
 import { LocatorLayout } from '../routing/locator-layout.js';
 import { type LocatorSettings, locatorParts } from '../routing/locator-parts.js';
+import { SharedState } from '../routing/state/shared-state.js';
 import type { BucketOptions } from '../topology/bucket.js';
 import type { Buckets } from '../topology/buckets.js';
 import { Cluster } from '../topology/cluster.js';
@@ -87,9 +88,11 @@ export function withSite<T>(
       log,
       furnish: async () => {},
     });
+    const movesKeys = settings.shardKeyRule !== 'suffix';
+    const state = new SharedState(parts, { access, log, prefixes: [], movesKeys });
     try {
-      await parts.directory.start();
-      return await work({ ...parts, access, waitMs, log });
+      await Promise.all([parts.directory.start(), state.read()]);
+      return await work({ ...parts, state, access, waitMs, log });
     } finally {
       parts.directory.close();
     }

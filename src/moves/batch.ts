@@ -14,10 +14,15 @@ import { LEASE_MS, recover, whileLeased } from './recovery.js';
 const SILENCE_MS = 2000;
 const WAKE_SECONDS = 0.1;
 const OTHER_FENCES_MS = 500;
+const WAITING_MS = 20;
 
 export interface BatchPlan {
-  /** `move` switches locations, `forget` removes some, and `mend` brings stray keys from `to` to their home `from`. */
-  readonly kind: 'move' | 'forget' | 'mend';
+  /**
+   * `move` switches locations, and `mend` brings stray keys from `to` to their home `from`. `forget` removes
+   * locations, and so does `clean`, which disturbs no client that is waiting on a key. `pause` only holds shard keys,
+   * wherever they are, and `pause-all` holds every one.
+   */
+  readonly kind: 'move' | 'mend' | 'forget' | 'clean' | 'pause' | 'pause-all';
   readonly from: Bucket;
   readonly to: Bucket | undefined;
   readonly shardKeys: readonly string[];
@@ -58,6 +63,18 @@ export class Batch {
     ];
 
     for (const deadline = performance.now() + site.waitMs + LEASE_MS; performance.now() < deadline; ) {
+      const { current, mismatch } = site.state;
+      if (mismatch !== undefined) throw mismatch;
+      if (current?.phase === 'evicting')
+        throw new OperatorError(
+          'no key can be moved while the locator evicts entries; set its maxmemory-policy to noeviction',
+        );
+      if (crew.isOutdated) throw new Error('the keep-together rules have changed');
+      if (current?.phase === 'waiting' && kind !== 'pause-all') {
+        await sleep(WAITING_MS);
+        await site.state.review();
+        continue;
+      }
       const [answer, ...indexes] = await crew.step(BEGIN, ...args, site.locator.layout.members);
       const outcome = answer.toString();
       if (outcome === 'begun') return new Batch(crew, plan, id);
@@ -65,7 +82,8 @@ export class Batch {
       if (outcome === 'ousted') throw new Error('the right to move keys has lapsed');
       if (outcome === 'closed')
         throw new OperatorError(`bucket ${quote(to?.name ?? '')} is closed; "keyferry bucket add" opens it`);
-      if (outcome === 'overdue') await recover(site);
+      if (outcome === 'stale') await site.state.review();
+      else if (outcome === 'overdue') await recover(site);
       else await sleep(randomInt(1, 6));
     }
     throw new Error('an earlier move has not ended');
@@ -132,19 +150,24 @@ export class Batch {
     const { crew, plan } = this;
     const { directory, topology, locator, log } = crew.site;
     await crew.replicate(locator.bucket);
-    await crew.run(plan.from, (redis) => killNamed(redis, proxies));
+    const hasSource = crew.has(plan.from) && plan.from !== locator.bucket;
+    if (hasSource) await crew.run(plan.from, (redis) => killNamed(redis, proxies));
 
-    let everywhere = false;
+    let [done, skipped] = [false, false];
     const fenceOthers = async (): Promise<void> => {
       await directory.sync();
-      const others = directory.roster.filter((bucket) => bucket !== plan.from && !bucket.disowned);
+      const others = directory.roster.filter(
+        (bucket) => !(hasSource && bucket === plan.from) && bucket.available,
+      );
       await Promise.all(
         others.map((bucket) => topology.control(bucket).run((redis) => killNamed(redis, proxies))),
       );
-      everywhere = true;
+      skipped = directory.buckets.some((bucket) => bucket !== plan.from && !others.includes(bucket));
+      done = true;
     };
-    if (directory.buckets.every(({ available }) => available)) await atMost(OTHER_FENCES_MS, fenceOthers());
-    if (!everywhere) return;
+    await atMost(OTHER_FENCES_MS, fenceOthers());
+    if (!done && !hasSource) throw new Error('a proxy that does not answer could not be cut off');
+    if (!done || skipped) return;
     await crew.step(FORGET_SUSPENDED, crew.name, this.id, ...proxies);
     log.warn({ proxies }, 'cut off proxies that do not answer');
   }

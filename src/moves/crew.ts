@@ -24,10 +24,24 @@ export class Crew implements UpstreamListener {
   private readonly members = new Map<Bucket, Member>();
   private problem: Error | undefined;
 
-  constructor(readonly site: Site) {}
+  /** The version of the keep-together rules by which its work was planned. */
+  private readonly rulesVersion: number;
+
+  constructor(readonly site: Site) {
+    this.rulesVersion = site.shardKeys.version;
+  }
+
+  /** The keep-together rules have changed since its work was planned. */
+  get isOutdated(): boolean {
+    return this.rulesVersion !== this.site.shardKeys.version;
+  }
 
   get ended(): boolean {
-    return this.problem !== undefined || [...this.members.values()].some(({ client }) => client.ended);
+    return (
+      this.problem !== undefined ||
+      this.isOutdated ||
+      [...this.members.values()].some(({ client }) => client.ended)
+    );
   }
 
   /** Connects to the locator and these buckets, waiting for their masters as a command would. */
@@ -47,6 +61,10 @@ export class Crew implements UpstreamListener {
       this.upstreamChanged();
       await client.call('CLIENT', 'SETNAME', this.name);
     }
+  }
+
+  has(bucket: Bucket): boolean {
+    return this.members.has(bucket);
   }
 
   async run<T>(bucket: Bucket, work: (redis: Redis) => Promise<T>): Promise<T> {

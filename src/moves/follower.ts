@@ -3,24 +3,15 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../common/errors.js';
 import { atMost, coalesced } from '../common/wait.js';
 import type { Holds } from '../routing/holds.js';
+import type { ProxyDescription } from '../routing/state/state.js';
 import { LEAVE, SYNC } from './move-scripts.js';
-import { unpack } from './packing.js';
+import { pack, unpack } from './packing.js';
 import { recover } from './recovery.js';
 import { onLocator, type Site, step } from './site.js';
 
 const HEARTBEAT_MS = 400;
 const RETRY_MS = 50;
 const LEAVE_MS = 500;
-
-/** What `keyferry status` shows of a proxy. */
-export interface ProxyDescription {
-  readonly host: string;
-  readonly pid: number;
-  readonly address: string;
-  readonly version: string;
-  readonly rule: string;
-  readonly startedAt: number;
-}
 
 /**
  * A proxy's part in moves: it registers in the locator, holds the keys of each batch and says when it has.
@@ -31,12 +22,14 @@ export class Follower {
   /** Resolves when the locator has been read, after this call. */
   readonly sync: () => Promise<void> = coalesced(() => this.read());
 
-  private description: ProxyDescription | undefined;
+  private description: Omit<ProxyDescription, 'rule'> | undefined;
   /** The batch that is open, and whether its keys are held here. */
   private batch = '';
   private holding = false;
   /** The batch for which nothing is in flight any more. */
   private readyFor = '';
+  /** The shard keys of a `clean` batch that a client of this proxy is waiting on. */
+  private spared: readonly string[] = [];
   private lastEvent = '0-0';
   /** Reasons to hear from the locator's replicas, and how many of them have been settled. */
   private doubts = 0;
@@ -44,6 +37,7 @@ export class Follower {
   private registration = '';
   private recovering = false;
   private closed = false;
+  private isAllowed = false;
 
   /** `name` is that of the proxy's connections, by which a mover can cut it off. */
   constructor(
@@ -52,9 +46,15 @@ export class Follower {
     private readonly name: string,
   ) {}
 
-  start(description: ProxyDescription): void {
+  start(description: Omit<ProxyDescription, 'rule'>): void {
     this.description = description;
     void this.follow();
+  }
+
+  /** Lets it register, once the deployment's state has been reviewed. */
+  register(): Promise<void> {
+    this.isAllowed = true;
+    return this.sync();
   }
 
   /** Resolves when this proxy knows of every move, from a locator whose replicas show that it is still the master. */
@@ -90,6 +90,8 @@ export class Follower {
     const events = topology.control(locator.bucket, 'move events');
     while (!this.closed) {
       await this.catchUp();
+      // An evicting locator loses the state again and again, and each new one is an event.
+      if (this.site.state.current?.phase === 'evicting') await sleep(RETRY_MS);
       await events
         .run((redis) =>
           redis.xread(
@@ -110,28 +112,34 @@ export class Follower {
     const { site, description, name } = this;
     if (this.closed) return;
     if (description === undefined) throw new Error('not listening yet');
+    const { state } = site;
+    if (state.current === undefined || !this.isAllowed) throw new Error('not started yet');
+    if (state.mismatch !== undefined) throw state.mismatch;
 
     await site.topology.control(site.locator.bucket, 'follower').run(async (redis) => {
       const args = [
         name,
-        JSON.stringify(description),
-        description.rule,
+        JSON.stringify({ ...description, rule: state.ruleForOlderReleases }),
+        pack(this.spared),
         this.holding ? this.batch : '',
         this.readyFor,
         this.registration,
         randomUUID(),
       ];
-      const [registration, lastEvent, batch, phase, from, overdue, shardKeys] = await step(
+      const [registration, lastEvent, isStale, batch, phase, kind, from, overdue, shardKeys] = await step(
         site,
         redis,
         SYNC,
         ...args,
       );
+      // A change of the state that a batch has made must be known before that batch's keys are freed.
+      if (isStale === 1 || !state.knowsBuckets) await state.review();
       this.lastEvent = lastEvent.toString();
       const isStranger = registration.toString() !== this.registration;
       if (isStranger) this.noteRegistration(registration.toString());
       this.noteBatch(batch?.toString() ?? '', phase?.toString() === 'holding', isStranger);
-      if (shardKeys instanceof Buffer) this.hold(new Set(unpack(shardKeys)), String(from), isStranger);
+      if (shardKeys instanceof Buffer)
+        this.hold(String(kind), new Set(unpack(shardKeys)), String(from), isStranger);
       if (overdue === 1) void this.takeOver();
 
       // A mover would not wait for a proxy whose registration a failover has lost.
@@ -142,13 +150,16 @@ export class Follower {
   }
 
   private noteRegistration(registration: string): void {
-    const { topology, locator, log } = this.site;
-    if (this.registration !== '')
+    const { topology, locator, log, state } = this.site;
+    // No key has moved since the locator lost the registration, and a proxy that was cut off before then is gated.
+    const isLost = state.current?.phase !== 'serving';
+    if (this.registration !== '' && !isLost)
       log.warn('this proxy was cut off while keys may have moved; forgetting every location');
     this.registration = registration;
     this.doubts++;
     this.holds.forgetAll();
-    for (const bucket of topology.inUse) if (bucket !== locator.bucket) bucket.abortCalls();
+    for (const bucket of topology.inUse)
+      if (bucket !== locator.bucket && (!isLost || bucket.gated)) bucket.abortCalls();
   }
 
   private noteBatch(batch: string, holding: boolean, isStranger: boolean): void {
@@ -159,12 +170,15 @@ export class Follower {
     this.batch = batch;
   }
 
-  private hold(shardKeys: ReadonlySet<string>, from: string, underWay: boolean): void {
+  private hold(kind: string, shardKeys: Set<string>, from: string, underWay: boolean): void {
     const { batch } = this;
-    const source = this.site.topology.inUse.find(({ name }) => name === from);
+    this.spared = kind === 'clean' && !underWay ? this.holds.inUse(shardKeys) : [];
+    for (const shardKey of this.spared) shardKeys.delete(shardKey);
+    const isEverywhere = kind === 'pause-all' || (kind === 'pause' && shardKeys.size > 0);
+    const sources = this.site.topology.inUse.filter(({ name }) => isEverywhere || name === from);
     void this.holds
-      .hold(shardKeys, underWay)
-      .then(() => source?.whenSentCallsSettle())
+      .hold(kind === 'pause-all' ? 'all' : shardKeys, underWay)
+      .then(() => Promise.all(sources.map((source) => source.whenSentCallsSettle())))
       .then(() => {
         if (this.batch !== batch || !this.holding) return undefined;
         this.readyFor = batch;

@@ -2,6 +2,7 @@ import { REPEATABLE } from '../backend/call.js';
 import { Channel } from '../backend/channel.js';
 import { loginOf } from '../backend/profile.js';
 import { escapeGlob } from '../common/glob.js';
+import { piecesOf } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
 import { bytesOf, PUSH } from '../resp/bytes.js';
 import { request } from '../resp/encode.js';
@@ -9,6 +10,8 @@ import { elementsOf, isError, isNil, textOf } from '../resp/frames.js';
 import type { Bucket } from '../topology/bucket.js';
 import { infoField } from '../topology/control-client.js';
 import type { Crew } from './crew.js';
+import { ADD_GROUPS } from './move-scripts.js';
+import { pack } from './packing.js';
 import { scanNames } from './scan.js';
 
 /** Shard keys are spread over this many hashes, so that a large bucket can be indexed a range at a time. */
@@ -30,21 +33,34 @@ function hashOf(name: string): number {
   return (hash >>> 16) ^ (hash & 0xffff);
 }
 
+/** Knows the names of the keys that some shard keys have in one bucket. */
+export interface KeyIndex {
+  readonly bucket: Bucket;
+  /** Every name that a key of this group may have. */
+  namesOf(shardKey: string): string[];
+  /** The group has, or may have, more names than `namesOf` gives. */
+  hasUnknownNames(shardKey: string): boolean;
+  /** Called while the keys are held. Resolves when every name written before is known, and throws if it cannot be. */
+  catchUp(): Promise<void>;
+}
+
 /**
  * Which keys of a bucket share each shard key. Only a scan can tell, so it is done before any key is held, and
  * Redis reports the names written from then on. That is why a hold does not get longer as the bucket grows.
  * A key that is its own shard key needs no entry.
  */
-export class GroupIndex {
-  /** Its shard keys have more names than it may hold, so it cannot be used to move them. */
-  overflowed = false;
+export class GroupIndex implements KeyIndex {
+  private readonly tooLarge = new Set<string>();
   private readonly groups = new Map<string, Set<string>>();
   private readonly channel: Channel;
   private size = 0;
   private scanned = false;
   private problem: string | undefined;
 
-  /** `scope` is some shard keys, or a range of hashes, which is narrowed if its names are too many. */
+  /**
+   * `scope` is some shard keys, each of which may have `capacity` names. Or it is a range of hashes, which is narrowed
+   * if its names together are more.
+   */
   constructor(
     private readonly crew: Crew,
     readonly bucket: Bucket,
@@ -77,38 +93,46 @@ export class GroupIndex {
     return hash >= this.scope.low && hash < this.scope.high;
   }
 
-  /** Every name that a key of this group may have. */
   namesOf(shardKey: string): string[] {
-    const tagged = [...(this.groups.get(shardKey) ?? [])];
-    const mayBeTagged = shardKey.includes(this.crew.site.shardKeys.delimiters[0] as string);
-    return mayBeTagged && this.shardKeyOf(shardKey) !== shardKey ? tagged : [shardKey, ...tagged];
+    const others = [...(this.groups.get(shardKey) ?? [])];
+    return this.shardKeyOf(shardKey) === shardKey ? [shardKey, ...others] : others;
   }
 
-  async build(): Promise<void> {
-    const [open, close] = this.crew.site.shardKeys.delimiters;
-    const only = 'has' in this.scope && this.scope.size === 1 ? `${[...this.scope][0]}${close}` : '';
-    const pattern = bytesOf(`*${escapeGlob(open + only)}*`);
+  hasUnknownNames(shardKey: string): boolean {
+    return this.tooLarge.has(shardKey);
+  }
+
+  /** `afterPage` is given the number of keys that were looked at, and may slow the scan down. */
+  async build(afterPage?: (keys: number) => Promise<void>): Promise<void> {
     await this.catchUp();
+    const patterns = await this.patterns();
     await this.crew.run(this.bucket, async (redis) => {
       // SWAPDB could carry keys past the scan, and Redis does not report it.
       const swaps = async (): Promise<unknown> =>
         infoField(await redis.info('commandstats'), 'cmdstat_swapdb');
       const before = await swaps();
-      for await (const { names } of scanNames(redis, pattern, SCAN_COUNT))
-        for (const name of names) this.add(name);
+      for (const pattern of patterns) {
+        for await (const { names } of scanNames(redis, bytesOf(pattern), SCAN_COUNT)) {
+          for (const name of names) this.add(name);
+          await afterPage?.(SCAN_COUNT);
+        }
+      }
       if ((await swaps()) !== before) this.problem ??= 'databases were swapped';
     });
     this.scanned = true;
+    // A repair that is recording the groups would miss one that moves to a bucket which it has passed.
+    if (this.crew.site.state.current !== undefined && !this.crew.site.state.doubts.groupsAreKnown) {
+      for (const piece of piecesOf([...this.groups.keys()], SCAN_COUNT))
+        await this.crew.step(ADD_GROUPS, pack(piece));
+    }
   }
 
-  /** Resolves when every name written before this call is in the index. Throws if some may have been missed. */
   async catchUp(): Promise<void> {
     // Redis sends its reports at the end of a turn, which may be after the first reply but is before the second.
     for (let round = 0; round < 2; round++) {
       const reply = (await this.channel.ask(PING, REPEATABLE)).replyBytes();
       if (isError(reply)) this.problem ??= textOf(reply);
     }
-    if (this.overflowed) this.problem ??= 'a group has too many';
     if (this.problem !== undefined)
       throw new Error(`cannot follow the keys of ${quote(this.bucket.name)}: ${this.problem}`);
   }
@@ -117,15 +141,32 @@ export class GroupIndex {
     this.channel.close();
   }
 
+  /** SCAN patterns that find every name in the scope. Redis must already be reporting new names. */
+  private async patterns(): Promise<string[]> {
+    const { scope } = this;
+    const { shardKeys, locator } = this.crew.site;
+    const [open, close] = shardKeys.delimiters;
+    const only = 'has' in scope && scope.size === 1 ? `${[...scope][0]}${close}` : '';
+    let rules = shardKeys.prefixes;
+    if ('has' in scope) {
+      rules = rules.filter((rule) => [...scope].some((shardKey) => rule.matches(shardKey)));
+    } else {
+      const homes = await locator.read(rules.map(({ text }) => text));
+      rules = rules.filter(({ head, text }, i) => head !== text || homes[i] === this.bucket.name);
+    }
+    return rules.length > 1 ? ['*'] : [`*${escapeGlob(open + only)}*`, ...rules.map(({ glob }) => glob)];
+  }
+
   private hear(frame: Buffer): boolean {
     if (frame[0] !== PUSH) return false;
     const [kind, names] = elementsOf(frame) as [Buffer, Buffer];
     if (textOf(kind) === 'subscribe') return false;
-    const open = this.crew.site.shardKeys.delimiters[0] as string;
+    const { delimiters, prefixes } = this.crew.site.shardKeys;
     if (
       textOf(kind) === 'invalidate' &&
       !isNil(names) &&
-      names.includes(open) &&
+      (names.includes(delimiters[0] as string) ||
+        prefixes.some(({ head }) => names.includes(head, 0, 'latin1'))) &&
       this.problem === undefined
     ) {
       for (const name of elementsOf(names)) this.add(textOf(name));
@@ -135,14 +176,17 @@ export class GroupIndex {
 
   private add(name: string): void {
     const shardKey = this.shardKeyOf(name);
-    if (shardKey === name || this.overflowed || !this.covers(shardKey)) return;
+    if (shardKey === name || this.tooLarge.has(shardKey) || !this.covers(shardKey)) return;
     const group = this.groups.get(shardKey) ?? new Set();
     if (group.has(name)) return;
     this.groups.set(shardKey, group.add(name));
     this.size++;
 
     const { scope } = this;
-    if ('has' in scope) this.overflowed = this.size > this.capacity;
+    if ('has' in scope && group.size > this.capacity) {
+      this.tooLarge.add(shardKey);
+      this.groups.set(shardKey, new Set());
+    }
     if ('has' in scope || scope.high - scope.low === 1) return;
     if (!this.scanned && this.size > this.capacity) this.narrow(scope);
     else if (this.size > 2 * this.capacity) this.problem ??= 'too many have been created meanwhile';

@@ -1,14 +1,17 @@
 /**
  * The steps of a move, as they run on the locator. docs/moves.md describes the protocol and the keys.
- * In each script ARGV[1] is the prefix of keyferry's own keys and ARGV[2] that of the locations.
+ * In each script ARGV[1] is the prefix of keyferry's own keys and ARGV[2] that of the locations. KEYS[1] is no key,
+ * but what the caller expects of the deployment's state.
  */
 import { Lua } from '../routing/lua.js';
+import { LUA_IN_STEP } from '../routing/state/state-scripts.js';
 import { LUA_PACKING } from './packing.js';
 
 /** Events kept in the log. Proxies only use it to be woken, so it can be short. */
 const LOG_LENGTH = 1000;
 
-const PRELUDE = `${LUA_PACKING}
+const PRELUDE = `${LUA_PACKING}${LUA_IN_STEP}
+local function isStale() return not inStep(ARGV[1], KEYS[1]) end
 local function own(name) return ARGV[1] .. name end
 local BATCH = own('batch')
 local time = redis.call('TIME')
@@ -27,24 +30,28 @@ local function overdue() return tonumber(field('deadline')) < now end
 redis.call('DEL', own('nothing'))
 `;
 
-const script = <Result>(body: string): Lua<Result> => new Lua(PRELUDE + body, 'bytes');
+/** A script for `step`, with the helpers above. */
+export const script = <Result>(body: string): Lua<Result> => new Lua(PRELUDE + body, 'bytes');
 
 /**
- * ARGV: proxy, its description, its shard-key rule, the batch that it knows, the batch that it is ready for, the
- * registration that it knows, and a new one to use if it has none. So a lost reply hides no change from it.
+ * ARGV: proxy, its description, the shard keys that it asks a `clean` batch to spare, the batch that it knows, the
+ * batch that it is ready for, the registration that it knows, and a new one to use if it has none. So a lost reply hides no change from it.
  */
-export const SYNC = script<[registration: Buffer, lastEvent: Buffer, ...batch: (Buffer | number | null)[]]>(`
+export const SYNC = script<
+  [registration: Buffer, lastEvent: Buffer, isStale: number, ...batch: (Buffer | number | null)[]]
+>(`
 local proxy, known, ready = ARGV[3], ARGV[6], ARGV[7]
-if redis.call('HSETNX', own('proxies'), proxy, ARGV[4]) == 1 then
+local isNew = redis.call('HSET', own('proxies'), proxy, ARGV[4]) == 1
+if isNew or redis.call('HEXISTS', own('registrations'), proxy) == 0 then
   redis.call('HSET', own('registrations'), proxy, ARGV[9])
   redis.call('SREM', own('suspended'), proxy)
-  redis.call('SET', own('rule'), ARGV[5])
 end
 redis.call('HSET', own('heartbeats'), proxy, now)
 local registration = redis.call('HGET', own('registrations'), proxy)
 
 local id = field('id')
 if id == ready and redis.call('HGET', own('acks'), proxy) ~= id then
+  for _, shardKey in ipairs(unpacked(ARGV[5])) do redis.call('SADD', own('in-use'), shardKey) end
   redis.call('HSET', own('acks'), proxy, id)
   redis.call('LPUSH', own('wake'), 1)
   redis.call('LTRIM', own('wake'), 0, 0)
@@ -52,9 +59,10 @@ end
 
 local last = redis.call('XREVRANGE', own('log'), '+', '-', 'COUNT', 1)[1]
 last = last and last[1] or '0-0'
-if not id then return {registration, last} end
+local stale = isStale() and 1 or 0
+if not id then return {registration, last, stale} end
 local news = (id ~= known or registration ~= ARGV[8]) and field('phase') == 'holding'
-return {registration, last, id, field('phase'), field('from'), overdue() and 1 or 0, news and field('shard-keys')}`);
+return {registration, last, stale, id, field('phase'), field('kind'), field('from'), overdue() and 1 or 0, news and field('shard-keys')}`);
 
 /** ARGV: proxy. */
 export const LEAVE = script<null>(`
@@ -63,6 +71,7 @@ deregister(ARGV[3])`);
 /** ARGV: owner, batch, lease, kind, from, to, shard keys, key names, job, the set of members. */
 export const BEGIN = script<[outcome: Buffer, ...indexes: number[]]>(`
 local kind, from, to, job = ARGV[6], ARGV[7], ARGV[8], ARGV[11]
+if isStale() then return {'stale'} end
 if field('id') then return {overdue() and 'overdue' or 'busy'} end
 if job ~= '' and redis.call('HGET', own('job'), 'id') ~= job then return {'ousted'} end
 if kind == 'move' and redis.call('HEXISTS', own('closed'), to) == 1 and redis.call('SISMEMBER', ARGV[12], to) == 0 then
@@ -71,13 +80,14 @@ end
 
 local locations, elsewhere = unpacked(ARGV[9]), {'elsewhere'}
 for i, shardKey in ipairs(locations) do locations[i] = ARGV[2] .. shardKey end
-inRuns('MGET', locations, function(homes, before)
+inRuns('MGET', kind == 'pause' and {} or locations, function(homes, before)
   for i = 1, #homes do
     if homes[i] ~= from then elsewhere[#elsewhere + 1] = before + i - 1 end
   end
 end)
 if #elsewhere > 1 then return elsewhere end
 
+redis.call('DEL', own('in-use'))
 redis.call('HSET', BATCH, 'id', ARGV[4], 'owner', ARGV[3], 'deposed', '', 'db', '', 'deadline', now + ARGV[5], 'phase', 'holding',
   'kind', kind, 'from', from, 'to', to, 'count', #locations, 'shard-keys', ARGV[9], 'names', ARGV[10])
 log('hold')
@@ -125,7 +135,22 @@ if field('kind') == 'move' then
   for i, shardKey in ipairs(unpacked(field('shard-keys'))) do writes[2 * i - 1], writes[2 * i] = ARGV[2] .. shardKey, to end
   inRuns('MSET', writes)
 else
-  for _, shardKey in ipairs(unpacked(ARGV[5])) do redis.call('DEL', ARGV[2] .. shardKey) end
+  local shardKeys, locations, removed = unpacked(ARGV[5]), {}, 0
+  for i, shardKey in ipairs(shardKeys) do locations[i] = ARGV[2] .. shardKey end
+  inRuns('DEL', locations, function(count) removed = removed + count end)
+  if removed > 0 and redis.call('EXISTS', own('locations')) == 1 then redis.call('DECRBY', own('locations'), removed) end
+  for first = 1, #shardKeys, 2000 do
+    redis.call('SREM', own('groups'), unpack(shardKeys, first, math.min(first + 1999, #shardKeys)))
+  end
+end
+
+-- SCAN goes through the roster in order, and so misses only a key that goes to an earlier bucket. Counting that as
+-- a job makes it start another pass.
+local source, target = field('from'), to
+if field('kind') == 'mend' then source, target = target, source end
+local function placeOf(bucket) return redis.call('LPOS', own('roster'), bucket) or 0 end
+if to ~= '' and placeOf(target) < placeOf(source) and redis.call('DEL', own('scanned')) == 1 then
+  redis.call('INCR', own('jobs'))
 end
 redis.call('INCR', own('changes'))
 redis.call('HSET', BATCH, 'phase', 'switched')
@@ -137,7 +162,7 @@ return 1`);
  * Returns what is left to clean up after: the batch, its kind, its phase and its buckets.
  */
 export const GIVE_UP = script<Buffer[]>(`
-if not field('id') or not (field('owner') == ARGV[3] or overdue()) then return {} end
+if not field('id') or not (field('owner') == ARGV[3] or overdue()) or isStale() then return {} end
 if field('phase') == 'holding' then
   redis.call('HSET', BATCH, 'phase', 'undone')
   log('undo')
@@ -147,7 +172,7 @@ return redis.call('HMGET', BATCH, 'id', 'kind', 'phase', 'from', 'to')`);
 
 /** ARGV: owner, batch, lease, its phase. Takes over a batch that was given up. Returns its earlier owners, key names and database. */
 export const TAKE_OVER = script<Buffer[]>(`
-if field('id') ~= ARGV[4] or field('phase') ~= ARGV[6] or not overdue() then return {} end
+if field('id') ~= ARGV[4] or field('phase') ~= ARGV[6] or not overdue() or isStale() then return {} end
 redis.call('HSET', BATCH, 'deposed', field('deposed') .. ' ' .. field('owner'), 'owner', ARGV[3], 'deadline', now + ARGV[5])
 return redis.call('HMGET', BATCH, 'deposed', 'names', 'db')`);
 
@@ -181,15 +206,11 @@ inRuns('MGET', page[2], function(homes, before)
 end)
 return {page[1], pack(found)}`);
 
-/** ARGV: bucket, shard keys, whether to store. Gives those with no location this one. Returns what each had. */
-export const ADOPT = script<(Buffer | null)[]>(`
-local homes = {}
-for i, shardKey in ipairs(unpacked(ARGV[4])) do
-  homes[i] = redis.call('GET', ARGV[2] .. shardKey)
-  if not homes[i] and ARGV[5] == '1' then redis.call('SET', ARGV[2] .. shardKey, ARGV[3]) end
-end
-if ARGV[5] == '1' then redis.call('INCR', own('changes')) end
-return homes`);
+/** ARGV: shard keys. Records those that have a location as groups. */
+export const ADD_GROUPS = script<null>(`
+for _, shardKey in ipairs(unpacked(ARGV[3])) do
+  if redis.call('EXISTS', ARGV[2] .. shardKey) == 1 then redis.call('SADD', own('groups'), shardKey) end
+end`);
 
 /** ARGV: the set of members, bucket, its new state. */
 export const SET_BUCKET_STATE = script<number>(`

@@ -5,8 +5,9 @@ import type { Bucket } from '../topology/bucket.js';
 import { Batch, type BatchPlan } from './batch.js';
 import { measure, present, remove, type Size, totalOf } from './bucket-scripts.js';
 import { Crew } from './crew.js';
-import { GroupIndex, type HashRange } from './group-index.js';
-import { recover } from './recovery.js';
+import { GroupIndex, type HashRange, type KeyIndex } from './group-index.js';
+import { recover, removeDuplicates } from './recovery.js';
+import { isRefusal } from './rights.js';
 import type { Site } from './site.js';
 import { transfer } from './transfer.js';
 
@@ -40,6 +41,19 @@ export interface MoverOptions {
   readonly afterStep?: ((step: Step) => Promise<void> | void) | undefined;
 }
 
+/** A group is not what it was when its batch was planned, so trying the same batch again is of no use. */
+export class GroupChanged extends OperatorError {}
+
+/** Keys that a batch has in two buckets just now. */
+interface Copies {
+  /** That of the deployment's state when the batch began. */
+  readonly lineage: string | undefined;
+  readonly winner: Bucket;
+  readonly loser: Bucket;
+  readonly shardKeys: readonly string[];
+  readonly names: readonly string[];
+}
+
 /** For a batch that leaves no copies to clean up. */
 export const withoutNames = (shardKeys: Iterable<string>): Map<string, readonly string[]> =>
   new Map([...shardKeys].map((shardKey) => [shardKey, []]));
@@ -48,13 +62,16 @@ export const withoutNames = (shardKeys: Iterable<string>): Map<string, readonly 
 export class Mover {
   private current: Crew | undefined;
   private failures = 0;
+  private stopped = false;
+  private copies: Copies | undefined;
 
   constructor(
     readonly site: Site,
-    private readonly options: MoverOptions = {},
+    readonly options: MoverOptions = {},
   ) {}
 
   get crew(): Crew {
+    if (this.stopped) throw new OperatorError('the mover has stopped');
     this.current ??= new Crew(this.site);
     return this.current;
   }
@@ -70,13 +87,23 @@ export class Mover {
         this.close();
         // If this fails too, a proxy or the next mover will do it.
         await recover(this.site, crew.name).catch(() => {});
-        if (error instanceof OperatorError || error instanceof ReplyError || ++this.failures === ATTEMPTS)
-          throw error;
+        await this.removeLostCopies();
+        const isFinal = error instanceof OperatorError || error instanceof ReplyError || isRefusal(error);
+        if (isFinal || this.stopped || ++this.failures === ATTEMPTS) throw error;
         this.site.log.warn({ problem: messageOf(error) }, 'a move failed; trying again');
         await sleep(RETRY_MS * this.failures);
         await this.options.job?.renew();
       }
     }
+  }
+
+  /** The crew must have joined the bucket. The caller builds and closes the index. */
+  newIndex(
+    bucket: Bucket,
+    scope: ReadonlySet<string> | HashRange,
+    size = this.options.indexSize,
+  ): GroupIndex {
+    return new GroupIndex(this.crew, bucket, scope, size);
   }
 
   async withIndex<T>(
@@ -85,7 +112,7 @@ export class Mover {
     work: (index: GroupIndex) => Promise<T>,
   ): Promise<T> {
     await this.crew.join(bucket);
-    const index = new GroupIndex(this.crew, bucket, scope, this.options.indexSize);
+    const index = this.newIndex(bucket, scope);
     try {
       await index.build();
       return await work(index);
@@ -94,7 +121,7 @@ export class Mover {
     }
   }
 
-  async measure(index: GroupIndex, shardKeys: readonly string[]): Promise<Group[]> {
+  async measure(index: KeyIndex, shardKeys: readonly string[]): Promise<Group[]> {
     const names = shardKeys.map((shardKey) => index.namesOf(shardKey));
     const sizes = await this.crew.run(index.bucket, (redis) => measure(redis, names.flat()));
     let next = 0;
@@ -106,10 +133,11 @@ export class Mover {
   }
 
   /** Moves those of the groups that are still in the index's bucket. */
-  async move(index: GroupIndex, shardKeys: readonly string[], to: Bucket): Promise<Moved> {
+  async move(index: KeyIndex, shardKeys: readonly string[], to: Bucket): Promise<Moved> {
     const { crew, site } = this;
     const from = index.bucket;
-    await crew.join(to);
+    const lineage = site.state.current?.lineage;
+    await crew.join(from, to);
 
     // Undoing a batch deletes its names from the target, so none may be there beforehand.
     const inTarget = async (names: readonly string[]): Promise<string[]> =>
@@ -120,6 +148,8 @@ export class Mover {
 
     const moved = await this.hold({ kind: 'move', from, to }, groups, async (batch, plan) => {
       await index.catchUp();
+      if (plan.shardKeys.some((shardKey) => index.hasUnknownNames(shardKey)))
+        throw new GroupChanged('a group has gained keys meanwhile');
       const names = plan.shardKeys.flatMap((shardKey) => index.namesOf(shardKey));
       if (names.length > plan.names.length) {
         const planned = new Set(plan.names);
@@ -129,14 +159,18 @@ export class Mover {
         await batch.addNames(late);
       }
       const { allowEviction } = this.options;
+      const copies = { lineage, winner: from, loser: to, shardKeys: plan.shardKeys, names };
+      this.copies = copies;
       const keys = await transfer(crew, { from, to, names, allowEviction }, () => batch.extend());
       await Promise.all([crew.replicate(from), crew.replicate(to)]);
       await this.options.afterStep?.('copied');
 
+      this.copies = { ...copies, winner: to, loser: from };
       await batch.switch();
       await this.options.afterStep?.('switched');
       await crew.run(from, (redis) => remove(redis, names));
       await crew.replicate(from);
+      this.copies = undefined;
       await this.options.afterStep?.('cleaned');
       return { shardKeys: plan.shardKeys, keys };
     });
@@ -144,17 +178,38 @@ export class Mover {
   }
 
   /** Removes the locations of those groups that have no key. Returns how many. */
-  async forget(index: GroupIndex, shardKeys: readonly string[]): Promise<number> {
+  async forget(
+    index: KeyIndex,
+    shardKeys: readonly string[],
+    kind: 'forget' | 'clean' = 'forget',
+  ): Promise<number> {
+    const { crew, site } = this;
     const from = index.bucket;
+    await crew.join(from);
     const forgotten = await this.hold(
-      { kind: 'forget', from, to: undefined },
+      { kind, from, to: undefined },
       withoutNames(shardKeys),
       async (batch, plan) => {
         await index.catchUp();
-        const empty = (await this.measure(index, plan.shardKeys)).filter(({ keys }) => keys === 0);
+        const [found, spared] = await Promise.all([
+          crew.run(from, (redis) =>
+            present(
+              redis,
+              plan.shardKeys.flatMap((shardKey) => index.namesOf(shardKey)),
+            ),
+          ),
+          crew.run(site.locator.bucket, (redis) => redis.smembersBuffer(site.locator.layout.own('in-use'))),
+        ]);
+        const used = new Set([
+          ...found.map(({ name }) => site.shardKeys.ofText(name)),
+          ...spared.map((name) => name.toString('latin1')),
+        ]);
+        const empty = plan.shardKeys.filter(
+          (shardKey) => !used.has(shardKey) && !index.hasUnknownNames(shardKey),
+        );
         // A failover must not bring back a key whose deletion the replica never saw.
-        await this.crew.replicate(from);
-        await batch.switch(empty.map(({ shardKey }) => shardKey));
+        await crew.replicate(from);
+        await batch.switch(empty);
         return empty.length;
       },
     );
@@ -189,8 +244,56 @@ export class Mover {
     return undefined;
   }
 
+  /**
+   * Runs `work` once every proxy has read the deployment's state, and has stopped using these shard keys. With none,
+   * it disturbs no client.
+   */
+  async pause<T>(shardKeys: readonly string[] | 'all', work: () => Promise<T>): Promise<T> {
+    const isAll = shardKeys === 'all';
+    await this.crew.join();
+    const batch = await Batch.begin(this.crew, {
+      kind: isAll ? 'pause-all' : 'pause',
+      from: this.site.locator.bucket,
+      to: undefined,
+      shardKeys: isAll ? [] : shardKeys,
+      names: [],
+      job: this.options.job?.id ?? '',
+    });
+    // No location is compared for these kinds, so the batch has begun.
+    return (batch as Batch).run(work);
+  }
+
   close(): void {
     this.current?.close();
     this.current = undefined;
+  }
+
+  /** Closes it for good. */
+  stop(): void {
+    this.stopped = true;
+    this.close();
+  }
+
+  /** A locator that has lost entries may have lost the batch too. Only this mover then knows what it has copied. */
+  private async removeLostCopies(): Promise<void> {
+    const { copies, site } = this;
+    this.copies = undefined;
+    for (let attempt = 0; copies !== undefined && attempt < ATTEMPTS && !this.stopped; attempt++) {
+      const { lineage, winner, loser, shardKeys, names } = copies;
+      try {
+        await site.state.review();
+        if (site.state.current?.lineage === lineage) return;
+        await this.crew.join(winner, loser);
+        await this.pause(shardKeys, async () => {
+          await removeDuplicates(this.crew, winner, loser, names);
+          await this.crew.replicate(loser);
+        });
+        return;
+      } catch (error) {
+        this.close();
+        site.log.warn({ problem: messageOf(error) }, 'cannot clean up after an interrupted move yet');
+        await sleep(RETRY_MS * attempt);
+      }
+    }
   }
 }

@@ -1,6 +1,8 @@
 /** Finishes or undoes a batch whose mover has failed, from what the locator says alone. */
 
-import { remove } from './bucket-scripts.js';
+import { groupBy } from '../common/pieces.js';
+import type { Bucket } from '../topology/bucket.js';
+import { present, remove } from './bucket-scripts.js';
 import { Crew } from './crew.js';
 import { killNamed } from './fence.js';
 import { END, GIVE_UP, RENEW, TAKE_OVER } from './move-scripts.js';
@@ -10,6 +12,8 @@ import { onLocator, type Site } from './site.js';
 /** A batch whose owner is silent for this long may be taken over by anyone. */
 export const LEASE_MS = 2500;
 const RENEW_MS = 500;
+/** What comes before the kind of a batch that was found on a locator which had lost entries. */
+const RESTORED = 'restored ';
 
 /** Keeps a batch from being taken over while `work` runs. */
 export async function whileLeased<T>(crew: Crew, batch: string, work: () => Promise<T>): Promise<T> {
@@ -22,18 +26,44 @@ export async function whileLeased<T>(crew: Crew, batch: string, work: () => Prom
   }
 }
 
+/** Deletes from `loser` those of the keys that `winner` has too. */
+export async function removeDuplicates(
+  crew: Crew,
+  winner: Bucket,
+  loser: Bucket,
+  names: readonly string[],
+  onlyDb?: number,
+): Promise<void> {
+  const kept = await crew.run(winner, (redis) => present(redis, names));
+  for (const [db, keys] of groupBy(kept, (key) => key.db)) {
+    if (db === (onlyDb ?? db))
+      await crew.run(loser, (redis) =>
+        remove(
+          redis,
+          keys.map(({ name }) => name),
+          db,
+        ),
+      );
+  }
+}
+
 /**
  * Frees the keys of a batch that is overdue, or is `owner`'s, and deletes the copies that lost: the target's if
  * the locations were not switched, and otherwise the source's. No other batch can begin until that is done.
  */
 export async function recover(site: Site, owner = ''): Promise<void> {
-  const [id, kind, phase, from, to] = (await onLocator(site, GIVE_UP, owner)).map(String);
+  await site.state.review();
+  const [id, storedKind = '', phase, from, to] = (await onLocator(site, GIVE_UP, owner)).map(String);
   if (id === undefined) return;
+  const kind = storedKind.replace(RESTORED, '');
   const [source, target] = kind === 'mend' ? [to, from] : [from, to];
   const loser = phase === 'switched' ? source : target;
   // A bucket that Sentinel has dropped is never read again.
-  const written = { move: [loser], mend: [source, target] }[kind as string] ?? [];
-  const buckets = written
+  const written = { move: [loser], mend: [source, target] }[kind] ?? [];
+  const winner = loser === source ? target : source;
+  // The batch may be from an old dump, so a copy is deleted only if the other bucket has the key too.
+  const isRestored = kind !== storedKind && written.length > 0;
+  const buckets = (isRestored ? [source, target] : written)
     .map((name) => site.topology.bucket(name as string))
     .filter(({ disowned }) => !disowned);
 
@@ -42,14 +72,16 @@ export async function recover(site: Site, owner = ''): Promise<void> {
     await crew.join(...buckets);
     const [deposed, names, db] = await crew.step(TAKE_OVER, crew.name, id, LEASE_MS, phase as string);
     if (deposed === undefined || names === undefined) return;
+    const onlyDb = db?.length ? Number(db) : undefined;
     await whileLeased(crew, id, async () => {
       await crew.replicate(site.locator.bucket);
       for (const bucket of buckets) {
         await crew.run(bucket, (redis) => killNamed(redis, deposed.toString().trim().split(' ')));
-        if (bucket.name === loser)
-          await crew.run(bucket, (redis) =>
-            remove(redis, unpack(names), db?.length ? Number(db) : undefined),
-          );
+        if (bucket.name === loser && !isRestored)
+          await crew.run(bucket, (redis) => remove(redis, unpack(names), onlyDb));
+        const other = buckets.find(({ name }) => name === winner);
+        if (bucket.name === loser && isRestored && other !== undefined)
+          await removeDuplicates(crew, other, bucket, unpack(names), onlyDb);
         await crew.replicate(bucket);
       }
       await crew.step(END, crew.name, id);

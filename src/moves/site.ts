@@ -3,11 +3,13 @@ import type { Logger } from 'pino';
 import type { ServerAccess } from '../common/access.js';
 import type { LocatorParts } from '../routing/locator-parts.js';
 import type { Lua } from '../routing/lua.js';
+import type { SharedState } from '../routing/state/shared-state.js';
 
 type Argument = string | number | Buffer;
 
 /** The servers that keys are moved between, and how to reach them. */
 export interface Site extends LocatorParts {
+  readonly state: SharedState;
   readonly access: ServerAccess;
   /** How long to wait for a bucket's master. Keys are never held for more than half of this. */
   readonly waitMs: number;
@@ -15,8 +17,13 @@ export interface Site extends LocatorParts {
 }
 
 /** Runs one of the move scripts over a connection to the locator. */
-export function step<T>({ locator }: Site, redis: Redis, script: Lua<T>, ...args: Argument[]): Promise<T> {
-  return script.run(redis, [], [locator.layout.own(''), locator.layout.prefix, ...args]);
+export function step<T>(
+  { locator, state }: Site,
+  redis: Redis,
+  script: Lua<T>,
+  ...args: Argument[]
+): Promise<T> {
+  return script.run(redis, [state.expectation], [locator.layout.own(''), locator.layout.prefix, ...args]);
 }
 
 /** Runs a script that is safe to repeat on whichever node is the locator's master. */

@@ -6,6 +6,8 @@ export class Batch {
   readonly questions: { readonly names: string[]; readonly intent: Intent }[] = [];
   /** For each shard key that was added, in order, the index of its answer. */
   readonly indexes: number[] = [];
+  /** The shard keys that are used as a tag or match a rule, which the locator must have in its set of groups. */
+  readonly groups: Set<string> = new Set();
   /** The index of the last answer for each shard key. */
   private readonly latest = new Map<string, number>();
   /** For each answer, whether it is sure to be a location. */
@@ -20,7 +22,10 @@ export class Batch {
     return this.latest.has(name);
   }
 
-  add({ names, intent: wanted }: Question): void {
+  add({ names, intent: wanted }: Question, grouped?: readonly boolean[]): void {
+    grouped?.forEach((_, i) => {
+      this.groups.add(names[i] as string);
+    });
     const intent = wanted === 'together' && names.length === 1 ? 'place' : wanted;
     let question = this.questions.at(-1);
     if (question?.intent !== intent || intent === 'together') {

@@ -4,7 +4,7 @@ import type { ShardKeyFinder } from './shard-key.js';
 import { type OnMove, Watchers } from './watchers.js';
 
 /** Batches whose shard keys are remembered. A location older than these is simply looked up again. */
-const REMEMBERED = 8;
+const REMEMBERED = 64;
 
 const NONE: ReadonlySet<string> = new Set();
 
@@ -17,7 +17,8 @@ export class Holds implements MoveGuard {
   /** Told when shard keys can no longer be trusted (undefined means all of them), and when held ones are free. */
   listener = { forget: (_names: Iterable<string> | undefined): void => {}, released: (): void => {} };
 
-  private held = NONE;
+  private held: ReadonlySet<string> | 'all' = NONE;
+  private heldAt = 0;
   /** The shard keys of the last batches, newest last. Each began one version. */
   private recent: ReadonlySet<string>[] = [];
   private readonly watchers = new Watchers<string>();
@@ -33,11 +34,21 @@ export class Holds implements MoveGuard {
   ) {}
 
   get isHolding(): boolean {
-    return this.held.size > 0;
+    return this.held === 'all' || this.held.size > 0;
   }
 
   isHeld(name: string): boolean {
-    return this.held.has(name);
+    return this.held === 'all' || this.held.has(name);
+  }
+
+  /** Whether keys have been held for about this long. */
+  isOlderThan(ms: number): boolean {
+    return this.isHolding && performance.now() - this.heldAt >= 0.9 * ms;
+  }
+
+  /** Those of the shard keys that a blocked command, a WATCH or a tracking client is relying on. */
+  inUse(names: Iterable<string>): string[] {
+    return [...names].filter((name) => this.watchers.has(name));
   }
 
   movedSince(version: number, keys: readonly Buffer[]): boolean {
@@ -86,7 +97,7 @@ export class Holds implements MoveGuard {
    * Holds the shard keys of a new batch, and resolves when those who were using them have stopped.
    * `underWay` is for a batch that did not wait for this proxy, and so cannot be kept waiting.
    */
-  async hold(names: ReadonlySet<string>, underWay: boolean): Promise<void> {
+  async hold(names: ReadonlySet<string> | 'all', underWay: boolean): Promise<void> {
     const turn = ++this.turn;
     this.busy = true;
     // These may still have keys to look up, and would wait for the batch that waits for them.
@@ -94,6 +105,12 @@ export class Holds implements MoveGuard {
     if (turn !== this.turn) return;
 
     this.held = names;
+    this.heldAt = performance.now();
+    if (names === 'all') {
+      this.forgetLocations();
+      await this.watchers.tell(this.watchers.names);
+      return;
+    }
     this.version++;
     this.recent = [...this.recent.slice(1 - REMEMBERED), names];
     this.listener.forget(names);
@@ -117,11 +134,16 @@ export class Holds implements MoveGuard {
     this.stillWaiters.clear();
   }
 
-  /** Keys may have moved without this proxy. */
-  forgetAll(): void {
+  /** Makes every location be looked up again. Those who are waiting at one are not disturbed. */
+  forgetLocations(): void {
     this.version++;
     this.recent = [];
     this.listener.forget(undefined);
+  }
+
+  /** Keys may have moved without this proxy. */
+  forgetAll(): void {
+    this.forgetLocations();
     for (const onBroken of this.stillUsers.values()) onBroken();
     void this.watchers.tell(this.watchers.names);
   }

@@ -1,21 +1,25 @@
-import { RoutingCounts } from '../observe/routing-counts.js';
+import type { RoutingCounts } from '../observe/routing-counts.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Holds } from './holds.js';
 import type { KeyList } from './key-list.js';
-import { LocationCache } from './location-cache.js';
-import type { LocatorParts } from './locator-parts.js';
-import { Lookups } from './lookups.js';
-import type { Gather, Homes, Intent, Router } from './router.js';
-import type { ShardKeyFinder } from './shard-key.js';
+import { KnownLocations } from './known-locations.js';
+import { type LookupParts, Lookups } from './lookups.js';
+import type { Gather, Homes, Intent, Router, ScriptRouting } from './router.js';
+import { type Doubts, Level } from './state/doubts.js';
+import type { State } from './state/state.js';
 
-export interface LocatorRouterOptions extends LocatorParts {
-  readonly holds: Holds;
+export interface LocatorRouterOptions extends LookupParts {
   readonly gather: Gather | undefined;
+  readonly scripts: ScriptRouting;
+  readonly counts: RoutingCounts;
   readonly cacheSize: number;
   readonly seedBuckets: readonly string[];
-  /** How long a lookup waits for keys that are being moved. */
-  readonly waitMs: number;
+  /** Runs once the deployment's state is known, before any client is served. */
+  readonly prepare: () => Promise<void>;
 }
+
+/** How long after a SCAN another call of the same scan is expected. */
+const SCAN_PAUSE_MS = 10_000;
 
 /**
  * Finds keys through the cache and the locator. Keys that are being moved are not in the cache, so they cost the
@@ -27,23 +31,26 @@ export class LocatorRouter implements Router {
   readonly relaysMessages = false;
   readonly moves: Holds;
   readonly gather: Gather | undefined;
-  readonly counts: RoutingCounts = new RoutingCounts();
-  /** The hash, start and end of each shard key in `findAll`. */
-  private readonly found = { hashes: [] as number[], starts: [] as number[], ends: [] as number[] };
-  private readonly cache: LocationCache<Bucket>;
-  private readonly shardKeys: ShardKeyFinder;
+  readonly scripts: ScriptRouting;
+  readonly counts: RoutingCounts;
+  private readonly known: KnownLocations;
   private readonly lookups: Lookups;
+  /** The doubts under which the cached locations were found. */
+  private doubts: Doubts;
 
   constructor(private readonly options: LocatorRouterOptions) {
-    this.cache = new LocationCache(options.cacheSize);
-    this.shardKeys = options.shardKeys;
-    this.lookups = new Lookups(options, this.cache, this.counts);
+    this.counts = options.counts;
+    this.known = new KnownLocations(options.shardKeys, options.cacheSize);
+    this.lookups = new Lookups(options, this.known, this.counts);
     this.gather = options.gather;
+    this.scripts = options.scripts;
+    this.doubts = options.state.doubts;
     this.moves = options.holds;
     this.moves.listener = {
       forget: (names) => this.forget(names),
-      released: () => this.lookups.unpark(false),
+      released: () => this.lookups.released(),
     };
+    options.state.onChange((state, before) => this.stateChanged(state, before));
   }
 
   get reshuffles(): number | undefined {
@@ -67,34 +74,28 @@ export class LocatorRouter implements Router {
   }
 
   async start(): Promise<void> {
-    const { locator, directory, seedBuckets } = this.options;
+    const { locator, directory, state, seedBuckets, prepare } = this.options;
+    const refuseMismatch = (): void => {
+      if (state.mismatch !== undefined) throw state.mismatch;
+    };
+    await state.read();
+    refuseMismatch();
     if (seedBuckets.length > 0) await locator.addMembers(seedBuckets);
-    await directory.start();
+    await directory.sync();
+    await state.create();
+    refuseMismatch();
+    state.watch();
+    await Promise.all([directory.start(), prepare()]);
   }
 
   find(buffer: Buffer, start: number, end: number): Bucket | undefined {
-    const { shardKeys } = this;
-    shardKeys.find(buffer, start, end);
-    const bucket = this.cache.find(buffer, shardKeys.start, shardKeys.end);
+    const bucket = this.known.find(buffer, start, end);
     if (bucket !== undefined) this.counts.cacheHits++;
     return bucket;
   }
 
   findAll(keys: KeyList): void {
-    const { shardKeys, cache } = this;
-    const { count, buffer, homes } = keys;
-    const { hashes, starts, ends } = this.found;
-    for (let i = 0; i < count; i++) {
-      shardKeys.find(buffer, keys.starts[i] as number, keys.ends[i] as number);
-      starts[i] = shardKeys.start;
-      ends[i] = shardKeys.end;
-      hashes[i] = cache.hashIn(buffer, shardKeys.start, shardKeys.end);
-    }
-    cache.fetch(hashes, count);
-    for (let i = 0; i < count; i++) {
-      homes[i] = cache.find(buffer, starts[i] as number, ends[i] as number, hashes[i]);
-      if (homes[i] !== undefined) this.counts.cacheHits++;
-    }
+    this.counts.cacheHits += this.known.findAll(keys);
   }
 
   locate(
@@ -103,20 +104,19 @@ export class LocatorRouter implements Router {
     done: (result: Homes | Error) => void,
     separable = false,
   ): void {
-    this.lookups.add(
-      keys.map((key) => this.shardKeys.nameOf(key)),
-      intent,
-      done,
-      separable,
-    );
+    this.lookups.add(keys, intent, done, separable);
   }
 
   shardKey(key: Buffer): Buffer {
-    return this.shardKeys.of(key);
+    return this.options.shardKeys.of(key);
   }
 
   refresh(): Promise<void> {
     return this.options.directory.refresh();
+  }
+
+  noteScan(): Promise<void> {
+    return this.options.locator.noteScan(SCAN_PAUSE_MS);
   }
 
   onBuckets(listener: () => void): () => void {
@@ -125,15 +125,36 @@ export class LocatorRouter implements Router {
 
   close(): void {
     this.options.directory.close();
-    this.lookups.unpark(true);
+    this.options.state.close();
+    this.lookups.close();
+  }
+
+  private stateChanged(state: State, before: State | undefined): void {
+    const { doubts } = this.options.state;
+    const earlier = new Set(this.doubts.all.map(({ id }) => id));
+    this.doubts = doubts;
+    const cutOf = ({ keyRule, prefixes }: State): string => JSON.stringify([keyRule, prefixes]);
+    if (before !== undefined && cutOf(state) !== cutOf(before)) {
+      this.moves.forgetAll();
+    } else if (
+      state.lineage !== before?.lineage ||
+      state.phase !== before.phase ||
+      doubts.all.some(({ id, level }) => level >= Level.misplaced && !earlier.has(id))
+    ) {
+      this.moves.forgetLocations();
+    }
+    this.known.forgetVerified();
+    this.lookups.retry();
   }
 
   private forget(names: Iterable<string> | undefined): void {
-    if (names === undefined) this.cache.clear();
-    else this.counts.moveBatches++;
+    if (names === undefined) this.known.clear();
+    let count = 0;
     for (const name of names ?? []) {
-      this.cache.set(name, undefined);
-      this.counts.moveShardKeys++;
+      this.known.forget(name);
+      count++;
     }
+    if (count > 0) this.counts.moveBatches++;
+    this.counts.moveShardKeys += count;
   }
 }

@@ -1,15 +1,23 @@
 import { randomInt } from 'node:crypto';
 import type { Redis } from 'ioredis';
 import { messageOf } from '../common/errors.js';
+import { piecesOf } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
+import { atMost } from '../common/wait.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { MasterClient } from '../topology/master-client.js';
 import { callEncoded, encodedText } from './encoded-command.js';
+import { askInPieces } from './large-lookups.js';
+import { LOCATE } from './locate-script.js';
 import type { LocatorLayout } from './locator-layout.js';
 import { Lua } from './lua.js';
 import type { ReplicationGuard } from './replication-guard.js';
 import type { Intent } from './router.js';
+import { IN_STEP } from './state/state-scripts.js';
+
+/** Shard keys in one round trip, so that the locator is never busy with one script for long. */
+export const LOOKUP_SIZE = 2000;
 
 export interface Question {
   /** Shard keys, with one character for each byte. */
@@ -19,6 +27,20 @@ export interface Question {
 
 /** A bucket's name, null for no location, or the locator's refusal to store one. */
 export type Answer = string | null | Error;
+
+export interface Questions {
+  readonly questions: readonly Question[];
+  /** The number of shard keys in them. */
+  readonly size: number;
+  /** Those to record as groups, if they have or get a location. */
+  readonly groups: ReadonlySet<string>;
+}
+
+export interface Located {
+  readonly answers: readonly Answer[];
+  /** The change counter. */
+  readonly changes: number;
+}
 
 export interface Membership {
   readonly members: string[];
@@ -37,76 +59,6 @@ export interface Choice {
   readonly weights: readonly number[] | undefined;
 }
 
-/**
- * KEYS: the members, the change counter, then the locations. ARGV: the questions as a letter and a number of
- * keys each, a seed when the choice is weighted, then each bucket that may be chosen and its weight. Returns the
- * answers and then the counter.
- */
-const LOCATE = new Lua<Answer[]>(`
-local weights = {}
-for i = 3, #ARGV, 2 do weights[ARGV[i]] = tonumber(ARGV[i + 1]) end
-local weighted = ARGV[2] ~= ''
-if weighted then math.randomseed(ARGV[2]) end
-
-local drawn, open, total = {}, nil, 0
-local function choose()
-  if not weighted then
-    if #drawn == 0 then drawn = redis.call('SRANDMEMBER', KEYS[1], -math.min(#KEYS - 2, 1000)) end
-    local name = table.remove(drawn)
-    if not name or weights[name] then return name or false end
-  end
-  if not open then
-    open = redis.call('SMEMBERS', KEYS[1])
-    for _, member in ipairs(open) do total = total + (weights[member] or 0) end
-  end
-  local lot = total > 0 and math.random(total) or 1
-  for _, member in ipairs(open) do
-    lot = lot - (weights[member] or 0)
-    if lot <= 0 then return member end
-  end
-  return false
-end
-
--- A call costs several times what one more key in it does, so all are read and written together.
-local answers = {}
-for first = 3, #KEYS, 4000 do
-  local names = redis.call('MGET', unpack(KEYS, first, math.min(first + 3999, #KEYS)))
-  for i = 1, #names do answers[first + i - 3] = names[i] end
-end
-
-local placed, writes, first = {}, {}, 1
-for intent, count in string.gmatch(ARGV[1], '(%a)(%d+)') do
-  local last, home, apart = first + count - 1, false, false
-  for i = first, last do
-    local name = answers[i] or placed[KEYS[i + 2]] or false
-    answers[i] = name
-    apart = apart or (name and home and name ~= home)
-    home = home or name
-  end
-  if intent == 'p' or (intent == 't' and not apart) then
-    for i = first, last do
-      local key = KEYS[i + 2]
-      if not answers[i] and not placed[key] then
-        if intent == 'p' or not home then home = choose() end
-        if home then placed[key], writes[#writes + 1], writes[#writes + 2] = home, key, home end
-      end
-      answers[i] = answers[i] or placed[key] or false
-    end
-  end
-  first = last + 1
-end
-
-for from = 1, #writes, 4000 do
-  local stored = redis.pcall('MSETNX', unpack(writes, from, math.min(from + 3999, #writes)))
-  if stored ~= 1 then
-    local problem = stored == 0 and {err = 'WRONGTYPE a location is not a string'} or stored
-    for i = 1, #answers do answers[i] = placed[KEYS[i + 2]] and problem or answers[i] end
-  end
-end
-if #writes > 0 then redis.pcall('INCR', KEYS[2]) end
-answers[first] = redis.call('GET', KEYS[2])
-return answers`);
-
 /** KEYS: the roster. ARGV: names to append unless they are there. */
 const ENROL = new Lua<null>(`
 for _, name in ipairs(ARGV) do
@@ -120,6 +72,13 @@ for _, name in ipairs(ARGV) do
   if not known then redis.call('SADD', KEYS[1], name) end
 end`);
 
+/** ARGV: the prefix of keyferry's own keys, and how long the scan may pause. */
+const NOTE_SCAN = new Lua<null>(`
+redis.call('DEL', ARGV[1] .. 'scanning')
+redis.call('SET', ARGV[1] .. 'scanning', 1, 'PX', ARGV[2])
+redis.call('SET', ARGV[1] .. 'scanned', 1)`);
+
+const NOTE_SCAN_MS = 500;
 const SURVEY_BATCH = 2000;
 
 /** The commands that the proxy runs on the locator. */
@@ -143,42 +102,53 @@ export class Locator {
   }
 
   /**
-   * Answers the questions in order, in one atomic step, with one answer for each shard key. No answer is given
-   * before the locator's replicas have it, whichever proxy stored it: data written on the strength of a location
-   * that a failover then loses could never be found.
+   * Answers the questions in order, with one answer for each shard key. No answer is given before the locator's
+   * replicas have it, whichever proxy stored it: data written on the strength of a location that a failover then
+   * loses could never be found. Undefined when `expectation` no longer holds; see `SharedState`.
    */
-  locate(questions: readonly Question[], { names, weights }: Choice): Promise<Answer[]> {
-    let locations = '';
-    let count = 0;
-    for (const question of questions) {
-      for (const name of question.names) locations += this.layout.encodedLocation(name);
-      count += question.names.length;
-    }
-    const [members, counter] = [encodedText(this.layout.members), encodedText(this.counter)];
-    const ask = (redis: Redis): Promise<Answer[]> => {
-      if (questions.every(({ intent }) => intent === 'read'))
-        return callEncoded(redis, 'mget', { count: count + 1, text: locations + counter });
-      return LOCATE.runEncoded(redis, { count: count + 2, text: members + counter + locations }, [
-        questions.map((question) => `${question.intent[0]}${question.names.length}`).join(''),
-        weights ? randomInt(2 ** 31) : '',
-        ...names.flatMap((name, i) => [name, weights?.[i] ?? 1]),
-      ]);
-    };
-
+  locate(batch: Questions, choice: Choice, expectation: string | undefined): Promise<Located | undefined> {
     return this.run(this.lookups, async (redis) => {
       const { generation } = this.lookups.bucket;
-      const answers = await ask(redis);
-      const state = `${generation} ${answers.pop()}`;
+      let changes = 0;
+      const ask = async (questions: readonly Question[]): Promise<Answer[] | undefined> => {
+        const answers = await this.ask(redis, questions, batch.groups, choice, expectation);
+        changes = Number(answers?.pop());
+        return answers ?? undefined;
+      };
+      const answers = await (batch.size > 2 * LOOKUP_SIZE
+        ? askInPieces(batch.questions, LOOKUP_SIZE, (question) => ask([question]))
+        : ask(batch.questions));
+      if (answers === undefined) return undefined;
+      const state = `${generation} ${changes}`;
       if (state !== this.replicated && answers.some((answer) => answer !== null)) {
         if (await this.replicate(redis)) this.replicated = state;
       }
-      return answers;
+      return { answers, changes };
     });
   }
 
   /** What the locations say now, for a report or for a mover, which checks them again. */
-  read(shardKeys: readonly string[]): Promise<(string | null)[]> {
-    return this.run(this.upkeep, (redis) => redis.mget(shardKeys.map((key) => this.layout.location(key))));
+  async read(shardKeys: readonly string[]): Promise<(string | null)[]> {
+    const pieces: (string | null)[][] = [];
+    for (const piece of piecesOf(shardKeys, LOOKUP_SIZE))
+      pieces.push(
+        await this.run(this.upkeep, (redis) => redis.mget(piece.map((key) => this.layout.location(key)))),
+      );
+    return pieces.flat();
+  }
+
+  /** Whether one of these keep-together rules may have given a key its location. */
+  async hasAny(prefixes: readonly string[]): Promise<boolean> {
+    if (prefixes.some((prefix) => prefix.includes('*'))) return true;
+    const locations = prefixes.map((prefix) => this.layout.location(prefix));
+    return (await this.run(this.upkeep, (redis) => redis.exists(locations))) > 0;
+  }
+
+  /** Tells movers that a client is in the middle of a SCAN. A locator that is away or full moves nothing either. */
+  async noteScan(pauseMs: number): Promise<void> {
+    if (!this.bucket.available) return;
+    const noted = this.upkeep.runOnce((redis) => NOTE_SCAN.run(redis, [], [this.layout.own(''), pauseMs]));
+    await atMost(NOTE_SCAN_MS, noted);
   }
 
   membership(): Promise<Membership> {
@@ -247,6 +217,46 @@ export class Locator {
   /** Waits until the replicas have all that the locator has now. Returns false when there is none. */
   replicate(redis: Redis): Promise<boolean> {
     return this.guard.replicate(redis, () => redis.incrby(this.counter, 0));
+  }
+
+  /** One round trip. The last element is the change counter. */
+  private async ask(
+    redis: Redis,
+    questions: readonly Question[],
+    groups: ReadonlySet<string>,
+    { names, weights }: Choice,
+    expectation: string | undefined,
+  ): Promise<Answer[] | null> {
+    const { layout } = this;
+    let [locations, groupIndexes, count] = ['', '', 0];
+    for (const question of questions) {
+      for (const name of question.names) {
+        locations += layout.encodedLocation(name);
+        if (groups.size > 0 && groups.has(name)) groupIndexes += `${count} `;
+        count++;
+      }
+    }
+    const [members, counter] = [encodedText(layout.members), encodedText(this.counter)];
+    if (groupIndexes === '' && questions.every(({ intent }) => intent === 'read')) {
+      // The check comes second, so that it also covers the moment of the reading.
+      redis.stream.cork();
+      const replies = Promise.all([
+        callEncoded<Answer[]>(redis, 'mget', { count: count + 1, text: locations + counter }),
+        expectation === undefined || IN_STEP.run(redis, [], [layout.own(''), expectation]),
+      ]);
+      redis.stream.uncork();
+      const [answers, isInStep] = await replies;
+      return isInStep ? answers : null;
+    }
+    return LOCATE.runEncoded(redis, { count: count + 2, text: members + counter + locations }, [
+      questions.map((question) => `${question.intent[0]}${question.names.length}`).join(''),
+      weights ? randomInt(2 ** 31) : '',
+      layout.own(''),
+      Buffer.byteLength(layout.prefix),
+      expectation ?? '',
+      groupIndexes,
+      ...names.flatMap((name, i) => [name, weights?.[i] ?? 1]),
+    ]);
   }
 
   private async run<T>(client: MasterClient, work: (redis: Redis) => Promise<T>): Promise<T> {

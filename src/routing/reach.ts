@@ -6,7 +6,7 @@ import { error, ReplyError } from '../resp/encode.js';
 import { isErrorWith } from '../resp/frames.js';
 import type { Bucket } from '../topology/bucket.js';
 import { areApart, commonHome, locate } from './choose.js';
-import type { Home, Intent, Route, Router } from './router.js';
+import type { BeforeRun, Home, Intent, Route, Router } from './router.js';
 
 /** Times that one command's keys are brought together, only for another's move to part them again. */
 export const GATHERINGS = 20;
@@ -26,18 +26,22 @@ export interface Need {
   readonly preferred?: Bucket | undefined;
   /** No key at all may move meanwhile. */
   readonly still?: boolean | undefined;
+  readonly beforeRun?: BeforeRun | undefined;
 }
 
-/** Brings keys that are apart together, for the `attempt`th time. Waits a little first when that keeps being undone. */
+/**
+ * Brings keys that are apart together, for the `attempt`th time. Waits a little first when that keeps being undone.
+ * Gives false when the keys must stay apart.
+ */
 export async function gather(
   router: Router,
   keys: readonly Buffer[],
   attempt: number,
   preferred?: Bucket,
-): Promise<void> {
+): Promise<boolean> {
   if (attempt > GATHERINGS) throw new ReplyError('TRYAGAIN other commands keep moving these keys apart');
   if (attempt > 2) await sleep(randomInt(5 * attempt));
-  await router.gather?.(keys, preferred);
+  return router.gather?.(keys, preferred) ?? false;
 }
 
 /**
@@ -47,11 +51,12 @@ export async function gather(
  */
 export async function withHome(
   router: Router,
-  { keys, intent, preferred, still }: Need,
+  { keys, intent, preferred, still, beforeRun }: Need,
   work: (home: Home | undefined, moving: AbortSignal) => Promise<Buffer>,
 ): Promise<Buffer> {
   const { moves } = router;
-  for (let gatherings = 0; ; ) {
+  for (let gatherings = 0, mayGather = router.gather !== undefined; ; ) {
+    let preparation: Promise<void> | undefined;
     const moving = new AbortController();
     const release = still ? await moves?.keepStill(() => moving.abort()) : undefined;
     let stopListening: (() => void) | undefined;
@@ -59,8 +64,11 @@ export async function withHome(
       const version = moves?.version ?? 0;
       const homes = await locate(router, keys, intent);
       if (moves?.movedSince(version, keys)) continue;
-      if (router.gather === undefined || !areApart(homes)) {
-        const result = work(commonHome(homes, keys), moving.signal);
+      const isRunnable = !mayGather || !areApart(homes);
+      const home = isRunnable ? commonHome(homes, keys) : undefined;
+      if (isRunnable) preparation = beforeRun?.(home);
+      if (isRunnable && preparation === undefined) {
+        const result = work(home, moving.signal);
         stopListening = moves?.beforeMove(keys, async () => {
           moving.abort();
           await result.catch(() => {});
@@ -73,7 +81,9 @@ export async function withHome(
       stopListening?.();
       release?.();
     }
-    await gather(router, keys, ++gatherings, preferred);
+    // Either may need a batch, which must not find this command holding it up.
+    if (preparation === undefined) mayGather = await gather(router, keys, ++gatherings, preferred);
+    else await preparation;
   }
 }
 

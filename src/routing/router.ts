@@ -1,4 +1,6 @@
 import type { Redirection } from '../backend/redirection.js';
+import type { Command } from '../commands/spec.js';
+import type { CommandTable } from '../commands/table.js';
 import type { RoutingCounts } from '../observe/routing-counts.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { KeyList } from './key-list.js';
@@ -59,8 +61,30 @@ export interface MoveGuard {
   keepStill(onBroken: () => void): Promise<() => void>;
 }
 
-/** Brings keys into one bucket, if it can be the preferred one. A failure is a ReplyError. */
-export type Gather = (keys: readonly Buffer[], preferred: Bucket | undefined) => Promise<void>;
+/**
+ * Brings keys into one bucket, if it can be the preferred one. A failure is a ReplyError. It gives false when the
+ * proxy's Redis user may not move keys.
+ */
+export type Gather = (keys: readonly Buffer[], preferred: Bucket | undefined) => Promise<boolean>;
+
+/** For a router that must know which keys a script uses without declaring them. */
+export interface ScriptRouting {
+  /** Reads the scripts that these commands run. Returns a promise when one of them must be fetched first. */
+  analyse(commands: readonly Command[], table: CommandTable): Promise<void> | undefined;
+  /** The keys that an analysed command uses besides the declared ones, as far as its arguments tell. */
+  undeclaredKeys(command: Command): readonly Buffer[];
+  /**
+   * Returns a promise when something must be done before the commands may run on this bucket. Their keys must then
+   * be located again.
+   */
+  beforeRun(commands: readonly Command[], bucket: Bucket): Promise<void> | undefined;
+  /** Tells the other proxies what a script does, for an EVALSHA that comes to one of them. */
+  scriptLoaded(body: Buffer, table: CommandTable): Promise<void>;
+  functionsChanged(): Promise<void>;
+}
+
+/** Returns a promise when something must be done before a command may run at this home. See `ScriptRouting`. */
+export type BeforeRun = (home: Home | undefined) => Promise<void> | undefined;
 
 /** Which bucket has a key. */
 export interface Router {
@@ -81,6 +105,7 @@ export interface Router {
   readonly relaysMessages: boolean;
   /** Undefined when keys in different buckets are an error. */
   readonly gather: Gather | undefined;
+  readonly scripts?: ScriptRouting | undefined;
   /** Changes when an operator has moved keys. Undefined while that may be happening unseen. */
   readonly reshuffles: number | undefined;
   /** Only for a router with a locator. */
@@ -106,6 +131,8 @@ export interface Router {
   shardKey(key: Buffer): Buffer;
   /** Makes `roster` and `buckets` current and complete, for a command that must cover them all. */
   refresh(): Promise<void>;
+  /** Called before each SCAN, and before the `refresh` for it, so that moves do not carry keys past its cursor unseen. */
+  noteScan?(): Promise<void>;
   /** Calls the listener whenever `buckets` changes, until the returned function is called. */
   onBuckets(listener: () => void): () => void;
   close(): void;

@@ -1,11 +1,23 @@
+import { NO_MATCH, PrefixRule } from './prefix-rule.js';
+
 export type ShardKeyRule = 'cluster' | 'suffix';
 
-/** Finds the part of a key that decides its bucket. The result is left in `start` and `end`: no allocation. */
+/**
+ * Finds the part of a key that decides its bucket: its tag, or else the text that a keep-together rule matches, or
+ * else the whole key. The result is left in `start`, `end` and `grouped`, so that nothing is allocated.
+ */
 export class ShardKeyFinder {
   start = 0;
   end = 0;
+  /** The key has a tag or matches a rule, so other keys may share its shard key. */
+  grouped = false;
+  prefixes: readonly PrefixRule[] = [];
+  /** Goes up when the keep-together rules change. */
+  version = 0;
   private readonly open: number;
   private readonly close: number;
+  /** 1 for each byte with which a key that matches a rule can start. */
+  private readonly firstBytes = new Uint8Array(256);
 
   constructor(
     private readonly rule: ShardKeyRule,
@@ -15,36 +27,52 @@ export class ShardKeyFinder {
     this.close = delimiters.charCodeAt(1);
   }
 
-  /** The same for all who cut keys alike. */
+  /** The same for all who find tags alike. */
   get description(): string {
     return `${this.rule} ${this.delimiters}`;
+  }
+
+  /** Replaces the keep-together rules. */
+  setPrefixes(texts: readonly string[]): void {
+    if (texts.length === this.prefixes.length && texts.every((text, i) => this.prefixes[i]?.text === text))
+      return;
+    this.prefixes = texts.map((text) => new PrefixRule(text));
+    this.version++;
+    this.firstBytes.fill(this.prefixes.some(({ head }) => head === '') ? 1 : 0);
+    for (const text of texts) this.firstBytes[text.charCodeAt(0)] = 1;
+  }
+
+  /** A finder that has other keep-together rules. */
+  withPrefixes(texts: readonly string[]): ShardKeyFinder {
+    const finder = new ShardKeyFinder(this.rule, this.delimiters);
+    finder.setPrefixes(texts);
+    return finder;
   }
 
   find(buffer: Buffer, start: number, end: number): void {
     this.start = start;
     this.end = end;
-
-    let open = start;
-    while (open < end && buffer[open] !== this.open) open++;
-    if (open >= end - 1) return;
-
-    let close = end - 1;
-    if (this.rule === 'cluster') {
-      close = open + 1;
-      while (close < end && buffer[close] !== this.close) close++;
-      if (close === end || close === open + 1) return;
-    } else if (buffer[close] !== this.close) {
-      return;
-    }
-    this.start = open + 1;
-    this.end = close;
+    this.grouped =
+      this.findTag(buffer, start, end) ||
+      (start < end && this.firstBytes[buffer[start] as number] === 1 && this.findPrefix(buffer, start, end));
   }
 
-  /** For a key that has one character for each byte. */
+  /** For a key that has one character for each byte. It sets `grouped` too. */
   ofText(key: string): string {
-    if (!key.includes(this.delimiters[0] as string)) return key;
+    this.grouped = false;
+    if (!key.includes(this.delimiters[0] as string) && !this.matchesRule(key)) return key;
     this.find(Buffer.from(key, 'latin1'), 0, key.length);
     return key.slice(this.start, this.end);
+  }
+
+  isGrouped(key: string): boolean {
+    this.ofText(key);
+    return this.grouped;
+  }
+
+  /** Whether a keep-together rule matches the key, even if its tag wins. */
+  matchesRule(key: string): boolean {
+    return this.firstBytes[key.charCodeAt(0)] === 1 && this.prefixes.some((rule) => rule.matches(key));
   }
 
   /** The shard key with one character for each byte. */
@@ -56,5 +84,35 @@ export class ShardKeyFinder {
   of(key: Buffer): Buffer {
     this.find(key, 0, key.length);
     return key.subarray(this.start, this.end);
+  }
+
+  private findTag(buffer: Buffer, start: number, end: number): boolean {
+    let open = start;
+    while (open < end && buffer[open] !== this.open) open++;
+    if (open >= end - 1) return false;
+
+    let close = end - 1;
+    if (this.rule === 'cluster') {
+      close = open + 1;
+      while (close < end && buffer[close] !== this.close) close++;
+      if (close === end || close === open + 1) return false;
+    } else if (buffer[close] !== this.close) {
+      return false;
+    }
+    this.start = open + 1;
+    this.end = close;
+    return true;
+  }
+
+  /** The shortest match wins, which keeps together all that the longer ones would. */
+  private findPrefix(buffer: Buffer, start: number, end: number): boolean {
+    let found = false;
+    for (const rule of this.prefixes) {
+      const matched = rule.match(buffer, start, end);
+      if (matched === NO_MATCH || matched > this.end) continue;
+      this.end = matched;
+      found = true;
+    }
+    return found;
   }
 }

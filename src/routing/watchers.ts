@@ -8,6 +8,10 @@ export class Watchers<Name> {
     return [...this.watchers.keys()];
   }
 
+  has(name: Name): boolean {
+    return this.watchers.has(name);
+  }
+
   /** Returns the function that ends it. */
   add(names: readonly Name[], onMove: OnMove): () => void {
     for (const name of names) this.watchers.set(name, (this.watchers.get(name) ?? new Set()).add(onMove));

@@ -2,7 +2,14 @@ import type { RequestFrame } from '../resp/request-frame.js';
 import { areApart, knownHomes } from '../routing/choose.js';
 import { KeyList } from '../routing/key-list.js';
 import { gather } from '../routing/reach.js';
-import { ASK_SINGLY, type Home, type Homes, type Intent, type Router } from '../routing/router.js';
+import {
+  ASK_SINGLY,
+  type BeforeRun,
+  type Home,
+  type Homes,
+  type Intent,
+  type Router,
+} from '../routing/router.js';
 
 type Then = (result: Homes | Error) => void;
 
@@ -22,13 +29,15 @@ class Step {
   /** The queue's count of repeated placements when the lookup began. */
   placements = 0;
   gatherings = 0;
+  beforeRun: BeforeRun | undefined = undefined;
   /** For a run: gives a step for each of its commands. */
   divide: (() => Step[]) | undefined = undefined;
 
   constructor(
     readonly keys: readonly Buffer[],
     readonly intent: Intent,
-    readonly together: boolean,
+    /** Its keys are to be brought into one home. */
+    public together: boolean,
     readonly run: Then,
   ) {}
 }
@@ -93,8 +102,10 @@ export class DispatchQueue {
   }
 
   /** Likewise for keys that are needed in one home. They are brought there first, if the router does that. */
-  routeTogether(keys: readonly Buffer[], intent: Intent, then: Then): void {
-    this.add(new Step(keys, intent, keys.length > 1 && this.router.gather !== undefined, then));
+  routeTogether(keys: readonly Buffer[], intent: Intent, then: Then, beforeRun?: BeforeRun): void {
+    const step = new Step(keys, intent, keys.length > 1 && this.router.gather !== undefined, then);
+    step.beforeRun = beforeRun;
+    this.add(step);
   }
 
   private add(step: Step, known?: Homes): void {
@@ -160,19 +171,33 @@ export class DispatchQueue {
       } else if (step.divide !== undefined && result instanceof Error) {
         this.divideHead(step.divide(), result);
       } else if (step.together && !(result instanceof Error) && areApart(result)) {
-        const waiting = step;
-        waiting.result = undefined;
-        gather(router, waiting.keys, ++waiting.gatherings).then(
-          () => this.findAgain(waiting),
-          (problem: Error) => this.found(waiting, problem),
-        );
-      } else {
+        const apart = step;
+        const gathering = gather(router, apart.keys, ++apart.gatherings).then((isAllowed) => {
+          apart.together = isAllowed;
+        });
+        this.findAfter(gathering, apart);
+      } else if (step.beforeRun === undefined || this.isPrepared(step, result)) {
         this.head = step.next;
         if (this.head === undefined) this.tail = undefined;
         step.run(result);
       }
     }
     this.advancing = false;
+  }
+
+  private isPrepared(step: Step, result: Homes | Error): boolean {
+    if (result instanceof Error || areApart(result)) return true;
+    const preparation = step.beforeRun?.(result.find((home) => home !== undefined));
+    if (preparation !== undefined) this.findAfter(preparation, step);
+    return preparation === undefined;
+  }
+
+  private findAfter(work: Promise<void>, step: Step): void {
+    step.result = undefined;
+    work.then(
+      () => this.findAgain(step),
+      (problem: Error) => this.found(step, problem),
+    );
   }
 
   private divideHead(steps: readonly Step[], problem: Error): void {

@@ -4,7 +4,7 @@ import { optionsOf, SORT_OPTIONS } from '../commands/keys.js';
 import { type Command, type CommandSpec, keysOf } from '../commands/spec.js';
 import { ReplyError } from '../resp/encode.js';
 import { anyServer, commonHome, homeOfNothing } from '../routing/choose.js';
-import type { Intent, Router } from '../routing/router.js';
+import type { BeforeRun, Intent, Router } from '../routing/router.js';
 import type { Session } from './session.js';
 
 /** No Redis can be set to refuse an argument below this size, which it does by closing the connection. */
@@ -19,12 +19,21 @@ export function forward(session: Session, command: Command, slot: Call): void {
   const send = (): undefined => {
     try {
       if (spec.route === 'anywhere') session.order.inOrder(() => session.send(anyServer(router), slot));
-      else sendInTurn(session, routingKeys(router, command), intentOf(session, spec.places), slot);
+      else
+        sendInTurn(
+          session,
+          routingKeys(router, command),
+          intentOf(session, spec.places),
+          slot,
+          beforeRun(router, [command]),
+        );
     } catch (problem) {
       slot.answer(session.errorReply(problem));
     }
   };
-  if (router.sharded && mustWaitForEarlier(session, spec, slot)) session.alone(slot, send);
+  const analysis = spec.scripted ? analyseScripts(session, [command]) : undefined;
+  if (analysis !== undefined) session.alone(slot, () => analysis.then(send));
+  else if (router.sharded && mustWaitForEarlier(session, spec, slot)) session.alone(slot, send);
   else send();
 }
 
@@ -53,26 +62,61 @@ export function intentOf(session: Session, places: boolean): Intent {
 }
 
 /** Sends a call, after the client's earlier ones, to the one home of its keys. If there is none it fails unsent. */
-export function sendInTurn(session: Session, keys: readonly Buffer[], intent: Intent, call: Call): void {
+export function sendInTurn(
+  session: Session,
+  keys: readonly Buffer[],
+  intent: Intent,
+  call: Call,
+  prepare?: BeforeRun,
+): void {
   if (keys.length > 1) call.flags |= SEVERAL_KEYS;
-  session.order.routeTogether(keys, intent, (result) => {
-    try {
-      if (result instanceof Error) throw result;
-      const home = commonHome(result, keys) ?? homeOfNothing(session.services.router, keys);
-      if (!(call.flags & ONE_KEY) || call.flags & REPEATABLE) session.tracking?.noteRead(keys);
-      session.send(home, call);
-    } catch (problem) {
-      session.failUnsent(call, problem);
-    }
-  });
+  session.order.routeTogether(
+    keys,
+    intent,
+    (result) => {
+      try {
+        if (result instanceof Error) throw result;
+        const home = commonHome(result, keys) ?? homeOfNothing(session.services.router, keys);
+        if (!(call.flags & ONE_KEY) || call.flags & REPEATABLE) session.tracking?.noteRead(keys);
+        session.send(home, call);
+      } catch (problem) {
+        session.failUnsent(call, problem);
+      }
+    },
+    prepare,
+  );
 }
+
+/** Returns a promise when a script must be fetched before `routingKeys` can give its keys. */
+export function analyseScripts(
+  { services }: Session,
+  commands: readonly Command[],
+): Promise<void> | undefined {
+  const analysis = services.router.scripts?.analyse(commands, services.commands.table);
+  // The caller may first wait for earlier commands.
+  analysis?.catch(() => {});
+  return analysis;
+}
+
+/** Undefined unless one of the commands may use keys that it does not name. */
+export function beforeRun(router: Router, commands: readonly Command[]): BeforeRun | undefined {
+  const { scripts } = router;
+  if (scripts === undefined || !commands.some(({ spec }) => spec.scripted || isSort(spec))) return undefined;
+  return (home) => {
+    const bucket = home?.bucket ?? router.buckets[0];
+    return bucket && scripts.beforeRun(commands, bucket);
+  };
+}
+
+const isSort = ({ name }: CommandSpec): boolean => name === 'sort' || name === 'sort_ro';
 
 /** The keys that decide a command's bucket. Throws a ReplyError for a command that reads keys it cannot name. */
 export function routingKeys(router: Router, command: Command): Buffer[] {
   if (!router.sharded) return [];
   const { spec, frame } = command;
   const keys = keysOf(command);
-  if (spec.name !== 'sort' && spec.name !== 'sort_ro') return keys;
+  if (spec.scripted) return keys.concat(router.scripts?.undeclaredKeys(command) ?? []);
+  if (!isSort(spec)) return keys;
 
   for (const [option, index] of optionsOf(frame, 2, SORT_OPTIONS)) {
     if ((option !== 'by' && option !== 'get') || !frame.arg(index).includes('*')) continue;

@@ -43,6 +43,10 @@ export class Scripts {
     this.accept(this.remember(shaOf(body), body));
   }
 
+  bodyOf(sha: string): Buffer | undefined {
+    return this.scripts.peek(sha)?.body;
+  }
+
   clear(): void {
     this.scripts.clear();
     this.onChange?.(undefined);

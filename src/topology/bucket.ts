@@ -95,6 +95,11 @@ export class Bucket implements Upstream {
     return this.probe?.identity;
   }
 
+  /** The master passes its checks, although commands may still have to wait. */
+  get isAnswering(): boolean {
+    return this.probe?.health === 'fit';
+  }
+
   get followers(): readonly Address[] {
     return this.probe?.followers ?? [];
   }

@@ -95,11 +95,26 @@ const multi = {
     'Where a new key goes: to any open bucket, or more often to those with more room.',
   ),
   'cross-bucket': one(
-    types.oneOf('error', 'move'),
-    'error',
-    'What happens when a command, script or transaction needs keys from different buckets: a CROSSSLOT error, or the smaller side is moved first.',
+    types.oneOf('auto', 'move', 'error'),
+    'auto',
+    'What happens when a command, script or transaction needs keys from different buckets: the smaller side is moved first, or it gets a CROSSSLOT error. With auto it is move, except with shard-key-rule suffix.',
   ),
   'cross-bucket-limit': one(types.size(), '16mb', 'The most that is moved for one such command.'),
+  'keep-together': list(
+    types.keyPrefix,
+    undefined,
+    'A rule to add, at start, that gives all keys with this prefix one shard key. A * stands for one segment, as in user:*:.',
+  ),
+  'auto-gc': one(
+    types.yesNoOrAuto,
+    'auto',
+    'Remove the locations of keys that are gone, in the background. With auto it is on, except with cross-bucket error or shard-key-rule suffix.',
+  ),
+  'maintenance-rate': one(
+    types.count(1, INT32_MAX),
+    '50000',
+    'The most keys a second that background repair and auto-gc look at.',
+  ),
   'shard-key-rule': one(
     types.oneOf('cluster', 'suffix'),
     'cluster',

@@ -39,6 +39,34 @@ export const yesOrNo: ValueType<boolean> = {
   },
 };
 
+export const yesNoOrAuto: ValueType<boolean | 'auto'> = {
+  placeholder: 'yes|no|auto',
+  parse(text) {
+    if (text.toLowerCase() === 'auto') return 'auto';
+    if (!YES_OR_NO.test(text)) throw new BadValue('expected yes, no or auto');
+    return yesOrNo.parse(text);
+  },
+};
+
+/** A command line cannot hold every byte, so any may be written as \xNN. */
+export function unescapeBytes(text: string): Buffer {
+  const parts = text.split(/\\x([0-9a-f]{2})/i);
+  return Buffer.concat(parts.map((part, i) => Buffer.from(part, i % 2 === 0 ? 'utf8' : 'hex')));
+}
+
+/** A keep-together rule, with one character for each byte. */
+export const keyPrefix: ValueType<string> = {
+  placeholder: 'PREFIX',
+  parse(text) {
+    const prefix = unescapeBytes(text).toString('latin1');
+    if (prefix === '' || prefix.length > 200) throw new BadValue('expected a key prefix of 1 to 200 bytes');
+    if (prefix.includes('**')) throw new BadValue('expected some text between two *');
+    if (/^["']|\s/.test(text))
+      throw new BadValue('expected a prefix with no quotes or spaces; write such a byte as \\xNN');
+    return prefix;
+  },
+};
+
 export const secret: ValueType<string> = { placeholder: 'PASSWORD', parse: (text) => text };
 
 export const keyText: ValueType<string> = {

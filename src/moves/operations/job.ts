@@ -2,7 +2,10 @@ import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { OperatorError } from '../../common/errors.js';
+import { Pace } from '../../common/pace.js';
 import { atMost } from '../../common/wait.js';
+import { callRoll } from '../../repair/roll-call.js';
+import { keyRuleIn, keyRuleMismatch } from '../../routing/state/state.js';
 import { END_JOB, HOLD_JOB } from '../move-scripts.js';
 import { Mover, type MoverOptions } from '../mover.js';
 import { LEASE_MS, recover } from '../recovery.js';
@@ -34,8 +37,7 @@ export class Job {
   readonly mover: Mover;
   readonly dryRun: boolean;
   private progress: Progress | undefined;
-  /** When the keys handled so far would have been done at the allowed rate. */
-  private dueAt = 0;
+  private readonly pace = new Pace();
 
   private constructor(
     readonly site: Site,
@@ -57,7 +59,7 @@ export class Job {
     await job.renew();
     const timer = setInterval(() => void job.tryToHold().catch(() => {}), RENEW_MS);
     try {
-      if (!job.dryRun) await recover(site);
+      if (!job.dryRun) await recover(site).then(() => callRoll(job.mover));
       await site.directory.refresh();
       return await work(job);
     } finally {
@@ -86,11 +88,7 @@ export class Job {
     const { rate, onProgress, signal } = this.options;
     this.progress = progress;
     onProgress?.(progress);
-    if (rate !== undefined && !this.dryRun) {
-      // Time lost in an outage is not made up for with a burst.
-      this.dueAt = Math.max(this.dueAt, performance.now() - RETRY_MS) + (1000 * keys) / rate;
-      await sleep(Math.max(this.dueAt - performance.now(), 0), undefined, { signal }).catch(() => {});
-    }
+    if (rate !== undefined && !this.dryRun) await this.pace.wait(keys, rate, signal);
     if (signal?.aborted) throw new OperatorError('interrupted; run the command again to finish');
   }
 
@@ -109,16 +107,12 @@ export class Job {
 
 /** A mover that cut keys differently from the proxies would leave parts of each group behind. */
 async function checkShardKeyRule(site: Site): Promise<void> {
-  const { locator, topology, shardKeys } = site;
+  const { locator, topology, shardKeys, state } = site;
+  if (state.mismatch !== undefined) throw state.mismatch;
   const last = await topology.control(locator.bucket).run((redis) => redis.get(locator.layout.own('rule')));
   const live = (await readProxies(site)).filter(({ alive }) => alive).map(({ rule }) => rule);
-  const other = (live.length > 0 ? live : [last ?? shardKeys.description]).find(
-    (rule) => rule !== shardKeys.description,
-  );
-  if (other !== undefined) {
-    throw new OperatorError(
-      `proxies use the shard-key rule "${other}" and this command "${shardKeys.description}". ` +
-        'Give it their --shard-key-rule and --shard-key-delimiters, or their --config',
-    );
-  }
+  const other = (live.length > 0 || state.current !== undefined ? live : [last ?? shardKeys.description])
+    .map(keyRuleIn)
+    .find((rule) => rule !== shardKeys.description);
+  if (other !== undefined) throw keyRuleMismatch(other, shardKeys.description);
 }

@@ -1,6 +1,6 @@
+import type { ProxyDescription } from '../../routing/state/state.js';
 import { fieldsOf } from '../../topology/control-client.js';
 import { describeBucket, type NodeStatus } from '../../topology/node-status.js';
-import type { ProxyDescription } from '../follower.js';
 import type { Site } from '../site.js';
 import type { Progress } from './job.js';
 

@@ -2,7 +2,7 @@
 import { Call, REPEATABLE } from '../../backend/call.js';
 import { OK } from '../../resp/encode.js';
 import { framesOf } from '../../resp/frames.js';
-import { intentOf, routingKeys, sendInTurn } from '../forward.js';
+import { beforeRun, intentOf, routingKeys, sendInTurn } from '../forward.js';
 import type { Session } from '../session.js';
 import { type Entry, QUEUED } from './entry.js';
 import { EXEC, MULTI } from './stage.js';
@@ -33,7 +33,7 @@ export function runOneShot(session: Session, opening: Call, entries: readonly En
 
   try {
     const keys = commands.flatMap((command) => routingKeys(router, command));
-    sendInTurn(session, keys, intentOf(session, flags === 0), call);
+    sendInTurn(session, keys, intentOf(session, flags === 0), call, beforeRun(router, commands));
   } catch (problem) {
     fail(session.errorReply(problem));
   }

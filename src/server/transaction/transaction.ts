@@ -8,7 +8,7 @@ import { anyBucket, homeOfNothing, locate } from '../../routing/choose.js';
 import { AGAIN, followRedirects, withHome } from '../../routing/reach.js';
 import type { Route } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
-import { intentOf, isPublishing, routingKeys } from '../forward.js';
+import { analyseScripts, beforeRun, intentOf, isPublishing, routingKeys } from '../forward.js';
 import { scriptBroughtBy, shasNamedBy } from '../scripts.js';
 import type { Session } from '../session.js';
 import { seesAllKeys } from '../whole-server/plan.js';
@@ -73,14 +73,18 @@ export class Transaction {
   exec(slot: Call): void {
     const { session, opening, entries } = this;
     const isUntouched = !opening.done && !this.spoiled && session.watch === undefined;
-    if (isUntouched && !isPublishing(session) && entries.every(fitsOneShot)) {
+    const analysis = analyseScripts(
+      session,
+      entries.map(({ command }) => command),
+    );
+    if (isUntouched && analysis === undefined && !isPublishing(session) && entries.every(fitsOneShot)) {
       this.end();
       runOneShot(session, opening, entries, slot);
       return;
     }
     session.hold(async () => {
       slot.begun = true;
-      const reply = await this.run().catch((problem: unknown) => session.errorReply(problem));
+      const reply = await this.run(analysis).catch((problem: unknown) => session.errorReply(problem));
       this.answerRest();
       await this.leaveStage(true);
       if (this.refusal === undefined) session.watch?.end();
@@ -130,9 +134,10 @@ export class Transaction {
   }
 
   /** The reply to EXEC. */
-  private async run(): Promise<Buffer> {
+  private async run(analysis: Promise<void> | undefined): Promise<Buffer> {
     if (this.spoiled) return this.abort();
     await this.afterEarlierCommands();
+    await analysis;
     const { session, entries } = this;
     const { router } = session.services;
     const keys = this.keys(entries, true);
@@ -141,6 +146,10 @@ export class Transaction {
       keys,
       intent: intentOf(session, places),
       preferred: session.watch?.route?.bucket,
+      beforeRun: beforeRun(
+        router,
+        entries.map(({ command }) => command),
+      ),
       still: entries.some(({ command }) => seesAllKeys(command.spec)),
     };
     return withHome(router, need, (found, moving) => {

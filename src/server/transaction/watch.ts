@@ -4,7 +4,7 @@ import type { Connection } from '../../backend/connection.js';
 import { ASKING } from '../../backend/redirection.js';
 import { OK, request } from '../../resp/encode.js';
 import { isError } from '../../resp/frames.js';
-import { firstBucket, locate } from '../../routing/choose.js';
+import { areApart, firstBucket, locate } from '../../routing/choose.js';
 import { followRedirects } from '../../routing/reach.js';
 import type { Home, Route } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
@@ -60,6 +60,7 @@ export class Watch {
 
   async add(keys: readonly Buffer[]): Promise<Buffer> {
     const { router } = this.session.services;
+    await this.bringTogether(keys);
     const stopListening = router.moves?.beforeMove(keys, () => {
       this.covered = new Set();
     });
@@ -121,6 +122,18 @@ export class Watch {
     this.leaveUnless(() => false);
     for (const stop of this.stopListening) stop();
     this.session.watch = undefined;
+  }
+
+  /**
+   * A move of a watched key aborts the transaction, so keys that EXEC would have to bring together are brought
+   * together before they are watched. If that fails, EXEC gives the reason.
+   */
+  private async bringTogether(keys: readonly Buffer[]): Promise<void> {
+    const { router } = this.session.services;
+    if (router.gather === undefined || this.names.size + keys.length < 2) return;
+    const all = [...this.keys, ...keys];
+    if (areApart(await locate(router, all, 'read')))
+      await router.gather(all, this.route?.bucket).catch(() => {});
   }
 
   private async post({ bucket, asking }: Route, keys: readonly Buffer[]): Promise<Buffer> {

@@ -1,0 +1,57 @@
+/** Decides in which bucket the keys of one command are to meet. */
+
+const KB = 1024;
+/** Up to this much is moved to a group without measuring the group, which takes a scan. */
+const UNMEASURED_BYTES = 4 * KB;
+/** Up to this much is moved in the direction that a running SCAN cannot miss, even if the other is cheaper. */
+const FORWARD_BYTES = 64 * KB;
+
+/** The keys of the command that are in one bucket. */
+export interface Side<Place> {
+  readonly place: Place;
+  /** Undefined when it has a group that has not been measured. */
+  readonly bytes: number | undefined;
+  /** How much dearer than its size it is to move, in kilobytes. */
+  readonly reluctance: number;
+}
+
+export interface Circumstances<Place> {
+  /** The buckets that may receive keys, in the order in which SCAN goes through them. */
+  readonly open: readonly Place[];
+  readonly maxBytes: number;
+  /** A bucket that should not be left, since a client is watching keys there. */
+  readonly preferred: Place | undefined;
+  readonly isScanning: boolean;
+  /** Which of equally good buckets wins. It must change now and then, or all keys would drift to one bucket. */
+  readonly tiesGoTo: 'first' | 'last';
+}
+
+/** `measure` means that the groups must be measured first, and `too large` that no side may move. */
+export function chooseTarget<Place>(
+  sides: readonly Side<Place>[],
+  { open, maxBytes, preferred, isScanning, tiesGoTo }: Circumstances<Place>,
+): { readonly to: Place } | 'measure' | 'too large' {
+  const leaving = (to: Place): Side<Place>[] => sides.filter(({ place }) => place !== to);
+  const bytesTo = (to: Place): number =>
+    leaving(to).reduce((sum, { bytes }) => sum + (bytes ?? Number.POSITIVE_INFINITY), 0);
+  // Sizes within the same kilobyte tie, so that small keys go the same way and share a batch.
+  const costTo = (to: Place): number =>
+    leaving(to).reduce((sum, { reluctance }) => sum + reluctance, Math.ceil(bytesTo(to) / KB));
+
+  const own = open.filter((place) => sides.some((side) => side.place === place));
+  const candidates = (own.length > 0 ? own : open).filter((to) => bytesTo(to) <= maxBytes);
+  const last = own.at(-1);
+  if (isScanning && last !== undefined && candidates.includes(last) && costTo(last) * KB <= FORWARD_BYTES)
+    return { to: last };
+
+  const wanted = preferred !== undefined && own.includes(preferred) ? preferred : undefined;
+  if (wanted !== undefined && candidates.includes(wanted)) return { to: wanted };
+  const [cheapest] = (tiesGoTo === 'first' ? candidates : candidates.toReversed()).sort(
+    (a, b) => costTo(a) - costTo(b),
+  );
+  if (sides.some(({ bytes }) => bytes === undefined)) {
+    const isCheap = cheapest !== undefined && bytesTo(cheapest) <= UNMEASURED_BYTES;
+    if (!isCheap || wanted !== undefined || (isScanning && cheapest !== last)) return 'measure';
+  }
+  return cheapest === undefined ? 'too large' : { to: cheapest };
+}

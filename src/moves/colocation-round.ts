@@ -1,0 +1,239 @@
+import type { LRUCache } from 'lru-cache';
+import { groupBy } from '../common/pieces.js';
+import { quote } from '../common/quote.js';
+import { bytesOf } from '../resp/bytes.js';
+import { ReplyError } from '../resp/encode.js';
+import type { Bucket } from '../topology/bucket.js';
+import { chooseTarget, type Side } from './choose-target.js';
+import type { GroupIndex, KeyIndex } from './group-index.js';
+import type { Group, Mover } from './mover.js';
+import { batchesOf, shardKeysOf } from './operations/sweep.js';
+import type { MoveRights } from './rights.js';
+import { type GroupReading, readGroups, UngroupedIndex } from './ungrouped.js';
+
+/** Times that a key may be found in its target already. The first may be another mover's copy of the same key. */
+const CLASHES = 3;
+/** In kilobytes: what each earlier move adds to the cost of a shard key at most, and what a script's pin adds. */
+const [MOST_RELUCTANCE, PINNED_RELUCTANCE] = [8, 1024];
+
+/** One command's need for its keys in one bucket. */
+export interface Request {
+  readonly keys: readonly Buffer[];
+  readonly preferred: Bucket | undefined;
+  clashes: number;
+  /** False when the proxy may not move keys. */
+  resolve(allowed: boolean): void;
+  reject(problem: Error): void;
+}
+
+export interface RoundParts {
+  readonly mover: Mover;
+  /** Whether it may scan buckets. If not, it passes on the requests that need that. */
+  readonly scans: boolean;
+  readonly maxBytes: number;
+  readonly rights: MoveRights;
+  /** A shard key that keeps being moved stays, and its partners come to it, so that the moves end. */
+  readonly timesMoved: LRUCache<string, number>;
+  /** Corrects the locator for keys that are not where it says. */
+  mend(keys: readonly string[]): Promise<unknown>;
+  onMoved(keys: readonly Buffer[]): void;
+  later(request: Request): void;
+  withScan(request: Request): void;
+}
+
+/** The shard keys that go from one bucket to another. */
+interface Route {
+  readonly from: Bucket;
+  readonly to: Bucket;
+  readonly groups: Group[];
+  readonly requests: Set<Request>;
+}
+
+/** Serves requests that have waited together, with as few batches as their buckets allow. */
+export class ColocationRound {
+  /** The shard keys of each request that has not been settled or passed on, by their buckets. */
+  private readonly open = new Map<Request, Map<Bucket, string[]>>();
+  /** The requests whose keys are being moved just now. */
+  private moving: ReadonlySet<Request> | undefined;
+
+  constructor(
+    requests: readonly Request[],
+    private readonly parts: RoundParts,
+  ) {
+    for (const request of requests) this.open.set(request, new Map());
+  }
+
+  /** It can be run again after a failure, and then serves the requests that are left. */
+  async run(): Promise<void> {
+    const { mover, scans } = this.parts;
+    this.moving = undefined;
+    const reading = await this.locate();
+    const byBucket = new Map<Bucket, Set<string>>();
+    for (const [bucket, shardKeys] of [...this.open.values()].flatMap((sides) => [...sides]))
+      byBucket.set(bucket, new Set([...(byBucket.get(bucket) ?? []), ...shardKeys]));
+    if (byBucket.size === 0) return;
+    await mover.crew.join(...byBucket.keys());
+
+    const mayBeGroup = (shardKey: string): boolean => !reading.isComplete || reading.groups.has(shardKey);
+    const indexes = new Map<Bucket, GroupIndex>();
+    const indexOf = (bucket: Bucket, shardKeys: readonly string[]): KeyIndex =>
+      indexes.get(bucket) ?? new UngroupedIndex(mover.site, bucket, shardKeys);
+    try {
+      const sizes = new Map<string, Group>();
+      const measure = async (bucket: Bucket, all: Set<string>): Promise<void> => {
+        if (scans && [...all].some(mayBeGroup)) indexes.set(bucket, mover.newIndex(bucket, all));
+        await indexes.get(bucket)?.build();
+        const shardKeys = [...all].filter((shardKey) => scans || !mayBeGroup(shardKey));
+        const index = indexOf(bucket, shardKeys);
+        for (const group of await mover.measure(index, shardKeys))
+          sizes.set(
+            group.shardKey,
+            index.hasUnknownNames(group.shardKey) ? { ...group, bytes: this.parts.maxBytes + 1 } : group,
+          );
+      };
+      await Promise.all([...byBucket].map(([bucket, shardKeys]) => measure(bucket, shardKeys)));
+
+      const routes = this.plan(sizes, reading.isScanning);
+      for (const [i, route] of routes.entries()) {
+        this.moving = route.requests;
+        for (const batch of batchesOf(route.groups, Number.POSITIVE_INFINITY)) {
+          const shardKeys = shardKeysOf(batch);
+          const { clashes } = await mover.move(indexOf(route.from, shardKeys), shardKeys, route.to);
+          for (const clash of clashes) this.clashed(route, clash);
+        }
+        const isDone = (request: Request): boolean =>
+          !routes.slice(i + 1).some((it) => it.requests.has(request));
+        for (const request of [...route.requests].filter(isDone)) {
+          if (!this.open.delete(request)) continue;
+          this.parts.onMoved(request.keys);
+          request.resolve(true);
+        }
+      }
+    } finally {
+      for (const index of indexes.values()) index.close();
+    }
+  }
+
+  /** Gives the problem to the requests that it concerns, and has the others served in a later round. */
+  fail(problem: Error | undefined): void {
+    for (const request of this.open.keys()) {
+      if (problem !== undefined && (this.moving?.has(request) ?? true)) request.reject(problem);
+      else this.parts.later(request);
+    }
+  }
+
+  /** Reads where the keys are now, and sets aside the requests that this round cannot serve. */
+  private async locate(): Promise<GroupReading> {
+    const { mover, scans, rights, later, withScan } = this.parts;
+    const { directory, shardKeys } = mover.site;
+    const names = new Map(
+      [...this.open.keys()].map((request) => [
+        request,
+        new Set(request.keys.map((key) => shardKeys.nameOf(key))),
+      ]),
+    );
+    const reading = await readGroups(
+      mover.site,
+      [...new Set([...names.values()].flatMap((it) => [...it]))],
+      true,
+    );
+    const homeOf = (shardKey: string): Bucket | undefined => {
+      const name = reading.homes.get(shardKey);
+      return name === undefined ? undefined : directory.bucket(name);
+    };
+
+    for (const [request, own] of names) {
+      const sides = groupBy([...own].filter(homeOf), (shardKey) => homeOf(shardKey) as Bucket);
+      const down = [...sides.keys()].find(({ available }) => !available);
+      this.open.delete(request);
+      if (sides.size < 2) request.resolve(true);
+      else if (down !== undefined) down.whenAvailable().then(() => later(request), request.reject);
+      else if (!(await rights.allow(sides.keys()))) request.resolve(false);
+      else if (!scans && !reading.isComplete) withScan(request);
+      else this.open.set(request, sides);
+    }
+    return reading;
+  }
+
+  private plan(sizes: ReadonlyMap<string, Group>, isScanning: boolean): Route[] {
+    const { mover, maxBytes, timesMoved, later, withScan } = this.parts;
+    const { directory } = mover.site;
+    const open = directory.buckets.filter((bucket) => !directory.isClosed(bucket));
+    // By the clock, so that proxies pull the same way.
+    const tiesGoTo = Math.floor(Date.now() / 1000) % 2 === 0 ? 'first' : 'last';
+    const routes = new Map<string, Route>();
+    /** Where each shard key will be after this round, whether it moves or stays. */
+    const planned = new Map<string, Bucket>();
+
+    for (const [request, byBucket] of this.open) {
+      const all = [...byBucket.values()].flat();
+      const decided = all.flatMap((shardKey) => planned.get(shardKey) ?? []);
+      const sides = [...byBucket].map(([bucket, shardKeys]) => this.sideOf(bucket, shardKeys, sizes));
+      const choice = chooseTarget(sides, {
+        open,
+        maxBytes,
+        preferred: request.preferred,
+        isScanning,
+        tiesGoTo,
+      });
+      if (typeof choice === 'string' || decided.some((bucket) => bucket !== choice.to)) {
+        this.open.delete(request);
+        if (choice === 'measure') withScan(request);
+        else if (choice === 'too large')
+          request.reject(open.length === 0 ? directory.noBucket : tooLarge(byBucket, maxBytes));
+        else later(request);
+        continue;
+      }
+      const { to } = choice;
+      for (const [from, shardKeys] of byBucket) {
+        if (from === to) continue;
+        const route = routes.get(`${from.id} ${to.id}`) ?? { from, to, groups: [], requests: new Set() };
+        routes.set(`${from.id} ${to.id}`, route);
+        route.requests.add(request);
+        for (const shardKey of shardKeys.filter((it) => !planned.has(it))) {
+          route.groups.push(sizes.get(shardKey) as Group);
+          timesMoved.set(shardKey, (timesMoved.get(shardKey) ?? 0) + 1);
+        }
+      }
+      for (const shardKey of all) planned.set(shardKey, to);
+    }
+    return [...routes.values()];
+  }
+
+  private sideOf(
+    place: Bucket,
+    shardKeys: readonly string[],
+    sizes: ReadonlyMap<string, Group>,
+  ): Side<Bucket> {
+    const { timesMoved, mover } = this.parts;
+    let [bytes, reluctance] = [0, 0];
+    for (const shardKey of shardKeys) {
+      bytes += sizes.get(shardKey)?.bytes ?? Number.NaN;
+      reluctance += Math.min(timesMoved.get(shardKey) ?? 0, MOST_RELUCTANCE);
+      if (mover.site.state.doubts.isPinned(place.name, shardKey)) reluctance += PINNED_RELUCTANCE;
+    }
+    return { place, bytes: Number.isNaN(bytes) ? undefined : bytes, reluctance };
+  }
+
+  /** The target has a key that was to come to it. */
+  private clashed({ from, requests }: Route, key: string): void {
+    const { mover, mend, later } = this.parts;
+    const shardKey = mover.site.shardKeys.ofText(key);
+    for (const request of requests) {
+      if (!this.open.get(request)?.get(from)?.includes(shardKey)) continue;
+      this.open.delete(request);
+      if (++request.clashes < CLASHES) mend([key]).then(() => later(request), request.reject);
+      else request.reject(new Error(`${quote(bytesOf(key))} is in two buckets; "keyferry adopt" mends that`));
+    }
+  }
+}
+
+function tooLarge(sides: ReadonlyMap<Bucket, readonly string[]>, maxBytes: number): ReplyError {
+  const named = [...sides].map(
+    ([{ name }, [shardKey = '']]) => `${quote(bytesOf(shardKey))} is in ${quote(name)}`,
+  );
+  return new ReplyError(
+    `CROSSSLOT Keys in request are in different buckets (${named.join(', ')}), and bringing them together would ` +
+      `move more than cross-bucket-limit, ${maxBytes} bytes. Give keys that are used together one {shardkey}`,
+  );
+}

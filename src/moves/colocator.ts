@@ -1,0 +1,101 @@
+import { LRUCache } from 'lru-cache';
+import { messageOf } from '../common/errors.js';
+import { ReplyError } from '../resp/encode.js';
+import type { Bucket } from '../topology/bucket.js';
+import { ColocationRound, type Request, type RoundParts } from './colocation-round.js';
+import { GroupChanged, Mover } from './mover.js';
+import { isRefusal } from './rights.js';
+import type { Site } from './site.js';
+
+/** By MEMORY USAGE. A group with more names than fit in the limit at this size need not be measured. */
+const SMALLEST_KEY_BYTES = 48;
+/** Shard keys in one round, unless one command has more. */
+const ROUND_SIZE = 1000;
+const REMEMBERED_MOVES = 10_000;
+
+interface Queue {
+  readonly mover: Mover;
+  readonly scans: boolean;
+  readonly waiting: Request[];
+  busy: boolean;
+}
+
+export type ColocatorOptions = Pick<RoundParts, 'maxBytes' | 'rights' | 'mend' | 'onMoved'>;
+
+/**
+ * Brings the keys of a command into one bucket, for `--cross-bucket move`. The commands that wait together are
+ * served in one round, and share its batches. Those that need a scan have a queue of their own, so they delay no
+ * others. Nothing is held while a command waits, and there is one batch at a time, so two proxies that pull in
+ * opposite directions cannot deadlock.
+ */
+export class KeyColocator {
+  private readonly quick: Queue;
+  private readonly scanning: Queue;
+  private readonly timesMoved = new LRUCache<string, number>({
+    max: REMEMBERED_MOVES,
+    maxSize: 256 * REMEMBERED_MOVES,
+    sizeCalculation: (_, shardKey) => shardKey.length + 1,
+  });
+  private closed = false;
+
+  constructor(
+    site: Site,
+    private readonly options: ColocatorOptions,
+  ) {
+    const indexSize = Math.ceil(options.maxBytes / SMALLEST_KEY_BYTES);
+    // A bucket that evicts is a cache, where a small move costs no more than a client's own write.
+    const queue = (scans: boolean): Queue => ({
+      mover: new Mover(site, { allowEviction: true, indexSize }),
+      scans,
+      waiting: [],
+      busy: false,
+    });
+    this.quick = queue(false);
+    this.scanning = queue(true);
+  }
+
+  /** See `Gather`. The keys may be apart again by the time that this resolves. */
+  gather(keys: readonly Buffer[], preferred: Bucket | undefined): Promise<boolean> {
+    return new Promise<boolean>((resolve, reject) => {
+      this.add(this.quick, { keys, preferred, clashes: 0, resolve, reject });
+    }).catch((error: unknown) => {
+      if (isRefusal(error)) return false;
+      throw error instanceof ReplyError
+        ? error
+        : new ReplyError(`TRYAGAIN cannot bring the keys into one bucket: ${messageOf(error)}`);
+    });
+  }
+
+  close(): void {
+    this.closed = true;
+    for (const { mover } of [this.quick, this.scanning]) mover.stop();
+  }
+
+  private add(queue: Queue, request: Request): void {
+    queue.waiting.push(request);
+    if (queue.busy) return;
+    queue.busy = true;
+    setImmediate(() => void this.work(queue));
+  }
+
+  private async work(queue: Queue): Promise<void> {
+    const { waiting, mover, scans } = queue;
+    while (waiting.length > 0 && !this.closed) {
+      let [count, size] = [0, 0];
+      while (count < waiting.length && size < ROUND_SIZE) size += (waiting[count++] as Request).keys.length;
+      const round = new ColocationRound(waiting.splice(0, count), {
+        ...this.options,
+        mover,
+        scans,
+        timesMoved: this.timesMoved,
+        later: (request) => this.add(queue, request),
+        withScan: (request) => this.add(this.scanning, request),
+      });
+      await mover
+        .persist(() => round.run())
+        .catch((error: Error) => round.fail(error instanceof GroupChanged ? undefined : error));
+    }
+    for (const { reject } of waiting.splice(0)) reject(new Error('the proxy is shutting down'));
+    queue.busy = false;
+  }
+}

@@ -1,0 +1,94 @@
+/** Counts, by key prefix and for all proxies, the commands whose keys had to be brought together. */
+import { coalesced } from '../common/wait.js';
+import { bytesOf } from '../resp/bytes.js';
+import { familyOf, suggestRule } from '../routing/suggest-rule.js';
+import { script } from './move-scripts.js';
+import { onLocator, type Site } from './site.js';
+
+const MOST_PREFIXES = 100;
+/** A prefix that has caused no move for this long is forgotten. */
+const MEMORY_MS = 24 * 3600 * 1000;
+const EXAMPLE_KEYS = 3;
+const EXAMPLE_LENGTH = 200;
+
+/** ARGV: a prefix, a count and JSON, for each. A field holds the count, the time and the JSON, with spaces between. */
+const ADD_COUNTS = script<null>(`
+local COUNTS = own('cross-bucket')
+for i = 3, #ARGV, 3 do
+  local count, at = string.match(redis.call('HGET', COUNTS, ARGV[i]) or '', '^(%d+) (%d+)')
+  if not count or now - at > ${MEMORY_MS} then count = 0 end
+  redis.call('HSET', COUNTS, ARGV[i], string.format('%.0f %.0f ', count + ARGV[i + 1], now) .. ARGV[i + 2])
+end
+if redis.call('HLEN', COUNTS) <= ${MOST_PREFIXES} then return end
+local all, entries = redis.call('HGETALL', COUNTS), {}
+for i = 1, #all, 2 do
+  local count, at = string.match(all[i + 1], '^(%d+) (%d+)')
+  entries[#entries + 1] = {all[i], now - at > ${MEMORY_MS} and 0 or count + at / (now + 1)}
+end
+table.sort(entries, function(a, b) return a[2] < b[2] end)
+for i = 1, #entries - ${MOST_PREFIXES / 2} do redis.call('HDEL', COUNTS, entries[i][1]) end`);
+
+/** Keys and rules have one character for each byte. */
+export interface CrossBucketCount {
+  /** What the keys start with. Several are listed with spaces between when they have nothing in common. */
+  readonly prefix: string;
+  /** The keep-together rule that would end these moves, if there is one. */
+  readonly rule: string | null;
+  /** Keys of the last such command. */
+  readonly keys: readonly string[];
+  readonly commands: number;
+  /** When the last one ran, in the locator's milliseconds. */
+  readonly at: number;
+}
+
+/** The most frequent first. `fields` is the locator's hash `cross-bucket`, and `now` its time. */
+export function parseCrossBucketCounts(
+  fields: Readonly<Record<string, string>>,
+  now: number,
+): CrossBucketCount[] {
+  return Object.values(fields)
+    .map((value) => {
+      const [, commands, at, json = '{}'] = /^(\d+) (\d+) (.*)$/s.exec(value) ?? [];
+      return { ...JSON.parse(json), commands: Number(commands), at: Number(at) } as CrossBucketCount;
+    })
+    .filter(({ at }) => now - at <= MEMORY_MS)
+    .sort((a, b) => b.commands - a.commands);
+}
+
+export class CrossBucketCounter {
+  private pending = new Map<string, Omit<CrossBucketCount, 'at'>>();
+  private readonly flush = coalesced(() => this.write());
+
+  constructor(private readonly site: Site) {}
+
+  note(commandKeys: readonly Buffer[]): void {
+    const keys = [...new Set(commandKeys.map((key) => key.toString('latin1', 0, EXAMPLE_LENGTH)))];
+    // A key's own tag wins over any rule.
+    const isTagged = keys.some(
+      (key) => this.site.shardKeys.isGrouped(key) && !this.site.shardKeys.matchesRule(key),
+    );
+    const common = suggestRule(keys);
+    const prefix = common ?? [...new Set(keys.map(familyOf))].sort().slice(0, EXAMPLE_KEYS).join(' ');
+    if (!this.pending.has(prefix) && this.pending.size === MOST_PREFIXES) return;
+    const commands = (this.pending.get(prefix)?.commands ?? 0) + 1;
+    this.pending.set(prefix, {
+      prefix,
+      rule: isTagged ? null : (common ?? null),
+      keys: keys.slice(0, EXAMPLE_KEYS),
+      commands,
+    });
+    // The counts are advice, so losing some to an outage does no harm.
+    if (this.pending.size === 1 && commands === 1) queueMicrotask(() => void this.flush().catch(() => {}));
+  }
+
+  private async write(): Promise<void> {
+    const counts = [...this.pending.values()];
+    this.pending = new Map();
+    const args = counts.flatMap(({ commands, ...rest }) => [
+      bytesOf(rest.prefix),
+      commands,
+      JSON.stringify(rest),
+    ]);
+    if (args.length > 0) await onLocator(this.site, ADD_COUNTS, ...args);
+  }
+}

@@ -1,0 +1,85 @@
+/** Shard keys that have never been used as a tag have at most one key in each database, so they need no scan. */
+import { piecesOf } from '../common/pieces.js';
+import { LOOKUP_SIZE } from '../routing/locator.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { KeyIndex } from './group-index.js';
+import { script } from './move-scripts.js';
+import { pack } from './packing.js';
+import { onLocator, type Site } from './site.js';
+
+/**
+ * ARGV: shard keys, and whether their locations are wanted. Returns whether the caller's state is old, whether a
+ * proxy that records no groups is registered, whether a client is scanning, the groups among the shard keys, and
+ * their locations.
+ */
+const READ_GROUPS = script<[number, number, number, number[], (Buffer | null)[]]>(`
+local shardKeys, groups, homes, older = unpacked(ARGV[3]), {}, {}, 0
+for _, description in ipairs(redis.call('HVALS', own('proxies'))) do
+  if not string.find(description, '"stateFormat"', 1, true) then older = 1 end
+end
+if #shardKeys > 0 and redis.call('EXISTS', own('groups')) == 1 then
+  for i, isGroup in ipairs(redis.call('SMISMEMBER', own('groups'), unpack(shardKeys))) do
+    if isGroup == 1 then groups[#groups + 1] = i - 1 end
+  end
+end
+if #shardKeys > 0 and ARGV[4] == '1' then
+  for i, shardKey in ipairs(shardKeys) do shardKeys[i] = ARGV[2] .. shardKey end
+  homes = redis.call('MGET', unpack(shardKeys))
+end
+return {isStale() and 1 or 0, older, redis.call('EXISTS', own('scanning')), groups, homes}`);
+
+export interface GroupReading {
+  /** Those that are recorded as groups, or match a keep-together rule. */
+  readonly groups: ReadonlySet<string>;
+  /** False when others may be groups too. */
+  readonly isComplete: boolean;
+  readonly homes: ReadonlyMap<string, string | undefined>;
+  /** A client is in the middle of a SCAN. */
+  readonly isScanning: boolean;
+}
+
+export async function readGroups(
+  site: Site,
+  shardKeys: readonly string[],
+  withHomes = false,
+): Promise<GroupReading> {
+  const groups = new Set(shardKeys.filter((shardKey) => site.shardKeys.matchesRule(shardKey)));
+  const homes = new Map<string, string | undefined>();
+  let [isComplete, isScanning] = [true, false];
+  for (const piece of piecesOf(shardKeys, LOOKUP_SIZE)) {
+    const read = (): ReturnType<typeof READ_GROUPS.run> =>
+      onLocator(site, READ_GROUPS, pack(piece), withHomes ? 1 : 0);
+    let reply = await read();
+    if (reply[0] === 1) reply = await site.state.review().then(read);
+    const [isStale, hasOlderProxy, scanning, indexes, locations] = reply;
+    isComplete &&= isStale === 0 && hasOlderProxy === 0 && site.state.doubts.groupsAreKnown;
+    isScanning = scanning === 1;
+    for (const i of indexes) groups.add(piece[i] as string);
+    for (const [i, home] of locations.entries()) homes.set(piece[i] as string, home?.toString());
+  }
+  return { groups, isComplete, homes, isScanning };
+}
+
+/** The index of shard keys that are no groups. */
+export class UngroupedIndex implements KeyIndex {
+  private reading: GroupReading | undefined;
+
+  constructor(
+    private readonly site: Site,
+    readonly bucket: Bucket,
+    private readonly shardKeys: readonly string[],
+  ) {}
+
+  namesOf(shardKey: string): string[] {
+    return this.site.shardKeys.ofText(shardKey) === shardKey ? [shardKey] : [];
+  }
+
+  hasUnknownNames(shardKey: string): boolean {
+    return this.reading !== undefined && (!this.reading.isComplete || this.reading.groups.has(shardKey));
+  }
+
+  /** A proxy records a group before it writes to it, and none can do either while the shard keys are held. */
+  async catchUp(): Promise<void> {
+    this.reading = await readGroups(this.site, this.shardKeys);
+  }
+}

@@ -1,0 +1,244 @@
+import { Pace } from '../common/pace.js';
+import { piecesOf } from '../common/pieces.js';
+import { present } from '../moves/bucket-scripts.js';
+import type { KeyIndex } from '../moves/group-index.js';
+import type { Mover } from '../moves/mover.js';
+import { pack, unpack } from '../moves/packing.js';
+import { UngroupedIndex } from '../moves/ungrouped.js';
+import type { Bucket } from '../topology/bucket.js';
+import { SCAN_LOCATIONS } from './repair-scripts.js';
+
+/** A location stays for at least this long after it was first seen with no key. */
+const GRACE_MS = 30_500;
+/** A pass over the locations is spread over this time, if the rate allows. */
+const PASS_MS = 40_000;
+const PAGE = 1000;
+/** While hardly any location is found to be unused, this many are looked at in a second at most. */
+const IDLE_RATE = 2000;
+const IDLE_SHARE = 0.02;
+const MOST_QUEUED_BYTES = 32 * 1024 * 1024;
+/** Groups for which one scan of a bucket is made. */
+const GROUPS_A_SCAN = 100_000;
+/** A bucket is scanned for groups for at most this share of the time, unless many were removed the last time. */
+const SCANNING_SHARE = 0.1;
+/** A bucket that has come back empty keeps its locations for this long, since its data may yet be restored. */
+const EMPTY_BUCKET_MS = 3600 * 1000;
+
+/** Shard keys of one bucket that had no key when the locator was scanned. They are packed, to keep them small. */
+interface Lot {
+  readonly bucket: Bucket;
+  readonly shardKeys: Buffer;
+  readonly dueAt: number;
+  readonly pass: number;
+  /** The position of the scan when the first of them was found. */
+  readonly position: number;
+}
+
+/** Shard keys of one bucket that may be groups. Only a scan of the bucket tells whether they have keys. */
+interface Groups {
+  readonly shardKeys: Set<string>;
+  readonly pass: number;
+  dueAt: number;
+}
+
+/** A SCAN cursor counts with its bits reversed. This gives a number that grows as the scan goes on. */
+function positionOf(cursor: string): number {
+  let position = 0;
+  for (let bit = 0, rest = Number(cursor); bit < 32; bit++, rest = Math.floor(rest / 2))
+    position = 2 * position + (rest % 2);
+  return position;
+}
+
+/**
+ * Removes the locations of keys that are gone. It scans the locator for locations that have no key, and removes
+ * those that still have none after the grace time. It keeps them in memory meanwhile, so a location costs nothing
+ * more to store, and a new cleaner simply starts again.
+ */
+export class Cleaner {
+  private readonly lots: Lot[] = [];
+  private queuedBytes = 0;
+  /** Found in this pass, and not enough for a lot yet. */
+  private readonly found = new Map<
+    Bucket,
+    { readonly shardKeys: string[]; readonly position: number; readonly at: number }
+  >();
+  private readonly groups = new Map<Bucket, Groups>();
+  private readonly nextGroupScan = new Map<Bucket, number>();
+  /** For a bucket with more groups than one scan takes: the position at which the next are collected. */
+  private readonly groupsFrom = new Map<Bucket, number>();
+  private cursor = '0';
+  private pass = 0;
+  private nextPageAt = 0;
+  private passStartedAt = Number.NEGATIVE_INFINITY;
+  /** The share of the recent locations that had no key. */
+  private unusedShare = 1;
+  private readonly pace = new Pace();
+
+  /** `rate` is the most locations that are looked at in a second, and the most that are removed. */
+  constructor(
+    private readonly mover: Mover,
+    private readonly rate: number,
+    private readonly onRemoved: (count: number) => void,
+  ) {}
+
+  /** Does a little of the work. Returns how long there is nothing to do. */
+  async step(signal: AbortSignal): Promise<number> {
+    const now = performance.now();
+    const groups = [...this.groups].find(
+      ([bucket, { dueAt }]) => Math.max(dueAt, this.nextGroupScan.get(bucket) ?? 0) <= now,
+    );
+    if ((this.lots[0]?.dueAt ?? Number.POSITIVE_INFINITY) <= now) await this.removeLot(signal);
+    else if (groups !== undefined) await this.removeGroups(groups[0], [...groups[1].shardKeys], signal);
+    else if (this.nextPageAt <= now && this.queuedBytes < MOST_QUEUED_BYTES) await this.scanPage();
+    else
+      return Math.min(
+        Math.max(this.nextPageAt - now, 10),
+        (this.lots[0]?.dueAt ?? Number.POSITIVE_INFINITY) - now,
+      );
+    return 0;
+  }
+
+  private isCleaned(bucket: Bucket): boolean {
+    const { state, directory } = this.mover.site;
+    const emptyAt = state.current?.buckets[bucket.name]?.emptyAt ?? Number.NEGATIVE_INFINITY;
+    return bucket.available && directory.buckets.includes(bucket) && state.now > emptyAt + EMPTY_BUCKET_MS;
+  }
+
+  private unpinned(bucket: Bucket, shardKeys: readonly string[]): string[] {
+    const { doubts } = this.mover.site.state;
+    return shardKeys.filter((shardKey) => !doubts.isPinned(bucket.name, shardKey));
+  }
+
+  private async scanPage(): Promise<void> {
+    const { mover } = this;
+    const { locator, directory, shardKeys } = mover.site;
+    const startedAt = performance.now();
+    if (this.cursor === '0') this.passStartedAt = startedAt;
+    await mover.crew.join();
+    const [next, size, ...lists] = await mover.crew.step(
+      SCAN_LOCATIONS,
+      this.cursor,
+      locator.layout.locationPattern,
+      PAGE,
+    );
+    const [from, to] = [
+      positionOf(this.cursor),
+      String(next) === '0' ? Number.POSITIVE_INFINITY : positionOf(String(next)),
+    ];
+
+    // A location that the last pass has queued must not be queued twice: it could be removed, stored anew, and
+    // then removed again before its time. So this pass does not overtake the removals of the last one.
+    const earlier = this.lots.filter(({ pass, position }) => pass < this.pass && position < to);
+    if (earlier.length > 0) {
+      this.nextPageAt = Math.max(...earlier.map(({ dueAt }) => dueAt)) + PASS_MS / 100;
+      return;
+    }
+
+    let unused = 0;
+    for (let i = 0; i < lists.length; i += 3) {
+      const bucket = directory.bucket(String(lists[i]));
+      if (bucket === undefined || !this.isCleaned(bucket)) continue;
+      const plain = this.unpinned(bucket, unpack(lists[i + 1] as Buffer));
+      const gone = await this.withoutKey(bucket, plain);
+      const needsScan = (shardKey: string): boolean => shardKeys.matchesRule(shardKey);
+      this.queueGroups(bucket, from, [
+        ...this.unpinned(bucket, unpack(lists[i + 2] as Buffer)),
+        ...gone.filter(needsScan),
+      ]);
+      const found = this.found.get(bucket) ?? { shardKeys: [], position: from, at: startedAt };
+      found.shardKeys.push(...gone.filter((shardKey) => !needsScan(shardKey)));
+      this.found.set(bucket, found);
+      unused += gone.length;
+    }
+
+    this.cursor = String(next);
+    this.queueLots(this.cursor === '0');
+    if (this.cursor === '0') this.pass++;
+    this.unusedShare += (unused / PAGE - this.unusedShare) / 10;
+    const rate = Math.min(
+      Math.max((1000 * size) / PASS_MS, IDLE_RATE),
+      this.unusedShare < IDLE_SHARE ? IDLE_RATE : this.rate,
+      this.rate,
+    );
+    this.nextPageAt = Math.max(
+      startedAt + (1000 * PAGE) / rate,
+      this.cursor === '0' ? this.passStartedAt + GRACE_MS : 0,
+    );
+  }
+
+  private queueLots(isEnd: boolean): void {
+    const now = performance.now();
+    for (const [bucket, { shardKeys, position, at }] of this.found) {
+      if (!isEnd && shardKeys.length < Math.min(PAGE, this.rate) && now - at < GRACE_MS / 10) continue;
+      this.found.delete(bucket);
+      if (shardKeys.length === 0) continue;
+      const lot = { bucket, shardKeys: pack(shardKeys), dueAt: now + GRACE_MS, pass: this.pass, position };
+      this.lots.push(lot);
+      this.queuedBytes += lot.shardKeys.length;
+    }
+  }
+
+  private queueGroups(bucket: Bucket, position: number, shardKeys: readonly string[]): void {
+    const groups = this.groups.get(bucket) ?? { shardKeys: new Set(), dueAt: 0, pass: this.pass };
+    const isClosed = groups.pass !== this.pass || groups.shardKeys.size >= GROUPS_A_SCAN;
+    if (shardKeys.length === 0 || isClosed || position < (this.groupsFrom.get(bucket) ?? 0)) return;
+    for (const shardKey of shardKeys) groups.shardKeys.add(shardKey);
+    groups.dueAt = performance.now() + GRACE_MS;
+    this.groups.set(bucket, groups);
+    if (groups.shardKeys.size >= GROUPS_A_SCAN) this.groupsFrom.set(bucket, position);
+    else this.groupsFrom.delete(bucket);
+  }
+
+  /** Those of the shard keys that are not the name of a key in the bucket. */
+  private async withoutKey(bucket: Bucket, shardKeys: readonly string[]): Promise<string[]> {
+    const { crew } = this.mover;
+    await crew.join(bucket);
+    const found = new Set(
+      (await crew.run(bucket, (redis) => present(redis, shardKeys))).map(({ name }) => name),
+    );
+    return shardKeys.filter((shardKey) => !found.has(shardKey));
+  }
+
+  private async removeLot(signal: AbortSignal): Promise<void> {
+    const { bucket, shardKeys: packed } = this.lots.shift() as Lot;
+    this.queuedBytes -= packed.length;
+    const shardKeys = unpack(packed);
+    await this.remove(new UngroupedIndex(this.mover.site, bucket, shardKeys), shardKeys, signal);
+  }
+
+  private async removeGroups(
+    bucket: Bucket,
+    shardKeys: readonly string[],
+    signal: AbortSignal,
+  ): Promise<void> {
+    const { mover } = this;
+    const startedAt = performance.now();
+    this.groups.delete(bucket);
+    if (!this.isCleaned(bucket)) return;
+    await mover.crew.join(bucket);
+    // With room for no name, the index only says which groups have any.
+    const index = mover.newIndex(bucket, new Set(shardKeys), 0);
+    try {
+      await index.build((keys) => this.pace.wait(keys, this.rate, signal));
+      const unused = await this.withoutKey(
+        bucket,
+        shardKeys.filter((shardKey) => !index.hasUnknownNames(shardKey)),
+      );
+      const isWorthIt = unused.length > IDLE_SHARE * GROUPS_A_SCAN;
+      this.nextGroupScan.set(
+        bucket,
+        isWorthIt ? 0 : startedAt + (performance.now() - startedAt) / SCANNING_SHARE,
+      );
+      for (const piece of piecesOf(unused, Math.min(PAGE, this.rate)))
+        await this.remove(index, piece, signal);
+    } finally {
+      index.close();
+    }
+  }
+
+  private async remove(index: KeyIndex, shardKeys: readonly string[], signal: AbortSignal): Promise<void> {
+    if (!this.isCleaned(index.bucket)) return;
+    this.onRemoved(await this.mover.forget(index, this.unpinned(index.bucket, shardKeys), 'clean'));
+    await this.pace.wait(shardKeys.length, this.rate, signal);
+  }
+}

@@ -1,0 +1,161 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf } from '../common/errors.js';
+import { atMost, coalesced } from '../common/wait.js';
+import { Mover } from '../moves/mover.js';
+import { ALIVE_MS, readProxies } from '../moves/operations/status.js';
+import { isRefusal } from '../moves/rights.js';
+import { onLocator, type Site } from '../moves/site.js';
+import { isOlderProxy } from '../routing/state/state.js';
+import { Cleaner } from './cleaner.js';
+import { Interrupted } from './copies.js';
+import { END_MAINTENANCE, HOLD_MAINTENANCE } from './repair-scripts.js';
+import { Repairer, type RepairerOptions } from './repairer.js';
+import { callRoll } from './roll-call.js';
+
+const LEASE_MS = 4000;
+const TURN_MS = 1000;
+const SAMPLE_MS = 10_000;
+const LEAVE_MS = 500;
+
+export interface MaintenanceOptions extends Omit<RepairerOptions, 'checkRight'> {
+  /** The name of this proxy. */
+  readonly name: string;
+  onRemoved(locations: number): void;
+}
+
+/**
+ * Repairs and cleans the locator in the background, on the one proxy that holds the lease. It gives way to an
+ * operator's command, and holds keys only for a batch at a time.
+ */
+export class Maintenance {
+  private readonly mover: Mover;
+  private readonly rollMover: Mover;
+  private readonly repairer: Repairer;
+  private cleaner: Cleaner | undefined;
+  private readonly stop = new AbortController();
+  /** Ends the present pause between two turns. */
+  private wake = new AbortController();
+  private leasedUntil = 0;
+  private sampleAt = 0;
+  private lastProblem = '';
+  private timer: NodeJS.Timeout | undefined;
+  private readonly renew = coalesced(() => this.holdLease());
+  private readonly endWaiting = coalesced(() =>
+    callRoll(this.rollMover).catch((error) => this.report(error)),
+  );
+
+  constructor(
+    private readonly site: Site,
+    private readonly options: MaintenanceOptions,
+  ) {
+    this.mover = new Mover(site);
+    this.rollMover = new Mover(site);
+    this.repairer = new Repairer(this.mover, { ...options, checkRight: () => this.checkRight() });
+  }
+
+  /** The proxy must be registered. */
+  start(): void {
+    if (this.timer !== undefined || this.stop.signal.aborted) return;
+    const { state } = this.site;
+    const look = (): void => {
+      if (this.stop.signal.aborted || state.mismatch !== undefined) return;
+      if (state.current?.phase === 'waiting') void this.endWaiting();
+      else if (this.site.locator.bucket.available) void this.renew().catch(() => {});
+    };
+    this.sampleAt = performance.now() + SAMPLE_MS;
+    this.timer = setInterval(look, TURN_MS);
+    state.onChange(look);
+    look();
+    void this.work();
+  }
+
+  async close(): Promise<void> {
+    this.stop.abort();
+    this.wake.abort();
+    clearInterval(this.timer);
+    for (const mover of [this.mover, this.rollMover]) mover.stop();
+    if (this.leasedUntil > 0 && this.site.locator.bucket.available)
+      await atMost(LEAVE_MS, onLocator(this.site, END_MAINTENANCE, this.options.name));
+  }
+
+  private async holdLease(): Promise<void> {
+    if (this.site.state.current?.phase !== 'serving') return;
+    const askedAt = performance.now();
+    const isOurs = await onLocator(this.site, HOLD_MAINTENANCE, this.options.name, LEASE_MS);
+    this.leasedUntil = isOurs === 1 ? askedAt + LEASE_MS : 0;
+    this.wake.abort();
+  }
+
+  private checkRight(): void {
+    const { state, directory } = this.site;
+    const isOurs =
+      !this.stop.signal.aborted && performance.now() < this.leasedUntil && state.mismatch === undefined;
+    if (!isOurs || state.current?.phase !== 'serving' || directory.reshuffles === undefined)
+      throw new Interrupted('it is not the turn of this proxy');
+  }
+
+  private async work(): Promise<void> {
+    while (!this.stop.signal.aborted) {
+      this.wake = new AbortController();
+      let pauseMs = TURN_MS;
+      try {
+        pauseMs = await this.turn();
+      } catch (error) {
+        if (error instanceof Interrupted) this.cleaner = undefined;
+        else this.report(error);
+        this.mover.close();
+        if (!(error instanceof Interrupted))
+          await sleep(TURN_MS, undefined, { signal: this.stop.signal }).catch(() => {});
+      }
+      await sleep(Math.min(pauseMs, TURN_MS), undefined, { signal: this.wake.signal }).catch(() => {});
+    }
+  }
+
+  /** Returns how long there is nothing to do. */
+  private async turn(): Promise<number> {
+    const { site, mover, options } = this;
+    const { state, directory } = site;
+    this.checkRight();
+    if (await this.repairer.repair(this.stop.signal)) return 0;
+    if (performance.now() > this.sampleAt) {
+      this.sampleAt = performance.now() + SAMPLE_MS;
+      await this.dropSilentProxies();
+      await mover
+        .persist(() => this.repairer.sample())
+        .catch((error: unknown) => {
+          if (!isRefusal(error)) throw error;
+        });
+    }
+
+    const isSure =
+      state.doubts.groupsAreKnown &&
+      state.doubts.all.every(({ cause }) => /^(script|fork|unlisted-master)$/.test(cause));
+    const isWanted = state.facts?.proxies.every(({ cleans }) => cleans) === true;
+    if (
+      !isSure ||
+      !isWanted ||
+      !(await options.mayMove(directory.buckets.filter(({ available }) => available)))
+    ) {
+      this.cleaner = undefined;
+      return TURN_MS;
+    }
+    this.cleaner ??= new Cleaner(mover, options.rate, options.onRemoved);
+    const { cleaner } = this;
+    return mover.persist(() => cleaner.step(this.stop.signal));
+  }
+
+  /** A proxy that died stays registered until a batch finds it silent. Some kinds of proxy hold work up until then. */
+  private async dropSilentProxies(): Promise<void> {
+    const { mover } = this;
+    const silent = (await readProxies(this.site)).filter(({ silentMs }) => silentMs > 2 * ALIVE_MS);
+    if (silent.some((proxy) => isOlderProxy(proxy) || !proxy.cleans))
+      await mover.persist(() => mover.pause([], async () => {}));
+  }
+
+  private report(error: unknown): void {
+    const problem = messageOf(error);
+    if (problem !== this.lastProblem && !this.stop.signal.aborted)
+      this.site.log.warn({ problem }, 'cannot repair or clean the locator just now');
+    this.lastProblem = problem;
+  }
+}

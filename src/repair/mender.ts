@@ -1,0 +1,306 @@
+import { OperatorError } from '../common/errors.js';
+import { groupBy, piecesOf } from '../common/pieces.js';
+import { quote } from '../common/quote.js';
+import type { Batch } from '../moves/batch.js';
+import { present, remove } from '../moves/bucket-scripts.js';
+import { ADD_GROUPS } from '../moves/move-scripts.js';
+import { type Mover, withoutNames } from '../moves/mover.js';
+import { pack } from '../moves/packing.js';
+import { onLocator } from '../moves/site.js';
+import { transfer } from '../moves/transfer.js';
+import { readGroups } from '../moves/ungrouped.js';
+import { bytesOf } from '../resp/bytes.js';
+import type { Bucket } from '../topology/bucket.js';
+import { adoptKeys, Copies, type Fork } from './copies.js';
+import { LIST_FORKS } from './repair-scripts.js';
+
+/** Keys in one batch. */
+const BATCH_KEYS = 1000;
+/** Times that keys are looked at again because their locations changed meanwhile. */
+const ROUNDS = 10;
+
+export interface MendOptions {
+  readonly dryRun?: boolean | undefined;
+  /** False when nothing may be done but to give a key that has no location one. */
+  readonly mayMove: boolean;
+  /**
+   * Set when an operator has asked for this. A key in two buckets then gets a location all the same, and loses a
+   * copy if `prefer` names one of the buckets: the first that it names wins.
+   */
+  readonly prefer?: readonly Bucket[] | undefined;
+  /** Where to look. A key with no location goes to the first that has it. By default, the buckets that are up. */
+  readonly buckets?: readonly Bucket[] | undefined;
+}
+
+export class Mended {
+  /** Locations written. */
+  adopted = 0;
+  /** Keys that were apart from their location, and are with it now. */
+  joined = 0;
+  /** Keys in two buckets, of which the losing copy was deleted. */
+  resolved = 0;
+  /** Keys that are apart from their location, and had to be left. */
+  left = 0;
+  /** The keys that were adopted, joined or left. */
+  readonly misplaced: Set<string> = new Set();
+  readonly forks: Map<string, Fork> = new Map();
+}
+
+/** Keys of one database that lie in `bucket` while their location names `home`. */
+interface Strays {
+  readonly bucket: Bucket;
+  readonly home: Bucket;
+  readonly db: number;
+  readonly names: readonly string[];
+}
+
+/**
+ * Makes the locator agree with the buckets about some keys. It deletes a copy only when an operator has said which.
+ * `mend` must run inside the mover's `persist`.
+ */
+export class Mender {
+  constructor(
+    private readonly mover: Mover,
+    private readonly options: MendOptions,
+  ) {}
+
+  /** Adds what it does to `result`, so that nothing goes uncounted when it is run again after a failure. */
+  async mend(keys: readonly string[], result: Mended = new Mended()): Promise<Mended> {
+    const { site } = this.mover;
+    for (const piece of piecesOf(keys, BATCH_KEYS)) {
+      let left = piece;
+      for (let round = 0; left.length > 0; round++) {
+        if (round === ROUNDS)
+          throw new Error(`the location of ${quote(bytesOf(left[0] as string))} keeps changing`);
+        left = await this.round(left, result);
+      }
+      if (this.options.dryRun) continue;
+      const examined = new Set(piece);
+      const forks = [...result.forks.values()].filter(({ key }) => examined.has(key));
+      await onLocator(
+        site,
+        LIST_FORKS,
+        pack(piece),
+        ...forks.flatMap((it) => [bytesOf(it.key), JSON.stringify(it)]),
+      );
+    }
+    return result;
+  }
+
+  /** Records the groups among keys that were found in this bucket, and mends those that are located elsewhere. */
+  async compare(bucket: Bucket, keys: readonly string[], result: Mended): Promise<void> {
+    const { site, crew } = this.mover;
+    const groups = new Set<string>();
+    const shardKeys = keys.map((key) => {
+      const shardKey = site.shardKeys.ofText(key);
+      if (site.shardKeys.grouped) groups.add(shardKey);
+      return shardKey;
+    });
+    if (groups.size > 0 && !this.options.dryRun) await crew.step(ADD_GROUPS, pack([...groups]));
+    const homes = await site.locator.read(shardKeys);
+    await this.mend(
+      keys.filter((_, i) => homes[i] !== bucket.name),
+      result,
+    );
+  }
+
+  /** Removes locations that name a drained bucket, as those of an old dump do. */
+  async forgetDrained(bucket: Bucket, shardKeys: readonly string[]): Promise<void> {
+    if (this.options.dryRun) return;
+    await this.mover.crew.join();
+    await this.mover.hold(
+      { kind: 'forget', from: bucket, to: undefined },
+      withoutNames(shardKeys),
+      (batch, plan) => batch.switch(plan.shardKeys),
+    );
+  }
+
+  /** Returns the keys that must be looked at again. */
+  private async round(keys: readonly string[], result: Mended): Promise<string[]> {
+    const { site, crew } = this.mover;
+    const { directory, shardKeys, locator, topology } = site;
+    const buckets = this.options.buckets ?? directory.buckets.filter(({ available }) => available);
+    await crew.join(...buckets);
+    const names = keys.map((key) => shardKeys.ofText(key));
+    const stored = await locator.read(names);
+    const homes = new Map(names.map((name, i) => [name, stored[i] ?? undefined]));
+    for (const bucket of directory.roster.filter((it) => directory.stateOf(it) === 'drained')) {
+      const stale = [...homes.keys()].filter((name) => homes.get(name) === bucket.name);
+      if (stale.length === 0 || !this.options.mayMove) continue;
+      await this.forgetDrained(bucket, stale);
+      for (const name of stale) homes.set(name, undefined);
+    }
+
+    const copies = new Copies();
+    const found = await Promise.all(
+      buckets.map((bucket) => crew.run(bucket, (redis) => present(redis, keys))),
+    );
+    for (const [i, bucket] of buckets.entries()) copies.add(bucket, found[i] ?? []);
+    await this.adopt(keys, copies, homes, result);
+
+    const again = new Set<string>();
+    const apart = keys.flatMap((key) => {
+      const home = homes.get(shardKeys.ofText(key));
+      const others = copies.of(key).filter(({ bucket }) => home !== undefined && bucket.name !== home);
+      return others.map((copy) => ({ ...copy, key, home: topology.bucket(home as string) }));
+    });
+    for (const lot of groupBy(apart, ({ bucket, home, db }) => `${bucket.id} ${home.id} ${db}`).values()) {
+      const { bucket, home, db } = lot[0] as (typeof lot)[number];
+      if (!directory.buckets.includes(home) && !buckets.includes(home)) {
+        throw new OperatorError(
+          `${quote(bytesOf(lot[0]?.key ?? ''))} is in ${quote(bucket.name)}, and its location names ${quote(home.name)}, which is not a bucket`,
+        );
+      }
+      const left = await this.reunite({ bucket, home, db, names: lot.map(({ key }) => key) }, copies, result);
+      for (const key of left) again.add(key);
+    }
+    return [...again];
+  }
+
+  private async adopt(
+    keys: readonly string[],
+    copies: Copies,
+    homes: Map<string, string | undefined>,
+    result: Mended,
+  ): Promise<void> {
+    const { site } = this.mover;
+    const holders = new Map<string, Bucket>();
+    for (const key of keys) {
+      const [first] = copies.of(key);
+      if (first === undefined || homes.get(site.shardKeys.ofText(key)) !== undefined) continue;
+      const pair = this.options.prefer === undefined ? copies.twice(key) : undefined;
+      if (pair === undefined) holders.set(key, first.bucket);
+      else this.report(key, pair[0].db, pair[0].bucket, pair[1].bucket, false, result);
+    }
+    if (this.options.dryRun) {
+      for (const [key, { name }] of holders) {
+        const shardKey = site.shardKeys.ofText(key);
+        if (homes.get(shardKey) === undefined) result.adopted++;
+        homes.set(shardKey, homes.get(shardKey) ?? name);
+      }
+      return;
+    }
+    const written = await adoptKeys(site, holders);
+    result.adopted += written.adopted.size;
+    for (const key of holders.keys())
+      if (written.adopted.has(site.shardKeys.ofText(key))) result.misplaced.add(key);
+    for (const [shardKey, home] of written.homes) homes.set(shardKey, home);
+  }
+
+  /**
+   * Works inside a batch, so that no client writes these keys meanwhile, and no move's passing copy is taken for a
+   * stray. Returns the keys that must be looked at again.
+   */
+  private async reunite(strays: Strays, copies: Copies, result: Mended): Promise<string[]> {
+    const { mover, options } = this;
+    const { shardKeys } = mover.site;
+    const { bucket, home } = strays;
+    await mover.crew.join(home);
+    if (options.dryRun || !options.mayMove) {
+      await this.settle(strays, result);
+      return [];
+    }
+    const alone = await this.relocatable(strays, copies);
+    if (alone.length > 0) await this.relocate({ ...strays, names: alone }, result);
+
+    const others = strays.names.filter((name) => !alone.includes(name));
+    const held = withoutNames(others.map((name) => shardKeys.ofText(name)));
+    const isHeld = (name: string): boolean => held.has(shardKeys.ofText(name));
+    await mover.hold({ kind: 'mend', from: home, to: bucket }, held, (batch) =>
+      this.settle({ ...strays, names: others.filter(isHeld) }, result, batch),
+    );
+    return strays.names.filter((name) => !isHeld(name));
+  }
+
+  /**
+   * The keys whose location can come to them, which copies nothing and leaves a script's key beside the script.
+   * Each must be the only key of its shard key, or else all keys must be in doubt, so that the others are found too.
+   */
+  private async relocatable({ bucket, names }: Strays, copies: Copies): Promise<string[]> {
+    const { site } = this.mover;
+    const { doubts } = site.state;
+    if (site.directory.isClosed(bucket)) return [];
+    const candidates = names.filter(
+      (name) =>
+        !site.shardKeys.isGrouped(name) &&
+        copies.of(name).every((copy) => copy.bucket === bucket) &&
+        (this.options.prefer === undefined || doubts.isPinned(bucket.name, name)),
+    );
+    const { groups, isComplete } = await readGroups(site, candidates);
+    return isComplete || doubts.isTotal ? candidates.filter((name) => !groups.has(name)) : [];
+  }
+
+  private async relocate({ bucket, home, names }: Strays, result: Mended): Promise<void> {
+    const { mover } = this;
+    await mover.hold(
+      { kind: 'move', from: home, to: bucket },
+      withoutNames(names),
+      async (batch, { shardKeys }) => {
+        const [atHome, { groups }] = await Promise.all([
+          mover.crew.run(home, (redis) => present(redis, shardKeys)),
+          readGroups(mover.site, shardKeys),
+        ]);
+        if (atHome.length > 0 || groups.size > 0) return;
+        await mover.crew.replicate(home);
+        await batch.switch();
+        result.joined += shardKeys.length;
+        for (const name of shardKeys) result.misplaced.add(name);
+      },
+    );
+  }
+
+  /** With no batch it only counts. */
+  private async settle({ bucket, home, db, names }: Strays, result: Mended, batch?: Batch): Promise<void> {
+    const { mover, options } = this;
+    const { crew } = mover;
+    const strays = await this.existing(bucket, db, names);
+    const twice = new Set(await this.existing(home, db, strays));
+    const alone = strays.filter((name) => !twice.has(name));
+    const winner = options.prefer?.find((preferred) => preferred === bucket || preferred === home);
+
+    if (batch !== undefined && (alone.length > 0 || winner !== undefined)) {
+      const { allowEviction, afterStep } = mover.options;
+      const copied = winner === bucket ? strays : alone;
+      await batch.addNames(copied, db);
+      await transfer(crew, { from: bucket, to: home, names: copied, db, replace: true, allowEviction }, () =>
+        batch.extend(),
+      );
+      await crew.replicate(home);
+      await afterStep?.('copied');
+      await batch.switch();
+      await afterStep?.('switched');
+      await crew.run(bucket, (redis) => remove(redis, winner === undefined ? alone : strays, db));
+      await crew.replicate(bucket);
+    }
+    for (const name of alone) result.misplaced.add(name);
+    if (options.mayMove) result.joined += alone.length;
+    else result.left += alone.length;
+    if (winner !== undefined) result.resolved += twice.size;
+    for (const name of winner === undefined ? twice : []) {
+      const isTrusted = !mover.site.state.doubts.about(name).some(({ untrusted }) => untrusted);
+      this.report(name, db, home, bucket, isTrusted || options.prefer !== undefined, result);
+    }
+  }
+
+  private report(
+    key: string,
+    db: number,
+    located: Bucket,
+    other: Bucket,
+    isSettled: boolean,
+    result: Mended,
+  ): void {
+    result.forks.set(`${db} ${other.id} ${key}`, {
+      key,
+      db,
+      located: located.name,
+      other: other.name,
+      isSettled,
+    });
+  }
+
+  private async existing(bucket: Bucket, db: number, names: readonly string[]): Promise<string[]> {
+    const found = await this.mover.crew.run(bucket, (redis) => present(redis, names));
+    return found.filter((key) => key.db === db).map(({ name }) => name);
+  }
+}

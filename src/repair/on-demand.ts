@@ -1,0 +1,132 @@
+import { escapeGlob } from '../common/glob.js';
+import { atMost, coalesced } from '../common/wait.js';
+import { Mover } from '../moves/mover.js';
+import { isRefusal } from '../moves/rights.js';
+import { scanNames } from '../moves/scan.js';
+import type { Site } from '../moves/site.js';
+import { bytesOf } from '../resp/bytes.js';
+import { ReplyError } from '../resp/encode.js';
+import { type ActiveDoubt, Level } from '../routing/state/doubts.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { Fork } from './copies.js';
+import { Mended, Mender } from './mender.js';
+
+const SCAN_COUNT = 2000;
+const MOST_JOINED = 100_000;
+
+export interface OnDemandOptions {
+  mayMove(buckets: readonly Bucket[]): Promise<boolean>;
+  onMended(mended: Mended): void;
+}
+
+/** A group's keys can lie apart under these. A script's own doubt is about keys outside the groups. */
+const scatters = ({ level, cause }: ActiveDoubt): boolean => level === Level.misplaced && cause !== 'fork';
+
+/** The part of a repair that a client's command is waiting for. Commands that wait together share the work. */
+export class OnDemandRepair {
+  private readonly keyMover: Mover;
+  private readonly groupMover: Mover;
+  private keys = new Set<string>();
+  private groups = new Set<string>();
+  /** The groups that have been brought together under the doubts `joinedUnder`. */
+  private joined = new Set<string>();
+  private joinedUnder = '';
+  private readonly mendKeys = coalesced(() => this.runKeys());
+  private readonly scanGroups = coalesced(() => this.runGroups());
+
+  constructor(
+    private readonly site: Site,
+    private readonly options: OnDemandOptions,
+  ) {
+    this.keyMover = new Mover(site, { allowEviction: true });
+    this.groupMover = new Mover(site);
+    site.state.onChange(() => {
+      const doubts = site.state.doubts.all
+        .filter(scatters)
+        .map(({ id }) => id)
+        .join();
+      if (doubts !== this.joinedUnder) this.joined = new Set();
+      this.joinedUnder = doubts;
+    });
+  }
+
+  /** Corrects the locator for these keys. Returns forks, among which are any of these keys that are in two buckets. */
+  mend(keys: readonly string[]): Promise<Fork[]> {
+    for (const key of keys) this.keys.add(key);
+    // The keys of all the lookups of one batch go together.
+    return Promise.resolve().then(this.mendKeys);
+  }
+
+  /** See `ScriptKeyOptions`. */
+  joinGroups(keys: readonly string[]): Promise<void> | undefined {
+    const { state, shardKeys, waitMs } = this.site;
+    if (this.joinedUnder === '') return undefined;
+    const wanted = keys
+      .filter((key) => shardKeys.isGrouped(key) && state.doubts.about(key).some(scatters))
+      .map((key) => shardKeys.ofText(key))
+      .filter((shardKey) => !this.joined.has(shardKey));
+    if (wanted.length === 0) return undefined;
+    for (const shardKey of wanted) this.groups.add(shardKey);
+    let isDone = false;
+    const scan = this.scanGroups().finally(() => {
+      isDone = true;
+    });
+    return atMost(waitMs, scan).then(() => {
+      if (isDone) return scan;
+      throw new ReplyError(
+        'TRYAGAIN the locator is in doubt, and the buckets are still being searched for the keys of this script',
+      );
+    });
+  }
+
+  close(): void {
+    this.keyMover.stop();
+    this.groupMover.stop();
+  }
+
+  private async runKeys(): Promise<Fork[]> {
+    const { keyMover: mover, site } = this;
+    const keys = [...this.keys];
+    this.keys = new Set();
+    const mayMove = await this.options.mayMove(site.directory.buckets.filter(({ available }) => available));
+    const mended = new Mended();
+    await mover.persist(() => new Mender(mover, { mayMove }).mend(keys, mended));
+    this.options.onMended(mended);
+    return [...mended.forks.values()];
+  }
+
+  private async runGroups(): Promise<void> {
+    const { groupMover: mover, site, joined } = this;
+    const { shardKeys, directory, state } = site;
+    const groups = new Set([...this.groups].filter((shardKey) => !joined.has(shardKey)));
+    this.groups = new Set();
+    const [first, second] = groups;
+    if (first === undefined) return;
+    const pattern = bytesOf(second === undefined ? `*${escapeGlob(first)}*` : '*');
+    const doubts = state.doubts.all.filter(scatters);
+    const buckets = directory.buckets.filter(({ name }) =>
+      doubts.some(({ bucket = name }) => bucket === name),
+    );
+    const mender = new Mender(mover, { mayMove: await this.options.mayMove(buckets) });
+    const mended = new Mended();
+    const scan = async (bucket: Bucket): Promise<void> => {
+      await mover.crew.join(bucket);
+      await mover.crew.run(bucket, async (redis) => {
+        for await (const { names } of scanNames(redis, pattern, SCAN_COUNT))
+          await mender.compare(
+            bucket,
+            names.filter((name) => groups.has(shardKeys.ofText(name))),
+            mended,
+          );
+      });
+    };
+    try {
+      for (const bucket of buckets) await mover.persist(() => scan(bucket));
+    } catch (error) {
+      if (!isRefusal(error) || !doubts.every(({ precaution }) => precaution)) throw error;
+    }
+    this.options.onMended(mended);
+    if (joined.size > MOST_JOINED) joined.clear();
+    for (const shardKey of groups) joined.add(shardKey);
+  }
+}

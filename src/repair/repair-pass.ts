@@ -1,0 +1,210 @@
+/** Compares the keys of the buckets with the locator, mends what differs, and ends the doubts that this settles. */
+import { quote } from '../common/quote.js';
+import { LOCATIONS_IN } from '../moves/move-scripts.js';
+import type { Mover } from '../moves/mover.js';
+import { keysIn } from '../moves/operations/buckets.js';
+import { unpack } from '../moves/packing.js';
+import { SCAN_START, type ScanPosition, scanNames } from '../moves/scan.js';
+import { bytesOf } from '../resp/bytes.js';
+import { PrefixRule } from '../routing/prefix-rule.js';
+import { scriptId } from '../routing/state/doubts.js';
+import {
+  type Doubt,
+  isOlderProxy,
+  type ProxyDescription,
+  type ScriptRecord,
+  type State,
+  withDoubt,
+} from '../routing/state/state.js';
+import type { Bucket } from '../topology/bucket.js';
+import { Mended, Mender, type MendOptions } from './mender.js';
+
+const SCAN_COUNT = 1000;
+/** With more unsettled forks than this, the doubt stays as wide as it was. */
+const NARROWED_FORKS = 50;
+
+/** What one pass covers. */
+export interface Scope {
+  readonly doubts: readonly Doubt[];
+  /** For the id of each script's record, what a whole pass makes of its `scanned`, and the `until` that it had. */
+  readonly scripts: Readonly<Record<string, Pick<ScriptRecord, 'scanned' | 'until'>>>;
+}
+
+/** How far a pass has come. It is stored in the locator, so that another proxy can go on from there. */
+export interface RepairProgress {
+  readonly format: 1;
+  readonly scope: Scope;
+  readonly startedAt: number;
+  /** The buckets that are done. */
+  done: string[];
+  /** The bucket that is being scanned, and the process whose cursor `position` has. */
+  current: { readonly bucket: string; readonly runId: string; readonly position: ScanPosition } | null;
+  scanned: number;
+  total: number;
+  /** Locations written, and keys brought together with their location. */
+  mended: number;
+  /** Keys that are apart from their location and had to be left. */
+  left: number;
+  /** Keys in two buckets of which no copy is known to be right. It lists one more than are ever narrowed to. */
+  unsettled: string[];
+}
+
+export interface PassOptions extends MendOptions {
+  /** The most keys in one step. */
+  readonly pageSize: number;
+  /** Called after each step, with what was mended in it. It may wait, or throw to stop the pass. */
+  afterPage(progress: RepairProgress, keys: number, bucket: Bucket, mended: Mended): Promise<void>;
+}
+
+/** What a pass that begins now could settle. `proxies` are the registered ones, and `now` is the locator's time. */
+export function scopeOf(state: State, proxies: readonly ProxyDescription[], now: number): Scope {
+  const lasts = ({ cause }: Doubt): boolean =>
+    cause === 'unlisted-master' ||
+    (cause === 'older-proxy' && proxies.some(isOlderProxy)) ||
+    (cause === 'unrecorded-tags' && proxies.some(({ movesKeys }) => movesKeys === false));
+  const doubts = state.doubts.filter((doubt) => !lasts(doubt));
+  const scripts: Record<string, Pick<ScriptRecord, 'scanned' | 'until'>> = {};
+  for (const record of state.scripts.filter(({ creates, reach }) => creates && reach !== 'named')) {
+    const { bucket, prefix, reach, until, script } = record;
+    const scanned = now > until ? 'finally' : 'once';
+    if (record.scanned === scanned) continue;
+    scripts[scriptId(record)] = { scanned, until };
+    const reason = `the script ${script} may have created keys that it did not declare`;
+    doubts.push({
+      id: `${scriptId(record)} ${scanned}`,
+      cause: 'script',
+      reason,
+      bucket,
+      prefix: reach === 'prefix' ? prefix : undefined,
+    });
+  }
+  return { doubts, scripts };
+}
+
+export const startOf = (scope: Scope, now: number): RepairProgress => ({
+  format: 1,
+  scope,
+  startedAt: now,
+  done: [],
+  current: null,
+  scanned: 0,
+  total: 0,
+  mended: 0,
+  left: 0,
+  unsettled: [],
+});
+
+export class RepairPass {
+  private readonly mender: Mender;
+
+  constructor(
+    private readonly mover: Mover,
+    private readonly options: PassOptions,
+  ) {
+    this.mender = new Mender(mover, options);
+  }
+
+  /** Goes on from `progress`, which it keeps up to date. */
+  async run(progress: RepairProgress): Promise<void> {
+    const { site } = this.mover;
+    const { directory } = site;
+    const { doubts } = progress.scope;
+    const buckets = (this.options.buckets ?? directory.buckets).filter(({ name }) =>
+      doubts.some(({ bucket = name }) => bucket === name),
+    );
+    const prefixes = new Set(doubts.map(({ prefix }) => prefix));
+    const [prefix] = prefixes;
+    const pattern = bytesOf(prefixes.size === 1 && prefix !== undefined ? new PrefixRule(prefix).glob : '*');
+
+    if (progress.total === 0) {
+      const counts = await Promise.all(buckets.map((bucket) => keysIn(site, bucket)));
+      progress.total = counts.reduce((sum, keys) => sum + keys, 0);
+      if (doubts.some(({ cause }) => cause === 'locator-loss') && this.options.mayMove)
+        await this.forgetDrained();
+    }
+    for (const bucket of buckets.filter(({ name }) => !progress.done.includes(name))) {
+      if ((await keysIn(site, bucket)) > 0)
+        await this.mover.persist(() => this.scan(bucket, pattern, progress));
+      progress.done.push(bucket.name);
+      progress.current = null;
+    }
+  }
+
+  /** Ends the doubts that the finished pass has settled. Returns false when some had to stay. */
+  async conclude({ scope, left, unsettled }: RepairProgress): Promise<boolean> {
+    const { site } = this.mover;
+    const { missing } = site.directory;
+    const isWhole = left === 0 && unsettled.length <= NARROWED_FORKS;
+    // A bucket that Sentinel has dropped may come back with keys whose locations were lost.
+    const staysOpen = ({ cause }: Doubt): boolean => cause === 'locator-loss' && missing.length > 0;
+    const ended = new Set(scope.doubts.filter((doubt) => isWhole && !staysOpen(doubt)).map(({ id }) => id));
+    await site.locator.change(async () => {});
+    await site.state.update((before) => {
+      const scripts = before.scripts.map((record) => {
+        const passed = scope.scripts[scriptId(record)];
+        const isSame =
+          passed !== undefined && (passed.scanned === 'once' || (isWhole && passed.until === record.until));
+        return isSame ? { ...record, scanned: passed.scanned } : record;
+      });
+      let state: State = { ...before, scripts, doubts: before.doubts.filter(({ id }) => !ended.has(id)) };
+      for (const key of isWhole ? unsettled : [])
+        state = withDoubt(state, {
+          cause: 'fork',
+          prefix: key,
+          reason: `${quote(bytesOf(key))} is in two buckets`,
+        });
+      return state;
+    });
+    return ended.size === scope.doubts.length && unsettled.length === 0;
+  }
+
+  private async scan(bucket: Bucket, pattern: Buffer, progress: RepairProgress): Promise<void> {
+    const { crew } = this.mover;
+    await crew.join(bucket);
+    const runId = bucket.identity?.runId ?? '';
+    const { current } = progress;
+    const from = current?.bucket === bucket.name && current.runId === runId ? current.position : SCAN_START;
+    const count = Math.min(SCAN_COUNT, this.options.pageSize);
+    await crew.run(bucket, async (redis) => {
+      for await (const { names, next } of scanNames(redis, pattern, count, from)) {
+        const mended = new Mended();
+        await this.mender.compare(bucket, names, mended);
+        const unsettled = [...mended.forks.values()]
+          .filter(({ isSettled }) => !isSettled)
+          .map(({ key }) => key);
+        // With a pattern, Redis has looked at more keys than it gave.
+        const examined = pattern.length === 1 ? names.length : count;
+        progress.current = { bucket: bucket.name, runId, position: next };
+        progress.scanned += examined;
+        progress.total = Math.max(progress.total, progress.scanned);
+        progress.mended += mended.adopted + mended.joined;
+        progress.left += mended.left;
+        progress.unsettled = [...new Set([...progress.unsettled, ...unsettled])].slice(0, NARROWED_FORKS + 1);
+        await this.options.afterPage(progress, examined, bucket, mended);
+      }
+    });
+  }
+
+  /** A location from an old dump may name a bucket that has been drained since. No key shows that it is wrong. */
+  private async forgetDrained(): Promise<void> {
+    const { mover } = this;
+    const { directory, locator } = mover.site;
+    for (const bucket of directory.roster.filter((it) => directory.stateOf(it) === 'drained')) {
+      await mover.persist(async () => {
+        await mover.crew.join();
+        let cursor = '0';
+        do {
+          const [next, page] = await mover.crew.step(
+            LOCATIONS_IN,
+            cursor,
+            locator.layout.locationPattern,
+            SCAN_COUNT,
+            bucket.name,
+          );
+          await this.mender.forgetDrained(bucket, unpack(page));
+          cursor = next.toString();
+        } while (cursor !== '0');
+      });
+    }
+  }
+}

@@ -1,0 +1,188 @@
+import { messageOf } from '../common/errors.js';
+import { Pace } from '../common/pace.js';
+import { quote } from '../common/quote.js';
+import type { Mover } from '../moves/mover.js';
+import { isRefusal } from '../moves/rights.js';
+import { SCAN_START, type ScanPosition, scanNames } from '../moves/scan.js';
+import { onLocator } from '../moves/site.js';
+import { bytesOf } from '../resp/bytes.js';
+import { type State, withDoubt } from '../routing/state/state.js';
+import type { Bucket } from '../topology/bucket.js';
+import { Interrupted } from './copies.js';
+import { Mended, Mender } from './mender.js';
+import { RepairPass, type RepairProgress, type Scope, scopeOf, startOf } from './repair-pass.js';
+import { SAVE_PROGRESS } from './repair-scripts.js';
+
+const SAVE_MS = 500;
+const LOG_MS = 10_000;
+/** A pass that could not end a doubt is repeated after this long, or after ten times as long as it took. */
+const REPEAT_MS = 30_000;
+const SAMPLE_KEYS = 1000;
+
+export interface RepairerOptions {
+  /** The most keys a second. */
+  readonly rate: number;
+  mayMove(buckets: readonly Bucket[]): Promise<boolean>;
+  onMended(mended: Mended, bucket?: Bucket): Promise<void> | void;
+  /** Throws when the work must stop. */
+  checkRight(): void;
+}
+
+/** The repair that the proxy with the lease runs by itself, and the sampling that can start one. */
+export class Repairer {
+  private readonly pace = new Pace();
+  /** When to try again, for each doubt that a pass has failed to end. */
+  private retryAt = new Map<string, number>();
+  private readonly samples = new Map<Bucket, ScanPosition>();
+
+  constructor(
+    private readonly mover: Mover,
+    private readonly options: RepairerOptions,
+  ) {}
+
+  /** Runs a pass if one is due. Returns false if none was. */
+  async repair(signal: AbortSignal): Promise<boolean> {
+    const { state, log } = this.mover.site;
+    if (state.current === undefined) return false;
+    const all = scopeOf(state.current, state.facts?.proxies ?? [], state.now);
+    // A fork is looked at again with each sample, which needs no scan.
+    const scope = { ...all, doubts: all.doubts.filter(({ cause }) => cause !== 'fork') };
+    if (scope.doubts.every(({ id }) => (this.retryAt.get(id) ?? 0) > performance.now())) return false;
+
+    const startedAt = performance.now();
+    const progress = (await this.interrupted(scope)) ?? startOf(scope, Math.round(state.now));
+    const reasons = progress.scope.doubts.map(({ reason }) => reason);
+    log.info({ reasons, scanned: progress.scanned }, 'repairing the locator');
+    let isSettled = false;
+    try {
+      const pass = await this.passFor(signal, reasons);
+      await pass.run(progress);
+      isSettled = await pass.conclude(progress);
+    } catch (error) {
+      if (!isRefusal(error)) throw error;
+      log.warn(
+        { problem: messageOf(error) },
+        "the proxy's Redis user may not scan the buckets, so the locator cannot be repaired",
+      );
+      await state.update(withoutPrecautions);
+    }
+    await onLocator(this.mover.site, SAVE_PROGRESS, '');
+    const retryAt = performance.now() + Math.max(REPEAT_MS, 10 * (performance.now() - startedAt));
+    this.retryAt = new Map(progress.scope.doubts.map(({ id }) => [id, retryAt]));
+    const { scanned, mended, left } = progress;
+    if (isSettled) log.info({ scanned, mended }, 'the locator has been repaired');
+    else
+      log.warn(
+        { scanned, mended, left, forks: progress.unsettled.length },
+        'the locator is still in doubt; see "keyferry status"',
+      );
+    return true;
+  }
+
+  /** Compares the next few keys of each bucket with the locator, and looks at the known forks again. */
+  async sample(): Promise<void> {
+    const { mover, options } = this;
+    const { directory, state } = mover.site;
+    const buckets = directory.buckets.filter(({ available }) => available);
+    const mender = new Mender(mover, { mayMove: await options.mayMove(buckets) });
+    await this.reviewForks(mender);
+    if (state.doubts.isTotal) return;
+    for (const bucket of buckets) {
+      const mended = new Mended();
+      await mover.crew.join(bucket);
+      await mover.crew.run(bucket, async (redis) => {
+        let [left, position] = [Math.min(SAMPLE_KEYS, options.rate), SCAN_START];
+        for await (const { names, next } of scanNames(redis, bytesOf('*'), left, this.samples.get(bucket))) {
+          await mender.compare(bucket, names, mended);
+          left -= Math.max(names.length, 1);
+          if (left > 0) continue;
+          position = next;
+          break;
+        }
+        this.samples.set(bucket, position);
+      });
+      await options.onMended(mended, bucket);
+      const unsettled = [...mended.forks.values()]
+        .filter(({ isSettled }) => !isSettled)
+        .map(({ key }) => key);
+      const isExpected = (key: string): boolean =>
+        state.doubts.about(key).some(({ bucket: name = bucket.name }) => name === bucket.name);
+      const key = [...mended.misplaced, ...unsettled].find((it) => !isExpected(it));
+      if (key === undefined) continue;
+      // What put one key there may have put others in every bucket.
+      const reason = `${quote(bytesOf(key))} was in ${quote(bucket.name)} with no location that led there`;
+      await state.update((before) => withDoubt(before, { cause: 'sample', reason }));
+      return;
+    }
+  }
+
+  /** The progress of a pass that was begun for some of the same doubts. */
+  private async interrupted({ doubts }: Scope): Promise<RepairProgress | undefined> {
+    const { topology, locator } = this.mover.site;
+    const json = await topology
+      .control(locator.bucket, 'moves')
+      .run((redis) => redis.get(locator.layout.own('repair')));
+    const progress = json === null ? undefined : (JSON.parse(json) as RepairProgress);
+    const isWanted =
+      progress?.format === 1 && progress.scope.doubts.every((old) => doubts.some(({ id }) => id === old.id));
+    return isWanted ? progress : undefined;
+  }
+
+  private async passFor(signal: AbortSignal, reasons: readonly string[]): Promise<RepairPass> {
+    const { mover, options } = this;
+    const { state, directory, log } = mover.site;
+    const lineage = state.current?.lineage;
+    let [savedAt, loggedAt] = [Number.NEGATIVE_INFINITY, performance.now()];
+    return new RepairPass(mover, {
+      mayMove: await options.mayMove(directory.buckets.filter(({ available }) => available)),
+      pageSize: Math.ceil(options.rate / 10),
+      afterPage: async (progress, keys, bucket, mended) => {
+        await options.onMended(mended, bucket);
+        if (state.current?.lineage !== lineage) throw new Interrupted('the locator has lost entries again');
+        options.checkRight();
+        const now = performance.now();
+        if (now - savedAt > SAVE_MS) {
+          savedAt = now;
+          await onLocator(mover.site, SAVE_PROGRESS, JSON.stringify(progress));
+        }
+        if (now - loggedAt > LOG_MS) {
+          loggedAt = now;
+          log.info(
+            { reasons, scanned: progress.scanned, total: progress.total, mended: progress.mended },
+            'repairing the locator',
+          );
+        }
+        await this.pace.wait(keys, options.rate, signal);
+      },
+    });
+  }
+
+  private async reviewForks(mender: Mender): Promise<void> {
+    const { topology, locator, state, directory } = this.mover.site;
+    const listed = await topology
+      .control(locator.bucket, 'moves')
+      .run((redis) => redis.hkeysBuffer(locator.layout.own('forks')));
+    const doubted = state.current?.doubts.filter(({ cause }) => cause === 'fork') ?? [];
+    if (directory.buckets.some(({ available }) => !available)) return;
+    const keys = new Set([
+      ...listed.map((key) => key.toString('latin1')),
+      ...doubted.map(({ prefix = '' }) => prefix),
+    ]);
+    const still = new Set([...(await mender.mend([...keys])).forks.values()].map(({ key }) => key));
+    const ended = doubted.filter(({ prefix = '' }) => !still.has(prefix)).map(({ id }) => id);
+    if (ended.length > 0)
+      await state.update((it) => ({ ...it, doubts: it.doubts.filter(({ id }) => !ended.includes(id)) }));
+  }
+}
+
+/** A proxy that may not ask the buckets goes by the locator, unless that is known to have lost entries. */
+function withoutPrecautions(state: State): State {
+  const doubts = state.doubts.filter(
+    ({ cause }) => !['first-start', 'bucket-changed', 'older-proxy'].includes(cause),
+  );
+  if (doubts.length === state.doubts.length) return state;
+  return withDoubt(
+    { ...state, doubts },
+    { cause: 'unrecorded-tags', reason: 'the buckets have not been scanned' },
+  );
+}

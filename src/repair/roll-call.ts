@@ -1,0 +1,73 @@
+/**
+ * After the locator has lost entries, a proxy may have cached a location that is gone. If another proxy placed that
+ * shard key anew, the two would use different buckets. So nothing is placed until every proxy has dropped its cache.
+ */
+import { setTimeout as sleep } from 'node:timers/promises';
+import { atMost } from '../common/wait.js';
+import { killNamed } from '../moves/fence.js';
+import type { Mover } from '../moves/mover.js';
+import { isRefusal } from '../moves/rights.js';
+import type { Site } from '../moves/site.js';
+import type { Bucket } from '../topology/bucket.js';
+
+/** How long a proxy has to register again before it is cut off. */
+const GRACE_MS = 2000;
+const POLL_MS = 10;
+const ANSWER_MS = 1000;
+
+const onAnswering = ({ directory }: Site, work: (bucket: Bucket) => Promise<void>): Promise<void> =>
+  atMost(ANSWER_MS, Promise.allSettled(directory.buckets.filter(({ isAnswering }) => isAnswering).map(work)));
+
+/** The locator's list of proxies is lost too, but each proxy has a connection to each bucket under its own name. */
+async function connectedProxies(site: Site): Promise<{ names: Set<string>; isComplete: boolean }> {
+  const names = new Set<string>();
+  let isComplete = true;
+  await onAnswering(site, async (bucket) => {
+    const list = await site.topology
+      .control(bucket, 'state')
+      .runOnce((redis) => redis.call('CLIENT', 'LIST') as Promise<string>)
+      .catch((error: unknown) => {
+        isComplete &&= !isRefusal(error);
+        return '';
+      });
+    for (const [, name] of list.matchAll(/ name=(keyferry:[\da-f]+) /g)) names.add(name as string);
+  });
+  return { names, isComplete };
+}
+
+async function awaitRegistrations(site: Site, isOver: () => boolean): Promise<void> {
+  const { topology, locator, log } = site;
+  const { names, isComplete } = await connectedProxies(site);
+  for (const deadline = performance.now() + GRACE_MS; performance.now() < deadline; await sleep(POLL_MS)) {
+    const registered = await topology
+      .control(locator.bucket, 'moves')
+      .run((redis) => redis.hkeys(locator.layout.own('proxies')));
+    for (const name of registered) names.delete(name);
+    if ((names.size === 0 && isComplete) || isOver()) return;
+  }
+  if (names.size === 0) return;
+  await onAnswering(site, (bucket) =>
+    topology.control(bucket, 'state').runOnce((redis) => killNamed(redis, [...names])),
+  );
+  log.warn({ proxies: [...names] }, 'cut off proxies that do not answer');
+}
+
+/** Ends the phase `waiting`. Any number of processes may do this at once. */
+export async function callRoll(mover: Mover): Promise<void> {
+  const { site } = mover;
+  const { state } = site;
+  while (state.current?.phase === 'waiting') {
+    const { lineage } = state.current;
+    const isOver = (): boolean => state.current?.phase !== 'waiting' || state.current.lineage !== lineage;
+    await site.directory.sync();
+    await awaitRegistrations(site, isOver);
+    await mover.persist(async () => {
+      if (isOver()) return;
+      await mover.pause('all', () =>
+        state.update((it) =>
+          it.lineage === lineage && it.phase === 'waiting' ? { ...it, phase: 'serving' } : it,
+        ),
+      );
+    });
+  }
+}

@@ -1,0 +1,74 @@
+/** Changes how the deployment's keys are cut into shard keys, for all proxies at one moment. */
+import { OperatorError } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import type { Mover } from '../moves/mover.js';
+import { readProxies } from '../moves/operations/status.js';
+import type { Site } from '../moves/site.js';
+import { bytesOf } from '../resp/bytes.js';
+import { isOlderProxy, type State, withDoubt } from '../routing/state/state.js';
+import { isJoined } from '../script-keys/records.js';
+
+/** Each rule costs the keys that start like it a comparison. */
+const MOST_RULES = 100;
+
+/** Throws if a registered proxy cannot follow keep-together rules. With `aliveOnly`, one that is silent does not count. */
+export async function refuseOlderProxies(site: Site, aliveOnly: boolean): Promise<void> {
+  const older = (await readProxies(site)).filter(
+    (proxy) => isOlderProxy(proxy) && (proxy.alive || !aliveOnly),
+  );
+  if (older.length === 0) return;
+  const listed = older.map(({ address, host }) => `${address} on ${host}`).join(', ');
+  throw new OperatorError(
+    `no keep-together rule can be added while a proxy of an earlier release is running: ${listed}. Upgrade it first`,
+  );
+}
+
+/** Throws if the rules would be too many. */
+export function rulesAfter(
+  rules: readonly string[],
+  added: readonly string[],
+  removed: readonly string[],
+): string[] {
+  const after = [...new Set([...rules, ...added])].filter((rule) => !removed.includes(rule));
+  if (after.length > MOST_RULES)
+    throw new OperatorError(`there can be at most ${MOST_RULES} keep-together rules; a * can stand for many`);
+  return after;
+}
+
+/**
+ * Adds and removes keep-together rules while every proxy holds its commands. The keys concerned are in doubt from
+ * then on, so they are found wherever they are, until a repair has brought each to its new location.
+ */
+export async function changePrefixes(
+  mover: Mover,
+  added: readonly string[],
+  removed: readonly string[],
+): Promise<void> {
+  const { site } = mover;
+  const change = (before: State): State => {
+    const prefixes = rulesAfter(before.prefixes, added, removed);
+    const changed = [...added, ...removed].filter(
+      (rule) => prefixes.includes(rule) !== before.prefixes.includes(rule),
+    );
+    if (changed.length === 0) return before;
+    const finder = site.shardKeys.withPrefixes(prefixes);
+    // A script's record goes once a rule joins its keys. Its earlier keys are covered by the rule's own doubt.
+    const scripts = before.scripts.filter((record) => !isJoined(record, finder));
+    const prefixesInUse = before.prefixesInUse || added.length > 0;
+    return changed.reduce<State>(
+      (state, prefix) => {
+        const reason = `the keep-together rule ${quote(bytesOf(prefix))} was ${prefixes.includes(prefix) ? 'added' : 'removed'}`;
+        return withDoubt(state, { cause: 'rule-changed', prefix, reason });
+      },
+      { ...before, prefixes, prefixesInUse, scripts, rulesAt: Math.round(site.state.now) },
+    );
+  };
+  if (added.length > 0) await refuseOlderProxies(site, true);
+  await mover.persist(() =>
+    mover.pause('all', async () => {
+      if (added.length > 0) await refuseOlderProxies(site, false);
+      await site.state.update(change);
+      await mover.crew.replicate(site.locator.bucket);
+    }),
+  );
+}

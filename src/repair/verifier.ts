@@ -1,0 +1,267 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf } from '../common/errors.js';
+import { groupBy } from '../common/pieces.js';
+import { quote } from '../common/quote.js';
+import { atMost } from '../common/wait.js';
+import { type KeyRef, present } from '../moves/bucket-scripts.js';
+import { isRefusal } from '../moves/rights.js';
+import type { Site } from '../moves/site.js';
+import { bytesOf } from '../resp/bytes.js';
+import { ReplyError } from '../resp/encode.js';
+import type { Lookup, Verdict, Verifier } from '../routing/lookup.js';
+import { type ActiveDoubt, Level } from '../routing/state/doubts.js';
+import { connectToOther } from '../routing/state/observe.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { ControlClient } from '../topology/control-client.js';
+import { adoptKeys, Copies, type Fork, StateChanged } from './copies.js';
+
+/** How long all lookups wait for one bucket's answer, and how many more keys each further millisecond allows. */
+const [ANSWER_MS, KEYS_A_MS] = [600, 50];
+const RETRY_MS = 100;
+
+export interface VerifierOptions {
+  /** Whether this proxy may move keys between these buckets. */
+  mayMove(buckets: readonly Bucket[]): Promise<boolean>;
+  /** Corrects the locator for these keys, and returns those that are in two buckets. */
+  mend(keys: readonly string[]): Promise<Iterable<Fork>>;
+  /** Told of keys that were in a bucket with no location that led there. */
+  onFound(bucket: Bucket, keys: readonly string[]): void;
+}
+
+/** One key that is in doubt. */
+interface Question {
+  readonly doubts: readonly ActiveDoubt[];
+  /** The name in its location. */
+  home: string | undefined;
+  /** The buckets to look in, and the other masters. */
+  asked: readonly Bucket[];
+  others: readonly string[];
+}
+
+interface Answers {
+  readonly copies: Copies;
+  /** The buckets that gave no answer, each with the reason. */
+  readonly silent: Map<Bucket, unknown>;
+  /** The other master that has each key. */
+  readonly unlisted: Map<string, string>;
+}
+
+/** What to do about one key. Nothing needs doing when the locator's answer will be right. */
+type Finding =
+  Exclude<Verdict, { kind: 'found' }> | { readonly kind: 'misplaced'; readonly holder: Bucket | undefined };
+
+const shown = (key: string): string => quote(bytesOf(key));
+
+const forkError = ({ key, located, other }: Pick<Fork, 'key' | 'located' | 'other'>): ReplyError =>
+  new ReplyError(
+    `ERR ${shown(key)} is in both ${quote(located)} and ${quote(other)}, and the locator cannot tell which copy is right. "keyferry adopt --prefer BUCKET" chooses`,
+  );
+
+/** Looks in the buckets for the keys that are in doubt. */
+export class BucketVerifier implements Verifier {
+  private readonly otherMasters = new Map<string, ControlClient | undefined>();
+
+  constructor(
+    private readonly site: Site,
+    private readonly options: VerifierOptions,
+  ) {}
+
+  async check(lookups: readonly Lookup[]): Promise<Map<Lookup, Verdict>> {
+    const { directory, state } = this.site;
+    const verdicts = new Map<Lookup, Verdict>();
+    const keysOf = new Map(
+      lookups.map((lookup) => [lookup, lookup.keys.map((key) => key.toString('latin1'))]),
+    );
+    const questions = await this.questionsFor([...keysOf.values()].flat());
+    if (questions.size === 0) return verdicts;
+    const answers = await this.ask(questions);
+    const isEvicting = state.current?.phase === 'evicting';
+    if (!isEvicting) await this.adopt(questions, answers.copies);
+
+    const findings = new Map([...questions].map(([key, it]) => [key, this.judge(key, it, answers)]));
+    const isMisplaced = (key: string): boolean => findings.get(key)?.kind === 'misplaced';
+    const mayMend =
+      !isEvicting &&
+      [...questions.keys()].some(isMisplaced) &&
+      (await this.options.mayMove(directory.buckets.filter(({ available }) => available)));
+
+    for (const [lookup, keys] of keysOf) {
+      const own = keys.map((key) => findings.get(key));
+      const stop = own.find((it) => it?.kind === 'fail') ?? own.find((it) => it?.kind === 'wait');
+      const misplaced = keys.filter(isMisplaced);
+      if (stop !== undefined) verdicts.set(lookup, stop);
+      else if (mayMend && misplaced.length > 0) verdicts.set(lookup, this.afterMending(misplaced));
+      else if (isEvicting || misplaced.length > 0)
+        verdicts.set(lookup, this.asFound(keys, questions, answers.copies));
+    }
+    return verdicts;
+  }
+
+  close(): void {
+    for (const client of this.otherMasters.values()) client?.close();
+  }
+
+  private async questionsFor(keys: readonly string[]): Promise<Map<string, Question>> {
+    const { state, locator, shardKeys, directory, topology } = this.site;
+    const questions = new Map<string, Question>();
+    for (const key of keys) {
+      const doubts = state.doubts.about(key);
+      if (doubts.length > 0) questions.set(key, { doubts, home: undefined, asked: [], others: [] });
+    }
+    const homes = await locator.read([...questions.keys()].map((key) => shardKeys.ofText(key)));
+    const everywhere = [...directory.buckets, ...directory.missing];
+    for (const [i, question] of [...questions.values()].entries()) {
+      const home = homes[i] ?? undefined;
+      const doubts = question.doubts.filter(({ level }) => home === undefined || level >= Level.misplaced);
+      const suspects = everywhere.filter(({ name }) => doubts.some(({ bucket = name }) => bucket === name));
+      const located = home === undefined ? undefined : topology.find(home);
+      const isSettled = suspects.every((bucket) => bucket === located);
+      question.home = home;
+      question.asked = isSettled ? [] : everywhere.filter((it) => it === located || suspects.includes(it));
+      question.others = doubts.flatMap(({ cause, bucket }) =>
+        cause === 'unlisted-master' ? (bucket ?? []) : [],
+      );
+    }
+    return questions;
+  }
+
+  private async ask(questions: ReadonlyMap<string, Question>): Promise<Answers> {
+    const { topology } = this.site;
+    const answers: Answers = { copies: new Copies(), silent: new Map(), unlisted: new Map() };
+    const keysFor = new Map<Bucket | string, string[]>();
+    for (const [key, { asked, others }] of questions) {
+      for (const server of [...asked, ...others])
+        (keysFor.get(server) ?? keysFor.set(server, []).get(server))?.push(key);
+    }
+
+    const replies = new Map<Bucket | string, KeyRef[] | Error>();
+    const askOne = async (server: Bucket | string, keys: string[]): Promise<void> => {
+      if (typeof server !== 'string' && !server.available) return;
+      const reply =
+        typeof server === 'string'
+          ? this.otherMaster(server)?.run((redis) => present(redis, keys))
+          : topology.control(server, 'doubts').runOnce((redis) => present(redis, keys));
+      replies.set(server, (await reply?.catch((error: Error) => error)) ?? []);
+    };
+    await atMost(
+      ANSWER_MS + questions.size / KEYS_A_MS,
+      Promise.all([...keysFor].map((it) => askOne(...it))),
+    );
+
+    for (const server of keysFor.keys()) {
+      const reply = replies.get(server);
+      const found = Array.isArray(reply) ? reply : undefined;
+      if (typeof server === 'string') for (const { name } of found ?? []) answers.unlisted.set(name, server);
+      else if (found === undefined) answers.silent.set(server, reply);
+      else answers.copies.add(server, found);
+    }
+    return answers;
+  }
+
+  private otherMaster(name: string): ControlClient | undefined {
+    if (this.otherMasters.get(name)?.ended ?? true)
+      this.otherMasters.set(name, connectToOther(this.site.topology, this.site.access, name));
+    return this.otherMasters.get(name);
+  }
+
+  /** Gives a location to each key that has none and is in one bucket. That needs no batch. */
+  private async adopt(questions: ReadonlyMap<string, Question>, copies: Copies): Promise<void> {
+    const holders = new Map<string, Bucket>();
+    for (const [key, { home }] of questions) {
+      const [first] = copies.of(key);
+      if (home === undefined && first !== undefined && copies.twice(key) === undefined)
+        holders.set(key, first.bucket);
+    }
+    if (holders.size === 0) return;
+    // When the state has changed, so has the expectation under which the locator is about to be asked.
+    const written = await adoptKeys(this.site, holders).catch((error: unknown) => {
+      if (!(error instanceof StateChanged)) throw error;
+    });
+    for (const [key, question] of questions)
+      question.home ??= written?.homes.get(this.site.shardKeys.ofText(key));
+    const adopted = [...holders.keys()].filter((key) =>
+      written?.adopted.has(this.site.shardKeys.ofText(key)),
+    );
+    for (const [bucket, keys] of groupBy(adopted, (key) => holders.get(key) as Bucket))
+      this.options.onFound(bucket, keys);
+  }
+
+  private judge(key: string, { doubts, home, asked }: Question, answers: Answers): Finding | undefined {
+    const { directory } = this.site;
+    const { copies, silent, unlisted } = answers;
+    const found = copies.of(key);
+    const located = directory.roster.find(({ name }) => name === home);
+    const isTrusted = !doubts.some(({ untrusted }) => untrusted);
+    const isApart = located === undefined ? found.length > 0 : copies.strays(key, located).length > 0;
+    const isDrained = located !== undefined && asked.length > 0 && directory.stateOf(located) === 'drained';
+
+    // A copy elsewhere may be an old one, as long as the bucket that the location names has not answered.
+    const awaited = asked.filter(
+      (it) => silent.has(it) && (found.length === 0 || (isApart && it === located)),
+    );
+    for (const bucket of awaited) {
+      const reason = silent.get(bucket);
+      const isOptional =
+        doubts.every(({ precaution }) => precaution) && (bucket.disowned || isRefusal(reason));
+      if (!isOptional) return this.withoutAnswer(key, bucket, reason);
+    }
+    if (isApart || isDrained || (!isTrusted && copies.twice(key) !== undefined))
+      return { kind: 'misplaced', holder: found[0]?.bucket };
+
+    const other = unlisted.get(key);
+    if (other === undefined || found.length > 0) return undefined;
+    const problem = new ReplyError(
+      `ERR ${shown(key)} is in ${quote(other)}, which may have been a bucket before the locator lost its list. ` +
+        `"keyferry bucket add" makes it one, and "keyferry adopt" confirms that it is none`,
+    );
+    return { kind: 'fail', problem };
+  }
+
+  private withoutAnswer(key: string, bucket: Bucket, reason: unknown): Finding {
+    const cause = bucket.failure ?? (reason === undefined ? bucket.problem : messageOf(reason));
+    const code = isRefusal(reason) ? 'ERR' : bucket.failure === undefined ? 'TRYAGAIN' : 'MASTERDOWN';
+    const problem = new ReplyError(
+      `${code} the locator is in doubt about ${shown(key)}, and ${quote(bucket.name)} cannot be asked for it: ${cause.replace(/^MASTERDOWN /, '')}`,
+    );
+    if (code !== 'TRYAGAIN') return { kind: 'fail', problem };
+    return { kind: 'wait', until: sleep(RETRY_MS), problem };
+  }
+
+  private afterMending(keys: readonly string[]): Verdict {
+    const cannot = (why: string): ReplyError =>
+      new ReplyError(`TRYAGAIN ${shown(keys[0] as string)} is not where its location says, and ${why}`);
+    const until = this.options.mend(keys).then(
+      (forks) => {
+        const fork = [...forks].find(({ key, isSettled }) => !isSettled && keys.includes(key));
+        if (fork !== undefined) throw forkError(fork);
+      },
+      (error: unknown) => {
+        throw error instanceof ReplyError
+          ? error
+          : cannot(`that could not be corrected: ${messageOf(error)}`);
+      },
+    );
+    return { kind: 'wait', until, problem: cannot('that has not been corrected in time') };
+  }
+
+  private asFound(
+    keys: readonly string[],
+    questions: ReadonlyMap<string, Question>,
+    copies: Copies,
+  ): Verdict {
+    const isEvicting = this.site.state.current?.phase === 'evicting';
+    const holders: (Bucket | undefined)[] = [];
+    for (const key of keys) {
+      const [first, other] = new Set(copies.of(key).map(({ bucket }) => bucket));
+      const { home, doubts = [] } = questions.get(key) ?? {};
+      const isSettled = home !== undefined && !doubts.some(({ untrusted }) => untrusted);
+      if (first !== undefined && other !== undefined && !isSettled)
+        return { kind: 'fail', problem: forkError({ key, located: first.name, other: other.name }) };
+      holders.push(other === undefined ? first : undefined);
+    }
+    const problem = isEvicting
+      ? 'OOM the locator is evicting entries, so no new key can be placed. Set its maxmemory-policy to noeviction, and give it more memory'
+      : 'ERR a key of this command is not where its location says, and this proxy may not move keys. "keyferry adopt" mends that';
+    return { kind: 'found', holders, problem: new ReplyError(problem) };
+  }
+}

@@ -1,0 +1,134 @@
+/** Reads and writes the deployment's state on the locator, and checks that a proxy's copy is still good. */
+import { Lua } from '../lua.js';
+
+/** Every key of keyferry's own, so that the rest of DBSIZE can be compared with the count of locations. */
+const OWN_KEYS = `roster surveyed closed changes proxies registrations heartbeats acks suspended rule batch log wake
+  job jobs state state-id locations groups forks maintainer repair scripts cross-bucket scanning scanned in-use`;
+
+/** Long enough never to pass. A release that keeps no state removes the expiry from `rule` when it registers. */
+const RULE_LIFE_MS = '3000000000000';
+
+/**
+ * `prefix` is that of keyferry's own keys. `expected` is `SharedState.expectation`.
+ * `inStep` is false when the caller's copy of the state is old, or the locator shows a sign of having lost entries.
+ */
+export const LUA_IN_STEP = `
+local function storedLocations(prefix)
+  local members = string.match(prefix, '^keyferry:v1:(.*):$')
+  return redis.call('DBSIZE') - redis.call('EXISTS', members, ${OWN_KEYS.split(/\s+/)
+    .map((name) => `prefix .. '${name}'`)
+    .join(', ')})
+end
+local function infoValue(section, name)
+  local info = redis.call('INFO', section)
+  local _, last = string.find(info, '\\n' .. name .. ':', 1, true)
+  return last and string.match(info, '^%w+', last + 1)
+end
+local function inStep(prefix, expected)
+  local stored = redis.call('MGET', prefix .. 'state-id', prefix .. 'changes', prefix .. 'locations')
+  local id, runId, evicted, changes = string.match(expected, '^(%w+) (%w+) (%d+) (%d+)$')
+  if not id then return not stored[1] end
+  return stored[1] == id and (tonumber(stored[2]) or 0) >= tonumber(changes)
+    and storedLocations(prefix) >= (tonumber(stored[3]) or 0)
+    and infoValue('server', 'run_id') == runId and infoValue('stats', 'evicted_keys') == evicted
+end`;
+
+/** ARGV: the prefix of keyferry's own keys, and the expectation. */
+export const IN_STEP = new Lua<1 | null>(`${LUA_IN_STEP}
+return inStep(ARGV[1], ARGV[2])`);
+
+/** ARGV: the prefix of keyferry's own keys, that of the locations, and the set of members. */
+const PRELUDE = `${LUA_IN_STEP}
+local function own(name) return ARGV[1] .. name end
+local function startsWith(text, prefix) return string.sub(text, 1, #prefix) == prefix end
+local function sampleKeys()
+  local locations, foreign = 0, 0
+  for _, key in ipairs(redis.call('SCAN', 0, 'COUNT', 1000)[2]) do
+    if startsWith(key, ARGV[2]) then locations = locations + 1
+    elseif key ~= ARGV[3] and not startsWith(key, ARGV[1]) then foreign = foreign + 1 end
+  end
+  return locations, foreign
+end
+`;
+
+export type StateReading = [
+  stored: [state: string | null, id: string | null, changes: string | null, rule: string | null],
+  info: string,
+  time: [seconds: string, micros: string],
+  members: string[],
+  closed: string[],
+  roster: string[],
+  proxies: string[],
+  signs: [missingLocations: number, hasLocations: number, olderProxyCame: number],
+];
+
+export const READ_STATE = new Lua<StateReading>(`${PRELUDE}
+local stored = redis.call('MGET', own('state'), own('state-id'), own('changes'), own('rule'))
+local missing = (tonumber(redis.call('GET', own('locations'))) or 0) - storedLocations(ARGV[1])
+return {
+  stored,
+  redis.call('INFO', 'server') .. redis.call('INFO', 'memory') .. redis.call('INFO', 'stats') .. redis.call('INFO', 'replication'),
+  redis.call('TIME'),
+  redis.call('SMEMBERS', ARGV[3]),
+  redis.call('HGETALL', own('closed')),
+  redis.call('LRANGE', own('roster'), 0, -1),
+  redis.call('HVALS', own('proxies')),
+  {math.max(missing, 0), stored[1] and 0 or (sampleKeys()), redis.pcall('PTTL', own('rule')) == -1 and 1 or 0},
+}`);
+
+/**
+ * Further ARGV: the id that was read, the new id, the new state, the text for `rule`, the change counter after a
+ * loss (or nothing), and the buckets as the proxy remembers them, in JSON (or nothing).
+ * Returns the change counter, or nothing when another has changed the state since it was read.
+ */
+export const WRITE_STATE = new Lua<string | null>(`${PRELUDE}
+if (redis.call('GET', own('state-id')) or '') ~= ARGV[4] then return false end
+-- Redis lets a script that has written go on writing, so this works on a full locator too.
+redis.call('DEL', own('state-id'))
+redis.call('MSET', own('state-id'), ARGV[5], own('state'), ARGV[6])
+redis.call('SET', own('rule'), ARGV[7], 'PX', '${RULE_LIFE_MS}')
+
+if ARGV[8] ~= '' then
+  redis.call('SET', own('changes'), ARGV[8])
+  -- A batch from an old dump may have ended long ago, and undoing it as usual would delete the only copy of its keys.
+  local kind = redis.call('HGET', own('batch'), 'kind')
+  if kind and not startsWith(kind, 'restored ') then
+    redis.call('HSET', own('batch'), 'kind', 'restored ' .. kind, 'deadline', 0)
+    if redis.call('HGET', own('batch'), 'phase') == 'holding' then redis.call('HSET', own('batch'), 'phase', 'undone') end
+  end
+  -- A proxy that knows of no state drops its cache when it finds that it is not registered.
+  local proxies = redis.call('HGETALL', own('proxies'))
+  for i = 1, #proxies, 2 do
+    if not cjson.decode(proxies[i + 1]).stateFormat then
+      for _, name in ipairs({'proxies', 'registrations', 'heartbeats', 'acks'}) do redis.call('HDEL', own(name), proxies[i]) end
+    end
+  end
+end
+
+-- The count must never be above the truth, so it starts at 0 on a locator that holds other data too.
+local counted, stored = tonumber(redis.call('GET', own('locations'))), storedLocations(ARGV[1])
+if not counted then
+  local _, foreign = sampleKeys()
+  redis.call('SET', own('locations'), foreign == 0 and stored or 0)
+elseif counted > stored and ARGV[8] ~= '' then
+  redis.call('SET', own('locations'), stored)
+end
+
+if ARGV[9] ~= '' then
+  local known = cjson.decode(ARGV[9])
+  for _, name in ipairs(known.roster) do
+    if not redis.call('LPOS', own('roster'), name) then redis.call('RPUSH', own('roster'), name) end
+  end
+  for name, state in pairs(known.closed) do
+    redis.call('HSET', own('closed'), name, state)
+    redis.call('SREM', ARGV[3], name)
+  end
+  for _, name in ipairs(known.members) do
+    redis.call('HDEL', own('closed'), name)
+    redis.call('SADD', ARGV[3], name)
+  end
+end
+
+redis.call('INCR', own('changes'))
+redis.call('XADD', own('log'), 'MAXLEN', '~', 1000, '*', 'event', 'state')
+return redis.call('GET', own('changes'))`);

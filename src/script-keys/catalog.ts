@@ -1,0 +1,167 @@
+import { createHash } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
+import type { Command } from '../commands/spec.js';
+import type { CommandTable } from '../commands/table.js';
+import { script } from '../moves/move-scripts.js';
+import { isRefusal } from '../moves/rights.js';
+import { onLocator, type Site } from '../moves/site.js';
+import { ANY_KEY, analyseFunction, analyseScript, type Template } from './analyse.js';
+
+const MOST_SCRIPTS = 10_000;
+const LONGEST_STORED = 4096;
+/** What was found out from the buckets may be changed there directly, so it is asked again after this long. */
+const ASKED_MS = 60_000;
+/** The format of an analysis in the locator's hash `scripts`. */
+const FORMAT = '1';
+
+/** ARGV: a SHA and its analysis. */
+const STORE = script<null>(`
+if redis.call('HLEN', own('scripts')) >= ${MOST_SCRIPTS} then redis.call('HDEL', own('scripts'), redis.call('HRANDFIELD', own('scripts'))) end
+redis.call('HSET', own('scripts'), ARGV[3], ARGV[4])`);
+
+export interface Analysis {
+  /** A SHA, or the name of a function. */
+  readonly name: string;
+  readonly templates: readonly Template[];
+  /** Its source could not be found, so the templates are a guess. */
+  readonly isGuess: boolean;
+}
+
+const shaOf = (body: Buffer): string => createHash('sha1').update(body).digest('hex');
+
+/**
+ * The analysis of each script and function. Redis does not give a script's source back, so the proxy that sees it
+ * stores the analysis in the locator for the others.
+ */
+export class ScriptCatalog {
+  private readonly scripts = new LRUCache<string, Analysis>({ max: MOST_SCRIPTS });
+  private readonly asked = new LRUCache<string, Analysis>({ max: MOST_SCRIPTS, ttl: ASKED_MS });
+  private readonly asking = new Map<string, Promise<Analysis>>();
+
+  constructor(
+    private readonly site: Site,
+    private readonly bodyOf: (sha: string) => Buffer | undefined,
+  ) {
+    site.state.onChange((state, before) => {
+      if (state.functionsId !== before?.functionsId) this.asked.clear();
+      if (state.lineage === before?.lineage || before === undefined) return;
+      for (const analysis of this.scripts.values()) void this.store(analysis);
+    });
+  }
+
+  find({ spec, frame }: Command, table: CommandTable): Analysis | Promise<Analysis> {
+    if (spec.name.startsWith('fcall')) {
+      const name = frame.text(1).toLowerCase();
+      return this.ask(`function ${this.site.state.current?.functionsId} ${name}`, () =>
+        this.fetchFunction(name, table),
+      );
+    }
+    const isSha = spec.name.startsWith('evalsha');
+    const sha = isSha ? frame.word(1) : shaOf(frame.arg(1));
+    const known = this.scripts.get(sha);
+    if (known !== undefined) return known;
+    const body = isSha ? this.bodyOf(sha) : frame.arg(1);
+    if (body === undefined) return this.ask(sha, () => this.fetchScript(sha));
+    const analysis = this.analyse(sha, body, table);
+    void this.store(analysis);
+    return analysis;
+  }
+
+  /** Resolves when the other proxies can find the analysis. */
+  add(body: Buffer, table: CommandTable): Promise<void> {
+    const sha = shaOf(body);
+    return this.store(this.scripts.get(sha) ?? this.analyse(sha, body, table));
+  }
+
+  private analyse(sha: string, body: Buffer, table: CommandTable): Analysis {
+    const analysis = { name: sha, templates: analyseScript(body, table), isGuess: false };
+    this.scripts.set(sha, analysis);
+    return analysis;
+  }
+
+  /** A proxy that finds no analysis takes the script to use any key, so a failure here does no harm. */
+  private async store({ name, templates }: Analysis): Promise<void> {
+    const json = JSON.stringify(templates);
+    if (!this.site.locator.bucket.available || this.site.state.current?.phase === 'evicting') return;
+    await onLocator(
+      this.site,
+      STORE,
+      name,
+      FORMAT + (json.length > LONGEST_STORED ? JSON.stringify(ANY_KEY) : json),
+    ).catch(() => {});
+  }
+
+  /** `fetch` gives undefined when there is no such script, which is not remembered. */
+  private ask(id: string, fetch: () => Promise<Analysis | undefined>): Analysis | Promise<Analysis> {
+    const known = this.asked.get(id) ?? this.asking.get(id);
+    if (known !== undefined) return known;
+    const answer = fetch()
+      .then((analysis) => {
+        if (analysis !== undefined) this.asked.set(id, analysis);
+        return analysis ?? { name: id, templates: [], isGuess: true };
+      })
+      .finally(() => this.asking.delete(id));
+    this.asking.set(id, answer);
+    return answer;
+  }
+
+  private async fetchScript(sha: string): Promise<Analysis | undefined> {
+    const { topology, locator, directory } = this.site;
+    const exists = await Promise.all(
+      directory.buckets
+        .filter(({ available }) => available)
+        .map((bucket) =>
+          topology
+            .control(bucket, 'scripts')
+            .runOnce((redis) => redis.call('SCRIPT', 'EXISTS', sha) as Promise<number[]>)
+            .then(
+              ([found]) => found === 1,
+              () => undefined,
+            ),
+        ),
+    );
+    // Most clients try EVALSHA first, and send the source when they get NOSCRIPT.
+    if (exists.every((found) => found === false)) return undefined;
+    const stored = await topology
+      .control(locator.bucket, 'moves')
+      .run((redis) => redis.hget(locator.layout.own('scripts'), sha));
+    if (!stored?.startsWith(FORMAT))
+      return exists.includes(true) ? { name: sha, templates: ANY_KEY, isGuess: true } : undefined;
+    const analysis = {
+      name: sha,
+      templates: JSON.parse(stored.slice(FORMAT.length)) as Template[],
+      isGuess: false,
+    };
+    this.scripts.set(sha, analysis);
+    return analysis;
+  }
+
+  private async fetchFunction(name: string, table: CommandTable): Promise<Analysis | undefined> {
+    const { topology, directory } = this.site;
+    const bucket = directory.buckets.find(({ available }) => available) ?? directory.buckets[0];
+    if (bucket === undefined) return undefined;
+    let libraries: unknown[][];
+    try {
+      libraries = await topology
+        .control(bucket, 'scripts')
+        .run((redis) => redis.callBuffer('FUNCTION', 'LIST', 'WITHCODE') as Promise<unknown[][]>);
+    } catch (error) {
+      if (isRefusal(error)) return { name, templates: ANY_KEY, isGuess: true };
+      throw error;
+    }
+    const field = <T>(pairs: unknown[], wanted: string): T =>
+      pairs[pairs.findIndex((it, i) => i % 2 === 0 && String(it) === wanted) + 1] as T;
+    const library = libraries.find((it) =>
+      field<unknown[][]>(it, 'functions').some(
+        (entry) => String(field(entry, 'name')).toLowerCase() === name,
+      ),
+    );
+    return (
+      library && {
+        name,
+        templates: analyseFunction(field(library, 'library_code'), name, table),
+        isGuess: false,
+      }
+    );
+  }
+}

@@ -1,0 +1,367 @@
+/**
+ * Runs a script on what is known of its values, to find the arguments of each `redis.call`. Both sides of a
+ * condition are run, and a loop is run until its variables stop changing or count as unknown.
+ */
+import type * as Lua from 'luaparse';
+import { callGlobal, type Host } from './lua-library.js';
+import {
+  concat,
+  exceeds,
+  newTable,
+  number,
+  type Option,
+  read,
+  type Scope,
+  type Table,
+  text,
+  UNKNOWN,
+  UNKNOWN_VALUES,
+  union,
+  type Value,
+  type Values,
+  type Variable,
+  valueAt,
+  write,
+} from './lua-values.js';
+
+const MOST_STEPS = 50_000;
+const LOOP_PASSES = 3;
+/** A loop over at most this many literal numbers is followed exactly. */
+const COUNTED_NUMBERS = 16;
+const VARARGS = '...';
+
+/** The script does something that cannot be followed, so it may use any key. */
+export class CannotFollow extends Error {}
+
+type Callee = Extract<Option, { kind: 'function' }>;
+
+export class Interpreter implements Host {
+  readonly globals: Map<string, Variable> = new Map();
+  /** The functions of a library, by name. */
+  readonly registered: Map<string, Value> = new Map();
+  private steps = 0;
+  private declared = 0;
+  private tableChanges = 0;
+  /** The earlier values of the variables that the innermost branch has assigned. */
+  private journal = new Map<Variable, Value>();
+  private readonly tables = new Map<Lua.Node, Table>();
+  private readonly running: {
+    readonly node: Lua.Node;
+    readonly returned: Values[];
+    readonly varargs: Values;
+  }[] = [];
+
+  constructor(readonly onCommand: (args: Values) => void) {}
+
+  run(chunk: Lua.Chunk): void {
+    this.running.push({ node: chunk, returned: [], varargs: { fixed: [] } });
+    this.block(chunk.body, undefined);
+  }
+
+  giveUp(reason: string): never {
+    throw new CannotFollow(reason);
+  }
+
+  store(container: Value, index: Value, value: Value): void {
+    if (write(container, index, value)) this.tableChanges++;
+  }
+
+  call(callee: Value, args: Values): Values {
+    return merged(
+      callee.map((option) => {
+        if (option.kind === 'function') return this.callFunction(option, args);
+        return callGlobal(this, option.kind === 'global' ? option.path : '?', args);
+      }),
+    );
+  }
+
+  private callFunction({ node, scope: outer }: Callee, args: Values): Values {
+    const depth = this.running.filter((frame) => frame.node === node).length;
+    if (depth > 1) return UNKNOWN_VALUES;
+    // A function that calls itself may do so with ever different arguments.
+    const given = depth === 0 ? args : { fixed: args.fixed.map((value) => widened(value)), rest: args.rest };
+    let scope = outer;
+    const isMethod = node.identifier?.type === 'MemberExpression' && node.identifier.indexer === ':';
+    const names = [
+      ...(isMethod ? ['self'] : []),
+      ...node.parameters.map((it) => (it.type === 'Identifier' ? it.name : VARARGS)),
+    ];
+    const count = names.filter((name) => name !== VARARGS).length;
+    for (const [i, name] of names.slice(0, count).entries())
+      scope = this.declare(scope, name, valueAt(given, i));
+    const skipped = Math.max(count - given.fixed.length, 0);
+    const { rest } = given;
+    const varargs = {
+      fixed: given.fixed.slice(count),
+      rest: rest && ((i: number, step: number) => rest(i + skipped, step)),
+    };
+    const frame = { node, returned: [] as Values[], varargs };
+    this.running.push(frame);
+    this.block(node.body, scope);
+    this.running.pop();
+    return merged(frame.returned);
+  }
+
+  private declare(outer: Scope | undefined, name: string, value: Value): Scope {
+    return { name, variable: { value, order: this.declared++ }, outer };
+  }
+
+  private variable(name: string, scope: Scope | undefined): Variable {
+    for (let at = scope; at !== undefined; at = at.outer) if (at.name === name) return at.variable;
+    const global = this.globals.get(name) ?? { value: [{ kind: 'global', path: name }], order: -1 };
+    this.globals.set(name, global);
+    return global;
+  }
+
+  private set(variable: Variable, value: Value): void {
+    if (!this.journal.has(variable)) this.journal.set(variable, variable.value);
+    variable.value = value;
+  }
+
+  /** Runs each of the alternatives from the same start. Returns the outer variables that may have new values. */
+  private either(alternatives: readonly (() => void)[]): Variable[] {
+    const { journal, declared } = this;
+    const outcomes = alternatives.map((run) => {
+      this.journal = new Map();
+      run();
+      const assigned = new Map<Variable, Value>();
+      for (const [variable, before] of this.journal) {
+        if (variable.order >= declared) continue;
+        assigned.set(variable, variable.value);
+        variable.value = before;
+      }
+      return assigned;
+    });
+    this.journal = journal;
+    return [...new Set(outcomes.flatMap((assigned) => [...assigned.keys()]))].filter((variable) => {
+      const before = variable.value;
+      this.set(variable, union(...outcomes.map((assigned) => assigned.get(variable) ?? before)));
+      return exceeds(variable.value, before);
+    });
+  }
+
+  private loop(body: () => void): void {
+    for (let pass = 1; pass <= LOOP_PASSES; pass++) {
+      const { tableChanges } = this;
+      const changed = this.either([body, () => {}]);
+      if (changed.length === 0 && tableChanges === this.tableChanges) return;
+      for (const variable of changed) {
+        const counts = variable.value.some(({ kind }) => kind === 'number');
+        if (counts || pass > 1) this.set(variable, widened(variable.value));
+      }
+    }
+  }
+
+  /** Returns the scope at its end. */
+  private block(statements: readonly Lua.Statement[], outer: Scope | undefined): Scope | undefined {
+    return statements.reduce((scope, statement) => this.statement(statement, scope), outer);
+  }
+
+  private statement(node: Lua.Statement, outer: Scope | undefined): Scope | undefined {
+    let scope = outer;
+    switch (node.type) {
+      case 'LocalStatement': {
+        const values = this.list(node.init, scope);
+        for (const [i, { name }] of node.variables.entries())
+          scope = this.declare(scope, name, valueAt(values, i));
+        break;
+      }
+      case 'AssignmentStatement': {
+        const values = this.list(node.init, scope);
+        for (const [i, target] of node.variables.entries()) this.assign(target, valueAt(values, i), scope);
+        break;
+      }
+      case 'FunctionDeclaration':
+        if (node.isLocal && node.identifier?.type === 'Identifier')
+          scope = this.declare(scope, node.identifier.name, []);
+        if (node.identifier !== null)
+          this.assign(node.identifier, [{ kind: 'function', node, scope }], scope);
+        break;
+      case 'CallStatement':
+        this.values(node.expression, scope);
+        break;
+      case 'ReturnStatement':
+        this.running.at(-1)?.returned.push(this.list(node.arguments, scope));
+        break;
+      case 'DoStatement':
+        this.block(node.body, scope);
+        break;
+      case 'IfStatement': {
+        for (const clause of node.clauses)
+          if (clause.type !== 'ElseClause') this.value(clause.condition, scope);
+        const branches = node.clauses.map(
+          ({ body }) =>
+            () =>
+              void this.block(body, outer),
+        );
+        this.either(node.clauses.at(-1)?.type === 'ElseClause' ? branches : [...branches, () => {}]);
+        break;
+      }
+      case 'WhileStatement':
+        this.loop(() => {
+          this.value(node.condition, outer);
+          this.block(node.body, outer);
+        });
+        break;
+      case 'RepeatStatement':
+        this.loop(() => this.value(node.condition, this.block(node.body, outer)));
+        break;
+      case 'ForNumericStatement': {
+        const step = node.step ? this.value(node.step, scope) : number(1);
+        const counter = counterOf(this.value(node.start, scope), this.value(node.end, scope), step);
+        this.loop(() => this.block(node.body, this.declare(outer, node.variable.name, counter)));
+        break;
+      }
+      case 'ForGenericStatement': {
+        const iterators = this.list(node.iterators, scope);
+        this.loop(() => {
+          const values = this.call(valueAt(iterators, 0), { fixed: [valueAt(iterators, 1)] });
+          this.block(
+            node.body,
+            node.variables.reduce((at, { name }, i) => this.declare(at, name, valueAt(values, i)), outer),
+          );
+        });
+        break;
+      }
+      default:
+    }
+    return scope;
+  }
+
+  private assign(target: Lua.Expression, value: Value, scope: Scope | undefined): void {
+    if (target.type === 'Identifier') this.set(this.variable(target.name, scope), value);
+    else if (target.type === 'MemberExpression')
+      this.store(this.value(target.base, scope), text(target.identifier.name), value);
+    else if (target.type === 'IndexExpression')
+      this.store(this.value(target.base, scope), this.value(target.index, scope), value);
+  }
+
+  /** Only the last expression of a list gives all its values. */
+  private list(nodes: readonly Lua.Expression[], scope: Scope | undefined): Values {
+    const first = nodes.slice(0, -1).map((node) => this.value(node, scope));
+    const last = nodes.at(-1);
+    const { fixed, rest } = last === undefined ? { fixed: [], rest: undefined } : this.values(last, scope);
+    return { fixed: [...first, ...fixed], rest };
+  }
+
+  private values(node: Lua.Expression, scope: Scope | undefined): Values {
+    if (node.type === 'VarargLiteral') return this.running.at(-1)?.varargs ?? UNKNOWN_VALUES;
+    if (!isCall(node)) return { fixed: [this.value(node, scope)] };
+    const given =
+      node.type === 'CallExpression'
+        ? node.arguments
+        : [node.type === 'TableCallExpression' ? node.arguments : node.argument];
+    const { base } = node;
+    if (base.type !== 'MemberExpression' || base.indexer === '.')
+      return this.call(this.value(base, scope), this.list(given, scope));
+
+    const self = this.value(base.base, scope);
+    const { fixed, rest } = this.list(given, scope);
+    const owners = self.map(
+      (option): Option => (option.kind === 'text' ? { kind: 'global', path: 'string' } : option),
+    );
+    return this.call(read(owners, text(base.identifier.name)), { fixed: [self, ...fixed], rest });
+  }
+
+  private value(node: Lua.Expression, scope: Scope | undefined): Value {
+    if (++this.steps > MOST_STEPS) this.giveUp('it is too long');
+    switch (node.type) {
+      case 'Identifier':
+        return this.variable(node.name, scope).value;
+      case 'StringLiteral':
+        return text(node.value);
+      case 'NumericLiteral':
+        return Number.isSafeInteger(node.value) ? number(node.value) : UNKNOWN;
+      case 'NilLiteral':
+      case 'BooleanLiteral':
+        return [];
+      case 'FunctionDeclaration':
+        return [{ kind: 'function', node, scope }];
+      case 'MemberExpression':
+        return read(this.value(node.base, scope), text(node.identifier.name));
+      case 'IndexExpression':
+        return read(this.value(node.base, scope), this.value(node.index, scope));
+      case 'TableConstructorExpression':
+        return this.table(node, scope);
+      case 'LogicalExpression': {
+        const [left, right] = [this.value(node.left, scope), this.value(node.right, scope)];
+        return node.operator === 'and' ? right : union(left, right);
+      }
+      case 'UnaryExpression': {
+        const [only, other] = this.value(node.argument, scope);
+        if (node.operator === 'not') return [];
+        const list = only?.kind === 'table' && other === undefined && !only.shifted ? only.list : undefined;
+        return node.operator === '#' && list !== undefined ? [{ kind: 'length', list }] : UNKNOWN;
+      }
+      case 'BinaryExpression':
+        return operate(node.operator, this.value(node.left, scope), this.value(node.right, scope));
+      default:
+        return valueAt(this.values(node, scope), 0);
+    }
+  }
+
+  /** All the tables that one constructor makes count as one. */
+  private table(node: Lua.TableConstructorExpression, scope: Scope | undefined): Value {
+    const table = [this.tables.get(node) ?? newTable()];
+    this.tables.set(node, table[0] as Table);
+    for (const field of node.fields) {
+      if (field.type === 'TableValue') continue;
+      const index = field.type === 'TableKey' ? this.value(field.key, scope) : text(field.key.name);
+      this.store(table, index, this.value(field.value, scope));
+    }
+    const { fixed, rest } = this.list(
+      node.fields.flatMap((it) => (it.type === 'TableValue' ? [it.value] : [])),
+      scope,
+    );
+    for (const [i, value] of fixed.entries()) this.store(table, number(i + 1), value);
+    if (rest !== undefined) this.store(table, UNKNOWN, rest(0, 1));
+    return table;
+  }
+}
+
+const isCall = (
+  node: Lua.Expression,
+): node is Lua.CallExpression | Lua.TableCallExpression | Lua.StringCallExpression =>
+  node.type.endsWith('CallExpression');
+
+/** A string or number may now be any. A table or function stays what it is. */
+function widened(value: Value): Value {
+  const kept = value.filter(({ kind }) => kind !== 'text' && kind !== 'number');
+  return kept.length === value.length ? value : [...kept, ...UNKNOWN];
+}
+
+function merged(results: readonly Values[]): Values {
+  if (results.length === 1) return results[0] as Values;
+  const count = Math.max(0, ...results.map(({ fixed }) => fixed.length));
+  const fixed = Array.from({ length: count }, (_, i) =>
+    union(...results.map((values) => valueAt(values, i))),
+  );
+  const open = results.filter(({ rest }) => rest !== undefined);
+  if (open.length === 0) return { fixed };
+  return {
+    fixed,
+    rest: (i, step) => union(...open.map((it) => it.rest?.(i + count - it.fixed.length, step) ?? [])),
+  };
+}
+
+const constantOf = ([only, other]: Value): number | undefined =>
+  only?.kind === 'number' && only.step === 0 && other === undefined ? only.from : undefined;
+
+function counterOf(start: Value, end: Value, step: Value): Value {
+  const [from, to, by] = [constantOf(start), constantOf(end), constantOf(step)];
+  if (from === undefined || by === undefined || by < 1) return UNKNOWN;
+  if (end.length === 1 && end[0]?.kind === 'length' && end[0].list === 'ARGV') return number(from, by);
+  if (to === undefined || (to - from) / by >= COUNTED_NUMBERS) return UNKNOWN;
+  return union(
+    ...Array.from({ length: Math.max(Math.floor((to - from) / by) + 1, 0) }, (_, i) => number(from + i * by)),
+  );
+}
+
+function operate(operator: string, left: Value, right: Value): Value {
+  if (operator === '..') return concat(left, right);
+  if (/[=<>]/.test(operator)) return [];
+  const added = constantOf(right);
+  if (added === undefined || (operator !== '+' && operator !== '-')) return UNKNOWN;
+  const change = operator === '+' ? added : -added;
+  return union(...left.map((it) => (it.kind === 'number' ? number(it.from + change, it.step) : UNKNOWN)));
+}

@@ -1,0 +1,176 @@
+/** What is known of a Lua value before the script runs. */
+import type { FunctionDeclaration } from 'luaparse';
+
+export type ListName = 'KEYS' | 'ARGV';
+
+/** An element of KEYS or ARGV, counted from 1. With a step, it is any of that element and each `step`th after it. */
+export interface Argument {
+  readonly list: ListName;
+  readonly index: number;
+  readonly step: number;
+}
+
+/** A piece of a string: literal text with one character for each byte, an argument, or null for unknown text. */
+export type Part = string | Argument | null;
+
+export interface Table {
+  readonly kind: 'table';
+  /** Set for KEYS and ARGV. */
+  readonly list: ListName | undefined;
+  /** Its elements have changed places. */
+  shifted: boolean;
+  readonly fields: Map<string, Value>;
+  /** What was stored under indexes that are not known. */
+  items: Value;
+}
+
+export interface Variable {
+  value: Value;
+  /** How many variables had been declared before it. */
+  readonly order: number;
+}
+
+export interface Scope {
+  readonly name: string;
+  readonly variable: Variable;
+  readonly outer: Scope | undefined;
+}
+
+export type Option =
+  | { readonly kind: 'text'; readonly parts: readonly Part[] }
+  /** With a step, it is any number from `from` on, up to the length of a list. */
+  | { readonly kind: 'number'; readonly from: number; readonly step: number }
+  | { readonly kind: 'length'; readonly list: ListName }
+  | { readonly kind: 'function'; readonly node: FunctionDeclaration; readonly scope: Scope | undefined }
+  /** Something of Lua's or Redis's own, such as `redis.call`. */
+  | { readonly kind: 'global'; readonly path: string }
+  | Table;
+
+/** All that a value may be, other than nil and the booleans. */
+export type Value = readonly Option[];
+
+/** The results of a call, or the arguments of one. */
+export interface Values {
+  readonly fixed: readonly Value[];
+  /** Gives the further ones, from 0. With a step, it gives that one and each `step`th after it together. */
+  readonly rest?: ((offset: number, step: number) => Value) | undefined;
+}
+
+/** A value that may be more strings than this counts as unknown. */
+const MOST_OPTIONS = 16;
+const MOST_PARTS = 16;
+
+export const text = (...parts: Part[]): Value => [{ kind: 'text', parts }];
+export const number = (from: number, step = 0): Value => [{ kind: 'number', from, step }];
+export const UNKNOWN: Value = text(null);
+export const UNKNOWN_VALUES: Values = { fixed: [], rest: () => UNKNOWN };
+const ANY_KEY: Value = text({ list: 'KEYS', index: 1, step: 1 });
+
+export const newTable = (list?: ListName): Table => ({
+  kind: 'table',
+  list,
+  shifted: false,
+  fields: new Map(),
+  items: [],
+});
+
+export const valueAt = ({ fixed, rest }: Values, i: number): Value =>
+  fixed[i] ?? rest?.(i - fixed.length, 0) ?? [];
+
+export const isDeclaredKey = (parts: readonly Part[]): boolean =>
+  parts.length === 1 && typeof parts[0] === 'object' && parts[0]?.list === 'KEYS';
+
+function identityOf(option: Option): unknown {
+  if (option.kind === 'table') return option;
+  return option.kind === 'function' ? option.node : JSON.stringify(option);
+}
+
+export function union(...values: readonly Value[]): Value {
+  const filled = values.filter(({ length }) => length > 0);
+  if (filled.length <= 1 && (filled[0]?.length ?? 0) <= 1) return filled[0] ?? [];
+  const options = [...new Map(filled.flat().map((option) => [identityOf(option), option])).values()];
+  const plain = options.filter(({ kind }) => kind === 'text' || kind === 'number');
+  if (plain.length <= MOST_OPTIONS) return options;
+  const areKeys = plain.every((option) => option.kind === 'text' && isDeclaredKey(option.parts));
+  return [...options.filter((option) => !plain.includes(option)), ...(areKeys ? ANY_KEY : UNKNOWN)];
+}
+
+/** Whether `value` may be anything that `before` could not. */
+export function exceeds(value: Value, before: Value): boolean {
+  const known = new Set(before.map(identityOf));
+  return value.some((option) => !known.has(identityOf(option)));
+}
+
+/** The strings that a value may turn into. */
+export function partsOf(value: Value): (readonly Part[])[] {
+  return value.flatMap((option) => {
+    if (option.kind === 'text') return [option.parts];
+    if (option.kind === 'number') return [[option.step === 0 ? String(option.from) : null]];
+    return option.kind === 'length' || option.kind === 'global' ? [[null]] : [];
+  });
+}
+
+/** The one literal string that a value must be, if it is one. */
+export function literalOf(value: Value): string | undefined {
+  const [parts, other] = partsOf(value);
+  return other === undefined && parts?.every((part) => typeof part === 'string') ? parts.join('') : undefined;
+}
+
+function joined(left: readonly Part[], right: readonly Part[]): Part[] {
+  const parts: Part[] = [];
+  for (const part of [...left, ...right]) {
+    const last = parts.at(-1);
+    if (typeof part === 'string' && typeof last === 'string') parts[parts.length - 1] = last + part;
+    else if (part !== '' && (part !== null || last !== null)) parts.push(part);
+  }
+  return parts.length > MOST_PARTS ? [...parts.slice(0, MOST_PARTS), null] : parts;
+}
+
+export function concat(left: Value, right: Value): Value {
+  return union(...partsOf(left).flatMap((a) => partsOf(right).map((b) => text(...joined(a, b)))));
+}
+
+function elementOf({ list, shifted }: Table, index: Option): Value {
+  if (list === undefined) return [];
+  if (index.kind === 'number' && !shifted) return text({ list, index: index.from, step: index.step });
+  return list === 'KEYS' ? ANY_KEY : UNKNOWN;
+}
+
+function fieldName(index: Option): string | undefined {
+  if (index.kind === 'number') return index.step === 0 ? `#${index.from}` : undefined;
+  const name = index.kind === 'text' ? literalOf([index]) : undefined;
+  return name === undefined ? undefined : `.${name}`;
+}
+
+function readTable(table: Table, index: Option): Value {
+  const name = fieldName(index);
+  const field = name === undefined || table.shifted ? undefined : table.fields.get(name);
+  if (field !== undefined) return field;
+  const stored = name === undefined || table.shifted ? [...table.fields.values()] : [];
+  return union(...stored, table.items, name?.startsWith('.') ? [] : elementOf(table, index));
+}
+
+export function read(container: Value, index: Value): Value {
+  return union(
+    ...container.flatMap((option): Value[] => {
+      if (option.kind === 'table') return index.map((it) => readTable(option, it));
+      if (option.kind !== 'global') return [UNKNOWN];
+      return [[{ kind: 'global', path: `${option.path}.${literalOf(index) ?? '?'}` }]];
+    }),
+  );
+}
+
+/** Returns whether a table may now hold something that it could not before. */
+export function write(container: Value, index: Value, value: Value): boolean {
+  let hasGrown = false;
+  for (const table of container.filter((option) => option.kind === 'table')) {
+    for (const name of index.map(fieldName)) {
+      const before = (name === undefined ? table.items : table.fields.get(name)) ?? [];
+      const after = union(before, value);
+      hasGrown ||= exceeds(after, before);
+      if (name === undefined) table.items = after;
+      else table.fields.set(name, after);
+    }
+  }
+  return hasGrown;
+}

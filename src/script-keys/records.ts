@@ -1,0 +1,155 @@
+/** Keeps the deployment's records of the keys that scripts do not declare. Keys have one character for each byte. */
+import { quote } from '../common/quote.js';
+import { bytesOf } from '../resp/bytes.js';
+import { PrefixRule } from '../routing/prefix-rule.js';
+import type { ShardKeyFinder } from '../routing/shard-key.js';
+import { scriptId } from '../routing/state/doubts.js';
+import type { ScriptRecord, State } from '../routing/state/state.js';
+import { familyOf, firstSegmentOf, suggestRule } from '../routing/suggest-rule.js';
+
+const MOST_RECORDS = 64;
+/** With this many records under one first segment, the next covers the whole segment. */
+const MOST_OF_A_KIND = 8;
+const EXAMPLES = 3;
+const EXAMPLE_LENGTH = 200;
+
+/** One use of undeclared keys. */
+export interface Use
+  extends Pick<ScriptRecord, 'reach' | 'bucket' | 'script' | 'creates' | 'suspected' | 'pinned'> {
+  readonly declared: readonly string[];
+  /** The undeclared key, with `*` for what is not known of it. */
+  readonly key: string;
+}
+
+const knownStart = (key: string): string => key.split('*', 1)[0] as string;
+
+/** The key that a record's prefix must match to cover this use. */
+const subjectOf = ({ reach, key, declared }: Use): string => (reach === 'any' ? (declared[0] ?? '') : key);
+
+export function covers(record: ScriptRecord, use: Use): boolean {
+  return (
+    record.reach === use.reach &&
+    record.bucket === use.bucket &&
+    (record.creates || !use.creates) &&
+    (record.pinned || !use.pinned) &&
+    (use.suspected || !record.suspected) &&
+    new PrefixRule(record.prefix).matches(subjectOf(use))
+  );
+}
+
+function recordOf(use: Use, records: readonly ScriptRecord[], until: number): ScriptRecord {
+  const { declared, key, ...rest } = use;
+  const rule = suggestRule(use.reach === 'any' ? declared : [...declared, key]);
+  const subject = subjectOf(use);
+  let prefix =
+    rule !== undefined && new PrefixRule(rule).matches(subject) ? rule : familyOf(knownStart(subject));
+  if (!new PrefixRule(prefix).matches(subject)) prefix = firstSegmentOf(knownStart(subject));
+  const alike = records.filter(({ reach, bucket }) => reach === use.reach && bucket === use.bucket);
+  const wide = firstSegmentOf(prefix);
+  if (alike.filter((it) => it.prefix.startsWith(wide)).length >= MOST_OF_A_KIND) prefix = wide;
+  if (records.length >= MOST_RECORDS && use.reach !== 'named') prefix = '';
+  return {
+    ...rest,
+    prefix,
+    rule: rule === undefined ? null : prefix === wide ? firstSegmentOf(rule) : rule,
+    declared: declared[0]?.slice(0, EXAMPLE_LENGTH) ?? null,
+    keys: use.reach === 'any' ? [] : [key.slice(0, EXAMPLE_LENGTH)],
+    until,
+    scanned: 'never',
+  };
+}
+
+/** Adds a record for the use, or renews the one that covers it. */
+export function withUse(state: State, use: Use, until: number): State {
+  const wanted = state.scripts.find((it) => covers(it, use)) ?? recordOf(use, state.scripts, until);
+  const old = state.scripts.find((it) => scriptId(it) === scriptId(wanted)) ?? wanted;
+  const record: ScriptRecord = {
+    ...(old.suspected && !wanted.suspected ? wanted : old),
+    creates: old.creates || wanted.creates,
+    pinned: old.pinned || wanted.pinned,
+    until: Math.max(old.until, until),
+    scanned: old.scanned === 'finally' ? 'once' : old.scanned,
+  };
+  const others = state.scripts.filter((it) => it !== old);
+  // A record of named keys is only advice, so the oldest gives way.
+  const advice = others.filter(({ reach }) => reach === 'named').sort((a, b) => a.until - b.until);
+  const dropped = advice.length >= MOST_RECORDS / 2 ? advice[0] : undefined;
+  return { ...state, scripts: [...others.filter((it) => it !== dropped), record] };
+}
+
+/** Names, in the records of the scripts that may have made them, keys that were found in a bucket with no location. */
+export function withFound(
+  before: State,
+  bucket: string,
+  keys: readonly string[],
+  shardKeys: ShardKeyFinder,
+): State {
+  let state = before;
+  // With another doubt, a key may be without a location for another reason.
+  const isOnlyCause = state.doubts.every(({ cause }) => cause === 'unrecorded-tags');
+  for (const key of keys) {
+    const active = state.scripts.filter(
+      (it) => it.bucket === bucket && it.creates && it.scanned !== 'finally',
+    );
+    const isUnder = ({ prefix }: ScriptRecord): boolean =>
+      prefix !== '' && new PrefixRule(prefix).matches(key);
+    const named = active.find((it) => it.reach === 'prefix' && (it.prefix === '' || isUnder(it)));
+    const unknown = active.filter(({ reach }) => reach === 'any');
+    const maker =
+      unknown.find((it) => isUnder(it) && (isOnlyCause || !it.suspected)) ??
+      (isOnlyCause ? unknown[0] : undefined);
+    if (named !== undefined && named.keys.length < EXAMPLES && !named.keys.includes(key)) {
+      const example = key.slice(0, EXAMPLE_LENGTH);
+      state = {
+        ...state,
+        scripts: state.scripts.map((it) => (it === named ? { ...it, keys: [...it.keys, example] } : it)),
+      };
+    } else if (named === undefined && maker !== undefined && !shardKeys.matchesRule(key)) {
+      const { script, declared, until } = maker;
+      const use = {
+        reach: 'prefix',
+        bucket,
+        script,
+        key,
+        creates: true,
+        suspected: false,
+        pinned: true,
+      } as const;
+      state = withUse(state, { ...use, declared: declared === null ? [] : [declared] }, until);
+    }
+  }
+  return state;
+}
+
+/** Whether the keep-together rules now join all that the record is about. */
+export function isJoined(
+  { declared, keys, prefix, reach }: ScriptRecord,
+  shardKeys: ShardKeyFinder,
+): boolean {
+  if (prefix === '' || !shardKeys.matchesRule(prefix)) return false;
+  const named = [...(declared === null ? [] : [declared]), ...keys];
+  return reach === 'any' || new Set(named.map((key) => shardKeys.ofText(key))).size === 1;
+}
+
+const shown = (text: string): string => quote(bytesOf(text));
+
+/** What the log, the status and `check` say of a record. */
+export function describeRecord({ reach, script, declared, keys, bucket, rule, suspected }: ScriptRecord): {
+  problem: string;
+  remedy: string;
+} {
+  const subject = `the script ${shown(script)}${declared === null ? ', which declares no key,' : `, run on ${shown(declared)},`}`;
+  const listed = keys.map(shown).join(', ');
+  const problem = {
+    named: `${subject} uses keys that it does not declare, such as ${listed}. They are brought together when they are apart`,
+    prefix: `${subject} builds the names of keys, such as ${listed}, and sees only those that are in ${quote(bucket)}`,
+    any: suspected
+      ? `${subject} may use keys that it does not declare. It sees only those that are in ${quote(bucket)}`
+      : `${subject} uses keys whose names it reads or builds, and sees only those that are in ${quote(bucket)}`,
+  }[reach];
+  const remedy =
+    rule === null
+      ? 'No keep-together rule can join these keys. Declare them, or give them one {tag}'
+      : `Run "keyferry keep-together add ${shown(rule)}"`;
+  return { problem, remedy };
+}

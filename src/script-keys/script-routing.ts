@@ -1,0 +1,197 @@
+import { type Command, keysOf } from '../commands/spec.js';
+import type { CommandTable } from '../commands/table.js';
+import { messageOf } from '../common/errors.js';
+import { atMost } from '../common/wait.js';
+import { Mover } from '../moves/mover.js';
+import type { Site } from '../moves/site.js';
+import { bytesOf } from '../resp/bytes.js';
+import { ReplyError } from '../resp/encode.js';
+import type { ScriptRouting } from '../routing/router.js';
+import { newId, type State } from '../routing/state/state.js';
+import type { Bucket } from '../topology/bucket.js';
+import { type Analysis, ScriptCatalog } from './catalog.js';
+import { type KeyPlan, planKeys, WILDCARD } from './key-plan.js';
+import { covers, type Use, withFound, withUse } from './records.js';
+
+/** A script's record holds for this long. It is renewed when half has passed, and not relied on in its last tenth. */
+const RECORD_MS = 10 * 60 * 1000;
+/** How long a client waits for the other proxies to hear of a change. They hear of it soon after in any case. */
+const ANNOUNCE_MS = 3000;
+/** Changes of the records that may wait to be written. Further ones that are only advice are dropped. */
+const MOST_PENDING = 16;
+
+const NO_KEYS: readonly Buffer[] = [];
+
+export interface ScriptKeyOptions {
+  /** Whether keys that are apart are brought together. If not, an operator's move must not part them. */
+  readonly gathers: boolean;
+  bodyOf(sha: string): Buffer | undefined;
+  /** Returns a promise while keys of these keys' groups may be in another bucket than their location says. */
+  joinGroups(keys: readonly string[]): Promise<void> | undefined;
+}
+
+interface Run {
+  readonly analysis: Analysis;
+  readonly declared: readonly string[];
+  readonly plan: KeyPlan;
+}
+
+/**
+ * Sees to the keys that scripts use without declaring them. Those that follow from the arguments are routed like
+ * declared ones. For the others a record is stored before the script runs, which puts its bucket in doubt.
+ */
+export class ScriptKeyRouting implements ScriptRouting {
+  private readonly catalog: ScriptCatalog;
+  /** Only for the commands that use undeclared keys. */
+  private readonly runs = new WeakMap<Command, Run>();
+  private readonly pending = new Map<string, Promise<void>>();
+  private readonly mover: Mover;
+  private lastAnnounced: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly site: Site,
+    private readonly options: ScriptKeyOptions,
+  ) {
+    this.catalog = new ScriptCatalog(site, options.bodyOf);
+    this.mover = new Mover(site);
+  }
+
+  analyse(commands: readonly Command[], table: CommandTable): Promise<void> | undefined {
+    const fetching: Promise<void>[] = [];
+    for (const command of commands) {
+      if (!command.spec.scripted) continue;
+      const found = this.catalog.find(command, table);
+      if (found instanceof Promise) fetching.push(found.then((analysis) => this.plan(command, analysis)));
+      else this.plan(command, found);
+    }
+    return fetching.length === 0 ? undefined : Promise.all(fetching).then(() => {}, refuse);
+  }
+
+  undeclaredKeys(command: Command): readonly Buffer[] {
+    return this.runs.get(command)?.plan.routed.map(bytesOf) ?? NO_KEYS;
+  }
+
+  beforeRun(commands: readonly Command[], bucket: Bucket): Promise<void> | undefined {
+    const waits: (Promise<void> | undefined)[] = [];
+    for (const command of commands) {
+      // The patterns of SORT name keys of the sorted key's group.
+      if (command.spec.name.startsWith('sort') && command.frame.args(2).some((arg) => arg.includes(WILDCARD)))
+        waits.push(this.options.joinGroups([command.frame.text(1)]));
+      const run = this.runs.get(command);
+      if (run === undefined) continue;
+      waits.push(
+        this.options.joinGroups(run.plan.wholeGroups),
+        ...this.usesOf(run, bucket).map((use) => this.record(use)),
+      );
+    }
+    return waits.some(Boolean) ? Promise.all(waits).then(() => {}, refuse) : undefined;
+  }
+
+  scriptLoaded(body: Buffer, table: CommandTable): Promise<void> {
+    return atMost(ANNOUNCE_MS, this.catalog.add(body, table));
+  }
+
+  functionsChanged(): Promise<void> {
+    return atMost(
+      ANNOUNCE_MS,
+      this.site.state.update((state) => ({ ...state, functionsId: newId() })).then(() => this.announce()),
+    );
+  }
+
+  /** Takes note of keys that were in this bucket with no location that led there. */
+  found(bucket: Bucket, keys: readonly string[]): Promise<void> {
+    const { state, shardKeys } = this.site;
+    const change = (before: State): State =>
+      withFound(before, bucket.name, keys.slice(0, MOST_PENDING), shardKeys);
+    const isNews = state.current !== undefined && change(state.current) !== state.current;
+    return isNews ? this.write(`found ${bucket.name}`, change, false).catch(() => {}) : Promise.resolve();
+  }
+
+  close(): void {
+    this.mover.stop();
+  }
+
+  private plan(command: Command, analysis: Analysis): void {
+    if (analysis.templates.length === 0) return;
+    const { frame } = command;
+    const KEYS = keysOf(command).map((key) => key.toString('latin1'));
+    const argument = (index: number, longest: number): string | null | undefined => {
+      const at = 3 + KEYS.length + index;
+      if (index < 0 || at >= frame.count) return undefined;
+      return frame.argEnd(at) - frame.argStart(at) > longest ? null : frame.text(at);
+    };
+    const plan = planKeys(analysis.templates, { KEYS, argument }, this.site.shardKeys);
+    this.runs.set(command, { analysis, declared: KEYS, plan });
+  }
+
+  private usesOf({ analysis, declared, plan }: Run, { name: bucket }: Bucket): Use[] {
+    const { shardKeys } = this.site;
+    const script = analysis.name;
+    const uses = plan.built.map(({ pattern: key, creates }): Use => {
+      const reach = key.startsWith(WILDCARD) ? 'any' : 'prefix';
+      const areTagged = declared.length > 0 && declared.every((it) => shardKeys.isGrouped(it));
+      const suspected = analysis.isGuess || (reach === 'any' && areTagged);
+      return { reach, bucket, script, declared, key, creates, suspected, pinned: !suspected };
+    });
+    const own = new Set(
+      [...declared, ...plan.routed.slice(0, declared.length === 0 ? 1 : 0)].map((key) =>
+        shardKeys.ofText(key),
+      ),
+    );
+    const key = plan.routed.find((it) => !own.has(shardKeys.ofText(it)));
+    if (key === undefined) return uses;
+    const pinned = !this.options.gathers;
+    return [
+      ...uses,
+      { reach: 'named', bucket: '', script, declared, key, creates: false, suspected: false, pinned },
+    ];
+  }
+
+  /** Returns a promise when the script must wait for the record. */
+  private record(use: Use): Promise<void> | undefined {
+    const { state } = this.site;
+    const known = state.current?.scripts.find((it) => it.scanned !== 'finally' && covers(it, use));
+    const timeLeft = (known?.until ?? 0) - state.now;
+    if (timeLeft > RECORD_MS / 2) return undefined;
+    // An evicting locator has every key looked for in every bucket.
+    const mustWait = use.creates && timeLeft < RECORD_MS / 10 && state.current?.phase !== 'evicting';
+    if (!mustWait && this.pending.size >= MOST_PENDING) return undefined;
+    const change = (before: State): State => withUse(before, use, Math.round(state.now + RECORD_MS));
+    const written = this.write(
+      `${use.reach} ${use.bucket} ${use.script}`,
+      change,
+      mustWait && use.reach === 'prefix',
+    );
+    if (mustWait) return written;
+    written.catch(() => {});
+    return undefined;
+  }
+
+  /** Changes with the same id are written one at a time. One that comes meanwhile is dropped, and its caller looks again. */
+  private write(id: string, change: (state: State) => State, isAnnounced: boolean): Promise<void> {
+    let written = this.pending.get(id);
+    if (written === undefined) {
+      written = this.site.state
+        .update(change)
+        .then(() => (isAnnounced ? this.announce() : undefined))
+        .finally(() => this.pending.delete(id));
+      this.pending.set(id, written);
+    }
+    return written;
+  }
+
+  /** Waits until every proxy has read the state, and so has dropped the cached locations that it puts in doubt. */
+  private announce(): Promise<void> {
+    const { mover } = this;
+    this.lastAnnounced = this.lastAnnounced.then(() =>
+      mover.persist(() => mover.pause([], async () => {})).catch(() => {}),
+    );
+    return atMost(ANNOUNCE_MS, this.lastAnnounced);
+  }
+}
+
+function refuse(problem: unknown): never {
+  throw problem instanceof ReplyError
+    ? problem
+    : new ReplyError(`TRYAGAIN cannot find out which keys the script uses: ${messageOf(problem)}`);
+}
