@@ -11,11 +11,22 @@ import { merge } from './merge.js';
 import { scanPlan } from './scan.js';
 import { SPECIAL_MERGES } from './statistics.js';
 
+export type Ask = (bucket: Bucket, request: Buffer) => Buffer | Promise<Buffer>;
+
 /** What to send to which bucket, and how to make one reply of theirs, which are given in the same order. */
-export interface Plan {
+interface AllAtOnce {
   readonly requests: ReadonlyMap<Bucket, Buffer>;
   finish(replies: readonly Buffer[]): Buffer | Promise<Buffer>;
 }
+
+/** For a command whose replies decide which buckets it goes on to. */
+interface InTurn {
+  /** What each bucket would run as part of a transaction, before it is known whether its reply is needed. */
+  readonly requests: ReadonlyMap<Bucket, Buffer>;
+  askInTurn(ask: Ask, moving: AbortSignal | undefined): Promise<Buffer>;
+}
+
+export type Plan = AllAtOnce | InTurn;
 
 /** These end a wait, so they must not queue on a shared connection behind what is waiting. */
 const URGENT = /^(script\|kill|function\|(kill|stats)|client\|unpause)$/;
@@ -60,12 +71,12 @@ export async function runPlan(
   command: Command,
   plan: Plan,
   done?: { readonly bucket: Bucket; readonly reply: Buffer },
+  moving?: AbortSignal,
 ): Promise<Buffer> {
-  const replies = await Promise.all(
-    [...plan.requests].map(([bucket, request]) =>
-      bucket === done?.bucket ? done.reply : ask(session, command, bucket, request),
-    ),
-  );
+  const replyOf: Ask = (bucket, request) =>
+    bucket === done?.bucket ? done.reply : ask(session, command, bucket, request);
+  if ('askInTurn' in plan) return plan.askInTurn(replyOf, moving);
+  const replies = await Promise.all([...plan.requests].map(([bucket, request]) => replyOf(bucket, request)));
   const reply = await plan.finish(replies);
   if (!isError(reply)) await takeNote(session, command);
   return reply;
@@ -86,7 +97,7 @@ export function runEverywhere(session: Session, command: Command): Promise<Buffe
     async (_home, moving) => {
       // Each client library sends INFO when it connects, and the list of buckets is never more than a second old.
       if (command.spec.name !== 'info') await router.refresh();
-      return moving.aborted ? AGAIN : runPlan(session, command, planFor(session, command));
+      return moving.aborted ? AGAIN : runPlan(session, command, planFor(session, command), undefined, moving);
     },
   );
 }

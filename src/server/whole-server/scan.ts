@@ -9,13 +9,17 @@
  *
  * A cluster's stamp is a hash and not a count, so it needs more values. It gets those that the place does not use.
  * When the roster changes, an earlier cursor is misread and its stamp does not match, which starts another pass.
+ *
+ * A call that reaches the end of a bucket goes on to the next, until it has COUNT keys. It asks no bucket twice, so
+ * its work has a bound even when MATCH matches nothing.
  */
 import type { Command } from '../../commands/spec.js';
 import { array, bulk, error, request } from '../../resp/encode.js';
 import { elementsOf, isError, numberOf } from '../../resp/frames.js';
+import type { RequestFrame } from '../../resp/request-frame.js';
 import type { Router } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
-import type { Plan } from './plan.js';
+import type { Ask, Plan } from './plan.js';
 
 const CURSORS = 2 ** 31;
 const MARKS = 2 ** 10;
@@ -23,12 +27,19 @@ const PLACES_AND_STAMPS = 2 ** 12;
 const PLACES = 2 ** 8;
 /** The stamp of a pass during which keys have moved. */
 const DISTURBED = 0;
+const DEFAULT_COUNT = 10;
 
 interface Cursor {
   readonly place: number;
   readonly stamp: number;
   readonly mark: number;
   readonly inner: number;
+}
+
+/** A bucket that is still to be scanned, as it was when the call began. */
+interface Part extends Omit<Cursor, 'stamp'> {
+  readonly bucket: Bucket;
+  readonly term: number;
 }
 
 const encode = ({ place, stamp, mark, inner }: Cursor, stamps: number): string =>
@@ -49,7 +60,15 @@ function markOf(bucket: Bucket): number {
 
 const answered = (reply: Buffer): Plan => ({ requests: new Map(), finish: () => reply });
 
-export function scanPlan({ roster, buckets, reshuffles, redirects }: Router, { frame }: Command): Plan {
+/** Redis checks the options when the first bucket is asked. */
+function countOf(frame: RequestFrame): number {
+  let count = DEFAULT_COUNT;
+  for (let i = 2; i < frame.count; i += 2) if (frame.word(i) === 'count') count = Number(frame.text(i + 1));
+  return Math.min(count, Number.MAX_SAFE_INTEGER);
+}
+
+export function scanPlan(router: Router, { frame }: Command): Plan {
+  const { roster, buckets, reshuffles, redirects } = router;
   const number = Number(frame.text(1));
   if (!/^\d+$/.test(frame.text(1)) || !Number.isSafeInteger(number))
     return answered(error('ERR invalid cursor'));
@@ -67,25 +86,52 @@ export function scanPlan({ roster, buckets, reshuffles, redirects }: Router, { f
     return stamp === DISTURBED ? encode({ place: 0, stamp: now, mark: 1, inner: 0 }, stamps) : '0';
   };
 
-  const place = placeFrom(asked.place);
-  const bucket = roster[place];
-  if (bucket === undefined) return answered(array([bulk(startOf(asked.place)), array([])]));
+  const parts = roster.flatMap((bucket, place): Part[] => {
+    if (place < asked.place || !buckets.includes(bucket)) return [];
+    const mark = markOf(bucket);
+    const inner = place === asked.place && asked.mark === mark ? asked.inner : 0;
+    return [{ bucket, place, mark, inner, term: bucket.term }];
+  });
+  const options = frame.args(2);
+  const requestFor = ({ inner }: Part, ...more: string[]): Buffer =>
+    request(['SCAN', String(inner), ...options, ...more]);
 
-  const mark = markOf(bucket);
-  const { term } = bucket;
-  const inner = place === asked.place && asked.mark === mark ? asked.inner : 0;
-  return {
-    requests: new Map([[bucket, request(['SCAN', String(inner), ...frame.args(2)])]]),
-    finish: ([reply]) => {
-      if (isError(reply as Buffer)) return reply as Buffer;
-      const [position, keys] = elementsOf(reply as Buffer) as [Buffer, Buffer];
+  /** A bucket that cannot be asked now is left to the next call, so that the keys found so far do not wait for it. */
+  async function mayGoOnTo({ bucket }: Part, moving: AbortSignal | undefined): Promise<boolean> {
+    // Only a cluster moves keys while a SCAN is running.
+    if (redirects !== undefined) await router.refresh();
+    return bucket.available && !moving?.aborted && router.reshuffles === reshuffles;
+  }
+
+  async function askInTurn(ask: Ask, moving: AbortSignal | undefined): Promise<Buffer> {
+    const found: Buffer[][] = [];
+    let left = countOf(frame);
+    let cursor = startOf(asked.place);
+    for (const part of parts) {
+      const { bucket, place, mark, term } = part;
+      const isFirst = found.length === 0;
+      if (!isFirst && (left <= 0 || !(await mayGoOnTo(part, moving)))) break;
+      // Of several COUNTs, Redis takes the last.
+      const reply = await ask(bucket, isFirst ? requestFor(part) : requestFor(part, 'COUNT', String(left)));
+      if (isError(reply)) {
+        if (isFirst) return reply;
+        break;
+      }
+      const [position, page] = elementsOf(reply) as [Buffer, Buffer];
       const next = numberOf(position);
       if (next >= CURSORS) return error("ERR a bucket's SCAN cursor does not fit in 31 bits");
+      const keys = elementsOf(page);
+      found.push(keys);
+      left -= keys.length;
 
-      let cursor = next === 0 ? startOf(place + 1) : encode({ place, stamp, mark, inner: next }, stamps);
       // The reply may have come from another process than the cursor was meant for.
-      if (bucket.term !== term || markOf(bucket) !== mark) cursor = startOf(place);
-      return array([bulk(cursor), keys]);
-    },
-  };
+      const isReplaced = bucket.term !== term || markOf(bucket) !== mark;
+      if (isReplaced) cursor = startOf(place);
+      else cursor = next === 0 ? startOf(place + 1) : encode({ place, stamp, mark, inner: next }, stamps);
+      if (isReplaced || next !== 0) break;
+    }
+    return array([bulk(cursor), array(found.flat())]);
+  }
+
+  return { requests: new Map(parts.map((part) => [part.bucket, requestFor(part)])), askInTurn };
 }
