@@ -20,6 +20,7 @@ import { Scripts } from './server/scripts.js';
 import { Server } from './server/server.js';
 import type { Services } from './server/services.js';
 import type { Siblings } from './server/siblings.js';
+import { PendingSubscriptions } from './server/subscription-order/pending.js';
 import { Startup } from './startup.js';
 
 function createParts(
@@ -48,6 +49,7 @@ function createParts(
     scripts,
     doorman: new Doorman(router, pool),
     budget: new Budget(limits.maxTotalBuffer),
+    pendingSubscriptions: new PendingSubscriptions(),
     sentinelAccess: options.sentinelAccess,
     lendLogin: () => (options.trustClients ? live.lentLogin : undefined),
     readsFromReplicas: options.readFrom === 'replica',

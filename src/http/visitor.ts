@@ -66,6 +66,8 @@ export class Visitor implements Peer, Flushable {
 
   /** Gives the reply in RESP2, and throws an HttpError for an error reply. */
   async run(...args: Bytes[]): Promise<Buffer> {
+    const pending = this.session.services.pendingSubscriptions;
+    if (pending.newest !== 0) await pending.whenPassed(pending.newest);
     const reply = await new Promise<Buffer | undefined>((resolve) => {
       this.onReply = resolve;
       execute(this.session, RequestFrame.of(args));
@@ -100,6 +102,10 @@ export class Visitor implements Peer, Flushable {
 
   /** No route subscribes or tracks. */
   push(): void {}
+
+  changeSubscriptions(work: () => Promise<Buffer>): Promise<Buffer> {
+    return work();
+  }
 
   /** Redis has refused the login. The reply says so, and ends the request. */
   finish(): void {}

@@ -20,6 +20,8 @@ export class InputBuffer {
   end = 0;
   /** The part of the current frame that is not in the buffer. */
   omitted: Omitted | undefined = undefined;
+  /** All the bytes that have ever been added. */
+  added = 0;
 
   private chunks: (Buffer | undefined)[] = [];
   private nextChunk = 0;
@@ -33,7 +35,13 @@ export class InputBuffer {
     return this.end - this.start + this.queuedSize + (this.omitted?.size ?? 0);
   }
 
+  /** How many of the bytes that were added come before the current frame. */
+  get taken(): number {
+    return this.added - this.size + (this.chunks.length - this.nextChunk) * CHUNK_OVERHEAD;
+  }
+
   add(chunk: Buffer): void {
+    this.added += chunk.length;
     if (this.start === this.end && this.queuedSize === 0) {
       this.use(chunk, chunk.length);
     } else {

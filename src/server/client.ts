@@ -10,6 +10,7 @@ import { BULKY_BYTES, intake } from './intake.js';
 import { keyRun } from './key-run.js';
 import type { Services } from './services.js';
 import { type Peer, Session } from './session.js';
+import { SubscriptionGate } from './subscription-order/gate.js';
 
 const MB = 1024 * 1024;
 /** No more commands are run while this much output is unread, or this much input is at the backends. */
@@ -51,6 +52,7 @@ export class Client implements Peer, Flushable, Spender {
   hasLeft = false;
 
   private readonly scanner: RequestScanner;
+  private readonly gate: SubscriptionGate;
   private window = FIRST_WINDOW;
   private admitted = false;
   /** All the complete commands received have been taken. */
@@ -78,6 +80,7 @@ export class Client implements Peer, Flushable, Spender {
     this.localAddress = formatAddress({ host: socket.localAddress ?? 'unix', port: this.localPort });
     this.scanner = new RequestScanner(services.limits, true);
     this.session = new Session(id, this, services);
+    this.gate = new SubscriptionGate(services.pendingSubscriptions, this.session, this.scanner);
     services.sessions.set(id, this.session);
 
     socket.on('data', (chunk: Buffer) => this.receive(chunk));
@@ -137,6 +140,10 @@ export class Client implements Peer, Flushable, Spender {
     this.session.replies.push(frame);
   }
 
+  changeSubscriptions(work: () => Promise<Buffer>): Promise<Buffer> {
+    return this.gate.change(work);
+  }
+
   /** For a shutdown: runs what has been received, and then closes. */
   leave(): void {
     this.hasLeft = true;
@@ -190,11 +197,13 @@ export class Client implements Peer, Flushable, Spender {
     if (this.finishing || this.hasLeft) return;
     const { length } = chunk;
     const owedBefore = this.scanner.owed;
+    this.gate.waitForPending();
     this.scanner.input.add(chunk);
     this.session.lastActiveAt = Date.now();
     this.dry = false;
     if (!this.admitted) this.admit();
     this.pump();
+    if (!this.dry && !this.finishing && this.gate.lookAhead(chunk)) this.pump();
     const { owed } = this.scanner;
     if (owed >= BULKY_BYTES && owed > owedBefore) this.awaitIntake(owed);
     hurryBackends(length);
@@ -223,7 +232,7 @@ export class Client implements Peer, Flushable, Spender {
 
   private pump(): void {
     if (this.released) return;
-    const { session } = this;
+    const { session, gate } = this;
     try {
       if (!this.dry && !this.isOutputStalled()) this.takeCommands();
       // The client may be waiting for QUEUED before it sends more.
@@ -233,18 +242,20 @@ export class Client implements Peer, Flushable, Spender {
       else session.crash(problem);
     }
 
+    if (!gate.isIdle) gate.giveWayIfStuck(this.finishing || this.isOutputStalled());
     if (this.finishing || (this.hasLeft && this.dry)) this.closeWhenDone();
     this.regulate();
   }
 
   private takeCommands(): void {
-    const { session, scanner } = this;
+    const { session, scanner, gate } = this;
+    const isGated = !gate.isIdle;
     try {
       while (this.hasRoom()) {
         scanner.authenticated = session.authenticated;
-        const frame = scanner.next();
+        const frame = isGated ? gate.next() : scanner.next();
         if (frame === undefined) {
-          this.dry = true;
+          this.dry = !gate.keepsCommand;
           return;
         }
         execute(session, frame);

@@ -78,6 +78,15 @@ export class ReplyQueue implements CallListener {
     return call !== undefined && call !== head && call.request === head?.request;
   }
 
+  /** More than one command is waiting for its reply. */
+  get awaitsSeveral(): boolean {
+    let call = this.head;
+    while (call?.done) call = call.nextReply;
+    if (call !== undefined) call = call.nextReply;
+    while (call?.done) call = call.nextReply;
+    return call !== undefined;
+  }
+
   /** Resolves when every earlier command has been answered. One slot may wait at a time. */
   whenFirst(slot: Call): Promise<void> | undefined {
     if (slot === this.head) return undefined;

@@ -14,6 +14,7 @@ import type { Limits } from './limits.js';
 import type { Scripts } from './scripts.js';
 import type { Session } from './session.js';
 import type { Siblings } from './siblings.js';
+import type { PendingSubscriptions } from './subscription-order/pending.js';
 
 /** What all the clients of one proxy share. It has no getter: one would make V8 look every field up by name. */
 export interface Services {
@@ -24,6 +25,7 @@ export interface Services {
   readonly scripts: Scripts;
   readonly doorman: Doorman;
   readonly budget: Budget;
+  readonly pendingSubscriptions: PendingSubscriptions;
   readonly topology: Buckets;
   readonly sentinelAccess: ServerAccess;
   /** What clients run as before they send AUTH. Undefined unless they are trusted with the proxy's own. */

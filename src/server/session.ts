@@ -37,6 +37,8 @@ export interface Peer {
   /** Has replies written and more commands taken, at the end of this turn. */
   wake(): void;
   push(frame: Buffer): void;
+  /** Runs a subscription or unsubscription, which the commands that the proxy receives later must wait for. */
+  changeSubscriptions(work: () => Promise<Buffer>): Promise<Buffer>;
   /** Takes no more commands, and closes once those under way are answered. */
   finish(): void;
   destroy(): void;

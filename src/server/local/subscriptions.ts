@@ -190,8 +190,9 @@ function confirmation(
 export const subscribe: Handler = async (session, { spec, frame }, slot) => {
   slot.begun = true;
   session.subscriptions ??= new Subscriptions(session);
+  const { subscriptions, peer } = session;
   const names = frame.args(1).map((name) => name.toString('latin1'));
-  const confirmations = await session.subscriptions.add(spec.name as Kind, names);
+  const confirmations = await peer.changeSubscriptions(() => subscriptions.add(spec.name as Kind, names));
   // Confirmations are pushes, which CLIENT REPLY does not silence.
   slot.muted = false;
   return confirmations;
@@ -204,6 +205,7 @@ export const unsubscribe: Handler = (session, { spec, frame }, slot) => {
   const names = named.length > 0 ? named : [...(subscriptions?.names[kind] ?? [])];
   slot.muted = false;
   if (names.length === 0) return confirmation(session, spec.name, undefined, subscriptions?.count(kind) ?? 0);
-  if (subscriptions !== undefined) return subscriptions.remove(kind, spec.name, names);
+  if (subscriptions !== undefined)
+    return session.peer.changeSubscriptions(() => subscriptions.remove(kind, spec.name, names));
   return Buffer.concat(names.map((name) => confirmation(session, spec.name, name, 0)));
 };
