@@ -2,7 +2,7 @@
 import { parseArgs } from 'node:util';
 import { setUp } from './setup/index.mjs';
 import { fail, handOver } from './setup/shell.mjs';
-import { nutcracker, REDIS_TOOLS, TEST_TOOLS, taskset } from './setup/tools.mjs';
+import { APP_TOOLS, nutcracker, REDIS_TOOLS, TEST_TOOLS, taskset } from './setup/tools.mjs';
 
 const [name, ...args] = process.argv.slice(2);
 const { values } = parseArgs({ args, options: { contenders: { type: 'string' } }, strict: false });
@@ -13,6 +13,7 @@ const PINNED = [...REDIS_TOOLS, taskset];
 
 const TASKS = {
   test: { command: ['node_modules/vitest/vitest.mjs', 'run'], tools: TEST_TOOLS },
+  'test:apps': { command: tsx('test/apps/main.ts'), tools: APP_TOOLS },
   chaos: { command: tsx('test/chaos/main.ts') },
   bench: {
     command: tsx('test/bench/main.ts'),

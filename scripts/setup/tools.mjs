@@ -39,6 +39,20 @@ export const pythonRedis = {
   otherwise: 'run /usr/bin/python3 -m pip install --user redis',
 };
 
+const pythonPackage = (name, module) => ({
+  name,
+  isPresent: () => succeeds(['/usr/bin/python3', '-c', `import ${module}`]),
+  packages: { 'apt-get': `python3-${module}`, dnf: `python3-${module}` },
+  otherwise: `run /usr/bin/python3 -m pip install --user ${module}`,
+});
+
+const sidekiq = {
+  name: 'Sidekiq',
+  isPresent: () => onPath('sidekiq') && succeeds(['/usr/bin/ruby', '-e', 'require "sidekiq"']),
+  packages: { 'apt-get': 'ruby-sidekiq' },
+  otherwise: 'install Ruby as /usr/bin/ruby, and run gem install sidekiq',
+};
+
 /** The status page's tests use the first of these that is installed. */
 const BROWSERS = [
   'chromium',
@@ -90,6 +104,14 @@ const systemdAnalyze = ['apt-get', 'dnf', 'pacman'].some(onPath)
   : [];
 
 export const REDIS_TOOLS = [redisServer, redisCli, redisBenchmark];
+
+export const APP_TOOLS = [
+  ...REDIS_TOOLS,
+  pythonRedis,
+  pythonPackage('Celery', 'celery'),
+  pythonPackage('RQ', 'rq'),
+  sidekiq,
+];
 
 export const TEST_TOOLS = [
   ...REDIS_TOOLS,
