@@ -1,4 +1,6 @@
 import { expect, test } from 'vitest';
+import { moveKey } from '../../src/moves/operations/keys.js';
+import { operate } from '../moves/scene.js';
 import { BUCKETS } from '../support/rig.js';
 import { Bed, callsOf, commands, range } from './helpers.js';
 
@@ -33,6 +35,17 @@ test('a SCAN that matches nothing asks each bucket once at most', async () => {
   const [cursor, keys] = await client.call('SCAN', 0, 'MATCH', 'none');
   expect([cursor === '0', keys]).toEqual([false, []]);
   expect(await Promise.all(BUCKETS.map((name) => callsOf(bed.rig, name, 'scan')))).toEqual([1, 1, 0]);
+});
+
+test('a key that moves behind the cursor is found in another pass', async () => {
+  const client = await oneKeyInEach();
+  let [cursor, keys] = await client.call('SCAN', 0, 'COUNT', 2);
+  await operate(bed.rig, (site) => moveKey(site, Buffer.from('c'), 'bucket-1', {}));
+  while (cursor !== '0') {
+    const [next, more] = await client.call('SCAN', cursor);
+    [cursor, keys] = [next, [...keys, ...more]];
+  }
+  expect(new Set(keys)).toEqual(new Set(['a', 'b', 'c']));
 });
 
 test.each(['a', 'b', 'c'])('SCAN runs in its place in a transaction that deletes %s', async (key) => {

@@ -175,6 +175,15 @@ describe('other clients are not held up', () => {
     await expectOrder(await counter(rig), 3);
   });
 
+  test('by a flood of subscriptions', async () => {
+    const { other, subscribers } = await start();
+    const [flooder] = subscribers;
+    flooder.send(...range(20_000).map((i) => ['SUBSCRIBE', i]));
+    await flooder.read();
+    for (const _ of range(TURNS)) await other.call('GET', 'k');
+    expect(flooder.unread).toBeLessThan(15_000);
+  });
+
   test('by a subscriber that does not read', async () => {
     const { rig, other, subscribers, expectOrder } = await start();
     const [deaf] = subscribers;
