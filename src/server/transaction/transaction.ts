@@ -11,7 +11,7 @@ import type { Bucket } from '../../topology/bucket.js';
 import { analyseScripts, beforeRun, intentOf, isPublishing, routingKeys } from '../forward.js';
 import { scriptBroughtBy, shasNamedBy } from '../scripts.js';
 import type { Session } from '../session.js';
-import { seesAllKeys } from '../whole-server/plan.js';
+import { refreshFor, seesAllKeys } from '../whole-server/plan.js';
 import {
   type Entry,
   isFinishedByRedis,
@@ -231,7 +231,10 @@ export class Transaction {
     const { session } = this;
     const entries = this.entries.slice(stage.count);
     if (entries.some(({ command }) => command.spec.route === 'everywhere'))
-      await session.services.router.refresh();
+      await refreshFor(
+        session,
+        entries.map(({ command }) => command),
+      );
     const requests = entries.flatMap((entry) => {
       const request = requestFor(session, entry, stage.bucket);
       entry.sent = request !== undefined;

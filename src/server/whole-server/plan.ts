@@ -84,9 +84,20 @@ export async function runPlan(
 
 /** Keeps up with commands that change what the proxy remembers of Redis. */
 async function takeNote({ services }: Session, { spec, frame }: Command): Promise<void> {
-  if (spec.name === 'script|load') services.scripts.add(frame.arg(2));
-  else if (spec.name === 'script|flush') services.scripts.clear();
-  else if (spec.name.startsWith('module|')) await services.commands.load();
+  const { scripts, router, commands } = services;
+  if (spec.name === 'script|load') {
+    scripts.add(frame.arg(2));
+    await router.scripts?.scriptLoaded(frame.arg(2), commands.table);
+  } else if (spec.name === 'script|flush') scripts.clear();
+  else if (/^function\|(load|restore|delete|flush)$/.test(spec.name))
+    await router.scripts?.functionsChanged();
+  else if (spec.name.startsWith('module|')) await commands.load();
+}
+
+/** Makes the list of buckets current for these commands, of which at least one is about the whole server. */
+export async function refreshFor({ services }: Session, commands: readonly Command[]): Promise<void> {
+  if (commands.some(({ spec }) => spec.name === 'scan')) await services.router.noteScan?.();
+  await services.router.refresh();
 }
 
 export function runEverywhere(session: Session, command: Command): Promise<Buffer> {
@@ -96,7 +107,7 @@ export function runEverywhere(session: Session, command: Command): Promise<Buffe
     { keys: [], intent: 'read', still: seesAllKeys(command.spec) },
     async (_home, moving) => {
       // Each client library sends INFO when it connects, and the list of buckets is never more than a second old.
-      if (command.spec.name !== 'info') await router.refresh();
+      if (command.spec.name !== 'info') await refreshFor(session, [command]);
       return moving.aborted ? AGAIN : runPlan(session, command, planFor(session, command), undefined, moving);
     },
   );

@@ -1,0 +1,90 @@
+/** The commands that show and change how keys are cut into shard keys. */
+
+import { quote } from '../../common/quote.js';
+import type { RuleChange } from '../../moves/operations/rules.js';
+import { counted } from '../progress.js';
+import { flagText } from '../settings/flags.js';
+import { parseValue } from '../settings/settings.js';
+import { keyPrefix } from '../settings/value-types.js';
+import { formatTable } from '../table.js';
+import { adminCommand, JOB_FLAGS } from './admin.js';
+import type { Command } from './command.js';
+
+const IN_CLUSTER = 'a cluster keeps together the keys that have one {tag}';
+const PREFIX_HELP =
+  'What the keys start with. A * stands for one segment, as in user:*:. Write any byte as \\xNN.';
+
+const operations = (): Promise<typeof import('../../moves/operations/rules.js')> =>
+  import('../../moves/operations/rules.js');
+
+export const listRules: Command = adminCommand({
+  usage: 'keep-together list',
+  summary: 'List the key prefixes whose keys share a shard key',
+  inCluster: IN_CLUSTER,
+  async run({ withSite }) {
+    const rules = await withSite((await operations()).listRules);
+    const rows = rules.map(({ prefix, bucket, libraries }) => [
+      quote(prefix),
+      bucket ?? '-',
+      libraries ?? '',
+    ]);
+    const text =
+      rows.length === 0
+        ? 'There is no keep-together rule.'
+        : formatTable([['PREFIX', 'BUCKET', 'NEEDED BY'], ...rows]);
+    return { result: { rules }, text };
+  },
+});
+
+function ruleCommand(
+  action: 'add' | 'remove',
+  summary: string,
+  describe: (result: RuleChange) => string,
+): Command {
+  return adminCommand({
+    usage: `keep-together ${action} <prefix>`,
+    summary,
+    inCluster: IN_CLUSTER,
+    positionals: { prefix: PREFIX_HELP },
+    options: JOB_FLAGS,
+    async run({ flags, withSite, job }) {
+      const prefix = parseValue(keyPrefix, flagText(flags, 'prefix') ?? '', { origin: 'prefix' });
+      const { changeRule } = await operations();
+      const result = await withSite((site) => changeRule(site, action, prefix, job()));
+      const [conflict] = result.conflicts;
+      const failure =
+        conflict &&
+        `${counted(result.unresolved, 'key')} found in two buckets, such as ${quote(conflict.key)} in ${conflict.located} and ${conflict.other}. Both copies are kept; "keyferry adopt --prefer BUCKET" chooses`;
+      return { result, text: describe(result), failure };
+    },
+  });
+}
+
+export const addRule: Command = ruleCommand(
+  'add',
+  'Give all keys with a prefix one shard key, and bring them together',
+  ({ prefix, changed, joined }) =>
+    `${changed ? 'Added the rule' : 'There is already a rule'} ${quote(prefix)}. Moved ${counted(joined, 'key')} to the bucket of their shard key.`,
+);
+
+export const removeRule: Command = ruleCommand(
+  'remove',
+  'Give each key with a prefix a shard key of its own again',
+  ({ prefix, adopted }) => `Removed the rule ${quote(prefix)}, and wrote ${counted(adopted, 'location')}.`,
+);
+
+export const setKeyRule: Command = adminCommand({
+  usage: 'shard-key-rule set',
+  summary: "Record --shard-key-rule and --shard-key-delimiters as the deployment's",
+  inCluster: IN_CLUSTER,
+  options: { 'dry-run': JOB_FLAGS['dry-run'] ?? {} },
+  async run({ flags, withSite }) {
+    const operation = await operations();
+    const result = await withSite((site) => operation.setKeyRule(site, flags['dry-run'] === true));
+    const text =
+      result.from === result.to
+        ? `The shard-key rule is "${result.to}" already.`
+        : `The shard-key rule is now "${result.to}". Proxies that start with it find every key, and repair the locations.`;
+    return { result, text };
+  },
+});
