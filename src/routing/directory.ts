@@ -8,16 +8,19 @@ import type { Bucket } from '../topology/bucket.js';
 import type { Topology } from '../topology/topology.js';
 import type { Choice, Locator } from './locator.js';
 import type { RoomSampler } from './room.js';
+import { SecondNames } from './second-names.js';
 
 const POLL_MS = 500;
+/** New keys go on to a bucket for this long at most after it has filled. */
+const SAMPLE_MS = 200;
 /** A whole-server command goes on with the buckets it knows when the locator takes longer than this. */
 const REFRESH_MS = 500;
 
 export interface DirectoryOptions {
   readonly waitMs: number;
   readonly log: Logger;
-  /** When given, new keys prefer the buckets with the most room. */
-  readonly room: RoomSampler | undefined;
+  /** Tells which buckets have room for new keys. */
+  readonly room: RoomSampler;
   /** Gives a bucket what the others have, before new keys go to it. */
   readonly furnish: (bucket: Bucket, others: readonly Bucket[]) => Promise<void>;
 }
@@ -25,7 +28,9 @@ export interface DirectoryOptions {
 /** Which buckets there are: those open to new keys, and all that may hold some. */
 export class Directory {
   roster: readonly Bucket[] = [];
+  /** Each server that may hold keys, once. */
   buckets: readonly Bucket[] = [];
+  readonly secondNames: SecondNames;
   /** See `Router.reshuffles`. */
   reshuffles: number | undefined;
   readonly sync: () => Promise<void> = coalesced(() => this.read());
@@ -39,15 +44,17 @@ export class Directory {
   private readonly listeners = new Set<() => void>();
   private survey: Promise<void> | undefined;
   private surveyed = false;
-  private sampled: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
+  private sampleTimer: NodeJS.Timeout | undefined;
   private closed = false;
 
   constructor(
     private readonly locator: Locator,
     private readonly topology: Topology,
     private readonly options: DirectoryOptions,
-  ) {}
+  ) {
+    this.secondNames = new SecondNames(locator.bucket, options.log);
+  }
 
   /** The members that exist. */
   get open(): Bucket[] {
@@ -59,13 +66,32 @@ export class Directory {
     return this.roster.filter((bucket) => bucket.disowned && this.stateOf(bucket) !== 'drained');
   }
 
-  /** Where new keys may go. A member that has no master just now is passed over while there are others. */
+  /** The names of the missing buckets, and of the members that Sentinel has not known since they were added. */
+  get missingNames(): string[] {
+    const strangers = this.members.filter((name) => !this.roster.some((bucket) => bucket.name === name));
+    return [...this.missing.map(({ name }) => name), ...strangers];
+  }
+
+  /** Why a command on all keys cannot run: it would take a part of them for the whole. */
+  get incomplete(): ReplyError | undefined {
+    const names = this.missingNames;
+    if (names.length === 0) return undefined;
+    return new ReplyError(
+      `ERR this command needs every bucket, and Sentinel does not know ${names.map(quote).join(', ')}. ` +
+        `Have Sentinel monitor it, or run "keyferry bucket remove ${quote(names[0] as string).slice(1, -1)}" if it is gone for good`,
+    );
+  }
+
+  /** Where new keys may go. A member that is full, or has no master just now, is passed over while there are others. */
   get choice(): Choice {
     const { open } = this;
-    const up = open.filter((bucket) => bucket.available);
-    const ready = up.filter((bucket) => this.furnished.has(bucket));
-    const usable = [ready, up].find(({ length }) => length > 0) ?? open;
-    return { names: usable.map(({ name }) => name), weights: this.options.room?.weights(usable) };
+    const { room } = this.options;
+    const up = this.secondNames.distinct(open.filter((bucket) => bucket.available));
+    const roomy = up.filter((bucket) => !room.isFull(bucket));
+    const candidates = roomy.length > 0 ? roomy : up;
+    const ready = candidates.filter((bucket) => this.furnished.has(bucket));
+    const usable = [ready, candidates].find(({ length }) => length > 0) ?? open;
+    return { names: usable.map(({ name }) => name), weights: room.weights(usable) };
   }
 
   /** `closed` has merely left the set. Adding a name to the set opens it again, whatever else is stored. */
@@ -92,7 +118,9 @@ export class Directory {
 
   async start(): Promise<void> {
     await this.sync();
-    await atMost(REFRESH_MS, Promise.all([...this.furnishing.values(), this.sampled]));
+    const sample = (): Promise<void> => this.options.room.sample(this.open);
+    await atMost(REFRESH_MS, Promise.all([...this.furnishing.values(), sample()]));
+    this.sampleTimer ??= setInterval(sample, SAMPLE_MS);
     this.timer ??= setInterval(() => void this.sync().catch(() => {}), POLL_MS);
     if (this.closed) this.close();
   }
@@ -121,6 +149,7 @@ export class Directory {
   close(): void {
     this.closed = true;
     clearInterval(this.timer);
+    clearInterval(this.sampleTimer);
   }
 
   private async read(): Promise<void> {
@@ -136,16 +165,19 @@ export class Directory {
       stored = await this.locator.membership();
     }
 
+    const roster = stored.roster.map((name) => this.topology.bucket(name));
+    await this.secondNames.identify(roster);
+
     const strangers = stored.members.filter((name) => !this.members.includes(name) && !this.bucket(name));
     if (strangers.length > 0)
       this.options.log.warn({ members: strangers }, 'members that Sentinel does not know get no keys');
     this.members = stored.members;
-    this.roster = stored.roster.map((name) => this.topology.bucket(name));
+    this.roster = roster;
     this.closedStates = stored.closed;
     this.reshuffles = stored.jobs;
     // A drained bucket may be switched off, or given other work.
-    this.setBuckets(this.roster.filter((bucket) => !bucket.disowned && this.stateOf(bucket) !== 'drained'));
-    this.sampled = this.options.room?.sample(this.open);
+    const inUse = roster.filter((bucket) => !bucket.disowned && this.stateOf(bucket) !== 'drained');
+    this.setBuckets(this.secondNames.leaveOut(inUse));
     this.surveyed ||= stored.surveyed;
     if (!this.surveyed) this.survey ??= this.runSurvey();
   }

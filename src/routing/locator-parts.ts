@@ -41,7 +41,7 @@ export function locatorParts(
   const bucket = topology.bucket(settings.locatorName);
   const guard = new ReplicationGuard(bucket, topology.sentinels, options);
   const locator = new Locator(topology.control(bucket, 'lookups'), topology.control(bucket), guard, layout);
-  const room = settings.placement === 'least-memory' ? new RoomSampler(topology) : undefined;
+  const room = new RoomSampler(topology, settings.placement === 'least-memory');
   return {
     topology,
     locator,
