@@ -14,6 +14,13 @@ const MOVES = commands(`
   eval s 0, evalsha s 0, select 0, scan 0, exists k, memory|usage k, dump k, restore k 0 v, unlink k
   pexpiretime k, pttl k, time, wait 0 0, spublish c m, subscribe c
   client|setname n, client|list, client|kill a, client|unblock 1, client|tracking on`);
+/** Without these a big key moves in one step, which keeps both servers busy. */
+const BIG_KEYS = commands(`
+  type k, pexpireat k 1, strlen k, getrange k 0 1, append k v, setrange k 0 v, llen k, lrange k 0 1, rpush k v, hlen k, hscan k 0, hset k f v
+  scard k, sscan k 0, sadd k m, zcard k, zrange k 0 1, zadd k 1 m, xlen k, xrange k - +, xadd k * f v, xtrim k maxlen 0
+  xsetid k 0-0, xpending k g, xclaim k g c 0 0-1, xinfo|stream k, xinfo|groups k, xinfo|consumers k g
+  xgroup|create k g 0, xgroup|createconsumer k g c, xgroup|setid k g 0
+  hpexpiretime k fields 1 f, hpexpireat k 1 fields 1 f`);
 const LOCATIONS = commands(`
   eval s 0, evalsha s 0, wait 0 0, time, scan 0, exists k, del k, pexpire k 1, dbsize, spublish c m, client|setname n
   get k, mget k, set k v, mset k v, msetnx k v, incr k, hset k f v, hgetall k, hdel k f, sadd k m, smembers k, srandmember k
@@ -44,6 +51,8 @@ return answers`;
 export interface Rights {
   /** As in ACL SETUSER: `+client|kill`. */
   readonly missing: readonly string[];
+  /** Likewise, those that only the moving of big keys in pieces needs. */
+  readonly missingForBigKeys: readonly string[];
   /** False when only the commands that read could be tried. */
   readonly complete: boolean;
 }
@@ -84,8 +93,14 @@ export async function readRights(
   hasFallback: boolean,
 ): Promise<Rights> {
   const needed = [...new Set([...NEEDED[duty], ...(hasFallback && duty !== 'locator' ? FALLBACK : [])])];
-  const told = (await byDryRun(client, user, needed)) ?? (await byScript(client, needed));
-  const asked = told ? needed : needed.filter((line) => HARMLESS.includes(line) || line === 'eval s 0');
+  const all = [...needed, ...(duty === 'sharded bucket' ? BIG_KEYS : [])];
+  const told = (await byDryRun(client, user, all)) ?? (await byScript(client, all));
+  const asked = told ? all : needed.filter((line) => HARMLESS.includes(line) || line === 'eval s 0');
   const denied = told ?? (await Promise.all(asked.map((line) => isDenied(client, line))));
-  return { missing: asked.filter((_, i) => denied[i]).map(ruleOf), complete: told !== undefined };
+  const lacking = asked.filter((_, i) => denied[i]);
+  return {
+    missing: lacking.filter((line) => needed.includes(line)).map(ruleOf),
+    missingForBigKeys: lacking.filter((line) => !needed.includes(line)).map(ruleOf),
+    complete: told !== undefined,
+  };
 }

@@ -1,107 +1,62 @@
 /** What a mover does on a bucket. Each script covers every database that has keys. */
 import type { Redis } from 'ioredis';
-import { Lua } from '../routing/lua.js';
-import { LUA_PACKING, pack } from './packing.js';
+import { BIG_KEY_BYTES, COST, STEP_COST, steps, walkingScript } from './walk.js';
 
-/** A copy goes in pieces of about this size, so that neither Redis is busy for long and the mover stays small. */
-const PIECE_BYTES = 4 * 1024 * 1024;
+export { type CopyOptions, copy } from './copy.js';
 
-/** Names in one script, for the same reason. */
-const PIECE_NAMES = 4000;
+/** Elements of a big key from which its size is estimated. */
+const SAMPLES = 2000;
+/** Measuring a byte, and freeing one, take about this many times less than copying it. */
+const MEASURING_GAIN = 3;
+const FREEING_GAIN = 16;
 
-const PRELUDE = `${LUA_PACKING}
-local databases = {}
-for db in string.gmatch(redis.call('INFO', 'keyspace'), 'db(%d+):') do databases[#databases + 1] = db end
-local selected
-local function use(db)
-  if db ~= selected then redis.call('SELECT', db) end
-  selected = db
-end
-local function each(names, visit)
-  for _, db in ipairs(databases) do
-    use(db)
-    for i, name in ipairs(names) do visit(name, i, db) end
-  end
-end
-`;
-
-const script = <Result>(body: string): Lua<Result> => new Lua(PRELUDE + body, 'bytes');
-
-const MEASURE = script<Buffer>(`
-if ARGV[2] ~= '' then databases = {ARGV[2]} end
-local names, keys, bytes = unpacked(ARGV[1]), {}, {}
-each(names, function(name, i)
-  local size = redis.call('MEMORY', 'USAGE', name)
-  if size then keys[i], bytes[i] = (keys[i] or 0) + 1, (bytes[i] or 0) + size end
+const MEASURE = walkingScript<[sizes: Buffer]>(`
+local keys, bytes = {}, {}
+local db, index = walk(function(name, i)
+  local size = sizeOf(name)
+  if not size then return ${COST.absent} end
+  local cost = math.max(math.min(size, ${BIG_KEY_BYTES}) / ${MEASURING_GAIN}, ${COST.key})
+  if size > ${BIG_KEY_BYTES} then size = redis.call('MEMORY', 'USAGE', name, 'SAMPLES', ${SAMPLES}) end
+  keys[i], bytes[i] = (keys[i] or 0) + 1, (bytes[i] or 0) + size
+  return cost
 end)
 local sizes = {}
 for i = 1, #names do sizes[i] = struct.pack('>dd', keys[i] or 0, bytes[i] or 0) end
-return table.concat(sizes)`);
+return {db, index, table.concat(sizes)}`);
 
-const PRESENT = script<number[]>(`
-local names, found, count = unpacked(ARGV[1]), {}, 0
+const PRESENT = walkingScript<[found: number[]]>(`
+local found, holding = {}, {}
 for _, db in ipairs(databases) do
+  local count = 0
   use(db)
   inRuns('EXISTS', names, function(some) count = count + some end)
+  if count > 0 then holding[#holding + 1] = db end
 end
-if count == 0 then return found end
-each(names, function(name, i, db)
+databases = holding
+local db, index = walk(function(name, i, db)
   if redis.call('EXISTS', name) == 1 then
     found[#found + 1] = i - 1
-    found[#found + 1] = tonumber(db)
+    found[#found + 1] = db
   end
+  return ${COST.absent}
 end)
-return found`);
+return {db, index, found}`);
 
-/** ARGV: names, how many are done, and the one database to look in, if not all. Expiry is absolute. */
-const DUMP = script<[done: number, keys: number, piece: Buffer]>(`
-local function expiry(name)
-  local at = redis.pcall('PEXPIRETIME', name)
-  if type(at) == 'number' then return math.max(at, 0) end
-  local left, time = redis.call('PTTL', name), redis.call('TIME')
-  return left < 0 and 0 or time[1] * 1000 + math.floor(time[2] / 1000) + left
-end
-if ARGV[3] ~= '' then databases = {ARGV[3]} end
-local names, done, piece, size = unpacked(ARGV[1]), tonumber(ARGV[2]), {}, 0
-while done < #names and size < ${PIECE_BYTES} do
-  done = done + 1
-  for _, db in ipairs(databases) do
-    use(db)
-    local at = expiry(names[done])
-    local value = redis.call('DUMP', names[done])
-    if value then
-      local n = #piece
-      piece[n + 1], piece[n + 2], piece[n + 3], piece[n + 4] = db, names[done], at == 0 and '0' or string.format('%.0f', at), value
-      size = size + #value
-    end
-  end
-end
-return {done, #piece / 4, pack(piece)}`);
-
-const RESTORE = script<null>(`
-local piece = unpacked(ARGV[1])
-for i = 1, #piece, 4 do
-  use(piece[i])
-  redis.call('RESTORE', piece[i + 1], piece[i + 2], piece[i + 3], 'ABSTTL', unpack(ARGV, 2))
-end`);
-
-const REMOVE = script<null>(`
-if ARGV[2] ~= '' then databases = {ARGV[2]} end
-local names = unpacked(ARGV[1])
-for _, db in ipairs(databases) do
+/** UNLINK frees a string, and a collection of few elements, at once however large it is. So sizes count here too. */
+const REMOVE = walkingScript<[]>(`
+local doomed = {}
+local db, index = walk(function(name, i, db)
+  local size = redis.call('MEMORY', 'USAGE', name)
+  if not size then return ${COST.absent} end
+  doomed[db] = doomed[db] or {}
+  table.insert(doomed[db], name)
+  return math.min(math.max(size / ${FREEING_GAIN}, ${COST.key}), ${STEP_COST})
+end)
+for db, list in pairs(doomed) do
   use(db)
-  inRuns('UNLINK', names)
-end`);
-
-async function inPieces<T>(
-  names: readonly string[],
-  work: (piece: readonly string[]) => Promise<T[]>,
-): Promise<T[]> {
-  const results: T[][] = [];
-  for (let first = 0; first < names.length; first += PIECE_NAMES)
-    results.push(await work(names.slice(first, first + PIECE_NAMES)));
-  return results.flat();
-}
+  inRuns('UNLINK', list)
+end
+return {db, index}`);
 
 export interface Size {
   readonly keys: number;
@@ -113,12 +68,17 @@ export const totalOf = (sizes: readonly Size[]): Size => ({
   bytes: sizes.reduce((sum, { bytes }) => sum + bytes, 0),
 });
 
-/** For each name, the keys of that name in one database, or in all together. */
-export function measure(redis: Redis, names: readonly string[], db?: number): Promise<Size[]> {
-  return inPieces(names, async (piece) => {
-    const sizes = await MEASURE.run(redis, [], [pack(piece), db ?? '']);
-    return piece.map((_, i) => ({ keys: sizes.readDoubleBE(16 * i), bytes: sizes.readDoubleBE(16 * i + 8) }));
-  });
+/** For each name, the keys of that name in one database, or in all together. The size of a big key is an estimate. */
+export async function measure(redis: Redis, names: readonly string[], db?: number): Promise<Size[]> {
+  const totals = names.map(() => ({ keys: 0, bytes: 0 }));
+  for await (const { first, result } of steps(redis, MEASURE, names, db)) {
+    const [sizes] = result;
+    for (const [i, total] of totals.slice(first, first + sizes.length / 16).entries()) {
+      total.keys += sizes.readDoubleBE(16 * i);
+      total.bytes += sizes.readDoubleBE(16 * i + 8);
+    }
+  }
+  return totals;
 }
 
 export interface KeyRef {
@@ -127,42 +87,22 @@ export interface KeyRef {
 }
 
 /** The keys that exist under these names. */
-export function present(redis: Redis, names: readonly string[]): Promise<KeyRef[]> {
-  return inPieces(names, async (piece) => {
-    const found = await PRESENT.run(redis, [], [pack(piece)]);
-    return found.flatMap((index, i) =>
-      i % 2 === 0 ? [{ name: piece[index] as string, db: found[i + 1] as number }] : [],
-    );
-  });
+export async function present(redis: Redis, names: readonly string[]): Promise<KeyRef[]> {
+  const keys: KeyRef[] = [];
+  for await (const { first, result } of steps(redis, PRESENT, names, undefined)) {
+    const [found] = result;
+    for (let i = 0; i < found.length; i += 2)
+      keys.push({ name: names[first + (found[i] as number)] as string, db: found[i + 1] as number });
+  }
+  return keys;
 }
 
-export interface CopyOptions {
-  /** Only this database. */
-  readonly db?: number;
-  readonly replace?: boolean;
-}
-
-/** Returns how many keys there were. */
-export async function copy(
-  from: Redis,
-  to: Redis,
+/** `onProgress` is called after each step. Deleting many keys takes several. */
+export async function remove(
+  redis: Redis,
   names: readonly string[],
-  options: CopyOptions = {},
-): Promise<number> {
-  let copied = 0;
-  await inPieces(names, async (some) => {
-    const packed = pack(some);
-    for (let done = 0; done < some.length; ) {
-      const [next, keys, piece] = await DUMP.run(from, [], [packed, done, options.db ?? '']);
-      if (keys > 0) await RESTORE.run(to, [], options.replace ? [piece, 'REPLACE'] : [piece]);
-      copied += keys;
-      done = next;
-    }
-    return [];
-  });
-  return copied;
-}
-
-export async function remove(redis: Redis, names: readonly string[], db?: number): Promise<void> {
-  await inPieces(names, (piece) => REMOVE.run(redis, [], [pack(piece), db ?? '']).then(() => []));
+  db?: number,
+  onProgress?: () => void,
+): Promise<void> {
+  for await (const _ of steps(redis, REMOVE, names, db)) onProgress?.();
 }

@@ -1,23 +1,90 @@
 /** Copies keys from one bucket to another, for a batch that holds them. */
+import { messageOf, OperatorError } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import { bytesOf } from '../resp/bytes.js';
 import type { Bucket } from '../topology/bucket.js';
-import { type CopyOptions, copy } from './bucket-scripts.js';
+import { infoField } from '../topology/control-client.js';
+import { type CopyObserver, type CopyOptions, copy } from './copy.js';
 import type { Crew } from './crew.js';
+import { explainFailure, isTheLocator, oneServer } from './refusals.js';
+import { BIG_KEY_BYTES } from './walk.js';
+
+/** The target's replicas must catch up after this much, or a long copy would overflow their output buffers. */
+const UNREPLICATED_BYTES = 16 * 1024 * 1024;
+/** A key that goes in one step is worth a warning from this size on. */
+const STALLING_BYTES = 8 * BIG_KEY_BYTES;
 
 export interface Transfer extends CopyOptions {
   readonly from: Bucket;
   readonly to: Bucket;
   readonly names: readonly string[];
-  /** The target may evict other keys to make room. */
-  readonly allowEviction?: boolean | undefined;
+}
+
+/** A crew never connects again, so each of its connections leads to one process for good. */
+const runIds = new WeakMap<Crew, Map<Bucket, string>>();
+
+async function runIdOf(crew: Crew, bucket: Bucket): Promise<string> {
+  const known = runIds.get(crew) ?? new Map<Bucket, string>();
+  runIds.set(crew, known);
+  let runId = known.get(bucket);
+  if (runId === undefined) {
+    runId = infoField(await crew.run(bucket, (redis) => redis.info('server')), 'run_id') ?? '';
+    known.set(bucket, runId);
+  }
+  return runId;
+}
+
+/** Asks over the very connections that will copy and delete. */
+async function assertApart(crew: Crew, from: Bucket, to: Bucket): Promise<void> {
+  const [source, target, locator] = await Promise.all(
+    [from, to, crew.site.locator.bucket].map((bucket) => runIdOf(crew, bucket)),
+  );
+  if (source === target) throw oneServer(from, to);
+  if (source === locator || target === locator) throw isTheLocator(source === locator ? from : to);
 }
 
 /**
  * Returns how many keys there were. `onProgress` is called whenever the copy has come further, which gives the
- * batch more time.
+ * batch more time. It throws an OperatorError when another attempt would fail too, and, even with no names, when
+ * the two buckets are one server.
  */
 export async function transfer(crew: Crew, plan: Transfer, onProgress: () => void): Promise<number> {
   const { from, to, names } = plan;
-  const keys = await crew.run(from, (source) => crew.run(to, (target) => copy(source, target, names, plan)));
-  onProgress();
-  return keys;
+  let unreplicated = 0;
+  let stalling: string | undefined;
+  const observer: CopyObserver = {
+    target: to.name,
+    async afterStep(bytes) {
+      onProgress();
+      stalling = undefined;
+      unreplicated += bytes;
+      if (unreplicated < UNREPLICATED_BYTES) return;
+      unreplicated = 0;
+      await crew.replicate(to);
+      onProgress();
+    },
+    copyingWhole({ name, bytes }, reason) {
+      if (bytes < STALLING_BYTES) return;
+      const key = quote(bytesOf(name));
+      stalling = `${key} cannot move in pieces, because ${reason}`;
+      crew.site.log.warn({ key, bytes, reason }, 'a big key moves in one step');
+    },
+  };
+  const work = crew.run(from, (source) =>
+    crew.run(to, async (target) => {
+      try {
+        await assertApart(crew, from, to);
+        return await copy(source, target, names, plan, observer);
+      } catch (error) {
+        throw await explainFailure(error, { bucket: from, redis: source }, { bucket: to, redis: target });
+      }
+    }),
+  );
+  try {
+    return await work;
+  } catch (error) {
+    if (stalling === undefined || error instanceof OperatorError) throw error;
+    // Another attempt would only stall the servers again.
+    throw new OperatorError(`${stalling}, and it failed to move in one step: ${messageOf(error)}`);
+  }
 }

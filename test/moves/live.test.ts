@@ -187,7 +187,7 @@ describe('a group that moves', () => {
     await fill(rig, 'bucket-1', ['no-room'], 'v');
     await rig.direct('bucket-3', 'CONFIG', 'SET', 'maxmemory', 1);
     try {
-      await expect(move('no-room', 'bucket-3')).rejects.toThrow(/OOM/);
+      await expect(move('no-room', 'bucket-3')).rejects.toThrow(/not enough room/);
     } finally {
       await rig.direct('bucket-3', 'CONFIG', 'SET', 'maxmemory', 0);
     }

@@ -1,0 +1,327 @@
+import type { Redis } from 'ioredis';
+import { messageOf, OperatorError } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import { bytesOf } from '../resp/bytes.js';
+import { isReplyError } from '../topology/control-client.js';
+import { ASK, DESCRIBE, PIECE_BYTES, READ, WRITE } from './big-key-scripts.js';
+import { surgeOf } from './capacity.js';
+import { clockShift } from './clocks.js';
+import type { CopyTarget } from './copy-target.js';
+import { type KeyCommand, readElement, runOnKey } from './large-elements.js';
+import { pack } from './packing.js';
+
+/** The largest key of a module's type that moves. Only DUMP can read one, and it cannot be interrupted. */
+export const MODULE_BYTES = 8 * 1024 * 1024;
+/** Redis takes no longer argument, unless it is told to. */
+const ARGUMENT_BYTES = 512 * 1024 * 1024;
+/** About what an element takes in memory beyond its own bytes, at most. */
+const ELEMENT_OVERHEAD = 100;
+/** Commands of the mover's own making in one piece. */
+const PIECE_COMMANDS = 1000;
+/** A key whose elements are larger than this on average has few enough for a round trip each. */
+const LARGE_MEAN_BYTES = 16 * 1024;
+/** Such round trips in one piece. */
+const SINGLE_READS = 200;
+/** Redis finds an index of a list by walking its nodes, each of about this size. */
+const LIST_NODE_BYTES = 8192;
+/** The nodes that may be walked for each element that is read. */
+const NODES_PER_ELEMENT = 100;
+
+interface Kind {
+  /** The command that gives the key's length. */
+  readonly length: string;
+  /** The most elements to read with one command. It is low where huge elements can follow each other. */
+  readonly run: number;
+  /** The key's memory grows in jumps that are in proportion to its size. */
+  readonly jumps: boolean;
+}
+
+const KINDS: Readonly<Record<string, Kind>> = {
+  string: { length: 'STRLEN', run: 1, jumps: false },
+  list: { length: 'LLEN', run: 2, jumps: false },
+  hash: { length: 'HLEN', run: 8, jumps: true },
+  set: { length: 'SCARD', run: 8, jumps: true },
+  zset: { length: 'ZCARD', run: 1, jumps: true },
+  stream: { length: 'XLEN', run: 2, jumps: false },
+};
+
+export const movesInPieces = (type: string): boolean => Object.hasOwn(KINDS, type);
+
+/** Each version of Redis has its own words for a command that a script may not run. */
+export const isDenial = (error: unknown): boolean =>
+  isReplyError(error) && /NOPERM|ACL failure|user executing the script/.test(messageOf(error));
+
+export interface BigKey {
+  /** With one character for each byte. */
+  readonly name: string;
+  readonly db: number;
+  /** A rough estimate of its memory. */
+  readonly bytes: number;
+}
+
+/** The key cannot be copied in pieces. It may still be copied in one step, if it is within `wholeLimit`. */
+export class NotInPieces extends Error {
+  constructor(
+    reason: string,
+    readonly bytes: number,
+    readonly wholeLimit: number,
+  ) {
+    super(reason);
+  }
+}
+
+/** The key has expired, or the source has evicted it. */
+class KeyGone extends Error {}
+
+interface CopiedPiece {
+  readonly cursor: string;
+  readonly elements: number;
+  readonly bytes: number;
+}
+
+const growthOf = ({ bytes, elements }: CopiedPiece): number => bytes + elements * ELEMENT_OVERHEAD;
+
+const bytesIn = (words: readonly unknown[]): number =>
+  words.reduce<number>((sum, word) => sum + (Buffer.isBuffer(word) ? word.length : 0), 0);
+
+type Fields = Readonly<Record<string, string | undefined>>;
+
+/** The names and plain values in a reply of XINFO, with one character for each byte. */
+function fieldsIn(reply: unknown): Fields {
+  const fields: Record<string, string> = {};
+  const flat = reply as unknown[];
+  for (let i = 0; i < flat.length; i += 2) {
+    const value = flat[i + 1];
+    if (Buffer.isBuffer(value)) fields[String(flat[i])] = value.toString('latin1');
+    else if (typeof value === 'number') fields[String(flat[i])] = String(value);
+  }
+  return fields;
+}
+
+/** Copies one key a piece at a time, under its own name. No client may use the key meanwhile. */
+export class BigKeyCopy {
+  private readonly name: Buffer;
+  private bytes: number;
+  private expiry = '0';
+  private shift = 0;
+  private begun = false;
+  private fieldsExpire = false;
+
+  constructor(
+    private readonly source: Redis,
+    private readonly target: CopyTarget,
+    private readonly key: BigKey,
+    private readonly afterPiece: (bytes: number) => Promise<void> | void,
+  ) {
+    this.name = bytesOf(key.name);
+    this.bytes = key.bytes;
+  }
+
+  /** Returns false when the key has ceased to exist. Unless it returns true, it leaves no part in the target. */
+  async run(replace: boolean): Promise<boolean> {
+    let ours = false;
+    try {
+      const type = await this.prepare();
+      if (replace) await this.unlink();
+      else if ((await this.askOn(this.target.redis, 'EXISTS', this.name)) !== undefined)
+        throw new Error(`${quote(this.name)} has appeared in ${quote(this.target.name)}`);
+      ours = true;
+      await (type === 'stream' ? this.copyStream() : this.copyPieces(type));
+      await this.compareLengths(type);
+      return true;
+    } catch (error) {
+      if (error instanceof KeyGone) {
+        if (ours || replace) await this.unlink();
+        return false;
+      }
+      // If the connection is lost, the undoing of the batch deletes the part.
+      if (ours) await this.unlink().catch(() => {});
+      throw this.explained(error);
+    }
+  }
+
+  /** Returns the key's type. */
+  private async prepare(): Promise<string> {
+    const { source, target } = this;
+    const description = await DESCRIBE.run(source, [], [this.key.db, this.name]);
+    if (description === null) throw new KeyGone();
+    this.expiry = description[0].toString();
+    this.bytes = description[1];
+    const type = String(await this.ask('TYPE', this.name));
+    if (!movesInPieces(type))
+      throw new NotInPieces(`its type ${quote(type)} is a module's`, this.bytes, MODULE_BYTES);
+    await target.assertRoom(this.bytes + surgeOf(this.bytes));
+    this.shift = await clockShift(source, target.redis);
+    return type;
+  }
+
+  private explained(error: unknown): unknown {
+    const whole = (reason: string): NotInPieces => new NotInPieces(reason, this.bytes, ARGUMENT_BYTES);
+    if (isDenial(error))
+      return whole('the Redis user lacks the rights for big keys, which docs/security.md lists');
+    if (isReplyError(error) && messageOf(error).includes('too many results to unpack'))
+      return whole('an entry has more fields than a script can write');
+    return error;
+  }
+
+  /** `what` is the key's type, or `pending` for the pending entries of `group`. */
+  private async copyPieces(what: string, group = ''): Promise<void> {
+    const kind = KINDS[what];
+    const length = kind ? Number(await this.ask(kind.length, this.name)) : 0;
+    const hasElements = kind !== undefined && what !== 'string';
+    const allLarge = hasElements && this.bytes / length > LARGE_MEAN_BYTES;
+    let [cursor, run, written, singly] = ['', kind?.run ?? 1, 0, allLarge];
+    do {
+      let jump = kind?.jumps ? Math.min(written, this.bytes) / 4 : 0;
+      if (what === 'string' && written === 0) jump = this.bytes;
+      const piece: CopiedPiece = await (singly
+        ? this.copySingly(what, cursor, jump)
+        : this.copyByScript([what, cursor, run, this.shift, bytesOf(group)], jump));
+      const { bytes, elements } = piece;
+      cursor = piece.cursor;
+      written += growthOf(piece);
+      // One huge element is often followed by more.
+      singly = allLarge || (hasElements && bytes > 2 * PIECE_BYTES);
+      await this.afterPiece(bytes);
+
+      // In the middle of a long list it takes long to find an index, so more is read at each.
+      const distance = what === 'list' ? Math.min(Number(cursor), length - Number(cursor)) : 0;
+      if (distance > 0 && elements > 0) {
+        const nodes = distance * Math.min(bytes / elements / LIST_NODE_BYTES, 1);
+        run = Math.max(Math.ceil(nodes / NODES_PER_ELEMENT), kind?.run ?? 1);
+      }
+    } while (cursor !== '');
+  }
+
+  /** `jump` is the memory that the key may take at once, beyond the piece's own. */
+  private async copyByScript(
+    args: readonly (string | number | Buffer)[],
+    jump: number,
+  ): Promise<CopiedPiece> {
+    const read = await READ.run(this.source, [], [this.key.db, this.name, ...args]);
+    if (read === null) throw new KeyGone();
+    const [cursor, elements, fieldsExpire, commands] = read;
+    this.fieldsExpire ||= fieldsExpire === 1;
+    const piece = { cursor: cursor.toString(), elements, bytes: bytesIn(commands) };
+    await this.write(commands, growthOf(piece) + jump);
+    return piece;
+  }
+
+  private async copySingly(type: string, start: string, jump: number): Promise<CopiedPiece> {
+    const { name, target } = this;
+    const { db } = this.key;
+    const piece = { cursor: start, elements: 0, bytes: 0 };
+    const commands: KeyCommand[] = [];
+    do {
+      const element = await readElement({ redis: this.source, db, name }, type, piece.cursor, this.shift);
+      commands.push(...element.commands);
+      piece.cursor = element.cursor;
+      piece.bytes += bytesIn(element.commands.flat());
+    } while (piece.cursor !== '' && piece.bytes < PIECE_BYTES && ++piece.elements < SINGLE_READS);
+    this.fieldsExpire ||= commands.some(([command]) => command === 'HPEXPIREAT');
+    if (commands.length === 0) return piece;
+
+    await target.assertRoom(growthOf(piece) + 2 * piece.bytes + jump);
+    await this.write([], 0);
+    // The copy could end between that check and these commands. They would then make a shorter one, which
+    // `compareLengths` finds, and which must not lack the expiry time meanwhile.
+    if (this.expiry !== '0') commands.push(['PEXPIREAT', String(BigInt(this.expiry) + BigInt(this.shift))]);
+    await runOnKey({ redis: target.redis, db, name }, commands);
+    this.begun = true;
+    return piece;
+  }
+
+  /** The groups come first, because their pending entries can be made only while the stream is empty. */
+  private async copyStream(): Promise<void> {
+    const { name } = this;
+    const list = async (...args: (string | Buffer)[]): Promise<Fields[]> =>
+      ((await this.ask('XINFO', ...args)) as unknown[]).map(fieldsIn);
+    const stream = fieldsIn(await this.ask('XINFO', 'STREAM', name));
+    const groups = await list('GROUPS', name);
+
+    await this.runCommands([
+      ['XADD', 'MAXLEN', '0', '0-1', '', ''],
+      ['XSETID', '0-0'],
+      ...groups.map((group) => ['XGROUP', 'CREATE', group.name as string, '0-0']),
+    ]);
+    for (const group of groups) {
+      const groupName = group.name as string;
+      const consumers = group.consumers === '0' ? [] : await list('CONSUMERS', name, bytesOf(groupName));
+      await this.runCommands(
+        consumers.map((consumer) => ['XGROUP', 'CREATECONSUMER', groupName, consumer.name as string]),
+      );
+      if (group.pending !== '0') await this.copyPieces('pending', groupName);
+    }
+    await this.copyPieces('stream');
+
+    // A server before Redis 7 has none of these counters.
+    const option = (word: string, value: string | undefined): string[] =>
+      value === undefined ? [] : [word, value];
+    await this.runCommands([
+      [
+        'XSETID',
+        stream['last-generated-id'] as string,
+        ...option('ENTRIESADDED', stream['entries-added']),
+        ...option('MAXDELETEDID', stream['max-deleted-entry-id']),
+      ],
+      ...groups.map((group) => [
+        'XGROUP',
+        'SETID',
+        group.name as string,
+        group['last-delivered-id'] as string,
+        ...option('ENTRIESREAD', group['entries-read']),
+      ]),
+    ]);
+  }
+
+  /** Each command is given without the key. */
+  private async runCommands(commands: readonly (readonly string[])[]): Promise<void> {
+    for (let first = 0; first < commands.length; first += PIECE_COMMANDS) {
+      const some = commands.slice(first, first + PIECE_COMMANDS);
+      const packed = pack(some.flatMap((words) => [String(words.length), ...words]));
+      await this.write([packed], packed.length + some.length * ELEMENT_OVERHEAD);
+      await this.afterPiece(packed.length);
+    }
+  }
+
+  /** With no commands it only checks that the target still has what it was given. */
+  private async write(commands: readonly Buffer[], growth: number): Promise<void> {
+    const { key, name, target } = this;
+    if (commands.length === 0 && !this.begun) return;
+    const args = [key.db, name, this.begun ? 1 : 0, this.expiry, this.shift, ...commands];
+    const outcome = await target.write(WRITE, args, growth);
+    this.begun = true;
+    if (outcome === 'done') return;
+    if (outcome === 'expired') throw new KeyGone();
+    await this.ask('EXISTS', name);
+    // A hash ends with its last field, so another attempt, without the fields that have expired, may succeed.
+    if (this.fieldsExpire) throw new Error(`the first fields of ${quote(name)} expired while it was copied`);
+    throw new OperatorError(
+      `${quote(target.name)} evicted or deleted ${quote(name)} while it was being copied there; give it more room`,
+    );
+  }
+
+  /** The source's copy is deleted next, so a difference that a writer outside the proxies made must not pass. */
+  private async compareLengths(type: string): Promise<void> {
+    const { length } = KINDS[type] as Kind;
+    const copied = await this.askOn(this.target.redis, length, this.name);
+    if (copied === undefined) await this.write([], 0);
+    if ((await this.ask(length, this.name)) !== copied && !this.fieldsExpire)
+      throw new Error(`${quote(this.name)} changed while it was being copied`);
+  }
+
+  private async unlink(): Promise<void> {
+    await this.askOn(this.target.redis, 'UNLINK', this.name);
+  }
+
+  private async ask(...command: (string | Buffer)[]): Promise<unknown> {
+    const reply = await this.askOn(this.source, ...command);
+    if (reply === undefined) throw new KeyGone();
+    return reply;
+  }
+
+  /** Undefined when that server does not have the key. */
+  private async askOn(redis: Redis, ...command: (string | Buffer)[]): Promise<unknown> {
+    return (await ASK.run(redis, [], [this.key.db, this.name, ...command]))?.[0];
+  }
+}

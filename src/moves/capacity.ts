@@ -1,0 +1,54 @@
+/** Whether a server can take more keys without evicting any, or refusing writes. */
+import type { Redis } from 'ioredis';
+import { formatBytes } from '../cli/table.js';
+import { OperatorError } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import { type MemoryReport, memoryOf, RESERVE, roomOf } from '../routing/room.js';
+
+/** What MEMORY USAGE leaves out for each key: its places in the tables of keys and of expiry times. */
+const KEY_OVERHEAD = 64;
+/** The most that the buffers for one step of a copy take on the target. */
+const BUFFER_BYTES = 4 * 1024 * 1024;
+
+/**
+ * `lacksRoom` returns INFO's text when the server cannot take `need` bytes. The script that writes calls it, so
+ * the check costs no round trip, and no other client writes in between. It agrees with `usableRoom`.
+ */
+export const LUA_CAPACITY = `
+local function lacksRoom(need, mayEvict)
+  local info = redis.call('INFO', 'memory')
+  local function field(name)
+    local _, last = string.find(info, '\\n' .. name .. ':', 1, true)
+    return last and string.match(info, '^%S+', last + 1) or 0
+  end
+  local limit = tonumber(field('maxmemory'))
+  if limit == 0 or (mayEvict and field('maxmemory_policy') ~= 'noeviction') then return false end
+  local reserve = math.min(math.max(limit * ${RESERVE.share}, ${RESERVE.least}), ${RESERVE.most})
+  return field('used_memory') - field('mem_not_counted_for_evict') + need + reserve > limit and info
+end`;
+
+/** The memory that keys take once they have arrived. `bytes` is their MEMORY USAGE. */
+export const footprintOf = ({ keys, bytes }: { keys: number; bytes: number }): number =>
+  bytes + keys * KEY_OVERHEAD;
+
+/** What they take beyond that for a moment while they arrive: buffers, and tables that grow by doubling. */
+export const surgeOf = (bytes: number): number => Math.min(2 * bytes, BUFFER_BYTES) + bytes / 4;
+
+export const readMemory = async (redis: Redis): Promise<MemoryReport> => memoryOf(await redis.info('memory'));
+
+/** The bytes that may be written. There is no end to them when the server evicts and is allowed to. */
+export const usableRoom = (memory: MemoryReport, allowEviction: boolean | undefined): number =>
+  allowEviction && memory.policy !== 'noeviction' ? Number.POSITIVE_INFINITY : roomOf(memory);
+
+/** The refusal to put `need` bytes in these buckets, which are given by name. */
+export function noRoom(need: number, buckets: ReadonlyMap<string, MemoryReport>): OperatorError {
+  const rooms = [...buckets].map(
+    ([name, memory]) =>
+      `${quote(name)} has ${formatBytes(roomOf(memory))} (maxmemory ${formatBytes(memory.limit)}, ${memory.policy})`,
+  );
+  const evicts = [...buckets.values()].some(({ policy }) => policy !== 'noeviction');
+  return new OperatorError(
+    `not enough room: the keys need ${formatBytes(Math.ceil(need))}, and ${rooms.join(', ')}. Raise maxmemory or add a bucket` +
+      (evicts ? '. For a cache that may lose keys, give --allow-eviction' : ''),
+  );
+}

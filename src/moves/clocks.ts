@@ -1,0 +1,40 @@
+/** Expiry times are absolute, so a target whose clock is ahead would drop keys that still have time to live. */
+import type { Redis } from 'ioredis';
+
+/** Clocks that are closer than this count as equal, and expiry times are then copied exactly. */
+export const CLOCK_TOLERANCE_MS = 100;
+const READINGS = 3;
+
+export const LUA_CLOCK = `
+local function now()
+  local time = redis.call('TIME')
+  return time[1] * 1000 + math.floor(time[2] / 1000)
+end
+local function expiry(name)
+  local at = redis.pcall('PEXPIRETIME', name)
+  if type(at) == 'number' then return math.max(at, 0) end
+  local left = redis.call('PTTL', name)
+  return left < 0 and 0 or now() + left
+end
+-- A Lua number rounds the latest possible time up, to one that Redis refuses.
+local function timeText(at) return string.format('%.0f', math.min(math.max(at, 1), 2 ^ 63 - 1024)) end`;
+
+async function timeOf(redis: Redis): Promise<number> {
+  const [seconds, micros] = await redis.time();
+  return Number(seconds) * 1000 + Number(micros) / 1000;
+}
+
+/** How many milliseconds the target's clock is ahead of the source's. It is 0 unless they surely differ. */
+export async function clockShift(source: Redis, target: Redis): Promise<number> {
+  // Each reading of the target lies between two of the source, which bounds the difference from both sides.
+  let [least, most] = [Number.NEGATIVE_INFINITY, Number.POSITIVE_INFINITY];
+  let before = await timeOf(source);
+  for (let reading = 0; reading < READINGS; reading++) {
+    const time = await timeOf(target);
+    const after = await timeOf(source);
+    [least, most] = [Math.max(least, time - after), Math.min(most, time - before)];
+    if (least <= CLOCK_TOLERANCE_MS && most >= -CLOCK_TOLERANCE_MS) return 0;
+    before = after;
+  }
+  return Math.round((least + most) / 2);
+}

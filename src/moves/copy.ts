@@ -1,0 +1,150 @@
+/** Copies keys between two servers: small ones many at a time with DUMP and RESTORE, and big ones in pieces. */
+import type { Redis } from 'ioredis';
+import { formatBytes } from '../cli/table.js';
+import { OperatorError } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import { bytesOf } from '../resp/bytes.js';
+import { type BigKey, BigKeyCopy, NotInPieces } from './big-key.js';
+import { footprintOf, readMemory } from './capacity.js';
+import { CLOCK_TOLERANCE_MS, clockShift, LUA_CLOCK } from './clocks.js';
+import { CopyTarget, writingScript } from './copy-target.js';
+import { BIG_KEY_BYTES, COST, steps, walkingScript } from './walk.js';
+
+/** With this many names the target's memory is read while the source dumps, so that nothing waits for it. */
+const MANY_NAMES = 16;
+
+/** A value above this size costs double, since the memory for each copy of it must come from the system. */
+const SLOW_VALUE_BYTES = 64 * 1024;
+
+/** ARGV[5]: the size above which a key is only listed. `time` is the source's, or 0 when no key expires. */
+const DUMP = walkingScript<[keys: number, bytes: number, time: number, dumps: Buffer, big: number[]]>(`
+${LUA_CLOCK}
+local largest, dumps, big, bytes, expires = tonumber(ARGV[5]), {}, {}, 0, false
+local db, index = walk(function(name, i, db)
+  local size = sizeOf(name)
+  if not size then return ${COST.absent} end
+  if size > largest then
+    for _, number in ipairs({i - 1, db, size}) do big[#big + 1] = number end
+    return ${BIG_KEY_BYTES}
+  end
+  local at, value, n = expiry(name), redis.call('DUMP', name), #dumps
+  if value then
+    dumps[n + 1], dumps[n + 2], dumps[n + 3], dumps[n + 4] = tostring(db), name, at == 0 and '0' or timeText(at), value
+    bytes, expires = bytes + size, expires or at > 0
+  end
+  return size > ${SLOW_VALUE_BYTES} and 2 * size or math.max(size, ${COST.key})
+end)
+return {db, index, #dumps / 4, bytes, expires and now() or 0, pack(dumps), big}`);
+
+/**
+ * ARGV[3...]: the dumps, whether to replace, how far this clock is ahead of the source's, and the source's time if
+ * that is to be checked. RESTORE's own REPLACE would free a big key while every client waits.
+ */
+const RESTORE = writingScript(`
+local shift = tonumber(ARGV[5])
+if ARGV[6] ~= '0' and math.abs(now() - ARGV[6] - shift) > ${CLOCK_TOLERANCE_MS} then return {'clock'} end
+local dumps = unpacked(ARGV[3])
+for i = 1, #dumps, 4 do
+  local name, at = dumps[i + 1], dumps[i + 2]
+  use(dumps[i])
+  if ARGV[4] == '1' then redis.call('UNLINK', name) end
+  redis.call('RESTORE', name, (at == '0' or shift == 0) and at or timeText(at + shift), dumps[i + 3], 'ABSTTL')
+end
+return {'done'}`);
+
+export interface CopyOptions {
+  /** Only this database. */
+  readonly db?: number;
+  readonly replace?: boolean;
+  /** The target may evict other keys to make room. */
+  readonly allowEviction?: boolean | undefined;
+}
+
+export interface CopyObserver {
+  /** The target's name, for messages. */
+  readonly target: string;
+  /** Called after each step, with the bytes that it wrote. The copy goes on when this resolves. */
+  afterStep(bytes: number): Promise<void> | void;
+  /** A big key is about to be copied in one step, which keeps both servers busy. */
+  copyingWhole(key: BigKey, reason: string): void;
+}
+
+const NO_OBSERVER: CopyObserver = { target: 'the target', afterStep() {}, copyingWhole() {} };
+
+class Copy {
+  private readonly target: CopyTarget;
+  private shift = 0;
+
+  constructor(
+    private readonly source: Redis,
+    to: Redis,
+    private readonly options: CopyOptions,
+    private readonly observer: CopyObserver,
+  ) {
+    this.target = new CopyTarget(to, observer.target, options.allowEviction ?? false);
+  }
+
+  /** Keys that take more memory than `largest` go in pieces. */
+  async keys(names: readonly string[], db: number | undefined, largest: number): Promise<number> {
+    const { source, target, observer } = this;
+    let reading = names.length > MANY_NAMES ? readMemory(target.redis) : undefined;
+    reading?.catch(() => {});
+    let copied = 0;
+    for await (const { first, result } of steps(source, DUMP, names, db, largest)) {
+      const [keys, bytes, time, dumps, big] = result;
+      const restore = (checkedTime: number): Promise<string> =>
+        target.write(
+          RESTORE,
+          [dumps, this.options.replace ? 1 : 0, this.shift, checkedTime],
+          footprintOf({ keys, bytes }),
+          reading,
+        );
+      // A slow journey looks like a clock that is ahead, so the clocks are then compared properly.
+      if (keys > 0 && (await restore(time)) === 'clock') {
+        this.shift = await clockShift(source, target.redis);
+        await restore(0);
+      }
+      reading = undefined;
+      copied += keys;
+      await observer.afterStep(dumps.length);
+      for (let i = 0; i < big.length; i += 3) {
+        const [index, db, bytes] = big.slice(i, i + 3) as [number, number, number];
+        copied += await this.bigKey({ name: names[first + index] as string, db, bytes });
+      }
+    }
+    return copied;
+  }
+
+  private async bigKey(key: BigKey): Promise<number> {
+    const { source, target, observer } = this;
+    try {
+      const pieces = new BigKeyCopy(source, target, key, (bytes) => observer.afterStep(bytes));
+      return (await pieces.run(this.options.replace ?? false)) ? 1 : 0;
+    } catch (error) {
+      if (!(error instanceof NotInPieces)) throw error;
+      return this.whole(key, error);
+    }
+  }
+
+  private whole(key: BigKey, { message, bytes, wholeLimit }: NotInPieces): Promise<number> {
+    if (bytes > wholeLimit) {
+      throw new OperatorError(
+        `${quote(bytesOf(key.name))} cannot move in pieces, because ${message}. It takes ${formatBytes(bytes)}, ` +
+          `and at most ${formatBytes(wholeLimit)} can move in one step`,
+      );
+    }
+    this.observer.copyingWhole({ ...key, bytes }, message);
+    return this.keys([key.name], key.db, Number.MAX_SAFE_INTEGER);
+  }
+}
+
+/** Returns how many keys there were. */
+export function copy(
+  from: Redis,
+  to: Redis,
+  names: readonly string[],
+  options: CopyOptions = {},
+  observer: CopyObserver = NO_OBSERVER,
+): Promise<number> {
+  return new Copy(from, to, options, observer).keys(names, options.db, BIG_KEY_BYTES);
+}
