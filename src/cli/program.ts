@@ -23,7 +23,7 @@ const SUBCOMMANDS: readonly Command[] = [
   failover,
   importCommand,
 ];
-const BUCKET_COMMANDS: readonly Command[] = [moves.bucketAdd, moves.bucketDrain];
+const BUCKET_COMMANDS: readonly Command[] = [moves.bucketAdd, moves.bucketDrain, moves.bucketRemove];
 
 const EPILOGUE =
   'Each setting is also a line in the config file (log-level: warn) and a variable (KEYFERRY_LOG_LEVEL=warn). ' +
@@ -36,11 +36,11 @@ export async function runProgram(args: readonly string[], surroundings: Surround
     await createParser(args)
       .scriptName('keyferry')
       .command([serve, ...SUBCOMMANDS].map((command) => moduleOf(command, args, surroundings)))
-      .command('bucket', 'Add or drain a bucket', (parser) =>
+      .command('bucket', 'Add, drain or remove a bucket', (parser) =>
         parser
           .command(BUCKET_COMMANDS.map((command) => moduleOf(command, args, surroundings)))
           .command('$0', false, {}, () => {
-            throw new OperatorError('bucket: say "add NAME" or "drain NAME"');
+            throw new OperatorError('bucket: say "add NAME", "drain NAME" or "remove NAME"');
           }),
       )
       .version(VERSION)

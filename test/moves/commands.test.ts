@@ -49,7 +49,7 @@ describe('the commands for one key, and status', () => {
         [['move', 'nobody', 'bucket-1'], /'nobody' has no location/],
         [['move', 'é', 'bucket-9'], /no Sentinel monitors 'bucket-9'/],
         [['bucket', 'add', 'locator'], /is the locator/],
-        [['bucket'], /say "add NAME" or "drain NAME"/],
+        [['bucket'], /say "add NAME", "drain NAME" or "remove NAME"/],
         [['gc', '--shard-key-rule', 'suffix'], /proxies use the shard-key rule "cluster \{\}"/],
         [['gc', '--mode', 'single'], /for --mode multi/],
         [['gc', '--rate', '0'], /--rate/],

@@ -24,6 +24,16 @@ export const JOB_FLAGS: FlagOptions = {
   rate: { nargs: 1, describe: 'COUNT  The most keys a second.', defaultDescription: 'no limit' },
 };
 
+/** For a job that writes keys to buckets. */
+export const COPY_FLAGS: FlagOptions = {
+  ...JOB_FLAGS,
+  'allow-eviction': {
+    type: 'boolean',
+    nargs: 0,
+    describe: 'Go on when a bucket must evict keys to make room. For caches.',
+  },
+};
+
 export interface Outcome {
   /** For --json. */
   readonly result: object;
@@ -86,6 +96,7 @@ function contextOf(
   const rate = flagText(flags, 'rate');
   const jobOptions = {
     dryRun: flags['dry-run'] === true,
+    allowEviction: flags['allow-eviction'] === true,
     rate: rate === undefined ? undefined : parseValue(count(1, 2 ** 31 - 1), rate, { origin: '--rate' }),
     onProgress: display.show.bind(display),
   };

@@ -7,7 +7,7 @@ import { type Flags, flagText, flagTexts } from '../settings/flags.js';
 import { parseValue } from '../settings/settings.js';
 import { name, oneOf } from '../settings/value-types.js';
 import { formatBytes, formatTable } from '../table.js';
-import { adminCommand, JOB_FLAGS, modeOf } from './admin.js';
+import { adminCommand, COPY_FLAGS, JOB_FLAGS, modeOf } from './admin.js';
 import type { Command } from './command.js';
 
 const KEY_HELP = 'A key, or a shard key. Write any byte as \\xNN, and a backslash as \\x5c.';
@@ -57,7 +57,7 @@ export const move: Command = adminCommand({
   summary: 'Move a key, and all that share its shard key, to a bucket',
   inCluster: 'move the slot with "redis-cli --cluster reshard"',
   positionals: { key: KEY_HELP, bucket: BUCKET_HELP },
-  options: JOB_FLAGS,
+  options: COPY_FLAGS,
   async run({ flags, withSite, job }) {
     const { moveKey } = await import('../../moves/operations/keys.js');
     const result = await withSite((site) => moveKey(site, keyOf(flags), bucketOf(flags), job()));
@@ -94,7 +94,7 @@ export const bucketDrain: Command = adminCommand({
   inCluster:
     'use "redis-cli --cluster rebalance --cluster-weight NODE=0", and then "redis-cli --cluster del-node"',
   positionals: { bucket: BUCKET_HELP },
-  options: JOB_FLAGS,
+  options: COPY_FLAGS,
   async run({ flags, withSite, job }) {
     const { drain } = await import('../../moves/operations/buckets.js');
     const result = await withSite((site) => drain(site, bucketOf(flags), job()));
@@ -106,13 +106,31 @@ export const bucketDrain: Command = adminCommand({
   },
 });
 
+export const bucketRemove: Command = adminCommand({
+  usage: 'bucket remove <bucket>',
+  summary: 'Give up a bucket that is gone for good, or a second name for a server',
+  inCluster: 'use "redis-cli --cluster fix", and then CLUSTER FORGET',
+  positionals: { bucket: 'The name under which Sentinel knew the master.' },
+  options: JOB_FLAGS,
+  async run({ flags, withSite, job }) {
+    const { removeBucket } = await import('../../moves/operations/remove-bucket.js');
+    const result = await withSite((site) => removeBucket(site, bucketOf(flags), job()));
+    const locations = counted(result.locations, 'location');
+    const text =
+      result.sameAs === null
+        ? `Removed ${result.bucket} and its ${locations}. The keys that it held now count as missing.`
+        : `Removed ${result.bucket}, a second name for ${result.sameAs}, which takes over its ${locations}.`;
+    return { result, text };
+  },
+});
+
 export const rebalance: Command = adminCommand({
   usage: 'rebalance',
   summary: 'Even out the open buckets to within 5%',
   inCluster: 'use "redis-cli --cluster rebalance"',
   options: {
     by: { nargs: 1, describe: 'keys|memory  What to even out.', defaultDescription: 'keys' },
-    ...JOB_FLAGS,
+    ...COPY_FLAGS,
   },
   async run({ flags, withSite, job }) {
     const by = parseValue(oneOf('keys', 'memory'), flagText(flags, 'by') ?? 'keys', { origin: '--by' });
@@ -141,7 +159,7 @@ export const adopt: Command = adminCommand({
       describe:
         "BUCKET  Of a key's two copies, keep this bucket's and delete the other. Repeatable: the first that applies wins.",
     },
-    ...JOB_FLAGS,
+    ...COPY_FLAGS,
   },
   async run({ flags, settings, withSite, job }) {
     const operation = await import('../../moves/operations/adopt.js');

@@ -8,6 +8,8 @@ import { hashSlot } from '../../routing/hash-slot.js';
 import { ShardKeyFinder } from '../../routing/shard-key.js';
 import type { Cluster } from '../../topology/cluster.js';
 import { present } from '../bucket-scripts.js';
+import { assertTransferable } from '../preflight.js';
+import { isTheLocator, oneServer } from '../refusals.js';
 import type { Site } from '../site.js';
 import { bucketNamed } from './buckets.js';
 import { Job, type JobOptions } from './job.js';
@@ -74,6 +76,9 @@ export interface MoveResult {
 export function moveKey(site: Site, key: Buffer, target: string, options: JobOptions): Promise<MoveResult> {
   return Job.run(site, `move ${quote(key)} ${target}`, options, ({ mover, dryRun }) => {
     const to = bucketNamed(site, target);
+    const firstName = site.directory.secondNames.firstNameOf(to);
+    if (firstName !== undefined)
+      throw firstName === site.locator.bucket ? isTheLocator(to) : oneServer(firstName, to);
     if (!site.directory.buckets.includes(to) || site.directory.isClosed(to)) {
       throw new OperatorError(`${quote(target)} is not open; "keyferry bucket add" opens it`);
     }
@@ -88,15 +93,22 @@ export function moveKey(site: Site, key: Buffer, target: string, options: JobOpt
         throw new OperatorError(`${quote(shardKey)} has no location, so there is nothing to move`);
       first ??= home;
       if (home !== target) {
-        await mover.withIndex(bucketNamed(site, home), new Set([name]), async (index) => {
+        const from = bucketNamed(site, home);
+        await mover.withIndex(from, new Set([name]), async (index) => {
+          const names = index.namesOf(name);
+          const clashOf = (clash: string): string =>
+            `${quote(bytesOf(clash))} is in ${quote(target)} too; "keyferry adopt" mends that`;
+          await assertTransferable(site, { from, to, names, allowEviction: options.allowEviction });
           keys = (await mover.measure(index, [name]))[0]?.keys ?? 0;
-          if (dryRun) return;
+          if (dryRun) {
+            const [clash] = await site.topology.control(to).run((redis) => present(redis, names));
+            if (clash !== undefined) throw new OperatorError(clashOf(clash.name));
+            return;
+          }
           const moved = await mover.move(index, [name], to);
+          // A clash that goes away was a proxy's move of the same keys, so it is worth another attempt.
           const [clash] = moved.clashes;
-          if (clash !== undefined)
-            throw new Error(
-              `${quote(bytesOf(clash))} is in ${quote(target)} too; "keyferry adopt" mends that`,
-            );
+          if (clash !== undefined) throw new Error(clashOf(clash));
           if (moved.shardKeys.length === 0) throw new Error('a proxy has moved the key meanwhile');
           keys = moved.keys;
         });

@@ -1,12 +1,15 @@
 import { OperatorError } from '../../common/errors.js';
 import type { Bucket } from '../../topology/bucket.js';
-import { measure, totalOf } from '../bucket-scripts.js';
+import { measure, type Size, totalOf } from '../bucket-scripts.js';
+import type { GroupIndex } from '../group-index.js';
 import type { Group } from '../mover.js';
+import { assertCompatible, assertDistinctMasters } from '../preflight.js';
 import { scanNames } from '../scan.js';
 import type { Site } from '../site.js';
 import { isBalanced, planTransfers, spreadOf, TOLERANCE } from './balance.js';
 import { keysIn } from './buckets.js';
 import { Job, type JobOptions } from './job.js';
+import { RoomPlan, rehearse } from './rehearsal.js';
 import { batchesOf, shardKeysOf, sweep } from './sweep.js';
 
 /** Traffic changes the loads meanwhile, so they are measured again, this many times at most. */
@@ -42,10 +45,12 @@ class Rebalancing {
   private done = 0;
   private total = 0;
 
+  /** With `rehearsal` it moves nothing, and notes there the room that it would take. */
   constructor(
     private readonly job: Job,
     private readonly by: Measure,
     private readonly buckets: readonly Bucket[],
+    private readonly rehearsal?: RoomPlan,
   ) {}
 
   async loads(): Promise<number[]> {
@@ -76,13 +81,7 @@ class Rebalancing {
           );
           left = left.filter((group) => !chosen.has(group));
           for (const batch of batchesOf([...chosen], this.job.burst)) {
-            const names = shardKeysOf(batch);
-            const moved = new Set(
-              this.job.dryRun
-                ? names
-                : (await this.job.mover.move(index, names, this.buckets[debt.to] as Bucket)).shardKeys,
-            );
-            const size = totalOf(batch.filter(({ shardKey }) => moved.has(shardKey)));
+            const size = await this.move(index, batch, this.buckets[debt.to] as Bucket);
             const weight = this.weigh(size);
             debt.amount -= weight;
             expected[from] = (expected[from] as number) - weight;
@@ -94,6 +93,17 @@ class Rebalancing {
       });
     }
     return expected;
+  }
+
+  /** Returns the size of what has moved. */
+  private async move(index: GroupIndex, batch: readonly Group[], to: Bucket): Promise<Size> {
+    if (this.rehearsal === undefined) {
+      const moved = new Set((await this.job.mover.move(index, shardKeysOf(batch), to)).shardKeys);
+      return totalOf(batch.filter(({ shardKey }) => moved.has(shardKey)));
+    }
+    const size = totalOf((await rehearse(this.job, index, batch, to)).groups);
+    this.rehearsal.add(to, size);
+    return size;
   }
 
   /** Groups that make up the amount. One may overshoot, but not so far that the two buckets trade places. */
@@ -117,8 +127,10 @@ class Rebalancing {
   private count(keys: number, weight: number): Promise<void> {
     this.keys += keys;
     this.done += weight;
-    const what = this.by === 'keys' ? 'keys moved' : 'bytes moved';
-    return this.job.advance({ what, done: this.done, total: Math.max(this.total, this.done) }, keys);
+    const measuring = this.rehearsal !== undefined && !this.job.dryRun;
+    const what = `${this.by === 'keys' ? 'keys' : 'bytes'} ${measuring ? 'measured' : 'moved'}`;
+    const progress = { what, done: this.done, total: Math.max(this.total, this.done) };
+    return this.job.advance(progress, measuring ? 0 : keys);
   }
 }
 
@@ -127,24 +139,34 @@ export function rebalance(site: Site, by: Measure, options: JobOptions): Promise
   return Job.run(site, `rebalance --by ${by}`, options, async (job) => {
     const buckets = site.directory.open;
     if (buckets.length === 0) throw new OperatorError('no bucket is open; "keyferry bucket add" opens one');
+    await assertDistinctMasters(site, [...buckets, ...site.directory.secondNames.all]);
+    const named = (loads: readonly number[]): Record<string, number> =>
+      Object.fromEntries(buckets.map(({ name }, i) => [name, loads[i] as number]));
     const work = new Rebalancing(job, by, buckets);
     const before = await work.loads();
+
+    const pairs = planTransfers(before).map(
+      ({ from, to }) => [buckets[from], buckets[to]] as [Bucket, Bucket],
+    );
+    const room = await RoomPlan.read(job, [...new Set(pairs.map(([, to]) => to))]);
+    const rehearsal = new Rebalancing(job, by, buckets, room);
+    const expected = job.dryRun || room.limited.length > 0 ? await rehearsal.round(before) : before;
+    room.assertFits(false);
+    for (const [from, to] of pairs) await assertCompatible(site, from, to);
+    if (job.dryRun) return { by, keys: rehearsal.keys, before: named(before), after: named(expected) };
 
     let after = before;
     for (let round = 0, moved = -1; round < ROUNDS && !isBalanced(after) && moved !== work.keys; round++) {
       moved = work.keys;
-      after = await work.round(after);
-      if (job.dryRun) break;
+      await work.round(after);
       after = await work.loads();
     }
-    if (!isBalanced(after) && !job.dryRun) {
+    if (!isBalanced(after)) {
       throw new OperatorError(
         `moved ${work.keys} keys, but the buckets still differ by ${(100 * spreadOf(after)).toFixed(1)}%, more than ${100 * TOLERANCE}%. ` +
           'Keys that share a shard key cannot be parted, and keys with no location need "keyferry adopt"',
       );
     }
-    const named = (loads: readonly number[]): Record<string, number> =>
-      Object.fromEntries(buckets.map(({ name }, i) => [name, loads[i] as number]));
     return { by, keys: work.keys, before: named(before), after: named(after) };
   });
 }

@@ -1,0 +1,177 @@
+/** What must be true of the servers before keys are moved or deleted. These checks change nothing. */
+import { randomBytes } from 'node:crypto';
+import type { Redis } from 'ioredis';
+import { formatBytes } from '../cli/table.js';
+import { OperatorError } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import { atMost } from '../common/wait.js';
+import { bytesOf } from '../resp/bytes.js';
+import { Lua } from '../routing/lua.js';
+import type { MemoryReport } from '../routing/room.js';
+import { areOneServer, askIdentity } from '../routing/second-names.js';
+import type { Bucket } from '../topology/bucket.js';
+import { infoField } from '../topology/control-client.js';
+import { keyspaceOf } from '../topology/node-status.js';
+import { isDenial, MODULE_BYTES, movesInPieces } from './big-key.js';
+import { ASK } from './big-key-scripts.js';
+import { measure, present, totalOf } from './bucket-scripts.js';
+import { footprintOf, noRoom, readMemory, surgeOf, usableRoom } from './capacity.js';
+import { explainFailure, isTheLocator, oneServer } from './refusals.js';
+import type { Site } from './site.js';
+import type { Transfer } from './transfer.js';
+
+export { areOneServer };
+
+/** How long a node that is not available gets to say whether it is a replica. */
+const ASK_MS = 500;
+
+/** ARGV: database, a name that no key has. Returns the dump of a small key, if one is found at once. */
+const SAMPLE_DUMP = new Lua<Buffer | null>(
+  `
+redis.call('SELECT', ARGV[1])
+redis.call('UNLINK', ARGV[2])
+redis.call('DUMP', ARGV[2])
+for _, name in ipairs(redis.call('SCAN', 0, 'COUNT', 50)[2]) do
+  local small = function(samples) return (redis.call('MEMORY', 'USAGE', name, 'SAMPLES', samples) or 0) < 16384 end
+  if small(5) and small(0) then return redis.call('DUMP', name) end
+end`,
+  'bytes',
+);
+
+/** ARGV: database, a name that no key has, a dump or ''. Redis reads a dump that has expired, and stores nothing. */
+const TRY_RESTORE = new Lua<null>(`
+redis.call('SELECT', ARGV[1])
+redis.call('UNLINK', ARGV[2])
+if ARGV[3] ~= '' then redis.call('RESTORE', ARGV[2], 1, ARGV[3], 'ABSTTL') end`);
+
+/** INFO replication of the node that Sentinel names, whether or not it is fit. It is '' when there is no answer. */
+async function replicationOf({ topology }: Site, bucket: Bucket): Promise<string> {
+  let info = '';
+  const ask = async (): Promise<void> => {
+    info = await topology.control(bucket).runOnce((redis) => redis.info('replication'));
+  };
+  await atMost(ASK_MS, ask());
+  return info;
+}
+
+/** An old master that follows its own successor is only failing over, so the replica's master must be another's. */
+async function assertNoReplica(site: Site, bucket: Bucket): Promise<void> {
+  const info = await replicationOf(site, bucket);
+  if (infoField(info, 'role') !== 'slave') return;
+  const others = [site.locator.bucket, ...site.directory.buckets].filter((other) => other !== bucket);
+  const infos = await Promise.all(others.map((other) => replicationOf(site, other)));
+  const master = others.find(
+    (_, i) =>
+      infoField(infos[i] as string, 'role') === 'master' &&
+      infoField(infos[i] as string, 'master_replid') === infoField(info, 'master_replid'),
+  );
+  if (master !== undefined)
+    throw new OperatorError(
+      `${quote(bucket.name)} is a replica of ${quote(master.name)}, and has no keys of its own`,
+    );
+}
+
+/**
+ * Throws an OperatorError when two of the buckets are one server, or one is the locator or a replica of another
+ * bucket. It sends nothing while all have a master. It does not wait for one that is down, and cannot judge it
+ * either, so call it after `Crew.join`, and before a batch is given names: undoing a batch deletes them.
+ */
+export async function assertDistinct(site: Site, buckets: readonly Bucket[]): Promise<void> {
+  const distinct = [...new Set(buckets)];
+  for (const bucket of distinct) {
+    if (bucket.disowned || (bucket.available && bucket.identity?.runId)) continue;
+    await askIdentity(bucket);
+    if (!bucket.available) await assertNoReplica(site, bucket);
+    else if (!bucket.identity?.runId)
+      throw new OperatorError(
+        `cannot tell which server ${quote(bucket.name)} is, since it does not answer INFO. The Redis user needs +info`,
+      );
+  }
+  for (const [i, bucket] of distinct.entries()) {
+    if (bucket !== site.locator.bucket && areOneServer(bucket, site.locator.bucket))
+      throw isTheLocator(bucket);
+    const first = distinct.find((other, j) => j < i && areOneServer(other, bucket));
+    if (first !== undefined) throw oneServer(first, bucket);
+  }
+}
+
+/** Like `assertDistinct`, but waits for the masters as a command would, so that it judges every bucket. */
+export async function assertDistinctMasters(site: Site, buckets: readonly Bucket[]): Promise<void> {
+  await assertDistinct(site, buckets);
+  await Promise.all(buckets.map((bucket) => bucket.whenAvailable()));
+  await assertDistinct(site, buckets);
+}
+
+function onBoth<T>(
+  { topology }: Site,
+  from: Bucket,
+  to: Bucket,
+  work: (source: Redis, target: Redis) => Promise<T>,
+): Promise<T> {
+  return topology.control(from).run((source) =>
+    topology.control(to).run((target) =>
+      work(source, target).catch(async (error: unknown) => {
+        throw await explainFailure(error, { bucket: from, redis: source }, { bucket: to, redis: target });
+      }),
+    ),
+  );
+}
+
+/**
+ * Throws unless `to` has the databases, reads the dumps of `from`, and both let this user do what a move does.
+ * `databases` are by default those in which `from` has keys.
+ */
+export function assertCompatible(
+  site: Site,
+  from: Bucket,
+  to: Bucket,
+  databases?: readonly number[],
+): Promise<void> {
+  return onBoth(site, from, to, async (source, target) => {
+    const used = databases ?? [...keyspaceOf(await source.info('keyspace')).keys()];
+    if (used.length === 0) return;
+    const args = [Math.max(...used), randomBytes(16).toString('hex')];
+    await TRY_RESTORE.run(target, [], [...args, (await SAMPLE_DUMP.run(source, [], args)) ?? '']);
+  });
+}
+
+export const memoryIn = ({ topology }: Site, bucket: Bucket): Promise<MemoryReport> =>
+  topology.control(bucket).run(readMemory);
+
+/** Throws if one of the keys is too big to move in one step, and of a type that cannot move in pieces. */
+export function assertMovable({ topology }: Site, from: Bucket, names: readonly string[]): Promise<void> {
+  return topology.control(from).run(async (redis) => {
+    const sizes = await measure(redis, names);
+    const large = names.filter((_, i) => (sizes[i]?.bytes ?? 0) > MODULE_BYTES);
+    for (const { name, db } of await present(redis, large)) {
+      const key = bytesOf(name);
+      const reply = await ASK.run(redis, [], [db, key, 'TYPE', key]).catch((error: unknown) =>
+        isDenial(error) ? null : Promise.reject(error),
+      );
+      if (reply === null || movesInPieces(String(reply[0]))) continue;
+      if (totalOf(await measure(redis, [name], db)).bytes > MODULE_BYTES)
+        throw new OperatorError(
+          `${quote(key)} cannot move: its type ${quote(String(reply[0]))} is a module's, and it takes more than ${formatBytes(MODULE_BYTES)}`,
+        );
+    }
+  });
+}
+
+/**
+ * Throws what `transfer` would throw for this plan, as far as that can be known beforehand. A dry run calls it in
+ * place of `transfer`. A real run with `replace` calls it before the batch is given the names, since undoing the
+ * batch would delete the copies that were to be replaced.
+ */
+export async function assertTransferable(site: Site, plan: Transfer): Promise<void> {
+  const { from, to, names, db, allowEviction } = plan;
+  await assertDistinctMasters(site, [from, to]);
+  const [size, keys] = await onBoth(site, from, to, (source) =>
+    Promise.all([measure(source, names, db).then(totalOf), present(source, names)]),
+  );
+  if (size.keys === 0) return;
+  const memory = await memoryIn(site, to);
+  const need = footprintOf(size) + surgeOf(size.bytes);
+  if (need > usableRoom(memory, allowEviction)) throw noRoom(need, new Map([[to.name, memory]]));
+  await assertCompatible(site, from, to, db === undefined ? [...new Set(keys.map((key) => key.db))] : [db]);
+  if (size.bytes > MODULE_BYTES) await assertMovable(site, from, names);
+}
