@@ -1,5 +1,7 @@
 import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
+import { footprintOf } from '../moves/capacity.js';
+import type { BucketGuard } from './bucket-guard.js';
 import type { Args } from './client.js';
 import { LargeKeys } from './large-keys.js';
 import type { Ledger } from './ledger.js';
@@ -22,6 +24,7 @@ export class Copier {
     readonly target: Target,
     readonly ledger: Ledger,
     private readonly existing: Existing,
+    readonly guard: BucketGuard,
   ) {}
 
   /** Those of the keys that the target has from elsewhere. */
@@ -42,8 +45,17 @@ export class Copier {
         await this.meet(db, [...foreign]);
         present = present.filter(({ key }) => !foreign.has(key));
       }
+      await this.assertRoom(mirror, db, present);
       await this.restore(db, present);
     }
+  }
+
+  /** The dumps are in a bucket's memory too for a moment, as the request and for its replicas. */
+  private async assertRoom(mirror: Mirror, db: number, values: readonly Value[]): Promise<void> {
+    const { guard } = this;
+    const dumped = values.reduce((sum, { payload }) => sum + (payload?.length ?? 0), 0);
+    const bytes = guard.limited ? await mirror.bytesOf(db, keysOf(values)) : dumped;
+    await guard.beforeWrite(footprintOf({ keys: values.length, bytes }) + 2 * dumped);
   }
 
   /** Deletes those of the keys that came from the source. */

@@ -4,6 +4,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { makeTempFolder } from '../dev/folder.js';
+import { footprintOf } from '../moves/capacity.js';
+import { BucketGuard } from './bucket-guard.js';
 import { PAGE_SIZE } from './client.js';
 import { Copier, EXISTING_ADVICE } from './copier.js';
 import { Ledger } from './ledger.js';
@@ -49,9 +51,14 @@ export class Job {
     for (const db of sizes.keys()) await this.copier.target.select(db);
     const libraries = await this.libraries.plan(mirror);
 
+    const { guard } = this.copier;
+    await guard.measure();
+    if (await mirror.hasExpiringKeys()) await guard.assertClocks();
+
     let live = 0;
-    if (existing === 'stop' || dryRun) {
-      const { seen, foreign } = await this.check(mirror, sizes);
+    if (existing === 'stop' || dryRun || guard.limited) {
+      const { seen, foreign, bytes } = await this.check(mirror, sizes);
+      await guard.assertRoomForAll(bytes);
       const skipped = existing === 'skip' ? foreign : 0;
       live = seen;
       if (dryRun) this.forecast = { keys: seen - skipped, skipped, libraries: libraries.size };
@@ -60,20 +67,27 @@ export class Job {
       await this.libraries.copy(mirror);
       for (const db of this.copier.ledger.databases) await this.copier.sweep(mirror, db);
       live = await this.copyAll(mirror, sizes);
+      await guard.measure();
     }
     this.expired = (await mirror.expiredOnLoad()) + Math.max(sum(sizes) - live, 0);
     this.complete = true;
   }
 
+  /** `bytes` is the memory of the keys that the target lacks. It is measured only when the room there has an end. */
   private async check(
     mirror: Mirror,
     sizes: ReadonlyMap<number, number>,
-  ): Promise<{ seen: number; foreign: number }> {
+  ): Promise<{ seen: number; foreign: number; bytes: number }> {
     const named: string[] = [];
-    let foreign = 0;
+    let [foreign, bytes] = [0, 0];
     const seen = await this.walk(mirror, sizes, 'keys checked', undefined, async (db, keys) => {
       const found = await this.copier.foreign(db, keys);
       foreign += found.length;
+      if (this.copier.guard.limited) {
+        const exists = await this.copier.target.exist(db, keys);
+        const fresh = keys.filter((_, i) => !exists[i]);
+        bytes += footprintOf({ keys: fresh.length, bytes: await mirror.bytesOf(db, fresh) });
+      }
       for (const key of found.slice(0, NAMED_CONFLICTS - named.length))
         named.push(`${quote(key)} in database ${db}`);
     });
@@ -81,7 +95,7 @@ export class Job {
       const list = named.join(', ') + (foreign > named.length ? ', ...' : '');
       throw new OperatorError(`the target already has ${foreign} of the keys (${list}); ${EXISTING_ADVICE}`);
     }
-    return { seen, foreign };
+    return { seen, foreign, bytes };
   }
 
   private copyAll(mirror: Mirror, sizes: ReadonlyMap<number, number>): Promise<number> {
@@ -135,16 +149,16 @@ export async function runJob(
       );
     ledgerServer = await PrivateServer.start(join(folder.path, 'ledger'), options);
     target = await Target.open(folder.path, options);
-    job = new Job(
-      folder.path,
-      new Copier(target, new Ledger(ledgerServer.client), options.existing),
-      options,
-    );
     // Before Redis 7 this is an error, and the format is one that every bucket reads.
     const [sample] = await ledgerServer.client.pipeline([['FUNCTION', 'DUMP']]);
-    if (Buffer.isBuffer(sample)) await target.checkFormat(sample);
-    await work(job);
-    return job.result;
+    const [opened, ledger] = [target, new Ledger(ledgerServer.client)];
+    return await BucketGuard.run(options, async (guard) => {
+      job = new Job(folder.path, new Copier(opened, ledger, options.existing, guard), options);
+      if (Buffer.isBuffer(sample)) await opened.checkFormat(sample);
+      await work(job);
+      await guard.measure();
+      return job.result;
+    });
   } catch (error) {
     if (options.signal.aborted && (error as Error).name === 'AbortError')
       return job?.result ?? { keys: 0, skipped: 0, expired: 0, libraries: 0, commands: 0, complete: false };

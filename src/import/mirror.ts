@@ -67,6 +67,19 @@ export class Mirror {
     return keyspaceOf(await this.info('keyspace'));
   }
 
+  /** The memory that these keys take. */
+  async bytesOf(db: number, keys: readonly Buffer[]): Promise<number> {
+    const sizes = await this.ask(
+      db,
+      keys.map((key) => ['MEMORY', 'USAGE', key, 'SAMPLES', '0']),
+    );
+    return sizes.reduce<number>((sum, size) => sum + Number(size), 0);
+  }
+
+  async hasExpiringKeys(): Promise<boolean> {
+    return /expires=[1-9]/.test(await this.info('keyspace'));
+  }
+
   /** Keys that Redis left out while it read the dump. */
   async expiredOnLoad(): Promise<number> {
     return Number(infoField(await this.info('persistence'), 'rdb_last_load_keys_expired') ?? 0);

@@ -26,6 +26,8 @@ export interface ImportOptions {
   readonly existing: Existing;
   /** Check the source and look for existing keys, but write nothing. */
   readonly dryRun?: boolean | undefined;
+  /** The buckets may evict keys to make room. */
+  readonly allowEviction?: boolean | undefined;
   /** The most keys a second, while a snapshot is copied. */
   readonly rate?: number | undefined;
   readonly signal: AbortSignal;

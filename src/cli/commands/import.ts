@@ -11,7 +11,7 @@ import { type Entry, parseValue, Settings } from '../settings/settings.js';
 import { secret, serverAddress, yesOrNo } from '../settings/value-types.js';
 import { formatBytes } from '../table.js';
 import { readTextFile } from '../text-file.js';
-import { type AdminContext, adminCommand, JOB_FLAGS, modeOf, type Outcome } from './admin.js';
+import { type AdminContext, adminCommand, COPY_FLAGS, modeOf, type Outcome } from './admin.js';
 import type { Command } from './command.js';
 
 const SOURCES = ['rdb', 'redis-conf', 'replicaof'] as const;
@@ -39,7 +39,7 @@ const FLAGS: FlagOptions = {
     nargs: 0,
     describe: 'Leave keys that the target has already as they are.',
   },
-  ...JOB_FLAGS,
+  ...COPY_FLAGS,
   ...Object.fromEntries(
     TWINS.map(({ name, flag, type }) => [
       flag,
@@ -138,8 +138,8 @@ class Screen implements Reporter {
 function optionsOf({ flags, settings, admin, job }: AdminContext, report: Reporter): ImportOptions {
   const sharding = shardingOptions(settings, modeOf(settings));
   const proxy = { ...localOptions(settings, admin.log), ...admin, sharding };
-  const { dryRun, rate, signal = new AbortController().signal } = job();
-  return { proxy, existing: existingOf(flags), dryRun, rate, signal, report };
+  const { dryRun, allowEviction, rate, signal = new AbortController().signal } = job();
+  return { proxy, existing: existingOf(flags), dryRun, allowEviction, rate, signal, report };
 }
 
 async function runImport(

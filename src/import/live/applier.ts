@@ -14,6 +14,9 @@ const NOT_WRITES = new Set(['ping', 'replconf', 'publish', 'spublish']);
 /** They only read the keys after their first. */
 const STORES = /^(s(union|inter|diff)|z(union|inter|diff|range)|geosearch)store$|^bitop$/;
 
+/** About what an argument takes in a bucket's memory beyond its own bytes, once it is an element. */
+const ARGUMENT_OVERHEAD = 64;
+
 interface Change {
   readonly key: Buffer;
   readonly commands: RequestFrame[];
@@ -133,7 +136,7 @@ export class Applier {
 
   /** Sends large keys their commands, once. Returns the keys to copy: the others, and any left in doubt. */
   private async replay(db: number, changes: Iterable<Change>): Promise<Buffer[]> {
-    const { large, target } = this.job.copier;
+    const { guard, large, target } = this.job.copier;
     const toCopy: Buffer[] = [];
     const replays: (Change & { readonly until: number })[] = [];
     const now = Date.now();
@@ -148,6 +151,8 @@ export class Applier {
       const exists = ['EXISTS', key];
       return [exists, ...commands.map((frame) => frame.args()), exists];
     });
+    const bytes = requests.flat().reduce((sum, arg) => sum + arg.length + ARGUMENT_OVERHEAD, 0);
+    await guard.beforeWrite(bytes);
     const replies = await target.once(db, requests);
     let next = 0;
     for (const { key, commands, until } of replays) {

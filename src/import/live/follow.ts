@@ -12,7 +12,7 @@ import type { ImportOptions, ImportResult } from '../options.js';
 import { DUMP_NAME } from '../private-server.js';
 import { Applier } from './applier.js';
 import { Feed } from './feed.js';
-import { refuseOwnBucket } from './own-bucket.js';
+import { refuseOwnBucket, refuseUnfitSource } from './own-bucket.js';
 import { discard, type Source, SourceLink, type Sync } from './source-link.js';
 import { StreamReader } from './stream-reader.js';
 
@@ -119,6 +119,7 @@ class Follower {
 export function importLive(source: Source, options: ImportOptions): Promise<ImportResult> {
   return runJob(options, async (job) => {
     await refuseOwnBucket(source, job.copier.target);
+    await refuseUnfitSource(source, job.copier.guard);
     await new Follower(job, source).run();
   });
 }

@@ -1,7 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { formatAddress } from '../../common/address.js';
 import { OperatorError } from '../../common/errors.js';
-import { ControlClient } from '../../topology/control-client.js';
+import { quote } from '../../common/quote.js';
+import { ControlClient, infoField } from '../../topology/control-client.js';
+import { type BucketGuard, MAX_CLOCK_LEAD_MS } from '../bucket-guard.js';
 import { Client } from '../client.js';
 import type { Target } from '../target.js';
 import type { Source } from './source-link.js';
@@ -29,6 +31,33 @@ export async function refuseOwnBucket({ address, access }: Source, target: Targe
     }
   } finally {
     subscriber.close();
+    source.close();
+  }
+}
+
+/**
+ * A bucket's replica would hand the import its own writes back too. And keys of a source whose clock is behind
+ * would count as expired here while they still live there. A user with only a replica's rights cannot ask for either.
+ */
+export async function refuseUnfitSource({ address, access }: Source, guard: BucketGuard): Promise<void> {
+  const source = new ControlClient(address, access);
+  try {
+    const askedAt = Date.now();
+    const info = await source.within(TIMEOUT_MS, source.call<string>('INFO')).catch(() => '');
+    const lag = askedAt - Number(infoField(info, 'server_time_usec')) / 1000;
+    if (lag > MAX_CLOCK_LEAD_MS && /expires=[1-9]/.test(info)) {
+      throw new OperatorError(
+        `the clock of ${formatAddress(address)} is ${Math.round(lag / 1000)} s behind this machine's, so keys would expire early. Set the clocks right`,
+      );
+    }
+    const history = infoField(info, 'master_replid');
+    const bucket = history === undefined ? undefined : await guard.bucketWithHistory(history);
+    if (bucket !== undefined) {
+      throw new OperatorError(
+        `${formatAddress(address)} has the data of the target's own bucket ${quote(bucket.name)}; "keyferry adopt" gives its keys a location`,
+      );
+    }
+  } finally {
     source.close();
   }
 }
