@@ -100,7 +100,7 @@ async function checkBuckets(
           'bucket-gone',
           name,
           'left Sentinel without being drained, so any keys located there give errors',
-          `${monitor}, and then "keyferry bucket drain ${name}".`,
+          `${monitor}, and then "keyferry bucket drain ${name}". If it is gone for good, run "keyferry bucket remove ${name}".`,
         );
       }
       return undefined;

@@ -85,6 +85,14 @@ export function judgeNode({ findings, options }: Inquiry, node: NodeFacts, group
       `${GRANT_RIGHTS} Commands on keys also need ~*, and those on channels &*.`,
     );
   }
+  if (rights.missingForBigKeys.length > 0) {
+    say(
+      'warning',
+      'missing-rights',
+      `big keys would move in one step that stalls the server, as the proxy's user lacks ${rights.missingForBigKeys.join(' ')}`,
+      GRANT_RIGHTS,
+    );
+  }
   if (!rights.complete) {
     findings.add(
       'note',

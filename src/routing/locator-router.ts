@@ -73,6 +73,10 @@ export class LocatorRouter implements Router {
     return this.options.directory.noBucket;
   }
 
+  get incomplete(): Error | undefined {
+    return this.options.directory.incomplete;
+  }
+
   async start(): Promise<void> {
     const { locator, directory, state, seedBuckets, prepare } = this.options;
     const refuseMismatch = (): void => {

@@ -96,6 +96,8 @@ export interface Router {
   readonly buckets: readonly Bucket[];
   /** A server that can answer PING and check a password while there is no bucket. It must get nothing else. */
   readonly standIn: Bucket;
+  /** What to tell a client whose command needs all keys, while a bucket that may hold some is missing. */
+  readonly incomplete?: Error | undefined;
   /** What to tell a client while there is no bucket. */
   readonly noBucket: Error;
 

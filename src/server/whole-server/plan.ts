@@ -41,6 +41,8 @@ export function planFor(session: Session, command: Command): Plan {
   const { router } = session.services;
   if (spec.name === 'info') return infoPlan(session, command);
   if (router.buckets.length === 0) throw router.noBucket;
+  const incomplete = seesAllKeys(spec) ? router.incomplete : undefined;
+  if (incomplete !== undefined) throw incomplete;
   if (spec.name === 'scan') return scanPlan(router, command);
 
   const special = SPECIAL_MERGES[spec.name];
