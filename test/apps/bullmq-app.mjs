@@ -2,7 +2,8 @@
 import assert from 'node:assert/strict';
 import { appendFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { FlowProducer, Queue, QueueEvents, Worker } from 'bullmq';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { FlowProducer, Queue, QueueEvents, QueueEventsProducer, Worker } from 'bullmq';
 
 const DELAY_MS = 300;
 const NAMES = ['mail', 'sms', 'report'];
@@ -30,6 +31,20 @@ for (const part of parts) {
 }
 await Promise.all(parts.map((part) => part.waitUntilReady()));
 
+// QueueEvents is ready before it has begun to read, and misses what happens in between, also with no proxy.
+for (const [i, name] of NAMES.entries()) {
+  const producer = new QueueEventsProducer(name, options);
+  let heard = false;
+  events[i].once('probe', () => {
+    heard = true;
+  });
+  while (!heard) {
+    await producer.publishEvent({ eventName: 'probe' });
+    await sleep(20);
+  }
+  await producer.close();
+}
+
 async function expectResult(queue, job, result) {
   assert.equal(await job.waitUntilFinished(events[queue], 20_000), result);
   const stored = await queues[queue].getJob(job.id);
@@ -40,7 +55,7 @@ async function expectResult(queue, job, result) {
 async function single(n) {
   const delay = n % 2 === 0 ? 0 : DELAY_MS;
   const stored = await expectResult(n % 3, await queues[n % 3].add('job', { n }, { delay }), n * 2);
-  assert.ok(stored.processedOn - stored.timestamp >= delay, `job ${n} ran before its time`);
+  if (delay > 0) assert.ok(stored.processedOn - stored.timestamp >= delay, `job ${n} ran before its time`);
 }
 
 async function flow(first) {
