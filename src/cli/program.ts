@@ -7,6 +7,7 @@ import { dev } from './commands/dev.js';
 import { failover } from './commands/failover.js';
 import { importCommand } from './commands/import.js';
 import * as moves from './commands/moves.js';
+import * as rules from './commands/rules.js';
 import { serve } from './commands/serve.js';
 import { status } from './commands/status.js';
 import { attachValues, createParser, rejectStrayWords, rejectUnknownFlags } from './settings/flags.js';
@@ -23,7 +24,17 @@ const SUBCOMMANDS: readonly Command[] = [
   failover,
   importCommand,
 ];
-const BUCKET_COMMANDS: readonly Command[] = [moves.bucketAdd, moves.bucketDrain, moves.bucketRemove];
+
+/** The commands of two words: the first word, what they do, and the commands. */
+const GROUPS: readonly (readonly [string, string, readonly Command[]])[] = [
+  ['bucket', 'Add, drain or remove a bucket', [moves.bucketAdd, moves.bucketDrain, moves.bucketRemove]],
+  [
+    'keep-together',
+    'List, add or remove key prefixes whose keys share a shard key',
+    [rules.listRules, rules.addRule, rules.removeRule],
+  ],
+  ['shard-key-rule', "Correct the deployment's recorded shard-key rule", [rules.setKeyRule]],
+];
 
 const EPILOGUE =
   'Each setting is also a line in the config file (log-level: warn) and a variable (KEYFERRY_LOG_LEVEL=warn). ' +
@@ -36,13 +47,7 @@ export async function runProgram(args: readonly string[], surroundings: Surround
     await createParser(args)
       .scriptName('keyferry')
       .command([serve, ...SUBCOMMANDS].map((command) => moduleOf(command, args, surroundings)))
-      .command('bucket', 'Add, drain or remove a bucket', (parser) =>
-        parser
-          .command(BUCKET_COMMANDS.map((command) => moduleOf(command, args, surroundings)))
-          .command('$0', false, {}, () => {
-            throw new OperatorError('bucket: say "add NAME", "drain NAME" or "remove NAME"');
-          }),
-      )
+      .command(GROUPS.map((group) => groupModuleOf(group, args, surroundings)))
       .version(VERSION)
       .alias('help', 'h')
       .wrap(Math.min(110, process.stdout.columns || 110))
@@ -56,6 +61,28 @@ export async function runProgram(args: readonly string[], surroundings: Surround
     surroundings.stderr(`keyferry: ${describe(error)}\n`);
     return 1;
   }
+}
+
+function groupModuleOf(
+  [word, describe, commands]: (typeof GROUPS)[number],
+  args: readonly string[],
+  surroundings: Surroundings,
+): CommandModule {
+  const forms = commands.map(
+    ({ usage }) =>
+      `"${usage.slice(word.length + 1).replace(/<(\w+)>/, (_, name: string) => (name === 'bucket' ? 'NAME' : name.toUpperCase()))}"`,
+  );
+  return {
+    command: word,
+    describe,
+    builder: (parser) =>
+      parser
+        .command(commands.map((command) => moduleOf(command, args, surroundings)))
+        .command('$0', false, {}, () => {
+          throw new OperatorError(`${word}: say ${forms.join(', ').replace(/, ([^,]+)$/, ' or $1')}`);
+        }),
+    handler: () => {},
+  };
 }
 
 function moduleOf(command: Command, args: readonly string[], surroundings: Surroundings): CommandModule {
@@ -75,7 +102,8 @@ function moduleOf(command: Command, args: readonly string[], surroundings: Surro
       return parser.options(command.options);
     },
     async handler(flags) {
-      if (command === serve) rejectStrayWords(flags, 0, [...SUBCOMMANDS.map(nameOf), 'bucket']);
+      if (command === serve)
+        rejectStrayWords(flags, 0, [...SUBCOMMANDS.map(nameOf), ...GROUPS.map(([word]) => word)]);
       else rejectStrayWords(flags, words.length);
       await command.run(flags, surroundings);
     },

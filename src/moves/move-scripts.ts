@@ -158,12 +158,13 @@ log('switch')
 return 1`);
 
 /**
- * ARGV: owner. Gives up the batch if it is this owner's or overdue, which frees its keys at once.
+ * ARGV: owner. Gives up the batch if it is this owner's or overdue, which frees its keys at once. Those of a
+ * `mend` stay held until it is cleaned up, since clients would see the half-made copies in their home.
  * Returns what is left to clean up after: the batch, its kind, its phase and its buckets.
  */
 export const GIVE_UP = script<Buffer[]>(`
 if not field('id') or not (field('owner') == ARGV[3] or overdue()) or isStale() then return {} end
-if field('phase') == 'holding' then
+if field('phase') == 'holding' and field('kind') ~= 'mend' then
   redis.call('HSET', BATCH, 'phase', 'undone')
   log('undo')
 end

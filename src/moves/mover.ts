@@ -6,6 +6,7 @@ import { Batch, type BatchPlan } from './batch.js';
 import { measure, present, remove, type Size, totalOf } from './bucket-scripts.js';
 import { Crew } from './crew.js';
 import { GroupIndex, type HashRange, type KeyIndex } from './group-index.js';
+import { assertDistinct } from './preflight.js';
 import { recover, removeDuplicates } from './recovery.js';
 import { isRefusal } from './rights.js';
 import type { Site } from './site.js';
@@ -138,6 +139,7 @@ export class Mover {
     const from = index.bucket;
     const lineage = site.state.current?.lineage;
     await crew.join(from, to);
+    await assertDistinct(site, [from, to]);
 
     // Undoing a batch deletes its names from the target, so none may be there beforehand.
     const inTarget = async (names: readonly string[]): Promise<string[]> =>
@@ -168,7 +170,7 @@ export class Mover {
       this.copies = { ...copies, winner: to, loser: from };
       await batch.switch();
       await this.options.afterStep?.('switched');
-      await crew.run(from, (redis) => remove(redis, names));
+      await crew.run(from, (redis) => remove(redis, names, undefined, () => batch.extend()));
       await crew.replicate(from);
       this.copies = undefined;
       await this.options.afterStep?.('cleaned');

@@ -1,6 +1,7 @@
 /** Finishes or undoes a batch whose mover has failed, from what the locator says alone. */
 
 import { groupBy } from '../common/pieces.js';
+import { areOneServer } from '../routing/second-names.js';
 import type { Bucket } from '../topology/bucket.js';
 import { present, remove } from './bucket-scripts.js';
 import { Crew } from './crew.js';
@@ -72,15 +73,19 @@ export async function recover(site: Site, owner = ''): Promise<void> {
     await crew.join(...buckets);
     const [deposed, names, db] = await crew.step(TAKE_OVER, crew.name, id, LEASE_MS, phase as string);
     if (deposed === undefined || names === undefined) return;
+    // If the two names have come to mean one server, the losing copy is the only one.
+    const isOneServer =
+      written.length > 0 &&
+      areOneServer(site.topology.bucket(from as string), site.topology.bucket(to as string));
     const onlyDb = db?.length ? Number(db) : undefined;
     await whileLeased(crew, id, async () => {
       await crew.replicate(site.locator.bucket);
       for (const bucket of buckets) {
+        const isLoser = bucket.name === loser && !isOneServer;
         await crew.run(bucket, (redis) => killNamed(redis, deposed.toString().trim().split(' ')));
-        if (bucket.name === loser && !isRestored)
-          await crew.run(bucket, (redis) => remove(redis, unpack(names), onlyDb));
+        if (isLoser && !isRestored) await crew.run(bucket, (redis) => remove(redis, unpack(names), onlyDb));
         const other = buckets.find(({ name }) => name === winner);
-        if (bucket.name === loser && isRestored && other !== undefined)
+        if (isLoser && isRestored && other !== undefined)
           await removeDuplicates(crew, other, bucket, unpack(names), onlyDb);
         await crew.replicate(bucket);
       }

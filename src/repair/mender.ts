@@ -6,6 +6,7 @@ import { present, remove } from '../moves/bucket-scripts.js';
 import { ADD_GROUPS } from '../moves/move-scripts.js';
 import { type Mover, withoutNames } from '../moves/mover.js';
 import { pack } from '../moves/packing.js';
+import { assertDistinct, assertTransferable } from '../moves/preflight.js';
 import { onLocator } from '../moves/site.js';
 import { transfer } from '../moves/transfer.js';
 import { readGroups } from '../moves/ungrouped.js';
@@ -196,6 +197,7 @@ export class Mender {
     const { shardKeys } = mover.site;
     const { bucket, home } = strays;
     await mover.crew.join(home);
+    await assertDistinct(mover.site, [home, bucket]);
     if (options.dryRun || !options.mayMove) {
       await this.settle(strays, result);
       return [];
@@ -258,18 +260,21 @@ export class Mender {
     const alone = strays.filter((name) => !twice.has(name));
     const winner = options.prefer?.find((preferred) => preferred === bucket || preferred === home);
 
+    const { allowEviction, afterStep } = mover.options;
+    const copied = winner === bucket ? strays : alone;
+    const plan = { from: bucket, to: home, names: copied, db, replace: true, allowEviction };
+    if (options.dryRun || winner === bucket) await assertTransferable(mover.site, plan);
+
     if (batch !== undefined && (alone.length > 0 || winner !== undefined)) {
-      const { allowEviction, afterStep } = mover.options;
-      const copied = winner === bucket ? strays : alone;
       await batch.addNames(copied, db);
-      await transfer(crew, { from: bucket, to: home, names: copied, db, replace: true, allowEviction }, () =>
-        batch.extend(),
-      );
+      await transfer(crew, plan, () => batch.extend());
       await crew.replicate(home);
       await afterStep?.('copied');
       await batch.switch();
       await afterStep?.('switched');
-      await crew.run(bucket, (redis) => remove(redis, winner === undefined ? alone : strays, db));
+      await crew.run(bucket, (redis) =>
+        remove(redis, winner === undefined ? alone : strays, db, () => batch.extend()),
+      );
       await crew.replicate(bucket);
     }
     for (const name of alone) result.misplaced.add(name);

@@ -34,6 +34,15 @@ export const COPY_FLAGS: FlagOptions = {
   },
 };
 
+/** For a job that moves keys, or removes their locations. */
+export const SCRIPT_KEYS_FLAG: FlagOptions = {
+  'ignore-script-keys': {
+    type: 'boolean',
+    nargs: 0,
+    describe: 'Go on even if that parts a script from keys that it does not declare.',
+  },
+};
+
 export interface Outcome {
   /** For --json. */
   readonly result: object;
@@ -97,6 +106,7 @@ function contextOf(
   const jobOptions = {
     dryRun: flags['dry-run'] === true,
     allowEviction: flags['allow-eviction'] === true,
+    ignoreScriptKeys: flags['ignore-script-keys'] === true,
     rate: rate === undefined ? undefined : parseValue(count(1, 2 ** 31 - 1), rate, { origin: '--rate' }),
     onProgress: display.show.bind(display),
   };

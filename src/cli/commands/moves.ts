@@ -5,9 +5,9 @@ import { counted, formatCount } from '../progress.js';
 import { clusterMode } from '../proxy-options.js';
 import { type Flags, flagText, flagTexts } from '../settings/flags.js';
 import { parseValue } from '../settings/settings.js';
-import { name, oneOf } from '../settings/value-types.js';
+import { name, oneOf, unescapeBytes } from '../settings/value-types.js';
 import { formatBytes, formatTable } from '../table.js';
-import { adminCommand, COPY_FLAGS, JOB_FLAGS, modeOf } from './admin.js';
+import { adminCommand, COPY_FLAGS, JOB_FLAGS, modeOf, SCRIPT_KEYS_FLAG } from './admin.js';
 import type { Command } from './command.js';
 
 const KEY_HELP = 'A key, or a shard key. Write any byte as \\xNN, and a backslash as \\x5c.';
@@ -15,11 +15,7 @@ const BUCKET_HELP = 'The name under which Sentinel knows the master.';
 /** Conflicts that are printed. --json has more. */
 const SHOWN_CONFLICTS = 20;
 
-/** A command line cannot hold every byte. */
-function keyOf(flags: Flags): Buffer {
-  const parts = (flagText(flags, 'key') ?? '').split(/\\x([0-9a-f]{2})/i);
-  return Buffer.concat(parts.map((part, i) => Buffer.from(part, i % 2 === 0 ? 'utf8' : 'hex')));
-}
+const keyOf = (flags: Flags): Buffer => unescapeBytes(flagText(flags, 'key') ?? '');
 
 const bucketOf = (flags: Flags): string =>
   parseValue(name, flagText(flags, 'bucket') ?? '', { origin: 'bucket' });
@@ -57,7 +53,7 @@ export const move: Command = adminCommand({
   summary: 'Move a key, and all that share its shard key, to a bucket',
   inCluster: 'move the slot with "redis-cli --cluster reshard"',
   positionals: { key: KEY_HELP, bucket: BUCKET_HELP },
-  options: COPY_FLAGS,
+  options: { ...COPY_FLAGS, ...SCRIPT_KEYS_FLAG },
   async run({ flags, withSite, job }) {
     const { moveKey } = await import('../../moves/operations/keys.js');
     const result = await withSite((site) => moveKey(site, keyOf(flags), bucketOf(flags), job()));
@@ -82,7 +78,7 @@ export const bucketAdd: Command = adminCommand({
     if (!result.added) return { result, text: `${result.bucket} is open already.` };
     const next =
       result.keys > 0
-        ? `It holds ${counted(result.keys, 'key')}; "keyferry adopt" gives a location to those that have none.`
+        ? `It holds ${counted(result.keys, 'key')}, which the proxies serve at once.`
         : '"keyferry rebalance" moves a share of the existing keys to it.';
     return { result, text: `${result.bucket} is open to new keys. ${next}` };
   },
@@ -94,7 +90,7 @@ export const bucketDrain: Command = adminCommand({
   inCluster:
     'use "redis-cli --cluster rebalance --cluster-weight NODE=0", and then "redis-cli --cluster del-node"',
   positionals: { bucket: BUCKET_HELP },
-  options: COPY_FLAGS,
+  options: { ...COPY_FLAGS, ...SCRIPT_KEYS_FLAG },
   async run({ flags, withSite, job }) {
     const { drain } = await import('../../moves/operations/buckets.js');
     const result = await withSite((site) => drain(site, bucketOf(flags), job()));
@@ -131,6 +127,7 @@ export const rebalance: Command = adminCommand({
   options: {
     by: { nargs: 1, describe: 'keys|memory  What to even out.', defaultDescription: 'keys' },
     ...COPY_FLAGS,
+    ...SCRIPT_KEYS_FLAG,
   },
   async run({ flags, withSite, job }) {
     const by = parseValue(oneOf('keys', 'memory'), flagText(flags, 'by') ?? 'keys', { origin: '--by' });
@@ -191,7 +188,7 @@ export const gc: Command = adminCommand({
   usage: 'gc',
   summary: 'Remove the locations of keys that are gone',
   inCluster: 'a cluster stores no locations, so there is nothing to remove',
-  options: JOB_FLAGS,
+  options: { ...JOB_FLAGS, ...SCRIPT_KEYS_FLAG },
   async run({ withSite, job }) {
     const { collectGarbage } = await import('../../moves/operations/gc.js');
     const result = await withSite((site) => collectGarbage(site, job()));

@@ -7,6 +7,7 @@ import { bytesOf } from '../../resp/bytes.js';
 import { type Doubt, withDoubt } from '../../routing/state/state.js';
 import { withFound } from '../../script-keys/records.js';
 import type { Bucket } from '../../topology/bucket.js';
+import { assertDistinctMasters } from '../preflight.js';
 import type { Site } from '../site.js';
 import { bucketNamed } from './buckets.js';
 import { Job, type JobOptions } from './job.js';
@@ -127,6 +128,8 @@ export function adopt(site: Site, options: AdoptOptions): Promise<AdoptResult> {
     const buckets = [...new Set([...prefer, ...all])];
     if (buckets.length === 0)
       throw new OperatorError('there is no bucket to adopt keys from; name each with --bucket-name');
+
+    await assertDistinctMasters(site, [...buckets, ...directory.secondNames.all]);
 
     const doubt = { cause: 'adopt', reason: '"keyferry adopt" was run' } as const;
     if (!job.dryRun) {

@@ -12,7 +12,7 @@ import type { Group, Moved } from '../mover.js';
 import { assertCompatible, assertDistinct, assertDistinctMasters } from '../preflight.js';
 import { scanNames } from '../scan.js';
 import { changeLocator, type Site } from '../site.js';
-import { Job, type JobOptions } from './job.js';
+import { describePin, Job, type JobOptions } from './job.js';
 import { RoomPlan, rehearse } from './rehearsal.js';
 import { batchesOf, shardKeysOf, sweep } from './sweep.js';
 
@@ -68,7 +68,10 @@ export async function addBucket(site: Site, name: string): Promise<AddResult> {
   await assertDistinctMasters(site, [bucket]);
   for (const other of site.directory.buckets) await assertDistinct(site, [other, bucket]);
   const keys = await keysIn(site, bucket);
-  return { bucket: name, added: await setState(site, bucket, 'open'), keys };
+  const added = await setState(site, bucket, 'open');
+  // This has the proxies look for its keys from now on, and not only once they have seen it join.
+  await site.state.review();
+  return { bucket: name, added, keys };
 }
 
 export interface DrainResult {
@@ -193,8 +196,12 @@ export function drain(site: Site, name: string, options: JobOptions): Promise<Dr
     for (const target of targets.filter((bucket) => room.fits(bucket, { keys: 1, bytes: 0 })))
       await assertCompatible(site, source, target);
 
+    // Only a pass over the locations finds whether a script needs any of them.
+    const mayBePinned = site.state.current?.scripts.some(({ pinned }) => pinned) === true;
     let sharing = new Sharing(job, source, total, loads);
-    if (job.dryRun || room.limited.length > 0) await sharing.rehearse(room);
+    if (job.dryRun || room.limited.length > 0 || mayBePinned) await sharing.rehearse(room);
+    if (job.pin !== undefined)
+      throw new OperatorError(`${quote(name)} cannot be drained: ${describePin(job.pin)}`);
     if (!job.dryRun) {
       await setState(site, source, 'draining');
       sharing = new Sharing(job, source, total, loads);
@@ -203,6 +210,9 @@ export function drain(site: Site, name: string, options: JobOptions): Promise<Dr
 
     const { keys, shardKeys, clash } = sharing;
     const left = await (job.dryRun ? unlocatedIn(job, source) : keysIn(site, source));
+    if (job.pin !== undefined) {
+      throw new OperatorError(`moved ${keys} keys, but not all of ${quote(name)}: ${describePin(job.pin)}`);
+    }
     if (left > 0 || clash !== undefined) {
       const cause =
         clash === undefined

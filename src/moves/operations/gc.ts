@@ -1,5 +1,6 @@
+import { assertDistinctMasters } from '../preflight.js';
 import type { Site } from '../site.js';
-import { Job, type JobOptions } from './job.js';
+import { describePin, Job, type JobOptions } from './job.js';
 import { batchesOf, shardKeysOf, sweep } from './sweep.js';
 
 export interface GcResult {
@@ -11,6 +12,7 @@ export interface GcResult {
 export function collectGarbage(site: Site, options: JobOptions): Promise<GcResult> {
   return Job.run(site, 'gc', options, async (job) => {
     const total = await site.topology.control(site.locator.bucket).run((redis) => redis.dbsize());
+    await assertDistinctMasters(site, site.directory.buckets);
     let [examined, removed] = [0, 0];
     for (const bucket of site.directory.buckets) {
       await sweep(job, bucket, async (groups, index) => {
@@ -26,6 +28,8 @@ export function collectGarbage(site: Site, options: JobOptions): Promise<GcResul
         return true;
       });
     }
+    if (job.pin !== undefined)
+      site.log.warn({ problem: describePin(job.pin) }, 'some locations were kept for a script');
     return { examined, removed };
   });
 }

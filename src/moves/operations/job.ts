@@ -5,7 +5,9 @@ import { OperatorError } from '../../common/errors.js';
 import { Pace } from '../../common/pace.js';
 import { atMost } from '../../common/wait.js';
 import { callRoll } from '../../repair/roll-call.js';
-import { keyRuleIn, keyRuleMismatch } from '../../routing/state/state.js';
+import { keyRuleIn, keyRuleMismatch, type ScriptRecord } from '../../routing/state/state.js';
+import { describeRecord } from '../../script-keys/records.js';
+import type { Bucket } from '../../topology/bucket.js';
 import { END_JOB, HOLD_JOB } from '../move-scripts.js';
 import { Mover, type MoverOptions } from '../mover.js';
 import { LEASE_MS, recover } from '../recovery.js';
@@ -24,6 +26,8 @@ export interface Progress {
 export interface JobOptions extends Omit<MoverOptions, 'job'> {
   /** Find out what would be done, and change nothing. */
   readonly dryRun?: boolean | undefined;
+  /** Move keys, and remove locations, even if that parts a script from keys that it does not declare. */
+  readonly ignoreScriptKeys?: boolean | undefined;
   /** Keys a second. No limit when missing. */
   readonly rate?: number | undefined;
   readonly onProgress?: ((progress: Progress) => void) | undefined;
@@ -36,6 +40,8 @@ export class Job {
   readonly id = randomBytes(8).toString('hex');
   readonly mover: Mover;
   readonly dryRun: boolean;
+  /** The record of a script for which a shard key was left where it is. */
+  pin: ScriptRecord | undefined;
   private progress: Progress | undefined;
   private readonly pace = new Pace();
 
@@ -74,6 +80,15 @@ export class Job {
     return Math.ceil((this.options.rate ?? Number.POSITIVE_INFINITY) / 10);
   }
 
+  /** Whether the shard key must stay in this bucket for a script's sake. `pin` then says for which. */
+  leaves(bucket: Bucket, shardKey: string): boolean {
+    const pin = this.options.ignoreScriptKeys
+      ? undefined
+      : this.site.state.doubts.pinOf(bucket.name, shardKey);
+    this.pin ??= pin;
+    return pin !== undefined;
+  }
+
   /** Waits out the lease of a job that has died, but not a job that is running. */
   async renew(): Promise<void> {
     for (const deadline = performance.now() + LEASE_MS + RENEW_MS; ; await sleep(RETRY_MS)) {
@@ -103,6 +118,12 @@ export class Job {
       JSON.stringify(this.progress ?? null),
     );
   }
+}
+
+/** Why keys stay where they are, and what lets them go. */
+export function describePin(record: ScriptRecord): string {
+  const { problem, remedy } = describeRecord(record);
+  return `${problem}. Moving them would part them from it. ${remedy} first, or pass --ignore-script-keys`;
 }
 
 /** A mover that cut keys differently from the proxies would leave parts of each group behind. */

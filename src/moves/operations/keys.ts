@@ -12,7 +12,7 @@ import { assertTransferable } from '../preflight.js';
 import { isTheLocator, oneServer } from '../refusals.js';
 import type { Site } from '../site.js';
 import { bucketNamed } from './buckets.js';
-import { Job, type JobOptions } from './job.js';
+import { describePin, Job, type JobOptions } from './job.js';
 
 export interface Whereabouts {
   readonly key: string;
@@ -74,7 +74,8 @@ export interface MoveResult {
 
 /** Moves all the keys that share this key's shard key, in every database. */
 export function moveKey(site: Site, key: Buffer, target: string, options: JobOptions): Promise<MoveResult> {
-  return Job.run(site, `move ${quote(key)} ${target}`, options, ({ mover, dryRun }) => {
+  return Job.run(site, `move ${quote(key)} ${target}`, options, (job) => {
+    const { mover, dryRun } = job;
     const to = bucketNamed(site, target);
     const firstName = site.directory.secondNames.firstNameOf(to);
     if (firstName !== undefined)
@@ -94,6 +95,8 @@ export function moveKey(site: Site, key: Buffer, target: string, options: JobOpt
       first ??= home;
       if (home !== target) {
         const from = bucketNamed(site, home);
+        if (job.leaves(from, name) && job.pin !== undefined)
+          throw new OperatorError(`${quote(shardKey)} must stay: ${describePin(job.pin)}`);
         await mover.withIndex(from, new Set([name]), async (index) => {
           const names = index.namesOf(name);
           const clashOf = (clash: string): string =>

@@ -8,7 +8,7 @@ import { scanNames } from '../scan.js';
 import type { Site } from '../site.js';
 import { isBalanced, planTransfers, spreadOf, TOLERANCE } from './balance.js';
 import { keysIn } from './buckets.js';
-import { Job, type JobOptions } from './job.js';
+import { describePin, Job, type JobOptions } from './job.js';
 import { RoomPlan, rehearse } from './rehearsal.js';
 import { batchesOf, shardKeysOf, sweep } from './sweep.js';
 
@@ -164,7 +164,9 @@ export function rebalance(site: Site, by: Measure, options: JobOptions): Promise
     if (!isBalanced(after)) {
       throw new OperatorError(
         `moved ${work.keys} keys, but the buckets still differ by ${(100 * spreadOf(after)).toFixed(1)}%, more than ${100 * TOLERANCE}%. ` +
-          'Keys that share a shard key cannot be parted, and keys with no location need "keyferry adopt"',
+          (job.pin === undefined
+            ? 'Keys that share a shard key cannot be parted, and keys with no location need "keyferry adopt"'
+            : `Some keys had to stay: ${describePin(job.pin)}`),
       );
     }
     return { by, keys: work.keys, before: named(before), after: named(after) };

@@ -33,7 +33,8 @@ export function* batchesOf(groups: readonly Group[], maxKeys: number): Generator
 export const shardKeysOf = (groups: readonly Group[]): string[] => groups.map(({ shardKey }) => shardKey);
 
 /** The shard keys whose location is this bucket and which the index covers, about a batch at a time. */
-async function* locationsIn({ mover, site }: Job, index: GroupIndex): AsyncGenerator<string[]> {
+async function* locationsIn(job: Job, index: GroupIndex): AsyncGenerator<string[]> {
+  const { mover, site } = job;
   const found = new Set<string>();
   let cursor = '0';
   do {
@@ -45,7 +46,8 @@ async function* locationsIn({ mover, site }: Job, index: GroupIndex): AsyncGener
       index.bucket.name,
     );
     cursor = next.toString();
-    for (const shardKey of unpack(page)) if (index.covers(shardKey)) found.add(shardKey);
+    for (const shardKey of unpack(page))
+      if (index.covers(shardKey) && !job.leaves(index.bucket, shardKey)) found.add(shardKey);
     while (found.size >= BATCH_KEYS || (cursor === '0' && found.size > 0)) {
       const shardKeys = [...found].slice(0, BATCH_KEYS);
       for (const shardKey of shardKeys) found.delete(shardKey);
@@ -71,8 +73,8 @@ async function* groupsIn(job: Job, index: GroupIndex): AsyncGenerator<Group[]> {
 }
 
 /**
- * Shows `visit` every group whose location is this bucket, also those with no key, until it returns false.
- * After a failure some are shown again.
+ * Shows `visit` every group whose location is this bucket, also those with no key, until it returns false. Those
+ * that a script needs there are left out. After a failure some are shown again.
  */
 export async function sweep(
   job: Job,

@@ -71,7 +71,7 @@ export class Doubts {
   readonly groupsAreKnown: boolean;
   /** Every key is looked for in every bucket. */
   readonly isTotal: boolean;
-  private readonly pins: readonly { readonly bucket: string; readonly rules: readonly PrefixRule[] }[];
+  private readonly pins: readonly { readonly record: ScriptRecord; readonly rules: readonly PrefixRule[] }[];
 
   constructor(state: State | undefined) {
     const { doubts = [], scripts = [] } = state ?? {};
@@ -84,12 +84,10 @@ export class Doubts {
     this.isTotal = this.all.some((doubt) => coversAll(doubt) && doubt.level >= Level.misplaced);
     this.pins = scripts
       .filter(({ pinned }) => pinned)
-      .map(({ bucket, prefix, declared }) => ({
-        bucket,
-        rules: [prefix, ...(declared === null ? [] : [familyOf(declared)])].map(
-          (text) => new PrefixRule(text),
-        ),
-      }));
+      .map((record) => {
+        const prefixes = [record.prefix, ...(record.declared === null ? [] : [familyOf(record.declared)])];
+        return { record, rules: prefixes.map((text) => new PrefixRule(text)) };
+      });
   }
 
   /** `key` has one character for each byte. */
@@ -97,12 +95,16 @@ export class Doubts {
     return this.all.filter(({ rule }) => rule?.matches(key) ?? true);
   }
 
-  /** Whether a script needs this shard key to stay in this bucket, beside keys that it does not declare. */
+  /** The record of a script that needs this shard key to stay in this bucket, beside keys that it does not declare. */
+  pinOf(bucket: string, shardKey: string): ScriptRecord | undefined {
+    return this.pins.find(
+      ({ record, rules }) =>
+        (record.bucket === '' || record.bucket === bucket) && rules.some((rule) => rule.matches(shardKey)),
+    )?.record;
+  }
+
   isPinned(bucket: string, shardKey: string): boolean {
-    return this.pins.some(
-      (pin) =>
-        (pin.bucket === '' || pin.bucket === bucket) && pin.rules.some((rule) => rule.matches(shardKey)),
-    );
+    return this.pins.length > 0 && this.pinOf(bucket, shardKey) !== undefined;
   }
 }
 
