@@ -2,7 +2,7 @@
 import { parseArgs } from 'node:util';
 import { setUp } from './setup/index.mjs';
 import { fail, handOver } from './setup/shell.mjs';
-import { APP_TOOLS, nutcracker, REDIS_TOOLS, TEST_TOOLS, taskset } from './setup/tools.mjs';
+import { APP_TOOLS, git, nutcracker, REDIS_TOOLS, TEST_TOOLS, taskset } from './setup/tools.mjs';
 
 const [name, ...args] = process.argv.slice(2);
 const { values } = parseArgs({ args, options: { contenders: { type: 'string' } }, strict: false });
@@ -14,12 +14,18 @@ const PINNED = [...REDIS_TOOLS, taskset];
 const TASKS = {
   test: { command: ['node_modules/vitest/vitest.mjs', 'run'], tools: TEST_TOOLS },
   'test:apps': { command: tsx('test/apps/main.ts'), tools: APP_TOOLS },
+  'test:upgrade': {
+    command: ['node_modules/vitest/vitest.mjs', 'run', '--config', 'test/upgrade/vitest.config.ts'],
+    tools: [...REDIS_TOOLS, git],
+  },
   chaos: { command: tsx('test/chaos/main.ts') },
   bench: {
     command: tsx('test/bench/main.ts'),
     tools: runsTwemproxy ? [...PINNED, nutcracker] : PINNED,
     readsProc: true,
   },
+  'bench:cleaning': { command: tsx('test/bench/cleaning.ts'), readsProc: true },
+  'bench:cross-bucket': { command: tsx('test/bench/cross-bucket.ts') },
   'bench:fallback': { command: tsx('test/bench/fallback.ts') },
   'bench:import': { command: tsx('test/bench/import.ts'), readsProc: true },
   'bench:moves': { command: tsx('test/bench/moves.ts'), readsProc: true },

@@ -19,6 +19,8 @@ export const openssl = program('openssl', {
   brew: 'openssl',
 });
 
+export const git = program('git', { 'apt-get': 'git', dnf: 'git', apk: 'git', pacman: 'git', brew: 'git' });
+
 export const taskset = program('taskset', {
   'apt-get': 'util-linux',
   dnf: 'util-linux',

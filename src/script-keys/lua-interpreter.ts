@@ -7,6 +7,7 @@ import { callGlobal, type Host } from './lua-library.js';
 import {
   concat,
   exceeds,
+  isPlain,
   newTable,
   number,
   type Option,
@@ -25,7 +26,7 @@ import {
 } from './lua-values.js';
 
 const MOST_STEPS = 50_000;
-const LOOP_PASSES = 3;
+const LOOP_PASSES = 8;
 /** A loop over at most this many literal numbers is followed exactly. */
 const COUNTED_NUMBERS = 16;
 const VARARGS = '...';
@@ -41,7 +42,8 @@ export class Interpreter implements Host {
   readonly registered: Map<string, Value> = new Map();
   private steps = 0;
   private declared = 0;
-  private tableChanges = 0;
+  /** Each store that has let a table hold something new. */
+  private readonly growth: (readonly [container: Value, index: Value, value: Value])[] = [];
   /** The earlier values of the variables that the innermost branch has assigned. */
   private journal = new Map<Variable, Value>();
   private readonly tables = new Map<Lua.Node, Table>();
@@ -63,7 +65,7 @@ export class Interpreter implements Host {
   }
 
   store(container: Value, index: Value, value: Value): void {
-    if (write(container, index, value)) this.tableChanges++;
+    if (write(container, index, value)) this.growth.push([container, index, value]);
   }
 
   call(callee: Value, args: Values): Values {
@@ -142,14 +144,18 @@ export class Interpreter implements Host {
 
   private loop(body: () => void): void {
     for (let pass = 1; pass <= LOOP_PASSES; pass++) {
-      const { tableChanges } = this;
+      const grownBefore = this.growth.length;
       const changed = this.either([body, () => {}]);
-      if (changed.length === 0 && tableChanges === this.tableChanges) return;
+      const grown = this.growth.slice(grownBefore);
+      if (changed.length === 0 && grown.length === 0) return;
+      for (const [container, index, value] of pass > 1 ? grown : [])
+        this.store(container, index, widened(value));
       for (const variable of changed) {
         const counts = variable.value.some(({ kind }) => kind === 'number');
         if (counts || pass > 1) this.set(variable, widened(variable.value));
       }
     }
+    this.giveUp('a loop does not settle');
   }
 
   /** Returns the scope at its end. */
@@ -326,7 +332,7 @@ const isCall = (
 
 /** A string or number may now be any. A table or function stays what it is. */
 function widened(value: Value): Value {
-  const kept = value.filter(({ kind }) => kind !== 'text' && kind !== 'number');
+  const kept = value.filter((option) => !isPlain(option));
   return kept.length === value.length ? value : [...kept, ...UNKNOWN];
 }
 

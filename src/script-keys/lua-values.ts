@@ -80,6 +80,8 @@ export const valueAt = ({ fixed, rest }: Values, i: number): Value =>
 export const isDeclaredKey = (parts: readonly Part[]): boolean =>
   parts.length === 1 && typeof parts[0] === 'object' && parts[0]?.list === 'KEYS';
 
+export const isPlain = ({ kind }: Option): boolean => kind === 'text' || kind === 'number';
+
 function identityOf(option: Option): unknown {
   if (option.kind === 'table') return option;
   return option.kind === 'function' ? option.node : JSON.stringify(option);
@@ -89,7 +91,7 @@ export function union(...values: readonly Value[]): Value {
   const filled = values.filter(({ length }) => length > 0);
   if (filled.length <= 1 && (filled[0]?.length ?? 0) <= 1) return filled[0] ?? [];
   const options = [...new Map(filled.flat().map((option) => [identityOf(option), option])).values()];
-  const plain = options.filter(({ kind }) => kind === 'text' || kind === 'number');
+  const plain = options.filter(isPlain);
   if (plain.length <= MOST_OPTIONS) return options;
   const areKeys = plain.every((option) => option.kind === 'text' && isDeclaredKey(option.parts));
   return [...options.filter((option) => !plain.includes(option)), ...(areKeys ? ANY_KEY : UNKNOWN)];
@@ -98,7 +100,8 @@ export function union(...values: readonly Value[]): Value {
 /** Whether `value` may be anything that `before` could not. */
 export function exceeds(value: Value, before: Value): boolean {
   const known = new Set(before.map(identityOf));
-  return value.some((option) => !known.has(identityOf(option)));
+  const isAnyText = known.has(identityOf(UNKNOWN[0] as Option));
+  return value.some((option) => !known.has(identityOf(option)) && !(isAnyText && isPlain(option)));
 }
 
 /** The strings that a value may turn into. */

@@ -127,8 +127,14 @@ export function isJoined(
   shardKeys: ShardKeyFinder,
 ): boolean {
   if (prefix === '' || !shardKeys.matchesRule(prefix)) return false;
-  const named = [...(declared === null ? [] : [declared]), ...keys];
-  return reach === 'any' || new Set(named.map((key) => shardKeys.ofText(key))).size === 1;
+  // The first key is from the same call as the declared one.
+  const [key] = keys;
+  return (
+    reach === 'any' ||
+    declared === null ||
+    key === undefined ||
+    shardKeys.ofText(key) === shardKeys.ofText(declared)
+  );
 }
 
 const shown = (text: string): string => quote(bytesOf(text));

@@ -34,6 +34,8 @@ interface Run {
   readonly analysis: Analysis;
   readonly declared: readonly string[];
   readonly plan: KeyPlan;
+  /** That of the keep-together rules under which the plan was made. */
+  readonly rulesVersion: number;
 }
 
 /**
@@ -75,8 +77,10 @@ export class ScriptKeyRouting implements ScriptRouting {
     const waits: (Promise<void> | undefined)[] = [];
     for (const command of commands) {
       // The patterns of SORT name keys of the sorted key's group.
-      if (command.spec.name.startsWith('sort') && command.frame.args(2).some((arg) => arg.includes(WILDCARD)))
-        waits.push(this.options.joinGroups([command.frame.text(1)]));
+      if (command.spec.name.startsWith('sort')) waits.push(this.options.joinGroups(patternsOf(command)));
+      const planned = this.runs.get(command);
+      if (planned !== undefined && planned.rulesVersion !== this.site.shardKeys.version)
+        this.plan(command, planned.analysis);
       const run = this.runs.get(command);
       if (run === undefined) continue;
       waits.push(
@@ -121,7 +125,7 @@ export class ScriptKeyRouting implements ScriptRouting {
       return frame.argEnd(at) - frame.argStart(at) > longest ? null : frame.text(at);
     };
     const plan = planKeys(analysis.templates, { KEYS, argument }, this.site.shardKeys);
-    this.runs.set(command, { analysis, declared: KEYS, plan });
+    this.runs.set(command, { analysis, declared: KEYS, plan, rulesVersion: this.site.shardKeys.version });
   }
 
   private usesOf({ analysis, declared, plan }: Run, { name: bucket }: Bucket): Use[] {
@@ -156,7 +160,10 @@ export class ScriptKeyRouting implements ScriptRouting {
     // An evicting locator has every key looked for in every bucket.
     const mustWait = use.creates && timeLeft < RECORD_MS / 10 && state.current?.phase !== 'evicting';
     if (!mustWait && this.pending.size >= MOST_PENDING) return undefined;
-    const change = (before: State): State => withUse(before, use, Math.round(state.now + RECORD_MS));
+    const rulesAt = state.current?.rulesAt;
+    // A rule that has been added meanwhile may have joined these keys.
+    const change = (before: State): State =>
+      before.rulesAt === rulesAt ? withUse(before, use, Math.round(state.now + RECORD_MS)) : before;
     const written = this.write(
       `${use.reach} ${use.bucket} ${use.script}`,
       change,
@@ -189,6 +196,12 @@ export class ScriptKeyRouting implements ScriptRouting {
     return atMost(ANNOUNCE_MS, this.lastAnnounced);
   }
 }
+
+const patternsOf = ({ frame }: Command): string[] =>
+  frame
+    .args(2)
+    .map((arg) => arg.toString('latin1'))
+    .filter((arg) => arg.includes(WILDCARD));
 
 function refuse(problem: unknown): never {
   throw problem instanceof ReplyError

@@ -26,7 +26,10 @@ test('the defaults hold whatever the environment says', () => {
       seedBuckets: [],
       cacheSize: 262144,
       placement: 'random',
-      crossBucket: 'error',
+      crossBucket: 'move',
+      keepTogether: [],
+      autoGc: true,
+      maintenanceRate: 50000,
       crossBucketLimit: 16 * MB,
       shardKeyRule: 'cluster',
       shardKeyDelimiters: '{}',
@@ -170,4 +173,18 @@ describe('a password', () => {
       'not both',
     );
   });
+});
+
+test.each([
+  ['--cross-bucket error', 'error', false],
+  ['--shard-key-rule suffix', 'error', false],
+  ['--shard-key-rule suffix --cross-bucket move', 'move', false],
+  ['--cross-bucket error --auto-gc yes', 'error', true],
+  ['--auto-gc no', 'move', false],
+])('with %s, cross-bucket is %s and auto-gc is %s', (flags, crossBucket, autoGc) => {
+  expect(optionsOf('--mode', 'multi', ...flags.split(' ')).sharding).toMatchObject({ crossBucket, autoGc });
+});
+
+test.each(['a**', "'bull:'", 'a: b:'])('the keep-together rule %j is refused', (rule) => {
+  expect(() => optionsOf('--mode', 'multi', '--keep-together', rule)).toThrow(/^--keep-together: bad value/);
 });

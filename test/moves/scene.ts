@@ -30,9 +30,11 @@ export function operate(rig, operation, flags = []) {
 }
 
 /** Runs the built command line against the rig. */
-export function keyferry(rig, ...args) {
+export const keyferry = (rig, ...args) => runCommand(MAIN, rig, args);
+
+export function runCommand(main, rig, args) {
   return new Promise((resolve) => {
-    execFile(process.execPath, [MAIN, ...args, ...rig.sentinelFlags], (error, stdout, stderr) =>
+    execFile(process.execPath, [main, ...args, ...rig.sentinelFlags], (error, stdout, stderr) =>
       resolve({
         code: error?.code ?? 0,
         stdout,

@@ -69,8 +69,8 @@ export class Rig {
   }
 
   /** A proxy in a process of its own, for signals and memory. */
-  async proxyProcess(flags = [], { instead = false, ready = true, env = {} } = {}) {
-    const child = spawn(process.execPath, [MAIN, ...(instead ? flags : [...this.flags, ...flags])], {
+  async proxyProcess(flags = [], { instead = false, ready = true, env = {}, main = MAIN } = {}) {
+    const child = spawn(process.execPath, [main, ...(instead ? flags : [...this.flags, ...flags])], {
       env: { ...process.env, ...env },
       stdio: ['ignore', 'pipe', 'inherit'],
     });

@@ -116,7 +116,7 @@ export function connectToOther(
   access: ServerAccess,
   name: string,
 ): ControlClient | undefined {
-  const address = topology.sentinels.view(name).claim?.address;
+  const address = topology.sentinels.bestFor(name)?.masters?.get(name)?.address;
   return address && new ControlClient(address, access);
 }
 

@@ -1,0 +1,311 @@
+import { describe, expect, test } from 'vitest';
+import { drain } from '../../src/moves/operations/buckets.js';
+import { moveKey } from '../../src/moves/operations/keys.js';
+import { failure } from '../commands/helpers.js';
+import { fill, holders, keyferry, locationOf, names, onScene, operate, startLoad } from '../moves/scene.js';
+import { until } from '../support/poll.js';
+import {
+  callsOf,
+  forks,
+  OWN,
+  plant,
+  read,
+  repaired,
+  SLOW_REPAIR,
+  stateOf,
+  takeDump,
+  write,
+} from './scene.js';
+
+const KEYS = [
+  ...names('plain', 150),
+  ...names('', 60).map((i) => `${i}{tag${i % 7}}`),
+  ...names('bull:q:', 30),
+];
+
+/** Each takes what it needs before the keys are written, and returns the loss. */
+const LOSSES = {
+  FLUSHALL: (rig) => () => rig.direct('locator', 'FLUSHALL'),
+  'a restart with no data': (rig) => async () => {
+    const [node] = rig.topology.nodes('locator');
+    await node.kill();
+    await node.restart();
+  },
+  'a restart from an old dump': (rig) => takeDump(rig, 'locator'),
+  'the deletion of some locations': (rig) => () =>
+    rig.direct('locator', 'DEL', 'loc:plain1', 'loc:tag3', 'loc:bull:'),
+};
+
+describe.each(Object.keys(LOSSES))('after %s', (loss) => {
+  test.each(['keep running', 'are restarted'])(
+    'proxies that %s find every key, and place none again',
+    (fate) =>
+      onScene({ flags: SLOW_REPAIR }, async ({ rig, proxies, client }) => {
+        const lose = await LOSSES[loss](rig);
+        await write(client, KEYS);
+        if (fate === 'are restarted') await rig.clear();
+        await lose();
+        const [first, second] =
+          fate === 'are restarted'
+            ? [await rig.proxy(SLOW_REPAIR), await rig.proxy(SLOW_REPAIR)]
+            : proxies.slice(1);
+
+        const [reader, writer] = [await first.connect(), await second.connect()];
+        const [some, others] = [0, 1].map((half) => KEYS.filter((_, i) => i % 2 === half));
+        expect(await read(reader, some)).toEqual(some);
+        expect(await writer.pipeline(others.map((key) => ['APPEND', key, '!']))).toEqual(
+          others.map(({ length }) => length + 1),
+        );
+        expect(await reader.call('MGET', ...others)).toEqual(others.map((key) => `${key}!`));
+        expect(await writer.pipeline([['GET', 'absent'], ['SET', 'new{tag3}', 1], ['DBSIZE']])).toEqual([
+          null,
+          'OK',
+          KEYS.length + 1,
+        ]);
+        expect(await forks(rig)).toEqual([]);
+        expect((await stateOf(rig)).doubts).toMatchObject([{ cause: 'locator-loss' }]);
+      })(),
+  );
+});
+
+test(
+  'a healthy deployment asks no bucket about a key that has no location',
+  onScene({}, async ({ rig, client }) => {
+    await client.pipeline([
+      ...names('absent', 50).map((key) => ['GET', key]),
+      ...names('new', 50).map((key) => ['SET', key, 1]),
+    ]);
+    expect(await callsOf(rig, 'exists')).toBe(0);
+  }),
+);
+
+test(
+  'clients that count through three proxies notice nothing when the locator is emptied, and it is rebuilt',
+  onScene({}, async ({ rig, proxies }) => {
+    await rig.topology.addBucket('added');
+    await keyferry(rig, 'bucket', 'add', 'added');
+    await keyferry(rig, 'keep-together', 'add', 'n1');
+    const keys = names('n', 300);
+    const load = await startLoad(proxies, keys);
+    await rig.direct('locator', 'FLUSHALL');
+    await repaired(rig);
+    await load.verify();
+    expect((await stateOf(rig)).prefixes).toContain('n1');
+    expect((await rig.direct('locator', 'SMEMBERS', 'members')).sort()).toEqual(['added', ...rig.buckets]);
+  }),
+);
+
+test(
+  'an old dump with locations from before a drain leads no key, old or new, to the drained bucket',
+  onScene({}, async ({ rig, proxies, client }) => {
+    const keys = [...names('k', 50), ...names('{group}', 5)];
+    await fill(rig, 'bucket-1', [...keys, ...names('deleted', 2)], 'v');
+    await client.call('DEL', ...names('deleted', 2));
+    const restore = await takeDump(rig, 'locator');
+    await operate(rig, (site) => drain(site, 'bucket-1', {}));
+    await until(() =>
+      proxies.every(({ logs }) => logs.findLast(({ msg }) => msg === 'buckets in use').buckets.length === 2),
+    );
+    await restore();
+
+    for (const proxy of proxies) expect(await read(await proxy.connect(), keys)).toEqual(keys.map(() => 'v'));
+    await client.call('SET', 'deleted0', 1);
+    await repaired(rig);
+    await client.call('SET', 'deleted1', 1);
+    expect(await rig.direct('bucket-1', 'DBSIZE')).toBe(0);
+  }),
+);
+
+test(
+  'a frozen proxy cannot write by a location that the locator has lost',
+  onScene({}, async ({ rig, client }) => {
+    const frozen = await rig.proxyProcess();
+    const late = await frozen.connect();
+    const keys = names('k', 30);
+    await late.pipeline(
+      keys.flatMap((key) => [
+        ['SET', key, 1],
+        ['DEL', key],
+      ]),
+    );
+    frozen.child.kill('SIGSTOP');
+    await rig.direct('locator', 'FLUSHALL');
+    await client.pipeline(keys.map((key) => ['SET', key, 10]));
+    const replies = late.pipeline(keys.map((key) => ['INCR', key]));
+    frozen.child.kill('SIGCONT');
+    expect((await replies).filter((reply) => typeof reply === 'number' && reply !== 11)).toEqual([]);
+    expect(await forks(rig)).toEqual([]);
+  }),
+);
+
+describe('a batch of moves', () => {
+  test(
+    'that comes back with an old dump deletes no key',
+    onScene({}, async ({ rig, client }) => {
+      await fill(rig, 'bucket-1', ['k'], 'v');
+      let restore: () => Promise<void>;
+      const afterStep = async (step) => {
+        if (step === 'copied') restore = await takeDump(rig, 'locator');
+      };
+      await operate(rig, (site) => moveKey(site, Buffer.from('k'), 'bucket-2', { afterStep }));
+      await restore();
+      expect(await client.call('GET', 'k')).toBe('v');
+      await repaired(rig);
+      expect([await holders(rig, 'k'), await locationOf(rig, 'k')]).toEqual([['bucket-2'], 'bucket-2']);
+    }),
+  );
+
+  test(
+    'that the locator loses leaves no second copy',
+    onScene({}, async ({ rig, client }) => {
+      await fill(rig, 'bucket-1', ['k'], 'v');
+      let losses = 0;
+      const afterStep = (step) => step === 'copied' && losses++ === 0 && rig.direct('locator', 'FLUSHALL');
+      await operate(rig, (site) => moveKey(site, Buffer.from('k'), 'bucket-2', { afterStep })).catch(
+        () => {},
+      );
+      expect(await holders(rig, 'k')).toHaveLength(1);
+      expect(await client.call('GET', 'k')).toBe('v');
+    }),
+  );
+});
+
+test(
+  'a locator that evicts gives right values, refuses new keys, and is repaired once it stops',
+  onScene({}, async ({ rig, proxies, client }) => {
+    const keys = names('k', 20_000);
+    await write(client, keys);
+    const used = Number(/used_memory:(\d+)/.exec(await rig.direct('locator', 'INFO', 'memory'))[1]);
+    await rig.direct(
+      'locator',
+      'CONFIG',
+      'SET',
+      'maxmemory-policy',
+      'allkeys-lru',
+      'maxmemory',
+      used - 700_000,
+    );
+    await until(async () => (await rig.direct('locator', 'DBSIZE')) < 19_000);
+
+    const other = await proxies[1].connect();
+    const some = keys.slice(0, 1000);
+    expect(await read(other, some)).toEqual(some);
+    expect(await other.pipeline(some.map((key) => ['APPEND', key, '!']))).toEqual(
+      some.map(({ length }) => length + 1),
+    );
+    expect(
+      await other.pipeline([
+        ['GET', 'new'],
+        ['SET', 'new', 1],
+      ]),
+    ).toEqual([null, failure(/^OOM the locator is evicting/)]);
+    expect(proxies[1].logs).toContainEqual(
+      expect.objectContaining({ level: 50, msg: expect.stringContaining('evicting') }),
+    );
+
+    await rig.direct('locator', 'CONFIG', 'SET', 'maxmemory', 0);
+    await repaired(rig);
+    expect(await other.call('SET', 'new', 1)).toBe('OK');
+    expect(await rig.direct('locator', 'EXISTS', ...keys.map((key) => `loc:${key}`))).toBe(keys.length);
+    expect(await forks(rig)).toEqual([]);
+  }),
+);
+
+test(
+  'while a bucket is down, a key in doubt that no other bucket has gets an error, and is not placed',
+  onScene({ flags: ['--failover-wait', '500ms', ...SLOW_REPAIR] }, async ({ rig, client }) => {
+    await fill(rig, 'bucket-1', names('here', 50), 'v');
+    await fill(rig, 'bucket-3', ['away'], 'v');
+    await rig.topology.nodes('bucket-3')[0].kill();
+    await rig.direct('locator', 'FLUSHALL');
+    await until(async () => (await stateOf(rig)).phase === 'serving');
+    const problem = failure(
+      /^(MASTERDOWN|TRYAGAIN) the locator is in doubt about 'away', and 'bucket-3' cannot be asked/,
+    );
+    expect(
+      await client.pipeline([
+        ['GET', 'away'],
+        ['SET', 'away', 1],
+        ['GET', 'here49'],
+      ]),
+    ).toEqual([problem, problem, 'v']);
+  }),
+);
+
+test(
+  'a bucket that the locator has forgotten, and that no proxy names, is an error for its keys until it is added',
+  onScene({}, async ({ rig, client }) => {
+    await rig.topology.addBucket('added');
+    await keyferry(rig, 'bucket', 'add', 'added');
+    await fill(rig, 'added', ['far'], 'v');
+    await write(client, names('k', 30));
+    await rig.clear();
+    await rig.direct('locator', 'FLUSHALL');
+    const fresh = await (await rig.proxy()).connect();
+    expect(
+      await fresh.pipeline([
+        ['GET', 'far'],
+        ['GET', 'none'],
+      ]),
+    ).toEqual([failure(/'far' is in 'added'.*bucket add/), null]);
+    await keyferry(rig, 'bucket', 'add', 'added');
+    expect(await fresh.call('GET', 'far')).toBe('v');
+    await repaired(rig);
+  }),
+);
+
+test(
+  'a bucket that is restored from a dump serves the keys whose locations have been removed since',
+  onScene({}, async ({ rig, client }) => {
+    const keys = names('k', 40);
+    await fill(rig, 'bucket-2', keys, 'v');
+    const restore = await takeDump(rig, 'bucket-2');
+    await client.call('DEL', ...keys);
+    expect((await keyferry(rig, 'gc', '--json')).json.removed).toBe(keys.length);
+    await restore();
+    expect(await read(client, keys)).toEqual(keys.map(() => 'v'));
+  }),
+);
+
+test(
+  'a planned failover of the locator or of a bucket puts nothing in doubt',
+  onScene(
+    { topology: { replicas: 1, sentinels: 1, downAfterMs: 30_000 } },
+    async ({ rig, proxies, client }) => {
+      await write(client, names('k', 30));
+      for (const name of ['locator', 'bucket-1']) await rig.topology.failover(name);
+      const runId = (await (await rig.topology.master('bucket-1')).info('server')).run_id;
+      await until(async () => (await stateOf(rig)).buckets['bucket-1'].runId === runId);
+      expect(proxies.flatMap(({ logs }) => logs.filter(({ cause }) => cause !== undefined))).toEqual([]);
+    },
+  ),
+);
+
+test(
+  'no script on the locator gets all the keys of a very large command',
+  onScene({}, async ({ rig, client }) => {
+    await rig.direct('locator', 'CONFIG', 'SET', 'slowlog-log-slower-than', 0, 'slowlog-max-len', 10_000);
+    const [spread, together] = [names('spread', 20_000), names('together', 20_000)];
+    await client.call('SET', together[15_000], 1);
+    await client.call('DEL', together[15_000]);
+    expect(await client.call('MSET', ...spread.flatMap((key) => [key, 1]))).toBe('OK');
+    expect(await client.call('MSETNX', ...together.flatMap((key) => [key, 1]))).toBe(1);
+    expect(await (await (await rig.proxy()).connect()).call('EXISTS', ...spread, ...together)).toBe(40_000);
+    const log = await rig.direct('locator', 'SLOWLOG', 'GET', -1);
+    const counts = log.map(([, , , args]) => Number(/\((\d+) more arguments/.exec(args.at(-1))?.[1] ?? 0));
+    expect(Math.max(...counts)).toBeGreaterThan(1000);
+    expect(Math.max(...counts)).toBeLessThanOrEqual(4000);
+  }),
+);
+
+test(
+  'a state of a later format is refused, and left as it is',
+  onScene({}, async ({ rig }) => {
+    await rig.clear();
+    const later = JSON.stringify({ ...(await stateOf(rig)), format: 2 });
+    await rig.direct('locator', 'SET', `${OWN}state`, later);
+    await plant(rig, 'bucket-1', ['k']);
+    await expect(rig.proxy()).rejects.toThrow(/has format 2.*Upgrade keyferry/);
+    expect(await rig.direct('locator', 'GET', `${OWN}state`)).toBe(later);
+  }),
+);

@@ -1,0 +1,57 @@
+import { copyFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { until } from '../support/poll.js';
+
+export const OWN = 'keyferry:v1:members:';
+
+export const stateOf = async (rig) => JSON.parse(await rig.direct('locator', 'GET', `${OWN}state`));
+
+/** Waits until the deployment has a state in which the locator is trusted. */
+export const repaired = (rig, timeout = 30_000) =>
+  until(
+    async () => {
+      const { phase, doubts } = await stateOf(rig);
+      return phase === 'serving' && doubts.length === 0;
+    },
+    { what: 'the repair to end', timeout },
+  );
+
+/** Sets each key to its own name. */
+export const write = (client, keys) => client.pipeline(keys.map((key) => ['SET', key, key]));
+
+export const read = (client, keys) => client.pipeline(keys.map((key) => ['GET', key]));
+
+/** Writes keys to a bucket with no proxy and no location, each with its own name as its value. */
+export const plant = (rig, bucket, keys) => rig.direct(bucket, 'MSET', ...keys.flatMap((key) => [key, key]));
+
+/** The names that database 0 has in more than one bucket. */
+export async function forks(rig) {
+  const all = (await Promise.all(rig.buckets.map((name) => rig.direct(name, 'KEYS', '*')))).flat().sort();
+  return all.filter((key, i) => key === all[i - 1]);
+}
+
+/** Saves a dump of a master. The returned function kills the master, and starts it again from that dump. */
+export async function takeDump(rig, name) {
+  const [node] = rig.topology.nodes(name);
+  const [dump, kept] = ['dump.rdb', 'kept.rdb'].map((file) => join(node.folder, file));
+  await node.call('SAVE');
+  copyFileSync(dump, kept);
+  return async () => {
+    await node.kill();
+    copyFileSync(kept, dump);
+    await node.restart();
+    await until(() => node.call('DBSIZE').then(() => true), { what: 'the dump to be loaded' });
+  };
+}
+
+/** How often the masters have run a command, in all. */
+export async function callsOf(rig, command, names = rig.buckets) {
+  const infos = await Promise.all(names.map((name) => rig.direct(name, 'INFO', 'commandstats')));
+  return infos.reduce(
+    (sum, info) => sum + Number(new RegExp(`cmdstat_${command}:calls=(\\d+)`).exec(info)?.[1] ?? 0),
+    0,
+  );
+}
+
+/** With this, a repair takes long enough that what a test sees is the work of lookups. */
+export const SLOW_REPAIR = ['--maintenance-rate', '1'];

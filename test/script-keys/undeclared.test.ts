@@ -1,0 +1,192 @@
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { failure } from '../commands/helpers.js';
+import { holders, keyferry, locationOf, names, onScene, startScene } from '../moves/scene.js';
+import { forks, stateOf } from '../repair/scene.js';
+import { until } from '../support/poll.js';
+
+const warnings = (proxy) =>
+  proxy.logs.filter(({ msg, level }) => level === 40 && msg.includes('does not declare'));
+
+/** How a script comes to name its key, with KEYS[1] `P:list` and ARGV[1] `P:1`. */
+const NAMINGS = {
+  'an argument': 'ARGV[1]',
+  'a prefix and a count': "ARGV[2] .. redis.call('rpush', KEYS[1], 1)",
+  JSON: 'cjson.decode(ARGV[3])[1]',
+};
+
+/** The ways of running a script, each giving its reply. `other` is a client of another proxy. */
+const WAYS = {
+  EVAL: (client, _, body, args) => client.call('EVAL', body, ...args),
+  'EVALSHA after a load through another proxy': async (client, other, body, args) =>
+    client.call('EVALSHA', await other.call('SCRIPT', 'LOAD', body), ...args),
+  'a transaction': async (client, _, body, args) =>
+    (await client.pipeline([['MULTI'], ['EVAL', body, ...args], ['EXEC']]))[2][0],
+  'a watched transaction': async (client, _, body, args) => {
+    for (const command of [['WATCH', args[1]], ['MULTI'], ['EVAL', body, ...args]])
+      await client.call(...command);
+    return (await client.call('EXEC'))[0];
+  },
+  'FCALL of a function that another proxy has replaced': async (client, other, body, args) => {
+    const load = (code) =>
+      other.call(
+        'FUNCTION',
+        'LOAD',
+        'REPLACE',
+        `#!lua name=lib\nredis.register_function('f', function(KEYS, ARGV) ${code}\nend)`,
+      );
+    await load('return 1');
+    await client.call('FCALL', 'f', 0);
+    await load(body);
+    return client.call('FCALL', 'f', ...args);
+  },
+};
+
+describe.each(Object.keys(NAMINGS))('a key that a script names by %s', (naming) => {
+  let scene: Awaited<ReturnType<typeof startScene>>;
+  beforeAll(async () => {
+    scene = await startScene();
+  });
+  afterAll(() => scene.rig.stop());
+
+  test.each(Object.keys(WAYS))('is found through any proxy, and has one copy, with %s', async (way) => {
+    const { rig, proxies, client } = scene;
+    const other = await proxies[1].connect();
+    const index = Object.keys(WAYS).indexOf(way);
+    for (const prefix of names(`app${index}:q`, 4).map((name) => `${name}:`)) {
+      const key = `${prefix}1`;
+      const body = `return redis.call('set', ${NAMINGS[naming]}, 'v') -- ${index}`;
+      expect(
+        await WAYS[way](client, other, body, [1, `${prefix}list`, key, prefix, JSON.stringify([key])]),
+      ).toBe('OK');
+      expect(
+        await other.pipeline([
+          ['GET', key],
+          ['GET', key],
+          ['APPEND', key, 'w'],
+        ]),
+      ).toEqual(['v', 'v', 2]);
+      expect(await client.call('GET', key)).toBe('vw');
+    }
+    expect(await forks(rig)).toEqual([]);
+    await until(() =>
+      warnings(proxies[2]).some(({ rule, keys }) => rule?.startsWith(`app${index}:`) && keys.length > 0),
+    );
+  });
+});
+
+test(
+  'a script sees the keys that follow from its arguments wherever they are, and the log names the rule that saves the moves',
+  onScene({}, async ({ rig, proxies, client }) => {
+    await rig.place('q:', 'bucket-1');
+    await rig.place('q:wait', 'bucket-2');
+    await client.call('RPUSH', 'q:wait', 'j');
+    expect(await client.call('EVAL', "return redis.call('llen', KEYS[1] .. 'wait')", 1, 'q:')).toBe(1);
+    expect(await client.call('EVAL', "return redis.call('llen', 'q:wait')", 0)).toBe(1);
+    expect(await until(() => warnings(proxies[0])[0])).toMatchObject({
+      keys: ['q:wait'],
+      rule: 'q:',
+      remedy: expect.stringContaining("keep-together add 'q:'"),
+    });
+
+    await client.pipeline(
+      names('c', 30).map((key) => ['EVAL', "return redis.call('incr', KEYS[1] .. ':n')", 1, key]),
+    );
+    for (const command of [['adopt'], ['gc'], ['bucket', 'drain', 'bucket-1']])
+      expect((await keyferry(rig, ...command)).code).toBe(0);
+    expect(
+      await client.pipeline(
+        names('c', 30).map((key) => ['EVAL', "return redis.call('incr', KEYS[1] .. ':n')", 1, key]),
+      ),
+    ).toEqual(Array(30).fill(2));
+  }),
+);
+
+test(
+  'a key that a script builds is found although its old location, elsewhere, is cached',
+  onScene({}, async ({ rig, proxies, client }) => {
+    const other = await proxies[1].connect();
+    await rig.place('job:id', 'bucket-1');
+    await rig.place('job:1', 'bucket-2');
+    expect(await other.call('GET', 'job:1')).toBe(null);
+    await client.call('EVAL', "redis.call('set', 'job:' .. redis.call('incr', KEYS[1]), 'v')", 1, 'job:id');
+    expect(await other.call('GET', 'job:1')).toBe('v');
+    expect([await holders(rig, 'job:1'), await locationOf(rig, 'job:1')]).toEqual([['bucket-1'], 'bucket-1']);
+  }),
+);
+
+test(
+  "an operator's command does not part a script from the keys that it builds, until a rule joins them",
+  onScene({}, async ({ rig, client }) => {
+    const count = () =>
+      client.pipeline(
+        names('rate:', 60).map((key) => [
+          'EVAL',
+          "return redis.call('incr', KEYS[1] .. ':' .. redis.call('echo', 'n'))",
+          1,
+          key,
+        ]),
+      );
+    await count();
+    expect((await keyferry(rig, 'adopt')).code).toBe(0);
+    const refusal = {
+      code: 1,
+      stderr: expect.stringMatching(
+        /builds the names of keys.*keep-together add 'rate:\*'.*--ignore-script-keys/,
+      ),
+    };
+    const home = await locationOf(rig, 'rate:0');
+    const elsewhere = rig.buckets.find((name) => name !== home);
+    for (const command of [
+      ['bucket', 'drain', home],
+      ['bucket', 'drain', home, '--dry-run'],
+      ['move', 'rate:0', elsewhere],
+    ])
+      expect(await keyferry(rig, ...command)).toMatchObject(refusal);
+    expect(await keyferry(rig, 'gc', '--json')).toMatchObject({
+      json: { removed: 0 },
+      stderr: expect.stringContaining('kept for a script'),
+    });
+    await rig.topology.addBucket('added');
+    await keyferry(rig, 'bucket', 'add', 'added');
+    expect(await keyferry(rig, 'rebalance')).toMatchObject(refusal);
+    expect(await count()).toEqual(Array(60).fill(2));
+
+    expect((await keyferry(rig, 'keep-together', 'add', 'rate:*')).code).toBe(0);
+    expect(await count()).toEqual(Array(60).fill(3));
+    expect((await stateOf(rig)).scripts).toEqual([]);
+    expect((await keyferry(rig, 'bucket', 'drain', home)).code).toBe(0);
+    expect(await count()).toEqual(Array(60).fill(4));
+  }),
+);
+
+test(
+  'with --cross-bucket error such keys get CROSSSLOT when they are apart, and a drain does not part them',
+  onScene({ flags: ['--cross-bucket', 'error'] }, async ({ rig, client }) => {
+    const script = "return redis.call('incr', KEYS[1] .. ':n')";
+    await rig.direct('locator', 'MSET', 'loc:c1', 'bucket-1', 'loc:c2', 'bucket-1', 'loc:c2:n', 'bucket-2');
+    expect(await client.pipeline(['c1', 'c2'].map((key) => ['EVAL', script, 1, key]))).toEqual([
+      1,
+      failure(/^CROSSSLOT.*'c2:n'/),
+    ]);
+    await until(async () => (await stateOf(rig)).scripts.length > 0);
+    expect((await keyferry(rig, 'bucket', 'drain', 'bucket-1')).stderr).toMatch(/cannot be drained.*'c1:n'/);
+    expect((await keyferry(rig, 'bucket', 'drain', 'bucket-1', '--ignore-script-keys')).code).toBe(0);
+  }),
+);
+
+test(
+  'scripts that keep to their keys, their rule or their tag, and a SHA that Redis lacks, put nothing in doubt',
+  onScene({}, async ({ rig, client }) => {
+    expect(
+      await client.pipeline([
+        ['EVAL', "return redis.call('incr', KEYS[1])", 1, 'own'],
+        ['EVAL', "return redis.call('incr', cjson.decode(ARGV[1])[1])", 1, 'bull:q:wait', '["bull:q:1"]'],
+        ['EVAL', "return redis.call('incr', KEYS[1] .. math.random(1))", 1, '{tag}:'],
+        ['EVALSHA', 'a'.repeat(40), 1, 'own'],
+        ['FCALL', 'none', 1, 'own'],
+        ['MGET', 'bull:q:1', '{tag}:1'],
+      ]),
+    ).toEqual([1, 1, 1, failure(/^NOSCRIPT/), failure(/Function not found/), ['1', '1']]);
+    expect(await stateOf(rig)).toMatchObject({ doubts: [], scripts: [] });
+  }),
+);
