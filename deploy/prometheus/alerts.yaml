@@ -82,3 +82,75 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} holds writes that Redis does not have yet."
           description: Bring the bucket back, and keep this proxy and its fallback-dir until they are replayed.
+
+      - alert: KeyferryLocatorEvicting
+        expr: keyferry_locator_evicting == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The locator of {{ $labels.instance }} is evicting, so new keys are refused."
+          description: Set its maxmemory-policy to noeviction, and raise its maxmemory.
+
+      - alert: KeyferryLocatorMayEvict
+        expr: keyferry_locator_may_evict == 1 unless keyferry_locator_evicting == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The locator of {{ $labels.instance }} will evict locations when it is full."
+          description: Set its maxmemory-policy to noeviction.
+
+      - alert: KeyferryLocatorInDoubt
+        expr: keyferry_locator_in_doubt{cause!~"script|older-proxy|fork"} == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The locator of {{ $labels.instance }} is in doubt ({{ $labels.cause }})."
+          description: Answers are right, but lookups ask the buckets too. keyferry status says why, and how far the repair is.
+
+      - alert: KeyferryRepairRunning
+        expr: keyferry_repair_scanned_keys / (keyferry_repair_expected_keys > 0) and keyferry_repair_running == 1
+        for: 1m
+        labels:
+          severity: info
+        annotations:
+          summary: "The locator of {{ $labels.instance }} is being repaired, and {{ $value | humanizePercentage }} is done."
+          description: This needs no action. keyferry status says why, and on which proxy.
+
+      - alert: KeyferryRepairStuck
+        expr: max without (cause) (keyferry_locator_in_doubt{cause!~"script|older-proxy|fork|unlisted-master"}) == 1 and changes(keyferry_repair_scanned_keys[10m]) == 0 unless keyferry_locator_evicting == 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The locator of {{ $labels.instance }} needs a repair, and none is advancing."
+          description: Run keyferry check, and look in the proxies' logs for what stops the repair.
+
+      - alert: KeyferryForkedKeys
+        expr: keyferry_forked_keys > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} knows of keys that are in two buckets."
+          description: keyferry status lists them, and keyferry adopt --prefer chooses the copies to keep.
+
+      - alert: KeyferryUndeclaredKeys
+        expr: keyferry_script_records{certainty="known"} > 0
+        for: 5m
+        labels:
+          severity: info
+        annotations:
+          summary: "Scripts behind {{ $labels.instance }} use keys that they do not declare."
+          description: keyferry status names the keys, and the keep-together rule that would join them.
+
+      - alert: KeyferryCrossBucketMoves
+        expr: rate(keyferry_cross_bucket_moves_total[5m]) > 1
+        for: 15m
+        labels:
+          severity: info
+        annotations:
+          summary: "{{ $labels.instance }} keeps moving keys between buckets for its clients' commands."
+          description: keyferry status names the keys, and the keep-together rule that would end that.

@@ -121,7 +121,8 @@ async function checkBuckets(
   const inspected = await Promise.all(
     buckets.map(async (group) => {
       const master = await inspectGroup(inquiry, group);
-      if (master !== undefined && stored !== undefined) await records.sample(locator.master, group);
+      if (master !== undefined && stored !== undefined)
+        await records.inspectKeys(locator.master, group, stored);
       return master;
     }),
   );

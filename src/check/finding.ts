@@ -1,6 +1,6 @@
 /**
  * An error stops the proxy, loses data or prevents a failover. A warning makes one of those likelier. A note
- * says what could not be looked at.
+ * says what could not be looked at, or what needs no action yet.
  */
 export type Severity = 'error' | 'warning' | 'note';
 

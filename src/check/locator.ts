@@ -3,16 +3,22 @@ import type { Redis } from 'ioredis';
 import type { Address } from '../common/address.js';
 import { quote } from '../common/quote.js';
 import { ALIVE_MS } from '../moves/operations/status.js';
+import { type LocatorReading, readLocator, shardKeysOf } from '../observe/locator-report.js';
+import { locatorStatus } from '../observe/locator-status.js';
 import type { MultiMode } from '../options.js';
 import { LocatorLayout } from '../routing/locator-layout.js';
 import { ShardKeyFinder } from '../routing/shard-key.js';
+import { Doubts, Level } from '../routing/state/doubts.js';
 import type { ProxyDescription } from '../routing/state/state.js';
 import type { Inquiry } from './inquiry.js';
+import { judgeKeepTogether, judgeKeyRule } from './key-rules.js';
+import { suggestLibraryRules } from './library-keys.js';
+import { judgeLocatorHealth } from './locator-health.js';
 import type { Group } from './node.js';
 
 const SAMPLE = 200;
 
-export interface LocatorFacts {
+export interface LocatorFacts extends LocatorReading {
   readonly members: readonly string[];
   readonly roster: readonly string[];
   readonly closed: Readonly<Record<string, string>>;
@@ -22,6 +28,12 @@ export interface LocatorFacts {
   readonly jobRunning: boolean;
   /** A batch whose mover has gone silent. */
   readonly overdue: { readonly from: string; readonly to: string } | undefined;
+}
+
+interface Misplaced {
+  readonly key: Buffer;
+  /** Its location names another bucket. */
+  readonly hasLocation: boolean;
 }
 
 export class LocatorCheck {
@@ -51,44 +63,84 @@ export class LocatorCheck {
     }
     this.judgeProxies(facts);
     this.judgeMoves(facts);
+    judgeLocatorHealth(this.inquiry.findings, this.mode.locatorName, locatorStatus(facts.report));
     return facts;
   }
 
+  /** Compares some of a bucket's keys with what the locator holds. */
+  async inspectKeys(locator: Address, bucket: Group, facts: LocatorFacts): Promise<void> {
+    const { state } = facts;
+    const shardKeys = state === undefined ? this.shardKeys : shardKeysOf(state);
+    const planned = shardKeys.withPrefixes([...(state?.prefixes ?? []), ...this.mode.keepTogether]);
+    await Promise.all([
+      this.sample(locator, bucket, facts, shardKeys),
+      suggestLibraryRules(this.inquiry, planned, bucket),
+    ]);
+  }
+
   /** Whether the first keys that SCAN gives in database 0 would be looked for in this bucket. */
-  async sample(locator: Address, { name, master }: Group): Promise<void> {
+  private async sample(
+    locator: Address,
+    { name, master }: Group,
+    { state, report }: LocatorFacts,
+    shardKeys: ShardKeyFinder,
+  ): Promise<void> {
     const scanned = await this.on(master, (redis) => redis.scanBuffer(0, 'COUNT', SAMPLE));
     if (scanned instanceof Error) return;
-    const keys = scanned[1].filter((key) => !key.toString('latin1').startsWith('keyferry:'));
-    const suspects = await this.misplaced(locator, name, keys);
+    // The second copy of a key has a finding of its own.
+    const forked = new Set(report.forks.listed.map(({ key }) => key));
+    const keys = scanned[1].filter((key) => {
+      const text = key.toString('latin1');
+      return !text.startsWith('keyferry:') && !forked.has(text);
+    });
+    const suspects = await this.misplaced(locator, name, keys, shardKeys);
     if (suspects.length === 0) return;
     // A move or a gc may have come between the two readings.
-    const exist = await this.on(master, (redis) => Promise.all(suspects.map((key) => redis.exists(key))));
+    const exist = await this.on(master, (redis) => Promise.all(suspects.map(({ key }) => redis.exists(key))));
     if (exist instanceof Error) return;
-    const lost = await this.misplaced(
-      locator,
-      name,
-      suspects.filter((_, i) => exist[i]),
-    );
-    if (lost.length === 0) return;
+    const existing = suspects.filter((_, i) => exist[i]).map(({ key }) => key);
+    const lost = await this.misplaced(locator, name, existing, shardKeys);
+    if (lost[0] === undefined) return;
+
+    // A proxy that finds no state doubts every location.
+    const doubts = new Doubts(state);
+    const isLookedFor = ({ key, hasLocation }: Misplaced): boolean =>
+      state === undefined ||
+      doubts
+        .about(key.toString('latin1'))
+        .some(({ bucket = name, level }) => bucket === name && (!hasLocation || level >= Level.misplaced));
+    const isHarmless = lost.every(isLookedFor);
+    const effect = isHarmless
+      ? 'A proxy finds them by asking the buckets'
+      : 'Clients may miss them until a proxy comes upon one in its own samples';
     this.inquiry.findings.add(
-      'error',
+      isHarmless ? 'warning' : 'error',
       'keys-without-location',
       name,
-      `${lost.length} of ${keys.length} sampled keys, such as ${quote(lost[0] as Buffer)}, have no location that leads here, so clients cannot find them`,
-      'If another shard-key-rule or locator-prefix placed them, use that. Otherwise run "keyferry adopt".',
+      `${lost.length} of ${keys.length} sampled keys, such as ${quote(lost[0].key)}, have no location that leads here. ${effect}`,
+      'A running proxy repairs the locator by itself, and "keyferry adopt" does it now. If another shard-key-rule or locator-prefix placed them, use that instead. If they keep appearing, look for a client that bypasses the proxy.',
     );
   }
 
-  private async misplaced(locator: Address, bucket: string, keys: readonly Buffer[]): Promise<Buffer[]> {
+  private async misplaced(
+    locator: Address,
+    bucket: string,
+    keys: readonly Buffer[],
+    shardKeys: ShardKeyFinder,
+  ): Promise<Misplaced[]> {
     if (keys.length === 0) return [];
-    const { layout, shardKeys } = this;
+    const { layout } = this;
     const found = await this.on(locator, async (redis) => {
       const [homes, moving] = await Promise.all([
         redis.mget(keys.map((key) => layout.location(shardKeys.ofText(key.toString('latin1'))))),
         redis.exists(layout.own('batch')),
       ]);
       // During a batch its keys are in two buckets.
-      return keys.filter((_, i) => homes[i] === null || (homes[i] !== bucket && !moving));
+      return keys.flatMap((key, i) =>
+        homes[i] === null || (homes[i] !== bucket && !moving)
+          ? [{ key, hasLocation: homes[i] !== null }]
+          : [],
+      );
     });
     return found instanceof Error ? [] : found;
   }
@@ -109,6 +161,7 @@ export class LocatorCheck {
       lastRule,
       job,
       [deadline, from, to],
+      reading,
     ] = await Promise.all([
       redis.time(),
       redis.smembers(layout.members),
@@ -119,9 +172,11 @@ export class LocatorCheck {
       redis.get(layout.own('rule')),
       redis.exists(layout.own('job')),
       redis.hmget(layout.own('batch'), 'deadline', 'from', 'to'),
+      readLocator(redis, layout),
     ]);
     const now = Number(seconds) * 1000 + Number(micros) / 1000;
     return {
+      ...reading,
       members,
       roster,
       closed,
@@ -135,30 +190,11 @@ export class LocatorCheck {
     };
   }
 
-  private judgeProxies({ proxies, lastRule }: LocatorFacts): void {
+  private judgeProxies({ proxies, lastRule, state }: LocatorFacts): void {
     const { findings } = this.inquiry;
-    const ours = this.shardKeys.description;
     const live = proxies.filter(({ alive }) => alive);
-    const mend =
-      'Give every proxy the shard-key-rule and shard-key-delimiters that placed the keys. Then run "keyferry adopt" for those written meanwhile.';
-    if (live.some(({ rule }) => rule !== ours)) {
-      const rules = live.map(({ host, address, rule }) => `${address} on ${host} has "${rule}"`);
-      findings.add(
-        'error',
-        'shard-key-rule',
-        'proxies',
-        `one key can get two homes: these settings have "${ours}", ${rules.join(', ')}`,
-        mend,
-      );
-    } else if (live.length === 0 && lastRule !== null && lastRule !== ours) {
-      findings.add(
-        'error',
-        'shard-key-rule',
-        'proxies',
-        `these settings have "${ours}", and the last proxy that ran had "${lastRule}"`,
-        mend,
-      );
-    }
+    judgeKeyRule(findings, this.shardKeys.description, { state, live, lastRule });
+    judgeKeepTogether(findings, this.mode, { state, live, lastRule });
     const versions = [...new Set(live.map(({ version }) => version))].sort();
     if (versions.length > 1) {
       findings.add(

@@ -85,6 +85,10 @@ export function judgeNode({ findings, options }: Inquiry, node: NodeFacts, group
       `${GRANT_RIGHTS} Commands on keys also need ~*, and those on channels &*.`,
     );
   }
+  if (rights.missingOptional !== undefined) {
+    const { rule, loss } = rights.missingOptional;
+    say('warning', 'optional-rights', `the proxy's user lacks ${rule}, so the proxy ${loss}`, GRANT_RIGHTS);
+  }
   if (!rights.complete) {
     findings.add(
       'note',
@@ -130,7 +134,12 @@ function judgePersistence(say: Say, { info, config }: NodeFacts, isLocator: bool
   const wiped =
     'does not persist: as a master that restarts before Sentinel replaces it, it comes back empty and empties its replicas';
   if (config?.save === '' && isLocator) {
-    say('error', 'locator-not-persistent', `${wiped}, and no key can be found`, mend);
+    say(
+      'error',
+      'locator-not-persistent',
+      `${wiped}, and every location must then be rebuilt from the buckets`,
+      mend,
+    );
   } else if (config?.save === '') {
     say('warning', 'not-persistent', wiped, `${mend} A cache can do without.`);
   } else if (isLocator) {
@@ -153,7 +162,7 @@ function judgeMemory(say: Say, { info }: NodeFacts, isLocator: boolean): void {
     say(
       limit > 0 ? 'error' : 'warning',
       'locator-evicts',
-      `maxmemory-policy is ${policy}: ${limit > 0 ? 'at its limit' : 'once it is given a maxmemory'} it drops locations, and their keys cannot be found`,
+      `maxmemory-policy is ${policy}: ${limit > 0 ? 'at its limit' : 'once it is given a maxmemory'} it drops locations, and the proxies then refuse new keys`,
       'Run CONFIG SET maxmemory-policy noeviction and then CONFIG REWRITE.',
     );
   } else if (limit > 0 && share >= NEARLY_FULL && (isLocator || policy === 'noeviction')) {

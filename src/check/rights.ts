@@ -1,58 +1,59 @@
 /** Finds out which of the commands that the proxy needs its Redis user may not run. */
+import { commandLines, MAY_RUN, MOVE_COMMANDS } from '../moves/rights.js';
 import { type ControlClient, isReplyError } from '../topology/control-client.js';
 import { unlessRefused } from './inquiry.js';
 
 export type Duty = 'bucket' | 'sharded bucket' | 'cluster node' | 'locator';
 
-/** Each command has arguments that pass Redis's count, since that comes before the ACL. */
-const commands = (list: string): string[] => list.trim().split(/\s*[,\n]\s*/);
-
 /** These only read, so they can be tried for real on a server that has no way to ask. */
-const HARMLESS = commands('ping, role, info server, command info get');
-const SCRIPTS = commands('script|load s, function|list, function|dump, function|restore p');
-const MOVES = commands(`
-  eval s 0, evalsha s 0, select 0, scan 0, exists k, memory|usage k, dump k, restore k 0 v, unlink k
-  pexpiretime k, pttl k, time, wait 0 0, spublish c m, subscribe c
-  client|setname n, client|list, client|kill a, client|unblock 1, client|tracking on`);
+const HARMLESS = commandLines('ping, role, info server, command info get');
+const SCRIPTS = commandLines('script|load s, function|list, function|dump, function|restore p');
 /** Without these a big key moves in one step, which keeps both servers busy. */
-const BIG_KEYS = commands(`
+const BIG_KEYS = commandLines(`
   type k, pexpireat k 1, strlen k, getrange k 0 1, append k v, setrange k 0 v, llen k, lrange k 0 1, rpush k v, hlen k, hscan k 0, hset k f v
   scard k, sscan k 0, sadd k m, zcard k, zrange k 0 1, zadd k 1 m, xlen k, xrange k - +, xadd k * f v, xtrim k maxlen 0
   xsetid k 0-0, xpending k g, xclaim k g c 0 0-1, xinfo|stream k, xinfo|groups k, xinfo|consumers k g
   xgroup|create k g 0, xgroup|createconsumer k g c, xgroup|setid k g 0
   hpexpiretime k fields 1 f, hpexpireat k 1 fields 1 f`);
-const LOCATIONS = commands(`
+const LOCATIONS = commandLines(`
   eval s 0, evalsha s 0, wait 0 0, time, scan 0, exists k, del k, pexpire k 1, dbsize, spublish c m, client|setname n
   get k, mget k, set k v, mset k v, msetnx k v, incr k, hset k f v, hgetall k, hdel k f, sadd k m, smembers k, srandmember k
-  lrange k 0 1, rpush k v, blpop k 0, xadd k * f v, xrevrange k + -, xread streams k 0`);
+  lrange k 0 1, rpush k v, blpop k 0, xadd k * f v, xrevrange k + -, xread streams k 0
+  incrby k 1, decrby k 1, hget k f, hmget k f, hexists k f, hkeys k, hvals k, hlen k, hscan k 0
+  sismember k m, smismember k m, srem k m, lpos k v, lpush k v, ltrim k 0 1`);
 
-const FALLBACK = commands(
+const FALLBACK = commandLines(
   'acl|list, config|get databases, select 0, pttl k, set k v, del k, pexpire k 1, persist k',
 );
 
 const NEEDED: Readonly<Record<Duty, readonly string[]>> = {
   bucket: [...HARMLESS, ...SCRIPTS],
-  'sharded bucket': [...HARMLESS, ...SCRIPTS, ...MOVES],
+  'sharded bucket': [...HARMLESS, ...SCRIPTS, ...MOVE_COMMANDS],
   'cluster node': [...HARMLESS, ...SCRIPTS, 'cluster|nodes', 'cluster|info'],
   locator: [...HARMLESS, ...LOCATIONS],
 };
 
-/** Answers 1 for each command in ARGV that the user may run. An error, for an unknown command, counts as 1. */
-const MAY_RUN = `
-local check, answers = assert(redis.acl_check_cmd), {}
-for i, line in ipairs(ARGV) do
-  local words = {}
-  for word in string.gmatch(line, '[^ |]+') do words[#words + 1] = word end
-  local known, allowed = pcall(check, unpack(words))
-  answers[i] = (allowed or not known) and 1 or 0
-end
-return answers`;
+/** A command that the proxy can do without, and what it then cannot do. */
+interface OptionalRight {
+  readonly line: string;
+  readonly loss: string;
+}
+
+const OPTIONAL: Readonly<Partial<Record<Duty, OptionalRight>>> = {
+  'sharded bucket': {
+    line: 'script|exists s',
+    loss: 'cannot tell an unknown SHA from that of a script which was loaded elsewhere',
+  },
+  locator: { line: 'pttl k', loss: 'does not notice a proxy of an earlier release that came and went' },
+};
 
 export interface Rights {
   /** As in ACL SETUSER: `+client|kill`. */
   readonly missing: readonly string[];
   /** Likewise, those that only the moving of big keys in pieces needs. */
   readonly missingForBigKeys: readonly string[];
+  /** The right that the proxy can do without, if it is missing, and what the proxy then cannot do. */
+  readonly missingOptional: { readonly rule: string; readonly loss: string } | undefined;
   /** False when only the commands that read could be tried. */
   readonly complete: boolean;
 }
@@ -93,14 +94,25 @@ export async function readRights(
   hasFallback: boolean,
 ): Promise<Rights> {
   const needed = [...new Set([...NEEDED[duty], ...(hasFallback && duty !== 'locator' ? FALLBACK : [])])];
-  const all = [...needed, ...(duty === 'sharded bucket' ? BIG_KEYS : [])];
+  const optional = OPTIONAL[duty];
+  const all = [
+    ...needed,
+    ...(duty === 'sharded bucket' ? BIG_KEYS : []),
+    ...(optional ? [optional.line] : []),
+  ];
   const told = (await byDryRun(client, user, all)) ?? (await byScript(client, all));
   const asked = told ? all : needed.filter((line) => HARMLESS.includes(line) || line === 'eval s 0');
   const denied = told ?? (await Promise.all(asked.map((line) => isDenied(client, line))));
   const lacking = asked.filter((_, i) => denied[i]);
   return {
     missing: lacking.filter((line) => needed.includes(line)).map(ruleOf),
-    missingForBigKeys: lacking.filter((line) => !needed.includes(line)).map(ruleOf),
+    missingForBigKeys: lacking
+      .filter((line) => !needed.includes(line) && line !== optional?.line)
+      .map(ruleOf),
+    missingOptional:
+      optional && lacking.includes(optional.line)
+        ? { rule: ruleOf(optional.line), loss: optional.loss }
+        : undefined,
     complete: told !== undefined,
   };
 }

@@ -89,8 +89,9 @@ export async function createApp(options: HttpOptions, parts: AppParts): Promise<
   });
 
   addDataRoutes(app, door, options);
-  addProbeRoutes(app, door.services);
-  addStatusRoutes(app, door, new Survey(backends), mode);
+  const survey = new Survey(backends);
+  addProbeRoutes(app, door.services, survey.locatorWatch);
+  addStatusRoutes(app, door, survey, mode);
   await app.ready();
   return app;
 }

@@ -3,6 +3,7 @@ import { AggregatorRegistry, type Registry } from 'prom-client';
 import { VERSION } from '../common/version.js';
 import type { Figures } from '../observe/figures.js';
 import { BOUNDS, countOf, type Histogram } from '../observe/histogram.js';
+import type { LocatorGauges } from './locator-gauges.js';
 
 type Labels = Readonly<Record<string, string>>;
 
@@ -43,9 +44,35 @@ function histogram(name: string, help: string, series: readonly (readonly [Label
   return family('histogram', name, help, samples);
 }
 
+/** A figure that is not known has no sample, so that it is not taken for 0. */
+function locatorFamilies({
+  inDoubt,
+  evicting,
+  mayEvict,
+  repair,
+  forks,
+  scriptRecords,
+}: LocatorGauges): object[] {
+  return [
+    gauge('locator_in_doubt', '1 while lookups ask the buckets too, for this cause.', by('cause', inDoubt)),
+    gauge('locator_evicting', '1 while the locator evicts entries, and new keys are refused.', evicting),
+    gauge('locator_may_evict', "1 while the locator's settings let it evict locations.", mayEvict),
+    gauge('repair_running', '1 while some proxy repairs the locator.', repair?.running ?? []),
+    gauge('repair_scanned_keys', 'Keys that the running repair has scanned.', repair?.scanned ?? []),
+    gauge('repair_expected_keys', 'Keys that the running repair has to scan in all.', repair?.total ?? []),
+    gauge('forked_keys', 'Keys that are known to be in two buckets.', forks ?? []),
+    gauge(
+      'script_records',
+      'Kinds of keys that scripts use without declaring them.',
+      by('certainty', scriptRecords),
+    ),
+  ];
+}
+
 export function registryOf(
   { counts, events, levels, troubles, ...proxy }: Figures,
   maxClients: number,
+  locator: LocatorGauges,
 ): Registry {
   const up = by('bucket', troubles.unavailable).map(({ value, labels }) => ({ value: 1 - value, labels }));
   const families = [
@@ -83,6 +110,22 @@ export function registryOf(
     counter('failovers', 'Changes of master.', by('bucket', events.failovers)),
     counter('move_batches', 'Batches of moving keys that this proxy has held.', events.moveBatches),
     counter('move_shard_keys', 'The shard keys in those batches.', events.moveShardKeys),
+    counter(
+      'cross_bucket_moves',
+      'Commands whose keys this proxy has brought together.',
+      counts.crossBucketMoves,
+    ),
+    counter(
+      'repaired_keys',
+      'Keys that this proxy has given a location, or moved to theirs.',
+      counts.repairedKeys,
+    ),
+    counter(
+      'removed_locations',
+      'Locations of keys that were gone, which this proxy has removed.',
+      counts.removedLocations,
+    ),
+    ...locatorFamilies(locator),
     gauge('fallback_buckets', 'Buckets that the fallback answers for.', troubles.bucketsInFallback),
     gauge('fallback_backlog_entries', 'Writes that Redis does not have yet.', troubles.backlogEntries),
     gauge('fallback_backlog_bytes', 'The size of those writes.', troubles.backlogBytes),

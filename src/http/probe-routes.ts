@@ -2,14 +2,17 @@
 import type { FastifyInstance } from 'fastify';
 import { readFigures } from '../server/figures.js';
 import type { Services } from '../server/services.js';
+import { readLocatorGauges } from './locator-gauges.js';
+import type { LocatorWatch } from './locator-watch.js';
 import { registryOf } from './metrics.js';
 
 /** They are asked for under any name, and say only whether the proxy is up. */
 export const PROBES: readonly string[] = ['/healthz', '/readyz'];
 
-export function addProbeRoutes(app: FastifyInstance, services: Services): void {
+export function addProbeRoutes(app: FastifyInstance, services: Services, watch: LocatorWatch): void {
   app.get('/metrics', async (_, reply) => {
-    const registry = registryOf(await readFigures(services), services.limits.maxClients);
+    const [figures, locator] = await Promise.all([readFigures(services), readLocatorGauges(watch)]);
+    const registry = registryOf(figures, services.limits.maxClients, locator);
     return reply.type(registry.contentType).send(await registry.metrics());
   });
 

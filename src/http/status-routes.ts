@@ -1,10 +1,12 @@
 /** The status page, and the data that it polls. */
-import { isUtf8 } from 'node:buffer';
 import { readFileSync } from 'node:fs';
 import type { FastifyInstance } from 'fastify';
 import { VERSION } from '../common/version.js';
 import { type Activity, allActivity, TIMELINE_SECONDS } from '../observe/activity.js';
 import { quantile } from '../observe/histogram.js';
+import { keyText } from '../observe/key-text.js';
+import type { LocatorReport } from '../observe/locator-report.js';
+import { locatorStatus } from '../observe/locator-status.js';
 import { totalOf } from '../observe/tally.js';
 import { ownActivity, readFigures } from '../server/figures.js';
 import type { Door } from './door.js';
@@ -12,13 +14,16 @@ import { asHttpError, badRequest } from './errors.js';
 import { parameter } from './fields.js';
 import type { Survey } from './survey.js';
 import { requireReadable, requireViewer, Viewers } from './viewers.js';
+import { namesIn, visibleReport } from './visible-report.js';
 
 /** The files need no build, so they are served from the source, which is this far from `dist/http` too. */
 const FOLDER = new URL('../../src/http/page/', import.meta.url);
 const ASSETS = {
   'page.css': 'text/css',
+  'locator.css': 'text/css',
   'page.js': 'text/javascript',
   'panels.js': 'text/javascript',
+  'locator-panels.js': 'text/javascript',
   'chart.js': 'text/javascript',
   'dom.js': 'text/javascript',
   'format.js': 'text/javascript',
@@ -27,14 +32,6 @@ const ASSETS = {
 const SHOWN_HOT_KEYS = 8;
 /** By this long after a second's end, every worker has reported it. */
 const REPORTED_MS = 150;
-
-/** Text as it is, and other bytes as escapes. */
-function shown(name: string): string {
-  const bytes = Buffer.from(name, 'latin1');
-  const escaped = (character: string): string =>
-    `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`;
-  return isUtf8(bytes) ? bytes.toString().replace(/\p{Cc}/gu, escaped) : name.replace(/[^ -~]/g, escaped);
-}
 
 function pointsOf({ timeline }: Activity, now: number): object[] {
   const last = Math.floor((now - REPORTED_MS) / 1000) - 1;
@@ -73,13 +70,16 @@ export function addStatusRoutes(app: FastifyInstance, door: Door, survey: Survey
 
   app.get('/status', async (request) => {
     let activity: Activity | undefined;
-    const hotKeys = await viewers.admit(request, async () => {
-      activity = await readActivity();
-      return activity.hotKeys;
+    let report: LocatorReport | null | undefined;
+    const readable = await viewers.admit(request, async () => {
+      [activity, report] = await Promise.all([readActivity(), survey.locatorReport()]);
+      return [...activity.hotKeys.map(([name]) => name), ...(report ? namesIn(report) : [])];
     });
     const now = Date.now();
     const [layout, figures] = await Promise.all([survey.layout(), readFigures(services)]);
     activity ??= await readActivity();
+    if (report === undefined) report = await survey.locatorReport();
+    const hotKeys = readable && activity.hotKeys.filter(([name]) => readable.has(name));
     const { counts, levels, troubles, workers, workersWanted, startedAt } = figures;
     return {
       version: VERSION,
@@ -104,8 +104,10 @@ export function addStatusRoutes(app: FastifyInstance, door: Door, survey: Survey
               replayed: counts.fallbackReplayed,
             },
       ...layout,
+      locatorState: report && locatorStatus(visibleReport(report, readable ?? new Set())),
       timeline: pointsOf(activity, now),
-      hotKeys: hotKeys?.slice(0, SHOWN_HOT_KEYS).map(([name, rate]) => ({ key: shown(name), rate })) ?? null,
+      hotKeys:
+        hotKeys?.slice(0, SHOWN_HOT_KEYS).map(([name, rate]) => ({ key: keyText(name), rate })) ?? null,
       failovers: activity.failovers,
     };
   });

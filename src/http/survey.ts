@@ -7,9 +7,11 @@ import type { Backends } from '../modes.js';
 import { present } from '../moves/bucket-scripts.js';
 import { locateKey, locateSlot, type Whereabouts } from '../moves/operations/keys.js';
 import { type MovesStatus, type ProxyStatus, readMoves, readProxies } from '../moves/operations/status.js';
+import type { LocatorReport } from '../observe/locator-report.js';
 import type { Bucket } from '../topology/bucket.js';
 import { Cluster } from '../topology/cluster.js';
 import { describeBucket, type NodeStatus } from '../topology/node-status.js';
+import { LocatorWatch } from './locator-watch.js';
 
 /** However many pages are open, the servers are asked no more often than this. */
 const FRESH_MS = 900;
@@ -31,11 +33,19 @@ export interface Layout {
 }
 
 export class Survey {
+  readonly locatorWatch: LocatorWatch;
   private latest: { readonly at: number; readonly layout: Promise<Layout> } | undefined;
   /** The questions that are out. A server that is down gets one, and not one a second. */
   private readonly pending = new Map<Bucket | string, Promise<unknown>>();
 
-  constructor(private readonly backends: Backends) {}
+  constructor(private readonly backends: Backends) {
+    this.locatorWatch = new LocatorWatch(backends.site);
+  }
+
+  /** Null in the modes that have no locator, and while it does not answer. */
+  locatorReport(): Promise<LocatorReport | null> {
+    return this.locatorWatch.read(PATIENCE_MS);
+  }
 
   layout(): Promise<Layout> {
     const at = performance.now();

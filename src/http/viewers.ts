@@ -3,7 +3,6 @@ import { createHmac, randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyRequest } from 'fastify';
 import { LRUCache } from 'lru-cache';
-import type { HotKey } from '../observe/hot-keys.js';
 import { ReplyError } from '../resp/encode.js';
 import { anyServer } from '../routing/choose.js';
 import { requirePermission } from '../server/local/permission.js';
@@ -37,11 +36,12 @@ async function isAllowed(check: Promise<void>): Promise<boolean> {
 }
 
 /** Null for a user who may not list keys, and so may not learn their names here. */
-async function visibleTo(visitor: Visitor, keys: readonly HotKey[]): Promise<HotKey[] | null> {
-  if (keys.length === 0) return [];
+async function visibleTo(visitor: Visitor, names: readonly string[]): Promise<Set<string> | null> {
+  const keys = [...new Set(names)];
+  if (keys.length === 0) return new Set();
   if (!(await isAllowed(requirePermission(visitor.session, 'SCAN', '0', 'COUNT', '1')))) return null;
-  const readable = await Promise.all(keys.map(([name]) => isAllowed(requireReadable(visitor, name))));
-  return keys.filter((_, i) => readable[i]);
+  const readable = await Promise.all(keys.map((name) => isAllowed(requireReadable(visitor, name))));
+  return new Set(keys.filter((_, i) => readable[i]));
 }
 
 export class Viewers {
@@ -51,8 +51,8 @@ export class Viewers {
 
   constructor(private readonly door: Door) {}
 
-  /** Throws unless the request may see the page. Gives the hot keys that it may see, or null for none at all. */
-  async admit(request: FastifyRequest, hotKeys: () => Promise<readonly HotKey[]>): Promise<HotKey[] | null> {
+  /** Throws unless the request may see the page. Gives those of the names that it may see, or null for none at all. */
+  async admit(request: FastifyRequest, names: () => Promise<readonly string[]>): Promise<Set<string> | null> {
     const { authorization = '' } = request.headers;
     const viewer = createHmac('sha256', this.secret).update(authorization).digest('base64');
     const isKnown = this.known.has(viewer);
@@ -62,7 +62,7 @@ export class Viewers {
       .serve(request, async (visitor) => {
         await requireViewer(visitor);
         this.known.set(viewer, true);
-        return visibleTo(visitor, await hotKeys());
+        return visibleTo(visitor, await names());
       })
       .catch((error: unknown) => {
         const status = asHttpError(error, 0)?.status;

@@ -17,6 +17,9 @@ export type Counts = {
   readonly cacheHits: number;
   readonly cacheMisses: number;
   readonly locatorTrips: Histogram;
+  readonly crossBucketMoves: number;
+  readonly repairedKeys: number;
+  readonly removedLocations: number;
   /** By bucket. */
   readonly heldCommands: ByName;
   /** By status. */

@@ -71,12 +71,18 @@ async function serverStatus({ settings, admin }: AdminContext): Promise<Outcome>
 
 export const status: Command = adminCommand({
   usage: 'status',
-  summary: 'Show the buckets, the proxies and the moves under way',
+  summary: "Show the buckets, the proxies, the locator's health and the moves under way",
   async run(context) {
     if (modeOf(context.settings) !== 'multi') return serverStatus(context);
     const result = await context.withSite((await import('../../moves/operations/status.js')).readStatus);
     const servers = [...result.buckets, { ...result.locator, state: 'locator' }];
-    const text = [serverTable(servers), proxyTable(result.proxies), describeMoves(result.moves)].join('\n\n');
+    const { describeLocator } = await import('./status-locator.js');
+    const text = [
+      serverTable(servers),
+      proxyTable(result.proxies),
+      describeMoves(result.moves),
+      describeLocator(result.locatorState),
+    ].join('\n\n');
     return { result, text, failure: failureOf(servers) };
   },
 });

@@ -30,6 +30,14 @@ function patch(parent, wanted) {
 
 export const show = (id, ...content) => patch(byId(id), [...el('div', ...content).childNodes]);
 
+export const nothing = (text) => el('p.muted', text);
+export const pair = (left, right) => el('div.pair', left, right);
+export const list = (items) =>
+  el(
+    'ul',
+    items.map((content) => el('li', content)),
+  );
+
 export function table(headings, rows) {
   const cell = (content, column) => fill(el('td'), { 'data-heading': headings[column] }, [content]);
   const head = el(

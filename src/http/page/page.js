@@ -1,6 +1,7 @@
 import { Chart, linearAxis, timeAxis } from './chart.js';
 import { byId, el, show } from './dom.js';
 import { amount, seconds, span } from './format.js';
+import * as locatorPanels from './locator-panels.js';
 import * as panels from './panels.js';
 
 const POLL_MS = 1000;
@@ -59,6 +60,8 @@ function render(status) {
   show('buckets', panels.buckets(status));
   show('hot-keys', panels.hotKeys(status));
   show('failovers', panels.failovers(status));
+  showIf(status.locator !== null, 'locator', () => locatorPanels.locator(status));
+  showIf(status.locator !== null, 'together', () => locatorPanels.together(status));
   showIf(status.locator !== null, 'moves', () => panels.moves(status));
   showIf(status.locator !== null, 'proxies', () => panels.proxies(status));
   showIf(status.fallback !== null, 'fallback', () => panels.fallback(status));

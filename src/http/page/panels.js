@@ -1,16 +1,9 @@
 /** Each function turns a part of the proxy's answer into the content of one panel. */
-import { bar, el, table } from './dom.js';
+import { bar, el, list, nothing, pair, table } from './dom.js';
 import { amount, bytes, count, percent, plural, rate, seconds, span } from './format.js';
+import { concern } from './locator-panels.js';
 
 const RECENT_MOVES = 5;
-
-const nothing = (text) => el('p.muted', text);
-const pair = (left, right) => el('div.pair', left, right);
-const list = (items) =>
-  el(
-    'ul',
-    items.map((content) => el('li', content)),
-  );
 
 const facts = (entries) =>
   el(
@@ -25,7 +18,7 @@ const sumOf = (buckets, field) =>
     : buckets.reduce((sum, bucket) => sum + bucket[field], 0);
 
 /** The tone and the words for the worst that is the matter. */
-export function health({ buckets, locator, workers, workersWanted, heldCommands }) {
+export function health({ buckets, locator, workers, workersWanted, heldCommands, locatorState }) {
   const servers = locator === null ? buckets : [...buckets, locator];
   const down = servers.filter(({ available, state }) => !available && state !== 'drained');
   if (down.length > 0) {
@@ -33,6 +26,8 @@ export function health({ buckets, locator, workers, workersWanted, heldCommands 
     return ['bad', `${who} no master${heldCommands > 0 ? `, ${count(heldCommands)} held` : ''}`];
   }
   if (buckets.length === 0) return ['bad', 'No bucket'];
+  const ofLocator = concern(locatorState);
+  if (ofLocator !== undefined) return ofLocator;
   const ready = workers.filter(({ phase }) => phase === 'ready').length;
   if (ready < workersWanted) return ['warn', `${ready} of ${plural(workersWanted, 'worker')} ready`];
   const lame = servers.flatMap(({ replicas }) => replicas).filter(({ healthy }) => !healthy);

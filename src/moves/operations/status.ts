@@ -1,3 +1,5 @@
+import { readLocator } from '../../observe/locator-report.js';
+import { type LocatorStatus, locatorStatus } from '../../observe/locator-status.js';
 import type { ProxyDescription } from '../../routing/state/state.js';
 import { fieldsOf } from '../../topology/control-client.js';
 import { describeBucket, type NodeStatus } from '../../topology/node-status.js';
@@ -40,6 +42,7 @@ export interface Status {
   readonly buckets: BucketStatus[];
   readonly proxies: ProxyStatus[];
   readonly moves: MovesStatus;
+  readonly locatorState: LocatorStatus;
 }
 
 export function readProxies({ topology, locator }: Site): Promise<ProxyStatus[]> {
@@ -90,11 +93,12 @@ export async function readStatus(site: Site): Promise<Status> {
       ...(await describeBucket(topology, bucket)),
       state: directory.stateOf(bucket),
     }));
-  const [locator, buckets, proxies, moves] = await Promise.all([
+  const [locator, buckets, proxies, moves, { report }] = await Promise.all([
     describeBucket(topology, site.locator.bucket),
     Promise.all(describe),
     readProxies(site),
     readMoves(site),
+    topology.control(site.locator.bucket, 'moves').run((redis) => readLocator(redis, site.locator.layout)),
   ]);
-  return { locator, buckets, proxies, moves };
+  return { locator, buckets, proxies, moves, locatorState: locatorStatus(report) };
 }

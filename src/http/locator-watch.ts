@@ -1,0 +1,46 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Site } from '../moves/site.js';
+import { type LocatorReport, readLocator } from '../observe/locator-report.js';
+import { MOST_LISTED } from './visible-report.js';
+
+/** However many pages and scrapes there are, the locator is asked no more often than this. */
+const FRESH_MS = 900;
+
+interface Question {
+  readonly askedAt: number;
+  readonly answer: Promise<LocatorReport | null>;
+  isOver: boolean;
+}
+
+/** Gives the locator's report to the status page and the metrics. A locator that is down holds up neither. */
+export class LocatorWatch {
+  private latest: Question | undefined;
+
+  /** `site` is undefined in the modes that have no locator. */
+  constructor(readonly site: Site | undefined) {}
+
+  /** Null when there is no answer. `patienceMs` counts from when the question went out, perhaps for an earlier caller. */
+  async read(patienceMs: number): Promise<LocatorReport | null> {
+    const { site } = this;
+    if (!site?.locator.bucket.available) return null;
+    const now = performance.now();
+    if (this.latest === undefined || (this.latest.isOver && now - this.latest.askedAt > FRESH_MS))
+      this.latest = ask(site, now);
+    const { askedAt, answer, isOver } = this.latest;
+    if (isOver) return answer;
+    const leftMs = askedAt + patienceMs - now;
+    return leftMs > 0 ? Promise.race([answer, sleep(leftMs, null, { ref: false })]) : null;
+  }
+}
+
+function ask({ topology, locator }: Site, askedAt: number): Question {
+  const answer = topology
+    .control(locator.bucket, 'moves')
+    .runOnce(async (redis) => (await readLocator(redis, locator.layout, MOST_LISTED)).report)
+    .catch(() => null)
+    .finally(() => {
+      question.isOver = true;
+    });
+  const question: Question = { askedAt, answer, isOver: false };
+  return question;
+}
