@@ -1,11 +1,8 @@
 import { existsSync } from 'node:fs';
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
 import { run, tempFile } from '../cli/helpers.js';
-import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
-import { check, configure, grantLeastRights, SOUND } from './scene.js';
-
-const own = (name) => `keyferry:v1:members:${name}`;
+import { check, configure, grantLeastRights, own, registerOlderProxy, SOUND } from './scene.js';
 
 let rig: Rig;
 let locator: ReturnType<Rig['topology']['nodes']>[0];
@@ -113,17 +110,32 @@ test('no open bucket, a wrong locator name, and a set that is no set', async () 
   expect((await checkRig()).of('locator-unreadable').problem).toContain('WRONGTYPE');
 });
 
-test('proxies that disagree on the shard-key rule are named, and the last rule counts once they are gone', async () => {
+test('settings with another shard-key rule than the recorded one are an error, also once the proxies are gone', async () => {
   await rig.proxy();
-  const odd = await rig.proxy(['--shard-key-rule', 'suffix']);
-  await until(async () => (await locator.call('HLEN', own('proxies'))) === 2);
-  const finding = await until(async () => (await checkRig()).of('shard-key-rule'));
-  expect(finding.problem).toMatch(new RegExp(`:${odd.address.port} on \\S+ has "suffix {}"`));
+  const expectMismatch = async () =>
+    expect((await checkRig('--shard-key-rule', 'suffix')).findings).toEqual([
+      {
+        severity: 'error',
+        code: 'shard-key-rule',
+        subject: 'settings',
+        problem: expect.stringMatching(/refuse to start.*"cluster {}" and these settings "suffix {}"/),
+        mend: expect.stringMatching(/^Use --shard-key-rule cluster.*keyferry shard-key-rule set/),
+      },
+    ]);
+  await expectMismatch();
   await rig.clear();
+  await expectMismatch();
+});
+
+test('older proxies that disagree on the shard-key rule are named, and the last rule counts once they are gone', async () => {
+  await registerOlderProxy(rig, 'suffix {}');
+  expect((await checkRig()).of('shard-key-rule').problem).toContain('127.0.0.1:7 on elder has "suffix {}"');
   await locator.call('DEL', own('proxies'));
   expect((await checkRig()).of('shard-key-rule').problem).toContain(
     'the last proxy that ran had "suffix {}"',
   );
+  await locator.call('SET', own('rule'), 'cluster {} with keep-together rules');
+  expect((await checkRig()).kinds).toEqual([]);
 });
 
 test('a batch with no mover, and a drain that was left off', async () => {
@@ -146,11 +158,16 @@ test('a batch with no mover, and a drain that was left off', async () => {
 test('keys that no location leads to are found, until they are adopted', async () => {
   await master.call('MSET', 'found', 1, 'unplaced', 2);
   await rig.place('found', 'bucket-1');
-  expect((await checkRig()).of('keys-without-location').problem).toContain(
-    "1 of 2 sampled keys, such as 'unplaced'",
-  );
+  expect((await checkRig()).of('keys-without-location')).toMatchObject({
+    severity: 'warning',
+    problem: expect.stringContaining("1 of 2 sampled keys, such as 'unplaced'"),
+    mend: expect.stringContaining('repairs the locator by itself'),
+  });
   expect((await run(['adopt', ...rig.flags.slice(2)])).status).toBe(0);
   expect((await checkRig()).kinds).toEqual([]);
+  // The locator is no longer in doubt, so nothing looks for a key that appears now.
+  await master.call('SET', 'bypassed', 3);
+  expect((await checkRig()).kinds).toEqual(['error keys-without-location']);
 });
 
 test('the documented rights are enough, and one that is missing on a replica or a Sentinel is named', async () => {
@@ -158,6 +175,14 @@ test('the documented rights are enough, and one that is missing on a replica or 
   expect((await checkRig(...user)).kinds).toEqual(['note config-unchecked']);
   const withFallback = await checkRig(...user, '--fallback-dir', `${tempFile('')}.d`);
   expect(withFallback.of('missing-rights').problem).toContain('+acl|list');
+  await locator.call('ACL', 'SETUSER', 'keyferry', '-pttl');
+  await master.call('ACL', 'SETUSER', 'keyferry', '-script|exists');
+  const lacking = await checkRig(...user);
+  expect([lacking.status, lacking.kinds]).toEqual([0, ['warning optional-rights', 'note config-unchecked']]);
+  expect(lacking.findings.slice(0, 2).map(({ problem }) => /\+[a-z|]+/.exec(problem)[0])).toEqual([
+    '+script|exists',
+    '+pttl',
+  ]);
   await replica.call('ACL', 'SETUSER', 'keyferry', '-restore', '-client|kill');
   await rig.topology.sentinels[1].call('ACL', 'SETUSER', 'keyferry', '-psubscribe');
   await master.call('ACL', 'SETUSER', 'keyferry', '+acl|dryrun', '-eval', '-dump');

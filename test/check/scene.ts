@@ -50,3 +50,45 @@ export async function grantLeastRights(rig) {
     `--${kind}-password=password`,
   ]);
 }
+
+/** The name of one of keyferry's own keys in the locator. */
+export const own = (name) => `keyferry:v1:members:${name}`;
+
+/** Writes what a proxy of a release that keeps no state writes when it registers. It seems alive for a minute. */
+export async function registerOlderProxy(rig, rule = 'cluster {}') {
+  const description = { host: 'elder', pid: 1, address: '127.0.0.1:7', version: '0.0.1', rule, startedAt: 0 };
+  await rig.direct('locator', 'HSET', own('proxies'), 'elder', JSON.stringify(description));
+  await rig.direct('locator', 'HSET', own('heartbeats'), 'elder', Date.now() + 60_000);
+  await rig.direct('locator', 'SET', own('rule'), rule);
+}
+
+/** Writes keys straight into a bucket, so that they have no location. */
+export const fillBucket = (rig, bucket, prefix, count) =>
+  rig.direct(
+    bucket,
+    'EVAL',
+    'for i = 1, ARGV[2] do redis.call("SET", ARGV[1] .. i, i) end',
+    0,
+    prefix,
+    count,
+  );
+
+/** Runs commands on two keys with this prefix that are in different buckets. */
+export async function renameAcross(rig, client, prefix, times) {
+  for (let i = 0; i < times; i++) {
+    const [from, to] = [`${prefix}from-${i}`, `${prefix}to-${i}`];
+    await Promise.all([rig.place(from, 'bucket-1'), rig.place(to, 'bucket-2')]);
+    await client.call('MSET', Buffer.from(from), 1, Buffer.from(to), 2);
+    await client.call('RENAME', Buffer.from(from), Buffer.from(to));
+  }
+}
+
+/** Runs a script that builds the name of a key under this prefix from a counter. */
+export const runUndeclaring = (client, prefix) =>
+  client.call(
+    'EVAL',
+    `redis.call('SET', ARGV[1] .. redis.call('INCR', KEYS[1]), 1)`,
+    1,
+    `${prefix}id`,
+    prefix,
+  );

@@ -3,6 +3,7 @@ import { createServer } from 'node:http';
 import type { Browser } from 'playwright-core';
 import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
+import { renameAcross, runUndeclaring } from '../check/scene.js';
 import { successorOf } from '../failover/scene.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
@@ -61,6 +62,22 @@ test('the page shows the buckets and the traffic, keeps markup in a key as text,
 
   await proxy.close(0);
   await shows('#problem', 'not current');
+});
+
+test('the page names the keys that belong together, as text, and fits a phone', async () => {
+  const proxy = await httpProxy(rig);
+  const client = await proxy.connect();
+  await renameAcross(rig, client, '<b>cart</b>:', 1);
+  await runUndeclaring(client, '<img src=x>:');
+  const { page, shows, problems } = await open(proxy.url, { viewport: { width: 360, height: 700 } });
+  await shows('#together', "keep-together add '<b>cart</b>:'");
+  await shows('#together', "keep-together add '<img src=x>:'");
+  await shows('#together', 'bull:');
+  await shows('#locator', 'can last');
+  await shows('#health', 'Healthy');
+  expect(await page.locator('main img, main b').count()).toBe(0);
+  expect(await page.evaluate('document.documentElement.scrollWidth')).toBe(360);
+  expect(problems).toEqual([]);
 });
 
 test('the page follows a failover, which a write over HTTP waits out', async () => {

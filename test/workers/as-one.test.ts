@@ -2,6 +2,7 @@ import { execFile } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { promisify } from 'node:util';
 import { afterAll, afterEach, beforeAll, beforeEach, expect, test } from 'vitest';
+import { renameAcross } from '../check/scene.js';
 import { failure } from '../commands/helpers.js';
 import { metricsOf } from '../http/helpers.js';
 import type { TestClient } from '../support/client.js';
@@ -153,4 +154,16 @@ test('a key that moves while both workers count on it loses no increment', async
   expect(await rig.direct('bucket-2', 'GET', 'counter')).toBe(String(replies.length));
   expect(await rig.direct('bucket-1', 'EXISTS', 'counter')).toBe(0);
   expect(await metricsOf(proxy)).toMatchObject({ move_batches_total: 1, move_shard_keys_total: 1 });
+});
+
+test("the workers' counters are added up, and the locator's figures are not", async () => {
+  await renameAcross(rig, a, 'of-a:', 1);
+  await renameAcross(rig, b, 'of-b:', 2);
+  await rig.direct('locator', 'CONFIG', 'SET', 'maxmemory', '1gb', 'maxmemory-policy', 'allkeys-lru');
+  await until(async () => (await metricsOf(proxy)).locator_may_evict > 0);
+  for (let scrape = 0; scrape < 4; scrape++)
+    await until(async () => {
+      expect(await metricsOf(proxy)).toMatchObject({ cross_bucket_moves_total: 3, locator_may_evict: 1 });
+      return true;
+    });
 });
