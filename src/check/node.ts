@@ -89,6 +89,14 @@ export function judgeNode({ findings, options }: Inquiry, node: NodeFacts, group
     const { rule, loss } = rights.missingOptional;
     say('warning', 'optional-rights', `the proxy's user lacks ${rule}, so the proxy ${loss}`, GRANT_RIGHTS);
   }
+  if (rights.missingForBigKeys.length > 0) {
+    say(
+      'warning',
+      'missing-rights',
+      `big keys would move in one step that stalls the server, as the proxy's user lacks ${rights.missingForBigKeys.join(' ')}`,
+      GRANT_RIGHTS,
+    );
+  }
   if (!rights.complete) {
     findings.add(
       'note',
