@@ -14,22 +14,25 @@ export interface Finding {
   readonly mend: string;
 }
 
-/** Gathers findings, each once. */
+const ORDER: readonly Severity[] = ['error', 'warning', 'note'];
+
+/** Gathers findings. Of those with one code and subject, the most severe is kept. */
 export class Findings {
   private readonly found = new Map<string, Finding>();
 
   /** The most severe first, in an order that does not depend on which server answered first. */
   get sorted(): Finding[] {
-    const order: Severity[] = ['error', 'warning', 'note'];
     return [...this.found.values()].sort(
       (a, b) =>
-        order.indexOf(a.severity) - order.indexOf(b.severity) ||
+        ORDER.indexOf(a.severity) - ORDER.indexOf(b.severity) ||
         a.code.localeCompare(b.code) ||
         a.subject.localeCompare(b.subject),
     );
   }
 
   add(severity: Severity, code: string, subject: string, problem: string, mend: string): void {
+    const earlier = this.found.get(`${code} ${subject}`);
+    if (earlier !== undefined && ORDER.indexOf(earlier.severity) < ORDER.indexOf(severity)) return;
     this.found.set(`${code} ${subject}`, { severity, code, subject, problem, mend });
   }
 }

@@ -48,8 +48,7 @@ export function judgeLocatorHealth(findings: Findings, name: string, status: Loc
     const severity = forks.listed.every(({ isSettled }) => isSettled) ? 'warning' : 'error';
     findings.add(severity, 'forked-keys', 'buckets', `${fork.problem}${more}`, `${fork.remedy}.`);
   }
-  // Findings with one code and subject replace one another, so the suspected ones go first.
-  for (const { prefix, bucket, suspected, problem, remedy } of scripts.listed.toReversed()) {
+  for (const { prefix, bucket, suspected, problem, remedy } of scripts.listed) {
     const subject = `prefix '${prefix}'${bucket === null ? '' : ` in ${bucket}`}`;
     findings.add(suspected ? 'note' : 'warning', 'undeclared-keys', subject, problem, `${remedy}.`);
   }

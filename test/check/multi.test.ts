@@ -183,7 +183,7 @@ test('the documented rights are enough, and one that is missing on a replica or 
     '+script|exists',
     '+pttl',
   ]);
-  await replica.call('ACL', 'SETUSER', 'keyferry', '-restore', '-client|kill');
+  await replica.call('ACL', 'SETUSER', 'keyferry', '-restore', '-client|kill', '-append');
   await rig.topology.sentinels[1].call('ACL', 'SETUSER', 'keyferry', '-psubscribe');
   await master.call('ACL', 'SETUSER', 'keyferry', '+acl|dryrun', '-eval', '-dump');
   const { findings } = await checkRig(...user);
