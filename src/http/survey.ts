@@ -32,6 +32,11 @@ export interface Layout {
   readonly proxies: ProxyStatus[] | null;
 }
 
+/** The description of a command such as `move` quotes a key or a rule, which not every viewer may read. */
+function withoutKeyName({ job, ...moves }: MovesStatus): MovesStatus {
+  return { job: job && { ...job, description: job.description.replace(/'.*'/s, '…') }, ...moves };
+}
+
 export class Survey {
   readonly locatorWatch: LocatorWatch;
   private latest: { readonly at: number; readonly layout: Promise<Layout> } | undefined;
@@ -77,7 +82,10 @@ export class Survey {
     const [buckets, locator = null, moves = null, proxies = null] = await Promise.all([
       Promise.all(router.buckets.map((bucket) => this.describe(bucket))),
       site && this.describe(site.locator.bucket),
-      site && this.ask('moves', () => readMoves(site)).catch(() => null),
+      site &&
+        this.ask('moves', () => readMoves(site))
+          .then(withoutKeyName)
+          .catch(() => null),
       site && this.ask('proxies', () => readProxies(site)).catch(() => null),
     ]);
     return { buckets, locator, moves, proxies };

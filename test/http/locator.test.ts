@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
-import { check, configure, fillBucket, renameAcross, runUndeclaring } from '../check/scene.js';
+import { check, configure, fillBucket, own, renameAcross, runUndeclaring } from '../check/scene.js';
 import { run } from '../cli/helpers.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
@@ -73,6 +73,12 @@ test('a viewer sees only the names of keys that it could list and read, and all 
   expect(ofReader).not.toContain('secret');
   expect(await seenBy('monitor:pw', 0)).not.toMatch(/secret|app:/);
   expect((await proxy.http('GET /metrics')).text).not.toMatch(/secret|app:/);
+
+  await rig.direct('locator', 'HSET', own('job'), 'description', "move 'secret:key' bucket-2");
+  const job = await until(
+    async () => (await proxy.http('GET /status', { auth: 'reader:pw' })).json.moves?.job,
+  );
+  expect(job.description).toBe('move … bucket-2');
 });
 
 test('a locator that evicts shows in the metrics, the status and the check', async () => {
