@@ -6,7 +6,9 @@ const REPLICATION_LAG_MS = 1000;
 const UNKNOWN = /the outcome of the command is unknown$/;
 /** The proxy's errors for a command that a fault cut off. */
 const CUT_OFF = /^(ERR lost the connection to bucket|MASTERDOWN)/;
-const NOTHING: Outcome = { tokens: [], holders: [], homes: [] };
+/** The errors that a data fault may cause too. Clients lose their connections when the proxies are restarted. */
+const REFUSED = /^(TRYAGAIN|LOADING|OOM the locator|ERR the connection closed)/;
+const NOTHING: Outcome = { tokens: [], holders: [], home: null };
 
 export interface Violation {
   readonly kind:
@@ -17,6 +19,11 @@ export interface Violation {
     | 'stale'
     | 'phantom'
     | 'misplaced'
+    | 'false nil'
+    | 'fork'
+    | 'disagreement'
+    | 'doubt'
+    | 'stall'
     | 'error';
   readonly detail: string;
 }
@@ -32,53 +39,67 @@ export interface Verdict {
 const overlaps = ({ sentAt, answeredAt }: Operation, incident: Incident, marginMs = 0) =>
   sentAt <= incident.endedAt && answeredAt >= incident.startedAt - marginMs;
 
-/** Judges the operations on one key against what the key holds in the end. */
-function checkKey(key, operations: Operation[], { incidents, outcomes }: History, verdict: Verdict) {
-  const { tokens, holders, homes } = outcomes.get(key) ?? NOTHING;
+function isExplained(operation: Operation, incidents: readonly Incident[]): boolean {
+  const { error } = operation;
+  return incidents.some(
+    (incident) =>
+      overlaps(operation, incident) &&
+      ((incident.mayFail && CUT_OFF.test(error)) || (incident.mayRefuse && REFUSED.test(error))),
+  );
+}
+
+/** Judges the operations on a key, from its creation to its removal or the end, against the list that they left. */
+function checkLife(key, operations: Operation[], { incidents, outcomes }: History, verdict: Verdict) {
+  const { tokens } = outcomes.get(key) ?? NOTHING;
   const report = (kind, detail) => verdict.violations.push({ kind, detail: `${key}: ${detail}` });
   const positions = new Map(tokens.map((token, i) => [token, i + 1]));
-  const atHome = incidents.filter(({ target }) => homes.includes(target));
+  const crashed = (operation: Operation) =>
+    incidents.some((it) => it.mayLose.has(operation.key) && overlaps(operation, it, REPLICATION_LAG_MS));
+  const noteGone = (operation: Operation) => {
+    if (operation.error !== undefined) return;
+    if (crashed(operation)) verdict.lostInCrashes++;
+    else report('lost', `${operation.token} was acknowledged at ${Math.round(operation.answeredAt)} ms`);
+  };
 
-  if (holders.length > 1 || holders.some((bucket) => bucket !== homes.at(-1))) {
-    report('misplaced', `it is in ${holders.join(' and ')}, and its location is ${homes.at(-1)}`);
-  }
   if (positions.size < tokens.length) {
     report('doubled', tokens.filter((token, i) => positions.get(token) !== i + 1).join(', '));
   }
 
   /** The appends so far that may have run, and the last of them that survived. */
-  const appended = new Set<string>();
+  const appended = new Set<unknown>();
   let newest: string | undefined;
-  /** The appends that a read may rightly show although they did not survive. */
-  const vanished = new Set<string>();
+  /** What a read may rightly show, from writes that did not survive. */
+  const vanished = new Set<unknown>();
 
   for (const operation of operations) {
     const { kind, token, reply, error } = operation;
     const position = positions.get(token);
+    const at = `at ${Math.round(operation.answeredAt)} ms`;
+    const endsLife = kind === 'remove' && token === key;
     if (error !== undefined) {
-      const explained =
-        CUT_OFF.test(error) &&
-        incidents.some((incident) => incident.mayFail && overlaps(operation, incident));
-      if (explained) verdict.cutOff++;
-      else report('error', `${token} got "${error}"`);
-      if (kind !== 'append' || !UNKNOWN.test(error)) continue;
+      if (isExplained(operation, incidents)) verdict.cutOff++;
+      else report('error', `${token} got "${error}" ${at}`);
+      if (endsLife && !UNKNOWN.test(error)) report('phantom', `the removal of ${operation.key} was refused`);
+      if (kind === 'read' || kind === 'echo' || !UNKNOWN.test(error)) continue;
     }
 
     if (kind === 'echo') {
       if (reply !== token) report('misdelivered', `the echo of ${token} was ${JSON.stringify(reply)}`);
-    } else if (kind === 'read') {
+    } else if (kind === 'read' || (kind === 'remove' && reply === null)) {
       if (reply === (newest ?? null) || vanished.has(reply)) continue;
-      const kindOfFault = reply === null || appended.has(reply) ? 'stale' : 'misdelivered';
-      report(kindOfFault, `${token} read ${JSON.stringify(reply)} after ${newest}`);
+      const wrongValue = appended.has(reply) ? 'stale' : 'misdelivered';
+      report(
+        reply === null ? 'false nil' : wrongValue,
+        `${token} read ${JSON.stringify(reply)} after ${newest}, ${at}`,
+      );
+    } else if (kind === 'remove') {
+      if (endsLife) continue;
+      if (crashed(operation)) vanished.add(null);
+      noteGone(operation);
     } else if (position === undefined) {
       appended.add(token);
       vanished.add(token);
-      if (error !== undefined) continue;
-      const crashed = atHome.some(
-        (incident) => incident.mayLose && overlaps(operation, incident, REPLICATION_LAG_MS),
-      );
-      if (crashed) verdict.lostInCrashes++;
-      else report('lost', `${token} was acknowledged at ${Math.round(operation.answeredAt)} ms`);
+      noteGone(operation);
     } else {
       if (position < positions.get(newest)) report('reordered', `${token} ran before ${newest}`);
       else if (error === undefined && reply !== position && positions.size === tokens.length) {
@@ -94,13 +115,67 @@ function checkKey(key, operations: Operation[], { incidents, outcomes }: History
   }
 }
 
-export function check(history: History): Verdict {
-  const byKey = new Map<string, Operation[]>([...history.outcomes.keys()].map((key) => [key, []]));
-  for (const operation of history.operations) {
-    if (!byKey.has(operation.key)) byKey.set(operation.key, []);
-    byKey.get(operation.key).push(operation);
+/** Groups the operations by the key that has their list in the end. A removal that ran has taken the earlier ones along. */
+function livesOf({ operations, outcomes }: History): Map<string, Operation[]> {
+  const lives = new Map<string, Operation[]>([...outcomes.keys()].map((key) => [key, []]));
+  for (const operation of operations) {
+    const { kind, key, token } = operation;
+    if (!lives.has(key)) lives.set(key, []);
+    lives.get(key).push(operation);
+    if (kind === 'remove' && outcomes.get(token)?.tokens.length > 0)
+      lives.set(token, lives.get(key)).set(key, []);
   }
-  const verdict = { violations: [], lostInCrashes: 0, cutOff: 0 };
-  for (const [key, operations] of byKey) checkKey(key, operations, history, verdict);
+  return lives;
+}
+
+function* checkPlaces({ outcomes }: History): Iterable<Violation> {
+  for (const [key, { holders, home }] of outcomes) {
+    const detail = `${key}: it is in ${holders.join(' and ')}, and its location is ${home}`;
+    if (holders.length > 1) yield { kind: 'fork', detail };
+    else if (holders.some((bucket) => bucket !== home)) yield { kind: 'misplaced', detail };
+  }
+}
+
+/** Nothing is written after the clients stop, so each proxy must give what the buckets hold in the end. */
+function* checkReadings({ readings, outcomes }: History): Iterable<Violation> {
+  for (const { proxy, inDoubt, lists } of readings) {
+    for (const [key, list] of lists) {
+      const { tokens } = outcomes.get(key) ?? NOTHING;
+      const gave = `${key}: ${inDoubt ? 'during' : 'after'} the repair, ${proxy} gave`;
+      if (typeof list === 'string') {
+        if (!inDoubt || !REFUSED.test(list)) yield { kind: 'error', detail: `${gave} "${list}"` };
+      } else if (list.join() !== tokens.join()) {
+        const detail = `${gave} [${list.slice(-3)}] of ${list.length} for [${tokens.slice(-3)}] of ${tokens.length}`;
+        yield { kind: list.length === 0 ? 'false nil' : 'disagreement', detail };
+      }
+    }
+  }
+}
+
+/** Refusing everything gives no wrong answer, so each client must have a write acknowledged in each round. */
+function* checkProgress({ operations, incidents }: History): Iterable<Violation> {
+  const clients = new Set(operations.map(({ client }) => client));
+  const writes = operations.filter(({ kind, error }) => kind === 'append' && error === undefined);
+  for (const [i, { fault, endedAt }] of incidents.slice(0, -1).entries()) {
+    const inRound = writes.filter(
+      ({ answeredAt }) => answeredAt > endedAt && answeredAt < incidents[i + 1].endedAt,
+    );
+    const served = new Set(inRound.map(({ client }) => client));
+    for (const client of clients) {
+      if (!served.has(client))
+        yield { kind: 'stall', detail: `${client} wrote nothing in the round after ${fault}` };
+    }
+  }
+}
+
+export function check(history: History): Verdict {
+  const violations: Violation[] = [
+    ...checkPlaces(history),
+    ...checkReadings(history),
+    ...checkProgress(history),
+    ...history.doubts.map((detail) => ({ kind: 'doubt', detail }) as const),
+  ];
+  const verdict = { violations, lostInCrashes: 0, cutOff: 0 };
+  for (const [key, operations] of livesOf(history)) checkLife(key, operations, history, verdict);
   return verdict;
 }

@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { plannedFailover } from '../../src/failover/planned.js';
-import { crash } from '../failover/scene.js';
+import { successorOf } from '../failover/scene.js';
 import type { Rig } from '../support/rig.js';
+import { homesOf } from './inspect.js';
+import type { Proxies } from './proxies.js';
 import type { Random } from './random.js';
 import type { Worker } from './workload.js';
 
@@ -10,13 +12,19 @@ export interface Scene {
   /** The bucket, or the locator, that was drawn for this fault. */
   readonly target: string;
   readonly random: Random;
-  readonly proxies: readonly Awaited<ReturnType<Rig['proxyProcess']>>[];
+  readonly proxies: Proxies;
   readonly workers: readonly Worker[];
+  /** A fault adds the keys whose last writes Redis may lose. */
+  readonly mayLose: Set<string>;
+  /** Runs a data fault's harm. In some rounds every proxy is stopped before it, and new ones start after it. */
+  strike(harm: () => Promise<unknown>): Promise<unknown>;
 }
 
 export interface Fault {
-  /** Redis may lose the target's last writes. */
-  readonly mayLose?: boolean;
+  /** What its target must be, if that matters. */
+  readonly strikes?: 'locator' | 'bucket';
+  /** Commands may be refused until the proxies have noticed it. */
+  readonly mayRefuse?: boolean;
   /** Commands in flight may get an error. */
   readonly mayFail?: boolean;
   /** A move may cut a proxy off, which fails the commands that it has under way. */
@@ -26,11 +34,17 @@ export interface Fault {
 }
 
 const masterCrash = (how, revive): Fault => ({
-  mayLose: true,
   mayFail: true,
-  async inject({ rig, target, random }) {
+  async inject({ rig, target, random, workers, mayLose }) {
     const master = await rig.topology.master(target);
-    await crash(rig, target, how);
+    await master[how]();
+    if (target !== 'locator') {
+      // No key can leave the bucket while it has no master.
+      const keys = workers.flatMap((worker) => worker.keys);
+      const homes = await homesOf(rig, keys);
+      for (const [i, key] of keys.entries()) if (homes[i] === target) mayLose.add(key);
+    }
+    await successorOf(rig, target, master);
     await sleep(random.below(500));
     await master[revive]();
     // It claims the role for a while, and must get no write.
@@ -44,7 +58,8 @@ async function bounce(node, ms: number) {
   await node.restart();
 }
 
-export const FAULTS: Readonly<Record<string, Fault>> = {
+/** Faults of processes and connections. */
+export const PROCESS_FAULTS: Readonly<Record<string, Fault>> = {
   'sentinel-failover': { inject: ({ rig, target }) => rig.topology.failover(target) },
 
   'keyferry-failover': {
@@ -88,7 +103,7 @@ export const FAULTS: Readonly<Record<string, Fault>> = {
   'freeze-proxy': {
     mayBeFenced: true,
     async inject({ random, proxies }) {
-      const { child } = random.pick(proxies);
+      const { child } = random.pick(proxies.running);
       child.kill('SIGSTOP');
       await sleep(1500 + random.below(2000));
       child.kill('SIGCONT');
@@ -99,7 +114,7 @@ export const FAULTS: Readonly<Record<string, Fault>> = {
   'failover-past-frozen-proxy': {
     mayBeFenced: true,
     async inject({ rig, target, random, proxies }) {
-      const { child } = random.pick(proxies);
+      const { child } = random.pick(proxies.running);
       child.kill('SIGSTOP');
       await rig.topology.failover(target).finally(() => child.kill('SIGCONT'));
       await sleep(500);

@@ -1,16 +1,20 @@
 /** What a chaos run records. Times are milliseconds on one clock. */
 
-export type Kind = 'append' | 'read' | 'echo';
+export type Kind = 'append' | 'read' | 'echo' | 'remove';
 
-/** One command, or one transaction, of one client. Each key belongs to one client. */
+/** What one command, or one transaction, of one client does with one key. Each key belongs to one client. */
 export interface Operation {
   readonly kind: Kind;
+  readonly client: string;
   readonly key: string;
-  /** Unique in the run. An append adds it to the list at `key`, and an echo gets it back. */
+  /**
+   * Unique in the run. An append adds it to the list at `key`, and an echo gets it back. A removal renames the key
+   * to it, so that the end of the run shows whether the removal ran and what the key held.
+   */
   readonly token: string;
   readonly sentAt: number;
   readonly answeredAt: number;
-  /** The list's new length for an append, and its last element for a read. */
+  /** The list's new length for an append, its last element for a read, and null for a removal that found no key. */
   readonly reply?: unknown;
   readonly error?: string;
 }
@@ -21,20 +25,30 @@ export interface Incident {
   readonly target: string;
   readonly startedAt: number;
   readonly endedAt: number;
-  /** The target's master was replaced without warning, so its last writes may not have been replicated. */
-  readonly mayLose: boolean;
+  /** The keys of a master that was replaced without warning. Their last writes may not have been replicated. */
+  readonly mayLose: ReadonlySet<string>;
   /** Commands in flight may have been cut off. */
   readonly mayFail: boolean;
+  /** The locator and the buckets were made to differ, so commands may have been refused. */
+  readonly mayRefuse: boolean;
 }
 
-/** One key when the run has ended. */
+/** One key when the run has ended, as the servers themselves show it. */
 export interface Outcome {
-  /** Its list, as read through a proxy that has cached nothing. */
   readonly tokens: readonly string[];
   /** The buckets that hold it. */
   readonly holders: readonly string[];
-  /** The buckets that have been its home. */
-  readonly homes: readonly string[];
+  /** The bucket that its location names. */
+  readonly home: string | null;
+}
+
+/** Every key as one proxy gave it, after the last write. */
+export interface Reading {
+  readonly proxy: string;
+  /** The repair had not finished when the reading began. */
+  readonly inDoubt: boolean;
+  /** Each key's list, or the error that came instead. */
+  readonly lists: ReadonlyMap<string, readonly string[] | string>;
 }
 
 export interface History {
@@ -42,4 +56,7 @@ export interface History {
   readonly operations: readonly Operation[];
   readonly incidents: readonly Incident[];
   readonly outcomes: ReadonlyMap<string, Outcome>;
+  readonly readings: readonly Reading[];
+  /** The reasons for which the locator was still in doubt when the time for its repair was up. */
+  readonly doubts: readonly string[];
 }

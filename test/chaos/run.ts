@@ -1,36 +1,47 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fieldsOf } from '../../src/topology/control-client.js';
-import { PATIENT } from '../failover/scene.js';
-import { batchIsOver } from '../moves/scene.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
-import { FAULTS } from './faults.js';
-import type { History, Incident, Outcome } from './history.js';
+import { DATA_FAULTS } from './data-faults.js';
+import { readEnding } from './ending.js';
+import { PROCESS_FAULTS } from './faults.js';
+import type { History, Incident } from './history.js';
+import { stateOf } from './inspect.js';
+import { Proxies } from './proxies.js';
 import { Random } from './random.js';
+import { schedule } from './schedule.js';
 import { Shuffler } from './shuffler.js';
-import { SCRIPT, Worker } from './workload.js';
+import { Worker } from './workload.js';
 
-const PROXIES = 3;
-const CLIENTS_EACH = 3;
+export const FAULTS = { ...PROCESS_FAULTS, ...DATA_FAULTS };
+
+const CLIENTS = 9;
 /** Calm between faults, so that one fault's excuses do not cover the next one's failures. */
 const CALM_MS = 1200;
+/** Every proxy is restarted during one data fault in this many. */
+const RESTART_ODDS = 3;
+const RECOVERY_MS = 20_000;
 
 export interface Plan {
   readonly seed: string;
   readonly rounds: number;
-  /** Names in FAULTS. Each is used once before any is used again. */
+  /** Names in FAULTS. */
   readonly faults: readonly string[];
-  /** Keys are moved between the buckets all the while. */
+  /** Keys are moved between the buckets all the while, and not only when a command needs it. */
   readonly moves: boolean;
   readonly report: (line: string) => void;
 }
 
-async function startWorkers(proxies, seed: string): Promise<Worker[]> {
-  const clients = await Promise.all(
-    proxies.flatMap((proxy) => Array.from({ length: CLIENTS_EACH }, () => proxy.connect())),
-  );
-  for (const client of clients) await client.call('SCRIPT', 'LOAD', SCRIPT);
-  return clients.map((client, i) => new Worker(`c${i}`, client, new Random(`${seed} client ${i}`)));
+export interface Run extends History {
+  /** What the proxies logged. */
+  readonly logs: readonly { time: number | string }[];
+}
+
+interface Cast {
+  readonly rig: Rig;
+  readonly proxies: Proxies;
+  readonly workers: readonly Worker[];
+  readonly shuffler: Shuffler | undefined;
 }
 
 /** A Sentinel that still has a replica down as a master from before would undo its promotion. */
@@ -45,80 +56,93 @@ function rolesKnown(rig: Rig, name: string) {
   });
 }
 
-async function injectFaults(scene, { seed, rounds, faults, moves, report }: Plan): Promise<Incident[]> {
-  const { rig } = scene;
-  const random = new Random(`${seed} faults`);
+/** The mover is restarted too, because it would remember what the proxies have forgotten. */
+async function withNewProxies({ proxies, shuffler }: Cast, harm: () => Promise<unknown>): Promise<void> {
+  await shuffler?.stop();
+  await proxies.stop();
+  await harm();
+  await proxies.start();
+  shuffler?.start();
+}
+
+/** Waits until each client has had a write acknowledged. If one never has, the check finds errors or a stall. */
+async function clientsServed({ rig, workers }: Cast): Promise<void> {
+  const since = performance.now();
+  const isServed = ({ operations }: Worker) =>
+    operations.findLast(({ kind, error }) => kind === 'append' && error === undefined)?.sentAt > since;
+  const isOver = async () => workers.every(isServed) && (await stateOf(rig))?.phase === 'serving';
+  await until(isOver, { timeout: RECOVERY_MS }).catch(() => {});
+}
+
+async function injectFaults(cast: Cast, { seed, rounds, faults, report }: Plan): Promise<Incident[]> {
+  const { rig } = cast;
+  const draw = new Random(`${seed} faults`);
   const names = [...rig.buckets, 'locator'];
   const incidents = [];
-  for (let round = 1, deck = []; round <= rounds; round++) {
-    if (deck.length === 0) deck = random.shuffled(faults);
-    const [fault, target] = [deck.pop(), random.pick(names)];
-    const { inject, mayLose = false, mayFail: alwaysMayFail = false, mayBeFenced = false } = FAULTS[fault];
-    const mayFail = alwaysMayFail || (moves && mayBeFenced);
+  for (const [i, fault] of schedule(faults, rounds, draw).entries()) {
+    const { inject, strikes, mayFail = false, mayBeFenced = false, mayRefuse = false } = FAULTS[fault];
+    const target = strikes === 'locator' ? 'locator' : draw.pick(strikes === 'bucket' ? rig.buckets : names);
+    const restarts = fault in DATA_FAULTS && draw.below(RESTART_ODDS) === 0;
     await Promise.all([sleep(CALM_MS), rolesKnown(rig, target)]);
 
     const startedAt = performance.now();
-    report(`${round}/${rounds} at ${Math.round(startedAt)} ms: ${fault}, ${target}`);
-    await inject({ ...scene, target, random });
-    await Promise.all(names.map((name) => rig.topology.settled(name)));
-    incidents.push({ fault, target, startedAt, endedAt: performance.now(), mayLose, mayFail });
+    const also = restarts ? ', with every proxy restarted' : '';
+    report(`${i + 1}/${rounds} at ${Math.round(startedAt)} ms: ${fault}, ${target}${also}`);
+    const mayLose = new Set<string>();
+    const strike = (harm) => (restarts ? withNewProxies(cast, harm) : harm());
+    await inject({ ...cast, target, random: new Random(`${seed} round ${i}`), mayLose, strike });
+    await Promise.all([...names.map((name) => rig.topology.settled(name)), clientsServed(cast)]);
+    const endedAt = performance.now();
+    incidents.push({
+      fault,
+      target,
+      startedAt,
+      endedAt,
+      mayLose,
+      mayFail: mayFail || mayBeFenced,
+      mayRefuse,
+    });
   }
-  await sleep(CALM_MS);
   return incidents;
 }
 
-async function readOutcomes(
-  rig: Rig,
-  keys: string[],
-  { formerHomes }: Shuffler,
-): Promise<Map<string, Outcome>> {
-  const client = await (await rig.proxyProcess()).connect();
-  const lists = await client.pipeline(keys.map((key) => ['LRANGE', key, 0, -1]));
-  const locator = await rig.connect((await rig.topology.master('locator')).address);
-  const locations = await locator.pipeline(keys.map((key) => ['GET', `loc:${key}`]));
-  const held = await Promise.all(
-    rig.buckets.map(async (bucket) => new Set(await rig.direct(bucket, 'KEYS', '*'))),
-  );
-  return new Map(
-    keys.map((key, i) => [
-      key,
-      {
-        tokens: lists[i],
-        holders: rig.buckets.filter((_, bucket) => held[bucket].has(key)),
-        homes: locations[i] === null ? [] : [...(formerHomes.get(key) ?? []), locations[i]],
-      },
-    ]),
-  );
-}
-
 /** Runs the workload through several proxies while the faults strike one after another. */
-export async function runChaos(plan: Plan): Promise<History> {
+export async function runChaos(plan: Plan): Promise<Run> {
+  const { seed, report } = plan;
   const rig = await Rig.start('multi', { replicas: 1, sentinels: 3, downAfterMs: 3000 });
   const stop = new AbortController();
+  const proxies = new Proxies(rig);
+  const workers = Array.from(
+    { length: CLIENTS },
+    (_, i) => new Worker(`c${i}`, () => proxies.connect(i), new Random(`${seed} client ${i}`)),
+  );
+  const shuffler = plan.moves ? new Shuffler(rig, workers, new Random(`${seed} moves`)) : undefined;
   try {
-    const proxies = await Promise.all(Array.from({ length: PROXIES }, () => rig.proxyProcess(PATIENT)));
-    const workers = await startWorkers(proxies, plan.seed);
-    const shuffler = new Shuffler(rig, workers, new Random(`${plan.seed} moves`));
-    const working = Promise.all(
-      [...workers, ...(plan.moves ? [shuffler] : [])].map((it) => it.run(stop.signal)),
-    );
-    const incidents = await injectFaults({ rig, proxies, workers }, plan);
+    await proxies.start();
+    const working = Promise.all(workers.map((worker) => worker.run(stop.signal)));
+    shuffler?.start();
+    const incidents = await injectFaults({ rig, proxies, workers, shuffler }, plan);
     stop.abort();
-    await working;
-    await batchIsOver(rig);
-    if (plan.moves) plan.report(`${shuffler.moved} keys were moved meanwhile`);
+    await Promise.all([working, shuffler?.stop()]);
+    if (shuffler) report(`${shuffler.moved} keys were moved meanwhile`);
+    for (const problem of shuffler?.problems ?? []) report(`  a move was given up: ${problem}`);
 
-    const outcomes = await readOutcomes(
-      rig,
-      workers.flatMap(({ keys }) => keys),
-      shuffler,
-    );
-    return { operations: workers.flatMap(({ operations }) => operations), incidents, outcomes };
+    const needsDoubt = plan.faults.some((fault) => fault in DATA_FAULTS);
+    const ending = await readEnding({ rig, proxies, workers, random: new Random(`${seed} end`) }, needsDoubt);
+    const logs = proxies.all.flatMap((proxy) => proxy.logs);
+    return { operations: workers.flatMap(({ operations }) => operations), incidents, ...ending, logs };
   } catch (cause) {
-    const logs = rig.topology.sentinels.map((sentinel) => sentinel.log().split('\n').slice(-20).join('\n'));
-    throw new Error(`The run could not go on. The Sentinels' logs end:\n\n${logs.join('\n')}`, { cause });
+    const ends = [
+      ...rig.topology.sentinels.map((sentinel) => sentinel.log().split('\n')),
+      ...proxies.all.map(({ logs }) => logs.map((line) => JSON.stringify(line))),
+    ].map((lines) => lines.slice(-10).join('\n'));
+    throw new Error(
+      `The run could not go on. The Sentinels' and proxies' logs end:\n\n${ends.join('\n\n')}`,
+      { cause },
+    );
   } finally {
     stop.abort();
+    await shuffler?.stop().catch(() => {});
     await rig.stop();
   }
 }

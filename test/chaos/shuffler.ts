@@ -1,17 +1,21 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf } from '../../src/common/errors.js';
 import { HASHES } from '../../src/moves/group-index.js';
 import { Mover } from '../../src/moves/mover.js';
 import { PATIENT } from '../failover/scene.js';
 import { operate } from '../moves/scene.js';
 import type { Rig } from '../support/rig.js';
+import { shardKeyOf } from './keys.js';
 import type { Random } from './random.js';
 import type { Worker } from './workload.js';
 
 /** Keeps moving the keys that are in use from bucket to bucket, whatever else happens meanwhile. */
 export class Shuffler {
   moved = 0;
-  /** For each key, the buckets that it may have been moved out of. */
-  readonly formerHomes = new Map<string, Set<string>>();
+  /** The reasons for which it gave a move up, as an operator's command would. */
+  readonly problems = new Set<string>();
+  private stopping = new AbortController();
+  private running: Promise<void> | undefined;
 
   constructor(
     private readonly rig: Rig,
@@ -19,27 +23,36 @@ export class Shuffler {
     private readonly random: Random,
   ) {}
 
-  run(signal: AbortSignal): Promise<void> {
+  /** It remembers nothing of the deployment from before. */
+  start(): void {
+    this.stopping = new AbortController();
+    const { signal } = this.stopping;
     const work = async (site) => {
       const mover = new Mover(site);
       while (!signal.aborted) {
-        await mover.persist(() => this.moveSome(mover));
+        await mover.persist(() => this.moveSome(mover)).catch((error) => this.problems.add(messageOf(error)));
         await sleep(this.random.below(100));
       }
       mover.close();
     };
-    return operate(this.rig, work, PATIENT);
+    this.running = operate(this.rig, work, PATIENT);
+    // `stop` reports the failure.
+    this.running.catch(() => {});
+  }
+
+  async stop(): Promise<void> {
+    this.stopping.abort();
+    await this.running;
   }
 
   private async moveSome(mover: Mover): Promise<void> {
     const { topology, locator } = mover.site;
     const [from, to] = this.random.shuffled(this.rig.buckets);
-    const live = this.workers.flatMap(({ liveKeys }) => liveKeys);
+    const live = [...new Set(this.workers.flatMap(({ liveKeys }) => liveKeys.map(shardKeyOf)))];
     const homes = await locator.read(live);
-    const keys = live.filter((_, i) => homes[i] === from);
-    for (const key of keys) this.formerHomes.set(key, (this.formerHomes.get(key) ?? new Set()).add(from));
+    const shardKeys = live.filter((_, i) => homes[i] === from);
     await mover.withIndex(topology.bucket(from), { low: 0, high: HASHES }, async (index) => {
-      this.moved += (await mover.move(index, keys, topology.bucket(to))).keys;
+      this.moved += (await mover.move(index, shardKeys, topology.bucket(to))).keys;
     });
   }
 }

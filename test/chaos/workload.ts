@@ -3,33 +3,60 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { TestClient } from '../support/client.js';
 import { RespError } from '../support/resp.js';
 import type { Kind, Operation } from './history.js';
+import { keyName } from './keys.js';
 import type { Random } from './random.js';
 
 export const SCRIPT = "return redis.call('RPUSH', KEYS[1], ARGV[1])";
 const SHA = createHash('sha1').update(SCRIPT).digest('hex');
+const READ_AND_APPEND = "return {redis.call('LINDEX', KEYS[1], -1), redis.call('RPUSH', KEYS[2], ARGV[1])}";
 
-/** The keys that a client is using at one time. Now and then a new one replaces one of them. */
+/** The keys that a client is using at one time. Now and then a new one or an old one replaces one of them. */
 const LIVE_KEYS = 6;
 const LONGEST_PIPELINE = 12;
+/** One step in this many is a rare one. */
+const RARITY = 30;
+const RECONNECT_MS = 50;
 
 interface Step {
-  readonly kind: Kind;
-  commands(key: string, token: string): unknown[][];
-  /** Picks the result out of the last reply. */
-  result?(reply): unknown;
+  /** What it does with each of its keys. */
+  readonly kinds: readonly Kind[];
+  commands(keys: string[], tokens: string[]): unknown[][];
+  /** The last reply is an array, with a result for each key. */
+  readonly isArray?: boolean;
 }
 
 const STEPS: readonly Step[] = [
-  { kind: 'append', commands: (key, token) => [['RPUSH', key, token]] },
-  { kind: 'append', commands: (key, token) => [['EVALSHA', SHA, 1, key, token]] },
+  { kinds: ['append'], commands: ([key], [token]) => [['RPUSH', key, token]] },
+  { kinds: ['append'], commands: ([key], [token]) => [['EVALSHA', SHA, 1, key, token]] },
   {
-    kind: 'append',
-    commands: (key, token) => [['MULTI'], ['RPUSH', key, token], ['EXEC']],
-    result: (reply) => reply?.[0],
+    kinds: ['append'],
+    commands: ([key], [token]) => [['MULTI'], ['RPUSH', key, token], ['EXEC']],
+    isArray: true,
   },
-  { kind: 'read', commands: (key) => [['LINDEX', key, -1]] },
-  { kind: 'echo', commands: (_, token) => [['ECHO', token]] },
+  { kinds: ['read'], commands: ([key]) => [['LINDEX', key, -1]] },
+  { kinds: ['echo'], commands: (_, [token]) => [['ECHO', token]] },
 ];
+
+/** A step on two keys mostly needs a move, and moves take turns, so more of these would leave the clients idle. */
+const RARE_STEPS: readonly Step[] = [
+  { kinds: ['remove'], commands: ([key], [token]) => [['RENAME', key, token]] },
+  { kinds: ['remove'], commands: ([key], [token]) => [['RENAME', key, token]] },
+  {
+    kinds: ['append', 'append'],
+    commands: (keys, tokens) => [['MULTI'], ...keys.map((key, i) => ['RPUSH', key, tokens[i]]), ['EXEC']],
+    isArray: true,
+  },
+  {
+    kinds: ['read', 'append'],
+    commands: (keys, tokens) => [['EVAL', READ_AND_APPEND, 2, ...keys, tokens[1]]],
+    isArray: true,
+  },
+];
+
+function answerOf(reply: unknown): Pick<Operation, 'reply' | 'error'> {
+  if (!(reply instanceof RespError)) return { reply };
+  return reply.message === 'ERR no such key' ? { reply: null } : { error: reply.message };
+}
 
 /** One client, which sends pipelines of random steps on keys of its own. */
 export class Worker {
@@ -38,47 +65,74 @@ export class Worker {
   readonly keys: string[] = [];
   /** The keys that it is using now. */
   readonly liveKeys: string[];
+  private client: TestClient | undefined;
+  private serial = 0;
   private tokens = 0;
 
   constructor(
     private readonly name: string,
-    private readonly client: TestClient,
+    private readonly connect: () => Promise<TestClient>,
     private readonly random: Random,
   ) {
-    this.liveKeys = Array.from({ length: LIVE_KEYS }, () => this.newKey());
+    this.liveKeys = Array.from({ length: LIVE_KEYS }, () => this.unusedKey());
+    this.keys.push(...this.liveKeys);
   }
 
   async run(signal: AbortSignal): Promise<void> {
     const { random } = this;
     while (!signal.aborted) {
-      if (random.below(4) === 0) this.liveKeys[random.below(LIVE_KEYS)] = this.newKey();
+      if (this.client?.isClosed ?? true) this.client = await this.connect().catch(() => undefined);
+      if (this.client === undefined) {
+        await sleep(RECONNECT_MS);
+        continue;
+      }
+      if (random.below(3) === 0) this.use(this.unusedKey());
+      if (random.below(3) === 0) this.use(random.pick(this.keys));
       const pipeline = Array.from({ length: 1 + random.below(LONGEST_PIPELINE) }, () =>
-        this.send(random.pick(STEPS)),
+        this.send(random.pick(random.below(RARITY) === 0 ? RARE_STEPS : STEPS)),
       );
-      this.operations.push(...(await Promise.all(pipeline)));
-      if (this.client.isClosed) return;
+      this.operations.push(...(await Promise.all(pipeline)).flat());
       await sleep(random.below(8));
     }
   }
 
-  private newKey(): string {
-    this.keys.push(`${this.name}:${this.keys.length}`);
-    return this.keys.at(-1);
+  unusedKey(): string {
+    return keyName(this.name, this.serial++, this.random);
   }
 
-  private async send({ kind, commands, result = (reply) => reply }: Step): Promise<Operation> {
-    const sent = {
-      kind,
-      key: this.random.pick(this.liveKeys),
-      token: `${this.name}#${this.tokens++}`,
-      sentAt: performance.now(),
-    };
-    const replies = await this.client.pipeline(commands(sent.key, sent.token)).catch((problem) => {
-      this.client.close();
-      return [new RespError(`${problem.message}; the outcome of the command is unknown`)];
+  /** Takes on an unused key that a dump has brought, as a list with the key's name for its one element. */
+  inherit(key: string): void {
+    const now = performance.now();
+    const append = { kind: 'append', client: this.name, key, token: key, reply: 1 } as const;
+    this.operations.push({ ...append, sentAt: now, answeredAt: now });
+    this.use(key);
+  }
+
+  private use(key: string): void {
+    if (!this.keys.includes(key)) this.keys.push(key);
+    if (!this.liveKeys.includes(key)) this.liveKeys[this.random.below(LIVE_KEYS)] = key;
+  }
+
+  private async send({ kinds, commands, isArray }: Step): Promise<Operation[]> {
+    const { client, name } = this;
+    const first = this.random.below(LIVE_KEYS);
+    const keys = kinds.map((_, i) => this.liveKeys[(first + i) % LIVE_KEYS]);
+    const tokens = kinds.map(() => `${name}#${this.tokens++}`);
+    const sentAt = performance.now();
+    const replies = await client.pipeline(commands(keys, tokens)).catch((problem) => {
+      client.close();
+      return [new RespError(`ERR ${problem.message}; the outcome of the command is unknown`)];
     });
-    const error = replies.find((reply) => reply instanceof RespError)?.message;
-    const answer = error === undefined ? { reply: result(replies.at(-1)) } : { error };
-    return { ...sent, answeredAt: performance.now(), ...answer };
+    const error = replies.find((reply) => reply instanceof RespError);
+    const results = isArray ? replies.at(-1) : [replies.at(-1)];
+    return kinds.map((kind, i) => ({
+      kind,
+      client: name,
+      key: keys[i],
+      token: tokens[i],
+      sentAt,
+      answeredAt: performance.now(),
+      ...answerOf(error ?? results?.[i]),
+    }));
   }
 }

@@ -1,0 +1,45 @@
+/** What a run looks at once its clients have stopped. */
+import { batchIsOver } from '../moves/scene.js';
+import { until } from '../support/poll.js';
+import { deleteLocations } from './data-faults.js';
+import type { Scene } from './faults.js';
+import type { History, Reading } from './history.js';
+import { doubtsOf, readOutcomes, readThrough } from './inspect.js';
+import type { ProxyProcess } from './proxies.js';
+
+const REPAIR_MS = 45_000;
+
+export async function readEnding(
+  scene: Pick<Scene, 'rig' | 'proxies' | 'workers' | 'random'>,
+  needsDoubt: boolean,
+): Promise<Pick<History, 'outcomes' | 'readings' | 'doubts'>> {
+  const { rig, proxies, workers, random } = scene;
+  const keys = workers.flatMap(({ keys, operations }) => [
+    ...keys,
+    ...operations.filter(({ kind }) => kind === 'remove').map(({ token }) => token),
+  ]);
+  // Each proxy starts at another key, so that each is the first to meet some of them.
+  const readAll = (readers: readonly ProxyProcess[], inDoubt: boolean): Promise<Reading[]> =>
+    Promise.all(
+      readers.map(async (proxy, i) => {
+        const start = random.below(keys.length);
+        const lists = await readThrough(proxy, [...keys.slice(start), ...keys.slice(0, start)]);
+        return { proxy: `proxy ${i + 1}`, inDoubt, lists };
+      }),
+    );
+
+  // The last fault's repair may have been quicker than the clients were to stop.
+  if (needsDoubt && (await doubtsOf(rig)).length === 0) await deleteLocations(scene);
+  const early = await readAll(proxies.running, needsDoubt || (await doubtsOf(rig)).length > 0);
+
+  const newcomer = await proxies.startOne();
+  const isRepaired = async () => (await doubtsOf(rig)).length === 0;
+  const doubts = await until(isRepaired, { timeout: REPAIR_MS }).then(
+    () => [],
+    () => doubtsOf(rig),
+  );
+  await batchIsOver(rig);
+  const outcomes = await readOutcomes(rig, keys);
+  const late = await readAll([...proxies.running, newcomer], false);
+  return { outcomes, readings: [...early, ...late], doubts };
+}

@@ -1,0 +1,43 @@
+import { PATIENT } from '../failover/scene.js';
+import type { Rig } from '../support/rig.js';
+import { KEEP_TOGETHER } from './keys.js';
+import { SCRIPT } from './workload.js';
+
+export type ProxyProcess = Awaited<ReturnType<Rig['proxyProcess']>>;
+
+const COUNT = 3;
+/** The repair is slowed down, so that clients and further faults meet it under way. */
+const FLAGS = [...PATIENT, '--keep-together', KEEP_TOGETHER, '--maintenance-rate', '2000'];
+
+/** The proxies of a run, which can all be replaced by new processes that remember nothing. */
+export class Proxies {
+  running: readonly ProxyProcess[] = [];
+  /** Those that have been stopped too, for their logs. */
+  readonly all: ProxyProcess[] = [];
+
+  constructor(private readonly rig: Rig) {}
+
+  async start(): Promise<void> {
+    this.running = await Promise.all(Array.from({ length: COUNT }, () => this.startOne()));
+  }
+
+  async stop(): Promise<void> {
+    const { running } = this;
+    this.running = [];
+    await Promise.all(running.map(({ child, exited }) => child.kill('SIGTERM') && exited));
+  }
+
+  async startOne(): Promise<ProxyProcess> {
+    const proxy = await this.rig.proxyProcess(FLAGS);
+    this.all.push(proxy);
+    return proxy;
+  }
+
+  /** Client `i` always gets the same one of the proxies. It fails while they are stopped. */
+  async connect(i: number) {
+    if (this.running.length === 0) throw new Error('no proxy is running');
+    const client = await this.running[i % COUNT].connect();
+    await client.call('SCRIPT', 'LOAD', SCRIPT);
+    return client;
+  }
+}
