@@ -16,7 +16,7 @@ export interface Scene {
   readonly workers: readonly Worker[];
   /** A fault adds the keys whose last writes Redis may lose. */
   readonly mayLose: Set<string>;
-  /** Runs a data fault's harm. In some rounds every proxy is stopped before it, and new ones start after it. */
+  /** Runs a data fault's harm. In some rounds a proxy is frozen meanwhile, or all are restarted. */
   strike(harm: () => Promise<unknown>): Promise<unknown>;
 }
 

@@ -18,8 +18,8 @@ export const FAULTS = { ...PROCESS_FAULTS, ...DATA_FAULTS };
 const CLIENTS = 9;
 /** Calm between faults, so that one fault's excuses do not cover the next one's failures. */
 const CALM_MS = 1200;
-/** Every proxy is restarted during one data fault in this many. */
-const RESTART_ODDS = 3;
+/** Longer than the other proxies wait for one that does not answer. */
+const FROZEN_MS = 2500;
 const RECOVERY_MS = 20_000;
 
 export interface Plan {
@@ -65,6 +65,21 @@ async function withNewProxies({ proxies, shuffler }: Cast, harm: () => Promise<u
   shuffler?.start();
 }
 
+/** That proxy wakes up with its cache full, when the others have gone on without it. */
+async function withFrozenProxy({ proxies }: Cast, harm: () => Promise<unknown>): Promise<void> {
+  const [{ child }] = proxies.running;
+  child.kill('SIGSTOP');
+  await harm();
+  await sleep(FROZEN_MS);
+  child.kill('SIGCONT');
+}
+
+const PLAIN = { note: '', around: (_: Cast, harm: () => Promise<unknown>) => harm() };
+const RESTARTED = { note: ', with every proxy restarted', around: withNewProxies };
+const FROZEN = { note: ', with a proxy frozen', around: withFrozenProxy };
+/** What happens to the proxies during a data fault. Each entry is as likely as any other. */
+const CIRCUMSTANCES = [PLAIN, PLAIN, PLAIN, RESTARTED, RESTARTED, FROZEN];
+
 /** Waits until each client has had a write acknowledged. If one never has, the check finds errors or a stall. */
 async function clientsServed({ rig, workers }: Cast): Promise<void> {
   const since = performance.now();
@@ -82,14 +97,13 @@ async function injectFaults(cast: Cast, { seed, rounds, faults, report }: Plan):
   for (const [i, fault] of schedule(faults, rounds, draw).entries()) {
     const { inject, strikes, mayFail = false, mayBeFenced = false, mayRefuse = false } = FAULTS[fault];
     const target = strikes === 'locator' ? 'locator' : draw.pick(strikes === 'bucket' ? rig.buckets : names);
-    const restarts = fault in DATA_FAULTS && draw.below(RESTART_ODDS) === 0;
+    const { note, around } = fault in DATA_FAULTS ? draw.pick(CIRCUMSTANCES) : PLAIN;
     await Promise.all([sleep(CALM_MS), rolesKnown(rig, target)]);
 
     const startedAt = performance.now();
-    const also = restarts ? ', with every proxy restarted' : '';
-    report(`${i + 1}/${rounds} at ${Math.round(startedAt)} ms: ${fault}, ${target}${also}`);
+    report(`${i + 1}/${rounds} at ${Math.round(startedAt)} ms: ${fault}, ${target}${note}`);
     const mayLose = new Set<string>();
-    const strike = (harm) => (restarts ? withNewProxies(cast, harm) : harm());
+    const strike = (harm) => around(cast, harm);
     await inject({ ...cast, target, random: new Random(`${seed} round ${i}`), mayLose, strike });
     await Promise.all([...names.map((name) => rig.topology.settled(name)), clientsServed(cast)]);
     const endedAt = performance.now();
