@@ -7,7 +7,10 @@ const UNKNOWN = /the outcome of the command is unknown$/;
 /** The proxy's errors for a command that a fault cut off. */
 const CUT_OFF = /^(ERR lost the connection to bucket|MASTERDOWN)/;
 /** The errors that a data fault may cause too. Clients lose their connections when the proxies are restarted. */
-const REFUSED = /^(TRYAGAIN|LOADING|OOM the locator|ERR the connection closed)/;
+const REFUSED =
+  /^(TRYAGAIN|LOADING|OOM the locator|ERR the locator '.*' failed: OOM|ERR the connection closed)/;
+/** A move whose record was lost leaves two copies until its mover has cleaned up. Copies that stay are a fork. */
+const IN_BOTH = /^ERR '.*' is in both /;
 const NOTHING: Outcome = { tokens: [], holders: [], home: null };
 
 export interface Violation {
@@ -44,7 +47,8 @@ function isExplained(operation: Operation, incidents: readonly Incident[]): bool
   return incidents.some(
     (incident) =>
       overlaps(operation, incident) &&
-      ((incident.mayFail && CUT_OFF.test(error)) || (incident.mayRefuse && REFUSED.test(error))),
+      ((incident.mayFail && CUT_OFF.test(error)) ||
+        (incident.mayRefuse && (REFUSED.test(error) || IN_BOTH.test(error)))),
   );
 }
 
