@@ -32,14 +32,19 @@ export interface BatchPlan {
   readonly job: string;
 }
 
+/** The locator no longer has the batch as this mover's, so the step that was asked for has had no effect. */
+export class BatchLost extends Error {}
+
 /** Shard keys that no proxy touches for a moment. There is one batch at a time, for all movers together. */
 export class Batch {
   private timer: NodeJS.Timeout | undefined;
 
   private constructor(
     private readonly crew: Crew,
-    private readonly plan: BatchPlan,
+    readonly plan: BatchPlan,
     private readonly id: string,
+    /** That of the deployment's state when the batch began. */
+    readonly lineage: string | undefined,
   ) {}
 
   /**
@@ -77,7 +82,7 @@ export class Batch {
       }
       const [answer, ...indexes] = await crew.step(BEGIN, ...args, site.locator.layout.members);
       const outcome = answer.toString();
-      if (outcome === 'begun') return new Batch(crew, plan, id);
+      if (outcome === 'begun') return new Batch(crew, plan, id, current?.lineage);
       if (outcome === 'elsewhere') return new Set(indexes.map((i) => shardKeys[i] as string));
       if (outcome === 'ousted') throw new Error('the right to move keys has lapsed');
       if (outcome === 'closed')
@@ -127,7 +132,7 @@ export class Batch {
   }
 
   private check(stillOurs: number): void {
-    if (stillOurs <= 0) throw new Error('the move took too long, and was undone');
+    if (stillOurs <= 0) throw new BatchLost('the move took too long, and was undone');
   }
 
   private async awaitProxies(): Promise<void> {

@@ -8,6 +8,8 @@ import type { Bucket } from '../topology/bucket.js';
 import { ControlClient } from '../topology/control-client.js';
 import { type Site, step } from './site.js';
 
+export const MOVER_NAME_PREFIX = 'keyferry-mover:';
+
 interface Member {
   readonly client: ControlClient;
   readonly term: number;
@@ -20,7 +22,7 @@ interface Member {
  * When any of their masters is replaced or found unfit, they all close.
  */
 export class Crew implements UpstreamListener {
-  readonly name = `keyferry-mover:${randomBytes(6).toString('hex')}`;
+  readonly name = `${MOVER_NAME_PREFIX}${randomBytes(6).toString('hex')}`;
   private readonly members = new Map<Bucket, Member>();
   private problem: Error | undefined;
 

@@ -5,12 +5,14 @@ import type { Redis } from 'ioredis';
  * after one of its old ones has answered, or it has read the locator. So what it opens during the first round
  * is found by the second, and nothing that it opens later is used before it knows of the move.
  */
-export async function killNamed(redis: Redis, names: readonly string[]): Promise<void> {
+export function killNamed(redis: Redis, names: readonly string[]): Promise<void> {
+  return killClients(redis, (name) => names.includes(name));
+}
+
+export async function killClients(redis: Redis, isTarget: (name: string) => boolean): Promise<void> {
   for (let round = 0; round < 2; round++) {
     const clients = ((await redis.call('CLIENT', 'LIST')) as string).matchAll(/^id=(\d+) .*? name=(\S*) /gm);
-    const ids = [...clients]
-      .filter(([, , name]) => names.includes(name as string))
-      .map(([, id]) => id as string);
+    const ids = [...clients].filter(([, , name]) => isTarget(name as string)).map(([, id]) => id as string);
     if (ids.length === 0) return;
     await Promise.all(ids.map((id) => redis.call('CLIENT', 'KILL', 'ID', id)));
   }

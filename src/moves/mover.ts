@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf, OperatorError } from '../common/errors.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
-import { Batch, type BatchPlan } from './batch.js';
+import { Batch, BatchLost, type BatchPlan } from './batch.js';
 import { measure, present, remove, type Size, totalOf } from './bucket-scripts.js';
 import { Crew } from './crew.js';
 import { GroupIndex, type HashRange, type KeyIndex } from './group-index.js';
@@ -10,7 +10,7 @@ import { assertDistinct } from './preflight.js';
 import { recover, removeDuplicates } from './recovery.js';
 import { isRefusal } from './rights.js';
 import type { Site } from './site.js';
-import { transfer } from './transfer.js';
+import { type Transfer, transfer } from './transfer.js';
 
 /** Failures in a row, with no batch done in between, after which the mover gives up. */
 const ATTEMPTS = 5;
@@ -47,12 +47,11 @@ export class GroupChanged extends OperatorError {}
 
 /** Keys that a batch has in two buckets just now. */
 interface Copies {
-  /** That of the deployment's state when the batch began. */
-  readonly lineage: string | undefined;
+  readonly batch: Batch;
   readonly winner: Bucket;
   readonly loser: Bucket;
-  readonly shardKeys: readonly string[];
   readonly names: readonly string[];
+  readonly db: number | undefined;
 }
 
 /** For a batch that leaves no copies to clean up. */
@@ -137,7 +136,6 @@ export class Mover {
   async move(index: KeyIndex, shardKeys: readonly string[], to: Bucket): Promise<Moved> {
     const { crew, site } = this;
     const from = index.bucket;
-    const lineage = site.state.current?.lineage;
     await crew.join(from, to);
     await assertDistinct(site, [from, to]);
 
@@ -160,23 +158,35 @@ export class Mover {
           throw new Error('a new key of a moving group is in the target too');
         await batch.addNames(late);
       }
-      const { allowEviction } = this.options;
-      const copies = { lineage, winner: from, loser: to, shardKeys: plan.shardKeys, names };
-      this.copies = copies;
-      const keys = await transfer(crew, { from, to, names, allowEviction }, () => batch.extend());
-      await Promise.all([crew.replicate(from), crew.replicate(to)]);
-      await this.options.afterStep?.('copied');
-
-      this.copies = { ...copies, winner: to, loser: from };
-      await batch.switch();
-      await this.options.afterStep?.('switched');
-      await crew.run(from, (redis) => remove(redis, names, undefined, () => batch.extend()));
-      await crew.replicate(from);
-      this.copies = undefined;
-      await this.options.afterStep?.('cleaned');
+      const keys = await this.transferAndSwitch(batch, { from, to, names });
       return { shardKeys: plan.shardKeys, keys };
     });
     return { shardKeys: [], keys: 0, ...moved, clashes };
+  }
+
+  /** Copies keys that the batch holds, switches it, and deletes `removed` from the source. Returns how many were copied. */
+  async transferAndSwitch(batch: Batch, plan: Transfer, removed = plan.names): Promise<number> {
+    const { crew } = this;
+    const { allowEviction, afterStep } = this.options;
+    const { from, to, names, db } = plan;
+    const unswitched = { batch, winner: from, loser: to, names, db };
+    this.copies = unswitched;
+    const keys = await transfer(crew, { ...plan, allowEviction }, () => batch.extend());
+    await Promise.all([crew.replicate(from), crew.replicate(to)]);
+    await afterStep?.('copied');
+
+    // If the answer to the switch is lost, no client has written to the source, but one may have to the target.
+    this.copies = { ...unswitched, winner: to, loser: from };
+    await batch.switch().catch((error: unknown) => {
+      if (error instanceof BatchLost) this.copies = unswitched;
+      throw error;
+    });
+    await afterStep?.('switched');
+    await crew.run(from, (redis) => remove(redis, removed, db, () => batch.extend()));
+    await crew.replicate(from);
+    this.copies = undefined;
+    await afterStep?.('cleaned');
+    return keys;
   }
 
   /** Removes the locations of those groups that have no key. Returns how many. */
@@ -281,13 +291,15 @@ export class Mover {
     const { copies, site } = this;
     this.copies = undefined;
     for (let attempt = 0; copies !== undefined && attempt < ATTEMPTS && !this.stopped; attempt++) {
-      const { lineage, winner, loser, shardKeys, names } = copies;
+      const { batch, winner, loser, names, db } = copies;
       try {
         await site.state.review();
-        if (site.state.current?.lineage === lineage) return;
+        if (site.state.current?.lineage === batch.lineage) return;
+        // This waits until the proxies serve again. Connections to buckets that are opened before then are killed.
+        await this.pause([], async () => {});
         await this.crew.join(winner, loser);
-        await this.pause(shardKeys, async () => {
-          await removeDuplicates(this.crew, winner, loser, names);
+        await this.pause(batch.plan.shardKeys, async () => {
+          await removeDuplicates(this.crew, winner, loser, names, db);
           await this.crew.replicate(loser);
         });
         return;

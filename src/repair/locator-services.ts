@@ -133,6 +133,8 @@ export class LocatorServices {
 
   private async prepare(): Promise<void> {
     await this.follower.register();
+    // A repair decides by the registered proxies, and the last reading does not have this one.
+    await this.site.state.review();
     await callRoll(this.ruleMover);
     await this.addRules(true);
     this.ruleMover.close();

@@ -2,13 +2,12 @@ import { OperatorError } from '../common/errors.js';
 import { groupBy, piecesOf } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
 import type { Batch } from '../moves/batch.js';
-import { present, remove } from '../moves/bucket-scripts.js';
+import { present } from '../moves/bucket-scripts.js';
 import { ADD_GROUPS } from '../moves/move-scripts.js';
 import { type Mover, withoutNames } from '../moves/mover.js';
 import { pack } from '../moves/packing.js';
 import { assertDistinct, assertTransferable } from '../moves/preflight.js';
 import { onLocator } from '../moves/site.js';
-import { transfer } from '../moves/transfer.js';
 import { readGroups } from '../moves/ungrouped.js';
 import { bytesOf } from '../resp/bytes.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -254,28 +253,19 @@ export class Mender {
   /** With no batch it only counts. */
   private async settle({ bucket, home, db, names }: Strays, result: Mended, batch?: Batch): Promise<void> {
     const { mover, options } = this;
-    const { crew } = mover;
     const strays = await this.existing(bucket, db, names);
     const twice = new Set(await this.existing(home, db, strays));
     const alone = strays.filter((name) => !twice.has(name));
     const winner = options.prefer?.find((preferred) => preferred === bucket || preferred === home);
 
-    const { allowEviction, afterStep } = mover.options;
+    const { allowEviction } = mover.options;
     const copied = winner === bucket ? strays : alone;
     const plan = { from: bucket, to: home, names: copied, db, replace: true, allowEviction };
     if (options.dryRun || winner === bucket) await assertTransferable(mover.site, plan);
 
     if (batch !== undefined && (alone.length > 0 || winner !== undefined)) {
       await batch.addNames(copied, db);
-      await transfer(crew, plan, () => batch.extend());
-      await crew.replicate(home);
-      await afterStep?.('copied');
-      await batch.switch();
-      await afterStep?.('switched');
-      await crew.run(bucket, (redis) =>
-        remove(redis, winner === undefined ? alone : strays, db, () => batch.extend()),
-      );
-      await crew.replicate(bucket);
+      await mover.transferAndSwitch(batch, plan, winner === undefined ? alone : strays);
     }
     for (const name of alone) result.misplaced.add(name);
     if (options.mayMove) result.joined += alone.length;

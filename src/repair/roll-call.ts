@@ -4,7 +4,8 @@
  */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { atMost } from '../common/wait.js';
-import { killNamed } from '../moves/fence.js';
+import { MOVER_NAME_PREFIX } from '../moves/crew.js';
+import { killClients, killNamed } from '../moves/fence.js';
 import type { Mover } from '../moves/mover.js';
 import { isRefusal } from '../moves/rights.js';
 import type { Site } from '../moves/site.js';
@@ -52,6 +53,14 @@ async function awaitRegistrations(site: Site, isOver: () => boolean): Promise<vo
   log.warn({ proxies: [...names] }, 'cut off proxies that do not answer');
 }
 
+/** A mover whose batch was lost would go on copying and deleting keys that the proxies no longer hold. */
+const stopMovers = (site: Site): Promise<void> =>
+  onAnswering(site, (bucket) =>
+    site.topology
+      .control(bucket, 'state')
+      .runOnce((redis) => killClients(redis, (name) => name.startsWith(MOVER_NAME_PREFIX))),
+  );
+
 /** Ends the phase `waiting`. Any number of processes may do this at once. */
 export async function callRoll(mover: Mover): Promise<void> {
   const { site } = mover;
@@ -63,11 +72,13 @@ export async function callRoll(mover: Mover): Promise<void> {
     await awaitRegistrations(site, isOver);
     await mover.persist(async () => {
       if (isOver()) return;
-      await mover.pause('all', () =>
-        state.update((it) =>
+      await mover.pause('all', async () => {
+        if (isOver()) return;
+        await stopMovers(site);
+        await state.update((it) =>
           it.lineage === lineage && it.phase === 'waiting' ? { ...it, phase: 'serving' } : it,
-        ),
-      );
+        );
+      });
     });
   }
 }

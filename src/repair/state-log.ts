@@ -1,8 +1,8 @@
 /** Says in the log what changes in the deployment's state. */
 import type { Logger } from 'pino';
+import { describeRecord } from '../observe/locator-status.js';
 import { scriptId } from '../routing/state/doubts.js';
 import type { ScriptRecord, State } from '../routing/state/state.js';
-import { describeRecord } from '../script-keys/records.js';
 
 const summaryOf = (record: ScriptRecord): string =>
   `${scriptId(record)} ${record.keys.length} ${record.suspected}`;

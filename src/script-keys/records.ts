@@ -1,6 +1,4 @@
 /** Keeps the deployment's records of the keys that scripts do not declare. Keys have one character for each byte. */
-import { quote } from '../common/quote.js';
-import { bytesOf } from '../resp/bytes.js';
 import { PrefixRule } from '../routing/prefix-rule.js';
 import type { ShardKeyFinder } from '../routing/shard-key.js';
 import { scriptId } from '../routing/state/doubts.js';
@@ -135,27 +133,4 @@ export function isJoined(
     key === undefined ||
     shardKeys.ofText(key) === shardKeys.ofText(declared)
   );
-}
-
-const shown = (text: string): string => quote(bytesOf(text));
-
-/** What the log, the status and `check` say of a record. */
-export function describeRecord({ reach, script, declared, keys, bucket, rule, suspected }: ScriptRecord): {
-  problem: string;
-  remedy: string;
-} {
-  const subject = `the script ${shown(script)}${declared === null ? ', which declares no key,' : `, run on ${shown(declared)},`}`;
-  const listed = keys.map(shown).join(', ');
-  const problem = {
-    named: `${subject} uses keys that it does not declare, such as ${listed}. They are brought together when they are apart`,
-    prefix: `${subject} builds the names of keys, such as ${listed}, and sees only those that are in ${quote(bucket)}`,
-    any: suspected
-      ? `${subject} may use keys that it does not declare. It sees only those that are in ${quote(bucket)}`
-      : `${subject} uses keys whose names it reads or builds, and sees only those that are in ${quote(bucket)}`,
-  }[reach];
-  const remedy =
-    rule === null
-      ? 'No keep-together rule can join these keys. Declare them, or give them one {tag}'
-      : `Run "keyferry keep-together add ${shown(rule)}"`;
-  return { problem, remedy };
 }
