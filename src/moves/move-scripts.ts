@@ -213,9 +213,15 @@ for _, shardKey in ipairs(unpacked(ARGV[3])) do
   if redis.call('EXISTS', ARGV[2] .. shardKey) == 1 then redis.call('SADD', own('groups'), shardKey) end
 end`);
 
-/** ARGV: the set of members, bucket, its new state. */
+/**
+ * ARGV: the set of members, bucket, its new state, a new id for the deployment's state. The id makes each proxy read
+ * the lists of buckets at once, since it writes back what it last read when the locator loses them.
+ */
 export const SET_BUCKET_STATE = script<number>(`
 local members, bucket, state = ARGV[3], ARGV[4], ARGV[5]
+if redis.call('SET', own('state-id'), ARGV[6], 'XX') then
+  redis.call('XADD', own('log'), 'MAXLEN', '~', ${LOG_LENGTH}, '*', 'event', 'state')
+end
 if state == 'open' then
   redis.call('HDEL', own('closed'), bucket)
   return redis.call('SADD', members, bucket)

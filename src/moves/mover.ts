@@ -257,8 +257,7 @@ export class Mover {
   }
 
   /**
-   * Runs `work` once every proxy has read the deployment's state, and has stopped using these shard keys. With none,
-   * it disturbs no client.
+   * Runs `work` once every proxy has read the deployment's state, and has stopped using these shard keys.
    */
   async pause<T>(shardKeys: readonly string[] | 'all', work: () => Promise<T>): Promise<T> {
     const isAll = shardKeys === 'all';
@@ -273,6 +272,11 @@ export class Mover {
     });
     // No location is compared for these kinds, so the batch has begun.
     return (batch as Batch).run(work);
+  }
+
+  /** Resolves once every proxy has read the deployment's state, or has been cut off. */
+  awaitProxies(): Promise<void> {
+    return this.pause([], async () => {});
   }
 
   close(): void {
@@ -296,7 +300,7 @@ export class Mover {
         await site.state.review();
         if (site.state.current?.lineage === batch.lineage) return;
         // This waits until the proxies serve again. Connections to buckets that are opened before then are killed.
-        await this.pause([], async () => {});
+        await this.awaitProxies();
         await this.crew.join(winner, loser);
         await this.pause(batch.plan.shardKeys, async () => {
           await removeDuplicates(this.crew, winner, loser, names, db);

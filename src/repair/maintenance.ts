@@ -149,7 +149,7 @@ export class Maintenance {
     const { mover } = this;
     const silent = (await readProxies(this.site)).filter(({ silentMs }) => silentMs > 2 * ALIVE_MS);
     if (silent.some((proxy) => isOlderProxy(proxy) || !proxy.cleans))
-      await mover.persist(() => mover.pause([], async () => {}));
+      await mover.persist(() => mover.awaitProxies());
   }
 
   private report(error: unknown): void {

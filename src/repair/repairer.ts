@@ -42,12 +42,16 @@ export class Repairer {
 
   /** Runs a pass if one is due. Returns false if none was. */
   async repair(signal: AbortSignal): Promise<boolean> {
-    const { state, log } = this.mover.site;
+    const { state, directory, log } = this.mover.site;
     if (state.current === undefined) return false;
     const all = scopeOf(state.current, state.facts?.proxies ?? [], state.now);
     // A fork is looked at again with each sample, which needs no scan.
     const scope = { ...all, doubts: all.doubts.filter(({ cause }) => cause !== 'fork') };
     if (scope.doubts.every(({ id }) => (this.retryAt.get(id) ?? 0) > performance.now())) return false;
+
+    // The doubt may be that of an operator's command, which does the repair itself.
+    await directory.sync();
+    this.options.checkRight();
 
     const startedAt = performance.now();
     const progress = (await this.interrupted(scope)) ?? startOf(scope, Math.round(state.now));

@@ -191,7 +191,7 @@ export class ScriptKeyRouting implements ScriptRouting {
   private announce(): Promise<void> {
     const { mover } = this;
     this.lastAnnounced = this.lastAnnounced.then(() =>
-      mover.persist(() => mover.pause([], async () => {})).catch(() => {}),
+      mover.persist(() => mover.awaitProxies()).catch(() => {}),
     );
     return atMost(ANNOUNCE_MS, this.lastAnnounced);
   }

@@ -62,16 +62,19 @@ test.each([
   'EVAL return 3 a new b',
   'MULTI; SET a 2; SET new 2; SET b 2; EXEC',
   'WATCH a; MULTI; SET new 2; SET b 2; EXEC',
-])('%s with keys in two buckets names them and the remedy, and nothing runs', async (script) => {
-  await bed.spread('a', 'b');
-  const client = await bed.connect();
-  await client.call('MSET', 'a', 1, 'b', 1);
-  expect((await client.pipeline(commands(script))).at(-1)).toEqual(
-    failure(/^CROSSSLOT .*'a' is in 'bucket-1', 'b' is in 'bucket-2'.*\{shardkey\}/),
-  );
-  expect(await client.call('MGET', 'a', 'b', 'new')).toEqual(['1', '1', null]);
-  expect(await locationOf('new')).toBe(null);
-});
+])(
+  'with cross-bucket error, %s on two buckets names the keys and the remedy, and nothing runs',
+  async (script) => {
+    await bed.spread('a', 'b');
+    const client = await bed.connect(2, await bed.rig.proxy(['--cross-bucket', 'error']));
+    await client.call('MSET', 'a', 1, 'b', 1);
+    expect((await client.pipeline(commands(script))).at(-1)).toEqual(
+      failure(/^CROSSSLOT .*'a' is in 'bucket-1', 'b' is in 'bucket-2'.*\{shardkey\}/),
+    );
+    expect(await client.call('MGET', 'a', 'b', 'new')).toEqual(['1', '1', null]);
+    expect(await locationOf('new')).toBe(null);
+  },
+);
 
 test('SORT follows patterns only within the shard key', async () => {
   const script =

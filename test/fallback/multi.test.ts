@@ -101,6 +101,8 @@ test('a backlog follows a key that has moved, across a start with no locator', a
 });
 
 test('a bucket whose users were never seen is not stood in for', async () => {
+  // Until some proxy has seen every bucket, any new key might be in the one that is down.
+  await (await scene.rig.proxy()).close(0);
   await place('bucket-1', 'k');
   await scene.stop('bucket-1');
   const { client } = await scene.start();

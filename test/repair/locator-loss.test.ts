@@ -103,9 +103,6 @@ test(
     await client.call('DEL', ...names('deleted', 2));
     const restore = await takeDump(rig, 'locator');
     await operate(rig, (site) => drain(site, 'bucket-1', {}));
-    await until(() =>
-      proxies.every(({ logs }) => logs.findLast(({ msg }) => msg === 'buckets in use').buckets.length === 2),
-    );
     await restore();
 
     for (const proxy of proxies) expect(await read(await proxy.connect(), keys)).toEqual(keys.map(() => 'v'));

@@ -3,6 +3,7 @@
 import { OperatorError } from '../../common/errors.js';
 import { quote } from '../../common/quote.js';
 import { bytesOf } from '../../resp/bytes.js';
+import { newId } from '../../routing/state/state.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { keyCountOf } from '../../topology/node-status.js';
 import { totalOf } from '../bucket-scripts.js';
@@ -50,6 +51,7 @@ export async function setState(
     site.locator.layout.members,
     bucket.name,
     state,
+    newId(),
   );
   await site.directory.sync();
   return changed === 1;
@@ -227,6 +229,7 @@ export function drain(site: Site, name: string, options: JobOptions): Promise<Dr
     }
     if (!job.dryRun && !(await setState(site, source, 'drained')))
       throw new OperatorError(`${quote(name)} was opened again while it was being drained`);
+    if (!job.dryRun) await job.mover.persist(() => job.mover.awaitProxies());
     return {
       bucket: name,
       keys,
