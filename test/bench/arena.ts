@@ -20,6 +20,8 @@ const LOCATOR = 'locator';
 const bucketsOf = (scene: Scene): string[] =>
   Array.from({ length: scene.buckets }, (_, i) => `bucket-${i + 1}`);
 
+const masterOf = (topology: Topology, name: string): RedisNode => topology.nodes(name)[0] as RedisNode;
+
 export interface Contender {
   readonly name: ContenderName;
   readonly address: Address;
@@ -37,23 +39,12 @@ export class Arena {
   private readonly cleanUps: (() => unknown)[] = [];
   private cluster: ClusterTopology | undefined;
 
-  private constructor(
-    private readonly topology: Topology,
+  private readonly topologies = new Map<string, Topology>();
+
+  constructor(
     readonly cores: Cores,
     private readonly scene: Scene,
   ) {}
-
-  static async open(cores: Cores, scene: Scene): Promise<Arena> {
-    const topology = await startTopology({
-      buckets: bucketsOf(scene),
-      locator: LOCATOR,
-      replicas: 0,
-      // The Sentinels share a saturated core with the masters, and must not take them for dead.
-      downAfterMs: 30_000,
-      commandPrefix: pinnedTo(cores.rest),
-    });
-    return new Arena(topology, cores, scene);
-  }
 
   /** Starts a contender, and writes every key through it. */
   async enter(name: ContenderName): Promise<Contender> {
@@ -66,10 +57,11 @@ export class Arena {
         commandPrefix,
       });
     }
+    const topology = await this.topologyFor(name);
     const recipeFor = CONTENDERS[name];
-    const address = recipeFor ? await this.freeAddress() : this.master('bucket-1').address;
+    const address = recipeFor ? await this.freeAddress() : masterOf(topology, 'bucket-1').address;
     const recipe = recipeFor?.({
-      ...this.backends(),
+      ...this.backends(topology),
       keys: this.scene.keys,
       listen: address,
       spare: await this.freeAddress(),
@@ -88,29 +80,45 @@ export class Arena {
 
   /** Reads that found no key, in all buckets. redis-benchmark counts those as successes. */
   async misses(): Promise<number> {
-    const masters = [...bucketsOf(this.scene).map((name) => this.master(name)), ...(this.cluster?.all ?? [])];
+    const masters = [...this.topologies.values()]
+      .flatMap((topology) => bucketsOf(this.scene).map((name) => masterOf(topology, name)))
+      .concat(this.cluster?.all ?? []);
     const stats = await Promise.all(masters.map((master) => master.info('stats')));
     return stats.reduce((sum, { keyspace_misses }) => sum + Number(keyspace_misses), 0);
   }
 
   async redisVersion(): Promise<string | undefined> {
-    return (await this.master(LOCATOR).info('server')).redis_version;
+    const [topology] = this.topologies.values();
+    return topology && (await masterOf(topology, LOCATOR).info('server')).redis_version;
   }
 
   async close(): Promise<void> {
     for (const cleanUp of this.cleanUps.splice(0).reverse()) await cleanUp();
-    await Promise.all([this.topology.stop(), this.cluster?.stop()]);
+    await Promise.all([...this.topologies.values(), this.cluster].map((servers) => servers?.stop()));
   }
 
-  private master(name: string): RedisNode {
-    return this.topology.nodes(name)[0] as RedisNode;
+  /** keyferry shares its servers with no other proxy, since it would take their keys for misplaced ones and move them. */
+  private async topologyFor(name: ContenderName): Promise<Topology> {
+    const owner = /^(keyferry|baseline)/.exec(name)?.[0] ?? 'others';
+    const topology =
+      this.topologies.get(owner) ??
+      (await startTopology({
+        buckets: bucketsOf(this.scene),
+        locator: LOCATOR,
+        replicas: 0,
+        // The Sentinels share a saturated core with the masters, and must not take them for dead.
+        downAfterMs: 30_000,
+        commandPrefix: pinnedTo(this.cores.rest),
+      }));
+    this.topologies.set(owner, topology);
+    return topology;
   }
 
-  private backends(): Backends {
+  private backends(topology: Topology): Backends {
     return {
-      buckets: bucketsOf(this.scene).map((name) => ({ name, master: this.master(name).address })),
+      buckets: bucketsOf(this.scene).map((name) => ({ name, master: masterOf(topology, name).address })),
       locator: LOCATOR,
-      sentinels: this.topology.sentinels.map((sentinel) => sentinel.address),
+      sentinels: topology.sentinels.map((sentinel) => sentinel.address),
       seeds: this.cluster?.all.map((node) => node.address) ?? [],
     };
   }

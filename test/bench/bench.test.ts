@@ -53,15 +53,17 @@ describe("the benchmark's report", () => {
 
 describe("the benchmark's options", () => {
   it('include Predixy only when there is a binary', () => {
-    expect(parseOptions([], false).contenders).not.toContain('predixy');
-    expect(parseOptions([], true)).toMatchObject({ contenders: expect.arrayContaining(['predixy']) });
-    expect(() => parseOptions(['--contenders=predixy'], false)).toThrow('Set PREDIXY');
+    expect(parseOptions([], {}).contenders).not.toContain('predixy');
+    expect(parseOptions([], { PREDIXY: 'predixy' })).toMatchObject({
+      contenders: expect.arrayContaining(['predixy']),
+    });
+    expect(() => parseOptions(['--contenders=predixy'], {})).toThrow('Set PREDIXY');
   });
 
   it.each(['--rounds=1.5', '--seconds=0', '--requests=many', '--workloads=del', '--fast'])(
     'refuse %s',
     (flag) => {
-      expect(() => parseOptions([flag], false)).toThrow(flag.split('=')[0]);
+      expect(() => parseOptions([flag], {})).toThrow(flag.split('=')[0]);
     },
   );
 });

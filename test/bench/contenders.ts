@@ -43,6 +43,12 @@ function keyferry({ listen, buckets, locator, sentinels, keys }: Setting, ...fla
   };
 }
 
+/** The build in the checkout that BASELINE names, to compare a change with. */
+function baseline(setting: Setting, ...flags: string[]): Recipe {
+  const main = resolve(process.env.BASELINE ?? '', 'dist/cli/main.js');
+  return { command: keyferry(setting, ...flags).command.map((word) => (word === MAIN ? main : word)) };
+}
+
 function keyferryCluster({ listen, seeds }: Setting): Recipe {
   return {
     command: [
@@ -107,6 +113,8 @@ export const CONTENDERS = {
   // A cache that is there, and nearly always misses.
   'keyferry-uncached': (setting: Setting) => keyferry(setting, '--cache-size=100'),
   'keyferry-workers': (setting: Setting) => keyferry(setting, '--workers=2'),
+  baseline,
+  'baseline-uncached': (setting: Setting) => baseline(setting, '--cache-size=100'),
   twemproxy,
   predixy,
   redis: undefined,

@@ -85,10 +85,10 @@ async function playRound(heat: readonly Entry[], round: number): Promise<void> {
 
 async function playScene(scene: Scene, cores: Cores, options: BenchOptions) {
   const stages = new Map<Scene, Stage>();
-  const stageFor = async (wanted: Scene): Promise<Stage> => {
+  const stageFor = (wanted: Scene): Stage => {
     if (!stages.has(wanted))
       stages.set(wanted, {
-        arena: await Arena.open(wanted.unpinned ? ANY_CORES : cores, wanted),
+        arena: new Arena(wanted.unpinned ? ANY_CORES : cores, wanted),
         contenders: new Map(),
       });
     return stages.get(wanted);
@@ -97,9 +97,9 @@ async function playScene(scene: Scene, cores: Cores, options: BenchOptions) {
     const heats: Entry[][] = [];
     for (const workload of options.workloads.filter((it) => it.scene === scene)) {
       const { reference } = workload;
-      const heat = await prepare(await stageFor(scene), workload, options);
+      const heat = await prepare(stageFor(scene), workload, options);
       if (reference !== undefined)
-        heat.push(...(await prepare(await stageFor(reference.scene), reference, options)));
+        heat.push(...(await prepare(stageFor(reference.scene), reference, options)));
       heats.push(heat);
     }
     for (let round = 0; round < options.rounds; round++) {
@@ -107,7 +107,7 @@ async function playScene(scene: Scene, cores: Cores, options: BenchOptions) {
       for (const heat of heats) await playRound(heat, round);
     }
 
-    const { arena, contenders } = await stageFor(scene);
+    const { arena, contenders } = stageFor(scene);
     const peaks = new Map<ContenderName, number>();
     for (const { name, proxy } of contenders.values())
       if (proxy?.pid !== undefined) peaks.set(name, peakMemoryMb(proxy.pid));
@@ -118,7 +118,7 @@ async function playScene(scene: Scene, cores: Cores, options: BenchOptions) {
 }
 
 async function main(): Promise<void> {
-  const options = parseOptions(process.argv.slice(2), Boolean(process.env.PREDIXY));
+  const options = parseOptions(process.argv.slice(2), process.env);
   if (options === 'help') return console.log(USAGE);
   const cores = pickCores();
   if (cores.proxy === cores.rest) throw new OperatorError('The benchmark needs two cores');

@@ -15,6 +15,13 @@ export interface BenchOptions {
 const CONTENDER_NAMES = Object.keys(CONTENDERS) as ContenderName[];
 const WORKLOAD_NAMES = WORKLOADS.map(({ name }) => name);
 
+/** The variable that says where a contender is, and what it must name. */
+const SOURCES = {
+  predixy: ['PREDIXY', 'a Predixy binary'],
+  baseline: ['BASELINE', 'a checkout of keyferry that has been built'],
+};
+const sourceOf = (name: ContenderName): string[] | undefined => SOURCES[name.split('-')[0]];
+
 const FLAGS = {
   rounds: { type: 'string', default: '15' },
   seconds: { type: 'string', default: '0.5' },
@@ -29,7 +36,8 @@ export const USAGE = `Usage: npm run bench -- [options]
   --rounds N         runs of each workload on each contender (${FLAGS.rounds.default})
   --seconds S        rough length of one run (${FLAGS.seconds.default})
   --requests N       requests in one run, in place of --seconds
-  --contenders A,B   of ${CONTENDER_NAMES.join(', ')} (all; predixy when PREDIXY names its binary)
+  --contenders A,B   of ${CONTENDER_NAMES.join(', ')} (all; predixy when PREDIXY names its binary,
+                     and baseline when BASELINE names another checkout of keyferry that has been built)
   --workloads A,B    of ${WORKLOAD_NAMES.join(', ')} (all)`;
 
 function positive(flag: string, text: string, kind: 'number' | 'whole number'): number {
@@ -53,15 +61,15 @@ function parseFlags(args: string[]) {
   }
 }
 
-export function parseOptions(args: string[], hasPredixy: boolean): BenchOptions | 'help' {
+export function parseOptions(args: string[], env: NodeJS.ProcessEnv): BenchOptions | 'help' {
   const flags = parseFlags(args);
   if (flags.help) return 'help';
 
-  const available = CONTENDER_NAMES.filter((name) => name !== 'predixy' || hasPredixy);
+  const isAvailable = (name: ContenderName) => !sourceOf(name) || Boolean(env[sourceOf(name)[0]]);
+  const available = CONTENDER_NAMES.filter(isAvailable);
   const contenders = choose('contenders', flags.contenders ?? available.join(), CONTENDER_NAMES);
-  if (contenders.includes('predixy') && !hasPredixy) {
-    throw new OperatorError('Set PREDIXY to the path of a Predixy binary');
-  }
+  const [variable, what] = contenders.filter((name) => !isAvailable(name)).flatMap(sourceOf);
+  if (variable !== undefined) throw new OperatorError(`Set ${variable} to the path of ${what}`);
   const workloads = choose('workloads', flags.workloads ?? WORKLOAD_NAMES.join(), WORKLOAD_NAMES);
   return {
     rounds: positive('rounds', flags.rounds, 'whole number'),

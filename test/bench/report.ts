@@ -37,6 +37,17 @@ function toTwemproxy({ contender, workload: { name } }: Series, all: readonly Se
   return ratioOf({ workload: name, contender }, { workload: name, contender: 'twemproxy' }, 'perSecond', all);
 }
 
+/** A line for each workload that another build has run too. */
+function toBaseline(all: readonly Series[]): string[] {
+  return all
+    .filter(({ contender }) => contender.startsWith('baseline'))
+    .map(({ contender, workload: { name: workload } }) => {
+      const ours = { workload, contender: contender.replace('baseline', 'keyferry') as ContenderName };
+      const ratio = (figure: keyof Sample) => fixed(ratioOf(ours, { workload, contender }, figure, all), 3);
+      return `${workload}, ${ours.contender}: perSecond ${ratio('perSecond')} and cpuUs ${ratio('cpuUs')} of ${contender}`;
+    });
+}
+
 /** The gap between the fastest round and the slowest, as a share of the median. */
 function spread(series: Series): string {
   const rates = series.samples.map((sample) => sample.perSecond);
@@ -99,5 +110,6 @@ export function report(all: readonly Series[], peaksMb: ReadonlyMap<ContenderNam
     ['proxy', 'peak MB with 100,000 small keys'],
     [...peaksMb].map(([name, peak]) => [name, peak.toFixed(0)]),
   );
-  return [speeds, memory, verdicts(all, peaksMb.get('keyferry')).join('\n')].join('\n\n');
+  const lines = [...verdicts(all, peaksMb.get('keyferry')), ...toBaseline(all)];
+  return [speeds, memory, lines.join('\n')].join('\n\n');
 }

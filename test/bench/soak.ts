@@ -17,7 +17,7 @@ const { minutes = 10 } = commandLine('bench:soak')
   .options({ minutes: count('minutes', 'How long to run (10)') })
   .parseSync();
 const cores = pickCores();
-const arena = await Arena.open(cores, WORKLOADS[0].scene);
+const arena = new Arena(cores, WORKLOADS[0].scene);
 try {
   const { address, proxy } = await arena.enter('keyferry');
   const start = performance.now();

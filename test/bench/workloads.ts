@@ -34,7 +34,7 @@ const BASE: Scene = { buckets: 3, keys: 100_000, valueBytes: 64 };
 const MEDIUM: Scene = { ...BASE, keys: 10_000, valueBytes: 16 * 1024 };
 const LARGE: Scene = { ...BASE, keys: 200, valueBytes: 1024 * 1024 };
 
-const PEERS: readonly ContenderName[] = ['keyferry', 'twemproxy', 'predixy'];
+const PEERS: readonly ContenderName[] = ['keyferry', 'baseline', 'twemproxy', 'predixy'];
 const SET = ['-t', 'set'];
 const GET = ['-t', 'get'];
 
@@ -61,7 +61,7 @@ function compared(
   return workload(name, scene, args, { ...shared, ...own, reference });
 }
 
-const ALONE: Partial<Workload> = { pipeline: 16, contenders: ['keyferry'] };
+const ALONE: Partial<Workload> = { pipeline: 16, contenders: ['keyferry', 'baseline'] };
 
 export const WORKLOADS: readonly Workload[] = [
   workload('set', BASE, SET, { contenders: [...PEERS, 'redis'] }),
@@ -69,11 +69,11 @@ export const WORKLOADS: readonly Workload[] = [
   workload('set-p16', BASE, SET, { pipeline: 16, contenders: [...PEERS, 'redis'] }),
   workload('get-p16', BASE, GET, {
     pipeline: 16,
-    contenders: [...PEERS, 'redis', 'keyferry-cluster', 'keyferry-uncached'],
+    contenders: [...PEERS, 'redis', 'keyferry-cluster', 'keyferry-uncached', 'baseline-uncached'],
   }),
   workload('get-p16-at-once', { ...BASE }, GET, {
     pipeline: 16,
-    contenders: ['keyferry', 'keyferry-http'],
+    contenders: ['keyferry', 'keyferry-http', 'baseline'],
     atOnce: true,
   }),
   workload('mget-100', BASE, ['MGET', ...Array(100).fill('key:__rand_int__')]),
