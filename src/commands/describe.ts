@@ -85,6 +85,7 @@ export function describe(
     merge: exception.merge ?? (tip(entry, 'response_policy') as Merge | undefined) ?? 'concatenate',
     keys: exception.keys ?? allOf(...finders),
     onlyKey: route === 'keyed' && fixedKey && exception.keys === undefined ? first : 0,
+    movableKeys: flags.includes('movablekeys'),
     keyStep: Math.max(keyStep, 1),
     repeatable: exception.repeatable ?? (readOnly || route === 'anywhere'),
     fromReplica: readOnly && (route === 'keyed' || route === 'split' || route === 'blocking'),

@@ -48,6 +48,8 @@ export interface CommandSpec {
   readonly keys: KeyFinder;
   /** The index of the key, when there is always exactly one and nothing else to do; otherwise 0. */
   readonly onlyKey: number;
+  /** Which arguments are keys depends on their values, as with a count of keys or a STORE option. */
+  readonly movableKeys: boolean;
   /** Arguments for each key of a `split` command. */
   readonly keyStep: number;
   /** Running it twice does no harm. */

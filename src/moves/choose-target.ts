@@ -13,6 +13,8 @@ export interface Side<Place> {
   readonly bytes: number | undefined;
   /** How much dearer than its size it is to move, in kilobytes. */
   readonly reluctance: number;
+  /** A script needs one of its keys to stay, beside keys that it does not declare. */
+  readonly isPinned?: boolean;
 }
 
 export interface Circumstances<Place> {
@@ -26,11 +28,11 @@ export interface Circumstances<Place> {
   readonly tiesGoTo: 'first' | 'last';
 }
 
-/** `measure` means that the groups must be measured first, and `too large` that no side may move. */
+/** `measure` means that the groups must be measured first, and `too large` or `pinned` that no side may move. */
 export function chooseTarget<Place>(
   sides: readonly Side<Place>[],
   { open, maxBytes, preferred, isScanning, tiesGoTo }: Circumstances<Place>,
-): { readonly to: Place } | 'measure' | 'too large' {
+): { readonly to: Place } | 'measure' | 'too large' | 'pinned' {
   const leaving = (to: Place): Side<Place>[] => sides.filter(({ place }) => place !== to);
   const bytesTo = (to: Place): number =>
     leaving(to).reduce((sum, { bytes }) => sum + (bytes ?? Number.POSITIVE_INFINITY), 0);
@@ -39,19 +41,22 @@ export function chooseTarget<Place>(
     leaving(to).reduce((sum, { reluctance }) => sum + reluctance, Math.ceil(bytesTo(to) / KB));
 
   const own = open.filter((place) => sides.some((side) => side.place === place));
-  const candidates = (own.length > 0 ? own : open).filter((to) => bytesTo(to) <= maxBytes);
+  const allowed = (own.length > 0 ? own : open).filter((to) => !leaving(to).some(({ isPinned }) => isPinned));
+  if (allowed.length === 0 && open.length > 0) return 'pinned';
+  const candidates = allowed.filter((to) => bytesTo(to) <= maxBytes);
   const last = own.at(-1);
   if (isScanning && last !== undefined && candidates.includes(last) && costTo(last) * KB <= FORWARD_BYTES)
     return { to: last };
 
-  const wanted = preferred !== undefined && own.includes(preferred) ? preferred : undefined;
+  const wanted = preferred !== undefined && allowed.includes(preferred) ? preferred : undefined;
   if (wanted !== undefined && candidates.includes(wanted)) return { to: wanted };
   const [cheapest] = (tiesGoTo === 'first' ? candidates : candidates.toReversed()).sort(
     (a, b) => costTo(a) - costTo(b),
   );
   if (sides.some(({ bytes }) => bytes === undefined)) {
     const isCheap = cheapest !== undefined && bytesTo(cheapest) <= UNMEASURED_BYTES;
-    if (!isCheap || wanted !== undefined || (isScanning && cheapest !== last)) return 'measure';
+    if (!isCheap || wanted !== undefined || (isScanning && cheapest !== last && allowed.length > 1))
+      return 'measure';
   }
   return cheapest === undefined ? 'too large' : { to: cheapest };
 }

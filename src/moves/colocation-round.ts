@@ -1,8 +1,11 @@
 import type { LRUCache } from 'lru-cache';
 import { groupBy } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
+import { describeRecord } from '../observe/locator-status.js';
 import { bytesOf } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
+import type { Doubts } from '../routing/state/doubts.js';
+import type { ScriptRecord } from '../routing/state/state.js';
 import type { Bucket } from '../topology/bucket.js';
 import { chooseTarget, type Side } from './choose-target.js';
 import type { GroupIndex, KeyIndex } from './group-index.js';
@@ -13,8 +16,8 @@ import { type GroupReading, readGroups, UngroupedIndex } from './ungrouped.js';
 
 /** Times that a key may be found in its target already. The first may be another mover's copy of the same key. */
 const CLASHES = 3;
-/** In kilobytes: what each earlier move adds to the cost of a shard key at most, and what a script's pin adds. */
-const [MOST_RELUCTANCE, PINNED_RELUCTANCE] = [8, 1024];
+/** In kilobytes: what each earlier move adds to the cost of a shard key at most, and what a client that waits on it adds. */
+const [MOST_RELUCTANCE, IN_USE_RELUCTANCE] = [8, 1024];
 
 /** One command's need for its keys in one bucket. */
 export interface Request {
@@ -34,6 +37,8 @@ export interface RoundParts {
   readonly rights: MoveRights;
   /** A shard key that keeps being moved stays, and its partners come to it, so that the moves end. */
   readonly timesMoved: LRUCache<string, number>;
+  /** Those of the shard keys that a blocked command, a WATCH or a tracking client relies on. */
+  inUse(shardKeys: readonly string[]): readonly string[];
   /** Corrects the locator for keys that are not where it says. */
   mend(keys: readonly string[]): Promise<unknown>;
   onMoved(keys: readonly Buffer[]): void;
@@ -181,6 +186,7 @@ export class ColocationRound {
         if (choice === 'measure') withScan(request);
         else if (choice === 'too large')
           request.reject(open.length === 0 ? directory.noBucket : tooLarge(byBucket, maxBytes));
+        else if (choice === 'pinned') request.reject(pinned(byBucket, mover.site.state.doubts));
         else later(request);
         continue;
       }
@@ -205,14 +211,14 @@ export class ColocationRound {
     shardKeys: readonly string[],
     sizes: ReadonlyMap<string, Group>,
   ): Side<Bucket> {
-    const { timesMoved, mover } = this.parts;
-    let [bytes, reluctance] = [0, 0];
+    const { timesMoved, mover, inUse } = this.parts;
+    let [bytes, reluctance] = [0, IN_USE_RELUCTANCE * inUse(shardKeys).length];
     for (const shardKey of shardKeys) {
       bytes += sizes.get(shardKey)?.bytes ?? Number.NaN;
       reluctance += Math.min(timesMoved.get(shardKey) ?? 0, MOST_RELUCTANCE);
-      if (mover.site.state.doubts.isPinned(place.name, shardKey)) reluctance += PINNED_RELUCTANCE;
     }
-    return { place, bytes: Number.isNaN(bytes) ? undefined : bytes, reluctance };
+    const isPinned = shardKeys.some((shardKey) => mover.site.state.doubts.isPinned(place.name, shardKey));
+    return { place, bytes: Number.isNaN(bytes) ? undefined : bytes, reluctance, isPinned };
   }
 
   /** The target has a key that was to come to it. */
@@ -228,12 +234,27 @@ export class ColocationRound {
   }
 }
 
-function tooLarge(sides: ReadonlyMap<Bucket, readonly string[]>, maxBytes: number): ReplyError {
+type Sides = ReadonlyMap<Bucket, readonly string[]>;
+
+function crossSlot(sides: Sides, consequence: string): ReplyError {
   const named = [...sides].map(
     ([{ name }, [shardKey = '']]) => `${quote(bytesOf(shardKey))} is in ${quote(name)}`,
   );
   return new ReplyError(
-    `CROSSSLOT Keys in request are in different buckets (${named.join(', ')}), and bringing them together would ` +
-      `move more than cross-bucket-limit, ${maxBytes} bytes. Give keys that are used together one {shardkey}`,
+    `CROSSSLOT Keys in request are in different buckets (${named.join(', ')}), and bringing them together would ${consequence}`,
   );
+}
+
+const tooLarge = (sides: Sides, maxBytes: number): ReplyError =>
+  crossSlot(
+    sides,
+    `move more than cross-bucket-limit, ${maxBytes} bytes. Give keys that are used together one {shardkey}`,
+  );
+
+function pinned(sides: Sides, doubts: Doubts): ReplyError {
+  const [record] = [...sides].flatMap(([{ name }, shardKeys]) =>
+    shardKeys.flatMap((it) => doubts.pinOf(name, it) ?? []),
+  );
+  const { remedy } = describeRecord(record as ScriptRecord);
+  return crossSlot(sides, `part a script from keys that it does not declare. ${remedy}`);
 }

@@ -20,7 +20,7 @@ interface Queue {
   busy: boolean;
 }
 
-export type ColocatorOptions = Pick<RoundParts, 'maxBytes' | 'rights' | 'mend' | 'onMoved'>;
+export type ColocatorOptions = Pick<RoundParts, 'maxBytes' | 'rights' | 'inUse' | 'mend' | 'onMoved'>;
 
 /**
  * Brings the keys of a command into one bucket, for `--cross-bucket move`. The commands that wait together are

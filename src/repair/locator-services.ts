@@ -79,7 +79,13 @@ export class LocatorServices {
       counter.note(keys);
     };
     const colocator = gathers
-      ? new KeyColocator(site, { maxBytes: mode.crossBucketLimit, rights, mend, onMoved })
+      ? new KeyColocator(site, {
+          maxBytes: mode.crossBucketLimit,
+          rights,
+          inUse: holds.inUse.bind(holds),
+          mend,
+          onMoved,
+        })
       : undefined;
 
     this.follower = new Follower(site, holds, name);

@@ -54,13 +54,25 @@ export async function changePrefixes(
     const finder = site.shardKeys.withPrefixes(prefixes);
     // A script's record goes once a rule joins its keys. Its earlier keys are covered by the rule's own doubt.
     const scripts = before.scripts.filter((record) => !isJoined(record, finder));
+    const needed = new Map(before.neededPrefixes.filter(([rule]) => prefixes.includes(rule)));
+    for (const { prefix, reach, script } of before.scripts.filter((record) => !scripts.includes(record))) {
+      const rule = finder.prefixes.find((it) => it.matches(prefix));
+      if (rule !== undefined && reach !== 'named') needed.set(rule.text, script);
+    }
     const prefixesInUse = before.prefixesInUse || added.length > 0;
     return changed.reduce<State>(
       (state, prefix) => {
         const reason = `the keep-together rule ${quote(bytesOf(prefix))} was ${prefixes.includes(prefix) ? 'added' : 'removed'}`;
         return withDoubt(state, { cause: 'rule-changed', prefix, reason });
       },
-      { ...before, prefixes, prefixesInUse, scripts, rulesAt: Math.round(site.state.now) },
+      {
+        ...before,
+        prefixes,
+        neededPrefixes: [...needed],
+        prefixesInUse,
+        scripts,
+        rulesAt: Math.round(site.state.now),
+      },
     );
   };
   if (added.length > 0) await refuseOlderProxies(site, true);

@@ -5,10 +5,11 @@ import type { CommandTable } from '../commands/table.js';
 import { script } from '../moves/move-scripts.js';
 import { isRefusal } from '../moves/rights.js';
 import { onLocator, type Site } from '../moves/site.js';
-import { ANY_KEY, analyseFunction, analyseScript, type Template } from './analyse.js';
+import { analyseFunction, analyseScript, type Template } from './analyse.js';
+import { ANY_KEY, SUSPECTED_KEY } from './command-keys.js';
 
 const MOST_SCRIPTS = 10_000;
-const LONGEST_STORED = 4096;
+const LONGEST_STORED = 8192;
 /** What was found out from the buckets may be changed there directly, so it is asked again after this long. */
 const ASKED_MS = 60_000;
 /** The format of an analysis in the locator's hash `scripts`. */
@@ -23,8 +24,6 @@ export interface Analysis {
   /** A SHA, or the name of a function. */
   readonly name: string;
   readonly templates: readonly Template[];
-  /** Its source could not be found, so the templates are a guess. */
-  readonly isGuess: boolean;
 }
 
 const shaOf = (body: Buffer): string => createHash('sha1').update(body).digest('hex');
@@ -74,7 +73,7 @@ export class ScriptCatalog {
   }
 
   private analyse(sha: string, body: Buffer, table: CommandTable): Analysis {
-    const analysis = { name: sha, templates: analyseScript(body, table), isGuess: false };
+    const analysis = { name: sha, templates: analyseScript(body, table) };
     this.scripts.set(sha, analysis);
     return analysis;
   }
@@ -87,7 +86,7 @@ export class ScriptCatalog {
       this.site,
       STORE,
       name,
-      FORMAT + (json.length > LONGEST_STORED ? JSON.stringify(ANY_KEY) : json),
+      FORMAT + (json.length > LONGEST_STORED ? JSON.stringify([ANY_KEY]) : json),
     ).catch(() => {});
   }
 
@@ -98,7 +97,7 @@ export class ScriptCatalog {
     const answer = fetch()
       .then((analysis) => {
         if (analysis !== undefined) this.asked.set(id, analysis);
-        return analysis ?? { name: id, templates: [], isGuess: true };
+        return analysis ?? { name: id, templates: [] };
       })
       .finally(() => this.asking.delete(id));
     this.asking.set(id, answer);
@@ -126,11 +125,10 @@ export class ScriptCatalog {
       .control(locator.bucket, 'moves')
       .run((redis) => redis.hget(locator.layout.own('scripts'), sha));
     if (!stored?.startsWith(FORMAT))
-      return exists.includes(true) ? { name: sha, templates: ANY_KEY, isGuess: true } : undefined;
+      return exists.includes(true) ? { name: sha, templates: [SUSPECTED_KEY] } : undefined;
     const analysis = {
       name: sha,
       templates: JSON.parse(stored.slice(FORMAT.length)) as Template[],
-      isGuess: false,
     };
     this.scripts.set(sha, analysis);
     return analysis;
@@ -146,7 +144,7 @@ export class ScriptCatalog {
         .control(bucket, 'scripts')
         .run((redis) => redis.callBuffer('FUNCTION', 'LIST', 'WITHCODE') as Promise<unknown[][]>);
     } catch (error) {
-      if (isRefusal(error)) return { name, templates: ANY_KEY, isGuess: true };
+      if (isRefusal(error)) return { name, templates: [SUSPECTED_KEY] };
       throw error;
     }
     const field = <T>(pairs: unknown[], wanted: string): T =>
@@ -160,7 +158,6 @@ export class ScriptCatalog {
       library && {
         name,
         templates: analyseFunction(field(library, 'library_code'), name, table),
-        isGuess: false,
       }
     );
   }

@@ -1,7 +1,9 @@
 /** Fills a script's templates with the arguments of one call. Keys have one character for each byte. */
+import type { CommandTable } from '../commands/table.js';
 import type { ShardKeyFinder } from '../routing/shard-key.js';
-import type { Template } from './analyse.js';
-import type { Argument, Part } from './lua-values.js';
+import type { CallTemplate, Template } from './analyse.js';
+import { type Call, type KeyTemplate, undeclaredKeysOf } from './command-keys.js';
+import { type Argument, LENGTH, type Part, SOMEWHERE } from './lua-values.js';
 
 /** Stands for the parts of a key that are not known. */
 export const WILDCARD = '*';
@@ -10,6 +12,8 @@ const LONGEST_KEY = 1024;
 
 export interface Arguments {
   readonly KEYS: readonly string[];
+  /** The length of ARGV. */
+  readonly count: number;
   /** Gives undefined past the last, and null for one that is too long to be part of a key. */
   argument(index: number, longest: number): string | null | undefined;
 }
@@ -18,7 +22,7 @@ export interface KeyPlan {
   /** Undeclared keys whose shard key is known, so that they can be routed. Some have a wildcard outside it. */
   readonly routed: string[];
   /** Undeclared keys of which only the start is known, or nothing. Each has a wildcard. */
-  readonly built: { readonly pattern: string; readonly creates: boolean }[];
+  readonly built: { readonly pattern: string; readonly creates: boolean; readonly suspected: boolean }[];
   /** One key of each group whose other keys the script may use, without our knowing their names. */
   readonly wholeGroups: string[];
 }
@@ -26,54 +30,76 @@ export interface KeyPlan {
 const isRepeated = (part: Part): part is Argument =>
   typeof part === 'object' && part !== null && part.step > 0;
 
+const lengthOf = ({ list }: Argument, args: Arguments): number =>
+  list === 'KEYS' ? args.KEYS.length : args.count;
+
+function textOf(part: Argument, args: Arguments, offset = 0): string | null | undefined {
+  if (part.index === LENGTH) return String(lengthOf(part, args));
+  if (part.index === SOMEWHERE) return null;
+  const index = part.index - 1 + offset;
+  return part.list === 'KEYS' ? args.KEYS[index] : args.argument(index, LONGEST_KEY);
+}
+
 /** Each text that the parts give, with whether all of it is known. */
-function* fill(parts: readonly Part[], args: Arguments): Generator<[key: string, isExact: boolean]> {
+function* fill(
+  { parts, optional }: KeyTemplate,
+  args: Arguments,
+): Generator<[key: string, isExact: boolean]> {
   // Two repeated arguments may or may not go in step, so only the first is followed.
   const repeated = parts.find(isRepeated);
   for (let offset = 0; offset === 0 || repeated !== undefined; offset += repeated?.step ?? 1) {
-    let [key, isExact, hasGap] = ['', true, false];
-    for (const part of parts) {
-      let piece: string | null | undefined = null;
-      if (typeof part === 'string') piece = part;
-      else if (part !== null && (part === repeated || part.step === 0)) {
-        const index = part.index - 1 + (part === repeated ? offset : 0);
-        piece = part.list === 'KEYS' ? args.KEYS[index] : args.argument(index, LONGEST_KEY);
-      }
-      if (piece === undefined) return;
-      // Scripts take an empty argument for "none", and do not use a key that starts with it.
-      hasGap ||= piece === '' && key === '';
-      isExact &&= piece !== null;
-      key += piece ?? WILDCARD;
-    }
-    if (key !== '' && !hasGap) yield [key, isExact];
+    const pieces = parts.map((part) => {
+      if (typeof part === 'string' || part === null) return part;
+      return part === repeated || part.step === 0 ? textOf(part, args, part === repeated ? offset : 0) : null;
+    });
+    if (pieces.includes(undefined)) return;
+    const key = pieces.map((piece) => piece ?? WILDCARD).join('');
+    if (key !== '' && !(optional && pieces[0] === '')) yield [key, !pieces.includes(null)];
   }
+}
+
+/** The call with the values of ARGV and the lengths put in. The declared keys stay as they are. */
+function withArguments({ words, openFrom, tail }: CallTemplate, args: Arguments): Call {
+  const further = Array.from({ length: tail ? lengthOf(tail, args) - tail.index + 1 : 0 }, (_, i) => [
+    [{ ...(tail as Argument), index: (tail as Argument).index + i, step: 0 }],
+  ]);
+  const known = (part: Part): Part => {
+    if (typeof part === 'string' || part === null || part.step > 0) return part;
+    return part.list === 'KEYS' && part.index !== LENGTH ? part : (textOf(part, args) ?? part);
+  };
+  return { words: [...words, ...further].map((word) => word.map((parts) => parts.map(known))), openFrom };
 }
 
 export function planKeys(
   templates: readonly Template[],
   args: Arguments,
   shardKeys: ShardKeyFinder,
+  table: CommandTable,
 ): KeyPlan {
   const plan: KeyPlan = { routed: [], built: [], wholeGroups: [] };
   const declared = args.KEYS;
-  const usesAnyKey = templates.some(({ parts }) => parts[0] === null);
-  if (usesAnyKey) plan.wholeGroups.push(...declared.filter((key) => shardKeys.isGrouped(key)));
+  const groups = declared.filter((key) => shardKeys.isGrouped(key));
+  // A script that was written for tags or for a rule finds the keys that it reads the names of beside the declared ones.
+  const areGrouped = declared.length > 0 && groups.length === declared.length;
+  const areUnderRules = areGrouped && declared.every((key) => shardKeys.matchesRule(key));
+  let usesAnyKey = false;
 
-  // A script that was written for tags or for a rule finds its keys beside the declared ones.
-  if (usesAnyKey && declared.length > 0 && plan.wholeGroups.length === declared.length) {
-    const creates = templates.some((template) => template.creates);
-    if (!declared.every((key) => shardKeys.matchesRule(key))) plan.built.push({ pattern: WILDCARD, creates });
-    return plan;
-  }
-
-  for (const { parts, creates } of templates) {
-    for (const [key, isExact] of fill(parts, args)) {
+  const keys = templates.flatMap((it) =>
+    'parts' in it ? it : undeclaredKeysOf(table, withArguments(it, args)),
+  );
+  for (const template of keys) {
+    const { creates, suspected = false } = template;
+    for (const [key, isExact] of fill(template, args)) {
       const shardKey = shardKeys.ofText(key);
       const isRouted = isExact || (shardKeys.grouped && !shardKey.includes(WILDCARD));
+      const isAny = !isRouted && key.startsWith(WILDCARD);
+      usesAnyKey ||= isAny;
       if (isRouted) plan.routed.push(key);
-      else plan.built.push({ pattern: key, creates });
+      else if (!isAny || !areUnderRules)
+        plan.built.push({ pattern: key, creates, suspected: suspected || (isAny && areGrouped) });
       if (isRouted && !isExact) plan.wholeGroups.push(key);
     }
   }
+  if (usesAnyKey) plan.wholeGroups.push(...groups);
   return plan;
 }

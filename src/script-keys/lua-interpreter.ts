@@ -3,14 +3,17 @@
  * condition are run, and a loop is run until its variables stop changing or count as unknown.
  */
 import type * as Lua from 'luaparse';
-import { callGlobal, type Host } from './lua-library.js';
+import { callGlobal, type Host, noteChange } from './lua-library.js';
+import { counterOf, isAppend, isCall, merged, operate, widened } from './lua-operations.js';
 import {
-  concat,
+  END,
   exceeds,
-  isPlain,
+  literalOf,
   newTable,
   number,
   type Option,
+  type Part,
+  partsOf,
   read,
   type Scope,
   type Table,
@@ -27,8 +30,6 @@ import {
 
 const MOST_STEPS = 50_000;
 const LOOP_PASSES = 8;
-/** A loop over at most this many literal numbers is followed exactly. */
-const COUNTED_NUMBERS = 16;
 const VARARGS = '...';
 
 /** The script does something that cannot be followed, so it may use any key. */
@@ -46,6 +47,7 @@ export class Interpreter implements Host {
   private readonly growth: (readonly [container: Value, index: Value, value: Value])[] = [];
   /** The earlier values of the variables that the innermost branch has assigned. */
   private journal = new Map<Variable, Value>();
+  private readonly comparedWithEmpty = new Set<string>();
   private readonly tables = new Map<Lua.Node, Table>();
   private readonly running: {
     readonly node: Lua.Node;
@@ -62,6 +64,10 @@ export class Interpreter implements Host {
 
   giveUp(reason: string): never {
     throw new CannotFollow(reason);
+  }
+
+  isComparedWithEmpty(part: Part | undefined): boolean {
+    return typeof part === 'object' && part !== null && this.comparedWithEmpty.has(JSON.stringify([part]));
   }
 
   store(container: Value, index: Value, value: Value): void {
@@ -236,10 +242,12 @@ export class Interpreter implements Host {
 
   private assign(target: Lua.Expression, value: Value, scope: Scope | undefined): void {
     if (target.type === 'Identifier') this.set(this.variable(target.name, scope), value);
-    else if (target.type === 'MemberExpression')
-      this.store(this.value(target.base, scope), text(target.identifier.name), value);
-    else if (target.type === 'IndexExpression')
-      this.store(this.value(target.base, scope), this.value(target.index, scope), value);
+    if (target.type !== 'MemberExpression' && target.type !== 'IndexExpression') return;
+    const container = this.value(target.base, scope);
+    const index =
+      target.type === 'MemberExpression' ? text(target.identifier.name) : this.value(target.index, scope);
+    noteChange(container);
+    this.store(container, isAppend(target) ? END : index, value);
   }
 
   /** Only the last expression of a list gives all its values. */
@@ -299,8 +307,12 @@ export class Interpreter implements Host {
         const list = only?.kind === 'table' && other === undefined && !only.shifted ? only.list : undefined;
         return node.operator === '#' && list !== undefined ? [{ kind: 'length', list }] : UNKNOWN;
       }
-      case 'BinaryExpression':
-        return operate(node.operator, this.value(node.left, scope), this.value(node.right, scope));
+      case 'BinaryExpression': {
+        const [left, right] = [this.value(node.left, scope), this.value(node.right, scope)];
+        if (/^[=~]=$/.test(node.operator) && [left, right].some((side) => literalOf(side) === ''))
+          for (const parts of partsOf([...left, ...right])) this.comparedWithEmpty.add(JSON.stringify(parts));
+        return operate(node.operator, left, right);
+      }
       default:
         return valueAt(this.values(node, scope), 0);
     }
@@ -320,54 +332,7 @@ export class Interpreter implements Host {
       scope,
     );
     for (const [i, value] of fixed.entries()) this.store(table, number(i + 1), value);
-    if (rest !== undefined) this.store(table, UNKNOWN, rest(0, 1));
+    if (rest !== undefined) this.store(table, END, rest(0, 1));
     return table;
   }
-}
-
-const isCall = (
-  node: Lua.Expression,
-): node is Lua.CallExpression | Lua.TableCallExpression | Lua.StringCallExpression =>
-  node.type.endsWith('CallExpression');
-
-/** A string or number may now be any. A table or function stays what it is. */
-function widened(value: Value): Value {
-  const kept = value.filter((option) => !isPlain(option));
-  return kept.length === value.length ? value : [...kept, ...UNKNOWN];
-}
-
-function merged(results: readonly Values[]): Values {
-  if (results.length === 1) return results[0] as Values;
-  const count = Math.max(0, ...results.map(({ fixed }) => fixed.length));
-  const fixed = Array.from({ length: count }, (_, i) =>
-    union(...results.map((values) => valueAt(values, i))),
-  );
-  const open = results.filter(({ rest }) => rest !== undefined);
-  if (open.length === 0) return { fixed };
-  return {
-    fixed,
-    rest: (i, step) => union(...open.map((it) => it.rest?.(i + count - it.fixed.length, step) ?? [])),
-  };
-}
-
-const constantOf = ([only, other]: Value): number | undefined =>
-  only?.kind === 'number' && only.step === 0 && other === undefined ? only.from : undefined;
-
-function counterOf(start: Value, end: Value, step: Value): Value {
-  const [from, to, by] = [constantOf(start), constantOf(end), constantOf(step)];
-  if (from === undefined || by === undefined || by < 1) return UNKNOWN;
-  if (end.length === 1 && end[0]?.kind === 'length' && end[0].list === 'ARGV') return number(from, by);
-  if (to === undefined || (to - from) / by >= COUNTED_NUMBERS) return UNKNOWN;
-  return union(
-    ...Array.from({ length: Math.max(Math.floor((to - from) / by) + 1, 0) }, (_, i) => number(from + i * by)),
-  );
-}
-
-function operate(operator: string, left: Value, right: Value): Value {
-  if (operator === '..') return concat(left, right);
-  if (/[=<>]/.test(operator)) return [];
-  const added = constantOf(right);
-  if (added === undefined || (operator !== '+' && operator !== '-')) return UNKNOWN;
-  const change = operator === '+' ? added : -added;
-  return union(...left.map((it) => (it.kind === 'number' ? number(it.from + change, it.step) : UNKNOWN)));
 }

@@ -1,8 +1,10 @@
 /** What the functions of Lua and Redis do to what is known of a value. Any other gives unknown results. */
 import {
   concat,
+  END,
   literalOf,
   number,
+  partsOf,
   read,
   text,
   UNKNOWN,
@@ -35,8 +37,11 @@ function dropFirst({ fixed, rest }: Values): Values {
     : { fixed, rest: rest && ((i, step) => rest(i + 1, step)) };
 }
 
-function shift(container: Value): void {
-  for (const option of container) if (option.kind === 'table') option.shifted = true;
+export function noteChange(container: Value, shifts = false): void {
+  for (const table of container.filter((option) => option.kind === 'table')) {
+    table.changed = true;
+    table.shifted ||= shifts;
+  }
 }
 
 function format(args: Values): Value {
@@ -54,7 +59,9 @@ function format(args: Values): Value {
 function join(args: Values): Value {
   const [table, other] = valueAt(args, 0);
   if (table?.kind !== 'table' || other !== undefined || args.fixed.length > 2) return UNKNOWN;
-  if (table.list !== undefined || table.shifted || table.items.length > 0) return UNKNOWN;
+  if (table.list !== undefined || table.shifted) return UNKNOWN;
+  if (table.changed || table.items.length > 0)
+    return table.fields.has('#1') ? concat(read([table], number(1)), UNKNOWN) : UNKNOWN;
   let result = text();
   for (let i = 1; table.fields.has(`#${i}`); i++)
     result = concat(
@@ -116,7 +123,7 @@ export function callGlobal(host: Host, path: string, args: Values): Values {
     case 'assert':
       return args;
     case 'tostring':
-      return one(concat(text(), first));
+      return one(partsOf(first).length === 0 ? UNKNOWN : concat(text(), first));
     case 'string.format':
       return one(format(args));
     case 'table.concat':
@@ -134,12 +141,12 @@ export function callGlobal(host: Host, path: string, args: Values): Values {
     case 'rawget':
       return one(read(first, valueAt(args, 1)));
     case 'table.insert':
-      if (args.fixed.length > 2) shift(first);
-      host.store(first, UNKNOWN, args.fixed.length > 1 ? (args.fixed.at(-1) ?? []) : valueAt(args, 1));
+      noteChange(first, args.fixed.length > 2);
+      host.store(first, END, args.fixed.length > 1 ? (args.fixed.at(-1) ?? []) : valueAt(args, 1));
       return NOTHING;
     case 'table.remove':
     case 'table.sort':
-      if (path === 'table.sort' || args.fixed.length > 1) shift(first);
+      noteChange(first, path === 'table.sort' || args.fixed.length > 1);
       host.call(
         valueAt(args, 1).filter(({ kind }) => kind === 'function'),
         UNKNOWN_VALUES,

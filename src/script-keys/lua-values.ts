@@ -10,6 +10,11 @@ export interface Argument {
   readonly step: number;
 }
 
+/** The index of an `Argument` that stands for the length of its list. */
+export const LENGTH = 0;
+/** The index of an `Argument` that is one element, of which the place is not known. */
+export const SOMEWHERE = -1;
+
 /** A piece of a string: literal text with one character for each byte, an argument, or null for unknown text. */
 export type Part = string | Argument | null;
 
@@ -22,6 +27,10 @@ export interface Table {
   readonly fields: Map<string, Value>;
   /** What was stored under indexes that are not known. */
   items: Value;
+  /** The lowest index that such a store may have overwritten. With 0, that goes for named fields too. */
+  overwrittenFrom: number;
+  /** It has been changed since its constructor ran. */
+  changed: boolean;
 }
 
 export interface Variable {
@@ -63,6 +72,8 @@ const MOST_PARTS = 16;
 export const text = (...parts: Part[]): Value => [{ kind: 'text', parts }];
 export const number = (from: number, step = 0): Value => [{ kind: 'number', from, step }];
 export const UNKNOWN: Value = text(null);
+/** The index just past the last element of a table. */
+export const END: Value = number(Number.POSITIVE_INFINITY, 1);
 export const UNKNOWN_VALUES: Values = { fixed: [], rest: () => UNKNOWN };
 const ANY_KEY: Value = text({ list: 'KEYS', index: 1, step: 1 });
 
@@ -72,13 +83,18 @@ export const newTable = (list?: ListName): Table => ({
   shifted: false,
   fields: new Map(),
   items: [],
+  overwrittenFrom: Number.POSITIVE_INFINITY,
+  changed: false,
 });
 
 export const valueAt = ({ fixed, rest }: Values, i: number): Value =>
   fixed[i] ?? rest?.(i - fixed.length, 0) ?? [];
 
 export const isDeclaredKey = (parts: readonly Part[]): boolean =>
-  parts.length === 1 && typeof parts[0] === 'object' && parts[0]?.list === 'KEYS';
+  parts.length === 1 &&
+  typeof parts[0] === 'object' &&
+  parts[0]?.list === 'KEYS' &&
+  parts[0].index !== LENGTH;
 
 export const isPlain = ({ kind }: Option): boolean => kind === 'text' || kind === 'number';
 
@@ -109,7 +125,8 @@ export function partsOf(value: Value): (readonly Part[])[] {
   return value.flatMap((option) => {
     if (option.kind === 'text') return [option.parts];
     if (option.kind === 'number') return [[option.step === 0 ? String(option.from) : null]];
-    return option.kind === 'length' || option.kind === 'global' ? [[null]] : [];
+    if (option.kind === 'length') return [[{ list: option.list, index: LENGTH, step: 0 }]];
+    return option.kind === 'global' ? [[null]] : [];
   });
 }
 
@@ -135,8 +152,11 @@ export function concat(left: Value, right: Value): Value {
 
 function elementOf({ list, shifted }: Table, index: Option): Value {
   if (list === undefined) return [];
-  if (index.kind === 'number' && !shifted) return text({ list, index: index.from, step: index.step });
-  return list === 'KEYS' ? ANY_KEY : UNKNOWN;
+  if (index.kind !== 'number' || shifted)
+    return list === 'KEYS' ? ANY_KEY : text({ list, index: SOMEWHERE, step: 0 });
+  const { from, step } = index;
+  if (from >= 1) return text({ list, index: from, step });
+  return step === 0 ? [] : text({ list, index: from + step * Math.ceil((1 - from) / step), step });
 }
 
 function fieldName(index: Option): string | undefined {
@@ -148,7 +168,8 @@ function fieldName(index: Option): string | undefined {
 function readTable(table: Table, index: Option): Value {
   const name = fieldName(index);
   const field = name === undefined || table.shifted ? undefined : table.fields.get(name);
-  if (field !== undefined) return field;
+  const position = index.kind === 'number' ? index.from : 0;
+  if (field !== undefined) return position >= table.overwrittenFrom ? union(field, table.items) : field;
   const stored = name === undefined || table.shifted ? [...table.fields.values()] : [];
   return union(...stored, table.items, name?.startsWith('.') ? [] : elementOf(table, index));
 }
@@ -167,10 +188,14 @@ export function read(container: Value, index: Value): Value {
 export function write(container: Value, index: Value, value: Value): boolean {
   let hasGrown = false;
   for (const table of container.filter((option) => option.kind === 'table')) {
-    for (const name of index.map(fieldName)) {
-      const before = (name === undefined ? table.items : table.fields.get(name)) ?? [];
+    for (const option of index) {
+      const name = fieldName(option);
+      // A store may be in a branch that is not taken, so what was there before stays possible.
+      const before = name === undefined ? table.items : (table.fields.get(name) ?? readTable(table, option));
       const after = union(before, value);
-      hasGrown ||= exceeds(after, before);
+      const from = name !== undefined ? table.overwrittenFrom : option.kind === 'number' ? option.from : 0;
+      hasGrown ||= exceeds(after, before) || from < table.overwrittenFrom;
+      table.overwrittenFrom = Math.min(table.overwrittenFrom, from);
       if (name === undefined) table.items = after;
       else table.fields.set(name, after);
     }

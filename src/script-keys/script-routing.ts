@@ -32,6 +32,7 @@ export interface ScriptKeyOptions {
 
 interface Run {
   readonly analysis: Analysis;
+  readonly table: CommandTable;
   readonly declared: readonly string[];
   readonly plan: KeyPlan;
   /** That of the keep-together rules under which the plan was made. */
@@ -63,8 +64,9 @@ export class ScriptKeyRouting implements ScriptRouting {
     for (const command of commands) {
       if (!command.spec.scripted) continue;
       const found = this.catalog.find(command, table);
-      if (found instanceof Promise) fetching.push(found.then((analysis) => this.plan(command, analysis)));
-      else this.plan(command, found);
+      if (found instanceof Promise)
+        fetching.push(found.then((analysis) => this.plan(command, analysis, table)));
+      else this.plan(command, found, table);
     }
     return fetching.length === 0 ? undefined : Promise.all(fetching).then(() => {}, refuse);
   }
@@ -80,9 +82,10 @@ export class ScriptKeyRouting implements ScriptRouting {
       if (command.spec.name.startsWith('sort')) waits.push(this.options.joinGroups(patternsOf(command)));
       const planned = this.runs.get(command);
       if (planned !== undefined && planned.rulesVersion !== this.site.shardKeys.version)
-        this.plan(command, planned.analysis);
+        this.plan(command, planned.analysis, planned.table);
       const run = this.runs.get(command);
       if (run === undefined) continue;
+      this.noteNeededRules(run);
       waits.push(
         this.options.joinGroups(run.plan.wholeGroups),
         ...this.usesOf(run, bucket).map((use) => this.record(use)),
@@ -115,7 +118,7 @@ export class ScriptKeyRouting implements ScriptRouting {
     this.mover.stop();
   }
 
-  private plan(command: Command, analysis: Analysis): void {
+  private plan(command: Command, analysis: Analysis, table: CommandTable): void {
     if (analysis.templates.length === 0) return;
     const { frame } = command;
     const KEYS = keysOf(command).map((key) => key.toString('latin1'));
@@ -124,17 +127,22 @@ export class ScriptKeyRouting implements ScriptRouting {
       if (index < 0 || at >= frame.count) return undefined;
       return frame.argEnd(at) - frame.argStart(at) > longest ? null : frame.text(at);
     };
-    const plan = planKeys(analysis.templates, { KEYS, argument }, this.site.shardKeys);
-    this.runs.set(command, { analysis, declared: KEYS, plan, rulesVersion: this.site.shardKeys.version });
+    const count = frame.count - 3 - KEYS.length;
+    const plan = planKeys(analysis.templates, { KEYS, count, argument }, this.site.shardKeys, table);
+    this.runs.set(command, {
+      analysis,
+      table,
+      declared: KEYS,
+      plan,
+      rulesVersion: this.site.shardKeys.version,
+    });
   }
 
   private usesOf({ analysis, declared, plan }: Run, { name: bucket }: Bucket): Use[] {
     const { shardKeys } = this.site;
     const script = analysis.name;
-    const uses = plan.built.map(({ pattern: key, creates }): Use => {
+    const uses = plan.built.map(({ pattern: key, creates, suspected }): Use => {
       const reach = key.startsWith(WILDCARD) ? 'any' : 'prefix';
-      const areTagged = declared.length > 0 && declared.every((it) => shardKeys.isGrouped(it));
-      const suspected = analysis.isGuess || (reach === 'any' && areTagged);
       return { reach, bucket, script, declared, key, creates, suspected, pinned: !suspected };
     });
     const own = new Set(
@@ -149,6 +157,21 @@ export class ScriptKeyRouting implements ScriptRouting {
       ...uses,
       { reach: 'named', bucket: '', script, declared, key, creates: false, suspected: false, pinned },
     ];
+  }
+
+  /** Records that the script depends on a keep-together rule, so that the rule is not removed unawares. */
+  private noteNeededRules({ analysis, plan }: Run): void {
+    const { shardKeys, state } = this.site;
+    for (const rule of plan.wholeGroups.length > 0 ? shardKeys.prefixes : []) {
+      const isKnown = (it: State | undefined): boolean =>
+        it?.neededPrefixes.some(([text]) => text === rule.text) ?? true;
+      if (isKnown(state.current) || !plan.wholeGroups.some((key) => rule.matches(key))) continue;
+      const change = (before: State): State =>
+        isKnown(before) || !before.prefixes.includes(rule.text)
+          ? before
+          : { ...before, neededPrefixes: [...before.neededPrefixes, [rule.text, analysis.name]] };
+      this.write(`rule ${rule.text}`, change, false).catch(() => {});
+    }
   }
 
   /** Returns a promise when the script must wait for the record. */

@@ -3,7 +3,7 @@ import { chooseTarget } from '../../src/moves/choose-target.js';
 import { failure } from '../commands/helpers.js';
 import { callsOf, OWN } from '../repair/scene.js';
 import { Rig } from '../support/rig.js';
-import { fill, holders, names, startScene } from './scene.js';
+import { fill, holders, names, onScene, startScene } from './scene.js';
 
 let scene: Awaited<ReturnType<typeof startScene>>;
 beforeAll(async () => {
@@ -141,3 +141,17 @@ test.each([
   const usual = { open: ['x', 'y', 'z'], maxBytes: 10_000, isScanning: false, tiesGoTo: 'first' };
   expect(chooseTarget(sides, { ...usual, ...circumstances })).toEqual(choice);
 });
+
+test(
+  "a client's own read across buckets leaves its watched key where it is",
+  onScene({}, async ({ rig, client }) => {
+    await rig.direct('locator', 'MSET', 'loc:small', 'bucket-1', 'loc:large', 'bucket-2');
+    await client.pipeline([
+      ['SADD', 'small', 1],
+      ['SADD', 'large', ...names('', 2000)],
+    ]);
+    for (const command of [['WATCH', 'small'], ['SINTER', 'small', 'large'], ['MULTI'], ['SADD', 'small', 2]])
+      await client.call(...command);
+    expect(await client.call('EXEC')).toEqual([1]);
+  }),
+);

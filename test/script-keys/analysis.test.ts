@@ -18,11 +18,12 @@ const KEYS = ['k1', 'k2'];
 const ARGV = ['a', 'b', 'c', 'd'];
 
 /** The undeclared keys of one call, with `*` for what is not known. */
-function keysOf(templates) {
+function keysOf(templates, argv = ARGV) {
   const { routed, built } = planKeys(
     templates,
-    { KEYS, argument: (i) => ARGV[i] },
+    { KEYS, count: argv.length, argument: (i) => argv[i] },
     new ShardKeyFinder('cluster', '{}'),
+    table,
   );
   return [...new Set([...routed, ...built.map(({ pattern }) => pattern)])].sort();
 }
@@ -45,9 +46,8 @@ test.each([
   "redis.call(ARGV[1] == 'l' and 'lpush' or 'rpush', KEYS[1], 'x') redis.call(ARGV[2], KEYS[1])",
   "redis.call('publish', 'news:' .. ARGV[1], cjson.encode({redis.call('time')})) -- redis.call('get', 'x')",
   'local ok = pcall(redis.call, \'get\', KEYS[1]) return \'redis.call("get", "x")\'',
-  'this is not Lua',
 ])('no undeclared key: %s', (source) => {
-  expect(analyseScript(Buffer.from(source), table)).toEqual([]);
+  expect(keysOf(analyseScript(Buffer.from(source), table))).toEqual([]);
 });
 
 test.each(
@@ -78,7 +78,23 @@ test.each(
     ["redis.call('get', '{' .. ARGV[1] .. '}:' .. math.random(9))", '{a}:*'],
     ["redis.call('del', redis.call('lpop', KEYS[1]))", '*'],
     ["redis.call('get', cjson.decode(ARGV[1]).key)", '*'],
-    ['redis.call(unpack(ARGV))', '*'],
+    ['redis.call(unpack(cjson.decode(ARGV[1])))', '*'],
+    ['this is not Lua', '*'],
+    ["for i = 1, 2 do if i == 2 then break; end end redis.call('get', ARGV[1])", 'a'],
+    ["for i = 1, #ARGV do redis.call('get', ARGV[i - 1] or KEYS[1]) end", 'a b c d'],
+    ["redis.call('zunionstore', KEYS[1], #ARGV, unpack(ARGV))", 'a b c d'],
+    ["redis.call('zunionstore', KEYS[1], tonumber(ARGV[1]), ARGV[2], ARGV[3], 'WEIGHTS', ARGV[4], 1)", 'b c'],
+    [
+      "local t = {} for i, k in ipairs(KEYS) do t[#t + 1] = k t[#t + 1] = ARGV[i] t[#t + 1] = k .. ':at' t[#t + 1] = ARGV[i] end redis.call('mset', unpack(t))",
+      'k1:at k2:at',
+    ],
+    [
+      "local t = {KEYS[1], 'n'} if ARGV[1] ~= '' then t[3] = ARGV[1] end redis.call('get', table.concat(t, ':'))",
+      'k1*',
+    ],
+    ["local t = {KEYS[1]} t[#ARGV - 3] = ARGV[1] redis.call('get', t[1])", 'a'],
+    ["redis.call('get', KEYS[1] .. tostring(#ARGV > 5))", 'k1*'],
+    ["redis.call('sort', KEYS[1], 'BY', 'nosort', 'GET', '#', 'GET', 'w:*->f')", 'w:*'],
     ["table.remove(ARGV, 1) redis.call('get', ARGV[1])", '*'],
     ["return redis.call('keys', ARGV[1])", '*'],
     ["string.gsub(ARGV[1], '%w+', function(key) redis.call('del', key) end)", '*'],
@@ -87,6 +103,19 @@ test.each(
   ].map(([source, keys]) => [source.slice(0, 100), source, keys]),
 )('%s', (_, source, keys) => {
   expect(keysOf(analyseScript(Buffer.from(source), table))).toEqual(keys.split(' '));
+});
+
+test.each([
+  ['redis.call(unpack(ARGV))', 'rename x y', 'x y'],
+  ["redis.call(ARGV[1], KEYS[1], KEYS[1] .. ':active')", 'rpoplpush', 'k1:active'],
+  ["redis.call(ARGV[1], KEYS[1], KEYS[1] .. ':active')", 'rpush', ''],
+  ["redis.call('zunionstore', KEYS[1], ARGV[1], ARGV[2], ARGV[3])", '2 x y', 'x y'],
+  ["redis.call('sort', KEYS[1], unpack(ARGV))", 'GET w* STORE x', 'w* x'],
+  ["redis.call('xread', 'COUNT', ARGV[1], unpack(ARGV, 2))", '1 STREAMS x y 0 0', 'x y'],
+  ["redis.call('get', ARGV[1] .. ARGV[2])", ' x', 'x'],
+  ["if ARGV[1] ~= '' then redis.call('get', ARGV[1] .. ':' .. ARGV[2]) end", ' x', ''],
+])('%s with the arguments "%s"', (source, argv, keys) => {
+  expect(keysOf(analyseScript(Buffer.from(source), table), argv.split(' ')).join(' ')).toBe(keys);
 });
 
 test('each function of a library has its own keys', () => {
@@ -118,7 +147,8 @@ test('every key that Redis sees a generated script create is declared, named, or
       { maxDepth: 2 },
       fc.tuple(variable, expression).map(([name, value]) => `${name} = ${value}`),
       expression.map((key) => `redis.call('set', ${key}, 1)`),
-      fc.constant('n = 3 - n'),
+      fc.constantFrom('n = 3 - n', 't[#ARGV - 3] = x', 'table.insert(t, y)', "y = table.concat(t, '', 1, 2)"),
+      fc.constant("if #t < 4 then redis.call('set', table.concat(t, ':'), 1) end"),
       fc.tuple(tie('block'), tie('block')).map(([a, b]) => `if n == 1 then ${a} else ${b} end`),
       tie('block').map((body) => `for n = 1, 2 do ${body} end`),
       tie('block').map(

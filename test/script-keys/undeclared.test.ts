@@ -190,3 +190,51 @@ test(
     expect(await stateOf(rig)).toMatchObject({ doubts: [], scripts: [] });
   }),
 );
+
+test(
+  "a client's command does not part a script from the keys that it builds, and a rule that it needs is not removed",
+  onScene({}, async ({ rig, client }) => {
+    const script = "return redis.call('incr', KEYS[1] .. ':' .. redis.call('echo', 'n'))";
+    const count = () => client.pipeline(names('app:', 2).map((key) => ['EVAL', script, 1, key]));
+    await rig.direct(
+      'locator',
+      'MSET',
+      'loc:app:0',
+      'bucket-1',
+      'loc:app:1',
+      'bucket-2',
+      'loc:big',
+      'bucket-3',
+    );
+    await client.call('MSET', 'app:0', 0, 'app:1', 1, 'big', 'x'.repeat(2_000_000));
+    await count();
+    const both = (a, b) => client.pipeline([['WATCH', a], ['MULTI'], ['STRLEN', a], ['STRLEN', b], ['EXEC']]);
+    expect((await both('app:0', 'app:1')).at(-1)).toEqual(
+      failure(/^CROSSSLOT.*part a script from keys.*keep-together add 'app:\*'/),
+    );
+    await both('big', 'app:0');
+    expect(await locationOf(rig, 'big')).toBe('bucket-1');
+    expect(await count()).toEqual([2, 2]);
+
+    expect((await keyferry(rig, 'keep-together', 'add', 'app:*')).code).toBe(0);
+    await client.call('EVAL', script, 1, 'bull:q');
+    await until(async () => (await stateOf(rig)).neededPrefixes.length === 2);
+    for (const rule of ['app:*', 'bull:'])
+      expect(await keyferry(rig, 'keep-together', 'remove', rule)).toMatchObject({
+        code: 1,
+        stderr: expect.stringMatching(/builds the names of keys under.*--ignore-script-keys/),
+      });
+    expect((await keyferry(rig, 'keep-together', 'remove', 'bull:', '--ignore-script-keys')).code).toBe(0);
+  }),
+);
+
+test(
+  'a script on tagged keys that reads some names still sees the keys that follow from its arguments',
+  onScene({}, async ({ rig, client }) => {
+    await rig.direct('locator', 'MSET', 'loc:t', 'bucket-1', 'loc:config', 'bucket-2');
+    await client.call('SET', 'config', 'v');
+    const script =
+      "redis.call('del', redis.call('lpop', KEYS[1]) or KEYS[1]) return redis.call('get', ARGV[1])";
+    expect(await client.call('EVAL', script, 1, '{t}q', 'config')).toBe('v');
+  }),
+);

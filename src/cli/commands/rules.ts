@@ -7,7 +7,7 @@ import { flagText } from '../settings/flags.js';
 import { parseValue } from '../settings/settings.js';
 import { keyPrefix } from '../settings/value-types.js';
 import { formatTable } from '../table.js';
-import { adminCommand, COPY_FLAGS, JOB_FLAGS } from './admin.js';
+import { adminCommand, COPY_FLAGS, JOB_FLAGS, SCRIPT_KEYS_FLAG } from './admin.js';
 import type { Command } from './command.js';
 
 const IN_CLUSTER = 'a cluster keeps together the keys that have one {tag}';
@@ -46,7 +46,7 @@ function ruleCommand(
     summary,
     inCluster: IN_CLUSTER,
     positionals: { prefix: PREFIX_HELP },
-    options: COPY_FLAGS,
+    options: action === 'remove' ? { ...COPY_FLAGS, ...SCRIPT_KEYS_FLAG } : COPY_FLAGS,
     async run({ flags, withSite, job }) {
       const prefix = parseValue(keyPrefix, flagText(flags, 'prefix') ?? '', { origin: 'prefix' });
       const { changeRule } = await operations();

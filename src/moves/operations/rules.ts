@@ -93,6 +93,14 @@ export function changeRule(
       );
     }
 
+    const [, script] = state.current?.neededPrefixes.find(([rule]) => rule === prefix) ?? [];
+    if (action === 'remove' && script !== undefined && !options.ignoreScriptKeys) {
+      throw new OperatorError(
+        `the script ${quote(bytesOf(script))} builds the names of keys under ${quote(bytesOf(prefix))}, and without the rule ` +
+          'it would be parted from them. Pass --ignore-script-keys if it no longer runs, or another rule covers its keys',
+      );
+    }
+
     const [added, removed] = action === 'add' ? [[prefix], []] : [[], [prefix]];
     const after = rulesAfter(rules, added, removed);
     if (changed && action === 'add') await refuseOlderProxies(site, true);

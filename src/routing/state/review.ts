@@ -73,6 +73,7 @@ function firstState(facts: Facts, defaults: Defaults): State {
     lineage: newId(),
     keyRule: keyRuleIn(facts.lastRule ?? defaults.keyRule),
     prefixes: isNew ? defaults.prefixes : [],
+    neededPrefixes: [],
     rulesAt: 0,
     prefixesInUse: false,
     locatorRunId: facts.process.runId,
@@ -120,11 +121,11 @@ function withRemembered(state: State, { state: known }: Memory, isOwnLoss: boole
   // Without an operator's change on either side, the older lineage has the rules that placed the keys.
   const isNewer =
     known.rulesAt > state.rulesAt || (known.rulesAt === state.rulesAt && known.lineage !== state.lineage);
-  const { keyRule, prefixes, rulesAt, prefixesInUse } = isNewer ? known : state;
+  const { keyRule, prefixes, neededPrefixes, rulesAt, prefixesInUse } = isNewer ? known : state;
   const scripts = isOwnLoss || state.scripts.length === 0 ? known.scripts : state.scripts;
   const isUnlisted = ({ cause }: { cause: DoubtCause }): boolean => cause === 'unlisted-master';
   const doubts = [...state.doubts.filter((doubt) => !isUnlisted(doubt)), ...known.doubts.filter(isUnlisted)];
-  return { ...state, keyRule, prefixes, rulesAt, prefixesInUse, scripts, doubts };
+  return { ...state, keyRule, prefixes, neededPrefixes, rulesAt, prefixesInUse, scripts, doubts };
 }
 
 function withBuckets(before: State, facts: Facts, memory: Memory | undefined): State {

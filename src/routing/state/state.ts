@@ -81,6 +81,8 @@ export interface State {
   readonly keyRule: string;
   /** The keep-together rules, with one character for each byte. */
   readonly prefixes: readonly string[];
+  /** The rules under which a script builds the names of keys, each with one such script. */
+  readonly neededPrefixes: readonly (readonly [rule: string, script: string])[];
   /** When an operator last changed `keyRule` or `prefixes`, or when the deployment was new. 0 if that is not known. */
   readonly rulesAt: number;
   /** Some key may be located by a keep-together rule. */
