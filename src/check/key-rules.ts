@@ -5,6 +5,7 @@ import {
   isOlderProxy,
   keyRuleIn,
   keyRuleMismatch,
+  locationPrefixMismatch,
   type ProxyDescription,
   type State,
 } from '../routing/state/state.js';
@@ -20,14 +21,21 @@ export interface RuleFacts {
 
 const nameOf = ({ address, host }: ProxyDescription): string => `${address} on ${host}`;
 
+function addRefusal(findings: Findings, { message }: Error): void {
+  const end = message.indexOf('. ');
+  const problem = `a proxy would refuse to start: ${message.slice(0, end)}`;
+  findings.add('error', 'shard-key-rule', 'settings', problem, `${message.slice(end + 2)}.`);
+}
+
+export function judgeLocationPrefix(findings: Findings, ours: string, { state }: RuleFacts): void {
+  if (state !== undefined && state.locationPrefix !== ours)
+    addRefusal(findings, locationPrefixMismatch(state.locationPrefix, ours));
+}
+
 /** `ours` is the shard-key rule of the settings. */
 export function judgeKeyRule(findings: Findings, ours: string, { state, live, lastRule }: RuleFacts): void {
-  if (state !== undefined && state.keyRule !== ours) {
-    const { message } = keyRuleMismatch(state.keyRule, ours);
-    const end = message.indexOf('. ');
-    const problem = `a proxy would refuse to start: ${message.slice(0, end)}`;
-    findings.add('error', 'shard-key-rule', 'settings', problem, `${message.slice(end + 2)}.`);
-  }
+  if (state !== undefined && state.keyRule !== ours)
+    addRefusal(findings, keyRuleMismatch(state.keyRule, ours));
 
   const mend =
     'Give every proxy the shard-key-rule and shard-key-delimiters that placed the keys. Then run "keyferry adopt" for those written meanwhile.';

@@ -11,7 +11,7 @@ import { ShardKeyFinder } from '../routing/shard-key.js';
 import { Doubts, Level } from '../routing/state/doubts.js';
 import type { ProxyDescription } from '../routing/state/state.js';
 import type { Inquiry } from './inquiry.js';
-import { judgeKeepTogether, judgeKeyRule } from './key-rules.js';
+import { judgeKeepTogether, judgeKeyRule, judgeLocationPrefix } from './key-rules.js';
 import { suggestLibraryRules } from './library-keys.js';
 import { judgeLocatorHealth } from './locator-health.js';
 import type { Group } from './node.js';
@@ -194,6 +194,7 @@ export class LocatorCheck {
     const { findings } = this.inquiry;
     const live = proxies.filter(({ alive }) => alive);
     judgeKeyRule(findings, this.shardKeys.description, { state, live, lastRule });
+    judgeLocationPrefix(findings, this.mode.prefix, { state, live, lastRule });
     judgeKeepTogether(findings, this.mode, { state, live, lastRule });
     const versions = [...new Set(live.map(({ version }) => version))].sort();
     if (versions.length > 1) {

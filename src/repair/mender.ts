@@ -10,6 +10,7 @@ import { assertDistinct, assertTransferable } from '../moves/preflight.js';
 import { onLocator } from '../moves/site.js';
 import { readGroups } from '../moves/ungrouped.js';
 import { bytesOf } from '../resp/bytes.js';
+import { isBlank } from '../routing/state/review.js';
 import type { Bucket } from '../topology/bucket.js';
 import { adoptKeys, Copies, type Fork } from './copies.js';
 import { LIST_FORKS } from './repair-scripts.js';
@@ -24,8 +25,8 @@ export interface MendOptions {
   /** False when nothing may be done but to give a key that has no location one. */
   readonly mayMove: boolean;
   /**
-   * Set when an operator has asked for this. A key in two buckets then gets a location all the same, and loses a
-   * copy if `prefer` names one of the buckets: the first that it names wins.
+   * Set when an operator has asked for this. A key in two buckets then loses a copy if `prefer` names one of the
+   * buckets: the first that it names wins. Otherwise it gets a location, unless the locator has lost entries.
    */
   readonly prefer?: readonly Bucket[] | undefined;
   /** Where to look. A key with no location goes to the first that has it. By default, the buckets that are up. */
@@ -168,8 +169,10 @@ export class Mender {
     for (const key of keys) {
       const [first] = copies.of(key);
       if (first === undefined || homes.get(site.shardKeys.ofText(key)) !== undefined) continue;
-      const pair = this.options.prefer === undefined ? copies.twice(key) : undefined;
-      if (pair === undefined) holders.set(key, first.bucket);
+      const pair = copies.twice(key);
+      const { prefer } = this.options;
+      const mayChoose = prefer !== undefined && (prefer.includes(first.bucket) || this.isTrusted(key));
+      if (pair === undefined || mayChoose) holders.set(key, first.bucket);
       else this.report(key, pair[0].db, pair[0].bucket, pair[1].bucket, false, result);
     }
     if (this.options.dryRun) {
@@ -271,10 +274,14 @@ export class Mender {
     if (options.mayMove) result.joined += alone.length;
     else result.left += alone.length;
     if (winner !== undefined) result.resolved += twice.size;
-    for (const name of winner === undefined ? twice : []) {
-      const isTrusted = !mover.site.state.doubts.about(name).some(({ untrusted }) => untrusted);
-      this.report(name, db, home, bucket, isTrusted || options.prefer !== undefined, result);
-    }
+    for (const name of winner === undefined ? twice : [])
+      this.report(name, db, home, bucket, this.isTrusted(name), result);
+  }
+
+  /** Whether the key's location would say which of two copies is right. Only a dry run meets a locator with no state. */
+  private isTrusted(key: string): boolean {
+    const { doubts, facts } = this.mover.site.state;
+    return !(facts !== undefined && isBlank(facts)) && !doubts.about(key).some(({ untrusted }) => untrusted);
   }
 
   private report(

@@ -57,6 +57,12 @@ const forkError = ({ key, located, other }: Pick<Fork, 'key' | 'located' | 'othe
     `ERR ${shown(key)} is in both ${quote(located)} and ${quote(other)}, and the locator cannot tell which copy is right. "keyferry adopt --prefer BUCKET" chooses`,
   );
 
+const unlistedError = (key: string, master: string): ReplyError =>
+  new ReplyError(
+    `ERR ${shown(key)} is in ${quote(master)}, which may have been a bucket before the locator lost its list. ` +
+      `"keyferry bucket add" makes it one, and "keyferry adopt" confirms that it is none`,
+  );
+
 /** Looks in the buckets for the keys that are in doubt. */
 export class BucketVerifier implements Verifier {
   private readonly otherMasters = new Map<string, ControlClient | undefined>();
@@ -115,12 +121,12 @@ export class BucketVerifier implements Verifier {
       const doubts = question.doubts.filter(({ level }) => home === undefined || level >= Level.misplaced);
       const suspects = everywhere.filter(({ name }) => doubts.some(({ bucket = name }) => bucket === name));
       const located = home === undefined ? undefined : topology.find(home);
-      const isSettled = suspects.every((bucket) => bucket === located);
       question.home = home;
-      question.asked = isSettled ? [] : everywhere.filter((it) => it === located || suspects.includes(it));
       question.others = doubts.flatMap(({ cause, bucket }) =>
         cause === 'unlisted-master' ? (bucket ?? []) : [],
       );
+      const isSettled = question.others.length === 0 && suspects.every((bucket) => bucket === located);
+      question.asked = isSettled ? [] : everywhere.filter((it) => it === located || suspects.includes(it));
     }
     return questions;
   }
@@ -193,6 +199,7 @@ export class BucketVerifier implements Verifier {
     const located = directory.roster.find(({ name }) => name === home);
     const isTrusted = !doubts.some(({ untrusted }) => untrusted);
     const isApart = located === undefined ? found.length > 0 : copies.strays(key, located).length > 0;
+    const other = found.length === 0 ? unlisted.get(key) : undefined;
     const isDrained = located !== undefined && asked.length > 0 && directory.stateOf(located) === 'drained';
 
     // A copy elsewhere may be an old one, as long as the bucket that the location names has not answered.
@@ -205,16 +212,10 @@ export class BucketVerifier implements Verifier {
         doubts.every(({ precaution }) => precaution) && (bucket.disowned || isRefusal(reason));
       if (!isOptional) return this.withoutAnswer(key, bucket, reason);
     }
+    if (other !== undefined) return { kind: 'fail', problem: unlistedError(key, other) };
     if (isApart || isDrained || (!isTrusted && copies.twice(key) !== undefined))
       return { kind: 'misplaced', holder: found[0]?.bucket };
-
-    const other = unlisted.get(key);
-    if (other === undefined || found.length > 0) return undefined;
-    const problem = new ReplyError(
-      `ERR ${shown(key)} is in ${quote(other)}, which may have been a bucket before the locator lost its list. ` +
-        `"keyferry bucket add" makes it one, and "keyferry adopt" confirms that it is none`,
-    );
-    return { kind: 'fail', problem };
+    return undefined;
   }
 
   private withoutAnswer(key: string, bucket: Bucket, reason: unknown): Finding {

@@ -6,6 +6,7 @@ import { KnownLocations } from './known-locations.js';
 import { type LookupParts, Lookups } from './lookups.js';
 import type { Gather, Homes, Intent, Router, ScriptRouting } from './router.js';
 import { type Doubts, Level } from './state/doubts.js';
+import { refuseOtherLayout } from './state/other-deployments.js';
 import type { State } from './state/state.js';
 
 export interface LocatorRouterOptions extends LookupParts {
@@ -84,6 +85,7 @@ export class LocatorRouter implements Router {
     };
     await state.read();
     refuseMismatch();
+    await refuseOtherLayout(this.options, 'proxy', seedBuckets);
     if (seedBuckets.length > 0) await locator.addMembers(seedBuckets);
     await directory.sync();
     await state.create();

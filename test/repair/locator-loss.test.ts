@@ -32,6 +32,10 @@ const LOSSES = {
     await node.restart();
   },
   'a restart from an old dump': (rig) => takeDump(rig, 'locator'),
+  'the loading of an old dump with no restart': async (rig) => {
+    await rig.direct('locator', 'SAVE');
+    return () => rig.direct('locator', 'DEBUG', 'RELOAD', 'NOSAVE');
+  },
   'the deletion of some locations': (rig) => () =>
     rig.direct('locator', 'DEL', 'loc:plain1', 'loc:tag3', 'loc:bull:'),
 };
@@ -40,31 +44,34 @@ describe.each(Object.keys(LOSSES))('after %s', (loss) => {
   test.each(['keep running', 'are restarted'])(
     'proxies that %s find every key, and place none again',
     (fate) =>
-      onScene({ flags: SLOW_REPAIR }, async ({ rig, proxies, client }) => {
-        const lose = await LOSSES[loss](rig);
-        await write(client, KEYS);
-        if (fate === 'are restarted') await rig.clear();
-        await lose();
-        const [first, second] =
-          fate === 'are restarted'
-            ? [await rig.proxy(SLOW_REPAIR), await rig.proxy(SLOW_REPAIR)]
-            : proxies.slice(1);
+      onScene(
+        { flags: SLOW_REPAIR, topology: { redisConfig: ['enable-debug-command yes'] } },
+        async ({ rig, proxies, client }) => {
+          const lose = await LOSSES[loss](rig);
+          await write(client, KEYS);
+          if (fate === 'are restarted') await rig.clear();
+          await lose();
+          const [first, second] =
+            fate === 'are restarted'
+              ? [await rig.proxy(SLOW_REPAIR), await rig.proxy(SLOW_REPAIR)]
+              : proxies.slice(1);
 
-        const [reader, writer] = [await first.connect(), await second.connect()];
-        const [some, others] = [0, 1].map((half) => KEYS.filter((_, i) => i % 2 === half));
-        expect(await read(reader, some)).toEqual(some);
-        expect(await writer.pipeline(others.map((key) => ['APPEND', key, '!']))).toEqual(
-          others.map(({ length }) => length + 1),
-        );
-        expect(await reader.call('MGET', ...others)).toEqual(others.map((key) => `${key}!`));
-        expect(await writer.pipeline([['GET', 'absent'], ['SET', 'new{tag3}', 1], ['DBSIZE']])).toEqual([
-          null,
-          'OK',
-          KEYS.length + 1,
-        ]);
-        expect(await forks(rig)).toEqual([]);
-        expect((await stateOf(rig)).doubts).toMatchObject([{ cause: 'locator-loss' }]);
-      })(),
+          const [reader, writer] = [await first.connect(), await second.connect()];
+          const [some, others] = [0, 1].map((half) => KEYS.filter((_, i) => i % 2 === half));
+          expect(await read(reader, some)).toEqual(some);
+          expect(await writer.pipeline(others.map((key) => ['APPEND', key, '!']))).toEqual(
+            others.map(({ length }) => length + 1),
+          );
+          expect(await reader.call('MGET', ...others)).toEqual(others.map((key) => `${key}!`));
+          expect(await writer.pipeline([['GET', 'absent'], ['SET', 'new{tag3}', 1], ['DBSIZE']])).toEqual([
+            null,
+            'OK',
+            KEYS.length + 1,
+          ]);
+          expect(await forks(rig)).toEqual([]);
+          expect((await stateOf(rig)).doubts).toMatchObject([{ cause: 'locator-loss' }]);
+        },
+      )(),
   );
 });
 
@@ -149,6 +156,21 @@ describe('a batch of moves', () => {
       expect(await client.call('GET', 'k')).toBe('v');
       await repaired(rig);
       expect([await holders(rig, 'k'), await locationOf(rig, 'k')]).toEqual([['bucket-2'], 'bucket-2']);
+    }),
+  );
+
+  test(
+    'is over before CLIENT PAUSE takes effect, so that a backup has each key once',
+    onScene({}, async ({ rig, client }) => {
+      await fill(rig, 'bucket-1', ['k'], 'v');
+      let paused: Promise<string[]>;
+      const afterStep = async (step) => {
+        if (step !== 'copied') return;
+        paused = client.call('CLIENT', 'PAUSE', 500, 'WRITE').then(() => holders(rig, 'k'));
+        for (const _ of names('', 20)) await rig.direct('bucket-1', 'PING');
+      };
+      await operate(rig, (site) => moveKey(site, Buffer.from('k'), 'bucket-2', { afterStep }));
+      expect(await paused).toEqual(['bucket-2']);
     }),
   );
 
@@ -248,6 +270,80 @@ test(
     await keyferry(rig, 'bucket', 'add', 'added');
     expect(await fresh.call('GET', 'far')).toBe('v');
     await repaired(rig);
+  }),
+);
+
+test.each(['new', 'drained'])(
+  'a bucket that was %s at the time of an old dump hides no key from proxies that have restarted',
+  (kind) =>
+    onScene({}, async ({ rig, client }) => {
+      await rig.topology.addBucket('added');
+      await fill(rig, 'bucket-1', ['moved'], 'v');
+      if (kind === 'drained') {
+        await keyferry(rig, 'bucket', 'add', 'added');
+        await keyferry(rig, 'bucket', 'drain', 'added');
+      }
+      const restore = await takeDump(rig, 'locator');
+      await keyferry(rig, 'bucket', 'add', 'added');
+      await keyferry(rig, 'move', 'moved', 'added');
+      await fill(rig, 'added', ['far'], 'v');
+      await client.call('SET', 'both{moved}', 'v');
+      await fill(rig, 'bucket-2', ['near'], 'v');
+      await plant(rig, 'added', ['near']);
+      await rig.clear();
+      await restore();
+
+      const fresh = await (await rig.proxy()).connect();
+      await until(async () => (await stateOf(rig)).doubts.every(({ cause }) => cause === 'unlisted-master'));
+      const refusal = failure(/is in 'added'.*bucket add/);
+      expect(await read(fresh, ['far', 'moved', 'near', 'none'])).toEqual([refusal, refusal, 'v', null]);
+      expect(await write(fresh, ['far'])).toEqual([refusal]);
+      await keyferry(rig, 'bucket', 'add', 'added');
+      expect(await read(fresh, ['far', 'moved', 'both{moved}'])).toEqual(['v', 'v', 'v']);
+    })(),
+);
+
+test(
+  'a drained bucket that is added again with other keys in it serves them',
+  onScene({}, async ({ rig, client }) => {
+    await keyferry(rig, 'bucket', 'drain', 'bucket-3');
+    await plant(rig, 'bucket-3', ['k']);
+    await keyferry(rig, 'bucket', 'add', 'bucket-3');
+    expect(await client.call('GET', 'k')).toBe('k');
+  }),
+);
+
+test(
+  'a full locator that evicts only keys with an expiry serves its locations, and refuses new keys',
+  onScene({}, async ({ rig, proxies, client }) => {
+    const keys = names('k', 100);
+    await write(client, keys);
+    await rig.direct('locator', 'CONFIG', 'SET', 'maxmemory-policy', 'volatile-lru', 'maxmemory', 1);
+    await until(async () => !(await rig.direct('locator', 'INFO', 'stats')).includes('evicted_keys:0'));
+    const other = await proxies[1].connect();
+    expect(await read(other, keys)).toEqual(keys);
+    expect(await write(other, ['new'])).toEqual([failure(/OOM/)]);
+    expect(await stateOf(rig)).toMatchObject({ phase: 'serving', doubts: [] });
+  }),
+);
+
+test(
+  'after a loss, adopt chooses no copy of a forked key until it is told which',
+  onScene({}, async ({ rig, client }) => {
+    await rig.direct('bucket-1', 'SET', 'twice', 'old');
+    await rig.direct('bucket-2', 'SET', 'twice', 'new');
+    await rig.direct('locator', 'FLUSHALL');
+    const refusal = failure(/'twice' is in both/);
+    expect(await read(client, ['twice'])).toEqual([refusal]);
+    for (const flags of [['--dry-run'], []]) {
+      expect(await keyferry(rig, 'adopt', ...flags)).toMatchObject({
+        code: 1,
+        stdout: expect.stringContaining('Clients get an error for it'),
+      });
+    }
+    expect(await read(client, ['twice'])).toEqual([refusal]);
+    expect((await keyferry(rig, 'adopt', '--prefer', 'bucket-2')).code).toBe(0);
+    expect(await client.call('GET', 'twice')).toBe('new');
   }),
 );
 

@@ -171,8 +171,8 @@ export const adopt: Command = adminCommand({
       ...result.conflicts
         .slice(0, SHOWN_CONFLICTS)
         .map(
-          ({ key, db, located, other }) =>
-            `${quote(key)} in database ${db} is in ${located}, which clients see, and in ${other}.`,
+          ({ key, db, located, other, refused }) =>
+            `${quote(key)} in database ${db} is in ${located}${refused ? ` and in ${other}. Clients get an error for it` : `, which clients see, and in ${other}`}.`,
         ),
     ];
     const failure = `${counted(result.unresolved, 'key')} found in two buckets. Both copies are kept; --prefer BUCKET chooses`;

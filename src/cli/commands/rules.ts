@@ -75,16 +75,20 @@ export const removeRule: Command = ruleCommand(
 
 export const setKeyRule: Command = adminCommand({
   usage: 'shard-key-rule set',
-  summary: "Record --shard-key-rule and --shard-key-delimiters as the deployment's",
+  summary: "Record the shard-key settings and --locator-prefix as the deployment's",
   inCluster: IN_CLUSTER,
   options: { 'dry-run': JOB_FLAGS['dry-run'] ?? {} },
   async run({ flags, withSite }) {
     const operation = await operations();
     const result = await withSite((site) => operation.setKeyRule(site, flags['dry-run'] === true));
+    const changes = [
+      result.from !== result.to && `The shard-key rule is now "${result.to}".`,
+      result.locatorPrefix !== undefined && `The locator-prefix is now ${quote(result.locatorPrefix)}.`,
+    ].filter(Boolean);
     const text =
-      result.from === result.to
+      changes.length === 0
         ? `The shard-key rule is "${result.to}" already.`
-        : `The shard-key rule is now "${result.to}". Proxies that start with it find every key, and repair the locations.`;
+        : `${changes.join(' ')} Proxies that start with it find every key, and repair the locations.`;
     return { result, text };
   },
 });

@@ -4,6 +4,7 @@ import type { Mended } from '../../repair/mender.js';
 import { RepairPass, scopeOf, startOf } from '../../repair/repair-pass.js';
 import { callRoll } from '../../repair/roll-call.js';
 import { bytesOf } from '../../resp/bytes.js';
+import { refuseOtherLayout } from '../../routing/state/other-deployments.js';
 import { type Doubt, withDoubt } from '../../routing/state/state.js';
 import { withFound } from '../../script-keys/records.js';
 import type { Bucket } from '../../topology/bucket.js';
@@ -20,9 +21,11 @@ const EXAMPLES = 16;
 export interface Conflict {
   readonly key: string;
   readonly db: number;
-  /** The bucket whose copy clients see. */
+  /** The bucket whose copy clients see, unless `refused`. */
   readonly located: string;
   readonly other: string;
+  /** Nothing says which copy is right, so clients get an error. */
+  readonly refused?: true;
 }
 
 export interface AdoptResult {
@@ -75,12 +78,18 @@ export async function repairNow(
     result.adopted += adopted;
     result.joined += joined;
     result.resolved += resolved;
-    for (const [id, { key, db, located, other }] of forks) {
+    for (const [id, { key, db, located, other, isSettled }] of forks) {
       if (listed.has(id)) continue;
       result.unresolved++;
       if (listed.size === LISTED) continue;
       listed.add(id);
-      result.conflicts.push({ key: bytesOf(key).toString(), db, located, other });
+      result.conflicts.push({
+        key: bytesOf(key).toString(),
+        db,
+        located,
+        other,
+        ...(isSettled ? {} : { refused: true }),
+      });
     }
   };
 
@@ -129,6 +138,7 @@ export function adopt(site: Site, options: AdoptOptions): Promise<AdoptResult> {
     if (buckets.length === 0)
       throw new OperatorError('there is no bucket to adopt keys from; name each with --bucket-name');
 
+    await refuseOtherLayout(site, 'command', wanted);
     await assertDistinctMasters(site, [...buckets, ...directory.secondNames.all]);
 
     const doubt = { cause: 'adopt', reason: '"keyferry adopt" was run' } as const;

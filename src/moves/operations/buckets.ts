@@ -3,6 +3,7 @@
 import { OperatorError } from '../../common/errors.js';
 import { quote } from '../../common/quote.js';
 import { bytesOf } from '../../resp/bytes.js';
+import { refuseOtherLayout } from '../../routing/state/other-deployments.js';
 import { newId } from '../../routing/state/state.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { keyCountOf } from '../../topology/node-status.js';
@@ -67,6 +68,7 @@ export interface AddResult {
 
 export async function addBucket(site: Site, name: string): Promise<AddResult> {
   const bucket = bucketNamed(site, name);
+  await refuseOtherLayout(site, 'command', [name]);
   await assertDistinctMasters(site, [bucket]);
   for (const other of site.directory.buckets) await assertDistinct(site, [other, bucket]);
   const keys = await keysIn(site, bucket);

@@ -6,6 +6,7 @@ import { Pace } from '../../common/pace.js';
 import { atMost } from '../../common/wait.js';
 import { describeRecord } from '../../observe/locator-status.js';
 import { callRoll } from '../../repair/roll-call.js';
+import { refuseOtherLayout } from '../../routing/state/other-deployments.js';
 import { keyRuleIn, keyRuleMismatch, type ScriptRecord } from '../../routing/state/state.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { END_JOB, HOLD_JOB } from '../move-scripts.js';
@@ -61,6 +62,7 @@ export class Job {
     work: (job: Job) => Promise<T>,
   ): Promise<T> {
     await checkShardKeyRule(site);
+    await refuseOtherLayout(site, 'command');
     const job = new Job(site, `${what}, by process ${process.pid} on ${hostname()}`, options);
     await job.renew();
     const timer = setInterval(() => void job.tryToHold().catch(() => {}), RENEW_MS);

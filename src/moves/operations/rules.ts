@@ -123,9 +123,11 @@ export function changeRule(
 export interface KeyRuleChange {
   readonly from: string | null;
   readonly to: string;
+  /** The locator-prefix, if that has changed. */
+  readonly locatorPrefix?: string;
 }
 
-/** Records this command's shard-key rule as the deployment's. The proxies then find every key anew. */
+/** Records this command's shard-key rule and locator-prefix as the deployment's. The proxies then find every key anew. */
 export async function setKeyRule(site: Site, dryRun: boolean): Promise<KeyRuleChange> {
   const { state, shardKeys } = site;
   const to = shardKeys.description;
@@ -136,7 +138,12 @@ export async function setKeyRule(site: Site, dryRun: boolean): Promise<KeyRuleCh
   }
   const recorded = state.current?.keyRule ?? state.facts?.lastRule ?? null;
   const from = recorded === null ? null : keyRuleIn(recorded);
-  if (dryRun || from === to) return { from, to };
+  const { prefix } = site.locator.layout;
+  const isNewPrefix = state.current !== undefined && state.current.locationPrefix !== prefix;
+  if (isNewPrefix && (await readProxies(site)).some(({ alive }) => alive))
+    throw new OperatorError('stop the proxies that use another locator-prefix first');
+  const change = isNewPrefix ? { from, to, locatorPrefix: prefix } : { from, to };
+  if (dryRun || (from === to && !isNewPrefix)) return change;
 
   await state.create();
   // A proxy that is only frozen must be cut off before any key is placed by the new rule.
@@ -145,12 +152,15 @@ export async function setKeyRule(site: Site, dryRun: boolean): Promise<KeyRuleCh
       {
         ...before,
         keyRule: to,
+        locationPrefix: prefix,
         rulesAt: Math.round(state.now),
         phase: before.phase === 'evicting' ? 'evicting' : 'waiting',
       },
-      { cause: 'rule-changed', reason: `the shard-key rule was changed from "${from}" to "${to}"` },
+      isNewPrefix
+        ? { cause: 'locator-loss', reason: `locator-prefix was changed to ${quote(prefix)}` }
+        : { cause: 'rule-changed', reason: `the shard-key rule was changed from "${from}" to "${to}"` },
     ),
   );
   await site.locator.change(async () => {});
-  return { from, to };
+  return change;
 }

@@ -31,7 +31,7 @@ const MEANINGS: Readonly<Record<DoubtCause, Meaning>> = {
   'rule-changed': { level: Level.misplaced },
   'older-proxy': { level: Level.missing, precaution: true },
   'unrecorded-tags': { level: Level.none },
-  'unlisted-master': { level: Level.missing, precaution: true },
+  'unlisted-master': { level: Level.misplaced, precaution: true },
   fork: { level: Level.misplaced, untrusted: true },
   script: { level: Level.missing, precaution: true },
 };

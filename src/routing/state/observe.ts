@@ -39,8 +39,11 @@ export interface LocatorFacts {
   /** The locator's clock, in milliseconds since 1970. */
   readonly now: number;
   readonly process: Process;
+  /** The keys of the last dump that it loaded. A change shows that it was rolled back with no restart. */
+  readonly loadedKeys: number;
   readonly changes: number;
-  readonly evictedKeys: number;
+  /** Undefined under a policy that evicts only keys with an expiry, which no location has. */
+  readonly evictedKeys: number | undefined;
   /** Its policy and `maxmemory` let it evict locations. */
   readonly mayEvict: boolean;
   readonly isNearlyFull: boolean;
@@ -66,6 +69,12 @@ function processOf(info: string, address: string): Process {
   };
 }
 
+const hasKeys = (info: string): boolean => keyCountOf(info) > 0 || infoField(info, 'loading') === '1';
+
+/** A name in the set of members is open, whatever else is stored for it. */
+export const isDrained = ({ members, closed }: BucketLists, name: string): boolean =>
+  closed[name] === 'drained' && !members.includes(name);
+
 export const addressOf = ({ master }: Bucket): string => (master ? formatAddress(master) : '');
 
 export async function observeLocator(topology: Topology, locator: Locator): Promise<LocatorFacts> {
@@ -74,15 +83,17 @@ export async function observeLocator(topology: Topology, locator: Locator): Prom
     await topology
       .control(bucket, 'state')
       .run((redis) => READ_STATE.run(redis, [], [layout.own(''), layout.prefix, layout.members]));
+  const policy = infoField(info, 'maxmemory_policy') ?? '';
   const limit = Number(infoField(info, 'maxmemory'));
   return {
     state: json === null || id === null ? undefined : parseState(json),
     stateId: id ?? '',
     now: Number(seconds) * 1000 + Math.floor(Number(micros) / 1000),
     process: processOf(info, addressOf(bucket)),
+    loadedKeys: Number(infoField(info, 'rdb_last_load_keys_loaded') ?? 0),
     changes: Number(changes),
-    evictedKeys: Number(infoField(info, 'evicted_keys')),
-    mayEvict: limit > 0 && infoField(info, 'maxmemory_policy')?.startsWith('allkeys') === true,
+    evictedKeys: policy.startsWith('volatile') ? undefined : Number(infoField(info, 'evicted_keys')),
+    mayEvict: limit > 0 && policy.startsWith('allkeys'),
     isNearlyFull: Number(infoField(info, 'used_memory')) > ROOMY * limit,
     missingLocations: signs[0],
     hasLocations: signs[1] > 0,
@@ -101,11 +112,7 @@ export async function observeBucket(topology: Topology, bucket: Bucket): Promise
     info = await topology.control(bucket, 'state').runOnce((redis) => redis.info());
   };
   await atMost(INFO_TIMEOUT_MS, ask());
-  if (info !== undefined)
-    return {
-      ...processOf(info, address),
-      hasKeys: keyCountOf(info) > 0 || infoField(info, 'loading') === '1',
-    };
+  if (info !== undefined) return { ...processOf(info, address), hasKeys: hasKeys(info) };
   const runId = bucket.identity?.runId;
   return runId ? { runId, address, uptimeMs: 0, wasReplica: false, hasKeys: true } : undefined;
 }
@@ -127,15 +134,13 @@ export async function otherMastersWithKeys(
   own: readonly string[],
 ): Promise<string[]> {
   const names = [...topology.sentinels.masterNames].filter((name) => !own.includes(name));
-  const counts = await Promise.all(
+  const inUse = await Promise.all(
     names.map(async (name) => {
       const client = connectToOther(topology, access, name);
-      const info = await client
-        ?.within(INFO_TIMEOUT_MS, client.call<string>('INFO', 'keyspace'))
-        .catch(() => '');
+      const info = await client?.within(INFO_TIMEOUT_MS, client.call<string>('INFO')).catch(() => '');
       client?.close();
-      return keyCountOf(info ?? '');
+      return hasKeys(info ?? '');
     }),
   );
-  return names.filter((_, i) => counts[i] !== 0);
+  return names.filter((_, i) => inUse[i]);
 }

@@ -1,6 +1,12 @@
 /** Decides what the deployment's state must be, given what the servers show and what this process has seen before. */
 import { quote } from '../../common/quote.js';
-import type { BucketLists, BucketProcess, LocatorFacts, Process } from './observe.js';
+import {
+  type BucketLists,
+  type BucketProcess,
+  isDrained,
+  type LocatorFacts,
+  type Process,
+} from './observe.js';
 import {
   type DoubtCause,
   isOlderProxy,
@@ -22,6 +28,8 @@ export interface Sighting {
 }
 
 export interface Memory {
+  /** False when the state has only been read, and so may be from an old dump itself. */
+  readonly isReviewed: boolean;
   readonly state: State;
   readonly lists: BucketLists;
   /** The highest change counter that this process has seen. */
@@ -33,13 +41,14 @@ export interface Memory {
 export interface Facts extends LocatorFacts {
   /** The buckets whose process is not the recorded one, or was not known to be. */
   readonly buckets: ReadonlyMap<string, BucketProcess>;
-  /** Only looked for when the locator has nothing at all and nothing is remembered. */
+  /** The masters that hold keys and are not in use as buckets. Only looked for when `mayHaveLostLists`. */
   readonly otherMasters: readonly string[];
   readonly prefixesInUse: boolean;
 }
 
 export interface Defaults {
   readonly keyRule: string;
+  readonly locationPrefix: string;
   /** The keep-together rules of a new deployment. */
   readonly prefixes: readonly string[];
   /** False while something that does not follow moves, such as breadis, may be running. */
@@ -72,12 +81,14 @@ function firstState(facts: Facts, defaults: Defaults): State {
     format: STATE_FORMAT,
     lineage: newId(),
     keyRule: keyRuleIn(facts.lastRule ?? defaults.keyRule),
+    locationPrefix: defaults.locationPrefix,
     prefixes: isNew ? defaults.prefixes : [],
     neededPrefixes: [],
     rulesAt: 0,
     prefixesInUse: false,
     locatorRunId: facts.process.runId,
-    evictedKeys: facts.evictedKeys,
+    loadedKeys: facts.loadedKeys,
+    evictedKeys: facts.evictedKeys ?? 0,
     buckets: Object.fromEntries([...facts.buckets].map(([name, { runId }]) => [name, { runId }])),
     phase: isNew ? 'serving' : 'waiting',
     doubts: [],
@@ -88,27 +99,20 @@ function firstState(facts: Facts, defaults: Defaults): State {
   const reason = isBlank(facts)
     ? 'the locator is empty and the buckets are not'
     : 'the locations have not been compared with the buckets yet';
-  return facts.otherMasters.reduce(
-    (doubted, bucket) =>
-      withDoubt(doubted, {
-        cause: 'unlisted-master',
-        bucket,
-        reason: `${quote(bucket)} holds keys, and may have been a bucket before the locator lost its list. "keyferry bucket add" makes it one, and "keyferry adopt" confirms that it is none`,
-      }),
-    withDoubt(state, { cause: isBlank(facts) ? 'locator-loss' : 'first-start', reason }),
-  );
+  return withDoubt(state, { cause: isBlank(facts) ? 'locator-loss' : 'first-start', reason });
 }
 
 /** The sign that the locator has lost entries, if there is one. */
-function signOfLoss(facts: Facts, memory: Memory | undefined): string | undefined {
+function signOfLoss(facts: LocatorFacts, memory: Memory | undefined): string | undefined {
   const { state, process } = facts;
   if (state === undefined && memory === undefined) return undefined;
   const known = state ?? (memory as Memory).state;
   const isSameProcess = known.locatorRunId === process.runId;
-  const hasEvicted = facts.evictedKeys > (isSameProcess ? known.evictedKeys : 0);
+  const hasEvicted = (facts.evictedKeys ?? 0) > (isSameProcess ? known.evictedKeys : 0);
   if (state === undefined) return hasEvicted ? 'the locator has evicted entries' : 'the locator was emptied';
   if (!isSameProcess && !wasPromoted(process, state.locatorRunId, memory?.locator))
     return 'the locator is another process, which may have started from an old dump';
+  if (isSameProcess && facts.loadedKeys !== state.loadedKeys) return 'the locator has loaded a dump';
   if (state.phase === 'evicting') return undefined;
   if (hasEvicted) return 'the locator has evicted entries';
   if (facts.changes < (memory?.changes ?? 0)) return 'the locator has gone back to an earlier state';
@@ -116,16 +120,50 @@ function signOfLoss(facts: Facts, memory: Memory | undefined): string | undefine
   return undefined;
 }
 
+/** Whether the locator's lists of buckets may be empty or old, and this process knows no better. */
+export function mayHaveLostLists(
+  facts: LocatorFacts,
+  memory: Memory | undefined,
+  buckets: Iterable<BucketProcess>,
+): boolean {
+  if (memory === undefined && isBlank(facts)) return [...buckets].some(({ hasKeys }) => hasKeys);
+  return !memory?.isReviewed && signOfLoss(facts, memory) !== undefined;
+}
+
+function withOtherMasters(before: State, { otherMasters }: Facts): State {
+  return otherMasters.reduce(
+    (state, bucket) =>
+      withDoubt(state, {
+        cause: 'unlisted-master',
+        bucket,
+        reason: `${quote(bucket)} holds keys, and may have been a bucket before the locator lost its list. "keyferry bucket add" makes it one, and "keyferry adopt" confirms that it is none`,
+      }),
+    before,
+  );
+}
+
 /** Puts back what a loss has taken. */
 function withRemembered(state: State, { state: known }: Memory, isOwnLoss: boolean): State {
   // Without an operator's change on either side, the older lineage has the rules that placed the keys.
   const isNewer =
     known.rulesAt > state.rulesAt || (known.rulesAt === state.rulesAt && known.lineage !== state.lineage);
-  const { keyRule, prefixes, neededPrefixes, rulesAt, prefixesInUse } = isNewer ? known : state;
+  const { keyRule, locationPrefix, prefixes, neededPrefixes, rulesAt, prefixesInUse } = isNewer
+    ? known
+    : state;
   const scripts = isOwnLoss || state.scripts.length === 0 ? known.scripts : state.scripts;
   const isUnlisted = ({ cause }: { cause: DoubtCause }): boolean => cause === 'unlisted-master';
   const doubts = [...state.doubts.filter((doubt) => !isUnlisted(doubt)), ...known.doubts.filter(isUnlisted)];
-  return { ...state, keyRule, prefixes, neededPrefixes, rulesAt, prefixesInUse, scripts, doubts };
+  return {
+    ...state,
+    keyRule,
+    locationPrefix,
+    prefixes,
+    neededPrefixes,
+    rulesAt,
+    prefixesInUse,
+    scripts,
+    doubts,
+  };
 }
 
 function withBuckets(before: State, facts: Facts, memory: Memory | undefined): State {
@@ -142,10 +180,11 @@ function withBuckets(before: State, facts: Facts, memory: Memory | undefined): S
     const event = recorded === undefined ? 'joined with keys in it' : 'is another process, and has keys';
     state = withDoubt(state, { cause: 'bucket-changed', bucket: name, reason: `${quote(name)} ${event}` });
   }
-  const doubts = state.doubts.filter(
-    ({ cause, bucket }) => cause !== 'unlisted-master' || !facts.lists.roster.includes(bucket as string),
-  );
-  return { ...state, doubts };
+  const isInUse = (name = ''): boolean => facts.lists.roster.includes(name) && !isDrained(facts.lists, name);
+  const doubts = state.doubts.filter(({ cause, bucket }) => cause !== 'unlisted-master' || !isInUse(bucket));
+  // A drained bucket may be given other work, so it joins as a stranger when it is added again.
+  const buckets = Object.entries(state.buckets).filter(([name]) => !isDrained(facts.lists, name));
+  return { ...state, doubts, buckets: Object.fromEntries(buckets) };
 }
 
 function withProxies(before: State, facts: Facts, defaults: Defaults): State {
@@ -165,7 +204,7 @@ function withProxies(before: State, facts: Facts, defaults: Defaults): State {
 
 export function review(facts: Facts, memory: Memory | undefined, defaults: Defaults): Review {
   let state = facts.state ?? memory?.state ?? firstState(facts, defaults);
-  const isEvicting = facts.mayEvict && facts.isNearlyFull && facts.evictedKeys > 0;
+  const isEvicting = facts.mayEvict && facts.isNearlyFull && facts.evictedKeys !== 0;
   const hasStoppedEvicting = state.phase === 'evicting' && !isEvicting;
   const reason =
     signOfLoss(facts, memory) ?? (hasStoppedEvicting ? 'the locator has evicted entries' : undefined);
@@ -173,17 +212,18 @@ export function review(facts: Facts, memory: Memory | undefined, defaults: Defau
 
   // After a loss that another proxy has noticed, this one may still remember more.
   const isOthersLoss = state.lineage !== memory?.state.lineage && state.phase !== 'serving';
-  const restores = memory !== undefined && (isLoss || isOthersLoss);
+  const restores = memory !== undefined && (isLoss || (isOthersLoss && memory.isReviewed));
   if (restores) state = withRemembered(state, memory, isLoss);
   if (isLoss)
     state = withDoubt({ ...state, lineage: newId(), phase: 'waiting' }, { cause: 'locator-loss', reason });
   if (isEvicting && state.phase === 'waiting') state = { ...state, phase: 'evicting' };
 
-  state = withProxies(withBuckets(state, facts, memory), facts, defaults);
+  state = withProxies(withBuckets(withOtherMasters(state, facts), facts, memory), facts, defaults);
   state = {
     ...state,
     locatorRunId: facts.process.runId,
-    evictedKeys: state.phase === 'evicting' && !isLoss ? state.evictedKeys : facts.evictedKeys,
+    loadedKeys: facts.loadedKeys,
+    evictedKeys: (state.phase === 'evicting' && !isLoss ? undefined : facts.evictedKeys) ?? state.evictedKeys,
     prefixesInUse: state.prefixes.length > 0 && (state.prefixesInUse || facts.prefixesInUse),
     scripts: state.scripts.filter(
       ({ until, scanned, creates, reach }) =>

@@ -9,20 +9,21 @@ import {
   addressOf,
   type BucketLists,
   type BucketProcess,
+  isDrained,
   type LocatorFacts,
   observeBucket,
   observeLocator,
   otherMastersWithKeys,
 } from './observe.js';
-import { type Defaults, type Facts, isBlank, type Memory, review, type Sighting } from './review.js';
-import { keyRuleMismatch, newId, type State } from './state.js';
+import { type Defaults, type Facts, type Memory, mayHaveLostLists, review, type Sighting } from './review.js';
+import { keyRuleMismatch, locationPrefixMismatch, newId, type State } from './state.js';
 import { WRITE_STATE } from './state-scripts.js';
 
 const REVIEW_MS = 1000;
 /** Times in a row that another process may change the state between our reading and our writing. */
 const ATTEMPTS = 50;
 
-export interface SharedStateOptions extends Omit<Defaults, 'keyRule'> {
+export interface SharedStateOptions extends Omit<Defaults, 'keyRule' | 'locationPrefix'> {
   readonly access: ServerAccess;
   readonly log: Logger;
 }
@@ -50,6 +51,7 @@ export class SharedState {
   private clockOffset = 0;
   /** Whether a state is written where there is none. */
   private creates = false;
+  private isReviewed = false;
   private last: Promise<unknown> = Promise.resolve();
   private readonly listeners = new Set<StateListener>();
   private timer: NodeJS.Timeout | undefined;
@@ -63,7 +65,9 @@ export class SharedState {
   /** What must still be true on the locator for this copy to be good. Empty when there is no state. */
   get expectation(): string {
     const { current } = this;
-    return current ? `${this.id} ${current.locatorRunId} ${current.evictedKeys} ${this.changes}` : '';
+    return current
+      ? `${this.id} ${current.locatorRunId} ${current.loadedKeys} ${current.evictedKeys} ${this.changes}`
+      : '';
   }
 
   /** The locator's clock, in milliseconds since 1970. */
@@ -71,11 +75,16 @@ export class SharedState {
     return performance.now() + this.clockOffset;
   }
 
-  /** Set when this process finds tags differently from the deployment. It must then serve and move nothing. */
+  /** Set when this process finds tags or locations differently from the deployment. It must then serve and move nothing. */
   get mismatch(): Error | undefined {
-    const own = this.parts.shardKeys.description;
-    const recorded = this.current?.keyRule ?? own;
-    return recorded === own ? undefined : keyRuleMismatch(recorded, own);
+    const { current } = this;
+    if (current === undefined) return undefined;
+    const { description } = this.parts.shardKeys;
+    const { prefix } = this.parts.locator.layout;
+    if (current.keyRule !== description) return keyRuleMismatch(current.keyRule, description);
+    return current.locationPrefix === prefix
+      ? undefined
+      : locationPrefixMismatch(current.locationPrefix, prefix);
   }
 
   /**
@@ -145,11 +154,16 @@ export class SharedState {
       this.facts = read;
       if (read.state === undefined && memory === undefined && !this.creates) return;
 
-      const facts = await this.complete(read);
-      const reviewed = review(facts, memory, { ...this.options, keyRule: shardKeys.description });
+      const facts = await this.complete(read, memory);
+      const reviewed = review(facts, memory, {
+        ...this.options,
+        keyRule: shardKeys.description,
+        locationPrefix: layout.prefix,
+      });
       const state = change(reviewed.state);
       const json = JSON.stringify(state);
       if (json === JSON.stringify(facts.state) && reviewed.lists === undefined) {
+        this.isReviewed = true;
         this.adopt(state, facts.stateId, facts.changes, facts);
         return;
       }
@@ -164,6 +178,7 @@ export class SharedState {
         .run((redis) => WRITE_STATE.run(redis, [], [...args, restart, lists]));
       if (changes === null) continue;
       if (reviewed.lists) await this.parts.directory.sync();
+      this.isReviewed = true;
       this.adopt(state, id, Number(changes), { ...facts, lists: reviewed.lists ?? facts.lists });
       return;
     }
@@ -171,10 +186,15 @@ export class SharedState {
   }
 
   /** Adds what only the buckets and the locations can tell. */
-  private async complete(facts: LocatorFacts): Promise<Facts> {
+  private async complete(facts: LocatorFacts, memory: Memory | undefined): Promise<Facts> {
     const { topology, locator, directory } = this.parts;
     const state = facts.state ?? this.current;
-    if (facts.lists.roster.length > directory.roster.length) await directory.sync();
+    const isListOld =
+      facts.lists.roster.length > directory.roster.length ||
+      directory.roster.some(
+        (it) => (directory.stateOf(it) === 'drained') !== isDrained(facts.lists, it.name),
+      );
+    if (isListOld) await directory.sync();
     const unknown = directory.buckets.filter(
       (bucket) => state === undefined || isOtherProcess(bucket, state),
     );
@@ -186,10 +206,8 @@ export class SharedState {
       }),
     );
 
-    const mayHaveLostList =
-      state === undefined && isBlank(facts) && [...buckets.values()].some((it) => it.hasKeys);
-    const own = [locator.bucket, ...directory.roster].map(({ name }) => name);
-    const otherMasters = mayHaveLostList
+    const own = [locator.bucket, ...directory.buckets, ...directory.secondNames.all].map(({ name }) => name);
+    const otherMasters = mayHaveLostLists(facts, memory, buckets.values())
       ? await otherMastersWithKeys(topology, this.options.access, own)
       : [];
 
@@ -199,12 +217,19 @@ export class SharedState {
   }
 
   private memory(): Memory | undefined {
-    const { current: state, lists, changes } = this;
+    const { current: state, lists, changes, isReviewed } = this;
     if (state === undefined || lists === undefined) return undefined;
     const buckets = new Map<string, Sighting>();
     for (const [name, { at, ...seen }] of this.sightings)
       buckets.set(name, { ...seen, ageMs: performance.now() - at });
-    return { state, lists, changes, buckets, locator: buckets.get(this.parts.locator.bucket.name) };
+    return {
+      isReviewed,
+      state,
+      lists,
+      changes,
+      buckets,
+      locator: buckets.get(this.parts.locator.bucket.name),
+    };
   }
 
   private adopt(state: State, id: string, changes: number, facts: LocatorFacts): void {

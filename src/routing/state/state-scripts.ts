@@ -5,6 +5,9 @@ import { Lua } from '../lua.js';
 const OWN_KEYS = `roster surveyed closed changes proxies registrations heartbeats acks suspended rule batch log wake
   job jobs state state-id locations groups forks maintainer repair scripts cross-bucket scanning scanned in-use`;
 
+/** The set names of the deployments that use this locator. */
+export const DEPLOYMENTS = 'keyferry:v1:deployments';
+
 /** Long enough never to pass. A release that keeps no state removes the expiry from `rule` when it registers. */
 const RULE_LIFE_MS = '3000000000000';
 
@@ -15,7 +18,7 @@ const RULE_LIFE_MS = '3000000000000';
 export const LUA_IN_STEP = `
 local function storedLocations(prefix)
   local members = string.match(prefix, '^keyferry:v1:(.*):$')
-  return redis.call('DBSIZE') - redis.call('EXISTS', members, ${OWN_KEYS.split(/\s+/)
+  return redis.call('DBSIZE') - redis.call('EXISTS', members, '${DEPLOYMENTS}', ${OWN_KEYS.split(/\s+/)
     .map((name) => `prefix .. '${name}'`)
     .join(', ')})
 end
@@ -26,11 +29,12 @@ local function infoValue(section, name)
 end
 local function inStep(prefix, expected)
   local stored = redis.call('MGET', prefix .. 'state-id', prefix .. 'changes', prefix .. 'locations')
-  local id, runId, evicted, changes = string.match(expected, '^(%w+) (%w+) (%d+) (%d+)$')
+  local id, runId, loaded, evicted, changes = string.match(expected, '^(%w+) (%w+) (%d+) (%d+) (%d+)$')
   if not id then return not stored[1] end
   return stored[1] == id and (tonumber(stored[2]) or 0) >= tonumber(changes)
     and storedLocations(prefix) >= (tonumber(stored[3]) or 0)
-    and infoValue('server', 'run_id') == runId and infoValue('stats', 'evicted_keys') == evicted
+    and infoValue('server', 'run_id') == runId and (infoValue('persistence', 'rdb_last_load_keys_loaded') or '0') == loaded
+    and (infoValue('stats', 'evicted_keys') == evicted or infoValue('memory', 'maxmemory_policy') == 'volatile')
 end`;
 
 /** ARGV: the prefix of keyferry's own keys, and the expectation. */
@@ -45,7 +49,7 @@ local function sampleKeys()
   local locations, foreign = 0, 0
   for _, key in ipairs(redis.call('SCAN', 0, 'COUNT', 1000)[2]) do
     if startsWith(key, ARGV[2]) then locations = locations + 1
-    elseif key ~= ARGV[3] and not startsWith(key, ARGV[1]) then foreign = foreign + 1 end
+    elseif key ~= ARGV[3] and key ~= '${DEPLOYMENTS}' and not startsWith(key, ARGV[1]) then foreign = foreign + 1 end
   end
   return locations, foreign
 end
@@ -65,9 +69,11 @@ export type StateReading = [
 export const READ_STATE = new Lua<StateReading>(`${PRELUDE}
 local stored = redis.call('MGET', own('state'), own('state-id'), own('changes'), own('rule'))
 local missing = (tonumber(redis.call('GET', own('locations'))) or 0) - storedLocations(ARGV[1])
+local info = {}
+for i, section in ipairs({'server', 'memory', 'persistence', 'stats', 'replication'}) do info[i] = redis.call('INFO', section) end
 return {
   stored,
-  redis.call('INFO', 'server') .. redis.call('INFO', 'memory') .. redis.call('INFO', 'stats') .. redis.call('INFO', 'replication'),
+  table.concat(info),
   redis.call('TIME'),
   redis.call('SMEMBERS', ARGV[3]),
   redis.call('HGETALL', own('closed')),
@@ -86,6 +92,7 @@ if (redis.call('GET', own('state-id')) or '') ~= ARGV[4] then return false end
 -- Redis lets a script that has written go on writing, so this works on a full locator too.
 redis.call('DEL', own('state-id'))
 redis.call('MSET', own('state-id'), ARGV[5], own('state'), ARGV[6])
+redis.call('SADD', '${DEPLOYMENTS}', ARGV[3])
 redis.call('SET', own('rule'), ARGV[7], 'PX', '${RULE_LIFE_MS}')
 
 if ARGV[8] ~= '' then

@@ -1,6 +1,7 @@
 /** The deployment's own record in the locator. docs/architecture.md describes the stored form. */
 import { randomBytes } from 'node:crypto';
 import { OperatorError } from '../../common/errors.js';
+import { quote } from '../../common/quote.js';
 
 export const STATE_FORMAT = 1;
 
@@ -19,7 +20,7 @@ export type DoubtCause =
   | 'older-proxy'
   /** Something that does not record tags, such as breadis, may be running. No lookup is in doubt. */
   | 'unrecorded-tags'
-  /** A master that Sentinel monitors may have been a bucket before the locator lost its list. */
+  /** A master that Sentinel monitors, or a drained bucket, may have been in use before the locator lost its list. */
   | 'unlisted-master'
   /** The key is in two buckets, and nothing says which copy is right. */
   | 'fork'
@@ -79,6 +80,8 @@ export interface State {
   readonly lineage: string;
   /** How tags are found, as in `ShardKeyFinder.description`. */
   readonly keyRule: string;
+  /** What comes before the shard key in the key of a location. */
+  readonly locationPrefix: string;
   /** The keep-together rules, with one character for each byte. */
   readonly prefixes: readonly string[];
   /** The rules under which a script builds the names of keys, each with one such script. */
@@ -88,6 +91,8 @@ export interface State {
   /** Some key may be located by a keep-together rule. */
   readonly prefixesInUse: boolean;
   readonly locatorRunId: string;
+  /** The locator's `rdb_last_load_keys_loaded`. */
+  readonly loadedKeys: number;
   /** The locator's `evicted_keys` when it was last looked at. */
   readonly evictedKeys: number;
   readonly buckets: Readonly<Record<string, ServerRecord>>;
@@ -154,5 +159,13 @@ export function keyRuleMismatch(recorded: string, own: string): OperatorError {
     `this deployment's proxies use the shard-key rule "${recorded}" and these settings "${own}", so one key could get two homes. ` +
       `Use ${flags(recorded)}, or their --config. If "${recorded}" was recorded by mistake, stop the proxies ` +
       `that use it and run "keyferry shard-key-rule set ${flags(own)}"`,
+  );
+}
+
+export function locationPrefixMismatch(recorded: string, own: string): OperatorError {
+  return new OperatorError(
+    `this deployment's locations are under locator-prefix ${quote(recorded)} and these settings have ${quote(own)}, so one key could get two homes. ` +
+      `Use --locator-prefix ${quote(recorded)}, or the proxies' --config. If ${quote(recorded)} was recorded by mistake, stop the proxies ` +
+      `that use it and run "keyferry shard-key-rule set --locator-prefix ${quote(own)}"`,
   );
 }

@@ -104,13 +104,11 @@ export async function refreshFor({ services }: Session, commands: readonly Comma
 
 export function runEverywhere(session: Session, command: Command): Promise<Buffer> {
   const { router } = session.services;
-  return withHome(
-    router,
-    { keys: [], intent: 'read', still: seesAllKeys(command.spec) },
-    async (_home, moving) => {
-      // Each client library sends INFO when it connects, and the list of buckets is never more than a second old.
-      if (command.spec.name !== 'info') await refreshFor(session, [command]);
-      return moving.aborted ? AGAIN : runPlan(session, command, planFor(session, command), undefined, moving);
-    },
-  );
+  // A backup is taken during a pause, which must not catch a key in two buckets.
+  const still = seesAllKeys(command.spec) || command.spec.name === 'client|pause';
+  return withHome(router, { keys: [], intent: 'read', still }, async (_home, moving) => {
+    // Each client library sends INFO when it connects, and the list of buckets is never more than a second old.
+    if (command.spec.name !== 'info') await refreshFor(session, [command]);
+    return moving.aborted ? AGAIN : runPlan(session, command, planFor(session, command), undefined, moving);
+  });
 }
