@@ -1,0 +1,66 @@
+/** The requests that are put to Redis to find out a user's rights. */
+import type { Call } from '../../backend/call.js';
+import type { Command } from '../../commands/spec.js';
+import { CR } from '../../resp/bytes.js';
+import { type Bytes, request } from '../../resp/encode.js';
+import { RequestFrame } from '../../resp/request-frame.js';
+
+/** A value is cut to this length. No right depends on it. */
+const LONGEST_VALUE = 256;
+/** A command with more arguments is not taken apart. */
+const MOST_ARGUMENTS = 10_000;
+
+/** The rights that these need depend on more than their name and keys. */
+const IRREGULAR = /^(sort|georadius|migrate|select|[ps]?subscribe)/;
+/** The options with which a command needs the most rights to its key. */
+const MOST_DEMANDING: Readonly<Record<string, readonly string[]>> = {
+  set: ['GET'],
+  bitfield: ['INCRBY', 'u1', '0', '0'],
+};
+
+/** The indexes of the arguments that a user's patterns must match: its keys, or the channel of a message. */
+export function namesOf({ spec, frame }: Command): number[] {
+  return spec.name === 'publish' || spec.name === 'spublish' ? [1] : spec.keys(frame);
+}
+
+/** A request that needs the same rights as the command. It shares no memory with the command, unless that is huge. */
+export function questionFor(command: Command): Buffer {
+  const { spec, frame } = command;
+  if (frame.count > MOST_ARGUMENTS) return frame.bytes();
+  if (frame.size <= 4 * LONGEST_VALUE || IRREGULAR.test(spec.name)) return Buffer.from(frame.bytes());
+  const whole = new Set([1, ...namesOf(command)]);
+  return request(frame.args().map((arg, i) => (whole.has(i) ? arg : arg.subarray(0, LONGEST_VALUE))));
+}
+
+/** The command with `name` for each of its keys, and needing all that it can need. Undefined when there is no such form. */
+export function questionWithName(command: Command, name: string): Buffer | undefined {
+  const { spec, frame } = command;
+  const count = spec.route === 'split' ? 1 + spec.keyStep : frame.count;
+  if (count > MOST_ARGUMENTS || IRREGULAR.test(spec.name)) return undefined;
+  const names = new Set(spec.route === 'split' ? [1] : namesOf(command));
+  const args = Array.from(
+    { length: count },
+    (_, i): Bytes => (names.has(i) ? name : frame.arg(i).subarray(0, LONGEST_VALUE)),
+  );
+  return request([...args, ...(MOST_DEMANDING[spec.name] ?? [])]);
+}
+
+/** The command that a reply slot holds. Where large values were omitted, those after the key are left empty. */
+export function frameIn({ request: buffer, start, end, omitted }: Call): RequestFrame {
+  let position = start;
+  const header = (): number => {
+    const from = position + 1;
+    position = buffer.indexOf(CR, from) + 2;
+    return Number(buffer.toString('latin1', from, position - 2));
+  };
+  const count = header();
+  const offsets: number[] = [];
+  for (let i = 0; i < (omitted === undefined ? count : 2); i++) {
+    const size = header();
+    offsets.push(position - start, position - start + size);
+    position += size + 2;
+  }
+  const frame = new RequestFrame(buffer, start, end, count, offsets);
+  if (omitted === undefined) return frame;
+  return RequestFrame.of(Array.from({ length: count }, (_, i) => (i < 2 ? frame.arg(i) : '')));
+}
