@@ -1,4 +1,8 @@
-import { type DestinationStream, destination, type Logger, pino, stdTimeFunctions } from 'pino';
+import { type DestinationStream, type Logger, type LoggerOptions, pino, stdTimeFunctions } from 'pino';
+import { LogOutput } from './log-output.js';
+import { RepeatLimit } from './log-repeats.js';
+
+const outputs = new WeakMap<Logger, DestinationStream>();
 
 /** A net under code that logs an options object, or an ioredis error, which carries its AUTH arguments. */
 const REDACTED = [
@@ -13,23 +17,45 @@ const REDACTED = [
 export async function createLogger(
   level: string,
   terminal: boolean = process.stdout.isTTY,
-  output: DestinationStream = standardOutput(),
+  destination: DestinationStream | undefined = undefined,
 ): Promise<Logger> {
-  const options = { level, redact: REDACTED, timestamp: stdTimeFunctions.isoTime };
-  if (!terminal) return pino(options, output);
+  const repeats = new RepeatLimit((repeated, lines) =>
+    log.warn({ repeated, lines }, 'left out repeated lines'),
+  );
+  const options: LoggerOptions = {
+    level,
+    redact: REDACTED,
+    timestamp: stdTimeFunctions.isoTime,
+    hooks: {
+      logMethod(args, method) {
+        const message = args.find((arg) => typeof arg === 'string') ?? '';
+        // An operator who asks for this much detail gets every line.
+        if (this.isLevelEnabled('debug') || repeats.allows(message)) method.apply(this, args);
+      },
+    },
+  };
+  const output =
+    destination ??
+    new LogOutput(process.stdout, (lines) =>
+      log.error({ lines }, 'dropped log lines that were not read in time'),
+    );
+  const formatted = terminal ? await readable(output) : output;
+  const log: Logger = pino(options, formatted);
+  outputs.set(log, formatted);
+  return log;
+}
+
+/** Writes a JSON line of another process as the logger writes its own. */
+export function relayLine(log: Logger, line: string): void {
+  outputs.get(log)?.write(`${line}\n`);
+}
+
+async function readable(output: DestinationStream): Promise<DestinationStream> {
   const { prettyFactory } = await import('pino-pretty');
   const prettify = prettyFactory({
     ignore: 'pid,hostname',
     singleLine: true,
     translateTime: 'SYS:HH:MM:ss.l',
   });
-  return pino(options, { write: (line) => output.write(prettify(line)) });
-}
-
-function standardOutput(): DestinationStream {
-  // Synchronous, so that the last lines before an exit are not lost. The bound is on lines that cannot be written.
-  const stream = destination({ fd: 1, sync: true, maxLength: 1024 * 1024 });
-  // A full disk or a closed terminal must not take the proxy down, and there is nowhere left to report it.
-  stream.on('error', () => {});
-  return stream;
+  return { write: (line) => output.write(prettify(line)) };
 }

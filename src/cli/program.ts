@@ -105,6 +105,7 @@ function moduleOf(command: Command, args: readonly string[], surroundings: Surro
       if (command === serve)
         rejectStrayWords(flags, 0, [...SUBCOMMANDS.map(nameOf), ...GROUPS.map(([word]) => word)]);
       else rejectStrayWords(flags, words.length);
+      surroundings.onStart?.(command);
       await command.run(flags, surroundings);
     },
   };

@@ -1,5 +1,12 @@
 /** The program of each worker. It has no arguments: its options, passwords included, come from the primary. */
-import { runWorker } from '../workers/worker.js';
-import { createLogger } from './logger.js';
 
+// A terminal or a service manager may signal the whole group, also while this loads. The primary passes a reload on.
+process.on('SIGHUP', () => {});
+
+const [{ runWorker }, { createLogger }] = await Promise.all([
+  import('../workers/worker.js'),
+  import('./logger.js'),
+]);
 runWorker(await createLogger('info'));
+
+export {};

@@ -47,6 +47,8 @@ export class RequestScanner {
   constructor(
     private readonly limits: RequestLimits,
     ownsChunks = false,
+    /** The most arguments of one command whose places there is memory for. */
+    private readonly capacity: number = INT32_MAX,
   ) {
     this.input = new InputBuffer(ownsChunks);
   }
@@ -54,6 +56,11 @@ export class RequestScanner {
   /** The bytes of the current argument that have not been reached. Negative when none is under way. */
   get owed(): number {
     return this.scanned - 2 - (this.input.end - this.input.start);
+  }
+
+  /** The arguments that have been found of a command that is not complete. */
+  get argumentsRead(): number {
+    return this.found;
   }
 
   /** The next command, valid until the next call, or undefined when more input is needed. */
@@ -66,6 +73,10 @@ export class RequestScanner {
         if (frame !== undefined) return frame;
         if (input.start !== before) continue; // An empty command was passed over.
       }
+      if (this.found > this.capacity)
+        throw new ProtocolError(
+          `invalid multibulk length (Node's heap has room for ${this.capacity} arguments)`,
+        );
       // A command's name and first argument stay in the buffer, as they say where it goes.
       const { owed } = this;
       if (this.found > 2 && (owed >= LARGE || input.omitted !== undefined)) this.scanned -= input.omit(owed);
@@ -76,6 +87,13 @@ export class RequestScanner {
         return undefined;
       }
     }
+  }
+
+  /** Drops the input, for a client that will be served no more. */
+  clear(): void {
+    this.input.clear();
+    this.frame.offsets = [];
+    this.found = 0;
   }
 
   private scanArray(): RequestFrame | undefined {

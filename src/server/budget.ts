@@ -4,6 +4,8 @@ export const PETTY_BYTES: number = 64 * 1024;
 export interface Spender {
   /** Bytes held now. */
   readonly usage: number;
+  /** It has asked not to be closed for this. What it holds still counts. */
+  readonly isExempt?: boolean;
   evict(): void;
 }
 
@@ -20,6 +22,11 @@ export class Budget {
     if (this.total > this.limit) this.enforce();
   }
 
+  /** Whether this much more fits, or would fit in the place of a client that holds twice as much. */
+  canMakeRoom(bytes: number): boolean {
+    return this.total + bytes <= this.limit || [...this.recorded.values()].some((held) => held >= 2 * bytes);
+  }
+
   /** For a worker, whose share depends on what the others hold. */
   setLimit(limit: number): void {
     this.limit = limit;
@@ -31,6 +38,7 @@ export class Budget {
     for (const other of [...this.recorded.keys()]) this.note(other, other.usage);
     for (const [largest] of [...this.recorded].sort(([, a], [, b]) => b - a)) {
       if (this.total <= this.limit) break;
+      if (largest.isExempt) continue;
       this.note(largest, 0);
       largest.evict();
     }

@@ -4,7 +4,9 @@ import { type Flushable, flushClientLater, hurryBackends, soon } from '../common
 import { error } from '../resp/encode.js';
 import { gatherer } from '../resp/gather.js';
 import { ProtocolError, RequestScanner } from '../resp/request-scanner.js';
-import { PETTY_BYTES, type Spender } from './budget.js';
+import { BYTES_AN_ARGUMENT, FEW_ARGUMENTS, HEAP_BYTES } from './argument-memory.js';
+import { PETTY_BYTES } from './budget.js';
+import { ClientMemory, type MemoryOwner } from './client-memory.js';
 import { execute } from './execute.js';
 import { BULKY_BYTES, intake } from './intake.js';
 import { keyRun } from './key-run.js';
@@ -43,7 +45,7 @@ export interface ClientHooks {
  * When the client does not read, its commands stop being run but go on being received, up to a limit. Pausing its
  * input instead would deadlock one that writes a whole pipeline before it reads.
  */
-export class Client implements Peer, Flushable, Spender {
+export class Client implements Peer, Flushable, MemoryOwner {
   readonly session: Session;
   readonly address: string;
   readonly localAddress: string;
@@ -53,6 +55,7 @@ export class Client implements Peer, Flushable, Spender {
 
   private readonly scanner: RequestScanner;
   private readonly gate: SubscriptionGate;
+  private readonly memory: ClientMemory;
   private window = FIRST_WINDOW;
   private admitted = false;
   /** All the complete commands received have been taken. */
@@ -64,7 +67,6 @@ export class Client implements Peer, Flushable, Spender {
   private paused = false;
   private awaitsIntake = false;
   private released = false;
-  private recorded = 0;
   /** Pushed since the client was last seen to have read everything. */
   private pushedBytes = 0;
 
@@ -78,8 +80,9 @@ export class Client implements Peer, Flushable, Spender {
     this.address = formatAddress({ host: socket.remoteAddress ?? 'unix', port: socket.remotePort ?? 0 });
     this.localPort = socket.localPort ?? 0;
     this.localAddress = formatAddress({ host: socket.localAddress ?? 'unix', port: this.localPort });
-    this.scanner = new RequestScanner(services.limits, true);
+    this.scanner = new RequestScanner(services.limits, true, Math.floor(HEAP_BYTES / BYTES_AN_ARGUMENT));
     this.session = new Session(id, this, services);
+    this.memory = new ClientMemory(this, this.session, this.scanner);
     this.gate = new SubscriptionGate(services.pendingSubscriptions, this.session, this.scanner);
     services.sessions.set(id, this.session);
 
@@ -101,10 +104,8 @@ export class Client implements Peer, Flushable, Spender {
     return this.socket.destroyed ? 0 : this.socket.writableLength;
   }
 
-  get usage(): number {
-    if (this.dismissed || (this.finishing && this.socket.destroyed)) return 0;
-    const { stateSize, replies } = this.session;
-    return this.inputSize + stateSize + replies.bytes + this.outputSize;
+  get holdsMemory(): boolean {
+    return !this.dismissed && !(this.finishing && this.socket.destroyed);
   }
 
   wake(): void {
@@ -153,7 +154,7 @@ export class Client implements Peer, Flushable, Spender {
 
   finish(): void {
     this.finishing = true;
-    this.scanner.input.clear();
+    this.scanner.clear();
     this.wake();
   }
 
@@ -162,8 +163,13 @@ export class Client implements Peer, Flushable, Spender {
     this.dismiss();
   }
 
-  evict(): void {
-    this.expel('all clients together hold too much memory, and it holds the most (max-total-buffer)');
+  expel(reason: string): void {
+    this.services.log.warn({ client: this.address, reason }, 'closing a client');
+    // Behind unread output the reason would never be seen, and the output is what has to go.
+    if (this.outputSize > 0 || !this.socket.writable) this.socket.destroy();
+    else this.socket.resume().end(error(`ERR closing the connection: ${reason}`));
+    this.linger();
+    this.dismiss();
   }
 
   /**
@@ -233,6 +239,7 @@ export class Client implements Peer, Flushable, Spender {
   private pump(): void {
     if (this.released) return;
     const { session, gate } = this;
+    this.memory.forgetAnswered();
     try {
       if (!this.dry && !this.isOutputStalled()) this.takeCommands();
       // The client may be waiting for QUEUED before it sends more.
@@ -258,7 +265,8 @@ export class Client implements Peer, Flushable, Spender {
           this.dry = !gate.keepsCommand;
           return;
         }
-        execute(session, frame);
+        if (frame.count > FEW_ARGUMENTS) this.memory.admit(frame, execute);
+        else execute(session, frame);
       }
     } finally {
       keyRun.end(session);
@@ -269,9 +277,8 @@ export class Client implements Peer, Flushable, Spender {
     const { session } = this;
     const { length, bytes } = session.replies;
     if (session.busy || this.finishing) return false;
-    return (
-      length < (session.transaction === undefined ? this.window : TRANSACTION_WINDOW) && bytes < HIGH_WATER
-    );
+    if (session.transaction !== undefined) return length < TRANSACTION_WINDOW && bytes < HIGH_WATER;
+    return length < this.window && bytes + this.memory.argumentBytes < HIGH_WATER;
   }
 
   private isOutputStalled(): boolean {
@@ -281,7 +288,7 @@ export class Client implements Peer, Flushable, Spender {
   /** Applies the limits, and pauses the input of a client that is only ahead of the backends. */
   private regulate(): void {
     const { session, inputSize } = this;
-    const { limits, budget } = this.services;
+    const { limits } = this.services;
     // A blocked client is read on, or its leaving would not be noticed.
     const isAhead =
       inputSize > Math.min(INPUT_AHEAD, limits.maxClientBuffer) &&
@@ -304,12 +311,7 @@ export class Client implements Peer, Flushable, Spender {
       this.refuse(error(`ERR more than ${limit} bytes of commands are waiting to run (${setting})`));
     }
 
-    const { usage } = this;
-    const significant = usage < PETTY_BYTES ? 0 : usage;
-    if (significant !== this.recorded) {
-      this.recorded = significant;
-      budget.record(this, significant);
-    }
+    this.memory.record();
   }
 
   /** Ends the connection with an error, after the replies that are still owed. */
@@ -317,15 +319,6 @@ export class Client implements Peer, Flushable, Spender {
     this.session.openEmpty().answer(reply);
     this.finish();
     for (const blocked of this.session.blocked) blocked.abandon();
-  }
-
-  private expel(reason: string): void {
-    this.services.log.warn({ client: this.address, reason }, 'closing a client');
-    // Behind unread output the reason would never be seen, and the output is what has to go.
-    if (this.outputSize > 0 || !this.socket.writable) this.socket.destroy();
-    else this.socket.resume().end(error(`ERR closing the connection: ${reason}`));
-    this.linger();
-    this.dismiss();
   }
 
   /** Drops the commands that have not run. The socket takes no more writes, so the replies are dropped too. */
@@ -348,13 +341,13 @@ export class Client implements Peer, Flushable, Spender {
     if (session.busy || session.replies.length > 0) return;
     this.released = true;
     this.finishing = true;
-    this.scanner.input.clear();
+    this.scanner.clear();
     session.dropState();
     this.services.lanes.release(session.shared);
     this.services.sessions.delete(session.id);
 
     const closed = (): void => {
-      this.services.budget.record(this, 0);
+      this.memory.release();
       this.hooks.closed(this);
     };
     if (socket.closed) closed();

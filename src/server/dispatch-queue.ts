@@ -13,6 +13,10 @@ import {
 
 type Then = (result: Homes | Error) => void;
 
+function rethrow(problem: unknown): never {
+  throw problem;
+}
+
 const NO_KEYS: readonly Buffer[] = [];
 
 /** One list serves all clients, and keeps the size of the longest that it has been. */
@@ -53,7 +57,11 @@ export class DispatchQueue {
   /** A command that is looked up again may place a key that those behind it were told has no location. */
   private placements = 0;
 
-  constructor(private readonly router: Router) {}
+  /** `onFault` is told of an exception, which must not reach the lookups that this client shares with others. */
+  constructor(
+    private readonly router: Router,
+    private readonly onFault: (problem: unknown) => void = rethrow,
+  ) {}
 
   get isEmpty(): boolean {
     return this.head === undefined;
@@ -155,12 +163,19 @@ export class DispatchQueue {
   private found(step: Step, result: Homes | Error, version: number = this.version): void {
     step.result = result;
     step.version = version;
-    if (step === this.head && !this.advancing) this.advance();
+    if (step !== this.head || this.advancing) return;
+    this.advancing = true;
+    try {
+      this.advance();
+    } catch (problem) {
+      this.onFault(problem);
+    } finally {
+      this.advancing = false;
+    }
   }
 
   private advance(): void {
     const { router } = this;
-    this.advancing = true;
     for (let step = this.head; step?.result !== undefined; step = this.head) {
       const { result } = step;
       if (this.isStale(step)) {
@@ -182,7 +197,6 @@ export class DispatchQueue {
         step.run(result);
       }
     }
-    this.advancing = false;
   }
 
   private isPrepared(step: Step, result: Homes | Error): boolean {

@@ -1,4 +1,5 @@
 import cluster, { type Worker } from 'node:cluster';
+import { createInterface } from 'node:readline';
 import { atMost } from '../common/wait.js';
 import type { Figures } from '../observe/figures.js';
 import { Link } from './link.js';
@@ -14,6 +15,7 @@ export class Member {
   readonly awake: Promise<void>;
   /** Resolves, with how, when the process has ended. */
   readonly ended: Promise<string>;
+  readonly logEnded: Promise<void>;
   /** What it said last. */
   figures: Figures | undefined = undefined;
   buffered = 0;
@@ -25,7 +27,14 @@ export class Member {
   constructor(
     readonly index: number,
     hubFor: (member: Member) => HubMethods,
+    onLogLine: (line: string) => void,
   ) {
+    const { stdout, stderr } = this.worker.process;
+    stderr?.on('data', (chunk) => process.stderr.write(chunk));
+    this.logEnded = new Promise((resolve) => {
+      if (stdout) createInterface({ input: stdout }).on('line', onLogLine).on('close', resolve);
+      else resolve();
+    });
     let awake!: () => void;
     this.awake = new Promise((resolve) => {
       awake = resolve;

@@ -23,12 +23,15 @@ const ROUND_MS = 1000;
 const SILENT_ROUNDS = 30;
 /** What a worker gets after the deadline to leave the locator and close its files. */
 const GRACE_MS = 5000;
+const LAST_LINES_MS = 500;
 
 export interface WorkersOptions {
   readonly count: number;
   /** The script that calls `runWorker`. */
   readonly program: string;
   readonly shutdownMs: number;
+  /** Given each line of a worker's log. */
+  onLogLine(line: string): void;
 }
 
 /** Hears whether the first worker of a place, or one that replaces it, becomes ready. */
@@ -60,7 +63,8 @@ class Primary {
     log.on('level-change', (level) => {
       for (const { link } of this.hub.members) link.tell('setLogLevel', level);
     });
-    cluster.setupPrimary({ exec: workers.program, args: [], serialization: 'advanced' });
+    // A child that inherits a pipe makes it blocking for its parent too, so the workers' output is passed on instead.
+    cluster.setupPrimary({ exec: workers.program, args: [], serialization: 'advanced', silent: true });
   }
 
   /** The first starts alone, so that a taken port is reported once and a stale socket file is removed once. */
@@ -101,6 +105,7 @@ class Primary {
       member.kill();
     }
     await ended;
+    await atMost(LAST_LINES_MS, Promise.all(members.map((member) => member.logEnded)));
   }
 
   /** One worker tries the options out, so that none has changed if a server refuses them. */
@@ -127,7 +132,7 @@ class Primary {
   }
 
   private fork(index: number): Member {
-    const member = new Member(index, (caller) => this.hub.methodsFor(caller));
+    const member = new Member(index, (caller) => this.hub.methodsFor(caller), this.workers.onLogLine);
     this.running.add(member);
     void member.ended.then(() => {
       this.running.delete(member);

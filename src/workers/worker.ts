@@ -42,9 +42,8 @@ export function runWorker(parentLog: Logger): void {
   };
   const link = new Link<PrimaryMethods>(process as Port, methods);
 
-  // A terminal or a service manager may signal the whole group. The primary passes a reload on itself.
+  // A terminal or a service manager may signal the whole group.
   for (const signal of ['SIGTERM', 'SIGINT'] as const) process.on(signal, () => void stop(shutdownMs));
-  process.on('SIGHUP', () => {});
   // Node's own messages fail when the primary has just gone, which is no reason for a stack trace.
   cluster.worker?.on('error', () => process.exit(1));
   link.tell('awake');

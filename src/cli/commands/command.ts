@@ -6,12 +6,16 @@ export interface Surroundings {
   readonly environment: Environment;
   stdout(text: string): void;
   stderr(text: string): void;
+  /** Told which command is about to run. */
+  onStart?(command: Command): void;
 }
 
 export interface Command {
   /** In the syntax of yargs: `failover <bucket>`, or `$0` for the command that needs no name. */
   readonly usage: string;
   readonly summary: string;
+  /** It reloads on SIGHUP, and its output is a log. */
+  readonly isService?: true;
   /** The help for each word in angle brackets. Its value arrives among the flags. */
   readonly positionals?: Readonly<Record<string, string>>;
   readonly options: FlagOptions;

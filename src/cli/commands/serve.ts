@@ -1,7 +1,7 @@
 import { availableParallelism, constants } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import type { ProxyOptions, RunningProxy } from '../../options.js';
-import { createLogger } from '../logger.js';
+import { createLogger, relayLine } from '../logger.js';
 import { proxyOptions } from '../proxy-options.js';
 import { reloadOnHangup } from '../reload.js';
 import { exampleConfig } from '../settings/example.js';
@@ -16,6 +16,7 @@ type StopSignal = (typeof STOP_SIGNALS)[number];
 
 export const serve: Command = {
   usage: '$0',
+  isService: true,
   summary: 'Run the proxy',
   options: {
     example: { type: 'boolean', nargs: 0, describe: 'Print a commented config file for --mode, and exit.' },
@@ -54,6 +55,7 @@ async function start(options: ProxyOptions, settings: Settings): Promise<Running
   return startWorkers(options, {
     count,
     program: fileURLToPath(new URL('../worker-main.js', import.meta.url)),
+    onLogLine: (line) => relayLine(options.log, line),
     shutdownMs: settings.get('shutdown-timeout'),
   });
 }

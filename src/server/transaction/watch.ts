@@ -12,7 +12,7 @@ import type { Handler, Session } from '../session.js';
 
 const UNWATCH = request(['UNWATCH']);
 /** What a watched key costs beyond its bytes. */
-const KEY_OVERHEAD = 64;
+const KEY_OVERHEAD = 400;
 
 interface Post {
   readonly channel: Channel;
@@ -58,14 +58,24 @@ export class Watch {
     return this.covered?.has(bucket) === true && this.posts.get(bucket)?.connection === connection;
   }
 
+  /** Nothing is kept for a key that is watched already, or for a WATCH that fails. */
   async add(keys: readonly Buffer[]): Promise<Buffer> {
-    const { router } = this.session.services;
-    await this.bringTogether(keys);
-    const stopListening = router.moves?.beforeMove(keys, () => {
+    const fresh = keys.filter((key) => !this.names.has(key.toString('latin1')));
+    await this.bringTogether(fresh);
+    const stopListening = this.session.services.router.moves?.beforeMove(fresh, () => {
       this.covered = new Set();
     });
-    if (stopListening !== undefined) this.stopListening.push(stopListening);
+    const before = this.names.size;
+    try {
+      return await this.watchEverywhere(keys);
+    } finally {
+      if (stopListening !== undefined && this.names.size > before) this.stopListening.push(stopListening);
+      else stopListening?.();
+    }
+  }
 
+  private async watchEverywhere(keys: readonly Buffer[]): Promise<Buffer> {
+    const { router } = this.session.services;
     const homes = await locate(router, keys, 'read');
     const up = router.buckets.filter((bucket) => bucket.available);
     const everywhere: readonly Home[] = up.length > 0 ? up : [firstBucket(router)];
@@ -90,7 +100,6 @@ export class Watch {
       places.every((place) => place.some((home) => reached.get(home) === bucket)),
     );
     this.covered = new Set(complete.filter((bucket) => this.covered?.has(bucket) ?? true));
-    this.bytes += KEY_OVERHEAD;
     for (const name of keys.map((key) => key.toString('latin1'))) {
       if (!this.names.has(name)) this.bytes += name.length + KEY_OVERHEAD;
       this.names.add(name);
@@ -130,7 +139,7 @@ export class Watch {
    */
   private async bringTogether(keys: readonly Buffer[]): Promise<void> {
     const { router } = this.session.services;
-    if (router.gather === undefined || this.names.size + keys.length < 2) return;
+    if (router.gather === undefined || keys.length === 0 || this.names.size + keys.length < 2) return;
     const all = [...this.keys, ...keys];
     if (areApart(await locate(router, all, 'read')))
       await router.gather(all, this.route?.bucket).catch(() => {});

@@ -1,0 +1,24 @@
+/** Keeps a message that clients can cause again and again from flooding the log. */
+const PERIOD_MS = 10_000;
+const LINES_A_PERIOD = 100;
+
+export class RepeatLimit {
+  private counts = new Map<string, number>();
+
+  /** `onLeftOut` is told at the end of each period how many lines with a message were not allowed. */
+  constructor(private readonly onLeftOut: (message: string, lines: number) => void) {}
+
+  allows(message: string): boolean {
+    if (this.counts.size === 0) setTimeout(() => this.endPeriod(), PERIOD_MS).unref();
+    const count = (this.counts.get(message) ?? 0) + 1;
+    this.counts.set(message, count);
+    return count <= LINES_A_PERIOD;
+  }
+
+  private endPeriod(): void {
+    const { counts } = this;
+    this.counts = new Map();
+    for (const [message, count] of counts)
+      if (count > LINES_A_PERIOD) this.onLeftOut(message, count - LINES_A_PERIOD);
+  }
+}

@@ -1,0 +1,113 @@
+/** Reports what one client holds to the two limits that all clients share: `max-total-buffer` and Node's heap. */
+import type { RequestFrame } from '../resp/request-frame.js';
+import type { RequestScanner } from '../resp/request-scanner.js';
+import { ArgumentMemory, BYTES_AN_ARGUMENT, heapBudget, memoryOf } from './argument-memory.js';
+import { PETTY_BYTES, type Spender } from './budget.js';
+import type { Session } from './session.js';
+
+/** What a queued command of a transaction takes of the heap. */
+const BYTES_AN_ENTRY = 400;
+
+const TOTAL_EXCEEDED = 'all clients together hold too much memory, and it holds the most (max-total-buffer)';
+const HEAP_EXCEEDED =
+  "its arguments, queued commands and watched or subscribed names do not fit in Node's heap (--max-old-space-size)";
+
+export interface MemoryOwner {
+  /** False once nothing is kept for the client any more. */
+  readonly holdsMemory: boolean;
+  expel(reason: string): void;
+}
+
+const significant = (bytes: number): number => (bytes < PETTY_BYTES ? 0 : bytes);
+
+export class ClientMemory implements Spender {
+  private readonly arguments = new ArgumentMemory();
+  /** The memory of the command that is about to start. */
+  private starting = 0;
+  private recorded = 0;
+  private recordedHeap = 0;
+  /** Made when the client first holds much of the heap. */
+  private heapSpender: Spender | undefined = undefined;
+
+  constructor(
+    private readonly owner: MemoryOwner,
+    private readonly session: Session,
+    private readonly scanner: RequestScanner,
+  ) {}
+
+  get argumentBytes(): number {
+    return this.arguments.bytes;
+  }
+
+  get usage(): number {
+    if (!this.owner.holdsMemory) return 0;
+    const { stateSize, replies, peer } = this.session;
+    return peer.inputSize + peer.outputSize + stateSize + replies.bytes + this.allArguments;
+  }
+
+  get isExempt(): boolean {
+    return this.session.noEvict;
+  }
+
+  evict(): void {
+    this.owner.expel(TOTAL_EXCEEDED);
+  }
+
+  /** Runs `start` for a command with many arguments, unless the client is closed because they do not fit. */
+  admit(frame: RequestFrame, start: (session: Session, frame: RequestFrame) => void): void {
+    const { session } = this;
+    const { commands, router } = session.services;
+    const bytes = memoryOf(commands.table.find(frame), frame, router.sharded);
+    this.starting = bytes;
+    // Closing another client frees its memory only when its commands have ended, which is too late for this one.
+    if (bytes >= PETTY_BYTES && !heapBudget.canMakeRoom(bytes)) this.owner.expel(HEAP_EXCEEDED);
+    else if (bytes >= PETTY_BYTES) this.record();
+    this.starting = 0;
+    if (!this.owner.holdsMemory) return;
+    start(session, frame);
+    if (session.replies.tail !== undefined)
+      this.arguments.add(session.replies.tail, bytes, session.transaction);
+  }
+
+  forgetAnswered(): void {
+    if (this.arguments.bytes > 0) this.arguments.forgetAnswered(this.session.transaction);
+  }
+
+  record(): void {
+    const usage = significant(this.usage);
+    if (usage === this.recorded) return;
+    this.recorded = usage;
+    this.session.services.budget.record(this, usage);
+    this.recordHeap(significant(this.heapUsage));
+  }
+
+  release(): void {
+    this.session.services.budget.record(this, 0);
+    this.recordHeap(0);
+  }
+
+  private get allArguments(): number {
+    return this.arguments.bytes + this.starting + this.scanner.argumentsRead * BYTES_AN_ARGUMENT;
+  }
+
+  private get heapUsage(): number {
+    if (!this.owner.holdsMemory) return 0;
+    const { transaction, watch, subscriptions } = this.session;
+    const state =
+      (transaction?.length ?? 0) * BYTES_AN_ENTRY + (watch?.bytes ?? 0) + (subscriptions?.bytes ?? 0);
+    return state + this.allArguments;
+  }
+
+  private recordHeap(bytes: number): void {
+    if (bytes === this.recordedHeap) return;
+    this.recordedHeap = bytes;
+    const memory = this;
+    this.heapSpender ??= {
+      get usage() {
+        return memory.heapUsage;
+      },
+      evict: () => this.owner.expel(HEAP_EXCEEDED),
+    };
+    heapBudget.record(this.heapSpender, bytes);
+  }
+}
