@@ -1,8 +1,11 @@
 import { spawn, spawnSync } from 'node:child_process';
+import { once } from 'node:events';
 import { accessSync, constants } from 'node:fs';
 import { constants as os } from 'node:os';
 import { delimiter, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'];
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
@@ -38,9 +41,21 @@ export function step([program, ...args]) {
   return status === 0;
 }
 
-/** Runs Node with `args`, passes signals on to it, and ends with its exit code. */
+/** Runs Node with `args` and passes signals on to it. Gives its exit code, and whether a signal was passed on. */
+export async function runNode(args, env = process.env) {
+  const child = spawn(process.execPath, args, { cwd: ROOT, env, stdio: 'inherit' });
+  let interrupted = false;
+  const passOn = (signal) => {
+    interrupted = true;
+    child.kill(signal);
+  };
+  for (const name of SIGNALS) process.on(name, passOn);
+  const [code, signal] = await once(child, 'exit');
+  for (const name of SIGNALS) process.off(name, passOn);
+  return { code: code ?? 128 + os.signals[signal], interrupted };
+}
+
+/** Runs Node with `args`, and ends with its exit code. */
 export function handOver(args) {
-  const child = spawn(process.execPath, args, { cwd: ROOT, stdio: 'inherit' });
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => child.kill(signal));
-  child.on('exit', (code, signal) => process.exit(code ?? 128 + os.signals[signal]));
+  runNode(args).then(({ code }) => process.exit(code));
 }

@@ -1,0 +1,40 @@
+import { existsSync, rmSync } from 'node:fs';
+import { delimiter, join, resolve } from 'node:path';
+import { fail, onPath, ROOT, step } from './shell.mjs';
+
+const VARIABLE = 'KEYFERRY_TEST_SERVERS';
+const CACHE = join(ROOT, '.cache/servers');
+
+/** conda-forge's packages. Valkey's also has its programs under Redis's names. */
+const SERVERS = [
+  { name: 'redis-8', spec: 'redis-server>=8,<9' },
+  { name: 'valkey-9', spec: 'valkey-server>=9.1,<10' },
+];
+
+const hasServer = (folder) => existsSync(join(folder, 'redis-server'));
+
+function install({ name, spec }) {
+  const prefix = join(CACHE, name);
+  const folder = join(prefix, 'bin');
+  if (hasServer(folder)) return folder;
+  if (!onPath('micromamba')) {
+    fail(`install micromamba to get ${spec}, or list folders that have a redis-server in ${VARIABLE}`);
+  }
+  const create = ['micromamba', 'create', '--yes', '--quiet', '--prefix', prefix];
+  rmSync(prefix, { recursive: true, force: true });
+  if (step([...create, '--override-channels', '--channel', 'conda-forge', spec]) && hasServer(folder)) {
+    return folder;
+  }
+  // Half an installation would pass for a whole one the next time.
+  rmSync(prefix, { recursive: true, force: true });
+  return fail(`${spec} could not be installed from conda-forge`);
+}
+
+/** The folders of the newer servers, each with a `redis-server`. Exits if one cannot be had. */
+export function ensureNewerServers() {
+  const named = (process.env[VARIABLE] ?? '').split(delimiter).filter(Boolean);
+  if (named.length === 0) return SERVERS.map(install);
+  const missing = named.find((folder) => !hasServer(folder));
+  if (missing !== undefined) fail(`${VARIABLE} lists ${missing}, which has no redis-server`);
+  return named.map((folder) => resolve(folder));
+}
