@@ -13,10 +13,20 @@ import type { Session } from './session.js';
 export type Attempt = (connection: Connection, elapsedMs: number) => Buffer;
 
 const INTERRUPT_RETRY_MS = 10;
-const UNBLOCKED = error('UNBLOCKED client unblocked via CLIENT UNBLOCK');
+export const UNBLOCKED = error('UNBLOCKED client unblocked via CLIENT UNBLOCK');
+
+/** What a blocked client waits for. */
+export interface Blocked {
+  /** Empty when the client left before there was one. */
+  readonly reply: Promise<Buffer>;
+  /** The client has closed its side. */
+  abandon(): void;
+  /** CLIENT UNBLOCK, by `caller`. Returns whether the command was still waiting. */
+  unblock(caller: Pick<Session, 'ask'>, withError: boolean): Promise<boolean>;
+}
 
 /** A command that waits in Redis, on a connection of its own. It goes on waiting at a new master. */
-export class BlockedCall {
+export class BlockedCall implements Blocked {
   /** Empty when the client left before there was one, and AGAIN when it was interrupted. */
   readonly reply: Promise<Buffer>;
   /** Runs the moment that the wait ends, before anything else from the connection is looked at. */
