@@ -139,7 +139,7 @@ else
   for i, shardKey in ipairs(shardKeys) do locations[i] = ARGV[2] .. shardKey end
   inRuns('DEL', locations, function(count) removed = removed + count end)
   if removed > 0 and redis.call('EXISTS', own('locations')) == 1 then redis.call('DECRBY', own('locations'), removed) end
-  for first = 1, #shardKeys, 2000 do
+  for first = 1, #shardKeys * redis.call('EXISTS', own('groups')), 2000 do
     redis.call('SREM', own('groups'), unpack(shardKeys, first, math.min(first + 1999, #shardKeys)))
   end
 end

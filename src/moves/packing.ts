@@ -4,38 +4,46 @@
  */
 
 export function pack(names: readonly string[]): Buffer {
-  const packed = Buffer.allocUnsafe(names.reduce((size, name) => size + 4 + name.length, 0));
-  let position = 0;
+  // One conversion for the whole list costs a fraction of one for each name.
+  let text = '';
   for (const name of names) {
-    position = packed.writeUInt32BE(name.length, position);
-    position += packed.write(name, position, 'latin1');
+    const { length } = name;
+    text +=
+      String.fromCharCode(length >>> 24, (length >>> 16) & 0xff, (length >>> 8) & 0xff, length & 0xff) + name;
   }
-  return packed;
+  return Buffer.from(text, 'latin1');
 }
 
 export function unpack(packed: Buffer): string[] {
+  const text = packed.toString('latin1');
   const names: string[] = [];
   for (let position = 0; position < packed.length; ) {
     const end = position + 4 + packed.readUInt32BE(position);
-    names.push(packed.toString('latin1', position + 4, end));
+    names.push(text.slice(position + 4, end));
     position = end;
   }
   return names;
 }
 
-/** The same two functions, for scripts, and one that gives a command a long list in few calls. */
+/**
+ * The same two functions, for scripts, and one that gives a command a long list in few calls. Each new string costs
+ * Lua a lookup in its table of strings, so they make as few as they can.
+ */
 export const LUA_PACKING = `
 local function pack(names)
-  local parts = {}
-  for i, name in ipairs(names) do parts[i] = struct.pack('>I4', #name) .. name end
+  local parts, headers = {}, {}
+  for i = 1, #names do
+    local size = #names[i]
+    if not headers[size] then headers[size] = struct.pack('>I4', size) end
+    parts[2 * i - 1], parts[2 * i] = headers[size], names[i]
+  end
   return table.concat(parts)
 end
 local function unpacked(packed)
-  local names, position = {}, 1
+  local names, count, position, read = {}, 0, 1, struct.unpack
   while position <= #packed do
-    local size = struct.unpack('>I4', packed, position)
-    names[#names + 1] = string.sub(packed, position + 4, position + 3 + size)
-    position = position + 4 + size
+    count = count + 1
+    names[count], position = read('>I4c0', packed, position)
   end
   return names
 end

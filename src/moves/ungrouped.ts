@@ -13,11 +13,12 @@ import { onLocator, type Site } from './site.js';
  * their locations.
  */
 const READ_GROUPS = script<[number, number, number, number[], (Buffer | null)[]]>(`
-local shardKeys, groups, homes, older = unpacked(ARGV[3]), {}, {}, 0
+local hasGroups = redis.call('EXISTS', own('groups')) == 1
+local shardKeys, groups, homes, older = unpacked((hasGroups or ARGV[4] == '1') and ARGV[3] or ''), {}, {}, 0
 for _, description in ipairs(redis.call('HVALS', own('proxies'))) do
   if not string.find(description, '"stateFormat"', 1, true) then older = 1 end
 end
-if #shardKeys > 0 and redis.call('EXISTS', own('groups')) == 1 then
+if #shardKeys > 0 and hasGroups then
   for i, isGroup in ipairs(redis.call('SMISMEMBER', own('groups'), unpack(shardKeys))) do
     if isGroup == 1 then groups[#groups + 1] = i - 1 end
   end

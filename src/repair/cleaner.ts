@@ -13,6 +13,8 @@ const GRACE_MS = 30_500;
 /** A pass over the locations is spread over this time, if the rate allows. */
 const PASS_MS = 40_000;
 const PAGE = 1000;
+/** Locations in one batch, at least. A batch takes some twenty round trips, whatever its size. */
+const LOT = 2000;
 /** While hardly any location is found to be unused, this many are looked at in a second at most. */
 const IDLE_RATE = 2000;
 const IDLE_SHARE = 0.02;
@@ -169,7 +171,7 @@ export class Cleaner {
   private queueLots(isEnd: boolean): void {
     const now = performance.now();
     for (const [bucket, { shardKeys, position, at }] of this.found) {
-      if (!isEnd && shardKeys.length < Math.min(PAGE, this.rate) && now - at < GRACE_MS / 10) continue;
+      if (!isEnd && shardKeys.length < Math.min(LOT, this.rate) && now - at < GRACE_MS / 10) continue;
       this.found.delete(bucket);
       if (shardKeys.length === 0) continue;
       const lot = { bucket, shardKeys: pack(shardKeys), dueAt: now + GRACE_MS, pass: this.pass, position };
@@ -229,8 +231,7 @@ export class Cleaner {
         bucket,
         isWorthIt ? 0 : startedAt + (performance.now() - startedAt) / SCANNING_SHARE,
       );
-      for (const piece of piecesOf(unused, Math.min(PAGE, this.rate)))
-        await this.remove(index, piece, signal);
+      for (const piece of piecesOf(unused, Math.min(LOT, this.rate))) await this.remove(index, piece, signal);
     } finally {
       index.close();
     }

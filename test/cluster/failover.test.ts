@@ -1,5 +1,6 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
+import { nodeId } from '../../src/dev/cluster.js';
 import { commands, failure, range } from '../commands/helpers.js';
 import { makeCertificates } from '../support/certificates.js';
 import { until } from '../support/poll.js';
@@ -41,8 +42,24 @@ test('CLUSTER FAILOVER under load gives no error and loses nothing', async () =>
   expect(await listener.read()).toEqual(['message', 'news', 'two']);
 });
 
+test('a quick fail-back, and a third CLUSTER FAILOVER that Redis may give up, give no error and lose nothing', async () => {
+  const rig = await start('cluster', { replicas: 1, downAfterMs: 30_000 });
+  const load = await startLoad(await rig.proxy(), tagsIn(0, 5000, 4));
+  for (const _ of range(2)) {
+    await rig.topology.failover('bucket-1');
+    await rig.topology.settled('bucket-1');
+  }
+  // The replica has its votes from the first election, and claims the role with an old epoch while the master pauses.
+  const [master, replica] = rig.topology.nodes('bucket-1');
+  const requests = () => master.log().match(/Manual failover requested/g).length;
+  await until(async () => (await master.call('CLUSTER', 'REPLICAS', nodeId(master))).length > 0);
+  await replica.call('CLUSTER', 'FAILOVER');
+  await until(() => requests() === 2);
+  expect(await load.stop()).toEqual([]);
+});
+
 test('when the only seed, a master, is killed, commands wait for its replica and none runs twice', async () => {
-  const rig = await start('cluster', { replicas: 1, downAfterMs: 1000 });
+  const rig = await start('cluster', { replicas: 1, downAfterMs: 2000 });
   const [master] = rig.topology.nodes('bucket-1');
   const proxy = await rig.proxy([...clusterAt(master), '--failover-wait=40s'], { instead: true });
   const [client, other] = [await proxy.connect(), await proxy.connect()];

@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { drain } from '../../src/moves/operations/buckets.js';
+import { callsOf } from '../repair/scene.js';
 import { until } from '../support/poll.js';
 import { fill, holders, keyferry, locationOf, names, onScene, operate, sizes, startLoad } from './scene.js';
 
@@ -277,7 +278,14 @@ describe('--placement least-memory', () => {
     'sends most new keys to the buckets with room, and not all to one',
     onScene({}, async ({ rig }) => {
       await rig.direct('bucket-1', 'SETRANGE', 'ballast', 30_000_000, 'x');
+      await rig.clear();
       const client = await (await rig.proxy(['--placement', 'least-memory'])).connect();
+      // A proxy on a busy machine starts without its first sample, and asks again only once that has come.
+      for (const bucket of rig.buckets) {
+        const asked = await callsOf(rig, 'info', [bucket]);
+        let own = 0;
+        await until(async () => (await callsOf(rig, 'info', [bucket])) - ++own >= asked + 2);
+      }
       await client.pipeline(names('k', 1000).map((key) => ['SET', key, 'v']));
       const [full, ...roomy] = await sizes(rig);
       expect(full).toBeLessThan(120);

@@ -15,6 +15,29 @@ export const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.
 
 export const BUCKETS = ['bucket-1', 'bucket-2', 'bucket-3'];
 
+/** Sentinel's `down-after-milliseconds`: as a rule, and for a master that a test has taken down. */
+const [PATIENT_MS, PROMPT_MS] = [30_000, 2000];
+
+/** A Sentinel that is prompt about every master takes one that is starved of CPU for dead. */
+function hurryOnCrash(topology, name) {
+  for (const node of topology.nodes(name)) {
+    const { kill, retire } = node;
+    // The end of a topology is no crash.
+    node.retire = () => retire.call(Object.assign(node, { kill }));
+    for (const how of ['kill', 'freeze']) {
+      const crash = node[how].bind(node);
+      node[how] = async () => {
+        const wasLive = node.live;
+        await crash();
+        const sentinels = topology.sentinels.filter(({ live }) => live && wasLive);
+        await Promise.allSettled(
+          sentinels.map((it) => it.call('SENTINEL', 'SET', name, 'down-after-milliseconds', PROMPT_MS)),
+        );
+      };
+    }
+  }
+}
+
 /** Real servers, with proxies and clients on them. `stop` ends them all. */
 export class Rig {
   private readonly endings = [];
@@ -29,9 +52,12 @@ export class Rig {
   static async start(mode, options = {}) {
     const buckets = options.buckets ?? (mode === 'single' ? [BUCKETS[0]] : BUCKETS);
     const locator = mode === 'multi' ? 'locator' : undefined;
-    const quiet = options.replicas ? {} : { replicas: 0, sentinels: 1, downAfterMs: 30_000 };
+    const quiet = options.replicas ? {} : { replicas: 0, sentinels: 1 };
     const start = mode === 'cluster' ? startCluster : startTopology;
-    return new Rig(mode, buckets, await start({ locator, ...quiet, ...options, buckets }));
+    const topology = await start({ locator, downAfterMs: PATIENT_MS, ...quiet, ...options, buckets });
+    if (options.replicas && options.downAfterMs === undefined && mode !== 'cluster')
+      for (const name of locator ? [...buckets, locator] : buckets) hurryOnCrash(topology, name);
+    return new Rig(mode, buckets, topology);
   }
 
   /** The flags that name the Sentinels. */
