@@ -16,6 +16,7 @@ import { Budget } from './server/budget.js';
 import { CommandSource } from './server/command-source.js';
 import { Doorman } from './server/doorman.js';
 import { isLocal } from './server/listen.js';
+import { Rights } from './server/rights/rights.js';
 import { Scripts } from './server/scripts.js';
 import { Server } from './server/server.js';
 import type { Services } from './server/services.js';
@@ -48,6 +49,7 @@ function createParts(
     pool,
     scripts,
     doorman: new Doorman(router, pool),
+    rights: new Rights({ router, pool, access: redisAccess, log: options.log }),
     budget: new Budget(limits.maxTotalBuffer),
     pendingSubscriptions: new PendingSubscriptions(),
     sentinelAccess: options.sentinelAccess,
@@ -122,7 +124,8 @@ export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<Runn
     // Only now, so that probes and metrics are answered while the clients drain.
     await http?.close(Math.max(deadline - performance.now(), 0));
     await fallback?.close();
-    for (const part of [services.router, services.doorman, services.lanes, services.pool]) part.close();
+    for (const part of [services.router, services.doorman, services.rights, services.lanes, services.pool])
+      part.close();
     await backends.leave?.();
     backends.topology.close();
   };

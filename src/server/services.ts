@@ -11,6 +11,7 @@ import type { CommandSource } from './command-source.js';
 import type { Doorman } from './doorman.js';
 import type { Fallback } from './fallback.js';
 import type { Limits } from './limits.js';
+import type { Rights } from './rights/rights.js';
 import type { Scripts } from './scripts.js';
 import type { Session } from './session.js';
 import type { Siblings } from './siblings.js';
@@ -24,6 +25,7 @@ export interface Services {
   readonly pool: Pool;
   readonly scripts: Scripts;
   readonly doorman: Doorman;
+  readonly rights: Rights;
   readonly budget: Budget;
   readonly pendingSubscriptions: PendingSubscriptions;
   readonly topology: Buckets;
