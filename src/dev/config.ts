@@ -67,18 +67,20 @@ export function clusterConfig(settings: Settings, self: Address, busPort: number
 }
 
 /** Derived from the port, so that each Sentinel's file can name its peers before they run. */
-const sentinelId = ({ port }: Address): string => String(port).padStart(40, '0');
+const sentinelId = ({ port }: Address, rebuilds: number): string =>
+  String(rebuilds * 100_000 + port).padStart(40, '0');
 
-/** Lists replicas and peers, which Sentinel would take seconds to discover. */
+/** Lists replicas and peers, which Sentinel would take seconds to discover. Each count of `rebuilds` gives other IDs. */
 export function sentinelConfig(
   settings: Settings,
   self: Address,
   peers: readonly Address[],
   monitored: readonly Monitored[],
+  rebuilds = 0,
 ): string[] {
   const lines = [
     ...listenLines(settings, self.port, settings.sentinelPassword),
-    `sentinel myid ${sentinelId(self)}`,
+    `sentinel myid ${sentinelId(self, rebuilds)}`,
     `sentinel announce-ip ${self.host}`,
   ];
   if (settings.host === 'localhost') {
@@ -89,7 +91,9 @@ export function sentinelConfig(
       `sentinel monitor ${name} ${master.host} ${master.port} ${quorum(settings)}`,
       ...monitorOptions(settings).map(([option, value]) => `sentinel ${option} ${name} ${quote(value)}`),
       ...replicas.map(({ host, port }) => `sentinel known-replica ${name} ${host} ${port}`),
-      ...peers.map((peer) => `sentinel known-sentinel ${name} ${peer.host} ${peer.port} ${sentinelId(peer)}`),
+      ...peers.map(
+        (peer) => `sentinel known-sentinel ${name} ${peer.host} ${peer.port} ${sentinelId(peer, rebuilds)}`,
+      ),
     );
   }
   return [...lines, ...settings.sentinelConfig];

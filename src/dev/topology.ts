@@ -15,6 +15,7 @@ export class Topology {
   private readonly fleet: Fleet;
   private readonly groups = new Map<string, readonly RedisNode[]>();
   private sentinelNodes: readonly RedisNode[] = [];
+  private rebuilds = 0;
 
   private constructor(private readonly settings: Settings) {
     this.fleet = new Fleet(settings);
@@ -90,6 +91,26 @@ export class Topology {
     );
   }
 
+  /**
+   * Kills every Sentinel, and starts those in `returning` from new files: at epoch 0, with new IDs. They monitor the
+   * present masters, unless `masters` gives another node for a name. `restart` brings one of the others back as it was.
+   */
+  async rebuildSentinels(
+    returning: readonly RedisNode[] = this.sentinels,
+    masters: Readonly<Record<string, RedisNode>> = {},
+  ): Promise<void> {
+    const monitored = await Promise.all(
+      [...this.groups].map(async ([name, nodes]) => {
+        const master = masters[name] ?? (await this.master(name));
+        const replicas = nodes.filter((node) => node !== master).map((node) => node.address);
+        return { name, master: master.address, replicas };
+      }),
+    );
+    await allFinished(this.sentinels.map((sentinel) => sentinel.kill()));
+    this.rebuilds++;
+    await this.configureSentinels(returning, monitored);
+  }
+
   /** Resolves once every live node is the master or in sync with it, and a failover would be accepted. */
   async settled(name: string): Promise<void> {
     const nodes = this.nodes(name);
@@ -150,14 +171,21 @@ export class Topology {
 
   private async startSentinels(monitored: readonly Monitored[]): Promise<void> {
     await this.fleet.onFreePorts('sentinel', this.settings.sentinels, async (nodes) => {
-      await allFinished(
-        nodes.map((node) => {
-          const peers = nodes.filter((peer) => peer !== node).map((peer) => peer.address);
-          return node.start(sentinelConfig(this.settings, node.address, peers, monitored));
-        }),
-      );
+      await this.configureSentinels(nodes, monitored);
       this.sentinelNodes = nodes;
     });
+  }
+
+  private async configureSentinels(
+    nodes: readonly RedisNode[],
+    monitored: readonly Monitored[],
+  ): Promise<void> {
+    await allFinished(
+      nodes.map((node) => {
+        const peers = nodes.filter((peer) => peer !== node).map((peer) => peer.address);
+        return node.start(sentinelConfig(this.settings, node.address, peers, monitored, this.rebuilds));
+      }),
+    );
   }
 }
 

@@ -5,11 +5,14 @@ export interface Claim {
   readonly epoch: number;
 }
 
+export const sameClaim = (a: Claim, b: Claim): boolean =>
+  a.epoch === b.epoch && sameAddress(a.address, b.address);
+
 /** What one Sentinel says of one master. */
 export type Opinion = Claim | 'unknown name' | 'unreachable';
 
 /**
- * Which node is master, from the choice so far and the opinion of every known Sentinel.
+ * Which node is master by epochs alone, from the choice so far and the opinion of every Sentinel of its group.
  * Undefined means that there is no such master, or that none has been heard of yet.
  */
 export function decideMaster(current: Claim | undefined, opinions: readonly Opinion[]): Claim | undefined {
@@ -21,9 +24,7 @@ export function decideMaster(current: Claim | undefined, opinions: readonly Opin
 
   // An older epoch is normally a stale Sentinel. But a master that is removed and monitored anew starts again
   // from epoch 0, and then every Sentinel says the same.
-  const unanimous =
-    claims.length === opinions.length &&
-    claims.every(({ address, epoch }) => epoch === newest.epoch && sameAddress(address, newest.address));
+  const unanimous = claims.length === opinions.length && claims.every((claim) => sameClaim(claim, newest));
   return unanimous ? newest : current;
 }
 

@@ -1,6 +1,6 @@
 /** What one Sentinel says, read into plain records. */
 import type { Address } from '../common/address.js';
-import { type ControlClient, fieldsOf } from './control-client.js';
+import { type ControlClient, fieldsOf, isAccessError, isReplyError } from './control-client.js';
 
 export interface MasterReport {
   readonly address: Address;
@@ -8,6 +8,22 @@ export interface MasterReport {
   /** This Sentinel has begun a failover and has not promoted a replica yet. */
   readonly failingOver: boolean;
   readonly downAfterMs: number;
+  /** The master that its replicas are listed under. It is the old one from a promotion until +switch-master. */
+  readonly listed: Address;
+  /** Differs from the last report's when the `Acquaintances` that were read with that one are out of date. */
+  readonly revision: string;
+}
+
+export interface Peer {
+  readonly address: Address;
+  /** What `SENTINEL MYID` gives there. A rebuilt Sentinel has a new one. */
+  readonly id: string;
+}
+
+/** The other Sentinels and the replicas that a Sentinel knows for one master. */
+export interface Acquaintances {
+  readonly peers: readonly Peer[];
+  readonly replicas: readonly Address[];
 }
 
 export interface ReplicaReport {
@@ -21,19 +37,27 @@ export interface ReplicaReport {
 /** Sentinel passes over a replica that has not answered a ping for this long. */
 const PROMOTABLE_SILENCE_MS = 5000;
 
+const NOT_A_SENTINEL = "its replies are not a Sentinel's";
+
 type Fields = Record<string, string | undefined>;
 
 async function list(sentinel: ControlClient, ...args: string[]): Promise<Fields[]> {
-  return (await sentinel.call<string[][]>('SENTINEL', ...args)).map(fieldsOf);
+  const reply = await sentinel.call('SENTINEL', ...args);
+  if (!Array.isArray(reply) || !reply.every(Array.isArray)) throw new Error(NOT_A_SENTINEL);
+  return reply.map(fieldsOf);
 }
 
 const addressOf = (fields: Fields): Address => ({ host: fields.ip ?? '', port: Number(fields.port) });
+
+const isUsable = ({ host, port }: Address): boolean =>
+  typeof host === 'string' && host !== '' && Number.isInteger(port) && port > 0 && port < 65_536;
 
 async function masterReport(sentinel: ControlClient, fields: Fields): Promise<[string, MasterReport]> {
   const name = fields.name ?? '';
   const state = fields['failover-state'];
   const promoted = state === 'reconf_slaves' || state === 'update_config';
-  let address = addressOf(fields);
+  const listed = addressOf(fields);
+  let address = listed;
   // From the promotion until +switch-master, the leader lists the new epoch with the old address.
   if (promoted) {
     const [host, port] = await sentinel.call<[string, string]>('SENTINEL', 'get-master-addr-by-name', name);
@@ -41,7 +65,11 @@ async function masterReport(sentinel: ControlClient, fields: Fields): Promise<[s
   }
   const epoch = Number(fields['config-epoch']);
   const downAfterMs = Number(fields['down-after-milliseconds']);
-  return [name, { address, epoch, failingOver: state !== undefined && !promoted, downAfterMs }];
+  if (!isUsable(address) || !(epoch >= 0)) throw new Error(NOT_A_SENTINEL);
+  const counts = [fields['num-slaves'], fields['num-other-sentinels']];
+  const revision = JSON.stringify([address, listed, epoch, counts]);
+  const failingOver = state !== undefined && !promoted;
+  return [name, { address, epoch, failingOver, downAfterMs, listed, revision }];
 }
 
 export async function readMasters(sentinel: ControlClient): Promise<Map<string, MasterReport>> {
@@ -49,8 +77,22 @@ export async function readMasters(sentinel: ControlClient): Promise<Map<string, 
   return new Map(await Promise.all(masters.map((fields) => masterReport(sentinel, fields))));
 }
 
-export async function readPeers(sentinel: ControlClient, name: string): Promise<Address[]> {
-  return (await list(sentinel, 'sentinels', name)).map(addressOf).filter(({ port }) => port > 0);
+/** The lists are empty for a master that the Sentinel has just dropped. */
+export async function readAcquaintances(sentinel: ControlClient, name: string): Promise<Acquaintances> {
+  const listed = (kind: string): Promise<Fields[]> =>
+    list(sentinel, kind, name).catch((error: Error) => {
+      // Without the peers, a stale Sentinel could not be told from a current one.
+      const isNeeded = kind === 'sentinels' && isAccessError(error.message);
+      return isReplyError(error) && !isNeeded ? [] : Promise.reject(error);
+    });
+  const [peers, replicas] = await Promise.all([listed('sentinels'), listed('replicas')]);
+  return {
+    // Sentinel gives port 0 to a peer whose address another has taken.
+    peers: peers
+      .map((fields) => ({ address: addressOf(fields), id: fields.runid ?? '' }))
+      .filter(({ address }) => isUsable(address)),
+    replicas: replicas.map(addressOf),
+  };
 }
 
 export async function readReplicas(sentinel: ControlClient, name: string): Promise<ReplicaReport[]> {

@@ -4,9 +4,12 @@ import { type Address, formatAddress } from '../common/address.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
 import { isAccessError } from './control-client.js';
-import { type Claim, decideMaster, isDisowned, type Opinion } from './decide.js';
+import { type Claim, isDisowned, sameClaim } from './decide.js';
+import { MasterChoice } from './master-choice.js';
+import type { Watcher } from './sentinel-groups.js';
 import { SentinelLink } from './sentinel-link.js';
 import { type ReplicaReport, readReplicas } from './sentinel-queries.js';
+import { askSuccession } from './succession.js';
 
 const MAX_SENTINELS = 64;
 /** A refresh does not wait longer for a Sentinel that has stopped answering. */
@@ -15,6 +18,8 @@ const REFRESH_MS = 250;
 export interface SentinelsOptions {
   readonly seeds: readonly Address[];
   readonly access: ServerAccess;
+  /** For the Redis nodes, which are asked when epochs cannot settle who is master. Without it only epochs count. */
+  readonly nodeAccess?: ServerAccess | undefined;
   readonly log: Logger;
   readonly onChange: () => void;
 }
@@ -31,18 +36,38 @@ export interface MasterView {
   readonly problem: string;
 }
 
-/** All the Sentinels: the configured ones and the peers that they name. */
+function answerOf(link: SentinelLink, name: string): Watcher | 'unknown name' | 'unreachable' {
+  if (link.masters === undefined) return 'unreachable';
+  const report = link.masters.get(name);
+  if (report === undefined) return 'unknown name';
+  const known = link.acquaintances(name);
+  if (known === undefined) return 'unreachable';
+  const nodes = [report.address, report.listed, ...known.replicas];
+  return { sentinel: formatAddress(link.address), claim: report, nodes, peers: known.peers };
+}
+
+/** All the Sentinels: the configured ones, called seeds, and the peers in the group of each master. */
 export class Sentinels {
   private readonly links = new Map<string, SentinelLink>();
-  private readonly claims = new Map<string, Claim | undefined>();
+  private readonly seeds: ReadonlySet<string>;
+  private readonly choices = new Map<string, MasterChoice>();
   private readonly reportedDown = new Set<SentinelLink>();
+  /** A Sentinel's address and a master's name, for each outsider that the log has mentioned. */
+  private reportedOutsiders = new Set<string>();
+  private closed = false;
 
   constructor(private readonly options: SentinelsOptions) {
+    this.seeds = new Set(options.seeds.map(formatAddress));
     for (const seed of options.seeds) this.add(seed);
   }
 
+  /** The Sentinels that answer and belong to this deployment. */
   get reachable(): SentinelLink[] {
-    return [...this.links.values()].filter((link) => link.masters !== undefined);
+    const members = this.addressesOf('members');
+    const outsiders = this.addressesOf('outsiders');
+    const belongs = (sentinel: string): boolean =>
+      members.has(sentinel) || (this.seeds.has(sentinel) && !outsiders.has(sentinel));
+    return [...this.links].flatMap(([sentinel, link]) => (link.masters && belongs(sentinel) ? [link] : []));
   }
 
   /** Every master that a reachable Sentinel monitors. */
@@ -57,47 +82,50 @@ export class Sentinels {
 
   /** Says which Sentinels were tried and why each failed. */
   get unreachableProblem(): string {
-    const causes = [...this.links].map(([name, link]) => `${name}: ${link.problem ?? 'no reply yet'}`);
+    const cause = ({ problem, masters }: SentinelLink): string =>
+      problem ?? (masters === undefined ? 'no reply yet' : "it does not monitor this deployment's masters");
+    const causes = [...this.links].map(([sentinel, link]) => `${sentinel}: ${cause(link)}`);
     return `no Sentinel reachable (${causes.join('; ')})`;
   }
 
   /** From the first call on, the master's other Sentinels are looked for too. */
   view(name: string): MasterView {
-    const links = [...this.links.values()];
-    if (!this.claims.has(name)) {
-      this.claims.set(name, undefined);
-      for (const link of links) void link.refresh();
+    const choice = this.choices.get(name) ?? this.follow(name);
+    const { claim } = choice;
+    const settled = this.hasHeardAll(name);
+    if (claim !== undefined) {
+      // A leader that has gone quiet is no longer among the members, but its failover may go on.
+      const leads = (sentinel: string): boolean =>
+        !choice.outsiders.some((outsider) => outsider.sentinel === sentinel) &&
+        this.links.get(sentinel)?.isFailingOver(name, claim) === true;
+      const failingOver = choice.isInDoubt || [...choice.roster].some(leads);
+      return { claim, failingOver, disowned: false, settled, problem: '' };
     }
-    const opinions = links.map(
-      ({ masters }): Opinion =>
-        masters === undefined ? 'unreachable' : (masters.get(name) ?? 'unknown name'),
-    );
-    const current = this.claims.get(name);
-    // The first Sentinel to answer may be a stale one, so the first choice waits for its peers.
-    const heardAll = links.every((link) => link.tried && (!link.masters?.has(name) || link.peers.has(name)));
-    const claim = current === undefined && !heardAll ? undefined : decideMaster(current, opinions);
-    this.claims.set(name, claim);
 
-    let problem = 'still asking the Sentinels';
-    if (heardAll) {
-      problem = opinions.includes('unknown name')
-        ? `unknown master name: no Sentinel monitors ${quote(name)}`
-        : this.unreachableProblem;
-    }
-    const failingOver = claim !== undefined && links.some((link) => link.isFailingOver(name, claim.epoch));
-    return { claim, failingOver, disowned: isDisowned(opinions), settled: heardAll, problem };
+    const answers = [...this.links.values()].map((link) => answerOf(link, name));
+    const opinions = answers.map((answer) => (typeof answer === 'object' ? answer.claim : answer));
+    const disowned = choice.dropped || isDisowned(opinions);
+    let problem = this.unreachableProblem;
+    if (!settled) problem = 'still asking the Sentinels';
+    else if (choice.outsiders.length > 0) {
+      const claims = choice.outsiders.map((it) => `${it.sentinel} names ${formatAddress(it.claim.address)}`);
+      problem = `no quorum of Sentinels agrees on ${quote(name)}: ${claims.join(', ')}`;
+    } else if (answers.includes('unknown name'))
+      problem = `unknown master name: no Sentinel monitors ${quote(name)}`;
+    return { claim, failingOver: false, disowned, settled, problem };
   }
 
   /** The reachable Sentinel with the newest word on a master. */
   bestFor(name: string): SentinelLink | undefined {
     const epoch = (link: SentinelLink): number => link.masters?.get(name)?.epoch ?? -1;
-    return this.reachable.toSorted((a, b) => epoch(b) - epoch(a))[0];
+    const outsiders = this.choices.get(name)?.outsiders.map(({ sentinel }) => this.links.get(sentinel)) ?? [];
+    const others = this.reachable.filter((link) => !outsiders.includes(link));
+    return this.upToDateOn(name)[0] ?? others.toSorted((a, b) => epoch(b) - epoch(a))[0];
   }
 
   /** The replicas of a master, from a Sentinel that is up to date on it. Undefined when none can be asked. */
   async replicas(name: string): Promise<ReplicaReport[] | undefined> {
-    const epoch = this.claims.get(name)?.epoch;
-    for (const link of this.reachable.filter(({ masters }) => masters?.get(name)?.epoch === epoch)) {
+    for (const link of this.upToDateOn(name)) {
       const replicas = await link.ask((sentinel) => readReplicas(sentinel, name)).catch(() => undefined);
       if (replicas !== undefined) return replicas;
     }
@@ -105,11 +133,47 @@ export class Sentinels {
   }
 
   refresh(): Promise<void> {
-    return atMost(REFRESH_MS, Promise.all(this.reachable.map((link) => link.refresh())));
+    const answering = [...this.links.values()].filter(({ masters }) => masters !== undefined);
+    return atMost(REFRESH_MS, Promise.all(answering.map((link) => link.refresh())));
   }
 
   close(): void {
-    for (const link of this.links.values()) link.close();
+    this.closed = true;
+    for (const part of [...this.links.values(), ...this.choices.values()]) part.close();
+  }
+
+  /** The reachable Sentinels that hold the claim in force. */
+  private upToDateOn(name: string): SentinelLink[] {
+    const claim = this.choices.get(name)?.claim;
+    return [...this.links.values()].filter(({ masters }) => {
+      const report = masters?.get(name);
+      return claim !== undefined && report !== undefined && sameClaim(report, claim);
+    });
+  }
+
+  private addressesOf(kind: 'members' | 'outsiders'): Set<string> {
+    const watchers = [...this.choices.values()].flatMap((choice) => choice[kind]);
+    return new Set(watchers.map(({ sentinel }) => sentinel));
+  }
+
+  private hasHeardAll(name: string): boolean {
+    return [...this.links.values()].every(
+      (link) => link.tried && (!link.masters?.has(name) || link.acquaintances(name) !== undefined),
+    );
+  }
+
+  private follow(name: string): MasterChoice {
+    const { nodeAccess, log } = this.options;
+    const choice = new MasterChoice({
+      seeds: this.seeds,
+      askSuccession: async (inUse, candidate) =>
+        nodeAccess === undefined ? 'unfit' : askSuccession(inUse, candidate, nodeAccess),
+      onChange: () => this.update(),
+      log: log.child({ bucket: name }),
+    });
+    this.choices.set(name, choice);
+    for (const link of this.links.values()) void link.refresh();
+    return choice;
   }
 
   private add(address: Address): void {
@@ -117,16 +181,16 @@ export class Sentinels {
     if (this.links.has(name) || this.links.size >= MAX_SENTINELS) return;
     const link: SentinelLink = new SentinelLink(address, {
       access: this.options.access,
-      wanted: () => this.claims.keys(),
+      wanted: () => this.choices.keys(),
       onChange: () => this.linkChanged(link),
     });
     this.links.set(name, link);
   }
 
   private linkChanged(link: SentinelLink): void {
-    const { log, onChange } = this.options;
+    const { log } = this.options;
     const sentinel = formatAddress(link.address);
-    if (link.masters === undefined && !this.reportedDown.has(link)) {
+    if (link.masters === undefined && link.tried && !this.reportedDown.has(link)) {
       this.reportedDown.add(link);
       log.warn({ sentinel, problem: link.problem }, 'a Sentinel is unreachable');
       if (this.reportedDown.size === this.links.size)
@@ -134,22 +198,50 @@ export class Sentinels {
     } else if (link.masters !== undefined && this.reportedDown.delete(link)) {
       log.info({ sentinel }, 'a Sentinel is reachable again');
     }
-    this.updatePeers();
-    onChange();
+    this.update();
   }
 
-  /** Adds the peers that are named, and forgets an unreachable one once the others no longer name it. */
-  private updatePeers(): void {
-    const named = this.reachable.flatMap((link) => [...link.peers.values()].flat());
-    for (const peer of named) this.add(peer);
-    if (named.length === 0) return;
+  private update(): void {
+    if (this.closed) return;
+    const standIns = this.addressesOf('members');
+    for (const [name, choice] of this.choices) {
+      const answers = [...this.links].map(([sentinel, link]) => [sentinel, answerOf(link, name)] as const);
+      choice.survey(new Map(answers), standIns);
+      for (const peer of choice.peers) this.add(peer);
+      choice.decide(this.hasHeardAll(name));
+    }
+    this.dropFormerPeers();
+    this.reportOutsiders();
+    this.options.onChange();
+  }
 
-    const keep = new Set([...this.options.seeds, ...named].map(formatAddress));
-    for (const [name, link] of this.links) {
-      if (keep.has(name) || link.problem === undefined) continue;
+  /** Closes the link to each Sentinel that is no seed and is in no master's group, even if it answers. */
+  private dropFormerPeers(): void {
+    const isUp = (sentinel: string): boolean => this.links.get(sentinel)?.masters !== undefined;
+    const wanted = [...this.choices.values()].flatMap(({ roster, peers, dropped }) => [
+      ...[...roster].filter((sentinel) => !dropped || isUp(sentinel)),
+      ...peers.map(formatAddress),
+    ]);
+    const keep = new Set([...this.seeds, ...wanted]);
+    for (const [sentinel, link] of this.links) {
+      if (keep.has(sentinel)) continue;
       link.close();
-      this.links.delete(name);
+      this.links.delete(sentinel);
       this.reportedDown.delete(link);
     }
+  }
+
+  private reportOutsiders(): void {
+    const reported = new Set<string>();
+    for (const [bucket, { outsiders, claim: inForce }] of this.choices) {
+      for (const { sentinel, claim } of inForce === undefined ? [] : outsiders) {
+        const key = `${sentinel} ${bucket}`;
+        reported.add(key);
+        if (this.reportedOutsiders.has(key)) continue;
+        const fields = { sentinel, bucket, named: formatAddress(claim.address) };
+        this.options.log.warn(fields, 'a Sentinel monitors another master of this name');
+      }
+    }
+    this.reportedOutsiders = reported;
   }
 }

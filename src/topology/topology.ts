@@ -17,7 +17,13 @@ export class Topology extends Buckets {
   constructor(options: TopologyOptions) {
     super(options);
     const { sentinels: seeds, sentinelAccess: access, log } = options;
-    this.sentinels = new Sentinels({ seeds, access, log, onChange: () => this.update() });
+    this.sentinels = new Sentinels({
+      seeds,
+      access,
+      nodeAccess: options.access,
+      log,
+      onChange: () => this.update(),
+    });
   }
 
   /** The bucket of this name, unless Sentinel has never heard of it or has dropped it. */

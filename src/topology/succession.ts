@@ -1,0 +1,47 @@
+/** Asks two nodes which of them has the newer data, for when the Sentinels' epochs cannot say. */
+import type { ServerAccess } from '../common/access.js';
+import type { Address } from '../common/address.js';
+import { ControlClient, infoField } from './control-client.js';
+
+const REPLY_TIMEOUT_MS = 1000;
+
+/** How a candidate stands to the master in use. */
+export type Succession =
+  /** It was promoted from the master in use, or that one has become its replica. */
+  | 'successor'
+  /** It is no master, does not answer, or has been replaced by the master in use. */
+  | 'unfit'
+  /** It is a master, and the one in use is no master or does not answer. */
+  | 'only master'
+  /** Both are masters, and neither continues the other's history. */
+  | 'unrelated';
+
+/** Each argument is a node's `INFO replication`, or empty when it did not answer. */
+export function successionOf(inUse: string, candidate: string): Succession {
+  const isMaster = (info: string): boolean => infoField(info, 'role') === 'master';
+  const history = (info: string): string | undefined => infoField(info, 'master_replid');
+  const formerHistory = (info: string): string | undefined => infoField(info, 'master_replid2');
+
+  if (!isMaster(candidate)) return 'unfit';
+  if (inUse === '') return 'only master';
+  if ([history(candidate), formerHistory(candidate)].includes(history(inUse))) return 'successor';
+  if (!isMaster(inUse)) return 'only master';
+  return formerHistory(inUse) === history(candidate) ? 'unfit' : 'unrelated';
+}
+
+async function readReplication(node: Address, access: ServerAccess): Promise<string> {
+  const client = new ControlClient(node, access);
+  const info = await client.within(REPLY_TIMEOUT_MS, client.call('INFO', 'replication')).catch(() => '');
+  client.close();
+  return typeof info === 'string' ? info : '';
+}
+
+export async function askSuccession(
+  inUse: Address,
+  candidate: Address,
+  access: ServerAccess,
+): Promise<Succession> {
+  return successionOf(
+    ...(await Promise.all([readReplication(inUse, access), readReplication(candidate, access)])),
+  );
+}
