@@ -73,6 +73,8 @@ export interface ProxyOptions {
   readonly failoverWaitMs: number;
   /** Bytes of commands that may wait for one bucket's master. */
   readonly failoverBuffer: number;
+  /** How long Redis may take to answer a command that does not block. Missing or 0 is for ever. */
+  readonly backendTimeoutMs?: number | undefined;
   readonly fallback?: FallbackOptions | undefined;
   readonly limits: Limits;
   readonly http?: HttpOptions | undefined;

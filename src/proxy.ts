@@ -3,6 +3,7 @@
 import { randomBytes } from 'node:crypto';
 import { Lanes } from './backend/lanes.js';
 import { Pool } from './backend/pool.js';
+import { ReplyTimeout } from './backend/reply-timeout.js';
 import { formatAddress, type ListenAddress } from './common/address.js';
 import { OperatorError } from './common/errors.js';
 import type { RunningFallback } from './fallback/fallback.js';
@@ -36,6 +37,7 @@ function createParts(
       return redisAccess.tls;
     },
     clientName: `keyferry:${randomBytes(6).toString('hex')}`,
+    timeout: options.backendTimeoutMs ? new ReplyTimeout(options.backendTimeoutMs) : undefined,
   };
   const backends = createBackends(options, scripts, dialing.clientName);
   const { router, topology } = backends;

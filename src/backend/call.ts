@@ -1,5 +1,5 @@
 import { release } from '../resp/blocks.js';
-import { EMPTY, ERROR } from '../resp/bytes.js';
+import { BULK, EMPTY, ERROR, LF, ZERO } from '../resp/bytes.js';
 import { error } from '../resp/encode.js';
 import type { Omitted } from '../resp/omitted.js';
 import type { Connection } from './connection.js';
@@ -20,6 +20,41 @@ export const SEVERAL_KEYS = 16;
 export const REPLICA_READ = 32;
 /** Its request is a large buffer that nothing else refers to. */
 export const OWNS_REQUEST = 64;
+
+/** It leaves its connection inside MULTI, where a heartbeat would become part of the transaction. */
+export const OPENS_MULTI = 1 << 16;
+export const ENDS_MULTI = 1 << 17;
+/** An error in reply to it must not repeat its arguments. */
+export const MAY_HAVE_PASSWORD = 1 << 18;
+/** Nothing else may be in flight with it, and pushes that come with its reply are part of that. */
+export const ALONE = 1 << 19;
+/** Only calls of the same origin may be in flight with it. */
+export const APART = 1 << 20;
+export const HEARTBEAT = 1 << 21;
+
+/** Compares bytes, so that no string is made. `name` is in lower case, and has fewer than ten letters. */
+function isCommand(request: Buffer, nameAt: number, name: string): boolean {
+  if (request[nameAt - 3] !== ZERO + name.length || request[nameAt - 4] !== BULK) return false;
+  for (let i = 0; i < name.length; i++)
+    if (((request[nameAt + i] as number) | 0x20) !== name.charCodeAt(i)) return false;
+  return true;
+}
+
+/** The flags that follow from which commands these are. */
+function flagsFor(requests: readonly Buffer[]): number {
+  let flags = 0;
+  for (const request of requests) {
+    let at = 0;
+    while (at < request.length && request[at] !== LF) at++;
+    at += '\n$5\r\n'.length;
+    if (isCommand(request, at, 'multi')) flags |= OPENS_MULTI;
+    else if (isCommand(request, at, 'exec') || isCommand(request, at, 'discard'))
+      flags = (flags & ~OPENS_MULTI) | ENDS_MULTI;
+    else if (isCommand(request, at, 'hello') || isCommand(request, at, 'auth')) flags |= MAY_HAVE_PASSWORD;
+    else if (isCommand(request, at, 'debug') && requests.length === 1) flags |= ALONE;
+  }
+  return flags;
+}
 
 /** Why Redis did not answer a call. */
 export type Failure =
@@ -90,7 +125,7 @@ export class Call {
   /** Commands of the proxy's making, each with one reply. */
   static of(requests: readonly Buffer[], flags: number, settled: (call: Call) => void): Call {
     const request = requests.length === 1 ? (requests[0] as Buffer) : Buffer.concat(requests);
-    const call = new Call(request, 0, request.length, flags, { settled });
+    const call = new Call(request, 0, request.length, flags | flagsFor(requests), { settled });
     call.expected = requests.length;
     return call;
   }

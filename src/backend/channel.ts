@@ -1,14 +1,21 @@
 import { messageOf } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { type Flushable, flushBackendLater } from '../common/turn.js';
+import { ERROR } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
-import { fieldOf, framesOf, isError, textOf } from '../resp/frames.js';
+import { framesOf, isError, isErrorWith } from '../resp/frames.js';
 import { BLOCKING, Call, CallQueue, type Failure, REPEATABLE } from './call.js';
-import { Connection, type ConnectionListener, PRELUDE, type PushFilter } from './connection.js';
+import { Connection, type ConnectionListener, PRELUDE } from './connection.js';
+import { HeldWrites, mayWrite } from './held-writes.js';
+import { Isolation } from './isolation.js';
+import { Link, type Residency } from './link.js';
 import { newsIsFresh } from './news.js';
 import { opening, type Profile, transition } from './profile.js';
-import { judge, wasRefused } from './resend.js';
+import type { Timed } from './reply-timeout.js';
+import { carryOut, judge, wasRefused } from './resend.js';
 import type { Dialing, Upstream, UpstreamListener } from './upstream.js';
+
+export type { Residency };
 
 /** How long a node that is no longer master gets to say which of the commands in flight it refused. */
 const DRAIN_MS = 2000;
@@ -16,29 +23,8 @@ const DRAIN_MS = 2000;
 const CONNECT_ATTEMPTS = 3;
 const RECONNECT_MS = 250;
 
-/** State that one client keeps on a connection, and that must be there again on the next one. */
-export interface Residency {
-  readonly pushFilter: PushFilter | undefined;
-  /** The commands that put the state on a new connection. Each has one reply. */
-  restore(): readonly Buffer[] | Promise<readonly Buffer[]>;
-  /** The connection that had the state is gone. */
-  lost?(): void;
-  /** Redis no longer allows this client its state. */
-  denied(): void;
-}
-
-/** What is known of the current connection. */
-interface Link {
-  readonly connection: Connection;
-  readonly generation: number;
-  readonly term: number;
-  /** Resolves when the handshake has ended, one way or the other. */
-  readonly opened: Promise<void>;
-  ready: boolean;
-  /** Set once the node has shown that it is not master: the calls that it has answered since. */
-  doubtful: Call[] | undefined;
-  drainTimer: NodeJS.Timeout | undefined;
-}
+const isProtocolError = (call: Call): boolean =>
+  call.replyType === ERROR && isErrorWith(call.replyBytes(), 'ERR Protocol error');
 
 /**
  * An ordered way to a bucket's master that outlives connections and masters.
@@ -49,8 +35,9 @@ interface Link {
  *
  * Calls leave `waiting` only when they are about to be written, so news from Sentinel stops them until then.
  */
-export class Channel implements Flushable, ConnectionListener, UpstreamListener {
-  private readonly waiting = new CallQueue();
+export class Channel implements Flushable, ConnectionListener, UpstreamListener, Timed {
+  readonly waiting: CallQueue = new CallQueue();
+  private readonly isolation = new Isolation();
   private link: Link | undefined = undefined;
   private residency: Residency | undefined = undefined;
   private scheduled = false;
@@ -66,6 +53,8 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
     /** What each new connection is set to. Whoever changes it must change the current connection too. */
     public profile: Profile,
     private readonly dialing: Dialing,
+    /** It carries the calls of many clients. */
+    private readonly shared = false,
   ) {
     upstream.watch(this);
   }
@@ -75,14 +64,18 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
     return this.link?.ready && this.link.doubtful === undefined ? this.link.connection : undefined;
   }
 
+  get current(): Connection | undefined {
+    return this.link?.ready ? this.link.connection : undefined;
+  }
+
   get idle(): boolean {
     return (
-      !this.recovering && this.waiting.head === undefined && this.link?.connection.inFlight.head === undefined
+      !this.recovering && this.waiting.head === undefined && this.link?.connection.firstCall === undefined
     );
   }
 
   send(call: Call): void {
-    if (!this.upstream.available || this.closed) {
+    if (!this.upstream.available || this.closed || (this.upstream.holdsWrites && mayWrite(call))) {
       const refusal = this.closed ? this.lostError('it was closed') : this.upstream.hold(call.size);
       if (refusal !== undefined) {
         call.fail('unsent', refusal);
@@ -90,6 +83,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
       }
     }
     this.waiting.push(call);
+    this.dialing.timeout?.watch(this);
     this.schedule();
   }
 
@@ -162,22 +156,45 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
       this.schedule();
       return;
     }
-    for (let call = this.waiting.shift(); call !== undefined; call = this.waiting.shift()) {
-      if (call.escort?.withdraws(call)) continue;
+    const { waiting } = this;
+    const held = this.upstream.holdsWrites ? new HeldWrites() : undefined;
+    while (waiting.head !== undefined && this.isolation.admits(waiting.head, connection)) {
+      const call = waiting.shift() as Call;
+      if (call.escort?.withdraws(call) || held?.takes(call)) continue;
+      // Its reply shows that the connection was alive when the command began to block.
+      if (call.flags & BLOCKING && !this.link?.watchdog.coversParked) connection.addHeartbeat();
       if (call.beforeWrite !== undefined) call.beforeWrite(connection);
       if (!call.done) connection.add(call);
     }
+    held?.returnTo(waiting);
     connection.write();
   }
 
   replied(call: Call): void {
     const link = this.link as Link;
+    if (this.isolation.group !== undefined && link.connection.inFlight.head === undefined) {
+      // Redis closes the connection after this error.
+      const isFatal = this.isolation.group === call && isProtocolError(call);
+      this.isolation.reset();
+      this.schedule();
+      if (isFatal && link.doubtful === undefined) {
+        this.disconnect();
+        call.settle();
+        return;
+      }
+    }
     if (!link.ready || (link.doubtful === undefined && !wasRefused(call))) {
       call.settle();
       return;
     }
     this.startDraining(link).push(call);
     if (link.connection.inFlight.head === undefined) this.lost('the server is no longer master');
+  }
+
+  /** Other clients' calls stay in flight. One client's connection is given up, as its state is no longer known. */
+  overdue(): void {
+    if (this.shared) this.isolation.shut();
+    else this.lost('a command timed out');
   }
 
   lost(reason: string): void {
@@ -196,7 +213,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
   upstreamChanged(): void {
     const { link, upstream } = this;
     if (link !== undefined) {
-      const first = link.connection.inFlight.head;
+      const first = link.connection.firstCall;
       if (link.generation !== upstream.generation) {
         const worthAsking =
           link.ready && first !== undefined && !(first.flags & BLOCKING) && upstream.handedOver;
@@ -227,7 +244,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
   abortCalls(): void {
     const reason = this.lostError('keys may have moved while this proxy was cut off');
     const written = this.judged.splice(0);
-    if (this.link?.ready && this.link.connection.inFlight.head !== undefined) {
+    if (this.link?.ready && this.link.connection.firstCall !== undefined) {
       written.push(...this.dropLink());
       this.residency?.lost?.();
       this.schedule();
@@ -243,54 +260,23 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
   }
 
   private connect(): Link {
-    const { master, generation, term } = this.upstream;
+    const { master } = this.upstream;
     if (master === undefined) throw new Error(`bucket ${this.upstream.name} is available with no master`);
-    const connection = new Connection(master, this.dialing.tls, this);
-    const opened = Promise.resolve().then(() => this.handshake(link));
-    const link: Link = {
-      connection,
-      generation,
-      term,
-      opened,
-      ready: false,
-      doubtful: undefined,
-      drainTimer: undefined,
-    };
+    const link = new Link(new Connection(master, this.dialing.tls, this), this.upstream);
+    link.opened = Promise.resolve().then(() => this.open(link));
     this.link = link;
     return link;
   }
 
-  /** No call is written before this has succeeded: after a failed SELECT it would land in the wrong database. */
-  private async handshake(link: Link): Promise<void> {
+  private async open(link: Link): Promise<void> {
     try {
-      const [welcome] = await this.exchange(link, opening(this.profile, this.dialing.clientName));
-      link.connection.id = textOf(fieldOf(welcome as Buffer, 'id') as Buffer);
-      if (this.upstream.greeting !== undefined) link.connection.addPrelude(this.upstream.greeting);
-      link.connection.pushFilter = this.residency?.pushFilter;
-      await this.exchange(link, (await this.residency?.restore()) ?? []);
-      if (!(await this.upstream.confirm(link.term))) throw new Error('the master does not answer');
-      if (this.link !== link) throw new Error('the connection closed');
-      link.ready = true;
+      await link.handshake(opening(this.profile, this.dialing.clientName), () => this.residency);
       this.failedConnects = 0;
       this.schedule();
     } catch (error) {
       if (this.link === link) this.dropLink();
       if (this.link === undefined && !this.closed) await this.handshakeFailed(link, error);
     }
-  }
-
-  private async exchange(link: Link, requests: readonly Buffer[]): Promise<Buffer[]> {
-    if (this.link !== link) throw new Error('the connection closed');
-    if (requests.length === 0) return [];
-    const [call, settled] = Call.awaited(requests, REPEATABLE);
-    link.connection.add(call);
-    link.connection.write();
-    await settled;
-    if (call.failure !== undefined || wasRefused(call)) throw new Error(textOf(call.replyBytes()));
-    const replies = framesOf(call.replyBytes());
-    const refusal = replies.find(isError);
-    if (refusal !== undefined) throw new ReplyError(textOf(refusal));
-    return replies;
   }
 
   private async handshakeFailed(link: Link, error: unknown): Promise<void> {
@@ -329,7 +315,11 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
   }
 
   private startDraining(link: Link): Call[] {
-    link.drainTimer ??= setTimeout(() => this.lost('the server is no longer master'), DRAIN_MS);
+    link.drainTimer ??= setTimeout(() => {
+      link.drainTimer = undefined;
+      // A script can return the text of a refusal, which must not cost other clients their replies.
+      if (link.term !== this.upstream.term) this.lost('the server is no longer master');
+    }, DRAIN_MS);
     link.doubtful ??= [];
     return link.doubtful;
   }
@@ -339,8 +329,8 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
     const link = this.link;
     if (link === undefined) return [];
     this.link = undefined;
-    clearTimeout(link.drainTimer);
-    return [...(link.doubtful ?? []), ...link.connection.close()].filter((call) => call.listener !== PRELUDE);
+    this.isolation.reset();
+    return link.close().filter((call) => call.listener !== PRELUDE);
   }
 
   private async recover(link: Link, calls: Call[], reason: string): Promise<void> {
@@ -355,19 +345,9 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener 
     }
 
     const newer = this.waiting.takeAll();
-    const verdicts = judge(calls, { outage: link.term !== upstream.term || !upstream.available, deposed });
-    for (const [i, call] of calls.entries()) {
-      if (verdicts[i] === 'deliver') call.settle();
-      else if (verdicts[i] === 'unknown') {
-        call.fail('unknown', `${this.lostError(reason)}; the outcome of the command is unknown`);
-      } else if (verdicts[i] === 'overtaken') {
-        call.fail('unsent', `${this.lostError(reason)}; the command had no effect`);
-      } else {
-        call.attempts++;
-        call.clearReply();
-        this.send(call);
-      }
-    }
+    const outage = link.term !== upstream.term || !upstream.available;
+    if (!outage) this.isolation.broke(calls);
+    carryOut(calls, judge(calls, { outage, deposed }), this.lostError(reason), (call) => this.send(call));
     for (const call of newer) this.waiting.push(call);
     this.schedule();
   }

@@ -3,22 +3,40 @@ import { connect as connectTls } from 'node:tls';
 import { type OutgoingTls, tlsOptionsFor } from '../common/access.js';
 import type { Address } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
+import { withoutArguments } from '../common/passwords.js';
 import { borrowBlock, LARGE } from '../resp/blocks.js';
-import { EMPTY, ERROR } from '../resp/bytes.js';
-import { isError, textOf } from '../resp/frames.js';
+import { EMPTY, ERROR, PUSH } from '../resp/bytes.js';
+import { error, request } from '../resp/encode.js';
+import { framesOf, isError, textOf } from '../resp/frames.js';
 import { gatherer } from '../resp/gather.js';
 import { INCOMPLETE, INVALID, ReplyScanner } from '../resp/reply-scanner.js';
-import { Call, type CallListener, CallQueue, ENDS_ON_ERROR, REPEATABLE } from './call.js';
+import {
+  ALONE,
+  BLOCKING,
+  Call,
+  type CallListener,
+  CallQueue,
+  ENDS_MULTI,
+  ENDS_ON_ERROR,
+  HEARTBEAT,
+  MAY_HAVE_PASSWORD,
+  OPENS_MULTI,
+  REPEATABLE,
+} from './call.js';
 import { copyOut, READ_BUFFER, type Slab, takeRoom } from './read-arena.js';
+import type { Activity } from './watchdog.js';
 
 const CONNECT_TIMEOUT_MS = 5000;
-const KEEP_ALIVE_MS = 15_000;
+/** Node then sends ten probes a second apart, so the kernel notices a dead peer within 15 s. */
+const KEEP_ALIVE_MS = 4000;
+/** Unlike PING, it needs no right. */
+const HELLO = request(['HELLO']);
 const NOT_RESP = 'the server does not speak RESP';
 
 export interface ConnectionListener {
   /** The call has its whole reply and has left the queue. It is not settled yet. */
   replied(call: Call): void;
-  /** Not called after `close`. */
+  /** Called once at most, and not after `close`. */
   lost(reason: string): void;
 }
 
@@ -30,6 +48,12 @@ const preludeReaders = new WeakMap<Call, (reply: Buffer) => void>();
 /** Marks the calls that only serve the connection they are written to. They are never sent elsewhere. */
 export const PRELUDE: CallListener = { settled: (call) => preludeReaders.get(call)?.(call.replyBytes()) };
 
+function withoutPasswords(replies: Buffer): Buffer {
+  return Buffer.concat(
+    framesOf(replies).map((reply) => (isError(reply) ? error(withoutArguments(textOf(reply))) : reply)),
+  );
+}
+
 /** One socket to Redis: writes calls, and pairs the replies with them in order. */
 export class Connection {
   readonly inFlight = new CallQueue();
@@ -37,7 +61,7 @@ export class Connection {
   /** Redis's CLIENT ID for it, known after the handshake. */
   id = '';
 
-  private readonly socket: Socket;
+  readonly socket: Socket;
   private readonly scanner = new ReplyScanner();
   /** The first call in flight that is not written yet. */
   private unwritten: Call | undefined = undefined;
@@ -45,28 +69,57 @@ export class Connection {
   private pieces: Buffer[] | undefined = undefined;
   /** Replies that the first call in flight has had. */
   private received = 0;
+  private inMulti = false;
+  /** A call that is in flight alone and has its reply. A push may still follow in the same read. */
+  private answeredAlone: Call | undefined = undefined;
+  private pushes: Buffer[] = [];
   private closed = false;
 
   constructor(
-    address: Address,
-    tls: OutgoingTls | undefined,
+    readonly address: Address,
+    private readonly tls: OutgoingTls | undefined,
     private readonly listener: ConnectionListener,
   ) {
     const options = {
       host: address.host,
       port: address.port,
-      onread: { buffer: READ_BUFFER, callback: (size: number): boolean => this.read(size) },
+      onread: {
+        buffer: READ_BUFFER,
+        callback: (size: number): boolean => {
+          this.read(size);
+          if (this.answeredAlone !== undefined) this.finishAlone(this.answeredAlone);
+          return true;
+        },
+      },
     };
     const socket = tls ? connectTls({ ...options, ...tlsOptionsFor(address.host, tls) }) : connect(options);
     this.socket = socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS);
 
     const timer = setTimeout(() => this.fail('the connection timed out'), CONNECT_TIMEOUT_MS);
     socket.once(tls ? 'secureConnect' : 'connect', () => clearTimeout(timer));
-    socket.on('error', (error) => this.fail(messageOf(error)));
+    socket.on('error', (problem) => this.fail(messageOf(problem)));
     socket.once('close', () => {
       clearTimeout(timer);
       this.fail('Redis closed the connection');
     });
+  }
+
+  /** The first call in flight that is not a heartbeat. */
+  get firstCall(): Call | undefined {
+    let call = this.inFlight.head;
+    while (call !== undefined && call.flags & HEARTBEAT) call = call.next;
+    return call;
+  }
+
+  get activity(): Activity {
+    const { head } = this.inFlight;
+    if (head === undefined) return this.inMulti ? 'parked' : 'idle';
+    return head.flags & BLOCKING ? 'parked' : 'expecting';
+  }
+
+  /** A part of a reply has come. */
+  get midReply(): boolean {
+    return this.pieces !== undefined;
   }
 
   /** Queues a call for the next `write`. */
@@ -76,14 +129,19 @@ export class Connection {
   }
 
   /** Queues a command that prepares this connection for the next call. Only `read` sees its reply, if one comes. */
-  addPrelude(request: Buffer, read?: (reply: Buffer) => void): void {
-    const call = new Call(request, 0, request.length, REPEATABLE, PRELUDE);
+  addPrelude(command: Buffer, read?: (reply: Buffer) => void): void {
+    const call = new Call(command, 0, command.length, REPEATABLE, PRELUDE);
     if (read !== undefined) preludeReaders.set(call, read);
     this.add(call);
   }
 
+  addHeartbeat(): void {
+    if (!this.inMulti) this.add(new Call(HELLO, 0, HELLO.length, REPEATABLE | HEARTBEAT, PRELUDE));
+  }
+
   write(): void {
     for (let call = this.unwritten; call !== undefined; call = call.next) {
+      if (call.flags & (OPENS_MULTI | ENDS_MULTI)) this.inMulti = (call.flags & OPENS_MULTI) !== 0;
       if (call.omitted === undefined) gatherer.add(call.request, call.start, call.end);
       else call.omitted.gather(call.request, call.start, call.end);
     }
@@ -96,9 +154,17 @@ export class Connection {
     this.socket.end();
   }
 
+  /** Gives up a dead connection. A reset keeps the kernel from delivering its commands when the network is back. */
+  abort(reason: string): void {
+    if (this.tls === undefined && this.socket.writable) this.socket.resetAndDestroy();
+    this.fail(reason);
+  }
+
   /** Returns the calls that have no reply. */
   close(): Call[] {
     this.closed = true;
+    this.unwritten = undefined;
+    this.answeredAlone = undefined;
     this.socket.destroy();
     const unanswered = this.inFlight.takeAll();
     unanswered[0]?.setReply(EMPTY);
@@ -106,12 +172,15 @@ export class Connection {
   }
 
   private fail(reason: string): void {
-    if (!this.closed) this.listener.lost(reason);
+    if (this.closed) return;
+    this.closed = true;
+    this.socket.destroy();
+    this.listener.lost(reason);
   }
 
-  private read(size: number): boolean {
+  private read(size: number): void {
     const taken = size >= LARGE && this.pushFilter === undefined ? this.takeLargeStrings(size) : 0;
-    if (taken === size) return true;
+    if (taken === size) return;
     // One copy for each read costs less than one for each reply that arrives out of turn.
     const slab = takeRoom(size - taken);
     const { buffer, used: end } = slab;
@@ -131,7 +200,6 @@ export class Connection {
       position = frameEnd;
     }
     slab.letGo();
-    return true;
   }
 
   /** Puts each large string at the start of a read, or what has come of it, in a block of its own. Returns their size. */
@@ -161,14 +229,18 @@ export class Connection {
   }
 
   private takeReply(buffer: Buffer, start: number, end: number, slab?: Slab): void {
+    const type = this.pieces === undefined ? buffer[start] : this.pieces[0]?.[0];
+    if (type === PUSH && this.pushFilter === undefined) {
+      this.takeUnexpectedPush(buffer.subarray(start, end));
+      return;
+    }
     const call = this.inFlight.head;
-    if (call === undefined) {
+    if (call === undefined || call === this.answeredAlone) {
       const frame = buffer.subarray(start, end);
       this.fail(isError(frame) ? textOf(frame) : 'Redis sent a reply that nothing asked for');
       return;
     }
     if (this.pieces !== undefined || call.expected > 1) {
-      const type = this.pieces === undefined ? buffer[start] : this.pieces[0]?.[0];
       call.earlierPieces ??= [];
       for (const piece of this.pieces ?? []) call.earlierPieces.push(piece);
       this.pieces = undefined;
@@ -179,6 +251,25 @@ export class Connection {
       this.received = 0;
     }
     call.setLastPiece(buffer, start, end, slab);
+    if (call.flags & MAY_HAVE_PASSWORD) call.setReply(withoutPasswords(call.replyBytes()));
+    if (call.flags & ALONE && this.pushFilter === undefined) {
+      this.answeredAlone = call;
+      return;
+    }
+    this.inFlight.shift();
+    this.listener.replied(call);
+  }
+
+  /** A push is never a reply. Unless a call is in flight alone, nothing says whose it is, and it is dropped. */
+  private takeUnexpectedPush(lastPiece: Buffer): void {
+    const isOwned = (this.inFlight.head?.flags ?? 0) & ALONE;
+    if (isOwned) this.pushes.push(Buffer.concat([...(this.pieces ?? []), lastPiece]));
+    this.pieces = undefined;
+  }
+
+  private finishAlone(call: Call): void {
+    this.answeredAlone = undefined;
+    if (this.pushes.length > 0) call.setReply(Buffer.concat([...this.pushes.splice(0), call.replyBytes()]));
     this.inFlight.shift();
     this.listener.replied(call);
   }

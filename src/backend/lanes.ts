@@ -36,7 +36,7 @@ export class SharedLane implements Lane {
   }
 
   private open(upstream: Upstream): Channel {
-    const channel = new Channel(upstream, this.profile, this.dialing);
+    const channel = new Channel(upstream, this.profile, this.dialing, true);
     while (this.channels.length < upstream.id) this.channels.push(undefined);
     this.channels[upstream.id] = channel;
     return channel;

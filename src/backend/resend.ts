@@ -1,7 +1,7 @@
 /** Decides what may be sent again after a connection broke or a master stepped down. A write runs at most once. */
 
 import { CR, ERROR } from '../resp/bytes.js';
-import { framesOf, isErrorWith } from '../resp/frames.js';
+import { framesOf, isError, isErrorWith, textOf } from '../resp/frames.js';
 import { BLOCKING, type Call, ONE_KEY, REPEATABLE } from './call.js';
 import { ranSingly, redirectionOf } from './redirection.js';
 
@@ -10,10 +10,14 @@ const REFUSALS = [
   "READONLY You can't write against a read only replica",
   'READONLY Can not run script with write flag on readonly replica',
   'LOADING Redis is loading',
+  'LOADING Valkey is loading',
   'MASTERDOWN Link with MASTER is down',
   'CLUSTERDOWN The cluster is down',
   'UNBLOCKED force unblock from blocking operation, instance state changed',
 ].flatMap((text) => [text, `EXECABORT Transaction discarded because of: ${text}`]);
+
+const NO_REPLICAS =
+  /^(EXECABORT Transaction discarded because of: )?NOREPLICAS Not enough good replicas to write\.$/;
 
 /** A call that keeps breaking its connection must not do so for ever. */
 const MAX_ATTEMPTS = 5;
@@ -22,6 +26,12 @@ export function wasRefused(call: Call): boolean {
   if (call.expected === 1) return call.replyType === ERROR && isErrorWith(call.replyBytes(), ...REFUSALS);
   const replies = framesOf(call.replyBytes());
   return !ranSingly(replies) && replies.some((reply) => isErrorWith(reply, ...REFUSALS));
+}
+
+/** An old master gives this once its replica has been promoted. From any other master it is the command's reply. */
+function lackedReplicas(call: Call): boolean {
+  const replies = framesOf(call.replyBytes());
+  return !ranSingly(replies) && replies.some((reply) => isError(reply) && NO_REPLICAS.test(textOf(reply)));
 }
 
 export type Verdict =
@@ -43,7 +53,7 @@ export interface Circumstances {
 function verdictAlone(call: Call, { outage, deposed }: Circumstances): Verdict {
   const { answered } = call;
   if (answered && (!outage || redirectionOf(call) !== undefined)) return 'deliver';
-  if (call.flags & REPEATABLE || (answered && wasRefused(call))) return 'resend';
+  if (call.flags & REPEATABLE || (answered && (wasRefused(call) || lackedReplicas(call)))) return 'resend';
   if (answered) return deposed ? 'unknown' : 'deliver';
   return call.flags & BLOCKING && outage ? 'resend' : 'unknown';
 }
@@ -80,4 +90,24 @@ export function judge(calls: readonly Call[], circumstances: Circumstances): Ver
       return call.flags & BLOCKING && !call.answered ? 'unknown' : 'overtaken';
     })
     .toReversed();
+}
+
+/** Settles each call or sends it again. `problem` starts the error of one that fails. */
+export function carryOut(
+  calls: readonly Call[],
+  verdicts: readonly Verdict[],
+  problem: string,
+  send: (call: Call) => void,
+): void {
+  for (const [i, call] of calls.entries()) {
+    if (verdicts[i] === 'deliver') call.settle();
+    else if (verdicts[i] === 'unknown')
+      call.fail('unknown', `${problem}; the outcome of the command is unknown`);
+    else if (verdicts[i] === 'overtaken') call.fail('unsent', `${problem}; the command had no effect`);
+    else {
+      call.attempts++;
+      call.clearReply();
+      send(call);
+    }
+  }
 }

@@ -1,6 +1,7 @@
-import type { OutgoingTls } from '../common/access.js';
+import type { OutgoingTls, ServerAccess } from '../common/access.js';
 import type { Address } from '../common/address.js';
 import type { Call } from './call.js';
+import type { ReplyTimeout } from './reply-timeout.js';
 
 export interface UpstreamListener {
   upstreamChanged(): void;
@@ -20,6 +21,12 @@ export interface Upstream {
   readonly master: Address | undefined;
   /** Commands may be written now. Otherwise they wait. */
   readonly available: boolean;
+  /** It is available for reads, while writes wait until a new master has the replicas that it insists on. */
+  readonly holdsWrites: boolean;
+  /** It is unavailable only because the master does not answer. */
+  readonly silent: boolean;
+  /** The proxy's own access to the node. */
+  readonly access: ServerAccess;
   /** The error for commands, once they have waited as long as they may. */
   readonly failure: string | undefined;
   /** Goes up each time the master is another node. */
@@ -37,6 +44,8 @@ export interface Upstream {
   verify(): Promise<void>;
   /** Whether a connection that was opened in this term may be used. */
   confirm(term: number): Promise<boolean>;
+  /** A connection to the node was found dead. */
+  connectionDied?(): void;
   watch(listener: UpstreamListener): void;
   unwatch(listener: UpstreamListener): void;
 }
@@ -50,4 +59,6 @@ export interface Dialing {
   readonly tls: OutgoingTls | undefined;
   /** Shown by CLIENT LIST on the backend. */
   readonly clientName: string;
+  /** Undefined when commands may take any time. */
+  readonly timeout?: ReplyTimeout | undefined;
 }

@@ -17,11 +17,14 @@ export function unknownCommand(table: CommandTable, frame: RequestFrame): string
   if (container !== undefined) {
     return `ERR unknown subcommand '${clipped(frame, 1, QUOTED_LENGTH)}'. Try ${container.name.toUpperCase()} HELP.`;
   }
+  const unknown = `ERR unknown command '${clipped(frame, 0, QUOTED_LENGTH)}'`;
+  // Where these have been renamed away, the arguments would show a password.
+  if (frame.word(0) === 'auth' || frame.word(0) === 'hello') return unknown;
   let args = '';
   for (let i = 1; i < frame.count && args.length < QUOTED_LENGTH; i++) {
     args += `'${clipped(frame, i, QUOTED_LENGTH - args.length)}' `;
   }
-  return `ERR unknown command '${clipped(frame, 0, QUOTED_LENGTH)}', with args beginning with: ${args}`;
+  return `${unknown}, with args beginning with: ${args}`;
 }
 
 export const wrongArity = (name: string): string => `ERR wrong number of arguments for '${name}' command`;

@@ -1,9 +1,9 @@
 import { copyFileSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { Redis } from 'ioredis';
 import { type ServerAccess, tlsOptionsFor } from '../common/access.js';
 import { type Address, formatAddress } from '../common/address.js';
 import { messageOf, OperatorError } from '../common/errors.js';
+import { createRedis } from '../topology/redis-client.js';
 import type { Server } from './driver.js';
 import { until } from './poll.js';
 import type { Settings } from './settings.js';
@@ -65,11 +65,10 @@ export class RedisNode {
    */
   async call<Reply = unknown>(command: string, ...args: (string | number | Buffer)[]): Promise<Reply> {
     const { credentials, tls } = this.access;
-    const client = new Redis({
+    const client = createRedis({
       ...this.address,
       password: credentials?.password,
       tls: tls && tlsOptionsFor(this.address.host, tls),
-      protocol: 2,
       enableReadyCheck: false,
       disableClientInfo: true,
       retryStrategy: null,

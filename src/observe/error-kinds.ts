@@ -2,13 +2,13 @@
 
 /** The first that fits. */
 const PATTERNS = [
-  ['outcome_unknown', /^ERR lost the connection .* the outcome of the command is unknown/],
+  ['outcome_unknown', /^ERR (lost the connection|timed out:) .* the outcome of the command is unknown/],
   ['auth', /^(NOAUTH|WRONGPASS)/],
   ['permission', /^NOPERM/],
   ['locator', /^ERR the (locator|location) /],
   [
     'unavailable',
-    /^(MASTERDOWN|CLUSTERDOWN|LOADING|READONLY|NOREPLICAS|MISCONF|BUSY |ERR (lost )?the connection)/,
+    /^(MASTERDOWN|CLUSTERDOWN|LOADING|READONLY|NOREPLICAS|MISCONF|BUSY |ERR (lost )?the connection|ERR timed out:)/,
   ],
   ['try_again', /^TRYAGAIN/],
   ['cross_bucket', /^CROSSSLOT/],

@@ -1,5 +1,6 @@
 import type { Logger } from 'pino';
 import { nextUpstreamId, type Upstream, type UpstreamListener } from '../backend/upstream.js';
+import type { ServerAccess } from '../common/access.js';
 import { type Address, formatAddress, sameAddress } from '../common/address.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
@@ -7,6 +8,7 @@ import { Outages } from '../observe/outages.js';
 import { ReplyError } from '../resp/encode.js';
 import { MasterProbe, type NodeIdentity, type ProbeOptions } from './master-probe.js';
 import type { MasterView } from './sentinels.js';
+import { WriteHold } from './write-hold.js';
 
 /** Subscriptions and scripts get this head start at a new master, before the waiting commands go to it. */
 const PREPARE_MS = 40;
@@ -38,6 +40,7 @@ export class Bucket implements Upstream {
   readonly slot: number = -1;
   master: Address | undefined = undefined;
   available = false;
+  holdsWrites = false;
   failure: string | undefined = undefined;
   generation = 0;
   term = 0;
@@ -58,6 +61,9 @@ export class Bucket implements Upstream {
   /** The term for which listeners are preparing, and the one for which they have. */
   private preparingTerm = -1;
   private preparedTerm = -1;
+  /** The last master, from when it is replaced until its successor is available. */
+  private replaced: { readonly address: Address; readonly wasFit: boolean } | undefined;
+  private writeHold: WriteHold | undefined;
   private outageStart = 0;
   private deadline: NodeJS.Timeout | undefined;
   private expired = false;
@@ -80,6 +86,14 @@ export class Bucket implements Upstream {
 
   get failingOver(): boolean {
     return this.view.failingOver;
+  }
+
+  get silent(): boolean {
+    return this.probe?.health === 'stalled' && !this.view.failingOver;
+  }
+
+  get access(): ServerAccess {
+    return this.options.access;
   }
 
   get epoch(): number {
@@ -109,6 +123,7 @@ export class Bucket implements Upstream {
     if (this.closed) return 'the proxy is shutting down';
     if (this.probe === undefined) return this.view.problem;
     if (this.view.failingOver) return 'a failover is under way';
+    if (this.available && this.holdsWrites) return 'the new master has too few replicas to take writes';
     if (this.probe.health === 'fit' && this.gate !== undefined)
       return 'the locator must be read first, as keys may have moved';
     return `${formatAddress(this.probe.address)}: ${this.probe.problem || 'connecting'}`;
@@ -153,6 +168,15 @@ export class Bucket implements Upstream {
     for (const listener of [...this.listeners]) listener.abortCalls?.();
   }
 
+  connectionDied(): void {
+    this.options.log.warn({ bucket: this.name }, 'closing a connection that has gone silent');
+  }
+
+  /** Resolves when writes are no longer held for want of replicas. */
+  async whenWritable(): Promise<void> {
+    await this.writeHold?.ended;
+  }
+
   watch(listener: UpstreamListener): void {
     this.listeners.add(listener);
   }
@@ -179,6 +203,7 @@ export class Bucket implements Upstream {
 
   close(): void {
     this.closed = true;
+    this.endWriteHold();
     this.probe?.close();
     this.update();
     clearTimeout(this.deadline);
@@ -193,6 +218,8 @@ export class Bucket implements Upstream {
     if (from && fields.to) this.outages.failedOver({ ...fields, from, to: fields.to });
 
     this.handedOver = this.probe?.health === 'fit' || this.probe?.health === 'unfit';
+    if (this.master !== undefined) this.replaced = { address: this.master, wasFit: this.isAnswering };
+    this.endWriteHold();
     this.probe?.close();
     this.probe = address && new MasterProbe(address, this.options, () => this.healthChanged());
     this.master = address;
@@ -260,6 +287,38 @@ export class Bucket implements Upstream {
     this.expired = false;
     this.heldBytes = 0;
     this.outages.ended(waitedMs);
+    this.holdWritesIfRefused(this.options.waitMs - waitedMs);
+  }
+
+  /** A new master starts with no replicas. The writes that it would refuse wait for the rest of the outage's time. */
+  private holdWritesIfRefused(limitMs: number): void {
+    const { replaced, master, access } = this;
+    this.replaced = undefined;
+    if (replaced === undefined || master === undefined || !this.probe?.needsReplicas || limitMs <= 0) return;
+    const hold = new WriteHold({
+      master,
+      former: replaced.wasFit && !this.options.clustered ? replaced.address : undefined,
+      access,
+      limitMs,
+      log: this.options.log.child({ bucket: this.name }),
+      isCurrent: () => this.available,
+    });
+    this.writeHold = hold;
+    this.holdsWrites = true;
+    void hold.ended.then(() => {
+      if (this.writeHold !== hold) return;
+      this.endWriteHold();
+      if (!this.available) return;
+      this.heldBytes = 0;
+      this.outages.held = 0;
+      for (const listener of [...this.listeners]) listener.upstreamChanged();
+    });
+  }
+
+  private endWriteHold(): void {
+    this.writeHold?.end();
+    this.writeHold = undefined;
+    this.holdsWrites = false;
   }
 
   private describe(): string {

@@ -1,16 +1,20 @@
-import { Redis } from 'ioredis';
+import type { Redis } from 'ioredis';
+import { Watchdog } from '../backend/watchdog.js';
 import { type ServerAccess, tlsOptionsFor } from '../common/access.js';
 import type { Address } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
+import { createRedis } from './redis-client.js';
 
 const CONNECT_TIMEOUT_MS = 2000;
 
 /**
  * A connection for the proxy's own work. It never reconnects or sends a command again by itself, since only
- * the caller knows whether that node is still the one to ask.
+ * the caller knows whether that node is still the one to ask. It ends when it is found dead, so a command on it may
+ * block for no more than a few seconds.
  */
 export class ControlClient {
   private readonly redis: Redis;
+  private readonly watchdog: Watchdog;
   private readonly connected: Promise<void>;
   /** Rejects the calls that are under way. */
   private readonly pending = new Set<(error: Error) => void>();
@@ -22,10 +26,9 @@ export class ControlClient {
     access: ServerAccess,
     private onEnd?: (problem: Error) => void,
   ) {
-    this.redis = new Redis({
+    this.redis = createRedis({
       host: address.host,
       port: address.port,
-      protocol: 2,
       username: access.credentials?.username,
       password: access.credentials?.password,
       tls: access.tls && tlsOptionsFor(address.host, access.tls),
@@ -37,6 +40,13 @@ export class ControlClient {
       maintNotifications: 'disabled',
       connectTimeout: CONNECT_TIMEOUT_MS,
       disconnectTimeout: 0,
+    });
+    this.watchdog = new Watchdog(address, access, {
+      socket: () => this.redis.stream,
+      activity: () => (this.redis.commandQueue.length === 0 ? 'idle' : 'expecting'),
+      clientId: () => '',
+      heartbeat: () => void this.redis.ping().catch(() => {}),
+      dead: () => this.end(new Error('the connection went silent')),
     });
     this.redis.on('error', (error: Error) => this.end(error));
     this.redis.on('end', () => this.end(new Error('the connection closed')));
@@ -93,6 +103,7 @@ export class ControlClient {
     // A new error, because one from ioredis carries the command that failed, which may be AUTH.
     const problem = new Error(messageOf(cause));
     this.problem = problem;
+    this.watchdog.stop();
     this.redis.disconnect();
     for (const reject of this.pending) reject(problem);
     this.onEnd?.(problem);

@@ -26,10 +26,16 @@ export class MasterClient implements UpstreamListener {
   async run<T>(work: (redis: Redis) => Promise<T>): Promise<T> {
     for (let failures = 0; ; ) {
       while (!this.bucket.available) await this.bucket.whenAvailable();
-      const { term } = this.bucket;
+      const { term, holdsWrites } = this.bucket;
       try {
         return await this.runOnce(work);
       } catch (error) {
+        if (isReplyError(error) && (error as Error).message.includes('NOREPLICAS')) {
+          // A failover explains it if the new master has no replica yet, or the old one has lost its own.
+          if (!holdsWrites && this.bucket.available && this.bucket.term === term) throw error;
+          await this.bucket.whenWritable();
+          continue;
+        }
         if (isReplyError(error) && !/READONLY|^LOADING|^UNBLOCKED/.test((error as Error).message))
           throw error;
         if (!isReplyError(error) && !this.client?.ended) throw error;

@@ -3,6 +3,7 @@ import type { Address } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
 import { atMost, coalesced } from '../common/wait.js';
 import { ControlClient, infoField, isReplyError } from './control-client.js';
+import { goodReplicas } from './write-hold.js';
 
 const PROBE_MS = 250;
 /** While the node is unfit. Short, because waiting commands are released by the first probe that succeeds. */
@@ -40,6 +41,8 @@ export class MasterProbe {
   identity: NodeIdentity = { runId: '', version: '' };
   /** The replicas that the node says are following it. */
   followers: readonly Address[] = [];
+  /** It had `min-replicas-to-write` set when the probe connected. */
+  needsReplicas = false;
 
   private client: ControlClient | undefined;
   private timer: NodeJS.Timeout | undefined;
@@ -85,13 +88,14 @@ export class MasterProbe {
     // An error such as BUSY still shows that the node is alive.
     const ask = <T>(...args: [string, ...string[]]): Promise<T | Error> =>
       client.call<T>(...args).catch((error: Error) => (isReplyError(error) ? error : Promise.reject(error)));
-    const [ping, role, info, cluster] = await client.within(
+    const [ping, role, info, cluster, replication] = await client.within(
       GIVE_UP_MS,
       Promise.all([
         ask<string>('PING'),
         ask<Role>('ROLE'),
         fresh || this.identity.runId === '' ? ask<string>('INFO', 'server') : undefined,
         this.options.clustered ? ask<string>('CLUSTER', 'INFO') : undefined,
+        fresh ? ask<string>('INFO', 'replication') : undefined,
         // Unlike CLIENT SETNAME, this needs no permission.
         fresh ? ask('HELLO', '2', 'SETNAME', this.options.clientName) : undefined,
       ]),
@@ -103,6 +107,7 @@ export class MasterProbe {
         version: infoField(info, 'redis_version') ?? '',
       };
     }
+    if (typeof replication === 'string') this.needsReplicas = goodReplicas(replication) !== undefined;
     if (ping instanceof Error && /^(LOADING|MASTERDOWN|NOAUTH)/.test(ping.message)) return ping.message;
     if (typeof cluster === 'string' && infoField(cluster, 'cluster_state') !== 'ok')
       return 'the cluster is down';

@@ -13,6 +13,8 @@ export class Replica implements Upstream {
   readonly name: string;
   readonly generation = 0;
   readonly handedOver = false;
+  readonly holdsWrites = false;
+  readonly silent = false;
   readonly greeting: Buffer | undefined;
   available = false;
   failure: string | undefined = 'not checked yet';
@@ -24,7 +26,7 @@ export class Replica implements Upstream {
   /** `master` is the replica's own address: the node that its channels connect to. */
   constructor(
     readonly master: Address,
-    private readonly access: ServerAccess,
+    readonly access: ServerAccess,
     clustered: boolean,
   ) {
     this.name = formatAddress(master);

@@ -151,6 +151,11 @@ const failover = {
     'How long a command waits for its bucket to have a master before it gets an error.',
   ),
   'failover-buffer': one(types.size(), '256mb', 'Bytes of commands that may wait for a master, per bucket.'),
+  'backend-timeout': one(
+    types.duration,
+    '0',
+    'How long Redis may take to answer a command before the client gets an error. The command may still run. Blocking commands are exempt. 0 is no limit.',
+  ),
 };
 
 const outages = {

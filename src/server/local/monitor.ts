@@ -8,6 +8,11 @@ import type { Handler } from '../session.js';
 
 const MONITOR = request(['MONITOR']);
 
+const BARE_HELLO = Buffer.from('] "HELLO"\r\n');
+
+/** A client's HELLO always reaches Redis with a protocol version. */
+const isHeartbeat = (line: Buffer): boolean => line.subarray(-BARE_HELLO.length).equals(BARE_HELLO);
+
 /** Shows what every bucket runs. */
 export const monitor: Handler = async (session, _command, slot) => {
   // Redis does not answer a second MONITOR.
@@ -22,7 +27,7 @@ export const monitor: Handler = async (session, _command, slot) => {
       pushFilter: (frame) => {
         // Each line starts with a time stamp, which no reply here does.
         const isLine = /^\+\d/.test(frame.toString('latin1', 0, 2));
-        if (isLine) session.peer.push(frame);
+        if (isLine && !isHeartbeat(frame)) session.peer.push(frame);
         return isLine;
       },
       restore: () => (session.monitor === undefined ? [] : [MONITOR]),

@@ -1,0 +1,180 @@
+import type { ServerAccess } from '../common/access.js';
+import { type Address, formatAddress } from '../common/address.js';
+import { piecesOf } from '../common/pieces.js';
+import { atMost, coalesced } from '../common/wait.js';
+import { request } from '../resp/encode.js';
+import { isError, isErrorWith, textOf } from '../resp/frames.js';
+import { Call } from './call.js';
+import { Connection } from './connection.js';
+import { hello, loginOf } from './profile.js';
+import { TRIAL_WRITES } from './trial-writes.js';
+
+/** A connection that was open already may have died along with the suspects, so a new one is soon tried. */
+const REUSED_TIMEOUT_MS = 1000;
+const FRESH_TIMEOUT_MS = 3000;
+const UNUSED_MS = 10_000;
+/** A refused CLIENT LIST is tried again after this long. Each refusal is counted in Redis's ACL LOG. */
+const REFUSED_MS = 60_000;
+const IDS_AT_ONCE = 500;
+/** A suspect sends an empty line every two seconds, and Redis counts whole seconds. */
+const MOST_IDLE_SECONDS = 3;
+
+const PING = request(['PING']);
+
+/** A connection that has been silent for some time. */
+export interface Suspect {
+  /** Empty when it is not known. */
+  readonly clientId: string;
+  /** It is blocked or inside MULTI, so no reply is due. */
+  readonly parked: boolean;
+  readonly ageMs: number;
+}
+
+export type Finding = 'alive' | 'dead' | 'unsure';
+
+/** A line of CLIENT LIST. */
+type Entry = Record<string, string | undefined>;
+
+const inspectors = new WeakMap<ServerAccess, Map<string, Inspector>>();
+
+function entriesOf(list: Buffer): Entry[] {
+  const lines = textOf(list).split('\n').filter(Boolean);
+  return lines.map((line) => Object.fromEntries(line.split(' ').map((field) => field.split('='))));
+}
+
+/** Redis still hears the connection, and has a reason not to answer: it holds the command, or has only a part of it. */
+function explainsSilence(entry: Entry | undefined, { parked }: Suspect): boolean {
+  if (entry === undefined || Number(entry.idle) > MOST_IDLE_SECONDS) return false;
+  const held = (parked ? /[bx]/ : /b/).test(entry.flags ?? '');
+  return held || Number(entry.qbuf) > 0 || Number(entry['argv-mem']) > 0;
+}
+
+/** Asks one server why some of its connections are silent, on a connection that is open only while there are some. */
+export class Inspector {
+  private users = 0;
+  private connection: Connection | undefined;
+  private unusedTimer: NodeJS.Timeout | undefined;
+  private listed = false;
+  private refusedAt = Number.NEGATIVE_INFINITY;
+  private readonly ids = new Set<string>();
+  private readonly list = coalesced(() => this.listClients());
+  private readonly isServing = coalesced(() => this.tryWrite());
+
+  private constructor(
+    private readonly address: Address,
+    private readonly access: ServerAccess,
+  ) {}
+
+  /** Each call needs a `release`. */
+  static acquire(address: Address, access: ServerAccess): Inspector {
+    const known = inspectors.get(access) ?? new Map<string, Inspector>();
+    const inspector = known.get(formatAddress(address)) ?? new Inspector(address, access);
+    inspectors.set(access, known.set(formatAddress(address), inspector));
+    inspector.users++;
+    return inspector;
+  }
+
+  release(): void {
+    if (--this.users > 0) return;
+    inspectors.get(this.access)?.delete(formatAddress(this.address));
+    this.disconnect();
+  }
+
+  /** Whether the server lets the proxy run CLIENT LIST. */
+  get listing(): 'allowed' | 'refused' | 'untried' {
+    if (this.listed) return 'allowed';
+    return performance.now() - this.refusedAt < REFUSED_MS ? 'refused' : 'untried';
+  }
+
+  async examine(suspect: Suspect): Promise<Finding> {
+    if (suspect.clientId !== '') {
+      const entries = await this.entriesWith(suspect);
+      if (entries !== undefined)
+        return explainsSilence(entries.get(suspect.clientId), suspect) ? 'alive' : 'dead';
+      if (this.listing !== 'refused') return 'unsure';
+    }
+    return !suspect.parked && (await this.isServing()) ? 'dead' : 'unsure';
+  }
+
+  /** Redis may not know that a connection is dead. It would give it the next element of a list, or run a late write. */
+  async kill(suspect: Suspect): Promise<void> {
+    if (suspect.clientId === '' || this.listing !== 'allowed') return;
+    const entry = (await this.entriesWith(suspect))?.get(suspect.clientId);
+    // A server that has restarted may have given the id to a younger connection. Clocks drift a little.
+    const isSame = entry !== undefined && (Number(entry.age) + 2) * 1000 >= suspect.ageMs * 0.999;
+    if (isSame) await this.ask(request(['CLIENT', 'KILL', 'ID', suspect.clientId]));
+  }
+
+  private entriesWith({ clientId }: Suspect): Promise<Map<string, Entry> | undefined> {
+    this.ids.add(clientId);
+    return this.list();
+  }
+
+  /** Undefined when the server does not say. */
+  private async listClients(): Promise<Map<string, Entry> | undefined> {
+    const ids = [...this.ids];
+    this.ids.clear();
+    const entries = new Map<string, Entry>();
+    for (const piece of piecesOf(ids, IDS_AT_ONCE)) {
+      const reply = await this.ask(request(['CLIENT', 'LIST', 'ID', ...piece]));
+      if (reply === undefined) return undefined;
+      this.listed = !isError(reply);
+      if (!this.listed) {
+        this.refusedAt = performance.now();
+        return undefined;
+      }
+      for (const entry of entriesOf(reply)) entries.set(entry.id as string, entry);
+    }
+    return entries;
+  }
+
+  /** Whether the server would answer any command now. During CLIENT PAUSE WRITE it answers all but writes. */
+  private async tryWrite(): Promise<boolean> {
+    for (const write of TRIAL_WRITES) {
+      const reply = await this.ask(request(write));
+      if (reply === undefined) return false;
+      if (!isErrorWith(reply, 'NOPERM', 'ERR unknown command')) return true;
+    }
+    return (await this.ask(PING)) !== undefined;
+  }
+
+  /** Undefined when the server gives no reply, or says that it is occupied. */
+  private async ask(command: Buffer): Promise<Buffer | undefined> {
+    const reused = this.connection === undefined ? undefined : await this.send(command, REUSED_TIMEOUT_MS);
+    const reply = reused ?? (await this.send(command, FRESH_TIMEOUT_MS));
+    if (reply !== undefined && isErrorWith(reply, 'NOAUTH')) this.disconnect();
+    return reply === undefined || isErrorWith(reply, 'BUSY', 'LOADING', 'ERR max number') ? undefined : reply;
+  }
+
+  private async send(command: Buffer, timeoutMs: number): Promise<Buffer | undefined> {
+    if (this.users === 0) return undefined;
+    const connection = this.connection ?? this.connect();
+    const [call, settled] = Call.awaited([command]);
+    connection.add(call);
+    connection.write();
+    this.unusedTimer?.refresh();
+    await atMost(timeoutMs, settled);
+    if (!call.done && this.connection === connection) this.disconnect();
+    return call.done && call.failure === undefined ? call.replyBytes() : undefined;
+  }
+
+  private connect(): Connection {
+    const { credentials, tls } = this.access;
+    this.connection = new Connection(this.address, tls, {
+      replied: (call) => call.settle(),
+      lost: () => this.disconnect(),
+    });
+    this.connection.addPrelude(
+      hello({ login: loginOf(credentials), protocol: 2, db: 0 }, 'keyferry-inspector'),
+    );
+    this.unusedTimer = setTimeout(() => this.disconnect(), UNUSED_MS).unref();
+    return this.connection;
+  }
+
+  private disconnect(): void {
+    const { connection } = this;
+    this.connection = undefined;
+    clearTimeout(this.unusedTimer);
+    for (const call of connection?.close() ?? []) call.fail('unknown', 'ERR the connection closed');
+  }
+}

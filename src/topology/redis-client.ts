@@ -1,0 +1,29 @@
+import { Command, Redis, type RedisOptions } from 'ioredis';
+import { withoutArguments } from '../common/passwords.js';
+import { request } from '../resp/encode.js';
+
+/** With `DEBUG=*` ioredis prints the arguments of every command. This one has none that it can see. */
+class AuthCommand extends Command {
+  constructor(private readonly login: readonly string[]) {
+    super('auth', [], { replyEncoding: 'utf8' });
+  }
+
+  override toWritable(): Buffer {
+    return request(['AUTH', ...this.login.map((word) => Buffer.from(word))]);
+  }
+}
+
+/** An ioredis client whose password appears neither in its debug output nor in its errors. */
+export function createRedis(options: Omit<RedisOptions, 'protocol' | 'replyMapping'>): Redis {
+  // In RESP2 the handshake logs in through `auth`.
+  const redis = new Redis({ ...options, protocol: 2 });
+  const auth = async (login: string | string[]): Promise<unknown> => {
+    try {
+      return await redis.sendCommand(new AuthCommand([login].flat()));
+    } catch (error) {
+      const { name, message } = error as Error;
+      throw Object.assign(new Error(withoutArguments(message)), { name });
+    }
+  };
+  return Object.assign(redis, { auth });
+}

@@ -1,0 +1,54 @@
+import { spawn } from 'node:child_process';
+import { expect, onTestFinished, test } from 'vitest';
+import { until } from '../support/poll.js';
+import { BUCKETS, MAIN, Rig } from '../support/rig.js';
+
+const PASSWORD = 'correct-horse';
+
+async function rigWith(options) {
+  const rig = await Rig.start('single', options);
+  onTestFinished(() => rig.stop());
+  return rig;
+}
+
+/** Runs the command line with every debug switch on, and gives all that it has printed once that matches. */
+async function outputOf(args, awaited) {
+  const env = { ...process.env, DEBUG: '*', KEYFERRY_LOG_LEVEL: 'debug', KEYFERRY_REDIS_PASSWORD: PASSWORD };
+  const child = spawn(process.execPath, [MAIN, ...args], { env });
+  onTestFinished(() => void child.kill('SIGKILL'));
+  let output = '';
+  for (const stream of [child.stdout, child.stderr]) stream.on('data', (chunk) => (output += chunk));
+  await until(() => awaited.test(output));
+  return output;
+}
+
+test('DEBUG=* shows no password', async () => {
+  const rig = await rigWith({ redisPassword: PASSWORD, sentinelPassword: PASSWORD });
+  const output = await outputOf([...rig.flags, '--sentinel-password', PASSWORD], /"msg":"ready"/);
+  expect(output).toContain('ioredis:redis');
+  expect(output).not.toContain(PASSWORD);
+  expect(output).not.toContain(Buffer.from(PASSWORD).toString('hex'));
+});
+
+test('a server without AUTH does not get the password into the log or a reply', async () => {
+  const rig = await rigWith({ redisConfig: ['rename-command AUTH ""'] });
+  expect(await outputOf([...rig.flags, '--failover-wait', '200ms'], /unknown command/)).not.toContain(
+    PASSWORD,
+  );
+
+  const client = await (await rig.proxy()).connect();
+  const [reply] = await client.pipeline([['AUTH', PASSWORD]]);
+  expect(reply.message).toBe("ERR unknown command 'AUTH'");
+});
+
+test('nor does a server without HELLO', async () => {
+  const rig = await rigWith({ redisConfig: ['rename-command HELLO ""'], redisPassword: PASSWORD });
+  const flags = ['--redis-password', PASSWORD, '--trust-clients', '--failover-wait', '200ms'];
+  const proxy = await rig.proxy(flags, { ready: false });
+  proxy.ready.catch(() => {});
+  const client = await proxy.connect();
+  const [reply] = await client.pipeline([['GET', 'k']]);
+  expect(reply.message).toContain("unknown command 'HELLO'");
+  expect(JSON.stringify([reply, proxy.logs])).not.toContain(PASSWORD);
+  expect(await rig.direct(BUCKETS[0], 'PING')).toBe('PONG');
+});
