@@ -50,7 +50,7 @@ export function localOptions(
     poolSize: settings.get('conn-pool-size'),
     failoverWaitMs: settings.get('failover-wait'),
     failoverBuffer: settings.get('failover-buffer'),
-    backendTimeoutMs: settings.get('backend-timeout'),
+    backendTimeoutMs: settings.get('backend-timeout') || undefined,
     fallback: fallback(settings),
     limits: limits(settings),
     http: httpAddress && httpOptions(settings, httpAddress),

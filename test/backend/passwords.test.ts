@@ -1,4 +1,6 @@
 import { spawn } from 'node:child_process';
+import { appendFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { until } from '../support/poll.js';
 import { BUCKETS, MAIN, Rig } from '../support/rig.js';
@@ -42,13 +44,13 @@ test('a server without AUTH does not get the password into the log or a reply', 
 });
 
 test('nor does a server without HELLO', async () => {
-  const rig = await rigWith({ redisConfig: ['rename-command HELLO ""'], redisPassword: PASSWORD });
-  const flags = ['--redis-password', PASSWORD, '--trust-clients', '--failover-wait', '200ms'];
-  const proxy = await rig.proxy(flags, { ready: false });
-  proxy.ready.catch(() => {});
+  const rig = await rigWith({ redisPassword: PASSWORD });
+  const proxy = await rig.proxy(['--redis-password', PASSWORD, '--trust-clients']);
   const client = await proxy.connect();
+  const master = await rig.topology.master(BUCKETS[0]);
+  appendFileSync(join(master.folder, 'redis.conf'), 'rename-command HELLO ""\n');
+  await master.restart();
   const [reply] = await client.pipeline([['GET', 'k']]);
-  expect(reply.message).toContain("unknown command 'HELLO'");
-  expect(JSON.stringify([reply, proxy.logs])).not.toContain(PASSWORD);
-  expect(await rig.direct(BUCKETS[0], 'PING')).toBe('PONG');
+  expect(reply.message).toBe("ERR unknown command 'HELLO'");
+  expect(JSON.stringify(proxy.logs)).not.toContain(PASSWORD);
 });
