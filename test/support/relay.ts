@@ -90,10 +90,10 @@ export class Relay {
     });
   }
 
-  /** `target` is `{ host, port }`. `options` may set `idleMs` and `bytesPerSecond`, which can also change later. */
+  /** `target` is `{ host, port }`. `options` may set a `port` to listen on, `idleMs` and `bytesPerSecond`. */
   static async start(target, options = {}) {
     const relay = Object.assign(new Relay(target), options);
-    await once(relay.listener.listen(0, '127.0.0.1'), 'listening');
+    await once(relay.listener.listen(options.port ?? 0, '127.0.0.1'), 'listening');
     relay.address = { host: '127.0.0.1', port: relay.listener.address().port };
     return relay;
   }
