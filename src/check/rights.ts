@@ -47,6 +47,9 @@ const OPTIONAL: Readonly<Partial<Record<Duty, OptionalRight>>> = {
   locator: { line: 'pttl k', loss: 'does not notice a proxy of an earlier release that came and went' },
 };
 
+/** A sharded bucket needs it for moves in any case. */
+const TRACKING: OptionalRight = { line: 'client|tracking on', loss: 'remembers no values for the fallback' };
+
 export interface Rights {
   /** As in ACL SETUSER: `+client|kill`. */
   readonly missing: readonly string[];
@@ -94,7 +97,7 @@ export async function readRights(
   hasFallback: boolean,
 ): Promise<Rights> {
   const needed = [...new Set([...NEEDED[duty], ...(hasFallback && duty !== 'locator' ? FALLBACK : [])])];
-  const optional = OPTIONAL[duty];
+  const optional = hasFallback && duty === 'bucket' ? TRACKING : OPTIONAL[duty];
   const all = [
     ...needed,
     ...(duty === 'sharded bucket' ? BIG_KEYS : []),

@@ -3,7 +3,16 @@ import { ReplyError } from '../resp/encode.js';
 import { allowsCommand, matches } from './acl.js';
 import { refusal } from './operations.js';
 import { digestOf, sameSeal } from './passwords.js';
-import type { Facts, Survey, User } from './survey.js';
+import type { BucketFacts, Facts, Survey, User } from './survey.js';
+
+/** Every Valkey from 8.0 on gives this as its `redis_version`. */
+const VALKEY_VERSION = '7.2.4';
+
+/** Earlier releases stored no `understood`, and skipped unknown rules. Only Valkey had one that takes rights away. */
+const isUnderstood = ({ understood }: User, { version }: BucketFacts): boolean =>
+  understood ?? version !== VALKEY_VERSION;
+
+export const unknownRights = (): ReplyError => refusal('the proxy cannot tell what Redis allows this user');
 
 /** What one login may do: only what every bucket would allow. */
 export class Grant {
@@ -66,20 +75,20 @@ export class Access {
     return passwords.peek(login.user, digest) === undefined ? passwords.seal(login.user, digest) : undefined;
   }
 
-  /** Undefined when Redis would not accept the login. */
+  /** Whether Redis would accept the login. */
+  accepts(login: Login | undefined): boolean {
+    return this.cached(login) !== undefined || this.usersOf(login) !== undefined;
+  }
+
+  /** Undefined when Redis would not accept the login, or when the user's rules are not understood. */
   find(login: Login | undefined): Grant | undefined {
     const { facts } = this;
     if (facts === undefined) return undefined;
     const cached = this.cached(login);
     if (cached !== undefined) return cached;
 
-    const seal = login && this.survey.passwords.peek(login.user, digestOf(login));
-    const accepts = ({ name, enabled, needsNoPassword, seals }: User): boolean =>
-      name === (login?.user ?? 'default') &&
-      enabled &&
-      (needsNoPassword || (seal !== undefined && seals.some((known) => sameSeal(known, seal))));
-    const users = facts.buckets.flatMap((bucket) => bucket.users?.find(accepts) ?? []);
-    if (users.length < facts.buckets.length) return undefined;
+    const users = this.usersOf(login);
+    if (!users?.every((user, i) => isUnderstood(user, facts.buckets[i] as BucketFacts))) return undefined;
     const grant = new Grant(facts, users);
     this.grants.set(login ?? this, grant);
     return grant;
@@ -87,8 +96,21 @@ export class Access {
 
   grant(login: Login | undefined): Grant {
     const grant = this.find(login);
-    if (grant === undefined) throw refusal('the proxy cannot tell what Redis allows this user');
+    if (grant === undefined) throw unknownRights();
     return grant;
+  }
+
+  /** The user on each bucket, if they all accept the login. */
+  private usersOf(login: Login | undefined): User[] | undefined {
+    const { facts } = this;
+    if (facts === undefined) return undefined;
+    const seal = login && this.survey.passwords.peek(login.user, digestOf(login));
+    const accepts = ({ name, enabled, needsNoPassword, seals }: User): boolean =>
+      name === (login?.user ?? 'default') &&
+      enabled &&
+      (needsNoPassword || (seal !== undefined && seals.some((known) => sameSeal(known, seal))));
+    const users = facts.buckets.flatMap((bucket) => bucket.users?.find(accepts) ?? []);
+    return users.length < facts.buckets.length ? undefined : users;
   }
 
   private cached(login: Login | undefined): Grant | undefined {

@@ -1,8 +1,10 @@
-/** Reads the lines of ACL LIST. What it does not understand grants nothing. All text has one character a byte. */
+/** Reads the lines of ACL LIST. All text has one character a byte. */
 
 export interface Rights {
   readonly enabled: boolean;
   readonly needsNoPassword: boolean;
+  /** False when a rule is not one of those known here. It might take any right away, so the user has none. */
+  readonly understood?: boolean;
   /** Such as `+@all` and `-set`, in order. */
   readonly commandRules: readonly string[];
   readonly readable: readonly string[];
@@ -16,13 +18,21 @@ export interface ListedUser {
   readonly digests: readonly string[];
 }
 
+/** Selectors and Valkey's lists of databases are not among these. */
+const KNOWN_RULES = [
+  /^(on|off|nopass|#[0-9a-f]{64})$/,
+  /^[+-]@?[\w.:-]+(\|[^|]+)?$/,
+  /^(allkeys$|(%(R|W|RW))?~)/,
+  // These have no bearing on what the fallback answers.
+  /^(&|(allchannels|resetchannels|alldbs|(skip-)?sanitize-payload)$)/,
+];
+
 export function parseUser(line: string): ListedUser {
-  const [, name = '', ...all] = line.split(' ');
-  // Selectors come last, and only add rights.
-  const selector = all.findIndex((word) => word.startsWith('('));
-  const words = selector < 0 ? all : all.slice(0, selector);
+  const [, name = '', ...words] = line.split(' ');
+  const understood = words.every((word) => KNOWN_RULES.some((rule) => rule.test(word)));
+  const granting = understood ? words : [];
   const patterns = (access: string): string[] =>
-    words.flatMap((word) => {
+    granting.flatMap((word) => {
       const [, modes = 'RW', pattern] = /^(?:%([RW]+))?~(.*)$/s.exec(word === 'allkeys' ? '~*' : word) ?? [];
       return pattern !== undefined && modes.includes(access) ? [pattern] : [];
     });
@@ -32,7 +42,8 @@ export function parseUser(line: string): ListedUser {
     rights: {
       enabled: words.includes('on'),
       needsNoPassword: words.includes('nopass'),
-      commandRules: words.filter((word) => /^[+-]/.test(word)).map((word) => word.toLowerCase()),
+      understood,
+      commandRules: granting.filter((word) => /^[+-]/.test(word)).map((word) => word.toLowerCase()),
       readable: patterns('R'),
       writable: patterns('W'),
     },

@@ -102,7 +102,12 @@ export class Caretaker {
     if (expired.length === 0) return;
     await store.run([], () => {
       const unchanged = expired.filter(({ id, record }) => store.get(id)?.record.equals(record));
-      store.put(unchanged.map(({ entry }) => written(entry.db, entry.key, ABSENT)));
+      store.put(
+        unchanged.map(({ entry }) => ({
+          ...written(entry.db, entry.key, ABSENT),
+          absentFrom: entry.absentFrom,
+        })),
+      );
     });
   }
 }

@@ -20,10 +20,15 @@ export interface Entry extends Known {
   readonly expiryOnly: boolean;
   /** For `expiryOnly`: from when Redis has dropped the key by its old expiry, so that it must be put back. */
   readonly restoreFrom: number;
+  /**
+   * The number in the store of a list of buckets that were up, and did not have the key, when the write was taken.
+   * What one of them has at the replay is newer. An `expiryOnly` entry has none.
+   */
+  readonly absentFrom: number | undefined;
 }
 
 export function written(db: number, key: Buffer, { value, expiresAt }: Known): Entry {
-  return { db, key, value, expiresAt, expiryOnly: false, restoreFrom: NEVER };
+  return { db, key, value, expiresAt, expiryOnly: false, restoreFrom: NEVER, absentFrom: undefined };
 }
 
 export const hasExpired = ({ expiresAt }: Known, now: number): boolean => expiresAt <= now;
@@ -40,19 +45,24 @@ export function idOf(db: number, bytes: Buffer, start = 0, end: number = bytes.l
 
 const HAS_VALUE = 1;
 const EXPIRY_ONLY = 2;
-/** Flags (1 byte), database (4), key length (4), expiresAt (8), restoreFrom (8). The key and value follow. */
+/** A release that does not know this flag reads the entry as a plain write, so the format is still 1. */
+const HAS_ABSENT_FROM = 4;
+/** Flags (1 byte), database (4), key length (4), expiresAt (8), absentFrom or restoreFrom (8), then key and value. */
 const HEADER = 25;
 /** About what LMDB spends on an entry, beyond its record and its id. */
 const OVERHEAD = 32;
 
 export function encodeEntry(entry: Entry): Buffer {
-  const { key, value } = entry;
+  const { key, value, absentFrom } = entry;
   const record = Buffer.allocUnsafe(HEADER + key.length + (value?.length ?? 0));
-  record[0] = (value === undefined ? 0 : HAS_VALUE) | (entry.expiryOnly ? EXPIRY_ONLY : 0);
+  record[0] =
+    (value === undefined ? 0 : HAS_VALUE) |
+    (entry.expiryOnly ? EXPIRY_ONLY : 0) |
+    (absentFrom === undefined ? 0 : HAS_ABSENT_FROM);
   record.writeUInt32LE(entry.db, 1);
   record.writeUInt32LE(key.length, 5);
   record.writeDoubleLE(entry.expiresAt, 9);
-  record.writeDoubleLE(entry.restoreFrom, 17);
+  record.writeDoubleLE(absentFrom ?? entry.restoreFrom, 17);
   record.set(key, HEADER);
   if (value !== undefined) record.set(value, HEADER + key.length);
   return record;
@@ -67,7 +77,8 @@ export function decodeEntry(record: Buffer): Entry {
     value: flags & HAS_VALUE ? record.subarray(keyEnd) : undefined,
     expiresAt: record.readDoubleLE(9),
     expiryOnly: (flags & EXPIRY_ONLY) !== 0,
-    restoreFrom: record.readDoubleLE(17),
+    restoreFrom: flags & HAS_ABSENT_FROM ? NEVER : record.readDoubleLE(17),
+    absentFrom: flags & HAS_ABSENT_FROM ? record.readDoubleLE(17) : undefined,
   };
 }
 

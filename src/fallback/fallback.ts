@@ -21,6 +21,7 @@ import { FolderLock } from './folder-lock.js';
 import { Gate, type GateParts } from './gate.js';
 import { judgeRequest, versionOf } from './handshake.js';
 import { ownInfo, withFallbackSection } from './info.js';
+import { KeySearch } from './key-search.js';
 import { Learner } from './learner.js';
 import { Memory } from './memory.js';
 import { Outage } from './outage.js';
@@ -30,6 +31,7 @@ import { ReplayLease } from './replay-lease.js';
 import { Replayer } from './replayer.js';
 import { Store } from './store.js';
 import { Survey } from './survey.js';
+import { Trackers } from './trackers.js';
 
 const CHANGES_USERS = /^(acl\|(setuser|deluser|load)|config\|set)$/;
 /** How long a shutdown waits for the batch that is being replayed. What is left is replayed at the next start. */
@@ -46,6 +48,7 @@ export class RunningFallback implements Fallback {
   private readonly parts: GateParts;
   private readonly survey: Survey;
   private readonly memory: Memory;
+  private readonly trackers: Trackers;
   private readonly caretaker: Caretaker;
   private readonly gates = new WeakMap<Session, Gate>();
   private readonly startTimer: NodeJS.Timeout;
@@ -63,16 +66,18 @@ export class RunningFallback implements Fallback {
     const shared = hasSiblings(context);
     // A worker does not see what its siblings write to Redis, so it could show a client a value older than its own.
     const memory = new Memory(shared ? 0 : memoryBytes);
-    const outage = new Outage(router);
     const lanes = new OwnLanes(services, redisAccess);
     const survey = new Survey(services, store);
     const access = new Access(survey);
+    const outage = new Outage(router, new KeySearch(services, survey));
+    const trackers = new Trackers(services, redisAccess, memory);
     const lease = shared ? new ReplayLease(store, lock, failoverWaitMs) : undefined;
     const makeRoom = (): void => spendReserve(folder);
-    const replayer = new Replayer({ services, outage, store, memory, lanes, lease, makeRoom });
+    const replayer = new Replayer({ services, outage, store, memory, trackers, lanes, lease, makeRoom });
 
     this.survey = survey;
     this.memory = memory;
+    this.trackers = trackers;
     this.caretaker = new Caretaker({
       outage,
       store,
@@ -86,8 +91,8 @@ export class RunningFallback implements Fallback {
       store,
       access,
       replayer,
-      desk: new Desk(store, memory, access, miss === 'nil'),
-      learner: new Learner(memory, router, lanes),
+      desk: new Desk(store, memory, outage, access, miss === 'nil'),
+      learner: new Learner(memory, trackers),
       landed: (session, command, slot) => this.landed(session, command, slot),
     };
     this.startTimer = setTimeout(() => this.announceStart(), failoverWaitMs);
@@ -126,7 +131,7 @@ export class RunningFallback implements Fallback {
   /** The proxy can route from now on. Resolves once the fallback would be able to take over. */
   async begin(): Promise<void> {
     clearTimeout(this.startTimer);
-    await atMost(FIRST_SURVEY_MS, this.survey.refresh());
+    await atMost(FIRST_SURVEY_MS, Promise.all([this.survey.refresh(), this.trackers.start()]));
     this.parts.outage.isRouting = true;
   }
 
@@ -137,7 +142,7 @@ export class RunningFallback implements Fallback {
     if (access.facts === undefined) return false;
     if (commands.table.commands.length < access.facts.commands.length)
       commands.table = new CommandTable(access.facts.commands);
-    doorman.assume(access.find(undefined) !== undefined);
+    doorman.assume(access.accepts(undefined));
     return true;
   }
 
@@ -179,6 +184,7 @@ export class RunningFallback implements Fallback {
     this.caretaker.close();
     this.survey.close();
     await atMost(CLOSE_MS, this.parts.replayer.close());
+    this.trackers.close();
     await this.parts.store.close();
     this.lock.release();
   }

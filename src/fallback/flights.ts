@@ -1,6 +1,7 @@
 import type { Call, CallListener } from '../backend/call.js';
 import type { Command } from '../commands/spec.js';
 import type { Transaction } from '../server/transaction/transaction.js';
+import type { Bucket } from '../topology/bucket.js';
 import { type Footprint, overlap } from './footprint.js';
 import type { Visit } from './memory.js';
 
@@ -15,6 +16,8 @@ export class Flight implements CallListener {
   visits: readonly Visit[] = NO_VISITS;
   /** A part of a command cannot be taken by the fallback on its own. */
   isPart = false;
+  /** Where it was sent, if the router did not choose. */
+  bucket: Bucket | undefined = undefined;
   private readonly listener: CallListener;
 
   constructor(

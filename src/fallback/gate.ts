@@ -6,14 +6,16 @@ import { isErrorWith } from '../resp/frames.js';
 import { dispatch } from '../server/execute.js';
 import type { Session } from '../server/session.js';
 import { split } from '../server/split.js';
+import type { Bucket } from '../topology/bucket.js';
 import type { Access } from './access.js';
-import type { Desk } from './desk.js';
+import type { Desk, Owner } from './desk.js';
 import { Flight, Flights } from './flights.js';
 import { type Footprint, footprintOf, footprintOfAll } from './footprint.js';
 import { isGreeting } from './handshake.js';
 import type { Learner } from './learner.js';
 import { needsRedis, OPERATIONS, refusal } from './operations.js';
 import type { Outage } from './outage.js';
+import { Places } from './places.js';
 import type { Replayer } from './replayer.js';
 import type { Store } from './store.js';
 
@@ -40,7 +42,8 @@ export interface GateParts {
  *            |                  v                             ^
  *            +--------------> Redis --- no master in time ----+
  *
- * No command reaches Redis while one of its keys has an entry, so a replay never undoes a newer write.
+ * While the locator is down, a key with no cached location is first looked for in the buckets, and goes to the one
+ * that has it. No command reaches Redis while one of its keys has an entry, so a replay never undoes a newer write.
  */
 export class Gate {
   private readonly flights = new Flights();
@@ -75,9 +78,9 @@ export class Gate {
     const hashing = isTheirs && !isGreeting(command) ? undefined : access.prepare(session.profile.login);
     if (hashing !== undefined || (!isTheirs && flights.block(footprint))) {
       this.after(Promise.all([hashing, flights.clear(footprint)]), () => this.run(command));
-    } else if (isOurs) {
+    } else if (isOurs && !this.needsSearch(command, footprint)) {
       this.keep(command);
-    } else if (!this.owesRedis(footprint) && (isTheirs || covered.length === 1)) {
+    } else if (!isOurs && !this.owesRedis(footprint) && (isTheirs || covered.length === 1)) {
       this.pass(command, footprint);
     } else {
       this.sortOut(command, footprint);
@@ -87,6 +90,39 @@ export class Gate {
   private owesRedis({ ids, seesAll }: Footprint): boolean {
     const { store } = this.parts;
     return seesAll ? !store.isEmpty : ids.some((id) => store.has(id));
+  }
+
+  /** A client learns nothing of the keys of a command that it may not run. */
+  private needsSearch(command: Command, { keys }: Footprint): boolean {
+    const { outage, desk } = this.parts;
+    return keys.some((key) => outage.needsSearch(key)) && desk.admits(this.session, command);
+  }
+
+  /** Asks the buckets for the keys that need it, and replays the entries of those that are found. */
+  private async search(commands: readonly Pick<Flight, 'command' | 'footprint'>[]): Promise<Places> {
+    const { outage, store, replayer } = this.parts;
+    const footprints = commands
+      .filter(({ command, footprint }) => this.needsSearch(command, footprint))
+      .map(({ footprint }) => footprint);
+    const backlogged = footprints.flatMap(({ ids }) => ids.filter((id) => store.has(id)));
+    const places = await outage.search(
+      footprints.flatMap(({ keys }) => keys),
+      backlogged,
+    );
+    await replayer.replay(
+      footprints.flatMap(({ keys, ids }) =>
+        ids.filter((id, i) => places.holderOf(keys[i] as Buffer) && store.has(id)),
+      ),
+    );
+    return places;
+  }
+
+  /** `covered` says for each key whether the router cannot send it to Redis. */
+  private ownersOf({ keys, ids }: Footprint, covered: readonly boolean[], places: Places): Owner[] {
+    return keys.map((key, i) => {
+      if (this.parts.store.has(ids[i] as string)) return 'fallback';
+      return covered[i] ? (places.holderOf(key) ?? 'fallback') : 'router';
+    });
   }
 
   /** Takes no more of the client's commands until `then` has run, which may hold them again. */
@@ -108,9 +144,10 @@ export class Gate {
   /** For keys that must be looked up or replayed before it is clear whose they are. */
   private sortOut(command: Command, footprint: Footprint, round = 1): void {
     const { session, flights } = this;
-    const { outage, store, replayer, desk, access } = this.parts;
+    const { outage, store, replayer, access } = this.parts;
     const { keys, ids, seesAll } = footprint;
     let left: ReadonlySet<string> | undefined;
+    let places = Places.NONE;
     const owed = (covered: readonly boolean[]): string[] =>
       ids.filter((id, i) => !covered[i] && store.has(id));
     const prepare = async (): Promise<boolean[] | ReplyError> => {
@@ -119,6 +156,7 @@ export class Gate {
       if (!seesAll) left = await replayer.replay(owed(covered));
       else if (!outage.isOn && !replayer.isStuck) await replayer.replayAll();
       if (covered.includes(true) || this.owesRedis(footprint)) await access.prepare(session.profile.login);
+      if (covered.includes(true)) places = await this.search([{ command, footprint }]);
       return covered;
     };
     const refusalOf = (problem: unknown): ReplyError => {
@@ -128,6 +166,9 @@ export class Gate {
 
     this.after(prepare().catch(refusalOf), (covered) => {
       if (covered instanceof ReplyError) return this.turnAway(command, covered);
+      // The locator has come or gone meanwhile, so a key may be elsewhere than it seemed.
+      if (round < MAX_ROUNDS && this.isOutdated(command, footprint, places))
+        return this.sortOut(command, footprint, round + 1);
       if (!covered.includes(true) && !this.owesRedis(footprint)) return this.pass(command, footprint);
       if (seesAll && !outage.isOn) {
         const reason = `'${command.spec.name}' needs a backlog that cannot be replayed yet; the log says why`;
@@ -137,25 +178,36 @@ export class Gate {
       if (!seesAll && round < MAX_ROUNDS && owed(covered).some((id) => !left?.has(id)))
         return this.sortOut(command, footprint, round + 1);
       if (!OPERATIONS.has(command.spec.name)) return this.keep(command);
-      const isOurs = covered.map((down, i) => down || store.has(ids[i] as string));
-      if (isOurs.every(Boolean)) return this.keep(command);
+      const owners = this.ownersOf(footprint, covered, places);
+      if (owners.every((owner) => owner === 'fallback')) return this.keep(command, places);
 
       const slot = session.open(command.frame);
-      session.hold(() =>
-        desk
-          .share(session, command, isOurs, (part, call) => this.passPart(part, call))
-          .then(
-            (reply) => slot.answer(reply),
-            (problem: unknown) => slot.answer(session.errorReply(problem)),
-          ),
-      );
+      session.hold(() => this.share(command, owners, places, slot));
     });
   }
 
-  private keep(command: Command): void {
+  private isOutdated(command: Command, footprint: Footprint, places: Places): boolean {
+    const { outage, desk } = this.parts;
+    return (
+      footprint.keys.some((key) => outage.needsSearch(key) !== (places.of(key) !== undefined)) &&
+      desk.admits(this.session, command)
+    );
+  }
+
+  private share(command: Command, owners: readonly Owner[], places: Places, slot: Call): Promise<void> {
+    const { session } = this;
+    return this.parts.desk
+      .share(session, command, owners, places, (part, call, bucket) => this.passPart(part, call, bucket))
+      .then(
+        (reply) => slot.answer(reply),
+        (problem: unknown) => slot.answer(session.errorReply(problem)),
+      );
+  }
+
+  private keep(command: Command, places?: Places): void {
     const { session } = this;
     if (session.transaction !== undefined) this.turnAway(command, needsRedis('exec'));
-    else this.parts.desk.answer(session, command, session.open(command.frame));
+    else this.parts.desk.answer(session, command, session.open(command.frame), places);
   }
 
   private turnAway({ frame }: Command, problem: ReplyError): void {
@@ -174,14 +226,15 @@ export class Gate {
     this.follow(command, footprint, session.replies.tail as Call);
   }
 
-  private passPart(part: Command, call: Call): void {
+  private passPart(part: Command, call: Call, bucket: Bucket | undefined): void {
     const footprint = footprintOf(part, this.session.profile.db);
-    split(this.session, part, call);
-    this.follow(part, footprint, call, true);
+    if (bucket === undefined) split(this.session, part, call);
+    else this.session.send(bucket, call);
+    this.follow(part, footprint, call, { bucket });
   }
 
   /** A slot that is done already has not been written to the client yet, so its reply can still be changed. */
-  private follow(command: Command, footprint: Footprint, slot: Call, isPart = false): void {
+  private follow(command: Command, footprint: Footprint, slot: Call, part?: Pick<Flight, 'bucket'>): void {
     const { session } = this;
     const flight = new Flight(
       command,
@@ -191,7 +244,8 @@ export class Gate {
       session.readsFromReplicas,
       this.land,
     );
-    flight.isPart = isPart;
+    flight.isPart = part !== undefined;
+    flight.bucket = part?.bucket;
     this.parts.learner.begin(flight, session);
     this.flights.add(flight);
     if (slot.done) this.land(flight);
@@ -239,23 +293,36 @@ export class Gate {
     flight.slot.done = false;
     if (this.rescuing) return;
     this.rescuing = true;
-    void Promise.resolve(this.parts.access.prepare(this.session.profile.login))
-      .then(() => this.rescue())
-      .catch((problem: unknown) => this.session.crash(problem));
+    this.rescue().catch((problem: unknown) => this.session.crash(problem));
   }
 
-  private rescue(): void {
-    const { flights } = this;
-    this.rescuing = false;
-    for (const flight of flights.stranded) {
-      const { slot } = flight;
-      if (flights.isOvertaken(flight)) {
-        slot.settle();
-      } else {
-        slot.clearReply();
-        this.parts.desk.answer(this.session, flight.command, slot);
+  private async rescue(): Promise<void> {
+    const { session, flights } = this;
+    const { access, desk } = this.parts;
+    await access.prepare(session.profile.login);
+    for (let stranded = flights.stranded; stranded.length > 0; stranded = flights.stranded) {
+      const places = await this.search(stranded);
+      // Decided for all at once, since one that goes to a bucket would seem to have overtaken the next.
+      const isLost = stranded.map(
+        (flight) => flights.isOvertaken(flight) || this.isOutdated(flight.command, flight.footprint, places),
+      );
+      for (const [i, flight] of stranded.entries()) {
+        const { command, footprint, slot } = flight;
+        if (isLost[i]) {
+          slot.settle();
+        } else {
+          const owners = this.ownersOf(
+            footprint,
+            footprint.keys.map(() => true),
+            places,
+          );
+          slot.clearReply();
+          if (owners.every((owner) => owner === 'fallback')) desk.answer(session, command, slot, places);
+          else void this.share(command, owners, places, slot);
+        }
+        flights.end(flight, 'unsent');
       }
-      flights.end(flight, 'unsent');
     }
+    this.rescuing = false;
   }
 }

@@ -4,7 +4,7 @@ import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { array, bulk, error, integer, map, OK, ReplyError, simple } from '../resp/encode.js';
 import { elementsOf, textOf } from '../resp/frames.js';
-import type { Access, Grant } from './access.js';
+import { type Access, type Grant, unknownRights } from './access.js';
 
 const WRONGPASS = 'WRONGPASS invalid username-password pair or user is disabled.';
 const NEEDLESS_AUTH =
@@ -40,11 +40,13 @@ export async function judgeRequest(
   if (access.facts === undefined) return undefined;
   const words = elementsOf(request).map((word) => textOf(word).toLowerCase());
   const [name = '', subcommand] = words;
-  if (name === 'auth' && words.length === 2 && access.find(undefined)) return error(NEEDLESS_AUTH);
+  if (name === 'auth' && words.length === 2 && access.accepts(undefined)) return error(NEEDLESS_AUTH);
 
   await access.prepare(profile.login);
+  if (!access.accepts(profile.login))
+    return error(profile.login ? WRONGPASS : 'NOAUTH Authentication required.');
   const grant = access.find(profile.login);
-  if (grant === undefined) return error(profile.login ? WRONGPASS : 'NOAUTH Authentication required.');
+  if (grant === undefined) return error(unknownRights().message);
   try {
     if (name === 'select') return select(grant, profile);
     if (name === 'auth' || name === 'hello') {

@@ -1,15 +1,11 @@
-import { Call, REPEATABLE } from '../backend/call.js';
-import { ERROR, INTEGER, SIMPLE } from '../resp/bytes.js';
-import { request } from '../resp/encode.js';
+import { ERROR, SIMPLE } from '../resp/bytes.js';
 import { elementsOf, isErrorWith, isNil, numberOf, textOf } from '../resp/frames.js';
-import type { Router } from '../routing/router.js';
 import { NEVER } from './entry.js';
 import { changesExpiry, parseExpire, parseSet } from './expiry.js';
 import type { Flight } from './flights.js';
-import type { Memory, Visit } from './memory.js';
-import type { OwnLanes } from './own-lanes.js';
+import type { Memory, Remembered, Visit } from './memory.js';
+import type { Trackers } from './trackers.js';
 
-const MAX_QUESTIONS = 10_000;
 /** Larger commands and replies are not worth copying on the way through. */
 const LARGEST_BYTES = 8 * 1024 * 1024;
 
@@ -19,12 +15,9 @@ const isLarge = ({ command, slot }: Flight): boolean =>
 
 /** Keeps the memory tier in step with the commands that Redis answers. */
 export class Learner {
-  private questions = 0;
-
   constructor(
     private readonly memory: Memory,
-    private readonly router: Router,
-    private readonly lanes: OwnLanes,
+    private readonly trackers: Trackers,
   ) {}
 
   begin(flight: Flight, sender: object): void {
@@ -49,41 +42,43 @@ export class Learner {
     for (let i = 0; i < visits.length; i++) {
       const visit = visits[i] as Visit;
       const trusted = memory.end(visit, ran);
-      if (ran && footprint.writes && !(trusted && this.keepWrite(flight, visit.id, i)))
-        memory.forget(visit.id);
+      if (!ran || !footprint.writes) continue;
+      const entry = trusted ? this.keepWrite(flight, visit.id, i) : undefined;
+      if (entry === undefined) memory.forget(visit.id);
+      else this.check(flight, i, entry);
     }
-    if (footprint.changesAll) memory.endUpheaval(ran);
+    if (!footprint.changesAll) return;
+    memory.endUpheaval(ran);
+    // Otherwise the next heartbeat would notice a SWAPDB, and drop what has been learned since.
+    if (ran) void this.trackers.beat();
   }
 
-  /** Returns whether what the command left in its `i`th key is now remembered. */
-  private keepWrite(flight: Flight, id: string, i: number): boolean {
+  /** Returns the entry for what the command left in its `i`th key, if that is known. */
+  private keepWrite(flight: Flight, id: string, i: number): Remembered | undefined {
     const { memory } = this;
     const { command, slot, sentAt } = flight;
-    if (slot.replyType === ERROR || isLarge(flight)) return false;
+    if (slot.replyType === ERROR || isLarge(flight)) return undefined;
     try {
       switch (command.spec.name) {
         case 'set':
         case 'setex':
         case 'psetex': {
-          if (slot.replyType !== SIMPLE) return false;
+          if (slot.replyType !== SIMPLE) return undefined;
           const { valueIndex, expiresAt } = parseSet(command, sentAt);
-          return expiresAt !== undefined && memory.set(id, command.frame.text(valueIndex), expiresAt, sentAt);
+          return memory.set(id, command.frame.text(valueIndex), expiresAt);
         }
         case 'mset':
-          return memory.set(id, command.frame.text(2 * i + 2), NEVER, sentAt);
+          return memory.set(id, command.frame.text(2 * i + 2), NEVER);
         case 'del':
         case 'unlink':
-          return memory.set(id, undefined, NEVER, sentAt);
+          return memory.set(id, undefined, NEVER);
         default:
-          return (
-            changesExpiry(command) &&
-            numberOf(slot.replyBytes()) === 1 &&
-            memory.changeExpiry(id, parseExpire(command, sentAt).expiresAt, sentAt)
-          );
+          if (!changesExpiry(command) || numberOf(slot.replyBytes()) !== 1) return undefined;
+          return memory.changeExpiry(id, parseExpire(command, sentAt).expiresAt, sentAt);
       }
     } catch {
       // A newer Redis has taken an option that is not known here.
-      return false;
+      return undefined;
     }
   }
 
@@ -106,32 +101,19 @@ export class Learner {
       if (value === undefined && (element === undefined || !isGet)) memory.forget(id);
       // A replica may be behind, so it can only cast doubt.
       else if (fromReplica) memory.forgetUnless(id, value, sentAt);
-      else if (value === undefined) memory.set(id, undefined, NEVER, sentAt);
-      else if (!memory.holds(id, value, sentAt))
-        this.askExpiry(id, flight.db, flight.footprint.keys[i] as Buffer, value);
+      else this.keepRead(flight, i, value);
     }
   }
 
-  /** GET does not say when a value expires, and it is not served until Redis has. */
-  private askExpiry(id: string, db: number, key: Buffer, value: string): void {
+  private keepRead(flight: Flight, i: number, value: string | undefined): void {
     const { memory } = this;
-    const askedAt = Date.now();
-    const bucket = this.router.find(key, 0, key.length)?.bucket;
-    if (!bucket?.available || this.questions >= MAX_QUESTIONS) {
-      memory.forget(id);
-      return;
-    }
-    if (!memory.set(id, value, undefined, askedAt)) return;
+    const id = flight.footprint.ids[i] as string;
+    const entry = memory.holds(id, value, flight.sentAt) ? undefined : memory.set(id, value, undefined);
+    if (entry !== undefined) this.check(flight, i, entry);
+  }
 
-    this.questions++;
-    const visit = memory.begin(id, 'read', this);
-    const answered = (call: Call): void => {
-      this.questions--;
-      if (!memory.end(visit, true) || call.replyType !== INTEGER) return;
-      const ttl = numberOf(call.replyBytes());
-      // Counted from the question, so that the value never outlives Redis's.
-      if (ttl >= -1) memory.completeExpiry(id, value, ttl === -1 ? NEVER : askedAt + ttl);
-    };
-    this.lanes.channel(bucket, db).send(Call.of([request(['PTTL', key])], REPEATABLE, answered));
+  private check({ footprint, db, sentAt, bucket }: Flight, i: number, entry: Remembered): void {
+    const [id, key] = [footprint.ids[i] as string, footprint.keys[i] as Buffer];
+    this.trackers.check({ id, db, key, entry, sentAt }, bucket);
   }
 }

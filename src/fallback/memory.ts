@@ -1,19 +1,26 @@
 import { LRUCache } from 'lru-cache';
-import type { Known } from './entry.js';
+import type { Bucket } from '../topology/bucket.js';
+import { type Known, NEVER } from './entry.js';
 
 /** What an entry costs beyond the bytes of its key and value. */
 const OVERHEAD = 200;
-/** A value that is read again unchanged has its expiry asked for no more often than this. */
-const RECHECK_MS = 60_000;
-/** Likewise when the last question has had no answer that could be believed. */
-const ASK_AGAIN_MS = 1000;
 
-interface Remembered {
+/** A time during which one connection was told of every change to the keys that it had read. */
+export interface Coverage {
+  readonly bucket: Bucket;
+  /** False once a change may have gone untold. */
+  isWhole: boolean;
+}
+
+export interface Remembered {
   /** One character for each byte. A Buffer would keep the whole slab that it was cut from. */
   value: string | undefined;
   /** Undefined until Redis has told. */
   expiresAt: number | undefined;
-  learnedAt: number;
+  /** Undefined while Redis would not tell of a change to it. */
+  coverage: Coverage | undefined;
+  /** The latest check of the value against Redis, until it is answered. */
+  check: { readonly hasRead: boolean } | undefined;
 }
 
 const isPast = ({ expiresAt }: Remembered, now: number): boolean =>
@@ -46,7 +53,9 @@ export interface Visit {
 }
 
 /**
- * Recently read and written strings. A reply is believed only if no other write to its key overlapped it. A change
+ * Recently read and written strings. A value is served only while Redis would tell of a change to it: see Tracker.
+ *
+ * A reply is believed only if no other write to its key overlapped it. A change
  * of expiry spoils only the earlier commands that end after it, so that a pipelined GET and EXPIRE both count.
  */
 export class Memory {
@@ -75,12 +84,13 @@ export class Memory {
     return this.cache?.calculatedSize ?? 0;
   }
 
-  get(id: string): Known | undefined {
+  /** What is known of the key, and of which bucket. */
+  get(id: string): (Known & { readonly bucket: Bucket }) | undefined {
     if (this.upheavals > 0 || this.traffic.get(id)?.writes) return undefined;
     const found = this.cache?.get(id);
-    if (found?.expiresAt === undefined) return undefined;
+    if (found?.expiresAt === undefined || !found.coverage?.isWhole) return undefined;
     const value = found.value === undefined ? undefined : Buffer.from(found.value, 'latin1');
-    return { value, expiresAt: found.expiresAt };
+    return { value, expiresAt: found.expiresAt, bucket: found.coverage.bucket };
   }
 
   begin(id: string, use: Use, sender: object): Visit {
@@ -122,38 +132,49 @@ export class Memory {
     if (ran) this.cache?.clear();
   }
 
-  /** Returns whether it was kept. */
-  set(id: string, value: string | undefined, expiresAt: number | undefined, now: number): boolean {
+  /** Keeps a value that is yet to be checked. Returns undefined when it is too large. */
+  set(id: string, value: string | undefined, expiresAt: number | undefined): Remembered | undefined {
     const found = this.cache?.get(id);
     if (found === undefined || found.value?.length !== value?.length)
-      return this.cache?.set(id, { value, expiresAt, learnedAt: now }).has(id) ?? false;
+      return this.cache?.set(id, { value, expiresAt, coverage: undefined, check: undefined }).peek(id);
     // Its size is the same. Keeping an equal value spares the garbage collector an old string.
     if (found.value !== value) found.value = value;
     found.expiresAt = expiresAt;
-    found.learnedAt = now;
-    return true;
+    found.coverage = undefined;
+    found.check = undefined;
+    return found;
   }
 
-  /** Whether this very value is known, and its expiry need not be asked for yet. It counts as a use. */
-  holds(id: string, value: string, now: number): boolean {
+  /** Whether this very value is known or being checked. It counts as a use. */
+  holds(id: string, value: string | undefined, now: number): boolean {
     const found = this.cache?.get(id);
-    if (found?.value !== value) return false;
-    const { expiresAt, learnedAt } = found;
-    return now < Math.min(expiresAt ?? learnedAt + ASK_AGAIN_MS, learnedAt + RECHECK_MS);
+    if (found === undefined || found.value !== value || isPast(found, now)) return false;
+    return found.check !== undefined || found.coverage?.isWhole === true;
   }
 
-  /** Completes a value that was kept without its expiry. */
-  completeExpiry(id: string, value: string, expiresAt: number): void {
+  /** Returns undefined unless a value is known that has not expired: what Redis has is then another one. */
+  changeExpiry(id: string, expiresAt: number, now: number): Remembered | undefined {
+    const found = this.cache?.get(id);
+    if (found?.value === undefined || isPast(found, now)) return undefined;
+    return expiresAt <= now ? this.set(id, undefined, NEVER) : this.set(id, found.value, undefined);
+  }
+
+  /** Redis says that the key has changed in this bucket. Returns true when its time was up anyway. */
+  invalidate(id: string, bucket: Bucket, now: number): boolean {
     const found = this.cache?.peek(id);
-    if (found?.value === value) found.expiresAt ??= expiresAt;
+    // A check that has yet to read the key will see the change.
+    if (found?.coverage?.bucket !== bucket || found.check?.hasRead === false) return false;
+    found.coverage = undefined;
+    found.check = undefined;
+    // The change may be this proxy's own EXPIRE, which needs the value.
+    return !this.traffic.get(id)?.writes && this.discard(id, found, now);
   }
 
-  /** Returns false unless a value is known that has not expired: what Redis has is then another one. */
-  changeExpiry(id: string, expiresAt: number, now: number): boolean {
-    const found = this.cache?.get(id);
-    if (found?.value === undefined || isPast(found, now)) return false;
-    found.expiresAt = expiresAt;
-    return true;
+  /** Forgets the key if this is still its entry. Returns true when it was, and its time was up anyway. */
+  discard(id: string, entry: Remembered, now: number): boolean {
+    if (this.cache?.peek(id) !== entry) return false;
+    this.forget(id);
+    return isPast(entry, now);
   }
 
   /** Forgets the key unless this is what would be served. */

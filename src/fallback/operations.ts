@@ -28,6 +28,10 @@ export const refusal = (reason: string): ReplyError =>
 
 export const needsRedis = (name: string): ReplyError => refusal(`'${name}' needs Redis`);
 
+/** Redis's error for an unknown command repeats the arguments, which may be a password or a value. */
+export const withoutArguments = (problem: string): string =>
+  problem.replace(/,? with args beginning with.*/s, '');
+
 function lookUp(keyspace: Keyspace, key: Buffer): Known | undefined {
   const known = keyspace.pending(key) ?? keyspace.remembered(key);
   return known !== undefined && hasExpired(known, keyspace.now) ? ABSENT : known;

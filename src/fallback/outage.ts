@@ -1,6 +1,8 @@
 import { locate } from '../routing/choose.js';
 import type { Home, Router } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
+import { isMoving, type KeySearch } from './key-search.js';
+import { Places } from './places.js';
 
 const hasFallen = (bucket: Bucket): boolean => bucket.failure !== undefined;
 
@@ -9,7 +11,10 @@ export class Outage {
   /** Until the proxy has started, it cannot route. */
   isRouting = false;
 
-  constructor(private readonly router: Router) {}
+  constructor(
+    private readonly router: Router,
+    private readonly keySearch: KeySearch,
+  ) {}
 
   get isOn(): boolean {
     return !this.isRouting || hasFallen(this.router.standIn) || this.router.buckets.some(hasFallen);
@@ -24,7 +29,37 @@ export class Outage {
     return this.servers.filter(hasFallen);
   }
 
-  /** Undefined when the locator must be asked. */
+  /**
+   * Whether the key may be in a bucket that is up, though the router cannot send a command there without the locator.
+   * Other proxies may then be writing to it.
+   */
+  needsSearch(key: Buffer): boolean {
+    const { sharded, standIn } = this.router;
+    if (!sharded || (this.isRouting && standIn.available)) return false;
+    if (!this.isRouting) return true;
+    const bucket = this.router.find(key, 0, key.length)?.bucket;
+    return bucket === undefined ? hasFallen(standIn) : hasFallen(bucket) && bucket.isAnswering;
+  }
+
+  /** Asks the buckets for those of the keys that need it. */
+  async search(keys: readonly Buffer[], backlogged: readonly string[] = []): Promise<Places> {
+    const sought = keys.filter((key) => this.needsSearch(key));
+    if (sought.length === 0) return Places.NONE;
+    const { router } = this;
+    const version = router.moves?.version ?? 0;
+    return new Places(await this.keySearch.find(sought, this.isRouting), new Set(backlogged), {
+      router,
+      version,
+    });
+  }
+
+  /** Whether what this bucket last had under the key, or lacked, is the latest that Redis has. */
+  isHome(bucket: Bucket, key: Buffer, exists: boolean): boolean {
+    const home = this.router.find(key, 0, key.length);
+    return home === undefined ? exists && !isMoving(this.router, key) : home.bucket === bucket;
+  }
+
+  /** Undefined when the locator must be asked. A key that needs a search counts as covered. */
   covers(key: Buffer): boolean | undefined {
     if (!this.isRouting) return true;
     const home = this.router.find(key, 0, key.length);

@@ -7,12 +7,15 @@ import { request } from '../resp/encode.js';
 import { framesOf, isError, textOf } from '../resp/frames.js';
 import { DispatchQueue } from '../server/dispatch-queue.js';
 import type { Services } from '../server/services.js';
+import type { Bucket } from '../topology/bucket.js';
 import { type Entry, hasExpired, NEVER } from './entry.js';
 import type { Memory, Visit } from './memory.js';
+import { withoutArguments } from './operations.js';
 import type { Outage } from './outage.js';
 import type { OwnLanes } from './own-lanes.js';
 import type { ReplayLease } from './replay-lease.js';
 import type { Store, Stored } from './store.js';
+import type { Trackers } from './trackers.js';
 
 const BATCH_ENTRIES = 2000;
 const BATCH_BYTES = 4 * 1024 * 1024;
@@ -30,6 +33,7 @@ export interface ReplayerParts {
   readonly outage: Outage;
   readonly store: Store;
   readonly memory: Memory;
+  readonly trackers: Trackers;
   readonly lanes: OwnLanes;
   /** Undefined when no other process uses the store. */
   readonly lease: ReplayLease | undefined;
@@ -37,14 +41,17 @@ export interface ReplayerParts {
   makeRoom(): void;
 }
 
-/** The commands that do to the key what the client did, and no more. */
-function requestsFor(entry: Entry, now: number): Buffer[] {
+/**
+ * The commands that do to the key what the client did, and no more. `wasAbsent` says that the bucket did not have
+ * the key when the write was taken, so that whatever it has now must stay.
+ */
+function requestsFor(entry: Entry, wasAbsent: boolean, now: number): Buffer[] {
   const { key, value, expiresAt } = entry;
   // Redis may still hold an older value of a key that has expired here.
-  if (value === undefined || hasExpired(entry, now)) return [request(['DEL', key])];
+  if (value === undefined || hasExpired(entry, now)) return [request([wasAbsent ? 'PTTL' : 'DEL', key])];
   const ttl = String(expiresAt - now);
   const set = ['SET', key, value, ...(expiresAt === NEVER ? [] : ['PX', ttl])];
-  if (!entry.expiryOnly) return [request(set)];
+  if (!entry.expiryOnly) return [request(wasAbsent ? [...set, 'NX'] : set)];
   const expire = request(expiresAt === NEVER ? ['PERSIST', key] : ['PEXPIRE', key, ttl]);
   return now < entry.restoreFrom ? [expire] : [expire, request([...set, 'NX'])];
 }
@@ -127,25 +134,30 @@ export class Replayer {
   }
 
   private async send(batch: readonly Stored[]): Promise<Left> {
-    const { services, memory } = this.parts;
+    const { services, outage, memory, trackers } = this.parts;
+    const sentAt = Date.now();
     const order = new DispatchQueue(services.router);
+    const places = await outage.search(batch.map(({ entry }) => entry.key));
     const visits = batch.map(({ id }) => memory.begin(id, 'write', this));
-    const taken = await Promise.all(batch.map(({ entry }) => this.deliver(order, entry)));
-    const now = Date.now();
+    const holders = batch.map(({ entry }) => places.holderOf(entry.key));
+    const taken = await Promise.all(batch.map(({ entry }, i) => this.deliver(order, entry, holders[i])));
     for (const [i, { id, entry }] of batch.entries()) {
       const trusted = memory.end(visits[i] as Visit, true);
-      if (trusted && taken[i] && !entry.expiryOnly)
-        memory.set(id, entry.value?.toString('latin1'), entry.expiresAt, now);
-      else memory.forget(id);
+      const { db, key, value } = entry;
+      // Redis may have kept another value, so this one is served only once it has been checked.
+      const kept = trusted && taken[i] ? memory.set(id, value?.toString('latin1'), undefined) : undefined;
+      if (kept === undefined) memory.forget(id);
+      else trackers.check({ id, db, key, entry: kept, sentAt }, holders[i]);
     }
     await this.remove(batch.filter((_, i) => taken[i]));
     return new Set(batch.filter((_, i) => !taken[i]).map(({ id }) => id));
   }
 
-  /** Resolves to whether Redis has it. */
-  private deliver(order: DispatchQueue, entry: Entry): Promise<boolean> {
-    const { services, outage, lanes } = this.parts;
-    const { key, value, db } = entry;
+  /** Resolves to whether Redis has it. `holder` is the bucket in which a search has just found the key. */
+  private deliver(order: DispatchQueue, entry: Entry, holder?: Bucket): Promise<boolean> {
+    const { services, outage } = this.parts;
+    const { key, value } = entry;
+    if (holder !== undefined) return this.write(order, entry, holder);
     const isLocated = services.router.find(key, 0, key.length) !== undefined;
     if (outage.covers(key) || !(isLocated || services.router.standIn.available))
       return Promise.resolve(false);
@@ -159,24 +171,33 @@ export class Replayer {
         }
         const bucket = homes[0]?.bucket;
         // A key with no location is in no bucket, so there is nothing to delete.
-        if (!bucket?.available) return resolve(bucket === undefined);
-        let writtenAt = NEVER;
-        const call = Call.of([], 0, () => {
-          const refusal = framesOf(call.replyBytes()).find(isError);
-          if (refusal !== undefined) this.complain(textOf(refusal), entry);
-          // The old expiry passed on the way, so the new one may have found no key.
-          const wasLate = writtenAt < entry.restoreFrom && entry.restoreFrom <= Date.now();
-          resolve(refusal === undefined && (!wasLate || this.deliver(order, entry)));
-        });
-        // It may wait for a connection, and the time that is left must not be counted from before that.
-        call.beforeWrite = () => {
-          writtenAt = Date.now();
-          const requests = requestsFor(entry, writtenAt);
-          call.expected = requests.length;
-          call.setRequest(Buffer.concat(requests));
-        };
-        lanes.channel(bucket, db).send(call);
+        resolve(bucket === undefined || this.write(order, entry, bucket));
       });
+    });
+  }
+
+  private write(order: DispatchQueue, entry: Entry, bucket: Bucket): Promise<boolean> {
+    const { store, lanes } = this.parts;
+    if (!bucket.available) return Promise.resolve(false);
+    const wasAbsent =
+      entry.absentFrom !== undefined && store.bucketList(entry.absentFrom).includes(bucket.name);
+    return new Promise((resolve) => {
+      let writtenAt = NEVER;
+      const call = Call.of([], 0, () => {
+        const refusal = framesOf(call.replyBytes()).find(isError);
+        if (refusal !== undefined) this.complain(textOf(refusal), entry);
+        // The old expiry passed on the way, so the new one may have found no key.
+        const wasLate = writtenAt < entry.restoreFrom && entry.restoreFrom <= Date.now();
+        resolve(refusal === undefined && (!wasLate || this.deliver(order, entry)));
+      });
+      // It may wait for a connection, and the time that is left must not be counted from before that.
+      call.beforeWrite = () => {
+        writtenAt = Date.now();
+        const requests = requestsFor(entry, wasAbsent, writtenAt);
+        call.expected = requests.length;
+        call.setRequest(Buffer.concat(requests));
+      };
+      lanes.channel(bucket, entry.db).send(call);
     });
   }
 
@@ -185,7 +206,7 @@ export class Replayer {
     const { store, makeRoom } = this.parts;
     if (batch.length === 0) return;
     try {
-      const removed = await store.run([], () => batch.filter((stored) => store.remove(stored)).length);
+      const removed = await store.run([], () => batch.filter((stored) => this.retire(stored)).length);
       this.replayed += removed;
     } catch (problem) {
       if (batch.length === 1 || this.closed) throw problem;
@@ -195,10 +216,22 @@ export class Replayer {
     }
   }
 
+  /** Removes an entry that Redis has. A later write that has taken its place must not give way to its value. */
+  private retire(stored: Stored): boolean {
+    const { store } = this.parts;
+    if (store.remove(stored)) return true;
+    const later = store.get(stored.id)?.entry;
+    if (later?.absentFrom !== undefined) store.put([{ ...later, absentFrom: undefined }]);
+    return false;
+  }
+
   private complain(problem: string, entry?: Entry): void {
     if (this.closed || performance.now() - this.complainedAt < COMPLAINT_GAP_MS) return;
     this.complainedAt = performance.now();
     const subject = entry && { db: entry.db, key: quote(entry.key) };
-    this.parts.services.log.warn({ problem, ...subject }, 'some of the backlog cannot be replayed yet');
+    this.parts.services.log.warn(
+      { problem: withoutArguments(problem), ...subject },
+      'some of the backlog cannot be replayed yet',
+    );
   }
 }

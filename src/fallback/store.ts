@@ -1,10 +1,13 @@
 import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import { type Database, open, type RootDatabase } from 'lmdb';
 import type { Logger } from 'pino';
 import { messageOf } from '../common/errors.js';
 import { bytesOf } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import { decodeEntry, type Entry, encodeEntry, idOf, weightOf } from './entry.js';
+
+const BUCKET_LISTS = 'bucket-lists';
 
 export interface StoreOptions {
   readonly folder: string;
@@ -131,6 +134,11 @@ export class Store {
     return this.notes.get(name) as T | undefined;
   }
 
+  /** The names that an entry's `absentFrom` stands for. */
+  bucketList(number: number): readonly string[] {
+    return this.note<string[][]>(BUCKET_LISTS)?.[number] ?? [];
+  }
+
   /** Runs a job on these keys, and resolves once what it wrote is on disk. Only a job may call what follows. */
   run<T>(ids: readonly string[], work: () => T): Promise<T> {
     if (this.closed) return Promise.reject(new ReplyError('ERR the proxy is shutting down'));
@@ -167,6 +175,15 @@ export class Store {
     totals.entries--;
     totals.bytes -= weightOf(id, record);
     return true;
+  }
+
+  /** The number for an entry's `absentFrom`. Few lists ever occur, and they are kept for good. */
+  numberOf(buckets: readonly string[]): number {
+    const lists = this.note<(readonly string[])[]>(BUCKET_LISTS) ?? [];
+    const found = lists.findIndex((list) => isDeepStrictEqual(list, buckets));
+    if (found >= 0) return found;
+    this.setNote(BUCKET_LISTS, [...lists, buckets]);
+    return lists.length;
   }
 
   setNote(name: string, value: unknown): void {

@@ -7,6 +7,7 @@ import type { Services } from '../server/services.js';
 import type { Bucket } from '../topology/bucket.js';
 import { isReplyError } from '../topology/control-client.js';
 import { parseUser, type Rights } from './acl.js';
+import { withoutArguments } from './operations.js';
 import { Passwords } from './passwords.js';
 import type { Store } from './store.js';
 
@@ -52,6 +53,7 @@ export class Survey {
   private readonly logins = new Map<string, (readonly [string, string])[]>();
   /** The fixed facts of each master, which are asked for once. */
   private readonly fixed = new Map<Bucket, { term: number; version: string; databases: number }>();
+  private readonly refusedUsers = new Set<string>();
   private commandsOf: string | undefined;
   private isSaved = true;
   private warned = false;
@@ -79,7 +81,10 @@ export class Survey {
         try {
           found.set(bucket.name, await this.examine(bucket));
         } catch (error) {
-          log.debug({ bucket: bucket.name, problem: messageOf(error) }, 'cannot read the users');
+          log.debug(
+            { bucket: bucket.name, problem: withoutArguments(messageOf(error)) },
+            'cannot read the users',
+          );
         }
       }),
     );
@@ -154,6 +159,14 @@ export class Survey {
       return undefined;
     }
     const listed = (lines as Buffer[]).map((line) => parseUser(line.toString('latin1')));
+    for (const { name, rights } of listed) {
+      if (rights.understood || this.refusedUsers.has(name)) continue;
+      this.refusedUsers.add(name);
+      // The rule is left out, since an unknown one may hold a secret.
+      const advice =
+        'the fallback will refuse this user, who has a selector or another rule that it does not know';
+      this.services.log.warn({ bucket: bucket.name, user: name }, advice);
+    }
     this.logins.set(
       bucket.name,
       listed.flatMap(({ name, digests }) => digests.map((digest) => [name, digest] as const)),

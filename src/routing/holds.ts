@@ -51,6 +51,11 @@ export class Holds implements MoveGuard {
     return [...names].filter((name) => this.watchers.has(name));
   }
 
+  /** Whether the key is in the open batch, so that a bucket may have an old copy of it. */
+  isMoving(key: Buffer): boolean {
+    return this.busy && (this.recent.at(-1)?.has(this.shardKeys.nameOf(key)) ?? true);
+  }
+
   movedSince(version: number, keys: readonly Buffer[]): boolean {
     return (
       version !== this.version &&

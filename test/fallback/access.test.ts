@@ -78,13 +78,50 @@ test('a password that has been withdrawn does not get in', async () => {
   ]);
 });
 
+test('a user with a selector is refused, and no password is logged or answered', async () => {
+  await redis('ACL', 'SETUSER', 'picky', 'reset', 'on', '>picky-secret', '~*', '+@all', '(~other:* +get)');
+  const { client, proxy } = await scene.start(...PASSWORD);
+  const [early, late] = [await proxy.connect(), await proxy.connect()];
+  await ask(client, 'AUTH main-secret');
+  await ask(early, 'AUTH picky picky-secret', 'SET k v');
+  await scene.stop('bucket-1', client);
+
+  const replies = [
+    ...(await ask(early, 'GET k', 'SET k w', 'SELECT 1')),
+    ...(await ask(
+      late,
+      'AUTH picky picky-secret',
+      'HELLO 3 AUTH picky picky-secret',
+      'AUTH picky wrong-secret',
+    )),
+    ...(await ask(client, 'ACL SETUSER picky >new-secret', 'CONFIG SET requirepass new-secret', 'GET k')),
+  ];
+  expect(replies).toEqual([
+    ...Array(5).fill(starting('MASTERDOWN .* cannot tell')),
+    starting('WRONGPASS'),
+    ...Array(2).fill(starting('MASTERDOWN')),
+    'v',
+  ]);
+  expect(proxy.logs.filter(({ user }) => user === 'picky')).toHaveLength(1);
+  const digest = createHash('sha256').update('picky-secret').digest('hex');
+  expect(JSON.stringify([replies, proxy.logs])).not.toMatch(new RegExp(`-secret|${digest}`));
+});
+
+test.each(['db=0', 'db=0,1', 'resetdbs', '(~* +get)', 'until=17', '%X~*', '-get|a|b', '!abc'])(
+  'a user with the rule %s has no rights',
+  (rule) => {
+    const { rights } = parseUser(`user u on nopass ~* +@all ${rule}`);
+    expect(rights).toMatchObject({ understood: false, commandRules: [], readable: [], writable: [] });
+  },
+);
+
 test('a proxy that may not list the users says so, and refuses', async () => {
   await setUser('own reset on >own ~* &* +@all -acl');
   const { client, proxy } = await scene.start('--redis-username', 'own', '--redis-password', 'own');
   await ask(client, 'AUTH main-secret', 'SET k v');
   await scene.stop('bucket-1');
   expect(proxy.logs.some(({ msg }) => msg.includes('needs +acl|list'))).toBe(true);
-  await until(() => proxy.logs.some(({ msg }) => msg === 'entering fallback'));
+  await scene.pastTheWait(until(() => proxy.logs.some(({ msg }) => msg === 'entering fallback')));
   expect(await ask(client, 'GET k', 'SET k w')).toEqual(Array(2).fill(starting('MASTERDOWN .* cannot tell')));
 });
 

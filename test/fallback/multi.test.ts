@@ -40,7 +40,7 @@ test.each(['262144', '0'])(
   },
 );
 
-test('without the locator, cached keys go to Redis and others wait on disk for wherever they live', async () => {
+test('without the locator, keys that exist go to Redis and new ones wait on disk', async () => {
   await place('bucket-1', 'cached');
   await place('bucket-2', 'old');
   await on('bucket-2', 'SET', 'old', 'x');
@@ -50,7 +50,7 @@ test('without the locator, cached keys go to Redis and others wait on disk for w
   expect(await ask(client, 'INCR cached', 'SET new v', 'DEL old', 'DEL never', 'MGET new cached')).toEqual([
     2,
     'OK',
-    0,
+    1,
     0,
     ['v', '2'],
   ]);
@@ -64,24 +64,21 @@ test('without the locator, cached keys go to Redis and others wait on disk for w
 test('a split command that was waiting is taken, unless part of it has run', async () => {
   await place('bucket-1', 'd1', 'd2', 'd3');
   await place('bucket-2', 'u1');
-  const { client, proxy } = await scene.start();
+  const started = await scene.start();
+  const { client } = started;
   await ask(client, 'MSET d1 0 d2 0 d3 0 u1 0');
-  await scene.node('bucket-1').kill();
-  await until(() => proxy.logs.some(({ msg }) => msg === 'holding commands'));
-  expect(await ask(client, 'MSET d1 a d2 b', 'MSET d3 c u1 d', 'MGET d1 d2')).toEqual([
-    'OK',
-    expect.stringMatching(/^-MASTERDOWN/),
-    ['a', 'b'],
-  ]);
+  expect(
+    await scene.askWhileWaiting('bucket-1', started, 'MSET d1 a d2 b', 'MSET d3 c u1 d', 'MGET d1 d2'),
+  ).toEqual(['OK', expect.stringMatching(/^-MASTERDOWN/), ['a', 'b']]);
   expect(await on('bucket-2', 'GET', 'u1')).toBe('d');
   expect(await ask(client, 'FLUSHALL', 'GET u1')).toEqual([expect.stringContaining('needs Redis'), 'd']);
 });
 
 test('a split command that was waiting for the locator is taken', async () => {
-  const { client, proxy } = await scene.start();
-  await scene.node('locator').kill();
-  await until(() => proxy.logs.some(({ msg }) => msg === 'holding commands'));
-  expect(await ask(client, 'MSET a 1 b 2', 'MGET a b')).toEqual(['OK', ['1', '2']]);
+  expect(await scene.askWhileWaiting('locator', await scene.start(), 'MSET a 1 b 2', 'MGET a b')).toEqual([
+    'OK',
+    ['1', '2'],
+  ]);
 });
 
 test('a backlog follows a key that has moved, across a start with no locator', async () => {
@@ -105,7 +102,7 @@ test('a bucket whose users were never seen is not stood in for', async () => {
   await (await scene.rig.proxy()).close(0);
   await place('bucket-1', 'k');
   await scene.stop('bucket-1');
-  const { client } = await scene.start();
+  const client = await (await scene.rig.proxy(scene.flags(scene.folder()))).connect();
   await until(async () => (await infoOf(client)).state === 'active');
   expect(await ask(client, 'SET k v', 'INCR new')).toEqual([expect.stringContaining('cannot tell'), 1]);
 });

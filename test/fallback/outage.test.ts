@@ -93,15 +93,16 @@ test('it serves what it has seen, and invents nothing', async () => {
     ...spoiled.map((key) => `SET ${key} 1`),
     'SET wrote w',
     'GET absent',
-    'SET brief b PX 200',
+    'SET brief b PX 100000',
   );
   await ask(client, 'APPEND appended x', 'RENAME renamed target');
   await ask(client, ['EVAL', 'redis.call("DEL", KEYS[1])', '1', 'scripted'], 'MULTI', 'INCR queued', 'EXEC');
   await ask(client, 'SELECT 1', 'SET copied 2', 'COPY copied copied DB 0 REPLACE', 'SELECT 0');
   await scene.stop('bucket-1', client);
+  skipAhead(100_000);
 
   expect(await ask(client, 'MGET read wrote absent brief', 'TTL read')).toEqual([['r', 'w', null, null], -1]);
-  expect(await client.call('TTL', 'timed')).toBeGreaterThan(900);
+  expect(await client.call('TTL', 'timed')).toBeGreaterThan(800);
   for (const line of [
     ...spoiled.map((key) => `GET ${key}`),
     'MGET read unseen',
@@ -163,7 +164,8 @@ test('a read that shows a remembered value to be out of date drops it', async ()
 
 test('a refused flush drops nothing, nor does a transaction that reads in thousands of databases', async () => {
   await redis('ACL', 'SETUSER', 'meek', 'on', 'nopass', '~*', '+@all', '-flushall');
-  const { client } = await scene.start();
+  const started = await scene.start();
+  const { client } = started;
   await client.call('SET', 'k', 'v');
   const times = (line) => Array.from({ length: 3000 }, (_, i) => `${line}${i}`);
   const replies = await ask(client, 'MULTI', ...times('SELECT '), ...times('GET k'), 'SELECT 0', 'EXEC');
@@ -171,16 +173,17 @@ test('a refused flush drops nothing, nor does a transaction that reads in thousa
   expect(await ask(client, 'FLUSHDB X', 'AUTH meek x', 'FLUSHALL', 'MULTI', 'FLUSHALL', 'EXEC')).toEqual(
     ['-ERR', 'OK', '-NOPERM', 'OK', '-NOPERM', '-EXECABORT'].map((start) => expect.stringContaining(start)),
   );
-  await scene.node().kill();
-  expect(await ask(client, 'FLUSHDB')).toEqual([expect.stringMatching(/^-MASTERDOWN/)]);
+  expect(await scene.askWhileWaiting('bucket-1', started, 'FLUSHDB')).toEqual([
+    expect.stringMatching(/^-MASTERDOWN/),
+  ]);
   expect(await ask(client, 'FLUSHDB', 'GET k')).toEqual([NEEDS_REDIS, 'v']);
 });
 
 test('a flush or a swap drops all that is remembered, and a cache can have misses instead of errors', async () => {
-  const { client } = await scene.start('--fallback-miss', 'nil');
-  await ask(client, 'SET b 1', 'SWAPDB 0 1', 'SET c 1');
   const other = (await scene.start('--fallback-miss', 'nil')).client;
   await ask(other, 'SET a 1', 'FLUSHDB');
+  const { client } = await scene.start('--fallback-miss', 'nil');
+  await ask(client, 'SET b 1', 'SWAPDB 0 1', 'SET c 1');
   await scene.stop('bucket-1', client, other);
   expect(await ask(client, 'MGET b c', 'EXISTS b c', 'TTL b', 'EXPIRE b 1')).toEqual([[null, '1'], 1, -2, 0]);
   expect(await other.call('GET', 'a')).toBe(null);
@@ -202,7 +205,7 @@ test('a write whose outcome is unknown is not taken, and its key is no longer kn
   await until(async () => (await scene.node().info('clients')).blocked_clients === '1');
   await scene.node().kill();
   expect(await replies).toEqual([expect.stringContaining('outcome of the command is unknown')]);
-  expect(await ask(client, 'GET k')).toEqual([UNKNOWN]);
+  expect(await scene.pastTheWait(ask(client, 'GET k'))).toEqual([UNKNOWN]);
 });
 
 test('a reply that overlaps a write from another client is not remembered', async () => {
@@ -221,12 +224,12 @@ test('a reply that overlaps a write from another client is not remembered', asyn
 });
 
 test('commands that were waiting for the master are taken in their order', async () => {
-  const { client, proxy } = await scene.start();
-  await client.call('SET', 'seen', 's');
-  await scene.node().kill();
-  await until(() => proxy.logs.some(({ msg }) => msg === 'holding commands'));
-  const replies = await ask(
-    client,
+  const started = await scene.start();
+  await started.client.call('SET', 'seen', 's');
+  await scene.settle();
+  const replies = await scene.askWhileWaiting(
+    'bucket-1',
+    started,
     'SET k 1',
     'GET k',
     'SET k 2',
@@ -243,8 +246,6 @@ test.each(['before', 'during'])(
   async (when) => {
     const { client, proxy, folder } = await scene.start();
     await ask(client, 'SET changed old', 'SET lapsing v EX 100');
-    await redis('SET', 'changed', 'by another proxy');
-    await redis('DEL', 'lapsing');
     await scene.stop('bucket-1', client);
     expect(await ask(client, 'EXPIRE changed 1000', 'EXPIRE lapsing 1000')).toEqual([1, 1]);
     await client.call('SET', 'brief', 'x'.repeat(10_000), 'PX', 50);
@@ -252,6 +253,8 @@ test.each(['before', 'during'])(
     await proxy.close(0);
 
     await scene.node().restart();
+    await redis('SET', 'changed', 'by another proxy');
+    await redis('DEL', 'lapsing');
     await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
     if (when === 'before') skipAhead(100_000);
     const next = await (await scene.rig.proxy(scene.flags(folder))).connect();
@@ -287,9 +290,12 @@ test('pipelines keep their order into fallback and out of it', async () => {
       const values = Array.from({ length: 10 }, (_, i) => next + i);
       const replies = await ask(own, ...values.flatMap((value) => [`SET ${key} ${value}`, `GET ${key}`]));
       for (const [i, value] of values.entries()) {
-        if (replies[2 * i] !== 'OK') continue;
+        const [wrote, read] = replies.slice(2 * i);
+        for (const reply of [wrote, read].filter((each) => String(each).startsWith('-')))
+          expect(reply).toMatch(/^-(MASTERDOWN|ERR lost the connection)/);
+        if (wrote !== 'OK') continue;
         last = value;
-        if (!String(replies[2 * i + 1]).startsWith('-')) expect(replies[2 * i + 1]).toBe(String(value));
+        if (!String(read).startsWith('-')) expect(read).toBe(String(value));
       }
     }
     return String(last);
@@ -315,6 +321,9 @@ test('a key that many clients keep writing leaves the backlog once Redis takes i
   const next = await scene.rig.proxy(scene.flags(folder));
   const watcher = await next.connect();
   let running = true;
+  onTestFinished(() => {
+    running = false;
+  });
   let count = 0;
   const writers = Array.from({ length: 40 }, async (_, i) => {
     const own = await next.connect();
@@ -323,13 +332,16 @@ test('a key that many clients keep writing leaves the backlog once Redis takes i
   });
   await until(() => count > 100);
   await redis('CONFIG', 'SET', 'maxmemory', 0);
-  const from = count;
-  await until(() => count > from + 400);
-  const { served, state } = await infoOf(watcher);
+  const leftAt = await until(async () => {
+    const info = await infoOf(watcher);
+    return info.state === 'standby' && { served: info.served, count };
+  });
+  await until(() => count > leftAt.count + 200);
   running = false;
   await Promise.all(writers);
-  expect(state).toBe('standby');
-  expect(Number(served)).toBeLessThanOrEqual(from + 80);
+  // Each writer may have had one command on its way to the store.
+  expect(Number((await infoOf(watcher)).served)).toBeLessThanOrEqual(Number(leftAt.served) + writers.length);
+  expect(await redis('EXISTS', 'hot')).toBe(1);
 });
 
 test('an entry that Redis refuses stays until it is taken or deleted', async () => {
@@ -340,7 +352,6 @@ test('an entry that Redis refuses stays until it is taken or deleted', async () 
   await scene.node().restart();
   await redis('CONFIG', 'SET', 'maxmemory', 1);
   const next = await scene.rig.proxy(scene.flags(folder));
-  onTestFinished(() => redis('CONFIG', 'SET', 'maxmemory', 0));
   const complaint = await until(() => next.logs.find(({ problem }) => problem?.startsWith('OOM')));
   expect(complaint).toMatchObject({ db: 0, key: "'k'" });
   const again = await next.connect();
@@ -350,7 +361,9 @@ test('an entry that Redis refuses stays until it is taken or deleted', async () 
   expect(await ask(again, ...Array(100).fill('DBSIZE'))).toEqual(
     Array(100).fill(expect.stringContaining('a backlog that cannot be replayed yet')),
   );
-  expect(Number(/\d+/.exec((await scene.node().info('errorstats')).errorstat_OOM ?? '0'))).toBeLessThan(100);
+  // The background replay tries again too, so there is always a count.
+  const refusals = await until(async () => (await scene.node().info('errorstats')).errorstat_OOM);
+  expect(Number(/\d+/.exec(refusals))).toBeLessThan(100);
 
   expect(await ask(again, 'DEL other', 'STRLEN other')).toEqual([1, 0]);
   await redis('CONFIG', 'SET', 'maxmemory', 0);

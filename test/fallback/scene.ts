@@ -1,7 +1,7 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { afterAll, afterEach, beforeAll } from 'vitest';
+import { afterAll, afterEach, beforeAll, vi } from 'vitest';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
 import { Rig } from '../support/rig.js';
@@ -17,11 +17,37 @@ export async function infoOf(client) {
   return Object.fromEntries([...text.matchAll(/^fallback_(\w+):(.*)$/gm)].map((match) => match.slice(1)));
 }
 
+/** A `failover-wait` that no test reaches, and by which its timers can be told from others. */
+const LONG_WAIT_MS = 123_457;
+
+/** Returns a function that fires the timers of that wait in this process, as if it were over. */
+function captureWaits() {
+  const { setTimeout: set, clearTimeout: clear } = globalThis;
+  const waits = new Map();
+  vi.stubGlobal('setTimeout', (callback, ms, ...args) => {
+    const timer = set(callback, ms, ...args);
+    if (ms === LONG_WAIT_MS) waits.set(timer, () => callback(...args));
+    return timer;
+  });
+  vi.stubGlobal('clearTimeout', (timer) => {
+    waits.delete(timer);
+    clear(timer);
+  });
+  return () => {
+    for (const [timer, callback] of [...waits]) {
+      if (!waits.has(timer)) continue;
+      clearTimeout(timer);
+      callback();
+    }
+  };
+}
+
 /** Servers for the tests of one file. After each test they are all up, and empty. */
 export function useScene(mode, options = {}) {
   const root = mkdtempSync(join(tmpdir(), 'keyferry-'));
   const names = () => [...scene.rig.buckets, ...(mode === 'multi' ? ['locator'] : [])];
   let folders = 0;
+  let endWaits = () => {};
 
   const scene = {
     rig: undefined as Rig,
@@ -29,10 +55,16 @@ export function useScene(mode, options = {}) {
     flags: (folder, ...more) => ['--fallback-dir', folder, '--failover-wait', '300ms', ...more],
     node: (name = 'bucket-1') => scene.rig.topology.nodes(name)[0],
 
-    /** A proxy on a new folder, and a client. */
+    /** A proxy on a new folder, and a client. It waits for a master until `stop` or `pastTheWait` ends that. */
     async start(...more) {
       const folder = scene.folder();
-      const proxy = await scene.rig.proxy(scene.flags(folder, ...more));
+      const proxy = await scene.rig.proxy([
+        '--fallback-dir',
+        folder,
+        '--failover-wait',
+        `${LONG_WAIT_MS}ms`,
+        ...more,
+      ]);
       return { folder, proxy, client: await proxy.connect() };
     },
 
@@ -40,7 +72,38 @@ export function useScene(mode, options = {}) {
     async stop(name, ...clients) {
       await scene.node(name).call('SAVE');
       await scene.node(name).kill();
-      for (const client of clients) await until(async () => (await infoOf(client)).state === 'active');
+      const down = names().filter((each) => !scene.node(each).live).length;
+      for (const client of clients)
+        await scene.pastTheWait(until(async () => Number((await infoOf(client)).buckets) >= down));
+    },
+
+    /** Ends each `failover-wait` of the proxies from `start`, until `work` is done. */
+    async pastTheWait(work) {
+      const timer = setInterval(endWaits, 10);
+      try {
+        return await work;
+      } finally {
+        clearInterval(timer);
+      }
+    },
+
+    /** Kills a master, and sends commands that wait for it before the proxy enters fallback. */
+    async askWhileWaiting(name, { proxy, client }, ...lines) {
+      const other = await proxy.connect();
+      await ask(other, 'PING');
+      await scene.node(name).kill();
+      await until(() => proxy.logs.some(({ msg, bucket }) => msg === 'holding commands' && bucket === name));
+      const replies = ask(client, ...lines);
+      // The proxy answers this itself, and has read what was sent earlier by then.
+      await ask(other, 'GET');
+      return scene.pastTheWait(replies);
+    },
+
+    /** Resolves when a bucket has answered the proxies' checks of remembered values, which a heartbeat then follows. */
+    async settle(name = 'bucket-1') {
+      const trackers = async () =>
+        (await scene.node(name).call('CLIENT', 'LIST')).split('\n').filter((line) => / flags=t /.test(line));
+      await until(async () => (await trackers()).every((line) => / cmd=info /.test(line)));
     },
 
     /** Waits until CLIENT PAUSE holds a replay up. It also holds up what the Sentinel publishes. */
@@ -55,6 +118,7 @@ export function useScene(mode, options = {}) {
   };
 
   beforeAll(async () => {
+    endWaits = captureWaits();
     scene.rig = await Rig.start(mode, options);
   });
   afterEach(async () => {
@@ -62,12 +126,15 @@ export function useScene(mode, options = {}) {
     for (const node of scene.rig.topology.sentinels) if (!node.live) await node.restart();
     for (const node of names().map(scene.node)) {
       if (!node.live) await node.restart();
-      await until(() => node.call('FLUSHALL'));
+      await until(() => node.call('CLIENT', 'UNPAUSE'));
+      await node.call('CONFIG', 'SET', 'maxmemory', 0);
+      await node.call('FLUSHALL');
       await node.call('SAVE');
     }
   });
   afterAll(async () => {
     await scene.rig?.stop();
+    vi.unstubAllGlobals();
     rmSync(root, { recursive: true, force: true });
   });
   return scene;

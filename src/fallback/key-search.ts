@@ -1,0 +1,111 @@
+import { messageOf } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import { atMost, coalesced } from '../common/wait.js';
+import { present } from '../moves/bucket-scripts.js';
+import { Holds } from '../routing/holds.js';
+import type { Router } from '../routing/router.js';
+import type { Services } from '../server/services.js';
+import type { Bucket } from '../topology/bucket.js';
+import { withoutArguments } from './operations.js';
+import type { Survey } from './survey.js';
+
+/** How long a search waits for a bucket that seems to be up. */
+const ANSWER_MS = 2000;
+
+/** What the buckets say of one key. */
+export type Place =
+  | { readonly kind: 'found'; readonly bucket: Bucket }
+  /** No bucket that is up has it. `isMissing` when those are all the buckets. */
+  | { readonly kind: 'absent'; readonly from: readonly string[]; readonly isMissing: boolean }
+  /** A bucket that is up may have it, and the command cannot go there. The reason follows "and". */
+  | { readonly kind: 'unclear'; readonly reason: string };
+
+/** The keys that each bucket has, or why it gave no answer. A bucket that is down is left out. */
+type Answers = ReadonlyMap<Bucket, ReadonlySet<string> | Error>;
+
+export const isMoving = ({ moves }: Router, key: Buffer): boolean =>
+  moves instanceof Holds && moves.isMoving(key);
+
+const isAwaited = ({ available, failure }: Bucket): boolean => !available && failure === undefined;
+
+/** Finds keys without the locator, by asking every bucket. Searches that overlap share their round trips. */
+export class KeySearch {
+  private wanted = new Set<string>();
+  private readonly ask: () => Promise<Answers> = coalesced(() => this.askAll());
+  private readonly probed = new WeakSet<Bucket>();
+  private isRouting = false;
+
+  constructor(
+    private readonly services: Pick<Services, 'router' | 'topology'>,
+    private readonly survey: Survey,
+  ) {}
+
+  /** The result is by key, with one character for each byte. It never rejects. */
+  async find(keys: readonly Buffer[], isRouting: boolean): Promise<Map<string, Place>> {
+    this.isRouting ||= isRouting;
+    const names = keys.map((key) => key.toString('latin1'));
+    let places = await this.look(names);
+    // A bucket that is between masters may soon be up again.
+    const awaited = this.isRouting ? this.buckets.filter(isAwaited) : [];
+    if (awaited.length > 0 && [...places.values()].some(({ kind }) => kind !== 'found')) {
+      await Promise.allSettled(awaited.map((bucket) => bucket.whenAvailable()));
+      places = await this.look(names);
+    }
+    return places;
+  }
+
+  /** A proxy that has started without the locator knows the buckets from its last run. */
+  private get buckets(): readonly Bucket[] {
+    const { router, topology } = this.services;
+    if (this.isRouting) return router.buckets;
+    return this.survey.facts?.buckets.map(({ name }) => topology.bucket(name)) ?? [];
+  }
+
+  private async look(names: readonly string[]): Promise<Map<string, Place>> {
+    for (const name of names) this.wanted.add(name);
+    const answers = await this.ask();
+    return new Map(names.map((name) => [name, this.judge(name, answers)]));
+  }
+
+  private async askAll(): Promise<Answers> {
+    const names = [...this.wanted];
+    this.wanted = new Set();
+    const answers = new Map<Bucket, ReadonlySet<string> | Error>();
+    const askOne = async (bucket: Bucket): Promise<void> => {
+      if (!this.isRouting && !this.probed.has(bucket)) await bucket.verify();
+      this.probed.add(bucket);
+      if (!bucket.isAnswering) return;
+      answers.set(bucket, new Error('no reply'));
+      try {
+        const control = this.services.topology.control(bucket, 'key search');
+        const found = await control.runOnce((redis) => present(redis, names));
+        answers.set(bucket, new Set(found.map(({ name }) => name)));
+      } catch (error) {
+        answers.set(bucket, new Error(withoutArguments(messageOf(error))));
+      }
+    };
+    await atMost(ANSWER_MS, Promise.all(this.buckets.map(askOne)));
+    return new Map(answers);
+  }
+
+  private judge(name: string, answers: Answers): Place {
+    const { router } = this.services;
+    const unclear = (reason: string): Place => ({ kind: 'unclear', reason });
+    const [holder, other] = [...answers].flatMap(([bucket, has]) =>
+      has instanceof Set && has.has(name) ? bucket : [],
+    );
+    if (other !== undefined) return unclear('only the locator can tell which of two buckets has this key');
+    if (holder !== undefined) {
+      // Keys may be moving, and a mover does not wait for a proxy that it does not know or has cut off.
+      if (!this.isRouting || !holder.available)
+        return unclear('this key is in a bucket that the proxy cannot use before it has read the locator');
+      return { kind: 'found', bucket: holder };
+    }
+    for (const [bucket, problem] of answers)
+      if (problem instanceof Error)
+        return unclear(`${quote(bucket.name)} cannot be asked for this key: ${problem.message}`);
+    const isMissing =
+      this.isRouting && router.incomplete === undefined && answers.size === router.buckets.length;
+    return { kind: 'absent', from: [...answers.keys()].map((bucket) => bucket.name).sort(), isMissing };
+  }
+}

@@ -1,0 +1,272 @@
+import type { Logger } from 'pino';
+import { Call, REPEATABLE } from '../backend/call.js';
+import type { Channel, Residency } from '../backend/channel.js';
+import type { UpstreamListener } from '../backend/upstream.js';
+import { BULK, INTEGER, PUSH } from '../resp/bytes.js';
+import { request } from '../resp/encode.js';
+import { elementsOf, isError, isErrorWith, isNil, numberOf, textOf } from '../resp/frames.js';
+import type { Bucket } from '../topology/bucket.js';
+import { isDumpOf } from './dump.js';
+import { idOf, NEVER } from './entry.js';
+import type { Coverage, Memory, Remembered } from './memory.js';
+import { withoutArguments } from './operations.js';
+
+const MAX_CHECKS = 50_000;
+/** A master that goes silent is noticed within 750 ms. A connection that was silent for much longer has missed changes. */
+const MAX_SILENCE_MS = 1500;
+/** A write is served before its check is answered if the check was sent this soon. */
+const PROMPT_MS = 100;
+
+const TRACKING_ON = request(['CLIENT', 'TRACKING', 'ON']);
+/** Redis sends no invalidation for SWAPDB, so the heartbeat reads how often that has run. */
+const HEARTBEAT = request(['INFO', 'commandstats']);
+
+/** A value in memory that Redis is yet to confirm. */
+export interface Candidate {
+  readonly id: string;
+  readonly db: number;
+  readonly key: Buffer;
+  readonly entry: Remembered;
+  /** When the command that showed the value was sent. */
+  readonly sentAt: number;
+}
+
+export interface TrackerParts {
+  readonly bucket: Bucket;
+  /** In RESP3, with the proxy's own login. */
+  readonly channel: Channel;
+  readonly memory: Memory;
+  readonly log: Logger;
+}
+
+/**
+ * Keeps what is remembered of one bucket current, with Redis's client-side caching.
+ *
+ * Each value is read again on this connection. That shows that nobody has changed it since the client's command, tells
+ * its expiry, and makes Redis report the next change. Replies and reports arrive in the order in which they happened.
+ */
+export class Tracker implements Residency, UpstreamListener {
+  /** When Redis refused what this needs, on the clock of `performance.now`. It is closed from then on. */
+  refusedAt: number | undefined;
+
+  private coverage: Coverage;
+  private generation: number;
+  private wasAvailable: boolean;
+  /** Every change before this time has been reported. */
+  private heardAt = 0;
+  private beats = 0;
+  private swaps: string | undefined;
+  private checks = 0;
+  /** The database of the connection, once all that has been sent has run. */
+  private db = 0;
+  /** Redis reports a key's name without its database. */
+  private readonly databases = new Set([0]);
+  private usesDump = false;
+
+  constructor(private readonly parts: TrackerParts) {
+    const { bucket, channel } = parts;
+    this.coverage = { bucket, isWhole: true };
+    this.generation = bucket.generation;
+    this.wasAvailable = bucket.available;
+    bucket.watch(this);
+    channel.setResidency(this);
+  }
+
+  get channel(): Channel {
+    return this.parts.channel;
+  }
+
+  get isBeating(): boolean {
+    return this.beats > 0;
+  }
+
+  async beat(): Promise<void> {
+    if (!this.parts.bucket.available || this.refusedAt !== undefined) return;
+    const sentAt = performance.now();
+    this.beats++;
+    await new Promise<void>((resolve) => {
+      const answered = (call: Call): void => {
+        this.noteBeat(call, sentAt);
+        resolve();
+      };
+      this.channel.send(Call.of([HEARTBEAT], REPEATABLE, answered));
+    });
+    this.beats--;
+  }
+
+  check(candidate: Candidate): void {
+    const { bucket, memory } = this.parts;
+    const { id, entry } = candidate;
+    if (!bucket.available || this.refusedAt !== undefined || this.checks >= MAX_CHECKS) {
+      memory.discard(id, entry, Date.now());
+      return;
+    }
+    const check = { hasRead: false };
+    const askedAt = Date.now();
+    const { value } = entry;
+    entry.check = check;
+    this.checks++;
+
+    /** Returns whether the entry still waits for this check. */
+    const read = (call: Call): boolean => {
+      if (entry.check !== check) return false;
+      if (call.failure !== undefined) entry.check = undefined;
+      else if (!check.hasRead) entry.coverage = this.coverage;
+      check.hasRead = true;
+      return call.failure === undefined;
+    };
+    const disprove = (): void => {
+      entry.check = undefined;
+      if (memory.discard(id, entry, Date.now())) this.checkMissing(id, candidate.db, candidate.key);
+    };
+
+    if (value !== undefined) {
+      const { usesDump } = this;
+      // One byte more than the value shows whether it has grown, without fetching all of a huge one.
+      const words = usesDump
+        ? ['DUMP', candidate.key]
+        : ['GETRANGE', candidate.key, '0', String(value.length)];
+      this.send(candidate, check, request(words), (call) => {
+        if (!read(call)) return;
+        const reply = call.replyBytes();
+        if (!usesDump && isDenial(reply)) {
+          this.usesDump = true;
+          entry.coverage = undefined;
+          this.check(candidate);
+        } else if (
+          reply[0] !== BULK ||
+          !(usesDump ? isDumpOf(bodyOf(reply), value) : textOf(reply) === value)
+        ) {
+          disprove();
+          if (isDenial(reply)) this.refuse(reply);
+        }
+      });
+    }
+    this.send(candidate, check, request(['PTTL', candidate.key]), (call) => {
+      this.checks--;
+      if (!read(call)) return;
+      const reply = call.replyBytes();
+      const ttl = reply[0] === INTEGER ? numberOf(reply) : undefined;
+      if (ttl === undefined || (ttl === -2) !== (value === undefined)) {
+        disprove();
+        if (isDenial(reply)) this.refuse(reply);
+        return;
+      }
+      entry.check = undefined;
+      // Counted from the question, so that the value never outlives Redis's.
+      entry.expiresAt = ttl < 0 ? NEVER : askedAt + ttl;
+    });
+  }
+
+  readonly pushFilter = (frame: Buffer): boolean => {
+    if (frame[0] !== PUSH) return false;
+    const [kind, keys] = elementsOf(frame) as [Buffer, Buffer];
+    if (textOf(kind) !== 'invalidate') return true;
+    if (isNil(keys)) this.forgetAll();
+    else for (const key of elementsOf(keys)) this.invalidate(bodyOf(key));
+    return true;
+  };
+
+  restore(): Buffer[] {
+    this.forgetAll();
+    this.db = 0;
+    this.heardAt = performance.now();
+    return [TRACKING_ON];
+  }
+
+  /** What is remembered stays only if the master went with the connection, and so can take no more writes. */
+  lost(): void {
+    const { bucket } = this.parts;
+    const { coverage } = this;
+    void bucket.verify().then(() => {
+      if (bucket.isAnswering && coverage === this.coverage) this.forgetAll();
+    });
+  }
+
+  /** The next heartbeat fails with the cause. */
+  denied(): void {}
+
+  upstreamChanged(): void {
+    const { available, generation } = this.parts.bucket;
+    const wasDeaf = available
+      ? this.channel.connection === undefined
+      : performance.now() - this.heardAt > MAX_SILENCE_MS;
+    if (generation !== this.generation || (available !== this.wasAvailable && wasDeaf)) this.forgetAll();
+    this.generation = generation;
+    this.wasAvailable = available;
+  }
+
+  close(): void {
+    this.parts.bucket.unwatch(this);
+    this.channel.close();
+    this.coverage.isWhole = false;
+  }
+
+  /** Sends one command of a check, in the key's database. */
+  private send(
+    { db, entry, sentAt }: Candidate,
+    check: object,
+    bytes: Buffer,
+    answered: (call: Call) => void,
+  ): void {
+    const call = Call.of([bytes], 0, answered);
+    call.beforeWrite = (connection) => {
+      // This leaves together with the client's reply. If the master dies without answering it, it had no time for a
+      // later change either, so the write is served. A value that was only read has no expiry yet, and is not.
+      if (entry.check === check && Date.now() - sentAt < PROMPT_MS) entry.coverage = this.coverage;
+      if (db === this.db) return;
+      this.db = db;
+      this.databases.add(db);
+      connection.addPrelude(request(['SELECT', String(db)]), (reply) => {
+        if (isDenial(reply)) this.refuse(reply);
+        else if (isError(reply)) this.channel.disconnect();
+      });
+    };
+    this.channel.send(call);
+  }
+
+  private noteBeat(call: Call, sentAt: number): void {
+    const reply = call.replyBytes();
+    if (isDenial(reply)) this.refuse(reply);
+    if (isError(reply)) return;
+    const swaps = /^cmdstat_swapdb:calls=[1-9]\d*,usec=\d+/m.exec(textOf(reply))?.[0];
+    if (swaps !== undefined && swaps !== this.swaps) this.forgetAll();
+    this.swaps = swaps;
+    this.heardAt = Math.max(this.heardAt, sentAt);
+  }
+
+  private invalidate(key: Buffer): void {
+    const { bucket, memory } = this.parts;
+    const now = Date.now();
+    for (const db of this.databases) {
+      const id = idOf(db, key);
+      if (memory.invalidate(id, bucket, now)) this.checkMissing(id, db, key);
+    }
+  }
+
+  /** A key that has expired is worth knowing as missing. */
+  private checkMissing(id: string, db: number, key: Buffer): void {
+    const entry = this.parts.memory.set(id, undefined, undefined);
+    if (entry !== undefined) this.check({ id, db, key, entry, sentAt: Date.now() });
+  }
+
+  private forgetAll(): void {
+    this.coverage.isWhole = false;
+    this.coverage = { bucket: this.parts.bucket, isWhole: this.refusedAt === undefined };
+  }
+
+  private refuse(reply: Buffer): void {
+    if (this.refusedAt !== undefined) return;
+    this.refusedAt = performance.now();
+    this.parts.log.warn(
+      { bucket: this.parts.bucket.name, problem: withoutArguments(textOf(reply)) },
+      "the fallback remembers no values of this bucket: the proxy's Redis user needs ~* +client|tracking +getrange +pttl +select +info",
+    );
+    this.close();
+  }
+}
+
+const isDenial = (reply: Buffer): boolean =>
+  isErrorWith(reply, 'NOPERM', 'NOAUTH', 'WRONGPASS', 'ERR unknown');
+
+const bodyOf = (bulk: Buffer): Buffer => bulk.subarray(bulk.indexOf('\n') + 1, bulk.length - 2);

@@ -1,0 +1,90 @@
+import { loginOf, type Profile } from '../backend/profile.js';
+import type { ServerAccess } from '../common/access.js';
+import type { Services } from '../server/services.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { Memory } from './memory.js';
+import { type Candidate, Tracker } from './tracker.js';
+
+const HEARTBEAT_MS = 200;
+/** How soon a bucket that has refused the proxy's user is tried again. */
+const RETRY_MS = 30_000;
+
+/** One Tracker for each bucket in use, if there is a memory tier. */
+export class Trackers {
+  private readonly all = new Map<Bucket, Tracker>();
+  private timer: NodeJS.Timeout | undefined;
+  private closed = false;
+
+  constructor(
+    private readonly services: Pick<Services, 'router' | 'pool' | 'log'>,
+    private readonly access: ServerAccess,
+    private readonly memory: Memory,
+  ) {}
+
+  /** Resolves when the buckets that are up have answered. */
+  async start(): Promise<void> {
+    if (!this.memory.isOn || this.closed) return;
+    this.timer ??= setInterval(() => this.tick(), HEARTBEAT_MS);
+    this.follow();
+    await this.beat();
+  }
+
+  /** Sends each bucket a heartbeat now. */
+  async beat(): Promise<void> {
+    await Promise.all([...this.all.values()].map((tracker) => tracker.beat()));
+  }
+
+  /** Has the key's bucket confirm the value. `holder` is that bucket, if a search has found it. */
+  check(candidate: Candidate, holder: Bucket | undefined): void {
+    const { router } = this.services;
+    const { id, key, entry } = candidate;
+    const home = holder ?? router.find(key, 0, key.length)?.bucket;
+    const checkAt = (bucket: Bucket | undefined): void => {
+      const tracker = bucket && this.all.get(bucket);
+      if (tracker === undefined) this.memory.discard(id, entry, Date.now());
+      else tracker.check(candidate);
+    };
+    // A missing key with no location could appear in any bucket.
+    if (home !== undefined || entry.value === undefined || !router.standIn.available) {
+      checkAt(home);
+      return;
+    }
+    const lookup = { hasRead: false };
+    entry.check = lookup;
+    router.locate([key], 'read', (homes) => {
+      if (entry.check === lookup) checkAt(homes instanceof Error ? undefined : homes[0]?.bucket);
+    });
+  }
+
+  close(): void {
+    this.closed = true;
+    clearInterval(this.timer);
+    for (const tracker of this.all.values()) tracker.close();
+    this.all.clear();
+  }
+
+  private tick(): void {
+    this.follow();
+    for (const tracker of this.all.values()) if (!tracker.isBeating) void tracker.beat();
+  }
+
+  /** Brings the trackers in line with the buckets in use, and with the credentials after a reload. */
+  private follow(): void {
+    const { router, pool, log } = this.services;
+    const profile: Profile = { login: loginOf(this.access.credentials), protocol: 3, db: 0 };
+    for (const [bucket, tracker] of this.all) {
+      tracker.channel.profile = profile;
+      const isDue = tracker.refusedAt !== undefined && performance.now() - tracker.refusedAt > RETRY_MS;
+      if (!isDue && router.buckets.includes(bucket)) continue;
+      tracker.close();
+      this.all.delete(bucket);
+    }
+    for (const bucket of router.buckets) {
+      if (this.all.has(bucket)) continue;
+      this.all.set(
+        bucket,
+        new Tracker({ bucket, channel: pool.open(bucket, profile), memory: this.memory, log }),
+      );
+    }
+  }
+}
