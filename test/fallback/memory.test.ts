@@ -100,13 +100,11 @@ test('a remembered value is known to be missing once Redis has let it expire', a
 test('a change between a write and its check is noticed', async () => {
   const { client } = await scene.start();
   const direct = await scene.rig.connect(scene.node().address);
-  const blocked = (count) =>
-    until(async () => (await scene.node().info('clients')).blocked_clients === count);
   await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
   const ours = ask(client, 'MSET a old b old c old d old');
-  await blocked('1');
+  await scene.writesArePaused();
   const theirs = ask(direct, 'DEL a', 'SET b new', 'APPEND c er');
-  await blocked('2');
+  await scene.writesArePaused(2);
   await redis('CLIENT', 'UNPAUSE');
   await Promise.all([ours, theirs]);
   await scene.stop('bucket-1', client);

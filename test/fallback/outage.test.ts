@@ -202,7 +202,7 @@ test('a write whose outcome is unknown is not taken, and its key is no longer kn
   await client.call('SET', 'k', 'old');
   await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
   const replies = ask(client, 'SET k new');
-  await until(async () => (await scene.node().info('clients')).blocked_clients === '1');
+  await scene.writesArePaused();
   await scene.node().kill();
   expect(await replies).toEqual([expect.stringContaining('outcome of the command is unknown')]);
   expect(await scene.pastTheWait(ask(client, 'GET k'))).toEqual([UNKNOWN]);
@@ -216,7 +216,7 @@ test('a reply that overlaps a write from another client is not remembered', asyn
   await ask(client, 'SET k old', 'SET calm v');
   await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
   const writes = Promise.all([client.call('SET', 'k', 'one'), other.call('SET', 'k', 'two')]);
-  await until(async () => (await scene.node().info('clients')).blocked_clients === '2');
+  await scene.writesArePaused(2);
   await redis('CLIENT', 'UNPAUSE');
   await writes;
   await scene.stop('bucket-1', client);
@@ -258,7 +258,7 @@ test.each(['before', 'during'])(
     await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
     if (when === 'before') skipAhead(100_000);
     const next = await (await scene.rig.proxy(scene.flags(folder))).connect();
-    await scene.replayIsPaused();
+    await scene.writesArePaused();
     if (when === 'during') skipAhead(100_000);
     await redis('CLIENT', 'UNPAUSE');
     await until(async () => (await infoOf(next)).state === 'standby');

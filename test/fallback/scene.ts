@@ -106,9 +106,14 @@ export function useScene(mode, options = {}) {
       await until(async () => (await trackers()).every((line) => / cmd=info /.test(line)));
     },
 
-    /** Waits until CLIENT PAUSE holds a replay up. It also holds up what the Sentinel publishes. */
-    replayIsPaused: () =>
-      until(async () => /flags=b .*cmd=(set|del|pexpire) /.test(await scene.node().call('CLIENT', 'LIST'))),
+    /** Waits until CLIENT PAUSE holds this many writes up. It also holds up what the Sentinel publishes. */
+    writesArePaused: (count = 1) =>
+      until(async () => {
+        const paused = (await scene.node().call('CLIENT', 'LIST')).match(
+          /flags=b .*cmd=(m?set|del|pexpire) /g,
+        );
+        return paused?.length >= count;
+      }),
 
     /** Starts it again, and waits until the client's proxy has replayed everything. */
     async restore(name, client) {

@@ -186,7 +186,7 @@ test('a replay goes on when the worker that has the lease is killed', async () =
   await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
 
   const next = await scene.rig.proxyProcess([...scene.flags(folder), '--workers', '2']);
-  await scene.replayIsPaused();
+  await scene.writesArePaused();
   // The first has taken the lease by the time that the second starts.
   const workers = () => next.logs.filter(({ msg }) => msg === 'the fallback store is open');
   const [{ pid }] = await until(() => workers().length === 2 && workers());
