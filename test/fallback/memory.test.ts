@@ -1,5 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { readRights } from '../../src/check/rights.js';
+import { ControlClient } from '../../src/topology/control-client.js';
 import { until } from '../support/poll.js';
 import { ask, useScene } from './scene.js';
 
@@ -176,3 +178,14 @@ test.each(['-client|tracking', '-getrange -dump'])(
     expect(await ask(client, 'GET k', 'SET k w', 'GET k')).toEqual([UNKNOWN, 'OK', 'w']);
   },
 );
+
+test('the check of rights names tracking as one that the fallback can do without', async () => {
+  await redis('ACL', 'SETUSER', 'own', 'reset', 'on', '~*', '+@all', '-client|tracking');
+  const client = new ControlClient(scene.node().address, scene.node().access);
+  onTestFinished(() => client.close());
+  expect(await readRights(client, 'own', 'bucket', true)).toMatchObject({
+    missing: [],
+    missingOptional: { rule: '+client|tracking' },
+  });
+  expect((await readRights(client, 'own', 'bucket', false)).missingOptional).toBeUndefined();
+});
