@@ -7,7 +7,6 @@ import { isError, isErrorWith, textOf } from '../resp/frames.js';
 import { Call } from './call.js';
 import { Connection } from './connection.js';
 import { hello, loginOf } from './profile.js';
-import { TRIAL_WRITES } from './trial-writes.js';
 
 /** A connection that was open already may have died along with the suspects, so a new one is soon tried. */
 const REUSED_TIMEOUT_MS = 1000;
@@ -20,6 +19,8 @@ const IDS_AT_ONCE = 500;
 const MOST_IDLE_SECONDS = 3;
 
 const PING = request(['PING']);
+/** These change nothing, and CLIENT PAUSE WRITE holds them. The proxy's least rights on any server allow one of them. */
+const TRIAL_WRITES = [request(['EVAL', 'return 0', '0']), request(['FUNCTION', 'RESTORE', ''])];
 
 /** A connection that has been silent for some time. */
 export interface Suspect {
@@ -131,7 +132,7 @@ export class Inspector {
   /** Whether the server would answer any command now. During CLIENT PAUSE WRITE it answers all but writes. */
   private async tryWrite(): Promise<boolean> {
     for (const write of TRIAL_WRITES) {
-      const reply = await this.ask(request(write));
+      const reply = await this.ask(write);
       if (reply === undefined) return false;
       if (!isErrorWith(reply, 'NOPERM', 'ERR unknown command')) return true;
     }

@@ -1,6 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import { TRIAL_WRITES } from '../backend/trial-writes.js';
 import type { ServerAccess } from '../common/access.js';
 import { type Address, formatAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
@@ -8,8 +7,16 @@ import { ControlClient, infoField, isReplyError } from './control-client.js';
 
 const POLL_MS = 50;
 const REPLY_TIMEOUT_MS = 2000;
-/** By then every proxy has left the old master, and `keyferry failover` has made it a replica. */
-const DEMOTE_AFTER_MS = 2500;
+/** By then the other replicas have followed, and `keyferry failover` has made the old master one. */
+const DEMOTE_AFTER_MS = 1000;
+/** This much later no proxy still waits for replies from the old master. */
+const DISCONNECT_AFTER_MS = 1500;
+
+/** These change nothing, and are refused as writes. The proxy's least rights on any server allow one of them. */
+const TRIAL_WRITES = [
+  ['EVAL', '#!lua\nreturn 0', '0'],
+  ['FUNCTION', 'RESTORE', ''],
+] as const;
 
 /** Undefined unless `min-replicas-to-write` is set. */
 export function goodReplicas(replicationInfo: string): number | undefined {
@@ -77,8 +84,8 @@ export class WriteHold {
 
   /** INFO does not say how many replicas are enough. */
   private async refusesWrites(master: ControlClient): Promise<boolean> {
-    const refusals = TRIAL_WRITES.map((write) =>
-      ask(master, ...write).then(
+    const refusals = TRIAL_WRITES.map(([command, ...args]) =>
+      ask(master, command, ...args).then(
         () => false,
         (error) => !isReplyError(error) || messageOf(error).startsWith('NOREPLICAS'),
       ),
@@ -107,11 +114,9 @@ export class WriteHold {
       await ask(node, 'REPLICAOF', master.host, master.port);
       log.warn(fields, 'made the old master a replica, since the new one takes no writes without it');
       // Sentinel's other steps. Clients that are connected directly look for the master when they are closed.
-      await Promise.allSettled([
-        ask(node, 'CONFIG', 'REWRITE'),
-        ask(node, 'CLIENT', 'KILL', 'TYPE', 'normal'),
-        ask(node, 'CLIENT', 'KILL', 'TYPE', 'pubsub'),
-      ]);
+      await ask(node, 'CONFIG', 'REWRITE').catch(() => {});
+      await sleep(DISCONNECT_AFTER_MS);
+      await Promise.allSettled(['normal', 'pubsub'].map((type) => ask(node, 'CLIENT', 'KILL', 'TYPE', type)));
     } catch (error) {
       log.warn(
         { ...fields, problem: messageOf(error) },

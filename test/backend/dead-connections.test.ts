@@ -180,13 +180,15 @@ test.concurrent('a subscriber hears again when its host has vanished and come ba
   expect(await (await proxy.connect()).call('SET', 'k', 'v')).toBe('OK');
 });
 
-test.concurrent('dead connections to the locator are replaced', async ({ expect }) => {
-  const relay = await relayed('locator');
+test.concurrent('multi mode recovers when every flow to the locator and a bucket is lost', async ({
+  expect,
+}) => {
+  const both = [await relayed('locator'), await relayed('sharded')];
   const proxy = await rig.proxy(flagsFor('--mode', 'multi', '--bucket-name', 'sharded'), { instead: true });
-  const client = await proxy.connect();
-  await client.call('SET', 'old', 'v');
-  relay.forget(({ opening }) => !/\brole\b/i.test(opening));
-  expect(await client.call('SET', 'new', 'v')).toBe('OK');
+  const [reader, writer] = [await proxy.connect(), await proxy.connect()];
+  await reader.call('SET', 'old', 'v');
+  for (const relay of both) relay.forget();
+  expect(await Promise.all([reader.call('GET', 'old'), writer.call('SET', 'new', 'v')])).toEqual(['v', 'OK']);
 });
 
 test.concurrent('a proxy without the right to CLIENT LIST finds dead connections too', async ({ expect }) => {

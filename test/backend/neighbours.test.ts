@@ -50,18 +50,18 @@ describe('one client does not fail the commands of another', () => {
   test.each([
     [
       'proto-max-bulk-len',
-      '512mb',
       'a command',
+      '512mb',
       [
         ['GET', 'k'],
         ['SET', 'k', TOO_LARGE],
       ],
     ],
-    ['proto-max-bulk-len', '512mb', 'a transaction', [['MULTI'], ['SET', 'k', TOO_LARGE], ['EXEC']]],
+    ['proto-max-bulk-len', 'a transaction', '512mb', [['MULTI'], ['SET', 'k', TOO_LARGE], ['EXEC']]],
     [
       'proto-max-bulk-len',
-      '512mb',
       'a read',
+      '512mb',
       [
         ['GET', 'k'],
         ['GET', TOO_LARGE],
@@ -69,14 +69,14 @@ describe('one client does not fail the commands of another', () => {
     ],
     [
       'client-query-buffer-limit',
-      '1gb',
       'a command',
+      '1gb',
       [
         ['GET', 'k'],
         ['SET', 'k', TOO_LARGE],
       ],
     ],
-  ])('%s, and %s before, passed by %s', async (setting, before, _what, commands) => {
+  ])('%s is passed by %s', async (setting, _what, before, commands) => {
     await configure(setting, '1mb', before);
     const [sender, ...others] = await clients(4);
     const errors = await errorsBeside(others, ['INCR', 'n'], async () => {
@@ -92,9 +92,12 @@ describe('one client does not fail the commands of another', () => {
 
   test('a reply that passes the output limit fails no read of another client', async () => {
     await configure('client-output-buffer-limit', 'normal 1mb 0 0', 'normal 0 0 0');
-    await redis('SET', 'large', TOO_LARGE.repeat(2));
+    await redis('RPUSH', 'large', ...Array(2000).fill('v'.repeat(1000)));
     const [sender, ...others] = await clients(4);
-    const fails = () => expect(sender.call('GET', 'large')).rejects.toThrow('lost the connection');
+    const fails = () =>
+      expect(sender.call('LRANGE', 'large', 0, -1).then(() => 'a reply')).rejects.toThrow(
+        'lost the connection',
+      );
     expect(await errorsBeside(others, ['GET', 'k'], fails)).toEqual([]);
     // The sender is known by now, so writes are safe from it as well.
     expect(await errorsBeside(others, ['INCR', 'n'], fails)).toEqual([]);

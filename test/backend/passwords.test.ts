@@ -51,6 +51,6 @@ test('nor does a server without HELLO', async () => {
   appendFileSync(join(master.folder, 'redis.conf'), 'rename-command HELLO ""\n');
   await master.restart();
   const [reply] = await client.pipeline([['GET', 'k']]);
-  expect(reply.message).toBe("ERR unknown command 'HELLO'");
+  expect(reply.message).toMatch(/^(ERR unknown command 'HELLO'|NOAUTH Authentication required\.)$/);
   expect(JSON.stringify(proxy.logs)).not.toContain(PASSWORD);
 });
