@@ -3,6 +3,7 @@ import type { Bucket } from '../topology/bucket.js';
 import type { Holds } from './holds.js';
 import type { KeyList } from './key-list.js';
 import { KnownLocations } from './known-locations.js';
+import { locateInTurns, MANY_KEYS } from './locate-in-turns.js';
 import { type LookupParts, Lookups } from './lookups.js';
 import type { Gather, Homes, Intent, Router, ScriptRouting } from './router.js';
 import { type Doubts, Level } from './state/doubts.js';
@@ -110,7 +111,8 @@ export class LocatorRouter implements Router {
     done: (result: Homes | Error) => void,
     separable = false,
   ): void {
-    this.lookups.add(keys, intent, done, separable);
+    if (keys.length > MANY_KEYS) void locateInTurns(this, keys, intent, done);
+    else this.lookups.add(keys, intent, done, separable);
   }
 
   shardKey(key: Buffer): Buffer {

@@ -130,7 +130,13 @@ export class Lookups {
     let taken = 0;
     for (let size = 0; taken < this.queue.length && size < LOOKUP_SIZE; taken++) {
       const lookup = this.queue[taken] as Lookup;
-      lookup.cut(shardKeys);
+      try {
+        lookup.cut(shardKeys);
+      } catch (problem) {
+        // A key can be longer than a string may be.
+        lookup.answer(lookup.separable ? ASK_SINGLY : (problem as Error));
+        continue;
+      }
       // The cache is large and slow to miss in, and each of these has missed in it once already.
       const homes = lastAsked?.has(lookup.names[0] as string)
         ? lookup.keys.map((key) => known.find(key, 0, key.length))

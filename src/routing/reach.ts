@@ -5,8 +5,8 @@ import { type Redirection, redirectionIn } from '../backend/redirection.js';
 import { error, ReplyError } from '../resp/encode.js';
 import { isErrorWith } from '../resp/frames.js';
 import type { Bucket } from '../topology/bucket.js';
-import { areApart, commonHome, locate } from './choose.js';
-import type { BeforeRun, Home, Intent, Route, Router } from './router.js';
+import { areApart, commonHome, knownHomes, locate } from './choose.js';
+import type { BeforeRun, Home, Intent, Permit, Route, Router } from './router.js';
 
 /** Times that one command's keys are brought together, only for another's move to part them again. */
 export const GATHERINGS = 20;
@@ -27,6 +27,8 @@ export interface Need {
   /** No key at all may move meanwhile. */
   readonly still?: boolean | undefined;
   readonly beforeRun?: BeforeRun | undefined;
+  /** Checked before keys are placed, moved or kept still. */
+  readonly permit: Permit;
 }
 
 /**
@@ -51,18 +53,24 @@ export async function gather(
  */
 export async function withHome(
   router: Router,
-  { keys, intent, preferred, still, beforeRun }: Need,
+  { keys, intent, preferred, still, beforeRun, permit }: Need,
   work: (home: Home | undefined, moving: AbortSignal) => Promise<Buffer>,
 ): Promise<Buffer> {
   const { moves } = router;
   for (let gatherings = 0, mayGather = router.gather !== undefined; ; ) {
     let preparation: Promise<void> | undefined;
     const moving = new AbortController();
+    const known = still ? undefined : knownHomes(router, keys);
+    const isKnown = known !== undefined && !known.includes(undefined);
+    const places = intent !== 'read' && !isKnown;
+    const check =
+      places || (still && router.redirects === undefined && moves !== undefined) ? permit.check() : undefined;
+    if (check !== undefined) await check;
     const release = still ? await moves?.keepStill(() => moving.abort()) : undefined;
     let stopListening: (() => void) | undefined;
     try {
       const version = moves?.version ?? 0;
-      const homes = await locate(router, keys, intent);
+      const homes = await (isKnown ? known : locate(router, keys, intent));
       if (moves?.movedSince(version, keys)) continue;
       const isRunnable = !mayGather || !areApart(homes);
       const home = isRunnable ? commonHome(homes, keys) : undefined;
@@ -82,8 +90,8 @@ export async function withHome(
       release?.();
     }
     // Either may need a batch, which must not find this command holding it up.
+    await (preparation ?? permit.check(true));
     if (preparation === undefined) mayGather = await gather(router, keys, ++gatherings, preferred);
-    else await preparation;
   }
 }
 

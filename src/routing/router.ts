@@ -67,12 +67,23 @@ export interface MoveGuard {
  */
 export type Gather = (keys: readonly Buffer[], preferred: Bucket | undefined) => Promise<boolean>;
 
+/** A client's right to a command. It is checked before anything is stored or moved for the command. */
+export interface Permit {
+  /**
+   * Undefined when the command is known to be allowed. Otherwise the promise rejects with a ReplyError unless it is.
+   * With `afresh`, what Redis has said of earlier commands does not count.
+   */
+  check(afresh?: boolean): Promise<void> | undefined;
+}
+
 /** For a router that must know which keys a script uses without declaring them. */
 export interface ScriptRouting {
-  /** Reads the scripts that these commands run. Returns a promise when one of them must be fetched first. */
+  /** Reads the scripts that these commands run, and stores nothing. Returns a promise when one of them must be fetched first. */
   analyse(commands: readonly Command[], table: CommandTable): Promise<void> | undefined;
   /** The keys that an analysed command uses besides the declared ones, as far as its arguments tell. */
   undeclaredKeys(command: Command): readonly Buffer[];
+  /** Whether `beforeRun` would store anything, or bring keys together. */
+  hasWork(commands: readonly Command[], bucket: Bucket): boolean;
   /**
    * Returns a promise when something must be done before the commands may run on this bucket. Their keys must then
    * be located again.
@@ -120,8 +131,9 @@ export interface Router {
   /** Does what `find` would for each key, if there is a faster way. */
   findAll?(keys: KeyList): void;
   /**
-   * Calls take effect in the order in which they are made. A failure is a ReplyError. `separable` keys belong to
-   * different commands: where one of them would fail or hold up the others, the result is ASK_SINGLY.
+   * Calls of up to MANY_KEYS keys take effect in the order in which they are made. A failure is a ReplyError.
+   * `separable` keys belong to different commands: where one of them would fail or hold up the others, the result
+   * is ASK_SINGLY.
    */
   locate(
     keys: readonly Buffer[],

@@ -35,6 +35,8 @@ const shaOf = (body: Buffer): string => createHash('sha1').update(body).digest('
 export class ScriptCatalog {
   private readonly scripts = new LRUCache<string, Analysis>({ max: MOST_SCRIPTS });
   private readonly asked = new LRUCache<string, Analysis>({ max: MOST_SCRIPTS, ttl: ASKED_MS });
+  /** Those that Redis has not yet allowed a client to run or load. The locator has none of them. */
+  private readonly unshared = new WeakSet<Analysis>();
   private readonly asking = new Map<string, Promise<Analysis>>();
 
   constructor(
@@ -44,7 +46,7 @@ export class ScriptCatalog {
     site.state.onChange((state, before) => {
       if (state.functionsId !== before?.functionsId) this.asked.clear();
       if (state.lineage === before?.lineage || before === undefined) return;
-      for (const analysis of this.scripts.values()) void this.store(analysis);
+      for (const analysis of this.scripts.values()) if (this.isShared(analysis)) void this.store(analysis);
     });
   }
 
@@ -62,8 +64,17 @@ export class ScriptCatalog {
     const body = isSha ? this.bodyOf(sha) : frame.arg(1);
     if (body === undefined) return this.ask(sha, () => this.fetchScript(sha));
     const analysis = this.analyse(sha, body, table);
-    void this.store(analysis);
+    this.unshared.add(analysis);
     return analysis;
+  }
+
+  isShared(analysis: Analysis): boolean {
+    return !this.unshared.has(analysis);
+  }
+
+  /** Stores an analysis that `find` has made, for the other proxies. */
+  share(analysis: Analysis): void {
+    if (!this.isShared(analysis)) void this.store(analysis);
   }
 
   /** Resolves when the other proxies can find the analysis. */
@@ -79,7 +90,9 @@ export class ScriptCatalog {
   }
 
   /** A proxy that finds no analysis takes the script to use any key, so a failure here does no harm. */
-  private async store({ name, templates }: Analysis): Promise<void> {
+  private async store(analysis: Analysis): Promise<void> {
+    const { name, templates } = analysis;
+    this.unshared.delete(analysis);
     const json = JSON.stringify(templates);
     if (!this.site.locator.bucket.available || this.site.state.current?.phase === 'evicting') return;
     await onLocator(

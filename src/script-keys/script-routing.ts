@@ -6,7 +6,9 @@ import { Mover } from '../moves/mover.js';
 import type { Site } from '../moves/site.js';
 import { bytesOf } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
+import type { PrefixRule } from '../routing/prefix-rule.js';
 import type { ScriptRouting } from '../routing/router.js';
+import { Level } from '../routing/state/doubts.js';
 import { newId, type State } from '../routing/state/state.js';
 import type { Bucket } from '../topology/bucket.js';
 import { type Analysis, ScriptCatalog } from './catalog.js';
@@ -47,6 +49,8 @@ export class ScriptKeyRouting implements ScriptRouting {
   private readonly catalog: ScriptCatalog;
   /** Only for the commands that use undeclared keys. */
   private readonly runs = new WeakMap<Command, Run>();
+  /** Only for the commands whose script the other proxies may not know. */
+  private readonly unshared = new WeakMap<Command, Analysis>();
   private readonly pending = new Map<string, Promise<void>>();
   private readonly mover: Mover;
   private lastAnnounced: Promise<unknown> = Promise.resolve();
@@ -75,9 +79,27 @@ export class ScriptKeyRouting implements ScriptRouting {
     return this.runs.get(command)?.plan.routed.map(bytesOf) ?? NO_KEYS;
   }
 
+  hasWork(commands: readonly Command[], bucket: Bucket): boolean {
+    const { state, shardKeys } = this.site;
+    const mayJoin = state.doubts.all.some(({ level }) => level >= Level.misplaced);
+    return commands.some((command) => {
+      if (this.unshared.has(command) || (mayJoin && !command.spec.scripted)) return true;
+      const run = this.runs.get(command);
+      if (run === undefined) return false;
+      return (
+        run.rulesVersion !== shardKeys.version ||
+        (mayJoin && run.plan.wholeGroups.length > 0) ||
+        this.unrecordedRules(run).length > 0 ||
+        this.usesOf(run, bucket).some((use) => this.timeLeft(use) <= RECORD_MS / 2)
+      );
+    });
+  }
+
   beforeRun(commands: readonly Command[], bucket: Bucket): Promise<void> | undefined {
     const waits: (Promise<void> | undefined)[] = [];
     for (const command of commands) {
+      const analysis = this.unshared.get(command);
+      if (analysis !== undefined) this.catalog.share(analysis);
       // The patterns of SORT name keys of the sorted key's group.
       if (command.spec.name.startsWith('sort')) waits.push(this.options.joinGroups(patternsOf(command)));
       const planned = this.runs.get(command);
@@ -119,6 +141,7 @@ export class ScriptKeyRouting implements ScriptRouting {
   }
 
   private plan(command: Command, analysis: Analysis, table: CommandTable): void {
+    if (!this.catalog.isShared(analysis)) this.unshared.set(command, analysis);
     if (analysis.templates.length === 0) return;
     const { frame } = command;
     const KEYS = keysOf(command).map((key) => key.toString('latin1'));
@@ -159,26 +182,37 @@ export class ScriptKeyRouting implements ScriptRouting {
     ];
   }
 
-  /** Records that the script depends on a keep-together rule, so that the rule is not removed unawares. */
-  private noteNeededRules({ analysis, plan }: Run): void {
+  private unrecordedRules({ plan: { wholeGroups } }: Run): PrefixRule[] {
     const { shardKeys, state } = this.site;
-    for (const rule of plan.wholeGroups.length > 0 ? shardKeys.prefixes : []) {
-      const isKnown = (it: State | undefined): boolean =>
-        it?.neededPrefixes.some(([text]) => text === rule.text) ?? true;
-      if (isKnown(state.current) || !plan.wholeGroups.some((key) => rule.matches(key))) continue;
+    if (wholeGroups.length === 0) return [];
+    return shardKeys.prefixes.filter(
+      (rule) => !isNeeded(state.current, rule) && wholeGroups.some((key) => rule.matches(key)),
+    );
+  }
+
+  /** Records that the script depends on a keep-together rule, so that the rule is not removed unawares. */
+  private noteNeededRules(run: Run): void {
+    const { analysis } = run;
+    for (const rule of this.unrecordedRules(run)) {
       const change = (before: State): State =>
-        isKnown(before) || !before.prefixes.includes(rule.text)
+        isNeeded(before, rule) || !before.prefixes.includes(rule.text)
           ? before
           : { ...before, neededPrefixes: [...before.neededPrefixes, [rule.text, analysis.name]] };
       this.write(`rule ${rule.text}`, change, false).catch(() => {});
     }
   }
 
+  /** How long the record that covers this use still holds. */
+  private timeLeft(use: Use): number {
+    const { state } = this.site;
+    const known = state.current?.scripts.find((it) => it.scanned !== 'finally' && covers(it, use));
+    return (known?.until ?? 0) - state.now;
+  }
+
   /** Returns a promise when the script must wait for the record. */
   private record(use: Use): Promise<void> | undefined {
     const { state } = this.site;
-    const known = state.current?.scripts.find((it) => it.scanned !== 'finally' && covers(it, use));
-    const timeLeft = (known?.until ?? 0) - state.now;
+    const timeLeft = this.timeLeft(use);
     if (timeLeft > RECORD_MS / 2) return undefined;
     // An evicting locator has every key looked for in every bucket.
     const mustWait = use.creates && timeLeft < RECORD_MS / 10 && state.current?.phase !== 'evicting';
@@ -219,6 +253,9 @@ export class ScriptKeyRouting implements ScriptRouting {
     return atMost(ANNOUNCE_MS, this.lastAnnounced);
   }
 }
+
+const isNeeded = (state: State | undefined, rule: PrefixRule): boolean =>
+  state?.neededPrefixes.some(([text]) => text === rule.text) ?? true;
 
 const patternsOf = ({ frame }: Command): string[] =>
   frame

@@ -12,6 +12,7 @@ import { AGAIN, followRedirects, withHome } from '../routing/reach.js';
 import type { Route } from '../routing/router.js';
 import { BlockedCall, block } from './blocked-call.js';
 import { routingKeys } from './forward.js';
+import { CommandPermit } from './rights/permit.js';
 import type { Session } from './session.js';
 
 const TIMEOUT_LAST = /^(blpop|brpop|brpoplpush|blmove|bzpopmin|bzpopmax)$/;
@@ -96,13 +97,17 @@ export async function runBlocking(session: Session, command: Command, slot: Call
     call.onEnd = (reply) => {
       slot.begun = reply !== AGAIN && redirectionIn(reply) === undefined;
     };
-    moving.addEventListener('abort', () => void call.interrupt());
+    moving.addEventListener('abort', () => void call.interrupt().catch((problem) => session.crash(problem)));
     return (await block(session, [call]))?.[0] ?? EMPTY;
   }
 
   // Even XREAD places its keys: it must wait where the write will come.
-  return withHome(router, { keys, intent: 'together' }, (home, moving) => {
-    if (command.spec.repeatable) session.tracking?.noteRead(keys);
-    return followRedirects(router, home ?? homeOfNothing(router, keys), (route) => waitAt(route, moving));
-  });
+  return withHome(
+    router,
+    { keys, intent: 'together', permit: new CommandPermit(session, [command]) },
+    (home, moving) => {
+      if (command.spec.repeatable) session.tracking?.noteRead(keys);
+      return followRedirects(router, home ?? homeOfNothing(router, keys), (route) => waitAt(route, moving));
+    },
+  );
 }

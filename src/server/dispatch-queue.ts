@@ -1,6 +1,7 @@
 import type { RequestFrame } from '../resp/request-frame.js';
 import { areApart, knownHomes } from '../routing/choose.js';
 import { KeyList } from '../routing/key-list.js';
+import { anyMovedSince, type Keys, locateInTurns, MANY_KEYS } from '../routing/locate-in-turns.js';
 import { gather } from '../routing/reach.js';
 import {
   ASK_SINGLY,
@@ -8,6 +9,7 @@ import {
   type Home,
   type Homes,
   type Intent,
+  type Permit,
   type Router,
 } from '../routing/router.js';
 
@@ -21,7 +23,6 @@ const NO_KEYS: readonly Buffer[] = [];
 
 /** One list serves all clients, and keeps the size of the longest that it has been. */
 const listed = new KeyList();
-const LISTED_KEYS = 10_000;
 
 /** A command that waits for its turn, or a run of them. */
 class Step {
@@ -34,6 +35,12 @@ class Step {
   placements = 0;
   gatherings = 0;
   beforeRun: BeforeRun | undefined = undefined;
+  /** Undefined when the command is known to be allowed. */
+  permit: Permit | undefined = undefined;
+  /** Each home gets a part of the command. */
+  splits = false;
+  /** For a very large command, in place of `keys`. */
+  manyKeys: Keys | undefined = undefined;
   /** For a run: gives a step for each of its commands. */
   divide: (() => Step[]) | undefined = undefined;
 
@@ -49,6 +56,8 @@ class Step {
 /**
  * Sends one client's commands on in the order in which they came. A command that must ask the locator holds up
  * those after it, but their own lookups start at once and share its round trip.
+ *
+ * Redis must allow a command before its keys are placed or moved, and before it is split among several homes.
  */
 export class DispatchQueue {
   private head: Step | undefined = undefined;
@@ -56,6 +65,8 @@ export class DispatchQueue {
   private advancing = false;
   /** A command that is looked up again may place a key that those behind it were told has no location. */
   private placements = 0;
+  /** Set while a lookup is put off or takes turns. Later ones follow it, so that keys are placed in order. */
+  private lastLookup: Promise<void> | undefined = undefined;
 
   /** `onFault` is told of an exception, which must not reach the lookups that this client shares with others. */
   constructor(
@@ -73,46 +84,68 @@ export class DispatchQueue {
   }
 
   /** Finds the homes of the arguments at `indexes`, and calls `then` in its turn. */
-  routeEach(frame: RequestFrame, indexes: readonly number[], intent: Intent, then: Then): void {
+  routeEach(
+    frame: RequestFrame,
+    indexes: readonly number[],
+    intent: Intent,
+    then: Then,
+    permit?: Permit,
+  ): void {
+    const slice = (from: number, to: number): Buffer[] => indexes.slice(from, to).map((i) => frame.arg(i));
+    const isLarge = indexes.length > MANY_KEYS;
     let known: Homes | undefined;
-    if (indexes.length <= LISTED_KEYS) {
+    if (!isLarge) {
       listed.buffer = frame.buffer;
       for (const i of indexes) listed.add(frame.argStart(i), frame.argEnd(i));
       listed.find(this.router);
       known = listed.homes.slice(0, indexes.length);
       listed.clear();
-      if (this.head === undefined && !known.includes(undefined)) {
+      const isAllowed = !areApart(known) || permit?.check() === undefined;
+      if (isAllowed && this.head === undefined && !known.includes(undefined)) {
         then(known);
         return;
       }
     }
-    const keys = indexes.map((i) => frame.arg(i));
-    this.add(new Step(keys, intent, false, then), known);
+    const step = new Step(isLarge ? NO_KEYS : slice(0, indexes.length), intent, false, then);
+    step.splits = true;
+    step.permit = permit;
+    if (isLarge) step.manyKeys = { length: indexes.length, slice };
+    this.add(step, known);
   }
 
   /**
    * For commands in a row that have one key each. They are looked up as one, which takes a tenth off the cost of a
-   * miss. `known` is what `Router.find` has just said of the keys.
+   * miss. `known` is what `Router.find` has just said of the keys. A command that needs a `permit` must come alone.
    */
   routeRun(
     keys: readonly Buffer[],
     intent: 'read' | 'place',
     known: Homes,
     then: (index: number, result: Home | undefined | Error) => void,
+    permit?: Permit,
   ): void {
     const stepFor = (own: readonly Buffer[], first: number): Step =>
       new Step(own, intent, false, (result) => {
         for (let i = 0; i < own.length; i++) then(first + i, result instanceof Error ? result : result[i]);
       });
     const step = stepFor(keys, 0);
+    step.permit = permit;
     if (keys.length > 1) step.divide = () => keys.map((key, i) => stepFor([key], i));
     this.add(step, known);
   }
 
   /** Likewise for keys that are needed in one home. They are brought there first, if the router does that. */
-  routeTogether(keys: readonly Buffer[], intent: Intent, then: Then, beforeRun?: BeforeRun): void {
+  routeTogether(
+    keys: readonly Buffer[],
+    intent: Intent,
+    then: Then,
+    beforeRun?: BeforeRun,
+    permit?: Permit,
+  ): void {
     const step = new Step(keys, intent, keys.length > 1 && this.router.gather !== undefined, then);
     step.beforeRun = beforeRun;
+    step.permit = permit;
+    if (keys.length > MANY_KEYS) step.manyKeys = keys;
     this.add(step);
   }
 
@@ -123,9 +156,40 @@ export class DispatchQueue {
     this.find(step, known);
   }
 
-  private find(step: Step, known: Homes = knownHomes(this.router, step.keys)): void {
-    const { router } = this;
+  private find(step: Step, given?: Homes): void {
+    const { manyKeys, intent, permit } = step;
+    const known = manyKeys === undefined ? (given ?? knownHomes(this.router, step.keys)) : undefined;
     step.result = undefined;
+    const isKnown = known !== undefined && !known.includes(undefined);
+    const check = isKnown || intent === 'read' ? undefined : permit?.check();
+    if (isKnown || (known !== undefined && check === undefined && this.lastLookup === undefined)) {
+      this.lookUp(step, known);
+      return;
+    }
+    const lookup: Promise<void> = this.lookUpAfter(this.lastLookup, check, step)
+      .catch(this.onFault)
+      .finally(() => {
+        if (this.lastLookup === lookup) this.lastLookup = undefined;
+      });
+    this.lastLookup = lookup;
+  }
+
+  /** Resolves when a later lookup cannot overtake this one. */
+  private async lookUpAfter(
+    earlier: Promise<void> | undefined,
+    check: Promise<void> | undefined,
+    step: Step,
+  ): Promise<void> {
+    await earlier;
+    const refusal = await check?.catch((problem: Error) => problem);
+    step.placements = this.placements;
+    if (refusal !== undefined) this.found(step, refusal);
+    else if (step.manyKeys === undefined) this.lookUp(step, knownHomes(this.router, step.keys));
+    else await locateInTurns(this.router, step.manyKeys, step.intent, (result) => this.found(step, result));
+  }
+
+  private lookUp(step: Step, known: Homes): void {
+    const { router } = this;
     step.placements = this.placements;
     const separable = step.divide !== undefined;
     const missing = step.keys.filter((_, i) => known[i] === undefined);
@@ -175,7 +239,6 @@ export class DispatchQueue {
   }
 
   private advance(): void {
-    const { router } = this;
     for (let step = this.head; step?.result !== undefined; step = this.head) {
       const { result } = step;
       if (this.isStale(step)) {
@@ -185,13 +248,7 @@ export class DispatchQueue {
         }
       } else if (step.divide !== undefined && result instanceof Error) {
         this.divideHead(step.divide(), result);
-      } else if (step.together && !(result instanceof Error) && areApart(result)) {
-        const apart = step;
-        const gathering = gather(router, apart.keys, ++apart.gatherings).then((isAllowed) => {
-          apart.together = isAllowed;
-        });
-        this.findAfter(gathering, apart);
-      } else if (step.beforeRun === undefined || this.isPrepared(step, result)) {
+      } else if (this.isReady(step, result)) {
         this.head = step.next;
         if (this.head === undefined) this.tail = undefined;
         step.run(result);
@@ -199,19 +256,45 @@ export class DispatchQueue {
     }
   }
 
-  private isPrepared(step: Step, result: Homes | Error): boolean {
-    if (result instanceof Error || areApart(result)) return true;
-    const preparation = step.beforeRun?.(result.find((home) => home !== undefined));
-    if (preparation !== undefined) this.findAfter(preparation, step);
-    return preparation === undefined;
+  /** Otherwise starts what must be done before the step can run. */
+  private isReady(step: Step, result: Homes | Error): boolean {
+    if (
+      result instanceof Error ||
+      (step.permit === undefined && !step.together && step.beforeRun === undefined)
+    )
+      return true;
+    let work: Promise<void> | undefined;
+    if (!areApart(result)) {
+      work = step.beforeRun?.(result.find((home) => home !== undefined));
+    } else if (step.together) {
+      work = step.permit?.check(true) ?? this.bringTogether(step);
+    } else if (step.splits) {
+      const check = step.permit?.check();
+      if (check === undefined) return true;
+      const { version } = step;
+      step.result = undefined;
+      check.then(
+        () => this.found(step, result, version),
+        (problem: Error) => this.found(step, problem),
+      );
+      return false;
+    }
+    if (work !== undefined) this.findAfter(work, step);
+    return work === undefined;
+  }
+
+  private async bringTogether(step: Step): Promise<void> {
+    step.together = await gather(this.router, step.keys, ++step.gatherings);
   }
 
   private findAfter(work: Promise<void>, step: Step): void {
     step.result = undefined;
-    work.then(
-      () => this.findAgain(step),
-      (problem: Error) => this.found(step, problem),
-    );
+    work
+      .then(
+        () => this.findAgain(step),
+        (problem: Error) => this.found(step, problem),
+      )
+      .catch(this.onFault);
   }
 
   private divideHead(steps: readonly Step[], problem: Error): void {
@@ -230,7 +313,7 @@ export class DispatchQueue {
     }
   }
 
-  private isStale({ result, version, placements, keys, intent }: Step): boolean {
+  private isStale({ result, version, placements, keys, manyKeys, intent }: Step): boolean {
     if (result === undefined) return false;
     if (
       intent === 'read' &&
@@ -239,6 +322,6 @@ export class DispatchQueue {
       result.includes(undefined)
     )
       return true;
-    return this.router.moves?.movedSince(version, keys) === true;
+    return anyMovedSince(this.router, version, manyKeys ?? keys);
   }
 }

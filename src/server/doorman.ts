@@ -63,7 +63,7 @@ export class Doorman {
 
   private async ask(): Promise<void> {
     if (this.closed) return;
-    this.timer ??= setInterval(() => this.open && void this.isOpen(), OPEN_MS);
+    this.timer ??= setInterval(() => this.open && void this.isOpen().catch(() => {}), OPEN_MS);
     const server = anyServer(this.router);
     if (this.channel?.upstream !== server) {
       this.channel?.close();

@@ -10,6 +10,8 @@ import { blocks, runBlocking } from './blocking.js';
 import { forward } from './forward.js';
 import { keyRun } from './key-run.js';
 import { handlerFor } from './local/handlers.js';
+import { checksNoRights } from './local/permission.js';
+import { knownRefusal } from './rights/permit.js';
 import { sample } from './sample.js';
 import type { Session } from './session.js';
 import { split } from './split.js';
@@ -86,11 +88,11 @@ function reject(session: Session, spec: CommandSpec | undefined, frame: RequestF
 function check(session: Session, command: Command): void {
   const { spec, frame } = command;
   if (session.tracking?.cachingIsSpent) {
-    void endCaching(session, command);
+    endCaching(session, command);
   } else if (!fitsArity(spec, frame.count)) {
     reject(session, spec, frame, wrongArity(spec.name));
   } else if (!session.authenticated && !spec.allowedBeforeAuth) {
-    void checkGuest(session, command);
+    checkGuest(session, command);
   } else if (session.transaction !== undefined && !spec.allowedInTransaction) {
     reject(session, spec, frame, 'ERR Command not allowed inside a transaction');
   } else if (isInSubscribedMode(session) && !ALLOWED_WHEN_SUBSCRIBED.test(spec.name)) {
@@ -121,23 +123,28 @@ export function dispatch(session: Session, command: Command): void {
 }
 
 /** CLIENT CACHING covers one command. The next must wait until that one has been sent. */
-async function endCaching(session: Session, command: Command): Promise<void> {
-  session.busy = true;
-  await new Promise<void>((resolve) => session.order.inOrder(resolve));
-  session.busy = false;
-  session.tracking?.endCaching();
-  check(session, command);
-  session.wake();
+function endCaching(session: Session, command: Command): void {
+  session.resumeAfter(new Promise<void>((resolve) => session.order.inOrder(resolve)), () => {
+    session.tracking?.endCaching();
+    check(session, command);
+  });
 }
 
 /** The password may have been removed since the client connected. */
-async function checkGuest(session: Session, command: Command): Promise<void> {
-  session.busy = true;
-  session.authenticated = await session.services.doorman.isOpen();
-  session.busy = false;
-  if (session.authenticated) check(session, command);
-  else reject(session, command.spec, command.frame, 'NOAUTH Authentication required.');
-  session.wake();
+function checkGuest(session: Session, command: Command): void {
+  session.resumeAfter(session.services.doorman.isOpen(), (isOpen) => {
+    session.authenticated = isOpen;
+    if (isOpen) check(session, command);
+    else reject(session, command.spec, command.frame, 'NOAUTH Authentication required.');
+  });
+}
+
+function runLocal(session: Session, command: Command, slot: Call): Buffer | Promise<Buffer> {
+  const run = (): Buffer | Promise<Buffer> => handlerFor(command.spec)(session, command, slot);
+  if (!checksNoRights(command.spec) || session.rights.allows(command)) return run();
+  return knownRefusal(session, command).then((refusal) =>
+    refusal === undefined ? run() : error(refusal.message),
+  );
 }
 
 function isInSubscribedMode(session: Session): boolean {
@@ -150,7 +157,7 @@ function start(session: Session, command: Command, slot: Call): void {
     const pong = array([bulk('pong'), bulk(frame.text(1))]);
     slot.answer(frame.count > 2 ? error(wrongArity('ping')) : pong);
   } else if (spec.route === 'local') {
-    session.alone(slot, () => handlerFor(spec)(session, command, slot));
+    session.alone(slot, () => runLocal(session, command, slot));
   } else if (spec.route === 'everywhere') {
     session.alone(slot, () => runEverywhere(session, command));
   } else if (blocks(command)) {

@@ -4,7 +4,9 @@ import { optionsOf, SORT_OPTIONS } from '../commands/keys.js';
 import { type Command, type CommandSpec, keysOf } from '../commands/spec.js';
 import { ReplyError } from '../resp/encode.js';
 import { anyServer, commonHome, homeOfNothing } from '../routing/choose.js';
-import type { BeforeRun, Intent, Router } from '../routing/router.js';
+import type { BeforeRun, Intent, Permit, Router } from '../routing/router.js';
+import { CommandPermit } from './rights/permit.js';
+import { findForbiddenKeys, withoutForbidden } from './rights/undeclared-keys.js';
 import type { Session } from './session.js';
 
 /** No Redis can be set to refuse an argument below this size, which it does by closing the connection. */
@@ -19,16 +21,20 @@ export function forward(session: Session, command: Command, slot: Call): void {
   const send = (): undefined => {
     try {
       if (spec.route === 'anywhere') session.order.inOrder(() => session.send(anyServer(router), slot));
-      else
+      else {
+        const permit = new CommandPermit(session, [command]);
+        const keys = routingKeys(router, command);
         sendInTurn(
           session,
-          routingKeys(router, command),
+          keys,
           intentOf(session, spec.places),
           slot,
-          beforeRun(router, [command]),
+          permit,
+          beforeRun(router, [command], permit),
         );
+      }
     } catch (problem) {
-      slot.answer(session.errorReply(problem));
+      session.answer(slot, session.errorReply(problem));
     }
   };
   const analysis = spec.scripted ? analyseScripts(session, [command]) : undefined;
@@ -67,6 +73,7 @@ export function sendInTurn(
   keys: readonly Buffer[],
   intent: Intent,
   call: Call,
+  permit: Permit,
   prepare?: BeforeRun,
 ): void {
   if (keys.length > 1) call.flags |= SEVERAL_KEYS;
@@ -84,27 +91,35 @@ export function sendInTurn(
       }
     },
     prepare,
+    permit,
   );
 }
 
-/** Returns a promise when a script must be fetched before `routingKeys` can give its keys. */
-export function analyseScripts(
-  { services }: Session,
-  commands: readonly Command[],
-): Promise<void> | undefined {
-  const analysis = services.router.scripts?.analyse(commands, services.commands.table);
+/** Returns a promise when Redis must be asked something before `routingKeys` can give its keys. */
+export function analyseScripts(session: Session, commands: readonly Command[]): Promise<void> | undefined {
+  const { services } = session;
+  const fetching = services.router.scripts?.analyse(commands, services.commands.table);
+  const analysis =
+    fetching?.then(() => findForbiddenKeys(session, commands)) ?? findForbiddenKeys(session, commands);
   // The caller may first wait for earlier commands.
   analysis?.catch(() => {});
   return analysis;
 }
 
 /** Undefined unless one of the commands may use keys that it does not name. */
-export function beforeRun(router: Router, commands: readonly Command[]): BeforeRun | undefined {
+export function beforeRun(
+  router: Router,
+  commands: readonly Command[],
+  permit: Permit,
+): BeforeRun | undefined {
   const { scripts } = router;
   if (scripts === undefined || !commands.some(({ spec }) => spec.scripted || isSort(spec))) return undefined;
   return (home) => {
     const bucket = home?.bucket ?? router.buckets[0];
-    return bucket && scripts.beforeRun(commands, bucket);
+    if (bucket === undefined) return undefined;
+    return (
+      (scripts.hasWork(commands, bucket) ? permit.check() : undefined) ?? scripts.beforeRun(commands, bucket)
+    );
   };
 }
 
@@ -115,7 +130,8 @@ export function routingKeys(router: Router, command: Command): Buffer[] {
   if (!router.sharded) return [];
   const { spec, frame } = command;
   const keys = keysOf(command);
-  if (spec.scripted) return keys.concat(router.scripts?.undeclaredKeys(command) ?? []);
+  if (spec.scripted)
+    return keys.concat(withoutForbidden(command, router.scripts?.undeclaredKeys(command) ?? []));
   if (!isSort(spec)) return keys;
 
   for (const [option, index] of optionsOf(frame, 2, SORT_OPTIONS)) {

@@ -4,6 +4,8 @@ import type { RequestFrame } from '../resp/request-frame.js';
 import { anyBucket } from '../routing/choose.js';
 import { KeyList } from '../routing/key-list.js';
 import { LARGE_COMMAND, takeSideLane } from './forward.js';
+import { CommandPermit } from './rights/permit.js';
+import { frameIn } from './rights/questions.js';
 import type { Session } from './session.js';
 
 /**
@@ -13,7 +15,7 @@ import type { Session } from './session.js';
  */
 class KeyRun {
   private readonly keys = new KeyList();
-  private readonly places: boolean[] = [];
+  private readonly specs: CommandSpec[] = [];
   /** The others follow it in the client's reply queue. */
   private first: Call | undefined = undefined;
 
@@ -26,7 +28,7 @@ class KeyRun {
       this.first = slot;
     }
     if (frame.size > LARGE_COMMAND) takeSideLane(session);
-    this.places[keys.add(frame.argStart(spec.onlyKey), frame.argEnd(spec.onlyKey))] = spec.places;
+    this.specs[keys.add(frame.argStart(spec.onlyKey), frame.argEnd(spec.onlyKey))] = spec;
   }
 
   end(session: Session): void {
@@ -55,9 +57,21 @@ class KeyRun {
 
   /** Queues the command at `from`, with those after it that can be looked up along with it. Returns their slots. */
   private queue(session: Session, from: number, first: Call): Call[] {
-    const { keys, places } = this;
+    const { keys, specs } = this;
+    const spec = specs[from] as CommandSpec;
+    let allowed: CommandSpec | undefined;
+    const needsPermit = (i: number): boolean => {
+      const its = specs[i] as CommandSpec;
+      if (!its.places || its === allowed || keys.homes[i] !== undefined) return false;
+      if (session.rights.allowsAll(its)) allowed = its;
+      return its !== allowed;
+    };
+    const permit = needsPermit(from)
+      ? new CommandPermit(session, [{ spec, frame: frameIn(first) }])
+      : undefined;
     let to = from + 1;
-    while (to < keys.count && places[to] === places[from]) to++;
+    while (permit === undefined && to < keys.count && specs[to]?.places === spec.places && !needsPermit(to))
+      to++;
 
     // Not array literals: V8 learns to put those among its long-lived objects, where they keep the calls alive.
     const known = keys.homes.slice(from, to);
@@ -68,15 +82,21 @@ class KeyRun {
       next = slot.nextReply as Call;
       return slot;
     });
-    session.order.routeRun(names, places[from] ? 'place' : 'read', known, (i, result) => {
-      const slot = slots[i] as Call;
-      try {
-        if (result instanceof Error) throw result;
-        session.send(result ?? anyBucket(session.services.router), slot);
-      } catch (problem) {
-        session.failUnsent(slot, problem);
-      }
-    });
+    session.order.routeRun(
+      names,
+      spec.places ? 'place' : 'read',
+      known,
+      (i, result) => {
+        const slot = slots[i] as Call;
+        try {
+          if (result instanceof Error) throw result;
+          session.send(result ?? anyBucket(session.services.router), slot);
+        } catch (problem) {
+          session.failUnsent(slot, problem);
+        }
+      },
+      permit,
+    );
     return slots;
   }
 }

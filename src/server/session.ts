@@ -7,11 +7,11 @@ import type { Command, CommandSpec } from '../commands/spec.js';
 import { messageOf } from '../common/errors.js';
 import { EMPTY } from '../resp/bytes.js';
 import { error, type Protocol, ReplyError } from '../resp/encode.js';
-import { textOf } from '../resp/frames.js';
+import { isError, textOf } from '../resp/frames.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import type { Home } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { BlockedCall } from './blocked-call.js';
+import type { Blocked } from './blocked-call.js';
 import type { Courier } from './couriers/courier.js';
 import { RedirectCourier } from './couriers/redirect-courier.js';
 import { ReplicaCourier } from './couriers/replica-courier.js';
@@ -20,6 +20,8 @@ import type { Subscriptions } from './local/subscriptions.js';
 import type { Tracking } from './local/tracking.js';
 import type { Presence } from './presence.js';
 import { ReplyQueue, type ReplyQueueOwner } from './reply-queue.js';
+import { checkOwnError } from './rights/own-errors.js';
+import type { UserRights } from './rights/user-rights.js';
 import type { Services } from './services.js';
 import type { Transaction } from './transaction/transaction.js';
 import type { Watch } from './transaction/watch.js';
@@ -63,6 +65,8 @@ export class Session implements ReplyQueueOwner {
   /** No more commands are taken until the one in hand is done. */
   busy = false;
   authenticated = false;
+  /** After a fault, some of its commands may never be answered. */
+  crashed = false;
 
   name = '';
   libraryName = '';
@@ -76,7 +80,7 @@ export class Session implements ReplyQueueOwner {
   subscriptions: Subscriptions | undefined = undefined;
   tracking: Tracking | undefined = undefined;
   monitor: Presence | undefined = undefined;
-  blocked: readonly BlockedCall[] = [];
+  blocked: readonly Blocked[] = [];
   lastPublish: Call | undefined = undefined;
 
   /** A bit for each bucket written to, for WAIT. Buckets may share a bit, which only makes WAIT ask more. */
@@ -84,12 +88,17 @@ export class Session implements ReplyQueueOwner {
   /** When the first write since the last WAIT was sent, or 0. */
   writtenAt = 0;
 
+  /** The slot that is being answered with an error of the proxy's making. */
+  private ownError: Call | undefined = undefined;
+  /** The slot that is being settled again, now that such an error has been checked. */
+  private checkedError: Call | undefined = undefined;
+
   constructor(
     readonly id: number,
     readonly peer: Peer,
     readonly services: Services,
   ) {
-    this.order = new DispatchQueue(services.router);
+    this.order = new DispatchQueue(services.router, (problem) => this.crash(problem));
     this.shared = services.lanes.acquire(this.initialProfile);
     this.lane = this.shared;
     this.setReadsFromReplicas(services.readsFromReplicas);
@@ -105,6 +114,10 @@ export class Session implements ReplyQueueOwner {
 
   get protocol(): Protocol {
     return this.shared.profile.protocol;
+  }
+
+  get rights(): UserRights {
+    return this.services.rights.of(this.shared);
   }
 
   /** Nothing about the session changes how an ordinary command is run. */
@@ -197,17 +210,43 @@ export class Session implements ReplyQueueOwner {
       });
   }
 
+  /** Takes no more commands until `work` is done and `then` has run, which may hold them again. */
+  resumeAfter<T>(work: Promise<T>, then: (result: T) => void): void {
+    this.busy = true;
+    void work
+      .then((result) => {
+        this.busy = false;
+        then(result);
+      })
+      .catch((problem: unknown) => {
+        this.busy = false;
+        this.crash(problem);
+      })
+      .finally(() => this.peer.wake());
+  }
+
   /** Runs `work` alone: after every earlier command, and before any later one. Its result answers the slot. */
   alone(slot: Call, work: () => Buffer | undefined | Promise<Buffer | undefined>): void {
     this.hold(async () => {
       await this.replies.whenFirst(slot);
       try {
         const reply = await work();
-        if (reply !== undefined) slot.answer(reply);
+        if (reply !== undefined) this.answer(slot, reply);
       } catch (problem) {
-        slot.answer(this.errorReply(problem));
+        this.answer(slot, this.errorReply(problem));
       }
     });
+  }
+
+  /** Answers with a reply that the proxy has made, or has chosen among several. */
+  answer(slot: Call, reply: Buffer): void {
+    if (isError(reply)) this.noteOwnError(slot);
+    slot.answer(reply);
+  }
+
+  /** Call it just before the slot is settled. */
+  noteOwnError(slot: Call): void {
+    this.ownError = slot;
   }
 
   failUnsent(call: Call, problem: unknown): void {
@@ -227,9 +266,10 @@ export class Session implements ReplyQueueOwner {
   /** A fault of ours costs one client its connection, and not everyone theirs. */
   crash(problem: unknown): void {
     this.services.log.error(
-      { client: this.id, stack: (problem as Error).stack },
+      { client: this.id, stack: (problem as Error | undefined)?.stack },
       'closing a client after a fault',
     );
+    this.crashed = true;
     this.peer.destroy();
   }
 
@@ -262,7 +302,21 @@ export class Session implements ReplyQueueOwner {
   }
 
   failed(call: Call): void {
-    this.services.meter.failed(textOf(call.replyBytes()));
+    const isOwn = call !== this.checkedError && (call.failure !== undefined || call === this.ownError);
+    this.ownError = undefined;
+    this.checkedError = undefined;
+    const check = isOwn ? checkOwnError(this, call) : undefined;
+    if (check === undefined) {
+      this.countError(call);
+      return;
+    }
+    call.done = false;
+    check
+      .then(() => {
+        this.checkedError = call;
+        call.settle();
+      })
+      .catch((problem: unknown) => this.crash(problem));
   }
 
   /** Ends everything that has a connection of its own. */
@@ -273,6 +327,12 @@ export class Session implements ReplyQueueOwner {
     this.tracking?.end();
     this.monitor?.close();
     this.monitor = undefined;
+  }
+
+  private countError(call: Call): void {
+    const text = textOf(call.replyBytes());
+    if (text.startsWith('NOPERM')) this.rights.noteRefusal();
+    this.services.meter.failed(text);
   }
 }
 

@@ -9,6 +9,7 @@ import { error } from '../resp/encode.js';
 import { ReplyScanner } from '../resp/reply-scanner.js';
 import { anyBucket } from '../routing/choose.js';
 import type { Home, Homes } from '../routing/router.js';
+import { CommandPermit } from './rights/permit.js';
 import type { Session } from './session.js';
 import { merge } from './whole-server/merge.js';
 
@@ -38,15 +39,21 @@ export function split(session: Session, command: Command, slot: Call): void {
   }
   const keys = spec.keys(frame);
   const intent = spec.places || session.tracking !== undefined ? 'place' : 'read';
-  session.order.routeEach(frame, keys, intent, (result) => {
-    try {
-      if (result instanceof Error) throw result;
-      if (spec.repeatable) session.tracking?.noteRead(keys.map((key) => frame.arg(key)));
-      sendParts(session, command, slot, divide(session, keys, result));
-    } catch (problem) {
-      session.failUnsent(slot, problem);
-    }
-  });
+  session.order.routeEach(
+    frame,
+    keys,
+    intent,
+    (result) => {
+      try {
+        if (result instanceof Error) throw result;
+        if (spec.repeatable) session.tracking?.noteRead(keys.map((key) => frame.arg(key)));
+        sendParts(session, command, slot, divide(session, keys, result));
+      } catch (problem) {
+        session.failUnsent(slot, problem);
+      }
+    },
+    new CommandPermit(session, [command]),
+  );
 }
 
 function divide(session: Session, keys: readonly number[], homes: Homes): Division {
@@ -82,7 +89,13 @@ function sendParts(session: Session, command: Command, slot: Call, division: Div
       if (call.failure === 'denied') session.denied();
       slot.begun = true;
       if (call.failure === 'unsent' && ++unsent === parts.length) slot.failure = 'unsent';
-      if (--waiting === 0) answer(command, slot, division);
+      if (--waiting > 0) return;
+      try {
+        if (parts.some((it) => it.call?.failure !== undefined)) session.noteOwnError(slot);
+        answer(command, slot, division);
+      } catch (problem) {
+        session.crash(problem);
+      }
     });
     part.call = call;
     session.send(part.home, call);

@@ -73,7 +73,8 @@ export class RedirectCourier implements Courier {
     this.away--;
 
     if (this.isDisturbed) {
-      if (this.away === 0) queueMicrotask(() => void this.sendAgain());
+      if (this.away === 0)
+        queueMicrotask(() => void this.sendAgain().catch((problem) => this.session.crash(problem)));
       return;
     }
     if (this.away === 0) this.trips = [];

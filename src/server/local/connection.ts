@@ -4,6 +4,7 @@ import { NOT_AN_INTEGER, SYNTAX_ERROR } from '../../commands/errors.js';
 import { EMPTY, parseInteger } from '../../resp/bytes.js';
 import { bulk, integer, nil, OK, ReplyError, simple } from '../../resp/encode.js';
 import { isError, isErrorWith, pairsOf, rebuilt, textOf } from '../../resp/frames.js';
+import { CommandPermit } from '../rights/permit.js';
 import type { Handler, Session } from '../session.js';
 import { askAnyServer, requirePermission } from './permission.js';
 
@@ -108,9 +109,12 @@ export const reset: Handler = async (session, _command, slot) => {
 };
 
 /** READONLY and READWRITE. */
-export const readFrom: Handler = async (session, { spec }) => {
+export const readFrom: Handler = async (session, command) => {
   const { router, topology } = session.services;
-  await requirePermission(session, 'READWRITE');
+  const { spec } = command;
+  // READONLY would change the shared connection.
+  if (spec.name === 'readwrite') await requirePermission(session, 'READWRITE');
+  else await new CommandPermit(session, [command]).check();
   session.setReadsFromReplicas(spec.name === 'readonly');
   if (session.readsFromReplicas)
     await Promise.all(router.buckets.map((bucket) => topology.replicasOf(bucket).checked));

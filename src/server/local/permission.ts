@@ -1,10 +1,16 @@
 import { type Call, REPEATABLE } from '../../backend/call.js';
 import type { Lane } from '../../backend/lanes.js';
 import type { Profile } from '../../backend/profile.js';
+import type { CommandSpec } from '../../commands/spec.js';
 import { ReplyError, request } from '../../resp/encode.js';
 import { isErrorWith, textOf } from '../../resp/frames.js';
 import { anyServer } from '../../routing/choose.js';
 import type { Session } from '../session.js';
+
+/** The commands whose handlers may answer without Redis having seen the command in any form. */
+export function checksNoRights({ name }: CommandSpec): boolean {
+  return /^(unwatch|client\|(tracking|caching|setinfo))$/.test(name);
+}
 
 /** Puts a request about the connection to any server, or to the fallback when none has a master. */
 export async function askAnyServer(

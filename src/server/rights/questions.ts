@@ -45,6 +45,11 @@ export function questionWithName(command: Command, name: string): Buffer | undef
   return request([...args, ...(MOST_DEMANDING[spec.name] ?? [])]);
 }
 
+/** Whether Redis has refused the keys of a command, and not the command as such. */
+export function isAboutKeys({ message }: Error): boolean {
+  return /^NOPERM .*permissions to access/.test(message);
+}
+
 /** The command that a reply slot holds. Where large values were omitted, those after the key are left empty. */
 export function frameIn({ request: buffer, start, end, omitted }: Call): RequestFrame {
   let position = start;

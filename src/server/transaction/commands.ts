@@ -25,7 +25,7 @@ export function runTransactionCommand(session: Session, command: Command): boole
       slot.answer(error('ERR WATCH inside MULTI is not allowed'));
       break;
     case 'exec':
-      transaction.exec(slot);
+      transaction.exec(command, slot);
       break;
     case 'discard':
     case 'quit':

@@ -5,10 +5,13 @@ import { error, simple } from '../../resp/encode.js';
 import { elementsOf, isError } from '../../resp/frames.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { handlerFor } from '../local/handlers.js';
+import { CommandPermit } from '../rights/permit.js';
 import type { Session } from '../session.js';
 import { type Plan, planFor, runPlan } from '../whole-server/plan.js';
 
 export const QUEUED: Buffer = simple('QUEUED');
+export const EXECABORT: Buffer = error('EXECABORT Transaction discarded because of previous errors.');
+export const NO_MULTI: Buffer = error('ERR EXEC without MULTI');
 
 export interface Entry {
   readonly command: Command;
@@ -17,14 +20,39 @@ export interface Entry {
   /** It is part of the transaction that Redis runs. */
   sent: boolean;
   plan: Plan | undefined;
+  /** Undefined until Redis has been asked, which it is only about a command that the proxy has a part in. */
+  allowed: boolean | undefined;
 }
 
 /** Local commands that Redis can run inside a transaction as they are. */
 const SENT_ANYWAY = /^(select|wait|waitaof|client\|caching)$/;
 
+/**
+ * Checks the rights to the commands that Redis may not get to queue, and answers those that it refuses. Gives false
+ * if there is one.
+ */
+export async function checkRights(session: Session, entries: readonly Entry[]): Promise<boolean> {
+  const unchecked = entries.filter(
+    ({ allowed, command: { spec } }) =>
+      allowed === undefined &&
+      (spec.route === 'everywhere' || (spec.route === 'local' && !SENT_ANYWAY.test(spec.name))),
+  );
+  const refusals = await new CommandPermit(
+    session,
+    unchecked.map(({ command }) => command),
+  ).refusals();
+  for (const [i, entry] of unchecked.entries()) {
+    const refusal = refusals[i];
+    entry.allowed = refusal === undefined;
+    if (refusal !== undefined && !entry.slot.done) entry.slot.answer(error(refusal.message));
+  }
+  return refusals.every((refusal) => refusal === undefined);
+}
+
 /** What Redis should queue for this entry when the transaction runs on `bucket`, if anything. */
 export function requestFor(session: Session, entry: Entry, bucket: Bucket): Buffer | undefined {
   const { spec, frame } = entry.command;
+  if (entry.allowed === false) return undefined;
   if (spec.route === 'local' && !SENT_ANYWAY.test(spec.name)) return undefined;
   if (spec.route !== 'everywhere') return frame.bytes();
   entry.plan = planFor(session, entry.command);

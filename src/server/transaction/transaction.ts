@@ -9,12 +9,16 @@ import { AGAIN, followRedirects, withHome } from '../../routing/reach.js';
 import type { Route } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { analyseScripts, beforeRun, intentOf, isPublishing, routingKeys } from '../forward.js';
+import { CommandPermit, commandsOf } from '../rights/permit.js';
 import { scriptBroughtBy, shasNamedBy } from '../scripts.js';
 import type { Session } from '../session.js';
 import { refreshFor, seesAllKeys } from '../whole-server/plan.js';
 import {
+  checkRights,
   type Entry,
+  EXECABORT,
   isFinishedByRedis,
+  NO_MULTI,
   QUEUED,
   readsUntracked,
   requestFor,
@@ -24,7 +28,6 @@ import {
 import { fitsOneShot, runOneShot } from './one-shot.js';
 import { EXEC, Stage } from './stage.js';
 
-const EXECABORT = error('EXECABORT Transaction discarded because of previous errors.');
 /** What a queued command costs beyond its bytes. */
 const ENTRY_OVERHEAD = 400;
 /** Times that a transaction is queued anew because its connection was lost before EXEC ran. */
@@ -61,7 +64,7 @@ export class Transaction {
   }
 
   queue(command: Command, slot: Call): void {
-    this.entries.push({ command, slot, sent: false, plan: undefined });
+    this.entries.push({ command, slot, sent: false, plan: undefined, allowed: undefined });
     this.bytes += command.frame.size + ENTRY_OVERHEAD;
   }
 
@@ -70,7 +73,7 @@ export class Transaction {
     if (!this.opening.done || this.answered < this.entries.length) this.session.hold(() => this.rehearse());
   }
 
-  exec(slot: Call): void {
+  exec(command: Command, slot: Call): void {
     const { session, opening, entries } = this;
     const isUntouched = !opening.done && !this.spoiled && session.watch === undefined;
     const analysis = analyseScripts(
@@ -79,12 +82,14 @@ export class Transaction {
     );
     if (isUntouched && analysis === undefined && !isPublishing(session) && entries.every(fitsOneShot)) {
       this.end();
-      runOneShot(session, opening, entries, slot);
+      runOneShot(session, opening, entries, command, slot);
       return;
     }
     session.hold(async () => {
       slot.begun = true;
-      const reply = await this.run(analysis).catch((problem: unknown) => session.errorReply(problem));
+      const reply = await this.run(command, analysis).catch((problem: unknown) =>
+        session.errorReply(problem),
+      );
       this.answerRest();
       await this.leaveStage(true);
       if (this.refusal === undefined) session.watch?.end();
@@ -102,7 +107,7 @@ export class Transaction {
 
   /** For a client that is gone. */
   drop(): void {
-    void this.leaveStage(true);
+    this.leaveStage(true).catch((problem: unknown) => this.session.crash(problem));
     this.end();
   }
 
@@ -118,6 +123,7 @@ export class Transaction {
     const { router } = this.session.services;
     try {
       await this.afterEarlierCommands();
+      if (!(await checkRights(this.session, this.entries.slice(this.answered)))) this.spoiled = true;
       if (this.home === undefined) {
         const keys = this.keys(this.entries.slice(this.answered), !this.opening.done);
         this.home = (await locate(router, keys, 'read')).find((home) => home !== undefined)?.bucket;
@@ -134,10 +140,29 @@ export class Transaction {
   }
 
   /** The reply to EXEC. */
-  private async run(analysis: Promise<void> | undefined): Promise<Buffer> {
+  private async run(exec: Command, analysis: Promise<void> | undefined): Promise<Buffer> {
+    const { session, entries } = this;
     if (this.spoiled) return this.abort();
     await this.afterEarlierCommands();
-    await analysis;
+    if (!(await checkRights(session, entries))) return this.abort();
+
+    const commands = [...commandsOf(session, ['MULTI']), ...entries.map(({ command }) => command), exec];
+    const permit = new CommandPermit(session, commands);
+    try {
+      await analysis;
+      return await this.runAtHome(permit);
+    } catch (problem) {
+      // Nothing has run, and a refusal goes before any error of the proxy's.
+      const refusals =
+        problem instanceof ReplyError && session.services.router.sharded ? await permit.knownRefusals() : [];
+      if (refusals.every((refusal) => refusal === undefined)) throw problem;
+      const reply = await this.abort();
+      const ofExec = refusals.at(-1);
+      return ofExec === undefined ? reply : error(ofExec.message);
+    }
+  }
+
+  private runAtHome(permit: CommandPermit): Promise<Buffer> {
     const { session, entries } = this;
     const { router } = session.services;
     const keys = this.keys(entries, true);
@@ -149,7 +174,9 @@ export class Transaction {
       beforeRun: beforeRun(
         router,
         entries.map(({ command }) => command),
+        permit,
       ),
+      permit,
       still: entries.some(({ command }) => seesAllKeys(command.spec)),
     };
     return withHome(router, need, (found, moving) => {
@@ -180,6 +207,7 @@ export class Transaction {
   private async abort(): Promise<Buffer> {
     await this.rehearse();
     const { stage } = this;
+    if (this.refusal !== undefined) return NO_MULTI;
     if (!stage?.doomed || !stage.intact) return EXECABORT;
     const call = await stage.send([EXEC]);
     await this.leaveStage(call.failure !== undefined);
@@ -204,7 +232,7 @@ export class Transaction {
     const shas = this.entries.flatMap(({ command }) => shasNamedBy(command));
     await session.services.scripts.load(shas, session.shared.channel(bucket));
     const stage = await this.stageOn(route);
-    if (stage === undefined) return error('ERR EXEC without MULTI');
+    if (stage === undefined) return NO_MULTI;
     if (moving.aborted) return AGAIN;
 
     // A WATCH that went with its connection counts as broken. The commands still get their replies.
@@ -230,11 +258,8 @@ export class Transaction {
   private async sendEntries(stage: Stage, withExec: boolean): Promise<Call | undefined> {
     const { session } = this;
     const entries = this.entries.slice(stage.count);
-    if (entries.some(({ command }) => command.spec.route === 'everywhere'))
-      await refreshFor(
-        session,
-        entries.map(({ command }) => command),
-      );
+    const commands = entries.filter(({ allowed }) => allowed).map(({ command }) => command);
+    if (commands.some(({ spec }) => spec.route === 'everywhere')) await refreshFor(session, commands);
     const requests = entries.flatMap((entry) => {
       const request = requestFor(session, entry, stage.bucket);
       entry.sent = request !== undefined;

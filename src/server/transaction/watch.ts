@@ -6,8 +6,9 @@ import { OK, request } from '../../resp/encode.js';
 import { isError } from '../../resp/frames.js';
 import { areApart, firstBucket, locate } from '../../routing/choose.js';
 import { followRedirects } from '../../routing/reach.js';
-import type { Home, Route } from '../../routing/router.js';
+import type { Home, Permit, Route } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
+import { CommandPermit } from '../rights/permit.js';
 import type { Handler, Session } from '../session.js';
 
 const UNWATCH = request(['UNWATCH']);
@@ -59,9 +60,11 @@ export class Watch {
   }
 
   /** Nothing is kept for a key that is watched already, or for a WATCH that fails. */
-  async add(keys: readonly Buffer[]): Promise<Buffer> {
+  async add(keys: readonly Buffer[], permit: Permit): Promise<Buffer> {
+    // Each bucket sees only its own keys, and would watch them although another refuses the rest.
+    if (keys.length > 1 && this.session.services.router.sharded) await permit.check();
     const fresh = keys.filter((key) => !this.names.has(key.toString('latin1')));
-    await this.bringTogether(fresh);
+    await this.bringTogether(fresh, permit);
     const stopListening = this.session.services.router.moves?.beforeMove(fresh, () => {
       this.covered = new Set();
     });
@@ -137,12 +140,13 @@ export class Watch {
    * A move of a watched key aborts the transaction, so keys that EXEC would have to bring together are brought
    * together before they are watched. If that fails, EXEC gives the reason.
    */
-  private async bringTogether(keys: readonly Buffer[]): Promise<void> {
+  private async bringTogether(keys: readonly Buffer[], permit: Permit): Promise<void> {
     const { router } = this.session.services;
     if (router.gather === undefined || keys.length === 0 || this.names.size + keys.length < 2) return;
     const all = [...this.keys, ...keys];
-    if (areApart(await locate(router, all, 'read')))
-      await router.gather(all, this.route?.bucket).catch(() => {});
+    if (!areApart(await locate(router, all, 'read'))) return;
+    await permit.check(true);
+    await router.gather(all, this.route?.bucket).catch(() => {});
   }
 
   private async post({ bucket, asking }: Route, keys: readonly Buffer[]): Promise<Buffer> {
@@ -160,11 +164,11 @@ export class Watch {
   }
 }
 
-export const watch: Handler = async (session, { frame }) => {
+export const watch: Handler = async (session, command) => {
   session.watch ??= new Watch(session);
   const state = session.watch;
   try {
-    return await state.add(frame.args(1));
+    return await state.add(command.frame.args(1), new CommandPermit(session, [command]));
   } finally {
     if (state.bytes === 0) state.end();
   }

@@ -2,12 +2,15 @@
 
 import { Call, REPEATABLE } from '../../backend/call.js';
 import type { Command, CommandSpec } from '../../commands/spec.js';
-import { isError } from '../../resp/frames.js';
+import { elementsOf, isError, rebuilt, textOf } from '../../resp/frames.js';
 import { AGAIN, withHome } from '../../routing/reach.js';
 import type { Bucket } from '../../topology/bucket.js';
+import { CHANNEL_PREFIX } from '../rights/dry-run.js';
+import { CommandPermit } from '../rights/permit.js';
 import type { Session } from '../session.js';
 import { infoPlan } from './info.js';
 import { merge } from './merge.js';
+import { changeOfUsers, prepareReplicas } from './replica-users.js';
 import { scanPlan } from './scan.js';
 import { SPECIAL_MERGES } from './statistics.js';
 
@@ -48,11 +51,21 @@ export function planFor(session: Session, command: Command): Plan {
   const special = SPECIAL_MERGES[spec.name];
   return {
     requests: new Map(router.buckets.map((bucket) => [bucket, frame.bytes()])),
-    finish: (replies) =>
-      special === undefined || replies.length === 1 || replies.some(isError)
+    finish: (replies) => {
+      if (spec.name === 'pubsub|channels') return withoutOwnChannels(merge(spec.merge, replies));
+      return special === undefined || replies.length === 1 || replies.some(isError)
         ? merge(spec.merge, replies)
-        : special(replies, command),
+        : special(replies, command);
+    },
   };
+}
+
+function withoutOwnChannels(reply: Buffer): Buffer {
+  if (isError(reply)) return reply;
+  return rebuilt(
+    reply,
+    elementsOf(reply).filter((name) => !textOf(name).startsWith(CHANNEL_PREFIX)),
+  );
 }
 
 async function ask(session: Session, command: Command, bucket: Bucket, request: Buffer): Promise<Buffer> {
@@ -78,7 +91,15 @@ export async function runPlan(
   const replyOf: Ask = (bucket, request) =>
     bucket === done?.bucket ? done.reply : ask(session, command, bucket, request);
   if ('askInTurn' in plan) return plan.askInTurn(replyOf, moving);
+  const buckets = [...plan.requests.keys()];
+  const change = changeOfUsers(command);
+  const repeatOnReplicas = change && (await prepareReplicas(session, buckets, change));
   const replies = await Promise.all([...plan.requests].map(([bucket, request]) => replyOf(bucket, request)));
+  if (repeatOnReplicas !== undefined) {
+    const changed = buckets.filter((_, i) => !isError(replies[i] as Buffer));
+    if (changed.length > 0) session.services.rights.forget();
+    await repeatOnReplicas(changed);
+  }
   const reply = await plan.finish(replies);
   if (!isError(reply)) await takeNote(session, command);
   return reply;
@@ -106,7 +127,8 @@ export function runEverywhere(session: Session, command: Command): Promise<Buffe
   const { router } = session.services;
   // A backup is taken during a pause, which must not catch a key in two buckets.
   const still = seesAllKeys(command.spec) || command.spec.name === 'client|pause';
-  return withHome(router, { keys: [], intent: 'read', still }, async (_home, moving) => {
+  const permit = new CommandPermit(session, [command]);
+  return withHome(router, { keys: [], intent: 'read', still, permit }, async (_home, moving) => {
     // Each client library sends INFO when it connects, and the list of buckets is never more than a second old.
     if (command.spec.name !== 'info') await refreshFor(session, [command]);
     return moving.aborted ? AGAIN : runPlan(session, command, planFor(session, command), undefined, moving);

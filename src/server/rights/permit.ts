@@ -1,0 +1,79 @@
+import type { Command } from '../../commands/spec.js';
+import { atMost } from '../../common/wait.js';
+import type { Bytes, ReplyError } from '../../resp/encode.js';
+import { RequestFrame } from '../../resp/request-frame.js';
+import type { Permit } from '../../routing/router.js';
+import type { Session } from '../session.js';
+import { LoginRefused } from './dry-run.js';
+
+const PATIENCE_MS = 1000;
+
+type Refusals = readonly (ReplyError | undefined)[];
+
+/** The right to one command, or to all those of a transaction. Redis is asked at most once. */
+export class CommandPermit implements Permit {
+  private answers: Promise<Refusals> | undefined = undefined;
+  private decision: Promise<void> | undefined = undefined;
+  private isGranted = false;
+
+  constructor(
+    private readonly session: Session,
+    private readonly commands: readonly Command[],
+  ) {}
+
+  check(afresh = false): Promise<void> | undefined {
+    if (this.isGranted) return undefined;
+    if (this.decision !== undefined) return this.decision;
+    const user = this.session.rights;
+    if (!afresh && this.commands.every((command) => user.allows(command))) return undefined;
+    this.decision = this.refusals(afresh).then((refusals) => {
+      const refusal = refusals.find((it) => it !== undefined);
+      if (refusal !== undefined) throw refusal;
+      this.isGranted = true;
+    });
+    // The check may be started well before its result is needed.
+    this.decision.catch(() => {});
+    return this.decision;
+  }
+
+  /** Redis's refusal of each command, if any. Rejects with a ReplyError when no bucket answers. */
+  refusals(afresh = false): Promise<Refusals> {
+    this.answers ??= Promise.all(this.commands.map((command) => this.refusalOf(command, afresh)));
+    return this.answers;
+  }
+
+  /** Like `refusals`, but empty when Redis cannot be asked just now. */
+  async knownRefusals(): Promise<Refusals> {
+    const { buckets } = this.session.services.router;
+    let known: Refusals = [];
+    if (this.answers === undefined && !buckets.some(({ available }) => available)) return known;
+    const asked = this.refusals().then((refusals) => {
+      known = refusals;
+    });
+    await atMost(PATIENCE_MS, asked);
+    return known;
+  }
+
+  private async refusalOf(command: Command, afresh: boolean): Promise<ReplyError | undefined> {
+    const user = this.session.rights;
+    const refusal = !afresh && user.allows(command) ? undefined : await user.refusalOf(command);
+    if (refusal instanceof LoginRefused) this.session.denied();
+    return refusal;
+  }
+}
+
+/** The command in a frame, if the proxy knows it. */
+export function commandOf({ services }: Session, frame: RequestFrame): Command | undefined {
+  const spec = services.commands.table.find(frame);
+  return spec && { spec, frame };
+}
+
+/** Commands of the proxy's making, less those that Redis does not have. */
+export function commandsOf(session: Session, ...commands: readonly (readonly Bytes[])[]): Command[] {
+  return commands.flatMap((args) => commandOf(session, RequestFrame.of(args)) ?? []);
+}
+
+/** Redis's refusal of a command, if it can be had without waiting for an outage to end. */
+export async function knownRefusal(session: Session, command: Command): Promise<ReplyError | undefined> {
+  return (await new CommandPermit(session, [command]).knownRefusals())[0];
+}

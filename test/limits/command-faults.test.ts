@@ -1,0 +1,51 @@
+import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
+import { Call } from '../../src/backend/call.js';
+import { ScriptKeyRouting } from '../../src/script-keys/script-routing.js';
+import { Doorman } from '../../src/server/doorman.js';
+import { Tracking } from '../../src/server/local/tracking.js';
+import { until } from '../support/poll.js';
+import { Rig } from '../support/rig.js';
+
+let rig: Rig;
+let proxy: Awaited<ReturnType<Rig['proxy']>>;
+beforeAll(async () => {
+  rig = await Rig.start('multi', { redisPassword: 'secret' });
+  proxy = await rig.proxy(['--redis-password', 'secret']);
+  await rig.place('a', 'bucket-1');
+  await rig.place('b', 'bucket-2');
+});
+afterEach(() => vi.restoreAllMocks());
+afterAll(() => rig.stop());
+
+const fault = () => {
+  throw new TypeError('a fault of the proxy');
+};
+
+// An exception that escaped would fail the run as an unhandled error.
+test.each([
+  ['as it starts', ['AUTH secret'], [ScriptKeyRouting, 'analyse', fault], ['EVAL return 0']],
+  ['after its lookup', ['AUTH secret'], [ScriptKeyRouting, 'hasWork', fault], ['EVAL return 1 uncached']],
+  ['as its parts are merged', ['AUTH secret'], [Call, 'releaseReply', fault], ['MGET a b']],
+  ['while its guest is checked', ['PING'], [Doorman, 'isOpen', async () => fault()], ['PING']],
+  [
+    'after it has waited for CLIENT CACHING',
+    ['HELLO 3 AUTH default secret', 'CLIENT TRACKING ON OPTIN', 'CLIENT CACHING YES', 'GET a'],
+    [Tracking, 'endCaching', fault],
+    ['GET a'],
+  ],
+])(
+  'an exception in a command %s ends that connection alone',
+  async (_, before, [type, method, broken], lines) => {
+    const [other, client] = [await proxy.connect(), await proxy.connect()];
+    await other.call('AUTH', 'secret');
+    await client.pipeline(before.map((line) => line.split(' ')));
+    const clients = async () => Number(/proxy_clients:(\d+)/.exec(await other.call('INFO', 'proxy'))[1]);
+    const count = await clients();
+
+    vi.spyOn(type.prototype, method).mockImplementationOnce(broken);
+    client.send(...lines.map((line) => line.split(' ')));
+    await client.closed;
+    expect(await other.call('GET', 'uncached')).toBeNull();
+    await until(async () => (await clients()) === count - 1);
+  },
+);
