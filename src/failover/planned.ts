@@ -5,7 +5,9 @@ import type { ServerAccess } from '../common/access.js';
 import { type Address, formatAddress, sameAddress } from '../common/address.js';
 import { messageOf, OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
-import { ControlClient, infoField } from '../topology/control-client.js';
+import { ControlClient } from '../topology/control-client.js';
+import { infoShows, lacking, type Promotable, PromotableFinder } from '../topology/promotable.js';
+import { parseReplication, type ReplicationInfo } from '../topology/replication-info.js';
 import { Sentinels } from '../topology/sentinels.js';
 
 const POLL_MS = 10;
@@ -49,9 +51,12 @@ async function poll<T>(
 
 class Failover {
   private readonly sentinels: Sentinels;
+  private readonly finder: PromotableFinder;
   private readonly nodes = new Map<string, ControlClient>();
   private readonly deadline: number;
   private readonly name: string;
+  /** The replicas that did not catch up at the last try. */
+  private late: readonly Promotable[] = [];
 
   constructor(private readonly options: PlannedFailoverOptions) {
     const log = pino({ level: 'silent' });
@@ -63,6 +68,7 @@ class Failover {
     });
     this.deadline = performance.now() + options.timeoutMs;
     this.name = options.bucket;
+    this.finder = new PromotableFinder(this.name, this.sentinels, () => options.redisAccess);
   }
 
   async run(): Promise<FailoverResult> {
@@ -77,20 +83,21 @@ class Failover {
     const downAfterMs = this.sentinels.bestFor(this.name)?.masters?.get(this.name)?.downAfterMs ?? 0;
     const catchUpMs = Math.min(LONGEST_CATCH_UP_MS, downAfterMs / 3);
     while (performance.now() < this.deadline) {
-      const replicas = await this.candidates();
-      if (!(await this.catchUp(from, replicas, CLOSE_ENOUGH_MS))) continue;
+      if (!(await this.catchUp(from, CLOSE_ENOUGH_MS))) continue;
 
       const pausedAt = performance.now();
       try {
         await this.pause(from);
         report('writes are paused; waiting for the replicas to have them all');
-        if (!(await this.catchUp(from, replicas, catchUpMs))) continue;
+        if (!(await this.catchUp(from, catchUpMs))) continue;
         const to = await this.switchOver(from);
         return { from, to, pausedMs: Math.round(performance.now() - pausedAt) };
       } finally {
         await ask(this.node(from), 'CLIENT', 'UNPAUSE').catch(() => {});
       }
     }
+    const late = this.late.map(({ address }) => formatAddress(address));
+    if (late.length > 0) report(`still behind: ${late.join(', ')}`);
     throw new OperatorError(
       `the replicas of ${quote(this.name)} did not catch up in time; nothing was changed`,
     );
@@ -118,34 +125,48 @@ class Failover {
   }
 
   /** Sentinel chooses among these, so all of them must be up to date. */
-  private async candidates(): Promise<Address[]> {
-    const replicas = (await this.sentinels.replicas(this.name))?.filter(({ promotable }) => promotable) ?? [];
-    if (replicas.length > 0) return replicas.map(({ address }) => address);
+  private async candidates(master: ReplicationInfo): Promise<readonly Promotable[]> {
+    const found = await this.finder.find(master);
+    if (await this.finder.missesSome(found)) {
+      throw new OperatorError(
+        `Sentinel knows an unannounced replica of ${quote(this.name)} that does not follow the master, and might ` +
+          'promote it; nothing was changed. Reconnect it, or stop it and run SENTINEL RESET on each Sentinel',
+      );
+    }
+    if (found.replicas.length > 0) return found.replicas;
     throw new OperatorError(
       `${quote(this.name)} has no replica that Sentinel could promote; nothing was changed`,
     );
+  }
+
+  private async readMaster(address: Address): Promise<ReplicationInfo> {
+    const master = parseReplication(await ask<string>(this.node(address), 'INFO', 'replication'));
+    if (master.isMaster) return master;
+    throw new OperatorError(`${formatAddress(address)} is no longer the master of ${quote(this.name)}`);
   }
 
   private async pause(master: Address): Promise<void> {
     await ask(this.node(master), 'CLIENT', 'PAUSE', PAUSE_MS, 'WRITE');
   }
 
-  /** Whether the replicas reach, within the time, the point where the master is now. */
-  private async catchUp(master: Address, replicas: readonly Address[], withinMs: number): Promise<boolean> {
-    const source = await ask<string>(this.node(master), 'INFO', 'replication');
-    if (infoField(source, 'role') !== 'master') {
-      throw new OperatorError(`${formatAddress(master)} is no longer the master of ${quote(this.name)}`);
-    }
-    const hasAll = async (replica: Address): Promise<boolean> => {
-      const node = this.node(replica);
-      const info = await node.within(withinMs, node.call<string>('INFO', 'replication')).catch(() => '');
-      return (
-        infoField(info, 'master_replid') === infoField(source, 'master_replid') &&
-        Number(infoField(info, 'slave_repl_offset')) >= Number(infoField(source, 'master_repl_offset'))
+  /**
+   * Whether the replicas reach, within the time, the point where the master is now. Each is asked itself, since a
+   * paused master hears from its replicas only once a second.
+   */
+  private async catchUp(address: Address, withinMs: number): Promise<boolean> {
+    const start = await this.readMaster(address);
+    const replicas = await this.candidates(start);
+    const allHaveAll = async (): Promise<true | undefined> => {
+      const late = lacking(replicas, await this.readMaster(address), start.offset);
+      const infos = await Promise.all(
+        late.map((replica) => {
+          const node = this.node(replica.address);
+          return node.within(withinMs, node.call<string>('INFO', 'replication')).catch(() => '');
+        }),
       );
+      this.late = late.filter((_, i) => !infoShows(infos[i] as string, start, start.offset));
+      return this.late.length === 0 || undefined;
     };
-    const allHaveAll = async (): Promise<true | undefined> =>
-      (await Promise.all(replicas.map(hasAll))).every(Boolean) || undefined;
     return (await poll(performance.now() + withinMs, allHaveAll)) === true;
   }
 

@@ -56,6 +56,7 @@ export class Crew implements UpstreamListener {
       const client = new ControlClient(address, site.access);
       const guard = new ReplicationGuard(bucket, site.topology.sentinels, {
         waitMs: site.waitMs,
+        strict: true,
         log: site.log.child({}, { level: 'silent' }),
       });
       this.members.set(bucket, { client, term: bucket.term, guard });

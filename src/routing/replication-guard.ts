@@ -1,77 +1,151 @@
 import type { Redis } from 'ioredis';
 import type { Logger } from 'pino';
-import { sameAddress } from '../common/address.js';
+import { formatAddress, sameAddress } from '../common/address.js';
 import { quote } from '../common/quote.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
+import { lacking, type Promotable, PromotableFinder } from '../topology/promotable.js';
+import { followersAt, parseReplication, type ReplicationInfo } from '../topology/replication-info.js';
 import type { Sentinels } from '../topology/sentinels.js';
 
-const WAIT_STEP_MS = 200;
-/** How long a count of the replicas is used before Sentinel is asked again. */
-const COUNT_AGE_MS = 500;
+const WAIT_STEP_MS = 100;
+/** How long the list of replicas is used before Sentinel is asked again. */
+const LIST_AGE_MS = 500;
+
+export interface GuardOptions {
+  readonly waitMs: number;
+  readonly log: Logger;
+  /**
+   * Also waits for a replica that is getting a full copy, and for one that only Sentinel can see. A move must, since
+   * it deletes the other copy of a key. A lost location is found again in the buckets.
+   */
+  readonly strict?: boolean | undefined;
+}
+
+interface ReplicaList {
+  readonly replicas: readonly Promotable[];
+  /** False when there may be another, or another master. No acknowledgement is enough then. */
+  readonly isComplete: boolean;
+  /** The replicas that followed the master when the list was made. */
+  readonly followers: string;
+  readonly generation: number;
+  readonly listedAt: number;
+}
+
+const readMaster = async (redis: Redis): Promise<ReplicationInfo> =>
+  parseReplication(await redis.info('replication'));
+
+const onlineFollowers = (master: ReplicationInfo): string =>
+  followersAt(master, 0)
+    .map(({ address }) => formatAddress(address))
+    .join();
 
 /** Makes sure that what a master holds would survive its failover. */
 export class ReplicationGuard {
-  private replicas = -1;
-  private countedAt = Number.NEGATIVE_INFINITY;
-  private countedGeneration = 0;
+  private readonly finder: PromotableFinder;
+  /** The last complete list. */
+  private required: ReplicaList | undefined;
 
   constructor(
     private readonly bucket: Bucket,
     private readonly sentinels: Sentinels,
-    private readonly options: { readonly waitMs: number; readonly log: Logger },
-  ) {}
+    private readonly options: GuardOptions,
+  ) {
+    this.finder = new PromotableFinder(bucket.name, sentinels, () => bucket.access);
+  }
 
   /**
-   * Waits until every replica that Sentinel might promote has all that the master has now. Returns false at once
-   * when there is no such replica. `touch` is a write with no effect: from Redis 7.2 on, WAIT covers nothing later
-   * than the connection's own last write.
+   * Waits until each replica that Sentinel might promote has all that the master has now. Returns false at once
+   * when there is no such replica. It usually takes one round trip.
+   *
+   * The offsets in INFO decide, since WAIT counts any replica. WAIT only has the master ask for acknowledgements, and
+   * waits for them. `touch` is a write with no effect. It makes the acknowledgements new ones, and from Redis 7.2 on
+   * WAIT does not wait without it.
    */
   async replicate(redis: Redis, touch: () => Promise<unknown>): Promise<boolean> {
     const deadline = performance.now() + this.options.waitMs;
-    for (let retry = false; ; retry = true) {
-      const replicas = await this.count(retry);
-      if (replicas === 0) return false;
-      const [, acknowledged] = await Promise.all([
-        touch().catch(() => {}),
-        redis.wait(replicas, WAIT_STEP_MS),
+    let required = this.recentList() ?? (await this.list(await readMaster(redis)));
+    if (required.isComplete && required.replicas.length === 0) return false;
+
+    // In one write, so that no other client's command moves the offset past the point that WAIT waits for.
+    redis.stream.cork();
+    const replies = Promise.all([
+      touch().catch(() => {}),
+      readMaster(redis),
+      redis.wait(required.replicas.length, WAIT_STEP_MS),
+      readMaster(redis),
+    ]);
+    redis.stream.uncork();
+    let [, { offset }, counted, master] = await replies;
+    for (;;) {
+      if (required.followers !== onlineFollowers(master)) required = await this.list(master);
+      const late = lacking(required.replicas, master, offset);
+      if (required.isComplete && late.length === 0 && master.isMaster) return required.replicas.length > 0;
+      if (performance.now() > deadline) throw this.failure(late);
+
+      // WAIT may count replicas that lack the offset. It must then be asked for more, or it would not block.
+      const acknowledged = followersAt(master, offset).length;
+      [counted, master] = await Promise.all([
+        redis.wait(Math.max(counted, acknowledged) + 1, WAIT_STEP_MS),
+        readMaster(redis),
       ]);
-      if (acknowledged >= replicas) return true;
-      if (performance.now() > deadline) {
-        throw new ReplyError(`NOREPLICAS a replica of ${quote(this.bucket.name)} is up but does not keep up`);
-      }
+      if (!required.isComplete || lacking(required.replicas, master, offset).length > 0)
+        required = await this.list(master);
     }
   }
 
-  private async count(anew: boolean): Promise<number> {
-    const { bucket } = this;
-    const fresh =
-      performance.now() - this.countedAt < COUNT_AGE_MS && this.countedGeneration === bucket.generation;
-    if (fresh && !anew) return this.replicas;
+  private recentList(): ReplicaList | undefined {
+    const { required } = this;
+    const isRecent = required !== undefined && performance.now() - required.listedAt < LIST_AGE_MS;
+    return isRecent && required.generation === this.bucket.generation ? required : undefined;
+  }
 
+  private async list(master: ReplicationInfo): Promise<ReplicaList> {
+    const { bucket, finder, options } = this;
     const { generation } = bucket;
-    const reported = await this.sentinels.replicas(bucket.name);
-    const known = reported?.filter(({ address }) => !sameAddress(address, bucket.master));
-    const promotable = known?.filter((replica) => replica.promotable);
-    // A replica that is still loading its first copy would never acknowledge. Sentinel is up to ten seconds late
-    // in seeing that it has finished, so the master's own count is taken too.
-    const linked = promotable?.filter((replica) => replica.linked).length ?? 0;
-    const following = bucket.followers.length - ((known?.length ?? 0) - (promotable?.length ?? 0));
-    const replicas = Math.max(linked, following, Math.min(bucket.followers.length, promotable?.length ?? 0));
+    const found = await finder.find(master);
+    // A former master has none of the new writes until Sentinel demotes it, ten seconds after a failover.
+    const replicas = found.replicas.filter(
+      ({ state }) => state === 'replica' || (state === 'syncing' && options.strict),
+    );
+    const before = this.required?.generation === generation ? this.required.replicas : undefined;
+    const hasLostOne =
+      before?.some(({ address }) => !replicas.some((replica) => sameAddress(replica.address, address))) ??
+      (replicas.length === 0 || replicas.length < found.listed.length);
 
-    if (replicas === 0 && this.replicas !== 0) {
-      // A master also loses its replica when that is promoted. Then the wait must go on until the switch ends it.
-      await this.sentinels.refresh();
-      const demoted = known?.length !== reported?.length;
-      if (demoted || !bucket.available || bucket.generation !== generation) return 1;
-      this.options.log.warn(
+    // A master also loses a replica when that is promoted. Then the wait must go on until the switch ends it.
+    if (hasLostOne) await this.sentinels.refresh();
+    const isReplaced =
+      found.listed.some((address) => sameAddress(address, bucket.master)) ||
+      !bucket.available ||
+      bucket.generation !== generation;
+    const isComplete = !(hasLostOne && isReplaced) && !(options.strict && (await finder.missesSome(found)));
+
+    const required = {
+      replicas,
+      isComplete,
+      followers: onlineFollowers(master),
+      generation,
+      listedAt: performance.now(),
+    };
+    if (isComplete && replicas.length === 0 && this.required?.replicas.length !== 0) {
+      options.log.warn(
         { bucket: bucket.name },
         'no replica is up: new locations are stored on the master alone',
       );
     }
-    this.replicas = replicas;
-    this.countedAt = performance.now();
-    this.countedGeneration = generation;
-    return replicas;
+    if (isComplete) this.required = required;
+    else if (this.required !== undefined) this.required = { ...this.required, listedAt: -Infinity };
+    return required;
+  }
+
+  private failure(late: readonly Promotable[]): ReplyError {
+    const { bucket, options } = this;
+    const replicas = late.map(({ address }) => formatAddress(address));
+    options.log.warn(
+      { bucket: bucket.name, replicas },
+      'a replica that Sentinel could promote does not keep up',
+    );
+    return new ReplyError(`NOREPLICAS a replica of ${quote(bucket.name)} is up but does not keep up`);
   }
 }

@@ -3,7 +3,7 @@ import type { Channel } from '../backend/channel.js';
 import type { Connection } from '../backend/connection.js';
 import { atMost } from '../common/wait.js';
 import { EMPTY } from '../resp/bytes.js';
-import { error, integer, nilArray, request } from '../resp/encode.js';
+import { error, nilArray, request } from '../resp/encode.js';
 import { isError, numberOf } from '../resp/frames.js';
 import { AGAIN } from '../routing/reach.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -91,8 +91,7 @@ export class BlockedCall implements Blocked {
     const { connection } = this;
     if (this.ended) return false;
     if (connection === undefined) {
-      const timedOut = this.isWait ? integer(0) : nilArray(this.session.protocol);
-      this.end(withError ? UNBLOCKED : timedOut);
+      this.end(withError ? UNBLOCKED : nilArray(this.session.protocol));
       return true;
     }
     this.tainted = true;
@@ -118,10 +117,6 @@ export class BlockedCall implements Blocked {
     if (this.writtenTo === undefined) this.end(AGAIN);
   }
 
-  private get isWait(): boolean {
-    return this.session.lastCommand?.name === 'wait';
-  }
-
   private end(reply: Buffer): void {
     if (this.ended) return;
     this.ended = true;
@@ -136,7 +131,7 @@ export class BlockedCall implements Blocked {
 }
 
 /** Waits for the calls as the session's blocked command. If the client leaves, nothing after it is run. */
-export async function block(session: Session, calls: readonly BlockedCall[]): Promise<Buffer[] | undefined> {
+export async function block(session: Session, calls: readonly Blocked[]): Promise<Buffer[] | undefined> {
   session.blocked = calls;
   session.wake();
   if (session.peer.hasLeft) for (const call of calls) call.abandon();

@@ -4,7 +4,6 @@ import { formatAddress } from '../../src/common/address.js';
 import { leasePort } from '../../src/dev/ports.js';
 import { hashSlot } from '../../src/routing/hash-slot.js';
 import { ShardKeyFinder } from '../../src/routing/shard-key.js';
-import { wait } from '../../src/server/local/wait.js';
 import { run } from '../cli/helpers.js';
 import { commands, failure, framesAfter, range } from '../commands/helpers.js';
 import { until } from '../support/poll.js';
@@ -113,13 +112,6 @@ test('WAIT counts the replicas that have the writes', async () => {
   await replica.freeze();
   const replies = await client.pipeline(commands('MSET a 2 b 2; WAIT 1 50')).finally(() => replica.thaw());
   expect(replies).toEqual(['OK', 0]);
-});
-
-test('WAIT is refused where it could not cover the writes', async () => {
-  const router = { relaysMessages: true, buckets: [{ identity: { version: '7.2.4' } }] };
-  const session = { services: { router }, hasWritten: () => true };
-  const reply = await wait(session, { spec: { name: 'wait' }, frame: { count: 3, text: () => '0' } });
-  expect(reply.toString()).toMatch(/^-ERR .*'wait' to a cluster of Redis 7.2 or later/);
 });
 
 test('status shows the shards, and locate the slot of a key', async () => {

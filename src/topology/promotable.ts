@@ -1,0 +1,201 @@
+/**
+ * Finds the replicas that Sentinel could promote. Neither list of replicas is that set: the master's includes those
+ * of priority 0 and leaves out those whose link is broken, and Sentinel's leaves out unannounced ones and can be ten
+ * seconds old. A replica on which the two lists do not agree is asked itself.
+ */
+import type { ServerAccess } from '../common/access.js';
+import { type Address, formatAddress } from '../common/address.js';
+import { ControlClient, fieldsOf, infoField } from './control-client.js';
+import { type Follower, followersAt, type ReplicationInfo } from './replication-info.js';
+import type { ReplicaReport } from './sentinel-queries.js';
+import type { Sentinels } from './sentinels.js';
+
+const REPLY_TIMEOUT_MS = 500;
+/** Sentinel passes over a replica that has been silent for five seconds. A master rounds that time down. */
+const SILENT_SECONDS = 6;
+/** Sentinel passes over a replica whose link has been broken for this many times `down-after-milliseconds`. */
+const BROKEN_LINK_PERIODS = 10;
+/** Sentinel passes over a replica whose last INFO is older than this. */
+const INFO_VALID_MS = 30_000;
+
+export type ReplicaState =
+  /** It follows the master, or did until its link broke. */
+  | 'replica'
+  /** It waits for a full copy. */
+  | 'syncing'
+  /** It says that it is a master, as a former master does until Sentinel demotes it. */
+  | 'master';
+
+export interface Promotable {
+  readonly address: Address;
+  readonly state: ReplicaState;
+  /** Its own INFO, if it was asked and has answered. */
+  readonly info: string | undefined;
+}
+
+export interface PromotableSet {
+  readonly replicas: readonly Promotable[];
+  /** Every replica that Sentinel lists, promotable or not. */
+  readonly listed: readonly Address[];
+  /** The unannounced replicas that were found, with the `run_id` of each that answered. */
+  readonly unlisted: readonly (string | undefined)[];
+}
+
+/** What the master and Sentinel say of one address. */
+interface Sighting {
+  readonly address: Address;
+  report?: ReplicaReport;
+  follower?: Follower;
+}
+
+/** Whether a replica's own INFO shows it at `offset` of the master's log, or past it. */
+export function infoShows(info: string, master: ReplicationInfo, offset: number): boolean {
+  return (
+    infoField(info, 'master_replid') === master.history &&
+    Number(infoField(info, 'slave_repl_offset')) >= offset
+  );
+}
+
+/** The replicas that are not known to have the master's log up to `offset`. */
+export function lacking(
+  replicas: readonly Promotable[],
+  master: ReplicationInfo,
+  offset: number,
+): Promotable[] {
+  const acknowledged = followersAt(master, offset).map(({ address }) => formatAddress(address));
+  return replicas.filter(
+    ({ address, info }) =>
+      !acknowledged.includes(formatAddress(address)) && !(info && infoShows(info, master, offset)),
+  );
+}
+
+/** Undefined for a replica that Sentinel would pass over. */
+function stateOf(
+  { report, follower }: Sighting,
+  info: string | undefined,
+  longestBreakMs: number,
+): ReplicaState | undefined {
+  // Sentinel goes by the priority that it last read, so a replica is ruled out only when both say 0.
+  const priority = info && infoField(info, 'slave_priority');
+  const isUp = info === undefined && report === undefined && (follower?.lag ?? Infinity) < SILENT_SECONDS;
+  if (!report?.promotable && !isUp && (priority === undefined || priority === '0')) return undefined;
+  if (follower !== undefined) return follower.online ? 'replica' : 'syncing';
+  if (info === undefined) return report?.linked ? 'replica' : 'syncing';
+  if (infoField(info, 'role') === 'master') return 'master';
+
+  // It is -1 for a replica that has never had a link.
+  const brokenMs = 1000 * Number(infoField(info, 'master_link_down_since_seconds') ?? 0);
+  if (brokenMs > longestBreakMs) return undefined;
+  return brokenMs < 0 ? 'syncing' : 'replica';
+}
+
+export class PromotableFinder {
+  /** Unannounced replicas. Once its link breaks, nothing else gives the address of one. */
+  private remembered: readonly Address[] = [];
+  /** The replicas that did not answer last time, and whether each is being asked again just now. */
+  private readonly silent = new Map<string, boolean>();
+
+  constructor(
+    private readonly name: string,
+    private readonly sentinels: Sentinels,
+    private readonly access: () => ServerAccess,
+  ) {}
+
+  async find(master: ReplicationInfo): Promise<PromotableSet> {
+    const reports = (await this.sentinels.replicas(this.name)) ?? [];
+    const sightings = new Map<string, Sighting>();
+    const sighting = (address: Address): Sighting => {
+      const name = formatAddress(address);
+      if (!sightings.has(name)) sightings.set(name, { address });
+      return sightings.get(name) as Sighting;
+    };
+    for (const report of reports) sighting(report.address).report = report;
+    // A follower with no port is a tool, such as an import or `redis-cli --rdb`.
+    for (const follower of master.followers)
+      if (follower.address.port > 0) sighting(follower.address).follower = follower;
+    for (const address of this.remembered) sighting(address);
+    for (const name of this.silent.keys()) if (!sightings.has(name)) this.silent.delete(name);
+
+    const answers = await Promise.all(
+      [...sightings.values()].map(async (seen) => {
+        const isPlain = seen.report?.promotable && seen.follower !== undefined;
+        const info = isPlain ? undefined : await this.ask(seen.address);
+        return { seen, info, runId: info && infoField(info, 'run_id') };
+      }),
+    );
+    // A remembered replica is forgotten once it is down, or has been given other work.
+    const asked = answers.filter(
+      ({ seen, info }) => seen.report ?? seen.follower ?? (info && infoShows(info, master, 0)),
+    );
+    const unlisted = asked.filter(({ seen }) => seen.report === undefined);
+    this.remembered = unlisted.map(({ seen }) => seen.address);
+
+    const downAfterMs = this.sentinels.bestFor(this.name)?.masters?.get(this.name)?.downAfterMs;
+    const replicas = asked.flatMap(({ seen, info, runId }): Promotable[] => {
+      const state = stateOf(seen, info, BROKEN_LINK_PERIODS * (downAfterMs ?? Infinity));
+      // Sentinel may know a replica by a host name, and the master by its IP address.
+      const twin = asked.find((other) => runId && other.runId === runId && other.seen.follower);
+      const { address } = seen.follower ?? twin?.seen ?? seen;
+      return state === undefined ? [] : [{ address, state, info }];
+    });
+    const listedIds = asked.filter(({ seen }) => seen.report).map(({ runId }) => runId);
+    return {
+      replicas: [...new Map(replicas.map((replica) => [formatAddress(replica.address), replica])).values()],
+      listed: reports.map(({ address }) => address),
+      unlisted: unlisted.map(({ runId }) => runId).filter((runId) => !runId || !listedIds.includes(runId)),
+    };
+  }
+
+  /**
+   * Whether Sentinel may promote an unannounced replica that `find` could not see, as it is not connected to the
+   * master. Sentinel counts such a replica even when it is long dead. Only INFO-CACHE tells the two apart, and
+   * without the right to that the answer is yes.
+   */
+  async missesSome({ listed, unlisted }: PromotableSet): Promise<boolean> {
+    const { name } = this;
+    const misses = this.sentinels.bestFor(name)?.ask(async (sentinel) => {
+      const list = async (...args: string[]) =>
+        (await sentinel.call<string[][]>('SENTINEL', ...args)).map(fieldsOf);
+      const count = Number(
+        (await list('masters')).find((fields) => fields.name === name)?.['num-slaves'] ?? 0,
+      );
+      if (count <= listed.length) return false;
+
+      const seen = [...unlisted, ...(await list('replicas', name)).map(({ runid }) => runid)];
+      const cache = await sentinel
+        .call<[string, [ageMs: number, info: string | null][]]>('SENTINEL', 'INFO-CACHE', name)
+        .catch(() => undefined);
+      if (cache === undefined) return count > seen.length;
+      // The first entry is the master's.
+      const unseen = cache[1]
+        .slice(1)
+        .flatMap(([ageMs, info]) => (info !== null && ageMs <= INFO_VALID_MS ? info : []))
+        .filter(
+          (info) => infoField(info, 'slave_priority') !== '0' && !seen.includes(infoField(info, 'run_id')),
+        );
+      return unseen.length > unlisted.filter((runId) => runId === undefined).length;
+    });
+    // A Sentinel that cannot be reached has no say here either.
+    return (await misses?.catch(() => false)) ?? false;
+  }
+
+  /** A replica that was silent last time is asked again without waiting for it, so that it delays nothing. */
+  private ask(address: Address): Promise<string | undefined> | undefined {
+    const name = formatAddress(address);
+    const wasSilent = this.silent.has(name);
+    if (this.silent.get(name)) return undefined;
+    if (wasSilent) this.silent.set(name, true);
+
+    const client = new ControlClient(address, this.access());
+    const answer = client
+      .within(REPLY_TIMEOUT_MS, client.call<string>('INFO'))
+      .catch(() => undefined)
+      .then((info) => {
+        client.close();
+        if (info === undefined) this.silent.set(name, false);
+        else this.silent.delete(name);
+        return info;
+      });
+    return wasSilent ? undefined : answer;
+  }
+}

@@ -1,0 +1,3 @@
+import { describePromotable } from '../replication/promotable-cases.js';
+
+describePromotable();

@@ -1,0 +1,159 @@
+import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
+import { formatAddress } from '../../src/common/address.js';
+import { plannedFailover } from '../../src/failover/planned.js';
+import { moveKey } from '../../src/moves/operations/keys.js';
+import { fill, holders, names, operate } from '../moves/scene.js';
+import type { TestClient } from '../support/client.js';
+import { until } from '../support/poll.js';
+import { Rig } from '../support/rig.js';
+import { catchUp, configure, cutOff, lag, lagging, reconnect, STEADY } from './scene.js';
+
+const IMPATIENT = ['--failover-wait', '500ms'];
+const NOREPLICAS = "NOREPLICAS a replica of 'locator' is up but does not keep up";
+
+/** What must hold on every version of the server when only some replicas can become master. */
+export function describePromotable() {
+  describe('replicas that Sentinel could promote', () => {
+    let rig: Rig;
+    let client: TestClient;
+    let keys = 0;
+    const replicasOf = (name) => rig.topology.nodes(name).slice(1);
+    const setNewKey = (by = client) => by.call('SET', `new${keys++}`, 1);
+    const eventually = () => until(() => setNewKey().catch(() => false), { what: 'a new key to be placed' });
+    const failOver = (timeoutMs) =>
+      plannedFailover({
+        bucket: 'bucket-2',
+        sentinels: rig.topology.sentinels.map(({ address }) => address),
+        sentinelAccess: {},
+        redisAccess: {},
+        timeoutMs,
+        report: () => {},
+      });
+
+    /** Resolves once a master has been sent several more WAITs, or `work` has ended without them. */
+    async function whenHeldUp(name, work) {
+      const [master] = rig.topology.nodes(name);
+      const waits = async () =>
+        Number(/\d+/.exec((await master.info('commandstats')).cmdstat_wait)?.[0] ?? 0);
+      const before = await waits();
+      let ended = false;
+      void Promise.allSettled([work]).then(() => (ended = true));
+      await until(async () => ended || (await waits()) >= before + 6);
+    }
+
+    beforeAll(async () => {
+      rig = await Rig.start('multi', { ...STEADY, replicas: 2, buckets: ['bucket-1', 'bucket-2'] });
+      // The proxies are ready before the replicas misbehave.
+      await (await (await rig.proxy()).connect()).call('SET', 'first', 1);
+      client = await (await rig.proxy(IMPATIENT)).connect();
+    });
+    afterEach(async () => {
+      for (const replica of ['locator', 'bucket-2'].flatMap(replicasOf))
+        if (replica.live) await catchUp(replica);
+    });
+    afterAll(() => rig?.stop());
+
+    test.each([
+      ['of priority 0', { priority: 0 }],
+      ['of priority 0 that is unannounced', { priority: 0, announced: false }],
+    ])('a location neither relies on a replica %s nor waits for it', async (_, settings) => {
+      const [heir, backup] = replicasOf('locator');
+      await configure(rig, 'locator', backup, settings);
+      await lagging([heir], () => expect(setNewKey()).rejects.toThrow(NOREPLICAS));
+      await lagging([backup], async () => {
+        await eventually();
+        expect(await heir.call('EXISTS', `loc:new${keys - 1}`)).toBe(1);
+      });
+    });
+
+    test('a location waits for an unannounced replica, also once its link has broken', async () => {
+      const [, hidden] = replicasOf('locator');
+      await configure(rig, 'locator', hidden, { announced: false });
+      await lagging([hidden], () =>
+        until(() =>
+          setNewKey().then(
+            () => false,
+            ({ message }) => message === NOREPLICAS,
+          ),
+        ),
+      );
+      await eventually();
+      await cutOff(hidden);
+      await expect(setNewKey()).rejects.toThrow(NOREPLICAS);
+      await reconnect(hidden);
+      await eventually();
+    });
+
+    test('a former unannounced replica that serves another master holds up no location', async () => {
+      const [master, , hidden] = rig.topology.nodes('locator');
+      const [other] = replicasOf('bucket-1');
+      await hidden.call('REPLICAOF', other.address.host, other.address.port);
+      await eventually();
+      await hidden.call('REPLICAOF', master.address.host, master.address.port);
+      await reconnect(hidden);
+    });
+
+    test('a move keeps the source until the replica that can take over has the copy', async () => {
+      const [heir, backup] = replicasOf('bucket-2');
+      await configure(rig, 'bucket-2', backup, { priority: 0 });
+      await fill(rig, 'bucket-1', ['moved']);
+      await lag(heir);
+      const moving = operate(rig, (site) => moveKey(site, Buffer.from('moved'), 'bucket-2', {}));
+      await whenHeldUp('bucket-2', moving);
+      expect(await holders(rig, 'moved')).toContain('bucket-1');
+      await catchUp(heir);
+      await moving;
+      expect(await holders(rig, 'moved')).toEqual(['bucket-2']);
+      expect(await heir.call('EXISTS', 'moved')).toBe(1);
+    });
+
+    test('keyferry failover changes nothing while an unannounced replica lags or is cut off', async () => {
+      const [master, other, hidden] = rig.topology.nodes('bucket-2');
+      await configure(rig, 'bucket-2', other, {});
+      await configure(rig, 'bucket-2', hidden, { priority: 1, announced: false });
+      await lag(hidden);
+      await master.call('MSET', 'first', 1);
+      await master.call('MSET', ...names('written', 100).flatMap((key) => [key, 1]));
+      await expect(failOver(700)).rejects.toThrow('did not catch up in time; nothing was changed');
+      await catchUp(hidden);
+      await cutOff(hidden);
+      await expect(failOver(700)).rejects.toThrow(/an unannounced replica .* nothing was changed/);
+      expect(rig.topology.sentinels[0].log()).not.toContain('+try-failover');
+
+      await reconnect(hidden);
+      expect(formatAddress((await failOver(20_000)).to), rig.topology.sentinels[0].log()).toBe(
+        formatAddress(hidden.address),
+      );
+      expect(await hidden.call('EXISTS', ...names('written', 100))).toBe(100);
+    });
+
+    test('a dead unannounced replica holds up no location', async () => {
+      await replicasOf('locator')[1].kill();
+      await eventually();
+    });
+
+    test('each acknowledged key is found after the master of the locator dies beside a backup replica', async () => {
+      const [master, heir, backup] = rig.topology.nodes('locator');
+      await backup.restart();
+      await until(async () => (await backup.info('replication')).master_link_status === 'up');
+      await configure(rig, 'locator', backup, { priority: 0 });
+      const writer = await (await rig.proxy(['--failover-wait', '40s'])).connect();
+      const written = names('acknowledged', 40);
+
+      await lag(heir);
+      await master.call('SET', 'first', 1);
+      const replies = writer.pipeline(written.map((key) => ['SET', key, 1]));
+      await until(() => backup.call('EXISTS', `loc:${written[0]}`));
+      await whenHeldUp('locator', replies);
+      for (const name of rig.buckets) expect(await rig.direct(name, 'EXISTS', ...written)).toBe(0);
+      await master.kill();
+      await heir.call('CLIENT', 'KILL', 'TYPE', 'master');
+      await catchUp(heir);
+      await rig.topology.failover('locator');
+
+      expect(await replies).toEqual(written.map(() => 'OK'));
+      expect(await heir.call('EXISTS', ...written.map((key) => `loc:${key}`))).toBe(40);
+      expect(await (await (await rig.proxy()).connect()).call('EXISTS', ...written)).toBe(40);
+    });
+  });
+}

@@ -1,0 +1,3 @@
+import { describePromotable } from './promotable-cases.js';
+
+describePromotable();

@@ -1,0 +1,3 @@
+import { describeWait } from './wait-cases.js';
+
+describeWait('single');
