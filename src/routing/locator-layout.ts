@@ -5,7 +5,7 @@ import { bytesOf } from '../resp/bytes.js';
 /** The version in the name of every key that keyferry keeps in the locator for itself. */
 const OWN_PREFIX = 'keyferry:v1:';
 
-/** The names of the keys in the locator. docs/architecture.md says what each holds. */
+/** The names of the keys in the locator. docs/internals/stored-formats.md says what each holds. */
 export class LocatorLayout {
   private readonly prefixBytes: Buffer;
   /** With one character for each byte. */

@@ -6,8 +6,11 @@ export default async function checkThatRedisStarts(): Promise<void> {
     const topology = await startTopology({ replicas: 0, sentinels: 1 });
     await topology.stop();
   } catch (cause) {
-    throw new Error('The tests cannot start Redis. `npm test` installs it; see docs/development.md.', {
-      cause,
-    });
+    throw new Error(
+      'The tests cannot start Redis. `npm test` installs it; see docs/internals/contributing.md.',
+      {
+        cause,
+      },
+    );
   }
 }

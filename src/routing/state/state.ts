@@ -1,4 +1,4 @@
-/** The deployment's own record in the locator. docs/architecture.md describes the stored form. */
+/** The deployment's own record in the locator. docs/internals/stored-formats.md describes the stored form. */
 import { randomBytes } from 'node:crypto';
 import { OperatorError } from '../../common/errors.js';
 import { quote } from '../../common/quote.js';
