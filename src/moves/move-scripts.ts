@@ -1,5 +1,5 @@
 /**
- * The steps of a move, as they run on the locator. docs/moves.md describes the protocol and the keys.
+ * The steps of a move, as they run on the locator. docs/internals/move-protocol.md describes the protocol.
  * In each script ARGV[1] is the prefix of keyferry's own keys and ARGV[2] that of the locations. KEYS[1] is no key,
  * but what the caller expects of the deployment's state.
  */

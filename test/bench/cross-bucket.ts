@@ -1,4 +1,4 @@
-/** Measures commands whose keys must first be brought into one bucket. docs/performance.md has the figures. */
+/** Measures commands whose keys must first be brought into one bucket. docs/benchmarks.md has the figures. */
 import { parseArgs } from 'node:util';
 import { repaired } from '../repair/scene.js';
 import { Rig } from '../support/rig.js';
