@@ -21,7 +21,7 @@ function tempFile(t, name) {
   return join(folder.path, name);
 }
 
-describe.concurrent("the proxy's own credentials", () => {
+describe("the proxy's own credentials", () => {
   test('they come from the environment or a file, and are not lent to clients', async (t) => {
     const rig = await ownRig(t, 'single', LOCKED);
     const file = tempFile(t, 'password');
@@ -112,7 +112,7 @@ describe.concurrent("the proxy's own credentials", () => {
   });
 });
 
-describe.concurrent('--trust-clients', () => {
+describe('--trust-clients', () => {
   test('on loopback and on a Unix socket it lends the credentials, and a client may still log in', async (t) => {
     const rig = await ownRig(t, 'single', LOCKED);
     await rig.direct('bucket-1', 'ACL', 'SETUSER', 'app', 'on', '>pw', '+acl');
@@ -134,7 +134,7 @@ describe.concurrent('--trust-clients', () => {
   });
 });
 
-describe.concurrent('a Redis with no password', () => {
+describe('a Redis with no password', () => {
   const warned = ({ logs }) => logs.some(({ msg }) => msg.startsWith('Redis asks for no password'));
 
   test('the log warns only when other machines can connect and no password is needed', async (t) => {

@@ -1,7 +1,12 @@
 import { readFileSync } from 'node:fs';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { CALM, ownRig } from '../failover/scene.js';
-import { type Certificates, makeCertificates } from '../support/certificates.js';
+import { CALM, ownRig, replicated } from '../failover/scene.js';
+import {
+  CERTIFICATE_REQUIRED,
+  type Certificates,
+  CLOSED_AFTER_HANDSHAKE,
+  makeCertificates,
+} from '../support/certificates.js';
 import { until } from '../support/poll.js';
 
 let trusted: Certificates;
@@ -40,7 +45,7 @@ async function expectWaiting(rig, flags, pattern) {
   expect(logs.map(({ msg }) => msg)).not.toContain('ready');
 }
 
-describe.concurrent('TLS towards clients', () => {
+describe('TLS towards clients', () => {
   const serving = () => ['--tls-cert-file', trusted.server.cert, '--tls-key-file', trusted.server.key];
 
   test('large values and a half-close pass, and a plain client is dropped', async (t) => {
@@ -66,13 +71,13 @@ describe.concurrent('TLS towards clients', () => {
     ]);
     const ping = async (tls) => (await proxy.connect(tls)).call('PING');
 
-    await expect(ping({ ca: readFileSync(trusted.ca) })).rejects.toThrow();
-    await expect(ping(showing(foreign.client))).rejects.toThrow();
+    await expect(ping({ ca: readFileSync(trusted.ca) })).rejects.toThrow(CERTIFICATE_REQUIRED);
+    await expect(ping(showing(foreign.client))).rejects.toThrow(CLOSED_AFTER_HANDSHAKE);
     expect(await ping(showing(trusted.client))).toBe('PONG');
   });
 });
 
-describe.concurrent('TLS towards Redis and Sentinel', () => {
+describe('TLS towards Redis and Sentinel', () => {
   test('with client certificates and host names, it holds through a failover', async (t) => {
     const tls = { ...named.server, requireClientCert: true };
     const rig = await ownRig(t, 'multi', { ...CALM, buckets: ['bucket-1'], tls, host: 'localhost' });
@@ -131,6 +136,7 @@ describe.concurrent('TLS towards Redis and Sentinel', () => {
     });
     const client = await proxy.connect();
     expect(await client.call('INCR', 'n')).toBe(1);
+    await replicated(rig);
     await rig.topology.failover('bucket-1');
     expect(await client.call('INCR', 'n')).toBe(2);
   });

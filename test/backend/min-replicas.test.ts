@@ -1,4 +1,5 @@
 import { afterAll, beforeAll, test } from 'vitest';
+import { failOverWithoutLag } from '../failover/scene.js';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
 import { Rig } from '../support/rig.js';
@@ -30,12 +31,10 @@ async function repeatThrough(failover, client, commandsFor) {
   return rounds;
 }
 
-test.concurrent('writes wait until the new master has a replica, and keep their order', async ({
-  expect,
-}) => {
+test('writes wait until the new master has a replica, and keep their order', async ({ expect }) => {
   const proxy = await proxyFor('--single-bucket', 'single');
   const clients = await Promise.all([proxy.connect(), proxy.connect(), proxy.connect()]);
-  const failover = rig.topology.failover('single');
+  const failover = failOverWithoutLag(rig, 'single', [proxy]);
   const [plain, scripted, watched] = await Promise.all([
     repeatThrough(failover, clients[0], () => [
       ['INCR', 'a'],
@@ -50,7 +49,7 @@ test.concurrent('writes wait until the new master has a replica, and keep their 
   expect(watched.flat().filter((reply) => reply instanceof RespError)).toEqual([]);
 });
 
-test.concurrent('reads go on meanwhile, and the wait ends with failover-wait', async ({ expect }) => {
+test('reads go on meanwhile, and the wait ends with failover-wait', async ({ expect }) => {
   // This proxy may not make the old master a replica, and Sentinel takes ten seconds to.
   for (const node of rig.topology.nodes('limited'))
     await node.call('ACL', 'SETUSER', 'proxy', 'on', '>secret', '~*', '+@all', '-replicaof');
@@ -65,7 +64,7 @@ test.concurrent('reads go on meanwhile, and the wait ends with failover-wait', a
   expect((await writer.read()).message).toMatch(/^NOREPLICAS/);
 });
 
-test.concurrent('new keys wait for the replica of a new locator', async ({ expect }) => {
+test('new keys wait for the replica of a new locator', async ({ expect }) => {
   const client = await (await proxyFor('--mode', 'multi', '--bucket-name', 'sharded')).connect();
   const failover = rig.topology.failover('locator');
   const rounds = await repeatThrough(failover, client, (round) => [['SET', `key:${round}`, 'v']]);

@@ -59,12 +59,14 @@ test('a quick fail-back, and a third CLUSTER FAILOVER that Redis may give up, gi
 });
 
 test('when the only seed, a master, is killed, commands wait for its replica and none runs twice', async () => {
-  const rig = await start('cluster', { replicas: 1, downAfterMs: 2000 });
+  const rig = await start('cluster', { replicas: 1 });
   const [master] = rig.topology.nodes('bucket-1');
   const proxy = await rig.proxy([...clusterAt(master), '--failover-wait=40s'], { instead: true });
   const [client, other] = [await proxy.connect(), await proxy.connect()];
   expect(await client.pipeline(commands('SET b 0; WAIT 1 20000'))).toEqual(['OK', 1]);
   await master.kill();
+  for (const node of rig.topology.all.filter(({ live }) => live))
+    await node.call('CONFIG', 'SET', 'cluster-node-timeout', 2000);
   await until(() => proxy.logs.some(({ msg }) => msg === 'holding commands'));
 
   let waiting = true;
@@ -72,11 +74,12 @@ test('when the only seed, a master, is killed, commands wait for its replica and
     waiting = false;
   });
   // The other shards say CLUSTERDOWN between the verdict on the master and the election.
-  let count = 0;
-  await until(async () => (await other.pipeline([['INCR', 'a']]))[0] !== ++count || !waiting, {
+  const counts = [];
+  await until(async () => counts.push(...(await other.pipeline([['INCR', 'a']]))) && !waiting, {
     timeout: 45_000,
   });
-  expect(await other.call('GET', 'a')).toBe(String(count));
+  expect(counts).toEqual(counts.map((_, i) => i + 1));
+  expect(await other.call('GET', 'a')).toBe(String(counts.length));
   expect(await held).toEqual(range(100).map((i) => i + 1));
 });
 

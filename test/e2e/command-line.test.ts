@@ -54,7 +54,7 @@ describe('the built command line', () => {
     const path = join(folder(), 'keyferry.conf');
     writeFileSync(path, 'mode: multi\ncache-sise: 1\n');
     const run = keyferry(['--config', path]);
-    expect(await run.status).not.toBe(0);
+    expect(await run.status).toBe(1);
     expect(run.output).toMatch(/keyferry\.conf\D+2\b.*cache-size/);
     expect(run.output).not.toMatch(/^\s+at /m);
   });
@@ -62,7 +62,7 @@ describe('the built command line', () => {
   test('says that a port is in use, with no stack trace', async () => {
     const taken = formatAddress((await rig.proxy()).address);
     const run = keyferry(['--listen-addr', taken, '--single-bucket', 'bucket-1', ...rig.sentinelFlags]);
-    expect(await run.status).not.toBe(0);
+    expect(await run.status).toBe(1);
     expect(run.output).toContain(taken);
     expect(run.output).toContain('in use');
     expect(run.output).not.toMatch(/^\s+at /m);

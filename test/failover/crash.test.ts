@@ -5,7 +5,7 @@ import { BUCKET, CALM, crash, logged, ownRig, PATIENT, replicated, successorOf }
 
 const errorLike = (pattern) => new RespError(expect.stringMatching(pattern));
 
-describe.concurrent('a master that dies or freezes', () => {
+describe('a master that dies or freezes', () => {
   test.for(['kill', 'freeze'])('after a %s, commands wait in order and run once', async (how, t) => {
     const rig = await ownRig(t);
     const proxy = await rig.proxy(PATIENT);
@@ -86,14 +86,18 @@ describe.concurrent('a master that dies or freezes', () => {
     const client = await proxy.connect();
     await client.call('PING');
     const old = await rig.topology.master(BUCKET);
-    await old.call('CLIENT', 'PAUSE', 1500, 'WRITE');
+    const direct = await rig.connect(old.address);
+    await direct.call('CLIENT', 'PAUSE', 60_000, 'WRITE');
     client.send(['INCR', 'n']);
     await until(async () => /flags=b .*cmd=incr/.test(await old.call('CLIENT', 'LIST')));
 
     await old.freeze();
     await successorOf(rig, BUCKET, old);
     await logged(proxy, 'the master changed');
+    // The old master reads this as it wakes up, and is then free to run the write.
+    direct.send(['CLIENT', 'UNPAUSE']);
     await old.thaw();
+    expect(await direct.read()).toBe('OK');
     expect(await client.read()).toEqual(errorLike(/outcome of the command is unknown$/));
     expect(await client.call('INCR', 'n')).toBe(1);
   });

@@ -4,7 +4,7 @@ import { CALM, logged, ownRig, PATIENT, replicated, SWITCHES, stallThroughFailov
 
 const buckets = ['bucket-1', 'bucket-2'];
 
-describe.concurrent('the locator', () => {
+describe('the locator', () => {
   test('while it is down cached keys work, and others get an error that names it', async (t) => {
     const rig = await ownRig(t, 'multi', { ...CALM, buckets, replicas: 0 });
     const proxy = await rig.proxy(['--failover-wait', '2s']);
@@ -24,10 +24,6 @@ describe.concurrent('the locator', () => {
 
   test.for(Object.keys(SWITCHES))('%s under a stream of new keys orphans none', async (name, t) => {
     const rig = await ownRig(t, 'multi', { buckets });
-    // Only the locator is to fail over, however busy the machine.
-    for (const bucket of buckets) {
-      await rig.topology.sentinels[0].call('SENTINEL', 'SET', bucket, 'down-after-milliseconds', 60_000);
-    }
     const keys = [];
     let running = true;
     const streams = ['a', 'b'].map(async (prefix) => {

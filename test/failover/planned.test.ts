@@ -5,7 +5,7 @@ import { formatAddress } from '../../src/common/address.js';
 import { until } from '../support/poll.js';
 import { MAIN } from '../support/rig.js';
 import { Counters } from './counters.js';
-import { BUCKET, CALM, logged, ownRig, stallThroughFailover } from './scene.js';
+import { BUCKET, CALM, failOverWithoutLag, logged, ownRig, stallThroughFailover } from './scene.js';
 
 const FLAWLESS = { lost: 0, doubled: 0, errors: [] };
 
@@ -16,16 +16,17 @@ function keyferryFailover(rig, ...args) {
   return run;
 }
 
-describe.concurrent('SENTINEL FAILOVER', () => {
+describe('SENTINEL FAILOVER', () => {
   test('under load through three proxies no write is lost, doubled or refused, there and back', async (t) => {
     const rig = await ownRig(t, 'single', { ...CALM, sentinels: 3 });
-    const counters = await Counters.start(await Promise.all([rig.proxy(), rig.proxy(), rig.proxy()]));
+    const proxies = await Promise.all([rig.proxy(), rig.proxy(), rig.proxy()]);
+    const counters = await Counters.start(proxies);
     const first = await rig.topology.master(BUCKET);
 
-    await rig.topology.failover(BUCKET);
+    await failOverWithoutLag(rig, BUCKET, proxies);
     await counters.progress();
     await rig.topology.settled(BUCKET);
-    expect(await rig.topology.failover(BUCKET)).toBe(first);
+    expect(await failOverWithoutLag(rig, BUCKET, proxies)).toBe(first);
 
     expect(await counters.stop()).toEqual(FLAWLESS);
     const values = await first.call('MGET', ...(await first.call('KEYS', 'counter:*')));
@@ -90,7 +91,7 @@ test('a proxy that stalls through a failover with a write in hand does not give 
   expect(await replica.call('GET', 'n')).toBe('1');
 });
 
-describe.concurrent('keyferry failover', () => {
+describe('keyferry failover', () => {
   test('it waits for a lagging replica, and no write is lost, doubled or refused', async (t) => {
     const rig = await ownRig(t, 'single', CALM);
     const [master, replica] = rig.topology.nodes(BUCKET);

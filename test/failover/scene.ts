@@ -30,6 +30,38 @@ export async function replicated(rig, name = BUCKET) {
   }
 }
 
+/**
+ * Runs a plain `SENTINEL FAILOVER` under the conditions in which it loses no write: the proxies have heard the
+ * announcement, and the replica has caught up. Sentinel allows about 100 ms for that, which a busy machine can miss, so
+ * Sentinel is stopped until both are true.
+ */
+export async function failOverWithoutLag(rig, name, proxies) {
+  const [sentinel] = rig.topology.sentinels;
+  const logs = proxies.map((proxy) => [proxy.logs, proxy.logs.length]);
+  const isHold = ({ msg, bucket }) => msg === 'holding commands' && bucket === name;
+  const master = await rig.topology.master(name);
+  const events = await rig.connect(sentinel.address);
+  await events.call('SUBSCRIBE', '+try-failover');
+
+  const switched = rig.topology.failover(name);
+  await Promise.race([switched, events.read()]);
+  // After this reply, Sentinel has written the announcement to its other subscribers too.
+  await events.call('PING');
+  await sentinel.freeze();
+  try {
+    await until(() => logs.every(([lines, from]) => lines.slice(from).some(isHold)), {
+      what: 'every proxy to hold commands',
+    });
+    const offset = Number((await master.info('replication')).master_repl_offset);
+    for (const node of rig.topology.nodes(name))
+      await until(async () => Number((await node.info('replication')).master_repl_offset) >= offset);
+  } finally {
+    events.close();
+    await sentinel.thaw();
+  }
+  return switched;
+}
+
 /** The ways in which a bucket gets a new master. Each resolves once Sentinel names it. */
 export const SWITCHES = {
   'a planned failover': (rig, name = BUCKET) => rig.topology.failover(name),

@@ -22,7 +22,7 @@ async function deafen(rig, sentinel) {
   await sentinel.call('SENTINEL', 'SET', BUCKET, 'auth-user', 'deaf', 'auth-pass', 'pw');
 }
 
-describe.concurrent('Sentinels', () => {
+describe('Sentinels', () => {
   test('the newer epoch wins over a stale Sentinel, even the only one configured', async (t) => {
     const rig = await ownRig(t, 'single', { ...CALM, sentinels: 3 });
     const [leader, , stale] = rig.topology.sentinels;

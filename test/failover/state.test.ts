@@ -1,7 +1,8 @@
-import { describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { until } from '../support/poll.js';
 import { Push } from '../support/resp.js';
-import { BUCKET, CALM, ownRig, PATIENT, replicated, SWITCHES } from './scene.js';
+import { Rig } from '../support/rig.js';
+import { BUCKET, CALM, PATIENT, replicated, SWITCHES } from './scene.js';
 
 const blockedOn = (node, count) =>
   until(async () => Number((await node.info('clients')).blocked_clients) === count, {
@@ -134,17 +135,21 @@ const STATES = {
   },
 };
 
-describe.concurrent("clients' state", () => {
-  test.for(Object.keys(SWITCHES))('it carries over %s', async (name, t) => {
-    const rig = await ownRig(t, 'single', name === 'a planned failover' ? CALM : {});
+describe.each(Object.keys(SWITCHES))("clients' state after %s", (name) => {
+  let rig: Rig;
+  const checks = {};
+  beforeAll(async () => {
+    rig = await Rig.start('single', {
+      replicas: 1,
+      sentinels: 1,
+      ...(name === 'a planned failover' && CALM),
+    });
     const { connect } = await rig.proxy(PATIENT);
-    const checks = [];
-    for (const [claim, setUp] of Object.entries(STATES)) checks.push([claim, await setUp({ rig, connect })]);
+    for (const [claim, setUp] of Object.entries(STATES)) checks[claim] = await setUp({ rig, connect });
     await replicated(rig);
-
     await SWITCHES[name](rig);
-    for (const [claim, check] of checks) {
-      await check().catch((cause) => Promise.reject(new Error(`Not true: ${claim}`, { cause })));
-    }
   });
+  afterAll(() => rig.stop());
+
+  test.each(Object.keys(STATES))('%s', (claim) => checks[claim]());
 });

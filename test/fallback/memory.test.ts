@@ -92,7 +92,7 @@ test('a key that Redis has evicted is unknown', async () => {
 
 test('a remembered value is known to be missing once Redis has let it expire', async () => {
   const { client } = await scene.start();
-  await ask(client, 'SET k v PX 100');
+  await ask(client, 'SET k v PX 2000');
   await until(async () => (await redis('EXISTS', 'k')) === 0);
   await heartbeat();
   await scene.stop('bucket-1', client);

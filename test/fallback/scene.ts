@@ -53,18 +53,14 @@ export function useScene(mode, options = {}) {
     rig: undefined as Rig,
     folder: () => join(root, String(++folders)),
     flags: (folder, ...more) => ['--fallback-dir', folder, '--failover-wait', '300ms', ...more],
+    /** For a proxy in this process, which then waits for a master until `stop` or `pastTheWait` ends that. */
+    patientFlags: (folder) => ['--fallback-dir', folder, '--failover-wait', `${LONG_WAIT_MS}ms`],
     node: (name = 'bucket-1') => scene.rig.topology.nodes(name)[0],
 
-    /** A proxy on a new folder, and a client. It waits for a master until `stop` or `pastTheWait` ends that. */
+    /** A proxy with `patientFlags` on a new folder, and a client. */
     async start(...more) {
       const folder = scene.folder();
-      const proxy = await scene.rig.proxy([
-        '--fallback-dir',
-        folder,
-        '--failover-wait',
-        `${LONG_WAIT_MS}ms`,
-        ...more,
-      ]);
+      const proxy = await scene.rig.proxy([...scene.patientFlags(folder), ...more]);
       return { folder, proxy, client: await proxy.connect() };
     },
 

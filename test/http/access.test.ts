@@ -7,7 +7,7 @@ import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vi
 import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
 import { makeTempFolder } from '../../src/dev/folder.js';
 import { startProxy } from '../../src/proxy.js';
-import { makeCertificates } from '../support/certificates.js';
+import { CERTIFICATE_REQUIRED, makeCertificates } from '../support/certificates.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
 import { ask, HTTP, httpProxy } from './helpers.js';
@@ -149,14 +149,18 @@ test('HTTPS can require a client certificate, and a reload renews the certificat
     Object.fromEntries(Object.entries(client).map(([name, path]) => [name, readFileSync(path)]));
   const proxy = await start(...flagsOf(first));
   expect((await proxy.http('GET /healthz', { tls: tlsOf(first) })).status).toBe(200);
-  await expect(proxy.http('GET /healthz', { tls: { ca: tlsOf(first).ca } })).rejects.toThrow();
-  await expect(proxy.http('GET /healthz')).rejects.toThrow();
+  await expect(proxy.http('GET /healthz', { tls: { ca: tlsOf(first).ca } })).rejects.toThrow(
+    CERTIFICATE_REQUIRED,
+  );
+  await expect(proxy.http('GET /healthz')).rejects.toMatchObject({ code: 'ECONNRESET' });
 
   await proxy.reload(
     proxyOptionsFromArgs([...rig.flags, ...OWN, ...HTTP, ...flagsOf(second)], pino({ level: 'silent' })),
   );
   expect((await proxy.http('GET /healthz', { tls: tlsOf(second) })).status).toBe(200);
-  await expect(proxy.http('GET /healthz', { tls: tlsOf(first) })).rejects.toThrow();
+  await expect(proxy.http('GET /healthz', { tls: tlsOf(first) })).rejects.toThrow(
+    /certificate signature failure|unable to verify|self.signed certificate/,
+  );
 });
 
 test('responses that are never read count against max-total-buffer', async () => {

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { failOverWithoutLag } from '../failover/scene.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
 import { clientOf, contents, emptyTarget, expectSame, fill, follow, LIBRARY, startSource } from './scene.js';
@@ -234,7 +235,7 @@ test('a bucket that fails over during the import ends up with everything', async
   const writer = keepWriting(source.node.address, 3);
   const run = follow(single, source.node);
   await run.caughtUp();
-  await single.topology.failover('bucket-1');
+  await failOverWithoutLag(single, 'bucket-1', [run]);
   await moreRounds(writer, 10);
   await writer.stop();
   await run.caughtUp();

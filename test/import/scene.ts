@@ -49,13 +49,16 @@ export async function emptyTarget(rig) {
 
 export function optionsFor(rig, options = {}) {
   const stop = new AbortController();
-  const seen = { notes: [], lags: [], progress: [] };
+  const seen = { logs: [], notes: [], lags: [], progress: [] };
   const report = {
     note: (text) => seen.notes.push(text),
     lag: (lag) => seen.lags.push(lag),
     progress: (progress) => seen.progress.push(progress),
   };
-  const proxy = proxyOptionsFromArgs(rig.flags, pino({ enabled: false }));
+  const proxy = proxyOptionsFromArgs(
+    rig.flags,
+    pino({}, { write: (line) => seen.logs.push(JSON.parse(line)) }),
+  );
   return { proxy, existing: 'stop', signal: stop.signal, report, stop, seen, ...options };
 }
 

@@ -33,7 +33,9 @@ describe('a client that does not read', () => {
 
     await until(async () => Number(/omem=(\d+)/.exec(await other.call('CLIENT', 'LIST'))[1]) > 16 * MB);
     for (const n of counting(100)) expect(await other.call('INCR', 'served')).toBe(n);
-    expect(Number(await direct('GET', 'unread'))).toBeLessThan(100);
+    const run = Number(await direct('GET', 'unread'));
+    expect(run).toBeGreaterThan(0);
+    expect(run).toBeLessThan(100);
 
     client.socket.resume();
     for (const n of counting(200))

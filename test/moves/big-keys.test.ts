@@ -190,7 +190,7 @@ test('a part that the target evicts is not continued, and a target that fills up
 test('replace keeps nothing of the old value, and without it the old value is left alone', async () => {
   await longList('l');
   await target.rpush('l', 'old');
-  await expect(copy(source, target, ['l'])).rejects.toThrow();
+  await expect(copy(source, target, ['l'])).rejects.toThrow("'l' has appeared in");
   expect(await target.lrange('l', 0, -1)).toEqual(['old']);
   await copy(source, target, ['l'], { replace: true });
   expect(await digest(target)).toBe(await digest(source));

@@ -6,6 +6,7 @@ import { adopt } from '../../src/moves/operations/adopt.js';
 import { drain } from '../../src/moves/operations/buckets.js';
 import { moveKey } from '../../src/moves/operations/keys.js';
 import { readStatus } from '../../src/moves/operations/status.js';
+import { failOverWithoutLag } from '../failover/scene.js';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
 import {
@@ -67,7 +68,7 @@ test(
   }),
 );
 
-describe.concurrent('a mover that stops', () => {
+describe('a mover that stops', () => {
   for (const [step, home] of Object.entries({
     held: 'bucket-1',
     copied: 'bucket-1',
@@ -163,7 +164,7 @@ describe.concurrent('a mover that stops', () => {
   );
 });
 
-describe.concurrent('a proxy that stops', () => {
+describe('a proxy that stops', () => {
   test(
     'frozen through a move, never writes to the old bucket when it wakes',
     onScene({}, async ({ rig, proxies, client }) => {
@@ -261,14 +262,15 @@ describe.concurrent('a proxy that stops', () => {
   );
 });
 
-describe.concurrent('a failover in the middle of a move', () => {
+describe('a failover in the middle of a move', () => {
   for (const victim of ['bucket-1', 'bucket-2', 'locator']) {
     test(
       `of ${victim}, when planned, loses nothing under load`,
       onScene(WITH_REPLICAS, async ({ rig, proxies }) => {
         await fill(rig, 'bucket-1', GROUP);
         const load = await startLoad(proxies, GROUP, { writers: 1 });
-        await move(rig, 'bucket-2', { afterStep: onceAfter('copied', () => rig.topology.failover(victim)) });
+        const afterStep = onceAfter('copied', () => failOverWithoutLag(rig, victim, proxies));
+        await move(rig, 'bucket-2', { afterStep });
         await load.verify();
         await batchIsOver(rig);
         await expectOneHome(rig, 'bucket-2');

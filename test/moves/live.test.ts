@@ -220,7 +220,7 @@ describe('clients with state on a key that moves', () => {
   test('still time out', async () => {
     await scene.rig.place('idle', 'bucket-3');
     const popper = await scene.proxies[1].connect();
-    popper.send(['BLPOP', 'idle', 1.5]);
+    popper.send(['BLPOP', 'idle', 3]);
     await blockedOn('bucket-3');
     await move('idle', 'bucket-1');
     expect(await popper.read()).toBe(null);

@@ -3,7 +3,7 @@ import { copyFileSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { tempFile } from '../cli/helpers.js';
-import { makeCertificates } from '../support/certificates.js';
+import { CLOSED_AFTER_HANDSHAKE, makeCertificates } from '../support/certificates.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
 
@@ -146,13 +146,13 @@ test('new clients get the new certificate and authority, and connected ones stay
   install(next, 'key', 'ca');
   await hangUp(proxy);
   expect(await ping(next, next)).toBe('PONG');
-  await expect(ping(next, old)).rejects.toThrow();
+  await expect(ping(next, old)).rejects.toThrow(CLOSED_AFTER_HANDSHAKE);
 
   writeFileSync(config, identity);
   await hangUp(proxy);
   expect(proxy.logs.find(({ settings }) => settings).settings).toEqual(['tls-client-ca-file']);
   expect(await ping(next, next)).toBe('PONG');
-  await expect(ping(next, old)).rejects.toThrow();
+  await expect(ping(next, old)).rejects.toThrow(CLOSED_AFTER_HANDSHAKE);
   expect(await early.call('PING')).toBe('PONG');
 });
 

@@ -6,6 +6,9 @@ import { ALL_MODES, commands, range } from '../commands/helpers.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
 
+/** No replica lags this much, however busy the machine is. */
+const ANY_LAG = '--replica-max-lag=20s';
+
 describe.each(ALL_MODES)('in %s mode', (mode) => {
   // The key b, and every key with that shard key, is in this bucket.
   const BUCKET = 'bucket-1';
@@ -19,7 +22,7 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
   beforeEach(async () => {
     await rig.topology.settled(BUCKET);
     [master, [replica]] = [await rig.topology.master(BUCKET), await rig.topology.replicas(BUCKET)];
-    proxy = await rig.proxy(['--replica-max-lag=300ms']);
+    proxy = await rig.proxy([ANY_LAG]);
     client = await proxy.connect();
     expect(await client.pipeline(commands('SET b 0; READONLY'))).toEqual(['OK', 'OK']);
     await untilServedBy(replica);
@@ -49,7 +52,7 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
   });
 
   test('--read-from replica is where connections start, and where RESET returns them', async () => {
-    const reader = await (await rig.proxy(['--read-from=replica'])).connect();
+    const reader = await (await rig.proxy(['--read-from=replica', ANY_LAG])).connect();
     await untilServedBy(replica, reader);
     await reader.call('READWRITE');
     expect(await isServedBy(master, reader)).toBe(true);
@@ -86,7 +89,9 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
   });
 
   test('a replica that lags is left out until it has caught up', async () => {
-    // It goes on answering reads, but applies nothing.
+    client = await (await rig.proxy(['--replica-max-lag=300ms', '--read-from=replica'])).connect();
+    await untilServedBy(replica);
+    // A paused replica goes on answering reads, but applies nothing.
     await replica.call('CLIENT', 'PAUSE', 30_000, 'WRITE');
     onTestFinished(() => replica.call('CLIENT', 'UNPAUSE'));
     await client.call('INCR', 'b');
@@ -100,13 +105,15 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
     expect(await client.pipeline(commands('GET b; INCR b'))).toEqual(['0', 1]);
     // Saving for the full sync now takes a while, and the replica has no data meanwhile.
     await master.call('CONFIG', 'SET', 'rdb-key-save-delay', 300_000);
+    onTestFinished(() => master.call('CONFIG', 'SET', 'rdb-key-save-delay', 0));
     await replica.restart();
+    const values = new Set();
     await until(async () => {
-      const value = await client.call('GET', 'b');
-      return value !== '1' || (await isServedBy(replica));
+      const before = await hitsAt(replica);
+      values.add(...(await client.pipeline([['GET', 'b']])));
+      return (await hitsAt(replica)) > before;
     });
-    await master.call('CONFIG', 'SET', 'rdb-key-save-delay', 0);
-    expect(await client.call('GET', 'b')).toBe('1');
+    expect([...values]).toEqual(['1']);
     expect(await hitsAt(replica)).toBeGreaterThan(0);
   });
 

@@ -14,6 +14,12 @@ export interface Certificates {
   remove(): Promise<void>;
 }
 
+/** What a client sees when it shows no certificate to a server that wants one. */
+export const CERTIFICATE_REQUIRED = /certificate.required/i;
+
+/** Node checks a client's certificate after the handshake, and closes the connection with no alert. */
+export const CLOSED_AFTER_HANDSHAKE = /^the connection closed( \((ECONNRESET|EPIPE)\))?$/;
+
 const NEW_KEY = '-newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -pkeyopt ec_param_enc:named_curve -nodes';
 
 export async function makeCertificates(

@@ -11,6 +11,7 @@ export class TestClient {
   readonly closed;
   isClosed = false;
 
+  private closeMessage = 'the connection closed';
   private chunks = [];
   private size = 0;
   private need = 1;
@@ -20,10 +21,12 @@ export class TestClient {
   constructor(readonly socket) {
     socket.setNoDelay(true);
     socket.on('data', (chunk) => this.receive(chunk));
-    socket.on('error', () => {});
+    socket.on('error', (error) => {
+      this.closeMessage = `the connection closed (${error.code})`;
+    });
     this.closed = new Promise((resolve) => socket.on('close', resolve)).then(() => {
       this.isClosed = true;
-      for (const reader of this.readers.splice(0)) reader.reject(new Error('the connection closed'));
+      for (const reader of this.readers.splice(0)) reader.reject(new Error(this.closeMessage));
     });
   }
 
@@ -47,7 +50,7 @@ export class TestClient {
   /** The next frame, as `{ value, raw }`. */
   frame(timeoutMs = REPLY_TIMEOUT_MS) {
     if (this.frames.length > 0) return Promise.resolve(this.frames.shift());
-    if (this.isClosed) return Promise.reject(new Error('the connection closed'));
+    if (this.isClosed) return Promise.reject(new Error(this.closeMessage));
     let timer: NodeJS.Timeout;
     return new Promise((resolve, reject) => {
       timer = setTimeout(() => reject(new Error(`no reply in ${timeoutMs} ms`)), timeoutMs);
