@@ -169,3 +169,15 @@ test.each(
 )('it reports "%s" when %s', (kind, _, history) => {
   expect(judge(...history).violations).toEqual([kind]);
 });
+
+test('a crash beside a lagging replica excuses only the writes between the start of the lag and the crash', () => {
+  const lagged = { ...CRASH, unreplicated: { startedAt: 5200, endedAt: 6500 } };
+  const lose = (at) => judge([append('a', 1, at)], [], lagged, { holders: [] }).violations;
+  expect([4900, 6000, 7000].map(lose)).toEqual([['lost'], [], ['lost']]);
+});
+
+test("no write to a new key may be acknowledged while the locator's replica lags", () => {
+  const lagged = { ...PLANNED, target: 'locator', locatorLag: { startedAt: 5200, endedAt: 6500 } };
+  const write = (at) => judge([append('a', 1, at)], ['a'], lagged).violations;
+  expect([5100, 6000, 6400].map(write)).toEqual([[], ['unreplicated location'], []]);
+});

@@ -1,4 +1,5 @@
-import type { History, Incident, Operation, Outcome } from './history.js';
+import type { History, Incident, Operation, Outcome, Span } from './history.js';
+import { shardKeyOf } from './keys.js';
 
 /** How far behind its master a replica may be taken to be, at a crash. */
 const REPLICATION_LAG_MS = 1000;
@@ -22,6 +23,7 @@ export interface Violation {
     | 'stale'
     | 'phantom'
     | 'misplaced'
+    | 'unreplicated location'
     | 'false nil'
     | 'fork'
     | 'disagreement'
@@ -39,8 +41,14 @@ export interface Verdict {
   cutOff: number;
 }
 
-const overlaps = ({ sentAt, answeredAt }: Operation, incident: Incident, marginMs = 0) =>
-  sentAt <= incident.endedAt && answeredAt >= incident.startedAt - marginMs;
+const overlaps = ({ sentAt, answeredAt }: Operation, span: Span, marginMs = 0) =>
+  sentAt <= span.endedAt && answeredAt >= span.startedAt - marginMs;
+
+const mayHaveLost = (incident: Incident, operation: Operation): boolean =>
+  incident.mayLose.has(operation.key) &&
+  (incident.unreplicated
+    ? overlaps(operation, incident.unreplicated)
+    : overlaps(operation, incident, REPLICATION_LAG_MS));
 
 function isExplained(operation: Operation, incidents: readonly Incident[]): boolean {
   const { error } = operation;
@@ -57,8 +65,7 @@ function checkLife(key, operations: Operation[], { incidents, outcomes }: Histor
   const { tokens } = outcomes.get(key) ?? NOTHING;
   const report = (kind, detail) => verdict.violations.push({ kind, detail: `${key}: ${detail}` });
   const positions = new Map(tokens.map((token, i) => [token, i + 1]));
-  const crashed = (operation: Operation) =>
-    incidents.some((it) => it.mayLose.has(operation.key) && overlaps(operation, it, REPLICATION_LAG_MS));
+  const crashed = (operation: Operation) => incidents.some((it) => mayHaveLost(it, operation));
   const noteGone = (operation: Operation) => {
     if (operation.error !== undefined) return;
     if (crashed(operation)) verdict.lostInCrashes++;
@@ -140,6 +147,23 @@ function* checkPlaces({ outcomes }: History): Iterable<Violation> {
   }
 }
 
+/** A repair would find such a key again, so the end of the run cannot show that a write relied on a lone location. */
+function* checkNewLocations({ operations, incidents }: History): Iterable<Violation> {
+  for (const { locatorLag } of incidents) {
+    if (locatorLag === undefined) continue;
+    const { startedAt, endedAt } = locatorLag;
+    const known = new Set(
+      operations.filter((it) => it.sentAt <= startedAt).map(({ key }) => shardKeyOf(key)),
+    );
+    for (const { kind, key, token, error, answeredAt } of operations) {
+      if (kind !== 'append' || error !== undefined || answeredAt > endedAt || known.has(shardKeyOf(key)))
+        continue;
+      const detail = `${key}: ${token} was acknowledged at ${Math.round(answeredAt)} ms, while the locator's replica lagged`;
+      yield { kind: 'unreplicated location', detail };
+    }
+  }
+}
+
 /** Nothing is written after the clients stop, so each proxy must give what the buckets hold in the end. */
 function* checkReadings({ readings, outcomes }: History): Iterable<Violation> {
   for (const { proxy, inDoubt, lists } of readings) {
@@ -175,6 +199,7 @@ function* checkProgress({ operations, incidents }: History): Iterable<Violation>
 export function check(history: History): Verdict {
   const violations: Violation[] = [
     ...checkPlaces(history),
+    ...checkNewLocations(history),
     ...checkReadings(history),
     ...checkProgress(history),
     ...history.doubts.map((detail) => ({ kind: 'doubt', detail }) as const),

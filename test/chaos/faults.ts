@@ -2,9 +2,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { plannedFailover } from '../../src/failover/planned.js';
 import { successorOf } from '../failover/scene.js';
 import type { Rig } from '../support/rig.js';
+import type { LagSpans } from './history.js';
 import { homesOf } from './inspect.js';
 import type { Proxies } from './proxies.js';
 import type { Random } from './random.js';
+import { liveSentinels, promotableOf } from './replicas.js';
+import type { Shuffler } from './shuffler.js';
 import type { Worker } from './workload.js';
 
 export interface Scene {
@@ -14,8 +17,12 @@ export interface Scene {
   readonly random: Random;
   readonly proxies: Proxies;
   readonly workers: readonly Worker[];
+  readonly shuffler: Shuffler | undefined;
   /** A fault adds the keys whose last writes Redis may lose. */
   readonly mayLose: Set<string>;
+  readonly spans: LagSpans;
+  /** Waits until each client has had a new write acknowledged, and says whether that came about. */
+  clientsServed(): Promise<boolean>;
   /** Runs a data fault's harm. In some rounds a proxy is frozen meanwhile, or all are restarted. */
   strike(harm: () => Promise<unknown>): Promise<unknown>;
 }
@@ -29,21 +36,35 @@ export interface Fault {
   readonly mayFail?: boolean;
   /** A move may cut a proxy off, which fails the commands that it has under way. */
   readonly mayBeFenced?: boolean;
-  /** Does the harm, and leaves every process running again. */
+  /** Does the harm, and leaves every Redis server and proxy running again. */
   inject(scene: Scene): Promise<unknown>;
 }
 
+/** For a master that has just crashed. No key can leave a bucket while it has no master. */
+export async function noteKeysAtRisk({ rig, target, workers, mayLose }: Scene): Promise<void> {
+  if (target === 'locator') return;
+  const keys = workers.flatMap((worker) => worker.keys);
+  const homes = await homesOf(rig, keys);
+  for (const [i, key] of keys.entries()) if (homes[i] === target) mayLose.add(key);
+}
+
+export const keyferryFailover = ({ rig, target }: Scene) =>
+  plannedFailover({
+    bucket: target,
+    sentinels: rig.topology.sentinels.map(({ address }) => address),
+    sentinelAccess: {},
+    redisAccess: {},
+    timeoutMs: 30_000,
+    report() {},
+  });
+
 const masterCrash = (how, revive): Fault => ({
   mayFail: true,
-  async inject({ rig, target, random, workers, mayLose }) {
+  async inject(scene) {
+    const { rig, target, random } = scene;
     const master = await rig.topology.master(target);
     await master[how]();
-    if (target !== 'locator') {
-      // No key can leave the bucket while it has no master.
-      const keys = workers.flatMap((worker) => worker.keys);
-      const homes = await homesOf(rig, keys);
-      for (const [i, key] of keys.entries()) if (homes[i] === target) mayLose.add(key);
-    }
+    await noteKeysAtRisk(scene);
     await successorOf(rig, target, master);
     await sleep(random.below(500));
     await master[revive]();
@@ -62,17 +83,7 @@ async function bounce(node, ms: number) {
 export const PROCESS_FAULTS: Readonly<Record<string, Fault>> = {
   'sentinel-failover': { inject: ({ rig, target }) => rig.topology.failover(target) },
 
-  'keyferry-failover': {
-    inject: ({ rig, target }) =>
-      plannedFailover({
-        bucket: target,
-        sentinels: rig.topology.sentinels.map(({ address }) => address),
-        sentinelAccess: {},
-        redisAccess: {},
-        timeoutMs: 30_000,
-        report() {},
-      }),
-  },
+  'keyferry-failover': { inject: keyferryFailover },
 
   'kill-master': masterCrash('kill', 'restart'),
   'freeze-master': masterCrash('freeze', 'thaw'),
@@ -87,12 +98,11 @@ export const PROCESS_FAULTS: Readonly<Record<string, Fault>> = {
   },
 
   'kill-replica': {
-    inject: async ({ rig, target, random }) =>
-      bounce(random.pick(await rig.topology.replicas(target)), random.below(1000)),
+    inject: async ({ rig, target, random }) => bounce(await promotableOf(rig, target), random.below(1000)),
   },
 
   'kill-sentinel': {
-    inject: ({ rig, random }) => bounce(random.pick(rig.topology.sentinels), random.below(1000)),
+    inject: ({ rig, random }) => bounce(random.pick(liveSentinels(rig)), random.below(1000)),
   },
 
   'cut-connections': {

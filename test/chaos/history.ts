@@ -19,12 +19,23 @@ export interface Operation {
   readonly error?: string;
 }
 
-export interface Incident {
+export interface Span {
+  readonly startedAt: number;
+  readonly endedAt: number;
+}
+
+/** What a fault that holds a replica back knows of the times. */
+export interface LagSpans {
+  /** The keys in `mayLose` may have lost only the writes of this time. */
+  unreplicated?: Span;
+  /** No location could reach the locator's promotable replica during this time. */
+  locatorLag?: Span;
+}
+
+export interface Incident extends Span, Readonly<LagSpans> {
   readonly fault: string;
   /** The bucket, or the locator. */
   readonly target: string;
-  readonly startedAt: number;
-  readonly endedAt: number;
   /** The keys of a master that was replaced without warning. Their last writes may not have been replicated. */
   readonly mayLose: ReadonlySet<string>;
   /** Commands in flight may have been cut off. */

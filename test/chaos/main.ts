@@ -5,7 +5,8 @@ import { join } from 'node:path';
 import { groupBy } from '../../src/common/pieces.js';
 import { check } from './check.js';
 import { commandLine, count, someOf } from './flags.js';
-import { FAULTS, type Run, runChaos } from './run.js';
+import { type Run, runChaos } from './run.js';
+import { FAULTS, TURNS } from './schedule.js';
 
 const SHOWN_OF_A_KIND = 5;
 
@@ -19,7 +20,7 @@ const {
   .options({
     seed: count('seed', 'Decides the faults and the commands, though not their timing'),
     seeds: { ...count('seeds', 'Runs to make, with one seed after another'), default: 1 },
-    rounds: { ...count('rounds', 'Faults to inject in each run, one after another'), default: 7 },
+    rounds: { ...count('rounds', 'Faults to inject in each run, one after another'), default: TURNS.length },
     faults: someOf(Object.keys(FAULTS), 'The kinds of fault'),
     moves: {
       type: 'boolean',

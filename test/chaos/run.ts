@@ -1,19 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { fieldsOf } from '../../src/topology/control-client.js';
+import { raiseEpoch } from '../failover/scene.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
 import { DATA_FAULTS } from './data-faults.js';
 import { readEnding } from './ending.js';
-import { PROCESS_FAULTS } from './faults.js';
 import type { History, Incident } from './history.js';
 import { stateOf } from './inspect.js';
 import { Proxies } from './proxies.js';
 import { Random } from './random.js';
-import { schedule } from './schedule.js';
+import { replicaReports, setUpBackups } from './replicas.js';
+import { FAULTS, schedule } from './schedule.js';
+import { OLD_EPOCH } from './sentinel-faults.js';
 import { Shuffler } from './shuffler.js';
 import { Worker } from './workload.js';
-
-export const FAULTS = { ...PROCESS_FAULTS, ...DATA_FAULTS };
 
 const CLIENTS = 9;
 /** Calm between faults, so that one fault's excuses do not cover the next one's failures. */
@@ -46,11 +45,7 @@ interface Cast {
 
 /** A Sentinel that still has a replica down as a master from before would undo its promotion. */
 function rolesKnown(rig: Rig, name: string) {
-  const knows = async (sentinel) =>
-    (await sentinel.call('SENTINEL', 'REPLICAS', name)).every(
-      (fields) => fieldsOf(fields)['role-reported'] === 'slave',
-    );
-  return until(async () => (await Promise.all(rig.topology.sentinels.map(knows))).every(Boolean), {
+  return until(async () => (await replicaReports(rig, name)).every((it) => it['role-reported'] === 'slave'), {
     timeout: 30_000,
     what: `every Sentinel to know the roles in ${name}`,
   });
@@ -81,12 +76,12 @@ const FROZEN = { note: ', with a proxy frozen', around: withFrozenProxy };
 const CIRCUMSTANCES = [PLAIN, PLAIN, PLAIN, RESTARTED, RESTARTED, FROZEN];
 
 /** Waits until each client has had a write acknowledged. If one never has, the check finds errors or a stall. */
-async function clientsServed({ rig, workers }: Cast): Promise<void> {
+function clientsServed({ rig, workers }: Cast): Promise<boolean> {
   const since = performance.now();
   const isServed = ({ operations }: Worker) =>
     operations.findLast(({ kind, error }) => kind === 'append' && error === undefined)?.sentAt > since;
   const isOver = async () => workers.every(isServed) && (await stateOf(rig))?.phase === 'serving';
-  await until(isOver, { timeout: RECOVERY_MS }).catch(() => {});
+  return until(isOver, { timeout: RECOVERY_MS }).catch(() => false);
 }
 
 async function injectFaults(cast: Cast, { seed, rounds, faults, report }: Plan): Promise<Incident[]> {
@@ -104,7 +99,17 @@ async function injectFaults(cast: Cast, { seed, rounds, faults, report }: Plan):
     report(`${i + 1}/${rounds} at ${Math.round(startedAt)} ms: ${fault}, ${target}${note}`);
     const mayLose = new Set<string>();
     const strike = (harm) => around(cast, harm);
-    await inject({ ...cast, target, random: new Random(`${seed} round ${i}`), mayLose, strike });
+    const spans = {};
+    const random = new Random(`${seed} round ${i}`);
+    await inject({
+      ...cast,
+      target,
+      random,
+      mayLose,
+      spans,
+      strike,
+      clientsServed: () => clientsServed(cast),
+    });
     await Promise.all([...names.map((name) => rig.topology.settled(name)), clientsServed(cast)]);
     const endedAt = performance.now();
     incidents.push({
@@ -113,6 +118,7 @@ async function injectFaults(cast: Cast, { seed, rounds, faults, report }: Plan):
       startedAt,
       endedAt,
       mayLose,
+      ...spans,
       mayFail: mayFail || mayBeFenced,
       mayRefuse,
     });
@@ -123,7 +129,7 @@ async function injectFaults(cast: Cast, { seed, rounds, faults, report }: Plan):
 /** Runs the workload through several proxies while the faults strike one after another. */
 export async function runChaos(plan: Plan): Promise<Run> {
   const { seed, report } = plan;
-  const rig = await Rig.start('multi', { replicas: 1, sentinels: 3, downAfterMs: 3000 });
+  const rig = await Rig.start('multi', { replicas: 2, sentinels: 3, downAfterMs: 3000 });
   const stop = new AbortController();
   const proxies = new Proxies(rig);
   const workers = Array.from(
@@ -132,6 +138,9 @@ export async function runChaos(plan: Plan): Promise<Run> {
   );
   const shuffler = plan.moves ? new Shuffler(rig, workers, new Random(`${seed} moves`)) : undefined;
   try {
+    const names = [...rig.buckets, 'locator'];
+    await setUpBackups(rig, names);
+    for (const name of names) await raiseEpoch(rig, OLD_EPOCH, name);
     await proxies.start();
     const working = Promise.all(workers.map((worker) => worker.run(stop.signal)));
     shuffler?.start();

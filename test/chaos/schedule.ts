@@ -1,18 +1,39 @@
+import { CONNECTION_FAULTS } from './connection-faults.js';
 import { DATA_FAULTS } from './data-faults.js';
+import { PROCESS_FAULTS } from './faults.js';
+import { LAG_FAULTS } from './lag-faults.js';
 import type { Random } from './random.js';
+import { SENTINEL_FAULTS } from './sentinel-faults.js';
+
+/** Faults that no process reports: every server that is asked says that all is well. */
+export const HIDDEN_FAULTS = { ...LAG_FAULTS, ...SENTINEL_FAULTS, ...CONNECTION_FAULTS };
+
+export const FAULTS = { ...PROCESS_FAULTS, ...DATA_FAULTS, ...HIDDEN_FAULTS };
+
+/** The sort of fault for each round of a run. The last is a data fault, so that the run ends during a repair. */
+export const TURNS = [
+  DATA_FAULTS,
+  PROCESS_FAULTS,
+  HIDDEN_FAULTS,
+  DATA_FAULTS,
+  PROCESS_FAULTS,
+  DATA_FAULTS,
+  HIDDEN_FAULTS,
+  PROCESS_FAULTS,
+  DATA_FAULTS,
+];
 
 /**
- * The fault for each round. Data faults take turns with the others, and have the last round, so that the run ends
- * during a repair. Each kind is used once before any of its sort is used again.
+ * The fault for each round. The turns are counted back from the last round, and repeat in a longer run. Each kind is
+ * used once before any of its sort is used again.
  */
 export function schedule(faults: readonly string[], rounds: number, random: Random): string[] {
-  const sorts = [true, false]
-    .map((isData) => faults.filter((name) => name in DATA_FAULTS === isData))
-    .filter((names) => names.length > 0)
-    .map((names) => ({ names, deck: [] }));
+  const turns = TURNS.filter((sort) => faults.some((name) => name in sort));
+  const decks = new Map(turns.map((sort) => [sort, []]));
   return Array.from({ length: rounds }, (_, i) => {
-    const sort = sorts[(rounds - 1 - i) % sorts.length];
-    if (sort.deck.length === 0) sort.deck = random.shuffled(sort.names);
-    return sort.deck.pop();
+    const sort = turns.at(-1 - ((rounds - 1 - i) % turns.length));
+    const deck = decks.get(sort);
+    if (deck.length === 0) deck.push(...random.shuffled(faults.filter((name) => name in sort)));
+    return deck.pop();
   });
 }

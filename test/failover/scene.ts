@@ -1,5 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { fieldsOf } from '../../src/topology/control-client.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
 
@@ -60,6 +61,16 @@ export async function failOverWithoutLag(rig, name, proxies) {
     await sentinel.thaw();
   }
   return switched;
+}
+
+/** Gives the Sentinels the epoch that some failovers would have, by a hello in the name of a peer. */
+export async function raiseEpoch({ topology }, epoch, name = BUCKET) {
+  const { host, port } = (await topology.master(name)).address;
+  for (const sentinel of topology.sentinels.filter(({ live }) => live)) {
+    const peer = fieldsOf((await sentinel.call('SENTINEL', 'SENTINELS', name))[0]);
+    const hello = [peer.ip, peer.port, peer.runid, epoch, name, host, port, epoch];
+    await sentinel.call('PUBLISH', '__sentinel__:hello', hello.join());
+  }
 }
 
 /** The ways in which a bucket gets a new master. Each resolves once Sentinel names it. */

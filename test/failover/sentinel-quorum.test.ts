@@ -1,9 +1,8 @@
 import { describe, expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
 import { viewOf } from '../../src/dev/health.js';
-import { fieldsOf } from '../../src/topology/control-client.js';
 import { until } from '../support/poll.js';
-import { BUCKET, CALM, logged, ownRig, PATIENT, replicated } from './scene.js';
+import { BUCKET, CALM, logged, ownRig, PATIENT, raiseEpoch, replicated } from './scene.js';
 
 const THREE = { ...CALM, sentinels: 3 };
 
@@ -11,16 +10,6 @@ function proxyOn(rig, seeds) {
   const addresses = seeds.map(({ address }) => formatAddress(address)).join();
   const flags = ['--listen-addr', '127.0.0.1:0', '--sentinel-addr', addresses, '--single-bucket', BUCKET];
   return rig.proxy([...flags, ...PATIENT], { instead: true });
-}
-
-/** Gives the Sentinels the epoch that some failovers would have, by a hello in the name of a peer. */
-async function raiseEpoch({ topology }, epoch) {
-  const { host, port } = (await topology.master(BUCKET)).address;
-  for (const sentinel of topology.sentinels) {
-    const peer = fieldsOf((await sentinel.call('SENTINEL', 'SENTINELS', BUCKET))[0]);
-    const hello = [peer.ip, peer.port, peer.runid, epoch, BUCKET, host, port, epoch];
-    await sentinel.call('PUBLISH', '__sentinel__:hello', hello.join());
-  }
 }
 
 /** Has one Sentinel promote `replica`, as soon as it has heard from it. */

@@ -1,0 +1,77 @@
+/** The connections to a master are lost as a firewall loses them: both ends stay open, and nothing arrives. */
+import assert from 'node:assert/strict';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { leasePort } from '../../src/dev/ports.js';
+import { until } from '../support/poll.js';
+import { Relay } from '../support/relay.js';
+import type { Fault, Scene } from './faults.js';
+
+/** Longer than a proxy may take to find a connection dead, and shorter than a client waits for a reply. */
+const REPLACED_MS = 25_000;
+
+/** Sentinel and the replicas keep their flows, so that no failover comes to the proxies' aid. */
+const isProxys = ({ opening }) => opening !== '' && !/sentinel-|REPLCONF/.test(opening);
+const isProbe = ({ opening }) => opening.includes('\r\nROLE\r\n');
+
+/**
+ * Runs `work` with the proxies connected to the master through a relay. Redis listens on another port meanwhile, and
+ * the relay on the usual one, so that no address changes and the other faults meet no relay.
+ */
+async function throughRelay({ rig, target }: Scene, work: (relay: Relay) => Promise<void>): Promise<void> {
+  const { host, port } = (await rig.topology.master(target)).address;
+  const direct = await rig.connect({ host, port });
+  const spare = await leasePort(host);
+  let relay: Relay | undefined;
+  try {
+    await direct.call('CONFIG', 'SET', 'port', spare.port);
+    relay = await Relay.start({ host, port: spare.port }, { port });
+    // Sentinel would take long to find a connection of its own dead, so those stay as they are.
+    const clients = (await direct.call('CLIENT', 'LIST')).split('\n');
+    const ids = clients
+      .filter((line) => line.includes(`laddr=${host}:${port} `) && !/name=sentinel-|flags=S/.test(line))
+      .map((line) => /^id=(\d+)/.exec(line)[1]);
+    await direct.pipeline(ids.map((id) => ['CLIENT', 'KILL', 'ID', id, 'SKIPME', 'yes']));
+    await work(relay);
+  } finally {
+    await relay?.close();
+    await direct.call('CONFIG', 'SET', 'port', port);
+    direct.close();
+    spare.release();
+  }
+}
+
+const silently = (lose: (flow) => void): Fault => ({
+  mayFail: true,
+  inject: (scene) =>
+    throughRelay(scene, async (relay) => {
+      const { target, random, proxies, clientsServed } = scene;
+      const flows = () => [...relay.flows].filter((flow) => isProxys(flow) && !flow.client.destroyed);
+      await until(() => flows().filter(isProbe).length >= proxies.running.length, {
+        what: 'every proxy to connect through the relay',
+      });
+      await clientsServed();
+      await sleep(random.below(300));
+
+      // A probe that is spared goes on saying that all is well.
+      const sparesProbes = random.below(3) > 0;
+      const lost = flows().filter((flow) => !(sparesProbes && isProbe(flow)));
+      const working = lost.filter((flow) => !isProbe(flow));
+      assert.ok(working.length >= proxies.running.length, `the proxies do not use the relay to ${target}`);
+      for (const flow of lost) lose(flow);
+      await until(() => lost.every(({ client }) => client.destroyed || client.readableEnded), {
+        timeout: REPLACED_MS,
+        what: `the proxies to give up their dead connections to ${target}`,
+      });
+      // Closing the relay resets every connection, so the proxies must have recovered before.
+      assert.ok(await clientsServed(), `clients still wait for ${target}`);
+    }),
+});
+
+export const CONNECTION_FAULTS: Readonly<Record<string, Fault>> = {
+  'drop-connections': silently((flow) => flow.forget()),
+
+  // The commands still run, so a write that was sent again would be doubled.
+  'drop-replies': silently((flow) => {
+    flow.repliesLost = true;
+  }),
+};

@@ -1,0 +1,94 @@
+/** The replica that Sentinel can promote lags while the backup keeps up, and then the master is replaced. */
+import assert from 'node:assert/strict';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { replicated, successorOf } from '../failover/scene.js';
+import { catchUp, cutOff, lag } from '../replication/scene.js';
+import { until } from '../support/poll.js';
+import type { RedisNode } from '../support/topology.js';
+import { type Fault, keyferryFailover, noteKeysAtRisk, type Scene } from './faults.js';
+import { backupOf, promotableOf, replicaReports } from './replicas.js';
+
+const offsetOf = async (replica: RedisNode) => Number((await replica.info('replication')).slave_repl_offset);
+
+/** Returns while the replica still lags. It has all that was acknowledged before `completeAt`. */
+async function startLag({ rig, target, random, spans }: Scene) {
+  const master = await rig.topology.master(target);
+  const replica = await promotableOf(rig, target);
+  const completeAt = performance.now();
+  await replicated(rig, target);
+  await lag(replica);
+  const startedAt = performance.now();
+  const stuckAt = await offsetOf(replica);
+
+  // The pause holds Sentinel's messages too, so it must end within `down-after-milliseconds`.
+  await sleep(800 + random.below(800));
+  await until(async () => (await offsetOf(backupOf(rig, target))) > stuckAt, {
+    what: `the backup of ${target} to get ahead`,
+  });
+  assert.equal(await offsetOf(replica), stuckAt, `the replica of ${target} did not lag`);
+  if (target === 'locator') spans.locatorLag = { startedAt, endedAt: performance.now() };
+
+  const wasPromotedBehind = async () => {
+    assert.ok((await successorOf(rig, target, master)) === replica, `the backup of ${target} was promoted`);
+    const { second_repl_offset: firstOwn } = await replica.info('replication');
+    assert.equal(Number(firstOwn), stuckAt + 1, `the replica of ${target} caught up before its promotion`);
+  };
+  return { master, replica, completeAt, wasPromotedBehind };
+}
+
+/** Keeps the replica behind by a broken link instead of the pause, so that it can obey Sentinel. */
+async function breakLink({ rig, target }: Scene, replica: RedisNode) {
+  await cutOff(replica);
+  await catchUp(replica);
+  await until(async () => (await replicaReports(rig, target)).every(({ flags }) => flags === 'slave'), {
+    what: `every Sentinel to hear from the replicas of ${target}`,
+  });
+}
+
+/** A promotion rewrites the replica's config file, with the settings that broke its link. */
+async function mendLink(replica: RedisNode) {
+  await replica.call('CONFIG', 'SET', 'masteruser', '', 'masterauth', '');
+  await replica.call('CONFIG', 'REWRITE');
+}
+
+const lagThenCrash = (strikes: Fault['strikes']): Fault => ({
+  strikes,
+  mayFail: true,
+  async inject(scene) {
+    const { master, replica, completeAt, wasPromotedBehind } = await startLag(scene);
+    await master.kill();
+    scene.spans.unreplicated = { startedAt: completeAt, endedAt: performance.now() };
+    // This discards what the replica has received and not applied.
+    await replica.call('CLIENT', 'KILL', 'TYPE', 'master');
+    await catchUp(replica);
+    await noteKeysAtRisk(scene);
+    await wasPromotedBehind();
+    await master.restart();
+  },
+});
+
+export const LAG_FAULTS: Readonly<Record<string, Fault>> = {
+  'lag-then-kill-locator': lagThenCrash('locator'),
+  'lag-then-kill-bucket': lagThenCrash('bucket'),
+
+  'lag-then-fail-over-locator': {
+    strikes: 'locator',
+    async inject(scene) {
+      const { replica, wasPromotedBehind } = await startLag(scene);
+      await breakLink(scene, replica);
+      await scene.rig.topology.failover('locator');
+      await wasPromotedBehind();
+      await mendLink(replica);
+    },
+  },
+
+  // SENTINEL FAILOVER would rightly lose writes here. `keyferry failover` must wait for the replica instead.
+  'lag-then-fail-over-bucket': {
+    strikes: 'bucket',
+    async inject(scene) {
+      const { replica } = await startLag(scene);
+      await breakLink(scene, replica);
+      await Promise.all([keyferryFailover(scene), sleep(700).then(() => mendLink(replica))]);
+    },
+  },
+};

@@ -1,0 +1,66 @@
+/** The Sentinels are rebuilt at epoch 0, and then fail a master over at an epoch below the one that the proxies know. */
+import assert from 'node:assert/strict';
+import { viewOf } from '../../src/dev/health.js';
+import { raiseEpoch } from '../failover/scene.js';
+import { until } from '../support/poll.js';
+import type { RedisNode } from '../support/topology.js';
+import { type Fault, keyferryFailover, type Scene } from './faults.js';
+import { liveSentinels } from './replicas.js';
+
+/** The epoch that a long life would have given a master. The first failover after a rebuild has epoch 1. */
+export const OLD_EPOCH = 5;
+
+/** A proxy pings its subscription after each poll, so these have read what the Sentinel says. */
+async function listenersOf(sentinel: RedisNode): Promise<number> {
+  return (await sentinel.call<string>('CLIENT', 'LIST', 'TYPE', 'pubsub')).match(/cmd=ping/g)?.length ?? 0;
+}
+
+const epochsOf = ({ rig, target }: Scene): Promise<number[]> =>
+  Promise.all(liveSentinels(rig).map(async (sentinel) => (await viewOf(sentinel, target)).epoch));
+
+/** Waits until the proxies and the mover have each polled these Sentinels on a new connection. */
+function allListen({ proxies, shuffler }: Scene, sentinels: readonly RedisNode[]) {
+  const expected = proxies.running.length + (shuffler ? 1 : 0);
+  return until(async () => (await Promise.all(sentinels.map(listenersOf))).every((n) => n >= expected), {
+    what: 'every proxy to hear the Sentinels',
+  });
+}
+
+/** An earlier rebuild in the same run has taken the old epoch away. */
+async function ensureOldEpoch(scene: Scene): Promise<void> {
+  if (Math.min(...(await epochsOf(scene))) >= OLD_EPOCH) return;
+  const sentinels = liveSentinels(scene.rig);
+  await raiseEpoch(scene.rig, OLD_EPOCH, scene.target);
+  for (const sentinel of sentinels) await sentinel.call('CLIENT', 'KILL', 'TYPE', 'pubsub');
+  await allListen(scene, sentinels);
+}
+
+/** A Sentinel that does not return stays dead, until another rebuild. */
+const rebuild = (stayDead: number): Fault => ({
+  async inject(scene) {
+    const { rig, target, random } = scene;
+    const returning = random.shuffled<RedisNode>(rig.topology.sentinels).slice(stayDead);
+    await ensureOldEpoch(scene);
+    const before = Math.min(...(await epochsOf(scene)));
+
+    await rig.topology.rebuildSentinels(returning);
+    assert.deepEqual(
+      await epochsOf(scene),
+      returning.map(() => 0),
+      'the Sentinels were not rebuilt',
+    );
+    await rig.topology.settled(target);
+
+    const old = await rig.topology.master(target);
+    // SENTINEL FAILOVER rightly loses the writes of a proxy that cannot hear it. `keyferry failover` need not wait.
+    if (random.below(2) === 0) await keyferryFailover(scene);
+    else await allListen(scene, returning).then(() => rig.topology.failover(target));
+    assert.ok((await rig.topology.master(target)) !== old, `${target} was not failed over`);
+    assert.ok(Math.max(...(await epochsOf(scene))) < before, 'the failover has no lower epoch than before');
+  },
+});
+
+export const SENTINEL_FAULTS: Readonly<Record<string, Fault>> = {
+  'rebuild-sentinels': rebuild(0),
+  'rebuild-sentinels-but-one': rebuild(1),
+};
