@@ -1,61 +1,41 @@
 import type { CommandModule } from 'yargs';
 import { OperatorError } from '../common/errors.js';
 import { VERSION } from '../common/version.js';
-import { check } from './commands/check.js';
-import type { Command, Surroundings } from './commands/command.js';
-import { dev } from './commands/dev.js';
-import { failover } from './commands/failover.js';
-import { importCommand } from './commands/import.js';
-import * as moves from './commands/moves.js';
-import * as rules from './commands/rules.js';
+import type { Command, CommandGroup, Surroundings } from './commands/command.js';
+import { COMMAND_GROUPS, ONE_WORD_COMMANDS, SUBCOMMANDS } from './commands/index.js';
 import { serve } from './commands/serve.js';
-import { status } from './commands/status.js';
-import { attachValues, createParser, rejectStrayWords, rejectUnknownFlags } from './settings/flags.js';
+import { commandHelp, groupHelp } from './help.js';
+import {
+  attachValues,
+  createParser,
+  rejectStrayWords,
+  rejectUnknownFlags,
+  yargsOptions,
+} from './settings/flags.js';
 
-const SUBCOMMANDS: readonly Command[] = [
-  dev,
-  check,
-  status,
-  moves.locate,
-  moves.move,
-  moves.rebalance,
-  moves.adopt,
-  moves.gc,
-  failover,
-  importCommand,
-];
-
-/** The commands of two words: the first word, what they do, and the commands. */
-const GROUPS: readonly (readonly [string, string, readonly Command[]])[] = [
-  ['bucket', 'Add, drain or remove a bucket', [moves.bucketAdd, moves.bucketDrain, moves.bucketRemove]],
-  [
-    'keep-together',
-    'List, add or remove key prefixes whose keys share a shard key',
-    [rules.listRules, rules.addRule, rules.removeRule],
-  ],
-  ['shard-key-rule', "Correct the deployment's recorded shard-key rule", [rules.setKeyRule]],
-];
-
-const EPILOGUE =
-  'Each setting is also a line in the config file (log-level: warn) and a variable (KEYFERRY_LOG_LEVEL=warn). ' +
-  'A flag beats the environment, which beats the file. Durations and sizes take units: 500ms, 10s, 64mb.';
+/** One command line while yargs parses it. */
+interface Invocation {
+  readonly args: readonly string[];
+  readonly surroundings: Surroundings;
+  /** The help for the innermost command that yargs has matched so far. */
+  help(): string;
+}
 
 /** Runs one command line and resolves with the exit status. */
 export async function runProgram(args: readonly string[], surroundings: Surroundings): Promise<number> {
+  const invocation: Invocation = { args, surroundings, help: () => commandHelp(serve, SUBCOMMANDS) };
   try {
-    let help = '';
+    // yargs has output only for --version and --help.
+    let output = '';
     await createParser(args)
-      .scriptName('keyferry')
-      .command([serve, ...SUBCOMMANDS].map((command) => moduleOf(command, args, surroundings)))
-      .command(GROUPS.map((group) => groupModuleOf(group, args, surroundings)))
+      .command([serve, ...ONE_WORD_COMMANDS].map((command) => moduleOf(command, invocation)))
+      .command(COMMAND_GROUPS.map((group) => groupModuleOf(group, invocation)))
       .version(VERSION)
       .alias('help', 'h')
-      .wrap(Math.min(110, process.stdout.columns || 110))
-      .epilogue(EPILOGUE)
-      .parseAsync(attachValues(args), {}, (_error, _flags, output) => {
-        help = output;
+      .parseAsync(attachValues(args), {}, (_error, _flags, text) => {
+        output = text;
       });
-    if (help !== '') surroundings.stdout(`${help}\n`);
+    if (output !== '') surroundings.stdout(`${output === VERSION ? VERSION : invocation.help()}\n`);
     return 0;
   } catch (error) {
     surroundings.stderr(`keyferry: ${describe(error)}\n`);
@@ -63,47 +43,43 @@ export async function runProgram(args: readonly string[], surroundings: Surround
   }
 }
 
-function groupModuleOf(
-  [word, describe, commands]: (typeof GROUPS)[number],
-  args: readonly string[],
-  surroundings: Surroundings,
-): CommandModule {
+function groupModuleOf(group: CommandGroup, invocation: Invocation): CommandModule {
+  const { word, commands } = group;
   const forms = commands.map(
     ({ usage }) =>
       `"${usage.slice(word.length + 1).replace(/<(\w+)>/, (_, name: string) => (name === 'bucket' ? 'NAME' : name.toUpperCase()))}"`,
   );
   return {
     command: word,
-    describe,
-    builder: (parser) =>
-      parser
-        .command(commands.map((command) => moduleOf(command, args, surroundings)))
+    builder(parser) {
+      invocation.help = () => groupHelp(group);
+      return parser
+        .command(commands.map((command) => moduleOf(command, invocation)))
         .command('$0', false, {}, () => {
           throw new OperatorError(`${word}: say ${forms.join(', ').replace(/, ([^,]+)$/, ' or $1')}`);
-        }),
+        });
+    },
     handler: () => {},
   };
 }
 
-function moduleOf(command: Command, args: readonly string[], surroundings: Surroundings): CommandModule {
+function moduleOf(command: Command, invocation: Invocation): CommandModule {
+  const { args, surroundings } = invocation;
   const words = command.usage.replace(/ <.*/, '').split(' ');
   return {
     command: command.usage
       .split(' ')
       .slice(words.length - 1)
       .join(' '),
-    describe: command.summary,
     builder(parser) {
+      if (command !== serve) invocation.help = () => commandHelp(command);
       // Before yargs counts positionals: an unknown flag swallows one, and that would be the only complaint.
       rejectUnknownFlags(args, command.options);
-      for (const [name, describe] of Object.entries(command.positionals ?? {})) {
-        parser.positional(name, { type: 'string', describe });
-      }
-      return parser.options(command.options);
+      for (const name of Object.keys(command.positionals ?? {})) parser.positional(name, { type: 'string' });
+      return parser.options(yargsOptions(command.options));
     },
     async handler(flags) {
-      if (command === serve)
-        rejectStrayWords(flags, 0, [...SUBCOMMANDS.map(nameOf), ...GROUPS.map(([word]) => word)]);
+      if (command === serve) rejectStrayWords(flags, 0, SUBCOMMANDS.map(nameOf));
       else rejectStrayWords(flags, words.length);
       surroundings.onStart?.(command);
       await command.run(flags, surroundings);

@@ -12,7 +12,13 @@ import type {
 } from '../options.js';
 import type { Limits } from '../server/limits.js';
 import { type ConnectionOptions, connectionOptions } from './connection-options.js';
-import { createParser, rejectStrayWords, rejectUnknownFlags, settingOptions } from './settings/flags.js';
+import {
+  createParser,
+  rejectStrayWords,
+  rejectUnknownFlags,
+  settingOptions,
+  yargsOptions,
+} from './settings/flags.js';
 import { loadSettings } from './settings/load.js';
 import { type Mode, SETTING_NAMES } from './settings/schema.js';
 import type { Settings } from './settings/settings.js';
@@ -22,7 +28,7 @@ import { listenTls } from './tls-files.js';
 export function proxyOptionsFromArgs(argv: readonly string[], log: Logger): ProxyOptions {
   const options = settingOptions(SETTING_NAMES);
   rejectUnknownFlags(argv, options);
-  const flags = createParser(argv).help(false).version(false).options(options).parseSync();
+  const flags = createParser(argv).help(false).version(false).options(yargsOptions(options)).parseSync();
   rejectStrayWords(flags, 0);
   return proxyOptions(loadSettings(flags, {}), log);
 }

@@ -22,7 +22,7 @@ test('the help of a subcommand shows only what applies to it', async () => {
   const [dev, failover] = [(await run(['dev', '-h'])).stdout, (await run(['failover', '-h'])).stdout];
   expect(dev).toContain('default: multi');
   expect(dev).not.toContain('--sentinel-addr');
-  expect(failover).toMatch(/--sentinel-addr.*--timeout.*default: 30s/s);
+  expect(failover).toMatch(/--timeout DURATION {2}\(default: 30s\)\n {6}How long.*--sentinel-addr/s);
   expect(failover).not.toContain('--listen-addr');
 });
 

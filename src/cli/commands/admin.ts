@@ -15,31 +15,31 @@ import { count, duration } from '../settings/value-types.js';
 import type { Command } from './command.js';
 
 export const JSON_FLAG: FlagOptions = {
-  json: { type: 'boolean', nargs: 0, describe: 'Print the outcome as JSON.' },
+  json: { help: 'Print the outcome as JSON.' },
+};
+
+export const DRY_RUN_FLAG: FlagOptions = {
+  'dry-run': { help: 'Say what would be done, and change nothing.' },
 };
 
 /** For a command that may take long. */
 export const JOB_FLAGS: FlagOptions = {
-  'dry-run': { type: 'boolean', nargs: 0, describe: 'Say what would be done, and change nothing.' },
-  rate: { nargs: 1, describe: 'COUNT  The most keys a second.', defaultDescription: 'no limit' },
+  ...DRY_RUN_FLAG,
+  rate: { value: 'COUNT', help: 'Handle at most this many keys a second.', fallback: 'no limit' },
 };
 
 /** For a job that writes keys to buckets. */
 export const COPY_FLAGS: FlagOptions = {
   ...JOB_FLAGS,
   'allow-eviction': {
-    type: 'boolean',
-    nargs: 0,
-    describe: 'Go on when a bucket must evict keys to make room. For caches.',
+    help: 'Continue even if a bucket must evict keys to make room. Use this only for caches.',
   },
 };
 
 /** For a job that moves keys, or removes their locations. */
 export const SCRIPT_KEYS_FLAG: FlagOptions = {
   'ignore-script-keys': {
-    type: 'boolean',
-    nargs: 0,
-    describe: 'Go on even if that parts a script from keys that it does not declare.',
+    help: 'Continue even if that separates a script from keys that it uses without declaring them.',
   },
 };
 
@@ -67,6 +67,9 @@ export interface AdminCommand extends Omit<Command, 'run' | 'options'> {
   readonly inCluster?: string;
   run(context: AdminContext): Promise<Outcome>;
 }
+
+/** How --help describes what `modeOf` does. */
+export const INFERRED_MODE = 'inferred from the other settings';
 
 /** With no mode given, the other settings say enough. */
 export function modeOf(settings: Settings): Mode {
@@ -128,7 +131,7 @@ function contextOf(
 export function adminCommand(command: AdminCommand): Command {
   return {
     ...command,
-    options: { ...command.options, ...JSON_FLAG, ...settingOptions(ADMIN_SETTINGS) },
+    options: { ...command.options, ...JSON_FLAG, ...settingOptions(ADMIN_SETTINGS, { mode: INFERRED_MODE }) },
     async run(flags, { environment, stdout, stderr }) {
       const display = new ProgressDisplay(stderr);
       let outcome: Outcome;

@@ -38,13 +38,15 @@ function unnamedMode(settings: Settings): Finding[] {
 
 export const check: Command = adminCommand({
   usage: 'check',
-  summary: 'Test the settings and the servers, and say how to mend what is wrong',
+  summary: 'Test the settings and the servers, and say what to fix',
+  description:
+    "Tests the settings against every Sentinel and Redis server, and prints each problem with its remedy. It changes nothing, and needs no running proxy. Run it on a proxy's machine, with that proxy's settings. It exits with status 1 if it finds an error.",
   options: {
-    strict: { type: 'boolean', nargs: 0, describe: 'Fail on warnings too.' },
+    strict: { help: 'Exit with status 1 on a warning too, and not only on an error.' },
     timeout: {
-      nargs: 1,
-      describe: 'DURATION  How long one server may take to answer.',
-      defaultDescription: DEFAULT_TIMEOUT,
+      value: 'DURATION',
+      help: 'How long one server may take to answer before it counts as unreachable.',
+      fallback: DEFAULT_TIMEOUT,
     },
     ...settingOptions(SETTING_NAMES),
   },

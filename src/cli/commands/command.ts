@@ -13,7 +13,10 @@ export interface Surroundings {
 export interface Command {
   /** In the syntax of yargs: `failover <bucket>`, or `$0` for the command that needs no name. */
   readonly usage: string;
+  /** One line, for the list of commands. */
   readonly summary: string;
+  /** A paragraph that opens the command's own help, and its part of docs/reference/cli.md. */
+  readonly description: string;
   /** It reloads on SIGHUP, and its output is a log. */
   readonly isService?: true;
   /** The help for each word in angle brackets. Its value arrives among the flags. */
@@ -21,4 +24,11 @@ export interface Command {
   readonly options: FlagOptions;
   /** Throws an OperatorError for a failure that the operator can mend. */
   run(flags: Flags, surroundings: Surroundings): Promise<void>;
+}
+
+/** The commands of two words that share their first word. */
+export interface CommandGroup {
+  readonly word: string;
+  readonly description: string;
+  readonly commands: readonly Command[];
 }

@@ -18,10 +18,6 @@ const TOPOLOGY_SETTINGS: readonly SettingName[] = [
 
 const HTTP_ADDRESS = { host: '127.0.0.1', port: 36380 };
 
-const options = settingOptions(
-  SETTING_NAMES.filter((name) => !TOPOLOGY_SETTINGS.includes(name) && name !== 'workers'),
-);
-
 function shardingFor({ buckets, locator, seeds }: DevTopology, multi: MultiMode): ProxyOptions['sharding'] {
   if (seeds !== undefined) return { mode: 'cluster', seeds };
   if (locator === undefined) return { mode: 'single', bucket: buckets[0] ?? '' };
@@ -30,13 +26,13 @@ function shardingFor({ buckets, locator, seeds }: DevTopology, multi: MultiMode)
 
 export const dev: Command = {
   usage: 'dev',
-  summary: 'Start Redis servers, Sentinels and the proxy on this machine, to try it out',
-  options: {
-    ...options,
-    mode: { ...options.mode, defaultDescription: 'multi' },
-    'http-addr': { ...options['http-addr'], defaultDescription: `port ${HTTP_ADDRESS.port}, or a free one` },
-    'shutdown-timeout': { ...options['shutdown-timeout'], defaultDescription: '1s' },
-  },
+  summary: 'Try keyferry with throwaway servers on this machine',
+  description:
+    'Starts Redis servers, Sentinels and a proxy on this machine, and prints commands to try. The servers use free loopback ports and temporary folders. Ctrl-C stops everything and deletes the data. redis-server must be on the PATH.',
+  options: settingOptions(
+    SETTING_NAMES.filter((name) => !TOPOLOGY_SETTINGS.includes(name) && name !== 'workers'),
+    { mode: 'multi', 'http-addr': `port ${HTTP_ADDRESS.port}, or a free one`, 'shutdown-timeout': '1s' },
+  ),
 
   async run(flags, { environment, stdout }) {
     const settings = loadSettings(flags, environment);

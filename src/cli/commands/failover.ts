@@ -6,27 +6,27 @@ import { loadSettings } from '../settings/load.js';
 import { CONNECTION_SETTINGS } from '../settings/schema.js';
 import { parseValue } from '../settings/settings.js';
 import { name } from '../settings/value-types.js';
-import { modeOf, timeoutOf } from './admin.js';
+import { INFERRED_MODE, modeOf, timeoutOf } from './admin.js';
 import type { Command } from './command.js';
 
 const DEFAULT_TIMEOUT = '30s';
 
 export const failover: Command = {
   usage: 'failover <bucket>',
-  summary: "Switch a bucket's master to a replica without losing a write",
+  summary: "Promote a bucket's replica without losing a write",
+  description:
+    'Makes a replica the master of a bucket, or of the locator, without losing a write. It pauses writes on the master, waits for the replicas to catch up, and then has Sentinel switch. If the replicas do not catch up in time, nothing is changed.',
   positionals: { bucket: 'The name under which Sentinel knows the master.' },
   options: {
     timeout: {
-      nargs: 1,
-      describe: 'DURATION  How long to try before giving up.',
-      defaultDescription: DEFAULT_TIMEOUT,
+      value: 'DURATION',
+      help: 'How long to try before giving up.',
+      fallback: DEFAULT_TIMEOUT,
     },
     json: {
-      type: 'boolean',
-      nargs: 0,
-      describe: 'Print the outcome as JSON, and the steps on standard error.',
+      help: 'Print the outcome as JSON, and the steps on standard error.',
     },
-    ...settingOptions([...CONNECTION_SETTINGS, 'mode', 'redis-addr']),
+    ...settingOptions([...CONNECTION_SETTINGS, 'mode', 'redis-addr'], { mode: INFERRED_MODE }),
   },
 
   async run(flags, { environment, stdout, stderr }) {

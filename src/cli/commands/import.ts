@@ -30,24 +30,26 @@ const TWINS = CONNECTION_SETTINGS.filter((name) => name.startsWith('redis-')).ma
 });
 
 const FLAGS: FlagOptions = {
-  rdb: { nargs: 1, describe: 'FILE  Import this dump.' },
-  'redis-conf': { nargs: 1, describe: 'FILE  Import the dump that this redis.conf names.' },
-  replicaof: { nargs: 1, describe: 'HOST:PORT  Copy a live server, and follow its writes until stopped.' },
-  replace: { type: 'boolean', nargs: 0, describe: 'Overwrite keys that the target has already.' },
+  rdb: { value: 'FILE', help: 'Import this RDB file, which is only read.' },
+  'redis-conf': { value: 'FILE', help: 'Import the dump that dir and dbfilename name in this redis.conf.' },
+  replicaof: {
+    value: 'HOST:PORT',
+    help: 'Copy a live server, and follow its writes until SIGINT or SIGTERM.',
+  },
+  replace: { help: 'Overwrite keys that already exist in the buckets.' },
   'skip-existing': {
-    type: 'boolean',
-    nargs: 0,
-    describe: 'Leave keys that the target has already as they are.',
+    help: 'Leave keys that already exist in the buckets as they are.',
   },
   ...COPY_FLAGS,
   ...Object.fromEntries(
-    TWINS.map(({ name, flag, type }) => [
+    TWINS.map(({ name, flag, variable, type }) => [
       flag,
       {
-        ...(type === yesOrNo ? { type: 'string' as const } : { nargs: 1 }),
-        group: 'Access to the source of --replicaof:',
-        describe: `${type === yesOrNo ? '[yes|no]' : type.placeholder}  Like --${name}.`,
-        defaultDescription: SCHEMA[name].fallback,
+        value: type === yesOrNo ? '[yes|no]' : type.placeholder,
+        valueIsOptional: type === yesOrNo,
+        help: `The same as --${name}, but for the source. It can also be given as ${variable}.`,
+        fallback: SCHEMA[name].fallback,
+        section: 'Access to the source of --replicaof',
       },
     ]),
   ),
@@ -195,7 +197,9 @@ function outcomeOf(result: ImportResult, dryRun: boolean): Outcome {
 function commandWith(environment: Environment, screen: Screen): Command {
   return adminCommand({
     usage: 'import',
-    summary: 'Bring the keys of a single Redis in, from a dump or a live server',
+    summary: 'Copy the keys of a single Redis into the buckets',
+    description:
+      'Copies the keys and function libraries of one Redis into the buckets, from a dump or from the live server. Give one of --rdb, --redis-conf and --replicaof. No proxy needs to run, but redis-server must be on the PATH.',
     options: FLAGS,
     async run(context) {
       const result = await runImport(context, environment, screen).finally(() => screen.clear());

@@ -23,6 +23,8 @@ const bucketOf = (flags: Flags): string =>
 export const locate: Command = adminCommand({
   usage: 'locate <key>',
   summary: 'Say which bucket has a key',
+  description:
+    "Prints a key's shard key and bucket, and the databases in which the key exists. In cluster mode it also prints the hash slot. It exits with status 1 if the key has no location.",
   positionals: { key: KEY_HELP },
   async run({ flags, settings, admin, withSite }) {
     const { locateKey, locateSlot } = await import('../../moves/operations/keys.js');
@@ -50,7 +52,9 @@ export const locate: Command = adminCommand({
 
 export const move: Command = adminCommand({
   usage: 'move <key> <bucket>',
-  summary: 'Move a key, and all that share its shard key, to a bucket',
+  summary: 'Move a key to another bucket',
+  description:
+    'Moves a key, and all other keys with the same shard key, to an open bucket. Clients can keep using the keys: their commands wait while the keys are copied.',
   inCluster: 'move the slot with "redis-cli --cluster reshard"',
   positionals: { key: KEY_HELP, bucket: BUCKET_HELP },
   options: { ...COPY_FLAGS, ...SCRIPT_KEYS_FLAG },
@@ -69,6 +73,8 @@ export const move: Command = adminCommand({
 export const bucketAdd: Command = adminCommand({
   usage: 'bucket add <bucket>',
   summary: 'Open a bucket to new keys',
+  description:
+    'Opens a master that Sentinel monitors to new keys, or reopens a bucket that was drained. Existing keys stay where they are until "keyferry rebalance" moves them.',
   inCluster:
     'use "redis-cli --cluster add-node", and then "redis-cli --cluster rebalance --cluster-use-empty-masters"',
   positionals: { bucket: BUCKET_HELP },
@@ -87,6 +93,8 @@ export const bucketAdd: Command = adminCommand({
 export const bucketDrain: Command = adminCommand({
   usage: 'bucket drain <bucket>',
   summary: 'Close a bucket and move its keys to the others',
+  description:
+    'Closes a bucket to new keys, and moves its keys to the open buckets, emptiest first. Clients can keep running. Once the bucket is drained, its servers can be switched off.',
   inCluster:
     'use "redis-cli --cluster rebalance --cluster-weight NODE=0", and then "redis-cli --cluster del-node"',
   positionals: { bucket: BUCKET_HELP },
@@ -104,7 +112,9 @@ export const bucketDrain: Command = adminCommand({
 
 export const bucketRemove: Command = adminCommand({
   usage: 'bucket remove <bucket>',
-  summary: 'Give up a bucket that is gone for good, or a second name for a server',
+  summary: 'Give up a bucket that is gone for good',
+  description:
+    'Gives up a bucket that Sentinel no longer knows, and deletes its locations, so that its keys count as missing. If the name is only a second name for another bucket\'s server, that bucket takes over the locations instead. No key is deleted from any server. To retire a working bucket, use "keyferry bucket drain".',
   inCluster: 'use "redis-cli --cluster fix", and then CLUSTER FORGET',
   positionals: { bucket: 'The name under which Sentinel knew the master.' },
   options: JOB_FLAGS,
@@ -122,10 +132,16 @@ export const bucketRemove: Command = adminCommand({
 
 export const rebalance: Command = adminCommand({
   usage: 'rebalance',
-  summary: 'Even out the open buckets to within 5%',
+  summary: 'Even out the open buckets',
+  description:
+    'Evens out the open buckets, moving as few keys as it can. It stops when the largest and the smallest differ by at most 5% of the average size. Clients can keep running.',
   inCluster: 'use "redis-cli --cluster rebalance"',
   options: {
-    by: { nargs: 1, describe: 'keys|memory  What to even out.', defaultDescription: 'keys' },
+    by: {
+      value: 'keys|memory',
+      help: 'Even out the number of keys, or the sum of their MEMORY USAGE.',
+      fallback: 'keys',
+    },
     ...COPY_FLAGS,
     ...SCRIPT_KEYS_FLAG,
   },
@@ -148,13 +164,14 @@ export const rebalance: Command = adminCommand({
 
 export const adopt: Command = adminCommand({
   usage: 'adopt',
-  summary: 'Write locations for the keys that have none',
+  summary: 'Repair the locator from the keys in the buckets',
+  description:
+    'Scans the buckets, gives a location to each key that has none, and moves each stray key to the bucket of its shard key. Run it after something has written to a bucket directly. Masters named by --bucket-name are taken over as buckets. Clients can keep running. It exits with status 1 if a key remains in two buckets.',
   inCluster: 'bring keys in with "keyferry import", or mend misplaced ones with "redis-cli --cluster fix"',
   options: {
     prefer: {
-      nargs: 1,
-      describe:
-        "BUCKET  Of a key's two copies, keep this bucket's and delete the other. Repeatable: the first that applies wins.",
+      value: 'BUCKET',
+      help: "When a key is in two buckets, keep this bucket's copy and delete the other. If the flag is repeated, the first bucket that has a copy wins.",
     },
     ...COPY_FLAGS,
   },
@@ -187,6 +204,8 @@ export const adopt: Command = adminCommand({
 export const gc: Command = adminCommand({
   usage: 'gc',
   summary: 'Remove the locations of keys that are gone',
+  description:
+    'Removes each location whose keys no longer exist, to free memory in the locator. Proxies do the same in the background unless auto-gc is off.',
   inCluster: 'a cluster stores no locations, so there is nothing to remove',
   options: { ...JOB_FLAGS, ...SCRIPT_KEYS_FLAG },
   async run({ withSite, job }) {

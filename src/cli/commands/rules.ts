@@ -7,7 +7,7 @@ import { flagText } from '../settings/flags.js';
 import { parseValue } from '../settings/settings.js';
 import { keyPrefix } from '../settings/value-types.js';
 import { formatTable } from '../table.js';
-import { adminCommand, COPY_FLAGS, JOB_FLAGS, SCRIPT_KEYS_FLAG } from './admin.js';
+import { adminCommand, COPY_FLAGS, DRY_RUN_FLAG, SCRIPT_KEYS_FLAG } from './admin.js';
 import type { Command } from './command.js';
 
 const IN_CLUSTER = 'a cluster keeps together the keys that have one {tag}';
@@ -19,7 +19,9 @@ const operations = (): Promise<typeof import('../../moves/operations/rules.js')>
 
 export const listRules: Command = adminCommand({
   usage: 'keep-together list',
-  summary: 'List the key prefixes whose keys share a shard key',
+  summary: 'List the keep-together rules',
+  description:
+    'Lists the keep-together rules, each with the bucket that holds its keys and the libraries that are known to need it.',
   inCluster: IN_CLUSTER,
   async run({ withSite }) {
     const rules = await withSite((await operations()).listRules);
@@ -38,12 +40,12 @@ export const listRules: Command = adminCommand({
 
 function ruleCommand(
   action: 'add' | 'remove',
-  summary: string,
+  help: Pick<Command, 'summary' | 'description'>,
   describe: (result: RuleChange) => string,
 ): Command {
   return adminCommand({
     usage: `keep-together ${action} <prefix>`,
-    summary,
+    ...help,
     inCluster: IN_CLUSTER,
     positionals: { prefix: PREFIX_HELP },
     options: action === 'remove' ? { ...COPY_FLAGS, ...SCRIPT_KEYS_FLAG } : COPY_FLAGS,
@@ -62,22 +64,32 @@ function ruleCommand(
 
 export const addRule: Command = ruleCommand(
   'add',
-  'Give all keys with a prefix one shard key, and bring them together',
+  {
+    summary: 'Keep all keys with a prefix in one bucket',
+    description:
+      'Adds a keep-together rule, which gives all keys with the prefix one shard key, and moves the existing keys into one bucket. Clients can keep running. The keys of a rule must fit in one server, so choose the narrowest prefix that works.',
+  },
   ({ prefix, changed, joined }) =>
     `${changed ? 'Added the rule' : 'There is already a rule'} ${quote(prefix)}. Moved ${counted(joined, 'key')} to the bucket of their shard key.`,
 );
 
 export const removeRule: Command = ruleCommand(
   'remove',
-  'Give each key with a prefix a shard key of its own again',
+  {
+    summary: 'Remove a keep-together rule',
+    description:
+      'Removes a keep-together rule, so that each key with the prefix has a shard key of its own again, and writes a location for each. Clients can keep running. A rule that a script needs is not removed without --ignore-script-keys.',
+  },
   ({ prefix, adopted }) => `Removed the rule ${quote(prefix)}, and wrote ${counted(adopted, 'location')}.`,
 );
 
 export const setKeyRule: Command = adminCommand({
   usage: 'shard-key-rule set',
-  summary: "Record the shard-key settings and --locator-prefix as the deployment's",
+  summary: 'Correct the recorded shard-key rule',
+  description:
+    "Records the given --shard-key-rule, --shard-key-delimiters and --locator-prefix as the deployment's. Use it when the first proxy started with the wrong ones, after stopping the proxies that use them. The next proxy to start finds every key and repairs the locations.",
   inCluster: IN_CLUSTER,
-  options: { 'dry-run': JOB_FLAGS['dry-run'] ?? {} },
+  options: DRY_RUN_FLAG,
   async run({ flags, withSite }) {
     const operation = await operations();
     const result = await withSite((site) => operation.setKeyRule(site, flags['dry-run'] === true));

@@ -18,8 +18,10 @@ export const serve: Command = {
   usage: '$0',
   isService: true,
   summary: 'Run the proxy',
+  description:
+    'keyferry is a sharding proxy for Redis. Clients use it as one Redis server, while it spreads their keys over several masters and follows those through failovers. With no command, keyferry runs the proxy until SIGTERM or SIGINT, and reloads its credentials and certificates on SIGHUP.',
   options: {
-    example: { type: 'boolean', nargs: 0, describe: 'Print a commented config file for --mode, and exit.' },
+    example: { help: 'Print a commented config file for --mode, and exit.' },
     ...settingOptions(SETTING_NAMES),
   },
 

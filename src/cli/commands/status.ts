@@ -71,7 +71,9 @@ async function serverStatus({ settings, admin }: AdminContext): Promise<Outcome>
 
 export const status: Command = adminCommand({
   usage: 'status',
-  summary: "Show the buckets, the proxies, the locator's health and the moves under way",
+  summary: 'Show the buckets, proxies, moves and locator health',
+  description:
+    "Shows each bucket with its master, replicas, keys and memory. In multi mode it also shows the proxies, the moves under way and the locator's health. It exits with status 1 if the master of the locator, or of a bucket that is not drained, cannot be asked.",
   async run(context) {
     if (modeOf(context.settings) !== 'multi') return serverStatus(context);
     const result = await context.withSite((await import('../../moves/operations/status.js')).readStatus);

@@ -15,9 +15,32 @@ import { YES_OR_NO, yesOrNo } from './value-types.js';
 
 /** What yargs parsed: the flags by name, and the other words under `_`. */
 export type Flags = Readonly<Record<string, unknown>>;
-export type FlagOptions = Readonly<Record<string, Options>>;
 
-/** yargs only splits the line and prints help. Values stay text, so that every source is parsed alike. */
+export interface Flag {
+  /** The name of its value in --help, such as FILE. A flag without one is a switch. */
+  readonly value?: string;
+  /** yargs must accept the flag with or without a value. A setting never needs this: see `attachValues`. */
+  readonly valueIsOptional?: boolean;
+  readonly help: string;
+  /** The default, as --help shows it. */
+  readonly fallback?: string | undefined;
+  /** The heading under which --help lists it, if that is not "Options". */
+  readonly section?: string;
+  /** It can also be given in the config file or the environment. */
+  readonly isSetting?: boolean;
+}
+
+export type FlagOptions = Readonly<Record<string, Flag>>;
+
+export function yargsOptions(flags: FlagOptions): Record<string, Options> {
+  const optionOf = ({ value, valueIsOptional }: Flag): Options => {
+    if (value === undefined) return { type: 'boolean', nargs: 0 };
+    return valueIsOptional ? { type: 'string' } : { nargs: 1 };
+  };
+  return Object.fromEntries(Object.entries(flags).map(([name, flag]) => [name, optionOf(flag)]));
+}
+
+/** yargs only splits the line. Values stay text, so that every source is parsed alike. */
 export function createParser(args: readonly string[]): Argv {
   return yargs(attachValues(args))
     .parserConfiguration({
@@ -68,19 +91,23 @@ function isFlag(arg: string, after: string): boolean {
   return !isPassword(after) || isSettingName(name) || name === 'config';
 }
 
-/** The yargs options for --config and the given settings. */
-export function settingOptions(names: readonly SettingName[]): FlagOptions {
-  const options: Record<string, Options> = {
-    config: { nargs: 1, describe: 'FILE  Read settings from this file.' },
+/** The flags --config and the given settings. `fallbacks` has the defaults that a command changes. */
+export function settingOptions(
+  names: readonly SettingName[],
+  fallbacks: Partial<Record<SettingName, string>> = {},
+): FlagOptions {
+  const options: Record<string, Flag> = {
+    config: { value: 'FILE', help: 'Read settings from this config file.' },
   };
   for (const section of SECTIONS) {
     for (const name of section.names.filter((candidate) => names.includes(candidate))) {
       const { type, help, repeatable, fallback }: Setting = SCHEMA[name];
       options[name] = {
-        nargs: 1,
-        group: `${section.title}:`,
-        describe: `${type === yesOrNo ? '[yes|no]' : type.placeholder}  ${help}${repeatable ? ' Repeatable.' : ''}`,
-        defaultDescription: fallback,
+        value: type === yesOrNo ? '[yes|no]' : type.placeholder,
+        help: repeatable ? `${help} Repeat the flag to give several.` : help,
+        fallback: fallbacks[name] ?? fallback,
+        section: section.title,
+        isSetting: true,
       };
     }
   }

@@ -38,7 +38,7 @@ const general = {
   mode: one(
     types.oneOf('single', 'multi', 'cluster'),
     'single',
-    'In single mode every command goes to one bucket. In multi mode keys are spread over many. In cluster mode the servers are a Redis Cluster.',
+    'What is behind the proxy: one master that Sentinel monitors (single), several such masters and a locator (multi), or a Redis Cluster (cluster).',
   ),
   'listen-addr': one(
     types.listenAddress,
@@ -48,14 +48,18 @@ const general = {
   'sentinel-addr': list(
     types.serverAddress,
     '127.0.0.1:26379',
-    'A Sentinel to ask for masters. Its peers are learned from it.',
+    'A Sentinel to ask which servers are the masters. keyferry learns the other Sentinels from it.',
   ),
   workers: one(
     types.workerCount,
     '1',
-    'Processes that share the listening address. With auto, one for each processor. Each has its own location cache.',
+    'How many proxy processes share the listening address. With auto there is one for each processor. Each has its own location cache.',
   ),
-  'conn-pool-size': one(types.count(0, INT32_MAX), '10', 'Idle dedicated connections kept per node.'),
+  'conn-pool-size': one(
+    types.count(0, INT32_MAX),
+    '10',
+    'How many idle connections to each server are kept for clients that need one of their own, as for WATCH or a blocking command.',
+  ),
   'shutdown-timeout': one(
     types.duration,
     '10s',
@@ -79,36 +83,48 @@ const multi = {
   'bucket-name': list(
     types.name,
     undefined,
-    'A bucket to add, at start, to the set of those open to new keys.',
+    'A master, by its name in Sentinel, to open to new keys when the proxy starts.',
   ),
   'locator-master-name': one(types.name, 'locator', 'The name under which Sentinel knows the locator.'),
   'locator-set-name': one(
     types.keyText,
     'members',
-    "The locator's set of buckets that are open to new keys.",
+    'The key in the locator that lists the buckets which are open to new keys.',
   ),
-  'locator-prefix': one(types.keyText, 'loc:', 'What comes before the shard key in the key of a location.'),
-  'cache-size': one(types.count(0, LARGEST_CACHE), '262144', 'Locations cached. 0 turns the cache off.'),
+  'locator-prefix': one(
+    types.keyText,
+    'loc:',
+    'The prefix of the keys in the locator that hold locations. The shard key follows it.',
+  ),
+  'cache-size': one(
+    types.count(0, LARGEST_CACHE),
+    '262144',
+    'How many locations each proxy process caches. 0 turns the cache off.',
+  ),
   placement: one(
     types.oneOf('random', 'least-memory'),
     'random',
-    'Where a new key goes: to any open bucket, or more often to those with more room.',
+    'How a bucket is chosen for a new key: with equal chances (random), or favouring the buckets with more free memory (least-memory).',
   ),
   'cross-bucket': one(
     types.oneOf('auto', 'move', 'error'),
     'auto',
-    'What happens when a command, script or transaction needs keys from different buckets: the smaller side is moved first, or it gets a CROSSSLOT error. With auto it is move, except with shard-key-rule suffix.',
+    'What happens when a command, script or transaction needs keys from different buckets: the keys are first moved into one bucket (move), or the client gets CROSSSLOT (error). The value auto means move, unless shard-key-rule is suffix.',
   ),
-  'cross-bucket-limit': one(types.size(), '16mb', 'The most that is moved for one such command.'),
+  'cross-bucket-limit': one(
+    types.size(),
+    '16mb',
+    'The most data that is moved for one command. A command that needs more gets CROSSSLOT.',
+  ),
   'keep-together': list(
     types.keyPrefix,
     undefined,
-    'A rule to add, at start, that gives all keys with this prefix one shard key. A * stands for one segment, as in user:*:.',
+    'A keep-together rule to add when the proxy starts. All keys with this prefix get one shard key, and so stay in one bucket. A * stands for one segment, as in user:*:.',
   ),
   'auto-gc': one(
     types.yesNoOrAuto,
     'auto',
-    'Remove the locations of keys that are gone, in the background. With auto it is on, except with cross-bucket error or shard-key-rule suffix.',
+    'Whether the locations of keys that no longer exist are removed in the background. The value auto means yes, unless cross-bucket is error or shard-key-rule is suffix.',
   ),
   'maintenance-rate': one(
     types.count(1, INT32_MAX),
@@ -118,16 +134,16 @@ const multi = {
   'shard-key-rule': one(
     types.oneOf('cluster', 'suffix'),
     'cluster',
-    "With cluster, the shard key is the text between the first { and the next }, if not empty. With suffix, breadis's rule, only a key that ends in } has one, from the first { to that last character.",
+    "How a key's tag is found. With cluster, the tag is the text between the first { and the next }, if that is not empty. With suffix, which is breadis's rule, only a key that ends in } has a tag, and it runs from the first { to that last character.",
   ),
-  'shard-key-delimiters': one(types.delimiters, '{}', 'The characters that open and close a shard key.'),
+  'shard-key-delimiters': one(types.delimiters, '{}', 'The two characters that open and close a tag.'),
 };
 
 const cluster = {
   'redis-addr': list(
     types.serverAddress,
     undefined,
-    'A node of the cluster. The others are learned from it. Required in cluster mode.',
+    'A node of the cluster. keyferry learns the other nodes from it. Required in cluster mode.',
   ),
 };
 
@@ -140,7 +156,7 @@ const replicas = {
   'replica-max-lag': one(
     types.duration,
     '1s',
-    'A replica that is further behind than this is not read from.',
+    'How far a replica may lag behind its master and still serve reads.',
   ),
 };
 
@@ -150,28 +166,32 @@ const failover = {
     '10s',
     'How long a command waits for its bucket to have a master before it gets an error.',
   ),
-  'failover-buffer': one(types.size(), '256mb', 'Bytes of commands that may wait for a master, per bucket.'),
+  'failover-buffer': one(
+    types.size(),
+    '256mb',
+    'How many bytes of commands may wait for the master of one bucket. Further commands get an error.',
+  ),
   'backend-timeout': one(
     types.duration,
     '0',
-    'How long Redis may take to answer a command before the client gets an error. The command may still run. Blocking commands are exempt. 0 is no limit.',
+    'How long Redis may take to answer a command before the client gets an error. The command may still run. Blocking commands are exempt. 0 means no limit.',
   ),
 };
 
 const outages = {
   'fallback-dir': optional(
     types.folder,
-    'Go on serving strings when a bucket has had no master for failover-wait, and keep the writes in this folder until it is back. Not for cluster mode.',
+    'Turns the fallback on. When a bucket has had no master for failover-wait, the proxy serves its strings, and keeps their writes in this folder until the bucket is back. Cluster mode has no fallback.',
   ),
   'fallback-memory': one(
     types.size(),
     '64mb',
-    'Recently read and written strings, kept to answer from in fallback.',
+    'How much memory may hold recently read and written strings, from which the fallback answers reads.',
   ),
   'fallback-disk': one(
     types.size(),
     '1gb',
-    'Writes that may wait in fallback-dir. Past it, new ones are refused.',
+    'How many bytes of writes may wait in fallback-dir. Further writes are refused.',
   ),
   'fallback-miss': one(
     types.oneOf('error', 'nil'),
@@ -184,7 +204,7 @@ const clients = {
   'trust-clients': one(
     types.yesOrNo,
     'no',
-    "Clients that do not authenticate get the proxy's own Redis credentials. Refused unless the listener is loopback or a Unix socket.",
+    "Give the proxy's own Redis credentials to clients that do not log in. The proxy refuses this unless listen-addr is a loopback address or a Unix socket.",
   ),
   'tls-cert-file': optional(
     types.file,
@@ -193,14 +213,14 @@ const clients = {
   'tls-key-file': optional(types.file, 'The private key of tls-cert-file.'),
   'tls-client-ca-file': optional(
     types.file,
-    'Require of each client a certificate that this authority signed.',
+    'A certificate authority. With it, each client must show a certificate that this authority signed.',
   ),
 };
 
 const http = {
   'http-addr': optional(
     types.listenAddress,
-    'Where to serve the status page, metrics, probes and the data API, in the forms of listen-addr. Off unless given.',
+    'Where to serve the status page, metrics, probes and the data API, written like listen-addr. HTTP is off unless this is given.',
   ),
   'http-allowed-host': list(
     types.hostName,
@@ -210,7 +230,7 @@ const http = {
   'http-default-expire': one(
     types.lifetime,
     '7d',
-    'The expiry for POST /set when it gives none. 0 is for ever.',
+    'The expiry of a key whose POST /set gives none. 0 means that the key never expires.',
   ),
   'http-allow-flush': one(types.yesOrNo, 'no', 'Allow POST /flushall, which empties every bucket.'),
   'http-max-body': one(types.size(0.25), '1mb', 'The largest body of an HTTP request. At most 256mb.'),
@@ -221,7 +241,7 @@ const http = {
   'http-tls-key-file': optional(types.file, 'The private key of http-tls-cert-file.'),
   'http-tls-client-ca-file': optional(
     types.file,
-    'Require of each HTTP caller a certificate that this authority signed.',
+    'A certificate authority. With it, each HTTP caller must show a certificate that this authority signed.',
   ),
 };
 
@@ -229,13 +249,13 @@ export type Server = 'redis' | 'sentinel';
 
 function accessTo<S extends Server>(server: S, title: string) {
   const settings = {
-    username: optional(types.name, `The ${title} user for the proxy's own work, when not the default user.`),
-    password: optional(types.secret, `The ${title} password for the proxy's own work.`),
+    username: optional(types.name, `The ${title} user that keyferry logs in as, if not the default user.`),
+    password: optional(types.secret, `The password with which keyferry logs in to ${title}.`),
     'password-file': optional(types.file, `A file that holds ${server}-password on one line.`),
     tls: one(types.yesOrNo, 'no', `Connect to ${title} over TLS.`),
     'tls-ca-file': optional(
       types.file,
-      `The authorities trusted for ${title}, in place of those built into Node.`,
+      `The certificate authorities to trust for ${title}, in place of those built into Node.`,
     ),
     'tls-cert-file': optional(types.file, `The client certificate shown to ${title}.`),
     'tls-key-file': optional(types.file, `The private key of ${server}-tls-cert-file.`),
@@ -257,17 +277,17 @@ const limits = {
   'max-client-buffer': one(
     types.size(2),
     '1gb',
-    'What one client has sent that has not run yet, with its open transaction, watched keys and subscriptions. At most 2gb.',
+    'The most that one client may have sent and not yet had run, counting its open transaction, watched keys and subscriptions. At most 2gb.',
   ),
   'max-push-buffer': one(
     types.size(),
     '32mb',
-    'Unread messages, invalidations and MONITOR lines, for one client.',
+    'The most bytes of messages, invalidations and MONITOR lines that one client may leave unread.',
   ),
   'max-total-buffer': one(
     types.sizeOrAuto,
     'auto',
-    'Buffered bytes of all clients. Past it, the client that holds the most is closed. With auto, three quarters of the memory that the process may use.',
+    'The most bytes that are buffered for all clients together. Above this, the client that holds the most is closed. The value auto means three quarters of the memory that the process may use.',
   ),
 };
 
