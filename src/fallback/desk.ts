@@ -5,6 +5,7 @@ import { array, integer, OK, ReplyError } from '../resp/encode.js';
 import { elementsOf, isError, numberOf } from '../resp/frames.js';
 import { RequestFrame } from '../resp/request-frame.js';
 import type { Session } from '../server/session.js';
+import { writesAtRisk } from '../server/wait/writes-at-risk.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Access, Grant } from './access.js';
 import { ABSENT, type Entry, idOf, type Known } from './entry.js';
@@ -36,6 +37,7 @@ export class Desk {
   answer(session: Session, command: Command, slot: Call, places: Places = Places.NONE): void {
     const succeed = (reply: Buffer): void => {
       this.served++;
+      if (OPERATIONS.get(command.spec.name)?.writes) writesAtRisk(session).wroteOutsideRedis();
       slot.answer(reply);
     };
     const fail = (problem: unknown): void => this.refuse(session, slot, problem);

@@ -49,6 +49,15 @@ export function describeWait(mode) {
       expect(await client.call('WAIT', 1, 20_000)).toBe(1);
     });
 
+    test.each(['MULTI', 'WATCH k; MULTI'])('after %s it covers earlier writes too', async (opening) => {
+      const client = await proxy.connect();
+      const run = async (script) => (await client.pipeline(commands(script))).at(-1);
+      const inside = `${opening}; EXISTS k; WAIT 1 0; EXEC`;
+      await run(`SET k v; ${inside}; WAIT 1 0`);
+      expect(await lagging(replicas, () => run(`SET k w; ${inside}`))).toEqual([1, 0]);
+      await until(async () => (await run(inside))[1] === 1);
+    });
+
     test('bad arguments get the errors of Redis', async () => {
       const bad = commands(
         'WAIT x 0; WAIT 1 x; WAIT 1 -1; WAIT 1 1.5; WAIT 01 0; WAIT 0 9223372036854775808',

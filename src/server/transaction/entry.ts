@@ -5,6 +5,7 @@ import { error, simple } from '../../resp/encode.js';
 import { elementsOf, isError } from '../../resp/frames.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { handlerFor } from '../local/handlers.js';
+import { waitInTransaction } from '../local/wait.js';
 import { CommandPermit } from '../rights/permit.js';
 import type { Session } from '../session.js';
 import { type Plan, planFor, runPlan } from '../whole-server/plan.js';
@@ -24,8 +25,9 @@ export interface Entry {
   allowed: boolean | undefined;
 }
 
-/** Local commands that Redis can run inside a transaction as they are. */
+/** Local commands that Redis queues and runs inside a transaction. */
 const SENT_ANYWAY = /^(select|wait|waitaof|client\|caching)$/;
+const WAITS = /^wait(aof)?$/;
 
 /**
  * Checks the rights to the commands that Redis may not get to queue, and answers those that it refuses. Gives false
@@ -61,7 +63,7 @@ export function requestFor(session: Session, entry: Entry, bucket: Bucket): Buff
 
 /** What Redis gives for this entry is its whole result, and leaves the proxy nothing to do. */
 export function isFinishedByRedis({ sent, plan, command }: Entry): boolean {
-  return sent && plan === undefined && command.spec.name !== 'select';
+  return sent && plan === undefined && command.spec.name !== 'select' && !WAITS.test(command.spec.name);
 }
 
 /** CLIENT TRACKING takes effect only after Redis has run the transaction, too late for the reads behind it. */
@@ -99,7 +101,7 @@ export async function resultOf(
         session.services.lanes.acquire({ ...session.profile, db: Number(frame.text(1)) }),
       );
     }
-    return own;
+    return WAITS.test(spec.name) && !isError(own) ? waitInTransaction(session, command) : own;
   }
   if (spec.name === 'monitor') return error("ERR MONITOR isn't allowed for DENY BLOCKING client");
   if (spec.name === 'ssubscribe') return error("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client");

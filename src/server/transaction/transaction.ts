@@ -237,8 +237,8 @@ export class Transaction {
 
     // A WATCH that went with its connection counts as broken. The commands still get their replies.
     const watchHolds = session.watch?.holds(bucket, stage.connection as Connection) ?? true;
+    if (watchHolds) session.noteWrite(bucket);
     const call = await this.sendEntries(stage, watchHolds);
-    if (watchHolds && call?.failure !== 'unsent') session.noteWrite(bucket);
     if (call?.failure !== undefined) return call.failure === 'unsent' ? undefined : call.replyBytes();
     const redirection = call && redirectionOf(call);
     if (redirection !== undefined) return redirection.reply;
