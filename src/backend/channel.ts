@@ -12,7 +12,7 @@ import { Link, type Residency } from './link.js';
 import { newsIsFresh } from './news.js';
 import { opening, type Profile, transition } from './profile.js';
 import type { Timed } from './reply-timeout.js';
-import { carryOut, judge, wasRefused } from './resend.js';
+import { carryOut, judge, lackedReplicas, wasRefused } from './resend.js';
 import type { Dialing, Upstream, UpstreamListener } from './upstream.js';
 
 export type { Residency };
@@ -183,7 +183,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
         return;
       }
     }
-    if (!link.ready || (link.doubtful === undefined && !wasRefused(call))) {
+    if (!link.ready || (link.doubtful === undefined && !this.suggestsFailover(call))) {
       call.settle();
       return;
     }
@@ -251,6 +251,10 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
     }
     for (const call of written) call.fail('unknown', `${reason}; the outcome of the command is unknown`);
     this.failWaiting('unsent', `${reason}; the command had no effect`);
+  }
+
+  private suggestsFailover(call: Call): boolean {
+    return wasRefused(call) || (lackedReplicas(call) && this.upstream.refusedForReplicas?.() === true);
   }
 
   private schedule(): void {

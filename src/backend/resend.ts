@@ -29,7 +29,8 @@ export function wasRefused(call: Call): boolean {
 }
 
 /** An old master gives this once its replica has been promoted. From any other master it is the command's reply. */
-function lackedReplicas(call: Call): boolean {
+export function lackedReplicas(call: Call): boolean {
+  if (call.expected === 1 && call.replyType !== ERROR) return false;
   const replies = framesOf(call.replyBytes());
   return !ranSingly(replies) && replies.some((reply) => isError(reply) && NO_REPLICAS.test(textOf(reply)));
 }

@@ -44,6 +44,8 @@ export interface Upstream {
   verify(): Promise<void>;
   /** Whether a connection that was opened in this term may be used. */
   confirm(term: number): Promise<boolean>;
+  /** The master has said NOREPLICAS. Returns true when its replica may just have been promoted, which `verify` finds out. */
+  refusedForReplicas?(): boolean;
   /** A connection to the node was found dead. */
   connectionDied?(): void;
   watch(listener: UpstreamListener): void;

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { nextUpstreamId, type Upstream, type UpstreamListener } from '../backend/upstream.js';
 import type { ServerAccess } from '../common/access.js';
@@ -14,6 +15,11 @@ import { WriteHold } from './write-hold.js';
 const PREPARE_MS = 40;
 /** What a waiting command costs beyond its bytes. */
 const CALL_OVERHEAD = 200;
+/** A cluster's master loses its replica a moment before it hears of the promotion. It gets this long to step down. */
+const STEP_DOWN_MS = 500;
+const STEP_DOWN_POLL_MS = 10;
+/** A NOREPLICAS that comes this soon after another belongs to the same shortage of replicas. */
+const SAME_SHORTAGE_MS = 10_000;
 
 export interface BucketOptions extends ProbeOptions {
   /**
@@ -64,6 +70,9 @@ export class Bucket implements Upstream {
   /** The last master, from when it is replaced until its successor is available. */
   private replaced: { readonly address: Address; readonly wasFit: boolean } | undefined;
   private writeHold: WriteHold | undefined;
+  /** When this master last said NOREPLICAS, and until when it may turn out to have been replaced. */
+  private refusedAt = Number.NEGATIVE_INFINITY;
+  private stepDownBy = 0;
   private outageStart = 0;
   private deadline: NodeJS.Timeout | undefined;
   private expired = false;
@@ -149,6 +158,17 @@ export class Bucket implements Upstream {
 
   async verify(): Promise<void> {
     await this.probe?.verify();
+    while (this.available && performance.now() < this.stepDownBy) {
+      await sleep(STEP_DOWN_POLL_MS);
+      await this.probe?.verify();
+    }
+  }
+
+  refusedForReplicas(): boolean {
+    const now = performance.now();
+    if (now - this.refusedAt > SAME_SHORTAGE_MS) this.stepDownBy = now + STEP_DOWN_MS;
+    this.refusedAt = now;
+    return now < this.stepDownBy;
   }
 
   /** The probe's connection would have been killed too if this proxy had been cut off since the gate was passed. */
@@ -236,6 +256,8 @@ export class Bucket implements Upstream {
   private disturb(): void {
     this.term++;
     this.disturbedAt = performance.now();
+    this.refusedAt = Number.NEGATIVE_INFINITY;
+    this.stepDownBy = 0;
   }
 
   private update(switched = false): void {

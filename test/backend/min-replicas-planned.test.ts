@@ -1,0 +1,67 @@
+import { test } from 'vitest';
+import { plannedFailover } from '../../src/failover/planned.js';
+import { commands } from '../commands/helpers.js';
+import { until } from '../support/poll.js';
+import { Rig } from '../support/rig.js';
+
+const commandLine = (rig) =>
+  plannedFailover({
+    bucket: 'bucket-1',
+    sentinels: rig.topology.sentinels.map(({ address }) => address),
+    sentinelAccess: {},
+    redisAccess: {},
+    timeoutMs: 20_000,
+    report: () => {},
+  });
+const serversOwn = (rig) => rig.topology.failover('bucket-1');
+
+test.concurrent.for([
+  ['keyferry failover', 'single', commandLine],
+  ['SENTINEL FAILOVER', 'single', serversOwn],
+  ['CLUSTER FAILOVER', 'cluster', serversOwn],
+])(
+  "%s gives no error with min-replicas-to-write and Redis's default delay before a full copy",
+  async ([, mode, failOver], { expect, onTestFinished }) => {
+    const redisConfig = ['min-replicas-to-write 1'];
+    const rig = await Rig.start(mode, { redisConfig, replicas: 1, sentinels: 1, downAfterMs: 60_000 });
+    onTestFinished(() => rig.stop());
+    for (const node of rig.topology.nodes('bucket-1'))
+      await node.call('CONFIG', 'SET', 'repl-diskless-sync', 'yes', 'repl-diskless-sync-delay', 5);
+    const proxy = await rig.proxy();
+
+    let over = false;
+    const failover = failOver(rig).finally(() => (over = true));
+    const count = async (...command) => {
+      const client = await proxy.connect();
+      const replies = [];
+      for (let last = false; !last; ) {
+        last = over;
+        replies.push(...(await client.pipeline([command])));
+      }
+      return replies.filter((reply, i) => reply !== i + 1).slice(0, 3);
+    };
+    const [plain, scripted] = await Promise.all([
+      count('INCR', 'b'),
+      count('EVAL', "return redis.call('INCR', KEYS[1])", 1, '{b}scripted'),
+      failover,
+    ]);
+    expect([plain, scripted]).toEqual([[], []]);
+  },
+);
+
+test.concurrent('a master that has lost its replica for good still refuses writes, and serves reads', async (t) => {
+  const rig = await Rig.start('single', {
+    redisConfig: ['min-replicas-to-write 1'],
+    replicas: 1,
+    sentinels: 1,
+  });
+  t.onTestFinished(() => rig.stop());
+  const client = await (await rig.proxy()).connect();
+  const [master, replica] = rig.topology.nodes('bucket-1');
+  await client.call('SET', 'k', 'v');
+  await replica.kill();
+  await until(async () => (await master.info('replication')).min_slaves_good_slaves === '0');
+  const script = commands('SET k w; GET k; MULTI; SET k w; EXEC; WATCH k; MULTI; SET k w; EXEC');
+  const expected = await (await rig.connect(master.address)).pipeline(script);
+  for (let i = 0; i < 2; i++) t.expect(await client.pipeline(script)).toEqual(expected);
+});
