@@ -1,6 +1,8 @@
 /** What is read from one Redis server, and what can be wrong with it alone. */
 import { type Address, formatAddress } from '../common/address.js';
 import { fieldsOf, infoField } from '../topology/control-client.js';
+import { type Follower, parseReplication } from '../topology/replication-info.js';
+import { goodReplicas } from '../topology/write-hold.js';
 import type { Severity } from './finding.js';
 import { GRANT_RIGHTS, type Inquiry, unlessRefused } from './inquiry.js';
 import { type Duty, type Rights, readRights } from './rights.js';
@@ -23,6 +25,7 @@ export interface NodeFacts {
   /** Undefined when the user may not read the settings. */
   readonly config: Partial<Record<(typeof SETTINGS)[number], string>> | undefined;
   readonly rights: Rights;
+  readonly followers: readonly Follower[];
 }
 
 /** Servers that hold the same data. */
@@ -31,6 +34,8 @@ export interface Group {
   readonly duty: Duty;
   readonly master: Address;
   readonly replicas: readonly Address[];
+  /** Sentinel knows more replicas, which it does not list because they have `replica-announced no`. */
+  readonly hasUnannounced?: boolean;
 }
 
 export const compareVersions = (a: string, b: string): number => a.localeCompare(b, 'en', { numeric: true });
@@ -48,11 +53,18 @@ export async function inspectNode(
     const text = await client.call<string>('INFO');
     const [config, rights] = await Promise.all([
       unlessRefused(Promise.all(SETTINGS.map((name) => client.call<string[]>('CONFIG', 'GET', name)))),
-      readRights(client, user, group.duty, inquiry.options.fallback !== undefined),
+      readRights(
+        client,
+        user,
+        group.duty,
+        inquiry.options.fallback !== undefined,
+        goodReplicas(text) !== undefined,
+      ),
     ]);
     const info = (field: string) => infoField(text, field);
+    const { followers } = parseReplication(text);
     const version = info('redis_version') ?? '';
-    return { address, subject, version, info, config: config && fieldsOf(config.flat()), rights };
+    return { address, subject, version, info, config: config && fieldsOf(config.flat()), rights, followers };
   });
   if (facts instanceof Error) {
     inquiry.failed('redis', subject, facts, isMaster ? 'error' : 'warning');
@@ -85,9 +97,9 @@ export function judgeNode({ findings, options }: Inquiry, node: NodeFacts, group
       `${GRANT_RIGHTS} Commands on keys also need ~*, and those on channels &*.`,
     );
   }
-  if (rights.missingOptional !== undefined) {
-    const { rule, loss } = rights.missingOptional;
-    say('warning', 'optional-rights', `the proxy's user lacks ${rule}, so the proxy ${loss}`, GRANT_RIGHTS);
+  if (rights.missingOptional.length > 0) {
+    const losses = rights.missingOptional.map(({ rule, loss }) => `${rule}, so the proxy ${loss}`);
+    say('warning', 'optional-rights', `the proxy's user lacks ${losses.join('; and ')}`, GRANT_RIGHTS);
   }
   if (rights.missingForBigKeys.length > 0) {
     say(

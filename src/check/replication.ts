@@ -1,6 +1,6 @@
 /** Whether a master has a replica that could take over without losing much. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { formatAddress } from '../common/address.js';
+import { formatAddress, sameAddress } from '../common/address.js';
 import { infoField } from '../topology/control-client.js';
 import type { Inquiry } from './inquiry.js';
 import { type Group, inspectNode, type NodeFacts } from './node.js';
@@ -10,7 +10,7 @@ const POLL_MS = 50;
 /** Looks at every server of the group, and returns the master's facts if it answers. */
 export async function inspectGroup(inquiry: Inquiry, group: Group): Promise<NodeFacts | undefined> {
   const { findings } = inquiry;
-  const [master, ...replicas] = await Promise.all(
+  const [master, ...listed] = await Promise.all(
     [group.master, ...group.replicas].map((address) => inspectNode(inquiry, group, address)),
   );
   if (master === undefined) return undefined;
@@ -25,6 +25,7 @@ export async function inspectGroup(inquiry: Inquiry, group: Group): Promise<Node
     return master;
   }
 
+  const replicas = [...listed, ...(await inspectUnannounced(inquiry, group, master, listed))];
   const fit = await Promise.all(
     replicas.map((replica) => replica && canTakeOver(inquiry, group, master, replica)),
   );
@@ -64,6 +65,33 @@ export async function inspectGroup(inquiry: Inquiry, group: Group): Promise<Node
     );
   }
   return master;
+}
+
+/** Only the master gives the address of an unannounced replica. */
+async function inspectUnannounced(
+  inquiry: Inquiry,
+  group: Group,
+  master: NodeFacts,
+  listed: readonly (NodeFacts | undefined)[],
+): Promise<NodeFacts[]> {
+  if (!group.hasUnannounced) return [];
+  const others = master.followers
+    .map(({ address }) => address)
+    .filter((address) => address.port > 0 && !group.replicas.some((known) => sameAddress(known, address)));
+  const nodes = await Promise.all(others.map((address) => inspectNode(inquiry, group, address)));
+  // Sentinel may list a replica by its host name.
+  const listedIds = listed.map((node) => node?.info('run_id'));
+  const found = nodes.flatMap((node) => (node && !listedIds.includes(node.info('run_id')) ? node : []));
+  for (const { subject } of found.filter((node) => node.info('slave_priority') !== '0')) {
+    inquiry.findings.add(
+      'warning',
+      'replica-unannounced',
+      subject,
+      'has replica-announced no, but Sentinel can still promote it, and a proxy that starts while its link is broken cannot find it',
+      'Set replica-priority 0 on it if it must never be master, or else replica-announced yes.',
+    );
+  }
+  return found;
 }
 
 async function canTakeOver(

@@ -39,24 +39,39 @@ interface OptionalRight {
   readonly loss: string;
 }
 
-const OPTIONAL: Readonly<Partial<Record<Duty, OptionalRight>>> = {
-  'sharded bucket': {
-    line: 'script|exists s',
-    loss: 'cannot tell an unknown SHA from that of a script which was loaded elsewhere',
+/** A sharded bucket needs these, and TRACKING, for moves in any case. */
+const DEAD_CONNECTIONS: readonly OptionalRight[] = [
+  { line: 'client|list', loss: 'relies on TCP keepalive to notice that a blocked connection is dead' },
+  {
+    line: 'client|kill a',
+    loss: 'leaves a dead connection open in Redis, where a blocked pop can still take an element',
   },
-  locator: { line: 'pttl k', loss: 'does not notice a proxy of an earlier release that came and went' },
+];
+const TRACKING: OptionalRight = { line: 'client|tracking on', loss: 'remembers no values for the fallback' };
+const DEMOTION: OptionalRight = {
+  line: 'replicaof no one',
+  loss: 'cannot give a new master the old one as a replica, and min-replicas-to-write may refuse writes after SENTINEL FAILOVER',
 };
 
-/** A sharded bucket needs it for moves in any case. */
-const TRACKING: OptionalRight = { line: 'client|tracking on', loss: 'remembers no values for the fallback' };
+const OPTIONAL: Readonly<Record<Duty, readonly OptionalRight[]>> = {
+  bucket: DEAD_CONNECTIONS,
+  'sharded bucket': [
+    {
+      line: 'script|exists s',
+      loss: 'cannot tell an unknown SHA from that of a script which was loaded elsewhere',
+    },
+  ],
+  'cluster node': DEAD_CONNECTIONS,
+  locator: [{ line: 'pttl k', loss: 'does not notice a proxy of an earlier release that came and went' }],
+};
 
 export interface Rights {
   /** As in ACL SETUSER: `+client|kill`. */
   readonly missing: readonly string[];
   /** Likewise, those that only the moving of big keys in pieces needs. */
   readonly missingForBigKeys: readonly string[];
-  /** The right that the proxy can do without, if it is missing, and what the proxy then cannot do. */
-  readonly missingOptional: { readonly rule: string; readonly loss: string } | undefined;
+  /** The missing rights that the proxy can do without, and what it then cannot do. */
+  readonly missingOptional: readonly { readonly rule: string; readonly loss: string }[];
   /** False when only the commands that read could be tried. */
   readonly complete: boolean;
 }
@@ -95,13 +110,18 @@ export async function readRights(
   user: string,
   duty: Duty,
   hasFallback: boolean,
+  hasMinReplicas = false,
 ): Promise<Rights> {
   const needed = [...new Set([...NEEDED[duty], ...(hasFallback && duty !== 'locator' ? FALLBACK : [])])];
-  const optional = hasFallback && duty === 'bucket' ? TRACKING : OPTIONAL[duty];
+  const optional = [
+    ...OPTIONAL[duty],
+    ...(hasFallback && duty === 'bucket' ? [TRACKING] : []),
+    ...(hasMinReplicas && duty !== 'cluster node' ? [DEMOTION] : []),
+  ];
   const all = [
     ...needed,
     ...(duty === 'sharded bucket' ? BIG_KEYS : []),
-    ...(optional ? [optional.line] : []),
+    ...optional.map(({ line }) => line),
   ];
   const told = (await byDryRun(client, user, all)) ?? (await byScript(client, all));
   const asked = told ? all : needed.filter((line) => HARMLESS.includes(line) || line === 'eval s 0');
@@ -110,12 +130,11 @@ export async function readRights(
   return {
     missing: lacking.filter((line) => needed.includes(line)).map(ruleOf),
     missingForBigKeys: lacking
-      .filter((line) => !needed.includes(line) && line !== optional?.line)
+      .filter((line) => !needed.includes(line) && BIG_KEYS.includes(line))
       .map(ruleOf),
-    missingOptional:
-      optional && lacking.includes(optional.line)
-        ? { rule: ruleOf(optional.line), loss: optional.loss }
-        : undefined,
+    missingOptional: optional
+      .filter(({ line }) => lacking.includes(line))
+      .map(({ line, loss }) => ({ rule: ruleOf(line), loss })),
     complete: told !== undefined,
   };
 }

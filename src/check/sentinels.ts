@@ -23,6 +23,7 @@ interface View extends MasterReport {
   readonly down: boolean;
   readonly peers: readonly Member[];
   readonly replicas: readonly Member[];
+  readonly hasUnannounced: boolean;
 }
 
 async function readViews(client: ControlClient): Promise<Map<string, View>> {
@@ -36,7 +37,11 @@ async function readViews(client: ControlClient): Promise<Map<string, View>> {
 
   const [reports, masters] = await Promise.all([readMasters(client), list('masters')]);
   const views = [...reports].map(async ([name, report]): Promise<[string, View]> => {
-    const { quorum, flags = '' } = masters.find((fields) => fields.name === name) ?? {};
+    const {
+      quorum,
+      flags = '',
+      'num-slaves': replicaCount,
+    } = masters.find((fields) => fields.name === name) ?? {};
     const [peers, replicas] = await Promise.all([
       members('sentinels', name),
       members('replicas', name),
@@ -44,9 +49,18 @@ async function readViews(client: ControlClient): Promise<Map<string, View>> {
       client.call('SENTINEL', 'get-master-addr-by-name', name),
     ]);
     const sentinel = formatAddress(client.address);
+    const hasUnannounced = Number(replicaCount) > replicas.length;
     return [
       name,
-      { ...report, sentinel, quorum: Number(quorum), down: flags.includes('s_down'), peers, replicas },
+      {
+        ...report,
+        sentinel,
+        quorum: Number(quorum),
+        down: flags.includes('s_down'),
+        peers,
+        replicas,
+        hasUnannounced,
+      },
     ];
   });
   const result = new Map(await Promise.all(views));
@@ -88,7 +102,8 @@ export class SentinelSurvey {
     const known = views.flatMap((view) => view.replicas.map(({ address }) => address));
     const replicas = new Map(known.map((address) => [formatAddress(address), address]));
     replicas.delete(formatAddress(newest.address));
-    return { name, duty, master: newest.address, replicas: [...replicas.values()] };
+    const hasUnannounced = views.some((view) => view.hasUnannounced);
+    return { name, duty, master: newest.address, replicas: [...replicas.values()], hasUnannounced };
   }
 
   /** For a message about a name that is not among them. */

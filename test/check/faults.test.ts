@@ -128,7 +128,7 @@ test.each([
     version,
     info: (name) => fields[name],
     config: {},
-    rights: { missing: [], missingForBigKeys: [], complete: true },
+    rights: { missing: [], missingForBigKeys: [], missingOptional: [], complete: true },
   };
   judgeNode(inquiry, node, { name: 'b', duty: 'bucket' });
   expect(inquiry.findings.sorted.map(({ code }) => code)).toEqual(codes);

@@ -185,7 +185,7 @@ test('the check of rights names tracking as one that the fallback can do without
   onTestFinished(() => client.close());
   expect(await readRights(client, 'own', 'bucket', true)).toMatchObject({
     missing: [],
-    missingOptional: { rule: '+client|tracking' },
+    missingOptional: [{ rule: '+client|tracking' }],
   });
-  expect((await readRights(client, 'own', 'bucket', false)).missingOptional).toBeUndefined();
+  expect((await readRights(client, 'own', 'bucket', false)).missingOptional).toEqual([]);
 });
