@@ -15,9 +15,19 @@ const commandLine = (rig) =>
   });
 const serversOwn = (rig) => rig.topology.failover('bucket-1');
 
+/** Sentinel's own messages to the old master do this too, but only now and then. */
+async function withFullCopy(rig) {
+  const [master, replica] = rig.topology.nodes('bucket-1');
+  const diverge = async () => {
+    await until(async () => (await replica.info('replication')).role === 'master');
+    await master.call('PUBLISH', 'news', 'that the new master never hears');
+  };
+  await Promise.all([serversOwn(rig), diverge()]);
+}
+
 test.concurrent.for([
   ['keyferry failover', 'single', commandLine],
-  ['SENTINEL FAILOVER', 'single', serversOwn],
+  ['SENTINEL FAILOVER', 'single', withFullCopy],
   ['CLUSTER FAILOVER', 'cluster', serversOwn],
 ])(
   "%s gives no error with min-replicas-to-write and Redis's default delay before a full copy",
@@ -27,25 +37,31 @@ test.concurrent.for([
     onTestFinished(() => rig.stop());
     for (const node of rig.topology.nodes('bucket-1'))
       await node.call('CONFIG', 'SET', 'repl-diskless-sync', 'yes', 'repl-diskless-sync-delay', 5);
-    const proxy = await rig.proxy();
+    const proxy = await rig.proxy(['--failover-wait', '30s']);
 
     let over = false;
     const failover = failOver(rig).finally(() => (over = true));
-    const count = async (...command) => {
+    /** Runs the script again and again. Gives the first rounds whose last reply is not the count so far. */
+    const count = async (script) => {
       const client = await proxy.connect();
-      const replies = [];
+      const counts = [];
       for (let last = false; !last; ) {
         last = over;
-        replies.push(...(await client.pipeline([command])));
+        const reply = (await client.pipeline(commands(script))).at(-1);
+        // A failover aborts a watched transaction.
+        if (reply !== null) counts.push(String(reply));
       }
-      return replies.filter((reply, i) => reply !== i + 1).slice(0, 3);
+      return counts.filter((reply, i) => reply !== String(i + 1)).slice(0, 3);
     };
-    const [plain, scripted] = await Promise.all([
-      count('INCR', 'b'),
-      count('EVAL', "return redis.call('INCR', KEYS[1])", 1, '{b}scripted'),
-      failover,
-    ]);
-    expect([plain, scripted]).toEqual([[], []]);
+    const scripts = [
+      'INCR b',
+      'INCR {b}read; GET {b}read',
+      "EVAL return(redis.call('INCR',KEYS[1])) 1 {b}scripted",
+      'MULTI; INCR {b}queued; EXEC',
+      'WATCH {b}watched; MULTI; INCR {b}watched; EXEC',
+    ];
+    const [wrong] = await Promise.all([Promise.all(scripts.map(count)), failover]);
+    expect(wrong).toEqual(scripts.map(() => []));
   },
 );
 

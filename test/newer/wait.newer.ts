@@ -40,6 +40,13 @@ describe.each([
     expect(await client.pipeline(commands('SET k v; WAITAOF 1 0 400'))).toEqual(['OK', [0, 0]]);
   });
 
+  test('it counts none inside a transaction either', async () => {
+    await configure('appendfsync', 'no');
+    const client = await proxy.connect();
+    const replies = await client.pipeline(commands('SET k v; MULTI; EXISTS k; WAITAOF 1 0 0; EXEC'));
+    expect(replies.at(-1)).toEqual([1, [0, 0]]);
+  });
+
   test('it counts synced ones, for a user with no other right', async () => {
     await configure('appendfsync', 'always');
     const client = await clientAs(rig, proxy, 'writer', '~* +set +waitaof');
