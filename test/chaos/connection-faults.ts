@@ -12,6 +12,8 @@ const REPLACED_MS = 25_000;
 /** Sentinel and the replicas keep their flows, so that no failover comes to the proxies' aid. */
 const isProxys = ({ opening }) => opening !== '' && !/sentinel-|REPLCONF/.test(opening);
 const isProbe = ({ opening }) => opening.includes('\r\nROLE\r\n');
+/** Clients' writes to a bucket, or the lookups for them in the locator. */
+const carriesKeys = ({ opening }) => /\r\n(RPUSH\r\n|loc:)/.test(opening);
 
 /**
  * Runs `work` with the proxies connected to the master through a relay. Redis listens on another port meanwhile, and
@@ -46,17 +48,14 @@ const silently = (lose: (flow) => void): Fault => ({
     throughRelay(scene, async (relay) => {
       const { target, random, proxies, clientsServed } = scene;
       const flows = () => [...relay.flows].filter((flow) => isProxys(flow) && !flow.client.destroyed);
-      await until(() => flows().filter(isProbe).length >= proxies.running.length, {
-        what: 'every proxy to connect through the relay',
-      });
-      await clientsServed();
+      const isInUse = () =>
+        [isProbe, carriesKeys].every((kind) => flows().filter(kind).length >= proxies.running.length);
+      await until(isInUse, { what: `the proxies to use the relay to ${target}` });
       await sleep(random.below(300));
 
       // A probe that is spared goes on saying that all is well.
       const sparesProbes = random.below(3) > 0;
       const lost = flows().filter((flow) => !(sparesProbes && isProbe(flow)));
-      const working = lost.filter((flow) => !isProbe(flow));
-      assert.ok(working.length >= proxies.running.length, `the proxies do not use the relay to ${target}`);
       for (const flow of lost) lose(flow);
       await until(() => lost.every(({ client }) => client.destroyed || client.readableEnded), {
         timeout: REPLACED_MS,

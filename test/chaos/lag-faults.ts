@@ -11,9 +11,11 @@ import { backupOf, promotableOf, replicaReports } from './replicas.js';
 const offsetOf = async (replica: RedisNode) => Number((await replica.info('replication')).slave_repl_offset);
 
 /** Returns while the replica still lags. It has all that was acknowledged before `completeAt`. */
-async function startLag({ rig, target, random, spans }: Scene) {
+async function startLag({ rig, target, random, spans, shuffler }: Scene) {
   const master = await rig.topology.master(target);
   const replica = await promotableOf(rig, target);
+  // A move must keep the source's copy while the replica lacks the new one.
+  if (shuffler && target !== 'locator') shuffler.destination = target;
   const completeAt = performance.now();
   await replicated(rig, target);
   await lag(replica);
@@ -26,6 +28,7 @@ async function startLag({ rig, target, random, spans }: Scene) {
     what: `the backup of ${target} to get ahead`,
   });
   assert.equal(await offsetOf(replica), stuckAt, `the replica of ${target} did not lag`);
+  if (shuffler) shuffler.destination = undefined;
   if (target === 'locator') spans.locatorLag = { startedAt, endedAt: performance.now() };
 
   const wasPromotedBehind = async () => {

@@ -5,7 +5,7 @@ import { LAG_FAULTS } from './lag-faults.js';
 import type { Random } from './random.js';
 import { SENTINEL_FAULTS } from './sentinel-faults.js';
 
-/** Faults that no process reports: every server that is asked says that all is well. */
+/** Faults during which every master goes on answering a new connection, so that a health check shows nothing. */
 export const HIDDEN_FAULTS = { ...LAG_FAULTS, ...SENTINEL_FAULTS, ...CONNECTION_FAULTS };
 
 export const FAULTS = { ...PROCESS_FAULTS, ...DATA_FAULTS, ...HIDDEN_FAULTS };

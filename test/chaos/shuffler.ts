@@ -14,6 +14,8 @@ export class Shuffler {
   moved = 0;
   /** The reasons for which it gave a move up, as an operator's command would. */
   readonly problems = new Set<string>();
+  /** While this is set, every move goes to that bucket. */
+  destination: string | undefined;
   private stopping = new AbortController();
   private running: Promise<void> | undefined;
 
@@ -47,7 +49,9 @@ export class Shuffler {
 
   private async moveSome(mover: Mover): Promise<void> {
     const { topology, locator } = mover.site;
-    const [from, to] = this.random.shuffled(this.rig.buckets);
+    const buckets = this.random.shuffled<string>(this.rig.buckets);
+    const to = this.destination ?? buckets[1];
+    const from = buckets.find((bucket) => bucket !== to);
     const live = [...new Set(this.workers.flatMap(({ liveKeys }) => liveKeys.map(shardKeyOf)))];
     const homes = await locator.read(live);
     const shardKeys = live.filter((_, i) => homes[i] === from);
