@@ -1,13 +1,22 @@
 import type { Logger } from 'pino';
 import type { ServerAccess } from './common/access.js';
 import type { Address, ListenAddress } from './common/address.js';
-import type { LocatorSettings } from './routing/locator-parts.js';
-import type { Limits } from './server/limits.js';
-import type { ListenTls } from './server/server.js';
 
 export interface SingleMode {
   readonly mode: 'single';
   readonly bucket: string;
+}
+
+export type ShardKeyRule = 'cluster' | 'suffix';
+
+export interface LocatorSettings {
+  readonly locatorName: string;
+  readonly setName: string;
+  readonly prefix: string;
+  readonly shardKeyRule: ShardKeyRule;
+  /** Two ASCII characters: the opening and the closing one. */
+  readonly shardKeyDelimiters: string;
+  readonly placement: 'random' | 'least-memory';
 }
 
 export interface MultiMode extends LocatorSettings {
@@ -33,7 +42,27 @@ export interface ClusterMode {
   readonly seeds: readonly Address[];
 }
 
-export type { ListenTls };
+/** TLS towards clients. The files are PEM. */
+export interface ListenTls {
+  readonly cert: Buffer;
+  readonly key: Buffer;
+  /** When given, a client must show a certificate that this authority signed. */
+  readonly clientCa?: Buffer | undefined;
+}
+
+/** What one client, and all clients together, may ask of the proxy. Sizes are in bytes. */
+export interface Limits {
+  readonly maxArgumentSize: number;
+  readonly maxArguments: number;
+  readonly maxInlineLength: number;
+  readonly maxClients: number;
+  /** What one client has sent that has not run yet, with its transaction, watched keys and subscriptions. */
+  readonly maxClientBuffer: number;
+  /** Unread output of a client that is sent what it did not ask for: messages, invalidations, MONITOR. */
+  readonly maxPushBuffer: number;
+  /** The sum over all clients. Past it, the client that holds the most is closed. */
+  readonly maxTotalBuffer: number;
+}
 
 export interface HttpOptions {
   readonly listen: ListenAddress;

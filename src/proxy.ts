@@ -13,16 +13,17 @@ import { Meter } from './observe/meter.js';
 import type { ProxyOptions, ReloadableOptions, RunningProxy } from './options.js';
 import { LiveOptions } from './reload.js';
 import { ReplyError } from './resp/encode.js';
+import { KeyList } from './routing/key-list.js';
 import { Budget } from './server/budget.js';
 import { CommandSource } from './server/command-source.js';
 import { Doorman } from './server/doorman.js';
+import { Dispatcher } from './server/execute.js';
 import { isLocal } from './server/listen.js';
 import { Rights } from './server/rights/rights.js';
 import { Scripts } from './server/scripts.js';
 import { Server } from './server/server.js';
 import type { Services } from './server/services.js';
 import type { Siblings } from './server/siblings.js';
-import { PendingSubscriptions } from './server/subscription-order/pending.js';
 import { Startup } from './startup.js';
 
 function createParts(
@@ -53,7 +54,7 @@ function createParts(
     doorman: new Doorman(router, pool),
     rights: new Rights({ router, pool, access: redisAccess, log: options.log }),
     budget: new Budget(limits.maxTotalBuffer),
-    pendingSubscriptions: new PendingSubscriptions(),
+    keyList: new KeyList(),
     sentinelAccess: options.sentinelAccess,
     lendLogin: () => (options.trustClients ? live.lentLogin : undefined),
     readsFromReplicas: options.readFrom === 'replica',
@@ -99,6 +100,7 @@ export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<Runn
   const options = { ...given, redisAccess: live.redisAccess, sentinelAccess: live.sentinelAccess };
   const { log } = options;
   const { backends, services } = createParts(options, live, crew);
+  const dispatcher = new Dispatcher();
   crew?.join(services);
   let server: Server | undefined;
   let http: HttpListener | undefined;
@@ -135,14 +137,14 @@ export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<Runn
   try {
     if (options.fallback !== undefined) {
       const { RunningFallback } = await import('./fallback/fallback.js');
-      fallback = await RunningFallback.open(services, options.fallback, options);
+      fallback = await RunningFallback.open(services, dispatcher, options.fallback, options);
       services.fallback = fallback;
     }
     if (options.http !== undefined) {
       const { startHttp } = await import('./http/server.js');
-      http = await startHttp(options.http, options, { services, backends, admit });
+      http = await startHttp(options.http, options, { services, dispatcher, backends, admit });
     }
-    server = new Server(services, options.listenTls, admit);
+    server = new Server(services, dispatcher, options.listenTls, admit);
     const address = await server.listen(options.listen);
     if (options.trustClients && !isLocal(address)) {
       throw new OperatorError(

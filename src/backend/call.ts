@@ -1,8 +1,8 @@
+import { EMPTY } from '../common/bytes.js';
 import { release } from '../resp/blocks.js';
-import { BULK, EMPTY, ERROR, LF, ZERO } from '../resp/bytes.js';
+import { BULK, ERROR, LF, ZERO } from '../resp/bytes.js';
 import { error } from '../resp/encode.js';
 import type { Omitted } from '../resp/omitted.js';
-import type { Connection } from './connection.js';
 import type { Slab } from './read-arena.js';
 
 /** Running it twice does no harm. */
@@ -65,6 +65,16 @@ export type Failure =
   /** It did not run, because Redis does not accept the credentials. */
   | 'denied';
 
+/** The connection that a call is about to be written to. */
+export interface ConnectionHandle {
+  /** Redis's CLIENT ID for it. */
+  readonly id: string;
+  /** Writes a command before the call, and drops its reply or gives it to `onReply`. */
+  addPrelude(request: Buffer, onReply?: (reply: Buffer) => void): void;
+  /** Closes the sending side, as a client that leaves does. */
+  hangUp(): void;
+}
+
 export interface CallListener {
   settled(call: Call): void;
 }
@@ -91,7 +101,7 @@ export class Call {
   /** Calls with the same origin must not overtake one another. */
   origin: object;
   /** Runs before each write. It may change the request, send something first, or settle the call. */
-  beforeWrite: ((connection: Connection) => void) | undefined = undefined;
+  beforeWrite: ((connection: ConnectionHandle) => void) | undefined = undefined;
   escort: Escort | undefined = undefined;
   attempts = 0;
 
@@ -140,7 +150,7 @@ export class Call {
   }
 
   /** Ties the call to the state of one connection. If that is gone, the call fails unsent. */
-  onlyOn(wanted: Connection): void {
+  onlyOn(wanted: ConnectionHandle): void {
     this.beforeWrite = (connection) => {
       if (connection !== wanted) this.fail('unsent', 'ERR the connection to the bucket was lost');
     };

@@ -5,6 +5,7 @@ import { ERROR } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import { framesOf, isError, isErrorWith } from '../resp/frames.js';
 import { BLOCKING, Call, CallQueue, type Failure, REPEATABLE } from './call.js';
+import type { Dialing } from './connect-options.js';
 import { Connection, type ConnectionListener, PRELUDE } from './connection.js';
 import { HeldWrites, mayWrite } from './held-writes.js';
 import { Isolation } from './isolation.js';
@@ -13,7 +14,7 @@ import { newsIsFresh } from './news.js';
 import { opening, type Profile, transition } from './profile.js';
 import type { Timed } from './reply-timeout.js';
 import { carryOut, judge, lackedReplicas, wasRefused } from './resend.js';
-import type { Dialing, Upstream, UpstreamListener } from './upstream.js';
+import type { Upstream, UpstreamListener } from './upstream.js';
 
 export type { Residency };
 

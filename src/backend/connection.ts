@@ -2,10 +2,11 @@ import { connect, type Socket } from 'node:net';
 import { connect as connectTls } from 'node:tls';
 import { type OutgoingTls, tlsOptionsFor } from '../common/access.js';
 import type { Address } from '../common/address.js';
+import { EMPTY } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
 import { withoutArguments } from '../common/passwords.js';
 import { borrowBlock, LARGE } from '../resp/blocks.js';
-import { EMPTY, ERROR, PUSH } from '../resp/bytes.js';
+import { ERROR, PUSH } from '../resp/bytes.js';
 import { error, request } from '../resp/encode.js';
 import { framesOf, isError, textOf } from '../resp/frames.js';
 import { gatherer } from '../resp/gather.js';
@@ -24,7 +25,6 @@ import {
   REPEATABLE,
 } from './call.js';
 import { copyOut, READ_BUFFER, type Slab, takeRoom } from './read-arena.js';
-import type { Activity } from './watchdog.js';
 
 const CONNECT_TIMEOUT_MS = 5000;
 /** Node then sends ten probes a second apart, so the kernel notices a dead peer within 15 s. */
@@ -32,6 +32,14 @@ const KEEP_ALIVE_MS = 4000;
 /** Unlike PING, it needs no right. */
 const HELLO = request(['HELLO']);
 const NOT_RESP = 'the server does not speak RESP';
+
+export type Activity =
+  /** Nothing is in flight, and a heartbeat may be sent. */
+  | 'idle'
+  /** A reply is due. */
+  | 'expecting'
+  /** It may be silent for ever, and cannot take a heartbeat: it is blocked, or inside MULTI. */
+  | 'parked';
 
 export interface ConnectionListener {
   /** The call has its whole reply and has left the queue. It is not settled yet. */

@@ -1,6 +1,7 @@
 import { Channel } from './channel.js';
+import type { Dialing } from './connect-options.js';
 import { type Profile, profileKey } from './profile.js';
-import type { Dialing, Upstream } from './upstream.js';
+import type { Upstream } from './upstream.js';
 
 /** One channel for each bucket. A client's commands keep their order as long as it stays on one lane. */
 export interface Lane {

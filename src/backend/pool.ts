@@ -1,6 +1,7 @@
 import { Channel } from './channel.js';
+import type { Dialing } from './connect-options.js';
 import { type Profile, profileKey } from './profile.js';
-import type { Dialing, Upstream } from './upstream.js';
+import type { Upstream } from './upstream.js';
 
 /** Dedicated channels, lent to one client at a time. */
 export class Pool {

@@ -1,5 +1,5 @@
+import { EMPTY } from '../common/bytes.js';
 import { quote } from '../common/quote.js';
-import { EMPTY } from '../resp/bytes.js';
 import { BLOCKING, Call, type CallQueue, ENDS_ON_ERROR } from './call.js';
 import { type Connection, PRELUDE } from './connection.js';
 import type { Upstream } from './upstream.js';

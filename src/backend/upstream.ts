@@ -1,7 +1,6 @@
-import type { OutgoingTls, ServerAccess } from '../common/access.js';
+import type { ServerAccess } from '../common/access.js';
 import type { Address } from '../common/address.js';
 import type { Call } from './call.js';
-import type { ReplyTimeout } from './reply-timeout.js';
 
 export interface UpstreamListener {
   upstreamChanged(): void;
@@ -55,12 +54,3 @@ export interface Upstream {
 let lastId = -1;
 
 export const nextUpstreamId = (): number => ++lastId;
-
-/** How the data path opens connections. */
-export interface Dialing {
-  readonly tls: OutgoingTls | undefined;
-  /** Shown by CLIENT LIST on the backend. */
-  readonly clientName: string;
-  /** Undefined when commands may take any time. */
-  readonly timeout?: ReplyTimeout | undefined;
-}

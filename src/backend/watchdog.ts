@@ -6,9 +6,11 @@
  * dead only if its server, asked twice on another connection, shows no reason for the silence. Time is counted in
  * checks, so a stall of this process does not count.
  */
+
 import type { Socket } from 'node:net';
 import type { ServerAccess } from '../common/access.js';
 import type { Address } from '../common/address.js';
+import type { Activity } from './connection.js';
 import { Inspector, type Suspect } from './inspector.js';
 
 /** Each connection is checked this often. */
@@ -25,14 +27,6 @@ const RECHECKS = 2;
 
 /** Redis skips an empty line without a reply, even from a client that is blocked or inside MULTI, but notes the time. */
 const EMPTY_LINE = Buffer.from('\n');
-
-export type Activity =
-  /** Nothing is in flight, and a heartbeat may be sent. */
-  | 'idle'
-  /** A reply is due. */
-  | 'expecting'
-  /** It may be silent for ever, and cannot take a heartbeat: it is blocked, or inside MULTI. */
-  | 'parked';
 
 export interface Watched {
   /** Undefined until there is one. */

@@ -1,6 +1,7 @@
 /** Compares how the settings, the proxies and the deployment cut keys into shard keys. */
-import { addRuleCommand, quoteKey } from '../observe/locator-status.js';
+
 import type { MultiMode } from '../options.js';
+import { addRuleCommand, quoteKey } from '../routing/state/script-advice.js';
 import {
   isOlderProxy,
   keyRuleIn,

@@ -1,12 +1,12 @@
 /** Looks for the keys of well-known libraries that need a keep-together rule which the deployment lacks. */
 import type { Redis } from 'ioredis';
+import { bytesOf } from '../common/bytes.js';
 import { escapeGlob } from '../common/glob.js';
 import { scanNames } from '../moves/scan.js';
-import { addRuleCommand, quoteKey } from '../observe/locator-status.js';
-import { bytesOf } from '../resp/bytes.js';
 import { LIBRARY_RULES } from '../routing/library-rules.js';
 import { PrefixRule } from '../routing/prefix-rule.js';
 import type { ShardKeyFinder } from '../routing/shard-key.js';
+import { addRuleCommand, quoteKey } from '../routing/state/script-advice.js';
 import type { Inquiry } from './inquiry.js';
 import type { Group } from './node.js';
 

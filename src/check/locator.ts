@@ -2,7 +2,7 @@
 import type { Redis } from 'ioredis';
 import type { Address } from '../common/address.js';
 import { quote } from '../common/quote.js';
-import { ALIVE_MS } from '../moves/operations/status.js';
+import { ALIVE_MS } from '../moves/proxies.js';
 import { type LocatorReading, readLocator, shardKeysOf } from '../observe/locator-report.js';
 import { locatorStatus } from '../observe/locator-status.js';
 import type { MultiMode } from '../options.js';

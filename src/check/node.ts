@@ -1,6 +1,7 @@
 /** What is read from one Redis server, and what can be wrong with it alone. */
 import { type Address, formatAddress } from '../common/address.js';
-import { fieldsOf, infoField } from '../topology/control-client.js';
+import { infoField } from '../common/info.js';
+import { fieldsOf } from '../topology/control-client.js';
 import { type Follower, parseReplication } from '../topology/replication-info.js';
 import { goodReplicas } from '../topology/write-hold.js';
 import type { Severity } from './finding.js';

@@ -1,7 +1,7 @@
 /** Whether a master has a replica that could take over without losing much. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { formatAddress, sameAddress } from '../common/address.js';
-import { infoField } from '../topology/control-client.js';
+import { infoField } from '../common/info.js';
 import type { Inquiry } from './inquiry.js';
 import { type Group, inspectNode, type NodeFacts } from './node.js';
 

@@ -6,32 +6,15 @@ import type {
   ClusterMode,
   FallbackOptions,
   HttpOptions,
+  Limits,
   MultiMode,
   ProxyOptions,
   SingleMode,
 } from '../options.js';
-import type { Limits } from '../server/limits.js';
 import { type ConnectionOptions, connectionOptions } from './connection-options.js';
-import {
-  createParser,
-  rejectStrayWords,
-  rejectUnknownFlags,
-  settingOptions,
-  yargsOptions,
-} from './settings/flags.js';
-import { loadSettings } from './settings/load.js';
-import { type Mode, SETTING_NAMES } from './settings/schema.js';
+import type { Mode } from './settings/schema.js';
 import type { Settings } from './settings/settings.js';
 import { listenTls } from './tls-files.js';
-
-/** The options that `keyferry ...argv` would run with in an empty environment. Throws OperatorError. */
-export function proxyOptionsFromArgs(argv: readonly string[], log: Logger): ProxyOptions {
-  const options = settingOptions(SETTING_NAMES);
-  rejectUnknownFlags(argv, options);
-  const flags = createParser(argv).help(false).version(false).options(yargsOptions(options)).parseSync();
-  rejectStrayWords(flags, 0);
-  return proxyOptions(loadSettings(flags, {}), log);
-}
 
 export function proxyOptions(settings: Settings, log: Logger): ProxyOptions {
   return {

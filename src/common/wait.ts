@@ -1,10 +1,10 @@
-/** Resolves when `work` settles or the time is up, whichever comes first. It never rejects. */
-export function atMost(ms: number, work: Promise<unknown>): Promise<void> {
+/** Waits until `work` settles or the time is up, and gives whether it settled. It never rejects. */
+export function atMost(ms: number, work: Promise<unknown>): Promise<boolean> {
   return new Promise((resolve) => {
-    const timer = setTimeout(resolve, ms);
+    const timer = setTimeout(resolve, ms, false);
     const done = (): void => {
       clearTimeout(timer);
-      resolve();
+      resolve(true);
     };
     work.then(done, done);
   });

@@ -1,6 +1,6 @@
 import { formatAddress, type ListenAddress } from '../common/address.js';
 import type { ClusterTopology } from './cluster.js';
-import type { DevTopology } from './run.js';
+import type { DevTopology } from './settings.js';
 import type { RedisNode, Topology } from './topology.js';
 
 function connectFlags(address: ListenAddress): string {

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { type ServerAccess, tlsOptionsFor } from '../common/access.js';
 import { type Address, formatAddress } from '../common/address.js';
 import { messageOf, OperatorError } from '../common/errors.js';
+import { infoFields } from '../common/info.js';
 import { createRedis } from '../topology/redis-client.js';
 import type { Server } from './driver.js';
 import { until } from './poll.js';
@@ -91,8 +92,7 @@ export class RedisNode {
 
   /** The fields of one section of INFO. */
   async info(section: string): Promise<Record<string, string>> {
-    const text = await this.call<string>('INFO', section);
-    return Object.fromEntries([...text.matchAll(/^(\w[^:\r\n]*):(.*)$/gm)].map((match) => match.slice(1)));
+    return infoFields(await this.call<string>('INFO', section));
   }
 
   /** `files` are put in its folder first, by name. */

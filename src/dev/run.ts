@@ -1,17 +1,10 @@
 import { once } from 'node:events';
-import type { Address, ListenAddress } from '../common/address.js';
+import type { ListenAddress } from '../common/address.js';
 import type { RunningProxy } from '../options.js';
 import { startCluster } from './cluster.js';
 import { clusterGuide, FAREWELL, guide, httpGuide } from './guide.js';
+import type { DevTopology } from './settings.js';
 import { startTopology } from './topology.js';
-
-export interface DevTopology {
-  readonly sentinels: Address[];
-  readonly buckets: string[];
-  readonly locator: string | undefined;
-  /** The nodes of a cluster, which has no Sentinels. */
-  readonly seeds?: Address[];
-}
 
 export interface DevOptions {
   readonly mode: 'single' | 'multi' | 'cluster';

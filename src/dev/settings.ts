@@ -1,3 +1,5 @@
+import type { Address } from '../common/address.js';
+
 import type { Driver } from './driver.js';
 import { processDriver } from './process-driver.js';
 
@@ -57,4 +59,12 @@ const DEFAULTS: Settings = {
 export function withDefaults(options: TopologyOptions): Settings {
   const given = Object.entries(options).filter(([, value]) => value !== undefined);
   return { ...DEFAULTS, ...Object.fromEntries(given) };
+}
+
+export interface DevTopology {
+  readonly sentinels: Address[];
+  readonly buckets: string[];
+  readonly locator: string | undefined;
+  /** The nodes of a cluster, which has no Sentinels. */
+  readonly seeds?: Address[];
 }

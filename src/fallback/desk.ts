@@ -4,7 +4,7 @@ import { type Command, keysOf } from '../commands/spec.js';
 import { array, integer, OK, ReplyError } from '../resp/encode.js';
 import { elementsOf, isError, numberOf } from '../resp/frames.js';
 import { RequestFrame } from '../resp/request-frame.js';
-import type { Session } from '../server/session.js';
+import type { ProxySession } from '../server/services.js';
 import { writesAtRisk } from '../server/wait/writes-at-risk.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Access, Grant } from './access.js';
@@ -34,7 +34,7 @@ export class Desk {
   ) {}
 
   /** It takes its place among the commands on its keys at once, and is answered when it is on disk. */
-  answer(session: Session, command: Command, slot: Call, places: Places = Places.NONE): void {
+  answer(session: ProxySession, command: Command, slot: Call, places: Places = Places.NONE): void {
     const succeed = (reply: Buffer): void => {
       this.served++;
       if (OPERATIONS.get(command.spec.name)?.writes) writesAtRisk(session).wroteOutsideRedis();
@@ -50,7 +50,7 @@ export class Desk {
     }
   }
 
-  refuse(session: Session, slot: Call, problem: unknown): void {
+  refuse(session: ProxySession, slot: Call, problem: unknown): void {
     this.refused++;
     slot.answer(session.errorReply(problem));
   }
@@ -60,7 +60,7 @@ export class Desk {
    * are sent in this very turn, while their keys are known to have nothing to replay.
    */
   async share(
-    session: Session,
+    session: ProxySession,
     command: Command,
     owners: readonly Owner[],
     places: Places,
@@ -96,7 +96,7 @@ export class Desk {
   }
 
   /** Whether this client may have the fallback run the command. */
-  admits(session: Session, command: Command): boolean {
+  admits(session: ProxySession, command: Command): boolean {
     try {
       this.admit(session, command);
       return true;
@@ -106,7 +106,10 @@ export class Desk {
     }
   }
 
-  private admit(session: Session, command: Command): { operation: Operation; grant: Grant; keys: Buffer[] } {
+  private admit(
+    session: ProxySession,
+    command: Command,
+  ): { operation: Operation; grant: Grant; keys: Buffer[] } {
     const { name } = command.spec;
     const operation = OPERATIONS.get(name);
     if (operation === undefined) throw needsRedis(name);
@@ -117,7 +120,7 @@ export class Desk {
     return { operation, grant, keys };
   }
 
-  private run(session: Session, command: Command, places: Places): Buffer | Promise<Buffer> {
+  private run(session: ProxySession, command: Command, places: Places): Buffer | Promise<Buffer> {
     if (isGreeting(command)) return greet(command, this.access.grant(session.profile.login));
     const { store, missIsNil } = this;
     const { operation, grant, keys } = this.admit(session, command);

@@ -1,4 +1,5 @@
 /** Puts the fallback together. This file, and lmdb with it, is loaded only when the feature is on. */
+
 import { resolve } from 'node:path';
 import type { Call } from '../backend/call.js';
 import type { Profile } from '../backend/profile.js';
@@ -10,9 +11,9 @@ import type { FallbackOptions, ProxyOptions } from '../options.js';
 import { verbatim } from '../resp/encode.js';
 import { isError, isErrorWith, textOf } from '../resp/frames.js';
 import { anyServer } from '../routing/choose.js';
+import type { Dispatcher } from '../server/execute.js';
 import type { Fallback, FallbackStats } from '../server/fallback.js';
-import type { Services } from '../server/services.js';
-import type { Session } from '../server/session.js';
+import type { ProxySession, Services } from '../server/services.js';
 import { Access } from './access.js';
 import { Caretaker } from './caretaker.js';
 import { Desk } from './desk.js';
@@ -50,12 +51,13 @@ export class RunningFallback implements Fallback {
   private readonly memory: Memory;
   private readonly trackers: Trackers;
   private readonly caretaker: Caretaker;
-  private readonly gates = new WeakMap<Session, Gate>();
+  private readonly gates = new WeakMap<ProxySession, Gate>();
   private readonly startTimer: NodeJS.Timeout;
   private closing: Promise<void> | undefined;
 
   private constructor(
     private readonly services: Services,
+    dispatcher: Dispatcher,
     { folder, memoryBytes, miss }: FallbackOptions,
     context: Context,
     private readonly lock: FolderLock,
@@ -87,6 +89,7 @@ export class RunningFallback implements Fallback {
       emptied: () => keepReserve(folder),
     });
     this.parts = {
+      dispatcher,
       outage,
       store,
       access,
@@ -95,12 +98,14 @@ export class RunningFallback implements Fallback {
       learner: new Learner(memory, trackers),
       landed: (session, command, slot) => this.landed(session, command, slot),
     };
+    dispatcher.filter = (session, command) => this.run(session, command);
     this.startTimer = setTimeout(() => this.announceStart(), failoverWaitMs);
     log.info({ folder, backlog: store.totals.entries }, 'the fallback store is open');
   }
 
   static async open(
     services: Services,
+    dispatcher: Dispatcher,
     options: FallbackOptions,
     context: Context,
   ): Promise<RunningFallback> {
@@ -119,7 +124,7 @@ export class RunningFallback implements Fallback {
       });
       await claim(store, folder, context.sharding);
       if (store.isEmpty) keepReserve(folder);
-      return new RunningFallback(services, { ...options, folder }, context, lock, store);
+      return new RunningFallback(services, dispatcher, { ...options, folder }, context, lock, store);
     } catch (error) {
       await store?.close();
       lock.release();
@@ -146,7 +151,7 @@ export class RunningFallback implements Fallback {
     return true;
   }
 
-  run(session: Session, command: Command): void {
+  private run(session: ProxySession, command: Command): void {
     let gate = this.gates.get(session);
     if (gate === undefined) {
       gate = new Gate(session, this.parts);
@@ -204,13 +209,13 @@ export class RunningFallback implements Fallback {
     return anyServer(this.services.router).failure !== undefined;
   }
 
-  private landed(session: Session, command: Command, slot: Call): void {
+  private landed(session: ProxySession, command: Command, slot: Call): void {
     const { name } = command.spec;
     if (name === 'info') this.completeInfo(session, command, slot);
     else if (CHANGES_USERS.test(name)) void this.survey.refresh();
   }
 
-  private completeInfo(session: Session, command: Command, slot: Call): void {
+  private completeInfo(session: ProxySession, command: Command, slot: Call): void {
     const reply = slot.replyBytes();
     let text = isError(reply) ? undefined : textOf(reply);
     if (isErrorWith(reply, 'MASTERDOWN') && this.hasNoServer) {

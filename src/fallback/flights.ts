@@ -1,6 +1,6 @@
 import type { Call, CallListener } from '../backend/call.js';
 import type { Command } from '../commands/spec.js';
-import type { Transaction } from '../server/transaction/transaction.js';
+import type { OpenTransaction } from '../server/interfaces.js';
 import type { Bucket } from '../topology/bucket.js';
 import { type Footprint, overlap } from './footprint.js';
 import type { Visit } from './memory.js';
@@ -46,7 +46,7 @@ const isOver = ({ state }: Flight): boolean => state === 'ran' || state === 'uns
 export class Flights {
   private readonly list: Flight[] = [];
   private waiter: (() => void) | undefined;
-  private transaction: Transaction | undefined;
+  private transaction: OpenTransaction | undefined;
   private queued: Command[] = [];
 
   add(flight: Flight): void {
@@ -89,7 +89,7 @@ export class Flights {
   }
 
   /** The commands queued in a transaction so far. Undefined lets the last one go. */
-  queuedIn(transaction: Transaction | undefined): Command[] {
+  queuedIn(transaction: OpenTransaction | undefined): Command[] {
     if (transaction !== this.transaction) {
       this.transaction = transaction;
       this.queued = [];

@@ -3,8 +3,8 @@ import type { Command } from '../commands/spec.js';
 import { ERROR } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import { isErrorWith } from '../resp/frames.js';
-import { dispatch } from '../server/execute.js';
-import type { Session } from '../server/session.js';
+import type { Dispatcher } from '../server/execute.js';
+import type { ProxySession } from '../server/services.js';
 import { split } from '../server/split.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Access } from './access.js';
@@ -23,6 +23,7 @@ import type { Store } from './store.js';
 const MAX_ROUNDS = 8;
 
 export interface GateParts {
+  readonly dispatcher: Dispatcher;
   readonly outage: Outage;
   readonly store: Store;
   readonly access: Access;
@@ -30,7 +31,7 @@ export interface GateParts {
   readonly learner: Learner;
   readonly replayer: Replayer;
   /** Sees each command with no keys that was let through, once it has a reply. It may change that. */
-  landed(session: Session, command: Command, slot: Call): void;
+  landed(session: ProxySession, command: Command, slot: Call): void;
 }
 
 /**
@@ -50,7 +51,7 @@ export class Gate {
   private rescuing = false;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: ProxySession,
     private readonly parts: GateParts,
   ) {}
 
@@ -61,7 +62,7 @@ export class Gate {
     const queued = flights.queuedIn(transaction);
     if (transaction !== undefined && command.spec.name !== 'exec') {
       queued.push(command);
-      dispatch(session, command);
+      this.parts.dispatcher.dispatch(session, command);
       return;
     }
     const { db } = session.profile;
@@ -77,7 +78,10 @@ export class Gate {
     const isTheirs = covered.every((down) => down === false);
     const hashing = isTheirs && !isGreeting(command) ? undefined : access.prepare(session.profile.login);
     if (hashing !== undefined || (!isTheirs && flights.block(footprint))) {
-      this.after(Promise.all([hashing, flights.clear(footprint)]), () => this.run(command));
+      this.session.pauseWhile(
+        () => Promise.all([hashing, flights.clear(footprint)]),
+        () => this.run(command),
+      );
     } else if (isOurs && !this.needsSearch(command, footprint)) {
       this.keep(command);
     } else if (!isOurs && !this.owesRedis(footprint) && (isTheirs || covered.length === 1)) {
@@ -125,22 +129,6 @@ export class Gate {
     });
   }
 
-  /** Takes no more of the client's commands until `then` has run, which may hold them again. */
-  private after<T>(work: Promise<T>, then: (result: T) => void): void {
-    const { session } = this;
-    session.busy = true;
-    work
-      .then((result) => {
-        session.busy = false;
-        then(result);
-      })
-      .catch((problem: unknown) => {
-        session.busy = false;
-        session.crash(problem);
-      })
-      .finally(() => session.wake());
-  }
-
   /** For keys that must be looked up or replayed before it is clear whose they are. */
   private sortOut(command: Command, footprint: Footprint, round = 1): void {
     const { session, flights } = this;
@@ -164,26 +152,29 @@ export class Gate {
       throw problem;
     };
 
-    this.after(prepare().catch(refusalOf), (covered) => {
-      if (covered instanceof ReplyError) return this.turnAway(command, covered);
-      // The locator has come or gone meanwhile, so a key may be elsewhere than it seemed.
-      if (round < MAX_ROUNDS && this.isOutdated(command, footprint, places))
-        return this.sortOut(command, footprint, round + 1);
-      if (!covered.includes(true) && !this.owesRedis(footprint)) return this.pass(command, footprint);
-      if (seesAll && !outage.isOn) {
-        const reason = `'${command.spec.name}' needs a backlog that cannot be replayed yet; the log says why`;
-        return this.turnAway(command, refusal(reason));
-      }
-      // Written again during its replay. If each waiter then wrote to the store too, a hot key would never leave it.
-      if (!seesAll && round < MAX_ROUNDS && owed(covered).some((id) => !left?.has(id)))
-        return this.sortOut(command, footprint, round + 1);
-      if (!OPERATIONS.has(command.spec.name)) return this.keep(command);
-      const owners = this.ownersOf(footprint, covered, places);
-      if (owners.every((owner) => owner === 'fallback')) return this.keep(command, places);
+    this.session.pauseWhile(
+      () => prepare().catch(refusalOf),
+      (covered) => {
+        if (covered instanceof ReplyError) return this.turnAway(command, covered);
+        // The locator has come or gone meanwhile, so a key may be elsewhere than it seemed.
+        if (round < MAX_ROUNDS && this.isOutdated(command, footprint, places))
+          return this.sortOut(command, footprint, round + 1);
+        if (!covered.includes(true) && !this.owesRedis(footprint)) return this.pass(command, footprint);
+        if (seesAll && !outage.isOn) {
+          const reason = `'${command.spec.name}' needs a backlog that cannot be replayed yet; the log says why`;
+          return this.turnAway(command, refusal(reason));
+        }
+        // Written again during its replay. If each waiter then wrote to the store too, a hot key would never leave it.
+        if (!seesAll && round < MAX_ROUNDS && owed(covered).some((id) => !left?.has(id)))
+          return this.sortOut(command, footprint, round + 1);
+        if (!OPERATIONS.has(command.spec.name)) return this.keep(command);
+        const owners = this.ownersOf(footprint, covered, places);
+        if (owners.every((owner) => owner === 'fallback')) return this.keep(command, places);
 
-      const slot = session.open(command.frame);
-      session.hold(() => this.share(command, owners, places, slot));
-    });
+        const slot = session.open(command.frame);
+        session.pauseWhile(() => this.share(command, owners, places, slot));
+      },
+    );
   }
 
   private isOutdated(command: Command, footprint: Footprint, places: Places): boolean {
@@ -214,7 +205,7 @@ export class Gate {
     const { session } = this;
     const { transaction } = session;
     const slot = session.open(frame);
-    session.hold(async () => {
+    session.pauseWhile(async () => {
       await transaction?.discard();
       this.parts.desk.refuse(session, slot, problem);
     });
@@ -222,7 +213,7 @@ export class Gate {
 
   private pass(command: Command, footprint: Footprint): void {
     const { session } = this;
-    dispatch(session, command);
+    this.parts.dispatcher.dispatch(session, command);
     this.follow(command, footprint, session.replies.tail as Call);
   }
 

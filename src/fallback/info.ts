@@ -2,7 +2,7 @@
 import type { Command } from '../commands/spec.js';
 import { VERSION } from '../common/version.js';
 import type { FallbackStats } from '../server/fallback.js';
-import type { Session } from '../server/session.js';
+import type { ProxySession } from '../server/services.js';
 
 type Fields = Readonly<Record<string, string | number>>;
 
@@ -37,7 +37,7 @@ export function withFallbackSection(text: string, command: Command, stats: Fallb
 }
 
 /** What the proxy can say with no bucket to ask. It is enough for client libraries to start. */
-export function ownInfo({ services, peer }: Session, command: Command, redisVersion: string): string {
+export function ownInfo({ services, peer }: ProxySession, command: Command, redisVersion: string): string {
   return render(command, {
     Server: {
       redis_version: redisVersion,

@@ -2,8 +2,8 @@ import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { type Database, open, type RootDatabase } from 'lmdb';
 import type { Logger } from 'pino';
+import { bytesOf } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
-import { bytesOf } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import { decodeEntry, type Entry, encodeEntry, idOf, weightOf } from './entry.js';
 

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Redis } from 'ioredis';
 import type { CommandEntry } from '../commands/describe.js';
 import { messageOf } from '../common/errors.js';
+import { infoField } from '../common/info.js';
 import { atMost, coalesced } from '../common/wait.js';
 import type { Services } from '../server/services.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -113,15 +114,8 @@ export class Survey {
   }
 
   private async ask<T>(bucket: Bucket, work: (redis: Redis) => Promise<T>): Promise<T> {
-    let isOver = false;
-    const answer = this.services.topology
-      .control(bucket, 'fallback')
-      .runOnce(work)
-      .finally(() => {
-        isOver = true;
-      });
-    await atMost(PATIENCE_MS, answer);
-    if (!isOver) throw new Error('no reply');
+    const answer = this.services.topology.control(bucket, 'fallback').runOnce(work);
+    if (!(await atMost(PATIENCE_MS, answer))) throw new Error('no reply');
     return answer;
   }
 
@@ -143,7 +137,7 @@ export class Survey {
       const [info, config] = await this.ask(bucket, (redis) =>
         Promise.all([redis.info('server'), redis.call('CONFIG', 'GET', 'databases').catch(orNothing)]),
       );
-      const version = /^redis_version:(\S+)/m.exec(info)?.[1] ?? '';
+      const version = infoField(info, 'redis_version') ?? '';
       fixed = { term, version, databases: Number((config as string[] | undefined)?.[1] ?? 1) };
       this.fixed.set(bucket, fixed);
     }

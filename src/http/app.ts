@@ -2,7 +2,6 @@
 import type { RequestListener, Server } from 'node:http';
 import { type FastifyInstance, type FastifyReply, fastify } from 'fastify';
 import { messageOf } from '../common/errors.js';
-import type { Backends } from '../modes.js';
 import type { HttpOptions } from '../options.js';
 import { type Budget, PETTY_BYTES } from '../server/budget.js';
 import { addDataRoutes } from './data-routes.js';
@@ -12,13 +11,14 @@ import { withoutKey } from './fields.js';
 import { checkHost, checkOrigin, isFollowedLink, SECURITY_HEADERS } from './guard.js';
 import { addProbeRoutes, PROBES } from './probe-routes.js';
 import { addStatusRoutes } from './status-routes.js';
+import type { StatusSources } from './survey.js';
 import { Survey } from './survey.js';
 
 const METHODS = ['GET', 'POST', 'DELETE'] as const;
 
 export interface AppParts {
   readonly door: Door;
-  readonly backends: Backends;
+  readonly backends: StatusSources;
   readonly mode: string;
   readonly createServer: (handler: RequestListener) => Server;
 }

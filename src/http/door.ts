@@ -1,4 +1,5 @@
 import type { FastifyRequest } from 'fastify';
+import type { Dispatcher } from '../server/execute.js';
 import type { Services } from '../server/services.js';
 import { HttpError } from './errors.js';
 import { basicLogin, Visitor } from './visitor.js';
@@ -15,6 +16,7 @@ export class Door {
   /** `admit` resolves when commands can be served. */
   constructor(
     readonly services: Services,
+    private readonly dispatcher: Dispatcher,
     private readonly admit: () => Promise<void>,
   ) {}
 
@@ -30,6 +32,7 @@ export class Door {
       const distrusted = !this.trusting && services.lendLogin() !== undefined;
       visitor = new Visitor(
         distrusted ? { ...services, lendLogin: () => undefined } : services,
+        this.dispatcher,
         request.socket,
       );
       await visitor.signIn(login);

@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { atMost } from '../common/wait.js';
 import type { Site } from '../moves/site.js';
 import { type LocatorReport, readLocator } from '../observe/locator-report.js';
 import { MOST_LISTED } from './visible-report.js';
@@ -29,7 +29,7 @@ export class LocatorWatch {
     const { askedAt, answer, isOver } = this.latest;
     if (isOver) return answer;
     const leftMs = askedAt + patienceMs - now;
-    return leftMs > 0 ? Promise.race([answer, sleep(leftMs, null, { ref: false })]) : null;
+    return leftMs > 0 && (await atMost(leftMs, answer)) ? answer : null;
   }
 }
 

@@ -1,4 +1,5 @@
 /** The HTTP listener. Only this folder loads the HTTP libraries, and it is imported only when HTTP is on. */
+
 import { once } from 'node:events';
 import { createServer, type RequestListener, type Server, type ServerResponse } from 'node:http';
 import { createServer as createHttpsServer, Server as HttpsServer } from 'node:https';
@@ -6,12 +7,13 @@ import type { Socket } from 'node:net';
 import { formatAddress, type ListenAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
 import { atMost } from '../common/wait.js';
-import type { Backends } from '../modes.js';
 import type { HttpOptions, ListenTls, ProxyOptions } from '../options.js';
+import type { Dispatcher } from '../server/execute.js';
 import { isLocal, listen } from '../server/listen.js';
 import type { Services } from '../server/services.js';
 import { createApp } from './app.js';
 import { Door } from './door.js';
+import type { StatusSources } from './survey.js';
 
 const MOST_CONNECTIONS = 4096;
 /** Longer than the minute for which load balancers keep a connection, so that they are the ones to close it. */
@@ -21,7 +23,8 @@ const TLS_HANDSHAKE_MS = 10_000;
 
 export interface HttpParts {
   readonly services: Services;
-  readonly backends: Backends;
+  readonly dispatcher: Dispatcher;
+  readonly backends: StatusSources;
   /** Resolves when commands can be served, and rejects with a ReplyError when a request must be turned away. */
   readonly admit: () => Promise<void>;
 }
@@ -70,9 +73,9 @@ export async function startHttp(
   options: ProxyOptions,
   parts: HttpParts,
 ): Promise<HttpListener> {
-  const { services, backends, admit } = parts;
+  const { services, dispatcher, backends, admit } = parts;
   const { log, meter } = services;
-  const door = new Door(services, admit);
+  const door = new Door(services, dispatcher, admit);
   const { server } = await createApp(http, {
     door,
     backends,

@@ -1,14 +1,17 @@
 /** Asks the servers what the status page shows of them. */
 
-import { setTimeout as sleep } from 'node:timers/promises';
 import { formatAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
-import type { Backends } from '../modes.js';
+import { atMost } from '../common/wait.js';
 import { present } from '../moves/bucket-scripts.js';
 import { locateKey, locateSlot, type Whereabouts } from '../moves/operations/keys.js';
-import { type MovesStatus, type ProxyStatus, readMoves, readProxies } from '../moves/operations/status.js';
+import { type MovesStatus, readMoves } from '../moves/operations/status.js';
+import { type ProxyStatus, readProxies } from '../moves/proxies.js';
+import type { Site } from '../moves/site.js';
 import type { LocatorReport } from '../observe/locator-report.js';
+import type { Router } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
+import type { Buckets } from '../topology/buckets.js';
 import { Cluster } from '../topology/cluster.js';
 import { describeBucket, type NodeStatus } from '../topology/node-status.js';
 import { LocatorWatch } from './locator-watch.js';
@@ -22,6 +25,14 @@ export interface ServerStatus extends NodeStatus {
   readonly available: boolean;
   /** Such as `open`, `draining` or a number of slots. */
   readonly state: string;
+}
+
+/** The servers behind the proxy. */
+export interface StatusSources {
+  readonly topology: Buckets;
+  readonly router: Router;
+  /** Only in multi mode. */
+  readonly site?: Site;
 }
 
 export interface Layout {
@@ -43,7 +54,7 @@ export class Survey {
   /** The questions that are out. A server that is down gets one, and not one a second. */
   private readonly pending = new Map<Bucket | string, Promise<unknown>>();
 
-  constructor(private readonly backends: Backends) {
+  constructor(private readonly backends: StatusSources) {
     this.locatorWatch = new LocatorWatch(backends.site);
   }
 
@@ -119,13 +130,11 @@ export class Survey {
     return bucket === site.locator.bucket ? '' : site.directory.stateOf(bucket);
   }
 
-  private ask<T>(topic: Bucket | string, question: () => Promise<T>): Promise<T> {
+  private async ask<T>(topic: Bucket | string, question: () => Promise<T>): Promise<T> {
     const answer =
       (this.pending.get(topic) as Promise<T>) ?? question().finally(() => this.pending.delete(topic));
     this.pending.set(topic, answer);
-    const late = sleep(PATIENCE_MS, undefined, { ref: false }).then(() => {
-      throw new Error('no answer yet');
-    });
-    return Promise.race([answer, late]);
+    if (!(await atMost(PATIENCE_MS, answer))) throw new Error('no answer yet');
+    return answer;
   }
 }

@@ -1,8 +1,9 @@
 /** Who may see what on the status page. Redis decides, for the user that the request names. */
+
 import { createHmac, randomBytes } from 'node:crypto';
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyRequest } from 'fastify';
 import { LRUCache } from 'lru-cache';
+import { atMost } from '../common/wait.js';
 import { ReplyError } from '../resp/encode.js';
 import { anyServer } from '../routing/choose.js';
 import { requirePermission } from '../server/local/permission.js';
@@ -70,6 +71,6 @@ export class Viewers {
         else if (status === 503 && isKnown) return null;
         throw error;
       });
-    return isKnown ? Promise.race([checked, sleep(PATIENCE_MS, null, { ref: false })]) : checked;
+    return isKnown ? atMost(PATIENCE_MS, checked).then((inTime) => (inTime ? checked : null)) : checked;
   }
 }

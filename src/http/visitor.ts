@@ -2,16 +2,16 @@ import type { Socket } from 'node:net';
 import { Call } from '../backend/call.js';
 import type { Login } from '../backend/profile.js';
 import { formatAddress } from '../common/address.js';
+import { EMPTY } from '../common/bytes.js';
 import { type Flushable, flushClientLater } from '../common/turn.js';
-import { EMPTY } from '../resp/bytes.js';
 import type { Bytes } from '../resp/encode.js';
 import { isError, textOf } from '../resp/frames.js';
 import { RequestFrame } from '../resp/request-frame.js';
-import { execute } from '../server/execute.js';
-import { keyRun } from '../server/key-run.js';
+import type { Dispatcher } from '../server/execute.js';
+import type { Peer } from '../server/interfaces.js';
 import { auth } from '../server/local/connection.js';
-import type { Services } from '../server/services.js';
-import { type Peer, Session } from '../server/session.js';
+import type { ProxySession, Services } from '../server/services.js';
+import { Session } from '../server/session.js';
 import { fromRedis, HttpError } from './errors.js';
 
 /** The credentials of an Authorization header. An empty name stands for Redis's default user. */
@@ -29,7 +29,7 @@ export function basicLogin(header: string | undefined): Login | undefined {
  * It has no connection that could be listed or killed, and so no client id.
  */
 export class Visitor implements Peer, Flushable {
-  readonly session: Session;
+  readonly session: ProxySession;
   readonly address: string;
   readonly localAddress: string;
   readonly localPort: number;
@@ -41,7 +41,11 @@ export class Visitor implements Peer, Flushable {
   private scheduled = false;
   private onReply: ((reply: Buffer | undefined) => void) | undefined = undefined;
 
-  constructor(services: Services, socket: Socket) {
+  constructor(
+    services: Services,
+    private readonly dispatcher: Dispatcher,
+    socket: Socket,
+  ) {
     this.address = formatAddress({ host: socket.remoteAddress ?? 'unix', port: socket.remotePort ?? 0 });
     this.localPort = socket.localPort ?? 0;
     this.localAddress = formatAddress({ host: socket.localAddress ?? 'unix', port: this.localPort });
@@ -66,12 +70,12 @@ export class Visitor implements Peer, Flushable {
 
   /** Gives the reply in RESP2, and throws an HttpError for an error reply. */
   async run(...args: Bytes[]): Promise<Buffer> {
-    const pending = this.session.services.pendingSubscriptions;
+    const pending = this.dispatcher.pendingSubscriptions;
     if (pending.newest !== 0) await pending.whenPassed(pending.newest);
     const reply = await new Promise<Buffer | undefined>((resolve) => {
       this.onReply = resolve;
-      execute(this.session, RequestFrame.of(args));
-      keyRun.end(this.session);
+      const frames = [RequestFrame.of(args)];
+      this.dispatcher.runBatch(this.session, { nextRequest: () => frames.pop() });
     });
     if (reply === undefined) throw new HttpError(500, 'internal', 'keyferry failed; its log says why');
     if (isError(reply)) throw fromRedis(textOf(reply));
@@ -93,7 +97,7 @@ export class Visitor implements Peer, Flushable {
     this.scheduled = false;
     const { session } = this;
     const slot = session.replies.tail;
-    if (session.busy || !slot?.done) return;
+    if (session.isPaused || !slot?.done) return;
     const reply = slot.replyBytes();
     session.replies.drain(false);
     session.rest();

@@ -1,5 +1,6 @@
 /** Stops an import before the buckets would lose keys without an error: by eviction, or by a clock that is ahead. */
 import { OperatorError } from '../common/errors.js';
+import { infoField } from '../common/info.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
 import { withCluster, withSite, withTopology } from '../moves/admin.js';
@@ -7,7 +8,6 @@ import { noRoom, usableRoom } from '../moves/capacity.js';
 import { type MemoryReport, memoryOf } from '../routing/room.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Buckets } from '../topology/buckets.js';
-import { infoField } from '../topology/control-client.js';
 import type { ImportOptions } from './options.js';
 
 /** While no bucket has a limit, they are asked again only this often. */

@@ -1,6 +1,5 @@
 import { OperatorError } from '../common/errors.js';
-import { infoField } from '../topology/control-client.js';
-import { keyspaceOf } from '../topology/node-status.js';
+import { infoField, keyspaceOf } from '../common/info.js';
 import { type Args, PAGE_SIZE, pages } from './client.js';
 import { diagnose } from './dump-file.js';
 import type { ImportOptions } from './options.js';

@@ -2,9 +2,9 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { OperatorError } from '../common/errors.js';
+import { infoField } from '../common/info.js';
 import type { Server } from '../dev/driver.js';
 import { processDriver } from '../dev/process-driver.js';
-import { infoField } from '../topology/control-client.js';
 import { Client } from './client.js';
 
 /** The name under which a private server looks for a dump in its folder. */

@@ -1,10 +1,10 @@
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { OperatorError } from '../common/errors.js';
+import { infoField } from '../common/info.js';
 import { quote } from '../common/quote.js';
 import type { ProxyOptions, RunningProxy } from '../options.js';
 import { startProxy } from '../proxy.js';
-import { infoField } from '../topology/control-client.js';
 import { type Args, Client } from './client.js';
 import type { ImportOptions } from './options.js';
 

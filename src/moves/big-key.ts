@@ -1,7 +1,7 @@
 import type { Redis } from 'ioredis';
+import { bytesOf } from '../common/bytes.js';
 import { messageOf, OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
-import { bytesOf } from '../resp/bytes.js';
 import { isReplyError } from '../topology/control-client.js';
 import { ASK, DESCRIBE, PIECE_BYTES, READ, WRITE } from './big-key-scripts.js';
 import { surgeOf } from './capacity.js';

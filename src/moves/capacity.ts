@@ -1,7 +1,7 @@
 /** Whether a server can take more keys without evicting any, or refusing writes. */
 import type { Redis } from 'ioredis';
-import { formatBytes } from '../cli/table.js';
 import { OperatorError } from '../common/errors.js';
+import { formatBytes } from '../common/format-bytes.js';
 import { quote } from '../common/quote.js';
 import { type MemoryReport, memoryOf, RESERVE, roomOf } from '../routing/room.js';
 

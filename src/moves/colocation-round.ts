@@ -1,16 +1,16 @@
 import type { LRUCache } from 'lru-cache';
+import { bytesOf } from '../common/bytes.js';
 import { groupBy } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
-import { describeRecord } from '../observe/locator-status.js';
-import { bytesOf } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Doubts } from '../routing/state/doubts.js';
+import { describeRecord } from '../routing/state/script-advice.js';
 import type { ScriptRecord } from '../routing/state/state.js';
 import type { Bucket } from '../topology/bucket.js';
+import { batchesOf, shardKeysOf } from './batch-size.js';
 import { chooseTarget, type Side } from './choose-target.js';
 import type { GroupIndex, KeyIndex } from './group-index.js';
 import type { Group, Mover } from './mover.js';
-import { batchesOf, shardKeysOf } from './operations/sweep.js';
 import type { MoveRights } from './rights.js';
 import { type GroupReading, readGroups, UngroupedIndex } from './ungrouped.js';
 

@@ -1,9 +1,9 @@
 /** Copies keys between two servers: small ones many at a time with DUMP and RESTORE, and big ones in pieces. */
 import type { Redis } from 'ioredis';
-import { formatBytes } from '../cli/table.js';
+import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
+import { formatBytes } from '../common/format-bytes.js';
 import { quote } from '../common/quote.js';
-import { bytesOf } from '../resp/bytes.js';
 import { type BigKey, BigKeyCopy, NotInPieces } from './big-key.js';
 import { footprintOf, readMemory } from './capacity.js';
 import { CLOCK_TOLERANCE_MS, clockShift, LUA_CLOCK } from './clocks.js';

@@ -1,6 +1,7 @@
 /** Counts, by key prefix and for all proxies, the commands whose keys had to be brought together. */
+
+import { bytesOf } from '../common/bytes.js';
 import { coalesced } from '../common/wait.js';
-import { bytesOf } from '../resp/bytes.js';
 import { familyOf, suggestRule } from '../routing/suggest-rule.js';
 import { script } from './move-scripts.js';
 import { onLocator, type Site } from './site.js';

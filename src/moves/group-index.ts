@@ -1,14 +1,15 @@
 import { REPEATABLE } from '../backend/call.js';
 import { Channel } from '../backend/channel.js';
 import { loginOf } from '../backend/profile.js';
+import { bytesOf } from '../common/bytes.js';
 import { escapeGlob } from '../common/glob.js';
+import { infoField } from '../common/info.js';
 import { piecesOf } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
-import { bytesOf, PUSH } from '../resp/bytes.js';
+import { PUSH } from '../resp/bytes.js';
 import { request } from '../resp/encode.js';
 import { elementsOf, isError, isNil, textOf } from '../resp/frames.js';
 import type { Bucket } from '../topology/bucket.js';
-import { infoField } from '../topology/control-client.js';
 import type { Crew } from './crew.js';
 import { ADD_GROUPS } from './move-scripts.js';
 import { pack } from './packing.js';

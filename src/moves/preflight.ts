@@ -1,17 +1,16 @@
 /** What must be true of the servers before keys are moved or deleted. These checks change nothing. */
 import { randomBytes } from 'node:crypto';
 import type { Redis } from 'ioredis';
-import { formatBytes } from '../cli/table.js';
+import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
+import { formatBytes } from '../common/format-bytes.js';
+import { infoField, keyspaceOf } from '../common/info.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
-import { bytesOf } from '../resp/bytes.js';
 import { Lua } from '../routing/lua.js';
 import type { MemoryReport } from '../routing/room.js';
 import { areOneServer, askIdentity } from '../routing/second-names.js';
 import type { Bucket } from '../topology/bucket.js';
-import { infoField } from '../topology/control-client.js';
-import { keyspaceOf } from '../topology/node-status.js';
 import { isDenial, MODULE_BYTES, movesInPieces } from './big-key.js';
 import { ASK } from './big-key-scripts.js';
 import { measure, present, totalOf } from './bucket-scripts.js';

@@ -1,10 +1,11 @@
 /** Tells the errors that end a move at once from those that a failover causes, and words them for the operator. */
 import type { Redis } from 'ioredis';
 import { messageOf, OperatorError } from '../common/errors.js';
+import { infoField } from '../common/info.js';
 import { quote } from '../common/quote.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
-import { infoField, isReplyError } from '../topology/control-client.js';
+import { isReplyError } from '../topology/control-client.js';
 import { isDenial } from './big-key.js';
 
 const PASSING = /\b(READONLY|LOADING|BUSY|BUSYKEY|MASTERDOWN|NOREPLICAS|TRYAGAIN|UNBLOCKED)\b/;

@@ -1,9 +1,11 @@
 import type { Redis } from 'ioredis';
 import type { Logger } from 'pino';
 import type { ServerAccess } from '../common/access.js';
+import { keyCountOf } from '../common/info.js';
 import type { LocatorParts } from '../routing/locator-parts.js';
 import type { Lua } from '../routing/lua.js';
 import type { SharedState } from '../routing/state/shared-state.js';
+import type { Bucket } from '../topology/bucket.js';
 
 type Argument = string | number | Buffer;
 
@@ -36,4 +38,8 @@ export function onLocator<T>(site: Site, script: Lua<T>, ...args: Argument[]): P
 /** Likewise, and waits until the locator's replicas have the change. */
 export function changeLocator<T>(site: Site, script: Lua<T>, ...args: Argument[]): Promise<T> {
   return site.locator.change((redis) => step(site, redis, script, ...args));
+}
+
+export function keysIn({ topology }: Site, bucket: Bucket): Promise<number> {
+  return topology.control(bucket).run(async (redis) => keyCountOf(await redis.info('keyspace')));
 }

@@ -1,9 +1,10 @@
 /** Copies keys from one bucket to another, for a batch that holds them. */
+
+import { bytesOf } from '../common/bytes.js';
 import { messageOf, OperatorError } from '../common/errors.js';
+import { infoField } from '../common/info.js';
 import { quote } from '../common/quote.js';
-import { bytesOf } from '../resp/bytes.js';
 import type { Bucket } from '../topology/bucket.js';
-import { infoField } from '../topology/control-client.js';
 import { type CopyObserver, type CopyOptions, copy } from './copy.js';
 import type { Crew } from './crew.js';
 import { explainFailure, isTheLocator, oneServer } from './refusals.js';

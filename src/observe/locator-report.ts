@@ -3,11 +3,13 @@
  * Keys and rules have one character for each byte.
  */
 import type { Redis } from 'ioredis';
+import { infoField } from '../common/info.js';
 import { type CrossBucketCount, parseCrossBucketCounts } from '../moves/cross-bucket-counts.js';
+import type { ShardKeyRule } from '../options.js';
 import type { Fork } from '../repair/copies.js';
 import { type RepairProgress, scopeOf } from '../repair/repair-pass.js';
 import type { LocatorLayout } from '../routing/locator-layout.js';
-import { ShardKeyFinder, type ShardKeyRule } from '../routing/shard-key.js';
+import { ShardKeyFinder } from '../routing/shard-key.js';
 import { Doubts } from '../routing/state/doubts.js';
 import {
   type DoubtCause,
@@ -16,7 +18,6 @@ import {
   type ScriptRecord,
   type State,
 } from '../routing/state/state.js';
-import { infoField } from '../topology/control-client.js';
 
 /** Keys that were brought together for fewer commands than this are no reason for a rule. */
 export const FREQUENT_COMMANDS = 10;

@@ -1,16 +1,12 @@
 /** Puts the locator's report into words, and its keys into text, for people and for JSON. */
+
 import { quote } from '../common/quote.js';
 import type { CrossBucketCount } from '../moves/cross-bucket-counts.js';
 import type { Fork } from '../repair/copies.js';
-import { bytesOf } from '../resp/bytes.js';
+import { type Advice, addRuleCommand, describeRecord, quoteKey } from '../routing/state/script-advice.js';
 import type { ScriptRecord } from '../routing/state/state.js';
 import { keyText } from './key-text.js';
 import { FREQUENT_COMMANDS, type Listing, type LocatorReport, type RepairReport } from './locator-report.js';
-
-export interface Advice {
-  readonly problem: string;
-  readonly remedy: string;
-}
 
 export type ScriptStatus = Advice &
   Pick<ScriptRecord, 'script' | 'reach' | 'prefix' | 'rule' | 'declared' | 'keys' | 'suspected'> & {
@@ -32,12 +28,6 @@ export const EVICTING: Advice = {
 };
 
 /** `key` has one character for each byte. */
-export const quoteKey = (key: string): string => quote(bytesOf(key));
-
-/** A rule comes from clients' keys, and an operator will paste this into a shell. */
-export const addRuleCommand = (rule: string): string =>
-  `keyferry keep-together add '${keyText(rule).replaceAll("'", "'\\''")}'`;
-
 const counted = (count: number): string => count.toLocaleString('en-US');
 const textOrNull = (key: string | null): string | null => (key === null ? null : keyText(key));
 
@@ -56,32 +46,6 @@ function forkStatus(fork: Fork): Fork & Advice {
     problem: `${quoteKey(key)} of database ${db} is in both ${quote(located)} and ${quote(other)}; ${effect}`,
     remedy: 'Compare the copies, and run "keyferry adopt --prefer BUCKET" to keep those of that bucket',
   };
-}
-
-/** What the log, the status and `check` say of a record. */
-export function describeRecord({
-  reach,
-  script,
-  declared,
-  keys,
-  bucket,
-  rule,
-  suspected,
-}: ScriptRecord): Advice {
-  const subject = `the script ${quoteKey(script)}${declared === null ? ', which declares no key,' : `, run on ${quoteKey(declared)},`}`;
-  const listed = keys.map(quoteKey).join(', ');
-  const problem = {
-    named: `${subject} uses keys that it does not declare, such as ${listed}. They are brought together when they are apart`,
-    prefix: `${subject} builds the names of keys, such as ${listed}, and sees only those that are in ${quote(bucket)}`,
-    any: suspected
-      ? `${subject} may use keys that it does not declare. It sees only those that are in ${quote(bucket)}`
-      : `${subject} uses keys whose names it reads or builds, and sees only those that are in ${quote(bucket)}`,
-  }[reach];
-  const remedy =
-    rule === null
-      ? 'No keep-together rule can join these keys. Declare them, or give them one {tag}'
-      : `Run "${addRuleCommand(rule)}"`;
-  return { problem, remedy };
 }
 
 function scriptStatus(record: ScriptRecord): ScriptStatus {

@@ -1,5 +1,6 @@
 import { hostname } from 'node:os';
 import { formatAddress, type ListenAddress } from '../common/address.js';
+import { bytesOf } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { VERSION } from '../common/version.js';
@@ -11,7 +12,6 @@ import { MoveRights } from '../moves/rights.js';
 import type { Site } from '../moves/site.js';
 import { RoutingCounts } from '../observe/routing-counts.js';
 import type { MultiMode } from '../options.js';
-import { bytesOf } from '../resp/bytes.js';
 import { Holds } from '../routing/holds.js';
 import { LocatorRouter } from '../routing/locator-router.js';
 import { STATE_FORMAT } from '../routing/state/state.js';

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../common/errors.js';
 import { atMost, coalesced } from '../common/wait.js';
 import { Mover } from '../moves/mover.js';
-import { ALIVE_MS, readProxies } from '../moves/operations/status.js';
+import { ALIVE_MS, readProxies } from '../moves/proxies.js';
 import { isRefusal } from '../moves/rights.js';
 import { onLocator, type Site } from '../moves/site.js';
 import { isOlderProxy } from '../routing/state/state.js';

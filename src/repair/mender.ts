@@ -1,3 +1,4 @@
+import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
 import { groupBy, piecesOf } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
@@ -9,7 +10,6 @@ import { pack } from '../moves/packing.js';
 import { assertDistinct, assertTransferable } from '../moves/preflight.js';
 import { onLocator } from '../moves/site.js';
 import { readGroups } from '../moves/ungrouped.js';
-import { bytesOf } from '../resp/bytes.js';
 import { isBlank } from '../routing/state/review.js';
 import type { Bucket } from '../topology/bucket.js';
 import { adoptKeys, Copies, type Fork } from './copies.js';

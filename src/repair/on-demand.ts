@@ -1,10 +1,10 @@
+import { bytesOf } from '../common/bytes.js';
 import { escapeGlob } from '../common/glob.js';
 import { atMost, coalesced } from '../common/wait.js';
 import { Mover } from '../moves/mover.js';
 import { isRefusal } from '../moves/rights.js';
 import { scanNames } from '../moves/scan.js';
 import type { Site } from '../moves/site.js';
-import { bytesOf } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import { type ActiveDoubt, Level } from '../routing/state/doubts.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -67,11 +67,8 @@ export class OnDemandRepair {
       .filter((shardKey) => !this.joined.has(shardKey));
     if (wanted.length === 0) return undefined;
     for (const shardKey of wanted) this.groups.add(shardKey);
-    let isDone = false;
-    const scan = this.scanGroups().finally(() => {
-      isDone = true;
-    });
-    return atMost(waitMs, scan).then(() => {
+    const scan = this.scanGroups();
+    return atMost(waitMs, scan).then((isDone) => {
       if (isDone) return scan;
       throw new ReplyError(
         'TRYAGAIN the locator is in doubt, and the buckets are still being searched for the keys of this script',

@@ -1,11 +1,12 @@
 /** Compares the keys of the buckets with the locator, mends what differs, and ends the doubts that this settles. */
+
+import { bytesOf } from '../common/bytes.js';
 import { quote } from '../common/quote.js';
 import { LOCATIONS_IN } from '../moves/move-scripts.js';
 import type { Mover } from '../moves/mover.js';
-import { keysIn } from '../moves/operations/buckets.js';
 import { unpack } from '../moves/packing.js';
 import { SCAN_START, type ScanPosition, scanNames } from '../moves/scan.js';
-import { bytesOf } from '../resp/bytes.js';
+import { keysIn } from '../moves/site.js';
 import { PrefixRule } from '../routing/prefix-rule.js';
 import { scriptId } from '../routing/state/doubts.js';
 import {

@@ -1,3 +1,4 @@
+import { bytesOf } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
 import { Pace } from '../common/pace.js';
 import { quote } from '../common/quote.js';
@@ -5,7 +6,6 @@ import type { Mover } from '../moves/mover.js';
 import { isRefusal } from '../moves/rights.js';
 import { SCAN_START, type ScanPosition, scanNames } from '../moves/scan.js';
 import { onLocator } from '../moves/site.js';
-import { bytesOf } from '../resp/bytes.js';
 import { type State, withDoubt } from '../routing/state/state.js';
 import type { Bucket } from '../topology/bucket.js';
 import { Interrupted } from './copies.js';

@@ -16,7 +16,7 @@ const GRACE_MS = 2000;
 const POLL_MS = 10;
 const ANSWER_MS = 1000;
 
-const onAnswering = ({ directory }: Site, work: (bucket: Bucket) => Promise<void>): Promise<void> =>
+const onAnswering = ({ directory }: Site, work: (bucket: Bucket) => Promise<void>): Promise<boolean> =>
   atMost(ANSWER_MS, Promise.allSettled(directory.buckets.filter(({ isAnswering }) => isAnswering).map(work)));
 
 /** The locator's list of proxies is lost too, but each proxy has a connection to each bucket under its own name. */
@@ -54,7 +54,7 @@ async function awaitRegistrations(site: Site, isOver: () => boolean): Promise<vo
 }
 
 /** A mover whose batch was lost would go on copying and deleting keys that the proxies no longer hold. */
-const stopMovers = (site: Site): Promise<void> =>
+const stopMovers = (site: Site): Promise<boolean> =>
   onAnswering(site, (bucket) =>
     site.topology
       .control(bucket, 'state')

@@ -1,10 +1,11 @@
 /** Changes how the deployment's keys are cut into shard keys, for all proxies at one moment. */
+
+import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import type { Mover } from '../moves/mover.js';
-import { readProxies } from '../moves/operations/status.js';
+import { readProxies } from '../moves/proxies.js';
 import type { Site } from '../moves/site.js';
-import { bytesOf } from '../resp/bytes.js';
 import { isOlderProxy, type State, withDoubt } from '../routing/state/state.js';
 import { isJoined } from '../script-keys/records.js';
 

@@ -1,7 +1,7 @@
 /** Says in the log what changes in the deployment's state. */
 import type { Logger } from 'pino';
-import { describeRecord } from '../observe/locator-status.js';
 import { scriptId } from '../routing/state/doubts.js';
+import { describeRecord } from '../routing/state/script-advice.js';
 import type { ScriptRecord, State } from '../routing/state/state.js';
 
 const summaryOf = (record: ScriptRecord): string =>

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { bytesOf } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
 import { groupBy } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
@@ -6,7 +7,6 @@ import { atMost } from '../common/wait.js';
 import { type KeyRef, present } from '../moves/bucket-scripts.js';
 import { isRefusal } from '../moves/rights.js';
 import type { Site } from '../moves/site.js';
-import { bytesOf } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Lookup, Verdict, Verifier } from '../routing/lookup.js';
 import { type ActiveDoubt, Level } from '../routing/state/doubts.js';

@@ -1,4 +1,5 @@
-import { bytesOf, CR, LF } from './bytes.js';
+import { bytesOf } from '../common/bytes.js';
+import { CR, LF } from './bytes.js';
 
 export type Protocol = 2 | 3;
 

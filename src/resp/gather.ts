@@ -1,7 +1,7 @@
 import { Buffer } from 'node:buffer';
 import type { Socket } from 'node:net';
+import { copyBytes, EMPTY, viewOf } from '../common/bytes.js';
 import { returnBlock } from './blocks.js';
-import { copyBytes, EMPTY, viewOf } from './bytes.js';
 
 const SCRATCH_SIZE = 256 * 1024;
 /** From this size on, a piece is handed to the socket as it is: the copy would cost more than it saves. */

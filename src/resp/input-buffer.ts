@@ -1,6 +1,6 @@
 import { Buffer } from 'node:buffer';
+import { EMPTY } from '../common/bytes.js';
 import { LARGE, release } from './blocks.js';
-import { EMPTY } from './bytes.js';
 import { Omitted } from './omitted.js';
 
 /** What a queued chunk costs beyond its bytes, so that a flood of one-byte packets is counted too. */

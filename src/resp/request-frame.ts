@@ -1,4 +1,4 @@
-import { EMPTY } from './bytes.js';
+import { EMPTY } from '../common/bytes.js';
 import { type Bytes, request } from './encode.js';
 import type { Omitted } from './omitted.js';
 

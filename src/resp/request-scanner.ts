@@ -1,5 +1,6 @@
+import { EMPTY } from '../common/bytes.js';
 import { LARGE } from './blocks.js';
-import { ARRAY, BULK, CR, EMPTY, LF, parseInteger, ZERO } from './bytes.js';
+import { ARRAY, BULK, CR, LF, parseInteger, ZERO } from './bytes.js';
 import { splitInline } from './inline.js';
 import { InputBuffer } from './input-buffer.js';
 import { RequestFrame } from './request-frame.js';

@@ -1,4 +1,4 @@
-import type { Question } from './locator.js';
+import type { Question } from './questions.js';
 import type { Intent } from './router.js';
 
 /** One round trip to the locator. A shard key is asked for again only when the answer could be another. */

@@ -16,14 +16,13 @@ export function anyServer(router: Router): Bucket {
   return router.buckets.find((bucket) => bucket.available) ?? router.buckets[0] ?? router.standIn;
 }
 
-let turn = 0;
-
 /** For keys with no location, which every bucket finds missing. The buckets take turns. */
 export function anyBucket(router: Router): Bucket {
   const { buckets } = router;
   for (let tries = buckets.length; tries > 0; tries--) {
-    turn = (turn + 1) % buckets.length;
-    if (buckets[turn]?.available) return buckets[turn] as Bucket;
+    router.lastChosen = (router.lastChosen + 1) % buckets.length;
+    const bucket = buckets[router.lastChosen];
+    if (bucket?.available) return bucket;
   }
   return firstBucket(router);
 }

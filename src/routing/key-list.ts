@@ -1,8 +1,8 @@
-import { EMPTY } from '../resp/bytes.js';
-import type { Home, Router } from './router.js';
+import { EMPTY } from '../common/bytes.js';
+import type { Home, KeyRanges, Router } from './router.js';
 
 /** Keys to find together, each a range of one buffer, and the place for their homes. It is used again and again. */
-export class KeyList {
+export class KeyList implements KeyRanges {
   count = 0;
   buffer: Buffer = EMPTY;
   readonly starts: number[] = [];

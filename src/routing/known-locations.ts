@@ -1,6 +1,6 @@
 import type { Bucket } from '../topology/bucket.js';
-import type { KeyList } from './key-list.js';
 import { LocationCache } from './location-cache.js';
+import type { KeyRanges } from './router.js';
 import type { ShardKeyFinder } from './shard-key.js';
 
 /** Which keys of its shard key a cached location is good for. */
@@ -53,7 +53,7 @@ export class KnownLocations {
   }
 
   /** Does `find` for each key, and returns how many were found. */
-  findAll(keys: KeyList): number {
+  findAll(keys: KeyRanges): number {
     const { shardKeys, cache } = this;
     const { count, buffer, homes } = keys;
     const { hashes, starts, ends, grouped } = this.found;

@@ -1,6 +1,6 @@
 /** Divides the questions of a batch among several round trips, so that no script keeps the locator busy for long. */
 import { piecesOf } from '../common/pieces.js';
-import type { Answer, Question } from './locator.js';
+import type { Answer, Question } from './questions.js';
 
 /** Asks one question. Undefined means that the caller's state is old, which ends the whole batch. */
 export type AskOne = (question: Question) => Promise<Answer[] | undefined>;

@@ -1,6 +1,6 @@
+import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
 import { escapeGlob } from '../common/glob.js';
-import { bytesOf } from '../resp/bytes.js';
 
 /** The version in the name of every key that keyferry keeps in the locator for itself. */
 const OWN_PREFIX = 'keyferry:v1:';

@@ -1,4 +1,5 @@
 import type { Logger } from 'pino';
+import type { LocatorSettings } from '../options.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Topology } from '../topology/topology.js';
 import { Directory } from './directory.js';
@@ -6,17 +7,7 @@ import { Locator } from './locator.js';
 import type { LocatorLayout } from './locator-layout.js';
 import { ReplicationGuard } from './replication-guard.js';
 import { RoomSampler } from './room.js';
-import { ShardKeyFinder, type ShardKeyRule } from './shard-key.js';
-
-export interface LocatorSettings {
-  readonly locatorName: string;
-  readonly setName: string;
-  readonly prefix: string;
-  readonly shardKeyRule: ShardKeyRule;
-  /** Two ASCII characters: the opening and the closing one. */
-  readonly shardKeyDelimiters: string;
-  readonly placement: 'random' | 'least-memory';
-}
+import { ShardKeyFinder } from './shard-key.js';
 
 /** The locator and what is read from it: all that a proxy and a mover have in common. */
 export interface LocatorParts {

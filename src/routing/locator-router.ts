@@ -1,11 +1,10 @@
 import type { RoutingCounts } from '../observe/routing-counts.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Holds } from './holds.js';
-import type { KeyList } from './key-list.js';
 import { KnownLocations } from './known-locations.js';
 import { locateInTurns, MANY_KEYS } from './locate-in-turns.js';
 import { type LookupParts, Lookups } from './lookups.js';
-import type { Gather, Homes, Intent, Router, ScriptRouting } from './router.js';
+import type { Gather, Homes, Intent, KeyRanges, Router, ScriptRouting } from './router.js';
 import { type Doubts, Level } from './state/doubts.js';
 import { refuseOtherLayout } from './state/other-deployments.js';
 import type { State } from './state/state.js';
@@ -29,6 +28,7 @@ const SCAN_PAUSE_MS = 10_000;
  */
 export class LocatorRouter implements Router {
   readonly sharded = true;
+  lastChosen = 0;
   readonly redirects = undefined;
   readonly relaysMessages = false;
   readonly moves: Holds;
@@ -101,7 +101,7 @@ export class LocatorRouter implements Router {
     return bucket;
   }
 
-  findAll(keys: KeyList): void {
+  findAll(keys: KeyRanges): void {
     this.counts.cacheHits += this.known.findAll(keys);
   }
 

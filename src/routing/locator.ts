@@ -12,29 +12,12 @@ import { askInPieces } from './large-lookups.js';
 import { LOCATE } from './locate-script.js';
 import type { LocatorLayout } from './locator-layout.js';
 import { Lua } from './lua.js';
+import type { Answer, Question, Questions } from './questions.js';
 import type { ReplicationGuard } from './replication-guard.js';
-import type { Intent } from './router.js';
 import { IN_STEP } from './state/state-scripts.js';
 
 /** Shard keys in one round trip, so that the locator is never busy with one script for long. */
 export const LOOKUP_SIZE = 2000;
-
-export interface Question {
-  /** Shard keys, with one character for each byte. */
-  readonly names: readonly string[];
-  readonly intent: Intent;
-}
-
-/** A bucket's name, null for no location, or the locator's refusal to store one. */
-export type Answer = string | null | Error;
-
-export interface Questions {
-  readonly questions: readonly Question[];
-  /** The number of shard keys in them. */
-  readonly size: number;
-  /** Those to record as groups, if they have or get a location. */
-  readonly groups: ReadonlySet<string>;
-}
 
 export interface Located {
   readonly answers: readonly Answer[];

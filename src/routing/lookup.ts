@@ -1,5 +1,5 @@
 import type { Bucket } from '../topology/bucket.js';
-import type { Question } from './locator.js';
+import type { Question } from './questions.js';
 import type { Homes, Intent } from './router.js';
 import type { ShardKeyFinder } from './shard-key.js';
 

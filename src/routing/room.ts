@@ -1,5 +1,5 @@
+import { infoField } from '../common/info.js';
 import type { Bucket } from '../topology/bucket.js';
-import { infoField } from '../topology/control-client.js';
 import type { Topology } from '../topology/topology.js';
 
 /** A bucket is full when less than this share of its limit is free. Clients' buffers come and go within it. */

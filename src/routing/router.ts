@@ -3,7 +3,6 @@ import type { Command } from '../commands/spec.js';
 import type { CommandTable } from '../commands/table.js';
 import type { RoutingCounts } from '../observe/routing-counts.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { KeyList } from './key-list.js';
 
 /** What to do about keys that have no location. */
 export type Intent =
@@ -24,6 +23,15 @@ export interface Home {
 
 /** The home of each key, or undefined for a key with no location. */
 export type Homes = readonly (Home | undefined)[];
+
+/** The first `count` ranges of `buffer` are keys, and `homes` takes the home of each. */
+export interface KeyRanges {
+  readonly count: number;
+  readonly buffer: Buffer;
+  readonly starts: readonly number[];
+  readonly ends: readonly number[];
+  readonly homes: (Home | undefined)[];
+}
 
 /** See `Router.locate`. It never reaches a client. */
 export const ASK_SINGLY: Error = new Error('these keys must be looked up one by one');
@@ -121,6 +129,8 @@ export interface Router {
   readonly scripts?: ScriptRouting | undefined;
   /** Changes when an operator has moved keys. Undefined while that may be happening unseen. */
   readonly reshuffles: number | undefined;
+  /** The index in `buckets` that `anyBucket` chose last. */
+  lastChosen: number;
   /** Only for a router with a locator. */
   readonly counts?: RoutingCounts | undefined;
 
@@ -129,7 +139,7 @@ export interface Router {
   /** The home of the key in this range of bytes, if that is known without asking. */
   find(buffer: Buffer, start: number, end: number): Home | undefined;
   /** Does what `find` would for each key, if there is a faster way. */
-  findAll?(keys: KeyList): void;
+  findAll?(keys: KeyRanges): void;
   /**
    * Calls of up to MANY_KEYS keys take effect in the order in which they are made. A failure is a ReplyError.
    * `separable` keys belong to different commands: where one of them would fail or hold up the others, the result

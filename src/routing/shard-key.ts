@@ -1,6 +1,5 @@
+import type { ShardKeyRule } from '../options.js';
 import { NO_MATCH, PrefixRule } from './prefix-rule.js';
-
-export type ShardKeyRule = 'cluster' | 'suffix';
 
 /**
  * Finds the part of a key that decides its bucket: its tag, or else the text that a keep-together rule matches, or

@@ -5,6 +5,7 @@ import type { Homes, Intent, Router } from './router.js';
 /** Every key is in one bucket. */
 export class SingleRouter implements Router {
   readonly sharded = false;
+  lastChosen = 0;
   readonly moves = undefined;
   readonly redirects = undefined;
   readonly relaysMessages = false;

@@ -5,8 +5,7 @@ import type { Bucket } from '../topology/bucket.js';
 import type { Cluster } from '../topology/cluster.js';
 import { SLOTS } from '../topology/cluster-nodes.js';
 import { hashSlot } from './hash-slot.js';
-import type { KeyList } from './key-list.js';
-import type { Home, Homes, Intent, MoveGuard, Redirects, Route, Router } from './router.js';
+import type { Home, Homes, Intent, KeyRanges, MoveGuard, Redirects, Route, Router } from './router.js';
 import { ShardKeyFinder } from './shard-key.js';
 import { type OnMove, Watchers } from './watchers.js';
 
@@ -32,6 +31,7 @@ class Slot implements Home {
  */
 export class SlotRouter implements Router, Redirects, MoveGuard {
   readonly sharded = true;
+  lastChosen = 0;
   readonly relaysMessages = true;
   readonly gather = undefined;
   readonly redirects: Redirects = this;
@@ -80,7 +80,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   }
 
   /** The slots are fetched in a loop of their own, so that the processor waits for them all at once. */
-  findAll({ count, buffer, starts, ends, homes }: KeyList): void {
+  findAll({ count, buffer, starts, ends, homes }: KeyRanges): void {
     const { shardKeys, numbers, slots } = this;
     for (let i = 0; i < count; i++) {
       shardKeys.find(buffer, starts[i] as number, ends[i] as number);
@@ -102,8 +102,8 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     return this.shardKeys.of(key);
   }
 
-  refresh(): Promise<void> {
-    return atMost(REFRESH_MS, this.cluster.refresh());
+  async refresh(): Promise<void> {
+    await atMost(REFRESH_MS, this.cluster.refresh());
   }
 
   async follow(home: Home, { kind, host = '', port = 0 }: Redirection): Promise<Route> {

@@ -1,10 +1,10 @@
 import { type Command, keysOf } from '../commands/spec.js';
 import type { CommandTable } from '../commands/table.js';
+import { bytesOf } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
 import { atMost } from '../common/wait.js';
 import { Mover } from '../moves/mover.js';
 import type { Site } from '../moves/site.js';
-import { bytesOf } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import type { PrefixRule } from '../routing/prefix-rule.js';
 import type { ScriptRouting } from '../routing/router.js';
@@ -116,12 +116,12 @@ export class ScriptKeyRouting implements ScriptRouting {
     return waits.some(Boolean) ? Promise.all(waits).then(() => {}, refuse) : undefined;
   }
 
-  scriptLoaded(body: Buffer, table: CommandTable): Promise<void> {
-    return atMost(ANNOUNCE_MS, this.catalog.add(body, table));
+  async scriptLoaded(body: Buffer, table: CommandTable): Promise<void> {
+    await atMost(ANNOUNCE_MS, this.catalog.add(body, table));
   }
 
-  functionsChanged(): Promise<void> {
-    return atMost(
+  async functionsChanged(): Promise<void> {
+    await atMost(
       ANNOUNCE_MS,
       this.site.state.update((state) => ({ ...state, functionsId: newId() })).then(() => this.announce()),
     );
@@ -245,12 +245,12 @@ export class ScriptKeyRouting implements ScriptRouting {
   }
 
   /** Waits until every proxy has read the state, and so has dropped the cached locations that it puts in doubt. */
-  private announce(): Promise<void> {
+  private async announce(): Promise<void> {
     const { mover } = this;
     this.lastAnnounced = this.lastAnnounced.then(() =>
       mover.persist(() => mover.awaitProxies()).catch(() => {}),
     );
-    return atMost(ANNOUNCE_MS, this.lastAnnounced);
+    await atMost(ANNOUNCE_MS, this.lastAnnounced);
   }
 }
 

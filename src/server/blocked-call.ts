@@ -1,32 +1,23 @@
+import type { ConnectionHandle } from '../backend/call.js';
 import { BLOCKING, Call } from '../backend/call.js';
 import type { Channel } from '../backend/channel.js';
-import type { Connection } from '../backend/connection.js';
+import { EMPTY } from '../common/bytes.js';
 import { atMost } from '../common/wait.js';
-import { EMPTY } from '../resp/bytes.js';
 import { error, nilArray, request } from '../resp/encode.js';
 import { isError, numberOf } from '../resp/frames.js';
 import { AGAIN } from '../routing/reach.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Session } from './session.js';
+import type { BlockedCommand, CommandRunner } from './interfaces.js';
+import type { ProxySession } from './services.js';
 
 /** Makes the command for each attempt. It may queue a prelude on the connection. */
-export type Attempt = (connection: Connection, elapsedMs: number) => Buffer;
+export type Attempt = (connection: ConnectionHandle, elapsedMs: number) => Buffer;
 
 const INTERRUPT_RETRY_MS = 10;
 export const UNBLOCKED = error('UNBLOCKED client unblocked via CLIENT UNBLOCK');
 
-/** What a blocked client waits for. */
-export interface Blocked {
-  /** Empty when the client left before there was one. */
-  readonly reply: Promise<Buffer>;
-  /** The client has closed its side. */
-  abandon(): void;
-  /** CLIENT UNBLOCK, by `caller`. Returns whether the command was still waiting. */
-  unblock(caller: Pick<Session, 'ask'>, withError: boolean): Promise<boolean>;
-}
-
 /** A command that waits in Redis, on a connection of its own. It goes on waiting at a new master. */
-export class BlockedCall implements Blocked {
+export class BlockedCall implements BlockedCommand {
   /** Empty when the client left before there was one, and AGAIN when it was interrupted. */
   readonly reply: Promise<Buffer>;
   /** Runs the moment that the wait ends, before anything else from the connection is looked at. */
@@ -35,7 +26,7 @@ export class BlockedCall implements Blocked {
   private readonly channel: Channel;
   private readonly startedAt = performance.now();
   private resolve!: (reply: Buffer) => void;
-  private writtenTo: Connection | undefined;
+  private writtenTo: ConnectionHandle | undefined;
   private abandoned = false;
   private interrupted = false;
   private ended = false;
@@ -43,7 +34,7 @@ export class BlockedCall implements Blocked {
   private tainted = false;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: ProxySession,
     private readonly bucket: Bucket,
     flags: number,
     attempt: Attempt,
@@ -70,7 +61,7 @@ export class BlockedCall implements Blocked {
     session.sendTo(bucket, call, this.channel);
   }
 
-  private get connection(): Connection | undefined {
+  private get connection(): ConnectionHandle | undefined {
     return this.writtenTo === this.channel.connection ? this.writtenTo : undefined;
   }
 
@@ -87,7 +78,7 @@ export class BlockedCall implements Blocked {
   }
 
   /** CLIENT UNBLOCK, by `caller`. Returns whether the command was still waiting. */
-  async unblock(caller: Pick<Session, 'ask'>, withError: boolean): Promise<boolean> {
+  async unblock(caller: CommandRunner, withError: boolean): Promise<boolean> {
     const { connection } = this;
     if (this.ended) return false;
     if (connection === undefined) {
@@ -123,7 +114,7 @@ export class BlockedCall implements Blocked {
     this.onEnd?.(reply);
     // Not from inside the channel's own work.
     queueMicrotask(() => {
-      if (this.tainted && !this.session.tracking?.owns(this.channel)) this.channel.close();
+      if (this.tainted) this.session.discard(this.channel);
       else this.session.giveBack(this.channel);
       this.resolve(reply);
     });
@@ -131,7 +122,10 @@ export class BlockedCall implements Blocked {
 }
 
 /** Waits for the calls as the session's blocked command. If the client leaves, nothing after it is run. */
-export async function block(session: Session, calls: readonly Blocked[]): Promise<Buffer[] | undefined> {
+export async function block(
+  session: ProxySession,
+  calls: readonly BlockedCommand[],
+): Promise<Buffer[] | undefined> {
   session.blocked = calls;
   session.wake();
   if (session.peer.hasLeft) for (const call of calls) call.abandon();

@@ -1,10 +1,11 @@
 /** The list and sorted-set pops, XREAD and XREADGROUP. */
+
+import type { ConnectionHandle } from '../backend/call.js';
 import { type Call, REPEATABLE } from '../backend/call.js';
-import type { Connection } from '../backend/connection.js';
 import { ASKING, redirectionIn } from '../backend/redirection.js';
 import { optionsOf, XREAD_OPTIONS } from '../commands/keys.js';
 import type { Command } from '../commands/spec.js';
-import { EMPTY } from '../resp/bytes.js';
+import { EMPTY } from '../common/bytes.js';
 import { type Bytes, request } from '../resp/encode.js';
 import { elementsOf, isError, textOf } from '../resp/frames.js';
 import { homeOfNothing } from '../routing/choose.js';
@@ -13,7 +14,7 @@ import type { Route } from '../routing/router.js';
 import { BlockedCall, block } from './blocked-call.js';
 import { routingKeys } from './forward.js';
 import { CommandPermit } from './rights/permit.js';
-import type { Session } from './session.js';
+import type { ProxySession } from './services.js';
 
 const TIMEOUT_LAST = /^(blpop|brpop|brpoplpush|blmove|bzpopmin|bzpopmax)$/;
 /** A command that is written within this time goes out as the client sent it. */
@@ -52,7 +53,7 @@ function withTimeLeft(command: Command, args: readonly Bytes[], elapsedMs: numbe
  * between. The question goes just ahead of the XREAD, so that blocking is not delayed by a round trip.
  */
 function pinLatestIds(
-  connection: Connection,
+  connection: ConnectionHandle,
   { spec, frame }: Command,
   args: Bytes[],
   asking: boolean,
@@ -70,7 +71,7 @@ function pinLatestIds(
   }
 }
 
-export async function runBlocking(session: Session, command: Command, slot: Call): Promise<Buffer> {
+export async function runBlocking(session: ProxySession, command: Command, slot: Call): Promise<Buffer> {
   const { router } = session.services;
   const keys = routingKeys(router, command);
   const args: Bytes[] = command.frame.args();

@@ -3,7 +3,7 @@ import type { RequestFrame } from '../resp/request-frame.js';
 import type { RequestScanner } from '../resp/request-scanner.js';
 import { ArgumentMemory, BYTES_AN_ARGUMENT, heapBudget, memoryOf } from './argument-memory.js';
 import { PETTY_BYTES, type Spender } from './budget.js';
-import type { Session } from './session.js';
+import type { ProxySession } from './services.js';
 
 /** What a queued command of a transaction takes of the heap. */
 const BYTES_AN_ENTRY = 400;
@@ -31,7 +31,7 @@ export class ClientMemory implements Spender {
 
   constructor(
     private readonly owner: MemoryOwner,
-    private readonly session: Session,
+    private readonly session: ProxySession,
     private readonly scanner: RequestScanner,
   ) {}
 
@@ -53,20 +53,24 @@ export class ClientMemory implements Spender {
     this.owner.expel(TOTAL_EXCEEDED);
   }
 
-  /** Runs `start` for a command with many arguments, unless the client is closed because they do not fit. */
-  admit(frame: RequestFrame, start: (session: Session, frame: RequestFrame) => void): void {
-    const { session } = this;
-    const { commands, router } = session.services;
+  /** Whether a command with many arguments may start. If they do not fit, the client is closed. */
+  admit(frame: RequestFrame): boolean {
+    const { commands, router } = this.session.services;
     const bytes = memoryOf(commands.table.find(frame), frame, router.sharded);
     this.starting = bytes;
     // Closing another client frees its memory only when its commands have ended, which is too late for this one.
     if (bytes >= PETTY_BYTES && !heapBudget.canMakeRoom(bytes)) this.owner.expel(HEAP_EXCEEDED);
     else if (bytes >= PETTY_BYTES) this.record();
+    if (!this.owner.holdsMemory) this.starting = 0;
+    return this.owner.holdsMemory;
+  }
+
+  /** Counts the arguments of the command that was admitted last, which has started by now, until it is answered. */
+  recordStarted(): void {
+    if (this.starting === 0) return;
+    const { replies, transaction } = this.session;
+    if (replies.tail !== undefined) this.arguments.add(replies.tail, this.starting, transaction);
     this.starting = 0;
-    if (!this.owner.holdsMemory) return;
-    start(session, frame);
-    if (session.replies.tail !== undefined)
-      this.arguments.add(session.replies.tail, bytes, session.transaction);
   }
 
   forgetAnswered(): void {

@@ -3,15 +3,16 @@ import { formatAddress } from '../common/address.js';
 import { type Flushable, flushClientLater, hurryBackends, soon } from '../common/turn.js';
 import { error } from '../resp/encode.js';
 import { gatherer } from '../resp/gather.js';
+import type { RequestFrame } from '../resp/request-frame.js';
 import { ProtocolError, RequestScanner } from '../resp/request-scanner.js';
 import { BYTES_AN_ARGUMENT, FEW_ARGUMENTS, HEAP_BYTES } from './argument-memory.js';
 import { PETTY_BYTES } from './budget.js';
 import { ClientMemory, type MemoryOwner } from './client-memory.js';
-import { execute } from './execute.js';
-import { BULKY_BYTES, intake } from './intake.js';
-import { keyRun } from './key-run.js';
-import type { Services } from './services.js';
-import { type Peer, Session } from './session.js';
+import type { Dispatcher, RequestSource } from './execute.js';
+import { BULKY_BYTES, type Intake } from './intake.js';
+import type { Peer } from './interfaces.js';
+import type { ProxySession, Services } from './services.js';
+import { Session } from './session.js';
 import { SubscriptionGate } from './subscription-order/gate.js';
 
 const MB = 1024 * 1024;
@@ -33,7 +34,10 @@ const TRANSACTION_WINDOW = 10_000;
 /** Closing with input unread resets the connection, which can destroy the last replies. So the client gets time. */
 const LINGER_MS = 1000;
 
+/** What a client's connection needs of the server that accepted it. */
 export interface ClientHooks {
+  readonly dispatcher: Dispatcher;
+  readonly intake: Intake;
   /** Resolves when commands can be served, and rejects with a ReplyError when the client must be turned away. */
   admit(): Promise<void>;
   closed(client: Client): void;
@@ -45,8 +49,8 @@ export interface ClientHooks {
  * When the client does not read, its commands stop being run but go on being received, up to a limit. Pausing its
  * input instead would deadlock one that writes a whole pipeline before it reads.
  */
-export class Client implements Peer, Flushable, MemoryOwner {
-  readonly session: Session;
+export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
+  readonly session: ProxySession;
   readonly address: string;
   readonly localAddress: string;
   readonly localPort: number;
@@ -58,6 +62,8 @@ export class Client implements Peer, Flushable, MemoryOwner {
   private readonly memory: ClientMemory;
   private window = FIRST_WINDOW;
   private admitted = false;
+  /** The batch that is being run must wait for pending subscriptions. */
+  private isGated = false;
   /** All the complete commands received have been taken. */
   private dry = true;
   private finishing = false;
@@ -83,7 +89,7 @@ export class Client implements Peer, Flushable, MemoryOwner {
     this.scanner = new RequestScanner(services.limits, true, Math.floor(HEAP_BYTES / BYTES_AN_ARGUMENT));
     this.session = new Session(id, this, services);
     this.memory = new ClientMemory(this, this.session, this.scanner);
-    this.gate = new SubscriptionGate(services.pendingSubscriptions, this.session, this.scanner);
+    this.gate = new SubscriptionGate(hooks.dispatcher.pendingSubscriptions, this.session, this.scanner);
     services.sessions.set(id, this.session);
 
     socket.on('data', (chunk: Buffer) => this.receive(chunk));
@@ -145,6 +151,17 @@ export class Client implements Peer, Flushable, MemoryOwner {
     return this.gate.change(work);
   }
 
+  nextRequest(): RequestFrame | undefined {
+    const { scanner, gate, memory } = this;
+    memory.recordStarted();
+    if (!this.hasRoom()) return undefined;
+    scanner.authenticated = this.session.authenticated;
+    const frame = this.isGated ? gate.next() : scanner.next();
+    if (frame === undefined) this.dry = !gate.keepsCommand;
+    else if (frame.count > FEW_ARGUMENTS && !memory.admit(frame)) return undefined;
+    return frame;
+  }
+
   /** For a shutdown: runs what has been received, and then closes. */
   leave(): void {
     this.hasLeft = true;
@@ -182,7 +199,7 @@ export class Client implements Peer, Flushable, MemoryOwner {
     if (
       patience === 'spent' ||
       !this.dry ||
-      session.busy ||
+      session.isPaused ||
       session.replies.bytes > PETTY_BYTES ||
       !session.replies.isMidPipeline
     ) {
@@ -216,7 +233,7 @@ export class Client implements Peer, Flushable, MemoryOwner {
   }
 
   private awaitIntake(size: number): void {
-    this.awaitsIntake = !intake.admit(size, () => {
+    this.awaitsIntake = !this.hooks.intake.admit(size, () => {
       this.awaitsIntake = false;
       this.pump();
     });
@@ -226,7 +243,7 @@ export class Client implements Peer, Flushable, MemoryOwner {
   private admit(): void {
     const { session, services } = this;
     this.admitted = true;
-    session.hold(async () => {
+    session.pauseWhile(async () => {
       try {
         await this.hooks.admit();
         session.authenticated = services.lendLogin() !== undefined || (await services.doorman.isOpen());
@@ -241,9 +258,12 @@ export class Client implements Peer, Flushable, MemoryOwner {
     const { session, gate } = this;
     this.memory.forgetAnswered();
     try {
-      if (!this.dry && !this.isOutputStalled()) this.takeCommands();
+      if (!this.dry && !this.isOutputStalled()) {
+        this.isGated = !gate.isIdle;
+        this.hooks.dispatcher.runBatch(session, this);
+      }
       // The client may be waiting for QUEUED before it sends more.
-      if (session.transaction !== undefined && !session.busy) session.transaction.catchUp();
+      if (session.transaction !== undefined && !session.isPaused) session.transaction.catchUp();
     } catch (problem) {
       if (problem instanceof ProtocolError) this.refuse(error(problem.message));
       else session.crash(problem);
@@ -254,29 +274,10 @@ export class Client implements Peer, Flushable, MemoryOwner {
     this.regulate();
   }
 
-  private takeCommands(): void {
-    const { session, scanner, gate } = this;
-    const isGated = !gate.isIdle;
-    try {
-      while (this.hasRoom()) {
-        scanner.authenticated = session.authenticated;
-        const frame = isGated ? gate.next() : scanner.next();
-        if (frame === undefined) {
-          this.dry = !gate.keepsCommand;
-          return;
-        }
-        if (frame.count > FEW_ARGUMENTS) this.memory.admit(frame, execute);
-        else execute(session, frame);
-      }
-    } finally {
-      keyRun.end(session);
-    }
-  }
-
   private hasRoom(): boolean {
     const { session } = this;
     const { length, bytes } = session.replies;
-    if (session.busy || this.finishing) return false;
+    if (session.isPaused || this.finishing) return false;
     if (session.transaction !== undefined) return length < TRANSACTION_WINDOW && bytes < HIGH_WATER;
     return length < this.window && bytes + this.memory.argumentBytes < HIGH_WATER;
   }
@@ -304,7 +305,7 @@ export class Client implements Peer, Flushable, MemoryOwner {
 
     const limit = session.authenticated ? limits.maxClientBuffer : INPUT_AHEAD;
     // Input that only waits for the backends is not held against the client. What it has queued for EXEC always is.
-    const excused = isAhead || (session.busy && session.blocked.length === 0);
+    const excused = isAhead || (session.isPaused && session.blocked.length === 0);
     if (!this.finishing && session.stateSize + (excused ? 0 : inputSize) > limit) {
       this.services.log.warn({ client: this.address, limit }, 'closing a client that has sent too much');
       const setting = session.authenticated ? 'max-client-buffer' : 'the limit before authentication';
@@ -338,7 +339,7 @@ export class Client implements Peer, Flushable, MemoryOwner {
 
   private closeWhenDone(): void {
     const { session, socket } = this;
-    if (session.busy || session.replies.length > 0) return;
+    if (session.isPaused || session.replies.length > 0) return;
     this.released = true;
     this.finishing = true;
     this.scanner.clear();

@@ -21,9 +21,6 @@ function rethrow(problem: unknown): never {
 
 const NO_KEYS: readonly Buffer[] = [];
 
-/** One list serves all clients, and keeps the size of the longest that it has been. */
-const listed = new KeyList();
-
 /** A command that waits for its turn, or a run of them. */
 class Step {
   next: Step | undefined = undefined;
@@ -72,6 +69,7 @@ export class DispatchQueue {
   constructor(
     private readonly router: Router,
     private readonly onFault: (problem: unknown) => void = rethrow,
+    private readonly keyList: KeyList = new KeyList(),
   ) {}
 
   get isEmpty(): boolean {
@@ -95,11 +93,12 @@ export class DispatchQueue {
     const isLarge = indexes.length > MANY_KEYS;
     let known: Homes | undefined;
     if (!isLarge) {
-      listed.buffer = frame.buffer;
-      for (const i of indexes) listed.add(frame.argStart(i), frame.argEnd(i));
-      listed.find(this.router);
-      known = listed.homes.slice(0, indexes.length);
-      listed.clear();
+      const { keyList } = this;
+      keyList.buffer = frame.buffer;
+      for (const i of indexes) keyList.add(frame.argStart(i), frame.argEnd(i));
+      keyList.find(this.router);
+      known = keyList.homes.slice(0, indexes.length);
+      keyList.clear();
       const isAllowed = !areApart(known) || permit?.check() === undefined;
       if (isAllowed && this.head === undefined && !known.includes(undefined)) {
         then(known);

@@ -7,12 +7,12 @@ import { anyServer, commonHome, homeOfNothing } from '../routing/choose.js';
 import type { BeforeRun, Intent, Permit, Router } from '../routing/router.js';
 import { CommandPermit } from './rights/permit.js';
 import { findForbiddenKeys, withoutForbidden } from './rights/undeclared-keys.js';
-import type { Session } from './session.js';
+import type { ProxySession } from './services.js';
 
 /** No Redis can be set to refuse an argument below this size, which it does by closing the connection. */
 export const LARGE_COMMAND = 1024 * 1024;
 
-export function forward(session: Session, command: Command, slot: Call): void {
+export function forward(session: ProxySession, command: Command, slot: Call): void {
   const { spec, frame } = command;
   const { router, scripts } = session.services;
   if (spec.scripted) scripts.accompany(slot, [command]);
@@ -47,29 +47,29 @@ export function forward(session: Session, command: Command, slot: Call): void {
  * PUBLISH goes to the first bucket, while a script publishes on its own. Where they could overtake each other,
  * or a message could overtake the write that it announces, one waits for the other.
  */
-function mustWaitForEarlier(session: Session, spec: CommandSpec, slot: Call): boolean {
+function mustWaitForEarlier(session: ProxySession, spec: CommandSpec, slot: Call): boolean {
   const { lastPublish } = session;
   if (spec.name !== 'publish' && spec.name !== 'spublish') return spec.scripted && isPublishing(session);
   session.lastPublish = slot;
   return session.replies.length > 1 && lastPublish?.nextReply !== slot;
 }
 
-export function isPublishing(session: Session): boolean {
+export function isPublishing(session: ProxySession): boolean {
   return session.lastPublish?.done === false;
 }
 
-export function takeSideLane(session: Session): void {
+export function takeSideLane(session: ProxySession): void {
   if (session.replies.length === 1) session.lane = session.lane.side;
 }
 
 /** A tracked read needs a location too: the write that invalidates it must come to the bucket that it was on. */
-export function intentOf(session: Session, places: boolean): Intent {
+export function intentOf(session: ProxySession, places: boolean): Intent {
   return places || session.tracking !== undefined ? 'together' : 'read';
 }
 
 /** Sends a call, after the client's earlier ones, to the one home of its keys. If there is none it fails unsent. */
 export function sendInTurn(
-  session: Session,
+  session: ProxySession,
   keys: readonly Buffer[],
   intent: Intent,
   call: Call,
@@ -96,7 +96,10 @@ export function sendInTurn(
 }
 
 /** Returns a promise when Redis must be asked something before `routingKeys` can give its keys. */
-export function analyseScripts(session: Session, commands: readonly Command[]): Promise<void> | undefined {
+export function analyseScripts(
+  session: ProxySession,
+  commands: readonly Command[],
+): Promise<void> | undefined {
   const { services } = session;
   const fetching = services.router.scripts?.analyse(commands, services.commands.table);
   const analysis =

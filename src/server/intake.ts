@@ -14,7 +14,7 @@ interface Applicant {
  * reads them all before any is answered: other clients wait that long, and V8 answers the swing in memory with a
  * full collection. No one waits for an argument to end, so a slow sender holds no one up.
  */
-class Intake implements Flushable {
+export class Intake implements Flushable {
   private admitted = 0;
   private readonly waiting: Applicant[] = [];
 
@@ -43,5 +43,3 @@ class Intake implements Flushable {
     this.admitted += size;
   }
 }
-
-export const intake: Intake = new Intake();

@@ -6,21 +6,21 @@ import { KeyList } from '../routing/key-list.js';
 import { LARGE_COMMAND, takeSideLane } from './forward.js';
 import { CommandPermit } from './rights/permit.js';
 import { frameIn } from './rights/questions.js';
-import type { Session } from './session.js';
+import type { ProxySession } from './services.js';
 
 /**
  * The way of nearly every command: one key, in an ordinary session. Those that a client has sent in a row are
  * routed together, so that their locations are fetched from memory side by side. Only one client's input is worked
  * on at a time, so one run serves all. It must be ended before anything else is done for that client.
  */
-class KeyRun {
+export class KeyRun {
   private readonly keys = new KeyList();
   private readonly specs: CommandSpec[] = [];
   /** The others follow it in the client's reply queue. */
   private first: Call | undefined = undefined;
 
   /** `slot` must be the last in the reply queue. */
-  add(session: Session, spec: CommandSpec, frame: RequestFrame, slot: Call): void {
+  add(session: ProxySession, spec: CommandSpec, frame: RequestFrame, slot: Call): void {
     const { keys } = this;
     if (frame.buffer !== keys.buffer) {
       this.end(session);
@@ -31,7 +31,7 @@ class KeyRun {
     this.specs[keys.add(frame.argStart(spec.onlyKey), frame.argEnd(spec.onlyKey))] = spec;
   }
 
-  end(session: Session): void {
+  end(session: ProxySession): void {
     const { keys } = this;
     let slot = this.first;
     if (slot === undefined) return;
@@ -56,7 +56,7 @@ class KeyRun {
   }
 
   /** Queues the command at `from`, with those after it that can be looked up along with it. Returns their slots. */
-  private queue(session: Session, from: number, first: Call): Call[] {
+  private queue(session: ProxySession, from: number, first: Call): Call[] {
     const { keys, specs } = this;
     const spec = specs[from] as CommandSpec;
     let allowed: CommandSpec | undefined;
@@ -100,5 +100,3 @@ class KeyRun {
     return slots;
   }
 }
-
-export const keyRun: KeyRun = new KeyRun();

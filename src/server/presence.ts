@@ -1,7 +1,10 @@
 import type { Channel, Residency } from '../backend/channel.js';
 import type { Profile } from '../backend/profile.js';
 import type { Upstream } from '../backend/upstream.js';
-import type { Session } from './session.js';
+import type { ClientHandle, SessionDeps } from './interfaces.js';
+
+/** What a client's state on the buckets needs of the proxy. */
+export type StateDeps = Pick<SessionDeps, 'router' | 'pool'>;
 
 export interface PresenceOptions {
   /** The profile of the connections, given the client's. */
@@ -18,7 +21,8 @@ export class Presence {
   private stopFollowing: (() => void) | undefined;
 
   constructor(
-    private readonly session: Session,
+    private readonly client: Pick<ClientHandle, 'profile'>,
+    private readonly deps: StateDeps,
     private readonly options: PresenceOptions,
   ) {}
 
@@ -28,13 +32,13 @@ export class Presence {
 
   /** A new channel connects with the state in place before any call is written. */
   channel(upstream: Upstream): Channel {
-    const { pool } = this.session.services;
+    const { pool } = this.deps;
     return this.channels.get(upstream)?.channel ?? this.adopt(pool.open(upstream, this.profile)).channel;
   }
 
   /** The channel on which to try the first state. It may come from the pool, as there is none to put on it yet. */
   firstChannel(upstream: Upstream): Channel {
-    if (this.channels.size === 0) this.adopt(this.session.services.pool.borrow(upstream, this.profile));
+    if (this.channels.size === 0) this.adopt(this.deps.pool.borrow(upstream, this.profile));
     return this.channel(upstream);
   }
 
@@ -46,7 +50,7 @@ export class Presence {
     change: (channel: Channel) => readonly Buffer[] | Promise<readonly Buffer[]>,
     done?: Channel,
   ): Promise<void> {
-    const { router } = this.session.services;
+    const { router } = this.deps;
     this.stopFollowing ??= router.onBuckets(() => void this.coverBuckets());
     const changed = this.all
       .filter((channel) => channel !== done)
@@ -60,7 +64,7 @@ export class Presence {
 
   /** For connections that are left with no state. */
   giveBack(): void {
-    for (const channel of this.takeAll()) this.session.services.pool.giveBack(channel);
+    for (const channel of this.takeAll()) this.deps.pool.giveBack(channel);
   }
 
   close(): void {
@@ -68,11 +72,11 @@ export class Presence {
   }
 
   private get profile(): Profile {
-    return this.options.profile(this.session.profile);
+    return this.options.profile(this.client.profile);
   }
 
   private async coverBuckets(): Promise<void> {
-    const { router, pool } = this.session.services;
+    const { router, pool } = this.deps;
     const added = router.buckets.filter((bucket) => !this.channels.has(bucket));
     await Promise.all(
       added.map((bucket) => {

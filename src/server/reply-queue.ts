@@ -1,5 +1,6 @@
 import { Call, type CallListener, OWNS_REQUEST } from '../backend/call.js';
-import { EMPTY, ERROR } from '../resp/bytes.js';
+import { EMPTY } from '../common/bytes.js';
+import { ERROR } from '../resp/bytes.js';
 import { gatherer } from '../resp/gather.js';
 import type { Omitted } from '../resp/omitted.js';
 

@@ -2,7 +2,7 @@ import type { CommandSpec } from '../commands/spec.js';
 import type { CommandKind } from '../observe/figures.js';
 import { ERROR } from '../resp/bytes.js';
 import type { RequestFrame } from '../resp/request-frame.js';
-import type { Session } from './session.js';
+import type { ProxySession } from './services.js';
 
 function kindOf({ route, repeatable }: CommandSpec): CommandKind {
   if (route !== 'keyed' && route !== 'split') return 'other';
@@ -10,7 +10,7 @@ function kindOf({ route, repeatable }: CommandSpec): CommandKind {
 }
 
 /** Times the command that has just been started, and notes one of its keys. */
-export function sample(session: Session, spec: CommandSpec | undefined, frame: RequestFrame): void {
+export function sample(session: ProxySession, spec: CommandSpec | undefined, frame: RequestFrame): void {
   const { meter } = session.services;
   const weight = meter.takeSample();
   const slot = session.replies.tail;

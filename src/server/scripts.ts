@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
 import type { Redis } from 'ioredis';
 import { LRUCache } from 'lru-cache';
+import type { ConnectionHandle } from '../backend/call.js';
 import { Call, REPEATABLE } from '../backend/call.js';
 import type { Channel } from '../backend/channel.js';
-import type { Connection } from '../backend/connection.js';
 import type { Command } from '../commands/spec.js';
 import { request } from '../resp/encode.js';
 import { framesOf, isErrorWith } from '../resp/frames.js';
@@ -15,7 +15,7 @@ interface Script {
   readonly body: Buffer;
   /** Redis has taken it from the client that sent it. */
   accepted: boolean;
-  readonly loadedOn: WeakSet<Connection>;
+  readonly loadedOn: WeakSet<ConnectionHandle>;
 }
 
 const shaOf = (body: Buffer): string => createHash('sha1').update(body).digest('hex');

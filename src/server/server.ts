@@ -3,8 +3,11 @@ import { createServer as createTlsServer, Server as TlsServer } from 'node:tls';
 import type { ListenAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
 import { atMost } from '../common/wait.js';
+import type { ListenTls } from '../options.js';
 import { error } from '../resp/encode.js';
 import { Client, type ClientHooks } from './client.js';
+import type { Dispatcher } from './execute.js';
+import { Intake } from './intake.js';
 import { listen } from './listen.js';
 import type { Services } from './services.js';
 
@@ -12,16 +15,9 @@ import type { Services } from './services.js';
 const KEEP_ALIVE_MS = 300_000;
 const TLS_HANDSHAKE_MS = 10_000;
 
-/** TLS towards clients. The files are PEM. */
-export interface ListenTls {
-  readonly cert: Buffer;
-  readonly key: Buffer;
-  /** When given, a client must show a certificate that this authority signed. */
-  readonly clientCa?: Buffer | undefined;
-}
-
 /** Accepts clients. */
 export class Server implements ClientHooks {
+  readonly intake: Intake = new Intake();
   private readonly listener: NetServer;
   private readonly clients = new Set<Client>();
   /** Every socket, also those that are still in their TLS handshake or being turned away. */
@@ -32,6 +28,7 @@ export class Server implements ClientHooks {
 
   constructor(
     private readonly services: Services,
+    readonly dispatcher: Dispatcher,
     private readonly tls: ListenTls | undefined,
     readonly admit: () => Promise<void>,
   ) {

@@ -3,54 +3,40 @@ import { type Call, REPEATABLE } from '../backend/call.js';
 import type { Channel } from '../backend/channel.js';
 import type { Lane, SharedLane } from '../backend/lanes.js';
 import type { Profile } from '../backend/profile.js';
-import type { Command, CommandSpec } from '../commands/spec.js';
+import type { CommandSpec } from '../commands/spec.js';
+import { EMPTY } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
-import { EMPTY } from '../resp/bytes.js';
 import { error, type Protocol, ReplyError } from '../resp/encode.js';
 import { isError, textOf } from '../resp/frames.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import type { Home } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Blocked } from './blocked-call.js';
 import type { Courier } from './couriers/courier.js';
 import { RedirectCourier } from './couriers/redirect-courier.js';
 import { ReplicaCourier } from './couriers/replica-courier.js';
 import { DispatchQueue } from './dispatch-queue.js';
+import type {
+  BlockedCommand,
+  CallSender,
+  ClientHandle,
+  CommandRunner,
+  ConnectionLender,
+  OpenTransaction,
+  Peer,
+  SessionDeps,
+} from './interfaces.js';
 import type { Subscriptions } from './local/subscriptions.js';
 import type { Tracking } from './local/tracking.js';
 import type { Presence } from './presence.js';
 import { ReplyQueue, type ReplyQueueOwner } from './reply-queue.js';
 import { checkOwnError } from './rights/own-errors.js';
 import type { UserRights } from './rights/user-rights.js';
-import type { Services } from './services.js';
-import type { Transaction } from './transaction/transaction.js';
 import type { Watch } from './transaction/watch.js';
 
-/** What a session needs of its client's connection. */
-export interface Peer {
-  readonly address: string;
-  readonly localAddress: string;
-  readonly localPort: number;
-  readonly isUnixSocket: boolean;
-  /** The client has closed its side, or is gone. */
-  readonly hasLeft: boolean;
-  readonly inputSize: number;
-  readonly outputSize: number;
-  /** Has replies written and more commands taken, at the end of this turn. */
-  wake(): void;
-  push(frame: Buffer): void;
-  /** Runs a subscription or unsubscription, which the commands that the proxy receives later must wait for. */
-  changeSubscriptions(work: () => Promise<Buffer>): Promise<Buffer>;
-  /** Takes no more commands, and closes once those under way are answered. */
-  finish(): void;
-  destroy(): void;
-}
-
-/** Runs a command that the proxy answers itself. Every earlier command has been answered, and later ones wait. */
-export type Handler = (session: Session, command: Command, slot: Call) => Buffer | Promise<Buffer>;
-
-/** All that Redis would know of one client. */
-export class Session implements ReplyQueueOwner {
+/** All that Redis would know of one client. `Deps` lets the code above a session give it more than it needs itself. */
+export class Session<Deps extends SessionDeps = SessionDeps>
+  implements ReplyQueueOwner, ClientHandle, CallSender, CommandRunner, ConnectionLender
+{
   readonly replies: ReplyQueue = new ReplyQueue(this);
   readonly order: DispatchQueue;
   readonly createdAt = Date.now();
@@ -60,10 +46,8 @@ export class Session implements ReplyQueueOwner {
   shared: SharedLane;
   /** Where commands go now. It may change only while none is under way. */
   lane: Lane;
-  /** Undefined when commands go straight to the master of their bucket. */
-  courier: Courier | undefined = undefined;
-  /** No more commands are taken until the one in hand is done. */
-  busy = false;
+  /** No commands are taken while this is set. Only `pauseWhile` changes it. */
+  isPaused = false;
   authenticated = false;
   /** After a fault, some of its commands may never be answered. */
   crashed = false;
@@ -75,12 +59,12 @@ export class Session implements ReplyQueueOwner {
   readsFromReplicas = false;
   replyMode: 'on' | 'off' | 'skip' = 'on';
 
-  transaction: Transaction | undefined = undefined;
+  transaction: OpenTransaction | undefined = undefined;
   watch: Watch | undefined = undefined;
   subscriptions: Subscriptions | undefined = undefined;
   tracking: Tracking | undefined = undefined;
   monitor: Presence | undefined = undefined;
-  blocked: readonly Blocked[] = [];
+  blocked: readonly BlockedCommand[] = [];
   lastPublish: Call | undefined = undefined;
 
   /** A bit for each bucket written to, for WAIT. Buckets may share a bit, which only makes WAIT ask more. */
@@ -88,6 +72,8 @@ export class Session implements ReplyQueueOwner {
   /** When the first write since the last WAIT was sent, or 0. */
   writtenAt = 0;
 
+  /** Undefined when commands go straight to the master of their bucket. */
+  private courier: Courier | undefined = undefined;
   /** The slot that is being answered with an error of the proxy's making. */
   private ownError: Call | undefined = undefined;
   /** The slot that is being settled again, now that such an error has been checked. */
@@ -96,9 +82,9 @@ export class Session implements ReplyQueueOwner {
   constructor(
     readonly id: number,
     readonly peer: Peer,
-    readonly services: Services,
+    readonly services: Deps,
   ) {
-    this.order = new DispatchQueue(services.router, (problem) => this.crash(problem));
+    this.order = new DispatchQueue(services.router, (problem) => this.crash(problem), services.keyList);
     this.shared = services.lanes.acquire(this.initialProfile);
     this.lane = this.shared;
     this.setReadsFromReplicas(services.readsFromReplicas);
@@ -118,6 +104,10 @@ export class Session implements ReplyQueueOwner {
 
   get rights(): UserRights {
     return this.services.rights.of(this.shared);
+  }
+
+  get isTracking(): boolean {
+    return this.tracking !== undefined;
   }
 
   /** Nothing about the session changes how an ordinary command is run. */
@@ -154,7 +144,7 @@ export class Session implements ReplyQueueOwner {
     const { redirects } = this.services.router;
     const toMasters = redirects && new RedirectCourier(this, redirects);
     this.readsFromReplicas = on;
-    this.courier = on ? new ReplicaCourier(this, toMasters) : toMasters;
+    this.courier = on ? new ReplicaCourier(this, this.services, toMasters) : toMasters;
   }
 
   /** Sends a call to the home of its keys. */
@@ -179,18 +169,15 @@ export class Session implements ReplyQueueOwner {
     return (this.written & bitOf(bucket)) !== 0;
   }
 
-  /** Runs a harmless command as this client, and gives the reply. */
   async ask(bucket: Bucket, request: Buffer): Promise<Buffer> {
     return this.replyOf(await this.lane.channel(bucket).ask(request, REPEATABLE));
   }
 
-  /** The reply of a call that was sent for this client outside its reply queue. */
   replyOf(call: Call): Buffer {
     if (call.failure === 'denied') this.denied();
     return call.replyBytes();
   }
 
-  /** A channel that no other client uses. With tracking on it is the tracked one, so that reads on it count. */
   borrow(bucket: Bucket): Channel {
     return this.tracking?.channel(bucket) ?? this.services.pool.borrow(bucket, this.profile);
   }
@@ -199,27 +186,26 @@ export class Session implements ReplyQueueOwner {
     if (!this.tracking?.owns(channel)) this.services.pool.giveBack(channel);
   }
 
-  /** Takes no more commands until `work` is done. */
-  hold(work: () => Promise<void>): void {
-    this.busy = true;
-    void work()
-      .catch((problem: unknown) => this.crash(problem))
-      .finally(() => {
-        this.busy = false;
-        this.peer.wake();
-      });
+  async giveBackAfter(channel: Channel, requests: readonly Buffer[]): Promise<void> {
+    const isTracked = this.tracking?.owns(channel);
+    await channel.amend(requests);
+    if (!isTracked) this.services.pool.giveBack(channel);
   }
 
-  /** Takes no more commands until `work` is done and `then` has run, which may hold them again. */
-  resumeAfter<T>(work: Promise<T>, then: (result: T) => void): void {
-    this.busy = true;
-    void work
+  discard(channel: Channel): void {
+    if (!this.tracking?.owns(channel)) channel.close();
+  }
+
+  /** Takes no more commands until `work` is done and `then` has run. `then` may pause the session again. */
+  pauseWhile<T>(work: () => Promise<T>, then?: (result: T) => void): void {
+    this.isPaused = true;
+    void work()
       .then((result) => {
-        this.busy = false;
-        then(result);
+        this.isPaused = false;
+        then?.(result);
       })
       .catch((problem: unknown) => {
-        this.busy = false;
+        this.isPaused = false;
         this.crash(problem);
       })
       .finally(() => this.peer.wake());
@@ -227,7 +213,7 @@ export class Session implements ReplyQueueOwner {
 
   /** Runs `work` alone: after every earlier command, and before any later one. Its result answers the slot. */
   alone(slot: Call, work: () => Buffer | undefined | Promise<Buffer | undefined>): void {
-    this.hold(async () => {
+    this.pauseWhile(async () => {
       await this.replies.whenFirst(slot);
       try {
         const reply = await work();
@@ -263,7 +249,6 @@ export class Session implements ReplyQueueOwner {
     return error(`ERR keyferry failed: ${messageOf(problem)}`);
   }
 
-  /** A fault of ours costs one client its connection, and not everyone theirs. */
   crash(problem: unknown): void {
     this.services.log.error(
       { client: this.id, stack: (problem as Error | undefined)?.stack },

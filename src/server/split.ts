@@ -4,13 +4,14 @@ import { Call, SEVERAL_KEYS } from '../backend/call.js';
 import { SLAB_SIZE, takeRoom } from '../backend/read-arena.js';
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
-import { ARRAY, copyBytes, LF, viewOf } from '../resp/bytes.js';
+import { copyBytes, viewOf } from '../common/bytes.js';
+import { ARRAY, LF } from '../resp/bytes.js';
 import { error } from '../resp/encode.js';
 import { ReplyScanner } from '../resp/reply-scanner.js';
 import { anyBucket } from '../routing/choose.js';
 import type { Home, Homes } from '../routing/router.js';
 import { CommandPermit } from './rights/permit.js';
-import type { Session } from './session.js';
+import type { ProxySession } from './services.js';
 import { merge } from './whole-server/merge.js';
 
 const scanner = new ReplyScanner();
@@ -31,7 +32,7 @@ interface Division {
   readonly owners: readonly Part[];
 }
 
-export function split(session: Session, command: Command, slot: Call): void {
+export function split(session: ProxySession, command: Command, slot: Call): void {
   const { spec, frame } = command;
   if ((frame.count - 1) % spec.keyStep !== 0) {
     slot.answer(error(wrongArity(spec.name)));
@@ -56,7 +57,7 @@ export function split(session: Session, command: Command, slot: Call): void {
   );
 }
 
-function divide(session: Session, keys: readonly number[], homes: Homes): Division {
+function divide(session: ProxySession, keys: readonly number[], homes: Homes): Division {
   // Any bucket can say that a key with no location is missing, so those go along with others.
   const fallback = homes.find((home) => home !== undefined) ?? anyBucket(session.services.router);
   const parts = new Map<Home, Part>();
@@ -74,7 +75,7 @@ function divide(session: Session, keys: readonly number[], homes: Homes): Divisi
   return { parts: [...parts.values()], owners };
 }
 
-function sendParts(session: Session, command: Command, slot: Call, division: Division): void {
+function sendParts(session: ProxySession, command: Command, slot: Call, division: Division): void {
   const { parts, owners } = division;
   if (parts.length === 1) {
     if (owners.length > 1) slot.flags |= SEVERAL_KEYS;

@@ -127,9 +127,5 @@ export function fieldsOf(flat: readonly string[]): Record<string, string | undef
   return fields;
 }
 
-export function infoField(info: string, name: string): string | undefined {
-  return new RegExp(`^${name}:(.*?)\r?$`, 'm').exec(info)?.[1];
-}
-
 /** Whether a problem is that of a server which is there but has not answered in time. */
 export const isSlowness = (problem: string): boolean => /no reply in \d+ ms/.test(problem);

@@ -1,8 +1,9 @@
 import type { ServerAccess } from '../common/access.js';
 import type { Address } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
+import { infoField } from '../common/info.js';
 import { atMost, coalesced } from '../common/wait.js';
-import { ControlClient, infoField, isReplyError } from './control-client.js';
+import { ControlClient, isReplyError } from './control-client.js';
 import { goodReplicas } from './write-hold.js';
 
 const PROBE_MS = 250;

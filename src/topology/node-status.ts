@@ -1,10 +1,10 @@
 import { formatAddress, sameAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
+import { infoField, keyCountOf } from '../common/info.js';
 import { atMost } from '../common/wait.js';
 import type { Bucket } from './bucket.js';
 import type { Buckets } from './buckets.js';
 import type { Cluster } from './cluster.js';
-import { infoField } from './control-client.js';
 
 /** A report does not wait out a failover. */
 const PATIENCE_MS = 1500;
@@ -19,17 +19,6 @@ export interface NodeStatus {
   /** 0 for no limit. */
   readonly maxMemory: number | null;
   readonly problem: string | null;
-}
-
-/** The number of keys in each database that has some, from a reply to INFO. */
-export function keyspaceOf(info: string): Map<number, number> {
-  return new Map(
-    [...info.matchAll(/^db(\d+):keys=(\d+)/gm)].map(([, db, keys]) => [Number(db), Number(keys)]),
-  );
-}
-
-export function keyCountOf(info: string): number {
-  return [...keyspaceOf(info).values()].reduce((sum, keys) => sum + keys, 0);
 }
 
 export async function describeBucket(topology: Buckets, bucket: Bucket): Promise<NodeStatus> {

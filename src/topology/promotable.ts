@@ -5,7 +5,8 @@
  */
 import type { ServerAccess } from '../common/access.js';
 import { type Address, formatAddress } from '../common/address.js';
-import { ControlClient, fieldsOf, infoField } from './control-client.js';
+import { infoField } from '../common/info.js';
+import { ControlClient, fieldsOf } from './control-client.js';
 import { type Follower, followersAt, type ReplicationInfo } from './replication-info.js';
 import type { ReplicaReport } from './sentinel-queries.js';
 import type { Sentinels } from './sentinels.js';

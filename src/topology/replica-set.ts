@@ -3,10 +3,11 @@ import type { Logger } from 'pino';
 import type { ServerAccess } from '../common/access.js';
 import { formatAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
+import { infoField } from '../common/info.js';
 import { atMost } from '../common/wait.js';
-import { infoField } from './control-client.js';
 import type { MasterClient } from './master-client.js';
 import { Replica } from './replica.js';
+import { parseReplication } from './replication-info.js';
 
 const POLL_MS = 200;
 const MASTER_TIMEOUT_MS = 500;
@@ -85,14 +86,13 @@ export class ReplicaSet {
       offset: Number(infoField(info, 'master_repl_offset')),
     });
 
-    const following = [...info.matchAll(/^slave\d+:ip=(.*?),port=(\d+),state=online/gm)].map(
-      ([, host, port]) => {
-        const address = { host: host as string, port: Number(port) };
+    const following = parseReplication(info)
+      .followers.filter(({ online }) => online)
+      .map(({ address }) => {
         const replica = this.replicas.get(formatAddress(address)) ?? new Replica(address, access, clustered);
         this.replicas.set(replica.name, replica);
         return replica;
-      },
-    );
+      });
     for (const replica of this.following) if (!following.includes(replica)) replica.close();
     this.following = following;
   }

@@ -1,6 +1,7 @@
 /** A master's INFO replication, read into plain records. */
+
 import type { Address } from '../common/address.js';
-import { infoField } from './control-client.js';
+import { infoField, numberedFields } from '../common/info.js';
 
 /** A replica that is connected to the master. */
 export interface Follower {
@@ -28,8 +29,6 @@ export interface ReplicationInfo extends LogPoint {
   readonly followers: readonly Follower[];
 }
 
-const FOLLOWER = /^slave\d+:ip=(.*?),port=(\d+),state=(\w+),offset=(-?\d+),lag=(-?\d+)/gm;
-
 export function parseReplication(info: string): ReplicationInfo {
   return {
     isMaster: infoField(info, 'role') === 'master',
@@ -39,12 +38,14 @@ export function parseReplication(info: string): ReplicationInfo {
       history: infoField(info, 'master_replid2'),
       offset: Number(infoField(info, 'second_repl_offset')) - 1,
     },
-    followers: [...info.matchAll(FOLLOWER)].map(([, host = '', port, state, offset, lag]) => ({
-      address: { host, port: Number(port) },
-      online: state === 'online',
-      offset: Number(offset),
-      lag: Number(lag),
-    })),
+    followers: [...numberedFields(info, 'slave').values()].map(
+      ({ ip: host = '', port, state, offset, lag }) => ({
+        address: { host, port: Number(port) },
+        online: state === 'online',
+        offset: Number(offset),
+        lag: Number(lag),
+      }),
+    ),
   };
 }
 

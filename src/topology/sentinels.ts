@@ -132,9 +132,9 @@ export class Sentinels {
     return undefined;
   }
 
-  refresh(): Promise<void> {
+  async refresh(): Promise<void> {
     const answering = [...this.links.values()].filter(({ masters }) => masters !== undefined);
-    return atMost(REFRESH_MS, Promise.all(answering.map((link) => link.refresh())));
+    await atMost(REFRESH_MS, Promise.all(answering.map((link) => link.refresh())));
   }
 
   close(): void {

@@ -1,7 +1,8 @@
 /** Asks two nodes which of them has the newer data, for when the Sentinels' epochs cannot say. */
 import type { ServerAccess } from '../common/access.js';
 import type { Address } from '../common/address.js';
-import { ControlClient, infoField } from './control-client.js';
+import { infoField } from '../common/info.js';
+import { ControlClient } from './control-client.js';
 
 const REPLY_TIMEOUT_MS = 1000;
 

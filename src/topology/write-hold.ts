@@ -3,7 +3,8 @@ import type { Logger } from 'pino';
 import type { ServerAccess } from '../common/access.js';
 import { type Address, formatAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
-import { ControlClient, infoField, isReplyError } from './control-client.js';
+import { infoField } from '../common/info.js';
+import { ControlClient, isReplyError } from './control-client.js';
 
 const POLL_MS = 50;
 const REPLY_TIMEOUT_MS = 2000;

@@ -7,7 +7,7 @@ import type { Crew } from '../proxy.js';
 import { ReplyError } from '../resp/encode.js';
 import { ownActivity, ownFigures } from '../server/figures.js';
 import { clientLines, findClients, unblockClient } from '../server/local/clients.js';
-import { deliverRedirected } from '../server/local/tracking.js';
+import { deliverRedirected } from '../server/local/tracking-commands.js';
 import type { Services } from '../server/services.js';
 import type { ClientFilter, ClientLine } from '../server/siblings.js';
 import type { Bucket } from '../topology/bucket.js';

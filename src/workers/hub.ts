@@ -10,12 +10,9 @@ const PATIENCE_MS = 5000;
 const ACTIVITY_MS = 1000;
 
 /** A worker that has ended has no clients, so `ifEnded` is its true answer. */
-function answerOf<T>(member: Member, answer: Promise<T>, ifEnded: T): Promise<T> {
-  let timer: NodeJS.Timeout;
-  return new Promise<T>((resolve, reject) => {
-    timer = setTimeout(() => reject(new Error(`worker ${member.index} does not answer`)), PATIENCE_MS);
-    answer.then(resolve, (error) => (error instanceof LinkClosed ? resolve(ifEnded) : reject(error)));
-  }).finally(() => clearTimeout(timer));
+async function answerOf<T>(member: Member, answer: Promise<T>, ifEnded: T): Promise<T> {
+  if (!(await atMost(PATIENCE_MS, answer))) throw new Error(`worker ${member.index} does not answer`);
+  return answer.catch((error: unknown) => (error instanceof LinkClosed ? ifEnded : Promise.reject(error)));
 }
 
 /** What the workers share, kept in the primary. No command passes through it but those about other clients. */

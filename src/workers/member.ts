@@ -57,7 +57,6 @@ export class Member {
 
   async refreshFigures(): Promise<void> {
     if (this.silent) return;
-    let answered = false;
     const answer = this.link
       .call('figures')
       .then((figures) => {
@@ -66,10 +65,8 @@ export class Member {
       // An error is an answer too. A silent worker is never asked again, and is killed.
       .finally(() => {
         this.silent = false;
-        answered = true;
       });
-    await atMost(PATIENCE_MS, answer);
-    this.silent = !answered;
+    this.silent = !(await atMost(PATIENCE_MS, answer));
   }
 
   kill(): void {

@@ -3,7 +3,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { Inquiry } from '../../src/check/inquiry.js';
 import { checkCertificates } from '../../src/check/listener.js';
 import { judgeNode } from '../../src/check/node.js';
-import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { formatAddress } from '../../src/common/address.js';
 import { makeCertificates } from '../support/certificates.js';
 import { until } from '../support/poll.js';

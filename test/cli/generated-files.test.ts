@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { describe, expect, test } from 'vitest';
-import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { SCHEMA, SECTIONS } from '../../src/cli/settings/schema.js';
 import { log, run, tempFile } from './helpers.js';
 

@@ -3,8 +3,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pino } from 'pino';
 import { expect, onTestFinished } from 'vitest';
+import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { runProgram } from '../../src/cli/program.js';
-import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
 import { OperatorError } from '../../src/common/errors.js';
 
 export const log = pino({ enabled: false });

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { until } from '../support/poll.js';
 import { ask, infoOf, useScene } from './scene.js';
 

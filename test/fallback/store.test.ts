@@ -4,7 +4,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pino } from 'pino';
 import { expect, onTestFinished, test } from 'vitest';
-import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { startProxy } from '../../src/proxy.js';
 import { until } from '../support/poll.js';
 import { MAIN } from '../support/rig.js';

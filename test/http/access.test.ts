@@ -4,7 +4,7 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import { pino } from 'pino';
 import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { makeTempFolder } from '../../src/dev/folder.js';
 import { startProxy } from '../../src/proxy.js';
 import { CERTIFICATE_REQUIRED, makeCertificates } from '../support/certificates.js';

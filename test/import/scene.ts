@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { Redis } from 'ioredis';
 import { pino } from 'pino';
 import { expect, onTestFinished } from 'vitest';
-import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { importLive } from '../../src/import/live/follow.js';
 import { until } from '../support/poll.js';
 import { startTopology } from '../support/topology.js';

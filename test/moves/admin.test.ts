@@ -1,6 +1,6 @@
 import { pino } from 'pino';
 import { expect, test } from 'vitest';
-import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { withTopology } from '../../src/moves/admin.js';
 import { BUCKET, CALM, logged, ownRig } from '../failover/scene.js';
 

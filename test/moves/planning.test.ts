@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { batchesOf } from '../../src/moves/batch-size.js';
 import { isBalanced, planTransfers } from '../../src/moves/operations/balance.js';
-import { batchesOf } from '../../src/moves/operations/sweep.js';
 import { pack, unpack } from '../../src/moves/packing.js';
 import { weightsByRoom } from '../../src/routing/room.js';
 

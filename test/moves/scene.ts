@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { pino } from 'pino';
 import { expect } from 'vitest';
-import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { withSite } from '../../src/moves/admin.js';
 import { until } from '../support/poll.js';
 import { MAIN, Rig } from '../support/rig.js';

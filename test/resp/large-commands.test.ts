@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { copyBytes, viewOf } from '../../src/common/bytes.js';
 import { release } from '../../src/resp/blocks.js';
-import { copyBytes, viewOf } from '../../src/resp/bytes.js';
 import { gatherer } from '../../src/resp/gather.js';
 import { RequestScanner } from '../../src/resp/request-scanner.js';
 import { encode } from '../support/resp.js';

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { EMPTY } from '../../src/resp/bytes.js';
+import { EMPTY } from '../../src/common/bytes.js';
 import { gatherer } from '../../src/resp/gather.js';
 import { ASK_SINGLY } from '../../src/routing/router.js';
 import { DispatchQueue } from '../../src/server/dispatch-queue.js';

@@ -1,4 +1,4 @@
-import type { DevTopology } from '../../dev/run.js';
+import type { DevTopology } from '../../dev/settings.js';
 import type { MultiMode, ProxyOptions } from '../../options.js';
 import { createLogger } from '../logger.js';
 import { httpOptions, localOptions, multiMode } from '../proxy-options.js';

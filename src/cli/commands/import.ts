@@ -1,5 +1,6 @@
 import type { ServerAccess } from '../../common/access.js';
 import { OperatorError } from '../../common/errors.js';
+import { formatBytes } from '../../common/format-bytes.js';
 import type { Existing, ImportOptions, ImportResult, Lag, Reporter } from '../../import/options.js';
 import { connectionOptions } from '../connection-options.js';
 import { counted, formatCount, ProgressDisplay } from '../progress.js';
@@ -9,7 +10,6 @@ import { type FlagOptions, type Flags, flagText } from '../settings/flags.js';
 import { CONNECTION_SETTINGS, SCHEMA } from '../settings/schema.js';
 import { type Entry, parseValue, Settings } from '../settings/settings.js';
 import { secret, serverAddress, yesOrNo } from '../settings/value-types.js';
-import { formatBytes } from '../table.js';
 import { readTextFile } from '../text-file.js';
 import { type AdminContext, adminCommand, COPY_FLAGS, modeOf, type Outcome } from './admin.js';
 import type { Command } from './command.js';

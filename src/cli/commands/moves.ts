@@ -1,12 +1,13 @@
 /** The commands that find and move keys. */
 
+import { formatBytes } from '../../common/format-bytes.js';
 import { quote } from '../../common/quote.js';
 import { counted, formatCount } from '../progress.js';
 import { clusterMode } from '../proxy-options.js';
 import { type Flags, flagText, flagTexts } from '../settings/flags.js';
 import { parseValue } from '../settings/settings.js';
 import { name, oneOf, unescapeBytes } from '../settings/value-types.js';
-import { formatBytes, formatTable } from '../table.js';
+import { formatTable } from '../table.js';
 import { adminCommand, COPY_FLAGS, JOB_FLAGS, modeOf, SCRIPT_KEYS_FLAG } from './admin.js';
 import type { Command } from './command.js';
 

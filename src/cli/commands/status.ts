@@ -1,8 +1,10 @@
-import type { MovesStatus, ProxyStatus } from '../../moves/operations/status.js';
+import { formatBytes } from '../../common/format-bytes.js';
+import type { MovesStatus } from '../../moves/operations/status.js';
+import type { ProxyStatus } from '../../moves/proxies.js';
 import type { NodeStatus } from '../../topology/node-status.js';
 import { formatCount } from '../progress.js';
 import { clusterMode, singleMode } from '../proxy-options.js';
-import { formatBytes, formatTable } from '../table.js';
+import { formatTable } from '../table.js';
 import { type AdminContext, adminCommand, modeOf, type Outcome } from './admin.js';
 import type { Command } from './command.js';
 

@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { formatAddress } from '../../common/address.js';
 import { OperatorError } from '../../common/errors.js';
+import { infoField } from '../../common/info.js';
 import { quote } from '../../common/quote.js';
-import { ControlClient, infoField } from '../../topology/control-client.js';
+import { ControlClient } from '../../topology/control-client.js';
 import { type BucketGuard, MAX_CLOCK_LEAD_MS } from '../bucket-guard.js';
 import { Client } from '../client.js';
 import type { Target } from '../target.js';

@@ -1,6 +1,7 @@
+import { EMPTY } from '../../common/bytes.js';
 import { OperatorError } from '../../common/errors.js';
 import { quote } from '../../common/quote.js';
-import { EMPTY, LF } from '../../resp/bytes.js';
+import { LF } from '../../resp/bytes.js';
 
 const LONGEST_LINE = 4096;
 

@@ -1,9 +1,9 @@
+import { bytesOf } from '../../common/bytes.js';
 import { OperatorError } from '../../common/errors.js';
 import { quote } from '../../common/quote.js';
 import type { Mended } from '../../repair/mender.js';
 import { RepairPass, scopeOf, startOf } from '../../repair/repair-pass.js';
 import { callRoll } from '../../repair/roll-call.js';
-import { bytesOf } from '../../resp/bytes.js';
 import { refuseOtherLayout } from '../../routing/state/other-deployments.js';
 import { type Doubt, withDoubt } from '../../routing/state/state.js';
 import { withFound } from '../../script-keys/records.js';

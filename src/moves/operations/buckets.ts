@@ -1,22 +1,22 @@
 /** Opening, closing and emptying buckets. */
 
+import { bytesOf } from '../../common/bytes.js';
 import { OperatorError } from '../../common/errors.js';
 import { quote } from '../../common/quote.js';
-import { bytesOf } from '../../resp/bytes.js';
 import { refuseOtherLayout } from '../../routing/state/other-deployments.js';
 import { newId } from '../../routing/state/state.js';
 import type { Bucket } from '../../topology/bucket.js';
-import { keyCountOf } from '../../topology/node-status.js';
+import { batchesOf, shardKeysOf } from '../batch-size.js';
 import { totalOf } from '../bucket-scripts.js';
 import type { GroupIndex } from '../group-index.js';
 import { SET_BUCKET_STATE } from '../move-scripts.js';
 import type { Group, Moved } from '../mover.js';
 import { assertCompatible, assertDistinct, assertDistinctMasters } from '../preflight.js';
 import { scanNames } from '../scan.js';
-import { changeLocator, type Site } from '../site.js';
+import { changeLocator, keysIn, type Site } from '../site.js';
 import { describePin, Job, type JobOptions } from './job.js';
 import { RoomPlan, rehearse } from './rehearsal.js';
-import { batchesOf, shardKeysOf, sweep } from './sweep.js';
+import { sweep } from './sweep.js';
 
 /** Each target gets at least this many batches, so that a small bucket is shared out evenly too. */
 const SHARES = 8;
@@ -35,10 +35,6 @@ export function bucketNamed({ directory, locator, topology }: Site, name: string
   throw new OperatorError(
     `unknown master name: no Sentinel monitors ${quote(name)}. The buckets are: ${known || 'none'}`,
   );
-}
-
-export function keysIn({ topology }: Site, bucket: Bucket): Promise<number> {
-  return topology.control(bucket).run(async (redis) => keyCountOf(await redis.info('keyspace')));
 }
 
 export async function setState(

@@ -1,7 +1,8 @@
+import { batchesOf, shardKeysOf } from '../batch-size.js';
 import { assertDistinctMasters } from '../preflight.js';
 import type { Site } from '../site.js';
 import { describePin, Job, type JobOptions } from './job.js';
-import { batchesOf, shardKeysOf, sweep } from './sweep.js';
+import { sweep } from './sweep.js';
 
 export interface GcResult {
   readonly examined: number;

@@ -4,16 +4,16 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { OperatorError } from '../../common/errors.js';
 import { Pace } from '../../common/pace.js';
 import { atMost } from '../../common/wait.js';
-import { describeRecord } from '../../observe/locator-status.js';
 import { callRoll } from '../../repair/roll-call.js';
 import { refuseOtherLayout } from '../../routing/state/other-deployments.js';
+import { describeRecord } from '../../routing/state/script-advice.js';
 import { keyRuleIn, keyRuleMismatch, type ScriptRecord } from '../../routing/state/state.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { END_JOB, HOLD_JOB } from '../move-scripts.js';
 import { Mover, type MoverOptions } from '../mover.js';
+import { readProxies } from '../proxies.js';
 import { LEASE_MS, recover } from '../recovery.js';
 import { onLocator, type Site } from '../site.js';
-import { readProxies } from './status.js';
 
 const RENEW_MS = 500;
 const RETRY_MS = 100;

@@ -1,9 +1,9 @@
 /** Commands about one key. */
 
 import { formatAddress } from '../../common/address.js';
+import { bytesOf } from '../../common/bytes.js';
 import { OperatorError } from '../../common/errors.js';
 import { quote } from '../../common/quote.js';
-import { bytesOf } from '../../resp/bytes.js';
 import { hashSlot } from '../../routing/hash-slot.js';
 import { ShardKeyFinder } from '../../routing/shard-key.js';
 import type { Cluster } from '../../topology/cluster.js';

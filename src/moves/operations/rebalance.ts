@@ -1,16 +1,17 @@
 import { OperatorError } from '../../common/errors.js';
 import type { Bucket } from '../../topology/bucket.js';
+import { batchesOf, shardKeysOf } from '../batch-size.js';
 import { measure, type Size, totalOf } from '../bucket-scripts.js';
 import type { GroupIndex } from '../group-index.js';
 import type { Group } from '../mover.js';
 import { assertCompatible, assertDistinctMasters } from '../preflight.js';
 import { scanNames } from '../scan.js';
 import type { Site } from '../site.js';
+import { keysIn } from '../site.js';
 import { isBalanced, planTransfers, spreadOf, TOLERANCE } from './balance.js';
-import { keysIn } from './buckets.js';
 import { describePin, Job, type JobOptions } from './job.js';
 import { RoomPlan, rehearse } from './rehearsal.js';
-import { batchesOf, shardKeysOf, sweep } from './sweep.js';
+import { sweep } from './sweep.js';
 
 /** Traffic changes the loads meanwhile, so they are measured again, this many times at most. */
 const ROUNDS = 4;

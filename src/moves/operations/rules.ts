@@ -1,20 +1,21 @@
 /** The operator's commands about how keys are cut into shard keys. Rules have one character for each byte. */
+
+import { bytesOf } from '../../common/bytes.js';
 import { OperatorError } from '../../common/errors.js';
 import { quote } from '../../common/quote.js';
 import { adoptKeys } from '../../repair/copies.js';
 import { callRoll } from '../../repair/roll-call.js';
 import { changePrefixes, refuseOlderProxies, rulesAfter } from '../../repair/rule-changes.js';
-import { bytesOf } from '../../resp/bytes.js';
 import { LIBRARY_RULES } from '../../routing/library-rules.js';
 import { PrefixRule } from '../../routing/prefix-rule.js';
 import { keyRuleIn, withDoubt } from '../../routing/state/state.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { measure, totalOf } from '../bucket-scripts.js';
+import { readProxies } from '../proxies.js';
 import { scanNames } from '../scan.js';
 import type { Site } from '../site.js';
 import { type AdoptResult, repairNow } from './adopt.js';
 import { Job, type JobOptions } from './job.js';
-import { readProxies } from './status.js';
 
 const SCAN_COUNT = 1000;
 

@@ -1,21 +1,13 @@
 import { readLocator } from '../../observe/locator-report.js';
 import { type LocatorStatus, locatorStatus } from '../../observe/locator-status.js';
-import type { ProxyDescription } from '../../routing/state/state.js';
 import { fieldsOf } from '../../topology/control-client.js';
 import { describeBucket, type NodeStatus } from '../../topology/node-status.js';
+import { type ProxyStatus, readProxies } from '../proxies.js';
 import type { Site } from '../site.js';
 import type { Progress } from './job.js';
 
-/** A proxy says that it is alive several times a second. */
-export const ALIVE_MS = 3000;
 /** Events of the log that are searched for recent moves. */
 const RECENT_EVENTS = 60;
-
-export interface ProxyStatus extends ProxyDescription {
-  readonly id: string;
-  readonly silentMs: number;
-  readonly alive: boolean;
-}
 
 export interface BucketStatus extends NodeStatus {
   /** `closed` has left the set of members, and may still hold keys. */
@@ -43,21 +35,6 @@ export interface Status {
   readonly proxies: ProxyStatus[];
   readonly moves: MovesStatus;
   readonly locatorState: LocatorStatus;
-}
-
-export function readProxies({ topology, locator }: Site): Promise<ProxyStatus[]> {
-  return topology.control(locator.bucket, 'moves').run(async (redis) => {
-    const [proxies, heartbeats, [seconds, micros]] = await Promise.all([
-      redis.hgetall(locator.layout.own('proxies')),
-      redis.hgetall(locator.layout.own('heartbeats')),
-      redis.time(),
-    ]);
-    const now = Number(seconds) * 1000 + Math.floor(Number(micros) / 1000);
-    return Object.entries(proxies).map(([id, description]) => {
-      const silentMs = now - Number(heartbeats[id] ?? 0);
-      return { id, ...(JSON.parse(description) as ProxyDescription), silentMs, alive: silentMs < ALIVE_MS };
-    });
-  });
 }
 
 export function readMoves({ topology, locator }: Site): Promise<MovesStatus> {

@@ -1,36 +1,12 @@
 import type { Bucket } from '../../topology/bucket.js';
+import { BATCH_KEYS } from '../batch-size.js';
 import { type GroupIndex, HASHES } from '../group-index.js';
 import { LOCATIONS_IN } from '../move-scripts.js';
 import type { Group } from '../mover.js';
 import { unpack } from '../packing.js';
 import type { Job } from './job.js';
 
-/** A batch is held for as long as it takes to copy, so it is kept small. A larger group goes alone. */
-const BATCH_KEYS = 1000;
-const BATCH_BYTES = 2 * 1024 * 1024;
 const SCAN_COUNT = 1000;
-
-/** Cuts groups into batches of at most `maxKeys`. */
-export function* batchesOf(groups: readonly Group[], maxKeys: number): Generator<Group[]> {
-  let batch: Group[] = [];
-  let [keys, bytes] = [0, 0];
-  for (const group of groups) {
-    const weight = Math.max(group.keys, 1);
-    if (
-      batch.length > 0 &&
-      (keys + weight > Math.min(maxKeys, BATCH_KEYS) || bytes + group.bytes > BATCH_BYTES)
-    ) {
-      yield batch;
-      [batch, keys, bytes] = [[], 0, 0];
-    }
-    batch.push(group);
-    keys += weight;
-    bytes += group.bytes;
-  }
-  if (batch.length > 0) yield batch;
-}
-
-export const shardKeysOf = (groups: readonly Group[]): string[] => groups.map(({ shardKey }) => shardKey);
 
 /** The shard keys whose location is this bucket and which the index covers, about a batch at a time. */
 async function* locationsIn(job: Job, index: GroupIndex): AsyncGenerator<string[]> {

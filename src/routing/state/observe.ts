@@ -1,10 +1,10 @@
 /** Gathers the facts from which the deployment's state is reviewed. */
 import type { ServerAccess } from '../../common/access.js';
 import { formatAddress } from '../../common/address.js';
+import { infoField, keyCountOf } from '../../common/info.js';
 import { atMost } from '../../common/wait.js';
 import type { Bucket } from '../../topology/bucket.js';
-import { ControlClient, fieldsOf, infoField } from '../../topology/control-client.js';
-import { keyCountOf } from '../../topology/node-status.js';
+import { ControlClient, fieldsOf } from '../../topology/control-client.js';
 import type { Topology } from '../../topology/topology.js';
 import type { Locator } from '../locator.js';
 import { type ProxyDescription, parseState, type State } from './state.js';

@@ -3,7 +3,7 @@ import { redirectionOf, sendAsking } from '../../backend/redirection.js';
 import { followRedirects } from '../../routing/reach.js';
 import type { Home, Redirects, Route } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
-import type { Session } from '../session.js';
+import type { CallSender } from '../interfaces.js';
 import type { Courier } from './courier.js';
 
 /** Settled trips that may stay in the list before it is cleared of them. */
@@ -55,7 +55,7 @@ export class RedirectCourier implements Courier {
   private version = 0;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: CallSender,
     readonly redirects: Redirects,
   ) {}
 

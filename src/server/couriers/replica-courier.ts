@@ -1,11 +1,12 @@
 import { type Call, type Escort, REPEATABLE, REPLICA_READ } from '../../backend/call.js';
+import type { Lane } from '../../backend/lanes.js';
 import { ANY_KEY, keyOf } from '../../backend/resend.js';
 import type { UpstreamListener } from '../../backend/upstream.js';
 import { ERROR } from '../../resp/bytes.js';
 import { isErrorWith } from '../../resp/frames.js';
 import type { Home } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
-import type { Session } from '../session.js';
+import type { CallSender, SessionDeps } from '../interfaces.js';
 import type { Courier } from './courier.js';
 
 /** Errors that the master may not give. Users and scripts are not replicated. */
@@ -21,6 +22,12 @@ const REPLICA_ERRORS = [
   'NOSCRIPT',
   'BUSY',
 ];
+
+interface ReplicaClient extends CallSender {
+  readonly id: number;
+  readonly lane: Lane;
+  readonly isTracking: boolean;
+}
 
 interface Parcel {
   readonly home: Home;
@@ -42,7 +49,8 @@ export class ReplicaCourier implements Courier, Escort, UpstreamListener {
   private readonly watched = new Set<Bucket>();
 
   constructor(
-    private readonly session: Session,
+    private readonly session: ReplicaClient,
+    private readonly deps: Pick<SessionDeps, 'router' | 'topology'>,
     private readonly toMasters: Courier | undefined,
   ) {}
 
@@ -97,14 +105,14 @@ export class ReplicaCourier implements Courier, Escort, UpstreamListener {
   }
 
   private dispatch(home: Home, call: Call): void {
-    const { session } = this;
+    const { session, deps } = this;
     // Tracking is set up on the masters only. A cluster's replica takes a key that has migrated for missing.
     const eligible =
       call.flags & REPLICA_READ &&
-      session.tracking === undefined &&
+      !session.isTracking &&
       !home.bucket.gated &&
-      !session.services.router.redirects?.restless;
-    const replica = eligible ? session.services.topology.replicasOf(home.bucket).pick(session.id) : undefined;
+      !deps.router.redirects?.restless;
+    const replica = eligible ? deps.topology.replicasOf(home.bucket).pick(session.id) : undefined;
     if (replica === undefined) {
       this.toMaster(home, call);
       return;

@@ -6,15 +6,14 @@ import { integer, OK, ReplyError, request, verbatim } from '../../resp/encode.js
 import { isErrorWith, textOf } from '../../resp/frames.js';
 import type { RequestFrame } from '../../resp/request-frame.js';
 import { anyServer } from '../../routing/choose.js';
-import type { Services } from '../services.js';
-import type { Handler, Session } from '../session.js';
+import type { Handler, ProxySession, Services } from '../services.js';
 import type { ClientFilter, ClientLine } from '../siblings.js';
 import { requirePermission } from './permission.js';
 
-const userOf = (client: Session): string => client.profile.login?.user ?? 'default';
+const userOf = (client: ProxySession): string => client.profile.login?.user ?? 'default';
 const secondsSince = (time: number): number => Math.floor((Date.now() - time) / 1000);
 
-function flagsOf(client: Session): string {
+function flagsOf(client: ProxySession): string {
   const flags = {
     O: client.monitor,
     P: client.subscriptions,
@@ -34,7 +33,7 @@ function flagsOf(client: Session): string {
   );
 }
 
-function describe(client: Session): string {
+function describe(client: ProxySession): string {
   const { peer, subscriptions, transaction, replies } = client;
   const fields = {
     id: client.id,
@@ -97,7 +96,7 @@ export const info: Handler = async (session) => {
   return verbatim(session.protocol, describe(session));
 };
 
-function fits(client: Session, filter: ClientFilter): boolean {
+function fits(client: ProxySession, filter: ClientFilter): boolean {
   switch (filter[0]) {
     case 'id':
       return filter[1].includes(client.id);
@@ -115,7 +114,7 @@ function fits(client: Session, filter: ClientFilter): boolean {
 }
 
 /** Among this worker's clients. */
-export function findClients({ sessions }: Services, filters: readonly ClientFilter[]): Session[] {
+export function findClients({ sessions }: Services, filters: readonly ClientFilter[]): ProxySession[] {
   return [...sessions.values()].filter((client) => filters.every((filter) => fits(client, filter)));
 }
 
@@ -142,7 +141,7 @@ export const list: Handler = async (session, { frame }) => {
   return verbatim(session.protocol, ids.map((id) => lines.get(id) ?? '').join(''));
 };
 
-async function killFilter(session: Session, frame: RequestFrame, index: number): Promise<ClientFilter> {
+async function killFilter(session: ProxySession, frame: RequestFrame, index: number): Promise<ClientFilter> {
   const value = frame.text(index + 1);
   switch (index + 1 < frame.count ? frame.word(index) : '') {
     case 'id':
@@ -209,8 +208,8 @@ export const unblock: Handler = async (session, { frame }) => {
 };
 
 export async function unblockClient(
-  client: Session,
-  caller: Pick<Session, 'ask'>,
+  client: ProxySession,
+  caller: Pick<ProxySession, 'ask'>,
   withError: boolean,
 ): Promise<boolean> {
   return (await Promise.all(client.blocked.map((call) => call.unblock(caller, withError)))).includes(true);

@@ -1,11 +1,12 @@
 /** Commands about the client's own connection. */
 import { hello as helloRequest, type Login, type Profile } from '../../backend/profile.js';
 import { NOT_AN_INTEGER, SYNTAX_ERROR } from '../../commands/errors.js';
-import { EMPTY, parseInteger } from '../../resp/bytes.js';
+import { EMPTY } from '../../common/bytes.js';
+import { parseInteger } from '../../resp/bytes.js';
 import { bulk, integer, nil, OK, ReplyError, simple } from '../../resp/encode.js';
 import { isError, isErrorWith, pairsOf, rebuilt, textOf } from '../../resp/frames.js';
 import { CommandPermit } from '../rights/permit.js';
-import type { Handler, Session } from '../session.js';
+import type { Handler, ProxySession } from '../services.js';
 import { askAnyServer, requirePermission } from './permission.js';
 
 const NOAUTH_HELLO =
@@ -16,7 +17,11 @@ const NOAUTH_HELLO =
  * Lets Redis judge a change of profile: `request` runs on a connection that already has the new one, where it
  * changes nothing. The client moves over only if it succeeds.
  */
-async function changeProfile(session: Session, change: Partial<Profile>, request: Buffer): Promise<Buffer> {
+async function changeProfile(
+  session: ProxySession,
+  change: Partial<Profile>,
+  request: Buffer,
+): Promise<Buffer> {
   const { lanes } = session.services;
   const lane = lanes.acquire({
     ...session.profile,

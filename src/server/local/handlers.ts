@@ -1,13 +1,13 @@
 import type { CommandSpec } from '../../commands/spec.js';
-import type { Handler } from '../session.js';
-import { unwatch, watch } from '../transaction/watch.js';
+import type { Handler } from '../services.js';
 import * as clients from './clients.js';
 import * as connection from './connection.js';
 import { monitor } from './monitor.js';
+import { subscribe, unsubscribe } from './pubsub.js';
 import { sentinel } from './sentinel.js';
-import { subscribe, unsubscribe } from './subscriptions.js';
 import * as tracking from './tracking-commands.js';
 import { wait } from './wait.js';
+import { unwatch, watch } from './watch.js';
 
 const HANDLERS: Readonly<Record<string, Handler>> = {
   auth: connection.auth,

@@ -1,10 +1,10 @@
 import { REPEATABLE } from '../../backend/call.js';
-import { EMPTY } from '../../resp/bytes.js';
+import { EMPTY } from '../../common/bytes.js';
 import { request } from '../../resp/encode.js';
 import { isError } from '../../resp/frames.js';
 import { firstBucket } from '../../routing/choose.js';
 import { Presence } from '../presence.js';
-import type { Handler } from '../session.js';
+import type { Handler } from '../services.js';
 
 const MONITOR = request(['MONITOR']);
 
@@ -21,7 +21,7 @@ export const monitor: Handler = async (session, _command, slot) => {
   const bucket = router.buckets.find(({ available }) => available) ?? firstBucket(router);
   slot.begun = true;
 
-  const presence = new Presence(session, {
+  const presence = new Presence(session, session.services, {
     profile: ({ login }) => ({ login, protocol: 2, db: 0 }),
     residency: () => ({
       pushFilter: (frame) => {

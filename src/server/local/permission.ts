@@ -5,7 +5,7 @@ import type { CommandSpec } from '../../commands/spec.js';
 import { ReplyError, request } from '../../resp/encode.js';
 import { isErrorWith, textOf } from '../../resp/frames.js';
 import { anyServer } from '../../routing/choose.js';
-import type { Session } from '../session.js';
+import type { ProxySession } from '../services.js';
 
 /** The commands whose handlers may answer without Redis having seen the command in any form. */
 export function checksNoRights({ name }: CommandSpec): boolean {
@@ -14,7 +14,7 @@ export function checksNoRights({ name }: CommandSpec): boolean {
 
 /** Puts a request about the connection to any server, or to the fallback when none has a master. */
 export async function askAnyServer(
-  session: Session,
+  session: ProxySession,
   lane: Lane,
   profile: Profile,
   request: Buffer,
@@ -33,7 +33,7 @@ export async function askAnyServer(
  * Throws unless Redis allows this client a command that the proxy is about to run itself. `harmless` is the same
  * command with arguments that make it do nothing. Redis checks the user's rights first, and the arguments after.
  */
-export async function requirePermission(session: Session, ...harmless: string[]): Promise<void> {
+export async function requirePermission(session: ProxySession, ...harmless: string[]): Promise<void> {
   const call = await askAnyServer(session, session.lane, session.profile, request(harmless));
   const reply = session.replyOf(call);
   // An unknown command has been renamed away, which refuses it to everyone.

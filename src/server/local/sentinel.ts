@@ -4,7 +4,7 @@ import { atMost } from '../../common/wait.js';
 import { ReplyError } from '../../resp/encode.js';
 import { askOnce } from '../ask-once.js';
 import { isAboutKeys } from '../rights/questions.js';
-import type { Handler, Session } from '../session.js';
+import type { Handler, ProxySession } from '../services.js';
 import { requirePermission } from './permission.js';
 
 /** Not INFO-CACHE, which would show INFO to a user whom Redis refuses it. */
@@ -17,7 +17,7 @@ const INFO = ['INFO', 'cluster'];
 const NOPERM = "NOPERM this user has no permissions to run the 'sentinel' command";
 
 async function askSentinel(
-  session: Session,
+  session: ProxySession,
   address: Address,
   login: Login | undefined,
   request: Buffer,
@@ -32,7 +32,7 @@ async function askSentinel(
 }
 
 /** An open Redis takes any password for its default user. */
-async function hasGivenPassword({ profile: { login }, services }: Session): Promise<boolean> {
+async function hasGivenPassword({ profile: { login }, services }: ProxySession): Promise<boolean> {
   return login !== undefined && (login.user !== 'default' || !(await services.doorman.isOpen()));
 }
 
@@ -41,7 +41,7 @@ async function hasGivenPassword({ profile: { login }, services }: Session): Prom
  * addresses too, or a password and the right to PING or GET. Throws when Redis refuses these. While Redis cannot be
  * asked, the password decides.
  */
-async function mayRead(session: Session): Promise<boolean> {
+async function mayRead(session: ProxySession): Promise<boolean> {
   const hasPassword = await hasGivenPassword(session);
   const rights = hasPassword ? [['PING'], INFO, ['GET', '']] : [INFO];
   if (!session.services.router.buckets.some(({ available }) => available)) return hasPassword;

@@ -4,8 +4,9 @@ import type { Upstream } from '../../backend/upstream.js';
 import { request } from '../../resp/encode.js';
 import { isError } from '../../resp/frames.js';
 import { followRedirects } from '../../routing/reach.js';
+import type { Router } from '../../routing/router.js';
+import type { ClientHandle } from '../interfaces.js';
 import type { Presence } from '../presence.js';
-import type { Session } from '../session.js';
 
 interface Place {
   upstream: Upstream;
@@ -19,7 +20,8 @@ export class ShardChannels {
   private readonly places = new Map<string, Place>();
 
   constructor(
-    private readonly session: Session,
+    private readonly client: ClientHandle,
+    private readonly router: Router,
     private readonly presence: Presence,
   ) {}
 
@@ -30,12 +32,12 @@ export class ShardChannels {
 
   /** Returns Redis's reply. */
   subscribe(name: string): Promise<Buffer> {
-    const { router } = this.session.services;
+    const { router } = this;
     const key = Buffer.from(name, 'latin1');
     const home = router.find(key, 0, key.length) ?? router.standIn;
 
     return followRedirects(router, home, async ({ bucket }) => {
-      const reply = this.session.replyOf(
+      const reply = this.client.replyOf(
         await this.presence.channel(bucket).ask(request(['SSUBSCRIBE', name]), REPEATABLE),
       );
       if (isError(reply)) return reply;
@@ -56,7 +58,7 @@ export class ShardChannels {
 
   /** Redis has ended the subscription. Its slot has moved, or has been given to the same node again. */
   async renew(name: string): Promise<void> {
-    await this.session.services.router.refresh();
+    await this.router.refresh();
     this.places.get(name)?.follow();
   }
 

@@ -4,13 +4,13 @@ import { ARRAY, CR, LF, PUSH } from '../../resp/bytes.js';
 import { bulk, integer, nil, push, ReplyError, request } from '../../resp/encode.js';
 import { elementsOf, isError, textOf } from '../../resp/frames.js';
 import { anyServer } from '../../routing/choose.js';
-import { Presence } from '../presence.js';
-import type { Handler, Session } from '../session.js';
+import type { ClientHandle } from '../interfaces.js';
+import { Presence, type StateDeps } from '../presence.js';
 import { ShardChannels } from './shard-channels.js';
 
 /** The command that makes each kind of subscription. */
 const KINDS = ['subscribe', 'psubscribe', 'ssubscribe'] as const;
-type Kind = (typeof KINDS)[number];
+export type SubscriptionKind = (typeof KINDS)[number];
 
 /** What a name costs beyond its bytes. */
 const NAME_OVERHEAD = 64;
@@ -33,7 +33,7 @@ function isNotification(message: Buffer): boolean {
  * messages on to one another, so there all but one are heard for their notifications alone.
  */
 export class Subscriptions {
-  readonly names: Readonly<Record<Kind, Set<string>>> = {
+  readonly names: Readonly<Record<SubscriptionKind, Set<string>>> = {
     subscribe: new Set(),
     psubscribe: new Set(),
     ssubscribe: new Set(),
@@ -44,23 +44,27 @@ export class Subscriptions {
   private readonly shardChannels: ShardChannels | undefined;
   private ear: Channel | undefined;
 
-  constructor(private readonly session: Session) {
-    this.presence = new Presence(session, {
+  constructor(
+    private readonly client: ClientHandle,
+    private readonly deps: StateDeps,
+    private readonly onEnd: () => void,
+  ) {
+    this.presence = new Presence(client, deps, {
       // In RESP3 a message cannot be taken for a reply. RESP2 differs only in the first byte.
       profile: ({ login }) => ({ login, protocol: 3, db: 0 }),
       residency: (channel) => ({
         pushFilter: (frame) => this.hear(channel, frame),
         restore: () => KINDS.flatMap((kind) => requestsFor(kind, this.on(channel, kind, this.names[kind]))),
-        denied: () => this.bytes > 0 && session.peer.finish(),
+        denied: () => this.bytes > 0 && client.peer.finish(),
       }),
     });
-    this.shardChannels = session.services.router.relaysMessages
-      ? new ShardChannels(session, this.presence)
+    this.shardChannels = deps.router.relaysMessages
+      ? new ShardChannels(client, deps.router, this.presence)
       : undefined;
   }
 
   /** Makes the subscriptions everywhere, and returns the confirmations. */
-  async add(kind: Kind, names: readonly string[]): Promise<Buffer> {
+  async add(kind: SubscriptionKind, names: readonly string[]): Promise<Buffer> {
     try {
       const inCluster = kind === 'ssubscribe' ? this.shardChannels : undefined;
       return Buffer.concat(
@@ -71,10 +75,10 @@ export class Subscriptions {
     }
   }
 
-  async remove(kind: Kind, command: string, names: readonly string[]): Promise<Buffer> {
+  async remove(kind: SubscriptionKind, command: string, names: readonly string[]): Promise<Buffer> {
     const confirmations = names.map((name) => {
       if (this.names[kind].delete(name)) this.bytes -= name.length + NAME_OVERHEAD;
-      return confirmation(this.session, command, name, this.count(kind));
+      return confirmation(this.client, command, name, this.count(kind));
     });
     const subscribed = new Map(this.presence.all.map((channel) => [channel, this.on(channel, kind, names)]));
     if (kind === 'ssubscribe') for (const name of names) this.shardChannels?.forget(name);
@@ -87,7 +91,7 @@ export class Subscriptions {
   }
 
   /** Shard channels are counted apart from the others. */
-  count(kind: Kind): number {
+  count(kind: SubscriptionKind): number {
     const { subscribe, psubscribe, ssubscribe } = this.names;
     return kind === 'ssubscribe' ? ssubscribe.size : subscribe.size + psubscribe.size;
   }
@@ -95,16 +99,16 @@ export class Subscriptions {
   end(): void {
     this.shardChannels?.close();
     this.presence.close();
-    this.session.subscriptions = undefined;
+    this.onEnd();
   }
 
-  private async addEverywhere(kind: Kind, names: readonly string[]): Promise<Buffer[]> {
+  private async addEverywhere(kind: SubscriptionKind, names: readonly string[]): Promise<Buffer[]> {
     // One bucket goes first, to say whether the user may.
-    const first = this.presence.firstChannel(anyServer(this.session.services.router));
+    const first = this.presence.firstChannel(anyServer(this.deps.router));
     const [call, settled] = Call.awaited([request([kind, ...names])], REPEATABLE | ENDS_ON_ERROR);
     call.expected = names.length;
     first.send(call);
-    const reply = this.session.replyOf(await settled);
+    const reply = this.client.replyOf(await settled);
     if (isError(reply)) throw new ReplyError(textOf(reply));
 
     const confirmations = names.map((name) => this.note(kind, name));
@@ -117,7 +121,7 @@ export class Subscriptions {
     const added = names.filter((name) => !this.names.ssubscribe.has(name));
     const confirmations: Buffer[] = [];
     for (const name of names) {
-      const reply = await shardChannels.subscribe(name).catch((problem) => this.session.errorReply(problem));
+      const reply = await shardChannels.subscribe(name).catch((problem) => this.client.errorReply(problem));
       if (isError(reply)) {
         await this.remove('ssubscribe', 'sunsubscribe', added);
         throw new ReplyError(textOf(reply));
@@ -128,14 +132,14 @@ export class Subscriptions {
   }
 
   /** Returns the confirmation. */
-  private note(kind: Kind, name: string): Buffer {
+  private note(kind: SubscriptionKind, name: string): Buffer {
     if (!this.names[kind].has(name)) this.bytes += name.length + NAME_OVERHEAD;
     this.names[kind].add(name);
-    return confirmation(this.session, kind, name, this.count(kind));
+    return confirmation(this.client, kind, name, this.count(kind));
   }
 
   /** Those of the names that belong on this connection. */
-  private on(channel: Channel, kind: Kind, names: Iterable<string>): string[] {
+  private on(channel: Channel, kind: SubscriptionKind, names: Iterable<string>): string[] {
     return (kind === 'ssubscribe' ? this.shardChannels?.on(channel, names) : undefined) ?? [...names];
   }
 
@@ -161,8 +165,8 @@ export class Subscriptions {
       !isNotification(frame)
     )
       return true;
-    if (this.session.protocol === 2) frame[0] = ARRAY;
-    this.session.peer.push(frame);
+    if (this.client.protocol === 2) frame[0] = ARRAY;
+    this.client.peer.push(frame);
     return true;
   }
 
@@ -178,34 +182,11 @@ function requestsFor(command: string, names: readonly string[]): Buffer[] {
   return names.map((name) => request([command, name]));
 }
 
-function confirmation(
-  { protocol }: Session,
+export function confirmation(
+  { protocol }: ClientHandle,
   command: string,
   name: string | undefined,
   count: number,
 ): Buffer {
   return push(protocol, [bulk(command), name === undefined ? nil(protocol) : bulk(name), integer(count)]);
 }
-
-export const subscribe: Handler = async (session, { spec, frame }, slot) => {
-  slot.begun = true;
-  session.subscriptions ??= new Subscriptions(session);
-  const { subscriptions, peer } = session;
-  const names = frame.args(1).map((name) => name.toString('latin1'));
-  const confirmations = await peer.changeSubscriptions(() => subscriptions.add(spec.name as Kind, names));
-  // Confirmations are pushes, which CLIENT REPLY does not silence.
-  slot.muted = false;
-  return confirmations;
-};
-
-export const unsubscribe: Handler = (session, { spec, frame }, slot) => {
-  const { subscriptions } = session;
-  const kind = spec.name.replace('unsubscribe', 'subscribe') as Kind;
-  const named = frame.args(1).map((name) => name.toString('latin1'));
-  const names = named.length > 0 ? named : [...(subscriptions?.names[kind] ?? [])];
-  slot.muted = false;
-  if (names.length === 0) return confirmation(session, spec.name, undefined, subscriptions?.count(kind) ?? 0);
-  if (subscriptions !== undefined)
-    return session.peer.changeSubscriptions(() => subscriptions.remove(kind, spec.name, names));
-  return Buffer.concat(names.map((name) => confirmation(session, spec.name, name, 0)));
-};

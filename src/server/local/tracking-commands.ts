@@ -1,13 +1,15 @@
 /** CLIENT TRACKING, CACHING, GETREDIR and TRACKINGINFO. */
+
 import { NOT_AN_INTEGER, SYNTAX_ERROR } from '../../commands/errors.js';
 import { parseInteger } from '../../resp/bytes.js';
-import { array, bulk, integer, map, OK, ReplyError, set } from '../../resp/encode.js';
+import { array, bulk, integer, map, nil, OK, ReplyError, set } from '../../resp/encode.js';
+import { elementsOf, isNil } from '../../resp/frames.js';
 import type { RequestFrame } from '../../resp/request-frame.js';
-import type { Handler, Session } from '../session.js';
+import type { Handler, ProxySession } from '../services.js';
 import { requirePermission } from './permission.js';
 import { TRACKING_OFF, Tracking, type TrackingSettings } from './tracking.js';
 
-async function redirectTarget({ services }: Session, text: string, earlier: number): Promise<number> {
+async function redirectTarget({ services }: ProxySession, text: string, earlier: number): Promise<number> {
   if (earlier !== 0) throw new ReplyError('ERR A client can only redirect to a single other client');
   const id = parseInteger(text);
   if (id === undefined) throw new ReplyError(NOT_AN_INTEGER);
@@ -16,7 +18,7 @@ async function redirectTarget({ services }: Session, text: string, earlier: numb
   return id;
 }
 
-async function parseSettings(session: Session, frame: RequestFrame): Promise<TrackingSettings> {
+async function parseSettings(session: ProxySession, frame: RequestFrame): Promise<TrackingSettings> {
   const switches = new Set<string>();
   const prefixes: string[] = [];
   let redirect = 0;
@@ -39,6 +41,32 @@ async function parseSettings(session: Session, frame: RequestFrame): Promise<Tra
   };
 }
 
+/** Gives an invalidation to the client that another has named in REDIRECT. */
+export function deliverRedirected(target: ProxySession, frame: Buffer): void {
+  if (target.protocol === 3) {
+    target.peer.push(frame);
+  } else if (target.subscriptions !== undefined) {
+    const keys = elementsOf(frame)[1] as Buffer;
+    target.peer.push(array([bulk('message'), bulk('__redis__:invalidate'), isNil(keys) ? nil(2) : keys]));
+  }
+}
+
+function createTracking(session: ProxySession): Tracking {
+  const { sessions, siblings } = session.services;
+  return new Tracking(session, session.services, {
+    deliverTo(id, frame) {
+      const target = sessions.get(id);
+      if (target === undefined) return siblings?.invalidate(id, frame) ?? false;
+      deliverRedirected(target, frame);
+      return true;
+    },
+    onEnd() {
+      session.tracking = undefined;
+      session.rest();
+    },
+  });
+}
+
 export const tracking: Handler = async (session, { frame }) => {
   const settings = await parseSettings(session, frame);
   if (frame.word(2) === 'off') {
@@ -49,7 +77,7 @@ export const tracking: Handler = async (session, { frame }) => {
   }
   if (frame.word(2) !== 'on') throw new ReplyError(SYNTAX_ERROR);
 
-  const state = session.tracking ?? new Tracking(session);
+  const state = session.tracking ?? createTracking(session);
   try {
     await state.turnOn(settings);
   } catch (problem) {

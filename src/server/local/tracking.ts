@@ -6,9 +6,8 @@ import { PUSH } from '../../resp/bytes.js';
 import { array, bulk, integer, nil, push, ReplyError, request } from '../../resp/encode.js';
 import { elementsOf, fieldOf, isError, isNil, textOf } from '../../resp/frames.js';
 import { anyServer } from '../../routing/choose.js';
-import { Presence } from '../presence.js';
-import type { Session } from '../session.js';
-import type { Siblings } from '../siblings.js';
+import type { ClientHandle } from '../interfaces.js';
+import { Presence, type StateDeps } from '../presence.js';
 
 export interface TrackingSettings {
   /** The id of the client that gets the invalidations, or 0 for this one. */
@@ -18,6 +17,12 @@ export interface TrackingSettings {
   readonly optOut: boolean;
   readonly noLoop: boolean;
   readonly prefixes: readonly string[];
+}
+
+export interface TrackingHooks {
+  /** Gives an invalidation to the client that REDIRECT names. The result is false when there is no such client. */
+  deliverTo(id: number, frame: Buffer): boolean | Promise<boolean>;
+  onEnd(): void;
 }
 
 export const TRACKING_OFF: TrackingSettings = {
@@ -59,8 +64,12 @@ export class Tracking implements Lane {
   private relaying = 0;
   private leftOut = false;
 
-  constructor(private readonly session: Session) {
-    this.presence = new Presence(session, {
+  constructor(
+    private readonly client: ClientHandle,
+    private readonly deps: StateDeps,
+    private readonly hooks: TrackingHooks,
+  ) {
+    this.presence = new Presence(client, deps, {
       profile: (profile) => profile,
       residency: (channel) => ({
         pushFilter: (frame) => this.hear(frame),
@@ -68,7 +77,7 @@ export class Tracking implements Lane {
           this.settings === TRACKING_OFF ? [] : [await this.requestFor(channel, this.settings)],
         // Whatever was read through that connection is no longer tracked.
         lost: () => this.settings !== TRACKING_OFF && this.invalidateAll(),
-        denied: () => this.settings !== TRACKING_OFF && session.peer.finish(),
+        denied: () => this.settings !== TRACKING_OFF && client.peer.finish(),
       }),
     });
   }
@@ -83,8 +92,8 @@ export class Tracking implements Lane {
 
   /** Has Redis check the settings on one bucket, and then applies them on all. */
   async turnOn(settings: TrackingSettings): Promise<void> {
-    const first = this.channel(anyServer(this.session.services.router));
-    const reply = this.session.replyOf(await first.ask(await this.requestFor(first, settings), REPEATABLE));
+    const first = this.channel(anyServer(this.deps.router));
+    const reply = this.client.replyOf(await first.ask(await this.requestFor(first, settings), REPEATABLE));
     if (isError(reply)) throw new ReplyError(textOf(reply));
 
     const added = settings.broadcast && settings.prefixes.length === 0 ? [''] : settings.prefixes;
@@ -113,7 +122,7 @@ export class Tracking implements Lane {
    * writes to it go unnoticed there, so the proxy invalidates it.
    */
   noteRead(keys: readonly Buffer[]): void {
-    const { moves } = this.session.services.router;
+    const { moves } = this.deps.router;
     if (moves === undefined || this.settings.broadcast) return;
     for (const name of keys.map((key) => key.toString('latin1'))) {
       if (this.read.has(name)) continue;
@@ -140,8 +149,7 @@ export class Tracking implements Lane {
     for (const stop of this.read.values()) stop();
     this.presence.close();
     for (const companion of this.companions.values()) companion.close();
-    this.session.tracking = undefined;
-    this.session.rest();
+    this.hooks.onEnd();
   }
 
   private async invalidate(name: string): Promise<void> {
@@ -173,10 +181,10 @@ export class Tracking implements Lane {
   }
 
   private async companionId(channel: Channel): Promise<string> {
-    const { services, profile } = this.session;
+    const { profile } = this.client;
     let companion = this.companions.get(channel);
     if (companion === undefined) {
-      companion = services.pool.open(channel.upstream, { login: profile.login, protocol: 3, db: 0 });
+      companion = this.deps.pool.open(channel.upstream, { login: profile.login, protocol: 3, db: 0 });
       companion.setResidency({
         pushFilter: (frame) => this.hear(frame),
         restore: () => [],
@@ -186,7 +194,7 @@ export class Tracking implements Lane {
       this.companions.set(channel, companion);
     }
     // HELLO needs no permission, and its reply shows that the connection is there.
-    const reply = this.session.replyOf(await companion.ask(request(['HELLO', '3']), REPEATABLE));
+    const reply = this.client.replyOf(await companion.ask(request(['HELLO', '3']), REPEATABLE));
     if (isError(reply)) throw new ReplyError(textOf(reply));
     return textOf(fieldOf(reply, 'id') as Buffer);
   }
@@ -207,47 +215,32 @@ export class Tracking implements Lane {
     const [kind, keys] = elementsOf(frame) as [Buffer, Buffer];
     if (textOf(kind) !== 'invalidate' || (isNil(keys) && this.repeatsFlush())) return true;
 
-    const { session } = this;
-    const { sessions, siblings } = session.services;
     const { redirect } = this.settings;
-    const target = redirect > 0 ? sessions.get(redirect) : undefined;
-    if (target !== undefined) deliverRedirected(target, frame);
-    else if (redirect > 0 && siblings !== undefined) void this.relay(siblings, redirect, frame);
-    else if (redirect > 0) this.noteBroken(redirect);
-    else if (session.protocol === 3) session.peer.push(frame);
+    if (redirect > 0) void this.relay(redirect, frame);
+    else if (this.client.protocol === 3) this.client.peer.push(frame);
     return true;
   }
 
-  /** When the other worker does not keep up, one invalidation of everything stands for those left out. */
-  private async relay(siblings: Siblings, redirect: number, frame: Buffer): Promise<void> {
+  /** When another worker does not keep up, one invalidation of everything replaces those that were left out. */
+  private async relay(redirect: number, frame: Buffer): Promise<void> {
     if (this.relaying >= RELAYED_AT_ONCE) {
       this.leftOut = true;
       return;
     }
     this.relaying++;
-    const delivered = await siblings.invalidate(redirect, frame);
+    const delivery = this.hooks.deliverTo(redirect, frame);
+    const delivered = typeof delivery === 'boolean' ? delivery : await delivery;
     this.relaying--;
     if (!delivered && this.settings.redirect === redirect) this.noteBroken(redirect);
     if (this.leftOut) {
       this.leftOut = false;
-      await this.relay(siblings, redirect, INVALIDATE_ALL);
+      await this.relay(redirect, INVALIDATE_ALL);
     }
   }
 
   private noteBroken(redirect: number): void {
-    const { session } = this;
+    const { client } = this;
     this.redirectBroken = true;
-    if (session.protocol === 3)
-      session.peer.push(push(3, [bulk('tracking-redir-broken'), integer(redirect)]));
-  }
-}
-
-/** Gives an invalidation to the client that another has named in REDIRECT. */
-export function deliverRedirected(target: Session, frame: Buffer): void {
-  if (target.protocol === 3) {
-    target.peer.push(frame);
-  } else if (target.subscriptions !== undefined) {
-    const keys = elementsOf(frame)[1] as Buffer;
-    target.peer.push(array([bulk('message'), bulk('__redis__:invalidate'), isNil(keys) ? nil(2) : keys]));
+    if (client.protocol === 3) client.peer.push(push(3, [bulk('tracking-redir-broken'), integer(redirect)]));
   }
 }

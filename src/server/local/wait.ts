@@ -1,10 +1,11 @@
 import type { Command } from '../../commands/spec.js';
-import { EMPTY, parseInteger } from '../../resp/bytes.js';
+import { EMPTY } from '../../common/bytes.js';
+import { parseInteger } from '../../resp/bytes.js';
 import { request } from '../../resp/encode.js';
 import { isError } from '../../resp/frames.js';
 import { firstBucket } from '../../routing/choose.js';
 import { block } from '../blocked-call.js';
-import type { Handler, Session } from '../session.js';
+import type { Handler, ProxySession } from '../services.js';
 import { countsReply, ReplicationWait } from '../wait/replication-wait.js';
 import { writesAtRisk } from '../wait/writes-at-risk.js';
 import { merge } from '../whole-server/merge.js';
@@ -27,7 +28,7 @@ export const wait: Handler = async (session, command) =>
  * The result of a WAIT or WAITAOF in a transaction that has run. Redis does not block there, and its own result
  * covers only the backend connection's writes.
  */
-export async function waitInTransaction(session: Session, command: Command): Promise<Buffer> {
+export async function waitInTransaction(session: ProxySession, command: Command): Promise<Buffer> {
   const reply = await waitFor(session, command, IN_TRANSACTION_MS);
   return reply ?? countsReply(command.frame.args(2).map(() => 0));
 }
@@ -36,7 +37,11 @@ export async function waitInTransaction(session: Session, command: Command): Pro
  * Each bucket that the client has written to is waited for, and the lowest counts are the answer. Undefined when the
  * client has left.
  */
-async function waitFor(session: Session, { frame }: Command, limitMs: number): Promise<Buffer | undefined> {
+async function waitFor(
+  session: ProxySession,
+  { frame }: Command,
+  limitMs: number,
+): Promise<Buffer | undefined> {
   const { router, topology } = session.services;
   const written = router.buckets.filter((bucket) => session.hasWritten(bucket));
   const buckets = written.length > 0 ? written : [firstBucket(router)];

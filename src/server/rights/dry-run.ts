@@ -3,9 +3,9 @@
  * admin right that the proxy's user does not have to have.
  */
 import { randomBytes } from 'node:crypto';
+import type { ConnectionHandle } from '../../backend/call.js';
 import { Call, REPEATABLE } from '../../backend/call.js';
 import type { Channel } from '../../backend/channel.js';
-import type { Connection } from '../../backend/connection.js';
 import { hello, type Login, type Profile } from '../../backend/profile.js';
 import type { CommandSpec } from '../../commands/spec.js';
 import { ReplyError, request } from '../../resp/encode.js';
@@ -69,7 +69,7 @@ export const METHODS: readonly Method[] = [queued, subscribed];
 export class DryRun {
   /** Set once it is of no more use. */
   closed = false;
-  private connection: Connection | undefined;
+  private connection: ConnectionHandle | undefined;
   private readonly ready: Promise<boolean>;
 
   constructor(
@@ -97,7 +97,7 @@ export class DryRun {
   async ask(question: Buffer): Promise<Call | undefined> {
     if (!(await this.ready)) return undefined;
     const [call, settled] = Call.awaited([question], REPEATABLE);
-    call.onlyOn(this.connection as Connection);
+    call.onlyOn(this.connection as ConnectionHandle);
     this.channel.send(call);
     await settled;
     if (call.failure !== undefined) this.close();

@@ -2,15 +2,14 @@
 import type { Call } from '../../backend/call.js';
 import { error } from '../../resp/encode.js';
 import { isErrorWith } from '../../resp/frames.js';
-import type { Session } from '../session.js';
-import { commandOf, knownRefusal } from './permit.js';
+import { commandOf, knownRefusal, type PermitClient } from './permit.js';
 import { frameIn } from './questions.js';
 
 /** The commands of route `local` that go to particular buckets. The others check the rights before all else. */
 const REACHES_BUCKETS = /^(watch|wait|waitaof|monitor|[ps]?subscribe)$/;
 
 /** Returns a promise when the slot's error must not be written yet. It then has its final reply when that resolves. */
-export function checkOwnError(session: Session, slot: Call): Promise<void> | undefined {
+export function checkOwnError(session: PermitClient, slot: Call): Promise<void> | undefined {
   const reply = slot.replyBytes();
   if (
     !session.services.router.sharded ||

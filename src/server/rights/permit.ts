@@ -3,10 +3,19 @@ import { atMost } from '../../common/wait.js';
 import type { Bytes, ReplyError } from '../../resp/encode.js';
 import { RequestFrame } from '../../resp/request-frame.js';
 import type { Permit } from '../../routing/router.js';
-import type { Session } from '../session.js';
+import type { SessionDeps } from '../interfaces.js';
 import { LoginRefused } from './dry-run.js';
+import type { UserRights } from './user-rights.js';
 
 const PATIENCE_MS = 1000;
+
+/** The client whose rights are checked. */
+export interface PermitClient {
+  readonly rights: UserRights;
+  readonly services: Pick<SessionDeps, 'router' | 'commands'>;
+  /** Redis has refused the client's login. */
+  denied(): void;
+}
 
 type Refusals = readonly (ReplyError | undefined)[];
 
@@ -17,7 +26,7 @@ export class CommandPermit implements Permit {
   private isGranted = false;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: PermitClient,
     private readonly commands: readonly Command[],
   ) {}
 
@@ -63,17 +72,17 @@ export class CommandPermit implements Permit {
 }
 
 /** The command in a frame, if the proxy knows it. */
-export function commandOf({ services }: Session, frame: RequestFrame): Command | undefined {
+export function commandOf({ services }: PermitClient, frame: RequestFrame): Command | undefined {
   const spec = services.commands.table.find(frame);
   return spec && { spec, frame };
 }
 
 /** Commands of the proxy's making, less those that Redis does not have. */
-export function commandsOf(session: Session, ...commands: readonly (readonly Bytes[])[]): Command[] {
+export function commandsOf(session: PermitClient, ...commands: readonly (readonly Bytes[])[]): Command[] {
   return commands.flatMap((args) => commandOf(session, RequestFrame.of(args)) ?? []);
 }
 
 /** Redis's refusal of a command, if it can be had without waiting for an outage to end. */
-export async function knownRefusal(session: Session, command: Command): Promise<ReplyError | undefined> {
+export async function knownRefusal(session: PermitClient, command: Command): Promise<ReplyError | undefined> {
   return (await new CommandPermit(session, [command]).knownRefusals())[0];
 }

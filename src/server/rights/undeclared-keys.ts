@@ -4,13 +4,13 @@
  */
 import { type Command, keysOf } from '../../commands/spec.js';
 import { knownHomes } from '../../routing/choose.js';
-import type { Session } from '../session.js';
+import type { ProxySession } from '../services.js';
 import { CommandPermit, commandsOf } from './permit.js';
 import { isAboutKeys } from './questions.js';
 
 const forbidden = new WeakMap<Command, readonly Buffer[]>();
 
-async function isForbidden(session: Session, key: Buffer): Promise<boolean> {
+async function isForbidden(session: ProxySession, key: Buffer): Promise<boolean> {
   let isKeyRefused = false;
   for (const command of commandsOf(session, ['EXISTS', key], ['GET', key], ['DEL', key])) {
     const [refusal] = await new CommandPermit(session, [command]).refusals();
@@ -21,7 +21,7 @@ async function isForbidden(session: Session, key: Buffer): Promise<boolean> {
 }
 
 /** The undeclared keys that would get a location or be moved, where the declared ones alone would not cause that. */
-function keysAtStake(session: Session, command: Command): Buffer[] {
+function keysAtStake(session: ProxySession, command: Command): Buffer[] {
   const { router } = session.services;
   const undeclared = router.scripts?.undeclaredKeys(command) ?? [];
   if (undeclared.length === 0 || session.rights.allowsAll(command.spec)) return [];
@@ -33,7 +33,10 @@ function keysAtStake(session: Session, command: Command): Buffer[] {
 }
 
 /** For commands whose scripts have been analysed. Returns a promise when Redis must be asked. */
-export function findForbiddenKeys(session: Session, commands: readonly Command[]): Promise<void> | undefined {
+export function findForbiddenKeys(
+  session: ProxySession,
+  commands: readonly Command[],
+): Promise<void> | undefined {
   const asked: Promise<unknown>[] = [];
   for (const command of commands) {
     const keys = command.spec.scripted ? keysAtStake(session, command) : [];

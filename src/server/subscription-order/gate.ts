@@ -1,6 +1,6 @@
 import type { RequestFrame } from '../../resp/request-frame.js';
 import type { RequestScanner } from '../../resp/request-scanner.js';
-import type { Session } from '../session.js';
+import type { ProxySession } from '../services.js';
 import { lastSubscriptionIn } from './look-ahead.js';
 import type { PendingSubscriptions } from './pending.js';
 
@@ -32,7 +32,7 @@ export class SubscriptionGate {
 
   constructor(
     private readonly pending: PendingSubscriptions,
-    private readonly session: Session,
+    private readonly session: ProxySession,
     private readonly scanner: RequestScanner,
   ) {}
 
@@ -121,8 +121,8 @@ export class SubscriptionGate {
   }
 
   private isBlocked(): boolean {
-    const { busy, lastCommand } = this.session;
-    if (!busy || lastCommand === undefined) return false;
+    const { isPaused, lastCommand } = this.session;
+    if (!isPaused || lastCommand === undefined) return false;
     return lastCommand.route === 'blocking' || WAITS_FOR_REPLICAS.test(lastCommand.name);
   }
 

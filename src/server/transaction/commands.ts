@@ -1,11 +1,11 @@
 import type { Command } from '../../commands/spec.js';
 import { error, OK } from '../../resp/encode.js';
 import { handlerFor } from '../local/handlers.js';
-import type { Session } from '../session.js';
+import type { ProxySession } from '../services.js';
 import { Transaction } from './transaction.js';
 
 /** Runs MULTI, EXEC and DISCARD, and any command inside a transaction. Returns false for the rest. */
-export function runTransactionCommand(session: Session, command: Command): boolean {
+export function runTransactionCommand(session: ProxySession, command: Command): boolean {
   const { transaction } = session;
   const { spec, frame } = command;
   if (transaction === undefined) {
@@ -30,7 +30,7 @@ export function runTransactionCommand(session: Session, command: Command): boole
     case 'discard':
     case 'quit':
     case 'reset':
-      session.hold(async () => {
+      session.pauseWhile(async () => {
         await transaction.discard();
         await session.replies.whenFirst(slot);
         slot.answer(spec.name === 'discard' ? OK : await handlerFor(spec)(session, command, slot));

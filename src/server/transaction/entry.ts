@@ -7,8 +7,9 @@ import type { Bucket } from '../../topology/bucket.js';
 import { handlerFor } from '../local/handlers.js';
 import { waitInTransaction } from '../local/wait.js';
 import { CommandPermit } from '../rights/permit.js';
-import type { Session } from '../session.js';
-import { type Plan, planFor, runPlan } from '../whole-server/plan.js';
+import type { ProxySession } from '../services.js';
+import { planFor, runPlan } from '../whole-server/plan.js';
+import type { Plan } from '../whole-server/plan-types.js';
 
 export const QUEUED: Buffer = simple('QUEUED');
 export const EXECABORT: Buffer = error('EXECABORT Transaction discarded because of previous errors.');
@@ -33,7 +34,7 @@ const WAITS = /^wait(aof)?$/;
  * Checks the rights to the commands that Redis may not get to queue, and answers those that it refuses. Gives false
  * if there is one.
  */
-export async function checkRights(session: Session, entries: readonly Entry[]): Promise<boolean> {
+export async function checkRights(session: ProxySession, entries: readonly Entry[]): Promise<boolean> {
   const unchecked = entries.filter(
     ({ allowed, command: { spec } }) =>
       allowed === undefined &&
@@ -52,7 +53,7 @@ export async function checkRights(session: Session, entries: readonly Entry[]): 
 }
 
 /** What Redis should queue for this entry when the transaction runs on `bucket`, if anything. */
-export function requestFor(session: Session, entry: Entry, bucket: Bucket): Buffer | undefined {
+export function requestFor(session: ProxySession, entry: Entry, bucket: Bucket): Buffer | undefined {
   const { spec, frame } = entry.command;
   if (entry.allowed === false) return undefined;
   if (spec.route === 'local' && !SENT_ANYWAY.test(spec.name)) return undefined;
@@ -87,7 +88,7 @@ export function selectedBy(entries: readonly Entry[], execReply: Buffer): number
  * concerns other buckets or the client's connection is done now, in the entries' order.
  */
 export async function resultOf(
-  session: Session,
+  session: ProxySession,
   entry: Entry,
   bucket: Bucket,
   own: Buffer | undefined,

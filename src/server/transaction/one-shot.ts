@@ -5,7 +5,7 @@ import { error, OK } from '../../resp/encode.js';
 import { framesOf } from '../../resp/frames.js';
 import { beforeRun, intentOf, routingKeys, sendInTurn } from '../forward.js';
 import { CommandPermit, commandsOf } from '../rights/permit.js';
-import type { Session } from '../session.js';
+import type { ProxySession } from '../services.js';
 import { type Entry, EXECABORT, NO_MULTI, QUEUED } from './entry.js';
 import { EXEC, MULTI } from './stage.js';
 
@@ -17,7 +17,7 @@ export function fitsOneShot({ command }: Entry): boolean {
 
 /** What Redis would have answered to each part of a transaction that was not sent. Undefined if it allows them all. */
 async function refusedReplies(
-  session: Session,
+  session: ProxySession,
   permit: CommandPermit,
   count: number,
 ): Promise<Buffer[] | undefined> {
@@ -33,7 +33,7 @@ async function refusedReplies(
 }
 
 export function runOneShot(
-  session: Session,
+  session: ProxySession,
   opening: Call,
   entries: readonly Entry[],
   exec: Command,

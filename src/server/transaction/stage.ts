@@ -1,11 +1,11 @@
+import type { ConnectionHandle } from '../../backend/call.js';
 import { Call, REPEATABLE } from '../../backend/call.js';
 import type { Channel } from '../../backend/channel.js';
-import type { Connection } from '../../backend/connection.js';
 import { sendAsking } from '../../backend/redirection.js';
 import { request } from '../../resp/encode.js';
 import type { Route } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
-import type { Session } from '../session.js';
+import type { ProxySession } from '../services.js';
 
 export const MULTI: Buffer = request(['MULTI']);
 export const EXEC: Buffer = request(['EXEC']);
@@ -18,14 +18,14 @@ const DISCARD = request(['DISCARD']);
 export class Stage {
   readonly bucket: Bucket;
   readonly channel: Channel;
-  connection: Connection | undefined;
+  connection: ConnectionHandle | undefined;
   /** How many of the transaction's commands it has been through. */
   count = 0;
   /** Redis turned one of them away, so an EXEC here runs nothing. */
   doomed = false;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: ProxySession,
     private readonly route: Route,
   ) {
     const { bucket } = route;
@@ -54,7 +54,7 @@ export class Stage {
 
   send(requests: readonly Buffer[]): Promise<Call> {
     const [call, settled] = Call.awaited(requests, requests.at(-1) === EXEC ? 0 : REPEATABLE);
-    call.onlyOn(this.connection as Connection);
+    call.onlyOn(this.connection as ConnectionHandle);
     this.channel.send(call);
     return settled;
   }
@@ -63,8 +63,7 @@ export class Stage {
   async leave(stillOpen: boolean): Promise<void> {
     const { session, bucket, channel } = this;
     if (session.watch?.channel(bucket) === channel) session.watch.forget(bucket);
-    const tracked = session.tracking?.owns(channel);
-    if (stillOpen && this.intact) await channel.amend([DISCARD]);
-    if (!tracked) session.services.pool.giveBack(channel);
+    if (stillOpen && this.intact) await session.giveBackAfter(channel, [DISCARD]);
+    else session.giveBack(channel);
   }
 }

@@ -1,5 +1,4 @@
-import type { Call } from '../../backend/call.js';
-import type { Connection } from '../../backend/connection.js';
+import type { Call, ConnectionHandle } from '../../backend/call.js';
 import { redirectionOf } from '../../backend/redirection.js';
 import type { Command } from '../../commands/spec.js';
 import { array, error, nilArray, OK, ReplyError } from '../../resp/encode.js';
@@ -9,9 +8,10 @@ import { AGAIN, followRedirects, withHome } from '../../routing/reach.js';
 import type { Route } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { analyseScripts, beforeRun, intentOf, isPublishing, routingKeys } from '../forward.js';
+import type { OpenTransaction } from '../interfaces.js';
 import { CommandPermit, commandsOf } from '../rights/permit.js';
 import { scriptBroughtBy, shasNamedBy } from '../scripts.js';
-import type { Session } from '../session.js';
+import type { ProxySession } from '../services.js';
 import { refreshFor, seesAllKeys } from '../whole-server/plan.js';
 import {
   checkRights,
@@ -40,9 +40,8 @@ const ATTEMPTS = 4;
  * to. The commands are kept, so the transaction can be staged again when its bucket turns out to be another, or
  * its master changes.
  */
-export class Transaction {
+export class Transaction implements OpenTransaction {
   bytes = 0;
-  /** A command was turned away, so EXEC will abort. */
   spoiled = false;
 
   private readonly entries: Entry[] = [];
@@ -55,7 +54,7 @@ export class Transaction {
   private refusal: Buffer | undefined;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: ProxySession,
     private readonly opening: Call,
   ) {}
 
@@ -68,9 +67,9 @@ export class Transaction {
     this.bytes += command.frame.size + ENTRY_OVERHEAD;
   }
 
-  /** Answers MULTI and the commands queued so far. */
   catchUp(): void {
-    if (!this.opening.done || this.answered < this.entries.length) this.session.hold(() => this.rehearse());
+    if (!this.opening.done || this.answered < this.entries.length)
+      this.session.pauseWhile(() => this.rehearse());
   }
 
   exec(command: Command, slot: Call): void {
@@ -85,7 +84,7 @@ export class Transaction {
       runOneShot(session, opening, entries, command, slot);
       return;
     }
-    session.hold(async () => {
+    session.pauseWhile(async () => {
       slot.begun = true;
       const reply = await this.run(command, analysis).catch((problem: unknown) =>
         session.errorReply(problem),
@@ -105,7 +104,6 @@ export class Transaction {
     this.end();
   }
 
-  /** For a client that is gone. */
   drop(): void {
     this.leaveStage(true).catch((problem: unknown) => this.session.crash(problem));
     this.end();
@@ -236,7 +234,7 @@ export class Transaction {
     if (moving.aborted) return AGAIN;
 
     // A WATCH that went with its connection counts as broken. The commands still get their replies.
-    const watchHolds = session.watch?.holds(bucket, stage.connection as Connection) ?? true;
+    const watchHolds = session.watch?.holds(bucket, stage.connection as ConnectionHandle) ?? true;
     if (watchHolds) session.noteWrite(bucket);
     const call = await this.sendEntries(stage, watchHolds);
     if (call?.failure !== undefined) return call.failure === 'unsent' ? undefined : call.replyBytes();

@@ -1,15 +1,14 @@
+import type { ConnectionHandle } from '../../backend/call.js';
 import { Call, REPEATABLE } from '../../backend/call.js';
 import type { Channel } from '../../backend/channel.js';
-import type { Connection } from '../../backend/connection.js';
 import { ASKING } from '../../backend/redirection.js';
 import { OK, request } from '../../resp/encode.js';
 import { isError } from '../../resp/frames.js';
 import { areApart, firstBucket, locate } from '../../routing/choose.js';
 import { followRedirects } from '../../routing/reach.js';
-import type { Home, Permit, Route } from '../../routing/router.js';
+import type { Home, Permit, Route, Router } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
-import { CommandPermit } from '../rights/permit.js';
-import type { Handler, Session } from '../session.js';
+import type { ClientHandle, ConnectionLender } from '../interfaces.js';
 
 const UNWATCH = request(['UNWATCH']);
 /** What a watched key costs beyond its bytes. */
@@ -18,7 +17,7 @@ const KEY_OVERHEAD = 400;
 interface Post {
   readonly channel: Channel;
   /** The connection that the first WATCH went to. */
-  connection: Connection | undefined;
+  connection: ConnectionHandle | undefined;
 }
 
 /**
@@ -36,7 +35,11 @@ export class Watch {
   /** The buckets that a cluster has asked us to use ahead of time. */
   private readonly asked = new Set<Bucket>();
 
-  constructor(private readonly session: Session) {}
+  constructor(
+    private readonly client: ClientHandle & ConnectionLender,
+    private readonly router: Router,
+    private readonly onEnd: () => void,
+  ) {}
 
   get keys(): Buffer[] {
     return [...this.names].map((name) => Buffer.from(name, 'latin1'));
@@ -55,17 +58,17 @@ export class Watch {
   }
 
   /** Whether an EXEC on this connection would notice a change to any of the keys. */
-  holds(bucket: Bucket, connection: Connection): boolean {
+  holds(bucket: Bucket, connection: ConnectionHandle): boolean {
     return this.covered?.has(bucket) === true && this.posts.get(bucket)?.connection === connection;
   }
 
   /** Nothing is kept for a key that is watched already, or for a WATCH that fails. */
   async add(keys: readonly Buffer[], permit: Permit): Promise<Buffer> {
     // Each bucket sees only its own keys, and would watch them although another refuses the rest.
-    if (keys.length > 1 && this.session.services.router.sharded) await permit.check();
+    if (keys.length > 1 && this.router.sharded) await permit.check();
     const fresh = keys.filter((key) => !this.names.has(key.toString('latin1')));
     await this.bringTogether(fresh, permit);
-    const stopListening = this.session.services.router.moves?.beforeMove(fresh, () => {
+    const stopListening = this.router.moves?.beforeMove(fresh, () => {
       this.covered = new Set();
     });
     const before = this.names.size;
@@ -78,7 +81,7 @@ export class Watch {
   }
 
   private async watchEverywhere(keys: readonly Buffer[]): Promise<Buffer> {
-    const { router } = this.session.services;
+    const { router } = this;
     const homes = await locate(router, keys, 'read');
     const up = router.buckets.filter((bucket) => bucket.available);
     const everywhere: readonly Home[] = up.length > 0 ? up : [firstBucket(router)];
@@ -111,7 +114,7 @@ export class Watch {
   }
 
   async retune(): Promise<void> {
-    await Promise.all([...this.posts.values()].map(({ channel }) => channel.retune(this.session.profile)));
+    await Promise.all([...this.posts.values()].map(({ channel }) => channel.retune(this.client.profile)));
   }
 
   /** The bucket's connection has stopped watching, and is the caller's to give back. */
@@ -125,15 +128,14 @@ export class Watch {
     for (const [bucket, { channel }] of this.posts) {
       if (keep(channel)) continue;
       this.forget(bucket);
-      const tracked = this.session.tracking?.owns(channel);
-      void channel.amend([UNWATCH]).then(() => tracked || this.session.services.pool.giveBack(channel));
+      void this.client.giveBackAfter(channel, [UNWATCH]);
     }
   }
 
   end(): void {
     this.leaveUnless(() => false);
     for (const stop of this.stopListening) stop();
-    this.session.watch = undefined;
+    this.onEnd();
   }
 
   /**
@@ -141,7 +143,7 @@ export class Watch {
    * together before they are watched. If that fails, EXEC gives the reason.
    */
   private async bringTogether(keys: readonly Buffer[], permit: Permit): Promise<void> {
-    const { router } = this.session.services;
+    const { router } = this;
     if (router.gather === undefined || keys.length === 0 || this.names.size + keys.length < 2) return;
     const all = [...this.keys, ...keys];
     if (!areApart(await locate(router, all, 'read'))) return;
@@ -150,7 +152,7 @@ export class Watch {
   }
 
   private async post({ bucket, asking }: Route, keys: readonly Buffer[]): Promise<Buffer> {
-    const post = this.posts.get(bucket) ?? { channel: this.session.borrow(bucket), connection: undefined };
+    const post = this.posts.get(bucket) ?? { channel: this.client.borrow(bucket), connection: undefined };
     this.posts.set(bucket, post);
     if (asking) this.asked.add(bucket);
     const isFirst = post.connection === undefined;
@@ -160,21 +162,6 @@ export class Watch {
       if (asking) connection.addPrelude(ASKING);
     };
     post.channel.send(call);
-    return this.session.replyOf(await settled);
+    return this.client.replyOf(await settled);
   }
 }
-
-export const watch: Handler = async (session, command) => {
-  session.watch ??= new Watch(session);
-  const state = session.watch;
-  try {
-    return await state.add(command.frame.args(1), new CommandPermit(session, [command]));
-  } finally {
-    if (state.bytes === 0) state.end();
-  }
-};
-
-export const unwatch: Handler = (session) => {
-  session.watch?.end();
-  return OK;
-};

@@ -6,9 +6,9 @@
  * and that point is waited for. The client's user needs no right but the one to the command that it sent.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { ConnectionHandle } from '../../backend/call.js';
 import { BLOCKING, Call, REPEATABLE } from '../../backend/call.js';
 import type { Channel } from '../../backend/channel.js';
-import type { Connection } from '../../backend/connection.js';
 import { hello, type Login, loginOf } from '../../backend/profile.js';
 import { coalesced } from '../../common/wait.js';
 import { ReplyError, request } from '../../resp/encode.js';
@@ -94,7 +94,7 @@ const NO_LOGIN: Login = { user: 'default', password: '' };
  */
 export class AofProgress implements Progress {
   /** The connection that has made the write. */
-  private written: Connection | undefined;
+  private written: ConnectionHandle | undefined;
 
   constructor(
     private readonly bucket: Bucket,
@@ -111,7 +111,7 @@ export class AofProgress implements Progress {
       [request(['WAITAOF', ...this.wanted.map(String), String(timeout)])],
       REPEATABLE | BLOCKING,
     );
-    call.onlyOn(this.written as Connection);
+    call.onlyOn(this.written as ConnectionHandle);
     this.channel.send(call);
     await settled;
     if (call.failure !== undefined) {

@@ -1,12 +1,13 @@
 import { BLOCKING, REPEATABLE } from '../../backend/call.js';
 import type { Channel } from '../../backend/channel.js';
-import { EMPTY } from '../../resp/bytes.js';
+import { EMPTY } from '../../common/bytes.js';
 import { array, integer } from '../../resp/encode.js';
 import { isError } from '../../resp/frames.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { LogPoint } from '../../topology/replication-info.js';
-import { type Blocked, UNBLOCKED } from '../blocked-call.js';
-import type { Session } from '../session.js';
+import { UNBLOCKED } from '../blocked-call.js';
+import type { BlockedCommand } from '../interfaces.js';
+import type { ProxySession } from '../services.js';
 import { AofProgress, type Progress, ReplicaProgress } from './progress.js';
 
 /** How long after the client's timeout a reading that is under way is still waited for. */
@@ -29,7 +30,7 @@ export function countsReply(counts: readonly number[]): Buffer {
 }
 
 /** One client's WAIT or WAITAOF in one bucket. */
-export class ReplicationWait implements Blocked {
+export class ReplicationWait implements BlockedCommand {
   readonly reply: Promise<Buffer>;
   /** The point in the master's log that the counts are for. */
   point: LogPoint | undefined;
@@ -41,7 +42,7 @@ export class ReplicationWait implements Blocked {
   private ended = false;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: ProxySession,
     readonly bucket: Bucket,
     private readonly request: WaitRequest,
   ) {

@@ -1,7 +1,7 @@
 import type { Bucket } from '../../topology/bucket.js';
 import type { Buckets } from '../../topology/buckets.js';
 import { contains, type LogPoint } from '../../topology/replication-info.js';
-import type { Session } from '../session.js';
+import type { ProxySession } from '../services.js';
 import { readInfo } from './progress.js';
 
 type Points = ReadonlyMap<Bucket, LogPoint | undefined>;
@@ -66,10 +66,10 @@ export class WritesAtRisk {
   }
 }
 
-const bySession = new WeakMap<Session, WritesAtRisk>();
+const bySession = new WeakMap<ProxySession, WritesAtRisk>();
 
 /** The client's record, with the writes that it has sent since this was last called. */
-export function writesAtRisk(session: Session): WritesAtRisk {
+export function writesAtRisk(session: ProxySession): WritesAtRisk {
   const writes = bySession.get(session) ?? new WritesAtRisk();
   bySession.set(session, writes);
   if (session.writtenAt > 0) writes.wrote(session.writtenAt);

@@ -1,6 +1,7 @@
 /** INFO, as if the buckets were one standalone master whose clients are the proxy's. */
 
 import type { Command } from '../../commands/spec.js';
+import { infoPairs, parseInfo } from '../../common/info.js';
 import { VERSION } from '../../common/version.js';
 import type { Figures } from '../../observe/figures.js';
 import { countOf } from '../../observe/histogram.js';
@@ -10,8 +11,8 @@ import { isError, textOf } from '../../resp/frames.js';
 import type { RequestFrame } from '../../resp/request-frame.js';
 import { anyServer } from '../../routing/choose.js';
 import { readFigures } from '../figures.js';
-import type { Session } from '../session.js';
-import type { Plan } from './plan.js';
+import type { ProxySession } from '../services.js';
+import type { Plan } from './plan-types.js';
 
 /** For each section and field, the value from each bucket that has it. */
 type Sections = Map<string, Map<string, string[]>>;
@@ -24,15 +25,10 @@ const IN_PROGRESS = /_in_progress$|_scheduled$/;
 
 function parse(texts: readonly string[]): Sections {
   const sections: Sections = new Map();
-  let fields = new Map<string, string[]>();
-  for (const line of texts.flatMap((text) => text.split('\r\n'))) {
-    const colon = line.indexOf(':');
-    if (line.startsWith('# ')) {
-      fields = sections.get(line.slice(2)) ?? new Map();
-      sections.set(line.slice(2), fields);
-    } else if (colon > 0) {
-      fields.set(line.slice(0, colon), [...(fields.get(line.slice(0, colon)) ?? []), line.slice(colon + 1)]);
-    }
+  for (const [name, own] of texts.flatMap((text) => [...parseInfo(text)])) {
+    const fields = sections.get(name) ?? new Map<string, string[]>();
+    sections.set(name, fields);
+    for (const [field, value] of own) fields.set(field, [...(fields.get(field) ?? []), value]);
   }
   return sections;
 }
@@ -44,7 +40,7 @@ function total(values: readonly string[]): string {
 
 /** Values such as `keys=1,expires=0,avg_ttl=0`. */
 function totalOfLists(values: readonly string[]): string {
-  const lists = values.map((value) => Object.fromEntries(value.split(',').map((pair) => pair.split('='))));
+  const lists = values.map(infoPairs);
   const column = (name: string): string[] => lists.map((list) => list[name] ?? '0');
   const mean = (name: string, weight: string): number =>
     lists.reduce((sum, list) => sum + Number(list[name]) * Number(list[weight]), 0) /
@@ -84,7 +80,7 @@ function combine(section: string, name: string, fields: ReadonlyMap<string, stri
 }
 
 function ownFields(
-  { services, peer }: Session,
+  { services, peer }: ProxySession,
   answering: number,
   figures: Figures,
 ): Record<string, Record<string, string | number>> {
@@ -136,7 +132,7 @@ function wantsProxySection(frame: RequestFrame): boolean {
   );
 }
 
-export function infoPlan(session: Session, { frame }: Command): Plan {
+export function infoPlan(session: ProxySession, { frame }: Command): Plan {
   const { router } = session.services;
   // Clients send INFO to see whether they may start, so one bucket that is down must not fail it.
   const up = router.buckets.filter((bucket) => bucket.available);

@@ -7,29 +7,13 @@ import { AGAIN, withHome } from '../../routing/reach.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { CHANNEL_PREFIX } from '../rights/dry-run.js';
 import { CommandPermit } from '../rights/permit.js';
-import type { Session } from '../session.js';
+import type { ProxySession } from '../services.js';
 import { infoPlan } from './info.js';
 import { merge } from './merge.js';
+import type { Ask, Plan } from './plan-types.js';
 import { changeOfUsers, prepareReplicas } from './replica-users.js';
 import { scanPlan } from './scan.js';
 import { SPECIAL_MERGES } from './statistics.js';
-
-export type Ask = (bucket: Bucket, request: Buffer) => Buffer | Promise<Buffer>;
-
-/** What to send to which bucket, and how to make one reply of theirs, which are given in the same order. */
-interface AllAtOnce {
-  readonly requests: ReadonlyMap<Bucket, Buffer>;
-  finish(replies: readonly Buffer[]): Buffer | Promise<Buffer>;
-}
-
-/** For a command whose replies decide which buckets it goes on to. */
-interface InTurn {
-  /** What each bucket would run as part of a transaction, before it is known whether its reply is needed. */
-  readonly requests: ReadonlyMap<Bucket, Buffer>;
-  askInTurn(ask: Ask, moving: AbortSignal | undefined): Promise<Buffer>;
-}
-
-export type Plan = AllAtOnce | InTurn;
 
 /** These end a wait, so they must not queue on a shared connection behind what is waiting. */
 const URGENT = /^(script\|kill|function\|(kill|stats)|client\|unpause)$/;
@@ -39,7 +23,7 @@ export function seesAllKeys({ name }: CommandSpec): boolean {
   return /^(keys|scan|dbsize|randomkey|flushall|flushdb|swapdb)$/.test(name);
 }
 
-export function planFor(session: Session, command: Command): Plan {
+export function planFor(session: ProxySession, command: Command): Plan {
   const { spec, frame } = command;
   const { router } = session.services;
   if (spec.name === 'info') return infoPlan(session, command);
@@ -68,7 +52,12 @@ function withoutOwnChannels(reply: Buffer): Buffer {
   );
 }
 
-async function ask(session: Session, command: Command, bucket: Bucket, request: Buffer): Promise<Buffer> {
+async function ask(
+  session: ProxySession,
+  command: Command,
+  bucket: Bucket,
+  request: Buffer,
+): Promise<Buffer> {
   const { pool, scripts } = session.services;
   const [call, settled] = Call.awaited([request], command.spec.repeatable ? REPEATABLE : 0);
   scripts.accompany(call, [command]);
@@ -82,7 +71,7 @@ async function ask(session: Session, command: Command, bucket: Bucket, request: 
 
 /** `done` is the reply of a bucket that has run the command already, inside a transaction. */
 export async function runPlan(
-  session: Session,
+  session: ProxySession,
   command: Command,
   plan: Plan,
   done?: { readonly bucket: Bucket; readonly reply: Buffer },
@@ -106,7 +95,7 @@ export async function runPlan(
 }
 
 /** Keeps up with commands that change what the proxy remembers of Redis. */
-async function takeNote({ services }: Session, { spec, frame }: Command): Promise<void> {
+async function takeNote({ services }: ProxySession, { spec, frame }: Command): Promise<void> {
   const { scripts, router, commands } = services;
   if (spec.name === 'script|load') {
     scripts.add(frame.arg(2));
@@ -118,12 +107,12 @@ async function takeNote({ services }: Session, { spec, frame }: Command): Promis
 }
 
 /** Makes the list of buckets current for these commands, of which at least one is about the whole server. */
-export async function refreshFor({ services }: Session, commands: readonly Command[]): Promise<void> {
+export async function refreshFor({ services }: ProxySession, commands: readonly Command[]): Promise<void> {
   if (commands.some(({ spec }) => spec.name === 'scan')) await services.router.noteScan?.();
   await services.router.refresh();
 }
 
-export function runEverywhere(session: Session, command: Command): Promise<Buffer> {
+export function runEverywhere(session: ProxySession, command: Command): Promise<Buffer> {
   const { router } = session.services;
   // A backup is taken during a pause, which must not catch a key in two buckets.
   const still = seesAllKeys(command.spec) || command.spec.name === 'client|pause';

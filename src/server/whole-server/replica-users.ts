@@ -2,6 +2,7 @@
  * Redis does not replicate users. A change of them is repeated on every replica, since a client of any proxy may be
  * reading from one, and any may become the master.
  */
+
 import { loginOf } from '../../backend/profile.js';
 import type { Command } from '../../commands/spec.js';
 import { type Address, formatAddress } from '../../common/address.js';
@@ -10,8 +11,9 @@ import { quote } from '../../common/quote.js';
 import { ReplyError, request } from '../../resp/encode.js';
 import { isError, textOf } from '../../resp/frames.js';
 import type { Bucket } from '../../topology/bucket.js';
+import { parseReplication } from '../../topology/replication-info.js';
 import { askOnce } from '../ask-once.js';
-import type { Session } from '../session.js';
+import type { ProxySession } from '../services.js';
 
 const TIMEOUT_MS = 2000;
 
@@ -28,7 +30,11 @@ export function changeOfUsers({ spec, frame }: Command): Buffer | undefined {
  * Gives what went wrong, if anything. The master has allowed the client this change, so the proxy's own user may make
  * it on a replica that does not know the client's.
  */
-async function repeatAt(session: Session, address: Address, change: Buffer): Promise<string | undefined> {
+async function repeatAt(
+  session: ProxySession,
+  address: Address,
+  change: Buffer,
+): Promise<string | undefined> {
   const { tls, credentials } = session.services.rights.access;
   let problem: string | undefined;
   for (const login of [session.profile.login, loginOf(credentials)]) {
@@ -44,7 +50,7 @@ async function repeatAt(session: Session, address: Address, change: Buffer): Pro
 
 /** A replica that is not connected to its master is tried too, but is no reason for an error: it may be gone for good. */
 async function repeatInBucket(
-  session: Session,
+  session: ProxySession,
   bucket: Bucket,
   listed: Listed,
   change: Buffer,
@@ -73,15 +79,14 @@ interface Listed {
   readonly others: readonly Address[];
 }
 
-async function listReplicas({ services: { topology } }: Session, bucket: Bucket): Promise<Listed> {
+async function listReplicas({ services: { topology } }: ProxySession, bucket: Bucket): Promise<Listed> {
   const [info, reported = []] = await Promise.all([
     topology.control(bucket).run((redis) => redis.info('replication')),
     topology.reportedReplicas(bucket),
   ]);
-  const connected = [...info.matchAll(/^slave\d+:ip=(.*?),port=([1-9]\d*),/gm)].map(([, host, port]) => ({
-    host: host as string,
-    port: Number(port),
-  }));
+  const connected = parseReplication(info).followers.flatMap(({ address }) =>
+    address.port > 0 ? address : [],
+  );
   const names = new Set(connected.map(formatAddress));
   return {
     connected,
@@ -94,7 +99,7 @@ async function listReplicas({ services: { topology } }: Session, bucket: Bucket)
  * for the buckets that have made it, and throws a ReplyError when a replica that clients may read from has not.
  */
 export async function prepareReplicas(
-  session: Session,
+  session: ProxySession,
   buckets: readonly Bucket[],
   change: Buffer,
 ): Promise<(changed: readonly Bucket[]) => Promise<void>> {

@@ -19,7 +19,7 @@ import { elementsOf, isError, numberOf } from '../../resp/frames.js';
 import type { RequestFrame } from '../../resp/request-frame.js';
 import type { Router } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
-import type { Ask, Plan } from './plan.js';
+import type { Ask, Plan } from './plan-types.js';
 
 const CURSORS = 2 ** 31;
 const MARKS = 2 ** 10;

@@ -1,0 +1,21 @@
+import type { Logger } from 'pino';
+import type { ProxyOptions } from '../options.js';
+import { proxyOptions } from './proxy-options.js';
+import {
+  createParser,
+  rejectStrayWords,
+  rejectUnknownFlags,
+  settingOptions,
+  yargsOptions,
+} from './settings/flags.js';
+import { loadSettings } from './settings/load.js';
+import { SETTING_NAMES } from './settings/schema.js';
+
+/** The options that `keyferry ...argv` would run with in an empty environment. Throws OperatorError. */
+export function proxyOptionsFromArgs(argv: readonly string[], log: Logger): ProxyOptions {
+  const options = settingOptions(SETTING_NAMES);
+  rejectUnknownFlags(argv, options);
+  const flags = createParser(argv).help(false).version(false).options(yargsOptions(options)).parseSync();
+  rejectStrayWords(flags, 0);
+  return proxyOptions(loadSettings(flags, {}), log);
+}

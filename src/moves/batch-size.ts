@@ -1,0 +1,27 @@
+import type { Group } from './mover.js';
+
+/** A batch is held for as long as it takes to copy, so it is kept small. A larger group goes alone. */
+export const BATCH_KEYS = 1000;
+const BATCH_BYTES = 2 * 1024 * 1024;
+
+/** Cuts groups into batches of at most `maxKeys`. */
+export function* batchesOf(groups: readonly Group[], maxKeys: number): Generator<Group[]> {
+  let batch: Group[] = [];
+  let [keys, bytes] = [0, 0];
+  for (const group of groups) {
+    const weight = Math.max(group.keys, 1);
+    if (
+      batch.length > 0 &&
+      (keys + weight > Math.min(maxKeys, BATCH_KEYS) || bytes + group.bytes > BATCH_BYTES)
+    ) {
+      yield batch;
+      [batch, keys, bytes] = [[], 0, 0];
+    }
+    batch.push(group);
+    keys += weight;
+    bytes += group.bytes;
+  }
+  if (batch.length > 0) yield batch;
+}
+
+export const shardKeysOf = (groups: readonly Group[]): string[] => groups.map(({ shardKey }) => shardKey);
