@@ -1,10 +1,11 @@
 /** Runs a proxy inside another program. The types here need neither Node's nor those of any dependency. */
-import { createLogger } from './cli/logger.js';
-import { proxyOptions } from './cli/proxy-options.js';
-import { reload } from './cli/reload.js';
-import { type KeyferrySettings, settingsOf } from './cli/settings/from-code.js';
+
+import { startProxy } from './app/proxy.js';
 import type { ListenAddress } from './common/address.js';
-import { startProxy } from './proxy.js';
+import { createLogger } from './log/logger.js';
+import { type KeyferrySettings, settingsOf } from './settings/from-code.js';
+import { proxyOptions } from './settings/proxy-options.js';
+import { reload } from './settings/reload.js';
 
 export { OperatorError } from './common/errors.js';
 export type { KeyferrySettings, ListenAddress };

@@ -1,9 +1,9 @@
 import { EMPTY } from '../common/bytes.js';
-import { release } from '../resp/blocks.js';
+import { release } from '../io/large-buffers.js';
+import type { Slab } from '../io/read-buffers.js';
 import { BULK, ERROR, LF, ZERO } from '../resp/bytes.js';
 import { error } from '../resp/encode.js';
-import type { Omitted } from '../resp/omitted.js';
-import type { Slab } from './read-arena.js';
+import type { Omitted } from '../resp/large-argument-chunks.js';
 
 /** Running it twice does no harm. */
 export const REPEATABLE = 1;

@@ -5,11 +5,12 @@ import type { Address } from '../common/address.js';
 import { EMPTY } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
 import { withoutArguments } from '../common/passwords.js';
-import { borrowBlock, LARGE } from '../resp/blocks.js';
+import { borrowBlock, LARGE } from '../io/large-buffers.js';
+import { copyOut, READ_BUFFER, type Slab, takeRoom } from '../io/read-buffers.js';
+import { gatherer } from '../io/write-buffer.js';
 import { ERROR, PUSH } from '../resp/bytes.js';
 import { error, request } from '../resp/encode.js';
 import { framesOf, isError, textOf } from '../resp/frames.js';
-import { gatherer } from '../resp/gather.js';
 import { INCOMPLETE, INVALID, ReplyScanner } from '../resp/reply-scanner.js';
 import {
   ALONE,
@@ -24,7 +25,6 @@ import {
   OPENS_MULTI,
   REPEATABLE,
 } from './call.js';
-import { copyOut, READ_BUFFER, type Slab, takeRoom } from './read-arena.js';
 
 const CONNECT_TIMEOUT_MS = 5000;
 /** Node then sends ten probes a second apart, so the kernel notices a dead peer within 15 s. */

@@ -6,7 +6,7 @@ import { request } from '../resp/encode.js';
 import { isError, isErrorWith, textOf } from '../resp/frames.js';
 import { Call } from './call.js';
 import { Connection } from './connection.js';
-import { hello, loginOf } from './profile.js';
+import { hello, loginOf } from './connection-settings.js';
 
 /** A connection that was open already may have died along with the suspects, so a new one is soon tried. */
 const REUSED_TIMEOUT_MS = 1000;

@@ -1,6 +1,6 @@
-import { Channel } from './channel.js';
+import { Channel } from './backend-client.js';
 import type { Dialing } from './connect-options.js';
-import { type Profile, profileKey } from './profile.js';
+import { type Profile, profileKey } from './connection-settings.js';
 import type { Upstream } from './upstream.js';
 
 /** Dedicated channels, lent to one client at a time. */

@@ -1,6 +1,6 @@
 /** Lays out the text of --help. yargs cannot put the name of a value beside its flag, so its own text is not used. */
 import type { Command, CommandGroup } from './commands/command.js';
-import type { Flag, FlagOptions } from './settings/flags.js';
+import type { Flag, FlagOptions } from './flags.js';
 
 const MAX_WIDTH = 100;
 const MIN_WIDTH = 60;

@@ -1,15 +1,9 @@
 import type { Logger } from 'pino';
-import type { ProxyOptions } from '../options.js';
-import { proxyOptions } from './proxy-options.js';
-import {
-  createParser,
-  rejectStrayWords,
-  rejectUnknownFlags,
-  settingOptions,
-  yargsOptions,
-} from './settings/flags.js';
-import { loadSettings } from './settings/load.js';
-import { SETTING_NAMES } from './settings/schema.js';
+import type { ProxyOptions } from '../common/options.js';
+import { proxyOptions } from '../settings/proxy-options.js';
+import { SETTING_NAMES } from '../settings/schema.js';
+import { createParser, rejectStrayWords, rejectUnknownFlags, settingOptions, yargsOptions } from './flags.js';
+import { loadSettings } from './load-settings.js';
 
 /** The options that `keyferry ...argv` would run with in an empty environment. Throws OperatorError. */
 export function proxyOptionsFromArgs(argv: readonly string[], log: Logger): ProxyOptions {

@@ -4,14 +4,8 @@ import { VERSION } from '../common/version.js';
 import type { Command, CommandGroup, Surroundings } from './commands/command.js';
 import { COMMAND_GROUPS, ONE_WORD_COMMANDS, SUBCOMMANDS } from './commands/index.js';
 import { serve } from './commands/serve.js';
+import { attachValues, createParser, rejectStrayWords, rejectUnknownFlags, yargsOptions } from './flags.js';
 import { commandHelp, groupHelp } from './help.js';
-import {
-  attachValues,
-  createParser,
-  rejectStrayWords,
-  rejectUnknownFlags,
-  yargsOptions,
-} from './settings/flags.js';
 
 /** One command line while yargs parses it. */
 interface Invocation {

@@ -1,4 +1,4 @@
-import type { Progress } from '../moves/operations/job.js';
+import type { Progress } from '../admin/job.js';
 
 const BAR_WIDTH = 30;
 const TERMINAL_MS = 100;

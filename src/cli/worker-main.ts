@@ -5,7 +5,7 @@ process.on('SIGHUP', () => {});
 
 const [{ runWorker }, { createLogger }] = await Promise.all([
   import('../workers/worker.js'),
-  import('./logger.js'),
+  import('../log/logger.js'),
 ]);
 runWorker(await createLogger('info'));
 

@@ -1,5 +1,5 @@
 /** Turns the entries of a COMMAND reply into specifications. */
-import { commandId } from '../observe/command-ids.js';
+import { commandId } from '../metrics/command-ids.js';
 import type { Exceptions } from './exceptions.js';
 import { afterKeyword, allOf, atIndex, counted, range } from './keys.js';
 import type { CommandSpec, KeyFinder, Merge, Route } from './spec.js';

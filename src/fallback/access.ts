@@ -1,9 +1,9 @@
-import type { Login } from '../backend/profile.js';
+import type { Login } from '../backend/connection-settings.js';
 import { ReplyError } from '../resp/encode.js';
 import { allowsCommand, matches } from './acl.js';
+import type { BucketFacts, Facts, Survey, User } from './acl-snapshot.js';
 import { refusal } from './operations.js';
 import { digestOf, sameSeal } from './passwords.js';
-import type { BucketFacts, Facts, Survey, User } from './survey.js';
 
 /** Every Valkey from 8.0 on gives this as its `redis_version`. */
 const VALKEY_VERSION = '7.2.4';

@@ -1,7 +1,7 @@
 /** Which keys a command touches. */
 import { type Command, keysOf } from '../commands/spec.js';
+import { seesAllKeys } from '../handlers/fan-out/plan.js';
 import { parseInteger } from '../resp/bytes.js';
-import { seesAllKeys } from '../server/whole-server/plan.js';
 import { idOf } from './entry.js';
 
 export interface Footprint {

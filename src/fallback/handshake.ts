@@ -1,5 +1,5 @@
 /** What clients send when they connect, answered while no server can be asked. */
-import type { Profile } from '../backend/profile.js';
+import type { Profile } from '../backend/connection-settings.js';
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { array, bulk, error, integer, map, OK, ReplyError, simple } from '../resp/encode.js';

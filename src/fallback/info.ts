@@ -1,8 +1,8 @@
 /** The fallback's part of INFO. */
 import type { Command } from '../commands/spec.js';
 import { VERSION } from '../common/version.js';
-import type { FallbackStats } from '../server/fallback.js';
-import type { ProxySession } from '../server/services.js';
+import type { ProxySession } from '../handlers/context.js';
+import type { FallbackStats } from '../handlers/fallback.js';
 
 type Fields = Readonly<Record<string, string | number>>;
 

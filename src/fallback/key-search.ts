@@ -1,13 +1,13 @@
 import { messageOf } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { atMost, coalesced } from '../common/wait.js';
+import type { Services } from '../handlers/context.js';
 import { present } from '../moves/bucket-scripts.js';
-import { Holds } from '../routing/holds.js';
+import { Holds } from '../routing/locator/move-locks.js';
 import type { Router } from '../routing/router.js';
-import type { Services } from '../server/services.js';
 import type { Bucket } from '../topology/bucket.js';
+import type { Survey } from './acl-snapshot.js';
 import { withoutArguments } from './operations.js';
-import type { Survey } from './survey.js';
 
 /** How long a search waits for a bucket that seems to be up. */
 const ANSWER_MS = 2000;

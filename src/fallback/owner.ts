@@ -1,7 +1,7 @@
 import { OperatorError } from '../common/errors.js';
-import type { ProxyOptions } from '../options.js';
+import type { ProxyOptions } from '../common/options.js';
+import { FACTS_NOTE } from './acl-snapshot.js';
 import type { Store } from './store.js';
-import { FACTS_NOTE } from './survey.js';
 
 const NOTE = 'owner';
 

@@ -1,6 +1,6 @@
 import { createHash, randomBytes, scrypt, timingSafeEqual } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
-import type { Login } from '../backend/profile.js';
+import type { Login } from '../backend/connection-settings.js';
 
 const SEAL_BYTES = 32;
 const REMEMBERED_SEALS = 10_000;

@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
+import type { Channel, Residency } from '../backend/backend-client.js';
 import { Call, REPEATABLE } from '../backend/call.js';
-import type { Channel, Residency } from '../backend/channel.js';
 import type { UpstreamListener } from '../backend/upstream.js';
 import { BULK, INTEGER, PUSH } from '../resp/bytes.js';
 import { request } from '../resp/encode.js';

@@ -1,6 +1,6 @@
-import { loginOf, type Profile } from '../backend/profile.js';
+import { loginOf, type Profile } from '../backend/connection-settings.js';
 import type { ServerAccess } from '../common/access.js';
-import type { Services } from '../server/services.js';
+import type { Services } from '../handlers/context.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Memory } from './memory.js';
 import { type Candidate, Tracker } from './tracker.js';

@@ -2,17 +2,17 @@
 import type { RequestListener, Server } from 'node:http';
 import { type FastifyInstance, type FastifyReply, fastify } from 'fastify';
 import { messageOf } from '../common/errors.js';
-import type { HttpOptions } from '../options.js';
-import { type Budget, PETTY_BYTES } from '../server/budget.js';
+import type { HttpOptions } from '../common/options.js';
+import { type Budget, PETTY_BYTES } from '../handlers/client-memory-limit.js';
+import type { Door } from './auth.js';
 import { addDataRoutes } from './data-routes.js';
-import type { Door } from './door.js';
 import { asHttpError, badRequest, HttpError } from './errors.js';
 import { withoutKey } from './fields.js';
 import { checkHost, checkOrigin, isFollowedLink, SECURITY_HEADERS } from './guard.js';
 import { addProbeRoutes, PROBES } from './probe-routes.js';
+import type { StatusSources } from './status-collector.js';
+import { Survey } from './status-collector.js';
 import { addStatusRoutes } from './status-routes.js';
-import type { StatusSources } from './survey.js';
-import { Survey } from './survey.js';
 
 const METHODS = ['GET', 'POST', 'DELETE'] as const;
 

@@ -1,15 +1,15 @@
 /** Redis for callers that have no Redis client. */
 import { isUtf8 } from 'node:buffer';
 import type { FastifyInstance, FastifyRequest } from 'fastify';
-import type { HttpOptions } from '../options.js';
+import type { HttpOptions } from '../common/options.js';
 import { LF } from '../resp/bytes.js';
 import type { Bytes } from '../resp/encode.js';
 import { elementsOf, isNil, numberOf, textOf } from '../resp/frames.js';
-import type { Door } from './door.js';
+import type { Door } from './auth.js';
 import { badRequest, HttpError } from './errors.js';
 import { bodyOf, bytesIn, bytesOut, expiryIn, keyInPath, parameter } from './fields.js';
 import { readInfo } from './info.js';
-import type { Visitor } from './visitor.js';
+import type { Visitor } from './session.js';
 
 /** Escaped for JSON, a byte can take six characters, and V8 has no string of 512 million. */
 const LARGEST_VALUE = 64 * 1024 * 1024;

@@ -1,4 +1,4 @@
-import { type ErrorKind, errorKindOf } from '../observe/error-kinds.js';
+import { type ErrorKind, errorKindOf } from '../metrics/error-kinds.js';
 import { ReplyError } from '../resp/encode.js';
 
 /** Answers a request with `{"error": message, "code": code}`. */

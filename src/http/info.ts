@@ -2,7 +2,7 @@
 import { infoPairs, parseInfo } from '../common/info.js';
 import { request } from '../resp/encode.js';
 import { isError, textOf } from '../resp/frames.js';
-import type { Visitor } from './visitor.js';
+import type { Visitor } from './session.js';
 
 type Value = string | number | { [name: string]: Value };
 

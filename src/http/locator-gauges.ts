@@ -1,5 +1,5 @@
 /** The locator's health as numbers. They describe the deployment, so they are not added up over workers. */
-import { DOUBT_ENDINGS, doubtsOf } from '../observe/locator-report.js';
+import { DOUBT_ENDINGS, doubtsOf } from '../admin/locator-report.js';
 import type { LocatorWatch } from './locator-watch.js';
 
 const PATIENCE_MS = 250;

@@ -1,6 +1,6 @@
+import { type LocatorReport, readLocator } from '../admin/locator-report.js';
 import { atMost } from '../common/wait.js';
-import type { Site } from '../moves/site.js';
-import { type LocatorReport, readLocator } from '../observe/locator-report.js';
+import type { Site } from '../moves/deployment.js';
 import { MOST_LISTED } from './visible-report.js';
 
 /** However many pages and scrapes there are, the locator is asked no more often than this. */

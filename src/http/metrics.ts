@@ -1,8 +1,8 @@
 /** The figures in Prometheus's form. Every label comes from a fixed set, or from the names of commands and buckets. */
 import { AggregatorRegistry, type Registry } from 'prom-client';
 import { VERSION } from '../common/version.js';
-import type { Figures } from '../observe/figures.js';
-import { BOUNDS, countOf, type Histogram } from '../observe/histogram.js';
+import { BOUNDS, countOf, type Histogram } from '../metrics/histogram.js';
+import type { Figures } from '../metrics/metrics.js';
 import type { LocatorGauges } from './locator-gauges.js';
 
 type Labels = Readonly<Record<string, string>>;

@@ -1,7 +1,7 @@
 /** For monitors and supervisors. These show no key and no address, and need no password. */
 import type { FastifyInstance } from 'fastify';
-import { readFigures } from '../server/figures.js';
-import type { Services } from '../server/services.js';
+import type { Services } from '../handlers/context.js';
+import { readFigures } from '../handlers/read-metrics.js';
 import { readLocatorGauges } from './locator-gauges.js';
 import type { LocatorWatch } from './locator-watch.js';
 import { registryOf } from './metrics.js';

@@ -6,14 +6,14 @@ import { createServer as createHttpsServer, Server as HttpsServer } from 'node:h
 import type { Socket } from 'node:net';
 import { formatAddress, type ListenAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
+import type { HttpOptions, ListenTls, ProxyOptions } from '../common/options.js';
 import { atMost } from '../common/wait.js';
-import type { HttpOptions, ListenTls, ProxyOptions } from '../options.js';
-import type { Dispatcher } from '../server/execute.js';
+import type { Dispatcher } from '../dispatch/dispatcher.js';
+import type { Services } from '../handlers/context.js';
 import { isLocal, listen } from '../server/listen.js';
-import type { Services } from '../server/services.js';
 import { createApp } from './app.js';
-import { Door } from './door.js';
-import type { StatusSources } from './survey.js';
+import { Door } from './auth.js';
+import type { StatusSources } from './status-collector.js';
 
 const MOST_CONNECTIONS = 4096;
 /** Longer than the minute for which load balancers keep a connection, so that they are the ones to close it. */

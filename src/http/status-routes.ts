@@ -1,18 +1,18 @@
 /** The status page, and the data that it polls. */
 import { readFileSync } from 'node:fs';
 import type { FastifyInstance } from 'fastify';
+import type { LocatorReport } from '../admin/locator-report.js';
+import { locatorStatus } from '../admin/locator-status.js';
+import { keyText } from '../common/key-text.js';
 import { VERSION } from '../common/version.js';
-import { type Activity, allActivity, TIMELINE_SECONDS } from '../observe/activity.js';
-import { quantile } from '../observe/histogram.js';
-import { keyText } from '../observe/key-text.js';
-import type { LocatorReport } from '../observe/locator-report.js';
-import { locatorStatus } from '../observe/locator-status.js';
-import { totalOf } from '../observe/tally.js';
-import { ownActivity, readFigures } from '../server/figures.js';
-import type { Door } from './door.js';
+import { ownActivity, readFigures } from '../handlers/read-metrics.js';
+import { type Activity, allActivity, TIMELINE_SECONDS } from '../metrics/activity.js';
+import { quantile } from '../metrics/histogram.js';
+import { totalOf } from '../metrics/tally.js';
+import type { Door } from './auth.js';
 import { asHttpError, badRequest } from './errors.js';
 import { parameter } from './fields.js';
-import type { Survey } from './survey.js';
+import type { Survey } from './status-collector.js';
 import { requireReadable, requireViewer, Viewers } from './viewers.js';
 import { namesIn, visibleReport } from './visible-report.js';
 

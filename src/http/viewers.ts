@@ -4,12 +4,12 @@ import { createHmac, randomBytes } from 'node:crypto';
 import type { FastifyRequest } from 'fastify';
 import { LRUCache } from 'lru-cache';
 import { atMost } from '../common/wait.js';
+import { requirePermission } from '../handlers/local/permission.js';
 import { ReplyError } from '../resp/encode.js';
 import { anyServer } from '../routing/choose.js';
-import { requirePermission } from '../server/local/permission.js';
-import type { Door } from './door.js';
+import type { Door } from './auth.js';
 import { asHttpError } from './errors.js';
-import type { Visitor } from './visitor.js';
+import type { Visitor } from './session.js';
 
 const PATIENCE_MS = 700;
 const REMEMBERED_MS = 60 * 60_000;

@@ -1,8 +1,9 @@
 /** Takes out of the locator's report the names of keys that a viewer may not read. A prefix or a rule counts as a name. */
+
+import type { DoubtReport, Listing, LocatorReport, ReportedCause } from '../admin/locator-report.js';
 import type { CrossBucketCount } from '../moves/cross-bucket-counts.js';
-import type { DoubtReport, Listing, LocatorReport, ReportedCause } from '../observe/locator-report.js';
 import type { Fork } from '../repair/copies.js';
-import type { ScriptRecord } from '../routing/state/state.js';
+import type { ScriptRecord } from '../routing/locator/state/state.js';
 
 /** Entries of each list of keys. Redis is asked about every name in them at every poll. */
 export const MOST_LISTED = 10;

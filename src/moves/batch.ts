@@ -4,7 +4,7 @@ import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Crew } from './crew.js';
+import type { Crew } from './connections.js';
 import { killNamed } from './fence.js';
 import { ADD_NAMES, AWAITED, BEGIN, END, FORGET_SUSPENDED, SWITCH } from './move-scripts.js';
 import { pack } from './packing.js';

@@ -2,7 +2,7 @@
  * The scripts that copy one big key. The source turns each piece into the commands that build it, and the target
  * runs them. A list of commands is flat: the number of a command's words, its name, and its arguments but the key.
  */
-import { Lua } from '../routing/lua.js';
+import { Lua } from '../routing/locator/lua.js';
 import { LUA_CLOCK } from './clocks.js';
 import { writingScript } from './copy-target.js';
 import { LUA_PACKING } from './packing.js';

@@ -3,7 +3,7 @@ import type { Redis } from 'ioredis';
 import { OperatorError } from '../common/errors.js';
 import { formatBytes } from '../common/format-bytes.js';
 import { quote } from '../common/quote.js';
-import { type MemoryReport, memoryOf, RESERVE, roomOf } from '../routing/room.js';
+import { type MemoryReport, memoryOf, RESERVE, roomOf } from '../routing/locator/memory-sampler.js';
 
 /** What MEMORY USAGE leaves out for each key: its places in the tables of keys and of expiry times. */
 const KEY_OVERHEAD = 64;

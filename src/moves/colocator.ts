@@ -3,9 +3,9 @@ import { messageOf } from '../common/errors.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import { ColocationRound, type Request, type RoundParts } from './colocation-round.js';
+import type { Site } from './deployment.js';
 import { GroupChanged, Mover } from './mover.js';
 import { isRefusal } from './rights.js';
-import type { Site } from './site.js';
 
 /** By MEMORY USAGE. A group with more names than fit in the limit at this size need not be measured. */
 const SMALLEST_KEY_BYTES = 48;

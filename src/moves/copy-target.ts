@@ -1,6 +1,6 @@
 import type { Redis } from 'ioredis';
-import { Lua } from '../routing/lua.js';
-import { type MemoryReport, memoryOf } from '../routing/room.js';
+import { Lua } from '../routing/locator/lua.js';
+import { type MemoryReport, memoryOf } from '../routing/locator/memory-sampler.js';
 import { LUA_CAPACITY, noRoom, readMemory, usableRoom } from './capacity.js';
 import { LUA_CLOCK } from './clocks.js';
 import { LUA_PACKING } from './packing.js';

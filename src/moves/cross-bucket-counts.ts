@@ -2,9 +2,9 @@
 
 import { bytesOf } from '../common/bytes.js';
 import { coalesced } from '../common/wait.js';
-import { familyOf, suggestRule } from '../routing/suggest-rule.js';
+import { familyOf, suggestRule } from '../routing/locator/suggest-rule.js';
+import { onLocator, type Site } from './deployment.js';
 import { script } from './move-scripts.js';
-import { onLocator, type Site } from './site.js';
 
 const MOST_PREFIXES = 100;
 /** A prefix that has caused no move for this long is forgotten. */

@@ -1,6 +1,6 @@
+import { Channel } from '../backend/backend-client.js';
 import { REPEATABLE } from '../backend/call.js';
-import { Channel } from '../backend/channel.js';
-import { loginOf } from '../backend/profile.js';
+import { loginOf } from '../backend/connection-settings.js';
 import { bytesOf } from '../common/bytes.js';
 import { escapeGlob } from '../common/glob.js';
 import { infoField } from '../common/info.js';
@@ -10,7 +10,7 @@ import { PUSH } from '../resp/bytes.js';
 import { request } from '../resp/encode.js';
 import { elementsOf, isError, isNil, textOf } from '../resp/frames.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Crew } from './crew.js';
+import type { Crew } from './connections.js';
 import { ADD_GROUPS } from './move-scripts.js';
 import { pack } from './packing.js';
 import { scanNames } from './scan.js';

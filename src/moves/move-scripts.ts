@@ -3,8 +3,8 @@
  * In each script ARGV[1] is the prefix of keyferry's own keys and ARGV[2] that of the locations. KEYS[1] is no key,
  * but what the caller expects of the deployment's state.
  */
-import { Lua } from '../routing/lua.js';
-import { LUA_IN_STEP } from '../routing/state/state-scripts.js';
+import { Lua } from '../routing/locator/lua.js';
+import { LUA_IN_STEP } from '../routing/locator/state/state-scripts.js';
 import { LUA_PACKING } from './packing.js';
 
 /** Events kept in the log. Proxies only use it to be woken, so it can be short. */

@@ -4,12 +4,12 @@ import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import { Batch, BatchLost, type BatchPlan } from './batch.js';
 import { measure, present, remove, type Size, totalOf } from './bucket-scripts.js';
-import { Crew } from './crew.js';
+import { Crew } from './connections.js';
+import type { Site } from './deployment.js';
 import { GroupIndex, type HashRange, type KeyIndex } from './group-index.js';
 import { assertDistinct } from './preflight.js';
 import { recover, removeDuplicates } from './recovery.js';
 import { isRefusal } from './rights.js';
-import type { Site } from './site.js';
 import { type Transfer, transfer } from './transfer.js';
 
 /** Failures in a row, with no batch done in between, after which the mover gives up. */

@@ -1,6 +1,6 @@
 /** Reads the proxies that are registered in the locator. */
-import type { ProxyDescription } from '../routing/state/state.js';
-import type { Site } from './site.js';
+import type { ProxyDescription } from '../routing/locator/state/state.js';
+import type { Site } from './deployment.js';
 
 /** A proxy says that it is alive several times a second. */
 export const ALIVE_MS = 3000;

@@ -1,14 +1,14 @@
 /** Finishes or undoes a batch whose mover has failed, from what the locator says alone. */
 
 import { groupBy } from '../common/pieces.js';
-import { areOneServer } from '../routing/second-names.js';
+import { areOneServer } from '../routing/locator/second-names.js';
 import type { Bucket } from '../topology/bucket.js';
 import { present, remove } from './bucket-scripts.js';
-import { Crew } from './crew.js';
+import { Crew } from './connections.js';
+import { onLocator, type Site } from './deployment.js';
 import { killNamed } from './fence.js';
 import { END, GIVE_UP, RENEW, TAKE_OVER } from './move-scripts.js';
 import { unpack } from './packing.js';
-import { onLocator, type Site } from './site.js';
 
 /** A batch whose owner is silent for this long may be taken over by anyone. */
 export const LEASE_MS = 2500;

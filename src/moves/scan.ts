@@ -1,7 +1,7 @@
 /** Lists the keys of a bucket, in every database. */
 import type { Redis } from 'ioredis';
 import { keyspaceOf } from '../common/info.js';
-import { Lua } from '../routing/lua.js';
+import { Lua } from '../routing/locator/lua.js';
 import { LUA_PACKING, unpack } from './packing.js';
 
 const SCAN = new Lua<[Buffer, Buffer]>(

@@ -5,8 +5,8 @@ import { messageOf, OperatorError } from '../common/errors.js';
 import { infoField } from '../common/info.js';
 import { quote } from '../common/quote.js';
 import type { Bucket } from '../topology/bucket.js';
+import type { Crew } from './connections.js';
 import { type CopyObserver, type CopyOptions, copy } from './copy.js';
-import type { Crew } from './crew.js';
 import { explainFailure, isTheLocator, oneServer } from './refusals.js';
 import { BIG_KEY_BYTES } from './walk.js';
 

@@ -1,11 +1,11 @@
 /** Shard keys that have never been used as a tag have at most one key in each database, so they need no scan. */
 import { piecesOf } from '../common/pieces.js';
-import { LOOKUP_SIZE } from '../routing/locator.js';
+import { LOOKUP_SIZE } from '../routing/locator/locator.js';
 import type { Bucket } from '../topology/bucket.js';
+import { onLocator, type Site } from './deployment.js';
 import type { KeyIndex } from './group-index.js';
 import { script } from './move-scripts.js';
 import { pack } from './packing.js';
-import { onLocator, type Site } from './site.js';
 
 /**
  * ARGV: shard keys, and whether their locations are wanted. Returns whether the caller's state is old, whether a

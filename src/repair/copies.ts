@@ -2,9 +2,9 @@
 import { OperatorError } from '../common/errors.js';
 import { groupBy, piecesOf } from '../common/pieces.js';
 import type { KeyRef } from '../moves/bucket-scripts.js';
+import { changeLocator, type Site } from '../moves/deployment.js';
 import { pack } from '../moves/packing.js';
-import { changeLocator, type Site } from '../moves/site.js';
-import { LOOKUP_SIZE } from '../routing/locator.js';
+import { LOOKUP_SIZE } from '../routing/locator/locator.js';
 import type { Bucket } from '../topology/bucket.js';
 import { ADOPT } from './repair-scripts.js';
 

@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../common/errors.js';
 import { atMost, coalesced } from '../common/wait.js';
+import { onLocator, type Site } from '../moves/deployment.js';
 import { Mover } from '../moves/mover.js';
 import { ALIVE_MS, readProxies } from '../moves/proxies.js';
 import { isRefusal } from '../moves/rights.js';
-import { onLocator, type Site } from '../moves/site.js';
-import { isOlderProxy } from '../routing/state/state.js';
+import { isOlderProxy } from '../routing/locator/state/state.js';
 import { Cleaner } from './cleaner.js';
 import { Interrupted } from './copies.js';
 import { END_MAINTENANCE, HOLD_MAINTENANCE } from './repair-scripts.js';

@@ -1,12 +1,12 @@
 import { bytesOf } from '../common/bytes.js';
 import { escapeGlob } from '../common/glob.js';
 import { atMost, coalesced } from '../common/wait.js';
+import type { Site } from '../moves/deployment.js';
 import { Mover } from '../moves/mover.js';
 import { isRefusal } from '../moves/rights.js';
 import { scanNames } from '../moves/scan.js';
-import type { Site } from '../moves/site.js';
 import { ReplyError } from '../resp/encode.js';
-import { type ActiveDoubt, Level } from '../routing/state/doubts.js';
+import { type ActiveDoubt, Level } from '../routing/locator/state/doubts.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Fork } from './copies.js';
 import { Mended, Mender } from './mender.js';

@@ -2,13 +2,12 @@
 
 import { bytesOf } from '../common/bytes.js';
 import { quote } from '../common/quote.js';
+import { keysIn } from '../moves/deployment.js';
 import { LOCATIONS_IN } from '../moves/move-scripts.js';
 import type { Mover } from '../moves/mover.js';
 import { unpack } from '../moves/packing.js';
 import { SCAN_START, type ScanPosition, scanNames } from '../moves/scan.js';
-import { keysIn } from '../moves/site.js';
-import { PrefixRule } from '../routing/prefix-rule.js';
-import { scriptId } from '../routing/state/doubts.js';
+import { scriptId } from '../routing/locator/state/doubts.js';
 import {
   type Doubt,
   isOlderProxy,
@@ -16,7 +15,8 @@ import {
   type ScriptRecord,
   type State,
   withDoubt,
-} from '../routing/state/state.js';
+} from '../routing/locator/state/state.js';
+import { PrefixRule } from '../routing/prefix-rule.js';
 import type { Bucket } from '../topology/bucket.js';
 import { Mended, Mender, type MendOptions } from './mender.js';
 

@@ -4,11 +4,11 @@
  */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { atMost } from '../common/wait.js';
-import { MOVER_NAME_PREFIX } from '../moves/crew.js';
+import { MOVER_NAME_PREFIX } from '../moves/connections.js';
+import type { Site } from '../moves/deployment.js';
 import { killClients, killNamed } from '../moves/fence.js';
 import type { Mover } from '../moves/mover.js';
 import { isRefusal } from '../moves/rights.js';
-import type { Site } from '../moves/site.js';
 import type { Bucket } from '../topology/bucket.js';
 
 /** How long a proxy has to register again before it is cut off. */

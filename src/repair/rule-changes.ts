@@ -3,10 +3,10 @@
 import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
+import type { Site } from '../moves/deployment.js';
 import type { Mover } from '../moves/mover.js';
 import { readProxies } from '../moves/proxies.js';
-import type { Site } from '../moves/site.js';
-import { isOlderProxy, type State, withDoubt } from '../routing/state/state.js';
+import { isOlderProxy, type State, withDoubt } from '../routing/locator/state/state.js';
 import { isJoined } from '../script-keys/records.js';
 
 /** Each rule costs the keys that start like it a comparison. */

@@ -1,8 +1,8 @@
 /** Says in the log what changes in the deployment's state. */
 import type { Logger } from 'pino';
-import { scriptId } from '../routing/state/doubts.js';
-import { describeRecord } from '../routing/state/script-advice.js';
-import type { ScriptRecord, State } from '../routing/state/state.js';
+import { scriptId } from '../routing/locator/state/doubts.js';
+import { describeRecord } from '../routing/locator/state/script-advice.js';
+import type { ScriptRecord, State } from '../routing/locator/state/state.js';
 
 const summaryOf = (record: ScriptRecord): string =>
   `${scriptId(record)} ${record.keys.length} ${record.suspected}`;

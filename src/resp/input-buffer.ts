@@ -1,7 +1,7 @@
 import { Buffer } from 'node:buffer';
 import { EMPTY } from '../common/bytes.js';
-import { LARGE, release } from './blocks.js';
-import { Omitted } from './omitted.js';
+import { LARGE, release } from '../io/large-buffers.js';
+import { Omitted } from './large-argument-chunks.js';
 
 /** What a queued chunk costs beyond its bytes, so that a flood of one-byte packets is counted too. */
 const CHUNK_OVERHEAD = 256;

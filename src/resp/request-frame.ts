@@ -1,6 +1,6 @@
 import { EMPTY } from '../common/bytes.js';
 import { type Bytes, request } from './encode.js';
-import type { Omitted } from './omitted.js';
+import type { Omitted } from './large-argument-chunks.js';
 
 /** One command as bytes, with the place of each argument. Argument 0 is the command's name. */
 export class RequestFrame {

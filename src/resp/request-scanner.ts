@@ -1,5 +1,5 @@
 import { EMPTY } from '../common/bytes.js';
-import { LARGE } from './blocks.js';
+import { LARGE } from '../io/large-buffers.js';
 import { ARRAY, BULK, CR, LF, parseInteger, ZERO } from './bytes.js';
 import { splitInline } from './inline.js';
 import { InputBuffer } from './input-buffer.js';

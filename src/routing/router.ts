@@ -1,7 +1,7 @@
 import type { Redirection } from '../backend/redirection.js';
 import type { Command } from '../commands/spec.js';
 import type { CommandTable } from '../commands/table.js';
-import type { RoutingCounts } from '../observe/routing-counts.js';
+import type { RoutingCounts } from '../metrics/routing-counts.js';
 import type { Bucket } from '../topology/bucket.js';
 
 /** What to do about keys that have no location. */

@@ -1,4 +1,4 @@
-import type { ShardKeyRule } from '../options.js';
+import type { ShardKeyRule } from '../common/options.js';
 import { NO_MATCH, PrefixRule } from './prefix-rule.js';
 
 /**

@@ -2,9 +2,9 @@ import { createHash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { Command } from '../commands/spec.js';
 import type { CommandTable } from '../commands/table.js';
+import { onLocator, type Site } from '../moves/deployment.js';
 import { script } from '../moves/move-scripts.js';
 import { isRefusal } from '../moves/rights.js';
-import { onLocator, type Site } from '../moves/site.js';
 import { analyseFunction, analyseScript, type Template } from './analyse.js';
 import { ANY_KEY, SUSPECTED_KEY } from './command-keys.js';
 

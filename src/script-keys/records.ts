@@ -1,9 +1,10 @@
 /** Keeps the deployment's records of the keys that scripts do not declare. Keys have one character for each byte. */
+
+import { scriptId } from '../routing/locator/state/doubts.js';
+import type { ScriptRecord, State } from '../routing/locator/state/state.js';
+import { familyOf, firstSegmentOf, suggestRule } from '../routing/locator/suggest-rule.js';
 import { PrefixRule } from '../routing/prefix-rule.js';
 import type { ShardKeyFinder } from '../routing/shard-key.js';
-import { scriptId } from '../routing/state/doubts.js';
-import type { ScriptRecord, State } from '../routing/state/state.js';
-import { familyOf, firstSegmentOf, suggestRule } from '../routing/suggest-rule.js';
 
 const MOST_RECORDS = 64;
 /** With this many records under one first segment, the next covers the whole segment. */

@@ -2,8 +2,8 @@
 import { getHeapStatistics } from 'node:v8';
 import type { Call } from '../backend/call.js';
 import type { CommandSpec } from '../commands/spec.js';
+import { Budget } from '../handlers/client-memory-limit.js';
 import type { RequestFrame } from '../resp/request-frame.js';
-import { Budget } from './budget.js';
 
 /** The places of an argument, in the scanner's list as it grows and in the command's copy. */
 export const BYTES_AN_ARGUMENT = 48;

@@ -1,9 +1,10 @@
 /** Reports what one client holds to the two limits that all clients share: `max-total-buffer` and Node's heap. */
+
+import { PETTY_BYTES, type Spender } from '../handlers/client-memory-limit.js';
+import type { ProxySession } from '../handlers/context.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import type { RequestScanner } from '../resp/request-scanner.js';
 import { ArgumentMemory, BYTES_AN_ARGUMENT, heapBudget, memoryOf } from './argument-memory.js';
-import { PETTY_BYTES, type Spender } from './budget.js';
-import type { ProxySession } from './services.js';
 
 /** What a queued command of a transaction takes of the heap. */
 const BYTES_AN_ENTRY = 400;

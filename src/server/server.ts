@@ -2,14 +2,14 @@ import { createServer, type Server as NetServer, type Socket } from 'node:net';
 import { createServer as createTlsServer, Server as TlsServer } from 'node:tls';
 import type { ListenAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
+import type { ListenTls } from '../common/options.js';
 import { atMost } from '../common/wait.js';
-import type { ListenTls } from '../options.js';
+import type { Dispatcher } from '../dispatch/dispatcher.js';
+import type { Services } from '../handlers/context.js';
 import { error } from '../resp/encode.js';
-import { Client, type ClientHooks } from './client.js';
-import type { Dispatcher } from './execute.js';
-import { Intake } from './intake.js';
+import { Client, type ClientHooks } from './client-connection.js';
+import { Intake } from './large-read-throttle.js';
 import { listen } from './listen.js';
-import type { Services } from './services.js';
 
 /** Redis's own `tcp-keepalive`. */
 const KEEP_ALIVE_MS = 300_000;

@@ -1,5 +1,5 @@
-import type { ListenTls, ReloadableOptions } from '../options.js';
-import { successor } from '../reload.js';
+import { successor } from '../app/live-options.js';
+import type { ListenTls, ReloadableOptions } from '../common/options.js';
 
 /** Whether callers must use TLS, and show a certificate, changes only with a restart. */
 function renewed(current: ListenTls | undefined, next: ListenTls | undefined): ListenTls | undefined {

@@ -1,9 +1,9 @@
 import { atMost, coalesced } from '../common/wait.js';
-import type { Activity } from '../observe/activity.js';
-import { Ledger } from './ledger.js';
+import type { Activity } from '../metrics/activity.js';
 import { LinkClosed } from './link.js';
-import type { Member } from './member.js';
 import type { HubMethods } from './protocol.js';
+import type { Member } from './worker-process.js';
+import { Ledger } from './worker-totals.js';
 
 /** How long a CLIENT command waits for a worker. */
 const PATIENCE_MS = 5000;

@@ -5,13 +5,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { formatAddress } from '../common/address.js';
 import { messageOf, OperatorError } from '../common/errors.js';
+import type { ProxyOptions, ReloadableOptions, RunningProxy } from '../common/options.js';
 import { atMost } from '../common/wait.js';
-import type { ProxyOptions, ReloadableOptions, RunningProxy } from '../options.js';
 import { afterReload } from './after-reload.js';
 import { Hub } from './hub.js';
 import { LinkClosed } from './link.js';
-import { Member } from './member.js';
 import type { Addresses } from './protocol.js';
+import { Member } from './worker-process.js';
 
 const FIRST_DELAY_MS = 100;
 const LONGEST_DELAY_MS = 10_000;

@@ -1,10 +1,10 @@
 /** What the primary and its workers ask of each other. Workers reach one another only through the primary. */
-import type { Login } from '../backend/profile.js';
+import type { Login } from '../backend/connection-settings.js';
 import type { ListenAddress } from '../common/address.js';
-import type { Activity } from '../observe/activity.js';
-import type { Figures } from '../observe/figures.js';
-import type { ProxyOptions, ReloadableOptions } from '../options.js';
-import type { ClientFilter, ClientLine } from '../server/siblings.js';
+import type { ProxyOptions, ReloadableOptions } from '../common/options.js';
+import type { ClientFilter, ClientLine } from '../handlers/other-workers.js';
+import type { Activity } from '../metrics/activity.js';
+import type { Figures } from '../metrics/metrics.js';
 
 export interface Assignment {
   readonly options: Omit<ProxyOptions, 'log'> & { readonly worker: NonNullable<ProxyOptions['worker']> };

@@ -1,11 +1,11 @@
 /** One of several processes behind a port: a whole proxy, started and stopped by the primary. */
 import cluster from 'node:cluster';
 import type { Logger } from 'pino';
-import type { RunningProxy } from '../options.js';
-import { startProxy } from '../proxy.js';
-import { LinkedCrew } from './crew.js';
+import { startProxy } from '../app/proxy.js';
+import type { RunningProxy } from '../common/options.js';
 import { Link, type Port } from './link.js';
 import type { PrimaryMethods, SiblingMethods, WorkerMethods } from './protocol.js';
+import { LinkedCrew } from './worker-group.js';
 
 /** Node ends a worker whose primary has gone, so nothing here needs to. */
 export function runWorker(parentLog: Logger): void {

@@ -1,5 +1,5 @@
 import { test } from 'vitest';
-import { plannedFailover } from '../../src/failover/planned.js';
+import { plannedFailover } from '../../src/tools/planned-failover.js';
 import { commands } from '../commands/helpers.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';

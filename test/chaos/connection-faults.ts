@@ -1,7 +1,7 @@
 /** The connections to a master are lost as a firewall loses them: both ends stay open, and nothing arrives. */
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { leasePort } from '../../src/dev/ports.js';
+import { leasePort } from '../../src/tools/dev/ports.js';
 import { until } from '../support/poll.js';
 import { Relay } from '../support/relay.js';
 import type { Fault, Scene } from './faults.js';

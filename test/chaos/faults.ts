@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { plannedFailover } from '../../src/failover/planned.js';
+import { plannedFailover } from '../../src/tools/planned-failover.js';
 import { successorOf } from '../failover/scene.js';
 import type { Rig } from '../support/rig.js';
 import type { LagSpans } from './history.js';

@@ -1,10 +1,10 @@
 import { pino } from 'pino';
 import { expect, onTestFinished, test } from 'vitest';
-import { Inquiry } from '../../src/check/inquiry.js';
-import { checkCertificates } from '../../src/check/listener.js';
-import { judgeNode } from '../../src/check/node.js';
 import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { formatAddress } from '../../src/common/address.js';
+import { Inquiry } from '../../src/tools/check/check-run.js';
+import { checkCertificates } from '../../src/tools/check/listener.js';
+import { judgeNode } from '../../src/tools/check/node.js';
 import { makeCertificates } from '../support/certificates.js';
 import { until } from '../support/poll.js';
 import { check, ownRig, SOUND } from './scene.js';

@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, beforeEach, expect, test } from 'vitest';
-import { addRuleCommand } from '../../src/routing/state/script-advice.js';
+import { addRuleCommand } from '../../src/routing/locator/state/script-advice.js';
 import { run } from '../cli/helpers.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';

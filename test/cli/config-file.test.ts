@@ -1,11 +1,11 @@
 import { dirname, join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { parseConfig, readConfigFile } from '../../src/cli/settings/config-file.js';
-import { SETTING_NAMES } from '../../src/cli/settings/schema.js';
-import { Settings } from '../../src/cli/settings/settings.js';
-import { decodeText } from '../../src/cli/text-file.js';
 import { OperatorError } from '../../src/common/errors.js';
+import { parseConfig, readConfigFile } from '../../src/settings/config-file.js';
+import { SETTING_NAMES } from '../../src/settings/schema.js';
+import { Settings } from '../../src/settings/settings.js';
+import { decodeText } from '../../src/settings/text-file.js';
 import { optionsOf, refusal, tempFile } from './helpers.js';
 
 const pairs = (text: string) => parseConfig(text, 'p.conf').map((entry) => [entry.name, entry.text]);

@@ -1,6 +1,6 @@
 import { stripVTControlCharacters } from 'node:util';
 import { expect, test } from 'vitest';
-import { createLogger } from '../../src/cli/logger.js';
+import { createLogger } from '../../src/log/logger.js';
 
 async function capture(level: string, terminal: boolean) {
   const lines: string[] = [];

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { titleWithoutPasswords } from '../../src/cli/process-title.js';
-import { SETTING_NAMES } from '../../src/cli/settings/schema.js';
 import { VERSION } from '../../src/common/version.js';
+import { SETTING_NAMES } from '../../src/settings/schema.js';
 import { run, tempFile } from './helpers.js';
 
 test('--version prints the version alone', async () => {

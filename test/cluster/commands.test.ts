@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { leasePort } from '../../src/dev/ports.js';
-import { hashSlot } from '../../src/routing/hash-slot.js';
+import { hashSlot } from '../../src/routing/cluster/hash-slot.js';
 import { ShardKeyFinder } from '../../src/routing/shard-key.js';
+import { leasePort } from '../../src/tools/dev/ports.js';
 import { run } from '../cli/helpers.js';
 import { commands, failure, framesAfter, range } from '../commands/helpers.js';
 import { until } from '../support/poll.js';

@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { nodeId } from '../../src/dev/cluster.js';
+import { nodeId } from '../../src/tools/dev/cluster.js';
 import { commands, failure, range } from '../commands/helpers.js';
 import { makeCertificates } from '../support/certificates.js';
 import { until } from '../support/poll.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { nodeId } from '../../src/dev/cluster.js';
+import { nodeId } from '../../src/tools/dev/cluster.js';
 import { commands, failure, itemsOf, range } from '../commands/helpers.js';
 import { until } from '../support/poll.js';
 import { Scene, scanFrom, slotOf, startLoad, tagsIn } from './scene.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { moveKey } from '../../src/moves/operations/keys.js';
+import { moveKey } from '../../src/admin/keys.js';
 import { operate } from '../moves/scene.js';
 import { BUCKETS } from '../support/rig.js';
 import { Bed, callsOf, commands, range } from './helpers.js';

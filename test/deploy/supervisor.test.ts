@@ -6,7 +6,7 @@ import { delimiter, dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { makeTempFolder } from '../../src/dev/folder.js';
+import { makeTempFolder } from '../../src/tools/dev/folder.js';
 import { until } from '../support/poll.js';
 import { MAIN, Rig } from '../support/rig.js';
 

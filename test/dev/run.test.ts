@@ -1,8 +1,8 @@
 import { expect, it, onTestFinished } from 'vitest';
 import { runProgram } from '../../src/cli/program.js';
 import { formatAddress } from '../../src/common/address.js';
-import { type DevOptions, runDev } from '../../src/dev/run.js';
-import type { DevTopology } from '../../src/dev/settings.js';
+import { type DevOptions, runDev } from '../../src/tools/dev/run.js';
+import type { DevTopology } from '../../src/tools/dev/settings.js';
 import { until } from '../support/poll.js';
 import { listening } from './listening.js';
 

@@ -1,8 +1,8 @@
 import { stat } from 'node:fs/promises';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { newsIsFresh } from '../../src/backend/news.js';
-import { flushBackendLater, hurryBackends } from '../../src/common/turn.js';
+import { flushBackendLater, hurryBackends } from '../../src/io/flush-scheduler.js';
+import { newsIsFresh } from '../../src/io/last-poll.js';
 import { until } from '../support/poll.js';
 
 const stall = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);

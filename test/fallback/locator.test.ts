@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { Places } from '../../src/fallback/places.js';
-import { Holds } from '../../src/routing/holds.js';
+import { Holds } from '../../src/routing/locator/move-locks.js';
 import { ShardKeyFinder } from '../../src/routing/shard-key.js';
 import { until } from '../support/poll.js';
 import { ask, infoOf, useScene } from './scene.js';

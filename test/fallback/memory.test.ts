@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { readRights } from '../../src/check/rights.js';
+import { readRights } from '../../src/tools/check/rights.js';
 import { ControlClient } from '../../src/topology/control-client.js';
 import { until } from '../support/poll.js';
 import { ask, useScene } from './scene.js';

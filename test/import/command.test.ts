@@ -4,7 +4,7 @@ import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { leasePort } from '../../src/dev/ports.js';
+import { leasePort } from '../../src/tools/dev/ports.js';
 import { run, tempFile } from '../cli/helpers.js';
 import { makeCertificates } from '../support/certificates.js';
 import { until } from '../support/poll.js';

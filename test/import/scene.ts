@@ -4,7 +4,7 @@ import { Redis } from 'ioredis';
 import { pino } from 'pino';
 import { expect, onTestFinished } from 'vitest';
 import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
-import { importLive } from '../../src/import/live/follow.js';
+import { importLive } from '../../src/tools/import/live/live-import.js';
 import { until } from '../support/poll.js';
 import { startTopology } from '../support/topology.js';
 

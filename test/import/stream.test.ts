@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Spool } from '../../src/import/live/spool.js';
-import { StreamReader } from '../../src/import/live/stream-reader.js';
-import { Wire } from '../../src/import/live/wire.js';
 import { request } from '../../src/resp/encode.js';
+import { Spool } from '../../src/tools/import/live/spool.js';
+import { StreamReader } from '../../src/tools/import/live/stream-reader.js';
+import { Wire } from '../../src/tools/import/live/wire.js';
 import { tempFile } from '../cli/helpers.js';
 
 const SETTINGS = { seed: 7, numRuns: 200 };

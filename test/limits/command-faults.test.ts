@@ -1,8 +1,8 @@
 import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
 import { Call } from '../../src/backend/call.js';
+import { Doorman } from '../../src/handlers/auth-probe.js';
 import { ScriptKeyRouting } from '../../src/script-keys/script-routing.js';
-import { Doorman } from '../../src/server/doorman.js';
-import { Tracking } from '../../src/server/local/tracking.js';
+import { Tracking } from '../../src/session/state/tracking.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
 

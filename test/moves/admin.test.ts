@@ -1,7 +1,7 @@
 import { pino } from 'pino';
 import { expect, test } from 'vitest';
+import { withTopology } from '../../src/admin/connect.js';
 import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
-import { withTopology } from '../../src/moves/admin.js';
 import { BUCKET, CALM, logged, ownRig } from '../failover/scene.js';
 
 async function askFrozenSentinel(t, wait) {

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import { Redis } from 'ioredis';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { moveKey } from '../../src/admin/keys.js';
 import { OperatorError } from '../../src/common/errors.js';
 import { copy, measure, present, remove } from '../../src/moves/bucket-scripts.js';
-import { Crew } from '../../src/moves/crew.js';
-import { moveKey } from '../../src/moves/operations/keys.js';
+import { Crew } from '../../src/moves/connections.js';
 import { transfer } from '../../src/moves/transfer.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';

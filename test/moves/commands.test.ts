@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { drain } from '../../src/moves/operations/buckets.js';
+import { drain } from '../../src/admin/buckets.js';
 import { callsOf } from '../repair/scene.js';
 import { until } from '../support/poll.js';
 import { fill, holders, keyferry, locationOf, names, onScene, operate, sizes, startLoad } from './scene.js';

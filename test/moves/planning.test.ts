@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { isBalanced, planTransfers } from '../../src/admin/balance.js';
 import { batchesOf } from '../../src/moves/batch-size.js';
-import { isBalanced, planTransfers } from '../../src/moves/operations/balance.js';
 import { pack, unpack } from '../../src/moves/packing.js';
-import { weightsByRoom } from '../../src/routing/room.js';
+import { weightsByRoom } from '../../src/routing/locator/memory-sampler.js';
 
 const seeded = { seed: 5, numRuns: 500 };
 const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);

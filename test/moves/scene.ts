@@ -1,8 +1,8 @@
 import { execFile } from 'node:child_process';
 import { pino } from 'pino';
 import { expect } from 'vitest';
+import { withSite } from '../../src/admin/connect.js';
 import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
-import { withSite } from '../../src/moves/admin.js';
 import { until } from '../support/poll.js';
 import { MAIN, Rig } from '../support/rig.js';
 

@@ -1,8 +1,8 @@
 // Moves a key, and sends itself a signal after one step: node stumbling-mover.mjs STEP SIGNAL KEY BUCKET FLAGS...
 import { pino } from 'pino';
-import { proxyOptionsFromArgs } from '../../dist/cli/proxy-options.js';
-import { withSite } from '../../dist/moves/admin.js';
-import { moveKey } from '../../dist/moves/operations/keys.js';
+import { withSite } from '../../dist/admin/connect.js';
+import { moveKey } from '../../dist/admin/keys.js';
+import { proxyOptionsFromArgs } from '../../dist/settings/proxy-options.js';
 
 const [step, signal, key, bucket, ...flags] = process.argv.slice(2);
 const options = proxyOptionsFromArgs(flags, pino({ level: 'silent' }));

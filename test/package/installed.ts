@@ -10,7 +10,7 @@ import { get } from 'node:http';
 import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { formatAddress } from '../../src/common/address.js';
-import { makeTempFolder } from '../../src/dev/folder.js';
+import { makeTempFolder } from '../../src/tools/dev/folder.js';
 import { TestClient } from '../support/client.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { drain } from '../../src/moves/operations/buckets.js';
-import { moveKey } from '../../src/moves/operations/keys.js';
+import { drain } from '../../src/admin/buckets.js';
+import { moveKey } from '../../src/admin/keys.js';
 import { failure } from '../commands/helpers.js';
 import { fill, holders, keyferry, locationOf, names, onScene, operate, startLoad } from '../moves/scene.js';
 import { until } from '../support/poll.js';

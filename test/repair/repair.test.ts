@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { adopt } from '../../src/moves/operations/adopt.js';
+import { adopt } from '../../src/admin/adopt.js';
 import { failure } from '../commands/helpers.js';
 import { holders, keyferry, locationOf, names, onScene, operate } from '../moves/scene.js';
 import { until } from '../support/poll.js';

@@ -1,5 +1,5 @@
 import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
-import { nodeId } from '../../src/dev/cluster.js';
+import { nodeId } from '../../src/tools/dev/cluster.js';
 import { run } from '../cli/helpers.js';
 import { slotOf } from '../cluster/scene.js';
 import { ALL_MODES, commands, range } from '../commands/helpers.js';

@@ -1,7 +1,7 @@
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
+import { moveKey } from '../../src/admin/keys.js';
 import { formatAddress } from '../../src/common/address.js';
-import { plannedFailover } from '../../src/failover/planned.js';
-import { moveKey } from '../../src/moves/operations/keys.js';
+import { plannedFailover } from '../../src/tools/planned-failover.js';
 import { fill, holders, names, operate } from '../moves/scene.js';
 import type { TestClient } from '../support/client.js';
 import { until } from '../support/poll.js';

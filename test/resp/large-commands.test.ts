@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { copyBytes, viewOf } from '../../src/common/bytes.js';
-import { release } from '../../src/resp/blocks.js';
-import { gatherer } from '../../src/resp/gather.js';
+import { release } from '../../src/io/large-buffers.js';
+import { gatherer } from '../../src/io/write-buffer.js';
 import { RequestScanner } from '../../src/resp/request-scanner.js';
 import { encode } from '../support/resp.js';
 

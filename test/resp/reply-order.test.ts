@@ -1,10 +1,10 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { EMPTY } from '../../src/common/bytes.js';
-import { gatherer } from '../../src/resp/gather.js';
+import { gatherer } from '../../src/io/write-buffer.js';
 import { ASK_SINGLY } from '../../src/routing/router.js';
-import { DispatchQueue } from '../../src/server/dispatch-queue.js';
-import { ReplyQueue } from '../../src/server/reply-queue.js';
+import { DispatchQueue } from '../../src/session/dispatch-queue.js';
+import { ReplyQueue } from '../../src/session/reply-queue.js';
 import { range } from '../commands/helpers.js';
 
 const COUNT = 12;

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Batch } from '../../src/routing/batch.js';
+import { Batch } from '../../src/routing/locator/lookup-batch.js';
 
 /** What the locator does with questions, one after another. Each placement gets a bucket that no other has. */
 function answersTo(questions) {

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { suggestRule } from '../../src/routing/locator/suggest-rule.js';
 import { PrefixRule } from '../../src/routing/prefix-rule.js';
 import { ShardKeyFinder } from '../../src/routing/shard-key.js';
-import { suggestRule } from '../../src/routing/suggest-rule.js';
 
 const finderWith = (rules) => new ShardKeyFinder('cluster', '{}').withPrefixes(rules);
 

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { LocationCache } from '../../src/routing/location-cache.js';
+import { LocationCache } from '../../src/routing/locator/location-cache.js';
 import { ShardKeyFinder } from '../../src/routing/shard-key.js';
 import { range } from '../commands/helpers.js';
 

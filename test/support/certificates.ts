@@ -2,8 +2,8 @@ import { execFile } from 'node:child_process';
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { makeTempFolder } from '../../src/dev/folder.js';
-import type { TlsFiles } from '../../src/dev/settings.js';
+import { makeTempFolder } from '../../src/tools/dev/folder.js';
+import type { TlsFiles } from '../../src/tools/dev/settings.js';
 
 /** Paths of PEM files. Each call makes an authority of its own, so a second call gives untrusted ones. */
 export interface Certificates {

@@ -3,8 +3,8 @@ import { writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { GenericContainer, getContainerRuntimeClient } from 'testcontainers';
-import { type Driver, LOG_FILE, readLog, type Server } from '../../src/dev/driver.js';
-import { runIfAbandoned } from '../../src/dev/guard.js';
+import { type Driver, LOG_FILE, readLog, type Server } from '../../src/tools/dev/driver.js';
+import { runIfAbandoned } from '../../src/tools/dev/exit-cleanup.js';
 
 const DEFAULT_IMAGE = 'redis:7';
 

@@ -1,1 +1,1 @@
-export { until } from '../../src/dev/poll.js';
+export { until } from '../../src/tools/dev/poll.js';

@@ -1,9 +1,9 @@
-import { type ClusterTopology, startCluster as startShards } from '../../src/dev/cluster.js';
-import type { Driver } from '../../src/dev/driver.js';
-import { processDriver } from '../../src/dev/process-driver.js';
-import { startTopology as start, type Topology, type TopologyOptions } from '../../src/dev/topology.js';
+import { type ClusterTopology, startCluster as startShards } from '../../src/tools/dev/cluster.js';
+import type { Driver } from '../../src/tools/dev/driver.js';
+import { processDriver } from '../../src/tools/dev/process-driver.js';
+import { startTopology as start, type Topology, type TopologyOptions } from '../../src/tools/dev/topology.js';
 
-export type { RedisNode, Topology, TopologyOptions } from '../../src/dev/topology.js';
+export type { RedisNode, Topology, TopologyOptions } from '../../src/tools/dev/topology.js';
 
 /** The driver that KEYFERRY_TEST_DRIVER names. */
 export async function testDriver(): Promise<Driver> {

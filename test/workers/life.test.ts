@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { makeTempFolder } from '../../src/dev/folder.js';
+import { makeTempFolder } from '../../src/tools/dev/folder.js';
 import { metricsOf } from '../http/helpers.js';
 import { until } from '../support/poll.js';
 import { MAIN, Rig } from '../support/rig.js';

@@ -1,17 +1,17 @@
 /** What the operator's commands have in common: their flags, and how they report. */
 import { pino } from 'pino';
+import type { AdminOptions } from '../../admin/connect.js';
+import type { JobOptions } from '../../admin/job.js';
 import { messageOf, OperatorError } from '../../common/errors.js';
-import type { AdminOptions } from '../../moves/admin.js';
-import type { JobOptions } from '../../moves/operations/job.js';
-import type { Site } from '../../moves/site.js';
-import { connectionOptions } from '../connection-options.js';
+import type { Site } from '../../moves/deployment.js';
+import { connectionOptions } from '../../settings/connection-options.js';
+import { multiMode } from '../../settings/proxy-options.js';
+import { ADMIN_SETTINGS, type Mode } from '../../settings/schema.js';
+import { parseValue, type Settings } from '../../settings/settings.js';
+import { count, duration } from '../../settings/value-types.js';
+import { type FlagOptions, type Flags, flagText, settingOptions } from '../flags.js';
+import { loadSettings } from '../load-settings.js';
 import { ProgressDisplay } from '../progress.js';
-import { multiMode } from '../proxy-options.js';
-import { type FlagOptions, type Flags, flagText, settingOptions } from '../settings/flags.js';
-import { loadSettings } from '../settings/load.js';
-import { ADMIN_SETTINGS, type Mode } from '../settings/schema.js';
-import { parseValue, type Settings } from '../settings/settings.js';
-import { count, duration } from '../settings/value-types.js';
 import type { Command } from './command.js';
 
 export const JSON_FLAG: FlagOptions = {
@@ -123,7 +123,7 @@ function contextOf(
         throw new OperatorError(
           'in single mode every key is in the one bucket; this command is for --mode multi',
         );
-      return (await import('../../moves/admin.js')).withSite(admin, multiMode(settings), work);
+      return (await import('../../admin/connect.js')).withSite(admin, multiMode(settings), work);
     },
   };
 }

@@ -1,9 +1,9 @@
-import type { Report } from '../../check/check.js';
-import type { Finding, Severity } from '../../check/finding.js';
-import { localOptions, shardingOptions } from '../proxy-options.js';
-import { settingOptions } from '../settings/flags.js';
-import { SETTING_NAMES } from '../settings/schema.js';
-import type { Settings } from '../settings/settings.js';
+import { localOptions, shardingOptions } from '../../settings/proxy-options.js';
+import { SETTING_NAMES } from '../../settings/schema.js';
+import type { Settings } from '../../settings/settings.js';
+import type { Report } from '../../tools/check/check.js';
+import type { Finding, Severity } from '../../tools/check/finding.js';
+import { settingOptions } from '../flags.js';
 import { adminCommand, modeOf, timeoutOf } from './admin.js';
 import type { Command } from './command.js';
 
@@ -55,7 +55,7 @@ export const check: Command = adminCommand({
     const timeoutMs = timeoutOf(flags, DEFAULT_TIMEOUT);
     const sharding = shardingOptions(settings, modeOf(settings));
     const options = { ...localOptions(settings, admin.log), ...admin, sharding, timeoutMs };
-    const { answered, findings: found }: Report = await (await import('../../check/check.js')).runCheck(
+    const { answered, findings: found }: Report = await (await import('../../tools/check/check.js')).runCheck(
       options,
     );
 

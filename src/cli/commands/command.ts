@@ -1,5 +1,5 @@
-import type { Environment } from '../settings/environment.js';
-import type { FlagOptions, Flags } from '../settings/flags.js';
+import type { Environment } from '../../settings/environment.js';
+import type { FlagOptions, Flags } from '../flags.js';
 
 /** What a command sees of the process, so that tests can run it inside their own. */
 export interface Surroundings {

@@ -1,10 +1,10 @@
-import type { DevTopology } from '../../dev/settings.js';
-import type { MultiMode, ProxyOptions } from '../../options.js';
-import { createLogger } from '../logger.js';
-import { httpOptions, localOptions, multiMode } from '../proxy-options.js';
-import { settingOptions } from '../settings/flags.js';
-import { loadSettings } from '../settings/load.js';
-import { CONNECTION_SETTINGS, SETTING_NAMES, type SettingName } from '../settings/schema.js';
+import type { MultiMode, ProxyOptions } from '../../common/options.js';
+import { createLogger } from '../../log/logger.js';
+import { httpOptions, localOptions, multiMode } from '../../settings/proxy-options.js';
+import { CONNECTION_SETTINGS, SETTING_NAMES, type SettingName } from '../../settings/schema.js';
+import type { DevTopology } from '../../tools/dev/settings.js';
+import { settingOptions } from '../flags.js';
+import { loadSettings } from '../load-settings.js';
 import type { Command } from './command.js';
 
 /** The command starts its own servers, so it decides their names and how they are reached. */
@@ -46,8 +46,8 @@ export const dev: Command = {
     for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(signal, () => stop.abort());
 
     const [{ runDev }, { startProxy }] = await Promise.all([
-      import('../../dev/run.js'),
-      import('../../proxy.js'),
+      import('../../tools/dev/run.js'),
+      import('../../app/proxy.js'),
     ]);
     await runDev({
       mode: settings.isGiven('mode') ? settings.get('mode') : 'multi',

@@ -1,11 +1,11 @@
 import { formatAddress } from '../../common/address.js';
 import { messageOf, OperatorError } from '../../common/errors.js';
-import { connectionOptions } from '../connection-options.js';
-import { flagText, settingOptions } from '../settings/flags.js';
-import { loadSettings } from '../settings/load.js';
-import { CONNECTION_SETTINGS } from '../settings/schema.js';
-import { parseValue } from '../settings/settings.js';
-import { name } from '../settings/value-types.js';
+import { connectionOptions } from '../../settings/connection-options.js';
+import { CONNECTION_SETTINGS } from '../../settings/schema.js';
+import { parseValue } from '../../settings/settings.js';
+import { name } from '../../settings/value-types.js';
+import { flagText, settingOptions } from '../flags.js';
+import { loadSettings } from '../load-settings.js';
 import { INFERRED_MODE, modeOf, timeoutOf } from './admin.js';
 import type { Command } from './command.js';
 
@@ -42,7 +42,7 @@ export const failover: Command = {
       const connection = connectionOptions(settings);
       const report = (step: string): void => (flags.json ? stderr : stdout)(`${step}\n`);
 
-      const { plannedFailover } = await import('../../failover/planned.js');
+      const { plannedFailover } = await import('../../tools/planned-failover.js');
       const outcome = await plannedFailover({ bucket, ...connection, timeoutMs, report });
 
       const [from, to] = [formatAddress(outcome.from), formatAddress(outcome.to)];

@@ -1,16 +1,16 @@
 import type { ServerAccess } from '../../common/access.js';
 import { OperatorError } from '../../common/errors.js';
 import { formatBytes } from '../../common/format-bytes.js';
-import type { Existing, ImportOptions, ImportResult, Lag, Reporter } from '../../import/options.js';
-import { connectionOptions } from '../connection-options.js';
+import { connectionOptions } from '../../settings/connection-options.js';
+import type { Environment } from '../../settings/environment.js';
+import { localOptions, shardingOptions } from '../../settings/proxy-options.js';
+import { CONNECTION_SETTINGS, SCHEMA } from '../../settings/schema.js';
+import { type Entry, parseValue, Settings } from '../../settings/settings.js';
+import { readTextFile } from '../../settings/text-file.js';
+import { secret, serverAddress, yesOrNo } from '../../settings/value-types.js';
+import type { Existing, ImportOptions, ImportResult, Lag, Reporter } from '../../tools/import/options.js';
+import { type FlagOptions, type Flags, flagText } from '../flags.js';
 import { counted, formatCount, ProgressDisplay } from '../progress.js';
-import { localOptions, shardingOptions } from '../proxy-options.js';
-import type { Environment } from '../settings/environment.js';
-import { type FlagOptions, type Flags, flagText } from '../settings/flags.js';
-import { CONNECTION_SETTINGS, SCHEMA } from '../settings/schema.js';
-import { type Entry, parseValue, Settings } from '../settings/settings.js';
-import { secret, serverAddress, yesOrNo } from '../settings/value-types.js';
-import { readTextFile } from '../text-file.js';
 import { type AdminContext, adminCommand, COPY_FLAGS, modeOf, type Outcome } from './admin.js';
 import type { Command } from './command.js';
 
@@ -160,7 +160,7 @@ async function runImport(
     // An address written as a URL may carry a password.
     const address = parseValue(serverAddress, text, { origin: '--replicaof', hidden: text.includes('@') });
     const access = sourceAccess(flags, environment);
-    const { importLive } = await import('../../import/live/follow.js');
+    const { importLive } = await import('../../tools/import/live/live-import.js');
     return importLive({ address, access }, optionsOf(context, report));
   }
 
@@ -168,7 +168,7 @@ async function runImport(
   if (idle !== undefined) throw new OperatorError(`--${idle.flag} is for --replicaof`);
   let path = text;
   if (source === 'redis-conf') {
-    const dump = (await import('../../import/redis-conf.js')).findDump(text, readTextFile);
+    const dump = (await import('../../tools/import/redis-conf.js')).findDump(text, readTextFile);
     path = dump.path;
     report.note(`The dump is ${path}.`);
     if (dump.appendOnly)
@@ -176,7 +176,7 @@ async function runImport(
         'That server has appendonly on, so its dump may be old. Run BGSAVE first, or use --replicaof.',
       );
   }
-  return (await import('../../import/from-dump.js')).importDump(path, optionsOf(context, report));
+  return (await import('../../tools/import/from-dump.js')).importDump(path, optionsOf(context, report));
 }
 
 function outcomeOf(result: ImportResult, dryRun: boolean): Outcome {

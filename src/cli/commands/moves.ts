@@ -2,11 +2,11 @@
 
 import { formatBytes } from '../../common/format-bytes.js';
 import { quote } from '../../common/quote.js';
+import { clusterMode } from '../../settings/proxy-options.js';
+import { parseValue } from '../../settings/settings.js';
+import { name, oneOf, unescapeBytes } from '../../settings/value-types.js';
+import { type Flags, flagText, flagTexts } from '../flags.js';
 import { counted, formatCount } from '../progress.js';
-import { clusterMode } from '../proxy-options.js';
-import { type Flags, flagText, flagTexts } from '../settings/flags.js';
-import { parseValue } from '../settings/settings.js';
-import { name, oneOf, unescapeBytes } from '../settings/value-types.js';
 import { formatTable } from '../table.js';
 import { adminCommand, COPY_FLAGS, JOB_FLAGS, modeOf, SCRIPT_KEYS_FLAG } from './admin.js';
 import type { Command } from './command.js';
@@ -28,8 +28,8 @@ export const locate: Command = adminCommand({
     "Prints a key's shard key and bucket, and the databases in which the key exists. In cluster mode it also prints the hash slot. It exits with status 1 if the key has no location.",
   positionals: { key: KEY_HELP },
   async run({ flags, settings, admin, withSite }) {
-    const { locateKey, locateSlot } = await import('../../moves/operations/keys.js');
-    const { withCluster } = await import('../../moves/admin.js');
+    const { locateKey, locateSlot } = await import('../../admin/keys.js');
+    const { withCluster } = await import('../../admin/connect.js');
     const key = keyOf(flags);
     const result =
       modeOf(settings) === 'cluster'
@@ -60,7 +60,7 @@ export const move: Command = adminCommand({
   positionals: { key: KEY_HELP, bucket: BUCKET_HELP },
   options: { ...COPY_FLAGS, ...SCRIPT_KEYS_FLAG },
   async run({ flags, withSite, job }) {
-    const { moveKey } = await import('../../moves/operations/keys.js');
+    const { moveKey } = await import('../../admin/keys.js');
     const result = await withSite((site) => moveKey(site, keyOf(flags), bucketOf(flags), job()));
     const { shardKey, from, to, keys } = result;
     const text =
@@ -80,7 +80,7 @@ export const bucketAdd: Command = adminCommand({
     'use "redis-cli --cluster add-node", and then "redis-cli --cluster rebalance --cluster-use-empty-masters"',
   positionals: { bucket: BUCKET_HELP },
   async run({ flags, withSite }) {
-    const { addBucket } = await import('../../moves/operations/buckets.js');
+    const { addBucket } = await import('../../admin/buckets.js');
     const result = await withSite((site) => addBucket(site, bucketOf(flags)));
     if (!result.added) return { result, text: `${result.bucket} is open already.` };
     const next =
@@ -101,7 +101,7 @@ export const bucketDrain: Command = adminCommand({
   positionals: { bucket: BUCKET_HELP },
   options: { ...COPY_FLAGS, ...SCRIPT_KEYS_FLAG },
   async run({ flags, withSite, job }) {
-    const { drain } = await import('../../moves/operations/buckets.js');
+    const { drain } = await import('../../admin/buckets.js');
     const result = await withSite((site) => drain(site, bucketOf(flags), job()));
     const shares = Object.entries(result.to).map(([bucket, keys]) => `${formatCount(keys)} to ${bucket}`);
     return {
@@ -120,7 +120,7 @@ export const bucketRemove: Command = adminCommand({
   positionals: { bucket: 'The name under which Sentinel knew the master.' },
   options: JOB_FLAGS,
   async run({ flags, withSite, job }) {
-    const { removeBucket } = await import('../../moves/operations/remove-bucket.js');
+    const { removeBucket } = await import('../../admin/remove-bucket.js');
     const result = await withSite((site) => removeBucket(site, bucketOf(flags), job()));
     const locations = counted(result.locations, 'location');
     const text =
@@ -148,7 +148,7 @@ export const rebalance: Command = adminCommand({
   },
   async run({ flags, withSite, job }) {
     const by = parseValue(oneOf('keys', 'memory'), flagText(flags, 'by') ?? 'keys', { origin: '--by' });
-    const operation = await import('../../moves/operations/rebalance.js');
+    const operation = await import('../../admin/rebalance.js');
     const result = await withSite((site) => operation.rebalance(site, by, job()));
     const format = by === 'keys' ? formatCount : formatBytes;
     const rows = Object.entries(result.before).map(([bucket, load]) => [
@@ -177,7 +177,7 @@ export const adopt: Command = adminCommand({
     ...COPY_FLAGS,
   },
   async run({ flags, settings, withSite, job }) {
-    const operation = await import('../../moves/operations/adopt.js');
+    const operation = await import('../../admin/adopt.js');
     const prefer = flagTexts(flags, 'prefer').flatMap((text) => text.split(','));
     const result = await withSite((site) =>
       operation.adopt(site, { ...job(), buckets: settings.get('bucket-name'), prefer }),
@@ -210,7 +210,7 @@ export const gc: Command = adminCommand({
   inCluster: 'a cluster stores no locations, so there is nothing to remove',
   options: { ...JOB_FLAGS, ...SCRIPT_KEYS_FLAG },
   async run({ withSite, job }) {
-    const { collectGarbage } = await import('../../moves/operations/gc.js');
+    const { collectGarbage } = await import('../../admin/gc.js');
     const result = await withSite((site) => collectGarbage(site, job()));
     return {
       result,

@@ -1,11 +1,11 @@
 /** The commands that show and change how keys are cut into shard keys. */
 
+import type { RuleChange } from '../../admin/rules.js';
 import { quote } from '../../common/quote.js';
-import type { RuleChange } from '../../moves/operations/rules.js';
+import { parseValue } from '../../settings/settings.js';
+import { keyPrefix } from '../../settings/value-types.js';
+import { flagText } from '../flags.js';
 import { counted } from '../progress.js';
-import { flagText } from '../settings/flags.js';
-import { parseValue } from '../settings/settings.js';
-import { keyPrefix } from '../settings/value-types.js';
 import { formatTable } from '../table.js';
 import { adminCommand, COPY_FLAGS, DRY_RUN_FLAG, SCRIPT_KEYS_FLAG } from './admin.js';
 import type { Command } from './command.js';
@@ -14,8 +14,7 @@ const IN_CLUSTER = 'a cluster keeps together the keys that have one {tag}';
 const PREFIX_HELP =
   'What the keys start with. A * stands for one segment, as in user:*:. Write any byte as \\xNN.';
 
-const operations = (): Promise<typeof import('../../moves/operations/rules.js')> =>
-  import('../../moves/operations/rules.js');
+const operations = (): Promise<typeof import('../../admin/rules.js')> => import('../../admin/rules.js');
 
 export const listRules: Command = adminCommand({
   usage: 'keep-together list',

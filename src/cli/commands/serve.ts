@@ -1,14 +1,14 @@
 import { availableParallelism, constants } from 'node:os';
 import { fileURLToPath } from 'node:url';
-import type { ProxyOptions, RunningProxy } from '../../options.js';
-import { createLogger, relayLine } from '../logger.js';
-import { proxyOptions } from '../proxy-options.js';
-import { reloadOnHangup } from '../reload.js';
-import { exampleConfig } from '../settings/example.js';
-import { settingOptions } from '../settings/flags.js';
-import { configPathOf, loadSettings } from '../settings/load.js';
-import { SETTING_NAMES } from '../settings/schema.js';
-import type { Settings } from '../settings/settings.js';
+import type { ProxyOptions, RunningProxy } from '../../common/options.js';
+import { createLogger, relayLine } from '../../log/logger.js';
+import { exampleConfig } from '../../settings/example.js';
+import { proxyOptions } from '../../settings/proxy-options.js';
+import { reloadOnHangup } from '../../settings/reload.js';
+import { SETTING_NAMES } from '../../settings/schema.js';
+import type { Settings } from '../../settings/settings.js';
+import { settingOptions } from '../flags.js';
+import { configPathOf, loadSettings } from '../load-settings.js';
 import type { Command } from './command.js';
 
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT'] as const;
@@ -52,7 +52,7 @@ export const serve: Command = {
 async function start(options: ProxyOptions, settings: Settings): Promise<RunningProxy> {
   const wanted = settings.get('workers');
   const count = wanted === 'auto' ? availableParallelism() : wanted;
-  if (count === 1) return (await import('../../proxy.js')).startProxy(options);
+  if (count === 1) return (await import('../../app/proxy.js')).startProxy(options);
   const { startWorkers } = await import('../../workers/primary.js');
   return startWorkers(options, {
     count,

@@ -1,7 +1,7 @@
 /** The part of `keyferry status` about the locator's health and the keys that belong together. */
-import type { DoubtEnding, DoubtReport, Listing } from '../../observe/locator-report.js';
-import { describeRepair, EVICTING, type LocatorStatus } from '../../observe/locator-status.js';
-import type { Advice } from '../../routing/state/script-advice.js';
+import type { DoubtEnding, DoubtReport, Listing } from '../../admin/locator-report.js';
+import { describeRepair, EVICTING, type LocatorStatus } from '../../admin/locator-status.js';
+import type { Advice } from '../../routing/locator/state/script-advice.js';
 import { formatCount } from '../progress.js';
 
 /** Entries of each list. `--json` has them all. */

@@ -1,9 +1,9 @@
+import type { MovesStatus } from '../../admin/status.js';
 import { formatBytes } from '../../common/format-bytes.js';
-import type { MovesStatus } from '../../moves/operations/status.js';
 import type { ProxyStatus } from '../../moves/proxies.js';
+import { clusterMode, singleMode } from '../../settings/proxy-options.js';
 import type { NodeStatus } from '../../topology/node-status.js';
 import { formatCount } from '../progress.js';
-import { clusterMode, singleMode } from '../proxy-options.js';
 import { formatTable } from '../table.js';
 import { type AdminContext, adminCommand, modeOf, type Outcome } from './admin.js';
 import type { Command } from './command.js';
@@ -53,7 +53,7 @@ function failureOf(servers: readonly Row[]): string | undefined {
 
 /** In the modes that have no locator, and so no record of proxies or moves. */
 async function serverStatus({ settings, admin }: AdminContext): Promise<Outcome> {
-  const { withCluster, withTopology } = await import('../../moves/admin.js');
+  const { withCluster, withTopology } = await import('../../admin/connect.js');
   const { describeBucket, describeShards } = await import('../../topology/node-status.js');
   let buckets: Row[];
   if (modeOf(settings) === 'cluster') {
@@ -78,7 +78,7 @@ export const status: Command = adminCommand({
     "Shows each bucket with its master, replicas, keys and memory. In multi mode it also shows the proxies, the moves under way and the locator's health. It exits with status 1 if the master of the locator, or of a bucket that is not drained, cannot be asked.",
   async run(context) {
     if (modeOf(context.settings) !== 'multi') return serverStatus(context);
-    const result = await context.withSite((await import('../../moves/operations/status.js')).readStatus);
+    const result = await context.withSite((await import('../../admin/status.js')).readStatus);
     const servers = [...result.buckets, { ...result.locator, state: 'locator' }];
     const { describeLocator } = await import('./status-locator.js');
     const text = [

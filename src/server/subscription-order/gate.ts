@@ -1,8 +1,8 @@
+import type { PendingSubscriptions } from '../../dispatch/pending-subscriptions.js';
+import type { ProxySession } from '../../handlers/context.js';
 import type { RequestFrame } from '../../resp/request-frame.js';
 import type { RequestScanner } from '../../resp/request-scanner.js';
-import type { ProxySession } from '../services.js';
 import { lastSubscriptionIn } from './look-ahead.js';
-import type { PendingSubscriptions } from './pending.js';
 
 /** Input is not searched when more than this is waiting. A subscription in it counts from when it starts. */
 const LOOK_AHEAD_BYTES = 128 * 1024;

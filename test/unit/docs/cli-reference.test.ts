@@ -7,7 +7,7 @@ import { SUBCOMMANDS } from '../../../src/cli/commands/index.js';
 import { serve } from '../../../src/cli/commands/serve.js';
 import { commandLineOf } from '../../../src/cli/help.js';
 import { runProgram } from '../../../src/cli/program.js';
-import { ADMIN_SETTINGS, SETTING_NAMES } from '../../../src/cli/settings/schema.js';
+import { ADMIN_SETTINGS, SETTING_NAMES } from '../../../src/settings/schema.js';
 
 const PAGE = fileURLToPath(new URL('../../../docs/reference/cli.md', import.meta.url));
 const GENERATED = /(?<=<!-- Generated [^\n]* -->\n).*(?=\n<!-- End of the generated part\. -->)/s;

@@ -1,0 +1,165 @@
+import { bytesOf } from '../common/bytes.js';
+import { OperatorError } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import type { Site } from '../moves/deployment.js';
+import { assertDistinctMasters } from '../moves/preflight.js';
+import type { Mended } from '../repair/mender.js';
+import { RepairPass, scopeOf, startOf } from '../repair/repair-pass.js';
+import { callRoll } from '../repair/roll-call.js';
+import { refuseOtherLayout } from '../routing/locator/state/other-deployments.js';
+import { type Doubt, withDoubt } from '../routing/locator/state/state.js';
+import { withFound } from '../script-keys/records.js';
+import type { Bucket } from '../topology/bucket.js';
+import { bucketNamed } from './buckets.js';
+import { Job, type JobOptions } from './job.js';
+
+/** Conflicts that are listed. The rest are only counted. */
+const LISTED = 1000;
+/** Keys of each page that may be named in a script's record. */
+const EXAMPLES = 16;
+
+export interface Conflict {
+  readonly key: string;
+  readonly db: number;
+  /** The bucket whose copy clients see, unless `refused`. */
+  readonly located: string;
+  readonly other: string;
+  /** Nothing says which copy is right, so clients get an error. */
+  readonly refused?: true;
+}
+
+export interface AdoptResult {
+  scanned: number;
+  /** Locations written. */
+  adopted: number;
+  /** Keys brought to the bucket of their shard key, from another. */
+  joined: number;
+  /** Keys in two buckets, of which the losing copy was deleted. */
+  resolved: number;
+  /** Keys still in two buckets. */
+  unresolved: number;
+  readonly conflicts: Conflict[];
+}
+
+export interface AdoptOptions extends JobOptions {
+  /** Masters to take over, beside the buckets that the locator knows. */
+  readonly buckets: readonly string[];
+  /** Of two copies, the one in the bucket that comes first here wins. */
+  readonly prefer: readonly string[];
+}
+
+export interface RepairRequest {
+  readonly buckets: readonly Bucket[];
+  /** See `MendOptions`. */
+  readonly prefer?: readonly Bucket[] | undefined;
+  /** What a dry run covers. A real one covers the doubts of the deployment that pass `settles`. */
+  readonly doubt: Omit<Doubt, 'id'>;
+  settles(doubt: Doubt): boolean;
+}
+
+/** Runs the repair that a proxy would run by itself, as an operator's job. */
+export async function repairNow(
+  job: Job,
+  { buckets, prefer, doubt, settles }: RepairRequest,
+): Promise<AdoptResult> {
+  const { site, mover, dryRun } = job;
+  const { state, shardKeys } = site;
+  const result: AdoptResult = {
+    scanned: 0,
+    adopted: 0,
+    joined: 0,
+    resolved: 0,
+    unresolved: 0,
+    conflicts: [],
+  };
+  /** A scan may give a key twice. */
+  const listed = new Set<string>();
+  const count = ({ adopted, joined, resolved, forks }: Mended): void => {
+    result.adopted += adopted;
+    result.joined += joined;
+    result.resolved += resolved;
+    for (const [id, { key, db, located, other, isSettled }] of forks) {
+      if (listed.has(id)) continue;
+      result.unresolved++;
+      if (listed.size === LISTED) continue;
+      listed.add(id);
+      result.conflicts.push({
+        key: bytesOf(key).toString(),
+        db,
+        located,
+        other,
+        ...(isSettled ? {} : { refused: true }),
+      });
+    }
+  };
+
+  const all =
+    state.current && !dryRun ? scopeOf(state.current, state.facts?.proxies ?? [], state.now) : undefined;
+  const doubts = all?.doubts.filter(settles) ?? [{ id: '', ...doubt }];
+  const scripts = doubts.some(({ cause }) => cause === 'script') ? (all?.scripts ?? {}) : {};
+  const progress = startOf({ doubts, scripts }, state.now);
+  const pass = new RepairPass(mover, {
+    dryRun,
+    mayMove: true,
+    prefer,
+    buckets,
+    pageSize: job.burst,
+    async afterPage({ scanned, total }, keys, bucket, mended) {
+      count(mended);
+      result.scanned = scanned;
+      const found = [...mended.misplaced].slice(0, EXAMPLES);
+      const { current } = state;
+      if (!dryRun && current !== undefined && withFound(current, bucket.name, found, shardKeys) !== current)
+        await state.update((before) => withFound(before, bucket.name, found, shardKeys));
+      await job.advance({ what: 'keys scanned', done: scanned, total }, keys);
+    },
+  });
+  await pass.run(progress);
+  if (!dryRun) await pass.conclude(progress);
+  return result;
+}
+
+/** Gives each key that has no location the bucket that it is in. Meanwhile the proxies look for every key in the buckets. */
+export function adopt(site: Site, options: AdoptOptions): Promise<AdoptResult> {
+  return Job.run(site, 'adopt', options, async (job) => {
+    const { directory, state, log } = site;
+    // A proxy's config may still name a bucket that has been drained, and given other work since.
+    const drained = directory.roster.filter((bucket) => directory.stateOf(bucket) === 'drained');
+    const wanted = options.buckets.filter((name) => !drained.some((bucket) => bucket.name === name));
+    if (wanted.length < options.buckets.length)
+      log.warn({ buckets: drained.map(({ name }) => name) }, 'drained buckets are left alone');
+    const named = wanted.map((name) => bucketNamed(site, name));
+    const prefer = options.prefer.map((name) => bucketNamed(site, name));
+    const all = new Set([...directory.buckets, ...named]);
+    const stranger = prefer.find((bucket) => !all.has(bucket));
+    if (stranger !== undefined)
+      throw new OperatorError(`--prefer names ${quote(stranger.name)}, which is not one of the buckets`);
+    const buckets = [...new Set([...prefer, ...all])];
+    if (buckets.length === 0)
+      throw new OperatorError('there is no bucket to adopt keys from; name each with --bucket-name');
+
+    await refuseOtherLayout(site, 'command', wanted);
+    await assertDistinctMasters(site, [...buckets, ...directory.secondNames.all]);
+
+    const doubt = { cause: 'adopt', reason: '"keyferry adopt" was run' } as const;
+    if (!job.dryRun) {
+      if (named.length > 0) await site.locator.addMembers(wanted);
+      await directory.sync();
+      await state.create();
+      const unlisted = state.current?.doubts.filter(({ cause }) => cause === 'unlisted-master') ?? [];
+      if (unlisted.length > 0)
+        log.warn(
+          { masters: unlisted.map(({ bucket }) => bucket) },
+          'these masters hold keys, and are taken not to be buckets',
+        );
+      await state.update((before) =>
+        withDoubt(
+          { ...before, doubts: before.doubts.filter(({ cause }) => cause !== 'unlisted-master') },
+          doubt,
+        ),
+      );
+      await callRoll(job.mover);
+    }
+    return repairNow(job, { buckets, prefer, doubt, settles: () => true });
+  });
+}

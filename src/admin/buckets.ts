@@ -1,0 +1,238 @@
+/** Opening, closing and emptying buckets. */
+
+import { bytesOf } from '../common/bytes.js';
+import { OperatorError } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import { batchesOf, shardKeysOf } from '../moves/batch-size.js';
+import { totalOf } from '../moves/bucket-scripts.js';
+import { changeLocator, keysIn, type Site } from '../moves/deployment.js';
+import type { GroupIndex } from '../moves/group-index.js';
+import { SET_BUCKET_STATE } from '../moves/move-scripts.js';
+import type { Group, Moved } from '../moves/mover.js';
+import { assertCompatible, assertDistinct, assertDistinctMasters } from '../moves/preflight.js';
+import { scanNames } from '../moves/scan.js';
+import { refuseOtherLayout } from '../routing/locator/state/other-deployments.js';
+import { newId } from '../routing/locator/state/state.js';
+import type { Bucket } from '../topology/bucket.js';
+import { RoomPlan, rehearse } from './dry-run.js';
+import { describePin, Job, type JobOptions } from './job.js';
+import { sweep } from './sweep.js';
+
+/** Each target gets at least this many batches, so that a small bucket is shared out evenly too. */
+const SHARES = 8;
+const SCAN_COUNT = 1000;
+
+export function bucketNamed({ directory, locator, topology }: Site, name: string): Bucket {
+  if (name === locator.bucket.name)
+    throw new OperatorError(`${quote(name)} is the locator, which cannot be a bucket`);
+  const bucket = topology.find(name);
+  if (bucket !== undefined) return bucket;
+  if (directory.missingNames.includes(name))
+    throw new OperatorError(
+      `unknown master name: no Sentinel monitors ${quote(name)}. If it is gone for good, "keyferry bucket remove" takes it out`,
+    );
+  const known = directory.buckets.map((other) => other.name).join(', ');
+  throw new OperatorError(
+    `unknown master name: no Sentinel monitors ${quote(name)}. The buckets are: ${known || 'none'}`,
+  );
+}
+
+export async function setState(
+  site: Site,
+  bucket: Bucket,
+  state: 'open' | 'draining' | 'drained',
+): Promise<boolean> {
+  const changed = await changeLocator(
+    site,
+    SET_BUCKET_STATE,
+    site.locator.layout.members,
+    bucket.name,
+    state,
+    newId(),
+  );
+  await site.directory.sync();
+  return changed === 1;
+}
+
+export interface AddResult {
+  readonly bucket: string;
+  /** False when it was open already. */
+  readonly added: boolean;
+  /** Keys that it held beforehand. */
+  readonly keys: number;
+}
+
+export async function addBucket(site: Site, name: string): Promise<AddResult> {
+  const bucket = bucketNamed(site, name);
+  await refuseOtherLayout(site, 'command', [name]);
+  await assertDistinctMasters(site, [bucket]);
+  for (const other of site.directory.buckets) await assertDistinct(site, [other, bucket]);
+  const keys = await keysIn(site, bucket);
+  const added = await setState(site, bucket, 'open');
+  // This has the proxies look for its keys from now on, and not only once they have seen it join.
+  await site.state.review();
+  return { bucket: name, added, keys };
+}
+
+export interface DrainResult {
+  readonly bucket: string;
+  readonly keys: number;
+  readonly shardKeys: number;
+  /** The keys that each bucket got. */
+  readonly to: Record<string, number>;
+}
+
+interface Load {
+  readonly bucket: Bucket;
+  readonly had: number;
+  got: number;
+}
+
+/** One sharing out of a bucket's keys. A rehearsal moves nothing, and throws what the real one would. */
+class Sharing {
+  keys = 0;
+  shardKeys = 0;
+  /** A key that was left behind in the last pass, because its target has one of that name. */
+  clash: string | undefined;
+  readonly loads: Load[];
+
+  constructor(
+    private readonly job: Job,
+    private readonly source: Bucket,
+    private readonly total: number,
+    loads: readonly Omit<Load, 'got'>[],
+  ) {
+    this.loads = loads.map((load) => ({ ...load, got: 0 }));
+  }
+
+  async rehearse(room: RoomPlan): Promise<void> {
+    await this.pass(this.job.dryRun ? 'keys moved' : 'keys measured', false, async (batch, index) => {
+      const load = this.choose(room, batch);
+      const { groups, clashes } = await rehearse(this.job, index, batch, load.bucket);
+      room.add(load.bucket, totalOf(groups));
+      return [load, { shardKeys: shardKeysOf(groups), keys: totalOf(groups).keys, clashes }];
+    });
+    room.assertFits(true);
+  }
+
+  /** `limited` are the targets whose room must be watched. */
+  async run(limited: readonly Bucket[]): Promise<void> {
+    const { job } = this;
+    // A command that names a key here places its new keys here too, so one pass may not be enough.
+    for (let before = -1; before !== this.shardKeys; ) {
+      before = this.shardKeys;
+      await this.pass('keys moved', true, async (batch, index) => {
+        const load = this.choose(await RoomPlan.read(job, limited), batch);
+        return [load, await job.mover.move(index, shardKeysOf(batch), load.bucket)];
+      });
+    }
+  }
+
+  /** The bucket with the fewest keys among those that have room, or among all when none has. */
+  private choose(room: RoomPlan, batch: readonly Group[]): Load {
+    const size = totalOf(batch);
+    const roomy = this.loads.filter(({ bucket }) => room.fits(bucket, size));
+    return (roomy.length > 0 ? roomy : this.loads).reduce((a, b) => (b.had + b.got < a.had + a.got ? b : a));
+  }
+
+  private pass(
+    what: string,
+    paced: boolean,
+    move: (batch: Group[], index: GroupIndex) => Promise<[Load, Moved]>,
+  ): Promise<void> {
+    const { job, total } = this;
+    const maxKeys = Math.min(job.burst, Math.max(Math.ceil(total / this.loads.length / SHARES), 10));
+    this.clash = undefined;
+    return sweep(job, this.source, async (groups, index) => {
+      for (const batch of batchesOf(groups, maxKeys)) {
+        const [load, moved] = await move(batch, index);
+        load.got += moved.keys;
+        this.keys += moved.keys;
+        this.shardKeys += moved.shardKeys.length;
+        this.clash ??= moved.clashes[0];
+        await job.advance(
+          { what, done: this.keys, total: Math.max(total, this.keys) },
+          paced ? Math.max(moved.keys, batch.length) : 0,
+        );
+      }
+      return true;
+    });
+  }
+}
+
+/** The keys of a bucket that no location points to, and that a drain therefore leaves behind. */
+function unlocatedIn({ site, mover }: Job, bucket: Bucket): Promise<number> {
+  return mover.persist(async () => {
+    await mover.crew.join(bucket);
+    return mover.crew.run(bucket, async (redis) => {
+      let count = 0;
+      for await (const { names } of scanNames(redis, Buffer.from('*'), SCAN_COUNT)) {
+        if (names.length === 0) continue;
+        const homes = await site.locator.read(names.map((name) => site.shardKeys.ofText(name)));
+        count += homes.filter((home) => home !== bucket.name).length;
+      }
+      return count;
+    });
+  });
+}
+
+export function drain(site: Site, name: string, options: JobOptions): Promise<DrainResult> {
+  return Job.run(site, `bucket drain ${name}`, options, async (job) => {
+    const { directory } = site;
+    const source = bucketNamed(site, name);
+    const targets = directory.open.filter((bucket) => bucket !== source);
+    if (!directory.roster.includes(source))
+      throw new OperatorError(`${quote(name)} is not one of this locator's buckets`);
+    if (targets.length === 0)
+      throw new OperatorError(`no other bucket is open to take the keys of ${quote(name)}; add one first`);
+    await assertDistinctMasters(site, [...targets, source, ...directory.secondNames.all]);
+
+    const total = await keysIn(site, source);
+    const loads = await Promise.all(
+      targets.map(async (bucket) => ({ bucket, had: await keysIn(site, bucket) })),
+    );
+    const room = await RoomPlan.read(job, targets);
+    // A bucket that is full gets nothing, and would refuse the trial too.
+    for (const target of targets.filter((bucket) => room.fits(bucket, { keys: 1, bytes: 0 })))
+      await assertCompatible(site, source, target);
+
+    // Only a pass over the locations finds whether a script needs any of them.
+    const mayBePinned = site.state.current?.scripts.some(({ pinned }) => pinned) === true;
+    let sharing = new Sharing(job, source, total, loads);
+    if (job.dryRun || room.limited.length > 0 || mayBePinned) await sharing.rehearse(room);
+    if (job.pin !== undefined)
+      throw new OperatorError(`${quote(name)} cannot be drained: ${describePin(job.pin)}`);
+    if (!job.dryRun) {
+      await setState(site, source, 'draining');
+      sharing = new Sharing(job, source, total, loads);
+      await sharing.run(room.limited);
+    }
+
+    const { keys, shardKeys, clash } = sharing;
+    const left = await (job.dryRun ? unlocatedIn(job, source) : keysIn(site, source));
+    if (job.pin !== undefined) {
+      throw new OperatorError(`moved ${keys} keys, but not all of ${quote(name)}: ${describePin(job.pin)}`);
+    }
+    if (left > 0 || clash !== undefined) {
+      const cause =
+        clash === undefined
+          ? 'no location points to them'
+          : `${quote(bytesOf(clash))} is in another bucket too`;
+      const outcome = job.dryRun
+        ? `it would move ${keys} keys, but ${Math.max(left, total - keys)} would be`
+        : `moved ${keys} keys, but ${left} are`;
+      throw new OperatorError(
+        `${outcome} left in ${quote(name)}: ${cause}. Run "keyferry adopt", then drain again`,
+      );
+    }
+    if (!job.dryRun && !(await setState(site, source, 'drained')))
+      throw new OperatorError(`${quote(name)} was opened again while it was being drained`);
+    if (!job.dryRun) await job.mover.persist(() => job.mover.awaitProxies());
+    return {
+      bucket: name,
+      keys,
+      shardKeys,
+      to: Object.fromEntries(sharing.loads.map(({ bucket, got }) => [bucket.name, got])),
+    };
+  });
+}

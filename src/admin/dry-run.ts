@@ -1,0 +1,84 @@
+/** What a drain or a rebalance does with each batch when it only finds out whether the real run would succeed. */
+
+import { MODULE_BYTES } from '../moves/big-key.js';
+import { present, type Size } from '../moves/bucket-scripts.js';
+import { footprintOf, noRoom, surgeOf, usableRoom } from '../moves/capacity.js';
+import type { GroupIndex } from '../moves/group-index.js';
+import type { Group } from '../moves/mover.js';
+import { assertMovable, memoryIn } from '../moves/preflight.js';
+import type { MemoryReport } from '../routing/locator/memory-sampler.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { Job } from './job.js';
+
+/** The room that some buckets have, and how much of it is planned for. */
+export class RoomPlan {
+  private readonly memory = new Map<Bucket, MemoryReport>();
+  private readonly planned = new Map<Bucket, number>();
+  private readonly overfull = new Set<Bucket>();
+  private surge = 0;
+
+  private constructor(private readonly job: Job) {}
+
+  static async read(job: Job, buckets: readonly Bucket[]): Promise<RoomPlan> {
+    const plan = new RoomPlan(job);
+    const reports = await Promise.all(buckets.map((bucket) => memoryIn(job.site, bucket)));
+    for (const [i, bucket] of buckets.entries()) plan.memory.set(bucket, reports[i] as MemoryReport);
+    return plan;
+  }
+
+  /** The buckets whose room has an end. */
+  get limited(): Bucket[] {
+    return [...this.memory.keys()].filter((bucket) => Number.isFinite(this.left(bucket)));
+  }
+
+  fits(bucket: Bucket, size: Size): boolean {
+    return footprintOf(size) + surgeOf(size.bytes) <= this.left(bucket);
+  }
+
+  add(bucket: Bucket, size: Size): void {
+    if (size.keys > 0 && !this.fits(bucket, size)) this.overfull.add(bucket);
+    this.surge = Math.max(this.surge, surgeOf(size.bytes));
+    this.planned.set(bucket, (this.planned.get(bucket) ?? 0) + footprintOf(size));
+  }
+
+  /** Throws if a bucket was given more than fits. `pooled` says that any of them could have taken any batch. */
+  assertFits(pooled: boolean): void {
+    if (this.overfull.size === 0) return;
+    const reports = [...this.memory].filter(([bucket]) => pooled || this.overfull.has(bucket));
+    throw noRoom(
+      reports.reduce((sum, [bucket]) => sum + (this.planned.get(bucket) ?? 0) + this.surge, 0),
+      new Map(reports.map(([bucket, memory]) => [bucket.name, memory])),
+    );
+  }
+
+  private left(bucket: Bucket): number {
+    const memory = this.memory.get(bucket);
+    const room = memory ? usableRoom(memory, this.job.options.allowEviction) : Number.POSITIVE_INFINITY;
+    return room - (this.planned.get(bucket) ?? 0);
+  }
+}
+
+export interface Rehearsed {
+  /** The groups that would move. */
+  readonly groups: Group[];
+  /** Keys that the target has too. Their groups would stay. */
+  readonly clashes: string[];
+}
+
+/** Throws if a key of the batch cannot move at all. */
+export async function rehearse(
+  { site }: Job,
+  index: GroupIndex,
+  batch: readonly Group[],
+  to: Bucket,
+): Promise<Rehearsed> {
+  const namesOf = ({ shardKey }: Group): string[] => index.namesOf(shardKey);
+  const large = batch.filter(({ bytes }) => bytes > MODULE_BYTES);
+  if (large.length > 0) await assertMovable(site, index.bucket, large.flatMap(namesOf));
+  const found = await site.topology.control(to).run((redis) => present(redis, batch.flatMap(namesOf)));
+  const clashes = new Set(found.map(({ name }) => name));
+  return {
+    groups: batch.filter((group) => !namesOf(group).some((name) => clashes.has(name))),
+    clashes: [...clashes],
+  };
+}

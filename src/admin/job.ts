@@ -1,0 +1,141 @@
+import { randomBytes } from 'node:crypto';
+import { hostname } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { OperatorError } from '../common/errors.js';
+import { Pace } from '../common/pace.js';
+import { atMost } from '../common/wait.js';
+import { onLocator, type Site } from '../moves/deployment.js';
+import { END_JOB, HOLD_JOB } from '../moves/move-scripts.js';
+import { Mover, type MoverOptions } from '../moves/mover.js';
+import { readProxies } from '../moves/proxies.js';
+import { LEASE_MS, recover } from '../moves/recovery.js';
+import { callRoll } from '../repair/roll-call.js';
+import { refuseOtherLayout } from '../routing/locator/state/other-deployments.js';
+import { describeRecord } from '../routing/locator/state/script-advice.js';
+import { keyRuleIn, keyRuleMismatch, type ScriptRecord } from '../routing/locator/state/state.js';
+import type { Bucket } from '../topology/bucket.js';
+
+const RENEW_MS = 500;
+const RETRY_MS = 100;
+
+export interface Progress {
+  readonly what: string;
+  readonly done: number;
+  readonly total: number;
+}
+
+export interface JobOptions extends Omit<MoverOptions, 'job'> {
+  /** Find out what would be done, and change nothing. */
+  readonly dryRun?: boolean | undefined;
+  /** Move keys, and remove locations, even if that parts a script from keys that it does not declare. */
+  readonly ignoreScriptKeys?: boolean | undefined;
+  /** Keys a second. No limit when missing. */
+  readonly rate?: number | undefined;
+  readonly onProgress?: ((progress: Progress) => void) | undefined;
+  /** Stops the job between two batches. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+/** An operator's command that moves keys or changes locations. One runs at a time, in the whole deployment. */
+export class Job {
+  readonly id = randomBytes(8).toString('hex');
+  readonly mover: Mover;
+  readonly dryRun: boolean;
+  /** The record of a script for which a shard key was left where it is. */
+  pin: ScriptRecord | undefined;
+  private progress: Progress | undefined;
+  private readonly pace = new Pace();
+
+  private constructor(
+    readonly site: Site,
+    private readonly description: string,
+    readonly options: JobOptions,
+  ) {
+    this.mover = new Mover(site, { ...options, job: this });
+    this.dryRun = options.dryRun ?? false;
+  }
+
+  static async run<T>(
+    site: Site,
+    what: string,
+    options: JobOptions,
+    work: (job: Job) => Promise<T>,
+  ): Promise<T> {
+    await checkShardKeyRule(site);
+    await refuseOtherLayout(site, 'command');
+    const job = new Job(site, `${what}, by process ${process.pid} on ${hostname()}`, options);
+    await job.renew();
+    const timer = setInterval(() => void job.tryToHold().catch(() => {}), RENEW_MS);
+    try {
+      if (!job.dryRun) await recover(site).then(() => callRoll(job.mover));
+      await site.directory.refresh();
+      return await work(job);
+    } finally {
+      clearInterval(timer);
+      job.mover.close();
+      if (!job.dryRun) await atMost(RENEW_MS, onLocator(site, END_JOB, job.id));
+    }
+  }
+
+  /** The most keys that one batch should have, so that a low rate is kept evenly. */
+  get burst(): number {
+    return Math.ceil((this.options.rate ?? Number.POSITIVE_INFINITY) / 10);
+  }
+
+  /** Whether the shard key must stay in this bucket for a script's sake. `pin` then says for which. */
+  leaves(bucket: Bucket, shardKey: string): boolean {
+    const pin = this.options.ignoreScriptKeys
+      ? undefined
+      : this.site.state.doubts.pinOf(bucket.name, shardKey);
+    this.pin ??= pin;
+    return pin !== undefined;
+  }
+
+  /** Waits out the lease of a job that has died, but not a job that is running. */
+  async renew(): Promise<void> {
+    for (const deadline = performance.now() + LEASE_MS + RENEW_MS; ; await sleep(RETRY_MS)) {
+      const other = await this.tryToHold();
+      if (other === null) return;
+      if (performance.now() > deadline) throw new OperatorError(`another command is moving keys: ${other}`);
+    }
+  }
+
+  /** Reports progress, and waits for as long as the rate limit asks after this many more keys. */
+  async advance(progress: Progress, keys: number): Promise<void> {
+    const { rate, onProgress, signal } = this.options;
+    this.progress = progress;
+    onProgress?.(progress);
+    if (rate !== undefined && !this.dryRun) await this.pace.wait(keys, rate, signal);
+    if (signal?.aborted) throw new OperatorError('interrupted; run the command again to finish');
+  }
+
+  private async tryToHold(): Promise<Buffer | null> {
+    if (this.dryRun) return null;
+    return onLocator(
+      this.site,
+      HOLD_JOB,
+      this.id,
+      LEASE_MS,
+      this.description,
+      JSON.stringify(this.progress ?? null),
+    );
+  }
+}
+
+/** Why keys stay where they are, and what lets them go. */
+export function describePin(record: ScriptRecord): string {
+  const { problem, remedy } = describeRecord(record);
+  return `${problem}. Moving them would part them from it. ${remedy} first, or pass --ignore-script-keys`;
+}
+
+/** A mover that cut keys differently from the proxies would leave parts of each group behind. */
+async function checkShardKeyRule(site: Site): Promise<void> {
+  const { locator, topology, shardKeys, state } = site;
+  if (state.mismatch !== undefined) throw state.mismatch;
+  const last = await topology.control(locator.bucket).run((redis) => redis.get(locator.layout.own('rule')));
+  const live = (await readProxies(site)).filter(({ alive }) => alive).map(({ rule }) => rule);
+  const other = (live.length > 0 || state.current !== undefined ? live : [last ?? shardKeys.description])
+    .map(keyRuleIn)
+    .find((rule) => rule !== shardKeys.description);
+  if (other !== undefined) throw keyRuleMismatch(other, shardKeys.description);
+}

@@ -1,0 +1,122 @@
+/** Commands about one key. */
+
+import { formatAddress } from '../common/address.js';
+import { bytesOf } from '../common/bytes.js';
+import { OperatorError } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import { present } from '../moves/bucket-scripts.js';
+import type { Site } from '../moves/deployment.js';
+import { assertTransferable } from '../moves/preflight.js';
+import { isTheLocator, oneServer } from '../moves/refusals.js';
+import { hashSlot } from '../routing/cluster/hash-slot.js';
+import { ShardKeyFinder } from '../routing/shard-key.js';
+import type { Cluster } from '../topology/cluster.js';
+import { bucketNamed } from './buckets.js';
+import { describePin, Job, type JobOptions } from './job.js';
+
+export interface Whereabouts {
+  readonly key: string;
+  readonly shardKey: string;
+  /** Only in a cluster. */
+  readonly slot?: number;
+  /** Null when the shard key has no location. */
+  readonly bucket: string | null;
+  readonly master: string | null;
+  /** The databases in which the key exists. Null when its bucket cannot be asked. */
+  readonly databases: number[] | null;
+}
+
+export async function locateKey({ shardKeys, locator, topology }: Site, key: Buffer): Promise<Whereabouts> {
+  const shardKey = shardKeys.of(key);
+  const [name = null] = await locator.read([shardKeys.nameOf(key)]);
+  const bucket = name === null ? undefined : topology.find(name);
+  const found =
+    bucket &&
+    (await topology
+      .control(bucket)
+      .run((redis) => present(redis, [key.toString('latin1')]))
+      .catch(() => undefined));
+  return {
+    key: key.toString(),
+    shardKey: shardKey.toString(),
+    bucket: name,
+    master: bucket?.master ? formatAddress(bucket.master) : null,
+    databases: name === null ? [] : (found?.map(({ db }) => db) ?? null),
+  };
+}
+
+export async function locateSlot(cluster: Cluster, key: Buffer): Promise<Whereabouts> {
+  const shardKey = new ShardKeyFinder('cluster', '{}').of(key);
+  const slot = hashSlot(shardKey, 0, shardKey.length);
+  const bucket = cluster.owners[slot];
+  const exists =
+    bucket &&
+    (await cluster
+      .control(bucket)
+      .run((redis) => redis.exists(key))
+      .catch(() => undefined));
+  return {
+    key: key.toString(),
+    shardKey: shardKey.toString(),
+    slot,
+    bucket: bucket?.name ?? null,
+    master: bucket?.master ? formatAddress(bucket.master) : null,
+    databases: exists === undefined ? null : Array(exists).fill(0),
+  };
+}
+
+export interface MoveResult {
+  readonly shardKey: string;
+  readonly from: string;
+  readonly to: string;
+  readonly keys: number;
+}
+
+/** Moves all the keys that share this key's shard key, in every database. */
+export function moveKey(site: Site, key: Buffer, target: string, options: JobOptions): Promise<MoveResult> {
+  return Job.run(site, `move ${quote(key)} ${target}`, options, (job) => {
+    const { mover, dryRun } = job;
+    const to = bucketNamed(site, target);
+    const firstName = site.directory.secondNames.firstNameOf(to);
+    if (firstName !== undefined)
+      throw firstName === site.locator.bucket ? isTheLocator(to) : oneServer(firstName, to);
+    if (!site.directory.buckets.includes(to) || site.directory.isClosed(to)) {
+      throw new OperatorError(`${quote(target)} is not open; "keyferry bucket add" opens it`);
+    }
+    const shardKey = site.shardKeys.of(key);
+    const name = shardKey.toString('latin1');
+    let first: string | undefined;
+    let keys = 0;
+
+    return mover.persist(async () => {
+      const [home = null] = await site.locator.read([name]);
+      if (home === null)
+        throw new OperatorError(`${quote(shardKey)} has no location, so there is nothing to move`);
+      first ??= home;
+      if (home !== target) {
+        const from = bucketNamed(site, home);
+        if (job.leaves(from, name) && job.pin !== undefined)
+          throw new OperatorError(`${quote(shardKey)} must stay: ${describePin(job.pin)}`);
+        await mover.withIndex(from, new Set([name]), async (index) => {
+          const names = index.namesOf(name);
+          const clashOf = (clash: string): string =>
+            `${quote(bytesOf(clash))} is in ${quote(target)} too; "keyferry adopt" mends that`;
+          await assertTransferable(site, { from, to, names, allowEviction: options.allowEviction });
+          keys = (await mover.measure(index, [name]))[0]?.keys ?? 0;
+          if (dryRun) {
+            const [clash] = await site.topology.control(to).run((redis) => present(redis, names));
+            if (clash !== undefined) throw new OperatorError(clashOf(clash.name));
+            return;
+          }
+          const moved = await mover.move(index, [name], to);
+          // A clash that goes away was a proxy's move of the same keys, so it is worth another attempt.
+          const [clash] = moved.clashes;
+          if (clash !== undefined) throw new Error(clashOf(clash));
+          if (moved.shardKeys.length === 0) throw new Error('a proxy has moved the key meanwhile');
+          keys = moved.keys;
+        });
+      }
+      return { shardKey: shardKey.toString(), from: first, to: target, keys };
+    });
+  });
+}

@@ -1,0 +1,175 @@
+import { OperatorError } from '../common/errors.js';
+import { batchesOf, shardKeysOf } from '../moves/batch-size.js';
+import { measure, type Size, totalOf } from '../moves/bucket-scripts.js';
+import type { Site } from '../moves/deployment.js';
+import { keysIn } from '../moves/deployment.js';
+import type { GroupIndex } from '../moves/group-index.js';
+import type { Group } from '../moves/mover.js';
+import { assertCompatible, assertDistinctMasters } from '../moves/preflight.js';
+import { scanNames } from '../moves/scan.js';
+import type { Bucket } from '../topology/bucket.js';
+import { isBalanced, planTransfers, spreadOf, TOLERANCE } from './balance.js';
+import { RoomPlan, rehearse } from './dry-run.js';
+import { describePin, Job, type JobOptions } from './job.js';
+import { sweep } from './sweep.js';
+
+/** Traffic changes the loads meanwhile, so they are measured again, this many times at most. */
+const ROUNDS = 4;
+const SCAN_COUNT = 1000;
+
+export type Measure = 'keys' | 'memory';
+
+export interface RebalanceResult {
+  readonly by: Measure;
+  readonly keys: number;
+  /** Each open bucket's keys or bytes. */
+  readonly before: Record<string, number>;
+  readonly after: Record<string, number>;
+}
+
+/** The sum of MEMORY USAGE. Redis's own total includes buffers and free space, which no move would change. */
+function bytesIn({ mover }: Job, bucket: Bucket): Promise<number> {
+  return mover.persist(async () => {
+    await mover.crew.join(bucket);
+    return mover.crew.run(bucket, async (redis) => {
+      let bytes = 0;
+      for await (const { db, names } of scanNames(redis, Buffer.from('*'), SCAN_COUNT)) {
+        bytes += totalOf(await measure(redis, names, db)).bytes;
+      }
+      return bytes;
+    });
+  });
+}
+
+class Rebalancing {
+  keys = 0;
+  private done = 0;
+  private total = 0;
+
+  /** With `rehearsal` it moves nothing, and notes there the room that it would take. */
+  constructor(
+    private readonly job: Job,
+    private readonly by: Measure,
+    private readonly buckets: readonly Bucket[],
+    private readonly rehearsal?: RoomPlan,
+  ) {}
+
+  async loads(): Promise<number[]> {
+    const loads: number[] = [];
+    for (const bucket of this.buckets) {
+      loads.push(await (this.by === 'keys' ? keysIn(this.job.site, bucket) : bytesIn(this.job, bucket)));
+    }
+    return loads;
+  }
+
+  /** Makes one plan and carries it out. Returns the loads that it expects to have left. */
+  async round(loads: readonly number[]): Promise<number[]> {
+    const transfers = planTransfers(loads);
+    const expected = [...loads];
+    this.total = transfers.reduce((sum, { amount }) => sum + amount, this.done);
+    for (const [from, source] of this.buckets.entries()) {
+      const debts = transfers
+        .filter((transfer) => transfer.from === from)
+        .map(({ to, amount }) => ({ to, amount }));
+      if (debts.length === 0) continue;
+      await sweep(this.job, source, async (groups, index) => {
+        let left = groups.filter(({ keys }) => keys > 0);
+        for (const debt of debts) {
+          const chosen = this.choose(
+            left,
+            debt.amount,
+            (expected[from] as number) - (expected[debt.to] as number),
+          );
+          left = left.filter((group) => !chosen.has(group));
+          for (const batch of batchesOf([...chosen], this.job.burst)) {
+            const size = await this.move(index, batch, this.buckets[debt.to] as Bucket);
+            const weight = this.weigh(size);
+            debt.amount -= weight;
+            expected[from] = (expected[from] as number) - weight;
+            expected[debt.to] = (expected[debt.to] as number) + weight;
+            await this.count(size.keys, weight);
+          }
+        }
+        return debts.some(({ amount }) => amount > 0);
+      });
+    }
+    return expected;
+  }
+
+  /** Returns the size of what has moved. */
+  private async move(index: GroupIndex, batch: readonly Group[], to: Bucket): Promise<Size> {
+    if (this.rehearsal === undefined) {
+      const moved = new Set((await this.job.mover.move(index, shardKeysOf(batch), to)).shardKeys);
+      return totalOf(batch.filter(({ shardKey }) => moved.has(shardKey)));
+    }
+    const size = totalOf((await rehearse(this.job, index, batch, to)).groups);
+    this.rehearsal.add(to, size);
+    return size;
+  }
+
+  /** Groups that make up the amount. One may overshoot, but not so far that the two buckets trade places. */
+  private choose(groups: readonly Group[], amount: number, gap: number): Set<Group> {
+    const chosen = new Set<Group>();
+    let taken = 0;
+    for (const group of groups) {
+      const weight = this.weigh(group);
+      if (taken >= amount) break;
+      if (taken + weight > amount && 2 * (taken + weight) > gap) continue;
+      chosen.add(group);
+      taken += weight;
+    }
+    return chosen;
+  }
+
+  private weigh({ keys, bytes }: { keys: number; bytes: number }): number {
+    return this.by === 'keys' ? keys : bytes;
+  }
+
+  private count(keys: number, weight: number): Promise<void> {
+    this.keys += keys;
+    this.done += weight;
+    const measuring = this.rehearsal !== undefined && !this.job.dryRun;
+    const what = `${this.by === 'keys' ? 'keys' : 'bytes'} ${measuring ? 'measured' : 'moved'}`;
+    const progress = { what, done: this.done, total: Math.max(this.total, this.done) };
+    return this.job.advance(progress, measuring ? 0 : keys);
+  }
+}
+
+/** Evens out the open buckets. */
+export function rebalance(site: Site, by: Measure, options: JobOptions): Promise<RebalanceResult> {
+  return Job.run(site, `rebalance --by ${by}`, options, async (job) => {
+    const buckets = site.directory.open;
+    if (buckets.length === 0) throw new OperatorError('no bucket is open; "keyferry bucket add" opens one');
+    await assertDistinctMasters(site, [...buckets, ...site.directory.secondNames.all]);
+    const named = (loads: readonly number[]): Record<string, number> =>
+      Object.fromEntries(buckets.map(({ name }, i) => [name, loads[i] as number]));
+    const work = new Rebalancing(job, by, buckets);
+    const before = await work.loads();
+
+    const pairs = planTransfers(before).map(
+      ({ from, to }) => [buckets[from], buckets[to]] as [Bucket, Bucket],
+    );
+    const room = await RoomPlan.read(job, [...new Set(pairs.map(([, to]) => to))]);
+    const rehearsal = new Rebalancing(job, by, buckets, room);
+    const expected = job.dryRun || room.limited.length > 0 ? await rehearsal.round(before) : before;
+    room.assertFits(false);
+    for (const [from, to] of pairs) await assertCompatible(site, from, to);
+    if (job.dryRun) return { by, keys: rehearsal.keys, before: named(before), after: named(expected) };
+
+    let after = before;
+    for (let round = 0, moved = -1; round < ROUNDS && !isBalanced(after) && moved !== work.keys; round++) {
+      moved = work.keys;
+      await work.round(after);
+      after = await work.loads();
+    }
+    if (!isBalanced(after)) {
+      throw new OperatorError(
+        `moved ${work.keys} keys, but the buckets still differ by ${(100 * spreadOf(after)).toFixed(1)}%, more than ${100 * TOLERANCE}%. ` +
+          (job.pin === undefined
+            ? 'Keys that share a shard key cannot be parted, and keys with no location need "keyferry adopt"'
+            : `Some keys had to stay: ${describePin(job.pin)}`),
+      );
+    }
+    return { by, keys: work.keys, before: named(before), after: named(after) };
+  });
+}

@@ -1,0 +1,90 @@
+/** Takes out a bucket that cannot be drained: one that is gone for good, or a second name for a server. */
+import { OperatorError } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import type { Site } from '../moves/deployment.js';
+import { LOCATIONS_IN } from '../moves/move-scripts.js';
+import { withoutNames } from '../moves/mover.js';
+import { unpack } from '../moves/packing.js';
+import type { Bucket } from '../topology/bucket.js';
+import { setState } from './buckets.js';
+import { Job, type JobOptions } from './job.js';
+
+const SCAN_COUNT = 1000;
+
+export interface RemoveResult {
+  readonly bucket: string;
+  /** The locations that named it. */
+  readonly locations: number;
+  /** The server's first name, which those locations have now. Null when they were deleted. */
+  readonly sameAs: string | null;
+}
+
+/** Shows `visit` the shard keys that are located in the bucket, and returns how many there were. */
+function eachLocation(
+  job: Job,
+  bucket: Bucket,
+  visit: (shardKeys: string[]) => Promise<void>,
+): Promise<number> {
+  const { mover, site } = job;
+  const pattern = site.locator.layout.locationPattern;
+  return mover.persist(async () => {
+    await mover.crew.join();
+    let [cursor, done] = ['0', 0];
+    do {
+      const count = Math.min(SCAN_COUNT, job.burst);
+      const [next, page] = await mover.crew.step(LOCATIONS_IN, cursor, pattern, count, bucket.name);
+      const shardKeys = unpack(page);
+      if (shardKeys.length > 0) await visit(shardKeys);
+      [cursor, done] = [next.toString(), done + shardKeys.length];
+      await job.advance({ what: 'locations', done, total: done }, shardKeys.length);
+    } while (cursor !== '0');
+    return done;
+  });
+}
+
+/** Changes locations in a batch, so that every proxy drops them from its cache. The batch has no key to delete. */
+async function relocate(
+  { mover }: Job,
+  shardKeys: string[],
+  from: Bucket,
+  to: Bucket | undefined,
+): Promise<void> {
+  if (to !== undefined) await mover.crew.join(from, to);
+  await mover.hold(
+    { kind: to === undefined ? 'forget' : 'move', from, to },
+    withoutNames(shardKeys),
+    (batch, plan) => batch.switch(to === undefined ? plan.shardKeys : []),
+  );
+}
+
+export function removeBucket(site: Site, name: string, options: JobOptions): Promise<RemoveResult> {
+  return Job.run(site, `bucket remove ${name}`, options, async (job) => {
+    const { directory, topology, locator } = site;
+    if (!directory.missingNames.includes(name) && !directory.roster.some((bucket) => bucket.name === name))
+      throw new OperatorError(`${quote(name)} is not one of this locator's buckets`);
+    await topology.sentinels.refresh();
+    const bucket = topology.bucket(name);
+    const first = directory.secondNames.firstNameOf(bucket);
+    if (first === undefined && !bucket.disowned) {
+      throw new OperatorError(
+        `Sentinel still monitors ${quote(name)}, so its keys may not be lost. "keyferry bucket drain" moves them to ` +
+          'the other buckets. If the server is gone for good, run SENTINEL REMOVE on each Sentinel first',
+      );
+    }
+    if (first === locator.bucket && (await eachLocation(job, bucket, async () => {})) > 0) {
+      throw new OperatorError(
+        `${quote(name)} is the locator's server, and keys are located there. Copy those that matter by hand, ` +
+          'run SENTINEL REMOVE for this name on each Sentinel, and remove it then',
+      );
+    }
+
+    // It counts as a bucket with keys until its last location is gone, so an interrupted run hides nothing.
+    if (!job.dryRun) await setState(site, bucket, 'draining');
+    const locations = await eachLocation(job, bucket, async (shardKeys) => {
+      if (!job.dryRun) await relocate(job, shardKeys, bucket, first);
+    });
+    if (!job.dryRun && !(await setState(site, bucket, 'drained')))
+      throw new OperatorError(`${quote(name)} was opened again while it was being removed`);
+    return { bucket: name, locations, sameAs: first?.name ?? null };
+  });
+}

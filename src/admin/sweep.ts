@@ -1,0 +1,74 @@
+import { BATCH_KEYS } from '../moves/batch-size.js';
+import { type GroupIndex, HASHES } from '../moves/group-index.js';
+import { LOCATIONS_IN } from '../moves/move-scripts.js';
+import type { Group } from '../moves/mover.js';
+import { unpack } from '../moves/packing.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { Job } from './job.js';
+
+const SCAN_COUNT = 1000;
+
+/** The shard keys whose location is this bucket and which the index covers, about a batch at a time. */
+async function* locationsIn(job: Job, index: GroupIndex): AsyncGenerator<string[]> {
+  const { mover, site } = job;
+  const found = new Set<string>();
+  let cursor = '0';
+  do {
+    const [next, page] = await mover.crew.step(
+      LOCATIONS_IN,
+      cursor,
+      site.locator.layout.locationPattern,
+      SCAN_COUNT,
+      index.bucket.name,
+    );
+    cursor = next.toString();
+    for (const shardKey of unpack(page))
+      if (index.covers(shardKey) && !job.leaves(index.bucket, shardKey)) found.add(shardKey);
+    while (found.size >= BATCH_KEYS || (cursor === '0' && found.size > 0)) {
+      const shardKeys = [...found].slice(0, BATCH_KEYS);
+      for (const shardKey of shardKeys) found.delete(shardKey);
+      yield shardKeys;
+    }
+  } while (cursor !== '0');
+}
+
+/** The same with their sizes. Each lot is found and measured while the one before it is in use. */
+async function* groupsIn(job: Job, index: GroupIndex): AsyncGenerator<Group[]> {
+  const lots = locationsIn(job, index);
+  const read = async (): Promise<Group[] | undefined> => {
+    const lot = await lots.next();
+    return lot.done ? undefined : job.mover.measure(index, lot.value);
+  };
+  for (let groups = await read(); groups !== undefined; ) {
+    const next = read();
+    // If the sweep ends first, nobody is left to hear of a failure.
+    next.catch(() => {});
+    yield groups;
+    groups = await next;
+  }
+}
+
+/**
+ * Shows `visit` every group whose location is this bucket, also those with no key, until it returns false. Those
+ * that a script needs there are left out. After a failure some are shown again.
+ */
+export async function sweep(
+  job: Job,
+  bucket: Bucket,
+  visit: (groups: Group[], index: GroupIndex) => Promise<boolean>,
+): Promise<void> {
+  const { mover } = job;
+  for (let low = 0, width = HASHES; low < HASHES; ) {
+    const range = { low, high: Math.min(low + width, HASHES) };
+    const goOn = await mover.persist(() =>
+      mover.withIndex(bucket, range, async (index) => {
+        for await (const groups of groupsIn(job, index)) {
+          if (!(await visit(groups, index))) return false;
+        }
+        return true;
+      }),
+    );
+    if (!goOn) return;
+    [low, width] = [range.high, range.high - range.low];
+  }
+}

@@ -1,0 +1,92 @@
+/** Gives a running proxy new credentials and certificates. Connections that are open stay as they are. */
+import { LentLogin, loginOf } from '../backend/connection-settings.js';
+import type { Credentials, OutgoingTls, ServerAccess } from '../common/access.js';
+import { type Address, formatAddress } from '../common/address.js';
+import { messageOf, OperatorError } from '../common/errors.js';
+import type { ReloadableOptions } from '../common/options.js';
+import type { Buckets } from '../topology/buckets.js';
+import { ControlClient } from '../topology/control-client.js';
+
+const TRIAL_MS = 2000;
+
+/** The parts hold this one object and read it for each new connection, so a change reaches them all. */
+export class LiveAccess implements ServerAccess {
+  credentials: Credentials | undefined;
+  tls: OutgoingTls | undefined;
+
+  constructor(access: ServerAccess) {
+    this.credentials = access.credentials;
+    this.tls = access.tls;
+  }
+}
+
+/** The options that can change while the proxy runs. */
+export class LiveOptions {
+  readonly redisAccess: LiveAccess;
+  readonly sentinelAccess: LiveAccess;
+  /** What a new trusted client runs as. */
+  lentLogin: LentLogin | undefined;
+  private readonly everLent: LentLogin[] = [];
+
+  constructor(options: ReloadableOptions) {
+    this.redisAccess = new LiveAccess(options.redisAccess);
+    this.sentinelAccess = new LiveAccess(options.sentinelAccess);
+    this.lend();
+  }
+
+  /** Changes nothing, and throws, if a server refuses the new access where it accepts the old. */
+  async change(options: ReloadableOptions, topology: Buckets): Promise<void> {
+    const redis = successor(this.redisAccess, options.redisAccess);
+    const sentinel = successor(this.sentinelAccess, options.sentinelAccess);
+    const masters = topology.inUse.flatMap(({ master }) => master ?? []);
+    const sentinels = topology.sentinels?.reachable.map(({ address }) => address) ?? [];
+    await Promise.all([
+      ...masters.map((address) => tryOut('Redis', address, this.redisAccess, redis)),
+      ...sentinels.map((address) => tryOut('Sentinel', address, this.sentinelAccess, sentinel)),
+    ]);
+    Object.assign(this.redisAccess, redis);
+    Object.assign(this.sentinelAccess, sentinel);
+    this.lend();
+  }
+
+  private lend(): void {
+    const login = loginOf(this.redisAccess.credentials);
+    if (login === undefined) {
+      this.lentLogin = undefined;
+      return;
+    }
+    // Open connections are still the old user, so the clients of a new one must not share them.
+    if (this.lentLogin?.user !== login.user) {
+      this.lentLogin = new LentLogin(this.everLent.length, login);
+      this.everLent.push(this.lentLogin);
+    }
+    for (const lent of this.everLent) lent.renew(login);
+  }
+}
+
+/** TLS is not turned on or off: the servers would be on other ports, and cluster nodes under other names. */
+export function successor(current: ServerAccess, wanted: ServerAccess): ServerAccess {
+  return { credentials: wanted.credentials, tls: current.tls && (wanted.tls ?? current.tls) };
+}
+
+/** A wrong password would otherwise show only at the next failover, when every connection is new. */
+async function tryOut(kind: string, address: Address, old: ServerAccess, next: ServerAccess): Promise<void> {
+  const problem = await problemWith(address, next);
+  // When the old access fails too, the server is down or has moved on, and the new one can be no worse.
+  if (problem === undefined || (await problemWith(address, old)) !== undefined) return;
+  throw new OperatorError(
+    `${kind} at ${formatAddress(address)} does not work with the new credentials or certificates: ${problem}`,
+  );
+}
+
+async function problemWith(address: Address, access: ServerAccess): Promise<string | undefined> {
+  const client = new ControlClient(address, access);
+  try {
+    await client.within(TRIAL_MS, client.call('PING'));
+    return undefined;
+  } catch (error) {
+    return messageOf(error);
+  } finally {
+    client.close();
+  }
+}

@@ -1,0 +1,179 @@
+import { hostname } from 'node:os';
+import { formatAddress, type ListenAddress } from '../common/address.js';
+import { bytesOf } from '../common/bytes.js';
+import { messageOf } from '../common/errors.js';
+import type { MultiMode } from '../common/options.js';
+import { quote } from '../common/quote.js';
+import { VERSION } from '../common/version.js';
+import { RoutingCounts } from '../metrics/routing-counts.js';
+import { KeyColocator } from '../moves/colocator.js';
+import { CrossBucketCounter } from '../moves/cross-bucket-counts.js';
+import type { Site } from '../moves/deployment.js';
+import { Mover } from '../moves/mover.js';
+import { Follower } from '../moves/participant.js';
+import { MoveRights } from '../moves/rights.js';
+import { Maintenance } from '../repair/maintenance.js';
+import type { Mended } from '../repair/mender.js';
+import { OnDemandRepair } from '../repair/on-demand.js';
+import { callRoll } from '../repair/roll-call.js';
+import { changePrefixes } from '../repair/rule-changes.js';
+import { logChanges } from '../repair/state-log.js';
+import { BucketVerifier } from '../repair/verifier.js';
+import { LocatorRouter } from '../routing/locator/locator-router.js';
+import { Holds } from '../routing/locator/move-locks.js';
+import { STATE_FORMAT } from '../routing/locator/state/state.js';
+import { ScriptKeyRouting } from '../script-keys/script-routing.js';
+import type { Bucket } from '../topology/bucket.js';
+
+const RULE_RETRY_MS = 2000;
+/** Forks that are remembered, so that each is logged once. */
+const LOGGED_FORKS = 1000;
+
+/** False while breadis may be running beside the proxies: it follows no move, and never drops a cached location. */
+export const movesKeys = ({ shardKeyRule, crossBucket, autoGc }: MultiMode): boolean =>
+  shardKeyRule !== 'suffix' || crossBucket === 'move' || autoGc;
+
+/** Builds, starts and stops all that a proxy in multi mode does with the locator. */
+export class LocatorServices {
+  readonly router: LocatorRouter;
+  readonly follower: Follower;
+  private readonly maintenance: Maintenance;
+  private readonly ruleMover: Mover;
+  private readonly parts: readonly ({ close(): void } | undefined)[];
+  private readonly counts = new RoutingCounts();
+  private readonly loggedForks = new Set<string>();
+  private ruleTimer: NodeJS.Timeout | undefined;
+  private closed = false;
+
+  /** `name` is that of the proxy's connections. */
+  constructor(
+    private readonly site: Site,
+    private readonly mode: MultiMode,
+    name: string,
+    bodyOf: (sha: string) => Buffer | undefined,
+  ) {
+    const { counts } = this;
+    const holds = new Holds(site.shardKeys, site.waitMs);
+    const rights = new MoveRights(site.topology);
+    const mayMove = async (buckets: readonly Bucket[]): Promise<boolean> =>
+      movesKeys(mode) && rights.allow(buckets);
+    const onDemand = new OnDemandRepair(site, { mayMove, onMended: (mended) => this.noteMended(mended) });
+    const mend = onDemand.mend.bind(onDemand);
+    const gathers = mode.crossBucket === 'move';
+    const scripts = new ScriptKeyRouting(site, {
+      gathers,
+      bodyOf,
+      joinGroups: onDemand.joinGroups.bind(onDemand),
+    });
+    const verifier = new BucketVerifier(site, {
+      mayMove,
+      mend,
+      onFound(bucket, keys) {
+        counts.repairedKeys += keys.length;
+        void scripts.found(bucket, keys);
+      },
+    });
+    const counter = new CrossBucketCounter(site);
+    const onMoved = (keys: readonly Buffer[]): void => {
+      counts.crossBucketMoves++;
+      counter.note(keys);
+    };
+    const colocator = gathers
+      ? new KeyColocator(site, {
+          maxBytes: mode.crossBucketLimit,
+          rights,
+          inUse: holds.inUse.bind(holds),
+          mend,
+          onMoved,
+        })
+      : undefined;
+
+    this.follower = new Follower(site, holds, name);
+    this.ruleMover = new Mover(site);
+    this.maintenance = new Maintenance(site, {
+      name,
+      rate: mode.maintenanceRate,
+      mayMove,
+      onMended: (mended, bucket) => {
+        this.noteMended(mended);
+        return bucket && scripts.found(bucket, [...mended.misplaced]);
+      },
+      onRemoved(locations) {
+        counts.removedLocations += locations;
+      },
+    });
+    this.parts = [colocator, onDemand, scripts, verifier];
+    this.router = new LocatorRouter({
+      ...site,
+      ...mode,
+      holds,
+      verifier,
+      scripts,
+      counts,
+      gather: colocator?.gather.bind(colocator),
+      prepare: () => this.prepare(),
+    });
+    site.state.onChange((state, before) => logChanges(site.log, state, before));
+  }
+
+  start(address: ListenAddress): void {
+    this.follower.start({
+      host: hostname(),
+      pid: process.pid,
+      address: formatAddress(address),
+      version: VERSION,
+      startedAt: Date.now(),
+      stateFormat: STATE_FORMAT,
+      movesKeys: movesKeys(this.mode),
+      cleans: this.mode.autoGc,
+    });
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    clearTimeout(this.ruleTimer);
+    this.ruleMover.stop();
+    for (const part of this.parts) part?.close();
+    await Promise.all([this.maintenance.close(), this.follower.close()]);
+  }
+
+  private async prepare(): Promise<void> {
+    await this.follower.register();
+    // A repair decides by the registered proxies, and the last reading does not have this one.
+    await this.site.state.review();
+    await callRoll(this.ruleMover);
+    await this.addRules(true);
+    this.ruleMover.close();
+    this.maintenance.start();
+  }
+
+  /** Adds the rules of `--keep-together`. Until that can be done, the proxy cuts keys as all the others do. */
+  private async addRules(isFirstTry: boolean): Promise<void> {
+    const { state, log } = this.site;
+    const missing = this.mode.keepTogether.filter((rule) => !state.current?.prefixes.includes(rule));
+    if (missing.length === 0 || this.closed) return;
+    try {
+      await changePrefixes(this.ruleMover, missing, []);
+    } catch (error) {
+      if (isFirstTry)
+        log.error(
+          { rules: missing, problem: messageOf(error) },
+          'serving without these keep-together rules until they can be added',
+        );
+      clearTimeout(this.ruleTimer);
+      if (!this.closed) this.ruleTimer = setTimeout(() => void this.addRules(false), RULE_RETRY_MS);
+    }
+  }
+
+  private noteMended({ adopted, joined, forks }: Mended): void {
+    this.counts.repairedKeys += adopted + joined;
+    for (const [id, { key, db, located, other }] of forks) {
+      if (this.loggedForks.has(id) || this.loggedForks.size === LOGGED_FORKS) continue;
+      this.loggedForks.add(id);
+      this.site.log.warn(
+        { key: quote(bytesOf(key)), db, buckets: [located, other] },
+        'a key is in two buckets; both copies are kept, and "keyferry adopt --prefer BUCKET" chooses',
+      );
+    }
+  }
+}

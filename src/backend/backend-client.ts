@@ -1,0 +1,367 @@
+import { messageOf } from '../common/errors.js';
+import { quote } from '../common/quote.js';
+import { type Flushable, flushBackendLater } from '../io/flush-scheduler.js';
+import { newsIsFresh } from '../io/last-poll.js';
+import { ERROR } from '../resp/bytes.js';
+import { ReplyError } from '../resp/encode.js';
+import { framesOf, isError, isErrorWith } from '../resp/frames.js';
+import { BLOCKING, Call, CallQueue, type Failure, REPEATABLE } from './call.js';
+import type { Dialing } from './connect-options.js';
+import { Connection, type ConnectionListener, PRELUDE } from './connection.js';
+import { opening, type Profile, transition } from './connection-settings.js';
+import { HeldWrites, mayWrite } from './held-writes.js';
+import { Isolation } from './isolation.js';
+import { Link, type Residency } from './link.js';
+import type { Timed } from './reply-timeout.js';
+import { carryOut, judge, lackedReplicas, wasRefused } from './resend.js';
+import type { Upstream, UpstreamListener } from './upstream.js';
+
+export type { Residency };
+
+/** How long a node that is no longer master gets to say which of the commands in flight it refused. */
+const DRAIN_MS = 2000;
+/** Attempts to connect to a master that looks healthy before the waiting commands are given the error. */
+const CONNECT_ATTEMPTS = 3;
+const RECONNECT_MS = 250;
+
+const isProtocolError = (call: Call): boolean =>
+  call.replyType === ERROR && isErrorWith(call.replyBytes(), 'ERR Protocol error');
+
+/**
+ * An ordered way to a bucket's master that outlives connections and masters.
+ *
+ *     send -> waiting -> in flight -> settled
+ *                ^            |
+ *                +- judge ----+  on a broken connection, a refusal or a new master
+ *
+ * Calls leave `waiting` only when they are about to be written, so news from Sentinel stops them until then.
+ */
+export class Channel implements Flushable, ConnectionListener, UpstreamListener, Timed {
+  readonly waiting: CallQueue = new CallQueue();
+  private readonly isolation = new Isolation();
+  private link: Link | undefined = undefined;
+  private residency: Residency | undefined = undefined;
+  private scheduled = false;
+  /** The calls of the last connection are being judged. Nothing may overtake them. */
+  private recovering = false;
+  private judged: Call[] = [];
+  private failedConnects = 0;
+  private retryTimer: NodeJS.Timeout | undefined = undefined;
+  private closed = false;
+
+  constructor(
+    readonly upstream: Upstream,
+    /** What each new connection is set to. Whoever changes it must change the current connection too. */
+    public profile: Profile,
+    private readonly dialing: Dialing,
+    /** It carries the calls of many clients. */
+    private readonly shared = false,
+  ) {
+    upstream.watch(this);
+  }
+
+  /** The current connection, once it is ready for calls. */
+  get connection(): Connection | undefined {
+    return this.link?.ready && this.link.doubtful === undefined ? this.link.connection : undefined;
+  }
+
+  get current(): Connection | undefined {
+    return this.link?.ready ? this.link.connection : undefined;
+  }
+
+  get idle(): boolean {
+    return (
+      !this.recovering && this.waiting.head === undefined && this.link?.connection.firstCall === undefined
+    );
+  }
+
+  send(call: Call): void {
+    if (!this.upstream.available || this.closed || (this.upstream.holdsWrites && mayWrite(call))) {
+      const refusal = this.closed ? this.lostError('it was closed') : this.upstream.hold(call.size);
+      if (refusal !== undefined) {
+        call.fail('unsent', refusal);
+        return;
+      }
+    }
+    this.waiting.push(call);
+    this.dialing.timeout?.watch(this);
+    this.schedule();
+  }
+
+  /** Sends a command and waits for its call to settle. */
+  ask(request: Buffer, flags = 0): Promise<Call> {
+    const [call, settled] = Call.awaited([request], flags);
+    this.send(call);
+    return settled;
+  }
+
+  /** With a residency, the channel connects by itself whenever it can. The current connection is left as it is. */
+  setResidency(residency: Residency | undefined): void {
+    this.residency = residency;
+    if (this.link?.ready) this.link.connection.pushFilter = residency?.pushFilter;
+    if (residency !== undefined) this.schedule();
+  }
+
+  /**
+   * Brings the current connection in line with a change that the next one would start with anyway. Whatever
+   * goes wrong, the connection is given up, so that it is never left with the old state.
+   */
+  async amend(requests: readonly Buffer[]): Promise<void> {
+    const { connection } = this;
+    if (connection !== undefined && this.upstream.available) {
+      if (requests.length === 0) return;
+      const [call, settled] = Call.awaited(requests, REPEATABLE);
+      call.onlyOn(connection);
+      this.send(call);
+      await settled;
+      if (!framesOf(call.replyBytes()).some(isError) || this.connection !== connection) return;
+    }
+    this.disconnect();
+    if (this.upstream.available) await this.prepare();
+  }
+
+  /** Changes the profile, also of the current connection. */
+  retune(profile: Profile): Promise<void> {
+    const requests = transition(this.profile, profile);
+    this.profile = profile;
+    return requests.length === 0 ? Promise.resolve() : this.amend(requests);
+  }
+
+  /** Gives up the current connection and the state on it. */
+  disconnect(): void {
+    this.lost('the proxy closed it');
+  }
+
+  /** Closes the connection for good, and fails every call. */
+  close(): void {
+    this.closed = true;
+    this.residency = undefined;
+    this.upstream.unwatch(this);
+    clearTimeout(this.retryTimer);
+    const reason = this.lostError('it was closed');
+    for (const call of this.dropLink()) call.fail('unknown', reason);
+    this.failWaiting('unsent', reason);
+  }
+
+  flush(): void {
+    this.scheduled = false;
+    if (this.recovering || this.closed || !this.upstream.available) return;
+    if (this.link === undefined) {
+      const wanted = this.residency !== undefined && this.retryTimer === undefined;
+      if (wanted || this.waiting.head !== undefined) this.connect();
+      return;
+    }
+    const { connection } = this;
+    if (connection === undefined) return;
+    if (!newsIsFresh()) {
+      this.schedule();
+      return;
+    }
+    const { waiting } = this;
+    const held = this.upstream.holdsWrites ? new HeldWrites() : undefined;
+    while (waiting.head !== undefined && this.isolation.admits(waiting.head, connection)) {
+      const call = waiting.shift() as Call;
+      if (call.escort?.withdraws(call) || held?.takes(call)) continue;
+      // Its reply shows that the connection was alive when the command began to block.
+      if (call.flags & BLOCKING && !this.link?.watchdog.coversParked) connection.addHeartbeat();
+      if (call.beforeWrite !== undefined) call.beforeWrite(connection);
+      if (!call.done) connection.add(call);
+    }
+    held?.returnTo(waiting);
+    connection.write();
+  }
+
+  replied(call: Call): void {
+    const link = this.link as Link;
+    if (this.isolation.group !== undefined && link.connection.inFlight.head === undefined) {
+      // Redis closes the connection after this error.
+      const isFatal = this.isolation.group === call && isProtocolError(call);
+      this.isolation.reset();
+      this.schedule();
+      if (isFatal && link.doubtful === undefined) {
+        this.disconnect();
+        call.settle();
+        return;
+      }
+    }
+    if (!link.ready || (link.doubtful === undefined && !this.suggestsFailover(call))) {
+      call.settle();
+      return;
+    }
+    this.startDraining(link).push(call);
+    if (link.connection.inFlight.head === undefined) this.lost('the server is no longer master');
+  }
+
+  /** Other clients' calls stay in flight. One client's connection is given up, as its state is no longer known. */
+  overdue(): void {
+    if (this.shared) this.isolation.shut();
+    else this.lost('a command timed out');
+  }
+
+  lost(reason: string): void {
+    const link = this.link;
+    if (link === undefined) return;
+    const calls = this.dropLink();
+    if (!link.ready) {
+      // The handshake is waiting for these, and decides what follows.
+      for (const call of calls) call.fail('unknown', reason);
+      return;
+    }
+    this.residency?.lost?.();
+    void this.recover(link, calls, reason);
+  }
+
+  upstreamChanged(): void {
+    const { link, upstream } = this;
+    if (link !== undefined) {
+      const first = link.connection.firstCall;
+      if (link.generation !== upstream.generation) {
+        const worthAsking =
+          link.ready && first !== undefined && !(first.flags & BLOCKING) && upstream.handedOver;
+        if (worthAsking) this.startDraining(link);
+        else this.lost('the master was replaced');
+      } else if (upstream.failure !== undefined && first !== undefined) {
+        this.lost('the master does not answer');
+      }
+    }
+    if (upstream.failure !== undefined) this.failWaiting('unsent', upstream.failure);
+    else if (upstream.available) this.schedule();
+  }
+
+  prepare(): Promise<void> | undefined {
+    if (this.residency === undefined || this.recovering || this.upstream.master === undefined)
+      return undefined;
+    return (this.link ?? this.connect()).opened;
+  }
+
+  unsettled(): Call[] {
+    const { link } = this;
+    const written = link?.ready ? [...(link.doubtful ?? []), ...link.connection.inFlight] : [];
+    return [...this.judged, ...written, ...this.waiting].filter(
+      (call) => !(call.flags & BLOCKING) && call.listener !== PRELUDE,
+    );
+  }
+
+  abortCalls(): void {
+    const reason = this.lostError('keys may have moved while this proxy was cut off');
+    const written = this.judged.splice(0);
+    if (this.link?.ready && this.link.connection.firstCall !== undefined) {
+      written.push(...this.dropLink());
+      this.residency?.lost?.();
+      this.schedule();
+    }
+    for (const call of written) call.fail('unknown', `${reason}; the outcome of the command is unknown`);
+    this.failWaiting('unsent', `${reason}; the command had no effect`);
+  }
+
+  private suggestsFailover(call: Call): boolean {
+    return wasRefused(call) || (lackedReplicas(call) && this.upstream.refusedForReplicas?.() === true);
+  }
+
+  private schedule(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    flushBackendLater(this);
+  }
+
+  private connect(): Link {
+    const { master } = this.upstream;
+    if (master === undefined) throw new Error(`bucket ${this.upstream.name} is available with no master`);
+    const link = new Link(new Connection(master, this.dialing.tls, this), this.upstream);
+    link.opened = Promise.resolve().then(() => this.open(link));
+    this.link = link;
+    return link;
+  }
+
+  private async open(link: Link): Promise<void> {
+    try {
+      await link.handshake(opening(this.profile, this.dialing.clientName), () => this.residency);
+      this.failedConnects = 0;
+      this.schedule();
+    } catch (error) {
+      if (this.link === link) this.dropLink();
+      if (this.link === undefined && !this.closed) await this.handshakeFailed(link, error);
+    }
+  }
+
+  private async handshakeFailed(link: Link, error: unknown): Promise<void> {
+    if (error instanceof ReplyError) {
+      const denied = /^(WRONGPASS|NOAUTH)/.test(error.message);
+      const message = error.message.startsWith('NOAUTH') ? 'NOAUTH Authentication required.' : error.message;
+      this.failWaiting(denied ? 'denied' : 'unsent', message);
+      if (denied || message.startsWith('NOPERM')) this.residency?.denied();
+      this.retryLater();
+      return;
+    }
+    this.recovering = true;
+    await this.upstream.verify();
+    this.recovering = false;
+    if (
+      this.upstream.available &&
+      this.upstream.term === link.term &&
+      ++this.failedConnects >= CONNECT_ATTEMPTS
+    ) {
+      this.failedConnects = 0;
+      this.failWaiting(
+        'unsent',
+        `MASTERDOWN cannot connect to bucket ${quote(this.upstream.name)}: ${messageOf(error)}`,
+      );
+      this.retryLater();
+    }
+    this.schedule();
+  }
+
+  private retryLater(): void {
+    if (this.residency === undefined || this.retryTimer !== undefined) return;
+    this.retryTimer = setTimeout(() => {
+      this.retryTimer = undefined;
+      this.schedule();
+    }, RECONNECT_MS);
+  }
+
+  private startDraining(link: Link): Call[] {
+    link.drainTimer ??= setTimeout(() => {
+      link.drainTimer = undefined;
+      // A script can return the text of a refusal, which must not cost other clients their replies.
+      if (link.term !== this.upstream.term) this.lost('the server is no longer master');
+    }, DRAIN_MS);
+    link.doubtful ??= [];
+    return link.doubtful;
+  }
+
+  /** Closes the connection and returns its unsettled calls, in the order in which they were written. */
+  private dropLink(): Call[] {
+    const link = this.link;
+    if (link === undefined) return [];
+    this.link = undefined;
+    this.isolation.reset();
+    return link.close().filter((call) => call.listener !== PRELUDE);
+  }
+
+  private async recover(link: Link, calls: Call[], reason: string): Promise<void> {
+    const { upstream } = this;
+    const deposed = link.generation !== upstream.generation;
+    if (calls.length > 0 && !deposed) {
+      this.recovering = true;
+      this.judged = calls;
+      await upstream.verify();
+      this.judged = [];
+      this.recovering = false;
+    }
+
+    const newer = this.waiting.takeAll();
+    const outage = link.term !== upstream.term || !upstream.available;
+    if (!outage) this.isolation.broke(calls);
+    carryOut(calls, judge(calls, { outage, deposed }), this.lostError(reason), (call) => this.send(call));
+    for (const call of newer) this.waiting.push(call);
+    this.schedule();
+  }
+
+  private failWaiting(failure: Failure, message: string): void {
+    for (const call of this.waiting.takeAll()) call.fail(failure, message);
+  }
+
+  private lostError(reason: string): string {
+    return `ERR lost the connection to bucket ${quote(this.upstream.name)} (${reason})`;
+  }
+}

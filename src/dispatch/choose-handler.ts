@@ -1,0 +1,43 @@
+/** Chooses the handler of a command that is neither an ordinary one on one key, nor part of a transaction. */
+import type { Call } from '../backend/call.js';
+import { wrongArity } from '../commands/errors.js';
+import type { Command } from '../commands/spec.js';
+import { blocks, runBlocking } from '../handlers/blocking.js';
+import type { ProxySession } from '../handlers/context.js';
+import { runEverywhere } from '../handlers/fan-out/plan.js';
+import { forward } from '../handlers/forward.js';
+import { handlerFor } from '../handlers/local/handlers.js';
+import { checksNoRights } from '../handlers/local/permission.js';
+import { split } from '../handlers/split.js';
+import { array, bulk, error } from '../resp/encode.js';
+import { knownRefusal } from '../session/rights/permit.js';
+
+function runLocal(session: ProxySession, command: Command, slot: Call): Buffer | Promise<Buffer> {
+  const run = (): Buffer | Promise<Buffer> => handlerFor(command.spec)(session, command, slot);
+  if (!checksNoRights(command.spec) || session.rights.allows(command)) return run();
+  return knownRefusal(session, command).then((refusal) =>
+    refusal === undefined ? run() : error(refusal.message),
+  );
+}
+
+export function isInSubscribedMode(session: ProxySession): boolean {
+  return session.subscriptions !== undefined && session.protocol === 2;
+}
+
+export function startHandler(session: ProxySession, command: Command, slot: Call): void {
+  const { spec, frame } = command;
+  if (spec.name === 'ping' && isInSubscribedMode(session)) {
+    const pong = array([bulk('pong'), bulk(frame.text(1))]);
+    slot.answer(frame.count > 2 ? error(wrongArity('ping')) : pong);
+  } else if (spec.route === 'local') {
+    session.alone(slot, () => runLocal(session, command, slot));
+  } else if (spec.route === 'everywhere') {
+    session.alone(slot, () => runEverywhere(session, command));
+  } else if (blocks(command)) {
+    session.alone(slot, () => runBlocking(session, command, slot));
+  } else if (spec.route === 'split' && session.services.router.sharded) {
+    split(session, command, slot);
+  } else {
+    forward(session, command, slot);
+  }
+}

@@ -1,0 +1,139 @@
+import { ONE_KEY, OWNS_REQUEST, REPEATABLE, REPLICA_READ } from '../backend/call.js';
+import { wrongArity } from '../commands/errors.js';
+import { type Command, type CommandSpec, fitsArity } from '../commands/spec.js';
+import type { ProxySession } from '../handlers/context.js';
+import { UNKNOWN_COMMAND } from '../metrics/command-ids.js';
+import type { RequestFrame } from '../resp/request-frame.js';
+import { isInSubscribedMode, startHandler } from './choose-handler.js';
+import { KeyRun } from './key-batch.js';
+import { PendingSubscriptions } from './pending-subscriptions.js';
+import { reject, rejectUnknown } from './reject.js';
+import { sample } from './sample.js';
+import { runTransactionCommand } from './transaction/commands.js';
+
+const ALLOWED_WHEN_SUBSCRIBED = /^([ps]?(un)?subscribe|ping|quit|reset)$/;
+
+/** Where a session's commands come from. */
+export interface RequestSource {
+  /** The next command that may start now, if any. Its frame need only stay valid until the next call. */
+  nextRequest(): RequestFrame | undefined;
+}
+
+/** Takes each command that has passed the checks, and either answers it or hands it to `Dispatcher.dispatch`. */
+export type CommandFilter = (session: ProxySession, command: Command) => void;
+
+function isPlain(session: ProxySession, spec: CommandSpec): boolean {
+  return spec.onlyKey > 0 && session.plain;
+}
+
+function flagsOf(spec: CommandSpec): number {
+  return (
+    (spec.repeatable ? REPEATABLE : 0) |
+    (spec.onlyKey === 1 ? ONE_KEY : 0) |
+    (spec.fromReplica ? REPLICA_READ : 0)
+  );
+}
+
+/** The one way into the proxy for commands. It checks each as Redis would, reserves its reply, and starts it. */
+export class Dispatcher {
+  /** A source must not give a command while subscriptions that were received before it are still pending. */
+  readonly pendingSubscriptions: PendingSubscriptions = new PendingSubscriptions();
+  /** The fallback sets this before the first client connects. */
+  filter: CommandFilter | undefined = undefined;
+
+  private readonly keyRun = new KeyRun();
+
+  /** Starts the commands that `source` gives, in order, until it gives none. */
+  runBatch(session: ProxySession, source: RequestSource): void {
+    try {
+      for (let frame = source.nextRequest(); frame !== undefined; frame = source.nextRequest())
+        this.run(session, frame);
+    } finally {
+      this.keyRun.end(session);
+    }
+  }
+
+  /** Starts a command that has passed the checks. It reserves one slot for the reply before it returns. */
+  dispatch(session: ProxySession, command: Command): void {
+    const { spec, frame } = command;
+    if (runTransactionCommand(session, command)) return;
+    if (!spec.name.startsWith('client|')) session.tracking?.spendCaching();
+    const slot = session.open(frame, flagsOf(spec));
+    if (isPlain(session, spec)) {
+      this.keyRun.add(session, spec, frame, slot);
+      this.keyRun.end(session);
+    } else {
+      startHandler(session, command, slot);
+    }
+  }
+
+  private run(session: ProxySession, frame: RequestFrame): void {
+    const spec = session.services.commands.table.find(frame);
+    session.lastCommand = spec;
+    if (
+      spec !== undefined &&
+      isPlain(session, spec) &&
+      this.filter === undefined &&
+      fitsArity(spec, frame.count)
+    ) {
+      if (spec.onlyKey > 1) frame.fillIn();
+      const flags = flagsOf(spec) | (frame.ownsBuffer ? OWNS_REQUEST : 0);
+      const slot = session.replies.open(frame.buffer, frame.start, frame.end, flags, frame.omitted);
+      this.keyRun.add(session, spec, frame, slot);
+    } else {
+      this.keyRun.end(session);
+      frame.fillIn();
+      if (spec === undefined) rejectUnknown(session, frame);
+      else this.check(session, { spec, frame: frame.keep() });
+    }
+    if (session.services.meter.count(spec === undefined ? UNKNOWN_COMMAND : spec.id))
+      sample(session, spec, frame);
+  }
+
+  /** Makes Redis's own checks, in Redis's order, and dispatches the command if it passes them. */
+  private check(session: ProxySession, command: Command): void {
+    const { spec, frame } = command;
+    if (session.tracking?.cachingIsSpent) {
+      this.endCaching(session, command);
+    } else if (!fitsArity(spec, frame.count)) {
+      reject(session, spec, frame, wrongArity(spec.name));
+    } else if (!session.authenticated && !spec.allowedBeforeAuth) {
+      this.checkUnauthenticated(session, command);
+    } else if (session.transaction !== undefined && !spec.allowedInTransaction) {
+      reject(session, spec, frame, 'ERR Command not allowed inside a transaction');
+    } else if (isInSubscribedMode(session) && !ALLOWED_WHEN_SUBSCRIBED.test(spec.name)) {
+      const allowed =
+        'only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context';
+      reject(session, spec, frame, `ERR Can't execute '${spec.name}': ${allowed}`);
+    } else if (spec.route === 'refused') {
+      reject(session, spec, frame, `ERR keyferry does not pass on '${spec.name}': ${spec.refusal}`);
+    } else if (this.filter === undefined) {
+      this.dispatch(session, command);
+    } else {
+      this.filter(session, command);
+    }
+  }
+
+  /** CLIENT CACHING covers one command, so the next command must wait until the covered one has been sent. */
+  private endCaching(session: ProxySession, command: Command): void {
+    session.pauseWhile(
+      () => new Promise<void>((resolve) => session.order.inOrder(resolve)),
+      () => {
+        session.tracking?.endCaching();
+        this.check(session, command);
+      },
+    );
+  }
+
+  /** Asks Redis again before it answers NOAUTH, since the password may have been removed after the client connected. */
+  private checkUnauthenticated(session: ProxySession, command: Command): void {
+    session.pauseWhile(
+      () => session.services.doorman.isOpen(),
+      (isOpen) => {
+        session.authenticated = isOpen;
+        if (isOpen) this.check(session, command);
+        else reject(session, command.spec, command.frame, 'NOAUTH Authentication required.');
+      },
+    );
+  }
+}

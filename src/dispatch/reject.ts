@@ -1,0 +1,39 @@
+/** Refuses a command before it starts. */
+import { unknownCommand } from '../commands/errors.js';
+import type { CommandSpec } from '../commands/spec.js';
+import type { ProxySession } from '../handlers/context.js';
+import { error } from '../resp/encode.js';
+import type { RequestFrame } from '../resp/request-frame.js';
+
+export function rejectUnknown(session: ProxySession, frame: RequestFrame): void {
+  const { commands, log } = session.services;
+  if (frame.word(0) === 'post' || frame.word(0) === 'host:') {
+    // A web page can make a browser send this, with commands in the body.
+    log.warn({ client: session.peer.address }, 'closing a client that sent an HTTP request');
+    session.peer.finish();
+    return;
+  }
+  commands.missed();
+  reject(session, undefined, frame, unknownCommand(commands.table, frame));
+}
+
+/** Turns a command away before it starts, which spoils the transaction that it is in. */
+export function reject(
+  session: ProxySession,
+  spec: CommandSpec | undefined,
+  frame: RequestFrame,
+  message: string,
+): void {
+  const { transaction } = session;
+  const slot = session.open(frame);
+  if (spec?.name !== 'exec') {
+    if (transaction !== undefined) transaction.spoiled = true;
+    slot.answer(error(message));
+    return;
+  }
+  session.pauseWhile(async () => {
+    await transaction?.discard();
+    session.watch?.end();
+    slot.answer(error(`EXECABORT Transaction discarded because of: ${message.replace(/^ERR /, '')}`));
+  });
+}

@@ -1,0 +1,32 @@
+import type { CommandSpec } from '../commands/spec.js';
+import type { ProxySession } from '../handlers/context.js';
+import type { CommandKind } from '../metrics/metrics.js';
+import { ERROR } from '../resp/bytes.js';
+import type { RequestFrame } from '../resp/request-frame.js';
+
+function kindOf({ route, repeatable }: CommandSpec): CommandKind {
+  if (route !== 'keyed' && route !== 'split') return 'other';
+  return repeatable ? 'read' : 'write';
+}
+
+/** Times the command that has just been started, and notes one of its keys. */
+export function sample(session: ProxySession, spec: CommandSpec | undefined, frame: RequestFrame): void {
+  const { meter } = session.services;
+  const weight = meter.takeSample();
+  const slot = session.replies.tail;
+  // These wait for as long as the client asks them to, which says nothing about the servers.
+  if (weight === 0 || spec === undefined || spec.route === 'blocking' || spec.name.startsWith('wait')) return;
+  // It was answered on the spot, or has no place for its reply yet.
+  if (slot === undefined || slot.done || slot.request !== frame.buffer || slot.start !== frame.start) return;
+
+  const keys = spec.onlyKey > 0 ? [spec.onlyKey] : spec.keys(frame);
+  const index = keys[Math.floor(Math.random() * keys.length)];
+  // A copy, as the memory of a large command is released.
+  const key = index === undefined ? undefined : Buffer.from(frame.arg(index));
+  const startedAt = performance.now();
+  void slot.whenSettled().then(() => {
+    meter.timed(kindOf(spec), (performance.now() - startedAt) / 1000, weight);
+    // A client that Redis turns away must not get its text onto the status page.
+    if (key !== undefined && slot.replyType !== ERROR) meter.hotKeys.add(key, weight * keys.length);
+  });
+}

@@ -1,0 +1,69 @@
+import type { Channel } from '../../backend/backend-client.js';
+import type { ConnectionHandle } from '../../backend/call.js';
+import { Call, REPEATABLE } from '../../backend/call.js';
+import { sendAsking } from '../../backend/redirection.js';
+import type { ProxySession } from '../../handlers/context.js';
+import { request } from '../../resp/encode.js';
+import type { Route } from '../../routing/router.js';
+import type { Bucket } from '../../topology/bucket.js';
+
+export const MULTI: Buffer = request(['MULTI']);
+export const EXEC: Buffer = request(['EXEC']);
+const DISCARD = request(['DISCARD']);
+
+/**
+ * A dedicated connection inside MULTI. Nothing meant for it is ever written to another connection, where it
+ * would run at once.
+ */
+export class Stage {
+  readonly bucket: Bucket;
+  readonly channel: Channel;
+  connection: ConnectionHandle | undefined;
+  /** How many of the transaction's commands it has been through. */
+  count = 0;
+  /** Redis turned one of them away, so an EXEC here runs nothing. */
+  doomed = false;
+
+  constructor(
+    private readonly session: ProxySession,
+    private readonly route: Route,
+  ) {
+    const { bucket } = route;
+    this.bucket = bucket;
+    this.channel = session.watch?.channel(bucket) ?? session.borrow(bucket);
+  }
+
+  get intact(): boolean {
+    return this.connection !== undefined && this.connection === this.channel.connection;
+  }
+
+  isOn({ bucket, asking }: Route): boolean {
+    return this.intact && bucket === this.bucket && asking === this.route.asking;
+  }
+
+  open(): Promise<Call> {
+    const [call, settled] = Call.awaited([MULTI], REPEATABLE);
+    call.beforeWrite = (connection) => {
+      this.connection = connection;
+    };
+    this.session.sendTo(this.bucket, call, this.channel);
+    // Redis remembers ASKING for the whole transaction.
+    if (this.route.asking) sendAsking(call);
+    return settled;
+  }
+
+  send(requests: readonly Buffer[]): Promise<Call> {
+    const [call, settled] = Call.awaited(requests, requests.at(-1) === EXEC ? 0 : REPEATABLE);
+    call.onlyOn(this.connection as ConnectionHandle);
+    this.channel.send(call);
+    return settled;
+  }
+
+  /** Ends the MULTI, if it is still open, and with it the connection's WATCH. */
+  async leave(stillOpen: boolean): Promise<void> {
+    const { session, bucket, channel } = this;
+    if (session.watch?.channel(bucket) === channel) session.watch.forget(bucket);
+    if (stillOpen && this.intact) await session.giveBackAfter(channel, [DISCARD]);
+    else session.giveBack(channel);
+  }
+}

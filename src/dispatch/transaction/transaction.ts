@@ -1,0 +1,336 @@
+import type { Call, ConnectionHandle } from '../../backend/call.js';
+import { redirectionOf } from '../../backend/redirection.js';
+import type { Command } from '../../commands/spec.js';
+import type { ProxySession } from '../../handlers/context.js';
+import { refreshFor, seesAllKeys } from '../../handlers/fan-out/plan.js';
+import { analyseScripts, beforeRun, intentOf, isPublishing, routingKeys } from '../../handlers/forward.js';
+import { scriptBroughtBy, shasNamedBy } from '../../handlers/scripts.js';
+import { array, error, nilArray, OK, ReplyError } from '../../resp/encode.js';
+import { elementsOf, framesOf, isAggregate, isError, isErrorWith, textOf } from '../../resp/frames.js';
+import { anyBucket, homeOfNothing, locate } from '../../routing/choose.js';
+import { AGAIN, followRedirects, withHome } from '../../routing/retry.js';
+import type { Route } from '../../routing/router.js';
+import type { OpenTransaction } from '../../session/interfaces.js';
+import { CommandPermit, commandsOf } from '../../session/rights/permit.js';
+import type { Bucket } from '../../topology/bucket.js';
+import {
+  checkRights,
+  type Entry,
+  EXECABORT,
+  isFinishedByRedis,
+  NO_MULTI,
+  QUEUED,
+  readsUntracked,
+  requestFor,
+  resultOf,
+  selectedBy,
+} from './entry.js';
+import { EXEC, Stage } from './multi-connection.js';
+import { fitsOneShot, runOneShot } from './one-shot.js';
+
+/** What a queued command costs beyond its bytes. */
+const ENTRY_OVERHEAD = 400;
+/** Times that a transaction is queued anew because its connection was lost before EXEC ran. */
+const ATTEMPTS = 4;
+
+/**
+ * The commands between MULTI and EXEC.
+ *
+ * A client that waits for QUEUED gets Redis's own answer, from a stage on the bucket that the keys so far point
+ * to. The commands are kept, so the transaction can be staged again when its bucket turns out to be another, or
+ * its master changes.
+ */
+export class Transaction implements OpenTransaction {
+  bytes = 0;
+  spoiled = false;
+
+  private readonly entries: Entry[] = [];
+  /** How many entries have been given QUEUED or an error. */
+  private answered = 0;
+  private stage: Stage | undefined;
+  /** The bucket of the first key with a location, once there is one. */
+  private home: Bucket | undefined;
+  /** Redis's reply to MULTI, if it refused. */
+  private refusal: Buffer | undefined;
+
+  constructor(
+    private readonly session: ProxySession,
+    private readonly opening: Call,
+  ) {}
+
+  get length(): number {
+    return this.entries.length;
+  }
+
+  queue(command: Command, slot: Call): void {
+    this.entries.push({ command, slot, sent: false, plan: undefined, allowed: undefined });
+    this.bytes += command.frame.size + ENTRY_OVERHEAD;
+  }
+
+  catchUp(): void {
+    if (!this.opening.done || this.answered < this.entries.length)
+      this.session.pauseWhile(() => this.rehearse());
+  }
+
+  exec(command: Command, slot: Call): void {
+    const { session, opening, entries } = this;
+    const isUntouched = !opening.done && !this.spoiled && session.watch === undefined;
+    const analysis = analyseScripts(
+      session,
+      entries.map(({ command }) => command),
+    );
+    if (isUntouched && analysis === undefined && !isPublishing(session) && entries.every(fitsOneShot)) {
+      this.end();
+      runOneShot(session, opening, entries, command, slot);
+      return;
+    }
+    session.pauseWhile(async () => {
+      slot.begun = true;
+      const reply = await this.run(command, analysis).catch((problem: unknown) =>
+        session.errorReply(problem),
+      );
+      this.answerRest();
+      await this.leaveStage(true);
+      if (this.refusal === undefined) session.watch?.end();
+      this.end();
+      slot.answer(reply);
+    });
+  }
+
+  async discard(): Promise<void> {
+    await this.rehearse();
+    await this.leaveStage(true);
+    this.session.watch?.end();
+    this.end();
+  }
+
+  drop(): void {
+    this.leaveStage(true).catch((problem: unknown) => this.session.crash(problem));
+    this.end();
+  }
+
+  private end(): void {
+    if (this.session.transaction !== this) return;
+    this.session.transaction = undefined;
+    this.session.tracking?.spendCaching();
+  }
+
+  /** Gets Redis's answers for the commands so far, without running them. */
+  private async rehearse(): Promise<void> {
+    if (this.opening.done && this.answered === this.entries.length) return;
+    const { router } = this.session.services;
+    try {
+      await this.afterEarlierCommands();
+      if (!(await checkRights(this.session, this.entries.slice(this.answered)))) this.spoiled = true;
+      if (this.home === undefined) {
+        const keys = this.keys(this.entries.slice(this.answered), !this.opening.done);
+        this.home = (await locate(router, keys, 'read')).find((home) => home !== undefined)?.bucket;
+      }
+      const bucket = this.home ?? this.stage?.bucket ?? anyBucket(router);
+      const stage = await this.stageOn(this.session.watch?.route ?? { bucket, asking: false });
+      if (stage !== undefined) await this.sendEntries(stage, false);
+    } catch (problem) {
+      // Nothing has run. If the trouble lasts, EXEC reports it.
+      if (!(problem instanceof ReplyError)) throw problem;
+    }
+    this.answerRest();
+    if (this.refusal !== undefined) this.end();
+  }
+
+  /** The reply to EXEC. */
+  private async run(exec: Command, analysis: Promise<void> | undefined): Promise<Buffer> {
+    const { session, entries } = this;
+    if (this.spoiled) return this.abort();
+    await this.afterEarlierCommands();
+    if (!(await checkRights(session, entries))) return this.abort();
+
+    const commands = [...commandsOf(session, ['MULTI']), ...entries.map(({ command }) => command), exec];
+    const permit = new CommandPermit(session, commands);
+    try {
+      await analysis;
+      return await this.runAtHome(permit);
+    } catch (problem) {
+      // Nothing has run, and a refusal goes before any error of the proxy's.
+      const refusals =
+        problem instanceof ReplyError && session.services.router.sharded ? await permit.knownRefusals() : [];
+      if (refusals.every((refusal) => refusal === undefined)) throw problem;
+      const reply = await this.abort();
+      const ofExec = refusals.at(-1);
+      return ofExec === undefined ? reply : error(ofExec.message);
+    }
+  }
+
+  private runAtHome(permit: CommandPermit): Promise<Buffer> {
+    const { session, entries } = this;
+    const { router } = session.services;
+    const keys = this.keys(entries, true);
+    const places = session.watch !== undefined || entries.some(({ command }) => !command.spec.repeatable);
+    const need = {
+      keys,
+      intent: intentOf(session, places),
+      preferred: session.watch?.route?.bucket,
+      beforeRun: beforeRun(
+        router,
+        entries.map(({ command }) => command),
+        permit,
+      ),
+      permit,
+      still: entries.some(({ command }) => seesAllKeys(command.spec)),
+    };
+    return withHome(router, need, (found, moving) => {
+      const home = found ?? this.stage?.bucket ?? homeOfNothing(router, keys);
+      const watched = session.watch?.route;
+      session.tracking?.noteRead(keys);
+      return followRedirects(
+        router,
+        home,
+        (route) => this.runOn(route, moving),
+        watched?.asking ? watched : undefined,
+      );
+    });
+  }
+
+  private async runOn(route: Route, moving: AbortSignal): Promise<Buffer> {
+    const { bucket } = route;
+    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+      const reply = await this.tryOn(route, moving);
+      if (reply !== undefined) return isAggregate(reply) ? this.complete(bucket, reply) : reply;
+    }
+    throw new ReplyError(
+      bucket.failure ?? 'ERR the connection to the bucket keeps breaking; the transaction did not run',
+    );
+  }
+
+  /** Where it is safe, Redis is asked: it may have a reason of its own to give, such as a busy script. */
+  private async abort(): Promise<Buffer> {
+    await this.rehearse();
+    const { stage } = this;
+    if (this.refusal !== undefined) return NO_MULTI;
+    if (!stage?.doomed || !stage.intact) return EXECABORT;
+    const call = await stage.send([EXEC]);
+    await this.leaveStage(call.failure !== undefined);
+    return call.failure === undefined ? call.replyBytes() : EXECABORT;
+  }
+
+  private async afterEarlierCommands(): Promise<void> {
+    if (!this.opening.done) await this.session.replies.whenFirst(this.opening);
+  }
+
+  private keys(entries: readonly Entry[], withWatched: boolean): Buffer[] {
+    const { services, watch } = this.session;
+    const keys = entries.flatMap(({ command }) => routingKeys(services.router, command));
+    return withWatched && watch !== undefined ? [...watch.keys, ...keys] : keys;
+  }
+
+  /** Returns the reply to EXEC, or undefined when the connection was lost and nothing ran. */
+  private async tryOn(route: Route, moving: AbortSignal): Promise<Buffer | undefined> {
+    const { session } = this;
+    const { bucket } = route;
+    // A connection inside MULTI would only queue SCRIPT LOAD, so the scripts go another way.
+    const shas = this.entries.flatMap(({ command }) => shasNamedBy(command));
+    await session.services.scripts.load(shas, session.shared.channel(bucket));
+    const stage = await this.stageOn(route);
+    if (stage === undefined) return NO_MULTI;
+    if (moving.aborted) return AGAIN;
+
+    // A WATCH that went with its connection counts as broken. The commands still get their replies.
+    const watchHolds = session.watch?.holds(bucket, stage.connection as ConnectionHandle) ?? true;
+    if (watchHolds) session.noteWrite(bucket);
+    const call = await this.sendEntries(stage, watchHolds);
+    if (call?.failure !== undefined) return call.failure === 'unsent' ? undefined : call.replyBytes();
+    const redirection = call && redirectionOf(call);
+    if (redirection !== undefined) return redirection.reply;
+    if (call === undefined || !watchHolds) return this.spoiled ? EXECABORT : nilArray(session.protocol);
+
+    const reply = framesOf(call.replyBytes()).at(-1) as Buffer;
+    const db = isAggregate(reply) ? selectedBy(this.entries, reply) : undefined;
+    if (db !== undefined) stage.channel.profile = { ...stage.channel.profile, db };
+    await this.leaveStage(false);
+    return reply;
+  }
+
+  /**
+   * Has Redis queue the entries that the stage has not seen, and passes on its answers.
+   * Returns the call, if there was anything to send. When it has failed or been redirected, the stage is given up.
+   */
+  private async sendEntries(stage: Stage, withExec: boolean): Promise<Call | undefined> {
+    const { session } = this;
+    const entries = this.entries.slice(stage.count);
+    const commands = entries.filter(({ allowed }) => allowed).map(({ command }) => command);
+    if (commands.some(({ spec }) => spec.route === 'everywhere')) await refreshFor(session, commands);
+    const requests = entries.flatMap((entry) => {
+      const request = requestFor(session, entry, stage.bucket);
+      entry.sent = request !== undefined;
+      return request ?? [];
+    });
+    stage.count += entries.length;
+    if (withExec) requests.push(EXEC);
+    if (requests.length === 0) return undefined;
+
+    const call = await stage.send(requests);
+    const replies = framesOf(session.replyOf(call));
+    if (call.failure !== undefined || redirectionOf(call) !== undefined) {
+      await this.leaveStage(call.failure !== undefined || !withExec);
+      return call;
+    }
+    for (const [i, { slot }] of entries.filter(({ sent }) => sent).entries()) {
+      stage.doomed ||= isError(replies[i] as Buffer);
+      if (!slot.done) slot.answer(replies[i] as Buffer);
+    }
+    this.spoiled ||= stage.doomed;
+    return call;
+  }
+
+  /** Undefined when Redis does not allow this client MULTI. */
+  private async stageOn(route: Route): Promise<Stage | undefined> {
+    if (this.stage?.isOn(route)) return this.stage;
+    await this.leaveStage(true);
+    const stage = new Stage(this.session, route);
+    this.stage = stage;
+    const call = await stage.open();
+    const reply = this.session.replyOf(call);
+    if (!isError(reply)) return stage;
+
+    // The connection is not in MULTI, and a WATCH on it is still the watch's to end.
+    this.stage = undefined;
+    if (this.session.watch?.channel(route.bucket) !== stage.channel) this.session.giveBack(stage.channel);
+    if (this.opening.done || !(call.failure === 'denied' || isErrorWith(reply, 'NOPERM', 'NOAUTH'))) {
+      throw new ReplyError(textOf(reply));
+    }
+    this.refusal = reply;
+    return undefined;
+  }
+
+  /** Adds to Redis's reply the results of the entries that it could not run alone. */
+  private async complete(bucket: Bucket, reply: Buffer): Promise<Buffer> {
+    const { session, entries } = this;
+    for (const body of entries.flatMap(({ command }) => scriptBroughtBy(command)))
+      session.services.scripts.add(body);
+    if (entries.every(isFinishedByRedis)) return reply;
+    this.answerRest();
+    this.end();
+    session.watch?.end();
+    const own = elementsOf(reply).values();
+    const results: Buffer[] = [];
+    for (const entry of entries) {
+      const result = resultOf(session, entry, bucket, entry.sent ? own.next().value : undefined);
+      results.push(await result.catch((problem: unknown) => session.errorReply(problem)));
+    }
+    if (readsUntracked(entries)) session.tracking?.invalidateAll();
+    return array(results);
+  }
+
+  /** Answers what Redis has not. When it refused MULTI, the commands after it are refused too, and not run. */
+  private answerRest(): void {
+    if (!this.opening.done) this.opening.answer(this.refusal ?? OK);
+    for (const { slot } of this.entries.slice(this.answered))
+      if (!slot.done) slot.answer(this.refusal ?? QUEUED);
+    this.answered = this.entries.length;
+  }
+
+  private async leaveStage(stillOpen: boolean): Promise<void> {
+    const { stage } = this;
+    this.stage = undefined;
+    await stage?.leave(stillOpen);
+  }
+}

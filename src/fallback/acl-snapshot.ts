@@ -1,0 +1,176 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Redis } from 'ioredis';
+import type { CommandEntry } from '../commands/describe.js';
+import { messageOf } from '../common/errors.js';
+import { infoField } from '../common/info.js';
+import { atMost, coalesced } from '../common/wait.js';
+import type { Services } from '../handlers/context.js';
+import type { Bucket } from '../topology/bucket.js';
+import { isReplyError } from '../topology/control-client.js';
+import { parseUser, type Rights } from './acl.js';
+import { withoutArguments } from './operations.js';
+import { Passwords } from './passwords.js';
+import type { Store } from './store.js';
+
+/** A bucket that takes longer to answer keeps what was known of it, and does not hold the others up. */
+const PATIENCE_MS = 1000;
+
+export const FACTS_NOTE = 'facts';
+
+export interface User extends Rights {
+  readonly name: string;
+  readonly seals: readonly string[];
+}
+
+export interface BucketFacts {
+  readonly name: string;
+  readonly version: string;
+  readonly databases: number;
+  /** Undefined when the bucket has never answered, or does not let the proxy list them. */
+  readonly users?: readonly User[] | undefined;
+}
+
+/** What the proxy must know of Redis to stand in for it. */
+export interface Facts {
+  readonly salt: string;
+  readonly commands: readonly CommandEntry[];
+  readonly buckets: readonly BucketFacts[];
+}
+
+const neverSeen = (name: string): BucketFacts => ({ name, version: '', databases: 1, users: undefined });
+
+function orNothing(error: unknown): undefined {
+  // Any other error says nothing about the proxy's rights, and what was known stays.
+  if (isReplyError(error) && /^(NOPERM|ERR unknown)/.test(messageOf(error))) return undefined;
+  throw error;
+}
+
+/** Learns the facts while the buckets are healthy, and keeps them on disk for a start during an outage. */
+export class Survey {
+  facts: Facts | undefined;
+  readonly passwords: Passwords;
+  readonly refresh: () => Promise<void> = coalesced(() => this.take());
+
+  private readonly logins = new Map<string, (readonly [string, string])[]>();
+  /** The fixed facts of each master, which are asked for once. */
+  private readonly fixed = new Map<Bucket, { term: number; version: string; databases: number }>();
+  private readonly refusedUsers = new Set<string>();
+  private commandsOf: string | undefined;
+  private isSaved = true;
+  private warned = false;
+  private closed = false;
+
+  constructor(
+    private readonly services: Services,
+    private readonly store: Store,
+  ) {
+    this.facts = store.note<Facts>(FACTS_NOTE);
+    this.passwords = new Passwords(this.facts?.salt);
+  }
+
+  close(): void {
+    this.closed = true;
+  }
+
+  private async take(): Promise<void> {
+    const { router, log } = this.services;
+    const up = router.buckets.filter((bucket) => bucket.available);
+    if (this.closed || up.length === 0) return;
+    const found = new Map<string, BucketFacts>();
+    await Promise.all(
+      up.map(async (bucket) => {
+        try {
+          found.set(bucket.name, await this.examine(bucket));
+        } catch (error) {
+          log.debug(
+            { bucket: bucket.name, problem: withoutArguments(messageOf(error)) },
+            'cannot read the users',
+          );
+        }
+      }),
+    );
+    const commands = await this.commands(up[0] as Bucket, found).catch(() => this.facts?.commands);
+    if (commands === undefined || this.closed) return;
+    this.passwords.keep([...this.logins.values()].flat());
+
+    const buckets = router.buckets.map(
+      ({ name }) =>
+        found.get(name) ?? this.facts?.buckets.find((old) => old.name === name) ?? neverSeen(name),
+    );
+    if (commands !== this.facts?.commands || !isDeepStrictEqual(buckets, this.facts.buckets)) {
+      this.facts = { salt: this.passwords.salt, commands, buckets };
+      this.isSaved = false;
+    }
+    if (!this.isSaved) await this.save();
+  }
+
+  private async save(): Promise<void> {
+    try {
+      await this.store.run([], () => this.store.setNote(FACTS_NOTE, this.facts));
+      this.isSaved = true;
+    } catch {
+      // The store has logged why, and the next survey tries again.
+    }
+  }
+
+  private async ask<T>(bucket: Bucket, work: (redis: Redis) => Promise<T>): Promise<T> {
+    const answer = this.services.topology.control(bucket, 'fallback').runOnce(work);
+    if (!(await atMost(PATIENCE_MS, answer))) throw new Error('no reply');
+    return answer;
+  }
+
+  private async commands(
+    bucket: Bucket,
+    found: Map<string, BucketFacts>,
+  ): Promise<Facts['commands'] | undefined> {
+    const version = found.get(bucket.name)?.version;
+    if (version === undefined || (version === this.commandsOf && this.facts)) return this.facts?.commands;
+    const entries = await this.ask(bucket, (redis) => redis.call('COMMAND'));
+    this.commandsOf = version;
+    return entries as CommandEntry[];
+  }
+
+  private async examine(bucket: Bucket): Promise<BucketFacts> {
+    const { name, term } = bucket;
+    let fixed = this.fixed.get(bucket);
+    if (fixed?.term !== term) {
+      const [info, config] = await this.ask(bucket, (redis) =>
+        Promise.all([redis.info('server'), redis.call('CONFIG', 'GET', 'databases').catch(orNothing)]),
+      );
+      const version = infoField(info, 'redis_version') ?? '';
+      fixed = { term, version, databases: Number((config as string[] | undefined)?.[1] ?? 1) };
+      this.fixed.set(bucket, fixed);
+    }
+    return { name, version: fixed.version, databases: fixed.databases, users: await this.users(bucket) };
+  }
+
+  private async users(bucket: Bucket): Promise<User[] | undefined> {
+    const lines = await this.ask(bucket, (redis) => redis.callBuffer('ACL', 'LIST').catch(orNothing));
+    if (lines === undefined) {
+      const advice = "the fallback will refuse every command: the proxy's Redis user needs +acl|list";
+      if (!this.warned) this.services.log.warn({ bucket: bucket.name }, advice);
+      this.warned = true;
+      return undefined;
+    }
+    const listed = (lines as Buffer[]).map((line) => parseUser(line.toString('latin1')));
+    for (const { name, rights } of listed) {
+      if (rights.understood || this.refusedUsers.has(name)) continue;
+      this.refusedUsers.add(name);
+      // The rule is left out, since an unknown one may hold a secret.
+      const advice =
+        'the fallback will refuse this user, who has a selector or another rule that it does not know';
+      this.services.log.warn({ bucket: bucket.name, user: name }, advice);
+    }
+    this.logins.set(
+      bucket.name,
+      listed.flatMap(({ name, digests }) => digests.map((digest) => [name, digest] as const)),
+    );
+    return Promise.all(
+      listed.map(async ({ name, rights, digests }) => ({
+        name,
+        ...rights,
+        seals: await Promise.all(digests.map((digest) => this.passwords.seal(name, digest))),
+      })),
+    );
+  }
+}

@@ -1,0 +1,113 @@
+import type { Logger } from 'pino';
+import { messageOf } from '../common/errors.js';
+import type { Survey } from './acl-snapshot.js';
+import { ABSENT, hasExpired, written } from './entry.js';
+import type { Outage } from './outage.js';
+import type { Replayer } from './replayer.js';
+import type { Store } from './store.js';
+
+const TICK_MS = 100;
+const SURVEY_MS = 1000;
+/** How soon what is left of the backlog is tried again when no bucket has come back meanwhile. */
+const RETRY_MS = 1000;
+const RETRY_IN_OUTAGE_MS = 10_000;
+const REPORT_MS = 10_000;
+const SWEEP_ENTRIES = 500;
+const SWEEP_BYTES = 1024 * 1024;
+
+export interface CaretakerParts {
+  readonly outage: Outage;
+  readonly store: Store;
+  readonly survey: Survey;
+  readonly replayer: Replayer;
+  readonly log: Logger;
+  /** Called when the last entry has gone. */
+  emptied(): void;
+}
+
+/** The work in the background: surveys, replays, the sweep, and telling the operator. */
+export class Caretaker {
+  private readonly timer = setInterval(() => this.tick(), TICK_MS);
+  private readonly running = new Set<string>();
+  private readonly endedAt = new Map<string, number>();
+  private fallen: readonly string[] = [];
+  /** The servers that were available when the last replay began. */
+  private reachable = '';
+  private hadBacklog = false;
+  private sweptTo: string | undefined;
+
+  constructor(private readonly parts: CaretakerParts) {}
+
+  close(): void {
+    clearInterval(this.timer);
+  }
+
+  private tick(): void {
+    const { outage, store, survey, replayer, log, emptied } = this.parts;
+    const { entries, bytes } = store.totals;
+    this.announce();
+    if (outage.isRouting) this.start('survey', SURVEY_MS, survey.refresh);
+    if (entries === 0 && this.hadBacklog) {
+      log.info('the backlog has been replayed');
+      emptied();
+    }
+    this.hadBacklog = entries > 0;
+    if (entries === 0) return;
+
+    this.start('report', REPORT_MS, async () => log.warn({ entries, bytes }, 'writes are waiting for Redis'));
+    this.start('sweep', 0, () => this.sweep());
+    const reachable = outage.servers
+      .flatMap(({ available, id, term }) => (available ? `${id}.${term}` : []))
+      .join();
+    if (reachable === '') this.reachable = '';
+    if (reachable === '' || !outage.isRouting) return;
+    const retryMs = outage.isOn ? RETRY_IN_OUTAGE_MS : RETRY_MS;
+    this.start('replay', reachable === this.reachable ? retryMs : 0, () => {
+      this.reachable = reachable;
+      return replayer.replayAll();
+    });
+  }
+
+  /** Starts a chore, unless it is running or ended less than `gapMs` ago. */
+  private start(chore: string, gapMs: number, work: () => Promise<void>): void {
+    const endedAt = this.endedAt.get(chore) ?? Number.NEGATIVE_INFINITY;
+    if (this.running.has(chore) || performance.now() - endedAt < gapMs) return;
+    this.running.add(chore);
+    work()
+      .catch((error: unknown) => this.parts.log.debug({ chore, problem: messageOf(error) }, 'a chore failed'))
+      .finally(() => {
+        this.running.delete(chore);
+        this.endedAt.set(chore, performance.now());
+      });
+  }
+
+  private announce(): void {
+    const { outage, store, log } = this.parts;
+    const fallen = outage.fallen.map(({ name }) => name);
+    const { entries: backlog } = store.totals;
+    for (const bucket of fallen)
+      if (!this.fallen.includes(bucket)) log.warn({ bucket, backlog }, 'entering fallback');
+    for (const bucket of this.fallen)
+      if (!fallen.includes(bucket)) log.info({ bucket, backlog }, 'leaving fallback');
+    this.fallen = fallen;
+  }
+
+  /** An expired value gives its room back. A delete stays, since Redis may hold an older value. */
+  private async sweep(): Promise<void> {
+    const { store } = this.parts;
+    const page = store.page(this.sweptTo, SWEEP_ENTRIES, SWEEP_BYTES);
+    this.sweptTo = page.at(-1)?.id;
+    const now = Date.now();
+    const expired = page.filter(({ entry }) => hasExpired(entry, now));
+    if (expired.length === 0) return;
+    await store.run([], () => {
+      const unchanged = expired.filter(({ id, record }) => store.get(id)?.record.equals(record));
+      store.put(
+        unchanged.map(({ entry }) => ({
+          ...written(entry.db, entry.key, ABSENT),
+          absentFrom: entry.absentFrom,
+        })),
+      );
+    });
+  }
+}

@@ -1,0 +1,170 @@
+import { Call } from '../backend/call.js';
+import { wrongArity } from '../commands/errors.js';
+import { type Command, keysOf } from '../commands/spec.js';
+import type { ProxySession } from '../handlers/context.js';
+import { writesAtRisk } from '../handlers/wait/writes-at-risk.js';
+import { array, integer, OK, ReplyError } from '../resp/encode.js';
+import { elementsOf, isError, numberOf } from '../resp/frames.js';
+import { RequestFrame } from '../resp/request-frame.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { Access, Grant } from './access.js';
+import { ABSENT, type Entry, idOf, type Known } from './entry.js';
+import { greet, isGreeting } from './handshake.js';
+import type { Place } from './key-search.js';
+import type { Memory } from './memory.js';
+import { type Keyspace, needsRedis, OPERATIONS, type Operation, refusal } from './operations.js';
+import type { Outage } from './outage.js';
+import { Places } from './places.js';
+import type { Store } from './store.js';
+
+/** Who runs a command for one of its keys: the fallback, the router's choice, or the bucket that a search has found. */
+export type Owner = 'fallback' | 'router' | Bucket;
+
+/** Answers commands from the store and the memory tier. */
+export class Desk {
+  served = 0;
+  refused = 0;
+
+  constructor(
+    private readonly store: Store,
+    private readonly memory: Memory,
+    private readonly outage: Outage,
+    private readonly access: Access,
+    private readonly missIsNil: boolean,
+  ) {}
+
+  /** It takes its place among the commands on its keys at once, and is answered when it is on disk. */
+  answer(session: ProxySession, command: Command, slot: Call, places: Places = Places.NONE): void {
+    const succeed = (reply: Buffer): void => {
+      this.served++;
+      if (OPERATIONS.get(command.spec.name)?.writes) writesAtRisk(session).wroteOutsideRedis();
+      slot.answer(reply);
+    };
+    const fail = (problem: unknown): void => this.refuse(session, slot, problem);
+    try {
+      const reply = this.run(session, command, places);
+      if (reply instanceof Promise) reply.then(succeed, fail);
+      else succeed(reply);
+    } catch (problem) {
+      fail(problem);
+    }
+  }
+
+  refuse(session: ProxySession, slot: Call, problem: unknown): void {
+    this.refused++;
+    slot.answer(session.errorReply(problem));
+  }
+
+  /**
+   * Runs a command whose keys are not all the fallback's, as one part for each owner. `send` takes Redis's parts. They
+   * are sent in this very turn, while their keys are known to have nothing to replay.
+   */
+  async share(
+    session: ProxySession,
+    command: Command,
+    owners: readonly Owner[],
+    places: Places,
+    send: (part: Command, slot: Call, bucket: Bucket | undefined) => void,
+  ): Promise<Buffer> {
+    const { spec, frame } = command;
+    const distinct = [...new Set(owners)];
+    const isWhole = distinct.length === 1;
+    if (!isWhole && (frame.count - 1) % spec.keyStep !== 0) throw new ReplyError(wrongArity(spec.name));
+    this.admit(session, command);
+    const ask = (owner: Owner): Promise<Buffer> => {
+      const args = frame.args(1).filter((_, i) => isWhole || owners[Math.floor(i / spec.keyStep)] === owner);
+      const part = { spec, frame: RequestFrame.of([spec.name, ...args]) };
+      const [call, settled] = Call.awaited([part.frame.bytes()]);
+      if (owner === 'fallback') this.answer(session, part, call, places);
+      else send(part, call, owner === 'router' ? undefined : owner);
+      return settled.then(() => session.replyOf(call));
+    };
+    const replies = await Promise.all(distinct.map(ask));
+    if (isWhole) return replies[0] as Buffer;
+    const failure = replies.find(isError);
+    if (failure !== undefined && spec.repeatable) return failure;
+    if (failure !== undefined) {
+      const cause = failure
+        .toString('latin1', 1, failure.length - 2)
+        .replace(/; the command had no effect$/, '');
+      throw new ReplyError(`${cause}; the command may have run for its keys in other buckets`);
+    }
+    if (spec.name === 'mset') return OK;
+    if (spec.name !== 'mget') return integer(replies.reduce((sum, reply) => sum + numberOf(reply), 0));
+    const values = new Map(distinct.map((owner, i) => [owner, elementsOf(replies[i] as Buffer).values()]));
+    return array(owners.map((owner) => values.get(owner)?.next().value as Buffer));
+  }
+
+  /** Whether this client may have the fallback run the command. */
+  admits(session: ProxySession, command: Command): boolean {
+    try {
+      this.admit(session, command);
+      return true;
+    } catch (problem) {
+      if (problem instanceof ReplyError) return false;
+      throw problem;
+    }
+  }
+
+  private admit(
+    session: ProxySession,
+    command: Command,
+  ): { operation: Operation; grant: Grant; keys: Buffer[] } {
+    const { name } = command.spec;
+    const operation = OPERATIONS.get(name);
+    if (operation === undefined) throw needsRedis(name);
+    if (session.tracking !== undefined) throw refusal('a client with tracking could not be told of changes');
+    const grant = this.access.grant(session.profile.login);
+    const keys = keysOf(command);
+    grant.require(name, keys, operation.writes);
+    return { operation, grant, keys };
+  }
+
+  private run(session: ProxySession, command: Command, places: Places): Buffer | Promise<Buffer> {
+    if (isGreeting(command)) return greet(command, this.access.grant(session.profile.login));
+    const { store, missIsNil } = this;
+    const { operation, grant, keys } = this.admit(session, command);
+    const { db, protocol } = session.profile;
+    const found = new Map(keys.map((key) => [idOf(db, key), places.of(key)]));
+    const work = (): Buffer => {
+      for (const [id, place] of found) {
+        // A write that is taken now could undo a newer one, unless an entry will do that in any case.
+        if (place === undefined || place.kind === 'absent' || this.willOverwrite(id)) continue;
+        throw refusal(
+          place.kind === 'unclear' ? place.reason : 'an earlier write to this key cannot be replayed yet',
+        );
+      }
+      const absentFrom = ({ key, expiryOnly }: Entry): number | undefined => {
+        const id = idOf(db, key);
+        const place = found.get(id);
+        // Another worker has replayed the key since the search, so its bucket has an older value.
+        const isReplayed = places.backlogged.has(id) && store.get(id) === undefined;
+        return place?.kind !== 'absent' || expiryOnly || isReplayed ? undefined : store.numberOf(place.from);
+      };
+      const keyspace: Keyspace = {
+        db,
+        protocol,
+        missIsNil,
+        now: Date.now(),
+        pending: (key) => store.get(idOf(db, key))?.entry,
+        remembered: (key) => this.recall(db, key, found.get(idOf(db, key))),
+        maySet: (key) => grant.allows('set') && grant.allowsKey(key, true),
+        put: (entries) => store.put(entries.map((entry) => ({ ...entry, absentFrom: absentFrom(entry) }))),
+      };
+      return operation.run(command, keyspace);
+    };
+    const ids = [...found.keys()];
+    return operation.writes || ids.some((id) => store.isWaiting(id)) ? store.run(ids, work) : work();
+  }
+
+  private willOverwrite(id: string): boolean {
+    const entry = this.store.get(id)?.entry;
+    return entry !== undefined && entry.absentFrom === undefined && !entry.expiryOnly;
+  }
+
+  private recall(db: number, key: Buffer, place: Place | undefined): Known | undefined {
+    if (place?.kind === 'absent' && place.isMissing) return ABSENT;
+    const known = this.memory.get(idOf(db, key));
+    return known && this.outage.isHome(known.bucket, key, known.value !== undefined) ? known : undefined;
+  }
+}

@@ -1,0 +1,319 @@
+import type { Call } from '../backend/call.js';
+import type { Command } from '../commands/spec.js';
+import type { Dispatcher } from '../dispatch/dispatcher.js';
+import type { ProxySession } from '../handlers/context.js';
+import { split } from '../handlers/split.js';
+import { ERROR } from '../resp/bytes.js';
+import { ReplyError } from '../resp/encode.js';
+import { isErrorWith } from '../resp/frames.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { Access } from './access.js';
+import type { Learner } from './cache-updater.js';
+import type { Desk, Owner } from './executor.js';
+import { type Footprint, footprintOf, footprintOfAll } from './footprint.js';
+import { isGreeting } from './handshake.js';
+import { Flight, Flights } from './in-flight.js';
+import { needsRedis, OPERATIONS, refusal } from './operations.js';
+import type { Outage } from './outage.js';
+import { Places } from './places.js';
+import type { Replayer } from './replayer.js';
+import type { Store } from './store.js';
+
+/** Times that one command replays its keys, while a worker that is still in fallback goes on writing to them. */
+const MAX_ROUNDS = 8;
+
+export interface GateParts {
+  readonly dispatcher: Dispatcher;
+  readonly outage: Outage;
+  readonly store: Store;
+  readonly access: Access;
+  readonly desk: Desk;
+  readonly learner: Learner;
+  readonly replayer: Replayer;
+  /** Sees each command with no keys that was let through, once it has a reply. It may change that. */
+  landed(session: ProxySession, command: Command, slot: Call): void;
+}
+
+/**
+ * Decides who answers one client's commands.
+ *
+ *     key has an entry -> replay it first --- not possible ---+
+ *            |                  |                             v
+ *     key's bucket has fallen --|--------------------------> desk
+ *            |                  v                             ^
+ *            +--------------> Redis --- no master in time ----+
+ *
+ * While the locator is down, a key with no cached location is first looked for in the buckets, and goes to the one
+ * that has it. No command reaches Redis while one of its keys has an entry, so a replay never undoes a newer write.
+ */
+export class Gate {
+  private readonly flights = new Flights();
+  private rescuing = false;
+
+  constructor(
+    private readonly session: ProxySession,
+    private readonly parts: GateParts,
+  ) {}
+
+  run(command: Command): void {
+    const { session, flights } = this;
+    const { outage, store, access } = this.parts;
+    const { transaction } = session;
+    const queued = flights.queuedIn(transaction);
+    if (transaction !== undefined && command.spec.name !== 'exec') {
+      queued.push(command);
+      this.parts.dispatcher.dispatch(session, command);
+      return;
+    }
+    const { db } = session.profile;
+    const footprint = transaction === undefined ? footprintOf(command, db) : footprintOfAll(queued, db);
+    if (!outage.isOn && store.isEmpty) {
+      this.pass(command, footprint);
+      return;
+    }
+
+    const covered = footprint.keys.map((key) => outage.covers(key));
+    // A flush that reached only some of the buckets would cost all that is remembered of the others.
+    const isOurs = (covered.length > 0 && covered.every(Boolean)) || (footprint.changesAll && outage.isOn);
+    const isTheirs = covered.every((down) => down === false);
+    const hashing = isTheirs && !isGreeting(command) ? undefined : access.prepare(session.profile.login);
+    if (hashing !== undefined || (!isTheirs && flights.block(footprint))) {
+      this.session.pauseWhile(
+        () => Promise.all([hashing, flights.clear(footprint)]),
+        () => this.run(command),
+      );
+    } else if (isOurs && !this.needsSearch(command, footprint)) {
+      this.keep(command);
+    } else if (!isOurs && !this.owesRedis(footprint) && (isTheirs || covered.length === 1)) {
+      this.pass(command, footprint);
+    } else {
+      this.sortOut(command, footprint);
+    }
+  }
+
+  private owesRedis({ ids, seesAll }: Footprint): boolean {
+    const { store } = this.parts;
+    return seesAll ? !store.isEmpty : ids.some((id) => store.has(id));
+  }
+
+  /** A client learns nothing of the keys of a command that it may not run. */
+  private needsSearch(command: Command, { keys }: Footprint): boolean {
+    const { outage, desk } = this.parts;
+    return keys.some((key) => outage.needsSearch(key)) && desk.admits(this.session, command);
+  }
+
+  /** Asks the buckets for the keys that need it, and replays the entries of those that are found. */
+  private async search(commands: readonly Pick<Flight, 'command' | 'footprint'>[]): Promise<Places> {
+    const { outage, store, replayer } = this.parts;
+    const footprints = commands
+      .filter(({ command, footprint }) => this.needsSearch(command, footprint))
+      .map(({ footprint }) => footprint);
+    const backlogged = footprints.flatMap(({ ids }) => ids.filter((id) => store.has(id)));
+    const places = await outage.search(
+      footprints.flatMap(({ keys }) => keys),
+      backlogged,
+    );
+    await replayer.replay(
+      footprints.flatMap(({ keys, ids }) =>
+        ids.filter((id, i) => places.holderOf(keys[i] as Buffer) && store.has(id)),
+      ),
+    );
+    return places;
+  }
+
+  /** `covered` says for each key whether the router cannot send it to Redis. */
+  private ownersOf({ keys, ids }: Footprint, covered: readonly boolean[], places: Places): Owner[] {
+    return keys.map((key, i) => {
+      if (this.parts.store.has(ids[i] as string)) return 'fallback';
+      return covered[i] ? (places.holderOf(key) ?? 'fallback') : 'router';
+    });
+  }
+
+  /** For keys that must be looked up or replayed before it is clear whose they are. */
+  private sortOut(command: Command, footprint: Footprint, round = 1): void {
+    const { session, flights } = this;
+    const { outage, store, replayer, access } = this.parts;
+    const { keys, ids, seesAll } = footprint;
+    let left: ReadonlySet<string> | undefined;
+    let places = Places.NONE;
+    const owed = (covered: readonly boolean[]): string[] =>
+      ids.filter((id, i) => !covered[i] && store.has(id));
+    const prepare = async (): Promise<boolean[] | ReplyError> => {
+      await flights.clear(footprint);
+      const covered = await Promise.all(keys.map((key) => outage.findOut(key)));
+      if (!seesAll) left = await replayer.replay(owed(covered));
+      else if (!outage.isOn && !replayer.isStuck) await replayer.replayAll();
+      if (covered.includes(true) || this.owesRedis(footprint)) await access.prepare(session.profile.login);
+      if (covered.includes(true)) places = await this.search([{ command, footprint }]);
+      return covered;
+    };
+    const refusalOf = (problem: unknown): ReplyError => {
+      if (problem instanceof ReplyError) return problem;
+      throw problem;
+    };
+
+    this.session.pauseWhile(
+      () => prepare().catch(refusalOf),
+      (covered) => {
+        if (covered instanceof ReplyError) return this.turnAway(command, covered);
+        // The locator has come or gone meanwhile, so a key may be elsewhere than it seemed.
+        if (round < MAX_ROUNDS && this.isOutdated(command, footprint, places))
+          return this.sortOut(command, footprint, round + 1);
+        if (!covered.includes(true) && !this.owesRedis(footprint)) return this.pass(command, footprint);
+        if (seesAll && !outage.isOn) {
+          const reason = `'${command.spec.name}' needs a backlog that cannot be replayed yet; the log says why`;
+          return this.turnAway(command, refusal(reason));
+        }
+        // Written again during its replay. If each waiter then wrote to the store too, a hot key would never leave it.
+        if (!seesAll && round < MAX_ROUNDS && owed(covered).some((id) => !left?.has(id)))
+          return this.sortOut(command, footprint, round + 1);
+        if (!OPERATIONS.has(command.spec.name)) return this.keep(command);
+        const owners = this.ownersOf(footprint, covered, places);
+        if (owners.every((owner) => owner === 'fallback')) return this.keep(command, places);
+
+        const slot = session.open(command.frame);
+        session.pauseWhile(() => this.share(command, owners, places, slot));
+      },
+    );
+  }
+
+  private isOutdated(command: Command, footprint: Footprint, places: Places): boolean {
+    const { outage, desk } = this.parts;
+    return (
+      footprint.keys.some((key) => outage.needsSearch(key) !== (places.of(key) !== undefined)) &&
+      desk.admits(this.session, command)
+    );
+  }
+
+  private share(command: Command, owners: readonly Owner[], places: Places, slot: Call): Promise<void> {
+    const { session } = this;
+    return this.parts.desk
+      .share(session, command, owners, places, (part, call, bucket) => this.passPart(part, call, bucket))
+      .then(
+        (reply) => slot.answer(reply),
+        (problem: unknown) => slot.answer(session.errorReply(problem)),
+      );
+  }
+
+  private keep(command: Command, places?: Places): void {
+    const { session } = this;
+    if (session.transaction !== undefined) this.turnAway(command, needsRedis('exec'));
+    else this.parts.desk.answer(session, command, session.open(command.frame), places);
+  }
+
+  private turnAway({ frame }: Command, problem: ReplyError): void {
+    const { session } = this;
+    const { transaction } = session;
+    const slot = session.open(frame);
+    session.pauseWhile(async () => {
+      await transaction?.discard();
+      this.parts.desk.refuse(session, slot, problem);
+    });
+  }
+
+  private pass(command: Command, footprint: Footprint): void {
+    const { session } = this;
+    this.parts.dispatcher.dispatch(session, command);
+    this.follow(command, footprint, session.replies.tail as Call);
+  }
+
+  private passPart(part: Command, call: Call, bucket: Bucket | undefined): void {
+    const footprint = footprintOf(part, this.session.profile.db);
+    if (bucket === undefined) split(this.session, part, call);
+    else this.session.send(bucket, call);
+    this.follow(part, footprint, call, { bucket });
+  }
+
+  /** A slot that is done already has not been written to the client yet, so its reply can still be changed. */
+  private follow(command: Command, footprint: Footprint, slot: Call, part?: Pick<Flight, 'bucket'>): void {
+    const { session } = this;
+    const flight = new Flight(
+      command,
+      footprint,
+      slot,
+      session.profile.db,
+      session.readsFromReplicas,
+      this.land,
+    );
+    flight.isPart = part !== undefined;
+    flight.bucket = part?.bucket;
+    this.parts.learner.begin(flight, session);
+    this.flights.add(flight);
+    if (slot.done) this.land(flight);
+    else slot.listener = flight;
+  }
+
+  private readonly land = (flight: Flight): void => {
+    const { command, footprint, slot } = flight;
+    const ran =
+      slot.failure !== 'unsent' &&
+      slot.failure !== 'denied' &&
+      !(footprint.changesAll && this.wasRefused(flight));
+    this.parts.learner.end(flight, ran);
+    if (!flight.isPart && this.foundNoMaster(flight)) this.strand(flight);
+    else this.flights.end(flight, ran ? 'ran' : 'unsent');
+    if (footprint.ids.length === 0) this.parts.landed(this.session, command, slot);
+  };
+
+  /** Whether no bucket has run a command that is for all of them. Its reply is only the first of their errors. */
+  private wasRefused({ command, slot }: Flight): boolean {
+    if (slot.replyType !== ERROR) return false;
+    const { services, profile } = this.session;
+    const reply = slot.replyBytes();
+    if (isErrorWith(reply, 'EXECABORT', 'ERR syntax error')) return true;
+    if (services.router.buckets.length === 1) return isErrorWith(reply, 'NOPERM', 'MASTERDOWN');
+    const verdicts = this.parts.access.find(profile.login)?.verdicts(command.spec.name);
+    return isErrorWith(reply, 'NOPERM') && verdicts?.includes(true) === false;
+  }
+
+  private foundNoMaster({ command, footprint, slot }: Flight): boolean {
+    const { outage } = this.parts;
+    return (
+      slot.failure === 'unsent' &&
+      slot.replyType === ERROR &&
+      isErrorWith(slot.replyBytes(), 'MASTERDOWN') &&
+      outage.isOn &&
+      (OPERATIONS.has(command.spec.name) || isGreeting(command)) &&
+      footprint.keys.every((key) => outage.covers(key) !== false)
+    );
+  }
+
+  /** The commands that waited for a master fail together, and each is judged in the light of those after it. */
+  private strand(flight: Flight): void {
+    flight.state = 'stranded';
+    flight.slot.done = false;
+    if (this.rescuing) return;
+    this.rescuing = true;
+    this.rescue().catch((problem: unknown) => this.session.crash(problem));
+  }
+
+  private async rescue(): Promise<void> {
+    const { session, flights } = this;
+    const { access, desk } = this.parts;
+    await access.prepare(session.profile.login);
+    for (let stranded = flights.stranded; stranded.length > 0; stranded = flights.stranded) {
+      const places = await this.search(stranded);
+      // Decided for all at once, since one that goes to a bucket would seem to have overtaken the next.
+      const isLost = stranded.map(
+        (flight) => flights.isOvertaken(flight) || this.isOutdated(flight.command, flight.footprint, places),
+      );
+      for (const [i, flight] of stranded.entries()) {
+        const { command, footprint, slot } = flight;
+        if (isLost[i]) {
+          slot.settle();
+        } else {
+          const owners = this.ownersOf(
+            footprint,
+            footprint.keys.map(() => true),
+            places,
+          );
+          slot.clearReply();
+          if (owners.every((owner) => owner === 'fallback')) desk.answer(session, command, slot, places);
+          else void this.share(command, owners, places, slot);
+        }
+        flights.end(flight, 'unsent');
+      }
+    }
+    this.rescuing = false;
+  }
+}

@@ -1,0 +1,47 @@
+import { Call } from '../backend/call.js';
+import { Connection } from '../backend/connection.js';
+import { hello, type Login } from '../backend/connection-settings.js';
+import type { OutgoingTls } from '../common/access.js';
+import type { Address } from '../common/address.js';
+import { atMost } from '../common/wait.js';
+import type { Protocol } from '../resp/encode.js';
+import { framesOf, isError, textOf } from '../resp/frames.js';
+
+export interface Visit {
+  readonly address: Address;
+  readonly tls: OutgoingTls | undefined;
+  readonly login: Login | undefined;
+  readonly protocol: Protocol;
+  readonly timeoutMs: number;
+}
+
+export type Outcome =
+  | { readonly reply: Buffer }
+  /** `code` is the first word of the server's error to the login. The rest may repeat the password. */
+  | { readonly problem: string; readonly code?: string };
+
+/** Runs one command on a new connection, to a server that is no bucket's master. */
+export async function askOnce(
+  { address, tls, login, protocol, timeoutMs }: Visit,
+  request: Buffer,
+): Promise<Outcome> {
+  const [call, settled] = Call.awaited([hello({ login, protocol, db: 0 }), request]);
+  let problem = 'no reply in time';
+  const connection: Connection = new Connection(address, tls, {
+    replied: () => call.settle(),
+    lost: (reason) => {
+      problem = reason;
+      connection.close();
+      if (!call.done) call.fail('unknown', reason);
+    },
+  });
+  connection.add(call);
+  connection.write();
+  await atMost(timeoutMs, settled);
+  const [welcome, reply] = call.done && call.failure === undefined ? framesOf(call.replyBytes()) : [];
+  connection.close();
+
+  if (welcome === undefined || reply === undefined) return { problem };
+  if (!isError(welcome)) return { reply };
+  return { problem: 'it refused the login', code: textOf(welcome).split(' ', 1)[0] as string };
+}

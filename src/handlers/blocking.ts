@@ -1,0 +1,114 @@
+/** The list and sorted-set pops, XREAD and XREADGROUP. */
+
+import type { ConnectionHandle } from '../backend/call.js';
+import { type Call, REPEATABLE } from '../backend/call.js';
+import { ASKING, redirectionIn } from '../backend/redirection.js';
+import { optionsOf, XREAD_OPTIONS } from '../commands/keys.js';
+import type { Command } from '../commands/spec.js';
+import { EMPTY } from '../common/bytes.js';
+import { type Bytes, request } from '../resp/encode.js';
+import { elementsOf, isError, textOf } from '../resp/frames.js';
+import { homeOfNothing } from '../routing/choose.js';
+import { AGAIN, followRedirects, withHome } from '../routing/retry.js';
+import type { Route } from '../routing/router.js';
+import { CommandPermit } from '../session/rights/permit.js';
+import { BlockedCall, block } from './blocked-call.js';
+import type { ProxySession } from './context.js';
+import { routingKeys } from './forward.js';
+
+const TIMEOUT_LAST = /^(blpop|brpop|brpoplpush|blmove|bzpopmin|bzpopmax)$/;
+/** A command that is written within this time goes out as the client sent it. */
+const PROMPT_MS = 100;
+
+const isStreamRead = ({ spec }: Command): boolean => spec.name === 'xread' || spec.name === 'xreadgroup';
+
+/** Undefined for a stream read with no BLOCK, and for a module's command. */
+function timeoutIndex(command: Command): number | undefined {
+  const { spec, frame } = command;
+  if (spec.name === 'blmpop' || spec.name === 'bzmpop') return 1;
+  if (!isStreamRead(command)) return TIMEOUT_LAST.test(spec.name) ? frame.count - 1 : undefined;
+  let index: number | undefined;
+  for (const [option, next] of optionsOf(frame, 1, XREAD_OPTIONS)) {
+    if (option === 'streams') break;
+    if (option === 'block') index = next;
+  }
+  return index;
+}
+
+export function blocks(command: Command): boolean {
+  return command.spec.route === 'blocking' && (!isStreamRead(command) || timeoutIndex(command) !== undefined);
+}
+
+function withTimeLeft(command: Command, args: readonly Bytes[], elapsedMs: number): Buffer {
+  const index = timeoutIndex(command);
+  const unitMs = isStreamRead(command) ? 1 : 1000;
+  const timeoutMs = index === undefined ? 0 : Number(command.frame.text(index)) * unitMs;
+  if (index === undefined || !(timeoutMs > 0)) return request(args);
+  // Never so little that Redis would round it to 0, which means for ever.
+  return request(args.with(index, String(Math.max(Math.ceil(timeoutMs - elapsedMs), 2) / unitMs)));
+}
+
+/**
+ * Replaces each `$` in `args` by what it means now, for later attempts: at a new master it would skip what came
+ * between. The question goes just ahead of the XREAD, so that blocking is not delayed by a round trip.
+ */
+function pinLatestIds(
+  connection: ConnectionHandle,
+  { spec, frame }: Command,
+  args: Bytes[],
+  asking: boolean,
+): void {
+  const keys = spec.name === 'xread' ? spec.keys(frame) : [];
+  for (const key of keys) {
+    const id = key + keys.length;
+    if (args[id]?.toString() !== '$') continue;
+    if (asking) connection.addPrelude(ASKING);
+    connection.addPrelude(request(['XREVRANGE', frame.arg(key), '+', '-', 'COUNT', '1']), (entries) => {
+      if (isError(entries)) return;
+      const [latest] = elementsOf(entries);
+      args[id] = latest === undefined ? '0-0' : textOf(elementsOf(latest)[0] as Buffer);
+    });
+  }
+}
+
+export async function runBlocking(session: ProxySession, command: Command, slot: Call): Promise<Buffer> {
+  const { router } = session.services;
+  const keys = routingKeys(router, command);
+  const args: Bytes[] = command.frame.args();
+  const startedAt = performance.now();
+  let attempts = 0;
+
+  async function waitAt({ bucket, asking }: Route, moving: AbortSignal): Promise<Buffer> {
+    // A client that has left since the last attempt must not take an element with it.
+    if (attempts > 0 && session.peer.hasLeft) {
+      session.peer.finish();
+      return EMPTY;
+    }
+    if (moving.aborted) return AGAIN;
+
+    const call = new BlockedCall(session, bucket, command.spec.repeatable ? REPEATABLE : 0, (connection) => {
+      const elapsedMs = performance.now() - startedAt;
+      pinLatestIds(connection, command, args, asking);
+      if (asking) connection.addPrelude(ASKING);
+      return attempts++ === 0 && elapsedMs < PROMPT_MS
+        ? command.frame.bytes()
+        : withTimeLeft(command, args, elapsedMs);
+    });
+    // An invalidation that follows the reply must not overtake it.
+    call.onEnd = (reply) => {
+      slot.begun = reply !== AGAIN && redirectionIn(reply) === undefined;
+    };
+    moving.addEventListener('abort', () => void call.interrupt().catch((problem) => session.crash(problem)));
+    return (await block(session, [call]))?.[0] ?? EMPTY;
+  }
+
+  // Even XREAD places its keys: it must wait where the write will come.
+  return withHome(
+    router,
+    { keys, intent: 'together', permit: new CommandPermit(session, [command]) },
+    (home, moving) => {
+      if (command.spec.repeatable) session.tracking?.noteRead(keys);
+      return followRedirects(router, home ?? homeOfNothing(router, keys), (route) => waitAt(route, moving));
+    },
+  );
+}

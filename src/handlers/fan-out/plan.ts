@@ -1,0 +1,125 @@
+/** Runs a command that is about the whole server on every bucket. */
+
+import { Call, REPEATABLE } from '../../backend/call.js';
+import type { Command, CommandSpec } from '../../commands/spec.js';
+import { elementsOf, isError, rebuilt, textOf } from '../../resp/frames.js';
+import { AGAIN, withHome } from '../../routing/retry.js';
+import { CHANNEL_PREFIX } from '../../session/rights/dry-run.js';
+import { CommandPermit } from '../../session/rights/permit.js';
+import type { Bucket } from '../../topology/bucket.js';
+import type { ProxySession } from '../context.js';
+import { infoPlan } from './info.js';
+import { merge } from './merge.js';
+import type { Ask, Plan } from './plan-types.js';
+import { changeOfUsers, prepareReplicas } from './replica-users.js';
+import { scanPlan } from './scan.js';
+import { SPECIAL_MERGES } from './statistics.js';
+
+/** These end a wait, so they must not queue on a shared connection behind what is waiting. */
+const URGENT = /^(script\|kill|function\|(kill|stats)|client\|unpause)$/;
+
+/** These must not run while a key is in two buckets, or between them. */
+export function seesAllKeys({ name }: CommandSpec): boolean {
+  return /^(keys|scan|dbsize|randomkey|flushall|flushdb|swapdb)$/.test(name);
+}
+
+export function planFor(session: ProxySession, command: Command): Plan {
+  const { spec, frame } = command;
+  const { router } = session.services;
+  if (spec.name === 'info') return infoPlan(session, command);
+  if (router.buckets.length === 0) throw router.noBucket;
+  const incomplete = seesAllKeys(spec) ? router.incomplete : undefined;
+  if (incomplete !== undefined) throw incomplete;
+  if (spec.name === 'scan') return scanPlan(router, command);
+
+  const special = SPECIAL_MERGES[spec.name];
+  return {
+    requests: new Map(router.buckets.map((bucket) => [bucket, frame.bytes()])),
+    finish: (replies) => {
+      if (spec.name === 'pubsub|channels') return withoutOwnChannels(merge(spec.merge, replies));
+      return special === undefined || replies.length === 1 || replies.some(isError)
+        ? merge(spec.merge, replies)
+        : special(replies, command);
+    },
+  };
+}
+
+function withoutOwnChannels(reply: Buffer): Buffer {
+  if (isError(reply)) return reply;
+  return rebuilt(
+    reply,
+    elementsOf(reply).filter((name) => !textOf(name).startsWith(CHANNEL_PREFIX)),
+  );
+}
+
+async function ask(
+  session: ProxySession,
+  command: Command,
+  bucket: Bucket,
+  request: Buffer,
+): Promise<Buffer> {
+  const { pool, scripts } = session.services;
+  const [call, settled] = Call.awaited([request], command.spec.repeatable ? REPEATABLE : 0);
+  scripts.accompany(call, [command]);
+  // A Redis that is busy with a script refuses SELECT.
+  const own = URGENT.test(command.spec.name) ? pool.borrow(bucket, { ...session.profile, db: 0 }) : undefined;
+  session.sendTo(bucket, call, own);
+  await settled;
+  if (own !== undefined) pool.giveBack(own);
+  return session.replyOf(call);
+}
+
+/** `done` is the reply of a bucket that has run the command already, inside a transaction. */
+export async function runPlan(
+  session: ProxySession,
+  command: Command,
+  plan: Plan,
+  done?: { readonly bucket: Bucket; readonly reply: Buffer },
+  moving?: AbortSignal,
+): Promise<Buffer> {
+  const replyOf: Ask = (bucket, request) =>
+    bucket === done?.bucket ? done.reply : ask(session, command, bucket, request);
+  if ('askInTurn' in plan) return plan.askInTurn(replyOf, moving);
+  const buckets = [...plan.requests.keys()];
+  const change = changeOfUsers(command);
+  const repeatOnReplicas = change && (await prepareReplicas(session, buckets, change));
+  const replies = await Promise.all([...plan.requests].map(([bucket, request]) => replyOf(bucket, request)));
+  if (repeatOnReplicas !== undefined) {
+    const changed = buckets.filter((_, i) => !isError(replies[i] as Buffer));
+    if (changed.length > 0) session.services.rights.forget();
+    await repeatOnReplicas(changed);
+  }
+  const reply = await plan.finish(replies);
+  if (!isError(reply)) await takeNote(session, command);
+  return reply;
+}
+
+/** Keeps up with commands that change what the proxy remembers of Redis. */
+async function takeNote({ services }: ProxySession, { spec, frame }: Command): Promise<void> {
+  const { scripts, router, commands } = services;
+  if (spec.name === 'script|load') {
+    scripts.add(frame.arg(2));
+    await router.scripts?.scriptLoaded(frame.arg(2), commands.table);
+  } else if (spec.name === 'script|flush') scripts.clear();
+  else if (/^function\|(load|restore|delete|flush)$/.test(spec.name))
+    await router.scripts?.functionsChanged();
+  else if (spec.name.startsWith('module|')) await commands.load();
+}
+
+/** Makes the list of buckets current for these commands, of which at least one is about the whole server. */
+export async function refreshFor({ services }: ProxySession, commands: readonly Command[]): Promise<void> {
+  if (commands.some(({ spec }) => spec.name === 'scan')) await services.router.noteScan?.();
+  await services.router.refresh();
+}
+
+export function runEverywhere(session: ProxySession, command: Command): Promise<Buffer> {
+  const { router } = session.services;
+  // A backup is taken during a pause, which must not catch a key in two buckets.
+  const still = seesAllKeys(command.spec) || command.spec.name === 'client|pause';
+  const permit = new CommandPermit(session, [command]);
+  return withHome(router, { keys: [], intent: 'read', still, permit }, async (_home, moving) => {
+    // Each client library sends INFO when it connects, and the list of buckets is never more than a second old.
+    if (command.spec.name !== 'info') await refreshFor(session, [command]);
+    return moving.aborted ? AGAIN : runPlan(session, command, planFor(session, command), undefined, moving);
+  });
+}

@@ -1,0 +1,151 @@
+/** Sends a command, as it came, to one bucket. */
+import { type Call, ONE_KEY, REPEATABLE, SEVERAL_KEYS } from '../backend/call.js';
+import { optionsOf, SORT_OPTIONS } from '../commands/keys.js';
+import { type Command, type CommandSpec, keysOf } from '../commands/spec.js';
+import { ReplyError } from '../resp/encode.js';
+import { anyServer, commonHome, homeOfNothing } from '../routing/choose.js';
+import type { BeforeRun, Intent, Permit, Router } from '../routing/router.js';
+import { CommandPermit } from '../session/rights/permit.js';
+import type { ProxySession } from './context.js';
+import { findForbiddenKeys, withoutForbidden } from './undeclared-keys.js';
+
+/** No Redis can be set to refuse an argument below this size, which it does by closing the connection. */
+export const LARGE_COMMAND = 1024 * 1024;
+
+export function forward(session: ProxySession, command: Command, slot: Call): void {
+  const { spec, frame } = command;
+  const { router, scripts } = session.services;
+  if (spec.scripted) scripts.accompany(slot, [command]);
+  if (spec.scripted || frame.size > LARGE_COMMAND) takeSideLane(session);
+
+  const send = (): undefined => {
+    try {
+      if (spec.route === 'anywhere') session.order.inOrder(() => session.send(anyServer(router), slot));
+      else {
+        const permit = new CommandPermit(session, [command]);
+        const keys = routingKeys(router, command);
+        sendInTurn(
+          session,
+          keys,
+          intentOf(session, spec.places),
+          slot,
+          permit,
+          beforeRun(router, [command], permit),
+        );
+      }
+    } catch (problem) {
+      session.answer(slot, session.errorReply(problem));
+    }
+  };
+  const analysis = spec.scripted ? analyseScripts(session, [command]) : undefined;
+  if (analysis !== undefined) session.alone(slot, () => analysis.then(send));
+  else if (router.sharded && mustWaitForEarlier(session, spec, slot)) session.alone(slot, send);
+  else send();
+}
+
+/**
+ * PUBLISH goes to the first bucket, while a script publishes on its own. Where they could overtake each other,
+ * or a message could overtake the write that it announces, one waits for the other.
+ */
+function mustWaitForEarlier(session: ProxySession, spec: CommandSpec, slot: Call): boolean {
+  const { lastPublish } = session;
+  if (spec.name !== 'publish' && spec.name !== 'spublish') return spec.scripted && isPublishing(session);
+  session.lastPublish = slot;
+  return session.replies.length > 1 && lastPublish?.nextReply !== slot;
+}
+
+export function isPublishing(session: ProxySession): boolean {
+  return session.lastPublish?.done === false;
+}
+
+export function takeSideLane(session: ProxySession): void {
+  if (session.replies.length === 1) session.lane = session.lane.side;
+}
+
+/** A tracked read needs a location too: the write that invalidates it must come to the bucket that it was on. */
+export function intentOf(session: ProxySession, places: boolean): Intent {
+  return places || session.tracking !== undefined ? 'together' : 'read';
+}
+
+/** Sends a call, after the client's earlier ones, to the one home of its keys. If there is none it fails unsent. */
+export function sendInTurn(
+  session: ProxySession,
+  keys: readonly Buffer[],
+  intent: Intent,
+  call: Call,
+  permit: Permit,
+  prepare?: BeforeRun,
+): void {
+  if (keys.length > 1) call.flags |= SEVERAL_KEYS;
+  session.order.routeTogether(
+    keys,
+    intent,
+    (result) => {
+      try {
+        if (result instanceof Error) throw result;
+        const home = commonHome(result, keys) ?? homeOfNothing(session.services.router, keys);
+        if (!(call.flags & ONE_KEY) || call.flags & REPEATABLE) session.tracking?.noteRead(keys);
+        session.send(home, call);
+      } catch (problem) {
+        session.failUnsent(call, problem);
+      }
+    },
+    prepare,
+    permit,
+  );
+}
+
+/** Returns a promise when Redis must be asked something before `routingKeys` can give its keys. */
+export function analyseScripts(
+  session: ProxySession,
+  commands: readonly Command[],
+): Promise<void> | undefined {
+  const { services } = session;
+  const fetching = services.router.scripts?.analyse(commands, services.commands.table);
+  const analysis =
+    fetching?.then(() => findForbiddenKeys(session, commands)) ?? findForbiddenKeys(session, commands);
+  // The caller may first wait for earlier commands.
+  analysis?.catch(() => {});
+  return analysis;
+}
+
+/** Undefined unless one of the commands may use keys that it does not name. */
+export function beforeRun(
+  router: Router,
+  commands: readonly Command[],
+  permit: Permit,
+): BeforeRun | undefined {
+  const { scripts } = router;
+  if (scripts === undefined || !commands.some(({ spec }) => spec.scripted || isSort(spec))) return undefined;
+  return (home) => {
+    const bucket = home?.bucket ?? router.buckets[0];
+    if (bucket === undefined) return undefined;
+    return (
+      (scripts.hasWork(commands, bucket) ? permit.check() : undefined) ?? scripts.beforeRun(commands, bucket)
+    );
+  };
+}
+
+const isSort = ({ name }: CommandSpec): boolean => name === 'sort' || name === 'sort_ro';
+
+/** The keys that decide a command's bucket. Throws a ReplyError for a command that reads keys it cannot name. */
+export function routingKeys(router: Router, command: Command): Buffer[] {
+  if (!router.sharded) return [];
+  const { spec, frame } = command;
+  const keys = keysOf(command);
+  if (spec.scripted)
+    return keys.concat(withoutForbidden(command, router.scripts?.undeclaredKeys(command) ?? []));
+  if (!isSort(spec)) return keys;
+
+  for (const [option, index] of optionsOf(frame, 2, SORT_OPTIONS)) {
+    if ((option !== 'by' && option !== 'get') || !frame.arg(index).includes('*')) continue;
+    if (router.shardKey(frame.arg(index)).includes('*')) {
+      throw new ReplyError(
+        `CROSSSLOT ${option.toUpperCase()} option of SORT names keys that may be in any bucket. ` +
+          'Give the pattern the {shardkey} of the sorted key, as in weight_*{list}',
+      );
+    }
+    keys.push(frame.arg(index));
+  }
+  return keys;
+}

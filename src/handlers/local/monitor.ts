@@ -1,0 +1,46 @@
+import { REPEATABLE } from '../../backend/call.js';
+import { EMPTY } from '../../common/bytes.js';
+import { request } from '../../resp/encode.js';
+import { isError } from '../../resp/frames.js';
+import { firstBucket } from '../../routing/choose.js';
+import { Presence } from '../../session/state/dedicated-connections.js';
+import type { Handler } from '../context.js';
+
+const MONITOR = request(['MONITOR']);
+
+const BARE_HELLO = Buffer.from('] "HELLO"\r\n');
+
+/** A client's HELLO always reaches Redis with a protocol version. */
+const isHeartbeat = (line: Buffer): boolean => line.subarray(-BARE_HELLO.length).equals(BARE_HELLO);
+
+/** Shows what every bucket runs. */
+export const monitor: Handler = async (session, _command, slot) => {
+  // Redis does not answer a second MONITOR.
+  if (session.monitor !== undefined) return EMPTY;
+  const { router } = session.services;
+  const bucket = router.buckets.find(({ available }) => available) ?? firstBucket(router);
+  slot.begun = true;
+
+  const presence = new Presence(session, session.services, {
+    profile: ({ login }) => ({ login, protocol: 2, db: 0 }),
+    residency: () => ({
+      pushFilter: (frame) => {
+        // Each line starts with a time stamp, which no reply here does.
+        const isLine = /^\+\d/.test(frame.toString('latin1', 0, 2));
+        if (isLine && !isHeartbeat(frame)) session.peer.push(frame);
+        return isLine;
+      },
+      restore: () => (session.monitor === undefined ? [] : [MONITOR]),
+      denied: () => session.monitor !== undefined && session.peer.finish(),
+    }),
+  });
+  const first = presence.firstChannel(bucket);
+  const reply = session.replyOf(await first.ask(MONITOR, REPEATABLE));
+  if (isError(reply)) {
+    presence.close();
+  } else {
+    session.monitor = presence;
+    await presence.spread(() => [], first);
+  }
+  return reply;
+};

@@ -1,0 +1,43 @@
+import { type Call, REPEATABLE } from '../../backend/call.js';
+import type { Profile } from '../../backend/connection-settings.js';
+import type { Lane } from '../../backend/shared-connections.js';
+import type { CommandSpec } from '../../commands/spec.js';
+import { ReplyError, request } from '../../resp/encode.js';
+import { isErrorWith, textOf } from '../../resp/frames.js';
+import { anyServer } from '../../routing/choose.js';
+import type { ProxySession } from '../context.js';
+
+/** The commands whose handlers may answer without Redis having seen the command in any form. */
+export function checksNoRights({ name }: CommandSpec): boolean {
+  return /^(unwatch|client\|(tracking|caching|setinfo))$/.test(name);
+}
+
+/** Puts a request about the connection to any server, or to the fallback when none has a master. */
+export async function askAnyServer(
+  session: ProxySession,
+  lane: Lane,
+  profile: Profile,
+  request: Buffer,
+): Promise<Call> {
+  const { router, fallback } = session.services;
+  const call = await lane.channel(anyServer(router)).ask(request, REPEATABLE);
+  const reply = call.failure === 'unsent' ? await fallback?.standIn(profile, request) : undefined;
+  if (reply !== undefined) {
+    call.clearReply();
+    call.setReply(reply);
+  }
+  return call;
+}
+
+/**
+ * Throws unless Redis allows this client a command that the proxy is about to run itself. `harmless` is the same
+ * command with arguments that make it do nothing. Redis checks the user's rights first, and the arguments after.
+ */
+export async function requirePermission(session: ProxySession, ...harmless: string[]): Promise<void> {
+  const call = await askAnyServer(session, session.lane, session.profile, request(harmless));
+  const reply = session.replyOf(call);
+  // An unknown command has been renamed away, which refuses it to everyone.
+  if (call.failure !== undefined || isErrorWith(reply, 'NOPERM', 'NOAUTH', 'BUSY', 'ERR unknown command')) {
+    throw new ReplyError(textOf(reply));
+  }
+}

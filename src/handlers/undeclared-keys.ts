@@ -1,0 +1,60 @@
+/**
+ * Redis lets a script start whatever keys it uses besides the declared ones, and refuses the call that names a key
+ * outside the user's patterns. The script cannot see such a key, so it is neither placed nor moved for the script.
+ */
+import { type Command, keysOf } from '../commands/spec.js';
+import { knownHomes } from '../routing/choose.js';
+import { CommandPermit, commandsOf } from '../session/rights/permit.js';
+import { isAboutKeys } from '../session/rights/questions.js';
+import type { ProxySession } from './context.js';
+
+const forbidden = new WeakMap<Command, readonly Buffer[]>();
+
+async function isForbidden(session: ProxySession, key: Buffer): Promise<boolean> {
+  let isKeyRefused = false;
+  for (const command of commandsOf(session, ['EXISTS', key], ['GET', key], ['DEL', key])) {
+    const [refusal] = await new CommandPermit(session, [command]).refusals();
+    if (refusal === undefined) return false;
+    isKeyRefused ||= isAboutKeys(refusal);
+  }
+  return isKeyRefused;
+}
+
+/** The undeclared keys that would get a location or be moved, where the declared ones alone would not cause that. */
+function keysAtStake(session: ProxySession, command: Command): Buffer[] {
+  const { router } = session.services;
+  const undeclared = router.scripts?.undeclaredKeys(command) ?? [];
+  if (undeclared.length === 0 || session.rights.allowsAll(command.spec)) return [];
+  const declared = keysOf(command);
+  const shardKeys = new Set(declared.map((key) => router.shardKey(key).toString('latin1')));
+  const others = undeclared.filter((key) => !shardKeys.has(router.shardKey(key).toString('latin1')));
+  const [home] = knownHomes(router, [...declared, ...others].slice(0, 1));
+  return others.filter((key) => home === undefined || router.find(key, 0, key.length) !== home);
+}
+
+/** For commands whose scripts have been analysed. Returns a promise when Redis must be asked. */
+export function findForbiddenKeys(
+  session: ProxySession,
+  commands: readonly Command[],
+): Promise<void> | undefined {
+  const asked: Promise<unknown>[] = [];
+  for (const command of commands) {
+    const keys = command.spec.scripted ? keysAtStake(session, command) : [];
+    if (keys.length === 0) continue;
+    const verdicts = Promise.all(keys.map((key) => isForbidden(session, key)));
+    asked.push(
+      verdicts.then((all) =>
+        forbidden.set(
+          command,
+          keys.filter((_, i) => all[i]),
+        ),
+      ),
+    );
+  }
+  return asked.length === 0 ? undefined : Promise.all(asked).then(() => {});
+}
+
+export function withoutForbidden(command: Command, keys: readonly Buffer[]): readonly Buffer[] {
+  const left = keys.length === 0 ? undefined : forbidden.get(command);
+  return left === undefined ? keys : keys.filter((key) => !left.some((it) => it.equals(key)));
+}

@@ -1,0 +1,148 @@
+/**
+ * How far a client's writes have come in one bucket.
+ *
+ * Redis's WAIT and WAITAOF cover only their own connection's writes, and a client's writes went over connections that
+ * are shared and must not block. So the proxy's own user fixes a point in the master's log that is past those writes,
+ * and that point is waited for. The client's user needs no right but the one to the command that it sent.
+ */
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Channel } from '../../backend/backend-client.js';
+import type { ConnectionHandle } from '../../backend/call.js';
+import { BLOCKING, Call, REPEATABLE } from '../../backend/call.js';
+import { hello, type Login, loginOf } from '../../backend/connection-settings.js';
+import { coalesced } from '../../common/wait.js';
+import { ReplyError, request } from '../../resp/encode.js';
+import { elementsOf, framesOf, isError, numberOf, textOf } from '../../resp/frames.js';
+import type { Bucket } from '../../topology/bucket.js';
+import { isReplyError } from '../../topology/control-client.js';
+import type { MasterClient } from '../../topology/master-client.js';
+import {
+  followersAt,
+  type LogPoint,
+  parseReplication,
+  type ReplicationInfo,
+} from '../../topology/replication-info.js';
+
+/** The longest time between two readings. */
+const STEP_MS = 50;
+/** More replicas than any master has, so that WAIT blocks. */
+const UNREACHABLE = '1000000';
+
+export interface Progress {
+  /**
+   * The numbers of Redis's reply, or undefined when no point can be fixed. The first call fixes the point and reads
+   * at once. A later one waits for a change, for at most about `withinMs`. A ReplyError is for the client.
+   */
+  read(withinMs: number): Promise<number[] | undefined>;
+  /** The point, where Redis tells it. */
+  readonly point?: LogPoint | undefined;
+  /** Resolves when nothing more is under way on the channel. */
+  readonly settled?: Promise<unknown> | undefined;
+}
+
+/** Clients that wait at the same time share each INFO. */
+const infoReaders = new WeakMap<MasterClient, () => Promise<ReplicationInfo>>();
+
+export function readInfo(master: MasterClient): Promise<ReplicationInfo> {
+  const read =
+    infoReaders.get(master) ??
+    coalesced(async () => parseReplication(await master.run((redis) => redis.info('replication'))));
+  infoReaders.set(master, read);
+  return read();
+}
+
+/** For WAIT. The point is the master's offset, and INFO gives the offset that each replica has acknowledged. */
+export class ReplicaProgress implements Progress {
+  settled: Promise<unknown> | undefined;
+  point: LogPoint | undefined;
+  private readings = 0;
+
+  constructor(
+    private readonly master: MasterClient,
+    private readonly channel: Channel,
+  ) {}
+
+  async read(withinMs: number): Promise<number[]> {
+    if (this.point !== undefined) {
+      // A replica acknowledges once a second, or when asked. A master asks whenever a WAIT blocks.
+      this.settled ??= this.channel.ask(request(['WAIT', UNREACHABLE, '1']), REPEATABLE | BLOCKING);
+      // The first few readings follow one another closely, since a replica is usually less than 1 ms behind.
+      const pauseMs = Math.min(Math.floor(1.5 ** this.readings++ / 3), STEP_MS, withinMs);
+      if (pauseMs > 0) await sleep(pauseMs);
+    }
+    const info = await readInfo(this.master).catch((problem: Error) => {
+      // A script that has begun since the client's command was accepted only delays the answer.
+      if (!isReplyError(problem) || !problem.message.startsWith('BUSY')) throw problem;
+      return sleep(STEP_MS, undefined);
+    });
+    if (!info?.isMaster) return [0];
+    this.point ??= { history: info.history, offset: info.offset };
+    return [followersAt(info, this.point.offset).length];
+  }
+}
+
+/** A dump of no function libraries: RDB version 10, and the checksum of those two bytes. */
+const NO_LIBRARIES = Buffer.from('0a005d9b5c400f7fa2da', 'hex');
+/** A write with no key and no effect. It reaches the AOF and the replicas, also in a cluster. */
+const EMPTY_WRITE = request(['FUNCTION', 'RESTORE', NO_LIBRARIES, 'APPEND']);
+/** A default user that needs no password accepts any. */
+const NO_LOGIN: Login = { user: 'default', password: '' };
+
+/**
+ * For WAITAOF. Redis does not report how far an AOF is synced, other than to a connection that has written. So the
+ * point is an empty write, which the proxy's user makes on the channel before the client's user waits on it.
+ */
+export class AofProgress implements Progress {
+  /** The connection that has made the write. */
+  private written: ConnectionHandle | undefined;
+
+  constructor(
+    private readonly bucket: Bucket,
+    private readonly channel: Channel,
+    private readonly wanted: readonly number[],
+    private readonly onRefusal: (problem: string) => void,
+  ) {}
+
+  async read(withinMs: number): Promise<number[] | undefined> {
+    const isFirst = this.written === undefined;
+    if (isFirst && !(await this.write())) return undefined;
+    const timeout = isFirst ? 1 : Math.max(Math.ceil(Math.min(STEP_MS, withinMs)), 1);
+    const [call, settled] = Call.awaited(
+      [request(['WAITAOF', ...this.wanted.map(String), String(timeout)])],
+      REPEATABLE | BLOCKING,
+    );
+    call.onlyOn(this.written as ConnectionHandle);
+    this.channel.send(call);
+    await settled;
+    if (call.failure !== undefined) {
+      this.written = undefined;
+      return [0, 0];
+    }
+    const reply = call.replyBytes();
+    if (isError(reply)) throw new ReplyError(textOf(reply));
+    return elementsOf(reply).map(numberOf);
+  }
+
+  private async write(): Promise<boolean> {
+    const { channel } = this;
+    const as = (login: Login | undefined): Buffer => hello({ ...channel.profile, login: login ?? NO_LOGIN });
+    const [call, settled] = Call.awaited(
+      [as(loginOf(this.bucket.access.credentials)), EMPTY_WRITE, as(channel.profile.login)],
+      REPEATABLE,
+    );
+    call.beforeWrite = (connection) => {
+      this.written = connection;
+    };
+    channel.send(call);
+    await settled;
+    if (call.failure !== undefined) {
+      channel.disconnect();
+      throw new ReplyError(textOf(call.replyBytes()));
+    }
+    const [, wrote, returned] = framesOf(call.replyBytes()) as [Buffer, Buffer, Buffer];
+    // The connection must not keep the proxy's rights.
+    if (isError(returned)) channel.disconnect();
+    if (isError(wrote)) this.onRefusal(textOf(wrote));
+    return !isError(wrote) && !isError(returned);
+  }
+}

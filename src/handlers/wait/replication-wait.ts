@@ -1,0 +1,119 @@
+import type { Channel } from '../../backend/backend-client.js';
+import { BLOCKING, REPEATABLE } from '../../backend/call.js';
+import { EMPTY } from '../../common/bytes.js';
+import { array, integer } from '../../resp/encode.js';
+import { isError } from '../../resp/frames.js';
+import type { BlockedCommand } from '../../session/interfaces.js';
+import type { Bucket } from '../../topology/bucket.js';
+import type { LogPoint } from '../../topology/replication-info.js';
+import { UNBLOCKED } from '../blocked-call.js';
+import type { ProxySession } from '../context.js';
+import { AofProgress, type Progress, ReplicaProgress } from './progress.js';
+
+/** How long after the client's timeout a reading that is under way is still waited for. */
+const GRACE_MS = 500;
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+export interface WaitRequest {
+  /** The counts that the client asks for: one for WAIT, two for WAITAOF. */
+  readonly wanted: readonly number[];
+  /** On the clock of `performance.now`. Infinite for no timeout. */
+  readonly deadline: number;
+  /** The client's command, made so that it does not wait. Redis's error for it is the answer. */
+  readonly trial: Buffer;
+  /** Whether a master has been replaced that may have had the only copy of a write. */
+  readonly mayBeLost: () => boolean;
+}
+
+export function countsReply(counts: readonly number[]): Buffer {
+  return counts.length === 1 ? integer(counts[0] as number) : array(counts.map((count) => integer(count)));
+}
+
+/** One client's WAIT or WAITAOF in one bucket. */
+export class ReplicationWait implements BlockedCommand {
+  readonly reply: Promise<Buffer>;
+  /** The point in the master's log that the counts are for. */
+  point: LogPoint | undefined;
+
+  private counts: readonly number[];
+  private resolve!: (reply: Buffer) => void;
+  private timer: NodeJS.Timeout | undefined;
+  private abandoned = false;
+  private ended = false;
+
+  constructor(
+    private readonly session: ProxySession,
+    readonly bucket: Bucket,
+    private readonly request: WaitRequest,
+  ) {
+    this.counts = request.wanted.map(() => 0);
+    this.reply = new Promise((resolve) => {
+      this.resolve = resolve;
+    });
+    void this.run();
+  }
+
+  get isSatisfied(): boolean {
+    return this.request.wanted.every((wanted, i) => (this.counts[i] as number) >= wanted);
+  }
+
+  /** Like Redis, it still answers if it need not wait. */
+  abandon(): void {
+    this.abandoned = true;
+    if (!this.bucket.available) this.end(EMPTY);
+  }
+
+  async unblock(_caller: unknown, withError: boolean): Promise<boolean> {
+    const wasWaiting = !this.ended;
+    this.end(withError ? UNBLOCKED : countsReply(this.counts));
+    return wasWaiting;
+  }
+
+  private async run(): Promise<void> {
+    const { session, bucket } = this;
+    const { pool } = session.services;
+    const channel = pool.borrow(bucket, session.profile);
+    const progress = this.progressOn(channel);
+    try {
+      const verdict = session.replyOf(await channel.ask(this.request.trial, REPEATABLE | BLOCKING));
+      this.end(isError(verdict) ? verdict : await this.follow(progress));
+    } catch (problem) {
+      if (!this.ended) this.end(session.errorReply(problem));
+    }
+    await progress.settled;
+    pool.giveBack(channel);
+  }
+
+  private progressOn(channel: Channel): Progress {
+    const { bucket } = this;
+    const { wanted } = this.request;
+    const { topology, log } = this.session.services;
+    if (wanted.length === 1) return new ReplicaProgress(topology.control(bucket, 'wait'), channel);
+    return new AofProgress(bucket, channel, wanted, (problem) =>
+      log.warn({ bucket: bucket.name, problem }, 'WAITAOF answers 0, since Redis refuses FUNCTION RESTORE'),
+    );
+  }
+
+  private async follow(progress: Progress): Promise<Buffer> {
+    const { deadline, mayBeLost } = this.request;
+    const limitMs = Math.max(deadline - performance.now(), 0) + GRACE_MS;
+    if (limitMs <= LONGEST_TIMER_MS && !this.ended)
+      this.timer = setTimeout(() => this.end(countsReply(this.counts)), limitMs);
+
+    while (!this.ended && !mayBeLost()) {
+      const counts = await progress.read(deadline - performance.now());
+      if (counts === undefined || this.ended) break;
+      this.counts = counts;
+      this.point = progress.point;
+      if (this.isSatisfied || performance.now() >= deadline) break;
+      if (this.abandoned) return EMPTY;
+    }
+    return countsReply(this.counts);
+  }
+
+  private end(reply: Buffer): void {
+    this.ended = true;
+    clearTimeout(this.timer);
+    this.resolve(reply);
+  }
+}

@@ -1,0 +1,140 @@
+/** Asks the servers what the status page shows of them. */
+
+import { locateKey, locateSlot, type Whereabouts } from '../admin/keys.js';
+import type { LocatorReport } from '../admin/locator-report.js';
+import { type MovesStatus, readMoves } from '../admin/status.js';
+import { formatAddress } from '../common/address.js';
+import { messageOf } from '../common/errors.js';
+import { atMost } from '../common/wait.js';
+import { present } from '../moves/bucket-scripts.js';
+import type { Site } from '../moves/deployment.js';
+import { type ProxyStatus, readProxies } from '../moves/proxies.js';
+import type { Router } from '../routing/router.js';
+import type { Bucket } from '../topology/bucket.js';
+import type { Buckets } from '../topology/buckets.js';
+import { Cluster } from '../topology/cluster.js';
+import { describeBucket, type NodeStatus } from '../topology/node-status.js';
+import { LocatorWatch } from './locator-watch.js';
+
+/** However many pages are open, the servers are asked no more often than this. */
+const FRESH_MS = 900;
+/** The page matters most during an outage, so it does not wait for one to end. */
+const PATIENCE_MS = 500;
+
+export interface ServerStatus extends NodeStatus {
+  readonly available: boolean;
+  /** Such as `open`, `draining` or a number of slots. */
+  readonly state: string;
+}
+
+/** The servers behind the proxy. */
+export interface StatusSources {
+  readonly topology: Buckets;
+  readonly router: Router;
+  /** Only in multi mode. */
+  readonly site?: Site;
+}
+
+export interface Layout {
+  readonly buckets: ServerStatus[];
+  /** These are null in the modes that have no locator. The last two also while it does not answer. */
+  readonly locator: ServerStatus | null;
+  readonly moves: MovesStatus | null;
+  readonly proxies: ProxyStatus[] | null;
+}
+
+/** The description of a command such as `move` quotes a key or a rule, which not every viewer may read. */
+function withoutKeyName({ job, ...moves }: MovesStatus): MovesStatus {
+  return { job: job && { ...job, description: job.description.replace(/'.*'/s, '…') }, ...moves };
+}
+
+export class Survey {
+  readonly locatorWatch: LocatorWatch;
+  private latest: { readonly at: number; readonly layout: Promise<Layout> } | undefined;
+  /** The questions that are out. A server that is down gets one, and not one a second. */
+  private readonly pending = new Map<Bucket | string, Promise<unknown>>();
+
+  constructor(private readonly backends: StatusSources) {
+    this.locatorWatch = new LocatorWatch(backends.site);
+  }
+
+  /** Null in the modes that have no locator, and while it does not answer. */
+  locatorReport(): Promise<LocatorReport | null> {
+    return this.locatorWatch.read(PATIENCE_MS);
+  }
+
+  layout(): Promise<Layout> {
+    const at = performance.now();
+    if (this.latest === undefined || at - this.latest.at > FRESH_MS)
+      this.latest = { at, layout: this.read() };
+    return this.latest.layout;
+  }
+
+  async locate(key: Buffer): Promise<Whereabouts> {
+    const { site, topology, router } = this.backends;
+    if (site !== undefined) return locateKey(site, key);
+    if (topology instanceof Cluster) return locateSlot(topology, key);
+    const bucket = router.standIn;
+    const found = await topology
+      .control(bucket)
+      .run((redis) => present(redis, [key.toString('latin1')]))
+      .catch(() => undefined);
+    return {
+      key: key.toString(),
+      shardKey: key.toString(),
+      bucket: bucket.name,
+      master: bucket.master ? formatAddress(bucket.master) : null,
+      databases: found?.map(({ db }) => db) ?? null,
+    };
+  }
+
+  private async read(): Promise<Layout> {
+    const { site, router } = this.backends;
+    const [buckets, locator = null, moves = null, proxies = null] = await Promise.all([
+      Promise.all(router.buckets.map((bucket) => this.describe(bucket))),
+      site && this.describe(site.locator.bucket),
+      site &&
+        this.ask('moves', () => readMoves(site))
+          .then(withoutKeyName)
+          .catch(() => null),
+      site && this.ask('proxies', () => readProxies(site)).catch(() => null),
+    ]);
+    return { buckets, locator, moves, proxies };
+  }
+
+  private async describe(bucket: Bucket): Promise<ServerStatus> {
+    const { topology } = this.backends;
+    const status = await this.ask(bucket, () => describeBucket(topology, bucket)).catch((error: unknown) => ({
+      name: bucket.name,
+      master: bucket.master ? formatAddress(bucket.master) : null,
+      replicas: [],
+      keys: null,
+      usedMemory: null,
+      maxMemory: null,
+      problem: messageOf(error),
+    }));
+    const { available } = bucket;
+    return {
+      ...status,
+      available,
+      problem: available ? status.problem : bucket.problem,
+      state: this.stateOf(bucket),
+    };
+  }
+
+  private stateOf(bucket: Bucket): string {
+    const { site, topology } = this.backends;
+    if (topology instanceof Cluster)
+      return `${topology.owners.filter((owner) => owner === bucket).length} slots`;
+    if (site === undefined) return '';
+    return bucket === site.locator.bucket ? '' : site.directory.stateOf(bucket);
+  }
+
+  private async ask<T>(topic: Bucket | string, question: () => Promise<T>): Promise<T> {
+    const answer =
+      (this.pending.get(topic) as Promise<T>) ?? question().finally(() => this.pending.delete(topic));
+    this.pending.set(topic, answer);
+    if (!(await atMost(PATIENCE_MS, answer))) throw new Error('no answer yet');
+    return answer;
+  }
+}

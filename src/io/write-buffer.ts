@@ -1,0 +1,88 @@
+import { Buffer } from 'node:buffer';
+import type { Socket } from 'node:net';
+import { copyBytes, EMPTY, viewOf } from '../common/bytes.js';
+import { returnBlock } from './large-buffers.js';
+
+const SCRATCH_SIZE = 256 * 1024;
+/** From this size on, a piece is handed to the socket as it is: the copy would cost more than it saves. */
+const LARGE_PIECE = 16 * 1024;
+
+/**
+ * Gathers small frames into one write. All sockets share one scratch buffer. The kernel nearly always takes a
+ * write at once, and the space is then used again; otherwise it is left to the socket.
+ */
+class Gatherer {
+  private scratch = Buffer.allocUnsafeSlow(SCRATCH_SIZE);
+  private target = viewOf(this.scratch);
+  private memory = this.scratch.buffer;
+  /** Frames in a row mostly come from one buffer. */
+  private source = EMPTY;
+  private sourceView = viewOf(EMPTY);
+  private start = 0;
+  private end = 0;
+  private pieces: Buffer[] = [];
+  private spent: Buffer[] = [];
+
+  /** Returns whether it made a copy. If not, the bytes must stay as they are. */
+  add(source: Buffer, start: number, end: number): boolean {
+    const size = end - start;
+    if (size >= LARGE_PIECE) {
+      this.closePiece();
+      this.pieces.push(size === source.length ? source : source.subarray(start, end));
+      return false;
+    }
+    if (this.end + size > SCRATCH_SIZE) {
+      this.closePiece();
+      this.scratch = Buffer.allocUnsafeSlow(SCRATCH_SIZE);
+      this.target = viewOf(this.scratch);
+      this.memory = this.scratch.buffer;
+      this.start = 0;
+      this.end = 0;
+    }
+    if (source !== this.source) {
+      if (size === source.length) {
+        this.scratch.set(source, this.end);
+        this.end += size;
+        return true;
+      }
+      this.source = source;
+      this.sourceView = viewOf(source);
+    }
+    this.end = copyBytes(this.sourceView, start, end, this.target, this.end);
+    return true;
+  }
+
+  /** For a piece that nothing else refers to. If it is a borrowed block, it is returned once it has been written. */
+  addLast(piece: Buffer): void {
+    if (this.add(piece, 0, piece.length)) returnBlock(piece);
+    else this.spent.push(piece);
+  }
+
+  /** Writes all that was added. Nothing may be added for another socket before this is called. */
+  writeTo(socket: Socket): void {
+    if (this.pieces.length > 0) {
+      this.closePiece();
+      const { pieces, spent } = this;
+      const last = pieces.pop() as Buffer;
+      this.pieces = [];
+      this.spent = [];
+      if (pieces.length > 0) socket.cork();
+      for (const piece of pieces) socket.write(piece);
+      socket.write(last, (problem) => {
+        if (!problem && !socket.destroyed) for (const piece of spent) returnBlock(piece);
+      });
+      if (pieces.length > 0) socket.uncork();
+    } else if (this.end > this.start) {
+      socket.write(Buffer.from(this.memory, this.start, this.end - this.start));
+      if (socket.writableLength === 0) this.end = this.start;
+      else this.start = this.end;
+    }
+  }
+
+  private closePiece(): void {
+    if (this.end > this.start) this.pieces.push(this.scratch.subarray(this.start, this.end));
+    this.start = this.end;
+  }
+}
+
+export const gatherer: Gatherer = new Gatherer();

@@ -1,0 +1,61 @@
+import { type DestinationStream, type Logger, type LoggerOptions, pino, stdTimeFunctions } from 'pino';
+import { LogOutput } from './log-output.js';
+import { RepeatLimit } from './repeat-limit.js';
+
+const outputs = new WeakMap<Logger, DestinationStream>();
+
+/** A net under code that logs an options object, or an ioredis error, which carries its AUTH arguments. */
+const REDACTED = [
+  'password',
+  '*.password',
+  '*.credentials.password',
+  '*.*.credentials.password',
+  '*.command.args',
+];
+
+/** JSON lines, or readable ones when the output is a terminal. */
+export async function createLogger(
+  level: string,
+  terminal: boolean = process.stdout.isTTY,
+  destination: DestinationStream | undefined = undefined,
+): Promise<Logger> {
+  const repeats = new RepeatLimit((repeated, lines) =>
+    log.warn({ repeated, lines }, 'left out repeated lines'),
+  );
+  const options: LoggerOptions = {
+    level,
+    redact: REDACTED,
+    timestamp: stdTimeFunctions.isoTime,
+    hooks: {
+      logMethod(args, method) {
+        const message = args.find((arg) => typeof arg === 'string') ?? '';
+        // An operator who asks for this much detail gets every line.
+        if (this.isLevelEnabled('debug') || repeats.allows(message)) method.apply(this, args);
+      },
+    },
+  };
+  const output =
+    destination ??
+    new LogOutput(process.stdout, (lines) =>
+      log.error({ lines }, 'dropped log lines that were not read in time'),
+    );
+  const formatted = terminal ? await readable(output) : output;
+  const log: Logger = pino(options, formatted);
+  outputs.set(log, formatted);
+  return log;
+}
+
+/** Writes a JSON line of another process as the logger writes its own. */
+export function relayLine(log: Logger, line: string): void {
+  outputs.get(log)?.write(`${line}\n`);
+}
+
+async function readable(output: DestinationStream): Promise<DestinationStream> {
+  const { prettyFactory } = await import('pino-pretty');
+  const prettify = prettyFactory({
+    ignore: 'pid,hostname',
+    singleLine: true,
+    translateTime: 'SYS:HH:MM:ss.l',
+  });
+  return { write: (line) => output.write(prettify(line)) };
+}

@@ -1,0 +1,120 @@
+import { randomBytes } from 'node:crypto';
+import type { Redis } from 'ioredis';
+import type { UpstreamListener } from '../backend/upstream.js';
+import { quote } from '../common/quote.js';
+import type { Lua } from '../routing/locator/lua.js';
+import { ReplicationGuard } from '../routing/locator/replication-guard.js';
+import type { Bucket } from '../topology/bucket.js';
+import { ControlClient } from '../topology/control-client.js';
+import { type Site, step } from './deployment.js';
+
+export const MOVER_NAME_PREFIX = 'keyferry-mover:';
+
+interface Member {
+  readonly client: ControlClient;
+  readonly term: number;
+  readonly guard: ReplicationGuard;
+}
+
+/**
+ * A mover's connections, all under one name. They are opened before a batch begins and never opened again, so
+ * whoever takes the batch over can stop this mover for good by killing them, even if it is frozen just now.
+ * When any of their masters is replaced or found unfit, they all close.
+ */
+export class Crew implements UpstreamListener {
+  readonly name = `${MOVER_NAME_PREFIX}${randomBytes(6).toString('hex')}`;
+  private readonly members = new Map<Bucket, Member>();
+  private problem: Error | undefined;
+
+  /** The version of the keep-together rules by which its work was planned. */
+  private readonly rulesVersion: number;
+
+  constructor(readonly site: Site) {
+    this.rulesVersion = site.shardKeys.version;
+  }
+
+  /** The keep-together rules have changed since its work was planned. */
+  get isOutdated(): boolean {
+    return this.rulesVersion !== this.site.shardKeys.version;
+  }
+
+  get ended(): boolean {
+    return (
+      this.problem !== undefined ||
+      this.isOutdated ||
+      [...this.members.values()].some(({ client }) => client.ended)
+    );
+  }
+
+  /** Connects to the locator and these buckets, waiting for their masters as a command would. */
+  async join(...buckets: readonly Bucket[]): Promise<void> {
+    const { site } = this;
+    for (const bucket of [site.locator.bucket, ...buckets]) {
+      const address = await bucket.whenAvailable();
+      if (this.problem !== undefined) throw this.problem;
+      if (this.members.has(bucket)) continue;
+      const client = new ControlClient(address, site.access);
+      const guard = new ReplicationGuard(bucket, site.topology.sentinels, {
+        waitMs: site.waitMs,
+        strict: true,
+        log: site.log.child({}, { level: 'silent' }),
+      });
+      this.members.set(bucket, { client, term: bucket.term, guard });
+      bucket.watch(this);
+      this.upstreamChanged();
+      await client.call('CLIENT', 'SETNAME', this.name);
+    }
+  }
+
+  has(bucket: Bucket): boolean {
+    return this.members.has(bucket);
+  }
+
+  async run<T>(bucket: Bucket, work: (redis: Redis) => Promise<T>): Promise<T> {
+    try {
+      return await this.member(bucket).client.run(work);
+    } catch (error) {
+      throw this.problem ?? error;
+    }
+  }
+
+  /** Runs one of the move scripts on the locator. */
+  step<T>(script: Lua<T>, ...args: (string | number | Buffer)[]): Promise<T> {
+    return this.run(this.site.locator.bucket, (redis) => step(this.site, redis, script, ...args));
+  }
+
+  /**
+   * Waits until what the node has now would survive a failover. This also proves that it is still the master:
+   * a replica that has been promoted acknowledges nothing.
+   */
+  async replicate(bucket: Bucket): Promise<void> {
+    const { guard } = this.member(bucket);
+    await this.run(bucket, (redis) =>
+      guard.replicate(redis, () => redis.call('SPUBLISH', 'keyferry:wait', '')),
+    );
+    if (bucket.failingOver) this.close(new Error(`${quote(bucket.name)} is failing over`));
+    if (this.problem !== undefined) throw this.problem;
+  }
+
+  upstreamChanged(): void {
+    for (const [bucket, { term }] of this.members) {
+      if (bucket.term !== term || bucket.failingOver || bucket.failure !== undefined) {
+        this.close(new Error(`lost the master of ${quote(bucket.name)}`));
+      }
+    }
+  }
+
+  close(problem: Error = new Error('the mover has stopped')): void {
+    this.problem ??= problem;
+    for (const [bucket, { client }] of this.members) {
+      bucket.unwatch(this);
+      client.close();
+    }
+  }
+
+  private member(bucket: Bucket): Member {
+    const member = this.members.get(bucket);
+    if (member === undefined) throw new Error(`not connected to ${quote(bucket.name)}`);
+    return member;
+  }
+}

@@ -1,0 +1,45 @@
+import type { Redis } from 'ioredis';
+import type { Logger } from 'pino';
+import type { ServerAccess } from '../common/access.js';
+import { keyCountOf } from '../common/info.js';
+import type { Lua } from '../routing/locator/lua.js';
+import type { LocatorParts } from '../routing/locator/parts.js';
+import type { SharedState } from '../routing/locator/state/shared-state.js';
+import type { Bucket } from '../topology/bucket.js';
+
+type Argument = string | number | Buffer;
+
+/** The servers that keys are moved between, and how to reach them. */
+export interface Site extends LocatorParts {
+  readonly state: SharedState;
+  readonly access: ServerAccess;
+  /** How long to wait for a bucket's master. Keys are never held for more than half of this. */
+  readonly waitMs: number;
+  readonly log: Logger;
+}
+
+/** Runs one of the move scripts over a connection to the locator. */
+export function step<T>(
+  { locator, state }: Site,
+  redis: Redis,
+  script: Lua<T>,
+  ...args: Argument[]
+): Promise<T> {
+  return script.run(redis, [state.expectation], [locator.layout.own(''), locator.layout.prefix, ...args]);
+}
+
+/** Runs a script that is safe to repeat on whichever node is the locator's master. */
+export function onLocator<T>(site: Site, script: Lua<T>, ...args: Argument[]): Promise<T> {
+  return site.topology
+    .control(site.locator.bucket, 'moves')
+    .run((redis) => step(site, redis, script, ...args));
+}
+
+/** Likewise, and waits until the locator's replicas have the change. */
+export function changeLocator<T>(site: Site, script: Lua<T>, ...args: Argument[]): Promise<T> {
+  return site.locator.change((redis) => step(site, redis, script, ...args));
+}
+
+export function keysIn({ topology }: Site, bucket: Bucket): Promise<number> {
+  return topology.control(bucket).run(async (redis) => keyCountOf(await redis.info('keyspace')));
+}

@@ -1,0 +1,198 @@
+import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf } from '../common/errors.js';
+import { atMost, coalesced } from '../common/wait.js';
+import type { Holds } from '../routing/locator/move-locks.js';
+import type { ProxyDescription } from '../routing/locator/state/state.js';
+import { onLocator, type Site, step } from './deployment.js';
+import { LEAVE, SYNC } from './move-scripts.js';
+import { pack, unpack } from './packing.js';
+import { recover } from './recovery.js';
+
+const HEARTBEAT_MS = 400;
+const RETRY_MS = 50;
+const LEAVE_MS = 500;
+
+/**
+ * A proxy's part in moves: it registers in the locator, holds the keys of each batch and says when it has.
+ * A batch is switched only when every registered proxy has said so. So the present state is all that a proxy
+ * must read, unless it finds that it is no longer registered.
+ */
+export class Follower {
+  /** Resolves when the locator has been read, after this call. */
+  readonly sync: () => Promise<void> = coalesced(() => this.read());
+
+  private description: Omit<ProxyDescription, 'rule'> | undefined;
+  /** The batch that is open, and whether its keys are held here. */
+  private batch = '';
+  private holding = false;
+  /** The batch for which nothing is in flight any more. */
+  private readyFor = '';
+  /** The shard keys of a `clean` batch that a client of this proxy is waiting on. */
+  private spared: readonly string[] = [];
+  private lastEvent = '0-0';
+  /** Reasons to hear from the locator's replicas, and how many of them have been settled. */
+  private doubts = 0;
+  private settledDoubts = 0;
+  private registration = '';
+  private recovering = false;
+  private closed = false;
+  private isAllowed = false;
+
+  /** `name` is that of the proxy's connections, by which a mover can cut it off. */
+  constructor(
+    private readonly site: Site,
+    private readonly holds: Holds,
+    private readonly name: string,
+  ) {}
+
+  start(description: Omit<ProxyDescription, 'rule'>): void {
+    this.description = description;
+    void this.follow();
+  }
+
+  /** Lets it register, once the deployment's state has been reviewed. */
+  register(): Promise<void> {
+    this.isAllowed = true;
+    return this.sync();
+  }
+
+  /** Resolves when this proxy knows of every move, from a locator whose replicas show that it is still the master. */
+  confirm(): Promise<void> {
+    this.doubts++;
+    return this.catchUp();
+  }
+
+  /** Like `sync`, but waits for as long as the locator is away. */
+  private async catchUp(): Promise<void> {
+    while (!this.closed) {
+      try {
+        return await this.sync();
+      } catch {
+        await sleep(RETRY_MS);
+      }
+    }
+  }
+
+  /** For when nothing more will be sent to a bucket. */
+  async close(): Promise<void> {
+    this.closed = true;
+    if (this.registration !== '' && this.site.locator.bucket.available) {
+      await atMost(
+        LEAVE_MS,
+        this.sync().then(() => onLocator(this.site, LEAVE, this.name)),
+      );
+    }
+  }
+
+  private async follow(): Promise<void> {
+    const { topology, locator } = this.site;
+    const events = topology.control(locator.bucket, 'move events');
+    while (!this.closed) {
+      await this.catchUp();
+      // An evicting locator loses the state again and again, and each new one is an event.
+      if (this.site.state.current?.phase === 'evicting') await sleep(RETRY_MS);
+      await events
+        .run((redis) =>
+          redis.xread(
+            'COUNT',
+            1,
+            'BLOCK',
+            HEARTBEAT_MS,
+            'STREAMS',
+            locator.layout.own('log'),
+            this.lastEvent,
+          ),
+        )
+        .catch(() => sleep(RETRY_MS));
+    }
+  }
+
+  private async read(): Promise<void> {
+    const { site, description, name } = this;
+    if (this.closed) return;
+    if (description === undefined) throw new Error('not listening yet');
+    const { state } = site;
+    if (state.current === undefined || !this.isAllowed) throw new Error('not started yet');
+    if (state.mismatch !== undefined) throw state.mismatch;
+
+    await site.topology.control(site.locator.bucket, 'follower').run(async (redis) => {
+      const args = [
+        name,
+        JSON.stringify({ ...description, rule: state.ruleForOlderReleases }),
+        pack(this.spared),
+        this.holding ? this.batch : '',
+        this.readyFor,
+        this.registration,
+        randomUUID(),
+      ];
+      const [registration, lastEvent, isStale, batch, phase, kind, from, overdue, shardKeys] = await step(
+        site,
+        redis,
+        SYNC,
+        ...args,
+      );
+      // A change of the state that a batch has made must be known before that batch's keys are freed.
+      if (isStale === 1 || !state.knowsBuckets) await state.review();
+      this.lastEvent = lastEvent.toString();
+      const isStranger = registration.toString() !== this.registration;
+      if (isStranger) this.noteRegistration(registration.toString());
+      this.noteBatch(batch?.toString() ?? '', phase?.toString() === 'holding', isStranger);
+      if (shardKeys instanceof Buffer)
+        this.hold(String(kind), new Set(unpack(shardKeys)), String(from), isStranger);
+      if (overdue === 1) void this.takeOver();
+
+      // A mover would not wait for a proxy whose registration a failover has lost.
+      const { doubts } = this;
+      if (doubts !== this.settledDoubts) await site.locator.replicate(redis);
+      this.settledDoubts = doubts;
+    });
+  }
+
+  private noteRegistration(registration: string): void {
+    const { topology, locator, log, state } = this.site;
+    // No key has moved since the locator lost the registration, and a proxy that was cut off before then is gated.
+    const isLost = state.current?.phase !== 'serving';
+    if (this.registration !== '' && !isLost)
+      log.warn('this proxy was cut off while keys may have moved; forgetting every location');
+    this.registration = registration;
+    this.doubts++;
+    this.holds.forgetAll();
+    for (const bucket of topology.inUse)
+      if (bucket !== locator.bucket && (!isLost || bucket.gated)) bucket.abortCalls();
+  }
+
+  private noteBatch(batch: string, holding: boolean, isStranger: boolean): void {
+    // Between two batches those who need all keys to keep still get their turn, if the new one waits for us.
+    if (batch !== this.batch && (batch === '' || (holding && !isStranger))) this.holds.end();
+    if (batch !== '' && !holding) this.holds.release();
+    this.holding = holding;
+    this.batch = batch;
+  }
+
+  private hold(kind: string, shardKeys: Set<string>, from: string, underWay: boolean): void {
+    const { batch } = this;
+    this.spared = kind === 'clean' && !underWay ? this.holds.inUse(shardKeys) : [];
+    for (const shardKey of this.spared) shardKeys.delete(shardKey);
+    const isEverywhere = kind === 'pause-all' || (kind === 'pause' && shardKeys.size > 0);
+    const sources = this.site.topology.inUse.filter(({ name }) => isEverywhere || name === from);
+    void this.holds
+      .hold(kind === 'pause-all' ? 'all' : shardKeys, underWay)
+      .then(() => Promise.all(sources.map((source) => source.whenSentCallsSettle())))
+      .then(() => {
+        if (this.batch !== batch || !this.holding) return undefined;
+        this.readyFor = batch;
+        return this.catchUp();
+      });
+  }
+
+  private async takeOver(): Promise<void> {
+    if (this.recovering) return;
+    this.recovering = true;
+    await recover(this.site).catch((error: unknown) => {
+      if (!this.closed)
+        this.site.log.warn({ problem: messageOf(error) }, 'cannot clean up after an interrupted move yet');
+    });
+    this.recovering = false;
+  }
+}

@@ -1,0 +1,70 @@
+import { Buffer } from 'node:buffer';
+import { LARGE, release } from '../io/large-buffers.js';
+import { gatherer } from '../io/write-buffer.js';
+
+interface Piece {
+  /** Where it belongs among the bytes that are in the frame's buffer, counted from the frame's start. */
+  readonly at: number;
+  bytes: Buffer;
+}
+
+/**
+ * The insides of a command's large arguments, left in the chunks in which they were read. Copying them into one
+ * buffer took a fifth of the proxy's time with values of 1 MB. Nothing else refers to the chunks.
+ */
+export class Omitted {
+  size = 0;
+  private readonly pieces: Piece[] = [];
+
+  add(at: number, chunk: Buffer): void {
+    this.size += chunk.length;
+    const last = this.pieces.at(-1);
+    // Small chunks are joined, or a flood of one-byte packets would cost far more than its size.
+    if (last?.at === at && last.bytes.length < LARGE) last.bytes = joined(last.bytes, chunk);
+    else this.pieces.push({ at, bytes: chunk });
+  }
+
+  /** Hands the whole frame to the gatherer. The arguments give the rest of it. */
+  gather(buffer: Buffer, start: number, end: number): void {
+    this.walk(buffer, start, end, (source, from, to) => gatherer.add(source, from, to));
+  }
+
+  /** The whole frame in one buffer. The chunks are released. */
+  join(buffer: Buffer, start: number, end: number): Buffer {
+    const whole = Buffer.allocUnsafe(end - start + this.size);
+    let position = 0;
+    this.walk(buffer, start, end, (source, from, to) => {
+      position += source.copy(whole, position, from, to);
+      if (source !== buffer) release(source);
+    });
+    return whole;
+  }
+
+  release(): void {
+    for (const { bytes } of this.pieces) release(bytes);
+  }
+
+  private walk(
+    buffer: Buffer,
+    start: number,
+    end: number,
+    visit: (source: Buffer, from: number, to: number) => void,
+  ): void {
+    let position = start;
+    for (const { at, bytes } of this.pieces) {
+      if (start + at > position) visit(buffer, position, start + at);
+      visit(bytes, 0, bytes.length);
+      position = start + at;
+    }
+    visit(buffer, position, end);
+  }
+}
+
+/** Not from Node's shared pool, of which a small piece would keep far more than itself alive. */
+function joined(first: Buffer, second: Buffer): Buffer {
+  const both = Buffer.allocUnsafeSlow(first.length + second.length);
+  both.set(first);
+  both.set(second, first.length);
+  release(second);
+  return both;
+}

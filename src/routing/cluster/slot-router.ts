@@ -1,0 +1,186 @@
+import type { Redirection } from '../../backend/redirection.js';
+import { atMost } from '../../common/wait.js';
+import { ReplyError } from '../../resp/encode.js';
+import type { Bucket } from '../../topology/bucket.js';
+import type { Cluster } from '../../topology/cluster.js';
+import { SLOTS } from '../../topology/cluster-nodes.js';
+import { type OnMove, Watchers } from '../move-listeners.js';
+import type { Home, Homes, Intent, KeyRanges, MoveGuard, Redirects, Route, Router } from '../router.js';
+import { ShardKeyFinder } from '../shard-key.js';
+import { hashSlot } from './hash-slot.js';
+
+/** A command goes on with what is known when reading the cluster takes longer than this. */
+const REFRESH_MS = 500;
+/** A resharding moves one slot after another, so a reading may fall between two. */
+const RESTLESS_MS = 2000;
+
+class Slot implements Home {
+  constructor(
+    readonly slot: number,
+    public bucket: Bucket,
+  ) {}
+
+  get name(): string {
+    return `slot ${this.slot}`;
+  }
+}
+
+/**
+ * Finds keys by hash slot. The cluster moves keys by itself and redirects whoever is out of date, so no command
+ * is held here, and those who watch a key are told after it has moved.
+ */
+export class SlotRouter implements Router, Redirects, MoveGuard {
+  readonly sharded = true;
+  lastChosen = 0;
+  readonly relaysMessages = true;
+  readonly gather = undefined;
+  readonly redirects: Redirects = this;
+  readonly moves: MoveGuard = this;
+  readonly noBucket: Error = new ReplyError('CLUSTERDOWN no node of the cluster has slots');
+  /** In the order of their first slots. */
+  buckets: readonly Bucket[] = [];
+  reshuffles: number | undefined;
+  version = 0;
+  restless = false;
+
+  private stirredAt = Number.NEGATIVE_INFINITY;
+  private slots: Slot[] = [];
+  private readonly numbers: number[] = [];
+  private readonly shardKeys = new ShardKeyFinder('cluster', '{}');
+  private readonly watchers = new Watchers<number>();
+  private readonly listeners = new Set<() => void>();
+
+  /** `onBucket` is told of each bucket, perhaps more than once. */
+  constructor(
+    private readonly cluster: Cluster,
+    readonly patienceMs: number,
+    private readonly onBucket: (bucket: Bucket) => void,
+  ) {
+    cluster.onChange = () => this.readMap();
+  }
+
+  get roster(): readonly Bucket[] {
+    return this.buckets;
+  }
+
+  get standIn(): Bucket {
+    return this.slots[0]?.bucket ?? this.cluster.nowhere;
+  }
+
+  async start(): Promise<void> {
+    await this.cluster.start();
+    if (this.buckets.length === 0) throw this.noBucket;
+    await Promise.any(this.buckets.map((bucket) => bucket.whenAvailable()));
+  }
+
+  find(buffer: Buffer, start: number, end: number): Home {
+    const { shardKeys } = this;
+    shardKeys.find(buffer, start, end);
+    return this.slots[hashSlot(buffer, shardKeys.start, shardKeys.end)] as Slot;
+  }
+
+  /** The slots are fetched in a loop of their own, so that the processor waits for them all at once. */
+  findAll({ count, buffer, starts, ends, homes }: KeyRanges): void {
+    const { shardKeys, numbers, slots } = this;
+    for (let i = 0; i < count; i++) {
+      shardKeys.find(buffer, starts[i] as number, ends[i] as number);
+      numbers[i] = hashSlot(buffer, shardKeys.start, shardKeys.end);
+    }
+    for (let i = 0; i < count; i++) {
+      const slot = slots[numbers[i] as number] as Slot;
+      // The same number. Reading it brings the slot into the cache.
+      numbers[i] = slot.slot;
+      homes[i] = slot;
+    }
+  }
+
+  locate(keys: readonly Buffer[], _intent: Intent, done: (result: Homes) => void): void {
+    done(keys.map((key) => this.find(key, 0, key.length)));
+  }
+
+  shardKey(key: Buffer): Buffer {
+    return this.shardKeys.of(key);
+  }
+
+  async refresh(): Promise<void> {
+    await atMost(REFRESH_MS, this.cluster.refresh());
+  }
+
+  async follow(home: Home, { kind, host = '', port = 0 }: Redirection): Promise<Route> {
+    if (kind !== 'MOVED') this.stir();
+    if (kind === 'TRYAGAIN') return { bucket: home.bucket, asking: false };
+    if (this.cluster.bucketAt(host, port) === undefined) await this.refresh();
+    const bucket = this.cluster.bucketAt(host, port);
+    if (bucket === undefined) return { bucket: home.bucket, asking: false };
+    if (kind === 'MOVED' && home.bucket !== bucket) {
+      this.assign([[home as Slot, bucket]]);
+      void this.refresh();
+    }
+    return { bucket, asking: kind === 'ASK' };
+  }
+
+  movedSince(): boolean {
+    return false;
+  }
+
+  beforeMove(keys: readonly Buffer[], onMove: OnMove): () => void {
+    return this.watchers.add(
+      keys.map((key) => this.find(key, 0, key.length).slot),
+      onMove,
+    );
+  }
+
+  async keepStill(): Promise<() => void> {
+    return () => {};
+  }
+
+  onBuckets(listener: () => void): () => void {
+    this.listeners.add(listener);
+    return () => this.listeners.delete(listener);
+  }
+
+  close(): void {}
+
+  private readMap(): void {
+    const { owners, active, migrating, keysToGive } = this.cluster;
+    const buckets = [...new Set([...owners, ...active])].filter((bucket) => bucket !== undefined);
+    const [first] = buckets;
+    if (first === undefined) return;
+    if (this.slots.length === 0)
+      this.slots = Array.from({ length: SLOTS }, (_, slot) => new Slot(slot, owners[slot] ?? first));
+
+    // Any node can say that a slot is not served, or who serves it by now.
+    const ownerOf = ({ slot, bucket }: Slot): Bucket => owners[slot] ?? (bucket.disowned ? first : bucket);
+    this.assign(
+      this.slots.filter((slot) => ownerOf(slot) !== slot.bucket).map((slot) => [slot, ownerOf(slot)]),
+    );
+    const places = new Map(buckets.map((bucket, place) => [bucket, place]));
+    const layout = this.slots.reduce(
+      (hash, { bucket }) => (hash * 31 + (places.get(bucket) ?? 0)) % 1_000_003,
+      0,
+    );
+    // The count lets a scan end although a slot has been left half moved.
+    this.reshuffles = Number.isNaN(keysToGive) ? undefined : layout + keysToGive;
+    if (migrating) this.stir();
+    this.restless = performance.now() - this.stirredAt < RESTLESS_MS;
+
+    if (buckets.length === this.buckets.length && buckets.every((bucket, i) => bucket === this.buckets[i]))
+      return;
+    this.buckets = buckets;
+    for (const bucket of buckets) this.onBucket(bucket);
+    for (const listener of [...this.listeners]) listener();
+  }
+
+  private stir(): void {
+    this.stirredAt = performance.now();
+    this.restless = true;
+  }
+
+  private assign(changes: readonly (readonly [Slot, Bucket])[]): void {
+    if (changes.length === 0) return;
+    for (const [slot, bucket] of changes) slot.bucket = bucket;
+    this.version++;
+    this.stir();
+    void this.watchers.tell(changes.map(([{ slot }]) => slot));
+  }
+}

@@ -1,0 +1,228 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Logger } from 'pino';
+import { messageOf } from '../../common/errors.js';
+import { quote } from '../../common/quote.js';
+import { atMost, coalesced } from '../../common/wait.js';
+import { ReplyError } from '../../resp/encode.js';
+import type { Bucket } from '../../topology/bucket.js';
+import type { Topology } from '../../topology/topology.js';
+import type { Choice, Locator } from './locator.js';
+import type { RoomSampler } from './memory-sampler.js';
+import { SecondNames } from './second-names.js';
+
+const POLL_MS = 500;
+/** New keys go on to a bucket for this long at most after it has filled. */
+const SAMPLE_MS = 200;
+/** A whole-server command goes on with the buckets it knows when the locator takes longer than this. */
+const REFRESH_MS = 500;
+
+export interface DirectoryOptions {
+  readonly waitMs: number;
+  readonly log: Logger;
+  /** Tells which buckets have room for new keys. */
+  readonly room: RoomSampler;
+  /** Gives a bucket what the others have, before new keys go to it. */
+  readonly furnish: (bucket: Bucket, others: readonly Bucket[]) => Promise<void>;
+}
+
+/** Which buckets there are: those open to new keys, and all that may hold some. */
+export class Directory {
+  roster: readonly Bucket[] = [];
+  /** Each server that may hold keys, once. */
+  buckets: readonly Bucket[] = [];
+  readonly secondNames: SecondNames;
+  /** See `Router.reshuffles`. */
+  reshuffles: number | undefined;
+  readonly sync: () => Promise<void> = coalesced(() => this.read());
+
+  private members: readonly string[] = [];
+  private closedStates: Readonly<Record<string, string>> = {};
+  /** Buckets that a location has named. */
+  private readonly seen = new Set<string>();
+  private readonly furnishing = new Map<Bucket, Promise<void>>();
+  private readonly furnished = new Set<Bucket>();
+  private readonly listeners = new Set<() => void>();
+  private survey: Promise<void> | undefined;
+  private surveyed = false;
+  private timer: NodeJS.Timeout | undefined;
+  private sampleTimer: NodeJS.Timeout | undefined;
+  private closed = false;
+
+  constructor(
+    private readonly locator: Locator,
+    private readonly topology: Topology,
+    private readonly options: DirectoryOptions,
+  ) {
+    this.secondNames = new SecondNames(locator.bucket, options.log);
+  }
+
+  /** The members that exist. */
+  get open(): Bucket[] {
+    return this.buckets.filter(({ name }) => this.members.includes(name));
+  }
+
+  /** The buckets that may hold keys, and that Sentinel no longer knows. */
+  get missing(): Bucket[] {
+    return this.roster.filter((bucket) => bucket.disowned && this.stateOf(bucket) !== 'drained');
+  }
+
+  /** The names of the missing buckets, and of the members that Sentinel has not known since they were added. */
+  get missingNames(): string[] {
+    const strangers = this.members.filter((name) => !this.roster.some((bucket) => bucket.name === name));
+    return [...this.missing.map(({ name }) => name), ...strangers];
+  }
+
+  /** Why a command on all keys cannot run: it would take a part of them for the whole. */
+  get incomplete(): ReplyError | undefined {
+    const names = this.missingNames;
+    if (names.length === 0) return undefined;
+    return new ReplyError(
+      `ERR this command needs every bucket, and Sentinel does not know ${names.map(quote).join(', ')}. ` +
+        `Have Sentinel monitor it, or run "keyferry bucket remove ${quote(names[0] as string).slice(1, -1)}" if it is gone for good`,
+    );
+  }
+
+  /** Where new keys may go. A member that is full, or has no master just now, is passed over while there are others. */
+  get choice(): Choice {
+    const { open } = this;
+    const { room } = this.options;
+    const up = this.secondNames.distinct(open.filter((bucket) => bucket.available));
+    const roomy = up.filter((bucket) => !room.isFull(bucket));
+    const candidates = roomy.length > 0 ? roomy : up;
+    const ready = candidates.filter((bucket) => this.furnished.has(bucket));
+    const usable = [ready, candidates].find(({ length }) => length > 0) ?? open;
+    return { names: usable.map(({ name }) => name), weights: room.weights(usable) };
+  }
+
+  /** `closed` has merely left the set. Adding a name to the set opens it again, whatever else is stored. */
+  stateOf({ name }: Bucket): 'open' | 'closed' | 'draining' | 'drained' {
+    if (this.members.includes(name)) return 'open';
+    const state = this.closedStates[name];
+    return state === 'draining' || state === 'drained' ? state : 'closed';
+  }
+
+  /** An operator wants it empty, so no key may be moved to it. */
+  isClosed(bucket: Bucket): boolean {
+    return this.stateOf(bucket).startsWith('drain');
+  }
+
+  /** Why no bucket can be chosen for a new key. */
+  get noBucket(): ReplyError {
+    const set = `the set ${quote(this.locator.layout.members)} on the locator`;
+    return new ReplyError(
+      this.members.length === 0
+        ? `ERR no bucket is open to new keys: ${set} is empty. Add a bucket's name to it, or use --bucket-name`
+        : `ERR no bucket is open to new keys: Sentinel does not know ${this.members.map(quote).join(', ')}, from ${set}`,
+    );
+  }
+
+  async start(): Promise<void> {
+    await this.sync();
+    const sample = (): Promise<void> => this.options.room.sample(this.open);
+    await atMost(REFRESH_MS, Promise.all([...this.furnishing.values(), sample()]));
+    this.sampleTimer ??= setInterval(sample, SAMPLE_MS);
+    this.timer ??= setInterval(() => void this.sync().catch(() => {}), POLL_MS);
+    if (this.closed) this.close();
+  }
+
+  /** The bucket that a location names, or undefined when Sentinel does not know it. */
+  bucket(name: string): Bucket | undefined {
+    const bucket = name === this.locator.bucket.name ? undefined : this.topology.find(name);
+    if (bucket !== undefined) this.seen.add(name);
+    return bucket;
+  }
+
+  async refresh(): Promise<void> {
+    if (this.locator.bucket.available) await atMost(REFRESH_MS, this.sync());
+    if (!this.surveyed && this.survey !== undefined) {
+      await atMost(this.options.waitMs, this.survey);
+      if (!this.surveyed)
+        throw new ReplyError('LOADING keyferry is still finding out which buckets hold keys');
+    }
+  }
+
+  onBuckets(listener: () => void): () => void {
+    this.listeners.add(listener);
+    return () => this.listeners.delete(listener);
+  }
+
+  close(): void {
+    this.closed = true;
+    clearInterval(this.timer);
+    clearInterval(this.sampleTimer);
+  }
+
+  private async read(): Promise<void> {
+    let stored = await this.locator.membership();
+    const candidates = new Set([
+      ...this.roster.map(({ name }) => name),
+      ...stored.members.toSorted(),
+      ...this.seen,
+    ]);
+    const missing = [...candidates].filter((name) => !stored.roster.includes(name) && this.bucket(name));
+    if (missing.length > 0) {
+      await this.locator.enrol(missing);
+      stored = await this.locator.membership();
+    }
+
+    const roster = stored.roster.map((name) => this.topology.bucket(name));
+    await this.secondNames.identify(roster);
+
+    const strangers = stored.members.filter((name) => !this.members.includes(name) && !this.bucket(name));
+    if (strangers.length > 0)
+      this.options.log.warn({ members: strangers }, 'members that Sentinel does not know get no keys');
+    this.members = stored.members;
+    this.roster = roster;
+    this.closedStates = stored.closed;
+    this.reshuffles = stored.jobs;
+    // A drained bucket may be switched off, or given other work.
+    const inUse = roster.filter((bucket) => !bucket.disowned && this.stateOf(bucket) !== 'drained');
+    this.setBuckets(this.secondNames.leaveOut(inUse));
+    this.surveyed ||= stored.surveyed;
+    if (!this.surveyed) this.survey ??= this.runSurvey();
+  }
+
+  private setBuckets(buckets: readonly Bucket[]): void {
+    for (const bucket of buckets) {
+      if (!this.furnishing.has(bucket)) this.furnishing.set(bucket, this.furnish(bucket, buckets));
+    }
+    const ids = (list: readonly Bucket[]): number[] => list.map(({ id }) => id);
+    if (isDeepStrictEqual(ids(buckets), ids(this.buckets))) return;
+    this.buckets = buckets;
+    this.options.log.info({ buckets: buckets.map(({ name }) => name) }, 'buckets in use');
+    for (const listener of [...this.listeners]) listener();
+  }
+
+  private async furnish(bucket: Bucket, buckets: readonly Bucket[]): Promise<void> {
+    try {
+      await this.options.furnish(bucket, buckets.slice(0, buckets.indexOf(bucket)));
+      this.furnished.add(bucket);
+    } catch (error) {
+      this.options.log.debug(
+        { bucket: bucket.name, problem: messageOf(error) },
+        'a bucket is not ready for new keys',
+      );
+      this.furnishing.delete(bucket);
+    }
+  }
+
+  /** Locations from before keyferry may name a bucket that has left the set. Only reading them all can tell. */
+  private async runSurvey(): Promise<void> {
+    const { log } = this.options;
+    const suspects = this.topology.sentinels.masterNames;
+    for (const name of [this.locator.bucket, ...this.roster].map((bucket) => bucket.name))
+      suspects.delete(name);
+    try {
+      for await (const names of this.locator.namesInUse()) {
+        for (const name of names) if (suspects.delete(name)) this.bucket(name);
+        if (suspects.size === 0) break;
+      }
+      await this.sync();
+      await this.locator.markSurveyed();
+      this.surveyed = true;
+    } catch (error) {
+      if (!this.closed) log.warn({ problem: messageOf(error) }, 'could not read the locations; trying again');
+      this.survey = undefined;
+    }
+  }
+}

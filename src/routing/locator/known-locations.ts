@@ -1,0 +1,109 @@
+import type { Bucket } from '../../topology/bucket.js';
+import type { KeyRanges } from '../router.js';
+import type { ShardKeyFinder } from '../shard-key.js';
+import { LocationCache } from './location-cache.js';
+
+/** Which keys of its shard key a cached location is good for. */
+export type Validity =
+  /** The key that is its own shard key. The locator may not have the shard key in its set of groups yet. */
+  | 'plain'
+  | 'group'
+  /** Only those that have been looked for in the buckets, while the others may lie elsewhere. */
+  | 'verified';
+
+const VALIDITIES: readonly Validity[] = ['plain', 'group', 'verified'];
+const VERIFIED_KEYS = 65_536;
+
+interface Location {
+  readonly bucket: Bucket;
+  readonly forPlain: boolean;
+  readonly forGrouped: boolean;
+}
+
+/** The locations that this proxy can use without asking. */
+export class KnownLocations {
+  private readonly cache: LocationCache<Location>;
+  /** Whole keys. It is made when the first is verified. */
+  private verified: LocationCache<true> | undefined;
+  /** The cache wants few different values, so there is one for each bucket and validity. */
+  private readonly values = new Map<Bucket, Location[]>();
+  /** What `findAll` has found out about each key's shard key. */
+  private readonly found = {
+    hashes: [] as number[],
+    starts: [] as number[],
+    ends: [] as number[],
+    grouped: [] as boolean[],
+  };
+
+  constructor(
+    private readonly shardKeys: ShardKeyFinder,
+    private readonly size: number,
+  ) {
+    this.cache = new LocationCache(size);
+  }
+
+  /** The bucket of the key in this range of bytes. */
+  find(buffer: Buffer, start: number, end: number): Bucket | undefined {
+    const { shardKeys } = this;
+    shardKeys.find(buffer, start, end);
+    const location = this.cache.find(buffer, shardKeys.start, shardKeys.end);
+    if (location === undefined) return undefined;
+    const isValid = shardKeys.grouped ? location.forGrouped : location.forPlain;
+    return isValid || this.isVerified(location, buffer, start, end) ? location.bucket : undefined;
+  }
+
+  /** Does `find` for each key, and returns how many were found. */
+  findAll(keys: KeyRanges): number {
+    const { shardKeys, cache } = this;
+    const { count, buffer, homes } = keys;
+    const { hashes, starts, ends, grouped } = this.found;
+    for (let i = 0; i < count; i++) {
+      shardKeys.find(buffer, keys.starts[i] as number, keys.ends[i] as number);
+      starts[i] = shardKeys.start;
+      ends[i] = shardKeys.end;
+      grouped[i] = shardKeys.grouped;
+      hashes[i] = cache.hashIn(buffer, shardKeys.start, shardKeys.end);
+    }
+    cache.fetch(hashes, count);
+    let hits = 0;
+    for (let i = 0; i < count; i++) {
+      const location = cache.find(buffer, starts[i] as number, ends[i] as number, hashes[i]);
+      if (location === undefined) continue;
+      const isValid = grouped[i] ? location.forGrouped : location.forPlain;
+      if (!isValid && !this.isVerified(location, buffer, keys.starts[i] as number, keys.ends[i] as number))
+        continue;
+      homes[i] = location.bucket;
+      hits++;
+    }
+    return hits;
+  }
+
+  set(shardKey: string, key: Buffer, bucket: Bucket, validity: Validity): void {
+    let values = this.values.get(bucket);
+    if (values === undefined) {
+      values = VALIDITIES.map((it) => ({ bucket, forPlain: it !== 'verified', forGrouped: it === 'group' }));
+      this.values.set(bucket, values);
+    }
+    this.cache.set(shardKey, values[VALIDITIES.indexOf(validity)]);
+    if (validity !== 'verified') return;
+    this.verified ??= new LocationCache(Math.min(this.size, VERIFIED_KEYS));
+    this.verified.set(key.toString('latin1'), true);
+  }
+
+  forget(shardKey: string): void {
+    this.cache.set(shardKey, undefined);
+  }
+
+  forgetVerified(): void {
+    this.verified = undefined;
+  }
+
+  clear(): void {
+    this.cache.clear();
+    this.forgetVerified();
+  }
+
+  private isVerified(location: Location, buffer: Buffer, start: number, end: number): boolean {
+    return !location.forPlain && this.verified?.find(buffer, start, end) === true;
+  }
+}

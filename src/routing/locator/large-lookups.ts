@@ -1,0 +1,49 @@
+/** Divides the questions of a batch among several round trips, so that no script keeps the locator busy for long. */
+import { piecesOf } from '../../common/pieces.js';
+import type { Answer, Question } from './questions.js';
+
+/** Asks one question. Undefined means that the caller's state is old, which ends the whole batch. */
+export type AskOne = (question: Question) => Promise<Answer[] | undefined>;
+
+async function inPieces(
+  { names, intent }: Question,
+  size: number,
+  ask: AskOne,
+  anchor: readonly string[] = [],
+): Promise<Answer[] | undefined> {
+  const pieces: Answer[][] = [];
+  for (const piece of piecesOf(names, size)) {
+    const answers = await ask({ names: [...anchor, ...piece], intent });
+    if (answers === undefined) return undefined;
+    pieces.push(answers.slice(anchor.length));
+  }
+  return pieces.flat();
+}
+
+/** Each piece is placed together with one and the same shard key: one that has a location, if there is any. */
+async function togetherInPieces(
+  { names }: Question,
+  size: number,
+  ask: AskOne,
+): Promise<Answer[] | undefined> {
+  const found = await inPieces({ names, intent: 'read' }, size, ask);
+  if (found === undefined) return undefined;
+  const first = found.findIndex((answer) => answer !== null);
+  if (found.some((answer) => answer !== null && answer !== found[first])) return found;
+  return inPieces({ names, intent: 'together' }, size, ask, [names[Math.max(first, 0)] as string]);
+}
+
+export async function askInPieces(
+  questions: readonly Question[],
+  size: number,
+  ask: AskOne,
+): Promise<Answer[] | undefined> {
+  const all: Answer[][] = [];
+  for (const question of questions) {
+    const isDivided = question.intent === 'together' && question.names.length > size;
+    const answers = await (isDivided ? togetherInPieces : inPieces)(question, size, ask);
+    if (answers === undefined) return undefined;
+    all.push(answers);
+  }
+  return all.flat();
+}

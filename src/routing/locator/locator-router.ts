@@ -1,0 +1,168 @@
+import type { RoutingCounts } from '../../metrics/routing-counts.js';
+import type { Bucket } from '../../topology/bucket.js';
+import { locateInTurns, MANY_KEYS } from '../locate-in-turns.js';
+import type { Gather, Homes, Intent, KeyRanges, Router, ScriptRouting } from '../router.js';
+import { KnownLocations } from './known-locations.js';
+import { type LookupParts, Lookups } from './lookups.js';
+import type { Holds } from './move-locks.js';
+import { type Doubts, Level } from './state/doubts.js';
+import { refuseOtherLayout } from './state/other-deployments.js';
+import type { State } from './state/state.js';
+
+export interface LocatorRouterOptions extends LookupParts {
+  readonly gather: Gather | undefined;
+  readonly scripts: ScriptRouting;
+  readonly counts: RoutingCounts;
+  readonly cacheSize: number;
+  readonly seedBuckets: readonly string[];
+  /** Runs once the deployment's state is known, before any client is served. */
+  readonly prepare: () => Promise<void>;
+}
+
+/** How long after a SCAN another call of the same scan is expected. */
+const SCAN_PAUSE_MS = 10_000;
+
+/**
+ * Finds keys through the cache and the locator. Keys that are being moved are not in the cache, so they cost the
+ * commands on other keys nothing.
+ */
+export class LocatorRouter implements Router {
+  readonly sharded = true;
+  lastChosen = 0;
+  readonly redirects = undefined;
+  readonly relaysMessages = false;
+  readonly moves: Holds;
+  readonly gather: Gather | undefined;
+  readonly scripts: ScriptRouting;
+  readonly counts: RoutingCounts;
+  private readonly known: KnownLocations;
+  private readonly lookups: Lookups;
+  /** The doubts under which the cached locations were found. */
+  private doubts: Doubts;
+
+  constructor(private readonly options: LocatorRouterOptions) {
+    this.counts = options.counts;
+    this.known = new KnownLocations(options.shardKeys, options.cacheSize);
+    this.lookups = new Lookups(options, this.known, this.counts);
+    this.gather = options.gather;
+    this.scripts = options.scripts;
+    this.doubts = options.state.doubts;
+    this.moves = options.holds;
+    this.moves.listener = {
+      forget: (names) => this.forget(names),
+      released: () => this.lookups.released(),
+    };
+    options.state.onChange((state, before) => this.stateChanged(state, before));
+  }
+
+  get reshuffles(): number | undefined {
+    return this.options.directory.reshuffles;
+  }
+
+  get roster(): readonly Bucket[] {
+    return this.options.directory.roster;
+  }
+
+  get buckets(): readonly Bucket[] {
+    return this.options.directory.buckets;
+  }
+
+  get standIn(): Bucket {
+    return this.options.locator.bucket;
+  }
+
+  get noBucket(): Error {
+    return this.options.directory.noBucket;
+  }
+
+  get incomplete(): Error | undefined {
+    return this.options.directory.incomplete;
+  }
+
+  async start(): Promise<void> {
+    const { locator, directory, state, seedBuckets, prepare } = this.options;
+    const refuseMismatch = (): void => {
+      if (state.mismatch !== undefined) throw state.mismatch;
+    };
+    await state.read();
+    refuseMismatch();
+    await refuseOtherLayout(this.options, 'proxy', seedBuckets);
+    if (seedBuckets.length > 0) await locator.addMembers(seedBuckets);
+    await directory.sync();
+    await state.create();
+    refuseMismatch();
+    state.watch();
+    await Promise.all([directory.start(), prepare()]);
+  }
+
+  find(buffer: Buffer, start: number, end: number): Bucket | undefined {
+    const bucket = this.known.find(buffer, start, end);
+    if (bucket !== undefined) this.counts.cacheHits++;
+    return bucket;
+  }
+
+  findAll(keys: KeyRanges): void {
+    this.counts.cacheHits += this.known.findAll(keys);
+  }
+
+  locate(
+    keys: readonly Buffer[],
+    intent: Intent,
+    done: (result: Homes | Error) => void,
+    separable = false,
+  ): void {
+    if (keys.length > MANY_KEYS) void locateInTurns(this, keys, intent, done);
+    else this.lookups.add(keys, intent, done, separable);
+  }
+
+  shardKey(key: Buffer): Buffer {
+    return this.options.shardKeys.of(key);
+  }
+
+  refresh(): Promise<void> {
+    return this.options.directory.refresh();
+  }
+
+  noteScan(): Promise<void> {
+    return this.options.locator.noteScan(SCAN_PAUSE_MS);
+  }
+
+  onBuckets(listener: () => void): () => void {
+    return this.options.directory.onBuckets(listener);
+  }
+
+  close(): void {
+    this.options.directory.close();
+    this.options.state.close();
+    this.lookups.close();
+  }
+
+  private stateChanged(state: State, before: State | undefined): void {
+    const { doubts } = this.options.state;
+    const earlier = new Set(this.doubts.all.map(({ id }) => id));
+    this.doubts = doubts;
+    const cutOf = ({ keyRule, prefixes }: State): string => JSON.stringify([keyRule, prefixes]);
+    if (before !== undefined && cutOf(state) !== cutOf(before)) {
+      this.moves.forgetAll();
+    } else if (
+      state.lineage !== before?.lineage ||
+      state.phase !== before.phase ||
+      doubts.all.some(({ id, level }) => level >= Level.misplaced && !earlier.has(id))
+    ) {
+      this.moves.forgetLocations();
+    }
+    this.known.forgetVerified();
+    this.lookups.retry();
+  }
+
+  private forget(names: Iterable<string> | undefined): void {
+    if (names === undefined) this.known.clear();
+    let count = 0;
+    for (const name of names ?? []) {
+      this.known.forget(name);
+      count++;
+    }
+    if (count > 0) this.counts.moveBatches++;
+    this.counts.moveShardKeys += count;
+  }
+}

@@ -1,0 +1,256 @@
+import { randomInt } from 'node:crypto';
+import type { Redis } from 'ioredis';
+import { messageOf } from '../../common/errors.js';
+import { piecesOf } from '../../common/pieces.js';
+import { quote } from '../../common/quote.js';
+import { atMost } from '../../common/wait.js';
+import { ReplyError } from '../../resp/encode.js';
+import type { Bucket } from '../../topology/bucket.js';
+import type { MasterClient } from '../../topology/master-client.js';
+import { callEncoded, encodedText } from './encoded-command.js';
+import { askInPieces } from './large-lookups.js';
+import type { LocatorLayout } from './layout.js';
+import { LOCATE } from './locate-script.js';
+import { Lua } from './lua.js';
+import type { Answer, Question, Questions } from './questions.js';
+import type { ReplicationGuard } from './replication-guard.js';
+import { IN_STEP } from './state/state-scripts.js';
+
+/** Shard keys in one round trip, so that the locator is never busy with one script for long. */
+export const LOOKUP_SIZE = 2000;
+
+export interface Located {
+  readonly answers: readonly Answer[];
+  /** The change counter. */
+  readonly changes: number;
+}
+
+export interface Membership {
+  readonly members: string[];
+  readonly roster: string[];
+  /** The locations have been searched for buckets that left the set before keyferry first ran. */
+  readonly surveyed: boolean;
+  /** The buckets that an operator has closed, each `draining` or `drained`. */
+  readonly closed: Readonly<Record<string, string>>;
+  /** How many commands have moved keys for an operator. Undefined while one is running. */
+  readonly jobs: number | undefined;
+}
+
+/** The buckets that new keys may go to. With no weights, SRANDMEMBER chooses. */
+export interface Choice {
+  readonly names: readonly string[];
+  readonly weights: readonly number[] | undefined;
+}
+
+/** KEYS: the roster. ARGV: names to append unless they are there. */
+const ENROL = new Lua<null>(`
+for _, name in ipairs(ARGV) do
+  if not redis.call('LPOS', KEYS[1], name) then redis.call('RPUSH', KEYS[1], name) end
+end`);
+
+/** KEYS: the members, the closed buckets. ARGV: names to add unless an operator has closed them. */
+const SEED = new Lua<null>(`
+for _, name in ipairs(ARGV) do
+  local known = redis.call('SISMEMBER', KEYS[1], name) + redis.call('HEXISTS', KEYS[2], name) > 0
+  if not known then redis.call('SADD', KEYS[1], name) end
+end`);
+
+/** ARGV: the prefix of keyferry's own keys, and how long the scan may pause. */
+const NOTE_SCAN = new Lua<null>(`
+redis.call('DEL', ARGV[1] .. 'scanning')
+redis.call('SET', ARGV[1] .. 'scanning', 1, 'PX', ARGV[2])
+redis.call('SET', ARGV[1] .. 'scanned', 1)`);
+
+const NOTE_SCAN_MS = 500;
+const SURVEY_BATCH = 2000;
+
+/** The commands that the proxy runs on the locator. */
+export class Locator {
+  private readonly counter: string;
+  /** The locator's generation and counter when its replicas were last seen to have everything. */
+  private replicated = '';
+
+  /** Lookups have a connection to themselves, since WAIT blocks it. */
+  constructor(
+    private readonly lookups: MasterClient,
+    private readonly upkeep: MasterClient,
+    private readonly guard: ReplicationGuard,
+    readonly layout: LocatorLayout,
+  ) {
+    this.counter = layout.own('changes');
+  }
+
+  get bucket(): Bucket {
+    return this.lookups.bucket;
+  }
+
+  /**
+   * Answers the questions in order, with one answer for each shard key. No answer is given before the locator's
+   * replicas have it, whichever proxy stored it: data written on the strength of a location that a failover then
+   * loses could never be found. Undefined when `expectation` no longer holds; see `SharedState`.
+   */
+  locate(batch: Questions, choice: Choice, expectation: string | undefined): Promise<Located | undefined> {
+    return this.run(this.lookups, async (redis) => {
+      const { generation } = this.lookups.bucket;
+      let changes = 0;
+      const ask = async (questions: readonly Question[]): Promise<Answer[] | undefined> => {
+        const answers = await this.ask(redis, questions, batch.groups, choice, expectation);
+        changes = Number(answers?.pop());
+        return answers ?? undefined;
+      };
+      const answers = await (batch.size > 2 * LOOKUP_SIZE
+        ? askInPieces(batch.questions, LOOKUP_SIZE, (question) => ask([question]))
+        : ask(batch.questions));
+      if (answers === undefined) return undefined;
+      const state = `${generation} ${changes}`;
+      if (state !== this.replicated && answers.some((answer) => answer !== null)) {
+        if (await this.replicate(redis)) this.replicated = state;
+      }
+      return { answers, changes };
+    });
+  }
+
+  /** What the locations say now, for a report or for a mover, which checks them again. */
+  async read(shardKeys: readonly string[]): Promise<(string | null)[]> {
+    const pieces: (string | null)[][] = [];
+    for (const piece of piecesOf(shardKeys, LOOKUP_SIZE))
+      pieces.push(
+        await this.run(this.upkeep, (redis) => redis.mget(piece.map((key) => this.layout.location(key)))),
+      );
+    return pieces.flat();
+  }
+
+  /** Whether one of these keep-together rules may have given a key its location. */
+  async hasAny(prefixes: readonly string[]): Promise<boolean> {
+    if (prefixes.some((prefix) => prefix.includes('*'))) return true;
+    const locations = prefixes.map((prefix) => this.layout.location(prefix));
+    return (await this.run(this.upkeep, (redis) => redis.exists(locations))) > 0;
+  }
+
+  /** Tells movers that a client is in the middle of a SCAN. A locator that is away or full moves nothing either. */
+  async noteScan(pauseMs: number): Promise<void> {
+    if (!this.bucket.available) return;
+    const noted = this.upkeep.runOnce((redis) => NOTE_SCAN.run(redis, [], [this.layout.own(''), pauseMs]));
+    await atMost(NOTE_SCAN_MS, noted);
+  }
+
+  membership(): Promise<Membership> {
+    const { layout } = this;
+    return this.run(this.upkeep, async (redis) => {
+      const [members, roster, closed, running, [surveyed, jobs]] = await Promise.all([
+        redis.smembers(layout.members),
+        redis.lrange(layout.own('roster'), 0, -1),
+        redis.hgetall(layout.own('closed')),
+        redis.exists(layout.own('job')),
+        redis.mget(layout.own('surveyed'), layout.own('jobs')),
+      ]);
+      return {
+        members,
+        roster,
+        closed,
+        surveyed: surveyed !== null,
+        jobs: running ? undefined : Number(jobs),
+      };
+    });
+  }
+
+  async addMembers(names: readonly string[]): Promise<void> {
+    await this.change((redis) => SEED.run(redis, [this.layout.members, this.layout.own('closed')], names));
+  }
+
+  async enrol(names: readonly string[]): Promise<void> {
+    await this.change((redis) => ENROL.run(redis, [this.layout.own('roster')], names));
+  }
+
+  async markSurveyed(): Promise<void> {
+    await this.change((redis) => redis.set(this.layout.own('surveyed'), '1'));
+  }
+
+  /** The bucket names in all locations, a batch at a time. */
+  async *namesInUse(): AsyncGenerator<string[]> {
+    let cursor = '0';
+    let { term } = this.upkeep.bucket;
+    do {
+      yield await this.run(this.upkeep, async (redis) => {
+        // A cursor means nothing to another Redis process.
+        if (term !== this.upkeep.bucket.term) [cursor, term] = ['0', this.upkeep.bucket.term];
+        const [next, keys] = await redis.scanBuffer(
+          cursor,
+          'MATCH',
+          this.layout.locationPattern,
+          'COUNT',
+          SURVEY_BATCH,
+        );
+        const names = keys.length > 0 ? await redis.mget(keys) : [];
+        cursor = next.toString();
+        return names.filter((name) => name !== null);
+      });
+    } while (cursor !== '0');
+  }
+
+  /** Makes a change that is safe to repeat, and waits until the replicas have it. */
+  change<T>(write: (redis: Redis) => Promise<T>): Promise<T> {
+    return this.run(this.upkeep, async (redis) => {
+      const result = await write(redis);
+      await this.replicate(redis);
+      return result;
+    });
+  }
+
+  /** Waits until the replicas have all that the locator has now. Returns false when there is none. */
+  replicate(redis: Redis): Promise<boolean> {
+    return this.guard.replicate(redis, () => redis.incrby(this.counter, 0));
+  }
+
+  /** One round trip. The last element is the change counter. */
+  private async ask(
+    redis: Redis,
+    questions: readonly Question[],
+    groups: ReadonlySet<string>,
+    { names, weights }: Choice,
+    expectation: string | undefined,
+  ): Promise<Answer[] | null> {
+    const { layout } = this;
+    let [locations, groupIndexes, count] = ['', '', 0];
+    for (const question of questions) {
+      for (const name of question.names) {
+        locations += layout.encodedLocation(name);
+        if (groups.size > 0 && groups.has(name)) groupIndexes += `${count} `;
+        count++;
+      }
+    }
+    const [members, counter] = [encodedText(layout.members), encodedText(this.counter)];
+    if (groupIndexes === '' && questions.every(({ intent }) => intent === 'read')) {
+      // The check comes second, so that it also covers the moment of the reading.
+      redis.stream.cork();
+      const replies = Promise.all([
+        callEncoded<Answer[]>(redis, 'mget', { count: count + 1, text: locations + counter }),
+        expectation === undefined || IN_STEP.run(redis, [], [layout.own(''), expectation]),
+      ]);
+      redis.stream.uncork();
+      const [answers, isInStep] = await replies;
+      return isInStep ? answers : null;
+    }
+    return LOCATE.runEncoded(redis, { count: count + 2, text: members + counter + locations }, [
+      questions.map((question) => `${question.intent[0]}${question.names.length}`).join(''),
+      weights ? randomInt(2 ** 31) : '',
+      layout.own(''),
+      Buffer.byteLength(layout.prefix),
+      expectation ?? '',
+      groupIndexes,
+      ...names.flatMap((name, i) => [name, weights?.[i] ?? 1]),
+    ]);
+  }
+
+  private async run<T>(client: MasterClient, work: (redis: Redis) => Promise<T>): Promise<T> {
+    try {
+      return await client.run(work);
+    } catch (error) {
+      throw error instanceof ReplyError ? error : this.failure(error);
+    }
+  }
+
+  failure(cause: unknown): ReplyError {
+    return new ReplyError(`ERR the locator ${quote(this.lookups.bucket.name)} failed: ${messageOf(cause)}`);
+  }
+}

@@ -1,0 +1,46 @@
+import type { Intent } from '../router.js';
+import type { Question } from './questions.js';
+
+/** One round trip to the locator. A shard key is asked for again only when the answer could be another. */
+export class Batch {
+  readonly questions: { readonly names: string[]; readonly intent: Intent }[] = [];
+  /** For each shard key that was added, in order, the index of its answer. */
+  readonly indexes: number[] = [];
+  /** The shard keys that are used as a tag or match a rule, which the locator must have in its set of groups. */
+  readonly groups: Set<string> = new Set();
+  /** The index of the last answer for each shard key. */
+  private readonly latest = new Map<string, number>();
+  /** For each answer, whether it is sure to be a location. */
+  private readonly placed: boolean[] = [];
+
+  /** The number of answers. */
+  get size(): number {
+    return this.placed.length;
+  }
+
+  has(name: string): boolean {
+    return this.latest.has(name);
+  }
+
+  add({ names, intent: wanted }: Question, grouped?: readonly boolean[]): void {
+    grouped?.forEach((_, i) => {
+      this.groups.add(names[i] as string);
+    });
+    const intent = wanted === 'together' && names.length === 1 ? 'place' : wanted;
+    let question = this.questions.at(-1);
+    if (question?.intent !== intent || intent === 'together') {
+      question = { names: [], intent };
+      this.questions.push(question);
+    }
+    for (const name of names) {
+      let index = intent === 'together' ? undefined : this.latest.get(name);
+      if (index === undefined || (intent === 'place' && !this.placed[index])) {
+        index = this.size;
+        this.latest.set(name, index);
+        this.placed.push(intent === 'place');
+        question.names.push(name);
+      }
+      this.indexes.push(index);
+    }
+  }
+}

@@ -1,0 +1,317 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { bytesOf } from '../../common/bytes.js';
+import { quote } from '../../common/quote.js';
+import { atMost } from '../../common/wait.js';
+import { observe } from '../../metrics/histogram.js';
+import type { RoutingCounts } from '../../metrics/routing-counts.js';
+import { ReplyError } from '../../resp/encode.js';
+import type { Bucket } from '../../topology/bucket.js';
+import { areApart } from '../choose.js';
+import { ASK_SINGLY, type Homes, type Intent } from '../router.js';
+import type { KnownLocations } from './known-locations.js';
+import { LOOKUP_SIZE } from './locator.js';
+import { Lookup, type Result, type Verdict, type Verifier } from './lookup.js';
+import { Batch } from './lookup-batch.js';
+import type { Holds } from './move-locks.js';
+import { ParkedLookups } from './parked-lookups.js';
+import type { LocatorParts } from './parts.js';
+import type { Answer } from './questions.js';
+import { Level, levelOf } from './state/doubts.js';
+import type { SharedState } from './state/shared-state.js';
+
+/** How long a batch waits to find out whether a bucket that was down has just come back. */
+const RETURN_CHECK_MS = 20;
+const IS_RESTARTING = /ECONNREFUSED|ECONNRESET|the connection closed|LOADING/;
+/** Times in a row that the state may turn out to be old before the lookups fail. */
+const STALE_STATES = 20;
+
+const NO_VERDICTS: ReadonlyMap<Lookup, Verdict> = new Map();
+
+export interface LookupParts extends LocatorParts {
+  readonly state: SharedState;
+  readonly holds: Holds;
+  readonly verifier: Verifier;
+  /** How long a lookup waits for keys that are being moved or looked for. */
+  readonly waitMs: number;
+}
+
+/**
+ * The questions for the locator.
+ *
+ * One batch is in flight at a time, and the locator answers it in order. So a shard key has one lookup in flight,
+ * a pipeline places its keys as it would one command at a time, and "no location" is never older than the command
+ * that it is given to. Keys that are in doubt are first looked for in the buckets. A lookup that must wait, for a
+ * move or for a bucket, is parked.
+ */
+export class Lookups {
+  private queue: Lookup[] = [];
+  private count = 0;
+  private busy = false;
+  private lastAsked: Batch | undefined = undefined;
+  private readonly parked: ParkedLookups;
+  /** The move has outlasted the wait, so its keys fail at once. */
+  private overdue = false;
+  private staleStates = 0;
+  private closed = false;
+
+  constructor(
+    private readonly parts: LookupParts,
+    private readonly known: KnownLocations,
+    private readonly counts: RoutingCounts,
+  ) {
+    this.parked = new ParkedLookups(parts.waitMs, () => {
+      this.overdue = parts.holds.isOlderThan(parts.waitMs);
+      this.retry();
+    });
+  }
+
+  add(keys: readonly Buffer[], intent: Intent, done: (result: Result) => void, separable: boolean): void {
+    this.queue.push(new Lookup(this.count++, keys, intent, done, separable));
+    this.wake();
+  }
+
+  /** Called when a move has freed its keys. */
+  released(): void {
+    this.overdue = false;
+    this.retry();
+  }
+
+  /** Looks at the parked lookups again. */
+  retry(): void {
+    this.requeue(this.parked.takeAll());
+    this.wake();
+  }
+
+  /** From now on a lookup that would have to wait fails. */
+  close(): void {
+    this.closed = true;
+    this.retry();
+  }
+
+  private requeue(lookups: readonly Lookup[]): void {
+    if (lookups.length > 0) this.queue = [...lookups, ...this.queue].sort((a, b) => a.order - b.order);
+  }
+
+  private wake(): void {
+    if (this.busy || this.queue.length === 0) return;
+    this.busy = true;
+    setImmediate(() => void this.work());
+  }
+
+  private async work(): Promise<void> {
+    const { holds } = this.parts;
+    while (this.queue.length > 0) {
+      const { version } = holds;
+      const lookups = this.take();
+      if (lookups.length === 0) continue;
+      const askedAt = performance.now();
+      const results = await this.resolve(lookups, version).catch((error: unknown) => {
+        const problem = error instanceof ReplyError ? error : this.parts.locator.failure(error);
+        return lookups.map(() => problem);
+      });
+      observe(this.counts.locatorTrips, (performance.now() - askedAt) / 1000);
+
+      // An answer may be from before a move that has begun since.
+      const stale: Lookup[] = [];
+      lookups.forEach((lookup, i) => {
+        if (results === undefined || holds.touched(version, lookup.names)) stale.push(lookup);
+        else lookup.answer(this.remember(lookup, results[i] as Result));
+      });
+      this.requeue(stale);
+    }
+    this.lastAsked = undefined;
+    this.busy = false;
+  }
+
+  /** Takes the next lookups off the queue, less those that the last batch has answered and those that must wait. */
+  private take(): Lookup[] {
+    const { known, lastAsked } = this;
+    const { shardKeys } = this.parts;
+    const lookups: Lookup[] = [];
+    let taken = 0;
+    for (let size = 0; taken < this.queue.length && size < LOOKUP_SIZE; taken++) {
+      const lookup = this.queue[taken] as Lookup;
+      try {
+        lookup.cut(shardKeys);
+      } catch (problem) {
+        // A key can be longer than a string may be.
+        lookup.answer(lookup.separable ? ASK_SINGLY : (problem as Error));
+        continue;
+      }
+      // The cache is large and slow to miss in, and each of these has missed in it once already.
+      const homes = lastAsked?.has(lookup.names[0] as string)
+        ? lookup.keys.map((key) => known.find(key, 0, key.length))
+        : undefined;
+      if (homes?.includes(undefined) === false) {
+        lookup.answer(homes);
+      } else if (lookup.failure !== undefined) {
+        lookup.answer(lookup.failure);
+      } else if (!this.parkIfHeld(lookup)) {
+        lookups.push(lookup);
+        size += lookup.names.length;
+      }
+    }
+    this.queue = this.queue.slice(taken);
+    return lookups;
+  }
+
+  /** Returns false when the lookup need not wait. */
+  private parkIfHeld(lookup: Lookup): boolean {
+    const { holds, state } = this.parts;
+    const { mismatch, current } = state;
+    if (mismatch !== undefined) {
+      lookup.answer(new ReplyError(`ERR ${mismatch.message}`));
+    } else if (current?.phase === 'waiting') {
+      this.park(
+        lookup,
+        () => new ReplyError('TRYAGAIN the locator has lost entries, and not every proxy knows that yet'),
+      );
+    } else {
+      if (!holds.isHolding && this.parked.isEmpty) return false;
+      const held = lookup.names.find((name) => holds.isHeld(name) || this.parked.has(name));
+      if (held === undefined) return false;
+      const problem = (): Error =>
+        new ReplyError(`TRYAGAIN the move of ${quote(bytesOf(held))} has not ended in time`);
+      if (this.overdue && holds.isHeld(held) && !lookup.separable) lookup.answer(problem());
+      else this.park(lookup, problem);
+    }
+    return true;
+  }
+
+  private park(lookup: Lookup, problem: () => Error): void {
+    if (lookup.separable) lookup.answer(ASK_SINGLY);
+    else if (this.closed || !this.parked.add(lookup)) lookup.answer(problem());
+  }
+
+  /**
+   * Removes from `lookups` those that fail or must wait, and gives a result for each of the others. Undefined means
+   * that the state was old, and that they must all start again.
+   */
+  private async resolve(lookups: Lookup[], version: number): Promise<Result[] | undefined> {
+    const { state, verifier, holds, directory, topology } = this.parts;
+    const returning = directory.buckets.filter((it) => !it.available && IS_RESTARTING.test(it.problem));
+    if (returning.length > 0) await atMost(RETURN_CHECK_MS, Promise.all(returning.map((it) => it.verify())));
+    if (!state.knowsBuckets) await state.review();
+    if (holds.touched(version, [])) return undefined;
+
+    const { expectation } = state;
+    const verdicts = state.doubts.all.length > 0 ? await verifier.check(lookups) : NO_VERDICTS;
+    if (verdicts.size > 0) this.setAside(lookups, verdicts);
+    if (lookups.length === 0) return [];
+
+    let results = await this.ask(lookups, verdicts, expectation);
+    if (results?.some((result) => result instanceof Error)) {
+      // A bucket may have been added a moment ago.
+      await topology.sentinels.refresh();
+      await directory.sync();
+      results = await this.ask(lookups, verdicts, expectation);
+    }
+    if (results !== undefined) {
+      this.staleStates = 0;
+      return results;
+    }
+    if (++this.staleStates > 2) await sleep(this.staleStates);
+    await state.review();
+    if (this.staleStates < STALE_STATES) return undefined;
+    this.staleStates = 0;
+    throw new ReplyError('TRYAGAIN the locator keeps losing entries; see "keyferry status"');
+  }
+
+  private setAside(lookups: Lookup[], verdicts: ReadonlyMap<Lookup, Verdict>): void {
+    const waits = new Set<Promise<unknown>>();
+    for (const lookup of lookups.splice(0)) {
+      const verdict = verdicts.get(lookup);
+      if (verdict?.kind === 'wait') {
+        this.park(lookup, () => verdict.problem);
+        const noteFailure = (problem: Error): void => {
+          lookup.failure = problem;
+        };
+        verdict.until.catch(noteFailure);
+        waits.add(verdict.until);
+      } else if (verdict?.kind === 'fail') {
+        lookup.answer(lookup.separable ? ASK_SINGLY : verdict.problem);
+      } else if (!this.parkIfHeld(lookup)) {
+        lookups.push(lookup);
+      }
+    }
+    for (const wait of waits) void wait.catch(() => {}).then(() => this.retry());
+  }
+
+  private async ask(
+    lookups: readonly Lookup[],
+    verdicts: ReadonlyMap<Lookup, Verdict>,
+    expectation: string,
+  ): Promise<Result[] | undefined> {
+    const { locator, directory, state } = this.parts;
+    const batch = new Batch();
+    for (const lookup of lookups) {
+      // Nothing is stored for keys that were found where the locator cannot be corrected.
+      if (verdicts.has(lookup)) batch.add({ names: lookup.names, intent: 'read' });
+      else batch.add(lookup, lookup.grouped);
+    }
+    this.lastAsked = batch;
+    this.counts.cacheMisses += batch.size;
+
+    // An evicting locator never meets the expectation, and none of its answers is used unverified.
+    const isChecked = state.current?.phase !== 'evicting' || verdicts.size < lookups.length;
+    const located = await locator.locate(batch, directory.choice, isChecked ? expectation : undefined);
+    if (located === undefined) return undefined;
+    if (isChecked) state.noteChanges(located.changes);
+
+    const buckets = new Map<string, Bucket | undefined>();
+    const homeOf = (answer: Answer): Bucket | undefined => {
+      if (typeof answer !== 'string') return undefined;
+      return buckets.get(answer) ?? buckets.set(answer, directory.bucket(answer)).get(answer);
+    };
+    let next = 0;
+    return lookups.map((lookup) => {
+      const verdict = verdicts.get(lookup);
+      const holders = verdict?.kind === 'found' ? verdict.holders : undefined;
+      const own = lookup.names.map((_, i) => {
+        const answer = located.answers[batch.indexes[next++] as number] as Answer;
+        return holders?.[i]?.name ?? answer;
+      });
+      const homes = own.map(homeOf);
+      lookup.isCacheable = holders === undefined;
+      const result = homes.includes(undefined) ? this.explain(lookup, homes, own, verdict?.problem) : homes;
+      return lookup.separable && result instanceof Error ? ASK_SINGLY : result;
+    });
+  }
+
+  private remember({ names, keys, grouped, isCacheable }: Lookup, result: Result): Result {
+    if (result instanceof Error || !isCacheable) return result;
+    const { doubts } = this.parts.state;
+    const forGroups = doubts.all.some(({ level }) => level === Level.misplaced) ? 'verified' : 'group';
+    for (let i = 0; i < result.length; i++) {
+      const [home, name, key] = [result[i], names[i] as string, keys[i] as Buffer];
+      if (home === undefined) continue;
+      if (doubts.all.length > 0 && levelOf(doubts.about(key.toString('latin1'))) === Level.changing) continue;
+      this.known.set(name, key, home.bucket, grouped?.[i] ? forGroups : 'plain');
+    }
+    return result;
+  }
+
+  /** Some of the keys have no home. That is an error, unless they have no location and need none. */
+  private explain(
+    { names, intent }: Lookup,
+    homes: Homes,
+    answers: readonly Answer[],
+    unplaced?: Error,
+  ): Result {
+    const { locator, directory, topology } = this.parts;
+    for (const [i, answer] of answers.entries()) {
+      if (answer instanceof Error) return locator.failure(answer);
+      if (answer === null || homes[i] !== undefined) continue;
+      const { reachable, unreachableProblem } = topology.sentinels;
+      const cause =
+        reachable.length > 0
+          ? 'Sentinel does not know as a bucket'
+          : `cannot be found: ${unreachableProblem}`;
+      return new ReplyError(
+        `ERR the location of ${quote(bytesOf(names[i] as string))} names ${quote(answer)}, which ${cause}`,
+      );
+    }
+    if (intent === 'read' || (intent === 'together' && areApart(homes))) return homes;
+    return unplaced ?? directory.noBucket;
+  }
+}

@@ -1,0 +1,96 @@
+import { infoField } from '../../common/info.js';
+import type { Bucket } from '../../topology/bucket.js';
+import type { Topology } from '../../topology/topology.js';
+
+/** A bucket is full when less than this share of its limit is free. Clients' buffers come and go within it. */
+export const RESERVE = { share: 0.01, least: 256 * 1024, most: 32 * 1024 * 1024 } as const;
+/** With no memory limit to go by, the fullest bucket is taken to have this share of its size to spare. */
+const ASSUMED_SPARE = 0.1;
+/** The bucket with the most room gets at most this many keys for each that another one gets, unless that is full. */
+const STEEPEST = 10;
+
+export interface Memory {
+  readonly used: number;
+  /** 0 for no limit. */
+  readonly limit: number;
+}
+
+export interface MemoryReport extends Memory {
+  /** `maxmemory-policy`. */
+  readonly policy: string;
+}
+
+/** Reads a reply to INFO. `used` is what Redis compares with its limit. */
+export function memoryOf(info: string): MemoryReport {
+  const number = (name: string): number => Number(infoField(info, name) ?? 0);
+  return {
+    used: number('used_memory') - number('mem_not_counted_for_evict'),
+    limit: number('maxmemory'),
+    policy: infoField(info, 'maxmemory_policy') ?? 'noeviction',
+  };
+}
+
+/** The bytes that a server can take before it is full. */
+export function roomOf({ used, limit }: Memory): number {
+  if (limit === 0) return Number.POSITIVE_INFINITY;
+  const reserve = Math.min(Math.max(limit * RESERVE.share, RESERVE.least), RESERVE.most);
+  return Math.max(Math.floor(limit - used - reserve), 0);
+}
+
+/** Each bucket's chance of getting a new key, in whole numbers. Undefined is a bucket that has not been measured. */
+export function weightsByRoom(buckets: readonly (Memory | undefined)[]): number[] {
+  const assumedLimit = Math.max(...buckets.map((memory) => memory?.used ?? 0)) * (1 + ASSUMED_SPARE);
+  const rooms = buckets.map((memory) => memory && Math.max((memory.limit || assumedLimit) - memory.used, 0));
+  const most = Math.max(...rooms.map((room) => room ?? 0));
+  if (most === 0) return buckets.map(() => 1);
+  return rooms.map((room) =>
+    room === 0 ? 0 : Math.round(1000 * Math.max((room ?? 0) / most, 1 / STEEPEST)),
+  );
+}
+
+/** Follows how full the buckets are, for the placing of new keys. */
+export class RoomSampler {
+  private readonly memory = new Map<Bucket, Memory>();
+  private readonly full = new Set<Bucket>();
+  private readonly asking = new Set<Bucket>();
+
+  /** `weighted` is for `--placement least-memory`. */
+  constructor(
+    private readonly topology: Topology,
+    private readonly weighted = true,
+  ) {}
+
+  /** Undefined when every bucket has the same chance. */
+  weights(buckets: readonly Bucket[]): number[] | undefined {
+    return this.weighted ? weightsByRoom(buckets.map((bucket) => this.memory.get(bucket))) : undefined;
+  }
+
+  /** The bucket refuses writes, or is about to, because it has no room and nothing to evict. */
+  isFull(bucket: Bucket): boolean {
+    return this.full.has(bucket);
+  }
+
+  async sample(buckets: readonly Bucket[]): Promise<void> {
+    await Promise.allSettled(
+      buckets.filter((bucket) => !this.asking.has(bucket)).map((bucket) => this.ask(bucket)),
+    );
+  }
+
+  private async ask(bucket: Bucket): Promise<void> {
+    const info = (section: string): Promise<string> =>
+      this.topology.control(bucket).run((redis) => redis.info(section));
+    this.asking.add(bucket);
+    try {
+      const memory = memoryOf(await info('memory'));
+      this.memory.set(bucket, memory);
+      const full =
+        roomOf(memory) === 0 &&
+        (memory.policy === 'noeviction' ||
+          (memory.policy.startsWith('volatile') && !/expires=[1-9]/.test(await info('keyspace'))));
+      if (full) this.full.add(bucket);
+      else this.full.delete(bucket);
+    } finally {
+      this.asking.delete(bucket);
+    }
+  }
+}

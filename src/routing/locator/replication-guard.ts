@@ -1,0 +1,151 @@
+import type { Redis } from 'ioredis';
+import type { Logger } from 'pino';
+import { formatAddress, sameAddress } from '../../common/address.js';
+import { quote } from '../../common/quote.js';
+import { ReplyError } from '../../resp/encode.js';
+import type { Bucket } from '../../topology/bucket.js';
+import { lacking, type Promotable, PromotableFinder } from '../../topology/promotable.js';
+import { followersAt, parseReplication, type ReplicationInfo } from '../../topology/replication-info.js';
+import type { Sentinels } from '../../topology/sentinels.js';
+
+const WAIT_STEP_MS = 100;
+/** How long the list of replicas is used before Sentinel is asked again. */
+const LIST_AGE_MS = 500;
+
+export interface GuardOptions {
+  readonly waitMs: number;
+  readonly log: Logger;
+  /**
+   * Also waits for a replica that is getting a full copy, and for one that only Sentinel can see. A move must, since
+   * it deletes the other copy of a key. A lost location is found again in the buckets.
+   */
+  readonly strict?: boolean | undefined;
+}
+
+interface ReplicaList {
+  readonly replicas: readonly Promotable[];
+  /** False when there may be another, or another master. No acknowledgement is enough then. */
+  readonly isComplete: boolean;
+  /** The replicas that followed the master when the list was made. */
+  readonly followers: string;
+  readonly generation: number;
+  readonly listedAt: number;
+}
+
+const readMaster = async (redis: Redis): Promise<ReplicationInfo> =>
+  parseReplication(await redis.info('replication'));
+
+const onlineFollowers = (master: ReplicationInfo): string =>
+  followersAt(master, 0)
+    .map(({ address }) => formatAddress(address))
+    .join();
+
+/** Makes sure that what a master holds would survive its failover. */
+export class ReplicationGuard {
+  private readonly finder: PromotableFinder;
+  /** The last complete list. */
+  private required: ReplicaList | undefined;
+
+  constructor(
+    private readonly bucket: Bucket,
+    private readonly sentinels: Sentinels,
+    private readonly options: GuardOptions,
+  ) {
+    this.finder = new PromotableFinder(bucket.name, sentinels, () => bucket.access);
+  }
+
+  /**
+   * Waits until each replica that Sentinel might promote has all that the master has now. Returns false at once
+   * when there is no such replica. It usually takes one round trip.
+   *
+   * The offsets in INFO decide, since WAIT counts any replica. WAIT only has the master ask for acknowledgements, and
+   * waits for them. `touch` is a write with no effect. It makes the acknowledgements new ones, and from Redis 7.2 on
+   * WAIT does not wait without it.
+   */
+  async replicate(redis: Redis, touch: () => Promise<unknown>): Promise<boolean> {
+    const deadline = performance.now() + this.options.waitMs;
+    let required = this.recentList() ?? (await this.list(await readMaster(redis)));
+    if (required.isComplete && required.replicas.length === 0) return false;
+
+    // In one write, so that no other client's command moves the offset past the point that WAIT waits for.
+    redis.stream.cork();
+    const replies = Promise.all([
+      touch().catch(() => {}),
+      readMaster(redis),
+      redis.wait(required.replicas.length, WAIT_STEP_MS),
+      readMaster(redis),
+    ]);
+    redis.stream.uncork();
+    let [, { offset }, counted, master] = await replies;
+    for (;;) {
+      if (required.followers !== onlineFollowers(master)) required = await this.list(master);
+      const late = lacking(required.replicas, master, offset);
+      if (required.isComplete && late.length === 0 && master.isMaster) return required.replicas.length > 0;
+      if (performance.now() > deadline) throw this.failure(late);
+
+      // WAIT may count replicas that lack the offset. It must then be asked for more, or it would not block.
+      const acknowledged = followersAt(master, offset).length;
+      [counted, master] = await Promise.all([
+        redis.wait(Math.max(counted, acknowledged) + 1, WAIT_STEP_MS),
+        readMaster(redis),
+      ]);
+      if (!required.isComplete || lacking(required.replicas, master, offset).length > 0)
+        required = await this.list(master);
+    }
+  }
+
+  private recentList(): ReplicaList | undefined {
+    const { required } = this;
+    const isRecent = required !== undefined && performance.now() - required.listedAt < LIST_AGE_MS;
+    return isRecent && required.generation === this.bucket.generation ? required : undefined;
+  }
+
+  private async list(master: ReplicationInfo): Promise<ReplicaList> {
+    const { bucket, finder, options } = this;
+    const { generation } = bucket;
+    const found = await finder.find(master);
+    // A former master has none of the new writes until Sentinel demotes it, ten seconds after a failover.
+    const replicas = found.replicas.filter(
+      ({ state }) => state === 'replica' || (state === 'syncing' && options.strict),
+    );
+    const before = this.required?.generation === generation ? this.required.replicas : undefined;
+    const hasLostOne =
+      before?.some(({ address }) => !replicas.some((replica) => sameAddress(replica.address, address))) ??
+      (replicas.length === 0 || replicas.length < found.listed.length);
+
+    // A master also loses a replica when that is promoted. Then the wait must go on until the switch ends it.
+    if (hasLostOne) await this.sentinels.refresh();
+    const isReplaced =
+      found.listed.some((address) => sameAddress(address, bucket.master)) ||
+      !bucket.available ||
+      bucket.generation !== generation;
+    const isComplete = !(hasLostOne && isReplaced) && !(options.strict && (await finder.missesSome(found)));
+
+    const required = {
+      replicas,
+      isComplete,
+      followers: onlineFollowers(master),
+      generation,
+      listedAt: performance.now(),
+    };
+    if (isComplete && replicas.length === 0 && this.required?.replicas.length !== 0) {
+      options.log.warn(
+        { bucket: bucket.name },
+        'no replica is up: new locations are stored on the master alone',
+      );
+    }
+    if (isComplete) this.required = required;
+    else if (this.required !== undefined) this.required = { ...this.required, listedAt: -Infinity };
+    return required;
+  }
+
+  private failure(late: readonly Promotable[]): ReplyError {
+    const { bucket, options } = this;
+    const replicas = late.map(({ address }) => formatAddress(address));
+    options.log.warn(
+      { bucket: bucket.name, replicas },
+      'a replica that Sentinel could promote does not keep up',
+    );
+    return new ReplyError(`NOREPLICAS a replica of ${quote(bucket.name)} is up but does not keep up`);
+  }
+}

@@ -1,0 +1,112 @@
+/** What the doubts in the deployment's state mean for one key. */
+import { PrefixRule } from '../../prefix-rule.js';
+import { familyOf } from '../suggest-rule.js';
+import type { Doubt, DoubtCause, ScriptRecord, State } from './state.js';
+
+/** How far a location can be trusted. Each level includes the ones before it. */
+export const Level = {
+  none: 0,
+  /** A key with no location may exist. */
+  missing: 1,
+  /** A key may be in another bucket than its location says. */
+  misplaced: 2,
+  /** That can become so at any moment, so no location may be cached. */
+  changing: 3,
+} as const;
+
+interface Meaning {
+  readonly level: number;
+  /** Nothing is known to be wrong, so a proxy that may not ask the buckets goes by the locator. */
+  readonly precaution?: true;
+  /** A location does not settle which of a key's two copies is right. */
+  readonly untrusted?: true;
+}
+
+const MEANINGS: Readonly<Record<DoubtCause, Meaning>> = {
+  'first-start': { level: Level.misplaced, precaution: true },
+  'locator-loss': { level: Level.misplaced, untrusted: true },
+  'bucket-changed': { level: Level.misplaced, precaution: true },
+  sample: { level: Level.misplaced },
+  adopt: { level: Level.misplaced },
+  'rule-changed': { level: Level.misplaced },
+  'older-proxy': { level: Level.missing, precaution: true },
+  'unrecorded-tags': { level: Level.none },
+  'unlisted-master': { level: Level.misplaced, precaution: true },
+  fork: { level: Level.misplaced, untrusted: true },
+  script: { level: Level.missing, precaution: true },
+};
+
+/** One doubt, ready to be tested against keys. */
+export interface ActiveDoubt extends Doubt, Meaning {
+  readonly rule: PrefixRule | undefined;
+}
+
+export const scriptId = ({ reach, bucket, prefix }: ScriptRecord): string => `${reach} ${bucket} ${prefix}`;
+
+function activate(doubt: Doubt, level = MEANINGS[doubt.cause].level): ActiveDoubt {
+  const rule = doubt.prefix === undefined ? undefined : new PrefixRule(doubt.prefix);
+  return { ...doubt, ...MEANINGS[doubt.cause], level, rule };
+}
+
+function doubtOf(record: ScriptRecord): ActiveDoubt[] {
+  const { reach, bucket, prefix, creates, scanned, script } = record;
+  if (reach === 'named' || !creates || scanned === 'finally') return [];
+  const doubt = {
+    id: scriptId(record),
+    cause: 'script',
+    reason: `the script ${script} may create keys that it does not declare`,
+    bucket,
+  } as const;
+  return [reach === 'prefix' ? activate({ ...doubt, prefix }, Level.changing) : activate(doubt)];
+}
+
+const EVICTING: Doubt = { id: 'evicting', cause: 'locator-loss', reason: 'the locator is evicting entries' };
+
+const coversAll = ({ bucket, prefix }: Doubt): boolean => bucket === undefined && prefix === undefined;
+
+export class Doubts {
+  /** The doubts that concern lookups, with those that scripts cause. */
+  readonly all: readonly ActiveDoubt[];
+  /** The locator's set of groups has every shard key that has been used as a tag. */
+  readonly groupsAreKnown: boolean;
+  /** Every key is looked for in every bucket. */
+  readonly isTotal: boolean;
+  private readonly pins: readonly { readonly record: ScriptRecord; readonly rules: readonly PrefixRule[] }[];
+
+  constructor(state: State | undefined) {
+    const { doubts = [], scripts = [] } = state ?? {};
+    this.all = [
+      ...doubts.map((doubt) => activate(doubt)).filter(({ level }) => level > Level.none),
+      ...scripts.flatMap(doubtOf),
+      ...(state?.phase === 'evicting' ? [activate(EVICTING, Level.changing)] : []),
+    ];
+    this.groupsAreKnown = state !== undefined && !doubts.some(coversAll);
+    this.isTotal = this.all.some((doubt) => coversAll(doubt) && doubt.level >= Level.misplaced);
+    this.pins = scripts
+      .filter(({ pinned }) => pinned)
+      .map((record) => {
+        const prefixes = [record.prefix, ...(record.declared === null ? [] : [familyOf(record.declared)])];
+        return { record, rules: prefixes.map((text) => new PrefixRule(text)) };
+      });
+  }
+
+  /** `key` has one character for each byte. */
+  about(key: string): ActiveDoubt[] {
+    return this.all.filter(({ rule }) => rule?.matches(key) ?? true);
+  }
+
+  /** The record of a script that needs this shard key to stay in this bucket, beside keys that it does not declare. */
+  pinOf(bucket: string, shardKey: string): ScriptRecord | undefined {
+    return this.pins.find(
+      ({ record, rules }) =>
+        (record.bucket === '' || record.bucket === bucket) && rules.some((rule) => rule.matches(shardKey)),
+    )?.record;
+  }
+
+  isPinned(bucket: string, shardKey: string): boolean {
+    return this.pins.length > 0 && this.pinOf(bucket, shardKey) !== undefined;
+  }
+}
+
+export const levelOf = (doubts: readonly ActiveDoubt[]): number =>
+  doubts.reduce((highest, { level }) => Math.max(highest, level), Level.none as number);

@@ -1,0 +1,146 @@
+/** Gathers the facts from which the deployment's state is reviewed. */
+import type { ServerAccess } from '../../../common/access.js';
+import { formatAddress } from '../../../common/address.js';
+import { infoField, keyCountOf } from '../../../common/info.js';
+import { atMost } from '../../../common/wait.js';
+import type { Bucket } from '../../../topology/bucket.js';
+import { ControlClient, fieldsOf } from '../../../topology/control-client.js';
+import type { Topology } from '../../../topology/topology.js';
+import type { Locator } from '../locator.js';
+import { type ProxyDescription, parseState, type State } from './state.js';
+import { READ_STATE } from './state-scripts.js';
+
+const INFO_TIMEOUT_MS = 1000;
+/** A locator that may evict is taken to be doing so until its use falls below this share of `maxmemory`. */
+const ROOMY = 0.8;
+
+export interface Process {
+  readonly runId: string;
+  readonly address: string;
+  readonly uptimeMs: number;
+  /** It continues the replication history of an earlier master. */
+  readonly wasReplica: boolean;
+}
+
+export interface BucketProcess extends Process {
+  readonly hasKeys: boolean;
+}
+
+export interface BucketLists {
+  readonly members: readonly string[];
+  readonly closed: Readonly<Record<string, string | undefined>>;
+  readonly roster: readonly string[];
+}
+
+export interface LocatorFacts {
+  readonly state: State | undefined;
+  /** Empty when there is no state. */
+  readonly stateId: string;
+  /** The locator's clock, in milliseconds since 1970. */
+  readonly now: number;
+  readonly process: Process;
+  /** The keys of the last dump that it loaded. A change shows that it was rolled back with no restart. */
+  readonly loadedKeys: number;
+  readonly changes: number;
+  /** Undefined under a policy that evicts only keys with an expiry, which no location has. */
+  readonly evictedKeys: number | undefined;
+  /** Its policy and `maxmemory` let it evict locations. */
+  readonly mayEvict: boolean;
+  readonly isNearlyFull: boolean;
+  /** How many locations fewer it has than were stored and not removed. */
+  readonly missingLocations: number;
+  /** Only looked for when there is no state. */
+  readonly hasLocations: boolean;
+  /** The shard-key rule that a release with no state would find. */
+  readonly lastRule: string | null;
+  /** A proxy of such a release has registered since the state was written. */
+  readonly olderProxyCame: boolean;
+  readonly proxies: readonly ProxyDescription[];
+  readonly lists: BucketLists;
+}
+
+function processOf(info: string, address: string): Process {
+  return {
+    runId: infoField(info, 'run_id') ?? '',
+    address,
+    // Redis rounds its uptime down to seconds.
+    uptimeMs: 1000 * (Number(infoField(info, 'uptime_in_seconds')) + 1),
+    wasReplica: /[^0]/.test(infoField(info, 'master_replid2') ?? ''),
+  };
+}
+
+const hasKeys = (info: string): boolean => keyCountOf(info) > 0 || infoField(info, 'loading') === '1';
+
+/** A name in the set of members is open, whatever else is stored for it. */
+export const isDrained = ({ members, closed }: BucketLists, name: string): boolean =>
+  closed[name] === 'drained' && !members.includes(name);
+
+export const addressOf = ({ master }: Bucket): string => (master ? formatAddress(master) : '');
+
+export async function observeLocator(topology: Topology, locator: Locator): Promise<LocatorFacts> {
+  const { layout, bucket } = locator;
+  const [[json, id, changes, lastRule], info, [seconds, micros], members, closed, roster, proxies, signs] =
+    await topology
+      .control(bucket, 'state')
+      .run((redis) => READ_STATE.run(redis, [], [layout.own(''), layout.prefix, layout.members]));
+  const policy = infoField(info, 'maxmemory_policy') ?? '';
+  const limit = Number(infoField(info, 'maxmemory'));
+  return {
+    state: json === null || id === null ? undefined : parseState(json),
+    stateId: id ?? '',
+    now: Number(seconds) * 1000 + Math.floor(Number(micros) / 1000),
+    process: processOf(info, addressOf(bucket)),
+    loadedKeys: Number(infoField(info, 'rdb_last_load_keys_loaded') ?? 0),
+    changes: Number(changes),
+    evictedKeys: policy.startsWith('volatile') ? undefined : Number(infoField(info, 'evicted_keys')),
+    mayEvict: limit > 0 && policy.startsWith('allkeys'),
+    isNearlyFull: Number(infoField(info, 'used_memory')) > ROOMY * limit,
+    missingLocations: signs[0],
+    hasLocations: signs[1] > 0,
+    lastRule,
+    olderProxyCame: signs[2] === 1,
+    proxies: proxies.map((description) => JSON.parse(description) as ProxyDescription),
+    lists: { members, closed: fieldsOf(closed), roster },
+  };
+}
+
+/** Undefined when the bucket cannot be reached. It need not be available to clients, who may be waiting for this. */
+export async function observeBucket(topology: Topology, bucket: Bucket): Promise<BucketProcess | undefined> {
+  let info: string | undefined;
+  const address = addressOf(bucket);
+  const ask = async (): Promise<void> => {
+    info = await topology.control(bucket, 'state').runOnce((redis) => redis.info());
+  };
+  await atMost(INFO_TIMEOUT_MS, ask());
+  if (info !== undefined) return { ...processOf(info, address), hasKeys: hasKeys(info) };
+  const runId = bucket.identity?.runId;
+  return runId ? { runId, address, uptimeMs: 0, wasReplica: false, hasKeys: true } : undefined;
+}
+
+/** A connection to a master that Sentinel monitors and that is not one of the deployment's. */
+export function connectToOther(
+  topology: Topology,
+  access: ServerAccess,
+  name: string,
+): ControlClient | undefined {
+  const address = topology.sentinels.bestFor(name)?.masters?.get(name)?.address;
+  return address && new ControlClient(address, access);
+}
+
+/** The other masters that hold keys, and that let the proxy's user in. */
+export async function otherMastersWithKeys(
+  topology: Topology,
+  access: ServerAccess,
+  own: readonly string[],
+): Promise<string[]> {
+  const names = [...topology.sentinels.masterNames].filter((name) => !own.includes(name));
+  const inUse = await Promise.all(
+    names.map(async (name) => {
+      const client = connectToOther(topology, access, name);
+      const info = await client?.within(INFO_TIMEOUT_MS, client.call<string>('INFO')).catch(() => '');
+      client?.close();
+      return hasKeys(info ?? '');
+    }),
+  );
+  return names.filter((_, i) => inUse[i]);
+}

@@ -1,0 +1,237 @@
+/** Decides what the deployment's state must be, given what the servers show and what this process has seen before. */
+import { quote } from '../../../common/quote.js';
+import {
+  type BucketLists,
+  type BucketProcess,
+  isDrained,
+  type LocatorFacts,
+  type Process,
+} from './observe.js';
+import {
+  type DoubtCause,
+  isOlderProxy,
+  keyRuleIn,
+  newId,
+  STATE_FORMAT,
+  type State,
+  withDoubt,
+} from './state.js';
+
+/** A script's record is kept for this long after its last run, so that a rare job's keys are not parted either. */
+const SCRIPT_MEMORY_MS = 7 * 24 * 3600 * 1000;
+
+/** A master as this process last saw it. */
+export interface Sighting {
+  readonly runId: string;
+  readonly address: string;
+  readonly ageMs: number;
+}
+
+export interface Memory {
+  /** False when the state has only been read, and so may be from an old dump itself. */
+  readonly isReviewed: boolean;
+  readonly state: State;
+  readonly lists: BucketLists;
+  /** The highest change counter that this process has seen. */
+  readonly changes: number;
+  readonly locator: Sighting | undefined;
+  readonly buckets: ReadonlyMap<string, Sighting>;
+}
+
+export interface Facts extends LocatorFacts {
+  /** The buckets whose process is not the recorded one, or was not known to be. */
+  readonly buckets: ReadonlyMap<string, BucketProcess>;
+  /** The masters that hold keys and are not in use as buckets. Only looked for when `mayHaveLostLists`. */
+  readonly otherMasters: readonly string[];
+  readonly prefixesInUse: boolean;
+}
+
+export interface Defaults {
+  readonly keyRule: string;
+  readonly locationPrefix: string;
+  /** The keep-together rules of a new deployment. */
+  readonly prefixes: readonly string[];
+  /** False while something that does not follow moves, such as breadis, may be running. */
+  readonly movesKeys: boolean;
+}
+
+export interface Review {
+  readonly state: State;
+  /** The locator has lost entries just now. */
+  readonly isLoss: boolean;
+  /** What to write back to it. */
+  readonly lists: BucketLists | undefined;
+}
+
+export const isBlank = ({ state, lastRule, hasLocations }: LocatorFacts): boolean =>
+  state === undefined && lastRule === null && !hasLocations;
+
+/**
+ * Whether a replica took over from the recorded process. A master that restarts from a dump continues its
+ * replication history too, so only one who saw the earlier master at another address can tell.
+ */
+function wasPromoted(now: Process, recordedRunId: string, seen: Sighting | undefined): boolean {
+  if (seen === undefined || seen.runId !== recordedRunId) return false;
+  return now.wasReplica && now.address !== seen.address && now.uptimeMs >= seen.ageMs;
+}
+
+function firstState(facts: Facts, defaults: Defaults): State {
+  const isNew = isBlank(facts) && [...facts.buckets.values()].every(({ hasKeys }) => !hasKeys);
+  const state: State = {
+    format: STATE_FORMAT,
+    lineage: newId(),
+    keyRule: keyRuleIn(facts.lastRule ?? defaults.keyRule),
+    locationPrefix: defaults.locationPrefix,
+    prefixes: isNew ? defaults.prefixes : [],
+    neededPrefixes: [],
+    rulesAt: 0,
+    prefixesInUse: false,
+    locatorRunId: facts.process.runId,
+    loadedKeys: facts.loadedKeys,
+    evictedKeys: facts.evictedKeys ?? 0,
+    buckets: Object.fromEntries([...facts.buckets].map(([name, { runId }]) => [name, { runId }])),
+    phase: isNew ? 'serving' : 'waiting',
+    doubts: [],
+    scripts: [],
+    functionsId: '',
+  };
+  if (isNew) return state;
+  const reason = isBlank(facts)
+    ? 'the locator is empty and the buckets are not'
+    : 'the locations have not been compared with the buckets yet';
+  return withDoubt(state, { cause: isBlank(facts) ? 'locator-loss' : 'first-start', reason });
+}
+
+/** The sign that the locator has lost entries, if there is one. */
+function signOfLoss(facts: LocatorFacts, memory: Memory | undefined): string | undefined {
+  const { state, process } = facts;
+  if (state === undefined && memory === undefined) return undefined;
+  const known = state ?? (memory as Memory).state;
+  const isSameProcess = known.locatorRunId === process.runId;
+  const hasEvicted = (facts.evictedKeys ?? 0) > (isSameProcess ? known.evictedKeys : 0);
+  if (state === undefined) return hasEvicted ? 'the locator has evicted entries' : 'the locator was emptied';
+  if (!isSameProcess && !wasPromoted(process, state.locatorRunId, memory?.locator))
+    return 'the locator is another process, which may have started from an old dump';
+  if (isSameProcess && facts.loadedKeys !== state.loadedKeys) return 'the locator has loaded a dump';
+  if (state.phase === 'evicting') return undefined;
+  if (hasEvicted) return 'the locator has evicted entries';
+  if (facts.changes < (memory?.changes ?? 0)) return 'the locator has gone back to an earlier state';
+  if (facts.missingLocations > 0) return 'locations were deleted from the locator';
+  return undefined;
+}
+
+/** Whether the locator's lists of buckets may be empty or old, and this process knows no better. */
+export function mayHaveLostLists(
+  facts: LocatorFacts,
+  memory: Memory | undefined,
+  buckets: Iterable<BucketProcess>,
+): boolean {
+  if (memory === undefined && isBlank(facts)) return [...buckets].some(({ hasKeys }) => hasKeys);
+  return !memory?.isReviewed && signOfLoss(facts, memory) !== undefined;
+}
+
+function withOtherMasters(before: State, { otherMasters }: Facts): State {
+  return otherMasters.reduce(
+    (state, bucket) =>
+      withDoubt(state, {
+        cause: 'unlisted-master',
+        bucket,
+        reason: `${quote(bucket)} holds keys, and may have been a bucket before the locator lost its list. "keyferry bucket add" makes it one, and "keyferry adopt" confirms that it is none`,
+      }),
+    before,
+  );
+}
+
+/** Puts back what a loss has taken. */
+function withRemembered(state: State, { state: known }: Memory, isOwnLoss: boolean): State {
+  // Without an operator's change on either side, the older lineage has the rules that placed the keys.
+  const isNewer =
+    known.rulesAt > state.rulesAt || (known.rulesAt === state.rulesAt && known.lineage !== state.lineage);
+  const { keyRule, locationPrefix, prefixes, neededPrefixes, rulesAt, prefixesInUse } = isNewer
+    ? known
+    : state;
+  const scripts = isOwnLoss || state.scripts.length === 0 ? known.scripts : state.scripts;
+  const isUnlisted = ({ cause }: { cause: DoubtCause }): boolean => cause === 'unlisted-master';
+  const doubts = [...state.doubts.filter((doubt) => !isUnlisted(doubt)), ...known.doubts.filter(isUnlisted)];
+  return {
+    ...state,
+    keyRule,
+    locationPrefix,
+    prefixes,
+    neededPrefixes,
+    rulesAt,
+    prefixesInUse,
+    scripts,
+    doubts,
+  };
+}
+
+function withBuckets(before: State, facts: Facts, memory: Memory | undefined): State {
+  let state = before;
+  for (const [name, process] of facts.buckets) {
+    const recorded = Object.hasOwn(state.buckets, name) ? state.buckets[name] : undefined;
+    if (recorded?.runId === process.runId) continue;
+    const promoted =
+      recorded !== undefined && wasPromoted(process, recorded.runId, memory?.buckets.get(name));
+    const cameBackEmpty = recorded !== undefined && !promoted && !process.hasKeys;
+    const emptyAt = cameBackEmpty ? facts.now : recorded?.emptyAt;
+    state = { ...state, buckets: { ...state.buckets, [name]: { runId: process.runId, emptyAt } } };
+    if (promoted || !process.hasKeys) continue;
+    const event = recorded === undefined ? 'joined with keys in it' : 'is another process, and has keys';
+    state = withDoubt(state, { cause: 'bucket-changed', bucket: name, reason: `${quote(name)} ${event}` });
+  }
+  const isInUse = (name = ''): boolean => facts.lists.roster.includes(name) && !isDrained(facts.lists, name);
+  const doubts = state.doubts.filter(({ cause, bucket }) => cause !== 'unlisted-master' || !isInUse(bucket));
+  // A drained bucket may be given other work, so it joins as a stranger when it is added again.
+  const buckets = Object.entries(state.buckets).filter(([name]) => !isDrained(facts.lists, name));
+  return { ...state, doubts, buckets: Object.fromEntries(buckets) };
+}
+
+function withProxies(before: State, facts: Facts, defaults: Defaults): State {
+  let state = before;
+  const lacks = (wanted: DoubtCause): boolean => !state.doubts.some(({ cause }) => cause === wanted);
+  const olderCame = facts.olderProxyCame && facts.state !== undefined;
+  if (olderCame || (facts.proxies.some(isOlderProxy) && lacks('older-proxy')))
+    state = withDoubt(state, {
+      cause: 'older-proxy',
+      reason: 'a proxy of an earlier release has been running',
+    });
+  const someDoNotMove = !defaults.movesKeys || facts.proxies.some(({ movesKeys }) => movesKeys === false);
+  if (someDoNotMove && lacks('unrecorded-tags'))
+    state = withDoubt(state, { cause: 'unrecorded-tags', reason: 'breadis may have been running' });
+  return state;
+}
+
+export function review(facts: Facts, memory: Memory | undefined, defaults: Defaults): Review {
+  let state = facts.state ?? memory?.state ?? firstState(facts, defaults);
+  const isEvicting = facts.mayEvict && facts.isNearlyFull && facts.evictedKeys !== 0;
+  const hasStoppedEvicting = state.phase === 'evicting' && !isEvicting;
+  const reason =
+    signOfLoss(facts, memory) ?? (hasStoppedEvicting ? 'the locator has evicted entries' : undefined);
+  const isLoss = reason !== undefined;
+
+  // After a loss that another proxy has noticed, this one may still remember more.
+  const isOthersLoss = state.lineage !== memory?.state.lineage && state.phase !== 'serving';
+  const restores = memory !== undefined && (isLoss || (isOthersLoss && memory.isReviewed));
+  if (restores) state = withRemembered(state, memory, isLoss);
+  if (isLoss)
+    state = withDoubt({ ...state, lineage: newId(), phase: 'waiting' }, { cause: 'locator-loss', reason });
+  if (isEvicting && state.phase === 'waiting') state = { ...state, phase: 'evicting' };
+
+  state = withProxies(withBuckets(withOtherMasters(state, facts), facts, memory), facts, defaults);
+  state = {
+    ...state,
+    locatorRunId: facts.process.runId,
+    loadedKeys: facts.loadedKeys,
+    evictedKeys: (state.phase === 'evicting' && !isLoss ? undefined : facts.evictedKeys) ?? state.evictedKeys,
+    prefixesInUse: state.prefixes.length > 0 && (state.prefixesInUse || facts.prefixesInUse),
+    scripts: state.scripts.filter(
+      ({ until, scanned, creates, reach }) =>
+        facts.now < until + SCRIPT_MEMORY_MS || (creates && reach !== 'named' && scanned !== 'finally'),
+    ),
+  };
+  // An evicting locator can lose the lists at any time, and still keep the state.
+  const lostLists =
+    state.phase === 'evicting' && facts.lists.members.length < (memory?.lists.members.length ?? 0);
+  return { state, isLoss, lists: restores || lostLists ? memory?.lists : undefined };
+}

@@ -1,0 +1,43 @@
+/** Puts the record of a script's undeclared keys into words for an operator. */
+
+import { bytesOf } from '../../../common/bytes.js';
+import { keyText } from '../../../common/key-text.js';
+import { quote } from '../../../common/quote.js';
+import type { ScriptRecord } from './state.js';
+
+export interface Advice {
+  readonly problem: string;
+  readonly remedy: string;
+}
+
+export const quoteKey = (key: string): string => quote(bytesOf(key));
+
+/** A rule comes from clients' keys, and an operator will paste this into a shell. */
+export const addRuleCommand = (rule: string): string =>
+  `keyferry keep-together add '${keyText(rule).replaceAll("'", "'\\''")}'`;
+
+/** What the log, the status and `check` say of a record. */
+export function describeRecord({
+  reach,
+  script,
+  declared,
+  keys,
+  bucket,
+  rule,
+  suspected,
+}: ScriptRecord): Advice {
+  const subject = `the script ${quoteKey(script)}${declared === null ? ', which declares no key,' : `, run on ${quoteKey(declared)},`}`;
+  const listed = keys.map(quoteKey).join(', ');
+  const problem = {
+    named: `${subject} uses keys that it does not declare, such as ${listed}. They are brought together when they are apart`,
+    prefix: `${subject} builds the names of keys, such as ${listed}, and sees only those that are in ${quote(bucket)}`,
+    any: suspected
+      ? `${subject} may use keys that it does not declare. It sees only those that are in ${quote(bucket)}`
+      : `${subject} uses keys whose names it reads or builds, and sees only those that are in ${quote(bucket)}`,
+  }[reach];
+  const remedy =
+    rule === null
+      ? 'No keep-together rule can join these keys. Declare them, or give them one {tag}'
+      : `Run "${addRuleCommand(rule)}"`;
+  return { problem, remedy };
+}

@@ -1,0 +1,275 @@
+import type { Logger } from 'pino';
+import type { ServerAccess } from '../../../common/access.js';
+import { messageOf } from '../../../common/errors.js';
+import { coalesced } from '../../../common/wait.js';
+import type { Bucket } from '../../../topology/bucket.js';
+import type { LocatorParts } from '../parts.js';
+import { Doubts } from './doubts.js';
+import {
+  addressOf,
+  type BucketLists,
+  type BucketProcess,
+  isDrained,
+  type LocatorFacts,
+  observeBucket,
+  observeLocator,
+  otherMastersWithKeys,
+} from './observe.js';
+import { type Defaults, type Facts, type Memory, mayHaveLostLists, review, type Sighting } from './review.js';
+import { keyRuleMismatch, locationPrefixMismatch, newId, type State } from './state.js';
+import { WRITE_STATE } from './state-scripts.js';
+
+const REVIEW_MS = 1000;
+/** Times in a row that another process may change the state between our reading and our writing. */
+const ATTEMPTS = 50;
+
+export interface SharedStateOptions extends Omit<Defaults, 'keyRule' | 'locationPrefix'> {
+  readonly access: ServerAccess;
+  readonly log: Logger;
+}
+
+export type StateListener = (state: State, before: State | undefined) => void;
+
+/**
+ * This process's copy of the deployment's state. Every reading also looks for signs that the locator has lost
+ * entries or that a bucket has gained keys, and records them for all proxies. No answer of the locator is used
+ * unless the locator has found `expectation` true in the same round trip.
+ */
+export class SharedState {
+  /** Undefined until it has been read, and for an operator's command on a locator that has none. */
+  current: State | undefined;
+  doubts: Doubts = new Doubts(undefined);
+  /** The last reading of the locator. */
+  facts: LocatorFacts | undefined;
+  /** Reads the state, and writes it if a sign calls for that. */
+  readonly review: () => Promise<void> = coalesced(() => this.update((state) => state));
+
+  private id = '';
+  private changes = 0;
+  private lists: BucketLists | undefined;
+  private readonly sightings = new Map<string, { runId: string; address: string; at: number }>();
+  private clockOffset = 0;
+  /** Whether a state is written where there is none. */
+  private creates = false;
+  private isReviewed = false;
+  private last: Promise<unknown> = Promise.resolve();
+  private readonly listeners = new Set<StateListener>();
+  private timer: NodeJS.Timeout | undefined;
+  private closed = false;
+
+  constructor(
+    private readonly parts: LocatorParts,
+    private readonly options: SharedStateOptions,
+  ) {}
+
+  /** What must still be true on the locator for this copy to be good. Empty when there is no state. */
+  get expectation(): string {
+    const { current } = this;
+    return current
+      ? `${this.id} ${current.locatorRunId} ${current.loadedKeys} ${current.evictedKeys} ${this.changes}`
+      : '';
+  }
+
+  /** The locator's clock, in milliseconds since 1970. */
+  get now(): number {
+    return performance.now() + this.clockOffset;
+  }
+
+  /** Set when this process finds tags or locations differently from the deployment. It must then serve and move nothing. */
+  get mismatch(): Error | undefined {
+    const { current } = this;
+    if (current === undefined) return undefined;
+    const { description } = this.parts.shardKeys;
+    const { prefix } = this.parts.locator.layout;
+    if (current.keyRule !== description) return keyRuleMismatch(current.keyRule, description);
+    return current.locationPrefix === prefix
+      ? undefined
+      : locationPrefixMismatch(current.locationPrefix, prefix);
+  }
+
+  /**
+   * The shard-key rule as a release with no state is told it. That release's commands refuse to run unless they
+   * have the same one, which stops them from parting keys that a keep-together rule joins.
+   */
+  get ruleForOlderReleases(): string {
+    return this.current ? ruleText(this.current) : this.parts.shardKeys.description;
+  }
+
+  /** False when a bucket is another process than the state records. */
+  get knowsBuckets(): boolean {
+    const { current } = this;
+    return (
+      current === undefined || !this.parts.directory.buckets.some((bucket) => isOtherProcess(bucket, current))
+    );
+  }
+
+  /** Reads the state, and changes nothing on the locator. */
+  async read(): Promise<void> {
+    const facts = await observeLocator(this.parts.topology, this.parts.locator);
+    this.facts = facts;
+    if (facts.state !== undefined) this.adopt(facts.state, facts.stateId, facts.changes, facts);
+  }
+
+  /** Reviews the state, and gives the locator one if it has none. */
+  create(): Promise<void> {
+    this.creates = true;
+    return this.review();
+  }
+
+  /** Goes on reviewing the state until `close`. */
+  watch(): void {
+    if (this.closed) return;
+    this.timer ??= setInterval(() => {
+      if (this.parts.locator.bucket.available) void this.review().catch((error) => this.logFailure(error));
+    }, REVIEW_MS);
+  }
+
+  /** Changes the state for every proxy. `change` may be called several times, each with the newest state. */
+  update(change: (state: State) => State): Promise<void> {
+    const result = this.last.then(() => this.write(change));
+    this.last = result.catch(() => {});
+    return result;
+  }
+
+  /** Takes note of the change counter, from a reply for which `expectation` held. */
+  noteChanges(changes: number): void {
+    this.changes = Math.max(this.changes, changes);
+  }
+
+  onChange(listener: StateListener): void {
+    this.listeners.add(listener);
+  }
+
+  close(): void {
+    this.closed = true;
+    clearInterval(this.timer);
+  }
+
+  private async write(change: (state: State) => State): Promise<void> {
+    const { topology, locator, shardKeys } = this.parts;
+    const { layout } = locator;
+    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+      const memory = this.memory();
+      const read = await observeLocator(topology, locator);
+      this.facts = read;
+      if (read.state === undefined && memory === undefined && !this.creates) return;
+
+      const facts = await this.complete(read, memory);
+      const reviewed = review(facts, memory, {
+        ...this.options,
+        keyRule: shardKeys.description,
+        locationPrefix: layout.prefix,
+      });
+      const state = change(reviewed.state);
+      const json = JSON.stringify(state);
+      if (json === JSON.stringify(facts.state) && reviewed.lists === undefined) {
+        this.isReviewed = true;
+        this.adopt(state, facts.stateId, facts.changes, facts);
+        return;
+      }
+
+      const id = newId();
+      // After a loss the counter jumps past any value that another proxy can have seen.
+      const restart = reviewed.isLoss ? Math.max(facts.now * 1000, facts.changes, this.changes) : '';
+      const lists = reviewed.lists ? JSON.stringify(withoutReopened(reviewed.lists)) : '';
+      const args = [layout.own(''), layout.prefix, layout.members, facts.stateId, id, json, ruleText(state)];
+      const changes = await topology
+        .control(locator.bucket, 'state')
+        .run((redis) => WRITE_STATE.run(redis, [], [...args, restart, lists]));
+      if (changes === null) continue;
+      if (reviewed.lists) await this.parts.directory.sync();
+      this.isReviewed = true;
+      this.adopt(state, id, Number(changes), { ...facts, lists: reviewed.lists ?? facts.lists });
+      return;
+    }
+    throw new Error("the deployment's state keeps changing");
+  }
+
+  /** Adds what only the buckets and the locations can tell. */
+  private async complete(facts: LocatorFacts, memory: Memory | undefined): Promise<Facts> {
+    const { topology, locator, directory } = this.parts;
+    const state = facts.state ?? this.current;
+    const isListOld =
+      facts.lists.roster.length > directory.roster.length ||
+      directory.roster.some(
+        (it) => (directory.stateOf(it) === 'drained') !== isDrained(facts.lists, it.name),
+      );
+    if (isListOld) await directory.sync();
+    const unknown = directory.buckets.filter(
+      (bucket) => state === undefined || isOtherProcess(bucket, state),
+    );
+    const buckets = new Map<string, BucketProcess>();
+    await Promise.all(
+      unknown.map(async (bucket) => {
+        const process = await observeBucket(topology, bucket);
+        if (process !== undefined) buckets.set(bucket.name, process);
+      }),
+    );
+
+    const own = [locator.bucket, ...directory.buckets, ...directory.secondNames.all].map(({ name }) => name);
+    const otherMasters = mayHaveLostLists(facts, memory, buckets.values())
+      ? await otherMastersWithKeys(topology, this.options.access, own)
+      : [];
+
+    const unused = state === undefined || state.prefixesInUse ? [] : state.prefixes;
+    const prefixesInUse = unused.length > 0 && (await locator.hasAny(unused));
+    return { ...facts, buckets, otherMasters, prefixesInUse };
+  }
+
+  private memory(): Memory | undefined {
+    const { current: state, lists, changes, isReviewed } = this;
+    if (state === undefined || lists === undefined) return undefined;
+    const buckets = new Map<string, Sighting>();
+    for (const [name, { at, ...seen }] of this.sightings)
+      buckets.set(name, { ...seen, ageMs: performance.now() - at });
+    return {
+      isReviewed,
+      state,
+      lists,
+      changes,
+      buckets,
+      locator: buckets.get(this.parts.locator.bucket.name),
+    };
+  }
+
+  private adopt(state: State, id: string, changes: number, facts: LocatorFacts): void {
+    const { locator, directory, shardKeys } = this.parts;
+    const at = performance.now();
+    const before = this.current;
+    this.clockOffset = facts.now - at;
+    this.lists = facts.lists;
+    this.changes = state.lineage === before?.lineage ? Math.max(this.changes, changes) : changes;
+    this.sightings.set(locator.bucket.name, { ...facts.process, at });
+    for (const bucket of directory.buckets) {
+      const runId = bucket.identity?.runId;
+      if (runId && bucket.available && !isOtherProcess(bucket, state))
+        this.sightings.set(bucket.name, { runId, address: addressOf(bucket), at });
+    }
+    if (id === this.id) return;
+
+    this.id = id;
+    this.current = state;
+    this.doubts = new Doubts(state);
+    shardKeys.setPrefixes(state.prefixes);
+    for (const listener of this.listeners) listener(state, before);
+  }
+
+  private logFailure(error: unknown): void {
+    if (!this.closed)
+      this.options.log.debug({ problem: messageOf(error) }, "cannot read the deployment's state");
+  }
+}
+
+const ruleText = ({ keyRule, prefixesInUse }: State): string =>
+  prefixesInUse ? `${keyRule} with keep-together rules` : keyRule;
+
+/** A bucket that cannot be reached is not, since it answers no command either. */
+function isOtherProcess({ name, identity, isAnswering }: Bucket, { buckets }: State): boolean {
+  return isAnswering && identity?.runId !== '' && identity?.runId !== buckets[name]?.runId;
+}
+
+/** A name in the set of members is open, whatever else is stored for it. */
+function withoutReopened(lists: BucketLists): BucketLists {
+  const closed = Object.entries(lists.closed).filter(([name]) => !lists.members.includes(name));
+  return { ...lists, closed: Object.fromEntries(closed) };
+}

@@ -1,0 +1,358 @@
+import type { Socket } from 'node:net';
+import { formatAddress } from '../common/address.js';
+import type { Dispatcher, RequestSource } from '../dispatch/dispatcher.js';
+import { PETTY_BYTES } from '../handlers/client-memory-limit.js';
+import type { ProxySession, Services } from '../handlers/context.js';
+import { type Flushable, flushClientLater, hurryBackends, soon } from '../io/flush-scheduler.js';
+import { gatherer } from '../io/write-buffer.js';
+import { error } from '../resp/encode.js';
+import type { RequestFrame } from '../resp/request-frame.js';
+import { ProtocolError, RequestScanner } from '../resp/request-scanner.js';
+import type { Peer } from '../session/interfaces.js';
+import { Session } from '../session/session.js';
+import { BYTES_AN_ARGUMENT, FEW_ARGUMENTS, HEAP_BYTES } from './argument-memory.js';
+import { ClientMemory, type MemoryOwner } from './client-memory.js';
+import { BULKY_BYTES, type Intake } from './large-read-throttle.js';
+import { SubscriptionGate } from './subscription-order/gate.js';
+
+const MB = 1024 * 1024;
+/** No more commands are run while this much output is unread, or this much input is at the backends. */
+const HIGH_WATER = 16 * MB;
+/** Reading pauses when this much input is waiting for the backends. It is also all that a guest may buffer. */
+const INPUT_AHEAD = MB;
+
+/**
+ * Commands under way at once. A reply's size is not known before it comes, so the window starts small and
+ * follows the replies seen, aiming at WINDOW_BYTES.
+ */
+const FIRST_WINDOW = 16;
+const MAX_WINDOW = 128;
+const WINDOW_BYTES = 4 * MB;
+/** Inside a transaction every reply is QUEUED. */
+const TRANSACTION_WINDOW = 10_000;
+
+/** Closing with input unread resets the connection, which can destroy the last replies. So the client gets time. */
+const LINGER_MS = 1000;
+
+/** What a client's connection needs of the server that accepted it. */
+export interface ClientHooks {
+  readonly dispatcher: Dispatcher;
+  readonly intake: Intake;
+  /** Resolves when commands can be served, and rejects with a ReplyError when the client must be turned away. */
+  admit(): Promise<void>;
+  closed(client: Client): void;
+}
+
+/**
+ * A client's connection: framing, reply order and flow control.
+ *
+ * When the client does not read, its commands stop being run but go on being received, up to a limit. Pausing its
+ * input instead would deadlock one that writes a whole pipeline before it reads.
+ */
+export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
+  readonly session: ProxySession;
+  readonly address: string;
+  readonly localAddress: string;
+  readonly localPort: number;
+  readonly isUnixSocket: boolean;
+  hasLeft = false;
+
+  private readonly scanner: RequestScanner;
+  private readonly gate: SubscriptionGate;
+  private readonly memory: ClientMemory;
+  private window = FIRST_WINDOW;
+  private admitted = false;
+  /** The batch that is being run must wait for pending subscriptions. */
+  private isGated = false;
+  /** All the complete commands received have been taken. */
+  private dry = true;
+  private finishing = false;
+  private dismissed = false;
+  private scheduled = false;
+  private patience: 'whole' | 'running' | 'spent' = 'whole';
+  private paused = false;
+  private awaitsIntake = false;
+  private released = false;
+  /** Pushed since the client was last seen to have read everything. */
+  private pushedBytes = 0;
+
+  constructor(
+    id: number,
+    private readonly socket: Socket,
+    private readonly services: Services,
+    private readonly hooks: ClientHooks,
+  ) {
+    this.isUnixSocket = socket.localPort === undefined;
+    this.address = formatAddress({ host: socket.remoteAddress ?? 'unix', port: socket.remotePort ?? 0 });
+    this.localPort = socket.localPort ?? 0;
+    this.localAddress = formatAddress({ host: socket.localAddress ?? 'unix', port: this.localPort });
+    this.scanner = new RequestScanner(services.limits, true, Math.floor(HEAP_BYTES / BYTES_AN_ARGUMENT));
+    this.session = new Session(id, this, services);
+    this.memory = new ClientMemory(this, this.session, this.scanner);
+    this.gate = new SubscriptionGate(hooks.dispatcher.pendingSubscriptions, this.session, this.scanner);
+    services.sessions.set(id, this.session);
+
+    socket.on('data', (chunk: Buffer) => this.receive(chunk));
+    socket.on('drain', () => this.wake());
+    socket.on('end', () => this.leave());
+    socket.on('error', () => {});
+    socket.on('close', () => {
+      services.sessions.delete(id);
+      this.leave();
+    });
+  }
+
+  get inputSize(): number {
+    return this.scanner.input.size;
+  }
+
+  get outputSize(): number {
+    return this.socket.destroyed ? 0 : this.socket.writableLength;
+  }
+
+  get holdsMemory(): boolean {
+    return !this.dismissed && !(this.finishing && this.socket.destroyed);
+  }
+
+  wake(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    flushClientLater(this);
+  }
+
+  flush(): void {
+    this.scheduled = false;
+    const { session, socket } = this;
+    const { replies } = session;
+    if (this.waitsForMore()) return;
+    const count = replies.drain(socket.writable);
+    if (count > 0) {
+      if (socket.writable) gatherer.writeTo(socket);
+      const fitting = Math.ceil((WINDOW_BYTES * count) / (replies.drainedBytes + 1));
+      this.window = Math.min(this.window + count, fitting, MAX_WINDOW);
+    }
+    if (this.pushedBytes > 0 && socket.writableLength === 0) this.pushedBytes = 0;
+    if (replies.length === 0) session.rest();
+    this.pump();
+  }
+
+  push(frame: Buffer): void {
+    if (this.finishing) return;
+    const unread = Math.min(this.pushedBytes, this.outputSize + this.session.replies.bytes);
+    if (unread > this.services.limits.maxPushBuffer) {
+      this.expel('it does not read its messages fast enough (max-push-buffer)');
+      return;
+    }
+    this.pushedBytes += frame.length;
+    this.session.replies.push(frame);
+  }
+
+  changeSubscriptions(work: () => Promise<Buffer>): Promise<Buffer> {
+    return this.gate.change(work);
+  }
+
+  nextRequest(): RequestFrame | undefined {
+    const { scanner, gate, memory } = this;
+    memory.recordStarted();
+    if (!this.hasRoom()) return undefined;
+    scanner.authenticated = this.session.authenticated;
+    const frame = this.isGated ? gate.next() : scanner.next();
+    if (frame === undefined) this.dry = !gate.keepsCommand;
+    else if (frame.count > FEW_ARGUMENTS && !memory.admit(frame)) return undefined;
+    return frame;
+  }
+
+  /** For a shutdown: runs what has been received, and then closes. */
+  leave(): void {
+    this.hasLeft = true;
+    for (const blocked of this.session.blocked) blocked.abandon();
+    this.wake();
+  }
+
+  finish(): void {
+    this.finishing = true;
+    this.scanner.clear();
+    this.wake();
+  }
+
+  destroy(): void {
+    this.socket.destroy();
+    this.dismiss();
+  }
+
+  expel(reason: string): void {
+    this.services.log.warn({ client: this.address, reason }, 'closing a client');
+    // Behind unread output the reason would never be seen, and the output is what has to go.
+    if (this.outputSize > 0 || !this.socket.writable) this.socket.destroy();
+    else this.socket.resume().end(error(`ERR closing the connection: ${reason}`));
+    this.linger();
+    this.dismiss();
+  }
+
+  /**
+   * A pipeline's replies come from several buckets, one after another. A write costs as much as the rest of five
+   * commands, so the first replies wait a moment for the others.
+   */
+  private waitsForMore(): boolean {
+    const { session } = this;
+    const { patience } = this;
+    if (
+      patience === 'spent' ||
+      !this.dry ||
+      session.isPaused ||
+      session.replies.bytes > PETTY_BYTES ||
+      !session.replies.isMidPipeline
+    ) {
+      if (patience === 'spent') this.patience = 'whole';
+      return false;
+    }
+    if (patience === 'whole') soon(this.stopWaiting);
+    this.patience = 'running';
+    return true;
+  }
+
+  private readonly stopWaiting = (): void => {
+    this.patience = 'spent';
+    this.wake();
+  };
+
+  private receive(chunk: Buffer): void {
+    if (this.finishing || this.hasLeft) return;
+    const { length } = chunk;
+    const owedBefore = this.scanner.owed;
+    this.gate.waitForPending();
+    this.scanner.input.add(chunk);
+    this.session.lastActiveAt = Date.now();
+    this.dry = false;
+    if (!this.admitted) this.admit();
+    this.pump();
+    if (!this.dry && !this.finishing && this.gate.lookAhead(chunk)) this.pump();
+    const { owed } = this.scanner;
+    if (owed >= BULKY_BYTES && owed > owedBefore) this.awaitIntake(owed);
+    hurryBackends(length);
+  }
+
+  private awaitIntake(size: number): void {
+    this.awaitsIntake = !this.hooks.intake.admit(size, () => {
+      this.awaitsIntake = false;
+      this.pump();
+    });
+    this.regulate();
+  }
+
+  private admit(): void {
+    const { session, services } = this;
+    this.admitted = true;
+    session.pauseWhile(async () => {
+      try {
+        await this.hooks.admit();
+        session.authenticated = services.lendLogin() !== undefined || (await services.doorman.isOpen());
+      } catch (problem) {
+        this.refuse(session.errorReply(problem));
+      }
+    });
+  }
+
+  private pump(): void {
+    if (this.released) return;
+    const { session, gate } = this;
+    this.memory.forgetAnswered();
+    try {
+      if (!this.dry && !this.isOutputStalled()) {
+        this.isGated = !gate.isIdle;
+        this.hooks.dispatcher.runBatch(session, this);
+      }
+      // The client may be waiting for QUEUED before it sends more.
+      if (session.transaction !== undefined && !session.isPaused) session.transaction.catchUp();
+    } catch (problem) {
+      if (problem instanceof ProtocolError) this.refuse(error(problem.message));
+      else session.crash(problem);
+    }
+
+    if (!gate.isIdle) gate.giveWayIfStuck(this.finishing || this.isOutputStalled());
+    if (this.finishing || (this.hasLeft && this.dry)) this.closeWhenDone();
+    this.regulate();
+  }
+
+  private hasRoom(): boolean {
+    const { session } = this;
+    const { length, bytes } = session.replies;
+    if (session.isPaused || this.finishing) return false;
+    if (session.transaction !== undefined) return length < TRANSACTION_WINDOW && bytes < HIGH_WATER;
+    return length < this.window && bytes + this.memory.argumentBytes < HIGH_WATER;
+  }
+
+  private isOutputStalled(): boolean {
+    return this.outputSize > (this.session.authenticated ? HIGH_WATER : INPUT_AHEAD);
+  }
+
+  /** Applies the limits, and pauses the input of a client that is only ahead of the backends. */
+  private regulate(): void {
+    const { session, inputSize } = this;
+    const { limits } = this.services;
+    // A blocked client is read on, or its leaving would not be noticed.
+    const isAhead =
+      inputSize > Math.min(INPUT_AHEAD, limits.maxClientBuffer) &&
+      !this.dry &&
+      !this.isOutputStalled() &&
+      session.blocked.length === 0;
+    const pause = isAhead || this.awaitsIntake;
+    if (pause !== this.paused) {
+      this.paused = pause;
+      if (pause) this.socket.pause();
+      else this.socket.resume();
+    }
+
+    const limit = session.authenticated ? limits.maxClientBuffer : INPUT_AHEAD;
+    // Input that only waits for the backends is not held against the client. What it has queued for EXEC always is.
+    const excused = isAhead || (session.isPaused && session.blocked.length === 0);
+    if (!this.finishing && session.stateSize + (excused ? 0 : inputSize) > limit) {
+      this.services.log.warn({ client: this.address, limit }, 'closing a client that has sent too much');
+      const setting = session.authenticated ? 'max-client-buffer' : 'the limit before authentication';
+      this.refuse(error(`ERR more than ${limit} bytes of commands are waiting to run (${setting})`));
+    }
+
+    this.memory.record();
+  }
+
+  /** Ends the connection with an error, after the replies that are still owed. */
+  private refuse(reply: Buffer): void {
+    this.session.openEmpty().answer(reply);
+    this.finish();
+    for (const blocked of this.session.blocked) blocked.abandon();
+  }
+
+  /** Drops the commands that have not run. The socket takes no more writes, so the replies are dropped too. */
+  private dismiss(): void {
+    this.dismissed = true;
+    this.services.sessions.delete(this.session.id);
+    this.finish();
+    this.leave();
+  }
+
+  private linger(): void {
+    const { socket } = this;
+    if (socket.destroyed) return;
+    const timer = setTimeout(() => socket.destroy(), LINGER_MS).unref();
+    socket.once('close', () => clearTimeout(timer));
+  }
+
+  private closeWhenDone(): void {
+    const { session, socket } = this;
+    if (session.isPaused || session.replies.length > 0) return;
+    this.released = true;
+    this.finishing = true;
+    this.scanner.clear();
+    session.dropState();
+    this.services.lanes.release(session.shared);
+    this.services.sessions.delete(session.id);
+
+    const closed = (): void => {
+      this.memory.release();
+      this.hooks.closed(this);
+    };
+    if (socket.closed) closed();
+    else socket.once('close', closed);
+    socket.resume().end(() => this.linger());
+  }
+}

@@ -1,0 +1,173 @@
+import type { Logger } from 'pino';
+import { Call, REPEATABLE } from '../../backend/call.js';
+import { loginOf } from '../../backend/connection-settings.js';
+import type { Pool } from '../../backend/pool.js';
+import type { SharedLane } from '../../backend/shared-connections.js';
+import type { CommandSpec } from '../../commands/spec.js';
+import type { ServerAccess } from '../../common/access.js';
+import { ReplyError, request } from '../../resp/encode.js';
+import { framesOf, isError, isErrorWith, textOf } from '../../resp/frames.js';
+import type { Router } from '../../routing/router.js';
+import type { Bucket } from '../../topology/bucket.js';
+import { DryRun, LoginRefused, METHODS, type Method } from './dry-run.js';
+
+/** A bucket that has not answered in this time may be paused or stuck, so the next one is asked too. */
+const PATIENCE_MS = 100;
+/** A question of this size gets a connection of its own, and the time to send it. */
+const LARGE_QUESTION = 1024 * 1024;
+/** Connections that may break under one question. */
+const ATTEMPTS = 3;
+/** A method that Redis has refused is not tried again for this long. Each try is an entry in ACL LOG. */
+const CLOSED_METHOD_MS = 60_000;
+const REFUSED_LOGIN_MS = 1000;
+
+const EMPTY_TRANSACTION = [request(['MULTI']), request(['EXEC'])];
+const HELLO = request(['HELLO']);
+
+export interface CheckerParts {
+  readonly router: Router;
+  readonly pool: Pool;
+  /** The proxy's own way into Redis. */
+  readonly access: ServerAccess;
+  readonly log: Logger;
+}
+
+/** Redis's refusal, or 'unknown' when there is no way to ask it. */
+export type Verdict = 'allowed' | 'unknown' | ReplyError;
+
+/** Asks Redis whether the clients of one lane may run a command. All buckets have the same users, so any can say. */
+export class Checker {
+  /** Redis has refused this user something. */
+  wasRefused = false;
+  /** Questions that have no answer yet. */
+  pending = 0;
+
+  private readonly dryRuns = new Map<Method, Map<Bucket, DryRun>>(METHODS.map((it) => [it, new Map()]));
+  private readonly closedUntil = new Map<Method, number>();
+  private refusedLogin: { readonly problem: LoginRefused; readonly until: number } | undefined;
+  private lastToAnswer: Bucket | undefined;
+  private closed = false;
+
+  constructor(
+    private readonly parts: CheckerParts,
+    private readonly lane: SharedLane,
+  ) {}
+
+  /** Rejects with a ReplyError when no bucket answers. */
+  ask(spec: CommandSpec, question: Buffer): Promise<Verdict> {
+    const patienceMs = PATIENCE_MS * Math.ceil(question.length / LARGE_QUESTION);
+    return this.askSomeBucket(patienceMs, (bucket) =>
+      spec.name === 'multi' || spec.name === 'exec'
+        ? this.tryTransaction(bucket, spec.name)
+        : this.askBucket(bucket, spec, question),
+    );
+  }
+
+  close(): void {
+    this.closed = true;
+    for (const dryRuns of this.dryRuns.values()) for (const dryRun of dryRuns.values()) dryRun.close();
+  }
+
+  private askSomeBucket(patienceMs: number, ask: (bucket: Bucket) => Promise<Verdict>): Promise<Verdict> {
+    const rank = (bucket: Bucket): number =>
+      bucket.available ? 1 + Number(bucket === this.lastToAnswer) : 0;
+    const buckets = this.parts.router.buckets.toSorted((a, b) => rank(b) - rank(a));
+    if (buckets.length === 0) return Promise.resolve('unknown');
+    let timer: NodeJS.Timeout | undefined;
+    this.pending++;
+    return new Promise<Verdict>((resolve, reject) => {
+      let left = buckets.length;
+      const askNext = (): void => {
+        clearTimeout(timer);
+        const bucket = buckets.shift();
+        if (bucket === undefined) return;
+        timer = setTimeout(askNext, patienceMs);
+        ask(bucket).then(
+          (verdict) => {
+            buckets.length = 0;
+            this.lastToAnswer = bucket;
+            this.wasRefused ||= verdict instanceof Error;
+            resolve(verdict);
+          },
+          (problem: unknown) => (--left === 0 ? reject(problem) : askNext()),
+        );
+      };
+      askNext();
+    }).finally(() => {
+      clearTimeout(timer);
+      this.pending--;
+    });
+  }
+
+  private async askBucket(bucket: Bucket, spec: CommandSpec, question: Buffer): Promise<Verdict> {
+    if (this.refusedLogin !== undefined && performance.now() < this.refusedLogin.until)
+      return this.withOldLogin(bucket, this.refusedLogin.problem);
+    try {
+      for (const method of METHODS) {
+        if (!method.covers(spec) || performance.now() < (this.closedUntil.get(method) ?? 0)) continue;
+        const reply = await this.dryRun(bucket, method, question);
+        if (reply !== undefined)
+          return isErrorWith(reply, 'NOPERM') ? new ReplyError(textOf(reply)) : 'allowed';
+        this.noteClosed(method);
+      }
+      return 'unknown';
+    } catch (problem) {
+      if (!(problem instanceof LoginRefused)) throw problem;
+      this.refusedLogin = { problem, until: performance.now() + REFUSED_LOGIN_MS };
+      return this.withOldLogin(bucket, problem);
+    }
+  }
+
+  private async dryRun(bucket: Bucket, method: Method, question: Buffer): Promise<Buffer | undefined> {
+    const { pool, access } = this.parts;
+    const { profile } = this.lane;
+    const kept = question.length > LARGE_QUESTION ? undefined : this.dryRuns.get(method);
+    for (let attempt = 1; ; attempt++) {
+      let dryRun = kept?.get(bucket);
+      if (dryRun === undefined || dryRun.closed) {
+        dryRun = new DryRun(
+          pool.open(bucket, method.profile(profile, loginOf(access.credentials))),
+          method,
+          profile,
+        );
+        kept?.set(bucket, dryRun);
+        if (this.closed) dryRun.close();
+      }
+      const call = await dryRun.ask(question);
+      if (kept === undefined) dryRun.close();
+      if (call?.failure === undefined) return call?.replyBytes();
+      if (attempt === ATTEMPTS) throw new ReplyError(textOf(call.replyBytes()));
+    }
+  }
+
+  private noteClosed(method: Method): void {
+    const isNews = !this.closedUntil.has(method);
+    this.closedUntil.set(method, performance.now() + CLOSED_METHOD_MS);
+    if (!isNews || this.closedUntil.size < METHODS.length) return;
+    this.parts.log.warn(
+      { user: this.lane.profile.login?.user ?? 'default' },
+      "cannot check a user's rights before its keys are placed or moved: give it +multi, or give the proxy's user +subscribe &*",
+    );
+  }
+
+  /**
+   * Redis goes on serving the connections of a user whose password has changed, but lets no new one in. Such a user's
+   * commands pass unchecked while its connection lasts, until one of them has been refused.
+   */
+  private async withOldLogin(bucket: Bucket, problem: LoginRefused): Promise<Verdict> {
+    if (this.wasRefused) return problem;
+    const { failure } = await this.lane.channel(bucket).ask(HELLO, REPEATABLE);
+    return failure === 'denied' ? problem : 'unknown';
+  }
+
+  /** MULTI and EXEC are really run, with nothing between them. Whichever is refused, the connection is left as it was. */
+  private async tryTransaction(bucket: Bucket, name: 'multi' | 'exec'): Promise<Verdict> {
+    const [call, settled] = Call.awaited(EMPTY_TRANSACTION, REPEATABLE);
+    this.lane.channel(bucket).send(call);
+    const replies = framesOf((await settled).replyBytes());
+    const reply = (name === 'multi' ? replies[0] : replies.at(-1)) as Buffer;
+    if (call.failure === 'denied') return new LoginRefused(textOf(reply));
+    if (call.failure !== undefined) throw new ReplyError(textOf(reply));
+    return isError(reply) && reply.includes('NOPERM') ? new ReplyError(textOf(reply)) : 'allowed';
+  }
+}

@@ -1,0 +1,64 @@
+import type { SharedLane } from '../../backend/shared-connections.js';
+import type { ServerAccess } from '../../common/access.js';
+import { Checker, type CheckerParts } from './checker.js';
+import { UserRights } from './user-rights.js';
+
+/** A user who needed no check between two sweeps loses its connections. */
+const SWEEP_MS = 30_000;
+/** With more users than this, the one who came first makes room. */
+const MOST_USERS = 256;
+
+/** The rights of the proxy's clients, as far as it must know them before Redis sees a command. */
+export class Rights {
+  private readonly users = new Map<SharedLane, UserRights>();
+  private timer: NodeJS.Timeout | undefined;
+  private closed = false;
+
+  constructor(private readonly parts: CheckerParts) {}
+
+  /** The proxy's own way into Redis. */
+  get access(): ServerAccess {
+    return this.parts.access;
+  }
+
+  of(lane: SharedLane): UserRights {
+    return this.users.get(lane) ?? this.add(lane);
+  }
+
+  /** Users or their rules have been changed. */
+  forget(): void {
+    for (const user of this.users.values()) user.forget();
+  }
+
+  close(): void {
+    this.closed = true;
+    clearInterval(this.timer);
+    for (const user of this.users.values()) user.checker.close();
+  }
+
+  private add(lane: SharedLane): UserRights {
+    for (const other of this.users.keys()) {
+      if (this.users.size < MOST_USERS) break;
+      this.dropIfIdle(other);
+    }
+    const user = new UserRights(new Checker(this.parts, lane));
+    this.users.set(lane, user);
+    if (this.closed) user.checker.close();
+    else this.timer ??= setInterval(() => this.sweep(), SWEEP_MS).unref();
+    return user;
+  }
+
+  private sweep(): void {
+    for (const [lane, user] of this.users) {
+      if (!user.isUsed) this.dropIfIdle(lane);
+      user.isUsed = false;
+    }
+  }
+
+  private dropIfIdle(lane: SharedLane): void {
+    const { checker } = this.users.get(lane) as UserRights;
+    if (checker.pending > 0) return;
+    checker.close();
+    this.users.delete(lane);
+  }
+}

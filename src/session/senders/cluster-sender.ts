@@ -1,0 +1,157 @@
+import { type Call, type Escort, SEVERAL_KEYS } from '../../backend/call.js';
+import { redirectionOf, sendAsking } from '../../backend/redirection.js';
+import { followRedirects } from '../../routing/retry.js';
+import type { Home, Redirects, Route } from '../../routing/router.js';
+import type { Bucket } from '../../topology/bucket.js';
+import type { CallSender } from '../interfaces.js';
+import type { Courier } from './sender.js';
+
+/** Settled trips that may stay in the list before it is cleared of them. */
+const SLACK = 256;
+
+/** One call's way through the cluster. */
+class Trip implements Escort {
+  bucket: Bucket | undefined = undefined;
+  /** It has come back without having run. */
+  bounced = false;
+
+  constructor(
+    private readonly courier: RedirectCourier,
+    readonly home: Home,
+    readonly call: Call,
+  ) {}
+
+  withdraws(): boolean {
+    if (this.courier.isDisturbed) this.courier.landed(this, true);
+    return this.bounced;
+  }
+
+  intercepts(call: Call): boolean {
+    // A bucket that has lost all its slots fails the calls that were waiting for it.
+    const misplaced = call.failure === 'unsent' && this.bucket?.disowned === true;
+    const bounced = misplaced || (call.failure === undefined && redirectionOf(call) !== undefined);
+    this.courier.landed(this, bounced);
+    return bounced;
+  }
+}
+
+/**
+ * Follows MOVED, ASK and TRYAGAIN for one client, without letting a command overtake an earlier one on its key.
+ *
+ * Calls are pipelined as long as all goes well. A node that redirects a key goes on redirecting it, so the later
+ * commands on that key come back too. Once one has, nothing more is written until all are back, and those that
+ * did not run are then sent again one at a time for each slot. Two cases need the client to wait beforehand:
+ * a changed slot map, by which a new call would pass one that is about to be redirected, and a call with several
+ * keys, which may be refused while a later one on just one of them is not.
+ */
+export class RedirectCourier implements Courier {
+  /** Something has come back. */
+  isDisturbed = false;
+
+  private trips: Trip[] = [];
+  private away = 0;
+  private waiting: Trip[] = [];
+  private readonly withSeveralKeys = new Set<Home>();
+  private version = 0;
+
+  constructor(
+    private readonly session: CallSender,
+    readonly redirects: Redirects,
+  ) {}
+
+  send(home: Home, call: Call): void {
+    const trip = new Trip(this, home, call);
+    if (this.waiting.length === 0 && this.mayLeave(home)) this.leave(trip);
+    else this.waiting.push(trip);
+  }
+
+  landed(trip: Trip, bounced: boolean): void {
+    trip.call.escort = undefined;
+    trip.bounced = bounced;
+    this.isDisturbed ||= bounced;
+    if (trip.call.flags & SEVERAL_KEYS) this.withSeveralKeys.delete(trip.home);
+    this.away--;
+
+    if (this.isDisturbed) {
+      if (this.away === 0)
+        queueMicrotask(() => void this.sendAgain().catch((problem) => this.session.crash(problem)));
+      return;
+    }
+    if (this.away === 0) this.trips = [];
+    else if (this.trips.length > this.away + SLACK)
+      this.trips = this.trips.filter((it) => it.call.escort === it);
+    if (this.waiting.length > 0) queueMicrotask(() => this.resume());
+  }
+
+  private mayLeave(home: Home): boolean {
+    if (this.isDisturbed) return false;
+    if (this.away === 0) this.version = this.redirects.version;
+    return (
+      this.version === this.redirects.version &&
+      !(this.withSeveralKeys.size > 0 && this.withSeveralKeys.has(home))
+    );
+  }
+
+  private leave(trip: Trip): void {
+    const { home, call } = trip;
+    trip.bucket = home.bucket;
+    call.escort = trip;
+    this.trips.push(trip);
+    this.away++;
+    if (call.flags & SEVERAL_KEYS) this.withSeveralKeys.add(home);
+    this.session.sendTo(home.bucket, call);
+  }
+
+  private resume(): void {
+    while (this.waiting[0] !== undefined && this.mayLeave(this.waiting[0].home))
+      this.leave(this.waiting.shift() as Trip);
+  }
+
+  private async sendAgain(): Promise<void> {
+    const turns = new Map<Home, Promise<void>>();
+    for (const trip of this.trips.filter(({ bounced }) => bounced)) {
+      turns.set(
+        trip.home,
+        (turns.get(trip.home) ?? Promise.resolve()).then(() => this.deliver(trip)),
+      );
+    }
+    await Promise.all(turns.values());
+    this.trips = [];
+    this.isDisturbed = false;
+    this.resume();
+  }
+
+  private async deliver({ home, call }: Trip): Promise<void> {
+    // The redirection that it came back with counts as the first attempt.
+    let redirection = call.answered && call.failure === undefined ? redirectionOf(call) : undefined;
+    try {
+      await followRedirects(this, home, async (route) => {
+        if (redirection === undefined) await this.attempt(call, route);
+        const reply = (redirection ?? (call.failure === undefined ? redirectionOf(call) : undefined))?.reply;
+        redirection = undefined;
+        return reply ?? call.replyBytes();
+      });
+      call.settle();
+    } catch (problem) {
+      this.session.failUnsent(call, problem);
+    }
+  }
+
+  private attempt(call: Call, { bucket, asking }: Route): Promise<void> {
+    const { beforeWrite } = call;
+    return new Promise((resolve) => {
+      call.clearReply();
+      call.escort = {
+        withdraws: () => false,
+        intercepts: () => {
+          call.escort = undefined;
+          call.beforeWrite = beforeWrite;
+          resolve();
+          return true;
+        },
+      };
+      this.session.sendTo(bucket, call);
+      if (asking) sendAsking(call);
+    });
+  }
+}

@@ -1,0 +1,324 @@
+import { performance } from 'node:perf_hooks';
+import type { Channel } from '../backend/backend-client.js';
+import { type Call, REPEATABLE } from '../backend/call.js';
+import type { Profile } from '../backend/connection-settings.js';
+import type { Lane, SharedLane } from '../backend/shared-connections.js';
+import type { CommandSpec } from '../commands/spec.js';
+import { EMPTY } from '../common/bytes.js';
+import { messageOf } from '../common/errors.js';
+import { error, type Protocol, ReplyError } from '../resp/encode.js';
+import { isError, textOf } from '../resp/frames.js';
+import type { RequestFrame } from '../resp/request-frame.js';
+import type { Home } from '../routing/router.js';
+import type { Bucket } from '../topology/bucket.js';
+import { DispatchQueue } from './dispatch-queue.js';
+import type {
+  BlockedCommand,
+  CallSender,
+  ClientHandle,
+  CommandRunner,
+  ConnectionLender,
+  OpenTransaction,
+  Peer,
+  SessionDeps,
+} from './interfaces.js';
+import { ReplyQueue, type ReplyQueueOwner } from './reply-queue.js';
+import { checkOwnError } from './rights/own-errors.js';
+import type { UserRights } from './rights/user-rights.js';
+import { RedirectCourier } from './senders/cluster-sender.js';
+import { ReplicaCourier } from './senders/replica-sender.js';
+import type { Courier } from './senders/sender.js';
+import type { Presence } from './state/dedicated-connections.js';
+import type { Subscriptions } from './state/subscriptions.js';
+import type { Tracking } from './state/tracking.js';
+import type { Watch } from './state/watch.js';
+
+/** All that Redis would know of one client. `Deps` lets the code above a session give it more than it needs itself. */
+export class Session<Deps extends SessionDeps = SessionDeps>
+  implements ReplyQueueOwner, ClientHandle, CallSender, CommandRunner, ConnectionLender
+{
+  readonly replies: ReplyQueue = new ReplyQueue(this);
+  readonly order: DispatchQueue;
+  readonly createdAt = Date.now();
+  lastActiveAt = this.createdAt;
+  lastCommand: CommandSpec | undefined = undefined;
+
+  shared: SharedLane;
+  /** Where commands go now. It may change only while none is under way. */
+  lane: Lane;
+  /** No commands are taken while this is set. Only `pauseWhile` changes it. */
+  isPaused = false;
+  authenticated = false;
+  /** After a fault, some of its commands may never be answered. */
+  crashed = false;
+
+  name = '';
+  libraryName = '';
+  libraryVersion = '';
+  noEvict = false;
+  readsFromReplicas = false;
+  replyMode: 'on' | 'off' | 'skip' = 'on';
+
+  transaction: OpenTransaction | undefined = undefined;
+  watch: Watch | undefined = undefined;
+  subscriptions: Subscriptions | undefined = undefined;
+  tracking: Tracking | undefined = undefined;
+  monitor: Presence | undefined = undefined;
+  blocked: readonly BlockedCommand[] = [];
+  lastPublish: Call | undefined = undefined;
+
+  /** A bit for each bucket written to, for WAIT. Buckets may share a bit, which only makes WAIT ask more. */
+  written = 0;
+  /** When the first write since the last WAIT was sent, or 0. */
+  writtenAt = 0;
+
+  /** Undefined when commands go straight to the master of their bucket. */
+  private courier: Courier | undefined = undefined;
+  /** The slot that is being answered with an error of the proxy's making. */
+  private ownError: Call | undefined = undefined;
+  /** The slot that is being settled again, now that such an error has been checked. */
+  private checkedError: Call | undefined = undefined;
+
+  constructor(
+    readonly id: number,
+    readonly peer: Peer,
+    readonly services: Deps,
+  ) {
+    this.order = new DispatchQueue(services.router, (problem) => this.crash(problem), services.keyList);
+    this.shared = services.lanes.acquire(this.initialProfile);
+    this.lane = this.shared;
+    this.setReadsFromReplicas(services.readsFromReplicas);
+  }
+
+  get initialProfile(): Profile {
+    return { login: this.services.lendLogin(), protocol: 2, db: 0 };
+  }
+
+  get profile(): Profile {
+    return this.shared.profile;
+  }
+
+  get protocol(): Protocol {
+    return this.shared.profile.protocol;
+  }
+
+  get rights(): UserRights {
+    return this.services.rights.of(this.shared);
+  }
+
+  get isTracking(): boolean {
+    return this.tracking !== undefined;
+  }
+
+  /** Nothing about the session changes how an ordinary command is run. */
+  get plain(): boolean {
+    return (
+      this.authenticated &&
+      this.transaction === undefined &&
+      this.subscriptions === undefined &&
+      this.tracking === undefined &&
+      this.replyMode === 'on'
+    );
+  }
+
+  /** The size of what the client has asked the proxy to remember. */
+  get stateSize(): number {
+    return (this.transaction?.bytes ?? 0) + (this.watch?.bytes ?? 0) + (this.subscriptions?.bytes ?? 0);
+  }
+
+  /** The place for a command's reply. It holds the command too, ready to be sent. */
+  open(frame: RequestFrame, flags = 0): Call {
+    const slot = this.replies.open(frame.buffer, frame.start, frame.end, flags);
+    slot.muted = this.replyMode !== 'on';
+    if (this.replyMode === 'skip') this.replyMode = 'on';
+    return slot;
+  }
+
+  /** A place for a reply that answers no command. */
+  openEmpty(): Call {
+    return this.replies.open(EMPTY, 0, 0, 0);
+  }
+
+  /** No command may be under way. */
+  setReadsFromReplicas(on: boolean): void {
+    const { redirects } = this.services.router;
+    const toMasters = redirects && new RedirectCourier(this, redirects);
+    this.readsFromReplicas = on;
+    this.courier = on ? new ReplicaCourier(this, this.services, toMasters) : toMasters;
+  }
+
+  /** Sends a call to the home of its keys. */
+  send(home: Home, call: Call): void {
+    if (this.courier === undefined) this.sendTo(home.bucket, call);
+    else this.courier.send(home, call);
+  }
+
+  sendTo(bucket: Bucket, call: Call, channel: Channel = this.lane.channel(bucket)): void {
+    if (!(call.flags & REPEATABLE)) this.noteWrite(bucket);
+    if (this.tracking !== undefined) this.tracking.mark(call);
+    call.origin = this.replies;
+    channel.send(call);
+  }
+
+  noteWrite(bucket: Bucket): void {
+    this.written |= bitOf(bucket);
+    if (this.writtenAt === 0) this.writtenAt = performance.now();
+  }
+
+  hasWritten(bucket: Bucket): boolean {
+    return (this.written & bitOf(bucket)) !== 0;
+  }
+
+  async ask(bucket: Bucket, request: Buffer): Promise<Buffer> {
+    return this.replyOf(await this.lane.channel(bucket).ask(request, REPEATABLE));
+  }
+
+  replyOf(call: Call): Buffer {
+    if (call.failure === 'denied') this.denied();
+    return call.replyBytes();
+  }
+
+  borrow(bucket: Bucket): Channel {
+    return this.tracking?.channel(bucket) ?? this.services.pool.borrow(bucket, this.profile);
+  }
+
+  giveBack(channel: Channel): void {
+    if (!this.tracking?.owns(channel)) this.services.pool.giveBack(channel);
+  }
+
+  async giveBackAfter(channel: Channel, requests: readonly Buffer[]): Promise<void> {
+    const isTracked = this.tracking?.owns(channel);
+    await channel.amend(requests);
+    if (!isTracked) this.services.pool.giveBack(channel);
+  }
+
+  discard(channel: Channel): void {
+    if (!this.tracking?.owns(channel)) channel.close();
+  }
+
+  /** Takes no more commands until `work` is done and `then` has run. `then` may pause the session again. */
+  pauseWhile<T>(work: () => Promise<T>, then?: (result: T) => void): void {
+    this.isPaused = true;
+    void work()
+      .then((result) => {
+        this.isPaused = false;
+        then?.(result);
+      })
+      .catch((problem: unknown) => {
+        this.isPaused = false;
+        this.crash(problem);
+      })
+      .finally(() => this.peer.wake());
+  }
+
+  /** Runs `work` alone: after every earlier command, and before any later one. Its result answers the slot. */
+  alone(slot: Call, work: () => Buffer | undefined | Promise<Buffer | undefined>): void {
+    this.pauseWhile(async () => {
+      await this.replies.whenFirst(slot);
+      try {
+        const reply = await work();
+        if (reply !== undefined) this.answer(slot, reply);
+      } catch (problem) {
+        this.answer(slot, this.errorReply(problem));
+      }
+    });
+  }
+
+  /** Answers with a reply that the proxy has made, or has chosen among several. */
+  answer(slot: Call, reply: Buffer): void {
+    if (isError(reply)) this.noteOwnError(slot);
+    slot.answer(reply);
+  }
+
+  /** Call it just before the slot is settled. */
+  noteOwnError(slot: Call): void {
+    this.ownError = slot;
+  }
+
+  failUnsent(call: Call, problem: unknown): void {
+    call.failure = 'unsent';
+    call.answer(this.errorReply(problem));
+  }
+
+  errorReply(problem: unknown): Buffer {
+    if (problem instanceof ReplyError) return error(problem.message);
+    this.services.log.error(
+      { client: this.id, stack: (problem as Error).stack },
+      'a command failed unexpectedly',
+    );
+    return error(`ERR keyferry failed: ${messageOf(problem)}`);
+  }
+
+  crash(problem: unknown): void {
+    this.services.log.error(
+      { client: this.id, stack: (problem as Error | undefined)?.stack },
+      'closing a client after a fault',
+    );
+    this.crashed = true;
+    this.peer.destroy();
+  }
+
+  /** Moves to a lane that the caller has acquired. No command may be under way. */
+  async switchTo(lane: SharedLane): Promise<void> {
+    this.services.lanes.release(this.shared);
+    this.shared = lane;
+    this.rest();
+    await Promise.all([
+      this.watch?.retune(),
+      this.tracking?.presence.retune(),
+      this.subscriptions?.presence.retune(),
+    ]);
+  }
+
+  /** Called when no command is under way. */
+  rest(): void {
+    this.lane = this.tracking ?? this.shared;
+    this.lastPublish = undefined;
+  }
+
+  wake(): void {
+    this.peer.wake();
+  }
+
+  /** Redis closes the connections of a deleted user. Without a login there is still AUTH to try. */
+  denied(): void {
+    if (this.profile.login === undefined) this.authenticated = false;
+    else this.peer.finish();
+  }
+
+  failed(call: Call): void {
+    const isOwn = call !== this.checkedError && (call.failure !== undefined || call === this.ownError);
+    this.ownError = undefined;
+    this.checkedError = undefined;
+    const check = isOwn ? checkOwnError(this, call) : undefined;
+    if (check === undefined) {
+      this.countError(call);
+      return;
+    }
+    call.done = false;
+    check
+      .then(() => {
+        this.checkedError = call;
+        call.settle();
+      })
+      .catch((problem: unknown) => this.crash(problem));
+  }
+
+  /** Ends everything that has a connection of its own. */
+  dropState(): void {
+    this.transaction?.drop();
+    this.watch?.end();
+    this.subscriptions?.end();
+    this.tracking?.end();
+    this.monitor?.close();
+    this.monitor = undefined;
+  }
+
+  private countError(call: Call): void {
+    const text = textOf(call.replyBytes());
+    if (text.startsWith('NOPERM')) this.rights.noteRefusal();
+    this.services.meter.failed(text);
+  }
+}
+
+const bitOf = (bucket: Bucket): number => 1 << (bucket.id % 30);

@@ -1,0 +1,73 @@
+import type { Channel } from '../../backend/backend-client.js';
+import { REPEATABLE } from '../../backend/call.js';
+import type { Upstream } from '../../backend/upstream.js';
+import { request } from '../../resp/encode.js';
+import { isError } from '../../resp/frames.js';
+import { followRedirects } from '../../routing/retry.js';
+import type { Router } from '../../routing/router.js';
+import type { ClientHandle } from '../interfaces.js';
+import type { Presence } from './dedicated-connections.js';
+
+interface Place {
+  upstream: Upstream;
+  /** Subscribes where the slot is now. */
+  readonly follow: () => void;
+  readonly stopListening: (() => void) | undefined;
+}
+
+/** One client's shard channels in a cluster, where each is served only by the bucket that has its slot. */
+export class ShardChannels {
+  private readonly places = new Map<string, Place>();
+
+  constructor(
+    private readonly client: ClientHandle,
+    private readonly router: Router,
+    private readonly presence: Presence,
+  ) {}
+
+  /** Those of these channels that are subscribed to on this connection. */
+  on({ upstream }: Channel, names: Iterable<string>): string[] {
+    return [...names].filter((name) => this.places.get(name)?.upstream === upstream);
+  }
+
+  /** Returns Redis's reply. */
+  subscribe(name: string): Promise<Buffer> {
+    const { router } = this;
+    const key = Buffer.from(name, 'latin1');
+    const home = router.find(key, 0, key.length) ?? router.standIn;
+
+    return followRedirects(router, home, async ({ bucket }) => {
+      const reply = this.client.replyOf(
+        await this.presence.channel(bucket).ask(request(['SSUBSCRIBE', name]), REPEATABLE),
+      );
+      if (isError(reply)) return reply;
+      this.forget(name);
+      const follow = (): void => {
+        place.upstream = home.bucket;
+        void this.presence.channel(home.bucket).amend([request(['SSUBSCRIBE', name])]);
+      };
+      const place: Place = {
+        upstream: bucket,
+        follow,
+        stopListening: router.moves?.beforeMove([key], follow),
+      };
+      this.places.set(name, place);
+      return reply;
+    });
+  }
+
+  /** Redis has ended the subscription. Its slot has moved, or has been given to the same node again. */
+  async renew(name: string): Promise<void> {
+    await this.router.refresh();
+    this.places.get(name)?.follow();
+  }
+
+  forget(name: string): void {
+    this.places.get(name)?.stopListening?.();
+    this.places.delete(name);
+  }
+
+  close(): void {
+    for (const name of this.places.keys()) this.forget(name);
+  }
+}

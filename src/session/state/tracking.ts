@@ -1,0 +1,246 @@
+import type { Channel } from '../../backend/backend-client.js';
+import { type Call, REPEATABLE } from '../../backend/call.js';
+import type { Lane } from '../../backend/shared-connections.js';
+import type { Upstream } from '../../backend/upstream.js';
+import { PUSH } from '../../resp/bytes.js';
+import { array, bulk, integer, nil, push, ReplyError, request } from '../../resp/encode.js';
+import { elementsOf, fieldOf, isError, isNil, textOf } from '../../resp/frames.js';
+import { anyServer } from '../../routing/choose.js';
+import type { ClientHandle } from '../interfaces.js';
+import { Presence, type StateDeps } from './dedicated-connections.js';
+
+export interface TrackingSettings {
+  /** The id of the client that gets the invalidations, or 0 for this one. */
+  readonly redirect: number;
+  readonly broadcast: boolean;
+  readonly optIn: boolean;
+  readonly optOut: boolean;
+  readonly noLoop: boolean;
+  readonly prefixes: readonly string[];
+}
+
+export interface TrackingHooks {
+  /** Gives an invalidation to the client that REDIRECT names. The result is false when there is no such client. */
+  deliverTo(id: number, frame: Buffer): boolean | Promise<boolean>;
+  onEnd(): void;
+}
+
+export const TRACKING_OFF: TrackingSettings = {
+  redirect: -1,
+  broadcast: false,
+  optIn: false,
+  optOut: false,
+  noLoop: false,
+  prefixes: [],
+};
+
+/** Past this many keys the oldest is invalidated, as Redis does when its own table is full. */
+const REMEMBERED_READS = 100_000;
+/** Invalidations on their way to a client of another worker. */
+const RELAYED_AT_ONCE = 10_000;
+
+const SAME_FLUSH_MS = 100;
+
+const INVALIDATE_ALL = push(3, [bulk('invalidate'), nil(3)]);
+
+/**
+ * Client-side caching. Redis tracks what a connection reads, so the client gets a lane of its own.
+ * A connection in RESP2 cannot carry invalidations; with REDIRECT each has a companion in RESP3 that does.
+ */
+export class Tracking implements Lane {
+  readonly side: Lane = this;
+  readonly presence: Presence;
+  settings = TRACKING_OFF;
+  redirectBroken = false;
+  /** The argument of a CLIENT CACHING that is in force. */
+  caching: string | undefined;
+  /** The command that it covers has started. */
+  cachingIsSpent = false;
+
+  /** For each key that has been read, what stops listening for its move. */
+  private readonly read = new Map<string, () => void>();
+  private flushedAt: number | undefined;
+  private readonly companions = new Map<Channel, Channel>();
+  private relaying = 0;
+  private leftOut = false;
+
+  constructor(
+    private readonly client: ClientHandle,
+    private readonly deps: StateDeps,
+    private readonly hooks: TrackingHooks,
+  ) {
+    this.presence = new Presence(client, deps, {
+      profile: (profile) => profile,
+      residency: (channel) => ({
+        pushFilter: (frame) => this.hear(frame),
+        restore: async () =>
+          this.settings === TRACKING_OFF ? [] : [await this.requestFor(channel, this.settings)],
+        // Whatever was read through that connection is no longer tracked.
+        lost: () => this.settings !== TRACKING_OFF && this.invalidateAll(),
+        denied: () => this.settings !== TRACKING_OFF && client.peer.finish(),
+      }),
+    });
+  }
+
+  channel(upstream: Upstream): Channel {
+    return this.presence.channel(upstream);
+  }
+
+  owns(channel: Channel): boolean {
+    return this.presence.all.includes(channel);
+  }
+
+  /** Has Redis check the settings on one bucket, and then applies them on all. */
+  async turnOn(settings: TrackingSettings): Promise<void> {
+    const first = this.channel(anyServer(this.deps.router));
+    const reply = this.client.replyOf(await first.ask(await this.requestFor(first, settings), REPEATABLE));
+    if (isError(reply)) throw new ReplyError(textOf(reply));
+
+    const added = settings.broadcast && settings.prefixes.length === 0 ? [''] : settings.prefixes;
+    this.settings = { ...settings, prefixes: [...new Set([...this.settings.prefixes, ...added])].sort() };
+    this.redirectBroken = false;
+    await this.presence.spread(async (channel) => [await this.requestFor(channel, settings)], first);
+  }
+
+  /** Puts CLIENT CACHING in front of a call that it covers, each time the call is written. */
+  mark(call: Call): void {
+    const { caching } = this;
+    if (caching === undefined) return;
+    const { beforeWrite } = call;
+    call.beforeWrite = (connection) => {
+      beforeWrite?.(connection);
+      if (!call.done) connection.addPrelude(request(['CLIENT', 'CACHING', caching]));
+    };
+  }
+
+  invalidateAll(): void {
+    this.hear(INVALIDATE_ALL);
+  }
+
+  /**
+   * Redis tracks a key in the bucket where it was read. When the key's location changes, even if it does not exist,
+   * writes to it go unnoticed there, so the proxy invalidates it.
+   */
+  noteRead(keys: readonly Buffer[]): void {
+    const { moves } = this.deps.router;
+    if (moves === undefined || this.settings.broadcast) return;
+    for (const name of keys.map((key) => key.toString('latin1'))) {
+      if (this.read.has(name)) continue;
+      if (this.read.size === REMEMBERED_READS) void this.invalidate(this.read.keys().next().value as string);
+      this.read.set(
+        name,
+        moves.beforeMove([Buffer.from(name, 'latin1')], () => this.invalidate(name)),
+      );
+    }
+  }
+
+  spendCaching(): void {
+    this.cachingIsSpent = this.caching !== undefined;
+  }
+
+  endCaching(): void {
+    this.caching = undefined;
+    this.cachingIsSpent = false;
+  }
+
+  /** The connections are closed, not pooled: Redis would go on telling their next user of the keys read here. */
+  end(): void {
+    this.settings = TRACKING_OFF;
+    for (const stop of this.read.values()) stop();
+    this.presence.close();
+    for (const companion of this.companions.values()) companion.close();
+    this.hooks.onEnd();
+  }
+
+  private async invalidate(name: string): Promise<void> {
+    this.read.get(name)?.();
+    this.read.delete(name);
+    // A read of it may still be under way, and its reply must come first.
+    await Promise.all(
+      this.presence.all.flatMap((channel) => channel.unsettled()).map((call) => call.whenSettled()),
+    );
+    if (this.settings !== TRACKING_OFF) this.hear(push(3, [bulk('invalidate'), array([bulk(name)])]));
+  }
+
+  private async requestFor(channel: Channel, settings: TrackingSettings): Promise<Buffer> {
+    const switches = {
+      BCAST: settings.broadcast,
+      OPTIN: settings.optIn,
+      OPTOUT: settings.optOut,
+      NOLOOP: settings.noLoop,
+    };
+    const args = Object.entries(switches).flatMap(([name, on]) => (on ? [name] : []));
+    if (settings.redirect !== 0) args.push('REDIRECT', await this.companionId(channel));
+    return request([
+      'CLIENT',
+      'TRACKING',
+      'ON',
+      ...args,
+      ...settings.prefixes.flatMap((prefix) => ['PREFIX', prefix]),
+    ]);
+  }
+
+  private async companionId(channel: Channel): Promise<string> {
+    const { profile } = this.client;
+    let companion = this.companions.get(channel);
+    if (companion === undefined) {
+      companion = this.deps.pool.open(channel.upstream, { login: profile.login, protocol: 3, db: 0 });
+      companion.setResidency({
+        pushFilter: (frame) => this.hear(frame),
+        restore: () => [],
+        lost: () => channel.disconnect(),
+        denied: () => {},
+      });
+      this.companions.set(channel, companion);
+    }
+    // HELLO needs no permission, and its reply shows that the connection is there.
+    const reply = this.client.replyOf(await companion.ask(request(['HELLO', '3']), REPEATABLE));
+    if (isError(reply)) throw new ReplyError(textOf(reply));
+    return textOf(fieldOf(reply, 'id') as Buffer);
+  }
+
+  /** Each bucket reports a flush. The client need hear only the first, unless it has had a reply since. */
+  private repeatsFlush(): boolean {
+    const now = performance.now();
+    if (this.flushedAt !== undefined && now - this.flushedAt < SAME_FLUSH_MS) return true;
+    this.flushedAt = now;
+    return false;
+  }
+
+  private hear(frame: Buffer): boolean {
+    if (frame[0] !== PUSH) {
+      this.flushedAt = undefined;
+      return false;
+    }
+    const [kind, keys] = elementsOf(frame) as [Buffer, Buffer];
+    if (textOf(kind) !== 'invalidate' || (isNil(keys) && this.repeatsFlush())) return true;
+
+    const { redirect } = this.settings;
+    if (redirect > 0) void this.relay(redirect, frame);
+    else if (this.client.protocol === 3) this.client.peer.push(frame);
+    return true;
+  }
+
+  /** When another worker does not keep up, one invalidation of everything replaces those that were left out. */
+  private async relay(redirect: number, frame: Buffer): Promise<void> {
+    if (this.relaying >= RELAYED_AT_ONCE) {
+      this.leftOut = true;
+      return;
+    }
+    this.relaying++;
+    const delivery = this.hooks.deliverTo(redirect, frame);
+    const delivered = typeof delivery === 'boolean' ? delivery : await delivery;
+    this.relaying--;
+    if (!delivered && this.settings.redirect === redirect) this.noteBroken(redirect);
+    if (this.leftOut) {
+      this.leftOut = false;
+      await this.relay(redirect, INVALIDATE_ALL);
+    }
+  }
+
+  private noteBroken(redirect: number): void {
+    const { client } = this;
+    this.redirectBroken = true;
+    if (client.protocol === 3) client.peer.push(push(3, [bulk('tracking-redir-broken'), integer(redirect)]));
+  }
+}

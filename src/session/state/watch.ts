@@ -1,0 +1,167 @@
+import type { Channel } from '../../backend/backend-client.js';
+import type { ConnectionHandle } from '../../backend/call.js';
+import { Call, REPEATABLE } from '../../backend/call.js';
+import { ASKING } from '../../backend/redirection.js';
+import { OK, request } from '../../resp/encode.js';
+import { isError } from '../../resp/frames.js';
+import { areApart, firstBucket, locate } from '../../routing/choose.js';
+import { followRedirects } from '../../routing/retry.js';
+import type { Home, Permit, Route, Router } from '../../routing/router.js';
+import type { Bucket } from '../../topology/bucket.js';
+import type { ClientHandle, ConnectionLender } from '../interfaces.js';
+
+const UNWATCH = request(['UNWATCH']);
+/** What a watched key costs beyond its bytes. */
+const KEY_OVERHEAD = 400;
+
+interface Post {
+  readonly channel: Channel;
+  /** The connection that the first WATCH went to. */
+  connection: ConnectionHandle | undefined;
+}
+
+/**
+ * A client's watched keys. A key with no location is watched on every bucket, so that it can still be placed
+ * beside the keys of the transaction.
+ */
+export class Watch {
+  bytes = 0;
+  private readonly names = new Set<string>();
+  private readonly posts = new Map<Bucket, Post>();
+  /** The buckets on which every key is watched. */
+  private covered: Set<Bucket> | undefined;
+
+  private readonly stopListening: (() => void)[] = [];
+  /** The buckets that a cluster has asked us to use ahead of time. */
+  private readonly asked = new Set<Bucket>();
+
+  constructor(
+    private readonly client: ClientHandle & ConnectionLender,
+    private readonly router: Router,
+    private readonly onEnd: () => void,
+  ) {}
+
+  get keys(): Buffer[] {
+    return [...this.names].map((name) => Buffer.from(name, 'latin1'));
+  }
+
+  /** The bucket that has every key, if there is just one. */
+  get route(): Route | undefined {
+    const [bucket, other] = this.covered ?? [];
+    return bucket === undefined || other !== undefined
+      ? undefined
+      : { bucket, asking: this.asked.has(bucket) };
+  }
+
+  channel(bucket: Bucket): Channel | undefined {
+    return this.posts.get(bucket)?.channel;
+  }
+
+  /** Whether an EXEC on this connection would notice a change to any of the keys. */
+  holds(bucket: Bucket, connection: ConnectionHandle): boolean {
+    return this.covered?.has(bucket) === true && this.posts.get(bucket)?.connection === connection;
+  }
+
+  /** Nothing is kept for a key that is watched already, or for a WATCH that fails. */
+  async add(keys: readonly Buffer[], permit: Permit): Promise<Buffer> {
+    // Each bucket sees only its own keys, and would watch them although another refuses the rest.
+    if (keys.length > 1 && this.router.sharded) await permit.check();
+    const fresh = keys.filter((key) => !this.names.has(key.toString('latin1')));
+    await this.bringTogether(fresh, permit);
+    const stopListening = this.router.moves?.beforeMove(fresh, () => {
+      this.covered = new Set();
+    });
+    const before = this.names.size;
+    try {
+      return await this.watchEverywhere(keys);
+    } finally {
+      if (stopListening !== undefined && this.names.size > before) this.stopListening.push(stopListening);
+      else stopListening?.();
+    }
+  }
+
+  private async watchEverywhere(keys: readonly Buffer[]): Promise<Buffer> {
+    const { router } = this;
+    const homes = await locate(router, keys, 'read');
+    const up = router.buckets.filter((bucket) => bucket.available);
+    const everywhere: readonly Home[] = up.length > 0 ? up : [firstBucket(router)];
+    const places = homes.map((home) => (home === undefined ? everywhere : [home]));
+
+    const reached = new Map<Home, Bucket>();
+    const replies = await Promise.all(
+      [...new Set(places.flat())].map((home) =>
+        followRedirects(router, home, (route) => {
+          reached.set(home, route.bucket);
+          return this.post(
+            route,
+            keys.filter((_, i) => places[i]?.includes(home)),
+          );
+        }),
+      ),
+    );
+    const refusal = replies.find(isError);
+    if (refusal !== undefined) return refusal;
+
+    const complete = [...reached.values()].filter((bucket) =>
+      places.every((place) => place.some((home) => reached.get(home) === bucket)),
+    );
+    this.covered = new Set(complete.filter((bucket) => this.covered?.has(bucket) ?? true));
+    for (const name of keys.map((key) => key.toString('latin1'))) {
+      if (!this.names.has(name)) this.bytes += name.length + KEY_OVERHEAD;
+      this.names.add(name);
+    }
+    return OK;
+  }
+
+  async retune(): Promise<void> {
+    await Promise.all([...this.posts.values()].map(({ channel }) => channel.retune(this.client.profile)));
+  }
+
+  /** The bucket's connection has stopped watching, and is the caller's to give back. */
+  forget(bucket: Bucket): void {
+    this.posts.delete(bucket);
+    this.covered?.delete(bucket);
+  }
+
+  /** Stops watching on the channels that fail the test, which makes a transaction there abort. */
+  leaveUnless(keep: (channel: Channel) => boolean): void {
+    for (const [bucket, { channel }] of this.posts) {
+      if (keep(channel)) continue;
+      this.forget(bucket);
+      void this.client.giveBackAfter(channel, [UNWATCH]);
+    }
+  }
+
+  end(): void {
+    this.leaveUnless(() => false);
+    for (const stop of this.stopListening) stop();
+    this.onEnd();
+  }
+
+  /**
+   * A move of a watched key aborts the transaction, so keys that EXEC would have to bring together are brought
+   * together before they are watched. If that fails, EXEC gives the reason.
+   */
+  private async bringTogether(keys: readonly Buffer[], permit: Permit): Promise<void> {
+    const { router } = this;
+    if (router.gather === undefined || keys.length === 0 || this.names.size + keys.length < 2) return;
+    const all = [...this.keys, ...keys];
+    if (!areApart(await locate(router, all, 'read'))) return;
+    await permit.check(true);
+    await router.gather(all, this.route?.bucket).catch(() => {});
+  }
+
+  private async post({ bucket, asking }: Route, keys: readonly Buffer[]): Promise<Buffer> {
+    const post = this.posts.get(bucket) ?? { channel: this.client.borrow(bucket), connection: undefined };
+    this.posts.set(bucket, post);
+    if (asking) this.asked.add(bucket);
+    const isFirst = post.connection === undefined;
+    const [call, settled] = Call.awaited([request(['WATCH', ...keys])], REPEATABLE);
+    call.beforeWrite = (connection) => {
+      if (isFirst) post.connection = connection;
+      if (asking) connection.addPrelude(ASKING);
+    };
+    post.channel.send(call);
+    return this.client.replyOf(await settled);
+  }
+}

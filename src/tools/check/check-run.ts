@@ -1,0 +1,72 @@
+import type { Address } from '../../common/address.js';
+import { messageOf } from '../../common/errors.js';
+import type { ProxyOptions } from '../../common/options.js';
+import { ControlClient, isAccessError, isReplyError } from '../../topology/control-client.js';
+import { Findings, type Severity } from './finding.js';
+
+export interface CheckOptions extends Omit<ProxyOptions, 'log'> {
+  /** How long one server may take to answer. */
+  readonly timeoutMs: number;
+}
+
+export type ServerKind = 'redis' | 'sentinel';
+
+/** One run of the check: its settings, its findings, and its way to ask servers. */
+export class Inquiry {
+  readonly findings: Findings = new Findings();
+  /** The servers that have answered. */
+  readonly answered: Record<ServerKind, Set<string>> = { redis: new Set(), sentinel: new Set() };
+
+  constructor(readonly options: CheckOptions) {}
+
+  /** Runs `work` on a connection of its own, within the time limit. A failure is returned, not thrown. */
+  async ask<T>(
+    kind: ServerKind,
+    address: Address,
+    work: (client: ControlClient) => Promise<T>,
+    access = this.options[`${kind}Access`],
+  ): Promise<T | Error> {
+    const client = new ControlClient(address, access);
+    try {
+      const result = await client.within(this.options.timeoutMs, work(client));
+      this.answered[kind].add(`${address.host} ${address.port}`);
+      return result;
+    } catch (error) {
+      return new Error(messageOf(error));
+    } finally {
+      client.close();
+    }
+  }
+
+  /** Reports a server that could not be asked. `severity` is for one that is merely down. */
+  failed(kind: ServerKind, subject: string, { message }: Error, severity: Severity): void {
+    const { findings } = this;
+    if (message.includes('NOPERM')) {
+      findings.add('error', 'missing-rights', subject, message, GRANT_RIGHTS);
+    } else if (isAccessError(message)) {
+      const mend = `Correct ${kind}-username and ${kind}-password, or give this server that user.`;
+      findings.add('error', 'credentials', subject, `refuses the credentials: ${message}`, mend);
+    } else if (/certificate|\bSSL\b|\bTLS\b/i.test(message)) {
+      const mend = `Compare ${kind}-tls and the ${kind}-tls-*-file settings with the server's. Its certificate must name the host by which it is known.`;
+      findings.add('error', 'tls', subject, `TLS fails: ${message.trim()}`, mend);
+    } else if (message.startsWith('ERR unknown command')) {
+      const mend =
+        'Give sentinel-addr the port of a Sentinel, usually 26379, and not that of a Redis server.';
+      findings.add('error', 'wrong-server', subject, `is not what it is taken for: ${message.trim()}`, mend);
+    } else {
+      const mend = `Start it, or open the way to it from this machine. If it runs, see that it is not stalled and that ${kind}-tls matches its port.`;
+      findings.add(severity, `${kind}-unreachable`, subject, `cannot be asked: ${message}`, mend);
+    }
+  }
+}
+
+export const GRANT_RIGHTS =
+  "Add the rights to the proxy's user with ACL SETUSER; docs/security.md and docs/fallback.md list them.";
+
+/** For a question that the server may refuse. A broken connection still throws. */
+export function unlessRefused<T>(reply: Promise<T>): Promise<T | undefined> {
+  return reply.catch((error) => {
+    if (isReplyError(error)) return undefined;
+    throw error;
+  });
+}

@@ -1,0 +1,158 @@
+/** Tests the settings against the live servers. It only reads, and needs no running proxy. */
+import { formatAddress } from '../../common/address.js';
+import type { MultiMode } from '../../common/options.js';
+import { quote } from '../../common/quote.js';
+import { type CheckOptions, Inquiry } from './check-run.js';
+import { checkCluster } from './cluster.js';
+import { checkFallback } from './fallback.js';
+import type { Finding } from './finding.js';
+import { checkCertificates, checkListeners } from './listener.js';
+import { LocatorCheck } from './locator.js';
+import type { Group, NodeFacts } from './node.js';
+import { inspectGroup } from './replication.js';
+import { SentinelSurvey } from './sentinels.js';
+
+export interface Report {
+  readonly findings: Finding[];
+  /** How many of each kind answered. */
+  readonly answered: { readonly sentinels: number; readonly servers: number };
+}
+
+export async function runCheck(options: CheckOptions): Promise<Report> {
+  const inquiry = new Inquiry(options);
+  checkCertificates(inquiry);
+  checkFallback(inquiry);
+  const masters = await checkServers(inquiry);
+  await checkListeners(
+    inquiry,
+    masters.map(({ address }) => address),
+  );
+  const { sentinel, redis } = inquiry.answered;
+  return { findings: inquiry.findings.sorted, answered: { sentinels: sentinel.size, servers: redis.size } };
+}
+
+/** Returns the facts of the buckets' masters that answered. */
+async function checkServers(inquiry: Inquiry): Promise<NodeFacts[]> {
+  const { sharding } = inquiry.options;
+  if (sharding.mode === 'cluster') return checkCluster(inquiry, sharding.seeds);
+  const sentinels = new SentinelSurvey(inquiry);
+  if (!(await sentinels.start())) return [];
+
+  const [setting, name] =
+    sharding.mode === 'single'
+      ? ['single-bucket', sharding.bucket]
+      : ['locator-master-name', sharding.locatorName];
+  const group = await sentinels.group(name, sharding.mode === 'single' ? 'bucket' : 'locator');
+  if (group === undefined) {
+    inquiry.findings.add(
+      'error',
+      'unknown-master',
+      name,
+      `Sentinel does not know this name; it monitors ${sentinels.monitored}`,
+      `Correct ${setting}, or run SENTINEL MONITOR ${name} HOST PORT QUORUM on each Sentinel.`,
+    );
+    return [];
+  }
+  if (sharding.mode === 'multi') return checkBuckets(inquiry, sharding, sentinels, group);
+  const master = await inspectGroup(inquiry, group);
+  return master ? [master] : [];
+}
+
+async function checkBuckets(
+  inquiry: Inquiry,
+  mode: MultiMode,
+  sentinels: SentinelSurvey,
+  locator: Group,
+): Promise<NodeFacts[]> {
+  const { findings } = inquiry;
+  const records = new LocatorCheck(inquiry, mode);
+  const [stored] = await Promise.all([records.inspect(locator.master), inspectGroup(inquiry, locator)]);
+  const { members = [], roster = [], closed = {} } = stored ?? {};
+  const open = new Set([...members, ...mode.seedBuckets.filter((name) => !Object.hasOwn(closed, name))]);
+  const names = new Set([...open, ...roster.filter((name) => closed[name] !== 'drained')]);
+  const remove = (name: string): string => `SREM ${mode.setName} ${name} on the locator`;
+
+  if (names.delete(locator.name)) {
+    findings.add(
+      'error',
+      'locator-is-member',
+      locator.name,
+      `is in the set ${quote(mode.setName)}, but cannot be a bucket`,
+      `Run ${remove(locator.name)}.`,
+    );
+  }
+  const found = await Promise.all(
+    [...names].map(async (name) => {
+      const group = await sentinels.group(name, 'sharded bucket');
+      if (group !== undefined) return group;
+      const monitor = `Run SENTINEL MONITOR ${name} HOST PORT QUORUM on each Sentinel`;
+      if (open.has(name)) {
+        findings.add(
+          'error',
+          'unknown-member',
+          name,
+          `is a member that Sentinel does not know; it monitors ${sentinels.monitored}`,
+          `${monitor}. If the name is wrong, take it out of bucket-name and run ${remove(name)}.`,
+        );
+      } else {
+        findings.add(
+          'warning',
+          'bucket-gone',
+          name,
+          'left Sentinel without being drained, so any keys located there give errors',
+          `${monitor}, and then "keyferry bucket drain ${name}". If it is gone for good, run "keyferry bucket remove ${name}".`,
+        );
+      }
+      return undefined;
+    }),
+  );
+  const buckets = found.filter((group) => group !== undefined);
+  if (stored !== undefined && !buckets.some(({ name }) => open.has(name))) {
+    findings.add(
+      'error',
+      'no-open-bucket',
+      mode.setName,
+      'no bucket is open to new keys',
+      'Run "keyferry bucket add NAME", or set bucket-name.',
+    );
+  }
+  judgeSharing(inquiry, [locator, ...buckets]);
+
+  const inspected = await Promise.all(
+    buckets.map(async (group) => {
+      const master = await inspectGroup(inquiry, group);
+      if (master !== undefined && stored !== undefined)
+        await records.inspectKeys(locator.master, group, stored);
+      return master;
+    }),
+  );
+  const masters = inspected.filter((master) => master !== undefined);
+  const releases = [...new Set(masters.map(({ version }) => version.split('.', 2).join('.')))].sort();
+  if (releases.length > 1) {
+    findings.add(
+      'warning',
+      'redis-versions',
+      'buckets',
+      `run Redis ${releases.join(' and ')}, and keys may not move from a newer to an older one`,
+      'Finish the upgrade before a drain or a rebalance.',
+    );
+  }
+  return masters;
+}
+
+function judgeSharing({ findings }: Inquiry, groups: readonly Group[]): void {
+  const nameAt = new Map<string, string>();
+  for (const { name, master } of groups) {
+    const address = formatAddress(master);
+    const other = nameAt.get(address);
+    if (other === undefined) nameAt.set(address, name);
+    else
+      findings.add(
+        'error',
+        'shared-master',
+        name,
+        `has the same master as ${quote(other)}, ${address}, so a move or a flush of one destroys the data of the other`,
+        'Give each name a server of its own. Move no keys until then.',
+      );
+  }
+}

@@ -1,0 +1,60 @@
+/** Looks for the keys of well-known libraries that need a keep-together rule which the deployment lacks. */
+import type { Redis } from 'ioredis';
+import { bytesOf } from '../../common/bytes.js';
+import { escapeGlob } from '../../common/glob.js';
+import { scanNames } from '../../moves/scan.js';
+import { LIBRARY_RULES } from '../../routing/locator/library-rules.js';
+import { addRuleCommand, quoteKey } from '../../routing/locator/state/script-advice.js';
+import { PrefixRule } from '../../routing/prefix-rule.js';
+import type { ShardKeyFinder } from '../../routing/shard-key.js';
+import type { Inquiry } from './check-run.js';
+import type { Group } from './node.js';
+
+const SCAN_COUNT = 1000;
+/** A bucket with fewer keys than these pages hold is searched completely. */
+const MOST_PAGES = 100;
+
+/** One pattern for the keys of all the rules, and some others, so that one scan serves them all. */
+function patternFor(rules: readonly PrefixRule[]): Buffer {
+  const length = Math.min(...rules.map(({ head }) => head.length));
+  const choices = Array.from({ length }, (_, i) => rules.map(({ head }) => head[i]).join(''));
+  return bytesOf(`${choices.map((it) => `[${escapeGlob(it).replace(/[-^]/g, '\\$&')}]`).join('')}*`);
+}
+
+/** `shardKeys` has the rules of the deployment and of the settings. */
+export async function suggestLibraryRules(
+  inquiry: Inquiry,
+  shardKeys: ShardKeyFinder,
+  { master }: Group,
+): Promise<void> {
+  let lacking = LIBRARY_RULES.filter(({ prefix }) => !shardKeys.matchesRule(prefix)).map(
+    ({ prefix, libraries }) => ({ rule: new PrefixRule(prefix), libraries }),
+  );
+  if (lacking.length === 0) return;
+  const pattern = patternFor(lacking.map(({ rule }) => rule));
+  const deadline = performance.now() + inquiry.options.timeoutMs / 2;
+
+  const search = async (redis: Redis): Promise<void> => {
+    let pages = 0;
+    for await (const { names } of scanNames(redis, pattern, SCAN_COUNT)) {
+      // A key that has a tag, or matches another rule, is with its fellows already.
+      const loose = names.filter((name) => !shardKeys.isGrouped(name));
+      for (const found of lacking) {
+        const { rule, libraries } = found;
+        const key = loose.find((name) => rule.matches(name));
+        if (key === undefined) continue;
+        lacking = lacking.filter((it) => it !== found);
+        inquiry.findings.add(
+          'warning',
+          'library-rule',
+          `prefix '${rule.text}'`,
+          `keys such as ${quoteKey(key)} look like those of ${libraries}, whose scripts need them in one bucket, and no rule keeps them together`,
+          `Run "${addRuleCommand(rule.text)}". All these keys then live in one bucket.`,
+        );
+      }
+      if (lacking.length === 0 || ++pages === MOST_PAGES || performance.now() > deadline) return;
+    }
+  };
+  // A bucket that cannot be asked, or a user who may not scan it, has been reported already.
+  await inquiry.ask('redis', master, (client) => client.run(search));
+}

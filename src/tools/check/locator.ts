@@ -1,0 +1,235 @@
+/** What the locator holds: the members, the proxies, moves, and the locations of a sample of keys. */
+import type { Redis } from 'ioredis';
+import { type LocatorReading, readLocator, shardKeysOf } from '../../admin/locator-report.js';
+import { locatorStatus } from '../../admin/locator-status.js';
+import type { Address } from '../../common/address.js';
+import type { MultiMode } from '../../common/options.js';
+import { quote } from '../../common/quote.js';
+import { ALIVE_MS } from '../../moves/proxies.js';
+import { LocatorLayout } from '../../routing/locator/layout.js';
+import { Doubts, Level } from '../../routing/locator/state/doubts.js';
+import type { ProxyDescription } from '../../routing/locator/state/state.js';
+import { ShardKeyFinder } from '../../routing/shard-key.js';
+import type { Inquiry } from './check-run.js';
+import { judgeKeepTogether, judgeKeyRule, judgeLocationPrefix } from './key-rules.js';
+import { suggestLibraryRules } from './library-keys.js';
+import { judgeLocatorHealth } from './locator-health.js';
+import type { Group } from './node.js';
+
+const SAMPLE = 200;
+
+export interface LocatorFacts extends LocatorReading {
+  readonly members: readonly string[];
+  readonly roster: readonly string[];
+  readonly closed: Readonly<Record<string, string>>;
+  readonly proxies: readonly (ProxyDescription & { readonly alive: boolean })[];
+  /** The shard-key rule of the proxy that registered last. */
+  readonly lastRule: string | null;
+  readonly jobRunning: boolean;
+  /** A batch whose mover has gone silent. */
+  readonly overdue: { readonly from: string; readonly to: string } | undefined;
+}
+
+interface Misplaced {
+  readonly key: Buffer;
+  /** Its location names another bucket. */
+  readonly hasLocation: boolean;
+}
+
+export class LocatorCheck {
+  private readonly layout: LocatorLayout;
+  private readonly shardKeys: ShardKeyFinder;
+
+  constructor(
+    private readonly inquiry: Inquiry,
+    private readonly mode: MultiMode,
+  ) {
+    this.layout = new LocatorLayout(mode.setName, mode.prefix);
+    this.shardKeys = new ShardKeyFinder(mode.shardKeyRule, mode.shardKeyDelimiters);
+  }
+
+  /** Undefined when the locator cannot be read, which is reported. */
+  async inspect(master: Address): Promise<LocatorFacts | undefined> {
+    const facts = await this.on(master, (redis) => this.read(redis));
+    if (facts instanceof Error) {
+      this.inquiry.findings.add(
+        'error',
+        'locator-unreadable',
+        this.mode.locatorName,
+        `its records cannot be read, so only the buckets in bucket-name were checked: ${facts.message}`,
+        `Mend the locator first. ${quote(this.mode.setName)} must be a set that the proxy's user may read.`,
+      );
+      return undefined;
+    }
+    this.judgeProxies(facts);
+    this.judgeMoves(facts);
+    judgeLocatorHealth(this.inquiry.findings, this.mode.locatorName, locatorStatus(facts.report));
+    return facts;
+  }
+
+  /** Compares some of a bucket's keys with what the locator holds. */
+  async inspectKeys(locator: Address, bucket: Group, facts: LocatorFacts): Promise<void> {
+    const { state } = facts;
+    const shardKeys = state === undefined ? this.shardKeys : shardKeysOf(state);
+    const planned = shardKeys.withPrefixes([...(state?.prefixes ?? []), ...this.mode.keepTogether]);
+    await Promise.all([
+      this.sample(locator, bucket, facts, shardKeys),
+      suggestLibraryRules(this.inquiry, planned, bucket),
+    ]);
+  }
+
+  /** Whether the first keys that SCAN gives in database 0 would be looked for in this bucket. */
+  private async sample(
+    locator: Address,
+    { name, master }: Group,
+    { state, report }: LocatorFacts,
+    shardKeys: ShardKeyFinder,
+  ): Promise<void> {
+    const scanned = await this.on(master, (redis) => redis.scanBuffer(0, 'COUNT', SAMPLE));
+    if (scanned instanceof Error) return;
+    // The second copy of a key has a finding of its own.
+    const forked = new Set(report.forks.listed.map(({ key }) => key));
+    const keys = scanned[1].filter((key) => {
+      const text = key.toString('latin1');
+      return !text.startsWith('keyferry:') && !forked.has(text);
+    });
+    const suspects = await this.misplaced(locator, name, keys, shardKeys);
+    if (suspects.length === 0) return;
+    // A move or a gc may have come between the two readings.
+    const exist = await this.on(master, (redis) => Promise.all(suspects.map(({ key }) => redis.exists(key))));
+    if (exist instanceof Error) return;
+    const existing = suspects.filter((_, i) => exist[i]).map(({ key }) => key);
+    const lost = await this.misplaced(locator, name, existing, shardKeys);
+    if (lost[0] === undefined) return;
+
+    // A proxy that finds no state doubts every location.
+    const doubts = new Doubts(state);
+    const isLookedFor = ({ key, hasLocation }: Misplaced): boolean =>
+      state === undefined ||
+      doubts
+        .about(key.toString('latin1'))
+        .some(({ bucket = name, level }) => bucket === name && (!hasLocation || level >= Level.misplaced));
+    const isHarmless = lost.every(isLookedFor);
+    const effect = isHarmless
+      ? 'A proxy finds them by asking the buckets'
+      : 'Clients may miss them until a proxy comes upon one in its own samples';
+    this.inquiry.findings.add(
+      isHarmless ? 'warning' : 'error',
+      'keys-without-location',
+      name,
+      `${lost.length} of ${keys.length} sampled keys, such as ${quote(lost[0].key)}, have no location that leads here. ${effect}`,
+      'A running proxy repairs the locator by itself, and "keyferry adopt" does it now. If another shard-key-rule or locator-prefix placed them, use that instead. If they keep appearing, look for a client that bypasses the proxy.',
+    );
+  }
+
+  private async misplaced(
+    locator: Address,
+    bucket: string,
+    keys: readonly Buffer[],
+    shardKeys: ShardKeyFinder,
+  ): Promise<Misplaced[]> {
+    if (keys.length === 0) return [];
+    const { layout } = this;
+    const found = await this.on(locator, async (redis) => {
+      const [homes, moving] = await Promise.all([
+        redis.mget(keys.map((key) => layout.location(shardKeys.ofText(key.toString('latin1'))))),
+        redis.exists(layout.own('batch')),
+      ]);
+      // During a batch its keys are in two buckets.
+      return keys.flatMap((key, i) =>
+        homes[i] === null || (homes[i] !== bucket && !moving)
+          ? [{ key, hasLocation: homes[i] !== null }]
+          : [],
+      );
+    });
+    return found instanceof Error ? [] : found;
+  }
+
+  private on<T>(address: Address, work: (redis: Redis) => Promise<T>): Promise<T | Error> {
+    return this.inquiry.ask('redis', address, (client) => client.run(work));
+  }
+
+  private async read(redis: Redis): Promise<LocatorFacts> {
+    const { layout } = this;
+    const [
+      [seconds, micros],
+      members,
+      roster,
+      closed,
+      proxies,
+      heartbeats,
+      lastRule,
+      job,
+      [deadline, from, to],
+      reading,
+    ] = await Promise.all([
+      redis.time(),
+      redis.smembers(layout.members),
+      redis.lrange(layout.own('roster'), 0, -1),
+      redis.hgetall(layout.own('closed')),
+      redis.hgetall(layout.own('proxies')),
+      redis.hgetall(layout.own('heartbeats')),
+      redis.get(layout.own('rule')),
+      redis.exists(layout.own('job')),
+      redis.hmget(layout.own('batch'), 'deadline', 'from', 'to'),
+      readLocator(redis, layout),
+    ]);
+    const now = Number(seconds) * 1000 + Number(micros) / 1000;
+    return {
+      ...reading,
+      members,
+      roster,
+      closed,
+      proxies: Object.entries(proxies).map(([id, description]) => ({
+        ...(JSON.parse(description) as ProxyDescription),
+        alive: now - Number(heartbeats[id] ?? 0) < ALIVE_MS,
+      })),
+      lastRule,
+      jobRunning: job === 1,
+      overdue: deadline && Number(deadline) < now ? { from: from ?? '', to: to ?? '' } : undefined,
+    };
+  }
+
+  private judgeProxies({ proxies, lastRule, state }: LocatorFacts): void {
+    const { findings } = this.inquiry;
+    const live = proxies.filter(({ alive }) => alive);
+    judgeKeyRule(findings, this.shardKeys.description, { state, live, lastRule });
+    judgeLocationPrefix(findings, this.mode.prefix, { state, live, lastRule });
+    judgeKeepTogether(findings, this.mode, { state, live, lastRule });
+    const versions = [...new Set(live.map(({ version }) => version))].sort();
+    if (versions.length > 1) {
+      findings.add(
+        'warning',
+        'proxy-versions',
+        'proxies',
+        `run different versions: ${versions.join(', ')}`,
+        'Finish the upgrade before keys are moved.',
+      );
+    }
+  }
+
+  private judgeMoves({ overdue, closed, members, jobRunning }: LocatorFacts): void {
+    const { findings } = this.inquiry;
+    if (overdue !== undefined) {
+      const buckets = [overdue.from, overdue.to].filter(Boolean).map(quote).join(' and ');
+      findings.add(
+        'error',
+        'stuck-move',
+        'moves',
+        `a batch of ${buckets} has lost its mover, and no other can begin until it is cleaned up`,
+        `See that ${buckets} can be reached. Any running proxy then cleans up, as does the interrupted command when it is run again.`,
+      );
+    }
+    for (const [name, state] of Object.entries(closed)) {
+      if (state === 'draining' && !jobRunning && !members.includes(name)) {
+        findings.add(
+          'warning',
+          'drain-unfinished',
+          name,
+          'its drain was interrupted, and it still holds keys',
+          `Run "keyferry bucket drain ${name}" again before it is switched off.`,
+        );
+      }
+    }
+  }
+}

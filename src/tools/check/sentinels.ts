@@ -1,0 +1,234 @@
+/** Asks every Sentinel, and judges whether together they could fail a master over. */
+import { type Address, formatAddress } from '../../common/address.js';
+import { quote } from '../../common/quote.js';
+import { type ControlClient, fieldsOf } from '../../topology/control-client.js';
+import { type MasterReport, readMasters } from '../../topology/sentinel-queries.js';
+import type { Inquiry } from './check-run.js';
+import type { Group } from './node.js';
+import type { Duty } from './rights.js';
+
+const SAFE_SENTINELS = 3;
+/** From the moment that a master counts as down, the vote and the promotion take about this long. */
+export const ELECTION_MS = 2000;
+
+interface Member {
+  readonly address: Address;
+  readonly up: boolean;
+}
+
+/** What one Sentinel knows of one master. */
+interface View extends MasterReport {
+  readonly sentinel: string;
+  readonly quorum: number;
+  readonly down: boolean;
+  readonly peers: readonly Member[];
+  readonly replicas: readonly Member[];
+  readonly hasUnannounced: boolean;
+}
+
+async function readViews(client: ControlClient): Promise<Map<string, View>> {
+  const list = async (...args: string[]) =>
+    (await client.call<string[][]>('SENTINEL', ...args)).map(fieldsOf);
+  const members = async (kind: string, name: string): Promise<Member[]> =>
+    (await list(kind, name)).map(({ ip = '', port, flags = '' }) => ({
+      address: { host: ip, port: Number(port) },
+      up: !/s_down|disconnected/.test(flags),
+    }));
+
+  const [reports, masters] = await Promise.all([readMasters(client), list('masters')]);
+  const views = [...reports].map(async ([name, report]): Promise<[string, View]> => {
+    const {
+      quorum,
+      flags = '',
+      'num-slaves': replicaCount,
+    } = masters.find((fields) => fields.name === name) ?? {};
+    const [peers, replicas] = await Promise.all([
+      members('sentinels', name),
+      members('replicas', name),
+      // The proxy needs this in the middle of a failover, which is too late to learn that it may not.
+      client.call('SENTINEL', 'get-master-addr-by-name', name),
+    ]);
+    const sentinel = formatAddress(client.address);
+    const hasUnannounced = Number(replicaCount) > replicas.length;
+    return [
+      name,
+      {
+        ...report,
+        sentinel,
+        quorum: Number(quorum),
+        down: flags.includes('s_down'),
+        peers,
+        replicas,
+        hasUnannounced,
+      },
+    ];
+  });
+  const result = new Map(await Promise.all(views));
+  await client.call('PING');
+  await client.run((redis) => redis.psubscribe('*'));
+  return result;
+}
+
+export class SentinelSurvey {
+  private readonly asked = new Map<string, Promise<void>>();
+  private readonly answers = new Map<string, Map<string, View>>();
+
+  constructor(private readonly inquiry: Inquiry) {}
+
+  /** False when no configured Sentinel answers, so that nothing more can be found out. */
+  async start(): Promise<boolean> {
+    const { findings, options } = this.inquiry;
+    await Promise.all(options.sentinels.map((address) => this.ask(address)));
+    if (this.answers.size > 0) return true;
+    findings.add(
+      'error',
+      'no-sentinel',
+      'sentinel-addr',
+      'no Sentinel could be asked, so nothing behind them was checked',
+      'Mend one of them, or correct sentinel-addr.',
+    );
+    return false;
+  }
+
+  /** Judges the Sentinels of one master, and returns its servers. Undefined when none monitors it. */
+  async group(name: string, duty: Duty): Promise<Group | undefined> {
+    const peers = this.viewsOf(name).flatMap((view) => view.peers);
+    await Promise.all(peers.flatMap(({ address }) => (address.port > 0 ? this.ask(address) : [])));
+    const views = this.viewsOf(name).sort((a, b) => b.epoch - a.epoch);
+    const [newest] = views;
+    if (newest === undefined) return undefined;
+    this.judgeAgreement(name, views, newest);
+    this.judgeQuorum(name, views);
+    const known = views.flatMap((view) => view.replicas.map(({ address }) => address));
+    const replicas = new Map(known.map((address) => [formatAddress(address), address]));
+    replicas.delete(formatAddress(newest.address));
+    const hasUnannounced = views.some((view) => view.hasUnannounced);
+    return { name, duty, master: newest.address, replicas: [...replicas.values()], hasUnannounced };
+  }
+
+  /** For a message about a name that is not among them. */
+  get monitored(): string {
+    const names = new Set([...this.answers.values()].flatMap((views) => [...views.keys()]));
+    return [...names].sort().map(quote).join(', ') || 'nothing';
+  }
+
+  private viewsOf(name: string): View[] {
+    return [...this.answers.values()].flatMap((views) => views.get(name) ?? []);
+  }
+
+  private ask(address: Address): Promise<void> {
+    const name = formatAddress(address);
+    const asking =
+      this.asked.get(name) ??
+      this.inquiry.ask('sentinel', address, readViews).then((views) => {
+        if (views instanceof Error) this.inquiry.failed('sentinel', `Sentinel ${name}`, views, 'warning');
+        else this.answers.set(name, views);
+      });
+    this.asked.set(name, asking);
+    return asking;
+  }
+
+  private judgeAgreement(name: string, views: readonly View[], newest: View): void {
+    const { findings } = this.inquiry;
+    if (views.some(({ failingOver }) => failingOver)) {
+      findings.add(
+        'warning',
+        'failing-over',
+        name,
+        'a failover is under way',
+        "Check again in a few seconds. If it stays, the Sentinels' logs say why.",
+      );
+    }
+    if (new Set(views.map(({ address }) => formatAddress(address))).size > 1) {
+      const claims = views.map(
+        (view) => `${view.sentinel} names ${formatAddress(view.address)} (epoch ${view.epoch})`,
+      );
+      findings.add(
+        'error',
+        'sentinels-disagree',
+        name,
+        `the Sentinels name different masters: ${claims.join(', ')}`,
+        `They agree within seconds of a failover. If this stays, run SENTINEL REMOVE ${name} on those that are wrong, and SENTINEL MONITOR with the right address.`,
+      );
+    }
+    const blind = views.filter(({ down }) => down).map(({ sentinel }) => sentinel);
+    if (blind.length > 0) {
+      findings.add(
+        'warning',
+        'master-seen-down',
+        name,
+        `${blind.join(', ')} cannot reach the master ${formatAddress(newest.address)}`,
+        `If it is up, open the way from those Sentinels, and see that SENTINEL SET ${name} auth-pass is right.`,
+      );
+    }
+    const peers = new Set(views.flatMap((view) => view.peers.map(({ address }) => formatAddress(address))));
+    const absent = [...this.answers].filter(([sentinel, known]) => peers.has(sentinel) && !known.has(name));
+    if (absent.length > 0) {
+      findings.add(
+        'warning',
+        'not-monitored-by-all',
+        name,
+        `${absent.map(([sentinel]) => sentinel).join(', ')} no longer monitors it, but is counted on for votes`,
+        `Run SENTINEL MONITOR there, or SENTINEL RESET ${name} on the others, one at a time.`,
+      );
+    }
+  }
+
+  private judgeQuorum(name: string, views: readonly View[]): void {
+    const { findings, options } = this.inquiry;
+    // A failover takes the quorum to declare the master down, and a majority of all to choose who acts.
+    const counts = views.map(({ peers, quorum }) => ({
+      all: peers.length + 1,
+      up: peers.filter((peer) => peer.up).length + 1,
+      needed: Math.max(quorum, Math.floor((peers.length + 1) / 2) + 1),
+    }));
+    const [best] = counts.sort((a, b) => b.up - b.needed - (a.up - a.needed));
+    if (best === undefined) return;
+    const mend = `Run at least ${SAFE_SENTINELS} Sentinels on separate machines, with a majority as the quorum (SENTINEL SET ${name} quorum N). SENTINEL RESET ${name} makes one forget peers that are gone for good.`;
+    if (best.up < best.needed) {
+      findings.add(
+        'error',
+        'no-quorum',
+        name,
+        `a failover needs ${best.needed} Sentinels, and ${best.up} of ${best.all} can vote`,
+        mend,
+      );
+    } else if (best.up === best.needed) {
+      findings.add(
+        'warning',
+        'no-spare-sentinel',
+        name,
+        `a failover needs ${best.needed} of its Sentinels, which is all that can vote`,
+        mend,
+      );
+    }
+    if (options.sentinels.length === 1 && best.all > 1) {
+      findings.add(
+        'warning',
+        'one-sentinel-addr',
+        'sentinel-addr',
+        'names one Sentinel, so a proxy cannot start while that one is down',
+        'Give sentinel-addr once for each Sentinel, unless this name leads to all of them.',
+      );
+    }
+    const downAfterMs = Math.max(...views.map((view) => view.downAfterMs));
+    if (downAfterMs + ELECTION_MS > options.failoverWaitMs) {
+      findings.add(
+        'warning',
+        'slow-detection',
+        name,
+        `down-after-milliseconds is ${downAfterMs} and failover-wait ${options.failoverWaitMs} ms, so commands fail before a dead master is replaced`,
+        `Keep failover-wait a few seconds above it: raise that, or lower this with SENTINEL SET ${name} down-after-milliseconds.`,
+      );
+    }
+    if (views.length < best.needed && best.up >= best.needed) {
+      findings.add(
+        'warning',
+        'minority-reachable',
+        name,
+        `only ${views.length} of its ${best.all} Sentinels answer from here, so a proxy may miss a failover`,
+        'Open the way from the proxies to every Sentinel.',
+      );
+    }
+  }
+}

@@ -1,0 +1,25 @@
+import { mkdtempSync, realpathSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { runIfAbandoned } from './exit-cleanup.js';
+
+export interface TempFolder {
+  readonly path: string;
+  remove(): Promise<void>;
+}
+
+/** A folder that is removed even when this process dies first. */
+export function makeTempFolder(): TempFolder {
+  const path = mkdtempSync(join(realpathSync(tmpdir()), 'keyferry-'));
+  // The second try is for a file that a server wrote just before its own guard ended it.
+  const script = 'rm -rf "$1" || { sleep 2; rm -rf "$1"; }';
+  const dismiss = runIfAbandoned(['/bin/sh', '-c', script, 'sh', path]);
+  return {
+    path,
+    async remove() {
+      await rm(path, { recursive: true, force: true, maxRetries: 3 });
+      dismiss();
+    },
+  };
+}

@@ -1,0 +1,148 @@
+/** Stops an import before the buckets would lose keys without an error: by eviction, or by a clock that is ahead. */
+
+import { withCluster, withSite, withTopology } from '../../admin/connect.js';
+import { OperatorError } from '../../common/errors.js';
+import { infoField } from '../../common/info.js';
+import { quote } from '../../common/quote.js';
+import { atMost } from '../../common/wait.js';
+import { noRoom, usableRoom } from '../../moves/capacity.js';
+import { type MemoryReport, memoryOf } from '../../routing/locator/memory-sampler.js';
+import type { Bucket } from '../../topology/bucket.js';
+import type { Buckets } from '../../topology/buckets.js';
+import type { ImportOptions } from './options.js';
+
+/** While no bucket has a limit, they are asked again only this often. */
+const IDLE_MS = 250;
+/** A bucket that is slower to answer is passed over. The writes to it wait anyway. */
+const ASK_MS = 2000;
+export const MAX_CLOCK_LEAD_MS = 1000;
+
+interface Servers {
+  readonly topology: Buckets;
+  /** Those that may hold keys. */
+  all(): readonly Bucket[];
+  /** Those that new keys may go to. */
+  open(): readonly Bucket[];
+}
+
+/** How far a server's clock is ahead of this machine's, at least. `info` is a reply that has just arrived. */
+const clockLeadOf = (info: string): number => Number(infoField(info, 'server_time_usec')) / 1000 - Date.now();
+
+export class BucketGuard {
+  /** Whether some bucket's room had an end when they were last asked. */
+  limited = false;
+  /** The last `evicted_keys` of each Redis process. */
+  private readonly evicted = new Map<string, number>();
+  private askedAt = Number.NEGATIVE_INFINITY;
+
+  private constructor(
+    private readonly servers: Servers,
+    private readonly allowEviction: boolean,
+  ) {}
+
+  /** Runs `work` with connections of its own to the buckets, since the proxy merges what they say. */
+  static async run<T>(options: ImportOptions, work: (guard: BucketGuard) => Promise<T>): Promise<T> {
+    const { sharding, log } = options.proxy;
+    const admin = { ...options.proxy, log: log.child({}, { level: 'silent' }) };
+    // The helpers below reword the errors that pass through them, so the work's own go around.
+    let outcome: Promise<T> | undefined;
+    const use = async (topology: Buckets, all: Servers['all'], open = all): Promise<void> => {
+      await atMost(ASK_MS, Promise.all(all().map((bucket) => bucket.whenAvailable())));
+      outcome = work(new BucketGuard({ topology, all, open }, options.allowEviction ?? false));
+      await outcome.catch(() => {});
+    };
+    if (sharding.mode === 'cluster')
+      await withCluster(admin, sharding.seeds, (cluster) => use(cluster, () => cluster.active));
+    else if (sharding.mode === 'single')
+      await withTopology(admin, sharding.bucket, (topology) => use(topology, () => topology.inUse));
+    else
+      await withSite(admin, sharding, ({ topology, directory }) =>
+        use(
+          topology,
+          () => directory.buckets,
+          () => directory.open,
+        ),
+      );
+    return outcome as Promise<T>;
+  }
+
+  /** Throws if a bucket's clock is so far ahead that it would drop keys which still have time to live. */
+  async assertClocks(): Promise<void> {
+    await this.ask((bucket, info) => {
+      const lead = clockLeadOf(info);
+      if (lead > MAX_CLOCK_LEAD_MS)
+        throw new OperatorError(
+          `the clock of ${quote(bucket.name)} is ${Math.round(lead / 1000)} s ahead of this machine's, so keys would expire early there. Set the clocks right`,
+        );
+    });
+  }
+
+  /** The bucket that has this replication history, if any has. */
+  async bucketWithHistory(replicationId: string): Promise<Bucket | undefined> {
+    let found: Bucket | undefined;
+    await this.ask((bucket, info) => {
+      if (infoField(info, 'master_replid') === replicationId) found = bucket;
+    });
+    return found;
+  }
+
+  /** Throws unless the open buckets can take this much between them. */
+  async assertRoomForAll(bytes: number): Promise<void> {
+    const open = this.servers.open();
+    const reports = [...(await this.measure())].filter(([bucket]) => open.includes(bucket));
+    const rooms = reports.map(([, memory]) => usableRoom(memory, this.allowEviction));
+    if (reports.length === open.length && bytes > rooms.reduce((a, b) => a + b, 0) && open.length > 0)
+      throw noRoom(bytes, new Map(reports.map(([{ name }, memory]) => [name, memory])));
+    // A bucket that evicts is never passed over, so it must have room for its share.
+    this.assertNoEviction(reports, bytes / open.length);
+  }
+
+  /** Throws if a write of this size could make a bucket evict. All of it may go to any one of them. */
+  async beforeWrite(bytes: number): Promise<void> {
+    if (this.allowEviction || (!this.limited && performance.now() - this.askedAt < IDLE_MS)) return;
+    const reports = [...(await this.measure())];
+    if (bytes > 0) this.assertNoEviction(reports, bytes);
+  }
+
+  /** Throws if a bucket has evicted keys since it was last asked, for they may have been the import's. */
+  async measure(): Promise<Map<Bucket, MemoryReport>> {
+    const reports = new Map<Bucket, MemoryReport>();
+    await this.ask((bucket, info) => {
+      reports.set(bucket, memoryOf(info));
+      const [runId, count] = [infoField(info, 'run_id') ?? '', Number(infoField(info, 'evicted_keys'))];
+      const before = this.evicted.get(runId) ?? count;
+      this.evicted.set(runId, count);
+      if (count > before && !this.allowEviction)
+        throw new OperatorError(
+          `${quote(bucket.name)} has evicted ${count - before} keys during the import. Raise its maxmemory, or give --allow-eviction for a cache that may lose keys`,
+        );
+    });
+    this.askedAt = performance.now();
+    this.limited = [...reports.values()].some((memory) =>
+      Number.isFinite(usableRoom(memory, this.allowEviction)),
+    );
+    return reports;
+  }
+
+  /** A bucket that does not evict refuses the write, which stops the import too. */
+  private assertNoEviction(reports: readonly [Bucket, MemoryReport][], bytes: number): void {
+    for (const [{ name }, memory] of reports) {
+      if (memory.policy !== 'noeviction' && bytes > usableRoom(memory, this.allowEviction))
+        throw noRoom(bytes, new Map([[name, memory]]));
+    }
+  }
+
+  /** Shows `visit` the INFO of each bucket that answers. */
+  private async ask(visit: (bucket: Bucket, info: string) => void): Promise<void> {
+    const { topology } = this.servers;
+    const askOne = async (bucket: Bucket): Promise<void> => {
+      let info: string | undefined;
+      const read = async (): Promise<void> => {
+        info = await topology.control(bucket).runOnce((redis) => redis.info());
+      };
+      if (bucket.available) await atMost(ASK_MS, read());
+      if (info !== undefined) visit(bucket, info);
+    };
+    await Promise.all(this.servers.all().map(askOne));
+  }
+}

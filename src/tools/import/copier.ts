@@ -1,0 +1,110 @@
+import { OperatorError } from '../../common/errors.js';
+import { quote } from '../../common/quote.js';
+import { footprintOf } from '../../moves/capacity.js';
+import type { BucketGuard } from './bucket-guard.js';
+import type { Args } from './client.js';
+import type { Ledger } from './imported-keys.js';
+import { LargeKeys } from './large-keys.js';
+import type { Mirror, Value } from './mirror.js';
+import type { Existing } from './options.js';
+import { refusal, type Target } from './target.js';
+
+export const EXISTING_ADVICE = '--replace overwrites what exists, and --skip-existing keeps it';
+
+const keysOf = (values: readonly Value[]): Buffer[] => values.map(({ key }) => key);
+
+/** The first attempt may have run, and the key that a second one finds is then our own. */
+const replacing = (restore: Args): Args => (restore.at(-1) === 'REPLACE' ? restore : [...restore, 'REPLACE']);
+
+/** Makes keys in the target what they are in the mirror. Doing so twice does no harm. */
+export class Copier {
+  readonly large = new LargeKeys();
+
+  constructor(
+    readonly target: Target,
+    readonly ledger: Ledger,
+    private readonly existing: Existing,
+    readonly guard: BucketGuard,
+  ) {}
+
+  /** Those of the keys that the target has from elsewhere. */
+  async foreign(db: number, keys: readonly Buffer[]): Promise<Buffer[]> {
+    const owned = await this.ledger.owns(db, keys);
+    const others = keys.filter((_, i) => !owned[i]);
+    const exists = await this.target.exist(db, others);
+    return others.filter((_, i) => exists[i]);
+  }
+
+  /** `checked` says that the keys have been looked for in the target, and that none was foreign. */
+  async copy(mirror: Mirror, db: number, keys: readonly Buffer[], checked = false): Promise<void> {
+    for await (const values of mirror.read(db, keys)) {
+      await this.remove(db, keysOf(values.filter(({ payload }) => payload === null)));
+      let present = values.filter(({ payload }) => payload !== null);
+      if (this.existing !== 'replace' && !checked) {
+        const foreign = new Set(await this.foreign(db, keysOf(present)));
+        await this.meet(db, [...foreign]);
+        present = present.filter(({ key }) => !foreign.has(key));
+      }
+      await this.assertRoom(mirror, db, present);
+      await this.restore(db, present);
+    }
+  }
+
+  /** The dumps are in a bucket's memory too for a moment, as the request and for its replicas. */
+  private async assertRoom(mirror: Mirror, db: number, values: readonly Value[]): Promise<void> {
+    const { guard } = this;
+    const dumped = values.reduce((sum, { payload }) => sum + (payload?.length ?? 0), 0);
+    const bytes = guard.limited ? await mirror.bytesOf(db, keysOf(values)) : dumped;
+    await guard.beforeWrite(footprintOf({ keys: values.length, bytes }) + 2 * dumped);
+  }
+
+  /** Deletes those of the keys that came from the source. */
+  async remove(db: number, keys: readonly Buffer[]): Promise<void> {
+    const owned = await this.ledger.owns(db, keys);
+    const ours = keys.filter((_, i) => owned[i]);
+    await this.target.each(db, 'UNLINK', ours);
+    await this.ledger.disown(db, ours);
+    for (const key of ours) this.large.forget(db, key);
+  }
+
+  /** Deletes the imported keys that the mirror no longer has. */
+  async sweep(mirror: Mirror, db: number): Promise<void> {
+    for await (const keys of this.ledger.keys(db)) await this.remove(db, await mirror.missing(db, keys));
+  }
+
+  private async restore(db: number, values: readonly Value[]): Promise<void> {
+    const owned = this.existing === 'replace' ? undefined : await this.ledger.owns(db, keysOf(values));
+    // Without REPLACE, a key that a client has made since it was looked for is safe too.
+    const commands = values.map(({ key, payload, deadline }, i) => {
+      const restore = ['RESTORE', key, String(deadline), payload as Buffer, 'ABSTTL'];
+      return owned === undefined || owned[i] ? replacing(restore) : restore;
+    });
+    const replies = await this.target.repeating(db, commands, replacing);
+
+    const written: Buffer[] = [];
+    const foreign: Buffer[] = [];
+    let failure: OperatorError | undefined;
+    for (const [i, value] of values.entries()) {
+      const reply = replies[i];
+      if (!(reply instanceof Error)) {
+        if (!owned?.[i]) written.push(value.key);
+        this.large.copied(db, value);
+      } else if (reply.message.startsWith('BUSYKEY')) {
+        foreign.push(value.key);
+      } else {
+        failure ??= refusal(`${quote(value.key)} in database ${db}`, reply);
+      }
+    }
+    await this.ledger.own(db, written);
+    if (failure !== undefined) throw failure;
+    await this.meet(db, foreign);
+  }
+
+  private async meet(db: number, foreign: readonly Buffer[]): Promise<void> {
+    if (foreign[0] === undefined) return;
+    if (this.existing === 'skip') return this.ledger.skip(db, foreign);
+    throw new OperatorError(
+      `${quote(foreign[0])} in database ${db} exists in the target; ${EXISTING_ADVICE}`,
+    );
+  }
+}

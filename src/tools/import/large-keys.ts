@@ -1,0 +1,63 @@
+import { LRUCache } from 'lru-cache';
+import type { RequestFrame } from '../../resp/request-frame.js';
+import type { Value } from './mirror.js';
+
+/** Up to this size, copying a key costs about as much as a command does. */
+const LARGE_BYTES = 4096;
+const REMEMBERED_BYTES = 16 * 1024 * 1024;
+const ENTRY_BYTES = 100;
+/** Room for the target's clock to be ahead of ours. */
+const CLOCK_MARGIN_MS = 10_000;
+
+/** Commands on one key whose effect depends on its value alone, and which cannot bring its expiry forward. */
+const IN_PLACE = new Set(
+  `append setrange setbit bitfield pfadd persist
+  lpush rpush lpushx rpushx lpop rpop linsert lset lrem ltrim
+  hset hmset hsetnx hdel hincrby sadd srem geoadd
+  zadd zincrby zrem zpopmin zpopmax zremrangebyscore zremrangebyrank zremrangebylex
+  xadd xdel xtrim xack xclaim xsetid xgroup`.split(/\s+/),
+);
+
+const idOf = (db: number, key: Buffer): string => `${db}:${key.toString('latin1')}`;
+
+/**
+ * The imported keys that are too large to copy for each change, with a time before which the target will not
+ * expire them. Forgetting one costs one more copy.
+ */
+export class LargeKeys {
+  private readonly deadlines = new LRUCache<string, number>({
+    maxSize: REMEMBERED_BYTES,
+    sizeCalculation: (_, id) => id.length + ENTRY_BYTES,
+  });
+
+  /** The target now has exactly this value. */
+  copied(db: number, { key, payload, deadline }: Value): void {
+    if (payload === null || payload.length < LARGE_BYTES) this.forget(db, key);
+    else this.deadlines.set(idOf(db, key), deadline || Number.POSITIVE_INFINITY);
+  }
+
+  forget(db: number, key: Buffer): void {
+    if (this.deadlines.size > 0) this.deadlines.delete(idOf(db, key));
+  }
+
+  /**
+   * The time until which these commands, run in the target, give what they gave in the source, or 0 when the key
+   * must be copied. After that time the target may have expired the key, and they would build on nothing.
+   */
+  replayableUntil(db: number, key: Buffer, commands: readonly RequestFrame[]): number {
+    if (this.deadlines.size === 0) return 0;
+    const id = idOf(db, key);
+    let deadline = this.deadlines.get(id);
+    if (deadline === undefined) return 0;
+    let earliest = deadline;
+    for (const frame of commands) {
+      const name = frame.word(0);
+      if (name === 'pexpireat') deadline = Number(frame.text(2));
+      else if (name === 'persist') deadline = Number.POSITIVE_INFINITY;
+      else if (!IN_PLACE.has(name)) return 0;
+      earliest = Math.min(earliest, deadline);
+    }
+    this.deadlines.set(id, deadline);
+    return earliest - CLOCK_MARGIN_MS;
+  }
+}

@@ -1,0 +1,64 @@
+import { randomBytes } from 'node:crypto';
+import { formatAddress } from '../../../common/address.js';
+import { OperatorError } from '../../../common/errors.js';
+import { infoField } from '../../../common/info.js';
+import { quote } from '../../../common/quote.js';
+import { ControlClient } from '../../../topology/control-client.js';
+import { type BucketGuard, MAX_CLOCK_LEAD_MS } from '../bucket-guard.js';
+import { Client } from '../client.js';
+import type { Target } from '../target.js';
+import type { Source } from './source-link.js';
+
+const TIMEOUT_MS = 2000;
+
+/**
+ * An import into its own source would read its writes back for ever, and put old values over new ones. Addresses
+ * cannot tell, since a server has many. But a subscriber of the proxy is one on every bucket, and leaves no trace.
+ */
+export async function refuseOwnBucket({ address, access }: Source, target: Target): Promise<void> {
+  const channel = `keyferry:import:${randomBytes(8).toString('hex')}`;
+  const subscriber = await Client.connect(target.path, "the import's own proxy");
+  const source = new ControlClient(address, access);
+  try {
+    await subscriber.pipeline([['SUBSCRIBE', channel]]);
+    // A source that cannot be reached is the link's to report, and a user may have no more than a replica's rights.
+    const [, listeners] = await source
+      .within(TIMEOUT_MS, source.call<[string, number]>('PUBSUB', 'NUMSUB', channel))
+      .catch(() => []);
+    if (listeners) {
+      throw new OperatorError(
+        `${formatAddress(address)} is one of the target's own buckets; "keyferry adopt" gives its keys a location`,
+      );
+    }
+  } finally {
+    subscriber.close();
+    source.close();
+  }
+}
+
+/**
+ * A bucket's replica would hand the import its own writes back too. And keys of a source whose clock is behind
+ * would count as expired here while they still live there. A user with only a replica's rights cannot ask for either.
+ */
+export async function refuseUnfitSource({ address, access }: Source, guard: BucketGuard): Promise<void> {
+  const source = new ControlClient(address, access);
+  try {
+    const askedAt = Date.now();
+    const info = await source.within(TIMEOUT_MS, source.call<string>('INFO')).catch(() => '');
+    const lag = askedAt - Number(infoField(info, 'server_time_usec')) / 1000;
+    if (lag > MAX_CLOCK_LEAD_MS && /expires=[1-9]/.test(info)) {
+      throw new OperatorError(
+        `the clock of ${formatAddress(address)} is ${Math.round(lag / 1000)} s behind this machine's, so keys would expire early. Set the clocks right`,
+      );
+    }
+    const history = infoField(info, 'master_replid');
+    const bucket = history === undefined ? undefined : await guard.bucketWithHistory(history);
+    if (bucket !== undefined) {
+      throw new OperatorError(
+        `${formatAddress(address)} has the data of the target's own bucket ${quote(bucket.name)}; "keyferry adopt" gives its keys a location`,
+      );
+    }
+  } finally {
+    source.close();
+  }
+}

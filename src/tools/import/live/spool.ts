@@ -1,0 +1,94 @@
+import { closeSync, openSync, readSync, unlinkSync, writeSync } from 'node:fs';
+import { messageOf, OperatorError } from '../../../common/errors.js';
+
+const SEGMENT_BYTES = 16 * 1024 * 1024;
+const LIMIT_GB = 8;
+/** How finely the times of arrival are kept. */
+const MARK_MS = 100;
+
+interface Segment {
+  readonly descriptor: number;
+  written: number;
+  read: number;
+}
+
+/** Runs a write to the temporary folder, and words its failure. */
+export function onDisk<T>(write: () => T): T {
+  try {
+    return write();
+  } catch (error) {
+    throw new OperatorError(`cannot write to the temporary folder, which TMPDIR sets: ${messageOf(error)}`);
+  }
+}
+
+/**
+ * The part of the write stream that has arrived and is not applied yet. It waits on disk, because a source drops
+ * a replica that stops reading, and copying a snapshot takes long. Offsets are those of the source.
+ */
+export class Spool {
+  received: number;
+  taken: number;
+  private readonly segments: Segment[] = [];
+  private readonly marks: { readonly at: number; end: number }[] = [];
+
+  constructor(
+    private readonly path: string,
+    offset: number,
+    private readonly segmentBytes = SEGMENT_BYTES,
+  ) {
+    this.received = offset;
+    this.taken = offset;
+  }
+
+  add(chunk: Buffer): void {
+    if (this.received - this.taken > LIMIT_GB * 2 ** 30)
+      throw new OperatorError(
+        `the source writes faster than the target takes it, and is ${LIMIT_GB}gb ahead`,
+      );
+    onDisk(() => {
+      const last = this.segments.at(-1);
+      const segment = last !== undefined && last.written < this.segmentBytes ? last : this.open();
+      for (let done = 0; done < chunk.length; ) done += writeSync(segment.descriptor, chunk, done);
+      segment.written += chunk.length;
+    });
+    this.received += chunk.length;
+    const now = performance.now();
+    const mark = this.marks.at(-1);
+    if (mark !== undefined && now - mark.at < MARK_MS) mark.end = this.received;
+    else this.marks.push({ at: now, end: this.received });
+  }
+
+  /** The next bytes, up to `most`, or undefined when there are none. */
+  take(most: number): Buffer | undefined {
+    const segment = this.segments[0];
+    if (segment === undefined || this.taken === this.received) return undefined;
+    const buffer = Buffer.allocUnsafe(Math.min(most, segment.written - segment.read));
+    const length = readSync(segment.descriptor, buffer, 0, buffer.length, segment.read);
+    segment.read += length;
+    this.taken += length;
+    if (segment.read === segment.written && segment.written >= this.segmentBytes) {
+      closeSync(segment.descriptor);
+      this.segments.shift();
+    }
+    return buffer.subarray(0, length);
+  }
+
+  /** How long the bytes after `offset` have waited. Offsets must not go back from call to call. */
+  waitedMs(offset: number): number {
+    const first = this.marks.findIndex(({ end }) => end > offset);
+    this.marks.splice(0, first === -1 ? this.marks.length : first);
+    return this.marks[0] === undefined ? 0 : performance.now() - this.marks[0].at;
+  }
+
+  close(): void {
+    for (const { descriptor } of this.segments.splice(0)) closeSync(descriptor);
+  }
+
+  private open(): Segment {
+    const segment = { descriptor: openSync(this.path, 'w+', 0o600), written: 0, read: 0 };
+    // With no name, its room comes back as soon as it is closed.
+    unlinkSync(this.path);
+    this.segments.push(segment);
+    return segment;
+  }
+}

@@ -1,0 +1,119 @@
+import { OperatorError } from '../../common/errors.js';
+import { infoField, keyspaceOf } from '../../common/info.js';
+import { type Args, PAGE_SIZE, pages } from './client.js';
+import { diagnose } from './dump-file.js';
+import type { ImportOptions } from './options.js';
+import { PrivateServer, StartError } from './private-server.js';
+
+export interface Value {
+  readonly key: Buffer;
+  /** As DUMP gives it, or null for a key that is missing or has expired. */
+  readonly payload: Buffer | null;
+  /** When it expires, in Unix milliseconds, or 0 for never. */
+  readonly deadline: number;
+}
+
+/** How much of the values is in this process at once, beside one value of any size. */
+const READ_BYTES = 2 * 1024 * 1024;
+
+/** A script, because only the server knows where a run of keys reaches the limit. Its numbers end at 2^53. */
+const READ = `
+local values, bytes = {}, 0
+for i, key in ipairs(KEYS) do
+  values[2 * i] = math.min(redis.call(ARGV[1], key), 2 ^ 53 - 1024)
+  local payload = redis.call('DUMP', key)
+  values[2 * i - 1] = payload
+  bytes = bytes + (payload and #payload or 0)
+  if bytes > ${READ_BYTES} then break end
+end
+return values`;
+
+/** The source's data, held by a private redis-server. */
+export class Mirror {
+  private constructor(
+    readonly server: PrivateServer,
+    /** Redis 7 has PEXPIRETIME and functions. */
+    readonly modern: boolean,
+  ) {}
+
+  /** Loads the dump in `folder`. Messages call it `name`. */
+  static async load(
+    folder: string,
+    name: string,
+    { signal, report }: ImportOptions,
+    config: readonly string[] = [],
+  ): Promise<Mirror> {
+    let server: PrivateServer | undefined;
+    try {
+      const onLoading = (done: number, total: number): void =>
+        report.progress({ what: 'bytes loaded', done, total });
+      server = await PrivateServer.start(folder, { config, signal, onLoading });
+      const [known] = await server.client.call<unknown[]>(['COMMAND', 'INFO', 'pexpiretime']);
+      return new Mirror(server, known !== null);
+    } catch (error) {
+      await server?.stop();
+      const problem = error instanceof StartError ? diagnose(error.log) : undefined;
+      throw problem === undefined ? error : new OperatorError(`${name} ${problem}`);
+    }
+  }
+
+  async info(section: string): Promise<string> {
+    return String(await this.server.client.call(['INFO', section]));
+  }
+
+  /** The number of keys in each database that has any. */
+  async sizes(): Promise<Map<number, number>> {
+    return keyspaceOf(await this.info('keyspace'));
+  }
+
+  /** The memory that these keys take. */
+  async bytesOf(db: number, keys: readonly Buffer[]): Promise<number> {
+    const sizes = await this.ask(
+      db,
+      keys.map((key) => ['MEMORY', 'USAGE', key, 'SAMPLES', '0']),
+    );
+    return sizes.reduce<number>((sum, size) => sum + Number(size), 0);
+  }
+
+  async hasExpiringKeys(): Promise<boolean> {
+    return /expires=[1-9]/.test(await this.info('keyspace'));
+  }
+
+  /** Keys that Redis left out while it read the dump. */
+  async expiredOnLoad(): Promise<number> {
+    return Number(infoField(await this.info('persistence'), 'rdb_last_load_keys_expired') ?? 0);
+  }
+
+  keys(db: number, pageSize: number = PAGE_SIZE): AsyncGenerator<Buffer[]> {
+    return pages(async (cursor) => (await this.ask(db, [['SCAN', cursor, 'COUNT', String(pageSize)]]))[0]);
+  }
+
+  async missing(db: number, keys: readonly Buffer[]): Promise<Buffer[]> {
+    const found = await this.ask(
+      db,
+      keys.map((key) => ['EXISTS', key]),
+    );
+    return keys.filter((_, i) => found[i] === 0);
+  }
+
+  /** The values of the keys, in runs of bounded size. */
+  async *read(db: number, keys: readonly Buffer[]): AsyncGenerator<Value[]> {
+    for (let next = 0, count = PAGE_SIZE; next < keys.length; ) {
+      const some = keys.slice(next, next + count);
+      const base = this.modern ? 0 : Date.now();
+      const script = ['EVAL', READ, String(some.length), ...some, this.modern ? 'PEXPIRETIME' : 'PTTL'];
+      const [flat] = (await this.ask(db, [script])) as [unknown[]];
+      const values = some.slice(0, flat.length / 2).map((key, i) => {
+        const time = flat[2 * i + 1] as number;
+        return { key, payload: flat[2 * i] as Buffer | null, deadline: time < 0 ? 0 : base + time };
+      });
+      next += values.length;
+      count = Math.min(2 * values.length, PAGE_SIZE);
+      yield values;
+    }
+  }
+
+  private async ask(db: number, commands: readonly Args[]): Promise<unknown[]> {
+    return (await this.server.client.all([['SELECT', String(db)], ...commands])).slice(1);
+  }
+}

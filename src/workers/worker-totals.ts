@@ -1,0 +1,48 @@
+import { type Counts, type Events, type Figures, together } from '../metrics/metrics.js';
+import { addUp, largest } from '../metrics/tally.js';
+import type { Member } from './worker-process.js';
+
+/** Keeps what workers had counted when they ended, so that no counter goes back. */
+export class Ledger {
+  private readonly startedAt = Date.now();
+  private counts: Counts[] = [];
+  /** By place. The workers of one place saw different events, and those of different places the same. */
+  private readonly events = new Map<number, Events>();
+  private restarts = 0;
+
+  constructor(private readonly workersWanted: number) {}
+
+  retire({ index, figures }: Member): void {
+    this.restarts++;
+    if (figures === undefined) return;
+    this.counts = [addUp([...this.counts, figures.counts])];
+    this.events.set(index, this.eventsAt(index, figures.events));
+  }
+
+  /** At least one member must have given its figures. */
+  total(members: readonly Member[]): Figures {
+    const live = together(
+      members.flatMap(({ index, figures, silent }) => {
+        if (figures === undefined) return [];
+        const workers = figures.workers.map((worker) =>
+          silent ? { ...worker, phase: 'silent' as const } : worker,
+        );
+        return [{ ...figures, workers, events: this.eventsAt(index, figures.events) }];
+      }),
+    );
+    return {
+      ...live,
+      counts: addUp([live.counts, ...this.counts]),
+      events: largest([live.events, ...this.events.values()]),
+      workers: live.workers.toSorted((a, b) => a.index - b.index),
+      workersWanted: this.workersWanted,
+      workerRestarts: this.restarts,
+      startedAt: this.startedAt,
+    };
+  }
+
+  private eventsAt(index: number, latest: Events): Events {
+    const earlier = this.events.get(index);
+    return earlier === undefined ? latest : addUp([earlier, latest]);
+  }
+}
