@@ -1,7 +1,7 @@
 import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { assertDistinctMasters } from '../moves/preflight.js';
 import type { Mended } from '../repair/mender.js';
 import { RepairPass, scopeOf, startOf } from '../repair/repair-pass.js';
@@ -62,8 +62,8 @@ export async function repairNow(
   job: Job,
   { buckets, prefer, doubt, settles }: RepairRequest,
 ): Promise<AdoptResult> {
-  const { site, mover, dryRun } = job;
-  const { state, shardKeys } = site;
+  const { deployment, mover, dryRun } = job;
+  const { state, shardKeys } = deployment;
   const result: AdoptResult = {
     scanned: 0,
     adopted: 0,
@@ -120,17 +120,17 @@ export async function repairNow(
 }
 
 /** Gives each key that has no location the bucket that it is in. Meanwhile the proxies look for every key in the buckets. */
-export function adopt(site: Site, options: AdoptOptions): Promise<AdoptResult> {
-  return Job.run(site, 'adopt', options, async (job) => {
-    const { directory, state, log } = site;
+export function adopt(deployment: Deployment, options: AdoptOptions): Promise<AdoptResult> {
+  return Job.run(deployment, 'adopt', options, async (job) => {
+    const { registry, state, log } = deployment;
     // A proxy's config may still name a bucket that has been drained, and given other work since.
-    const drained = directory.roster.filter((bucket) => directory.stateOf(bucket) === 'drained');
+    const drained = registry.roster.filter((bucket) => registry.stateOf(bucket) === 'drained');
     const wanted = options.buckets.filter((name) => !drained.some((bucket) => bucket.name === name));
     if (wanted.length < options.buckets.length)
       log.warn({ buckets: drained.map(({ name }) => name) }, 'drained buckets are left alone');
-    const named = wanted.map((name) => bucketNamed(site, name));
-    const prefer = options.prefer.map((name) => bucketNamed(site, name));
-    const all = new Set([...directory.buckets, ...named]);
+    const named = wanted.map((name) => bucketNamed(deployment, name));
+    const prefer = options.prefer.map((name) => bucketNamed(deployment, name));
+    const all = new Set([...registry.buckets, ...named]);
     const stranger = prefer.find((bucket) => !all.has(bucket));
     if (stranger !== undefined)
       throw new OperatorError(`--prefer names ${quote(stranger.name)}, which is not one of the buckets`);
@@ -138,13 +138,13 @@ export function adopt(site: Site, options: AdoptOptions): Promise<AdoptResult> {
     if (buckets.length === 0)
       throw new OperatorError('there is no bucket to adopt keys from; name each with --bucket-name');
 
-    await refuseOtherLayout(site, 'command', wanted);
-    await assertDistinctMasters(site, [...buckets, ...directory.secondNames.all]);
+    await refuseOtherLayout(deployment, 'command', wanted);
+    await assertDistinctMasters(deployment, [...buckets, ...registry.secondNames.all]);
 
     const doubt = { cause: 'adopt', reason: '"keyferry adopt" was run' } as const;
     if (!job.dryRun) {
-      if (named.length > 0) await site.locator.addMembers(wanted);
-      await directory.sync();
+      if (named.length > 0) await deployment.locator.addMembers(wanted);
+      await registry.sync();
       await state.create();
       const unlisted = state.current?.doubts.filter(({ cause }) => cause === 'unlisted-master') ?? [];
       if (unlisted.length > 0)

@@ -5,7 +5,7 @@ import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { batchesOf, shardKeysOf } from '../moves/batch-size.js';
 import { totalOf } from '../moves/bucket-scripts.js';
-import { changeLocator, keysIn, type Site } from '../moves/deployment.js';
+import { changeLocator, type Deployment, keysIn } from '../moves/deployment.js';
 import type { GroupIndex } from '../moves/group-index.js';
 import { SET_BUCKET_STATE } from '../moves/move-scripts.js';
 import type { Group, Moved } from '../moves/mover.js';
@@ -14,7 +14,7 @@ import { scanNames } from '../moves/scan.js';
 import { refuseOtherLayout } from '../routing/locator/state/other-deployments.js';
 import { newId } from '../routing/locator/state/state.js';
 import type { Bucket } from '../topology/bucket.js';
-import { RoomPlan, rehearse } from './dry-run.js';
+import { RoomPlan, simulate } from './dry-run.js';
 import { describePin, Job, type JobOptions } from './job.js';
 import { sweep } from './sweep.js';
 
@@ -22,35 +22,35 @@ import { sweep } from './sweep.js';
 const SHARES = 8;
 const SCAN_COUNT = 1000;
 
-export function bucketNamed({ directory, locator, topology }: Site, name: string): Bucket {
+export function bucketNamed({ registry, locator, topology }: Deployment, name: string): Bucket {
   if (name === locator.bucket.name)
     throw new OperatorError(`${quote(name)} is the locator, which cannot be a bucket`);
   const bucket = topology.find(name);
   if (bucket !== undefined) return bucket;
-  if (directory.missingNames.includes(name))
+  if (registry.missingNames.includes(name))
     throw new OperatorError(
       `unknown master name: no Sentinel monitors ${quote(name)}. If it is gone for good, "keyferry bucket remove" takes it out`,
     );
-  const known = directory.buckets.map((other) => other.name).join(', ');
+  const known = registry.buckets.map((other) => other.name).join(', ');
   throw new OperatorError(
     `unknown master name: no Sentinel monitors ${quote(name)}. The buckets are: ${known || 'none'}`,
   );
 }
 
 export async function setState(
-  site: Site,
+  deployment: Deployment,
   bucket: Bucket,
   state: 'open' | 'draining' | 'drained',
 ): Promise<boolean> {
   const changed = await changeLocator(
-    site,
+    deployment,
     SET_BUCKET_STATE,
-    site.locator.layout.members,
+    deployment.locator.layout.members,
     bucket.name,
     state,
     newId(),
   );
-  await site.directory.sync();
+  await deployment.registry.sync();
   return changed === 1;
 }
 
@@ -62,15 +62,15 @@ export interface AddResult {
   readonly keys: number;
 }
 
-export async function addBucket(site: Site, name: string): Promise<AddResult> {
-  const bucket = bucketNamed(site, name);
-  await refuseOtherLayout(site, 'command', [name]);
-  await assertDistinctMasters(site, [bucket]);
-  for (const other of site.directory.buckets) await assertDistinct(site, [other, bucket]);
-  const keys = await keysIn(site, bucket);
-  const added = await setState(site, bucket, 'open');
+export async function addBucket(deployment: Deployment, name: string): Promise<AddResult> {
+  const bucket = bucketNamed(deployment, name);
+  await refuseOtherLayout(deployment, 'command', [name]);
+  await assertDistinctMasters(deployment, [bucket]);
+  for (const other of deployment.registry.buckets) await assertDistinct(deployment, [other, bucket]);
+  const keys = await keysIn(deployment, bucket);
+  const added = await setState(deployment, bucket, 'open');
   // This has the proxies look for its keys from now on, and not only once they have seen it join.
-  await site.state.review();
+  await deployment.state.review();
   return { bucket: name, added, keys };
 }
 
@@ -105,10 +105,10 @@ class Sharing {
     this.loads = loads.map((load) => ({ ...load, got: 0 }));
   }
 
-  async rehearse(room: RoomPlan): Promise<void> {
+  async simulate(room: RoomPlan): Promise<void> {
     await this.pass(this.job.dryRun ? 'keys moved' : 'keys measured', false, async (batch, index) => {
       const load = this.choose(room, batch);
-      const { groups, clashes } = await rehearse(this.job, index, batch, load.bucket);
+      const { groups, clashes } = await simulate(this.job, index, batch, load.bucket);
       room.add(load.bucket, totalOf(groups));
       return [load, { shardKeys: shardKeysOf(groups), keys: totalOf(groups).keys, clashes }];
     });
@@ -161,14 +161,14 @@ class Sharing {
 }
 
 /** The keys of a bucket that no location points to, and that a drain therefore leaves behind. */
-function unlocatedIn({ site, mover }: Job, bucket: Bucket): Promise<number> {
+function unlocatedIn({ deployment, mover }: Job, bucket: Bucket): Promise<number> {
   return mover.persist(async () => {
-    await mover.crew.join(bucket);
-    return mover.crew.run(bucket, async (redis) => {
+    await mover.connections.join(bucket);
+    return mover.connections.run(bucket, async (redis) => {
       let count = 0;
       for await (const { names } of scanNames(redis, Buffer.from('*'), SCAN_COUNT)) {
         if (names.length === 0) continue;
-        const homes = await site.locator.read(names.map((name) => site.shardKeys.ofText(name)));
+        const homes = await deployment.locator.read(names.map((name) => deployment.shardKeys.ofText(name)));
         count += homes.filter((home) => home !== bucket.name).length;
       }
       return count;
@@ -176,40 +176,40 @@ function unlocatedIn({ site, mover }: Job, bucket: Bucket): Promise<number> {
   });
 }
 
-export function drain(site: Site, name: string, options: JobOptions): Promise<DrainResult> {
-  return Job.run(site, `bucket drain ${name}`, options, async (job) => {
-    const { directory } = site;
-    const source = bucketNamed(site, name);
-    const targets = directory.open.filter((bucket) => bucket !== source);
-    if (!directory.roster.includes(source))
+export function drain(deployment: Deployment, name: string, options: JobOptions): Promise<DrainResult> {
+  return Job.run(deployment, `bucket drain ${name}`, options, async (job) => {
+    const { registry } = deployment;
+    const source = bucketNamed(deployment, name);
+    const targets = registry.open.filter((bucket) => bucket !== source);
+    if (!registry.roster.includes(source))
       throw new OperatorError(`${quote(name)} is not one of this locator's buckets`);
     if (targets.length === 0)
       throw new OperatorError(`no other bucket is open to take the keys of ${quote(name)}; add one first`);
-    await assertDistinctMasters(site, [...targets, source, ...directory.secondNames.all]);
+    await assertDistinctMasters(deployment, [...targets, source, ...registry.secondNames.all]);
 
-    const total = await keysIn(site, source);
+    const total = await keysIn(deployment, source);
     const loads = await Promise.all(
-      targets.map(async (bucket) => ({ bucket, had: await keysIn(site, bucket) })),
+      targets.map(async (bucket) => ({ bucket, had: await keysIn(deployment, bucket) })),
     );
     const room = await RoomPlan.read(job, targets);
     // A bucket that is full gets nothing, and would refuse the trial too.
     for (const target of targets.filter((bucket) => room.fits(bucket, { keys: 1, bytes: 0 })))
-      await assertCompatible(site, source, target);
+      await assertCompatible(deployment, source, target);
 
     // Only a pass over the locations finds whether a script needs any of them.
-    const mayBePinned = site.state.current?.scripts.some(({ pinned }) => pinned) === true;
+    const mayBePinned = deployment.state.current?.scripts.some(({ pinned }) => pinned) === true;
     let sharing = new Sharing(job, source, total, loads);
-    if (job.dryRun || room.limited.length > 0 || mayBePinned) await sharing.rehearse(room);
+    if (job.dryRun || room.limited.length > 0 || mayBePinned) await sharing.simulate(room);
     if (job.pin !== undefined)
       throw new OperatorError(`${quote(name)} cannot be drained: ${describePin(job.pin)}`);
     if (!job.dryRun) {
-      await setState(site, source, 'draining');
+      await setState(deployment, source, 'draining');
       sharing = new Sharing(job, source, total, loads);
       await sharing.run(room.limited);
     }
 
     const { keys, shardKeys, clash } = sharing;
-    const left = await (job.dryRun ? unlocatedIn(job, source) : keysIn(site, source));
+    const left = await (job.dryRun ? unlocatedIn(job, source) : keysIn(deployment, source));
     if (job.pin !== undefined) {
       throw new OperatorError(`moved ${keys} keys, but not all of ${quote(name)}: ${describePin(job.pin)}`);
     }
@@ -225,7 +225,7 @@ export function drain(site: Site, name: string, options: JobOptions): Promise<Dr
         `${outcome} left in ${quote(name)}: ${cause}. Run "keyferry adopt", then drain again`,
       );
     }
-    if (!job.dryRun && !(await setState(site, source, 'drained')))
+    if (!job.dryRun && !(await setState(deployment, source, 'drained')))
       throw new OperatorError(`${quote(name)} was opened again while it was being drained`);
     if (!job.dryRun) await job.mover.persist(() => job.mover.awaitProxies());
     return {

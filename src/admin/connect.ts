@@ -6,7 +6,7 @@ import type { ServerAccess } from '../common/access.js';
 import type { Address } from '../common/address.js';
 import { messageOf, OperatorError } from '../common/errors.js';
 import type { LocatorSettings } from '../common/options.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { LocatorLayout } from '../routing/locator/layout.js';
 import { locatorParts } from '../routing/locator/parts.js';
 import { SharedState } from '../routing/locator/state/shared-state.js';
@@ -77,25 +77,25 @@ export function withCluster<T>(
   });
 }
 
-export function withSite<T>(
+export function withDeployment<T>(
   options: AdminOptions,
   settings: LocatorSettings,
-  work: (site: Site) => Promise<T>,
+  work: (deployment: Deployment) => Promise<T>,
 ): Promise<T> {
   const { redisAccess: access, failoverWaitMs: waitMs, log } = options;
   return withTopology(options, settings.locatorName, async (topology) => {
     const parts = locatorParts(topology, new LocatorLayout(settings.setName, settings.prefix), settings, {
       waitMs,
       log,
-      furnish: async () => {},
+      copyScripts: async () => {},
     });
     const movesKeys = settings.shardKeyRule !== 'suffix';
     const state = new SharedState(parts, { access, log, prefixes: [], movesKeys });
     try {
-      await Promise.all([parts.directory.start(), state.read()]);
+      await Promise.all([parts.registry.start(), state.read()]);
       return await work({ ...parts, state, access, waitMs, log });
     } finally {
-      parts.directory.close();
+      parts.registry.close();
     }
   });
 }

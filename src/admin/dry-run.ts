@@ -21,7 +21,7 @@ export class RoomPlan {
 
   static async read(job: Job, buckets: readonly Bucket[]): Promise<RoomPlan> {
     const plan = new RoomPlan(job);
-    const reports = await Promise.all(buckets.map((bucket) => memoryIn(job.site, bucket)));
+    const reports = await Promise.all(buckets.map((bucket) => memoryIn(job.deployment, bucket)));
     for (const [i, bucket] of buckets.entries()) plan.memory.set(bucket, reports[i] as MemoryReport);
     return plan;
   }
@@ -58,7 +58,7 @@ export class RoomPlan {
   }
 }
 
-export interface Rehearsed {
+export interface DryRunResult {
   /** The groups that would move. */
   readonly groups: Group[];
   /** Keys that the target has too. Their groups would stay. */
@@ -66,16 +66,16 @@ export interface Rehearsed {
 }
 
 /** Throws if a key of the batch cannot move at all. */
-export async function rehearse(
-  { site }: Job,
+export async function simulate(
+  { deployment }: Job,
   index: GroupIndex,
   batch: readonly Group[],
   to: Bucket,
-): Promise<Rehearsed> {
+): Promise<DryRunResult> {
   const namesOf = ({ shardKey }: Group): string[] => index.namesOf(shardKey);
   const large = batch.filter(({ bytes }) => bytes > MODULE_BYTES);
-  if (large.length > 0) await assertMovable(site, index.bucket, large.flatMap(namesOf));
-  const found = await site.topology.control(to).run((redis) => present(redis, batch.flatMap(namesOf)));
+  if (large.length > 0) await assertMovable(deployment, index.bucket, large.flatMap(namesOf));
+  const found = await deployment.topology.control(to).run((redis) => present(redis, batch.flatMap(namesOf)));
   const clashes = new Set(found.map(({ name }) => name));
   return {
     groups: batch.filter((group) => !namesOf(group).some((name) => clashes.has(name))),

@@ -1,5 +1,5 @@
 import { batchesOf, shardKeysOf } from '../moves/batch-size.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { assertDistinctMasters } from '../moves/preflight.js';
 import { describePin, Job, type JobOptions } from './job.js';
 import { sweep } from './sweep.js';
@@ -10,12 +10,12 @@ export interface GcResult {
 }
 
 /** Removes the locations whose keys have all expired or been deleted. */
-export function collectGarbage(site: Site, options: JobOptions): Promise<GcResult> {
-  return Job.run(site, 'gc', options, async (job) => {
-    const total = await site.topology.control(site.locator.bucket).run((redis) => redis.dbsize());
-    await assertDistinctMasters(site, site.directory.buckets);
+export function collectGarbage(deployment: Deployment, options: JobOptions): Promise<GcResult> {
+  return Job.run(deployment, 'gc', options, async (job) => {
+    const total = await deployment.topology.control(deployment.locator.bucket).run((redis) => redis.dbsize());
+    await assertDistinctMasters(deployment, deployment.registry.buckets);
     let [examined, removed] = [0, 0];
-    for (const bucket of site.directory.buckets) {
+    for (const bucket of deployment.registry.buckets) {
       await sweep(job, bucket, async (groups, index) => {
         for (const batch of batchesOf(groups, job.burst)) {
           const empty = shardKeysOf(batch.filter(({ keys }) => keys === 0));
@@ -30,7 +30,7 @@ export function collectGarbage(site: Site, options: JobOptions): Promise<GcResul
       });
     }
     if (job.pin !== undefined)
-      site.log.warn({ problem: describePin(job.pin) }, 'some locations were kept for a script');
+      deployment.log.warn({ problem: describePin(job.pin) }, 'some locations were kept for a script');
     return { examined, removed };
   });
 }

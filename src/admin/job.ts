@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { OperatorError } from '../common/errors.js';
 import { Pace } from '../common/pace.js';
 import { atMost } from '../common/wait.js';
-import { onLocator, type Site } from '../moves/deployment.js';
+import { type Deployment, onLocator } from '../moves/deployment.js';
 import { END_JOB, HOLD_JOB } from '../moves/move-scripts.js';
 import { Mover, type MoverOptions } from '../moves/mover.js';
 import { readProxies } from '../moves/proxies.js';
@@ -47,33 +47,33 @@ export class Job {
   private readonly pace = new Pace();
 
   private constructor(
-    readonly site: Site,
+    readonly deployment: Deployment,
     private readonly description: string,
     readonly options: JobOptions,
   ) {
-    this.mover = new Mover(site, { ...options, job: this });
+    this.mover = new Mover(deployment, { ...options, job: this });
     this.dryRun = options.dryRun ?? false;
   }
 
   static async run<T>(
-    site: Site,
+    deployment: Deployment,
     what: string,
     options: JobOptions,
     work: (job: Job) => Promise<T>,
   ): Promise<T> {
-    await checkShardKeyRule(site);
-    await refuseOtherLayout(site, 'command');
-    const job = new Job(site, `${what}, by process ${process.pid} on ${hostname()}`, options);
+    await checkShardKeyRule(deployment);
+    await refuseOtherLayout(deployment, 'command');
+    const job = new Job(deployment, `${what}, by process ${process.pid} on ${hostname()}`, options);
     await job.renew();
     const timer = setInterval(() => void job.tryToHold().catch(() => {}), RENEW_MS);
     try {
-      if (!job.dryRun) await recover(site).then(() => callRoll(job.mover));
-      await site.directory.refresh();
+      if (!job.dryRun) await recover(deployment).then(() => callRoll(job.mover));
+      await deployment.registry.refresh();
       return await work(job);
     } finally {
       clearInterval(timer);
       job.mover.close();
-      if (!job.dryRun) await atMost(RENEW_MS, onLocator(site, END_JOB, job.id));
+      if (!job.dryRun) await atMost(RENEW_MS, onLocator(deployment, END_JOB, job.id));
     }
   }
 
@@ -86,7 +86,7 @@ export class Job {
   leaves(bucket: Bucket, shardKey: string): boolean {
     const pin = this.options.ignoreScriptKeys
       ? undefined
-      : this.site.state.doubts.pinOf(bucket.name, shardKey);
+      : this.deployment.state.doubts.pinOf(bucket.name, shardKey);
     this.pin ??= pin;
     return pin !== undefined;
   }
@@ -112,7 +112,7 @@ export class Job {
   private async tryToHold(): Promise<Buffer | null> {
     if (this.dryRun) return null;
     return onLocator(
-      this.site,
+      this.deployment,
       HOLD_JOB,
       this.id,
       LEASE_MS,
@@ -129,11 +129,11 @@ export function describePin(record: ScriptRecord): string {
 }
 
 /** A mover that cut keys differently from the proxies would leave parts of each group behind. */
-async function checkShardKeyRule(site: Site): Promise<void> {
-  const { locator, topology, shardKeys, state } = site;
+async function checkShardKeyRule(deployment: Deployment): Promise<void> {
+  const { locator, topology, shardKeys, state } = deployment;
   if (state.mismatch !== undefined) throw state.mismatch;
   const last = await topology.control(locator.bucket).run((redis) => redis.get(locator.layout.own('rule')));
-  const live = (await readProxies(site)).filter(({ alive }) => alive).map(({ rule }) => rule);
+  const live = (await readProxies(deployment)).filter(({ alive }) => alive).map(({ rule }) => rule);
   const other = (live.length > 0 || state.current !== undefined ? live : [last ?? shardKeys.description])
     .map(keyRuleIn)
     .find((rule) => rule !== shardKeys.description);

@@ -5,7 +5,7 @@ import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { present } from '../moves/bucket-scripts.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { assertTransferable } from '../moves/preflight.js';
 import { isTheLocator, oneServer } from '../moves/refusals.js';
 import { hashSlot } from '../routing/cluster/hash-slot.js';
@@ -26,7 +26,10 @@ export interface Whereabouts {
   readonly databases: number[] | null;
 }
 
-export async function locateKey({ shardKeys, locator, topology }: Site, key: Buffer): Promise<Whereabouts> {
+export async function locateKey(
+  { shardKeys, locator, topology }: Deployment,
+  key: Buffer,
+): Promise<Whereabouts> {
   const shardKey = shardKeys.of(key);
   const [name = null] = await locator.read([shardKeys.nameOf(key)]);
   const bucket = name === null ? undefined : topology.find(name);
@@ -73,38 +76,43 @@ export interface MoveResult {
 }
 
 /** Moves all the keys that share this key's shard key, in every database. */
-export function moveKey(site: Site, key: Buffer, target: string, options: JobOptions): Promise<MoveResult> {
-  return Job.run(site, `move ${quote(key)} ${target}`, options, (job) => {
+export function moveKey(
+  deployment: Deployment,
+  key: Buffer,
+  target: string,
+  options: JobOptions,
+): Promise<MoveResult> {
+  return Job.run(deployment, `move ${quote(key)} ${target}`, options, (job) => {
     const { mover, dryRun } = job;
-    const to = bucketNamed(site, target);
-    const firstName = site.directory.secondNames.firstNameOf(to);
+    const to = bucketNamed(deployment, target);
+    const firstName = deployment.registry.secondNames.firstNameOf(to);
     if (firstName !== undefined)
-      throw firstName === site.locator.bucket ? isTheLocator(to) : oneServer(firstName, to);
-    if (!site.directory.buckets.includes(to) || site.directory.isClosed(to)) {
+      throw firstName === deployment.locator.bucket ? isTheLocator(to) : oneServer(firstName, to);
+    if (!deployment.registry.buckets.includes(to) || deployment.registry.isClosed(to)) {
       throw new OperatorError(`${quote(target)} is not open; "keyferry bucket add" opens it`);
     }
-    const shardKey = site.shardKeys.of(key);
+    const shardKey = deployment.shardKeys.of(key);
     const name = shardKey.toString('latin1');
     let first: string | undefined;
     let keys = 0;
 
     return mover.persist(async () => {
-      const [home = null] = await site.locator.read([name]);
+      const [home = null] = await deployment.locator.read([name]);
       if (home === null)
         throw new OperatorError(`${quote(shardKey)} has no location, so there is nothing to move`);
       first ??= home;
       if (home !== target) {
-        const from = bucketNamed(site, home);
+        const from = bucketNamed(deployment, home);
         if (job.leaves(from, name) && job.pin !== undefined)
           throw new OperatorError(`${quote(shardKey)} must stay: ${describePin(job.pin)}`);
         await mover.withIndex(from, new Set([name]), async (index) => {
           const names = index.namesOf(name);
           const clashOf = (clash: string): string =>
             `${quote(bytesOf(clash))} is in ${quote(target)} too; "keyferry adopt" mends that`;
-          await assertTransferable(site, { from, to, names, allowEviction: options.allowEviction });
+          await assertTransferable(deployment, { from, to, names, allowEviction: options.allowEviction });
           keys = (await mover.measure(index, [name]))[0]?.keys ?? 0;
           if (dryRun) {
-            const [clash] = await site.topology.control(to).run((redis) => present(redis, names));
+            const [clash] = await deployment.topology.control(to).run((redis) => present(redis, names));
             if (clash !== undefined) throw new OperatorError(clashOf(clash.name));
             return;
           }

@@ -1,7 +1,7 @@
 import { OperatorError } from '../common/errors.js';
 import { batchesOf, shardKeysOf } from '../moves/batch-size.js';
 import { measure, type Size, totalOf } from '../moves/bucket-scripts.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { keysIn } from '../moves/deployment.js';
 import type { GroupIndex } from '../moves/group-index.js';
 import type { Group } from '../moves/mover.js';
@@ -9,7 +9,7 @@ import { assertCompatible, assertDistinctMasters } from '../moves/preflight.js';
 import { scanNames } from '../moves/scan.js';
 import type { Bucket } from '../topology/bucket.js';
 import { isBalanced, planTransfers, spreadOf, TOLERANCE } from './balance.js';
-import { RoomPlan, rehearse } from './dry-run.js';
+import { RoomPlan, simulate } from './dry-run.js';
 import { describePin, Job, type JobOptions } from './job.js';
 import { sweep } from './sweep.js';
 
@@ -30,8 +30,8 @@ export interface RebalanceResult {
 /** The sum of MEMORY USAGE. Redis's own total includes buffers and free space, which no move would change. */
 function bytesIn({ mover }: Job, bucket: Bucket): Promise<number> {
   return mover.persist(async () => {
-    await mover.crew.join(bucket);
-    return mover.crew.run(bucket, async (redis) => {
+    await mover.connections.join(bucket);
+    return mover.connections.run(bucket, async (redis) => {
       let bytes = 0;
       for await (const { db, names } of scanNames(redis, Buffer.from('*'), SCAN_COUNT)) {
         bytes += totalOf(await measure(redis, names, db)).bytes;
@@ -46,18 +46,20 @@ class Rebalancing {
   private done = 0;
   private total = 0;
 
-  /** With `rehearsal` it moves nothing, and notes there the room that it would take. */
+  /** With `dryRunPlan` it moves nothing, and notes there the room that it would take. */
   constructor(
     private readonly job: Job,
     private readonly by: Measure,
     private readonly buckets: readonly Bucket[],
-    private readonly rehearsal?: RoomPlan,
+    private readonly dryRunPlan?: RoomPlan,
   ) {}
 
   async loads(): Promise<number[]> {
     const loads: number[] = [];
     for (const bucket of this.buckets) {
-      loads.push(await (this.by === 'keys' ? keysIn(this.job.site, bucket) : bytesIn(this.job, bucket)));
+      loads.push(
+        await (this.by === 'keys' ? keysIn(this.job.deployment, bucket) : bytesIn(this.job, bucket)),
+      );
     }
     return loads;
   }
@@ -98,12 +100,12 @@ class Rebalancing {
 
   /** Returns the size of what has moved. */
   private async move(index: GroupIndex, batch: readonly Group[], to: Bucket): Promise<Size> {
-    if (this.rehearsal === undefined) {
+    if (this.dryRunPlan === undefined) {
       const moved = new Set((await this.job.mover.move(index, shardKeysOf(batch), to)).shardKeys);
       return totalOf(batch.filter(({ shardKey }) => moved.has(shardKey)));
     }
-    const size = totalOf((await rehearse(this.job, index, batch, to)).groups);
-    this.rehearsal.add(to, size);
+    const size = totalOf((await simulate(this.job, index, batch, to)).groups);
+    this.dryRunPlan.add(to, size);
     return size;
   }
 
@@ -128,7 +130,7 @@ class Rebalancing {
   private count(keys: number, weight: number): Promise<void> {
     this.keys += keys;
     this.done += weight;
-    const measuring = this.rehearsal !== undefined && !this.job.dryRun;
+    const measuring = this.dryRunPlan !== undefined && !this.job.dryRun;
     const what = `${this.by === 'keys' ? 'keys' : 'bytes'} ${measuring ? 'measured' : 'moved'}`;
     const progress = { what, done: this.done, total: Math.max(this.total, this.done) };
     return this.job.advance(progress, measuring ? 0 : keys);
@@ -136,11 +138,15 @@ class Rebalancing {
 }
 
 /** Evens out the open buckets. */
-export function rebalance(site: Site, by: Measure, options: JobOptions): Promise<RebalanceResult> {
-  return Job.run(site, `rebalance --by ${by}`, options, async (job) => {
-    const buckets = site.directory.open;
+export function rebalance(
+  deployment: Deployment,
+  by: Measure,
+  options: JobOptions,
+): Promise<RebalanceResult> {
+  return Job.run(deployment, `rebalance --by ${by}`, options, async (job) => {
+    const buckets = deployment.registry.open;
     if (buckets.length === 0) throw new OperatorError('no bucket is open; "keyferry bucket add" opens one');
-    await assertDistinctMasters(site, [...buckets, ...site.directory.secondNames.all]);
+    await assertDistinctMasters(deployment, [...buckets, ...deployment.registry.secondNames.all]);
     const named = (loads: readonly number[]): Record<string, number> =>
       Object.fromEntries(buckets.map(({ name }, i) => [name, loads[i] as number]));
     const work = new Rebalancing(job, by, buckets);
@@ -150,11 +156,11 @@ export function rebalance(site: Site, by: Measure, options: JobOptions): Promise
       ({ from, to }) => [buckets[from], buckets[to]] as [Bucket, Bucket],
     );
     const room = await RoomPlan.read(job, [...new Set(pairs.map(([, to]) => to))]);
-    const rehearsal = new Rebalancing(job, by, buckets, room);
-    const expected = job.dryRun || room.limited.length > 0 ? await rehearsal.round(before) : before;
+    const dryRunPlan = new Rebalancing(job, by, buckets, room);
+    const expected = job.dryRun || room.limited.length > 0 ? await dryRunPlan.round(before) : before;
     room.assertFits(false);
-    for (const [from, to] of pairs) await assertCompatible(site, from, to);
-    if (job.dryRun) return { by, keys: rehearsal.keys, before: named(before), after: named(expected) };
+    for (const [from, to] of pairs) await assertCompatible(deployment, from, to);
+    if (job.dryRun) return { by, keys: dryRunPlan.keys, before: named(before), after: named(expected) };
 
     let after = before;
     for (let round = 0, moved = -1; round < ROUNDS && !isBalanced(after) && moved !== work.keys; round++) {

@@ -1,7 +1,7 @@
 /** Takes out a bucket that cannot be drained: one that is gone for good, or a second name for a server. */
 import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { LOCATIONS_IN } from '../moves/move-scripts.js';
 import { withoutNames } from '../moves/mover.js';
 import { unpack } from '../moves/packing.js';
@@ -25,14 +25,14 @@ function eachLocation(
   bucket: Bucket,
   visit: (shardKeys: string[]) => Promise<void>,
 ): Promise<number> {
-  const { mover, site } = job;
-  const pattern = site.locator.layout.locationPattern;
+  const { mover, deployment } = job;
+  const pattern = deployment.locator.layout.locationPattern;
   return mover.persist(async () => {
-    await mover.crew.join();
+    await mover.connections.join();
     let [cursor, done] = ['0', 0];
     do {
       const count = Math.min(SCAN_COUNT, job.burst);
-      const [next, page] = await mover.crew.step(LOCATIONS_IN, cursor, pattern, count, bucket.name);
+      const [next, page] = await mover.connections.step(LOCATIONS_IN, cursor, pattern, count, bucket.name);
       const shardKeys = unpack(page);
       if (shardKeys.length > 0) await visit(shardKeys);
       [cursor, done] = [next.toString(), done + shardKeys.length];
@@ -49,7 +49,7 @@ async function relocate(
   from: Bucket,
   to: Bucket | undefined,
 ): Promise<void> {
-  if (to !== undefined) await mover.crew.join(from, to);
+  if (to !== undefined) await mover.connections.join(from, to);
   await mover.hold(
     { kind: to === undefined ? 'forget' : 'move', from, to },
     withoutNames(shardKeys),
@@ -57,14 +57,18 @@ async function relocate(
   );
 }
 
-export function removeBucket(site: Site, name: string, options: JobOptions): Promise<RemoveResult> {
-  return Job.run(site, `bucket remove ${name}`, options, async (job) => {
-    const { directory, topology, locator } = site;
-    if (!directory.missingNames.includes(name) && !directory.roster.some((bucket) => bucket.name === name))
+export function removeBucket(
+  deployment: Deployment,
+  name: string,
+  options: JobOptions,
+): Promise<RemoveResult> {
+  return Job.run(deployment, `bucket remove ${name}`, options, async (job) => {
+    const { registry, topology, locator } = deployment;
+    if (!registry.missingNames.includes(name) && !registry.roster.some((bucket) => bucket.name === name))
       throw new OperatorError(`${quote(name)} is not one of this locator's buckets`);
     await topology.sentinels.refresh();
     const bucket = topology.bucket(name);
-    const first = directory.secondNames.firstNameOf(bucket);
+    const first = registry.secondNames.firstNameOf(bucket);
     if (first === undefined && !bucket.disowned) {
       throw new OperatorError(
         `Sentinel still monitors ${quote(name)}, so its keys may not be lost. "keyferry bucket drain" moves them to ` +
@@ -79,11 +83,11 @@ export function removeBucket(site: Site, name: string, options: JobOptions): Pro
     }
 
     // It counts as a bucket with keys until its last location is gone, so an interrupted run hides nothing.
-    if (!job.dryRun) await setState(site, bucket, 'draining');
+    if (!job.dryRun) await setState(deployment, bucket, 'draining');
     const locations = await eachLocation(job, bucket, async (shardKeys) => {
       if (!job.dryRun) await relocate(job, shardKeys, bucket, first);
     });
-    if (!job.dryRun && !(await setState(site, bucket, 'drained')))
+    if (!job.dryRun && !(await setState(deployment, bucket, 'drained')))
       throw new OperatorError(`${quote(name)} was opened again while it was being removed`);
     return { bucket: name, locations, sameAs: first?.name ?? null };
   });

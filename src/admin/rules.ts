@@ -4,7 +4,7 @@ import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { measure, totalOf } from '../moves/bucket-scripts.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { readProxies } from '../moves/proxies.js';
 import { scanNames } from '../moves/scan.js';
 import { adoptKeys } from '../repair/copies.js';
@@ -33,7 +33,7 @@ export interface RuleChange extends AdoptResult {
   readonly changed: boolean;
 }
 
-export async function listRules({ state, locator }: Site): Promise<RuleStatus[]> {
+export async function listRules({ state, locator }: Deployment): Promise<RuleStatus[]> {
   const prefixes = state.current?.prefixes ?? [];
   const homes = await locator.read(prefixes);
   return prefixes.map((prefix, i) => ({
@@ -45,13 +45,16 @@ export async function listRules({ state, locator }: Site): Promise<RuleStatus[]>
 
 /** The open bucket that holds the most bytes of the keys which a rule with no `*` will join, so that the least moves. */
 async function fullestBucket(job: Job, prefix: string): Promise<Bucket | undefined> {
-  const { mover, site } = job;
-  const finder = site.shardKeys.withPrefixes([...site.shardKeys.prefixes.map(({ text }) => text), prefix]);
+  const { mover, deployment } = job;
+  const finder = deployment.shardKeys.withPrefixes([
+    ...deployment.shardKeys.prefixes.map(({ text }) => text),
+    prefix,
+  ]);
   let [fullest, most]: [Bucket | undefined, number] = [undefined, 0];
-  for (const bucket of site.directory.buckets.filter((it) => !site.directory.isClosed(it))) {
+  for (const bucket of deployment.registry.buckets.filter((it) => !deployment.registry.isClosed(it))) {
     const bytes = await mover.persist(async () => {
-      await mover.crew.join(bucket);
-      return mover.crew.run(bucket, async (redis) => {
+      await mover.connections.join(bucket);
+      return mover.connections.run(bucket, async (redis) => {
         let sum = 0;
         for await (const { db, names } of scanNames(redis, bytesOf(new PrefixRule(prefix).glob), SCAN_COUNT))
           sum += totalOf(
@@ -71,14 +74,14 @@ async function fullestBucket(job: Job, prefix: string): Promise<Bucket | undefin
 
 /** Adds or removes a keep-together rule, and brings the existing keys to their new locations. */
 export function changeRule(
-  site: Site,
+  deployment: Deployment,
   action: 'add' | 'remove',
   prefix: string,
   options: JobOptions,
 ): Promise<RuleChange> {
-  return Job.run(site, `keep-together ${action} ${quote(bytesOf(prefix))}`, options, async (job) => {
-    const { state, directory, shardKeys } = site;
-    const { buckets } = directory;
+  return Job.run(deployment, `keep-together ${action} ${quote(bytesOf(prefix))}`, options, async (job) => {
+    const { state, registry, shardKeys } = deployment;
+    const { buckets } = registry;
     if (buckets.length === 0)
       throw new OperatorError('the deployment has no bucket yet; start a proxy with --keep-together instead');
     if (!job.dryRun) await state.create().then(() => callRoll(job.mover));
@@ -104,12 +107,12 @@ export function changeRule(
 
     const [added, removed] = action === 'add' ? [[prefix], []] : [[], [prefix]];
     const after = rulesAfter(rules, added, removed);
-    if (changed && action === 'add') await refuseOlderProxies(site, true);
+    if (changed && action === 'add') await refuseOlderProxies(deployment, true);
     if (job.dryRun) {
       shardKeys.setPrefixes(after);
     } else if (changed) {
       const home = action === 'add' && !prefix.includes('*') ? await fullestBucket(job, prefix) : undefined;
-      if (home !== undefined) await adoptKeys(site, new Map([[prefix, home]]));
+      if (home !== undefined) await adoptKeys(deployment, new Map([[prefix, home]]));
       await changePrefixes(job.mover, added, removed);
     }
     const result = await repairNow(job, {
@@ -129,19 +132,19 @@ export interface KeyRuleChange {
 }
 
 /** Records this command's shard-key rule and locator-prefix as the deployment's. The proxies then find every key anew. */
-export async function setKeyRule(site: Site, dryRun: boolean): Promise<KeyRuleChange> {
-  const { state, shardKeys } = site;
+export async function setKeyRule(deployment: Deployment, dryRun: boolean): Promise<KeyRuleChange> {
+  const { state, shardKeys } = deployment;
   const to = shardKeys.description;
-  const others = (await readProxies(site)).filter(({ alive, rule }) => alive && keyRuleIn(rule) !== to);
+  const others = (await readProxies(deployment)).filter(({ alive, rule }) => alive && keyRuleIn(rule) !== to);
   if (others.length > 0) {
     const listed = others.map(({ address, host, rule }) => `${address} on ${host} has "${keyRuleIn(rule)}"`);
     throw new OperatorError(`stop the proxies that use another shard-key rule first: ${listed.join(', ')}`);
   }
   const recorded = state.current?.keyRule ?? state.facts?.lastRule ?? null;
   const from = recorded === null ? null : keyRuleIn(recorded);
-  const { prefix } = site.locator.layout;
+  const { prefix } = deployment.locator.layout;
   const isNewPrefix = state.current !== undefined && state.current.locationPrefix !== prefix;
-  if (isNewPrefix && (await readProxies(site)).some(({ alive }) => alive))
+  if (isNewPrefix && (await readProxies(deployment)).some(({ alive }) => alive))
     throw new OperatorError('stop the proxies that use another locator-prefix first');
   const change = isNewPrefix ? { from, to, locatorPrefix: prefix } : { from, to };
   if (dryRun || (from === to && !isNewPrefix)) return change;
@@ -162,6 +165,6 @@ export async function setKeyRule(site: Site, dryRun: boolean): Promise<KeyRuleCh
         : { cause: 'rule-changed', reason: `the shard-key rule was changed from "${from}" to "${to}"` },
     ),
   );
-  await site.locator.change(async () => {});
+  await deployment.locator.change(async () => {});
   return change;
 }

@@ -1,4 +1,4 @@
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { type ProxyStatus, readProxies } from '../moves/proxies.js';
 import { fieldsOf } from '../topology/control-client.js';
 import { describeBucket, type NodeStatus } from '../topology/node-status.js';
@@ -37,7 +37,7 @@ export interface Status {
   readonly locatorState: LocatorStatus;
 }
 
-export function readMoves({ topology, locator }: Site): Promise<MovesStatus> {
+export function readMoves({ topology, locator }: Deployment): Promise<MovesStatus> {
   const { layout } = locator;
   return topology.control(locator.bucket, 'moves').run(async (redis) => {
     const [[description, progress], [phase, kind, from, to, count], events] = await Promise.all([
@@ -61,21 +61,23 @@ export function readMoves({ topology, locator }: Site): Promise<MovesStatus> {
   });
 }
 
-export async function readStatus(site: Site): Promise<Status> {
-  const { topology, directory } = site;
-  await directory.sync();
-  const describe = directory.roster
-    .filter((bucket) => !bucket.disowned || directory.stateOf(bucket) !== 'drained')
+export async function readStatus(deployment: Deployment): Promise<Status> {
+  const { topology, registry } = deployment;
+  await registry.sync();
+  const describe = registry.roster
+    .filter((bucket) => !bucket.disowned || registry.stateOf(bucket) !== 'drained')
     .map(async (bucket) => ({
       ...(await describeBucket(topology, bucket)),
-      state: directory.stateOf(bucket),
+      state: registry.stateOf(bucket),
     }));
   const [locator, buckets, proxies, moves, { report }] = await Promise.all([
-    describeBucket(topology, site.locator.bucket),
+    describeBucket(topology, deployment.locator.bucket),
     Promise.all(describe),
-    readProxies(site),
-    readMoves(site),
-    topology.control(site.locator.bucket, 'moves').run((redis) => readLocator(redis, site.locator.layout)),
+    readProxies(deployment),
+    readMoves(deployment),
+    topology
+      .control(deployment.locator.bucket, 'moves')
+      .run((redis) => readLocator(redis, deployment.locator.layout)),
   ]);
   return { locator, buckets, proxies, moves, locatorState: locatorStatus(report) };
 }

@@ -10,14 +10,14 @@ const SCAN_COUNT = 1000;
 
 /** The shard keys whose location is this bucket and which the index covers, about a batch at a time. */
 async function* locationsIn(job: Job, index: GroupIndex): AsyncGenerator<string[]> {
-  const { mover, site } = job;
+  const { mover, deployment } = job;
   const found = new Set<string>();
   let cursor = '0';
   do {
-    const [next, page] = await mover.crew.step(
+    const [next, page] = await mover.connections.step(
       LOCATIONS_IN,
       cursor,
-      site.locator.layout.locationPattern,
+      deployment.locator.layout.locationPattern,
       SCAN_COUNT,
       index.bucket.name,
     );

@@ -3,7 +3,7 @@ import { CLUSTER_EXCEPTIONS, EXCEPTIONS, type Exceptions } from '../commands/exc
 import type { ListenAddress } from '../common/address.js';
 import type { ClusterMode, MultiMode, ProxyOptions, SingleMode } from '../common/options.js';
 import type { Scripts } from '../handlers/scripts.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { SlotRouter } from '../routing/cluster/slot-router.js';
 import { LocatorLayout } from '../routing/locator/layout.js';
 import { LIBRARY_RULES } from '../routing/locator/library-rules.js';
@@ -14,15 +14,15 @@ import { SingleRouter } from '../routing/single-router.js';
 import type { Buckets } from '../topology/buckets.js';
 import { Cluster } from '../topology/cluster.js';
 import { Topology, type TopologyOptions } from '../topology/topology.js';
-import { LocatorServices, movesKeys } from './multi-mode.js';
-import { Furnisher } from './script-replicator.js';
+import { MultiModeParts, movesKeys } from './multi-mode.js';
+import { ScriptReplicator } from './script-replicator.js';
 
 export interface Backends {
   readonly topology: Buckets;
   readonly router: Router;
   readonly exceptions: Exceptions;
   /** The locator, and what moves keys. Only in multi mode. */
-  readonly site?: Site;
+  readonly deployment?: Deployment;
   /** Called once the proxy is listening. */
   start?(address: ListenAddress): void;
   /** Called once nothing more is sent to a bucket, and before the topology is closed. */
@@ -37,7 +37,7 @@ interface Wiring {
 
 function single(mode: SingleMode, { topologyOptions, scripts }: Wiring): Backends {
   const topology = new Topology(topologyOptions);
-  const bucket = new Furnisher(topology, scripts).follow(topology.bucket(mode.bucket));
+  const bucket = new ScriptReplicator(topology, scripts).follow(topology.bucket(mode.bucket));
   return { topology, router: new SingleRouter(bucket), exceptions: EXCEPTIONS };
 }
 
@@ -46,35 +46,37 @@ function multi(mode: MultiMode, { options, topologyOptions, scripts }: Wiring): 
   const layout = new LocatorLayout(mode.setName, mode.prefix);
   const topology = new Topology({
     ...topologyOptions,
-    gate: (name) => (name === mode.locatorName ? undefined : () => services.follower.confirm()),
+    gate: (name) => (name === mode.locatorName ? undefined : () => context.participant.confirm()),
   });
-  const furnisher = new Furnisher(topology, scripts);
+  const scriptReplicator = new ScriptReplicator(topology, scripts);
   const parts = locatorParts(topology, layout, mode, {
     waitMs,
     log,
-    furnish: (added, others) => furnisher.furnish(added, others),
+    copyScripts: (added, others) => scriptReplicator.copyScripts(added, others),
   });
   const prefixes = mode.shardKeyRule !== 'suffix' ? LIBRARY_RULES.map(({ prefix }) => prefix) : [];
   const state = new SharedState(parts, { access, log, prefixes, movesKeys: movesKeys(mode) });
-  const site = { ...parts, state, access, waitMs, log };
-  const services: LocatorServices = new LocatorServices(site, mode, topologyOptions.clientName, (sha) =>
+  const deployment = { ...parts, state, access, waitMs, log };
+  const context: MultiModeParts = new MultiModeParts(deployment, mode, topologyOptions.clientName, (sha) =>
     scripts.bodyOf(sha),
   );
 
   return {
     topology,
-    router: services.router,
+    router: context.router,
     exceptions: EXCEPTIONS,
-    site,
-    start: (address) => services.start(address),
-    leave: () => services.close(),
+    deployment,
+    start: (address) => context.start(address),
+    leave: () => context.close(),
   };
 }
 
 function cluster(mode: ClusterMode, { options, topologyOptions, scripts }: Wiring): Backends {
   const topology = new Cluster({ ...topologyOptions, seeds: mode.seeds });
-  const furnisher = new Furnisher(topology, scripts);
-  const router = new SlotRouter(topology, options.failoverWaitMs, (bucket) => furnisher.follow(bucket));
+  const scriptReplicator = new ScriptReplicator(topology, scripts);
+  const router = new SlotRouter(topology, options.failoverWaitMs, (bucket) =>
+    scriptReplicator.follow(bucket),
+  );
   return { topology, router, exceptions: CLUSTER_EXCEPTIONS };
 }
 

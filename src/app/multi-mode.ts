@@ -8,9 +8,9 @@ import { VERSION } from '../common/version.js';
 import { RoutingCounts } from '../metrics/routing-counts.js';
 import { KeyColocator } from '../moves/colocator.js';
 import { CrossBucketCounter } from '../moves/cross-bucket-counts.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { Mover } from '../moves/mover.js';
-import { Follower } from '../moves/participant.js';
+import { MoveParticipant } from '../moves/participant.js';
 import { MoveRights } from '../moves/rights.js';
 import { Maintenance } from '../repair/maintenance.js';
 import type { Mended } from '../repair/mender.js';
@@ -20,7 +20,7 @@ import { changePrefixes } from '../repair/rule-changes.js';
 import { logChanges } from '../repair/state-log.js';
 import { BucketVerifier } from '../repair/verifier.js';
 import { LocatorRouter } from '../routing/locator/locator-router.js';
-import { Holds } from '../routing/locator/move-locks.js';
+import { MoveLocks } from '../routing/locator/move-locks.js';
 import { STATE_FORMAT } from '../routing/locator/state/state.js';
 import { ScriptKeyRouting } from '../script-keys/script-routing.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -34,9 +34,9 @@ export const movesKeys = ({ shardKeyRule, crossBucket, autoGc }: MultiMode): boo
   shardKeyRule !== 'suffix' || crossBucket === 'move' || autoGc;
 
 /** Builds, starts and stops all that a proxy in multi mode does with the locator. */
-export class LocatorServices {
+export class MultiModeParts {
   readonly router: LocatorRouter;
-  readonly follower: Follower;
+  readonly participant: MoveParticipant;
   private readonly maintenance: Maintenance;
   private readonly ruleMover: Mover;
   private readonly parts: readonly ({ close(): void } | undefined)[];
@@ -47,25 +47,28 @@ export class LocatorServices {
 
   /** `name` is that of the proxy's connections. */
   constructor(
-    private readonly site: Site,
+    private readonly deployment: Deployment,
     private readonly mode: MultiMode,
     name: string,
     bodyOf: (sha: string) => Buffer | undefined,
   ) {
     const { counts } = this;
-    const holds = new Holds(site.shardKeys, site.waitMs);
-    const rights = new MoveRights(site.topology);
+    const locks = new MoveLocks(deployment.shardKeys, deployment.waitMs);
+    const rights = new MoveRights(deployment.topology);
     const mayMove = async (buckets: readonly Bucket[]): Promise<boolean> =>
       movesKeys(mode) && rights.allow(buckets);
-    const onDemand = new OnDemandRepair(site, { mayMove, onMended: (mended) => this.noteMended(mended) });
+    const onDemand = new OnDemandRepair(deployment, {
+      mayMove,
+      onMended: (mended) => this.noteMended(mended),
+    });
     const mend = onDemand.mend.bind(onDemand);
-    const gathers = mode.crossBucket === 'move';
-    const scripts = new ScriptKeyRouting(site, {
-      gathers,
+    const colocates = mode.crossBucket === 'move';
+    const scripts = new ScriptKeyRouting(deployment, {
+      colocates,
       bodyOf,
       joinGroups: onDemand.joinGroups.bind(onDemand),
     });
-    const verifier = new BucketVerifier(site, {
+    const verifier = new BucketVerifier(deployment, {
       mayMove,
       mend,
       onFound(bucket, keys) {
@@ -73,24 +76,24 @@ export class LocatorServices {
         void scripts.found(bucket, keys);
       },
     });
-    const counter = new CrossBucketCounter(site);
+    const counter = new CrossBucketCounter(deployment);
     const onMoved = (keys: readonly Buffer[]): void => {
       counts.crossBucketMoves++;
       counter.note(keys);
     };
-    const colocator = gathers
-      ? new KeyColocator(site, {
+    const colocator = colocates
+      ? new KeyColocator(deployment, {
           maxBytes: mode.crossBucketLimit,
           rights,
-          inUse: holds.inUse.bind(holds),
+          inUse: locks.inUse.bind(locks),
           mend,
           onMoved,
         })
       : undefined;
 
-    this.follower = new Follower(site, holds, name);
-    this.ruleMover = new Mover(site);
-    this.maintenance = new Maintenance(site, {
+    this.participant = new MoveParticipant(deployment, locks, name);
+    this.ruleMover = new Mover(deployment);
+    this.maintenance = new Maintenance(deployment, {
       name,
       rate: mode.maintenanceRate,
       mayMove,
@@ -104,20 +107,20 @@ export class LocatorServices {
     });
     this.parts = [colocator, onDemand, scripts, verifier];
     this.router = new LocatorRouter({
-      ...site,
+      ...deployment,
       ...mode,
-      holds,
+      locks,
       verifier,
       scripts,
       counts,
-      gather: colocator?.gather.bind(colocator),
+      colocate: colocator?.colocate.bind(colocator),
       prepare: () => this.prepare(),
     });
-    site.state.onChange((state, before) => logChanges(site.log, state, before));
+    deployment.state.onChange((state, before) => logChanges(deployment.log, state, before));
   }
 
   start(address: ListenAddress): void {
-    this.follower.start({
+    this.participant.start({
       host: hostname(),
       pid: process.pid,
       address: formatAddress(address),
@@ -134,13 +137,13 @@ export class LocatorServices {
     clearTimeout(this.ruleTimer);
     this.ruleMover.stop();
     for (const part of this.parts) part?.close();
-    await Promise.all([this.maintenance.close(), this.follower.close()]);
+    await Promise.all([this.maintenance.close(), this.participant.close()]);
   }
 
   private async prepare(): Promise<void> {
-    await this.follower.register();
+    await this.participant.register();
     // A repair decides by the registered proxies, and the last reading does not have this one.
-    await this.site.state.review();
+    await this.deployment.state.review();
     await callRoll(this.ruleMover);
     await this.addRules(true);
     this.ruleMover.close();
@@ -149,7 +152,7 @@ export class LocatorServices {
 
   /** Adds the rules of `--keep-together`. Until that can be done, the proxy cuts keys as all the others do. */
   private async addRules(isFirstTry: boolean): Promise<void> {
-    const { state, log } = this.site;
+    const { state, log } = this.deployment;
     const missing = this.mode.keepTogether.filter((rule) => !state.current?.prefixes.includes(rule));
     if (missing.length === 0 || this.closed) return;
     try {
@@ -170,7 +173,7 @@ export class LocatorServices {
     for (const [id, { key, db, located, other }] of forks) {
       if (this.loggedForks.has(id) || this.loggedForks.size === LOGGED_FORKS) continue;
       this.loggedForks.add(id);
-      this.site.log.warn(
+      this.deployment.log.warn(
         { key: quote(bytesOf(key)), db, buckets: [located, other] },
         'a key is in two buckets; both copies are kept, and "keyferry adopt --prefer BUCKET" chooses',
       );

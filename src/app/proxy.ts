@@ -3,16 +3,16 @@
 import { randomBytes } from 'node:crypto';
 import { Pool } from '../backend/pool.js';
 import { ReplyTimeout } from '../backend/reply-timeout.js';
-import { Lanes } from '../backend/shared-connections.js';
+import { SharedConnections } from '../backend/shared-connections.js';
 import { formatAddress, type ListenAddress } from '../common/address.js';
 import { OperatorError } from '../common/errors.js';
 import type { ProxyOptions, ReloadableOptions, RunningProxy } from '../common/options.js';
 import { Dispatcher } from '../dispatch/dispatcher.js';
 import type { RunningFallback } from '../fallback/fallback.js';
-import { Doorman } from '../handlers/auth-probe.js';
-import { Budget } from '../handlers/client-memory-limit.js';
-import type { Services } from '../handlers/context.js';
-import type { Siblings } from '../handlers/other-workers.js';
+import { AuthProbe } from '../handlers/auth-probe.js';
+import { ClientMemoryLimit } from '../handlers/client-memory-limit.js';
+import type { ProxyContext } from '../handlers/context.js';
+import type { OtherWorkers } from '../handlers/other-workers.js';
 import { Scripts } from '../handlers/scripts.js';
 import type { HttpListener } from '../http/server.js';
 import { Meter } from '../metrics/meter.js';
@@ -20,7 +20,7 @@ import { ReplyError } from '../resp/encode.js';
 import { KeyList } from '../routing/key-list.js';
 import { isLocal } from '../server/listen.js';
 import { Server } from '../server/server.js';
-import { CommandSource } from '../session/command-loader.js';
+import { CommandLoader } from '../session/command-loader.js';
 import { Rights } from '../session/rights/rights.js';
 import { LiveOptions } from './live-options.js';
 import { type Backends, createBackends } from './modes.js';
@@ -29,79 +29,79 @@ import { Startup } from './startup.js';
 function createParts(
   options: ProxyOptions,
   live: LiveOptions,
-  siblings: Siblings | undefined,
-): { backends: Backends; services: Services } {
+  otherWorkers: OtherWorkers | undefined,
+): { backends: Backends; context: ProxyContext } {
   const { redisAccess, limits } = options;
   const scripts = new Scripts();
-  const dialing = {
+  const connectOptions = {
     get tls() {
       return redisAccess.tls;
     },
     clientName: `keyferry:${randomBytes(6).toString('hex')}`,
     timeout: options.backendTimeoutMs ? new ReplyTimeout(options.backendTimeoutMs) : undefined,
   };
-  const backends = createBackends(options, scripts, dialing.clientName);
+  const backends = createBackends(options, scripts, connectOptions.clientName);
   const { router, topology } = backends;
-  const pool = new Pool(dialing, options.poolSize);
+  const pool = new Pool(connectOptions, options.poolSize);
 
-  const services: Services = {
+  const context: ProxyContext = {
     router,
     topology,
-    commands: new CommandSource(router, topology, backends.exceptions),
-    lanes: new Lanes(dialing),
+    commands: new CommandLoader(router, topology, backends.exceptions),
+    sharedConnections: new SharedConnections(connectOptions),
     pool,
     scripts,
-    doorman: new Doorman(router, pool),
+    authProbe: new AuthProbe(router, pool),
     rights: new Rights({ router, pool, access: redisAccess, log: options.log }),
-    budget: new Budget(limits.maxTotalBuffer),
+    memoryLimit: new ClientMemoryLimit(limits.maxTotalBuffer),
     keyList: new KeyList(),
     sentinelAccess: options.sentinelAccess,
     lendLogin: () => (options.trustClients ? live.lentLogin : undefined),
     readsFromReplicas: options.readFrom === 'replica',
     sessions: new Map(),
-    siblings,
+    otherWorkers,
     meter: new Meter(),
     limits,
     log: options.log,
   };
-  return { backends, services };
+  return { backends, context };
 }
 
 async function prepare(
-  services: Services,
+  context: ProxyContext,
   address: ListenAddress,
   fallback?: RunningFallback,
 ): Promise<void> {
-  const { router, topology, commands, doorman, log } = services;
+  const { router, topology, commands, authProbe, log } = context;
   await router.start();
   await commands.load();
-  if (services.readsFromReplicas)
+  if (context.readsFromReplicas)
     await Promise.all(router.buckets.map((bucket) => topology.replicasOf(bucket).checked));
-  if ((await doorman.isOpen()) && !isLocal(address)) {
+  if ((await authProbe.isOpen()) && !isLocal(address)) {
     log.warn(
       { address: formatAddress(address) },
       'Redis asks for no password: anyone who can reach this address can read and change all data',
     );
   }
   await fallback?.begin();
-  if (services.meter.phase === 'starting') services.meter.phase = 'ready';
+  if (context.meter.phase === 'starting') context.meter.phase = 'ready';
   log.info({ address: formatAddress(address) }, 'ready');
 }
 
 /** A worker's way to the others. */
-export interface Crew extends Siblings {
+export interface WorkerGroup extends OtherWorkers {
   /** Called before the worker listens. From then on it answers the others. */
-  join(services: Services): void;
+  join(context: ProxyContext): void;
 }
 
 /** Resolves once the proxy is listening. Clients may connect from then on, and wait until it is ready. */
-export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<RunningProxy> {
+export async function startProxy(given: ProxyOptions, workerGroup?: WorkerGroup): Promise<RunningProxy> {
   const live = new LiveOptions(given);
   const options = { ...given, redisAccess: live.redisAccess, sentinelAccess: live.sentinelAccess };
   const { log } = options;
-  const { backends, services } = createParts(options, live, crew);
+  const { backends, context } = createParts(options, live, workerGroup);
   const dispatcher = new Dispatcher();
-  crew?.join(services);
+  workerGroup?.join(context);
   let server: Server | undefined;
   let http: HttpListener | undefined;
   let startup: Startup | undefined;
@@ -121,14 +121,20 @@ export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<Runn
   };
 
   const close = async (deadlineMs: number): Promise<void> => {
-    services.meter.phase = 'stopping';
+    context.meter.phase = 'stopping';
     startup?.stop();
     const deadline = performance.now() + deadlineMs;
     await server?.close(deadlineMs);
     // Only now, so that probes and metrics are answered while the clients drain.
     await http?.close(Math.max(deadline - performance.now(), 0));
     await fallback?.close();
-    for (const part of [services.router, services.doorman, services.rights, services.lanes, services.pool])
+    for (const part of [
+      context.router,
+      context.authProbe,
+      context.rights,
+      context.sharedConnections,
+      context.pool,
+    ])
       part.close();
     await backends.leave?.();
     backends.topology.close();
@@ -137,14 +143,14 @@ export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<Runn
   try {
     if (options.fallback !== undefined) {
       const { RunningFallback } = await import('../fallback/fallback.js');
-      fallback = await RunningFallback.open(services, dispatcher, options.fallback, options);
-      services.fallback = fallback;
+      fallback = await RunningFallback.open(context, dispatcher, options.fallback, options);
+      context.fallback = fallback;
     }
     if (options.http !== undefined) {
       const { startHttp } = await import('../http/server.js');
-      http = await startHttp(options.http, options, { services, dispatcher, backends, admit });
+      http = await startHttp(options.http, options, { context, dispatcher, backends, admit });
     }
-    server = new Server(services, dispatcher, options.listenTls, admit);
+    server = new Server(context, dispatcher, options.listenTls, admit);
     const address = await server.listen(options.listen);
     if (options.trustClients && !isLocal(address)) {
       throw new OperatorError(
@@ -154,7 +160,7 @@ export async function startProxy(given: ProxyOptions, crew?: Crew): Promise<Runn
     log.info({ address: formatAddress(address), mode: options.sharding.mode }, 'listening');
     backends.start?.(address);
     startup = new Startup(backends.topology, { waitMs: options.failoverWaitMs, log }, () =>
-      prepare(services, address, fallback),
+      prepare(context, address, fallback),
     );
     return { address, httpAddress: http?.address, ready: startup.ready, reload, close };
   } catch (error) {

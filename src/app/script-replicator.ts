@@ -9,7 +9,7 @@ async function hasFunctions(redis: Redis): Promise<boolean> {
 }
 
 /** Gives a new bucket, or a bucket's new master, the scripts and functions that clients expect everywhere. */
-export class Furnisher {
+export class ScriptReplicator {
   private readonly followed = new Set<Bucket>();
 
   constructor(
@@ -32,7 +32,7 @@ export class Furnisher {
   }
 
   /** For a bucket that joins the others. */
-  async furnish(bucket: Bucket, others: readonly Bucket[]): Promise<void> {
+  async copyScripts(bucket: Bucket, others: readonly Bucket[]): Promise<void> {
     await this.topology.control(this.follow(bucket)).run((redis) => this.scripts.loadAll(redis));
     const source =
       others.find(({ available }) => available) ?? others.find(({ failure }) => failure === undefined);

@@ -1,22 +1,22 @@
 import { messageOf } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { type Flushable, flushBackendLater } from '../io/flush-scheduler.js';
-import { newsIsFresh } from '../io/last-poll.js';
+import { socketsPolledRecently } from '../io/last-poll.js';
 import { ERROR } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import { framesOf, isError, isErrorWith } from '../resp/frames.js';
 import { BLOCKING, Call, CallQueue, type Failure, REPEATABLE } from './call.js';
-import type { Dialing } from './connect-options.js';
+import type { ConnectOptions } from './connect-options.js';
 import { Connection, type ConnectionListener, PRELUDE } from './connection.js';
-import { opening, type Profile, transition } from './connection-settings.js';
+import { type ConnectionSettings, opening, transition } from './connection-settings.js';
 import { HeldWrites, mayWrite } from './held-writes.js';
 import { Isolation } from './isolation.js';
-import { Link, type Residency } from './link.js';
+import { type ConnectionState, Link } from './link.js';
 import type { Timed } from './reply-timeout.js';
 import { carryOut, judge, lackedReplicas, wasRefused } from './resend.js';
 import type { Upstream, UpstreamListener } from './upstream.js';
 
-export type { Residency };
+export type { ConnectionState };
 
 /** How long a node that is no longer master gets to say which of the commands in flight it refused. */
 const DRAIN_MS = 2000;
@@ -36,11 +36,11 @@ const isProtocolError = (call: Call): boolean =>
  *
  * Calls leave `waiting` only when they are about to be written, so news from Sentinel stops them until then.
  */
-export class Channel implements Flushable, ConnectionListener, UpstreamListener, Timed {
+export class BackendClient implements Flushable, ConnectionListener, UpstreamListener, Timed {
   readonly waiting: CallQueue = new CallQueue();
   private readonly isolation = new Isolation();
   private link: Link | undefined = undefined;
-  private residency: Residency | undefined = undefined;
+  private state: ConnectionState | undefined = undefined;
   private scheduled = false;
   /** The calls of the last connection are being judged. Nothing may overtake them. */
   private recovering = false;
@@ -52,8 +52,8 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
   constructor(
     readonly upstream: Upstream,
     /** What each new connection is set to. Whoever changes it must change the current connection too. */
-    public profile: Profile,
-    private readonly dialing: Dialing,
+    public connectionSettings: ConnectionSettings,
+    private readonly connectOptions: ConnectOptions,
     /** It carries the calls of many clients. */
     private readonly shared = false,
   ) {
@@ -84,7 +84,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
       }
     }
     this.waiting.push(call);
-    this.dialing.timeout?.watch(this);
+    this.connectOptions.timeout?.watch(this);
     this.schedule();
   }
 
@@ -96,10 +96,10 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
   }
 
   /** With a residency, the channel connects by itself whenever it can. The current connection is left as it is. */
-  setResidency(residency: Residency | undefined): void {
-    this.residency = residency;
-    if (this.link?.ready) this.link.connection.pushFilter = residency?.pushFilter;
-    if (residency !== undefined) this.schedule();
+  setConnectionState(state: ConnectionState | undefined): void {
+    this.state = state;
+    if (this.link?.ready) this.link.connection.pushFilter = state?.pushFilter;
+    if (state !== undefined) this.schedule();
   }
 
   /**
@@ -121,9 +121,9 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
   }
 
   /** Changes the profile, also of the current connection. */
-  retune(profile: Profile): Promise<void> {
-    const requests = transition(this.profile, profile);
-    this.profile = profile;
+  applySettings(connectionSettings: ConnectionSettings): Promise<void> {
+    const requests = transition(this.connectionSettings, connectionSettings);
+    this.connectionSettings = connectionSettings;
     return requests.length === 0 ? Promise.resolve() : this.amend(requests);
   }
 
@@ -135,7 +135,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
   /** Closes the connection for good, and fails every call. */
   close(): void {
     this.closed = true;
-    this.residency = undefined;
+    this.state = undefined;
     this.upstream.unwatch(this);
     clearTimeout(this.retryTimer);
     const reason = this.lostError('it was closed');
@@ -147,13 +147,13 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
     this.scheduled = false;
     if (this.recovering || this.closed || !this.upstream.available) return;
     if (this.link === undefined) {
-      const wanted = this.residency !== undefined && this.retryTimer === undefined;
+      const wanted = this.state !== undefined && this.retryTimer === undefined;
       if (wanted || this.waiting.head !== undefined) this.connect();
       return;
     }
     const { connection } = this;
     if (connection === undefined) return;
-    if (!newsIsFresh()) {
+    if (!socketsPolledRecently()) {
       this.schedule();
       return;
     }
@@ -161,7 +161,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
     const held = this.upstream.holdsWrites ? new HeldWrites() : undefined;
     while (waiting.head !== undefined && this.isolation.admits(waiting.head, connection)) {
       const call = waiting.shift() as Call;
-      if (call.escort?.withdraws(call) || held?.takes(call)) continue;
+      if (call.interceptor?.withdraws(call) || held?.takes(call)) continue;
       // Its reply shows that the connection was alive when the command began to block.
       if (call.flags & BLOCKING && !this.link?.watchdog.coversParked) connection.addHeartbeat();
       if (call.beforeWrite !== undefined) call.beforeWrite(connection);
@@ -207,7 +207,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
       for (const call of calls) call.fail('unknown', reason);
       return;
     }
-    this.residency?.lost?.();
+    this.state?.lost?.();
     void this.recover(link, calls, reason);
   }
 
@@ -229,8 +229,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
   }
 
   prepare(): Promise<void> | undefined {
-    if (this.residency === undefined || this.recovering || this.upstream.master === undefined)
-      return undefined;
+    if (this.state === undefined || this.recovering || this.upstream.master === undefined) return undefined;
     return (this.link ?? this.connect()).opened;
   }
 
@@ -247,7 +246,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
     const written = this.judged.splice(0);
     if (this.link?.ready && this.link.connection.firstCall !== undefined) {
       written.push(...this.dropLink());
-      this.residency?.lost?.();
+      this.state?.lost?.();
       this.schedule();
     }
     for (const call of written) call.fail('unknown', `${reason}; the outcome of the command is unknown`);
@@ -267,7 +266,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
   private connect(): Link {
     const { master } = this.upstream;
     if (master === undefined) throw new Error(`bucket ${this.upstream.name} is available with no master`);
-    const link = new Link(new Connection(master, this.dialing.tls, this), this.upstream);
+    const link = new Link(new Connection(master, this.connectOptions.tls, this), this.upstream);
     link.opened = Promise.resolve().then(() => this.open(link));
     this.link = link;
     return link;
@@ -275,7 +274,10 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
 
   private async open(link: Link): Promise<void> {
     try {
-      await link.handshake(opening(this.profile, this.dialing.clientName), () => this.residency);
+      await link.handshake(
+        opening(this.connectionSettings, this.connectOptions.clientName),
+        () => this.state,
+      );
       this.failedConnects = 0;
       this.schedule();
     } catch (error) {
@@ -289,7 +291,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
       const denied = /^(WRONGPASS|NOAUTH)/.test(error.message);
       const message = error.message.startsWith('NOAUTH') ? 'NOAUTH Authentication required.' : error.message;
       this.failWaiting(denied ? 'denied' : 'unsent', message);
-      if (denied || message.startsWith('NOPERM')) this.residency?.denied();
+      if (denied || message.startsWith('NOPERM')) this.state?.denied();
       this.retryLater();
       return;
     }
@@ -312,7 +314,7 @@ export class Channel implements Flushable, ConnectionListener, UpstreamListener,
   }
 
   private retryLater(): void {
-    if (this.residency === undefined || this.retryTimer !== undefined) return;
+    if (this.state === undefined || this.retryTimer !== undefined) return;
     this.retryTimer = setTimeout(() => {
       this.retryTimer = undefined;
       this.schedule();

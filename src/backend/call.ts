@@ -3,7 +3,7 @@ import { release } from '../io/large-buffers.js';
 import type { Slab } from '../io/read-buffers.js';
 import { BULK, ERROR, LF, ZERO } from '../resp/bytes.js';
 import { error } from '../resp/encode.js';
-import type { Omitted } from '../resp/large-argument-chunks.js';
+import type { LargeArgumentChunks } from '../resp/large-argument-chunks.js';
 
 /** Running it twice does no harm. */
 export const REPEATABLE = 1;
@@ -80,7 +80,7 @@ export interface CallListener {
 }
 
 /** Looks after a call while it is at a backend, and may send it elsewhere. */
-export interface Escort {
+export interface CallInterceptor {
   /** Asked before each write. True takes the call back unwritten. */
   withdraws(call: Call): boolean;
   /** Asked when the call has its reply or has failed. True keeps it from being settled. */
@@ -95,14 +95,14 @@ export class Call {
   nextReply: Call | undefined = undefined;
 
   /** The part of the request that is not in its buffer. */
-  omitted: Omitted | undefined = undefined;
+  largeChunks: LargeArgumentChunks | undefined = undefined;
   /** Replies to wait for: more than one for a transaction. */
   expected = 1;
   /** Calls with the same origin must not overtake one another. */
   origin: object;
   /** Runs before each write. It may change the request, send something first, or settle the call. */
   beforeWrite: ((connection: ConnectionHandle) => void) | undefined = undefined;
-  escort: Escort | undefined = undefined;
+  interceptor: CallInterceptor | undefined = undefined;
   attempts = 0;
 
   done = false;
@@ -164,7 +164,7 @@ export class Call {
 
   /** The size of the request. */
   get size(): number {
-    return this.end - this.start + (this.omitted?.size ?? 0);
+    return this.end - this.start + (this.largeChunks?.size ?? 0);
   }
 
   /** Frees what memory the request has to itself. The call must have been settled. */
@@ -172,7 +172,7 @@ export class Call {
     // Only a reply that is no error shows that the socket has finished with the request.
     if (this.replyType === ERROR) return;
     if (this.flags & OWNS_REQUEST) release(this.request);
-    this.omitted?.release();
+    this.largeChunks?.release();
   }
 
   /** It has a reply, whose last piece may be empty. */
@@ -235,7 +235,7 @@ export class Call {
   }
 
   settle(): void {
-    if (this.escort?.intercepts(this)) return;
+    if (this.interceptor?.intercepts(this)) return;
     this.done = true;
     this.listener.settled(this);
   }

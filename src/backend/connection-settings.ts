@@ -32,7 +32,7 @@ export class LentLogin implements Login {
 }
 
 /** The state of a backend connection that clients can tell. Clients share one only when theirs is the same. */
-export interface Profile {
+export interface ConnectionSettings {
   /** Undefined for a client that has not sent AUTH. */
   readonly login: Login | undefined;
   readonly protocol: Protocol;
@@ -48,28 +48,33 @@ export function loginOf(credentials: Credentials | undefined): Login | undefined
   );
 }
 
-export function profileKey({ login, protocol, db, selector }: Profile): string {
+export function settingsKey({ login, protocol, db, selector }: ConnectionSettings): string {
   return JSON.stringify([protocol, db, login, selector]);
 }
 
-export function hello({ login, protocol }: Profile, name?: string): Buffer {
+export function hello({ login, protocol }: ConnectionSettings, name?: string): Buffer {
   const args: Bytes[] = ['HELLO', String(protocol)];
   if (login !== undefined) args.push('AUTH', login.user, login.password);
   if (name !== undefined) args.push('SETNAME', name);
   return request(args);
 }
 
-const select = ({ db }: Profile): Buffer => request(['SELECT', String(db)]);
+const select = ({ db }: ConnectionSettings): Buffer => request(['SELECT', String(db)]);
 
 /** The commands that give a new connection its profile and name. The first is HELLO. */
-export function opening(profile: Profile, name: string): Buffer[] {
-  if (profile.db === 0) return [hello(profile, name)];
-  if (profile.selector === undefined) return [hello(profile, name), select(profile)];
-  return [hello({ ...profile, ...profile.selector }, name), select(profile), hello(profile)];
+export function opening(connectionSettings: ConnectionSettings, name: string): Buffer[] {
+  if (connectionSettings.db === 0) return [hello(connectionSettings, name)];
+  if (connectionSettings.selector === undefined)
+    return [hello(connectionSettings, name), select(connectionSettings)];
+  return [
+    hello({ ...connectionSettings, ...connectionSettings.selector }, name),
+    select(connectionSettings),
+    hello(connectionSettings),
+  ];
 }
 
 /** The commands that take a connection from one profile to another. No command takes a login away. */
-export function transition(from: Profile, to: Profile): Buffer[] {
+export function transition(from: ConnectionSettings, to: ConnectionSettings): Buffer[] {
   const newLogin = JSON.stringify(from.login) !== JSON.stringify(to.login);
   const requests = from.db === to.db ? [] : [select(to)];
   if (newLogin || from.protocol !== to.protocol)

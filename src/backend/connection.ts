@@ -7,7 +7,7 @@ import { messageOf } from '../common/errors.js';
 import { withoutArguments } from '../common/passwords.js';
 import { borrowBlock, LARGE } from '../io/large-buffers.js';
 import { copyOut, READ_BUFFER, type Slab, takeRoom } from '../io/read-buffers.js';
-import { gatherer } from '../io/write-buffer.js';
+import { writeBuffer } from '../io/write-buffer.js';
 import { ERROR, PUSH } from '../resp/bytes.js';
 import { error, request } from '../resp/encode.js';
 import { framesOf, isError, textOf } from '../resp/frames.js';
@@ -150,11 +150,11 @@ export class Connection {
   write(): void {
     for (let call = this.unwritten; call !== undefined; call = call.next) {
       if (call.flags & (OPENS_MULTI | ENDS_MULTI)) this.inMulti = (call.flags & OPENS_MULTI) !== 0;
-      if (call.omitted === undefined) gatherer.add(call.request, call.start, call.end);
-      else call.omitted.gather(call.request, call.start, call.end);
+      if (call.largeChunks === undefined) writeBuffer.add(call.request, call.start, call.end);
+      else call.largeChunks.gather(call.request, call.start, call.end);
     }
     this.unwritten = undefined;
-    gatherer.writeTo(this.socket);
+    writeBuffer.writeTo(this.socket);
   }
 
   /** Tells Redis that nothing more will come, which ends a blocked command. Replies still arrive. */

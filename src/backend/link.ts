@@ -8,7 +8,7 @@ import type { Upstream } from './upstream.js';
 import { Watchdog } from './watchdog.js';
 
 /** State that one client keeps on a connection, and that must be there again on the next one. */
-export interface Residency {
+export interface ConnectionState {
   readonly pushFilter: PushFilter | undefined;
   /** The commands that put the state on a new connection. Each has one reply. */
   restore(): readonly Buffer[] | Promise<readonly Buffer[]>;
@@ -56,13 +56,13 @@ export class Link {
    * No call may be written before this has succeeded: after a failed SELECT it would land in the wrong database.
    * It throws a ReplyError when Redis refuses a step.
    */
-  async handshake(opening: readonly Buffer[], residency: () => Residency | undefined): Promise<void> {
+  async handshake(opening: readonly Buffer[], state: () => ConnectionState | undefined): Promise<void> {
     const { connection, upstream } = this;
     const [welcome] = await this.exchange(opening);
     connection.id = textOf(fieldOf(welcome as Buffer, 'id') as Buffer);
     if (upstream.greeting !== undefined) connection.addPrelude(upstream.greeting);
-    connection.pushFilter = residency()?.pushFilter;
-    await this.exchange((await residency()?.restore()) ?? []);
+    connection.pushFilter = state()?.pushFilter;
+    await this.exchange((await state()?.restore()) ?? []);
     // The greeting would otherwise wait for the first call, and count as unanswered until then.
     connection.write();
     if (!(await upstream.confirm(this.term))) throw new Error('the master does not answer');

@@ -33,7 +33,7 @@ function standInFor(call: Call): Call {
 export class ReplyTimeout {
   private readonly stepMs: number;
   /** With the bytes that each one's connection had read at the last step. */
-  private readonly channels = new Map<Timed, number>();
+  private readonly backends = new Map<Timed, number>();
   private readonly waitedMs = new WeakMap<Call, number>();
   private timer: NodeJS.Timeout | undefined;
 
@@ -42,39 +42,39 @@ export class ReplyTimeout {
   }
 
   /** Call it when the channel has been given calls. */
-  watch(channel: Timed): void {
-    if (!this.channels.has(channel)) this.channels.set(channel, 0);
+  watch(backend: Timed): void {
+    if (!this.backends.has(backend)) this.backends.set(backend, 0);
     // Timers run before sockets are read, and the replies may be there already.
     this.timer ??= setInterval(() => setImmediate(() => this.step()), this.stepMs).unref();
   }
 
   private step(): void {
-    if (this.channels.size === 0) {
+    if (this.backends.size === 0) {
       clearInterval(this.timer);
       this.timer = undefined;
     }
-    for (const [channel, lastRead] of this.channels) {
-      if (channel.idle) {
-        this.channels.delete(channel);
+    for (const [backend, lastRead] of this.backends) {
+      if (backend.idle) {
+        this.backends.delete(backend);
         continue;
       }
-      const { current } = channel;
-      this.channels.set(channel, current?.socket.bytesRead ?? 0);
+      const { current } = backend;
+      this.backends.set(backend, current?.socket.bytesRead ?? 0);
       const replyIsArriving = current?.midReply === true && current.socket.bytesRead !== lastRead;
-      if (!replyIsArriving) this.expire(channel);
+      if (!replyIsArriving) this.expire(backend);
     }
   }
 
-  private expire(channel: Timed): void {
-    const { upstream, current } = channel;
+  private expire(backend: Timed): void {
+    const { upstream, current } = backend;
     // The wait for a master, or for its replicas, is bounded by failover-wait.
     const awaitsReply = upstream.silent || (upstream.available && !upstream.holdsWrites);
     const written = current === undefined ? [] : this.takeExpired(current.inFlight, standInFor);
-    const unsent = awaitsReply ? this.takeExpired(channel.waiting) : [];
+    const unsent = awaitsReply ? this.takeExpired(backend.waiting) : [];
     if (written.length + unsent.length === 0) return;
 
     const problem = `ERR timed out: bucket ${quote(upstream.name)} did not answer within backend-timeout (${this.limitMs} ms)`;
-    if (written.length > 0) channel.overdue();
+    if (written.length > 0) backend.overdue();
     for (const call of written) call.fail('unknown', `${problem}; the outcome of the command is unknown`);
     for (const call of unsent) call.fail('unsent', `${problem}; the command had no effect`);
   }

@@ -1,87 +1,88 @@
-import { Channel } from './backend-client.js';
-import type { Dialing } from './connect-options.js';
-import { type Profile, profileKey } from './connection-settings.js';
+import { BackendClient } from './backend-client.js';
+import type { ConnectOptions } from './connect-options.js';
+import { type ConnectionSettings, settingsKey } from './connection-settings.js';
 import type { Upstream } from './upstream.js';
 
 /** One channel for each bucket. A client's commands keep their order as long as it stays on one lane. */
-export interface Lane {
-  channel(upstream: Upstream): Channel;
+export interface ConnectionSet {
+  backend(upstream: Upstream): BackendClient;
   /**
    * A second lane, for scripts and very large commands. Redis serves a connection strictly in turn, so
    * those who queued behind a script that never ends would not even be told BUSY.
    */
-  readonly side: Lane;
+  readonly slow: ConnectionSet;
 }
 
 /** The lane of all the clients that have one profile. */
-export class SharedLane implements Lane {
-  readonly side: SharedLane;
+export class SharedConnectionSet implements ConnectionSet {
+  readonly slow: SharedConnectionSet;
   users = 0;
-  private readonly channels: (Channel | undefined)[] = [];
+  private readonly backends: (BackendClient | undefined)[] = [];
 
   constructor(
-    readonly profile: Profile,
-    private readonly dialing: Dialing,
+    readonly connectionSettings: ConnectionSettings,
+    private readonly connectOptions: ConnectOptions,
     isSide = false,
   ) {
-    this.side = isSide ? this : new SharedLane(profile, dialing, true);
+    this.slow = isSide ? this : new SharedConnectionSet(connectionSettings, connectOptions, true);
   }
 
-  channel(upstream: Upstream): Channel {
-    return this.channels[upstream.id] ?? this.open(upstream);
+  backend(upstream: Upstream): BackendClient {
+    return this.backends[upstream.id] ?? this.open(upstream);
   }
 
   close(): void {
-    for (const channel of this.channels) channel?.close();
-    if (this.side !== this) this.side.close();
+    for (const backend of this.backends) backend?.close();
+    if (this.slow !== this) this.slow.close();
   }
 
-  private open(upstream: Upstream): Channel {
-    const channel = new Channel(upstream, this.profile, this.dialing, true);
-    while (this.channels.length < upstream.id) this.channels.push(undefined);
-    this.channels[upstream.id] = channel;
-    return channel;
+  private open(upstream: Upstream): BackendClient {
+    const backend = new BackendClient(upstream, this.connectionSettings, this.connectOptions, true);
+    while (this.backends.length < upstream.id) this.backends.push(undefined);
+    this.backends[upstream.id] = backend;
+    return backend;
   }
 }
 
 /** Lanes kept open with no client on them, for clients that connect for each request. */
-const UNUSED_LANES = 32;
+const UNUSED_SETS = 32;
 
 /** The shared lanes, by profile. */
-export class Lanes {
-  private readonly lanes = new Map<string, SharedLane>();
+export class SharedConnections {
+  private readonly sharedConnections = new Map<string, SharedConnectionSet>();
   /** Oldest first. */
-  private readonly unused = new Set<SharedLane>();
+  private readonly unused = new Set<SharedConnectionSet>();
 
-  constructor(private readonly dialing: Dialing) {}
+  constructor(private readonly connectOptions: ConnectOptions) {}
 
-  acquire(profile: Profile): SharedLane {
-    const key = profileKey(profile);
-    const lane = this.lanes.get(key) ?? new SharedLane(profile, this.dialing);
-    this.lanes.set(key, lane);
-    this.unused.delete(lane);
-    lane.users++;
-    return lane;
+  acquire(connectionSettings: ConnectionSettings): SharedConnectionSet {
+    const key = settingsKey(connectionSettings);
+    const connections =
+      this.sharedConnections.get(key) ?? new SharedConnectionSet(connectionSettings, this.connectOptions);
+    this.sharedConnections.set(key, connections);
+    this.unused.delete(connections);
+    connections.users++;
+    return connections;
   }
 
   /** `keep` is false for a profile that Redis refused, so that wrong passwords do not push good lanes out. */
-  release(lane: SharedLane, keep = true): void {
-    if (--lane.users > 0) return;
-    if (keep) this.unused.add(lane);
-    else this.drop(lane);
+  release(connections: SharedConnectionSet, keep = true): void {
+    if (--connections.users > 0) return;
+    if (keep) this.unused.add(connections);
+    else this.drop(connections);
     for (const oldest of this.unused) {
-      if (this.unused.size <= UNUSED_LANES) break;
+      if (this.unused.size <= UNUSED_SETS) break;
       this.drop(oldest);
     }
   }
 
   close(): void {
-    for (const lane of this.lanes.values()) this.drop(lane);
+    for (const connections of this.sharedConnections.values()) this.drop(connections);
   }
 
-  private drop(lane: SharedLane): void {
-    this.lanes.delete(profileKey(lane.profile));
-    this.unused.delete(lane);
-    lane.close();
+  private drop(connections: SharedConnectionSet): void {
+    this.sharedConnections.delete(settingsKey(connections.connectionSettings));
+    this.unused.delete(connections);
+    connections.close();
   }
 }

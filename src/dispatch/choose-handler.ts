@@ -30,12 +30,12 @@ export function startHandler(session: ProxySession, command: Command, slot: Call
     const pong = array([bulk('pong'), bulk(frame.text(1))]);
     slot.answer(frame.count > 2 ? error(wrongArity('ping')) : pong);
   } else if (spec.route === 'local') {
-    session.alone(slot, () => runLocal(session, command, slot));
+    session.runExclusive(slot, () => runLocal(session, command, slot));
   } else if (spec.route === 'everywhere') {
-    session.alone(slot, () => runEverywhere(session, command));
+    session.runExclusive(slot, () => runEverywhere(session, command));
   } else if (blocks(command)) {
-    session.alone(slot, () => runBlocking(session, command, slot));
-  } else if (spec.route === 'split' && session.services.router.sharded) {
+    session.runExclusive(slot, () => runBlocking(session, command, slot));
+  } else if (spec.route === 'split' && session.context.router.sharded) {
     split(session, command, slot);
   } else {
     forward(session, command, slot);

@@ -5,7 +5,7 @@ import type { ProxySession } from '../handlers/context.js';
 import { UNKNOWN_COMMAND } from '../metrics/command-ids.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import { isInSubscribedMode, startHandler } from './choose-handler.js';
-import { KeyRun } from './key-batch.js';
+import { KeyBatch } from './key-batch.js';
 import { PendingSubscriptions } from './pending-subscriptions.js';
 import { reject, rejectUnknown } from './reject.js';
 import { sample } from './sample.js';
@@ -41,7 +41,7 @@ export class Dispatcher {
   /** The fallback sets this before the first client connects. */
   filter: CommandFilter | undefined = undefined;
 
-  private readonly keyRun = new KeyRun();
+  private readonly keyBatch = new KeyBatch();
 
   /** Starts the commands that `source` gives, in order, until it gives none. */
   runBatch(session: ProxySession, source: RequestSource): void {
@@ -49,7 +49,7 @@ export class Dispatcher {
       for (let frame = source.nextRequest(); frame !== undefined; frame = source.nextRequest())
         this.run(session, frame);
     } finally {
-      this.keyRun.end(session);
+      this.keyBatch.end(session);
     }
   }
 
@@ -60,15 +60,15 @@ export class Dispatcher {
     if (!spec.name.startsWith('client|')) session.tracking?.spendCaching();
     const slot = session.open(frame, flagsOf(spec));
     if (isPlain(session, spec)) {
-      this.keyRun.add(session, spec, frame, slot);
-      this.keyRun.end(session);
+      this.keyBatch.add(session, spec, frame, slot);
+      this.keyBatch.end(session);
     } else {
       startHandler(session, command, slot);
     }
   }
 
   private run(session: ProxySession, frame: RequestFrame): void {
-    const spec = session.services.commands.table.find(frame);
+    const spec = session.context.commands.table.find(frame);
     session.lastCommand = spec;
     if (
       spec !== undefined &&
@@ -76,17 +76,17 @@ export class Dispatcher {
       this.filter === undefined &&
       fitsArity(spec, frame.count)
     ) {
-      if (spec.onlyKey > 1) frame.fillIn();
+      if (spec.onlyKey > 1) frame.flatten();
       const flags = flagsOf(spec) | (frame.ownsBuffer ? OWNS_REQUEST : 0);
-      const slot = session.replies.open(frame.buffer, frame.start, frame.end, flags, frame.omitted);
-      this.keyRun.add(session, spec, frame, slot);
+      const slot = session.replies.open(frame.buffer, frame.start, frame.end, flags, frame.largeChunks);
+      this.keyBatch.add(session, spec, frame, slot);
     } else {
-      this.keyRun.end(session);
-      frame.fillIn();
+      this.keyBatch.end(session);
+      frame.flatten();
       if (spec === undefined) rejectUnknown(session, frame);
       else this.check(session, { spec, frame: frame.keep() });
     }
-    if (session.services.meter.count(spec === undefined ? UNKNOWN_COMMAND : spec.id))
+    if (session.context.meter.count(spec === undefined ? UNKNOWN_COMMAND : spec.id))
       sample(session, spec, frame);
   }
 
@@ -128,7 +128,7 @@ export class Dispatcher {
   /** Asks Redis again before it answers NOAUTH, since the password may have been removed after the client connected. */
   private checkUnauthenticated(session: ProxySession, command: Command): void {
     session.pauseWhile(
-      () => session.services.doorman.isOpen(),
+      () => session.context.authProbe.isOpen(),
       (isOpen) => {
         session.authenticated = isOpen;
         if (isOpen) this.check(session, command);

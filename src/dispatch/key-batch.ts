@@ -1,7 +1,7 @@
 import type { Call } from '../backend/call.js';
 import type { CommandSpec } from '../commands/spec.js';
 import type { ProxySession } from '../handlers/context.js';
-import { LARGE_COMMAND, takeSideLane } from '../handlers/forward.js';
+import { LARGE_COMMAND, useSlowConnections } from '../handlers/forward.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import { anyBucket } from '../routing/choose.js';
 import { KeyList } from '../routing/key-list.js';
@@ -13,7 +13,7 @@ import { frameIn } from '../session/rights/questions.js';
  * routed together, so that their locations are fetched from memory side by side. Only one client's input is worked
  * on at a time, so one run serves all. It must be ended before anything else is done for that client.
  */
-export class KeyRun {
+export class KeyBatch {
   private readonly keys = new KeyList();
   private readonly specs: CommandSpec[] = [];
   /** The others follow it in the client's reply queue. */
@@ -27,7 +27,7 @@ export class KeyRun {
       keys.buffer = frame.buffer;
       this.first = slot;
     }
-    if (frame.size > LARGE_COMMAND) takeSideLane(session);
+    if (frame.size > LARGE_COMMAND) useSlowConnections(session);
     this.specs[keys.add(frame.argStart(spec.onlyKey), frame.argEnd(spec.onlyKey))] = spec;
   }
 
@@ -36,7 +36,7 @@ export class KeyRun {
     let slot = this.first;
     if (slot === undefined) return;
     try {
-      keys.find(session.services.router);
+      keys.find(session.context.router);
       for (let i = 0; i < keys.count; ) {
         const home = keys.homes[i];
         if (home !== undefined && session.order.isEmpty) {
@@ -82,7 +82,7 @@ export class KeyRun {
       next = slot.nextReply as Call;
       return slot;
     });
-    session.order.routeRun(
+    session.order.routeBatch(
       names,
       spec.places ? 'place' : 'read',
       known,
@@ -90,7 +90,7 @@ export class KeyRun {
         const slot = slots[i] as Call;
         try {
           if (result instanceof Error) throw result;
-          session.send(result ?? anyBucket(session.services.router), slot);
+          session.send(result ?? anyBucket(session.context.router), slot);
         } catch (problem) {
           session.failUnsent(slot, problem);
         }

@@ -6,11 +6,11 @@ import { error } from '../resp/encode.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 
 export function rejectUnknown(session: ProxySession, frame: RequestFrame): void {
-  const { commands, log } = session.services;
+  const { commands, log } = session.context;
   if (frame.word(0) === 'post' || frame.word(0) === 'host:') {
     // A web page can make a browser send this, with commands in the body.
-    log.warn({ client: session.peer.address }, 'closing a client that sent an HTTP request');
-    session.peer.finish();
+    log.warn({ client: session.transport.address }, 'closing a client that sent an HTTP request');
+    session.transport.finish();
     return;
   }
   commands.missed();
@@ -27,7 +27,7 @@ export function reject(
   const { transaction } = session;
   const slot = session.open(frame);
   if (spec?.name !== 'exec') {
-    if (transaction !== undefined) transaction.spoiled = true;
+    if (transaction !== undefined) transaction.dirty = true;
     slot.answer(error(message));
     return;
   }

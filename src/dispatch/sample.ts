@@ -11,7 +11,7 @@ function kindOf({ route, repeatable }: CommandSpec): CommandKind {
 
 /** Times the command that has just been started, and notes one of its keys. */
 export function sample(session: ProxySession, spec: CommandSpec | undefined, frame: RequestFrame): void {
-  const { meter } = session.services;
+  const { meter } = session.context;
   const weight = meter.takeSample();
   const slot = session.replies.tail;
   // These wait for as long as the client asks them to, which says nothing about the servers.

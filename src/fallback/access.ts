@@ -1,7 +1,7 @@
 import type { Login } from '../backend/connection-settings.js';
 import { ReplyError } from '../resp/encode.js';
 import { allowsCommand, matches } from './acl.js';
-import type { BucketFacts, Facts, Survey, User } from './acl-snapshot.js';
+import type { AclSnapshot, BucketFacts, Facts, User } from './acl-snapshot.js';
 import { refusal } from './operations.js';
 import { digestOf, sameSeal } from './passwords.js';
 
@@ -59,18 +59,18 @@ export class Grant {
 export class Access {
   private readonly grants = new WeakMap<object, Grant>();
 
-  constructor(private readonly survey: Survey) {}
+  constructor(private readonly aclSnapshot: AclSnapshot) {}
 
   /** The facts, if the users of every bucket are among them. */
   get facts(): Facts | undefined {
-    const { facts } = this.survey;
+    const { facts } = this.aclSnapshot;
     return facts?.buckets.length && facts.buckets.every(({ users }) => users) ? facts : undefined;
   }
 
   /** Undefined when the password has been hashed already. Otherwise `grant` must wait for this. */
   prepare(login: Login | undefined): Promise<unknown> | undefined {
     if (login === undefined || this.facts === undefined || this.cached(login)) return undefined;
-    const { passwords } = this.survey;
+    const { passwords } = this.aclSnapshot;
     const digest = digestOf(login);
     return passwords.peek(login.user, digest) === undefined ? passwords.seal(login.user, digest) : undefined;
   }
@@ -104,7 +104,7 @@ export class Access {
   private usersOf(login: Login | undefined): User[] | undefined {
     const { facts } = this;
     if (facts === undefined) return undefined;
-    const seal = login && this.survey.passwords.peek(login.user, digestOf(login));
+    const seal = login && this.aclSnapshot.passwords.peek(login.user, digestOf(login));
     const accepts = ({ name, enabled, needsNoPassword, seals }: User): boolean =>
       name === (login?.user ?? 'default') &&
       enabled &&
@@ -115,6 +115,6 @@ export class Access {
 
   private cached(login: Login | undefined): Grant | undefined {
     const grant = this.grants.get(login ?? this);
-    return grant?.facts === this.survey.facts ? grant : undefined;
+    return grant?.facts === this.aclSnapshot.facts ? grant : undefined;
   }
 }

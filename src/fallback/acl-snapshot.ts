@@ -4,7 +4,7 @@ import type { CommandEntry } from '../commands/describe.js';
 import { messageOf } from '../common/errors.js';
 import { infoField } from '../common/info.js';
 import { atMost, coalesced } from '../common/wait.js';
-import type { Services } from '../handlers/context.js';
+import type { ProxyContext } from '../handlers/context.js';
 import type { Bucket } from '../topology/bucket.js';
 import { isReplyError } from '../topology/control-client.js';
 import { parseUser, type Rights } from './acl.js';
@@ -13,7 +13,7 @@ import { Passwords } from './passwords.js';
 import type { Store } from './store.js';
 
 /** A bucket that takes longer to answer keeps what was known of it, and does not hold the others up. */
-const PATIENCE_MS = 1000;
+const TIMEOUT_MS = 1000;
 
 export const FACTS_NOTE = 'facts';
 
@@ -46,7 +46,7 @@ function orNothing(error: unknown): undefined {
 }
 
 /** Learns the facts while the buckets are healthy, and keeps them on disk for a start during an outage. */
-export class Survey {
+export class AclSnapshot {
   facts: Facts | undefined;
   readonly passwords: Passwords;
   readonly refresh: () => Promise<void> = coalesced(() => this.take());
@@ -61,7 +61,7 @@ export class Survey {
   private closed = false;
 
   constructor(
-    private readonly services: Services,
+    private readonly context: ProxyContext,
     private readonly store: Store,
   ) {
     this.facts = store.note<Facts>(FACTS_NOTE);
@@ -73,7 +73,7 @@ export class Survey {
   }
 
   private async take(): Promise<void> {
-    const { router, log } = this.services;
+    const { router, log } = this.context;
     const up = router.buckets.filter((bucket) => bucket.available);
     if (this.closed || up.length === 0) return;
     const found = new Map<string, BucketFacts>();
@@ -114,8 +114,8 @@ export class Survey {
   }
 
   private async ask<T>(bucket: Bucket, work: (redis: Redis) => Promise<T>): Promise<T> {
-    const answer = this.services.topology.control(bucket, 'fallback').runOnce(work);
-    if (!(await atMost(PATIENCE_MS, answer))) throw new Error('no reply');
+    const answer = this.context.topology.control(bucket, 'fallback').runOnce(work);
+    if (!(await atMost(TIMEOUT_MS, answer))) throw new Error('no reply');
     return answer;
   }
 
@@ -148,7 +148,7 @@ export class Survey {
     const lines = await this.ask(bucket, (redis) => redis.callBuffer('ACL', 'LIST').catch(orNothing));
     if (lines === undefined) {
       const advice = "the fallback will refuse every command: the proxy's Redis user needs +acl|list";
-      if (!this.warned) this.services.log.warn({ bucket: bucket.name }, advice);
+      if (!this.warned) this.context.log.warn({ bucket: bucket.name }, advice);
       this.warned = true;
       return undefined;
     }
@@ -159,7 +159,7 @@ export class Survey {
       // The rule is left out, since an unknown one may hold a secret.
       const advice =
         'the fallback will refuse this user, who has a selector or another rule that it does not know';
-      this.services.log.warn({ bucket: bucket.name, user: name }, advice);
+      this.context.log.warn({ bucket: bucket.name, user: name }, advice);
     }
     this.logins.set(
       bucket.name,

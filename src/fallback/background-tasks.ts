@@ -1,13 +1,13 @@
 import type { Logger } from 'pino';
 import { messageOf } from '../common/errors.js';
-import type { Survey } from './acl-snapshot.js';
+import type { AclSnapshot } from './acl-snapshot.js';
 import { ABSENT, hasExpired, written } from './entry.js';
 import type { Outage } from './outage.js';
 import type { Replayer } from './replayer.js';
 import type { Store } from './store.js';
 
 const TICK_MS = 100;
-const SURVEY_MS = 1000;
+const ACL_REFRESH_MS = 1000;
 /** How soon what is left of the backlog is tried again when no bucket has come back meanwhile. */
 const RETRY_MS = 1000;
 const RETRY_IN_OUTAGE_MS = 10_000;
@@ -15,10 +15,10 @@ const REPORT_MS = 10_000;
 const SWEEP_ENTRIES = 500;
 const SWEEP_BYTES = 1024 * 1024;
 
-export interface CaretakerParts {
+export interface BackgroundTaskParts {
   readonly outage: Outage;
   readonly store: Store;
-  readonly survey: Survey;
+  readonly aclSnapshot: AclSnapshot;
   readonly replayer: Replayer;
   readonly log: Logger;
   /** Called when the last entry has gone. */
@@ -26,7 +26,7 @@ export interface CaretakerParts {
 }
 
 /** The work in the background: surveys, replays, the sweep, and telling the operator. */
-export class Caretaker {
+export class BackgroundTasks {
   private readonly timer = setInterval(() => this.tick(), TICK_MS);
   private readonly running = new Set<string>();
   private readonly endedAt = new Map<string, number>();
@@ -36,17 +36,17 @@ export class Caretaker {
   private hadBacklog = false;
   private sweptTo: string | undefined;
 
-  constructor(private readonly parts: CaretakerParts) {}
+  constructor(private readonly parts: BackgroundTaskParts) {}
 
   close(): void {
     clearInterval(this.timer);
   }
 
   private tick(): void {
-    const { outage, store, survey, replayer, log, emptied } = this.parts;
+    const { outage, store, aclSnapshot, replayer, log, emptied } = this.parts;
     const { entries, bytes } = store.totals;
     this.announce();
-    if (outage.isRouting) this.start('survey', SURVEY_MS, survey.refresh);
+    if (outage.isRouting) this.start('survey', ACL_REFRESH_MS, aclSnapshot.refresh);
     if (entries === 0 && this.hadBacklog) {
       log.info('the backlog has been replayed');
       emptied();

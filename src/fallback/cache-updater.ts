@@ -2,50 +2,50 @@ import { ERROR, SIMPLE } from '../resp/bytes.js';
 import { elementsOf, isErrorWith, isNil, numberOf, textOf } from '../resp/frames.js';
 import { NEVER } from './entry.js';
 import { changesExpiry, parseExpire, parseSet } from './expiry.js';
-import type { Flight } from './in-flight.js';
+import type { InFlightCommand } from './in-flight.js';
 import type { Memory, Remembered, Visit } from './memory.js';
 import type { Trackers } from './trackers.js';
 
 /** Larger commands and replies are not worth copying on the way through. */
 const LARGEST_BYTES = 8 * 1024 * 1024;
 
-const isLarge = ({ command, slot }: Flight): boolean =>
+const isLarge = ({ command, slot }: InFlightCommand): boolean =>
   (slot.earlierPieces?.reduce((size, piece) => size + piece.length, 0) ?? 0) + command.frame.size >
   LARGEST_BYTES;
 
 /** Keeps the memory tier in step with the commands that Redis answers. */
-export class Learner {
+export class CacheUpdater {
   constructor(
     private readonly memory: Memory,
     private readonly trackers: Trackers,
   ) {}
 
-  begin(flight: Flight, sender: object): void {
+  begin(sent: InFlightCommand, sender: object): void {
     const { memory } = this;
     if (!memory.isOn) return;
-    const { ids, writes, changesAll } = flight.footprint;
-    const use = changesExpiry(flight.command) ? 'expiry' : writes ? 'write' : 'read';
-    flight.visits = ids.map((id) => memory.begin(id, use, sender));
+    const { ids, writes, changesAll } = sent.footprint;
+    const use = changesExpiry(sent.command) ? 'expiry' : writes ? 'write' : 'read';
+    sent.visits = ids.map((id) => memory.begin(id, use, sender));
     if (changesAll) memory.beginUpheaval();
   }
 
   /** `ran` is false only when the command certainly had no effect. */
-  end(flight: Flight, ran: boolean): void {
+  end(sent: InFlightCommand, ran: boolean): void {
     const { memory } = this;
     if (!memory.isOn) return;
-    const { visits, footprint } = flight;
-    const { name } = flight.command.spec;
+    const { visits, footprint } = sent;
+    const { name } = sent.command.spec;
     if (ran && (name === 'get' || name === 'mget')) {
-      this.endRead(flight);
+      this.endRead(sent);
       return;
     }
     for (let i = 0; i < visits.length; i++) {
       const visit = visits[i] as Visit;
       const trusted = memory.end(visit, ran);
       if (!ran || !footprint.writes) continue;
-      const entry = trusted ? this.keepWrite(flight, visit.id, i) : undefined;
+      const entry = trusted ? this.keepWrite(sent, visit.id, i) : undefined;
       if (entry === undefined) memory.forget(visit.id);
-      else this.check(flight, i, entry);
+      else this.check(sent, i, entry);
     }
     if (!footprint.changesAll) return;
     memory.endUpheaval(ran);
@@ -54,10 +54,10 @@ export class Learner {
   }
 
   /** Returns the entry for what the command left in its `i`th key, if that is known. */
-  private keepWrite(flight: Flight, id: string, i: number): Remembered | undefined {
+  private keepWrite(sent: InFlightCommand, id: string, i: number): Remembered | undefined {
     const { memory } = this;
-    const { command, slot, sentAt } = flight;
-    if (slot.replyType === ERROR || isLarge(flight)) return undefined;
+    const { command, slot, sentAt } = sent;
+    if (slot.replyType === ERROR || isLarge(sent)) return undefined;
     try {
       switch (command.spec.name) {
         case 'set':
@@ -82,14 +82,14 @@ export class Learner {
     }
   }
 
-  private endRead(flight: Flight): void {
+  private endRead(sent: InFlightCommand): void {
     const { memory } = this;
-    const { visits, slot, sentAt, fromReplica } = flight;
-    const isGet = flight.command.spec.name === 'get';
+    const { visits, slot, sentAt, fromReplica } = sent;
+    const isGet = sent.command.spec.name === 'get';
     const failed = slot.replyType === ERROR;
     const saysNothing = failed && !isErrorWith(slot.replyBytes(), 'WRONGTYPE');
     let elements: Buffer[] | undefined;
-    if (!failed && !isLarge(flight)) elements = isGet ? [slot.replyBytes()] : elementsOf(slot.replyBytes());
+    if (!failed && !isLarge(sent)) elements = isGet ? [slot.replyBytes()] : elementsOf(slot.replyBytes());
 
     for (let i = 0; i < visits.length; i++) {
       const visit = visits[i] as Visit;
@@ -101,18 +101,18 @@ export class Learner {
       if (value === undefined && (element === undefined || !isGet)) memory.forget(id);
       // A replica may be behind, so it can only cast doubt.
       else if (fromReplica) memory.forgetUnless(id, value, sentAt);
-      else this.keepRead(flight, i, value);
+      else this.keepRead(sent, i, value);
     }
   }
 
-  private keepRead(flight: Flight, i: number, value: string | undefined): void {
+  private keepRead(sent: InFlightCommand, i: number, value: string | undefined): void {
     const { memory } = this;
-    const id = flight.footprint.ids[i] as string;
-    const entry = memory.holds(id, value, flight.sentAt) ? undefined : memory.set(id, value, undefined);
-    if (entry !== undefined) this.check(flight, i, entry);
+    const id = sent.footprint.ids[i] as string;
+    const entry = memory.holds(id, value, sent.sentAt) ? undefined : memory.set(id, value, undefined);
+    if (entry !== undefined) this.check(sent, i, entry);
   }
 
-  private check({ footprint, db, sentAt, bucket }: Flight, i: number, entry: Remembered): void {
+  private check({ footprint, db, sentAt, bucket }: InFlightCommand, i: number, entry: Remembered): void {
     const [id, key] = [footprint.ids[i] as string, footprint.keys[i] as Buffer];
     this.trackers.check({ id, db, key, entry, sentAt }, bucket);
   }

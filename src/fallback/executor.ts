@@ -21,7 +21,7 @@ import type { Store } from './store.js';
 export type Owner = 'fallback' | 'router' | Bucket;
 
 /** Answers commands from the store and the memory tier. */
-export class Desk {
+export class FallbackExecutor {
   served = 0;
   refused = 0;
 
@@ -114,17 +114,17 @@ export class Desk {
     const operation = OPERATIONS.get(name);
     if (operation === undefined) throw needsRedis(name);
     if (session.tracking !== undefined) throw refusal('a client with tracking could not be told of changes');
-    const grant = this.access.grant(session.profile.login);
+    const grant = this.access.grant(session.connectionSettings.login);
     const keys = keysOf(command);
     grant.require(name, keys, operation.writes);
     return { operation, grant, keys };
   }
 
   private run(session: ProxySession, command: Command, places: Places): Buffer | Promise<Buffer> {
-    if (isGreeting(command)) return greet(command, this.access.grant(session.profile.login));
+    if (isGreeting(command)) return greet(command, this.access.grant(session.connectionSettings.login));
     const { store, missIsNil } = this;
     const { operation, grant, keys } = this.admit(session, command);
-    const { db, protocol } = session.profile;
+    const { db, protocol } = session.connectionSettings;
     const found = new Map(keys.map((key) => [idOf(db, key), places.of(key)]));
     const work = (): Buffer => {
       for (const [id, place] of found) {

@@ -2,23 +2,23 @@
 
 import { resolve } from 'node:path';
 import type { Call } from '../backend/call.js';
-import type { Profile } from '../backend/connection-settings.js';
+import type { ConnectionSettings } from '../backend/connection-settings.js';
 import type { Command } from '../commands/spec.js';
 import { CommandTable } from '../commands/table.js';
 import { messageOf, OperatorError } from '../common/errors.js';
 import type { FallbackOptions, ProxyOptions } from '../common/options.js';
 import { atMost } from '../common/wait.js';
 import type { Dispatcher } from '../dispatch/dispatcher.js';
-import type { ProxySession, Services } from '../handlers/context.js';
+import type { ProxyContext, ProxySession } from '../handlers/context.js';
 import type { Fallback, FallbackStats } from '../handlers/fallback.js';
 import { verbatim } from '../resp/encode.js';
 import { isError, isErrorWith, textOf } from '../resp/frames.js';
 import { anyServer } from '../routing/choose.js';
 import { Access } from './access.js';
-import { Survey } from './acl-snapshot.js';
-import { Caretaker } from './background-tasks.js';
-import { Learner } from './cache-updater.js';
-import { Desk } from './executor.js';
+import { AclSnapshot } from './acl-snapshot.js';
+import { BackgroundTasks } from './background-tasks.js';
+import { CacheUpdater } from './cache-updater.js';
+import { FallbackExecutor } from './executor.js';
 import { checkFormat, keepReserve, makeFolder, spendReserve } from './folder.js';
 import { FolderLock } from './folder-lock.js';
 import { judgeRequest, versionOf } from './handshake.js';
@@ -26,11 +26,11 @@ import { ownInfo, withFallbackSection } from './info.js';
 import { KeySearch } from './key-search.js';
 import { Memory } from './memory.js';
 import { Outage } from './outage.js';
-import { OwnLanes } from './own-connections.js';
+import { OwnConnections } from './own-connections.js';
 import { claim } from './owner.js';
 import { ReplayLease } from './replay-lease.js';
 import { Replayer } from './replayer.js';
-import { Gate, type GateParts } from './router.js';
+import { FallbackRouter, type FallbackRouterParts } from './router.js';
 import { Store } from './store.js';
 import { Trackers } from './trackers.js';
 
@@ -39,51 +39,60 @@ const CHANGES_USERS = /^(acl\|(setuser|deluser|load)|config\|set)$/;
 const CLOSE_MS = 1000;
 
 /** Each password takes some 50 ms to hash, and a server with very many must not hold the start up. */
-const FIRST_SURVEY_MS = 2000;
+const FIRST_SNAPSHOT_MS = 2000;
 
-type Context = Pick<ProxyOptions, 'redisAccess' | 'failoverWaitMs' | 'worker' | 'sharding'>;
+type OpenOptions = Pick<ProxyOptions, 'redisAccess' | 'failoverWaitMs' | 'worker' | 'sharding'>;
 
-const hasSiblings = ({ worker }: Context): boolean => (worker?.count ?? 1) > 1;
+const hasOtherWorkers = ({ worker }: OpenOptions): boolean => (worker?.count ?? 1) > 1;
 
 export class RunningFallback implements Fallback {
-  private readonly parts: GateParts;
-  private readonly survey: Survey;
+  private readonly parts: FallbackRouterParts;
+  private readonly aclSnapshot: AclSnapshot;
   private readonly memory: Memory;
   private readonly trackers: Trackers;
-  private readonly caretaker: Caretaker;
-  private readonly gates = new WeakMap<ProxySession, Gate>();
+  private readonly backgroundTasks: BackgroundTasks;
+  private readonly routers = new WeakMap<ProxySession, FallbackRouter>();
   private readonly startTimer: NodeJS.Timeout;
   private closing: Promise<void> | undefined;
 
   private constructor(
-    private readonly services: Services,
+    private readonly context: ProxyContext,
     dispatcher: Dispatcher,
     { folder, memoryBytes, miss }: FallbackOptions,
-    context: Context,
+    proxyOptions: OpenOptions,
     private readonly lock: FolderLock,
     store: Store,
   ) {
-    const { router, log } = services;
-    const { redisAccess, failoverWaitMs } = context;
-    const shared = hasSiblings(context);
+    const { router, log } = context;
+    const { redisAccess, failoverWaitMs } = proxyOptions;
+    const shared = hasOtherWorkers(proxyOptions);
     // A worker does not see what its siblings write to Redis, so it could show a client a value older than its own.
     const memory = new Memory(shared ? 0 : memoryBytes);
-    const lanes = new OwnLanes(services, redisAccess);
-    const survey = new Survey(services, store);
-    const access = new Access(survey);
-    const outage = new Outage(router, new KeySearch(services, survey));
-    const trackers = new Trackers(services, redisAccess, memory);
+    const sharedConnections = new OwnConnections(context, redisAccess);
+    const aclSnapshot = new AclSnapshot(context, store);
+    const access = new Access(aclSnapshot);
+    const outage = new Outage(router, new KeySearch(context, aclSnapshot));
+    const trackers = new Trackers(context, redisAccess, memory);
     const lease = shared ? new ReplayLease(store, lock, failoverWaitMs) : undefined;
     const makeRoom = (): void => spendReserve(folder);
-    const replayer = new Replayer({ services, outage, store, memory, trackers, lanes, lease, makeRoom });
-
-    this.survey = survey;
-    this.memory = memory;
-    this.trackers = trackers;
-    this.caretaker = new Caretaker({
+    const replayer = new Replayer({
+      context,
       outage,
       store,
-      survey,
+      memory,
+      trackers,
+      sharedConnections,
+      lease,
+      makeRoom,
+    });
+
+    this.aclSnapshot = aclSnapshot;
+    this.memory = memory;
+    this.trackers = trackers;
+    this.backgroundTasks = new BackgroundTasks({
+      outage,
+      store,
+      aclSnapshot,
       replayer,
       log,
       emptied: () => keepReserve(folder),
@@ -94,9 +103,9 @@ export class RunningFallback implements Fallback {
       store,
       access,
       replayer,
-      desk: new Desk(store, memory, outage, access, miss === 'nil'),
-      learner: new Learner(memory, trackers),
-      landed: (session, command, slot) => this.landed(session, command, slot),
+      executor: new FallbackExecutor(store, memory, outage, access, miss === 'nil'),
+      cacheUpdater: new CacheUpdater(memory, trackers),
+      onReply: (session, command, slot) => this.onReply(session, command, slot),
     };
     dispatcher.filter = (session, command) => this.run(session, command);
     this.startTimer = setTimeout(() => this.announceStart(), failoverWaitMs);
@@ -104,13 +113,13 @@ export class RunningFallback implements Fallback {
   }
 
   static async open(
-    services: Services,
+    context: ProxyContext,
     dispatcher: Dispatcher,
     options: FallbackOptions,
-    context: Context,
+    proxyOptions: OpenOptions,
   ): Promise<RunningFallback> {
     const folder = resolve(options.folder);
-    const lock = new FolderLock(folder, context.worker?.group);
+    const lock = new FolderLock(folder, proxyOptions.worker?.group);
     let store: Store | undefined;
     try {
       makeFolder(folder);
@@ -119,12 +128,12 @@ export class RunningFallback implements Fallback {
       store = new Store({
         folder,
         maxBytes: options.diskBytes,
-        shared: hasSiblings(context),
-        log: services.log,
+        shared: hasOtherWorkers(proxyOptions),
+        log: context.log,
       });
-      await claim(store, folder, context.sharding);
+      await claim(store, folder, proxyOptions.sharding);
       if (store.isEmpty) keepReserve(folder);
-      return new RunningFallback(services, dispatcher, { ...options, folder }, context, lock, store);
+      return new RunningFallback(context, dispatcher, { ...options, folder }, proxyOptions, lock, store);
     } catch (error) {
       await store?.close();
       lock.release();
@@ -136,44 +145,44 @@ export class RunningFallback implements Fallback {
   /** The proxy can route from now on. Resolves once the fallback would be able to take over. */
   async begin(): Promise<void> {
     clearTimeout(this.startTimer);
-    await atMost(FIRST_SURVEY_MS, Promise.all([this.survey.refresh(), this.trackers.start()]));
+    await atMost(FIRST_SNAPSHOT_MS, Promise.all([this.aclSnapshot.refresh(), this.trackers.start()]));
     this.parts.outage.isRouting = true;
   }
 
   /** Lets clients into a proxy that could not start, if an earlier run has left what it needs. Returns whether. */
   takeOverStart(): boolean {
     const { access } = this.parts;
-    const { commands, doorman } = this.services;
+    const { commands, authProbe } = this.context;
     if (access.facts === undefined) return false;
     if (commands.table.commands.length < access.facts.commands.length)
       commands.table = new CommandTable(access.facts.commands);
-    doorman.assume(access.accepts(undefined));
+    authProbe.assume(access.accepts(undefined));
     return true;
   }
 
   private run(session: ProxySession, command: Command): void {
-    let gate = this.gates.get(session);
-    if (gate === undefined) {
-      gate = new Gate(session, this.parts);
-      this.gates.set(session, gate);
+    let fallbackRouter = this.routers.get(session);
+    if (fallbackRouter === undefined) {
+      fallbackRouter = new FallbackRouter(session, this.parts);
+      this.routers.set(session, fallbackRouter);
     }
-    gate.run(command);
+    fallbackRouter.run(command);
   }
 
-  async standIn(profile: Profile, request: Buffer): Promise<Buffer | undefined> {
-    return this.hasNoServer ? judgeRequest(this.parts.access, profile, request) : undefined;
+  async standIn(connectionSettings: ConnectionSettings, request: Buffer): Promise<Buffer | undefined> {
+    return this.hasNoServer ? judgeRequest(this.parts.access, connectionSettings, request) : undefined;
   }
 
   stats(): FallbackStats {
-    const { outage, store, desk, replayer } = this.parts;
+    const { outage, store, executor, replayer } = this.parts;
     const { entries, bytes } = store.totals;
     return {
       bucketsInFallback: outage.fallen.length,
       backlogEntries: entries,
       backlogBytes: bytes,
       memoryBytes: this.memory.bytes,
-      served: desk.served,
-      refused: desk.refused,
+      served: executor.served,
+      refused: executor.refused,
       replayed: replayer.replayed,
     };
   }
@@ -186,8 +195,8 @@ export class RunningFallback implements Fallback {
 
   private async shutDown(): Promise<void> {
     clearTimeout(this.startTimer);
-    this.caretaker.close();
-    this.survey.close();
+    this.backgroundTasks.close();
+    this.aclSnapshot.close();
     await atMost(CLOSE_MS, this.parts.replayer.close());
     this.trackers.close();
     await this.parts.store.close();
@@ -196,7 +205,7 @@ export class RunningFallback implements Fallback {
 
   /** A load balancer must send clients to a proxy that can serve them, though it has not found its servers. */
   private announceStart(): void {
-    const { meter, log } = this.services;
+    const { meter, log } = this.context;
     if (this.parts.access.facts === undefined) {
       log.warn('cannot start in fallback: no earlier run has stored the users of every bucket');
       return;
@@ -206,20 +215,20 @@ export class RunningFallback implements Fallback {
   }
 
   private get hasNoServer(): boolean {
-    return anyServer(this.services.router).failure !== undefined;
+    return anyServer(this.context.router).failure !== undefined;
   }
 
-  private landed(session: ProxySession, command: Command, slot: Call): void {
+  private onReply(session: ProxySession, command: Command, slot: Call): void {
     const { name } = command.spec;
     if (name === 'info') this.completeInfo(session, command, slot);
-    else if (CHANGES_USERS.test(name)) void this.survey.refresh();
+    else if (CHANGES_USERS.test(name)) void this.aclSnapshot.refresh();
   }
 
   private completeInfo(session: ProxySession, command: Command, slot: Call): void {
     const reply = slot.replyBytes();
     let text = isError(reply) ? undefined : textOf(reply);
     if (isErrorWith(reply, 'MASTERDOWN') && this.hasNoServer) {
-      const grant = this.parts.access.find(session.profile.login);
+      const grant = this.parts.access.find(session.connectionSettings.login);
       if (grant?.allows('info')) text = ownInfo(session, command, versionOf(grant));
     }
     if (text !== undefined)

@@ -1,5 +1,5 @@
 /** What clients send when they connect, answered while no server can be asked. */
-import type { Profile } from '../backend/connection-settings.js';
+import type { ConnectionSettings } from '../backend/connection-settings.js';
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { array, bulk, error, integer, map, OK, ReplyError, simple } from '../resp/encode.js';
@@ -13,7 +13,7 @@ const NEEDLESS_AUTH =
 
 export const versionOf = ({ facts }: Grant): string => facts.buckets[0]?.version ?? '';
 
-function welcome(grant: Grant, { protocol }: Profile): Buffer {
+function welcome(grant: Grant, { protocol }: ConnectionSettings): Buffer {
   return map(protocol, {
     server: bulk('redis'),
     version: bulk(versionOf(grant)),
@@ -25,7 +25,7 @@ function welcome(grant: Grant, { protocol }: Profile): Buffer {
   });
 }
 
-function select(grant: Grant, { db }: Profile): Buffer {
+function select(grant: Grant, { db }: ConnectionSettings): Buffer {
   if (!grant.allows(`select|${db}`)) grant.require('select');
   const exists = db >= 0 && grant.facts.buckets.every(({ databases }) => db < databases);
   return exists ? OK : error('ERR DB index is out of range');
@@ -34,7 +34,7 @@ function select(grant: Grant, { db }: Profile): Buffer {
 /** Redis's reply to a request on a connection with this profile, or undefined when that is not known. */
 export async function judgeRequest(
   access: Access,
-  profile: Profile,
+  connectionSettings: ConnectionSettings,
   request: Buffer,
 ): Promise<Buffer | undefined> {
   if (access.facts === undefined) return undefined;
@@ -42,17 +42,18 @@ export async function judgeRequest(
   const [name = '', subcommand] = words;
   if (name === 'auth' && words.length === 2 && access.accepts(undefined)) return error(NEEDLESS_AUTH);
 
-  await access.prepare(profile.login);
-  if (!access.accepts(profile.login))
-    return error(profile.login ? WRONGPASS : 'NOAUTH Authentication required.');
-  const grant = access.find(profile.login);
+  await access.prepare(connectionSettings.login);
+  if (!access.accepts(connectionSettings.login))
+    return error(connectionSettings.login ? WRONGPASS : 'NOAUTH Authentication required.');
+  const grant = access.find(connectionSettings.login);
   if (grant === undefined) return error(unknownRights().message);
   try {
-    if (name === 'select') return select(grant, profile);
+    if (name === 'select') return select(grant, connectionSettings);
     if (name === 'auth' || name === 'hello') {
       // The connection that is opened for this profile later must be able to reach its database.
-      if (profile.db !== 0 && profile.selector === undefined) select(grant, profile);
-      return name === 'auth' ? OK : welcome(grant, profile);
+      if (connectionSettings.db !== 0 && connectionSettings.selector === undefined)
+        select(grant, connectionSettings);
+      return name === 'auth' ? OK : welcome(grant, connectionSettings);
     }
     if (name !== 'client' || !/^(id|setname|getname|reply|no-evict)$/.test(subcommand ?? ''))
       return undefined;

@@ -8,7 +8,7 @@ import type { Visit } from './memory.js';
 const NO_VISITS: readonly Visit[] = [];
 
 /** A command that was let through to Redis. */
-export class Flight implements CallListener {
+export class InFlightCommand implements CallListener {
   readonly sentAt: number = Date.now();
   /** A stranded one found no master, and the fallback has yet to decide whether to take it. */
   state: 'flying' | 'stranded' | 'ran' | 'unsent' = 'flying';
@@ -26,7 +26,7 @@ export class Flight implements CallListener {
     readonly slot: Call,
     readonly db: number,
     readonly fromReplica: boolean,
-    private readonly land: (flight: Flight) => void,
+    private readonly onReply: (sent: InFlightCommand) => void,
   ) {
     this.listener = slot.listener;
   }
@@ -35,37 +35,37 @@ export class Flight implements CallListener {
   settled(): void {
     const { slot, listener } = this;
     slot.listener = listener;
-    this.land(this);
+    this.onReply(this);
     if (slot.done) listener.settled(slot);
   }
 }
 
-const isOver = ({ state }: Flight): boolean => state === 'ran' || state === 'unsent';
+const isOver = ({ state }: InFlightCommand): boolean => state === 'ran' || state === 'unsent';
 
 /** One client's commands that were let through, oldest first, from the oldest that is not over. */
-export class Flights {
-  private readonly list: Flight[] = [];
+export class InFlightCommands {
+  private readonly list: InFlightCommand[] = [];
   private waiter: (() => void) | undefined;
   private transaction: OpenTransaction | undefined;
   private queued: Command[] = [];
 
-  add(flight: Flight): void {
-    this.list.push(flight);
+  add(sent: InFlightCommand): void {
+    this.list.push(sent);
   }
 
-  end(flight: Flight, state: 'ran' | 'unsent'): void {
-    flight.state = state;
+  end(sent: InFlightCommand, state: 'ran' | 'unsent'): void {
+    sent.state = state;
     while (this.list[0] !== undefined && isOver(this.list[0])) this.list.shift();
     this.waiter?.();
   }
 
-  get stranded(): Flight[] {
+  get noMaster(): InFlightCommand[] {
     return this.list.filter(({ state }) => state === 'stranded');
   }
 
   /** Whether a command on any of these keys is not over. */
   block(footprint: Footprint): boolean {
-    return this.list.some((flight) => !isOver(flight) && overlap(footprint, flight.footprint));
+    return this.list.some((sent) => !isOver(sent) && overlap(footprint, sent.footprint));
   }
 
   /** One command may wait at a time. */
@@ -79,12 +79,12 @@ export class Flights {
   }
 
   /** Whether a later command on its keys has reached Redis, or still may. Taking it now would swap the two. */
-  isOvertaken(flight: Flight): boolean {
+  isOvertaken(sent: InFlightCommand): boolean {
     return this.list
-      .slice(this.list.indexOf(flight) + 1)
+      .slice(this.list.indexOf(sent) + 1)
       .some(
         ({ state, footprint }) =>
-          (state === 'flying' || state === 'ran') && overlap(flight.footprint, footprint),
+          (state === 'flying' || state === 'ran') && overlap(sent.footprint, footprint),
       );
   }
 

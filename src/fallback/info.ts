@@ -37,17 +37,21 @@ export function withFallbackSection(text: string, command: Command, stats: Fallb
 }
 
 /** What the proxy can say with no bucket to ask. It is enough for client libraries to start. */
-export function ownInfo({ services, peer }: ProxySession, command: Command, redisVersion: string): string {
+export function ownInfo(
+  { context, transport }: ProxySession,
+  command: Command,
+  redisVersion: string,
+): string {
   return render(command, {
     Server: {
       redis_version: redisVersion,
       redis_mode: 'standalone',
-      tcp_port: peer.localPort,
+      tcp_port: transport.localPort,
       keyferry_version: VERSION,
-      keyferry_buckets: services.router.buckets.length,
+      keyferry_buckets: context.router.buckets.length,
       keyferry_buckets_answering: 0,
     },
-    Clients: { connected_clients: services.sessions.size, maxclients: services.limits.maxClients },
+    Clients: { connected_clients: context.sessions.size, maxclients: context.limits.maxClients },
     Persistence: { loading: 0 },
     Replication: { role: 'master' },
     Cluster: { cluster_enabled: 0 },

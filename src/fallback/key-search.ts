@@ -1,12 +1,12 @@
 import { messageOf } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { atMost, coalesced } from '../common/wait.js';
-import type { Services } from '../handlers/context.js';
+import type { ProxyContext } from '../handlers/context.js';
 import { present } from '../moves/bucket-scripts.js';
-import { Holds } from '../routing/locator/move-locks.js';
+import { MoveLocks } from '../routing/locator/move-locks.js';
 import type { Router } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Survey } from './acl-snapshot.js';
+import type { AclSnapshot } from './acl-snapshot.js';
 import { withoutArguments } from './operations.js';
 
 /** How long a search waits for a bucket that seems to be up. */
@@ -24,7 +24,7 @@ export type Place =
 type Answers = ReadonlyMap<Bucket, ReadonlySet<string> | Error>;
 
 export const isMoving = ({ moves }: Router, key: Buffer): boolean =>
-  moves instanceof Holds && moves.isMoving(key);
+  moves instanceof MoveLocks && moves.isMoving(key);
 
 const isAwaited = ({ available, failure }: Bucket): boolean => !available && failure === undefined;
 
@@ -36,8 +36,8 @@ export class KeySearch {
   private isRouting = false;
 
   constructor(
-    private readonly services: Pick<Services, 'router' | 'topology'>,
-    private readonly survey: Survey,
+    private readonly context: Pick<ProxyContext, 'router' | 'topology'>,
+    private readonly aclSnapshot: AclSnapshot,
   ) {}
 
   /** The result is by key, with one character for each byte. It never rejects. */
@@ -56,9 +56,9 @@ export class KeySearch {
 
   /** A proxy that has started without the locator knows the buckets from its last run. */
   private get buckets(): readonly Bucket[] {
-    const { router, topology } = this.services;
+    const { router, topology } = this.context;
     if (this.isRouting) return router.buckets;
-    return this.survey.facts?.buckets.map(({ name }) => topology.bucket(name)) ?? [];
+    return this.aclSnapshot.facts?.buckets.map(({ name }) => topology.bucket(name)) ?? [];
   }
 
   private async look(names: readonly string[]): Promise<Map<string, Place>> {
@@ -77,7 +77,7 @@ export class KeySearch {
       if (!bucket.isAnswering) return;
       answers.set(bucket, new Error('no reply'));
       try {
-        const control = this.services.topology.control(bucket, 'key search');
+        const control = this.context.topology.control(bucket, 'key search');
         const found = await control.runOnce((redis) => present(redis, names));
         answers.set(bucket, new Set(found.map(({ name }) => name)));
       } catch (error) {
@@ -89,7 +89,7 @@ export class KeySearch {
   }
 
   private judge(name: string, answers: Answers): Place {
-    const { router } = this.services;
+    const { router } = this.context;
     const unclear = (reason: string): Place => ({ kind: 'unclear', reason });
     const [holder, other] = [...answers].flatMap(([bucket, has]) =>
       has instanceof Set && has.has(name) ? bucket : [],

@@ -1,31 +1,36 @@
-import type { Channel } from '../backend/backend-client.js';
+import type { BackendClient } from '../backend/backend-client.js';
 import { loginOf } from '../backend/connection-settings.js';
-import type { SharedLane } from '../backend/shared-connections.js';
+import type { SharedConnectionSet } from '../backend/shared-connections.js';
 import type { ServerAccess } from '../common/access.js';
-import type { Services } from '../handlers/context.js';
+import type { ProxyContext } from '../handlers/context.js';
 import type { Bucket } from '../topology/bucket.js';
 
 /** Channels with the proxy's own credentials. Being on the data path, their calls are known to moves. */
-export class OwnLanes {
-  private readonly lanes = new Map<number, SharedLane>();
+export class OwnConnections {
+  private readonly sharedConnections = new Map<number, SharedConnectionSet>();
   private credentials: ServerAccess['credentials'];
 
   constructor(
-    private readonly services: Services,
+    private readonly context: ProxyContext,
     private readonly access: ServerAccess,
   ) {}
 
-  channel(bucket: Bucket, db: number): Channel {
+  backend(bucket: Bucket, db: number): BackendClient {
     if (this.credentials !== this.access.credentials) {
-      for (const lane of this.lanes.values()) this.services.lanes.release(lane);
-      this.lanes.clear();
+      for (const connections of this.sharedConnections.values())
+        this.context.sharedConnections.release(connections);
+      this.sharedConnections.clear();
       this.credentials = this.access.credentials;
     }
-    let lane = this.lanes.get(db);
-    if (lane === undefined) {
-      lane = this.services.lanes.acquire({ login: loginOf(this.credentials), protocol: 2, db });
-      this.lanes.set(db, lane);
+    let connections = this.sharedConnections.get(db);
+    if (connections === undefined) {
+      connections = this.context.sharedConnections.acquire({
+        login: loginOf(this.credentials),
+        protocol: 2,
+        db,
+      });
+      this.sharedConnections.set(db, connections);
     }
-    return lane.channel(bucket);
+    return connections.backend(bucket);
   }
 }

@@ -3,7 +3,7 @@ import { Call } from '../backend/call.js';
 import { messageOf } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { coalesced } from '../common/wait.js';
-import type { Services } from '../handlers/context.js';
+import type { ProxyContext } from '../handlers/context.js';
 import { request } from '../resp/encode.js';
 import { framesOf, isError, textOf } from '../resp/frames.js';
 import { DispatchQueue } from '../session/dispatch-queue.js';
@@ -12,7 +12,7 @@ import { type Entry, hasExpired, NEVER } from './entry.js';
 import type { Memory, Visit } from './memory.js';
 import { withoutArguments } from './operations.js';
 import type { Outage } from './outage.js';
-import type { OwnLanes } from './own-connections.js';
+import type { OwnConnections } from './own-connections.js';
 import type { ReplayLease } from './replay-lease.js';
 import type { Store, Stored } from './store.js';
 import type { Trackers } from './trackers.js';
@@ -29,12 +29,12 @@ const STUCK_MS = 2000;
 type Left = ReadonlySet<string>;
 
 export interface ReplayerParts {
-  readonly services: Services;
+  readonly context: ProxyContext;
   readonly outage: Outage;
   readonly store: Store;
   readonly memory: Memory;
   readonly trackers: Trackers;
-  readonly lanes: OwnLanes;
+  readonly sharedConnections: OwnConnections;
   /** Undefined when no other process uses the store. */
   readonly lease: ReplayLease | undefined;
   /** Frees some room on the disk. */
@@ -134,9 +134,9 @@ export class Replayer {
   }
 
   private async send(batch: readonly Stored[]): Promise<Left> {
-    const { services, outage, memory, trackers } = this.parts;
+    const { context, outage, memory, trackers } = this.parts;
     const sentAt = Date.now();
-    const order = new DispatchQueue(services.router);
+    const order = new DispatchQueue(context.router);
     const places = await outage.search(batch.map(({ entry }) => entry.key));
     const visits = batch.map(({ id }) => memory.begin(id, 'write', this));
     const holders = batch.map(({ entry }) => places.holderOf(entry.key));
@@ -155,12 +155,11 @@ export class Replayer {
 
   /** Resolves to whether Redis has it. `holder` is the bucket in which a search has just found the key. */
   private deliver(order: DispatchQueue, entry: Entry, holder?: Bucket): Promise<boolean> {
-    const { services, outage } = this.parts;
+    const { context, outage } = this.parts;
     const { key, value } = entry;
     if (holder !== undefined) return this.write(order, entry, holder);
-    const isLocated = services.router.find(key, 0, key.length) !== undefined;
-    if (outage.covers(key) || !(isLocated || services.router.standIn.available))
-      return Promise.resolve(false);
+    const isLocated = context.router.find(key, 0, key.length) !== undefined;
+    if (outage.covers(key) || !(isLocated || context.router.standIn.available)) return Promise.resolve(false);
 
     const places = value !== undefined && !hasExpired(entry, Date.now());
     return new Promise((resolve) => {
@@ -177,7 +176,7 @@ export class Replayer {
   }
 
   private write(order: DispatchQueue, entry: Entry, bucket: Bucket): Promise<boolean> {
-    const { store, lanes } = this.parts;
+    const { store, sharedConnections } = this.parts;
     if (!bucket.available) return Promise.resolve(false);
     const wasAbsent =
       entry.absentFrom !== undefined && store.bucketList(entry.absentFrom).includes(bucket.name);
@@ -197,7 +196,7 @@ export class Replayer {
         call.expected = requests.length;
         call.setRequest(Buffer.concat(requests));
       };
-      lanes.channel(bucket, entry.db).send(call);
+      sharedConnections.backend(bucket, entry.db).send(call);
     });
   }
 
@@ -229,7 +228,7 @@ export class Replayer {
     if (this.closed || performance.now() - this.complainedAt < COMPLAINT_GAP_MS) return;
     this.complainedAt = performance.now();
     const subject = entry && { db: entry.db, key: quote(entry.key) };
-    this.parts.services.log.warn(
+    this.parts.context.log.warn(
       { problem: withoutArguments(problem), ...subject },
       'some of the backlog cannot be replayed yet',
     );

@@ -8,11 +8,11 @@ import { ReplyError } from '../resp/encode.js';
 import { isErrorWith } from '../resp/frames.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Access } from './access.js';
-import type { Learner } from './cache-updater.js';
-import type { Desk, Owner } from './executor.js';
+import type { CacheUpdater } from './cache-updater.js';
+import type { FallbackExecutor, Owner } from './executor.js';
 import { type Footprint, footprintOf, footprintOfAll } from './footprint.js';
 import { isGreeting } from './handshake.js';
-import { Flight, Flights } from './in-flight.js';
+import { InFlightCommand, InFlightCommands } from './in-flight.js';
 import { needsRedis, OPERATIONS, refusal } from './operations.js';
 import type { Outage } from './outage.js';
 import { Places } from './places.js';
@@ -22,16 +22,16 @@ import type { Store } from './store.js';
 /** Times that one command replays its keys, while a worker that is still in fallback goes on writing to them. */
 const MAX_ROUNDS = 8;
 
-export interface GateParts {
+export interface FallbackRouterParts {
   readonly dispatcher: Dispatcher;
   readonly outage: Outage;
   readonly store: Store;
   readonly access: Access;
-  readonly desk: Desk;
-  readonly learner: Learner;
+  readonly executor: FallbackExecutor;
+  readonly cacheUpdater: CacheUpdater;
   readonly replayer: Replayer;
   /** Sees each command with no keys that was let through, once it has a reply. It may change that. */
-  landed(session: ProxySession, command: Command, slot: Call): void;
+  onReply(session: ProxySession, command: Command, slot: Call): void;
 }
 
 /**
@@ -46,26 +46,26 @@ export interface GateParts {
  * While the locator is down, a key with no cached location is first looked for in the buckets, and goes to the one
  * that has it. No command reaches Redis while one of its keys has an entry, so a replay never undoes a newer write.
  */
-export class Gate {
-  private readonly flights = new Flights();
+export class FallbackRouter {
+  private readonly inFlight = new InFlightCommands();
   private rescuing = false;
 
   constructor(
     private readonly session: ProxySession,
-    private readonly parts: GateParts,
+    private readonly parts: FallbackRouterParts,
   ) {}
 
   run(command: Command): void {
-    const { session, flights } = this;
+    const { session, inFlight } = this;
     const { outage, store, access } = this.parts;
     const { transaction } = session;
-    const queued = flights.queuedIn(transaction);
+    const queued = inFlight.queuedIn(transaction);
     if (transaction !== undefined && command.spec.name !== 'exec') {
       queued.push(command);
       this.parts.dispatcher.dispatch(session, command);
       return;
     }
-    const { db } = session.profile;
+    const { db } = session.connectionSettings;
     const footprint = transaction === undefined ? footprintOf(command, db) : footprintOfAll(queued, db);
     if (!outage.isOn && store.isEmpty) {
       this.pass(command, footprint);
@@ -76,10 +76,11 @@ export class Gate {
     // A flush that reached only some of the buckets would cost all that is remembered of the others.
     const isOurs = (covered.length > 0 && covered.every(Boolean)) || (footprint.changesAll && outage.isOn);
     const isTheirs = covered.every((down) => down === false);
-    const hashing = isTheirs && !isGreeting(command) ? undefined : access.prepare(session.profile.login);
-    if (hashing !== undefined || (!isTheirs && flights.block(footprint))) {
+    const hashing =
+      isTheirs && !isGreeting(command) ? undefined : access.prepare(session.connectionSettings.login);
+    if (hashing !== undefined || (!isTheirs && inFlight.block(footprint))) {
       this.session.pauseWhile(
-        () => Promise.all([hashing, flights.clear(footprint)]),
+        () => Promise.all([hashing, inFlight.clear(footprint)]),
         () => this.run(command),
       );
     } else if (isOurs && !this.needsSearch(command, footprint)) {
@@ -98,12 +99,12 @@ export class Gate {
 
   /** A client learns nothing of the keys of a command that it may not run. */
   private needsSearch(command: Command, { keys }: Footprint): boolean {
-    const { outage, desk } = this.parts;
-    return keys.some((key) => outage.needsSearch(key)) && desk.admits(this.session, command);
+    const { outage, executor } = this.parts;
+    return keys.some((key) => outage.needsSearch(key)) && executor.admits(this.session, command);
   }
 
   /** Asks the buckets for the keys that need it, and replays the entries of those that are found. */
-  private async search(commands: readonly Pick<Flight, 'command' | 'footprint'>[]): Promise<Places> {
+  private async search(commands: readonly Pick<InFlightCommand, 'command' | 'footprint'>[]): Promise<Places> {
     const { outage, store, replayer } = this.parts;
     const footprints = commands
       .filter(({ command, footprint }) => this.needsSearch(command, footprint))
@@ -131,7 +132,7 @@ export class Gate {
 
   /** For keys that must be looked up or replayed before it is clear whose they are. */
   private sortOut(command: Command, footprint: Footprint, round = 1): void {
-    const { session, flights } = this;
+    const { session, inFlight } = this;
     const { outage, store, replayer, access } = this.parts;
     const { keys, ids, seesAll } = footprint;
     let left: ReadonlySet<string> | undefined;
@@ -139,11 +140,12 @@ export class Gate {
     const owed = (covered: readonly boolean[]): string[] =>
       ids.filter((id, i) => !covered[i] && store.has(id));
     const prepare = async (): Promise<boolean[] | ReplyError> => {
-      await flights.clear(footprint);
+      await inFlight.clear(footprint);
       const covered = await Promise.all(keys.map((key) => outage.findOut(key)));
       if (!seesAll) left = await replayer.replay(owed(covered));
       else if (!outage.isOn && !replayer.isStuck) await replayer.replayAll();
-      if (covered.includes(true) || this.owesRedis(footprint)) await access.prepare(session.profile.login);
+      if (covered.includes(true) || this.owesRedis(footprint))
+        await access.prepare(session.connectionSettings.login);
       if (covered.includes(true)) places = await this.search([{ command, footprint }]);
       return covered;
     };
@@ -178,16 +180,16 @@ export class Gate {
   }
 
   private isOutdated(command: Command, footprint: Footprint, places: Places): boolean {
-    const { outage, desk } = this.parts;
+    const { outage, executor } = this.parts;
     return (
       footprint.keys.some((key) => outage.needsSearch(key) !== (places.of(key) !== undefined)) &&
-      desk.admits(this.session, command)
+      executor.admits(this.session, command)
     );
   }
 
   private share(command: Command, owners: readonly Owner[], places: Places, slot: Call): Promise<void> {
     const { session } = this;
-    return this.parts.desk
+    return this.parts.executor
       .share(session, command, owners, places, (part, call, bucket) => this.passPart(part, call, bucket))
       .then(
         (reply) => slot.answer(reply),
@@ -198,7 +200,7 @@ export class Gate {
   private keep(command: Command, places?: Places): void {
     const { session } = this;
     if (session.transaction !== undefined) this.turnAway(command, needsRedis('exec'));
-    else this.parts.desk.answer(session, command, session.open(command.frame), places);
+    else this.parts.executor.answer(session, command, session.open(command.frame), places);
   }
 
   private turnAway({ frame }: Command, problem: ReplyError): void {
@@ -207,7 +209,7 @@ export class Gate {
     const slot = session.open(frame);
     session.pauseWhile(async () => {
       await transaction?.discard();
-      this.parts.desk.refuse(session, slot, problem);
+      this.parts.executor.refuse(session, slot, problem);
     });
   }
 
@@ -218,55 +220,60 @@ export class Gate {
   }
 
   private passPart(part: Command, call: Call, bucket: Bucket | undefined): void {
-    const footprint = footprintOf(part, this.session.profile.db);
+    const footprint = footprintOf(part, this.session.connectionSettings.db);
     if (bucket === undefined) split(this.session, part, call);
     else this.session.send(bucket, call);
     this.follow(part, footprint, call, { bucket });
   }
 
   /** A slot that is done already has not been written to the client yet, so its reply can still be changed. */
-  private follow(command: Command, footprint: Footprint, slot: Call, part?: Pick<Flight, 'bucket'>): void {
+  private follow(
+    command: Command,
+    footprint: Footprint,
+    slot: Call,
+    part?: Pick<InFlightCommand, 'bucket'>,
+  ): void {
     const { session } = this;
-    const flight = new Flight(
+    const sent = new InFlightCommand(
       command,
       footprint,
       slot,
-      session.profile.db,
+      session.connectionSettings.db,
       session.readsFromReplicas,
-      this.land,
+      this.onReply,
     );
-    flight.isPart = part !== undefined;
-    flight.bucket = part?.bucket;
-    this.parts.learner.begin(flight, session);
-    this.flights.add(flight);
-    if (slot.done) this.land(flight);
-    else slot.listener = flight;
+    sent.isPart = part !== undefined;
+    sent.bucket = part?.bucket;
+    this.parts.cacheUpdater.begin(sent, session);
+    this.inFlight.add(sent);
+    if (slot.done) this.onReply(sent);
+    else slot.listener = sent;
   }
 
-  private readonly land = (flight: Flight): void => {
-    const { command, footprint, slot } = flight;
+  private readonly onReply = (sent: InFlightCommand): void => {
+    const { command, footprint, slot } = sent;
     const ran =
       slot.failure !== 'unsent' &&
       slot.failure !== 'denied' &&
-      !(footprint.changesAll && this.wasRefused(flight));
-    this.parts.learner.end(flight, ran);
-    if (!flight.isPart && this.foundNoMaster(flight)) this.strand(flight);
-    else this.flights.end(flight, ran ? 'ran' : 'unsent');
-    if (footprint.ids.length === 0) this.parts.landed(this.session, command, slot);
+      !(footprint.changesAll && this.wasRefused(sent));
+    this.parts.cacheUpdater.end(sent, ran);
+    if (!sent.isPart && this.foundNoMaster(sent)) this.noteNoMaster(sent);
+    else this.inFlight.end(sent, ran ? 'ran' : 'unsent');
+    if (footprint.ids.length === 0) this.parts.onReply(this.session, command, slot);
   };
 
   /** Whether no bucket has run a command that is for all of them. Its reply is only the first of their errors. */
-  private wasRefused({ command, slot }: Flight): boolean {
+  private wasRefused({ command, slot }: InFlightCommand): boolean {
     if (slot.replyType !== ERROR) return false;
-    const { services, profile } = this.session;
+    const { context, connectionSettings } = this.session;
     const reply = slot.replyBytes();
     if (isErrorWith(reply, 'EXECABORT', 'ERR syntax error')) return true;
-    if (services.router.buckets.length === 1) return isErrorWith(reply, 'NOPERM', 'MASTERDOWN');
-    const verdicts = this.parts.access.find(profile.login)?.verdicts(command.spec.name);
+    if (context.router.buckets.length === 1) return isErrorWith(reply, 'NOPERM', 'MASTERDOWN');
+    const verdicts = this.parts.access.find(connectionSettings.login)?.verdicts(command.spec.name);
     return isErrorWith(reply, 'NOPERM') && verdicts?.includes(true) === false;
   }
 
-  private foundNoMaster({ command, footprint, slot }: Flight): boolean {
+  private foundNoMaster({ command, footprint, slot }: InFlightCommand): boolean {
     const { outage } = this.parts;
     return (
       slot.failure === 'unsent' &&
@@ -279,26 +286,26 @@ export class Gate {
   }
 
   /** The commands that waited for a master fail together, and each is judged in the light of those after it. */
-  private strand(flight: Flight): void {
-    flight.state = 'stranded';
-    flight.slot.done = false;
+  private noteNoMaster(sent: InFlightCommand): void {
+    sent.state = 'stranded';
+    sent.slot.done = false;
     if (this.rescuing) return;
     this.rescuing = true;
     this.rescue().catch((problem: unknown) => this.session.crash(problem));
   }
 
   private async rescue(): Promise<void> {
-    const { session, flights } = this;
-    const { access, desk } = this.parts;
-    await access.prepare(session.profile.login);
-    for (let stranded = flights.stranded; stranded.length > 0; stranded = flights.stranded) {
-      const places = await this.search(stranded);
+    const { session, inFlight } = this;
+    const { access, executor } = this.parts;
+    await access.prepare(session.connectionSettings.login);
+    for (let noMaster = inFlight.noMaster; noMaster.length > 0; noMaster = inFlight.noMaster) {
+      const places = await this.search(noMaster);
       // Decided for all at once, since one that goes to a bucket would seem to have overtaken the next.
-      const isLost = stranded.map(
-        (flight) => flights.isOvertaken(flight) || this.isOutdated(flight.command, flight.footprint, places),
+      const isLost = noMaster.map(
+        (sent) => inFlight.isOvertaken(sent) || this.isOutdated(sent.command, sent.footprint, places),
       );
-      for (const [i, flight] of stranded.entries()) {
-        const { command, footprint, slot } = flight;
+      for (const [i, sent] of noMaster.entries()) {
+        const { command, footprint, slot } = sent;
         if (isLost[i]) {
           slot.settle();
         } else {
@@ -308,10 +315,10 @@ export class Gate {
             places,
           );
           slot.clearReply();
-          if (owners.every((owner) => owner === 'fallback')) desk.answer(session, command, slot, places);
+          if (owners.every((owner) => owner === 'fallback')) executor.answer(session, command, slot, places);
           else void this.share(command, owners, places, slot);
         }
-        flights.end(flight, 'unsent');
+        inFlight.end(sent, 'unsent');
       }
     }
     this.rescuing = false;

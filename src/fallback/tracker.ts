@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import type { Channel, Residency } from '../backend/backend-client.js';
+import type { BackendClient, ConnectionState } from '../backend/backend-client.js';
 import { Call, REPEATABLE } from '../backend/call.js';
 import type { UpstreamListener } from '../backend/upstream.js';
 import { BULK, INTEGER, PUSH } from '../resp/bytes.js';
@@ -34,7 +34,7 @@ export interface Candidate {
 export interface TrackerParts {
   readonly bucket: Bucket;
   /** In RESP3, with the proxy's own login. */
-  readonly channel: Channel;
+  readonly backend: BackendClient;
   readonly memory: Memory;
   readonly log: Logger;
 }
@@ -45,7 +45,7 @@ export interface TrackerParts {
  * Each value is read again on this connection. That shows that nobody has changed it since the client's command, tells
  * its expiry, and makes Redis report the next change. Replies and reports arrive in the order in which they happened.
  */
-export class Tracker implements Residency, UpstreamListener {
+export class Tracker implements ConnectionState, UpstreamListener {
   /** When Redis refused what this needs, on the clock of `performance.now`. It is closed from then on. */
   refusedAt: number | undefined;
 
@@ -64,16 +64,16 @@ export class Tracker implements Residency, UpstreamListener {
   private usesDump = false;
 
   constructor(private readonly parts: TrackerParts) {
-    const { bucket, channel } = parts;
+    const { bucket, backend } = parts;
     this.coverage = { bucket, isWhole: true };
     this.generation = bucket.generation;
     this.wasAvailable = bucket.available;
     bucket.watch(this);
-    channel.setResidency(this);
+    backend.setConnectionState(this);
   }
 
-  get channel(): Channel {
-    return this.parts.channel;
+  get backend(): BackendClient {
+    return this.parts.backend;
   }
 
   get isBeating(): boolean {
@@ -89,7 +89,7 @@ export class Tracker implements Residency, UpstreamListener {
         this.noteBeat(call, sentAt);
         resolve();
       };
-      this.channel.send(Call.of([HEARTBEAT], REPEATABLE, answered));
+      this.backend.send(Call.of([HEARTBEAT], REPEATABLE, answered));
     });
     this.beats--;
   }
@@ -189,7 +189,7 @@ export class Tracker implements Residency, UpstreamListener {
   upstreamChanged(): void {
     const { available, generation } = this.parts.bucket;
     const wasDeaf = available
-      ? this.channel.connection === undefined
+      ? this.backend.connection === undefined
       : performance.now() - this.heardAt > MAX_SILENCE_MS;
     if (generation !== this.generation || (available !== this.wasAvailable && wasDeaf)) this.forgetAll();
     this.generation = generation;
@@ -198,7 +198,7 @@ export class Tracker implements Residency, UpstreamListener {
 
   close(): void {
     this.parts.bucket.unwatch(this);
-    this.channel.close();
+    this.backend.close();
     this.coverage.isWhole = false;
   }
 
@@ -219,10 +219,10 @@ export class Tracker implements Residency, UpstreamListener {
       this.databases.add(db);
       connection.addPrelude(request(['SELECT', String(db)]), (reply) => {
         if (isDenial(reply)) this.refuse(reply);
-        else if (isError(reply)) this.channel.disconnect();
+        else if (isError(reply)) this.backend.disconnect();
       });
     };
-    this.channel.send(call);
+    this.backend.send(call);
   }
 
   private noteBeat(call: Call, sentAt: number): void {

@@ -1,6 +1,6 @@
-import { loginOf, type Profile } from '../backend/connection-settings.js';
+import { type ConnectionSettings, loginOf } from '../backend/connection-settings.js';
 import type { ServerAccess } from '../common/access.js';
-import type { Services } from '../handlers/context.js';
+import type { ProxyContext } from '../handlers/context.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Memory } from './memory.js';
 import { type Candidate, Tracker } from './tracker.js';
@@ -16,7 +16,7 @@ export class Trackers {
   private closed = false;
 
   constructor(
-    private readonly services: Pick<Services, 'router' | 'pool' | 'log'>,
+    private readonly context: Pick<ProxyContext, 'router' | 'pool' | 'log'>,
     private readonly access: ServerAccess,
     private readonly memory: Memory,
   ) {}
@@ -36,7 +36,7 @@ export class Trackers {
 
   /** Has the key's bucket confirm the value. `holder` is that bucket, if a search has found it. */
   check(candidate: Candidate, holder: Bucket | undefined): void {
-    const { router } = this.services;
+    const { router } = this.context;
     const { id, key, entry } = candidate;
     const home = holder ?? router.find(key, 0, key.length)?.bucket;
     const checkAt = (bucket: Bucket | undefined): void => {
@@ -70,10 +70,14 @@ export class Trackers {
 
   /** Brings the trackers in line with the buckets in use, and with the credentials after a reload. */
   private follow(): void {
-    const { router, pool, log } = this.services;
-    const profile: Profile = { login: loginOf(this.access.credentials), protocol: 3, db: 0 };
+    const { router, pool, log } = this.context;
+    const connectionSettings: ConnectionSettings = {
+      login: loginOf(this.access.credentials),
+      protocol: 3,
+      db: 0,
+    };
     for (const [bucket, tracker] of this.all) {
-      tracker.channel.profile = profile;
+      tracker.backend.connectionSettings = connectionSettings;
       const isDue = tracker.refusedAt !== undefined && performance.now() - tracker.refusedAt > RETRY_MS;
       if (!isDue && router.buckets.includes(bucket)) continue;
       tracker.close();
@@ -83,7 +87,7 @@ export class Trackers {
       if (this.all.has(bucket)) continue;
       this.all.set(
         bucket,
-        new Tracker({ bucket, channel: pool.open(bucket, profile), memory: this.memory, log }),
+        new Tracker({ bucket, backend: pool.open(bucket, connectionSettings), memory: this.memory, log }),
       );
     }
   }

@@ -1,4 +1,4 @@
-import type { Channel } from '../backend/backend-client.js';
+import type { BackendClient } from '../backend/backend-client.js';
 import { Call, REPEATABLE } from '../backend/call.js';
 import type { Pool } from '../backend/pool.js';
 import { atMost, coalesced } from '../common/wait.js';
@@ -9,7 +9,7 @@ import { anyServer } from '../routing/choose.js';
 import type { Router } from '../routing/router.js';
 
 /** A slow bucket does not hold new clients up for longer. They get the last known answer. */
-const PATIENCE_MS = 250;
+const TIMEOUT_MS = 250;
 /** "A password is needed" is believed for this long, since finding it out takes a new connection. */
 const LOCKED_MS = 100;
 /** "None is needed" is checked this often, or the first outage after a password was set would let anyone in. */
@@ -21,8 +21,8 @@ const CHECK = [request(['RESET']), request(['PING'])];
  * Finds out whether Redis would serve a client that has no password. A shared connection cannot tell: one that
  * was opened before a password was set stays authenticated. RESET makes Redis decide anew.
  */
-export class Doorman {
-  private channel: Channel | undefined;
+export class AuthProbe {
+  private backend: BackendClient | undefined;
   private open = false;
   private checkedAt = Number.NEGATIVE_INFINITY;
   private problem = '';
@@ -44,7 +44,7 @@ export class Doorman {
       return this.open;
     }
     const knownLocked = !this.open && performance.now() - this.checkedAt < LOCKED_MS;
-    if (!knownLocked && anyServer(this.router).available) await atMost(PATIENCE_MS, this.check());
+    if (!knownLocked && anyServer(this.router).available) await atMost(TIMEOUT_MS, this.check());
     return this.open;
   }
 
@@ -58,21 +58,21 @@ export class Doorman {
   close(): void {
     this.closed = true;
     clearInterval(this.timer);
-    this.channel?.close();
+    this.backend?.close();
   }
 
   private async ask(): Promise<void> {
     if (this.closed) return;
     this.timer ??= setInterval(() => this.open && void this.isOpen().catch(() => {}), OPEN_MS);
     const server = anyServer(this.router);
-    if (this.channel?.upstream !== server) {
-      this.channel?.close();
-      this.channel = this.pool.open(server, { login: undefined, protocol: 2, db: 0 });
+    if (this.backend?.upstream !== server) {
+      this.backend?.close();
+      this.backend = this.pool.open(server, { login: undefined, protocol: 2, db: 0 });
     }
     const [call, settled] = Call.awaited(CHECK, REPEATABLE);
-    this.channel.send(call);
+    this.backend.send(call);
     // The next check may find a bucket that is up.
-    await atMost(4 * PATIENCE_MS, settled);
+    await atMost(4 * TIMEOUT_MS, settled);
     if (!call.done || (call.failure !== undefined && call.failure !== 'denied')) {
       this.problem = call.done ? textOf(call.replyBytes()) : 'no reply';
       return;

@@ -1,11 +1,11 @@
-import type { Channel } from '../backend/backend-client.js';
+import type { BackendClient } from '../backend/backend-client.js';
 import type { ConnectionHandle } from '../backend/call.js';
 import { BLOCKING, Call } from '../backend/call.js';
 import { EMPTY } from '../common/bytes.js';
 import { atMost } from '../common/wait.js';
 import { error, nilArray, request } from '../resp/encode.js';
 import { isError, numberOf } from '../resp/frames.js';
-import { AGAIN } from '../routing/retry.js';
+import { RETRY } from '../routing/retry.js';
 import type { BlockedCommand, CommandRunner } from '../session/interfaces.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { ProxySession } from './context.js';
@@ -23,7 +23,7 @@ export class BlockedCall implements BlockedCommand {
   /** Runs the moment that the wait ends, before anything else from the connection is looked at. */
   onEnd: ((reply: Buffer) => void) | undefined;
 
-  private readonly channel: Channel;
+  private readonly backend: BackendClient;
   private readonly startedAt = performance.now();
   private resolve!: (reply: Buffer) => void;
   private writtenTo: ConnectionHandle | undefined;
@@ -42,11 +42,11 @@ export class BlockedCall implements BlockedCommand {
     this.reply = new Promise((resolve) => {
       this.resolve = resolve;
     });
-    this.channel = session.borrow(bucket);
+    this.backend = session.borrow(bucket);
 
     const call = Call.of([EMPTY], flags | BLOCKING, () => {
       const reply = this.abandoned && call.failure !== undefined ? EMPTY : session.replyOf(call);
-      this.end(this.interrupted && (call.failure === 'unsent' || reply.equals(UNBLOCKED)) ? AGAIN : reply);
+      this.end(this.interrupted && (call.failure === 'unsent' || reply.equals(UNBLOCKED)) ? RETRY : reply);
     });
     call.beforeWrite = (connection) => {
       const isFirst = this.writtenTo === undefined;
@@ -58,11 +58,11 @@ export class BlockedCall implements BlockedCommand {
       this.writtenTo = connection;
       if (this.abandoned) queueMicrotask(() => connection.hangUp());
     };
-    session.sendTo(bucket, call, this.channel);
+    session.sendTo(bucket, call, this.backend);
   }
 
   private get connection(): ConnectionHandle | undefined {
-    return this.writtenTo === this.channel.connection ? this.writtenTo : undefined;
+    return this.writtenTo === this.backend.connection ? this.writtenTo : undefined;
   }
 
   /**
@@ -95,7 +95,7 @@ export class BlockedCall implements BlockedCommand {
 
   /** Ends the wait because its keys are moving. Redis does that, so an element that it has just given is not lost. */
   async interrupt(): Promise<void> {
-    const control = this.session.services.topology.control(this.bucket);
+    const control = this.session.context.topology.control(this.bucket);
     this.interrupted = true;
     // The first try may reach Redis before the command does.
     for (let { connection } = this; connection !== undefined && !this.ended; connection = this.connection) {
@@ -105,7 +105,7 @@ export class BlockedCall implements BlockedCommand {
       await atMost(INTERRUPT_RETRY_MS, this.reply);
     }
     // If it was written to a connection that has broken, the channel decides whether it may run again.
-    if (this.writtenTo === undefined) this.end(AGAIN);
+    if (this.writtenTo === undefined) this.end(RETRY);
   }
 
   private end(reply: Buffer): void {
@@ -114,8 +114,8 @@ export class BlockedCall implements BlockedCommand {
     this.onEnd?.(reply);
     // Not from inside the channel's own work.
     queueMicrotask(() => {
-      if (this.tainted) this.session.discard(this.channel);
-      else this.session.giveBack(this.channel);
+      if (this.tainted) this.session.discard(this.backend);
+      else this.session.giveBack(this.backend);
       this.resolve(reply);
     });
   }
@@ -128,10 +128,10 @@ export async function block(
 ): Promise<Buffer[] | undefined> {
   session.blocked = calls;
   session.wake();
-  if (session.peer.hasLeft) for (const call of calls) call.abandon();
+  if (session.transport.hasLeft) for (const call of calls) call.abandon();
   const replies = await Promise.all(calls.map(({ reply }) => reply));
   session.blocked = [];
   if (replies.every((reply) => reply.length > 0)) return replies;
-  session.peer.finish();
+  session.transport.finish();
   return undefined;
 }

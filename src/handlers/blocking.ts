@@ -9,7 +9,7 @@ import { EMPTY } from '../common/bytes.js';
 import { type Bytes, request } from '../resp/encode.js';
 import { elementsOf, isError, textOf } from '../resp/frames.js';
 import { homeOfNothing } from '../routing/choose.js';
-import { AGAIN, followRedirects, withHome } from '../routing/retry.js';
+import { followRedirects, RETRY, withHome } from '../routing/retry.js';
 import type { Route } from '../routing/router.js';
 import { CommandPermit } from '../session/rights/permit.js';
 import { BlockedCall, block } from './blocked-call.js';
@@ -72,7 +72,7 @@ function pinLatestIds(
 }
 
 export async function runBlocking(session: ProxySession, command: Command, slot: Call): Promise<Buffer> {
-  const { router } = session.services;
+  const { router } = session.context;
   const keys = routingKeys(router, command);
   const args: Bytes[] = command.frame.args();
   const startedAt = performance.now();
@@ -80,11 +80,11 @@ export async function runBlocking(session: ProxySession, command: Command, slot:
 
   async function waitAt({ bucket, asking }: Route, moving: AbortSignal): Promise<Buffer> {
     // A client that has left since the last attempt must not take an element with it.
-    if (attempts > 0 && session.peer.hasLeft) {
-      session.peer.finish();
+    if (attempts > 0 && session.transport.hasLeft) {
+      session.transport.finish();
       return EMPTY;
     }
-    if (moving.aborted) return AGAIN;
+    if (moving.aborted) return RETRY;
 
     const call = new BlockedCall(session, bucket, command.spec.repeatable ? REPEATABLE : 0, (connection) => {
       const elapsedMs = performance.now() - startedAt;
@@ -96,7 +96,7 @@ export async function runBlocking(session: ProxySession, command: Command, slot:
     });
     // An invalidation that follows the reply must not overtake it.
     call.onEnd = (reply) => {
-      slot.begun = reply !== AGAIN && redirectionIn(reply) === undefined;
+      slot.begun = reply !== RETRY && redirectionIn(reply) === undefined;
     };
     moving.addEventListener('abort', () => void call.interrupt().catch((problem) => session.crash(problem)));
     return (await block(session, [call]))?.[0] ?? EMPTY;

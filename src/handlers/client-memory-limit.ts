@@ -1,7 +1,7 @@
 /** Use below this is not worth a record. */
-export const PETTY_BYTES: number = 64 * 1024;
+export const MIN_TRACKED_BYTES: number = 64 * 1024;
 
-export interface Spender {
+export interface Evictable {
   /** Bytes held now. */
   readonly usage: number;
   /** It has asked not to be closed for this. What it holds still counts. */
@@ -10,15 +10,15 @@ export interface Spender {
 }
 
 /** The memory that all clients together may hold. */
-export class Budget {
+export class ClientMemoryLimit {
   total = 0;
-  private readonly recorded = new Map<Spender, number>();
+  private readonly recorded = new Map<Evictable, number>();
 
   constructor(private limit: number) {}
 
   /** Records what a client holds, and closes the largest holders until the total fits. */
-  record(spender: Spender, bytes: number): void {
-    this.note(spender, bytes);
+  record(evictable: Evictable, bytes: number): void {
+    this.note(evictable, bytes);
     if (this.total > this.limit) this.enforce();
   }
 
@@ -44,9 +44,9 @@ export class Budget {
     }
   }
 
-  private note(spender: Spender, bytes: number): void {
-    this.total += bytes - (this.recorded.get(spender) ?? 0);
-    if (bytes === 0) this.recorded.delete(spender);
-    else this.recorded.set(spender, bytes);
+  private note(evictable: Evictable, bytes: number): void {
+    this.total += bytes - (this.recorded.get(evictable) ?? 0);
+    if (bytes === 0) this.recorded.delete(evictable);
+    else this.recorded.set(evictable, bytes);
   }
 }

@@ -4,29 +4,29 @@ import type { ServerAccess } from '../common/access.js';
 import type { Limits } from '../common/options.js';
 import type { SessionDeps } from '../session/interfaces.js';
 import type { Session } from '../session/session.js';
-import type { Doorman } from './auth-probe.js';
-import type { Budget } from './client-memory-limit.js';
+import type { AuthProbe } from './auth-probe.js';
+import type { ClientMemoryLimit } from './client-memory-limit.js';
 import type { Fallback } from './fallback.js';
-import type { Siblings } from './other-workers.js';
+import type { OtherWorkers } from './other-workers.js';
 import type { Scripts } from './scripts.js';
 
 /** What all the clients of one proxy share: what a session needs, and what only the handlers of commands need. */
-export interface Services extends SessionDeps {
+export interface ProxyContext extends SessionDeps {
   readonly scripts: Scripts;
-  readonly doorman: Doorman;
-  readonly budget: Budget;
+  readonly authProbe: AuthProbe;
+  readonly memoryLimit: ClientMemoryLimit;
   readonly sentinelAccess: ServerAccess;
   /** The connected clients, by id. */
   readonly sessions: Map<number, ProxySession>;
   /** Set before the first client connects, if the feature is on. */
   fallback?: Fallback | undefined;
   /** Undefined when there is only one worker. */
-  readonly siblings: Siblings | undefined;
+  readonly otherWorkers: OtherWorkers | undefined;
   readonly limits: Limits;
 }
 
 /** A session as the handlers of commands get it, with everything that the proxy's clients share. */
-export type ProxySession = Session<Services>;
+export type ProxySession = Session<ProxyContext>;
 
 /** Runs a command that the proxy answers itself. Every earlier command has been answered, and later ones wait. */
 export type Handler = (session: ProxySession, command: Command, slot: Call) => Buffer | Promise<Buffer>;

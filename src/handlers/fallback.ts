@@ -1,4 +1,4 @@
-import type { Profile } from '../backend/connection-settings.js';
+import type { ConnectionSettings } from '../backend/connection-settings.js';
 
 export interface FallbackStats {
   /** The locator counts as one. */
@@ -17,6 +17,6 @@ export interface FallbackStats {
 /** Answers in the place of buckets that have no master. */
 export interface Fallback {
   /** What Redis would say to a request about a connection with this profile. Undefined when that is not known. */
-  standIn(profile: Profile, request: Buffer): Promise<Buffer | undefined>;
+  standIn(connectionSettings: ConnectionSettings, request: Buffer): Promise<Buffer | undefined>;
   stats(): FallbackStats;
 }

@@ -14,9 +14,9 @@ export const LARGE_COMMAND = 1024 * 1024;
 
 export function forward(session: ProxySession, command: Command, slot: Call): void {
   const { spec, frame } = command;
-  const { router, scripts } = session.services;
+  const { router, scripts } = session.context;
   if (spec.scripted) scripts.accompany(slot, [command]);
-  if (spec.scripted || frame.size > LARGE_COMMAND) takeSideLane(session);
+  if (spec.scripted || frame.size > LARGE_COMMAND) useSlowConnections(session);
 
   const send = (): undefined => {
     try {
@@ -38,8 +38,8 @@ export function forward(session: ProxySession, command: Command, slot: Call): vo
     }
   };
   const analysis = spec.scripted ? analyseScripts(session, [command]) : undefined;
-  if (analysis !== undefined) session.alone(slot, () => analysis.then(send));
-  else if (router.sharded && mustWaitForEarlier(session, spec, slot)) session.alone(slot, send);
+  if (analysis !== undefined) session.runExclusive(slot, () => analysis.then(send));
+  else if (router.sharded && mustWaitForEarlier(session, spec, slot)) session.runExclusive(slot, send);
   else send();
 }
 
@@ -58,8 +58,8 @@ export function isPublishing(session: ProxySession): boolean {
   return session.lastPublish?.done === false;
 }
 
-export function takeSideLane(session: ProxySession): void {
-  if (session.replies.length === 1) session.lane = session.lane.side;
+export function useSlowConnections(session: ProxySession): void {
+  if (session.replies.length === 1) session.connections = session.connections.slow;
 }
 
 /** A tracked read needs a location too: the write that invalidates it must come to the bucket that it was on. */
@@ -83,7 +83,7 @@ export function sendInTurn(
     (result) => {
       try {
         if (result instanceof Error) throw result;
-        const home = commonHome(result, keys) ?? homeOfNothing(session.services.router, keys);
+        const home = commonHome(result, keys) ?? homeOfNothing(session.context.router, keys);
         if (!(call.flags & ONE_KEY) || call.flags & REPEATABLE) session.tracking?.noteRead(keys);
         session.send(home, call);
       } catch (problem) {
@@ -100,8 +100,8 @@ export function analyseScripts(
   session: ProxySession,
   commands: readonly Command[],
 ): Promise<void> | undefined {
-  const { services } = session;
-  const fetching = services.router.scripts?.analyse(commands, services.commands.table);
+  const { context } = session;
+  const fetching = context.router.scripts?.analyse(commands, context.commands.table);
   const analysis =
     fetching?.then(() => findForbiddenKeys(session, commands)) ?? findForbiddenKeys(session, commands);
   // The caller may first wait for earlier commands.

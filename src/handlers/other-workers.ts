@@ -1,6 +1,6 @@
 import type { Login } from '../backend/connection-settings.js';
 import type { Activity } from '../metrics/activity.js';
-import type { Figures } from '../metrics/metrics.js';
+import type { Metrics } from '../metrics/metrics.js';
 
 /** Which clients a CLIENT command is about. A client must fit every entry. */
 export type ClientFilter =
@@ -12,13 +12,13 @@ export type ClientFilter =
 export type ClientLine = readonly [id: number, line: string];
 
 /** The other workers behind the same port, which together with this one must look like one server. */
-export interface Siblings {
+export interface OtherWorkers {
   /** This worker's place among them, from 0. */
   readonly index: number;
 
   /** The id for a new client, or undefined when all the workers together have max-clients. */
-  takeSeat(): Promise<number | undefined>;
-  freeSeat(id: number): void;
+  allocateClientId(): Promise<number | undefined>;
+  releaseClientId(id: number): void;
   hasClient(id: number): Promise<boolean>;
 
   /** These two throw a ReplyError when a worker does not answer. */
@@ -30,6 +30,6 @@ export interface Siblings {
   invalidate(id: number, frame: Buffer): Promise<boolean>;
 
   /** These two cover this worker too. */
-  figures(): Promise<Figures>;
+  metrics(): Promise<Metrics>;
   activity(): Promise<Activity[]>;
 }

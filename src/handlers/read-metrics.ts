@@ -1,25 +1,25 @@
 /** Reads the counters that the parts keep. */
 import { type Activity, HOT_KEYS } from '../metrics/activity.js';
-import type { Figures, Phase } from '../metrics/metrics.js';
+import type { Metrics, Phase } from '../metrics/metrics.js';
 import { RoutingCounts } from '../metrics/routing-counts.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Services } from './context.js';
+import type { ProxyContext } from './context.js';
 
 /** One bucket that is down is down for every proxy, and is no reason to send clients to another. */
-function phaseOf({ meter, router, fallback }: Services): Phase {
+function phaseOf({ meter, router, fallback }: ProxyContext): Phase {
   const { buckets } = router;
   const cutOff = buckets.length > 0 && buckets.every(({ failure }) => failure !== undefined);
   return meter.phase === 'ready' && cutOff && fallback === undefined ? 'cut off' : meter.phase;
 }
 
 /** The figures of this process alone. */
-export function ownFigures(services: Services): Figures {
-  const { meter, router, topology, sessions, budget, siblings } = services;
+export function ownMetrics(context: ProxyContext): Metrics {
+  const { meter, router, topology, sessions, memoryLimit, otherWorkers } = context;
   const routing = router.counts ?? new RoutingCounts();
   const byBucket = (read: (bucket: Bucket) => number, buckets = topology.inUse): Record<string, number> =>
     Object.fromEntries(buckets.map((bucket) => [bucket.name, read(bucket)]));
   const serving = [router.standIn, ...router.buckets];
-  const fallback = services.fallback?.stats();
+  const fallback = context.fallback?.stats();
   const cpu = process.cpuUsage();
 
   return {
@@ -49,12 +49,12 @@ export function ownFigures(services: Services): Figures {
     },
     levels: {
       clients: sessions.size,
-      bufferedBytes: budget.total,
+      bufferedBytes: memoryLimit.total,
       heldCommands: byBucket(({ outages }) => outages.held),
       fallbackMemoryBytes: fallback?.memoryBytes ?? 0,
       residentBytes: process.memoryUsage.rss(),
     },
-    troubles: {
+    health: {
       unavailable: byBucket(
         ({ available }) => (available ? 0 : 1),
         topology.inUse.filter((bucket) => serving.includes(bucket)),
@@ -65,7 +65,7 @@ export function ownFigures(services: Services): Figures {
       eventLoopLagSeconds: meter.eventLoopLagSeconds,
     },
     workers: [
-      { index: siblings?.index ?? 0, pid: process.pid, phase: phaseOf(services), clients: sessions.size },
+      { index: otherWorkers?.index ?? 0, pid: process.pid, phase: phaseOf(context), clients: sessions.size },
     ],
     workersWanted: 1,
     workerRestarts: 0,
@@ -73,7 +73,7 @@ export function ownFigures(services: Services): Figures {
   };
 }
 
-export function ownActivity({ meter, topology }: Services): Activity {
+export function ownActivity({ meter, topology }: ProxyContext): Activity {
   return {
     timeline: Object.fromEntries(meter.timeline),
     hotKeys: meter.hotKeys.top(HOT_KEYS),
@@ -82,6 +82,6 @@ export function ownActivity({ meter, topology }: Services): Activity {
 }
 
 /** The figures of the whole proxy, with all its workers. */
-export async function readFigures(services: Services): Promise<Figures> {
-  return services.siblings?.figures() ?? ownFigures(services);
+export async function readMetrics(context: ProxyContext): Promise<Metrics> {
+  return context.otherWorkers?.metrics() ?? ownMetrics(context);
 }

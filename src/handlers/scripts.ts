@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { Redis } from 'ioredis';
 import { LRUCache } from 'lru-cache';
-import type { Channel } from '../backend/backend-client.js';
+import type { BackendClient } from '../backend/backend-client.js';
 import type { ConnectionHandle } from '../backend/call.js';
 import { Call, REPEATABLE } from '../backend/call.js';
 import type { Command } from '../commands/spec.js';
@@ -66,14 +66,14 @@ export class Scripts {
   }
 
   /** Loads these scripts over a channel, for a command that will go to its bucket another way. */
-  async load(shas: readonly string[], channel: Channel): Promise<void> {
-    const { connection } = channel;
+  async load(shas: readonly string[], backend: BackendClient): Promise<void> {
+    const { connection } = backend;
     const loaded = (sha: string): boolean =>
       connection !== undefined && this.scripts.get(sha)?.loadedOn.has(connection) === true;
     if (shas.every((sha) => !this.scripts.has(sha) || loaded(sha))) return;
     const [call, settled] = Call.awaited([request(['PING'])], REPEATABLE);
     this.loadBefore(call, shas);
-    channel.send(call);
+    backend.send(call);
     await settled;
   }
 

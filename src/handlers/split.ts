@@ -59,7 +59,7 @@ export function split(session: ProxySession, command: Command, slot: Call): void
 
 function divide(session: ProxySession, keys: readonly number[], homes: Homes): Division {
   // Any bucket can say that a key with no location is missing, so those go along with others.
-  const fallback = homes.find((home) => home !== undefined) ?? anyBucket(session.services.router);
+  const fallback = homes.find((home) => home !== undefined) ?? anyBucket(session.context.router);
   const parts = new Map<Home, Part>();
   const owners = new Array<Part>(keys.length);
   for (let i = 0; i < keys.length; i++) {

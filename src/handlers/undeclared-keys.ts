@@ -22,7 +22,7 @@ async function isForbidden(session: ProxySession, key: Buffer): Promise<boolean>
 
 /** The undeclared keys that would get a location or be moved, where the declared ones alone would not cause that. */
 function keysAtStake(session: ProxySession, command: Command): Buffer[] {
-  const { router } = session.services;
+  const { router } = session.context;
   const undeclared = router.scripts?.undeclaredKeys(command) ?? [];
   if (undeclared.length === 0 || session.rights.allowsAll(command.spec)) return [];
   const declared = keysOf(command);

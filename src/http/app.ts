@@ -3,21 +3,21 @@ import type { RequestListener, Server } from 'node:http';
 import { type FastifyInstance, type FastifyReply, fastify } from 'fastify';
 import { messageOf } from '../common/errors.js';
 import type { HttpOptions } from '../common/options.js';
-import { type Budget, PETTY_BYTES } from '../handlers/client-memory-limit.js';
-import type { Door } from './auth.js';
+import { type ClientMemoryLimit, MIN_TRACKED_BYTES } from '../handlers/client-memory-limit.js';
+import type { HttpAuth } from './auth.js';
 import { addDataRoutes } from './data-routes.js';
 import { asHttpError, badRequest, HttpError } from './errors.js';
 import { withoutKey } from './fields.js';
 import { checkHost, checkOrigin, isFollowedLink, SECURITY_HEADERS } from './guard.js';
 import { addProbeRoutes, PROBES } from './probe-routes.js';
 import type { StatusSources } from './status-collector.js';
-import { Survey } from './status-collector.js';
+import { StatusCollector } from './status-collector.js';
 import { addStatusRoutes } from './status-routes.js';
 
 const METHODS = ['GET', 'POST', 'DELETE'] as const;
 
 export interface AppParts {
-  readonly door: Door;
+  readonly httpAuth: HttpAuth;
   readonly backends: StatusSources;
   readonly mode: string;
   readonly createServer: (handler: RequestListener) => Server;
@@ -30,22 +30,26 @@ function sendError(reply: FastifyReply, { status, code, message }: HttpError): F
 }
 
 /** A response that is not read counts against max-total-buffer, as a Redis client's does. */
-function charge(budget: Budget, { request, raw: response }: FastifyReply, usage: number): void {
+function charge(
+  memoryLimit: ClientMemoryLimit,
+  { request, raw: response }: FastifyReply,
+  usage: number,
+): void {
   const { socket } = request;
   if (socket.destroyed) return;
-  const spender = { usage, evict: () => socket.destroy() };
+  const evictable = { usage, evict: () => socket.destroy() };
   const release = (): void => {
     socket.off('close', release);
-    budget.record(spender, 0);
+    memoryLimit.record(evictable, 0);
   };
   socket.once('close', release);
   response.once('finish', release);
-  budget.record(spender, usage);
+  memoryLimit.record(evictable, usage);
 }
 
 export async function createApp(options: HttpOptions, parts: AppParts): Promise<FastifyInstance> {
-  const { door, backends, mode } = parts;
-  const { meter, budget, log } = door.services;
+  const { httpAuth, backends, mode } = parts;
+  const { meter, memoryLimit, log } = httpAuth.context;
   const names = [...options.allowedHosts, ...('host' in options.listen ? [options.listen.host] : [])];
   const app = fastify({
     serverFactory: parts.createServer,
@@ -68,7 +72,8 @@ export async function createApp(options: HttpOptions, parts: AppParts): Promise<
     reply.headers(SECURITY_HEADERS);
     if (meter.phase === 'stopping') reply.header('connection', 'close');
     meter.httpResponses[reply.statusCode] = (meter.httpResponses[reply.statusCode] ?? 0) + 1;
-    if (typeof payload === 'string' && payload.length >= PETTY_BYTES) charge(budget, reply, payload.length);
+    if (typeof payload === 'string' && payload.length >= MIN_TRACKED_BYTES)
+      charge(memoryLimit, reply, payload.length);
   });
 
   app.setErrorHandler((error, { routeOptions }, reply) => {
@@ -88,10 +93,10 @@ export async function createApp(options: HttpOptions, parts: AppParts): Promise<
     throw new HttpError(405, 'method', `this route takes ${allowed.join(' or ')}`);
   });
 
-  addDataRoutes(app, door, options);
-  const survey = new Survey(backends);
-  addProbeRoutes(app, door.services, survey.locatorWatch);
-  addStatusRoutes(app, door, survey, mode);
+  addDataRoutes(app, httpAuth, options);
+  const statusCollector = new StatusCollector(backends);
+  addProbeRoutes(app, httpAuth.context, statusCollector.locatorWatch);
+  addStatusRoutes(app, httpAuth, statusCollector, mode);
   await app.ready();
   return app;
 }

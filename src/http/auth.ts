@@ -1,45 +1,45 @@
 import type { FastifyRequest } from 'fastify';
 import type { Dispatcher } from '../dispatch/dispatcher.js';
-import type { Services } from '../handlers/context.js';
+import type { ProxyContext } from '../handlers/context.js';
 import { HttpError } from './errors.js';
-import { basicLogin, Visitor } from './session.js';
+import { basicLogin, HttpSession } from './session.js';
 
 /** Requests that wait for Redis at once. One connection can send any number without reading. */
-const MOST_VISITORS = 2048;
+const MAX_SESSIONS = 2048;
 
 /** Lets requests in as the Redis user that they name. */
-export class Door {
+export class HttpAuth {
   /** Whether a request with no credentials may have those that --trust-clients lends. */
   trusting = false;
-  private visitors = 0;
+  private openSessions = 0;
 
   /** `admit` resolves when commands can be served. */
   constructor(
-    readonly services: Services,
+    readonly context: ProxyContext,
     private readonly dispatcher: Dispatcher,
     private readonly admit: () => Promise<void>,
   ) {}
 
-  async serve<T>(request: FastifyRequest, work: (visitor: Visitor) => Promise<T>): Promise<T> {
+  async serve<T>(request: FastifyRequest, work: (httpSession: HttpSession) => Promise<T>): Promise<T> {
     const login = basicLogin(request.headers.authorization);
-    if (this.visitors >= MOST_VISITORS)
-      throw new HttpError(503, 'busy', `${MOST_VISITORS} requests are waiting for Redis already`);
-    this.visitors++;
-    let visitor: Visitor | undefined;
+    if (this.openSessions >= MAX_SESSIONS)
+      throw new HttpError(503, 'busy', `${MAX_SESSIONS} requests are waiting for Redis already`);
+    this.openSessions++;
+    let httpSession: HttpSession | undefined;
     try {
       await this.admit();
-      const { services } = this;
-      const distrusted = !this.trusting && services.lendLogin() !== undefined;
-      visitor = new Visitor(
-        distrusted ? { ...services, lendLogin: () => undefined } : services,
+      const { context } = this;
+      const distrusted = !this.trusting && context.lendLogin() !== undefined;
+      httpSession = new HttpSession(
+        distrusted ? { ...context, lendLogin: () => undefined } : context,
         this.dispatcher,
         request.socket,
       );
-      await visitor.signIn(login);
-      return await work(visitor);
+      await httpSession.signIn(login);
+      return await work(httpSession);
     } finally {
-      this.visitors--;
-      visitor?.close();
+      this.openSessions--;
+      httpSession?.close();
     }
   }
 }

@@ -5,11 +5,11 @@ import type { HttpOptions } from '../common/options.js';
 import { LF } from '../resp/bytes.js';
 import type { Bytes } from '../resp/encode.js';
 import { elementsOf, isNil, numberOf, textOf } from '../resp/frames.js';
-import type { Door } from './auth.js';
+import type { HttpAuth } from './auth.js';
 import { badRequest, HttpError } from './errors.js';
 import { bodyOf, bytesIn, bytesOut, expiryIn, keyInPath, parameter } from './fields.js';
 import { readInfo } from './info.js';
-import type { Visitor } from './session.js';
+import type { HttpSession } from './session.js';
 
 /** Escaped for JSON, a byte can take six characters, and V8 has no string of 512 million. */
 const LARGEST_VALUE = 64 * 1024 * 1024;
@@ -20,12 +20,17 @@ const SCANS_A_PAGE = 32;
 
 const contentOf = (bulk: Buffer): Buffer => bulk.subarray(bulk.indexOf(LF) + 1, -2);
 
-async function scanPage(visitor: Visitor, pattern: Buffer, from: string, count: number): Promise<object> {
+async function scanPage(
+  httpSession: HttpSession,
+  pattern: Buffer,
+  from: string,
+  count: number,
+): Promise<object> {
   const keys: Buffer[] = [];
   let cursor = from;
   let scans = 0;
   do {
-    const reply = await visitor.run('SCAN', cursor, 'MATCH', pattern, 'COUNT', String(count));
+    const reply = await httpSession.run('SCAN', cursor, 'MATCH', pattern, 'COUNT', String(count));
     const [next, found] = elementsOf(reply) as [Buffer, Buffer];
     cursor = textOf(next);
     for (const key of elementsOf(found)) keys.push(contentOf(key));
@@ -39,9 +44,9 @@ async function scanPage(visitor: Visitor, pattern: Buffer, from: string, count: 
   };
 }
 
-export function addDataRoutes(app: FastifyInstance, door: Door, options: HttpOptions): void {
+export function addDataRoutes(app: FastifyInstance, httpAuth: HttpAuth, options: HttpOptions): void {
   const run = (request: FastifyRequest, ...args: Bytes[]): Promise<Buffer> =>
-    door.serve(request, (visitor) => visitor.run(...args));
+    httpAuth.serve(request, (httpSession) => httpSession.run(...args));
 
   app.get('/get/', async (request) => {
     const key = keyInPath(request);
@@ -94,13 +99,13 @@ export function addDataRoutes(app: FastifyInstance, door: Door, options: HttpOpt
     if (!/^\d+$/.test(cursor)) throw badRequest('"cursor" must be one that an earlier page gave');
     if (!Number.isInteger(count) || count < 1 || count > LARGEST_PAGE)
       throw badRequest(`"count" must be a whole number from 1 to ${LARGEST_PAGE}`);
-    return door.serve(request, (visitor) => scanPage(visitor, pattern, cursor, count));
+    return httpAuth.serve(request, (httpSession) => scanPage(httpSession, pattern, cursor, count));
   });
 
   app.get('/info', (request) => {
     const section = parameter(request, 'section') ?? 'default';
     if (!/^\w+$/.test(section)) throw badRequest('"section" must be the name of a section of INFO');
-    return door.serve(request, (visitor) => readInfo(visitor, section));
+    return httpAuth.serve(request, (httpSession) => readInfo(httpSession, section));
   });
 
   app.post('/flushall', async (request) => {

@@ -31,10 +31,10 @@ export function checkHost({ host = '' }: IncomingHttpHeaders, allowed: readonly 
 
 /** Browsers add these headers, and no page can change them. Other callers send neither. */
 export function checkOrigin(headers: IncomingHttpHeaders): void {
-  const { origin, host = '', 'sec-fetch-site': site = 'none' } = headers;
+  const { origin, host = '', 'sec-fetch-site': deployment = 'none' } = headers;
   // The scheme is not compared, since TLS may end in front of the proxy.
   const ownOrigin = origin === undefined || origin.replace(/^https?:\/\//, '') === host.toLowerCase();
-  if (ownOrigin && (site === 'none' || site === 'same-origin')) return;
+  if (ownOrigin && (deployment === 'none' || deployment === 'same-origin')) return;
   throw new HttpError(403, 'origin', 'requests from the pages of other sites are refused');
 }
 

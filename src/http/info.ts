@@ -2,7 +2,7 @@
 import { infoPairs, parseInfo } from '../common/info.js';
 import { request } from '../resp/encode.js';
 import { isError, textOf } from '../resp/frames.js';
-import type { Visitor } from './session.js';
+import type { HttpSession } from './session.js';
 
 type Value = string | number | { [name: string]: Value };
 
@@ -28,11 +28,11 @@ function toJson(reply: Buffer): Record<string, Value> {
 }
 
 /** A bucket that is down is reported as such, and not waited for. */
-export async function readInfo(visitor: Visitor, section: string): Promise<object> {
-  const { session } = visitor;
-  const total = toJson(await visitor.run('INFO', section));
+export async function readInfo(httpSession: HttpSession, section: string): Promise<object> {
+  const { session } = httpSession;
+  const total = toJson(await httpSession.run('INFO', section));
   const buckets = await Promise.all(
-    session.services.router.buckets.map(async (bucket) => [
+    session.context.router.buckets.map(async (bucket) => [
       bucket.name,
       bucket.available
         ? toJson(await session.ask(bucket, request(['INFO', section])))

@@ -2,7 +2,7 @@
 import { DOUBT_ENDINGS, doubtsOf } from '../admin/locator-report.js';
 import type { LocatorWatch } from './locator-watch.js';
 
-const PATIENCE_MS = 250;
+const TIMEOUT_MS = 250;
 
 export interface LocatorGauges {
   /** 0 or 1 for every cause. */
@@ -17,8 +17,8 @@ export interface LocatorGauges {
 
 /** While the locator does not answer, the proxy's own copy of the state stands in. With no locator all are 0. */
 export async function readLocatorGauges(watch: LocatorWatch): Promise<LocatorGauges> {
-  const report = await watch.read(PATIENCE_MS);
-  const copy = watch.site?.state;
+  const report = await watch.read(TIMEOUT_MS);
+  const copy = watch.deployment?.state;
   const isKnown = report !== null || copy === undefined;
   const causes = new Set<string>((report?.doubts ?? doubtsOf(copy?.current)).map(({ cause }) => cause));
   const scripts = report?.scripts.listed ?? copy?.current?.scripts ?? [];

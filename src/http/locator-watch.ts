@@ -1,6 +1,6 @@
 import { type LocatorReport, readLocator } from '../admin/locator-report.js';
 import { atMost } from '../common/wait.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { MOST_LISTED } from './visible-report.js';
 
 /** However many pages and scrapes there are, the locator is asked no more often than this. */
@@ -16,24 +16,24 @@ interface Question {
 export class LocatorWatch {
   private latest: Question | undefined;
 
-  /** `site` is undefined in the modes that have no locator. */
-  constructor(readonly site: Site | undefined) {}
+  /** `deployment` is undefined in the modes that have no locator. */
+  constructor(readonly deployment: Deployment | undefined) {}
 
-  /** Null when there is no answer. `patienceMs` counts from when the question went out, perhaps for an earlier caller. */
-  async read(patienceMs: number): Promise<LocatorReport | null> {
-    const { site } = this;
-    if (!site?.locator.bucket.available) return null;
+  /** Null when there is no answer. `timeoutMs` counts from when the question went out, perhaps for an earlier caller. */
+  async read(timeoutMs: number): Promise<LocatorReport | null> {
+    const { deployment } = this;
+    if (!deployment?.locator.bucket.available) return null;
     const now = performance.now();
     if (this.latest === undefined || (this.latest.isOver && now - this.latest.askedAt > FRESH_MS))
-      this.latest = ask(site, now);
+      this.latest = ask(deployment, now);
     const { askedAt, answer, isOver } = this.latest;
     if (isOver) return answer;
-    const leftMs = askedAt + patienceMs - now;
+    const leftMs = askedAt + timeoutMs - now;
     return leftMs > 0 && (await atMost(leftMs, answer)) ? answer : null;
   }
 }
 
-function ask({ topology, locator }: Site, askedAt: number): Question {
+function ask({ topology, locator }: Deployment, askedAt: number): Question {
   const answer = topology
     .control(locator.bucket, 'moves')
     .runOnce(async (redis) => (await readLocator(redis, locator.layout, MOST_LISTED)).report)

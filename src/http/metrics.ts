@@ -2,7 +2,7 @@
 import { AggregatorRegistry, type Registry } from 'prom-client';
 import { VERSION } from '../common/version.js';
 import { BOUNDS, countOf, type Histogram } from '../metrics/histogram.js';
-import type { Figures } from '../metrics/metrics.js';
+import type { Metrics } from '../metrics/metrics.js';
 import type { LocatorGauges } from './locator-gauges.js';
 
 type Labels = Readonly<Record<string, string>>;
@@ -70,11 +70,11 @@ function locatorFamilies({
 }
 
 export function registryOf(
-  { counts, events, levels, troubles, ...proxy }: Figures,
+  { counts, events, levels, health, ...proxy }: Metrics,
   maxClients: number,
   locator: LocatorGauges,
 ): Registry {
-  const up = by('bucket', troubles.unavailable).map(({ value, labels }) => ({ value: 1 - value, labels }));
+  const up = by('bucket', health.unavailable).map(({ value, labels }) => ({ value: 1 - value, labels }));
   const families = [
     gauge('build_info', 'Always 1.', [
       { value: 1, labels: { version: VERSION, node: process.versions.node } },
@@ -126,9 +126,9 @@ export function registryOf(
       counts.removedLocations,
     ),
     ...locatorFamilies(locator),
-    gauge('fallback_buckets', 'Buckets that the fallback answers for.', troubles.bucketsInFallback),
-    gauge('fallback_backlog_entries', 'Writes that Redis does not have yet.', troubles.backlogEntries),
-    gauge('fallback_backlog_bytes', 'The size of those writes.', troubles.backlogBytes),
+    gauge('fallback_buckets', 'Buckets that the fallback answers for.', health.bucketsInFallback),
+    gauge('fallback_backlog_entries', 'Writes that Redis does not have yet.', health.backlogEntries),
+    gauge('fallback_backlog_bytes', 'The size of those writes.', health.backlogBytes),
     gauge('fallback_memory_bytes', "The size of the fallback's memory tier.", levels.fallbackMemoryBytes),
     counter('fallback_served', 'Commands that the fallback has answered.', counts.fallbackServed),
     counter('fallback_refused', 'Commands that the fallback could not answer.', counts.fallbackRefused),
@@ -139,7 +139,7 @@ export function registryOf(
     gauge(
       'event_loop_lag_seconds',
       'The longest stall of any worker in 30 seconds.',
-      troubles.eventLoopLagSeconds,
+      health.eventLoopLagSeconds,
     ),
     counter('cpu_seconds', 'Processor time of the workers.', counts.cpuSeconds),
     gauge('resident_memory_bytes', 'Resident memory of the workers.', levels.residentBytes),

@@ -1,7 +1,7 @@
 /** For monitors and supervisors. These show no key and no address, and need no password. */
 import type { FastifyInstance } from 'fastify';
-import type { Services } from '../handlers/context.js';
-import { readFigures } from '../handlers/read-metrics.js';
+import type { ProxyContext } from '../handlers/context.js';
+import { readMetrics } from '../handlers/read-metrics.js';
 import { readLocatorGauges } from './locator-gauges.js';
 import type { LocatorWatch } from './locator-watch.js';
 import { registryOf } from './metrics.js';
@@ -9,10 +9,10 @@ import { registryOf } from './metrics.js';
 /** They are asked for under any name, and say only whether the proxy is up. */
 export const PROBES: readonly string[] = ['/healthz', '/readyz'];
 
-export function addProbeRoutes(app: FastifyInstance, services: Services, watch: LocatorWatch): void {
+export function addProbeRoutes(app: FastifyInstance, context: ProxyContext, watch: LocatorWatch): void {
   app.get('/metrics', async (_, reply) => {
-    const [figures, locator] = await Promise.all([readFigures(services), readLocatorGauges(watch)]);
-    const registry = registryOf(figures, services.limits.maxClients, locator);
+    const [metrics, locator] = await Promise.all([readMetrics(context), readLocatorGauges(watch)]);
+    const registry = registryOf(metrics, context.limits.maxClients, locator);
     return reply.type(registry.contentType).send(await registry.metrics());
   });
 
@@ -20,7 +20,7 @@ export function addProbeRoutes(app: FastifyInstance, services: Services, watch: 
 
   app.get('/readyz', async (_, reply) => {
     // A worker that has ended gets no connections, so the others are ready without it.
-    const { workers } = await readFigures(services);
+    const { workers } = await readMetrics(context);
     const status = workers.find(({ phase }) => phase !== 'ready')?.phase ?? 'ready';
     return reply.code(status === 'ready' ? 200 : 503).send({ status, workers: workers.length });
   });

@@ -9,10 +9,10 @@ import { messageOf } from '../common/errors.js';
 import type { HttpOptions, ListenTls, ProxyOptions } from '../common/options.js';
 import { atMost } from '../common/wait.js';
 import type { Dispatcher } from '../dispatch/dispatcher.js';
-import type { Services } from '../handlers/context.js';
+import type { ProxyContext } from '../handlers/context.js';
 import { isLocal, listen } from '../server/listen.js';
 import { createApp } from './app.js';
-import { Door } from './auth.js';
+import { HttpAuth } from './auth.js';
 import type { StatusSources } from './status-collector.js';
 
 const MOST_CONNECTIONS = 4096;
@@ -22,7 +22,7 @@ const TIMEOUTS = { headersTimeout: 20_000, requestTimeout: 60_000, keepAliveTime
 const TLS_HANDSHAKE_MS = 10_000;
 
 export interface HttpParts {
-  readonly services: Services;
+  readonly context: ProxyContext;
   readonly dispatcher: Dispatcher;
   readonly backends: StatusSources;
   /** Resolves when commands can be served, and rejects with a ReplyError when a request must be turned away. */
@@ -73,11 +73,11 @@ export async function startHttp(
   options: ProxyOptions,
   parts: HttpParts,
 ): Promise<HttpListener> {
-  const { services, dispatcher, backends, admit } = parts;
-  const { log, meter } = services;
-  const door = new Door(services, dispatcher, admit);
+  const { context, dispatcher, backends, admit } = parts;
+  const { log, meter } = context;
+  const httpAuth = new HttpAuth(context, dispatcher, admit);
   const { server } = await createApp(http, {
-    door,
+    httpAuth,
     backends,
     mode: options.sharding.mode,
     createServer: (handler) => serverFor(http.tls, handler),
@@ -105,7 +105,7 @@ export async function startHttp(
   server.on('error', (problem) =>
     log.error({ problem: messageOf(problem) }, 'cannot accept an HTTP connection'),
   );
-  door.trusting = isLocal(address);
+  httpAuth.trusting = isLocal(address);
   if (!isLocal(address)) warnIfOpen(options, formatAddress(address));
   log.info({ address: formatAddress(address), tls: http.tls !== undefined }, 'serving HTTP');
   meter.startSampling();

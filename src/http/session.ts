@@ -4,13 +4,13 @@ import type { Login } from '../backend/connection-settings.js';
 import { formatAddress } from '../common/address.js';
 import { EMPTY } from '../common/bytes.js';
 import type { Dispatcher } from '../dispatch/dispatcher.js';
-import type { ProxySession, Services } from '../handlers/context.js';
+import type { ProxyContext, ProxySession } from '../handlers/context.js';
 import { auth } from '../handlers/local/connection.js';
 import { type Flushable, flushClientLater } from '../io/flush-scheduler.js';
 import type { Bytes } from '../resp/encode.js';
 import { isError, textOf } from '../resp/frames.js';
 import { RequestFrame } from '../resp/request-frame.js';
-import type { Peer } from '../session/interfaces.js';
+import type { ClientTransport } from '../session/interfaces.js';
 import { Session } from '../session/session.js';
 import { fromRedis, HttpError } from './errors.js';
 
@@ -28,7 +28,7 @@ export function basicLogin(header: string | undefined): Login | undefined {
  * One HTTP request as a client of the proxy. Its commands take the same way as those from a socket, one at a time.
  * It has no connection that could be listed or killed, and so no client id.
  */
-export class Visitor implements Peer, Flushable {
+export class HttpSession implements ClientTransport, Flushable {
   readonly session: ProxySession;
   readonly address: string;
   readonly localAddress: string;
@@ -42,22 +42,22 @@ export class Visitor implements Peer, Flushable {
   private onReply: ((reply: Buffer | undefined) => void) | undefined = undefined;
 
   constructor(
-    services: Services,
+    context: ProxyContext,
     private readonly dispatcher: Dispatcher,
     socket: Socket,
   ) {
     this.address = formatAddress({ host: socket.remoteAddress ?? 'unix', port: socket.remotePort ?? 0 });
     this.localPort = socket.localPort ?? 0;
     this.localAddress = formatAddress({ host: socket.localAddress ?? 'unix', port: this.localPort });
-    this.session = new Session(0, this, services);
+    this.session = new Session(0, this, context);
   }
 
   /** Redis checks the password for every request. That is not counted as a command of the caller's. */
   async signIn(login: Login | undefined): Promise<void> {
     const { session } = this;
-    const { commands, lendLogin, doorman } = session.services;
+    const { commands, lendLogin, authProbe } = session.context;
     if (login === undefined) {
-      session.authenticated = lendLogin() !== undefined || (await doorman.isOpen());
+      session.authenticated = lendLogin() !== undefined || (await authProbe.isOpen());
       if (!session.authenticated)
         throw new HttpError(401, 'auth', 'give a Redis user and its password as Basic credentials');
       return;
@@ -84,7 +84,7 @@ export class Visitor implements Peer, Flushable {
 
   close(): void {
     this.session.dropState();
-    this.session.services.lanes.release(this.session.shared);
+    this.session.context.sharedConnections.release(this.session.shared);
   }
 
   wake(): void {

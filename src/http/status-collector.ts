@@ -7,7 +7,7 @@ import { formatAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
 import { atMost } from '../common/wait.js';
 import { present } from '../moves/bucket-scripts.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { type ProxyStatus, readProxies } from '../moves/proxies.js';
 import type { Router } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -19,7 +19,7 @@ import { LocatorWatch } from './locator-watch.js';
 /** However many pages are open, the servers are asked no more often than this. */
 const FRESH_MS = 900;
 /** The page matters most during an outage, so it does not wait for one to end. */
-const PATIENCE_MS = 500;
+const TIMEOUT_MS = 500;
 
 export interface ServerStatus extends NodeStatus {
   readonly available: boolean;
@@ -32,7 +32,7 @@ export interface StatusSources {
   readonly topology: Buckets;
   readonly router: Router;
   /** Only in multi mode. */
-  readonly site?: Site;
+  readonly deployment?: Deployment;
 }
 
 export interface Layout {
@@ -48,19 +48,19 @@ function withoutKeyName({ job, ...moves }: MovesStatus): MovesStatus {
   return { job: job && { ...job, description: job.description.replace(/'.*'/s, '…') }, ...moves };
 }
 
-export class Survey {
+export class StatusCollector {
   readonly locatorWatch: LocatorWatch;
   private latest: { readonly at: number; readonly layout: Promise<Layout> } | undefined;
   /** The questions that are out. A server that is down gets one, and not one a second. */
   private readonly pending = new Map<Bucket | string, Promise<unknown>>();
 
   constructor(private readonly backends: StatusSources) {
-    this.locatorWatch = new LocatorWatch(backends.site);
+    this.locatorWatch = new LocatorWatch(backends.deployment);
   }
 
   /** Null in the modes that have no locator, and while it does not answer. */
   locatorReport(): Promise<LocatorReport | null> {
-    return this.locatorWatch.read(PATIENCE_MS);
+    return this.locatorWatch.read(TIMEOUT_MS);
   }
 
   layout(): Promise<Layout> {
@@ -71,8 +71,8 @@ export class Survey {
   }
 
   async locate(key: Buffer): Promise<Whereabouts> {
-    const { site, topology, router } = this.backends;
-    if (site !== undefined) return locateKey(site, key);
+    const { deployment, topology, router } = this.backends;
+    if (deployment !== undefined) return locateKey(deployment, key);
     if (topology instanceof Cluster) return locateSlot(topology, key);
     const bucket = router.standIn;
     const found = await topology
@@ -89,15 +89,15 @@ export class Survey {
   }
 
   private async read(): Promise<Layout> {
-    const { site, router } = this.backends;
+    const { deployment, router } = this.backends;
     const [buckets, locator = null, moves = null, proxies = null] = await Promise.all([
       Promise.all(router.buckets.map((bucket) => this.describe(bucket))),
-      site && this.describe(site.locator.bucket),
-      site &&
-        this.ask('moves', () => readMoves(site))
+      deployment && this.describe(deployment.locator.bucket),
+      deployment &&
+        this.ask('moves', () => readMoves(deployment))
           .then(withoutKeyName)
           .catch(() => null),
-      site && this.ask('proxies', () => readProxies(site)).catch(() => null),
+      deployment && this.ask('proxies', () => readProxies(deployment)).catch(() => null),
     ]);
     return { buckets, locator, moves, proxies };
   }
@@ -123,18 +123,18 @@ export class Survey {
   }
 
   private stateOf(bucket: Bucket): string {
-    const { site, topology } = this.backends;
+    const { deployment, topology } = this.backends;
     if (topology instanceof Cluster)
       return `${topology.owners.filter((owner) => owner === bucket).length} slots`;
-    if (site === undefined) return '';
-    return bucket === site.locator.bucket ? '' : site.directory.stateOf(bucket);
+    if (deployment === undefined) return '';
+    return bucket === deployment.locator.bucket ? '' : deployment.registry.stateOf(bucket);
   }
 
   private async ask<T>(topic: Bucket | string, question: () => Promise<T>): Promise<T> {
     const answer =
       (this.pending.get(topic) as Promise<T>) ?? question().finally(() => this.pending.delete(topic));
     this.pending.set(topic, answer);
-    if (!(await atMost(PATIENCE_MS, answer))) throw new Error('no answer yet');
+    if (!(await atMost(TIMEOUT_MS, answer))) throw new Error('no answer yet');
     return answer;
   }
 }

@@ -5,14 +5,14 @@ import type { LocatorReport } from '../admin/locator-report.js';
 import { locatorStatus } from '../admin/locator-status.js';
 import { keyText } from '../common/key-text.js';
 import { VERSION } from '../common/version.js';
-import { ownActivity, readFigures } from '../handlers/read-metrics.js';
+import { ownActivity, readMetrics } from '../handlers/read-metrics.js';
 import { type Activity, allActivity, TIMELINE_SECONDS } from '../metrics/activity.js';
 import { quantile } from '../metrics/histogram.js';
 import { totalOf } from '../metrics/tally.js';
-import type { Door } from './auth.js';
+import type { HttpAuth } from './auth.js';
 import { asHttpError, badRequest } from './errors.js';
 import { parameter } from './fields.js';
-import type { Survey } from './status-collector.js';
+import type { StatusCollector } from './status-collector.js';
 import { requireReadable, requireViewer, Viewers } from './viewers.js';
 import { namesIn, visibleReport } from './visible-report.js';
 
@@ -46,11 +46,16 @@ function pointsOf({ timeline }: Activity, now: number): object[] {
     }));
 }
 
-export function addStatusRoutes(app: FastifyInstance, door: Door, survey: Survey, mode: string): void {
-  const { services } = door;
-  const viewers = new Viewers(door);
+export function addStatusRoutes(
+  app: FastifyInstance,
+  httpAuth: HttpAuth,
+  statusCollector: StatusCollector,
+  mode: string,
+): void {
+  const { context } = httpAuth;
+  const viewers = new Viewers(httpAuth);
   const readActivity = async (): Promise<Activity> =>
-    allActivity((await services.siblings?.activity()) ?? [ownActivity(services)]);
+    allActivity((await context.otherWorkers?.activity()) ?? [ownActivity(context)]);
 
   for (const [name, type] of Object.entries(ASSETS)) {
     const content = readFileSync(new URL(name, FOLDER));
@@ -72,15 +77,15 @@ export function addStatusRoutes(app: FastifyInstance, door: Door, survey: Survey
     let activity: Activity | undefined;
     let report: LocatorReport | null | undefined;
     const readable = await viewers.admit(request, async () => {
-      [activity, report] = await Promise.all([readActivity(), survey.locatorReport()]);
+      [activity, report] = await Promise.all([readActivity(), statusCollector.locatorReport()]);
       return [...activity.hotKeys.map(([name]) => name), ...(report ? namesIn(report) : [])];
     });
     const now = Date.now();
-    const [layout, figures] = await Promise.all([survey.layout(), readFigures(services)]);
+    const [layout, metrics] = await Promise.all([statusCollector.layout(), readMetrics(context)]);
     activity ??= await readActivity();
-    if (report === undefined) report = await survey.locatorReport();
+    if (report === undefined) report = await statusCollector.locatorReport();
     const hotKeys = readable && activity.hotKeys.filter(([name]) => readable.has(name));
-    const { counts, levels, troubles, workers, workersWanted, startedAt } = figures;
+    const { counts, levels, health, workers, workersWanted, startedAt } = metrics;
     return {
       version: VERSION,
       mode,
@@ -93,12 +98,12 @@ export function addStatusRoutes(app: FastifyInstance, door: Door, survey: Survey
       cacheHits: counts.cacheHits,
       cacheMisses: counts.cacheMisses,
       fallback:
-        services.fallback === undefined
+        context.fallback === undefined
           ? null
           : {
-              buckets: troubles.bucketsInFallback,
-              backlogEntries: troubles.backlogEntries,
-              backlogBytes: troubles.backlogBytes,
+              buckets: health.bucketsInFallback,
+              backlogEntries: health.backlogEntries,
+              backlogBytes: health.backlogBytes,
               served: counts.fallbackServed,
               refused: counts.fallbackRefused,
               replayed: counts.fallbackReplayed,
@@ -116,9 +121,9 @@ export function addStatusRoutes(app: FastifyInstance, door: Door, survey: Survey
     const text = parameter(request, 'key');
     if (text === undefined) throw badRequest('expected the parameter "key"');
     const key = Buffer.from(text);
-    return door.serve(request, async (visitor) => {
-      await Promise.all([requireViewer(visitor), requireReadable(visitor, key.toString('latin1'))]);
-      return survey.locate(key);
+    return httpAuth.serve(request, async (httpSession) => {
+      await Promise.all([requireViewer(httpSession), requireReadable(httpSession, key.toString('latin1'))]);
+      return statusCollector.locate(key);
     });
   });
 }

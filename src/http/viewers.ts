@@ -7,23 +7,23 @@ import { atMost } from '../common/wait.js';
 import { requirePermission } from '../handlers/local/permission.js';
 import { ReplyError } from '../resp/encode.js';
 import { anyServer } from '../routing/choose.js';
-import type { Door } from './auth.js';
+import type { HttpAuth } from './auth.js';
 import { asHttpError } from './errors.js';
-import type { Visitor } from './session.js';
+import type { HttpSession } from './session.js';
 
-const PATIENCE_MS = 700;
+const TIMEOUT_MS = 700;
 const REMEMBERED_MS = 60 * 60_000;
 
 /** An empty range, so that no data is read. A key is given with one character for each byte. */
-export const requireReadable = ({ session }: Visitor, key: string): Promise<void> =>
+export const requireReadable = ({ session }: HttpSession, key: string): Promise<void> =>
   requirePermission(session, 'GETRANGE', key, '1', '0');
 
 /** The page shows what INFO does: servers, sizes and rates. */
-export async function requireViewer(visitor: Visitor): Promise<void> {
-  const { router, fallback } = visitor.session.services;
+export async function requireViewer(httpSession: HttpSession): Promise<void> {
+  const { router, fallback } = httpSession.session.context;
   // The fallback knows the users too, and answers INFO in Redis's place.
-  if (fallback !== undefined && !anyServer(router).available) await visitor.run('INFO', 'cluster');
-  else await requirePermission(visitor.session, 'INFO', 'cluster');
+  if (fallback !== undefined && !anyServer(router).available) await httpSession.run('INFO', 'cluster');
+  else await requirePermission(httpSession.session, 'INFO', 'cluster');
 }
 
 async function isAllowed(check: Promise<void>): Promise<boolean> {
@@ -37,11 +37,11 @@ async function isAllowed(check: Promise<void>): Promise<boolean> {
 }
 
 /** Null for a user who may not list keys, and so may not learn their names here. */
-async function visibleTo(visitor: Visitor, names: readonly string[]): Promise<Set<string> | null> {
+async function visibleTo(httpSession: HttpSession, names: readonly string[]): Promise<Set<string> | null> {
   const keys = [...new Set(names)];
   if (keys.length === 0) return new Set();
-  if (!(await isAllowed(requirePermission(visitor.session, 'SCAN', '0', 'COUNT', '1')))) return null;
-  const readable = await Promise.all(keys.map((name) => isAllowed(requireReadable(visitor, name))));
+  if (!(await isAllowed(requirePermission(httpSession.session, 'SCAN', '0', 'COUNT', '1')))) return null;
+  const readable = await Promise.all(keys.map((name) => isAllowed(requireReadable(httpSession, name))));
   return new Set(keys.filter((_, i) => readable[i]));
 }
 
@@ -50,20 +50,20 @@ export class Viewers {
   private readonly known = new LRUCache<string, true>({ max: 1000, ttl: REMEMBERED_MS });
   private readonly secret = randomBytes(32);
 
-  constructor(private readonly door: Door) {}
+  constructor(private readonly httpAuth: HttpAuth) {}
 
   /** Throws unless the request may see the page. Gives those of the names that it may see, or null for none at all. */
   async admit(request: FastifyRequest, names: () => Promise<readonly string[]>): Promise<Set<string> | null> {
     const { authorization = '' } = request.headers;
     const viewer = createHmac('sha256', this.secret).update(authorization).digest('base64');
     const isKnown = this.known.has(viewer);
-    if (isKnown && !anyServer(this.door.services.router).available) return null;
+    if (isKnown && !anyServer(this.httpAuth.context.router).available) return null;
 
-    const checked = this.door
-      .serve(request, async (visitor) => {
-        await requireViewer(visitor);
+    const checked = this.httpAuth
+      .serve(request, async (httpSession) => {
+        await requireViewer(httpSession);
         this.known.set(viewer, true);
-        return visibleTo(visitor, await names());
+        return visibleTo(httpSession, await names());
       })
       .catch((error: unknown) => {
         const status = asHttpError(error, 0)?.status;
@@ -71,6 +71,6 @@ export class Viewers {
         else if (status === 503 && isKnown) return null;
         throw error;
       });
-    return isKnown ? atMost(PATIENCE_MS, checked).then((inTime) => (inTime ? checked : null)) : checked;
+    return isKnown ? atMost(TIMEOUT_MS, checked).then((inTime) => (inTime ? checked : null)) : checked;
   }
 }

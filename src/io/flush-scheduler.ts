@@ -58,17 +58,17 @@ export function flushClientLater(item: Flushable): void {
 /** The shortest time that a timer can wait. */
 const SOON_MS = 1;
 
-let patient: (() => void)[] = [];
+let soonCallbacks: (() => void)[] = [];
 
-function losePatience(): void {
-  const due = patient;
-  patient = [];
+function runSoonCallbacks(): void {
+  const due = soonCallbacks;
+  soonCallbacks = [];
   for (const callback of due) callback();
 }
 
 /** Calls back within about a millisecond, on a timer that all callers share. */
 export function soon(callback: () => void): void {
-  if (patient.push(callback) === 1) setTimeout(losePatience, SOON_MS);
+  if (soonCallbacks.push(callback) === 1) setTimeout(runSoonCallbacks, SOON_MS);
 }
 
 /**

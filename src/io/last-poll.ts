@@ -18,7 +18,7 @@ let renewing = false;
 let tries = 0;
 
 /** When it says no, try again at the end of the turn. */
-export function newsIsFresh(): boolean {
+export function socketsPolledRecently(): boolean {
   const now = performance.now();
   if (now - readUpTo >= RENEW_MS && !renewing) {
     renewing = true;

@@ -11,7 +11,7 @@ const LARGE_PIECE = 16 * 1024;
  * Gathers small frames into one write. All sockets share one scratch buffer. The kernel nearly always takes a
  * write at once, and the space is then used again; otherwise it is left to the socket.
  */
-class Gatherer {
+class WriteBuffer {
   private scratch = Buffer.allocUnsafeSlow(SCRATCH_SIZE);
   private target = viewOf(this.scratch);
   private memory = this.scratch.buffer;
@@ -85,4 +85,4 @@ class Gatherer {
   }
 }
 
-export const gatherer: Gatherer = new Gatherer();
+export const writeBuffer: WriteBuffer = new WriteBuffer();

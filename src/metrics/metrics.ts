@@ -49,7 +49,7 @@ export type Levels = {
 };
 
 /** The present state, in which the worst worker speaks for all. */
-export type Troubles = {
+export type Health = {
   /** By bucket: 1 while commands cannot be sent to it, else 0. */
   readonly unavailable: ByName;
   readonly bucketsInFallback: number;
@@ -61,20 +61,20 @@ export type Troubles = {
 
 export type Phase = 'starting' | 'ready' | 'cut off' | 'stopping';
 
-export interface WorkerFigures {
+export interface WorkerMetrics {
   readonly index: number;
   readonly pid: number;
   readonly phase: Phase | 'silent';
   readonly clients: number;
 }
 
-export interface Figures {
+export interface Metrics {
   readonly counts: Counts;
   readonly events: Events;
   readonly levels: Levels;
-  readonly troubles: Troubles;
+  readonly health: Health;
   /** Those that take connections. */
-  readonly workers: readonly WorkerFigures[];
+  readonly workers: readonly WorkerMetrics[];
   readonly workersWanted: number;
   readonly workerRestarts: number;
   /** In milliseconds since 1970. */
@@ -82,12 +82,12 @@ export interface Figures {
 }
 
 /** The figures of workers that run side by side. There must be at least one. */
-export function together(parts: readonly Figures[]): Figures {
+export function together(parts: readonly Metrics[]): Metrics {
   return {
     counts: addUp(parts.map(({ counts }) => counts)),
     events: largest(parts.map(({ events }) => events)),
     levels: addUp(parts.map(({ levels }) => levels)),
-    troubles: largest(parts.map(({ troubles }) => troubles)),
+    health: largest(parts.map(({ health }) => health)),
     workers: parts.flatMap(({ workers }) => workers),
     workersWanted: addUp(parts.map(({ workersWanted }) => workersWanted)),
     workerRestarts: addUp(parts.map(({ workerRestarts }) => workerRestarts)),

@@ -4,7 +4,7 @@ import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Crew } from './connections.js';
+import type { MoverConnections } from './connections.js';
 import { killNamed } from './fence.js';
 import { ADD_NAMES, AWAITED, BEGIN, END, FORGET_SUSPENDED, SWITCH } from './move-scripts.js';
 import { pack } from './packing.js';
@@ -40,7 +40,7 @@ export class Batch {
   private timer: NodeJS.Timeout | undefined;
 
   private constructor(
-    private readonly crew: Crew,
+    private readonly connections: MoverConnections,
     readonly plan: BatchPlan,
     private readonly id: string,
     /** That of the deployment's state when the batch began. */
@@ -51,12 +51,12 @@ export class Batch {
    * Waits for its turn, and begins. Begins nothing if some of the shard keys are no longer in `from`, and returns
    * those instead.
    */
-  static async begin(crew: Crew, plan: BatchPlan): Promise<Batch | Set<string>> {
-    const { site } = crew;
+  static async begin(connections: MoverConnections, plan: BatchPlan): Promise<Batch | Set<string>> {
+    const { deployment } = connections;
     const { kind, from, to, shardKeys, job } = plan;
     const id = randomBytes(8).toString('hex');
     const args = [
-      crew.name,
+      connections.name,
       id,
       LEASE_MS,
       kind,
@@ -67,28 +67,28 @@ export class Batch {
       job,
     ];
 
-    for (const deadline = performance.now() + site.waitMs + LEASE_MS; performance.now() < deadline; ) {
-      const { current, mismatch } = site.state;
+    for (const deadline = performance.now() + deployment.waitMs + LEASE_MS; performance.now() < deadline; ) {
+      const { current, mismatch } = deployment.state;
       if (mismatch !== undefined) throw mismatch;
       if (current?.phase === 'evicting')
         throw new OperatorError(
           'no key can be moved while the locator evicts entries; set its maxmemory-policy to noeviction',
         );
-      if (crew.isOutdated) throw new Error('the keep-together rules have changed');
+      if (connections.isOutdated) throw new Error('the keep-together rules have changed');
       if (current?.phase === 'waiting' && kind !== 'pause-all') {
         await sleep(WAITING_MS);
-        await site.state.review();
+        await deployment.state.review();
         continue;
       }
-      const [answer, ...indexes] = await crew.step(BEGIN, ...args, site.locator.layout.members);
+      const [answer, ...indexes] = await connections.step(BEGIN, ...args, deployment.locator.layout.members);
       const outcome = answer.toString();
-      if (outcome === 'begun') return new Batch(crew, plan, id, current?.lineage);
+      if (outcome === 'begun') return new Batch(connections, plan, id, current?.lineage);
       if (outcome === 'elsewhere') return new Set(indexes.map((i) => shardKeys[i] as string));
       if (outcome === 'ousted') throw new Error('the right to move keys has lapsed');
       if (outcome === 'closed')
         throw new OperatorError(`bucket ${quote(to?.name ?? '')} is closed; "keyferry bucket add" opens it`);
-      if (outcome === 'stale') await site.state.review();
-      else if (outcome === 'overdue') await recover(site);
+      if (outcome === 'stale') await deployment.state.review();
+      else if (outcome === 'overdue') await recover(deployment);
       else await sleep(randomInt(1, 6));
     }
     throw new Error('an earlier move has not ended');
@@ -96,17 +96,17 @@ export class Batch {
 
   /** Runs `work` once no proxy can touch the keys, and ends the batch. `work` must call `switch` on its way. */
   async run<T>(work: () => Promise<T>): Promise<T> {
-    const { crew, id } = this;
-    const longest = Math.max(crew.site.waitMs / 2, SILENCE_MS + 1000);
+    const { connections, id } = this;
+    const longest = Math.max(connections.deployment.waitMs / 2, SILENCE_MS + 1000);
     this.timer = setTimeout(
-      () => crew.close(new Error(`the keys were held for ${longest} ms and the move was not done`)),
+      () => connections.close(new Error(`the keys were held for ${longest} ms and the move was not done`)),
       longest,
     );
     try {
-      return await whileLeased(crew, id, async () => {
+      return await whileLeased(connections, id, async () => {
         await this.awaitProxies();
         const result = await work();
-        await crew.step(END, crew.name, id);
+        await connections.step(END, connections.name, id);
         return result;
       });
     } finally {
@@ -121,14 +121,14 @@ export class Batch {
 
   /** Must come before these keys are copied. */
   async addNames(names: readonly string[], db?: number): Promise<void> {
-    this.check(await this.crew.step(ADD_NAMES, this.crew.name, this.id, pack(names), db ?? ''));
-    await this.crew.replicate(this.crew.site.locator.bucket);
+    this.check(await this.connections.step(ADD_NAMES, this.connections.name, this.id, pack(names), db ?? ''));
+    await this.connections.replicate(this.connections.deployment.locator.bucket);
   }
 
   /** Changes the locations, and so frees the keys. `forgotten` are those that a `forget` batch removes. */
   async switch(forgotten: readonly string[] = []): Promise<void> {
-    this.check(await this.crew.step(SWITCH, this.crew.name, this.id, pack(forgotten)));
-    await this.crew.replicate(this.crew.site.locator.bucket);
+    this.check(await this.connections.step(SWITCH, this.connections.name, this.id, pack(forgotten)));
+    await this.connections.replicate(this.connections.deployment.locator.bucket);
   }
 
   private check(stillOurs: number): void {
@@ -136,44 +136,44 @@ export class Batch {
   }
 
   private async awaitProxies(): Promise<void> {
-    const { crew, id } = this;
-    const { bucket: locator, layout } = crew.site.locator;
+    const { connections, id } = this;
+    const { bucket: locator, layout } = connections.deployment.locator;
     const startedAt = performance.now();
     // A batch that a failover of the locator could lose would leave its copies behind.
-    await crew.replicate(locator);
+    await connections.replicate(locator);
     for (;;) {
       const silence = performance.now() - startedAt < SILENCE_MS ? 0 : SILENCE_MS;
-      const [awaited, ...suspended] = await crew.step(AWAITED, crew.name, id, silence);
+      const [awaited, ...suspended] = await connections.step(AWAITED, connections.name, id, silence);
       this.check(awaited + 1);
       if (awaited === 0) return suspended.length > 0 ? this.fence(suspended.map(String)) : undefined;
-      await crew.run(locator, (redis) => redis.blpop(layout.own('wake'), WAKE_SECONDS));
+      await connections.run(locator, (redis) => redis.blpop(layout.own('wake'), WAKE_SECONDS));
     }
   }
 
   /** Cuts proxies off from the source. Once they are cut off from every bucket, later batches need not think of them. */
   private async fence(proxies: readonly string[]): Promise<void> {
-    const { crew, plan } = this;
-    const { directory, topology, locator, log } = crew.site;
-    await crew.replicate(locator.bucket);
-    const hasSource = crew.has(plan.from) && plan.from !== locator.bucket;
-    if (hasSource) await crew.run(plan.from, (redis) => killNamed(redis, proxies));
+    const { connections, plan } = this;
+    const { registry, topology, locator, log } = connections.deployment;
+    await connections.replicate(locator.bucket);
+    const hasSource = connections.has(plan.from) && plan.from !== locator.bucket;
+    if (hasSource) await connections.run(plan.from, (redis) => killNamed(redis, proxies));
 
     let [done, skipped] = [false, false];
     const fenceOthers = async (): Promise<void> => {
-      await directory.sync();
-      const others = directory.roster.filter(
+      await registry.sync();
+      const others = registry.roster.filter(
         (bucket) => !(hasSource && bucket === plan.from) && bucket.available,
       );
       await Promise.all(
         others.map((bucket) => topology.control(bucket).run((redis) => killNamed(redis, proxies))),
       );
-      skipped = directory.buckets.some((bucket) => bucket !== plan.from && !others.includes(bucket));
+      skipped = registry.buckets.some((bucket) => bucket !== plan.from && !others.includes(bucket));
       done = true;
     };
     await atMost(OTHER_FENCES_MS, fenceOthers());
     if (!done && !hasSource) throw new Error('a proxy that does not answer could not be cut off');
     if (!done || skipped) return;
-    await crew.step(FORGET_SUSPENDED, crew.name, this.id, ...proxies);
+    await connections.step(FORGET_SUSPENDED, connections.name, this.id, ...proxies);
     log.warn({ proxies }, 'cut off proxies that do not answer');
   }
 }

@@ -77,12 +77,12 @@ export class ColocationRound {
     for (const [bucket, shardKeys] of [...this.open.values()].flatMap((sides) => [...sides]))
       byBucket.set(bucket, new Set([...(byBucket.get(bucket) ?? []), ...shardKeys]));
     if (byBucket.size === 0) return;
-    await mover.crew.join(...byBucket.keys());
+    await mover.connections.join(...byBucket.keys());
 
     const mayBeGroup = (shardKey: string): boolean => !reading.isComplete || reading.groups.has(shardKey);
     const indexes = new Map<Bucket, GroupIndex>();
     const indexOf = (bucket: Bucket, shardKeys: readonly string[]): KeyIndex =>
-      indexes.get(bucket) ?? new UngroupedIndex(mover.site, bucket, shardKeys);
+      indexes.get(bucket) ?? new UngroupedIndex(mover.deployment, bucket, shardKeys);
     try {
       const sizes = new Map<string, Group>();
       const measure = async (bucket: Bucket, all: Set<string>): Promise<void> => {
@@ -130,7 +130,7 @@ export class ColocationRound {
   /** Reads where the keys are now, and sets aside the requests that this round cannot serve. */
   private async locate(): Promise<GroupReading> {
     const { mover, scans, rights, later, withScan } = this.parts;
-    const { directory, shardKeys } = mover.site;
+    const { registry, shardKeys } = mover.deployment;
     const names = new Map(
       [...this.open.keys()].map((request) => [
         request,
@@ -138,13 +138,13 @@ export class ColocationRound {
       ]),
     );
     const reading = await readGroups(
-      mover.site,
+      mover.deployment,
       [...new Set([...names.values()].flatMap((it) => [...it]))],
       true,
     );
     const homeOf = (shardKey: string): Bucket | undefined => {
       const name = reading.homes.get(shardKey);
-      return name === undefined ? undefined : directory.bucket(name);
+      return name === undefined ? undefined : registry.bucket(name);
     };
 
     for (const [request, own] of names) {
@@ -162,8 +162,8 @@ export class ColocationRound {
 
   private plan(sizes: ReadonlyMap<string, Group>, isScanning: boolean): Route[] {
     const { mover, maxBytes, timesMoved, later, withScan } = this.parts;
-    const { directory } = mover.site;
-    const open = directory.buckets.filter((bucket) => !directory.isClosed(bucket));
+    const { registry } = mover.deployment;
+    const open = registry.buckets.filter((bucket) => !registry.isClosed(bucket));
     // By the clock, so that proxies pull the same way.
     const tiesGoTo = Math.floor(Date.now() / 1000) % 2 === 0 ? 'first' : 'last';
     const routes = new Map<string, Route>();
@@ -185,8 +185,8 @@ export class ColocationRound {
         this.open.delete(request);
         if (choice === 'measure') withScan(request);
         else if (choice === 'too large')
-          request.reject(open.length === 0 ? directory.noBucket : tooLarge(byBucket, maxBytes));
-        else if (choice === 'pinned') request.reject(pinned(byBucket, mover.site.state.doubts));
+          request.reject(open.length === 0 ? registry.noBucket : tooLarge(byBucket, maxBytes));
+        else if (choice === 'pinned') request.reject(pinned(byBucket, mover.deployment.state.doubts));
         else later(request);
         continue;
       }
@@ -217,14 +217,16 @@ export class ColocationRound {
       bytes += sizes.get(shardKey)?.bytes ?? Number.NaN;
       reluctance += Math.min(timesMoved.get(shardKey) ?? 0, MOST_RELUCTANCE);
     }
-    const isPinned = shardKeys.some((shardKey) => mover.site.state.doubts.isPinned(place.name, shardKey));
+    const isPinned = shardKeys.some((shardKey) =>
+      mover.deployment.state.doubts.isPinned(place.name, shardKey),
+    );
     return { place, bytes: Number.isNaN(bytes) ? undefined : bytes, reluctance, isPinned };
   }
 
   /** The target has a key that was to come to it. */
   private clashed({ from, requests }: Route, key: string): void {
     const { mover, mend, later } = this.parts;
-    const shardKey = mover.site.shardKeys.ofText(key);
+    const shardKey = mover.deployment.shardKeys.ofText(key);
     for (const request of requests) {
       if (!this.open.get(request)?.get(from)?.includes(shardKey)) continue;
       this.open.delete(request);

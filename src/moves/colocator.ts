@@ -3,7 +3,7 @@ import { messageOf } from '../common/errors.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import { ColocationRound, type Request, type RoundParts } from './colocation-round.js';
-import type { Site } from './deployment.js';
+import type { Deployment } from './deployment.js';
 import { GroupChanged, Mover } from './mover.js';
 import { isRefusal } from './rights.js';
 
@@ -39,13 +39,13 @@ export class KeyColocator {
   private closed = false;
 
   constructor(
-    site: Site,
+    deployment: Deployment,
     private readonly options: ColocatorOptions,
   ) {
     const indexSize = Math.ceil(options.maxBytes / SMALLEST_KEY_BYTES);
     // A bucket that evicts is a cache, where a small move costs no more than a client's own write.
     const queue = (scans: boolean): Queue => ({
-      mover: new Mover(site, { allowEviction: true, indexSize }),
+      mover: new Mover(deployment, { allowEviction: true, indexSize }),
       scans,
       waiting: [],
       busy: false,
@@ -54,8 +54,8 @@ export class KeyColocator {
     this.scanning = queue(true);
   }
 
-  /** See `Gather`. The keys may be apart again by the time that this resolves. */
-  gather(keys: readonly Buffer[], preferred: Bucket | undefined): Promise<boolean> {
+  /** See `Colocate`. The keys may be apart again by the time that this resolves. */
+  colocate(keys: readonly Buffer[], preferred: Bucket | undefined): Promise<boolean> {
     return new Promise<boolean>((resolve, reject) => {
       this.add(this.quick, { keys, preferred, clashes: 0, resolve, reject });
     }).catch((error: unknown) => {

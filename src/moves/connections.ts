@@ -6,7 +6,7 @@ import type { Lua } from '../routing/locator/lua.js';
 import { ReplicationGuard } from '../routing/locator/replication-guard.js';
 import type { Bucket } from '../topology/bucket.js';
 import { ControlClient } from '../topology/control-client.js';
-import { type Site, step } from './deployment.js';
+import { type Deployment, step } from './deployment.js';
 
 export const MOVER_NAME_PREFIX = 'keyferry-mover:';
 
@@ -21,7 +21,7 @@ interface Member {
  * whoever takes the batch over can stop this mover for good by killing them, even if it is frozen just now.
  * When any of their masters is replaced or found unfit, they all close.
  */
-export class Crew implements UpstreamListener {
+export class MoverConnections implements UpstreamListener {
   readonly name = `${MOVER_NAME_PREFIX}${randomBytes(6).toString('hex')}`;
   private readonly members = new Map<Bucket, Member>();
   private problem: Error | undefined;
@@ -29,13 +29,13 @@ export class Crew implements UpstreamListener {
   /** The version of the keep-together rules by which its work was planned. */
   private readonly rulesVersion: number;
 
-  constructor(readonly site: Site) {
-    this.rulesVersion = site.shardKeys.version;
+  constructor(readonly deployment: Deployment) {
+    this.rulesVersion = deployment.shardKeys.version;
   }
 
   /** The keep-together rules have changed since its work was planned. */
   get isOutdated(): boolean {
-    return this.rulesVersion !== this.site.shardKeys.version;
+    return this.rulesVersion !== this.deployment.shardKeys.version;
   }
 
   get ended(): boolean {
@@ -48,16 +48,16 @@ export class Crew implements UpstreamListener {
 
   /** Connects to the locator and these buckets, waiting for their masters as a command would. */
   async join(...buckets: readonly Bucket[]): Promise<void> {
-    const { site } = this;
-    for (const bucket of [site.locator.bucket, ...buckets]) {
+    const { deployment } = this;
+    for (const bucket of [deployment.locator.bucket, ...buckets]) {
       const address = await bucket.whenAvailable();
       if (this.problem !== undefined) throw this.problem;
       if (this.members.has(bucket)) continue;
-      const client = new ControlClient(address, site.access);
-      const guard = new ReplicationGuard(bucket, site.topology.sentinels, {
-        waitMs: site.waitMs,
+      const client = new ControlClient(address, deployment.access);
+      const guard = new ReplicationGuard(bucket, deployment.topology.sentinels, {
+        waitMs: deployment.waitMs,
         strict: true,
-        log: site.log.child({}, { level: 'silent' }),
+        log: deployment.log.child({}, { level: 'silent' }),
       });
       this.members.set(bucket, { client, term: bucket.term, guard });
       bucket.watch(this);
@@ -80,7 +80,7 @@ export class Crew implements UpstreamListener {
 
   /** Runs one of the move scripts on the locator. */
   step<T>(script: Lua<T>, ...args: (string | number | Buffer)[]): Promise<T> {
-    return this.run(this.site.locator.bucket, (redis) => step(this.site, redis, script, ...args));
+    return this.run(this.deployment.locator.bucket, (redis) => step(this.deployment, redis, script, ...args));
   }
 
   /**

@@ -3,7 +3,7 @@
 import { bytesOf } from '../common/bytes.js';
 import { coalesced } from '../common/wait.js';
 import { familyOf, suggestRule } from '../routing/locator/suggest-rule.js';
-import { onLocator, type Site } from './deployment.js';
+import { type Deployment, onLocator } from './deployment.js';
 import { script } from './move-scripts.js';
 
 const MOST_PREFIXES = 100;
@@ -60,13 +60,13 @@ export class CrossBucketCounter {
   private pending = new Map<string, Omit<CrossBucketCount, 'at'>>();
   private readonly flush = coalesced(() => this.write());
 
-  constructor(private readonly site: Site) {}
+  constructor(private readonly deployment: Deployment) {}
 
   note(commandKeys: readonly Buffer[]): void {
     const keys = [...new Set(commandKeys.map((key) => key.toString('latin1', 0, EXAMPLE_LENGTH)))];
     // A key's own tag wins over any rule.
     const isTagged = keys.some(
-      (key) => this.site.shardKeys.isGrouped(key) && !this.site.shardKeys.matchesRule(key),
+      (key) => this.deployment.shardKeys.isGrouped(key) && !this.deployment.shardKeys.matchesRule(key),
     );
     const common = suggestRule(keys);
     const prefix = common ?? [...new Set(keys.map(familyOf))].sort().slice(0, EXAMPLE_KEYS).join(' ');
@@ -90,6 +90,6 @@ export class CrossBucketCounter {
       commands,
       JSON.stringify(rest),
     ]);
-    if (args.length > 0) await onLocator(this.site, ADD_COUNTS, ...args);
+    if (args.length > 0) await onLocator(this.deployment, ADD_COUNTS, ...args);
   }
 }

@@ -10,7 +10,7 @@ import type { Bucket } from '../topology/bucket.js';
 type Argument = string | number | Buffer;
 
 /** The servers that keys are moved between, and how to reach them. */
-export interface Site extends LocatorParts {
+export interface Deployment extends LocatorParts {
   readonly state: SharedState;
   readonly access: ServerAccess;
   /** How long to wait for a bucket's master. Keys are never held for more than half of this. */
@@ -20,7 +20,7 @@ export interface Site extends LocatorParts {
 
 /** Runs one of the move scripts over a connection to the locator. */
 export function step<T>(
-  { locator, state }: Site,
+  { locator, state }: Deployment,
   redis: Redis,
   script: Lua<T>,
   ...args: Argument[]
@@ -29,17 +29,17 @@ export function step<T>(
 }
 
 /** Runs a script that is safe to repeat on whichever node is the locator's master. */
-export function onLocator<T>(site: Site, script: Lua<T>, ...args: Argument[]): Promise<T> {
-  return site.topology
-    .control(site.locator.bucket, 'moves')
-    .run((redis) => step(site, redis, script, ...args));
+export function onLocator<T>(deployment: Deployment, script: Lua<T>, ...args: Argument[]): Promise<T> {
+  return deployment.topology
+    .control(deployment.locator.bucket, 'moves')
+    .run((redis) => step(deployment, redis, script, ...args));
 }
 
 /** Likewise, and waits until the locator's replicas have the change. */
-export function changeLocator<T>(site: Site, script: Lua<T>, ...args: Argument[]): Promise<T> {
-  return site.locator.change((redis) => step(site, redis, script, ...args));
+export function changeLocator<T>(deployment: Deployment, script: Lua<T>, ...args: Argument[]): Promise<T> {
+  return deployment.locator.change((redis) => step(deployment, redis, script, ...args));
 }
 
-export function keysIn({ topology }: Site, bucket: Bucket): Promise<number> {
+export function keysIn({ topology }: Deployment, bucket: Bucket): Promise<number> {
   return topology.control(bucket).run(async (redis) => keyCountOf(await redis.info('keyspace')));
 }

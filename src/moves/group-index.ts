@@ -1,4 +1,4 @@
-import { Channel } from '../backend/backend-client.js';
+import { BackendClient } from '../backend/backend-client.js';
 import { REPEATABLE } from '../backend/call.js';
 import { loginOf } from '../backend/connection-settings.js';
 import { bytesOf } from '../common/bytes.js';
@@ -10,7 +10,7 @@ import { PUSH } from '../resp/bytes.js';
 import { request } from '../resp/encode.js';
 import { elementsOf, isError, isNil, textOf } from '../resp/frames.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Crew } from './connections.js';
+import type { MoverConnections } from './connections.js';
 import { ADD_GROUPS } from './move-scripts.js';
 import { pack } from './packing.js';
 import { scanNames } from './scan.js';
@@ -53,7 +53,7 @@ export interface KeyIndex {
 export class GroupIndex implements KeyIndex {
   private readonly tooLarge = new Set<string>();
   private readonly groups = new Map<string, Set<string>>();
-  private readonly channel: Channel;
+  private readonly backend: BackendClient;
   private size = 0;
   private scanned = false;
   private problem: string | undefined;
@@ -63,18 +63,18 @@ export class GroupIndex implements KeyIndex {
    * if its names together are more.
    */
   constructor(
-    private readonly crew: Crew,
+    private readonly connections: MoverConnections,
     readonly bucket: Bucket,
     private readonly scope: ReadonlySet<string> | HashRange,
     private readonly capacity = 'has' in scope ? Number.POSITIVE_INFINITY : INDEX_SIZE,
   ) {
-    const { credentials, tls } = crew.site.access;
-    this.channel = new Channel(
+    const { credentials, tls } = connections.deployment.access;
+    this.backend = new BackendClient(
       bucket,
       { login: loginOf(credentials), protocol: 3, db: 0 },
       { tls, clientName: 'keyferry-index' },
     );
-    this.channel.setResidency({
+    this.backend.setConnectionState({
       pushFilter: (frame) => this.hear(frame),
       // As a subscriber it has an output limit, so a frozen mover cannot fill Redis's memory.
       restore: () => [
@@ -107,7 +107,7 @@ export class GroupIndex implements KeyIndex {
   async build(afterPage?: (keys: number) => Promise<void>): Promise<void> {
     await this.catchUp();
     const patterns = await this.patterns();
-    await this.crew.run(this.bucket, async (redis) => {
+    await this.connections.run(this.bucket, async (redis) => {
       // SWAPDB could carry keys past the scan, and Redis does not report it.
       const swaps = async (): Promise<unknown> =>
         infoField(await redis.info('commandstats'), 'cmdstat_swapdb');
@@ -122,16 +122,19 @@ export class GroupIndex implements KeyIndex {
     });
     this.scanned = true;
     // A repair that is recording the groups would miss one that moves to a bucket which it has passed.
-    if (this.crew.site.state.current !== undefined && !this.crew.site.state.doubts.groupsAreKnown) {
+    if (
+      this.connections.deployment.state.current !== undefined &&
+      !this.connections.deployment.state.doubts.groupsAreKnown
+    ) {
       for (const piece of piecesOf([...this.groups.keys()], SCAN_COUNT))
-        await this.crew.step(ADD_GROUPS, pack(piece));
+        await this.connections.step(ADD_GROUPS, pack(piece));
     }
   }
 
   async catchUp(): Promise<void> {
     // Redis sends its reports at the end of a turn, which may be after the first reply but is before the second.
     for (let round = 0; round < 2; round++) {
-      const reply = (await this.channel.ask(PING, REPEATABLE)).replyBytes();
+      const reply = (await this.backend.ask(PING, REPEATABLE)).replyBytes();
       if (isError(reply)) this.problem ??= textOf(reply);
     }
     if (this.problem !== undefined)
@@ -139,13 +142,13 @@ export class GroupIndex implements KeyIndex {
   }
 
   close(): void {
-    this.channel.close();
+    this.backend.close();
   }
 
   /** SCAN patterns that find every name in the scope. Redis must already be reporting new names. */
   private async patterns(): Promise<string[]> {
     const { scope } = this;
-    const { shardKeys, locator } = this.crew.site;
+    const { shardKeys, locator } = this.connections.deployment;
     const [open, close] = shardKeys.delimiters;
     const only = 'has' in scope && scope.size === 1 ? `${[...scope][0]}${close}` : '';
     let rules = shardKeys.prefixes;
@@ -162,7 +165,7 @@ export class GroupIndex implements KeyIndex {
     if (frame[0] !== PUSH) return false;
     const [kind, names] = elementsOf(frame) as [Buffer, Buffer];
     if (textOf(kind) === 'subscribe') return false;
-    const { delimiters, prefixes } = this.crew.site.shardKeys;
+    const { delimiters, prefixes } = this.connections.deployment.shardKeys;
     if (
       textOf(kind) === 'invalidate' &&
       !isNil(names) &&
@@ -203,6 +206,6 @@ export class GroupIndex implements KeyIndex {
   }
 
   private shardKeyOf(name: string): string {
-    return this.crew.site.shardKeys.ofText(name);
+    return this.connections.deployment.shardKeys.ofText(name);
   }
 }

@@ -4,8 +4,8 @@ import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import { Batch, BatchLost, type BatchPlan } from './batch.js';
 import { measure, present, remove, type Size, totalOf } from './bucket-scripts.js';
-import { Crew } from './connections.js';
-import type { Site } from './deployment.js';
+import { MoverConnections } from './connections.js';
+import type { Deployment } from './deployment.js';
 import { GroupIndex, type HashRange, type KeyIndex } from './group-index.js';
 import { assertDistinct } from './preflight.js';
 import { recover, removeDuplicates } from './recovery.js';
@@ -60,19 +60,19 @@ export const withoutNames = (shardKeys: Iterable<string>): Map<string, readonly 
 
 /** Moves groups of keys, a batch at a time, while proxies use them. */
 export class Mover {
-  private current: Crew | undefined;
+  private current: MoverConnections | undefined;
   private failures = 0;
   private stopped = false;
   private copies: Copies | undefined;
 
   constructor(
-    readonly site: Site,
+    readonly deployment: Deployment,
     readonly options: MoverOptions = {},
   ) {}
 
-  get crew(): Crew {
+  get connections(): MoverConnections {
     if (this.stopped) throw new OperatorError('the mover has stopped');
-    this.current ??= new Crew(this.site);
+    this.current ??= new MoverConnections(this.deployment);
     return this.current;
   }
 
@@ -80,17 +80,17 @@ export class Mover {
   async persist<T>(work: () => Promise<T>): Promise<T> {
     for (this.failures = 0; ; ) {
       if (this.current?.ended) this.close();
-      const { crew } = this;
+      const { connections } = this;
       try {
         return await work();
       } catch (error) {
         this.close();
         // If this fails too, a proxy or the next mover will do it.
-        await recover(this.site, crew.name).catch(() => {});
+        await recover(this.deployment, connections.name).catch(() => {});
         await this.removeLostCopies();
         const isFinal = error instanceof OperatorError || error instanceof ReplyError || isRefusal(error);
         if (isFinal || this.stopped || ++this.failures === ATTEMPTS) throw error;
-        this.site.log.warn({ problem: messageOf(error) }, 'a move failed; trying again');
+        this.deployment.log.warn({ problem: messageOf(error) }, 'a move failed; trying again');
         await sleep(RETRY_MS * this.failures);
         await this.options.job?.renew();
       }
@@ -103,7 +103,7 @@ export class Mover {
     scope: ReadonlySet<string> | HashRange,
     size = this.options.indexSize,
   ): GroupIndex {
-    return new GroupIndex(this.crew, bucket, scope, size);
+    return new GroupIndex(this.connections, bucket, scope, size);
   }
 
   async withIndex<T>(
@@ -111,7 +111,7 @@ export class Mover {
     scope: ReadonlySet<string> | HashRange,
     work: (index: GroupIndex) => Promise<T>,
   ): Promise<T> {
-    await this.crew.join(bucket);
+    await this.connections.join(bucket);
     const index = this.newIndex(bucket, scope);
     try {
       await index.build();
@@ -123,7 +123,7 @@ export class Mover {
 
   async measure(index: KeyIndex, shardKeys: readonly string[]): Promise<Group[]> {
     const names = shardKeys.map((shardKey) => index.namesOf(shardKey));
-    const sizes = await this.crew.run(index.bucket, (redis) => measure(redis, names.flat()));
+    const sizes = await this.connections.run(index.bucket, (redis) => measure(redis, names.flat()));
     let next = 0;
     return shardKeys.map((shardKey, i) => {
       const count = (names[i] as string[]).length;
@@ -134,17 +134,17 @@ export class Mover {
 
   /** Moves those of the groups that are still in the index's bucket. */
   async move(index: KeyIndex, shardKeys: readonly string[], to: Bucket): Promise<Moved> {
-    const { crew, site } = this;
+    const { connections, deployment } = this;
     const from = index.bucket;
-    await crew.join(from, to);
-    await assertDistinct(site, [from, to]);
+    await connections.join(from, to);
+    await assertDistinct(deployment, [from, to]);
 
     // Undoing a batch deletes its names from the target, so none may be there beforehand.
     const inTarget = async (names: readonly string[]): Promise<string[]> =>
-      (await crew.run(to, (redis) => present(redis, names))).map(({ name }) => name);
+      (await connections.run(to, (redis) => present(redis, names))).map(({ name }) => name);
     const groups = new Map(shardKeys.map((shardKey) => [shardKey, index.namesOf(shardKey)]));
     const clashes = await inTarget([...groups.values()].flat());
-    for (const name of clashes) groups.delete(site.shardKeys.ofText(name));
+    for (const name of clashes) groups.delete(deployment.shardKeys.ofText(name));
 
     const moved = await this.hold({ kind: 'move', from, to }, groups, async (batch, plan) => {
       await index.catchUp();
@@ -166,13 +166,13 @@ export class Mover {
 
   /** Copies keys that the batch holds, switches it, and deletes `removed` from the source. Returns how many were copied. */
   async transferAndSwitch(batch: Batch, plan: Transfer, removed = plan.names): Promise<number> {
-    const { crew } = this;
+    const { connections } = this;
     const { allowEviction, afterStep } = this.options;
     const { from, to, names, db } = plan;
     const unswitched = { batch, winner: from, loser: to, names, db };
     this.copies = unswitched;
-    const keys = await transfer(crew, { ...plan, allowEviction }, () => batch.extend());
-    await Promise.all([crew.replicate(from), crew.replicate(to)]);
+    const keys = await transfer(connections, { ...plan, allowEviction }, () => batch.extend());
+    await Promise.all([connections.replicate(from), connections.replicate(to)]);
     await afterStep?.('copied');
 
     // If the answer to the switch is lost, no client has written to the source, but one may have to the target.
@@ -182,8 +182,8 @@ export class Mover {
       throw error;
     });
     await afterStep?.('switched');
-    await crew.run(from, (redis) => remove(redis, removed, db, () => batch.extend()));
-    await crew.replicate(from);
+    await connections.run(from, (redis) => remove(redis, removed, db, () => batch.extend()));
+    await connections.replicate(from);
     this.copies = undefined;
     await afterStep?.('cleaned');
     return keys;
@@ -195,32 +195,34 @@ export class Mover {
     shardKeys: readonly string[],
     kind: 'forget' | 'clean' = 'forget',
   ): Promise<number> {
-    const { crew, site } = this;
+    const { connections, deployment } = this;
     const from = index.bucket;
-    await crew.join(from);
+    await connections.join(from);
     const forgotten = await this.hold(
       { kind, from, to: undefined },
       withoutNames(shardKeys),
       async (batch, plan) => {
         await index.catchUp();
         const [found, spared] = await Promise.all([
-          crew.run(from, (redis) =>
+          connections.run(from, (redis) =>
             present(
               redis,
               plan.shardKeys.flatMap((shardKey) => index.namesOf(shardKey)),
             ),
           ),
-          crew.run(site.locator.bucket, (redis) => redis.smembersBuffer(site.locator.layout.own('in-use'))),
+          connections.run(deployment.locator.bucket, (redis) =>
+            redis.smembersBuffer(deployment.locator.layout.own('in-use')),
+          ),
         ]);
         const used = new Set([
-          ...found.map(({ name }) => site.shardKeys.ofText(name)),
+          ...found.map(({ name }) => deployment.shardKeys.ofText(name)),
           ...spared.map((name) => name.toString('latin1')),
         ]);
         const empty = plan.shardKeys.filter(
           (shardKey) => !used.has(shardKey) && !index.hasUnknownNames(shardKey),
         );
         // A failover must not bring back a key whose deletion the replica never saw.
-        await crew.replicate(from);
+        await connections.replicate(from);
         await batch.switch(empty);
         return empty.length;
       },
@@ -241,7 +243,7 @@ export class Mover {
         names: [...namesOf.values()].flat(),
         job: this.options.job?.id ?? '',
       };
-      const batch = await Batch.begin(this.crew, plan);
+      const batch = await Batch.begin(this.connections, plan);
       if (batch instanceof Set) {
         for (const shardKey of batch) namesOf.delete(shardKey);
         continue;
@@ -261,10 +263,10 @@ export class Mover {
    */
   async pause<T>(shardKeys: readonly string[] | 'all', work: () => Promise<T>): Promise<T> {
     const isAll = shardKeys === 'all';
-    await this.crew.join();
-    const batch = await Batch.begin(this.crew, {
+    await this.connections.join();
+    const batch = await Batch.begin(this.connections, {
       kind: isAll ? 'pause-all' : 'pause',
-      from: this.site.locator.bucket,
+      from: this.deployment.locator.bucket,
       to: undefined,
       shardKeys: isAll ? [] : shardKeys,
       names: [],
@@ -292,24 +294,24 @@ export class Mover {
 
   /** A locator that has lost entries may have lost the batch too. Only this mover then knows what it has copied. */
   private async removeLostCopies(): Promise<void> {
-    const { copies, site } = this;
+    const { copies, deployment } = this;
     this.copies = undefined;
     for (let attempt = 0; copies !== undefined && attempt < ATTEMPTS && !this.stopped; attempt++) {
       const { batch, winner, loser, names, db } = copies;
       try {
-        await site.state.review();
-        if (site.state.current?.lineage === batch.lineage) return;
+        await deployment.state.review();
+        if (deployment.state.current?.lineage === batch.lineage) return;
         // This waits until the proxies serve again. Connections to buckets that are opened before then are killed.
         await this.awaitProxies();
-        await this.crew.join(winner, loser);
+        await this.connections.join(winner, loser);
         await this.pause(batch.plan.shardKeys, async () => {
-          await removeDuplicates(this.crew, winner, loser, names, db);
-          await this.crew.replicate(loser);
+          await removeDuplicates(this.connections, winner, loser, names, db);
+          await this.connections.replicate(loser);
         });
         return;
       } catch (error) {
         this.close();
-        site.log.warn({ problem: messageOf(error) }, 'cannot clean up after an interrupted move yet');
+        deployment.log.warn({ problem: messageOf(error) }, 'cannot clean up after an interrupted move yet');
         await sleep(RETRY_MS * attempt);
       }
     }

@@ -2,9 +2,9 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../common/errors.js';
 import { atMost, coalesced } from '../common/wait.js';
-import type { Holds } from '../routing/locator/move-locks.js';
+import type { MoveLocks } from '../routing/locator/move-locks.js';
 import type { ProxyDescription } from '../routing/locator/state/state.js';
-import { onLocator, type Site, step } from './deployment.js';
+import { type Deployment, onLocator, step } from './deployment.js';
 import { LEAVE, SYNC } from './move-scripts.js';
 import { pack, unpack } from './packing.js';
 import { recover } from './recovery.js';
@@ -18,7 +18,7 @@ const LEAVE_MS = 500;
  * A batch is switched only when every registered proxy has said so. So the present state is all that a proxy
  * must read, unless it finds that it is no longer registered.
  */
-export class Follower {
+export class MoveParticipant {
   /** Resolves when the locator has been read, after this call. */
   readonly sync: () => Promise<void> = coalesced(() => this.read());
 
@@ -41,8 +41,8 @@ export class Follower {
 
   /** `name` is that of the proxy's connections, by which a mover can cut it off. */
   constructor(
-    private readonly site: Site,
-    private readonly holds: Holds,
+    private readonly deployment: Deployment,
+    private readonly locks: MoveLocks,
     private readonly name: string,
   ) {}
 
@@ -77,21 +77,21 @@ export class Follower {
   /** For when nothing more will be sent to a bucket. */
   async close(): Promise<void> {
     this.closed = true;
-    if (this.registration !== '' && this.site.locator.bucket.available) {
+    if (this.registration !== '' && this.deployment.locator.bucket.available) {
       await atMost(
         LEAVE_MS,
-        this.sync().then(() => onLocator(this.site, LEAVE, this.name)),
+        this.sync().then(() => onLocator(this.deployment, LEAVE, this.name)),
       );
     }
   }
 
   private async follow(): Promise<void> {
-    const { topology, locator } = this.site;
+    const { topology, locator } = this.deployment;
     const events = topology.control(locator.bucket, 'move events');
     while (!this.closed) {
       await this.catchUp();
       // An evicting locator loses the state again and again, and each new one is an event.
-      if (this.site.state.current?.phase === 'evicting') await sleep(RETRY_MS);
+      if (this.deployment.state.current?.phase === 'evicting') await sleep(RETRY_MS);
       await events
         .run((redis) =>
           redis.xread(
@@ -109,14 +109,14 @@ export class Follower {
   }
 
   private async read(): Promise<void> {
-    const { site, description, name } = this;
+    const { deployment, description, name } = this;
     if (this.closed) return;
     if (description === undefined) throw new Error('not listening yet');
-    const { state } = site;
+    const { state } = deployment;
     if (state.current === undefined || !this.isAllowed) throw new Error('not started yet');
     if (state.mismatch !== undefined) throw state.mismatch;
 
-    await site.topology.control(site.locator.bucket, 'follower').run(async (redis) => {
+    await deployment.topology.control(deployment.locator.bucket, 'follower').run(async (redis) => {
       const args = [
         name,
         JSON.stringify({ ...description, rule: state.ruleForOlderReleases }),
@@ -127,7 +127,7 @@ export class Follower {
         randomUUID(),
       ];
       const [registration, lastEvent, isStale, batch, phase, kind, from, overdue, shardKeys] = await step(
-        site,
+        deployment,
         redis,
         SYNC,
         ...args,
@@ -144,39 +144,39 @@ export class Follower {
 
       // A mover would not wait for a proxy whose registration a failover has lost.
       const { doubts } = this;
-      if (doubts !== this.settledDoubts) await site.locator.replicate(redis);
+      if (doubts !== this.settledDoubts) await deployment.locator.replicate(redis);
       this.settledDoubts = doubts;
     });
   }
 
   private noteRegistration(registration: string): void {
-    const { topology, locator, log, state } = this.site;
+    const { topology, locator, log, state } = this.deployment;
     // No key has moved since the locator lost the registration, and a proxy that was cut off before then is gated.
     const isLost = state.current?.phase !== 'serving';
     if (this.registration !== '' && !isLost)
       log.warn('this proxy was cut off while keys may have moved; forgetting every location');
     this.registration = registration;
     this.doubts++;
-    this.holds.forgetAll();
+    this.locks.forgetAll();
     for (const bucket of topology.inUse)
       if (bucket !== locator.bucket && (!isLost || bucket.gated)) bucket.abortCalls();
   }
 
   private noteBatch(batch: string, holding: boolean, isStranger: boolean): void {
     // Between two batches those who need all keys to keep still get their turn, if the new one waits for us.
-    if (batch !== this.batch && (batch === '' || (holding && !isStranger))) this.holds.end();
-    if (batch !== '' && !holding) this.holds.release();
+    if (batch !== this.batch && (batch === '' || (holding && !isStranger))) this.locks.end();
+    if (batch !== '' && !holding) this.locks.release();
     this.holding = holding;
     this.batch = batch;
   }
 
   private hold(kind: string, shardKeys: Set<string>, from: string, underWay: boolean): void {
     const { batch } = this;
-    this.spared = kind === 'clean' && !underWay ? this.holds.inUse(shardKeys) : [];
+    this.spared = kind === 'clean' && !underWay ? this.locks.inUse(shardKeys) : [];
     for (const shardKey of this.spared) shardKeys.delete(shardKey);
     const isEverywhere = kind === 'pause-all' || (kind === 'pause' && shardKeys.size > 0);
-    const sources = this.site.topology.inUse.filter(({ name }) => isEverywhere || name === from);
-    void this.holds
+    const sources = this.deployment.topology.inUse.filter(({ name }) => isEverywhere || name === from);
+    void this.locks
       .hold(kind === 'pause-all' ? 'all' : shardKeys, underWay)
       .then(() => Promise.all(sources.map((source) => source.whenSentCallsSettle())))
       .then(() => {
@@ -189,9 +189,12 @@ export class Follower {
   private async takeOver(): Promise<void> {
     if (this.recovering) return;
     this.recovering = true;
-    await recover(this.site).catch((error: unknown) => {
+    await recover(this.deployment).catch((error: unknown) => {
       if (!this.closed)
-        this.site.log.warn({ problem: messageOf(error) }, 'cannot clean up after an interrupted move yet');
+        this.deployment.log.warn(
+          { problem: messageOf(error) },
+          'cannot clean up after an interrupted move yet',
+        );
     });
     this.recovering = false;
   }

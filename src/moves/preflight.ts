@@ -15,7 +15,7 @@ import { isDenial, MODULE_BYTES, movesInPieces } from './big-key.js';
 import { ASK } from './big-key-scripts.js';
 import { measure, present, totalOf } from './bucket-scripts.js';
 import { footprintOf, noRoom, readMemory, surgeOf, usableRoom } from './capacity.js';
-import type { Site } from './deployment.js';
+import type { Deployment } from './deployment.js';
 import { explainFailure, isTheLocator, oneServer } from './refusals.js';
 import type { Transfer } from './transfer.js';
 
@@ -44,7 +44,7 @@ redis.call('UNLINK', ARGV[2])
 if ARGV[3] ~= '' then redis.call('RESTORE', ARGV[2], 1, ARGV[3], 'ABSTTL') end`);
 
 /** INFO replication of the node that Sentinel names, whether or not it is fit. It is '' when there is no answer. */
-async function replicationOf({ topology }: Site, bucket: Bucket): Promise<string> {
+async function replicationOf({ topology }: Deployment, bucket: Bucket): Promise<string> {
   let info = '';
   const ask = async (): Promise<void> => {
     info = await topology.control(bucket).runOnce((redis) => redis.info('replication'));
@@ -54,11 +54,13 @@ async function replicationOf({ topology }: Site, bucket: Bucket): Promise<string
 }
 
 /** An old master that follows its own successor is only failing over, so the replica's master must be another's. */
-async function assertNoReplica(site: Site, bucket: Bucket): Promise<void> {
-  const info = await replicationOf(site, bucket);
+async function assertNoReplica(deployment: Deployment, bucket: Bucket): Promise<void> {
+  const info = await replicationOf(deployment, bucket);
   if (infoField(info, 'role') !== 'slave') return;
-  const others = [site.locator.bucket, ...site.directory.buckets].filter((other) => other !== bucket);
-  const infos = await Promise.all(others.map((other) => replicationOf(site, other)));
+  const others = [deployment.locator.bucket, ...deployment.registry.buckets].filter(
+    (other) => other !== bucket,
+  );
+  const infos = await Promise.all(others.map((other) => replicationOf(deployment, other)));
   const master = others.find(
     (_, i) =>
       infoField(infos[i] as string, 'role') === 'master' &&
@@ -73,21 +75,21 @@ async function assertNoReplica(site: Site, bucket: Bucket): Promise<void> {
 /**
  * Throws an OperatorError when two of the buckets are one server, or one is the locator or a replica of another
  * bucket. It sends nothing while all have a master. It does not wait for one that is down, and cannot judge it
- * either, so call it after `Crew.join`, and before a batch is given names: undoing a batch deletes them.
+ * either, so call it after `MoverConnections.join`, and before a batch is given names: undoing a batch deletes them.
  */
-export async function assertDistinct(site: Site, buckets: readonly Bucket[]): Promise<void> {
+export async function assertDistinct(deployment: Deployment, buckets: readonly Bucket[]): Promise<void> {
   const distinct = [...new Set(buckets)];
   for (const bucket of distinct) {
     if (bucket.disowned || (bucket.available && bucket.identity?.runId)) continue;
     await askIdentity(bucket);
-    if (!bucket.available) await assertNoReplica(site, bucket);
+    if (!bucket.available) await assertNoReplica(deployment, bucket);
     else if (!bucket.identity?.runId)
       throw new OperatorError(
         `cannot tell which server ${quote(bucket.name)} is, since it does not answer INFO. The Redis user needs +info`,
       );
   }
   for (const [i, bucket] of distinct.entries()) {
-    if (bucket !== site.locator.bucket && areOneServer(bucket, site.locator.bucket))
+    if (bucket !== deployment.locator.bucket && areOneServer(bucket, deployment.locator.bucket))
       throw isTheLocator(bucket);
     const first = distinct.find((other, j) => j < i && areOneServer(other, bucket));
     if (first !== undefined) throw oneServer(first, bucket);
@@ -95,14 +97,17 @@ export async function assertDistinct(site: Site, buckets: readonly Bucket[]): Pr
 }
 
 /** Like `assertDistinct`, but waits for the masters as a command would, so that it judges every bucket. */
-export async function assertDistinctMasters(site: Site, buckets: readonly Bucket[]): Promise<void> {
-  await assertDistinct(site, buckets);
+export async function assertDistinctMasters(
+  deployment: Deployment,
+  buckets: readonly Bucket[],
+): Promise<void> {
+  await assertDistinct(deployment, buckets);
   await Promise.all(buckets.map((bucket) => bucket.whenAvailable()));
-  await assertDistinct(site, buckets);
+  await assertDistinct(deployment, buckets);
 }
 
 function onBoth<T>(
-  { topology }: Site,
+  { topology }: Deployment,
   from: Bucket,
   to: Bucket,
   work: (source: Redis, target: Redis) => Promise<T>,
@@ -121,12 +126,12 @@ function onBoth<T>(
  * `databases` are by default those in which `from` has keys.
  */
 export function assertCompatible(
-  site: Site,
+  deployment: Deployment,
   from: Bucket,
   to: Bucket,
   databases?: readonly number[],
 ): Promise<void> {
-  return onBoth(site, from, to, async (source, target) => {
+  return onBoth(deployment, from, to, async (source, target) => {
     const used = databases ?? [...keyspaceOf(await source.info('keyspace')).keys()];
     if (used.length === 0) return;
     const args = [Math.max(...used), randomBytes(16).toString('hex')];
@@ -134,11 +139,15 @@ export function assertCompatible(
   });
 }
 
-export const memoryIn = ({ topology }: Site, bucket: Bucket): Promise<MemoryReport> =>
+export const memoryIn = ({ topology }: Deployment, bucket: Bucket): Promise<MemoryReport> =>
   topology.control(bucket).run(readMemory);
 
 /** Throws if one of the keys is too big to move in one step, and of a type that cannot move in pieces. */
-export function assertMovable({ topology }: Site, from: Bucket, names: readonly string[]): Promise<void> {
+export function assertMovable(
+  { topology }: Deployment,
+  from: Bucket,
+  names: readonly string[],
+): Promise<void> {
   return topology.control(from).run(async (redis) => {
     const sizes = await measure(redis, names);
     const large = names.filter((_, i) => (sizes[i]?.bytes ?? 0) > MODULE_BYTES);
@@ -161,16 +170,21 @@ export function assertMovable({ topology }: Site, from: Bucket, names: readonly 
  * place of `transfer`. A real run with `replace` calls it before the batch is given the names, since undoing the
  * batch would delete the copies that were to be replaced.
  */
-export async function assertTransferable(site: Site, plan: Transfer): Promise<void> {
+export async function assertTransferable(deployment: Deployment, plan: Transfer): Promise<void> {
   const { from, to, names, db, allowEviction } = plan;
-  await assertDistinctMasters(site, [from, to]);
-  const [size, keys] = await onBoth(site, from, to, (source) =>
+  await assertDistinctMasters(deployment, [from, to]);
+  const [size, keys] = await onBoth(deployment, from, to, (source) =>
     Promise.all([measure(source, names, db).then(totalOf), present(source, names)]),
   );
   if (size.keys === 0) return;
-  const memory = await memoryIn(site, to);
+  const memory = await memoryIn(deployment, to);
   const need = footprintOf(size) + surgeOf(size.bytes);
   if (need > usableRoom(memory, allowEviction)) throw noRoom(need, new Map([[to.name, memory]]));
-  await assertCompatible(site, from, to, db === undefined ? [...new Set(keys.map((key) => key.db))] : [db]);
-  if (size.bytes > MODULE_BYTES) await assertMovable(site, from, names);
+  await assertCompatible(
+    deployment,
+    from,
+    to,
+    db === undefined ? [...new Set(keys.map((key) => key.db))] : [db],
+  );
+  if (size.bytes > MODULE_BYTES) await assertMovable(deployment, from, names);
 }

@@ -1,6 +1,6 @@
 /** Reads the proxies that are registered in the locator. */
 import type { ProxyDescription } from '../routing/locator/state/state.js';
-import type { Site } from './deployment.js';
+import type { Deployment } from './deployment.js';
 
 /** A proxy says that it is alive several times a second. */
 export const ALIVE_MS = 3000;
@@ -11,7 +11,7 @@ export interface ProxyStatus extends ProxyDescription {
   readonly alive: boolean;
 }
 
-export function readProxies({ topology, locator }: Site): Promise<ProxyStatus[]> {
+export function readProxies({ topology, locator }: Deployment): Promise<ProxyStatus[]> {
   return topology.control(locator.bucket, 'moves').run(async (redis) => {
     const [proxies, heartbeats, [seconds, micros]] = await Promise.all([
       redis.hgetall(locator.layout.own('proxies')),

@@ -5,7 +5,7 @@ import { messageOf, OperatorError } from '../common/errors.js';
 import { infoField } from '../common/info.js';
 import { quote } from '../common/quote.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Crew } from './connections.js';
+import type { MoverConnections } from './connections.js';
 import { type CopyObserver, type CopyOptions, copy } from './copy.js';
 import { explainFailure, isTheLocator, oneServer } from './refusals.js';
 import { BIG_KEY_BYTES } from './walk.js';
@@ -22,23 +22,23 @@ export interface Transfer extends CopyOptions {
 }
 
 /** A crew never connects again, so each of its connections leads to one process for good. */
-const runIds = new WeakMap<Crew, Map<Bucket, string>>();
+const runIds = new WeakMap<MoverConnections, Map<Bucket, string>>();
 
-async function runIdOf(crew: Crew, bucket: Bucket): Promise<string> {
-  const known = runIds.get(crew) ?? new Map<Bucket, string>();
-  runIds.set(crew, known);
+async function runIdOf(connections: MoverConnections, bucket: Bucket): Promise<string> {
+  const known = runIds.get(connections) ?? new Map<Bucket, string>();
+  runIds.set(connections, known);
   let runId = known.get(bucket);
   if (runId === undefined) {
-    runId = infoField(await crew.run(bucket, (redis) => redis.info('server')), 'run_id') ?? '';
+    runId = infoField(await connections.run(bucket, (redis) => redis.info('server')), 'run_id') ?? '';
     known.set(bucket, runId);
   }
   return runId;
 }
 
 /** Asks over the very connections that will copy and delete. */
-async function assertApart(crew: Crew, from: Bucket, to: Bucket): Promise<void> {
+async function assertApart(connections: MoverConnections, from: Bucket, to: Bucket): Promise<void> {
   const [source, target, locator] = await Promise.all(
-    [from, to, crew.site.locator.bucket].map((bucket) => runIdOf(crew, bucket)),
+    [from, to, connections.deployment.locator.bucket].map((bucket) => runIdOf(connections, bucket)),
   );
   if (source === target) throw oneServer(from, to);
   if (source === locator || target === locator) throw isTheLocator(source === locator ? from : to);
@@ -49,7 +49,11 @@ async function assertApart(crew: Crew, from: Bucket, to: Bucket): Promise<void> 
  * batch more time. It throws an OperatorError when another attempt would fail too, and, even with no names, when
  * the two buckets are one server.
  */
-export async function transfer(crew: Crew, plan: Transfer, onProgress: () => void): Promise<number> {
+export async function transfer(
+  connections: MoverConnections,
+  plan: Transfer,
+  onProgress: () => void,
+): Promise<number> {
   const { from, to, names } = plan;
   let unreplicated = 0;
   let stalling: string | undefined;
@@ -61,20 +65,20 @@ export async function transfer(crew: Crew, plan: Transfer, onProgress: () => voi
       unreplicated += bytes;
       if (unreplicated < UNREPLICATED_BYTES) return;
       unreplicated = 0;
-      await crew.replicate(to);
+      await connections.replicate(to);
       onProgress();
     },
     copyingWhole({ name, bytes }, reason) {
       if (bytes < STALLING_BYTES) return;
       const key = quote(bytesOf(name));
       stalling = `${key} cannot move in pieces, because ${reason}`;
-      crew.site.log.warn({ key, bytes, reason }, 'a big key moves in one step');
+      connections.deployment.log.warn({ key, bytes, reason }, 'a big key moves in one step');
     },
   };
-  const work = crew.run(from, (source) =>
-    crew.run(to, async (target) => {
+  const work = connections.run(from, (source) =>
+    connections.run(to, async (target) => {
       try {
-        await assertApart(crew, from, to);
+        await assertApart(connections, from, to);
         return await copy(source, target, names, plan, observer);
       } catch (error) {
         throw await explainFailure(error, { bucket: from, redis: source }, { bucket: to, redis: target });

@@ -2,7 +2,7 @@
 import { piecesOf } from '../common/pieces.js';
 import { LOOKUP_SIZE } from '../routing/locator/locator.js';
 import type { Bucket } from '../topology/bucket.js';
-import { onLocator, type Site } from './deployment.js';
+import { type Deployment, onLocator } from './deployment.js';
 import type { KeyIndex } from './group-index.js';
 import { script } from './move-scripts.js';
 import { pack } from './packing.js';
@@ -40,20 +40,20 @@ export interface GroupReading {
 }
 
 export async function readGroups(
-  site: Site,
+  deployment: Deployment,
   shardKeys: readonly string[],
   withHomes = false,
 ): Promise<GroupReading> {
-  const groups = new Set(shardKeys.filter((shardKey) => site.shardKeys.matchesRule(shardKey)));
+  const groups = new Set(shardKeys.filter((shardKey) => deployment.shardKeys.matchesRule(shardKey)));
   const homes = new Map<string, string | undefined>();
   let [isComplete, isScanning] = [true, false];
   for (const piece of piecesOf(shardKeys, LOOKUP_SIZE)) {
     const read = (): ReturnType<typeof READ_GROUPS.run> =>
-      onLocator(site, READ_GROUPS, pack(piece), withHomes ? 1 : 0);
+      onLocator(deployment, READ_GROUPS, pack(piece), withHomes ? 1 : 0);
     let reply = await read();
-    if (reply[0] === 1) reply = await site.state.review().then(read);
+    if (reply[0] === 1) reply = await deployment.state.review().then(read);
     const [isStale, hasOlderProxy, scanning, indexes, locations] = reply;
-    isComplete &&= isStale === 0 && hasOlderProxy === 0 && site.state.doubts.groupsAreKnown;
+    isComplete &&= isStale === 0 && hasOlderProxy === 0 && deployment.state.doubts.groupsAreKnown;
     isScanning = scanning === 1;
     for (const i of indexes) groups.add(piece[i] as string);
     for (const [i, home] of locations.entries()) homes.set(piece[i] as string, home?.toString());
@@ -66,13 +66,13 @@ export class UngroupedIndex implements KeyIndex {
   private reading: GroupReading | undefined;
 
   constructor(
-    private readonly site: Site,
+    private readonly deployment: Deployment,
     readonly bucket: Bucket,
     private readonly shardKeys: readonly string[],
   ) {}
 
   namesOf(shardKey: string): string[] {
-    return this.site.shardKeys.ofText(shardKey) === shardKey ? [shardKey] : [];
+    return this.deployment.shardKeys.ofText(shardKey) === shardKey ? [shardKey] : [];
   }
 
   hasUnknownNames(shardKey: string): boolean {
@@ -81,6 +81,6 @@ export class UngroupedIndex implements KeyIndex {
 
   /** A proxy records a group before it writes to it, and none can do either while the shard keys are held. */
   async catchUp(): Promise<void> {
-    this.reading = await readGroups(this.site, this.shardKeys);
+    this.reading = await readGroups(this.deployment, this.shardKeys);
   }
 }

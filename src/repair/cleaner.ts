@@ -101,23 +101,23 @@ export class Cleaner {
   }
 
   private isCleaned(bucket: Bucket): boolean {
-    const { state, directory } = this.mover.site;
+    const { state, registry } = this.mover.deployment;
     const emptyAt = state.current?.buckets[bucket.name]?.emptyAt ?? Number.NEGATIVE_INFINITY;
-    return bucket.available && directory.buckets.includes(bucket) && state.now > emptyAt + EMPTY_BUCKET_MS;
+    return bucket.available && registry.buckets.includes(bucket) && state.now > emptyAt + EMPTY_BUCKET_MS;
   }
 
   private unpinned(bucket: Bucket, shardKeys: readonly string[]): string[] {
-    const { doubts } = this.mover.site.state;
+    const { doubts } = this.mover.deployment.state;
     return shardKeys.filter((shardKey) => !doubts.isPinned(bucket.name, shardKey));
   }
 
   private async scanPage(): Promise<void> {
     const { mover } = this;
-    const { locator, directory, shardKeys } = mover.site;
+    const { locator, registry, shardKeys } = mover.deployment;
     const startedAt = performance.now();
     if (this.cursor === '0') this.passStartedAt = startedAt;
-    await mover.crew.join();
-    const [next, size, ...lists] = await mover.crew.step(
+    await mover.connections.join();
+    const [next, size, ...lists] = await mover.connections.step(
       SCAN_LOCATIONS,
       this.cursor,
       locator.layout.locationPattern,
@@ -138,7 +138,7 @@ export class Cleaner {
 
     let unused = 0;
     for (let i = 0; i < lists.length; i += 3) {
-      const bucket = directory.bucket(String(lists[i]));
+      const bucket = registry.bucket(String(lists[i]));
       if (bucket === undefined || !this.isCleaned(bucket)) continue;
       const plain = this.unpinned(bucket, unpack(lists[i + 1] as Buffer));
       const gone = await this.withoutKey(bucket, plain);
@@ -193,10 +193,10 @@ export class Cleaner {
 
   /** Those of the shard keys that are not the name of a key in the bucket. */
   private async withoutKey(bucket: Bucket, shardKeys: readonly string[]): Promise<string[]> {
-    const { crew } = this.mover;
-    await crew.join(bucket);
+    const { connections } = this.mover;
+    await connections.join(bucket);
     const found = new Set(
-      (await crew.run(bucket, (redis) => present(redis, shardKeys))).map(({ name }) => name),
+      (await connections.run(bucket, (redis) => present(redis, shardKeys))).map(({ name }) => name),
     );
     return shardKeys.filter((shardKey) => !found.has(shardKey));
   }
@@ -205,7 +205,7 @@ export class Cleaner {
     const { bucket, shardKeys: packed } = this.lots.shift() as Lot;
     this.queuedBytes -= packed.length;
     const shardKeys = unpack(packed);
-    await this.remove(new UngroupedIndex(this.mover.site, bucket, shardKeys), shardKeys, signal);
+    await this.remove(new UngroupedIndex(this.mover.deployment, bucket, shardKeys), shardKeys, signal);
   }
 
   private async removeGroups(
@@ -217,7 +217,7 @@ export class Cleaner {
     const startedAt = performance.now();
     this.groups.delete(bucket);
     if (!this.isCleaned(bucket)) return;
-    await mover.crew.join(bucket);
+    await mover.connections.join(bucket);
     // With room for no name, the index only says which groups have any.
     const index = mover.newIndex(bucket, new Set(shardKeys), 0);
     try {

@@ -2,7 +2,7 @@
 import { OperatorError } from '../common/errors.js';
 import { groupBy, piecesOf } from '../common/pieces.js';
 import type { KeyRef } from '../moves/bucket-scripts.js';
-import { changeLocator, type Site } from '../moves/deployment.js';
+import { changeLocator, type Deployment } from '../moves/deployment.js';
 import { pack } from '../moves/packing.js';
 import { LOOKUP_SIZE } from '../routing/locator/locator.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -56,10 +56,10 @@ export class Copies {
  * are afterwards, and the shard keys whose location was written.
  */
 export async function adoptKeys(
-  site: Site,
+  deployment: Deployment,
   holders: ReadonlyMap<string, Bucket>,
 ): Promise<{ homes: Map<string, string>; adopted: Set<string> }> {
-  const { shardKeys, state } = site;
+  const { shardKeys, state } = deployment;
   const { version } = shardKeys;
   const homes = new Map<string, string>();
   const groups = new Set<string>();
@@ -73,10 +73,10 @@ export async function adoptKeys(
   for (const piece of piecesOf([...homes.keys()], LOOKUP_SIZE)) {
     const buckets = piece.map((shardKey) => Buffer.from(homes.get(shardKey) as string).toString('latin1'));
     const args = [pack(piece), pack(buckets), pack(piece.filter((shardKey) => groups.has(shardKey)))];
-    let had = await changeLocator(site, ADOPT, ...args);
+    let had = await changeLocator(deployment, ADOPT, ...args);
     if (had === null) await state.review();
     if (had === null && shardKeys.version === version && state.current?.phase === 'serving')
-      had = await changeLocator(site, ADOPT, ...args);
+      had = await changeLocator(deployment, ADOPT, ...args);
     if (had === null) throw new StateChanged("the deployment's state has changed");
     for (const [i, home] of had.entries()) {
       if (home === null) adopted.add(piece[i] as string);

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../common/errors.js';
 import { atMost, coalesced } from '../common/wait.js';
-import { onLocator, type Site } from '../moves/deployment.js';
+import { type Deployment, onLocator } from '../moves/deployment.js';
 import { Mover } from '../moves/mover.js';
 import { ALIVE_MS, readProxies } from '../moves/proxies.js';
 import { isRefusal } from '../moves/rights.js';
@@ -45,22 +45,22 @@ export class Maintenance {
   );
 
   constructor(
-    private readonly site: Site,
+    private readonly deployment: Deployment,
     private readonly options: MaintenanceOptions,
   ) {
-    this.mover = new Mover(site);
-    this.rollMover = new Mover(site);
+    this.mover = new Mover(deployment);
+    this.rollMover = new Mover(deployment);
     this.repairer = new Repairer(this.mover, { ...options, checkRight: () => this.checkRight() });
   }
 
   /** The proxy must be registered. */
   start(): void {
     if (this.timer !== undefined || this.stop.signal.aborted) return;
-    const { state } = this.site;
+    const { state } = this.deployment;
     const look = (): void => {
       if (this.stop.signal.aborted || state.mismatch !== undefined) return;
       if (state.current?.phase === 'waiting') void this.endWaiting();
-      else if (this.site.locator.bucket.available) void this.renew().catch(() => {});
+      else if (this.deployment.locator.bucket.available) void this.renew().catch(() => {});
     };
     this.sampleAt = performance.now() + SAMPLE_MS;
     this.timer = setInterval(look, TURN_MS);
@@ -74,23 +74,23 @@ export class Maintenance {
     this.wake.abort();
     clearInterval(this.timer);
     for (const mover of [this.mover, this.rollMover]) mover.stop();
-    if (this.leasedUntil > 0 && this.site.locator.bucket.available)
-      await atMost(LEAVE_MS, onLocator(this.site, END_MAINTENANCE, this.options.name));
+    if (this.leasedUntil > 0 && this.deployment.locator.bucket.available)
+      await atMost(LEAVE_MS, onLocator(this.deployment, END_MAINTENANCE, this.options.name));
   }
 
   private async holdLease(): Promise<void> {
-    if (this.site.state.current?.phase !== 'serving') return;
+    if (this.deployment.state.current?.phase !== 'serving') return;
     const askedAt = performance.now();
-    const isOurs = await onLocator(this.site, HOLD_MAINTENANCE, this.options.name, LEASE_MS);
+    const isOurs = await onLocator(this.deployment, HOLD_MAINTENANCE, this.options.name, LEASE_MS);
     this.leasedUntil = isOurs === 1 ? askedAt + LEASE_MS : 0;
     this.wake.abort();
   }
 
   private checkRight(): void {
-    const { state, directory } = this.site;
+    const { state, registry } = this.deployment;
     const isOurs =
       !this.stop.signal.aborted && performance.now() < this.leasedUntil && state.mismatch === undefined;
-    if (!isOurs || state.current?.phase !== 'serving' || directory.reshuffles === undefined)
+    if (!isOurs || state.current?.phase !== 'serving' || registry.reshuffles === undefined)
       throw new Interrupted('it is not the turn of this proxy');
   }
 
@@ -113,8 +113,8 @@ export class Maintenance {
 
   /** Returns how long there is nothing to do. */
   private async turn(): Promise<number> {
-    const { site, mover, options } = this;
-    const { state, directory } = site;
+    const { deployment, mover, options } = this;
+    const { state, registry } = deployment;
     this.checkRight();
     if (await this.repairer.repair(this.stop.signal)) return 0;
     if (performance.now() > this.sampleAt) {
@@ -134,7 +134,7 @@ export class Maintenance {
     if (
       !isSure ||
       !isWanted ||
-      !(await options.mayMove(directory.buckets.filter(({ available }) => available)))
+      !(await options.mayMove(registry.buckets.filter(({ available }) => available)))
     ) {
       this.cleaner = undefined;
       return TURN_MS;
@@ -147,7 +147,7 @@ export class Maintenance {
   /** A proxy that died stays registered until a batch finds it silent. Some kinds of proxy hold work up until then. */
   private async dropSilentProxies(): Promise<void> {
     const { mover } = this;
-    const silent = (await readProxies(this.site)).filter(({ silentMs }) => silentMs > 2 * ALIVE_MS);
+    const silent = (await readProxies(this.deployment)).filter(({ silentMs }) => silentMs > 2 * ALIVE_MS);
     if (silent.some((proxy) => isOlderProxy(proxy) || !proxy.cleans))
       await mover.persist(() => mover.awaitProxies());
   }
@@ -155,7 +155,7 @@ export class Maintenance {
   private report(error: unknown): void {
     const problem = messageOf(error);
     if (problem !== this.lastProblem && !this.stop.signal.aborted)
-      this.site.log.warn({ problem }, 'cannot repair or clean the locator just now');
+      this.deployment.log.warn({ problem }, 'cannot repair or clean the locator just now');
     this.lastProblem = problem;
   }
 }

@@ -67,7 +67,7 @@ export class Mender {
 
   /** Adds what it does to `result`, so that nothing goes uncounted when it is run again after a failure. */
   async mend(keys: readonly string[], result: Mended = new Mended()): Promise<Mended> {
-    const { site } = this.mover;
+    const { deployment } = this.mover;
     for (const piece of piecesOf(keys, BATCH_KEYS)) {
       let left = piece;
       for (let round = 0; left.length > 0; round++) {
@@ -79,7 +79,7 @@ export class Mender {
       const examined = new Set(piece);
       const forks = [...result.forks.values()].filter(({ key }) => examined.has(key));
       await onLocator(
-        site,
+        deployment,
         LIST_FORKS,
         pack(piece),
         ...forks.flatMap((it) => [bytesOf(it.key), JSON.stringify(it)]),
@@ -90,15 +90,15 @@ export class Mender {
 
   /** Records the groups among keys that were found in this bucket, and mends those that are located elsewhere. */
   async compare(bucket: Bucket, keys: readonly string[], result: Mended): Promise<void> {
-    const { site, crew } = this.mover;
+    const { deployment, connections } = this.mover;
     const groups = new Set<string>();
     const shardKeys = keys.map((key) => {
-      const shardKey = site.shardKeys.ofText(key);
-      if (site.shardKeys.grouped) groups.add(shardKey);
+      const shardKey = deployment.shardKeys.ofText(key);
+      if (deployment.shardKeys.grouped) groups.add(shardKey);
       return shardKey;
     });
-    if (groups.size > 0 && !this.options.dryRun) await crew.step(ADD_GROUPS, pack([...groups]));
-    const homes = await site.locator.read(shardKeys);
+    if (groups.size > 0 && !this.options.dryRun) await connections.step(ADD_GROUPS, pack([...groups]));
+    const homes = await deployment.locator.read(shardKeys);
     await this.mend(
       keys.filter((_, i) => homes[i] !== bucket.name),
       result,
@@ -108,7 +108,7 @@ export class Mender {
   /** Removes locations that name a drained bucket, as those of an old dump do. */
   async forgetDrained(bucket: Bucket, shardKeys: readonly string[]): Promise<void> {
     if (this.options.dryRun) return;
-    await this.mover.crew.join();
+    await this.mover.connections.join();
     await this.mover.hold(
       { kind: 'forget', from: bucket, to: undefined },
       withoutNames(shardKeys),
@@ -118,14 +118,14 @@ export class Mender {
 
   /** Returns the keys that must be looked at again. */
   private async round(keys: readonly string[], result: Mended): Promise<string[]> {
-    const { site, crew } = this.mover;
-    const { directory, shardKeys, locator, topology } = site;
-    const buckets = this.options.buckets ?? directory.buckets.filter(({ available }) => available);
-    await crew.join(...buckets);
+    const { deployment, connections } = this.mover;
+    const { registry, shardKeys, locator, topology } = deployment;
+    const buckets = this.options.buckets ?? registry.buckets.filter(({ available }) => available);
+    await connections.join(...buckets);
     const names = keys.map((key) => shardKeys.ofText(key));
     const stored = await locator.read(names);
     const homes = new Map(names.map((name, i) => [name, stored[i] ?? undefined]));
-    for (const bucket of directory.roster.filter((it) => directory.stateOf(it) === 'drained')) {
+    for (const bucket of registry.roster.filter((it) => registry.stateOf(it) === 'drained')) {
       const stale = [...homes.keys()].filter((name) => homes.get(name) === bucket.name);
       if (stale.length === 0 || !this.options.mayMove) continue;
       await this.forgetDrained(bucket, stale);
@@ -134,7 +134,7 @@ export class Mender {
 
     const copies = new Copies();
     const found = await Promise.all(
-      buckets.map((bucket) => crew.run(bucket, (redis) => present(redis, keys))),
+      buckets.map((bucket) => connections.run(bucket, (redis) => present(redis, keys))),
     );
     for (const [i, bucket] of buckets.entries()) copies.add(bucket, found[i] ?? []);
     await this.adopt(keys, copies, homes, result);
@@ -147,7 +147,7 @@ export class Mender {
     });
     for (const lot of groupBy(apart, ({ bucket, home, db }) => `${bucket.id} ${home.id} ${db}`).values()) {
       const { bucket, home, db } = lot[0] as (typeof lot)[number];
-      if (!directory.buckets.includes(home) && !buckets.includes(home)) {
+      if (!registry.buckets.includes(home) && !buckets.includes(home)) {
         throw new OperatorError(
           `${quote(bytesOf(lot[0]?.key ?? ''))} is in ${quote(bucket.name)}, and its location names ${quote(home.name)}, which is not a bucket`,
         );
@@ -164,11 +164,11 @@ export class Mender {
     homes: Map<string, string | undefined>,
     result: Mended,
   ): Promise<void> {
-    const { site } = this.mover;
+    const { deployment } = this.mover;
     const holders = new Map<string, Bucket>();
     for (const key of keys) {
       const [first] = copies.of(key);
-      if (first === undefined || homes.get(site.shardKeys.ofText(key)) !== undefined) continue;
+      if (first === undefined || homes.get(deployment.shardKeys.ofText(key)) !== undefined) continue;
       const pair = copies.twice(key);
       const { prefer } = this.options;
       const mayChoose = prefer !== undefined && (prefer.includes(first.bucket) || this.isTrusted(key));
@@ -177,16 +177,16 @@ export class Mender {
     }
     if (this.options.dryRun) {
       for (const [key, { name }] of holders) {
-        const shardKey = site.shardKeys.ofText(key);
+        const shardKey = deployment.shardKeys.ofText(key);
         if (homes.get(shardKey) === undefined) result.adopted++;
         homes.set(shardKey, homes.get(shardKey) ?? name);
       }
       return;
     }
-    const written = await adoptKeys(site, holders);
+    const written = await adoptKeys(deployment, holders);
     result.adopted += written.adopted.size;
     for (const key of holders.keys())
-      if (written.adopted.has(site.shardKeys.ofText(key))) result.misplaced.add(key);
+      if (written.adopted.has(deployment.shardKeys.ofText(key))) result.misplaced.add(key);
     for (const [shardKey, home] of written.homes) homes.set(shardKey, home);
   }
 
@@ -196,10 +196,10 @@ export class Mender {
    */
   private async reunite(strays: Strays, copies: Copies, result: Mended): Promise<string[]> {
     const { mover, options } = this;
-    const { shardKeys } = mover.site;
+    const { shardKeys } = mover.deployment;
     const { bucket, home } = strays;
-    await mover.crew.join(home);
-    await assertDistinct(mover.site, [home, bucket]);
+    await mover.connections.join(home);
+    await assertDistinct(mover.deployment, [home, bucket]);
     if (options.dryRun || !options.mayMove) {
       await this.settle(strays, result);
       return [];
@@ -221,16 +221,16 @@ export class Mender {
    * Each must be the only key of its shard key, or else all keys must be in doubt, so that the others are found too.
    */
   private async relocatable({ bucket, names }: Strays, copies: Copies): Promise<string[]> {
-    const { site } = this.mover;
-    const { doubts } = site.state;
-    if (site.directory.isClosed(bucket)) return [];
+    const { deployment } = this.mover;
+    const { doubts } = deployment.state;
+    if (deployment.registry.isClosed(bucket)) return [];
     const candidates = names.filter(
       (name) =>
-        !site.shardKeys.isGrouped(name) &&
+        !deployment.shardKeys.isGrouped(name) &&
         copies.of(name).every((copy) => copy.bucket === bucket) &&
         (this.options.prefer === undefined || doubts.isPinned(bucket.name, name)),
     );
-    const { groups, isComplete } = await readGroups(site, candidates);
+    const { groups, isComplete } = await readGroups(deployment, candidates);
     return isComplete || doubts.isTotal ? candidates.filter((name) => !groups.has(name)) : [];
   }
 
@@ -241,11 +241,11 @@ export class Mender {
       withoutNames(names),
       async (batch, { shardKeys }) => {
         const [atHome, { groups }] = await Promise.all([
-          mover.crew.run(home, (redis) => present(redis, shardKeys)),
-          readGroups(mover.site, shardKeys),
+          mover.connections.run(home, (redis) => present(redis, shardKeys)),
+          readGroups(mover.deployment, shardKeys),
         ]);
         if (atHome.length > 0 || groups.size > 0) return;
-        await mover.crew.replicate(home);
+        await mover.connections.replicate(home);
         await batch.switch();
         result.joined += shardKeys.length;
         for (const name of shardKeys) result.misplaced.add(name);
@@ -264,7 +264,7 @@ export class Mender {
     const { allowEviction } = mover.options;
     const copied = winner === bucket ? strays : alone;
     const plan = { from: bucket, to: home, names: copied, db, replace: true, allowEviction };
-    if (options.dryRun || winner === bucket) await assertTransferable(mover.site, plan);
+    if (options.dryRun || winner === bucket) await assertTransferable(mover.deployment, plan);
 
     if (batch !== undefined && (alone.length > 0 || winner !== undefined)) {
       await batch.addNames(copied, db);
@@ -280,7 +280,7 @@ export class Mender {
 
   /** Whether the key's location would say which of two copies is right. Only a dry run meets a locator with no state. */
   private isTrusted(key: string): boolean {
-    const { doubts, facts } = this.mover.site.state;
+    const { doubts, facts } = this.mover.deployment.state;
     return !(facts !== undefined && isBlank(facts)) && !doubts.about(key).some(({ untrusted }) => untrusted);
   }
 
@@ -302,7 +302,7 @@ export class Mender {
   }
 
   private async existing(bucket: Bucket, db: number, names: readonly string[]): Promise<string[]> {
-    const found = await this.mover.crew.run(bucket, (redis) => present(redis, names));
+    const found = await this.mover.connections.run(bucket, (redis) => present(redis, names));
     return found.filter((key) => key.db === db).map(({ name }) => name);
   }
 }

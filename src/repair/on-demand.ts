@@ -1,7 +1,7 @@
 import { bytesOf } from '../common/bytes.js';
 import { escapeGlob } from '../common/glob.js';
 import { atMost, coalesced } from '../common/wait.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { Mover } from '../moves/mover.js';
 import { isRefusal } from '../moves/rights.js';
 import { scanNames } from '../moves/scan.js';
@@ -35,13 +35,13 @@ export class OnDemandRepair {
   private readonly scanGroups = coalesced(() => this.runGroups());
 
   constructor(
-    private readonly site: Site,
+    private readonly deployment: Deployment,
     private readonly options: OnDemandOptions,
   ) {
-    this.keyMover = new Mover(site, { allowEviction: true });
-    this.groupMover = new Mover(site);
-    site.state.onChange(() => {
-      const doubts = site.state.doubts.all
+    this.keyMover = new Mover(deployment, { allowEviction: true });
+    this.groupMover = new Mover(deployment);
+    deployment.state.onChange(() => {
+      const doubts = deployment.state.doubts.all
         .filter(scatters)
         .map(({ id }) => id)
         .join();
@@ -59,7 +59,7 @@ export class OnDemandRepair {
 
   /** See `ScriptKeyOptions`. */
   joinGroups(keys: readonly string[]): Promise<void> | undefined {
-    const { state, shardKeys, waitMs } = this.site;
+    const { state, shardKeys, waitMs } = this.deployment;
     if (this.joinedUnder === '') return undefined;
     const wanted = keys
       .filter((key) => shardKeys.isGrouped(key) && state.doubts.about(key).some(scatters))
@@ -82,10 +82,12 @@ export class OnDemandRepair {
   }
 
   private async runKeys(): Promise<Fork[]> {
-    const { keyMover: mover, site } = this;
+    const { keyMover: mover, deployment } = this;
     const keys = [...this.keys];
     this.keys = new Set();
-    const mayMove = await this.options.mayMove(site.directory.buckets.filter(({ available }) => available));
+    const mayMove = await this.options.mayMove(
+      deployment.registry.buckets.filter(({ available }) => available),
+    );
     const mended = new Mended();
     await mover.persist(() => new Mender(mover, { mayMove }).mend(keys, mended));
     this.options.onMended(mended);
@@ -93,22 +95,22 @@ export class OnDemandRepair {
   }
 
   private async runGroups(): Promise<void> {
-    const { groupMover: mover, site, joined } = this;
-    const { shardKeys, directory, state } = site;
+    const { groupMover: mover, deployment, joined } = this;
+    const { shardKeys, registry, state } = deployment;
     const groups = new Set([...this.groups].filter((shardKey) => !joined.has(shardKey)));
     this.groups = new Set();
     const [first, second] = groups;
     if (first === undefined) return;
     const pattern = bytesOf(second === undefined ? `*${escapeGlob(first)}*` : '*');
     const doubts = state.doubts.all.filter(scatters);
-    const buckets = directory.buckets.filter(({ name }) =>
+    const buckets = registry.buckets.filter(({ name }) =>
       doubts.some(({ bucket = name }) => bucket === name),
     );
     const mender = new Mender(mover, { mayMove: await this.options.mayMove(buckets) });
     const mended = new Mended();
     const scan = async (bucket: Bucket): Promise<void> => {
-      await mover.crew.join(bucket);
-      await mover.crew.run(bucket, async (redis) => {
+      await mover.connections.join(bucket);
+      await mover.connections.run(bucket, async (redis) => {
         for await (const { names } of scanNames(redis, pattern, SCAN_COUNT))
           await mender.compare(
             bucket,

@@ -107,10 +107,10 @@ export class RepairPass {
 
   /** Goes on from `progress`, which it keeps up to date. */
   async run(progress: RepairProgress): Promise<void> {
-    const { site } = this.mover;
-    const { directory } = site;
+    const { deployment } = this.mover;
+    const { registry } = deployment;
     const { doubts } = progress.scope;
-    const buckets = (this.options.buckets ?? directory.buckets).filter(({ name }) =>
+    const buckets = (this.options.buckets ?? registry.buckets).filter(({ name }) =>
       doubts.some(({ bucket = name }) => bucket === name),
     );
     const prefixes = new Set(doubts.map(({ prefix }) => prefix));
@@ -118,13 +118,13 @@ export class RepairPass {
     const pattern = bytesOf(prefixes.size === 1 && prefix !== undefined ? new PrefixRule(prefix).glob : '*');
 
     if (progress.total === 0) {
-      const counts = await Promise.all(buckets.map((bucket) => keysIn(site, bucket)));
+      const counts = await Promise.all(buckets.map((bucket) => keysIn(deployment, bucket)));
       progress.total = counts.reduce((sum, keys) => sum + keys, 0);
       if (doubts.some(({ cause }) => cause === 'locator-loss') && this.options.mayMove)
         await this.forgetDrained();
     }
     for (const bucket of buckets.filter(({ name }) => !progress.done.includes(name))) {
-      if ((await keysIn(site, bucket)) > 0)
+      if ((await keysIn(deployment, bucket)) > 0)
         await this.mover.persist(() => this.scan(bucket, pattern, progress));
       progress.done.push(bucket.name);
       progress.current = null;
@@ -133,14 +133,14 @@ export class RepairPass {
 
   /** Ends the doubts that the finished pass has settled. Returns false when some had to stay. */
   async conclude({ scope, left, unsettled }: RepairProgress): Promise<boolean> {
-    const { site } = this.mover;
-    const { missing } = site.directory;
+    const { deployment } = this.mover;
+    const { missing } = deployment.registry;
     const isWhole = left === 0 && unsettled.length <= NARROWED_FORKS;
     // A bucket that Sentinel has dropped may come back with keys whose locations were lost.
     const staysOpen = ({ cause }: Doubt): boolean => cause === 'locator-loss' && missing.length > 0;
     const ended = new Set(scope.doubts.filter((doubt) => isWhole && !staysOpen(doubt)).map(({ id }) => id));
-    await site.locator.change(async () => {});
-    await site.state.update((before) => {
+    await deployment.locator.change(async () => {});
+    await deployment.state.update((before) => {
       const scripts = before.scripts.map((record) => {
         const passed = scope.scripts[scriptId(record)];
         const isSame =
@@ -160,13 +160,13 @@ export class RepairPass {
   }
 
   private async scan(bucket: Bucket, pattern: Buffer, progress: RepairProgress): Promise<void> {
-    const { crew } = this.mover;
-    await crew.join(bucket);
+    const { connections } = this.mover;
+    await connections.join(bucket);
     const runId = bucket.identity?.runId ?? '';
     const { current } = progress;
     const from = current?.bucket === bucket.name && current.runId === runId ? current.position : SCAN_START;
     const count = Math.min(SCAN_COUNT, this.options.pageSize);
-    await crew.run(bucket, async (redis) => {
+    await connections.run(bucket, async (redis) => {
       for await (const { names, next } of scanNames(redis, pattern, count, from)) {
         const mended = new Mended();
         await this.mender.compare(bucket, names, mended);
@@ -189,13 +189,13 @@ export class RepairPass {
   /** A location from an old dump may name a bucket that has been drained since. No key shows that it is wrong. */
   private async forgetDrained(): Promise<void> {
     const { mover } = this;
-    const { directory, locator } = mover.site;
-    for (const bucket of directory.roster.filter((it) => directory.stateOf(it) === 'drained')) {
+    const { registry, locator } = mover.deployment;
+    for (const bucket of registry.roster.filter((it) => registry.stateOf(it) === 'drained')) {
       await mover.persist(async () => {
-        await mover.crew.join();
+        await mover.connections.join();
         let cursor = '0';
         do {
-          const [next, page] = await mover.crew.step(
+          const [next, page] = await mover.connections.step(
             LOCATIONS_IN,
             cursor,
             locator.layout.locationPattern,

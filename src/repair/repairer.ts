@@ -42,7 +42,7 @@ export class Repairer {
 
   /** Runs a pass if one is due. Returns false if none was. */
   async repair(signal: AbortSignal): Promise<boolean> {
-    const { state, directory, log } = this.mover.site;
+    const { state, registry, log } = this.mover.deployment;
     if (state.current === undefined) return false;
     const all = scopeOf(state.current, state.facts?.proxies ?? [], state.now);
     // A fork is looked at again with each sample, which needs no scan.
@@ -50,7 +50,7 @@ export class Repairer {
     if (scope.doubts.every(({ id }) => (this.retryAt.get(id) ?? 0) > performance.now())) return false;
 
     // The doubt may be that of an operator's command, which does the repair itself.
-    await directory.sync();
+    await registry.sync();
     this.options.checkRight();
 
     const startedAt = performance.now();
@@ -70,7 +70,7 @@ export class Repairer {
       );
       await state.update(withoutPrecautions);
     }
-    await onLocator(this.mover.site, SAVE_PROGRESS, '');
+    await onLocator(this.mover.deployment, SAVE_PROGRESS, '');
     const retryAt = performance.now() + Math.max(REPEAT_MS, 10 * (performance.now() - startedAt));
     this.retryAt = new Map(progress.scope.doubts.map(({ id }) => [id, retryAt]));
     const { scanned, mended, left } = progress;
@@ -86,15 +86,15 @@ export class Repairer {
   /** Compares the next few keys of each bucket with the locator, and looks at the known forks again. */
   async sample(): Promise<void> {
     const { mover, options } = this;
-    const { directory, state } = mover.site;
-    const buckets = directory.buckets.filter(({ available }) => available);
+    const { registry, state } = mover.deployment;
+    const buckets = registry.buckets.filter(({ available }) => available);
     const mender = new Mender(mover, { mayMove: await options.mayMove(buckets) });
     await this.reviewForks(mender);
     if (state.doubts.isTotal) return;
     for (const bucket of buckets) {
       const mended = new Mended();
-      await mover.crew.join(bucket);
-      await mover.crew.run(bucket, async (redis) => {
+      await mover.connections.join(bucket);
+      await mover.connections.run(bucket, async (redis) => {
         let [left, position] = [Math.min(SAMPLE_KEYS, options.rate), SCAN_START];
         for await (const { names, next } of scanNames(redis, bytesOf('*'), left, this.samples.get(bucket))) {
           await mender.compare(bucket, names, mended);
@@ -122,7 +122,7 @@ export class Repairer {
 
   /** The progress of a pass that was begun for some of the same doubts. */
   private async interrupted({ doubts }: Scope): Promise<RepairProgress | undefined> {
-    const { topology, locator } = this.mover.site;
+    const { topology, locator } = this.mover.deployment;
     const json = await topology
       .control(locator.bucket, 'moves')
       .run((redis) => redis.get(locator.layout.own('repair')));
@@ -134,11 +134,11 @@ export class Repairer {
 
   private async passFor(signal: AbortSignal, reasons: readonly string[]): Promise<RepairPass> {
     const { mover, options } = this;
-    const { state, directory, log } = mover.site;
+    const { state, registry, log } = mover.deployment;
     const lineage = state.current?.lineage;
     let [savedAt, loggedAt] = [Number.NEGATIVE_INFINITY, performance.now()];
     return new RepairPass(mover, {
-      mayMove: await options.mayMove(directory.buckets.filter(({ available }) => available)),
+      mayMove: await options.mayMove(registry.buckets.filter(({ available }) => available)),
       pageSize: Math.ceil(options.rate / 10),
       afterPage: async (progress, keys, bucket, mended) => {
         await options.onMended(mended, bucket);
@@ -147,7 +147,7 @@ export class Repairer {
         const now = performance.now();
         if (now - savedAt > SAVE_MS) {
           savedAt = now;
-          await onLocator(mover.site, SAVE_PROGRESS, JSON.stringify(progress));
+          await onLocator(mover.deployment, SAVE_PROGRESS, JSON.stringify(progress));
         }
         if (now - loggedAt > LOG_MS) {
           loggedAt = now;
@@ -162,12 +162,12 @@ export class Repairer {
   }
 
   private async reviewForks(mender: Mender): Promise<void> {
-    const { topology, locator, state, directory } = this.mover.site;
+    const { topology, locator, state, registry } = this.mover.deployment;
     const listed = await topology
       .control(locator.bucket, 'moves')
       .run((redis) => redis.hkeysBuffer(locator.layout.own('forks')));
     const doubted = state.current?.doubts.filter(({ cause }) => cause === 'fork') ?? [];
-    if (directory.buckets.some(({ available }) => !available)) return;
+    if (registry.buckets.some(({ available }) => !available)) return;
     const keys = new Set([
       ...listed.map((key) => key.toString('latin1')),
       ...doubted.map(({ prefix = '' }) => prefix),

@@ -5,7 +5,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { atMost } from '../common/wait.js';
 import { MOVER_NAME_PREFIX } from '../moves/connections.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { killClients, killNamed } from '../moves/fence.js';
 import type { Mover } from '../moves/mover.js';
 import { isRefusal } from '../moves/rights.js';
@@ -16,15 +16,17 @@ const GRACE_MS = 2000;
 const POLL_MS = 10;
 const ANSWER_MS = 1000;
 
-const onAnswering = ({ directory }: Site, work: (bucket: Bucket) => Promise<void>): Promise<boolean> =>
-  atMost(ANSWER_MS, Promise.allSettled(directory.buckets.filter(({ isAnswering }) => isAnswering).map(work)));
+const onAnswering = ({ registry }: Deployment, work: (bucket: Bucket) => Promise<void>): Promise<boolean> =>
+  atMost(ANSWER_MS, Promise.allSettled(registry.buckets.filter(({ isAnswering }) => isAnswering).map(work)));
 
 /** The locator's list of proxies is lost too, but each proxy has a connection to each bucket under its own name. */
-async function connectedProxies(site: Site): Promise<{ names: Set<string>; isComplete: boolean }> {
+async function connectedProxies(
+  deployment: Deployment,
+): Promise<{ names: Set<string>; isComplete: boolean }> {
   const names = new Set<string>();
   let isComplete = true;
-  await onAnswering(site, async (bucket) => {
-    const list = await site.topology
+  await onAnswering(deployment, async (bucket) => {
+    const list = await deployment.topology
       .control(bucket, 'state')
       .runOnce((redis) => redis.call('CLIENT', 'LIST') as Promise<string>)
       .catch((error: unknown) => {
@@ -36,9 +38,9 @@ async function connectedProxies(site: Site): Promise<{ names: Set<string>; isCom
   return { names, isComplete };
 }
 
-async function awaitRegistrations(site: Site, isOver: () => boolean): Promise<void> {
-  const { topology, locator, log } = site;
-  const { names, isComplete } = await connectedProxies(site);
+async function awaitRegistrations(deployment: Deployment, isOver: () => boolean): Promise<void> {
+  const { topology, locator, log } = deployment;
+  const { names, isComplete } = await connectedProxies(deployment);
   for (const deadline = performance.now() + GRACE_MS; performance.now() < deadline; await sleep(POLL_MS)) {
     const registered = await topology
       .control(locator.bucket, 'moves')
@@ -47,34 +49,34 @@ async function awaitRegistrations(site: Site, isOver: () => boolean): Promise<vo
     if ((names.size === 0 && isComplete) || isOver()) return;
   }
   if (names.size === 0) return;
-  await onAnswering(site, (bucket) =>
+  await onAnswering(deployment, (bucket) =>
     topology.control(bucket, 'state').runOnce((redis) => killNamed(redis, [...names])),
   );
   log.warn({ proxies: [...names] }, 'cut off proxies that do not answer');
 }
 
 /** A mover whose batch was lost would go on copying and deleting keys that the proxies no longer hold. */
-const stopMovers = (site: Site): Promise<boolean> =>
-  onAnswering(site, (bucket) =>
-    site.topology
+const stopMovers = (deployment: Deployment): Promise<boolean> =>
+  onAnswering(deployment, (bucket) =>
+    deployment.topology
       .control(bucket, 'state')
       .runOnce((redis) => killClients(redis, (name) => name.startsWith(MOVER_NAME_PREFIX))),
   );
 
 /** Ends the phase `waiting`. Any number of processes may do this at once. */
 export async function callRoll(mover: Mover): Promise<void> {
-  const { site } = mover;
-  const { state } = site;
+  const { deployment } = mover;
+  const { state } = deployment;
   while (state.current?.phase === 'waiting') {
     const { lineage } = state.current;
     const isOver = (): boolean => state.current?.phase !== 'waiting' || state.current.lineage !== lineage;
-    await site.directory.sync();
-    await awaitRegistrations(site, isOver);
+    await deployment.registry.sync();
+    await awaitRegistrations(deployment, isOver);
     await mover.persist(async () => {
       if (isOver()) return;
       await mover.pause('all', async () => {
         if (isOver()) return;
-        await stopMovers(site);
+        await stopMovers(deployment);
         await state.update((it) =>
           it.lineage === lineage && it.phase === 'waiting' ? { ...it, phase: 'serving' } : it,
         );

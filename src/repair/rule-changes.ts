@@ -3,7 +3,7 @@
 import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import type { Mover } from '../moves/mover.js';
 import { readProxies } from '../moves/proxies.js';
 import { isOlderProxy, type State, withDoubt } from '../routing/locator/state/state.js';
@@ -13,8 +13,8 @@ import { isJoined } from '../script-keys/records.js';
 const MOST_RULES = 100;
 
 /** Throws if a registered proxy cannot follow keep-together rules. With `aliveOnly`, one that is silent does not count. */
-export async function refuseOlderProxies(site: Site, aliveOnly: boolean): Promise<void> {
-  const older = (await readProxies(site)).filter(
+export async function refuseOlderProxies(deployment: Deployment, aliveOnly: boolean): Promise<void> {
+  const older = (await readProxies(deployment)).filter(
     (proxy) => isOlderProxy(proxy) && (proxy.alive || !aliveOnly),
   );
   if (older.length === 0) return;
@@ -45,14 +45,14 @@ export async function changePrefixes(
   added: readonly string[],
   removed: readonly string[],
 ): Promise<void> {
-  const { site } = mover;
+  const { deployment } = mover;
   const change = (before: State): State => {
     const prefixes = rulesAfter(before.prefixes, added, removed);
     const changed = [...added, ...removed].filter(
       (rule) => prefixes.includes(rule) !== before.prefixes.includes(rule),
     );
     if (changed.length === 0) return before;
-    const finder = site.shardKeys.withPrefixes(prefixes);
+    const finder = deployment.shardKeys.withPrefixes(prefixes);
     // A script's record goes once a rule joins its keys. Its earlier keys are covered by the rule's own doubt.
     const scripts = before.scripts.filter((record) => !isJoined(record, finder));
     const needed = new Map(before.neededPrefixes.filter(([rule]) => prefixes.includes(rule)));
@@ -72,16 +72,16 @@ export async function changePrefixes(
         neededPrefixes: [...needed],
         prefixesInUse,
         scripts,
-        rulesAt: Math.round(site.state.now),
+        rulesAt: Math.round(deployment.state.now),
       },
     );
   };
-  if (added.length > 0) await refuseOlderProxies(site, true);
+  if (added.length > 0) await refuseOlderProxies(deployment, true);
   await mover.persist(() =>
     mover.pause('all', async () => {
-      if (added.length > 0) await refuseOlderProxies(site, false);
-      await site.state.update(change);
-      await mover.crew.replicate(site.locator.bucket);
+      if (added.length > 0) await refuseOlderProxies(deployment, false);
+      await deployment.state.update(change);
+      await mover.connections.replicate(deployment.locator.bucket);
     }),
   );
 }

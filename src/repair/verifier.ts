@@ -5,7 +5,7 @@ import { groupBy } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
 import { type KeyRef, present } from '../moves/bucket-scripts.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { isRefusal } from '../moves/rights.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Lookup, Verdict, Verifier } from '../routing/locator/lookup.js';
@@ -68,12 +68,12 @@ export class BucketVerifier implements Verifier {
   private readonly otherMasters = new Map<string, ControlClient | undefined>();
 
   constructor(
-    private readonly site: Site,
+    private readonly deployment: Deployment,
     private readonly options: VerifierOptions,
   ) {}
 
   async check(lookups: readonly Lookup[]): Promise<Map<Lookup, Verdict>> {
-    const { directory, state } = this.site;
+    const { registry, state } = this.deployment;
     const verdicts = new Map<Lookup, Verdict>();
     const keysOf = new Map(
       lookups.map((lookup) => [lookup, lookup.keys.map((key) => key.toString('latin1'))]),
@@ -89,7 +89,7 @@ export class BucketVerifier implements Verifier {
     const mayMend =
       !isEvicting &&
       [...questions.keys()].some(isMisplaced) &&
-      (await this.options.mayMove(directory.buckets.filter(({ available }) => available)));
+      (await this.options.mayMove(registry.buckets.filter(({ available }) => available)));
 
     for (const [lookup, keys] of keysOf) {
       const own = keys.map((key) => findings.get(key));
@@ -108,14 +108,14 @@ export class BucketVerifier implements Verifier {
   }
 
   private async questionsFor(keys: readonly string[]): Promise<Map<string, Question>> {
-    const { state, locator, shardKeys, directory, topology } = this.site;
+    const { state, locator, shardKeys, registry, topology } = this.deployment;
     const questions = new Map<string, Question>();
     for (const key of keys) {
       const doubts = state.doubts.about(key);
       if (doubts.length > 0) questions.set(key, { doubts, home: undefined, asked: [], others: [] });
     }
     const homes = await locator.read([...questions.keys()].map((key) => shardKeys.ofText(key)));
-    const everywhere = [...directory.buckets, ...directory.missing];
+    const everywhere = [...registry.buckets, ...registry.missing];
     for (const [i, question] of [...questions.values()].entries()) {
       const home = homes[i] ?? undefined;
       const doubts = question.doubts.filter(({ level }) => home === undefined || level >= Level.misplaced);
@@ -132,7 +132,7 @@ export class BucketVerifier implements Verifier {
   }
 
   private async ask(questions: ReadonlyMap<string, Question>): Promise<Answers> {
-    const { topology } = this.site;
+    const { topology } = this.deployment;
     const answers: Answers = { copies: new Copies(), silent: new Map(), unlisted: new Map() };
     const keysFor = new Map<Bucket | string, string[]>();
     for (const [key, { asked, others }] of questions) {
@@ -166,7 +166,7 @@ export class BucketVerifier implements Verifier {
 
   private otherMaster(name: string): ControlClient | undefined {
     if (this.otherMasters.get(name)?.ended ?? true)
-      this.otherMasters.set(name, connectToOther(this.site.topology, this.site.access, name));
+      this.otherMasters.set(name, connectToOther(this.deployment.topology, this.deployment.access, name));
     return this.otherMasters.get(name);
   }
 
@@ -180,27 +180,27 @@ export class BucketVerifier implements Verifier {
     }
     if (holders.size === 0) return;
     // When the state has changed, so has the expectation under which the locator is about to be asked.
-    const written = await adoptKeys(this.site, holders).catch((error: unknown) => {
+    const written = await adoptKeys(this.deployment, holders).catch((error: unknown) => {
       if (!(error instanceof StateChanged)) throw error;
     });
     for (const [key, question] of questions)
-      question.home ??= written?.homes.get(this.site.shardKeys.ofText(key));
+      question.home ??= written?.homes.get(this.deployment.shardKeys.ofText(key));
     const adopted = [...holders.keys()].filter((key) =>
-      written?.adopted.has(this.site.shardKeys.ofText(key)),
+      written?.adopted.has(this.deployment.shardKeys.ofText(key)),
     );
     for (const [bucket, keys] of groupBy(adopted, (key) => holders.get(key) as Bucket))
       this.options.onFound(bucket, keys);
   }
 
   private judge(key: string, { doubts, home, asked }: Question, answers: Answers): Finding | undefined {
-    const { directory } = this.site;
+    const { registry } = this.deployment;
     const { copies, silent, unlisted } = answers;
     const found = copies.of(key);
-    const located = directory.roster.find(({ name }) => name === home);
+    const located = registry.roster.find(({ name }) => name === home);
     const isTrusted = !doubts.some(({ untrusted }) => untrusted);
     const isApart = located === undefined ? found.length > 0 : copies.strays(key, located).length > 0;
     const other = found.length === 0 ? unlisted.get(key) : undefined;
-    const isDrained = located !== undefined && asked.length > 0 && directory.stateOf(located) === 'drained';
+    const isDrained = located !== undefined && asked.length > 0 && registry.stateOf(located) === 'drained';
 
     // A copy elsewhere may be an old one, as long as the bucket that the location names has not answered.
     const awaited = asked.filter(
@@ -250,7 +250,7 @@ export class BucketVerifier implements Verifier {
     questions: ReadonlyMap<string, Question>,
     copies: Copies,
   ): Verdict {
-    const isEvicting = this.site.state.current?.phase === 'evicting';
+    const isEvicting = this.deployment.state.current?.phase === 'evicting';
     const holders: (Bucket | undefined)[] = [];
     for (const key of keys) {
       const [first, other] = new Set(copies.of(key).map(({ bucket }) => bucket));

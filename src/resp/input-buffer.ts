@@ -1,7 +1,7 @@
 import { Buffer } from 'node:buffer';
 import { EMPTY } from '../common/bytes.js';
 import { LARGE, release } from '../io/large-buffers.js';
-import { Omitted } from './large-argument-chunks.js';
+import { LargeArgumentChunks } from './large-argument-chunks.js';
 
 /** What a queued chunk costs beyond its bytes, so that a flood of one-byte packets is counted too. */
 const CHUNK_OVERHEAD = 256;
@@ -19,7 +19,7 @@ export class InputBuffer {
   /** Where the stored bytes end. The buffer has room after that only when it was made here. */
   end = 0;
   /** The part of the current frame that is not in the buffer. */
-  omitted: Omitted | undefined = undefined;
+  largeChunks: LargeArgumentChunks | undefined = undefined;
   /** All the bytes that have ever been added. */
   added = 0;
 
@@ -32,7 +32,7 @@ export class InputBuffer {
 
   /** Bytes received and not yet taken. */
   get size(): number {
-    return this.end - this.start + this.queuedSize + (this.omitted?.size ?? 0);
+    return this.end - this.start + this.queuedSize + (this.largeChunks?.size ?? 0);
   }
 
   /** How many of the bytes that were added come before the current frame. */
@@ -59,8 +59,8 @@ export class InputBuffer {
     for (let chunk = this.chunks[this.nextChunk]; chunk !== undefined; chunk = this.chunks[this.nextChunk]) {
       if (!this.ownsChunks || size + chunk.length > owed) break;
       size += chunk.length;
-      this.omitted ??= new Omitted();
-      this.omitted.add(this.end - this.start, this.takeChunk() as Buffer);
+      this.largeChunks ??= new LargeArgumentChunks();
+      this.largeChunks.add(this.end - this.start, this.takeChunk() as Buffer);
     }
     return size;
   }
@@ -100,13 +100,13 @@ export class InputBuffer {
     const fillsBuffer = frameEnd >= LARGE && this.start === 0 && frameEnd === this.end && this.ownsChunks;
     if (fillsBuffer) this.use(EMPTY, 0);
     else this.start = frameEnd;
-    this.omitted = undefined;
+    this.largeChunks = undefined;
     return fillsBuffer;
   }
 
   clear(): void {
     this.use(EMPTY, 0);
-    this.omitted = undefined;
+    this.largeChunks = undefined;
     this.chunks = [];
     this.nextChunk = 0;
     this.queuedSize = 0;

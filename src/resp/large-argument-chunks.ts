@@ -1,6 +1,6 @@
 import { Buffer } from 'node:buffer';
 import { LARGE, release } from '../io/large-buffers.js';
-import { gatherer } from '../io/write-buffer.js';
+import { writeBuffer } from '../io/write-buffer.js';
 
 interface Piece {
   /** Where it belongs among the bytes that are in the frame's buffer, counted from the frame's start. */
@@ -12,7 +12,7 @@ interface Piece {
  * The insides of a command's large arguments, left in the chunks in which they were read. Copying them into one
  * buffer took a fifth of the proxy's time with values of 1 MB. Nothing else refers to the chunks.
  */
-export class Omitted {
+export class LargeArgumentChunks {
   size = 0;
   private readonly pieces: Piece[] = [];
 
@@ -26,7 +26,7 @@ export class Omitted {
 
   /** Hands the whole frame to the gatherer. The arguments give the rest of it. */
   gather(buffer: Buffer, start: number, end: number): void {
-    this.walk(buffer, start, end, (source, from, to) => gatherer.add(source, from, to));
+    this.walk(buffer, start, end, (source, from, to) => writeBuffer.add(source, from, to));
   }
 
   /** The whole frame in one buffer. The chunks are released. */

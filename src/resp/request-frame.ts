@@ -1,13 +1,13 @@
 import { EMPTY } from '../common/bytes.js';
 import { type Bytes, request } from './encode.js';
-import type { Omitted } from './large-argument-chunks.js';
+import type { LargeArgumentChunks } from './large-argument-chunks.js';
 
 /** One command as bytes, with the place of each argument. Argument 0 is the command's name. */
 export class RequestFrame {
   /** Its buffer is large and holds nothing else. */
   ownsBuffer = false;
   /** While there is any, only arguments 0 and 1 can be read. */
-  omitted: Omitted | undefined = undefined;
+  largeChunks: LargeArgumentChunks | undefined = undefined;
 
   constructor(
     public buffer: Buffer = EMPTY,
@@ -30,16 +30,16 @@ export class RequestFrame {
   }
 
   get size(): number {
-    return this.end - this.start + (this.omitted?.size ?? 0);
+    return this.end - this.start + (this.largeChunks?.size ?? 0);
   }
 
   /** Puts what was omitted in its place, so that every argument can be read. */
-  fillIn(): void {
-    if (this.omitted === undefined) return;
-    this.buffer = this.omitted.join(this.buffer, this.start, this.end);
+  flatten(): void {
+    if (this.largeChunks === undefined) return;
+    this.buffer = this.largeChunks.join(this.buffer, this.start, this.end);
     this.start = 0;
     this.end = this.buffer.length;
-    this.omitted = undefined;
+    this.largeChunks = undefined;
     this.ownsBuffer = true;
   }
 

@@ -12,8 +12,8 @@ export interface RequestLimits {
 }
 
 /** Redis's limits for a client that has not authenticated. */
-const GUEST_ARGUMENTS = 10;
-const GUEST_ARGUMENT_SIZE = 16384;
+const UNAUTHENTICATED_ARGUMENTS = 10;
+const UNAUTHENTICATED_ARGUMENT_SIZE = 16384;
 
 const INT32_MAX = 0x7fffffff;
 /** Offsets kept from one frame to the next. One huge command should not cost its client memory for ever. */
@@ -80,10 +80,11 @@ export class RequestScanner {
         );
       // A command's name and first argument stay in the buffer, as they say where it goes.
       const { owed } = this;
-      if (this.found > 2 && (owed >= LARGE || input.omitted !== undefined)) this.scanned -= input.omit(owed);
+      if (this.found > 2 && (owed >= LARGE || input.largeChunks !== undefined))
+        this.scanned -= input.omit(owed);
       if (!input.extend(this.scanned)) {
         this.frame.buffer = EMPTY;
-        this.frame.omitted = undefined;
+        this.frame.largeChunks = undefined;
         if (this.declared < 0 && this.frame.offsets.length > KEPT_OFFSETS) this.frame.offsets = [];
         return undefined;
       }
@@ -114,8 +115,8 @@ export class RequestScanner {
     }
 
     const { offsets } = frame;
-    const { omitted } = this.input;
-    const origin = omitted === undefined ? start : start - omitted.size;
+    const { largeChunks } = this.input;
+    const origin = largeChunks === undefined ? start : start - largeChunks.size;
     while (position <= end) {
       if (this.found > 0 && (buffer[position - 2] !== CR || buffer[position - 1] !== LF)) {
         throw new ProtocolError('expected CRLF after an argument');
@@ -126,7 +127,7 @@ export class RequestScanner {
         frame.start = start;
         frame.end = position;
         frame.count = this.found;
-        frame.omitted = omitted;
+        frame.largeChunks = largeChunks;
         this.finish(position);
         return frame;
       }
@@ -182,7 +183,7 @@ export class RequestScanner {
     if (count > this.limits.maxArguments) {
       throw new ProtocolError(`invalid multibulk length (max-arguments is ${this.limits.maxArguments})`);
     }
-    if (count > GUEST_ARGUMENTS && !this.authenticated) {
+    if (count > UNAUTHENTICATED_ARGUMENTS && !this.authenticated) {
       throw new ProtocolError('unauthenticated multibulk length');
     }
   }
@@ -192,7 +193,7 @@ export class RequestScanner {
     if (size > this.limits.maxArgumentSize) {
       throw new ProtocolError(`invalid bulk length (max-argument-size is ${this.limits.maxArgumentSize})`);
     }
-    if (size > GUEST_ARGUMENT_SIZE && !this.authenticated) {
+    if (size > UNAUTHENTICATED_ARGUMENT_SIZE && !this.authenticated) {
       throw new ProtocolError('unauthenticated bulk length');
     }
   }

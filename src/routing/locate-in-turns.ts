@@ -71,7 +71,7 @@ export async function locateInTurns(
   let release: (() => void) | undefined;
   try {
     for (let round = 0; round < ROUNDS; round++) {
-      if (round === 1) release = await moves?.keepStill(() => {});
+      if (round === 1) release = await moves?.blockMoves(() => {});
       const version = moves?.version ?? 0;
       const homes = await allSlices(router, keys, intent);
       if (anyMovedSince(router, version, keys)) continue;

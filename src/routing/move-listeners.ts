@@ -1,7 +1,7 @@
 export type OnMove = () => Promise<void> | void;
 
 /** Who wants to be told when something moves, by the name of what moves together. */
-export class Watchers<Name> {
+export class MoveListeners<Name> {
   private readonly watchers = new Map<Name, Set<OnMove>>();
 
   get names(): Name[] {

@@ -9,7 +9,7 @@ import { areApart, commonHome, knownHomes, locate } from './choose.js';
 import type { BeforeRun, Home, Intent, Permit, Route, Router } from './router.js';
 
 /** Times that one command's keys are brought together, only for another's move to part them again. */
-export const GATHERINGS = 20;
+export const MAX_COLOCATIONS = 20;
 /** Redirections in a row that are followed at once: MOVED and then ASK is normal. */
 const PROMPT_REDIRECTS = 2;
 const LONGEST_PAUSE_MS = 50;
@@ -17,7 +17,7 @@ const LONGEST_PAUSE_MS = 50;
 const SETTLED_MS = 500;
 
 /** What work returns in place of a reply when it has had no effect, and must start again wherever the keys are now. */
-export const AGAIN: Buffer = Buffer.from('again');
+export const RETRY: Buffer = Buffer.from('again');
 
 export interface Need {
   readonly keys: readonly Buffer[];
@@ -25,7 +25,7 @@ export interface Need {
   /** Where to bring the keys if they are apart. */
   readonly preferred?: Bucket | undefined;
   /** No key at all may move meanwhile. */
-  readonly still?: boolean | undefined;
+  readonly blocksMoves?: boolean | undefined;
   readonly beforeRun?: BeforeRun | undefined;
   /** Checked before keys are placed, moved or kept still. */
   readonly permit: Permit;
@@ -35,15 +35,15 @@ export interface Need {
  * Brings keys that are apart together, for the `attempt`th time. Waits a little first when that keeps being undone.
  * Gives false when the keys must stay apart.
  */
-export async function gather(
+export async function colocate(
   router: Router,
   keys: readonly Buffer[],
   attempt: number,
   preferred?: Bucket,
 ): Promise<boolean> {
-  if (attempt > GATHERINGS) throw new ReplyError('TRYAGAIN other commands keep moving these keys apart');
+  if (attempt > MAX_COLOCATIONS) throw new ReplyError('TRYAGAIN other commands keep moving these keys apart');
   if (attempt > 2) await sleep(randomInt(5 * attempt));
-  return router.gather?.(keys, preferred) ?? false;
+  return router.colocate?.(keys, preferred) ?? false;
 }
 
 /**
@@ -53,26 +53,28 @@ export async function gather(
  */
 export async function withHome(
   router: Router,
-  { keys, intent, preferred, still, beforeRun, permit }: Need,
+  { keys, intent, preferred, blocksMoves, beforeRun, permit }: Need,
   work: (home: Home | undefined, moving: AbortSignal) => Promise<Buffer>,
 ): Promise<Buffer> {
   const { moves } = router;
-  for (let gatherings = 0, mayGather = router.gather !== undefined; ; ) {
+  for (let colocations = 0, mayColocate = router.colocate !== undefined; ; ) {
     let preparation: Promise<void> | undefined;
     const moving = new AbortController();
-    const known = still ? undefined : knownHomes(router, keys);
+    const known = blocksMoves ? undefined : knownHomes(router, keys);
     const isKnown = known !== undefined && !known.includes(undefined);
     const places = intent !== 'read' && !isKnown;
     const check =
-      places || (still && router.redirects === undefined && moves !== undefined) ? permit.check() : undefined;
+      places || (blocksMoves && router.redirects === undefined && moves !== undefined)
+        ? permit.check()
+        : undefined;
     if (check !== undefined) await check;
-    const release = still ? await moves?.keepStill(() => moving.abort()) : undefined;
+    const release = blocksMoves ? await moves?.blockMoves(() => moving.abort()) : undefined;
     let stopListening: (() => void) | undefined;
     try {
       const version = moves?.version ?? 0;
       const homes = await (isKnown ? known : locate(router, keys, intent));
       if (moves?.movedSince(version, keys)) continue;
-      const isRunnable = !mayGather || !areApart(homes);
+      const isRunnable = !mayColocate || !areApart(homes);
       const home = isRunnable ? commonHome(homes, keys) : undefined;
       if (isRunnable) preparation = beforeRun?.(home);
       if (isRunnable && preparation === undefined) {
@@ -82,7 +84,7 @@ export async function withHome(
           await result.catch(() => {});
         });
         const reply = await result;
-        if (reply === AGAIN) continue;
+        if (reply === RETRY) continue;
         return reply;
       }
     } finally {
@@ -91,7 +93,7 @@ export async function withHome(
     }
     // Either may need a batch, which must not find this command holding it up.
     await (preparation ?? permit.check(true));
-    if (preparation === undefined) mayGather = await gather(router, keys, ++gatherings, preferred);
+    if (preparation === undefined) mayColocate = await colocate(router, keys, ++colocations, preferred);
   }
 }
 
@@ -124,7 +126,7 @@ export async function followRedirects(
 
     const now = performance.now();
     if (count === 0 || now - triedAt > SETTLED_MS) [count, since] = [0, now];
-    if (now - since > redirects.patienceMs) {
+    if (now - since > redirects.timeoutMs) {
       throw new ReplyError(
         `ERR the cluster has not settled where the keys of ${home.name} are; the command had no effect`,
       );

@@ -48,9 +48,9 @@ export interface Redirects {
   /** Changes when a home gets another bucket. */
   readonly version: number;
   /** How long one command may be sent to and fro. */
-  readonly patienceMs: number;
+  readonly timeoutMs: number;
   /** Keys are moving between the servers, or were a moment ago. */
-  readonly restless: boolean;
+  readonly resharding: boolean;
   follow(home: Home, redirection: Redirection): Promise<Route>;
 }
 
@@ -66,14 +66,14 @@ export interface MoveGuard {
   /** Until the returned function is called, a move of these keys calls `onMove` and waits for it. */
   beforeMove(keys: readonly Buffer[], onMove: () => Promise<void> | void): () => void;
   /** Waits until each key is in one bucket only. No move begins until the returned function is called, or else `onBroken` is. */
-  keepStill(onBroken: () => void): Promise<() => void>;
+  blockMoves(onBroken: () => void): Promise<() => void>;
 }
 
 /**
  * Brings keys into one bucket, if it can be the preferred one. A failure is a ReplyError. It gives false when the
  * proxy's Redis user may not move keys.
  */
-export type Gather = (keys: readonly Buffer[], preferred: Bucket | undefined) => Promise<boolean>;
+export type Colocate = (keys: readonly Buffer[], preferred: Bucket | undefined) => Promise<boolean>;
 
 /** A client's right to a command. It is checked before anything is stored or moved for the command. */
 export interface Permit {
@@ -125,7 +125,7 @@ export interface Router {
   /** The buckets pass published messages on to one another, and each shard channel has a home like a key. */
   readonly relaysMessages: boolean;
   /** Undefined when keys in different buckets are an error. */
-  readonly gather: Gather | undefined;
+  readonly colocate: Colocate | undefined;
   readonly scripts?: ScriptRouting | undefined;
   /** Changes when an operator has moved keys. Undefined while that may be happening unseen. */
   readonly reshuffles: number | undefined;

@@ -9,7 +9,7 @@ export class SingleRouter implements Router {
   readonly moves = undefined;
   readonly redirects = undefined;
   readonly relaysMessages = false;
-  readonly gather = undefined;
+  readonly colocate = undefined;
   readonly reshuffles = 0;
   readonly roster: readonly Bucket[];
   readonly buckets: readonly Bucket[];

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { Command } from '../commands/spec.js';
 import type { CommandTable } from '../commands/table.js';
-import { onLocator, type Site } from '../moves/deployment.js';
+import { type Deployment, onLocator } from '../moves/deployment.js';
 import { script } from '../moves/move-scripts.js';
 import { isRefusal } from '../moves/rights.js';
 import { analyseFunction, analyseScript, type Template } from './analyse.js';
@@ -40,10 +40,10 @@ export class ScriptCatalog {
   private readonly asking = new Map<string, Promise<Analysis>>();
 
   constructor(
-    private readonly site: Site,
+    private readonly deployment: Deployment,
     private readonly bodyOf: (sha: string) => Buffer | undefined,
   ) {
-    site.state.onChange((state, before) => {
+    deployment.state.onChange((state, before) => {
       if (state.functionsId !== before?.functionsId) this.asked.clear();
       if (state.lineage === before?.lineage || before === undefined) return;
       for (const analysis of this.scripts.values()) if (this.isShared(analysis)) void this.store(analysis);
@@ -53,7 +53,7 @@ export class ScriptCatalog {
   find({ spec, frame }: Command, table: CommandTable): Analysis | Promise<Analysis> {
     if (spec.name.startsWith('fcall')) {
       const name = frame.text(1).toLowerCase();
-      return this.ask(`function ${this.site.state.current?.functionsId} ${name}`, () =>
+      return this.ask(`function ${this.deployment.state.current?.functionsId} ${name}`, () =>
         this.fetchFunction(name, table),
       );
     }
@@ -94,9 +94,10 @@ export class ScriptCatalog {
     const { name, templates } = analysis;
     this.unshared.delete(analysis);
     const json = JSON.stringify(templates);
-    if (!this.site.locator.bucket.available || this.site.state.current?.phase === 'evicting') return;
+    if (!this.deployment.locator.bucket.available || this.deployment.state.current?.phase === 'evicting')
+      return;
     await onLocator(
-      this.site,
+      this.deployment,
       STORE,
       name,
       FORMAT + (json.length > LONGEST_STORED ? JSON.stringify([ANY_KEY]) : json),
@@ -118,9 +119,9 @@ export class ScriptCatalog {
   }
 
   private async fetchScript(sha: string): Promise<Analysis | undefined> {
-    const { topology, locator, directory } = this.site;
+    const { topology, locator, registry } = this.deployment;
     const exists = await Promise.all(
-      directory.buckets
+      registry.buckets
         .filter(({ available }) => available)
         .map((bucket) =>
           topology
@@ -148,8 +149,8 @@ export class ScriptCatalog {
   }
 
   private async fetchFunction(name: string, table: CommandTable): Promise<Analysis | undefined> {
-    const { topology, directory } = this.site;
-    const bucket = directory.buckets.find(({ available }) => available) ?? directory.buckets[0];
+    const { topology, registry } = this.deployment;
+    const bucket = registry.buckets.find(({ available }) => available) ?? registry.buckets[0];
     if (bucket === undefined) return undefined;
     let libraries: unknown[][];
     try {

@@ -3,7 +3,7 @@ import type { CommandTable } from '../commands/table.js';
 import { bytesOf } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
 import { atMost } from '../common/wait.js';
-import type { Site } from '../moves/deployment.js';
+import type { Deployment } from '../moves/deployment.js';
 import { Mover } from '../moves/mover.js';
 import { ReplyError } from '../resp/encode.js';
 import { Level } from '../routing/locator/state/doubts.js';
@@ -26,7 +26,7 @@ const NO_KEYS: readonly Buffer[] = [];
 
 export interface ScriptKeyOptions {
   /** Whether keys that are apart are brought together. If not, an operator's move must not part them. */
-  readonly gathers: boolean;
+  readonly colocates: boolean;
   bodyOf(sha: string): Buffer | undefined;
   /** Returns a promise while keys of these keys' groups may be in another bucket than their location says. */
   joinGroups(keys: readonly string[]): Promise<void> | undefined;
@@ -56,11 +56,11 @@ export class ScriptKeyRouting implements ScriptRouting {
   private lastAnnounced: Promise<unknown> = Promise.resolve();
 
   constructor(
-    private readonly site: Site,
+    private readonly deployment: Deployment,
     private readonly options: ScriptKeyOptions,
   ) {
-    this.catalog = new ScriptCatalog(site, options.bodyOf);
-    this.mover = new Mover(site);
+    this.catalog = new ScriptCatalog(deployment, options.bodyOf);
+    this.mover = new Mover(deployment);
   }
 
   analyse(commands: readonly Command[], table: CommandTable): Promise<void> | undefined {
@@ -80,7 +80,7 @@ export class ScriptKeyRouting implements ScriptRouting {
   }
 
   hasWork(commands: readonly Command[], bucket: Bucket): boolean {
-    const { state, shardKeys } = this.site;
+    const { state, shardKeys } = this.deployment;
     const mayJoin = state.doubts.all.some(({ level }) => level >= Level.misplaced);
     return commands.some((command) => {
       if (this.unshared.has(command) || (mayJoin && !command.spec.scripted)) return true;
@@ -103,7 +103,7 @@ export class ScriptKeyRouting implements ScriptRouting {
       // The patterns of SORT name keys of the sorted key's group.
       if (command.spec.name.startsWith('sort')) waits.push(this.options.joinGroups(patternsOf(command)));
       const planned = this.runs.get(command);
-      if (planned !== undefined && planned.rulesVersion !== this.site.shardKeys.version)
+      if (planned !== undefined && planned.rulesVersion !== this.deployment.shardKeys.version)
         this.plan(command, planned.analysis, planned.table);
       const run = this.runs.get(command);
       if (run === undefined) continue;
@@ -123,13 +123,15 @@ export class ScriptKeyRouting implements ScriptRouting {
   async functionsChanged(): Promise<void> {
     await atMost(
       ANNOUNCE_MS,
-      this.site.state.update((state) => ({ ...state, functionsId: newId() })).then(() => this.announce()),
+      this.deployment.state
+        .update((state) => ({ ...state, functionsId: newId() }))
+        .then(() => this.announce()),
     );
   }
 
   /** Takes note of keys that were in this bucket with no location that led there. */
   found(bucket: Bucket, keys: readonly string[]): Promise<void> {
-    const { state, shardKeys } = this.site;
+    const { state, shardKeys } = this.deployment;
     const change = (before: State): State =>
       withFound(before, bucket.name, keys.slice(0, MOST_PENDING), shardKeys);
     const isNews = state.current !== undefined && change(state.current) !== state.current;
@@ -151,18 +153,18 @@ export class ScriptKeyRouting implements ScriptRouting {
       return frame.argEnd(at) - frame.argStart(at) > longest ? null : frame.text(at);
     };
     const count = frame.count - 3 - KEYS.length;
-    const plan = planKeys(analysis.templates, { KEYS, count, argument }, this.site.shardKeys, table);
+    const plan = planKeys(analysis.templates, { KEYS, count, argument }, this.deployment.shardKeys, table);
     this.runs.set(command, {
       analysis,
       table,
       declared: KEYS,
       plan,
-      rulesVersion: this.site.shardKeys.version,
+      rulesVersion: this.deployment.shardKeys.version,
     });
   }
 
   private usesOf({ analysis, declared, plan }: Run, { name: bucket }: Bucket): Use[] {
-    const { shardKeys } = this.site;
+    const { shardKeys } = this.deployment;
     const script = analysis.name;
     const uses = plan.built.map(({ pattern: key, creates, suspected }): Use => {
       const reach = key.startsWith(WILDCARD) ? 'any' : 'prefix';
@@ -175,7 +177,7 @@ export class ScriptKeyRouting implements ScriptRouting {
     );
     const key = plan.routed.find((it) => !own.has(shardKeys.ofText(it)));
     if (key === undefined) return uses;
-    const pinned = !this.options.gathers;
+    const pinned = !this.options.colocates;
     return [
       ...uses,
       { reach: 'named', bucket: '', script, declared, key, creates: false, suspected: false, pinned },
@@ -183,7 +185,7 @@ export class ScriptKeyRouting implements ScriptRouting {
   }
 
   private unrecordedRules({ plan: { wholeGroups } }: Run): PrefixRule[] {
-    const { shardKeys, state } = this.site;
+    const { shardKeys, state } = this.deployment;
     if (wholeGroups.length === 0) return [];
     return shardKeys.prefixes.filter(
       (rule) => !isNeeded(state.current, rule) && wholeGroups.some((key) => rule.matches(key)),
@@ -204,14 +206,14 @@ export class ScriptKeyRouting implements ScriptRouting {
 
   /** How long the record that covers this use still holds. */
   private timeLeft(use: Use): number {
-    const { state } = this.site;
+    const { state } = this.deployment;
     const known = state.current?.scripts.find((it) => it.scanned !== 'finally' && covers(it, use));
     return (known?.until ?? 0) - state.now;
   }
 
   /** Returns a promise when the script must wait for the record. */
   private record(use: Use): Promise<void> | undefined {
-    const { state } = this.site;
+    const { state } = this.deployment;
     const timeLeft = this.timeLeft(use);
     if (timeLeft > RECORD_MS / 2) return undefined;
     // An evicting locator has every key looked for in every bucket.
@@ -235,7 +237,7 @@ export class ScriptKeyRouting implements ScriptRouting {
   private write(id: string, change: (state: State) => State, isAnnounced: boolean): Promise<void> {
     let written = this.pending.get(id);
     if (written === undefined) {
-      written = this.site.state
+      written = this.deployment.state
         .update(change)
         .then(() => (isAnnounced ? this.announce() : undefined))
         .finally(() => this.pending.delete(id));

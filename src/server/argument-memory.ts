@@ -2,7 +2,7 @@
 import { getHeapStatistics } from 'node:v8';
 import type { Call } from '../backend/call.js';
 import type { CommandSpec } from '../commands/spec.js';
-import { Budget } from '../handlers/client-memory-limit.js';
+import { ClientMemoryLimit } from '../handlers/client-memory-limit.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 
 /** The places of an argument, in the scanner's list as it grows and in the command's copy. */
@@ -16,14 +16,14 @@ const MOST_HEAP_BYTES = 2 * 1024 ** 3;
 
 /** What clients may hold of Node's heap, which has a limit of its own and ends the process when it is full. */
 export const HEAP_BYTES: number = Math.min(getHeapStatistics().heap_size_limit / 2, MOST_HEAP_BYTES);
-export const heapBudget: Budget = new Budget(HEAP_BYTES);
+export const heapLimit: ClientMemoryLimit = new ClientMemoryLimit(HEAP_BYTES);
 
 function keyCount(spec: CommandSpec | undefined, frame: RequestFrame, isSharded: boolean): number {
   if (spec?.route === 'local') return frame.count;
   if (spec === undefined || spec.onlyKey > 0 || !isSharded) return 0;
   if (spec.route === 'split') return frame.count / spec.keyStep;
   // What follows an omitted argument cannot be read yet.
-  return frame.omitted === undefined ? spec.keys(frame).length : frame.count;
+  return frame.largeChunks === undefined ? spec.keys(frame).length : frame.count;
 }
 
 export const memoryOf = (spec: CommandSpec | undefined, frame: RequestFrame, isSharded: boolean): number =>

@@ -1,18 +1,18 @@
 import type { Socket } from 'node:net';
 import { formatAddress } from '../common/address.js';
 import type { Dispatcher, RequestSource } from '../dispatch/dispatcher.js';
-import { PETTY_BYTES } from '../handlers/client-memory-limit.js';
-import type { ProxySession, Services } from '../handlers/context.js';
+import { MIN_TRACKED_BYTES } from '../handlers/client-memory-limit.js';
+import type { ProxyContext, ProxySession } from '../handlers/context.js';
 import { type Flushable, flushClientLater, hurryBackends, soon } from '../io/flush-scheduler.js';
-import { gatherer } from '../io/write-buffer.js';
+import { writeBuffer } from '../io/write-buffer.js';
 import { error } from '../resp/encode.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import { ProtocolError, RequestScanner } from '../resp/request-scanner.js';
-import type { Peer } from '../session/interfaces.js';
+import type { ClientTransport } from '../session/interfaces.js';
 import { Session } from '../session/session.js';
 import { BYTES_AN_ARGUMENT, FEW_ARGUMENTS, HEAP_BYTES } from './argument-memory.js';
 import { ClientMemory, type MemoryOwner } from './client-memory.js';
-import { BULKY_BYTES, type Intake } from './large-read-throttle.js';
+import { LARGE_ARGUMENT_BYTES, type LargeReadThrottle } from './large-read-throttle.js';
 import { SubscriptionGate } from './subscription-order/gate.js';
 
 const MB = 1024 * 1024;
@@ -37,10 +37,10 @@ const LINGER_MS = 1000;
 /** What a client's connection needs of the server that accepted it. */
 export interface ClientHooks {
   readonly dispatcher: Dispatcher;
-  readonly intake: Intake;
+  readonly largeReads: LargeReadThrottle;
   /** Resolves when commands can be served, and rejects with a ReplyError when the client must be turned away. */
   admit(): Promise<void>;
-  closed(client: Client): void;
+  closed(client: ClientConnection): void;
 }
 
 /**
@@ -49,7 +49,7 @@ export interface ClientHooks {
  * When the client does not read, its commands stop being run but go on being received, up to a limit. Pausing its
  * input instead would deadlock one that writes a whole pipeline before it reads.
  */
-export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
+export class ClientConnection implements ClientTransport, Flushable, MemoryOwner, RequestSource {
   readonly session: ProxySession;
   readonly address: string;
   readonly localAddress: string;
@@ -69,9 +69,9 @@ export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
   private finishing = false;
   private dismissed = false;
   private scheduled = false;
-  private patience: 'whole' | 'running' | 'spent' = 'whole';
+  private flushDelay: 'whole' | 'running' | 'spent' = 'whole';
   private paused = false;
-  private awaitsIntake = false;
+  private isThrottled = false;
   private released = false;
   /** Pushed since the client was last seen to have read everything. */
   private pushedBytes = 0;
@@ -79,25 +79,25 @@ export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
   constructor(
     id: number,
     private readonly socket: Socket,
-    private readonly services: Services,
+    private readonly context: ProxyContext,
     private readonly hooks: ClientHooks,
   ) {
     this.isUnixSocket = socket.localPort === undefined;
     this.address = formatAddress({ host: socket.remoteAddress ?? 'unix', port: socket.remotePort ?? 0 });
     this.localPort = socket.localPort ?? 0;
     this.localAddress = formatAddress({ host: socket.localAddress ?? 'unix', port: this.localPort });
-    this.scanner = new RequestScanner(services.limits, true, Math.floor(HEAP_BYTES / BYTES_AN_ARGUMENT));
-    this.session = new Session(id, this, services);
+    this.scanner = new RequestScanner(context.limits, true, Math.floor(HEAP_BYTES / BYTES_AN_ARGUMENT));
+    this.session = new Session(id, this, context);
     this.memory = new ClientMemory(this, this.session, this.scanner);
     this.gate = new SubscriptionGate(hooks.dispatcher.pendingSubscriptions, this.session, this.scanner);
-    services.sessions.set(id, this.session);
+    context.sessions.set(id, this.session);
 
     socket.on('data', (chunk: Buffer) => this.receive(chunk));
     socket.on('drain', () => this.wake());
     socket.on('end', () => this.leave());
     socket.on('error', () => {});
     socket.on('close', () => {
-      services.sessions.delete(id);
+      context.sessions.delete(id);
       this.leave();
     });
   }
@@ -127,7 +127,7 @@ export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
     if (this.waitsForMore()) return;
     const count = replies.drain(socket.writable);
     if (count > 0) {
-      if (socket.writable) gatherer.writeTo(socket);
+      if (socket.writable) writeBuffer.writeTo(socket);
       const fitting = Math.ceil((WINDOW_BYTES * count) / (replies.drainedBytes + 1));
       this.window = Math.min(this.window + count, fitting, MAX_WINDOW);
     }
@@ -139,7 +139,7 @@ export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
   push(frame: Buffer): void {
     if (this.finishing) return;
     const unread = Math.min(this.pushedBytes, this.outputSize + this.session.replies.bytes);
-    if (unread > this.services.limits.maxPushBuffer) {
+    if (unread > this.context.limits.maxPushBuffer) {
       this.expel('it does not read its messages fast enough (max-push-buffer)');
       return;
     }
@@ -181,7 +181,7 @@ export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
   }
 
   expel(reason: string): void {
-    this.services.log.warn({ client: this.address, reason }, 'closing a client');
+    this.context.log.warn({ client: this.address, reason }, 'closing a client');
     // Behind unread output the reason would never be seen, and the output is what has to go.
     if (this.outputSize > 0 || !this.socket.writable) this.socket.destroy();
     else this.socket.resume().end(error(`ERR closing the connection: ${reason}`));
@@ -195,24 +195,24 @@ export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
    */
   private waitsForMore(): boolean {
     const { session } = this;
-    const { patience } = this;
+    const { flushDelay } = this;
     if (
-      patience === 'spent' ||
+      flushDelay === 'spent' ||
       !this.dry ||
       session.isPaused ||
-      session.replies.bytes > PETTY_BYTES ||
+      session.replies.bytes > MIN_TRACKED_BYTES ||
       !session.replies.isMidPipeline
     ) {
-      if (patience === 'spent') this.patience = 'whole';
+      if (flushDelay === 'spent') this.flushDelay = 'whole';
       return false;
     }
-    if (patience === 'whole') soon(this.stopWaiting);
-    this.patience = 'running';
+    if (flushDelay === 'whole') soon(this.stopWaiting);
+    this.flushDelay = 'running';
     return true;
   }
 
   private readonly stopWaiting = (): void => {
-    this.patience = 'spent';
+    this.flushDelay = 'spent';
     this.wake();
   };
 
@@ -228,25 +228,25 @@ export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
     this.pump();
     if (!this.dry && !this.finishing && this.gate.lookAhead(chunk)) this.pump();
     const { owed } = this.scanner;
-    if (owed >= BULKY_BYTES && owed > owedBefore) this.awaitIntake(owed);
+    if (owed >= LARGE_ARGUMENT_BYTES && owed > owedBefore) this.throttleLargeRead(owed);
     hurryBackends(length);
   }
 
-  private awaitIntake(size: number): void {
-    this.awaitsIntake = !this.hooks.intake.admit(size, () => {
-      this.awaitsIntake = false;
+  private throttleLargeRead(size: number): void {
+    this.isThrottled = !this.hooks.largeReads.admit(size, () => {
+      this.isThrottled = false;
       this.pump();
     });
     this.regulate();
   }
 
   private admit(): void {
-    const { session, services } = this;
+    const { session, context } = this;
     this.admitted = true;
     session.pauseWhile(async () => {
       try {
         await this.hooks.admit();
-        session.authenticated = services.lendLogin() !== undefined || (await services.doorman.isOpen());
+        session.authenticated = context.lendLogin() !== undefined || (await context.authProbe.isOpen());
       } catch (problem) {
         this.refuse(session.errorReply(problem));
       }
@@ -289,14 +289,14 @@ export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
   /** Applies the limits, and pauses the input of a client that is only ahead of the backends. */
   private regulate(): void {
     const { session, inputSize } = this;
-    const { limits } = this.services;
+    const { limits } = this.context;
     // A blocked client is read on, or its leaving would not be noticed.
     const isAhead =
       inputSize > Math.min(INPUT_AHEAD, limits.maxClientBuffer) &&
       !this.dry &&
       !this.isOutputStalled() &&
       session.blocked.length === 0;
-    const pause = isAhead || this.awaitsIntake;
+    const pause = isAhead || this.isThrottled;
     if (pause !== this.paused) {
       this.paused = pause;
       if (pause) this.socket.pause();
@@ -307,7 +307,7 @@ export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
     // Input that only waits for the backends is not held against the client. What it has queued for EXEC always is.
     const excused = isAhead || (session.isPaused && session.blocked.length === 0);
     if (!this.finishing && session.stateSize + (excused ? 0 : inputSize) > limit) {
-      this.services.log.warn({ client: this.address, limit }, 'closing a client that has sent too much');
+      this.context.log.warn({ client: this.address, limit }, 'closing a client that has sent too much');
       const setting = session.authenticated ? 'max-client-buffer' : 'the limit before authentication';
       this.refuse(error(`ERR more than ${limit} bytes of commands are waiting to run (${setting})`));
     }
@@ -325,7 +325,7 @@ export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
   /** Drops the commands that have not run. The socket takes no more writes, so the replies are dropped too. */
   private dismiss(): void {
     this.dismissed = true;
-    this.services.sessions.delete(this.session.id);
+    this.context.sessions.delete(this.session.id);
     this.finish();
     this.leave();
   }
@@ -344,8 +344,8 @@ export class Client implements Peer, Flushable, MemoryOwner, RequestSource {
     this.finishing = true;
     this.scanner.clear();
     session.dropState();
-    this.services.lanes.release(session.shared);
-    this.services.sessions.delete(session.id);
+    this.context.sharedConnections.release(session.shared);
+    this.context.sessions.delete(session.id);
 
     const closed = (): void => {
       this.memory.release();

@@ -1,10 +1,10 @@
 /** Reports what one client holds to the two limits that all clients share: `max-total-buffer` and Node's heap. */
 
-import { PETTY_BYTES, type Spender } from '../handlers/client-memory-limit.js';
+import { type Evictable, MIN_TRACKED_BYTES } from '../handlers/client-memory-limit.js';
 import type { ProxySession } from '../handlers/context.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import type { RequestScanner } from '../resp/request-scanner.js';
-import { ArgumentMemory, BYTES_AN_ARGUMENT, heapBudget, memoryOf } from './argument-memory.js';
+import { ArgumentMemory, BYTES_AN_ARGUMENT, heapLimit, memoryOf } from './argument-memory.js';
 
 /** What a queued command of a transaction takes of the heap. */
 const BYTES_AN_ENTRY = 400;
@@ -19,16 +19,16 @@ export interface MemoryOwner {
   expel(reason: string): void;
 }
 
-const significant = (bytes: number): number => (bytes < PETTY_BYTES ? 0 : bytes);
+const significant = (bytes: number): number => (bytes < MIN_TRACKED_BYTES ? 0 : bytes);
 
-export class ClientMemory implements Spender {
+export class ClientMemory implements Evictable {
   private readonly arguments = new ArgumentMemory();
   /** The memory of the command that is about to start. */
   private starting = 0;
   private recorded = 0;
   private recordedHeap = 0;
   /** Made when the client first holds much of the heap. */
-  private heapSpender: Spender | undefined = undefined;
+  private heapEvictable: Evictable | undefined = undefined;
 
   constructor(
     private readonly owner: MemoryOwner,
@@ -42,8 +42,8 @@ export class ClientMemory implements Spender {
 
   get usage(): number {
     if (!this.owner.holdsMemory) return 0;
-    const { stateSize, replies, peer } = this.session;
-    return peer.inputSize + peer.outputSize + stateSize + replies.bytes + this.allArguments;
+    const { stateSize, replies, transport } = this.session;
+    return transport.inputSize + transport.outputSize + stateSize + replies.bytes + this.allArguments;
   }
 
   get isExempt(): boolean {
@@ -56,12 +56,12 @@ export class ClientMemory implements Spender {
 
   /** Whether a command with many arguments may start. If they do not fit, the client is closed. */
   admit(frame: RequestFrame): boolean {
-    const { commands, router } = this.session.services;
+    const { commands, router } = this.session.context;
     const bytes = memoryOf(commands.table.find(frame), frame, router.sharded);
     this.starting = bytes;
     // Closing another client frees its memory only when its commands have ended, which is too late for this one.
-    if (bytes >= PETTY_BYTES && !heapBudget.canMakeRoom(bytes)) this.owner.expel(HEAP_EXCEEDED);
-    else if (bytes >= PETTY_BYTES) this.record();
+    if (bytes >= MIN_TRACKED_BYTES && !heapLimit.canMakeRoom(bytes)) this.owner.expel(HEAP_EXCEEDED);
+    else if (bytes >= MIN_TRACKED_BYTES) this.record();
     if (!this.owner.holdsMemory) this.starting = 0;
     return this.owner.holdsMemory;
   }
@@ -82,12 +82,12 @@ export class ClientMemory implements Spender {
     const usage = significant(this.usage);
     if (usage === this.recorded) return;
     this.recorded = usage;
-    this.session.services.budget.record(this, usage);
+    this.session.context.memoryLimit.record(this, usage);
     this.recordHeap(significant(this.heapUsage));
   }
 
   release(): void {
-    this.session.services.budget.record(this, 0);
+    this.session.context.memoryLimit.record(this, 0);
     this.recordHeap(0);
   }
 
@@ -107,12 +107,12 @@ export class ClientMemory implements Spender {
     if (bytes === this.recordedHeap) return;
     this.recordedHeap = bytes;
     const memory = this;
-    this.heapSpender ??= {
+    this.heapEvictable ??= {
       get usage() {
         return memory.heapUsage;
       },
       evict: () => this.owner.expel(HEAP_EXCEEDED),
     };
-    heapBudget.record(this.heapSpender, bytes);
+    heapLimit.record(this.heapEvictable, bytes);
   }
 }

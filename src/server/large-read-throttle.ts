@@ -1,7 +1,7 @@
 import { type Flushable, flushClientLater } from '../io/flush-scheduler.js';
 
 /** A smaller argument is read as it comes. */
-export const BULKY_BYTES: number = 256 * 1024;
+export const LARGE_ARGUMENT_BYTES: number = 256 * 1024;
 const BYTES_A_TURN = 4 * 1024 * 1024;
 
 interface Applicant {
@@ -14,7 +14,7 @@ interface Applicant {
  * reads them all before any is answered: other clients wait that long, and V8 answers the swing in memory with a
  * full collection. No one waits for an argument to end, so a slow sender holds no one up.
  */
-export class Intake implements Flushable {
+export class LargeReadThrottle implements Flushable {
   private admitted = 0;
   private readonly waiting: Applicant[] = [];
 

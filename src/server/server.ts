@@ -5,10 +5,10 @@ import { messageOf } from '../common/errors.js';
 import type { ListenTls } from '../common/options.js';
 import { atMost } from '../common/wait.js';
 import type { Dispatcher } from '../dispatch/dispatcher.js';
-import type { Services } from '../handlers/context.js';
+import type { ProxyContext } from '../handlers/context.js';
 import { error } from '../resp/encode.js';
-import { Client, type ClientHooks } from './client-connection.js';
-import { Intake } from './large-read-throttle.js';
+import { ClientConnection, type ClientHooks } from './client-connection.js';
+import { LargeReadThrottle } from './large-read-throttle.js';
 import { listen } from './listen.js';
 
 /** Redis's own `tcp-keepalive`. */
@@ -17,9 +17,9 @@ const TLS_HANDSHAKE_MS = 10_000;
 
 /** Accepts clients. */
 export class Server implements ClientHooks {
-  readonly intake: Intake = new Intake();
+  readonly largeReads: LargeReadThrottle = new LargeReadThrottle();
   private readonly listener: NetServer;
-  private readonly clients = new Set<Client>();
+  private readonly clients = new Set<ClientConnection>();
   /** Every socket, also those that are still in their TLS handshake or being turned away. */
   private readonly sockets = new Set<Socket>();
   private lastId = 0;
@@ -27,7 +27,7 @@ export class Server implements ClientHooks {
   private onEmpty: (() => void) | undefined;
 
   constructor(
-    private readonly services: Services,
+    private readonly context: ProxyContext,
     readonly dispatcher: Dispatcher,
     private readonly tls: ListenTls | undefined,
     readonly admit: () => Promise<void>,
@@ -47,13 +47,13 @@ export class Server implements ClientHooks {
       this.listener = createTlsServer({ ...options, ...secure }, accept).on(
         'tlsClientError',
         (problem, socket) => {
-          services.log.debug({ problem: messageOf(problem) }, 'a TLS handshake failed');
+          context.log.debug({ problem: messageOf(problem) }, 'a TLS handshake failed');
           socket.destroy();
         },
       );
     }
     // Room for those that are told that there is none. Any more are dropped unanswered.
-    this.listener.maxConnections = 2 * services.limits.maxClients + 1000;
+    this.listener.maxConnections = 2 * context.limits.maxClients + 1000;
     this.listener.on('connection', (socket) => {
       this.sockets.add(socket);
       socket.on('close', () => this.sockets.delete(socket));
@@ -63,7 +63,7 @@ export class Server implements ClientHooks {
   async listen(address: ListenAddress): Promise<ListenAddress> {
     const bound = await listen(this.listener, address);
     this.listener.on('error', (problem) =>
-      this.services.log.error({ problem: messageOf(problem) }, 'cannot accept a client'),
+      this.context.log.error({ problem: messageOf(problem) }, 'cannot accept a client'),
     );
     return bound;
   }
@@ -77,7 +77,7 @@ export class Server implements ClientHooks {
     listener.setSecureContext({ cert: next.cert, key: next.key, ca: next.clientCa });
   }
 
-  closed(client: Client): void {
+  closed(client: ClientConnection): void {
     this.clients.delete(client);
     if (this.clients.size === 0) this.onEmpty?.();
   }
@@ -96,22 +96,22 @@ export class Server implements ClientHooks {
   }
 
   private accept(socket: Socket): void {
-    const { sessions, limits, siblings } = this.services;
+    const { sessions, limits, otherWorkers } = this.context;
     socket.on('error', () => {});
-    if (siblings === undefined) {
-      this.seat(socket, sessions.size < limits.maxClients ? ++this.lastId : undefined);
+    if (otherWorkers === undefined) {
+      this.startClient(socket, sessions.size < limits.maxClients ? ++this.lastId : undefined);
       return;
     }
     const closed = new Promise((resolve) => socket.once('close', resolve));
-    void siblings.takeSeat().then((id) => {
-      if (id !== undefined) void closed.then(() => siblings.freeSeat(id));
-      this.seat(socket, id);
+    void otherWorkers.allocateClientId().then((id) => {
+      if (id !== undefined) void closed.then(() => otherWorkers.releaseClientId(id));
+      this.startClient(socket, id);
     });
   }
 
   /** `id` is undefined when there is no room. */
-  private seat(socket: Socket, id: number | undefined): void {
-    const { meter } = this.services;
+  private startClient(socket: Socket, id: number | undefined): void {
+    const { meter } = this.context;
     // While another process was asked for the id, the client may have left without a word.
     if (this.closing || !socket.readable) {
       socket.destroy();
@@ -123,7 +123,7 @@ export class Server implements ClientHooks {
       );
     } else {
       meter.connections++;
-      this.clients.add(new Client(id, socket, this.services, this));
+      this.clients.add(new ClientConnection(id, socket, this.context, this));
     }
   }
 }

@@ -8,7 +8,7 @@ import type { Buckets } from '../topology/buckets.js';
 const RELOAD_GAP_MS = 10_000;
 
 /** Keeps the command table, which comes from the backend so that modules and newer servers need no edit. */
-export class CommandSource {
+export class CommandLoader {
   table = new CommandTable([]);
   private loadedAt = 0;
 

@@ -2,7 +2,7 @@ import type { RequestFrame } from '../resp/request-frame.js';
 import { areApart, knownHomes } from '../routing/choose.js';
 import { KeyList } from '../routing/key-list.js';
 import { anyMovedSince, type Keys, locateInTurns, MANY_KEYS } from '../routing/locate-in-turns.js';
-import { gather } from '../routing/retry.js';
+import { colocate } from '../routing/retry.js';
 import {
   ASK_SINGLY,
   type BeforeRun,
@@ -30,7 +30,7 @@ class Step {
   version = 0;
   /** The queue's count of repeated placements when the lookup began. */
   placements = 0;
-  gatherings = 0;
+  colocations = 0;
   beforeRun: BeforeRun | undefined = undefined;
   /** Undefined when the command is known to be allowed. */
   permit: Permit | undefined = undefined;
@@ -116,7 +116,7 @@ export class DispatchQueue {
    * For commands in a row that have one key each. They are looked up as one, which takes a tenth off the cost of a
    * miss. `known` is what `Router.find` has just said of the keys. A command that needs a `permit` must come alone.
    */
-  routeRun(
+  routeBatch(
     keys: readonly Buffer[],
     intent: 'read' | 'place',
     known: Homes,
@@ -141,7 +141,7 @@ export class DispatchQueue {
     beforeRun?: BeforeRun,
     permit?: Permit,
   ): void {
-    const step = new Step(keys, intent, keys.length > 1 && this.router.gather !== undefined, then);
+    const step = new Step(keys, intent, keys.length > 1 && this.router.colocate !== undefined, then);
     step.beforeRun = beforeRun;
     step.permit = permit;
     if (keys.length > MANY_KEYS) step.manyKeys = keys;
@@ -283,7 +283,7 @@ export class DispatchQueue {
   }
 
   private async bringTogether(step: Step): Promise<void> {
-    step.together = await gather(this.router, step.keys, ++step.gatherings);
+    step.together = await colocate(this.router, step.keys, ++step.colocations);
   }
 
   private findAfter(work: Promise<void>, step: Step): void {

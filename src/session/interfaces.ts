@@ -1,10 +1,10 @@
 /** What a session is given, and the narrow views of it that its parts get in place of the whole session. */
 import type { Logger } from 'pino';
-import type { Channel } from '../backend/backend-client.js';
+import type { BackendClient } from '../backend/backend-client.js';
 import type { Call } from '../backend/call.js';
-import type { Login, Profile } from '../backend/connection-settings.js';
+import type { ConnectionSettings, Login } from '../backend/connection-settings.js';
 import type { Pool } from '../backend/pool.js';
-import type { Lanes } from '../backend/shared-connections.js';
+import type { SharedConnections } from '../backend/shared-connections.js';
 import type { Command } from '../commands/spec.js';
 import type { Meter } from '../metrics/meter.js';
 import type { Protocol } from '../resp/encode.js';
@@ -12,15 +12,15 @@ import type { KeyList } from '../routing/key-list.js';
 import type { Router } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Buckets } from '../topology/buckets.js';
-import type { CommandSource } from './command-loader.js';
+import type { CommandLoader } from './command-loader.js';
 import type { Rights } from './rights/rights.js';
 
 /** What all the sessions of one proxy share. It has no getter, since one would make V8 look every field up by name. */
 export interface SessionDeps {
   readonly router: Router;
   readonly topology: Buckets;
-  readonly commands: CommandSource;
-  readonly lanes: Lanes;
+  readonly commands: CommandLoader;
+  readonly sharedConnections: SharedConnections;
   readonly pool: Pool;
   readonly rights: Rights;
   /** The list in which a command's keys are looked up. Sessions share it, since each fills and clears it in one call. */
@@ -34,7 +34,7 @@ export interface SessionDeps {
 }
 
 /** What a session needs of its client's connection. */
-export interface Peer {
+export interface ClientTransport {
   readonly address: string;
   readonly localAddress: string;
   readonly localPort: number;
@@ -55,9 +55,9 @@ export interface Peer {
 
 /** The client, as its subscriptions, tracking, watched keys and blocked commands see it. */
 export interface ClientHandle {
-  readonly profile: Profile;
+  readonly connectionSettings: ConnectionSettings;
   readonly protocol: Protocol;
-  readonly peer: Pick<Peer, 'push' | 'finish'>;
+  readonly transport: Pick<ClientTransport, 'push' | 'finish'>;
   /** The reply of a call that was sent for this client outside its reply queue. */
   replyOf(call: Call): Buffer;
   errorReply(problem: unknown): Buffer;
@@ -65,7 +65,7 @@ export interface ClientHandle {
 
 /** Sends a client's calls to a bucket's master. */
 export interface CallSender {
-  sendTo(bucket: Bucket, call: Call, channel?: Channel): void;
+  sendTo(bucket: Bucket, call: Call, backend?: BackendClient): void;
   /** Answers a call that was never sent with the error for `problem`. */
   failUnsent(call: Call, problem: unknown): void;
   /** Closes the client after an exception in the proxy, so that a bug costs no other client its connection. */
@@ -79,12 +79,12 @@ export interface CommandRunner {
 
 /** Lends connections that no other client uses. With tracking on they are the tracked ones, so that reads count. */
 export interface ConnectionLender {
-  borrow(bucket: Bucket): Channel;
-  giveBack(channel: Channel): void;
+  borrow(bucket: Bucket): BackendClient;
+  giveBack(backend: BackendClient): void;
   /** Gives a connection back once `requests` have cleared its state. */
-  giveBackAfter(channel: Channel, requests: readonly Buffer[]): Promise<void>;
+  giveBackAfter(backend: BackendClient, requests: readonly Buffer[]): Promise<void>;
   /** For a connection that must not be lent again, since something on its way would reach the next user. */
-  discard(channel: Channel): void;
+  discard(backend: BackendClient): void;
 }
 
 /** The commands between MULTI and EXEC. */
@@ -92,7 +92,7 @@ export interface OpenTransaction {
   readonly bytes: number;
   readonly length: number;
   /** A command was refused, so EXEC will abort. */
-  spoiled: boolean;
+  dirty: boolean;
   queue(command: Command, slot: Call): void;
   /** Answers MULTI and the commands queued so far. */
   catchUp(): void;

@@ -1,8 +1,8 @@
 import { Call, type CallListener, OWNS_REQUEST } from '../backend/call.js';
 import { EMPTY } from '../common/bytes.js';
-import { gatherer } from '../io/write-buffer.js';
+import { writeBuffer } from '../io/write-buffer.js';
 import { ERROR } from '../resp/bytes.js';
-import type { Omitted } from '../resp/large-argument-chunks.js';
+import type { LargeArgumentChunks } from '../resp/large-argument-chunks.js';
 
 export interface ReplyQueueOwner {
   /** There are replies to write. */
@@ -30,9 +30,9 @@ export class ReplyQueue implements CallListener {
   constructor(private readonly owner: ReplyQueueOwner) {}
 
   /** Adds a place at the end. The call can be sent to a backend as it is, or answered directly. */
-  open(request: Buffer, start: number, end: number, flags: number, omitted?: Omitted): Call {
+  open(request: Buffer, start: number, end: number, flags: number, largeChunks?: LargeArgumentChunks): Call {
     const call = new Call(request, start, end, flags, this);
-    call.omitted = omitted;
+    call.largeChunks = largeChunks;
     if (this.tail === undefined) this.head = call;
     else this.tail.nextReply = call;
     this.tail = call;
@@ -102,13 +102,13 @@ export class ReplyQueue implements CallListener {
     let bytes = 0;
     let call = this.head;
     while (call?.done) {
-      if (call.flags & OWNS_REQUEST || call.omitted !== undefined) call.releaseRequest();
+      if (call.flags & OWNS_REQUEST || call.largeChunks !== undefined) call.releaseRequest();
       if (wanted && !call.muted) {
         if (call.earlierPieces !== undefined) {
-          for (const piece of call.earlierPieces) gatherer.addLast(piece);
+          for (const piece of call.earlierPieces) writeBuffer.addLast(piece);
           call.earlierPieces = undefined;
         }
-        if (gatherer.add(call.reply, call.replyStart, call.replyEnd)) call.releaseReply();
+        if (writeBuffer.add(call.reply, call.replyStart, call.replyEnd)) call.releaseReply();
       }
       if (call === this.lastPush) this.lastPush = undefined;
       bytes += call.weight;

@@ -1,8 +1,8 @@
 import { performance } from 'node:perf_hooks';
-import type { Channel } from '../backend/backend-client.js';
+import type { BackendClient } from '../backend/backend-client.js';
 import { type Call, REPEATABLE } from '../backend/call.js';
-import type { Profile } from '../backend/connection-settings.js';
-import type { Lane, SharedLane } from '../backend/shared-connections.js';
+import type { ConnectionSettings } from '../backend/connection-settings.js';
+import type { ConnectionSet, SharedConnectionSet } from '../backend/shared-connections.js';
 import type { CommandSpec } from '../commands/spec.js';
 import { EMPTY } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
@@ -16,19 +16,19 @@ import type {
   BlockedCommand,
   CallSender,
   ClientHandle,
+  ClientTransport,
   CommandRunner,
   ConnectionLender,
   OpenTransaction,
-  Peer,
   SessionDeps,
 } from './interfaces.js';
 import { ReplyQueue, type ReplyQueueOwner } from './reply-queue.js';
 import { checkOwnError } from './rights/own-errors.js';
 import type { UserRights } from './rights/user-rights.js';
-import { RedirectCourier } from './senders/cluster-sender.js';
-import { ReplicaCourier } from './senders/replica-sender.js';
-import type { Courier } from './senders/sender.js';
-import type { Presence } from './state/dedicated-connections.js';
+import { ClusterSender } from './senders/cluster-sender.js';
+import { ReplicaSender } from './senders/replica-sender.js';
+import type { Sender } from './senders/sender.js';
+import type { DedicatedConnections } from './state/dedicated-connections.js';
 import type { Subscriptions } from './state/subscriptions.js';
 import type { Tracking } from './state/tracking.js';
 import type { Watch } from './state/watch.js';
@@ -43,9 +43,9 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   lastActiveAt = this.createdAt;
   lastCommand: CommandSpec | undefined = undefined;
 
-  shared: SharedLane;
+  shared: SharedConnectionSet;
   /** Where commands go now. It may change only while none is under way. */
-  lane: Lane;
+  connections: ConnectionSet;
   /** No commands are taken while this is set. Only `pauseWhile` changes it. */
   isPaused = false;
   authenticated = false;
@@ -63,7 +63,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   watch: Watch | undefined = undefined;
   subscriptions: Subscriptions | undefined = undefined;
   tracking: Tracking | undefined = undefined;
-  monitor: Presence | undefined = undefined;
+  monitor: DedicatedConnections | undefined = undefined;
   blocked: readonly BlockedCommand[] = [];
   lastPublish: Call | undefined = undefined;
 
@@ -73,7 +73,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   writtenAt = 0;
 
   /** Undefined when commands go straight to the master of their bucket. */
-  private courier: Courier | undefined = undefined;
+  private sender: Sender | undefined = undefined;
   /** The slot that is being answered with an error of the proxy's making. */
   private ownError: Call | undefined = undefined;
   /** The slot that is being settled again, now that such an error has been checked. */
@@ -81,29 +81,29 @@ export class Session<Deps extends SessionDeps = SessionDeps>
 
   constructor(
     readonly id: number,
-    readonly peer: Peer,
-    readonly services: Deps,
+    readonly transport: ClientTransport,
+    readonly context: Deps,
   ) {
-    this.order = new DispatchQueue(services.router, (problem) => this.crash(problem), services.keyList);
-    this.shared = services.lanes.acquire(this.initialProfile);
-    this.lane = this.shared;
-    this.setReadsFromReplicas(services.readsFromReplicas);
+    this.order = new DispatchQueue(context.router, (problem) => this.crash(problem), context.keyList);
+    this.shared = context.sharedConnections.acquire(this.initialSettings);
+    this.connections = this.shared;
+    this.setReadsFromReplicas(context.readsFromReplicas);
   }
 
-  get initialProfile(): Profile {
-    return { login: this.services.lendLogin(), protocol: 2, db: 0 };
+  get initialSettings(): ConnectionSettings {
+    return { login: this.context.lendLogin(), protocol: 2, db: 0 };
   }
 
-  get profile(): Profile {
-    return this.shared.profile;
+  get connectionSettings(): ConnectionSettings {
+    return this.shared.connectionSettings;
   }
 
   get protocol(): Protocol {
-    return this.shared.profile.protocol;
+    return this.shared.connectionSettings.protocol;
   }
 
   get rights(): UserRights {
-    return this.services.rights.of(this.shared);
+    return this.context.rights.of(this.shared);
   }
 
   get isTracking(): boolean {
@@ -141,23 +141,23 @@ export class Session<Deps extends SessionDeps = SessionDeps>
 
   /** No command may be under way. */
   setReadsFromReplicas(on: boolean): void {
-    const { redirects } = this.services.router;
-    const toMasters = redirects && new RedirectCourier(this, redirects);
+    const { redirects } = this.context.router;
+    const toMasters = redirects && new ClusterSender(this, redirects);
     this.readsFromReplicas = on;
-    this.courier = on ? new ReplicaCourier(this, this.services, toMasters) : toMasters;
+    this.sender = on ? new ReplicaSender(this, this.context, toMasters) : toMasters;
   }
 
   /** Sends a call to the home of its keys. */
   send(home: Home, call: Call): void {
-    if (this.courier === undefined) this.sendTo(home.bucket, call);
-    else this.courier.send(home, call);
+    if (this.sender === undefined) this.sendTo(home.bucket, call);
+    else this.sender.send(home, call);
   }
 
-  sendTo(bucket: Bucket, call: Call, channel: Channel = this.lane.channel(bucket)): void {
+  sendTo(bucket: Bucket, call: Call, backend: BackendClient = this.connections.backend(bucket)): void {
     if (!(call.flags & REPEATABLE)) this.noteWrite(bucket);
     if (this.tracking !== undefined) this.tracking.mark(call);
     call.origin = this.replies;
-    channel.send(call);
+    backend.send(call);
   }
 
   noteWrite(bucket: Bucket): void {
@@ -170,7 +170,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   }
 
   async ask(bucket: Bucket, request: Buffer): Promise<Buffer> {
-    return this.replyOf(await this.lane.channel(bucket).ask(request, REPEATABLE));
+    return this.replyOf(await this.connections.backend(bucket).ask(request, REPEATABLE));
   }
 
   replyOf(call: Call): Buffer {
@@ -178,22 +178,22 @@ export class Session<Deps extends SessionDeps = SessionDeps>
     return call.replyBytes();
   }
 
-  borrow(bucket: Bucket): Channel {
-    return this.tracking?.channel(bucket) ?? this.services.pool.borrow(bucket, this.profile);
+  borrow(bucket: Bucket): BackendClient {
+    return this.tracking?.backend(bucket) ?? this.context.pool.borrow(bucket, this.connectionSettings);
   }
 
-  giveBack(channel: Channel): void {
-    if (!this.tracking?.owns(channel)) this.services.pool.giveBack(channel);
+  giveBack(backend: BackendClient): void {
+    if (!this.tracking?.owns(backend)) this.context.pool.giveBack(backend);
   }
 
-  async giveBackAfter(channel: Channel, requests: readonly Buffer[]): Promise<void> {
-    const isTracked = this.tracking?.owns(channel);
-    await channel.amend(requests);
-    if (!isTracked) this.services.pool.giveBack(channel);
+  async giveBackAfter(backend: BackendClient, requests: readonly Buffer[]): Promise<void> {
+    const isTracked = this.tracking?.owns(backend);
+    await backend.amend(requests);
+    if (!isTracked) this.context.pool.giveBack(backend);
   }
 
-  discard(channel: Channel): void {
-    if (!this.tracking?.owns(channel)) channel.close();
+  discard(backend: BackendClient): void {
+    if (!this.tracking?.owns(backend)) backend.close();
   }
 
   /** Takes no more commands until `work` is done and `then` has run. `then` may pause the session again. */
@@ -208,11 +208,11 @@ export class Session<Deps extends SessionDeps = SessionDeps>
         this.isPaused = false;
         this.crash(problem);
       })
-      .finally(() => this.peer.wake());
+      .finally(() => this.transport.wake());
   }
 
   /** Runs `work` alone: after every earlier command, and before any later one. Its result answers the slot. */
-  alone(slot: Call, work: () => Buffer | undefined | Promise<Buffer | undefined>): void {
+  runExclusive(slot: Call, work: () => Buffer | undefined | Promise<Buffer | undefined>): void {
     this.pauseWhile(async () => {
       await this.replies.whenFirst(slot);
       try {
@@ -242,7 +242,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
 
   errorReply(problem: unknown): Buffer {
     if (problem instanceof ReplyError) return error(problem.message);
-    this.services.log.error(
+    this.context.log.error(
       { client: this.id, stack: (problem as Error).stack },
       'a command failed unexpectedly',
     );
@@ -250,40 +250,40 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   }
 
   crash(problem: unknown): void {
-    this.services.log.error(
+    this.context.log.error(
       { client: this.id, stack: (problem as Error | undefined)?.stack },
       'closing a client after a fault',
     );
     this.crashed = true;
-    this.peer.destroy();
+    this.transport.destroy();
   }
 
   /** Moves to a lane that the caller has acquired. No command may be under way. */
-  async switchTo(lane: SharedLane): Promise<void> {
-    this.services.lanes.release(this.shared);
-    this.shared = lane;
+  async switchTo(connections: SharedConnectionSet): Promise<void> {
+    this.context.sharedConnections.release(this.shared);
+    this.shared = connections;
     this.rest();
     await Promise.all([
-      this.watch?.retune(),
-      this.tracking?.presence.retune(),
-      this.subscriptions?.presence.retune(),
+      this.watch?.applySettings(),
+      this.tracking?.dedicated.applySettings(),
+      this.subscriptions?.dedicated.applySettings(),
     ]);
   }
 
   /** Called when no command is under way. */
   rest(): void {
-    this.lane = this.tracking ?? this.shared;
+    this.connections = this.tracking ?? this.shared;
     this.lastPublish = undefined;
   }
 
   wake(): void {
-    this.peer.wake();
+    this.transport.wake();
   }
 
   /** Redis closes the connections of a deleted user. Without a login there is still AUTH to try. */
   denied(): void {
-    if (this.profile.login === undefined) this.authenticated = false;
-    else this.peer.finish();
+    if (this.connectionSettings.login === undefined) this.authenticated = false;
+    else this.transport.finish();
   }
 
   failed(call: Call): void {
@@ -317,7 +317,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   private countError(call: Call): void {
     const text = textOf(call.replyBytes());
     if (text.startsWith('NOPERM')) this.rights.noteRefusal();
-    this.services.meter.failed(text);
+    this.context.meter.failed(text);
   }
 }
 

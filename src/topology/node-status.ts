@@ -7,7 +7,7 @@ import type { Buckets } from './buckets.js';
 import type { Cluster } from './cluster.js';
 
 /** A report does not wait out a failover. */
-const PATIENCE_MS = 1500;
+const TIMEOUT_MS = 1500;
 
 export interface NodeStatus {
   readonly name: string;
@@ -31,7 +31,7 @@ export async function describeBucket(topology: Buckets, bucket: Bucket): Promise
       problem = messageOf(error);
     }
   };
-  await atMost(PATIENCE_MS, ask());
+  await atMost(TIMEOUT_MS, ask());
   const replicas = (await topology.reportedReplicas(bucket)) ?? [];
 
   return {

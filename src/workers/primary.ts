@@ -11,7 +11,7 @@ import { afterReload } from './after-reload.js';
 import { Hub } from './hub.js';
 import { LinkClosed } from './link.js';
 import type { Addresses } from './protocol.js';
-import { Member } from './worker-process.js';
+import { WorkerProcess } from './worker-process.js';
 
 const FIRST_DELAY_MS = 100;
 const LONGEST_DELAY_MS = 10_000;
@@ -44,9 +44,9 @@ class Primary {
   private readonly log: Logger;
   private readonly hub: Hub;
   private readonly group = randomBytes(6).toString('hex');
-  private readonly running = new Set<Member>();
+  private readonly running = new Set<WorkerProcess>();
   private readonly watchdog = setInterval(() => void this.checkOnWorkers(), ROUND_MS);
-  private silentRounds = new Map<Member, number>();
+  private silentRounds = new Map<WorkerProcess, number>();
   /** What the next worker starts with. A config file that has changed since has no say until a reload. */
   private options: Omit<ProxyOptions, 'log'>;
   private bound: Addresses | undefined;
@@ -61,7 +61,7 @@ class Primary {
     this.options = options;
     this.hub = new Hub(workers.count, options.limits.maxClients);
     log.on('level-change', (level) => {
-      for (const { link } of this.hub.members) link.tell('setLogLevel', level);
+      for (const { link } of this.hub.children) link.tell('setLogLevel', level);
     });
     // A child that inherits a pipe makes it blocking for its parent too, so the workers' output is passed on instead.
     cluster.setupPrimary({ exec: workers.program, args: [], serialization: 'advanced', silent: true });
@@ -73,16 +73,16 @@ class Primary {
     const bound = await this.assignAtStart(first);
     this.bound = bound;
     const rest = Array.from({ length: this.workers.count - 1 }, (_, i) => this.fork(i + 1));
-    await Promise.all(rest.map((member) => this.assignAtStart(member)));
+    await Promise.all(rest.map((child) => this.assignAtStart(child)));
 
-    const members = [first, ...rest];
-    const places = members.map(
-      (member) => new Promise<void>((resolve, reject) => void this.keepRunning(member, { resolve, reject })),
+    const children = [first, ...rest];
+    const places = children.map(
+      (child) => new Promise<void>((resolve, reject) => void this.keepRunning(child, { resolve, reject })),
     );
     const ready = Promise.all(places).then(() => {
       this.hasBeenReady = true;
       this.log.info(
-        { address: formatAddress(bound.address), workers: members.length },
+        { address: formatAddress(bound.address), workers: children.length },
         'all workers are ready',
       );
     });
@@ -93,53 +93,53 @@ class Primary {
   async close(deadlineMs: number): Promise<void> {
     this.stopping = true;
     clearInterval(this.watchdog);
-    const members = [...this.running];
-    for (const member of members) {
-      if (this.hub.members.includes(member)) member.link.tell('stop', deadlineMs);
-      else member.kill();
+    const children = [...this.running];
+    for (const child of children) {
+      if (this.hub.children.includes(child)) child.link.tell('stop', deadlineMs);
+      else child.kill();
     }
-    const ended = Promise.all(members.map((member) => member.ended));
+    const ended = Promise.all(children.map((child) => child.ended));
     await atMost(deadlineMs + GRACE_MS, ended);
-    for (const member of this.running) {
-      this.log.error({ worker: member.index }, 'killing a worker that has not stopped in time');
-      member.kill();
+    for (const child of this.running) {
+      this.log.error({ worker: child.index }, 'killing a worker that has not stopped in time');
+      child.kill();
     }
     await ended;
-    await atMost(LAST_LINES_MS, Promise.all(members.map((member) => member.logEnded)));
+    await atMost(LAST_LINES_MS, Promise.all(children.map((child) => child.logEnded)));
   }
 
   /** One worker tries the options out, so that none has changed if a server refuses them. */
   private async reload({ listenTls, redisAccess, sentinelAccess, http }: ReloadableOptions): Promise<void> {
     const next = { listenTls, redisAccess, sentinelAccess, http };
-    const { members } = this.hub;
-    const scout = members.find(({ silent }) => !silent) ?? members[0];
+    const { children } = this.hub;
+    const scout = children.find(({ silent }) => !silent) ?? children[0];
     await scout?.link.call('reload', next);
     this.options = afterReload(this.options, next);
 
-    const reloads = this.hub.members
-      .filter((member) => member !== scout)
-      .map((member) =>
-        member.link.call('reload', next).catch((error: unknown) => {
+    const reloads = this.hub.children
+      .filter((child) => child !== scout)
+      .map((child) =>
+        child.link.call('reload', next).catch((error: unknown) => {
           if (error instanceof LinkClosed) return;
           this.log.error(
-            { worker: member.index, problem: messageOf(error) },
+            { worker: child.index, problem: messageOf(error) },
             'replacing a worker that cannot reload',
           );
-          member.link.tell('stop', this.workers.shutdownMs);
+          child.link.tell('stop', this.workers.shutdownMs);
         }),
       );
     await Promise.all(reloads);
   }
 
-  private fork(index: number): Member {
-    const member = new Member(index, (caller) => this.hub.methodsFor(caller), this.workers.onLogLine);
-    this.running.add(member);
-    void member.ended.then(() => {
-      this.running.delete(member);
-      this.hub.remove(member);
-      if (this.hub.members.length === 0) this.keepPorts();
+  private fork(index: number): WorkerProcess {
+    const child = new WorkerProcess(index, (caller) => this.hub.methodsFor(caller), this.workers.onLogLine);
+    this.running.add(child);
+    void child.ended.then(() => {
+      this.running.delete(child);
+      this.hub.remove(child);
+      if (this.hub.children.length === 0) this.keepPorts();
     });
-    return member;
+    return child;
   }
 
   /** Node closes a port with its last worker. If port 0 was asked for, the next must ask for the one in use. */
@@ -154,75 +154,75 @@ class Primary {
     };
   }
 
-  private async assign(member: Member): Promise<Addresses> {
-    await member.awake;
-    if (!this.running.has(member)) throw new LinkClosed('the worker has ended');
+  private async assign(child: WorkerProcess): Promise<Addresses> {
+    await child.awake;
+    if (!this.running.has(child)) throw new LinkClosed('the worker has ended');
     const { count, shutdownMs } = this.workers;
-    const worker = { index: member.index, count, group: this.group };
-    const listening = member.link.call('start', {
+    const worker = { index: child.index, count, group: this.group };
+    const listening = child.link.call('start', {
       options: { ...this.options, worker },
       logLevel: this.log.level,
       shutdownMs,
     });
-    this.hub.add(member);
+    this.hub.add(child);
     return listening;
   }
 
   /** A worker that ends this early would only do so again. */
-  private async assignAtStart(member: Member): Promise<Addresses> {
+  private async assignAtStart(child: WorkerProcess): Promise<Addresses> {
     try {
-      return await this.assign(member);
+      return await this.assign(child);
     } catch (error) {
       if (!(error instanceof LinkClosed)) throw error;
-      throw new OperatorError(`worker ${member.index} ended before it was listening (${await member.ended})`);
+      throw new OperatorError(`worker ${child.index} ended before it was listening (${await child.ended})`);
     }
   }
 
   /** `first` is listening already. */
-  private async keepRunning(first: Member, outcome: Outcome): Promise<void> {
+  private async keepRunning(first: WorkerProcess, outcome: Outcome): Promise<void> {
     void this.bringUp(first, Promise.resolve(), outcome);
     const { index } = first;
     let delayMs = FIRST_DELAY_MS;
-    for (let member = first; ; delayMs = Math.min(2 * delayMs, LONGEST_DELAY_MS)) {
+    for (let child = first; ; delayMs = Math.min(2 * delayMs, LONGEST_DELAY_MS)) {
       const since = performance.now();
-      const how = await member.ended;
+      const how = await child.ended;
       if (this.stopping) return;
       if (performance.now() - since > STEADY_MS) delayMs = FIRST_DELAY_MS;
       this.log.error(
-        { worker: index, workerPid: member.pid, how, delayMs },
+        { worker: index, workerPid: child.pid, how, delayMs },
         'a worker has ended; starting another',
       );
       await sleep(delayMs);
       if (this.stopping) return;
-      member = this.fork(index);
-      void this.bringUp(member, this.assign(member), outcome);
+      child = this.fork(index);
+      void this.bringUp(child, this.assign(child), outcome);
     }
   }
 
-  private async bringUp(member: Member, listening: Promise<unknown>, outcome: Outcome): Promise<void> {
+  private async bringUp(child: WorkerProcess, listening: Promise<unknown>, outcome: Outcome): Promise<void> {
     try {
       await listening;
-      await member.link.call('whenReady');
+      await child.link.call('whenReady');
       outcome.resolve();
     } catch (error) {
       if (error instanceof LinkClosed || this.stopping) return;
       // The place may have been ready before the others, and then the rejection stops nothing.
       if (!this.hasBeenReady) outcome.reject(error);
-      else this.log.error({ worker: member.index, problem: messageOf(error) }, 'a new worker cannot start');
-      member.link.tell('stop', 0);
+      else this.log.error({ worker: child.index, problem: messageOf(error) }, 'a new worker cannot start');
+      child.link.tell('stop', 0);
     }
   }
 
   /** A worker that hangs keeps its clients waiting, and all that is sent to it piles up here. */
   private async checkOnWorkers(): Promise<void> {
-    const silent = this.hub.members.filter((member) => member.silent);
-    this.silentRounds = new Map(silent.map((member) => [member, (this.silentRounds.get(member) ?? 0) + 1]));
-    for (const [member, rounds] of this.silentRounds) {
+    const silent = this.hub.children.filter((child) => child.silent);
+    this.silentRounds = new Map(silent.map((child) => [child, (this.silentRounds.get(child) ?? 0) + 1]));
+    for (const [child, rounds] of this.silentRounds) {
       if (rounds !== SILENT_ROUNDS) continue;
-      this.log.error({ worker: member.index }, 'killing a worker that does not answer');
-      member.kill();
+      this.log.error({ worker: child.index }, 'killing a worker that does not answer');
+      child.kill();
     }
-    await this.hub.refreshFigures();
+    await this.hub.refreshMetrics();
   }
 }
 

@@ -4,7 +4,7 @@ import type { ListenAddress } from '../common/address.js';
 import type { ProxyOptions, ReloadableOptions } from '../common/options.js';
 import type { ClientFilter, ClientLine } from '../handlers/other-workers.js';
 import type { Activity } from '../metrics/activity.js';
-import type { Figures } from '../metrics/metrics.js';
+import type { Metrics } from '../metrics/metrics.js';
 
 export interface Assignment {
   readonly options: Omit<ProxyOptions, 'log'> & { readonly worker: NonNullable<ProxyOptions['worker']> };
@@ -29,7 +29,7 @@ export interface SiblingMethods {
   /** Sends all its scripts to the others, one of which is new. */
   shareScripts(): void;
   bufferedElsewhere(bytes: number): void;
-  figures(): Figures;
+  metrics(): Metrics;
   activity(): Activity;
 }
 
@@ -45,8 +45,8 @@ export interface WorkerMethods extends SiblingMethods {
 
 /** What the primary does for a worker: mostly the same, with the other workers. */
 export interface HubMethods {
-  takeSeat(): number | undefined;
-  freeSeat(id: number): void;
+  allocateClientId(): number | undefined;
+  releaseClientId(id: number): void;
   hasClient(id: number): boolean;
   listClients(filters: readonly ClientFilter[]): Promise<ClientLine[]>;
   killClients(filters: readonly ClientFilter[]): Promise<number>;
@@ -54,7 +54,7 @@ export interface HubMethods {
   invalidate(id: number, frame: Buffer): Promise<boolean>;
   shareScript(body: Buffer | undefined): void;
   buffered(bytes: number): void;
-  figures(): Promise<Figures>;
+  metrics(): Promise<Metrics>;
   activity(): Promise<Activity[]>;
 }
 

@@ -1,14 +1,14 @@
-import type { Crew } from '../app/proxy.js';
+import type { WorkerGroup } from '../app/proxy.js';
 import { REPEATABLE } from '../backend/call.js';
 import type { Login } from '../backend/connection-settings.js';
 import { messageOf } from '../common/errors.js';
-import type { Services } from '../handlers/context.js';
+import type { ProxyContext } from '../handlers/context.js';
 import { clientLines, findClients, unblockClient } from '../handlers/local/clients.js';
 import { deliverRedirected } from '../handlers/local/tracking-commands.js';
 import type { ClientFilter, ClientLine } from '../handlers/other-workers.js';
-import { ownActivity, ownFigures } from '../handlers/read-metrics.js';
+import { ownActivity, ownMetrics } from '../handlers/read-metrics.js';
 import type { Activity } from '../metrics/activity.js';
-import type { Figures } from '../metrics/metrics.js';
+import type { Metrics } from '../metrics/metrics.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Link } from './link.js';
@@ -21,22 +21,22 @@ function asReply(error: unknown): never {
 }
 
 /** What this worker does for the others. */
-function siblingMethods(services: Services, workers: number): SiblingMethods {
-  const { sessions, scripts, lanes, budget, limits } = services;
+function siblingMethods(context: ProxyContext, workers: number): SiblingMethods {
+  const { sessions, scripts, sharedConnections, memoryLimit, limits } = context;
   return {
-    listClients: (filters) => clientLines(services, filters),
+    listClients: (filters) => clientLines(context, filters),
     killClients(filters) {
-      const victims = findClients(services, filters);
-      for (const { peer } of victims) peer.destroy();
+      const victims = findClients(context, filters);
+      for (const { transport } of victims) transport.destroy();
       return victims.length;
     },
     async unblockClient(id, login, withError) {
       const client = sessions.get(id);
       if (client === undefined) return false;
-      const lane = lanes.acquire({ login, protocol: 2, db: 0 });
+      const connections = sharedConnections.acquire({ login, protocol: 2, db: 0 });
       const ask = async (bucket: Bucket, request: Buffer): Promise<Buffer> =>
-        (await lane.channel(bucket).ask(request, REPEATABLE)).replyBytes();
-      return unblockClient(client, { ask }, withError).finally(() => lanes.release(lane));
+        (await connections.backend(bucket).ask(request, REPEATABLE)).replyBytes();
+      return unblockClient(client, { ask }, withError).finally(() => sharedConnections.release(connections));
     },
     invalidate(id, frame) {
       const target = sessions.get(id);
@@ -49,14 +49,14 @@ function siblingMethods(services: Services, workers: number): SiblingMethods {
     },
     // Each is sure of an equal share. One that has borrowed more gives way when the others need theirs.
     bufferedElsewhere: (bytes) =>
-      budget.setLimit(Math.max(limits.maxTotalBuffer - bytes, limits.maxTotalBuffer / workers)),
-    figures: () => ownFigures(services),
-    activity: () => ownActivity(services),
+      memoryLimit.setLimit(Math.max(limits.maxTotalBuffer - bytes, limits.maxTotalBuffer / workers)),
+    metrics: () => ownMetrics(context),
+    activity: () => ownActivity(context),
   };
 }
 
 /** A worker's way to the others, through the primary. */
-export class LinkedCrew implements Crew {
+export class IpcWorkerGroup implements WorkerGroup {
   readonly index: number;
 
   /** `offer` is given what the others may ask of this worker. */
@@ -68,23 +68,23 @@ export class LinkedCrew implements Crew {
     this.index = place.index;
   }
 
-  join(services: Services): void {
-    const { scripts, budget } = services;
-    this.offer(siblingMethods(services, this.place.count));
+  join(context: ProxyContext): void {
+    const { scripts, memoryLimit } = context;
+    this.offer(siblingMethods(context, this.place.count));
     scripts.onChange = (body) => this.link.tell('shareScript', body);
     let reported = 0;
     setInterval(() => {
-      if (budget.total !== reported) this.link.tell('buffered', budget.total);
-      reported = budget.total;
+      if (memoryLimit.total !== reported) this.link.tell('buffered', memoryLimit.total);
+      reported = memoryLimit.total;
     }, REPORT_BUFFER_MS).unref();
   }
 
-  takeSeat(): Promise<number | undefined> {
-    return this.link.call('takeSeat');
+  allocateClientId(): Promise<number | undefined> {
+    return this.link.call('allocateClientId');
   }
 
-  freeSeat(id: number): void {
-    this.link.tell('freeSeat', id);
+  releaseClientId(id: number): void {
+    this.link.tell('releaseClientId', id);
   }
 
   hasClient(id: number): Promise<boolean> {
@@ -108,8 +108,8 @@ export class LinkedCrew implements Crew {
     return this.link.call('invalidate', id, frame);
   }
 
-  figures(): Promise<Figures> {
-    return this.link.call('figures');
+  metrics(): Promise<Metrics> {
+    return this.link.call('metrics');
   }
 
   activity(): Promise<Activity[]> {

@@ -1,15 +1,15 @@
 import cluster, { type Worker } from 'node:cluster';
 import { createInterface } from 'node:readline';
 import { atMost } from '../common/wait.js';
-import type { Figures } from '../metrics/metrics.js';
+import type { Metrics } from '../metrics/metrics.js';
 import { Link } from './link.js';
 import type { HubMethods, PrimaryMethods, WorkerMethods } from './protocol.js';
 
 /** How long a report waits for a worker, before it goes on with what that one said last. */
-const PATIENCE_MS = 1000;
+const TIMEOUT_MS = 1000;
 
 /** One worker process, as the primary sees it. */
-export class Member {
+export class WorkerProcess {
   readonly link: Link<WorkerMethods>;
   /** Resolves when it can be sent its assignment, or has ended. */
   readonly awake: Promise<void>;
@@ -17,7 +17,7 @@ export class Member {
   readonly ended: Promise<string>;
   readonly logEnded: Promise<void>;
   /** What it said last. */
-  figures: Figures | undefined = undefined;
+  metrics: Metrics | undefined = undefined;
   buffered = 0;
   /** It has let a question go unanswered, and is not waited for until it answers. */
   silent = false;
@@ -26,7 +26,7 @@ export class Member {
 
   constructor(
     readonly index: number,
-    hubFor: (member: Member) => HubMethods,
+    hubFor: (child: WorkerProcess) => HubMethods,
     onLogLine: (line: string) => void,
   ) {
     const { stdout, stderr } = this.worker.process;
@@ -55,18 +55,18 @@ export class Member {
     return this.worker.process.pid;
   }
 
-  async refreshFigures(): Promise<void> {
+  async refreshMetrics(): Promise<void> {
     if (this.silent) return;
     const answer = this.link
-      .call('figures')
-      .then((figures) => {
-        this.figures = figures;
+      .call('metrics')
+      .then((metrics) => {
+        this.metrics = metrics;
       })
       // An error is an answer too. A silent worker is never asked again, and is killed.
       .finally(() => {
         this.silent = false;
       });
-    this.silent = !(await atMost(PATIENCE_MS, answer));
+    this.silent = !(await atMost(TIMEOUT_MS, answer));
   }
 
   kill(): void {

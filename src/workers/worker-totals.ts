@@ -1,9 +1,9 @@
-import { type Counts, type Events, type Figures, together } from '../metrics/metrics.js';
+import { type Counts, type Events, type Metrics, together } from '../metrics/metrics.js';
 import { addUp, largest } from '../metrics/tally.js';
-import type { Member } from './worker-process.js';
+import type { WorkerProcess } from './worker-process.js';
 
 /** Keeps what workers had counted when they ended, so that no counter goes back. */
-export class Ledger {
+export class WorkerTotals {
   private readonly startedAt = Date.now();
   private counts: Counts[] = [];
   /** By place. The workers of one place saw different events, and those of different places the same. */
@@ -12,22 +12,22 @@ export class Ledger {
 
   constructor(private readonly workersWanted: number) {}
 
-  retire({ index, figures }: Member): void {
+  retire({ index, metrics }: WorkerProcess): void {
     this.restarts++;
-    if (figures === undefined) return;
-    this.counts = [addUp([...this.counts, figures.counts])];
-    this.events.set(index, this.eventsAt(index, figures.events));
+    if (metrics === undefined) return;
+    this.counts = [addUp([...this.counts, metrics.counts])];
+    this.events.set(index, this.eventsAt(index, metrics.events));
   }
 
   /** At least one member must have given its figures. */
-  total(members: readonly Member[]): Figures {
+  total(children: readonly WorkerProcess[]): Metrics {
     const live = together(
-      members.flatMap(({ index, figures, silent }) => {
-        if (figures === undefined) return [];
-        const workers = figures.workers.map((worker) =>
+      children.flatMap(({ index, metrics, silent }) => {
+        if (metrics === undefined) return [];
+        const workers = metrics.workers.map((worker) =>
           silent ? { ...worker, phase: 'silent' as const } : worker,
         );
-        return [{ ...figures, workers, events: this.eventsAt(index, figures.events) }];
+        return [{ ...metrics, workers, events: this.eventsAt(index, metrics.events) }];
       }),
     );
     return {

@@ -5,7 +5,7 @@ import { startProxy } from '../app/proxy.js';
 import type { RunningProxy } from '../common/options.js';
 import { Link, type Port } from './link.js';
 import type { PrimaryMethods, SiblingMethods, WorkerMethods } from './protocol.js';
-import { LinkedCrew } from './worker-group.js';
+import { IpcWorkerGroup } from './worker-group.js';
 
 /** Node ends a worker whose primary has gone, so nothing here needs to. */
 export function runWorker(parentLog: Logger): void {
@@ -28,8 +28,8 @@ export function runWorker(parentLog: Logger): void {
       process.title = `keyferry worker ${worker.index}`;
       log = parentLog.child({ worker: worker.index }, { level: logLevel });
       shutdownMs = assignment.shutdownMs;
-      const crew = new LinkedCrew(link, worker, (offered) => Object.assign(methods, offered));
-      starting = startProxy({ ...options, log }, crew);
+      const workerGroup = new IpcWorkerGroup(link, worker, (offered) => Object.assign(methods, offered));
+      starting = startProxy({ ...options, log }, workerGroup);
       const { address, httpAddress } = await starting;
       return { address, httpAddress };
     },

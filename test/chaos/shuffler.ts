@@ -29,8 +29,8 @@ export class Shuffler {
   start(): void {
     this.stopping = new AbortController();
     const { signal } = this.stopping;
-    const work = async (site) => {
-      const mover = new Mover(site);
+    const work = async (deployment) => {
+      const mover = new Mover(deployment);
       while (!signal.aborted) {
         await mover.persist(() => this.moveSome(mover)).catch((error) => this.problems.add(messageOf(error)));
         await sleep(this.random.below(100));
@@ -48,7 +48,7 @@ export class Shuffler {
   }
 
   private async moveSome(mover: Mover): Promise<void> {
-    const { topology, locator } = mover.site;
+    const { topology, locator } = mover.deployment;
     const buckets = this.random.shuffled<string>(this.rig.buckets);
     const to = this.destination ?? buckets[1];
     const from = buckets.find((bucket) => bucket !== to);

@@ -2,7 +2,7 @@ import { pino } from 'pino';
 import { expect, onTestFinished, test } from 'vitest';
 import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { formatAddress } from '../../src/common/address.js';
-import { Inquiry } from '../../src/tools/check/check-run.js';
+import { CheckRun } from '../../src/tools/check/check-run.js';
 import { checkCertificates } from '../../src/tools/check/listener.js';
 import { judgeNode } from '../../src/tools/check/node.js';
 import { makeCertificates } from '../support/certificates.js';
@@ -10,7 +10,7 @@ import { until } from '../support/poll.js';
 import { check, ownRig, SOUND } from './scene.js';
 
 const inquiryWith = (...flags) =>
-  new Inquiry({
+  new CheckRun({
     ...proxyOptionsFromArgs(['--single-bucket', 'b', ...flags], pino({ enabled: false })),
     timeoutMs: 1000,
   });

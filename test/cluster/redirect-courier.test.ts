@@ -2,7 +2,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Call, SEVERAL_KEYS } from '../../src/backend/call.js';
-import { RedirectCourier } from '../../src/session/senders/cluster-sender.js';
+import { ClusterSender } from '../../src/session/senders/cluster-sender.js';
 import { range } from '../commands/helpers.js';
 
 const KEYS = ['a', 'b', 'c'];
@@ -11,7 +11,7 @@ const KEYS = ['a', 'b', 'c'];
 class Model {
   readonly nodes = range(2).map((port) => ({ port, unwritten: [], written: [], answered: [] }));
   readonly home = { slot: 7, name: 'slot 7', bucket: this.nodes[0] };
-  readonly patienceMs = 30_000;
+  readonly timeoutMs = 30_000;
   version = 0;
   /** The commands that have run, in order. */
   readonly ran = [];
@@ -43,7 +43,7 @@ class Model {
 
   write(node) {
     for (const call of node.unwritten.splice(0)) {
-      if (call.escort?.withdraws(call)) continue;
+      if (call.interceptor?.withdraws(call)) continue;
       const sent = { call, asking: false };
       call.beforeWrite?.({ addPrelude: () => Object.assign(sent, { asking: true }) });
       node.written.push(sent);
@@ -86,7 +86,7 @@ const event = fc.oneof(
 test('however a slot moves under a pipeline, each command runs once and in order on its keys', async () => {
   const property = fc.asyncProperty(fc.array(event, { minLength: 40, maxLength: 120 }), async (events) => {
     const model = new Model();
-    const courier = new RedirectCourier(model, model);
+    const sender = new ClusterSender(model, model);
     const calls = [];
     for (const [kind, argument] of events) {
       if (kind === 'send') {
@@ -97,7 +97,7 @@ test('however a slot moves under a pipeline, each command runs once and in order
         );
         calls.push(call);
         model.keysOf.set(call, argument);
-        courier.send(model.home, call);
+        sender.send(model.home, call);
       } else {
         model[kind](model.nodes[argument]);
       }

@@ -40,7 +40,7 @@ test('a SCAN that matches nothing asks each bucket once at most', async () => {
 test('a key that moves behind the cursor is found in another pass', async () => {
   const client = await oneKeyInEach();
   let [cursor, keys] = await client.call('SCAN', 0, 'COUNT', 2);
-  await operate(bed.rig, (site) => moveKey(site, Buffer.from('c'), 'bucket-1', {}));
+  await operate(bed.rig, (deployment) => moveKey(deployment, Buffer.from('c'), 'bucket-1', {}));
   while (cursor !== '0') {
     const [next, more] = await client.call('SCAN', cursor);
     [cursor, keys] = [next, [...keys, ...more]];

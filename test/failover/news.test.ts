@@ -2,7 +2,7 @@ import { stat } from 'node:fs/promises';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { flushBackendLater, hurryBackends } from '../../src/io/flush-scheduler.js';
-import { newsIsFresh } from '../../src/io/last-poll.js';
+import { socketsPolledRecently } from '../../src/io/last-poll.js';
 import { until } from '../support/poll.js';
 
 const stall = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
@@ -11,21 +11,21 @@ test('a flush in the middle of a long turn does not renew the news before the so
   // What follows runs among the callbacks of a poll, as a client's read does.
   await stat('.');
   const answers = [];
-  flushBackendLater({ flush: () => answers.push(newsIsFresh()) });
+  flushBackendLater({ flush: () => answers.push(socketsPolledRecently()) });
   hurryBackends(1);
   stall(60);
   hurryBackends(1);
   await nextTurn();
-  answers.push(newsIsFresh());
+  answers.push(socketsPolledRecently());
   expect(answers).toEqual([false, false]);
-  await until(newsIsFresh, { what: 'fresh news' });
+  await until(socketsPolledRecently, { what: 'fresh news' });
 });
 
 test('a write waits after a long turn, but not for ever when every turn is long', async () => {
   const answers = [];
   stall(60);
   while (answers.length < 10 && !answers.includes(true)) {
-    answers.push(newsIsFresh());
+    answers.push(socketsPolledRecently());
     stall(60);
     await nextTurn();
   }

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { Places } from '../../src/fallback/places.js';
-import { Holds } from '../../src/routing/locator/move-locks.js';
+import { MoveLocks } from '../../src/routing/locator/move-locks.js';
 import { ShardKeyFinder } from '../../src/routing/shard-key.js';
 import { until } from '../support/poll.js';
 import { ask, infoOf, useScene } from './scene.js';
@@ -133,7 +133,7 @@ test('nor does one that has lost its connections to the bucket, and must read th
 });
 
 test('a key is not used where it was found while its move is open, or once one has begun', async () => {
-  const moves = new Holds(new ShardKeyFinder('cluster', '{}'), 1000);
+  const moves = new MoveLocks(new ShardKeyFinder('cluster', '{}'), 1000);
   const found = new Map(['a{tag}', 'b'].map((key) => [key, { kind: 'found' }]));
   const search = () => new Places(found, new Set(), { router: { moves }, version: moves.version });
   const kinds = (places) => [...found.keys()].map((key) => places.of(Buffer.from(key)).kind);

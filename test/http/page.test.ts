@@ -109,12 +109,12 @@ test('the page follows a failover, which a write over HTTP waits out', async () 
 
 test('a page of another site can neither read nor write through the browser', async () => {
   const proxy = await httpProxy(rig);
-  const site = createServer((_, response) =>
+  const deployment = createServer((_, response) =>
     response.setHeader('content-type', 'text/html').end('<p>Elsewhere'),
   );
-  await once(site.listen(0, '127.0.0.1'), 'listening');
-  onTestFinished(() => void site.close());
-  const { page } = await open(`http://127.0.0.1:${site.address().port}`);
+  await once(deployment.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void deployment.close());
+  const { page } = await open(`http://127.0.0.1:${deployment.address().port}`);
   await page.evaluate(async (url) => {
     await fetch(`${url}/set`, {
       method: 'POST',

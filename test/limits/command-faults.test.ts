@@ -1,6 +1,6 @@
 import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
 import { Call } from '../../src/backend/call.js';
-import { Doorman } from '../../src/handlers/auth-probe.js';
+import { AuthProbe } from '../../src/handlers/auth-probe.js';
 import { ScriptKeyRouting } from '../../src/script-keys/script-routing.js';
 import { Tracking } from '../../src/session/state/tracking.js';
 import { until } from '../support/poll.js';
@@ -26,7 +26,7 @@ test.each([
   ['as it starts', ['AUTH secret'], [ScriptKeyRouting, 'analyse', fault], ['EVAL return 0']],
   ['after its lookup', ['AUTH secret'], [ScriptKeyRouting, 'hasWork', fault], ['EVAL return 1 uncached']],
   ['as its parts are merged', ['AUTH secret'], [Call, 'releaseReply', fault], ['MGET a b']],
-  ['while its guest is checked', ['PING'], [Doorman, 'isOpen', async () => fault()], ['PING']],
+  ['while its guest is checked', ['PING'], [AuthProbe, 'isOpen', async () => fault()], ['PING']],
   [
     'after it has waited for CLIENT CACHING',
     ['HELLO 3 AUTH default secret', 'CLIENT TRACKING ON OPTIN', 'CLIENT CACHING YES', 'GET a'],

@@ -4,7 +4,7 @@ import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { moveKey } from '../../src/admin/keys.js';
 import { OperatorError } from '../../src/common/errors.js';
 import { copy, measure, present, remove } from '../../src/moves/bucket-scripts.js';
-import { Crew } from '../../src/moves/connections.js';
+import { MoverConnections } from '../../src/moves/connections.js';
 import { transfer } from '../../src/moves/transfer.js';
 import { until } from '../support/poll.js';
 import { Rig } from '../support/rig.js';
@@ -51,11 +51,11 @@ function copyAnd(key, act, options = {}) {
 const transferred = (plan, flags = []) =>
   operate(
     rig,
-    async (site) => {
-      const [from, to] = rig.buckets.map((name) => site.topology.bucket(name));
-      const crew = new Crew(site);
-      await crew.join(from, to);
-      return transfer(crew, { from, to, ...plan }, () => {}).finally(() => crew.close());
+    async (deployment) => {
+      const [from, to] = rig.buckets.map((name) => deployment.topology.bucket(name));
+      const connections = new MoverConnections(deployment);
+      await connections.join(from, to);
+      return transfer(connections, { from, to, ...plan }, () => {}).finally(() => connections.close());
     },
     flags,
   );
@@ -81,7 +81,7 @@ test('big keys of every type arrive unchanged, in every database, and none is du
   await rig.place('g', 'bucket-1');
   const before = await digest(source);
 
-  const result = await operate(rig, (site) => moveKey(site, Buffer.from('g'), 'bucket-2', {}));
+  const result = await operate(rig, (deployment) => moveKey(deployment, Buffer.from('g'), 'bucket-2', {}));
   expect(result.keys).toBe(6);
   expect(await digest(target)).toBe(before);
   expect(await source.info('keyspace')).not.toContain('keys=');

@@ -106,7 +106,9 @@ describe('bucket drain', () => {
     onScene({}, async ({ rig, client }) => {
       const keys = names('', 600).map((i) => `${i}{group${i % 120}}`);
       await fill(rig, 'bucket-2', keys);
-      expect(await operate(rig, (site) => drain(site, 'bucket-2', { indexSize: 50 }))).toMatchObject({
+      expect(
+        await operate(rig, (deployment) => drain(deployment, 'bucket-2', { indexSize: 50 })),
+      ).toMatchObject({
         keys: 600,
         shardKeys: 120,
       });

@@ -26,7 +26,10 @@ const GROUP = ['g', ...names('{g}', 5)];
 const WITH_REPLICAS = { topology: { replicas: 1, sentinels: 1 }, flags: ['--failover-wait', '30s'] };
 
 const move = (rig, bucket, options = {}) =>
-  operate(rig, (site) => moveKey(site, Buffer.from('g'), bucket, options), ['--failover-wait', '30s']);
+  operate(rig, (deployment) => moveKey(deployment, Buffer.from('g'), bucket, options), [
+    '--failover-wait',
+    '30s',
+  ]);
 
 async function stumble(rig, step, signal, bucket) {
   const child = spawn(process.execPath, [STUMBLER, step, signal, 'g', bucket, ...rig.flags], {
@@ -133,7 +136,7 @@ describe('a mover that stops', () => {
         await rig.direct('bucket-2', 'SET', 'stray{g}', 'v');
         const afterStep = onceAfter(step, () => Promise.reject(new Error('interrupted')));
         expect(
-          await operate(rig, (site) => adopt(site, { buckets: [], prefer: [], afterStep })),
+          await operate(rig, (deployment) => adopt(deployment, { buckets: [], prefer: [], afterStep })),
         ).toMatchObject({ unresolved: 0 });
         expect(await holders(rig, 'stray{g}')).toEqual(['bucket-1']);
         expect(await client.call('GET', 'stray{g}')).toBe('v');
@@ -146,7 +149,9 @@ describe('a mover that stops', () => {
     onScene({}, async ({ rig }) => {
       await fill(rig, 'bucket-1', names('k', 100));
       const stop = new AbortController();
-      const slow = operate(rig, (site) => drain(site, 'bucket-1', { rate: 5, signal: stop.signal }));
+      const slow = operate(rig, (deployment) =>
+        drain(deployment, 'bucket-1', { rate: 5, signal: stop.signal }),
+      );
       const stopped = expect(slow).rejects.toThrow('interrupted; run the command again');
       await until(async () => (await operate(rig, readStatus)).moves.job?.progress, {
         what: 'the drain to show in the status',
@@ -157,7 +162,7 @@ describe('a mover that stops', () => {
       );
       stop.abort();
       await stopped;
-      await operate(rig, (site) => drain(site, 'bucket-1', {}));
+      await operate(rig, (deployment) => drain(deployment, 'bucket-1', {}));
       expect((await sizes(rig)).reduce((a, b) => a + b)).toBe(100);
       expect(await rig.direct('bucket-1', 'DBSIZE')).toBe(0);
     }),
@@ -185,7 +190,7 @@ describe('a proxy that stops', () => {
       sleeper.child.kill('SIGSTOP');
       stale.send(['INCR', 'x{g}'], ['INCR', 'later']);
       await move(rig, 'bucket-2');
-      await operate(rig, (site) => moveKey(site, Buffer.from('later'), 'bucket-1', {}));
+      await operate(rig, (deployment) => moveKey(deployment, Buffer.from('later'), 'bucket-1', {}));
       sleeper.child.kill('SIGCONT');
 
       // It may have lost these commands, and then says so.

@@ -32,7 +32,7 @@ describe('keep-together rules', () => {
 
       for (const prefix of ['app:', 'user:7:']) {
         const home = await locationOf(rig, prefix);
-        await operate(rig, (site) => drain(site, home, {}));
+        await operate(rig, (deployment) => drain(deployment, home, {}));
         expect(await read(client, names(prefix, 20))).toEqual(names(prefix, 20));
       }
       expect((await keyferry(rig, 'gc', '--json')).json.removed).toBe(0);

@@ -12,7 +12,7 @@ beforeAll(async () => {
 afterAll(() => scene.rig.stop());
 
 const move = (key, bucket, options = {}) =>
-  operate(scene.rig, (site) => moveKey(site, Buffer.from(key, 'latin1'), bucket, options));
+  operate(scene.rig, (deployment) => moveKey(deployment, Buffer.from(key, 'latin1'), bucket, options));
 
 const blockedOn = (bucket, count = 1) =>
   until(
@@ -309,7 +309,7 @@ describe('gc', () => {
     let removed = 0;
     await until(
       async () => {
-        removed += (await operate(rig, (site) => collectGarbage(site, {}))).removed;
+        removed += (await operate(rig, (deployment) => collectGarbage(deployment, {}))).removed;
         return removed > 40;
       },
       { what: 'gc to catch keys between their lives', timeout: 40_000 },

@@ -23,14 +23,14 @@ test(
       if (step === 'held') await loseLocator(rig);
       if (step === 'held' || step === 'copied') count = await client.call('INCR', 'k');
     };
-    const work = async (site) => {
-      const mover = new Mover(site, { afterStep });
+    const work = async (deployment) => {
+      const mover = new Mover(deployment, { afterStep });
       let tries = 0;
       await mover.persist(async () => {
         // A second try would move the key, and so hide what the first has left behind.
         if (tries++ > 0) return;
-        await mover.withIndex(site.topology.bucket(from), new Set(['k']), (index) =>
-          mover.move(index, ['k'], site.topology.bucket(to)),
+        await mover.withIndex(deployment.topology.bucket(from), new Set(['k']), (index) =>
+          mover.move(index, ['k'], deployment.topology.bucket(to)),
         );
       });
       mover.close();
@@ -54,8 +54,8 @@ test(
       isFirst = false;
       await loseLocator(rig);
     };
-    await operate(rig, async (site) => {
-      const mover = new Mover(site, { afterStep });
+    await operate(rig, async (deployment) => {
+      const mover = new Mover(deployment, { afterStep });
       await mover.persist(() => new Mender(mover, { mayMove: true }).mend(['{t}b']));
       mover.close();
     });

@@ -5,7 +5,7 @@ import { addBucket, drain } from '../../src/admin/buckets.js';
 import { moveKey } from '../../src/admin/keys.js';
 import { rebalance } from '../../src/admin/rebalance.js';
 import { removeBucket } from '../../src/admin/remove-bucket.js';
-import { Crew } from '../../src/moves/connections.js';
+import { MoverConnections } from '../../src/moves/connections.js';
 import { transfer } from '../../src/moves/transfer.js';
 import { importDump } from '../../src/tools/import/from-dump.js';
 import { optionsFor } from '../import/scene.js';
@@ -56,7 +56,7 @@ const monitor = ({ topology }, name, bucket) =>
 /** The dry run and the real one must both refuse. */
 async function refused(operation, message, on = rig) {
   for (const dryRun of [true, false])
-    await expect(operate(on, (site) => operation(site, { dryRun }))).rejects.toThrow(message);
+    await expect(operate(on, (deployment) => operation(deployment, { dryRun }))).rejects.toThrow(message);
 }
 
 test('keys are not moved to buckets that would evict, unless that is allowed', async () => {
@@ -64,9 +64,12 @@ test('keys are not moved to buckets that would evict, unless that is allowed', a
   await fill(rig, 'bucket-1', ['large'], 'x'.repeat(2 * MB));
   for (const name of ['bucket-2', 'bucket-3']) await limit(name, 1.5 * MB);
   const message = /not enough room: the keys need [\d.]+ MB, and 'bucket-2' has .*--allow-eviction/;
-  await refused((site, options) => drain(site, 'bucket-1', options), message);
-  await refused((site, options) => rebalance(site, 'keys', options), message);
-  await refused((site, options) => moveKey(site, Buffer.from('large'), 'bucket-2', options), message);
+  await refused((deployment, options) => drain(deployment, 'bucket-1', options), message);
+  await refused((deployment, options) => rebalance(deployment, 'keys', options), message);
+  await refused(
+    (deployment, options) => moveKey(deployment, Buffer.from('large'), 'bucket-2', options),
+    message,
+  );
   expect(await sizes(rig)).toEqual([1501, 0, 0]);
   expect(await rig.direct('locator', 'SISMEMBER', 'members', 'bucket-1')).toBe(1);
 
@@ -83,22 +86,28 @@ test('a drain stops before the first eviction when room runs out meanwhile, and 
     limited = true;
     for (const name of ['bucket-2', 'bucket-3']) await limit(name, 2 * MB);
   };
-  await expect(operate(rig, (site) => drain(site, 'bucket-1', { afterStep }))).rejects.toThrow(
+  await expect(operate(rig, (deployment) => drain(deployment, 'bucket-1', { afterStep }))).rejects.toThrow(
     'not enough room',
   );
   expect([await total(), await evictions()]).toEqual([1500, 0]);
 
   await rig.direct('bucket-3', 'CONFIG', 'SET', 'maxmemory', 0);
-  await operate(rig, (site) => drain(site, 'bucket-1', {}));
+  await operate(rig, (deployment) => drain(deployment, 'bucket-1', {}));
   expect([(await sizes(rig))[0], await total(), await evictions()]).toEqual([0, 1500, 0]);
 });
 
 test('a dry run refuses what the real run would: keys with no location, and a key that the target has too', async () => {
   await fill(rig, 'bucket-1', ['twice']);
   await rig.direct('bucket-2', 'SET', 'twice', 1);
-  await refused((site, options) => moveKey(site, Buffer.from('twice'), 'bucket-2', options), 'too');
+  await refused(
+    (deployment, options) => moveKey(deployment, Buffer.from('twice'), 'bucket-2', options),
+    'too',
+  );
   await rig.direct('bucket-3', 'SET', 'stray', 1);
-  await refused((site, options) => drain(site, 'bucket-3', options), 'no location points to them');
+  await refused(
+    (deployment, options) => drain(deployment, 'bucket-3', options),
+    'no location points to them',
+  );
 });
 
 test('an import is refused when the buckets would evict, and stops when they begin to', async () => {
@@ -135,10 +144,10 @@ test(
   onScene({}, async ({ rig, client }) => {
     await monitor(rig, 'alias', 'bucket-1');
     await monitor(rig, 'locator-alias', 'locator');
-    await expect(operate(rig, (site) => addBucket(site, 'alias'))).rejects.toThrow(
+    await expect(operate(rig, (deployment) => addBucket(deployment, 'alias'))).rejects.toThrow(
       'two names for one server',
     );
-    await expect(operate(rig, (site) => addBucket(site, 'locator-alias'))).rejects.toThrow(
+    await expect(operate(rig, (deployment) => addBucket(deployment, 'locator-alias'))).rejects.toThrow(
       "the locator's server",
     );
 
@@ -152,17 +161,22 @@ test(
     await rig.direct('bucket-1', 'SET', 'old', 'v');
     await rig.place('old', 'alias');
     const twice = /two names for one server|the locator's server/;
-    await refused((site, options) => drain(site, 'alias', options), twice, rig);
-    await refused((site, options) => moveKey(site, Buffer.from('old'), 'bucket-1', options), twice, rig);
-    const empty = operate(rig, async (site) => {
-      const [from, to] = ['alias', 'bucket-1'].map((name) => site.topology.bucket(name));
-      const crew = new Crew(site);
-      await crew.join(from, to);
-      return transfer(crew, { from, to, names: [] }, () => {}).finally(() => crew.close());
+    await refused((deployment, options) => drain(deployment, 'alias', options), twice, rig);
+    await refused(
+      (deployment, options) => moveKey(deployment, Buffer.from('old'), 'bucket-1', options),
+      twice,
+      rig,
+    );
+    const empty = operate(rig, async (deployment) => {
+      const [from, to] = ['alias', 'bucket-1'].map((name) => deployment.topology.bucket(name));
+      const connections = new MoverConnections(deployment);
+      await connections.join(from, to);
+      return transfer(connections, { from, to, names: [] }, () => {}).finally(() => connections.close());
     });
     await expect(empty).rejects.toThrow('two names for one server');
 
-    for (const name of ['alias', 'locator-alias']) await operate(rig, (site) => removeBucket(site, name, {}));
+    for (const name of ['alias', 'locator-alias'])
+      await operate(rig, (deployment) => removeBucket(deployment, name, {}));
     expect([await locationOf(rig, 'old'), await client.call('GET', 'old')]).toEqual(['bucket-1', 'v']);
 
     await rig.topology.addBucket('copy');
@@ -171,7 +185,9 @@ test(
     await until(
       async () => (await rig.topology.nodes('copy')[0].info('replication')).master_link_status === 'up',
     );
-    await expect(operate(rig, (site) => addBucket(site, 'copy'))).rejects.toThrow("a replica of 'bucket-2'");
+    await expect(operate(rig, (deployment) => addBucket(deployment, 'copy'))).rejects.toThrow(
+      "a replica of 'bucket-2'",
+    );
   }),
 );
 
@@ -186,8 +202,12 @@ test('keys are not moved to a bucket that lacks their database', async () => {
     await own.direct('bucket-1', 'EVAL', "redis.call('SELECT', 5) redis.call('SET', 'k', 1)", 0);
     await own.place('k', 'bucket-1');
     const message = "'bucket-2' lacks a database";
-    await refused((site, options) => drain(site, 'bucket-1', options), message, own);
-    await refused((site, options) => moveKey(site, Buffer.from('k'), 'bucket-2', options), message, own);
+    await refused((deployment, options) => drain(deployment, 'bucket-1', options), message, own);
+    await refused(
+      (deployment, options) => moveKey(deployment, Buffer.from('k'), 'bucket-2', options),
+      message,
+      own,
+    );
   } finally {
     await own.stop();
   }

@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { pino } from 'pino';
 import { expect } from 'vitest';
-import { withSite } from '../../src/admin/connect.js';
+import { withDeployment } from '../../src/admin/connect.js';
 import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { until } from '../support/poll.js';
 import { MAIN, Rig } from '../support/rig.js';
@@ -26,7 +26,7 @@ export const onScene = (options, test) => async () => {
 /** Runs an operation of src/moves/operations in this process. */
 export function operate(rig, operation, flags = []) {
   const options = proxyOptionsFromArgs([...rig.flags, ...flags], pino({ level: 'silent' }));
-  return withSite(options, options.sharding, operation);
+  return withDeployment(options, options.sharding, operation);
 }
 
 /** Runs the built command line against the rig. */

@@ -1,6 +1,6 @@
 // Moves a key, and sends itself a signal after one step: node stumbling-mover.mjs STEP SIGNAL KEY BUCKET FLAGS...
 import { pino } from 'pino';
-import { withSite } from '../../dist/admin/connect.js';
+import { withDeployment } from '../../dist/admin/connect.js';
 import { moveKey } from '../../dist/admin/keys.js';
 import { proxyOptionsFromArgs } from '../../dist/settings/proxy-options.js';
 
@@ -15,5 +15,7 @@ async function afterStep(done) {
   process.kill(process.pid, signal);
 }
 
-await withSite(options, options.sharding, (site) => moveKey(site, Buffer.from(key), bucket, { afterStep }));
+await withDeployment(options, options.sharding, (deployment) =>
+  moveKey(deployment, Buffer.from(key), bucket, { afterStep }),
+);
 process.exit(0);

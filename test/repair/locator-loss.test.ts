@@ -109,7 +109,7 @@ test(
     await fill(rig, 'bucket-1', [...keys, ...names('deleted', 2)], 'v');
     await client.call('DEL', ...names('deleted', 2));
     const restore = await takeDump(rig, 'locator');
-    await operate(rig, (site) => drain(site, 'bucket-1', {}));
+    await operate(rig, (deployment) => drain(deployment, 'bucket-1', {}));
     await restore();
 
     for (const proxy of proxies) expect(await read(await proxy.connect(), keys)).toEqual(keys.map(() => 'v'));
@@ -151,7 +151,7 @@ describe('a batch of moves', () => {
       const afterStep = async (step) => {
         if (step === 'copied') restore = await takeDump(rig, 'locator');
       };
-      await operate(rig, (site) => moveKey(site, Buffer.from('k'), 'bucket-2', { afterStep }));
+      await operate(rig, (deployment) => moveKey(deployment, Buffer.from('k'), 'bucket-2', { afterStep }));
       await restore();
       expect(await client.call('GET', 'k')).toBe('v');
       await repaired(rig);
@@ -169,7 +169,7 @@ describe('a batch of moves', () => {
         paused = client.call('CLIENT', 'PAUSE', 500, 'WRITE').then(() => holders(rig, 'k'));
         for (const _ of names('', 20)) await rig.direct('bucket-1', 'PING');
       };
-      await operate(rig, (site) => moveKey(site, Buffer.from('k'), 'bucket-2', { afterStep }));
+      await operate(rig, (deployment) => moveKey(deployment, Buffer.from('k'), 'bucket-2', { afterStep }));
       expect(await paused).toEqual(['bucket-2']);
     }),
   );
@@ -180,9 +180,9 @@ describe('a batch of moves', () => {
       await fill(rig, 'bucket-1', ['k'], 'v');
       let losses = 0;
       const afterStep = (step) => step === 'copied' && losses++ === 0 && rig.direct('locator', 'FLUSHALL');
-      await operate(rig, (site) => moveKey(site, Buffer.from('k'), 'bucket-2', { afterStep })).catch(
-        () => {},
-      );
+      await operate(rig, (deployment) =>
+        moveKey(deployment, Buffer.from('k'), 'bucket-2', { afterStep }),
+      ).catch(() => {});
       expect(await holders(rig, 'k')).toHaveLength(1);
       expect(await client.call('GET', 'k')).toBe('v');
     }),

@@ -121,7 +121,9 @@ test(
     const onProgress = () => {
       counted ??= client.pipeline(keys.map((key) => ['INCR', key]));
     };
-    await operate(rig, (site) => adopt(site, { buckets: [], prefer: [], rate: 5000, onProgress }));
+    await operate(rig, (deployment) =>
+      adopt(deployment, { buckets: [], prefer: [], rate: 5000, onProgress }),
+    );
     expect(await counted).toEqual(keys.map(() => 6));
     expect(await forks(rig)).toEqual([]);
     await repaired(rig);

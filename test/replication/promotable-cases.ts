@@ -98,7 +98,7 @@ export function describePromotable() {
       await configure(rig, 'bucket-2', backup, { priority: 0 });
       await fill(rig, 'bucket-1', ['moved']);
       await lag(heir);
-      const moving = operate(rig, (site) => moveKey(site, Buffer.from('moved'), 'bucket-2', {}));
+      const moving = operate(rig, (deployment) => moveKey(deployment, Buffer.from('moved'), 'bucket-2', {}));
       await whenHeldUp('bucket-2', moving);
       expect(await holders(rig, 'moved')).toContain('bucket-1');
       await catchUp(heir);

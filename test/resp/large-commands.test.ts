@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { copyBytes, viewOf } from '../../src/common/bytes.js';
 import { release } from '../../src/io/large-buffers.js';
-import { gatherer } from '../../src/io/write-buffer.js';
+import { writeBuffer } from '../../src/io/write-buffer.js';
 import { RequestScanner } from '../../src/resp/request-scanner.js';
 import { encode } from '../support/resp.js';
 
@@ -32,7 +32,7 @@ test('a command that is filled in has all its arguments, however it was read', (
   const property = fc.property(commands, reads, (lists, plan) => {
     const frames = [];
     const scanner = scan(Buffer.concat(lists.map(encode)), plan, (frame) => {
-      frame.fillIn();
+      frame.flatten();
       frames.push(frame.keep());
     });
     expect(frames.map((frame, i) => encode(frame.args()).equals(encode(lists[i])))).toEqual(
@@ -48,27 +48,27 @@ test('a command is passed on whole without that, and releasing it harms no other
   const property = fc.property(commands, reads, fc.boolean(), (lists, plan, lastFirst) => {
     const taken = [];
     scan(Buffer.concat(lists.map(encode)), plan, (frame) => {
-      const { buffer, start, end, omitted, ownsBuffer } = frame;
+      const { buffer, start, end, largeChunks, ownsBuffer } = frame;
       const args = lists[taken.length];
       expect(frame.size).toBe(encode(args).length);
       for (const [i, arg] of args.slice(0, 2).entries()) expect(frame.arg(i).equals(arg)).toBe(true);
-      taken.push({ buffer, start, end, omitted, ownsBuffer, args });
+      taken.push({ buffer, start, end, largeChunks, ownsBuffer, args });
     });
     expect(taken.length).toBe(lists.length);
 
-    for (const { buffer, start, end, omitted, ownsBuffer, args } of lastFirst ? taken.reverse() : taken) {
+    for (const { buffer, start, end, largeChunks, ownsBuffer, args } of lastFirst ? taken.reverse() : taken) {
       const written = [];
-      if (omitted === undefined) gatherer.add(buffer, start, end);
-      else omitted.gather(buffer, start, end);
-      gatherer.writeTo({
+      if (largeChunks === undefined) writeBuffer.add(buffer, start, end);
+      else largeChunks.gather(buffer, start, end);
+      writeBuffer.writeTo({
         writableLength: 0,
         cork() {},
         uncork() {},
         write: (piece) => written.push(Buffer.from(piece)),
       });
       expect(Buffer.concat(written).equals(encode(args))).toBe(true);
-      if (omitted !== undefined) abridged++;
-      omitted?.release();
+      if (largeChunks !== undefined) abridged++;
+      largeChunks?.release();
       if (ownsBuffer) release(buffer);
     }
   });

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { EMPTY } from '../../src/common/bytes.js';
-import { gatherer } from '../../src/io/write-buffer.js';
+import { writeBuffer } from '../../src/io/write-buffer.js';
 import { ASK_SINGLY } from '../../src/routing/router.js';
 import { DispatchQueue } from '../../src/session/dispatch-queue.js';
 import { ReplyQueue } from '../../src/session/reply-queue.js';
@@ -19,7 +19,7 @@ test('replies leave in the order of their commands, and a push follows those giv
     const queue = new ReplyQueue({ wake() {}, denied() {}, failed() {} });
     const drain = () => {
       queue.drain(true);
-      gatherer.writeTo(socket);
+      writeBuffer.writeTo(socket);
     };
     const slots = range(COUNT).map(() => queue.open(EMPTY, 0, 0, 0));
     for (const [step, index] of order.entries()) {
@@ -89,7 +89,7 @@ test('runs of commands keep their order too, and a lookup that fails does so for
         const keys = range(COUNT)
           .slice(ends[run - 1], end)
           .map((i) => Buffer.of(i));
-        queue.routeRun(keys, 'place', keys.map(find), (i, result) => sent.push([keys[i][0], result]));
+        queue.routeBatch(keys, 'place', keys.map(find), (i, result) => sent.push([keys[i][0], result]));
       }
       while (lookups.length > 0) lookups.splice(picks.next().value % lookups.length, 1)[0]();
       expect(sent).toEqual(range(COUNT).map((i) => [i, i === bad && !cached[i] ? fault : `home ${i}`]));
@@ -109,7 +109,7 @@ test('a cached location is not used if its key moves while another key is looked
     locate: (keys, _intent, done) => lookups.push(() => done(keys.map(() => 'new'))),
   });
   const homes = [];
-  queue.routeRun([Buffer.from('missing'), Buffer.from('cached')], 'read', [undefined, 'old'], (_, home) =>
+  queue.routeBatch([Buffer.from('missing'), Buffer.from('cached')], 'read', [undefined, 'old'], (_, home) =>
     homes.push(home),
   );
   moves.version++;
@@ -124,7 +124,7 @@ test('when the locator fails, a run is not tried again, and its cached keys are 
   const queue = new DispatchQueue({ find, locate: (_keys, _intent, done) => lookups.push(done) });
   const keys = ['a', 'cached', 'b'].map((name) => Buffer.from(name));
   const results = [];
-  queue.routeRun(keys, 'place', keys.map(find), (_, result) => results.push(result));
+  queue.routeBatch(keys, 'place', keys.map(find), (_, result) => results.push(result));
   const down = new Error('the locator is down');
   lookups[0](down);
   expect([results, lookups.length]).toEqual([[down, 'home', down], 1]);

@@ -3,7 +3,7 @@ import { pino } from 'pino';
 import type { AdminOptions } from '../../admin/connect.js';
 import type { JobOptions } from '../../admin/job.js';
 import { messageOf, OperatorError } from '../../common/errors.js';
-import type { Site } from '../../moves/deployment.js';
+import type { Deployment } from '../../moves/deployment.js';
 import { connectionOptions } from '../../settings/connection-options.js';
 import { multiMode } from '../../settings/proxy-options.js';
 import { ADMIN_SETTINGS, type Mode } from '../../settings/schema.js';
@@ -58,7 +58,7 @@ export interface AdminContext {
   /** For a command with JOB_FLAGS. From the call on, a signal stops the job between two batches. */
   job(): JobOptions;
   /** Connects to the locator. Throws in single mode. */
-  withSite<T>(work: (site: Site) => Promise<T>): Promise<T>;
+  withDeployment<T>(work: (deployment: Deployment) => Promise<T>): Promise<T>;
 }
 
 export interface AdminCommand extends Omit<Command, 'run' | 'options'> {
@@ -118,12 +118,12 @@ function contextOf(
     settings,
     admin,
     job: () => ({ ...jobOptions, signal: stopSignal() }),
-    async withSite(work) {
+    async withDeployment(work) {
       if (modeOf(settings) === 'single')
         throw new OperatorError(
           'in single mode every key is in the one bucket; this command is for --mode multi',
         );
-      return (await import('../../admin/connect.js')).withSite(admin, multiMode(settings), work);
+      return (await import('../../admin/connect.js')).withDeployment(admin, multiMode(settings), work);
     },
   };
 }

@@ -27,14 +27,14 @@ export const locate: Command = adminCommand({
   description:
     "Prints a key's shard key and bucket, and the databases in which the key exists. In cluster mode it also prints the hash slot. It exits with status 1 if the key has no location.",
   positionals: { key: KEY_HELP },
-  async run({ flags, settings, admin, withSite }) {
+  async run({ flags, settings, admin, withDeployment }) {
     const { locateKey, locateSlot } = await import('../../admin/keys.js');
     const { withCluster } = await import('../../admin/connect.js');
     const key = keyOf(flags);
     const result =
       modeOf(settings) === 'cluster'
         ? await withCluster(admin, clusterMode(settings).seeds, (cluster) => locateSlot(cluster, key))
-        : await withSite((site) => locateKey(site, key));
+        : await withDeployment((deployment) => locateKey(deployment, key));
     const { bucket, master, databases, shardKey } = result;
     const subject =
       shardKey === result.key ? quote(key) : `${quote(key)}, with shard key ${quote(shardKey)},`;
@@ -59,9 +59,11 @@ export const move: Command = adminCommand({
   inCluster: 'move the slot with "redis-cli --cluster reshard"',
   positionals: { key: KEY_HELP, bucket: BUCKET_HELP },
   options: { ...COPY_FLAGS, ...SCRIPT_KEYS_FLAG },
-  async run({ flags, withSite, job }) {
+  async run({ flags, withDeployment, job }) {
     const { moveKey } = await import('../../admin/keys.js');
-    const result = await withSite((site) => moveKey(site, keyOf(flags), bucketOf(flags), job()));
+    const result = await withDeployment((deployment) =>
+      moveKey(deployment, keyOf(flags), bucketOf(flags), job()),
+    );
     const { shardKey, from, to, keys } = result;
     const text =
       from === to
@@ -79,9 +81,9 @@ export const bucketAdd: Command = adminCommand({
   inCluster:
     'use "redis-cli --cluster add-node", and then "redis-cli --cluster rebalance --cluster-use-empty-masters"',
   positionals: { bucket: BUCKET_HELP },
-  async run({ flags, withSite }) {
+  async run({ flags, withDeployment }) {
     const { addBucket } = await import('../../admin/buckets.js');
-    const result = await withSite((site) => addBucket(site, bucketOf(flags)));
+    const result = await withDeployment((deployment) => addBucket(deployment, bucketOf(flags)));
     if (!result.added) return { result, text: `${result.bucket} is open already.` };
     const next =
       result.keys > 0
@@ -100,9 +102,9 @@ export const bucketDrain: Command = adminCommand({
     'use "redis-cli --cluster rebalance --cluster-weight NODE=0", and then "redis-cli --cluster del-node"',
   positionals: { bucket: BUCKET_HELP },
   options: { ...COPY_FLAGS, ...SCRIPT_KEYS_FLAG },
-  async run({ flags, withSite, job }) {
+  async run({ flags, withDeployment, job }) {
     const { drain } = await import('../../admin/buckets.js');
-    const result = await withSite((site) => drain(site, bucketOf(flags), job()));
+    const result = await withDeployment((deployment) => drain(deployment, bucketOf(flags), job()));
     const shares = Object.entries(result.to).map(([bucket, keys]) => `${formatCount(keys)} to ${bucket}`);
     return {
       result,
@@ -119,9 +121,9 @@ export const bucketRemove: Command = adminCommand({
   inCluster: 'use "redis-cli --cluster fix", and then CLUSTER FORGET',
   positionals: { bucket: 'The name under which Sentinel knew the master.' },
   options: JOB_FLAGS,
-  async run({ flags, withSite, job }) {
+  async run({ flags, withDeployment, job }) {
     const { removeBucket } = await import('../../admin/remove-bucket.js');
-    const result = await withSite((site) => removeBucket(site, bucketOf(flags), job()));
+    const result = await withDeployment((deployment) => removeBucket(deployment, bucketOf(flags), job()));
     const locations = counted(result.locations, 'location');
     const text =
       result.sameAs === null
@@ -146,10 +148,10 @@ export const rebalance: Command = adminCommand({
     ...COPY_FLAGS,
     ...SCRIPT_KEYS_FLAG,
   },
-  async run({ flags, withSite, job }) {
+  async run({ flags, withDeployment, job }) {
     const by = parseValue(oneOf('keys', 'memory'), flagText(flags, 'by') ?? 'keys', { origin: '--by' });
     const operation = await import('../../admin/rebalance.js');
-    const result = await withSite((site) => operation.rebalance(site, by, job()));
+    const result = await withDeployment((deployment) => operation.rebalance(deployment, by, job()));
     const format = by === 'keys' ? formatCount : formatBytes;
     const rows = Object.entries(result.before).map(([bucket, load]) => [
       bucket,
@@ -176,11 +178,11 @@ export const adopt: Command = adminCommand({
     },
     ...COPY_FLAGS,
   },
-  async run({ flags, settings, withSite, job }) {
+  async run({ flags, settings, withDeployment, job }) {
     const operation = await import('../../admin/adopt.js');
     const prefer = flagTexts(flags, 'prefer').flatMap((text) => text.split(','));
-    const result = await withSite((site) =>
-      operation.adopt(site, { ...job(), buckets: settings.get('bucket-name'), prefer }),
+    const result = await withDeployment((deployment) =>
+      operation.adopt(deployment, { ...job(), buckets: settings.get('bucket-name'), prefer }),
     );
     const lines = [
       `Scanned ${counted(result.scanned, 'key')} and wrote ${counted(result.adopted, 'location')}.`,
@@ -209,9 +211,9 @@ export const gc: Command = adminCommand({
     'Removes each location whose keys no longer exist, to free memory in the locator. Proxies do the same in the background unless auto-gc is off.',
   inCluster: 'a cluster stores no locations, so there is nothing to remove',
   options: { ...JOB_FLAGS, ...SCRIPT_KEYS_FLAG },
-  async run({ withSite, job }) {
+  async run({ withDeployment, job }) {
     const { collectGarbage } = await import('../../admin/gc.js');
-    const result = await withSite((site) => collectGarbage(site, job()));
+    const result = await withDeployment((deployment) => collectGarbage(deployment, job()));
     return {
       result,
       text: `Removed ${formatCount(result.removed)} of ${counted(result.examined, 'location')}.`,

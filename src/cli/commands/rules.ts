@@ -22,8 +22,8 @@ export const listRules: Command = adminCommand({
   description:
     'Lists the keep-together rules, each with the bucket that holds its keys and the libraries that are known to need it.',
   inCluster: IN_CLUSTER,
-  async run({ withSite }) {
-    const rules = await withSite((await operations()).listRules);
+  async run({ withDeployment }) {
+    const rules = await withDeployment((await operations()).listRules);
     const rows = rules.map(({ prefix, bucket, libraries }) => [
       quote(prefix),
       bucket ?? '-',
@@ -48,10 +48,10 @@ function ruleCommand(
     inCluster: IN_CLUSTER,
     positionals: { prefix: PREFIX_HELP },
     options: action === 'remove' ? { ...COPY_FLAGS, ...SCRIPT_KEYS_FLAG } : COPY_FLAGS,
-    async run({ flags, withSite, job }) {
+    async run({ flags, withDeployment, job }) {
       const prefix = parseValue(keyPrefix, flagText(flags, 'prefix') ?? '', { origin: 'prefix' });
       const { changeRule } = await operations();
-      const result = await withSite((site) => changeRule(site, action, prefix, job()));
+      const result = await withDeployment((deployment) => changeRule(deployment, action, prefix, job()));
       const [conflict] = result.conflicts;
       const failure =
         conflict &&
@@ -89,9 +89,11 @@ export const setKeyRule: Command = adminCommand({
     "Records the given --shard-key-rule, --shard-key-delimiters and --locator-prefix as the deployment's. Use it when the first proxy started with the wrong ones, after stopping the proxies that use them. The next proxy to start finds every key and repairs the locations.",
   inCluster: IN_CLUSTER,
   options: DRY_RUN_FLAG,
-  async run({ flags, withSite }) {
+  async run({ flags, withDeployment }) {
     const operation = await operations();
-    const result = await withSite((site) => operation.setKeyRule(site, flags['dry-run'] === true));
+    const result = await withDeployment((deployment) =>
+      operation.setKeyRule(deployment, flags['dry-run'] === true),
+    );
     const changes = [
       result.from !== result.to && `The shard-key rule is now "${result.to}".`,
       result.locatorPrefix !== undefined && `The locator-prefix is now ${quote(result.locatorPrefix)}.`,

@@ -78,7 +78,7 @@ export const status: Command = adminCommand({
     "Shows each bucket with its master, replicas, keys and memory. In multi mode it also shows the proxies, the moves under way and the locator's health. It exits with status 1 if the master of the locator, or of a bucket that is not drained, cannot be asked.",
   async run(context) {
     if (modeOf(context.settings) !== 'multi') return serverStatus(context);
-    const result = await context.withSite((await import('../../admin/status.js')).readStatus);
+    const result = await context.withDeployment((await import('../../admin/status.js')).readStatus);
     const servers = [...result.buckets, { ...result.locator, state: 'locator' }];
     const { describeLocator } = await import('./status-locator.js');
     const text = [

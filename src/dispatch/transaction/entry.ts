@@ -99,7 +99,10 @@ export async function resultOf(
   if (own !== undefined) {
     if (spec.name === 'select' && !isError(own)) {
       await session.switchTo(
-        session.services.lanes.acquire({ ...session.profile, db: Number(frame.text(1)) }),
+        session.context.sharedConnections.acquire({
+          ...session.connectionSettings,
+          db: Number(frame.text(1)),
+        }),
       );
     }
     return WAITS.test(spec.name) && !isError(own) ? waitInTransaction(session, command) : own;

@@ -1,4 +1,4 @@
-import type { Channel } from '../../backend/backend-client.js';
+import type { BackendClient } from '../../backend/backend-client.js';
 import type { ConnectionHandle } from '../../backend/call.js';
 import { Call, REPEATABLE } from '../../backend/call.js';
 import { sendAsking } from '../../backend/redirection.js';
@@ -15,9 +15,9 @@ const DISCARD = request(['DISCARD']);
  * A dedicated connection inside MULTI. Nothing meant for it is ever written to another connection, where it
  * would run at once.
  */
-export class Stage {
+export class MultiConnection {
   readonly bucket: Bucket;
-  readonly channel: Channel;
+  readonly backend: BackendClient;
   connection: ConnectionHandle | undefined;
   /** How many of the transaction's commands it has been through. */
   count = 0;
@@ -30,11 +30,11 @@ export class Stage {
   ) {
     const { bucket } = route;
     this.bucket = bucket;
-    this.channel = session.watch?.channel(bucket) ?? session.borrow(bucket);
+    this.backend = session.watch?.backend(bucket) ?? session.borrow(bucket);
   }
 
   get intact(): boolean {
-    return this.connection !== undefined && this.connection === this.channel.connection;
+    return this.connection !== undefined && this.connection === this.backend.connection;
   }
 
   isOn({ bucket, asking }: Route): boolean {
@@ -46,7 +46,7 @@ export class Stage {
     call.beforeWrite = (connection) => {
       this.connection = connection;
     };
-    this.session.sendTo(this.bucket, call, this.channel);
+    this.session.sendTo(this.bucket, call, this.backend);
     // Redis remembers ASKING for the whole transaction.
     if (this.route.asking) sendAsking(call);
     return settled;
@@ -55,15 +55,15 @@ export class Stage {
   send(requests: readonly Buffer[]): Promise<Call> {
     const [call, settled] = Call.awaited(requests, requests.at(-1) === EXEC ? 0 : REPEATABLE);
     call.onlyOn(this.connection as ConnectionHandle);
-    this.channel.send(call);
+    this.backend.send(call);
     return settled;
   }
 
   /** Ends the MULTI, if it is still open, and with it the connection's WATCH. */
   async leave(stillOpen: boolean): Promise<void> {
-    const { session, bucket, channel } = this;
-    if (session.watch?.channel(bucket) === channel) session.watch.forget(bucket);
-    if (stillOpen && this.intact) await session.giveBackAfter(channel, [DISCARD]);
-    else session.giveBack(channel);
+    const { session, bucket, backend } = this;
+    if (session.watch?.backend(bucket) === backend) session.watch.forget(bucket);
+    if (stillOpen && this.intact) await session.giveBackAfter(backend, [DISCARD]);
+    else session.giveBack(backend);
   }
 }

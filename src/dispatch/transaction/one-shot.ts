@@ -39,7 +39,7 @@ export function runOneShot(
   exec: Command,
   closing: Call,
 ): void {
-  const { router, scripts } = session.services;
+  const { router, scripts } = session.context;
   const commands = entries.map(({ command }) => command);
   const slots = [opening, ...entries.map(({ slot }) => slot), closing];
   const answer = (replies: readonly Buffer[]): void => {

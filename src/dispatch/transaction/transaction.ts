@@ -8,7 +8,7 @@ import { scriptBroughtBy, shasNamedBy } from '../../handlers/scripts.js';
 import { array, error, nilArray, OK, ReplyError } from '../../resp/encode.js';
 import { elementsOf, framesOf, isAggregate, isError, isErrorWith, textOf } from '../../resp/frames.js';
 import { anyBucket, homeOfNothing, locate } from '../../routing/choose.js';
-import { AGAIN, followRedirects, withHome } from '../../routing/retry.js';
+import { followRedirects, RETRY, withHome } from '../../routing/retry.js';
 import type { Route } from '../../routing/router.js';
 import type { OpenTransaction } from '../../session/interfaces.js';
 import { CommandPermit, commandsOf } from '../../session/rights/permit.js';
@@ -25,7 +25,7 @@ import {
   resultOf,
   selectedBy,
 } from './entry.js';
-import { EXEC, Stage } from './multi-connection.js';
+import { EXEC, MultiConnection } from './multi-connection.js';
 import { fitsOneShot, runOneShot } from './one-shot.js';
 
 /** What a queued command costs beyond its bytes. */
@@ -36,18 +36,18 @@ const ATTEMPTS = 4;
 /**
  * The commands between MULTI and EXEC.
  *
- * A client that waits for QUEUED gets Redis's own answer, from a stage on the bucket that the keys so far point
+ * A client that waits for QUEUED gets Redis's own answer, from a multi on the bucket that the keys so far point
  * to. The commands are kept, so the transaction can be staged again when its bucket turns out to be another, or
  * its master changes.
  */
 export class Transaction implements OpenTransaction {
   bytes = 0;
-  spoiled = false;
+  dirty = false;
 
   private readonly entries: Entry[] = [];
   /** How many entries have been given QUEUED or an error. */
   private answered = 0;
-  private stage: Stage | undefined;
+  private multi: MultiConnection | undefined;
   /** The bucket of the first key with a location, once there is one. */
   private home: Bucket | undefined;
   /** Redis's reply to MULTI, if it refused. */
@@ -69,12 +69,12 @@ export class Transaction implements OpenTransaction {
 
   catchUp(): void {
     if (!this.opening.done || this.answered < this.entries.length)
-      this.session.pauseWhile(() => this.rehearse());
+      this.session.pauseWhile(() => this.queueOnBackend());
   }
 
   exec(command: Command, slot: Call): void {
     const { session, opening, entries } = this;
-    const isUntouched = !opening.done && !this.spoiled && session.watch === undefined;
+    const isUntouched = !opening.done && !this.dirty && session.watch === undefined;
     const analysis = analyseScripts(
       session,
       entries.map(({ command }) => command),
@@ -90,7 +90,7 @@ export class Transaction implements OpenTransaction {
         session.errorReply(problem),
       );
       this.answerRest();
-      await this.leaveStage(true);
+      await this.leaveMulti(true);
       if (this.refusal === undefined) session.watch?.end();
       this.end();
       slot.answer(reply);
@@ -98,14 +98,14 @@ export class Transaction implements OpenTransaction {
   }
 
   async discard(): Promise<void> {
-    await this.rehearse();
-    await this.leaveStage(true);
+    await this.queueOnBackend();
+    await this.leaveMulti(true);
     this.session.watch?.end();
     this.end();
   }
 
   drop(): void {
-    this.leaveStage(true).catch((problem: unknown) => this.session.crash(problem));
+    this.leaveMulti(true).catch((problem: unknown) => this.session.crash(problem));
     this.end();
   }
 
@@ -116,19 +116,19 @@ export class Transaction implements OpenTransaction {
   }
 
   /** Gets Redis's answers for the commands so far, without running them. */
-  private async rehearse(): Promise<void> {
+  private async queueOnBackend(): Promise<void> {
     if (this.opening.done && this.answered === this.entries.length) return;
-    const { router } = this.session.services;
+    const { router } = this.session.context;
     try {
       await this.afterEarlierCommands();
-      if (!(await checkRights(this.session, this.entries.slice(this.answered)))) this.spoiled = true;
+      if (!(await checkRights(this.session, this.entries.slice(this.answered)))) this.dirty = true;
       if (this.home === undefined) {
         const keys = this.keys(this.entries.slice(this.answered), !this.opening.done);
         this.home = (await locate(router, keys, 'read')).find((home) => home !== undefined)?.bucket;
       }
-      const bucket = this.home ?? this.stage?.bucket ?? anyBucket(router);
-      const stage = await this.stageOn(this.session.watch?.route ?? { bucket, asking: false });
-      if (stage !== undefined) await this.sendEntries(stage, false);
+      const bucket = this.home ?? this.multi?.bucket ?? anyBucket(router);
+      const multi = await this.multiOn(this.session.watch?.route ?? { bucket, asking: false });
+      if (multi !== undefined) await this.sendEntries(multi, false);
     } catch (problem) {
       // Nothing has run. If the trouble lasts, EXEC reports it.
       if (!(problem instanceof ReplyError)) throw problem;
@@ -140,7 +140,7 @@ export class Transaction implements OpenTransaction {
   /** The reply to EXEC. */
   private async run(exec: Command, analysis: Promise<void> | undefined): Promise<Buffer> {
     const { session, entries } = this;
-    if (this.spoiled) return this.abort();
+    if (this.dirty) return this.abort();
     await this.afterEarlierCommands();
     if (!(await checkRights(session, entries))) return this.abort();
 
@@ -152,7 +152,7 @@ export class Transaction implements OpenTransaction {
     } catch (problem) {
       // Nothing has run, and a refusal goes before any error of the proxy's.
       const refusals =
-        problem instanceof ReplyError && session.services.router.sharded ? await permit.knownRefusals() : [];
+        problem instanceof ReplyError && session.context.router.sharded ? await permit.knownRefusals() : [];
       if (refusals.every((refusal) => refusal === undefined)) throw problem;
       const reply = await this.abort();
       const ofExec = refusals.at(-1);
@@ -162,7 +162,7 @@ export class Transaction implements OpenTransaction {
 
   private runAtHome(permit: CommandPermit): Promise<Buffer> {
     const { session, entries } = this;
-    const { router } = session.services;
+    const { router } = session.context;
     const keys = this.keys(entries, true);
     const places = session.watch !== undefined || entries.some(({ command }) => !command.spec.repeatable);
     const need = {
@@ -175,10 +175,10 @@ export class Transaction implements OpenTransaction {
         permit,
       ),
       permit,
-      still: entries.some(({ command }) => seesAllKeys(command.spec)),
+      blocksMoves: entries.some(({ command }) => seesAllKeys(command.spec)),
     };
     return withHome(router, need, (found, moving) => {
-      const home = found ?? this.stage?.bucket ?? homeOfNothing(router, keys);
+      const home = found ?? this.multi?.bucket ?? homeOfNothing(router, keys);
       const watched = session.watch?.route;
       session.tracking?.noteRead(keys);
       return followRedirects(
@@ -203,12 +203,12 @@ export class Transaction implements OpenTransaction {
 
   /** Where it is safe, Redis is asked: it may have a reason of its own to give, such as a busy script. */
   private async abort(): Promise<Buffer> {
-    await this.rehearse();
-    const { stage } = this;
+    await this.queueOnBackend();
+    const { multi } = this;
     if (this.refusal !== undefined) return NO_MULTI;
-    if (!stage?.doomed || !stage.intact) return EXECABORT;
-    const call = await stage.send([EXEC]);
-    await this.leaveStage(call.failure !== undefined);
+    if (!multi?.doomed || !multi.intact) return EXECABORT;
+    const call = await multi.send([EXEC]);
+    await this.leaveMulti(call.failure !== undefined);
     return call.failure === undefined ? call.replyBytes() : EXECABORT;
   }
 
@@ -217,8 +217,8 @@ export class Transaction implements OpenTransaction {
   }
 
   private keys(entries: readonly Entry[], withWatched: boolean): Buffer[] {
-    const { services, watch } = this.session;
-    const keys = entries.flatMap(({ command }) => routingKeys(services.router, command));
+    const { context, watch } = this.session;
+    const keys = entries.flatMap(({ command }) => routingKeys(context.router, command));
     return withWatched && watch !== undefined ? [...watch.keys, ...keys] : keys;
   }
 
@@ -228,72 +228,72 @@ export class Transaction implements OpenTransaction {
     const { bucket } = route;
     // A connection inside MULTI would only queue SCRIPT LOAD, so the scripts go another way.
     const shas = this.entries.flatMap(({ command }) => shasNamedBy(command));
-    await session.services.scripts.load(shas, session.shared.channel(bucket));
-    const stage = await this.stageOn(route);
-    if (stage === undefined) return NO_MULTI;
-    if (moving.aborted) return AGAIN;
+    await session.context.scripts.load(shas, session.shared.backend(bucket));
+    const multi = await this.multiOn(route);
+    if (multi === undefined) return NO_MULTI;
+    if (moving.aborted) return RETRY;
 
     // A WATCH that went with its connection counts as broken. The commands still get their replies.
-    const watchHolds = session.watch?.holds(bucket, stage.connection as ConnectionHandle) ?? true;
+    const watchHolds = session.watch?.holds(bucket, multi.connection as ConnectionHandle) ?? true;
     if (watchHolds) session.noteWrite(bucket);
-    const call = await this.sendEntries(stage, watchHolds);
+    const call = await this.sendEntries(multi, watchHolds);
     if (call?.failure !== undefined) return call.failure === 'unsent' ? undefined : call.replyBytes();
     const redirection = call && redirectionOf(call);
     if (redirection !== undefined) return redirection.reply;
-    if (call === undefined || !watchHolds) return this.spoiled ? EXECABORT : nilArray(session.protocol);
+    if (call === undefined || !watchHolds) return this.dirty ? EXECABORT : nilArray(session.protocol);
 
     const reply = framesOf(call.replyBytes()).at(-1) as Buffer;
     const db = isAggregate(reply) ? selectedBy(this.entries, reply) : undefined;
-    if (db !== undefined) stage.channel.profile = { ...stage.channel.profile, db };
-    await this.leaveStage(false);
+    if (db !== undefined) multi.backend.connectionSettings = { ...multi.backend.connectionSettings, db };
+    await this.leaveMulti(false);
     return reply;
   }
 
   /**
-   * Has Redis queue the entries that the stage has not seen, and passes on its answers.
-   * Returns the call, if there was anything to send. When it has failed or been redirected, the stage is given up.
+   * Has Redis queue the entries that the multi has not seen, and passes on its answers.
+   * Returns the call, if there was anything to send. When it has failed or been redirected, the multi is given up.
    */
-  private async sendEntries(stage: Stage, withExec: boolean): Promise<Call | undefined> {
+  private async sendEntries(multi: MultiConnection, withExec: boolean): Promise<Call | undefined> {
     const { session } = this;
-    const entries = this.entries.slice(stage.count);
+    const entries = this.entries.slice(multi.count);
     const commands = entries.filter(({ allowed }) => allowed).map(({ command }) => command);
     if (commands.some(({ spec }) => spec.route === 'everywhere')) await refreshFor(session, commands);
     const requests = entries.flatMap((entry) => {
-      const request = requestFor(session, entry, stage.bucket);
+      const request = requestFor(session, entry, multi.bucket);
       entry.sent = request !== undefined;
       return request ?? [];
     });
-    stage.count += entries.length;
+    multi.count += entries.length;
     if (withExec) requests.push(EXEC);
     if (requests.length === 0) return undefined;
 
-    const call = await stage.send(requests);
+    const call = await multi.send(requests);
     const replies = framesOf(session.replyOf(call));
     if (call.failure !== undefined || redirectionOf(call) !== undefined) {
-      await this.leaveStage(call.failure !== undefined || !withExec);
+      await this.leaveMulti(call.failure !== undefined || !withExec);
       return call;
     }
     for (const [i, { slot }] of entries.filter(({ sent }) => sent).entries()) {
-      stage.doomed ||= isError(replies[i] as Buffer);
+      multi.doomed ||= isError(replies[i] as Buffer);
       if (!slot.done) slot.answer(replies[i] as Buffer);
     }
-    this.spoiled ||= stage.doomed;
+    this.dirty ||= multi.doomed;
     return call;
   }
 
   /** Undefined when Redis does not allow this client MULTI. */
-  private async stageOn(route: Route): Promise<Stage | undefined> {
-    if (this.stage?.isOn(route)) return this.stage;
-    await this.leaveStage(true);
-    const stage = new Stage(this.session, route);
-    this.stage = stage;
-    const call = await stage.open();
+  private async multiOn(route: Route): Promise<MultiConnection | undefined> {
+    if (this.multi?.isOn(route)) return this.multi;
+    await this.leaveMulti(true);
+    const multi = new MultiConnection(this.session, route);
+    this.multi = multi;
+    const call = await multi.open();
     const reply = this.session.replyOf(call);
-    if (!isError(reply)) return stage;
+    if (!isError(reply)) return multi;
 
     // The connection is not in MULTI, and a WATCH on it is still the watch's to end.
-    this.stage = undefined;
-    if (this.session.watch?.channel(route.bucket) !== stage.channel) this.session.giveBack(stage.channel);
+    this.multi = undefined;
+    if (this.session.watch?.backend(route.bucket) !== multi.backend) this.session.giveBack(multi.backend);
     if (this.opening.done || !(call.failure === 'denied' || isErrorWith(reply, 'NOPERM', 'NOAUTH'))) {
       throw new ReplyError(textOf(reply));
     }
@@ -305,7 +305,7 @@ export class Transaction implements OpenTransaction {
   private async complete(bucket: Bucket, reply: Buffer): Promise<Buffer> {
     const { session, entries } = this;
     for (const body of entries.flatMap(({ command }) => scriptBroughtBy(command)))
-      session.services.scripts.add(body);
+      session.context.scripts.add(body);
     if (entries.every(isFinishedByRedis)) return reply;
     this.answerRest();
     this.end();
@@ -328,9 +328,9 @@ export class Transaction implements OpenTransaction {
     this.answered = this.entries.length;
   }
 
-  private async leaveStage(stillOpen: boolean): Promise<void> {
-    const { stage } = this;
-    this.stage = undefined;
-    await stage?.leave(stillOpen);
+  private async leaveMulti(stillOpen: boolean): Promise<void> {
+    const { multi } = this;
+    this.multi = undefined;
+    await multi?.leave(stillOpen);
   }
 }

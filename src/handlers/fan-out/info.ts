@@ -4,14 +4,14 @@ import type { Command } from '../../commands/spec.js';
 import { infoPairs, parseInfo } from '../../common/info.js';
 import { VERSION } from '../../common/version.js';
 import { countOf } from '../../metrics/histogram.js';
-import type { Figures } from '../../metrics/metrics.js';
+import type { Metrics } from '../../metrics/metrics.js';
 import { totalOf } from '../../metrics/tally.js';
 import { verbatim } from '../../resp/encode.js';
 import { isError, textOf } from '../../resp/frames.js';
 import type { RequestFrame } from '../../resp/request-frame.js';
 import { anyServer } from '../../routing/choose.js';
 import type { ProxySession } from '../context.js';
-import { readFigures } from '../read-metrics.js';
+import { readMetrics } from '../read-metrics.js';
 import type { Plan } from './plan-types.js';
 
 /** For each section and field, the value from each bucket that has it. */
@@ -80,27 +80,27 @@ function combine(section: string, name: string, fields: ReadonlyMap<string, stri
 }
 
 function ownFields(
-  { services, peer }: ProxySession,
+  { context, transport }: ProxySession,
   answering: number,
-  figures: Figures,
+  metrics: Metrics,
 ): Record<string, Record<string, string | number>> {
-  const { limits, router } = services;
+  const { limits, router } = context;
   return {
     Server: {
       redis_mode: 'standalone',
-      tcp_port: peer.localPort,
+      tcp_port: transport.localPort,
       keyferry_version: VERSION,
       keyferry_buckets: router.buckets.length,
       keyferry_buckets_answering: answering,
     },
-    Clients: { connected_clients: figures.levels.clients, maxclients: limits.maxClients },
+    Clients: { connected_clients: metrics.levels.clients, maxclients: limits.maxClients },
     Persistence: { loading: 0 },
     Replication: { role: 'master' },
     Cluster: { cluster_enabled: 0 },
   };
 }
 
-function proxySection({ counts, events, levels, troubles, ...proxy }: Figures): string {
+function proxySection({ counts, events, levels, health, ...proxy }: Metrics): string {
   const fields = {
     proxy_uptime_in_seconds: Math.floor((Date.now() - proxy.startedAt) / 1000),
     proxy_workers: proxy.workers.length,
@@ -113,7 +113,7 @@ function proxySection({ counts, events, levels, troubles, ...proxy }: Figures): 
     proxy_cache_hits: counts.cacheHits,
     proxy_cache_misses: counts.cacheMisses,
     proxy_locator_round_trips: countOf(counts.locatorTrips),
-    proxy_buckets_unavailable: totalOf(troubles.unavailable),
+    proxy_buckets_unavailable: totalOf(health.unavailable),
     proxy_held_commands: totalOf(levels.heldCommands),
     proxy_failovers: totalOf(events.failovers),
     proxy_move_batches: events.moveBatches,
@@ -133,7 +133,7 @@ function wantsProxySection(frame: RequestFrame): boolean {
 }
 
 export function infoPlan(session: ProxySession, { frame }: Command): Plan {
-  const { router } = session.services;
+  const { router } = session.context;
   // Clients send INFO to see whether they may start, so one bucket that is down must not fail it.
   const up = router.buckets.filter((bucket) => bucket.available);
   const asked = up.length > 0 ? up : [anyServer(router)];
@@ -143,8 +143,8 @@ export function infoPlan(session: ProxySession, { frame }: Command): Plan {
     if (texts.length === 0) return replies[0] as Buffer;
     const sections = parse(texts);
     if (router.buckets.length === 0) sections.get('Keyspace')?.clear();
-    const figures = await readFigures(session.services);
-    const own = ownFields(session, Math.min(texts.length, router.buckets.length), figures);
+    const metrics = await readMetrics(session.context);
+    const own = ownFields(session, Math.min(texts.length, router.buckets.length), metrics);
 
     const blocks = [...sections].map(([section, fields]) => {
       const merged = new Map([...fields.keys()].map((name) => [name, combine(section, name, fields)]));
@@ -155,7 +155,7 @@ export function infoPlan(session: ProxySession, { frame }: Command): Plan {
       );
       return `# ${section}\r\n${lines.join('')}`;
     });
-    if (wantsProxySection(frame)) blocks.push(proxySection(figures));
+    if (wantsProxySection(frame)) blocks.push(proxySection(metrics));
     return verbatim(session.protocol, blocks.join('\r\n'));
   };
   return { requests: new Map(asked.map((bucket) => [bucket, frame.bytes()])), finish };

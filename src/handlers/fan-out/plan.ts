@@ -3,7 +3,7 @@
 import { Call, REPEATABLE } from '../../backend/call.js';
 import type { Command, CommandSpec } from '../../commands/spec.js';
 import { elementsOf, isError, rebuilt, textOf } from '../../resp/frames.js';
-import { AGAIN, withHome } from '../../routing/retry.js';
+import { RETRY, withHome } from '../../routing/retry.js';
 import { CHANNEL_PREFIX } from '../../session/rights/dry-run.js';
 import { CommandPermit } from '../../session/rights/permit.js';
 import type { Bucket } from '../../topology/bucket.js';
@@ -25,7 +25,7 @@ export function seesAllKeys({ name }: CommandSpec): boolean {
 
 export function planFor(session: ProxySession, command: Command): Plan {
   const { spec, frame } = command;
-  const { router } = session.services;
+  const { router } = session.context;
   if (spec.name === 'info') return infoPlan(session, command);
   if (router.buckets.length === 0) throw router.noBucket;
   const incomplete = seesAllKeys(spec) ? router.incomplete : undefined;
@@ -58,11 +58,13 @@ async function ask(
   bucket: Bucket,
   request: Buffer,
 ): Promise<Buffer> {
-  const { pool, scripts } = session.services;
+  const { pool, scripts } = session.context;
   const [call, settled] = Call.awaited([request], command.spec.repeatable ? REPEATABLE : 0);
   scripts.accompany(call, [command]);
   // A Redis that is busy with a script refuses SELECT.
-  const own = URGENT.test(command.spec.name) ? pool.borrow(bucket, { ...session.profile, db: 0 }) : undefined;
+  const own = URGENT.test(command.spec.name)
+    ? pool.borrow(bucket, { ...session.connectionSettings, db: 0 })
+    : undefined;
   session.sendTo(bucket, call, own);
   await settled;
   if (own !== undefined) pool.giveBack(own);
@@ -86,7 +88,7 @@ export async function runPlan(
   const replies = await Promise.all([...plan.requests].map(([bucket, request]) => replyOf(bucket, request)));
   if (repeatOnReplicas !== undefined) {
     const changed = buckets.filter((_, i) => !isError(replies[i] as Buffer));
-    if (changed.length > 0) session.services.rights.forget();
+    if (changed.length > 0) session.context.rights.forget();
     await repeatOnReplicas(changed);
   }
   const reply = await plan.finish(replies);
@@ -95,8 +97,8 @@ export async function runPlan(
 }
 
 /** Keeps up with commands that change what the proxy remembers of Redis. */
-async function takeNote({ services }: ProxySession, { spec, frame }: Command): Promise<void> {
-  const { scripts, router, commands } = services;
+async function takeNote({ context }: ProxySession, { spec, frame }: Command): Promise<void> {
+  const { scripts, router, commands } = context;
   if (spec.name === 'script|load') {
     scripts.add(frame.arg(2));
     await router.scripts?.scriptLoaded(frame.arg(2), commands.table);
@@ -107,19 +109,19 @@ async function takeNote({ services }: ProxySession, { spec, frame }: Command): P
 }
 
 /** Makes the list of buckets current for these commands, of which at least one is about the whole server. */
-export async function refreshFor({ services }: ProxySession, commands: readonly Command[]): Promise<void> {
-  if (commands.some(({ spec }) => spec.name === 'scan')) await services.router.noteScan?.();
-  await services.router.refresh();
+export async function refreshFor({ context }: ProxySession, commands: readonly Command[]): Promise<void> {
+  if (commands.some(({ spec }) => spec.name === 'scan')) await context.router.noteScan?.();
+  await context.router.refresh();
 }
 
 export function runEverywhere(session: ProxySession, command: Command): Promise<Buffer> {
-  const { router } = session.services;
+  const { router } = session.context;
   // A backup is taken during a pause, which must not catch a key in two buckets.
-  const still = seesAllKeys(command.spec) || command.spec.name === 'client|pause';
+  const blocksMoves = seesAllKeys(command.spec) || command.spec.name === 'client|pause';
   const permit = new CommandPermit(session, [command]);
-  return withHome(router, { keys: [], intent: 'read', still, permit }, async (_home, moving) => {
+  return withHome(router, { keys: [], intent: 'read', blocksMoves, permit }, async (_home, moving) => {
     // Each client library sends INFO when it connects, and the list of buckets is never more than a second old.
     if (command.spec.name !== 'info') await refreshFor(session, [command]);
-    return moving.aborted ? AGAIN : runPlan(session, command, planFor(session, command), undefined, moving);
+    return moving.aborted ? RETRY : runPlan(session, command, planFor(session, command), undefined, moving);
   });
 }

@@ -35,9 +35,9 @@ async function repeatAt(
   address: Address,
   change: Buffer,
 ): Promise<string | undefined> {
-  const { tls, credentials } = session.services.rights.access;
+  const { tls, credentials } = session.context.rights.access;
   let problem: string | undefined;
-  for (const login of [session.profile.login, loginOf(credentials)]) {
+  for (const login of [session.connectionSettings.login, loginOf(credentials)]) {
     const outcome = await askOnce({ address, tls, login, protocol: 2, timeoutMs: TIMEOUT_MS }, change);
     if ('reply' in outcome && !isError(outcome.reply)) return undefined;
     // An error about a rule can repeat a password.
@@ -61,7 +61,7 @@ async function repeatInBucket(
       const problem = await repeatAt(session, address, change);
       if (problem === undefined) return [];
       const replica = formatAddress(address);
-      session.services.log.warn(
+      session.context.log.warn(
         { bucket: bucket.name, replica, problem },
         'a replica has missed a change of users',
       );
@@ -79,7 +79,7 @@ interface Listed {
   readonly others: readonly Address[];
 }
 
-async function listReplicas({ services: { topology } }: ProxySession, bucket: Bucket): Promise<Listed> {
+async function listReplicas({ context: { topology } }: ProxySession, bucket: Bucket): Promise<Listed> {
   const [info, reported = []] = await Promise.all([
     topology.control(bucket).run((redis) => redis.info('replication')),
     topology.reportedReplicas(bucket),

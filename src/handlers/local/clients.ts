@@ -6,11 +6,11 @@ import { integer, OK, ReplyError, request, verbatim } from '../../resp/encode.js
 import { isErrorWith, textOf } from '../../resp/frames.js';
 import type { RequestFrame } from '../../resp/request-frame.js';
 import { anyServer } from '../../routing/choose.js';
-import type { Handler, ProxySession, Services } from '../context.js';
+import type { Handler, ProxyContext, ProxySession } from '../context.js';
 import type { ClientFilter, ClientLine } from '../other-workers.js';
 import { requirePermission } from './permission.js';
 
-const userOf = (client: ProxySession): string => client.profile.login?.user ?? 'default';
+const userOf = (client: ProxySession): string => client.connectionSettings.login?.user ?? 'default';
 const secondsSince = (time: number): number => Math.floor((Date.now() - time) / 1000);
 
 function flagsOf(client: ProxySession): string {
@@ -22,7 +22,7 @@ function flagsOf(client: ProxySession): string {
     t: client.tracking,
     R: client.tracking?.redirectBroken,
     B: client.tracking?.settings.broadcast,
-    U: client.peer.isUnixSocket,
+    U: client.transport.isUnixSocket,
     r: client.readsFromReplicas,
     e: client.noEvict,
   };
@@ -34,22 +34,22 @@ function flagsOf(client: ProxySession): string {
 }
 
 function describe(client: ProxySession): string {
-  const { peer, subscriptions, transaction, replies } = client;
+  const { transport, subscriptions, transaction, replies } = client;
   const fields = {
     id: client.id,
-    addr: peer.address,
-    laddr: peer.localAddress,
+    addr: transport.address,
+    laddr: transport.localAddress,
     fd: -1,
     name: client.name,
     age: secondsSince(client.createdAt),
     idle: secondsSince(client.lastActiveAt),
     flags: flagsOf(client),
-    db: client.profile.db,
+    db: client.connectionSettings.db,
     sub: subscriptions?.names.subscribe.size ?? 0,
     psub: subscriptions?.names.psubscribe.size ?? 0,
     ssub: subscriptions?.names.ssubscribe.size ?? 0,
     multi: transaction?.length ?? -1,
-    qbuf: peer.inputSize,
+    qbuf: transport.inputSize,
     'qbuf-free': 0,
     'argv-mem': 0,
     'multi-mem': transaction?.bytes ?? 0,
@@ -57,9 +57,9 @@ function describe(client: ProxySession): string {
     rbp: 0,
     obl: 0,
     oll: 0,
-    omem: peer.outputSize,
-    'tot-mem': peer.inputSize + peer.outputSize + replies.bytes + client.stateSize,
-    events: peer.outputSize > 0 ? 'rw' : 'r',
+    omem: transport.outputSize,
+    'tot-mem': transport.inputSize + transport.outputSize + replies.bytes + client.stateSize,
+    events: transport.outputSize > 0 ? 'rw' : 'r',
     cmd: client.lastCommand?.name ?? 'NULL',
     user: userOf(client),
     redir: client.tracking?.settings.redirect ?? -1,
@@ -103,9 +103,9 @@ function fits(client: ProxySession, filter: ClientFilter): boolean {
     case 'type':
       return filter[1] === (client.subscriptions === undefined ? 'normal' : 'pubsub');
     case 'addr':
-      return client.peer.address === filter[1];
+      return client.transport.address === filter[1];
     case 'laddr':
-      return client.peer.localAddress === filter[1];
+      return client.transport.localAddress === filter[1];
     case 'user':
       return userOf(client) === filter[1];
     case 'maxage':
@@ -114,17 +114,17 @@ function fits(client: ProxySession, filter: ClientFilter): boolean {
 }
 
 /** Among this worker's clients. */
-export function findClients({ sessions }: Services, filters: readonly ClientFilter[]): ProxySession[] {
+export function findClients({ sessions }: ProxyContext, filters: readonly ClientFilter[]): ProxySession[] {
   return [...sessions.values()].filter((client) => filters.every((filter) => fits(client, filter)));
 }
 
-export function clientLines(services: Services, filters: readonly ClientFilter[]): ClientLine[] {
-  return findClients(services, filters).map((client) => [client.id, describe(client)]);
+export function clientLines(context: ProxyContext, filters: readonly ClientFilter[]): ClientLine[] {
+  return findClients(context, filters).map((client) => [client.id, describe(client)]);
 }
 
 export const list: Handler = async (session, { frame }) => {
   await requirePermission(session, 'CLIENT', 'LIST', 'ID', '0');
-  const { services } = session;
+  const { context } = session;
   const filters: ClientFilter[] = [];
   let ids: number[] | undefined;
   if (frame.count === 4 && frame.word(2) === 'type') {
@@ -135,8 +135,8 @@ export const list: Handler = async (session, { frame }) => {
   } else if (frame.count !== 2) {
     throw new ReplyError(SYNTAX_ERROR);
   }
-  const elsewhere = (await services.siblings?.listClients(filters)) ?? [];
-  const lines = new Map([...clientLines(services, filters), ...elsewhere]);
+  const elsewhere = (await context.otherWorkers?.listClients(filters)) ?? [];
+  const lines = new Map([...clientLines(context, filters), ...elsewhere]);
   ids ??= [...lines.keys()].sort((a, b) => a - b);
   return verbatim(session.protocol, ids.map((id) => lines.get(id) ?? '').join(''));
 };
@@ -157,7 +157,7 @@ async function killFilter(session: ProxySession, frame: RequestFrame, index: num
     case 'user': {
       // Only Redis knows the users. No connection has this address, so it kills none.
       const probe = request(['CLIENT', 'KILL', 'USER', value, 'ADDR', 'none']);
-      const reply = await session.ask(anyServer(session.services.router), probe);
+      const reply = await session.ask(anyServer(session.context.router), probe);
       if (isErrorWith(reply, 'ERR No such user')) throw new ReplyError(textOf(reply));
       return ['user', value];
     }
@@ -177,12 +177,12 @@ export const kill: Handler = async (session, { frame }) => {
     else filters.push(await killFilter(session, frame, i));
   }
 
-  const victims = findClients(session.services, filters).filter((client) => !(skipMe && client === session));
-  for (const { peer } of victims) {
-    if (peer === session.peer) peer.finish();
-    else peer.destroy();
+  const victims = findClients(session.context, filters).filter((client) => !(skipMe && client === session));
+  for (const { transport } of victims) {
+    if (transport === session.transport) transport.finish();
+    else transport.destroy();
   }
-  const killed = victims.length + ((await session.services.siblings?.killClients(filters)) ?? 0);
+  const killed = victims.length + ((await session.context.otherWorkers?.killClients(filters)) ?? 0);
   if (isOldForm && killed === 0) throw new ReplyError('ERR No such client');
   return isOldForm ? OK : integer(killed);
 };
@@ -198,11 +198,11 @@ export const unblock: Handler = async (session, { frame }) => {
   if (reason !== 'timeout' && reason !== 'error') {
     throw new ReplyError('ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR');
   }
-  const { sessions, siblings } = session.services;
+  const { sessions, otherWorkers } = session.context;
   const id = integerAt(frame, 2, NOT_AN_INTEGER);
   const client = sessions.get(id);
   const unblocked = await (client === undefined
-    ? siblings?.unblockClient(id, session.profile.login, reason === 'error')
+    ? otherWorkers?.unblockClient(id, session.connectionSettings.login, reason === 'error')
     : unblockClient(client, session, reason === 'error'));
   return integer(unblocked ? 1 : 0);
 };

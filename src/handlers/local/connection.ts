@@ -1,5 +1,9 @@
 /** Commands about the client's own connection. */
-import { hello as helloRequest, type Login, type Profile } from '../../backend/connection-settings.js';
+import {
+  type ConnectionSettings,
+  hello as helloRequest,
+  type Login,
+} from '../../backend/connection-settings.js';
 import { NOT_AN_INTEGER, SYNTAX_ERROR } from '../../commands/errors.js';
 import { EMPTY } from '../../common/bytes.js';
 import { parseInteger } from '../../resp/bytes.js';
@@ -17,23 +21,23 @@ const NOAUTH_HELLO =
  * Lets Redis judge a change of profile: `request` runs on a connection that already has the new one, where it
  * changes nothing. The client moves over only if it succeeds.
  */
-async function changeProfile(
+async function changeSettings(
   session: ProxySession,
-  change: Partial<Profile>,
+  change: Partial<ConnectionSettings>,
   request: Buffer,
 ): Promise<Buffer> {
-  const { lanes } = session.services;
-  const lane = lanes.acquire({
-    ...session.profile,
+  const { sharedConnections } = session.context;
+  const connections = sharedConnections.acquire({
+    ...session.connectionSettings,
     ...(change.db !== undefined && { selector: undefined }),
     ...change,
   });
-  const call = await askAnyServer(session, lane, lane.profile, request);
+  const call = await askAnyServer(session, connections, connections.connectionSettings, request);
   // A wrong password in AUTH leaves the client as it was.
   const reply = change.login === undefined ? session.replyOf(call) : call.replyBytes();
   if (isError(reply)) {
-    lanes.release(lane, false);
-    const { login, db, selector } = session.profile;
+    sharedConnections.release(connections, false);
+    const { login, db, selector } = session.connectionSettings;
     // A user may be in a database without being allowed to select it.
     if (
       change.login !== undefined &&
@@ -41,12 +45,12 @@ async function changeProfile(
       db !== 0 &&
       isErrorWith(reply, 'NOPERM')
     ) {
-      return changeProfile(session, { ...change, selector: selector ?? { login } }, request);
+      return changeSettings(session, { ...change, selector: selector ?? { login } }, request);
     }
     throw new ReplyError(textOf(reply));
   }
   session.authenticated = true;
-  await session.switchTo(lane);
+  await session.switchTo(connections);
   return reply;
 }
 
@@ -62,7 +66,7 @@ export const auth: Handler = (session, { frame }) => {
     user: frame.count === 3 ? frame.text(1) : 'default',
     password: frame.text(frame.count - 1),
   };
-  return changeProfile(session, { login }, frame.bytes());
+  return changeSettings(session, { login }, frame.bytes());
 };
 
 export const hello: Handler = async (session, { frame }) => {
@@ -81,8 +85,8 @@ export const hello: Handler = async (session, { frame }) => {
   }
   if (login === undefined && !session.authenticated) throw new ReplyError(NOAUTH_HELLO);
 
-  const change: Partial<Profile> = login === undefined ? { protocol } : { protocol, login };
-  const reply = await changeProfile(session, change, helloRequest({ login, protocol, db: 0 }));
+  const change: Partial<ConnectionSettings> = login === undefined ? { protocol } : { protocol, login };
+  const reply = await changeSettings(session, change, helloRequest({ login, protocol, db: 0 }));
   session.name = name ?? session.name;
   const ours: Record<string, Buffer> = {
     id: integer(session.id),
@@ -98,24 +102,24 @@ export const hello: Handler = async (session, { frame }) => {
 export const select: Handler = (session, { frame }) => {
   const db = parseInteger(frame.text(1));
   if (db === undefined) throw new ReplyError(NOT_AN_INTEGER);
-  return changeProfile(session, { db }, frame.bytes());
+  return changeSettings(session, { db }, frame.bytes());
 };
 
 export const reset: Handler = async (session, _command, slot) => {
   slot.muted = false;
-  const { lanes, doorman, lendLogin } = session.services;
+  const { sharedConnections, authProbe, lendLogin } = session.context;
   session.dropState();
   session.name = '';
   session.replyMode = 'on';
-  session.setReadsFromReplicas(session.services.readsFromReplicas);
-  await session.switchTo(lanes.acquire(session.initialProfile));
-  session.authenticated = lendLogin() !== undefined || (await doorman.isOpen());
+  session.setReadsFromReplicas(session.context.readsFromReplicas);
+  await session.switchTo(sharedConnections.acquire(session.initialSettings));
+  session.authenticated = lendLogin() !== undefined || (await authProbe.isOpen());
   return simple('RESET');
 };
 
 /** READONLY and READWRITE. */
 export const readFrom: Handler = async (session, command) => {
-  const { router, topology } = session.services;
+  const { router, topology } = session.context;
   const { spec } = command;
   // READONLY would change the shared connection.
   if (spec.name === 'readwrite') await requirePermission(session, 'READWRITE');
@@ -127,7 +131,7 @@ export const readFrom: Handler = async (session, command) => {
 };
 
 export const quit: Handler = (session) => {
-  session.peer.finish();
+  session.transport.finish();
   return OK;
 };
 

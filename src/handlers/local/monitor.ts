@@ -3,7 +3,7 @@ import { EMPTY } from '../../common/bytes.js';
 import { request } from '../../resp/encode.js';
 import { isError } from '../../resp/frames.js';
 import { firstBucket } from '../../routing/choose.js';
-import { Presence } from '../../session/state/dedicated-connections.js';
+import { DedicatedConnections } from '../../session/state/dedicated-connections.js';
 import type { Handler } from '../context.js';
 
 const MONITOR = request(['MONITOR']);
@@ -17,30 +17,30 @@ const isHeartbeat = (line: Buffer): boolean => line.subarray(-BARE_HELLO.length)
 export const monitor: Handler = async (session, _command, slot) => {
   // Redis does not answer a second MONITOR.
   if (session.monitor !== undefined) return EMPTY;
-  const { router } = session.services;
+  const { router } = session.context;
   const bucket = router.buckets.find(({ available }) => available) ?? firstBucket(router);
   slot.begun = true;
 
-  const presence = new Presence(session, session.services, {
-    profile: ({ login }) => ({ login, protocol: 2, db: 0 }),
-    residency: () => ({
+  const dedicated = new DedicatedConnections(session, session.context, {
+    connectionSettings: ({ login }) => ({ login, protocol: 2, db: 0 }),
+    state: () => ({
       pushFilter: (frame) => {
         // Each line starts with a time stamp, which no reply here does.
         const isLine = /^\+\d/.test(frame.toString('latin1', 0, 2));
-        if (isLine && !isHeartbeat(frame)) session.peer.push(frame);
+        if (isLine && !isHeartbeat(frame)) session.transport.push(frame);
         return isLine;
       },
       restore: () => (session.monitor === undefined ? [] : [MONITOR]),
-      denied: () => session.monitor !== undefined && session.peer.finish(),
+      denied: () => session.monitor !== undefined && session.transport.finish(),
     }),
   });
-  const first = presence.firstChannel(bucket);
+  const first = dedicated.firstBackend(bucket);
   const reply = session.replyOf(await first.ask(MONITOR, REPEATABLE));
   if (isError(reply)) {
-    presence.close();
+    dedicated.close();
   } else {
-    session.monitor = presence;
-    await presence.spread(() => [], first);
+    session.monitor = dedicated;
+    await dedicated.spread(() => [], first);
   }
   return reply;
 };

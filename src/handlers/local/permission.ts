@@ -1,6 +1,6 @@
 import { type Call, REPEATABLE } from '../../backend/call.js';
-import type { Profile } from '../../backend/connection-settings.js';
-import type { Lane } from '../../backend/shared-connections.js';
+import type { ConnectionSettings } from '../../backend/connection-settings.js';
+import type { ConnectionSet } from '../../backend/shared-connections.js';
 import type { CommandSpec } from '../../commands/spec.js';
 import { ReplyError, request } from '../../resp/encode.js';
 import { isErrorWith, textOf } from '../../resp/frames.js';
@@ -15,13 +15,13 @@ export function checksNoRights({ name }: CommandSpec): boolean {
 /** Puts a request about the connection to any server, or to the fallback when none has a master. */
 export async function askAnyServer(
   session: ProxySession,
-  lane: Lane,
-  profile: Profile,
+  connections: ConnectionSet,
+  connectionSettings: ConnectionSettings,
   request: Buffer,
 ): Promise<Call> {
-  const { router, fallback } = session.services;
-  const call = await lane.channel(anyServer(router)).ask(request, REPEATABLE);
-  const reply = call.failure === 'unsent' ? await fallback?.standIn(profile, request) : undefined;
+  const { router, fallback } = session.context;
+  const call = await connections.backend(anyServer(router)).ask(request, REPEATABLE);
+  const reply = call.failure === 'unsent' ? await fallback?.standIn(connectionSettings, request) : undefined;
   if (reply !== undefined) {
     call.clearReply();
     call.setReply(reply);
@@ -34,7 +34,12 @@ export async function askAnyServer(
  * command with arguments that make it do nothing. Redis checks the user's rights first, and the arguments after.
  */
 export async function requirePermission(session: ProxySession, ...harmless: string[]): Promise<void> {
-  const call = await askAnyServer(session, session.lane, session.profile, request(harmless));
+  const call = await askAnyServer(
+    session,
+    session.connections,
+    session.connectionSettings,
+    request(harmless),
+  );
   const reply = session.replyOf(call);
   // An unknown command has been renamed away, which refuses it to everyone.
   if (call.failure !== undefined || isErrorWith(reply, 'NOPERM', 'NOAUTH', 'BUSY', 'ERR unknown command')) {

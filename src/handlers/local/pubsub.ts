@@ -5,12 +5,12 @@ import type { Handler } from '../context.js';
 
 export const subscribe: Handler = async (session, { spec, frame }, slot) => {
   slot.begun = true;
-  session.subscriptions ??= new Subscriptions(session, session.services, () => {
+  session.subscriptions ??= new Subscriptions(session, session.context, () => {
     session.subscriptions = undefined;
   });
-  const { subscriptions, peer } = session;
+  const { subscriptions, transport } = session;
   const names = frame.args(1).map((name) => name.toString('latin1'));
-  const confirmations = await peer.changeSubscriptions(() =>
+  const confirmations = await transport.changeSubscriptions(() =>
     subscriptions.add(spec.name as SubscriptionKind, names),
   );
   // Confirmations are pushes, which CLIENT REPLY does not silence.
@@ -26,6 +26,6 @@ export const unsubscribe: Handler = (session, { spec, frame }, slot) => {
   slot.muted = false;
   if (names.length === 0) return confirmation(session, spec.name, undefined, subscriptions?.count(kind) ?? 0);
   if (subscriptions !== undefined)
-    return session.peer.changeSubscriptions(() => subscriptions.remove(kind, spec.name, names));
+    return session.transport.changeSubscriptions(() => subscriptions.remove(kind, spec.name, names));
   return Buffer.concat(names.map((name) => confirmation(session, spec.name, name, 0)));
 };

@@ -11,7 +11,7 @@ import { requirePermission } from './permission.js';
 const READ_ONLY = /^(masters?|replicas|slaves|sentinels|get-master-addr-by-name|ckquorum|myid|help)$/;
 const REPLY_TIMEOUT_MS = 5000;
 /** How long Redis gets to say what the client's rights are. */
-const PATIENCE_MS = 1000;
+const TIMEOUT_MS = 1000;
 
 const INFO = ['INFO', 'cluster'];
 const NOPERM = "NOPERM this user has no permissions to run the 'sentinel' command";
@@ -22,7 +22,7 @@ async function askSentinel(
   login: Login | undefined,
   request: Buffer,
 ): Promise<Buffer> {
-  const { tls } = session.services.sentinelAccess;
+  const { tls } = session.context.sentinelAccess;
   const { protocol } = session;
   const outcome = await askOnce({ address, tls, login, protocol, timeoutMs: REPLY_TIMEOUT_MS }, request);
   if ('reply' in outcome) return outcome.reply;
@@ -32,8 +32,8 @@ async function askSentinel(
 }
 
 /** An open Redis takes any password for its default user. */
-async function hasGivenPassword({ profile: { login }, services }: ProxySession): Promise<boolean> {
-  return login !== undefined && (login.user !== 'default' || !(await services.doorman.isOpen()));
+async function hasGivenPassword({ connectionSettings: { login }, context }: ProxySession): Promise<boolean> {
+  return login !== undefined && (login.user !== 'default' || !(await context.authProbe.isOpen()));
 }
 
 /**
@@ -44,7 +44,7 @@ async function hasGivenPassword({ profile: { login }, services }: ProxySession):
 async function mayRead(session: ProxySession): Promise<boolean> {
   const hasPassword = await hasGivenPassword(session);
   const rights = hasPassword ? [['PING'], INFO, ['GET', '']] : [INFO];
-  if (!session.services.router.buckets.some(({ available }) => available)) return hasPassword;
+  if (!session.context.router.buckets.some(({ available }) => available)) return hasPassword;
   let isAllowed: boolean | undefined;
   const ask = async (): Promise<void> => {
     for (const args of rights) {
@@ -54,14 +54,14 @@ async function mayRead(session: ProxySession): Promise<boolean> {
     }
     isAllowed = false;
   };
-  await atMost(PATIENCE_MS, ask());
+  await atMost(TIMEOUT_MS, ask());
   if (isAllowed === false) throw new ReplyError(NOPERM);
   return isAllowed ?? hasPassword;
 }
 
 /** Passes a SENTINEL command to one Sentinel, with the proxy's own credentials if the client's rights allow that. */
 export const sentinel: Handler = async (session, { frame }) => {
-  const { topology, sentinelAccess } = session.services;
+  const { topology, sentinelAccess } = session.context;
   const { sentinels } = topology;
   if (sentinels === undefined) throw new ReplyError('ERR there is no Sentinel');
   const onlyReads = READ_ONLY.test(frame.word(1));

@@ -9,11 +9,11 @@ import { TRACKING_OFF, Tracking, type TrackingSettings } from '../../session/sta
 import type { Handler, ProxySession } from '../context.js';
 import { requirePermission } from './permission.js';
 
-async function redirectTarget({ services }: ProxySession, text: string, earlier: number): Promise<number> {
+async function redirectTarget({ context }: ProxySession, text: string, earlier: number): Promise<number> {
   if (earlier !== 0) throw new ReplyError('ERR A client can only redirect to a single other client');
   const id = parseInteger(text);
   if (id === undefined) throw new ReplyError(NOT_AN_INTEGER);
-  if (!services.sessions.has(id) && !(await services.siblings?.hasClient(id)))
+  if (!context.sessions.has(id) && !(await context.otherWorkers?.hasClient(id)))
     throw new ReplyError('ERR The client ID you want redirect to does not exist');
   return id;
 }
@@ -44,19 +44,21 @@ async function parseSettings(session: ProxySession, frame: RequestFrame): Promis
 /** Gives an invalidation to the client that another has named in REDIRECT. */
 export function deliverRedirected(target: ProxySession, frame: Buffer): void {
   if (target.protocol === 3) {
-    target.peer.push(frame);
+    target.transport.push(frame);
   } else if (target.subscriptions !== undefined) {
     const keys = elementsOf(frame)[1] as Buffer;
-    target.peer.push(array([bulk('message'), bulk('__redis__:invalidate'), isNil(keys) ? nil(2) : keys]));
+    target.transport.push(
+      array([bulk('message'), bulk('__redis__:invalidate'), isNil(keys) ? nil(2) : keys]),
+    );
   }
 }
 
 function createTracking(session: ProxySession): Tracking {
-  const { sessions, siblings } = session.services;
-  return new Tracking(session, session.services, {
+  const { sessions, otherWorkers } = session.context;
+  return new Tracking(session, session.context, {
     deliverTo(id, frame) {
       const target = sessions.get(id);
-      if (target === undefined) return siblings?.invalidate(id, frame) ?? false;
+      if (target === undefined) return otherWorkers?.invalidate(id, frame) ?? false;
       deliverRedirected(target, frame);
       return true;
     },
@@ -71,7 +73,7 @@ export const tracking: Handler = async (session, { frame }) => {
   const settings = await parseSettings(session, frame);
   if (frame.word(2) === 'off') {
     // The tracked connections close, and a WATCH on them can no longer vouch for its keys.
-    session.watch?.leaveUnless((channel) => !session.tracking?.owns(channel));
+    session.watch?.leaveUnless((backend) => !session.tracking?.owns(backend));
     session.tracking?.end();
     return OK;
   }
@@ -87,7 +89,7 @@ export const tracking: Handler = async (session, { frame }) => {
   session.tracking = state;
   session.rest();
   // A transaction on the connection that holds the WATCH would read keys without tracking them.
-  session.watch?.leaveUnless((channel) => state.owns(channel));
+  session.watch?.leaveUnless((backend) => state.owns(backend));
   return OK;
 };
 

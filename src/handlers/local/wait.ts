@@ -42,7 +42,7 @@ async function waitFor(
   { frame }: Command,
   limitMs: number,
 ): Promise<Buffer | undefined> {
-  const { router, topology } = session.services;
+  const { router, topology } = session.context;
   const written = router.buckets.filter((bucket) => session.hasWritten(bucket));
   const buckets = written.length > 0 ? written : [firstBucket(router)];
   const writes = writesAtRisk(session);

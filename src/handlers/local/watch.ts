@@ -5,7 +5,7 @@ import { Watch } from '../../session/state/watch.js';
 import type { Handler } from '../context.js';
 
 export const watch: Handler = async (session, command) => {
-  session.watch ??= new Watch(session, session.services.router, () => {
+  session.watch ??= new Watch(session, session.context.router, () => {
     session.watch = undefined;
   });
   const state = session.watch;

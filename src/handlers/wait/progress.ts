@@ -6,7 +6,7 @@
  * and that point is waited for. The client's user needs no right but the one to the command that it sent.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Channel } from '../../backend/backend-client.js';
+import type { BackendClient } from '../../backend/backend-client.js';
 import type { ConnectionHandle } from '../../backend/call.js';
 import { BLOCKING, Call, REPEATABLE } from '../../backend/call.js';
 import { hello, type Login, loginOf } from '../../backend/connection-settings.js';
@@ -59,13 +59,13 @@ export class ReplicaProgress implements Progress {
 
   constructor(
     private readonly master: MasterClient,
-    private readonly channel: Channel,
+    private readonly backend: BackendClient,
   ) {}
 
   async read(withinMs: number): Promise<number[]> {
     if (this.point !== undefined) {
       // A replica acknowledges once a second, or when asked. A master asks whenever a WAIT blocks.
-      this.settled ??= this.channel.ask(request(['WAIT', UNREACHABLE, '1']), REPEATABLE | BLOCKING);
+      this.settled ??= this.backend.ask(request(['WAIT', UNREACHABLE, '1']), REPEATABLE | BLOCKING);
       // The first few readings follow one another closely, since a replica is usually less than 1 ms behind.
       const pauseMs = Math.min(Math.floor(1.5 ** this.readings++ / 3), STEP_MS, withinMs);
       if (pauseMs > 0) await sleep(pauseMs);
@@ -98,7 +98,7 @@ export class AofProgress implements Progress {
 
   constructor(
     private readonly bucket: Bucket,
-    private readonly channel: Channel,
+    private readonly backend: BackendClient,
     private readonly wanted: readonly number[],
     private readonly onRefusal: (problem: string) => void,
   ) {}
@@ -112,7 +112,7 @@ export class AofProgress implements Progress {
       REPEATABLE | BLOCKING,
     );
     call.onlyOn(this.written as ConnectionHandle);
-    this.channel.send(call);
+    this.backend.send(call);
     await settled;
     if (call.failure !== undefined) {
       this.written = undefined;
@@ -124,24 +124,25 @@ export class AofProgress implements Progress {
   }
 
   private async write(): Promise<boolean> {
-    const { channel } = this;
-    const as = (login: Login | undefined): Buffer => hello({ ...channel.profile, login: login ?? NO_LOGIN });
+    const { backend } = this;
+    const as = (login: Login | undefined): Buffer =>
+      hello({ ...backend.connectionSettings, login: login ?? NO_LOGIN });
     const [call, settled] = Call.awaited(
-      [as(loginOf(this.bucket.access.credentials)), EMPTY_WRITE, as(channel.profile.login)],
+      [as(loginOf(this.bucket.access.credentials)), EMPTY_WRITE, as(backend.connectionSettings.login)],
       REPEATABLE,
     );
     call.beforeWrite = (connection) => {
       this.written = connection;
     };
-    channel.send(call);
+    backend.send(call);
     await settled;
     if (call.failure !== undefined) {
-      channel.disconnect();
+      backend.disconnect();
       throw new ReplyError(textOf(call.replyBytes()));
     }
     const [, wrote, returned] = framesOf(call.replyBytes()) as [Buffer, Buffer, Buffer];
     // The connection must not keep the proxy's rights.
-    if (isError(returned)) channel.disconnect();
+    if (isError(returned)) backend.disconnect();
     if (isError(wrote)) this.onRefusal(textOf(wrote));
     return !isError(wrote) && !isError(returned);
   }

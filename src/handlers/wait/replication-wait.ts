@@ -1,4 +1,4 @@
-import type { Channel } from '../../backend/backend-client.js';
+import type { BackendClient } from '../../backend/backend-client.js';
 import { BLOCKING, REPEATABLE } from '../../backend/call.js';
 import { EMPTY } from '../../common/bytes.js';
 import { array, integer } from '../../resp/encode.js';
@@ -71,25 +71,25 @@ export class ReplicationWait implements BlockedCommand {
 
   private async run(): Promise<void> {
     const { session, bucket } = this;
-    const { pool } = session.services;
-    const channel = pool.borrow(bucket, session.profile);
-    const progress = this.progressOn(channel);
+    const { pool } = session.context;
+    const backend = pool.borrow(bucket, session.connectionSettings);
+    const progress = this.progressOn(backend);
     try {
-      const verdict = session.replyOf(await channel.ask(this.request.trial, REPEATABLE | BLOCKING));
+      const verdict = session.replyOf(await backend.ask(this.request.trial, REPEATABLE | BLOCKING));
       this.end(isError(verdict) ? verdict : await this.follow(progress));
     } catch (problem) {
       if (!this.ended) this.end(session.errorReply(problem));
     }
     await progress.settled;
-    pool.giveBack(channel);
+    pool.giveBack(backend);
   }
 
-  private progressOn(channel: Channel): Progress {
+  private progressOn(backend: BackendClient): Progress {
     const { bucket } = this;
     const { wanted } = this.request;
-    const { topology, log } = this.session.services;
-    if (wanted.length === 1) return new ReplicaProgress(topology.control(bucket, 'wait'), channel);
-    return new AofProgress(bucket, channel, wanted, (problem) =>
+    const { topology, log } = this.session.context;
+    if (wanted.length === 1) return new ReplicaProgress(topology.control(bucket, 'wait'), backend);
+    return new AofProgress(bucket, backend, wanted, (problem) =>
       log.warn({ bucket: bucket.name, problem }, 'WAITAOF answers 0, since Redis refuses FUNCTION RESTORE'),
     );
   }

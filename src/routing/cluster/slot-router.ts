@@ -4,7 +4,7 @@ import { ReplyError } from '../../resp/encode.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Cluster } from '../../topology/cluster.js';
 import { SLOTS } from '../../topology/cluster-nodes.js';
-import { type OnMove, Watchers } from '../move-listeners.js';
+import { MoveListeners, type OnMove } from '../move-listeners.js';
 import type { Home, Homes, Intent, KeyRanges, MoveGuard, Redirects, Route, Router } from '../router.js';
 import { ShardKeyFinder } from '../shard-key.js';
 import { hashSlot } from './hash-slot.js';
@@ -12,7 +12,7 @@ import { hashSlot } from './hash-slot.js';
 /** A command goes on with what is known when reading the cluster takes longer than this. */
 const REFRESH_MS = 500;
 /** A resharding moves one slot after another, so a reading may fall between two. */
-const RESTLESS_MS = 2000;
+const RESHARDING_MS = 2000;
 
 class Slot implements Home {
   constructor(
@@ -33,7 +33,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   readonly sharded = true;
   lastChosen = 0;
   readonly relaysMessages = true;
-  readonly gather = undefined;
+  readonly colocate = undefined;
   readonly redirects: Redirects = this;
   readonly moves: MoveGuard = this;
   readonly noBucket: Error = new ReplyError('CLUSTERDOWN no node of the cluster has slots');
@@ -41,19 +41,19 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   buckets: readonly Bucket[] = [];
   reshuffles: number | undefined;
   version = 0;
-  restless = false;
+  resharding = false;
 
   private stirredAt = Number.NEGATIVE_INFINITY;
   private slots: Slot[] = [];
   private readonly numbers: number[] = [];
   private readonly shardKeys = new ShardKeyFinder('cluster', '{}');
-  private readonly watchers = new Watchers<number>();
+  private readonly watchers = new MoveListeners<number>();
   private readonly listeners = new Set<() => void>();
 
   /** `onBucket` is told of each bucket, perhaps more than once. */
   constructor(
     private readonly cluster: Cluster,
-    readonly patienceMs: number,
+    readonly timeoutMs: number,
     private readonly onBucket: (bucket: Bucket) => void,
   ) {
     cluster.onChange = () => this.readMap();
@@ -130,7 +130,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     );
   }
 
-  async keepStill(): Promise<() => void> {
+  async blockMoves(): Promise<() => void> {
     return () => {};
   }
 
@@ -162,7 +162,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     // The count lets a scan end although a slot has been left half moved.
     this.reshuffles = Number.isNaN(keysToGive) ? undefined : layout + keysToGive;
     if (migrating) this.stir();
-    this.restless = performance.now() - this.stirredAt < RESTLESS_MS;
+    this.resharding = performance.now() - this.stirredAt < RESHARDING_MS;
 
     if (buckets.length === this.buckets.length && buckets.every((bucket, i) => bucket === this.buckets[i]))
       return;
@@ -173,7 +173,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
 
   private stir(): void {
     this.stirredAt = performance.now();
-    this.restless = true;
+    this.resharding = true;
   }
 
   private assign(changes: readonly (readonly [Slot, Bucket])[]): void {

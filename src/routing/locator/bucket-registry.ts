@@ -7,7 +7,7 @@ import { ReplyError } from '../../resp/encode.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Topology } from '../../topology/topology.js';
 import type { Choice, Locator } from './locator.js';
-import type { RoomSampler } from './memory-sampler.js';
+import type { MemorySampler } from './memory-sampler.js';
 import { SecondNames } from './second-names.js';
 
 const POLL_MS = 500;
@@ -16,17 +16,17 @@ const SAMPLE_MS = 200;
 /** A whole-server command goes on with the buckets it knows when the locator takes longer than this. */
 const REFRESH_MS = 500;
 
-export interface DirectoryOptions {
+export interface BucketRegistryOptions {
   readonly waitMs: number;
   readonly log: Logger;
   /** Tells which buckets have room for new keys. */
-  readonly room: RoomSampler;
+  readonly room: MemorySampler;
   /** Gives a bucket what the others have, before new keys go to it. */
-  readonly furnish: (bucket: Bucket, others: readonly Bucket[]) => Promise<void>;
+  readonly copyScripts: (bucket: Bucket, others: readonly Bucket[]) => Promise<void>;
 }
 
 /** Which buckets there are: those open to new keys, and all that may hold some. */
-export class Directory {
+export class BucketRegistry {
   roster: readonly Bucket[] = [];
   /** Each server that may hold keys, once. */
   buckets: readonly Bucket[] = [];
@@ -39,10 +39,10 @@ export class Directory {
   private closedStates: Readonly<Record<string, string>> = {};
   /** Buckets that a location has named. */
   private readonly seen = new Set<string>();
-  private readonly furnishing = new Map<Bucket, Promise<void>>();
-  private readonly furnished = new Set<Bucket>();
+  private readonly copyingScripts = new Map<Bucket, Promise<void>>();
+  private readonly withScripts = new Set<Bucket>();
   private readonly listeners = new Set<() => void>();
-  private survey: Promise<void> | undefined;
+  private scanLocations: Promise<void> | undefined;
   private surveyed = false;
   private timer: NodeJS.Timeout | undefined;
   private sampleTimer: NodeJS.Timeout | undefined;
@@ -51,7 +51,7 @@ export class Directory {
   constructor(
     private readonly locator: Locator,
     private readonly topology: Topology,
-    private readonly options: DirectoryOptions,
+    private readonly options: BucketRegistryOptions,
   ) {
     this.secondNames = new SecondNames(locator.bucket, options.log);
   }
@@ -89,7 +89,7 @@ export class Directory {
     const up = this.secondNames.distinct(open.filter((bucket) => bucket.available));
     const roomy = up.filter((bucket) => !room.isFull(bucket));
     const candidates = roomy.length > 0 ? roomy : up;
-    const ready = candidates.filter((bucket) => this.furnished.has(bucket));
+    const ready = candidates.filter((bucket) => this.withScripts.has(bucket));
     const usable = [ready, candidates].find(({ length }) => length > 0) ?? open;
     return { names: usable.map(({ name }) => name), weights: room.weights(usable) };
   }
@@ -119,7 +119,7 @@ export class Directory {
   async start(): Promise<void> {
     await this.sync();
     const sample = (): Promise<void> => this.options.room.sample(this.open);
-    await atMost(REFRESH_MS, Promise.all([...this.furnishing.values(), sample()]));
+    await atMost(REFRESH_MS, Promise.all([...this.copyingScripts.values(), sample()]));
     this.sampleTimer ??= setInterval(sample, SAMPLE_MS);
     this.timer ??= setInterval(() => void this.sync().catch(() => {}), POLL_MS);
     if (this.closed) this.close();
@@ -134,8 +134,8 @@ export class Directory {
 
   async refresh(): Promise<void> {
     if (this.locator.bucket.available) await atMost(REFRESH_MS, this.sync());
-    if (!this.surveyed && this.survey !== undefined) {
-      await atMost(this.options.waitMs, this.survey);
+    if (!this.surveyed && this.scanLocations !== undefined) {
+      await atMost(this.options.waitMs, this.scanLocations);
       if (!this.surveyed)
         throw new ReplyError('LOADING keyferry is still finding out which buckets hold keys');
     }
@@ -179,12 +179,13 @@ export class Directory {
     const inUse = roster.filter((bucket) => !bucket.disowned && this.stateOf(bucket) !== 'drained');
     this.setBuckets(this.secondNames.leaveOut(inUse));
     this.surveyed ||= stored.surveyed;
-    if (!this.surveyed) this.survey ??= this.runSurvey();
+    if (!this.surveyed) this.scanLocations ??= this.runLocationScan();
   }
 
   private setBuckets(buckets: readonly Bucket[]): void {
     for (const bucket of buckets) {
-      if (!this.furnishing.has(bucket)) this.furnishing.set(bucket, this.furnish(bucket, buckets));
+      if (!this.copyingScripts.has(bucket))
+        this.copyingScripts.set(bucket, this.copyScripts(bucket, buckets));
     }
     const ids = (list: readonly Bucket[]): number[] => list.map(({ id }) => id);
     if (isDeepStrictEqual(ids(buckets), ids(this.buckets))) return;
@@ -193,21 +194,21 @@ export class Directory {
     for (const listener of [...this.listeners]) listener();
   }
 
-  private async furnish(bucket: Bucket, buckets: readonly Bucket[]): Promise<void> {
+  private async copyScripts(bucket: Bucket, buckets: readonly Bucket[]): Promise<void> {
     try {
-      await this.options.furnish(bucket, buckets.slice(0, buckets.indexOf(bucket)));
-      this.furnished.add(bucket);
+      await this.options.copyScripts(bucket, buckets.slice(0, buckets.indexOf(bucket)));
+      this.withScripts.add(bucket);
     } catch (error) {
       this.options.log.debug(
         { bucket: bucket.name, problem: messageOf(error) },
         'a bucket is not ready for new keys',
       );
-      this.furnishing.delete(bucket);
+      this.copyingScripts.delete(bucket);
     }
   }
 
   /** Locations from before keyferry may name a bucket that has left the set. Only reading them all can tell. */
-  private async runSurvey(): Promise<void> {
+  private async runLocationScan(): Promise<void> {
     const { log } = this.options;
     const suspects = this.topology.sentinels.masterNames;
     for (const name of [this.locator.bucket, ...this.roster].map((bucket) => bucket.name))
@@ -222,7 +223,7 @@ export class Directory {
       this.surveyed = true;
     } catch (error) {
       if (!this.closed) log.warn({ problem: messageOf(error) }, 'could not read the locations; trying again');
-      this.survey = undefined;
+      this.scanLocations = undefined;
     }
   }
 }

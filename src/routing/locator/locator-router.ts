@@ -1,16 +1,16 @@
 import type { RoutingCounts } from '../../metrics/routing-counts.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { locateInTurns, MANY_KEYS } from '../locate-in-turns.js';
-import type { Gather, Homes, Intent, KeyRanges, Router, ScriptRouting } from '../router.js';
+import type { Colocate, Homes, Intent, KeyRanges, Router, ScriptRouting } from '../router.js';
 import { KnownLocations } from './known-locations.js';
 import { type LookupParts, Lookups } from './lookups.js';
-import type { Holds } from './move-locks.js';
+import type { MoveLocks } from './move-locks.js';
 import { type Doubts, Level } from './state/doubts.js';
 import { refuseOtherLayout } from './state/other-deployments.js';
 import type { State } from './state/state.js';
 
 export interface LocatorRouterOptions extends LookupParts {
-  readonly gather: Gather | undefined;
+  readonly colocate: Colocate | undefined;
   readonly scripts: ScriptRouting;
   readonly counts: RoutingCounts;
   readonly cacheSize: number;
@@ -31,8 +31,8 @@ export class LocatorRouter implements Router {
   lastChosen = 0;
   readonly redirects = undefined;
   readonly relaysMessages = false;
-  readonly moves: Holds;
-  readonly gather: Gather | undefined;
+  readonly moves: MoveLocks;
+  readonly colocate: Colocate | undefined;
   readonly scripts: ScriptRouting;
   readonly counts: RoutingCounts;
   private readonly known: KnownLocations;
@@ -44,10 +44,10 @@ export class LocatorRouter implements Router {
     this.counts = options.counts;
     this.known = new KnownLocations(options.shardKeys, options.cacheSize);
     this.lookups = new Lookups(options, this.known, this.counts);
-    this.gather = options.gather;
+    this.colocate = options.colocate;
     this.scripts = options.scripts;
     this.doubts = options.state.doubts;
-    this.moves = options.holds;
+    this.moves = options.locks;
     this.moves.listener = {
       forget: (names) => this.forget(names),
       released: () => this.lookups.released(),
@@ -56,15 +56,15 @@ export class LocatorRouter implements Router {
   }
 
   get reshuffles(): number | undefined {
-    return this.options.directory.reshuffles;
+    return this.options.registry.reshuffles;
   }
 
   get roster(): readonly Bucket[] {
-    return this.options.directory.roster;
+    return this.options.registry.roster;
   }
 
   get buckets(): readonly Bucket[] {
-    return this.options.directory.buckets;
+    return this.options.registry.buckets;
   }
 
   get standIn(): Bucket {
@@ -72,15 +72,15 @@ export class LocatorRouter implements Router {
   }
 
   get noBucket(): Error {
-    return this.options.directory.noBucket;
+    return this.options.registry.noBucket;
   }
 
   get incomplete(): Error | undefined {
-    return this.options.directory.incomplete;
+    return this.options.registry.incomplete;
   }
 
   async start(): Promise<void> {
-    const { locator, directory, state, seedBuckets, prepare } = this.options;
+    const { locator, registry, state, seedBuckets, prepare } = this.options;
     const refuseMismatch = (): void => {
       if (state.mismatch !== undefined) throw state.mismatch;
     };
@@ -88,11 +88,11 @@ export class LocatorRouter implements Router {
     refuseMismatch();
     await refuseOtherLayout(this.options, 'proxy', seedBuckets);
     if (seedBuckets.length > 0) await locator.addMembers(seedBuckets);
-    await directory.sync();
+    await registry.sync();
     await state.create();
     refuseMismatch();
     state.watch();
-    await Promise.all([directory.start(), prepare()]);
+    await Promise.all([registry.start(), prepare()]);
   }
 
   find(buffer: Buffer, start: number, end: number): Bucket | undefined {
@@ -120,7 +120,7 @@ export class LocatorRouter implements Router {
   }
 
   refresh(): Promise<void> {
-    return this.options.directory.refresh();
+    return this.options.registry.refresh();
   }
 
   noteScan(): Promise<void> {
@@ -128,11 +128,11 @@ export class LocatorRouter implements Router {
   }
 
   onBuckets(listener: () => void): () => void {
-    return this.options.directory.onBuckets(listener);
+    return this.options.registry.onBuckets(listener);
   }
 
   close(): void {
-    this.options.directory.close();
+    this.options.registry.close();
     this.options.state.close();
     this.lookups.close();
   }

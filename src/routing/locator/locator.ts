@@ -62,7 +62,7 @@ redis.call('SET', ARGV[1] .. 'scanning', 1, 'PX', ARGV[2])
 redis.call('SET', ARGV[1] .. 'scanned', 1)`);
 
 const NOTE_SCAN_MS = 500;
-const SURVEY_BATCH = 2000;
+const LOCATION_SCAN_BATCH = 2000;
 
 /** The commands that the proxy runs on the locator. */
 export class Locator {
@@ -179,7 +179,7 @@ export class Locator {
           'MATCH',
           this.layout.locationPattern,
           'COUNT',
-          SURVEY_BATCH,
+          LOCATION_SCAN_BATCH,
         );
         const names = keys.length > 0 ? await redis.mget(keys) : [];
         cursor = next.toString();

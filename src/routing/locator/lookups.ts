@@ -12,7 +12,7 @@ import type { KnownLocations } from './known-locations.js';
 import { LOOKUP_SIZE } from './locator.js';
 import { Lookup, type Result, type Verdict, type Verifier } from './lookup.js';
 import { Batch } from './lookup-batch.js';
-import type { Holds } from './move-locks.js';
+import type { MoveLocks } from './move-locks.js';
 import { ParkedLookups } from './parked-lookups.js';
 import type { LocatorParts } from './parts.js';
 import type { Answer } from './questions.js';
@@ -29,7 +29,7 @@ const NO_VERDICTS: ReadonlyMap<Lookup, Verdict> = new Map();
 
 export interface LookupParts extends LocatorParts {
   readonly state: SharedState;
-  readonly holds: Holds;
+  readonly locks: MoveLocks;
   readonly verifier: Verifier;
   /** How long a lookup waits for keys that are being moved or looked for. */
   readonly waitMs: number;
@@ -60,7 +60,7 @@ export class Lookups {
     private readonly counts: RoutingCounts,
   ) {
     this.parked = new ParkedLookups(parts.waitMs, () => {
-      this.overdue = parts.holds.isOlderThan(parts.waitMs);
+      this.overdue = parts.locks.isOlderThan(parts.waitMs);
       this.retry();
     });
   }
@@ -99,9 +99,9 @@ export class Lookups {
   }
 
   private async work(): Promise<void> {
-    const { holds } = this.parts;
+    const { locks } = this.parts;
     while (this.queue.length > 0) {
-      const { version } = holds;
+      const { version } = locks;
       const lookups = this.take();
       if (lookups.length === 0) continue;
       const askedAt = performance.now();
@@ -114,7 +114,7 @@ export class Lookups {
       // An answer may be from before a move that has begun since.
       const stale: Lookup[] = [];
       lookups.forEach((lookup, i) => {
-        if (results === undefined || holds.touched(version, lookup.names)) stale.push(lookup);
+        if (results === undefined || locks.touched(version, lookup.names)) stale.push(lookup);
         else lookup.answer(this.remember(lookup, results[i] as Result));
       });
       this.requeue(stale);
@@ -157,7 +157,7 @@ export class Lookups {
 
   /** Returns false when the lookup need not wait. */
   private parkIfHeld(lookup: Lookup): boolean {
-    const { holds, state } = this.parts;
+    const { locks, state } = this.parts;
     const { mismatch, current } = state;
     if (mismatch !== undefined) {
       lookup.answer(new ReplyError(`ERR ${mismatch.message}`));
@@ -167,12 +167,12 @@ export class Lookups {
         () => new ReplyError('TRYAGAIN the locator has lost entries, and not every proxy knows that yet'),
       );
     } else {
-      if (!holds.isHolding && this.parked.isEmpty) return false;
-      const held = lookup.names.find((name) => holds.isHeld(name) || this.parked.has(name));
+      if (!locks.isHolding && this.parked.isEmpty) return false;
+      const held = lookup.names.find((name) => locks.isHeld(name) || this.parked.has(name));
       if (held === undefined) return false;
       const problem = (): Error =>
         new ReplyError(`TRYAGAIN the move of ${quote(bytesOf(held))} has not ended in time`);
-      if (this.overdue && holds.isHeld(held) && !lookup.separable) lookup.answer(problem());
+      if (this.overdue && locks.isHeld(held) && !lookup.separable) lookup.answer(problem());
       else this.park(lookup, problem);
     }
     return true;
@@ -188,11 +188,11 @@ export class Lookups {
    * that the state was old, and that they must all start again.
    */
   private async resolve(lookups: Lookup[], version: number): Promise<Result[] | undefined> {
-    const { state, verifier, holds, directory, topology } = this.parts;
-    const returning = directory.buckets.filter((it) => !it.available && IS_RESTARTING.test(it.problem));
+    const { state, verifier, locks, registry, topology } = this.parts;
+    const returning = registry.buckets.filter((it) => !it.available && IS_RESTARTING.test(it.problem));
     if (returning.length > 0) await atMost(RETURN_CHECK_MS, Promise.all(returning.map((it) => it.verify())));
     if (!state.knowsBuckets) await state.review();
-    if (holds.touched(version, [])) return undefined;
+    if (locks.touched(version, [])) return undefined;
 
     const { expectation } = state;
     const verdicts = state.doubts.all.length > 0 ? await verifier.check(lookups) : NO_VERDICTS;
@@ -203,7 +203,7 @@ export class Lookups {
     if (results?.some((result) => result instanceof Error)) {
       // A bucket may have been added a moment ago.
       await topology.sentinels.refresh();
-      await directory.sync();
+      await registry.sync();
       results = await this.ask(lookups, verdicts, expectation);
     }
     if (results !== undefined) {
@@ -242,7 +242,7 @@ export class Lookups {
     verdicts: ReadonlyMap<Lookup, Verdict>,
     expectation: string,
   ): Promise<Result[] | undefined> {
-    const { locator, directory, state } = this.parts;
+    const { locator, registry, state } = this.parts;
     const batch = new Batch();
     for (const lookup of lookups) {
       // Nothing is stored for keys that were found where the locator cannot be corrected.
@@ -254,14 +254,14 @@ export class Lookups {
 
     // An evicting locator never meets the expectation, and none of its answers is used unverified.
     const isChecked = state.current?.phase !== 'evicting' || verdicts.size < lookups.length;
-    const located = await locator.locate(batch, directory.choice, isChecked ? expectation : undefined);
+    const located = await locator.locate(batch, registry.choice, isChecked ? expectation : undefined);
     if (located === undefined) return undefined;
     if (isChecked) state.noteChanges(located.changes);
 
     const buckets = new Map<string, Bucket | undefined>();
     const homeOf = (answer: Answer): Bucket | undefined => {
       if (typeof answer !== 'string') return undefined;
-      return buckets.get(answer) ?? buckets.set(answer, directory.bucket(answer)).get(answer);
+      return buckets.get(answer) ?? buckets.set(answer, registry.bucket(answer)).get(answer);
     };
     let next = 0;
     return lookups.map((lookup) => {
@@ -298,7 +298,7 @@ export class Lookups {
     answers: readonly Answer[],
     unplaced?: Error,
   ): Result {
-    const { locator, directory, topology } = this.parts;
+    const { locator, registry, topology } = this.parts;
     for (const [i, answer] of answers.entries()) {
       if (answer instanceof Error) return locator.failure(answer);
       if (answer === null || homes[i] !== undefined) continue;
@@ -312,6 +312,6 @@ export class Lookups {
       );
     }
     if (intent === 'read' || (intent === 'together' && areApart(homes))) return homes;
-    return unplaced ?? directory.noBucket;
+    return unplaced ?? registry.noBucket;
   }
 }

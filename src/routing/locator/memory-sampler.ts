@@ -49,7 +49,7 @@ export function weightsByRoom(buckets: readonly (Memory | undefined)[]): number[
 }
 
 /** Follows how full the buckets are, for the placing of new keys. */
-export class RoomSampler {
+export class MemorySampler {
   private readonly memory = new Map<Bucket, Memory>();
   private readonly full = new Set<Bucket>();
   private readonly asking = new Set<Bucket>();

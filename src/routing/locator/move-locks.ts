@@ -1,5 +1,5 @@
 import { ReplyError } from '../../resp/encode.js';
-import { type OnMove, Watchers } from '../move-listeners.js';
+import { MoveListeners, type OnMove } from '../move-listeners.js';
 import type { MoveGuard } from '../router.js';
 import type { ShardKeyFinder } from '../shard-key.js';
 
@@ -12,7 +12,7 @@ const NONE: ReadonlySet<string> = new Set();
  * What this proxy must not touch while keys move, and who must be told before they do.
  * Shard keys are strings here, with one character for each byte.
  */
-export class Holds implements MoveGuard {
+export class MoveLocks implements MoveGuard {
   version = 0;
   /** Told when shard keys can no longer be trusted (undefined means all of them), and when held ones are free. */
   listener = { forget: (_names: Iterable<string> | undefined): void => {}, released: (): void => {} };
@@ -21,11 +21,11 @@ export class Holds implements MoveGuard {
   private heldAt = 0;
   /** The shard keys of the last batches, newest last. Each began one version. */
   private recent: ReadonlySet<string>[] = [];
-  private readonly watchers = new Watchers<string>();
+  private readonly watchers = new MoveListeners<string>();
   /** A batch is open or being cleaned up after, so some key may be in two buckets. */
   private busy = false;
-  private readonly stillWaiters = new Set<() => void>();
-  private readonly stillUsers = new Map<Promise<void>, () => void>();
+  private readonly waitingBlockers = new Set<() => void>();
+  private readonly moveBlockers = new Map<Promise<void>, () => void>();
   private turn = 0;
 
   constructor(
@@ -83,18 +83,18 @@ export class Holds implements MoveGuard {
     );
   }
 
-  keepStill(onBroken: () => void): Promise<() => void> {
-    if (!this.busy) return Promise.resolve(this.addStillUser(onBroken));
+  blockMoves(onBroken: () => void): Promise<() => void> {
+    if (!this.busy) return Promise.resolve(this.addMoveBlocker(onBroken));
     return new Promise((resolve, reject) => {
       const admit = (): void => {
         clearTimeout(timer);
-        resolve(this.addStillUser(onBroken));
+        resolve(this.addMoveBlocker(onBroken));
       };
       const timer = setTimeout(() => {
-        this.stillWaiters.delete(admit);
+        this.waitingBlockers.delete(admit);
         reject(new ReplyError('TRYAGAIN keys are being moved, and the move has not ended in time'));
       }, this.waitMs);
-      this.stillWaiters.add(admit);
+      this.waitingBlockers.add(admit);
     });
   }
 
@@ -106,7 +106,7 @@ export class Holds implements MoveGuard {
     const turn = ++this.turn;
     this.busy = true;
     // These may still have keys to look up, and would wait for the batch that waits for them.
-    if (!underWay && this.stillUsers.size > 0) await Promise.all(this.stillUsers.keys());
+    if (!underWay && this.moveBlockers.size > 0) await Promise.all(this.moveBlockers.keys());
     if (turn !== this.turn) return;
 
     this.held = names;
@@ -135,8 +135,8 @@ export class Holds implements MoveGuard {
   end(): void {
     this.release();
     this.busy = false;
-    for (const admit of this.stillWaiters) admit();
-    this.stillWaiters.clear();
+    for (const admit of this.waitingBlockers) admit();
+    this.waitingBlockers.clear();
   }
 
   /** Makes every location be looked up again. Those who are waiting at one are not disturbed. */
@@ -149,18 +149,18 @@ export class Holds implements MoveGuard {
   /** Keys may have moved without this proxy. */
   forgetAll(): void {
     this.forgetLocations();
-    for (const onBroken of this.stillUsers.values()) onBroken();
+    for (const onBroken of this.moveBlockers.values()) onBroken();
     void this.watchers.tell(this.watchers.names);
   }
 
-  private addStillUser(onBroken: () => void): () => void {
+  private addMoveBlocker(onBroken: () => void): () => void {
     let done!: () => void;
     const user = new Promise<void>((resolve) => {
       done = resolve;
     });
-    this.stillUsers.set(user, onBroken);
+    this.moveBlockers.set(user, onBroken);
     return () => {
-      this.stillUsers.delete(user);
+      this.moveBlockers.delete(user);
       done();
     };
   }

@@ -3,24 +3,24 @@ import type { LocatorSettings } from '../../common/options.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Topology } from '../../topology/topology.js';
 import { ShardKeyFinder } from '../shard-key.js';
-import { Directory } from './bucket-registry.js';
+import { BucketRegistry } from './bucket-registry.js';
 import type { LocatorLayout } from './layout.js';
 import { Locator } from './locator.js';
-import { RoomSampler } from './memory-sampler.js';
+import { MemorySampler } from './memory-sampler.js';
 import { ReplicationGuard } from './replication-guard.js';
 
 /** The locator and what is read from it: all that a proxy and a mover have in common. */
 export interface LocatorParts {
   readonly topology: Topology;
   readonly locator: Locator;
-  readonly directory: Directory;
+  readonly registry: BucketRegistry;
   readonly shardKeys: ShardKeyFinder;
 }
 
 export interface LocatorPartsOptions {
   readonly waitMs: number;
   readonly log: Logger;
-  readonly furnish: (bucket: Bucket, others: readonly Bucket[]) => Promise<void>;
+  readonly copyScripts: (bucket: Bucket, others: readonly Bucket[]) => Promise<void>;
 }
 
 export function locatorParts(
@@ -32,11 +32,11 @@ export function locatorParts(
   const bucket = topology.bucket(settings.locatorName);
   const guard = new ReplicationGuard(bucket, topology.sentinels, options);
   const locator = new Locator(topology.control(bucket, 'lookups'), topology.control(bucket), guard, layout);
-  const room = new RoomSampler(topology, settings.placement === 'least-memory');
+  const room = new MemorySampler(topology, settings.placement === 'least-memory');
   return {
     topology,
     locator,
-    directory: new Directory(locator, topology, { ...options, room }),
+    registry: new BucketRegistry(locator, topology, { ...options, room }),
     shardKeys: new ShardKeyFinder(settings.shardKeyRule, settings.shardKeyDelimiters),
   };
 }

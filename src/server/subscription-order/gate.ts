@@ -128,13 +128,13 @@ export class SubscriptionGate {
 
   /** A subscription passes over a bucket that is down, but the commands before it may be waiting for one. */
   private mayWaitForBucket(): boolean {
-    const { services, replies } = this.session;
-    return services.router.buckets.some((bucket) => !bucket.available) && replies.awaitsSeveral;
+    const { context, replies } = this.session;
+    return context.router.buckets.some((bucket) => !bucket.available) && replies.awaitsSeveral;
   }
 
   /** Clients subscribe side by side. One after another, a crowd of them would keep everyone else waiting. */
   private startsEarly(frame: RequestFrame): boolean {
-    const name = this.session.services.commands.table.find(frame)?.name ?? '';
+    const name = this.session.context.commands.table.find(frame)?.name ?? '';
     return this.own.length > 0 && (SUBSCRIPTION.test(name) || HANDSHAKE.test(name));
   }
 

@@ -2,7 +2,7 @@ import type { Logger } from 'pino';
 import { Call, REPEATABLE } from '../../backend/call.js';
 import { loginOf } from '../../backend/connection-settings.js';
 import type { Pool } from '../../backend/pool.js';
-import type { SharedLane } from '../../backend/shared-connections.js';
+import type { SharedConnectionSet } from '../../backend/shared-connections.js';
 import type { CommandSpec } from '../../commands/spec.js';
 import type { ServerAccess } from '../../common/access.js';
 import { ReplyError, request } from '../../resp/encode.js';
@@ -12,7 +12,7 @@ import type { Bucket } from '../../topology/bucket.js';
 import { DryRun, LoginRefused, METHODS, type Method } from './dry-run.js';
 
 /** A bucket that has not answered in this time may be paused or stuck, so the next one is asked too. */
-const PATIENCE_MS = 100;
+const TIMEOUT_MS = 100;
 /** A question of this size gets a connection of its own, and the time to send it. */
 const LARGE_QUESTION = 1024 * 1024;
 /** Connections that may break under one question. */
@@ -50,13 +50,13 @@ export class Checker {
 
   constructor(
     private readonly parts: CheckerParts,
-    private readonly lane: SharedLane,
+    private readonly connections: SharedConnectionSet,
   ) {}
 
   /** Rejects with a ReplyError when no bucket answers. */
   ask(spec: CommandSpec, question: Buffer): Promise<Verdict> {
-    const patienceMs = PATIENCE_MS * Math.ceil(question.length / LARGE_QUESTION);
-    return this.askSomeBucket(patienceMs, (bucket) =>
+    const timeoutMs = TIMEOUT_MS * Math.ceil(question.length / LARGE_QUESTION);
+    return this.askSomeBucket(timeoutMs, (bucket) =>
       spec.name === 'multi' || spec.name === 'exec'
         ? this.tryTransaction(bucket, spec.name)
         : this.askBucket(bucket, spec, question),
@@ -68,7 +68,7 @@ export class Checker {
     for (const dryRuns of this.dryRuns.values()) for (const dryRun of dryRuns.values()) dryRun.close();
   }
 
-  private askSomeBucket(patienceMs: number, ask: (bucket: Bucket) => Promise<Verdict>): Promise<Verdict> {
+  private askSomeBucket(timeoutMs: number, ask: (bucket: Bucket) => Promise<Verdict>): Promise<Verdict> {
     const rank = (bucket: Bucket): number =>
       bucket.available ? 1 + Number(bucket === this.lastToAnswer) : 0;
     const buckets = this.parts.router.buckets.toSorted((a, b) => rank(b) - rank(a));
@@ -81,7 +81,7 @@ export class Checker {
         clearTimeout(timer);
         const bucket = buckets.shift();
         if (bucket === undefined) return;
-        timer = setTimeout(askNext, patienceMs);
+        timer = setTimeout(askNext, timeoutMs);
         ask(bucket).then(
           (verdict) => {
             buckets.length = 0;
@@ -120,15 +120,15 @@ export class Checker {
 
   private async dryRun(bucket: Bucket, method: Method, question: Buffer): Promise<Buffer | undefined> {
     const { pool, access } = this.parts;
-    const { profile } = this.lane;
+    const { connectionSettings } = this.connections;
     const kept = question.length > LARGE_QUESTION ? undefined : this.dryRuns.get(method);
     for (let attempt = 1; ; attempt++) {
       let dryRun = kept?.get(bucket);
       if (dryRun === undefined || dryRun.closed) {
         dryRun = new DryRun(
-          pool.open(bucket, method.profile(profile, loginOf(access.credentials))),
+          pool.open(bucket, method.connectionSettings(connectionSettings, loginOf(access.credentials))),
           method,
-          profile,
+          connectionSettings,
         );
         kept?.set(bucket, dryRun);
         if (this.closed) dryRun.close();
@@ -145,7 +145,7 @@ export class Checker {
     this.closedUntil.set(method, performance.now() + CLOSED_METHOD_MS);
     if (!isNews || this.closedUntil.size < METHODS.length) return;
     this.parts.log.warn(
-      { user: this.lane.profile.login?.user ?? 'default' },
+      { user: this.connections.connectionSettings.login?.user ?? 'default' },
       "cannot check a user's rights before its keys are placed or moved: give it +multi, or give the proxy's user +subscribe &*",
     );
   }
@@ -156,14 +156,14 @@ export class Checker {
    */
   private async withOldLogin(bucket: Bucket, problem: LoginRefused): Promise<Verdict> {
     if (this.wasRefused) return problem;
-    const { failure } = await this.lane.channel(bucket).ask(HELLO, REPEATABLE);
+    const { failure } = await this.connections.backend(bucket).ask(HELLO, REPEATABLE);
     return failure === 'denied' ? problem : 'unknown';
   }
 
   /** MULTI and EXEC are really run, with nothing between them. Whichever is refused, the connection is left as it was. */
   private async tryTransaction(bucket: Bucket, name: 'multi' | 'exec'): Promise<Verdict> {
     const [call, settled] = Call.awaited(EMPTY_TRANSACTION, REPEATABLE);
-    this.lane.channel(bucket).send(call);
+    this.connections.backend(bucket).send(call);
     const replies = framesOf((await settled).replyBytes());
     const reply = (name === 'multi' ? replies[0] : replies.at(-1)) as Buffer;
     if (call.failure === 'denied') return new LoginRefused(textOf(reply));

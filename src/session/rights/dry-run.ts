@@ -3,10 +3,10 @@
  * admin right that the proxy's user does not have to have.
  */
 import { randomBytes } from 'node:crypto';
-import type { Channel } from '../../backend/backend-client.js';
+import type { BackendClient } from '../../backend/backend-client.js';
 import type { ConnectionHandle } from '../../backend/call.js';
 import { Call, REPEATABLE } from '../../backend/call.js';
-import { hello, type Login, type Profile } from '../../backend/connection-settings.js';
+import { type ConnectionSettings, hello, type Login } from '../../backend/connection-settings.js';
 import type { CommandSpec } from '../../commands/spec.js';
 import { ReplyError, request } from '../../resp/encode.js';
 import { framesOf, isError, isErrorWith, textOf } from '../../resp/frames.js';
@@ -21,8 +21,8 @@ export class LoginRefused extends ReplyError {}
 export interface Method {
   /** False for the commands that Redis runs in this state, or turns away before it checks the rights. */
   covers(spec: CommandSpec): boolean;
-  profile(user: Profile, own: Login | undefined): Profile;
-  setup(user: Profile): Buffer[];
+  connectionSettings(user: ConnectionSettings, own: Login | undefined): ConnectionSettings;
+  setup(user: ConnectionSettings): Buffer[];
   /** Whether the call with the setup has put the connection in the state. Throws when it cannot tell yet. */
   isSetUp(call: Call): boolean;
 }
@@ -30,7 +30,7 @@ export interface Method {
 /** A transaction that has had an error. Redis keeps none of the commands that it then answers with QUEUED. */
 const queued: Method = {
   covers: (spec) => spec.allowedInTransaction && !/^(multi|exec|discard|quit|reset)$/.test(spec.name),
-  profile: (user) => ({ ...user, protocol: 2 }),
+  connectionSettings: (user) => ({ ...user, protocol: 2 }),
   setup: () => [request(['MULTI']), request(['ECHO'])],
   isSetUp(call) {
     const reply = framesOf(call.replyBytes())[0] as Buffer;
@@ -47,7 +47,7 @@ const queued: Method = {
  */
 const subscribed: Method = {
   covers: (spec) => !/^([ps]?(un)?subscribe|ping|exec|quit|reset)$/.test(spec.name),
-  profile: ({ db }, own) => ({ login: own, protocol: 3, db }),
+  connectionSettings: ({ db }, own) => ({ login: own, protocol: 3, db }),
   setup: ({ login = { user: 'default', password: '' } }) => [
     request(['SUBSCRIBE', CHANNEL_PREFIX + randomBytes(12).toString('hex')]),
     hello({ login, protocol: 2, db: 0 }),
@@ -73,15 +73,15 @@ export class DryRun {
   private readonly ready: Promise<boolean>;
 
   constructor(
-    private readonly channel: Channel,
+    private readonly backend: BackendClient,
     method: Method,
-    user: Profile,
+    user: ConnectionSettings,
   ) {
     const [call, settled] = Call.awaited(method.setup(user), REPEATABLE);
     call.beforeWrite = (connection) => {
       this.connection = connection;
     };
-    channel.send(call);
+    backend.send(call);
     this.ready = settled.then((done) => {
       let isSetUp = false;
       try {
@@ -98,7 +98,7 @@ export class DryRun {
     if (!(await this.ready)) return undefined;
     const [call, settled] = Call.awaited([question], REPEATABLE);
     call.onlyOn(this.connection as ConnectionHandle);
-    this.channel.send(call);
+    this.backend.send(call);
     await settled;
     if (call.failure !== undefined) this.close();
     return call;
@@ -107,6 +107,6 @@ export class DryRun {
   close(): void {
     if (this.closed) return;
     this.closed = true;
-    this.channel.close();
+    this.backend.close();
   }
 }

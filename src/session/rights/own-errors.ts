@@ -12,12 +12,12 @@ const REACHES_BUCKETS = /^(watch|wait|waitaof|monitor|[ps]?subscribe)$/;
 export function checkOwnError(session: PermitClient, slot: Call): Promise<void> | undefined {
   const reply = slot.replyBytes();
   if (
-    !session.services.router.sharded ||
+    !session.context.router.sharded ||
     slot.size === 0 ||
     isErrorWith(reply, 'NOPERM', 'NOAUTH', 'WRONGPASS')
   )
     return undefined;
-  if (!session.services.router.buckets.some(({ available }) => available)) return undefined;
+  if (!session.context.router.buckets.some(({ available }) => available)) return undefined;
   // The user may have lost the right after the command ran.
   if (slot.failure === 'unknown' || reply.includes('outcome')) return undefined;
   const command = commandOf(session, frameIn(slot));

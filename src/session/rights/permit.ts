@@ -7,12 +7,12 @@ import type { SessionDeps } from '../interfaces.js';
 import { LoginRefused } from './dry-run.js';
 import type { UserRights } from './user-rights.js';
 
-const PATIENCE_MS = 1000;
+const TIMEOUT_MS = 1000;
 
 /** The client whose rights are checked. */
 export interface PermitClient {
   readonly rights: UserRights;
-  readonly services: Pick<SessionDeps, 'router' | 'commands'>;
+  readonly context: Pick<SessionDeps, 'router' | 'commands'>;
   /** Redis has refused the client's login. */
   denied(): void;
 }
@@ -53,13 +53,13 @@ export class CommandPermit implements Permit {
 
   /** Like `refusals`, but empty when Redis cannot be asked just now. */
   async knownRefusals(): Promise<Refusals> {
-    const { buckets } = this.session.services.router;
+    const { buckets } = this.session.context.router;
     let known: Refusals = [];
     if (this.answers === undefined && !buckets.some(({ available }) => available)) return known;
     const asked = this.refusals().then((refusals) => {
       known = refusals;
     });
-    await atMost(PATIENCE_MS, asked);
+    await atMost(TIMEOUT_MS, asked);
     return known;
   }
 
@@ -72,8 +72,8 @@ export class CommandPermit implements Permit {
 }
 
 /** The command in a frame, if the proxy knows it. */
-export function commandOf({ services }: PermitClient, frame: RequestFrame): Command | undefined {
-  const spec = services.commands.table.find(frame);
+export function commandOf({ context }: PermitClient, frame: RequestFrame): Command | undefined {
+  const spec = context.commands.table.find(frame);
   return spec && { spec, frame };
 }
 

@@ -51,7 +51,7 @@ export function isAboutKeys({ message }: Error): boolean {
 }
 
 /** The command that a reply slot holds. Where large values were omitted, those after the key are left empty. */
-export function frameIn({ request: buffer, start, end, omitted }: Call): RequestFrame {
+export function frameIn({ request: buffer, start, end, largeChunks }: Call): RequestFrame {
   let position = start;
   const header = (): number => {
     const from = position + 1;
@@ -60,12 +60,12 @@ export function frameIn({ request: buffer, start, end, omitted }: Call): Request
   };
   const count = header();
   const offsets: number[] = [];
-  for (let i = 0; i < (omitted === undefined ? count : 2); i++) {
+  for (let i = 0; i < (largeChunks === undefined ? count : 2); i++) {
     const size = header();
     offsets.push(position - start, position - start + size);
     position += size + 2;
   }
   const frame = new RequestFrame(buffer, start, end, count, offsets);
-  if (omitted === undefined) return frame;
+  if (largeChunks === undefined) return frame;
   return RequestFrame.of(Array.from({ length: count }, (_, i) => (i < 2 ? frame.arg(i) : '')));
 }

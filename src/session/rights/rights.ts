@@ -1,4 +1,4 @@
-import type { SharedLane } from '../../backend/shared-connections.js';
+import type { SharedConnectionSet } from '../../backend/shared-connections.js';
 import type { ServerAccess } from '../../common/access.js';
 import { Checker, type CheckerParts } from './checker.js';
 import { UserRights } from './user-rights.js';
@@ -10,7 +10,7 @@ const MOST_USERS = 256;
 
 /** The rights of the proxy's clients, as far as it must know them before Redis sees a command. */
 export class Rights {
-  private readonly users = new Map<SharedLane, UserRights>();
+  private readonly users = new Map<SharedConnectionSet, UserRights>();
   private timer: NodeJS.Timeout | undefined;
   private closed = false;
 
@@ -21,8 +21,8 @@ export class Rights {
     return this.parts.access;
   }
 
-  of(lane: SharedLane): UserRights {
-    return this.users.get(lane) ?? this.add(lane);
+  of(connections: SharedConnectionSet): UserRights {
+    return this.users.get(connections) ?? this.add(connections);
   }
 
   /** Users or their rules have been changed. */
@@ -36,29 +36,29 @@ export class Rights {
     for (const user of this.users.values()) user.checker.close();
   }
 
-  private add(lane: SharedLane): UserRights {
+  private add(connections: SharedConnectionSet): UserRights {
     for (const other of this.users.keys()) {
       if (this.users.size < MOST_USERS) break;
       this.dropIfIdle(other);
     }
-    const user = new UserRights(new Checker(this.parts, lane));
-    this.users.set(lane, user);
+    const user = new UserRights(new Checker(this.parts, connections));
+    this.users.set(connections, user);
     if (this.closed) user.checker.close();
     else this.timer ??= setInterval(() => this.sweep(), SWEEP_MS).unref();
     return user;
   }
 
   private sweep(): void {
-    for (const [lane, user] of this.users) {
-      if (!user.isUsed) this.dropIfIdle(lane);
+    for (const [connections, user] of this.users) {
+      if (!user.isUsed) this.dropIfIdle(connections);
       user.isUsed = false;
     }
   }
 
-  private dropIfIdle(lane: SharedLane): void {
-    const { checker } = this.users.get(lane) as UserRights;
+  private dropIfIdle(connections: SharedConnectionSet): void {
+    const { checker } = this.users.get(connections) as UserRights;
     if (checker.pending > 0) return;
     checker.close();
-    this.users.delete(lane);
+    this.users.delete(connections);
   }
 }

@@ -1,28 +1,28 @@
-import { type Call, type Escort, SEVERAL_KEYS } from '../../backend/call.js';
+import { type Call, type CallInterceptor, SEVERAL_KEYS } from '../../backend/call.js';
 import { redirectionOf, sendAsking } from '../../backend/redirection.js';
 import { followRedirects } from '../../routing/retry.js';
 import type { Home, Redirects, Route } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { CallSender } from '../interfaces.js';
-import type { Courier } from './sender.js';
+import type { Sender } from './sender.js';
 
 /** Settled trips that may stay in the list before it is cleared of them. */
 const SLACK = 256;
 
 /** One call's way through the cluster. */
-class Trip implements Escort {
+class PendingCall implements CallInterceptor {
   bucket: Bucket | undefined = undefined;
   /** It has come back without having run. */
   bounced = false;
 
   constructor(
-    private readonly courier: RedirectCourier,
+    private readonly sender: ClusterSender,
     readonly home: Home,
     readonly call: Call,
   ) {}
 
   withdraws(): boolean {
-    if (this.courier.isDisturbed) this.courier.landed(this, true);
+    if (this.sender.isDisturbed) this.sender.onReturn(this, true);
     return this.bounced;
   }
 
@@ -30,7 +30,7 @@ class Trip implements Escort {
     // A bucket that has lost all its slots fails the calls that were waiting for it.
     const misplaced = call.failure === 'unsent' && this.bucket?.disowned === true;
     const bounced = misplaced || (call.failure === undefined && redirectionOf(call) !== undefined);
-    this.courier.landed(this, bounced);
+    this.sender.onReturn(this, bounced);
     return bounced;
   }
 }
@@ -44,13 +44,13 @@ class Trip implements Escort {
  * a changed slot map, by which a new call would pass one that is about to be redirected, and a call with several
  * keys, which may be refused while a later one on just one of them is not.
  */
-export class RedirectCourier implements Courier {
+export class ClusterSender implements Sender {
   /** Something has come back. */
   isDisturbed = false;
 
-  private trips: Trip[] = [];
+  private pendingCalls: PendingCall[] = [];
   private away = 0;
-  private waiting: Trip[] = [];
+  private waiting: PendingCall[] = [];
   private readonly withSeveralKeys = new Set<Home>();
   private version = 0;
 
@@ -60,16 +60,16 @@ export class RedirectCourier implements Courier {
   ) {}
 
   send(home: Home, call: Call): void {
-    const trip = new Trip(this, home, call);
-    if (this.waiting.length === 0 && this.mayLeave(home)) this.leave(trip);
-    else this.waiting.push(trip);
+    const pending = new PendingCall(this, home, call);
+    if (this.waiting.length === 0 && this.mayLeave(home)) this.leave(pending);
+    else this.waiting.push(pending);
   }
 
-  landed(trip: Trip, bounced: boolean): void {
-    trip.call.escort = undefined;
-    trip.bounced = bounced;
+  onReturn(pending: PendingCall, bounced: boolean): void {
+    pending.call.interceptor = undefined;
+    pending.bounced = bounced;
     this.isDisturbed ||= bounced;
-    if (trip.call.flags & SEVERAL_KEYS) this.withSeveralKeys.delete(trip.home);
+    if (pending.call.flags & SEVERAL_KEYS) this.withSeveralKeys.delete(pending.home);
     this.away--;
 
     if (this.isDisturbed) {
@@ -77,9 +77,9 @@ export class RedirectCourier implements Courier {
         queueMicrotask(() => void this.sendAgain().catch((problem) => this.session.crash(problem)));
       return;
     }
-    if (this.away === 0) this.trips = [];
-    else if (this.trips.length > this.away + SLACK)
-      this.trips = this.trips.filter((it) => it.call.escort === it);
+    if (this.away === 0) this.pendingCalls = [];
+    else if (this.pendingCalls.length > this.away + SLACK)
+      this.pendingCalls = this.pendingCalls.filter((it) => it.call.interceptor === it);
     if (this.waiting.length > 0) queueMicrotask(() => this.resume());
   }
 
@@ -92,11 +92,11 @@ export class RedirectCourier implements Courier {
     );
   }
 
-  private leave(trip: Trip): void {
-    const { home, call } = trip;
-    trip.bucket = home.bucket;
-    call.escort = trip;
-    this.trips.push(trip);
+  private leave(pending: PendingCall): void {
+    const { home, call } = pending;
+    pending.bucket = home.bucket;
+    call.interceptor = pending;
+    this.pendingCalls.push(pending);
     this.away++;
     if (call.flags & SEVERAL_KEYS) this.withSeveralKeys.add(home);
     this.session.sendTo(home.bucket, call);
@@ -104,24 +104,24 @@ export class RedirectCourier implements Courier {
 
   private resume(): void {
     while (this.waiting[0] !== undefined && this.mayLeave(this.waiting[0].home))
-      this.leave(this.waiting.shift() as Trip);
+      this.leave(this.waiting.shift() as PendingCall);
   }
 
   private async sendAgain(): Promise<void> {
     const turns = new Map<Home, Promise<void>>();
-    for (const trip of this.trips.filter(({ bounced }) => bounced)) {
+    for (const pending of this.pendingCalls.filter(({ bounced }) => bounced)) {
       turns.set(
-        trip.home,
-        (turns.get(trip.home) ?? Promise.resolve()).then(() => this.deliver(trip)),
+        pending.home,
+        (turns.get(pending.home) ?? Promise.resolve()).then(() => this.deliver(pending)),
       );
     }
     await Promise.all(turns.values());
-    this.trips = [];
+    this.pendingCalls = [];
     this.isDisturbed = false;
     this.resume();
   }
 
-  private async deliver({ home, call }: Trip): Promise<void> {
+  private async deliver({ home, call }: PendingCall): Promise<void> {
     // The redirection that it came back with counts as the first attempt.
     let redirection = call.answered && call.failure === undefined ? redirectionOf(call) : undefined;
     try {
@@ -141,10 +141,10 @@ export class RedirectCourier implements Courier {
     const { beforeWrite } = call;
     return new Promise((resolve) => {
       call.clearReply();
-      call.escort = {
+      call.interceptor = {
         withdraws: () => false,
         intercepts: () => {
-          call.escort = undefined;
+          call.interceptor = undefined;
           call.beforeWrite = beforeWrite;
           resolve();
           return true;

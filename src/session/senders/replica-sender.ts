@@ -1,13 +1,13 @@
-import { type Call, type Escort, REPEATABLE, REPLICA_READ } from '../../backend/call.js';
+import { type Call, type CallInterceptor, REPEATABLE, REPLICA_READ } from '../../backend/call.js';
 import { ANY_KEY, keyOf } from '../../backend/resend.js';
-import type { Lane } from '../../backend/shared-connections.js';
+import type { ConnectionSet } from '../../backend/shared-connections.js';
 import type { UpstreamListener } from '../../backend/upstream.js';
 import { ERROR } from '../../resp/bytes.js';
 import { isErrorWith } from '../../resp/frames.js';
 import type { Home } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { CallSender, SessionDeps } from '../interfaces.js';
-import type { Courier } from './sender.js';
+import type { Sender } from './sender.js';
 
 /** Errors that the master may not give. Users and scripts are not replicated. */
 const REPLICA_ERRORS = [
@@ -25,16 +25,16 @@ const REPLICA_ERRORS = [
 
 interface ReplicaClient extends CallSender {
   readonly id: number;
-  readonly lane: Lane;
+  readonly connections: ConnectionSet;
   readonly isTracking: boolean;
 }
 
-interface Parcel {
+interface PendingCall {
   readonly home: Home;
   readonly call: Call;
 }
 
-interface Read extends Parcel {
+interface Read extends PendingCall {
   readonly key: ReturnType<typeof keyOf>;
 }
 
@@ -42,16 +42,16 @@ interface Read extends Parcel {
  * Sends one client's reads to replicas, and to the master when a replica fails. A read may miss the client's
  * earlier writes, but never sees a later one: a write waits for the reads of its key that are still at a replica.
  */
-export class ReplicaCourier implements Courier, Escort, UpstreamListener {
+export class ReplicaSender implements Sender, CallInterceptor, UpstreamListener {
   private readonly reads = new Map<Call, Read>();
-  private readonly waiting: Parcel[] = [];
+  private readonly waiting: PendingCall[] = [];
   /** A move must know of the calls here, which no channel to their bucket has. */
   private readonly watched = new Set<Bucket>();
 
   constructor(
     private readonly session: ReplicaClient,
     private readonly deps: Pick<SessionDeps, 'router' | 'topology'>,
-    private readonly toMasters: Courier | undefined,
+    private readonly toMasters: Sender | undefined,
   ) {}
 
   send(home: Home, call: Call): void {
@@ -72,7 +72,7 @@ export class ReplicaCourier implements Courier, Escort, UpstreamListener {
     const failed =
       call.failure !== undefined ||
       (call.replyType === ERROR && isErrorWith(call.replyBytes(), ...REPLICA_ERRORS));
-    call.escort = undefined;
+    call.interceptor = undefined;
     this.reads.delete(call);
     if (failed && read !== undefined) {
       call.clearReply();
@@ -111,7 +111,7 @@ export class ReplicaCourier implements Courier, Escort, UpstreamListener {
       call.flags & REPLICA_READ &&
       !session.isTracking &&
       !home.bucket.gated &&
-      !deps.router.redirects?.restless;
+      !deps.router.redirects?.resharding;
     const replica = eligible ? deps.topology.replicasOf(home.bucket).pick(session.id) : undefined;
     if (replica === undefined) {
       this.toMaster(home, call);
@@ -119,8 +119,8 @@ export class ReplicaCourier implements Courier, Escort, UpstreamListener {
     }
     this.reads.set(call, { home, call, key: keyOf(call) });
     this.watch(home.bucket);
-    call.escort = this;
-    session.lane.channel(replica).send(call);
+    call.interceptor = this;
+    session.connections.backend(replica).send(call);
   }
 
   private toMaster(home: Home, call: Call): void {
@@ -130,7 +130,7 @@ export class ReplicaCourier implements Courier, Escort, UpstreamListener {
 
   private resume(): void {
     while (this.waiting[0] !== undefined && !this.mustWait(this.waiting[0].call)) {
-      const { home, call } = this.waiting.shift() as Parcel;
+      const { home, call } = this.waiting.shift() as PendingCall;
       this.dispatch(home, call);
     }
     if (this.reads.size > 0 || this.waiting.length > 0) return;

@@ -1,45 +1,47 @@
-import type { Channel, Residency } from '../../backend/backend-client.js';
-import type { Profile } from '../../backend/connection-settings.js';
+import type { BackendClient, ConnectionState } from '../../backend/backend-client.js';
+import type { ConnectionSettings } from '../../backend/connection-settings.js';
 import type { Upstream } from '../../backend/upstream.js';
 import type { ClientHandle, SessionDeps } from '../interfaces.js';
 
 /** What a client's state on the buckets needs of the proxy. */
 export type StateDeps = Pick<SessionDeps, 'router' | 'pool'>;
 
-export interface PresenceOptions {
+export interface DedicatedConnectionOptions {
   /** The profile of the connections, given the client's. */
-  readonly profile: (client: Profile) => Profile;
-  readonly residency: (channel: Channel) => Residency;
+  readonly connectionSettings: (client: ConnectionSettings) => ConnectionSettings;
+  readonly state: (backend: BackendClient) => ConnectionState;
 }
 
 /**
  * One client's state on every bucket, each on a dedicated channel: its subscriptions, say.
  * The state is put back after a failover, and put on a bucket that is added.
  */
-export class Presence {
-  private readonly channels = new Map<Upstream, { channel: Channel; residency: Residency }>();
+export class DedicatedConnections {
+  private readonly backends = new Map<Upstream, { backend: BackendClient; state: ConnectionState }>();
   private stopFollowing: (() => void) | undefined;
 
   constructor(
-    private readonly client: Pick<ClientHandle, 'profile'>,
+    private readonly client: Pick<ClientHandle, 'connectionSettings'>,
     private readonly deps: StateDeps,
-    private readonly options: PresenceOptions,
+    private readonly options: DedicatedConnectionOptions,
   ) {}
 
-  get all(): Channel[] {
-    return [...this.channels.values()].map(({ channel }) => channel);
+  get all(): BackendClient[] {
+    return [...this.backends.values()].map(({ backend }) => backend);
   }
 
   /** A new channel connects with the state in place before any call is written. */
-  channel(upstream: Upstream): Channel {
+  backend(upstream: Upstream): BackendClient {
     const { pool } = this.deps;
-    return this.channels.get(upstream)?.channel ?? this.adopt(pool.open(upstream, this.profile)).channel;
+    return (
+      this.backends.get(upstream)?.backend ?? this.adopt(pool.open(upstream, this.connectionSettings)).backend
+    );
   }
 
   /** The channel on which to try the first state. It may come from the pool, as there is none to put on it yet. */
-  firstChannel(upstream: Upstream): Channel {
-    if (this.channels.size === 0) this.adopt(this.deps.pool.borrow(upstream, this.profile));
-    return this.channel(upstream);
+  firstBackend(upstream: Upstream): BackendClient {
+    if (this.backends.size === 0) this.adopt(this.deps.pool.borrow(upstream, this.connectionSettings));
+    return this.backend(upstream);
   }
 
   /**
@@ -47,70 +49,70 @@ export class Presence {
    * has the state as it was. Buckets that are down are not waited for: they catch up when they return.
    */
   async spread(
-    change: (channel: Channel) => readonly Buffer[] | Promise<readonly Buffer[]>,
-    done?: Channel,
+    change: (backend: BackendClient) => readonly Buffer[] | Promise<readonly Buffer[]>,
+    done?: BackendClient,
   ): Promise<void> {
     const { router } = this.deps;
     this.stopFollowing ??= router.onBuckets(() => void this.coverBuckets());
     const changed = this.all
-      .filter((channel) => channel !== done)
-      .map((channel) => this.amend(channel, () => change(channel)));
+      .filter((backend) => backend !== done)
+      .map((backend) => this.amend(backend, () => change(backend)));
     await Promise.all([...changed, this.coverBuckets()]);
   }
 
-  async retune(): Promise<void> {
-    await Promise.all(this.all.map((channel) => channel.retune(this.profile)));
+  async applySettings(): Promise<void> {
+    await Promise.all(this.all.map((backend) => backend.applySettings(this.connectionSettings)));
   }
 
   /** For connections that are left with no state. */
   giveBack(): void {
-    for (const channel of this.takeAll()) this.deps.pool.giveBack(channel);
+    for (const backend of this.takeAll()) this.deps.pool.giveBack(backend);
   }
 
   close(): void {
-    for (const channel of this.takeAll()) channel.close();
+    for (const backend of this.takeAll()) backend.close();
   }
 
-  private get profile(): Profile {
-    return this.options.profile(this.client.profile);
+  private get connectionSettings(): ConnectionSettings {
+    return this.options.connectionSettings(this.client.connectionSettings);
   }
 
   private async coverBuckets(): Promise<void> {
     const { router, pool } = this.deps;
-    const added = router.buckets.filter((bucket) => !this.channels.has(bucket));
+    const added = router.buckets.filter((bucket) => !this.backends.has(bucket));
     await Promise.all(
       added.map((bucket) => {
-        const { channel, residency } = this.adopt(pool.borrow(bucket, this.profile));
-        return this.amend(channel, () => residency.restore());
+        const { backend, state } = this.adopt(pool.borrow(bucket, this.connectionSettings));
+        return this.amend(backend, () => state.restore());
       }),
     );
   }
 
   private async amend(
-    channel: Channel,
+    backend: BackendClient,
     change: () => readonly Buffer[] | Promise<readonly Buffer[]>,
   ): Promise<void> {
     try {
-      await channel.amend(
-        channel.connection !== undefined && channel.upstream.available ? await change() : [],
+      await backend.amend(
+        backend.connection !== undefined && backend.upstream.available ? await change() : [],
       );
     } catch {
-      channel.disconnect();
+      backend.disconnect();
     }
   }
 
-  private adopt(channel: Channel): { channel: Channel; residency: Residency } {
-    const entry = { channel, residency: this.options.residency(channel) };
-    channel.setResidency(entry.residency);
-    this.channels.set(channel.upstream, entry);
+  private adopt(backend: BackendClient): { backend: BackendClient; state: ConnectionState } {
+    const entry = { backend, state: this.options.state(backend) };
+    backend.setConnectionState(entry.state);
+    this.backends.set(backend.upstream, entry);
     return entry;
   }
 
-  private takeAll(): Channel[] {
+  private takeAll(): BackendClient[] {
     const { all } = this;
     this.stopFollowing?.();
     this.stopFollowing = undefined;
-    this.channels.clear();
+    this.backends.clear();
     return all;
   }
 }

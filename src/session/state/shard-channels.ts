@@ -1,4 +1,4 @@
-import type { Channel } from '../../backend/backend-client.js';
+import type { BackendClient } from '../../backend/backend-client.js';
 import { REPEATABLE } from '../../backend/call.js';
 import type { Upstream } from '../../backend/upstream.js';
 import { request } from '../../resp/encode.js';
@@ -6,7 +6,7 @@ import { isError } from '../../resp/frames.js';
 import { followRedirects } from '../../routing/retry.js';
 import type { Router } from '../../routing/router.js';
 import type { ClientHandle } from '../interfaces.js';
-import type { Presence } from './dedicated-connections.js';
+import type { DedicatedConnections } from './dedicated-connections.js';
 
 interface Place {
   upstream: Upstream;
@@ -22,11 +22,11 @@ export class ShardChannels {
   constructor(
     private readonly client: ClientHandle,
     private readonly router: Router,
-    private readonly presence: Presence,
+    private readonly dedicated: DedicatedConnections,
   ) {}
 
   /** Those of these channels that are subscribed to on this connection. */
-  on({ upstream }: Channel, names: Iterable<string>): string[] {
+  on({ upstream }: BackendClient, names: Iterable<string>): string[] {
     return [...names].filter((name) => this.places.get(name)?.upstream === upstream);
   }
 
@@ -38,13 +38,13 @@ export class ShardChannels {
 
     return followRedirects(router, home, async ({ bucket }) => {
       const reply = this.client.replyOf(
-        await this.presence.channel(bucket).ask(request(['SSUBSCRIBE', name]), REPEATABLE),
+        await this.dedicated.backend(bucket).ask(request(['SSUBSCRIBE', name]), REPEATABLE),
       );
       if (isError(reply)) return reply;
       this.forget(name);
       const follow = (): void => {
         place.upstream = home.bucket;
-        void this.presence.channel(home.bucket).amend([request(['SSUBSCRIBE', name])]);
+        void this.dedicated.backend(home.bucket).amend([request(['SSUBSCRIBE', name])]);
       };
       const place: Place = {
         upstream: bucket,

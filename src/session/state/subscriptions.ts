@@ -1,11 +1,11 @@
-import type { Channel } from '../../backend/backend-client.js';
+import type { BackendClient } from '../../backend/backend-client.js';
 import { Call, ENDS_ON_ERROR, REPEATABLE } from '../../backend/call.js';
 import { ARRAY, CR, LF, PUSH } from '../../resp/bytes.js';
 import { bulk, integer, nil, push, ReplyError, request } from '../../resp/encode.js';
 import { elementsOf, isError, textOf } from '../../resp/frames.js';
 import { anyServer } from '../../routing/choose.js';
 import type { ClientHandle } from '../interfaces.js';
-import { Presence, type StateDeps } from './dedicated-connections.js';
+import { DedicatedConnections, type StateDeps } from './dedicated-connections.js';
 import { ShardChannels } from './shard-channels.js';
 
 /** The command that makes each kind of subscription. */
@@ -38,28 +38,28 @@ export class Subscriptions {
     psubscribe: new Set(),
     ssubscribe: new Set(),
   };
-  readonly presence: Presence;
+  readonly dedicated: DedicatedConnections;
   bytes = 0;
   /** In a cluster. */
   private readonly shardChannels: ShardChannels | undefined;
-  private ear: Channel | undefined;
+  private ear: BackendClient | undefined;
 
   constructor(
     private readonly client: ClientHandle,
     private readonly deps: StateDeps,
     private readonly onEnd: () => void,
   ) {
-    this.presence = new Presence(client, deps, {
+    this.dedicated = new DedicatedConnections(client, deps, {
       // In RESP3 a message cannot be taken for a reply. RESP2 differs only in the first byte.
-      profile: ({ login }) => ({ login, protocol: 3, db: 0 }),
-      residency: (channel) => ({
-        pushFilter: (frame) => this.hear(channel, frame),
-        restore: () => KINDS.flatMap((kind) => requestsFor(kind, this.on(channel, kind, this.names[kind]))),
-        denied: () => this.bytes > 0 && client.peer.finish(),
+      connectionSettings: ({ login }) => ({ login, protocol: 3, db: 0 }),
+      state: (backend) => ({
+        pushFilter: (frame) => this.hear(backend, frame),
+        restore: () => KINDS.flatMap((kind) => requestsFor(kind, this.on(backend, kind, this.names[kind]))),
+        denied: () => this.bytes > 0 && client.transport.finish(),
       }),
     });
     this.shardChannels = deps.router.relaysMessages
-      ? new ShardChannels(client, deps.router, this.presence)
+      ? new ShardChannels(client, deps.router, this.dedicated)
       : undefined;
   }
 
@@ -80,11 +80,11 @@ export class Subscriptions {
       if (this.names[kind].delete(name)) this.bytes -= name.length + NAME_OVERHEAD;
       return confirmation(this.client, command, name, this.count(kind));
     });
-    const subscribed = new Map(this.presence.all.map((channel) => [channel, this.on(channel, kind, names)]));
+    const subscribed = new Map(this.dedicated.all.map((backend) => [backend, this.on(backend, kind, names)]));
     if (kind === 'ssubscribe') for (const name of names) this.shardChannels?.forget(name);
-    await this.presence.spread((channel) => requestsFor(command, subscribed.get(channel) ?? []));
+    await this.dedicated.spread((backend) => requestsFor(command, subscribed.get(backend) ?? []));
     if (this.bytes === 0) {
-      this.presence.giveBack();
+      this.dedicated.giveBack();
       this.end();
     }
     return Buffer.concat(confirmations);
@@ -98,13 +98,13 @@ export class Subscriptions {
 
   end(): void {
     this.shardChannels?.close();
-    this.presence.close();
+    this.dedicated.close();
     this.onEnd();
   }
 
   private async addEverywhere(kind: SubscriptionKind, names: readonly string[]): Promise<Buffer[]> {
     // One bucket goes first, to say whether the user may.
-    const first = this.presence.firstChannel(anyServer(this.deps.router));
+    const first = this.dedicated.firstBackend(anyServer(this.deps.router));
     const [call, settled] = Call.awaited([request([kind, ...names])], REPEATABLE | ENDS_ON_ERROR);
     call.expected = names.length;
     first.send(call);
@@ -112,7 +112,7 @@ export class Subscriptions {
     if (isError(reply)) throw new ReplyError(textOf(reply));
 
     const confirmations = names.map((name) => this.note(kind, name));
-    await this.presence.spread(() => requestsFor(kind, names), first);
+    await this.dedicated.spread(() => requestsFor(kind, names), first);
     return confirmations;
   }
 
@@ -139,14 +139,14 @@ export class Subscriptions {
   }
 
   /** Those of the names that belong on this connection. */
-  private on(channel: Channel, kind: SubscriptionKind, names: Iterable<string>): string[] {
-    return (kind === 'ssubscribe' ? this.shardChannels?.on(channel, names) : undefined) ?? [...names];
+  private on(backend: BackendClient, kind: SubscriptionKind, names: Iterable<string>): string[] {
+    return (kind === 'ssubscribe' ? this.shardChannels?.on(backend, names) : undefined) ?? [...names];
   }
 
   /** Returns false for a confirmation. That is a push too, but it answers a command. */
-  private hear(channel: Channel, frame: Buffer): boolean {
+  private hear(backend: BackendClient, frame: Buffer): boolean {
     const kind = frame[0] === PUSH ? kindOf(frame) : '';
-    if (kind === 'sunsubscribe' && !channel.connection?.inFlight.head?.request.includes(kind)) {
+    if (kind === 'sunsubscribe' && !backend.connection?.inFlight.head?.request.includes(kind)) {
       void this.shardChannels?.renew(textOf(elementsOf(frame)[1] as Buffer));
       return true;
     }
@@ -161,19 +161,20 @@ export class Subscriptions {
     if (
       this.shardChannels !== undefined &&
       kind !== 'smessage' &&
-      !this.isEar(channel) &&
+      !this.isEar(backend) &&
       !isNotification(frame)
     )
       return true;
     if (this.client.protocol === 2) frame[0] = ARRAY;
-    this.client.peer.push(frame);
+    this.client.transport.push(frame);
     return true;
   }
 
-  private isEar(channel: Channel): boolean {
-    const isUp = (it: Channel | undefined): boolean => it?.connection !== undefined && it.upstream.available;
-    if (!isUp(this.ear) && (isUp(channel) || this.ear === undefined)) this.ear = channel;
-    return this.ear === channel;
+  private isEar(backend: BackendClient): boolean {
+    const isUp = (it: BackendClient | undefined): boolean =>
+      it?.connection !== undefined && it.upstream.available;
+    if (!isUp(this.ear) && (isUp(backend) || this.ear === undefined)) this.ear = backend;
+    return this.ear === backend;
   }
 }
 

@@ -1,13 +1,13 @@
-import type { Channel } from '../../backend/backend-client.js';
+import type { BackendClient } from '../../backend/backend-client.js';
 import { type Call, REPEATABLE } from '../../backend/call.js';
-import type { Lane } from '../../backend/shared-connections.js';
+import type { ConnectionSet } from '../../backend/shared-connections.js';
 import type { Upstream } from '../../backend/upstream.js';
 import { PUSH } from '../../resp/bytes.js';
 import { array, bulk, integer, nil, push, ReplyError, request } from '../../resp/encode.js';
 import { elementsOf, fieldOf, isError, isNil, textOf } from '../../resp/frames.js';
 import { anyServer } from '../../routing/choose.js';
 import type { ClientHandle } from '../interfaces.js';
-import { Presence, type StateDeps } from './dedicated-connections.js';
+import { DedicatedConnections, type StateDeps } from './dedicated-connections.js';
 
 export interface TrackingSettings {
   /** The id of the client that gets the invalidations, or 0 for this one. */
@@ -47,9 +47,9 @@ const INVALIDATE_ALL = push(3, [bulk('invalidate'), nil(3)]);
  * Client-side caching. Redis tracks what a connection reads, so the client gets a lane of its own.
  * A connection in RESP2 cannot carry invalidations; with REDIRECT each has a companion in RESP3 that does.
  */
-export class Tracking implements Lane {
-  readonly side: Lane = this;
-  readonly presence: Presence;
+export class Tracking implements ConnectionSet {
+  readonly slow: ConnectionSet = this;
+  readonly dedicated: DedicatedConnections;
   settings = TRACKING_OFF;
   redirectBroken = false;
   /** The argument of a CLIENT CACHING that is in force. */
@@ -60,7 +60,7 @@ export class Tracking implements Lane {
   /** For each key that has been read, what stops listening for its move. */
   private readonly read = new Map<string, () => void>();
   private flushedAt: number | undefined;
-  private readonly companions = new Map<Channel, Channel>();
+  private readonly companions = new Map<BackendClient, BackendClient>();
   private relaying = 0;
   private leftOut = false;
 
@@ -69,37 +69,37 @@ export class Tracking implements Lane {
     private readonly deps: StateDeps,
     private readonly hooks: TrackingHooks,
   ) {
-    this.presence = new Presence(client, deps, {
-      profile: (profile) => profile,
-      residency: (channel) => ({
+    this.dedicated = new DedicatedConnections(client, deps, {
+      connectionSettings: (connectionSettings) => connectionSettings,
+      state: (backend) => ({
         pushFilter: (frame) => this.hear(frame),
         restore: async () =>
-          this.settings === TRACKING_OFF ? [] : [await this.requestFor(channel, this.settings)],
+          this.settings === TRACKING_OFF ? [] : [await this.requestFor(backend, this.settings)],
         // Whatever was read through that connection is no longer tracked.
         lost: () => this.settings !== TRACKING_OFF && this.invalidateAll(),
-        denied: () => this.settings !== TRACKING_OFF && client.peer.finish(),
+        denied: () => this.settings !== TRACKING_OFF && client.transport.finish(),
       }),
     });
   }
 
-  channel(upstream: Upstream): Channel {
-    return this.presence.channel(upstream);
+  backend(upstream: Upstream): BackendClient {
+    return this.dedicated.backend(upstream);
   }
 
-  owns(channel: Channel): boolean {
-    return this.presence.all.includes(channel);
+  owns(backend: BackendClient): boolean {
+    return this.dedicated.all.includes(backend);
   }
 
   /** Has Redis check the settings on one bucket, and then applies them on all. */
   async turnOn(settings: TrackingSettings): Promise<void> {
-    const first = this.channel(anyServer(this.deps.router));
+    const first = this.backend(anyServer(this.deps.router));
     const reply = this.client.replyOf(await first.ask(await this.requestFor(first, settings), REPEATABLE));
     if (isError(reply)) throw new ReplyError(textOf(reply));
 
     const added = settings.broadcast && settings.prefixes.length === 0 ? [''] : settings.prefixes;
     this.settings = { ...settings, prefixes: [...new Set([...this.settings.prefixes, ...added])].sort() };
     this.redirectBroken = false;
-    await this.presence.spread(async (channel) => [await this.requestFor(channel, settings)], first);
+    await this.dedicated.spread(async (backend) => [await this.requestFor(backend, settings)], first);
   }
 
   /** Puts CLIENT CACHING in front of a call that it covers, each time the call is written. */
@@ -147,7 +147,7 @@ export class Tracking implements Lane {
   end(): void {
     this.settings = TRACKING_OFF;
     for (const stop of this.read.values()) stop();
-    this.presence.close();
+    this.dedicated.close();
     for (const companion of this.companions.values()) companion.close();
     this.hooks.onEnd();
   }
@@ -157,12 +157,12 @@ export class Tracking implements Lane {
     this.read.delete(name);
     // A read of it may still be under way, and its reply must come first.
     await Promise.all(
-      this.presence.all.flatMap((channel) => channel.unsettled()).map((call) => call.whenSettled()),
+      this.dedicated.all.flatMap((backend) => backend.unsettled()).map((call) => call.whenSettled()),
     );
     if (this.settings !== TRACKING_OFF) this.hear(push(3, [bulk('invalidate'), array([bulk(name)])]));
   }
 
-  private async requestFor(channel: Channel, settings: TrackingSettings): Promise<Buffer> {
+  private async requestFor(backend: BackendClient, settings: TrackingSettings): Promise<Buffer> {
     const switches = {
       BCAST: settings.broadcast,
       OPTIN: settings.optIn,
@@ -170,7 +170,7 @@ export class Tracking implements Lane {
       NOLOOP: settings.noLoop,
     };
     const args = Object.entries(switches).flatMap(([name, on]) => (on ? [name] : []));
-    if (settings.redirect !== 0) args.push('REDIRECT', await this.companionId(channel));
+    if (settings.redirect !== 0) args.push('REDIRECT', await this.companionId(backend));
     return request([
       'CLIENT',
       'TRACKING',
@@ -180,18 +180,22 @@ export class Tracking implements Lane {
     ]);
   }
 
-  private async companionId(channel: Channel): Promise<string> {
-    const { profile } = this.client;
-    let companion = this.companions.get(channel);
+  private async companionId(backend: BackendClient): Promise<string> {
+    const { connectionSettings } = this.client;
+    let companion = this.companions.get(backend);
     if (companion === undefined) {
-      companion = this.deps.pool.open(channel.upstream, { login: profile.login, protocol: 3, db: 0 });
-      companion.setResidency({
+      companion = this.deps.pool.open(backend.upstream, {
+        login: connectionSettings.login,
+        protocol: 3,
+        db: 0,
+      });
+      companion.setConnectionState({
         pushFilter: (frame) => this.hear(frame),
         restore: () => [],
-        lost: () => channel.disconnect(),
+        lost: () => backend.disconnect(),
         denied: () => {},
       });
-      this.companions.set(channel, companion);
+      this.companions.set(backend, companion);
     }
     // HELLO needs no permission, and its reply shows that the connection is there.
     const reply = this.client.replyOf(await companion.ask(request(['HELLO', '3']), REPEATABLE));
@@ -217,7 +221,7 @@ export class Tracking implements Lane {
 
     const { redirect } = this.settings;
     if (redirect > 0) void this.relay(redirect, frame);
-    else if (this.client.protocol === 3) this.client.peer.push(frame);
+    else if (this.client.protocol === 3) this.client.transport.push(frame);
     return true;
   }
 
@@ -241,6 +245,7 @@ export class Tracking implements Lane {
   private noteBroken(redirect: number): void {
     const { client } = this;
     this.redirectBroken = true;
-    if (client.protocol === 3) client.peer.push(push(3, [bulk('tracking-redir-broken'), integer(redirect)]));
+    if (client.protocol === 3)
+      client.transport.push(push(3, [bulk('tracking-redir-broken'), integer(redirect)]));
   }
 }

@@ -1,4 +1,4 @@
-import type { Channel } from '../../backend/backend-client.js';
+import type { BackendClient } from '../../backend/backend-client.js';
 import type { ConnectionHandle } from '../../backend/call.js';
 import { Call, REPEATABLE } from '../../backend/call.js';
 import { ASKING } from '../../backend/redirection.js';
@@ -15,7 +15,7 @@ const UNWATCH = request(['UNWATCH']);
 const KEY_OVERHEAD = 400;
 
 interface Post {
-  readonly channel: Channel;
+  readonly backend: BackendClient;
   /** The connection that the first WATCH went to. */
   connection: ConnectionHandle | undefined;
 }
@@ -53,8 +53,8 @@ export class Watch {
       : { bucket, asking: this.asked.has(bucket) };
   }
 
-  channel(bucket: Bucket): Channel | undefined {
-    return this.posts.get(bucket)?.channel;
+  backend(bucket: Bucket): BackendClient | undefined {
+    return this.posts.get(bucket)?.backend;
   }
 
   /** Whether an EXEC on this connection would notice a change to any of the keys. */
@@ -113,8 +113,10 @@ export class Watch {
     return OK;
   }
 
-  async retune(): Promise<void> {
-    await Promise.all([...this.posts.values()].map(({ channel }) => channel.retune(this.client.profile)));
+  async applySettings(): Promise<void> {
+    await Promise.all(
+      [...this.posts.values()].map(({ backend }) => backend.applySettings(this.client.connectionSettings)),
+    );
   }
 
   /** The bucket's connection has stopped watching, and is the caller's to give back. */
@@ -124,11 +126,11 @@ export class Watch {
   }
 
   /** Stops watching on the channels that fail the test, which makes a transaction there abort. */
-  leaveUnless(keep: (channel: Channel) => boolean): void {
-    for (const [bucket, { channel }] of this.posts) {
-      if (keep(channel)) continue;
+  leaveUnless(keep: (backend: BackendClient) => boolean): void {
+    for (const [bucket, { backend }] of this.posts) {
+      if (keep(backend)) continue;
       this.forget(bucket);
-      void this.client.giveBackAfter(channel, [UNWATCH]);
+      void this.client.giveBackAfter(backend, [UNWATCH]);
     }
   }
 
@@ -144,15 +146,15 @@ export class Watch {
    */
   private async bringTogether(keys: readonly Buffer[], permit: Permit): Promise<void> {
     const { router } = this;
-    if (router.gather === undefined || keys.length === 0 || this.names.size + keys.length < 2) return;
+    if (router.colocate === undefined || keys.length === 0 || this.names.size + keys.length < 2) return;
     const all = [...this.keys, ...keys];
     if (!areApart(await locate(router, all, 'read'))) return;
     await permit.check(true);
-    await router.gather(all, this.route?.bucket).catch(() => {});
+    await router.colocate(all, this.route?.bucket).catch(() => {});
   }
 
   private async post({ bucket, asking }: Route, keys: readonly Buffer[]): Promise<Buffer> {
-    const post = this.posts.get(bucket) ?? { channel: this.client.borrow(bucket), connection: undefined };
+    const post = this.posts.get(bucket) ?? { backend: this.client.borrow(bucket), connection: undefined };
     this.posts.set(bucket, post);
     if (asking) this.asked.add(bucket);
     const isFirst = post.connection === undefined;
@@ -161,7 +163,7 @@ export class Watch {
       if (isFirst) post.connection = connection;
       if (asking) connection.addPrelude(ASKING);
     };
-    post.channel.send(call);
+    post.backend.send(call);
     return this.client.replyOf(await settled);
   }
 }

@@ -12,7 +12,7 @@ export interface CheckOptions extends Omit<ProxyOptions, 'log'> {
 export type ServerKind = 'redis' | 'sentinel';
 
 /** One run of the check: its settings, its findings, and its way to ask servers. */
-export class Inquiry {
+export class CheckRun {
   readonly findings: Findings = new Findings();
   /** The servers that have answered. */
   readonly answered: Record<ServerKind, Set<string>> = { redis: new Set(), sentinel: new Set() };

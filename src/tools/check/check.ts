@@ -2,7 +2,7 @@
 import { formatAddress } from '../../common/address.js';
 import type { MultiMode } from '../../common/options.js';
 import { quote } from '../../common/quote.js';
-import { type CheckOptions, Inquiry } from './check-run.js';
+import { type CheckOptions, CheckRun } from './check-run.js';
 import { checkCluster } from './cluster.js';
 import { checkFallback } from './fallback.js';
 import type { Finding } from './finding.js';
@@ -10,7 +10,7 @@ import { checkCertificates, checkListeners } from './listener.js';
 import { LocatorCheck } from './locator.js';
 import type { Group, NodeFacts } from './node.js';
 import { inspectGroup } from './replication.js';
-import { SentinelSurvey } from './sentinels.js';
+import { SentinelCheck } from './sentinels.js';
 
 export interface Report {
   readonly findings: Finding[];
@@ -19,23 +19,23 @@ export interface Report {
 }
 
 export async function runCheck(options: CheckOptions): Promise<Report> {
-  const inquiry = new Inquiry(options);
-  checkCertificates(inquiry);
-  checkFallback(inquiry);
-  const masters = await checkServers(inquiry);
+  const checkRun = new CheckRun(options);
+  checkCertificates(checkRun);
+  checkFallback(checkRun);
+  const masters = await checkServers(checkRun);
   await checkListeners(
-    inquiry,
+    checkRun,
     masters.map(({ address }) => address),
   );
-  const { sentinel, redis } = inquiry.answered;
-  return { findings: inquiry.findings.sorted, answered: { sentinels: sentinel.size, servers: redis.size } };
+  const { sentinel, redis } = checkRun.answered;
+  return { findings: checkRun.findings.sorted, answered: { sentinels: sentinel.size, servers: redis.size } };
 }
 
 /** Returns the facts of the buckets' masters that answered. */
-async function checkServers(inquiry: Inquiry): Promise<NodeFacts[]> {
-  const { sharding } = inquiry.options;
-  if (sharding.mode === 'cluster') return checkCluster(inquiry, sharding.seeds);
-  const sentinels = new SentinelSurvey(inquiry);
+async function checkServers(checkRun: CheckRun): Promise<NodeFacts[]> {
+  const { sharding } = checkRun.options;
+  if (sharding.mode === 'cluster') return checkCluster(checkRun, sharding.seeds);
+  const sentinels = new SentinelCheck(checkRun);
   if (!(await sentinels.start())) return [];
 
   const [setting, name] =
@@ -44,7 +44,7 @@ async function checkServers(inquiry: Inquiry): Promise<NodeFacts[]> {
       : ['locator-master-name', sharding.locatorName];
   const group = await sentinels.group(name, sharding.mode === 'single' ? 'bucket' : 'locator');
   if (group === undefined) {
-    inquiry.findings.add(
+    checkRun.findings.add(
       'error',
       'unknown-master',
       name,
@@ -53,20 +53,20 @@ async function checkServers(inquiry: Inquiry): Promise<NodeFacts[]> {
     );
     return [];
   }
-  if (sharding.mode === 'multi') return checkBuckets(inquiry, sharding, sentinels, group);
-  const master = await inspectGroup(inquiry, group);
+  if (sharding.mode === 'multi') return checkBuckets(checkRun, sharding, sentinels, group);
+  const master = await inspectGroup(checkRun, group);
   return master ? [master] : [];
 }
 
 async function checkBuckets(
-  inquiry: Inquiry,
+  checkRun: CheckRun,
   mode: MultiMode,
-  sentinels: SentinelSurvey,
+  sentinels: SentinelCheck,
   locator: Group,
 ): Promise<NodeFacts[]> {
-  const { findings } = inquiry;
-  const records = new LocatorCheck(inquiry, mode);
-  const [stored] = await Promise.all([records.inspect(locator.master), inspectGroup(inquiry, locator)]);
+  const { findings } = checkRun;
+  const records = new LocatorCheck(checkRun, mode);
+  const [stored] = await Promise.all([records.inspect(locator.master), inspectGroup(checkRun, locator)]);
   const { members = [], roster = [], closed = {} } = stored ?? {};
   const open = new Set([...members, ...mode.seedBuckets.filter((name) => !Object.hasOwn(closed, name))]);
   const names = new Set([...open, ...roster.filter((name) => closed[name] !== 'drained')]);
@@ -116,11 +116,11 @@ async function checkBuckets(
       'Run "keyferry bucket add NAME", or set bucket-name.',
     );
   }
-  judgeSharing(inquiry, [locator, ...buckets]);
+  judgeSharing(checkRun, [locator, ...buckets]);
 
   const inspected = await Promise.all(
     buckets.map(async (group) => {
-      const master = await inspectGroup(inquiry, group);
+      const master = await inspectGroup(checkRun, group);
       if (master !== undefined && stored !== undefined)
         await records.inspectKeys(locator.master, group, stored);
       return master;
@@ -140,7 +140,7 @@ async function checkBuckets(
   return masters;
 }
 
-function judgeSharing({ findings }: Inquiry, groups: readonly Group[]): void {
+function judgeSharing({ findings }: CheckRun, groups: readonly Group[]): void {
   const nameAt = new Map<string, string>();
   for (const { name, master } of groups) {
     const address = formatAddress(master);

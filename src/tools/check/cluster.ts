@@ -1,7 +1,7 @@
 /** Whether a Redis Cluster serves every slot and could replace any master. */
 import { type Address, formatAddress } from '../../common/address.js';
 import { type ClusterNode, mergeReports, parseNodes, SLOTS } from '../../topology/cluster-nodes.js';
-import type { Inquiry } from './check-run.js';
+import type { CheckRun } from './check-run.js';
 import type { NodeFacts } from './node.js';
 import { inspectGroup } from './replication.js';
 import { ELECTION_MS } from './sentinels.js';
@@ -9,14 +9,14 @@ import { ELECTION_MS } from './sentinels.js';
 const FEWEST_MASTERS = 3;
 
 /** Returns the facts of the masters that answered. */
-export async function checkCluster(inquiry: Inquiry, seeds: readonly Address[]): Promise<NodeFacts[]> {
-  const { findings, options } = inquiry;
+export async function checkCluster(checkRun: CheckRun, seeds: readonly Address[]): Promise<NodeFacts[]> {
+  const { findings, options } = checkRun;
   const addressOf = ({ hostname, ip, port }: ClusterNode): Address => ({
     host: options.redisAccess.tls !== undefined && hostname !== '' ? hostname : ip,
     port,
   });
 
-  const fromSeeds = await Promise.all(seeds.map((seed) => askSeed(inquiry, seed)));
+  const fromSeeds = await Promise.all(seeds.map((seed) => askSeed(checkRun, seed)));
   const known = [...mergeReports(fromSeeds).nodes.values()];
   if (known.length === 0) {
     findings.add(
@@ -29,7 +29,7 @@ export async function checkCluster(inquiry: Inquiry, seeds: readonly Address[]):
     return [];
   }
   // A node that fails here is reported with its shard.
-  const answers = await Promise.all(known.map((node) => askNodes(inquiry, addressOf(node))));
+  const answers = await Promise.all(known.map((node) => askNodes(checkRun, addressOf(node))));
   const reports = [...fromSeeds, ...answers].filter(
     (report): report is ClusterNode[] => Array.isArray(report) && report.length > 0,
   );
@@ -79,7 +79,7 @@ export async function checkCluster(inquiry: Inquiry, seeds: readonly Address[]):
 
   const inspected = await Promise.all(
     masters.map((master) =>
-      inspectGroup(inquiry, {
+      inspectGroup(checkRun, {
         name: `shard of slot ${picture.owners.indexOf(master)}`,
         duty: 'cluster node',
         master: addressOf(master),
@@ -101,18 +101,18 @@ export async function checkCluster(inquiry: Inquiry, seeds: readonly Address[]):
   return facts;
 }
 
-function askNodes(inquiry: Inquiry, address: Address): Promise<ClusterNode[] | Error> {
-  return inquiry.ask('redis', address, async (client) =>
+function askNodes(checkRun: CheckRun, address: Address): Promise<ClusterNode[] | Error> {
+  return checkRun.ask('redis', address, async (client) =>
     parseNodes(await client.call<string>('CLUSTER', 'NODES'), address),
   );
 }
 
-async function askSeed(inquiry: Inquiry, seed: Address): Promise<ClusterNode[]> {
-  const report = await askNodes(inquiry, seed);
+async function askSeed(checkRun: CheckRun, seed: Address): Promise<ClusterNode[]> {
+  const report = await askNodes(checkRun, seed);
   if (!(report instanceof Error)) return report;
   const subject = `redis-addr ${formatAddress(seed)}`;
   if (/cluster support disabled|unknown command/.test(report.message)) {
-    inquiry.findings.add(
+    checkRun.findings.add(
       'error',
       'wrong-server',
       subject,
@@ -120,7 +120,7 @@ async function askSeed(inquiry: Inquiry, seed: Address): Promise<ClusterNode[]> 
       'Correct redis-addr. Servers that Sentinel watches need mode single or multi.',
     );
   } else {
-    inquiry.failed('redis', subject, report, 'warning');
+    checkRun.failed('redis', subject, report, 'warning');
   }
   return [];
 }

@@ -1,6 +1,6 @@
 import { accessSync, constants, existsSync, statSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import type { Inquiry } from './check-run.js';
+import type { CheckRun } from './check-run.js';
 
 function isWritableFolder(path: string): boolean {
   try {
@@ -12,7 +12,7 @@ function isWritableFolder(path: string): boolean {
 }
 
 /** Only a warning, since the proxy may run as another user than the check. */
-export function checkFallback({ findings, options }: Inquiry): void {
+export function checkFallback({ findings, options }: CheckRun): void {
   if (options.fallback === undefined) return;
   const { folder } = options.fallback;
   let existing = resolve(folder);

@@ -7,7 +7,7 @@ import { LIBRARY_RULES } from '../../routing/locator/library-rules.js';
 import { addRuleCommand, quoteKey } from '../../routing/locator/state/script-advice.js';
 import { PrefixRule } from '../../routing/prefix-rule.js';
 import type { ShardKeyFinder } from '../../routing/shard-key.js';
-import type { Inquiry } from './check-run.js';
+import type { CheckRun } from './check-run.js';
 import type { Group } from './node.js';
 
 const SCAN_COUNT = 1000;
@@ -23,7 +23,7 @@ function patternFor(rules: readonly PrefixRule[]): Buffer {
 
 /** `shardKeys` has the rules of the deployment and of the settings. */
 export async function suggestLibraryRules(
-  inquiry: Inquiry,
+  checkRun: CheckRun,
   shardKeys: ShardKeyFinder,
   { master }: Group,
 ): Promise<void> {
@@ -32,7 +32,7 @@ export async function suggestLibraryRules(
   );
   if (lacking.length === 0) return;
   const pattern = patternFor(lacking.map(({ rule }) => rule));
-  const deadline = performance.now() + inquiry.options.timeoutMs / 2;
+  const deadline = performance.now() + checkRun.options.timeoutMs / 2;
 
   const search = async (redis: Redis): Promise<void> => {
     let pages = 0;
@@ -44,7 +44,7 @@ export async function suggestLibraryRules(
         const key = loose.find((name) => rule.matches(name));
         if (key === undefined) continue;
         lacking = lacking.filter((it) => it !== found);
-        inquiry.findings.add(
+        checkRun.findings.add(
           'warning',
           'library-rule',
           `prefix '${rule.text}'`,
@@ -56,5 +56,5 @@ export async function suggestLibraryRules(
     }
   };
   // A bucket that cannot be asked, or a user who may not scan it, has been reported already.
-  await inquiry.ask('redis', master, (client) => client.run(search));
+  await checkRun.ask('redis', master, (client) => client.run(search));
 }

@@ -4,7 +4,7 @@ import { lookup } from 'node:dns/promises';
 import { type Address, formatAddress, type ListenAddress } from '../../common/address.js';
 import { atMost } from '../../common/wait.js';
 import { isLocal } from '../../server/listen.js';
-import type { Inquiry } from './check-run.js';
+import type { CheckRun } from './check-run.js';
 
 const DAY_MS = 86_400_000;
 const RENEW_DAYS = 14;
@@ -21,10 +21,10 @@ async function isExposed(address: ListenAddress, timeoutMs: number): Promise<boo
 }
 
 /** `masters` are the buckets' masters that answer. */
-export async function checkListeners(inquiry: Inquiry, masters: readonly Address[]): Promise<void> {
-  const { listen, listenTls, http, trustClients, redisAccess, timeoutMs } = inquiry.options;
-  const asGuest = (address: Address) =>
-    inquiry.ask('redis', address, (client) => client.call('PING'), { tls: redisAccess.tls });
+export async function checkListeners(checkRun: CheckRun, masters: readonly Address[]): Promise<void> {
+  const { listen, listenTls, http, trustClients, redisAccess, timeoutMs } = checkRun.options;
+  const withoutLogin = (address: Address) =>
+    checkRun.ask('redis', address, (client) => client.call('PING'), { tls: redisAccess.tls });
   const listeners = [
     { setting: 'listen-addr', address: listen, tls: listenTls, authority: 'tls-client-ca-file' },
     { setting: 'http-addr', address: http?.listen, tls: http?.tls, authority: 'http-tls-client-ca-file' },
@@ -33,7 +33,7 @@ export async function checkListeners(inquiry: Inquiry, masters: readonly Address
     if (address === undefined || !(await isExposed(address, timeoutMs))) continue;
     const subject = `${setting} ${formatAddress(address)}`;
     if (trustClients && setting === 'listen-addr') {
-      inquiry.findings.add(
+      checkRun.findings.add(
         'error',
         'trust-clients',
         subject,
@@ -41,8 +41,8 @@ export async function checkListeners(inquiry: Inquiry, masters: readonly Address
         'Listen on 127.0.0.1 or a Unix socket, or turn trust-clients off.',
       );
     }
-    if (tls?.clientCa === undefined && (await Promise.all(masters.map(asGuest))).includes('PONG')) {
-      inquiry.findings.add(
+    if (tls?.clientCa === undefined && (await Promise.all(masters.map(withoutLogin))).includes('PONG')) {
+      checkRun.findings.add(
         'warning',
         'open-listener',
         subject,
@@ -53,7 +53,7 @@ export async function checkListeners(inquiry: Inquiry, masters: readonly Address
   }
 }
 
-export function checkCertificates({ findings, options }: Inquiry, now = Date.now()): void {
+export function checkCertificates({ findings, options }: CheckRun, now = Date.now()): void {
   const certificates = {
     'tls-cert-file': options.listenTls?.cert,
     'http-tls-cert-file': options.http?.tls?.cert,

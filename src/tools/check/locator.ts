@@ -10,7 +10,7 @@ import { LocatorLayout } from '../../routing/locator/layout.js';
 import { Doubts, Level } from '../../routing/locator/state/doubts.js';
 import type { ProxyDescription } from '../../routing/locator/state/state.js';
 import { ShardKeyFinder } from '../../routing/shard-key.js';
-import type { Inquiry } from './check-run.js';
+import type { CheckRun } from './check-run.js';
 import { judgeKeepTogether, judgeKeyRule, judgeLocationPrefix } from './key-rules.js';
 import { suggestLibraryRules } from './library-keys.js';
 import { judgeLocatorHealth } from './locator-health.js';
@@ -41,7 +41,7 @@ export class LocatorCheck {
   private readonly shardKeys: ShardKeyFinder;
 
   constructor(
-    private readonly inquiry: Inquiry,
+    private readonly checkRun: CheckRun,
     private readonly mode: MultiMode,
   ) {
     this.layout = new LocatorLayout(mode.setName, mode.prefix);
@@ -52,7 +52,7 @@ export class LocatorCheck {
   async inspect(master: Address): Promise<LocatorFacts | undefined> {
     const facts = await this.on(master, (redis) => this.read(redis));
     if (facts instanceof Error) {
-      this.inquiry.findings.add(
+      this.checkRun.findings.add(
         'error',
         'locator-unreadable',
         this.mode.locatorName,
@@ -63,7 +63,7 @@ export class LocatorCheck {
     }
     this.judgeProxies(facts);
     this.judgeMoves(facts);
-    judgeLocatorHealth(this.inquiry.findings, this.mode.locatorName, locatorStatus(facts.report));
+    judgeLocatorHealth(this.checkRun.findings, this.mode.locatorName, locatorStatus(facts.report));
     return facts;
   }
 
@@ -74,7 +74,7 @@ export class LocatorCheck {
     const planned = shardKeys.withPrefixes([...(state?.prefixes ?? []), ...this.mode.keepTogether]);
     await Promise.all([
       this.sample(locator, bucket, facts, shardKeys),
-      suggestLibraryRules(this.inquiry, planned, bucket),
+      suggestLibraryRules(this.checkRun, planned, bucket),
     ]);
   }
 
@@ -113,7 +113,7 @@ export class LocatorCheck {
     const effect = isHarmless
       ? 'A proxy finds them by asking the buckets'
       : 'Clients may miss them until a proxy comes upon one in its own samples';
-    this.inquiry.findings.add(
+    this.checkRun.findings.add(
       isHarmless ? 'warning' : 'error',
       'keys-without-location',
       name,
@@ -146,7 +146,7 @@ export class LocatorCheck {
   }
 
   private on<T>(address: Address, work: (redis: Redis) => Promise<T>): Promise<T | Error> {
-    return this.inquiry.ask('redis', address, (client) => client.run(work));
+    return this.checkRun.ask('redis', address, (client) => client.run(work));
   }
 
   private async read(redis: Redis): Promise<LocatorFacts> {
@@ -191,7 +191,7 @@ export class LocatorCheck {
   }
 
   private judgeProxies({ proxies, lastRule, state }: LocatorFacts): void {
-    const { findings } = this.inquiry;
+    const { findings } = this.checkRun;
     const live = proxies.filter(({ alive }) => alive);
     judgeKeyRule(findings, this.shardKeys.description, { state, live, lastRule });
     judgeLocationPrefix(findings, this.mode.prefix, { state, live, lastRule });
@@ -209,7 +209,7 @@ export class LocatorCheck {
   }
 
   private judgeMoves({ overdue, closed, members, jobRunning }: LocatorFacts): void {
-    const { findings } = this.inquiry;
+    const { findings } = this.checkRun;
     if (overdue !== undefined) {
       const buckets = [overdue.from, overdue.to].filter(Boolean).map(quote).join(' and ');
       findings.add(

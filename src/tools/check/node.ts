@@ -4,7 +4,7 @@ import { infoField } from '../../common/info.js';
 import { fieldsOf } from '../../topology/control-client.js';
 import { type Follower, parseReplication } from '../../topology/replication-info.js';
 import { goodReplicas } from '../../topology/write-hold.js';
-import { GRANT_RIGHTS, type Inquiry, unlessRefused } from './check-run.js';
+import { type CheckRun, GRANT_RIGHTS, unlessRefused } from './check-run.js';
 import type { Severity } from './finding.js';
 import { type Duty, type Rights, readRights } from './rights.js';
 
@@ -43,14 +43,14 @@ export const compareVersions = (a: string, b: string): number => a.localeCompare
 
 /** Undefined for a server that cannot be asked, which is reported. */
 export async function inspectNode(
-  inquiry: Inquiry,
+  checkRun: CheckRun,
   group: Group,
   address: Address,
 ): Promise<NodeFacts | undefined> {
   const isMaster = address === group.master;
   const subject = `${group.name} ${isMaster ? 'master' : 'replica'} ${formatAddress(address)}`;
-  const user = inquiry.options.redisAccess.credentials?.username ?? 'default';
-  const facts = await inquiry.ask('redis', address, async (client): Promise<NodeFacts> => {
+  const user = checkRun.options.redisAccess.credentials?.username ?? 'default';
+  const facts = await checkRun.ask('redis', address, async (client): Promise<NodeFacts> => {
     const text = await client.call<string>('INFO');
     const [config, rights] = await Promise.all([
       unlessRefused(Promise.all(SETTINGS.map((name) => client.call<string[]>('CONFIG', 'GET', name)))),
@@ -58,7 +58,7 @@ export async function inspectNode(
         client,
         user,
         group.duty,
-        inquiry.options.fallback !== undefined,
+        checkRun.options.fallback !== undefined,
         goodReplicas(text) !== undefined,
       ),
     ]);
@@ -68,16 +68,16 @@ export async function inspectNode(
     return { address, subject, version, info, config: config && fieldsOf(config.flat()), rights, followers };
   });
   if (facts instanceof Error) {
-    inquiry.failed('redis', subject, facts, isMaster ? 'error' : 'warning');
+    checkRun.failed('redis', subject, facts, isMaster ? 'error' : 'warning');
     return undefined;
   }
-  judgeNode(inquiry, facts, group);
+  judgeNode(checkRun, facts, group);
   return facts;
 }
 
 type Say = (severity: Severity, code: string, problem: string, mend: string) => void;
 
-export function judgeNode({ findings, options }: Inquiry, node: NodeFacts, group: Group): void {
+export function judgeNode({ findings, options }: CheckRun, node: NodeFacts, group: Group): void {
   const say: Say = (severity, code, problem, mend) =>
     findings.add(severity, code, node.subject, problem, mend);
   const { config, rights, version } = node;

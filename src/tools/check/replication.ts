@@ -2,16 +2,16 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { formatAddress, sameAddress } from '../../common/address.js';
 import { infoField } from '../../common/info.js';
-import type { Inquiry } from './check-run.js';
+import type { CheckRun } from './check-run.js';
 import { type Group, inspectNode, type NodeFacts } from './node.js';
 
 const POLL_MS = 50;
 
 /** Looks at every server of the group, and returns the master's facts if it answers. */
-export async function inspectGroup(inquiry: Inquiry, group: Group): Promise<NodeFacts | undefined> {
-  const { findings } = inquiry;
+export async function inspectGroup(checkRun: CheckRun, group: Group): Promise<NodeFacts | undefined> {
+  const { findings } = checkRun;
   const [master, ...listed] = await Promise.all(
-    [group.master, ...group.replicas].map((address) => inspectNode(inquiry, group, address)),
+    [group.master, ...group.replicas].map((address) => inspectNode(checkRun, group, address)),
   );
   if (master === undefined) return undefined;
   if (master.info('role') !== 'master') {
@@ -25,9 +25,9 @@ export async function inspectGroup(inquiry: Inquiry, group: Group): Promise<Node
     return master;
   }
 
-  const replicas = [...listed, ...(await inspectUnannounced(inquiry, group, master, listed))];
+  const replicas = [...listed, ...(await inspectUnannounced(checkRun, group, master, listed))];
   const fit = await Promise.all(
-    replicas.map((replica) => replica && canTakeOver(inquiry, group, master, replica)),
+    replicas.map((replica) => replica && canTakeOver(checkRun, group, master, replica)),
   );
   if (!fit.includes(true)) {
     const none = replicas.length === 0;
@@ -69,7 +69,7 @@ export async function inspectGroup(inquiry: Inquiry, group: Group): Promise<Node
 
 /** Only the master gives the address of an unannounced replica. */
 async function inspectUnannounced(
-  inquiry: Inquiry,
+  checkRun: CheckRun,
   group: Group,
   master: NodeFacts,
   listed: readonly (NodeFacts | undefined)[],
@@ -78,12 +78,12 @@ async function inspectUnannounced(
   const others = master.followers
     .map(({ address }) => address)
     .filter((address) => address.port > 0 && !group.replicas.some((known) => sameAddress(known, address)));
-  const nodes = await Promise.all(others.map((address) => inspectNode(inquiry, group, address)));
+  const nodes = await Promise.all(others.map((address) => inspectNode(checkRun, group, address)));
   // Sentinel may list a replica by its host name.
   const listedIds = listed.map((node) => node?.info('run_id'));
   const found = nodes.flatMap((node) => (node && !listedIds.includes(node.info('run_id')) ? node : []));
   for (const { subject } of found.filter((node) => node.info('slave_priority') !== '0')) {
-    inquiry.findings.add(
+    checkRun.findings.add(
       'warning',
       'replica-unannounced',
       subject,
@@ -95,13 +95,13 @@ async function inspectUnannounced(
 }
 
 async function canTakeOver(
-  inquiry: Inquiry,
+  checkRun: CheckRun,
   group: Group,
   master: NodeFacts,
   replica: NodeFacts,
 ): Promise<boolean> {
   const warn = (code: string, problem: string, mend: string): void =>
-    inquiry.findings.add('warning', code, replica.subject, problem, mend);
+    checkRun.findings.add('warning', code, replica.subject, problem, mend);
   const clustered = group.duty === 'cluster node';
 
   if (replica.info('role') === 'master') {
@@ -138,11 +138,11 @@ async function canTakeOver(
     );
     return false;
   }
-  const behind = await bytesBehind(inquiry, replica, Number(master.info('master_repl_offset')));
+  const behind = await bytesBehind(checkRun, replica, Number(master.info('master_repl_offset')));
   if (behind > 0) {
     warn(
       'replica-lags',
-      `still lacks ${behind} bytes of writes after ${inquiry.options.replicaMaxLagMs} ms, and a failover would lose them`,
+      `still lacks ${behind} bytes of writes after ${checkRun.options.replicaMaxLagMs} ms, and a failover would lose them`,
       'Look for slow commands, a slow disk or a saturated link on it. Fail over only with "keyferry failover", which waits for it.',
     );
   }
@@ -150,12 +150,12 @@ async function canTakeOver(
 }
 
 /** A busy replica is always some bytes behind. What counts is how long it takes to reach a given point. */
-async function bytesBehind(inquiry: Inquiry, replica: NodeFacts, offset: number): Promise<number> {
-  const deadline = performance.now() + inquiry.options.replicaMaxLagMs;
+async function bytesBehind(checkRun: CheckRun, replica: NodeFacts, offset: number): Promise<number> {
+  const deadline = performance.now() + checkRun.options.replicaMaxLagMs;
   let reached = Number(replica.info('slave_repl_offset'));
   while (reached < offset && performance.now() < deadline) {
     await sleep(POLL_MS);
-    const info = await inquiry.ask('redis', replica.address, (client) =>
+    const info = await checkRun.ask('redis', replica.address, (client) =>
       client.call<string>('INFO', 'replication'),
     );
     if (info instanceof Error) break;

@@ -3,7 +3,7 @@ import { type Address, formatAddress } from '../../common/address.js';
 import { quote } from '../../common/quote.js';
 import { type ControlClient, fieldsOf } from '../../topology/control-client.js';
 import { type MasterReport, readMasters } from '../../topology/sentinel-queries.js';
-import type { Inquiry } from './check-run.js';
+import type { CheckRun } from './check-run.js';
 import type { Group } from './node.js';
 import type { Duty } from './rights.js';
 
@@ -69,15 +69,15 @@ async function readViews(client: ControlClient): Promise<Map<string, View>> {
   return result;
 }
 
-export class SentinelSurvey {
+export class SentinelCheck {
   private readonly asked = new Map<string, Promise<void>>();
   private readonly answers = new Map<string, Map<string, View>>();
 
-  constructor(private readonly inquiry: Inquiry) {}
+  constructor(private readonly checkRun: CheckRun) {}
 
   /** False when no configured Sentinel answers, so that nothing more can be found out. */
   async start(): Promise<boolean> {
-    const { findings, options } = this.inquiry;
+    const { findings, options } = this.checkRun;
     await Promise.all(options.sentinels.map((address) => this.ask(address)));
     if (this.answers.size > 0) return true;
     findings.add(
@@ -120,8 +120,8 @@ export class SentinelSurvey {
     const name = formatAddress(address);
     const asking =
       this.asked.get(name) ??
-      this.inquiry.ask('sentinel', address, readViews).then((views) => {
-        if (views instanceof Error) this.inquiry.failed('sentinel', `Sentinel ${name}`, views, 'warning');
+      this.checkRun.ask('sentinel', address, readViews).then((views) => {
+        if (views instanceof Error) this.checkRun.failed('sentinel', `Sentinel ${name}`, views, 'warning');
         else this.answers.set(name, views);
       });
     this.asked.set(name, asking);
@@ -129,7 +129,7 @@ export class SentinelSurvey {
   }
 
   private judgeAgreement(name: string, views: readonly View[], newest: View): void {
-    const { findings } = this.inquiry;
+    const { findings } = this.checkRun;
     if (views.some(({ failingOver }) => failingOver)) {
       findings.add(
         'warning',
@@ -175,7 +175,7 @@ export class SentinelSurvey {
   }
 
   private judgeQuorum(name: string, views: readonly View[]): void {
-    const { findings, options } = this.inquiry;
+    const { findings, options } = this.checkRun;
     // A failover takes the quorum to declare the master down, and a majority of all to choose who acts.
     const counts = views.map(({ peers, quorum }) => ({
       all: peers.length + 1,

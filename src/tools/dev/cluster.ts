@@ -5,7 +5,7 @@ import { clusterConfig } from './config.js';
 import { checkReplication } from './health.js';
 import type { RedisNode } from './node.js';
 import { until } from './poll.js';
-import { allFinished, Fleet } from './server-group.js';
+import { allFinished, ServerGroup } from './server-group.js';
 import { type Settings, type TopologyOptions, withDefaults } from './settings.js';
 
 const SETTLE_TIMEOUT_MS = 40_000;
@@ -45,25 +45,25 @@ function shareOfSlots(place: number, count: number): string {
 
 /** A real Redis Cluster on loopback ports, with one shard for each bucket. It needs Redis 7, for `cluster-port`. */
 export class ClusterTopology {
-  private readonly fleet: Fleet;
+  private readonly group: ServerGroup;
   private members: readonly Member[] = [];
 
   private constructor(private readonly settings: Settings) {
-    this.fleet = new Fleet(settings);
+    this.group = new ServerGroup(settings);
   }
 
   static async start(settings: Settings): Promise<ClusterTopology> {
     const cluster = new ClusterTopology(settings);
     const { buckets, replicas } = settings;
     try {
-      await cluster.fleet.onFreePorts('redis', buckets.length * (1 + replicas), async (nodes) => {
+      await cluster.group.onFreePorts('redis', buckets.length * (1 + replicas), async (nodes) => {
         const members = await allFinished(
           nodes.map(async (node, i) => {
             const place = i % buckets.length;
             return {
               node,
               bucket: buckets[place] as string,
-              busPort: await cluster.fleet.extraPort(node),
+              busPort: await cluster.group.extraPort(node),
               master: i === place ? undefined : nodes[place],
               epoch: place + 1,
               slots: i === place ? shareOfSlots(place, buckets.length) : '',
@@ -125,9 +125,9 @@ export class ClusterTopology {
   /** Starts a master with no slots and no replica, and resolves once every live node knows it. */
   async addBucket(bucket: string): Promise<void> {
     const others = this.members.filter(({ node }) => node.live);
-    const added = await this.fleet.onFreePorts('redis', 1, async (nodes) => {
+    const added = await this.group.onFreePorts('redis', 1, async (nodes) => {
       const node = nodes[0] as RedisNode;
-      const busPort = await this.fleet.extraPort(node);
+      const busPort = await this.group.extraPort(node);
       const member = { node, bucket, busPort, master: undefined, epoch: 0, slots: '' };
       await this.launch(member, [member]);
       return member;
@@ -186,7 +186,7 @@ export class ClusterTopology {
 
   /** Kills every node and removes their folders. Safe to call again. */
   stop(): Promise<void> {
-    return this.fleet.stop();
+    return this.group.stop();
   }
 
   private launch(member: Member, known: readonly Member[]): Promise<void> {

@@ -13,7 +13,7 @@ export async function allFinished<T>(tasks: readonly Promise<T>[]): Promise<T[]>
 }
 
 /** The nodes of one topology, with their ports and folders. */
-export class Fleet {
+export class ServerGroup {
   private readonly root = makeTempFolder();
   private readonly leases = new Map<RedisNode, PortLease[]>();
   private stopping: Promise<void> | undefined;

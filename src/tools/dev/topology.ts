@@ -3,7 +3,7 @@ import { type Monitored, monitorOptions, quorum, redisConfig, sentinelConfig } f
 import { checkReplication, checkSentinel, demote, viewOf } from './health.js';
 import type { RedisNode } from './node.js';
 import { until } from './poll.js';
-import { allFinished, Fleet } from './server-group.js';
+import { allFinished, ServerGroup } from './server-group.js';
 import { type Settings, type TopologyOptions, withDefaults } from './settings.js';
 
 export type { RedisNode, TopologyOptions };
@@ -12,13 +12,13 @@ const SETTLE_TIMEOUT_MS = 40_000;
 
 /** Real masters, replicas and Sentinels on loopback ports. */
 export class Topology {
-  private readonly fleet: Fleet;
+  private readonly group: ServerGroup;
   private readonly groups = new Map<string, readonly RedisNode[]>();
   private sentinelNodes: readonly RedisNode[] = [];
   private rebuilds = 0;
 
   private constructor(private readonly settings: Settings) {
-    this.fleet = new Fleet(settings);
+    this.group = new ServerGroup(settings);
   }
 
   static async start(settings: Settings): Promise<Topology> {
@@ -138,7 +138,7 @@ export class Topology {
 
   /** Kills every node and removes their folders. Safe to call again. */
   stop(): Promise<void> {
-    return this.fleet.stop();
+    return this.group.stop();
   }
 
   private liveSentinels(): RedisNode[] {
@@ -153,7 +153,7 @@ export class Topology {
 
   private async startGroup(name: string): Promise<Monitored> {
     if (this.groups.has(name)) throw new Error(`The topology already has a master named ${name}`);
-    return this.fleet.onFreePorts('redis', 1 + this.settings.replicas, async (nodes) => {
+    return this.group.onFreePorts('redis', 1 + this.settings.replicas, async (nodes) => {
       const [master, ...replicas] = nodes as [RedisNode, ...RedisNode[]];
       // In this order, because a replica that finds no master waits a second before it tries again, and
       // a Sentinel that finds no replica waits ten.
@@ -170,7 +170,7 @@ export class Topology {
   }
 
   private async startSentinels(monitored: readonly Monitored[]): Promise<void> {
-    await this.fleet.onFreePorts('sentinel', this.settings.sentinels, async (nodes) => {
+    await this.group.onFreePorts('sentinel', this.settings.sentinels, async (nodes) => {
       await this.configureSentinels(nodes, monitored);
       this.sentinelNodes = nodes;
     });

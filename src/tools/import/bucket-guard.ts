@@ -1,6 +1,6 @@
 /** Stops an import before the buckets would lose keys without an error: by eviction, or by a clock that is ahead. */
 
-import { withCluster, withSite, withTopology } from '../../admin/connect.js';
+import { withCluster, withDeployment, withTopology } from '../../admin/connect.js';
 import { OperatorError } from '../../common/errors.js';
 import { infoField } from '../../common/info.js';
 import { quote } from '../../common/quote.js';
@@ -56,11 +56,11 @@ export class BucketGuard {
     else if (sharding.mode === 'single')
       await withTopology(admin, sharding.bucket, (topology) => use(topology, () => topology.inUse));
     else
-      await withSite(admin, sharding, ({ topology, directory }) =>
+      await withDeployment(admin, sharding, ({ topology, registry }) =>
         use(
           topology,
-          () => directory.buckets,
-          () => directory.open,
+          () => registry.buckets,
+          () => registry.open,
         ),
       );
     return outcome as Promise<T>;

@@ -3,7 +3,7 @@ import { quote } from '../../common/quote.js';
 import { footprintOf } from '../../moves/capacity.js';
 import type { BucketGuard } from './bucket-guard.js';
 import type { Args } from './client.js';
-import type { Ledger } from './imported-keys.js';
+import type { ImportedKeys } from './imported-keys.js';
 import { LargeKeys } from './large-keys.js';
 import type { Mirror, Value } from './mirror.js';
 import type { Existing } from './options.js';
@@ -22,14 +22,14 @@ export class Copier {
 
   constructor(
     readonly target: Target,
-    readonly ledger: Ledger,
+    readonly importedKeys: ImportedKeys,
     private readonly existing: Existing,
     readonly guard: BucketGuard,
   ) {}
 
   /** Those of the keys that the target has from elsewhere. */
   async foreign(db: number, keys: readonly Buffer[]): Promise<Buffer[]> {
-    const owned = await this.ledger.owns(db, keys);
+    const owned = await this.importedKeys.owns(db, keys);
     const others = keys.filter((_, i) => !owned[i]);
     const exists = await this.target.exist(db, others);
     return others.filter((_, i) => exists[i]);
@@ -60,20 +60,21 @@ export class Copier {
 
   /** Deletes those of the keys that came from the source. */
   async remove(db: number, keys: readonly Buffer[]): Promise<void> {
-    const owned = await this.ledger.owns(db, keys);
+    const owned = await this.importedKeys.owns(db, keys);
     const ours = keys.filter((_, i) => owned[i]);
     await this.target.each(db, 'UNLINK', ours);
-    await this.ledger.disown(db, ours);
+    await this.importedKeys.disown(db, ours);
     for (const key of ours) this.large.forget(db, key);
   }
 
   /** Deletes the imported keys that the mirror no longer has. */
   async sweep(mirror: Mirror, db: number): Promise<void> {
-    for await (const keys of this.ledger.keys(db)) await this.remove(db, await mirror.missing(db, keys));
+    for await (const keys of this.importedKeys.keys(db))
+      await this.remove(db, await mirror.missing(db, keys));
   }
 
   private async restore(db: number, values: readonly Value[]): Promise<void> {
-    const owned = this.existing === 'replace' ? undefined : await this.ledger.owns(db, keysOf(values));
+    const owned = this.existing === 'replace' ? undefined : await this.importedKeys.owns(db, keysOf(values));
     // Without REPLACE, a key that a client has made since it was looked for is safe too.
     const commands = values.map(({ key, payload, deadline }, i) => {
       const restore = ['RESTORE', key, String(deadline), payload as Buffer, 'ABSTTL'];
@@ -95,14 +96,14 @@ export class Copier {
         failure ??= refusal(`${quote(value.key)} in database ${db}`, reply);
       }
     }
-    await this.ledger.own(db, written);
+    await this.importedKeys.own(db, written);
     if (failure !== undefined) throw failure;
     await this.meet(db, foreign);
   }
 
   private async meet(db: number, foreign: readonly Buffer[]): Promise<void> {
     if (foreign[0] === undefined) return;
-    if (this.existing === 'skip') return this.ledger.skip(db, foreign);
+    if (this.existing === 'skip') return this.importedKeys.skip(db, foreign);
     throw new OperatorError(
       `${quote(foreign[0])} in database ${db} exists in the target; ${EXISTING_ADVICE}`,
     );

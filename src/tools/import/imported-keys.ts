@@ -4,7 +4,7 @@ import { type Args, type Client, PAGE_SIZE, pages } from './client.js';
  * Which keys of the target came from the source: the only ones that the import may overwrite or delete unasked.
  * The names are in a private redis-server, which outlives each mirror and keeps them off this process's heap.
  */
-export class Ledger {
+export class ImportedKeys {
   /** Each database that has had a key from the source. */
   readonly databases = new Set<number>();
   owned = 0;

@@ -8,7 +8,7 @@ import { makeTempFolder } from '../dev/folder.js';
 import { BucketGuard } from './bucket-guard.js';
 import { PAGE_SIZE } from './client.js';
 import { Copier, EXISTING_ADVICE } from './copier.js';
-import { Ledger } from './imported-keys.js';
+import { ImportedKeys } from './imported-keys.js';
 import { Libraries } from './libraries.js';
 import type { Mirror } from './mirror.js';
 import type { ImportOptions, ImportResult } from './options.js';
@@ -38,7 +38,7 @@ export class Job {
   }
 
   get result(): ImportResult {
-    const { owned: keys, skipped } = this.copier.ledger;
+    const { owned: keys, skipped } = this.copier.importedKeys;
     const { expired, commands, complete } = this;
     return { keys, skipped, expired, libraries: this.libraries.count, commands, complete, ...this.forecast };
   }
@@ -65,7 +65,7 @@ export class Job {
     }
     if (!dryRun) {
       await this.libraries.copy(mirror);
-      for (const db of this.copier.ledger.databases) await this.copier.sweep(mirror, db);
+      for (const db of this.copier.importedKeys.databases) await this.copier.sweep(mirror, db);
       live = await this.copyAll(mirror, sizes);
       await guard.measure();
     }
@@ -139,7 +139,7 @@ export async function runJob(
   work: (job: Job) => Promise<void>,
 ): Promise<ImportResult> {
   const folder = makeTempFolder();
-  let ledgerServer: PrivateServer | undefined;
+  let importedKeysServer: PrivateServer | undefined;
   let target: Target | undefined;
   let job: Job | undefined;
   try {
@@ -147,13 +147,13 @@ export async function runJob(
       throw new OperatorError(
         `${folder.path} is too long a path for Unix sockets; set TMPDIR to a shorter one`,
       );
-    ledgerServer = await PrivateServer.start(join(folder.path, 'ledger'), options);
+    importedKeysServer = await PrivateServer.start(join(folder.path, 'ledger'), options);
     target = await Target.open(folder.path, options);
     // Before Redis 7 this is an error, and the format is one that every bucket reads.
-    const [sample] = await ledgerServer.client.pipeline([['FUNCTION', 'DUMP']]);
-    const [opened, ledger] = [target, new Ledger(ledgerServer.client)];
+    const [sample] = await importedKeysServer.client.pipeline([['FUNCTION', 'DUMP']]);
+    const [opened, importedKeys] = [target, new ImportedKeys(importedKeysServer.client)];
     return await BucketGuard.run(options, async (guard) => {
-      job = new Job(folder.path, new Copier(opened, ledger, options.existing, guard), options);
+      job = new Job(folder.path, new Copier(opened, importedKeys, options.existing, guard), options);
       if (Buffer.isBuffer(sample)) await opened.checkFormat(sample);
       await work(job);
       await guard.measure();
@@ -169,7 +169,7 @@ export async function runJob(
     throw new OperatorError(`${error.message.replace(/\.?\s*$/, '')}. ${state}`);
   } finally {
     await target?.close();
-    await ledgerServer?.stop();
+    await importedKeysServer?.stop();
     await folder.remove();
   }
 }

@@ -16,7 +16,7 @@ const MAY_HAVE_RUN = /outcome .* unknown/;
 const TOO_OLD = 'The buckets run an older Redis than the redis-server on the PATH';
 const RETRY_MS = 200;
 /** How long the target may go on failing, beyond the proxy's own wait for a master. */
-const PATIENCE_MS = 60_000;
+const TIMEOUT_MS = 60_000;
 /** A snapshot passes each key once, so a full cache of locations would only cost memory. */
 const CACHE_SIZE = 16_384;
 const CLOSE_MS = 1000;
@@ -120,7 +120,7 @@ export class Target {
   ): Promise<unknown[]> {
     const replies = await this.once(db, commands);
     const doubtful = new Set<number>();
-    const giveUpAt = performance.now() + PATIENCE_MS;
+    const giveUpAt = performance.now() + TIMEOUT_MS;
     for (let attempt = 0; ; attempt++) {
       const failed = replies.flatMap((reply, i) => (isPassing(reply) ? [i] : []));
       if (failed.length === 0 || performance.now() > giveUpAt) return replies;

@@ -99,7 +99,7 @@ export class SharedState {
   get knowsBuckets(): boolean {
     const { current } = this;
     return (
-      current === undefined || !this.parts.directory.buckets.some((bucket) => isOtherProcess(bucket, current))
+      current === undefined || !this.parts.registry.buckets.some((bucket) => isOtherProcess(bucket, current))
     );
   }
 
@@ -177,7 +177,7 @@ export class SharedState {
         .control(locator.bucket, 'state')
         .run((redis) => WRITE_STATE.run(redis, [], [...args, restart, lists]));
       if (changes === null) continue;
-      if (reviewed.lists) await this.parts.directory.sync();
+      if (reviewed.lists) await this.parts.registry.sync();
       this.isReviewed = true;
       this.adopt(state, id, Number(changes), { ...facts, lists: reviewed.lists ?? facts.lists });
       return;
@@ -187,17 +187,13 @@ export class SharedState {
 
   /** Adds what only the buckets and the locations can tell. */
   private async complete(facts: LocatorFacts, memory: Memory | undefined): Promise<Facts> {
-    const { topology, locator, directory } = this.parts;
+    const { topology, locator, registry } = this.parts;
     const state = facts.state ?? this.current;
     const isListOld =
-      facts.lists.roster.length > directory.roster.length ||
-      directory.roster.some(
-        (it) => (directory.stateOf(it) === 'drained') !== isDrained(facts.lists, it.name),
-      );
-    if (isListOld) await directory.sync();
-    const unknown = directory.buckets.filter(
-      (bucket) => state === undefined || isOtherProcess(bucket, state),
-    );
+      facts.lists.roster.length > registry.roster.length ||
+      registry.roster.some((it) => (registry.stateOf(it) === 'drained') !== isDrained(facts.lists, it.name));
+    if (isListOld) await registry.sync();
+    const unknown = registry.buckets.filter((bucket) => state === undefined || isOtherProcess(bucket, state));
     const buckets = new Map<string, BucketProcess>();
     await Promise.all(
       unknown.map(async (bucket) => {
@@ -206,7 +202,7 @@ export class SharedState {
       }),
     );
 
-    const own = [locator.bucket, ...directory.buckets, ...directory.secondNames.all].map(({ name }) => name);
+    const own = [locator.bucket, ...registry.buckets, ...registry.secondNames.all].map(({ name }) => name);
     const otherMasters = mayHaveLostLists(facts, memory, buckets.values())
       ? await otherMastersWithKeys(topology, this.options.access, own)
       : [];
@@ -233,14 +229,14 @@ export class SharedState {
   }
 
   private adopt(state: State, id: string, changes: number, facts: LocatorFacts): void {
-    const { locator, directory, shardKeys } = this.parts;
+    const { locator, registry, shardKeys } = this.parts;
     const at = performance.now();
     const before = this.current;
     this.clockOffset = facts.now - at;
     this.lists = facts.lists;
     this.changes = state.lineage === before?.lineage ? Math.max(this.changes, changes) : changes;
     this.sightings.set(locator.bucket.name, { ...facts.process, at });
-    for (const bucket of directory.buckets) {
+    for (const bucket of registry.buckets) {
       const runId = bucket.identity?.runId;
       if (runId && bucket.available && !isOtherProcess(bucket, state))
         this.sightings.set(bucket.name, { runId, address: addressOf(bucket), at });

@@ -65,7 +65,7 @@ export class Applier {
         continue;
       }
       this.job.commands++;
-      if (name === 'flushall') await this.rebuild([...this.job.copier.ledger.databases]);
+      if (name === 'flushall') await this.rebuild([...this.job.copier.importedKeys.databases]);
       else if (name === 'flushdb') await this.rebuild([this.db]);
       else if (name === 'swapdb') await this.rebuild([Number(frame.text(1)), Number(frame.text(2))]);
       else if (name === 'function') this.librariesChanged = true;

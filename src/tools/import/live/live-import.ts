@@ -20,7 +20,7 @@ import { StreamReader } from './stream-reader.js';
 const ROUND_BYTES = 256 * 1024;
 const LAG_MS = 200;
 
-class Follower {
+class LiveImport {
   private readonly link: SourceLink;
   private wake = (): void => {};
 
@@ -120,6 +120,6 @@ export function importLive(source: Source, options: ImportOptions): Promise<Impo
   return runJob(options, async (job) => {
     await refuseOwnBucket(source, job.copier.target);
     await refuseUnfitSource(source, job.copier.guard);
-    await new Follower(job, source).run();
+    await new LiveImport(job, source).run();
   });
 }

@@ -16,14 +16,14 @@ const TIMEOUT_MS = 2000;
  * cannot tell, since a server has many. But a subscriber of the proxy is one on every bucket, and leaves no trace.
  */
 export async function refuseOwnBucket({ address, access }: Source, target: Target): Promise<void> {
-  const channel = `keyferry:import:${randomBytes(8).toString('hex')}`;
+  const backend = `keyferry:import:${randomBytes(8).toString('hex')}`;
   const subscriber = await Client.connect(target.path, "the import's own proxy");
   const source = new ControlClient(address, access);
   try {
-    await subscriber.pipeline([['SUBSCRIBE', channel]]);
+    await subscriber.pipeline([['SUBSCRIBE', backend]]);
     // A source that cannot be reached is the link's to report, and a user may have no more than a replica's rights.
     const [, listeners] = await source
-      .within(TIMEOUT_MS, source.call<[string, number]>('PUBSUB', 'NUMSUB', channel))
+      .within(TIMEOUT_MS, source.call<[string, number]>('PUBSUB', 'NUMSUB', backend))
       .catch(() => []);
     if (listeners) {
       throw new OperatorError(
