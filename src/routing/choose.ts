@@ -1,22 +1,22 @@
-/** Picks one bucket for a command. Each function throws a ReplyError when it cannot. */
+/** Helpers that choose one bucket for a command. They throw a ReplyError when there is no suitable bucket. */
 import { quote } from '../common/quote.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Home, Homes, Intent, Router } from './router.js';
 
-/** The same bucket on every proxy. */
+/** Returns the first bucket, which is the same on every proxy. */
 export function firstBucket(router: Router): Bucket {
   const [first] = router.buckets;
   if (first === undefined) throw router.noBucket;
   return first;
 }
 
-/** For a command that touches no data. */
+/** Returns a server for a command that touches no data. */
 export function anyServer(router: Router): Bucket {
   return router.buckets.find((bucket) => bucket.available) ?? router.buckets[0] ?? router.standIn;
 }
 
-/** For keys with no location, which every bucket finds missing. The buckets take turns. */
+/** Returns the next available bucket, round-robin. Any bucket can answer a read of keys that have no location. */
 export function anyBucket(router: Router): Bucket {
   const { buckets } = router;
   for (let tries = buckets.length; tries > 0; tries--) {
@@ -27,12 +27,13 @@ export function anyBucket(router: Router): Bucket {
   return firstBucket(router);
 }
 
+/** Whether the keys that have a location are in more than one home. */
 export function areApart(homes: Homes): boolean {
   const first = homes.find((home) => home !== undefined);
   return homes.some((home) => home !== undefined && home !== first);
 }
 
-/** The one home of keys that must be together, or undefined when none has a location. */
+/** Returns the home that the keys share, or undefined when no key has a location. Throws CROSSSLOT if they differ. */
 export function commonHome(homes: Homes, keys: readonly Buffer[]): Home | undefined {
   const first = homes.findIndex((home) => home !== undefined);
   const other = homes.findIndex((home) => home !== undefined && home !== homes[first]);
@@ -45,17 +46,17 @@ export function commonHome(homes: Homes, keys: readonly Buffer[]): Home | undefi
   );
 }
 
-/** Where a command with these keys runs when none has a location. */
+/** Returns the bucket that runs a command when none of its keys has a location. */
 export function homeOfNothing(router: Router, keys: readonly Buffer[]): Bucket {
   return keys.length === 0 ? firstBucket(router) : anyBucket(router);
 }
 
-/** `Router.find` for each of several whole keys. */
+/** Calls `Router.find` for each key. */
 export function knownHomes(router: Router, keys: readonly Buffer[]): Homes {
   return keys.map((key) => router.find(key, 0, key.length));
 }
 
-/** `Router.locate` for code that can wait. */
+/** The promise form of `Router.locate`. It skips the lookup when every home is cached. */
 export function locate(router: Router, keys: readonly Buffer[], intent: Intent): Promise<Homes> {
   return new Promise((resolve, reject) => {
     const known = knownHomes(router, keys);

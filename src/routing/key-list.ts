@@ -1,7 +1,7 @@
 import { EMPTY } from '../common/bytes.js';
 import type { Home, KeyRanges, Router } from './router.js';
 
-/** Keys to find together, each a range of one buffer, and the place for their homes. It is used again and again. */
+/** A reusable list of keys to route together. Each key is a byte range of one buffer. */
 export class KeyList implements KeyRanges {
   count = 0;
   buffer: Buffer = EMPTY;
@@ -9,7 +9,7 @@ export class KeyList implements KeyRanges {
   readonly ends: number[] = [];
   readonly homes: (Home | undefined)[] = [];
 
-  /** Returns its index. */
+  /** Adds a key and returns its index. */
   add(start: number, end: number): number {
     const i = this.count++;
     this.starts[i] = start;
@@ -18,7 +18,7 @@ export class KeyList implements KeyRanges {
     return i;
   }
 
-  /** Fills in the homes that the router knows without asking. */
+  /** Fills in the homes that the router knows without a round trip. */
   find(router: Router): void {
     if (this.count > 1 && router.findAll !== undefined) {
       router.findAll(this);

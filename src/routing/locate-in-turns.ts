@@ -1,25 +1,25 @@
 /**
- * Looks up the keys of a very large command a slice at a time. Other clients' lookups go between the slices, and only
- * one slice is held as buffers and strings.
+ * Looks up the keys of a very large command one slice at a time. Other clients' lookups run between the slices, and
+ * only one slice exists as buffers and strings at a time.
  */
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { ReplyError } from '../resp/encode.js';
 import { areApart, locate } from './choose.js';
 import type { Home, Homes, Intent, Router } from './router.js';
 
-/** A lookup of more keys than this takes turns. */
+/** A lookup of more keys than this is done in slices. */
 export const MANY_KEYS = 4000;
 const SLICE = 1000;
-/** Times that the keys are looked up again because their locations may have changed meanwhile. */
+/** How many times the keys are looked up before the command fails because their locations keep changing. */
 const ROUNDS = 5;
 
-/** Keys that need not all exist as buffers at once. An array is one. */
+/** A list of keys that can create its buffers on demand. An array of buffers also fits this interface. */
 export interface Keys {
   readonly length: number;
   slice(from: number, to: number): readonly Buffer[];
 }
 
-/** `MoveGuard.movedSince`, a slice at a time. */
+/** Calls `MoveGuard.movedSince` one slice at a time. */
 export function anyMovedSince({ moves }: Router, version: number, keys: Keys): boolean {
   if (moves === undefined || moves.version === version) return false;
   for (let from = 0; from < keys.length; from += SLICE) {
@@ -28,7 +28,7 @@ export function anyMovedSince({ moves }: Router, version: number, keys: Keys): b
   return false;
 }
 
-/** With an `anchor`, each slice is placed together with that key. */
+/** Locates each slice. An `anchor` key is added to every slice, so that all slices are placed in its bucket. */
 async function eachSlice(
   router: Router,
   keys: Keys,
@@ -39,7 +39,7 @@ async function eachSlice(
   for (let from = 0; from < keys.length; from += SLICE) {
     const found = await locate(router, [...anchor, ...keys.slice(from, from + SLICE)], intent);
     for (let i = anchor.length; i < found.length; i++) homes[from + i - anchor.length] = found[i];
-    // A slice that was all in the cache has given no one else a turn.
+    // Yield to other clients, because a fully cached slice involves no I/O.
     await nextTurn();
   }
   return homes;
@@ -57,8 +57,8 @@ async function allSlices(router: Router, keys: Keys, intent: Intent): Promise<Ho
 }
 
 /**
- * Like `Router.locate`, but a later call may take effect first. `done` is called in a turn in which the result
- * holds. If a move has touched the keys meanwhile, further moves wait while they are looked up again.
+ * Works like `Router.locate`, except that a later call may take effect first. The result is valid in the event-loop
+ * turn in which `done` is called. If some of the keys moved during the lookup, moves are blocked while it is repeated.
  */
 export async function locateInTurns(
   router: Router,

@@ -1,6 +1,6 @@
 export type OnMove = () => Promise<void> | void;
 
-/** Who wants to be told when something moves, by the name of what moves together. */
+/** The callbacks to run when keys move. `Name` identifies what moves as a unit: a shard key or a hash slot. */
 export class MoveListeners<Name> {
   private readonly watchers = new Map<Name, Set<OnMove>>();
 
@@ -12,7 +12,7 @@ export class MoveListeners<Name> {
     return this.watchers.has(name);
   }
 
-  /** Returns the function that ends it. */
+  /** Adds a listener for these names, and returns the function that removes it. */
   add(names: readonly Name[], onMove: OnMove): () => void {
     for (const name of names) this.watchers.set(name, (this.watchers.get(name) ?? new Set()).add(onMove));
     return () => {
@@ -23,7 +23,7 @@ export class MoveListeners<Name> {
     };
   }
 
-  /** Tells each of their watchers once, and waits for them all. */
+  /** Calls each listener of these names once, and waits for all of them. */
   async tell(names: Iterable<Name>): Promise<void> {
     if (this.watchers.size === 0) return;
     const watchers = new Set([...names].flatMap((name) => [...(this.watchers.get(name) ?? [])]));

@@ -6,8 +6,9 @@ const STAR = 0x2a;
 const COLON = 0x3a;
 
 /**
- * A key prefix in which `*` stands for one segment: all up to the character that follows it in the rule. A `*` at
- * the end of the rule reaches to the next `:`, or to the end of the key. Texts have one character for each byte.
+ * A keep-together rule: a key prefix whose keys all get one shard key. A `*` matches one segment, which is everything
+ * up to the character that follows the `*` in the rule. A final `*` matches up to the next `:` or the end of the key.
+ * Rules and keys are latin1 strings, with one character for each byte.
  */
 export class PrefixRule {
   /** The text before the first `*`, with which every matching key starts. */
@@ -19,12 +20,12 @@ export class PrefixRule {
     this.head = text.split('*', 1)[0] as string;
   }
 
-  /** A SCAN pattern for the matching keys, and perhaps some others. */
+  /** A SCAN pattern that matches all of the rule's keys, and possibly others. */
   get glob(): string {
     return `${this.text.split('*').map(escapeGlob).join('*')}*`;
   }
 
-  /** Where the matched text ends in the key that lies in this range of bytes, or NO_MATCH. */
+  /** Returns the offset at which the match ends in the key in this byte range, or NO_MATCH. */
   match(buffer: Buffer, start: number, end: number): number {
     const { bytes } = this;
     let at = start;

@@ -1,4 +1,4 @@
-/** For work that takes more than one step at the home of its keys, which may change meanwhile. */
+/** Runs work that takes several steps at the home of its keys, and retries it when the keys move or are redirected. */
 import { randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Redirection, redirectionIn } from '../backend/redirection.js';
@@ -8,32 +8,33 @@ import type { Bucket } from '../topology/bucket.js';
 import { areApart, commonHome, knownHomes, locate } from './choose.js';
 import type { BeforeRun, Home, Intent, Permit, Route, Router } from './router.js';
 
-/** Times that one command's keys are brought together, only for another's move to part them again. */
+/** How many times one command's keys are colocated before it fails because other moves keep separating them. */
 export const MAX_COLOCATIONS = 20;
-/** Redirections in a row that are followed at once: MOVED and then ASK is normal. */
+/** This many redirections in a row are followed without a pause, because MOVED followed by ASK is normal. */
 const PROMPT_REDIRECTS = 2;
 const LONGEST_PAUSE_MS = 50;
-/** A command that stayed for this long at a node had arrived, and was waiting there. */
+/** A command that spent this long at a node was blocked there, so its redirect count and timeout start again. */
 const SETTLED_MS = 500;
 
-/** What work returns in place of a reply when it has had no effect, and must start again wherever the keys are now. */
+/** Work returns this in place of a reply when it had no effect and must start again at the keys' current home. */
 export const RETRY: Buffer = Buffer.from('again');
 
+/** The keys that `withHome` must find a home for, and the conditions for running the work. */
 export interface Need {
   readonly keys: readonly Buffer[];
   readonly intent: Intent;
-  /** Where to bring the keys if they are apart. */
+  /** The bucket to move the keys to if they are in several buckets. */
   readonly preferred?: Bucket | undefined;
-  /** No key at all may move meanwhile. */
+  /** No key of the deployment may move while the work runs. */
   readonly blocksMoves?: boolean | undefined;
   readonly beforeRun?: BeforeRun | undefined;
-  /** Checked before keys are placed, moved or kept still. */
+  /** Checked before keys are placed or moved, and before moves are blocked. */
   readonly permit: Permit;
 }
 
 /**
- * Brings keys that are apart together, for the `attempt`th time. Waits a little first when that keeps being undone.
- * Gives false when the keys must stay apart.
+ * Moves keys into one bucket, with a random delay from the third attempt on. Resolves to false when the proxy may not
+ * move keys.
  */
 export async function colocate(
   router: Router,
@@ -47,9 +48,9 @@ export async function colocate(
 }
 
 /**
- * Runs `work` at the one home of the keys, which is undefined when none has a location. A move of the keys waits
- * for the work, and signals it to hurry. After that signal the work must send nothing new: a move that has cut
- * this proxy off does not wait.
+ * Runs `work` at the home that the keys share, which is undefined when no key has a location. A move of the keys aborts
+ * the `moving` signal and waits for the work to finish. The work must send nothing new after that signal, because a
+ * mover that has suspended this proxy does not wait.
  */
 export async function withHome(
   router: Router,
@@ -91,19 +92,22 @@ export async function withHome(
       stopListening?.();
       release?.();
     }
-    // Either may need a batch, which must not find this command holding it up.
+    // Both steps may start a move batch, so they run only after this command has stopped blocking moves.
     await (preparation ?? permit.check(true));
     if (preparation === undefined) mayColocate = await colocate(router, keys, ++colocations, preferred);
   }
 }
 
-/** A bucket that has lost its last slot fails what was waiting for it. That can be tried again at the slot's new home. */
+/**
+ * Turns the failure of a bucket that has lost its last hash slot into TRYAGAIN, so that the command is retried at the
+ * slot's new owner.
+ */
 function evictionIn(reply: Buffer, { disowned, failure }: Bucket): Redirection | undefined {
   if (!disowned || failure === undefined || !isErrorWith(reply, failure)) return undefined;
   return { reply, kind: 'TRYAGAIN', slot: undefined, host: undefined, port: undefined };
 }
 
-/** Makes attempts until one is not redirected, and gives its reply. `first` is where to start, if not at home. */
+/** Repeats `attempt` until it is not redirected, and returns its reply. `first` is the route of the first attempt. */
 export async function followRedirects(
   { redirects }: Pick<Router, 'redirects'>,
   home: Home,
@@ -120,7 +124,7 @@ export async function followRedirects(
     });
     const redirection =
       redirects && (redirectionIn(reply) ?? (home.slot < 0 ? undefined : evictionIn(reply, route.bucket)));
-    // One for another slot can only be a script's own reply.
+    // A redirection for another hash slot can only be a script's own reply, so it goes to the client.
     if (redirects === undefined || redirection === undefined || (redirection.slot ?? home.slot) !== home.slot)
       return reply;
 

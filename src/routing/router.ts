@@ -1,22 +1,27 @@
+/**
+ * The interface between commands and the three modes. A router says which bucket (a master with its replicas) has a
+ * key. Start reading at `Router`, at the end of this file.
+ */
+
 import type { Redirection } from '../backend/redirection.js';
 import type { Command } from '../commands/spec.js';
 import type { CommandTable } from '../commands/table.js';
 import type { RoutingCounts } from '../metrics/routing-counts.js';
 import type { Bucket } from '../topology/bucket.js';
 
-/** What to do about keys that have no location. */
+/** What `Router.locate` does with keys that have no location, which is the stored name of their bucket. */
 export type Intent =
-  /** Leave them without one. */
+  /** Leaves the keys without a location. */
   | 'read'
-  /** Give each one a bucket of its own choosing. */
+  /** Chooses a bucket for each key separately, and stores the location. A SET has this intent. */
   | 'place'
-  /** Put them with the others, unless those are in several buckets. */
+  /** Puts the keys in the same bucket as the command's other keys. Places nothing if those are in several buckets. */
   | 'together';
 
-/** Where keys live. Keys can be used together when they have the same one: a bucket, or in a cluster a slot. */
+/** Where keys live: a bucket, or in a cluster a hash slot. One command can use only keys with the same home. */
 export interface Home {
   readonly bucket: Bucket;
-  /** -1 outside a cluster. */
+  /** The hash slot, or -1 outside a cluster. */
   readonly slot: number;
   readonly name: string;
 }
@@ -24,7 +29,7 @@ export interface Home {
 /** The home of each key, or undefined for a key with no location. */
 export type Homes = readonly (Home | undefined)[];
 
-/** The first `count` ranges of `buffer` are keys, and `homes` takes the home of each. */
+/** A list of keys, each a byte range of `buffer`. The router writes the home of each key to `homes`. */
 export interface KeyRanges {
   readonly count: number;
   readonly buffer: Buffer;
@@ -33,21 +38,21 @@ export interface KeyRanges {
   readonly homes: (Home | undefined)[];
 }
 
-/** See `Router.locate`. It never reaches a client. */
+/** Tells the caller of `Router.locate` to look up each command's keys separately. No client sees this error. */
 export const ASK_SINGLY: Error = new Error('these keys must be looked up one by one');
 
 /** Where to send a command next. */
 export interface Route {
   readonly bucket: Bucket;
-  /** It must follow ASKING. */
+  /** The command must be preceded by ASKING. */
   readonly asking: boolean;
 }
 
-/** For a router whose servers send commands on to one another. */
+/** Follows the MOVED, ASK and TRYAGAIN replies of a Redis Cluster. */
 export interface Redirects {
-  /** Changes when a home gets another bucket. */
+  /** Changes when a hash slot is assigned to another bucket. */
   readonly version: number;
-  /** How long one command may be sent to and fro. */
+  /** How long one command may keep being redirected. */
   readonly timeoutMs: number;
   /** Keys are moving between the servers, or were a moment ago. */
   readonly resharding: boolean;
@@ -55,38 +60,45 @@ export interface Redirects {
 }
 
 /**
- * For a router whose keys can move. A location may be used in the same turn as it is given. Whoever keeps one for
- * longer must check it again, or make moves wait.
+ * Protects commands from moves, which carry keys from one bucket to another. A location is valid only in the event-loop
+ * turn in which the router returns it. Code that keeps a location longer must check it with `movedSince`, or make moves
+ * wait.
  */
 export interface MoveGuard {
   /** Changes when a move begins. */
   readonly version: number;
-  /** Whether locations that were given at `version` may be out of date. */
+  /** Whether the locations that the router returned for these keys at `version` may be out of date. */
   movedSince(version: number, keys: readonly Buffer[]): boolean;
   /** Until the returned function is called, a move of these keys calls `onMove` and waits for it. */
   beforeMove(keys: readonly Buffer[], onMove: () => Promise<void> | void): () => void;
-  /** Waits until each key is in one bucket only. No move begins until the returned function is called, or else `onBroken` is. */
+  /**
+   * Waits until no move is in progress, and then blocks new moves until the returned function is called. `onBroken` is
+   * called if keys may have moved in spite of the block.
+   */
   blockMoves(onBroken: () => void): Promise<() => void>;
 }
 
 /**
- * Brings keys into one bucket, if it can be the preferred one. A failure is a ReplyError. It gives false when the
- * proxy's Redis user may not move keys.
+ * Moves keys into one bucket, the preferred one if possible. Resolves to false when the proxy's Redis user may not move
+ * keys, and rejects with a ReplyError on any other failure.
  */
 export type Colocate = (keys: readonly Buffer[], preferred: Bucket | undefined) => Promise<boolean>;
 
-/** A client's right to a command. It is checked before anything is stored or moved for the command. */
+/** Checks that the client's Redis user may run a command, before the proxy stores or moves anything for it. */
 export interface Permit {
   /**
-   * Undefined when the command is known to be allowed. Otherwise the promise rejects with a ReplyError unless it is.
-   * With `afresh`, what Redis has said of earlier commands does not count.
+   * Returns undefined when the command is known to be allowed. Otherwise returns a promise that rejects with a
+   * ReplyError if Redis denies the command. With `afresh`, Redis's cached answers are not used.
    */
   check(afresh?: boolean): Promise<void> | undefined;
 }
 
-/** For a router that must know which keys a script uses without declaring them. */
+/** Finds the keys that a script uses without declaring them in KEYS, so that they can be routed too. */
 export interface ScriptRouting {
-  /** Reads the scripts that these commands run, and stores nothing. Returns a promise when one of them must be fetched first. */
+  /**
+   * Analyses the scripts that these commands run, and stores nothing. Returns a promise when a script must be fetched
+   * first.
+   */
   analyse(commands: readonly Command[], table: CommandTable): Promise<void> | undefined;
   /** The keys that an analysed command uses besides the declared ones, as far as its arguments tell. */
   undeclaredKeys(command: Command): readonly Buffer[];
@@ -97,7 +109,7 @@ export interface ScriptRouting {
    * be located again.
    */
   beforeRun(commands: readonly Command[], bucket: Bucket): Promise<void> | undefined;
-  /** Tells the other proxies what a script does, for an EVALSHA that comes to one of them. */
+  /** Publishes the analysis of a script, so that the other proxies can route an EVALSHA of it. */
   scriptLoaded(body: Buffer, table: CommandTable): Promise<void>;
   functionsChanged(): Promise<void>;
 }
@@ -105,45 +117,50 @@ export interface ScriptRouting {
 /** Returns a promise when something must be done before a command may run at this home. See `ScriptRouting`. */
 export type BeforeRun = (home: Home | undefined) => Promise<void> | undefined;
 
-/** Which bucket has a key. */
+/**
+ * Finds the bucket that has a key. Callers try the synchronous `find` first, and call `locate` if it returns undefined.
+ * The implementations are `SingleRouter`, `LocatorRouter` (multi mode) and `SlotRouter` (cluster mode).
+ */
 export interface Router {
   /** Whether keys can be in more than one bucket. */
   readonly sharded: boolean;
   /** Every bucket that has ever held keys. The order is the same on every proxy, and entries are only added. */
   readonly roster: readonly Bucket[];
-  /** Those of the roster that still exist. */
+  /** The buckets of the roster that are still in use. */
   readonly buckets: readonly Bucket[];
-  /** A server that can answer PING and check a password while there is no bucket. It must get nothing else. */
+  /** The server that answers PING and checks passwords while there is no bucket. It must get no other command. */
   readonly standIn: Bucket;
-  /** What to tell a client whose command needs all keys, while a bucket that may hold some is missing. */
+  /** The error for a command that needs all keys, set while a bucket that may hold keys is missing. */
   readonly incomplete?: Error | undefined;
-  /** What to tell a client while there is no bucket. */
+  /** The error for a command that arrives while there is no bucket. */
   readonly noBucket: Error;
 
   readonly moves: MoveGuard | undefined;
   readonly redirects: Redirects | undefined;
-  /** The buckets pass published messages on to one another, and each shard channel has a home like a key. */
+  /** The buckets forward published messages to one another, and each shard channel has a home as a key does. */
   readonly relaysMessages: boolean;
   /** Undefined when keys in different buckets are an error. */
   readonly colocate: Colocate | undefined;
   readonly scripts?: ScriptRouting | undefined;
-  /** Changes when an operator has moved keys. Undefined while that may be happening unseen. */
+  /** Changes when an operator has moved keys between buckets. Undefined while such moves may be in progress. */
   readonly reshuffles: number | undefined;
   /** The index in `buckets` that `anyBucket` chose last. */
   lastChosen: number;
-  /** Only for a router with a locator. */
+  /** Cache and lookup metrics. Only `LocatorRouter` has them. */
   readonly counts?: RoutingCounts | undefined;
 
-  /** Succeeds once keys can be routed. It may be tried again. */
+  /** Resolves once keys can be routed. It may be called again after a failure. */
   start(): Promise<void>;
-  /** The home of the key in this range of bytes, if that is known without asking. */
+  /** Returns the home of the key in this byte range, or undefined if finding it takes a round trip. */
   find(buffer: Buffer, start: number, end: number): Home | undefined;
-  /** Does what `find` would for each key, if there is a faster way. */
+  /** Does `find` for several keys. A router implements it only if that is faster than separate calls. */
   findAll?(keys: KeyRanges): void;
   /**
-   * Calls of up to MANY_KEYS keys take effect in the order in which they are made. A failure is a ReplyError.
-   * `separable` keys belong to different commands: where one of them would fail or hold up the others, the result
-   * is ASK_SINGLY.
+   * Finds the homes of keys, asking the locator if necessary, and passes them or a ReplyError to `done`. Calls with up
+   * to MANY_KEYS keys take effect in the order in which they are made.
+   *
+   * `separable` means that the keys belong to different commands. If one key would then fail or delay the others, the
+   * result is ASK_SINGLY.
    */
   locate(
     keys: readonly Buffer[],
@@ -151,11 +168,14 @@ export interface Router {
     done: (result: Homes | Error) => void,
     separable?: boolean,
   ): void;
-  /** The bytes of a key that decide its bucket. */
+  /** Returns the part of a key that decides its bucket. */
   shardKey(key: Buffer): Buffer;
   /** Makes `roster` and `buckets` current and complete, for a command that must cover them all. */
   refresh(): Promise<void>;
-  /** Called before each SCAN, and before the `refresh` for it, so that moves do not carry keys past its cursor unseen. */
+  /**
+   * Tells movers that a SCAN is in progress, so that no key moves past its cursor unnoticed. Call it before each SCAN,
+   * and before the `refresh` for that SCAN.
+   */
   noteScan?(): Promise<void>;
   /** Calls the listener whenever `buckets` changes, until the returned function is called. */
   onBuckets(listener: () => void): () => void;

@@ -2,8 +2,9 @@ import type { ShardKeyRule } from '../common/options.js';
 import { NO_MATCH, PrefixRule } from './prefix-rule.js';
 
 /**
- * Finds the part of a key that decides its bucket: its tag, or else the text that a keep-together rule matches, or
- * else the whole key. The result is left in `start`, `end` and `grouped`, so that nothing is allocated.
+ * Finds a key's shard key, the part of its name that decides its bucket. That is the {tag} if there is one, or else the
+ * prefix that a keep-together rule matches, or else the whole key. `find` leaves its result in `start`, `end` and
+ * `grouped`, so that it allocates nothing.
  */
 export class ShardKeyFinder {
   start = 0;
@@ -26,7 +27,7 @@ export class ShardKeyFinder {
     this.close = delimiters.charCodeAt(1);
   }
 
-  /** The same for all who find tags alike. */
+  /** The tag rule and delimiters as text. Two finders with equal descriptions find the same tags. */
   get description(): string {
     return `${this.rule} ${this.delimiters}`;
   }
@@ -41,7 +42,7 @@ export class ShardKeyFinder {
     for (const text of texts) this.firstBytes[text.charCodeAt(0)] = 1;
   }
 
-  /** A finder that has other keep-together rules. */
+  /** Returns a copy of this finder with other keep-together rules. */
   withPrefixes(texts: readonly string[]): ShardKeyFinder {
     const finder = new ShardKeyFinder(this.rule, this.delimiters);
     finder.setPrefixes(texts);
@@ -56,7 +57,7 @@ export class ShardKeyFinder {
       (start < end && this.firstBytes[buffer[start] as number] === 1 && this.findPrefix(buffer, start, end));
   }
 
-  /** For a key that has one character for each byte. It sets `grouped` too. */
+  /** Returns the shard key of a latin1 key, and sets `grouped`. */
   ofText(key: string): string {
     this.grouped = false;
     if (!key.includes(this.delimiters[0] as string) && !this.matchesRule(key)) return key;
@@ -69,12 +70,12 @@ export class ShardKeyFinder {
     return this.grouped;
   }
 
-  /** Whether a keep-together rule matches the key, even if its tag wins. */
+  /** Whether a keep-together rule matches the key, even if the key has a tag, which takes precedence. */
   matchesRule(key: string): boolean {
     return this.firstBytes[key.charCodeAt(0)] === 1 && this.prefixes.some((rule) => rule.matches(key));
   }
 
-  /** The shard key with one character for each byte. */
+  /** Returns the shard key as a latin1 string, with one character for each byte. Routing code calls this its name. */
   nameOf(key: Buffer): string {
     this.find(key, 0, key.length);
     return key.toString('latin1', this.start, this.end);
@@ -103,7 +104,7 @@ export class ShardKeyFinder {
     return true;
   }
 
-  /** The shortest match wins, which keeps together all that the longer ones would. */
+  /** Uses the shortest match, because that keeps together all the keys that any longer match would. */
   private findPrefix(buffer: Buffer, start: number, end: number): boolean {
     let found = false;
     for (const rule of this.prefixes) {

@@ -2,7 +2,7 @@ import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Homes, Intent, Router } from './router.js';
 
-/** Every key is in one bucket. */
+/** The router of single mode, where every key is in the same bucket. */
 export class SingleRouter implements Router {
   readonly sharded = false;
   lastChosen = 0;

@@ -1,3 +1,5 @@
+/** Computes Redis Cluster's hash slot from a byte range, without making a string. */
+
 import { SLOTS } from '../../topology/cluster-nodes.js';
 
 const POLYNOMIAL = 0x1021;
@@ -8,10 +10,10 @@ const TABLE = Uint16Array.from({ length: 256 }, (_, byte) => {
   return crc;
 });
 
-/** The same for a byte that another follows, so that two are taken at a time. */
+/** The CRC table for the first byte of a pair, which lets `hashSlot` process two bytes in each step. */
 const TABLE_OF_FIRST = TABLE.map((crc) => (crc << 8) ^ (TABLE[crc >> 8] as number));
 
-/** The slot of a shard key: its CRC-16/XMODEM, as the cluster specification defines it. */
+/** Returns the hash slot of a shard key: its CRC-16/XMODEM, as the cluster specification defines it. */
 export function hashSlot(buffer: Buffer, start: number, end: number): number {
   let crc = 0;
   let i = start;

@@ -9,11 +9,12 @@ import type { Home, Homes, Intent, KeyRanges, MoveGuard, Redirects, Route, Route
 import { ShardKeyFinder } from '../shard-key.js';
 import { hashSlot } from './hash-slot.js';
 
-/** A command goes on with what is known when reading the cluster takes longer than this. */
+/** A command uses the old slot map if reading the new map takes longer than this. */
 const REFRESH_MS = 500;
-/** A resharding moves one slot after another, so a reading may fall between two. */
+/** How long `resharding` stays true after the last sign of it, because the map may be read between two slot moves. */
 const RESHARDING_MS = 2000;
 
+/** A hash slot and the bucket that serves it. */
 class Slot implements Home {
   constructor(
     readonly slot: number,
@@ -26,8 +27,8 @@ class Slot implements Home {
 }
 
 /**
- * Finds keys by hash slot. The cluster moves keys by itself and redirects whoever is out of date, so no command
- * is held here, and those who watch a key are told after it has moved.
+ * The router of cluster mode, which finds keys by hash slot. The cluster moves keys itself and redirects outdated
+ * requests, so this router never delays a command, and calls move listeners only after a slot has moved.
  */
 export class SlotRouter implements Router, Redirects, MoveGuard {
   readonly sharded = true;
@@ -37,7 +38,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   readonly redirects: Redirects = this;
   readonly moves: MoveGuard = this;
   readonly noBucket: Error = new ReplyError('CLUSTERDOWN no node of the cluster has slots');
-  /** In the order of their first slots. */
+  /** The buckets, in the order of their first hash slots. */
   buckets: readonly Bucket[] = [];
   reshuffles: number | undefined;
   version = 0;
@@ -50,7 +51,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   private readonly watchers = new MoveListeners<number>();
   private readonly listeners = new Set<() => void>();
 
-  /** `onBucket` is told of each bucket, perhaps more than once. */
+  /** `onBucket` is called for each bucket, possibly more than once. */
   constructor(
     private readonly cluster: Cluster,
     readonly timeoutMs: number,
@@ -79,7 +80,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     return this.slots[hashSlot(buffer, shardKeys.start, shardKeys.end)] as Slot;
   }
 
-  /** The slots are fetched in a loop of their own, so that the processor waits for them all at once. */
+  /** Reads the `Slot` objects in a separate loop, so that the CPU's cache misses overlap. */
   findAll({ count, buffer, starts, ends, homes }: KeyRanges): void {
     const { shardKeys, numbers, slots } = this;
     for (let i = 0; i < count; i++) {
@@ -88,7 +89,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     }
     for (let i = 0; i < count; i++) {
       const slot = slots[numbers[i] as number] as Slot;
-      // The same number. Reading it brings the slot into the cache.
+      // This assigns the same number again. The read loads the `Slot` object into the CPU cache.
       numbers[i] = slot.slot;
       homes[i] = slot;
     }
@@ -149,7 +150,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     if (this.slots.length === 0)
       this.slots = Array.from({ length: SLOTS }, (_, slot) => new Slot(slot, owners[slot] ?? first));
 
-    // Any node can say that a slot is not served, or who serves it by now.
+    // A slot with no owner can go to any node, which will redirect the command or say that the slot is not served.
     const ownerOf = ({ slot, bucket }: Slot): Bucket => owners[slot] ?? (bucket.disowned ? first : bucket);
     this.assign(
       this.slots.filter((slot) => ownerOf(slot) !== slot.bucket).map((slot) => [slot, ownerOf(slot)]),
@@ -159,7 +160,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
       (hash, { bucket }) => (hash * 31 + (places.get(bucket) ?? 0)) % 1_000_003,
       0,
     );
-    // The count lets a scan end although a slot has been left half moved.
+    // Including the key count, and not only a "migrating" flag, lets a scan finish when a slot stays half moved.
     this.reshuffles = Number.isNaN(keysToGive) ? undefined : layout + keysToGive;
     if (migrating) this.stir();
     this.resharding = performance.now() - this.stirredAt < RESHARDING_MS;

@@ -11,9 +11,9 @@ import type { MemorySampler } from './memory-sampler.js';
 import { SecondNames } from './second-names.js';
 
 const POLL_MS = 500;
-/** New keys go on to a bucket for this long at most after it has filled. */
+/** How often the buckets' memory is sampled. A bucket may get new keys for this long after it has filled. */
 const SAMPLE_MS = 200;
-/** A whole-server command goes on with the buckets it knows when the locator takes longer than this. */
+/** A fan-out command uses the known list of buckets if the locator takes longer than this. */
 const REFRESH_MS = 500;
 
 export interface BucketRegistryOptions {
@@ -21,14 +21,17 @@ export interface BucketRegistryOptions {
   readonly log: Logger;
   /** Tells which buckets have room for new keys. */
   readonly room: MemorySampler;
-  /** Gives a bucket what the others have, before new keys go to it. */
+  /** Copies the other buckets' scripts and functions to a bucket, before new keys go to it. */
   readonly copyScripts: (bucket: Bucket, others: readonly Bucket[]) => Promise<void>;
 }
 
-/** Which buckets there are: those open to new keys, and all that may hold some. */
+/**
+ * This process's copy of the locator's lists of buckets, which it polls. The members are the buckets that are open to
+ * new keys. The roster lists every bucket that has ever been in use, in the same order on every proxy.
+ */
 export class BucketRegistry {
   roster: readonly Bucket[] = [];
-  /** Each server that may hold keys, once. */
+  /** The buckets that may hold keys, without aliases. */
   buckets: readonly Bucket[] = [];
   readonly secondNames: SecondNames;
   /** See `Router.reshuffles`. */
@@ -37,7 +40,7 @@ export class BucketRegistry {
 
   private members: readonly string[] = [];
   private closedStates: Readonly<Record<string, string>> = {};
-  /** Buckets that a location has named. */
+  /** The names of the buckets that have appeared in a location. */
   private readonly seen = new Set<string>();
   private readonly copyingScripts = new Map<Bucket, Promise<void>>();
   private readonly withScripts = new Set<Bucket>();
@@ -56,7 +59,7 @@ export class BucketRegistry {
     this.secondNames = new SecondNames(locator.bucket, options.log);
   }
 
-  /** The members that exist. */
+  /** The buckets that are open to new keys: the members that Sentinel knows. */
   get open(): Bucket[] {
     return this.buckets.filter(({ name }) => this.members.includes(name));
   }
@@ -72,7 +75,7 @@ export class BucketRegistry {
     return [...this.missing.map(({ name }) => name), ...strangers];
   }
 
-  /** Why a command on all keys cannot run: it would take a part of them for the whole. */
+  /** The error for a command on all keys while a bucket is missing, because its result would be partial. */
   get incomplete(): ReplyError | undefined {
     const names = this.missingNames;
     if (names.length === 0) return undefined;
@@ -82,7 +85,7 @@ export class BucketRegistry {
     );
   }
 
-  /** Where new keys may go. A member that is full, or has no master just now, is passed over while there are others. */
+  /** The buckets that may get new keys. A member that is full or has no master is skipped while others are usable. */
   get choice(): Choice {
     const { open } = this;
     const { room } = this.options;
@@ -94,19 +97,21 @@ export class BucketRegistry {
     return { names: usable.map(({ name }) => name), weights: room.weights(usable) };
   }
 
-  /** `closed` has merely left the set. Adding a name to the set opens it again, whatever else is stored. */
+  /**
+   * A member is `open` whatever else is stored for it. A `closed` bucket has left the members without being drained.
+   */
   stateOf({ name }: Bucket): 'open' | 'closed' | 'draining' | 'drained' {
     if (this.members.includes(name)) return 'open';
     const state = this.closedStates[name];
     return state === 'draining' || state === 'drained' ? state : 'closed';
   }
 
-  /** An operator wants it empty, so no key may be moved to it. */
+  /** Whether the bucket is draining or drained, in which case no key may be moved to it. */
   isClosed(bucket: Bucket): boolean {
     return this.stateOf(bucket).startsWith('drain');
   }
 
-  /** Why no bucket can be chosen for a new key. */
+  /** The error that says why no bucket can be chosen for a new key. */
   get noBucket(): ReplyError {
     const set = `the set ${quote(this.locator.layout.members)} on the locator`;
     return new ReplyError(
@@ -125,7 +130,7 @@ export class BucketRegistry {
     if (this.closed) this.close();
   }
 
-  /** The bucket that a location names, or undefined when Sentinel does not know it. */
+  /** Returns the bucket that a location names, or undefined when Sentinel does not know it. */
   bucket(name: string): Bucket | undefined {
     const bucket = name === this.locator.bucket.name ? undefined : this.topology.find(name);
     if (bucket !== undefined) this.seen.add(name);
@@ -175,7 +180,7 @@ export class BucketRegistry {
     this.roster = roster;
     this.closedStates = stored.closed;
     this.reshuffles = stored.jobs;
-    // A drained bucket may be switched off, or given other work.
+    // A drained bucket is left out, because the operator may have shut it down or reused it.
     const inUse = roster.filter((bucket) => !bucket.disowned && this.stateOf(bucket) !== 'drained');
     this.setBuckets(this.secondNames.leaveOut(inUse));
     this.surveyed ||= stored.surveyed;
@@ -207,7 +212,10 @@ export class BucketRegistry {
     }
   }
 
-  /** Locations from before keyferry may name a bucket that has left the set. Only reading them all can tell. */
+  /**
+   * Scans the locations once for buckets that are not on the roster. Locations written before keyferry first ran may
+   * name a bucket that is no longer a member.
+   */
   private async runLocationScan(): Promise<void> {
     const { log } = this.options;
     const suspects = this.topology.sentinels.masterNames;

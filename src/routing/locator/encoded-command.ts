@@ -1,19 +1,22 @@
+/** Sends ioredis commands whose arguments are already RESP, because ioredis is slow to encode many arguments. */
+
 import { Command, type Redis } from 'ioredis';
 
-/** An argument as RESP. Both have one character for each byte. */
+/** Encodes a latin1 string as a RESP bulk string, which is latin1 too. */
 export const encodedArgument = (text: string): string => `$${text.length}\r\n${text}\r\n`;
 
-/** Likewise for ordinary text. */
+/** Encodes UTF-8 text or a number as a RESP bulk string in latin1. */
 export const encodedText = (text: string | number): string =>
   encodedArgument(Buffer.from(String(text)).toString('latin1'));
 
-/** Arguments that are RESP already. ioredis takes an eighth of the time of a cache miss to encode one. */
+/** Command arguments that are already encoded as RESP. */
 export interface EncodedArguments {
   readonly count: number;
-  /** With one character for each byte. */
+  /** The encoded arguments, as latin1. */
   readonly text: string;
 }
 
+/** An ioredis command that writes its encoded arguments unchanged. */
 class EncodedCommand extends Command {
   constructor(
     name: string,

@@ -1,9 +1,9 @@
-/** A slot has the hash in one word; the value, a stamp and the name's length in the next; and then the name. */
+/** A slot starts with two 32-bit words: the hash, and then the value, stamp and name length. The name follows. */
 const HEADER_BYTES = 8;
 const VALUE_SHIFT = 16;
 const STAMP_SHIFT = 8;
 const BYTE = 0xff;
-/** Slots in which a name may be, from the one that its hash gives. */
+/** A name is stored within this many slots of the slot that its hash selects. */
 const WINDOW = 8;
 const WORDS_IN_A_LINE = 16;
 
@@ -11,9 +11,9 @@ export const LONGEST_HOT_NAME = 88;
 export const ABSENT = -1;
 
 /**
- * A flat table of short names, each with a value from 1 to 65,535 and a stamp of one byte. Finding one reads a line
- * or two of memory, where a Map of objects reads half a dozen scattered ones, which took 28% of the proxy's time
- * with 100,000 keys. It may leave a name out, and forgets others to make room.
+ * A flat hash table of short names, each with a value from 1 to 65,535 and a one-byte stamp. `LocationCache` keeps its
+ * frequently used entries here, because a lookup reads one or two CPU cache lines where a Map of objects reads many.
+ * The table is lossy: it overwrites entries to make room, and may fail to find a name that was added.
  */
 export class HotTable {
   readonly longestName: number;
@@ -33,13 +33,13 @@ export class HotTable {
     this.bytes = new Uint8Array(this.words.buffer);
   }
 
-  /** The place of the name in this range of bytes, or ABSENT. */
+  /** Returns the position of the name in this byte range, or ABSENT. */
   find(hash: number, buffer: Buffer, start: number, end: number): number {
     const { bytes, words, slotWords } = this;
     const first = this.placeOf(hash);
     for (let place = first; place < first + WINDOW * slotWords; place += slotWords) {
       const fields = words[place + 1] as number;
-      // Looking on past a slot that has been emptied would find a few more names, and make every miss slow.
+      // Stop at an empty slot. Searching further would find a few more names, but would make every miss slow.
       if (fields === 0) break;
       if (words[place] !== hash || (fields & BYTE) !== end - start) continue;
       let i = start;
@@ -49,7 +49,7 @@ export class HotTable {
     return ABSENT;
   }
 
-  /** Reads the first slots of each hash. No read depends on another, so the processor waits for them all at once. */
+  /** Prefetches the first slots of each hash. The reads are independent, so the CPU's cache misses overlap. */
   touch(hashes: readonly number[], count: number): void {
     const { words } = this;
     let sum = 0;
@@ -64,7 +64,7 @@ export class HotTable {
     return (this.words[place + 1] as number) >>> VALUE_SHIFT;
   }
 
-  /** Returns whether it had another stamp. */
+  /** Sets an entry's stamp, and returns whether it changed. */
   restamp(place: number, stamp: number): boolean {
     const fields = this.words[place + 1] as number;
     const change = ((fields >> STAMP_SHIFT) ^ stamp) & BYTE;
@@ -72,7 +72,7 @@ export class HotTable {
     return change !== 0;
   }
 
-  /** `name` has one character for each byte. */
+  /** Adds an entry. `name` is a latin1 string. */
   add(hash: number, name: string, value: number, stamp: number): void {
     const { bytes, words, slotWords } = this;
     let place = this.placeOf(hash);
@@ -82,7 +82,7 @@ export class HotTable {
     for (let i = 0; i < name.length; i++) bytes[4 * place + HEADER_BYTES + i] = name.charCodeAt(i);
   }
 
-  /** Forgets every name with this hash, also one that `find` no longer reaches. */
+  /** Removes every name with this hash, including any that `find` no longer reaches. */
   remove(hash: number): void {
     const { words, slotWords } = this;
     const first = this.placeOf(hash);

@@ -1,14 +1,15 @@
+/** 'group'| For every key of the shard key. */
 import type { Bucket } from '../../topology/bucket.js';
 import type { KeyRanges } from '../router.js';
 import type { ShardKeyFinder } from '../shard-key.js';
 import { LocationCache } from './location-cache.js';
 
-/** Which keys of its shard key a cached location is good for. */
+/** Says for which keys of a shard key a cached location may be used. */
 export type Validity =
-  /** The key that is its own shard key. The locator may not have the shard key in its set of groups yet. */
+  /** Only for the key that equals the shard key, because the locator may not have recorded it as a group yet. */
   | 'plain'
   | 'group'
-  /** Only those that have been looked for in the buckets, while the others may lie elsewhere. */
+  /** Only for keys that have been checked in the buckets, because the shard key's other keys may be elsewhere. */
   | 'verified';
 
 const VALIDITIES: readonly Validity[] = ['plain', 'group', 'verified'];
@@ -20,14 +21,14 @@ interface Location {
   readonly forGrouped: boolean;
 }
 
-/** The locations that this proxy can use without asking. */
+/** Finds a key's bucket in this proxy's cache of locations, without asking the locator. */
 export class KnownLocations {
   private readonly cache: LocationCache<Location>;
-  /** Whole keys. It is made when the first is verified. */
+  /** The whole keys that have been checked in the buckets. Created on first use. */
   private verified: LocationCache<true> | undefined;
-  /** The cache wants few different values, so there is one for each bucket and validity. */
+  /** One shared `Location` for each bucket and validity, because `LocationCache` needs few distinct values. */
   private readonly values = new Map<Bucket, Location[]>();
-  /** What `findAll` has found out about each key's shard key. */
+  /** Scratch arrays in which `findAll` keeps each key's shard key. */
   private readonly found = {
     hashes: [] as number[],
     starts: [] as number[],
@@ -42,7 +43,7 @@ export class KnownLocations {
     this.cache = new LocationCache(size);
   }
 
-  /** The bucket of the key in this range of bytes. */
+  /** Returns the bucket of the key in this byte range, or undefined on a cache miss. */
   find(buffer: Buffer, start: number, end: number): Bucket | undefined {
     const { shardKeys } = this;
     shardKeys.find(buffer, start, end);

@@ -1,8 +1,10 @@
-/** Divides the questions of a batch among several round trips, so that no script keeps the locator busy for long. */
+/** Splits a large lookup batch into several round trips, so that no script keeps the locator busy for long. */
 import { piecesOf } from '../../common/pieces.js';
 import type { Answer, Question } from './questions.js';
 
-/** Asks one question. Undefined means that the caller's state is old, which ends the whole batch. */
+/**
+ * Sends one query. Resolves to undefined if the proxy's copy of the deployment state is stale, which ends the batch.
+ */
 export type AskOne = (question: Question) => Promise<Answer[] | undefined>;
 
 async function inPieces(
@@ -20,7 +22,7 @@ async function inPieces(
   return pieces.flat();
 }
 
-/** Each piece is placed together with one and the same shard key: one that has a location, if there is any. */
+/** Places every piece together with the same shard key, choosing one that has a location if possible. */
 async function togetherInPieces(
   { names }: Question,
   size: number,

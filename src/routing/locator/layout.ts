@@ -2,13 +2,13 @@ import { bytesOf } from '../../common/bytes.js';
 import { OperatorError } from '../../common/errors.js';
 import { escapeGlob } from '../../common/glob.js';
 
-/** The version in the name of every key that keyferry keeps in the locator for itself. */
+/** The versioned prefix of every locator key that keyferry uses for its own bookkeeping. */
 const OWN_PREFIX = 'keyferry:v1:';
 
 /** The names of the keys in the locator. docs/internals/stored-formats.md says what each holds. */
 export class LocatorLayout {
   private readonly prefixBytes: Buffer;
-  /** With one character for each byte. */
+  /** `prefixBytes` as a latin1 string. */
   private readonly prefixText: string;
 
   constructor(
@@ -24,12 +24,15 @@ export class LocatorLayout {
     this.prefixText = this.prefixBytes.toString('latin1');
   }
 
-  /** `name` is a shard key with one character for each byte. ioredis sends strings several times faster, but as UTF-8. */
+  /**
+   * Returns the locator key for a latin1 shard key. An ASCII name stays a string, which ioredis sends faster than a
+   * Buffer. Other names need a Buffer, because ioredis encodes strings as UTF-8.
+   */
   location(name: string): string | Buffer {
     return /[\x80-\xff]/.test(name) ? Buffer.concat([this.prefixBytes, bytesOf(name)]) : this.prefix + name;
   }
 
-  /** The location as a RESP argument, with one character for each byte. */
+  /** Returns the locator key for a shard key, encoded as a RESP bulk string in latin1. */
   encodedLocation(name: string): string {
     return `$${this.prefixText.length + name.length}\r\n${this.prefixText}${name}\r\n`;
   }
@@ -39,7 +42,7 @@ export class LocatorLayout {
     return `${escapeGlob(this.prefix)}*`;
   }
 
-  /** A key of keyferry's own. The set's name is part of it, as two deployments may share a locator. */
+  /** Names a bookkeeping key. It includes the name of the members set, because two deployments may share a locator. */
   own(name: string): string {
     return `${OWN_PREFIX}${this.members}:${name}`;
   }

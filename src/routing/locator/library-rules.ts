@@ -1,9 +1,9 @@
 /**
- * The default key prefixes of libraries whose Lua scripts build key names that they do not declare, and that use no
- * {tag} unless told to. A `*` stands for one segment.
+ * The default keep-together rules. They are the key prefixes of libraries whose Lua scripts build undeclared key names,
+ * and that use no {tag} by default. A `*` matches one segment.
  *
  * A rule puts all its keys in one bucket, so a prefix belongs here only if the library fails without it and no other
- * application is likely to use it. Bee-Queue, for one, declares every key and needs no rule.
+ * application is likely to use it. Bee-Queue, for example, declares every key and needs no rule.
  */
 export const LIBRARY_RULES: readonly { readonly prefix: string; readonly libraries: string }[] = [
   // The scripts add a job's id to the queue's prefix. A flow reaches into other queues, so `bull:*:` is too narrow.

@@ -2,10 +2,19 @@ import { Lua } from './lua.js';
 import { LUA_IN_STEP } from './state/state-scripts.js';
 
 /**
- * Finds and stores locations. KEYS: the members, the change counter, then the locations. ARGV: the questions as a
- * letter and a number of keys each, a seed when the choice is weighted, the prefix of keyferry's own keys, the
- * length of that of the locations, the expectation, the indexes of the shard keys that are groups, then each bucket
- * that may be chosen and its weight. Returns the answers and then the counter, or nothing if the state is old.
+ * The script that reads locations, and stores one for each shard key that must be placed. It runs atomically on the
+ * locator, so two proxies cannot place one shard key in different buckets.
+ *
+ * KEYS: the set of open buckets, the change counter, and then the location keys.
+ * ARGV[1]: the queries, each as the first letter of its intent and its number of keys, as in `p3r1`.
+ * ARGV[2]: a random seed if placement is weighted, or else empty.
+ * ARGV[3]: the prefix of keyferry's bookkeeping keys.
+ * ARGV[4]: the length of the prefix of location keys.
+ * ARGV[5]: `SharedState.expectation`.
+ * ARGV[6]: the indexes of the shard keys to record as groups.
+ * ARGV[7...]: each bucket that may be chosen, followed by its weight.
+ *
+ * Returns one answer for each location key and then the change counter, or nil if the expectation is not met.
  */
 export const LOCATE = new Lua<(string | null | Error)[] | null>(`${LUA_IN_STEP}
 if not inStep(ARGV[3], ARGV[5]) then return false end

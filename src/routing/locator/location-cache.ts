@@ -2,27 +2,27 @@ import { randomInt } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { ABSENT, HotTable, LONGEST_HOT_NAME } from './hot-table.js';
 
-/** Shard keys may average this many bytes before the cache holds fewer of them than it was asked to. */
+/** The cache holds fewer entries than its configured size if shard keys average more bytes than this. */
 const BYTES_PER_ENTRY = 256;
 const LEAST_BYTES = 1024 * 1024;
-/** Shard keys with the same hash that are kept together. */
+/** How many shard keys with the same hash are kept. */
 const LONGEST_CHAIN = 4;
 const FIRST_HOT_SLOTS = 1024;
-/** Slots in the hot table for each entry: at least, and after it has grown. */
+/** Hot table slots for each cache entry: the ratio below which the table grows, and the ratio after it has grown. */
 const [LEAST_ROOM, ROOM] = [1.4, 1.8];
-/** An entry that is in use becomes the newest again once this share of the cache has been added after it. */
+/** A hot entry's LRU position is refreshed once for each such fraction of the cache that is added, not on every hit. */
 const AGEING = 1 / 8;
 
-/** FNV-1a. */
+/** One step of the FNV-1a hash. */
 const mix = (hash: number, byte: number): number => Math.imul(hash ^ byte, 0x01000193);
 const finish = (hash: number, mask: number): number => (hash ^ (hash >>> 15)) & mask;
 
 interface Entry {
   readonly name: string;
-  /** An index into the values. */
+  /** An index into `LocationCache.values`. */
   readonly value: number;
   readonly next: Entry | undefined;
-  /** The hot table may have a name of the chain that starts here. */
+  /** The hot table may hold a name of the chain that starts at this entry. */
   hot: boolean;
 }
 
@@ -32,7 +32,7 @@ function matches(name: string, buffer: Buffer, start: number, end: number): bool
   return true;
 }
 
-/** The first `room` entries of a chain, other than the one with this name. */
+/** Copies the first `room` entries of a chain, leaving out the entry with this name. */
 function without(entry: Entry | undefined, name: string, room: number): Entry | undefined {
   if (entry === undefined || room === 0) return undefined;
   if (entry.name === name) return without(entry.next, name, room);
@@ -44,10 +44,9 @@ function sizeOf(entry: Entry | undefined): number {
 }
 
 /**
- * The most recently used locations. Entries are found by a hash of the bytes where they lie, and then checked
- * against them: making a string of each key took a quarter of the proxy's time. One that is used a second time is
- * copied to a hot table, which answers from then on. A name is a shard key with one character for each byte, and
- * there are few different values.
+ * An LRU cache from names (shard keys as latin1 strings) to a small number of distinct values. `find` hashes and
+ * compares the bytes in the request buffer, because making a string of each key is too slow for the data path. An entry
+ * that gets a hit is copied to a `HotTable`, which serves its later hits.
  */
 export class LocationCache<T> {
   private readonly entries: LRUCache<number, Entry> | undefined;
@@ -59,7 +58,7 @@ export class LocationCache<T> {
   private added = 0;
   private readonly epochLength: number;
 
-  /** `hashMask` keeps 30 bits by default, which V8 need not box. */
+  /** `hashMask` keeps 30 bits by default, so that V8 stores hashes as small integers. */
   constructor(
     size: number,
     private readonly hashMask = 0x3fffffff,
@@ -88,7 +87,7 @@ export class LocationCache<T> {
     return this.values[hot.valueAt(place)];
   }
 
-  /** Makes `find` quicker for these hashes. */
+  /** Prefetches the hot table's memory for these hashes, which speeds up the `find` calls that follow. */
   fetch(hashes: readonly number[], count: number): void {
     this.hot.touch(hashes, count);
   }
@@ -99,7 +98,7 @@ export class LocationCache<T> {
     return entry && this.values[entry.value];
   }
 
-  /** Undefined forgets the name. */
+  /** Stores a value. A value of undefined removes the name. */
   set(name: string, value: T | undefined): void {
     if (this.entries === undefined) return;
     const hash = this.hashOf(name);

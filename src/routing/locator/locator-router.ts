@@ -19,12 +19,15 @@ export interface LocatorRouterOptions extends LookupParts {
   readonly prepare: () => Promise<void>;
 }
 
-/** How long after a SCAN another call of the same scan is expected. */
+/** A client's scan counts as in progress for this long after each SCAN call. */
 const SCAN_PAUSE_MS = 10_000;
 
 /**
- * Finds keys through the cache and the locator. Keys that are being moved are not in the cache, so they cost the
- * commands on other keys nothing.
+ * The router of multi mode. The locator is a Redis that stores a location, which is a bucket's name, for each shard
+ * key. `find` reads this proxy's cache of locations. On a miss the caller uses `locate`, which hands the keys to
+ * `LookupQueue`.
+ *
+ * Shard keys are removed from the cache while they move, so a cache hit needs no check for moves.
  */
 export class LocatorRouter implements Router {
   readonly sharded = true;
@@ -37,7 +40,7 @@ export class LocatorRouter implements Router {
   readonly counts: RoutingCounts;
   private readonly known: KnownLocations;
   private readonly lookups: Lookups;
-  /** The doubts under which the cached locations were found. */
+  /** The doubts that applied when the cached locations were found. See `Doubts`. */
   private doubts: Doubts;
 
   constructor(private readonly options: LocatorRouterOptions) {
@@ -137,6 +140,7 @@ export class LocatorRouter implements Router {
     this.lookups.close();
   }
 
+  /** Clears the cache if the new deployment state makes it unreliable, and retries the waiting lookups. */
   private stateChanged(state: State, before: State | undefined): void {
     const { doubts } = this.options.state;
     const earlier = new Set(this.doubts.all.map(({ id }) => id));

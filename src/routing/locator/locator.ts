@@ -16,46 +16,47 @@ import type { Answer, Question, Questions } from './questions.js';
 import type { ReplicationGuard } from './replication-guard.js';
 import { IN_STEP } from './state/state-scripts.js';
 
-/** Shard keys in one round trip, so that the locator is never busy with one script for long. */
+/** The target number of shard keys in one round trip, so that no script keeps the locator busy for long. */
 export const LOOKUP_SIZE = 2000;
 
 export interface Located {
   readonly answers: readonly Answer[];
-  /** The change counter. */
+  /** The locator's change counter, which goes up whenever a location or other bookkeeping is written. */
   readonly changes: number;
 }
 
+/** The locator's lists of buckets. See `BucketRegistry`. */
 export interface Membership {
   readonly members: string[];
   readonly roster: string[];
-  /** The locations have been searched for buckets that left the set before keyferry first ran. */
+  /** The locations have been scanned for buckets that stopped being members before keyferry first ran. */
   readonly surveyed: boolean;
   /** The buckets that an operator has closed, each `draining` or `drained`. */
   readonly closed: Readonly<Record<string, string>>;
-  /** How many commands have moved keys for an operator. Undefined while one is running. */
+  /** How many operator commands have moved keys. Undefined while such a command is running. */
   readonly jobs: number | undefined;
 }
 
-/** The buckets that new keys may go to. With no weights, SRANDMEMBER chooses. */
+/** The buckets that new keys may go to. Without weights, each bucket has the same chance. */
 export interface Choice {
   readonly names: readonly string[];
   readonly weights: readonly number[] | undefined;
 }
 
-/** KEYS: the roster. ARGV: names to append unless they are there. */
+/** Appends buckets to the roster unless they are on it. KEYS: the roster. ARGV: bucket names. */
 const ENROL = new Lua<null>(`
 for _, name in ipairs(ARGV) do
   if not redis.call('LPOS', KEYS[1], name) then redis.call('RPUSH', KEYS[1], name) end
 end`);
 
-/** KEYS: the members, the closed buckets. ARGV: names to add unless an operator has closed them. */
+/** Adds members unless an operator has closed them. KEYS: the members, the closed buckets. ARGV: bucket names. */
 const SEED = new Lua<null>(`
 for _, name in ipairs(ARGV) do
   local known = redis.call('SISMEMBER', KEYS[1], name) + redis.call('HEXISTS', KEYS[2], name) > 0
   if not known then redis.call('SADD', KEYS[1], name) end
 end`);
 
-/** ARGV: the prefix of keyferry's own keys, and how long the scan may pause. */
+/** Records that a SCAN is in progress. ARGV: the prefix of the bookkeeping keys, and the record's expiry in ms. */
 const NOTE_SCAN = new Lua<null>(`
 redis.call('DEL', ARGV[1] .. 'scanning')
 redis.call('SET', ARGV[1] .. 'scanning', 1, 'PX', ARGV[2])
@@ -64,13 +65,13 @@ redis.call('SET', ARGV[1] .. 'scanned', 1)`);
 const NOTE_SCAN_MS = 500;
 const LOCATION_SCAN_BATCH = 2000;
 
-/** The commands that the proxy runs on the locator. */
+/** The client of the locator, the Redis that stores which bucket has each shard key. */
 export class Locator {
   private readonly counter: string;
-  /** The locator's generation and counter when its replicas were last seen to have everything. */
+  /** The locator's master generation and change counter when its replicas last had every write. */
   private replicated = '';
 
-  /** Lookups have a connection to themselves, since WAIT blocks it. */
+  /** Lookups have their own connection, because WAIT blocks it. */
   constructor(
     private readonly lookups: MasterClient,
     private readonly upkeep: MasterClient,
@@ -85,9 +86,11 @@ export class Locator {
   }
 
   /**
-   * Answers the questions in order, with one answer for each shard key. No answer is given before the locator's
-   * replicas have it, whichever proxy stored it: data written on the strength of a location that a failover then
-   * loses could never be found. Undefined when `expectation` no longer holds; see `SharedState`.
+   * Runs a batch of queries in order, and returns one answer for each shard key. It first waits until the locator's
+   * replicas have the locations, whichever proxy stored them, because a key whose location is lost in a failover could
+   * not be found again.
+   *
+   * Resolves to undefined when this proxy's copy of the deployment state is stale. See `SharedState.expectation`.
    */
   locate(batch: Questions, choice: Choice, expectation: string | undefined): Promise<Located | undefined> {
     return this.run(this.lookups, async (redis) => {
@@ -110,7 +113,7 @@ export class Locator {
     });
   }
 
-  /** What the locations say now, for a report or for a mover, which checks them again. */
+  /** Reads locations without waiting for replicas. It is for reports, and for movers, which check them again. */
   async read(shardKeys: readonly string[]): Promise<(string | null)[]> {
     const pieces: (string | null)[][] = [];
     for (const piece of piecesOf(shardKeys, LOOKUP_SIZE))
@@ -127,7 +130,10 @@ export class Locator {
     return (await this.run(this.upkeep, (redis) => redis.exists(locations))) > 0;
   }
 
-  /** Tells movers that a client is in the middle of a SCAN. A locator that is away or full moves nothing either. */
+  /**
+   * Tells movers that a client is in the middle of a SCAN. Failure is ignored, because no key can move while the
+   * locator is down or full.
+   */
   async noteScan(pauseMs: number): Promise<void> {
     if (!this.bucket.available) return;
     const noted = this.upkeep.runOnce((redis) => NOTE_SCAN.run(redis, [], [this.layout.own(''), pauseMs]));
@@ -166,13 +172,13 @@ export class Locator {
     await this.change((redis) => redis.set(this.layout.own('surveyed'), '1'));
   }
 
-  /** The bucket names in all locations, a batch at a time. */
+  /** Yields the bucket names in all locations, one SCAN page at a time. */
   async *namesInUse(): AsyncGenerator<string[]> {
     let cursor = '0';
     let { term } = this.upkeep.bucket;
     do {
       yield await this.run(this.upkeep, async (redis) => {
-        // A cursor means nothing to another Redis process.
+        // Start again after a failover or restart, because a cursor is valid only in one Redis process.
         if (term !== this.upkeep.bucket.term) [cursor, term] = ['0', this.upkeep.bucket.term];
         const [next, keys] = await redis.scanBuffer(
           cursor,
@@ -188,7 +194,7 @@ export class Locator {
     } while (cursor !== '0');
   }
 
-  /** Makes a change that is safe to repeat, and waits until the replicas have it. */
+  /** Runs a write, and waits until the replicas have it. The write may be retried, so it must be idempotent. */
   change<T>(write: (redis: Redis) => Promise<T>): Promise<T> {
     return this.run(this.upkeep, async (redis) => {
       const result = await write(redis);
@@ -197,12 +203,12 @@ export class Locator {
     });
   }
 
-  /** Waits until the replicas have all that the locator has now. Returns false when there is none. */
+  /** Waits until the replicas have every write that the locator has now. Returns false when there is no replica. */
   replicate(redis: Redis): Promise<boolean> {
     return this.guard.replicate(redis, () => redis.incrby(this.counter, 0));
   }
 
-  /** One round trip. The last element is the change counter. */
+  /** Makes one round trip: MGET if nothing needs storing, or else LOCATE. The last element is the change counter. */
   private async ask(
     redis: Redis,
     questions: readonly Question[],
@@ -221,7 +227,7 @@ export class Locator {
     }
     const [members, counter] = [encodedText(layout.members), encodedText(this.counter)];
     if (groupIndexes === '' && questions.every(({ intent }) => intent === 'read')) {
-      // The check comes second, so that it also covers the moment of the reading.
+      // The state check is sent after the MGET, so that it also detects a loss of data just before the read.
       redis.stream.cork();
       const replies = Promise.all([
         callEncoded<Answer[]>(redis, 'mget', { count: count + 1, text: locations + counter }),

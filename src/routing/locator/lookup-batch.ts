@@ -1,7 +1,10 @@
 import type { Intent } from '../router.js';
 import type { Question } from './questions.js';
 
-/** One round trip to the locator. A shard key is asked for again only when the answer could be another. */
+/**
+ * Merges lookups into the queries of one round trip to the locator. A repeated shard key shares the earlier answer,
+ * unless the answer could differ, as when a write follows a read of a key with no location.
+ */
 export class Batch {
   readonly questions: { readonly names: string[]; readonly intent: Intent }[] = [];
   /** For each shard key that was added, in order, the index of its answer. */
@@ -10,7 +13,7 @@ export class Batch {
   readonly groups: Set<string> = new Set();
   /** The index of the last answer for each shard key. */
   private readonly latest = new Map<string, number>();
-  /** For each answer, whether it is sure to be a location. */
+  /** For each answer, whether its query places the shard key, so that the answer cannot be "no location". */
   private readonly placed: boolean[] = [];
 
   /** The number of answers. */

@@ -5,21 +5,22 @@ import type { Question } from './questions.js';
 
 export type Result = Homes | Error;
 
-/** One call of `Router.locate`. */
+/** One call of `Router.locate`, from the moment it is queued until `answer` is called with its result. */
 export class Lookup implements Question {
+  /** The shard key of each key, as a latin1 string. `findShardKeys` fills it in. */
   names: readonly string[] = [];
-  /** For each key, whether it has a tag or matches a rule. Undefined when none does. */
+  /** For each key, whether it has a tag or matches a keep-together rule. Undefined when no key does. */
   grouped: boolean[] | undefined = undefined;
-  /** When it has waited for too long. 0 until it first has to wait. */
+  /** The time at which the lookup stops waiting and fails. 0 until it first has to wait. */
   deadline = 0;
-  /** What it was waiting for has failed. */
+  /** Set when the work that the lookup was waiting for has failed. */
   failure: Error | undefined = undefined;
-  /** False when its answer came from the buckets, and is not what the locator says. */
+  /** False when the result came from the buckets and differs from what the locator says. */
   isCacheable = true;
   private rulesVersion = -1;
 
   constructor(
-    /** Its place among all lookups. */
+    /** The lookup's sequence number, which keeps the queue in arrival order after a retry. */
     readonly order: number,
     readonly keys: readonly Buffer[],
     readonly intent: Intent,
@@ -27,7 +28,7 @@ export class Lookup implements Question {
     readonly separable: boolean,
   ) {}
 
-  /** Finds the shard keys, unless that has been done under the present rules. */
+  /** Finds the shard keys, unless that has been done under the current keep-together rules. */
   cut(shardKeys: ShardKeyFinder): void {
     if (this.rulesVersion === shardKeys.version) return;
     this.rulesVersion = shardKeys.version;
@@ -43,18 +44,21 @@ export class Lookup implements Question {
   }
 }
 
-/** What the buckets say of a lookup that is in doubt. There is none when the locator's answer will be right. */
+/** The result of checking a lookup's keys in the buckets. A lookup has none if the locator's answer can be used. */
 export type Verdict =
   | { readonly kind: 'fail'; readonly problem: Error }
-  /** It must be looked at again when `until` resolves. `problem` is for when that takes too long. */
+  /** The lookup must be retried when `until` resolves. It fails with `problem` if that takes too long. */
   | { readonly kind: 'wait'; readonly until: Promise<unknown>; readonly problem: Error }
   /**
-   * Its keys are in `holders`, and the locator cannot be corrected just now. A key with no holder goes by its
-   * location. If it has none and needs one, the lookup fails with `problem`.
+   * The keys are in the buckets `holders`, and the locator cannot be corrected now. A key with no holder uses its
+   * location. If such a key has no location and needs one, the lookup fails with `problem`.
    */
   | { readonly kind: 'found'; readonly holders: readonly (Bucket | undefined)[]; readonly problem: Error };
 
-/** Asks the buckets about the keys that are in doubt, and corrects the locator where it can do so at once. */
+/**
+ * Looks for keys in the buckets while the locator may be wrong about them (see `Doubts`), and corrects the locator
+ * where that is possible at once. The implementation is in repair/verifier.ts.
+ */
 export interface Verifier {
   check(lookups: readonly Lookup[]): Promise<ReadonlyMap<Lookup, Verdict>>;
 }

@@ -19,10 +19,10 @@ import type { Answer } from './questions.js';
 import { Level, levelOf } from './state/doubts.js';
 import type { SharedState } from './state/shared-state.js';
 
-/** How long a batch waits to find out whether a bucket that was down has just come back. */
+/** How long a batch waits to find out whether a bucket that was down has restarted. */
 const RETURN_CHECK_MS = 20;
 const IS_RESTARTING = /ECONNREFUSED|ECONNRESET|the connection closed|LOADING/;
-/** Times in a row that the state may turn out to be old before the lookups fail. */
+/** Lookups fail after this proxy's copy of the deployment state has been stale this many times in a row. */
 const STALE_STATES = 20;
 
 const NO_VERDICTS: ReadonlyMap<Lookup, Verdict> = new Map();
@@ -31,17 +31,22 @@ export interface LookupParts extends LocatorParts {
   readonly state: SharedState;
   readonly locks: MoveLocks;
   readonly verifier: Verifier;
-  /** How long a lookup waits for keys that are being moved or looked for. */
+  /** How long a lookup waits for keys that are being moved, or searched for in the buckets. */
   readonly waitMs: number;
 }
 
 /**
- * The questions for the locator.
+ * Resolves cache misses by asking the locator, in batches.
  *
- * One batch is in flight at a time, and the locator answers it in order. So a shard key has one lookup in flight,
- * a pipeline places its keys as it would one command at a time, and "no location" is never older than the command
- * that it is given to. Keys that are in doubt are first looked for in the buckets. A lookup that must wait, for a
- * move or for a bucket, is parked.
+ * A SET that misses the cache takes these steps:
+ * 1. `add` queues a `Lookup`, and `work` starts at the end of the event-loop turn.
+ * 2. `take` collects a batch. A lookup whose shard key is being moved waits in `WaitingLookups` instead.
+ * 3. `resolve` has the keys checked in the buckets, but only if the locator may be wrong about them (see `Doubts`).
+ * 4. `ask` calls `Locator.locate`, which reads or stores the location and waits for the locator's replicas.
+ * 5. `cacheResult` caches the location, and the lookup's callback lets the command go to its bucket.
+ *
+ * Only one batch is in flight, and the locator answers it in order. A pipeline therefore places its keys as separate
+ * commands would, and the answer "no location" is never older than the command that gets it.
  */
 export class Lookups {
   private queue: Lookup[] = [];
@@ -49,7 +54,7 @@ export class Lookups {
   private busy = false;
   private lastAsked: Batch | undefined = undefined;
   private readonly parked: ParkedLookups;
-  /** The move has outlasted the wait, so its keys fail at once. */
+  /** The current move has lasted longer than `waitMs`, so lookups of its keys fail at once. */
   private overdue = false;
   private staleStates = 0;
   private closed = false;
@@ -70,19 +75,19 @@ export class Lookups {
     this.wake();
   }
 
-  /** Called when a move has freed its keys. */
+  /** Called when a move has unlocked its shard keys. */
   released(): void {
     this.overdue = false;
     this.retry();
   }
 
-  /** Looks at the parked lookups again. */
+  /** Puts the waiting lookups back on the queue. */
   retry(): void {
     this.requeue(this.parked.takeAll());
     this.wake();
   }
 
-  /** From now on a lookup that would have to wait fails. */
+  /** Makes every lookup fail that is waiting, or would have to wait. */
   close(): void {
     this.closed = true;
     this.retry();
@@ -98,6 +103,7 @@ export class Lookups {
     setImmediate(() => void this.work());
   }
 
+  /** Sends one batch after another until the queue is empty. */
   private async work(): Promise<void> {
     const { locks } = this.parts;
     while (this.queue.length > 0) {
@@ -111,7 +117,7 @@ export class Lookups {
       });
       observe(this.counts.locatorTrips, (performance.now() - askedAt) / 1000);
 
-      // An answer may be from before a move that has begun since.
+      // A lookup is repeated if a move of its keys began during the round trip, since its answer may be stale.
       const stale: Lookup[] = [];
       lookups.forEach((lookup, i) => {
         if (results === undefined || locks.touched(version, lookup.names)) stale.push(lookup);
@@ -123,7 +129,7 @@ export class Lookups {
     this.busy = false;
   }
 
-  /** Takes the next lookups off the queue, less those that the last batch has answered and those that must wait. */
+  /** Takes the next batch off the queue, leaving out lookups that can be answered at once or must wait. */
   private take(): Lookup[] {
     const { known, lastAsked } = this;
     const { shardKeys } = this.parts;
@@ -134,11 +140,12 @@ export class Lookups {
       try {
         lookup.cut(shardKeys);
       } catch (problem) {
-        // A key can be longer than a string may be.
+        // A key can be longer than the longest JavaScript string.
         lookup.answer(lookup.separable ? ASK_SINGLY : (problem as Error));
         continue;
       }
-      // The cache is large and slow to miss in, and each of these has missed in it once already.
+      // Check the cache again only if the last batch asked for this shard key. The lookup has missed once already, and
+      // a miss in a large cache is slow.
       const homes = lastAsked?.has(lookup.names[0] as string)
         ? lookup.keys.map((key) => known.find(key, 0, key.length))
         : undefined;
@@ -155,7 +162,7 @@ export class Lookups {
     return lookups;
   }
 
-  /** Returns false when the lookup need not wait. */
+  /** Defers or fails a lookup that cannot go to the locator now. Returns false when the lookup can go ahead. */
   private parkIfHeld(lookup: Lookup): boolean {
     const { locks, state } = this.parts;
     const { mismatch, current } = state;
@@ -178,14 +185,15 @@ export class Lookups {
     return true;
   }
 
+  /** Makes a lookup wait, or fails it with `problem` if it has waited too long. */
   private park(lookup: Lookup, problem: () => Error): void {
     if (lookup.separable) lookup.answer(ASK_SINGLY);
     else if (this.closed || !this.parked.add(lookup)) lookup.answer(problem());
   }
 
   /**
-   * Removes from `lookups` those that fail or must wait, and gives a result for each of the others. Undefined means
-   * that the state was old, and that they must all start again.
+   * Removes the lookups that fail or must wait from `lookups`, and returns a result for each of the others. Returns
+   * undefined when the deployment state was stale, in which case they must all be repeated.
    */
   private async resolve(lookups: Lookup[], version: number): Promise<Result[] | undefined> {
     const { state, verifier, locks, registry, topology } = this.parts;
@@ -201,7 +209,7 @@ export class Lookups {
 
     let results = await this.ask(lookups, verdicts, expectation);
     if (results?.some((result) => result instanceof Error)) {
-      // A bucket may have been added a moment ago.
+      // A location may name a bucket that was added a moment ago, so refresh the buckets and ask again.
       await topology.sentinels.refresh();
       await registry.sync();
       results = await this.ask(lookups, verdicts, expectation);
@@ -217,6 +225,7 @@ export class Lookups {
     throw new ReplyError('TRYAGAIN the locator keeps losing entries; see "keyferry status"');
   }
 
+  /** Removes the lookups that the verifier has failed or told to wait from `lookups`. */
   private setAside(lookups: Lookup[], verdicts: ReadonlyMap<Lookup, Verdict>): void {
     const waits = new Set<Promise<unknown>>();
     for (const lookup of lookups.splice(0)) {
@@ -237,6 +246,7 @@ export class Lookups {
     for (const wait of waits) void wait.catch(() => {}).then(() => this.retry());
   }
 
+  /** Sends the batch to the locator, and turns the bucket names that it returns into homes. */
   private async ask(
     lookups: readonly Lookup[],
     verdicts: ReadonlyMap<Lookup, Verdict>,
@@ -245,14 +255,15 @@ export class Lookups {
     const { locator, registry, state } = this.parts;
     const batch = new Batch();
     for (const lookup of lookups) {
-      // Nothing is stored for keys that were found where the locator cannot be corrected.
+      // Only read the locations of keys that were found in the buckets while the locator cannot be corrected.
       if (verdicts.has(lookup)) batch.add({ names: lookup.names, intent: 'read' });
       else batch.add(lookup, lookup.grouped);
     }
     this.lastAsked = batch;
     this.counts.cacheMisses += batch.size;
 
-    // An evicting locator never meets the expectation, and none of its answers is used unverified.
+    // Skip the state check if the locator is evicting keys and every lookup was checked in the buckets. An evicting
+    // locator would never pass it.
     const isChecked = state.current?.phase !== 'evicting' || verdicts.size < lookups.length;
     const located = await locator.locate(batch, registry.choice, isChecked ? expectation : undefined);
     if (located === undefined) return undefined;
@@ -278,6 +289,7 @@ export class Lookups {
     });
   }
 
+  /** Caches the locations in a result, as far as the current doubts allow, and returns the result. */
   private remember({ names, keys, grouped, isCacheable }: Lookup, result: Result): Result {
     if (result instanceof Error || !isCacheable) return result;
     const { doubts } = this.parts.state;
@@ -291,7 +303,7 @@ export class Lookups {
     return result;
   }
 
-  /** Some of the keys have no home. That is an error, unless they have no location and need none. */
+  /** Returns the error for a lookup in which some key has no home, or the homes if such keys need no location. */
   private explain(
     { names, intent }: Lookup,
     homes: Homes,

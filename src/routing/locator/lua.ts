@@ -5,11 +5,11 @@ import { callEncoded, type EncodedArguments, encodedText } from './encoded-comma
 
 type Argument = string | number | Buffer;
 
-/** One of the proxy's own scripts. */
+/** One of the proxy's own Lua scripts. It is run with EVALSHA, and with EVAL if Redis does not have it yet. */
 export class Lua<Result> {
   private readonly sha: string;
 
-  /** `strings` says how the strings in its result are wanted. */
+  /** `strings` says whether the result's strings are returned as text or as Buffers. */
   constructor(
     private readonly source: string,
     private readonly strings: 'text' | 'bytes' = 'text',
@@ -26,7 +26,7 @@ export class Lua<Result> {
     });
   }
 
-  /** For very many keys. The strings in the result are text. */
+  /** Runs the script with keys that are already encoded, which is faster for many keys. The result has text strings. */
   runEncoded(redis: Redis, keys: EncodedArguments, args: readonly (string | number)[]): Promise<Result> {
     return this.evaluate((command, script) =>
       callEncoded(redis, command, {

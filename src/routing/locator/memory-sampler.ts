@@ -2,16 +2,16 @@ import { infoField } from '../../common/info.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Topology } from '../../topology/topology.js';
 
-/** A bucket is full when less than this share of its limit is free. Clients' buffers come and go within it. */
+/** A bucket counts as full when less than this reserve is free. The reserve leaves room for Redis's client buffers. */
 export const RESERVE = { share: 0.01, least: 256 * 1024, most: 32 * 1024 * 1024 } as const;
-/** With no memory limit to go by, the fullest bucket is taken to have this share of its size to spare. */
+/** Without `maxmemory`, the fullest bucket is assumed to have this fraction of its size free. */
 const ASSUMED_SPARE = 0.1;
-/** The bucket with the most room gets at most this many keys for each that another one gets, unless that is full. */
+/** The highest ratio between the placement weights of two buckets that both have room. */
 const STEEPEST = 10;
 
 export interface Memory {
   readonly used: number;
-  /** 0 for no limit. */
+  /** `maxmemory`, or 0 for no limit. */
   readonly limit: number;
 }
 
@@ -20,7 +20,7 @@ export interface MemoryReport extends Memory {
   readonly policy: string;
 }
 
-/** Reads a reply to INFO. `used` is what Redis compares with its limit. */
+/** Parses INFO MEMORY. `used` is the figure that Redis compares with `maxmemory`. */
 export function memoryOf(info: string): MemoryReport {
   const number = (name: string): number => Number(infoField(info, name) ?? 0);
   return {
@@ -37,7 +37,7 @@ export function roomOf({ used, limit }: Memory): number {
   return Math.max(Math.floor(limit - used - reserve), 0);
 }
 
-/** Each bucket's chance of getting a new key, in whole numbers. Undefined is a bucket that has not been measured. */
+/** Returns each bucket's chance of getting a new key, as integers. A bucket not yet sampled is passed as undefined. */
 export function weightsByRoom(buckets: readonly (Memory | undefined)[]): number[] {
   const assumedLimit = Math.max(...buckets.map((memory) => memory?.used ?? 0)) * (1 + ASSUMED_SPARE);
   const rooms = buckets.map((memory) => memory && Math.max((memory.limit || assumedLimit) - memory.used, 0));
@@ -48,24 +48,24 @@ export function weightsByRoom(buckets: readonly (Memory | undefined)[]): number[
   );
 }
 
-/** Follows how full the buckets are, for the placing of new keys. */
+/** Samples the buckets' memory use, so that new keys go to buckets with room. */
 export class MemorySampler {
   private readonly memory = new Map<Bucket, Memory>();
   private readonly full = new Set<Bucket>();
   private readonly asking = new Set<Bucket>();
 
-  /** `weighted` is for `--placement least-memory`. */
+  /** `weighted` is true for `--placement least-memory`. */
   constructor(
     private readonly topology: Topology,
     private readonly weighted = true,
   ) {}
 
-  /** Undefined when every bucket has the same chance. */
+  /** Returns the buckets' placement weights, or undefined when every bucket has the same chance. */
   weights(buckets: readonly Bucket[]): number[] | undefined {
     return this.weighted ? weightsByRoom(buckets.map((bucket) => this.memory.get(bucket))) : undefined;
   }
 
-  /** The bucket refuses writes, or is about to, because it has no room and nothing to evict. */
+  /** Whether the bucket refuses writes, or is about to, because it has no room and nothing to evict. */
   isFull(bucket: Bucket): boolean {
     return this.full.has(bucket);
   }

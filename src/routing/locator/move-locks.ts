@@ -3,29 +3,31 @@ import { MoveListeners, type OnMove } from '../move-listeners.js';
 import type { MoveGuard } from '../router.js';
 import type { ShardKeyFinder } from '../shard-key.js';
 
-/** Batches whose shard keys are remembered. A location older than these is simply looked up again. */
+/** How many move batches are remembered. A location that predates them all is looked up again. */
 const REMEMBERED = 64;
 
 const NONE: ReadonlySet<string> = new Set();
 
 /**
- * What this proxy must not touch while keys move, and who must be told before they do.
- * Shard keys are strings here, with one character for each byte.
+ * Tracks the shard keys that this proxy must not use because they are being moved, and the code that must be told
+ * before they move. A mover moves shard keys in batches, one batch at a time. For each batch, `MoveParticipant` calls
+ * `lock`, `release` and `end`. Shard keys are latin1 strings here.
  */
 export class MoveLocks implements MoveGuard {
   version = 0;
-  /** Told when shard keys can no longer be trusted (undefined means all of them), and when held ones are free. */
+  /** `forget` drops the cached locations of shard keys (undefined means all). `released` is called on unlocking. */
   listener = { forget: (_names: Iterable<string> | undefined): void => {}, released: (): void => {} };
 
   private held: ReadonlySet<string> | 'all' = NONE;
   private heldAt = 0;
-  /** The shard keys of the last batches, newest last. Each began one version. */
+  /** The shard keys of the latest batches, newest last. Each batch raised `version` by one. */
   private recent: ReadonlySet<string>[] = [];
   private readonly watchers = new MoveListeners<string>();
-  /** A batch is open or being cleaned up after, so some key may be in two buckets. */
+  /** A batch is in progress or being cleaned up, so some key may be in two buckets. */
   private busy = false;
   private readonly waitingBlockers = new Set<() => void>();
   private readonly moveBlockers = new Map<Promise<void>, () => void>();
+  /** Goes up with each `lock` and `release`, so that a `lock` that had to wait can tell that it is obsolete. */
   private turn = 0;
 
   constructor(
@@ -41,17 +43,17 @@ export class MoveLocks implements MoveGuard {
     return this.held === 'all' || this.held.has(name);
   }
 
-  /** Whether keys have been held for about this long. */
+  /** Whether shard keys have been locked for about this long. */
   isOlderThan(ms: number): boolean {
     return this.isHolding && performance.now() - this.heldAt >= 0.9 * ms;
   }
 
-  /** Those of the shard keys that a blocked command, a WATCH or a tracking client is relying on. */
+  /** Returns those shard keys that a blocked command, a WATCH or a tracking client relies on. */
   inUse(names: Iterable<string>): string[] {
     return [...names].filter((name) => this.watchers.has(name));
   }
 
-  /** Whether the key is in the open batch, so that a bucket may have an old copy of it. */
+  /** Whether the key is in the current batch, so that a bucket may have an old copy of it. */
   isMoving(key: Buffer): boolean {
     return this.busy && (this.recent.at(-1)?.has(this.shardKeys.nameOf(key)) ?? true);
   }
@@ -99,13 +101,13 @@ export class MoveLocks implements MoveGuard {
   }
 
   /**
-   * Holds the shard keys of a new batch, and resolves when those who were using them have stopped.
-   * `underWay` is for a batch that did not wait for this proxy, and so cannot be kept waiting.
+   * Locks the shard keys of a new batch, and resolves when the commands that were using them have finished. `underWay`
+   * means that the batch started without waiting for this proxy, so `blockMoves` cannot delay it.
    */
   async hold(names: ReadonlySet<string> | 'all', underWay: boolean): Promise<void> {
     const turn = ++this.turn;
     this.busy = true;
-    // These may still have keys to look up, and would wait for the batch that waits for them.
+    // Wait for `blockMoves` callers before locking. They may still look up keys, and would deadlock on the locks.
     if (!underWay && this.moveBlockers.size > 0) await Promise.all(this.moveBlockers.keys());
     if (turn !== this.turn) return;
 
@@ -122,7 +124,7 @@ export class MoveLocks implements MoveGuard {
     await this.watchers.tell(names);
   }
 
-  /** The batch has been switched or undone. Its old copies may still be there. */
+  /** Unlocks the shard keys once the batch has switched their locations or been undone. Old copies may remain. */
   release(): void {
     this.turn++;
     this.busy = true;
@@ -131,7 +133,7 @@ export class MoveLocks implements MoveGuard {
     this.listener.released();
   }
 
-  /** The batch is over, and each key is in one bucket again. */
+  /** Ends the batch. Each key is in one bucket again, so `blockMoves` callers may proceed. */
   end(): void {
     this.release();
     this.busy = false;
@@ -139,14 +141,16 @@ export class MoveLocks implements MoveGuard {
     this.waitingBlockers.clear();
   }
 
-  /** Makes every location be looked up again. Those who are waiting at one are not disturbed. */
+  /** Drops every cached location, without calling the move listeners. */
   forgetLocations(): void {
     this.version++;
     this.recent = [];
     this.listener.forget(undefined);
   }
 
-  /** Keys may have moved without this proxy. */
+  /**
+   * Drops every cached location and calls all listeners, because keys may have moved without this proxy's knowledge.
+   */
   forgetAll(): void {
     this.forgetLocations();
     for (const onBroken of this.moveBlockers.values()) onBroken();

@@ -1,13 +1,16 @@
 import type { Lookup } from './lookup.js';
 
-/** Lookups that wait for something, while others go on. Later lookups of their shard keys wait too, to keep their order. */
+/**
+ * The lookups that are waiting, for example for a move, while other lookups continue. Later lookups of the same shard
+ * keys must wait here too, to stay in order.
+ */
 export class ParkedLookups {
   private lookups: Lookup[] = [];
   private readonly names = new Set<string>();
   private timer: NodeJS.Timeout | undefined;
   private earliest = Number.POSITIVE_INFINITY;
 
-  /** `onDeadline` is called when one of them has waited for `waitMs`. */
+  /** `onDeadline` is called when a lookup has waited for `waitMs`. */
   constructor(
     private readonly waitMs: number,
     private readonly onDeadline: () => void,
@@ -21,7 +24,7 @@ export class ParkedLookups {
     return this.names.has(name);
   }
 
-  /** Returns false when the lookup has waited for long enough. */
+  /** Adds a lookup, or returns false if its deadline has passed. */
   add(lookup: Lookup): boolean {
     const now = performance.now();
     lookup.deadline ||= now + this.waitMs;

@@ -9,7 +9,7 @@ import { Locator } from './locator.js';
 import { MemorySampler } from './memory-sampler.js';
 import { ReplicationGuard } from './replication-guard.js';
 
-/** The locator and what is read from it: all that a proxy and a mover have in common. */
+/** The objects that both a proxy and an operator's command need in order to use the locator. */
 export interface LocatorParts {
   readonly topology: Topology;
   readonly locator: Locator;

@@ -1,19 +1,20 @@
-/** What the locator is asked in a lookup, and what it answers. */
+/** The queries that a lookup sends to the locator, and their answers. */
 import type { Intent } from '../router.js';
 
+/** Asks for the locations of shard keys. `intent` says what to do about those that have no location. */
 export interface Question {
-  /** Shard keys, with one character for each byte. */
+  /** The shard keys, as latin1 strings. */
   readonly names: readonly string[];
   readonly intent: Intent;
 }
 
-/** A bucket's name, null for no location, or the locator's refusal to store one. */
+/** A bucket's name, null for no location, or the error with which the locator refused to store a location. */
 export type Answer = string | null | Error;
 
 export interface Questions {
   readonly questions: readonly Question[];
-  /** The number of shard keys in them. */
+  /** The number of shard keys in all the queries. */
   readonly size: number;
-  /** Those to record as groups, if they have or get a location. */
+  /** The shard keys to record as groups (shard keys that may have several keys), if they have or get a location. */
   readonly groups: ReadonlySet<string>;
 }

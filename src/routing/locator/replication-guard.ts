@@ -16,17 +16,18 @@ export interface GuardOptions {
   readonly waitMs: number;
   readonly log: Logger;
   /**
-   * Also waits for a replica that is getting a full copy, and for one that only Sentinel can see. A move must, since
-   * it deletes the other copy of a key. A lost location is found again in the buckets.
+   * Also waits for a replica that is in a full sync, and for a replica that only Sentinel can see. A move needs this,
+   * because it deletes the other copy of a key. A lookup does not, because a lost location can be found again in the
+   * buckets.
    */
   readonly strict?: boolean | undefined;
 }
 
 interface ReplicaList {
   readonly replicas: readonly Promotable[];
-  /** False when there may be another, or another master. No acknowledgement is enough then. */
+  /** False when a replica may be missing from the list, or the master may have been replaced. The wait then goes on. */
   readonly isComplete: boolean;
-  /** The replicas that followed the master when the list was made. */
+  /** The addresses of the master's online replicas when the list was made. */
   readonly followers: string;
   readonly generation: number;
   readonly listedAt: number;
@@ -40,7 +41,7 @@ const onlineFollowers = (master: ReplicationInfo): string =>
     .map(({ address }) => formatAddress(address))
     .join();
 
-/** Makes sure that what a master holds would survive its failover. */
+/** Waits until a master's replicas have its writes, so that the writes would survive a failover. */
 export class ReplicationGuard {
   private readonly finder: PromotableFinder;
   /** The last complete list. */
@@ -55,19 +56,19 @@ export class ReplicationGuard {
   }
 
   /**
-   * Waits until each replica that Sentinel might promote has all that the master has now. Returns false at once
+   * Waits until each replica that Sentinel might promote has every write that the master has now. Returns false at once
    * when there is no such replica. It usually takes one round trip.
    *
-   * The offsets in INFO decide, since WAIT counts any replica. WAIT only has the master ask for acknowledgements, and
-   * waits for them. `touch` is a write with no effect. It makes the acknowledgements new ones, and from Redis 7.2 on
-   * WAIT does not wait without it.
+   * The replication offsets in INFO decide, because WAIT also counts replicas that cannot be promoted. WAIT only makes
+   * the master request acknowledgements, and blocks until they arrive. `touch` is a write that changes no data. It
+   * forces new acknowledgements, and from Redis 7.2 on WAIT does not block without it.
    */
   async replicate(redis: Redis, touch: () => Promise<unknown>): Promise<boolean> {
     const deadline = performance.now() + this.options.waitMs;
     let required = this.recentList() ?? (await this.list(await readMaster(redis)));
     if (required.isComplete && required.replicas.length === 0) return false;
 
-    // In one write, so that no other client's command moves the offset past the point that WAIT waits for.
+    // Send the commands in one write, so that no other client's command moves the offset past what WAIT waits for.
     redis.stream.cork();
     const replies = Promise.all([
       touch().catch(() => {}),
@@ -83,7 +84,7 @@ export class ReplicationGuard {
       if (required.isComplete && late.length === 0 && master.isMaster) return required.replicas.length > 0;
       if (performance.now() > deadline) throw this.failure(late);
 
-      // WAIT may count replicas that lack the offset. It must then be asked for more, or it would not block.
+      // WAIT may count replicas that lack the offset, so ask for one more than it counted, or it would not block.
       const acknowledged = followersAt(master, offset).length;
       [counted, master] = await Promise.all([
         redis.wait(Math.max(counted, acknowledged) + 1, WAIT_STEP_MS),
@@ -104,7 +105,7 @@ export class ReplicationGuard {
     const { bucket, finder, options } = this;
     const { generation } = bucket;
     const found = await finder.find(master);
-    // A former master has none of the new writes until Sentinel demotes it, ten seconds after a failover.
+    // A former master is left out: it gets no new writes until Sentinel demotes it, ten seconds after a failover.
     const replicas = found.replicas.filter(
       ({ state }) => state === 'replica' || (state === 'syncing' && options.strict),
     );
@@ -113,7 +114,7 @@ export class ReplicationGuard {
       before?.some(({ address }) => !replicas.some((replica) => sameAddress(replica.address, address))) ??
       (replicas.length === 0 || replicas.length < found.listed.length);
 
-    // A master also loses a replica when that is promoted. Then the wait must go on until the switch ends it.
+    // A replica also disappears when it is promoted. In that case the wait must last until the failover ends it.
     if (hasLostOne) await this.sentinels.refresh();
     const isReplaced =
       found.listed.some((address) => sameAddress(address, bucket.master)) ||

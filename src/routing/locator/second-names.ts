@@ -2,11 +2,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import type { Bucket } from '../../topology/bucket.js';
 
-/** How long the Sentinels get to name the master of a bucket that is new to this process. */
+/** How long to wait for the Sentinels to name the master of a bucket that is new to this process. */
 const NAMING_MS = 500;
 const POLL_MS = 5;
 
-/** Gives a bucket a moment to say which process it is. It does not wait for one that is down. */
+/**
+ * Waits briefly for a bucket's master to be known, and reads its run ID. It does not wait for a master that is down.
+ */
 export async function askIdentity(bucket: Bucket): Promise<void> {
   const deadline = performance.now() + NAMING_MS;
   while (bucket.master === undefined && !bucket.disowned && performance.now() < deadline)
@@ -14,13 +16,13 @@ export async function askIdentity(bucket: Bucket): Promise<void> {
   await bucket.verify();
 }
 
-/** Whether two names lead to one Redis process, as far as is known. Addresses cannot tell, since a server has many. */
+/** Whether two buckets are known to be one Redis process. It compares run IDs, since a server has many addresses. */
 export function areOneServer(a: Bucket, b: Bucket): boolean {
   const runId = a.identity?.runId;
   return runId !== undefined && runId !== '' && runId === b.identity?.runId;
 }
 
-/** Finds the buckets that are only another name for an earlier bucket, or for the locator. */
+/** Detects aliases: buckets that are only another Sentinel name for an earlier bucket, or for the locator. */
 export class SecondNames {
   private firstNames = new Map<Bucket, Bucket>();
   private readonly asked = new WeakSet<Bucket>();
@@ -34,19 +36,19 @@ export class SecondNames {
     return [...this.firstNames.keys()];
   }
 
-  /** The bucket, or the locator, that this one is a second name for. */
+  /** Returns the bucket, or the locator, of which this bucket is an alias. */
   firstNameOf(bucket: Bucket): Bucket | undefined {
     return this.firstNames.get(bucket);
   }
 
-  /** Gives the buckets that are new a moment to say which process they are. */
+  /** Reads the run IDs of buckets that have not been seen before. */
   async identify(buckets: readonly Bucket[]): Promise<void> {
     const unknown = buckets.filter((bucket) => !this.asked.has(bucket) && !bucket.identity?.runId);
     for (const bucket of buckets) this.asked.add(bucket);
     await Promise.all(unknown.map(askIdentity));
   }
 
-  /** The buckets without those that have shown themselves to be second names since `leaveOut` last ran. */
+  /** Returns the buckets without duplicates of one process, including aliases that `leaveOut` has not seen yet. */
   distinct(buckets: readonly Bucket[]): Bucket[] {
     const seen = new Set([this.locator.identity?.runId]);
     return buckets.filter(
@@ -54,13 +56,14 @@ export class SecondNames {
     );
   }
 
-  /** The buckets without the second names, which it remembers. */
+  /** Returns the buckets without the aliases, and remembers the aliases. */
   leaveOut(buckets: readonly Bucket[]): Bucket[] {
     const known = this.firstNames;
     const distinct: Bucket[] = [];
     this.firstNames = new Map();
     for (const bucket of buckets) {
-      // The two names do not follow a failover at the same moment, so a pair is kept until both have a master.
+      // A known alias stays one until both names have a master, because they do not follow a failover at the same
+      // moment.
       const first = [this.locator, ...distinct].find(
         (other) =>
           areOneServer(bucket, other) ||

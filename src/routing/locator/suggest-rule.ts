@@ -1,4 +1,4 @@
-/** Finds the keep-together rule that would join some keys. Texts have one character for each byte. */
+/** Suggests a keep-together rule that would give some keys one shard key. Keys and rules are latin1 strings. */
 
 const LONGEST_RULE = 200;
 /** A number, or a long run of hexadecimal digits such as a UUID. */
@@ -11,7 +11,9 @@ function commonPrefix(keys: readonly string[]): string {
   return first.slice(0, length);
 }
 
-/** Makes a rule for one user or queue serve all of them. The first segment names the application, and stays. */
+/**
+ * Replaces IDs with `*`, so that the rule covers every user or queue. The first segment, the application's name, stays.
+ */
 function withoutIds(prefix: string): string {
   return prefix
     .replace(/\{[^}]+\}/, '{*}')
@@ -20,12 +22,12 @@ function withoutIds(prefix: string): string {
     .join(':');
 }
 
-/** Undefined when the keys have no prefix in common. */
+/** Returns a rule that matches all the keys, or undefined when they have no prefix in common. */
 export function suggestRule(keys: readonly string[]): string | undefined {
   const common = commonPrefix(keys);
   const others = keys.filter((key) => key !== common);
   const segmentStart = common.lastIndexOf(':') + 1;
-  // `cart:7` and `cart:7:total` differ only after the whole of the shorter key.
+  // One key may be a prefix of the others, as `cart:7` is of `cart:7:total`.
   const extendsOneKey =
     segmentStart < common.length && others.length > 0 && others.every((key) => key[common.length] === ':');
   if (extendsOneKey) {
@@ -36,10 +38,10 @@ export function suggestRule(keys: readonly string[]): string | undefined {
   return prefix === undefined ? undefined : withoutIds(prefix);
 }
 
-/** A rule that matches this key and others of its kind. It is empty, and matches all, for a key such as `17`. */
+/** Returns a rule that matches this key and similar keys. For a key such as `17` it is empty, and matches every key. */
 export function familyOf(key: string): string {
   return suggestRule([key]) ?? commonPrefix([key]).replace(/\d.*/s, '');
 }
 
-/** The widest rule short of all keys that covers this one. */
+/** Returns the widest rule that covers the given rule without matching every key. */
 export const firstSegmentOf = (rule: string): string => /^[^:]*:/.exec(rule)?.[0] ?? rule.slice(0, 1);

@@ -1,24 +1,27 @@
-/** What the doubts in the deployment's state mean for one key. */
+/**
+ * Works out what the recorded doubts mean for one key. A doubt is a reason why the locator may not know where every key
+ * is, such as a restart from an old dump. While a key is in doubt, the proxy also looks for it in the buckets.
+ */
 import { PrefixRule } from '../../prefix-rule.js';
 import { familyOf } from '../suggest-rule.js';
 import type { Doubt, DoubtCause, ScriptRecord, State } from './state.js';
 
-/** How far a location can be trusted. Each level includes the ones before it. */
+/** How unreliable a location may be. Each level includes the ones before it. */
 export const Level = {
   none: 0,
   /** A key with no location may exist. */
   missing: 1,
   /** A key may be in another bucket than its location says. */
   misplaced: 2,
-  /** That can become so at any moment, so no location may be cached. */
+  /** A key may become misplaced at any moment, so its location must not be cached. */
   changing: 3,
 } as const;
 
 interface Meaning {
   readonly level: number;
-  /** Nothing is known to be wrong, so a proxy that may not ask the buckets goes by the locator. */
+  /** Nothing is known to be wrong, so a proxy whose Redis user may not search the buckets trusts the locator. */
   readonly precaution?: true;
-  /** A location does not settle which of a key's two copies is right. */
+  /** If a key is in two buckets, its location does not prove which copy is right. */
   readonly untrusted?: true;
 }
 
@@ -36,7 +39,7 @@ const MEANINGS: Readonly<Record<DoubtCause, Meaning>> = {
   script: { level: Level.missing, precaution: true },
 };
 
-/** One doubt, ready to be tested against keys. */
+/** A doubt with its level and its compiled prefix, ready to be tested against keys. */
 export interface ActiveDoubt extends Doubt, Meaning {
   readonly rule: PrefixRule | undefined;
 }
@@ -64,12 +67,13 @@ const EVICTING: Doubt = { id: 'evicting', cause: 'locator-loss', reason: 'the lo
 
 const coversAll = ({ bucket, prefix }: Doubt): boolean => bucket === undefined && prefix === undefined;
 
+/** The doubts of one version of the deployment state. A healthy deployment has none. */
 export class Doubts {
-  /** The doubts that concern lookups, with those that scripts cause. */
+  /** The doubts that affect lookups, including those that scripts cause. */
   readonly all: readonly ActiveDoubt[];
   /** The locator's set of groups has every shard key that has been used as a tag. */
   readonly groupsAreKnown: boolean;
-  /** Every key is looked for in every bucket. */
+  /** Every key must be searched for in every bucket. */
   readonly isTotal: boolean;
   private readonly pins: readonly { readonly record: ScriptRecord; readonly rules: readonly PrefixRule[] }[];
 
@@ -90,12 +94,15 @@ export class Doubts {
       });
   }
 
-  /** `key` has one character for each byte. */
+  /** Returns the doubts that apply to a key, given as latin1. */
   about(key: string): ActiveDoubt[] {
     return this.all.filter(({ rule }) => rule?.matches(key) ?? true);
   }
 
-  /** The record of a script that needs this shard key to stay in this bucket, beside keys that it does not declare. */
+  /**
+   * Returns the record of a script that pins this shard key: the script needs it to stay in this bucket, with keys that
+   * the script does not declare.
+   */
   pinOf(bucket: string, shardKey: string): ScriptRecord | undefined {
     return this.pins.find(
       ({ record, rules }) =>

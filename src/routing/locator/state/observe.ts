@@ -1,4 +1,4 @@
-/** Gathers the facts from which the deployment's state is reviewed. */
+/** Reads the facts about the locator and the buckets that `review` compares with the deployment state. */
 import type { ServerAccess } from '../../../common/access.js';
 import { formatAddress } from '../../../common/address.js';
 import { infoField, keyCountOf } from '../../../common/info.js';
@@ -11,14 +11,14 @@ import { type ProxyDescription, parseState, type State } from './state.js';
 import { READ_STATE } from './state-scripts.js';
 
 const INFO_TIMEOUT_MS = 1000;
-/** A locator that may evict is taken to be doing so until its use falls below this share of `maxmemory`. */
+/** A locator that may evict is assumed to be evicting until its memory use falls below this fraction of `maxmemory`. */
 const ROOMY = 0.8;
 
 export interface Process {
   readonly runId: string;
   readonly address: string;
   readonly uptimeMs: number;
-  /** It continues the replication history of an earlier master. */
+  /** The process continues the replication history of an earlier master. */
   readonly wasReplica: boolean;
 }
 
@@ -39,21 +39,21 @@ export interface LocatorFacts {
   /** The locator's clock, in milliseconds since 1970. */
   readonly now: number;
   readonly process: Process;
-  /** The keys of the last dump that it loaded. A change shows that it was rolled back with no restart. */
+  /** The number of keys in the last dump that the locator loaded. A change reveals a rollback without a restart. */
   readonly loadedKeys: number;
   readonly changes: number;
-  /** Undefined under a policy that evicts only keys with an expiry, which no location has. */
+  /** Undefined under a `volatile-*` policy, which cannot evict locations because they have no expiry. */
   readonly evictedKeys: number | undefined;
-  /** Its policy and `maxmemory` let it evict locations. */
+  /** The locator's eviction policy and `maxmemory` allow it to evict locations. */
   readonly mayEvict: boolean;
   readonly isNearlyFull: boolean;
-  /** How many locations fewer it has than were stored and not removed. */
+  /** How far the number of locations in the locator is below the recorded count. */
   readonly missingLocations: number;
-  /** Only looked for when there is no state. */
+  /** Checked only when the locator has no state. */
   readonly hasLocations: boolean;
-  /** The shard-key rule that a release with no state would find. */
+  /** The `rule` key, from which a release that predates the deployment state reads the shard-key rule. */
   readonly lastRule: string | null;
-  /** A proxy of such a release has registered since the state was written. */
+  /** A proxy of a release that predates the deployment state has registered since the state was written. */
   readonly olderProxyCame: boolean;
   readonly proxies: readonly ProxyDescription[];
   readonly lists: BucketLists;
@@ -71,7 +71,7 @@ function processOf(info: string, address: string): Process {
 
 const hasKeys = (info: string): boolean => keyCountOf(info) > 0 || infoField(info, 'loading') === '1';
 
-/** A name in the set of members is open, whatever else is stored for it. */
+/** Whether a bucket is drained. A member is open, whatever else is stored for it. */
 export const isDrained = ({ members, closed }: BucketLists, name: string): boolean =>
   closed[name] === 'drained' && !members.includes(name);
 
@@ -104,7 +104,10 @@ export async function observeLocator(topology: Topology, locator: Locator): Prom
   };
 }
 
-/** Undefined when the bucket cannot be reached. It need not be available to clients, who may be waiting for this. */
+/**
+ * Describes a bucket's master process, or returns undefined if it cannot be reached. This does not wait for the bucket
+ * to be available to clients, because they may be waiting for this result.
+ */
 export async function observeBucket(topology: Topology, bucket: Bucket): Promise<BucketProcess | undefined> {
   let info: string | undefined;
   const address = addressOf(bucket);
@@ -117,7 +120,7 @@ export async function observeBucket(topology: Topology, bucket: Bucket): Promise
   return runId ? { runId, address, uptimeMs: 0, wasReplica: false, hasKeys: true } : undefined;
 }
 
-/** A connection to a master that Sentinel monitors and that is not one of the deployment's. */
+/** Connects to a master that Sentinel monitors and that is not part of the deployment. */
 export function connectToOther(
   topology: Topology,
   access: ServerAccess,
@@ -127,7 +130,7 @@ export function connectToOther(
   return address && new ControlClient(address, access);
 }
 
-/** The other masters that hold keys, and that let the proxy's user in. */
+/** Returns the masters outside the deployment that hold keys and accept the proxy's Redis user. */
 export async function otherMastersWithKeys(
   topology: Topology,
   access: ServerAccess,

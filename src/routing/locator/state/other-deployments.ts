@@ -1,4 +1,4 @@
-/** Notices settings that name the locator's keys differently from the proxies that use the same buckets. */
+/** Detects settings that name the locator's keys differently from the proxies that already use the same buckets. */
 import { OperatorError } from '../../../common/errors.js';
 import { quote } from '../../../common/quote.js';
 import { Lua } from '../lua.js';
@@ -9,9 +9,11 @@ type Overlap =
   [kind: 'set', bucket: string, setName: string] | [kind: 'location', bucket: string, key: string];
 
 /**
- * ARGV: the prefix of keyferry's own keys, that of the locations, the set of members, whether a deployment with
- * another prefix counts, and the buckets that the settings name. An earlier release records nothing of its layout,
- * so its locations are recognised by their values.
+ * Finds a bucket that another deployment uses too. An earlier release does not record its key names, so its locations
+ * are recognised by their values.
+ *
+ * ARGV: the prefix of the bookkeeping keys, the prefix of the locations, the set of members, whether a deployment with
+ * another prefix counts, and then the buckets that the settings name.
  */
 const FIND_OVERLAP = new Lua<Overlap | null>(`
 local ours = {}
@@ -38,8 +40,8 @@ end
 return other`);
 
 /**
- * Two deployments may keep different keys in one bucket, each under its own locator-prefix. But an operator's command
- * takes all the keys of a bucket for its own deployment's.
+ * Throws if another deployment uses the same buckets. Proxies may share a bucket under different locator-prefixes. An
+ * operator's command may not, because it treats all keys of a bucket as its own deployment's.
  */
 export async function refuseOtherLayout(
   { topology, locator }: LocatorParts,

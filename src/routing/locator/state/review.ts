@@ -1,4 +1,4 @@
-/** Decides what the deployment's state must be, given what the servers show and what this process has seen before. */
+/** Computes the next deployment state from what the servers report and what this process remembers. It does no I/O. */
 import { quote } from '../../../common/quote.js';
 import {
   type BucketLists,
@@ -17,7 +17,7 @@ import {
   withDoubt,
 } from './state.js';
 
-/** A script's record is kept for this long after its last run, so that a rare job's keys are not parted either. */
+/** A script's record is kept for this long after its last run, so that a rarely run job's keys also stay together. */
 const SCRIPT_MEMORY_MS = 7 * 24 * 3600 * 1000;
 
 /** A master as this process last saw it. */
@@ -27,8 +27,9 @@ export interface Sighting {
   readonly ageMs: number;
 }
 
+/** What this process remembers from its last reading of the locator. */
 export interface Memory {
-  /** False when the state has only been read, and so may be from an old dump itself. */
+  /** False when the state has been read but not reviewed, so that it may itself come from an old dump. */
   readonly isReviewed: boolean;
   readonly state: State;
   readonly lists: BucketLists;
@@ -39,9 +40,9 @@ export interface Memory {
 }
 
 export interface Facts extends LocatorFacts {
-  /** The buckets whose process is not the recorded one, or was not known to be. */
+  /** The buckets whose run ID differs from the recorded one, or has not been recorded. */
   readonly buckets: ReadonlyMap<string, BucketProcess>;
-  /** The masters that hold keys and are not in use as buckets. Only looked for when `mayHaveLostLists`. */
+  /** The masters that hold keys and are not in use as buckets. Checked only when `mayHaveLostLists` is true. */
   readonly otherMasters: readonly string[];
   readonly prefixesInUse: boolean;
 }
@@ -57,9 +58,9 @@ export interface Defaults {
 
 export interface Review {
   readonly state: State;
-  /** The locator has lost entries just now. */
+  /** This review has found that the locator lost entries. */
   readonly isLoss: boolean;
-  /** What to write back to it. */
+  /** The lists of buckets to restore on the locator, if any. */
   readonly lists: BucketLists | undefined;
 }
 
@@ -67,8 +68,8 @@ export const isBlank = ({ state, lastRule, hasLocations }: LocatorFacts): boolea
   state === undefined && lastRule === null && !hasLocations;
 
 /**
- * Whether a replica took over from the recorded process. A master that restarts from a dump continues its
- * replication history too, so only one who saw the earlier master at another address can tell.
+ * Whether a replica took over from the recorded process. A master that restarts from a dump also continues its
+ * replication history, so this can be told only if the earlier master was seen at another address.
  */
 function wasPromoted(now: Process, recordedRunId: string, seen: Sighting | undefined): boolean {
   if (seen === undefined || seen.runId !== recordedRunId) return false;
@@ -102,7 +103,7 @@ function firstState(facts: Facts, defaults: Defaults): State {
   return withDoubt(state, { cause: isBlank(facts) ? 'locator-loss' : 'first-start', reason });
 }
 
-/** The sign that the locator has lost entries, if there is one. */
+/** Describes the evidence that the locator has lost entries, or returns undefined if there is none. */
 function signOfLoss(facts: LocatorFacts, memory: Memory | undefined): string | undefined {
   const { state, process } = facts;
   if (state === undefined && memory === undefined) return undefined;
@@ -120,7 +121,7 @@ function signOfLoss(facts: LocatorFacts, memory: Memory | undefined): string | u
   return undefined;
 }
 
-/** Whether the locator's lists of buckets may be empty or old, and this process knows no better. */
+/** Whether the locator's lists of buckets may be empty or outdated, while this process has no reliable copy. */
 export function mayHaveLostLists(
   facts: LocatorFacts,
   memory: Memory | undefined,
@@ -142,9 +143,9 @@ function withOtherMasters(before: State, { otherMasters }: Facts): State {
   );
 }
 
-/** Puts back what a loss has taken. */
+/** Restores the rules, scripts and doubts that the locator has lost, from what this process remembers. */
 function withRemembered(state: State, { state: known }: Memory, isOwnLoss: boolean): State {
-  // Without an operator's change on either side, the older lineage has the rules that placed the keys.
+  // If neither side has a later change by an operator, the remembered rules win, because they placed the keys.
   const isNewer =
     known.rulesAt > state.rulesAt || (known.rulesAt === state.rulesAt && known.lineage !== state.lineage);
   const { keyRule, locationPrefix, prefixes, neededPrefixes, rulesAt, prefixesInUse } = isNewer
@@ -182,7 +183,7 @@ function withBuckets(before: State, facts: Facts, memory: Memory | undefined): S
   }
   const isInUse = (name = ''): boolean => facts.lists.roster.includes(name) && !isDrained(facts.lists, name);
   const doubts = state.doubts.filter(({ cause, bucket }) => cause !== 'unlisted-master' || !isInUse(bucket));
-  // A drained bucket may be given other work, so it joins as a stranger when it is added again.
+  // Forget drained buckets. They may be reused for other data, so they count as new if they are added again.
   const buckets = Object.entries(state.buckets).filter(([name]) => !isDrained(facts.lists, name));
   return { ...state, doubts, buckets: Object.fromEntries(buckets) };
 }
@@ -210,7 +211,7 @@ export function review(facts: Facts, memory: Memory | undefined, defaults: Defau
     signOfLoss(facts, memory) ?? (hasStoppedEvicting ? 'the locator has evicted entries' : undefined);
   const isLoss = reason !== undefined;
 
-  // After a loss that another proxy has noticed, this one may still remember more.
+  // After a loss that another proxy has noticed, this proxy may still remember more than that proxy restored.
   const isOthersLoss = state.lineage !== memory?.state.lineage && state.phase !== 'serving';
   const restores = memory !== undefined && (isLoss || (isOthersLoss && memory.isReviewed));
   if (restores) state = withRemembered(state, memory, isLoss);
@@ -230,7 +231,7 @@ export function review(facts: Facts, memory: Memory | undefined, defaults: Defau
         facts.now < until + SCRIPT_MEMORY_MS || (creates && reach !== 'named' && scanned !== 'finally'),
     ),
   };
-  // An evicting locator can lose the lists at any time, and still keep the state.
+  // An evicting locator can lose the lists of buckets at any time, and still keep the state.
   const lostLists =
     state.phase === 'evicting' && facts.lists.members.length < (memory?.lists.members.length ?? 0);
   return { state, isLoss, lists: restores || lostLists ? memory?.lists : undefined };

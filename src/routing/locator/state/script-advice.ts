@@ -1,4 +1,4 @@
-/** Puts the record of a script's undeclared keys into words for an operator. */
+/** Describes a script's undeclared keys to an operator, with a remedy. */
 
 import { bytesOf } from '../../../common/bytes.js';
 import { keyText } from '../../../common/key-text.js';
@@ -12,11 +12,11 @@ export interface Advice {
 
 export const quoteKey = (key: string): string => quote(bytesOf(key));
 
-/** A rule comes from clients' keys, and an operator will paste this into a shell. */
+/** Returns the command that adds a rule. The rule comes from clients' keys, so it is quoted for the shell. */
 export const addRuleCommand = (rule: string): string =>
   `keyferry keep-together add '${keyText(rule).replaceAll("'", "'\\''")}'`;
 
-/** What the log, the status and `check` say of a record. */
+/** Returns the text that the log, `status` and `check` show for a record. */
 export function describeRecord({
   reach,
   script,

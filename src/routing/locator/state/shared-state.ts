@@ -20,7 +20,7 @@ import { keyRuleMismatch, locationPrefixMismatch, newId, type State } from './st
 import { WRITE_STATE } from './state-scripts.js';
 
 const REVIEW_MS = 1000;
-/** Times in a row that another process may change the state between our reading and our writing. */
+/** How many times a write is tried while other processes keep changing the state first. */
 const ATTEMPTS = 50;
 
 export interface SharedStateOptions extends Omit<Defaults, 'keyRule' | 'locationPrefix'> {
@@ -31,17 +31,18 @@ export interface SharedStateOptions extends Omit<Defaults, 'keyRule' | 'location
 export type StateListener = (state: State, before: State | undefined) => void;
 
 /**
- * This process's copy of the deployment's state. Every reading also looks for signs that the locator has lost
- * entries or that a bucket has gained keys, and records them for all proxies. No answer of the locator is used
- * unless the locator has found `expectation` true in the same round trip.
+ * This process's copy of the deployment state, the record in the locator that all proxies share. Each review reads the
+ * state, looks for signs that the locator has lost entries or that a bucket has gained keys, and records those as
+ * doubts for all proxies. A locator's answer is used only if the locator confirmed `expectation` in the same round
+ * trip.
  */
 export class SharedState {
-  /** Undefined until it has been read, and for an operator's command on a locator that has none. */
+  /** Undefined until the state has been read, and for an operator's command when the locator has no state. */
   current: State | undefined;
   doubts: Doubts = new Doubts(undefined);
   /** The last reading of the locator. */
   facts: LocatorFacts | undefined;
-  /** Reads the state, and writes it if a sign calls for that. */
+  /** Reads the state, and updates it if the servers show a reason to. */
   readonly review: () => Promise<void> = coalesced(() => this.update((state) => state));
 
   private id = '';
@@ -49,7 +50,7 @@ export class SharedState {
   private lists: BucketLists | undefined;
   private readonly sightings = new Map<string, { runId: string; address: string; at: number }>();
   private clockOffset = 0;
-  /** Whether a state is written where there is none. */
+  /** Whether this process creates the state if the locator has none. */
   private creates = false;
   private isReviewed = false;
   private last: Promise<unknown> = Promise.resolve();
@@ -62,7 +63,10 @@ export class SharedState {
     private readonly options: SharedStateOptions,
   ) {}
 
-  /** What must still be true on the locator for this copy to be good. Empty when there is no state. */
+  /**
+   * The values that the locator checks to confirm that this copy is current and that no data was lost: the state's ID,
+   * the locator's run ID, its counts of loaded and evicted keys, and the change counter. Empty without a state.
+   */
   get expectation(): string {
     const { current } = this;
     return current
@@ -75,7 +79,10 @@ export class SharedState {
     return performance.now() + this.clockOffset;
   }
 
-  /** Set when this process finds tags or locations differently from the deployment. It must then serve and move nothing. */
+  /**
+   * Set when this process's shard-key rule or location prefix differs from the deployment's. The process must then
+   * neither serve nor move keys.
+   */
   get mismatch(): Error | undefined {
     const { current } = this;
     if (current === undefined) return undefined;
@@ -88,14 +95,14 @@ export class SharedState {
   }
 
   /**
-   * The shard-key rule as a release with no state is told it. That release's commands refuse to run unless they
-   * have the same one, which stops them from parting keys that a keep-together rule joins.
+   * The shard-key rule as reported to releases that predate the deployment state. Their commands refuse to run unless
+   * their own rule has the same text, which stops them from separating keys that a keep-together rule joins.
    */
   get ruleForOlderReleases(): string {
     return this.current ? ruleText(this.current) : this.parts.shardKeys.description;
   }
 
-  /** False when a bucket is another process than the state records. */
+  /** False when some bucket's run ID differs from the one in the state. */
   get knowsBuckets(): boolean {
     const { current } = this;
     return (
@@ -110,13 +117,13 @@ export class SharedState {
     if (facts.state !== undefined) this.adopt(facts.state, facts.stateId, facts.changes, facts);
   }
 
-  /** Reviews the state, and gives the locator one if it has none. */
+  /** Reviews the state, and creates it if the locator has none. */
   create(): Promise<void> {
     this.creates = true;
     return this.review();
   }
 
-  /** Goes on reviewing the state until `close`. */
+  /** Reviews the state periodically until `close`. */
   watch(): void {
     if (this.closed) return;
     this.timer ??= setInterval(() => {
@@ -131,7 +138,7 @@ export class SharedState {
     return result;
   }
 
-  /** Takes note of the change counter, from a reply for which `expectation` held. */
+  /** Records the change counter from a reply in which the locator confirmed `expectation`. */
   noteChanges(changes: number): void {
     this.changes = Math.max(this.changes, changes);
   }
@@ -185,7 +192,7 @@ export class SharedState {
     throw new Error("the deployment's state keeps changing");
   }
 
-  /** Adds what only the buckets and the locations can tell. */
+  /** Adds the facts that need further requests, to the buckets and for locations. */
   private async complete(facts: LocatorFacts, memory: Memory | undefined): Promise<Facts> {
     const { topology, locator, registry } = this.parts;
     const state = facts.state ?? this.current;
@@ -259,12 +266,14 @@ export class SharedState {
 const ruleText = ({ keyRule, prefixesInUse }: State): string =>
   prefixesInUse ? `${keyRule} with keep-together rules` : keyRule;
 
-/** A bucket that cannot be reached is not, since it answers no command either. */
+/**
+ * Whether the bucket's run ID differs from the recorded one. False if it is unreachable, since it then serves nothing.
+ */
 function isOtherProcess({ name, identity, isAnswering }: Bucket, { buckets }: State): boolean {
   return isAnswering && identity?.runId !== '' && identity?.runId !== buckets[name]?.runId;
 }
 
-/** A name in the set of members is open, whatever else is stored for it. */
+/** Removes members from the closed buckets, because a member is open whatever else is stored for it. */
 function withoutReopened(lists: BucketLists): BucketLists {
   const closed = Object.entries(lists.closed).filter(([name]) => !lists.members.includes(name));
   return { ...lists, closed: Object.fromEntries(closed) };

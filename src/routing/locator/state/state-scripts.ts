@@ -1,19 +1,22 @@
-/** Reads and writes the deployment's state on the locator, and checks that a proxy's copy is still good. */
+/** The Lua scripts that read and write the deployment state, and check that a proxy's copy of it is current. */
 import { Lua } from '../lua.js';
 
-/** Every key of keyferry's own, so that the rest of DBSIZE can be compared with the count of locations. */
+/** Every bookkeeping key, so that the rest of DBSIZE can be compared with the recorded count of locations. */
 const OWN_KEYS = `roster surveyed closed changes proxies registrations heartbeats acks suspended rule batch log wake
   job jobs state state-id locations groups forks maintainer repair scripts cross-bucket scanning scanned in-use`;
 
 /** The set names of the deployments that use this locator. */
 export const DEPLOYMENTS = 'keyferry:v1:deployments';
 
-/** Long enough never to pass. A release that keeps no state removes the expiry from `rule` when it registers. */
+/**
+ * An expiry that never passes. A release that predates the state reveals itself by removing this expiry from `rule`.
+ */
 const RULE_LIFE_MS = '3000000000000';
 
 /**
- * `prefix` is that of keyferry's own keys. `expected` is `SharedState.expectation`.
- * `inStep` is false when the caller's copy of the state is old, or the locator shows a sign of having lost entries.
+ * Defines the Lua function `inStep(prefix, expected)`. It returns false when the caller's copy of the state is stale,
+ * or the locator shows a sign of having lost entries. `prefix` is the prefix of the bookkeeping keys, and `expected` is
+ * `SharedState.expectation`.
  */
 export const LUA_IN_STEP = `
 local function storedLocations(prefix)
@@ -37,11 +40,13 @@ local function inStep(prefix, expected)
     and (infoValue('stats', 'evicted_keys') == evicted or infoValue('memory', 'maxmemory_policy') == 'volatile')
 end`;
 
-/** ARGV: the prefix of keyferry's own keys, and the expectation. */
+/** Runs `inStep` alone. ARGV: the prefix of the bookkeeping keys, and `SharedState.expectation`. */
 export const IN_STEP = new Lua<1 | null>(`${LUA_IN_STEP}
 return inStep(ARGV[1], ARGV[2])`);
 
-/** ARGV: the prefix of keyferry's own keys, that of the locations, and the set of members. */
+/**
+ * Starts the scripts below. ARGV: the prefix of the bookkeeping keys, the prefix of locations, and the set of members.
+ */
 const PRELUDE = `${LUA_IN_STEP}
 local function own(name) return ARGV[1] .. name end
 local function startsWith(text, prefix) return string.sub(text, 1, #prefix) == prefix end
@@ -83,9 +88,10 @@ return {
 }`);
 
 /**
- * Further ARGV: the id that was read, the new id, the new state, the text for `rule`, the change counter after a
- * loss (or nothing), and the buckets as the proxy remembers them, in JSON (or nothing).
- * Returns the change counter, or nothing when another has changed the state since it was read.
+ * Writes the state. Returns the change counter, or nil if another process has changed the state since it was read.
+ *
+ * ARGV after those of PRELUDE: the ID that was read, the new ID, the new state, the text for `rule`, the change counter
+ * after a loss (or empty), and the lists of buckets to restore, as JSON (or empty).
  */
 export const WRITE_STATE = new Lua<string | null>(`${PRELUDE}
 if (redis.call('GET', own('state-id')) or '') ~= ARGV[4] then return false end

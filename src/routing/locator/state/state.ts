@@ -1,4 +1,7 @@
-/** The deployment's own record in the locator. docs/internals/stored-formats.md describes the stored form. */
+/**
+ * The deployment state: the record in the locator that holds the rules, doubts and server identities that all proxies
+ * share. docs/internals/stored-formats.md describes how it is stored.
+ */
 import { randomBytes } from 'node:crypto';
 import { OperatorError } from '../../../common/errors.js';
 import { quote } from '../../../common/quote.js';
@@ -12,7 +15,7 @@ export type DoubtCause =
   /** The locator was emptied or rolled back, or entries were deleted or evicted. */
   | 'locator-loss'
   | 'bucket-changed'
-  /** A sample of a bucket's keys found one that its location does not lead to. */
+  /** A sample of a bucket's keys found a key whose location is missing or names another bucket. */
   | 'sample'
   | 'adopt'
   | 'rule-changed'
@@ -26,26 +29,28 @@ export type DoubtCause =
   | 'fork'
   | 'script';
 
-/** A reason to ask the buckets as well as the locator. It lasts until a repair has scanned what it covers. */
+/**
+ * A reason to look for keys in the buckets as well as the locator. It lasts until a repair has scanned what it covers.
+ */
 export interface Doubt {
   readonly id: string;
   readonly cause: DoubtCause;
-  /** For the operator. */
+  /** The explanation that an operator sees. */
   readonly reason: string;
-  /** The only bucket that may hold keys which the locator does not lead to. */
+  /** If set, only this bucket may hold keys whose location is missing or wrong. */
   readonly bucket?: string | undefined;
-  /** The only keys concerned, in the form of a keep-together rule. */
+  /** If set, the doubt covers only keys that match this prefix, written like a keep-together rule. */
   readonly prefix?: string | undefined;
 }
 
-/** Keys that a script uses without declaring them. Keys and rules have one character for each byte. */
+/** Describes keys that a script uses without declaring them. Keys and rules are latin1 strings. */
 export interface ScriptRecord {
   /**
-   * `named`: the proxy works the keys out from the arguments, and routes them as if they were declared.
-   * `prefix`: it knows only how they start. `any`: it knows nothing of them.
+   * How much the proxy knows about the keys. With `named`, it computes them from the arguments and routes them as if
+   * they were declared. With `prefix`, it knows only how they start. With `any`, it knows nothing.
    */
   readonly reach: 'named' | 'prefix' | 'any';
-  /** Where the script ran. Empty for `named`. */
+  /** The bucket where the script ran. Empty for `named`. */
   readonly bucket: string;
   /** The keys concerned, in the form of a keep-together rule. For `any` these are the declared keys. */
   readonly prefix: string;
@@ -60,31 +65,31 @@ export interface ScriptRecord {
   readonly creates: boolean;
   /** The keys may well share the declared keys' tag, and none has been found that does not. */
   readonly suspected: boolean;
-  /** Moving these keys, or removing their locations, would part them from the script. */
+  /** These keys must not be moved or lose their locations, because the script would no longer find them. */
   readonly pinned: boolean;
-  /** The script does not run later than this, in the locator's milliseconds, unless the record is renewed. */
+  /** The time, on the locator's clock, after which no proxy runs the script without renewing this record. */
   readonly until: number;
-  /** `once` while the script may still run, and `finally` after that. */
+  /** Whether a repair has scanned for the keys: `once` while the script could still run, `finally` after `until`. */
   readonly scanned: 'never' | 'once' | 'finally';
 }
 
 export interface ServerRecord {
   readonly runId: string;
-  /** When it came back as another process with no keys. */
+  /** When the bucket restarted with no keys. */
   readonly emptyAt?: number | undefined;
 }
 
 export interface State {
   readonly format: number;
-  /** Changes whenever the locator has lost entries. */
+  /** An ID that changes whenever the locator has lost entries. */
   readonly lineage: string;
   /** How tags are found, as in `ShardKeyFinder.description`. */
   readonly keyRule: string;
   /** What comes before the shard key in the key of a location. */
   readonly locationPrefix: string;
-  /** The keep-together rules, with one character for each byte. */
+  /** The keep-together rules, as latin1 strings. */
   readonly prefixes: readonly string[];
-  /** The rules under which a script builds the names of keys, each with one such script. */
+  /** The rules that must stay because a script builds key names under them, each with one such script. */
   readonly neededPrefixes: readonly (readonly [rule: string, script: string])[];
   /** When an operator last changed `keyRule` or `prefixes`, or when the deployment was new. 0 if that is not known. */
   readonly rulesAt: number;
@@ -107,7 +112,7 @@ export interface State {
   readonly functionsId: string;
 }
 
-/** What a proxy says of itself when it registers. */
+/** The description that a proxy stores in the locator when it registers. */
 export interface ProxyDescription {
   readonly host: string;
   readonly pid: number;
@@ -115,17 +120,17 @@ export interface ProxyDescription {
   readonly version: string;
   readonly rule: string;
   readonly startedAt: number;
-  /** The format of the state that it follows. Missing for a release that knows of no state. */
+  /** The state format that the proxy reads. Missing for a release that predates the deployment state. */
   readonly stateFormat?: number;
-  /** It may move keys unasked, so nothing that bypasses the move protocol is running. */
+  /** The proxy may move keys on its own, which means that nothing that bypasses the move protocol is running. */
   readonly movesKeys?: boolean;
-  /** It lets the locations of deleted keys be removed. */
+  /** The proxy allows the locations of deleted keys to be removed. */
   readonly cleans?: boolean;
 }
 
 export const isOlderProxy = ({ stateFormat }: ProxyDescription): boolean => stateFormat === undefined;
 
-/** The shard-key rule in the `rule` of a proxy's description, which may go on to say that there are keep-together rules. */
+/** Extracts the shard-key rule from `ProxyDescription.rule`, which may also mention keep-together rules. */
 export const keyRuleIn = (rule: string): string => rule.split(' ', 2).join(' ');
 
 export const newId = (): string => randomBytes(6).toString('hex');
@@ -140,7 +145,7 @@ export function parseState(json: string): State {
   return state;
 }
 
-/** Replaces a doubt of the same cause and extent, so that a repair which has begun already does not end it. */
+/** Adds a doubt. An equal doubt is replaced under a new ID, so that a repair that has already begun cannot end it. */
 export function withDoubt(state: State, doubt: Omit<Doubt, 'id'>): State {
   const others = state.doubts.filter(
     ({ cause, bucket, prefix }) =>
@@ -149,7 +154,7 @@ export function withDoubt(state: State, doubt: Omit<Doubt, 'id'>): State {
   return { ...state, doubts: [...others, { id: newId(), ...doubt }] };
 }
 
-/** Tells an operator whose settings cut keys differently from the deployment's what to do. */
+/** Returns the error for settings whose shard-key rule differs from the deployment's. */
 export function keyRuleMismatch(recorded: string, own: string): OperatorError {
   const flags = (description: string): string => {
     const [rule, delimiters] = description.split(' ');
