@@ -8,13 +8,16 @@ import { digestOf, sameSeal } from './passwords.js';
 /** Every Valkey from 8.0 on gives this as its `redis_version`. */
 const VALKEY_VERSION = '7.2.4';
 
-/** Earlier releases stored no `understood`, and skipped unknown rules. Only Valkey had one that takes rights away. */
+/**
+ * Earlier releases stored no `understood` and skipped unknown rules. Only Valkey had an unknown rule that removes
+ * rights.
+ */
 const isUnderstood = ({ understood }: User, { version }: BucketFacts): boolean =>
   understood ?? version !== VALKEY_VERSION;
 
 export const unknownRights = (): ReplyError => refusal('the proxy cannot tell what Redis allows this user');
 
-/** What one login may do: only what every bucket would allow. */
+/** The permissions of one login: only what every bucket would allow. */
 export class Grant {
   private readonly commands = new Map<string, boolean>();
 
@@ -46,7 +49,7 @@ export class Grant {
     );
   }
 
-  /** Throws what Redis would answer. */
+  /** Throws Redis's NOPERM error unless the command and its keys are allowed. */
   require(name: string, keys: readonly Buffer[] = [], writes = false): void {
     if (!this.allows(name))
       throw new ReplyError(`NOPERM this user has no permissions to run the '${name}' command`);
@@ -55,19 +58,21 @@ export class Grant {
   }
 }
 
-/** Judges logins as Redis would have when it was last seen. Undefined is a client that has not sent AUTH. */
+/** Checks logins against the ACL snapshot, as Redis would. An undefined login is a client that has not sent AUTH. */
 export class Access {
   private readonly grants = new WeakMap<object, Grant>();
 
   constructor(private readonly aclSnapshot: AclSnapshot) {}
 
-  /** The facts, if the users of every bucket are among them. */
+  /** The snapshot, if it includes the users of every bucket. */
   get facts(): Facts | undefined {
     const { facts } = this.aclSnapshot;
     return facts?.buckets.length && facts.buckets.every(({ users }) => users) ? facts : undefined;
   }
 
-  /** Undefined when the password has been hashed already. Otherwise `grant` must wait for this. */
+  /**
+   * Hashes the login's password. `grant` must wait for the promise. Returns undefined if there is nothing to wait for.
+   */
   prepare(login: Login | undefined): Promise<unknown> | undefined {
     if (login === undefined || this.facts === undefined || this.cached(login)) return undefined;
     const { passwords } = this.aclSnapshot;
@@ -100,7 +105,7 @@ export class Access {
     return grant;
   }
 
-  /** The user on each bucket, if they all accept the login. */
+  /** Returns the login's user on each bucket, if all buckets accept the login. */
   private usersOf(login: Login | undefined): User[] | undefined {
     const { facts } = this;
     if (facts === undefined) return undefined;

@@ -12,7 +12,7 @@ import { withoutArguments } from './operations.js';
 import { Passwords } from './passwords.js';
 import type { Store } from './store.js';
 
-/** A bucket that takes longer to answer keeps what was known of it, and does not hold the others up. */
+/** A bucket that takes longer keeps its previous snapshot, so that it does not delay the others. */
 const TIMEOUT_MS = 1000;
 
 export const FACTS_NOTE = 'facts';
@@ -26,11 +26,11 @@ export interface BucketFacts {
   readonly name: string;
   readonly version: string;
   readonly databases: number;
-  /** Undefined when the bucket has never answered, or does not let the proxy list them. */
+  /** Undefined if the bucket has never answered, or does not let the proxy list its users. */
   readonly users?: readonly User[] | undefined;
 }
 
-/** What the proxy must know of Redis to stand in for it. */
+/** What the proxy must know about Redis to answer in its place. */
 export interface Facts {
   readonly salt: string;
   readonly commands: readonly CommandEntry[];
@@ -40,19 +40,19 @@ export interface Facts {
 const neverSeen = (name: string): BucketFacts => ({ name, version: '', databases: 1, users: undefined });
 
 function orNothing(error: unknown): undefined {
-  // Any other error says nothing about the proxy's rights, and what was known stays.
+  // Other errors say nothing about the proxy's rights, so they leave the previous snapshot in place.
   if (isReplyError(error) && /^(NOPERM|ERR unknown)/.test(messageOf(error))) return undefined;
   throw error;
 }
 
-/** Learns the facts while the buckets are healthy, and keeps them on disk for a start during an outage. */
+/** Reads users, commands and versions from healthy buckets, and stores them for a start during an outage. */
 export class AclSnapshot {
   facts: Facts | undefined;
   readonly passwords: Passwords;
   readonly refresh: () => Promise<void> = coalesced(() => this.take());
 
   private readonly logins = new Map<string, (readonly [string, string])[]>();
-  /** The fixed facts of each master, which are asked for once. */
+  /** The version and number of databases of each master, which are read once in each term. */
   private readonly fixed = new Map<Bucket, { term: number; version: string; databases: number }>();
   private readonly refusedUsers = new Set<string>();
   private commandsOf: string | undefined;
@@ -109,7 +109,7 @@ export class AclSnapshot {
       await this.store.run([], () => this.store.setNote(FACTS_NOTE, this.facts));
       this.isSaved = true;
     } catch {
-      // The store has logged why, and the next survey tries again.
+      // The store has logged the cause, and the next refresh tries again.
     }
   }
 
@@ -156,7 +156,7 @@ export class AclSnapshot {
     for (const { name, rights } of listed) {
       if (rights.understood || this.refusedUsers.has(name)) continue;
       this.refusedUsers.add(name);
-      // The rule is left out, since an unknown one may hold a secret.
+      // The rule is not logged, because an unknown rule may contain a secret.
       const advice =
         'the fallback will refuse this user, who has a selector or another rule that it does not know';
       this.context.log.warn({ bucket: bucket.name, user: name }, advice);

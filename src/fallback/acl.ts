@@ -1,11 +1,11 @@
-/** Reads the lines of ACL LIST. All text has one character a byte. */
+/** Parses the lines of ACL LIST and applies their rules. All strings are latin1: one character for each byte. */
 
 export interface Rights {
   readonly enabled: boolean;
   readonly needsNoPassword: boolean;
-  /** False when a rule is not one of those known here. It might take any right away, so the user has none. */
+  /** False if the user has an unknown rule. Such a rule might remove any right, so the user gets none. */
   readonly understood?: boolean;
-  /** Such as `+@all` and `-set`, in order. */
+  /** The command rules in order, such as `+@all` and `-set`. */
   readonly commandRules: readonly string[];
   readonly readable: readonly string[];
   readonly writable: readonly string[];
@@ -14,11 +14,11 @@ export interface Rights {
 export interface ListedUser {
   readonly name: string;
   readonly rights: Rights;
-  /** Redis's own SHA-256 of each password, in hex. They are quick to guess from, so they never go to disk. */
+  /** Redis's SHA-256 of each password, in hex. These never go to disk, because they are cheap to brute-force. */
   readonly digests: readonly string[];
 }
 
-/** Selectors and Valkey's lists of databases are not among these. */
+/** The rules that the fallback understands. Selectors and Valkey's database lists are not among them. */
 const KNOWN_RULES = [
   /^(on|off|nopass|#[0-9a-f]{64})$/,
   /^[+-]@?[\w.:-]+(\|[^|]+)?$/,
@@ -91,7 +91,7 @@ function step(pattern: string, at: number, character: string): number {
   return found === negated ? -1 : Math.min(i + 1, pattern.length);
 }
 
-/** Redis's glob patterns. */
+/** Matches text against a Redis glob pattern. */
 export function matches(pattern: string, text: string): boolean {
   if (pattern === '*') return true;
   if (text === '') return pattern === '';

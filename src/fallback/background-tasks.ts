@@ -8,7 +8,7 @@ import type { Store } from './store.js';
 
 const TICK_MS = 100;
 const ACL_REFRESH_MS = 1000;
-/** How soon what is left of the backlog is tried again when no bucket has come back meanwhile. */
+/** How soon the remaining backlog is replayed again if no bucket has come back meanwhile. */
 const RETRY_MS = 1000;
 const RETRY_IN_OUTAGE_MS = 10_000;
 const REPORT_MS = 10_000;
@@ -21,11 +21,11 @@ export interface BackgroundTaskParts {
   readonly aclSnapshot: AclSnapshot;
   readonly replayer: Replayer;
   readonly log: Logger;
-  /** Called when the last entry has gone. */
+  /** Called when the backlog becomes empty. */
   emptied(): void;
 }
 
-/** The work in the background: surveys, replays, the sweep, and telling the operator. */
+/** Runs the fallback's periodic work: ACL snapshots, replays, sweeping expired values, and log messages. */
 export class BackgroundTasks {
   private readonly timer = setInterval(() => this.tick(), TICK_MS);
   private readonly running = new Set<string>();
@@ -68,7 +68,7 @@ export class BackgroundTasks {
     });
   }
 
-  /** Starts a chore, unless it is running or ended less than `gapMs` ago. */
+  /** Starts a task, unless it is running or ended less than `gapMs` ago. */
   private start(chore: string, gapMs: number, work: () => Promise<void>): void {
     const endedAt = this.endedAt.get(chore) ?? Number.NEGATIVE_INFINITY;
     if (this.running.has(chore) || performance.now() - endedAt < gapMs) return;
@@ -92,7 +92,9 @@ export class BackgroundTasks {
     this.fallen = fallen;
   }
 
-  /** An expired value gives its room back. A delete stays, since Redis may hold an older value. */
+  /**
+   * Replaces expired values with deletes to free their space. The delete must stay, as Redis may hold an older value.
+   */
   private async sweep(): Promise<void> {
     const { store } = this.parts;
     const page = store.page(this.sweptTo, SWEEP_ENTRIES, SWEEP_BYTES);

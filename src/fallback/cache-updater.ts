@@ -6,14 +6,14 @@ import type { InFlightCommand } from './in-flight.js';
 import type { Memory, Remembered, Visit } from './memory.js';
 import type { Trackers } from './trackers.js';
 
-/** Larger commands and replies are not worth copying on the way through. */
+/** Larger commands and replies are not cached, because copying them costs too much. */
 const LARGEST_BYTES = 8 * 1024 * 1024;
 
 const isLarge = ({ command, slot }: InFlightCommand): boolean =>
   (slot.earlierPieces?.reduce((size, piece) => size + piece.length, 0) ?? 0) + command.frame.size >
   LARGEST_BYTES;
 
-/** Keeps the memory tier in step with the commands that Redis answers. */
+/** Updates the memory cache from the commands that Redis answers. */
 export class CacheUpdater {
   constructor(
     private readonly memory: Memory,
@@ -49,11 +49,11 @@ export class CacheUpdater {
     }
     if (!footprint.changesAll) return;
     memory.endUpheaval(ran);
-    // Otherwise the next heartbeat would notice a SWAPDB, and drop what has been learned since.
+    // The heartbeat runs now. A later heartbeat would notice a SWAPDB and drop the values cached in between.
     if (ran) void this.trackers.beat();
   }
 
-  /** Returns the entry for what the command left in its `i`th key, if that is known. */
+  /** Caches the value that the command left in its `i`th key, if known, and returns the entry. */
   private keepWrite(sent: InFlightCommand, id: string, i: number): Remembered | undefined {
     const { memory } = this;
     const { command, slot, sentAt } = sent;
@@ -77,7 +77,7 @@ export class CacheUpdater {
           return memory.changeExpiry(id, parseExpire(command, sentAt).expiresAt, sentAt);
       }
     } catch {
-      // A newer Redis has taken an option that is not known here.
+      // A newer Redis has accepted an option that the parser does not know.
       return undefined;
     }
   }
@@ -99,7 +99,7 @@ export class CacheUpdater {
       const value = element === undefined || isNil(element) ? undefined : textOf(element);
       // MGET gives nil for a key of another type too.
       if (value === undefined && (element === undefined || !isGet)) memory.forget(id);
-      // A replica may be behind, so it can only cast doubt.
+      // A replica may be behind, so its reply can remove a cached value but never add one.
       else if (fromReplica) memory.forgetUnless(id, value, sentAt);
       else this.keepRead(sent, i, value);
     }

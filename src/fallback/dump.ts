@@ -1,10 +1,10 @@
-/** Reads a string out of a reply to DUMP, for a Redis user that may not run GETRANGE. */
+/** Compares a DUMP payload with a string, for a Redis user that may not run GETRANGE. */
 
 const STRING_TYPE = 0;
 /** The two high bits of a length's first byte. */
 const [SIX_BITS, FOURTEEN_BITS, ENCODED] = [0, 1, 3];
 const THIRTY_TWO_BITS = 0x80;
-/** Of the encodings, 0 to 2 are integers of 1, 2 and 4 bytes. */
+/** Encodings 0 to 2 are integers of 1, 2 and 4 bytes, and encoding 3 is LZF. */
 const LZF = 3;
 /** An LZF control byte below this starts a run of literal bytes. */
 const FIRST_COPY = 32;
@@ -28,13 +28,13 @@ function decompress(packed: Buffer, size: number): string {
     }
     const count = 2 + (control >> 5) + (control >> 5 === LONG_COPY ? (packed[from++] as number) : 0);
     const distance = 1 + (control % FIRST_COPY) * 256 + (packed[from++] as number);
-    // Byte by byte, since a copy may overlap what it produces.
+    // The copy goes byte by byte, because its source may overlap its output.
     for (const end = to + count; to < end; to++) plain[to] = plain[to - distance] as number;
   }
   return plain.toString('latin1');
 }
 
-/** Whether the payload is that of this string, which has one character for each byte. */
+/** Whether the payload is a dump of `value`, which is a latin1 string. */
 export function isDumpOf(payload: Buffer, value: string): boolean {
   if (payload[0] !== STRING_TYPE) return false;
   const first = payload.readUInt8(1);

@@ -1,4 +1,4 @@
-/** What the fallback knows of a key, and how that is written on disk. */
+/** Defines what the fallback knows about a key, and how a backlog entry is encoded on disk. */
 import { createHash } from 'node:crypto';
 
 export const NEVER = Number.POSITIVE_INFINITY;
@@ -16,13 +16,13 @@ export const ABSENT: Known = { value: undefined, expiresAt: NEVER };
 export interface Entry extends Known {
   readonly db: number;
   readonly key: Buffer;
-  /** The value was only remembered, and the client changed nothing but its expiry. */
+  /** Whether the client changed only the expiry, of a value that came from the memory cache. */
   readonly expiryOnly: boolean;
-  /** For `expiryOnly`: from when Redis has dropped the key by its old expiry, so that it must be put back. */
+  /** For `expiryOnly`, the time from which the old expiry has removed the key, so that the replay must restore it. */
   readonly restoreFrom: number;
   /**
-   * The number in the store of a list of buckets that were up, and did not have the key, when the write was taken.
-   * What one of them has at the replay is newer. An `expiryOnly` entry has none.
+   * The store's number for the list of buckets that were up and lacked the key when the write was accepted. If one of
+   * them has the key at replay, its value is newer. Undefined for an `expiryOnly` entry.
    */
   readonly absentFrom: number | undefined;
 }
@@ -33,10 +33,10 @@ export function written(db: number, key: Buffer, { value, expiresAt }: Known): E
 
 export const hasExpired = ({ expiresAt }: Known, now: number): boolean => expiresAt <= now;
 
-/** LMDB takes keys of at most 1978 bytes. */
+/** Longer keys are hashed, because LMDB limits a key to 1978 bytes. */
 const LONGEST_PLAIN_KEY = 400;
 
-/** Names a key in a database, with one character for each byte. */
+/** Returns the id of a key in a database, as a latin1 string. */
 export function idOf(db: number, bytes: Buffer, start = 0, end: number = bytes.length): string {
   return end - start > LONGEST_PLAIN_KEY
     ? `${db}#${createHash('sha256').update(bytes.subarray(start, end)).digest('base64')}`
@@ -82,7 +82,7 @@ export function decodeEntry(record: Buffer): Entry {
   };
 }
 
-/** What a record counts for against the size limit. */
+/** Returns the bytes that a record counts against the disk limit. */
 export function weightOf(id: string, record: Buffer | undefined): number {
   return record === undefined ? 0 : id.length + record.length + OVERHEAD;
 }

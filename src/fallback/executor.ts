@@ -20,7 +20,7 @@ import type { Store } from './store.js';
 /** Who runs a command for one of its keys: the fallback, the router's choice, or the bucket that a search has found. */
 export type Owner = 'fallback' | 'router' | Bucket;
 
-/** Answers commands from the store and the memory tier. */
+/** Answers commands from the backlog store and the memory cache. */
 export class FallbackExecutor {
   served = 0;
   refused = 0;
@@ -33,7 +33,9 @@ export class FallbackExecutor {
     private readonly missIsNil: boolean,
   ) {}
 
-  /** It takes its place among the commands on its keys at once, and is answered when it is on disk. */
+  /**
+   * Runs a command. Its order among the commands on its keys is fixed at once. A write is answered once it is on disk.
+   */
   answer(session: ProxySession, command: Command, slot: Call, places: Places = Places.NONE): void {
     const succeed = (reply: Buffer): void => {
       this.served++;
@@ -56,8 +58,8 @@ export class FallbackExecutor {
   }
 
   /**
-   * Runs a command whose keys are not all the fallback's, as one part for each owner. `send` takes Redis's parts. They
-   * are sent in this very turn, while their keys are known to have nothing to replay.
+   * Splits a command whose keys do not all belong to the fallback into one part for each handler. `send` gets the parts
+   * for Redis in the same event-loop turn, while their keys are known to have nothing to replay.
    */
   async share(
     session: ProxySession,
@@ -128,7 +130,7 @@ export class FallbackExecutor {
     const found = new Map(keys.map((key) => [idOf(db, key), places.of(key)]));
     const work = (): Buffer => {
       for (const [id, place] of found) {
-        // A write that is taken now could undo a newer one, unless an entry will do that in any case.
+        // The write is refused because its replay could undo a newer write, unless an existing entry does so anyway.
         if (place === undefined || place.kind === 'absent' || this.willOverwrite(id)) continue;
         throw refusal(
           place.kind === 'unclear' ? place.reason : 'an earlier write to this key cannot be replayed yet',

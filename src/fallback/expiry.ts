@@ -1,4 +1,4 @@
-/** Reads the expiry arguments of SET and the EXPIRE family. Bad ones throw a ReplyError in Redis's words. */
+/** Parses the expiry arguments of SET and the EXPIRE family. Invalid arguments throw the error that Redis gives. */
 import { NOT_AN_INTEGER, SYNTAX_ERROR } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { parseInteger } from '../resp/bytes.js';
@@ -16,20 +16,20 @@ function deadlineOf(command: Command, index: number, unit: string, now: number, 
   if (amount === undefined) throw new ReplyError(NOT_AN_INTEGER);
   const deadline = amount * (unit.startsWith('p') ? 1 : 1000) + (unit.endsWith('at') ? 0 : now);
   if (amount < least || Math.abs(deadline) >= INT64_LIMIT) throw invalidTime(command);
-  // Some 285,000 years from now, numbers stop being exact.
+  // The deadline is capped where numbers stop being exact, some 285,000 years from now.
   return Math.min(deadline, Number.MAX_SAFE_INTEGER);
 }
 
 export interface SetRequest {
-  /** Which argument is the value. */
+  /** The index of the value among the arguments. */
   readonly valueIndex: number;
   /** Undefined for KEEPTTL. */
   readonly expiresAt: number | undefined;
-  /** It has NX, XX or GET. */
+  /** Whether the command has NX, XX or GET. */
   readonly conditional: boolean;
 }
 
-/** For SET, SETEX and PSETEX. */
+/** Parses SET, SETEX or PSETEX. */
 export function parseSet(command: Command, now: number): SetRequest {
   const { spec, frame } = command;
   if (spec.name !== 'set') {
@@ -60,7 +60,7 @@ export function parseSet(command: Command, now: number): SetRequest {
 
 export interface ExpireRequest {
   readonly expiresAt: number;
-  /** Whether its options let it replace this expiry. */
+  /** Whether the NX, XX, GT and LT options allow the `current` expiry to be replaced. */
   replaces(current: number): boolean;
 }
 
@@ -75,7 +75,7 @@ const EXPIRE_FAMILY = new Set([...Object.keys(EXPIRE_UNITS), 'persist']);
 
 export const changesExpiry = ({ spec }: Command): boolean => EXPIRE_FAMILY.has(spec.name);
 
-/** For EXPIRE, PEXPIRE, EXPIREAT, PEXPIREAT and PERSIST. */
+/** Parses EXPIRE, PEXPIRE, EXPIREAT, PEXPIREAT or PERSIST. */
 export function parseExpire(command: Command, now: number): ExpireRequest {
   const { spec, frame } = command;
   const unit = EXPIRE_UNITS[spec.name];

@@ -1,4 +1,4 @@
-/** Puts the fallback together. This file, and lmdb with it, is loaded only when the feature is on. */
+/** Assembles the fallback. This file and lmdb are loaded only when the feature is on. */
 
 import { resolve } from 'node:path';
 import type { Call } from '../backend/call.js';
@@ -38,13 +38,14 @@ const CHANGES_USERS = /^(acl\|(setuser|deluser|load)|config\|set)$/;
 /** How long a shutdown waits for the batch that is being replayed. What is left is replayed at the next start. */
 const CLOSE_MS = 1000;
 
-/** Each password takes some 50 ms to hash, and a server with very many must not hold the start up. */
+/** How long the start waits for the first ACL snapshot. Hashing takes some 50 ms for each password. */
 const FIRST_SNAPSHOT_MS = 2000;
 
 type OpenOptions = Pick<ProxyOptions, 'redisAccess' | 'failoverWaitMs' | 'worker' | 'sharding'>;
 
 const hasOtherWorkers = ({ worker }: OpenOptions): boolean => (worker?.count ?? 1) > 1;
 
+/** Owns the parts of the fallback, which answers string commands during an outage and replays the writes later. */
 export class RunningFallback implements Fallback {
   private readonly parts: FallbackRouterParts;
   private readonly aclSnapshot: AclSnapshot;
@@ -66,7 +67,8 @@ export class RunningFallback implements Fallback {
     const { router, log } = context;
     const { redisAccess, failoverWaitMs } = proxyOptions;
     const shared = hasOtherWorkers(proxyOptions);
-    // A worker does not see what its siblings write to Redis, so it could show a client a value older than its own.
+    // Workers have no memory cache. A worker misses the other workers' writes, so it could serve a client a value older
+    // than that client's own write.
     const memory = new Memory(shared ? 0 : memoryBytes);
     const sharedConnections = new OwnConnections(context, redisAccess);
     const aclSnapshot = new AclSnapshot(context, store);
@@ -142,14 +144,14 @@ export class RunningFallback implements Fallback {
     }
   }
 
-  /** The proxy can route from now on. Resolves once the fallback would be able to take over. */
+  /** Called once the proxy can route. Resolves when the fallback is ready to take over. */
   async begin(): Promise<void> {
     clearTimeout(this.startTimer);
     await atMost(FIRST_SNAPSHOT_MS, Promise.all([this.aclSnapshot.refresh(), this.trackers.start()]));
     this.parts.outage.isRouting = true;
   }
 
-  /** Lets clients into a proxy that could not start, if an earlier run has left what it needs. Returns whether. */
+  /** Lets a proxy that could not start accept clients, using an earlier run's snapshot. Returns false without one. */
   takeOverStart(): boolean {
     const { access } = this.parts;
     const { commands, authProbe } = this.context;
@@ -203,7 +205,7 @@ export class RunningFallback implements Fallback {
     this.lock.release();
   }
 
-  /** A load balancer must send clients to a proxy that can serve them, though it has not found its servers. */
+  /** Reports the proxy as ready before it has found its servers, so that a load balancer sends it clients. */
   private announceStart(): void {
     const { meter, log } = this.context;
     if (this.parts.access.facts === undefined) {

@@ -13,8 +13,8 @@ const LONGEST_PATH = 100;
 const ABANDONED_MS = 10_000;
 
 /**
- * Keeps unrelated proxies out of a folder. Each process listens on a socket there, and then looks for the others.
- * Unlike a file with a process id, a socket is never left answering by `kill -9`, and works between containers.
+ * Keeps unrelated proxies out of a folder. Each process listens on a socket in the folder, then looks for other
+ * sockets. Unlike a pid file, a socket stops answering after `kill -9`, and works between containers.
  */
 export class FolderLock {
   /** Names this process among those that use the folder. */
@@ -68,7 +68,7 @@ export class FolderLock {
     rmSync(join(this.folder, this.holder), { force: true });
   }
 
-  /** Gives `use` a path to the socket that is short enough, through a link if need be. */
+  /** Calls `use` with a short enough path to the socket, through a symbolic link if necessary. */
   private async reach<T>(name: string, use: (path: string) => Promise<T>): Promise<T> {
     const path = join(this.folder, name);
     if (Buffer.byteLength(path) <= LONGEST_PATH) return use(path);

@@ -1,4 +1,4 @@
-/** The files of a fallback-dir, other than the store's own. */
+/** Manages the files of a fallback-dir other than the LMDB files. */
 import { existsSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { OperatorError } from '../common/errors.js';
@@ -20,7 +20,7 @@ function writeWhole(path: string, content: string | Buffer): void {
   }
 }
 
-/** The version is in a plain file, so that a store that this program cannot read is never opened. */
+/** Checks the format version. It is in a plain file, so that a store in an unknown format is never opened. */
 export function checkFormat(folder: string): void {
   const path = join(folder, 'format');
   if (!existsSync(path)) writeWhole(path, `${FORMAT}\n`);
@@ -33,7 +33,10 @@ export function checkFormat(folder: string): void {
   );
 }
 
-/** LMDB needs free pages even to delete. This file is given up when a full disk would keep the backlog for ever. */
+/**
+ * Creates a file that reserves disk space. It is deleted when the disk is full, as LMDB needs free pages even to
+ * delete.
+ */
 export function keepReserve(folder: string): void {
   const path = join(folder, 'reserve');
   try {

@@ -1,4 +1,4 @@
-/** Which keys a command touches. */
+/** Works out a command's footprint: the keys that it touches. */
 import { type Command, keysOf } from '../commands/spec.js';
 import { seesAllKeys } from '../handlers/fan-out/plan.js';
 import { parseInteger } from '../resp/bytes.js';
@@ -6,18 +6,18 @@ import { idOf } from './entry.js';
 
 export interface Footprint {
   readonly keys: readonly Buffer[];
-  /** Each key in each database where it may be touched. For a command on one database, they match `keys`. */
+  /** The id of each key in each database where it may be touched. With one database, `ids` lines up with `keys`. */
   readonly ids: readonly string[];
   readonly writes: boolean;
-  /** It may read any key. */
+  /** Whether the command may read any key. */
   readonly seesAll: boolean;
-  /** It may change any key. */
+  /** Whether the command may change any key. */
   readonly changesAll: boolean;
 }
 
 const CHANGES_ALL = /^(flushall|flushdb|swapdb)$/;
 const NAMES_DATABASE = /^(select|move|copy)$/;
-/** Ids beyond one for each key. Past this, the commands are taken to touch every key. */
+/** The limit on ids beyond one for each key. Above it, the commands count as touching every key. */
 const MAX_EXTRA_IDS = 10_000;
 
 function databasesNamedBy({ spec, frame }: Command): number[] {
@@ -26,7 +26,9 @@ function databasesNamedBy({ spec, frame }: Command): number[] {
   return frame.args(first).flatMap((word) => parseInteger(word.toString('latin1', 0, 32)) ?? []);
 }
 
-/** Most commands are like this, and while Redis is healthy only their id is looked at. */
+/**
+ * The footprint of the common single-key command. `keys` is lazy, because only the id is read while Redis is healthy.
+ */
 class OneKey implements Footprint {
   readonly ids: readonly string[];
   readonly writes: boolean;
@@ -47,7 +49,7 @@ class OneKey implements Footprint {
   }
 }
 
-/** Undefined when there would be too many. */
+/** Returns undefined if there would be too many ids. */
 function idsOf(commands: readonly Command[], keys: readonly Buffer[][], db: number): string[] | undefined {
   // A SELECT may fail, so each database so far can still be the current one.
   const current = new Set([db]);
@@ -70,7 +72,7 @@ export function footprintOf(command: Command, db: number): Footprint {
   return onlyKey > 0 && name !== 'move' ? new OneKey(command, db) : footprintOfAll([command], db);
 }
 
-/** Of the commands in a transaction. */
+/** Returns the combined footprint of the commands in a transaction. */
 export function footprintOfAll(commands: readonly Command[], db: number): Footprint {
   const keys = commands.map(keysOf);
   const ids = idsOf(commands, keys, db);

@@ -1,4 +1,4 @@
-/** What clients send when they connect, answered while no server can be asked. */
+/** Answers the commands that clients send when they connect, while no server can be asked. */
 import type { ConnectionSettings } from '../backend/connection-settings.js';
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
@@ -31,7 +31,7 @@ function select(grant: Grant, { db }: ConnectionSettings): Buffer {
   return exists ? OK : error('ERR DB index is out of range');
 }
 
-/** Redis's reply to a request on a connection with this profile, or undefined when that is not known. */
+/** Returns Redis's reply to a request under these connection settings, or undefined if the reply is not known. */
 export async function judgeRequest(
   access: Access,
   connectionSettings: ConnectionSettings,
@@ -50,7 +50,7 @@ export async function judgeRequest(
   try {
     if (name === 'select') return select(grant, connectionSettings);
     if (name === 'auth' || name === 'hello') {
-      // The connection that is opened for this profile later must be able to reach its database.
+      // The connection that is opened later with these settings must be allowed to select its database.
       if (connectionSettings.db !== 0 && connectionSettings.selector === undefined)
         select(grant, connectionSettings);
       return name === 'auth' ? OK : welcome(grant, connectionSettings);
@@ -67,7 +67,6 @@ export async function judgeRequest(
 
 export const isGreeting = ({ spec }: Command): boolean => spec.name === 'ping' || spec.name === 'echo';
 
-/** PING and ECHO. */
 export function greet({ spec, frame }: Command, grant: Grant): Buffer {
   grant.require(spec.name);
   if (frame.count > 2) throw new ReplyError(wrongArity(spec.name));

@@ -10,13 +10,13 @@ const NO_VISITS: readonly Visit[] = [];
 /** A command that was let through to Redis. */
 export class InFlightCommand implements CallListener {
   readonly sentAt: number = Date.now();
-  /** A stranded one found no master, and the fallback has yet to decide whether to take it. */
+  /** 'stranded' means that the command found no master, and the fallback has yet to decide whether to take it. */
   state: 'flying' | 'stranded' | 'ran' | 'unsent' = 'flying';
-  /** One for each id, if there is a memory tier. */
+  /** One access for each id, if the memory cache is on. */
   visits: readonly Visit[] = NO_VISITS;
-  /** A part of a command cannot be taken by the fallback on its own. */
+  /** Whether this is one part of a split command. The fallback cannot take over a part on its own. */
   isPart = false;
-  /** Where it was sent, if the router did not choose. */
+  /** The bucket that the command was sent to, if the router did not choose it. */
   bucket: Bucket | undefined = undefined;
   private readonly listener: CallListener;
 
@@ -31,7 +31,7 @@ export class InFlightCommand implements CallListener {
     this.listener = slot.listener;
   }
 
-  /** As the slot's listener, it sees the reply before the client does. */
+  /** Sees the reply before the client does, since this object replaces the reply slot's listener. */
   settled(): void {
     const { slot, listener } = this;
     slot.listener = listener;
@@ -42,7 +42,7 @@ export class InFlightCommand implements CallListener {
 
 const isOver = ({ state }: InFlightCommand): boolean => state === 'ran' || state === 'unsent';
 
-/** One client's commands that were let through, oldest first, from the oldest that is not over. */
+/** Lists one client's commands that were sent to Redis, in order, starting at the oldest unfinished command. */
 export class InFlightCommands {
   private readonly list: InFlightCommand[] = [];
   private waiter: (() => void) | undefined;
@@ -63,12 +63,12 @@ export class InFlightCommands {
     return this.list.filter(({ state }) => state === 'stranded');
   }
 
-  /** Whether a command on any of these keys is not over. */
+  /** Whether an unfinished command touches any of these keys. */
   block(footprint: Footprint): boolean {
     return this.list.some((sent) => !isOver(sent) && overlap(footprint, sent.footprint));
   }
 
-  /** One command may wait at a time. */
+  /** Waits until no unfinished command touches these keys. Only one caller may wait at a time. */
   async clear(footprint: Footprint): Promise<void> {
     while (this.block(footprint)) {
       await new Promise<void>((resolve) => {
@@ -78,7 +78,9 @@ export class InFlightCommands {
     this.waiter = undefined;
   }
 
-  /** Whether a later command on its keys has reached Redis, or still may. Taking it now would swap the two. */
+  /**
+   * Whether a later command on the same keys has reached Redis, or still may. Running `sent` now would reorder them.
+   */
   isOvertaken(sent: InFlightCommand): boolean {
     return this.list
       .slice(this.list.indexOf(sent) + 1)
@@ -88,7 +90,7 @@ export class InFlightCommands {
       );
   }
 
-  /** The commands queued in a transaction so far. Undefined lets the last one go. */
+  /** Returns the commands queued in a transaction so far. Passing undefined releases the previous transaction. */
   queuedIn(transaction: OpenTransaction | undefined): Command[] {
     if (transaction !== this.transaction) {
       this.transaction = transaction;

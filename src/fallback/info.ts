@@ -1,4 +1,4 @@
-/** The fallback's part of INFO. */
+/** Builds the fallback's part of INFO. */
 import type { Command } from '../commands/spec.js';
 import { VERSION } from '../common/version.js';
 import type { ProxySession } from '../handlers/context.js';
@@ -36,7 +36,7 @@ export function withFallbackSection(text: string, command: Command, stats: Fallb
   return [text, section].filter(Boolean).join('\r\n');
 }
 
-/** What the proxy can say with no bucket to ask. It is enough for client libraries to start. */
+/** Builds INFO when no bucket can be asked. It has enough fields for client libraries to start. */
 export function ownInfo(
   { context, transport }: ProxySession,
   command: Command,

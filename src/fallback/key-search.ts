@@ -15,9 +15,9 @@ const ANSWER_MS = 2000;
 /** What the buckets say of one key. */
 export type Place =
   | { readonly kind: 'found'; readonly bucket: Bucket }
-  /** No bucket that is up has it. `isMissing` when those are all the buckets. */
+  /** No bucket that is up has the key. `isMissing` means that every bucket is up. */
   | { readonly kind: 'absent'; readonly from: readonly string[]; readonly isMissing: boolean }
-  /** A bucket that is up may have it, and the command cannot go there. The reason follows "and". */
+  /** A bucket that is up may have the key, but cannot be used. `reason` follows "and" in the error message. */
   | { readonly kind: 'unclear'; readonly reason: string };
 
 /** The keys that each bucket has, or why it gave no answer. A bucket that is down is left out. */
@@ -40,12 +40,12 @@ export class KeySearch {
     private readonly aclSnapshot: AclSnapshot,
   ) {}
 
-  /** The result is by key, with one character for each byte. It never rejects. */
+  /** Returns the place of each key, by its latin1 name. Never rejects. */
   async find(keys: readonly Buffer[], isRouting: boolean): Promise<Map<string, Place>> {
     this.isRouting ||= isRouting;
     const names = keys.map((key) => key.toString('latin1'));
     let places = await this.look(names);
-    // A bucket that is between masters may soon be up again.
+    // The search waits for buckets that are in a failover, because they may soon be up again.
     const awaited = this.isRouting ? this.buckets.filter(isAwaited) : [];
     if (awaited.length > 0 && [...places.values()].some(({ kind }) => kind !== 'found')) {
       await Promise.allSettled(awaited.map((bucket) => bucket.whenAvailable()));
@@ -96,7 +96,7 @@ export class KeySearch {
     );
     if (other !== undefined) return unclear('only the locator can tell which of two buckets has this key');
     if (holder !== undefined) {
-      // Keys may be moving, and a mover does not wait for a proxy that it does not know or has cut off.
+      // Keys may be moving, and a mover does not wait for a proxy that is unknown to it or cut off.
       if (!this.isRouting || !holder.available)
         return unclear('this key is in a bucket that the proxy cannot use before it has read the locator');
       return { kind: 'found', bucket: holder };

@@ -5,37 +5,37 @@ import { type Known, NEVER } from './entry.js';
 /** What an entry costs beyond the bytes of its key and value. */
 const OVERHEAD = 200;
 
-/** A time during which one connection was told of every change to the keys that it had read. */
+/** A period in which one connection was notified of every change to the keys that it had read. */
 export interface Coverage {
   readonly bucket: Bucket;
-  /** False once a change may have gone untold. */
+  /** False once a notification may have been missed. */
   isWhole: boolean;
 }
 
 export interface Remembered {
-  /** One character for each byte. A Buffer would keep the whole slab that it was cut from. */
+  /** The value as a latin1 string. A Buffer would retain the whole slab that it was cut from. */
   value: string | undefined;
-  /** Undefined until Redis has told. */
+  /** Undefined until Redis has reported the expiry. */
   expiresAt: number | undefined;
-  /** Undefined while Redis would not tell of a change to it. */
+  /** Undefined while Redis would not report a change to the key. */
   coverage: Coverage | undefined;
-  /** The latest check of the value against Redis, until it is answered. */
+  /** The latest check of the value against Redis, while that check is unanswered. */
   check: { readonly hasRead: boolean } | undefined;
 }
 
 const isPast = ({ expiresAt }: Remembered, now: number): boolean =>
   expiresAt !== undefined && expiresAt <= now;
 
-/** The commands on one key that are at Redis. */
+/** Counts the commands in flight on one key. */
 interface Traffic {
   commands: number;
   writes: number;
   /** Goes up with each write of a value. */
   stamp: number;
-  /** How many visits have begun, and the number of the latest that has changed the expiry. */
+  /** How many accesses have begun, and the number of the latest access that changed the expiry. */
   begun: number;
   retimed: number;
-  /** Who sent the writes under way, unless there are several, whose order is anyone's guess. */
+  /** The sender of the writes in flight. Undefined if there are several senders, whose order is unknown. */
   writer: object | undefined;
 }
 
@@ -47,25 +47,25 @@ export interface Visit {
   readonly use: Use;
   readonly traffic: Traffic;
   readonly number: number;
-  /** The stamp when it began, or -1 when it overlaps another client's write. */
+  /** The key's write version when the access began, or -1 if the access overlaps another client's write. */
   readonly stamp: number;
   readonly era: number;
 }
 
 /**
- * Recently read and written strings. A value is served only while Redis would tell of a change to it: see Tracker.
+ * Caches recently read and written strings. A value is served only while Redis would report a change: see Tracker.
  *
- * A reply is believed only if no other write to its key overlapped it. A change
- * of expiry spoils only the earlier commands that end after it, so that a pipelined GET and EXPIRE both count.
+ * A reply is cached only if no other write to its key overlapped it. A change of expiry invalidates only the earlier
+ * commands that end after it, so that a pipelined GET and EXPIRE both count.
  */
 export class Memory {
   private readonly cache: LRUCache<string, Remembered> | undefined;
   private readonly traffic = new Map<string, Traffic>();
-  /** Commands such as FLUSHDB that are under way, and how many times one has begun or ended. */
+  /** How many commands such as FLUSHDB and SWAPDB are in flight, and how often one has begun or ended. */
   private upheavals = 0;
   private era = 0;
 
-  /** With 0, nothing is remembered. */
+  /** A `maxSize` of 0 turns the cache off. */
   constructor(maxSize: number) {
     if (maxSize === 0) return;
     this.cache = new LRUCache({
@@ -84,7 +84,7 @@ export class Memory {
     return this.cache?.calculatedSize ?? 0;
   }
 
-  /** What is known of the key, and of which bucket. */
+  /** Returns the cached state of the key, and the bucket that it came from. */
   get(id: string): (Known & { readonly bucket: Bucket }) | undefined {
     if (this.upheavals > 0 || this.traffic.get(id)?.writes) return undefined;
     const found = this.cache?.get(id);
@@ -132,12 +132,12 @@ export class Memory {
     if (ran) this.cache?.clear();
   }
 
-  /** Keeps a value that is yet to be checked. Returns undefined when it is too large. */
+  /** Caches a value that has yet to be checked. Returns undefined if the value is too large. */
   set(id: string, value: string | undefined, expiresAt: number | undefined): Remembered | undefined {
     const found = this.cache?.get(id);
     if (found === undefined || found.value?.length !== value?.length)
       return this.cache?.set(id, { value, expiresAt, coverage: undefined, check: undefined }).peek(id);
-    // Its size is the same. Keeping an equal value spares the garbage collector an old string.
+    // The size is the same, so the entry is reused. Keeping an equal string avoids garbage in the old generation.
     if (found.value !== value) found.value = value;
     found.expiresAt = expiresAt;
     found.coverage = undefined;
@@ -145,21 +145,23 @@ export class Memory {
     return found;
   }
 
-  /** Whether this very value is known or being checked. It counts as a use. */
+  /** Whether this exact value is cached or being checked. The call marks the key as recently used. */
   holds(id: string, value: string | undefined, now: number): boolean {
     const found = this.cache?.get(id);
     if (found === undefined || found.value !== value || isPast(found, now)) return false;
     return found.check !== undefined || found.coverage?.isWhole === true;
   }
 
-  /** Returns undefined unless a value is known that has not expired: what Redis has is then another one. */
+  /**
+   * Applies a new expiry. Returns undefined unless an unexpired value is cached, since Redis then has another value.
+   */
   changeExpiry(id: string, expiresAt: number, now: number): Remembered | undefined {
     const found = this.cache?.get(id);
     if (found?.value === undefined || isPast(found, now)) return undefined;
     return expiresAt <= now ? this.set(id, undefined, NEVER) : this.set(id, found.value, undefined);
   }
 
-  /** Redis says that the key has changed in this bucket. Returns true when its time was up anyway. */
+  /** Handles Redis's notice that the key changed in this bucket. Returns true if the entry had expired anyway. */
   invalidate(id: string, bucket: Bucket, now: number): boolean {
     const found = this.cache?.peek(id);
     // A check that has yet to read the key will see the change.
@@ -170,14 +172,14 @@ export class Memory {
     return !this.traffic.get(id)?.writes && this.discard(id, found, now);
   }
 
-  /** Forgets the key if this is still its entry. Returns true when it was, and its time was up anyway. */
+  /** Forgets the key if `entry` is still its entry. Returns true if that entry had expired anyway. */
   discard(id: string, entry: Remembered, now: number): boolean {
     if (this.cache?.peek(id) !== entry) return false;
     this.forget(id);
     return isPast(entry, now);
   }
 
-  /** Forgets the key unless this is what would be served. */
+  /** Forgets the key unless the cache would serve this value. */
   forgetUnless(id: string, value: string | undefined, now: number): void {
     const found = this.cache?.get(id);
     if (found !== undefined && (isPast(found, now) ? undefined : found.value) !== value) this.forget(id);

@@ -11,9 +11,9 @@ import { MasterProbe, type NodeIdentity, type ProbeOptions } from './master-prob
 import type { MasterView } from './sentinels.js';
 import { WriteHold } from './write-hold.js';
 
-/** Subscriptions and scripts get this head start at a new master, before the waiting commands go to it. */
+/** How long waiting commands stay held at a new master, so that subscriptions and scripts are restored first. */
 const PREPARE_MS = 40;
-/** What a waiting command costs beyond its bytes. */
+/** The bytes that a waiting command counts against `failover-buffer`, beyond its own size. */
 const CALL_OVERHEAD = 200;
 /** A cluster's master loses its replica a moment before it hears of the promotion. It gets this long to step down. */
 const STEP_DOWN_MS = 500;
@@ -23,8 +23,8 @@ const SAME_SHORTAGE_MS = 10_000;
 
 export interface BucketOptions extends ProbeOptions {
   /**
-   * What must be done for a bucket before commands go to it, each time that the probe has connected. It is for a
-   * proxy that can be cut off by killing its connections. Undefined when there is nothing to do for this bucket.
+   * Returns the work that must finish before commands go to a bucket, or undefined if there is none. The work runs
+   * again each time the probe connects, because a mover cuts a proxy off by killing its connections.
    */
   readonly gate?: ((name: string) => (() => Promise<void>) | undefined) | undefined;
   readonly waitMs: number;
@@ -33,15 +33,15 @@ export interface BucketOptions extends ProbeOptions {
 }
 
 /**
- * One bucket's master, as Sentinel names it and the probe allows.
+ * Tracks the master of one bucket: the node that Sentinel names, if that node passes the probe.
  *
- * The bucket is available, or its commands wait. All that wait share one deadline, counted from the start of
- * the outage, and after it commands fail at once: a client with one connection could otherwise reach the healthy
- * buckets only between ten-second waits.
+ * While the bucket is unavailable, its commands wait. They share one deadline, counted from the start of the outage,
+ * and after the deadline commands fail at once. With a deadline for each command, a client with one connection could
+ * reach the healthy buckets only between ten-second waits.
  */
 export class Bucket implements Upstream {
   readonly id: number = nextUpstreamId();
-  /** A bucket is the home of its keys. */
+  /** `bucket` and `slot` let a bucket serve as the home of its keys. */
   readonly bucket: Bucket = this;
   readonly slot: number = -1;
   master: Address | undefined = undefined;
@@ -51,7 +51,7 @@ export class Bucket implements Upstream {
   generation = 0;
   term = 0;
   handedOver = false;
-  /** When the master was last replaced or found unfit, on the clock of `performance.now`. */
+  /** When the master was last replaced or failed its probe, as a `performance.now` time. */
   disturbedAt = 0;
   readonly outages: Outages = new Outages();
 
@@ -64,10 +64,10 @@ export class Bucket implements Upstream {
   };
   private probe: MasterProbe | undefined;
   private readonly listeners = new Set<UpstreamListener>();
-  /** The term for which listeners are preparing, and the one for which they have. */
+  /** The term for which the listeners are preparing, and the term for which they have finished. */
   private preparingTerm = -1;
   private preparedTerm = -1;
-  /** The last master, from when it is replaced until its successor is available. */
+  /** The previous master. It is set from the switch until the new master is available. */
   private replaced: { readonly address: Address; readonly wasFit: boolean } | undefined;
   private writeHold: WriteHold | undefined;
   /** When this master last said NOREPLICAS, and until when it may turn out to have been replaced. */
@@ -88,7 +88,7 @@ export class Bucket implements Upstream {
     this.beginOutage();
   }
 
-  /** Keys may have left it without this proxy's knowing. */
+  /** Whether the gate has yet to run in this term. If so, keys may have moved without this proxy knowing. */
   get gated(): boolean {
     return this.gate !== undefined && this.preparedTerm !== this.term;
   }
@@ -109,7 +109,7 @@ export class Bucket implements Upstream {
     return this.view.claim?.epoch ?? 0;
   }
 
-  /** Sentinel no longer has a master of this name. */
+  /** Whether Sentinel has stopped monitoring a master of this name. */
   get disowned(): boolean {
     return this.view.disowned;
   }
@@ -118,7 +118,7 @@ export class Bucket implements Upstream {
     return this.probe?.identity;
   }
 
-  /** The master passes its checks, although commands may still have to wait. */
+  /** Whether the master passes the probe. Commands may still have to wait. */
   get isAnswering(): boolean {
     return this.probe?.health === 'fit';
   }
@@ -138,7 +138,7 @@ export class Bucket implements Upstream {
     return `${formatAddress(this.probe.address)}: ${this.probe.problem || 'connecting'}`;
   }
 
-  /** Takes the Sentinels' latest word. */
+  /** Applies the latest view of the master from the Sentinels or the cluster. */
   apply(view: MasterView): void {
     const address = view.claim?.address;
     this.view = view;
@@ -171,14 +171,14 @@ export class Bucket implements Upstream {
     return now < this.stepDownBy;
   }
 
-  /** The probe's connection would have been killed too if this proxy had been cut off since the gate was passed. */
+  /** Checks that this proxy has not been cut off since `term`. A cut-off kills the probe's connection too. */
   async confirm(term: number): Promise<boolean> {
     if (this.gate === undefined) return true;
     await this.verify();
     return this.term === term && this.probe?.health === 'fit';
   }
 
-  /** Resolves when the calls that have been routed here so far are settled, other than blocked ones. */
+  /** Resolves when all calls routed here so far have settled, except blocking calls. */
   async whenSentCallsSettle(): Promise<void> {
     const calls = [...this.listeners].flatMap((listener) => listener.unsettled?.() ?? []);
     await Promise.all(calls.map((call) => call.whenSettled()));
@@ -192,7 +192,7 @@ export class Bucket implements Upstream {
     this.options.log.warn({ bucket: this.name }, 'closing a connection that has gone silent');
   }
 
-  /** Resolves when writes are no longer held for want of replicas. */
+  /** Resolves when writes no longer wait for the master to have enough replicas. */
   async whenWritable(): Promise<void> {
     await this.writeHold?.ended;
   }
@@ -205,7 +205,7 @@ export class Bucket implements Upstream {
     this.listeners.delete(listener);
   }
 
-  /** Waits as a command would, and fails as it would. */
+  /** Resolves when the bucket is available. Rejects at the same time and with the same error as a waiting command. */
   whenAvailable(): Promise<Address> {
     return new Promise((resolve, reject) => {
       const listener: UpstreamListener = {
@@ -312,7 +312,9 @@ export class Bucket implements Upstream {
     this.holdWritesIfRefused(this.options.waitMs - waitedMs);
   }
 
-  /** A new master starts with no replicas. The writes that it would refuse wait for the rest of the outage's time. */
+  /**
+   * Holds the writes that a new master would refuse because it has no replicas yet, for the rest of `failover-wait`.
+   */
   private holdWritesIfRefused(limitMs: number): void {
     const { replaced, master, access } = this;
     this.replaced = undefined;

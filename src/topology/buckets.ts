@@ -11,7 +11,7 @@ export interface BucketsOptions extends BucketOptions {
   readonly maxLagMs?: number | undefined;
 }
 
-/** The buckets in use, and the proxy's own connections to them. A subclass says which node each bucket is. */
+/** Holds the buckets in use and their control connections. A subclass says which node is each bucket's master. */
 export abstract class Buckets {
   abstract readonly sentinels: Sentinels | undefined;
 
@@ -26,7 +26,7 @@ export abstract class Buckets {
     return [...this.byName.values()];
   }
 
-  /** The bucket of this name, which is watched from now on. */
+  /** Returns the bucket of this name. The first call starts watching its master. */
   bucket(name: string): Bucket {
     let bucket = this.byName.get(name);
     if (bucket === undefined) {
@@ -38,7 +38,7 @@ export abstract class Buckets {
     return bucket;
   }
 
-  /** The proxy's own connection to a bucket's master. Work that blocks it names a `purpose`, and gets another. */
+  /** Returns the control connection to a bucket's master. Slow work passes a `purpose` to get its own connection. */
   control(bucket: Bucket, purpose = ''): MasterClient {
     const key = `${bucket.id} ${purpose}`;
     const client = this.clients.get(key) ?? new MasterClient(bucket, this.bucketOptions.access);
@@ -46,7 +46,7 @@ export abstract class Buckets {
     return client;
   }
 
-  /** The replicas to read from, which are watched from now on. */
+  /** Returns the replicas to read from. The first call starts watching them. */
   replicasOf(bucket: Bucket): ReplicaSet {
     let replicas = this.replicaSets.get(bucket);
     if (replicas === undefined) {
@@ -58,7 +58,7 @@ export abstract class Buckets {
     return replicas;
   }
 
-  /** The replicas that could take over. Undefined when that cannot be found out. */
+  /** Lists the replicas that could take over, or returns undefined if nobody can be asked. */
   abstract reportedReplicas(bucket: Bucket): Promise<ReplicaReport[] | undefined>;
 
   close(): void {
@@ -69,7 +69,7 @@ export abstract class Buckets {
 
   protected abstract view(name: string): MasterView;
 
-  /** Tells each bucket the latest. */
+  /** Gives each bucket the latest view of its master. */
   protected update(): void {
     for (const bucket of this.byName.values()) bucket.apply(this.view(bucket.name));
   }

@@ -1,4 +1,4 @@
-/** Reads CLUSTER NODES, and makes one picture of what several nodes say. */
+/** Parses CLUSTER NODES, and merges the replies of several nodes into one picture of the cluster. */
 import type { Address } from '../common/address.js';
 
 export const SLOTS = 16384;
@@ -7,25 +7,27 @@ export interface ClusterNode {
   readonly id: string;
   readonly ip: string;
   readonly port: number;
-  /** Empty unless it announces one. */
+  /** Empty unless the node announces a host name. */
   readonly hostname: string;
   /** The id of its master, or undefined for a master. */
   readonly masterId: string | undefined;
   readonly epoch: number;
   readonly failed: boolean;
-  /** The line is the node's own word. */
+  /** Whether this line is the answering node's description of itself (the `myself` flag). */
   readonly own: boolean;
   /** Inclusive ranges. */
   readonly slots: readonly (readonly [number, number])[];
-  /** It is giving or taking a slot. Only its own line says so. */
+  /** Whether the node is migrating or importing a hash slot. Only the node's own line shows this. */
   readonly migrating: boolean;
-  /** The slots that it is giving away, likewise. */
+  /** The hash slots that the node is migrating away. Only the node's own line shows them. */
   readonly leaving: readonly number[];
-  /** How many keys those still have here, or NaN if it will not say. It gets no new ones. */
+  /**
+   * How many keys of the `leaving` slots are still on the node, or NaN if it refuses to count. The number only falls.
+   */
   readonly keysToGive: number;
 }
 
-/** `asked` is the node that answered. One that has met no other does not know its own address. */
+/** `asked` is the node that answered. A node that has met no other node does not know its own address. */
 export function parseNodes(text: string, asked: Address): ClusterNode[] {
   return text.split('\n').flatMap((line) => {
     const [id, endpoint, flagList, masterId, , , epoch, , ...slots] = line.trim().split(' ');
@@ -53,13 +55,13 @@ export function parseNodes(text: string, asked: Address): ClusterNode[] {
 
 export interface ClusterPicture {
   readonly nodes: ReadonlyMap<string, ClusterNode>;
-  /** For each slot, its master, if any claims it. */
+  /** The master of each hash slot, or undefined if no master claims the slot. */
   readonly owners: readonly (ClusterNode | undefined)[];
 }
 
 /**
- * A node knows best about itself, unless it has taken over since it answered. Its old master may have answered
- * after that, and their own words would leave the shard with two replicas and no master.
+ * Prefers a node's description of itself, unless the node has been promoted since it answered. Its old master may have
+ * answered after the promotion, and the two own lines would give the shard two replicas and no master.
  */
 function isBetter(line: ClusterNode, known: ClusterNode): boolean {
   if (line.own === known.own) return line.own || line.epoch > known.epoch;
@@ -68,7 +70,7 @@ function isBetter(line: ClusterNode, known: ClusterNode): boolean {
   return line === (promotedSince ? heard : own);
 }
 
-/** Of two masters that claim a slot, the one with the later epoch has it. */
+/** Merges the replies of several nodes. If two masters claim a hash slot, the later epoch wins. */
 export function mergeReports(reports: readonly (readonly ClusterNode[])[]): ClusterPicture {
   const nodes = new Map<string, ClusterNode>();
   for (const node of reports.flat()) {

@@ -9,22 +9,22 @@ import type { ReplicaReport } from './sentinel-queries.js';
 import type { MasterView } from './sentinels.js';
 
 const POLL_MS = 1000;
-/** While a bucket has no master. */
+/** The poll interval while a bucket has no master. */
 const FAST_POLL_MS = 50;
 const REPLY_TIMEOUT_MS = 2000;
-/** Once one node has answered, the others get this much longer. */
+/** How long a refresh waits for the other nodes after the first has answered. */
 const STRAGGLER_MS = 100;
 
 export interface ClusterOptions extends BucketsOptions {
   readonly seeds: readonly Address[];
 }
 
-/** A master and its replicas. It stays the same shard when one of them takes over. */
+/** A master and its replicas. The shard keeps its name when a replica takes over. */
 interface Shard {
   readonly name: string;
   master: ClusterNode;
   replicas: readonly ClusterNode[];
-  /** It has slots, or is being given one. */
+  /** Whether the shard has hash slots or is importing one. */
   active: boolean;
 }
 
@@ -32,7 +32,7 @@ async function reportOf(link: ControlClient, address: Address): Promise<ClusterN
   const nodes = parseNodes(await link.call<string>('CLUSTER', 'NODES'), address);
   const leaving = nodes.find(({ own }) => own)?.leaving ?? [];
   const counts = await Promise.all(
-    // A user who may not count must still get the slot map.
+    // A user without the right to count keys must still get the slot map.
     leaving.map((slot) =>
       link.call<number>('CLUSTER', 'COUNTKEYSINSLOT', String(slot)).catch(() => Number.NaN),
     ),
@@ -42,8 +42,9 @@ async function reportOf(link: ControlClient, address: Address): Promise<ClusterN
 }
 
 /**
- * A stale node must not undo a failover. But a master can raise its epoch and die before it has told anyone, and
- * its successor's is then the lower one, so a master that has failed or has itself stepped down is not kept.
+ * Rejects a claim with an older epoch, so that a stale node cannot undo a failover. The claim is accepted if the known
+ * master has failed or has itself stepped down: a master can raise its epoch and die before telling any other node,
+ * which leaves its successor with the lower epoch.
  */
 function isStaleClaim(claimant: ClusterNode, { master }: Shard, nodes: ClusterPicture['nodes']): boolean {
   if (claimant.id === master.id || claimant.epoch >= master.epoch) return false;
@@ -51,24 +52,24 @@ function isStaleClaim(claimant: ClusterNode, { master }: Shard, nodes: ClusterPi
   return now !== undefined && !now.failed && !now.own;
 }
 
-/** The shards of a Redis Cluster, as buckets. */
+/** Watches a Redis Cluster, and presents its shards as buckets. */
 export class Cluster extends Buckets {
   readonly sentinels = undefined;
-  /** Reads the cluster's state anew, one reading at a time. Rejects when no node answers. */
+  /** Reads the cluster's state again. Only one read runs at a time. Rejects when no node answers. */
   readonly refresh: () => Promise<void> = coalesced(() => this.read());
-  /** For each slot its bucket, if it has one. Replaced by each reading. */
+  /** The bucket of each hash slot, if the slot has one. Each refresh replaces the array. */
   owners: readonly (Bucket | undefined)[] = [];
   migrating = false;
-  /** Keys that have yet to follow a slot that is being moved. */
+  /** How many keys of migrating hash slots are still on their source nodes. */
   keysToGive = 0;
   onChange: () => void = () => {};
-  /** Stands in until a node has answered. It is never available. */
+  /** A bucket that is never available, for use until a node has answered. */
   readonly nowhere: Bucket;
 
   private readonly shards = new Map<string, Shard>();
   private nodes: ClusterPicture['nodes'] = new Map();
   private readonly links = new Map<string, ControlClient>();
-  /** Nodes that have not answered the last question yet. They are not asked again, or waited for. */
+  /** The nodes that still owe a reply. A refresh neither asks them again nor waits for them. */
   private readonly slow = new Set<string>();
   private readAt = 0;
   private readonly timer = setInterval(() => this.poll(), FAST_POLL_MS);
@@ -80,18 +81,18 @@ export class Cluster extends Buckets {
     this.nowhere.close();
   }
 
-  /** The buckets that have slots or are being given one. */
+  /** The buckets that have hash slots or are importing one. */
   get active(): Bucket[] {
     return [...this.shards.values()].filter(({ active }) => active).map(({ name }) => this.bucket(name));
   }
 
-  /** The first reading has only the seeds' word, and the second that of every master. */
+  /** Refreshes twice, because the first refresh asks only the seeds and the second asks every master. */
   async start(): Promise<void> {
     await this.refresh();
     await this.refresh();
   }
 
-  /** The active bucket whose master a redirection names. An empty host stands for any. */
+  /** Finds the active bucket whose master a redirection names. An empty host matches any host. */
   bucketAt(host: string, port: number): Bucket | undefined {
     const matches = [...this.shards.values()].filter(
       ({ master, active }) =>
@@ -129,7 +130,7 @@ export class Cluster extends Buckets {
     };
   }
 
-  /** Certificates name hosts, so with TLS an announced name is used. */
+  /** With TLS the announced host name is preferred, because certificates name hosts. */
   private addressOf({ ip, port, hostname }: ClusterNode): Address {
     return { host: this.options.access.tls !== undefined && hostname !== '' ? hostname : ip, port };
   }
@@ -141,7 +142,7 @@ export class Cluster extends Buckets {
 
   private async read(): Promise<void> {
     this.readAt = performance.now();
-    // A replica is the first to know that it has taken over.
+    // The replicas of an unavailable shard are asked too, because a replica knows first that it has taken over.
     const troubled = [...this.shards.values()].filter(
       ({ name, active }) => active && !this.bucket(name).available,
     );
@@ -233,7 +234,7 @@ export class Cluster extends Buckets {
     this.onChange();
   }
 
-  /** The shard that this node was master of, or was a replica in if that master has given way. Otherwise a new one. */
+  /** Finds the shard in which this node was the master, or a replica of a replaced master. Otherwise adds a shard. */
   private shardOf(master: ClusterNode, serving: ReadonlySet<ClusterNode | undefined>): Shard {
     const shards = [...this.shards.values()];
     const hasGivenWay = (shard: Shard): boolean => ![...serving].some((node) => node?.id === shard.master.id);

@@ -8,15 +8,16 @@ import { createRedis } from './redis-client.js';
 const CONNECT_TIMEOUT_MS = 2000;
 
 /**
- * A connection for the proxy's own work. It never reconnects or sends a command again by itself, since only
- * the caller knows whether that node is still the one to ask. It ends when it is found dead, so a command on it may
- * block for no more than a few seconds.
+ * A control connection: an ioredis connection to one node, for the proxy's own work.
+ *
+ * It never reconnects or resends by itself, because only the caller knows whether that node is still the right one. A
+ * watchdog ends a silent connection, so a command may block for no more than a few seconds.
  */
 export class ControlClient {
   private readonly redis: Redis;
   private readonly watchdog: Watchdog;
   private readonly connected: Promise<void>;
-  /** Rejects the calls that are under way. */
+  /** The reject functions of the calls in flight. */
   private readonly pending = new Set<(error: Error) => void>();
   private problem: Error | undefined;
 
@@ -57,7 +58,7 @@ export class ControlClient {
     return this.problem !== undefined;
   }
 
-  /** Runs `work` once connected. It is rejected as soon as the connection ends, with the cause. */
+  /** Runs `work` once connected. Rejects with the cause as soon as the connection ends. */
   run<T>(work: (redis: Redis) => Promise<T>): Promise<T> {
     if (this.problem !== undefined) return Promise.reject(this.problem);
     return new Promise((resolve, reject) => {
@@ -78,10 +79,10 @@ export class ControlClient {
     return this.run((redis) => redis.call(command, ...args) as Promise<T>);
   }
 
-  /** Ends the connection if `work` takes too long, which rejects every call on it. */
+  /** Ends the connection if `work` takes longer than `ms`. That rejects every call on the connection. */
   async within<T>(ms: number, work: Promise<T>): Promise<T> {
     let settled = false;
-    // After a pause of this process timers run before sockets are read, and the reply may be there already.
+    // The socket is read once more first. After a process pause, timers run before a waiting reply is read.
     const expire = (): void =>
       void setImmediate(() => settled || this.end(new Error(`no reply in ${ms} ms`)));
     const timer = setTimeout(expire, ms);
@@ -100,7 +101,7 @@ export class ControlClient {
 
   private end(cause: Error): void {
     if (this.problem !== undefined) return;
-    // A new error, because one from ioredis carries the command that failed, which may be AUTH.
+    // The ioredis error is replaced because it carries the failed command, which may be AUTH with its password.
     const problem = new Error(messageOf(cause));
     this.problem = problem;
     this.watchdog.stop();
@@ -110,17 +111,17 @@ export class ControlClient {
   }
 }
 
-/** The server answered, with an error. */
+/** Whether the error is an error reply from the server, as opposed to a connection failure. */
 export function isReplyError(error: unknown): boolean {
   return error instanceof Error && error.name === 'ReplyError';
 }
 
-/** The server wants other credentials, or more rights, than it was given. */
+/** Whether the server rejected the credentials or denied a permission. */
 export function isAccessError(problem: string): boolean {
   return /\b(NOAUTH|WRONGPASS|NOPERM)\b/.test(problem);
 }
 
-/** The names and values of a flat list such as Sentinel's replies. */
+/** Turns a flat list of names and values, such as a Sentinel reply, into an object. */
 export function fieldsOf(flat: readonly string[]): Record<string, string | undefined> {
   const fields: Record<string, string | undefined> = {};
   for (let i = 0; i + 1 < flat.length; i += 2) fields[flat[i] as string] = flat[i + 1];

@@ -1,5 +1,8 @@
+/** Compares what several Sentinels say of one master, using only their epochs. */
+
 import { type Address, sameAddress } from '../common/address.js';
 
+/** A statement that a node is the master, with the configuration epoch of that statement. */
 export interface Claim {
   readonly address: Address;
   readonly epoch: number;
@@ -12,8 +15,8 @@ export const sameClaim = (a: Claim, b: Claim): boolean =>
 export type Opinion = Claim | 'unknown name' | 'unreachable';
 
 /**
- * Which node is master by epochs alone, from the choice so far and the opinion of every Sentinel of its group.
- * Undefined means that there is no such master, or that none has been heard of yet.
+ * Chooses the master by epoch, given the current choice and the opinion of every Sentinel in the group. Returns
+ * undefined if the master does not exist or no Sentinel has named it yet.
  */
 export function decideMaster(current: Claim | undefined, opinions: readonly Opinion[]): Claim | undefined {
   const claims = opinions.filter((opinion) => typeof opinion === 'object');
@@ -22,13 +25,13 @@ export function decideMaster(current: Claim | undefined, opinions: readonly Opin
   const newest = claims.reduce((best, claim) => (claim.epoch > best.epoch ? claim : best));
   if (current === undefined || newest.epoch > current.epoch) return newest;
 
-  // An older epoch is normally a stale Sentinel. But a master that is removed and monitored anew starts again
-  // from epoch 0, and then every Sentinel says the same.
+  // An older epoch is accepted only if all Sentinels agree. It usually comes from a stale Sentinel, but a master that
+  // is removed and monitored again restarts at epoch 0.
   const unanimous = claims.length === opinions.length && claims.every((claim) => sameClaim(claim, newest));
   return unanimous ? newest : current;
 }
 
-/** No Sentinel that answers knows the name, and most of them answer. */
+/** Whether a majority of the Sentinels answer, and none of them knows the name. */
 export function isDisowned(opinions: readonly Opinion[]): boolean {
   const denials = opinions.filter((opinion) => opinion === 'unknown name').length;
   return 2 * denials > opinions.length && opinions.every((opinion) => typeof opinion === 'string');

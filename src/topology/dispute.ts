@@ -1,20 +1,20 @@
 import type { Address } from '../common/address.js';
 import type { Succession } from './succession.js';
 
-/** How often the nodes are asked while a dispute lasts. */
+/** How often the two nodes are asked during a conflict. */
 const ASK_MS = 500;
-/** The master in use must be gone for this long before one that may be stale replaces it. */
+/** How long the master in use must be gone before a possibly stale node replaces it. */
 const GONE_MS = 3000;
 
 export interface DisputeOptions {
   readonly candidate: Address;
-  /** The Sentinels that name the candidate may only be behind, so they get time to catch up before the nodes are asked. */
+  /** Whether the Sentinels that name the candidate may just be behind. If so, they get time to catch up first. */
   readonly mayPass: boolean;
   readonly ask: () => Promise<Succession>;
   readonly onAnswer: () => void;
 }
 
-/** Sentinels name another master than the one in use, with no newer epoch to show for it. Keeps asking both nodes. */
+/** Polls two nodes while Sentinels name a master other than the one in use, without a newer epoch. */
 export class Dispute {
   /** Undefined until the nodes have been asked. */
   succession: Succession | undefined;
@@ -41,7 +41,7 @@ export class Dispute {
     const askedAt = performance.now();
     const succession = await this.options.ask();
     if (this.ended) return;
-    // Counted from the answer, so that a pause of this process during the question is not taken for the node's silence.
+    // The time counts from the answer, so that a pause of this process is not mistaken for the node's silence.
     if (this.succession !== 'only master') this.onlyMasterSince = performance.now();
     this.askedAt = askedAt;
     this.succession = succession;

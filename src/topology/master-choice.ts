@@ -21,16 +21,16 @@ export type Answers = ReadonlyMap<string, Watcher | 'unknown name' | 'unreachabl
 export interface MasterChoiceOptions {
   readonly seeds: ReadonlySet<string>;
   readonly askSuccession: (inUse: Address, candidate: Address) => Promise<Succession>;
-  /** `survey` and `decide` should be called again. */
+  /** Called when `updateGroups` and `decide` should run again. */
   readonly onChange: () => void;
   readonly log: Pick<Logger, 'warn'>;
 }
 
-/** A claim that would replace the one in force, though its epoch does not show it to be newer. */
+/** A claim that would replace the claim in force, although its epoch is not newer. */
 interface Challenge {
   readonly claim: Claim;
   readonly supporters: Group;
-  /** The supporters are a quorum, and are not merely behind. */
+  /** Whether the supporters form a quorum and are not just behind. */
   readonly hasMandate: boolean;
 }
 
@@ -41,25 +41,25 @@ const addressesOf = (group: Group): string[] => group.map(({ sentinel }) => sent
 /**
  * Chooses the master of one name.
  *
- * The first choice is the newest claim in the group that has most of the seeds. From then on, one member of the
- * master's group with a newer epoch is enough, because only the leader of a failover knows its result at first.
- * Any other change is a challenge, and the two nodes are asked whether it would go back to a stale master.
+ * The first choice is the newest claim in the Sentinel group that has the most seeds. After that, a newer epoch from a
+ * single member of the group is enough, because at first only the leader of a failover knows its result. Any other
+ * change is a `Challenge`: both nodes are asked, so that the proxy never returns to a stale master.
  */
 export class MasterChoice {
   /** The reachable Sentinels of the master's group. */
   members: Group = [];
   /** The reachable Sentinels that monitor another master under this name. */
   outsiders: Group = [];
-  /** The addresses of the master's group, reachable or not. They stay while no member answers. */
+  /** The addresses of the master's Sentinels, reachable or not. They are kept while no member answers. */
   roster: ReadonlySet<string> = new Set();
-  /** The group has stopped monitoring the name. */
+  /** Whether the group has stopped monitoring the name. */
   dropped = false;
 
   private inForce: Claim | undefined;
   private answers: Answers = new Map();
   /** The group that a proxy would follow if it started now. */
   private favoured: Group = [];
-  /** Nodes that have been this master or its replicas, the latest last. Any of them may come back as a stale master. */
+  /** The nodes that have been this master or its replicas, oldest first. Any of them may return as a stale master. */
   private readonly nodes = new Set<string>();
   private readonly lives = new SentinelLives();
   private dispute: Dispute | undefined;
@@ -71,19 +71,19 @@ export class MasterChoice {
     return this.dropped ? undefined : this.inForce;
   }
 
-  /** The master may have been replaced, and the nodes' first answer is awaited. */
+  /** Whether the master may have been replaced and the two nodes have not answered yet. */
   get isInDoubt(): boolean {
     return this.dispute?.options.mayPass === false && this.dispute.succession === undefined;
   }
 
-  /** The Sentinels that must be heard. */
+  /** The Sentinels that the proxy must connect to. */
   get peers(): Address[] {
     return [...this.members, ...this.favoured].flatMap(({ peers }) => peers.map(({ address }) => address));
   }
 
   /**
-   * Works out who belongs. `standIns` are Sentinels of the deployment's other masters. They take the place of the
-   * seeds for a name that has no master yet and that no reachable seed monitors.
+   * Works out which Sentinels belong to the master's group. `substituteSeeds` are the Sentinels of the deployment's
+   * other masters. They replace the seeds for a name that has no master yet and that no reachable seed monitors.
    */
   survey(answers: Answers, standIns: ReadonlySet<string>): void {
     const { seeds } = this.options;
@@ -94,7 +94,9 @@ export class MasterChoice {
     this.findMembers(watchers);
   }
 
-  /** Makes the choice from the last survey. The first choice waits for `heardAll`, since the first to answer may be stale. */
+  /**
+   * Chooses the master after `updateGroups`. The first choice waits for `heardAll`, as an early answer may be stale.
+   */
   decide(heardAll: boolean): void {
     if (this.inForce === undefined) {
       if (!heardAll || this.favoured.length === 0) return;
@@ -146,7 +148,7 @@ export class MasterChoice {
     this.lives.observe(this.members, claim);
   }
 
-  /** The seeds, but for those that are there for other masters only. */
+  /** The seeds, except those that monitor only other masters. */
   private get votingSeeds(): string[] {
     return [...this.options.seeds].filter(
       (seed) => this.roster.has(seed) || this.answers.get(seed) !== 'unknown name',
@@ -162,7 +164,7 @@ export class MasterChoice {
     });
   }
 
-  /** Most of the seeds, or most of the group. Either list may be full of addresses that are gone for good. */
+  /** A quorum is a majority of the seeds or of the group, since either list may be full of dead addresses. */
   private isQuorum(group: Group): boolean {
     const supporters = new Set(addressesOf(group));
     return [this.votingSeeds, [...this.roster]].some((voters) =>
@@ -170,7 +172,7 @@ export class MasterChoice {
     );
   }
 
-  /** A quorum with most of the seeds in it monitors other nodes under the name. */
+  /** Returns a challenge if a quorum that includes most seeds monitors other nodes under this name. */
   private challengeFromOutside(): Challenge | undefined {
     const { favoured } = this;
     const supporters = favoured.filter((watcher) => !this.members.includes(watcher));
@@ -178,7 +180,7 @@ export class MasterChoice {
     return { claim: newestClaim(supporters), supporters, hasMandate: true };
   }
 
-  /** Most of the members that answer do not hold the claim in force. */
+  /** Returns a challenge if most of the answering members disagree with the claim in force. */
   private challengeFromWithin(current: Group, isUnanimous: boolean): Challenge | undefined {
     const outnumber = (group: Group): boolean => isMost(countSentinels(group), countSentinels(current));
     const dissenters = current.filter(({ claim }) => !sameClaim(claim, this.inForce as Claim));
@@ -197,7 +199,7 @@ export class MasterChoice {
     const { claim, supporters, hasMandate } = challenge;
     const mayPass = !hasMandate && !supporters.every((member) => this.lives.isRenewed(member));
     if (sameAddress(claim.address, inForce.address)) {
-      // Only the epoch changes. Taking it now makes the next failover an ordinary one.
+      // Only the epoch differs. Adopting it now lets the next failover be recognised by its newer epoch.
       this.close();
       if (!mayPass) this.startAgain(challenge, inForce);
       return;

@@ -4,7 +4,7 @@ import type { ServerAccess } from '../common/access.js';
 import type { Bucket } from './bucket.js';
 import { ControlClient, isReplyError } from './control-client.js';
 
-/** Failures in a row, with no outage to explain them, after which the work is given up. */
+/** The work is given up after this many consecutive failures that no outage explains. */
 const ATTEMPTS = 3;
 
 /** A control connection that follows a bucket's master. */
@@ -20,8 +20,8 @@ export class MasterClient implements UpstreamListener {
   }
 
   /**
-   * Runs `work` on the master, waiting for one as commands do. If the master is lost or replaced meanwhile,
-   * the work is run again from the start, so it must be safe to repeat.
+   * Runs `work` on the master, and waits for a master as commands do. `work` must be safe to repeat: it runs again from
+   * the start if the master is lost or replaced.
    */
   async run<T>(work: (redis: Redis) => Promise<T>): Promise<T> {
     for (let failures = 0; ; ) {
@@ -31,7 +31,8 @@ export class MasterClient implements UpstreamListener {
         return await this.runOnce(work);
       } catch (error) {
         if (isReplyError(error) && (error as Error).message.includes('NOREPLICAS')) {
-          // A failover explains it if the new master has no replica yet, or the old one has lost its own.
+          // A failover causes NOREPLICAS while the new master has no replica yet, or once the old master has lost its
+          // replicas.
           if (!holdsWrites && this.bucket.available && this.bucket.term === term) throw error;
           await this.bucket.whenWritable();
           continue;
@@ -45,7 +46,7 @@ export class MasterClient implements UpstreamListener {
     }
   }
 
-  /** Runs `work` on the node that is master now, available or not, and never again. */
+  /** Runs `work` once on the current master, even if the bucket is unavailable. */
   runOnce<T>(work: (redis: Redis) => Promise<T>): Promise<T> {
     const { master, generation, problem } = this.bucket;
     if (master === undefined) return Promise.reject(new Error(problem));

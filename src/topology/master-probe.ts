@@ -7,11 +7,11 @@ import { ControlClient, isReplyError } from './control-client.js';
 import { goodReplicas } from './write-hold.js';
 
 const PROBE_MS = 250;
-/** While the node is unfit. Short, because waiting commands are released by the first probe that succeeds. */
+/** The probe interval while the node is unfit. It is short because waiting commands need a successful probe. */
 const RETRY_MS = 40;
-/** A node that is silent for this long gets no new commands, which keeps their outcome known if it is frozen. */
+/** A node that is silent for this long gets no new commands, so that their outcome stays known if it is frozen. */
 const STALL_MS = 500;
-/** A connection that stays silent may be the only thing that is wrong, so another is tried. */
+/** After this much silence the probe reconnects, because the fault may be in the connection alone. */
 const GIVE_UP_MS = 5000;
 
 export type Health = 'checking' | 'fit' | 'stalled' | 'unfit';
@@ -20,9 +20,9 @@ type Role = [role: string, offset?: unknown, replicas?: [host: string, port: str
 
 export interface ProbeOptions {
   readonly access: ServerAccess;
-  /** The name of its connection. */
+  /** The client name of the probe's connection. */
   readonly clientName: string;
-  /** The node must also say that its cluster is up. */
+  /** Whether the node must also report `cluster_state:ok`. */
   readonly clustered?: boolean | undefined;
 }
 
@@ -33,16 +33,16 @@ export interface NodeIdentity {
 }
 
 /**
- * Keeps checking the node that Sentinel calls master. It can only veto: an old master that has come back claims
- * the role too, so the claim proves nothing.
+ * Keeps checking the node that Sentinel names as master. The probe can reject a node but never choose one, because a
+ * former master also reports the master role after a restart.
  */
 export class MasterProbe {
   health: Health = 'checking';
   problem = 'not checked yet';
   identity: NodeIdentity = { runId: '', version: '' };
-  /** The replicas that the node says are following it. */
+  /** The replicas that the node lists in its reply to ROLE. */
   followers: readonly Address[] = [];
-  /** It had `min-replicas-to-write` set when the probe connected. */
+  /** Whether the node had `min-replicas-to-write` set when the probe connected. */
   needsReplicas = false;
 
   private client: ControlClient | undefined;
@@ -97,7 +97,7 @@ export class MasterProbe {
         fresh || this.identity.runId === '' ? ask<string>('INFO', 'server') : undefined,
         this.options.clustered ? ask<string>('CLUSTER', 'INFO') : undefined,
         fresh ? ask<string>('INFO', 'replication') : undefined,
-        // Unlike CLIENT SETNAME, this needs no permission.
+        // Unlike CLIENT SETNAME, HELLO needs no permission.
         fresh ? ask('HELLO', '2', 'SETNAME', this.options.clientName) : undefined,
       ]),
     );

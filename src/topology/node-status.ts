@@ -1,3 +1,5 @@
+/** Describes buckets and cluster shards for status reports. */
+
 import { formatAddress, sameAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
 import { infoField, keyCountOf } from '../common/info.js';
@@ -6,14 +8,14 @@ import type { Bucket } from './bucket.js';
 import type { Buckets } from './buckets.js';
 import type { Cluster } from './cluster.js';
 
-/** A report does not wait out a failover. */
+/** A status report gives up after this long, instead of waiting for a failover to end. */
 const TIMEOUT_MS = 1500;
 
 export interface NodeStatus {
   readonly name: string;
   readonly master: string | null;
   readonly replicas: readonly { readonly address: string; readonly healthy: boolean }[];
-  /** These are null, and `problem` says why, when the master cannot be asked. */
+  /** The counts are null when the master cannot be asked, and `problem` says why. */
   readonly keys: number | null;
   readonly usedMemory: number | null;
   /** 0 for no limit. */

@@ -1,7 +1,9 @@
 /**
- * Finds the replicas that Sentinel could promote. Neither list of replicas is that set: the master's includes those
- * of priority 0 and leaves out those whose link is broken, and Sentinel's leaves out unannounced ones and can be ten
- * seconds old. A replica on which the two lists do not agree is asked itself.
+ * Finds the replicas that Sentinel could promote.
+ *
+ * Neither list of replicas is enough. The master's list includes replicas of priority 0 and omits those with a broken
+ * link. Sentinel's list omits unannounced replicas and can be ten seconds old. Where the lists disagree, the replica
+ * itself is asked.
  */
 import type { ServerAccess } from '../common/access.js';
 import { type Address, formatAddress } from '../common/address.js';
@@ -20,17 +22,17 @@ const BROKEN_LINK_PERIODS = 10;
 const INFO_VALID_MS = 30_000;
 
 export type ReplicaState =
-  /** It follows the master, or did until its link broke. */
+  /** The node replicates the master, or did until its link broke. */
   | 'replica'
-  /** It waits for a full copy. */
+  /** The node is waiting for a full sync. */
   | 'syncing'
-  /** It says that it is a master, as a former master does until Sentinel demotes it. */
+  /** The node reports the master role, as a former master does until Sentinel demotes it. */
   | 'master';
 
 export interface Promotable {
   readonly address: Address;
   readonly state: ReplicaState;
-  /** Its own INFO, if it was asked and has answered. */
+  /** The replica's own INFO, if it was asked and has answered. */
   readonly info: string | undefined;
 }
 
@@ -49,7 +51,7 @@ interface Sighting {
   follower?: Follower;
 }
 
-/** Whether a replica's own INFO shows it at `offset` of the master's log, or past it. */
+/** Whether a replica's own INFO shows that it has reached `offset` in the master's replication stream. */
 export function infoShows(info: string, master: ReplicationInfo, offset: number): boolean {
   return (
     infoField(info, 'master_replid') === master.history &&
@@ -57,7 +59,7 @@ export function infoShows(info: string, master: ReplicationInfo, offset: number)
   );
 }
 
-/** The replicas that are not known to have the master's log up to `offset`. */
+/** Returns the replicas that are not known to have reached `offset`. */
 export function lacking(
   replicas: readonly Promotable[],
   master: ReplicationInfo,
@@ -70,7 +72,7 @@ export function lacking(
   );
 }
 
-/** Undefined for a replica that Sentinel would pass over. */
+/** Returns undefined for a replica that Sentinel would not promote. */
 function stateOf(
   { report, follower }: Sighting,
   info: string | undefined,
@@ -84,14 +86,15 @@ function stateOf(
   if (info === undefined) return report?.linked ? 'replica' : 'syncing';
   if (infoField(info, 'role') === 'master') return 'master';
 
-  // It is -1 for a replica that has never had a link.
+  // Redis reports -1 for a replica that has never had a link.
   const brokenMs = 1000 * Number(infoField(info, 'master_link_down_since_seconds') ?? 0);
   if (brokenMs > longestBreakMs) return undefined;
   return brokenMs < 0 ? 'syncing' : 'replica';
 }
 
+/** Finds the promotable replicas of one master, and remembers unannounced and silent replicas between calls. */
 export class PromotableFinder {
-  /** Unannounced replicas. Once its link breaks, nothing else gives the address of one. */
+  /** The unannounced replicas. Nothing else gives the address of such a replica once its link breaks. */
   private remembered: readonly Address[] = [];
   /** The replicas that did not answer last time, and whether each is being asked again just now. */
   private readonly silent = new Map<string, boolean>();
@@ -111,7 +114,7 @@ export class PromotableFinder {
       return sightings.get(name) as Sighting;
     };
     for (const report of reports) sighting(report.address).report = report;
-    // A follower with no port is a tool, such as an import or `redis-cli --rdb`.
+    // A replica without a port is a tool, such as an import or `redis-cli --rdb`.
     for (const follower of master.followers)
       if (follower.address.port > 0) sighting(follower.address).follower = follower;
     for (const address of this.remembered) sighting(address);
@@ -124,7 +127,7 @@ export class PromotableFinder {
         return { seen, info, runId: info && infoField(info, 'run_id') };
       }),
     );
-    // A remembered replica is forgotten once it is down, or has been given other work.
+    // A remembered replica is forgotten once it is down or no longer replicates this master.
     const asked = answers.filter(
       ({ seen, info }) => seen.report ?? seen.follower ?? (info && infoShows(info, master, 0)),
     );
@@ -148,9 +151,9 @@ export class PromotableFinder {
   }
 
   /**
-   * Whether Sentinel may promote an unannounced replica that `find` could not see, as it is not connected to the
-   * master. Sentinel counts such a replica even when it is long dead. Only INFO-CACHE tells the two apart, and
-   * without the right to that the answer is yes.
+   * Whether Sentinel may promote an unannounced replica that `find` missed because it is not connected to the master.
+   * Sentinel counts such a replica even when it is long dead. Only INFO-CACHE shows whether it is alive, so without the
+   * right to run INFO-CACHE the answer is true.
    */
   async missesSome({ listed, unlisted }: PromotableSet): Promise<boolean> {
     const { name } = this;
@@ -176,11 +179,11 @@ export class PromotableFinder {
         );
       return unseen.length > unlisted.filter((runId) => runId === undefined).length;
     });
-    // A Sentinel that cannot be reached has no say here either.
+    // An unreachable Sentinel is ignored, as it is in `find`.
     return (await misses?.catch(() => false)) ?? false;
   }
 
-  /** A replica that was silent last time is asked again without waiting for it, so that it delays nothing. */
+  /** Reads a replica's INFO. A replica that was silent last time is asked in the background, so it delays nothing. */
   private ask(address: Address): Promise<string | undefined> | undefined {
     const name = formatAddress(address);
     const wasSilent = this.silent.has(name);

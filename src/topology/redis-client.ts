@@ -2,7 +2,7 @@ import { Command, Redis, type RedisOptions } from 'ioredis';
 import { withoutArguments } from '../common/passwords.js';
 import { request } from '../resp/encode.js';
 
-/** With `DEBUG=*` ioredis prints the arguments of every command. This one has none that it can see. */
+/** An AUTH command that hides its arguments from ioredis, which prints all arguments under `DEBUG=*`. */
 class AuthCommand extends Command {
   constructor(private readonly login: readonly string[]) {
     super('auth', [], { replyEncoding: 'utf8' });

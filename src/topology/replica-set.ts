@@ -11,7 +11,7 @@ import { parseReplication } from './replication-info.js';
 
 const POLL_MS = 200;
 const MASTER_TIMEOUT_MS = 500;
-/** Time for a replica to get what the master had a moment ago, before its first check. */
+/** The delay before the first check, which lets replicas reach the offset just read from the master. */
 const FIRST_CHECK_MS = 10;
 
 export interface ReplicaSetOptions {
@@ -21,14 +21,14 @@ export interface ReplicaSetOptions {
   readonly log: Logger;
 }
 
-/** How far the master's log had come at one time. */
+/** The master's replication offset at one time. */
 interface Sample {
   readonly at: number;
   readonly history: string | undefined;
   readonly offset: number;
 }
 
-/** Finds out which replicas of a bucket are fit to read from. One is, if it has all that the master had a moment ago. */
+/** Tracks which replicas of a bucket can serve reads: those that have all that the master had `maxLagMs` ago. */
 export class ReplicaSet {
   /** Resolves after the first check. */
   readonly checked: Promise<void>;
@@ -45,7 +45,7 @@ export class ReplicaSet {
     this.checked = this.poll(FIRST_CHECK_MS);
   }
 
-  /** The same one for the same `client`, as long as it is fit. */
+  /** Picks an available replica. A client keeps the same replica for as long as it stays available. */
   pick(client: number): Replica | undefined {
     const { following } = this;
     for (let i = 0; i < following.length; i++) {

@@ -7,7 +7,7 @@ import { ControlClient } from './control-client.js';
 const REPLY_TIMEOUT_MS = 500;
 const READONLY = request(['READONLY']);
 
-/** A replica to read from. Nothing waits for one: while it is unfit its calls fail at once, and go to the master. */
+/** A replica to read from. While it is unavailable, its calls fail at once and are sent to the master instead. */
 export class Replica implements Upstream {
   readonly id: number = nextUpstreamId();
   readonly name: string;
@@ -23,7 +23,7 @@ export class Replica implements Upstream {
   private readonly listeners = new Set<UpstreamListener>();
   private client: ControlClient | undefined;
 
-  /** `master` is the replica's own address: the node that its channels connect to. */
+  /** `master` is the replica's own address. `Upstream` uses that name for the node that backend clients connect to. */
   constructor(
     readonly master: Address,
     readonly access: ServerAccess,
@@ -33,7 +33,7 @@ export class Replica implements Upstream {
     this.greeting = clustered ? READONLY : undefined;
   }
 
-  /** Its INFO replication. */
+  /** Reads the replica's INFO replication. */
   report(): Promise<string> {
     if (this.client === undefined || this.client.ended) {
       this.client = new ControlClient(this.master, this.access, ({ message }) => this.setProblem(message));
@@ -41,7 +41,7 @@ export class Replica implements Upstream {
     return this.client.within(REPLY_TIMEOUT_MS, this.client.call<string>('INFO', 'replication'));
   }
 
-  /** Undefined makes it fit. */
+  /** Records why the replica cannot be used. Undefined makes it available. */
   setProblem(problem: string | undefined): void {
     const wasAvailable = this.available;
     this.available = problem === undefined;

@@ -1,30 +1,29 @@
-/** A master's INFO replication, read into plain records. */
-
+/** Parses a master's INFO replication. */
 import type { Address } from '../common/address.js';
 import { infoField, numberedFields } from '../common/info.js';
 
 /** A replica that is connected to the master. */
 export interface Follower {
   readonly address: Address;
-  /** False while the master is still sending it a full copy. */
+  /** False while the master is still sending the replica a full sync. */
   readonly online: boolean;
-  /** The offset that it has acknowledged. */
+  /** The offset that the replica has acknowledged. */
   readonly offset: number;
   /** Seconds since its last acknowledgement. A replica sends one every second. */
   readonly lag: number;
 }
 
-/** A place in a master's log. */
+/** A position in a master's replication stream. */
 export interface LogPoint {
-  /** The replication id. Offsets compare only within one. */
+  /** The replication id. Offsets can be compared only under the same id. */
   readonly history: string | undefined;
   readonly offset: number;
 }
 
-/** Its point is the end of the log, which is past every write that the master has answered. */
+/** A master's replication state. Its `offset` is past every write that the master has answered. */
 export interface ReplicationInfo extends LogPoint {
   readonly isMaster: boolean;
-  /** The last point that it had of the master that it took over from. */
+  /** The last position that this master received from the master it replaced. */
   readonly inherited: LogPoint;
   readonly followers: readonly Follower[];
 }
@@ -49,12 +48,12 @@ export function parseReplication(info: string): ReplicationInfo {
   };
 }
 
-/** Whether a master has all the writes up to a point, which may be one in its predecessor's log. */
+/** Whether a master has all writes up to a position, which may be in its predecessor's stream. */
 export function contains(master: ReplicationInfo, { history, offset }: LogPoint): boolean {
   return [master, master.inherited].some((end) => end.history === history && end.offset >= offset);
 }
 
-/** The replicas that have acknowledged the log up to `offset`. They are the ones that WAIT counts. */
+/** Returns the replicas that have acknowledged `offset`. WAIT counts the same replicas. */
 export function followersAt({ followers }: ReplicationInfo, offset: number): Follower[] {
   return followers.filter((follower) => follower.online && follower.offset >= offset);
 }

@@ -5,10 +5,10 @@ import type { Peer } from './sentinel-queries.js';
 
 /** A reachable Sentinel that monitors the name, and what it says. */
 export interface Watcher {
-  /** Its address, formatted. */
+  /** The Sentinel's formatted address. */
   readonly sentinel: string;
   readonly claim: Claim;
-  /** The master and the replicas that it knows. */
+  /** The master and the replicas that the Sentinel knows. */
   readonly nodes: readonly Address[];
   readonly peers: readonly Peer[];
 }
@@ -21,11 +21,11 @@ export const knowsNode = ({ nodes }: Watcher, node: Address): boolean =>
 const names = (a: Watcher, b: Watcher): boolean =>
   a.peers.some(({ address }) => formatAddress(address) === b.sentinel);
 
-/** Being named is not enough, because a Sentinel goes on naming a peer that has left until it is reset. */
+/** Peers must name each other, because a Sentinel keeps naming a departed peer until it is reset. */
 const workTogether = (a: Watcher, b: Watcher): boolean =>
   sameAddress(a.claim.address, b.claim.address) || (names(a, b) && names(b, a));
 
-/** A failover leaves the old master among the replicas. */
+/** Whether `a` has seen a failover that `b` has missed. A failover leaves the old master among the replicas. */
 const succeeds = (a: Watcher, b: Watcher): boolean =>
   a.claim.epoch > b.claim.epoch && knowsNode(a, b.claim.address);
 
@@ -38,20 +38,20 @@ function partition(watchers: readonly Watcher[], related: (a: Watcher, b: Watche
   return groups;
 }
 
-/** The Sentinels that know this node, as the master or as a replica, and those that work with them. */
+/** Returns the Sentinels that know this node as master or replica, together with their peers. */
 export function groupAround(watchers: readonly Watcher[], master: Address): Group {
   return partition(watchers, workTogether)
     .filter((group) => group.some((watcher) => knowsNode(watcher, master)))
     .flat();
 }
 
-/** The group that has most of the seeds. Undefined when none has a seed, or two have an equal right. */
+/** Returns the group with the most seeds, or undefined if no group has a seed or a tie cannot be broken. */
 export function groupOfSeeds(watchers: readonly Watcher[], seeds: ReadonlySet<string>): Group | undefined {
   const groups = partition(watchers, (a, b) => workTogether(a, b) || succeeds(a, b) || succeeds(b, a));
   const votes = (group: Group): number => group.filter(({ sentinel }) => seeds.has(sentinel)).length;
   const most = Math.max(1, ...groups.map(votes));
   const tied = groups.filter((group) => votes(group) === most);
-  // A Sentinel that another group still names is one that has left that group.
+  // In a tie, a Sentinel that another group still names is taken to have left that group.
   const hasLeft = (group: Group): boolean =>
     tied.some((other) => other !== group && other.some((a) => group.some((b) => names(a, b))));
   const remaining = tied.filter((group) => !hasLeft(group));
@@ -62,7 +62,7 @@ export function groupOfSeeds(watchers: readonly Watcher[], seeds: ReadonlySet<st
 export const newestClaim = (group: Group): Claim =>
   group.map(({ claim }) => claim).reduce((best, claim) => (claim.epoch > best.epoch ? claim : best));
 
-/** Counts once a Sentinel that is reached by two addresses. Each lists every peer but itself, which identifies it. */
+/** Counts Sentinels, even if one is reached by two addresses. Its list of peers identifies a Sentinel. */
 export function countSentinels(group: Group): number {
   const identity = ({ sentinel, peers }: Watcher): string =>
     peers

@@ -7,37 +7,37 @@ import type { Claim } from './decide.js';
 import { type Acquaintances, type MasterReport, readAcquaintances, readMasters } from './sentinel-queries.js';
 
 const POLL_MS = 1000;
-/** While this Sentinel is unreachable or leading a failover. */
+/** The poll interval while this Sentinel is unreachable or leading a failover. */
 const FAST_POLL_MS = 200;
 const REPLY_TIMEOUT_MS = 1000;
 /** How long a failover is believed to go on after its leader has gone quiet. */
 const SILENT_LEADER_MS = 3000;
-/** A master may change while its acquaintances are read. One poll reads them at most this often. */
+/** How often one poll may read peers and replicas again, when masters keep changing during the read. */
 const READ_ROUNDS = 4;
 
 export interface SentinelLinkOptions {
   readonly access: ServerAccess;
-  /** The masters whose other Sentinels and replicas are worth knowing. */
+  /** Lists the masters whose peers and replicas must be read. */
   readonly wanted: () => Iterable<string>;
   readonly onChange: () => void;
 }
 
-/** A server repeats the arguments of a command that it does not know, and those of AUTH are the password. */
+/** Cuts the arguments from an "unknown command" error, because those of AUTH contain the password. */
 const withoutArguments = (problem: string): string => problem.replace(/, with args beginning with.*/s, '');
 
-/** Watches one Sentinel. Its events can be missed, so it is polled, and an event only brings the poll forward. */
+/** Watches one Sentinel by polling. Events can be missed, so an event only triggers an early poll. */
 export class SentinelLink {
-  /** Undefined while it is unreachable. */
+  /** Undefined while the Sentinel is unreachable. */
   masters: ReadonlyMap<string, MasterReport> | undefined;
-  /** Why it is unreachable. */
+  /** Why the Sentinel is unreachable. */
   problem: string | undefined;
   readonly refresh: () => Promise<void> = coalesced(() => this.poll());
 
   private commands: ControlClient | undefined;
   private events: ControlClient | undefined;
-  /** In the order in which they were read, each with the revision of the report that it belongs to. */
+  /** The peers and replicas of each master, oldest read first, with the revision of the matching report. */
   private known = new Map<string, Acquaintances & { readonly revision: string }>();
-  /** For each master that this Sentinel is failing over, the claim that it is leaving, if that has been read. */
+  /** The masters that this Sentinel is failing over, each with its claim from before the failover, if known. */
   private readonly leading = new Map<string, Claim | undefined>();
   private lastHeard = 0;
   private failoversSeen = 0;
@@ -51,18 +51,18 @@ export class SentinelLink {
     void this.refresh();
   }
 
-  /** It has answered or failed at least once. */
+  /** Whether the Sentinel has answered or failed at least once. */
   get tried(): boolean {
     return this.masters !== undefined || this.problem !== undefined;
   }
 
-  /** Undefined until they have been read for the master that `masters` gives. */
+  /** Returns undefined until the peers and replicas have been read for the current report in `masters`. */
   acquaintances(name: string): Acquaintances | undefined {
     const known = this.known.get(name);
     return known?.revision === this.masters?.get(name)?.revision ? known : undefined;
   }
 
-  /** Whether it is about to replace this master. */
+  /** Whether the Sentinel is about to replace this master. */
   isFailingOver(name: string, { address, epoch }: Claim): boolean {
     if (!this.leading.has(name) || performance.now() - this.lastHeard >= SILENT_LEADER_MS) return false;
     const leaving = this.leading.get(name);
@@ -104,12 +104,12 @@ export class SentinelLink {
     const { access } = this.options;
     const connectedAt = performance.now();
     const events = new ControlClient(this.address, access, () => {
-      // Subscriptions that fail as soon as they are made are renewed by the next poll, and not in a tight loop.
+      // A subscription that fails at once is left to the next poll, to avoid a tight loop.
       if (this.masters !== undefined && performance.now() - connectedAt > FAST_POLL_MS) void this.refresh();
     });
     this.events = events;
     this.commands = new ControlClient(this.address, access);
-    // Subscribing first leaves no gap between what the poll sees and what the events tell.
+    // Subscribing before the first read ensures that no change falls between the poll and the events.
     const subscribed = events.run((redis) => {
       redis.on('pmessage', (_pattern: string, event: string, text: string) => this.onEvent(event, text));
       return redis.psubscribe('*');
@@ -117,7 +117,7 @@ export class SentinelLink {
     await events.within(REPLY_TIMEOUT_MS, subscribed);
   }
 
-  /** Events are rare, and a firewall that drops an idle connection tells neither end. */
+  /** Pings the event connection. Events are rare, and a firewall can drop an idle connection silently. */
   private checkEvents(): void {
     const { events } = this;
     events?.within(REPLY_TIMEOUT_MS, events.call('PING')).catch(() => {});
@@ -128,7 +128,7 @@ export class SentinelLink {
     const known = new Map(this.known);
     let masters = await this.ask(readMasters);
 
-    // Acquaintances can also change with no sign in the report, so each poll renews the oldest.
+    // Each poll reads the oldest entry again, because peers and replicas can change with no sign in the report.
     const [oldest] = known.keys();
     if (oldest !== undefined) known.delete(oldest);
     for (let round = 0; ; round++) {
@@ -151,14 +151,14 @@ export class SentinelLink {
     this.known = known;
     this.masters = masters;
     this.lastHeard = performance.now();
-    // A reply from before +try-failover must not undo it. That event has asked for another poll.
+    // A reply from before +try-failover must not clear the failover. That event has already requested another poll.
     if (seenBefore === this.failoversSeen) this.leading.clear();
     for (const [name, report] of masters) if (report.failingOver) this.leading.set(name, report);
   }
 
   private onEvent(event: string, text: string): void {
     if (event === '+try-failover') {
-      // The replica is promoted about 100 ms from now, and writes after that are lost: no time for a poll.
+      // The failover is reported without a poll: the promotion is about 100 ms away, and later writes would be lost.
       const name = text.split(' ')[1] ?? '';
       this.leading.set(name, this.masters?.get(name));
       this.lastHeard = performance.now();

@@ -3,17 +3,18 @@ import { type Claim, sameClaim } from './decide.js';
 import type { Group, Watcher } from './sentinel-groups.js';
 
 /**
- * Tells which Sentinels' epochs for one master can be compared with that of the claim in force.
+ * Tracks which Sentinels' epochs for one master can be compared with the epoch of the claim in force.
  *
- * An epoch starts again at 0 when a Sentinel is rebuilt or monitors the master anew. So a Sentinel with a low epoch
- * may be behind or renewed, and one with a high epoch may be left over from before the others were renewed.
+ * An epoch restarts at 0 when a Sentinel is rebuilt or monitors the master again. Such a Sentinel is called renewed. A
+ * low epoch may therefore mean behind or renewed, and a high epoch may be left over from before the other Sentinels
+ * were renewed.
  */
 export class SentinelLives {
   private readonly lastClaims = new Map<string, Claim>();
-  /** Each Sentinel's ID, according to those that hold the claim in force. */
+  /** Each Sentinel's ID, according to the Sentinels that hold the claim in force. */
   private readonly ids = new Map<string, string>();
   private readonly renewed = new Set<string>();
-  /** The Sentinels that are left over, each with the last epoch of the life that it belongs to. */
+  /** The left-over Sentinels, each with the last epoch from before the epochs restarted. */
   private readonly leftOver = new Map<string, number>();
 
   isRenewed({ sentinel }: Watcher): boolean {
@@ -24,7 +25,7 @@ export class SentinelLives {
     return claim.epoch <= (this.leftOver.get(sentinel) ?? -1);
   }
 
-  /** Takes in what the members of the group say now. */
+  /** Records what the members of the group say now. */
   observe(members: Group, inForce: Claim): void {
     for (const { sentinel, claim } of members) {
       const last = this.lastClaims.get(sentinel);
@@ -36,7 +37,7 @@ export class SentinelLives {
     const holders = members.filter(({ claim }) => sameClaim(claim, inForce));
     for (const { address, id } of holders.flatMap(({ peers }) => peers))
       this.ids.set(formatAddress(address), id);
-    // A Sentinel that was rebuilt before it was first heard has shown no fall in its epoch. Its peers know its new ID.
+    // A Sentinel that was rebuilt before the first poll shows no drop in epoch. Its new ID among its peers reveals it.
     const others = members.filter((member) => !holders.includes(member) && !this.isLeftOver(member));
     for (const { address, id } of others.flatMap(({ peers }) => peers)) {
       const sentinel = formatAddress(address);
@@ -49,12 +50,12 @@ export class SentinelLives {
     }
   }
 
-  /** A newer epoch has come into force, so every Sentinel that has yet to hear of it is behind. */
+  /** Called when a newer epoch comes into force. Every Sentinel without that epoch is now just behind. */
   advance(): void {
     this.renewed.clear();
   }
 
-  /** An epoch has come into force that does not follow `lastEpoch`. These Sentinels had no part in it. */
+  /** Called when the epochs restart after `lastEpoch`. The `absent` Sentinels took no part, and become left over. */
   startAgain(lastEpoch: number, absent: Iterable<string>): void {
     for (const sentinel of absent) {
       if (!this.renewed.has(sentinel)) this.leftOver.set(sentinel, this.leftOver.get(sentinel) ?? lastEpoch);

@@ -1,22 +1,22 @@
-/** What one Sentinel says, read into plain records. */
+/** Queries one Sentinel and parses its replies. */
 import type { Address } from '../common/address.js';
 import { type ControlClient, fieldsOf, isAccessError, isReplyError } from './control-client.js';
 
 export interface MasterReport {
   readonly address: Address;
   readonly epoch: number;
-  /** This Sentinel has begun a failover and has not promoted a replica yet. */
+  /** Whether this Sentinel has begun a failover and has not promoted a replica yet. */
   readonly failingOver: boolean;
   readonly downAfterMs: number;
-  /** The master that its replicas are listed under. It is the old one from a promotion until +switch-master. */
+  /** The address that the replicas are listed under. It is the old master from a promotion until +switch-master. */
   readonly listed: Address;
-  /** Differs from the last report's when the `Acquaintances` that were read with that one are out of date. */
+  /** Changes when the `PeersAndReplicas` that were read with the previous report are out of date. */
   readonly revision: string;
 }
 
 export interface Peer {
   readonly address: Address;
-  /** What `SENTINEL MYID` gives there. A rebuilt Sentinel has a new one. */
+  /** The peer's `SENTINEL MYID`. A rebuilt Sentinel has a new ID. */
   readonly id: string;
 }
 
@@ -28,9 +28,9 @@ export interface Acquaintances {
 
 export interface ReplicaReport {
   readonly address: Address;
-  /** Sentinel would consider it in a failover. */
+  /** Whether Sentinel would consider the replica in a failover. */
   readonly promotable: boolean;
-  /** It was following its master when Sentinel last asked, which may be ten seconds ago. */
+  /** Whether the replica's link was up when Sentinel last asked, which may be ten seconds ago. */
   readonly linked: boolean;
 }
 
@@ -81,7 +81,7 @@ export async function readMasters(sentinel: ControlClient): Promise<Map<string, 
 export async function readAcquaintances(sentinel: ControlClient, name: string): Promise<Acquaintances> {
   const listed = (kind: string): Promise<Fields[]> =>
     list(sentinel, kind, name).catch((error: Error) => {
-      // Without the peers, a stale Sentinel could not be told from a current one.
+      // A denied list of peers is an error, because the peers are needed to recognise a stale Sentinel.
       const isNeeded = kind === 'sentinels' && isAccessError(error.message);
       return isReplyError(error) && !isNeeded ? [] : Promise.reject(error);
     });

@@ -18,7 +18,7 @@ const REFRESH_MS = 250;
 export interface SentinelsOptions {
   readonly seeds: readonly Address[];
   readonly access: ServerAccess;
-  /** For the Redis nodes, which are asked when epochs cannot settle who is master. Without it only epochs count. */
+  /** Access to the Redis nodes, which are asked when epochs cannot decide the master. If unset, only epochs count. */
   readonly nodeAccess?: ServerAccess | undefined;
   readonly log: Logger;
   readonly onChange: () => void;
@@ -28,9 +28,9 @@ export interface SentinelsOptions {
 export interface MasterView {
   readonly claim: Claim | undefined;
   readonly failingOver: boolean;
-  /** The Sentinels agree that there is no such master. */
+  /** Whether the Sentinels agree that there is no such master. */
   readonly disowned: boolean;
-  /** Every Sentinel has answered or failed at least once. */
+  /** Whether every Sentinel has answered or failed at least once. */
   readonly settled: boolean;
   /** Why there is no claim. */
   readonly problem: string;
@@ -46,13 +46,13 @@ function answerOf(link: SentinelLink, name: string): Watcher | 'unknown name' | 
   return { sentinel: formatAddress(link.address), claim: report, nodes, peers: known.peers };
 }
 
-/** All the Sentinels: the configured ones, called seeds, and the peers in the group of each master. */
+/** Watches all Sentinels: the configured ones, called seeds, and the peers in each master's group. */
 export class Sentinels {
   private readonly links = new Map<string, SentinelLink>();
   private readonly seeds: ReadonlySet<string>;
   private readonly choices = new Map<string, MasterChoice>();
   private readonly reportedDown = new Set<SentinelLink>();
-  /** A Sentinel's address and a master's name, for each outsider that the log has mentioned. */
+  /** The outsiders that have been logged, each as a Sentinel's address and a master's name. */
   private reportedOutsiders = new Set<string>();
   private closed = false;
 
@@ -75,7 +75,7 @@ export class Sentinels {
     return new Set(this.reachable.flatMap((link) => [...(link.masters?.keys() ?? [])]));
   }
 
-  /** Every Sentinel is there, and none accepts the proxy. */
+  /** Whether every Sentinel answers with an authentication or permission error. */
   get refuseCredentials(): boolean {
     return [...this.links.values()].every(({ problem }) => problem !== undefined && isAccessError(problem));
   }
@@ -88,7 +88,7 @@ export class Sentinels {
     return `no Sentinel reachable (${causes.join('; ')})`;
   }
 
-  /** From the first call on, the master's other Sentinels are looked for too. */
+  /** Returns the combined view of a master. The first call also starts discovering its other Sentinels. */
   view(name: string): MasterView {
     const choice = this.choices.get(name) ?? this.follow(name);
     const { claim } = choice;
@@ -115,7 +115,7 @@ export class Sentinels {
     return { claim, failingOver: false, disowned, settled, problem };
   }
 
-  /** The reachable Sentinel with the newest word on a master. */
+  /** Returns the reachable Sentinel with the newest information on a master. */
   bestFor(name: string): SentinelLink | undefined {
     const epoch = (link: SentinelLink): number => link.masters?.get(name)?.epoch ?? -1;
     const outsiders = this.choices.get(name)?.outsiders.map(({ sentinel }) => this.links.get(sentinel)) ?? [];
@@ -215,7 +215,7 @@ export class Sentinels {
     this.options.onChange();
   }
 
-  /** Closes the link to each Sentinel that is no seed and is in no master's group, even if it answers. */
+  /** Closes the link to each Sentinel that is neither a seed nor in a master's group, even if it answers. */
   private dropFormerPeers(): void {
     const isUp = (sentinel: string): boolean => this.links.get(sentinel)?.masters !== undefined;
     const wanted = [...this.choices.values()].flatMap(({ roster, peers, dropped }) => [

@@ -6,13 +6,13 @@ import { ControlClient } from './control-client.js';
 
 const REPLY_TIMEOUT_MS = 1000;
 
-/** How a candidate stands to the master in use. */
+/** How a candidate relates to the master in use. */
 export type Succession =
-  /** It was promoted from the master in use, or that one has become its replica. */
+  /** The candidate was promoted from the master in use, or the master in use has become its replica. */
   | 'successor'
-  /** It is no master, does not answer, or has been replaced by the master in use. */
+  /** The candidate is not a master, does not answer, or was replaced by the master in use. */
   | 'unfit'
-  /** It is a master, and the one in use is no master or does not answer. */
+  /** The candidate is a master, and the master in use has lost the role or does not answer. */
   | 'only master'
   /** Both are masters, and neither continues the other's history. */
   | 'unrelated';

@@ -10,7 +10,7 @@ export interface TopologyOptions extends BucketsOptions {
   readonly sentinelAccess: ServerAccess;
 }
 
-/** Buckets that Sentinel watches. */
+/** The buckets whose masters are found through Sentinel. */
 export class Topology extends Buckets {
   readonly sentinels: Sentinels;
 

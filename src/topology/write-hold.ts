@@ -8,18 +8,21 @@ import { ControlClient, isReplyError } from './control-client.js';
 
 const POLL_MS = 50;
 const REPLY_TIMEOUT_MS = 2000;
-/** By then the other replicas have followed, and `keyferry failover` has made the old master one. */
+/**
+ * The wait before demoting the old master. By then other replicas have connected, or `keyferry failover` has demoted
+ * it.
+ */
 const DEMOTE_AFTER_MS = 1000;
-/** This much later no proxy still waits for replies from the old master. */
+/** The wait between demoting the old master and closing its clients, so that no proxy still expects a reply. */
 const DISCONNECT_AFTER_MS = 1500;
 
-/** These change nothing, and are refused as writes. The proxy's least rights on any server allow one of them. */
+/** Commands that count as writes but change nothing. The proxy's minimal rights on any server allow one of them. */
 const TRIAL_WRITES = [
   ['EVAL', '#!lua\nreturn 0', '0'],
   ['FUNCTION', 'RESTORE', ''],
 ] as const;
 
-/** Undefined unless `min-replicas-to-write` is set. */
+/** Returns the number of good replicas, or undefined unless `min-replicas-to-write` is set. */
 export function goodReplicas(replicationInfo: string): number | undefined {
   const count = infoField(replicationInfo, 'min_slaves_good_slaves');
   return count === undefined ? undefined : Number(count);
@@ -39,7 +42,7 @@ export interface WriteHoldOptions {
 const ask = <T>(node: ControlClient, ...args: readonly [string, ...(string | number)[]]): Promise<T> =>
   node.within(REPLY_TIMEOUT_MS, node.call<T>(...args));
 
-/** The time in which a new master with `min-replicas-to-write` refuses writes, because its replicas have yet to follow it. */
+/** Waits while a new master with `min-replicas-to-write` refuses writes because its replicas have not connected yet. */
 export class WriteHold {
   /** Resolves when the master takes writes, the time is up, or `end` is called. */
   readonly ended: Promise<void>;
@@ -83,7 +86,7 @@ export class WriteHold {
     }
   }
 
-  /** INFO does not say how many replicas are enough. */
+  /** Tries a write, because INFO does not say how many replicas are enough. */
   private async refusesWrites(master: ControlClient): Promise<boolean> {
     const refusals = TRIAL_WRITES.map(([command, ...args]) =>
       ask(master, command, ...args).then(
@@ -95,11 +98,11 @@ export class WriteHold {
   }
 
   /**
-   * Makes the old master a replica of the new one, as Sentinel would only after ten more seconds.
+   * Makes the old master a replica of the new master, ten seconds before Sentinel would.
    *
-   * It must not have been promoted again meanwhile. A promotion changes a node's replication id, so the id must be the
-   * one that the new master was promoted from. Sentinel also closes the connections of a node that it reconfigures, so
-   * a check that has become stale is never followed by REPLICAOF.
+   * The old master must not have been promoted again. A promotion changes the replication id, so its id must be the one
+   * that the new master was promoted from. Sentinel closes the connections of a node that it reconfigures, so REPLICAOF
+   * cannot follow a check that has become stale.
    */
   private async demote(former: Address, masterInfo: string): Promise<void> {
     const { master, access, log, isCurrent } = this.options;
@@ -114,7 +117,7 @@ export class WriteHold {
       if (!wasReplaced || this.over || !isCurrent()) return;
       await ask(node, 'REPLICAOF', master.host, master.port);
       log.warn(fields, 'made the old master a replica, since the new one takes no writes without it');
-      // Sentinel's other steps. Clients that are connected directly look for the master when they are closed.
+      // These are Sentinel's remaining steps. Closing direct clients makes them look for the new master.
       await ask(node, 'CONFIG', 'REWRITE').catch(() => {});
       await sleep(DISCONNECT_AFTER_MS);
       await Promise.allSettled(['normal', 'pubsub'].map((type) => ask(node, 'CLIENT', 'KILL', 'TYPE', type)));
