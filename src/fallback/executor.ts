@@ -2,7 +2,6 @@ import { Call } from '../backend/call.js';
 import { wrongArity } from '../commands/errors.js';
 import { type Command, keysOf } from '../commands/spec.js';
 import type { ProxySession } from '../handlers/context.js';
-import { writesAtRisk } from '../handlers/wait/writes-at-risk.js';
 import { array, integer, OK, ReplyError } from '../resp/encode.js';
 import { elementsOf, isError, numberOf } from '../resp/frames.js';
 import { RequestFrame } from '../resp/request-frame.js';
@@ -39,7 +38,7 @@ export class FallbackExecutor {
   answer(session: ProxySession, command: Command, slot: Call, places: Places = Places.NONE): void {
     const succeed = (reply: Buffer): void => {
       this.served++;
-      if (OPERATIONS.get(command.spec.name)?.writes) writesAtRisk(session).wroteOutsideRedis();
+      if (OPERATIONS.get(command.spec.name)?.writes) session.writes.addOutsideRedis();
       slot.answer(reply);
     };
     const fail = (problem: unknown): void => this.refuse(session, slot, problem);

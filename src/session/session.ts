@@ -1,4 +1,3 @@
-import { performance } from 'node:perf_hooks';
 import type { BackendClient } from '../backend/backend-client.js';
 import { type Call, REPEATABLE } from '../backend/call.js';
 import type { ConnectionSettings } from '../backend/connection-settings.js';
@@ -28,6 +27,7 @@ import type { UserRights } from './rights/user-rights.js';
 import { ClusterSender } from './senders/cluster-sender.js';
 import { ReplicaSender } from './senders/replica-sender.js';
 import type { Sender } from './senders/sender.js';
+import { ClientWrites } from './state/client-writes.js';
 import type { DedicatedConnections } from './state/dedicated-connections.js';
 import type { Subscriptions } from './state/subscriptions.js';
 import type { Tracking } from './state/tracking.js';
@@ -39,6 +39,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
 {
   readonly replies: ReplyQueue = new ReplyQueue(this);
   readonly order: DispatchQueue;
+  readonly writes: ClientWrites = new ClientWrites();
   readonly createdAt = Date.now();
   lastActiveAt = this.createdAt;
   lastCommand: CommandSpec | undefined = undefined;
@@ -66,11 +67,6 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   monitor: DedicatedConnections | undefined = undefined;
   blocked: readonly BlockedCommand[] = [];
   lastPublish: Call | undefined = undefined;
-
-  /** A bit for each bucket written to, for WAIT. Buckets may share a bit, which only makes WAIT ask more. */
-  written = 0;
-  /** When the first write since the last WAIT was sent, or 0. */
-  writtenAt = 0;
 
   /** Undefined when commands go straight to the master of their bucket. */
   private sender: Sender | undefined = undefined;
@@ -154,19 +150,10 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   }
 
   sendTo(bucket: Bucket, call: Call, backend: BackendClient = this.connections.backend(bucket)): void {
-    if (!(call.flags & REPEATABLE)) this.noteWrite(bucket);
+    if (!(call.flags & REPEATABLE)) this.writes.add(bucket);
     if (this.tracking !== undefined) this.tracking.mark(call);
     call.origin = this.replies;
     backend.send(call);
-  }
-
-  noteWrite(bucket: Bucket): void {
-    this.written |= bitOf(bucket);
-    if (this.writtenAt === 0) this.writtenAt = performance.now();
-  }
-
-  hasWritten(bucket: Bucket): boolean {
-    return (this.written & bitOf(bucket)) !== 0;
   }
 
   async ask(bucket: Bucket, request: Buffer): Promise<Buffer> {
@@ -320,5 +307,3 @@ export class Session<Deps extends SessionDeps = SessionDeps>
     this.context.meter.failed(text);
   }
 }
-
-const bitOf = (bucket: Bucket): number => 1 << (bucket.id % 30);

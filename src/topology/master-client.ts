@@ -1,8 +1,10 @@
 import type { Redis } from 'ioredis';
 import type { UpstreamListener } from '../backend/upstream.js';
 import type { ServerAccess } from '../common/access.js';
+import { coalesced } from '../common/wait.js';
 import type { Bucket } from './bucket.js';
 import { ControlClient, isReplyError } from './control-client.js';
+import { parseReplication, type ReplicationInfo } from './replication-info.js';
 
 /** The work is given up after this many consecutive failures that no outage explains. */
 const ATTEMPTS = 3;
@@ -11,6 +13,10 @@ const ATTEMPTS = 3;
 export class MasterClient implements UpstreamListener {
   private client: ControlClient | undefined;
   private generation = 0;
+  /** Reads INFO replication. Callers that ask at the same time share one request. */
+  readonly replicationInfo: () => Promise<ReplicationInfo> = coalesced(async () =>
+    parseReplication(await this.run((redis) => redis.info('replication'))),
+  );
 
   constructor(
     readonly bucket: Bucket,

@@ -235,7 +235,7 @@ export class Transaction implements OpenTransaction {
 
     // A WATCH that went with its connection counts as broken. The commands still get their replies.
     const watchHolds = session.watch?.holds(bucket, multi.connection as ConnectionHandle) ?? true;
-    if (watchHolds) session.noteWrite(bucket);
+    if (watchHolds) session.writes.add(bucket);
     const call = await this.sendEntries(multi, watchHolds);
     if (call?.failure !== undefined) return call.failure === 'unsent' ? undefined : call.replyBytes();
     const redirection = call && redirectionOf(call);

@@ -8,7 +8,6 @@ import { block } from '../blocked-call.js';
 import type { Handler, ProxySession } from '../context.js';
 import { merge } from '../fan-out/merge.js';
 import { countsReply, ReplicationWait } from '../wait/replication-wait.js';
-import { writesAtRisk } from '../wait/writes-at-risk.js';
 
 /** Long enough for a replica that is in step to acknowledge. */
 const IN_TRANSACTION_MS = 100;
@@ -43,12 +42,12 @@ async function waitFor(
   limitMs: number,
 ): Promise<Buffer | undefined> {
   const { router, topology } = session.context;
-  const written = router.buckets.filter((bucket) => session.hasWritten(bucket));
+  const { writes } = session;
+  const written = router.buckets.filter((bucket) => writes.includes(bucket));
   const buckets = written.length > 0 ? written : [firstBucket(router)];
-  const writes = writesAtRisk(session);
-  await writes.lookInNewMasters(topology);
+  await writes.checkNewMasters(topology);
   // A bucket that has left the deployment is no longer the router's, and may have taken a write with it.
-  const everWritten = topology.inUse.filter((bucket) => session.hasWritten(bucket));
+  const everWritten = topology.inUse.filter((bucket) => writes.includes(bucket));
   const mayBeLost = (): boolean => writes.mayBeLost(everWritten);
 
   const args = frame.args().slice(0, -1);

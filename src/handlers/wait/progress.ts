@@ -10,18 +10,12 @@ import type { BackendClient } from '../../backend/backend-client.js';
 import type { ConnectionHandle } from '../../backend/call.js';
 import { BLOCKING, Call, REPEATABLE } from '../../backend/call.js';
 import { hello, type Login, loginOf } from '../../backend/connection-settings.js';
-import { coalesced } from '../../common/wait.js';
 import { ReplyError, request } from '../../resp/encode.js';
 import { elementsOf, framesOf, isError, numberOf, textOf } from '../../resp/frames.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { isReplyError } from '../../topology/control-client.js';
 import type { MasterClient } from '../../topology/master-client.js';
-import {
-  followersAt,
-  type LogPoint,
-  parseReplication,
-  type ReplicationInfo,
-} from '../../topology/replication-info.js';
+import { followersAt, type LogPoint } from '../../topology/replication-info.js';
 
 /** The longest time between two readings. */
 const STEP_MS = 50;
@@ -38,17 +32,6 @@ export interface Progress {
   readonly point?: LogPoint | undefined;
   /** Resolves when nothing more is under way on the channel. */
   readonly settled?: Promise<unknown> | undefined;
-}
-
-/** Clients that wait at the same time share each INFO. */
-const infoReaders = new WeakMap<MasterClient, () => Promise<ReplicationInfo>>();
-
-export function readInfo(master: MasterClient): Promise<ReplicationInfo> {
-  const read =
-    infoReaders.get(master) ??
-    coalesced(async () => parseReplication(await master.run((redis) => redis.info('replication'))));
-  infoReaders.set(master, read);
-  return read();
 }
 
 /** For WAIT. The point is the master's offset, and INFO gives the offset that each replica has acknowledged. */
@@ -70,7 +53,7 @@ export class ReplicaProgress implements Progress {
       const pauseMs = Math.min(Math.floor(1.5 ** this.readings++ / 3), STEP_MS, withinMs);
       if (pauseMs > 0) await sleep(pauseMs);
     }
-    const info = await readInfo(this.master).catch((problem: Error) => {
+    const info = await this.master.replicationInfo().catch((problem: Error) => {
       // A script that has begun since the client's command was accepted only delays the answer.
       if (!isReplyError(problem) || !problem.message.startsWith('BUSY')) throw problem;
       return sleep(STEP_MS, undefined);
