@@ -73,6 +73,8 @@ export function fitsArity(spec: CommandSpec, count: number): boolean {
 export interface Command {
   readonly spec: CommandSpec;
   readonly frame: RequestFrame;
+  /** The undeclared keys of a script that the client's user may not access. Routing ignores them. */
+  forbiddenKeys?: readonly Buffer[];
 }
 
 export function keysOf({ spec, frame }: Command): Buffer[] {

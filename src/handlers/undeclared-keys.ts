@@ -8,8 +8,6 @@ import { CommandPermit, commandsOf } from '../session/rights/permit.js';
 import { isAboutKeys } from '../session/rights/questions.js';
 import type { ProxySession } from './context.js';
 
-const forbidden = new WeakMap<Command, readonly Buffer[]>();
-
 async function isForbidden(session: ProxySession, key: Buffer): Promise<boolean> {
   let isKeyRefused = false;
   for (const command of commandsOf(session, ['EXISTS', key], ['GET', key], ['DEL', key])) {
@@ -43,18 +41,17 @@ export function findForbiddenKeys(
     if (keys.length === 0) continue;
     const verdicts = Promise.all(keys.map((key) => isForbidden(session, key)));
     asked.push(
-      verdicts.then((all) =>
-        forbidden.set(
-          command,
-          keys.filter((_, i) => all[i]),
-        ),
-      ),
+      verdicts.then((all) => {
+        command.forbiddenKeys = keys.filter((_, i) => all[i]);
+      }),
     );
   }
   return asked.length === 0 ? undefined : Promise.all(asked).then(() => {});
 }
 
 export function withoutForbidden(command: Command, keys: readonly Buffer[]): readonly Buffer[] {
-  const left = keys.length === 0 ? undefined : forbidden.get(command);
-  return left === undefined ? keys : keys.filter((key) => !left.some((it) => it.equals(key)));
+  const { forbiddenKeys } = command;
+  return forbiddenKeys === undefined
+    ? keys
+    : keys.filter((key) => !forbiddenKeys.some((it) => it.equals(key)));
 }
