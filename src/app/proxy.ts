@@ -74,6 +74,7 @@ async function prepare(
 ): Promise<void> {
   const { router, topology, commands, authProbe, log } = context;
   await router.start();
+  context.rights.start();
   await commands.load();
   if (context.readsFromReplicas)
     await Promise.all(router.buckets.map((bucket) => topology.replicasOf(bucket).checked));

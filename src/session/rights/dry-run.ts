@@ -6,6 +6,7 @@ import { randomBytes } from 'node:crypto';
 import type { BackendClient } from '../../backend/backend-client.js';
 import type { ConnectionHandle } from '../../backend/call.js';
 import { Call, REPEATABLE } from '../../backend/call.js';
+import type { Connection } from '../../backend/connection.js';
 import { type ConnectionSettings, hello, type Login } from '../../backend/connection-settings.js';
 import type { CommandSpec } from '../../commands/spec.js';
 import { ReplyError, request } from '../../resp/encode.js';
@@ -80,6 +81,8 @@ export class DryRun {
     const [call, settled] = Call.awaited(method.setup(user), REPEATABLE);
     call.beforeWrite = (connection) => {
       this.connection = connection;
+      // In RESP3 the reply to SUBSCRIBE is a push, which a connection without a push filter would drop.
+      (backend.current as Connection).pushFilter = () => false;
     };
     backend.send(call);
     this.ready = settled.then((done) => {

@@ -1,4 +1,5 @@
 /** The requests that are put to Redis to find out a user's rights. */
+import { randomBytes } from 'node:crypto';
 import type { Call } from '../../backend/call.js';
 import type { Command } from '../../commands/spec.js';
 import { CR } from '../../resp/bytes.js';
@@ -9,6 +10,8 @@ import { RequestFrame } from '../../resp/request-frame.js';
 const LONGEST_VALUE = 256;
 /** A command with more arguments is not taken apart. */
 const MOST_ARGUMENTS = 10_000;
+
+const RANDOM_NAME = randomBytes(16).toString('hex');
 
 /** The rights that these need depend on more than their name and keys. */
 const IRREGULAR = /^(sort|georadius|migrate|select|[ps]?subscribe)/;
@@ -32,17 +35,25 @@ export function questionFor(command: Command): Buffer {
   return request(frame.args().map((arg, i) => (whole.has(i) ? arg : arg.subarray(0, LONGEST_VALUE))));
 }
 
-/** The command with `name` for each of its keys, and needing all that it can need. Undefined when there is no such form. */
-export function questionWithName(command: Command, name: string): Buffer | undefined {
+/** Requests that Redis allows all of only if it allows every use of the command. Empty when there are none such. */
+export function questionsForAnyKey(command: Command): Buffer[] {
   const { spec, frame } = command;
   const count = spec.route === 'split' ? 1 + spec.keyStep : frame.count;
-  if (count > MOST_ARGUMENTS || IRREGULAR.test(spec.name)) return undefined;
+  if (count > MOST_ARGUMENTS || IRREGULAR.test(spec.name)) return [];
+  const replacing = (indexes: ReadonlySet<number>, name: string): Buffer => {
+    const args = Array.from(
+      { length: count },
+      (_, i): Bytes => (indexes.has(i) ? name : frame.arg(i).subarray(0, LONGEST_VALUE)),
+    );
+    return request([...args, ...(MOST_DEMANDING[spec.name] ?? [])]);
+  };
   const names = new Set(spec.route === 'split' ? [1] : namesOf(command));
-  const args = Array.from(
-    { length: count },
-    (_, i): Bytes => (names.has(i) ? name : frame.arg(i).subarray(0, LONGEST_VALUE)),
-  );
-  return request([...args, ...(MOST_DEMANDING[spec.name] ?? [])]);
+  // Only a pattern that allows every key matches both the empty name and a random one.
+  const questions = [replacing(names, ''), replacing(names, RANDOM_NAME)];
+  // A rule such as `+fcall|name` allows a command for one first argument only.
+  if (count > 1 && !names.has(1) && !spec.name.includes('|'))
+    questions.push(replacing(new Set([1]), RANDOM_NAME));
+  return questions;
 }
 
 /** Whether Redis has refused the keys of a command, and not the command as such. */

@@ -1,9 +1,9 @@
-import { randomBytes } from 'node:crypto';
 import { performance } from 'node:perf_hooks';
 import type { Command, CommandSpec } from '../../commands/spec.js';
 import type { ReplyError } from '../../resp/encode.js';
 import type { Checker } from './checker.js';
-import { namesOf, questionFor, questionWithName } from './questions.js';
+import type { DefaultUser } from './default-user.js';
+import { namesOf, questionFor, questionsForAnyKey } from './questions.js';
 
 /** Uses of a command that are checked one by one, before Redis is asked whether the user may use it on any key. */
 const CHECKED_SINGLY = 32;
@@ -12,9 +12,6 @@ const GRANT_MS = 250;
 const RENEW_MS = 100;
 /** A refusal of it is an entry in ACL LOG, so the question is not repeated for this long. */
 const LIMITED_MS = 10 * 60_000;
-
-/** Only a pattern that allows every key matches both of these. */
-const ANY_NAMES = ['', randomBytes(16).toString('hex')];
 
 /** What is known of the right to one command. */
 class Grant {
@@ -31,23 +28,29 @@ class Grant {
 
 /**
  * The rights of the clients of one lane. Redis is asked about each command, except in a stream of commands that it
- * has just allowed the user for every key.
+ * has just allowed the user for every key, and for a default user that is known to have every right.
  */
 export class UserRights {
   /** Set by each use, and cleared by whoever looks for users that are gone. */
   isUsed = true;
   private readonly grants = new Map<string, Grant>();
 
-  constructor(readonly checker: Checker) {}
+  constructor(
+    readonly checker: Checker,
+    /** Undefined for the clients of any other user. */
+    private readonly defaultUser: DefaultUser | undefined,
+  ) {}
 
   /** Whether the command is known to be allowed, whatever its keys. */
   allowsAll(spec: CommandSpec): boolean {
+    if (this.defaultUser?.isUnrestricted) return true;
     const grant = this.grants.get(spec.name);
     return grant?.coversKeys === true && this.holds(spec, grant);
   }
 
   /** Whether the command is known to be allowed. */
   allows(command: Command): boolean {
+    if (this.defaultUser?.isUnrestricted) return true;
     const grant = this.grants.get(command.spec.name);
     return (
       grant !== undefined &&
@@ -69,6 +72,7 @@ export class UserRights {
   /** Redis has refused this user a command, so its rights may have changed. */
   noteRefusal(): void {
     this.checker.wasRefused = true;
+    this.defaultUser?.forget();
     for (const [name, { limitedUntil }] of this.grants) if (limitedUntil === 0) this.grants.delete(name);
   }
 
@@ -89,7 +93,7 @@ export class UserRights {
     this.grants.set(spec.name, grant);
     if (++grant.allowed < CHECKED_SINGLY || grant.isAsking || performance.now() < grant.limitedUntil) return;
     if (this.allows(command)) return;
-    const questions = ANY_NAMES.flatMap((name) => questionWithName(command, name) ?? []);
+    const questions = questionsForAnyKey(command);
     if (questions.length > 0) void this.confirm(spec, grant, questions, namesOf(command).length > 0);
   }
 

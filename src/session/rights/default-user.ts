@@ -1,0 +1,95 @@
+import { performance } from 'node:perf_hooks';
+import type { BackendClient } from '../../backend/backend-client.js';
+import { REPEATABLE } from '../../backend/call.js';
+import { loginOf } from '../../backend/connection-settings.js';
+import { decodeReplies } from '../../resp/decode.js';
+import { request } from '../../resp/encode.js';
+import { isErrorWith } from '../../resp/frames.js';
+import { anyServer } from '../../routing/choose.js';
+import type { CheckerParts } from './checker.js';
+
+const POLL_MS = 200;
+/** An answer is relied on for this long after it was asked for. */
+const VALID_MS = 500;
+/** A refusal is an entry in ACL LOG, so the question is not repeated for this long. */
+const REFUSED_MS = 10 * 60_000;
+
+const GET_USER = request(['ACL', 'GETUSER', 'default']);
+
+/** What each field of that reply looks like for a user with every right. Selectors can only add rights. */
+const UNRESTRICTED: Readonly<Record<string, RegExp>> = {
+  flags: /\bon\b/,
+  passwords: /^/,
+  selectors: /^/,
+  commands: /^\+@all$/,
+  keys: /^~?\*$/,
+  channels: /^&?\*$/,
+  databases: /^alldbs$/,
+};
+
+/** A field that is not known here might take any right away. */
+function showsEveryRight(reply: Buffer): boolean {
+  const [fields] = decodeReplies(reply);
+  return (
+    Array.isArray(fields) &&
+    fields.every((value, i) => i % 2 === 0 || UNRESTRICTED[fields[i - 1]]?.test(String(value)))
+  );
+}
+
+/**
+ * Knows in advance that Redis's default user has every right, as it has where there are no ACLs, so that its clients
+ * wait for no check. It asks only when that user is the proxy's own too, since another may lack the right to.
+ */
+export class DefaultUser {
+  private confirmedAt = Number.NEGATIVE_INFINITY;
+  private forgottenAt = Number.NEGATIVE_INFINITY;
+  private refusedUntil = 0;
+  private backend: BackendClient | undefined;
+  private timer: NodeJS.Timeout | undefined;
+  private closed = false;
+
+  constructor(private readonly parts: Pick<CheckerParts, 'router' | 'pool' | 'access'>) {}
+
+  get isUnrestricted(): boolean {
+    return performance.now() - this.confirmedAt < VALID_MS;
+  }
+
+  start(): void {
+    if (this.closed || this.timer !== undefined) return;
+    this.timer = setInterval(() => this.poll(), POLL_MS).unref();
+    this.poll();
+  }
+
+  /** The user's rights may have changed, also since a question that is under way was answered. */
+  forget(): void {
+    this.confirmedAt = Number.NEGATIVE_INFINITY;
+    this.forgottenAt = performance.now();
+  }
+
+  close(): void {
+    this.closed = true;
+    clearInterval(this.timer);
+    this.backend?.close();
+  }
+
+  private poll(): void {
+    const { router, pool, access } = this.parts;
+    const login = loginOf(access.credentials);
+    const server = anyServer(router);
+    const askedAt = performance.now();
+    if ((login?.user ?? 'default') !== 'default' || !server.available || askedAt < this.refusedUntil) return;
+    if (this.backend?.upstream !== server) {
+      this.backend?.close();
+      this.backend = pool.open(server, { login, protocol: 2, db: 0 });
+    }
+    if (!this.backend.idle) return;
+    // A reload may have changed the password for the next connection.
+    this.backend.connectionSettings = { ...this.backend.connectionSettings, login };
+    void this.backend.ask(GET_USER, REPEATABLE).then((call) => {
+      const reply = call.replyBytes();
+      if (isErrorWith(reply, 'NOPERM', 'ERR unknown')) this.refusedUntil = askedAt + REFUSED_MS;
+      if (!showsEveryRight(reply)) this.forget();
+      else if (askedAt > this.forgottenAt) this.confirmedAt = askedAt;
+    });
+  }
+}

@@ -1,0 +1,1 @@
+import '../rights/no-acl.test.js';
