@@ -1,7 +1,7 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
-import { Rig } from '../support/rig.js';
 
 const REDIS_PASSWORD = 'redis-s3cret';
 const SENTINEL_PASSWORD = 'sentinel-s3cret';

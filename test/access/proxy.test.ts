@@ -2,10 +2,10 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { makeTempFolder } from '../../src/tools/dev/folder.js';
-import { plannedFailover } from '../../src/tools/planned-failover.js';
-import { CALM, logged, ownRig } from '../failover/scene.js';
-import { keyferry } from '../moves/scene.js';
+import { makeTempFolder } from '../../src/dev/folder.js';
+import { plannedFailover } from '../../src/failover/planned.js';
+import { CALM, logged, ownRig } from '../support/failover.js';
+import { keyferry } from '../support/moves.js';
 import { until } from '../support/poll.js';
 
 const LOCKED = { ...CALM, replicas: 0, redisPassword: 'redis-s3cret', sentinelPassword: 'sentinel-s3cret' };

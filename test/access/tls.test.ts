@@ -1,12 +1,12 @@
 import { readFileSync } from 'node:fs';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { CALM, ownRig, replicated } from '../failover/scene.js';
 import {
   CERTIFICATE_REQUIRED,
   type Certificates,
   CLOSED_AFTER_HANDSHAKE,
   makeCertificates,
 } from '../support/certificates.js';
+import { CALM, ownRig, replicated } from '../support/failover.js';
 import { until } from '../support/poll.js';
 
 let trusted: Certificates;

@@ -4,9 +4,9 @@ import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { runIfAbandoned } from '../../src/tools/dev/exit-cleanup.js';
-import { makeTempFolder } from '../../src/tools/dev/folder.js';
-import { Rig } from '../support/rig.js';
+import { makeTempFolder } from '../../src/dev/folder.js';
+import { runIfAbandoned } from '../../src/dev/guard.js';
+import { Rig } from '../support/deployment.js';
 
 const TIMEOUT_MS = 40_000;
 const SHOWN_LINES = 40;

@@ -1,8 +1,8 @@
 import { afterAll, beforeAll, test, vi } from 'vitest';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { relayMaster } from '../support/relay.js';
 import { Push } from '../support/resp.js';
-import { Rig } from '../support/rig.js';
 
 // Each test has a server of its own and mostly waits, so they all run at once.
 

@@ -1,8 +1,8 @@
 import { test } from 'vitest';
-import { plannedFailover } from '../../src/tools/planned-failover.js';
-import { commands } from '../commands/helpers.js';
+import { plannedFailover } from '../../src/failover/planned.js';
+import { commands } from '../support/commands.js';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
 
 const commandLine = (rig) =>
   plannedFailover({

@@ -1,8 +1,8 @@
 import { afterAll, beforeAll, test } from 'vitest';
-import { failOverWithoutLag } from '../failover/scene.js';
+import { Rig } from '../support/deployment.js';
+import { failOverWithoutLag } from '../support/failover.js';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
-import { Rig } from '../support/rig.js';
 
 // Each test fails over a master of its own.
 

@@ -1,7 +1,7 @@
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { BUCKETS, Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { Push, RespError } from '../support/resp.js';
-import { BUCKETS, Rig } from '../support/rig.js';
 
 const [BUCKET] = BUCKETS;
 const TOO_LARGE = 'v'.repeat(1_100_000);

@@ -2,8 +2,8 @@ import { spawn } from 'node:child_process';
 import { appendFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { BUCKETS, MAIN, Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { BUCKETS, MAIN, Rig } from '../support/rig.js';
 
 const PASSWORD = 'correct-horse';
 

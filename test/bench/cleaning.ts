@@ -3,7 +3,7 @@ import { execFile } from 'node:child_process';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs, promisify } from 'node:util';
-import { Rig } from '../support/rig.js';
+import { Rig } from '../support/deployment.js';
 import { cpuMicroseconds, peakMemoryMb } from './proc.js';
 
 const { values } = parseArgs({

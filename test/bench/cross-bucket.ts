@@ -1,7 +1,7 @@
 /** Measures commands whose keys must first be brought into one bucket. docs/benchmarks.md has the figures. */
 import { parseArgs } from 'node:util';
-import { repaired } from '../repair/scene.js';
-import { Rig } from '../support/rig.js';
+import { Rig } from '../support/deployment.js';
+import { repaired } from '../support/locator.js';
 
 const { values } = parseArgs({ options: { replicas: { type: 'string', default: '0,1' } } });
 const SIZES = [10_000, 1_000_000];

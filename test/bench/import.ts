@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { formatAddress } from '../../src/common/address.js';
-import { MAIN, Rig } from '../support/rig.js';
+import { MAIN, Rig } from '../support/deployment.js';
 import { startTopology } from '../support/topology.js';
 import { peakMemoryMb } from './proc.js';
 

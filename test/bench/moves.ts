@@ -2,7 +2,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { text } from 'node:stream/consumers';
-import { MAIN, Rig } from '../support/rig.js';
+import { MAIN, Rig } from '../support/deployment.js';
 import { peakMemoryMb } from './proc.js';
 
 const CASES = [

@@ -4,11 +4,11 @@ import { once } from 'node:events';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { commandLine, count, someOf } from '../chaos/flags.js';
-import { Counters } from '../failover/counters.js';
-import { BUCKET, CALM, PATIENT } from '../failover/scene.js';
+import { Rig } from '../support/deployment.js';
+import { BUCKET, CALM, PATIENT } from '../support/failover.js';
+import { Counters } from '../support/load.js';
 import { until } from '../support/poll.js';
 import { encode } from '../support/resp.js';
-import { Rig } from '../support/rig.js';
 import { peakMemoryMb, residentMemoryMb } from './proc.js';
 
 const MB = 1024 * 1024;

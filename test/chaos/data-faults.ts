@@ -2,8 +2,8 @@
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import type { Rig } from '../support/rig.js';
 import type { RedisNode } from '../support/topology.js';
 import type { Fault, Scene } from './faults.js';
 import { shardKeyOf } from './keys.js';

@@ -1,5 +1,5 @@
 /** What a run looks at once its clients have stopped. */
-import { batchIsOver } from '../moves/scene.js';
+import { batchIsOver } from '../support/moves.js';
 import { until } from '../support/poll.js';
 import { deleteLocations } from './data-faults.js';
 import type { Scene } from './faults.js';

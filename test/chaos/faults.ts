@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { plannedFailover } from '../../src/tools/planned-failover.js';
-import { successorOf } from '../failover/scene.js';
-import type { Rig } from '../support/rig.js';
+import { plannedFailover } from '../../src/failover/planned.js';
+import type { Rig } from '../support/deployment.js';
+import { successorOf } from '../support/failover.js';
 import type { LagSpans } from './history.js';
 import { homesOf } from './inspect.js';
 import type { Proxies } from './proxies.js';

@@ -1,8 +1,8 @@
 /** Reads what the servers hold, and what the proxies make of it. */
-import { Doubts } from '../../src/routing/locator/state/doubts.js';
-import { parseState, type State } from '../../src/routing/locator/state/state.js';
+import { Doubts } from '../../src/routing/state/doubts.js';
+import { parseState, type State } from '../../src/routing/state/state.js';
+import type { Rig } from '../support/deployment.js';
 import { RespError } from '../support/resp.js';
-import type { Rig } from '../support/rig.js';
 import type { Outcome, Reading } from './history.js';
 import { shardKeyOf } from './keys.js';
 import type { ProxyProcess } from './proxies.js';

@@ -1,9 +1,9 @@
 /** The replica that Sentinel can promote lags while the backup keeps up, and then the master is replaced. */
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { replicated, successorOf } from '../failover/scene.js';
-import { catchUp, cutOff, lag } from '../replication/scene.js';
+import { replicated, successorOf } from '../support/failover.js';
 import { until } from '../support/poll.js';
+import { catchUp, cutOff, lag } from '../support/replication.js';
 import type { RedisNode } from '../support/topology.js';
 import { type Fault, keyferryFailover, noteKeysAtRisk, type Scene } from './faults.js';
 import { backupOf, promotableOf, replicaReports } from './replicas.js';

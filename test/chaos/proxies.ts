@@ -1,5 +1,5 @@
-import { PATIENT } from '../failover/scene.js';
-import type { Rig } from '../support/rig.js';
+import type { Rig } from '../support/deployment.js';
+import { PATIENT } from '../support/failover.js';
 import { KEEP_TOGETHER } from './keys.js';
 import { SCRIPT } from './workload.js';
 

@@ -1,7 +1,7 @@
 /** Each master of a run has two replicas: one that Sentinel can promote, and a backup of priority 0. */
 import { fieldsOf } from '../../src/topology/control-client.js';
+import type { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import type { Rig } from '../support/rig.js';
 import type { RedisNode } from '../support/topology.js';
 
 const DEFAULT_INFO_PERIOD_MS = 10_000;

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { raiseEpoch } from '../failover/scene.js';
+import { Rig } from '../support/deployment.js';
+import { raiseEpoch } from '../support/failover.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
 import { DATA_FAULTS } from './data-faults.js';
 import { readEnding } from './ending.js';
 import type { History, Incident } from './history.js';

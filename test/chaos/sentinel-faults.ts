@@ -1,7 +1,7 @@
 /** The Sentinels are rebuilt at epoch 0, and then fail a master over at an epoch below the one that the proxies know. */
 import assert from 'node:assert/strict';
-import { viewOf } from '../../src/tools/dev/health.js';
-import { raiseEpoch } from '../failover/scene.js';
+import { viewOf } from '../../src/dev/health.js';
+import { raiseEpoch } from '../support/failover.js';
 import { until } from '../support/poll.js';
 import type { RedisNode } from '../support/topology.js';
 import { type Fault, keyferryFailover, type Scene } from './faults.js';

@@ -6,8 +6,8 @@ import { CheckRun } from '../../src/tools/check/check-run.js';
 import { checkCertificates } from '../../src/tools/check/listener.js';
 import { judgeNode } from '../../src/tools/check/node.js';
 import { makeCertificates } from '../support/certificates.js';
+import { check, ownRig, SOUND } from '../support/check.js';
 import { until } from '../support/poll.js';
-import { check, ownRig, SOUND } from './scene.js';
 
 const inquiryWith = (...flags) =>
   new CheckRun({

@@ -1,8 +1,5 @@
 import { afterAll, beforeAll, beforeEach, expect, test } from 'vitest';
-import { addRuleCommand } from '../../src/routing/locator/state/script-advice.js';
-import { run } from '../cli/helpers.js';
-import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
+import { addRuleCommand } from '../../src/observe/locator-status.js';
 import {
   check,
   fillBucket,
@@ -11,7 +8,10 @@ import {
   registerOlderProxy,
   renameAcross,
   runUndeclaring,
-} from './scene.js';
+} from '../support/check.js';
+import { Rig } from '../support/deployment.js';
+import { until } from '../support/poll.js';
+import { run } from '../support/settings.js';
 
 let rig: Rig;
 const checkRig = (...flags) => check([...rig.flags, ...flags]);

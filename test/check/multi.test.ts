@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
-import { run, tempFile } from '../cli/helpers.js';
-import { Rig } from '../support/rig.js';
-import { check, configure, grantLeastRights, own, registerOlderProxy, SOUND } from './scene.js';
+import { check, configure, grantLeastRights, own, registerOlderProxy, SOUND } from '../support/check.js';
+import { Rig } from '../support/deployment.js';
+import { run, tempFile } from '../support/settings.js';
 
 let rig: Rig;
 let locator: ReturnType<Rig['topology']['nodes']>[0];

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { configure } from '../replication/scene.js';
-import { check, ownRig, SOUND } from './scene.js';
+import { check, ownRig, SOUND } from '../support/check.js';
+import { configure } from '../support/replication.js';
 
 const PATIENT = ['--failover-wait', '1m', '--replica-max-lag', '10s'];
 

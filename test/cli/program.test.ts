@@ -1,8 +1,7 @@
 import { expect, test } from 'vitest';
 import { titleWithoutPasswords } from '../../src/cli/process-title.js';
 import { VERSION } from '../../src/common/version.js';
-import { SETTING_NAMES } from '../../src/settings/schema.js';
-import { run, tempFile } from './helpers.js';
+import { run, tempFile } from '../support/settings.js';
 
 test('--version prints the version alone', async () => {
   expect(await run(['--version'])).toEqual({ status: 0, stdout: `${VERSION}\n`, stderr: '' });

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { loadSettings } from '../../src/cli/load-settings.js';
-import { refusal, tempFile } from './helpers.js';
+import { loadSettings } from '../../src/cli/settings/load.js';
+import { refusal, tempFile } from '../support/settings.js';
 
 test('a flag beats the environment, which beats the file, which beats the default', () => {
   const config = tempFile('cache-size: 1\nmax-clients: 1\nmax-arguments: 1');

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { optionsOf, refusal, tempFile } from './helpers.js';
-import { selfSigned } from './self-signed.js';
+import { selfSigned } from '../support/self-signed.js';
+import { optionsOf, refusal, tempFile } from '../support/settings.js';
 
 const own = selfSigned();
 const other = selfSigned();

@@ -6,7 +6,7 @@ import { FlowProducer, Queue, QueueEvents, Worker } from 'bullmq';
 import { Redis } from 'ioredis';
 import { createClient } from 'redis';
 import { describe, expect, test } from 'vitest';
-import { ALL_MODES, Bed, range } from '../commands/helpers.js';
+import { ALL_MODES, Bed, range } from '../support/commands.js';
 import { encode } from '../support/resp.js';
 
 const run = promisify(execFile);

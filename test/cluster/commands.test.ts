@@ -3,11 +3,10 @@ import { expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
 import { hashSlot } from '../../src/routing/cluster/hash-slot.js';
 import { ShardKeyFinder } from '../../src/routing/shard-key.js';
-import { leasePort } from '../../src/tools/dev/ports.js';
-import { run } from '../cli/helpers.js';
-import { commands, failure, framesAfter, range } from '../commands/helpers.js';
+import { Scene, scanFrom, slotOf } from '../support/cluster.js';
+import { commands, failure, framesAfter, range } from '../support/commands.js';
 import { until } from '../support/poll.js';
-import { Scene, scanFrom, slotOf } from './scene.js';
+import { run } from '../support/settings.js';
 
 const scene = new Scene({ replicas: 1, downAfterMs: 30_000 });
 /** One in each shard. */

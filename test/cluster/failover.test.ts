@@ -1,12 +1,12 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { nodeId } from '../../src/tools/dev/cluster.js';
-import { commands, failure, range } from '../commands/helpers.js';
+import { nodeId } from '../../src/dev/cluster.js';
 import { makeCertificates } from '../support/certificates.js';
+import { startLoad, tagsIn } from '../support/cluster.js';
+import { commands, failure, range } from '../support/commands.js';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
-import { Rig } from '../support/rig.js';
-import { startLoad, tagsIn } from './scene.js';
 
 async function start(mode, options) {
   const rig = await Rig.start(mode, options);

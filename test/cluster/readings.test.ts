@@ -3,9 +3,9 @@ import { createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { Cluster } from '../../src/topology/cluster.js';
 import { mergeReports, parseNodes } from '../../src/topology/cluster-nodes.js';
-import { log } from '../cli/helpers.js';
-import { httpProxy, metricsOf } from '../http/helpers.js';
-import { Rig } from '../support/rig.js';
+import { Rig } from '../support/deployment.js';
+import { httpProxy, metricsOf } from '../support/http.js';
+import { log } from '../support/settings.js';
 
 const host = '127.0.0.1';
 const master = (id, port, epoch, flags = '', slots = '0-16383') =>

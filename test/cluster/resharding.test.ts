@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { nodeId } from '../../src/tools/dev/cluster.js';
-import { commands, failure, itemsOf, range } from '../commands/helpers.js';
+import { nodeId } from '../../src/dev/cluster.js';
+import { Scene, scanFrom, slotOf, startLoad, tagsIn } from '../support/cluster.js';
+import { commands, failure, itemsOf, range } from '../support/commands.js';
 import { until } from '../support/poll.js';
-import { Scene, scanFrom, slotOf, startLoad, tagsIn } from './scene.js';
 
 const scene = new Scene();
 

@@ -1,8 +1,8 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
+import { Bed, commands, failure, framesAfter, MODES, PROTOCOLS, range } from '../support/commands.js';
 import { until } from '../support/poll.js';
 import { encode } from '../support/resp.js';
-import { Bed, commands, failure, framesAfter, MODES, PROTOCOLS, range } from './helpers.js';
 
 describe.each(MODES)('in %s mode', (mode) => {
   const bed = new Bed(mode);

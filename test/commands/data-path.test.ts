@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
+import { Bed, range } from '../support/commands.js';
 import { encode } from '../support/resp.js';
-import { Bed, range } from './helpers.js';
 
 const bed = new Bed('multi');
 

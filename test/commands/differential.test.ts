@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { ALL_MODES, Bed, PROTOCOLS, range } from './helpers.js';
+import { ALL_MODES, Bed, PROTOCOLS, range } from '../support/commands.js';
 
 const CLIENTS = 3;
 const SEED = Number(process.env.KEYFERRY_TEST_SEED ?? 1);

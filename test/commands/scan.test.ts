@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { moveKey } from '../../src/admin/keys.js';
-import { operate } from '../moves/scene.js';
-import { BUCKETS } from '../support/rig.js';
-import { Bed, callsOf, commands, range } from './helpers.js';
+import { moveKey } from '../../src/moves/operations/keys.js';
+import { Bed, callsOf, commands, range } from '../support/commands.js';
+import { BUCKETS } from '../support/deployment.js';
+import { operate } from '../support/moves.js';
 
 const bed = new Bed('multi');
 const sorted = ([cursor, keys]) => [cursor, keys.toSorted()];

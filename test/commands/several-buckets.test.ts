@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { BUCKETS } from '../support/rig.js';
-import { Bed, callsOf, commands, failure, PROTOCOLS, range } from './helpers.js';
+import { Bed, callsOf, commands, failure, PROTOCOLS, range } from '../support/commands.js';
+import { BUCKETS } from '../support/deployment.js';
 
 const bed = new Bed('multi');
 const locationOf = (key) => bed.rig.direct('locator', 'GET', `loc:${key}`);

@@ -1,9 +1,9 @@
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { lastSubscriptionIn } from '../../src/server/subscription-order/look-ahead.js';
+import { commands, range } from '../support/commands.js';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { encode } from '../support/resp.js';
-import { Rig } from '../support/rig.js';
-import { commands, range } from './helpers.js';
 
 const ROUNDS = 15;
 let lastName = 0;

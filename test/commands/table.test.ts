@@ -5,7 +5,8 @@ import { EXCEPTIONS } from '../../src/commands/exceptions.js';
 import { CommandTable } from '../../src/commands/table.js';
 import { handlerFor } from '../../src/handlers/local/handlers.js';
 import { RequestFrame } from '../../src/resp/request-frame.js';
-import { Bed, commands } from './helpers.js';
+import { handlerFor } from '../../src/server/local/handlers.js';
+import { Bed, commands } from '../support/commands.js';
 
 // After a change to the routes, `npx vitest run test/commands/table --update` on Redis 7.0 writes the table again.
 

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
+import { Bed, commands, failure, MODES, PROTOCOLS, range } from '../support/commands.js';
 import { until } from '../support/poll.js';
-import { Bed, commands, failure, MODES, PROTOCOLS, range } from './helpers.js';
 
 const LIBRARY =
   "#!lua name=lib\nredis.register_function('bump', function(keys) return redis.call('INCR', keys[1]) end)";

@@ -1,7 +1,16 @@
 import { describe, expect, test } from 'vitest';
+import {
+  Bed,
+  commands,
+  failure,
+  framesAfter,
+  itemsOf,
+  MODES,
+  PROTOCOLS,
+  range,
+} from '../support/commands.js';
 import { until } from '../support/poll.js';
 import { Push } from '../support/resp.js';
-import { Bed, commands, failure, framesAfter, itemsOf, MODES, PROTOCOLS, range } from './helpers.js';
 
 const heard = async (client, count) =>
   (await Promise.all(range(count).map(() => client.read()))).map(itemsOf);

@@ -3,11 +3,11 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished, test } from 'vitest';
-import { loadSettings } from '../../src/cli/load-settings.js';
-import { ERROR_KINDS } from '../../src/metrics/error-kinds.js';
-import { proxyOptions } from '../../src/settings/proxy-options.js';
-import { log, tempFile } from '../cli/helpers.js';
-import { Rig } from '../support/rig.js';
+import { proxyOptions } from '../../src/cli/proxy-options.js';
+import { loadSettings } from '../../src/cli/settings/load.js';
+import { ERROR_KINDS } from '../../src/observe/error-kinds.js';
+import { Rig } from '../support/deployment.js';
+import { log, tempFile } from '../support/settings.js';
 
 const pathOf = (name) => fileURLToPath(new URL(`../../deploy/${name}`, import.meta.url));
 const read = (name) => readFileSync(pathOf(name), 'utf8');

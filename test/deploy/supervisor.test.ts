@@ -6,9 +6,9 @@ import { delimiter, dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { makeTempFolder } from '../../src/tools/dev/folder.js';
+import { makeTempFolder } from '../../src/dev/folder.js';
+import { MAIN, Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { MAIN, Rig } from '../support/rig.js';
 
 const PROGRAM = readFileSync(new URL('../../deploy/supervisor/keyferry.conf', import.meta.url), 'utf8');
 

@@ -6,11 +6,11 @@ import { dirname } from 'node:path';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import type { Driver, Launch, Server } from '../../src/tools/dev/driver.js';
-import { processDriver } from '../../src/tools/dev/process-driver.js';
+import type { Driver, Launch, Server } from '../../src/dev/driver.js';
+import { processDriver } from '../../src/dev/process-driver.js';
+import { listening } from '../support/listening.js';
 import { until } from '../support/poll.js';
 import { startTopology, testDriver } from '../support/topology.js';
-import { listening } from './listening.js';
 
 /** The tests' driver, with a hook before each launch and a record of what ran. */
 async function watchedDriver(before: (launch: Launch) => unknown = () => {}) {
@@ -57,7 +57,7 @@ describe('nothing is left', () => {
     ['SIGKILL', (child) => child.kill('SIGKILL')],
     ['an uncaught exception', (child) => child.stdin?.write('throw\n')],
   ])('after %s', async (_, end) => {
-    const script = fileURLToPath(new URL('abandon.ts', import.meta.url));
+    const script = fileURLToPath(new URL('abandoned-topology.ts', import.meta.url));
     const child = spawn(process.execPath, ['--import', 'tsx', script]);
     onTestFinished(() => void child.kill('SIGKILL'));
     const [line] = await once(createInterface(child.stdout), 'line');

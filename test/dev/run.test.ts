@@ -1,10 +1,9 @@
 import { expect, it, onTestFinished } from 'vitest';
 import { runProgram } from '../../src/cli/program.js';
 import { formatAddress } from '../../src/common/address.js';
-import { type DevOptions, runDev } from '../../src/tools/dev/run.js';
-import type { DevTopology } from '../../src/tools/dev/settings.js';
+import { type DevOptions, type DevTopology, runDev } from '../../src/dev/run.js';
+import { listening } from '../support/listening.js';
 import { until } from '../support/poll.js';
-import { listening } from './listening.js';
 
 /** Runs `runDev` with a stand-in for the proxy, and records what happens to it. */
 function dev(mode: DevOptions['mode'], ready = () => Promise.resolve()) {

@@ -5,11 +5,11 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { commands, MODES } from '../commands/helpers.js';
-import { listening } from '../dev/listening.js';
 import { TestClient } from '../support/client.js';
+import { commands, MODES } from '../support/commands.js';
+import { MAIN, Rig } from '../support/deployment.js';
+import { listening } from '../support/listening.js';
 import { until } from '../support/poll.js';
-import { MAIN, Rig } from '../support/rig.js';
 
 function folder() {
   const path = mkdtempSync(join(tmpdir(), 'keyferry-e2e-'));

@@ -1,7 +1,16 @@
 import { describe, expect, test } from 'vitest';
+import {
+  BUCKET,
+  CALM,
+  crash,
+  logged,
+  ownRig,
+  PATIENT,
+  replicated,
+  successorOf,
+} from '../support/failover.js';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
-import { BUCKET, CALM, crash, logged, ownRig, PATIENT, replicated, successorOf } from './scene.js';
 
 const errorLike = (pattern) => new RespError(expect.stringMatching(pattern));
 

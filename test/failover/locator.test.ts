@@ -1,6 +1,14 @@
 import { describe, expect, test } from 'vitest';
+import {
+  CALM,
+  logged,
+  ownRig,
+  PATIENT,
+  replicated,
+  SWITCHES,
+  stallThroughFailover,
+} from '../support/failover.js';
 import { until } from '../support/poll.js';
-import { CALM, logged, ownRig, PATIENT, replicated, SWITCHES, stallThroughFailover } from './scene.js';
 
 const buckets = ['bucket-1', 'bucket-2'];
 

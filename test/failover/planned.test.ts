@@ -2,10 +2,17 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { describe, expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
+import { MAIN } from '../support/deployment.js';
+import {
+  BUCKET,
+  CALM,
+  failOverWithoutLag,
+  logged,
+  ownRig,
+  stallThroughFailover,
+} from '../support/failover.js';
+import { Counters } from '../support/load.js';
 import { until } from '../support/poll.js';
-import { MAIN } from '../support/rig.js';
-import { Counters } from './counters.js';
-import { BUCKET, CALM, failOverWithoutLag, logged, ownRig, stallThroughFailover } from './scene.js';
 
 const FLAWLESS = { lost: 0, doubled: 0, errors: [] };
 

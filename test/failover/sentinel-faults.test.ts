@@ -2,10 +2,10 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
+import { Rig } from '../support/deployment.js';
+import { BUCKET, logged, ownRig } from '../support/failover.js';
 import { until } from '../support/poll.js';
 import { Relay } from '../support/relay.js';
-import { Rig } from '../support/rig.js';
-import { BUCKET, logged, ownRig } from './scene.js';
 
 let rig: Rig;
 beforeAll(async () => {

@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { viewOf } from '../../src/tools/dev/health.js';
+import { viewOf } from '../../src/dev/health.js';
+import { BUCKET, CALM, logged, ownRig, PATIENT, raiseEpoch, replicated } from '../support/failover.js';
 import { until } from '../support/poll.js';
-import { BUCKET, CALM, logged, ownRig, PATIENT, raiseEpoch, replicated } from './scene.js';
 
 const THREE = { ...CALM, sentinels: 3 };
 

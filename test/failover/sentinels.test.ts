@@ -2,9 +2,9 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { describe, expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { viewOf } from '../../src/tools/dev/health.js';
+import { viewOf } from '../../src/dev/health.js';
+import { BUCKET, CALM, logged, ownRig, PATIENT, successorOf } from '../support/failover.js';
 import { until } from '../support/poll.js';
-import { BUCKET, CALM, logged, ownRig, PATIENT, successorOf } from './scene.js';
 
 const ALONE = { ...CALM, replicas: 0 };
 

@@ -1,8 +1,8 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { Rig } from '../support/deployment.js';
+import { BUCKET, CALM, PATIENT, replicated, SWITCHES } from '../support/failover.js';
 import { until } from '../support/poll.js';
 import { Push } from '../support/resp.js';
-import { Rig } from '../support/rig.js';
-import { BUCKET, CALM, PATIENT, replicated, SWITCHES } from './scene.js';
 
 const blockedOn = (node, count) =>
   until(async () => Number((await node.info('clients')).blocked_clients) === count, {

@@ -4,8 +4,8 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { allowsCommand, matches, parseUser } from '../../src/fallback/acl.js';
+import { ask, useScene } from '../support/fallback.js';
 import { until } from '../support/poll.js';
-import { ask, useScene } from './scene.js';
 
 const scene = useScene('single', { redisPassword: 'main-secret' });
 const PASSWORD = ['--redis-password', 'main-secret'];

@@ -2,7 +2,7 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { open } from 'lmdb';
 import { expect, test } from 'vitest';
-import { ask, useScene } from './scene.js';
+import { ask, useScene } from '../support/fallback.js';
 
 const scene = useScene('single');
 

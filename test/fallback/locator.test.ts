@@ -2,8 +2,8 @@ import { expect, test } from 'vitest';
 import { Places } from '../../src/fallback/places.js';
 import { MoveLocks } from '../../src/routing/locator/move-locks.js';
 import { ShardKeyFinder } from '../../src/routing/shard-key.js';
+import { ask, infoOf, useScene } from '../support/fallback.js';
 import { until } from '../support/poll.js';
-import { ask, infoOf, useScene } from './scene.js';
 
 const scene = useScene('multi', { buckets: ['bucket-1', 'bucket-2'] });
 const on = (name, ...args) => scene.node(name).call(...args);

@@ -2,8 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { readRights } from '../../src/tools/check/rights.js';
 import { ControlClient } from '../../src/topology/control-client.js';
+import { ask, useScene } from '../support/fallback.js';
 import { until } from '../support/poll.js';
-import { ask, useScene } from './scene.js';
 
 const scene = useScene('single');
 const UNKNOWN = '-MASTERDOWN the bucket is in fallback, and the proxy does not know this key';

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
+import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { ask, infoOf, useScene } from '../support/fallback.js';
 import { until } from '../support/poll.js';
-import { ask, infoOf, useScene } from './scene.js';
 
 const scene = useScene('multi', { buckets: ['bucket-1', 'bucket-2'] });
 const on = (name, ...args) => scene.node(name).call(...args);

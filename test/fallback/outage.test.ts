@@ -2,9 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Redis } from 'ioredis';
 import { createClient } from 'redis';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { httpProxy } from '../http/helpers.js';
+import { ask, infoOf, useScene } from '../support/fallback.js';
+import { httpProxy } from '../support/http.js';
 import { until } from '../support/poll.js';
-import { ask, infoOf, useScene } from './scene.js';
 
 const scene = useScene('single');
 const UNKNOWN = '-MASTERDOWN the bucket is in fallback, and the proxy does not know this key';

@@ -4,11 +4,11 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pino } from 'pino';
 import { expect, onTestFinished, test } from 'vitest';
-import { startProxy } from '../../src/app/proxy.js';
-import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
+import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { startProxy } from '../../src/proxy.js';
+import { MAIN } from '../support/deployment.js';
+import { ask, infoOf, useScene } from '../support/fallback.js';
 import { until } from '../support/poll.js';
-import { MAIN } from '../support/rig.js';
-import { ask, infoOf, useScene } from './scene.js';
 
 const scene = useScene('single');
 const redis = (...args) => scene.node().call(...args);

@@ -8,9 +8,9 @@ import { startProxy } from '../../src/app/proxy.js';
 import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { makeTempFolder } from '../../src/tools/dev/folder.js';
 import { CERTIFICATE_REQUIRED, makeCertificates } from '../support/certificates.js';
+import { Rig } from '../support/deployment.js';
+import { ask, HTTP, httpProxy } from '../support/http.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { ask, HTTP, httpProxy } from './helpers.js';
 
 const OWN = ['--redis-password', 'secret'];
 const ADMIN = { auth: ':secret' };

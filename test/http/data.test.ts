@@ -1,7 +1,7 @@
 import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, test } from 'vitest';
+import { Rig } from '../support/deployment.js';
+import { httpProxy } from '../support/http.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { httpProxy } from './helpers.js';
 
 const WEEK = 7 * 86_400;
 

@@ -1,9 +1,9 @@
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
-import { check, configure, fillBucket, own, renameAcross, runUndeclaring } from '../check/scene.js';
-import { run } from '../cli/helpers.js';
+import { check, configure, fillBucket, own, renameAcross, runUndeclaring } from '../support/check.js';
+import { Rig } from '../support/deployment.js';
+import { httpProxy, metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { httpProxy, metricsOf } from './helpers.js';
+import { run } from '../support/settings.js';
 
 let rig: Rig;
 beforeAll(async () => {

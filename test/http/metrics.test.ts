@@ -1,13 +1,13 @@
 import { spawnSync } from 'node:child_process';
 import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { emptyHistogram, observe, quantile } from '../../src/metrics/histogram.js';
-import { HotKeys } from '../../src/metrics/hot-keys.js';
-import { Meter } from '../../src/metrics/meter.js';
-import { addUp } from '../../src/metrics/tally.js';
-import { commands } from '../commands/helpers.js';
+import { emptyHistogram, observe, quantile } from '../../src/observe/histogram.js';
+import { HotKeys } from '../../src/observe/hot-keys.js';
+import { Meter } from '../../src/observe/meter.js';
+import { addUp } from '../../src/observe/tally.js';
+import { commands } from '../support/commands.js';
+import { Rig } from '../support/deployment.js';
+import { httpProxy, metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { httpProxy, metricsOf } from './helpers.js';
 
 let rig: Rig;
 beforeAll(async () => {

@@ -3,11 +3,11 @@ import { createServer } from 'node:http';
 import type { Browser } from 'playwright-core';
 import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { renameAcross, runUndeclaring } from '../check/scene.js';
-import { successorOf } from '../failover/scene.js';
+import { renameAcross, runUndeclaring } from '../support/check.js';
+import { Rig } from '../support/deployment.js';
+import { successorOf } from '../support/failover.js';
+import { httpProxy, launchBrowser, metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { httpProxy, launchBrowser, metricsOf } from './helpers.js';
 
 const MARKUP = '<img src=x onerror="document.title=1"><b>{</b></code>';
 

@@ -4,12 +4,12 @@ import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { leasePort } from '../../src/tools/dev/ports.js';
-import { run, tempFile } from '../cli/helpers.js';
+import { leasePort } from '../../src/dev/ports.js';
 import { makeCertificates } from '../support/certificates.js';
+import { MAIN, Rig } from '../support/deployment.js';
+import { emptyTarget, follow, startSource } from '../support/import.js';
 import { until } from '../support/poll.js';
-import { MAIN, Rig } from '../support/rig.js';
-import { emptyTarget, follow, startSource } from './scene.js';
+import { run, tempFile } from '../support/settings.js';
 
 let rig: Rig;
 beforeAll(async () => {

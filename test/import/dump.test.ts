@@ -2,11 +2,19 @@ import { readFileSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { importDump } from '../../src/tools/import/from-dump.js';
-import { Target } from '../../src/tools/import/target.js';
-import { tempFile } from '../cli/helpers.js';
-import { Rig } from '../support/rig.js';
-import { contents, emptyTarget, expectSame, fill, LIBRARY, optionsFor, startSource } from './scene.js';
+import { importDump } from '../../src/import/from-dump.js';
+import { Target } from '../../src/import/target.js';
+import { Rig } from '../support/deployment.js';
+import {
+  contents,
+  emptyTarget,
+  expectSame,
+  fill,
+  LIBRARY,
+  optionsFor,
+  startSource,
+} from '../support/import.js';
+import { tempFile } from '../support/settings.js';
 
 let rig: Rig;
 beforeAll(async () => {

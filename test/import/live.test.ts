@@ -1,10 +1,19 @@
 import { randomBytes } from 'node:crypto';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { failOverWithoutLag } from '../failover/scene.js';
+import { Rig } from '../support/deployment.js';
+import { failOverWithoutLag } from '../support/failover.js';
+import {
+  clientOf,
+  contents,
+  emptyTarget,
+  expectSame,
+  fill,
+  follow,
+  LIBRARY,
+  startSource,
+} from '../support/import.js';
+import { keepWriting } from '../support/import-load.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { clientOf, contents, emptyTarget, expectSame, fill, follow, LIBRARY, startSource } from './scene.js';
-import { keepWriting } from './writer.js';
 
 let rig: Rig;
 beforeAll(async () => {

@@ -2,9 +2,10 @@ import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
 import { Call } from '../../src/backend/call.js';
 import { AuthProbe } from '../../src/handlers/auth-probe.js';
 import { ScriptKeyRouting } from '../../src/script-keys/script-routing.js';
-import { Tracking } from '../../src/session/state/tracking.js';
+import { Doorman } from '../../src/server/doorman.js';
+import { Tracking } from '../../src/server/local/tracking.js';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
 
 let rig: Rig;
 let proxy: Awaited<ReturnType<Rig['proxy']>>;

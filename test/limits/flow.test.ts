@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { encode } from '../support/resp.js';
-import { Rig } from '../support/rig.js';
 
 const MB = 1024 * 1024;
 

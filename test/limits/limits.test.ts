@@ -1,7 +1,7 @@
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { encode, RespError } from '../support/resp.js';
-import { Rig } from '../support/rig.js';
 
 const MB = 1024 * 1024;
 

@@ -1,8 +1,8 @@
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
-import { failure } from '../commands/helpers.js';
-import { names } from '../moves/scene.js';
+import { failure } from '../support/commands.js';
+import { Rig } from '../support/deployment.js';
+import { names } from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
 
 const MB = 1024 * 1024;
 const SMALL_HEAP = { env: { NODE_OPTIONS: '--max-old-space-size=256' } };

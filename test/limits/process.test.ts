@@ -2,11 +2,11 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { PassThrough } from 'node:stream';
 import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
-import { LogOutput } from '../../src/log/log-output.js';
-import { createLogger } from '../../src/log/logger.js';
-import { names } from '../moves/scene.js';
+import { LogOutput } from '../../src/cli/log-output.js';
+import { createLogger } from '../../src/cli/logger.js';
+import { MAIN, Rig } from '../support/deployment.js';
+import { names } from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { MAIN, Rig } from '../support/rig.js';
 
 let rig: Rig;
 beforeAll(async () => {

@@ -1,8 +1,8 @@
 import { pino } from 'pino';
 import { expect, test } from 'vitest';
-import { withTopology } from '../../src/admin/connect.js';
-import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
-import { BUCKET, CALM, logged, ownRig } from '../failover/scene.js';
+import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { withTopology } from '../../src/moves/admin.js';
+import { BUCKET, CALM, logged, ownRig } from '../support/failover.js';
 
 async function askFrozenSentinel(t, wait) {
   const rig = await ownRig(t, 'single', { ...CALM, replicas: 0 });

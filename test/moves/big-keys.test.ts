@@ -6,9 +6,9 @@ import { OperatorError } from '../../src/common/errors.js';
 import { copy, measure, present, remove } from '../../src/moves/bucket-scripts.js';
 import { MoverConnections } from '../../src/moves/connections.js';
 import { transfer } from '../../src/moves/transfer.js';
+import { Rig } from '../support/deployment.js';
+import { names, operate } from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { names, operate } from './scene.js';
 
 const MB = 1024 * 1024;
 let rig: Rig;

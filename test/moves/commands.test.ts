@@ -1,8 +1,18 @@
 import { describe, expect, test } from 'vitest';
-import { drain } from '../../src/admin/buckets.js';
-import { callsOf } from '../repair/scene.js';
+import { drain } from '../../src/moves/operations/buckets.js';
+import { callsOf } from '../support/locator.js';
+import {
+  fill,
+  holders,
+  keyferry,
+  locationOf,
+  names,
+  onScene,
+  operate,
+  sizes,
+  startLoad,
+} from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { fill, holders, keyferry, locationOf, names, onScene, operate, sizes, startLoad } from './scene.js';
 
 const spread = (loads) =>
   (Math.max(...loads) - Math.min(...loads)) / (loads.reduce((a, b) => a + b) / loads.length);

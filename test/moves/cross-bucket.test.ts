@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { fill, holders, locationOf, names, startScene } from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { fill, holders, locationOf, names, startScene } from './scene.js';
 
 let scene: Awaited<ReturnType<typeof startScene>>;
 beforeAll(async () => {

@@ -1,9 +1,9 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { chooseTarget } from '../../src/moves/choose-target.js';
-import { failure } from '../commands/helpers.js';
-import { callsOf, OWN } from '../repair/scene.js';
-import { Rig } from '../support/rig.js';
-import { fill, holders, names, onScene, startScene } from './scene.js';
+import { failure } from '../support/commands.js';
+import { Rig } from '../support/deployment.js';
+import { callsOf, OWN } from '../support/locator.js';
+import { fill, holders, names, onScene, startScene } from '../support/moves.js';
 
 let scene: Awaited<ReturnType<typeof startScene>>;
 beforeAll(async () => {

@@ -2,13 +2,11 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import { describe, expect, test } from 'vitest';
-import { adopt } from '../../src/admin/adopt.js';
-import { drain } from '../../src/admin/buckets.js';
-import { moveKey } from '../../src/admin/keys.js';
-import { readStatus } from '../../src/admin/status.js';
-import { failOverWithoutLag } from '../failover/scene.js';
-import { until } from '../support/poll.js';
-import { RespError } from '../support/resp.js';
+import { adopt } from '../../src/moves/operations/adopt.js';
+import { drain } from '../../src/moves/operations/buckets.js';
+import { moveKey } from '../../src/moves/operations/keys.js';
+import { readStatus } from '../../src/moves/operations/status.js';
+import { failOverWithoutLag } from '../support/failover.js';
 import {
   batchIsOver,
   fill,
@@ -19,9 +17,11 @@ import {
   operate,
   sizes,
   startLoad,
-} from './scene.js';
+} from '../support/moves.js';
+import { until } from '../support/poll.js';
+import { RespError } from '../support/resp.js';
 
-const STUMBLER = fileURLToPath(new URL('stumbling-mover.mjs', import.meta.url));
+const STUMBLER = fileURLToPath(new URL('interrupted-mover.mjs', import.meta.url));
 const GROUP = ['g', ...names('{g}', 5)];
 const WITH_REPLICAS = { topology: { replicas: 1, sentinels: 1 }, flags: ['--failover-wait', '30s'] };
 

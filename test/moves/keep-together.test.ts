@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest';
-import { drain } from '../../src/admin/buckets.js';
-import { forks, read, repaired, stateOf, write } from '../repair/scene.js';
+import { drain } from '../../src/moves/operations/buckets.js';
+import { Rig } from '../support/deployment.js';
+import { forks, read, repaired, stateOf, write } from '../support/locator.js';
+import { fill, holders, keyferry, locationOf, names, onScene, operate, startLoad } from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { fill, holders, keyferry, locationOf, names, onScene, operate, startLoad } from './scene.js';
 
 const bucketsOf = async (rig, keys) =>
   new Set((await Promise.all(keys.map((key) => holders(rig, key)))).flat());

@@ -1,9 +1,9 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { collectGarbage } from '../../src/admin/gc.js';
-import { moveKey } from '../../src/admin/keys.js';
+import { collectGarbage } from '../../src/moves/operations/gc.js';
+import { moveKey } from '../../src/moves/operations/keys.js';
+import { fill, holders, locationOf, names, operate, startLoad, startScene } from '../support/moves.js';
 import { until } from '../support/poll.js';
 import { Push, RespError } from '../support/resp.js';
-import { fill, holders, locationOf, names, operate, startLoad, startScene } from './scene.js';
 
 let scene: Awaited<ReturnType<typeof startScene>>;
 beforeAll(async () => {

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { Mover } from '../../src/moves/mover.js';
 import { Mender } from '../../src/repair/mender.js';
+import { holders, onScene, operate } from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { holders, onScene, operate } from './scene.js';
 
 async function loseLocator(rig) {
   await rig.direct('locator', 'FLUSHALL');

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
+import { fill, keyferry, locationOf, onScene } from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { fill, keyferry, locationOf, onScene } from './scene.js';
 
 test(
   'commands on all keys name a bucket that Sentinel has dropped, until the operator removes it',

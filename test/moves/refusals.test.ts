@@ -7,11 +7,10 @@ import { rebalance } from '../../src/admin/rebalance.js';
 import { removeBucket } from '../../src/admin/remove-bucket.js';
 import { MoverConnections } from '../../src/moves/connections.js';
 import { transfer } from '../../src/moves/transfer.js';
-import { importDump } from '../../src/tools/import/from-dump.js';
-import { optionsFor } from '../import/scene.js';
+import { Rig } from '../support/deployment.js';
+import { optionsFor } from '../support/import.js';
+import { fill, keyferry, locationOf, names, onScene, operate, sizes } from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { fill, keyferry, locationOf, names, onScene, operate, sizes } from './scene.js';
 
 const MB = 1024 * 1024;
 const VALUE = 'x'.repeat(4000);

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { ask, useScene } from '../fallback/scene.js';
+import { ask, useScene } from '../support/fallback.js';
 import { SERVER } from './server.js';
 
 const scene = useScene('single');

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Rig } from '../support/rig.js';
+import { Rig } from '../support/deployment.js';
 import { SERVER } from './server.js';
 
 test('the servers are of version 8 or later, and a proxy serves them', async ({ onTestFinished }) => {

@@ -1,9 +1,9 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { commands } from '../commands/helpers.js';
-import { clientAs, lagging, STEADY } from '../replication/scene.js';
 import { describeWait } from '../replication/wait-cases.js';
+import { commands } from '../support/commands.js';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
+import { clientAs, lagging, STEADY } from '../support/replication.js';
 
 describeWait('single');
 describeWait('cluster');

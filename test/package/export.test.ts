@@ -1,9 +1,9 @@
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
 import { OperatorError, start } from '../../src/index.js';
-import { tempFile } from '../cli/helpers.js';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
+import { tempFile } from '../support/settings.js';
 
 let rig: Rig;
 let base: object;

@@ -12,8 +12,8 @@ import { fileURLToPath, pathToFileURL } from 'node:url';
 import { formatAddress } from '../../src/common/address.js';
 import { makeTempFolder } from '../../src/tools/dev/folder.js';
 import { TestClient } from '../support/client.js';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 const folder = makeTempFolder();

@@ -2,10 +2,10 @@ import { execFileSync } from 'node:child_process';
 import { copyFileSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { tempFile } from '../cli/helpers.js';
 import { CLOSED_AFTER_HANDSHAKE, makeCertificates } from '../support/certificates.js';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
+import { tempFile } from '../support/settings.js';
 
 async function ownRig(mode, options) {
   const rig = await Rig.start(mode, options);

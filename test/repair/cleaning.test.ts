@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { locationOf, names, onScene } from '../moves/scene.js';
+import { plant, read, write } from '../support/locator.js';
+import { locationOf, names, onScene } from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { plant, read, write } from './scene.js';
 
 // Each of these waits for the background work's own timers, so they run side by side. None has replicas to starve.
 const TIMEOUT_MS = 150_000;

@@ -1,9 +1,7 @@
 import { describe, expect, test } from 'vitest';
-import { drain } from '../../src/admin/buckets.js';
-import { moveKey } from '../../src/admin/keys.js';
-import { failure } from '../commands/helpers.js';
-import { fill, holders, keyferry, locationOf, names, onScene, operate, startLoad } from '../moves/scene.js';
-import { until } from '../support/poll.js';
+import { drain } from '../../src/moves/operations/buckets.js';
+import { moveKey } from '../../src/moves/operations/keys.js';
+import { failure } from '../support/commands.js';
 import {
   callsOf,
   forks,
@@ -15,7 +13,9 @@ import {
   stateOf,
   takeDump,
   write,
-} from './scene.js';
+} from '../support/locator.js';
+import { fill, holders, keyferry, locationOf, names, onScene, operate, startLoad } from '../support/moves.js';
+import { until } from '../support/poll.js';
 
 const KEYS = [
   ...names('plain', 150),

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { keyferry, names, onScene, sizes } from '../moves/scene.js';
-import { OWN, read, write } from './scene.js';
+import { OWN, read, write } from '../support/locator.js';
+import { keyferry, names, onScene, sizes } from '../support/moves.js';
 
 const KEYS = names('k', 60);
 

@@ -1,10 +1,10 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { adopt } from '../../src/admin/adopt.js';
-import { failure } from '../commands/helpers.js';
-import { holders, keyferry, locationOf, names, onScene, operate } from '../moves/scene.js';
+import { adopt } from '../../src/moves/operations/adopt.js';
+import { failure } from '../support/commands.js';
+import { Rig } from '../support/deployment.js';
+import { forks, OWN, plant, read, repaired, SLOW_REPAIR, stateOf } from '../support/locator.js';
+import { holders, keyferry, locationOf, names, onScene, operate } from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { forks, OWN, plant, read, repaired, SLOW_REPAIR, stateOf } from './scene.js';
 
 /** Servers that something else has sharded, and an empty locator. */
 async function shardedElsewhere(keys) {

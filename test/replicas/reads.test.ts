@@ -1,10 +1,10 @@
 import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
-import { nodeId } from '../../src/tools/dev/cluster.js';
-import { run } from '../cli/helpers.js';
-import { slotOf } from '../cluster/scene.js';
-import { ALL_MODES, commands, range } from '../commands/helpers.js';
+import { nodeId } from '../../src/dev/cluster.js';
+import { slotOf } from '../support/cluster.js';
+import { ALL_MODES, commands, range } from '../support/commands.js';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
+import { run } from '../support/settings.js';
 
 /** No replica lags this much, however busy the machine is. */
 const ANY_LAG = '--replica-max-lag=20s';

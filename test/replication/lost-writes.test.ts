@@ -2,10 +2,10 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { test } from 'vitest';
-import { commands } from '../commands/helpers.js';
+import { commands } from '../support/commands.js';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { catchUp, lag, STEADY } from './scene.js';
+import { catchUp, lag, STEADY } from '../support/replication.js';
 
 // In each test the replicas that WAIT can reach are in step, and lack the client's write.
 

@@ -1,12 +1,13 @@
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
 import { moveKey } from '../../src/admin/keys.js';
 import { formatAddress } from '../../src/common/address.js';
-import { plannedFailover } from '../../src/tools/planned-failover.js';
-import { fill, holders, names, operate } from '../moves/scene.js';
+import { plannedFailover } from '../../src/failover/planned.js';
+import { moveKey } from '../../src/moves/operations/keys.js';
 import type { TestClient } from '../support/client.js';
+import { Rig } from '../support/deployment.js';
+import { fill, holders, names, operate } from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { catchUp, configure, cutOff, lag, lagging, reconnect, STEADY } from './scene.js';
+import { catchUp, configure, cutOff, lag, lagging, reconnect, STEADY } from '../support/replication.js';
 
 const IMPATIENT = ['--failover-wait', '500ms'];
 const NOREPLICAS = "NOREPLICAS a replica of 'locator' is up but does not keep up";

@@ -1,8 +1,8 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { commands } from '../commands/helpers.js';
+import { commands } from '../support/commands.js';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { catchUp, clientAs, lag, lagging, STEADY } from './scene.js';
+import { catchUp, clientAs, lag, lagging, STEADY } from '../support/replication.js';
 
 /** The ways in which a write reaches Redis. Each uses another backend connection. */
 const WRITES = {

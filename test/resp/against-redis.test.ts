@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { CommandTable } from '../../src/commands/table.js';
 import { RequestFrame } from '../../src/resp/request-frame.js';
-import { Bed, commands, range } from '../commands/helpers.js';
+import { Bed, commands, range } from '../support/commands.js';
 import { RespError } from '../support/resp.js';
 
 const bed = new Bed('single');

@@ -1,7 +1,7 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { clientWith, codes, fresh, logIn, OWN_USER, setUser } from './scene.js';
+import { clientWith, codes, fresh, logIn, OWN_USER, setUser } from '../support/users.js';
 
 const OWN = 'keyferry:v1:members:';
 const ALL_ON_MINE = ['+@all', '~mine:*'];

@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
 
 let rig: Rig;
 beforeAll(async () => {

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { Bed, commands, failure, range } from '../commands/helpers.js';
-import { BUCKETS } from '../support/rig.js';
+import { Bed, commands, failure, range } from '../support/commands.js';
+import { BUCKETS } from '../support/deployment.js';
 
 const bed = new Bed('multi');
 const locator = (...command) => bed.rig.direct('locator', ...command);

@@ -1,7 +1,7 @@
 import { afterEach, beforeEach, expect, test } from 'vitest';
-import { commands, range } from '../commands/helpers.js';
+import { commands, range } from '../support/commands.js';
+import { Rig } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
 
 let rig: Rig;
 beforeEach(async () => {

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { LocationCache } from '../../src/routing/locator/location-cache.js';
 import { ShardKeyFinder } from '../../src/routing/shard-key.js';
-import { range } from '../commands/helpers.js';
+import { range } from '../support/commands.js';
 
 describe('shard keys', () => {
   test.each([

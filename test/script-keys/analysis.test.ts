@@ -4,7 +4,7 @@ import { CommandTable } from '../../src/commands/table.js';
 import { ShardKeyFinder } from '../../src/routing/shard-key.js';
 import { analyseFunction, analyseScript } from '../../src/script-keys/analyse.js';
 import { planKeys } from '../../src/script-keys/key-plan.js';
-import { Rig } from '../support/rig.js';
+import { Rig } from '../support/deployment.js';
 
 let rig: Rig;
 let table: CommandTable;

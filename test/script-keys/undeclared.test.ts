@@ -1,7 +1,7 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { failure } from '../commands/helpers.js';
-import { holders, keyferry, locationOf, names, onScene, startScene } from '../moves/scene.js';
-import { forks, stateOf } from '../repair/scene.js';
+import { failure } from '../support/commands.js';
+import { forks, stateOf } from '../support/locator.js';
+import { holders, keyferry, locationOf, names, onScene, startScene } from '../support/moves.js';
 import { until } from '../support/poll.js';
 
 const warnings = (proxy) =>

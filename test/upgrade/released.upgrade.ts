@@ -5,10 +5,10 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { afterAll, afterEach, beforeAll, beforeEach, expect, test } from 'vitest';
-import { holders, keyferry, locationOf, names, runCommand, startLoad } from '../moves/scene.js';
-import { forks, read, repaired, stateOf, write } from '../repair/scene.js';
+import { Rig } from '../support/deployment.js';
+import { forks, read, repaired, stateOf, write } from '../support/locator.js';
+import { holders, keyferry, locationOf, names, runCommand, startLoad } from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
 
 const RELEASED = '90660cce538bcae7462617b2e53bf38d48406948';
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));

@@ -2,13 +2,13 @@ import { execFile } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { promisify } from 'node:util';
 import { afterAll, afterEach, beforeAll, beforeEach, expect, test } from 'vitest';
-import { renameAcross } from '../check/scene.js';
-import { failure } from '../commands/helpers.js';
-import { metricsOf } from '../http/helpers.js';
+import { renameAcross } from '../support/check.js';
 import type { TestClient } from '../support/client.js';
+import { failure } from '../support/commands.js';
+import { MAIN, Rig } from '../support/deployment.js';
+import { metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
-import { MAIN, Rig } from '../support/rig.js';
-import { startWorkers } from './scene.js';
+import { startWorkers } from '../support/workers.js';
 
 let rig: Rig;
 let proxy: Awaited<ReturnType<typeof startWorkers>>;

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { useScene } from '../fallback/scene.js';
-import { metricsOf } from '../http/helpers.js';
+import { useScene } from '../support/fallback.js';
+import { metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
-import { startWorkers } from './scene.js';
+import { startWorkers } from '../support/workers.js';
 
 const scene = useScene('single');
 

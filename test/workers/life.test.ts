@@ -4,11 +4,11 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { makeTempFolder } from '../../src/tools/dev/folder.js';
-import { metricsOf } from '../http/helpers.js';
+import { makeTempFolder } from '../../src/dev/folder.js';
+import { MAIN, Rig } from '../support/deployment.js';
+import { metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
-import { MAIN, Rig } from '../support/rig.js';
-import { isRunning, startWorkers } from './scene.js';
+import { isRunning, startWorkers } from '../support/workers.js';
 
 const PASSWORD = 'the-password';
 const OWN = ['--redis-password', PASSWORD, '--trust-clients'];

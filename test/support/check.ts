@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
-import { run } from '../cli/helpers.js';
-import { Rig } from '../support/rig.js';
+import { Rig } from './deployment.js';
+import { run } from './settings.js';
 
 /** Servers with nothing to find. */
 export const SOUND = { replicas: 1, sentinels: 3, redisConfig: ['appendonly yes', 'appendfsync no'] };

@@ -1,10 +1,10 @@
 import { execFile } from 'node:child_process';
 import { pino } from 'pino';
 import { expect } from 'vitest';
-import { withDeployment } from '../../src/admin/connect.js';
-import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
-import { until } from '../support/poll.js';
-import { MAIN, Rig } from '../support/rig.js';
+import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { withSite } from '../../src/moves/admin.js';
+import { MAIN, Rig } from './deployment.js';
+import { until } from './poll.js';
 
 /** Three buckets behind three proxies. The caller stops `rig`. */
 export async function startScene({ topology = {}, flags = [] } = {}) {

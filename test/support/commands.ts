@@ -1,7 +1,7 @@
 import { afterAll, afterEach, beforeAll, beforeEach, expect } from 'vitest';
-import { until } from '../support/poll.js';
-import { Push, RespError } from '../support/resp.js';
-import { Rig } from '../support/rig.js';
+import { Rig } from './deployment.js';
+import { until } from './poll.js';
+import { Push, RespError } from './resp.js';
 
 export const MODES = ['single', 'multi'];
 export const ALL_MODES = [...MODES, 'cluster'];

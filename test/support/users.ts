@@ -1,4 +1,4 @@
-import { RespError } from '../support/resp.js';
+import { RespError } from './resp.js';
 
 export const OWN_USER = ['--redis-username', 'keyferry', '--redis-password', 'own'];
 

@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { until } from '../support/poll.js';
+import { until } from './poll.js';
 
 /** Sentinel starts no failover of its own, and takes no paused replica for dead. */
 export const STEADY = { sentinels: 1, downAfterMs: 60_000 };

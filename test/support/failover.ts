@@ -1,8 +1,8 @@
 import { execFileSync } from 'node:child_process';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { fieldsOf } from '../../src/topology/control-client.js';
-import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
+import { Rig } from './deployment.js';
+import { until } from './poll.js';
 
 export const BUCKET = 'bucket-1';
 

@@ -1,6 +1,6 @@
 import { copyFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { until } from '../support/poll.js';
+import { until } from './poll.js';
 
 export const OWN = 'keyferry:v1:members:';
 

@@ -1,5 +1,5 @@
 import { Random } from '../chaos/random.js';
-import { clientOf, DATABASES } from './scene.js';
+import { clientOf, DATABASES } from './import.js';
 
 const SCRIPT = "redis.call('INCR', ARGV[1]); redis.call('RPUSH', ARGV[2], redis.call('GET', ARGV[1]))";
 

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { until } from '../support/poll.js';
-import { RespError } from '../support/resp.js';
+import { until } from './poll.js';
+import { RespError } from './resp.js';
 
 const PIPELINE = 8;
 

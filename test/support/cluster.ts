@@ -5,10 +5,10 @@ import { formatAddress } from '../../src/common/address.js';
 import { hashSlot } from '../../src/routing/cluster/hash-slot.js';
 import { nodeId } from '../../src/tools/dev/cluster.js';
 import { parseNodes } from '../../src/topology/cluster-nodes.js';
-import { range } from '../commands/helpers.js';
-import { until } from '../support/poll.js';
-import { RespError } from '../support/resp.js';
-import { Rig } from '../support/rig.js';
+import { range } from './commands.js';
+import { Rig } from './deployment.js';
+import { until } from './poll.js';
+import { RespError } from './resp.js';
 
 export const slotOf = (tag) => hashSlot(Buffer.from(tag), 0, tag.length);
 

@@ -1,6 +1,6 @@
 import { spawnSync } from 'node:child_process';
-import { ask, HTTP } from '../http/helpers.js';
-import { until } from '../support/poll.js';
+import { ask, HTTP } from './http.js';
+import { until } from './poll.js';
 
 /** A process that has ended but has not been collected counts as ended. */
 export function isRunning(pid) {

@@ -2,9 +2,9 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, vi } from 'vitest';
-import { until } from '../support/poll.js';
-import { RespError } from '../support/resp.js';
-import { Rig } from '../support/rig.js';
+import { Rig } from './deployment.js';
+import { until } from './poll.js';
+import { RespError } from './resp.js';
 
 /** A reply as a test likes to compare it: an error is its text behind a minus. */
 const plain = (value) => (value instanceof RespError ? `-${value.message}` : value);
