@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
 
@@ -8,16 +8,25 @@ const SENTINEL_PASSWORD = 'sentinel-s3cret';
 const NOAUTH = 'NOAUTH Authentication required.';
 const WRONGPASS = /^WRONGPASS invalid username-password pair/;
 
-let rig: Rig;
-let proxy: Awaited<ReturnType<Rig['proxy']>>;
+let deployment: Deployment;
+let proxy: Awaited<ReturnType<Deployment['proxy']>>;
 
 beforeAll(async () => {
-  rig = await Rig.start('multi', { redisPassword: REDIS_PASSWORD, sentinelPassword: SENTINEL_PASSWORD });
-  proxy = await rig.proxy(['--redis-password', REDIS_PASSWORD, '--sentinel-password', SENTINEL_PASSWORD]);
+  deployment = await Deployment.start('multi', {
+    redisPassword: REDIS_PASSWORD,
+    sentinelPassword: SENTINEL_PASSWORD,
+  });
+  proxy = await deployment.proxy([
+    '--redis-password',
+    REDIS_PASSWORD,
+    '--sentinel-password',
+    SENTINEL_PASSWORD,
+  ]);
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
-const onBuckets = (...command) => Promise.all(rig.buckets.map((bucket) => rig.direct(bucket, ...command)));
+const onBuckets = (...command) =>
+  Promise.all(deployment.buckets.map((bucket) => deployment.direct(bucket, ...command)));
 const addUser = (name, ...rules) => onBuckets('ACL', 'SETUSER', name, 'on', `>${name}-s3cret`, ...rules);
 
 async function loggedIn(name) {
@@ -43,7 +52,7 @@ describe('a client that has not logged in', () => {
   ])('is refused %s, and causes no location', async (...command) => {
     await loggedIn('default');
     await expect((await proxy.connect()).call(...command)).rejects.toThrow(NOAUTH);
-    expect(await rig.direct('locator', 'EXISTS', 'loc:guest')).toBe(0);
+    expect(await deployment.direct('locator', 'EXISTS', 'loc:guest')).toBe(0);
   });
 
   test.each([
@@ -76,7 +85,7 @@ describe('a client that has not logged in', () => {
       ['HELLO', '3', 'AUTH', 'default'],
       ['GET', 'k'],
     ];
-    const direct = await rig.connect((await rig.topology.master('bucket-1')).address);
+    const direct = await deployment.connect((await deployment.topology.master('bucket-1')).address);
     expect(await (await proxy.connect()).pipeline(attempts)).toEqual(await direct.pipeline(attempts));
   });
 });
@@ -187,12 +196,12 @@ describe('commands that reach beyond one client', () => {
 
   test('anyone may ask Sentinel where a master is, and an admin may change its settings', async () => {
     await addUser('reader', '+get');
-    const { port } = (await rig.topology.master('bucket-1')).address;
+    const { port } = (await deployment.topology.master('bucket-1')).address;
     const where = await (await loggedIn('reader')).call('SENTINEL', 'GET-MASTER-ADDR-BY-NAME', 'bucket-1');
     expect(where).toEqual(['127.0.0.1', String(port)]);
 
     await (await loggedIn('default')).call('SENTINEL', 'SET', 'bucket-1', 'parallel-syncs', 7);
-    const fields = await rig.topology.sentinels[0].call('SENTINEL', 'MASTER', 'bucket-1');
+    const fields = await deployment.topology.sentinels[0].call('SENTINEL', 'MASTER', 'bucket-1');
     expect(fields[fields.indexOf('parallel-syncs') + 1]).toBe('7');
   });
 

@@ -4,16 +4,21 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { makeTempFolder } from '../../src/dev/folder.js';
 import { plannedFailover } from '../../src/failover/planned.js';
-import { CALM, logged, ownRig } from '../support/failover.js';
+import { logged, MANUAL_FAILOVER, ownRig } from '../support/failover.js';
 import { keyferry } from '../support/moves.js';
 import { until } from '../support/poll.js';
 
-const LOCKED = { ...CALM, replicas: 0, redisPassword: 'redis-s3cret', sentinelPassword: 'sentinel-s3cret' };
+const LOCKED = {
+  ...MANUAL_FAILOVER,
+  replicas: 0,
+  redisPassword: 'redis-s3cret',
+  sentinelPassword: 'sentinel-s3cret',
+};
 const OWN = ['--redis-password', LOCKED.redisPassword, '--sentinel-password', LOCKED.sentinelPassword];
-const OPEN = { ...CALM, replicas: 0 };
+const OPEN = { ...MANUAL_FAILOVER, replicas: 0 };
 
-const listeningOn = (rig, address, flags = []) =>
-  rig.proxy([...rig.flags.with(1, address), ...flags], { instead: true });
+const listeningOn = (deployment, address, flags = []) =>
+  deployment.proxy([...deployment.flags.with(1, address), ...flags], { instead: true });
 
 function tempFile(t, name) {
   const folder = makeTempFolder();
@@ -23,11 +28,11 @@ function tempFile(t, name) {
 
 describe("the proxy's own credentials", () => {
   test('they come from the environment or a file, and are not lent to clients', async (t) => {
-    const rig = await ownRig(t, 'single', LOCKED);
+    const deployment = await ownRig(t, 'single', LOCKED);
     const file = tempFile(t, 'password');
     writeFileSync(file, `${LOCKED.sentinelPassword}\n`);
     const env = { KEYFERRY_REDIS_PASSWORD: LOCKED.redisPassword };
-    const proxy = await rig.proxyProcess(['--sentinel-password-file', file], { env });
+    const proxy = await deployment.proxyProcess(['--sentinel-password-file', file], { env });
 
     const client = await proxy.connect();
     await expect(client.call('GET', 'k')).rejects.toThrow(/^NOAUTH/);
@@ -57,18 +62,22 @@ describe("the proxy's own credentials", () => {
   });
 
   test('the rights in docs/security.md are enough', async (t) => {
-    const rig = await ownRig(t, 'multi', { ...LOCKED, replicas: 1, buckets: ['bucket-1', 'bucket-2'] });
+    const deployment = await ownRig(t, 'multi', {
+      ...LOCKED,
+      replicas: 1,
+      buckets: ['bucket-1', 'bucket-2'],
+    });
     const page = readFileSync(new URL('../../docs/security.md', import.meta.url), 'utf8');
     const [onBucket, onLocator, onSentinel] = page.match(/^ACL SETUSER .*$/gm);
     const [toFailNode, toFailSentinel] = /also needs `(.*?)`.*?`(.*?)`/s.exec(page).slice(1);
     const grants = [
-      [rig.buckets.flatMap((name) => rig.topology.nodes(name)), `${onBucket} ${toFailNode}`],
-      [rig.topology.nodes('locator'), onLocator],
-      [rig.topology.sentinels, `${onSentinel} ${toFailSentinel}`],
+      [deployment.buckets.flatMap((name) => deployment.topology.nodes(name)), `${onBucket} ${toFailNode}`],
+      [deployment.topology.nodes('locator'), onLocator],
+      [deployment.topology.sentinels, `${onSentinel} ${toFailSentinel}`],
     ];
     for (const [nodes, grant] of grants) for (const node of nodes) await node.call(...grant.split(' '));
     const library = "#!lua name=library\nredis.register_function('one', function() return 1 end)";
-    await rig.direct('bucket-1', 'FUNCTION', 'LOAD', library);
+    await deployment.direct('bucket-1', 'FUNCTION', 'LOAD', library);
 
     const own = ['redis', 'sentinel'].flatMap((server) => [
       `--${server}-username`,
@@ -76,7 +85,7 @@ describe("the proxy's own credentials", () => {
       `--${server}-password`,
       'password',
     ]);
-    const proxy = await rig.proxy(own);
+    const proxy = await deployment.proxy(own);
     const client = await proxy.connect();
     await client.call('AUTH', LOCKED.redisPassword);
     const sha = await client.call('SCRIPT', 'LOAD', 'return 1');
@@ -85,19 +94,19 @@ describe("the proxy's own credentials", () => {
       'OK',
       2,
     ]);
-    await until(async () => (await rig.direct('bucket-2', 'FUNCTION', 'LIST')).length === 1);
+    await until(async () => (await deployment.direct('bucket-2', 'FUNCTION', 'LIST')).length === 1);
 
-    await rig.direct('locator', 'SET', 'loc:tag', 'bucket-1');
+    await deployment.direct('locator', 'SET', 'loc:tag', 'bucket-1');
     await client.call('SET', 'a{tag}', 1);
     for (const command of [['move', 'tag', 'bucket-2'], ['gc'], ['adopt'], ['status']]) {
-      expect(await keyferry(rig, ...command, ...own)).toMatchObject({
+      expect(await keyferry(deployment, ...command, ...own)).toMatchObject({
         code: 0,
         stderr: expect.not.stringContaining('NOPERM'),
       });
     }
 
     const access = { credentials: { username: 'keyferry', password: 'password' } };
-    const sentinels = rig.topology.sentinels.map(({ address }) => address);
+    const sentinels = deployment.topology.sentinels.map(({ address }) => address);
     const options = {
       sentinels,
       sentinelAccess: access,
@@ -106,7 +115,7 @@ describe("the proxy's own credentials", () => {
       report() {},
     };
     await plannedFailover({ bucket: 'bucket-1', ...options });
-    await until(async () => (await rig.direct('bucket-1', 'SCRIPT', 'EXISTS', sha))[0]);
+    await until(async () => (await deployment.direct('bucket-1', 'SCRIPT', 'EXISTS', sha))[0]);
 
     for (const node of grants.flatMap(([nodes]) => nodes)) expect(await node.call('ACL', 'LOG')).toEqual([]);
   });
@@ -114,10 +123,10 @@ describe("the proxy's own credentials", () => {
 
 describe('--trust-clients', () => {
   test('on loopback and on a Unix socket it lends the credentials, and a client may still log in', async (t) => {
-    const rig = await ownRig(t, 'single', LOCKED);
-    await rig.direct('bucket-1', 'ACL', 'SETUSER', 'app', 'on', '>pw', '+acl');
+    const deployment = await ownRig(t, 'single', LOCKED);
+    await deployment.direct('bucket-1', 'ACL', 'SETUSER', 'app', 'on', '>pw', '+acl');
     for (const address of ['127.0.0.1:0', '[::1]:0', 'localhost:0', tempFile(t, 'proxy.sock')]) {
-      const client = await (await listeningOn(rig, address, [...OWN, '--trust-clients'])).connect();
+      const client = await (await listeningOn(deployment, address, [...OWN, '--trust-clients'])).connect();
       const whoami = ['ACL', 'WHOAMI'];
       const replies = await client.pipeline([whoami, ['AUTH', 'app', 'pw'], whoami, ['RESET'], whoami]);
       expect(replies, address).toEqual(['default', 'OK', 'app', 'RESET', 'default']);
@@ -125,9 +134,9 @@ describe('--trust-clients', () => {
   });
 
   test('it is refused on every interface', async (t) => {
-    const rig = await ownRig(t, 'single', LOCKED);
+    const deployment = await ownRig(t, 'single', LOCKED);
     for (const address of [':0', '0.0.0.0:0']) {
-      await expect(listeningOn(rig, address, [...OWN, '--trust-clients'])).rejects.toThrow(
+      await expect(listeningOn(deployment, address, [...OWN, '--trust-clients'])).rejects.toThrow(
         /needs a loopback address or a Unix socket/,
       );
     }
@@ -144,8 +153,8 @@ describe('a Redis with no password', () => {
   });
 
   test('setting a password locks new clients out, and removing it lets them in', async (t) => {
-    const rig = await ownRig(t, 'single', OPEN);
-    const proxy = await rig.proxy();
+    const deployment = await ownRig(t, 'single', OPEN);
+    const proxy = await deployment.proxy();
     const earlier = await proxy.connect();
     await earlier.call('CONFIG', 'SET', 'requirepass', 'pw');
 
@@ -156,9 +165,9 @@ describe('a Redis with no password', () => {
   });
 
   test('a client that arrives while the master stalls needs a password that was set earlier', async (t) => {
-    const rig = await ownRig(t, 'single', OPEN);
-    const proxy = await rig.proxy();
-    const master = await rig.topology.master('bucket-1');
+    const deployment = await ownRig(t, 'single', OPEN);
+    const proxy = await deployment.proxy();
+    const master = await deployment.topology.master('bucket-1');
     const earlier = await proxy.connect();
     await earlier.pipeline([
       ['CONFIG', 'SET', 'requirepass', 'pw'],
@@ -177,12 +186,12 @@ describe('a Redis with no password', () => {
 });
 
 test('the socket file of a killed proxy is replaced, and that of a live one is not', async (t) => {
-  const rig = await ownRig(t, 'single', OPEN);
+  const deployment = await ownRig(t, 'single', OPEN);
   const path = tempFile(t, 'proxy.sock');
-  const first = await rig.proxyProcess(rig.flags.with(1, path), { instead: true });
-  await expect(listeningOn(rig, path)).rejects.toThrow(/already in use/);
+  const first = await deployment.proxyProcess(deployment.flags.with(1, path), { instead: true });
+  await expect(listeningOn(deployment, path)).rejects.toThrow(/already in use/);
 
   first.child.kill('SIGKILL');
   await first.exited;
-  expect(await (await (await listeningOn(rig, path)).connect()).call('PING')).toBe('PONG');
+  expect(await (await (await listeningOn(deployment, path)).connect()).call('PING')).toBe('PONG');
 });

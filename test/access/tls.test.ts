@@ -6,7 +6,7 @@ import {
   CLOSED_AFTER_HANDSHAKE,
   makeCertificates,
 } from '../support/certificates.js';
-import { CALM, ownRig, replicated } from '../support/failover.js';
+import { MANUAL_FAILOVER, ownRig, replicated } from '../support/failover.js';
 import { until } from '../support/poll.js';
 
 let trusted: Certificates;
@@ -22,7 +22,7 @@ beforeAll(async () => {
 });
 afterAll(() => Promise.all([trusted, foreign, named].map((certificates) => certificates.remove())));
 
-const ALONE = { ...CALM, replicas: 0 };
+const NO_REPLICA = { ...MANUAL_FAILOVER, replicas: 0 };
 
 const towards = (server, { ca, cert, key }) => [
   `--${server}-tls`,
@@ -37,8 +37,8 @@ const showing = ({ cert, key }) => ({
 });
 
 /** What a proxy with these flags says that it is waiting for, once that matches. */
-async function expectWaiting(rig, flags, pattern) {
-  const { logs } = await rig.proxy(flags, { ready: false });
+async function expectWaiting(deployment, flags, pattern) {
+  const { logs } = await deployment.proxy(flags, { ready: false });
   await until(() => logs.some(({ msg, problem }) => msg.startsWith('waiting for') && pattern.test(problem)), {
     what: `a wait for ${pattern}`,
   });
@@ -49,7 +49,7 @@ describe('TLS towards clients', () => {
   const serving = () => ['--tls-cert-file', trusted.server.cert, '--tls-key-file', trusted.server.key];
 
   test('large values and a half-close pass, and a plain client is dropped', async (t) => {
-    const proxy = await (await ownRig(t, 'single', ALONE)).proxy(serving());
+    const proxy = await (await ownRig(t, 'single', NO_REPLICA)).proxy(serving());
     await expect((await proxy.connect()).call('PING')).rejects.toThrow('the connection closed');
 
     const client = await proxy.connect({ ca: readFileSync(trusted.ca) });
@@ -64,7 +64,7 @@ describe('TLS towards clients', () => {
   });
 
   test('with tls-client-ca-file only a certificate from that authority gets in', async (t) => {
-    const proxy = await (await ownRig(t, 'single', ALONE)).proxy([
+    const proxy = await (await ownRig(t, 'single', NO_REPLICA)).proxy([
       ...serving(),
       '--tls-client-ca-file',
       trusted.ca,
@@ -80,15 +80,20 @@ describe('TLS towards clients', () => {
 describe('TLS towards Redis and Sentinel', () => {
   test('with client certificates and host names, it holds through a failover', async (t) => {
     const tls = { ...named.server, requireClientCert: true };
-    const rig = await ownRig(t, 'multi', { ...CALM, buckets: ['bucket-1'], tls, host: 'localhost' });
-    const client = await (await rig.proxy(towardsBoth(named.client))).connect();
+    const deployment = await ownRig(t, 'multi', {
+      ...MANUAL_FAILOVER,
+      buckets: ['bucket-1'],
+      tls,
+      host: 'localhost',
+    });
+    const client = await (await deployment.proxy(towardsBoth(named.client))).connect();
     const value = 'abcdefg'.repeat(500_000);
     await client.pipeline([
       ['SET', 'k', value],
       ['WAIT', 1, 0],
     ]);
 
-    const { port } = (await rig.topology.failover('bucket-1')).address;
+    const { port } = (await deployment.topology.failover('bucket-1')).address;
     expect((await client.call('GET', 'k')) === value).toBe(true);
     expect(await client.call('SENTINEL', 'GET-MASTER-ADDR-BY-NAME', 'bucket-1')).toEqual([
       'localhost',
@@ -97,23 +102,31 @@ describe('TLS towards Redis and Sentinel', () => {
   });
 
   test('each side verifies the authority by itself, unless told not to', async (t) => {
-    const rig = await ownRig(t, 'single', { ...ALONE, tls: trusted.server });
+    const deployment = await ownRig(t, 'single', { ...NO_REPLICA, tls: trusted.server });
     const [good, bad] = [{ ca: trusted.ca }, { ca: foreign.ca }];
     await expectWaiting(
-      rig,
+      deployment,
       [...towards('redis', good), ...towards('sentinel', bad)],
       /^no Sentinel.*certificate/,
     );
-    await expectWaiting(rig, [...towards('redis', bad), ...towards('sentinel', good)], /^127.*certificate/);
+    await expectWaiting(
+      deployment,
+      [...towards('redis', bad), ...towards('sentinel', good)],
+      /^127.*certificate/,
+    );
 
-    const proxy = await rig.proxy([...towardsBoth(bad), '--redis-tls-verify=no', '--sentinel-tls-verify=no']);
+    const proxy = await deployment.proxy([
+      ...towardsBoth(bad),
+      '--redis-tls-verify=no',
+      '--sentinel-tls-verify=no',
+    ]);
     expect(await (await proxy.connect()).call('PING')).toBe('PONG');
   });
 
   test('a certificate for another name is refused', async (t) => {
-    const rig = await ownRig(t, 'single', { ...ALONE, tls: named.server, host: 'localhost' });
-    const flags = rig.flags.map((flag) => flag.replace('localhost', '127.0.0.1'));
-    const { logs } = await rig.proxy([...flags, ...towardsBoth(named.client)], {
+    const deployment = await ownRig(t, 'single', { ...NO_REPLICA, tls: named.server, host: 'localhost' });
+    const flags = deployment.flags.map((flag) => flag.replace('localhost', '127.0.0.1'));
+    const { logs } = await deployment.proxy([...flags, ...towardsBoth(named.client)], {
       instead: true,
       ready: false,
     });
@@ -121,23 +134,29 @@ describe('TLS towards Redis and Sentinel', () => {
   });
 
   test('a server that wants a client certificate is not reached without one', async (t) => {
-    const rig = await ownRig(t, 'single', { ...ALONE, tls: { ...trusted.server, requireClientCert: true } });
+    const deployment = await ownRig(t, 'single', {
+      ...NO_REPLICA,
+      tls: { ...trusted.server, requireClientCert: true },
+    });
     await expectWaiting(
-      rig,
+      deployment,
       [...towards('redis', { ca: trusted.ca }), ...towards('sentinel', trusted.client)],
       /^127/,
     );
   });
 
   test('IPv6 works on every side, through a failover', async (t) => {
-    const rig = await ownRig(t, 'single', { ...CALM, host: '::1', tls: trusted.server });
-    const proxy = await rig.proxy([...rig.flags.with(1, '[::1]:0'), ...towardsBoth(trusted.client)], {
-      instead: true,
-    });
+    const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, host: '::1', tls: trusted.server });
+    const proxy = await deployment.proxy(
+      [...deployment.flags.with(1, '[::1]:0'), ...towardsBoth(trusted.client)],
+      {
+        instead: true,
+      },
+    );
     const client = await proxy.connect();
     expect(await client.call('INCR', 'n')).toBe(1);
-    await replicated(rig);
-    await rig.topology.failover('bucket-1');
+    await replicated(deployment);
+    await deployment.topology.failover('bucket-1');
     expect(await client.call('INCR', 'n')).toBe(2);
   });
 });

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { makeTempFolder } from '../../src/dev/folder.js';
 import { runIfAbandoned } from '../../src/dev/guard.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 
 const TIMEOUT_MS = 40_000;
 const SHOWN_LINES = 40;
@@ -89,10 +89,10 @@ if (!names.every((name) => Object.hasOwn(APPS, name)) || !['single', 'multi', 'c
   process.exit(2);
 }
 
-const rig = await Rig.start(mode);
+const deployment = await Deployment.start(mode);
 const folder = makeTempFolder();
 try {
-  const proxy = await rig.proxyProcess(flags);
+  const proxy = await deployment.proxyProcess(flags);
   for (const name of names) {
     const startedAt = performance.now();
     try {
@@ -106,6 +106,6 @@ try {
   if (process.exitCode)
     console.log(`The proxy's log:\n${lastLines(proxy.logs.map((line) => JSON.stringify(line)))}`);
 } finally {
-  await rig.stop();
+  await deployment.stop();
   await folder.remove();
 }

@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, test, vi } from 'vitest';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { relayMaster } from '../support/relay.js';
 import { Push } from '../support/resp.js';
@@ -16,21 +16,21 @@ const LONG_MS = 9500;
 /** The least rights of a proxy in single mode, which do not include CLIENT LIST. */
 const LEAST = '+ping +role +info +command +script|load +function|list +function|dump +function|restore';
 
-let rig: Rig;
+let deployment: Deployment;
 const relays = [];
 
 beforeAll(async () => {
   const redisConfig = ['enable-debug-command yes'];
-  rig = await Rig.start('multi', { buckets: SERVERS.split(' '), redisConfig });
+  deployment = await Deployment.start('multi', { buckets: SERVERS.split(' '), redisConfig });
 });
 
 afterAll(async () => {
-  await rig.stop();
+  await deployment.stop();
   for (const relay of relays) await relay.close();
 });
 
 async function relayed(name, options = {}) {
-  const relay = await relayMaster(rig.topology, name, options);
+  const relay = await relayMaster(deployment.topology, name, options);
   relays.push(relay);
   return relay;
 }
@@ -40,12 +40,12 @@ const flagsFor = (...flags) => [
   '127.0.0.1:0',
   '--failover-wait',
   '40s',
-  ...rig.sentinelFlags,
+  ...deployment.sentinelFlags,
   ...flags,
 ];
 
 async function scene(name, { limited = false, ownProcess = false, ...options } = {}) {
-  const [redis] = rig.topology.nodes(name);
+  const [redis] = deployment.topology.nodes(name);
   const relay = await relayed(name, options);
   const flags = flagsFor('--single-bucket', name);
   if (limited) {
@@ -53,8 +53,8 @@ async function scene(name, { limited = false, ownProcess = false, ...options } =
     flags.push('--redis-username', 'proxy', '--redis-password', 'secret');
   }
   const proxy = await (ownProcess
-    ? rig.proxyProcess(flags, { instead: true })
-    : rig.proxy(flags, { instead: true }));
+    ? deployment.proxyProcess(flags, { instead: true })
+    : deployment.proxy(flags, { instead: true }));
   const client = async (...commands) => {
     const connected = await proxy.connect();
     for (const command of commands) await connected.call(...command);
@@ -184,7 +184,9 @@ test.concurrent('multi mode recovers when every flow to the locator and a bucket
   expect,
 }) => {
   const both = [await relayed('locator'), await relayed('sharded')];
-  const proxy = await rig.proxy(flagsFor('--mode', 'multi', '--bucket-name', 'sharded'), { instead: true });
+  const proxy = await deployment.proxy(flagsFor('--mode', 'multi', '--bucket-name', 'sharded'), {
+    instead: true,
+  });
   const [reader, writer] = [await proxy.connect(), await proxy.connect()];
   await reader.call('SET', 'old', 'v');
   for (const relay of both) relay.forget();

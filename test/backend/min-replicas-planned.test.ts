@@ -1,28 +1,28 @@
 import { test } from 'vitest';
 import { plannedFailover } from '../../src/failover/planned.js';
 import { commands } from '../support/commands.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 
-const commandLine = (rig) =>
+const commandLine = (deployment) =>
   plannedFailover({
     bucket: 'bucket-1',
-    sentinels: rig.topology.sentinels.map(({ address }) => address),
+    sentinels: deployment.topology.sentinels.map(({ address }) => address),
     sentinelAccess: {},
     redisAccess: {},
     timeoutMs: 20_000,
     report: () => {},
   });
-const serversOwn = (rig) => rig.topology.failover('bucket-1');
+const serversOwn = (deployment) => deployment.topology.failover('bucket-1');
 
 /** Sentinel's own messages to the old master do this too, but only now and then. */
-async function withFullCopy(rig) {
-  const [master, replica] = rig.topology.nodes('bucket-1');
+async function withFullCopy(deployment) {
+  const [master, replica] = deployment.topology.nodes('bucket-1');
   const diverge = async () => {
     await until(async () => (await replica.info('replication')).role === 'master');
     await master.call('PUBLISH', 'news', 'that the new master never hears');
   };
-  await Promise.all([serversOwn(rig), diverge()]);
+  await Promise.all([serversOwn(deployment), diverge()]);
 }
 
 test.concurrent.for([
@@ -33,14 +33,19 @@ test.concurrent.for([
   "%s gives no error with min-replicas-to-write and Redis's default delay before a full copy",
   async ([, mode, failOver], { expect, onTestFinished }) => {
     const redisConfig = ['min-replicas-to-write 1'];
-    const rig = await Rig.start(mode, { redisConfig, replicas: 1, sentinels: 1, downAfterMs: 60_000 });
-    onTestFinished(() => rig.stop());
-    for (const node of rig.topology.nodes('bucket-1'))
+    const deployment = await Deployment.start(mode, {
+      redisConfig,
+      replicas: 1,
+      sentinels: 1,
+      downAfterMs: 60_000,
+    });
+    onTestFinished(() => deployment.stop());
+    for (const node of deployment.topology.nodes('bucket-1'))
       await node.call('CONFIG', 'SET', 'repl-diskless-sync', 'yes', 'repl-diskless-sync-delay', 5);
-    const proxy = await rig.proxy(['--failover-wait', '30s']);
+    const proxy = await deployment.proxy(['--failover-wait', '30s']);
 
     let over = false;
-    const failover = failOver(rig).finally(() => (over = true));
+    const failover = failOver(deployment).finally(() => (over = true));
     /** Runs the script again and again. Gives the first rounds whose last reply is not the count so far. */
     const count = async (script) => {
       const client = await proxy.connect();
@@ -66,18 +71,18 @@ test.concurrent.for([
 );
 
 test.concurrent('a master that has lost its replica for good still refuses writes, and serves reads', async (t) => {
-  const rig = await Rig.start('single', {
+  const deployment = await Deployment.start('single', {
     redisConfig: ['min-replicas-to-write 1'],
     replicas: 1,
     sentinels: 1,
   });
-  t.onTestFinished(() => rig.stop());
-  const client = await (await rig.proxy()).connect();
-  const [master, replica] = rig.topology.nodes('bucket-1');
+  t.onTestFinished(() => deployment.stop());
+  const client = await (await deployment.proxy()).connect();
+  const [master, replica] = deployment.topology.nodes('bucket-1');
   await client.call('SET', 'k', 'v');
   await replica.kill();
   await until(async () => (await master.info('replication')).min_slaves_good_slaves === '0');
   const script = commands('SET k w; GET k; MULTI; SET k w; EXEC; WATCH k; MULTI; SET k w; EXEC');
-  const expected = await (await rig.connect(master.address)).pipeline(script);
+  const expected = await (await deployment.connect(master.address)).pipeline(script);
   for (let i = 0; i < 2; i++) t.expect(await client.pipeline(script)).toEqual(expected);
 });

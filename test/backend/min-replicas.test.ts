@@ -1,22 +1,30 @@
 import { afterAll, beforeAll, test } from 'vitest';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { failOverWithoutLag } from '../support/failover.js';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
 
 // Each test fails over a master of its own.
 
-let rig: Rig;
+let deployment: Deployment;
 
 beforeAll(async () => {
   const buckets = ['single', 'limited', 'sharded'];
   const redisConfig = ['min-replicas-to-write 1'];
-  rig = await Rig.start('multi', { buckets, redisConfig, replicas: 1, sentinels: 1, downAfterMs: 60_000 });
+  deployment = await Deployment.start('multi', {
+    buckets,
+    redisConfig,
+    replicas: 1,
+    sentinels: 1,
+    downAfterMs: 60_000,
+  });
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
 const proxyFor = (...flags) =>
-  rig.proxy(['--listen-addr', '127.0.0.1:0', ...rig.sentinelFlags, ...flags], { instead: true });
+  deployment.proxy(['--listen-addr', '127.0.0.1:0', ...deployment.sentinelFlags, ...flags], {
+    instead: true,
+  });
 
 /** Sends the commands again and again until the failover is over, and once more. Gives each round's replies. */
 async function repeatThrough(failover, client, commandsFor) {
@@ -34,7 +42,7 @@ async function repeatThrough(failover, client, commandsFor) {
 test('writes wait until the new master has a replica, and keep their order', async ({ expect }) => {
   const proxy = await proxyFor('--single-bucket', 'single');
   const clients = await Promise.all([proxy.connect(), proxy.connect(), proxy.connect()]);
-  const failover = failOverWithoutLag(rig, 'single', [proxy]);
+  const failover = failOverWithoutLag(deployment, 'single', [proxy]);
   const [plain, scripted, watched] = await Promise.all([
     repeatThrough(failover, clients[0], () => [
       ['INCR', 'a'],
@@ -51,12 +59,12 @@ test('writes wait until the new master has a replica, and keep their order', asy
 
 test('reads go on meanwhile, and the wait ends with failover-wait', async ({ expect }) => {
   // This proxy may not make the old master a replica, and Sentinel takes ten seconds to.
-  for (const node of rig.topology.nodes('limited'))
+  for (const node of deployment.topology.nodes('limited'))
     await node.call('ACL', 'SETUSER', 'proxy', 'on', '>secret', '~*', '+@all', '-replicaof');
   const login = ['--redis-username', 'proxy', '--redis-password', 'secret'];
   const proxy = await proxyFor('--single-bucket', 'limited', '--failover-wait', '6s', ...login);
   const [reader, writer] = [await proxy.connect(), await proxy.connect()];
-  await rig.topology.failover('limited');
+  await deployment.topology.failover('limited');
   await until(() => proxy.logs.some(({ msg }) => msg === 'the master changed'));
   writer.send(['SET', 'k', 'v']);
   for (let i = 0; i < 10; i++) expect(await reader.call('GET', 'k')).toBeNull();
@@ -66,7 +74,7 @@ test('reads go on meanwhile, and the wait ends with failover-wait', async ({ exp
 
 test('new keys wait for the replica of a new locator', async ({ expect }) => {
   const client = await (await proxyFor('--mode', 'multi', '--bucket-name', 'sharded')).connect();
-  const failover = rig.topology.failover('locator');
+  const failover = deployment.topology.failover('locator');
   const rounds = await repeatThrough(failover, client, (round) => [['SET', `key:${round}`, 'v']]);
   await failover;
   expect(rounds.flat().filter((reply) => reply !== 'OK')).toEqual([]);

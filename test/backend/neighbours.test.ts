@@ -1,23 +1,23 @@
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { BUCKETS, Rig } from '../support/deployment.js';
+import { BUCKETS, Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { Push, RespError } from '../support/resp.js';
 
 const [BUCKET] = BUCKETS;
 const TOO_LARGE = 'v'.repeat(1_100_000);
 
-let rig: Rig;
-const redis = (...args) => rig.direct(BUCKET, ...args);
+let deployment: Deployment;
+const redis = (...args) => deployment.direct(BUCKET, ...args);
 
 beforeAll(async () => {
-  rig = await Rig.start('single', { redisConfig: ['enable-debug-command yes'] });
+  deployment = await Deployment.start('single', { redisConfig: ['enable-debug-command yes'] });
 });
 afterEach(async () => {
-  await rig.clear();
+  await deployment.clear();
   await redis('CLIENT', 'UNPAUSE');
   await redis('FLUSHALL');
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
 async function configure(name, value, before) {
   await redis('CONFIG', 'SET', name, value);
@@ -25,7 +25,7 @@ async function configure(name, value, before) {
 }
 
 async function clients(count, flags = []) {
-  const proxy = await rig.proxy(flags);
+  const proxy = await deployment.proxy(flags);
   const connected = await Promise.all(Array.from({ length: count }, () => proxy.connect()));
   for (const client of connected) await client.call('PING');
   return connected;
@@ -169,10 +169,10 @@ describe('backend-timeout', () => {
   });
 
   test('fails commands for a frozen master without waiting for failover-wait', async () => {
-    const proxy = await rig.proxy([...TIMEOUT, '--failover-wait', '60s']);
+    const proxy = await deployment.proxy([...TIMEOUT, '--failover-wait', '60s']);
     const client = await proxy.connect();
     await client.call('SET', 'k', 'v');
-    const master = await rig.topology.master(BUCKET);
+    const master = await deployment.topology.master(BUCKET);
     await master.freeze();
     try {
       await expect(client.call('GET', 'k')).rejects.toThrow(/^ERR timed out/);

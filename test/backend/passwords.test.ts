@@ -2,15 +2,15 @@ import { spawn } from 'node:child_process';
 import { appendFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { BUCKETS, MAIN, Rig } from '../support/deployment.js';
+import { BUCKETS, Deployment, MAIN } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 
 const PASSWORD = 'correct-horse';
 
 async function rigWith(options) {
-  const rig = await Rig.start('single', options);
-  onTestFinished(() => rig.stop());
-  return rig;
+  const deployment = await Deployment.start('single', options);
+  onTestFinished(() => deployment.stop());
+  return deployment;
 }
 
 /** Runs the command line with every debug switch on, and gives all that it has printed once that matches. */
@@ -25,29 +25,29 @@ async function outputOf(args, awaited) {
 }
 
 test('DEBUG=* shows no password', async () => {
-  const rig = await rigWith({ redisPassword: PASSWORD, sentinelPassword: PASSWORD });
-  const output = await outputOf([...rig.flags, '--sentinel-password', PASSWORD], /"msg":"ready"/);
+  const deployment = await rigWith({ redisPassword: PASSWORD, sentinelPassword: PASSWORD });
+  const output = await outputOf([...deployment.flags, '--sentinel-password', PASSWORD], /"msg":"ready"/);
   expect(output).toContain('ioredis:redis');
   expect(output).not.toContain(PASSWORD);
   expect(output).not.toContain(Buffer.from(PASSWORD).toString('hex'));
 });
 
 test('a server without AUTH does not get the password into the log or a reply', async () => {
-  const rig = await rigWith({ redisConfig: ['rename-command AUTH ""'] });
-  expect(await outputOf([...rig.flags, '--failover-wait', '200ms'], /unknown command/)).not.toContain(
+  const deployment = await rigWith({ redisConfig: ['rename-command AUTH ""'] });
+  expect(await outputOf([...deployment.flags, '--failover-wait', '200ms'], /unknown command/)).not.toContain(
     PASSWORD,
   );
 
-  const client = await (await rig.proxy()).connect();
+  const client = await (await deployment.proxy()).connect();
   const [reply] = await client.pipeline([['AUTH', PASSWORD]]);
   expect(reply.message).toBe("ERR unknown command 'AUTH'");
 });
 
 test('nor does a server without HELLO', async () => {
-  const rig = await rigWith({ redisPassword: PASSWORD });
-  const proxy = await rig.proxy(['--redis-password', PASSWORD, '--trust-clients']);
+  const deployment = await rigWith({ redisPassword: PASSWORD });
+  const proxy = await deployment.proxy(['--redis-password', PASSWORD, '--trust-clients']);
   const client = await proxy.connect();
-  const master = await rig.topology.master(BUCKETS[0]);
+  const master = await deployment.topology.master(BUCKETS[0]);
   appendFileSync(join(master.folder, 'redis.conf'), 'rename-command HELLO ""\n');
   await master.restart();
   const [reply] = await client.pipeline([['GET', 'k']]);

@@ -3,7 +3,7 @@ import { execFile } from 'node:child_process';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs, promisify } from 'node:util';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { cpuMicroseconds, peakMemoryMb } from './proc.js';
 
 const { values } = parseArgs({
@@ -53,19 +53,19 @@ async function throughput({ host, port }, end) {
 }
 
 async function measure(autoGc) {
-  const rig = await Rig.start('multi');
+  const deployment = await Deployment.start('multi');
   try {
-    const proxy = await rig.proxyProcess(['--auto-gc', autoGc]);
+    const proxy = await deployment.proxyProcess(['--auto-gc', autoGc]);
     const pids = [
       proxy.child.pid,
-      ...['locator', ...rig.buckets].map((name) => rig.topology.nodes(name)[0].pid),
+      ...['locator', ...deployment.buckets].map((name) => deployment.topology.nodes(name)[0].pid),
     ];
     const cpu = () => pids.reduce((sum, pid) => sum + cpuMicroseconds(pid), 0);
     const start = performance.now();
     const stop = stream(proxy.address);
     const sizes = [];
     const timer = setInterval(
-      async () => sizes.push(await rig.direct('locator', 'DBSIZE')),
+      async () => sizes.push(await deployment.direct('locator', 'DBSIZE')),
       REPORT_SECONDS * 1000,
     );
 
@@ -81,7 +81,7 @@ async function measure(autoGc) {
     );
     return rate;
   } finally {
-    await rig.stop();
+    await deployment.stop();
   }
 }
 

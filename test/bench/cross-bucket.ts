@@ -1,12 +1,12 @@
 /** Measures commands whose keys must first be brought into one bucket. docs/benchmarks.md has the figures. */
 import { parseArgs } from 'node:util';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { repaired } from '../support/locator.js';
 
 const { values } = parseArgs({ options: { replicas: { type: 'string', default: '0,1' } } });
 const SIZES = [10_000, 1_000_000];
 const STEP = 10_000;
-const [ALONE, WARM_UP, TOGETHER, CLIENTS] = [300, 2000, 10_000, 50];
+const [NO_REPLICA, WARM_UP, TOGETHER, CLIENTS] = [300, 2000, 10_000, 50];
 
 /** Key i is in the bucket i % 3. ARGV: the first key, and the bucket, or nothing for the locator. */
 const FILL = `for i = ARGV[1], ARGV[1] + ${STEP - 1} do
@@ -18,10 +18,10 @@ end`;
 let made = 0;
 
 /** Pairs of new keys, each pair in two buckets. */
-async function pairs(rig, client, count) {
+async function pairs(deployment, client, count) {
   const all = Array.from({ length: count }, () => [`from:${++made}`, `to:${made}`]);
   const bucketOf = (i, side) => `bucket-${((i + side * (1 + ((i >> 2) % 2))) % 3) + 1}`;
-  await rig.direct(
+  await deployment.direct(
     'locator',
     'MSET',
     ...all.flatMap((pair, i) => pair.flatMap((key, side) => [`loc:${key}`, bucketOf(i, side)])),
@@ -31,8 +31,8 @@ async function pairs(rig, client, count) {
 }
 
 /** Returns each command's time in milliseconds, sorted, and the commands a second. */
-async function rename(rig, clients, count) {
-  const all = await pairs(rig, clients[0], count);
+async function rename(deployment, clients, count) {
+  const all = await pairs(deployment, clients[0], count);
   const [waiting, times, start] = [[...all], [], performance.now()];
   await Promise.all(
     clients.map(async (client) => {
@@ -51,25 +51,27 @@ async function rename(rig, clients, count) {
 }
 
 async function measure(keys, replicas) {
-  const rig = await Rig.start('multi', { replicas, sentinels: 1, downAfterMs: 30_000 });
+  const deployment = await Deployment.start('multi', { replicas, sentinels: 1, downAfterMs: 30_000 });
   try {
     for (let first = 0; first < keys; first += STEP)
       await Promise.all(
-        ['', ...rig.buckets].map((name) => rig.direct(name || 'locator', 'EVAL', FILL, 0, first, name)),
+        ['', ...deployment.buckets].map((name) =>
+          deployment.direct(name || 'locator', 'EVAL', FILL, 0, first, name),
+        ),
       );
-    const [proxy] = await Promise.all([rig.proxyProcess(), rig.proxyProcess()]);
-    await repaired(rig, 300_000);
+    const [proxy] = await Promise.all([deployment.proxyProcess(), deployment.proxyProcess()]);
+    await repaired(deployment, 300_000);
     const clients = await Promise.all(Array.from({ length: CLIENTS }, () => proxy.connect()));
-    await rename(rig, clients, WARM_UP);
-    const alone = await rename(rig, clients.slice(0, 1), ALONE);
-    const together = await rename(rig, clients, TOGETHER);
+    await rename(deployment, clients, WARM_UP);
+    const alone = await rename(deployment, clients.slice(0, 1), NO_REPLICA);
+    const together = await rename(deployment, clients, TOGETHER);
     const at = ({ times }, share) => times[Math.ceil(share * times.length) - 1].toFixed(1);
     return (
       `one client: p50 ${at(alone, 0.5)} ms, p99 ${at(alone, 0.99)} ms; ` +
       `${CLIENTS} clients: ${Math.round(together.rate)} commands/s, p50 ${at(together, 0.5)} ms, p99 ${at(together, 0.99)} ms`
     );
   } finally {
-    await rig.stop();
+    await deployment.stop();
   }
 }
 

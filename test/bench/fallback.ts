@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { commandLine, count } from '../chaos/flags.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 
 const CLIENTS = 50;
@@ -49,11 +49,11 @@ async function writeAll(proxy) {
   return keys / ((performance.now() - startedAt) / 1000);
 }
 
-const rig = await Rig.start(mode);
+const deployment = await Deployment.start(mode);
 const folder = mkdtempSync(join(dir, 'keyferry-'));
 try {
-  const plain = await rig.proxyProcess();
-  const proxy = await rig.proxyProcess(['--fallback-dir', folder, '--failover-wait', '2s']);
+  const plain = await deployment.proxyProcess();
+  const proxy = await deployment.proxyProcess(['--fallback-dir', folder, '--failover-wait', '2s']);
   for (const [name, each] of Object.entries({ off: plain, on: proxy })) {
     // The first round gives the keys their locations, and warms the proxy up.
     await throughput(each, 'set');
@@ -64,7 +64,7 @@ try {
       );
   }
 
-  const masters = rig.buckets.map((bucket) => rig.topology.nodes(bucket)[0]);
+  const masters = deployment.buckets.map((bucket) => deployment.topology.nodes(bucket)[0]);
   const client = await proxy.connect();
   const shows = (field) =>
     until(async () => (await client.call('INFO', 'fallback')).includes(`fallback_${field}\r`), {
@@ -85,6 +85,6 @@ try {
   const arrived = sizes.reduce((a, b) => a + b);
   if (arrived !== keys) throw new Error(`${arrived} of ${keys} keys arrived`);
 } finally {
-  await rig.stop();
+  await deployment.stop();
   rmSync(folder, { recursive: true });
 }

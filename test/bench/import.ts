@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { formatAddress } from '../../src/common/address.js';
-import { MAIN, Rig } from '../support/deployment.js';
+import { Deployment, MAIN } from '../support/deployment.js';
 import { startTopology } from '../support/topology.js';
 import { peakMemoryMb } from './proc.js';
 
@@ -25,15 +25,15 @@ function sample(pid, peaks) {
 }
 
 async function measure(keys, source) {
-  const rig = await Rig.start('multi');
+  const deployment = await Deployment.start('multi');
   try {
     const flags = [
       ...source,
-      ...rig.sentinelFlags,
+      ...deployment.sentinelFlags,
       '--mode',
       'multi',
       '--bucket-name',
-      rig.buckets.join(','),
+      deployment.buckets.join(','),
     ];
     const startedAt = performance.now();
     const child = spawn(process.execPath, [MAIN, 'import', ...flags], {
@@ -50,7 +50,7 @@ async function measure(keys, source) {
     const seconds = (performance.now() - startedAt) / 1000;
     clearInterval(sampler);
 
-    const sizes = await Promise.all(rig.buckets.map((bucket) => rig.direct(bucket, 'DBSIZE')));
+    const sizes = await Promise.all(deployment.buckets.map((bucket) => deployment.direct(bucket, 'DBSIZE')));
     const arrived = sizes.reduce((a, b) => a + b);
     if (status !== 0 || arrived !== keys)
       throw new Error(`status ${status}, ${arrived} of ${keys} keys:\n${log}`);
@@ -67,7 +67,7 @@ async function measure(keys, source) {
     ];
     console.log(`| ${cells.join(' | ')} |`);
   } finally {
-    await rig.stop();
+    await deployment.stop();
   }
 }
 

@@ -1,12 +1,12 @@
 import { cpus } from 'node:os';
 import { OperatorError } from '../../src/common/errors.js';
-import { Arena, type Contender, failureOf } from './arena.js';
 import type { ContenderName } from './contenders.js';
 import { measure, type Sample } from './measure.js';
 import { type BenchOptions, parseOptions, USAGE } from './options.js';
 import { type Cores, peakMemoryMb, pickCores } from './proc.js';
 import { report, type Series } from './report.js';
-import { type Scene, WORKLOADS, type Workload } from './workloads.js';
+import { BenchServers, type Contender, failureOf } from './servers.js';
+import { type Dataset, WORKLOADS, type Workload } from './workloads.js';
 
 const ANY_CORES: Cores = { proxy: undefined, rest: undefined };
 /** A trial grows until it has run for this long. */
@@ -18,7 +18,7 @@ interface Entry {
 }
 
 async function run(
-  arena: Arena,
+  servers: BenchServers,
   contender: Contender,
   workload: Workload,
   requests: number,
@@ -27,9 +27,9 @@ async function run(
   // The first process of several does none of the work.
   const proxyPid = name === 'keyferry-workers' ? undefined : proxy?.pid;
   try {
-    const missesBefore = await arena.misses();
-    const sample = await measure({ address, proxyPid, workload, requests, core: arena.cores.rest });
-    const misses = (await arena.misses()) - missesBefore;
+    const missesBefore = await servers.misses();
+    const sample = await measure({ address, proxyPid, workload, requests, core: servers.cores.rest });
+    const misses = (await servers.misses()) - missesBefore;
     if (misses > 0) throw new Error(`${misses} reads went to a bucket that lacks the key`);
     return sample;
   } catch (error) {
@@ -38,21 +38,21 @@ async function run(
 }
 
 /** redis-benchmark takes a count, not a time, so a trial finds the count. It warms the JIT compiler too. */
-async function trial(arena: Arena, contender: Contender, workload: Workload): Promise<number> {
+async function trial(servers: BenchServers, contender: Contender, workload: Workload): Promise<number> {
   for (let requests = 4 * workload.clients * workload.pipeline; ; requests *= 4) {
-    const { perSecond } = await run(arena, contender, workload, Math.max(requests, 200));
+    const { perSecond } = await run(servers, contender, workload, Math.max(requests, 200));
     if (requests / perSecond > TRIAL_SECONDS) return perSecond;
   }
 }
 
-/** A scene's servers, and the contenders that have been started before them. */
-interface Stage {
-  readonly arena: Arena;
+/** A dataset's servers, and the contenders that have been started before them. */
+interface Setup {
+  readonly servers: BenchServers;
   readonly contenders: Map<ContenderName, Contender>;
 }
 
 async function prepare(
-  { arena, contenders }: Stage,
+  { servers, contenders }: Setup,
   workload: Workload,
   options: BenchOptions,
 ): Promise<Entry[]> {
@@ -60,60 +60,64 @@ async function prepare(
   const entries: Entry[] = [];
   let count = options.requests;
   for (const name of workload.contenders.filter((it) => options.contenders.includes(it))) {
-    const contender = contenders.get(name) ?? (await arena.enter(name));
+    const contender = contenders.get(name) ?? (await servers.startContender(name));
     contenders.set(name, contender);
-    const perSecond = await trial(arena, contender, workload);
+    const perSecond = await trial(servers, contender, workload);
     const requests = count ?? Math.max(Math.ceil(perSecond * options.seconds), workload.leastRequests ?? 0);
     // They should end together too.
     if (workload.atOnce) count = requests;
     entries.push({
       series: { contender: name, workload, samples: [] },
-      run: () => run(arena, contender, workload, requests),
+      run: () => run(servers, contender, workload, requests),
     });
   }
   return entries;
 }
 
-async function playRound(heat: readonly Entry[], round: number): Promise<void> {
-  const play = async (entry: Entry) => entry.series.samples.push(await entry.run());
+async function runRound(group: readonly Entry[], round: number): Promise<void> {
+  const runEntry = async (entry: Entry) => entry.series.samples.push(await entry.run());
   // The order rotates, so that no contender always runs first.
-  const first = round % heat.length;
-  const entries = [...heat.slice(first), ...heat.slice(0, first)];
-  if (heat[0]?.series.workload.atOnce) await Promise.all(entries.map(play));
-  else for (const entry of entries) await play(entry);
+  const first = round % group.length;
+  const entries = [...group.slice(first), ...group.slice(0, first)];
+  if (group[0]?.series.workload.atOnce) await Promise.all(entries.map(runEntry));
+  else for (const entry of entries) await runEntry(entry);
 }
 
-async function playScene(scene: Scene, cores: Cores, options: BenchOptions) {
-  const stages = new Map<Scene, Stage>();
-  const stageFor = (wanted: Scene): Stage => {
-    if (!stages.has(wanted))
-      stages.set(wanted, {
-        arena: new Arena(wanted.unpinned ? ANY_CORES : cores, wanted),
+async function runDataset(dataset: Dataset, cores: Cores, options: BenchOptions) {
+  const setups = new Map<Dataset, Setup>();
+  const setupFor = (wanted: Dataset): Setup => {
+    if (!setups.has(wanted))
+      setups.set(wanted, {
+        servers: new BenchServers(wanted.unpinned ? ANY_CORES : cores, wanted),
         contenders: new Map(),
       });
-    return stages.get(wanted);
+    return setups.get(wanted);
   };
   try {
-    const heats: Entry[][] = [];
-    for (const workload of options.workloads.filter((it) => it.scene === scene)) {
+    const groups: Entry[][] = [];
+    for (const workload of options.workloads.filter((it) => it.dataset === dataset)) {
       const { reference } = workload;
-      const heat = await prepare(stageFor(scene), workload, options);
+      const group = await prepare(setupFor(dataset), workload, options);
       if (reference !== undefined)
-        heat.push(...(await prepare(stageFor(reference.scene), reference, options)));
-      heats.push(heat);
+        group.push(...(await prepare(setupFor(reference.dataset), reference, options)));
+      groups.push(group);
     }
     for (let round = 0; round < options.rounds; round++) {
       console.error(`Round ${round + 1} of ${options.rounds}`);
-      for (const heat of heats) await playRound(heat, round);
+      for (const group of groups) await runRound(group, round);
     }
 
-    const { arena, contenders } = stageFor(scene);
+    const { servers, contenders } = setupFor(dataset);
     const peaks = new Map<ContenderName, number>();
     for (const { name, proxy } of contenders.values())
       if (proxy?.pid !== undefined) peaks.set(name, peakMemoryMb(proxy.pid));
-    return { series: heats.flat().map((entry) => entry.series), peaks, version: await arena.redisVersion() };
+    return {
+      series: groups.flat().map((entry) => entry.series),
+      peaks,
+      version: await servers.redisVersion(),
+    };
   } finally {
-    for (const { arena } of stages.values()) await arena.close();
+    for (const { servers } of setups.values()) await servers.close();
   }
 }
 
@@ -126,11 +130,11 @@ async function main(): Promise<void> {
   const all: Series[] = [];
   let peaks = new Map<ContenderName, number>();
   let version: string | undefined;
-  for (const scene of new Set<Scene>(options.workloads.map((workload) => workload.scene))) {
-    const played = await playScene(scene, cores, options);
-    all.push(...played.series);
-    if (scene === WORKLOADS[0].scene) peaks = played.peaks;
-    version = played.version;
+  for (const dataset of new Set<Dataset>(options.workloads.map((workload) => workload.dataset))) {
+    const result = await runDataset(dataset, cores, options);
+    all.push(...result.series);
+    if (dataset === WORKLOADS[0].dataset) peaks = result.peaks;
+    version = result.version;
   }
   console.log(`
 ${cpus()[0]?.model}, Node ${process.versions.node}, Redis ${version}

@@ -52,7 +52,7 @@ export async function measure({ address, proxyPid, workload, requests, core }: R
     '-n': requests,
     '-c': workload.clients,
     '-r': workload.keyRange,
-    '-d': workload.scene.valueBytes,
+    '-d': workload.dataset.valueBytes,
     '-P': workload.pipeline,
   };
   const [program = '', ...args] = [

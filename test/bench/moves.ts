@@ -2,7 +2,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { text } from 'node:stream/consumers';
-import { MAIN, Rig } from '../support/deployment.js';
+import { Deployment, MAIN } from '../support/deployment.js';
 import { peakMemoryMb } from './proc.js';
 
 const CASES = [
@@ -22,8 +22,8 @@ const HELD_KEY = `local batch = redis.call('HMGET', '${OWN}batch', 'phase', 'sha
 return batch[1] == 'holding' and string.sub(batch[2], 5, 4 + struct.unpack('>I4', batch[2]))`;
 
 /** Sends a command on a key of each batch as soon as the batch begins, which is the longest that one can wait. */
-async function probe(rig, proxy, isOver) {
-  const locator = await rig.connect((await rig.topology.master('locator')).address);
+async function probe(deployment, proxy, isOver) {
+  const locator = await deployment.connect((await deployment.topology.master('locator')).address);
   const client = await proxy.connect();
   const waits = [];
   while (!isOver()) {
@@ -42,20 +42,22 @@ async function probe(rig, proxy, isOver) {
 }
 
 async function measure({ keys, perGroup }) {
-  const rig = await Rig.start('multi', { replicas: 1, sentinels: 3, downAfterMs: 30_000 });
+  const deployment = await Deployment.start('multi', { replicas: 1, sentinels: 3, downAfterMs: 30_000 });
   try {
     for (let first = 0; first < keys; first += STEP) {
       await Promise.all(
-        ['locator', 'bucket-1'].map((name) => rig.direct(name, 'EVAL', FILL, 0, first, perGroup, name)),
+        ['locator', 'bucket-1'].map((name) =>
+          deployment.direct(name, 'EVAL', FILL, 0, first, perGroup, name),
+        ),
       );
     }
-    const proxies = await Promise.all([0, 1, 2].map(() => rig.proxyProcess()));
-    await Promise.all(['locator', 'bucket-1'].map((name) => rig.direct(name, 'WAIT', 1, 0)));
+    const proxies = await Promise.all([0, 1, 2].map(() => deployment.proxyProcess()));
+    await Promise.all(['locator', 'bucket-1'].map((name) => deployment.direct(name, 'WAIT', 1, 0)));
 
     const start = performance.now();
     const mover = spawn(
       process.execPath,
-      [MAIN, 'bucket', 'drain', 'bucket-1', '--json', ...rig.sentinelFlags],
+      [MAIN, 'bucket', 'drain', 'bucket-1', '--json', ...deployment.sentinelFlags],
       { stdio: ['ignore', 'pipe', 'ignore'] },
     );
     let peakMb = 0;
@@ -68,18 +70,19 @@ async function measure({ keys, perGroup }) {
     }, 100);
     const [output, waits, seconds] = await Promise.all([
       text(mover.stdout),
-      probe(rig, proxies[0], () => mover.exitCode !== null),
+      probe(deployment, proxies[0], () => mover.exitCode !== null),
       once(mover, 'exit').then(() => (performance.now() - start) / 1000),
     ]);
     clearInterval(sampler);
 
-    const arrived = (await rig.direct('bucket-2', 'DBSIZE')) + (await rig.direct('bucket-3', 'DBSIZE'));
+    const arrived =
+      (await deployment.direct('bucket-2', 'DBSIZE')) + (await deployment.direct('bucket-3', 'DBSIZE'));
     if (mover.exitCode !== 0 || arrived !== keys)
       throw new Error(`${arrived} of ${keys} keys arrived: ${output}`);
     const at = (share) => waits[Math.ceil(share * waits.length) - 1].toFixed(0);
     return `${Math.round(keys / seconds)} keys/s; wait p50 ${at(0.5)} ms, p99 ${at(0.99)} ms, of ${waits.length}; mover's peak ${peakMb.toFixed(0)} MB`;
   } finally {
-    await rig.stop();
+    await deployment.stop();
   }
 }
 

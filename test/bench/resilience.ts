@@ -4,8 +4,8 @@ import { once } from 'node:events';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { commandLine, count, someOf } from '../chaos/flags.js';
-import { Rig } from '../support/deployment.js';
-import { BUCKET, CALM, PATIENT } from '../support/failover.js';
+import { Deployment } from '../support/deployment.js';
+import { BUCKET, LONG_FAILOVER_WAIT, MANUAL_FAILOVER } from '../support/failover.js';
 import { Counters } from '../support/load.js';
 import { until } from '../support/poll.js';
 import { encode } from '../support/resp.js';
@@ -26,15 +26,15 @@ async function timed(work) {
   return performance.now() - start;
 }
 
-async function plannedFailovers(rig, runs = 20) {
-  const proxies = await times(3, () => rig.proxyProcess());
+async function plannedFailovers(deployment, runs = 20) {
+  const proxies = await times(3, () => deployment.proxyProcess());
   const total = { acknowledged: 0, lost: 0, doubled: 0, errors: 0 };
   const pauses = [];
   for (let run = 0; run < runs; run++) {
     const counters = await Counters.start(proxies, 4);
-    await rig.topology.failover(BUCKET);
+    await deployment.topology.failover(BUCKET);
     await counters.progress();
-    await rig.topology.settled(BUCKET);
+    await deployment.topology.settled(BUCKET);
     const { lost, doubled, errors } = await counters.stop();
     const outcome = { acknowledged: counters.acknowledged, lost, doubled, errors: errors.length };
     for (const name of Object.keys(total)) total[name] += outcome[name];
@@ -46,15 +46,17 @@ async function plannedFailovers(rig, runs = 20) {
 }
 
 /** From the first Sentinel's naming the new master to the reply to a write that was waiting. */
-async function resumption(rig, how, revive, runs = 5) {
-  const proxy = await rig.proxyProcess(PATIENT);
+async function resumption(deployment, how, revive, runs = 5) {
+  const proxy = await deployment.proxyProcess(LONG_FAILOVER_WAIT);
   const client = await proxy.connect();
   const delays = [];
   for (let run = 0; run < runs; run++) {
-    const listeners = await Promise.all(rig.topology.sentinels.map(({ address }) => rig.connect(address)));
+    const listeners = await Promise.all(
+      deployment.topology.sentinels.map(({ address }) => deployment.connect(address)),
+    );
     for (const listener of listeners) await listener.call('SUBSCRIBE', '+promoted-slave');
     const announced = Promise.any(listeners.map((listener) => listener.read().then(() => performance.now())));
-    const master = await rig.topology.master(BUCKET);
+    const master = await deployment.topology.master(BUCKET);
 
     proxy.logs.length = 0;
     await master[how]();
@@ -64,13 +66,13 @@ async function resumption(rig, how, revive, runs = 5) {
 
     for (const listener of listeners) listener.close();
     await master[revive]();
-    await rig.topology.settled(BUCKET);
+    await deployment.topology.settled(BUCKET);
   }
   return `${spread(delays)}, in ${runs} runs`;
 }
 
-async function unreadReplies(rig) {
-  const proxy = await rig.proxyProcess();
+async function unreadReplies(deployment) {
+  const proxy = await deployment.proxyProcess();
   const [deaf, other] = await times(2, () => proxy.connect());
   await other.call('SET', 'large', Buffer.alloc(MB));
   // Small replies first open the client's window wide, which is the worst case.
@@ -96,12 +98,12 @@ function exchange(socket, request, replySize) {
   });
 }
 
-async function largeValues(rig, runs = 5) {
-  const proxy = await rig.proxyProcess();
+async function largeValues(deployment, runs = 5) {
+  const proxy = await deployment.proxyProcess();
   const lines = [];
   for (const [name, address] of [
     ['keyferry', proxy.address],
-    ['Redis alone', (await rig.topology.master(BUCKET)).address],
+    ['Redis alone', (await deployment.topology.master(BUCKET)).address],
   ]) {
     const socket = connect(address);
     const medians = [];
@@ -123,8 +125,8 @@ async function largeValues(rig, runs = 5) {
   return lines.join('; ');
 }
 
-async function idleClients(rig) {
-  const proxy = await rig.proxyProcess();
+async function idleClients(deployment) {
+  const proxy = await deployment.proxyProcess();
   const before = residentMemoryMb(proxy.child.pid);
   const clients = [];
   while (clients.length < 10_000) {
@@ -136,8 +138,8 @@ async function idleClients(rig) {
   return `${megabytes(residentMemoryMb(proxy.child.pid))} with ${open} connected, ${megabytes(before)} with none`;
 }
 
-async function massInsertion(rig) {
-  const { child, address } = await rig.proxyProcess();
+async function massInsertion(deployment) {
+  const { child, address } = await deployment.proxyProcess();
   const before = residentMemoryMb(child.pid);
   const cli = spawn('redis-cli', ['-h', address.host, '-p', String(address.port), '--pipe']);
   let output = '';
@@ -156,16 +158,20 @@ async function massInsertion(rig) {
 }
 
 const PARTS = {
-  planned: ['SENTINEL FAILOVER under load through 3 proxies', { ...REPLICATED, ...CALM }, plannedFailovers],
+  planned: [
+    'SENTINEL FAILOVER under load through 3 proxies',
+    { ...REPLICATED, ...MANUAL_FAILOVER },
+    plannedFailovers,
+  ],
   kill: [
     'From announcement to traffic, after a kill',
     REPLICATED,
-    (rig, runs) => resumption(rig, 'kill', 'restart', runs),
+    (deployment, runs) => resumption(deployment, 'kill', 'restart', runs),
   ],
   freeze: [
     'From announcement to traffic, after a freeze',
     REPLICATED,
-    (rig, runs) => resumption(rig, 'freeze', 'thaw', runs),
+    (deployment, runs) => resumption(deployment, 'freeze', 'thaw', runs),
   ],
   unread: ['3,000 unread GETs of 1 MB', {}, unreadReplies],
   large: ['SET and GET of 10 MB and of 100 MB', {}, largeValues],
@@ -182,10 +188,10 @@ const { parts, runs } = commandLine('bench:resilience')
 
 for (const name of parts) {
   const [title, topology, measure] = PARTS[name];
-  const rig = await Rig.start('single', topology);
+  const deployment = await Deployment.start('single', topology);
   try {
-    console.log(`${title}: ${await measure(rig, runs)}`);
+    console.log(`${title}: ${await measure(deployment, runs)}`);
   } finally {
-    await rig.stop();
+    await deployment.stop();
   }
 }

@@ -1,8 +1,8 @@
 /** Runs mixed load through one proxy and prints its memory each minute: `npm run bench:soak -- --minutes 10`. */
 import { commandLine, count } from '../chaos/flags.js';
-import { Arena } from './arena.js';
 import { measure } from './measure.js';
 import { peakMemoryMb, pickCores, residentMemoryMb } from './proc.js';
+import { BenchServers } from './servers.js';
 import { WORKLOADS } from './workloads.js';
 
 const MIX = {
@@ -17,9 +17,9 @@ const { minutes = 10 } = commandLine('bench:soak')
   .options({ minutes: count('minutes', 'How long to run (10)') })
   .parseSync();
 const cores = pickCores();
-const arena = new Arena(cores, WORKLOADS[0].scene);
+const servers = new BenchServers(cores, WORKLOADS[0].dataset);
 try {
-  const { address, proxy } = await arena.enter('keyferry');
+  const { address, proxy } = await servers.startContender('keyferry');
   const start = performance.now();
   let commands = 0;
   for (let minute = 1; minute <= minutes; minute++) {
@@ -34,5 +34,5 @@ try {
     console.log(`minute ${minute}: ${now} MB, peak ${peak} MB, after ${commands} commands`);
   }
 } finally {
-  await arena.close();
+  await servers.close();
 }

@@ -1,6 +1,6 @@
 import { Redis } from 'ioredis';
 import type { Address } from '../../src/common/address.js';
-import { keyName, type Scene } from './workloads.js';
+import { type Dataset, keyName } from './workloads.js';
 
 const BATCH_BYTES = 64_000;
 
@@ -33,12 +33,12 @@ export function takesWrites(address: Address): Promise<boolean> {
 }
 
 /** Writes every key through a contender and then reads them back, so that each GET hits and each cache is full. */
-export function warm(address: Address, scene: Scene): Promise<void> {
-  const value = 'x'.repeat(scene.valueBytes);
-  const batch = Math.ceil(BATCH_BYTES / scene.valueBytes);
-  const firsts = Array.from({ length: Math.ceil(scene.keys / batch) }, (_, i) => i * batch);
+export function warm(address: Address, dataset: Dataset): Promise<void> {
+  const value = 'x'.repeat(dataset.valueBytes);
+  const batch = Math.ceil(BATCH_BYTES / dataset.valueBytes);
+  const firsts = Array.from({ length: Math.ceil(dataset.keys / batch) }, (_, i) => i * batch);
   const keysFrom = (first: number): string[] =>
-    Array.from({ length: Math.min(batch, scene.keys - first) }, (_, i) => keyName(first + i));
+    Array.from({ length: Math.min(batch, dataset.keys - first) }, (_, i) => keyName(first + i));
   return withClient(address, async (client) => {
     for (const first of firsts) await Promise.all(keysFrom(first).map((key) => client.set(key, value)));
     for (const first of firsts) {

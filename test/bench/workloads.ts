@@ -3,8 +3,8 @@ import type { ContenderName } from './contenders.js';
 /** The key that redis-benchmark makes of `key:__rand_int__`. */
 export const keyName = (index: number): string => `key:${String(index).padStart(12, '0')}`;
 
-/** Servers and their data. Each scene is set up anew, and its workloads are interleaved. */
-export interface Scene {
+/** Servers and their data. Each dataset is set up anew, and its workloads are interleaved. */
+export interface Dataset {
   readonly buckets: number;
   readonly keys: number;
   readonly valueBytes: number;
@@ -14,7 +14,7 @@ export interface Scene {
 
 export interface Workload {
   readonly name: string;
-  readonly scene: Scene;
+  readonly dataset: Dataset;
   /** What follows redis-benchmark's common options: `-t` and one test, or a command. */
   readonly args: readonly string[];
   readonly pipeline: number;
@@ -26,13 +26,13 @@ export interface Workload {
   readonly leastRequests?: number;
   /** The contenders are loaded all at once, on their one core, so that the machine's noise is the same for each. */
   readonly atOnce?: boolean;
-  /** A workload of the base scene that is interleaved with this one, to compare it with. */
+  /** A workload of the base dataset that is interleaved with this one, to compare it with. */
   readonly reference?: Workload;
 }
 
-const BASE: Scene = { buckets: 3, keys: 100_000, valueBytes: 64 };
-const MEDIUM: Scene = { ...BASE, keys: 10_000, valueBytes: 16 * 1024 };
-const LARGE: Scene = { ...BASE, keys: 200, valueBytes: 1024 * 1024 };
+const BASE: Dataset = { buckets: 3, keys: 100_000, valueBytes: 64 };
+const MEDIUM: Dataset = { ...BASE, keys: 10_000, valueBytes: 16 * 1024 };
+const LARGE: Dataset = { ...BASE, keys: 200, valueBytes: 1024 * 1024 };
 
 const PEERS: readonly ContenderName[] = ['keyferry', 'baseline', 'twemproxy', 'predixy'];
 const SET = ['-t', 'set'];
@@ -40,28 +40,37 @@ const GET = ['-t', 'get'];
 
 function workload(
   name: string,
-  scene: Scene,
+  dataset: Dataset,
   args: readonly string[],
   rest: Partial<Workload> = {},
 ): Workload {
-  return { name, scene, args, pipeline: 1, clients: 50, keyRange: scene.keys, contenders: PEERS, ...rest };
+  return {
+    name,
+    dataset,
+    args,
+    pipeline: 1,
+    clients: 50,
+    keyRange: dataset.keys,
+    contenders: PEERS,
+    ...rest,
+  };
 }
 
 export const referenceName = (name: string): string => `${name}-base`;
 
-/** A workload with its like in the base scene as the reference. `own` is what the reference does not share. */
+/** A workload with its like in the base dataset as the reference. `own` is what the reference does not share. */
 function compared(
   name: string,
-  scene: Scene,
+  dataset: Dataset,
   args: readonly string[],
   shared: Partial<Workload>,
   own: Partial<Workload> = {},
 ): Workload {
   const reference = workload(referenceName(name), BASE, args, shared);
-  return workload(name, scene, args, { ...shared, ...own, reference });
+  return workload(name, dataset, args, { ...shared, ...own, reference });
 }
 
-const ALONE: Partial<Workload> = { pipeline: 16, contenders: ['keyferry', 'baseline'] };
+const NO_REPLICA: Partial<Workload> = { pipeline: 16, contenders: ['keyferry', 'baseline'] };
 
 export const WORKLOADS: readonly Workload[] = [
   workload('set', BASE, SET, { contenders: [...PEERS, 'redis'] }),
@@ -84,8 +93,8 @@ export const WORKLOADS: readonly Workload[] = [
   workload('get-16kb', MEDIUM, GET),
   workload('set-1mb', LARGE, SET),
   workload('get-1mb', LARGE, GET),
-  compared('set-new-p16', { ...BASE }, SET, ALONE, { keyRange: 2_000_000_000 }),
-  compared('get-1m-keys-p16', { ...BASE, keys: 1_000_000 }, GET, ALONE),
+  compared('set-new-p16', { ...BASE }, SET, NO_REPLICA, { keyRange: 2_000_000_000 }),
+  compared('get-1m-keys-p16', { ...BASE, keys: 1_000_000 }, GET, NO_REPLICA),
   compared('get-30-buckets-p16', { ...BASE, buckets: 30 }, GET, { pipeline: 16 }),
   workload('get-unpinned', { ...BASE, unpinned: true }, GET, {
     contenders: ['keyferry', 'keyferry-workers'],

@@ -19,9 +19,12 @@ const carriesKeys = ({ opening }) => /\r\n(RPUSH\r\n|loc:)/.test(opening);
  * Runs `work` with the proxies connected to the master through a relay. Redis listens on another port meanwhile, and
  * the relay on the usual one, so that no address changes and the other faults meet no relay.
  */
-async function throughRelay({ rig, target }: Scene, work: (relay: Relay) => Promise<void>): Promise<void> {
-  const { host, port } = (await rig.topology.master(target)).address;
-  const direct = await rig.connect({ host, port });
+async function throughRelay(
+  { deployment, target }: Scene,
+  work: (relay: Relay) => Promise<void>,
+): Promise<void> {
+  const { host, port } = (await deployment.topology.master(target)).address;
+  const direct = await deployment.connect({ host, port });
   const spare = await leasePort(host);
   let relay: Relay | undefined;
   try {

@@ -2,7 +2,7 @@
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Rig } from '../support/deployment.js';
+import type { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import type { RedisNode } from '../support/topology.js';
 import type { Fault, Scene } from './faults.js';
@@ -16,8 +16,13 @@ const SQUEEZE_BYTES = 20_000;
 const dumpOf = ({ folder }: RedisNode): string => join(folder, 'dump.rdb');
 
 /** The replicas are stopped too, because Sentinel could otherwise promote one that has all the data. */
-async function restartFrom(rig: Rig, name: string, master: RedisNode, dump: Buffer | undefined) {
-  const replicas = rig.topology.nodes(name).filter((node) => node !== master);
+async function restartFrom(
+  deployment: Deployment,
+  name: string,
+  master: RedisNode,
+  dump: Buffer | undefined,
+) {
+  const replicas = deployment.topology.nodes(name).filter((node) => node !== master);
   await Promise.all([master, ...replicas].map((node) => node.kill()));
   for (const node of [master, ...replicas]) rmSync(dumpOf(node), { force: true });
   if (dump !== undefined) writeFileSync(dumpOf(master), dump);
@@ -26,12 +31,16 @@ async function restartFrom(rig: Rig, name: string, master: RedisNode, dump: Buff
 }
 
 /** Deletes the locations of some keys that are in use, and of some older ones. */
-export function deleteLocations({ rig, workers, random }: Pick<Scene, 'rig' | 'workers' | 'random'>) {
+export function deleteLocations({
+  deployment,
+  workers,
+  random,
+}: Pick<Scene, 'deployment' | 'workers' | 'random'>) {
   const doomed = workers.flatMap(({ keys, liveKeys }) => [
     ...liveKeys.filter(() => random.below(2) === 0),
     ...Array.from({ length: OLD_LOCATIONS_EACH }, () => random.pick(keys)),
   ]);
-  return rig.direct('locator', 'DEL', ...doomed.map((key) => `loc:${shardKeyOf(key)}`));
+  return deployment.direct('locator', 'DEL', ...doomed.map((key) => `loc:${shardKeyOf(key)}`));
 }
 
 const onLocator = (inject: Fault['inject']): Fault => ({
@@ -42,22 +51,26 @@ const onLocator = (inject: Fault['inject']): Fault => ({
 });
 
 export const DATA_FAULTS: Readonly<Record<string, Fault>> = {
-  'flush-locator': onLocator(({ rig, strike }) => strike(() => rig.direct('locator', 'FLUSHALL'))),
-
-  'empty-locator': onLocator(({ rig, strike }) =>
-    strike(async () => restartFrom(rig, 'locator', await rig.topology.master('locator'), undefined)),
+  'flush-locator': onLocator(({ deployment, strike }) =>
+    strike(() => deployment.direct('locator', 'FLUSHALL')),
   ),
 
-  'roll-back-locator': onLocator(async ({ rig, random, strike }) => {
-    const master = await rig.topology.master('locator');
+  'empty-locator': onLocator(({ deployment, strike }) =>
+    strike(async () =>
+      restartFrom(deployment, 'locator', await deployment.topology.master('locator'), undefined),
+    ),
+  ),
+
+  'roll-back-locator': onLocator(async ({ deployment, random, strike }) => {
+    const master = await deployment.topology.master('locator');
     await until(() => master.call('SAVE'), { what: 'a dump of the locator' });
     const dump = readFileSync(dumpOf(master));
     await sleep(300 + random.below(1200));
-    await strike(() => restartFrom(rig, 'locator', master, dump));
+    await strike(() => restartFrom(deployment, 'locator', master, dump));
   }),
 
-  'evict-locations': onLocator(async ({ rig, random, strike }) => {
-    const master = await rig.topology.master('locator');
+  'evict-locations': onLocator(async ({ deployment, random, strike }) => {
+    const master = await deployment.topology.master('locator');
     const evicted = async () => Number((await master.info('stats')).evicted_keys);
     const goal = (await evicted()) + (await master.call<number>('DBSIZE')) / (2 + random.below(6));
     const limit = (bytes: number, policy: string) =>
@@ -84,18 +97,18 @@ export const DATA_FAULTS: Readonly<Record<string, Fault>> = {
     mayFail: true,
     mayRefuse: true,
     async inject(scene) {
-      const { rig, target, workers, random, strike } = scene;
-      const master = await rig.topology.master(target);
+      const { deployment, target, workers, random, strike } = scene;
+      const master = await deployment.topology.master(target);
       const losesLocations = random.below(3) === 0;
       await strike(async () => {
         const extras = workers.flatMap((worker) =>
           Array.from({ length: EXTRA_KEYS_EACH }, () => ({ worker, key: worker.unusedKey() })),
         );
-        const direct = await rig.connect(master.address);
+        const direct = await deployment.connect(master.address);
         direct.send(...extras.map(({ key }) => ['RPUSH', key, key]), ['SHUTDOWN', 'SAVE', 'NOW']);
         await until(() => !master.live, { what: `${target} to stop` });
         if (losesLocations) await deleteLocations(scene);
-        await restartFrom(rig, target, master, readFileSync(dumpOf(master)));
+        await restartFrom(deployment, target, master, readFileSync(dumpOf(master)));
         for (const { worker, key } of extras) worker.inherit(key);
       });
     },

@@ -10,10 +10,10 @@ import type { ProxyProcess } from './proxies.js';
 const REPAIR_MS = 45_000;
 
 export async function readEnding(
-  scene: Pick<Scene, 'rig' | 'proxies' | 'workers' | 'random'>,
+  scene: Pick<Scene, 'deployment' | 'proxies' | 'workers' | 'random'>,
   needsDoubt: boolean,
 ): Promise<Pick<History, 'outcomes' | 'readings' | 'doubts'>> {
-  const { rig, proxies, workers, random } = scene;
+  const { deployment, proxies, workers, random } = scene;
   const keys = workers.flatMap(({ keys, operations }) => [
     ...keys,
     ...operations.filter(({ kind }) => kind === 'remove').map(({ token }) => token),
@@ -29,17 +29,17 @@ export async function readEnding(
     );
 
   // The last fault's repair may have been quicker than the clients were to stop.
-  if (needsDoubt && (await doubtsOf(rig)).length === 0) await deleteLocations(scene);
-  const early = await readAll(proxies.running, needsDoubt || (await doubtsOf(rig)).length > 0);
+  if (needsDoubt && (await doubtsOf(deployment)).length === 0) await deleteLocations(scene);
+  const early = await readAll(proxies.running, needsDoubt || (await doubtsOf(deployment)).length > 0);
 
   const newcomer = await proxies.startOne();
-  const isRepaired = async () => (await doubtsOf(rig)).length === 0;
+  const isRepaired = async () => (await doubtsOf(deployment)).length === 0;
   const doubts = await until(isRepaired, { timeout: REPAIR_MS }).then(
     () => [],
-    () => doubtsOf(rig),
+    () => doubtsOf(deployment),
   );
-  await batchIsOver(rig);
-  const outcomes = await readOutcomes(rig, keys);
+  await batchIsOver(deployment);
+  const outcomes = await readOutcomes(deployment, keys);
   const late = await readAll([...proxies.running, newcomer], false);
   return { outcomes, readings: [...early, ...late], doubts };
 }

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { plannedFailover } from '../../src/failover/planned.js';
-import type { Rig } from '../support/deployment.js';
-import { successorOf } from '../support/failover.js';
+import type { Deployment } from '../support/deployment.js';
+import { newMasterOf } from '../support/failover.js';
 import type { LagSpans } from './history.js';
 import { homesOf } from './inspect.js';
 import type { Proxies } from './proxies.js';
@@ -11,7 +11,7 @@ import type { Shuffler } from './shuffler.js';
 import type { Worker } from './workload.js';
 
 export interface Scene {
-  readonly rig: Rig;
+  readonly deployment: Deployment;
   /** The bucket, or the locator, that was drawn for this fault. */
   readonly target: string;
   readonly random: Random;
@@ -41,17 +41,17 @@ export interface Fault {
 }
 
 /** For a master that has just crashed. No key can leave a bucket while it has no master. */
-export async function noteKeysAtRisk({ rig, target, workers, mayLose }: Scene): Promise<void> {
+export async function noteKeysAtRisk({ deployment, target, workers, mayLose }: Scene): Promise<void> {
   if (target === 'locator') return;
   const keys = workers.flatMap((worker) => worker.keys);
-  const homes = await homesOf(rig, keys);
+  const homes = await homesOf(deployment, keys);
   for (const [i, key] of keys.entries()) if (homes[i] === target) mayLose.add(key);
 }
 
-export const keyferryFailover = ({ rig, target }: Scene) =>
+export const keyferryFailover = ({ deployment, target }: Scene) =>
   plannedFailover({
     bucket: target,
-    sentinels: rig.topology.sentinels.map(({ address }) => address),
+    sentinels: deployment.topology.sentinels.map(({ address }) => address),
     sentinelAccess: {},
     redisAccess: {},
     timeoutMs: 30_000,
@@ -61,11 +61,11 @@ export const keyferryFailover = ({ rig, target }: Scene) =>
 const masterCrash = (how, revive): Fault => ({
   mayFail: true,
   async inject(scene) {
-    const { rig, target, random } = scene;
-    const master = await rig.topology.master(target);
+    const { deployment, target, random } = scene;
+    const master = await deployment.topology.master(target);
     await master[how]();
     await noteKeysAtRisk(scene);
-    await successorOf(rig, target, master);
+    await newMasterOf(deployment, target, master);
     await sleep(random.below(500));
     await master[revive]();
     // It claims the role for a while, and must get no write.
@@ -81,7 +81,7 @@ async function bounce(node, ms: number) {
 
 /** Faults of processes and connections. */
 export const PROCESS_FAULTS: Readonly<Record<string, Fault>> = {
-  'sentinel-failover': { inject: ({ rig, target }) => rig.topology.failover(target) },
+  'sentinel-failover': { inject: ({ deployment, target }) => deployment.topology.failover(target) },
 
   'keyferry-failover': { inject: keyferryFailover },
 
@@ -89,8 +89,8 @@ export const PROCESS_FAULTS: Readonly<Record<string, Fault>> = {
   'freeze-master': masterCrash('freeze', 'thaw'),
 
   'stall-master': {
-    async inject({ rig, target, random }) {
-      const master = await rig.topology.master(target);
+    async inject({ deployment, target, random }) {
+      const master = await deployment.topology.master(target);
       await master.freeze();
       await sleep(300 + random.below(600));
       await master.thaw();
@@ -98,16 +98,17 @@ export const PROCESS_FAULTS: Readonly<Record<string, Fault>> = {
   },
 
   'kill-replica': {
-    inject: async ({ rig, target, random }) => bounce(await promotableOf(rig, target), random.below(1000)),
+    inject: async ({ deployment, target, random }) =>
+      bounce(await promotableOf(deployment, target), random.below(1000)),
   },
 
   'kill-sentinel': {
-    inject: ({ rig, random }) => bounce(random.pick(liveSentinels(rig)), random.below(1000)),
+    inject: ({ deployment, random }) => bounce(random.pick(liveSentinels(deployment)), random.below(1000)),
   },
 
   'cut-connections': {
     mayFail: true,
-    inject: ({ rig, target }) => rig.direct(target, 'CLIENT', 'KILL', 'TYPE', 'normal'),
+    inject: ({ deployment, target }) => deployment.direct(target, 'CLIENT', 'KILL', 'TYPE', 'normal'),
   },
 
   'freeze-proxy': {
@@ -123,10 +124,10 @@ export const PROCESS_FAULTS: Readonly<Record<string, Fault>> = {
 
   'failover-past-frozen-proxy': {
     mayBeFenced: true,
-    async inject({ rig, target, random, proxies }) {
+    async inject({ deployment, target, random, proxies }) {
       const { child } = random.pick(proxies.running);
       child.kill('SIGSTOP');
-      await rig.topology.failover(target).finally(() => child.kill('SIGCONT'));
+      await deployment.topology.failover(target).finally(() => child.kill('SIGCONT'));
       await sleep(500);
     },
   },

@@ -1,7 +1,7 @@
 /** Reads what the servers hold, and what the proxies make of it. */
 import { Doubts } from '../../src/routing/state/doubts.js';
 import { parseState, type State } from '../../src/routing/state/state.js';
-import type { Rig } from '../support/deployment.js';
+import type { Deployment } from '../support/deployment.js';
 import { RespError } from '../support/resp.js';
 import type { Outcome, Reading } from './history.js';
 import { shardKeyOf } from './keys.js';
@@ -9,39 +9,42 @@ import type { ProxyProcess } from './proxies.js';
 
 const PIPELINE = 200;
 
-export async function stateOf(rig: Rig): Promise<State | undefined> {
-  const json = await rig.direct('locator', 'GET', 'keyferry:v1:members:state');
+export async function stateOf(deployment: Deployment): Promise<State | undefined> {
+  const json = await deployment.direct('locator', 'GET', 'keyferry:v1:members:state');
   return json === null ? undefined : parseState(json);
 }
 
 /** The reasons for which the locator is in doubt now. */
-export async function doubtsOf(rig: Rig): Promise<string[]> {
-  const state = await stateOf(rig);
+export async function doubtsOf(deployment: Deployment): Promise<string[]> {
+  const state = await stateOf(deployment);
   if (state === undefined) return ['the locator has no state'];
   const reasons = [...state.doubts, ...new Doubts(state).all].map(({ reason }) => reason);
   return [...new Set(reasons), ...(state.phase === 'serving' ? [] : [`the phase is ${state.phase}`])];
 }
 
-export const homesOf = (rig: Rig, keys: readonly string[]): Promise<(string | null)[]> =>
-  rig.direct('locator', 'MGET', ...keys.map((key) => `loc:${shardKeyOf(key)}`));
+export const homesOf = (deployment: Deployment, keys: readonly string[]): Promise<(string | null)[]> =>
+  deployment.direct('locator', 'MGET', ...keys.map((key) => `loc:${shardKeyOf(key)}`));
 
 const listsIn = (client, keys: readonly string[]) =>
   client.pipeline(keys.map((key) => ['LRANGE', key, 0, -1]));
 
 /** Gives these keys, and any others that the buckets hold. */
-export async function readOutcomes(rig: Rig, used: readonly string[]): Promise<Map<string, Outcome>> {
+export async function readOutcomes(
+  deployment: Deployment,
+  used: readonly string[],
+): Promise<Map<string, Outcome>> {
   const held = new Map<string, Map<string, string[]>>();
-  for (const bucket of rig.buckets) {
-    const client = await rig.connect((await rig.topology.master(bucket)).address);
+  for (const bucket of deployment.buckets) {
+    const client = await deployment.connect((await deployment.topology.master(bucket)).address);
     const names = await client.call('KEYS', '*');
     const lists = await listsIn(client, names);
     held.set(bucket, new Map(names.map((name, i) => [name, lists[i]])));
   }
   const keys = [...new Set([...used, ...[...held.values()].flatMap((lists) => [...lists.keys()])])];
-  const homes = await homesOf(rig, keys);
+  const homes = await homesOf(deployment, keys);
   return new Map(
     keys.map((key, i) => {
-      const holders = rig.buckets.filter((bucket) => held.get(bucket).has(key));
+      const holders = deployment.buckets.filter((bucket) => held.get(bucket).has(key));
       const shown = holders.includes(homes[i]) ? homes[i] : holders[0];
       return [key, { tokens: held.get(shown)?.get(key) ?? [], holders, home: homes[i] }];
     }),

@@ -1,7 +1,7 @@
 /** The replica that Sentinel can promote lags while the backup keeps up, and then the master is replaced. */
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { replicated, successorOf } from '../support/failover.js';
+import { newMasterOf, replicated } from '../support/failover.js';
 import { until } from '../support/poll.js';
 import { catchUp, cutOff, lag } from '../support/replication.js';
 import type { RedisNode } from '../support/topology.js';
@@ -11,20 +11,18 @@ import { backupOf, promotableOf, replicaReports } from './replicas.js';
 const offsetOf = async (replica: RedisNode) => Number((await replica.info('replication')).slave_repl_offset);
 
 /** Returns while the replica still lags. It has all that was acknowledged before `completeAt`. */
-async function startLag({ rig, target, random, spans, shuffler }: Scene) {
-  const master = await rig.topology.master(target);
-  const replica = await promotableOf(rig, target);
-  // A move must keep the source's copy while the replica lacks the new one.
-  if (shuffler && target !== 'locator') shuffler.destination = target;
+async function startLag({ deployment, target, random, spans }: Scene) {
+  const master = await deployment.topology.master(target);
+  const replica = await promotableOf(deployment, target);
   const completeAt = performance.now();
-  await replicated(rig, target);
+  await replicated(deployment, target);
   await lag(replica);
   const startedAt = performance.now();
   const stuckAt = await offsetOf(replica);
 
   // The pause holds Sentinel's messages too, so it must end within `down-after-milliseconds`.
   await sleep(800 + random.below(800));
-  await until(async () => (await offsetOf(backupOf(rig, target))) > stuckAt, {
+  await until(async () => (await offsetOf(backupOf(deployment, target))) > stuckAt, {
     what: `the backup of ${target} to get ahead`,
   });
   assert.equal(await offsetOf(replica), stuckAt, `the replica of ${target} did not lag`);
@@ -32,7 +30,10 @@ async function startLag({ rig, target, random, spans, shuffler }: Scene) {
   if (target === 'locator') spans.locatorLag = { startedAt, endedAt: performance.now() };
 
   const wasPromotedBehind = async () => {
-    assert.ok((await successorOf(rig, target, master)) === replica, `the backup of ${target} was promoted`);
+    assert.ok(
+      (await newMasterOf(deployment, target, master)) === replica,
+      `the backup of ${target} was promoted`,
+    );
     const { second_repl_offset: firstOwn } = await replica.info('replication');
     assert.equal(Number(firstOwn), stuckAt + 1, `the replica of ${target} caught up before its promotion`);
   };
@@ -40,12 +41,15 @@ async function startLag({ rig, target, random, spans, shuffler }: Scene) {
 }
 
 /** Keeps the replica behind by a broken link instead of the pause, so that it can obey Sentinel. */
-async function breakLink({ rig, target }: Scene, replica: RedisNode) {
+async function breakLink({ deployment, target }: Scene, replica: RedisNode) {
   await cutOff(replica);
   await catchUp(replica);
-  await until(async () => (await replicaReports(rig, target)).every(({ flags }) => flags === 'slave'), {
-    what: `every Sentinel to hear from the replicas of ${target}`,
-  });
+  await until(
+    async () => (await replicaReports(deployment, target)).every(({ flags }) => flags === 'slave'),
+    {
+      what: `every Sentinel to hear from the replicas of ${target}`,
+    },
+  );
 }
 
 /** A promotion rewrites the replica's config file, with the settings that broke its link. */
@@ -79,7 +83,7 @@ export const LAG_FAULTS: Readonly<Record<string, Fault>> = {
     async inject(scene) {
       const { replica, wasPromotedBehind } = await startLag(scene);
       await breakLink(scene, replica);
-      await scene.rig.topology.failover('locator');
+      await scene.deployment.topology.failover('locator');
       await wasPromotedBehind();
       await mendLink(replica);
     },

@@ -1,13 +1,13 @@
-import type { Rig } from '../support/deployment.js';
-import { PATIENT } from '../support/failover.js';
+import type { Deployment } from '../support/deployment.js';
+import { LONG_FAILOVER_WAIT } from '../support/failover.js';
 import { KEEP_TOGETHER } from './keys.js';
 import { SCRIPT } from './workload.js';
 
-export type ProxyProcess = Awaited<ReturnType<Rig['proxyProcess']>>;
+export type ProxyProcess = Awaited<ReturnType<Deployment['proxyProcess']>>;
 
 const COUNT = 3;
 /** The repair is slowed down, so that clients and further faults meet it under way. */
-const FLAGS = [...PATIENT, '--keep-together', KEEP_TOGETHER, '--maintenance-rate', '2000'];
+const FLAGS = [...LONG_FAILOVER_WAIT, '--keep-together', KEEP_TOGETHER, '--maintenance-rate', '2000'];
 
 /** The proxies of a run, which can all be replaced by new processes that remember nothing. */
 export class Proxies {
@@ -15,7 +15,7 @@ export class Proxies {
   /** Those that have been stopped too, for their logs. */
   readonly all: ProxyProcess[] = [];
 
-  constructor(private readonly rig: Rig) {}
+  constructor(private readonly deployment: Deployment) {}
 
   async start(): Promise<void> {
     this.running = await Promise.all(Array.from({ length: COUNT }, () => this.startOne()));
@@ -28,7 +28,7 @@ export class Proxies {
   }
 
   async startOne(): Promise<ProxyProcess> {
-    const proxy = await this.rig.proxyProcess(FLAGS);
+    const proxy = await this.deployment.proxyProcess(FLAGS);
     this.all.push(proxy);
     return proxy;
   }

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { raiseEpoch } from '../support/failover.js';
 import { until } from '../support/poll.js';
 import { DATA_FAULTS } from './data-faults.js';
@@ -37,18 +37,21 @@ export interface Run extends History {
 }
 
 interface Cast {
-  readonly rig: Rig;
+  readonly deployment: Deployment;
   readonly proxies: Proxies;
   readonly workers: readonly Worker[];
   readonly shuffler: Shuffler | undefined;
 }
 
 /** A Sentinel that still has a replica down as a master from before would undo its promotion. */
-function rolesKnown(rig: Rig, name: string) {
-  return until(async () => (await replicaReports(rig, name)).every((it) => it['role-reported'] === 'slave'), {
-    timeout: 30_000,
-    what: `every Sentinel to know the roles in ${name}`,
-  });
+function rolesKnown(deployment: Deployment, name: string) {
+  return until(
+    async () => (await replicaReports(deployment, name)).every((it) => it['role-reported'] === 'slave'),
+    {
+      timeout: 30_000,
+      what: `every Sentinel to know the roles in ${name}`,
+    },
+  );
 }
 
 /** The mover is restarted too, because it would remember what the proxies have forgotten. */
@@ -76,24 +79,25 @@ const FROZEN = { note: ', with a proxy frozen', around: withFrozenProxy };
 const CIRCUMSTANCES = [PLAIN, PLAIN, PLAIN, RESTARTED, RESTARTED, FROZEN];
 
 /** Waits until each client has had a write acknowledged. If one never has, the check finds errors or a stall. */
-function clientsServed({ rig, workers }: Cast): Promise<boolean> {
+function clientsServed({ deployment, workers }: Cast): Promise<boolean> {
   const since = performance.now();
   const isServed = ({ operations }: Worker) =>
     operations.findLast(({ kind, error }) => kind === 'append' && error === undefined)?.sentAt > since;
-  const isOver = async () => workers.every(isServed) && (await stateOf(rig))?.phase === 'serving';
+  const isOver = async () => workers.every(isServed) && (await stateOf(deployment))?.phase === 'serving';
   return until(isOver, { timeout: RECOVERY_MS }).catch(() => false);
 }
 
 async function injectFaults(cast: Cast, { seed, rounds, faults, report }: Plan): Promise<Incident[]> {
-  const { rig } = cast;
+  const { deployment } = cast;
   const draw = new Random(`${seed} faults`);
-  const names = [...rig.buckets, 'locator'];
+  const names = [...deployment.buckets, 'locator'];
   const incidents = [];
   for (const [i, fault] of schedule(faults, rounds, draw).entries()) {
     const { inject, strikes, mayFail = false, mayBeFenced = false, mayRefuse = false } = FAULTS[fault];
-    const target = strikes === 'locator' ? 'locator' : draw.pick(strikes === 'bucket' ? rig.buckets : names);
+    const target =
+      strikes === 'locator' ? 'locator' : draw.pick(strikes === 'bucket' ? deployment.buckets : names);
     const { note, around } = fault in DATA_FAULTS ? draw.pick(CIRCUMSTANCES) : PLAIN;
-    await Promise.all([sleep(CALM_MS), rolesKnown(rig, target)]);
+    await Promise.all([sleep(CALM_MS), rolesKnown(deployment, target)]);
 
     const startedAt = performance.now();
     report(`${i + 1}/${rounds} at ${Math.round(startedAt)} ms: ${fault}, ${target}${note}`);
@@ -110,7 +114,7 @@ async function injectFaults(cast: Cast, { seed, rounds, faults, report }: Plan):
       strike,
       clientsServed: () => clientsServed(cast),
     });
-    await Promise.all([...names.map((name) => rig.topology.settled(name)), clientsServed(cast)]);
+    await Promise.all([...names.map((name) => deployment.topology.settled(name)), clientsServed(cast)]);
     const endedAt = performance.now();
     incidents.push({
       fault,
@@ -129,34 +133,37 @@ async function injectFaults(cast: Cast, { seed, rounds, faults, report }: Plan):
 /** Runs the workload through several proxies while the faults strike one after another. */
 export async function runChaos(plan: Plan): Promise<Run> {
   const { seed, report } = plan;
-  const rig = await Rig.start('multi', { replicas: 2, sentinels: 3, downAfterMs: 3000 });
+  const deployment = await Deployment.start('multi', { replicas: 2, sentinels: 3, downAfterMs: 3000 });
   const stop = new AbortController();
-  const proxies = new Proxies(rig);
+  const proxies = new Proxies(deployment);
   const workers = Array.from(
     { length: CLIENTS },
     (_, i) => new Worker(`c${i}`, () => proxies.connect(i), new Random(`${seed} client ${i}`)),
   );
-  const shuffler = plan.moves ? new Shuffler(rig, workers, new Random(`${seed} moves`)) : undefined;
+  const shuffler = plan.moves ? new Shuffler(deployment, workers, new Random(`${seed} moves`)) : undefined;
   try {
-    const names = [...rig.buckets, 'locator'];
-    await setUpBackups(rig, names);
-    for (const name of names) await raiseEpoch(rig, OLD_EPOCH, name);
+    const names = [...deployment.buckets, 'locator'];
+    await setUpBackups(deployment, names);
+    for (const name of names) await raiseEpoch(deployment, OLD_EPOCH, name);
     await proxies.start();
     const working = Promise.all(workers.map((worker) => worker.run(stop.signal)));
     shuffler?.start();
-    const incidents = await injectFaults({ rig, proxies, workers, shuffler }, plan);
+    const incidents = await injectFaults({ deployment, proxies, workers, shuffler }, plan);
     stop.abort();
     await Promise.all([working, shuffler?.stop()]);
     if (shuffler) report(`${shuffler.moved} keys were moved meanwhile`);
     for (const problem of shuffler?.problems ?? []) report(`  a move was given up: ${problem}`);
 
     const needsDoubt = plan.faults.some((fault) => fault in DATA_FAULTS);
-    const ending = await readEnding({ rig, proxies, workers, random: new Random(`${seed} end`) }, needsDoubt);
+    const ending = await readEnding(
+      { deployment, proxies, workers, random: new Random(`${seed} end`) },
+      needsDoubt,
+    );
     const logs = proxies.all.flatMap((proxy) => proxy.logs);
     return { operations: workers.flatMap(({ operations }) => operations), incidents, ...ending, logs };
   } catch (cause) {
     const ends = [
-      ...rig.topology.sentinels.map((sentinel) => sentinel.log().split('\n')),
+      ...deployment.topology.sentinels.map((sentinel) => sentinel.log().split('\n')),
       ...proxies.all.map(({ logs }) => logs.map((line) => JSON.stringify(line))),
     ].map((lines) => lines.slice(-10).join('\n'));
     throw new Error(
@@ -166,6 +173,6 @@ export async function runChaos(plan: Plan): Promise<Run> {
   } finally {
     stop.abort();
     await shuffler?.stop().catch(() => {});
-    await rig.stop();
+    await deployment.stop();
   }
 }

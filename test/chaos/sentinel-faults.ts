@@ -15,8 +15,8 @@ async function listenersOf(sentinel: RedisNode): Promise<number> {
   return (await sentinel.call<string>('CLIENT', 'LIST', 'TYPE', 'pubsub')).match(/cmd=ping/g)?.length ?? 0;
 }
 
-const epochsOf = ({ rig, target }: Scene): Promise<number[]> =>
-  Promise.all(liveSentinels(rig).map(async (sentinel) => (await viewOf(sentinel, target)).epoch));
+const epochsOf = ({ deployment, target }: Scene): Promise<number[]> =>
+  Promise.all(liveSentinels(deployment).map(async (sentinel) => (await viewOf(sentinel, target)).epoch));
 
 /** Waits until the proxies and the mover have each polled these Sentinels on a new connection. */
 function allListen({ proxies, shuffler }: Scene, sentinels: readonly RedisNode[]) {
@@ -29,8 +29,8 @@ function allListen({ proxies, shuffler }: Scene, sentinels: readonly RedisNode[]
 /** An earlier rebuild in the same run has taken the old epoch away. */
 async function ensureOldEpoch(scene: Scene): Promise<void> {
   if (Math.min(...(await epochsOf(scene))) >= OLD_EPOCH) return;
-  const sentinels = liveSentinels(scene.rig);
-  await raiseEpoch(scene.rig, OLD_EPOCH, scene.target);
+  const sentinels = liveSentinels(scene.deployment);
+  await raiseEpoch(scene.deployment, OLD_EPOCH, scene.target);
   for (const sentinel of sentinels) await sentinel.call('CLIENT', 'KILL', 'TYPE', 'pubsub');
   await allListen(scene, sentinels);
 }
@@ -38,24 +38,24 @@ async function ensureOldEpoch(scene: Scene): Promise<void> {
 /** A Sentinel that does not return stays dead, until another rebuild. */
 const rebuild = (stayDead: number): Fault => ({
   async inject(scene) {
-    const { rig, target, random } = scene;
-    const returning = random.shuffled<RedisNode>(rig.topology.sentinels).slice(stayDead);
+    const { deployment, target, random } = scene;
+    const returning = random.shuffled<RedisNode>(deployment.topology.sentinels).slice(stayDead);
     await ensureOldEpoch(scene);
     const before = Math.min(...(await epochsOf(scene)));
 
-    await rig.topology.rebuildSentinels(returning);
+    await deployment.topology.rebuildSentinels(returning);
     assert.deepEqual(
       await epochsOf(scene),
       returning.map(() => 0),
       'the Sentinels were not rebuilt',
     );
-    await rig.topology.settled(target);
+    await deployment.topology.settled(target);
 
-    const old = await rig.topology.master(target);
+    const old = await deployment.topology.master(target);
     // SENTINEL FAILOVER rightly loses the writes of a proxy that cannot hear it. `keyferry failover` need not wait.
     if (random.below(2) === 0) await keyferryFailover(scene);
-    else await allListen(scene, returning).then(() => rig.topology.failover(target));
-    assert.ok((await rig.topology.master(target)) !== old, `${target} was not failed over`);
+    else await allListen(scene, returning).then(() => deployment.topology.failover(target));
+    assert.ok((await deployment.topology.master(target)) !== old, `${target} was not failed over`);
     assert.ok(Math.max(...(await epochsOf(scene))) < before, 'the failover has no lower epoch than before');
   },
 });

@@ -2,8 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../../src/common/errors.js';
 import { HASHES } from '../../src/moves/group-index.js';
 import { Mover } from '../../src/moves/mover.js';
-import type { Rig } from '../support/deployment.js';
-import { PATIENT } from '../support/failover.js';
+import type { Deployment } from '../support/deployment.js';
+import { LONG_FAILOVER_WAIT } from '../support/failover.js';
 import { operate } from '../support/moves.js';
 import { shardKeyOf } from './keys.js';
 import type { Random } from './random.js';
@@ -20,7 +20,7 @@ export class Shuffler {
   private running: Promise<void> | undefined;
 
   constructor(
-    private readonly rig: Rig,
+    private readonly deployment: Deployment,
     private readonly workers: readonly Worker[],
     private readonly random: Random,
   ) {}
@@ -37,7 +37,7 @@ export class Shuffler {
       }
       mover.close();
     };
-    this.running = operate(this.rig, work, PATIENT);
+    this.running = operate(this.deployment, work, LONG_FAILOVER_WAIT);
     // `stop` reports the failure.
     this.running.catch(() => {});
   }
@@ -48,10 +48,8 @@ export class Shuffler {
   }
 
   private async moveSome(mover: Mover): Promise<void> {
-    const { topology, locator } = mover.deployment;
-    const buckets = this.random.shuffled<string>(this.rig.buckets);
-    const to = this.destination ?? buckets[1];
-    const from = buckets.find((bucket) => bucket !== to);
+    const { topology, locator } = mover.site;
+    const [from, to] = this.random.shuffled(this.deployment.buckets);
     const live = [...new Set(this.workers.flatMap(({ liveKeys }) => liveKeys.map(shardKeyOf)))];
     const homes = await locator.read(live);
     const shardKeys = live.filter((_, i) => homes[i] === from);

@@ -6,7 +6,7 @@ import { CheckRun } from '../../src/tools/check/check-run.js';
 import { checkCertificates } from '../../src/tools/check/listener.js';
 import { judgeNode } from '../../src/tools/check/node.js';
 import { makeCertificates } from '../support/certificates.js';
-import { check, ownRig, SOUND } from '../support/check.js';
+import { check, HEALTHY, ownRig } from '../support/check.js';
 import { until } from '../support/poll.js';
 
 const inquiryWith = (...flags) =>
@@ -16,8 +16,8 @@ const inquiryWith = (...flags) =>
   });
 
 test('Sentinels that go down are found through a peer, until there is no quorum and then none at all', async () => {
-  const rig = await ownRig('single', { ...SOUND, downAfterMs: 30_000 });
-  const [first, second, third] = rig.topology.sentinels;
+  const deployment = await ownRig('single', { ...HEALTHY, downAfterMs: 30_000 });
+  const [first, second, third] = deployment.topology.sentinels;
   const flags = [
     '--single-bucket',
     'bucket-1',
@@ -44,17 +44,17 @@ test('Sentinels that go down are found through a peer, until there is no quorum 
 test('Sentinels that name different masters disagree', async () => {
   const [one, other] = await Promise.all([ownRig('single'), ownRig('single')]);
   const report = await check([...one.flags, ...other.sentinelFlags]);
-  for (const rig of [one, other])
+  for (const deployment of [one, other])
     expect(report.of('sentinels-disagree').problem).toContain(
-      formatAddress(rig.topology.nodes('bucket-1')[0].address),
+      formatAddress(deployment.topology.nodes('bucket-1')[0].address),
     );
 });
 
 test('a replica that is cut off, promoted by hand or dead cannot take over, and a frozen master ends the wait', async () => {
-  const rig = await ownRig('single', { ...SOUND, sentinels: 1, downAfterMs: 30_000 });
-  const [master, replica] = rig.topology.nodes('bucket-1');
+  const deployment = await ownRig('single', { ...HEALTHY, sentinels: 1, downAfterMs: 30_000 });
+  const [master, replica] = deployment.topology.nodes('bucket-1');
   const expectKinds = async (...kinds) =>
-    expect((await check(rig.flags)).kinds).toEqual(expect.arrayContaining(kinds));
+    expect((await check(deployment.flags)).kinds).toEqual(expect.arrayContaining(kinds));
 
   await replica.call('CONFIG', 'SET', 'masteruser', 'nobody', 'masterauth', 'wrong');
   await replica.call('CLIENT', 'KILL', 'TYPE', 'master');
@@ -66,16 +66,16 @@ test('a replica that is cut off, promoted by hand or dead cannot take over, and 
 
   await master.freeze();
   const frozen = await until(async () =>
-    (await check([...rig.flags, '--timeout', '300ms'])).of('redis-unreachable'),
+    (await check([...deployment.flags, '--timeout', '300ms'])).of('redis-unreachable'),
   );
   expect(frozen).toMatchObject({ severity: 'error', problem: 'cannot be asked: no reply in 300 ms' });
 });
 
 test('one server under two names, a bucket with no replica, and ports of the wrong kind', async () => {
-  const rig = await ownRig('multi', { buckets: ['bucket-1'] });
-  const { address } = rig.topology.nodes('bucket-1')[0];
-  await rig.topology.sentinels[0].call('SENTINEL', 'MONITOR', 'twin', address.host, address.port, 1);
-  const report = await check([...rig.flags, '--bucket-name', 'twin']);
+  const deployment = await ownRig('multi', { buckets: ['bucket-1'] });
+  const { address } = deployment.topology.nodes('bucket-1')[0];
+  await deployment.topology.sentinels[0].call('SENTINEL', 'MONITOR', 'twin', address.host, address.port, 1);
+  const report = await check([...deployment.flags, '--bucket-name', 'twin']);
   expect(report.of('shared-master').problem).toContain("'bucket-1'");
   expect(report.of('no-replica').mend).toContain(`REPLICAOF 127.0.0.1 ${address.port}`);
   for (const flag of ['--sentinel-addr', '--redis-addr'])
@@ -85,9 +85,9 @@ test('one server under two names, a bucket with no replica, and ports of the wro
 test('an untrusted certificate is told from a server that is down, and a password closes the listener', async () => {
   const certificates = await makeCertificates();
   onTestFinished(() => certificates.remove());
-  const rig = await ownRig('single', { tls: certificates.server, redisPassword: 'pw' });
+  const deployment = await ownRig('single', { tls: certificates.server, redisPassword: 'pw' });
   const flags = [
-    ...rig.flags,
+    ...deployment.flags,
     '--listen-addr',
     ':1',
     '--redis-password',
@@ -135,12 +135,16 @@ test.each([
 });
 
 test('a cluster is sound until a slot is half moved, a replica is barred, a slot is dropped and a master dies', async () => {
-  const rig = await ownRig('cluster', { replicas: 1, redisConfig: SOUND.redisConfig, downAfterMs: 30_000 });
-  const flags = [...rig.flags, '--failover-wait', '1m'];
+  const deployment = await ownRig('cluster', {
+    replicas: 1,
+    redisConfig: HEALTHY.redisConfig,
+    downAfterMs: 30_000,
+  });
+  const flags = [...deployment.flags, '--failover-wait', '1m'];
   expect(await check(flags)).toMatchObject({ status: 0, findings: [], answered: { servers: 6 } });
-  expect((await check(rig.flags)).kinds).toEqual(['warning slow-detection']);
+  expect((await check(deployment.flags)).kinds).toEqual(['warning slow-detection']);
 
-  const [[first, replica], [second]] = rig.buckets.map((name) => rig.topology.nodes(name));
+  const [[first, replica], [second]] = deployment.buckets.map((name) => deployment.topology.nodes(name));
   await first.call('CLUSTER', 'SETSLOT', 0, 'MIGRATING', await second.call('CLUSTER', 'MYID'));
   await replica.call('CONFIG', 'SET', 'cluster-replica-no-failover', 'yes');
   expect((await check(flags)).kinds).toEqual([

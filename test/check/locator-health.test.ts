@@ -4,34 +4,34 @@ import {
   check,
   fillBucket,
   grantLeastRights,
-  own,
+  internalKey,
   registerOlderProxy,
   renameAcross,
-  runUndeclaring,
+  runScriptWithUndeclaredKey,
 } from '../support/check.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { run } from '../support/settings.js';
+import { runCli } from '../support/settings.js';
 
-let rig: Rig;
-const checkRig = (...flags) => check([...rig.flags, ...flags]);
-const keyferry = (...args) => run([...args, '--mode', 'multi', ...rig.sentinelFlags]);
+let deployment: Deployment;
+const checkDeployment = (...flags) => check([...deployment.flags, ...flags]);
+const keyferry = (...args) => runCli([...args, '--mode', 'multi', ...deployment.sentinelFlags]);
 const locatorState = async () => JSON.parse((await keyferry('status', '--json')).stdout).locatorState;
 const repaired = () => until(async () => !(await locatorState()).inDoubt, { timeout: 30_000 });
 const allOf = ({ findings }, wanted) => findings.filter(({ code }) => code === wanted);
 
 beforeAll(async () => {
-  rig = await Rig.start('multi', { buckets: ['bucket-1', 'bucket-2'] });
+  deployment = await Deployment.start('multi', { buckets: ['bucket-1', 'bucket-2'] });
 });
 beforeEach(async () => {
-  await rig.clear();
-  for (const name of ['locator', ...rig.buckets]) await rig.direct(name, 'FLUSHALL');
+  await deployment.clear();
+  for (const name of ['locator', ...deployment.buckets]) await deployment.direct(name, 'FLUSHALL');
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
 test('status and check say why the locator is in doubt, and which proxy has repaired how much', async () => {
-  await fillBucket(rig, 'bucket-1', 'old:', 5000);
-  const proxy = await rig.proxy(['--maintenance-rate', '100']);
+  await fillBucket(deployment, 'bucket-1', 'old:', 5000);
+  const proxy = await deployment.proxy(['--maintenance-rate', '100']);
   await until(async () => (await locatorState()).repair);
   expect(await locatorState()).toMatchObject({
     inDoubt: true,
@@ -40,46 +40,46 @@ test('status and check say why the locator is in doubt, and which proxy has repa
   });
   const progress = new RegExp(`:${proxy.address.port} on \\S+ has scanned \\d+ of 5,000 keys`);
   expect(await keyferry('status')).toMatchObject({ status: 0, stdout: expect.stringMatching(progress) });
-  expect((await checkRig()).of('locator-in-doubt')).toMatchObject({
+  expect((await checkDeployment()).of('locator-in-doubt')).toMatchObject({
     severity: 'warning',
     problem: expect.stringContaining('the locator is empty and the buckets are not'),
     mend: expect.stringMatching(progress),
   });
 
   // The progress stays in the locator, where it counts only with a maintainer and while its doubts are current.
-  await rig.clear();
+  await deployment.clear();
   expect((await keyferry('status')).stdout).toContain('No repair is running');
-  await rig.direct('locator', 'SET', own('maintainer'), 'another');
+  await deployment.direct('locator', 'SET', internalKey('maintainer'), 'another');
   expect((await locatorState()).repair.proxy).toEqual({ id: 'another' });
-  const stale = await rig.direct('locator', 'GET', own('repair'));
+  const stale = await deployment.direct('locator', 'GET', internalKey('repair'));
   expect((await keyferry('adopt')).status).toBe(0);
-  await rig.direct('locator', 'SET', own('repair'), stale);
+  await deployment.direct('locator', 'SET', internalKey('repair'), stale);
   expect(await locatorState()).toMatchObject({ inDoubt: false, repair: null });
 });
 
 test('a proxy with exactly the documented rights repairs, moves and records, and Redis refuses it nothing', async () => {
-  const user = await grantLeastRights(rig);
-  await fillBucket(rig, 'bucket-1', 'old:', 50);
-  await rig.direct('bucket-1', 'MSET', 'a{tag}', 1, 'twice', 1);
-  await rig.direct('bucket-2', 'MSET', 'b{tag}', 2, 'twice', 2);
-  const proxy = await rig.proxy([...user, '--keep-together', 'old:']);
+  const user = await grantLeastRights(deployment);
+  await fillBucket(deployment, 'bucket-1', 'old:', 50);
+  await deployment.direct('bucket-1', 'MSET', 'a{tag}', 1, 'twice', 1);
+  await deployment.direct('bucket-2', 'MSET', 'b{tag}', 2, 'twice', 2);
+  const proxy = await deployment.proxy([...user, '--keep-together', 'old:']);
   const onlyForkIsLeft = () =>
     until(async () => (await locatorState()).doubts.map(({ cause }) => cause).join() === 'fork', {
       timeout: 30_000,
     });
   await onlyForkIsLeft();
-  await rig.direct('locator', 'FLUSHALL');
+  await deployment.direct('locator', 'FLUSHALL');
   await until(() => proxy.logs.some(({ reason }) => reason === 'the locator was emptied'));
   await onlyForkIsLeft();
 
   const client = await proxy.connect();
   expect(await client.call('MGET', 'old:7', 'a{tag}', 'b{tag}')).toEqual(['7', '1', '2']);
-  await renameAcross(rig, client, 'cart:', 1);
-  await runUndeclaring(client, 'job:');
+  await renameAcross(deployment, client, 'cart:', 1);
+  await runScriptWithUndeclaredKey(client, 'job:');
   await expect(client.call('EVALSHA', 'f'.repeat(40), 1, 'old:1')).rejects.toThrow('NOSCRIPT');
   await until(async () => (await locatorState()).crossBucket.count === 1);
 
-  const report = await checkRig(...user);
+  const report = await checkDeployment(...user);
   expect(report.of('forked-keys')).toMatchObject({
     severity: 'error',
     problem: expect.stringMatching(/'twice' of database 0 is in both .* get an error/),
@@ -90,8 +90,8 @@ test('a proxy with exactly the documented rights repairs, moves and records, and
     stdout: expect.stringMatching(/Keys in two buckets:\n {2}'twice'/),
   });
   // The check tries two commands that it can do without.
-  for (const name of ['locator', ...rig.buckets]) {
-    const refused = (await rig.direct(name, 'ACL', 'LOG', 100)).map(
+  for (const name of ['locator', ...deployment.buckets]) {
+    const refused = (await deployment.direct(name, 'ACL', 'LOG', 100)).map(
       (entry) => entry[entry.indexOf('object') + 1],
     );
     expect(refused.filter((command) => !['config|get', 'acl|dryrun'].includes(command))).toEqual([]);
@@ -99,10 +99,10 @@ test('a proxy with exactly the documented rights repairs, moves and records, and
 });
 
 test('keys that keep being brought together, or that a script does not declare, are named until a rule joins them', async () => {
-  const client = await (await rig.proxy()).connect();
-  await renameAcross(rig, client, 'café:', 10);
-  await renameAcross(rig, client, 'rare:', 1);
-  await runUndeclaring(client, 'job:');
+  const client = await (await deployment.proxy()).connect();
+  await renameAcross(deployment, client, 'café:', 10);
+  await renameAcross(deployment, client, 'rare:', 1);
+  await runScriptWithUndeclaredKey(client, 'job:');
   await until(async () => (await locatorState()).crossBucket.count === 2);
   expect(await locatorState()).toMatchObject({
     doubts: [{ cause: 'script', endsWith: 'cause' }],
@@ -117,7 +117,7 @@ test('keys that keep being brought together, or that a script does not declare, 
   const { stdout } = await keyferry('status');
   for (const text of ["add 'café:'", "add 'job:'", "rules: 'bull:'"]) expect(stdout).toContain(text);
   expect(stdout).not.toContain('No repair is running');
-  const report = await checkRig();
+  const report = await checkDeployment();
   expect(allOf(report, 'cross-bucket-moves')).toMatchObject([
     { severity: 'warning', mend: expect.stringContaining("keep-together add 'café:'") },
   ]);
@@ -129,38 +129,40 @@ test('keys that keep being brought together, or that a script does not declare, 
     scripts: { count: 0 },
     crossBucket: { listed: [{ prefix: 'rare:' }] },
   });
-  expect((await checkRig()).kinds.join()).not.toMatch(/cross-bucket|undeclared|without-location|shard-key/);
+  expect((await checkDeployment()).kinds.join()).not.toMatch(
+    /cross-bucket|undeclared|without-location|shard-key/,
+  );
 });
 
 test('a script that is only suspected is a note', async () => {
-  const client = await (await rig.proxy()).connect();
+  const client = await (await deployment.proxy()).connect();
   await client.call('EVAL', "redis.call('SET', redis.call('GET', KEYS[1]) or KEYS[1], 1)", 1, '{q}:pointer');
-  expect((await checkRig()).of('undeclared-keys').severity).toBe('note');
+  expect((await checkDeployment()).of('undeclared-keys').severity).toBe('note');
 });
 
 test("a library's rule is suggested for one key among many, in any database, unless it has a tag", async () => {
-  await fillBucket(rig, 'bucket-1', 'bulk:', 20_000);
-  await rig.direct('bucket-1', 'MSET', 'bull:mail:id', 1, 'groupmq:{q}:id', 1);
-  await rig.direct('bucket-2', 'EVAL', 'redis.call("SELECT", 3) redis.call("SET", "rsmq:q", 1)', 0);
+  await fillBucket(deployment, 'bucket-1', 'bulk:', 20_000);
+  await deployment.direct('bucket-1', 'MSET', 'bull:mail:id', 1, 'groupmq:{q}:id', 1);
+  await deployment.direct('bucket-2', 'EVAL', 'redis.call("SELECT", 3) redis.call("SET", "rsmq:q", 1)', 0);
   const subjects = async (...flags) =>
-    allOf(await checkRig(...flags), 'library-rule').map((it) => it.subject);
+    allOf(await checkDeployment(...flags), 'library-rule').map((it) => it.subject);
   expect(await subjects()).toEqual(["prefix 'bull:'", "prefix 'rsmq:'"]);
   expect(await subjects('--keep-together', 'bull:')).toEqual(["prefix 'rsmq:'"]);
 });
 
 test('a rule of the settings that the locator lacks is named, and an older proxy beside rules in use is an error', async () => {
   const rule = ['--keep-together', 'app:'];
-  expect((await checkRig(...rule)).of('rule-not-added')).toMatchObject({
+  expect((await checkDeployment(...rule)).of('rule-not-added')).toMatchObject({
     severity: 'note',
     subject: "keep-together 'app:'",
   });
-  await rig.proxy(rule);
+  await deployment.proxy(rule);
   await repaired();
-  expect((await checkRig(...rule)).kinds.join()).not.toMatch(/rule/);
+  expect((await checkDeployment(...rule)).kinds.join()).not.toMatch(/rule/);
 
-  await registerOlderProxy(rig);
+  await registerOlderProxy(deployment);
   await until(async () => (await locatorState()).inDoubt);
-  const report = await checkRig('--keep-together', 'more:');
+  const report = await checkDeployment('--keep-together', 'more:');
   expect(report.of('older-proxy').problem).toContain('127.0.0.1:7 on elder');
   expect(report.kinds).toEqual(
     expect.arrayContaining(['error older-proxy', 'warning rule-not-added', 'note older-proxy-doubt']),
@@ -169,8 +171,10 @@ test('a rule of the settings that the locator lacks is named, and an older proxy
 });
 
 test('that breadis may be running is no doubt', async () => {
-  await rig.proxy(['--shard-key-rule', 'suffix']);
-  await until(async () => (await rig.direct('locator', 'GET', own('state'))).includes('unrecorded-tags'));
+  await deployment.proxy(['--shard-key-rule', 'suffix']);
+  await until(async () =>
+    (await deployment.direct('locator', 'GET', internalKey('state'))).includes('unrecorded-tags'),
+  );
   expect(await locatorState()).toMatchObject({ inDoubt: false, doubts: [] });
 });
 

@@ -1,31 +1,42 @@
 import { existsSync } from 'node:fs';
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
-import { check, configure, grantLeastRights, own, registerOlderProxy, SOUND } from '../support/check.js';
-import { Rig } from '../support/deployment.js';
-import { run, tempFile } from '../support/settings.js';
+import {
+  check,
+  configure,
+  grantLeastRights,
+  HEALTHY,
+  internalKey,
+  registerOlderProxy,
+} from '../support/check.js';
+import { Deployment } from '../support/deployment.js';
+import { runCli, tempFile } from '../support/settings.js';
 
-let rig: Rig;
-let locator: ReturnType<Rig['topology']['nodes']>[0];
+let deployment: Deployment;
+let locator: ReturnType<Deployment['topology']['nodes']>[0];
 let master: typeof locator;
 let replica: typeof locator;
-const checkRig = (...flags) =>
-  check([...rig.flags, '--failover-wait', '1m', '--replica-max-lag', '10s', ...flags]);
+const checkDeployment = (...flags) =>
+  check([...deployment.flags, '--failover-wait', '1m', '--replica-max-lag', '10s', ...flags]);
 
 beforeAll(async () => {
-  rig = await Rig.start('multi', { ...SOUND, buckets: ['bucket-1', 'bucket-2'], downAfterMs: 30_000 });
-  [locator] = rig.topology.nodes('locator');
-  [master, replica] = rig.topology.nodes('bucket-1');
+  deployment = await Deployment.start('multi', {
+    ...HEALTHY,
+    buckets: ['bucket-1', 'bucket-2'],
+    downAfterMs: 30_000,
+  });
+  [locator] = deployment.topology.nodes('locator');
+  [master, replica] = deployment.topology.nodes('bucket-1');
 });
 beforeEach(async () => {
-  await rig.clear();
-  for (const name of ['locator', ...rig.buckets]) await rig.direct(name, 'FLUSHALL');
+  await deployment.clear();
+  for (const name of ['locator', ...deployment.buckets]) await deployment.direct(name, 'FLUSHALL');
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
 test('sound servers with a proxy and keys give no finding, even with --strict', async () => {
-  const client = await (await rig.proxy()).connect();
+  const client = await (await deployment.proxy()).connect();
   await client.call('MSET', 'a', 1, 'b{x}', 2, Buffer.from([0xff, 0]), 3);
-  expect(await checkRig('--strict')).toMatchObject({
+  expect(await checkDeployment('--strict')).toMatchObject({
     ok: true,
     status: 0,
     findings: [],
@@ -39,14 +50,14 @@ test('it writes nothing, not even the buckets that a proxy would add', async () 
       [locator, master].map(async (node) => (await node.info('persistence')).rdb_changes_since_last_save),
     );
   const before = await changes();
-  expect((await checkRig()).status).toBe(0);
+  expect((await checkDeployment()).status).toBe(0);
   expect(await changes()).toEqual(before);
   expect(await locator.call('DBSIZE')).toBe(0);
 });
 
 test('the text names each problem and its mending, and an error fails the command', async () => {
   await configure(locator, { maxmemory: '1gb', 'maxmemory-policy': 'allkeys-lru' });
-  const { status, stdout, stderr } = await run(['check', ...rig.flags, '--timeout', '10s']);
+  const { status, stdout, stderr } = await runCli(['check', ...deployment.flags, '--timeout', '10s']);
   expect(stdout).toMatch(
     /^error \[locator-evicts\] locator master .*allkeys-lru.*\n {2}Run CONFIG SET maxmemory-policy noeviction/,
   );
@@ -66,7 +77,7 @@ test.each([
   ['replica', { 'replica-priority': 0 }, 'error no-replica, warning replica-barred'],
 ])('a %s with %j gives %s', async (which, settings, kinds) => {
   await configure({ locator, master, replica }[which], settings);
-  const report = await checkRig();
+  const report = await checkDeployment();
   expect(report.kinds.join(', ')).toBe(kinds);
   expect(report.status).toBe(kinds.startsWith('error') ? 1 : 0);
 });
@@ -75,14 +86,14 @@ test('a replica that does not apply its stream lags', async () => {
   await replica.call('CLIENT', 'PAUSE', 60_000, 'WRITE');
   onTestFinished(() => replica.call('CLIENT', 'UNPAUSE'));
   await master.call('EVAL', 'redis.call("SET", "k", 1) redis.call("DEL", "k")', 0);
-  const report = await checkRig('--replica-max-lag', '200ms');
+  const report = await checkDeployment('--replica-max-lag', '200ms');
   expect(
     report.findings.filter(({ code }) => code === 'replica-lags').map(({ subject }) => subject),
   ).toContain(`bucket-1 replica 127.0.0.1:${replica.address.port}`);
 });
 
 test('--strict fails on a warning: Sentinel is slower than failover-wait', async () => {
-  expect(await checkRig('--failover-wait', '10s', '--strict')).toMatchObject({
+  expect(await checkDeployment('--failover-wait', '10s', '--strict')).toMatchObject({
     status: 1,
     kinds: ['warning slow-detection'],
   });
@@ -90,30 +101,30 @@ test('--strict fails on a warning: Sentinel is slower than failover-wait', async
 
 test('members that Sentinel does not know, the locator as a member, and a bucket that left undrained', async () => {
   await locator.call('SADD', 'members', 'typo\x1b[2J', 'locator');
-  await locator.call('RPUSH', own('roster'), 'lost', 'emptied');
-  await locator.call('HSET', own('closed'), 'emptied', 'drained');
-  const report = await checkRig();
+  await locator.call('RPUSH', internalKey('roster'), 'lost', 'emptied');
+  await locator.call('HSET', internalKey('closed'), 'emptied', 'drained');
+  const report = await checkDeployment();
   expect(report.findings.map(({ code, subject }) => [code, subject])).toEqual([
     ['locator-is-member', 'locator'],
     ['unknown-member', 'typo\x1b[2J'],
     ['bucket-gone', 'lost'],
   ]);
-  expect((await run(['check', ...rig.flags])).stdout).not.toContain('\x1b');
+  expect((await runCli(['check', ...deployment.flags])).stdout).not.toContain('\x1b');
 });
 
 test('no open bucket, a wrong locator name, and a set that is no set', async () => {
-  expect((await check(rig.sentinelFlags)).kinds).toContain('error no-open-bucket');
-  expect((await checkRig('--locator-master-name', 'locater')).of('unknown-master').problem).toContain(
+  expect((await check(deployment.sentinelFlags)).kinds).toContain('error no-open-bucket');
+  expect((await checkDeployment('--locator-master-name', 'locater')).of('unknown-master').problem).toContain(
     "'locator'",
   );
   await locator.call('SET', 'members', 'x');
-  expect((await checkRig()).of('locator-unreadable').problem).toContain('WRONGTYPE');
+  expect((await checkDeployment()).of('locator-unreadable').problem).toContain('WRONGTYPE');
 });
 
 test('settings with another shard-key rule than the recorded one are an error, also once the proxies are gone', async () => {
-  await rig.proxy();
+  await deployment.proxy();
   const expectMismatch = async () =>
-    expect((await checkRig('--shard-key-rule', 'suffix')).findings).toEqual([
+    expect((await checkDeployment('--shard-key-rule', 'suffix')).findings).toEqual([
       {
         severity: 'error',
         code: 'shard-key-rule',
@@ -123,25 +134,27 @@ test('settings with another shard-key rule than the recorded one are an error, a
       },
     ]);
   await expectMismatch();
-  await rig.clear();
+  await deployment.clear();
   await expectMismatch();
 });
 
 test('older proxies that disagree on the shard-key rule are named, and the last rule counts once they are gone', async () => {
-  await registerOlderProxy(rig, 'suffix {}');
-  expect((await checkRig()).of('shard-key-rule').problem).toContain('127.0.0.1:7 on elder has "suffix {}"');
-  await locator.call('DEL', own('proxies'));
-  expect((await checkRig()).of('shard-key-rule').problem).toContain(
+  await registerOlderProxy(deployment, 'suffix {}');
+  expect((await checkDeployment()).of('shard-key-rule').problem).toContain(
+    '127.0.0.1:7 on elder has "suffix {}"',
+  );
+  await locator.call('DEL', internalKey('proxies'));
+  expect((await checkDeployment()).of('shard-key-rule').problem).toContain(
     'the last proxy that ran had "suffix {}"',
   );
-  await locator.call('SET', own('rule'), 'cluster {} with keep-together rules');
-  expect((await checkRig()).kinds).toEqual([]);
+  await locator.call('SET', internalKey('rule'), 'cluster {} with keep-together rules');
+  expect((await checkDeployment()).kinds).toEqual([]);
 });
 
 test('a batch with no mover, and a drain that was left off', async () => {
   await locator.call(
     'HSET',
-    own('batch'),
+    internalKey('batch'),
     'deadline',
     Date.now() + 600_000,
     'from',
@@ -149,44 +162,44 @@ test('a batch with no mover, and a drain that was left off', async () => {
     'to',
     'bucket-2',
   );
-  expect((await checkRig()).kinds).toEqual([]);
-  await locator.call('HSET', own('batch'), 'deadline', 0);
-  await locator.call('HSET', own('closed'), 'bucket-1', 'draining');
-  expect((await checkRig()).kinds).toEqual(['error stuck-move', 'warning drain-unfinished']);
+  expect((await checkDeployment()).kinds).toEqual([]);
+  await locator.call('HSET', internalKey('batch'), 'deadline', 0);
+  await locator.call('HSET', internalKey('closed'), 'bucket-1', 'draining');
+  expect((await checkDeployment()).kinds).toEqual(['error stuck-move', 'warning drain-unfinished']);
 });
 
 test('keys that no location leads to are found, until they are adopted', async () => {
   await master.call('MSET', 'found', 1, 'unplaced', 2);
-  await rig.place('found', 'bucket-1');
-  expect((await checkRig()).of('keys-without-location')).toMatchObject({
+  await deployment.place('found', 'bucket-1');
+  expect((await checkDeployment()).of('keys-without-location')).toMatchObject({
     severity: 'warning',
     problem: expect.stringContaining("1 of 2 sampled keys, such as 'unplaced'"),
     mend: expect.stringContaining('repairs the locator by itself'),
   });
-  expect((await run(['adopt', ...rig.flags.slice(2)])).status).toBe(0);
-  expect((await checkRig()).kinds).toEqual([]);
+  expect((await runCli(['adopt', ...deployment.flags.slice(2)])).status).toBe(0);
+  expect((await checkDeployment()).kinds).toEqual([]);
   // The locator is no longer in doubt, so nothing looks for a key that appears now.
   await master.call('SET', 'bypassed', 3);
-  expect((await checkRig()).kinds).toEqual(['error keys-without-location']);
+  expect((await checkDeployment()).kinds).toEqual(['error keys-without-location']);
 });
 
 test('the documented rights are enough, and one that is missing on a replica or a Sentinel is named', async () => {
-  const user = await grantLeastRights(rig);
-  expect((await checkRig(...user)).kinds).toEqual(['note config-unchecked']);
-  const withFallback = await checkRig(...user, '--fallback-dir', `${tempFile('')}.d`);
+  const user = await grantLeastRights(deployment);
+  expect((await checkDeployment(...user)).kinds).toEqual(['note config-unchecked']);
+  const withFallback = await checkDeployment(...user, '--fallback-dir', `${tempFile('')}.d`);
   expect(withFallback.of('missing-rights').problem).toContain('+acl|list');
   await locator.call('ACL', 'SETUSER', 'keyferry', '-pttl');
   await master.call('ACL', 'SETUSER', 'keyferry', '-script|exists');
-  const lacking = await checkRig(...user);
+  const lacking = await checkDeployment(...user);
   expect([lacking.status, lacking.kinds]).toEqual([0, ['warning optional-rights', 'note config-unchecked']]);
   expect(lacking.findings.slice(0, 2).map(({ problem }) => /\+[a-z|]+/.exec(problem)[0])).toEqual([
     '+script|exists',
     '+pttl',
   ]);
   await replica.call('ACL', 'SETUSER', 'keyferry', '-restore', '-client|kill', '-append');
-  await rig.topology.sentinels[1].call('ACL', 'SETUSER', 'keyferry', '-psubscribe');
+  await deployment.topology.sentinels[1].call('ACL', 'SETUSER', 'keyferry', '-psubscribe');
   await master.call('ACL', 'SETUSER', 'keyferry', '+acl|dryrun', '-eval', '-dump');
-  const { findings } = await checkRig(...user);
+  const { findings } = await checkDeployment(...user);
   expect(findings.filter(({ code }) => code === 'missing-rights').map(({ problem }) => problem)).toEqual([
     "the proxy's user lacks +eval +dump",
     "the proxy's user lacks +restore +client|kill",
@@ -197,7 +210,7 @@ test('the documented rights are enough, and one that is missing on a replica or 
 test.each(['redis', 'sentinel'])(
   'wrong %s credentials are an error that does not show them',
   async (kind) => {
-    const report = await checkRig(`--${kind}-username`, 'nobody', `--${kind}-password`, 's3cret');
+    const report = await checkDeployment(`--${kind}-username`, 'nobody', `--${kind}-password`, 's3cret');
     expect(report.of('credentials')).toMatchObject({
       severity: 'error',
       mend: expect.stringContaining(`${kind}-password`),
@@ -207,9 +220,9 @@ test.each(['redis', 'sentinel'])(
 );
 
 test('a listener that others can reach needs a password, and cannot trust its clients', async () => {
-  expect((await checkRig('--http-addr', ':1')).of('open-listener').subject).toBe('http-addr :1');
-  expect((await checkRig('--listen-addr', 'localhost:1')).kinds).toEqual([]);
-  expect((await checkRig('--listen-addr', ':1', '--trust-clients')).kinds).toEqual([
+  expect((await checkDeployment('--http-addr', ':1')).of('open-listener').subject).toBe('http-addr :1');
+  expect((await checkDeployment('--listen-addr', 'localhost:1')).kinds).toEqual([]);
+  expect((await checkDeployment('--listen-addr', ':1', '--trust-clients')).kinds).toEqual([
     'error trust-clients',
     'warning open-listener',
   ]);
@@ -217,13 +230,13 @@ test('a listener that others can reach needs a password, and cannot trust its cl
 
 test('fallback-dir must be a folder, or one that could be made', async () => {
   const file = tempFile('');
-  expect((await checkRig('--fallback-dir', `${file}.d/new`)).kinds).toEqual([]);
+  expect((await checkDeployment('--fallback-dir', `${file}.d/new`)).kinds).toEqual([]);
   expect(existsSync(`${file}.d`)).toBe(false);
-  expect((await checkRig('--fallback-dir', `${file}/new`)).kinds).toEqual(['warning fallback-dir']);
+  expect((await checkDeployment('--fallback-dir', `${file}/new`)).kinds).toEqual(['warning fallback-dir']);
 });
 
 test('a config file that a proxy would not start from fails', async () => {
-  const noMode = await check(['--config', tempFile('bucket-name: bucket-1'), ...rig.sentinelFlags]);
+  const noMode = await check(['--config', tempFile('bucket-name: bucket-1'), ...deployment.sentinelFlags]);
   expect(noMode.of('no-mode').mend).toContain('mode: multi');
   expect(await check(['--config', tempFile('cache-size: lots')])).toMatchObject({
     status: 1,

@@ -3,7 +3,7 @@ import { fileURLToPath } from 'node:url';
 import { describe, expect, test } from 'vitest';
 import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
 import { SCHEMA, SECTIONS } from '../../src/cli/settings/schema.js';
-import { log, run, tempFile } from '../support/settings.js';
+import { log, runCli, tempFile } from '../support/settings.js';
 
 // After a change to the schema, `npx vitest run test/cli --update` writes these files again.
 
@@ -11,7 +11,7 @@ const inRepository = (path: string) => fileURLToPath(new URL(`../../${path}`, im
 const load = (text: string) => proxyOptionsFromArgs(['--config', tempFile(text)], log);
 
 describe.each(['single', 'multi', 'cluster'])('the example for %s mode', (mode) => {
-  const example = async () => (await run(['--example', '--mode', mode])).stdout;
+  const example = async () => (await runCli(['--example', '--mode', mode])).stdout;
 
   test('is the file in config/', async () => {
     await expect(await example()).toMatchFileSnapshot(inRepository(`config/${mode}.conf`));

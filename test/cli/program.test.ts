@@ -1,14 +1,14 @@
 import { expect, test } from 'vitest';
 import { titleWithoutPasswords } from '../../src/cli/process-title.js';
 import { VERSION } from '../../src/common/version.js';
-import { run, tempFile } from '../support/settings.js';
+import { runCli, tempFile } from '../support/settings.js';
 
 test('--version prints the version alone', async () => {
-  expect(await run(['--version'])).toEqual({ status: 0, stdout: `${VERSION}\n`, stderr: '' });
+  expect(await runCli(['--version'])).toEqual({ status: 0, stdout: `${VERSION}\n`, stderr: '' });
 });
 
 test('--help lists every command and setting, and no password that was given', async () => {
-  const { status, stdout } = await run(['--help', '--redis-password', 'hunter2'], {
+  const { status, stdout } = await runCli(['--help', '--redis-password', 'hunter2'], {
     KEYFERRY_SENTINEL_PASSWORD: 'hunter2',
   });
   expect(status).toBe(0);
@@ -18,7 +18,7 @@ test('--help lists every command and setting, and no password that was given', a
 });
 
 test('the help of a subcommand shows only what applies to it', async () => {
-  const [dev, failover] = [(await run(['dev', '-h'])).stdout, (await run(['failover', '-h'])).stdout];
+  const [dev, failover] = [(await runCli(['dev', '-h'])).stdout, (await runCli(['failover', '-h'])).stdout];
   expect(dev).toContain('default: multi');
   expect(dev).not.toContain('--sentinel-addr');
   expect(failover).toMatch(/--timeout DURATION {2}\(default: 30s\)\n {6}How long.*--sentinel-addr/s);
@@ -39,12 +39,12 @@ test.each([
   ['failover --jsn a', 'unknown flag --jsn; the nearest is --json'],
   ['failover --redis-tls a --timeout 0', '--timeout: must be more than 0'],
 ])('"keyferry %s" fails with one line and no stack trace', async (line, message) => {
-  expect(await run(line.split(' '))).toEqual({ status: 1, stdout: '', stderr: `keyferry: ${message}\n` });
+  expect(await runCli(line.split(' '))).toEqual({ status: 1, stdout: '', stderr: `keyferry: ${message}\n` });
 });
 
 test('failover --json reports a failure as JSON too', async () => {
   const config = tempFile('redis-username: app');
-  const { status, stdout } = await run(['failover', '--json', '007', '--config', config]);
+  const { status, stdout } = await runCli(['failover', '--json', '007', '--config', config]);
   expect(status).toBe(1);
   expect(JSON.parse(stdout)).toEqual({
     ok: false,
@@ -70,7 +70,7 @@ const MISTYPED_PASSWORDS = [
 test.each(MISTYPED_PASSWORDS.map((args) => [args]))(
   'the message about %j leaves the password out',
   async (args) => {
-    const { status, stdout, stderr } = await run(args);
+    const { status, stdout, stderr } = await runCli(args);
     expect(status).toBe(1);
     expect(stdout + stderr).not.toContain('hunter2');
   },
@@ -87,7 +87,7 @@ test('the process title stops before the first password, and is left alone witho
 });
 
 test.each(['two words', '--two-words'])('a mistyped --source-password %s is not shown', async (password) => {
-  const { status, stderr } = await run(['import', '--source-password', ...password.split(' ')]);
+  const { status, stderr } = await runCli(['import', '--source-password', ...password.split(' ')]);
   expect(status).toBe(1);
   expect(stderr).not.toContain('words');
 });

@@ -6,14 +6,14 @@ import { ShardKeyFinder } from '../../src/routing/shard-key.js';
 import { Scene, scanFrom, slotOf } from '../support/cluster.js';
 import { commands, failure, framesAfter, range } from '../support/commands.js';
 import { until } from '../support/poll.js';
-import { run } from '../support/settings.js';
+import { runCli } from '../support/settings.js';
 
 const scene = new Scene({ replicas: 1, downAfterMs: 30_000 });
 /** One in each shard. */
 const KEYS = ['b', 'c', 'a'];
 
 test('hash slots are those of CLUSTER KEYSLOT', async () => {
-  const node = await scene.rig.connect(scene.rig.topology.all[0].address);
+  const node = await scene.deployment.connect(scene.deployment.topology.all[0].address);
   const byte = fc.oneof(fc.constantFrom(0x7b, 0x7d), fc.nat(255));
   const keys = fc.sample(fc.array(byte), { seed: 1, numRuns: 2000 }).map((bytes) => Buffer.from(bytes));
   const finder = new ShardKeyFinder('cluster', '{}');
@@ -71,7 +71,7 @@ test('a command that has no meaning here says what to use', async () => {
     failure(/SELECT is not allowed in cluster mode/),
     'OK',
   ]);
-  const { status, stderr } = await run(['rebalance', ...scene.rig.seedFlags]);
+  const { status, stderr } = await runCli(['rebalance', ...scene.deployment.seedFlags]);
   expect([status, stderr]).toEqual([1, expect.stringContaining('redis-cli --cluster rebalance')]);
 });
 
@@ -105,44 +105,44 @@ test('keyspace notifications come from every shard', async () => {
 });
 
 test('WAIT counts the replicas that have the writes', async () => {
-  const { client, rig } = scene;
+  const { client, deployment } = scene;
   expect(await client.pipeline(commands('MSET a 1 b 1 c 1; WAIT 1 20000'))).toEqual(['OK', 1]);
-  const [replica] = await rig.topology.replicas('bucket-3');
+  const [replica] = await deployment.topology.replicas('bucket-3');
   await replica.freeze();
   const replies = await client.pipeline(commands('MSET a 2 b 2; WAIT 1 50')).finally(() => replica.thaw());
   expect(replies).toEqual(['OK', 0]);
 });
 
 test('status shows the shards, and locate the slot of a key', async () => {
-  const { rig, client } = scene;
+  const { deployment, client } = scene;
   await client.call('SET', 'x{a}', 1);
-  const addresses = rig.buckets.map((name) =>
-    rig.topology.nodes(name).map(({ address }) => formatAddress(address)),
+  const addresses = deployment.buckets.map((name) =>
+    deployment.topology.nodes(name).map(({ address }) => formatAddress(address)),
   );
-  const { buckets } = JSON.parse((await run(['status', '--json', ...rig.seedFlags])).stdout);
+  const { buckets } = JSON.parse((await runCli(['status', '--json', ...deployment.seedFlags])).stdout);
   expect(buckets).toMatchObject(
     addresses.map(([master, address], i) => ({
-      name: rig.topology.shardName(rig.buckets[i]),
+      name: deployment.topology.shardName(deployment.buckets[i]),
       master,
       replicas: [{ address, healthy: true }],
       keys: i === 2 ? 1 : 0,
     })),
   );
-  const located = JSON.parse((await run(['locate', 'x{a}', '--json', ...rig.seedFlags])).stdout);
+  const located = JSON.parse((await runCli(['locate', 'x{a}', '--json', ...deployment.seedFlags])).stdout);
   expect(located).toMatchObject({ slot: slotOf('a'), master: addresses[2][0], databases: [0] });
 });
 
 test('a replica is enough of a seed, beside one that is not there', async () => {
-  const { rig } = scene;
+  const { deployment } = scene;
   const unused = await leasePort('127.0.0.1');
   onTestFinished(unused.release);
-  const seeds = [`127.0.0.1:${unused.port}`, formatAddress(rig.topology.nodes('bucket-2')[1].address)];
+  const seeds = [`127.0.0.1:${unused.port}`, formatAddress(deployment.topology.nodes('bucket-2')[1].address)];
   const flags = [
     '--mode=cluster',
     '--listen-addr=127.0.0.1:0',
     ...seeds.map((seed) => `--redis-addr=${seed}`),
   ];
-  const client = await (await rig.proxy(flags, { instead: true })).connect();
+  const client = await (await deployment.proxy(flags, { instead: true })).connect();
   expect(await client.pipeline(commands('MSET a 1 b 1 c 1; DBSIZE'))).toEqual(['OK', 3]);
 });
 

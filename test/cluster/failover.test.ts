@@ -4,14 +4,14 @@ import { nodeId } from '../../src/dev/cluster.js';
 import { makeCertificates } from '../support/certificates.js';
 import { startLoad, tagsIn } from '../support/cluster.js';
 import { commands, failure, range } from '../support/commands.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
 
 async function start(mode, options) {
-  const rig = await Rig.start(mode, options);
-  onTestFinished(() => rig.stop());
-  return rig;
+  const deployment = await Deployment.start(mode, options);
+  onTestFinished(() => deployment.stop());
+  return deployment;
 }
 
 const clusterAt = (node) => [
@@ -21,16 +21,16 @@ const clusterAt = (node) => [
 ];
 
 test('CLUSTER FAILOVER under load gives no error and loses nothing', async () => {
-  const rig = await start('cluster', { replicas: 1, downAfterMs: 30_000 });
-  const proxy = await rig.proxy();
+  const deployment = await start('cluster', { replicas: 1, downAfterMs: 30_000 });
+  const proxy = await deployment.proxy();
   const [client, listener, waiter] = await Promise.all(range(3).map(() => proxy.connect()));
   await listener.pipeline(commands('SUBSCRIBE news; SSUBSCRIBE b'));
   waiter.send(['BLPOP', 'queue{b}', 0]);
 
   const load = await startLoad(proxy, [...tagsIn(0, 5000, 4), 'a', 'c']);
-  for (const name of rig.buckets) {
-    await rig.topology.failover(name);
-    await rig.topology.settled(name);
+  for (const name of deployment.buckets) {
+    await deployment.topology.failover(name);
+    await deployment.topology.settled(name);
   }
   expect(await load.stop()).toEqual([]);
 
@@ -43,14 +43,14 @@ test('CLUSTER FAILOVER under load gives no error and loses nothing', async () =>
 });
 
 test('a quick fail-back, and a third CLUSTER FAILOVER that Redis may give up, give no error and lose nothing', async () => {
-  const rig = await start('cluster', { replicas: 1, downAfterMs: 30_000 });
-  const load = await startLoad(await rig.proxy(), tagsIn(0, 5000, 4));
+  const deployment = await start('cluster', { replicas: 1, downAfterMs: 30_000 });
+  const load = await startLoad(await deployment.proxy(), tagsIn(0, 5000, 4));
   for (const _ of range(2)) {
-    await rig.topology.failover('bucket-1');
-    await rig.topology.settled('bucket-1');
+    await deployment.topology.failover('bucket-1');
+    await deployment.topology.settled('bucket-1');
   }
   // The replica has its votes from the first election, and claims the role with an old epoch while the master pauses.
-  const [master, replica] = rig.topology.nodes('bucket-1');
+  const [master, replica] = deployment.topology.nodes('bucket-1');
   const requests = () => master.log().match(/Manual failover requested/g).length;
   await until(async () => (await master.call('CLUSTER', 'REPLICAS', nodeId(master))).length > 0);
   await replica.call('CLUSTER', 'FAILOVER');
@@ -59,13 +59,13 @@ test('a quick fail-back, and a third CLUSTER FAILOVER that Redis may give up, gi
 });
 
 test('when the only seed, a master, is killed, commands wait for its replica and none runs twice', async () => {
-  const rig = await start('cluster', { replicas: 1 });
-  const [master] = rig.topology.nodes('bucket-1');
-  const proxy = await rig.proxy([...clusterAt(master), '--failover-wait=40s'], { instead: true });
+  const deployment = await start('cluster', { replicas: 1 });
+  const [master] = deployment.topology.nodes('bucket-1');
+  const proxy = await deployment.proxy([...clusterAt(master), '--failover-wait=40s'], { instead: true });
   const [client, other] = [await proxy.connect(), await proxy.connect()];
   expect(await client.pipeline(commands('SET b 0; WAIT 1 20000'))).toEqual(['OK', 1]);
   await master.kill();
-  for (const node of rig.topology.all.filter(({ live }) => live))
+  for (const node of deployment.topology.all.filter(({ live }) => live))
     await node.call('CONFIG', 'SET', 'cluster-node-timeout', 2000);
   await until(() => proxy.logs.some(({ msg }) => msg === 'holding commands'));
 
@@ -84,10 +84,10 @@ test('when the only seed, a master, is killed, commands wait for its replica and
 });
 
 test('CLUSTERDOWN waits like a failover, and fails like one', async () => {
-  const rig = await start('cluster');
-  const client = await (await rig.proxy(['--failover-wait=30s'])).connect();
-  const hasty = await (await rig.proxy(['--failover-wait=1s'])).connect();
-  const master = await rig.topology.master('bucket-1');
+  const deployment = await start('cluster');
+  const client = await (await deployment.proxy(['--failover-wait=30s'])).connect();
+  const hasty = await (await deployment.proxy(['--failover-wait=1s'])).connect();
+  const master = await deployment.topology.master('bucket-1');
   await master.call('CLUSTER', 'DELSLOTS', 0);
   await until(async () => (await master.call('CLUSTER', 'INFO')).includes('cluster_state:fail'));
 
@@ -100,13 +100,13 @@ test('CLUSTERDOWN waits like a failover, and fails like one', async () => {
 test('a password and TLS reach every node, replicas included', async () => {
   const certificates = await makeCertificates();
   onTestFinished(() => certificates.remove());
-  const rig = await start('cluster', {
+  const deployment = await start('cluster', {
     replicas: 1,
     downAfterMs: 30_000,
     redisPassword: 'secret',
     tls: certificates.server,
   });
-  const proxy = await rig.proxy([
+  const proxy = await deployment.proxy([
     '--redis-password=secret',
     '--redis-tls',
     `--redis-tls-ca-file=${certificates.ca}`,
@@ -117,7 +117,7 @@ test('a password and TLS reach every node, replicas included', async () => {
       commands('GET a; AUTH wrong; AUTH secret; MSET a 1 b 2 c 3; WAIT 1 20000; READONLY'),
     ),
   ).toEqual([new RespError('NOAUTH Authentication required.'), failure(/^WRONGPASS/), 'OK', 'OK', 1, 'OK']);
-  const [replica] = await rig.topology.replicas('bucket-1');
+  const [replica] = await deployment.topology.replicas('bucket-1');
   await until(async () => {
     expect(await client.call('MGET', 'a', 'b', 'c')).toEqual(['1', '2', '3']);
     return (await replica.info('stats')).keyspace_hits !== '0';
@@ -125,8 +125,8 @@ test('a password and TLS reach every node, replicas included', async () => {
 });
 
 test('a server that is not in a cluster is named as such', async () => {
-  const rig = await start('single');
-  await expect(rig.proxy(clusterAt(rig.topology.nodes('bucket-1')[0]), { instead: true })).rejects.toThrow(
-    'not a Redis Cluster',
-  );
+  const deployment = await start('single');
+  await expect(
+    deployment.proxy(clusterAt(deployment.topology.nodes('bucket-1')[0]), { instead: true }),
+  ).rejects.toThrow('not a Redis Cluster');
 });

@@ -3,7 +3,7 @@ import { createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { Cluster } from '../../src/topology/cluster.js';
 import { mergeReports, parseNodes } from '../../src/topology/cluster-nodes.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { httpProxy, metricsOf } from '../support/http.js';
 import { log } from '../support/settings.js';
 
@@ -65,10 +65,10 @@ test('a master gives way to one with a lower epoch only when it has failed', asy
 
 test('the probes and metrics answer before any node has', async () => {
   const { port } = await scriptedNode();
-  const rig = new Rig('cluster', [], undefined);
-  onTestFinished(() => rig.clear());
+  const deployment = new Deployment('cluster', [], undefined);
+  onTestFinished(() => deployment.clear());
   const flags = ['--mode=cluster', '--listen-addr=127.0.0.1:0', `--redis-addr=${host}:${port}`];
-  const proxy = await httpProxy(rig, flags, { instead: true, ready: false });
+  const proxy = await httpProxy(deployment, flags, { instead: true, ready: false });
   expect(await proxy.http('GET /readyz')).toMatchObject({ status: 503, json: { status: 'starting' } });
   expect(await metricsOf(proxy)).toMatchObject({ workers: 1, clients: 0 });
 });

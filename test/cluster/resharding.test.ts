@@ -69,7 +69,7 @@ test('a command whose keys are on both sides waits for the move, and is not over
 });
 
 test('if the move never ends, such a command fails after failover-wait with no effect', async () => {
-  const client = await (await scene.rig.proxy(['--failover-wait', '1s'])).connect();
+  const client = await (await scene.deployment.proxy(['--failover-wait', '1s'])).connect();
   await client.call('MSET', 'a{n}', 0, 'b{n}', 0);
   await (await scene.beginMove('n')).migrate('b{n}');
   expect(await client.pipeline(commands('MSET a{n} 10 b{n} 10; INCR a{n}; INCR b{n}'))).toEqual([
@@ -148,13 +148,13 @@ test('WATCH notices a write that came after its slot had moved', async () => {
 });
 
 test('a master is added and emptied again under load', async () => {
-  const { rig, client, proxy } = scene;
+  const { deployment, client, proxy } = scene;
   const [first] = await scene.masters();
   const tags = tagsIn(0, 9, 4);
   const [listener, waiter] = [await proxy.connect(), await proxy.connect()];
   await listener.call('SUBSCRIBE', 'news');
-  await rig.topology.addBucket('added');
-  const [added] = rig.topology.nodes('added');
+  await deployment.topology.addBucket('added');
+  const [added] = deployment.topology.nodes('added');
 
   const load = await startLoad(proxy, tags);
   await scene.reshard(first, added, 10);
@@ -173,10 +173,10 @@ test('a master is added and emptied again under load', async () => {
 });
 
 test('commands that wait for a master go on when it loses its last slot', async () => {
-  const { rig, client, proxy } = scene;
+  const { deployment, client, proxy } = scene;
   const [first] = await scene.masters();
-  await rig.topology.addBucket('brief');
-  const [brief] = rig.topology.nodes('brief');
+  await deployment.topology.addBucket('brief');
+  const [brief] = deployment.topology.nodes('brief');
   const [tag] = tagsIn(1000, 1000, 1);
   await scene.move(tag, brief);
   await client.call('GET', tag);
@@ -197,6 +197,6 @@ test('commands that wait for a master go on when it loses its last slot', async 
   for (const node of await scene.masters())
     await node.call('CLUSTER', 'SETSLOT', 1000, 'NODE', nodeId(first));
   expect(await replies).toEqual([1, null, 'OK', ['OK', 'QUEUED', 'QUEUED', [1, 'OK']]]);
-  for (const node of rig.topology.all.filter(({ live }) => live))
+  for (const node of deployment.topology.all.filter(({ live }) => live))
     await node.call('CLUSTER', 'FORGET', nodeId(brief));
 });

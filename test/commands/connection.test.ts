@@ -126,7 +126,7 @@ describe.each(MODES)('in %s mode', (mode) => {
   });
 
   test('SENTINEL goes to a Sentinel', async () => {
-    const { host, port } = bed.rig.topology.nodes('bucket-1')[0].address;
+    const { host, port } = bed.deployment.topology.nodes('bucket-1')[0].address;
     const client = await bed.connect();
     expect(await client.call('SENTINEL', 'get-master-addr-by-name', 'bucket-1')).toEqual([host, `${port}`]);
   });

@@ -29,10 +29,10 @@ test('large values of many clients never mix, although their memory is used agai
 });
 
 test("a pipeline's first reply does not wait for a later one from a bucket that is stuck", async () => {
-  await Promise.all([bed.rig.place('quick', 'bucket-1'), bed.rig.place('slow', 'bucket-2')]);
+  await Promise.all([bed.deployment.place('quick', 'bucket-1'), bed.deployment.place('slow', 'bucket-2')]);
   const client = await bed.connect();
   await client.call('MSET', 'quick', 1, 'slow', 2);
-  const stuck = await bed.rig.topology.master('bucket-2');
+  const stuck = await bed.deployment.topology.master('bucket-2');
   await stuck.freeze();
   try {
     client.send(['GET', 'quick'], ['GET', 'slow']);
@@ -44,7 +44,7 @@ test("a pipeline's first reply does not wait for a later one from a bucket that 
 });
 
 test('replies that wait for their turn stay intact while the memory of others is used again', async () => {
-  await Promise.all([bed.rig.place('quick', 'bucket-1'), bed.rig.place('slow', 'bucket-2')]);
+  await Promise.all([bed.deployment.place('quick', 'bucket-1'), bed.deployment.place('slow', 'bucket-2')]);
   const [client, other] = [await bed.connect(), await bed.connect()];
   const sizes = [10, 3000, 9000, 20_000, 100_000];
   const keys = sizes.map((size) => `${size}{quick}`);
@@ -58,7 +58,7 @@ test('replies that wait for their turn stay intact while the memory of others is
     ...keys.flatMap((key, i) => [key, values[i]]),
   );
 
-  const stuck = await bed.rig.topology.master('bucket-2');
+  const stuck = await bed.deployment.topology.master('bucket-2');
   await stuck.freeze();
   const replies = client.pipeline([
     ['GET', 'slow'],

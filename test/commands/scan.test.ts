@@ -31,16 +31,16 @@ test('SCAN stops when COUNT is used, and its cursor leads to the rest', async ()
 
 test('a SCAN that matches nothing asks each bucket once at most', async () => {
   const client = await oneKeyInEach();
-  await bed.rig.direct('bucket-2', 'MSET', ...range(1000).flatMap((i) => [`many${i}`, 1]));
+  await bed.deployment.direct('bucket-2', 'MSET', ...range(1000).flatMap((i) => [`many${i}`, 1]));
   const [cursor, keys] = await client.call('SCAN', 0, 'MATCH', 'none');
   expect([cursor === '0', keys]).toEqual([false, []]);
-  expect(await Promise.all(BUCKETS.map((name) => callsOf(bed.rig, name, 'scan')))).toEqual([1, 1, 0]);
+  expect(await Promise.all(BUCKETS.map((name) => callsOf(bed.deployment, name, 'scan')))).toEqual([1, 1, 0]);
 });
 
 test('a key that moves behind the cursor is found in another pass', async () => {
   const client = await oneKeyInEach();
   let [cursor, keys] = await client.call('SCAN', 0, 'COUNT', 2);
-  await operate(bed.rig, (deployment) => moveKey(deployment, Buffer.from('c'), 'bucket-1', {}));
+  await operate(bed.deployment, (site) => moveKey(site, Buffer.from('c'), 'bucket-1', {}));
   while (cursor !== '0') {
     const [next, more] = await client.call('SCAN', cursor);
     [cursor, keys] = [next, [...keys, ...more]];

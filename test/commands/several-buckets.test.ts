@@ -3,8 +3,9 @@ import { Bed, callsOf, commands, failure, PROTOCOLS, range } from '../support/co
 import { BUCKETS } from '../support/deployment.js';
 
 const bed = new Bed('multi');
-const locationOf = (key) => bed.rig.direct('locator', 'GET', `loc:${key}`);
-const onEachBucket = (...command) => Promise.all(BUCKETS.map((name) => bed.rig.direct(name, ...command)));
+const locationOf = (key) => bed.deployment.direct('locator', 'GET', `loc:${key}`);
+const onEachBucket = (...command) =>
+  Promise.all(BUCKETS.map((name) => bed.deployment.direct(name, ...command)));
 const names = (count) => range(count).map((i) => `k${i}`);
 const fill = (client, keys) => client.call('MSET', ...keys.flatMap((key) => [key, key]));
 
@@ -23,14 +24,14 @@ test('a wide MGET is one MGET for each bucket, for many clients at once', async 
   const orders = range(200).map((i) => [...keys.slice(i), ...keys.slice(0, i)]);
   const clients = await Promise.all(orders.map(() => bed.connect()));
   expect(await Promise.all(clients.map((client, i) => client.call('MGET', ...orders[i])))).toEqual(orders);
-  for (const name of BUCKETS) expect(await callsOf(bed.rig, name, 'mget')).toBe(200);
+  for (const name of BUCKETS) expect(await callsOf(bed.deployment, name, 'mget')).toBe(200);
 });
 
 test('a split write with a part that fails gives one error, and the other parts stand', async () => {
   await bed.spread('a', 'b');
-  await bed.rig.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 1);
+  await bed.deployment.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 1);
   const replies = await (await bed.connect()).pipeline(commands('MSET a 1 b 2; MGET a b'));
-  await bed.rig.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 0);
+  await bed.deployment.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 0);
   expect(replies).toEqual([failure(/^OOM/), ['1', null]]);
 });
 
@@ -51,7 +52,7 @@ test('keys with no location are placed beside the others of their command, scrip
 
   const keys = ['renamed', 'sorted', 'm1', 'm2', 'scripted', 'whole', 'stepwise'];
   expect(await Promise.all(keys.map(locationOf))).toEqual(keys.map(() => 'bucket-3'));
-  expect(await bed.rig.direct('bucket-3', 'EXISTS', ...keys)).toBe(keys.length);
+  expect(await bed.deployment.direct('bucket-3', 'EXISTS', ...keys)).toBe(keys.length);
 });
 
 test.each([
@@ -66,7 +67,7 @@ test.each([
   'with cross-bucket error, %s on two buckets names the keys and the remedy, and nothing runs',
   async (script) => {
     await bed.spread('a', 'b');
-    const client = await bed.connect(2, await bed.rig.proxy(['--cross-bucket', 'error']));
+    const client = await bed.connect(2, await bed.deployment.proxy(['--cross-bucket', 'error']));
     await client.call('MSET', 'a', 1, 'b', 1);
     expect((await client.pipeline(commands(script))).at(-1)).toEqual(
       failure(/^CROSSSLOT .*'a' is in 'bucket-1', 'b' is in 'bucket-2'.*\{shardkey\}/),
@@ -100,7 +101,7 @@ test('whole-server commands cover every bucket, and not the locator', async () =
   expect(await onEachBucket('CONFIG', 'GET', 'maxmemory-samples')).toEqual(
     BUCKETS.map(() => ['maxmemory-samples', '7']),
   );
-  expect(await bed.rig.direct('locator', 'CONFIG', 'GET', 'maxmemory-samples')).toEqual([
+  expect(await bed.deployment.direct('locator', 'CONFIG', 'GET', 'maxmemory-samples')).toEqual([
     'maxmemory-samples',
     '5',
   ]);
@@ -127,7 +128,7 @@ test('statistics are added up over the buckets', async () => {
 });
 
 test('SCAN finds every key that stays, with plain cursors that work on any proxy', async () => {
-  const clients = [await bed.connect(), await bed.connect(2, await bed.rig.proxy())];
+  const clients = [await bed.connect(), await bed.connect(2, await bed.deployment.proxy())];
   const keys = names(500);
   await fill(clients[0], keys);
   const found = new Set();

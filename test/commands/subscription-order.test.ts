@@ -1,7 +1,7 @@
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { lastSubscriptionIn } from '../../src/server/subscription-order/look-ahead.js';
 import { commands, range } from '../support/commands.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { encode } from '../support/resp.js';
 
@@ -10,9 +10,9 @@ let lastName = 0;
 const newName = () => `channel-${++lastName}`;
 
 /** How many subscribers the buckets themselves have for a channel. The connections are open, so it asks at once. */
-async function counter(rig) {
-  const masters = await Promise.all(rig.buckets.map((name) => rig.topology.master(name)));
-  const clients = await Promise.all(masters.map(({ address }) => rig.connect(address)));
+async function counter(deployment) {
+  const masters = await Promise.all(deployment.buckets.map((name) => deployment.topology.master(name)));
+  const clients = await Promise.all(masters.map(({ address }) => deployment.connect(address)));
   return async (kind, name) => {
     const question = { S: ['SHARDNUMSUB', name], P: ['NUMPAT'], '': ['NUMSUB', name] }[kind];
     const replies = await Promise.all(clients.map((client) => client.call('PUBSUB', ...question)));
@@ -28,18 +28,18 @@ async function connect(proxy, protocol = 2) {
 }
 
 describe.each(['single', 'multi', 'cluster'])('in %s mode', (mode) => {
-  let rig: Rig;
+  let deployment: Deployment;
   beforeAll(async () => {
-    rig = await Rig.start(mode);
+    deployment = await Deployment.start(mode);
   });
-  afterEach(() => rig.clear());
-  afterAll(() => rig.stop());
+  afterEach(() => deployment.clear());
+  afterAll(() => deployment.stop());
 
   async function start(flags = []) {
-    const proxy = await rig.proxy(flags);
+    const proxy = await deployment.proxy(flags);
     const other = await connect(proxy);
     await other.call('SET', 'k', 'v');
-    return { proxy, other, count: await counter(rig), everywhere: rig.buckets.length };
+    return { proxy, other, count: await counter(deployment), everywhere: deployment.buckets.length };
   }
 
   test.each([2, 3].flatMap((protocol) => ['', 'P', 'S'].map((kind) => [kind, protocol])))(
@@ -62,7 +62,7 @@ describe.each(['single', 'multi', 'cluster'])('in %s mode', (mode) => {
 
   test('a message is heard that is published through another proxy after the reply', async () => {
     const { proxy, other } = await start();
-    const [subscriber, publisher] = [await connect(proxy), await connect(await rig.proxy())];
+    const [subscriber, publisher] = [await connect(proxy), await connect(await deployment.proxy())];
     await subscriber.call('SUBSCRIBE', 'first');
     for (const _ of range(ROUNDS)) {
       const name = newName();
@@ -124,11 +124,11 @@ describe('other clients are not held up', () => {
   const TURNS = 20;
 
   async function start() {
-    const rig = await Rig.start('multi');
-    onTestFinished(() => rig.stop());
-    await rig.place('k', 'bucket-1');
-    await rig.place('lost', 'bucket-3');
-    const proxy = await rig.proxy();
+    const deployment = await Deployment.start('multi');
+    onTestFinished(() => deployment.stop());
+    await deployment.place('k', 'bucket-1');
+    await deployment.place('lost', 'bucket-3');
+    const proxy = await deployment.proxy();
     const other = await connect(proxy);
     await other.call('MSET', 'k', 'v', 'lost', 'v');
     const subscribers = await Promise.all(range(TURNS).map(() => connect(proxy)));
@@ -148,31 +148,35 @@ describe('other clients are not held up', () => {
       await other.call('GET', 'k');
       expect(await count('', name)).toBe(buckets);
     };
-    return { rig, proxy, other, subscribers, expectPrompt, expectOrder };
+    return { deployment, proxy, other, subscribers, expectPrompt, expectOrder };
   }
 
   test('by a frozen bucket, and the order holds again when it thaws', async () => {
-    const { rig, subscribers, expectPrompt, expectOrder } = await start();
-    const master = await rig.topology.master('bucket-3');
+    const { deployment, subscribers, expectPrompt, expectOrder } = await start();
+    const master = await deployment.topology.master('bucket-3');
     await master.freeze();
     await expectPrompt('SUBSCRIBE c').finally(() => master.thaw());
     for (const subscriber of subscribers) expect(await subscriber.read()).toEqual(['subscribe', 'c', 1]);
-    await expectOrder(await counter(rig), 3);
+    await expectOrder(await counter(deployment), 3);
   });
 
   test('by a bucket that is down, and the order holds on the others', async () => {
-    const { rig, proxy, expectPrompt, expectOrder } = await start();
-    const count = await counter({ ...rig, buckets: rig.buckets.slice(0, 2), connect: rig.connect.bind(rig) });
-    await (await rig.topology.master('bucket-3')).kill();
+    const { deployment, proxy, expectPrompt, expectOrder } = await start();
+    const count = await counter({
+      ...deployment,
+      buckets: deployment.buckets.slice(0, 2),
+      connect: deployment.connect.bind(deployment),
+    });
+    await (await deployment.topology.master('bucket-3')).kill();
     await (await connect(proxy)).call('SUBSCRIBE', 'noticed');
     await expectPrompt('GET lost; SUBSCRIBE c');
     await expectOrder(count, 2);
   });
 
   test.each(['BLPOP empty 0', 'SET k v; WAIT 1 0'])('by a subscriber behind %s', async (text) => {
-    const { rig, expectPrompt, expectOrder } = await start();
+    const { deployment, expectPrompt, expectOrder } = await start();
     await expectPrompt(`${text}; SUBSCRIBE c`);
-    await expectOrder(await counter(rig), 3);
+    await expectOrder(await counter(deployment), 3);
   });
 
   test('by a flood of subscriptions', async () => {
@@ -185,13 +189,13 @@ describe('other clients are not held up', () => {
   });
 
   test('by a subscriber that does not read', async () => {
-    const { rig, other, subscribers, expectOrder } = await start();
+    const { deployment, other, subscribers, expectOrder } = await start();
     const [deaf] = subscribers;
     await other.call('SET', 'big', 'x'.repeat(1 << 20));
     deaf.socket.pause();
     deaf.send(...range(100).map(() => ['GET', 'big']), ['SUBSCRIBE', 'c']);
     await until(async () => /omem=\d{8}/.test(await other.call('CLIENT', 'LIST')));
-    const count = await counter(rig);
+    const count = await counter(deployment);
     await until(() => expectOrder(count, 3).then(() => true));
     expect(await count('', 'c')).toBe(0);
   });

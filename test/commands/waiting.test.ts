@@ -76,7 +76,7 @@ describe.each(MODES)('in %s mode', (mode) => {
       await bed.spread('a', 'b', 'c');
       const subscriber = await bed.connect(protocol);
       await subscriber.pipeline(commands('SUBSCRIBE news; PSUBSCRIBE p*; SSUBSCRIBE shard'));
-      const publisher = await bed.connect(2, await bed.rig.proxy());
+      const publisher = await bed.connect(2, await bed.deployment.proxy());
       const cases = [
         [commands('PUBLISH news 1'), ['message', 'news', '1']],
         [commands('PUBLISH px 2'), ['pmessage', 'p*', 'px', '2']],

@@ -6,7 +6,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { proxyOptions } from '../../src/cli/proxy-options.js';
 import { loadSettings } from '../../src/cli/settings/load.js';
 import { ERROR_KINDS } from '../../src/observe/error-kinds.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { log, tempFile } from '../support/settings.js';
 
 const pathOf = (name) => fileURLToPath(new URL(`../../deploy/${name}`, import.meta.url));
@@ -61,9 +61,14 @@ test('promtool accepts the alert rules, and each fires when it should', () => {
 });
 
 test('a proxy has every metric and kind of error that the alerts name, and answers every probe', async () => {
-  const rig = await Rig.start('single');
-  onTestFinished(() => rig.stop());
-  const proxy = await rig.proxy(['--http-addr', '127.0.0.1:0', '--fallback-dir', dirname(tempFile(''))]);
+  const deployment = await Deployment.start('single');
+  onTestFinished(() => deployment.stop());
+  const proxy = await deployment.proxy([
+    '--http-addr',
+    '127.0.0.1:0',
+    '--fallback-dir',
+    dirname(tempFile('')),
+  ]);
   const get = (path) => fetch(`http://127.0.0.1:${proxy.httpAddress.port}${path}`);
   const metrics = await (await get('/metrics')).text();
 

@@ -7,7 +7,7 @@ import { promisify } from 'node:util';
 import { expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
 import { makeTempFolder } from '../../src/dev/folder.js';
-import { MAIN, Rig } from '../support/deployment.js';
+import { Deployment, MAIN } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 
 const PROGRAM = readFileSync(new URL('../../deploy/supervisor/keyferry.conf', import.meta.url), 'utf8');
@@ -45,15 +45,15 @@ ${program.replace('user=keyferry', `user=${userInfo().username}`)}`,
 }
 
 test('supervisord starts the proxy, reloads it, replaces it when killed, restarts it and stops it cleanly', async () => {
-  const rig = await Rig.start('single');
+  const deployment = await Deployment.start('single');
   const folder = makeTempFolder();
   onTestFinished(async () => {
-    await rig.stop();
+    await deployment.stop();
     await folder.remove();
   });
   const read = (name) => readFileSync(join(folder.path, name), 'utf8');
   const path = join(folder.path, 'proxy.sock');
-  const sentinel = formatAddress(rig.topology.sentinels[0].address);
+  const sentinel = formatAddress(deployment.topology.sentinels[0].address);
   writeFileSync(
     join(folder.path, 'keyferry.conf'),
     `listen-addr: ${path}\nsentinel-addr: ${sentinel}\nsingle-bucket: bucket-1\n`,
@@ -61,7 +61,7 @@ test('supervisord starts the proxy, reloads it, replaces it when killed, restart
   const control = startSupervisor(folder.path);
   const nthStart = async (n) => {
     await until(() => read('keyferry.log').match(/"ready"/g)?.length === n, { timeout: 30_000 });
-    return rig.connect({ path });
+    return deployment.connect({ path });
   };
 
   const first = await nthStart(1);
@@ -80,5 +80,5 @@ test('supervisord starts the proxy, reloads it, replaces it when killed, restart
   expect(await control('stop', 'keyferry')).toBe('keyferry: stopped');
   await last.closed;
   expect(read('supervisord.log').match(/stopped: keyferry \(exit status 0\)/g)).toHaveLength(2);
-  await expect(rig.connect({ path })).rejects.toThrow('ENOENT');
+  await expect(deployment.connect({ path })).rejects.toThrow('ENOENT');
 });

@@ -7,7 +7,7 @@ import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vit
 import { formatAddress } from '../../src/common/address.js';
 import { TestClient } from '../support/client.js';
 import { commands, MODES } from '../support/commands.js';
-import { MAIN, Rig } from '../support/deployment.js';
+import { Deployment, MAIN } from '../support/deployment.js';
 import { listening } from '../support/listening.js';
 import { until } from '../support/poll.js';
 
@@ -30,22 +30,22 @@ function keyferry(args, env = {}) {
 }
 
 describe('the built command line', () => {
-  let rig: Rig;
+  let deployment: Deployment;
   beforeAll(async () => {
-    rig = await Rig.start('multi');
+    deployment = await Deployment.start('multi');
   });
-  afterAll(() => rig.stop());
+  afterAll(() => deployment.stop());
 
   test('serves from a config file, logs JSON, and exits with 0 on SIGTERM', async () => {
     const path = join(folder(), 'keyferry.conf');
-    const sentinel = formatAddress(rig.topology.sentinels[0].address);
+    const sentinel = formatAddress(deployment.topology.sentinels[0].address);
     writeFileSync(
       path,
       `\ufeff# A comment\r\nmode: MULTI\r\nlisten-addr: 127.0.0.1:0\r\n sentinel-addr : "${sentinel}"\r\nbucket-name bucket-2`,
     );
-    const proxy = await rig.proxyProcess(['--config', path], { instead: true });
+    const proxy = await deployment.proxyProcess(['--config', path], { instead: true });
     expect(await (await proxy.connect()).call('SET', 'k', 'v')).toBe('OK');
-    expect(await rig.direct('bucket-2', 'GET', 'k')).toBe('v');
+    expect(await deployment.direct('bucket-2', 'GET', 'k')).toBe('v');
     proxy.child.kill('SIGTERM');
     expect(await proxy.exited).toEqual([0, null]);
   });
@@ -60,8 +60,14 @@ describe('the built command line', () => {
   });
 
   test('says that a port is in use, with no stack trace', async () => {
-    const taken = formatAddress((await rig.proxy()).address);
-    const run = keyferry(['--listen-addr', taken, '--single-bucket', 'bucket-1', ...rig.sentinelFlags]);
+    const taken = formatAddress((await deployment.proxy()).address);
+    const run = keyferry([
+      '--listen-addr',
+      taken,
+      '--single-bucket',
+      'bucket-1',
+      ...deployment.sentinelFlags,
+    ]);
     expect(await run.status).toBe(1);
     expect(run.output).toContain(taken);
     expect(run.output).toContain('in use');

@@ -1,13 +1,13 @@
 import { describe, expect, test } from 'vitest';
 import {
   BUCKET,
-  CALM,
   crash,
+  LONG_FAILOVER_WAIT,
   logged,
+  MANUAL_FAILOVER,
+  newMasterOf,
   ownRig,
-  PATIENT,
   replicated,
-  successorOf,
 } from '../support/failover.js';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
@@ -16,14 +16,14 @@ const errorLike = (pattern) => new RespError(expect.stringMatching(pattern));
 
 describe('a master that dies or freezes', () => {
   test.for(['kill', 'freeze'])('after a %s, commands wait in order and run once', async (how, t) => {
-    const rig = await ownRig(t);
-    const proxy = await rig.proxy(PATIENT);
+    const deployment = await ownRig(t);
+    const proxy = await deployment.proxy(LONG_FAILOVER_WAIT);
     const client = await proxy.connect();
     await client.call('RPUSH', 'list', 'before');
-    await replicated(rig);
+    await replicated(deployment);
 
     proxy.logs.length = 0;
-    await (await rig.topology.master(BUCKET))[how]();
+    await (await deployment.topology.master(BUCKET))[how]();
     await logged(proxy, 'holding commands');
     const items = Array.from({ length: 300 }, (_, i) => String(i));
     const newcomer = (await proxy.connect()).call('LINDEX', 'list', 0);
@@ -32,30 +32,30 @@ describe('a master that dies or freezes', () => {
       items.map((_, i) => i + 2),
     );
     expect(await newcomer).toBe('before');
-    expect(await rig.direct(BUCKET, 'LRANGE', 'list', 1, -1)).toEqual(items);
+    expect(await deployment.direct(BUCKET, 'LRANGE', 'list', 1, -1)).toEqual(items);
   });
 
   test('a large write that waits for the new master reaches it whole', async (t) => {
-    const rig = await ownRig(t);
-    const proxy = await rig.proxy(PATIENT);
+    const deployment = await ownRig(t);
+    const proxy = await deployment.proxy(LONG_FAILOVER_WAIT);
     const client = await proxy.connect();
     await client.call('SET', 'large', '');
-    await replicated(rig);
+    await replicated(deployment);
 
     proxy.logs.length = 0;
-    await (await rig.topology.master(BUCKET)).kill();
+    await (await deployment.topology.master(BUCKET)).kill();
     await logged(proxy, 'holding commands');
     const value = Array.from({ length: 200_000 }, (_, i) => i).join();
     expect(await client.call('APPEND', 'large', value)).toBe(value.length);
-    expect((await rig.direct(BUCKET, 'GET', 'large')) === value).toBe(true);
+    expect((await deployment.direct(BUCKET, 'GET', 'large')) === value).toBe(true);
   });
 
   test('of the commands in flight, a read is sent again and a write has an unknown outcome', async (t) => {
-    const rig = await ownRig(t);
-    const client = await (await rig.proxy(PATIENT)).connect();
+    const deployment = await ownRig(t);
+    const client = await (await deployment.proxy(LONG_FAILOVER_WAIT)).connect();
     await client.call('MSET', 'a', '1', 'n', '1');
-    await replicated(rig);
-    const master = await rig.topology.master(BUCKET);
+    await replicated(deployment);
+    const master = await deployment.topology.master(BUCKET);
 
     await master.call('CLIENT', 'PAUSE', 30_000, 'WRITE');
     const replies = client.pipeline([
@@ -75,14 +75,14 @@ describe('a master that dies or freezes', () => {
   });
 
   test('an old master that comes back and claims the role gets no write', async (t) => {
-    const rig = await ownRig(t);
-    const early = await (await rig.proxy(PATIENT)).connect();
-    const old = await rig.topology.master(BUCKET);
-    const successor = await crash(rig, BUCKET, 'kill');
+    const deployment = await ownRig(t);
+    const early = await (await deployment.proxy(LONG_FAILOVER_WAIT)).connect();
+    const old = await deployment.topology.master(BUCKET);
+    const successor = await crash(deployment, BUCKET, 'kill');
     await old.restart();
     await old.call('ACL', 'SETUSER', 'default', '-slaveof', '-replicaof');
 
-    const late = await (await rig.proxy()).connect();
+    const late = await (await deployment.proxy()).connect();
     expect([await early.call('INCR', 'n'), await late.call('INCR', 'n')]).toEqual([1, 2]);
     expect(await successor.call('GET', 'n')).toBe('2');
     expect((await old.info('replication')).role).toBe('master');
@@ -90,18 +90,18 @@ describe('a master that dies or freezes', () => {
   });
 
   test('a write in flight to a frozen master is not acknowledged when that master wakes up replaced', async (t) => {
-    const rig = await ownRig(t);
-    const proxy = await rig.proxy(PATIENT);
+    const deployment = await ownRig(t);
+    const proxy = await deployment.proxy(LONG_FAILOVER_WAIT);
     const client = await proxy.connect();
     await client.call('PING');
-    const old = await rig.topology.master(BUCKET);
-    const direct = await rig.connect(old.address);
+    const old = await deployment.topology.master(BUCKET);
+    const direct = await deployment.connect(old.address);
     await direct.call('CLIENT', 'PAUSE', 60_000, 'WRITE');
     client.send(['INCR', 'n']);
     await until(async () => /flags=b .*cmd=incr/.test(await old.call('CLIENT', 'LIST')));
 
     await old.freeze();
-    await successorOf(rig, BUCKET, old);
+    await newMasterOf(deployment, BUCKET, old);
     await logged(proxy, 'the master changed');
     // The old master reads this as it wakes up, and is then free to run the write.
     direct.send(['CLIENT', 'UNPAUSE']);
@@ -112,11 +112,11 @@ describe('a master that dies or freezes', () => {
   });
 
   test('a master that only stalls answers everything, once', async (t) => {
-    const rig = await ownRig(t, 'single', { ...CALM, replicas: 0 });
-    const proxy = await rig.proxy(PATIENT);
+    const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, replicas: 0 });
+    const proxy = await deployment.proxy(LONG_FAILOVER_WAIT);
     const client = await proxy.connect();
     await client.call('PING');
-    const master = await rig.topology.master(BUCKET);
+    const master = await deployment.topology.master(BUCKET);
 
     await master.freeze();
     client.send(['INCR', 'n']);
@@ -127,10 +127,10 @@ describe('a master that dies or freezes', () => {
   });
 
   test('after failover-wait the error names the bucket, and the connection serves again later', async (t) => {
-    const rig = await ownRig(t, 'single', { ...CALM, replicas: 0 });
-    const proxy = await rig.proxy(['--failover-wait', '2s']);
+    const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, replicas: 0 });
+    const proxy = await deployment.proxy(['--failover-wait', '2s']);
     const client = await proxy.connect();
-    const master = await rig.topology.master(BUCKET);
+    const master = await deployment.topology.master(BUCKET);
 
     const killedAt = performance.now();
     await master.kill();
@@ -143,10 +143,10 @@ describe('a master that dies or freezes', () => {
   });
 
   test('past failover-buffer a command is refused at once, and those that fit still run', async (t) => {
-    const rig = await ownRig(t, 'single', { ...CALM, replicas: 0 });
-    const proxy = await rig.proxy([...PATIENT, '--failover-buffer', '100kb']);
+    const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, replicas: 0 });
+    const proxy = await deployment.proxy([...LONG_FAILOVER_WAIT, '--failover-buffer', '100kb']);
     const client = await proxy.connect();
-    const master = await rig.topology.master(BUCKET);
+    const master = await deployment.topology.master(BUCKET);
     await master.kill();
     await logged(proxy, 'holding commands');
 
@@ -160,11 +160,15 @@ describe('a master that dies or freezes', () => {
   });
 
   test('other buckets serve old and new clients while one has commands waiting', async (t) => {
-    const rig = await ownRig(t, 'multi', { ...CALM, replicas: 0, buckets: [BUCKET, 'bucket-2'] });
-    await Promise.all([rig.place('stuck', BUCKET), rig.place('free', 'bucket-2')]);
-    const proxy = await rig.proxy(PATIENT);
+    const deployment = await ownRig(t, 'multi', {
+      ...MANUAL_FAILOVER,
+      replicas: 0,
+      buckets: [BUCKET, 'bucket-2'],
+    });
+    await Promise.all([deployment.place('stuck', BUCKET), deployment.place('free', 'bucket-2')]);
+    const proxy = await deployment.proxy(LONG_FAILOVER_WAIT);
     const [waiting, other] = [await proxy.connect(), await proxy.connect()];
-    const master = await rig.topology.master(BUCKET);
+    const master = await deployment.topology.master(BUCKET);
 
     await master.freeze();
     waiting.send(['INCR', 'stuck']);

@@ -1,11 +1,11 @@
 import { describe, expect, test } from 'vitest';
 import {
-  CALM,
+  FAILOVERS,
+  LONG_FAILOVER_WAIT,
   logged,
+  MANUAL_FAILOVER,
   ownRig,
-  PATIENT,
   replicated,
-  SWITCHES,
   stallThroughFailover,
 } from '../support/failover.js';
 import { until } from '../support/poll.js';
@@ -14,12 +14,12 @@ const buckets = ['bucket-1', 'bucket-2'];
 
 describe('the locator', () => {
   test('while it is down cached keys work, and others get an error that names it', async (t) => {
-    const rig = await ownRig(t, 'multi', { ...CALM, buckets, replicas: 0 });
-    const proxy = await rig.proxy(['--failover-wait', '2s']);
+    const deployment = await ownRig(t, 'multi', { ...MANUAL_FAILOVER, buckets, replicas: 0 });
+    const proxy = await deployment.proxy(['--failover-wait', '2s']);
     const client = await proxy.connect();
     await client.call('SET', 'cached', '1');
 
-    await (await rig.topology.master('locator')).kill();
+    await (await deployment.topology.master('locator')).kill();
     expect(await client.call('INCR', 'cached')).toBe(2);
     for (const command of [
       ['SET', 'new', '1'],
@@ -30,12 +30,12 @@ describe('the locator', () => {
     expect(await (await proxy.connect()).call('INCR', 'cached')).toBe(3);
   });
 
-  test.for(Object.keys(SWITCHES))('%s under a stream of new keys orphans none', async (name, t) => {
-    const rig = await ownRig(t, 'multi', { buckets });
+  test.for(Object.keys(FAILOVERS))('%s under a stream of new keys orphans none', async (name, t) => {
+    const deployment = await ownRig(t, 'multi', { buckets });
     const keys = [];
     let running = true;
     const streams = ['a', 'b'].map(async (prefix) => {
-      const client = await (await rig.proxy(PATIENT)).connect();
+      const client = await (await deployment.proxy(LONG_FAILOVER_WAIT)).connect();
       for (let round = 0; running; round++) {
         const batch = Array.from({ length: 10 }, (_, i) => `${prefix}:${round}:${i}`);
         expect(await client.pipeline(batch.map((key) => ['INCR', key]))).toEqual(batch.map(() => 1));
@@ -46,24 +46,24 @@ describe('the locator', () => {
     const more = (goal = keys.length + 200) => Promise.race([ended, until(() => keys.length >= goal)]);
 
     await more();
-    await SWITCHES[name](rig, 'locator');
+    await FAILOVERS[name](deployment, 'locator');
     await more();
     running = false;
     await ended;
 
-    const cold = await (await rig.proxy()).connect();
+    const cold = await (await deployment.proxy()).connect();
     expect(await cold.call('MGET', ...keys)).toEqual(keys.map(() => '1'));
     expect(await cold.call('DBSIZE')).toBe(keys.length);
   });
 
   test('no write relies on a location before the replica has it', async (t) => {
-    const rig = await ownRig(t, 'multi', { ...CALM, buckets: ['bucket-1'] });
+    const deployment = await ownRig(t, 'multi', { ...MANUAL_FAILOVER, buckets: ['bucket-1'] });
     const [writer, rival] = [
-      await (await rig.proxy(PATIENT)).connect(),
-      await (await rig.proxy(PATIENT)).connect(),
+      await (await deployment.proxy(LONG_FAILOVER_WAIT)).connect(),
+      await (await deployment.proxy(LONG_FAILOVER_WAIT)).connect(),
     ];
-    const [master, replica] = rig.topology.nodes('locator');
-    await replicated(rig, 'locator');
+    const [master, replica] = deployment.topology.nodes('locator');
+    await replicated(deployment, 'locator');
     const waits = async () => Number(/\d+/.exec((await master.info('commandstats')).cmdstat_wait)?.[0] ?? 0);
 
     await replica.call('CLIENT', 'PAUSE', 30_000, 'WRITE');
@@ -72,7 +72,7 @@ describe('the locator', () => {
     rival.send(['INCR', 'key']);
     const before = await waits();
     await until(async () => (await waits()) >= before + 4);
-    expect(await rig.direct('bucket-1', 'DBSIZE')).toBe(0);
+    expect(await deployment.direct('bucket-1', 'DBSIZE')).toBe(0);
 
     await replica.call('CLIENT', 'UNPAUSE');
     expect([await writer.read(), await rival.read()].sort()).toEqual([1, 2]);
@@ -80,9 +80,9 @@ describe('the locator', () => {
   });
 
   test('with its replica down new keys are placed, and the log warns', async (t) => {
-    const rig = await ownRig(t, 'multi', { ...CALM, buckets: ['bucket-1'] });
-    const proxy = await rig.proxy();
-    await rig.topology.nodes('locator')[1].kill();
+    const deployment = await ownRig(t, 'multi', { ...MANUAL_FAILOVER, buckets: ['bucket-1'] });
+    const proxy = await deployment.proxy();
+    await deployment.topology.nodes('locator')[1].kill();
 
     expect(await (await proxy.connect()).call('INCR', 'key')).toBe(1);
     await logged(proxy, 'no replica is up: new locations are stored on the master alone');
@@ -90,11 +90,11 @@ describe('the locator', () => {
 });
 
 test('a proxy that stalls through a failover of the locator leaves no location on the old master alone', async (t) => {
-  const rig = await ownRig(t, 'multi', { ...CALM, buckets: ['bucket-1'] });
-  const client = await (await rig.proxy()).connect();
+  const deployment = await ownRig(t, 'multi', { ...MANUAL_FAILOVER, buckets: ['bucket-1'] });
+  const client = await (await deployment.proxy()).connect();
   await client.call('INCR', 'earlier');
 
-  await stallThroughFailover(rig, 'locator', () => client.send(['INCR', 'key']));
+  await stallThroughFailover(deployment, 'locator', () => client.send(['INCR', 'key']));
   expect(await client.read()).toBe(1);
-  expect(await rig.topology.nodes('locator')[1].call('GET', 'loc:key')).toBe('bucket-1');
+  expect(await deployment.topology.nodes('locator')[1].call('GET', 'loc:key')).toBe('bucket-1');
 });

@@ -5,19 +5,19 @@ import { formatAddress } from '../../src/common/address.js';
 import { MAIN } from '../support/deployment.js';
 import {
   BUCKET,
-  CALM,
   failOverWithoutLag,
   logged,
+  MANUAL_FAILOVER,
   ownRig,
   stallThroughFailover,
 } from '../support/failover.js';
 import { Counters } from '../support/load.js';
 import { until } from '../support/poll.js';
 
-const FLAWLESS = { lost: 0, doubled: 0, errors: [] };
+const NO_FAULTS = { lost: 0, doubled: 0, errors: [] };
 
-function keyferryFailover(rig, ...args) {
-  const child = spawn(process.execPath, [MAIN, 'failover', ...args, ...rig.sentinelFlags]);
+function keyferryFailover(deployment, ...args) {
+  const child = spawn(process.execPath, [MAIN, 'failover', ...args, ...deployment.sentinelFlags]);
   const run = { stdout: '', stderr: '', status: once(child, 'close').then(([code]) => code) };
   for (const stream of ['stdout', 'stderr']) child[stream].on('data', (text) => (run[stream] += text));
   return run;
@@ -25,62 +25,62 @@ function keyferryFailover(rig, ...args) {
 
 describe('SENTINEL FAILOVER', () => {
   test('under load through three proxies no write is lost, doubled or refused, there and back', async (t) => {
-    const rig = await ownRig(t, 'single', { ...CALM, sentinels: 3 });
-    const proxies = await Promise.all([rig.proxy(), rig.proxy(), rig.proxy()]);
+    const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, sentinels: 3 });
+    const proxies = await Promise.all([deployment.proxy(), deployment.proxy(), deployment.proxy()]);
     const counters = await Counters.start(proxies);
-    const first = await rig.topology.master(BUCKET);
+    const first = await deployment.topology.master(BUCKET);
 
-    await failOverWithoutLag(rig, BUCKET, proxies);
+    await failOverWithoutLag(deployment, BUCKET, proxies);
     await counters.progress();
-    await rig.topology.settled(BUCKET);
-    expect(await failOverWithoutLag(rig, BUCKET, proxies)).toBe(first);
+    await deployment.topology.settled(BUCKET);
+    expect(await failOverWithoutLag(deployment, BUCKET, proxies)).toBe(first);
 
-    expect(await counters.stop()).toEqual(FLAWLESS);
+    expect(await counters.stop()).toEqual(NO_FAULTS);
     const values = await first.call('MGET', ...(await first.call('KEYS', 'counter:*')));
     expect(values.reduce((sum, value) => sum + Number(value), 0)).toBe(counters.acknowledged);
   });
 
   test('an aborted failover releases the commands that it held, to the same master', async (t) => {
-    const rig = await ownRig(t, 'single', { ...CALM, failoverTimeoutMs: 2000 });
-    const [master, replica] = rig.topology.nodes(BUCKET);
+    const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, failoverTimeoutMs: 2000 });
+    const [master, replica] = deployment.topology.nodes(BUCKET);
     await replica.call('ACL', 'SETUSER', 'default', '-slaveof', '-replicaof');
-    const proxy = await rig.proxy();
+    const proxy = await deployment.proxy();
     const client = await proxy.connect();
 
     await client.call('SENTINEL', 'FAILOVER', BUCKET);
     expect(await logged(proxy, 'holding commands')).toMatchObject({ problem: 'a failover is under way' });
     expect(await client.call('INCR', 'n')).toBe(1);
 
-    expect(rig.topology.sentinels[0].log()).toContain('-failover-abort');
+    expect(deployment.topology.sentinels[0].log()).toContain('-failover-abort');
     expect(await master.call('GET', 'n')).toBe('1');
   });
 
   test('commands are released when the Sentinel that leads the failover dies', async (t) => {
-    const rig = await ownRig(t, 'single', { ...CALM, failoverTimeoutMs: 60_000 });
-    await rig.topology.nodes(BUCKET)[1].call('ACL', 'SETUSER', 'default', '-slaveof', '-replicaof');
-    const proxy = await rig.proxy();
+    const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, failoverTimeoutMs: 60_000 });
+    await deployment.topology.nodes(BUCKET)[1].call('ACL', 'SETUSER', 'default', '-slaveof', '-replicaof');
+    const proxy = await deployment.proxy();
     const client = await proxy.connect();
 
     await client.call('SENTINEL', 'FAILOVER', BUCKET);
     await logged(proxy, 'holding commands');
-    await rig.topology.sentinels[0].kill();
+    await deployment.topology.sentinels[0].kill();
     expect(await client.call('INCR', 'n')).toBe(1);
   });
 
   test('no READONLY reaches a client whose master is demoted under its connection', async (t) => {
-    const rig = await ownRig(t, 'single', CALM);
-    const [master, replica] = rig.topology.nodes(BUCKET);
-    const proxy = await rig.proxy();
+    const deployment = await ownRig(t, 'single', MANUAL_FAILOVER);
+    const [master, replica] = deployment.topology.nodes(BUCKET);
+    const proxy = await deployment.proxy();
     const client = await proxy.connect();
     await client.call('PING');
 
     // On one connection with the demotion, so that the writes follow it before any probe can.
-    const direct = await rig.connect(master.address);
+    const direct = await deployment.connect(master.address);
     direct.send(['REPLICAOF', replica.address.host, replica.address.port]);
     await direct.read();
     const replies = client.pipeline([['INCR', 'n'], ['GET', 'n'], ['MULTI'], ['INCR', 'n'], ['EXEC']]);
     await logged(proxy, 'holding commands');
-    await rig.topology.failover(BUCKET);
+    await deployment.topology.failover(BUCKET);
 
     expect(await replies).toEqual([1, '1', 'OK', 'QUEUED', [2]]);
     expect(await replica.call('GET', 'n')).toBe('2');
@@ -88,28 +88,28 @@ describe('SENTINEL FAILOVER', () => {
 });
 
 test('a proxy that stalls through a failover with a write in hand does not give it to the old master', async (t) => {
-  const rig = await ownRig(t, 'single', CALM);
-  const [, replica] = rig.topology.nodes(BUCKET);
-  const client = await (await rig.proxy()).connect();
+  const deployment = await ownRig(t, 'single', MANUAL_FAILOVER);
+  const [, replica] = deployment.topology.nodes(BUCKET);
+  const client = await (await deployment.proxy()).connect();
   await client.call('PING');
 
-  await stallThroughFailover(rig, BUCKET, () => client.send(['INCR', 'n']));
+  await stallThroughFailover(deployment, BUCKET, () => client.send(['INCR', 'n']));
   expect(await client.read()).toBe(1);
   expect(await replica.call('GET', 'n')).toBe('1');
 });
 
 describe('keyferry failover', () => {
   test('it waits for a lagging replica, and no write is lost, doubled or refused', async (t) => {
-    const rig = await ownRig(t, 'single', CALM);
-    const [master, replica] = rig.topology.nodes(BUCKET);
-    const counters = await Counters.start(await Promise.all([rig.proxy(), rig.proxy()]));
+    const deployment = await ownRig(t, 'single', MANUAL_FAILOVER);
+    const [master, replica] = deployment.topology.nodes(BUCKET);
+    const counters = await Counters.start(await Promise.all([deployment.proxy(), deployment.proxy()]));
 
     // A paused replica does not apply its master's stream.
     await replica.call('CLIENT', 'PAUSE', 30_000, 'WRITE');
-    const run = keyferryFailover(rig, BUCKET, '--json');
+    const run = keyferryFailover(deployment, BUCKET, '--json');
     await until(() => run.stderr.includes('waiting for its replicas'));
     await counters.progress();
-    expect(rig.topology.sentinels[0].log()).not.toContain('+try-failover');
+    expect(deployment.topology.sentinels[0].log()).not.toContain('+try-failover');
     await replica.call('CLIENT', 'UNPAUSE');
 
     expect(await run.status, run.stderr).toBe(0);
@@ -118,26 +118,26 @@ describe('keyferry failover', () => {
       from: formatAddress(master.address),
       to: formatAddress(replica.address),
     });
-    expect(await counters.stop()).toEqual(FLAWLESS);
+    expect(await counters.stop()).toEqual(NO_FAULTS);
     expect((await master.info('replication')).role).toBe('slave');
   });
 
   test('it changes nothing when the replica does not catch up', async (t) => {
-    const rig = await ownRig(t, 'single', CALM);
-    const [master, replica] = rig.topology.nodes(BUCKET);
+    const deployment = await ownRig(t, 'single', MANUAL_FAILOVER);
+    const [master, replica] = deployment.topology.nodes(BUCKET);
     await replica.call('CLIENT', 'PAUSE', 30_000, 'WRITE');
     await master.call('INCR', 'n');
 
-    const run = keyferryFailover(rig, BUCKET, '--timeout', '2s');
+    const run = keyferryFailover(deployment, BUCKET, '--timeout', '2s');
     expect(await run.status).toBe(1);
     expect(run.stderr).toContain('nothing was changed');
-    expect(await rig.topology.master(BUCKET)).toBe(master);
+    expect(await deployment.topology.master(BUCKET)).toBe(master);
     expect(await master.call('INCR', 'n')).toBe(2);
   });
 
   test('it names the cause when there is no replica, or no such bucket', async (t) => {
-    const rig = await ownRig(t, 'single', { replicas: 0 });
-    const [alone, unknown] = [keyferryFailover(rig, BUCKET), keyferryFailover(rig, 'nowhere')];
+    const deployment = await ownRig(t, 'single', { replicas: 0 });
+    const [alone, unknown] = [keyferryFailover(deployment, BUCKET), keyferryFailover(deployment, 'nowhere')];
     expect([await alone.status, await unknown.status]).toEqual([1, 1]);
     expect(alone.stderr).toContain('has no replica that Sentinel could promote');
     expect(unknown.stderr).toContain("unknown master name: no Sentinel monitors 'nowhere'");

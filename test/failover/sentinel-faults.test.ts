@@ -2,17 +2,17 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { BUCKET, logged, ownRig } from '../support/failover.js';
 import { until } from '../support/poll.js';
 import { Relay } from '../support/relay.js';
 
-let rig: Rig;
+let deployment: Deployment;
 beforeAll(async () => {
-  rig = await Rig.start('single');
+  deployment = await Deployment.start('single');
 });
-afterEach(() => rig.clear());
-afterAll(() => rig.stop());
+afterEach(() => deployment.clear());
+afterAll(() => deployment.stop());
 
 const flagsFor = (...seeds) => [
   ...['--listen-addr', '127.0.0.1:0', '--single-bucket', BUCKET],
@@ -31,7 +31,7 @@ async function scripted(t, reply) {
 }
 
 async function relayed(t) {
-  const relay = await Relay.start({ ...rig.topology.sentinels[0].address });
+  const relay = await Relay.start({ ...deployment.topology.sentinels[0].address });
   t.onTestFinished(() => relay.close());
   return relay;
 }
@@ -44,7 +44,7 @@ test.for([
   ['a master with no address', `*1\r\n*2\r\n$4\r\nname\r\n$8\r\n${BUCKET}\r\n`, /not a Sentinel's/],
 ])('a Sentinel that sends %s counts as unreachable', async ([, bytes, problem], t) => {
   const broken = await scripted(t, (request) => (request.includes('psubscribe') ? SUBSCRIBED : bytes));
-  const proxy = await rig.proxy(flagsFor(broken, ...rig.topology.sentinels), { instead: true });
+  const proxy = await deployment.proxy(flagsFor(broken, ...deployment.topology.sentinels), { instead: true });
 
   expect((await logged(proxy, 'a Sentinel is unreachable')).problem).toMatch(problem);
   expect(await (await proxy.connect()).call('SET', 'k', 'v')).toBe('OK');
@@ -58,7 +58,7 @@ test('a subscription that fails as soon as it is made is renewed once for each p
     return /ping/i.test(request) ? 'not RESP\r\n' : '*0\r\n';
   });
   const relay = await relayed(t);
-  await rig.proxy(flagsFor(broken, relay), { instead: true });
+  await deployment.proxy(flagsFor(broken, relay), { instead: true });
 
   // The healthy Sentinel's polls are the clock.
   const polls = () => [...relay.flows].flatMap(({ opening }) => opening.match(/ping/gi) ?? []).length;
@@ -69,7 +69,7 @@ test('a subscription that fails as soon as it is made is renewed once for each p
 
 test('both connections to a Sentinel are replaced when they are silently dropped', async (t) => {
   const relay = await relayed(t);
-  const proxy = await rig.proxy(flagsFor(relay), { instead: true });
+  const proxy = await deployment.proxy(flagsFor(relay), { instead: true });
 
   expect(relay.forget()).toHaveLength(2);
   await logged(proxy, 'a Sentinel is reachable again');

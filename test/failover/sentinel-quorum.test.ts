@@ -1,15 +1,23 @@
 import { describe, expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
 import { viewOf } from '../../src/dev/health.js';
-import { BUCKET, CALM, logged, ownRig, PATIENT, raiseEpoch, replicated } from '../support/failover.js';
+import {
+  BUCKET,
+  LONG_FAILOVER_WAIT,
+  logged,
+  MANUAL_FAILOVER,
+  ownRig,
+  raiseEpoch,
+  replicated,
+} from '../support/failover.js';
 import { until } from '../support/poll.js';
 
-const THREE = { ...CALM, sentinels: 3 };
+const THREE = { ...MANUAL_FAILOVER, sentinels: 3 };
 
-function proxyOn(rig, seeds) {
+function proxyOn(deployment, seeds) {
   const addresses = seeds.map(({ address }) => formatAddress(address)).join();
   const flags = ['--listen-addr', '127.0.0.1:0', '--sentinel-addr', addresses, '--single-bucket', BUCKET];
-  return rig.proxy([...flags, ...PATIENT], { instead: true });
+  return deployment.proxy([...flags, ...LONG_FAILOVER_WAIT], { instead: true });
 }
 
 /** Has one Sentinel promote `replica`, as soon as it has heard from it. */
@@ -40,16 +48,16 @@ async function polled(sentinels, proxies = 1) {
 
 describe('Sentinels that are rebuilt at epoch 0, of which two in three return', () => {
   test('their failover is followed when the master dies', async (t) => {
-    const rig = await ownRig(t, 'single', THREE);
-    const [master, replica] = rig.topology.nodes(BUCKET);
-    const returning = rig.topology.sentinels.slice(0, 2);
-    await raiseEpoch(rig, 5);
-    const client = await (await rig.proxy(['--failover-wait', '15s'])).connect();
+    const deployment = await ownRig(t, 'single', THREE);
+    const [master, replica] = deployment.topology.nodes(BUCKET);
+    const returning = deployment.topology.sentinels.slice(0, 2);
+    await raiseEpoch(deployment, 5);
+    const client = await (await deployment.proxy(['--failover-wait', '15s'])).connect();
     await client.call('INCR', 'n');
-    await replicated(rig);
+    await replicated(deployment);
 
-    await rig.topology.rebuildSentinels(returning);
-    await rig.topology.settled(BUCKET);
+    await deployment.topology.rebuildSentinels(returning);
+    await deployment.topology.settled(BUCKET);
     await polled(returning);
     await master.kill();
     await promote(returning[0], replica);
@@ -57,14 +65,14 @@ describe('Sentinels that are rebuilt at epoch 0, of which two in three return', 
   });
 
   test('a proxy that was stopped through the rebuild and a failover writes to the new master', async (t) => {
-    const rig = await ownRig(t, 'single', THREE);
-    const [, replica] = rig.topology.nodes(BUCKET);
-    const returning = rig.topology.sentinels.slice(0, 2);
-    await raiseEpoch(rig, 5);
-    const proxy = await rig.proxyProcess(PATIENT);
+    const deployment = await ownRig(t, 'single', THREE);
+    const [, replica] = deployment.topology.nodes(BUCKET);
+    const returning = deployment.topology.sentinels.slice(0, 2);
+    await raiseEpoch(deployment, 5);
+    const proxy = await deployment.proxyProcess(LONG_FAILOVER_WAIT);
 
     proxy.child.kill('SIGSTOP');
-    await rig.topology.rebuildSentinels(returning);
+    await deployment.topology.rebuildSentinels(returning);
     await promote(returning[0], replica);
     proxy.child.kill('SIGCONT');
     await logged(proxy, 'the master changed');
@@ -73,14 +81,14 @@ describe('Sentinels that are rebuilt at epoch 0, of which two in three return', 
   });
 
   test('they do not take the proxy back to a master that has been replaced', async (t) => {
-    const rig = await ownRig(t, 'single', THREE);
-    const [old, successor] = rig.topology.nodes(BUCKET);
-    const { sentinels } = rig.topology;
-    const proxy = await rig.proxy(PATIENT);
+    const deployment = await ownRig(t, 'single', THREE);
+    const [old, successor] = deployment.topology.nodes(BUCKET);
+    const { sentinels } = deployment.topology;
+    const proxy = await deployment.proxy(LONG_FAILOVER_WAIT);
     await promote(sentinels[0], successor);
     await logged(proxy, 'the master changed');
 
-    await rig.topology.rebuildSentinels(sentinels.slice(0, 2), { [BUCKET]: old });
+    await deployment.topology.rebuildSentinels(sentinels.slice(0, 2), { [BUCKET]: old });
     await logged(proxy, 'Sentinels name a master that may be stale; the known one stays in use');
     const client = await proxy.connect();
     expect(await portReached(client)).toBe(successor.address.port);
@@ -92,13 +100,18 @@ describe('Sentinels that are rebuilt at epoch 0, of which two in three return', 
 
 describe('another deployment with a master of the same name', () => {
   test('a peer that leaves for it is ignored, whether it is a seed or not, and whether or not it is still named', async (t) => {
-    const [rig, other] = await Promise.all([ownRig(t, 'single', THREE), ownRig(t, 'single', CALM)]);
-    const [first, second, leaver] = rig.topology.sentinels;
-    const [master] = rig.topology.nodes(BUCKET);
+    const [deployment, other] = await Promise.all([
+      ownRig(t, 'single', THREE),
+      ownRig(t, 'single', MANUAL_FAILOVER),
+    ]);
+    const [first, second, leaver] = deployment.topology.sentinels;
+    const [master] = deployment.topology.nodes(BUCKET);
     const [foreignMaster, foreignReplica] = other.topology.nodes(BUCKET);
     await other.topology.sentinels[0].kill();
     const start = () =>
-      Promise.all([[first], [first, leaver], [leaver, first, second]].map((seeds) => proxyOn(rig, seeds)));
+      Promise.all(
+        [[first], [first, leaver], [leaver, first, second]].map((seeds) => proxyOn(deployment, seeds)),
+      );
     const expectAtHome = async (proxies) => {
       for (const proxy of proxies) {
         const client = await proxy.connect();
@@ -134,14 +147,14 @@ describe('another deployment with a master of the same name', () => {
   });
 
   test('it is followed when a quorum of the seeds is pointed at it', async (t) => {
-    const [rig, other] = await Promise.all([
+    const [deployment, other] = await Promise.all([
       ownRig(t, 'single', { ...THREE, replicas: 0 }),
-      ownRig(t, 'single', { ...CALM, replicas: 0 }),
+      ownRig(t, 'single', { ...MANUAL_FAILOVER, replicas: 0 }),
     ]);
-    const [first, second, third] = rig.topology.sentinels;
+    const [first, second, third] = deployment.topology.sentinels;
     const [target] = other.topology.nodes(BUCKET);
-    await raiseEpoch(rig, 5);
-    const client = await (await rig.proxy(PATIENT)).connect();
+    await raiseEpoch(deployment, 5);
+    const client = await (await deployment.proxy(LONG_FAILOVER_WAIT)).connect();
 
     await Promise.all([third.kill(), other.topology.sentinels[0].kill()]);
     for (const sentinel of [first, second]) await monitorAnew(sentinel, target);

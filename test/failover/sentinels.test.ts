@@ -3,19 +3,26 @@ import { connect, createServer } from 'node:net';
 import { describe, expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
 import { viewOf } from '../../src/dev/health.js';
-import { BUCKET, CALM, logged, ownRig, PATIENT, successorOf } from '../support/failover.js';
+import {
+  BUCKET,
+  LONG_FAILOVER_WAIT,
+  logged,
+  MANUAL_FAILOVER,
+  newMasterOf,
+  ownRig,
+} from '../support/failover.js';
 import { until } from '../support/poll.js';
 
-const ALONE = { ...CALM, replicas: 0 };
+const NO_REPLICA = { ...MANUAL_FAILOVER, replicas: 0 };
 
-function proxyOn(rig, sentinel, { bucket = BUCKET, flags = [], ready = true } = {}) {
+function proxyOn(deployment, sentinel, { bucket = BUCKET, flags = [], ready = true } = {}) {
   const target = ['--sentinel-addr', formatAddress(sentinel.address), '--single-bucket', bucket];
-  return rig.proxy(['--listen-addr', '127.0.0.1:0', ...target, ...flags], { instead: true, ready });
+  return deployment.proxy(['--listen-addr', '127.0.0.1:0', ...target, ...flags], { instead: true, ready });
 }
 
 /** Keeps a Sentinel from hearing the others, and from reconfiguring any node. */
-async function deafen(rig, sentinel) {
-  for (const node of rig.topology.nodes(BUCKET)) {
+async function isolate(deployment, sentinel) {
+  for (const node of deployment.topology.nodes(BUCKET)) {
     await node.call('ACL', 'SETUSER', 'deaf', 'on', '>pw', '+ping', '+info', '+client');
   }
   await sentinel.call('ACL', 'SETUSER', 'default', '-publish');
@@ -24,15 +31,15 @@ async function deafen(rig, sentinel) {
 
 describe('Sentinels', () => {
   test('the newer epoch wins over a stale Sentinel, even the only one configured', async (t) => {
-    const rig = await ownRig(t, 'single', { ...CALM, sentinels: 3 });
-    const [leader, , stale] = rig.topology.sentinels;
-    const old = await rig.topology.master(BUCKET);
-    await deafen(rig, stale);
-    const running = await (await proxyOn(rig, stale)).connect();
+    const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, sentinels: 3 });
+    const [leader, , stale] = deployment.topology.sentinels;
+    const old = await deployment.topology.master(BUCKET);
+    await isolate(deployment, stale);
+    const running = await (await proxyOn(deployment, stale)).connect();
 
     await leader.call('SENTINEL', 'FAILOVER', BUCKET);
-    const successor = await successorOf(rig, BUCKET, old);
-    const started = await (await proxyOn(rig, stale)).connect();
+    const successor = await newMasterOf(deployment, BUCKET, old);
+    const started = await (await proxyOn(deployment, stale)).connect();
 
     expect([await running.call('INCR', 'n'), await started.call('INCR', 'n')]).toEqual([1, 2]);
     expect(await successor.call('GET', 'n')).toBe('2');
@@ -40,11 +47,11 @@ describe('Sentinels', () => {
   });
 
   test('traffic moves when the only configured Sentinel is cut off together with the master', async (t) => {
-    const rig = await ownRig(t, 'single', { sentinels: 3, failoverTimeoutMs: 3000 });
-    const [first] = rig.topology.sentinels;
-    const proxy = await proxyOn(rig, first, { flags: PATIENT });
+    const deployment = await ownRig(t, 'single', { sentinels: 3, failoverTimeoutMs: 3000 });
+    const [first] = deployment.topology.sentinels;
+    const proxy = await proxyOn(deployment, first, { flags: LONG_FAILOVER_WAIT });
     const client = await proxy.connect();
-    const [old, replica] = rig.topology.nodes(BUCKET);
+    const [old, replica] = deployment.topology.nodes(BUCKET);
 
     await Promise.all([first.freeze(), old.freeze()]);
     await logged(proxy, 'holding commands');
@@ -56,9 +63,9 @@ describe('Sentinels', () => {
   });
 
   test('with no Sentinel the known master stays in use, and a later failover is followed', async (t) => {
-    const rig = await ownRig(t, 'single', CALM);
-    const [sentinel] = rig.topology.sentinels;
-    const proxy = await rig.proxy();
+    const deployment = await ownRig(t, 'single', MANUAL_FAILOVER);
+    const [sentinel] = deployment.topology.sentinels;
+    const proxy = await deployment.proxy();
     await sentinel.kill();
     await logged(proxy, 'no Sentinel reachable; known masters stay in use');
 
@@ -68,17 +75,17 @@ describe('Sentinels', () => {
 
     await sentinel.restart();
     await logged(proxy, 'a Sentinel is reachable again');
-    await rig.topology.settled(BUCKET);
-    const successor = await rig.topology.failover(BUCKET);
+    await deployment.topology.settled(BUCKET);
+    const successor = await deployment.topology.failover(BUCKET);
     expect(await client.call('INCR', 'n')).toBe(2);
     expect(await successor.call('GET', 'n')).toBe('2');
   });
 
   test('started before Sentinel, it says what it waits for and then serves the client that waited', async (t) => {
-    const rig = await ownRig(t, 'single', ALONE);
-    const [sentinel] = rig.topology.sentinels;
+    const deployment = await ownRig(t, 'single', NO_REPLICA);
+    const [sentinel] = deployment.topology.sentinels;
     await sentinel.kill();
-    const proxy = await rig.proxy(PATIENT, { ready: false });
+    const proxy = await deployment.proxy(LONG_FAILOVER_WAIT, { ready: false });
     const reply = (await proxy.connect()).call('INCR', 'n');
 
     await until(() => proxy.logs.some(({ problem }) => /^no Sentinel reachable/.test(problem)));
@@ -87,10 +94,10 @@ describe('Sentinels', () => {
   });
 
   test('no Sentinel and an unknown master name are different messages', async (t) => {
-    const rig = await ownRig(t, 'single', ALONE);
-    const [sentinel] = rig.topology.sentinels;
+    const deployment = await ownRig(t, 'single', NO_REPLICA);
+    const [sentinel] = deployment.topology.sentinels;
     const options = { bucket: 'typo', flags: ['--failover-wait', '100ms'], ready: false };
-    const proxy = await proxyOn(rig, sentinel, options);
+    const proxy = await proxyOn(deployment, sentinel, options);
     const refusal = async () => (await (await proxy.connect()).pipeline([['PING']]))[0].message;
 
     await until(async () =>
@@ -102,10 +109,10 @@ describe('Sentinels', () => {
   });
 
   test('a subscription to Sentinel that has silently died is replaced', async (t) => {
-    const rig = await ownRig(t, 'single', ALONE);
+    const deployment = await ownRig(t, 'single', NO_REPLICA);
     const subscriptions = [];
     const relay = createServer((near) => {
-      const far = connect(rig.topology.sentinels[0].address);
+      const far = connect(deployment.topology.sentinels[0].address);
       near.on('data', (data) => data.includes('psubscribe') && subscriptions.push(far));
       near.pipe(far).pipe(near);
       for (const socket of [near, far]) socket.on('error', () => {});
@@ -113,7 +120,7 @@ describe('Sentinels', () => {
     });
     await once(relay.listen(0, '127.0.0.1'), 'listening');
     t.onTestFinished(() => void relay.close());
-    await proxyOn(rig, { address: { host: '127.0.0.1', port: relay.address().port } });
+    await proxyOn(deployment, { address: { host: '127.0.0.1', port: relay.address().port } });
 
     const before = subscriptions.length;
     subscriptions.at(-1).unpipe();

@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { Rig } from '../support/deployment.js';
-import { BUCKET, CALM, PATIENT, replicated, SWITCHES } from '../support/failover.js';
+import { Deployment } from '../support/deployment.js';
+import { BUCKET, FAILOVERS, LONG_FAILOVER_WAIT, MANUAL_FAILOVER, replicated } from '../support/failover.js';
 import { until } from '../support/poll.js';
 import { Push } from '../support/resp.js';
 
@@ -25,12 +25,12 @@ const STATES = {
     };
   },
 
-  async 'BRPOP and XREAD go on waiting, for the time that is left'({ connect, rig }) {
+  async 'BRPOP and XREAD go on waiting, for the time that is left'({ connect, deployment }) {
     const [popper, reader, writer] = [await connect(), await connect(), await connect()];
     await writer.call('XADD', 'stream', '1-1', 'old', 'entry');
     popper.send(['BRPOP', 'queue', '300']);
     reader.send(['XREAD', 'BLOCK', '0', 'STREAMS', 'stream', '$']);
-    const [old, replica] = rig.topology.nodes(BUCKET);
+    const [old, replica] = deployment.topology.nodes(BUCKET);
     await blockedOn(old, 2);
     await replica.call('CONFIG', 'SET', 'slowlog-log-slower-than', 0, 'slowlog-max-len', 10_000);
     return async () => {
@@ -118,12 +118,12 @@ const STATES = {
     };
   },
 
-  async 'WAIT vouches for no write that went to the old master'({ connect, rig }) {
+  async 'WAIT vouches for no write that went to the old master'({ connect, deployment }) {
     const client = await connect();
     await client.call('SET', 'waited', 'old');
     return async () => {
-      await rig.topology.nodes(BUCKET)[0].restart();
-      await rig.topology.settled(BUCKET);
+      await deployment.topology.nodes(BUCKET)[0].restart();
+      await deployment.topology.settled(BUCKET);
       expect(await client.call('WAIT', 1, 20_000)).toBe(0);
       expect(
         await client.pipeline([
@@ -135,21 +135,21 @@ const STATES = {
   },
 };
 
-describe.each(Object.keys(SWITCHES))("clients' state after %s", (name) => {
-  let rig: Rig;
+describe.each(Object.keys(FAILOVERS))("clients' state after %s", (name) => {
+  let deployment: Deployment;
   const checks = {};
   beforeAll(async () => {
-    rig = await Rig.start('single', {
+    deployment = await Deployment.start('single', {
       replicas: 1,
       sentinels: 1,
-      ...(name === 'a planned failover' && CALM),
+      ...(name === 'a planned failover' && MANUAL_FAILOVER),
     });
-    const { connect } = await rig.proxy(PATIENT);
-    for (const [claim, setUp] of Object.entries(STATES)) checks[claim] = await setUp({ rig, connect });
-    await replicated(rig);
-    await SWITCHES[name](rig);
+    const { connect } = await deployment.proxy(LONG_FAILOVER_WAIT);
+    for (const [claim, setUp] of Object.entries(STATES)) checks[claim] = await setUp({ deployment, connect });
+    await replicated(deployment);
+    await FAILOVERS[name](deployment);
   });
-  afterAll(() => rig.stop());
+  afterAll(() => deployment.stop());
 
   test.each(Object.keys(STATES))('%s', (claim) => checks[claim]());
 });

@@ -19,9 +19,9 @@ test('a proxy that starts with no Redis and no Sentinel grants what Redis did, a
   const { folder, proxy } = await scene.start(...PASSWORD);
   await proxy.close(0);
   await scene.stop('bucket-1');
-  await scene.rig.topology.sentinels[0].kill();
+  await scene.deployment.topology.sentinels[0].kill();
 
-  const next = await scene.rig.proxy(scene.flags(folder, ...PASSWORD), { ready: false });
+  const next = await scene.deployment.proxy(scene.flags(folder, ...PASSWORD), { ready: false });
   const [app, admin] = [await next.connect(), await next.connect()];
   expect(
     await ask(app, 'SET app:1 v', 'AUTH app main-secret', 'AUTH gone gone-secret', 'AUTH no x', 'PING'),
@@ -56,7 +56,7 @@ test('a proxy that starts with no Redis and no Sentinel grants what Redis did, a
   }
   for (const path of [folder, join(folder, 'store.mdb')]) expect(statSync(path).mode & 0o077).toBe(0);
 
-  await scene.rig.topology.sentinels[0].restart();
+  await scene.deployment.topology.sentinels[0].restart();
   await scene.restore('bucket-1', admin);
   await next.ready;
   expect(await redis('MGET', 'app:1', 'app:2', 'private')).toEqual(['v', null, 'p']);
@@ -127,12 +127,12 @@ test('a proxy that may not list the users says so, and refuses', async () => {
 
 test('a proxy that has never seen Redis lets nobody in', async () => {
   await scene.stop('bucket-1');
-  const proxy = await scene.rig.proxy(scene.flags(scene.folder(), ...PASSWORD), { ready: false });
+  const proxy = await scene.deployment.proxy(scene.flags(scene.folder(), ...PASSWORD), { ready: false });
   expect(await ask(await proxy.connect(), 'AUTH main-secret')).toEqual([starting('LOADING')]);
 });
 
 test('rules and patterns are read as Redis reads them', async () => {
-  const direct = await scene.rig.connect(scene.node().address);
+  const direct = await scene.deployment.connect(scene.node().address);
   await direct.call('AUTH', 'main-secret');
   const categories = (await direct.call('COMMAND', 'INFO', 'get'))[0][6];
   const text = (characters, maxLength) =>

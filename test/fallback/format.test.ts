@@ -25,7 +25,7 @@ async function startOnOldFolder(version) {
 
   await scene.node().call('MSET', 'retimed', 'kept', 'deleted', 'old');
   await scene.stop('bucket-1');
-  return scene.rig.proxy(scene.flags(folder), { ready: false });
+  return scene.deployment.proxy(scene.flags(folder), { ready: false });
 }
 
 test('a folder of the first release keeps its backlog and its users', async () => {
@@ -44,7 +44,7 @@ test('a folder of the first release keeps its backlog and its users', async () =
   ]);
 
   await scene.restore('bucket-1', client);
-  const direct = await scene.rig.connect(scene.node().address);
+  const direct = await scene.deployment.connect(scene.node().address);
   expect(await ask(direct, ...lines)).toEqual(expected);
   for (const key of ['timed', 'retimed']) expect(await direct.call('EXPIRETIME', key)).toBeCloseTo(4e9, -2);
 });

@@ -11,10 +11,10 @@ const refused = (reason) => expect.stringMatching(new RegExp(`^-MASTERDOWN .*${r
 
 /** A client of a proxy with no fallback, which has set these keys and so has their locations cached. */
 async function otherProxy(keysByBucket) {
-  const client = await (await scene.rig.proxy()).connect();
+  const client = await (await scene.deployment.proxy()).connect();
   for (const [bucket, keys] of Object.entries(keysByBucket)) {
     for (const key of keys) {
-      await scene.rig.place(key, bucket);
+      await scene.deployment.place(key, bucket);
       await client.call('SET', key, 'old');
     }
   }
@@ -79,7 +79,7 @@ test('a write to a key that no bucket had gives way to one that has made the key
   await proxy.close(0);
 
   await scene.node('locator').restart();
-  const next = await (await scene.rig.proxy(scene.flags(folder))).connect();
+  const next = await (await scene.deployment.proxy(scene.flags(folder))).connect();
   await until(async () => (await infoOf(next)).state === 'standby');
   expect(await on('bucket-2', 'MGET', ...keys)).toEqual(['newer', 'newer', 'newer', 'newest', 'newer']);
   expect(await on('bucket-2', 'TTL', 'set')).toBe(-1);
@@ -107,7 +107,7 @@ test('a proxy that starts without the locator takes no write to a key in a bucke
   const { proxy, folder } = await scene.start();
   await proxy.close(0);
   await scene.stop('locator');
-  const next = await (await scene.rig.proxy(scene.flags(folder), { ready: false })).connect();
+  const next = await (await scene.deployment.proxy(scene.flags(folder), { ready: false })).connect();
   await until(async () => (await ask(next, 'GET k'))[0].includes('read the locator'));
   expect(await ask(next, 'SET k ours', 'SET new ours')).toEqual([refused('read the locator'), 'OK']);
   await other.call('SET', 'k', 'newer');
@@ -177,7 +177,7 @@ test('a value is not served once its key has moved, nor a missing key that has a
 });
 
 test('values are remembered with no location cached', async () => {
-  await scene.rig.place('k', 'bucket-1');
+  await scene.deployment.place('k', 'bucket-1');
   const { client } = await scene.start('--cache-size', '0');
   await on('bucket-1', 'CONFIG', 'RESETSTAT');
   await client.call('SET', 'k', 'v');

@@ -15,7 +15,7 @@ const trackerIds = async () =>
 
 /** Resolves when the one proxy has had the reply to a heartbeat that it sent after this call. */
 async function heartbeat() {
-  const monitor = await scene.rig.connect(scene.node().address);
+  const monitor = await scene.deployment.connect(scene.node().address);
   await monitor.call('MONITOR');
   for (let seen = 0; seen < 2; ) if (String(await monitor.read()).includes('"commandstats"')) seen++;
   monitor.close();
@@ -23,7 +23,7 @@ async function heartbeat() {
 
 test('what another proxy has deleted is not served, and a new expiry does not bring it back', async () => {
   const { client } = await scene.start();
-  const other = await (await scene.rig.proxy()).connect();
+  const other = await (await scene.deployment.proxy()).connect();
   await ask(client, 'SET a 1 EX 100', 'SET b 2', 'SET kept 3');
   await ask(other, 'DEL a b');
   await scene.stop('bucket-1', client);
@@ -36,7 +36,7 @@ test('what another proxy has deleted is not served, and a new expiry does not br
 });
 
 test.each([0, 3])('no change that is made straight to database %i is missed', async (db) => {
-  const direct = await scene.rig.connect(scene.node().address);
+  const direct = await scene.deployment.connect(scene.node().address);
   const changes = {
     deleted: 'UNLINK deleted',
     overwritten: 'SET overwritten new',
@@ -101,7 +101,7 @@ test('a remembered value is known to be missing once Redis has let it expire', a
 
 test('a change between a write and its check is noticed', async () => {
   const { client } = await scene.start();
-  const direct = await scene.rig.connect(scene.node().address);
+  const direct = await scene.deployment.connect(scene.node().address);
   await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
   const ours = ask(client, 'MSET a old b old c old d old');
   await scene.writesArePaused();
@@ -115,7 +115,7 @@ test('a change between a write and its check is noticed', async () => {
 
 test('nothing is served from before the loss of the connection that Redis reports on', async () => {
   const { client } = await scene.start();
-  const direct = await scene.rig.connect(scene.node().address);
+  const direct = await scene.deployment.connect(scene.node().address);
   await client.call('SET', 'before', 'v');
   const [id] = await trackerIds();
   await ask(direct, `CLIENT KILL ID ${id}`, 'DEL before');

@@ -7,7 +7,7 @@ const scene = useScene('multi', { buckets: ['bucket-1', 'bucket-2'] });
 const on = (name, ...args) => scene.node(name).call(...args);
 
 async function place(bucket, ...keys) {
-  for (const key of keys) await scene.rig.place(key, bucket);
+  for (const key of keys) await scene.deployment.place(key, bucket);
 }
 
 test.each(['262144', '0'])(
@@ -90,7 +90,7 @@ test('a backlog follows a key that has moved, across a start with no locator', a
   await place('bucket-2', 'k');
   await scene.stop('locator');
 
-  const next = await (await scene.rig.proxy(scene.flags(folder), { ready: false })).connect();
+  const next = await (await scene.deployment.proxy(scene.flags(folder), { ready: false })).connect();
   expect(await ask(next, 'GET k', 'SET k w', 'PING')).toEqual(['v', 'OK', 'PONG']);
   await scene.node('bucket-1').restart();
   await scene.restore('locator', next);
@@ -99,10 +99,10 @@ test('a backlog follows a key that has moved, across a start with no locator', a
 
 test('a bucket whose users were never seen is not stood in for', async () => {
   // Until some proxy has seen every bucket, any new key might be in the one that is down.
-  await (await scene.rig.proxy()).close(0);
+  await (await scene.deployment.proxy()).close(0);
   await place('bucket-1', 'k');
   await scene.stop('bucket-1');
-  const client = await (await scene.rig.proxy(scene.flags(scene.folder()))).connect();
+  const client = await (await scene.deployment.proxy(scene.flags(scene.folder()))).connect();
   await until(async () => (await infoOf(client)).state === 'active');
   expect(await ask(client, 'SET k v', 'INCR new')).toEqual([expect.stringContaining('cannot tell'), 1]);
 });

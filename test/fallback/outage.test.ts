@@ -66,7 +66,7 @@ test('the fallback answers as Redis does, and Redis ends up with the same data',
     for i, key in ipairs(redis.call('KEYS', '*')) do all[i] = redis.sha1hex(key .. '=' .. redis.call('GET', key)) end
     table.sort(all)
     return all`;
-  const expected = await ask(await scene.rig.connect(scene.node().address), ...script);
+  const expected = await ask(await scene.deployment.connect(scene.node().address), ...script);
   const data = await redis('EVAL', dump, 0);
   const expiry = await redis('PEXPIRETIME', 'b');
   await redis('FLUSHALL');
@@ -257,7 +257,7 @@ test.each(['before', 'during'])(
     await redis('DEL', 'lapsing');
     await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
     if (when === 'before') skipAhead(100_000);
-    const next = await (await scene.rig.proxy(scene.patientFlags(folder))).connect();
+    const next = await (await scene.deployment.proxy(scene.longWaitFlags(folder))).connect();
     await scene.writesArePaused();
     if (when === 'during') skipAhead(100_000);
     await redis('CLIENT', 'UNPAUSE');
@@ -318,7 +318,7 @@ test('a key that many clients keep writing leaves the backlog once Redis takes i
   await proxy.close(0);
   await scene.node().restart();
   await redis('CONFIG', 'SET', 'maxmemory', 1);
-  const next = await scene.rig.proxy(scene.patientFlags(folder));
+  const next = await scene.deployment.proxy(scene.longWaitFlags(folder));
   const watcher = await next.connect();
   let running = true;
   onTestFinished(() => {
@@ -351,7 +351,7 @@ test('an entry that Redis refuses stays until it is taken or deleted', async () 
   await proxy.close(0);
   await scene.node().restart();
   await redis('CONFIG', 'SET', 'maxmemory', 1);
-  const next = await scene.rig.proxy(scene.patientFlags(folder));
+  const next = await scene.deployment.proxy(scene.longWaitFlags(folder));
   const complaint = await until(() => next.logs.find(({ problem }) => problem?.startsWith('OOM')));
   expect(complaint).toMatchObject({ db: 0, key: "'k'" });
   const again = await next.connect();
@@ -371,7 +371,7 @@ test('an entry that Redis refuses stays until it is taken or deleted', async () 
 });
 
 test('the HTTP data API is served in fallback', async () => {
-  const proxy = await httpProxy(scene.rig, scene.patientFlags(scene.folder()));
+  const proxy = await httpProxy(scene.deployment, scene.longWaitFlags(scene.folder()));
   const { http } = proxy;
   const client = await proxy.connect();
   await http('POST /set', { body: { key: 'seen', value: 's' } });

@@ -21,7 +21,7 @@ async function kill({ child, exited }) {
 
 test('acknowledged writes survive kill -9, and a replay that is killed resumes without undoing newer ones', async () => {
   const flags = scene.flags(scene.folder());
-  const first = await scene.rig.proxyProcess(flags);
+  const first = await scene.deployment.proxyProcess(flags);
   const writer = await first.connect();
   await scene.stop('bucket-1', writer);
   await writer.call('MSET', ...range(20_000).flatMap((i) => [`bulk${i}`, 'v']), 'zz', 'old');
@@ -29,7 +29,7 @@ test('acknowledged writes survive kill -9, and a replay that is killed resumes w
   for (const _ of range(1000)) expect(await writer.read()).toBe('OK');
   await kill(first);
 
-  const second = await scene.rig.proxyProcess(flags, { ready: false });
+  const second = await scene.deployment.proxyProcess(flags, { ready: false });
   const client = await second.connect();
   expect(await client.call('GET', 'k999')).toBe('999');
   await scene.node().restart();
@@ -37,7 +37,7 @@ test('acknowledged writes survive kill -9, and a replay that is killed resumes w
   await until(() => redis('EXISTS', 'bulk0'));
   await kill(second);
 
-  const third = await (await scene.rig.proxyProcess(flags)).connect();
+  const third = await (await scene.deployment.proxyProcess(flags)).connect();
   await until(async () => (await infoOf(third)).state === 'standby');
   expect(await redis('GET', 'zz')).toBe('older');
   expect(await redis('MGET', ...range(1000).map((i) => `k${i}`))).toEqual(range(1000).map(String));
@@ -59,7 +59,7 @@ test('the size limit refuses new writes whole, and keeps the old', async () => {
 
 test('a disk that takes no more refuses new writes, and the old are still read and replayed', async () => {
   const socket = `${scene.folder()}.sock`;
-  const flags = [...scene.rig.flags.slice(2), '--listen-addr', socket, ...scene.flags(scene.folder())];
+  const flags = [...scene.deployment.flags.slice(2), '--listen-addr', socket, ...scene.flags(scene.folder())];
   // A limit on the size of files makes the kernel fail writes, and needs no special rights.
   const child = spawn('sh', ['-c', 'ulimit -f 4096 && exec "$@"', 'sh', process.execPath, MAIN, ...flags], {
     stdio: 'ignore',
@@ -67,7 +67,7 @@ test('a disk that takes no more refuses new writes, and the old are still read a
   const exited = once(child, 'exit');
   onTestFinished(() => kill({ child, exited }));
   const client = await until(async () => {
-    const candidate = await scene.rig.connect({ path: socket });
+    const candidate = await scene.deployment.connect({ path: socket });
     return (await candidate.call('PING')) && candidate;
   });
   await scene.stop('bucket-1', client);
@@ -91,21 +91,21 @@ test.each([
   ['long', 'x'.repeat(120)],
 ])('two proxies cannot share a folder with a %s path', async (_, inner) => {
   const flags = scene.flags(join(scene.folder(), inner));
-  const first = await scene.rig.proxy(flags);
-  await expect(scene.rig.proxy(flags)).rejects.toThrow(/another proxy is using the fallback-dir/);
-  await expect(scene.rig.proxy(flags)).rejects.toThrow(/another proxy/);
+  const first = await scene.deployment.proxy(flags);
+  await expect(scene.deployment.proxy(flags)).rejects.toThrow(/another proxy is using the fallback-dir/);
+  await expect(scene.deployment.proxy(flags)).rejects.toThrow(/another proxy/);
   await first.close(0);
-  await scene.rig.proxy(flags);
+  await scene.deployment.proxy(flags);
 });
 
 test('a newer format and a folder that cannot be made are refused by name', async () => {
   const folder = scene.folder();
   mkdirSync(folder);
   writeFileSync(join(folder, 'format'), '2\n');
-  await expect(scene.rig.proxy(scene.flags(folder))).rejects.toThrow(
+  await expect(scene.deployment.proxy(scene.flags(folder))).rejects.toThrow(
     /has format 2, and this keyferry reads format 1/,
   );
-  await expect(scene.rig.proxy(scene.flags(join(folder, 'format')))).rejects.toThrow(
+  await expect(scene.deployment.proxy(scene.flags(join(folder, 'format')))).rejects.toThrow(
     /cannot use the fallback-dir .*EEXIST/,
   );
 });
@@ -114,7 +114,10 @@ test('a folder gives another Redis neither its backlog nor its users', async () 
   const { client, proxy, folder } = await scene.start();
   const flags = scene.flags(folder);
   const startOther = () =>
-    scene.rig.proxy([...scene.rig.flags.with(-1, 'other'), ...flags], { instead: true, ready: false });
+    scene.deployment.proxy([...scene.deployment.flags.with(-1, 'other'), ...flags], {
+      instead: true,
+      ready: false,
+    });
   await scene.stop('bucket-1', client);
   await client.call('SET', 'k', 'v');
   await proxy.close(0);
@@ -123,7 +126,7 @@ test('a folder gives another Redis neither its backlog nor its users', async () 
   );
 
   await scene.node().restart();
-  const again = await scene.rig.proxy(flags);
+  const again = await scene.deployment.proxy(flags);
   expect(await (await again.connect()).call('STRLEN', 'k')).toBe(1);
   await again.close(0);
   expect(await ask(await (await startOther()).connect(), 'SET k v')).toEqual([
@@ -134,14 +137,14 @@ test('a folder gives another Redis neither its backlog nor its users', async () 
 test("workers share one backlog, see each other's writes, and keep strangers out", async () => {
   const flags = scene.flags(scene.folder());
   const worker = async (index) => {
-    const options = proxyOptionsFromArgs([...scene.rig.flags, ...flags], pino({ level: 'silent' }));
+    const options = proxyOptionsFromArgs([...scene.deployment.flags, ...flags], pino({ level: 'silent' }));
     const proxy = await startProxy({ ...options, worker: { index, count: 2, group: 'run' } });
     onTestFinished(() => proxy.close(0));
     await proxy.ready;
-    return scene.rig.connect(proxy.address);
+    return scene.deployment.connect(proxy.address);
   };
   const clients = [await worker(0), await worker(1)];
-  await expect(scene.rig.proxy(flags)).rejects.toThrow(/another proxy/);
+  await expect(scene.deployment.proxy(flags)).rejects.toThrow(/another proxy/);
   await clients[0].call('SET', 'seen', 'old');
   await clients[1].call('SET', 'seen', 'new');
   await scene.stop('bucket-1', ...clients);
@@ -162,13 +165,13 @@ test("workers share one backlog, see each other's writes, and keep strangers out
 
 test('a backlog outlives a change in the number of workers', async () => {
   const flags = scene.flags(scene.folder());
-  const first = await scene.rig.proxyProcess(flags);
+  const first = await scene.deployment.proxyProcess(flags);
   const writer = await first.connect();
   await scene.stop('bucket-1', writer);
   await writer.call('SET', 'k', '0');
   await kill(first);
 
-  const second = await scene.rig.proxyProcess([...flags, '--workers', '2'], { ready: false });
+  const second = await scene.deployment.proxyProcess([...flags, '--workers', '2'], { ready: false });
   const clients = await Promise.all(range(4).map(() => second.connect()));
   for (const [i, client] of clients.entries())
     expect(await ask(client, 'GET k', `SET k ${i + 1}`)).toEqual([String(i), 'OK']);
@@ -185,7 +188,7 @@ test('a replay goes on when the worker that has the lease is killed', async () =
   await scene.node().restart();
   await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
 
-  const next = await scene.rig.proxyProcess([...scene.flags(folder), '--workers', '2']);
+  const next = await scene.deployment.proxyProcess([...scene.flags(folder), '--workers', '2']);
   await scene.writesArePaused();
   // The first has taken the lease by the time that the second starts.
   const workers = () => next.logs.filter(({ msg }) => msg === 'the fallback store is open');

@@ -8,23 +8,23 @@ import { startProxy } from '../../src/app/proxy.js';
 import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { makeTempFolder } from '../../src/tools/dev/folder.js';
 import { CERTIFICATE_REQUIRED, makeCertificates } from '../support/certificates.js';
-import { Rig } from '../support/deployment.js';
-import { ask, HTTP, httpProxy } from '../support/http.js';
+import { Deployment } from '../support/deployment.js';
+import { HTTP, httpProxy, httpRequest } from '../support/http.js';
 import { until } from '../support/poll.js';
 
 const OWN = ['--redis-password', 'secret'];
 const ADMIN = { auth: ':secret' };
 
-let rig: Rig;
-const start = (...flags) => httpProxy(rig, [...OWN, ...flags]);
+let deployment: Deployment;
+const start = (...flags) => httpProxy(deployment, [...OWN, ...flags]);
 const user = (name, rules) =>
-  rig.direct('bucket-1', 'ACL', 'SETUSER', name, 'reset', 'on', ...rules.split(' '));
+  deployment.direct('bucket-1', 'ACL', 'SETUSER', name, 'reset', 'on', ...rules.split(' '));
 
 beforeAll(async () => {
-  rig = await Rig.start('single', { redisPassword: 'secret' });
+  deployment = await Deployment.start('single', { redisPassword: 'secret' });
 });
-afterEach(() => rig.clear());
-afterAll(() => rig.stop());
+afterEach(() => deployment.clear());
+afterAll(() => deployment.stop());
 
 test('data and status need a Redis password, and metrics and probes do not', async () => {
   const { http } = await start();
@@ -118,7 +118,7 @@ test('a request from a page of another origin is refused, but a link to the stat
     { 'sec-fetch-site': 'same-site' },
   ];
   for (const headers of foreign) expect((await write(headers)).json.code).toBe('origin');
-  expect(await rig.direct('bucket-1', 'EXISTS', 'origin')).toBe(0);
+  expect(await deployment.direct('bucket-1', 'EXISTS', 'origin')).toBe(0);
   expect((await write({ origin: url, 'sec-fetch-site': 'same-origin' })).status).toBe(200);
 
   const headers = {
@@ -155,7 +155,10 @@ test('HTTPS can require a client certificate, and a reload renews the certificat
   await expect(proxy.http('GET /healthz')).rejects.toMatchObject({ code: 'ECONNRESET' });
 
   await proxy.reload(
-    proxyOptionsFromArgs([...rig.flags, ...OWN, ...HTTP, ...flagsOf(second)], pino({ level: 'silent' })),
+    proxyOptionsFromArgs(
+      [...deployment.flags, ...OWN, ...HTTP, ...flagsOf(second)],
+      pino({ level: 'silent' }),
+    ),
   );
   expect((await proxy.http('GET /healthz', { tls: tlsOf(second) })).status).toBe(200);
   await expect(proxy.http('GET /healthz', { tls: tlsOf(first) })).rejects.toThrow(
@@ -165,7 +168,7 @@ test('HTTPS can require a client certificate, and a reload renews the certificat
 
 test('responses that are never read count against max-total-buffer', async () => {
   const proxy = await start('--max-total-buffer', '20mb');
-  await rig.direct('bucket-1', 'SET', 'large', 'x'.repeat(12e6));
+  await deployment.direct('bucket-1', 'SET', 'large', 'x'.repeat(12e6));
   const sockets = [0, 1].map(() => connect(proxy.httpAddress).on('error', () => {}));
   const request = `GET /get/large HTTP/1.1\r\nHost: localhost\r\nAuthorization: Basic ${btoa(':secret')}\r\n\r\n`;
   const buffered = async () =>
@@ -188,9 +191,9 @@ test('a taken HTTP port stops the start with a clear message', async () => {
 
 test('in keyferry dev a taken HTTP port gives way to a free one', async () => {
   const { httpAddress: taken } = await start();
-  const options = proxyOptionsFromArgs([...rig.flags, ...OWN, ...HTTP], pino({ level: 'silent' }));
+  const options = proxyOptionsFromArgs([...deployment.flags, ...OWN, ...HTTP], pino({ level: 'silent' }));
   const proxy = await startProxy({ ...options, http: { ...options.http, listen: taken, orAnyPort: true } });
   onTestFinished(() => proxy.close(0));
   expect(proxy.httpAddress.port).not.toBe(taken.port);
-  expect((await ask(proxy.httpAddress, 'GET /healthz')).status).toBe(200);
+  expect((await httpRequest(proxy.httpAddress, 'GET /healthz')).status).toBe(200);
 });

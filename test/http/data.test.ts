@@ -1,25 +1,25 @@
 import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { httpProxy } from '../support/http.js';
 import { until } from '../support/poll.js';
 
 const WEEK = 7 * 86_400;
 
 function bed(mode) {
-  const state = { rig: undefined, proxy: undefined, client: undefined };
+  const state = { deployment: undefined, proxy: undefined, client: undefined };
   beforeAll(async () => {
-    state.rig = await Rig.start(mode);
+    state.deployment = await Deployment.start(mode);
   });
   beforeEach(async () => {
-    state.proxy = await httpProxy(state.rig);
+    state.proxy = await httpProxy(state.deployment);
     state.client = await state.proxy.connect();
     await state.client.call('FLUSHALL');
   });
   afterEach(async () => {
-    await state.rig.clear();
+    await state.deployment.clear();
     expect(state.proxy.logs.filter(({ stack }) => stack !== undefined)).toEqual([]);
   });
-  afterAll(() => state.rig.stop());
+  afterAll(() => state.deployment.stop());
   return state;
 }
 
@@ -46,7 +46,7 @@ describe.each(['single', 'multi', 'cluster'])('in %s mode', (mode) => {
   });
 
   test('/keys pages through every bucket, and /info and /flushall cover them all', async () => {
-    const { http } = await httpProxy(on.rig, ['--http-allow-flush']);
+    const { http } = await httpProxy(on.deployment, ['--http-allow-flush']);
     const keys = Array.from({ length: 200 }, (_, i) => `user:${i}`);
     await on.client.pipeline([...keys, 'other'].map((key) => ['SET', key, 1]));
     const pages = [];
@@ -57,7 +57,7 @@ describe.each(['single', 'multi', 'cluster'])('in %s mode', (mode) => {
 
     const { total, buckets } = (await http('GET /info')).json;
     const counts = Object.values(buckets).map(({ keyspace }) => keyspace.db0.keys);
-    expect(counts).toHaveLength(on.rig.buckets.length);
+    expect(counts).toHaveLength(on.deployment.buckets.length);
     expect([total.keyspace.db0.keys, counts.reduce((a, b) => a + b)]).toEqual([201, 201]);
     expect(total).toMatchObject({ server: { run_id: expect.any(String) }, proxy: { proxy_workers: 1 } });
 
@@ -72,7 +72,7 @@ describe.each(['single', 'multi', 'cluster'])('in %s mode', (mode) => {
     await on.client.call('SET', 'name{user1}', 'Ada');
     const status = (await http('GET /status')).json;
     expect(status).toMatchObject({ mode, clients: 1, hotKeys: [{ key: 'name{user1}' }] });
-    expect(status.buckets.map(({ available }) => available)).toEqual(on.rig.buckets.map(() => true));
+    expect(status.buckets.map(({ available }) => available)).toEqual(on.deployment.buckets.map(() => true));
     const { name, master } = status.buckets.find(({ keys }) => keys === 1);
     const found = (await http('GET /locate?key=name%7Buser1%7D')).json;
     expect(found).toMatchObject({ bucket: name, master, databases: [0] });
@@ -102,9 +102,9 @@ describe('the data API', () => {
       expect((await set({ key: 'k', value: 'v', expire })).json.expire).toBe(seconds);
       expect((await on.client.call('PTTL', 'k')) / 1000).toBeCloseTo(seconds, -1);
     }
-    await set({ key: 'k', value: 'v' }, await httpProxy(on.rig, ['--http-default-expire', '90d']));
+    await set({ key: 'k', value: 'v' }, await httpProxy(on.deployment, ['--http-default-expire', '90d']));
     expect(await on.client.call('TTL', 'k')).toBeCloseTo(90 * 86_400, -1);
-    await set({ key: 'k', value: 'v' }, await httpProxy(on.rig, ['--http-default-expire', '0']));
+    await set({ key: 'k', value: 'v' }, await httpProxy(on.deployment, ['--http-default-expire', '0']));
     expect(await on.client.call('TTL', 'k')).toBe(-1);
     await on.proxy.http('POST /expire', { body: { key: 'k', expire: 0 } });
     expect(await on.client.call('EXISTS', 'k')).toBe(0);
@@ -156,7 +156,7 @@ describe('the data API', () => {
     };
     for (const [line, status] of Object.entries(lines))
       expect(await on.proxy.http(line), line).toMatchObject({ status, json: { error: expect.any(String) } });
-    const small = await httpProxy(on.rig, ['--http-max-body', '1kb']);
+    const small = await httpProxy(on.deployment, ['--http-max-body', '1kb']);
     expect(await set({ key: 'k', value: 'x'.repeat(1024) }, small)).toMatchObject({
       status: 413,
       json: { error: expect.stringContaining('http-max-body') },
@@ -167,8 +167,8 @@ describe('the data API', () => {
   test("gives Redis's errors a fitting status", async ({ onTestFinished }) => {
     await on.client.call('LPUSH', 'list', 1);
     expect(await on.proxy.http('GET /get/list')).toMatchObject({ status: 409, json: { code: 'wrong_type' } });
-    await on.rig.direct('bucket-1', 'CONFIG', 'SET', 'maxmemory', 1);
-    onTestFinished(() => on.rig.direct('bucket-1', 'CONFIG', 'SET', 'maxmemory', 0));
+    await on.deployment.direct('bucket-1', 'CONFIG', 'SET', 'maxmemory', 1);
+    onTestFinished(() => on.deployment.direct('bucket-1', 'CONFIG', 'SET', 'maxmemory', 0));
     expect((await set({ key: 'k', value: 'v' })).status).toBe(507);
   });
 
@@ -180,13 +180,13 @@ describe('the data API', () => {
   });
 
   test('a shutdown lets a request that is under way finish', async () => {
-    await on.rig.direct('bucket-1', 'CLIENT', 'PAUSE', 30_000, 'WRITE');
+    await on.deployment.direct('bucket-1', 'CLIENT', 'PAUSE', 30_000, 'WRITE');
     const written = set({ key: 'k', value: 'v' });
     await until(async () =>
-      (await on.rig.direct('bucket-1', 'INFO', 'clients')).includes('blocked_clients:1'),
+      (await on.deployment.direct('bucket-1', 'INFO', 'clients')).includes('blocked_clients:1'),
     );
     const closed = on.proxy.close(20_000);
-    await on.rig.direct('bucket-1', 'CLIENT', 'UNPAUSE');
+    await on.deployment.direct('bucket-1', 'CLIENT', 'UNPAUSE');
     expect((await written).status).toBe(200);
     await closed;
   });

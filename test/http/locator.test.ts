@@ -1,19 +1,26 @@
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
-import { check, configure, fillBucket, own, renameAcross, runUndeclaring } from '../support/check.js';
-import { Rig } from '../support/deployment.js';
+import {
+  check,
+  configure,
+  fillBucket,
+  internalKey,
+  renameAcross,
+  runScriptWithUndeclaredKey,
+} from '../support/check.js';
+import { Deployment } from '../support/deployment.js';
 import { httpProxy, metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
-import { run } from '../support/settings.js';
+import { runCli } from '../support/settings.js';
 
-let rig: Rig;
+let deployment: Deployment;
 beforeAll(async () => {
-  rig = await Rig.start('multi', { buckets: ['bucket-1', 'bucket-2'] });
+  deployment = await Deployment.start('multi', { buckets: ['bucket-1', 'bucket-2'] });
 });
 beforeEach(async () => {
-  await rig.clear();
-  for (const name of ['locator', ...rig.buckets]) await rig.direct(name, 'FLUSHALL');
+  await deployment.clear();
+  for (const name of ['locator', ...deployment.buckets]) await deployment.direct(name, 'FLUSHALL');
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
 const metricsBecome = (proxy, wanted) =>
   until(async () => {
@@ -22,9 +29,9 @@ const metricsBecome = (proxy, wanted) =>
   });
 
 test('every proxy shows a repair and stays ready, and a frozen locator does not hold up a scrape', async () => {
-  await fillBucket(rig, 'bucket-1', 'old:', 5000);
+  await fillBucket(deployment, 'bucket-1', 'old:', 5000);
   const slow = ['--maintenance-rate', '100'];
-  const proxies = [await httpProxy(rig, slow), await httpProxy(rig, slow)];
+  const proxies = [await httpProxy(deployment, slow), await httpProxy(deployment, slow)];
   const inDoubt = { 'locator_in_doubt{cause="locator-loss"}': 1, 'locator_in_doubt{cause="sample"}': 0 };
   for (const proxy of proxies) {
     await metricsBecome(proxy, { ...inDoubt, repair_running: 1, repair_expected_keys: 5000, forked_keys: 0 });
@@ -35,7 +42,7 @@ test('every proxy shows a repair and stays ready, and a frozen locator does not 
   expect(all[0].repaired_keys_total + all[1].repaired_keys_total).toBeGreaterThan(0);
 
   const [proxy] = proxies;
-  const pid = Number((await (await rig.topology.master('locator')).info('server')).process_id);
+  const pid = Number((await (await deployment.topology.master('locator')).info('server')).process_id);
   process.kill(pid, 'SIGSTOP');
   onTestFinished(() => void process.kill(pid, 'SIGCONT'));
   await until(async () => (await metricsOf(proxy)).repair_running === undefined);
@@ -46,17 +53,17 @@ test('every proxy shows a repair and stays ready, and a frozen locator does not 
 });
 
 test('a viewer sees only the names of keys that it could list and read, and all the counts', async () => {
-  for (const bucket of rig.buckets) {
-    await rig.direct(bucket, 'MSET', 'app:twice', bucket, 'secret:twice', bucket);
-    await rig.direct(bucket, 'ACL', 'SETUSER', 'reader', 'on', '>pw', '~app:*', '+info', '+@read');
-    await rig.direct(bucket, 'ACL', 'SETUSER', 'monitor', 'on', '>pw', '~*', '+info', '+getrange');
+  for (const bucket of deployment.buckets) {
+    await deployment.direct(bucket, 'MSET', 'app:twice', bucket, 'secret:twice', bucket);
+    await deployment.direct(bucket, 'ACL', 'SETUSER', 'reader', 'on', '>pw', '~app:*', '+info', '+@read');
+    await deployment.direct(bucket, 'ACL', 'SETUSER', 'monitor', 'on', '>pw', '~*', '+info', '+getrange');
   }
-  const proxy = await httpProxy(rig, ['--keep-together', 'secret:rule:']);
+  const proxy = await httpProxy(deployment, ['--keep-together', 'secret:rule:']);
   const client = await proxy.connect();
   await metricsBecome(proxy, { forked_keys: 2, 'locator_in_doubt{cause="fork"}': 1 });
   for (const owner of ['app', 'secret']) {
-    await renameAcross(rig, client, `${owner}:cart:`, 1);
-    await runUndeclaring(client, `${owner}:job:`);
+    await renameAcross(deployment, client, `${owner}:cart:`, 1);
+    await runScriptWithUndeclaredKey(client, `${owner}:job:`);
   }
   await metricsBecome(proxy, { 'script_records{certainty="known"}': 2, cross_bucket_moves_total: 2 });
 
@@ -74,7 +81,7 @@ test('a viewer sees only the names of keys that it could list and read, and all 
   expect(await seenBy('monitor:pw', 0)).not.toMatch(/secret|app:/);
   expect((await proxy.http('GET /metrics')).text).not.toMatch(/secret|app:/);
 
-  await rig.direct('locator', 'HSET', own('job'), 'description', "move 'secret:key' bucket-2");
+  await deployment.direct('locator', 'HSET', internalKey('job'), 'description', "move 'secret:key' bucket-2");
   const job = await until(
     async () => (await proxy.http('GET /status', { auth: 'reader:pw' })).json.moves?.job,
   );
@@ -82,17 +89,19 @@ test('a viewer sees only the names of keys that it could list and read, and all 
 });
 
 test('a locator that evicts shows in the metrics, the status and the check', async () => {
-  const proxy = await httpProxy(rig);
-  const locator = await rig.topology.master('locator');
+  const proxy = await httpProxy(deployment);
+  const locator = await deployment.topology.master('locator');
   const maxmemory = Number((await locator.info('memory')).used_memory) + 1_000_000;
   await configure(locator, { 'maxmemory-policy': 'allkeys-lru', maxmemory });
   await metricsBecome(proxy, { locator_may_evict: 1, locator_evicting: 0 });
-  for (let i = 0; i < 30; i++) await fillBucket(rig, 'locator', `loc:${i}:`, 1000);
+  for (let i = 0; i < 30; i++) await fillBucket(deployment, 'locator', `loc:${i}:`, 1000);
 
   await metricsBecome(proxy, { locator_evicting: 1 });
   await until(async () => (await proxy.http('GET /status')).json.locatorState?.evicting);
-  await until(async () => (await check(rig.flags)).kinds.includes('error locator-evicting'));
+  await until(async () => (await check(deployment.flags)).kinds.includes('error locator-evicting'));
   await until(async () =>
-    (await run(['status', '--mode', 'multi', ...rig.sentinelFlags])).stdout.includes('locator is evicting'),
+    (await runCli(['status', '--mode', 'multi', ...deployment.sentinelFlags])).stdout.includes(
+      'locator is evicting',
+    ),
   );
 });

@@ -5,19 +5,19 @@ import { HotKeys } from '../../src/observe/hot-keys.js';
 import { Meter } from '../../src/observe/meter.js';
 import { addUp } from '../../src/observe/tally.js';
 import { commands } from '../support/commands.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { httpProxy, metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
 
-let rig: Rig;
+let deployment: Deployment;
 beforeAll(async () => {
-  rig = await Rig.start('multi');
+  deployment = await Deployment.start('multi');
 });
-afterEach(() => rig.clear());
-afterAll(() => rig.stop());
+afterEach(() => deployment.clear());
+afterAll(() => deployment.stop());
 
 test('the metrics count what clients did, hold none of their text, and pass promtool', async () => {
-  const proxy = await httpProxy(rig, ['--max-clients', '1']);
+  const proxy = await httpProxy(deployment, ['--max-clients', '1']);
   const client = await proxy.connect();
   await client.call('SET', 'secret-key', 1);
   await client.pipeline(
@@ -56,7 +56,7 @@ test('the metrics count what clients did, hold none of their text, and pass prom
 });
 
 test('a stall shows as event-loop lag', async () => {
-  const proxy = await httpProxy(rig);
+  const proxy = await httpProxy(deployment);
   await until(async () => {
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 200);
     return (await metricsOf(proxy)).event_loop_lag_seconds > 0.15;
@@ -64,7 +64,7 @@ test('a stall shows as event-loop lag', async () => {
 });
 
 test('INFO has a proxy section, also with HTTP off, when it is asked for', async () => {
-  const client = await (await rig.proxy()).connect();
+  const client = await (await deployment.proxy()).connect();
   await client.pipeline(commands('PING; NONSENSE'));
   const section = await client.call('INFO', 'PROXY');
   expect(section).toMatch(/^# Proxy\r\n(proxy_\w+:[\d.]+\r\n)+$/);
@@ -74,10 +74,10 @@ test('INFO has a proxy section, also with HTTP off, when it is asked for', async
 });
 
 test('the proxy is alive but not ready while it waits for its servers, and while it drains', async () => {
-  const locator = await rig.topology.master('locator');
+  const locator = await deployment.topology.master('locator');
   await locator.freeze();
   onTestFinished(() => locator.thaw());
-  const proxy = await httpProxy(rig, [], { ready: false });
+  const proxy = await httpProxy(deployment, [], { ready: false });
   const probes = async () => [
     (await proxy.http('GET /healthz')).status,
     (await proxy.http('GET /readyz')).json.status,
@@ -102,7 +102,7 @@ test('the proxy is alive but not ready while it waits for its servers, and while
 });
 
 test('with no master in time the proxy is not ready, and the data API says why', async () => {
-  const own = await Rig.start('single');
+  const own = await Deployment.start('single');
   onTestFinished(() => own.stop());
   const proxy = await httpProxy(own, ['--failover-wait', '300ms']);
   await proxy.http('GET /status');

@@ -3,24 +3,24 @@ import { createServer } from 'node:http';
 import type { Browser } from 'playwright-core';
 import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { renameAcross, runUndeclaring } from '../support/check.js';
-import { Rig } from '../support/deployment.js';
-import { successorOf } from '../support/failover.js';
+import { renameAcross, runScriptWithUndeclaredKey } from '../support/check.js';
+import { Deployment } from '../support/deployment.js';
+import { newMasterOf } from '../support/failover.js';
 import { httpProxy, launchBrowser, metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
 
 const MARKUP = '<img src=x onerror="document.title=1"><b>{</b></code>';
 
-let rig: Rig;
+let deployment: Deployment;
 let browser: Browser;
 beforeAll(async () => {
-  [rig, browser] = await Promise.all([
-    Rig.start('multi', { buckets: ['bucket-1', 'bucket-2'], replicas: 1, sentinels: 1 }),
+  [deployment, browser] = await Promise.all([
+    Deployment.start('multi', { buckets: ['bucket-1', 'bucket-2'], replicas: 1, sentinels: 1 }),
     launchBrowser(),
   ]);
 });
-afterEach(() => rig.clear());
-afterAll(() => Promise.all([rig.stop(), browser.close()]));
+afterEach(() => deployment.clear());
+afterAll(() => Promise.all([deployment.stop(), browser.close()]));
 
 async function open(url, options = {}) {
   const page = await browser.newPage(options);
@@ -39,13 +39,13 @@ async function open(url, options = {}) {
 }
 
 test('the page shows the buckets and the traffic, keeps markup in a key as text, and fits a phone', async () => {
-  const proxy = await httpProxy(rig);
-  await rig.place(MARKUP, 'bucket-2');
+  const proxy = await httpProxy(deployment);
+  await deployment.place(MARKUP, 'bucket-2');
   const client = await proxy.connect();
   await client.pipeline([MARKUP, 'long:'.repeat(100), Buffer.from([255, 10])].map((key) => ['SET', key, 1]));
   const { page, shows, problems, urls } = await open(proxy.url, { viewport: { width: 360, height: 700 } });
 
-  await shows('#buckets', formatAddress((await rig.topology.replicas('bucket-2'))[0].address));
+  await shows('#buckets', formatAddress((await deployment.topology.replicas('bucket-2'))[0].address));
   await shows('#hot-keys', '\\xff\\x0a');
   await page.getByRole('button', { name: MARKUP }).click();
   await shows('#whereabouts', 'bucket-2');
@@ -65,10 +65,10 @@ test('the page shows the buckets and the traffic, keeps markup in a key as text,
 });
 
 test('the page names the keys that belong together, as text, and fits a phone', async () => {
-  const proxy = await httpProxy(rig);
+  const proxy = await httpProxy(deployment);
   const client = await proxy.connect();
-  await renameAcross(rig, client, '<b>cart</b>:', 1);
-  await runUndeclaring(client, '<img src=x>:');
+  await renameAcross(deployment, client, '<b>cart</b>:', 1);
+  await runScriptWithUndeclaredKey(client, '<img src=x>:');
   const { page, shows, problems } = await open(proxy.url, { viewport: { width: 360, height: 700 } });
   await shows('#together', "keep-together add '<b>cart</b>:'");
   await shows('#together', "keep-together add '<img src=x>:'");
@@ -81,19 +81,19 @@ test('the page names the keys that belong together, as text, and fits a phone', 
 });
 
 test('the page follows a failover, which a write over HTTP waits out', async () => {
-  const proxy = await httpProxy(rig, ['--failover-wait', '40s']);
-  await rig.place('k', 'bucket-1');
+  const proxy = await httpProxy(deployment, ['--failover-wait', '40s']);
+  await deployment.place('k', 'bucket-1');
   const { shows, problems } = await open(proxy.url);
   await shows('#failovers', 'None');
 
-  const old = await rig.topology.master('bucket-1');
+  const old = await deployment.topology.master('bucket-1');
   await old.kill();
   await until(async () => (await metricsOf(proxy))['bucket_up{bucket="bucket-1"}'] === 0);
   const written = proxy.http('POST /set', { body: { key: 'k', value: 'v' } });
   await shows('#health', 'bucket-1 has no master');
   expect((await proxy.http('GET /readyz')).status).toBe(200);
 
-  const master = await successorOf(rig, 'bucket-1', old);
+  const master = await newMasterOf(deployment, 'bucket-1', old);
   expect((await written).status).toBe(200);
   await shows('#failovers', `${formatAddress(old.address)} → ${formatAddress(master.address)}, paused for`);
   await shows('#buckets tbody tr:has-text("bucket-1") td:nth-child(2)', formatAddress(master.address));
@@ -108,8 +108,8 @@ test('the page follows a failover, which a write over HTTP waits out', async () 
 });
 
 test('a page of another site can neither read nor write through the browser', async () => {
-  const proxy = await httpProxy(rig);
-  const deployment = createServer((_, response) =>
+  const proxy = await httpProxy(deployment);
+  const site = createServer((_, response) =>
     response.setHeader('content-type', 'text/html').end('<p>Elsewhere'),
   );
   await once(deployment.listen(0, '127.0.0.1'), 'listening');

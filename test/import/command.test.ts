@@ -6,22 +6,22 @@ import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
 import { leasePort } from '../../src/dev/ports.js';
 import { makeCertificates } from '../support/certificates.js';
-import { MAIN, Rig } from '../support/deployment.js';
+import { Deployment, MAIN } from '../support/deployment.js';
 import { emptyTarget, follow, startSource } from '../support/import.js';
 import { until } from '../support/poll.js';
-import { run, tempFile } from '../support/settings.js';
+import { runCli, tempFile } from '../support/settings.js';
 
-let rig: Rig;
+let deployment: Deployment;
 beforeAll(async () => {
-  rig = await Rig.start('single');
+  deployment = await Deployment.start('single');
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
 function start(args, env = {}) {
   const placeholder = tempFile('');
   rmSync(placeholder);
   const temp = dirname(placeholder);
-  const flags = [...rig.sentinelFlags, '--single-bucket', 'bucket-1'];
+  const flags = [...deployment.sentinelFlags, '--single-bucket', 'bucket-1'];
   const child = spawn(process.execPath, [MAIN, 'import', ...flags, ...args], {
     env: { ...process.env, TMPDIR: temp, ...env },
   });
@@ -37,7 +37,7 @@ function start(args, env = {}) {
 }
 
 test('--redis-conf finds the dump, warns of appendonly, and ends with a count and nothing left behind', async () => {
-  const [source, target] = await Promise.all([startSource(), emptyTarget(rig)]);
+  const [source, target] = await Promise.all([startSource(), emptyTarget(deployment)]);
   await source.redis.mset('a', 1, 'b', 2);
   const path = await source.save();
   const conf = tempFile(`dir "${dirname(path)}"\nappendonly yes\n`);
@@ -61,7 +61,7 @@ test('a source with TLS and a user who may only replicate is followed until SIGI
       redisPassword: 'other',
       redisConfig: ['user copy on >sésame +ping +replconf +psync'],
     }),
-    emptyTarget(rig),
+    emptyTarget(deployment),
   ]);
   await source.node.call('SET', 'before', 1);
   const { ca, cert, key } = certificates.client;
@@ -78,14 +78,14 @@ test('a source with TLS and a user who may only replicate is followed until SIGI
   child.kill('SIGINT');
   expect(await ended).toMatchObject({ status: 0, stdout: 'Imported 2 keys. Followed 1 write.\n', left: [] });
 
-  await expect(follow(rig, source.node, { access: {} }).ended).rejects.toThrow('add --source-tls');
-  await expect(follow(rig, source.node, { access: { tls: { verify: true } } }).ended).rejects.toThrow(
+  await expect(follow(deployment, source.node, { access: {} }).ended).rejects.toThrow('add --source-tls');
+  await expect(follow(deployment, source.node, { access: { tls: { verify: true } } }).ended).rejects.toThrow(
     /certificate/,
   );
 });
 
 test('a password is not shown by ps, and a wrong one is named as the cause', async () => {
-  const [source] = await Promise.all([startSource({ redisPassword: 'hunter2' }), emptyTarget(rig)]);
+  const [source] = await Promise.all([startSource({ redisPassword: 'hunter2' }), emptyTarget(deployment)]);
   const address = ['--replicaof', formatAddress(source.node.address)];
   const { child, output, ended } = start([...address, '--source-password', 'hunter2', '--json']);
   await until(() => output.stderr.includes('Lag:'), { timeout: 40_000 });
@@ -133,7 +133,7 @@ test.each([
   ['--replicaof 127.0.0.1:1 --source-tls-ca-file f', 'has no effect while source-tls is off'],
   ['--replicaof 127.0.0.1:1 --source-tls=maybe', '--source-tls: bad value'],
 ])('import %s is refused', async (args, message) => {
-  expect(await run(['import', ...args.split(' ').filter(Boolean)])).toMatchObject({
+  expect(await runCli(['import', ...args.split(' ').filter(Boolean)])).toMatchObject({
     status: 1,
     stderr: expect.stringContaining(message),
   });

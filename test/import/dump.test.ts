@@ -4,7 +4,7 @@ import { gzipSync } from 'node:zlib';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { importDump } from '../../src/import/from-dump.js';
 import { Target } from '../../src/import/target.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import {
   contents,
   emptyTarget,
@@ -16,14 +16,14 @@ import {
 } from '../support/import.js';
 import { tempFile } from '../support/settings.js';
 
-let rig: Rig;
+let deployment: Deployment;
 beforeAll(async () => {
-  rig = await Rig.start('multi');
+  deployment = await Deployment.start('multi');
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
 async function scene(options = {}) {
-  const [source, target] = await Promise.all([startSource(options), emptyTarget(rig)]);
+  const [source, target] = await Promise.all([startSource(options), emptyTarget(deployment)]);
   return { source, target };
 }
 
@@ -36,13 +36,13 @@ test('every type, time to live and database arrives, spread over the buckets, an
   const path = await source.save();
   const [bytes, { mtimeMs }] = [readFileSync(path), statSync(path)];
 
-  const result = await importDump(path, optionsFor(rig));
+  const result = await importDump(path, optionsFor(deployment));
 
   const keys = await expectSame(target, source.redis);
   expect(result).toEqual({ keys, skipped: 0, expired: 1, libraries: 1, commands: 0, complete: true });
-  for (const bucket of rig.buckets) {
-    expect(await rig.direct(bucket, 'DBSIZE')).toBeGreaterThan(50);
-    expect(await rig.direct(bucket, 'FCALL', 'greet', 0)).toBe('hello');
+  for (const bucket of deployment.buckets) {
+    expect(await deployment.direct(bucket, 'DBSIZE')).toBeGreaterThan(50);
+    expect(await deployment.direct(bucket, 'FCALL', 'greet', 0)).toBe('hello');
   }
   expect(await target.rename('a{tag}', 'b{tag}')).toBe('OK');
   expect(readFileSync(path).equals(bytes)).toBe(true);
@@ -58,18 +58,20 @@ test('an existing key stops the import with nothing written, unless it is to be 
   const wanted = await contents(source.redis);
   const total = Object.keys(wanted).length;
 
-  await expect(importDump(path, optionsFor(rig))).rejects.toThrow(
+  await expect(importDump(path, optionsFor(deployment))).rejects.toThrow(
     /already has 1 of the keys \('s:7' in database 15\).*No key was imported/,
   );
-  const forecast = await importDump(path, optionsFor(rig, { existing: 'skip', dryRun: true }));
+  const forecast = await importDump(path, optionsFor(deployment, { existing: 'skip', dryRun: true }));
   expect(await contents(target)).toEqual(before);
 
-  const result = await importDump(path, optionsFor(rig, { existing: 'skip' }));
+  const result = await importDump(path, optionsFor(deployment, { existing: 'skip' }));
   expect(result).toMatchObject({ keys: total - 1, skipped: 1 });
   expect(forecast).toEqual(result);
   expect(await contents(target)).toEqual({ ...wanted, ...before });
 
-  expect(await importDump(path, optionsFor(rig, { existing: 'replace' }))).toMatchObject({ keys: total });
+  expect(await importDump(path, optionsFor(deployment, { existing: 'replace' }))).toMatchObject({
+    keys: total,
+  });
   expect(await contents(target)).toEqual(wanted);
 });
 
@@ -78,10 +80,12 @@ test('a library of the same name with other code is in the way, as a key is', as
   await source.redis.call('FUNCTION', 'LOAD', LIBRARY('greet', 'theirs'));
   await target.call('FUNCTION', 'LOAD', LIBRARY('greet', 'mine'));
   const path = await source.save();
-  await expect(importDump(path, optionsFor(rig))).rejects.toThrow("another function library named 'greet'");
-  await importDump(path, optionsFor(rig, { existing: 'skip' }));
+  await expect(importDump(path, optionsFor(deployment))).rejects.toThrow(
+    "another function library named 'greet'",
+  );
+  await importDump(path, optionsFor(deployment, { existing: 'skip' }));
   expect(await target.fcall('greet', 0)).toBe('mine');
-  await importDump(path, optionsFor(rig, { existing: 'replace' }));
+  await importDump(path, optionsFor(deployment, { existing: 'replace' }));
   expect(await target.fcall('greet', 0)).toBe('theirs');
 });
 
@@ -105,23 +109,25 @@ test('a bad dump is named for what it is, and nothing is written', async () => {
     ['port 7000\n', /is not a Redis dump/],
   ];
   for (const [bytes, message] of cases)
-    await expect(importDump(tempFile(bytes, 'bad.rdb'), optionsFor(rig))).rejects.toThrow(message);
-  await expect(importDump(`${tempFile('')}.gone`, optionsFor(rig))).rejects.toThrow('no such file');
-  await expect(importDump(dirname(tempFile('')), optionsFor(rig))).rejects.toThrow('not a regular file');
+    await expect(importDump(tempFile(bytes, 'bad.rdb'), optionsFor(deployment))).rejects.toThrow(message);
+  await expect(importDump(`${tempFile('')}.gone`, optionsFor(deployment))).rejects.toThrow('no such file');
+  await expect(importDump(dirname(tempFile('')), optionsFor(deployment))).rejects.toThrow(
+    'not a regular file',
+  );
   expect(await contents(target)).toEqual({});
 });
 
 test('a database that the target lacks is refused before anything is written', async () => {
   const { source, target } = await scene({ redisConfig: ['databases 100'] });
   await source.redis.pipeline().set('a', 1).select(99).set('b', 2).exec();
-  await expect(importDump(await source.save(), optionsFor(rig, { existing: 'replace' }))).rejects.toThrow(
-    /refused database 99.*out of range/,
-  );
+  await expect(
+    importDump(await source.save(), optionsFor(deployment, { existing: 'replace' })),
+  ).rejects.toThrow(/refused database 99.*out of range/);
   expect(await contents(target)).toEqual({});
 });
 
 test('buckets that cannot read the format of the private server are found out in advance', async () => {
-  const target = await Target.open(dirname(tempFile('')), optionsFor(rig));
+  const target = await Target.open(dirname(tempFile('')), optionsFor(deployment));
   onTestFinished(() => target.close());
   await target.once(0, [['FUNCTION', 'FLUSH']]);
   const [sample] = await target.once(0, [['FUNCTION', 'DUMP']]);
@@ -133,11 +139,11 @@ test('buckets that cannot read the format of the private server are found out in
 test('a key that a client makes while a refused write waits for its retry is not overwritten', async () => {
   const { source, target } = await scene();
   await source.redis.set('k', 'theirs');
-  await rig.place('k', 'bucket-1');
-  const direct = await rig.connect((await rig.topology.master('bucket-1')).address);
+  await deployment.place('k', 'bucket-1');
+  const direct = await deployment.connect((await deployment.topology.master('bucket-1')).address);
   const needReplicas = (count) => ['CONFIG', 'SET', 'min-replicas-to-write', count];
   await direct.call(...needReplicas('1'));
-  const options = optionsFor(rig);
+  const options = optionsFor(deployment);
   options.report.note = () => direct.pipeline([needReplicas('0'), ['SET', 'k', 'mine']]);
   await expect(importDump(await source.save(), options)).rejects.toThrow(
     "'k' in database 0 exists in the target",
@@ -148,9 +154,9 @@ test('a key that a client makes while a refused write waits for its retry is not
 test('a full bucket ends the import with its error and the count so far', async () => {
   const { source, target } = await scene();
   await fill(source.redis, 20);
-  await rig.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 1);
-  onTestFinished(() => rig.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 0));
-  const error = await importDump(await source.save(), optionsFor(rig)).catch((problem) => problem);
+  await deployment.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 1);
+  onTestFinished(() => deployment.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 0));
+  const error = await importDump(await source.save(), optionsFor(deployment)).catch((problem) => problem);
   expect(error.message).toMatch(/the target refused '.*' in database 0: OOM/s);
   expect(error.message).toContain(`so far (${await target.dbsize()})`);
 });
@@ -158,7 +164,7 @@ test('a full bucket ends the import with its error and the count so far', async 
 test('a stop halfway says that the import is incomplete, and counts what is in', async () => {
   const { source, target } = await scene();
   await source.redis.call('DEBUG', 'POPULATE', 5000);
-  const options = optionsFor(rig, { rate: 1000 });
+  const options = optionsFor(deployment, { rate: 1000 });
   options.report.progress = ({ what, done }) => what === 'keys copied' && done > 0 && options.stop.abort();
   const result = await importDump(await source.save(), options);
   expect(result).toMatchObject({ complete: false, keys: await target.dbsize() });

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { failOverWithoutLag } from '../support/failover.js';
 import {
   clientOf,
@@ -15,14 +15,14 @@ import {
 import { keepWriting } from '../support/import-load.js';
 import { until } from '../support/poll.js';
 
-let rig: Rig;
+let deployment: Deployment;
 beforeAll(async () => {
-  rig = await Rig.start('multi');
+  deployment = await Deployment.start('multi');
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
 async function scene(options = {}) {
-  const [source, target] = await Promise.all([startSource(options), emptyTarget(rig)]);
+  const [source, target] = await Promise.all([startSource(options), emptyTarget(deployment)]);
   return { source, target };
 }
 
@@ -30,7 +30,8 @@ const moreRounds = (writer, rounds) => {
   const wanted = writer.rounds + rounds;
   return until(() => writer.rounds >= wanted);
 };
-const onBuckets = (...args) => Promise.all(rig.buckets.map((bucket) => rig.direct(bucket, ...args)));
+const onBuckets = (...args) =>
+  Promise.all(deployment.buckets.map((bucket) => deployment.direct(bucket, ...args)));
 
 async function callsOf(command) {
   const stats = await onBuckets('INFO', 'commandstats');
@@ -47,7 +48,7 @@ test.each([
   });
   await fill(source.redis);
   const writer = keepWriting(source.node.address);
-  const run = follow(rig, source.node);
+  const run = follow(deployment, source.node);
   for (let drop = 0; drop < 2; drop++) {
     await run.caughtUp();
     await moreRounds(writer, 30);
@@ -68,7 +69,7 @@ test('after a new snapshot, keys deleted meanwhile are gone and the keys of othe
   await fill(source.redis, 30);
   await target.set('mine', 1);
   const writer = keepWriting(source.node.address, 2);
-  const run = follow(rig, source.node);
+  const run = follow(deployment, source.node);
   await run.caughtUp();
   await source.redis
     .multi()
@@ -88,7 +89,7 @@ test('a key whose time runs out while the import lags, but which the source kept
   const { source, target } = await scene({ redisConfig: ['repl-backlog-size 1mb'] });
   const big = randomBytes(5000).toString('hex');
   await source.redis.pipeline().rpush('small', 'a').rpush('large', big).exec();
-  const run = follow(rig, source.node);
+  const run = follow(deployment, source.node);
   await run.caughtUp();
 
   // The link stays down until the time has passed. The filler puts the later writes in a round of their own.
@@ -118,7 +119,7 @@ test('a key whose time runs out while the import lags, but which the source kept
 test('a large key gets the commands and not a copy for each, unless the target has lost it', async () => {
   const { source, target } = await scene();
   await fill(source.redis, 0);
-  const run = follow(rig, source.node);
+  const run = follow(deployment, source.node);
   await run.caughtUp();
   const restores = await callsOf('restore');
   await source.redis
@@ -143,7 +144,7 @@ test('FLUSHDB, SWAPDB and FLUSHALL touch only the keys that came from the source
   await fill(source.redis, 30);
   await target.pipeline().select(1).set('mine', 1).select(0).set('mine', 0).exec();
   const mine = await contents(target);
-  const run = follow(rig, source.node);
+  const run = follow(deployment, source.node);
   await run.caughtUp();
   const steps = [
     (batch) => batch.set('before', 1).flushdb().set('after', 1).del('after', 'mine').set('last', 1),
@@ -162,7 +163,7 @@ test('with --skip-existing no write of the stream reaches a key of the target', 
   const { source, target } = await scene();
   await target.mset('early', 'mine', 'late', 'mine');
   await source.redis.mset('early', randomBytes(5000), 'other', 1);
-  const run = follow(rig, source.node, { existing: 'skip' });
+  const run = follow(deployment, source.node, { existing: 'skip' });
   await run.caughtUp();
   for (const command of [
     ['append', 'early', '!'],
@@ -180,7 +181,7 @@ test('with --skip-existing no write of the stream reaches a key of the target', 
 test('by default, a new key of the source that the target has stops the import', async () => {
   const { source, target } = await scene();
   await target.set('late', 'mine');
-  const run = follow(rig, source.node);
+  const run = follow(deployment, source.node);
   await run.caughtUp();
   await source.redis.set('late', 'theirs');
   await expect(run.ended).rejects.toThrow("'late' in database 0 exists in the target");
@@ -191,7 +192,7 @@ test('function libraries follow the source, and those of the target stay', async
   const { source, target } = await scene();
   await target.call('FUNCTION', 'LOAD', LIBRARY('mine', 'm'));
   await source.redis.call('FUNCTION', 'LOAD', LIBRARY('first', '1'));
-  const run = follow(rig, source.node);
+  const run = follow(deployment, source.node);
   await run.caughtUp();
   expect(await target.fcall('first', 0)).toBe('1');
   await source.redis.call('FUNCTION', 'FLUSH');
@@ -204,7 +205,7 @@ test('function libraries follow the source, and those of the target stay', async
 test('the source is told only what the target has, and a write of unknown outcome is not made twice', async () => {
   const { source, target } = await scene();
   await fill(source.redis, 0);
-  const run = follow(rig, source.node);
+  const run = follow(deployment, source.node);
   await run.caughtUp();
   await onBuckets('CLIENT', 'PAUSE', 30_000, 'WRITE');
   onTestFinished(() => onBuckets('CLIENT', 'UNPAUSE'));
@@ -223,7 +224,7 @@ test('a replica can be the source, although its stream does not start with SELEC
   const writer = clientOf(source.node.address, { db: 2 });
   await writer.incr('count');
   await writer.wait(1, 30_000);
-  const run = follow(rig, source.replica);
+  const run = follow(deployment, source.replica);
   await run.caughtUp();
   await writer.incr('count');
   await writer.wait(1, 30_000);
@@ -232,12 +233,12 @@ test('a replica can be the source, although its stream does not start with SELEC
 });
 
 test("one of the target's own buckets is refused as the source", async () => {
-  const run = follow(rig, await rig.topology.master('bucket-3'), { existing: 'replace' });
+  const run = follow(deployment, await deployment.topology.master('bucket-3'), { existing: 'replace' });
   await expect(run.ended).rejects.toThrow("is one of the target's own buckets");
 });
 
 test('a bucket that fails over during the import ends up with everything', async () => {
-  const single = await Rig.start('single', { replicas: 1, sentinels: 1 });
+  const single = await Deployment.start('single', { replicas: 1, sentinels: 1 });
   onTestFinished(() => single.stop());
   const [source, target] = await Promise.all([startSource(), emptyTarget(single)]);
   await fill(source.redis, 30);

@@ -4,19 +4,19 @@ import { AuthProbe } from '../../src/handlers/auth-probe.js';
 import { ScriptKeyRouting } from '../../src/script-keys/script-routing.js';
 import { Doorman } from '../../src/server/doorman.js';
 import { Tracking } from '../../src/server/local/tracking.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 
-let rig: Rig;
-let proxy: Awaited<ReturnType<Rig['proxy']>>;
+let deployment: Deployment;
+let proxy: Awaited<ReturnType<Deployment['proxy']>>;
 beforeAll(async () => {
-  rig = await Rig.start('multi', { redisPassword: 'secret' });
-  proxy = await rig.proxy(['--redis-password', 'secret']);
-  await rig.place('a', 'bucket-1');
-  await rig.place('b', 'bucket-2');
+  deployment = await Deployment.start('multi', { redisPassword: 'secret' });
+  proxy = await deployment.proxy(['--redis-password', 'secret']);
+  await deployment.place('a', 'bucket-1');
+  await deployment.place('b', 'bucket-2');
 });
 afterEach(() => vi.restoreAllMocks());
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
 const fault = () => {
   throw new TypeError('a fault of the proxy');

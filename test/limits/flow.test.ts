@@ -1,27 +1,27 @@
 import { once } from 'node:events';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { encode } from '../support/resp.js';
 
 const MB = 1024 * 1024;
 
-let rig: Rig;
+let deployment: Deployment;
 beforeAll(async () => {
-  rig = await Rig.start('single');
-  await rig.direct('bucket-1', 'SET', 'large', Buffer.alloc(MB, 'v'));
+  deployment = await Deployment.start('single');
+  await deployment.direct('bucket-1', 'SET', 'large', Buffer.alloc(MB, 'v'));
 });
-afterEach(() => rig.clear());
-afterAll(() => rig.stop());
+afterEach(() => deployment.clear());
+afterAll(() => deployment.stop());
 
-const direct = (...command) => rig.direct('bucket-1', ...command);
+const direct = (...command) => deployment.direct('bucket-1', ...command);
 const counting = (count) => Array.from({ length: count }, (_, i) => i + 1);
 const blocked = (count) =>
   until(async () => (await direct('INFO', 'clients')).includes(`blocked_clients:${count}\r`));
 
 describe('a client that does not read', () => {
   test('its commands stop being run, others are served, and it gets every reply once it reads', async () => {
-    const proxy = await rig.proxy();
+    const proxy = await deployment.proxy();
     const [client, other] = [await proxy.connect(), await proxy.connect()];
     client.socket.pause();
     client.send(
@@ -43,7 +43,7 @@ describe('a client that does not read', () => {
   });
 
   test('it can write a pipeline larger than every socket buffer before it reads', async () => {
-    const client = await (await rig.proxy()).connect();
+    const client = await (await deployment.proxy()).connect();
     const payload = (n) => String(n).padEnd(10_000);
     client.socket.pause();
     const input = Buffer.concat(counting(8000).map((n) => encode(['ECHO', payload(n)])));
@@ -54,7 +54,7 @@ describe('a client that does not read', () => {
   });
 
   test('when it leaves, its place is free again', async () => {
-    const proxy = await rig.proxy();
+    const proxy = await deployment.proxy();
     const [client, other] = [await proxy.connect(), await proxy.connect()];
     client.socket.pause();
     client.send(...Array(100).fill(['GET', 'large']));
@@ -69,7 +69,7 @@ describe('the end of a pipeline', () => {
     ['a half-close', (client) => client.socket.end(), []],
     ['QUIT', (client) => client.send(['QUIT'], ['PING']), ['OK']],
   ])('after %s a slow reader gets every reply, and then the close', async (name, end, last) => {
-    const client = await (await rig.proxy()).connect();
+    const client = await (await deployment.proxy()).connect();
     client.socket.on('data', () => {
       client.socket.pause();
       setTimeout(() => client.socket.resume(), 1);
@@ -88,7 +88,7 @@ describe('SIGTERM', () => {
   afterEach(() => direct('CLIENT', 'UNPAUSE'));
 
   async function withWritesInFlight(flags, key) {
-    const proxy = await rig.proxyProcess(flags);
+    const proxy = await deployment.proxyProcess(flags);
     const client = await proxy.connect();
     await direct('CLIENT', 'PAUSE', 50_000, 'WRITE');
     client.send(...Array(500).fill(['INCR', key]));
@@ -121,7 +121,7 @@ describe('SIGTERM', () => {
   });
 
   test('idle, subscribed and blocked clients do not hold it up, and no later element is lost', async () => {
-    const proxy = await rig.proxyProcess(['--shutdown-timeout', '10m']);
+    const proxy = await deployment.proxyProcess(['--shutdown-timeout', '10m']);
     const [idle, subscriber, popper] = [await proxy.connect(), await proxy.connect(), await proxy.connect()];
     await Promise.all([idle.call('PING'), subscriber.call('SUBSCRIBE', 'c')]);
     popper.send(['BLPOP', 'jobs', 0]);
@@ -134,7 +134,10 @@ describe('SIGTERM', () => {
   });
 
   test('it ends the wait for a master that Sentinel does not know', async () => {
-    const proxy = await rig.proxyProcess(rig.flags.with(-1, 'typo'), { instead: true, ready: false });
+    const proxy = await deployment.proxyProcess(deployment.flags.with(-1, 'typo'), {
+      instead: true,
+      ready: false,
+    });
     proxy.child.kill('SIGTERM');
     expect(await once(proxy.child, 'exit')).toEqual([0, null]);
   });

@@ -1,16 +1,16 @@
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { encode, RespError } from '../support/resp.js';
 
 const MB = 1024 * 1024;
 
-let rig: Rig;
+let deployment: Deployment;
 beforeAll(async () => {
-  rig = await Rig.start('single');
+  deployment = await Deployment.start('single');
 });
-afterEach(() => rig.clear());
-afterAll(() => rig.stop());
+afterEach(() => deployment.clear());
+afterAll(() => deployment.stop());
 
 /** Every reply up to the close. */
 async function repliesTo(client, input) {
@@ -42,7 +42,7 @@ describe('a limit on one command', () => {
   ])(
     '%s lets the largest through, and refuses the next from its start',
     async (setting, value, largest, next, problem) => {
-      const client = await (await rig.proxy([`--${setting}`, value])).connect();
+      const client = await (await deployment.proxy([`--${setting}`, value])).connect();
       client.socket.write(largest);
       expect(await client.read()).not.toBeInstanceOf(RespError);
       expect(await repliesTo(client, next)).toEqual([new RespError(`ERR Protocol error: ${problem}`)]);
@@ -50,7 +50,7 @@ describe('a limit on one command', () => {
   );
 
   test('the refusal reaches a client that is still sending the argument', async () => {
-    const client = await (await rig.proxy(['--max-argument-size', '1mb'])).connect();
+    const client = await (await deployment.proxy(['--max-argument-size', '1mb'])).connect();
     await expect(client.call('SET', 'k', Buffer.alloc(8 * MB))).rejects.toThrow(/max-argument-size/);
   });
 });
@@ -66,9 +66,9 @@ describe('malformed input', () => {
     ['a line with no end', 'x'.repeat(70_000)],
     ['a count with no end', `*${'1'.repeat(70_000)}`],
   ])("%s gets Redis's error, after the earlier replies, and closes only its connection", async (_, input) => {
-    const proxy = await rig.proxy();
+    const proxy = await deployment.proxy();
     const [client, bystander] = [await proxy.connect(), await proxy.connect()];
-    const direct = await rig.connect((await rig.topology.master('bucket-1')).address);
+    const direct = await deployment.connect((await deployment.topology.master('bucket-1')).address);
     await bystander.call('PING');
 
     const [error] = await repliesTo(direct, input);
@@ -78,13 +78,13 @@ describe('malformed input', () => {
   });
 
   test('the body of an HTTP request is not run', async () => {
-    const client = await (await rig.proxy()).connect();
+    const client = await (await deployment.proxy()).connect();
     expect(await repliesTo(client, 'POST / HTTP/1.1\r\nHost: localhost\r\n\r\nSET posted 1\r\n')).toEqual([]);
-    expect(await rig.direct('bucket-1', 'EXISTS', 'posted')).toBe(0);
+    expect(await deployment.direct('bucket-1', 'EXISTS', 'posted')).toBe(0);
   });
 
   test('half a command from a client that leaves reaches no one', async () => {
-    const proxy = await rig.proxy();
+    const proxy = await deployment.proxy();
     const client = await proxy.connect();
     client.socket.end('*3\r\n$3\r\nSET\r\n$4\r\nhalf\r\n$100\r\nabc');
     await client.closed;
@@ -93,7 +93,7 @@ describe('malformed input', () => {
 });
 
 test('past max-clients a client is told so, until another leaves', async () => {
-  const proxy = await rig.proxy(['--max-clients', '2']);
+  const proxy = await deployment.proxy(['--max-clients', '2']);
   const [first, second] = [await proxy.connect(), await proxy.connect()];
   await Promise.all([first.call('PING'), second.call('PING')]);
   expect(await repliesTo(await proxy.connect(), 'PING\r\n')).toEqual([
@@ -112,39 +112,39 @@ describe('max-client-buffer', () => {
   const writes = (key, count) => Array(count).fill(['APPEND', key, 'x'.repeat(100)]);
 
   test('it ends a command that is larger', async () => {
-    const client = await (await rig.proxy(flags)).connect();
+    const client = await (await deployment.proxy(flags)).connect();
     expect(await repliesTo(client, encode(['SET', 'k', Buffer.alloc(MB)]))).toEqual([TOO_MUCH]);
   });
 
   test('it ends a transaction that is larger, and nothing of it runs', async () => {
-    const client = await (await rig.proxy(flags)).connect();
+    const client = await (await deployment.proxy(flags)).connect();
     const input = Buffer.concat([['MULTI'], ...writes('queued', 5000), ['EXEC']].map(encode));
     expect((await repliesTo(client, input)).at(-1)).toEqual(TOO_MUCH);
-    expect(await rig.direct('bucket-1', 'EXISTS', 'queued')).toBe(0);
+    expect(await deployment.direct('bucket-1', 'EXISTS', 'queued')).toBe(0);
   });
 
   test('it ends a client that piles commands up behind a blocked one', async () => {
-    const client = await (await rig.proxy(flags)).connect();
+    const client = await (await deployment.proxy(flags)).connect();
     client.send(['BLPOP', 'empty', 0]);
-    await until(async () => /blocked_clients:1/.test(await rig.direct('bucket-1', 'INFO', 'clients')));
+    await until(async () => /blocked_clients:1/.test(await deployment.direct('bucket-1', 'INFO', 'clients')));
     expect(await repliesTo(client, Buffer.concat(writes('piled', 5000).map(encode)))).toEqual([TOO_MUCH]);
-    expect(await rig.direct('bucket-1', 'EXISTS', 'piled')).toBe(0);
+    expect(await deployment.direct('bucket-1', 'EXISTS', 'piled')).toBe(0);
   });
 
   test('it does not end a long pipeline that is only ahead of Redis', async () => {
-    const client = await (await rig.proxy(flags)).connect();
+    const client = await (await deployment.proxy(flags)).connect();
     expect((await client.pipeline(writes('long', 20_000))).at(-1)).toBe(2_000_000);
   });
 
   test('it does not bound a reply', async () => {
-    const client = await (await rig.proxy(flags)).connect();
+    const client = await (await deployment.proxy(flags)).connect();
     await client.call('SETRANGE', 'wide', 8 * MB - 1, 'x');
     expect((await client.call('GET', 'wide')).length).toBe(8 * MB);
   });
 });
 
 test('past max-push-buffer a subscriber that does not read is closed, and one that reads gets all', async () => {
-  const proxy = await rig.proxy(['--max-push-buffer', '1mb']);
+  const proxy = await deployment.proxy(['--max-push-buffer', '1mb']);
   const [deaf, reader, publisher] = [await proxy.connect(), await proxy.connect(), await proxy.connect()];
   await Promise.all([deaf.call('SUBSCRIBE', 'c'), reader.call('SUBSCRIBE', 'c')]);
   deaf.socket.pause();
@@ -161,7 +161,7 @@ test('past max-push-buffer a subscriber that does not read is closed, and one th
 });
 
 test('the reason for closing reaches a client that reads only once it has sent everything', async () => {
-  const client = await (await rig.proxy(['--max-total-buffer', '2mb'])).connect();
+  const client = await (await deployment.proxy(['--max-total-buffer', '2mb'])).connect();
   client.socket.pause();
   // More than the kernel buffers, so the proxy acts while the client is still sending.
   const command = encode(['SET', 'k', Buffer.alloc(32 * MB)]);
@@ -172,7 +172,7 @@ test('the reason for closing reaches a client that reads only once it has sent e
 });
 
 test('past max-total-buffer the client that holds the most is closed, and the others go on', async () => {
-  const proxy = await rig.proxy(['--max-total-buffer', '4mb']);
+  const proxy = await deployment.proxy(['--max-total-buffer', '4mb']);
   const [modest, greedy] = [await proxy.connect(), await proxy.connect()];
   const command = encode(['APPEND', 'modest', Buffer.alloc(MB)]);
   modest.socket.write(command.subarray(0, -2));

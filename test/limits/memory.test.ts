@@ -1,18 +1,18 @@
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { failure } from '../support/commands.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { names } from '../support/moves.js';
 import { until } from '../support/poll.js';
 
 const MB = 1024 * 1024;
 const SMALL_HEAP = { env: { NODE_OPTIONS: '--max-old-space-size=256' } };
 
-let rig: Rig;
+let deployment: Deployment;
 beforeAll(async () => {
-  rig = await Rig.start('multi');
+  deployment = await Deployment.start('multi');
 });
-afterEach(() => rig.clear());
-afterAll(() => rig.stop());
+afterEach(() => deployment.clear());
+afterAll(() => deployment.stop());
 
 /** A command with this many different short arguments, which is too long to be spread into a call. */
 function long(name, count) {
@@ -26,7 +26,7 @@ test.each([
   ['max-total-buffer', ['--max-total-buffer', '64mb'], /max-total-buffer|heap/],
   ['the heap', [], /do not fit in Node's heap/],
 ])('commands whose keys take more memory than %s has end their own clients only', async (_, flags, cause) => {
-  const proxy = await rig.proxyProcess(flags, SMALL_HEAP);
+  const proxy = await deployment.proxyProcess(flags, SMALL_HEAP);
   const other = await proxy.connect();
   for (const name of ['MGET', 'SUNION', 'WATCH', 'SUBSCRIBE']) {
     const client = await proxy.connect();
@@ -43,14 +43,14 @@ test.each([
 });
 
 test('a command with very many values and one key is not taken for one with many keys', async () => {
-  const client = await (await rig.proxyProcess([], SMALL_HEAP)).connect();
+  const client = await (await deployment.proxyProcess([], SMALL_HEAP)).connect();
   client.socket.write(long('RPUSH', 1_000_001));
   expect(await client.read()).toBe(1_000_000);
   await client.call('UNLINK', '0');
 });
 
 test('arguments are counted while their transaction is open, and no longer', async () => {
-  const proxy = await rig.proxy(['--max-total-buffer', '2mb']);
+  const proxy = await deployment.proxy(['--max-total-buffer', '2mb']);
   const client = await proxy.connect();
   const exists = ['EXISTS', ...names('{k}', 100)];
   await client.call('MULTI');
@@ -61,7 +61,7 @@ test('arguments are counted while their transaction is open, and no longer', asy
 });
 
 test('watching the same keys again keeps nothing more', async () => {
-  const proxy = await rig.proxyProcess([], { env: { NODE_OPTIONS: '--max-old-space-size=64' } });
+  const proxy = await deployment.proxyProcess([], { env: { NODE_OPTIONS: '--max-old-space-size=64' } });
   const client = await proxy.connect();
   const watch = ['WATCH', ...names('{w}', 1000)];
   await client.call('SET', '{w}0', 1);
@@ -73,7 +73,7 @@ test('watching the same keys again keeps nothing more', async () => {
 });
 
 test('max-total-buffer spares a client with CLIENT NO-EVICT on, and closes the next largest', async () => {
-  const proxy = await rig.proxy(['--max-total-buffer', '4mb']);
+  const proxy = await deployment.proxy(['--max-total-buffer', '4mb']);
   const [spared, other] = [await proxy.connect(), await proxy.connect()];
   await spared.pipeline([['CLIENT', 'NO-EVICT', 'on'], ['MULTI'], ['SET', 'a', Buffer.alloc(3 * MB)]]);
   other.send(['MULTI'], ['SET', 'b', Buffer.alloc(2 * MB)]);

@@ -4,21 +4,21 @@ import { PassThrough } from 'node:stream';
 import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
 import { LogOutput } from '../../src/cli/log-output.js';
 import { createLogger } from '../../src/cli/logger.js';
-import { MAIN, Rig } from '../support/deployment.js';
+import { Deployment, MAIN } from '../support/deployment.js';
 import { names } from '../support/moves.js';
 import { until } from '../support/poll.js';
 
-let rig: Rig;
+let deployment: Deployment;
 beforeAll(async () => {
-  rig = await Rig.start('single');
+  deployment = await Deployment.start('single');
 });
-afterEach(() => rig.clear());
-afterAll(() => rig.stop());
+afterEach(() => deployment.clear());
+afterAll(() => deployment.stop());
 
 test.each(['1', '2'])(
   'with --workers %s, a log that nobody reads stops neither clients nor a shutdown',
   async (workers) => {
-    const proxy = await rig.proxyProcess(['--workers', workers, '--log-level', 'debug']);
+    const proxy = await deployment.proxyProcess(['--workers', workers, '--log-level', 'debug']);
     await until(() => proxy.logs.filter(({ msg }) => msg === 'ready').length === Number(workers));
     proxy.child.stdout.pause();
     // Each of these is worth a line of the log.
@@ -68,7 +68,7 @@ test('a message is logged a hundred times in ten seconds, and the rest are count
 });
 
 /** Starts the command line, and sends it SIGHUP while its modules load. */
-function hangUpEarly(args) {
+function sighupEarly(args) {
   const hook = `export function load(url, context, next) {
     if (url.endsWith('/program.js')) process.kill(process.pid, 'SIGHUP');
     return next(url, context);
@@ -79,7 +79,7 @@ function hangUpEarly(args) {
 }
 
 test("SIGHUP during the start does not end a proxy, and does end an operator's command", async () => {
-  const proxy = hangUpEarly(rig.flags);
+  const proxy = sighupEarly(deployment.flags);
   const exited = once(proxy, 'exit');
   let output = '';
   proxy.stdout.on('data', (chunk) => {
@@ -88,5 +88,5 @@ test("SIGHUP during the start does not end a proxy, and does end an operator's c
   await until(() => output.includes('"ready"') || proxy.signalCode !== null);
   proxy.kill('SIGTERM');
   expect(await exited).toEqual([0, null]);
-  expect(await once(hangUpEarly(['status', ...rig.sentinelFlags]), 'exit')).toEqual([null, 'SIGHUP']);
+  expect(await once(sighupEarly(['status', ...deployment.sentinelFlags]), 'exit')).toEqual([null, 'SIGHUP']);
 });

@@ -2,15 +2,15 @@ import { pino } from 'pino';
 import { expect, test } from 'vitest';
 import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
 import { withTopology } from '../../src/moves/admin.js';
-import { BUCKET, CALM, logged, ownRig } from '../support/failover.js';
+import { BUCKET, logged, MANUAL_FAILOVER, ownRig } from '../support/failover.js';
 
 async function askFrozenSentinel(t, wait) {
-  const rig = await ownRig(t, 'single', { ...CALM, replicas: 0 });
-  const [sentinel] = rig.topology.sentinels;
+  const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, replicas: 0 });
+  const [sentinel] = deployment.topology.sentinels;
   await sentinel.freeze();
   const logs = [];
   const log = pino({}, { write: (line) => logs.push(JSON.parse(line)) });
-  const options = proxyOptionsFromArgs([...rig.flags, '--failover-wait', wait], log);
+  const options = proxyOptionsFromArgs([...deployment.flags, '--failover-wait', wait], log);
   const outcome = withTopology(options, BUCKET, async (topology) => {
     await topology.bucket(BUCKET).whenAvailable();
     return 'ran';

@@ -6,23 +6,23 @@ import { OperatorError } from '../../src/common/errors.js';
 import { copy, measure, present, remove } from '../../src/moves/bucket-scripts.js';
 import { MoverConnections } from '../../src/moves/connections.js';
 import { transfer } from '../../src/moves/transfer.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { names, operate } from '../support/moves.js';
 import { until } from '../support/poll.js';
 
 const MB = 1024 * 1024;
-let rig: Rig;
+let deployment: Deployment;
 let source: Redis;
 let target: Redis;
 
 beforeAll(async () => {
-  rig = await Rig.start('multi', {
+  deployment = await Deployment.start('multi', {
     buckets: ['bucket-1', 'bucket-2'],
     redisConfig: ['enable-debug-command yes'],
   });
-  await rig.direct('locator', 'SADD', 'members', ...rig.buckets);
-  [source, target] = rig.buckets.map(
-    (name) => new Redis({ ...rig.topology.nodes(name)[0].address, protocol: 2 }),
+  await deployment.direct('locator', 'SADD', 'members', ...deployment.buckets);
+  [source, target] = deployment.buckets.map(
+    (name) => new Redis({ ...deployment.topology.nodes(name)[0].address, protocol: 2 }),
   );
 });
 afterEach(async () => {
@@ -32,7 +32,7 @@ afterEach(async () => {
 });
 afterAll(async () => {
   for (const redis of [source, target]) redis.disconnect();
-  await rig.stop();
+  await deployment.stop();
 });
 
 /** Runs a line of Lua for each `i`, with the key as `k`. */
@@ -50,12 +50,12 @@ function copyAnd(key, act, options = {}) {
 }
 const transferred = (plan, flags = []) =>
   operate(
-    rig,
-    async (deployment) => {
-      const [from, to] = rig.buckets.map((name) => deployment.topology.bucket(name));
-      const connections = new MoverConnections(deployment);
-      await connections.join(from, to);
-      return transfer(connections, { from, to, ...plan }, () => {}).finally(() => connections.close());
+    deployment,
+    async (site) => {
+      const [from, to] = deployment.buckets.map((name) => site.topology.bucket(name));
+      const crew = new Crew(site);
+      await crew.join(from, to);
+      return transfer(crew, { from, to, ...plan }, () => {}).finally(() => crew.close());
     },
     flags,
   );
@@ -78,10 +78,10 @@ test('big keys of every type arrive unchanged, in every database, and none is du
   await build('{g}skewed', 300, "redis.call('XADD', k, '*', 'f', string.rep('x', 200))");
   for (let i = 0; i < 3; i++) await source.xadd('{g}skewed', '*', 'f', randomBytes(2 * MB));
   await source.xadd('{g}skewed', '*', 'f', 'v');
-  await rig.place('g', 'bucket-1');
+  await deployment.place('g', 'bucket-1');
   const before = await digest(source);
 
-  const result = await operate(rig, (deployment) => moveKey(deployment, Buffer.from('g'), 'bucket-2', {}));
+  const result = await operate(deployment, (site) => moveKey(site, Buffer.from('g'), 'bucket-2', {}));
   expect(result.keys).toBe(6);
   expect(await digest(target)).toBe(before);
   expect(await source.info('keyspace')).not.toContain('keys=');
@@ -201,8 +201,8 @@ test('a user without the rights for pieces moves a big key whole, and one who ma
   await longList('l');
   const grant = (...rules) =>
     Promise.all(
-      [...rig.buckets, 'locator'].map((name) =>
-        rig.direct(name, 'ACL', 'SETUSER', 'few', 'on', '>pw', '~*', '&*', '+@all', ...rules),
+      [...deployment.buckets, 'locator'].map((name) =>
+        deployment.direct(name, 'ACL', 'SETUSER', 'few', 'on', '>pw', '~*', '&*', '+@all', ...rules),
       ),
     );
   const login = ['--redis-username', 'few', '--redis-password', 'pw'];

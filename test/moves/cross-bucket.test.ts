@@ -6,14 +6,14 @@ let scene: Awaited<ReturnType<typeof startScene>>;
 beforeAll(async () => {
   scene = await startScene({ flags: ['--cross-bucket', 'move', '--cross-bucket-limit', '100kb'] });
 });
-afterAll(() => scene.rig.stop());
+afterAll(() => scene.deployment.stop());
 
 /** Gives each key a location in a bucket of its own. */
-const apart = (...keys) => Promise.all(keys.map((key, i) => scene.rig.place(key, `bucket-${i + 1}`)));
+const apart = (...keys) => Promise.all(keys.map((key, i) => scene.deployment.place(key, `bucket-${i + 1}`)));
 
 describe('--cross-bucket move', () => {
   test('moves the smaller side, with its whole group, and then runs the command', async () => {
-    const { rig, client } = scene;
+    const { deployment, client } = scene;
     await apart('small', 'large');
     await client.pipeline([
       ['SADD', 'small', 'a'],
@@ -21,9 +21,9 @@ describe('--cross-bucket move', () => {
       ['SADD', 'large', 'a', ...names('m', 500)],
     ]);
     expect(await client.call('SINTER', 'large', 'small')).toEqual(['a']);
-    expect(await Promise.all(['small', 'friend{small}', 'large'].map((key) => holders(rig, key)))).toEqual(
-      Array(3).fill(['bucket-2']),
-    );
+    expect(
+      await Promise.all(['small', 'friend{small}', 'large'].map((key) => holders(deployment, key))),
+    ).toEqual(Array(3).fill(['bucket-2']));
   });
 
   test('keeps the order of a pipeline around it', async () => {
@@ -52,10 +52,10 @@ describe('--cross-bucket move', () => {
   });
 
   test('brings a small key to a group that is too large to count', async () => {
-    await fill(scene.rig, 'bucket-3', names('{crowd}', 3000));
-    await fill(scene.rig, 'bucket-1', ['loner']);
+    await fill(scene.deployment, 'bucket-3', names('{crowd}', 3000));
+    await fill(scene.deployment, 'bucket-1', ['loner']);
     expect(await scene.client.call('RENAME', 'loner', '{crowd}new')).toBe('OK');
-    expect(await locationOf(scene.rig, 'loner')).toBe('bucket-3');
+    expect(await locationOf(scene.deployment, 'loner')).toBe('bucket-3');
   });
 
   test('serves scripts and transactions over three buckets', async () => {
@@ -80,22 +80,25 @@ describe('--cross-bucket move', () => {
   });
 
   test('brings the other keys to a watched one, so that the transaction does not abort', async () => {
-    const { client, rig } = scene;
+    const { client, deployment } = scene;
     await apart('guard', 'bulk');
     await client.call('MSET', 'guard', 1, 'bulk', 'x'.repeat(5000));
     const replies = await client.pipeline([['WATCH', 'guard'], ['MULTI'], ['STRLEN', 'bulk'], ['EXEC']]);
     expect(replies.at(-1)).toEqual([5000]);
-    expect(await locationOf(rig, 'bulk')).toBe('bucket-1');
+    expect(await locationOf(deployment, 'bulk')).toBe('bucket-1');
   });
 
   test('lets a client block on lists from several buckets', async () => {
-    const { rig, proxies, client } = scene;
+    const { deployment, proxies, client } = scene;
     await apart('high', 'low');
     const worker = await proxies[1].connect();
     worker.send(['BRPOP', 'high', 'low', 0]);
-    await until(async () => (await locationOf(rig, 'high')) === (await locationOf(rig, 'low')), {
-      what: 'the lists to meet',
-    });
+    await until(
+      async () => (await locationOf(deployment, 'high')) === (await locationOf(deployment, 'low')),
+      {
+        what: 'the lists to meet',
+      },
+    );
     await client.call('LPUSH', 'low', 'job');
     expect(await worker.read()).toEqual(['low', 'job']);
   });
@@ -107,25 +110,25 @@ describe('--cross-bucket move', () => {
       ['MGET', 'one', 'two'],
       ['DEL', 'one', 'two'],
     ]);
-    expect(await locationOf(scene.rig, 'two')).toBe('bucket-2');
+    expect(await locationOf(scene.deployment, 'two')).toBe('bucket-2');
   });
 
   test('moves nothing when both sides are over the limit', async () => {
-    const { rig, client } = scene;
-    await fill(rig, 'bucket-1', ['heavy'], 'x'.repeat(200_000));
-    await fill(rig, 'bucket-2', ['heavier'], 'x'.repeat(300_000));
+    const { deployment, client } = scene;
+    await fill(deployment, 'bucket-1', ['heavy'], 'x'.repeat(200_000));
+    await fill(deployment, 'bucket-2', ['heavier'], 'x'.repeat(300_000));
     await expect(client.call('RENAME', 'heavy', 'heavier')).rejects.toThrow(
       /^CROSSSLOT .*'heavy' is in 'bucket-1'.*cross-bucket-limit/,
     );
-    expect(await holders(rig, 'heavy')).toEqual(['bucket-1']);
+    expect(await holders(deployment, 'heavy')).toEqual(['bucket-1']);
   });
 
   test('neither deadlocks nor loses anything when proxies pull the same keys in opposite directions', async () => {
-    const { rig, proxies, client } = scene;
+    const { deployment, proxies, client } = scene;
     const accounts = names('account', 30);
-    for (const [b, bucket] of rig.buckets.entries())
+    for (const [b, bucket] of deployment.buckets.entries())
       await fill(
-        rig,
+        deployment,
         bucket,
         accounts.filter((_, i) => i % 3 === b),
         '100',

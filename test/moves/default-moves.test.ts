@@ -1,7 +1,7 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { chooseTarget } from '../../src/moves/choose-target.js';
 import { failure } from '../support/commands.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { callsOf, OWN } from '../support/locator.js';
 import { fill, holders, names, onScene, startScene } from '../support/moves.js';
 
@@ -9,12 +9,16 @@ let scene: Awaited<ReturnType<typeof startScene>>;
 beforeAll(async () => {
   scene = await startScene();
   // With the lease taken, no proxy samples or cleans, so every SCAN of a bucket is a move's.
-  await scene.rig.direct('locator', 'SET', `${OWN}maintainer`, 'the test');
+  await scene.deployment.direct('locator', 'SET', `${OWN}maintainer`, 'the test');
 });
-afterAll(() => scene.rig.stop());
+afterAll(() => scene.deployment.stop());
 
 const apart = (...keys) =>
-  scene.rig.direct('locator', 'MSET', ...keys.flatMap((key, i) => [`loc:${key}`, `bucket-${(i % 3) + 1}`]));
+  scene.deployment.direct(
+    'locator',
+    'MSET',
+    ...keys.flatMap((key, i) => [`loc:${key}`, `bucket-${(i % 3) + 1}`]),
+  );
 
 test('a transaction, a blocking pop and a script over keys in different buckets work on default settings', async () => {
   const { client } = scene;
@@ -45,22 +49,22 @@ test.each(['at once', 'one by one'])(
 );
 
 test('commands that wait together share batches, and keys that were never tags need no scan', async () => {
-  const { rig, proxies, client } = scene;
+  const { deployment, proxies, client } = scene;
   const pairs = names('pair', 60).map((name) => [`${name}a`, `${name}b`]);
   await apart(...pairs.flat());
   await client.call('MSET', ...pairs.flat().flatMap((key) => [key, key]));
   const clients = await Promise.all(pairs.map(() => proxies[0].connect()));
-  const batches = async () => (await rig.direct('locator', 'XINFO', 'STREAM', `${OWN}log`))[11] / 3;
-  const [scansBefore, batchesBefore] = [await callsOf(rig, 'scan'), await batches()];
+  const batches = async () => (await deployment.direct('locator', 'XINFO', 'STREAM', `${OWN}log`))[11] / 3;
+  const [scansBefore, batchesBefore] = [await callsOf(deployment, 'scan'), await batches()];
   await Promise.all(pairs.map((pair, i) => clients[i].call('RENAME', ...pair)));
-  expect(await callsOf(rig, 'scan')).toBe(scansBefore);
+  expect(await callsOf(deployment, 'scan')).toBe(scansBefore);
   expect((await batches()) - batchesBefore).toBeGreaterThan(2);
   expect((await batches()) - batchesBefore).toBeLessThan(pairs.length / 2);
   expect(await client.call('MGET', ...pairs.map(([, to]) => to))).toEqual(pairs.map(([from]) => from));
 });
 
 test('a shard key that another proxy has since used as a tag takes that key along', async () => {
-  const { rig, proxies, client } = scene;
+  const { deployment, proxies, client } = scene;
   await apart('owner', 'heavy');
   await client.call('MSET', 'owner', 1, 'heavy', 'x'.repeat(20_000));
   const other = await proxies[1].connect();
@@ -70,18 +74,18 @@ test('a shard key that another proxy has since used as a tag takes that key alon
   ]);
   await other.call('SET', 'pet{owner}', 'v');
   await client.call('COPY', 'owner', 'heavy');
-  expect(await holders(rig, 'pet{owner}')).toEqual(['bucket-2']);
+  expect(await holders(deployment, 'pet{owner}')).toEqual(['bucket-2']);
 });
 
 test.each([
   ['small', 1],
   ['large', 200_000],
 ])('a SCAN misses no key that a command needs beside a %s one which it has passed', async (size, bytes) => {
-  const { rig, client } = scene;
+  const { deployment, client } = scene;
   await client.call('FLUSHALL');
   const [anchors, wanderers] = [names(`${size} anchor`, 20), names(`${size} wanderer`, 20)];
-  await fill(rig, 'bucket-1', anchors, 'x'.repeat(bytes));
-  await fill(rig, 'bucket-3', wanderers);
+  await fill(deployment, 'bucket-1', anchors, 'x'.repeat(bytes));
+  await fill(deployment, 'bucket-3', wanderers);
 
   const seen = new Set();
   let [cursor, moved] = ['0', false];
@@ -97,16 +101,17 @@ test.each([
 });
 
 test('a proxy whose Redis user may not move keys answers CROSSSLOT, and leaves no batch behind', async () => {
-  const rig = await Rig.start('multi');
+  const deployment = await Deployment.start('multi');
   try {
-    for (const name of ['locator', ...rig.buckets])
-      await rig.direct(name, 'ACL', 'SETUSER', 'proxy', 'on', '>secret', '~*', '&*', '+@all');
+    for (const name of ['locator', ...deployment.buckets])
+      await deployment.direct(name, 'ACL', 'SETUSER', 'proxy', 'on', '>secret', '~*', '&*', '+@all');
     const client = await (
-      await rig.proxy(['--redis-username', 'proxy', '--redis-password', 'secret'])
+      await deployment.proxy(['--redis-username', 'proxy', '--redis-password', 'secret'])
     ).connect();
     for (const [i, rights] of [['-restore'], ['+restore', '-eval', '-evalsha']].entries()) {
-      for (const name of rig.buckets) await rig.direct(name, 'ACL', 'SETUSER', 'proxy', ...rights);
-      await rig.direct('locator', 'MSET', `loc:a${i}`, 'bucket-1', `loc:b${i}`, 'bucket-2');
+      for (const name of deployment.buckets)
+        await deployment.direct(name, 'ACL', 'SETUSER', 'proxy', ...rights);
+      await deployment.direct('locator', 'MSET', `loc:a${i}`, 'bucket-1', `loc:b${i}`, 'bucket-2');
       expect(
         await client.pipeline([
           ['MSET', `a${i}`, 1, `b${i}`, 2],
@@ -120,9 +125,9 @@ test('a proxy whose Redis user may not move keys answers CROSSSLOT, and leaves n
         ),
       ]);
     }
-    expect(await rig.direct('locator', 'EXISTS', `${OWN}batch`)).toBe(0);
+    expect(await deployment.direct('locator', 'EXISTS', `${OWN}batch`)).toBe(0);
   } finally {
-    await rig.stop();
+    await deployment.stop();
   }
 });
 
@@ -144,8 +149,8 @@ test.each([
 
 test(
   "a client's own read across buckets leaves its watched key where it is",
-  onScene({}, async ({ rig, client }) => {
-    await rig.direct('locator', 'MSET', 'loc:small', 'bucket-1', 'loc:large', 'bucket-2');
+  onScene({}, async ({ deployment, client }) => {
+    await deployment.direct('locator', 'MSET', 'loc:small', 'bucket-1', 'loc:large', 'bucket-2');
     await client.pipeline([
       ['SADD', 'small', 1],
       ['SADD', 'large', ...names('', 2000)],

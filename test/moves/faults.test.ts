@@ -21,18 +21,15 @@ import {
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
 
-const STUMBLER = fileURLToPath(new URL('interrupted-mover.mjs', import.meta.url));
+const MOVER = fileURLToPath(new URL('interrupted-mover.mjs', import.meta.url));
 const GROUP = ['g', ...names('{g}', 5)];
 const WITH_REPLICAS = { topology: { replicas: 1, sentinels: 1 }, flags: ['--failover-wait', '30s'] };
 
-const move = (rig, bucket, options = {}) =>
-  operate(rig, (deployment) => moveKey(deployment, Buffer.from('g'), bucket, options), [
-    '--failover-wait',
-    '30s',
-  ]);
+const move = (deployment, bucket, options = {}) =>
+  operate(deployment, (site) => moveKey(site, Buffer.from('g'), bucket, options), ['--failover-wait', '30s']);
 
-async function stumble(rig, step, signal, bucket) {
-  const child = spawn(process.execPath, [STUMBLER, step, signal, 'g', bucket, ...rig.flags], {
+async function interruptMover(deployment, step, signal, bucket) {
+  const child = spawn(process.execPath, [MOVER, step, signal, 'g', bucket, ...deployment.flags], {
     stdio: ['ignore', 'pipe', 'inherit'],
   });
   const exited = once(child, 'exit');
@@ -40,9 +37,9 @@ async function stumble(rig, step, signal, bucket) {
   return { child, exited };
 }
 
-async function expectOneHome(rig, bucket) {
-  expect(await locationOf(rig, 'g')).toBe(bucket);
-  for (const key of GROUP) expect(await holders(rig, key)).toEqual([bucket]);
+async function expectOneHome(deployment, bucket) {
+  expect(await locationOf(deployment, 'g')).toBe(bucket);
+  for (const key of GROUP) expect(await holders(deployment, key)).toEqual([bucket]);
 }
 
 /** Runs `fault` the first time that a batch has done this step. */
@@ -57,17 +54,17 @@ function onceAfter(step, fault) {
 
 test(
   'a key that is being moved holds up no miss before it in a pipeline, and no other client',
-  onScene({}, async ({ rig, proxies, client }) => {
-    await fill(rig, 'bucket-1', [...GROUP, 'before', 'after']);
+  onScene({}, async ({ deployment, proxies, client }) => {
+    await fill(deployment, 'bucket-1', [...GROUP, 'before', 'after']);
     const other = await proxies[0].connect();
     const afterStep = onceAfter('held', async () => {
       client.send(['INCR', 'before'], ['INCR', 'g'], ['INCR', 'after']);
       expect(await client.read()).toBe(1);
       expect(await other.call('GET', 'after')).toBe('0');
     });
-    await move(rig, 'bucket-2', { afterStep });
+    await move(deployment, 'bucket-2', { afterStep });
     expect([await client.read(), await client.read()]).toEqual([1, 1]);
-    await expectOneHome(rig, 'bucket-2');
+    await expectOneHome(deployment, 'bucket-2');
   }),
 );
 
@@ -80,28 +77,28 @@ describe('a mover that stops', () => {
   })) {
     test(
       `killed once the keys are ${step}, leaves them in ${home} alone, and the next run finishes`,
-      onScene({}, async ({ rig, proxies }) => {
-        await fill(rig, 'bucket-1', GROUP);
+      onScene({}, async ({ deployment, proxies }) => {
+        await fill(deployment, 'bucket-1', GROUP);
         const load = await startLoad(proxies, GROUP, { writers: 1 });
-        await (await stumble(rig, step, 'SIGKILL', 'bucket-2')).exited;
-        await batchIsOver(rig);
-        await expectOneHome(rig, home);
+        await (await interruptMover(deployment, step, 'SIGKILL', 'bucket-2')).exited;
+        await batchIsOver(deployment);
+        await expectOneHome(deployment, home);
 
-        await move(rig, 'bucket-2');
+        await move(deployment, 'bucket-2');
         await load.verify();
-        await expectOneHome(rig, 'bucket-2');
+        await expectOneHome(deployment, 'bucket-2');
       }),
     );
   }
 
   test(
     'with no proxy running is cleaned up after by the next mover',
-    onScene({}, async ({ rig }) => {
-      await rig.clear();
-      await fill(rig, 'bucket-1', GROUP);
-      await (await stumble(rig, 'copied', 'SIGKILL', 'bucket-2')).exited;
-      await move(rig, 'bucket-3');
-      await expectOneHome(rig, 'bucket-3');
+    onScene({}, async ({ deployment }) => {
+      await deployment.clear();
+      await fill(deployment, 'bucket-1', GROUP);
+      await (await interruptMover(deployment, 'copied', 'SIGKILL', 'bucket-2')).exited;
+      await move(deployment, 'bucket-3');
+      await expectOneHome(deployment, 'bucket-3');
     }),
   );
 
@@ -111,19 +108,19 @@ describe('a mover that stops', () => {
   ]) {
     test(
       `frozen once the keys are ${step}, does no harm on waking after they have gone to ${meanwhile}`,
-      onScene({}, async ({ rig, proxies }) => {
-        await fill(rig, 'bucket-1', GROUP);
+      onScene({}, async ({ deployment, proxies }) => {
+        await fill(deployment, 'bucket-1', GROUP);
         const load = await startLoad(proxies, GROUP, { writers: 1 });
-        const { child, exited } = await stumble(rig, step, 'SIGSTOP', 'bucket-2');
+        const { child, exited } = await interruptMover(deployment, step, 'SIGSTOP', 'bucket-2');
         try {
-          await batchIsOver(rig);
-          await move(rig, meanwhile);
+          await batchIsOver(deployment);
+          await move(deployment, meanwhile);
         } finally {
           child.kill('SIGCONT');
         }
         expect((await exited)[0]).toBe(0);
         await load.verify();
-        await expectOneHome(rig, 'bucket-2');
+        await expectOneHome(deployment, 'bucket-2');
       }),
     );
   }
@@ -131,14 +128,14 @@ describe('a mover that stops', () => {
   for (const step of ['copied', 'switched']) {
     test(
       `in adopt once a stray key is ${step}, leaves no second copy`,
-      onScene({}, async ({ rig, client }) => {
-        await fill(rig, 'bucket-1', ['g']);
-        await rig.direct('bucket-2', 'SET', 'stray{g}', 'v');
+      onScene({}, async ({ deployment, client }) => {
+        await fill(deployment, 'bucket-1', ['g']);
+        await deployment.direct('bucket-2', 'SET', 'stray{g}', 'v');
         const afterStep = onceAfter(step, () => Promise.reject(new Error('interrupted')));
         expect(
-          await operate(rig, (deployment) => adopt(deployment, { buckets: [], prefer: [], afterStep })),
+          await operate(deployment, (site) => adopt(site, { buckets: [], prefer: [], afterStep })),
         ).toMatchObject({ unresolved: 0 });
-        expect(await holders(rig, 'stray{g}')).toEqual(['bucket-1']);
+        expect(await holders(deployment, 'stray{g}')).toEqual(['bucket-1']);
         expect(await client.call('GET', 'stray{g}')).toBe('v');
       }),
     );
@@ -146,25 +143,23 @@ describe('a mover that stops', () => {
 
   test(
     'is not run beside another',
-    onScene({}, async ({ rig }) => {
-      await fill(rig, 'bucket-1', names('k', 100));
+    onScene({}, async ({ deployment }) => {
+      await fill(deployment, 'bucket-1', names('k', 100));
       const stop = new AbortController();
-      const slow = operate(rig, (deployment) =>
-        drain(deployment, 'bucket-1', { rate: 5, signal: stop.signal }),
-      );
+      const slow = operate(deployment, (site) => drain(site, 'bucket-1', { rate: 5, signal: stop.signal }));
       const stopped = expect(slow).rejects.toThrow('interrupted; run the command again');
-      await until(async () => (await operate(rig, readStatus)).moves.job?.progress, {
+      await until(async () => (await operate(deployment, readStatus)).moves.job?.progress, {
         what: 'the drain to show in the status',
       });
 
-      await expect(move(rig, 'bucket-2')).rejects.toThrow(
+      await expect(move(deployment, 'bucket-2')).rejects.toThrow(
         /another command is moving keys: bucket drain bucket-1/,
       );
       stop.abort();
       await stopped;
-      await operate(rig, (deployment) => drain(deployment, 'bucket-1', {}));
-      expect((await sizes(rig)).reduce((a, b) => a + b)).toBe(100);
-      expect(await rig.direct('bucket-1', 'DBSIZE')).toBe(0);
+      await operate(deployment, (site) => drain(site, 'bucket-1', {}));
+      expect((await sizes(deployment)).reduce((a, b) => a + b)).toBe(100);
+      expect(await deployment.direct('bucket-1', 'DBSIZE')).toBe(0);
     }),
   );
 });
@@ -172,25 +167,25 @@ describe('a mover that stops', () => {
 describe('a proxy that stops', () => {
   test(
     'frozen through a move, never writes to the old bucket when it wakes',
-    onScene({}, async ({ rig, proxies, client }) => {
-      await fill(rig, 'bucket-1', [...GROUP, 'x{g}']);
-      await fill(rig, 'bucket-3', ['later']);
-      const sleeper = await rig.proxyProcess();
+    onScene({}, async ({ deployment, proxies, client }) => {
+      await fill(deployment, 'bucket-1', [...GROUP, 'x{g}']);
+      await fill(deployment, 'bucket-3', ['later']);
+      const sleeper = await deployment.proxyProcess();
       const [stale, popper] = await Promise.all([sleeper.connect(), sleeper.connect()]);
       await stale.pipeline([
         ['GET', 'x{g}'],
         ['GET', 'later'],
       ]);
       popper.send(['BRPOP', 'q{g}', 0]);
-      await until(async () => /blocked_clients:1/.test(await rig.direct('bucket-1', 'INFO')), {
+      await until(async () => /blocked_clients:1/.test(await deployment.direct('bucket-1', 'INFO')), {
         what: 'BRPOP to block',
       });
       const load = await startLoad(proxies, GROUP, { writers: 1 });
 
       sleeper.child.kill('SIGSTOP');
       stale.send(['INCR', 'x{g}'], ['INCR', 'later']);
-      await move(rig, 'bucket-2');
-      await operate(rig, (deployment) => moveKey(deployment, Buffer.from('later'), 'bucket-1', {}));
+      await move(deployment, 'bucket-2');
+      await operate(deployment, (site) => moveKey(site, Buffer.from('later'), 'bucket-1', {}));
       sleeper.child.kill('SIGCONT');
 
       // It may have lost these commands, and then says so.
@@ -199,8 +194,8 @@ describe('a proxy that stops', () => {
       expect(await client.call('MGET', 'x{g}', 'later')).toEqual(values);
       await until(async () => (await stale.call('INCR', 'x{g}')) > 0, { what: 'the proxy to serve again' });
       expect(await stale.call('GET', 'x{g}')).toBe(await client.call('GET', 'x{g}'));
-      expect(await holders(rig, 'x{g}')).toEqual(['bucket-2']);
-      expect(await holders(rig, 'later')).toEqual(['bucket-1']);
+      expect(await holders(deployment, 'x{g}')).toEqual(['bucket-2']);
+      expect(await holders(deployment, 'later')).toEqual(['bucket-1']);
 
       await client.call('LPUSH', 'q{g}', 'job');
       const popped = await popper.read();
@@ -212,31 +207,31 @@ describe('a proxy that stops', () => {
 
   test(
     'frozen inside a transaction, does not run it in the old bucket',
-    onScene({}, async ({ rig, client }) => {
-      await fill(rig, 'bucket-1', GROUP);
-      const sleeper = await rig.proxyProcess();
+    onScene({}, async ({ deployment, client }) => {
+      await fill(deployment, 'bucket-1', GROUP);
+      const sleeper = await deployment.proxyProcess();
       const stale = await sleeper.connect();
       for (const command of [['MULTI'], ['INCR', 'g']]) await stale.call(...command);
       sleeper.child.kill('SIGSTOP');
       stale.send(['EXEC']);
-      await move(rig, 'bucket-2');
+      await move(deployment, 'bucket-2');
       sleeper.child.kill('SIGCONT');
 
       const reply = await stale.read();
       expect(await client.call('GET', 'g')).toBe(reply instanceof RespError ? '0' : '1');
-      await expectOneHome(rig, 'bucket-2');
+      await expectOneHome(deployment, 'bucket-2');
     }),
   );
 
   test(
     'registered again without hearing of it, still forgets its locations',
-    onScene({}, async ({ rig, client }) => {
-      await fill(rig, 'bucket-1', ['g']);
+    onScene({}, async ({ deployment, client }) => {
+      await fill(deployment, 'bucket-1', ['g']);
       await client.call('GET', 'g');
-      await fill(rig, 'bucket-2', ['g'], 'moved');
+      await fill(deployment, 'bucket-2', ['g'], 'moved');
       const registrations = 'keyferry:v1:members:registrations';
-      for (const proxy of await rig.direct('locator', 'HKEYS', registrations))
-        await rig.direct('locator', 'HSET', registrations, proxy, 'another');
+      for (const proxy of await deployment.direct('locator', 'HKEYS', registrations))
+        await deployment.direct('locator', 'HSET', registrations, proxy, 'another');
       await until(async () => (await client.call('GET', 'g')) === 'moved', {
         what: 'the new location to be used',
       });
@@ -245,24 +240,24 @@ describe('a proxy that stops', () => {
 
   test(
     'killed, is waited for once and then forgotten',
-    onScene({}, async ({ rig }) => {
-      await fill(rig, 'bucket-1', GROUP);
-      const victim = await rig.proxyProcess();
+    onScene({}, async ({ deployment }) => {
+      await fill(deployment, 'bucket-1', GROUP);
+      const victim = await deployment.proxyProcess();
       victim.child.kill('SIGKILL');
       await victim.exited;
-      expect((await operate(rig, readStatus)).proxies).toHaveLength(4);
-      await move(rig, 'bucket-2');
-      expect((await operate(rig, readStatus)).proxies).toHaveLength(3);
-      expect(await rig.direct('locator', 'EXISTS', 'keyferry:v1:members:suspended')).toBe(0);
-      await expectOneHome(rig, 'bucket-2');
+      expect((await operate(deployment, readStatus)).proxies).toHaveLength(4);
+      await move(deployment, 'bucket-2');
+      expect((await operate(deployment, readStatus)).proxies).toHaveLength(3);
+      expect(await deployment.direct('locator', 'EXISTS', 'keyferry:v1:members:suspended')).toBe(0);
+      await expectOneHome(deployment, 'bucket-2');
     }),
   );
 
   test(
     'shut down, is not waited for at all',
-    onScene({}, async ({ rig, proxies }) => {
+    onScene({}, async ({ deployment, proxies }) => {
       await proxies[2].close(1000);
-      expect((await operate(rig, readStatus)).proxies).toHaveLength(2);
+      expect((await operate(deployment, readStatus)).proxies).toHaveLength(2);
     }),
   );
 });
@@ -271,30 +266,30 @@ describe('a failover in the middle of a move', () => {
   for (const victim of ['bucket-1', 'bucket-2', 'locator']) {
     test(
       `of ${victim}, when planned, loses nothing under load`,
-      onScene(WITH_REPLICAS, async ({ rig, proxies }) => {
-        await fill(rig, 'bucket-1', GROUP);
+      onScene(WITH_REPLICAS, async ({ deployment, proxies }) => {
+        await fill(deployment, 'bucket-1', GROUP);
         const load = await startLoad(proxies, GROUP, { writers: 1 });
-        const afterStep = onceAfter('copied', () => failOverWithoutLag(rig, victim, proxies));
-        await move(rig, 'bucket-2', { afterStep });
+        const afterStep = onceAfter('copied', () => failOverWithoutLag(deployment, victim, proxies));
+        await move(deployment, 'bucket-2', { afterStep });
         await load.verify();
-        await batchIsOver(rig);
-        await expectOneHome(rig, 'bucket-2');
+        await batchIsOver(deployment);
+        await expectOneHome(deployment, 'bucket-2');
       }),
     );
 
     for (const step of ['copied', 'switched']) {
       test(
         `of ${victim}, killed once the keys are ${step}, leaves them one home`,
-        onScene(WITH_REPLICAS, async ({ rig, proxies, client }) => {
-          await fill(rig, 'bucket-1', GROUP, '7');
+        onScene(WITH_REPLICAS, async ({ deployment, proxies, client }) => {
+          await fill(deployment, 'bucket-1', GROUP, '7');
           await client.call('MGET', ...GROUP);
-          const kill = async () => (await rig.topology.master(victim)).kill();
-          await move(rig, 'bucket-2', { afterStep: onceAfter(step, kill) });
-          await batchIsOver(rig);
+          const kill = async () => (await deployment.topology.master(victim)).kill();
+          await move(deployment, 'bucket-2', { afterStep: onceAfter(step, kill) });
+          await batchIsOver(deployment);
           for (const proxy of proxies) {
             expect(await (await proxy.connect()).call('MGET', ...GROUP)).toEqual(GROUP.map(() => '7'));
           }
-          await expectOneHome(rig, 'bucket-2');
+          await expectOneHome(deployment, 'bucket-2');
         }),
       );
     }

@@ -1,4 +1,4 @@
-// Moves a key, and sends itself a signal after one step: node stumbling-mover.mjs STEP SIGNAL KEY BUCKET FLAGS...
+// Moves a key, and sends itself a signal after one step: node interrupting-mover.mjs STEP SIGNAL KEY BUCKET FLAGS...
 import { pino } from 'pino';
 import { withDeployment } from '../../dist/admin/connect.js';
 import { moveKey } from '../../dist/admin/keys.js';
@@ -6,12 +6,12 @@ import { proxyOptionsFromArgs } from '../../dist/settings/proxy-options.js';
 
 const [step, signal, key, bucket, ...flags] = process.argv.slice(2);
 const options = proxyOptionsFromArgs(flags, pino({ level: 'silent' }));
-let stumbled = false;
+let interrupted = false;
 
 async function afterStep(done) {
-  if (done !== step || stumbled) return;
-  stumbled = true;
-  await new Promise((resolve) => process.stdout.write('stumbling\n', resolve));
+  if (done !== step || interrupted) return;
+  interrupted = true;
+  await new Promise((resolve) => process.stdout.write('interrupting\n', resolve));
   process.kill(process.pid, signal);
 }
 

@@ -9,14 +9,15 @@ let scene: Awaited<ReturnType<typeof startScene>>;
 beforeAll(async () => {
   scene = await startScene();
 });
-afterAll(() => scene.rig.stop());
+afterAll(() => scene.deployment.stop());
 
 const move = (key, bucket, options = {}) =>
-  operate(scene.rig, (deployment) => moveKey(deployment, Buffer.from(key, 'latin1'), bucket, options));
+  operate(scene.deployment, (site) => moveKey(site, Buffer.from(key, 'latin1'), bucket, options));
 
 const blockedOn = (bucket, count = 1) =>
   until(
-    async () => (await scene.rig.direct(bucket, 'INFO', 'clients')).includes(`blocked_clients:${count}\r`),
+    async () =>
+      (await scene.deployment.direct(bucket, 'INFO', 'clients')).includes(`blocked_clients:${count}\r`),
     {
       what: `${count} blocked on ${bucket}`,
     },
@@ -24,8 +25,8 @@ const blockedOn = (bucket, count = 1) =>
 
 describe('a group that moves', () => {
   test('keeps its types, expiry, stream groups and databases', async () => {
-    const { rig, client } = scene;
-    await rig.place('t', 'bucket-1');
+    const { deployment, client } = scene;
+    await deployment.place('t', 'bucket-1');
     await client.pipeline([
       ['SET', 't', 'the shard key itself'],
       ['SET', '\xff\x00{t}', '\xfe\r\n', 'PXAT', 4_000_000_000_123],
@@ -65,23 +66,23 @@ describe('a group that moves', () => {
       keys: 8,
     });
     expect(await client.pipeline(look)).toEqual(before);
-    expect(await locationOf(rig, 't')).toBe('bucket-2');
-    expect(await holders(rig, 'x{t}')).toEqual(['bucket-2']);
-    expect(await rig.direct('bucket-1', 'INFO', 'keyspace')).not.toContain('db7');
+    expect(await locationOf(deployment, 't')).toBe('bucket-2');
+    expect(await holders(deployment, 'x{t}')).toEqual(['bucket-2']);
+    expect(await deployment.direct('bucket-1', 'INFO', 'keyspace')).not.toContain('db7');
   });
 
   test('loses, doubles and delays no write while it goes round the buckets', async () => {
     const keys = ['hot', ...names('{hot}', 8)];
-    await fill(scene.rig, 'bucket-1', keys);
+    await fill(scene.deployment, 'bucket-1', keys);
     const load = await startLoad(scene.proxies, [...keys, ...names('bystander', 9)]);
     for (let i = 1; i <= 12; i++) await move('hot', `bucket-${(i % 3) + 1}`);
     await load.verify();
-    expect(await holders(scene.rig, '{hot}3')).toEqual(['bucket-1']);
+    expect(await holders(scene.deployment, '{hot}3')).toEqual(['bucket-1']);
   });
 
   test('takes along the keys that are created meanwhile', async () => {
-    const { rig, proxies } = scene;
-    await fill(rig, 'bucket-1', ['first{grow}']);
+    const { deployment, proxies } = scene;
+    await fill(deployment, 'bucket-1', ['first{grow}']);
     let created = 0;
     let running = true;
     const writers = proxies.map(async (proxy, p) => {
@@ -96,23 +97,21 @@ describe('a group that moves', () => {
     const count =
       "local n = 0 for db = 0, 2 do redis.call('SELECT', db) n = n + #redis.call('KEYS', '{grow}*') end return n";
     expect(created).toBeGreaterThan(20);
-    expect(await Promise.all(rig.buckets.map((name) => rig.direct(name, 'EVAL', count, 0)))).toEqual([
-      0,
-      created,
-      0,
-    ]);
+    expect(
+      await Promise.all(deployment.buckets.map((name) => deployment.direct(name, 'EVAL', count, 0))),
+    ).toEqual([0, created, 0]);
   });
 
   test('takes along a key that is written between the scan and the hold', async () => {
-    await fill(scene.rig, 'bucket-1', ['a{late}']);
-    const afterStep = (step) => step === 'held' && scene.rig.direct('bucket-1', 'SET', 'b{late}', 'v');
+    await fill(scene.deployment, 'bucket-1', ['a{late}']);
+    const afterStep = (step) => step === 'held' && scene.deployment.direct('bucket-1', 'SET', 'b{late}', 'v');
     expect((await move('late', 'bucket-3', { afterStep })).keys).toBe(2);
-    expect(await holders(scene.rig, 'b{late}')).toEqual(['bucket-3']);
+    expect(await holders(scene.deployment, 'b{late}')).toEqual(['bucket-3']);
   });
 
   test('keeps transactions and scripts on it atomic', async () => {
-    const { rig, proxies, client } = scene;
-    await fill(rig, 'bucket-1', ['a{bank}', 'b{bank}']);
+    const { deployment, proxies, client } = scene;
+    await fill(deployment, 'bucket-1', ['a{bank}', 'b{bank}']);
     const transfer = [['MULTI'], ['DECR', 'a{bank}'], ['INCR', 'b{bank}'], ['EXEC']];
     const script = "return {redis.call('DECR', KEYS[1]), redis.call('INCR', KEYS[2])}";
     const ways = [
@@ -141,8 +140,8 @@ describe('a group that moves', () => {
   });
 
   test('makes commands on it wait, and no others', async () => {
-    const { rig, proxies } = scene;
-    await fill(rig, 'bucket-1', ['waits', 'free']);
+    const { deployment, proxies } = scene;
+    await fill(deployment, 'bucket-1', ['waits', 'free']);
     const [waiting, other] = await Promise.all([proxies[1].connect(), proxies[1].connect()]);
     await waiting.call('GET', 'waits');
     const afterStep = async (step) => {
@@ -163,7 +162,7 @@ describe('a group that moves', () => {
 
   test('does not come back after a FLUSHDB that was sent while it was being copied', async () => {
     const client = await scene.proxies[2].connect();
-    await scene.rig.place('flushed', 'bucket-1');
+    await scene.deployment.place('flushed', 'bucket-1');
     await client.pipeline([
       ['SELECT', 9],
       ['SET', 'flushed', 'v'],
@@ -174,32 +173,32 @@ describe('a group that moves', () => {
   });
 
   test('stays where it is when the target has a key of the same name', async () => {
-    const { rig } = scene;
-    await fill(rig, 'bucket-1', ['clash'], 'real');
-    await rig.direct('bucket-2', 'SET', 'clash', 'stray');
+    const { deployment } = scene;
+    await fill(deployment, 'bucket-1', ['clash'], 'real');
+    await deployment.direct('bucket-2', 'SET', 'clash', 'stray');
     await expect(move('clash', 'bucket-2')).rejects.toThrow(/'clash' is in 'bucket-2' too; "keyferry adopt"/);
     expect(await scene.client.call('GET', 'clash')).toBe('real');
-    expect(await rig.direct('bucket-2', 'GET', 'clash')).toBe('stray');
+    expect(await deployment.direct('bucket-2', 'GET', 'clash')).toBe('stray');
   });
 
   test('stays whole when the target is out of memory', async () => {
-    const { rig } = scene;
-    await fill(rig, 'bucket-1', ['no-room'], 'v');
-    await rig.direct('bucket-3', 'CONFIG', 'SET', 'maxmemory', 1);
+    const { deployment } = scene;
+    await fill(deployment, 'bucket-1', ['no-room'], 'v');
+    await deployment.direct('bucket-3', 'CONFIG', 'SET', 'maxmemory', 1);
     try {
       await expect(move('no-room', 'bucket-3')).rejects.toThrow(/not enough room/);
     } finally {
-      await rig.direct('bucket-3', 'CONFIG', 'SET', 'maxmemory', 0);
+      await deployment.direct('bucket-3', 'CONFIG', 'SET', 'maxmemory', 0);
     }
     expect(await scene.client.call('GET', 'no-room')).toBe('v');
-    expect(await holders(rig, 'no-room')).toEqual(['bucket-1']);
+    expect(await holders(deployment, 'no-room')).toEqual(['bucket-1']);
   });
 });
 
 describe('clients with state on a key that moves', () => {
   test('go on waiting in its new bucket', async () => {
-    const { rig, proxies, client } = scene;
-    await rig.place('queue', 'bucket-1');
+    const { deployment, proxies, client } = scene;
+    await deployment.place('queue', 'bucket-1');
     await client.call('XADD', 's{queue}', '1-1', 'f', 'old');
     const [popper, reader] = await Promise.all([proxies[1].connect(), proxies[2].connect()]);
     popper.send(['BRPOP', 'queue', 0]);
@@ -208,7 +207,7 @@ describe('clients with state on a key that moves', () => {
 
     // These are written before the blocked commands can have reached the new bucket.
     const afterStep = (step) =>
-      step === 'copied' && rig.direct('bucket-2', 'XADD', 's{queue}', '2-2', 'f', 'new');
+      step === 'copied' && deployment.direct('bucket-2', 'XADD', 's{queue}', '2-2', 'f', 'new');
     await move('queue', 'bucket-2', { afterStep });
     expect(await reader.read()).toEqual([['s{queue}', [['2-2', ['f', 'new']]]]]);
     await blockedOn('bucket-2');
@@ -218,7 +217,7 @@ describe('clients with state on a key that moves', () => {
   });
 
   test('still time out', async () => {
-    await scene.rig.place('idle', 'bucket-3');
+    await scene.deployment.place('idle', 'bucket-3');
     const popper = await scene.proxies[1].connect();
     popper.send(['BLPOP', 'idle', 3]);
     await blockedOn('bucket-3');
@@ -227,8 +226,8 @@ describe('clients with state on a key that moves', () => {
   });
 
   test('get each element of a queue once', async () => {
-    const { rig, proxies, client } = scene;
-    await rig.place('work', 'bucket-1');
+    const { deployment, proxies, client } = scene;
+    await deployment.place('work', 'bucket-1');
     const taken = [];
     const workers = proxies.map(async (proxy) => {
       const worker = await proxy.connect();
@@ -253,7 +252,7 @@ describe('clients with state on a key that moves', () => {
   });
 
   test('have their WATCH abort, also when the key has come back', async () => {
-    await scene.rig.place('watched', 'bucket-1');
+    await scene.deployment.place('watched', 'bucket-1');
     const watcher = await scene.proxies[1].connect();
     const transaction = [['MULTI'], ['INCR', 'watched'], ['EXEC']];
     await watcher.call('WATCH', 'watched');
@@ -264,7 +263,7 @@ describe('clients with state on a key that moves', () => {
   });
 
   test('are told to drop it from their cache, even if it did not exist', async () => {
-    await scene.rig.place('cached', 'bucket-1');
+    await scene.deployment.place('cached', 'bucket-1');
     const tracker = await scene.proxies[1].connect();
     await tracker.pipeline([
       ['HELLO', 3],
@@ -276,10 +275,10 @@ describe('clients with state on a key that moves', () => {
   });
 
   test('miss no key in a SCAN', async () => {
-    const { rig, client } = scene;
+    const { deployment, client } = scene;
     const keys = names('{scanned}', 5);
-    await fill(rig, 'bucket-1', names('early', 5));
-    await fill(rig, 'bucket-3', keys);
+    await fill(deployment, 'bucket-1', names('early', 5));
+    await fill(deployment, 'bucket-3', keys);
     const seen = new Set();
     let cursor = '0';
     for (let step = 0; step === 0 || cursor !== '0'; step++) {
@@ -294,7 +293,7 @@ describe('clients with state on a key that moves', () => {
 
 describe('gc', () => {
   test('never parts a key from its location, while keys are deleted and written again', async () => {
-    const { rig, proxies } = scene;
+    const { deployment, proxies } = scene;
     let running = true;
     const workers = proxies.map(async (_, p) => {
       const clients = await Promise.all(proxies.map((proxy) => proxy.connect()));
@@ -309,7 +308,7 @@ describe('gc', () => {
     let removed = 0;
     await until(
       async () => {
-        removed += (await operate(rig, (deployment) => collectGarbage(deployment, {}))).removed;
+        removed += (await operate(deployment, (site) => collectGarbage(site, {}))).removed;
         return removed > 40;
       },
       { what: 'gc to catch keys between their lives', timeout: 40_000 },

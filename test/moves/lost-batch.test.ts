@@ -4,23 +4,23 @@ import { Mender } from '../../src/repair/mender.js';
 import { holders, onScene, operate } from '../support/moves.js';
 import { until } from '../support/poll.js';
 
-async function loseLocator(rig) {
-  await rig.direct('locator', 'FLUSHALL');
+async function loseLocator(deployment) {
+  await deployment.direct('locator', 'FLUSHALL');
   await until(async () => {
-    const state = JSON.parse(await rig.direct('locator', 'GET', 'keyferry:v1:members:state'));
+    const state = JSON.parse(await deployment.direct('locator', 'GET', 'keyferry:v1:members:state'));
     return state?.phase === 'serving';
   });
 }
 
 test(
   'a mover that stalls while the locator is emptied takes no later write away',
-  onScene({ flags: ['--failover-wait', '40s'] }, async ({ rig, client }) => {
+  onScene({ flags: ['--failover-wait', '40s'] }, async ({ deployment, client }) => {
     await client.call('INCR', 'k');
-    const [from] = await holders(rig, 'k');
-    const to = rig.buckets.find((name) => name !== from);
+    const [from] = await holders(deployment, 'k');
+    const to = deployment.buckets.find((name) => name !== from);
     let count = 1;
     const afterStep = async (step) => {
-      if (step === 'held') await loseLocator(rig);
+      if (step === 'held') await loseLocator(deployment);
       if (step === 'held' || step === 'copied') count = await client.call('INCR', 'k');
     };
     const work = async (deployment) => {
@@ -35,27 +35,27 @@ test(
       });
       mover.close();
     };
-    await operate(rig, work, ['--failover-wait', '40s']);
+    await operate(deployment, work, ['--failover-wait', '40s']);
     expect(await client.call('GET', 'k')).toBe(String(count));
-    expect(await holders(rig, 'k')).toHaveLength(1);
+    expect(await holders(deployment, 'k')).toHaveLength(1);
   }),
 );
 
 test(
   'a stray key that is being brought home when the locator is emptied ends in one bucket',
-  onScene({}, async ({ rig, client }) => {
+  onScene({}, async ({ deployment, client }) => {
     await client.call('SET', '{t}a', 1);
-    const [home] = await holders(rig, '{t}a');
-    const other = rig.buckets.find((name) => name !== home);
-    await rig.direct(other, 'SET', '{t}b', 2);
+    const [home] = await holders(deployment, '{t}a');
+    const other = deployment.buckets.find((name) => name !== home);
+    await deployment.direct(other, 'SET', '{t}b', 2);
     let isFirst = true;
     const afterStep = async (step) => {
       if (step !== 'copied' || !isFirst) return;
       isFirst = false;
-      await loseLocator(rig);
+      await loseLocator(deployment);
     };
-    await operate(rig, async (deployment) => {
-      const mover = new Mover(deployment, { afterStep });
+    await operate(deployment, async (site) => {
+      const mover = new Mover(site, { afterStep });
       await mover.persist(() => new Mender(mover, { mayMove: true }).mend(['{t}b']));
       mover.close();
     });

@@ -4,16 +4,18 @@ import { until } from '../support/poll.js';
 
 test(
   'commands on all keys name a bucket that Sentinel has dropped, until the operator removes it',
-  onScene({}, async ({ rig, client }) => {
-    await fill(rig, 'bucket-1', ['kept']);
-    await fill(rig, 'bucket-3', ['lost']);
+  onScene({}, async ({ deployment, client }) => {
+    await fill(deployment, 'bucket-1', ['kept']);
+    await fill(deployment, 'bucket-3', ['lost']);
     expect(await client.call('GET', 'lost')).toBe('0');
-    expect((await keyferry(rig, 'bucket', 'remove', 'bucket-3')).stderr).toContain('Sentinel still monitors');
+    expect((await keyferry(deployment, 'bucket', 'remove', 'bucket-3')).stderr).toContain(
+      'Sentinel still monitors',
+    );
 
-    await rig.topology.sentinels[0].call('SENTINEL', 'REMOVE', 'bucket-3');
+    await deployment.topology.sentinels[0].call('SENTINEL', 'REMOVE', 'bucket-3');
     const message = /Sentinel does not know 'bucket-3'.*"keyferry bucket remove bucket-3"/;
     await until(async () => message.test((await client.pipeline([['DBSIZE']]))[0].message));
-    const late = await (await rig.proxyProcess()).connect();
+    const late = await (await deployment.proxyProcess()).connect();
     for (const command of [
       ['FLUSHALL'],
       ['FLUSHDB'],
@@ -28,9 +30,9 @@ test(
     expect(await client.call('GET', 'kept')).toBe('0');
     await client.call('SCRIPT', 'LOAD', 'return 1');
 
-    const dry = await keyferry(rig, 'bucket', 'remove', 'bucket-3', '--dry-run', '--json');
-    expect([dry.json.locations, await locationOf(rig, 'lost')]).toEqual([1, 'bucket-3']);
-    expect((await keyferry(rig, 'bucket', 'remove', 'bucket-3')).stdout).toContain('1 location');
+    const dry = await keyferry(deployment, 'bucket', 'remove', 'bucket-3', '--dry-run', '--json');
+    expect([dry.json.locations, await locationOf(deployment, 'lost')]).toEqual([1, 'bucket-3']);
+    expect((await keyferry(deployment, 'bucket', 'remove', 'bucket-3')).stdout).toContain('1 location');
     expect(await client.pipeline([['DBSIZE'], ['GET', 'lost'], ['SET', 'lost', 1]])).toEqual([1, null, 'OK']);
   }),
 );

@@ -1,9 +1,10 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { describeWait } from '../replication/wait-cases.js';
 import { commands } from '../support/commands.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
+import { MANUAL_FAILOVER } from '../support/failover.js';
 import { until } from '../support/poll.js';
-import { clientAs, lagging, STEADY } from '../support/replication.js';
+import { clientAs, lagging } from '../support/replication.js';
 
 describeWait('single');
 describeWait('cluster');
@@ -12,14 +13,18 @@ describe.each([
   ['single', 0],
   ['cluster', 1],
 ])('WAITAOF in %s mode, with %i replicas', (mode, replicas) => {
-  let rig: Rig;
-  let proxy: Awaited<ReturnType<Rig['proxy']>>;
+  let deployment: Deployment;
+  let proxy: Awaited<ReturnType<Deployment['proxy']>>;
   let nodes = [];
   const configure = (...args) => Promise.all(nodes.map((node) => node.call('CONFIG', 'SET', ...args)));
 
   beforeAll(async () => {
-    rig = await Rig.start(mode, { ...STEADY, replicas, redisConfig: ['appendonly yes'] });
-    nodes = rig.buckets.flatMap((name) => rig.topology.nodes(name));
+    deployment = await Deployment.start(mode, {
+      ...MANUAL_FAILOVER,
+      replicas,
+      redisConfig: ['appendonly yes'],
+    });
+    nodes = deployment.buckets.flatMap((name) => deployment.topology.nodes(name));
     for (const node of nodes) {
       await node.call(
         'ACL',
@@ -30,9 +35,9 @@ describe.each([
         ),
       );
     }
-    proxy = await rig.proxy(['--redis-username', 'keyferry', '--redis-password', 'password']);
+    proxy = await deployment.proxy(['--redis-username', 'keyferry', '--redis-password', 'password']);
   });
-  afterAll(() => rig?.stop());
+  afterAll(() => deployment?.stop());
 
   test('it counts no AOF that has not been synced', async () => {
     await configure('appendfsync', 'no');
@@ -49,10 +54,10 @@ describe.each([
 
   test('it counts synced ones, for a user with no other right', async () => {
     await configure('appendfsync', 'always');
-    const client = await clientAs(rig, proxy, 'writer', '~* +set +waitaof');
+    const client = await clientAs(deployment, proxy, 'writer', '~* +set +waitaof');
     const replies = await client.pipeline(commands(`SET k v; WAITAOF 1 ${replicas} 20000`));
     expect(replies).toEqual(['OK', [1, replicas]]);
-    const followers = rig.buckets.flatMap((name) => rig.topology.nodes(name).slice(1));
+    const followers = deployment.buckets.flatMap((name) => deployment.topology.nodes(name).slice(1));
     const late = await lagging(followers, () => client.pipeline(commands('SET k w; WAITAOF 1 1 100')));
     expect(late).toEqual(['OK', [1, 0]]);
   });
@@ -83,9 +88,9 @@ describe.each([
 
   test("it gives Redis's errors", async () => {
     const bad = commands('WAITAOF 2 0 0; WAITAOF 0 -1 0; WAITAOF x 0 0; WAITAOF 0 0 -1');
-    const direct = await rig.connect(nodes[0].address);
+    const direct = await deployment.connect(nodes[0].address);
     expect(await (await proxy.connect()).pipeline(bad)).toEqual(await direct.pipeline(bad));
-    const client = await clientAs(rig, proxy, 'impatient', '~* +set');
+    const client = await clientAs(deployment, proxy, 'impatient', '~* +set');
     await expect(client.call('WAITAOF', 0, 0, 0)).rejects.toThrow(/^NOPERM .*'waitaof'/);
   });
 

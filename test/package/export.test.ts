@@ -1,22 +1,22 @@
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
 import { OperatorError, start } from '../../src/index.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { tempFile } from '../support/settings.js';
 
-let rig: Rig;
+let deployment: Deployment;
 let base: object;
 beforeAll(async () => {
-  rig = await Rig.start('single', { redisPassword: 'right' });
+  deployment = await Deployment.start('single', { redisPassword: 'right' });
   base = {
     'listen-addr': '127.0.0.1:0',
-    'sentinel-addr': rig.topology.sentinels.map(({ address }) => formatAddress(address)),
+    'sentinel-addr': deployment.topology.sentinels.map(({ address }) => formatAddress(address)),
     'single-bucket': 'bucket-1',
     'redis-password': 'right',
   };
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
 const silent = { logTo: { write() {} } };
 
@@ -27,7 +27,7 @@ test('a proxy starts from an object laid over a file, logs where it is told to, 
     { ...base, config, 'max-clients': 5 },
     { logTo: { write: (line) => lines.push(JSON.parse(line).msg) } },
   );
-  const client = await rig.connect(proxy.address);
+  const client = await deployment.connect(proxy.address);
   expect(await client.call('SET', 'k', 'v')).toBe('OK');
   expect(lines).toContain('ready');
   await Promise.all([proxy.stop(), proxy.stop()]);
@@ -55,10 +55,10 @@ test('a signal gives up the wait for a master that is not there, and frees the a
     { ...base, 'listen-addr': path, 'single-bucket': 'absent' },
     { ...silent, signal: waiting.signal },
   );
-  await until(() => rig.connect({ path }));
+  await until(() => deployment.connect({ path }));
   waiting.abort(new Error('too slow'));
   await expect(starting).rejects.toThrow('too slow');
-  await expect(rig.connect({ path })).rejects.toThrow('ENOENT');
+  await expect(deployment.connect({ path })).rejects.toThrow('ENOENT');
 });
 
 test('a reload that is refused is not remembered, and one that works names what needs a restart', async () => {

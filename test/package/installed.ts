@@ -12,7 +12,7 @@ import { fileURLToPath, pathToFileURL } from 'node:url';
 import { formatAddress } from '../../src/common/address.js';
 import { makeTempFolder } from '../../src/tools/dev/folder.js';
 import { TestClient } from '../support/client.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
@@ -100,7 +100,7 @@ await proxy.stop();
   run(process.execPath, ['consumer.js']);
 }
 
-let rig: Rig | undefined;
+let deployment: Deployment | undefined;
 try {
   const from = source();
   writeFileSync(inside('package.json'), '{ "private": true, "type": "module" }');
@@ -110,11 +110,11 @@ try {
     assert(existsSync(inside('node_modules/keyferry', file)), `the package lacks ${file}`);
 
   await serves(['dev']);
-  rig = await Rig.start('multi');
-  await serves(rig.flags);
-  runConsumer(formatAddress(rig.topology.sentinels[0].address));
+  deployment = await Deployment.start('multi');
+  await serves(deployment.flags);
+  runConsumer(formatAddress(deployment.topology.sentinels[0].address));
   console.log(`The package from ${from} works.`);
 } finally {
-  await rig?.stop();
+  await deployment?.stop();
   await folder.remove();
 }

@@ -3,14 +3,14 @@ import { copyFileSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { CLOSED_AFTER_HANDSHAKE, makeCertificates } from '../support/certificates.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import { tempFile } from '../support/settings.js';
 
 async function ownRig(mode, options) {
-  const rig = await Rig.start(mode, options);
-  onTestFinished(() => rig.stop());
-  return rig;
+  const deployment = await Deployment.start(mode, options);
+  onTestFinished(() => deployment.stop());
+  return deployment;
 }
 
 async function ownCertificates() {
@@ -20,26 +20,29 @@ async function ownCertificates() {
 }
 
 /** Sends SIGHUP, and gives the line that tells the outcome. */
-function hangUp(proxy) {
+function sighup(proxy) {
   const from = proxy.logs.length;
   proxy.child.kill('SIGHUP');
   return until(() => proxy.logs.slice(from).find(({ msg }) => /^(not )?reloaded/.test(msg)));
 }
 
 /** Makes the proxy open every connection anew. */
-async function dropConnections(rig, names) {
-  for (const node of [...names.flatMap((name) => rig.topology.nodes(name)), ...rig.topology.sentinels])
+async function dropConnections(deployment, names) {
+  for (const node of [
+    ...names.flatMap((name) => deployment.topology.nodes(name)),
+    ...deployment.topology.sentinels,
+  ])
     for (const type of ['normal', 'pubsub']) await node.call('CLIENT', 'KILL', 'TYPE', type);
 }
 
 test('new passwords reach the locator, Sentinel and the trusted clients that were connected before', async () => {
-  const rig = await ownRig('multi', {
+  const deployment = await ownRig('multi', {
     buckets: ['bucket-1'],
     redisPassword: 'admin',
     sentinelPassword: 'admin',
   });
-  const [sentinel] = rig.topology.sentinels;
-  const nodes = [...rig.topology.nodes('bucket-1'), ...rig.topology.nodes('locator'), sentinel];
+  const [sentinel] = deployment.topology.sentinels;
+  const nodes = [...deployment.topology.nodes('bucket-1'), ...deployment.topology.nodes('locator'), sentinel];
   const setUser = (...rules) =>
     Promise.all(nodes.map((node) => node.call('ACL', 'SETUSER', 'app', ...rules)));
   await setUser('on', '>first-secret', '+@all', '~*', '&*');
@@ -48,20 +51,20 @@ test('new passwords reach the locator, Sentinel and the trusted clients that wer
     `--${kind}-username=app`,
     `--${kind}-password-file=${file}`,
   ]);
-  const proxy = await rig.proxyProcess([...access, '--trust-clients', '--log-level', 'debug']);
+  const proxy = await deployment.proxyProcess([...access, '--trust-clients', '--log-level', 'debug']);
   const [client, subscriber] = [await proxy.connect(), await proxy.connect()];
   await subscriber.call('SUBSCRIBE', 'news');
 
   await setUser('>second-secret');
   writeFileSync(file, 'second-secret\n');
   let outcome: { msg: string } | undefined;
-  void hangUp(proxy).then((line) => (outcome = line));
+  void sighup(proxy).then((line) => (outcome = line));
   let count = 0;
   while (outcome === undefined) expect(await client.call('INCR', 'counter')).toBe(++count);
   expect(outcome.msg).toBe('reloaded');
 
   await setUser('<first-secret');
-  await dropConnections(rig, ['bucket-1', 'locator']);
+  await dropConnections(deployment, ['bucket-1', 'locator']);
   expect(await until(() => client.call('GET', 'counter'))).toBe(String(count));
   expect(await until(async () => (await proxy.connect()).call('SET', 'unplaced', 1))).toBe('OK');
   await until(() => client.call('PUBLISH', 'news', 'still here'));
@@ -71,25 +74,25 @@ test('new passwords reach the locator, Sentinel and the trusted clients that wer
 });
 
 test('after a change of user, new trusted clients do not share the connections of the old one', async () => {
-  const rig = await ownRig('single', { redisPassword: 'admin' });
+  const deployment = await ownRig('single', { redisPassword: 'admin' });
   for (const user of ['old', 'new'])
-    await rig.direct('bucket-1', 'ACL', 'SETUSER', user, 'on', '>pw', '+@all', '~*');
+    await deployment.direct('bucket-1', 'ACL', 'SETUSER', user, 'on', '>pw', '+@all', '~*');
   const config = tempFile('redis-username: old\nredis-password: pw');
-  const proxy = await rig.proxyProcess(['--config', config, '--trust-clients']);
+  const proxy = await deployment.proxyProcess(['--config', config, '--trust-clients']);
   const early = await proxy.connect();
   expect(await early.call('ACL', 'WHOAMI')).toBe('old');
 
   writeFileSync(config, 'redis-username: new\nredis-password: pw');
-  await hangUp(proxy);
+  await sighup(proxy);
   expect(await (await proxy.connect()).call('ACL', 'WHOAMI')).toBe('new');
-  await rig.direct('bucket-1', 'ACL', 'DELUSER', 'old');
+  await deployment.direct('bucket-1', 'ACL', 'DELUSER', 'old');
   expect(await until(() => early.call('ACL', 'WHOAMI'))).toBe('new');
 });
 
 test('a bad file changes nothing, and a good one sets the level and names what needs a restart', async () => {
-  const rig = await ownRig('single', { redisPassword: 'right' });
+  const deployment = await ownRig('single', { redisPassword: 'right' });
   const config = tempFile('redis-password: right');
-  const proxy = await rig.proxyProcess(['--config', config, '--trust-clients']);
+  const proxy = await deployment.proxyProcess(['--config', config, '--trust-clients']);
   const client = await proxy.connect();
   const pipe = join(dirname(config), 'pipe');
   execFileSync('mkfifo', [pipe]);
@@ -102,15 +105,15 @@ test('a bad file changes nothing, and a good one sets the level and names what n
     ['', 'NOAUTH'],
   ]) {
     writeFileSync(config, `log-level: fatal\n${text}`);
-    expect((await hangUp(proxy)).problem).toContain(problem);
+    expect((await sighup(proxy)).problem).toContain(problem);
   }
   rmSync(config);
-  expect((await hangUp(proxy)).problem).toContain('cannot read the config file');
-  await dropConnections(rig, ['bucket-1']);
+  expect((await sighup(proxy)).problem).toContain('cannot read the config file');
+  await dropConnections(deployment, ['bucket-1']);
   expect(await until(() => client.call('SET', 'k', 'v'))).toBe('OK');
 
   writeFileSync(config, 'redis-password: right\nlog-level: error\nmax-clients: 1\nredis-tls: yes');
-  expect(await hangUp(proxy)).toMatchObject({ msg: 'reloaded', logLevel: 'error' });
+  expect(await sighup(proxy)).toMatchObject({ msg: 'reloaded', logLevel: 'error' });
   expect(proxy.logs.find(({ settings }) => settings)).toMatchObject({
     level: 40,
     settings: ['redis-tls', 'max-clients'],
@@ -122,14 +125,18 @@ test('a bad file changes nothing, and a good one sets the level and names what n
 });
 
 test('new clients get the new certificate and authority, and connected ones stay', async () => {
-  const [rig, old, next] = await Promise.all([ownRig('single', {}), ownCertificates(), ownCertificates()]);
+  const [deployment, old, next] = await Promise.all([
+    ownRig('single', {}),
+    ownCertificates(),
+    ownCertificates(),
+  ]);
   const identity = 'tls-cert-file: cert\ntls-key-file: key\n';
   const config = tempFile(`${identity}tls-client-ca-file: ca`);
   const install = (files, ...names) => {
     for (const name of names) copyFileSync(files.server[name], join(dirname(config), name));
   };
   install(old, 'cert', 'key', 'ca');
-  const proxy = await rig.proxyProcess(['--config', config]);
+  const proxy = await deployment.proxyProcess(['--config', config]);
   const connect = (trusted, shown) =>
     proxy.connect({
       ca: readFileSync(trusted.ca),
@@ -140,16 +147,16 @@ test('new clients get the new certificate and authority, and connected ones stay
   const early = await connect(old, old);
 
   install(next, 'cert');
-  expect((await hangUp(proxy)).problem).toContain('is not the key');
+  expect((await sighup(proxy)).problem).toContain('is not the key');
   expect(await ping(old, old)).toBe('PONG');
 
   install(next, 'key', 'ca');
-  await hangUp(proxy);
+  await sighup(proxy);
   expect(await ping(next, next)).toBe('PONG');
   await expect(ping(next, old)).rejects.toThrow(CLOSED_AFTER_HANDSHAKE);
 
   writeFileSync(config, identity);
-  await hangUp(proxy);
+  await sighup(proxy);
   expect(proxy.logs.find(({ settings }) => settings).settings).toEqual(['tls-client-ca-file']);
   expect(await ping(next, next)).toBe('PONG');
   await expect(ping(next, old)).rejects.toThrow(CLOSED_AFTER_HANDSHAKE);
@@ -158,20 +165,20 @@ test('new clients get the new certificate and authority, and connected ones stay
 
 test('new connections to Redis trust the authorities of the reloaded file', async () => {
   const [old, next] = await Promise.all([ownCertificates(), ownCertificates()]);
-  const rig = await ownRig('single', { tls: old.server });
+  const deployment = await ownRig('single', { tls: old.server });
   const authorities = tempFile(readFileSync(old.ca));
-  const proxy = await rig.proxyProcess(
+  const proxy = await deployment.proxyProcess(
     ['redis', 'sentinel'].flatMap((kind) => [`--${kind}-tls`, `--${kind}-tls-ca-file=${authorities}`]),
   );
   const client = await proxy.connect();
 
   copyFileSync(next.ca, authorities);
-  expect((await hangUp(proxy)).problem).toMatch(/does not work with the new .*certificate/);
+  expect((await sighup(proxy)).problem).toMatch(/does not work with the new .*certificate/);
   writeFileSync(authorities, Buffer.concat([readFileSync(old.ca), readFileSync(next.ca)]));
-  expect((await hangUp(proxy)).msg).toBe('reloaded');
+  expect((await sighup(proxy)).msg).toBe('reloaded');
 
-  const [master] = rig.topology.nodes('bucket-1');
-  const admin = await rig.connect(master.address, { ca: readFileSync(old.ca) });
+  const [master] = deployment.topology.nodes('bucket-1');
+  const admin = await deployment.connect(master.address, { ca: readFileSync(old.ca) });
   for (const name of ['cert', 'key'])
     copyFileSync(next.server[name], join(master.folder, `next-${name}.pem`));
   await admin.call('CONFIG', 'SET', 'tls-cert-file', 'next-cert.pem', 'tls-key-file', 'next-key.pem');

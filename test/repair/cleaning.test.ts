@@ -1,13 +1,14 @@
 import { expect, test } from 'vitest';
-import { plant, read, write } from '../support/locator.js';
+import { read, write, writeUnlocated } from '../support/locator.js';
 import { locationOf, names, onScene } from '../support/moves.js';
 import { until } from '../support/poll.js';
 
 // Each of these waits for the background work's own timers, so they run side by side. None has replicas to starve.
 const TIMEOUT_MS = 150_000;
-const gone = (rig, shardKeys) =>
+const gone = (deployment, shardKeys) =>
   until(
-    async () => (await rig.direct('locator', 'EXISTS', ...shardKeys.map((name) => `loc:${name}`))) === 0,
+    async () =>
+      (await deployment.direct('locator', 'EXISTS', ...shardKeys.map((name) => `loc:${name}`))) === 0,
     {
       timeout: 120_000,
       what: 'the locations to go',
@@ -16,7 +17,7 @@ const gone = (rig, shardKeys) =>
 
 test.concurrent(
   'locations go within two minutes of their keys, but no sooner than 30 s, and only where that disturbs nobody',
-  onScene({}, async ({ rig, proxies, client }) => {
+  onScene({}, async ({ deployment, proxies, client }) => {
     const [blocked, watching] = [await proxies[1].connect(), await proxies[2].connect()];
     const counting = "return redis.call('INCR', KEYS[1] .. ':' .. redis.call('TIME')[1] % 1)";
     const placedAt = performance.now();
@@ -30,14 +31,14 @@ test.concurrent(
     ]);
     blocked.send(['BLPOP', 'queue', 0]);
     await watching.call('WATCH', 'watched');
-    const queueHome = await until(() => locationOf(rig, 'queue'));
+    const queueHome = await until(() => locationOf(deployment, 'queue'));
 
-    await until(async () => (await locationOf(rig, 'brief0')) === null, { timeout: 120_000 });
+    await until(async () => (await locationOf(deployment, 'brief0')) === null, { timeout: 120_000 });
     expect(performance.now() - placedAt).toBeGreaterThan(30_000);
-    await gone(rig, [...names('brief', 300), 'whole', 'bull:']);
+    await gone(deployment, [...names('brief', 300), 'whole', 'bull:']);
     for (const shardKey of ['kept', 'half', 'elsewhere', 'count:a', 'watched'])
-      expect(await locationOf(rig, shardKey)).not.toBe(null);
-    expect(await locationOf(rig, 'queue')).toBe(queueHome);
+      expect(await locationOf(deployment, shardKey)).not.toBe(null);
+    expect(await locationOf(deployment, 'queue')).toBe(queueHome);
     expect((await watching.pipeline([['MULTI'], ['SET', 'watched', 1], ['EXEC']])).at(-1)).toEqual(['OK']);
 
     // The first proxy had these cached.
@@ -53,16 +54,16 @@ test.concurrent(
 
 test.concurrent(
   'no location goes while a proxy with --cross-bucket error is running, and a sample finds keys that bypassed the proxies',
-  onScene({}, async ({ rig, client }) => {
-    await rig.proxy(['--cross-bucket', 'error']);
+  onScene({}, async ({ deployment, client }) => {
+    await deployment.proxy(['--cross-bucket', 'error']);
     await client.call('SET', 'brief', 1, 'PX', 1);
-    await plant(rig, 'bucket-2', names('bypassed', 3000));
+    await writeUnlocated(deployment, 'bucket-2', names('bypassed', 3000));
     await until(async () => (await client.call('EXISTS', ...names('bypassed', 3000))) === 3000, {
       timeout: 30_000,
     });
 
     // A second deployment on the same servers shows when the first would have been cleaned.
-    await rig.topology.addBucket('other');
+    await deployment.topology.addBucket('other');
     const flags = [
       '--listen-addr',
       '127.0.0.1:0',
@@ -73,12 +74,14 @@ test.concurrent(
       '--locator-prefix',
       'loc2:',
     ];
-    await rig.direct('locator', 'SET', 'loc2:brief', 'other');
-    await rig.proxy([...flags, ...rig.sentinelFlags, '--bucket-name', 'other'], { instead: true });
-    await until(async () => (await rig.direct('locator', 'EXISTS', 'loc2:brief')) === 0, {
+    await deployment.direct('locator', 'SET', 'loc2:brief', 'other');
+    await deployment.proxy([...flags, ...deployment.sentinelFlags, '--bucket-name', 'other'], {
+      instead: true,
+    });
+    await until(async () => (await deployment.direct('locator', 'EXISTS', 'loc2:brief')) === 0, {
       timeout: 120_000,
     });
-    expect(await locationOf(rig, 'brief')).not.toBe(null);
+    expect(await locationOf(deployment, 'brief')).not.toBe(null);
   }),
   TIMEOUT_MS,
 );

@@ -6,13 +6,13 @@ import {
   callsOf,
   forks,
   OWN,
-  plant,
   read,
   repaired,
   SLOW_REPAIR,
   stateOf,
   takeDump,
   write,
+  writeUnlocated,
 } from '../support/locator.js';
 import { fill, holders, keyferry, locationOf, names, onScene, operate, startLoad } from '../support/moves.js';
 import { until } from '../support/poll.js';
@@ -25,19 +25,19 @@ const KEYS = [
 
 /** Each takes what it needs before the keys are written, and returns the loss. */
 const LOSSES = {
-  FLUSHALL: (rig) => () => rig.direct('locator', 'FLUSHALL'),
-  'a restart with no data': (rig) => async () => {
-    const [node] = rig.topology.nodes('locator');
+  FLUSHALL: (deployment) => () => deployment.direct('locator', 'FLUSHALL'),
+  'a restart with no data': (deployment) => async () => {
+    const [node] = deployment.topology.nodes('locator');
     await node.kill();
     await node.restart();
   },
-  'a restart from an old dump': (rig) => takeDump(rig, 'locator'),
-  'the loading of an old dump with no restart': async (rig) => {
-    await rig.direct('locator', 'SAVE');
-    return () => rig.direct('locator', 'DEBUG', 'RELOAD', 'NOSAVE');
+  'a restart from an old dump': (deployment) => takeDump(deployment, 'locator'),
+  'the loading of an old dump with no restart': async (deployment) => {
+    await deployment.direct('locator', 'SAVE');
+    return () => deployment.direct('locator', 'DEBUG', 'RELOAD', 'NOSAVE');
   },
-  'the deletion of some locations': (rig) => () =>
-    rig.direct('locator', 'DEL', 'loc:plain1', 'loc:tag3', 'loc:bull:'),
+  'the deletion of some locations': (deployment) => () =>
+    deployment.direct('locator', 'DEL', 'loc:plain1', 'loc:tag3', 'loc:bull:'),
 };
 
 describe.each(Object.keys(LOSSES))('after %s', (loss) => {
@@ -46,14 +46,14 @@ describe.each(Object.keys(LOSSES))('after %s', (loss) => {
     (fate) =>
       onScene(
         { flags: SLOW_REPAIR, topology: { redisConfig: ['enable-debug-command yes'] } },
-        async ({ rig, proxies, client }) => {
-          const lose = await LOSSES[loss](rig);
+        async ({ deployment, proxies, client }) => {
+          const lose = await LOSSES[loss](deployment);
           await write(client, KEYS);
-          if (fate === 'are restarted') await rig.clear();
+          if (fate === 'are restarted') await deployment.clear();
           await lose();
           const [first, second] =
             fate === 'are restarted'
-              ? [await rig.proxy(SLOW_REPAIR), await rig.proxy(SLOW_REPAIR)]
+              ? [await deployment.proxy(SLOW_REPAIR), await deployment.proxy(SLOW_REPAIR)]
               : proxies.slice(1);
 
           const [reader, writer] = [await first.connect(), await second.connect()];
@@ -68,8 +68,8 @@ describe.each(Object.keys(LOSSES))('after %s', (loss) => {
             'OK',
             KEYS.length + 1,
           ]);
-          expect(await forks(rig)).toEqual([]);
-          expect((await stateOf(rig)).doubts).toMatchObject([{ cause: 'locator-loss' }]);
+          expect(await forks(deployment)).toEqual([]);
+          expect((await stateOf(deployment)).doubts).toMatchObject([{ cause: 'locator-loss' }]);
         },
       )(),
   );
@@ -77,53 +77,56 @@ describe.each(Object.keys(LOSSES))('after %s', (loss) => {
 
 test(
   'a healthy deployment asks no bucket about a key that has no location',
-  onScene({}, async ({ rig, client }) => {
+  onScene({}, async ({ deployment, client }) => {
     await client.pipeline([
       ...names('absent', 50).map((key) => ['GET', key]),
       ...names('new', 50).map((key) => ['SET', key, 1]),
     ]);
-    expect(await callsOf(rig, 'exists')).toBe(0);
+    expect(await callsOf(deployment, 'exists')).toBe(0);
   }),
 );
 
 test(
   'clients that count through three proxies notice nothing when the locator is emptied, and it is rebuilt',
-  onScene({}, async ({ rig, proxies }) => {
-    await rig.topology.addBucket('added');
-    await keyferry(rig, 'bucket', 'add', 'added');
-    await keyferry(rig, 'keep-together', 'add', 'n1');
+  onScene({}, async ({ deployment, proxies }) => {
+    await deployment.topology.addBucket('added');
+    await keyferry(deployment, 'bucket', 'add', 'added');
+    await keyferry(deployment, 'keep-together', 'add', 'n1');
     const keys = names('n', 300);
     const load = await startLoad(proxies, keys);
-    await rig.direct('locator', 'FLUSHALL');
-    await repaired(rig);
+    await deployment.direct('locator', 'FLUSHALL');
+    await repaired(deployment);
     await load.verify();
-    expect((await stateOf(rig)).prefixes).toContain('n1');
-    expect((await rig.direct('locator', 'SMEMBERS', 'members')).sort()).toEqual(['added', ...rig.buckets]);
+    expect((await stateOf(deployment)).prefixes).toContain('n1');
+    expect((await deployment.direct('locator', 'SMEMBERS', 'members')).sort()).toEqual([
+      'added',
+      ...deployment.buckets,
+    ]);
   }),
 );
 
 test(
   'an old dump with locations from before a drain leads no key, old or new, to the drained bucket',
-  onScene({}, async ({ rig, proxies, client }) => {
+  onScene({}, async ({ deployment, proxies, client }) => {
     const keys = [...names('k', 50), ...names('{group}', 5)];
-    await fill(rig, 'bucket-1', [...keys, ...names('deleted', 2)], 'v');
+    await fill(deployment, 'bucket-1', [...keys, ...names('deleted', 2)], 'v');
     await client.call('DEL', ...names('deleted', 2));
-    const restore = await takeDump(rig, 'locator');
-    await operate(rig, (deployment) => drain(deployment, 'bucket-1', {}));
+    const restore = await takeDump(deployment, 'locator');
+    await operate(deployment, (site) => drain(site, 'bucket-1', {}));
     await restore();
 
     for (const proxy of proxies) expect(await read(await proxy.connect(), keys)).toEqual(keys.map(() => 'v'));
     await client.call('SET', 'deleted0', 1);
-    await repaired(rig);
+    await repaired(deployment);
     await client.call('SET', 'deleted1', 1);
-    expect(await rig.direct('bucket-1', 'DBSIZE')).toBe(0);
+    expect(await deployment.direct('bucket-1', 'DBSIZE')).toBe(0);
   }),
 );
 
 test(
   'a frozen proxy cannot write by a location that the locator has lost',
-  onScene({}, async ({ rig, client }) => {
-    const frozen = await rig.proxyProcess();
+  onScene({}, async ({ deployment, client }) => {
+    const frozen = await deployment.proxyProcess();
     const late = await frozen.connect();
     const keys = names('k', 30);
     await late.pipeline(
@@ -133,57 +136,61 @@ test(
       ]),
     );
     frozen.child.kill('SIGSTOP');
-    await rig.direct('locator', 'FLUSHALL');
+    await deployment.direct('locator', 'FLUSHALL');
     await client.pipeline(keys.map((key) => ['SET', key, 10]));
     const replies = late.pipeline(keys.map((key) => ['INCR', key]));
     frozen.child.kill('SIGCONT');
     expect((await replies).filter((reply) => typeof reply === 'number' && reply !== 11)).toEqual([]);
-    expect(await forks(rig)).toEqual([]);
+    expect(await forks(deployment)).toEqual([]);
   }),
 );
 
 describe('a batch of moves', () => {
   test(
     'that comes back with an old dump deletes no key',
-    onScene({}, async ({ rig, client }) => {
-      await fill(rig, 'bucket-1', ['k'], 'v');
+    onScene({}, async ({ deployment, client }) => {
+      await fill(deployment, 'bucket-1', ['k'], 'v');
       let restore: () => Promise<void>;
       const afterStep = async (step) => {
-        if (step === 'copied') restore = await takeDump(rig, 'locator');
+        if (step === 'copied') restore = await takeDump(deployment, 'locator');
       };
-      await operate(rig, (deployment) => moveKey(deployment, Buffer.from('k'), 'bucket-2', { afterStep }));
+      await operate(deployment, (site) => moveKey(site, Buffer.from('k'), 'bucket-2', { afterStep }));
       await restore();
       expect(await client.call('GET', 'k')).toBe('v');
-      await repaired(rig);
-      expect([await holders(rig, 'k'), await locationOf(rig, 'k')]).toEqual([['bucket-2'], 'bucket-2']);
+      await repaired(deployment);
+      expect([await holders(deployment, 'k'), await locationOf(deployment, 'k')]).toEqual([
+        ['bucket-2'],
+        'bucket-2',
+      ]);
     }),
   );
 
   test(
     'is over before CLIENT PAUSE takes effect, so that a backup has each key once',
-    onScene({}, async ({ rig, client }) => {
-      await fill(rig, 'bucket-1', ['k'], 'v');
+    onScene({}, async ({ deployment, client }) => {
+      await fill(deployment, 'bucket-1', ['k'], 'v');
       let paused: Promise<string[]>;
       const afterStep = async (step) => {
         if (step !== 'copied') return;
-        paused = client.call('CLIENT', 'PAUSE', 500, 'WRITE').then(() => holders(rig, 'k'));
-        for (const _ of names('', 20)) await rig.direct('bucket-1', 'PING');
+        paused = client.call('CLIENT', 'PAUSE', 500, 'WRITE').then(() => holders(deployment, 'k'));
+        for (const _ of names('', 20)) await deployment.direct('bucket-1', 'PING');
       };
-      await operate(rig, (deployment) => moveKey(deployment, Buffer.from('k'), 'bucket-2', { afterStep }));
+      await operate(deployment, (site) => moveKey(site, Buffer.from('k'), 'bucket-2', { afterStep }));
       expect(await paused).toEqual(['bucket-2']);
     }),
   );
 
   test(
     'that the locator loses leaves no second copy',
-    onScene({}, async ({ rig, client }) => {
-      await fill(rig, 'bucket-1', ['k'], 'v');
+    onScene({}, async ({ deployment, client }) => {
+      await fill(deployment, 'bucket-1', ['k'], 'v');
       let losses = 0;
-      const afterStep = (step) => step === 'copied' && losses++ === 0 && rig.direct('locator', 'FLUSHALL');
-      await operate(rig, (deployment) =>
-        moveKey(deployment, Buffer.from('k'), 'bucket-2', { afterStep }),
-      ).catch(() => {});
-      expect(await holders(rig, 'k')).toHaveLength(1);
+      const afterStep = (step) =>
+        step === 'copied' && losses++ === 0 && deployment.direct('locator', 'FLUSHALL');
+      await operate(deployment, (site) => moveKey(site, Buffer.from('k'), 'bucket-2', { afterStep })).catch(
+        () => {},
+      );
+      expect(await holders(deployment, 'k')).toHaveLength(1);
       expect(await client.call('GET', 'k')).toBe('v');
     }),
   );
@@ -191,11 +198,11 @@ describe('a batch of moves', () => {
 
 test(
   'a locator that evicts gives right values, refuses new keys, and is repaired once it stops',
-  onScene({}, async ({ rig, proxies, client }) => {
+  onScene({}, async ({ deployment, proxies, client }) => {
     const keys = names('k', 20_000);
     await write(client, keys);
-    const used = Number(/used_memory:(\d+)/.exec(await rig.direct('locator', 'INFO', 'memory'))[1]);
-    await rig.direct(
+    const used = Number(/used_memory:(\d+)/.exec(await deployment.direct('locator', 'INFO', 'memory'))[1]);
+    await deployment.direct(
       'locator',
       'CONFIG',
       'SET',
@@ -204,7 +211,7 @@ test(
       'maxmemory',
       used - 700_000,
     );
-    await until(async () => (await rig.direct('locator', 'DBSIZE')) < 19_000);
+    await until(async () => (await deployment.direct('locator', 'DBSIZE')) < 19_000);
 
     const other = await proxies[1].connect();
     const some = keys.slice(0, 1000);
@@ -222,22 +229,24 @@ test(
       expect.objectContaining({ level: 50, msg: expect.stringContaining('evicting') }),
     );
 
-    await rig.direct('locator', 'CONFIG', 'SET', 'maxmemory', 0);
-    await repaired(rig);
+    await deployment.direct('locator', 'CONFIG', 'SET', 'maxmemory', 0);
+    await repaired(deployment);
     expect(await other.call('SET', 'new', 1)).toBe('OK');
-    expect(await rig.direct('locator', 'EXISTS', ...keys.map((key) => `loc:${key}`))).toBe(keys.length);
-    expect(await forks(rig)).toEqual([]);
+    expect(await deployment.direct('locator', 'EXISTS', ...keys.map((key) => `loc:${key}`))).toBe(
+      keys.length,
+    );
+    expect(await forks(deployment)).toEqual([]);
   }),
 );
 
 test(
   'while a bucket is down, a key in doubt that no other bucket has gets an error, and is not placed',
-  onScene({ flags: ['--failover-wait', '500ms', ...SLOW_REPAIR] }, async ({ rig, client }) => {
-    await fill(rig, 'bucket-1', names('here', 50), 'v');
-    await fill(rig, 'bucket-3', ['away'], 'v');
-    await rig.topology.nodes('bucket-3')[0].kill();
-    await rig.direct('locator', 'FLUSHALL');
-    await until(async () => (await stateOf(rig)).phase === 'serving');
+  onScene({ flags: ['--failover-wait', '500ms', ...SLOW_REPAIR] }, async ({ deployment, client }) => {
+    await fill(deployment, 'bucket-1', names('here', 50), 'v');
+    await fill(deployment, 'bucket-3', ['away'], 'v');
+    await deployment.topology.nodes('bucket-3')[0].kill();
+    await deployment.direct('locator', 'FLUSHALL');
+    await until(async () => (await stateOf(deployment)).phase === 'serving');
     const problem = failure(
       /^(MASTERDOWN|TRYAGAIN) the locator is in doubt about 'away', and 'bucket-3' cannot be asked/,
     );
@@ -253,108 +262,112 @@ test(
 
 test(
   'a bucket that the locator has forgotten, and that no proxy names, is an error for its keys until it is added',
-  onScene({}, async ({ rig, client }) => {
-    await rig.topology.addBucket('added');
-    await keyferry(rig, 'bucket', 'add', 'added');
-    await fill(rig, 'added', ['far'], 'v');
+  onScene({}, async ({ deployment, client }) => {
+    await deployment.topology.addBucket('added');
+    await keyferry(deployment, 'bucket', 'add', 'added');
+    await fill(deployment, 'added', ['far'], 'v');
     await write(client, names('k', 30));
-    await rig.clear();
-    await rig.direct('locator', 'FLUSHALL');
-    const fresh = await (await rig.proxy()).connect();
+    await deployment.clear();
+    await deployment.direct('locator', 'FLUSHALL');
+    const fresh = await (await deployment.proxy()).connect();
     expect(
       await fresh.pipeline([
         ['GET', 'far'],
         ['GET', 'none'],
       ]),
     ).toEqual([failure(/'far' is in 'added'.*bucket add/), null]);
-    await keyferry(rig, 'bucket', 'add', 'added');
+    await keyferry(deployment, 'bucket', 'add', 'added');
     expect(await fresh.call('GET', 'far')).toBe('v');
-    await repaired(rig);
+    await repaired(deployment);
   }),
 );
 
 test.each(['new', 'drained'])(
   'a bucket that was %s at the time of an old dump hides no key from proxies that have restarted',
   (kind) =>
-    onScene({}, async ({ rig, client }) => {
-      await rig.topology.addBucket('added');
-      await fill(rig, 'bucket-1', ['moved'], 'v');
+    onScene({}, async ({ deployment, client }) => {
+      await deployment.topology.addBucket('added');
+      await fill(deployment, 'bucket-1', ['moved'], 'v');
       if (kind === 'drained') {
-        await keyferry(rig, 'bucket', 'add', 'added');
-        await keyferry(rig, 'bucket', 'drain', 'added');
+        await keyferry(deployment, 'bucket', 'add', 'added');
+        await keyferry(deployment, 'bucket', 'drain', 'added');
       }
-      const restore = await takeDump(rig, 'locator');
-      await keyferry(rig, 'bucket', 'add', 'added');
-      await keyferry(rig, 'move', 'moved', 'added');
-      await fill(rig, 'added', ['far'], 'v');
+      const restore = await takeDump(deployment, 'locator');
+      await keyferry(deployment, 'bucket', 'add', 'added');
+      await keyferry(deployment, 'move', 'moved', 'added');
+      await fill(deployment, 'added', ['far'], 'v');
       await client.call('SET', 'both{moved}', 'v');
-      await fill(rig, 'bucket-2', ['near'], 'v');
-      await plant(rig, 'added', ['near']);
-      await rig.clear();
+      await fill(deployment, 'bucket-2', ['near'], 'v');
+      await writeUnlocated(deployment, 'added', ['near']);
+      await deployment.clear();
       await restore();
 
-      const fresh = await (await rig.proxy()).connect();
-      await until(async () => (await stateOf(rig)).doubts.every(({ cause }) => cause === 'unlisted-master'));
+      const fresh = await (await deployment.proxy()).connect();
+      await until(async () =>
+        (await stateOf(deployment)).doubts.every(({ cause }) => cause === 'unlisted-master'),
+      );
       const refusal = failure(/is in 'added'.*bucket add/);
       expect(await read(fresh, ['far', 'moved', 'near', 'none'])).toEqual([refusal, refusal, 'v', null]);
       expect(await write(fresh, ['far'])).toEqual([refusal]);
-      await keyferry(rig, 'bucket', 'add', 'added');
+      await keyferry(deployment, 'bucket', 'add', 'added');
       expect(await read(fresh, ['far', 'moved', 'both{moved}'])).toEqual(['v', 'v', 'v']);
     })(),
 );
 
 test(
   'a drained bucket that is added again with other keys in it serves them',
-  onScene({}, async ({ rig, client }) => {
-    await keyferry(rig, 'bucket', 'drain', 'bucket-3');
-    await plant(rig, 'bucket-3', ['k']);
-    await keyferry(rig, 'bucket', 'add', 'bucket-3');
+  onScene({}, async ({ deployment, client }) => {
+    await keyferry(deployment, 'bucket', 'drain', 'bucket-3');
+    await writeUnlocated(deployment, 'bucket-3', ['k']);
+    await keyferry(deployment, 'bucket', 'add', 'bucket-3');
     expect(await client.call('GET', 'k')).toBe('k');
   }),
 );
 
 test(
   'a full locator that evicts only keys with an expiry serves its locations, and refuses new keys',
-  onScene({}, async ({ rig, proxies, client }) => {
+  onScene({}, async ({ deployment, proxies, client }) => {
     const keys = names('k', 100);
     await write(client, keys);
-    await rig.direct('locator', 'CONFIG', 'SET', 'maxmemory-policy', 'volatile-lru', 'maxmemory', 1);
-    await until(async () => !(await rig.direct('locator', 'INFO', 'stats')).includes('evicted_keys:0'));
+    await deployment.direct('locator', 'CONFIG', 'SET', 'maxmemory-policy', 'volatile-lru', 'maxmemory', 1);
+    await until(
+      async () => !(await deployment.direct('locator', 'INFO', 'stats')).includes('evicted_keys:0'),
+    );
     const other = await proxies[1].connect();
     expect(await read(other, keys)).toEqual(keys);
     expect(await write(other, ['new'])).toEqual([failure(/OOM/)]);
-    expect(await stateOf(rig)).toMatchObject({ phase: 'serving', doubts: [] });
+    expect(await stateOf(deployment)).toMatchObject({ phase: 'serving', doubts: [] });
   }),
 );
 
 test(
   'after a loss, adopt chooses no copy of a forked key until it is told which',
-  onScene({}, async ({ rig, client }) => {
-    await rig.direct('bucket-1', 'SET', 'twice', 'old');
-    await rig.direct('bucket-2', 'SET', 'twice', 'new');
-    await rig.direct('locator', 'FLUSHALL');
+  onScene({}, async ({ deployment, client }) => {
+    await deployment.direct('bucket-1', 'SET', 'twice', 'old');
+    await deployment.direct('bucket-2', 'SET', 'twice', 'new');
+    await deployment.direct('locator', 'FLUSHALL');
     const refusal = failure(/'twice' is in both/);
     expect(await read(client, ['twice'])).toEqual([refusal]);
     for (const flags of [['--dry-run'], []]) {
-      expect(await keyferry(rig, 'adopt', ...flags)).toMatchObject({
+      expect(await keyferry(deployment, 'adopt', ...flags)).toMatchObject({
         code: 1,
         stdout: expect.stringContaining('Clients get an error for it'),
       });
     }
     expect(await read(client, ['twice'])).toEqual([refusal]);
-    expect((await keyferry(rig, 'adopt', '--prefer', 'bucket-2')).code).toBe(0);
+    expect((await keyferry(deployment, 'adopt', '--prefer', 'bucket-2')).code).toBe(0);
     expect(await client.call('GET', 'twice')).toBe('new');
   }),
 );
 
 test(
   'a bucket that is restored from a dump serves the keys whose locations have been removed since',
-  onScene({}, async ({ rig, client }) => {
+  onScene({}, async ({ deployment, client }) => {
     const keys = names('k', 40);
-    await fill(rig, 'bucket-2', keys, 'v');
-    const restore = await takeDump(rig, 'bucket-2');
+    await fill(deployment, 'bucket-2', keys, 'v');
+    const restore = await takeDump(deployment, 'bucket-2');
     await client.call('DEL', ...keys);
-    expect((await keyferry(rig, 'gc', '--json')).json.removed).toBe(keys.length);
+    expect((await keyferry(deployment, 'gc', '--json')).json.removed).toBe(keys.length);
     await restore();
     expect(await read(client, keys)).toEqual(keys.map(() => 'v'));
   }),
@@ -364,11 +377,11 @@ test(
   'a planned failover of the locator or of a bucket puts nothing in doubt',
   onScene(
     { topology: { replicas: 1, sentinels: 1, downAfterMs: 30_000 } },
-    async ({ rig, proxies, client }) => {
+    async ({ deployment, proxies, client }) => {
       await write(client, names('k', 30));
-      for (const name of ['locator', 'bucket-1']) await rig.topology.failover(name);
-      const runId = (await (await rig.topology.master('bucket-1')).info('server')).run_id;
-      await until(async () => (await stateOf(rig)).buckets['bucket-1'].runId === runId);
+      for (const name of ['locator', 'bucket-1']) await deployment.topology.failover(name);
+      const runId = (await (await deployment.topology.master('bucket-1')).info('server')).run_id;
+      await until(async () => (await stateOf(deployment)).buckets['bucket-1'].runId === runId);
       expect(proxies.flatMap(({ logs }) => logs.filter(({ cause }) => cause !== undefined))).toEqual([]);
     },
   ),
@@ -376,15 +389,25 @@ test(
 
 test(
   'no script on the locator gets all the keys of a very large command',
-  onScene({}, async ({ rig, client }) => {
-    await rig.direct('locator', 'CONFIG', 'SET', 'slowlog-log-slower-than', 0, 'slowlog-max-len', 10_000);
+  onScene({}, async ({ deployment, client }) => {
+    await deployment.direct(
+      'locator',
+      'CONFIG',
+      'SET',
+      'slowlog-log-slower-than',
+      0,
+      'slowlog-max-len',
+      10_000,
+    );
     const [spread, together] = [names('spread', 20_000), names('together', 20_000)];
     await client.call('SET', together[15_000], 1);
     await client.call('DEL', together[15_000]);
     expect(await client.call('MSET', ...spread.flatMap((key) => [key, 1]))).toBe('OK');
     expect(await client.call('MSETNX', ...together.flatMap((key) => [key, 1]))).toBe(1);
-    expect(await (await (await rig.proxy()).connect()).call('EXISTS', ...spread, ...together)).toBe(40_000);
-    const log = await rig.direct('locator', 'SLOWLOG', 'GET', -1);
+    expect(await (await (await deployment.proxy()).connect()).call('EXISTS', ...spread, ...together)).toBe(
+      40_000,
+    );
+    const log = await deployment.direct('locator', 'SLOWLOG', 'GET', -1);
     const counts = log.map(([, , , args]) => Number(/\((\d+) more arguments/.exec(args.at(-1))?.[1] ?? 0));
     expect(Math.max(...counts)).toBeGreaterThan(1000);
     expect(Math.max(...counts)).toBeLessThanOrEqual(4000);
@@ -393,12 +416,12 @@ test(
 
 test(
   'a state of a later format is refused, and left as it is',
-  onScene({}, async ({ rig }) => {
-    await rig.clear();
-    const later = JSON.stringify({ ...(await stateOf(rig)), format: 2 });
-    await rig.direct('locator', 'SET', `${OWN}state`, later);
-    await plant(rig, 'bucket-1', ['k']);
-    await expect(rig.proxy()).rejects.toThrow(/has format 2.*Upgrade keyferry/);
-    expect(await rig.direct('locator', 'GET', `${OWN}state`)).toBe(later);
+  onScene({}, async ({ deployment }) => {
+    await deployment.clear();
+    const later = JSON.stringify({ ...(await stateOf(deployment)), format: 2 });
+    await deployment.direct('locator', 'SET', `${OWN}state`, later);
+    await writeUnlocated(deployment, 'bucket-1', ['k']);
+    await expect(deployment.proxy()).rejects.toThrow(/has format 2.*Upgrade keyferry/);
+    expect(await deployment.direct('locator', 'GET', `${OWN}state`)).toBe(later);
   }),
 );

@@ -1,22 +1,22 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { adopt } from '../../src/moves/operations/adopt.js';
 import { failure } from '../support/commands.js';
-import { Rig } from '../support/deployment.js';
-import { forks, OWN, plant, read, repaired, SLOW_REPAIR, stateOf } from '../support/locator.js';
+import { Deployment } from '../support/deployment.js';
+import { forks, OWN, read, repaired, SLOW_REPAIR, stateOf, writeUnlocated } from '../support/locator.js';
 import { holders, keyferry, locationOf, names, onScene, operate } from '../support/moves.js';
 import { until } from '../support/poll.js';
 
 /** Servers that something else has sharded, and an empty locator. */
 async function shardedElsewhere(keys) {
-  const rig = await Rig.start('multi');
-  onTestFinished(() => rig.stop());
-  for (const [b, bucket] of rig.buckets.entries())
-    await plant(
-      rig,
+  const deployment = await Deployment.start('multi');
+  onTestFinished(() => deployment.stop());
+  for (const [b, bucket] of deployment.buckets.entries())
+    await writeUnlocated(
+      deployment,
       bucket,
       keys.filter((_, i) => i % 3 === b),
     );
-  return rig;
+  return deployment;
 }
 
 test('servers that were sharded elsewhere are served from the first command, whatever the command', async () => {
@@ -26,11 +26,11 @@ test('servers that were sharded elsewhere are served from the first command, wha
     ...names('{script}', 9),
     ...names('{sorted}w', 3),
   ];
-  const rig = await shardedElsewhere(keys);
-  await rig.direct('bucket-2', 'EVAL', "redis.call('SELECT', 4) redis.call('SET', 'deep', 'v')", 0);
-  await rig.direct('bucket-3', 'RPUSH', 'queue', 'job');
-  await rig.direct('bucket-1', 'RPUSH', 'sorted', 0, 1, 2);
-  const client = await (await rig.proxy(SLOW_REPAIR)).connect();
+  const deployment = await shardedElsewhere(keys);
+  await deployment.direct('bucket-2', 'EVAL', "redis.call('SELECT', 4) redis.call('SET', 'deep', 'v')", 0);
+  await deployment.direct('bucket-3', 'RPUSH', 'queue', 'job');
+  await deployment.direct('bucket-1', 'RPUSH', 'sorted', 0, 1, 2);
+  const client = await (await deployment.proxy(SLOW_REPAIR)).connect();
 
   const all =
     "local r = {} for i = 0, tonumber(ARGV[1]) do r[i + 1] = redis.call('GET', '{script}' .. i) end return r";
@@ -52,39 +52,39 @@ test('servers that were sharded elsewhere are served from the first command, wha
       ['GET', 'deep'],
     ]),
   ).toEqual(['OK', 'v']);
-  expect(await forks(rig)).toEqual([]);
-  expect((await stateOf(rig)).prefixes).toEqual([]);
+  expect(await forks(deployment)).toEqual([]);
+  expect((await stateOf(deployment)).prefixes).toEqual([]);
 });
 
 test('a repair runs on one proxy at its rate, and another goes on with it when that proxy dies', async () => {
   const keys = names('k', 6000);
-  const rig = await shardedElsewhere(keys);
+  const deployment = await shardedElsewhere(keys);
   const flags = ['--maintenance-rate', '1000'];
-  const first = await rig.proxyProcess(flags);
-  const progress = async () => JSON.parse(await rig.direct('locator', 'GET', `${OWN}repair`));
+  const first = await deployment.proxyProcess(flags);
+  const progress = async () => JSON.parse(await deployment.direct('locator', 'GET', `${OWN}repair`));
   await until(progress);
-  const second = await rig.proxy();
+  const second = await deployment.proxy();
   await until(async () => (await progress()).scanned > 1000);
   const isRepair = ({ msg }) => msg === 'repairing the locator';
   expect(second.logs.filter(isRepair)).toEqual([]);
   first.child.kill('SIGKILL');
-  expect(await rig.direct('locator', 'DBSIZE')).toBeLessThan(keys.length);
+  expect(await deployment.direct('locator', 'DBSIZE')).toBeLessThan(keys.length);
 
-  await repaired(rig);
+  await repaired(deployment);
   expect(second.logs.find(isRepair)).toMatchObject({
     reasons: ['the locator is empty and the buckets are not'],
   });
   expect(second.logs.find(isRepair).scanned).toBeGreaterThan(1000);
-  expect(await rig.direct('locator', 'MGET', ...keys.map((key) => `loc:${key}`))).toEqual(
-    keys.map((_, i) => rig.buckets[i % 3]),
+  expect(await deployment.direct('locator', 'MGET', ...keys.map((key) => `loc:${key}`))).toEqual(
+    keys.map((_, i) => deployment.buckets[i % 3]),
   );
 });
 
 test('a key in two buckets keeps both copies, and is an error until an operator chooses', async () => {
-  const rig = await shardedElsewhere(names('k', 30));
-  await rig.direct('bucket-1', 'SET', 'twice', 'one');
-  await rig.direct('bucket-3', 'SET', 'twice', 'three');
-  const proxy = await rig.proxy();
+  const deployment = await shardedElsewhere(names('k', 30));
+  await deployment.direct('bucket-1', 'SET', 'twice', 'one');
+  await deployment.direct('bucket-3', 'SET', 'twice', 'three');
+  const proxy = await deployment.proxy();
   const client = await proxy.connect();
   const problem = failure(/'twice' is in both 'bucket-1' and 'bucket-3'.*adopt --prefer/);
   expect(
@@ -93,52 +93,50 @@ test('a key in two buckets keeps both copies, and is an error until an operator 
       ['GET', 'k1'],
     ]),
   ).toEqual([problem, 'k1']);
-  await until(async () => (await stateOf(rig)).doubts.every(({ cause }) => cause === 'fork'));
+  await until(async () => (await stateOf(deployment)).doubts.every(({ cause }) => cause === 'fork'));
   expect(
     await client.pipeline([
       ['SET', 'twice', 'x'],
       ['GET', 'none'],
     ]),
   ).toEqual([problem, null]);
-  expect(await holders(rig, 'twice')).toEqual(['bucket-1', 'bucket-3']);
+  expect(await holders(deployment, 'twice')).toEqual(['bucket-1', 'bucket-3']);
   expect(proxy.logs).toContainEqual(
     expect.objectContaining({ key: "'twice'", buckets: ['bucket-1', 'bucket-3'] }),
   );
 
-  expect((await keyferry(rig, 'adopt', '--prefer', 'bucket-3')).code).toBe(0);
+  expect((await keyferry(deployment, 'adopt', '--prefer', 'bucket-3')).code).toBe(0);
   expect(await client.call('GET', 'twice')).toBe('three');
-  await repaired(rig);
-  expect(await rig.direct('locator', 'EXISTS', `${OWN}forks`)).toBe(0);
+  await repaired(deployment);
+  expect(await deployment.direct('locator', 'EXISTS', `${OWN}forks`)).toBe(0);
 });
 
 test(
   'adopt beside clients that count forks nothing',
-  onScene({}, async ({ rig, client }) => {
+  onScene({}, async ({ deployment, client }) => {
     const keys = names('n', 3000);
-    for (const [b, bucket] of rig.buckets.entries())
-      await rig.direct(bucket, 'MSET', ...keys.flatMap((key, i) => (i % 3 === b ? [key, 5] : [])));
+    for (const [b, bucket] of deployment.buckets.entries())
+      await deployment.direct(bucket, 'MSET', ...keys.flatMap((key, i) => (i % 3 === b ? [key, 5] : [])));
     let counted: Promise<unknown> | undefined;
     const onProgress = () => {
       counted ??= client.pipeline(keys.map((key) => ['INCR', key]));
     };
-    await operate(rig, (deployment) =>
-      adopt(deployment, { buckets: [], prefer: [], rate: 5000, onProgress }),
-    );
+    await operate(deployment, (site) => adopt(site, { buckets: [], prefer: [], rate: 5000, onProgress }));
     expect(await counted).toEqual(keys.map(() => 6));
-    expect(await forks(rig)).toEqual([]);
-    await repaired(rig);
+    expect(await forks(deployment)).toEqual([]);
+    await repaired(deployment);
   }),
 );
 
 test(
   'adopt --prefer refuses two names for one server, also as a dry run',
-  onScene({}, async ({ rig, client }) => {
-    await plant(rig, 'bucket-1', names('k', 20));
-    const { host, port } = rig.topology.nodes('bucket-1')[0].address;
-    await rig.topology.sentinels[0].call('SENTINEL', 'MONITOR', 'again', host, port, 1);
-    await rig.direct('locator', 'SADD', 'members', 'again');
+  onScene({}, async ({ deployment, client }) => {
+    await writeUnlocated(deployment, 'bucket-1', names('k', 20));
+    const { host, port } = deployment.topology.nodes('bucket-1')[0].address;
+    await deployment.topology.sentinels[0].call('SENTINEL', 'MONITOR', 'again', host, port, 1);
+    await deployment.direct('locator', 'SADD', 'members', 'again');
     for (const flags of [[], ['--dry-run']])
-      expect(await keyferry(rig, 'adopt', '--prefer', 'bucket-1', ...flags)).toMatchObject({
+      expect(await keyferry(deployment, 'adopt', '--prefer', 'bucket-1', ...flags)).toMatchObject({
         code: 1,
         stderr: expect.stringMatching(/'bucket-1' and 'again'/),
       });
@@ -147,9 +145,9 @@ test(
 );
 
 test("under breadis's rule a key is served where it lies, and nothing is moved unasked", async () => {
-  const rig = await shardedElsewhere(names('k', 9));
-  await rig.place('k0', 'bucket-2');
-  const client = await (await rig.proxy(['--shard-key-rule', 'suffix'])).connect();
+  const deployment = await shardedElsewhere(names('k', 9));
+  await deployment.place('k0', 'bucket-2');
+  const client = await (await deployment.proxy(['--shard-key-rule', 'suffix'])).connect();
   expect(await read(client, names('k', 9))).toEqual(names('k', 9));
   expect(
     await client.pipeline([
@@ -157,5 +155,8 @@ test("under breadis's rule a key is served where it lies, and nothing is moved u
       ['RENAME', 'k1', 'k2'],
     ]),
   ).toEqual([3, failure(/^CROSSSLOT/)]);
-  expect([await holders(rig, 'k0'), await locationOf(rig, 'k0')]).toEqual([['bucket-1'], 'bucket-2']);
+  expect([await holders(deployment, 'k0'), await locationOf(deployment, 'k0')]).toEqual([
+    ['bucket-1'],
+    'bucket-2',
+  ]);
 });

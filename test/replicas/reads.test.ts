@@ -2,9 +2,9 @@ import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, onTestFin
 import { nodeId } from '../../src/dev/cluster.js';
 import { slotOf } from '../support/cluster.js';
 import { ALL_MODES, commands, range } from '../support/commands.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { run } from '../support/settings.js';
+import { runCli } from '../support/settings.js';
 
 /** No replica lags this much, however busy the machine is. */
 const ANY_LAG = '--replica-max-lag=20s';
@@ -12,26 +12,29 @@ const ANY_LAG = '--replica-max-lag=20s';
 describe.each(ALL_MODES)('in %s mode', (mode) => {
   // The key b, and every key with that shard key, is in this bucket.
   const BUCKET = 'bucket-1';
-  let [rig, master, replica, proxy, client] = [];
+  let [deployment, master, replica, proxy, client] = [];
 
   beforeAll(async () => {
     const buckets = { single: [BUCKET], multi: [BUCKET, 'bucket-2'] }[mode];
-    rig = await Rig.start(mode, { buckets, replicas: 1, sentinels: 1, downAfterMs: 30_000 });
-    if (mode === 'multi') await rig.place('b', BUCKET);
+    deployment = await Deployment.start(mode, { buckets, replicas: 1, sentinels: 1, downAfterMs: 30_000 });
+    if (mode === 'multi') await deployment.place('b', BUCKET);
   });
   beforeEach(async () => {
-    await rig.topology.settled(BUCKET);
-    [master, [replica]] = [await rig.topology.master(BUCKET), await rig.topology.replicas(BUCKET)];
-    proxy = await rig.proxy([ANY_LAG]);
+    await deployment.topology.settled(BUCKET);
+    [master, [replica]] = [
+      await deployment.topology.master(BUCKET),
+      await deployment.topology.replicas(BUCKET),
+    ];
+    proxy = await deployment.proxy([ANY_LAG]);
     client = await proxy.connect();
     expect(await client.pipeline(commands('SET b 0; READONLY'))).toEqual(['OK', 'OK']);
     await untilServedBy(replica);
   });
   afterEach(async () => {
-    await rig.clear();
+    await deployment.clear();
     expect(proxy.logs.filter(({ stack }) => stack !== undefined)).toEqual([]);
   });
-  afterAll(() => rig.stop());
+  afterAll(() => deployment.stop());
 
   const hitsAt = async (node) => Number((await node.info('stats')).keyspace_hits);
   async function isServedBy(node, reader = client) {
@@ -52,7 +55,7 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
   });
 
   test('--read-from replica is where connections start, and where RESET returns them', async () => {
-    const reader = await (await rig.proxy(['--read-from=replica', ANY_LAG])).connect();
+    const reader = await (await deployment.proxy(['--read-from=replica', ANY_LAG])).connect();
     await untilServedBy(replica, reader);
     await reader.call('READWRITE');
     expect(await isServedBy(master, reader)).toBe(true);
@@ -89,7 +92,7 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
   });
 
   test('a replica that lags is left out until it has caught up', async () => {
-    client = await (await rig.proxy(['--replica-max-lag=300ms', '--read-from=replica'])).connect();
+    client = await (await deployment.proxy(['--replica-max-lag=300ms', '--read-from=replica'])).connect();
     await untilServedBy(replica);
     // A paused replica goes on answering reads, but applies nothing.
     await replica.call('CLIENT', 'PAUSE', 30_000, 'WRITE');
@@ -120,9 +123,9 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
   test('reads go on through a failover, and then come from the former master', async () => {
     await client.call('WAIT', 1, 20_000);
     let done = false;
-    const failover = rig.topology
+    const failover = deployment.topology
       .failover(BUCKET)
-      .then(() => rig.topology.settled(BUCKET))
+      .then(() => deployment.topology.settled(BUCKET))
       .finally(() => {
         done = true;
       });
@@ -141,7 +144,7 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
       const values = new Set();
       for (const bucket of ['bucket-1', 'bucket-2', 'bucket-1']) {
         let result: unknown;
-        void run(['move', 'moving', bucket, ...rig.sentinelFlags]).then((outcome) => {
+        void runCli(['move', 'moving', bucket, ...deployment.sentinelFlags]).then((outcome) => {
           result = outcome;
         });
         while (result === undefined) values.add(await client.call('GET', 'moving'));
@@ -153,7 +156,7 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
 
   if (mode === 'cluster') {
     test('masters serve while a slot is half moved, as a replica would find its keys missing', async () => {
-      const [slot, target] = [slotOf('f'), await rig.topology.master('bucket-2')];
+      const [slot, target] = [slotOf('f'), await deployment.topology.master('bucket-2')];
       await client.call('SET', 'f', 'here');
       await target.call('CLUSTER', 'SETSLOT', slot, 'IMPORTING', nodeId(master));
       await master.call('CLUSTER', 'SETSLOT', slot, 'MIGRATING', nodeId(target));

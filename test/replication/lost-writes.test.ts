@@ -3,29 +3,30 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { test } from 'vitest';
 import { commands } from '../support/commands.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
+import { MANUAL_FAILOVER } from '../support/failover.js';
 import { until } from '../support/poll.js';
-import { catchUp, lag, STEADY } from '../support/replication.js';
+import { catchUp, lag } from '../support/replication.js';
 
 // In each test the replicas that WAIT can reach are in step, and lack the client's write.
 
 async function start({ onTestFinished }, mode, options = {}) {
-  const rig = await Rig.start(mode, { ...STEADY, replicas: 1, ...options });
-  onTestFinished(() => rig.stop());
-  return rig;
+  const deployment = await Deployment.start(mode, { ...MANUAL_FAILOVER, replicas: 1, ...options });
+  onTestFinished(() => deployment.stop());
+  return deployment;
 }
 
 test('WAIT gives 0 for a write that the fallback acknowledged', async (t) => {
-  const rig = await start(t, 'single');
+  const deployment = await start(t, 'single');
   const folder = mkdtempSync(join(tmpdir(), 'keyferry-'));
   t.onTestFinished(async () => {
-    await rig.clear();
+    await deployment.clear();
     rmSync(folder, { recursive: true });
   });
-  const proxy = await rig.proxy(['--fallback-dir', folder, '--failover-wait', '1s']);
+  const proxy = await deployment.proxy(['--fallback-dir', folder, '--failover-wait', '1s']);
   const [client, other] = [await proxy.connect(), await proxy.connect()];
   const fallback = () => other.call('INFO', 'fallback');
-  const [master] = rig.topology.nodes('bucket-1');
+  const [master] = deployment.topology.nodes('bucket-1');
   await client.call('SET', 'warm', 1);
   await master.kill();
   await until(async () => /fallback_buckets:1/.test(await fallback()));
@@ -43,23 +44,23 @@ test('WAIT gives 0 for a write that the fallback acknowledged', async (t) => {
 });
 
 test('WAIT gives 0 for a write to a bucket that has left the deployment', async (t) => {
-  const rig = await start(t, 'multi', { buckets: ['bucket-1', 'bucket-2'] });
-  const proxy = await rig.proxy();
+  const deployment = await start(t, 'multi', { buckets: ['bucket-1', 'bucket-2'] });
+  const proxy = await deployment.proxy();
   const [client, other] = [await proxy.connect(), await proxy.connect()];
-  await rig.place('k', 'bucket-2');
-  await lag(rig.topology.nodes('bucket-2')[1]);
+  await deployment.place('k', 'bucket-2');
+  await lag(deployment.topology.nodes('bucket-2')[1]);
   await client.call('SET', 'k', 'v');
-  await rig.direct('locator', 'SREM', 'members', 'bucket-2');
-  await rig.topology.sentinels[0].call('SENTINEL', 'REMOVE', 'bucket-2');
+  await deployment.direct('locator', 'SREM', 'members', 'bucket-2');
+  await deployment.topology.sentinels[0].call('SENTINEL', 'REMOVE', 'bucket-2');
   await until(() => proxy.logs.some(({ msg }) => msg === 'the bucket is gone'));
   await until(async () => /does not know 'bucket-2'/.test((await other.pipeline([['DBSIZE']]))[0].message));
   t.expect(await client.call('WAIT', 1, 3000)).toBe(0);
 });
 
 test('WAIT gives 0 for a write that a failover in a cluster has lost', async (t) => {
-  const rig = await start(t, 'cluster');
-  const client = await (await rig.proxy()).connect();
-  const [master, replica] = rig.topology.nodes('bucket-1');
+  const deployment = await start(t, 'cluster');
+  const client = await (await deployment.proxy()).connect();
+  const [master, replica] = deployment.topology.nodes('bucket-1');
   await lag(replica);
   // A paused replica holds on to the first command that it cannot run.
   await master.call('SET', '{b}first', 1);

@@ -4,27 +4,28 @@ import { formatAddress } from '../../src/common/address.js';
 import { plannedFailover } from '../../src/failover/planned.js';
 import { moveKey } from '../../src/moves/operations/keys.js';
 import type { TestClient } from '../support/client.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
+import { MANUAL_FAILOVER } from '../support/failover.js';
 import { fill, holders, names, operate } from '../support/moves.js';
 import { until } from '../support/poll.js';
-import { catchUp, configure, cutOff, lag, lagging, reconnect, STEADY } from '../support/replication.js';
+import { catchUp, configure, cutOff, lag, lagging, reconnect } from '../support/replication.js';
 
-const IMPATIENT = ['--failover-wait', '500ms'];
+const SHORT_FAILOVER_WAIT = ['--failover-wait', '500ms'];
 const NOREPLICAS = "NOREPLICAS a replica of 'locator' is up but does not keep up";
 
 /** What must hold on every version of the server when only some replicas can become master. */
 export function describePromotable() {
   describe('replicas that Sentinel could promote', () => {
-    let rig: Rig;
+    let deployment: Deployment;
     let client: TestClient;
     let keys = 0;
-    const replicasOf = (name) => rig.topology.nodes(name).slice(1);
+    const replicasOf = (name) => deployment.topology.nodes(name).slice(1);
     const setNewKey = (by = client) => by.call('SET', `new${keys++}`, 1);
     const eventually = () => until(() => setNewKey().catch(() => false), { what: 'a new key to be placed' });
     const failOver = (timeoutMs) =>
       plannedFailover({
         bucket: 'bucket-2',
-        sentinels: rig.topology.sentinels.map(({ address }) => address),
+        sentinels: deployment.topology.sentinels.map(({ address }) => address),
         sentinelAccess: {},
         redisAccess: {},
         timeoutMs,
@@ -33,7 +34,7 @@ export function describePromotable() {
 
     /** Resolves once a master has been sent several more WAITs, or `work` has ended without them. */
     async function whenHeldUp(name, work) {
-      const [master] = rig.topology.nodes(name);
+      const [master] = deployment.topology.nodes(name);
       const waits = async () =>
         Number(/\d+/.exec((await master.info('commandstats')).cmdstat_wait)?.[0] ?? 0);
       const before = await waits();
@@ -43,33 +44,37 @@ export function describePromotable() {
     }
 
     beforeAll(async () => {
-      rig = await Rig.start('multi', { ...STEADY, replicas: 2, buckets: ['bucket-1', 'bucket-2'] });
+      deployment = await Deployment.start('multi', {
+        ...MANUAL_FAILOVER,
+        replicas: 2,
+        buckets: ['bucket-1', 'bucket-2'],
+      });
       // The proxies are ready before the replicas misbehave.
-      await (await (await rig.proxy()).connect()).call('SET', 'first', 1);
-      client = await (await rig.proxy(IMPATIENT)).connect();
+      await (await (await deployment.proxy()).connect()).call('SET', 'first', 1);
+      client = await (await deployment.proxy(SHORT_FAILOVER_WAIT)).connect();
     });
     afterEach(async () => {
       for (const replica of ['locator', 'bucket-2'].flatMap(replicasOf))
         if (replica.live) await catchUp(replica);
     });
-    afterAll(() => rig?.stop());
+    afterAll(() => deployment?.stop());
 
     test.each([
       ['of priority 0', { priority: 0 }],
       ['of priority 0 that is unannounced', { priority: 0, announced: false }],
     ])('a location neither relies on a replica %s nor waits for it', async (_, settings) => {
-      const [heir, backup] = replicasOf('locator');
-      await configure(rig, 'locator', backup, settings);
-      await lagging([heir], () => expect(setNewKey()).rejects.toThrow(NOREPLICAS));
+      const [promotable, backup] = replicasOf('locator');
+      await configure(deployment, 'locator', backup, settings);
+      await lagging([promotable], () => expect(setNewKey()).rejects.toThrow(NOREPLICAS));
       await lagging([backup], async () => {
         await eventually();
-        expect(await heir.call('EXISTS', `loc:new${keys - 1}`)).toBe(1);
+        expect(await promotable.call('EXISTS', `loc:new${keys - 1}`)).toBe(1);
       });
     });
 
     test('a location waits for an unannounced replica, also once its link has broken', async () => {
       const [, hidden] = replicasOf('locator');
-      await configure(rig, 'locator', hidden, { announced: false });
+      await configure(deployment, 'locator', hidden, { announced: false });
       await lagging([hidden], () =>
         until(() =>
           setNewKey().then(
@@ -86,7 +91,7 @@ export function describePromotable() {
     });
 
     test('a former unannounced replica that serves another master holds up no location', async () => {
-      const [master, , hidden] = rig.topology.nodes('locator');
+      const [master, , hidden] = deployment.topology.nodes('locator');
       const [other] = replicasOf('bucket-1');
       await hidden.call('REPLICAOF', other.address.host, other.address.port);
       await eventually();
@@ -95,23 +100,23 @@ export function describePromotable() {
     });
 
     test('a move keeps the source until the replica that can take over has the copy', async () => {
-      const [heir, backup] = replicasOf('bucket-2');
-      await configure(rig, 'bucket-2', backup, { priority: 0 });
-      await fill(rig, 'bucket-1', ['moved']);
-      await lag(heir);
-      const moving = operate(rig, (deployment) => moveKey(deployment, Buffer.from('moved'), 'bucket-2', {}));
+      const [promotable, backup] = replicasOf('bucket-2');
+      await configure(deployment, 'bucket-2', backup, { priority: 0 });
+      await fill(deployment, 'bucket-1', ['moved']);
+      await lag(promotable);
+      const moving = operate(deployment, (site) => moveKey(site, Buffer.from('moved'), 'bucket-2', {}));
       await whenHeldUp('bucket-2', moving);
-      expect(await holders(rig, 'moved')).toContain('bucket-1');
-      await catchUp(heir);
+      expect(await holders(deployment, 'moved')).toContain('bucket-1');
+      await catchUp(promotable);
       await moving;
-      expect(await holders(rig, 'moved')).toEqual(['bucket-2']);
-      expect(await heir.call('EXISTS', 'moved')).toBe(1);
+      expect(await holders(deployment, 'moved')).toEqual(['bucket-2']);
+      expect(await promotable.call('EXISTS', 'moved')).toBe(1);
     });
 
     test('keyferry failover changes nothing while an unannounced replica lags or is cut off', async () => {
-      const [master, other, hidden] = rig.topology.nodes('bucket-2');
-      await configure(rig, 'bucket-2', other, {});
-      await configure(rig, 'bucket-2', hidden, { priority: 1, announced: false });
+      const [master, other, hidden] = deployment.topology.nodes('bucket-2');
+      await configure(deployment, 'bucket-2', other, {});
+      await configure(deployment, 'bucket-2', hidden, { priority: 1, announced: false });
       await lag(hidden);
       await master.call('MSET', 'first', 1);
       await master.call('MSET', ...names('written', 100).flatMap((key) => [key, 1]));
@@ -119,10 +124,10 @@ export function describePromotable() {
       await catchUp(hidden);
       await cutOff(hidden);
       await expect(failOver(700)).rejects.toThrow(/an unannounced replica .* nothing was changed/);
-      expect(rig.topology.sentinels[0].log()).not.toContain('+try-failover');
+      expect(deployment.topology.sentinels[0].log()).not.toContain('+try-failover');
 
       await reconnect(hidden);
-      expect(formatAddress((await failOver(20_000)).to), rig.topology.sentinels[0].log()).toBe(
+      expect(formatAddress((await failOver(20_000)).to), deployment.topology.sentinels[0].log()).toBe(
         formatAddress(hidden.address),
       );
       expect(await hidden.call('EXISTS', ...names('written', 100))).toBe(100);
@@ -134,27 +139,28 @@ export function describePromotable() {
     });
 
     test('each acknowledged key is found after the master of the locator dies beside a backup replica', async () => {
-      const [master, heir, backup] = rig.topology.nodes('locator');
+      const [master, promotable, backup] = deployment.topology.nodes('locator');
       await backup.restart();
       await until(async () => (await backup.info('replication')).master_link_status === 'up');
-      await configure(rig, 'locator', backup, { priority: 0 });
-      const writer = await (await rig.proxy(['--failover-wait', '40s'])).connect();
+      await configure(deployment, 'locator', backup, { priority: 0 });
+      const writer = await (await deployment.proxy(['--failover-wait', '40s'])).connect();
       const written = names('acknowledged', 40);
 
-      await lag(heir);
+      await lag(promotable);
       await master.call('SET', 'first', 1);
       const replies = writer.pipeline(written.map((key) => ['SET', key, 1]));
       await until(() => backup.call('EXISTS', `loc:${written[0]}`));
       await whenHeldUp('locator', replies);
-      for (const name of rig.buckets) expect(await rig.direct(name, 'EXISTS', ...written)).toBe(0);
+      for (const name of deployment.buckets)
+        expect(await deployment.direct(name, 'EXISTS', ...written)).toBe(0);
       await master.kill();
-      await heir.call('CLIENT', 'KILL', 'TYPE', 'master');
-      await catchUp(heir);
-      await rig.topology.failover('locator');
+      await promotable.call('CLIENT', 'KILL', 'TYPE', 'master');
+      await catchUp(promotable);
+      await deployment.topology.failover('locator');
 
       expect(await replies).toEqual(written.map(() => 'OK'));
-      expect(await heir.call('EXISTS', ...written.map((key) => `loc:${key}`))).toBe(40);
-      expect(await (await (await rig.proxy()).connect()).call('EXISTS', ...written)).toBe(40);
+      expect(await promotable.call('EXISTS', ...written.map((key) => `loc:${key}`))).toBe(40);
+      expect(await (await (await deployment.proxy()).connect()).call('EXISTS', ...written)).toBe(40);
     });
   });
 }

@@ -1,8 +1,9 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { commands } from '../support/commands.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
+import { MANUAL_FAILOVER } from '../support/failover.js';
 import { until } from '../support/poll.js';
-import { catchUp, clientAs, lag, lagging, STEADY } from '../support/replication.js';
+import { catchUp, clientAs, lag, lagging } from '../support/replication.js';
 
 /** The ways in which a write reaches Redis. Each uses another backend connection. */
 const WRITES = {
@@ -15,22 +16,22 @@ const WRITES = {
 /** What must hold of WAIT on every version of the server. */
 export function describeWait(mode) {
   describe(`WAIT in ${mode} mode`, () => {
-    let rig: Rig;
-    let proxy: Awaited<ReturnType<Rig['proxy']>>;
+    let deployment: Deployment;
+    let proxy: Awaited<ReturnType<Deployment['proxy']>>;
     let replicas = [];
     beforeAll(async () => {
-      rig = await Rig.start(mode, { ...STEADY, replicas: 1 });
-      proxy = await rig.proxy();
-      replicas = rig.buckets.map((name) => rig.topology.nodes(name)[1]);
+      deployment = await Deployment.start(mode, { ...MANUAL_FAILOVER, replicas: 1 });
+      proxy = await deployment.proxy();
+      replicas = deployment.buckets.map((name) => deployment.topology.nodes(name)[1]);
     });
-    afterAll(() => rig?.stop());
+    afterAll(() => deployment?.stop());
 
     test.each([
       ['may not PING', '~* +@read +@write +wait'],
       ['has no channels', '~* +@all'],
       ['may wait for one replica only', '~* +set +wait|1'],
     ])('it counts for a user who %s', async (name, rules) => {
-      const client = await clientAs(rig, proxy, name.replaceAll(' ', '-'), rules);
+      const client = await clientAs(deployment, proxy, name.replaceAll(' ', '-'), rules);
       expect(await client.pipeline(commands('SET k 1; WAIT 1 20000'))).toEqual(['OK', 1]);
       const late = await lagging(replicas, () => client.pipeline(commands('SET k 2; WAIT 1 100')));
       expect(late).toEqual(['OK', 0]);
@@ -38,7 +39,7 @@ export function describeWait(mode) {
     });
 
     test("a user who may not WAIT gets Redis's refusal", async () => {
-      const client = await clientAs(rig, proxy, 'impatient', '~* +set');
+      const client = await clientAs(deployment, proxy, 'impatient', '~* +set');
       await expect(client.call('WAIT', 0, 0)).rejects.toThrow(/^NOPERM .*'wait'/);
     });
 
@@ -62,7 +63,7 @@ export function describeWait(mode) {
       const bad = commands(
         'WAIT x 0; WAIT 1 x; WAIT 1 -1; WAIT 1 1.5; WAIT 01 0; WAIT 0 9223372036854775808',
       );
-      const direct = await rig.connect(rig.topology.nodes(rig.buckets[0])[0].address);
+      const direct = await deployment.connect(deployment.topology.nodes(deployment.buckets[0])[0].address);
       expect(await (await proxy.connect()).pipeline(bad)).toEqual(await direct.pipeline(bad));
     });
 
@@ -80,7 +81,9 @@ export function describeWait(mode) {
     test('it counts while Redis is full', async ({ onTestFinished }) => {
       const client = await proxy.connect();
       const limit = (bytes) =>
-        Promise.all(rig.buckets.map((name) => rig.direct(name, 'CONFIG', 'SET', 'maxmemory', bytes)));
+        Promise.all(
+          deployment.buckets.map((name) => deployment.direct(name, 'CONFIG', 'SET', 'maxmemory', bytes)),
+        );
       await client.call('SET', 'k', 'v');
       onTestFinished(() => limit(0));
       await limit(1);
@@ -95,13 +98,13 @@ export function describeWait(mode) {
       expect(await kept.pipeline(commands('SET kept 1; WAIT 1 0'))).toEqual(['OK', 1]);
       await lag(replica);
       // A paused replica holds on to the first command that it cannot run.
-      await rig.direct(rig.buckets[0], 'SET', 'first', 1);
+      await deployment.direct(deployment.buckets[0], 'SET', 'first', 1);
       for (const client of [lost, unasked])
         expect(await client.pipeline(commands('SET lost 1; WAIT 1 50'))).toEqual(['OK', 0]);
       await replica.call('REPLICAOF', 'NO', 'ONE');
       await catchUp(replica);
-      await rig.topology.failover(rig.buckets[0]);
-      await rig.topology.settled(rig.buckets[0]);
+      await deployment.topology.failover(deployment.buckets[0]);
+      await deployment.topology.settled(deployment.buckets[0]);
       expect(await lost.call('GET', 'lost')).toBe(null);
 
       expect(await lost.pipeline(commands('WAIT 1 3000; WAIT 1 3000; SET new 1; WAIT 1 0'))).toEqual([

@@ -1,30 +1,30 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { clientWith, codes, fresh, logIn, OWN_USER, setUser } from '../support/users.js';
+import { clientWith, codes, logIn, OWN_USER, setUser, uniqueName } from '../support/users.js';
 
 const OWN = 'keyferry:v1:members:';
 const ALL_ON_MINE = ['+@all', '~mine:*'];
 
-let rig: Rig;
-let proxy: Awaited<ReturnType<Rig['proxy']>>;
-let admin: Awaited<ReturnType<Rig['connect']>>;
+let deployment: Deployment;
+let proxy: Awaited<ReturnType<Deployment['proxy']>>;
+let admin: Awaited<ReturnType<Deployment['connect']>>;
 
 beforeAll(async () => {
-  rig = await Rig.start('multi');
-  await setUser(rig, 'keyferry', '+@all', '~*', '&*');
-  proxy = await rig.proxy([...OWN_USER, '--http-addr', '127.0.0.1:0']);
-  admin = await logIn(rig, proxy.address, 'keyferry');
+  deployment = await Deployment.start('multi');
+  await setUser(deployment, 'keyferry', '+@all', '~*', '&*');
+  proxy = await deployment.proxy([...OWN_USER, '--http-addr', '127.0.0.1:0']);
+  admin = await logIn(deployment, proxy.address, 'keyferry');
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
-const locationsOf = (...keys) => rig.direct('locator', 'MGET', ...keys.map((key) => `loc:${key}`));
+const locationsOf = (...keys) => deployment.direct('locator', 'MGET', ...keys.map((key) => `loc:${key}`));
 
 /** Two keys with values, in the first two buckets. */
 async function apart(first = 'mine', second = 'theirs') {
-  const keys = [fresh(first), fresh(second)];
+  const keys = [uniqueName(first), uniqueName(second)];
   for (const [i, key] of keys.entries()) {
-    await rig.place(key, rig.buckets[i]);
+    await deployment.place(key, deployment.buckets[i]);
     await admin.call('SADD', key, 'v');
   }
   return keys;
@@ -60,13 +60,13 @@ describe.each([
 ])('for a user with %s', (_, rules) => {
   const lines = rules.includes('-multi') ? REFUSED.filter((line) => !line.startsWith('MULTI')) : REFUSED;
   test.each(lines)("%s gets Redis's own answer, and stores, moves and deletes nothing", async (line) => {
-    const client = await clientWith(rig, proxy, ...rules);
+    const client = await clientWith(deployment, proxy, ...rules);
     const [A, B] = await apart();
-    const N = fresh('new');
+    const N = uniqueName('new');
     const commands = line
       .split(', ')
       .map((text) => text.split(' ').map((word) => ({ A, B, N })[word] ?? word));
-    const direct = await logIn(rig, rig.topology.nodes('bucket-3')[0].address, client.user);
+    const direct = await logIn(deployment, deployment.topology.nodes('bucket-3')[0].address, client.user);
 
     const [got, wanted] = [await client.pipeline(commands), await direct.pipeline(commands)];
     if (rules[0] === '-@all' && commands.length > 1) expect(codes(got)).toEqual(codes(wanted));
@@ -82,8 +82,8 @@ describe.each([
 });
 
 test('a transaction moves and places nothing for a user without EXEC', async () => {
-  const client = await clientWith(rig, proxy, '+@all', '~*', '-exec');
-  const [[a, b], added] = [await apart(), fresh('new')];
+  const client = await clientWith(deployment, proxy, '+@all', '~*', '-exec');
+  const [[a, b], added] = [await apart(), uniqueName('new')];
   const commands = [['MULTI'], ['DEL', a], ['DEL', b], ['SET', added, 1], ['EXEC']];
   const wanted = ['OK', 'QUEUED', 'QUEUED', 'QUEUED', 'EXECABORT'];
   expect(codes(await client.pipeline(commands))).toEqual(wanted);
@@ -93,7 +93,7 @@ test('a transaction moves and places nothing for a user without EXEC', async () 
 });
 
 test('a split command is judged whole, where selectors would allow each part', async () => {
-  const client = await clientWith(rig, proxy, '(+@all ~mine:*)', '(+@all ~theirs:*)');
+  const client = await clientWith(deployment, proxy, '(+@all ~mine:*)', '(+@all ~theirs:*)');
   const keys = await apart();
   expect(
     codes(
@@ -107,8 +107,8 @@ test('a split command is judged whole, where selectors would allow each part', a
 });
 
 test('a very large split command with one forbidden key places and deletes nothing', async () => {
-  const client = await clientWith(rig, proxy, ...ALL_ON_MINE);
-  const keys = Array.from({ length: 12_000 }, () => fresh('mine'));
+  const client = await clientWith(deployment, proxy, ...ALL_ON_MINE);
+  const keys = Array.from({ length: 12_000 }, () => uniqueName('mine'));
   const [a, b] = await apart();
   const replies = await client.pipeline([
     ['MSET', ...keys.flatMap((key) => [key, 'v'.repeat(100)]), b, 'v'],
@@ -122,8 +122,12 @@ test('a very large split command with one forbidden key places and deletes nothi
 test.each([[[]], [['-multi']]])(
   'allowed commands between refused ones run once, in order (%j)',
   async (more) => {
-    const client = await clientWith(rig, proxy, ...ALL_ON_MINE, ...more);
-    const rounds = Array.from({ length: 100 }, () => [fresh('mine'), fresh('mine'), fresh('theirs')]);
+    const client = await clientWith(deployment, proxy, ...ALL_ON_MINE, ...more);
+    const rounds = Array.from({ length: 100 }, () => [
+      uniqueName('mine'),
+      uniqueName('mine'),
+      uniqueName('theirs'),
+    ]);
     const replies = await client.pipeline(
       rounds.flatMap(([a, b, other]) => [
         ['GET', a],
@@ -141,8 +145,8 @@ test.each([[[]], [['-multi']]])(
 );
 
 test('a large value is judged by its key', async () => {
-  const client = await clientWith(rig, proxy, ...ALL_ON_MINE);
-  const [mine, theirs, value] = [fresh('mine'), fresh('theirs'), 'v'.repeat(3e6)];
+  const client = await clientWith(deployment, proxy, ...ALL_ON_MINE);
+  const [mine, theirs, value] = [uniqueName('mine'), uniqueName('theirs'), 'v'.repeat(3e6)];
   expect(
     codes(
       await client.pipeline([
@@ -156,13 +160,15 @@ test('a large value is judged by its key', async () => {
 
 test('a client that has not logged in, where the default user has no rights, stores no location', async () => {
   const watchers = await Promise.all(
-    rig.buckets.map((name) => logIn(rig, rig.topology.nodes(name)[0].address, 'keyferry')),
+    deployment.buckets.map((name) =>
+      logIn(deployment, deployment.topology.nodes(name)[0].address, 'keyferry'),
+    ),
   );
   const setDefault = (rule) => Promise.all(watchers.map((it) => it.call('ACL', 'SETUSER', 'default', rule)));
   await setDefault('-@all');
   try {
     const guest = await proxy.connect();
-    const keys = Array.from({ length: 200 }, () => fresh('k'.repeat(2000)));
+    const keys = Array.from({ length: 200 }, () => uniqueName('k'.repeat(2000)));
     expect(new Set(codes(await guest.pipeline(keys.map((key) => ['SET', key, 'v']))))).toEqual(
       new Set(['NOPERM']),
     );
@@ -173,8 +179,8 @@ test('a client that has not logged in, where the default user has no rights, sto
 });
 
 test('a refused HTTP request stores no location', async () => {
-  const { user } = await clientWith(rig, proxy, ...ALL_ON_MINE);
-  const key = fresh('theirs');
+  const { user } = await clientWith(deployment, proxy, ...ALL_ON_MINE);
+  const key = uniqueName('theirs');
   const response = await fetch(`http://127.0.0.1:${proxy.httpAddress.port}/set`, {
     method: 'POST',
     headers: { 'content-type': 'application/json', authorization: `Basic ${btoa(`${user}:own`)}` },
@@ -185,21 +191,21 @@ test('a refused HTTP request stores no location', async () => {
 });
 
 test('a refused SCAN leaves no note in the locator', async () => {
-  const client = await clientWith(rig, proxy, '+@all', '-scan');
+  const client = await clientWith(deployment, proxy, '+@all', '-scan');
   const replies = await client.pipeline([['SCAN', 0], ['MULTI'], ['SCAN', 0], ['EXEC']]);
   expect(codes(replies)).toEqual(['NOPERM', 'OK', 'NOPERM', 'EXECABORT']);
-  expect(await rig.direct('locator', 'EXISTS', `${OWN}scanned`)).toBe(0);
+  expect(await deployment.direct('locator', 'EXISTS', `${OWN}scanned`)).toBe(0);
 });
 
 describe('scripts', () => {
   const recorded = () =>
     Promise.all([
-      rig.direct('locator', 'HLEN', `${OWN}scripts`),
-      rig.direct('locator', 'GET', `${OWN}state-id`),
+      deployment.direct('locator', 'HLEN', `${OWN}scripts`),
+      deployment.direct('locator', 'GET', `${OWN}state-id`),
     ]);
 
   test('a refused one is not recorded, and the same one is once it is allowed', async () => {
-    const client = await clientWith(rig, proxy, '+@all', '~*', '-eval');
+    const client = await clientWith(deployment, proxy, '+@all', '~*', '-eval');
     const [key] = await apart();
     const command = ['EVAL', "return redis.call('set', 'job:' .. redis.call('scard', KEYS[1]), 1)", 1, key];
     const before = await recorded();
@@ -216,9 +222,9 @@ describe('scripts', () => {
   });
 
   test('an undeclared key is placed and moved only for a user who may use it', async () => {
-    const client = await clientWith(rig, proxy, ...ALL_ON_MINE);
+    const client = await clientWith(deployment, proxy, ...ALL_ON_MINE);
     const script = "return redis.call('scard', ARGV[1])";
-    const [[a, b], added] = [await apart(), fresh('new')];
+    const [[a, b], added] = [await apart(), uniqueName('new')];
     for (const key of [b, added])
       await expect(client.call('EVAL', script, 1, a, key)).rejects.toThrow(/access/);
     expect(await locationsOf(a, b, added)).toEqual(['bucket-1', 'bucket-2', null]);
@@ -235,8 +241,8 @@ describe('a command that the proxy answers itself', () => {
     'SUBSCRIBE c',
     'CONFIG GET port',
   ])('%s aborts the transaction of a user who may not run it', async (line) => {
-    const client = await clientWith(rig, proxy, '+multi', '+exec', '+set', '~*');
-    const key = fresh('new');
+    const client = await clientWith(deployment, proxy, '+multi', '+exec', '+set', '~*');
+    const key = uniqueName('new');
     const commands = [['MULTI'], ['SET', key, 1], line.split(' '), ['EXEC']];
     const wanted = ['OK', 'QUEUED', 'NOPERM', 'EXECABORT'];
     expect(codes(await client.pipeline(commands))).toEqual(wanted);
@@ -252,8 +258,8 @@ describe('a command that the proxy answers itself', () => {
     'CLIENT CACHING YES',
     'READONLY',
   ])('%s is refused as by Redis', async (line) => {
-    const client = await clientWith(rig, proxy, '-@all', '+readwrite');
-    const direct = await logIn(rig, rig.topology.nodes('bucket-3')[0].address, client.user);
+    const client = await clientWith(deployment, proxy, '-@all', '+readwrite');
+    const direct = await logIn(deployment, deployment.topology.nodes('bucket-3')[0].address, client.user);
     expect(await client.pipeline([line.split(' ')])).toEqual(await direct.pipeline([line.split(' ')]));
   });
 });
@@ -268,33 +274,35 @@ describe("the proxy's own errors", () => {
     'WATCH L',
     'MULTI, SUNION A B, EXEC',
   ])('do not tell a user where keys are: %s', async (line) => {
-    const strict = await rig.proxy([...OWN_USER, '--cross-bucket', 'error']);
-    const [[A, B], L] = [await apart(), fresh('lost')];
-    await rig.place(L, 'no-such-bucket');
+    const strict = await deployment.proxy([...OWN_USER, '--cross-bucket', 'error']);
+    const [[A, B], L] = [await apart(), uniqueName('lost')];
+    await deployment.place(L, 'no-such-bucket');
     const commands = line
       .split(', ')
       .map((text) => text.split(' ').map((word) => ({ A, B, L })[word] ?? word));
     const told = async (client) => JSON.stringify(await client.pipeline(commands));
 
-    expect(await told(await logIn(rig, strict.address, 'keyferry'))).toContain('bucket');
-    expect(await told(await clientWith(rig, strict, ...ALL_ON_MINE))).toMatch(/^(?!.*bucket).*NOPERM/);
+    expect(await told(await logIn(deployment, strict.address, 'keyferry'))).toContain('bucket');
+    expect(await told(await clientWith(deployment, strict, ...ALL_ON_MINE))).toMatch(/^(?!.*bucket).*NOPERM/);
     await strict.close(0);
   });
 });
 
 describe('a stream of new keys', () => {
   const stream = (client, count, ...options) =>
-    client.pipeline(Array.from({ length: count }, () => ['SET', fresh('mine'), 'v', ...options]));
+    client.pipeline(Array.from({ length: count }, () => ['SET', uniqueName('mine'), 'v', ...options]));
 
   test('from a user with every right is not checked command by command', async () => {
-    const client = await clientWith(rig, proxy, '+@all', '~*');
+    const client = await clientWith(deployment, proxy, '+@all', '~*');
     const received = async () => {
-      const stats = await Promise.all(rig.buckets.map((bucket) => rig.direct(bucket, 'INFO', 'stats')));
+      const stats = await Promise.all(
+        deployment.buckets.map((bucket) => deployment.direct(bucket, 'INFO', 'stats')),
+      );
       return stats.reduce((sum, text) => sum + Number(/total_net_input_bytes:(\d+)/.exec(text)[1]), 0);
     };
     await stream(client, 500);
     const before = await received();
-    await client.pipeline(Array.from({ length: 4000 }, () => ['SET', fresh('mine'), 'v'.repeat(900)]));
+    await client.pipeline(Array.from({ length: 4000 }, () => ['SET', uniqueName('mine'), 'v'.repeat(900)]));
     expect((await received()) - before).toBeLessThan(4000 * 950 * 1.5);
   });
 
@@ -303,9 +311,9 @@ describe('a stream of new keys', () => {
     [['+@all', '~?*', '-set', '(+set ~[a-m0-9]*)'], []],
     [['+@all', '%W~*'], ['GET']],
   ])('earns a user with %j no right that it lacks', async (rules, options) => {
-    const client = await clientWith(rig, proxy, ...rules);
+    const client = await clientWith(deployment, proxy, ...rules);
     await stream(client, 300);
-    const key = fresh('theirs');
+    const key = uniqueName('theirs');
     await expect(client.call('SET', key, 'v', ...options)).rejects.toThrow(/^NOPERM/);
     expect(await locationsOf(key)).toEqual([null]);
   });
@@ -320,59 +328,59 @@ describe('a stream of new keys', () => {
   });
 
   test('ends with a change of rights through the proxy', async () => {
-    const client = await clientWith(rig, proxy, '+@all', '~*');
+    const client = await clientWith(deployment, proxy, '+@all', '~*');
     await stream(client, 300);
     await admin.call('ACL', 'SETUSER', client.user, 'resetkeys');
-    const key = fresh('new');
+    const key = uniqueName('new');
     await expect(client.call('SET', key, 'v')).rejects.toThrow(/^NOPERM/);
     expect(await locationsOf(key)).toEqual([null]);
   });
 
   test('ends with the first refusal after a change behind its back', async () => {
-    const client = await clientWith(rig, proxy, '+@all', '~*');
+    const client = await clientWith(deployment, proxy, '+@all', '~*');
     await stream(client, 300);
-    await setUser(rig, client.user, '+@all');
+    await setUser(deployment, client.user, '+@all');
     await stream(client, 1);
-    const key = fresh('new');
+    const key = uniqueName('new');
     await expect(client.call('SET', key, 'v')).rejects.toThrow(/^NOPERM/);
     expect(await locationsOf(key)).toEqual([null]);
   });
 
   test('goes on while the bucket that checks rights is paused', async () => {
-    const client = await clientWith(rig, proxy, ...ALL_ON_MINE);
-    const key = fresh('mine');
-    await rig.place(key, 'bucket-3');
-    const paused = rig.buckets.slice(0, 2);
-    for (const bucket of paused) await rig.direct(bucket, 'CLIENT', 'PAUSE', 60_000, 'WRITE');
+    const client = await clientWith(deployment, proxy, ...ALL_ON_MINE);
+    const key = uniqueName('mine');
+    await deployment.place(key, 'bucket-3');
+    const paused = deployment.buckets.slice(0, 2);
+    for (const bucket of paused) await deployment.direct(bucket, 'CLIENT', 'PAUSE', 60_000, 'WRITE');
     try {
       expect(await client.call('SET', key, 'v')).toBe('OK');
     } finally {
-      for (const bucket of paused) await rig.direct(bucket, 'CLIENT', 'UNPAUSE');
+      for (const bucket of paused) await deployment.direct(bucket, 'CLIENT', 'UNPAUSE');
     }
   });
 });
 
 test('a client whose password has changed is still served on the connections that it has', async () => {
-  const client = await clientWith(rig, proxy, '+@all', '~*');
+  const client = await clientWith(deployment, proxy, '+@all', '~*');
   await client.call('CONFIG', 'GET', 'port');
   await admin.call('ACL', 'SETUSER', client.user, 'resetpass', '>other');
-  expect(await client.call('SET', fresh('new'), 'v')).toBe('OK');
+  expect(await client.call('SET', uniqueName('new'), 'v')).toBe('OK');
 });
 
 test('a deleted user stores no location', async () => {
-  const client = await clientWith(rig, proxy, '+@all', '~*');
-  await client.call('SET', fresh('new'), 'v');
+  const client = await clientWith(deployment, proxy, '+@all', '~*');
+  await client.call('SET', uniqueName('new'), 'v');
   await admin.call('ACL', 'DELUSER', client.user);
-  const key = fresh('new');
+  const key = uniqueName('new');
   await expect(client.call('SET', key, 'v')).rejects.toThrow(/^WRONGPASS/);
   await client.closed;
   expect(await locationsOf(key)).toEqual([null]);
 });
 
 test("a user without MULTI is served, with a warning, when the proxy's user cannot subscribe", async () => {
-  await setUser(rig, 'lesser', '+@all', '~*', '&*', '-subscribe');
-  const lesser = await rig.proxy(['--redis-username', 'lesser', '--redis-password', 'own']);
-  const client = await clientWith(rig, lesser, '+incr', '~*');
-  expect(await client.call('INCR', fresh('new'))).toBe(1);
+  await setUser(deployment, 'lesser', '+@all', '~*', '&*', '-subscribe');
+  const lesser = await deployment.proxy(['--redis-username', 'lesser', '--redis-password', 'own']);
+  const client = await clientWith(deployment, lesser, '+incr', '~*');
+  expect(await client.call('INCR', uniqueName('new'))).toBe(1);
   expect(lesser.logs.some(({ msg }) => msg.startsWith("cannot check a user's rights"))).toBe(true);
 });

@@ -1,30 +1,30 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
-import { clientWith, codes, fresh, logIn, OWN_USER, setUser } from '../support/users.js';
+import { clientWith, codes, logIn, OWN_USER, setUser, uniqueName } from '../support/users.js';
 
 describe('with replicas, and a Sentinel that has a password', () => {
   const FLAGS = [...OWN_USER, '--sentinel-password', 'watch'];
-  let rig: Rig;
-  let proxy: Awaited<ReturnType<Rig['proxy']>>;
-  let replica: ReturnType<Rig['topology']['nodes']>[number];
+  let deployment: Deployment;
+  let proxy: Awaited<ReturnType<Deployment['proxy']>>;
+  let replica: ReturnType<Deployment['topology']['nodes']>[number];
 
   beforeAll(async () => {
-    rig = await Rig.start('single', {
+    deployment = await Deployment.start('single', {
       replicas: 1,
       sentinels: 1,
       downAfterMs: 30_000,
       sentinelPassword: 'watch',
     });
-    await setUser(rig, 'keyferry', '+@all', '~*', '&*');
-    proxy = await rig.proxy(FLAGS);
-    replica = rig.topology.nodes('bucket-1')[1];
+    await setUser(deployment, 'keyferry', '+@all', '~*', '&*');
+    proxy = await deployment.proxy(FLAGS);
+    replica = deployment.topology.nodes('bucket-1')[1];
   });
-  afterAll(() => rig.stop());
+  afterAll(() => deployment.stop());
 
   /** A client whose reads reach the replica. */
   async function reader(through) {
-    const client = await clientWith(rig, through, '+@all', '~*');
+    const client = await clientWith(deployment, through, '+@all', '~*');
     await client.call('READONLY');
     await until(async () => {
       await client.call('GET', 'k');
@@ -34,7 +34,7 @@ describe('with replicas, and a Sentinel that has a password', () => {
   }
 
   test('ACL DELUSER through one proxy closes a reader of replicas at another, which has workers', async () => {
-    const client = await reader(await rig.proxyProcess([...FLAGS, '--workers', '2']));
+    const client = await reader(await deployment.proxyProcess([...FLAGS, '--workers', '2']));
     expect(await (await proxy.connect()).call('ACL', 'DELUSER', client.user)).toBe(1);
     await expect(client.call('GET', 'k')).rejects.toThrow(/^WRONGPASS|closed/);
     await client.closed;
@@ -51,24 +51,26 @@ describe('with replicas, and a Sentinel that has a password', () => {
   );
 
   test('a refused change reaches no replica', async () => {
-    const client = await clientWith(rig, proxy, '+@all', '-acl');
+    const client = await clientWith(deployment, proxy, '+@all', '-acl');
     await expect(client.call('ACL', 'SETUSER', 'intruder', 'on')).rejects.toThrow(/^NOPERM/);
     expect(await replica.call('ACL', 'USERS')).not.toContain('intruder');
   });
 
   test('a replica that does not take the change is named', async () => {
-    const admin = await logIn(rig, proxy.address, 'keyferry');
+    const admin = await logIn(deployment, proxy.address, 'keyferry');
     await replica.call('ACL', 'SETUSER', 'keyferry', '-acl');
-    await expect(admin.call('ACL', 'SETUSER', fresh('user'))).rejects.toThrow(`:${replica.address.port} of`);
+    await expect(admin.call('ACL', 'SETUSER', uniqueName('user'))).rejects.toThrow(
+      `:${replica.address.port} of`,
+    );
     await replica.call('ACL', 'SETUSER', 'keyferry', '+acl');
   });
 
   test('SENTINEL tells nothing to a user with no rights, or to a guest who may only PING', async () => {
     const ask = async (client) => codes(await client.pipeline([['SENTINEL', 'MASTERS']]))[0];
     expect(await ask(await proxy.connect())).toHaveLength(1);
-    expect(await ask(await clientWith(rig, proxy, '-@all'))).toBe('NOPERM');
+    expect(await ask(await clientWith(deployment, proxy, '-@all'))).toBe('NOPERM');
 
-    const master = await logIn(rig, rig.topology.nodes('bucket-1')[0].address, 'keyferry');
+    const master = await logIn(deployment, deployment.topology.nodes('bucket-1')[0].address, 'keyferry');
     await master.call('ACL', 'SETUSER', 'default', '-@all', '+ping');
     const guest = await proxy.connect();
     const told = [await ask(guest), await guest.call('AUTH', 'default', 'anything'), await ask(guest)];
@@ -78,14 +80,14 @@ describe('with replicas, and a Sentinel that has a password', () => {
 });
 
 test('in a cluster, a refused command deletes nothing and names no slot', async () => {
-  const rig = await Rig.start('cluster');
+  const deployment = await Deployment.start('cluster');
   try {
-    const proxy = await rig.proxy();
+    const proxy = await deployment.proxy();
     const admin = await proxy.connect();
     const keys = ['mine:1', 'mine:2', 'mine:3', 'theirs'];
     await admin.call('MSET', ...keys.flatMap((key) => [key, 'v']));
     for (const more of [[], ['-multi']]) {
-      const client = await clientWith(rig, proxy, '+@all', '~mine:*', ...more);
+      const client = await clientWith(deployment, proxy, '+@all', '~mine:*', ...more);
       const replies = await client.pipeline([
         ['DEL', ...keys],
         ['SUNION', ...keys],
@@ -94,6 +96,6 @@ test('in a cluster, a refused command deletes nothing and names no slot', async 
       expect(codes(replies)).toEqual(['NOPERM', 'NOPERM', 3]);
     }
   } finally {
-    await rig.stop();
+    await deployment.stop();
   }
 });

@@ -1,18 +1,18 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 
-let rig: Rig;
+let deployment: Deployment;
 beforeAll(async () => {
-  rig = await Rig.start('multi');
+  deployment = await Deployment.start('multi');
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
 const keysOf = (prefix, count) => Array.from({ length: count }, (_, i) => `${prefix}${i}`);
-const isPlaced = async (key) => (await rig.direct('locator', 'EXISTS', `loc:${key}`)) === 1;
+const isPlaced = async (key) => (await deployment.direct('locator', 'EXISTS', `loc:${key}`)) === 1;
 
 test("other clients' lookups go between those of a very large command, and its own client's follow them", async () => {
-  const proxy = await rig.proxy();
+  const proxy = await deployment.proxy();
   const [large, other] = [await proxy.connect(), await proxy.connect()];
   const keys = keysOf('turn', 60_000);
   const last = keys.at(-1);
@@ -30,7 +30,7 @@ test("other clients' lookups go between those of a very large command, and its o
 });
 
 test('a very large command finds the keys that move while it is looked up', async () => {
-  const [proxy, mover] = [await rig.proxy(), await rig.proxy()];
+  const [proxy, mover] = [await deployment.proxy(), await deployment.proxy()];
   const [large, other] = [await proxy.connect(), await mover.connect()];
   const keys = keysOf('moving', 200);
   await other.pipeline(keys.map((key) => ['SADD', key, 'v']));
@@ -46,9 +46,9 @@ test('a very large command finds the keys that move while it is looked up', asyn
 });
 
 test('the keys of a very large command that needs them together are placed together', async () => {
-  const client = await (await rig.proxy()).connect();
+  const client = await (await deployment.proxy()).connect();
   const keys = keysOf('together', 6000);
-  await rig.place(keys[4321], 'bucket-2');
+  await deployment.place(keys[4321], 'bucket-2');
   expect(await client.call('MSETNX', ...keys.flatMap((key) => [key, 1]))).toBe(1);
-  expect(await rig.direct('bucket-2', 'EXISTS', ...keys)).toBe(keys.length);
+  expect(await deployment.direct('bucket-2', 'EXISTS', ...keys)).toBe(keys.length);
 });

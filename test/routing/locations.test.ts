@@ -3,12 +3,12 @@ import { Bed, commands, failure, range } from '../support/commands.js';
 import { BUCKETS } from '../support/deployment.js';
 
 const bed = new Bed('multi');
-const locator = (...command) => bed.rig.direct('locator', ...command);
-const connectWith = async (...flags) => (await bed.rig.proxy(flags)).connect();
+const locator = (...command) => bed.deployment.direct('locator', ...command);
+const connectWith = async (...flags) => (await bed.deployment.proxy(flags)).connect();
 
 /** The round trips that `work` makes for locations, each as the locations that it names. */
 async function lookupsDuring(work) {
-  const monitor = await bed.rig.connect((await bed.rig.topology.master('locator')).address);
+  const monitor = await bed.deployment.connect((await bed.deployment.topology.master('locator')).address);
   await monitor.call('MONITOR');
   await work();
   await locator('ECHO', 'the end');
@@ -27,7 +27,7 @@ test('--bucket-name seeds the members, and new keys spread over them, each where
   const homes = await locator('MGET', ...keys.map((key) => `loc:${key}`));
   expect(new Set(homes)).toEqual(new Set(BUCKETS));
   for (const name of BUCKETS) {
-    expect(new Set(await bed.rig.direct(name, 'KEYS', '*'))).toEqual(
+    expect(new Set(await bed.deployment.direct(name, 'KEYS', '*'))).toEqual(
       new Set(keys.filter((_, i) => homes[i] === name)),
     );
   }
@@ -37,7 +37,7 @@ test('keys with one shard key have one location, named by its bytes', async () =
   await (await bed.connect()).pipeline(commands('SET a{\xff} 1; SET {\xff}b 1; SET \xff 1'));
   const node = await bed.node('locator');
   expect(await node.call('KEYS', 'loc:*')).toEqual(['loc:\xff']);
-  expect(await bed.rig.direct(await node.call('GET', 'loc:\xff'), 'DBSIZE')).toBe(3);
+  expect(await bed.deployment.direct(await node.call('GET', 'loc:\xff'), 'DBSIZE')).toBe(3);
 });
 
 test('two proxies that race for the same new keys agree on each', async () => {
@@ -126,7 +126,7 @@ test('with no members a new key gets an error that says so, and old keys work', 
 test.each(['nowhere', 'locator'])(
   'a location that names %s gives an error that says so, for that key only',
   async (name) => {
-    await bed.rig.place('lost', name);
+    await bed.deployment.place('lost', name);
     const problem = failure(new RegExp(`'lost' names '${name}', which Sentinel does not know`));
     expect(await (await bed.connect()).pipeline(commands('GET lost; SET k 1; SET lost 1'))).toEqual([
       problem,

@@ -4,15 +4,15 @@ import { CommandTable } from '../../src/commands/table.js';
 import { ShardKeyFinder } from '../../src/routing/shard-key.js';
 import { analyseFunction, analyseScript } from '../../src/script-keys/analyse.js';
 import { planKeys } from '../../src/script-keys/key-plan.js';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 
-let rig: Rig;
+let deployment: Deployment;
 let table: CommandTable;
 beforeAll(async () => {
-  rig = await Rig.start('single');
-  table = new CommandTable(await rig.direct('bucket-1', 'COMMAND'));
+  deployment = await Deployment.start('single');
+  table = new CommandTable(await deployment.direct('bucket-1', 'COMMAND'));
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
 const KEYS = ['k1', 'k2'];
 const ARGV = ['a', 'b', 'c', 'd'];
@@ -158,7 +158,7 @@ test('every key that Redis sees a generated script create is declared, named, or
     ),
     block: fc.array(tie('statement'), { minLength: 1, maxLength: 3 }).map((list) => list.join(' ')),
   }));
-  const client = await rig.connect(rig.topology.nodes('bucket-1')[0].address);
+  const client = await deployment.connect(deployment.topology.nodes('bucket-1')[0].address);
   const property = fc.asyncProperty(block, async (body) => {
     const source = `local x, y, n, t = KEYS[1], 'y', 1, {KEYS[2], 'two', f = 'f'}
       local function f(v) y = v return v .. ':f' end ${body} redis.call('set', x, 1) redis.call('set', y, 1) redis.call('set', t[n], 1)`;

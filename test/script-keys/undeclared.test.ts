@@ -46,10 +46,10 @@ describe.each(Object.keys(NAMINGS))('a key that a script names by %s', (naming) 
   beforeAll(async () => {
     scene = await startScene();
   });
-  afterAll(() => scene.rig.stop());
+  afterAll(() => scene.deployment.stop());
 
   test.each(Object.keys(WAYS))('is found through any proxy, and has one copy, with %s', async (way) => {
-    const { rig, proxies, client } = scene;
+    const { deployment, proxies, client } = scene;
     const other = await proxies[1].connect();
     const index = Object.keys(WAYS).indexOf(way);
     for (const prefix of names(`app${index}:q`, 4).map((name) => `${name}:`)) {
@@ -67,7 +67,7 @@ describe.each(Object.keys(NAMINGS))('a key that a script names by %s', (naming) 
       ).toEqual(['v', 'v', 2]);
       expect(await client.call('GET', key)).toBe('vw');
     }
-    expect(await forks(rig)).toEqual([]);
+    expect(await forks(deployment)).toEqual([]);
     await until(() =>
       warnings(proxies[2]).some(({ rule, keys }) => rule?.startsWith(`app${index}:`) && keys.length > 0),
     );
@@ -76,9 +76,9 @@ describe.each(Object.keys(NAMINGS))('a key that a script names by %s', (naming) 
 
 test(
   'a script sees the keys that follow from its arguments wherever they are, and the log names the rule that saves the moves',
-  onScene({}, async ({ rig, proxies, client }) => {
-    await rig.place('q:', 'bucket-1');
-    await rig.place('q:wait', 'bucket-2');
+  onScene({}, async ({ deployment, proxies, client }) => {
+    await deployment.place('q:', 'bucket-1');
+    await deployment.place('q:wait', 'bucket-2');
     await client.call('RPUSH', 'q:wait', 'j');
     expect(await client.call('EVAL', "return redis.call('llen', KEYS[1] .. 'wait')", 1, 'q:')).toBe(1);
     expect(await client.call('EVAL', "return redis.call('llen', 'q:wait')", 0)).toBe(1);
@@ -92,7 +92,7 @@ test(
       names('c', 30).map((key) => ['EVAL', "return redis.call('incr', KEYS[1] .. ':n')", 1, key]),
     );
     for (const command of [['adopt'], ['gc'], ['bucket', 'drain', 'bucket-1']])
-      expect((await keyferry(rig, ...command)).code).toBe(0);
+      expect((await keyferry(deployment, ...command)).code).toBe(0);
     expect(
       await client.pipeline(
         names('c', 30).map((key) => ['EVAL', "return redis.call('incr', KEYS[1] .. ':n')", 1, key]),
@@ -103,20 +103,23 @@ test(
 
 test(
   'a key that a script builds is found although its old location, elsewhere, is cached',
-  onScene({}, async ({ rig, proxies, client }) => {
+  onScene({}, async ({ deployment, proxies, client }) => {
     const other = await proxies[1].connect();
-    await rig.place('job:id', 'bucket-1');
-    await rig.place('job:1', 'bucket-2');
+    await deployment.place('job:id', 'bucket-1');
+    await deployment.place('job:1', 'bucket-2');
     expect(await other.call('GET', 'job:1')).toBe(null);
     await client.call('EVAL', "redis.call('set', 'job:' .. redis.call('incr', KEYS[1]), 'v')", 1, 'job:id');
     expect(await other.call('GET', 'job:1')).toBe('v');
-    expect([await holders(rig, 'job:1'), await locationOf(rig, 'job:1')]).toEqual([['bucket-1'], 'bucket-1']);
+    expect([await holders(deployment, 'job:1'), await locationOf(deployment, 'job:1')]).toEqual([
+      ['bucket-1'],
+      'bucket-1',
+    ]);
   }),
 );
 
 test(
   "an operator's command does not part a script from the keys that it builds, until a rule joins them",
-  onScene({}, async ({ rig, client }) => {
+  onScene({}, async ({ deployment, client }) => {
     const count = () =>
       client.pipeline(
         names('rate:', 60).map((key) => [
@@ -127,56 +130,67 @@ test(
         ]),
       );
     await count();
-    expect((await keyferry(rig, 'adopt')).code).toBe(0);
+    expect((await keyferry(deployment, 'adopt')).code).toBe(0);
     const refusal = {
       code: 1,
       stderr: expect.stringMatching(
         /builds the names of keys.*keep-together add 'rate:\*'.*--ignore-script-keys/,
       ),
     };
-    const home = await locationOf(rig, 'rate:0');
-    const elsewhere = rig.buckets.find((name) => name !== home);
+    const home = await locationOf(deployment, 'rate:0');
+    const elsewhere = deployment.buckets.find((name) => name !== home);
     for (const command of [
       ['bucket', 'drain', home],
       ['bucket', 'drain', home, '--dry-run'],
       ['move', 'rate:0', elsewhere],
     ])
-      expect(await keyferry(rig, ...command)).toMatchObject(refusal);
-    expect(await keyferry(rig, 'gc', '--json')).toMatchObject({
+      expect(await keyferry(deployment, ...command)).toMatchObject(refusal);
+    expect(await keyferry(deployment, 'gc', '--json')).toMatchObject({
       json: { removed: 0 },
       stderr: expect.stringContaining('kept for a script'),
     });
-    await rig.topology.addBucket('added');
-    await keyferry(rig, 'bucket', 'add', 'added');
-    expect(await keyferry(rig, 'rebalance')).toMatchObject(refusal);
+    await deployment.topology.addBucket('added');
+    await keyferry(deployment, 'bucket', 'add', 'added');
+    expect(await keyferry(deployment, 'rebalance')).toMatchObject(refusal);
     expect(await count()).toEqual(Array(60).fill(2));
 
-    expect((await keyferry(rig, 'keep-together', 'add', 'rate:*')).code).toBe(0);
+    expect((await keyferry(deployment, 'keep-together', 'add', 'rate:*')).code).toBe(0);
     expect(await count()).toEqual(Array(60).fill(3));
-    expect((await stateOf(rig)).scripts).toEqual([]);
-    expect((await keyferry(rig, 'bucket', 'drain', home)).code).toBe(0);
+    expect((await stateOf(deployment)).scripts).toEqual([]);
+    expect((await keyferry(deployment, 'bucket', 'drain', home)).code).toBe(0);
     expect(await count()).toEqual(Array(60).fill(4));
   }),
 );
 
 test(
   'with --cross-bucket error such keys get CROSSSLOT when they are apart, and a drain does not part them',
-  onScene({ flags: ['--cross-bucket', 'error'] }, async ({ rig, client }) => {
+  onScene({ flags: ['--cross-bucket', 'error'] }, async ({ deployment, client }) => {
     const script = "return redis.call('incr', KEYS[1] .. ':n')";
-    await rig.direct('locator', 'MSET', 'loc:c1', 'bucket-1', 'loc:c2', 'bucket-1', 'loc:c2:n', 'bucket-2');
+    await deployment.direct(
+      'locator',
+      'MSET',
+      'loc:c1',
+      'bucket-1',
+      'loc:c2',
+      'bucket-1',
+      'loc:c2:n',
+      'bucket-2',
+    );
     expect(await client.pipeline(['c1', 'c2'].map((key) => ['EVAL', script, 1, key]))).toEqual([
       1,
       failure(/^CROSSSLOT.*'c2:n'/),
     ]);
-    await until(async () => (await stateOf(rig)).scripts.length > 0);
-    expect((await keyferry(rig, 'bucket', 'drain', 'bucket-1')).stderr).toMatch(/cannot be drained.*'c1:n'/);
-    expect((await keyferry(rig, 'bucket', 'drain', 'bucket-1', '--ignore-script-keys')).code).toBe(0);
+    await until(async () => (await stateOf(deployment)).scripts.length > 0);
+    expect((await keyferry(deployment, 'bucket', 'drain', 'bucket-1')).stderr).toMatch(
+      /cannot be drained.*'c1:n'/,
+    );
+    expect((await keyferry(deployment, 'bucket', 'drain', 'bucket-1', '--ignore-script-keys')).code).toBe(0);
   }),
 );
 
 test(
   'scripts that keep to their keys, their rule or their tag, and a SHA that Redis lacks, put nothing in doubt',
-  onScene({}, async ({ rig, client }) => {
+  onScene({}, async ({ deployment, client }) => {
     expect(
       await client.pipeline([
         ['EVAL', "return redis.call('incr', KEYS[1])", 1, 'own'],
@@ -187,16 +201,16 @@ test(
         ['MGET', 'bull:q:1', '{tag}:1'],
       ]),
     ).toEqual([1, 1, 1, failure(/^NOSCRIPT/), failure(/Function not found/), ['1', '1']]);
-    expect(await stateOf(rig)).toMatchObject({ doubts: [], scripts: [] });
+    expect(await stateOf(deployment)).toMatchObject({ doubts: [], scripts: [] });
   }),
 );
 
 test(
   "a client's command does not part a script from the keys that it builds, and a rule that it needs is not removed",
-  onScene({}, async ({ rig, client }) => {
+  onScene({}, async ({ deployment, client }) => {
     const script = "return redis.call('incr', KEYS[1] .. ':' .. redis.call('echo', 'n'))";
     const count = () => client.pipeline(names('app:', 2).map((key) => ['EVAL', script, 1, key]));
-    await rig.direct(
+    await deployment.direct(
       'locator',
       'MSET',
       'loc:app:0',
@@ -213,25 +227,27 @@ test(
       failure(/^CROSSSLOT.*part a script from keys.*keep-together add 'app:\*'/),
     );
     await both('big', 'app:0');
-    expect(await locationOf(rig, 'big')).toBe('bucket-1');
+    expect(await locationOf(deployment, 'big')).toBe('bucket-1');
     expect(await count()).toEqual([2, 2]);
 
-    expect((await keyferry(rig, 'keep-together', 'add', 'app:*')).code).toBe(0);
+    expect((await keyferry(deployment, 'keep-together', 'add', 'app:*')).code).toBe(0);
     await client.call('EVAL', script, 1, 'bull:q');
-    await until(async () => (await stateOf(rig)).neededPrefixes.length === 2);
+    await until(async () => (await stateOf(deployment)).neededPrefixes.length === 2);
     for (const rule of ['app:*', 'bull:'])
-      expect(await keyferry(rig, 'keep-together', 'remove', rule)).toMatchObject({
+      expect(await keyferry(deployment, 'keep-together', 'remove', rule)).toMatchObject({
         code: 1,
         stderr: expect.stringMatching(/builds the names of keys under.*--ignore-script-keys/),
       });
-    expect((await keyferry(rig, 'keep-together', 'remove', 'bull:', '--ignore-script-keys')).code).toBe(0);
+    expect(
+      (await keyferry(deployment, 'keep-together', 'remove', 'bull:', '--ignore-script-keys')).code,
+    ).toBe(0);
   }),
 );
 
 test(
   'a script on tagged keys that reads some names still sees the keys that follow from its arguments',
-  onScene({}, async ({ rig, client }) => {
-    await rig.direct('locator', 'MSET', 'loc:t', 'bucket-1', 'loc:config', 'bucket-2');
+  onScene({}, async ({ deployment, client }) => {
+    await deployment.direct('locator', 'MSET', 'loc:t', 'bucket-1', 'loc:config', 'bucket-2');
     await client.call('SET', 'config', 'v');
     const script =
       "redis.call('del', redis.call('lpop', KEYS[1]) or KEYS[1]) return redis.call('get', ARGV[1])";

@@ -1,20 +1,20 @@
 import { readFileSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
-import { Rig } from './deployment.js';
-import { run } from './settings.js';
+import { Deployment } from './deployment.js';
+import { runCli } from './settings.js';
 
 /** Servers with nothing to find. */
-export const SOUND = { replicas: 1, sentinels: 3, redisConfig: ['appendonly yes', 'appendfsync no'] };
+export const HEALTHY = { replicas: 1, sentinels: 3, redisConfig: ['appendonly yes', 'appendfsync no'] };
 
 export async function ownRig(mode, options = {}) {
-  const rig = await Rig.start(mode, options);
-  onTestFinished(() => rig.stop());
-  return rig;
+  const deployment = await Deployment.start(mode, options);
+  onTestFinished(() => deployment.stop());
+  return deployment;
 }
 
 /** The JSON report, with `severity code` of each finding in `kinds`, and `of(code)` for one in full. */
 export async function check(flags) {
-  const { status, stdout } = await run(['check', '--json', '--timeout', '10s', ...flags]);
+  const { status, stdout } = await runCli(['check', '--json', '--timeout', '10s', ...flags]);
   const report = JSON.parse(stdout);
   const findings = report.findings ?? [];
   return {
@@ -36,13 +36,13 @@ export async function configure(node, settings) {
 }
 
 /** Gives every server the user that docs/security.md describes, and returns the flags to be that user. */
-export async function grantLeastRights(rig) {
+export async function grantLeastRights(deployment) {
   const page = readFileSync(new URL('../../docs/security.md', import.meta.url), 'utf8');
   const [onBucket, onLocator, onSentinel] = page.match(/^ACL SETUSER .*$/gm);
   const grants = [
-    [rig.buckets.flatMap((name) => rig.topology.nodes(name)), onBucket],
-    [rig.topology.nodes('locator'), onLocator],
-    [rig.topology.sentinels, onSentinel],
+    [deployment.buckets.flatMap((name) => deployment.topology.nodes(name)), onBucket],
+    [deployment.topology.nodes('locator'), onLocator],
+    [deployment.topology.sentinels, onSentinel],
   ];
   for (const [nodes, grant] of grants) for (const node of nodes) await node.call(...grant.split(' '));
   return ['redis', 'sentinel'].flatMap((kind) => [
@@ -52,19 +52,19 @@ export async function grantLeastRights(rig) {
 }
 
 /** The name of one of keyferry's own keys in the locator. */
-export const own = (name) => `keyferry:v1:members:${name}`;
+export const internalKey = (name) => `keyferry:v1:members:${name}`;
 
 /** Writes what a proxy of a release that keeps no state writes when it registers. It seems alive for a minute. */
-export async function registerOlderProxy(rig, rule = 'cluster {}') {
+export async function registerOlderProxy(deployment, rule = 'cluster {}') {
   const description = { host: 'elder', pid: 1, address: '127.0.0.1:7', version: '0.0.1', rule, startedAt: 0 };
-  await rig.direct('locator', 'HSET', own('proxies'), 'elder', JSON.stringify(description));
-  await rig.direct('locator', 'HSET', own('heartbeats'), 'elder', Date.now() + 60_000);
-  await rig.direct('locator', 'SET', own('rule'), rule);
+  await deployment.direct('locator', 'HSET', internalKey('proxies'), 'elder', JSON.stringify(description));
+  await deployment.direct('locator', 'HSET', internalKey('heartbeats'), 'elder', Date.now() + 60_000);
+  await deployment.direct('locator', 'SET', internalKey('rule'), rule);
 }
 
 /** Writes keys straight into a bucket, so that they have no location. */
-export const fillBucket = (rig, bucket, prefix, count) =>
-  rig.direct(
+export const fillBucket = (deployment, bucket, prefix, count) =>
+  deployment.direct(
     bucket,
     'EVAL',
     'for i = 1, ARGV[2] do redis.call("SET", ARGV[1] .. i, i) end',
@@ -74,17 +74,17 @@ export const fillBucket = (rig, bucket, prefix, count) =>
   );
 
 /** Runs commands on two keys with this prefix that are in different buckets. */
-export async function renameAcross(rig, client, prefix, times) {
+export async function renameAcross(deployment, client, prefix, times) {
   for (let i = 0; i < times; i++) {
     const [from, to] = [`${prefix}from-${i}`, `${prefix}to-${i}`];
-    await Promise.all([rig.place(from, 'bucket-1'), rig.place(to, 'bucket-2')]);
+    await Promise.all([deployment.place(from, 'bucket-1'), deployment.place(to, 'bucket-2')]);
     await client.call('MSET', Buffer.from(from), 1, Buffer.from(to), 2);
     await client.call('RENAME', Buffer.from(from), Buffer.from(to));
   }
 }
 
 /** Runs a script that builds the name of a key under this prefix from a counter. */
-export const runUndeclaring = (client, prefix) =>
+export const runScriptWithUndeclaredKey = (client, prefix) =>
   client.call(
     'EVAL',
     `redis.call('SET', ARGV[1] .. redis.call('INCR', KEYS[1]), 1)`,

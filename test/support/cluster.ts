@@ -6,7 +6,7 @@ import { hashSlot } from '../../src/routing/cluster/hash-slot.js';
 import { nodeId } from '../../src/tools/dev/cluster.js';
 import { parseNodes } from '../../src/topology/cluster-nodes.js';
 import { range } from './commands.js';
-import { Rig } from './deployment.js';
+import { Deployment } from './deployment.js';
 import { until } from './poll.js';
 import { RespError } from './resp.js';
 
@@ -24,34 +24,34 @@ export function tagsIn(first, last, count) {
 
 /** One cluster for all the tests of a suite. Each test starts with no data and a new proxy. */
 export class Scene {
-  rig: Rig;
+  deployment: Deployment;
   proxy;
   client;
 
   constructor(options = {}) {
     beforeAll(async () => {
-      this.rig = await Rig.start('cluster', options);
+      this.deployment = await Deployment.start('cluster', options);
     });
     beforeEach(async () => {
-      this.proxy = await this.rig.proxy();
+      this.proxy = await this.deployment.proxy();
       this.client = await this.proxy.connect();
       await this.client.call('FLUSHALL');
     });
     afterEach(async () => {
-      await this.rig.clear();
+      await this.deployment.clear();
       expect(this.proxy.logs.filter(({ stack }) => stack !== undefined)).toEqual([]);
     });
-    afterAll(() => this.rig.stop());
+    afterAll(() => this.deployment.stop());
   }
 
   masters() {
-    return Promise.all(this.rig.buckets.map((name) => this.rig.topology.master(name)));
+    return Promise.all(this.deployment.buckets.map((name) => this.deployment.topology.master(name)));
   }
 
   /** The live master that says it has the slot of this shard key. */
   async ownerOf(tag) {
     const slot = slotOf(tag);
-    for (const node of this.rig.topology.all.filter(({ live }) => live)) {
+    for (const node of this.deployment.topology.all.filter(({ live }) => live)) {
       const self = parseNodes(await node.call('CLUSTER', 'NODES'), node.address).find(({ own }) => own);
       if (self.slots.some(([first, last]) => first <= slot && slot <= last)) return node;
     }

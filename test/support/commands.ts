@@ -1,5 +1,5 @@
 import { afterAll, afterEach, beforeAll, beforeEach, expect } from 'vitest';
-import { Rig } from './deployment.js';
+import { Deployment } from './deployment.js';
 import { until } from './poll.js';
 import { Push, RespError } from './resp.js';
 
@@ -27,25 +27,27 @@ async function speaking(protocol, client) {
 
 /** Servers for all the tests of a suite, and a Redis with no proxy to compare with. Each test starts with no data. */
 export class Bed {
-  rig: Rig;
+  deployment: Deployment;
   proxy;
-  private reference: Promise<Rig> | undefined;
+  private reference: Promise<Deployment> | undefined;
 
   constructor(mode, flags = []) {
     beforeAll(async () => {
-      this.rig = await Rig.start(mode);
+      this.deployment = await Deployment.start(mode);
     });
     beforeEach(async () => {
       await this.wipe();
-      this.proxy = await this.rig.proxy(flags);
+      this.proxy = await this.deployment.proxy(flags);
     });
     afterEach(async () => {
       const faults = this.proxy.logs.filter(({ stack }) => stack !== undefined);
-      await this.rig.clear();
+      await this.deployment.clear();
       await (await this.reference)?.clear();
       expect(faults).toEqual([]);
     });
-    afterAll(() => Promise.all([this.rig.stop(), this.reference?.then((rig) => rig.stop())]));
+    afterAll(() =>
+      Promise.all([this.deployment.stop(), this.reference?.then((deployment) => deployment.stop())]),
+    );
   }
 
   async connect(protocol = 2, proxy = this.proxy) {
@@ -53,38 +55,43 @@ export class Bed {
   }
 
   async connectPlain(protocol = 2) {
-    this.reference ??= Rig.start('single');
-    const rig = await this.reference;
-    return speaking(protocol, await rig.connect(rig.topology.nodes(rig.buckets[0])[0].address));
+    this.reference ??= Deployment.start('single');
+    const deployment = await this.reference;
+    return speaking(
+      protocol,
+      await deployment.connect(deployment.topology.nodes(deployment.buckets[0])[0].address),
+    );
   }
 
   /** A connection to a bucket, or to the locator, with no proxy. */
   node(name) {
-    return this.rig.connect(this.rig.topology.nodes(name)[0].address);
+    return this.deployment.connect(this.deployment.topology.nodes(name)[0].address);
   }
 
   /** Removes data, scripts and locations. The proxies' caches are left as they are. */
   async wipe() {
-    for (const rig of [this.rig, await this.reference]) {
-      for (const name of rig?.buckets ?? []) {
-        const node = await rig.connect(rig.topology.nodes(name)[0].address);
+    for (const deployment of [this.deployment, await this.reference]) {
+      for (const name of deployment?.buckets ?? []) {
+        const node = await deployment.connect(deployment.topology.nodes(name)[0].address);
         await node.pipeline(commands('FLUSHALL; SCRIPT FLUSH; FUNCTION FLUSH; CONFIG RESETSTAT'));
         node.close();
       }
     }
-    if (this.rig.mode === 'multi') await this.rig.direct('locator', 'FLUSHALL');
+    if (this.deployment.mode === 'multi') await this.deployment.direct('locator', 'FLUSHALL');
   }
 
   /** In multi mode, puts the first shard key in the first bucket, and so on. */
   async spread(...shardKeys) {
-    if (this.rig.mode !== 'multi') return;
-    const { buckets } = this.rig;
-    for (const [i, key] of shardKeys.entries()) await this.rig.place(key, buckets[i % buckets.length]);
+    if (this.deployment.mode !== 'multi') return;
+    const { buckets } = this.deployment;
+    for (const [i, key] of shardKeys.entries()) await this.deployment.place(key, buckets[i % buckets.length]);
   }
 
   /** The lines of CLIENT LIST, from all the buckets. */
   async backendClients() {
-    const lists = await Promise.all(this.rig.buckets.map((name) => this.rig.direct(name, 'CLIENT', 'LIST')));
+    const lists = await Promise.all(
+      this.deployment.buckets.map((name) => this.deployment.direct(name, 'CLIENT', 'LIST')),
+    );
     return lists.join('').trim().split('\n');
   }
 
@@ -118,8 +125,8 @@ async function transcript(client, batches) {
 }
 
 /** How often a server has run a command since its statistics were reset. */
-export async function callsOf(rig, name, command) {
-  const stats = await rig.direct(name, 'INFO', 'commandstats');
+export async function callsOf(deployment, name, command) {
+  const stats = await deployment.direct(name, 'INFO', 'commandstats');
   return Number(new RegExp(`cmdstat_${command}:calls=(\\d+)`).exec(stats)?.[1] ?? 0);
 }
 

@@ -16,10 +16,10 @@ export const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.
 export const BUCKETS = ['bucket-1', 'bucket-2', 'bucket-3'];
 
 /** Sentinel's `down-after-milliseconds`: as a rule, and for a master that a test has taken down. */
-const [PATIENT_MS, PROMPT_MS] = [30_000, 2000];
+const [USUAL_MS, AFTER_CRASH_MS] = [30_000, 2000];
 
 /** A Sentinel that is prompt about every master takes one that is starved of CPU for dead. */
-function hurryOnCrash(topology, name) {
+function detectCrashesQuickly(topology, name) {
   for (const node of topology.nodes(name)) {
     const { kill, retire } = node;
     // The end of a topology is no crash.
@@ -31,7 +31,7 @@ function hurryOnCrash(topology, name) {
         await crash();
         const sentinels = topology.sentinels.filter(({ live }) => live && wasLive);
         await Promise.allSettled(
-          sentinels.map((it) => it.call('SENTINEL', 'SET', name, 'down-after-milliseconds', PROMPT_MS)),
+          sentinels.map((it) => it.call('SENTINEL', 'SET', name, 'down-after-milliseconds', AFTER_CRASH_MS)),
         );
       };
     }
@@ -39,8 +39,8 @@ function hurryOnCrash(topology, name) {
 }
 
 /** Real servers, with proxies and clients on them. `stop` ends them all. */
-export class Rig {
-  private readonly endings = [];
+export class Deployment {
+  private readonly cleanups = [];
 
   private constructor(
     readonly mode,
@@ -54,10 +54,10 @@ export class Rig {
     const locator = mode === 'multi' ? 'locator' : undefined;
     const quiet = options.replicas ? {} : { replicas: 0, sentinels: 1 };
     const start = mode === 'cluster' ? startCluster : startTopology;
-    const topology = await start({ locator, downAfterMs: PATIENT_MS, ...quiet, ...options, buckets });
+    const topology = await start({ locator, downAfterMs: USUAL_MS, ...quiet, ...options, buckets });
     if (options.replicas && options.downAfterMs === undefined && mode !== 'cluster')
-      for (const name of locator ? [...buckets, locator] : buckets) hurryOnCrash(topology, name);
-    return new Rig(mode, buckets, topology);
+      for (const name of locator ? [...buckets, locator] : buckets) detectCrashesQuickly(topology, name);
+    return new Deployment(mode, buckets, topology);
   }
 
   /** The flags that name the Sentinels. */
@@ -84,12 +84,12 @@ export class Rig {
     return ['--listen-addr', '127.0.0.1:0', ...this.sentinelFlags, ...sharding];
   }
 
-  /** A proxy in this process, ready to serve. `flags` are added to the rig's, or `instead` of them. */
+  /** A proxy in this process, ready to serve. `flags` are added to the deployment's, or `instead` of them. */
   async proxy(flags = [], { instead = false, ready = true } = {}) {
     const logs = [];
     const log = pino({ level: 'debug' }, { write: (line) => logs.push(JSON.parse(line)) });
     const proxy = await startProxy(proxyOptionsFromArgs(instead ? flags : [...this.flags, ...flags], log));
-    this.endings.push(() => proxy.close(0));
+    this.cleanups.push(() => proxy.close(0));
     if (ready) await proxy.ready;
     return { ...proxy, logs, connect: (tls) => this.connect(proxy.address, tls) };
   }
@@ -101,7 +101,7 @@ export class Rig {
       stdio: ['ignore', 'pipe', 'inherit'],
     });
     const exited = once(child, 'exit');
-    this.endings.push(() => child.kill('SIGKILL') && exited);
+    this.cleanups.push(() => child.kill('SIGKILL') && exited);
     const logs = [];
     createInterface({ input: child.stdout }).on('line', (line) => logs.push(JSON.parse(line)));
 
@@ -116,7 +116,7 @@ export class Rig {
 
   async connect(address, tls = undefined) {
     const client = await TestClient.connect(address, tls);
-    this.endings.push(() => client.close());
+    this.cleanups.push(() => client.close());
     return client;
   }
 
@@ -132,7 +132,7 @@ export class Rig {
 
   /** Ends the proxies and clients, and leaves the servers running. */
   async clear() {
-    for (const end of this.endings.splice(0).reverse()) await end();
+    for (const end of this.cleanups.splice(0).reverse()) await end();
   }
 
   async stop() {

@@ -1,32 +1,34 @@
 import { execFileSync } from 'node:child_process';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { fieldsOf } from '../../src/topology/control-client.js';
-import { Rig } from './deployment.js';
+import { Deployment } from './deployment.js';
 import { until } from './poll.js';
 
 export const BUCKET = 'bucket-1';
 
 /** Sentinel starts no failover of its own while a test runs. */
-export const CALM = { downAfterMs: 60_000 };
+export const MANUAL_FAILOVER = { downAfterMs: 60_000 };
 
 /** Servers that belong to one test. A lone Sentinel has no election to lose, so it fails over promptly. */
 export async function ownRig({ onTestFinished }, mode = 'single', options = {}) {
-  const rig = await Rig.start(mode, { replicas: 1, sentinels: 1, ...options });
-  onTestFinished(() => rig.stop());
-  return rig;
+  const deployment = await Deployment.start(mode, { replicas: 1, sentinels: 1, ...options });
+  onTestFinished(() => deployment.stop());
+  return deployment;
 }
 
 /** Enough for Sentinel to notice a crash on a busy machine. */
-export const PATIENT = ['--failover-wait', '40s'];
+export const LONG_FAILOVER_WAIT = ['--failover-wait', '40s'];
 
 export function logged(proxy, msg) {
   return until(() => proxy.logs.find((line) => line.msg === msg), { what: `the log line "${msg}"` });
 }
 
 /** Waits until the replicas have all that the master has now. */
-export async function replicated(rig, name = BUCKET) {
-  const offset = Number((await (await rig.topology.master(name)).info('replication')).master_repl_offset);
-  for (const replica of await rig.topology.replicas(name)) {
+export async function replicated(deployment, name = BUCKET) {
+  const offset = Number(
+    (await (await deployment.topology.master(name)).info('replication')).master_repl_offset,
+  );
+  for (const replica of await deployment.topology.replicas(name)) {
     await until(async () => Number((await replica.info('replication')).slave_repl_offset) >= offset);
   }
 }
@@ -36,15 +38,15 @@ export async function replicated(rig, name = BUCKET) {
  * announcement, and the replica has caught up. Sentinel allows about 100 ms for that, which a busy machine can miss, so
  * Sentinel is stopped until both are true.
  */
-export async function failOverWithoutLag(rig, name, proxies) {
-  const [sentinel] = rig.topology.sentinels;
+export async function failOverWithoutLag(deployment, name, proxies) {
+  const [sentinel] = deployment.topology.sentinels;
   const logs = proxies.map((proxy) => [proxy.logs, proxy.logs.length]);
   const isHold = ({ msg, bucket }) => msg === 'holding commands' && bucket === name;
-  const master = await rig.topology.master(name);
-  const events = await rig.connect(sentinel.address);
+  const master = await deployment.topology.master(name);
+  const events = await deployment.connect(sentinel.address);
   await events.call('SUBSCRIBE', '+try-failover');
 
-  const switched = rig.topology.failover(name);
+  const switched = deployment.topology.failover(name);
   await Promise.race([switched, events.read()]);
   // After this reply, Sentinel has written the announcement to its other subscribers too.
   await events.call('PING');
@@ -54,7 +56,7 @@ export async function failOverWithoutLag(rig, name, proxies) {
       what: 'every proxy to hold commands',
     });
     const offset = Number((await master.info('replication')).master_repl_offset);
-    for (const node of rig.topology.nodes(name))
+    for (const node of deployment.topology.nodes(name))
       await until(async () => Number((await node.info('replication')).master_repl_offset) >= offset);
   } finally {
     events.close();
@@ -74,22 +76,22 @@ export async function raiseEpoch({ topology }, epoch, name = BUCKET) {
 }
 
 /** The ways in which a bucket gets a new master. Each resolves once Sentinel names it. */
-export const SWITCHES = {
-  'a planned failover': (rig, name = BUCKET) => rig.topology.failover(name),
-  'a kill': (rig, name = BUCKET) => crash(rig, name, 'kill'),
-  'a freeze': (rig, name = BUCKET) => crash(rig, name, 'freeze'),
+export const FAILOVERS = {
+  'a planned failover': (deployment, name = BUCKET) => deployment.topology.failover(name),
+  'a kill': (deployment, name = BUCKET) => crash(deployment, name, 'kill'),
+  'a freeze': (deployment, name = BUCKET) => crash(deployment, name, 'freeze'),
 };
 
-export async function crash(rig, name, how) {
-  const old = await rig.topology.master(name);
+export async function crash(deployment, name, how) {
+  const old = await deployment.topology.master(name);
   await old[how]();
-  return successorOf(rig, name, old);
+  return newMasterOf(deployment, name, old);
 }
 
-export function successorOf(rig, name, old) {
+export function newMasterOf(deployment, name, old) {
   return until(
     async () => {
-      const master = await rig.topology.master(name);
+      const master = await deployment.topology.master(name);
       return master !== old && master;
     },
     { timeout: 45_000, what: `Sentinel to replace the master of ${name}` },
@@ -100,8 +102,8 @@ export function successorOf(rig, name, old) {
  * Stops this process, and the proxies in it, until Sentinel has replaced a master. They stop when they have read what
  * `send` sent and have yet to act on it. Not for concurrent tests.
  */
-export async function stallThroughFailover(rig, name, send) {
-  const [sentinel] = rig.topology.sentinels;
+export async function stallThroughFailover(deployment, name, send) {
+  const [sentinel] = deployment.topology.sentinels;
   await nextTurn();
   send();
   await nextTurn();

@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, vi } from 'vitest';
-import { Rig } from './deployment.js';
+import { Deployment } from './deployment.js';
 import { until } from './poll.js';
 import { RespError } from './resp.js';
 
@@ -45,22 +45,22 @@ function captureWaits() {
 /** Servers for the tests of one file. After each test they are all up, and empty. */
 export function useScene(mode, options = {}) {
   const root = mkdtempSync(join(tmpdir(), 'keyferry-'));
-  const names = () => [...scene.rig.buckets, ...(mode === 'multi' ? ['locator'] : [])];
+  const names = () => [...scene.deployment.buckets, ...(mode === 'multi' ? ['locator'] : [])];
   let folders = 0;
   let endWaits = () => {};
 
   const scene = {
-    rig: undefined as Rig,
+    deployment: undefined as Deployment,
     folder: () => join(root, String(++folders)),
     flags: (folder, ...more) => ['--fallback-dir', folder, '--failover-wait', '300ms', ...more],
     /** For a proxy in this process, which then waits for a master until `stop` or `pastTheWait` ends that. */
-    patientFlags: (folder) => ['--fallback-dir', folder, '--failover-wait', `${LONG_WAIT_MS}ms`],
-    node: (name = 'bucket-1') => scene.rig.topology.nodes(name)[0],
+    longWaitFlags: (folder) => ['--fallback-dir', folder, '--failover-wait', `${LONG_WAIT_MS}ms`],
+    node: (name = 'bucket-1') => scene.deployment.topology.nodes(name)[0],
 
-    /** A proxy with `patientFlags` on a new folder, and a client. */
+    /** A proxy with `longWaitFlags` on a new folder, and a client. */
     async start(...more) {
       const folder = scene.folder();
-      const proxy = await scene.rig.proxy([...scene.patientFlags(folder), ...more]);
+      const proxy = await scene.deployment.proxy([...scene.longWaitFlags(folder), ...more]);
       return { folder, proxy, client: await proxy.connect() };
     },
 
@@ -120,11 +120,11 @@ export function useScene(mode, options = {}) {
 
   beforeAll(async () => {
     endWaits = captureWaits();
-    scene.rig = await Rig.start(mode, options);
+    scene.deployment = await Deployment.start(mode, options);
   });
   afterEach(async () => {
-    await scene.rig.clear();
-    for (const node of scene.rig.topology.sentinels) if (!node.live) await node.restart();
+    await scene.deployment.clear();
+    for (const node of scene.deployment.topology.sentinels) if (!node.live) await node.restart();
     for (const node of names().map(scene.node)) {
       if (!node.live) await node.restart();
       await until(() => node.call('CLIENT', 'UNPAUSE'));
@@ -134,7 +134,7 @@ export function useScene(mode, options = {}) {
     }
   });
   afterAll(async () => {
-    await scene.rig?.stop();
+    await scene.deployment?.stop();
     vi.unstubAllGlobals();
     rmSync(root, { recursive: true, force: true });
   });

@@ -10,7 +10,7 @@ export const HTTP = ['--http-addr', '127.0.0.1:0'];
  * One request on a new connection, with the path and the headers exactly as given. `line` is such as "GET /info".
  * A `body` that is not text or bytes is sent as JSON. `tls` are options of tls.connect.
  */
-export async function ask(address, line, { body, headers, auth, tls } = {}) {
+export async function httpRequest(address, line, { body, headers, auth, tls } = {}) {
   const [, method, path] = /^(\S+) (.*)$/.exec(line);
   const target = address.path ? { socketPath: address.path } : address;
   const request = (tls ? secureRequest : plainRequest)({
@@ -29,16 +29,16 @@ export async function ask(address, line, { body, headers, auth, tls } = {}) {
   return { status: response.statusCode, headers: response.headers, text, json };
 }
 
-/** A proxy in this process with HTTP on. Its `http` is `ask` for that listener. */
-export async function httpProxy(rig, flags = [], options = {}) {
-  const proxy = await rig.proxy([...(flags.includes('--http-addr') ? [] : HTTP), ...flags], options);
+/** A proxy in this process with HTTP on. Its `http` is `httpRequest` for that listener. */
+export async function httpProxy(deployment, flags = [], options = {}) {
+  const proxy = await deployment.proxy([...(flags.includes('--http-addr') ? [] : HTTP), ...flags], options);
   const address = proxy.httpAddress.path
     ? proxy.httpAddress
     : { host: '127.0.0.1', port: proxy.httpAddress.port };
   return {
     ...proxy,
     url: `http://127.0.0.1:${address.port}`,
-    http: (line, more) => ask(address, line, more),
+    http: (line, more) => httpRequest(address, line, more),
   };
 }
 

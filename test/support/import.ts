@@ -39,15 +39,15 @@ export async function startSource(options = {}) {
 }
 
 /** Empties the buckets, and gives a client of a proxy in front of them. */
-export async function emptyTarget(rig) {
-  onTestFinished(() => rig.clear());
-  const redis = clientOf((await rig.proxy()).address);
+export async function emptyTarget(deployment) {
+  onTestFinished(() => deployment.clear());
+  const redis = clientOf((await deployment.proxy()).address);
   await redis.flushall();
   await redis.call('FUNCTION', 'FLUSH');
   return redis;
 }
 
-export function optionsFor(rig, options = {}) {
+export function optionsFor(deployment, options = {}) {
   const stop = new AbortController();
   const seen = { logs: [], notes: [], lags: [], progress: [] };
   const report = {
@@ -56,15 +56,15 @@ export function optionsFor(rig, options = {}) {
     progress: (progress) => seen.progress.push(progress),
   };
   const proxy = proxyOptionsFromArgs(
-    rig.flags,
+    deployment.flags,
     pino({}, { write: (line) => seen.logs.push(JSON.parse(line)) }),
   );
   return { proxy, existing: 'stop', signal: stop.signal, report, stop, seen, ...options };
 }
 
 /** Starts to follow a node. */
-export function follow(rig, node, overrides = {}) {
-  const options = optionsFor(rig, overrides);
+export function follow(deployment, node, overrides = {}) {
+  const options = optionsFor(deployment, overrides);
   const ended = importLive({ address: node.address, access: overrides.access ?? node.access }, options);
   const stop = () => {
     options.stop.abort();

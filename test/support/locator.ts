@@ -4,13 +4,14 @@ import { until } from './poll.js';
 
 export const OWN = 'keyferry:v1:members:';
 
-export const stateOf = async (rig) => JSON.parse(await rig.direct('locator', 'GET', `${OWN}state`));
+export const stateOf = async (deployment) =>
+  JSON.parse(await deployment.direct('locator', 'GET', `${OWN}state`));
 
 /** Waits until the deployment has a state in which the locator is trusted. */
-export const repaired = (rig, timeout = 30_000) =>
+export const repaired = (deployment, timeout = 30_000) =>
   until(
     async () => {
-      const { phase, doubts } = await stateOf(rig);
+      const { phase, doubts } = await stateOf(deployment);
       return phase === 'serving' && doubts.length === 0;
     },
     { what: 'the repair to end', timeout },
@@ -22,17 +23,20 @@ export const write = (client, keys) => client.pipeline(keys.map((key) => ['SET',
 export const read = (client, keys) => client.pipeline(keys.map((key) => ['GET', key]));
 
 /** Writes keys to a bucket with no proxy and no location, each with its own name as its value. */
-export const plant = (rig, bucket, keys) => rig.direct(bucket, 'MSET', ...keys.flatMap((key) => [key, key]));
+export const writeUnlocated = (deployment, bucket, keys) =>
+  deployment.direct(bucket, 'MSET', ...keys.flatMap((key) => [key, key]));
 
 /** The names that database 0 has in more than one bucket. */
-export async function forks(rig) {
-  const all = (await Promise.all(rig.buckets.map((name) => rig.direct(name, 'KEYS', '*')))).flat().sort();
+export async function forks(deployment) {
+  const all = (await Promise.all(deployment.buckets.map((name) => deployment.direct(name, 'KEYS', '*'))))
+    .flat()
+    .sort();
   return all.filter((key, i) => key === all[i - 1]);
 }
 
 /** Saves a dump of a master. The returned function kills the master, and starts it again from that dump. */
-export async function takeDump(rig, name) {
-  const [node] = rig.topology.nodes(name);
+export async function takeDump(deployment, name) {
+  const [node] = deployment.topology.nodes(name);
   const [dump, kept] = ['dump.rdb', 'kept.rdb'].map((file) => join(node.folder, file));
   await node.call('SAVE');
   copyFileSync(dump, kept);
@@ -45,8 +49,8 @@ export async function takeDump(rig, name) {
 }
 
 /** How often the masters have run a command, in all. */
-export async function callsOf(rig, command, names = rig.buckets) {
-  const infos = await Promise.all(names.map((name) => rig.direct(name, 'INFO', 'commandstats')));
+export async function callsOf(deployment, command, names = deployment.buckets) {
+  const infos = await Promise.all(names.map((name) => deployment.direct(name, 'INFO', 'commandstats')));
   return infos.reduce(
     (sum, info) => sum + Number(new RegExp(`cmdstat_${command}:calls=(\\d+)`).exec(info)?.[1] ?? 0),
     0,

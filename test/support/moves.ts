@@ -3,14 +3,14 @@ import { pino } from 'pino';
 import { expect } from 'vitest';
 import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
 import { withSite } from '../../src/moves/admin.js';
-import { MAIN, Rig } from './deployment.js';
+import { Deployment, MAIN } from './deployment.js';
 import { until } from './poll.js';
 
-/** Three buckets behind three proxies. The caller stops `rig`. */
+/** Three buckets behind three proxies. The caller stops `deployment`. */
 export async function startScene({ topology = {}, flags = [] } = {}) {
-  const rig = await Rig.start('multi', topology);
-  const proxies = await Promise.all([0, 1, 2].map(() => rig.proxy(flags)));
-  return { rig, proxies, client: await proxies[0].connect() };
+  const deployment = await Deployment.start('multi', topology);
+  const proxies = await Promise.all([0, 1, 2].map(() => deployment.proxy(flags)));
+  return { deployment, proxies, client: await proxies[0].connect() };
 }
 
 /** Runs a test on a scene of its own. */
@@ -19,22 +19,22 @@ export const onScene = (options, test) => async () => {
   try {
     await test(scene);
   } finally {
-    await scene.rig.stop();
+    await scene.deployment.stop();
   }
 };
 
 /** Runs an operation of src/moves/operations in this process. */
-export function operate(rig, operation, flags = []) {
-  const options = proxyOptionsFromArgs([...rig.flags, ...flags], pino({ level: 'silent' }));
-  return withDeployment(options, options.sharding, operation);
+export function operate(deployment, operation, flags = []) {
+  const options = proxyOptionsFromArgs([...deployment.flags, ...flags], pino({ level: 'silent' }));
+  return withSite(options, options.sharding, operation);
 }
 
-/** Runs the built command line against the rig. */
-export const keyferry = (rig, ...args) => runCommand(MAIN, rig, args);
+/** Runs the built command line against the deployment. */
+export const keyferry = (deployment, ...args) => runCommand(MAIN, deployment, args);
 
-export function runCommand(main, rig, args) {
+export function runCommand(main, deployment, args) {
   return new Promise((resolve) => {
-    execFile(process.execPath, [main, ...args, ...rig.sentinelFlags], (error, stdout, stderr) =>
+    execFile(process.execPath, [main, ...args, ...deployment.sentinelFlags], (error, stdout, stderr) =>
       resolve({
         code: error?.code ?? 0,
         stdout,
@@ -47,26 +47,26 @@ export function runCommand(main, rig, args) {
 
 export const names = (prefix, count) => Array.from({ length: count }, (_, i) => `${prefix}${i}`);
 
-export const locationOf = (rig, shardKey) => rig.direct('locator', 'GET', `loc:${shardKey}`);
+export const locationOf = (deployment, shardKey) => deployment.direct('locator', 'GET', `loc:${shardKey}`);
 
-export const sizes = (rig, buckets = rig.buckets) =>
-  Promise.all(buckets.map((name) => rig.direct(name, 'DBSIZE')));
+export const sizes = (deployment, buckets = deployment.buckets) =>
+  Promise.all(buckets.map((name) => deployment.direct(name, 'DBSIZE')));
 
 /** The buckets that hold a key of this name in database 0. */
-export async function holders(rig, key) {
-  const counts = await Promise.all(rig.buckets.map((name) => rig.direct(name, 'EXISTS', key)));
-  return rig.buckets.filter((_, i) => counts[i] === 1);
+export async function holders(deployment, key) {
+  const counts = await Promise.all(deployment.buckets.map((name) => deployment.direct(name, 'EXISTS', key)));
+  return deployment.buckets.filter((_, i) => counts[i] === 1);
 }
 
 /** Puts keys in a bucket, with their locations, as a proxy would have. */
-export async function fill(rig, bucket, keys, value = '0') {
+export async function fill(deployment, bucket, keys, value = '0') {
   const shardKeyOf = (key) => /\{(.+?)\}/.exec(key)?.[1] ?? key;
-  await rig.direct('locator', 'MSET', ...keys.flatMap((key) => [`loc:${shardKeyOf(key)}`, bucket]));
-  await rig.direct(bucket, 'MSET', ...keys.flatMap((key) => [key, value]));
+  await deployment.direct('locator', 'MSET', ...keys.flatMap((key) => [`loc:${shardKeyOf(key)}`, bucket]));
+  await deployment.direct(bucket, 'MSET', ...keys.flatMap((key) => [key, value]));
 }
 
-export const batchIsOver = (rig) =>
-  until(async () => (await rig.direct('locator', 'EXISTS', 'keyferry:v1:members:batch')) === 0, {
+export const batchIsOver = (deployment) =>
+  until(async () => (await deployment.direct('locator', 'EXISTS', 'keyferry:v1:members:batch')) === 0, {
     what: 'the batch to be over',
     timeout: 30_000,
   });

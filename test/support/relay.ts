@@ -123,7 +123,7 @@ export class Relay {
 
 /**
  * Puts a relay before the master of a bucket or the locator, by having the Sentinels monitor the relay's address.
- * Call it before a proxy starts. `topology.master(name)` and `rig.direct` then no longer find the node: use
+ * Call it before a proxy starts. `topology.master(name)` and `deployment.direct` then no longer find the node: use
  * `topology.nodes(name)[0]`.
  */
 export async function relayMaster(topology, name, options = {}) {

@@ -1,9 +1,6 @@
 import { expect } from 'vitest';
 import { until } from './poll.js';
 
-/** Sentinel starts no failover of its own, and takes no paused replica for dead. */
-export const STEADY = { sentinels: 1, downAfterMs: 60_000 };
-
 /** A paused replica applies nothing from its master, but answers Sentinel. */
 export const lag = (replica) => replica.call('CLIENT', 'PAUSE', 60_000, 'WRITE');
 
@@ -31,8 +28,8 @@ export async function reconnect(replica) {
 }
 
 /** Changes a replica's settings, and returns once the Sentinel has read them. */
-export async function configure(rig, name, replica, { priority = 100, announced = true }) {
-  const [sentinel] = rig.topology.sentinels;
+export async function configure(deployment, name, replica, { priority = 100, announced = true }) {
+  const [sentinel] = deployment.topology.sentinels;
   await replica.call(
     'CONFIG',
     'SET',
@@ -55,8 +52,8 @@ async function cachedInfo(sentinel, name, { address }) {
 }
 
 /** Gives every node a user, and returns a client of the proxy that is logged in as that user. */
-export async function clientAs(rig, proxy, user, rules) {
-  for (const node of rig.buckets.flatMap((name) => rig.topology.nodes(name)))
+export async function clientAs(deployment, proxy, user, rules) {
+  for (const node of deployment.buckets.flatMap((name) => deployment.topology.nodes(name)))
     await node.call('ACL', 'SETUSER', user, 'reset', 'on', '>secret', ...rules.split(' '));
   const client = await proxy.connect();
   expect(await client.call('AUTH', user, 'secret')).toBe('OK');

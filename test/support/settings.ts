@@ -33,7 +33,7 @@ export function refusal(action: () => unknown) {
 }
 
 /** For command lines that end before anything listens or connects. */
-export async function run(args: string[], environment = {}) {
+export async function runCli(args: string[], environment = {}) {
   const output = { stdout: '', stderr: '' };
   const status = await runProgram(args, {
     environment,

@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { ask, HTTP } from './http.js';
+import { HTTP, httpRequest } from './http.js';
 import { until } from './poll.js';
 
 /** A process that has ended but has not been collected counts as ended. */
@@ -9,12 +9,12 @@ export function isRunning(pid) {
 }
 
 /** The built command line with two workers and HTTP, once they are ready. */
-export async function startWorkers(rig, flags = [], options = {}) {
-  const proxy = await rig.proxyProcess(['--workers', '2', ...HTTP, ...flags], options);
+export async function startWorkers(deployment, flags = [], options = {}) {
+  const proxy = await deployment.proxyProcess(['--workers', '2', ...HTTP, ...flags], options);
   const logged = (msg) => proxy.logs.filter((line) => line.msg === msg);
   await until(() => logged('all workers are ready').length > 0, { timeout: 30_000 });
   const port = Number(logged('serving HTTP')[0].address.split(':').at(-1));
-  const http = (line, more) => ask({ host: '127.0.0.1', port }, line, more);
+  const http = (line, more) => httpRequest({ host: '127.0.0.1', port }, line, more);
 
   return {
     ...proxy,

@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { afterAll, afterEach, beforeAll, beforeEach, expect, test } from 'vitest';
-import { Rig } from '../support/deployment.js';
+import { Deployment } from '../support/deployment.js';
 import { forks, read, repaired, stateOf, write } from '../support/locator.js';
 import { holders, keyferry, locationOf, names, runCommand, startLoad } from '../support/moves.js';
 import { until } from '../support/poll.js';
@@ -26,22 +26,22 @@ beforeAll(() => {
 });
 afterAll(() => rmSync(folder, { recursive: true }));
 
-let rig: Rig;
+let deployment: Deployment;
 beforeEach(async () => {
-  rig = await Rig.start('multi');
+  deployment = await Deployment.start('multi');
 });
-afterEach(() => rig.stop());
+afterEach(() => deployment.stop());
 
-const startReleased = (...flags) => rig.proxyProcess(flags, { main });
+const startReleased = (...flags) => deployment.proxyProcess(flags, { main });
 const stop = (proxy) => proxy.child.kill('SIGTERM') && proxy.exited;
 
 test('both serve the same keys while the commands of either move them, and the released one can take over again', async () => {
   const old = await startReleased();
   const keys = [...names('n', 200), ...names('{tag}', 20), ...names('bull:', 20)];
   await (await old.connect()).pipeline(keys.map((key) => ['SET', key, 0]));
-  const fresh = await rig.proxy();
+  const fresh = await deployment.proxy();
   const load = await startLoad([old, fresh], keys);
-  expect((await keyferry(rig, 'bucket', 'drain', 'bucket-1')).code).toBe(0);
+  expect((await keyferry(deployment, 'bucket', 'drain', 'bucket-1')).code).toBe(0);
   for (const command of [
     ['bucket', 'add', 'bucket-1'],
     ['bucket', 'drain', 'bucket-2'],
@@ -49,81 +49,81 @@ test('both serve the same keys while the commands of either move them, and the r
     ['adopt'],
     ['status'],
   ])
-    expect(await runCommand(main, rig, command)).toMatchObject({ code: 0 });
+    expect(await runCommand(main, deployment, command)).toMatchObject({ code: 0 });
   await load.verify();
-  expect((await stateOf(rig)).prefixes).toEqual([]);
+  expect((await stateOf(deployment)).prefixes).toEqual([]);
 
   const values = await read(await fresh.connect(), keys);
-  await rig.clear();
+  await deployment.clear();
   expect(await read(await (await startReleased()).connect(), keys)).toEqual(values);
 });
 
 test.each(['is running', 'has come and gone'])(
   'a move takes along a tagged key of a released proxy that %s',
   async (fate) => {
-    const client = await (await rig.proxy()).connect();
-    await rig.direct('locator', 'MSET', 'loc:owner', 'bucket-1', 'loc:heavy', 'bucket-2');
+    const client = await (await deployment.proxy()).connect();
+    await deployment.direct('locator', 'MSET', 'loc:owner', 'bucket-1', 'loc:heavy', 'bucket-2');
     await client.call('MSET', 'owner', 1, 'heavy', 'x'.repeat(20_000));
-    if (fate !== 'is running') await rig.clear();
+    if (fate !== 'is running') await deployment.clear();
     const old = await startReleased();
     await (await old.connect()).call('SET', 'pet{owner}', 'v');
     if (fate !== 'is running') await stop(old);
-    await (fate === 'is running' ? client : await (await rig.proxy()).connect()).call(
+    await (fate === 'is running' ? client : await (await deployment.proxy()).connect()).call(
       'COPY',
       'owner',
       'heavy',
     );
-    expect(await holders(rig, 'pet{owner}')).toEqual(['bucket-2']);
+    expect(await holders(deployment, 'pet{owner}')).toEqual(['bucket-2']);
   },
 );
 
 test("a key that a released proxy's script makes is found, and the doubt ends with the upgrade", async () => {
   const old = await startReleased();
-  const client = await (await rig.proxy()).connect();
-  await until(async () => (await stateOf(rig)).doubts.every(({ cause }) => cause === 'older-proxy'));
+  const client = await (await deployment.proxy()).connect();
+  await until(async () => (await stateOf(deployment)).doubts.every(({ cause }) => cause === 'older-proxy'));
   const keys = names('made', 20);
   await (await old.connect()).pipeline(
     keys.map((key) => ['EVAL', "redis.call('set', ARGV[1], ARGV[1])", 1, `for ${key}`, key]),
   );
   expect(await read(client, keys.slice(0, 10))).toEqual(keys.slice(0, 10));
   old.child.kill('SIGKILL');
-  await repaired(rig, 45_000);
-  expect(await locationOf(rig, keys[19])).not.toBe(null);
+  await repaired(deployment, 45_000);
+  expect(await locationOf(deployment, keys[19])).not.toBe(null);
 });
 
 test('no rule is added while a released proxy runs, and its commands then refuse to part the keys', async () => {
   const old = await startReleased();
   const keys = names('app:', 30);
   await write(await old.connect(), keys);
-  const fresh = await rig.proxy(['--keep-together', 'app:']);
-  expect((await keyferry(rig, 'keep-together', 'add', 'job:')).stderr).toMatch(
+  const fresh = await deployment.proxy(['--keep-together', 'app:']);
+  expect((await keyferry(deployment, 'keep-together', 'add', 'job:')).stderr).toMatch(
     /while a proxy of an earlier release is running/,
   );
-  expect((await stateOf(rig)).prefixes).toEqual([]);
+  expect((await stateOf(deployment)).prefixes).toEqual([]);
 
   await stop(old);
-  await until(async () => (await stateOf(rig)).prefixes.includes('app:'));
+  await until(async () => (await stateOf(deployment)).prefixes.includes('app:'));
   expect(await read(await fresh.connect(), keys)).toEqual(keys);
-  await repaired(rig);
+  await repaired(deployment);
   const refusal = { code: 1, stderr: expect.stringContaining('with keep-together rules') };
-  expect(await runCommand(main, rig, ['gc'])).toMatchObject(refusal);
-  await rig.clear();
-  expect(await runCommand(main, rig, ['bucket', 'drain', 'bucket-1'])).toMatchObject(refusal);
+  expect(await runCommand(main, deployment, ['gc'])).toMatchObject(refusal);
+  await deployment.clear();
+  expect(await runCommand(main, deployment, ['bucket', 'drain', 'bucket-1'])).toMatchObject(refusal);
 });
 
 test('the shard-key rule of the released proxies is the one that counts', async () => {
   await startReleased('--shard-key-rule', 'suffix');
-  await expect(rig.proxy()).rejects.toThrow(/use the shard-key rule "suffix \{\}"/);
-  await rig.proxy(['--shard-key-rule', 'suffix']);
+  await expect(deployment.proxy()).rejects.toThrow(/use the shard-key rule "suffix \{\}"/);
+  await deployment.proxy(['--shard-key-rule', 'suffix']);
 });
 
 test('a locator that is emptied during the upgrade is repaired for both', async () => {
   const old = await startReleased();
   const keys = names('k', 200);
   await write(await old.connect(), keys);
-  const client = await (await rig.proxy()).connect();
-  await rig.direct('locator', 'FLUSHALL');
+  const client = await (await deployment.proxy()).connect();
+  await deployment.direct('locator', 'FLUSHALL');
   expect(await read(client, keys)).toEqual(keys);
   expect(await read(await old.connect(), keys)).toEqual(keys);
-  expect(await forks(rig)).toEqual([]);
+  expect(await forks(deployment)).toEqual([]);
 });

@@ -5,12 +5,12 @@ import { afterAll, afterEach, beforeAll, beforeEach, expect, test } from 'vitest
 import { renameAcross } from '../support/check.js';
 import type { TestClient } from '../support/client.js';
 import { failure } from '../support/commands.js';
-import { MAIN, Rig } from '../support/deployment.js';
+import { Deployment, MAIN } from '../support/deployment.js';
 import { metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
 import { startWorkers } from '../support/workers.js';
 
-let rig: Rig;
+let deployment: Deployment;
 let proxy: Awaited<ReturnType<typeof startWorkers>>;
 /** Clients of different workers. */
 let a: TestClient;
@@ -20,8 +20,8 @@ const field = async (client, name) =>
   Number(new RegExp(`^${name}:(\\d+)`, 'm').exec(await client.call('INFO'))[1]);
 
 beforeAll(async () => {
-  rig = await Rig.start('multi', { buckets: ['bucket-1', 'bucket-2'] });
-  proxy = await startWorkers(rig, ['--max-clients', '5', '--max-total-buffer', '8mb']);
+  deployment = await Deployment.start('multi', { buckets: ['bucket-1', 'bucket-2'] });
+  proxy = await startWorkers(deployment, ['--max-clients', '5', '--max-total-buffer', '8mb']);
 });
 beforeEach(async () => {
   await until(async () => (await metricsOf(proxy)).clients === 0);
@@ -32,7 +32,7 @@ afterEach(() => {
   b.close();
   expect(proxy.logs.filter(({ level }) => level >= 50)).toEqual([]);
 });
-afterAll(() => rig.stop());
+afterAll(() => deployment.stop());
 
 test('CLIENT LIST and KILL reach the clients of every worker, whose ids differ', async () => {
   await b.call('CLIENT', 'SETNAME', 'other');
@@ -78,7 +78,7 @@ test("invalidations are redirected to another worker's client, until it leaves",
 test('a script that one worker has run is known to the other, on any bucket, until SCRIPT FLUSH', async () => {
   const script = 'return KEYS[1]';
   const sha = createHash('sha1').update(script).digest('hex');
-  await Promise.all([rig.place('one', 'bucket-1'), rig.place('two', 'bucket-2')]);
+  await Promise.all([deployment.place('one', 'bucket-1'), deployment.place('two', 'bucket-2')]);
   await a.call('EVAL', script, 1, 'one');
   // It takes the same way between the workers as the script, and so arrives after it.
   await a.call('CLIENT', 'LIST');
@@ -136,7 +136,7 @@ test('one worker may use most of max-total-buffer, until the other needs its sha
 });
 
 test('a key that moves while both workers count on it loses no increment', async () => {
-  await rig.place('counter', 'bucket-1');
+  await deployment.place('counter', 'bucket-1');
   let moving = true;
   const replies = [];
   const count = async (client) => {
@@ -145,21 +145,21 @@ test('a key that moves while both workers count on it loses no increment', async
     replies.push(await client.call('INCR', 'counter'));
   };
   const counting = Promise.all([count(a), count(b)]);
-  const move = [MAIN, 'move', 'counter', 'bucket-2', '--mode', 'multi', ...rig.sentinelFlags];
+  const move = [MAIN, 'move', 'counter', 'bucket-2', '--mode', 'multi', ...deployment.sentinelFlags];
   await promisify(execFile)(process.execPath, move).finally(() => {
     moving = false;
   });
   await counting;
   expect(new Set(replies).size).toBe(replies.length);
-  expect(await rig.direct('bucket-2', 'GET', 'counter')).toBe(String(replies.length));
-  expect(await rig.direct('bucket-1', 'EXISTS', 'counter')).toBe(0);
+  expect(await deployment.direct('bucket-2', 'GET', 'counter')).toBe(String(replies.length));
+  expect(await deployment.direct('bucket-1', 'EXISTS', 'counter')).toBe(0);
   expect(await metricsOf(proxy)).toMatchObject({ move_batches_total: 1, move_shard_keys_total: 1 });
 });
 
 test("the workers' counters are added up, and the locator's figures are not", async () => {
-  await renameAcross(rig, a, 'of-a:', 1);
-  await renameAcross(rig, b, 'of-b:', 2);
-  await rig.direct('locator', 'CONFIG', 'SET', 'maxmemory', '1gb', 'maxmemory-policy', 'allkeys-lru');
+  await renameAcross(deployment, a, 'of-a:', 1);
+  await renameAcross(deployment, b, 'of-b:', 2);
+  await deployment.direct('locator', 'CONFIG', 'SET', 'maxmemory', '1gb', 'maxmemory-policy', 'allkeys-lru');
   await until(async () => (await metricsOf(proxy)).locator_may_evict > 0);
   for (let scrape = 0; scrape < 4; scrape++)
     await until(async () => {

@@ -7,7 +7,7 @@ import { startWorkers } from '../support/workers.js';
 const scene = useScene('single');
 
 test("in fallback the workers and HTTP callers see one another's writes, which outlive a crash and reach Redis", async () => {
-  const proxy = await startWorkers(scene.rig, scene.flags(scene.folder()));
+  const proxy = await startWorkers(scene.deployment, scene.flags(scene.folder()));
   const [a, b] = await proxy.clientOfEach();
   await scene.stop('bucket-1', a, b);
 

@@ -5,7 +5,7 @@ import { promisify } from 'node:util';
 import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
 import { makeTempFolder } from '../../src/dev/folder.js';
-import { MAIN, Rig } from '../support/deployment.js';
+import { Deployment, MAIN } from '../support/deployment.js';
 import { metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
 import { isRunning, startWorkers } from '../support/workers.js';
@@ -13,15 +13,15 @@ import { isRunning, startWorkers } from '../support/workers.js';
 const PASSWORD = 'the-password';
 const OWN = ['--redis-password', PASSWORD, '--trust-clients'];
 
-let rig: Rig;
+let deployment: Deployment;
 beforeAll(async () => {
-  rig = await Rig.start('single', { redisPassword: PASSWORD });
+  deployment = await Deployment.start('single', { redisPassword: PASSWORD });
 });
-afterEach(() => rig.clear());
-afterAll(() => rig.stop());
+afterEach(() => deployment.clear());
+afterAll(() => deployment.stop());
 
 test('crashed workers are replaced, with their scripts and on the same port, and no counter goes back', async () => {
-  const proxy = await startWorkers(rig, OWN);
+  const proxy = await startWorkers(deployment, OWN);
   const [lost, kept] = await proxy.clientOfEach();
   const sha = await lost.call('SCRIPT', 'LOAD', 'return 7');
   await Promise.all([lost.call('GET', 'k'), kept.call('GET', 'k')]);
@@ -31,7 +31,7 @@ test('crashed workers are replaced, with their scripts and on the same port, and
   await proxy.crash(0);
   await lost.closed;
   expect(await kept.call('PING')).toBe('PONG');
-  await rig.direct('bucket-1', 'SCRIPT', 'FLUSH');
+  await deployment.direct('bucket-1', 'SCRIPT', 'FLUSH');
   const [fresh] = await proxy.clientOfEach();
   expect(await fresh.call('CLIENT', 'ID')).toBeGreaterThan(lastId);
   expect(await fresh.call('EVALSHA', sha, 0)).toBe(7);
@@ -52,21 +52,21 @@ test('crashed workers are replaced, with their scripts and on the same port, and
 });
 
 test('SIGTERM lets the commands under way in every worker finish', async () => {
-  const proxy = await startWorkers(rig, [...OWN, '--shutdown-timeout', '30s']);
+  const proxy = await startWorkers(deployment, [...OWN, '--shutdown-timeout', '30s']);
   const clients = await proxy.clientOfEach();
-  await rig.direct('bucket-1', 'CLIENT', 'PAUSE', 30_000, 'WRITE');
+  await deployment.direct('bucket-1', 'CLIENT', 'PAUSE', 30_000, 'WRITE');
   const replies = Promise.all(clients.map((client) => client.call('INCR', 'drained')));
   await until(async () => (await metricsOf(proxy))['commands_total{command="incr"}'] === 2);
   proxy.child.kill('SIGTERM');
   await until(async () => (await proxy.http('GET /readyz')).json.status === 'stopping');
-  await rig.direct('bucket-1', 'CLIENT', 'UNPAUSE');
+  await deployment.direct('bucket-1', 'CLIENT', 'UNPAUSE');
   expect((await replies).sort()).toEqual([1, 2]);
   expect(await proxy.exited).toEqual([0, null]);
   expect([0, 1].map(proxy.pidOf).filter(isRunning)).toEqual([]);
 });
 
 test('no process shows the password, a frozen worker holds up no report, and workers end with a killed primary', async () => {
-  const proxy = await startWorkers(rig, OWN);
+  const proxy = await startWorkers(deployment, OWN);
   const pids = [0, 1].map(proxy.pidOf);
   const titles = execFileSync('ps', ['-ww', '-o', 'args=', '-p', [proxy.child.pid, ...pids].join(',')], {
     encoding: 'utf8',
@@ -90,7 +90,7 @@ test('SIGHUP reaches every worker and those that replace them, and a refused pas
   const config = join(folder.path, 'keyferry.conf');
   const become = (user, password, level = 'info') =>
     writeFileSync(config, `redis-username: ${user}\nredis-password: ${password}\nlog-level: ${level}\n`);
-  await rig.direct('bucket-1', 'ACL', 'SETUSER', 'next', 'on', '>pw', '~*', '&*', '+@all');
+  await deployment.direct('bucket-1', 'ACL', 'SETUSER', 'next', 'on', '>pw', '~*', '&*', '+@all');
   become('default', PASSWORD);
   const socket = join(folder.path, 'keyferry.sock');
   const flags = [
@@ -101,9 +101,9 @@ test('SIGHUP reaches every worker and those that replace them, and a refused pas
     socket,
     '--single-bucket',
     'bucket-1',
-    ...rig.sentinelFlags,
+    ...deployment.sentinelFlags,
   ];
-  const proxy = await startWorkers(rig, flags, { instead: true });
+  const proxy = await startWorkers(deployment, flags, { instead: true });
   const users = async () =>
     Promise.all((await proxy.clientOfEach()).map((client) => client.call('ACL', 'WHOAMI')));
 
@@ -132,13 +132,13 @@ test('SIGHUP reaches every worker and those that replace them, and a refused pas
 });
 
 test('a taken port, a wrong password or a bad number stops the start with one message', async () => {
-  const taken = formatAddress((await rig.proxy(OWN)).address);
+  const taken = formatAddress((await deployment.proxy(OWN)).address);
   const run = (...flags) =>
     promisify(execFile)(process.execPath, [
       MAIN,
       '--single-bucket',
       'bucket-1',
-      ...rig.sentinelFlags,
+      ...deployment.sentinelFlags,
       ...flags,
     ]).catch((error) => error);
   const outcomes = await Promise.all([

@@ -12,13 +12,13 @@ import { type RedisNode, startTopology, type Topology } from '../../src/tools/de
 import { type Backends, CONTENDERS, type ContenderName, type Recipe } from './contenders.js';
 import { type Cores, pinnedTo } from './proc.js';
 import { takesWrites, warm } from './warm.js';
-import type { Scene } from './workloads.js';
+import type { Dataset } from './workloads.js';
 
 const HOST = '127.0.0.1';
 const LOCATOR = 'locator';
 
-const bucketsOf = (scene: Scene): string[] =>
-  Array.from({ length: scene.buckets }, (_, i) => `bucket-${i + 1}`);
+const bucketsOf = (dataset: Dataset): string[] =>
+  Array.from({ length: dataset.buckets }, (_, i) => `bucket-${i + 1}`);
 
 const masterOf = (topology: Topology, name: string): RedisNode => topology.nodes(name)[0] as RedisNode;
 
@@ -35,7 +35,7 @@ export function failureOf({ name, proxy }: Contender, error: unknown): OperatorE
 }
 
 /** The backends, and the contenders in front of them. */
-export class Arena {
+export class BenchServers {
   private readonly cleanUps: (() => unknown)[] = [];
   private cluster: ClusterTopology | undefined;
 
@@ -43,15 +43,15 @@ export class Arena {
 
   constructor(
     readonly cores: Cores,
-    private readonly scene: Scene,
+    private readonly dataset: Dataset,
   ) {}
 
   /** Starts a contender, and writes every key through it. */
-  async enter(name: ContenderName): Promise<Contender> {
+  async startContender(name: ContenderName): Promise<Contender> {
     if (name === 'keyferry-cluster') {
       const commandPrefix = pinnedTo(this.cores.rest);
       this.cluster ??= await startCluster({
-        buckets: bucketsOf(this.scene),
+        buckets: bucketsOf(this.dataset),
         replicas: 0,
         downAfterMs: 30_000,
         commandPrefix,
@@ -62,7 +62,7 @@ export class Arena {
     const address = recipeFor ? await this.freeAddress() : masterOf(topology, 'bucket-1').address;
     const recipe = recipeFor?.({
       ...this.backends(topology),
-      keys: this.scene.keys,
+      keys: this.dataset.keys,
       listen: address,
       spare: await this.freeAddress(),
     });
@@ -71,7 +71,7 @@ export class Arena {
     try {
       await until(() => exited() || takesWrites(address), { what: 'it to take writes' });
       if (exited()) throw new Error('it exited');
-      await warm(address, this.scene);
+      await warm(address, this.dataset);
     } catch (error) {
       throw failureOf(contender, error);
     }
@@ -81,7 +81,7 @@ export class Arena {
   /** Reads that found no key, in all buckets. redis-benchmark counts those as successes. */
   async misses(): Promise<number> {
     const masters = [...this.topologies.values()]
-      .flatMap((topology) => bucketsOf(this.scene).map((name) => masterOf(topology, name)))
+      .flatMap((topology) => bucketsOf(this.dataset).map((name) => masterOf(topology, name)))
       .concat(this.cluster?.all ?? []);
     const stats = await Promise.all(masters.map((master) => master.info('stats')));
     return stats.reduce((sum, { keyspace_misses }) => sum + Number(keyspace_misses), 0);
@@ -103,7 +103,7 @@ export class Arena {
     const topology =
       this.topologies.get(owner) ??
       (await startTopology({
-        buckets: bucketsOf(this.scene),
+        buckets: bucketsOf(this.dataset),
         locator: LOCATOR,
         replicas: 0,
         // The Sentinels share a saturated core with the masters, and must not take them for dead.
@@ -116,7 +116,7 @@ export class Arena {
 
   private backends(topology: Topology): Backends {
     return {
-      buckets: bucketsOf(this.scene).map((name) => ({ name, master: masterOf(topology, name).address })),
+      buckets: bucketsOf(this.dataset).map((name) => ({ name, master: masterOf(topology, name).address })),
       locator: LOCATOR,
       sentinels: topology.sentinels.map((sentinel) => sentinel.address),
       seeds: this.cluster?.all.map((node) => node.address) ?? [],
