@@ -1,5 +1,7 @@
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { Deployment } from '../support/deployment.js';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { commands } from '../support/commands.js';
+import type { Deployment } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
 
@@ -8,14 +10,13 @@ const SENTINEL_PASSWORD = 'sentinel-s3cret';
 const NOAUTH = 'NOAUTH Authentication required.';
 const WRONGPASS = /^WRONGPASS invalid username-password pair/;
 
-let deployment: Deployment;
+const deployment = sharedDeployment('multi', {
+  redisPassword: REDIS_PASSWORD,
+  sentinelPassword: SENTINEL_PASSWORD,
+});
 let proxy: Awaited<ReturnType<Deployment['proxy']>>;
 
 beforeAll(async () => {
-  deployment = await Deployment.start('multi', {
-    redisPassword: REDIS_PASSWORD,
-    sentinelPassword: SENTINEL_PASSWORD,
-  });
   proxy = await deployment.proxy([
     '--redis-password',
     REDIS_PASSWORD,
@@ -23,7 +24,6 @@ beforeAll(async () => {
     SENTINEL_PASSWORD,
   ]);
 });
-afterAll(() => deployment.stop());
 
 const onBuckets = (...command) =>
   Promise.all(deployment.buckets.map((bucket) => deployment.direct(bucket, ...command)));
@@ -85,7 +85,7 @@ describe('a client that has not logged in', () => {
       ['HELLO', '3', 'AUTH', 'default'],
       ['GET', 'k'],
     ];
-    const direct = await deployment.connect((await deployment.topology.master('bucket-1')).address);
+    const direct = await deployment.connect((await deployment.master('bucket-1')).address);
     expect(await (await proxy.connect()).pipeline(attempts)).toEqual(await direct.pipeline(attempts));
   });
 });
@@ -196,12 +196,12 @@ describe('commands that reach beyond one client', () => {
 
   test('anyone may ask Sentinel where a master is, and an admin may change its settings', async () => {
     await addUser('reader', '+get');
-    const { port } = (await deployment.topology.master('bucket-1')).address;
+    const { port } = (await deployment.master('bucket-1')).address;
     const where = await (await loggedIn('reader')).call('SENTINEL', 'GET-MASTER-ADDR-BY-NAME', 'bucket-1');
     expect(where).toEqual(['127.0.0.1', String(port)]);
 
     await (await loggedIn('default')).call('SENTINEL', 'SET', 'bucket-1', 'parallel-syncs', 7);
-    const fields = await deployment.topology.sentinels[0].call('SENTINEL', 'MASTER', 'bucket-1');
+    const fields = await deployment.sentinels[0].call('SENTINEL', 'MASTER', 'bucket-1');
     expect(fields[fields.indexOf('parallel-syncs') + 1]).toBe('7');
   });
 
@@ -215,10 +215,7 @@ describe('commands that reach beyond one client', () => {
 
 test('no password reaches the log', async () => {
   const client = await loggedIn('default');
-  await client.pipeline([
-    ['AUTH', 'wrong-s3cret'],
-    ['HELLO', 3, 'AUTH', 'who', 'wrong-s3cret'],
-  ]);
+  await client.pipeline(commands('AUTH wrong-s3cret; HELLO 3 AUTH who wrong-s3cret'));
   client.socket.write('AUTH "unbalanced-s3cret\r\n');
   await client.closed;
 

@@ -2,20 +2,15 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { makeTempFolder } from '../../src/dev/folder.js';
-import { plannedFailover } from '../../src/failover/planned.js';
-import { logged, MANUAL_FAILOVER, ownRig } from '../support/failover.js';
-import { keyferry } from '../support/moves.js';
+import { makeTempFolder } from '../../src/tools/dev/folder.js';
+import { plannedFailover } from '../../src/tools/planned-failover.js';
+import { commands } from '../support/commands.js';
+import { logged } from '../support/failover.js';
+import { deploy } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
-const LOCKED = {
-  ...MANUAL_FAILOVER,
-  replicas: 0,
-  redisPassword: 'redis-s3cret',
-  sentinelPassword: 'sentinel-s3cret',
-};
+const LOCKED = { redisPassword: 'redis-s3cret', sentinelPassword: 'sentinel-s3cret' };
 const OWN = ['--redis-password', LOCKED.redisPassword, '--sentinel-password', LOCKED.sentinelPassword];
-const OPEN = { ...MANUAL_FAILOVER, replicas: 0 };
 
 const listeningOn = (deployment, address, flags = []) =>
   deployment.proxy([...deployment.flags.with(1, address), ...flags], { instead: true });
@@ -28,7 +23,7 @@ function tempFile(t, name) {
 
 describe("the proxy's own credentials", () => {
   test('they come from the environment or a file, and are not lent to clients', async (t) => {
-    const deployment = await ownRig(t, 'single', LOCKED);
+    const deployment = await deploy('single', LOCKED);
     const file = tempFile(t, 'password');
     writeFileSync(file, `${LOCKED.sentinelPassword}\n`);
     const env = { KEYFERRY_REDIS_PASSWORD: LOCKED.redisPassword };
@@ -54,26 +49,22 @@ describe("the proxy's own credentials", () => {
       /^Sentinel refuses the proxy.*--sentinel-password/,
     ],
     ['no Sentinel password', OWN.slice(0, 2), /^Sentinel refuses the proxy.*--sentinel-password/],
-  ])('%s stops the start, and no password is shown', async ([, flags, message], t) => {
-    const proxy = await (await ownRig(t, 'single', LOCKED)).proxy(flags, { ready: false });
+  ])('%s stops the start, and no password is shown', async ([, flags, message]) => {
+    const proxy = await (await deploy('single', LOCKED)).proxy(flags, { ready: false });
     const error = await proxy.ready.catch((problem) => problem);
     expect(error.message).toMatch(message);
     expect(JSON.stringify([error.message, proxy.logs])).not.toContain('s3cret');
   });
 
-  test('the rights in docs/security.md are enough', async (t) => {
-    const deployment = await ownRig(t, 'multi', {
-      ...LOCKED,
-      replicas: 1,
-      buckets: ['bucket-1', 'bucket-2'],
-    });
+  test('the rights in docs/security.md are enough', async () => {
+    const deployment = await deploy('multi', { ...LOCKED, replicas: 1, buckets: ['bucket-1', 'bucket-2'] });
     const page = readFileSync(new URL('../../docs/security.md', import.meta.url), 'utf8');
     const [onBucket, onLocator, onSentinel] = page.match(/^ACL SETUSER .*$/gm);
     const [toFailNode, toFailSentinel] = /also needs `(.*?)`.*?`(.*?)`/s.exec(page).slice(1);
     const grants = [
-      [deployment.buckets.flatMap((name) => deployment.topology.nodes(name)), `${onBucket} ${toFailNode}`],
-      [deployment.topology.nodes('locator'), onLocator],
-      [deployment.topology.sentinels, `${onSentinel} ${toFailSentinel}`],
+      [deployment.buckets.flatMap((name) => deployment.nodes(name)), `${onBucket} ${toFailNode}`],
+      [deployment.nodes('locator'), onLocator],
+      [deployment.sentinels, `${onSentinel} ${toFailSentinel}`],
     ];
     for (const [nodes, grant] of grants) for (const node of nodes) await node.call(...grant.split(' '));
     const library = "#!lua name=library\nredis.register_function('one', function() return 1 end)";
@@ -99,14 +90,14 @@ describe("the proxy's own credentials", () => {
     await deployment.direct('locator', 'SET', 'loc:tag', 'bucket-1');
     await client.call('SET', 'a{tag}', 1);
     for (const command of [['move', 'tag', 'bucket-2'], ['gc'], ['adopt'], ['status']]) {
-      expect(await keyferry(deployment, ...command, ...own)).toMatchObject({
-        code: 0,
+      expect(await deployment.cli(...command, ...own)).toMatchObject({
+        status: 0,
         stderr: expect.not.stringContaining('NOPERM'),
       });
     }
 
     const access = { credentials: { username: 'keyferry', password: 'password' } };
-    const sentinels = deployment.topology.sentinels.map(({ address }) => address);
+    const sentinels = deployment.sentinels.map(({ address }) => address);
     const options = {
       sentinels,
       sentinelAccess: access,
@@ -123,7 +114,7 @@ describe("the proxy's own credentials", () => {
 
 describe('--trust-clients', () => {
   test('on loopback and on a Unix socket it lends the credentials, and a client may still log in', async (t) => {
-    const deployment = await ownRig(t, 'single', LOCKED);
+    const deployment = await deploy('single', LOCKED);
     await deployment.direct('bucket-1', 'ACL', 'SETUSER', 'app', 'on', '>pw', '+acl');
     for (const address of ['127.0.0.1:0', '[::1]:0', 'localhost:0', tempFile(t, 'proxy.sock')]) {
       const client = await (await listeningOn(deployment, address, [...OWN, '--trust-clients'])).connect();
@@ -133,8 +124,8 @@ describe('--trust-clients', () => {
     }
   });
 
-  test('it is refused on every interface', async (t) => {
-    const deployment = await ownRig(t, 'single', LOCKED);
+  test('it is refused on every interface', async () => {
+    const deployment = await deploy('single', LOCKED);
     for (const address of [':0', '0.0.0.0:0']) {
       await expect(listeningOn(deployment, address, [...OWN, '--trust-clients'])).rejects.toThrow(
         /needs a loopback address or a Unix socket/,
@@ -146,14 +137,14 @@ describe('--trust-clients', () => {
 describe('a Redis with no password', () => {
   const warned = ({ logs }) => logs.some(({ msg }) => msg.startsWith('Redis asks for no password'));
 
-  test('the log warns only when other machines can connect and no password is needed', async (t) => {
-    const [open, locked] = await Promise.all([ownRig(t, 'single', OPEN), ownRig(t, 'single', LOCKED)]);
+  test('the log warns only when other machines can connect and no password is needed', async () => {
+    const [open, locked] = await Promise.all([deploy('single'), deploy('single', LOCKED)]);
     const proxies = [await listeningOn(open, ':0'), await open.proxy(), await listeningOn(locked, ':0', OWN)];
     expect(proxies.map(warned)).toEqual([true, false, false]);
   });
 
-  test('setting a password locks new clients out, and removing it lets them in', async (t) => {
-    const deployment = await ownRig(t, 'single', OPEN);
+  test('setting a password locks new clients out, and removing it lets them in', async () => {
+    const deployment = await deploy('single');
     const proxy = await deployment.proxy();
     const earlier = await proxy.connect();
     await earlier.call('CONFIG', 'SET', 'requirepass', 'pw');
@@ -164,15 +155,12 @@ describe('a Redis with no password', () => {
     await until(async () => (await guest.call('GET', 'k')) === null);
   });
 
-  test('a client that arrives while the master stalls needs a password that was set earlier', async (t) => {
-    const deployment = await ownRig(t, 'single', OPEN);
+  test('a client that arrives while the master stalls needs a password that was set earlier', async () => {
+    const deployment = await deploy('single');
     const proxy = await deployment.proxy();
-    const master = await deployment.topology.master('bucket-1');
+    const master = await deployment.master('bucket-1');
     const earlier = await proxy.connect();
-    await earlier.pipeline([
-      ['CONFIG', 'SET', 'requirepass', 'pw'],
-      ['CONFIG', 'RESETSTAT'],
-    ]);
+    await earlier.pipeline(commands('CONFIG SET requirepass pw; CONFIG RESETSTAT'));
     await until(async () => /cmdstat_reset:/.test(await earlier.call('INFO', 'commandstats')));
 
     await master.freeze();
@@ -186,7 +174,7 @@ describe('a Redis with no password', () => {
 });
 
 test('the socket file of a killed proxy is replaced, and that of a live one is not', async (t) => {
-  const deployment = await ownRig(t, 'single', OPEN);
+  const deployment = await deploy('single');
   const path = tempFile(t, 'proxy.sock');
   const first = await deployment.proxyProcess(deployment.flags.with(1, path), { instead: true });
   await expect(listeningOn(deployment, path)).rejects.toThrow(/already in use/);

@@ -6,7 +6,8 @@ import {
   CLOSED_AFTER_HANDSHAKE,
   makeCertificates,
 } from '../support/certificates.js';
-import { MANUAL_FAILOVER, ownRig, replicated } from '../support/failover.js';
+import { MANUAL_FAILOVER, replicated } from '../support/failover.js';
+import { deploy } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
 let trusted: Certificates;
@@ -21,8 +22,6 @@ beforeAll(async () => {
   ]);
 });
 afterAll(() => Promise.all([trusted, foreign, named].map((certificates) => certificates.remove())));
-
-const NO_REPLICA = { ...MANUAL_FAILOVER, replicas: 0 };
 
 const towards = (server, { ca, cert, key }) => [
   `--${server}-tls`,
@@ -48,8 +47,8 @@ async function expectWaiting(deployment, flags, pattern) {
 describe('TLS towards clients', () => {
   const serving = () => ['--tls-cert-file', trusted.server.cert, '--tls-key-file', trusted.server.key];
 
-  test('large values and a half-close pass, and a plain client is dropped', async (t) => {
-    const proxy = await (await ownRig(t, 'single', NO_REPLICA)).proxy(serving());
+  test('large values and a half-close pass, and a plain client is dropped', async () => {
+    const proxy = await (await deploy('single')).proxy(serving());
     await expect((await proxy.connect()).call('PING')).rejects.toThrow('the connection closed');
 
     const client = await proxy.connect({ ca: readFileSync(trusted.ca) });
@@ -63,12 +62,8 @@ describe('TLS towards clients', () => {
     await client.closed;
   });
 
-  test('with tls-client-ca-file only a certificate from that authority gets in', async (t) => {
-    const proxy = await (await ownRig(t, 'single', NO_REPLICA)).proxy([
-      ...serving(),
-      '--tls-client-ca-file',
-      trusted.ca,
-    ]);
+  test('with tls-client-ca-file only a certificate from that authority gets in', async () => {
+    const proxy = await (await deploy('single')).proxy([...serving(), '--tls-client-ca-file', trusted.ca]);
     const ping = async (tls) => (await proxy.connect(tls)).call('PING');
 
     await expect(ping({ ca: readFileSync(trusted.ca) })).rejects.toThrow(CERTIFICATE_REQUIRED);
@@ -78,9 +73,9 @@ describe('TLS towards clients', () => {
 });
 
 describe('TLS towards Redis and Sentinel', () => {
-  test('with client certificates and host names, it holds through a failover', async (t) => {
+  test('with client certificates and host names, it holds through a failover', async () => {
     const tls = { ...named.server, requireClientCert: true };
-    const deployment = await ownRig(t, 'multi', {
+    const deployment = await deploy('multi', {
       ...MANUAL_FAILOVER,
       buckets: ['bucket-1'],
       tls,
@@ -101,8 +96,8 @@ describe('TLS towards Redis and Sentinel', () => {
     ]);
   });
 
-  test('each side verifies the authority by itself, unless told not to', async (t) => {
-    const deployment = await ownRig(t, 'single', { ...NO_REPLICA, tls: trusted.server });
+  test('each side verifies the authority by itself, unless told not to', async () => {
+    const deployment = await deploy('single', { tls: trusted.server });
     const [good, bad] = [{ ca: trusted.ca }, { ca: foreign.ca }];
     await expectWaiting(
       deployment,
@@ -123,8 +118,8 @@ describe('TLS towards Redis and Sentinel', () => {
     expect(await (await proxy.connect()).call('PING')).toBe('PONG');
   });
 
-  test('a certificate for another name is refused', async (t) => {
-    const deployment = await ownRig(t, 'single', { ...NO_REPLICA, tls: named.server, host: 'localhost' });
+  test('a certificate for another name is refused', async () => {
+    const deployment = await deploy('single', { tls: named.server, host: 'localhost' });
     const flags = deployment.flags.map((flag) => flag.replace('localhost', '127.0.0.1'));
     const { logs } = await deployment.proxy([...flags, ...towardsBoth(named.client)], {
       instead: true,
@@ -133,11 +128,8 @@ describe('TLS towards Redis and Sentinel', () => {
     await until(() => logs.some(({ problem }) => /does not match certificate's altnames/.test(problem)));
   });
 
-  test('a server that wants a client certificate is not reached without one', async (t) => {
-    const deployment = await ownRig(t, 'single', {
-      ...NO_REPLICA,
-      tls: { ...trusted.server, requireClientCert: true },
-    });
+  test('a server that wants a client certificate is not reached without one', async () => {
+    const deployment = await deploy('single', { tls: { ...trusted.server, requireClientCert: true } });
     await expectWaiting(
       deployment,
       [...towards('redis', { ca: trusted.ca }), ...towards('sentinel', trusted.client)],
@@ -145,13 +137,11 @@ describe('TLS towards Redis and Sentinel', () => {
     );
   });
 
-  test('IPv6 works on every side, through a failover', async (t) => {
-    const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, host: '::1', tls: trusted.server });
+  test('IPv6 works on every side, through a failover', async () => {
+    const deployment = await deploy('single', { ...MANUAL_FAILOVER, host: '::1', tls: trusted.server });
     const proxy = await deployment.proxy(
       [...deployment.flags.with(1, '[::1]:0'), ...towardsBoth(trusted.client)],
-      {
-        instead: true,
-      },
+      { instead: true },
     );
     const client = await proxy.connect();
     expect(await client.call('INCR', 'n')).toBe(1);

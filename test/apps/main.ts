@@ -4,8 +4,8 @@ import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { makeTempFolder } from '../../src/dev/folder.js';
-import { runIfAbandoned } from '../../src/dev/guard.js';
+import { runIfAbandoned } from '../../src/tools/dev/exit-cleanup.js';
+import { makeTempFolder } from '../../src/tools/dev/folder.js';
 import { Deployment } from '../support/deployment.js';
 
 const TIMEOUT_MS = 40_000;

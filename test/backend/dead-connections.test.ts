@@ -1,5 +1,6 @@
-import { afterAll, beforeAll, test, vi } from 'vitest';
-import { Deployment } from '../support/deployment.js';
+import { afterAll, test, vi } from 'vitest';
+import { commands } from '../support/commands.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { relayMaster } from '../support/relay.js';
 import { Push } from '../support/resp.js';
@@ -16,16 +17,14 @@ const LONG_MS = 9500;
 /** The least rights of a proxy in single mode, which do not include CLIENT LIST. */
 const LEAST = '+ping +role +info +command +script|load +function|list +function|dump +function|restore';
 
-let deployment: Deployment;
+const deployment = sharedDeployment('multi', {
+  buckets: SERVERS.split(' '),
+  redisConfig: ['enable-debug-command yes'],
+  concurrent: true,
+});
 const relays = [];
 
-beforeAll(async () => {
-  const redisConfig = ['enable-debug-command yes'];
-  deployment = await Deployment.start('multi', { buckets: SERVERS.split(' '), redisConfig });
-});
-
 afterAll(async () => {
-  await deployment.stop();
   for (const relay of relays) await relay.close();
 });
 
@@ -44,8 +43,8 @@ const flagsFor = (...flags) => [
   ...flags,
 ];
 
-async function scene(name, { limited = false, ownProcess = false, ...options } = {}) {
-  const [redis] = deployment.topology.nodes(name);
+async function proxyBehindRelay(name, { limited = false, ownProcess = false, ...options } = {}) {
+  const [redis] = deployment.nodes(name);
   const relay = await relayed(name, options);
   const flags = flagsFor('--single-bucket', name);
   if (limited) {
@@ -78,7 +77,7 @@ const isData = ({ opening }) => /^\*\d\r\n\$5\r\nHELLO\r\n.*?SETNAME\r\n\$\d+\r\
 test.concurrent('idle connections of every kind outlive a firewall that forgets them after 3 s', async ({
   expect,
 }) => {
-  const { redis, relay, client, blocked } = await scene('idle', { idleMs: 3000 });
+  const { redis, relay, client, blocked } = await proxyBehindRelay('idle', { idleMs: 3000 });
   await redis.call('ACL', 'SETUSER', 'no-ping', 'on', '>secret', '~*', '+@read', '+@write');
   const plain = await client(['SET', 'k', 'v']);
   const noPing = await client(['AUTH', 'no-ping', 'secret'], ['GET', 'k']);
@@ -97,10 +96,7 @@ test.concurrent('idle connections of every kind outlive a firewall that forgets 
   expect(await plain.call('GET', 'k')).toBe('v');
   expect(await noPing.call('SET', 'k', 'w')).toBe('OK');
   expect(await tracker.read()).toEqual(new Push(['invalidate', ['k']]));
-  await plain.pipeline([
-    ['PUBLISH', 'news', 'hello'],
-    ['RPUSH', 'q', 'job'],
-  ]);
+  await plain.pipeline(commands('PUBLISH news hello; RPUSH q job'));
   expect(await subscriber.read()).toEqual(['message', 'news', 'hello']);
   expect(await popper.read()).toEqual(['q', 'job']);
   expect(await inMulti.call('EXEC')).toEqual([1]);
@@ -114,7 +110,7 @@ test.concurrent('idle connections of every kind outlive a firewall that forgets 
 test.concurrent('on a dead shared connection a read is sent again, and a write is not', async ({
   expect,
 }) => {
-  const { redis, relay, client, deaths } = await scene('shared');
+  const { redis, relay, client, deaths } = await proxyBehindRelay('shared');
   const [reader, writer] = [await client(['SET', 'k', 'v']), await client()];
   relay.forget(isData);
   const read = reader.call('GET', 'k');
@@ -126,7 +122,7 @@ test.concurrent('on a dead shared connection a read is sent again, and a write i
 });
 
 test.concurrent('dead dedicated connections are replaced, with their state', async ({ expect }) => {
-  const { redis, relay, client, blocked } = await scene('dedicated');
+  const { redis, relay, client, blocked } = await proxyBehindRelay('dedicated');
   const subscriber = await client(['SUBSCRIBE', 'news']);
   const watcher = await client(['WATCH', 'w']);
   const inMulti = await client(['MULTI'], ['INCR', 'a']);
@@ -157,7 +153,7 @@ test.concurrent('dead dedicated connections are replaced, with their state', asy
 });
 
 test.concurrent('a connection that loses only the replies is dead too', async ({ expect }) => {
-  const { redis, relay, client, blocked } = await scene('one-way');
+  const { redis, relay, client, blocked } = await proxyBehindRelay('one-way');
   const [reader, streamReader] = [await client(['SET', 'k', 'v']), await client()];
   streamReader.send(['XREAD', 'BLOCK', '0', 'STREAMS', 's', '0']);
   await blocked(1);
@@ -168,7 +164,7 @@ test.concurrent('a connection that loses only the replies is dead too', async ({
 });
 
 test.concurrent('a subscriber hears again when its host has vanished and come back', async ({ expect }) => {
-  const { redis, relay, proxy, client } = await scene('vanished');
+  const { redis, relay, proxy, client } = await proxyBehindRelay('vanished');
   const subscriber = await client(['SUBSCRIBE', 'news']);
   relay.vanish();
   await until(() => [...relay.flows].some(({ opening }) => opening.includes('keyferry-inspector')));
@@ -194,7 +190,7 @@ test.concurrent('multi mode recovers when every flow to the locator and a bucket
 });
 
 test.concurrent('a proxy without the right to CLIENT LIST finds dead connections too', async ({ expect }) => {
-  const { relay, client } = await scene('limited', { limited: true });
+  const { relay, client } = await proxyBehindRelay('limited', { limited: true });
   const [reader, streamReader] = [
     await client(['SET', 'k', 'v']),
     await client(['XADD', 's', '1-1', 'f', 'v']),
@@ -211,7 +207,7 @@ test.concurrent.for([
   ['paused', false],
   ['paused-limited', true],
 ])('a write that CLIENT PAUSE holds is not taken for dead: %s', async ([name, limited], { expect }) => {
-  const { redis, client, deaths } = await scene(name, { limited });
+  const { redis, client, deaths } = await proxyBehindRelay(name, { limited });
   const [writer, popper] = [await client(['PING']), await client()];
   popper.send(['BLPOP', 'q', '0']);
   await redis.call('CLIENT', 'PAUSE', LONG_MS, 'WRITE');
@@ -223,7 +219,7 @@ test.concurrent.for([
 test.concurrent('a slow command is not taken for dead, nor are the connections that it holds up', async ({
   expect,
 }) => {
-  const { client, deaths } = await scene('slow');
+  const { client, deaths } = await proxyBehindRelay('slow');
   const watcher = await client(['WATCH', 'w']);
   expect(await (await client()).call('DEBUG', 'SLEEP', LONG_MS / 1000)).toBe('OK');
   expect(await watcher.pipeline([['MULTI'], ['INCR', 'b'], ['EXEC']])).toEqual(['OK', 'QUEUED', [1]]);
@@ -231,7 +227,7 @@ test.concurrent('a slow command is not taken for dead, nor are the connections t
 });
 
 test.concurrent('a large command or reply on a narrow link is not taken for dead', async ({ expect }) => {
-  const { redis, relay, client, deaths } = await scene('narrow');
+  const { redis, relay, client, deaths } = await proxyBehindRelay('narrow');
   const value = 'v'.repeat(900_000);
   await redis.call('SET', 'down', value);
   const [reader, writer] = [await client(['PING']), await client(['SELECT', '1'])];
@@ -242,7 +238,7 @@ test.concurrent('a large command or reply on a narrow link is not taken for dead
 });
 
 test.concurrent('a proxy that was stopped does not take its connections for dead', async ({ expect }) => {
-  const { redis, proxy, client, blocked, deaths } = await scene('stalled', { ownProcess: true });
+  const { redis, proxy, client, blocked, deaths } = await proxyBehindRelay('stalled', { ownProcess: true });
   const [watcher, popper] = [await client(['WATCH', 'w']), await client()];
   popper.send(['BLPOP', 'q', '0']);
   await blocked(1);

@@ -1,51 +1,45 @@
 import { test } from 'vitest';
-import { plannedFailover } from '../../src/failover/planned.js';
+import { plannedFailover } from '../../src/tools/planned-failover.js';
 import { commands } from '../support/commands.js';
-import { Deployment } from '../support/deployment.js';
+import { MANUAL_FAILOVER } from '../support/failover.js';
+import { deploy } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
 const commandLine = (deployment) =>
   plannedFailover({
     bucket: 'bucket-1',
-    sentinels: deployment.topology.sentinels.map(({ address }) => address),
+    sentinels: deployment.sentinels.map(({ address }) => address),
     sentinelAccess: {},
     redisAccess: {},
     timeoutMs: 20_000,
     report: () => {},
   });
-const serversOwn = (deployment) => deployment.topology.failover('bucket-1');
 
 /** Sentinel's own messages to the old master do this too, but only now and then. */
 async function withFullCopy(deployment) {
-  const [master, replica] = deployment.topology.nodes('bucket-1');
+  const [master, replica] = deployment.nodes('bucket-1');
   const diverge = async () => {
     await until(async () => (await replica.info('replication')).role === 'master');
     await master.call('PUBLISH', 'news', 'that the new master never hears');
   };
-  await Promise.all([serversOwn(deployment), diverge()]);
+  await Promise.all([deployment.topology.failover('bucket-1'), diverge()]);
 }
 
 test.concurrent.for([
   ['keyferry failover', 'single', commandLine],
   ['SENTINEL FAILOVER', 'single', withFullCopy],
-  ['CLUSTER FAILOVER', 'cluster', serversOwn],
+  ['CLUSTER FAILOVER', 'cluster', (deployment) => deployment.topology.failover('bucket-1')],
 ])(
   "%s gives no error with min-replicas-to-write and Redis's default delay before a full copy",
   async ([, mode, failOver], { expect, onTestFinished }) => {
     const redisConfig = ['min-replicas-to-write 1'];
-    const deployment = await Deployment.start(mode, {
-      redisConfig,
-      replicas: 1,
-      sentinels: 1,
-      downAfterMs: 60_000,
-    });
-    onTestFinished(() => deployment.stop());
-    for (const node of deployment.topology.nodes('bucket-1'))
+    const deployment = await deploy(mode, { redisConfig, ...MANUAL_FAILOVER }, { onTestFinished });
+    for (const node of deployment.nodes('bucket-1'))
       await node.call('CONFIG', 'SET', 'repl-diskless-sync', 'yes', 'repl-diskless-sync-delay', 5);
     const proxy = await deployment.proxy(['--failover-wait', '30s']);
 
     let over = false;
-    const failover = failOver(deployment).finally(() => (over = true));
+    const failover = failOver(deployment, proxy).finally(() => (over = true));
     /** Runs the script again and again. Gives the first rounds whose last reply is not the count so far. */
     const count = async (script) => {
       const client = await proxy.connect();
@@ -71,14 +65,9 @@ test.concurrent.for([
 );
 
 test.concurrent('a master that has lost its replica for good still refuses writes, and serves reads', async (t) => {
-  const deployment = await Deployment.start('single', {
-    redisConfig: ['min-replicas-to-write 1'],
-    replicas: 1,
-    sentinels: 1,
-  });
-  t.onTestFinished(() => deployment.stop());
+  const deployment = await deploy('single', { redisConfig: ['min-replicas-to-write 1'], replicas: 1 }, t);
   const client = await (await deployment.proxy()).connect();
-  const [master, replica] = deployment.topology.nodes('bucket-1');
+  const [master, replica] = deployment.nodes('bucket-1');
   await client.call('SET', 'k', 'v');
   await replica.kill();
   await until(async () => (await master.info('replication')).min_slaves_good_slaves === '0');

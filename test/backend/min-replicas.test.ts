@@ -1,25 +1,16 @@
-import { afterAll, beforeAll, test } from 'vitest';
-import { Deployment } from '../support/deployment.js';
-import { failOverWithoutLag } from '../support/failover.js';
+import { expect, test } from 'vitest';
+import { failOverWithoutLag, MANUAL_FAILOVER } from '../support/failover.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
 
 // Each test fails over a master of its own.
 
-let deployment: Deployment;
-
-beforeAll(async () => {
-  const buckets = ['single', 'limited', 'sharded'];
-  const redisConfig = ['min-replicas-to-write 1'];
-  deployment = await Deployment.start('multi', {
-    buckets,
-    redisConfig,
-    replicas: 1,
-    sentinels: 1,
-    downAfterMs: 60_000,
-  });
+const deployment = sharedDeployment('multi', {
+  ...MANUAL_FAILOVER,
+  buckets: ['single', 'limited', 'sharded'],
+  redisConfig: ['min-replicas-to-write 1'],
 });
-afterAll(() => deployment.stop());
 
 const proxyFor = (...flags) =>
   deployment.proxy(['--listen-addr', '127.0.0.1:0', ...deployment.sentinelFlags, ...flags], {
@@ -39,7 +30,7 @@ async function repeatThrough(failover, client, commandsFor) {
   return rounds;
 }
 
-test('writes wait until the new master has a replica, and keep their order', async ({ expect }) => {
+test('writes wait until the new master has a replica, and keep their order', async () => {
   const proxy = await proxyFor('--single-bucket', 'single');
   const clients = await Promise.all([proxy.connect(), proxy.connect(), proxy.connect()]);
   const failover = failOverWithoutLag(deployment, 'single', [proxy]);
@@ -57,9 +48,9 @@ test('writes wait until the new master has a replica, and keep their order', asy
   expect(watched.flat().filter((reply) => reply instanceof RespError)).toEqual([]);
 });
 
-test('reads go on meanwhile, and the wait ends with failover-wait', async ({ expect }) => {
+test('reads go on meanwhile, and the wait ends with failover-wait', async () => {
   // This proxy may not make the old master a replica, and Sentinel takes ten seconds to.
-  for (const node of deployment.topology.nodes('limited'))
+  for (const node of deployment.nodes('limited'))
     await node.call('ACL', 'SETUSER', 'proxy', 'on', '>secret', '~*', '+@all', '-replicaof');
   const login = ['--redis-username', 'proxy', '--redis-password', 'secret'];
   const proxy = await proxyFor('--single-bucket', 'limited', '--failover-wait', '6s', ...login);
@@ -72,7 +63,7 @@ test('reads go on meanwhile, and the wait ends with failover-wait', async ({ exp
   expect((await writer.read()).message).toMatch(/^NOREPLICAS/);
 });
 
-test('new keys wait for the replica of a new locator', async ({ expect }) => {
+test('new keys wait for the replica of a new locator', async () => {
   const client = await (await proxyFor('--mode', 'multi', '--bucket-name', 'sharded')).connect();
   const failover = deployment.topology.failover('locator');
   const rounds = await repeatThrough(failover, client, (round) => [['SET', `key:${round}`, 'v']]);

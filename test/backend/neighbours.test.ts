@@ -1,23 +1,20 @@
-import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { BUCKETS, Deployment } from '../support/deployment.js';
+import { afterEach, describe, expect, onTestFinished, test } from 'vitest';
+import { BUCKETS } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { Push, RespError } from '../support/resp.js';
 
 const [BUCKET] = BUCKETS;
 const TOO_LARGE = 'v'.repeat(1_100_000);
 
-let deployment: Deployment;
+const deployment = sharedDeployment('single', { redisConfig: ['enable-debug-command yes'] });
 const redis = (...args) => deployment.direct(BUCKET, ...args);
 
-beforeAll(async () => {
-  deployment = await Deployment.start('single', { redisConfig: ['enable-debug-command yes'] });
-});
 afterEach(async () => {
   await deployment.clear();
   await redis('CLIENT', 'UNPAUSE');
   await redis('FLUSHALL');
 });
-afterAll(() => deployment.stop());
 
 async function configure(name, value, before) {
   await redis('CONFIG', 'SET', name, value);
@@ -172,7 +169,7 @@ describe('backend-timeout', () => {
     const proxy = await deployment.proxy([...TIMEOUT, '--failover-wait', '60s']);
     const client = await proxy.connect();
     await client.call('SET', 'k', 'v');
-    const master = await deployment.topology.master(BUCKET);
+    const master = await deployment.master(BUCKET);
     await master.freeze();
     try {
       await expect(client.call('GET', 'k')).rejects.toThrow(/^ERR timed out/);

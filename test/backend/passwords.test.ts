@@ -1,31 +1,24 @@
-import { spawn } from 'node:child_process';
 import { appendFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { BUCKETS, Deployment, MAIN } from '../support/deployment.js';
+import { spawnCli } from '../support/cli.js';
+import { BUCKETS } from '../support/deployment.js';
+import { deploy } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
 const PASSWORD = 'correct-horse';
 
-async function rigWith(options) {
-  const deployment = await Deployment.start('single', options);
-  onTestFinished(() => deployment.stop());
-  return deployment;
-}
-
 /** Runs the command line with every debug switch on, and gives all that it has printed once that matches. */
 async function outputOf(args, awaited) {
-  const env = { ...process.env, DEBUG: '*', KEYFERRY_LOG_LEVEL: 'debug', KEYFERRY_REDIS_PASSWORD: PASSWORD };
-  const child = spawn(process.execPath, [MAIN, ...args], { env });
-  onTestFinished(() => void child.kill('SIGKILL'));
-  let output = '';
-  for (const stream of [child.stdout, child.stderr]) stream.on('data', (chunk) => (output += chunk));
-  await until(() => awaited.test(output));
-  return output;
+  const env = { DEBUG: '*', KEYFERRY_LOG_LEVEL: 'debug', KEYFERRY_REDIS_PASSWORD: PASSWORD };
+  const run = spawnCli(args, { env });
+  onTestFinished(() => run.stop());
+  await until(() => awaited.test(run.output));
+  return run.output;
 }
 
 test('DEBUG=* shows no password', async () => {
-  const deployment = await rigWith({ redisPassword: PASSWORD, sentinelPassword: PASSWORD });
+  const deployment = await deploy('single', { redisPassword: PASSWORD, sentinelPassword: PASSWORD });
   const output = await outputOf([...deployment.flags, '--sentinel-password', PASSWORD], /"msg":"ready"/);
   expect(output).toContain('ioredis:redis');
   expect(output).not.toContain(PASSWORD);
@@ -33,7 +26,7 @@ test('DEBUG=* shows no password', async () => {
 });
 
 test('a server without AUTH does not get the password into the log or a reply', async () => {
-  const deployment = await rigWith({ redisConfig: ['rename-command AUTH ""'] });
+  const deployment = await deploy('single', { redisConfig: ['rename-command AUTH ""'] });
   expect(await outputOf([...deployment.flags, '--failover-wait', '200ms'], /unknown command/)).not.toContain(
     PASSWORD,
   );
@@ -44,10 +37,10 @@ test('a server without AUTH does not get the password into the log or a reply', 
 });
 
 test('nor does a server without HELLO', async () => {
-  const deployment = await rigWith({ redisPassword: PASSWORD });
+  const deployment = await deploy('single', { redisPassword: PASSWORD });
   const proxy = await deployment.proxy(['--redis-password', PASSWORD, '--trust-clients']);
   const client = await proxy.connect();
-  const master = await deployment.topology.master(BUCKETS[0]);
+  const master = await deployment.master(BUCKETS[0]);
   appendFileSync(join(master.folder, 'redis.conf'), 'rename-command HELLO ""\n');
   await master.restart();
   const [reply] = await client.pipeline([['GET', 'k']]);

@@ -56,10 +56,7 @@ async function measure(autoGc) {
   const deployment = await Deployment.start('multi');
   try {
     const proxy = await deployment.proxyProcess(['--auto-gc', autoGc]);
-    const pids = [
-      proxy.child.pid,
-      ...['locator', ...deployment.buckets].map((name) => deployment.topology.nodes(name)[0].pid),
-    ];
+    const pids = [proxy.child.pid, ...deployment.masterNames.map((name) => deployment.node(name).pid)];
     const cpu = () => pids.reduce((sum, pid) => sum + cpuMicroseconds(pid), 0);
     const start = performance.now();
     const stop = stream(proxy.address);

@@ -64,7 +64,7 @@ try {
       );
   }
 
-  const masters = deployment.buckets.map((bucket) => deployment.topology.nodes(bucket)[0]);
+  const masters = deployment.buckets.map((bucket) => deployment.node(bucket));
   const client = await proxy.connect();
   const shows = (field) =>
     until(async () => (await client.call('INFO', 'fallback')).includes(`fallback_${field}\r`), {

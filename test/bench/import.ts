@@ -1,10 +1,12 @@
 /** Times `keyferry import` into three buckets. The arguments are numbers of keys. */
+
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { formatAddress } from '../../src/common/address.js';
-import { Deployment, MAIN } from '../support/deployment.js';
+import { MAIN } from '../support/cli.js';
+import { Deployment } from '../support/deployment.js';
 import { startTopology } from '../support/topology.js';
 import { peakMemoryMb } from './proc.js';
 

@@ -1,8 +1,10 @@
 /** Measures `keyferry bucket drain`. docs/benchmarks.md has the figures. */
+
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { text } from 'node:stream/consumers';
-import { Deployment, MAIN } from '../support/deployment.js';
+import { MAIN } from '../support/cli.js';
+import { Deployment } from '../support/deployment.js';
 import { peakMemoryMb } from './proc.js';
 
 const CASES = [
@@ -23,7 +25,7 @@ return batch[1] == 'holding' and string.sub(batch[2], 5, 4 + struct.unpack('>I4'
 
 /** Sends a command on a key of each batch as soon as the batch begins, which is the longest that one can wait. */
 async function probe(deployment, proxy, isOver) {
-  const locator = await deployment.connect((await deployment.topology.master('locator')).address);
+  const locator = await deployment.connect((await deployment.master('locator')).address);
   const client = await proxy.connect();
   const waits = [];
   while (!isOver()) {

@@ -1,4 +1,5 @@
 /** Measures failovers, and the proxy's memory under hard use. docs/benchmarks.md has the figures. */
+
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { connect } from 'node:net';
@@ -6,7 +7,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { commandLine, count, someOf } from '../chaos/flags.js';
 import { Deployment } from '../support/deployment.js';
 import { BUCKET, LONG_FAILOVER_WAIT, MANUAL_FAILOVER } from '../support/failover.js';
-import { Counters } from '../support/load.js';
+import { countPerClient } from '../support/load.js';
 import { until } from '../support/poll.js';
 import { encode } from '../support/resp.js';
 import { peakMemoryMb, residentMemoryMb } from './proc.js';
@@ -31,11 +32,12 @@ async function plannedFailovers(deployment, runs = 20) {
   const total = { acknowledged: 0, lost: 0, doubled: 0, errors: 0 };
   const pauses = [];
   for (let run = 0; run < runs; run++) {
-    const counters = await Counters.start(proxies, 4);
+    const counters = await countPerClient(proxies, 4);
     await deployment.topology.failover(BUCKET);
     await counters.progress();
     await deployment.topology.settled(BUCKET);
-    const { lost, doubled, errors } = await counters.stop();
+    await counters.stop();
+    const { lost, doubled, errors } = counters;
     const outcome = { acknowledged: counters.acknowledged, lost, doubled, errors: errors.length };
     for (const name of Object.keys(total)) total[name] += outcome[name];
     pauses.push(counters.longestPauseMs);
@@ -52,11 +54,11 @@ async function resumption(deployment, how, revive, runs = 5) {
   const delays = [];
   for (let run = 0; run < runs; run++) {
     const listeners = await Promise.all(
-      deployment.topology.sentinels.map(({ address }) => deployment.connect(address)),
+      deployment.sentinels.map(({ address }) => deployment.connect(address)),
     );
     for (const listener of listeners) await listener.call('SUBSCRIBE', '+promoted-slave');
     const announced = Promise.any(listeners.map((listener) => listener.read().then(() => performance.now())));
-    const master = await deployment.topology.master(BUCKET);
+    const master = await deployment.master(BUCKET);
 
     proxy.logs.length = 0;
     await master[how]();
@@ -103,7 +105,7 @@ async function largeValues(deployment, runs = 5) {
   const lines = [];
   for (const [name, address] of [
     ['keyferry', proxy.address],
-    ['Redis alone', (await deployment.topology.master(BUCKET)).address],
+    ['Redis alone', (await deployment.master(BUCKET)).address],
   ]) {
     const socket = connect(address);
     const medians = [];

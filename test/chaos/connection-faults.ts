@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { leasePort } from '../../src/tools/dev/ports.js';
 import { until } from '../support/poll.js';
 import { Relay } from '../support/relay.js';
-import type { Fault, Scene } from './faults.js';
+import type { Fault, FaultContext } from './faults.js';
 
 /** Longer than a proxy may take to find a connection dead, and shorter than a client waits for a reply. */
 const REPLACED_MS = 25_000;
@@ -20,10 +20,10 @@ const carriesKeys = ({ opening }) => /\r\n(RPUSH\r\n|loc:)/.test(opening);
  * the relay on the usual one, so that no address changes and the other faults meet no relay.
  */
 async function throughRelay(
-  { deployment, target }: Scene,
+  { deployment, target }: FaultContext,
   work: (relay: Relay) => Promise<void>,
 ): Promise<void> {
-  const { host, port } = (await deployment.topology.master(target)).address;
+  const { host, port } = (await deployment.master(target)).address;
   const direct = await deployment.connect({ host, port });
   const spare = await leasePort(host);
   let relay: Relay | undefined;
@@ -47,9 +47,9 @@ async function throughRelay(
 
 const silently = (lose: (flow) => void): Fault => ({
   mayFail: true,
-  inject: (scene) =>
-    throughRelay(scene, async (relay) => {
-      const { target, random, proxies, clientsServed } = scene;
+  inject: (context) =>
+    throughRelay(context, async (relay) => {
+      const { target, random, proxies, clientsServed } = context;
       const flows = () => [...relay.flows].filter((flow) => isProxys(flow) && !flow.client.destroyed);
       const isInUse = () =>
         [isProbe, carriesKeys].every((kind) => flows().filter(kind).length >= proxies.running.length);

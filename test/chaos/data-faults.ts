@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Deployment } from '../support/deployment.js';
 import { until } from '../support/poll.js';
 import type { RedisNode } from '../support/topology.js';
-import type { Fault, Scene } from './faults.js';
+import type { Fault, FaultContext } from './faults.js';
 import { shardKeyOf } from './keys.js';
 
 const EXTRA_KEYS_EACH = 6;
@@ -22,7 +22,7 @@ async function restartFrom(
   master: RedisNode,
   dump: Buffer | undefined,
 ) {
-  const replicas = deployment.topology.nodes(name).filter((node) => node !== master);
+  const replicas = deployment.nodes(name).filter((node) => node !== master);
   await Promise.all([master, ...replicas].map((node) => node.kill()));
   for (const node of [master, ...replicas]) rmSync(dumpOf(node), { force: true });
   if (dump !== undefined) writeFileSync(dumpOf(master), dump);
@@ -35,7 +35,7 @@ export function deleteLocations({
   deployment,
   workers,
   random,
-}: Pick<Scene, 'deployment' | 'workers' | 'random'>) {
+}: Pick<FaultContext, 'deployment' | 'workers' | 'random'>) {
   const doomed = workers.flatMap(({ keys, liveKeys }) => [
     ...liveKeys.filter(() => random.below(2) === 0),
     ...Array.from({ length: OLD_LOCATIONS_EACH }, () => random.pick(keys)),
@@ -56,13 +56,11 @@ export const DATA_FAULTS: Readonly<Record<string, Fault>> = {
   ),
 
   'empty-locator': onLocator(({ deployment, strike }) =>
-    strike(async () =>
-      restartFrom(deployment, 'locator', await deployment.topology.master('locator'), undefined),
-    ),
+    strike(async () => restartFrom(deployment, 'locator', await deployment.master('locator'), undefined)),
   ),
 
   'roll-back-locator': onLocator(async ({ deployment, random, strike }) => {
-    const master = await deployment.topology.master('locator');
+    const master = await deployment.master('locator');
     await until(() => master.call('SAVE'), { what: 'a dump of the locator' });
     const dump = readFileSync(dumpOf(master));
     await sleep(300 + random.below(1200));
@@ -70,7 +68,7 @@ export const DATA_FAULTS: Readonly<Record<string, Fault>> = {
   }),
 
   'evict-locations': onLocator(async ({ deployment, random, strike }) => {
-    const master = await deployment.topology.master('locator');
+    const master = await deployment.master('locator');
     const evicted = async () => Number((await master.info('stats')).evicted_keys);
     const goal = (await evicted()) + (await master.call<number>('DBSIZE')) / (2 + random.below(6));
     const limit = (bytes: number, policy: string) =>
@@ -89,16 +87,16 @@ export const DATA_FAULTS: Readonly<Record<string, Fault>> = {
     });
   }),
 
-  'delete-locations': onLocator((scene) => scene.strike(() => deleteLocations(scene))),
+  'delete-locations': onLocator((context) => context.strike(() => deleteLocations(context))),
 
   // An older dump would rightly lose writes. This one is taken as the server stops, and has keys added to it.
   'restore-bucket': {
     strikes: 'bucket',
     mayFail: true,
     mayRefuse: true,
-    async inject(scene) {
-      const { deployment, target, workers, random, strike } = scene;
-      const master = await deployment.topology.master(target);
+    async inject(context) {
+      const { deployment, target, workers, random, strike } = context;
+      const master = await deployment.master(target);
       const losesLocations = random.below(3) === 0;
       await strike(async () => {
         const extras = workers.flatMap((worker) =>
@@ -107,7 +105,7 @@ export const DATA_FAULTS: Readonly<Record<string, Fault>> = {
         const direct = await deployment.connect(master.address);
         direct.send(...extras.map(({ key }) => ['RPUSH', key, key]), ['SHUTDOWN', 'SAVE', 'NOW']);
         await until(() => !master.live, { what: `${target} to stop` });
-        if (losesLocations) await deleteLocations(scene);
+        if (losesLocations) await deleteLocations(context);
         await restartFrom(deployment, target, master, readFileSync(dumpOf(master)));
         for (const { worker, key } of extras) worker.inherit(key);
       });

@@ -2,7 +2,7 @@
 import { batchIsOver } from '../support/moves.js';
 import { until } from '../support/poll.js';
 import { deleteLocations } from './data-faults.js';
-import type { Scene } from './faults.js';
+import type { FaultContext } from './faults.js';
 import type { History, Reading } from './history.js';
 import { doubtsOf, readOutcomes, readThrough } from './inspect.js';
 import type { ProxyProcess } from './proxies.js';
@@ -10,10 +10,10 @@ import type { ProxyProcess } from './proxies.js';
 const REPAIR_MS = 45_000;
 
 export async function readEnding(
-  scene: Pick<Scene, 'deployment' | 'proxies' | 'workers' | 'random'>,
+  context: Pick<FaultContext, 'deployment' | 'proxies' | 'workers' | 'random'>,
   needsDoubt: boolean,
 ): Promise<Pick<History, 'outcomes' | 'readings' | 'doubts'>> {
-  const { deployment, proxies, workers, random } = scene;
+  const { deployment, proxies, workers, random } = context;
   const keys = workers.flatMap(({ keys, operations }) => [
     ...keys,
     ...operations.filter(({ kind }) => kind === 'remove').map(({ token }) => token),
@@ -29,7 +29,7 @@ export async function readEnding(
     );
 
   // The last fault's repair may have been quicker than the clients were to stop.
-  if (needsDoubt && (await doubtsOf(deployment)).length === 0) await deleteLocations(scene);
+  if (needsDoubt && (await doubtsOf(deployment)).length === 0) await deleteLocations(context);
   const early = await readAll(proxies.running, needsDoubt || (await doubtsOf(deployment)).length > 0);
 
   const newcomer = await proxies.startOne();

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { plannedFailover } from '../../src/failover/planned.js';
+import { plannedFailover } from '../../src/tools/planned-failover.js';
 import type { Deployment } from '../support/deployment.js';
 import { newMasterOf } from '../support/failover.js';
 import type { LagSpans } from './history.js';
@@ -10,7 +10,7 @@ import { liveSentinels, promotableOf } from './replicas.js';
 import type { Shuffler } from './shuffler.js';
 import type { Worker } from './workload.js';
 
-export interface Scene {
+export interface FaultContext {
   readonly deployment: Deployment;
   /** The bucket, or the locator, that was drawn for this fault. */
   readonly target: string;
@@ -37,21 +37,21 @@ export interface Fault {
   /** A move may cut a proxy off, which fails the commands that it has under way. */
   readonly mayBeFenced?: boolean;
   /** Does the harm, and leaves every Redis server and proxy running again. */
-  inject(scene: Scene): Promise<unknown>;
+  inject(context: FaultContext): Promise<unknown>;
 }
 
 /** For a master that has just crashed. No key can leave a bucket while it has no master. */
-export async function noteKeysAtRisk({ deployment, target, workers, mayLose }: Scene): Promise<void> {
+export async function noteKeysAtRisk({ deployment, target, workers, mayLose }: FaultContext): Promise<void> {
   if (target === 'locator') return;
   const keys = workers.flatMap((worker) => worker.keys);
   const homes = await homesOf(deployment, keys);
   for (const [i, key] of keys.entries()) if (homes[i] === target) mayLose.add(key);
 }
 
-export const keyferryFailover = ({ deployment, target }: Scene) =>
+export const keyferryFailover = ({ deployment, target }: FaultContext) =>
   plannedFailover({
     bucket: target,
-    sentinels: deployment.topology.sentinels.map(({ address }) => address),
+    sentinels: deployment.sentinels.map(({ address }) => address),
     sentinelAccess: {},
     redisAccess: {},
     timeoutMs: 30_000,
@@ -60,11 +60,11 @@ export const keyferryFailover = ({ deployment, target }: Scene) =>
 
 const masterCrash = (how, revive): Fault => ({
   mayFail: true,
-  async inject(scene) {
-    const { deployment, target, random } = scene;
-    const master = await deployment.topology.master(target);
+  async inject(context) {
+    const { deployment, target, random } = context;
+    const master = await deployment.master(target);
     await master[how]();
-    await noteKeysAtRisk(scene);
+    await noteKeysAtRisk(context);
     await newMasterOf(deployment, target, master);
     await sleep(random.below(500));
     await master[revive]();
@@ -90,7 +90,7 @@ export const PROCESS_FAULTS: Readonly<Record<string, Fault>> = {
 
   'stall-master': {
     async inject({ deployment, target, random }) {
-      const master = await deployment.topology.master(target);
+      const master = await deployment.master(target);
       await master.freeze();
       await sleep(300 + random.below(600));
       await master.thaw();

@@ -1,6 +1,6 @@
 /** Reads what the servers hold, and what the proxies make of it. */
-import { Doubts } from '../../src/routing/state/doubts.js';
-import { parseState, type State } from '../../src/routing/state/state.js';
+import { Doubts } from '../../src/routing/locator/state/doubts.js';
+import { parseState, type State } from '../../src/routing/locator/state/state.js';
 import type { Deployment } from '../support/deployment.js';
 import { RespError } from '../support/resp.js';
 import type { Outcome, Reading } from './history.js';
@@ -35,7 +35,7 @@ export async function readOutcomes(
 ): Promise<Map<string, Outcome>> {
   const held = new Map<string, Map<string, string[]>>();
   for (const bucket of deployment.buckets) {
-    const client = await deployment.connect((await deployment.topology.master(bucket)).address);
+    const client = await deployment.connect((await deployment.master(bucket)).address);
     const names = await client.call('KEYS', '*');
     const lists = await listsIn(client, names);
     held.set(bucket, new Map(names.map((name, i) => [name, lists[i]])));

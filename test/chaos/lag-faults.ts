@@ -5,15 +5,17 @@ import { newMasterOf, replicated } from '../support/failover.js';
 import { until } from '../support/poll.js';
 import { catchUp, cutOff, lag } from '../support/replication.js';
 import type { RedisNode } from '../support/topology.js';
-import { type Fault, keyferryFailover, noteKeysAtRisk, type Scene } from './faults.js';
+import { type Fault, type FaultContext, keyferryFailover, noteKeysAtRisk } from './faults.js';
 import { backupOf, promotableOf, replicaReports } from './replicas.js';
 
 const offsetOf = async (replica: RedisNode) => Number((await replica.info('replication')).slave_repl_offset);
 
 /** Returns while the replica still lags. It has all that was acknowledged before `completeAt`. */
-async function startLag({ deployment, target, random, spans }: Scene) {
-  const master = await deployment.topology.master(target);
+async function startLag({ deployment, target, random, spans, shuffler }: FaultContext) {
+  const master = await deployment.master(target);
   const replica = await promotableOf(deployment, target);
+  // A move must keep the source's copy while the replica lacks the new one.
+  if (shuffler && target !== 'locator') shuffler.destination = target;
   const completeAt = performance.now();
   await replicated(deployment, target);
   await lag(replica);
@@ -41,7 +43,7 @@ async function startLag({ deployment, target, random, spans }: Scene) {
 }
 
 /** Keeps the replica behind by a broken link instead of the pause, so that it can obey Sentinel. */
-async function breakLink({ deployment, target }: Scene, replica: RedisNode) {
+async function breakLink({ deployment, target }: FaultContext, replica: RedisNode) {
   await cutOff(replica);
   await catchUp(replica);
   await until(
@@ -61,14 +63,14 @@ async function mendLink(replica: RedisNode) {
 const lagThenCrash = (strikes: Fault['strikes']): Fault => ({
   strikes,
   mayFail: true,
-  async inject(scene) {
-    const { master, replica, completeAt, wasPromotedBehind } = await startLag(scene);
+  async inject(context) {
+    const { master, replica, completeAt, wasPromotedBehind } = await startLag(context);
     await master.kill();
-    scene.spans.unreplicated = { startedAt: completeAt, endedAt: performance.now() };
+    context.spans.unreplicated = { startedAt: completeAt, endedAt: performance.now() };
     // This discards what the replica has received and not applied.
     await replica.call('CLIENT', 'KILL', 'TYPE', 'master');
     await catchUp(replica);
-    await noteKeysAtRisk(scene);
+    await noteKeysAtRisk(context);
     await wasPromotedBehind();
     await master.restart();
   },
@@ -80,10 +82,10 @@ export const LAG_FAULTS: Readonly<Record<string, Fault>> = {
 
   'lag-then-fail-over-locator': {
     strikes: 'locator',
-    async inject(scene) {
-      const { replica, wasPromotedBehind } = await startLag(scene);
-      await breakLink(scene, replica);
-      await scene.deployment.topology.failover('locator');
+    async inject(context) {
+      const { replica, wasPromotedBehind } = await startLag(context);
+      await breakLink(context, replica);
+      await context.deployment.topology.failover('locator');
       await wasPromotedBehind();
       await mendLink(replica);
     },
@@ -92,10 +94,10 @@ export const LAG_FAULTS: Readonly<Record<string, Fault>> = {
   // SENTINEL FAILOVER would rightly lose writes here. `keyferry failover` must wait for the replica instead.
   'lag-then-fail-over-bucket': {
     strikes: 'bucket',
-    async inject(scene) {
-      const { replica } = await startLag(scene);
-      await breakLink(scene, replica);
-      await Promise.all([keyferryFailover(scene), sleep(700).then(() => mendLink(replica))]);
+    async inject(context) {
+      const { replica } = await startLag(context);
+      await breakLink(context, replica);
+      await Promise.all([keyferryFailover(context), sleep(700).then(() => mendLink(replica))]);
     },
   },
 };

@@ -7,10 +7,9 @@ import type { RedisNode } from '../support/topology.js';
 const DEFAULT_INFO_PERIOD_MS = 10_000;
 
 export const liveSentinels = (deployment: Deployment): RedisNode[] =>
-  deployment.topology.sentinels.filter(({ live }) => live);
+  deployment.sentinels.filter(({ live }) => live);
 
-export const backupOf = (deployment: Deployment, name: string): RedisNode =>
-  deployment.topology.nodes(name).at(-1);
+export const backupOf = (deployment: Deployment, name: string): RedisNode => deployment.nodes(name).at(-1);
 
 export async function promotableOf(deployment: Deployment, name: string): Promise<RedisNode> {
   return (await deployment.topology.replicas(name)).find((node) => node !== backupOf(deployment, name));

@@ -90,7 +90,7 @@ function clientsServed({ deployment, workers }: Cast): Promise<boolean> {
 async function injectFaults(cast: Cast, { seed, rounds, faults, report }: Plan): Promise<Incident[]> {
   const { deployment } = cast;
   const draw = new Random(`${seed} faults`);
-  const names = [...deployment.buckets, 'locator'];
+  const names = deployment.masterNames;
   const incidents = [];
   for (const [i, fault] of schedule(faults, rounds, draw).entries()) {
     const { inject, strikes, mayFail = false, mayBeFenced = false, mayRefuse = false } = FAULTS[fault];
@@ -142,7 +142,7 @@ export async function runChaos(plan: Plan): Promise<Run> {
   );
   const shuffler = plan.moves ? new Shuffler(deployment, workers, new Random(`${seed} moves`)) : undefined;
   try {
-    const names = [...deployment.buckets, 'locator'];
+    const names = deployment.masterNames;
     await setUpBackups(deployment, names);
     for (const name of names) await raiseEpoch(deployment, OLD_EPOCH, name);
     await proxies.start();
@@ -163,7 +163,7 @@ export async function runChaos(plan: Plan): Promise<Run> {
     return { operations: workers.flatMap(({ operations }) => operations), incidents, ...ending, logs };
   } catch (cause) {
     const ends = [
-      ...deployment.topology.sentinels.map((sentinel) => sentinel.log().split('\n')),
+      ...deployment.sentinels.map((sentinel) => sentinel.log().split('\n')),
       ...proxies.all.map(({ logs }) => logs.map((line) => JSON.stringify(line))),
     ].map((lines) => lines.slice(-10).join('\n'));
     throw new Error(

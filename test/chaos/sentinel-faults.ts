@@ -1,10 +1,10 @@
 /** The Sentinels are rebuilt at epoch 0, and then fail a master over at an epoch below the one that the proxies know. */
 import assert from 'node:assert/strict';
-import { viewOf } from '../../src/dev/health.js';
+import { viewOf } from '../../src/tools/dev/health.js';
 import { raiseEpoch } from '../support/failover.js';
 import { until } from '../support/poll.js';
 import type { RedisNode } from '../support/topology.js';
-import { type Fault, keyferryFailover, type Scene } from './faults.js';
+import { type Fault, type FaultContext, keyferryFailover } from './faults.js';
 import { liveSentinels } from './replicas.js';
 
 /** The epoch that a long life would have given a master. The first failover after a rebuild has epoch 1. */
@@ -15,11 +15,11 @@ async function listenersOf(sentinel: RedisNode): Promise<number> {
   return (await sentinel.call<string>('CLIENT', 'LIST', 'TYPE', 'pubsub')).match(/cmd=ping/g)?.length ?? 0;
 }
 
-const epochsOf = ({ deployment, target }: Scene): Promise<number[]> =>
+const epochsOf = ({ deployment, target }: FaultContext): Promise<number[]> =>
   Promise.all(liveSentinels(deployment).map(async (sentinel) => (await viewOf(sentinel, target)).epoch));
 
 /** Waits until the proxies and the mover have each polled these Sentinels on a new connection. */
-function allListen({ proxies, shuffler }: Scene, sentinels: readonly RedisNode[]) {
+function allListen({ proxies, shuffler }: FaultContext, sentinels: readonly RedisNode[]) {
   const expected = proxies.running.length + (shuffler ? 1 : 0);
   return until(async () => (await Promise.all(sentinels.map(listenersOf))).every((n) => n >= expected), {
     what: 'every proxy to hear the Sentinels',
@@ -27,36 +27,36 @@ function allListen({ proxies, shuffler }: Scene, sentinels: readonly RedisNode[]
 }
 
 /** An earlier rebuild in the same run has taken the old epoch away. */
-async function ensureOldEpoch(scene: Scene): Promise<void> {
-  if (Math.min(...(await epochsOf(scene))) >= OLD_EPOCH) return;
-  const sentinels = liveSentinels(scene.deployment);
-  await raiseEpoch(scene.deployment, OLD_EPOCH, scene.target);
+async function ensureOldEpoch(context: FaultContext): Promise<void> {
+  if (Math.min(...(await epochsOf(context))) >= OLD_EPOCH) return;
+  const sentinels = liveSentinels(context.deployment);
+  await raiseEpoch(context.deployment, OLD_EPOCH, context.target);
   for (const sentinel of sentinels) await sentinel.call('CLIENT', 'KILL', 'TYPE', 'pubsub');
-  await allListen(scene, sentinels);
+  await allListen(context, sentinels);
 }
 
 /** A Sentinel that does not return stays dead, until another rebuild. */
 const rebuild = (stayDead: number): Fault => ({
-  async inject(scene) {
-    const { deployment, target, random } = scene;
-    const returning = random.shuffled<RedisNode>(deployment.topology.sentinels).slice(stayDead);
-    await ensureOldEpoch(scene);
-    const before = Math.min(...(await epochsOf(scene)));
+  async inject(context) {
+    const { deployment, target, random } = context;
+    const returning = random.shuffled<RedisNode>(deployment.sentinels).slice(stayDead);
+    await ensureOldEpoch(context);
+    const before = Math.min(...(await epochsOf(context)));
 
     await deployment.topology.rebuildSentinels(returning);
     assert.deepEqual(
-      await epochsOf(scene),
+      await epochsOf(context),
       returning.map(() => 0),
       'the Sentinels were not rebuilt',
     );
     await deployment.topology.settled(target);
 
-    const old = await deployment.topology.master(target);
+    const old = await deployment.master(target);
     // SENTINEL FAILOVER rightly loses the writes of a proxy that cannot hear it. `keyferry failover` need not wait.
-    if (random.below(2) === 0) await keyferryFailover(scene);
-    else await allListen(scene, returning).then(() => deployment.topology.failover(target));
-    assert.ok((await deployment.topology.master(target)) !== old, `${target} was not failed over`);
-    assert.ok(Math.max(...(await epochsOf(scene))) < before, 'the failover has no lower epoch than before');
+    if (random.below(2) === 0) await keyferryFailover(context);
+    else await allListen(context, returning).then(() => deployment.topology.failover(target));
+    assert.ok((await deployment.master(target)) !== old, `${target} was not failed over`);
+    assert.ok(Math.max(...(await epochsOf(context))) < before, 'the failover has no lower epoch than before');
   },
 });
 

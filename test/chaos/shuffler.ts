@@ -29,8 +29,8 @@ export class Shuffler {
   start(): void {
     this.stopping = new AbortController();
     const { signal } = this.stopping;
-    const work = async (deployment) => {
-      const mover = new Mover(deployment);
+    const work = async (connected) => {
+      const mover = new Mover(connected);
       while (!signal.aborted) {
         await mover.persist(() => this.moveSome(mover)).catch((error) => this.problems.add(messageOf(error)));
         await sleep(this.random.below(100));
@@ -48,8 +48,10 @@ export class Shuffler {
   }
 
   private async moveSome(mover: Mover): Promise<void> {
-    const { topology, locator } = mover.site;
-    const [from, to] = this.random.shuffled(this.deployment.buckets);
+    const { topology, locator } = mover.deployment;
+    const buckets = this.random.shuffled<string>(this.deployment.buckets);
+    const to = this.destination ?? buckets[1];
+    const from = buckets.find((bucket) => bucket !== to);
     const live = [...new Set(this.workers.flatMap(({ liveKeys }) => liveKeys.map(shardKeyOf)))];
     const homes = await locator.read(live);
     const shardKeys = live.filter((_, i) => homes[i] === from);

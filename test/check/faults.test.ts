@@ -6,7 +6,8 @@ import { CheckRun } from '../../src/tools/check/check-run.js';
 import { checkCertificates } from '../../src/tools/check/listener.js';
 import { judgeNode } from '../../src/tools/check/node.js';
 import { makeCertificates } from '../support/certificates.js';
-import { check, HEALTHY, ownRig } from '../support/check.js';
+import { check, HEALTHY } from '../support/check.js';
+import { deploy } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
 const inquiryWith = (...flags) =>
@@ -16,8 +17,8 @@ const inquiryWith = (...flags) =>
   });
 
 test('Sentinels that go down are found through a peer, until there is no quorum and then none at all', async () => {
-  const deployment = await ownRig('single', { ...HEALTHY, downAfterMs: 30_000 });
-  const [first, second, third] = deployment.topology.sentinels;
+  const deployment = await deploy('single', { ...HEALTHY, downAfterMs: 30_000 });
+  const [first, second, third] = deployment.sentinels;
   const flags = [
     '--single-bucket',
     'bucket-1',
@@ -42,17 +43,17 @@ test('Sentinels that go down are found through a peer, until there is no quorum 
 });
 
 test('Sentinels that name different masters disagree', async () => {
-  const [one, other] = await Promise.all([ownRig('single'), ownRig('single')]);
+  const [one, other] = await Promise.all([deploy('single'), deploy('single')]);
   const report = await check([...one.flags, ...other.sentinelFlags]);
   for (const deployment of [one, other])
     expect(report.of('sentinels-disagree').problem).toContain(
-      formatAddress(deployment.topology.nodes('bucket-1')[0].address),
+      formatAddress(deployment.node('bucket-1').address),
     );
 });
 
 test('a replica that is cut off, promoted by hand or dead cannot take over, and a frozen master ends the wait', async () => {
-  const deployment = await ownRig('single', { ...HEALTHY, sentinels: 1, downAfterMs: 30_000 });
-  const [master, replica] = deployment.topology.nodes('bucket-1');
+  const deployment = await deploy('single', { ...HEALTHY, sentinels: 1, downAfterMs: 30_000 });
+  const [master, replica] = deployment.nodes('bucket-1');
   const expectKinds = async (...kinds) =>
     expect((await check(deployment.flags)).kinds).toEqual(expect.arrayContaining(kinds));
 
@@ -72,9 +73,9 @@ test('a replica that is cut off, promoted by hand or dead cannot take over, and 
 });
 
 test('one server under two names, a bucket with no replica, and ports of the wrong kind', async () => {
-  const deployment = await ownRig('multi', { buckets: ['bucket-1'] });
-  const { address } = deployment.topology.nodes('bucket-1')[0];
-  await deployment.topology.sentinels[0].call('SENTINEL', 'MONITOR', 'twin', address.host, address.port, 1);
+  const deployment = await deploy('multi', { buckets: ['bucket-1'] });
+  const { address } = deployment.node('bucket-1');
+  await deployment.sentinels[0].call('SENTINEL', 'MONITOR', 'twin', address.host, address.port, 1);
   const report = await check([...deployment.flags, '--bucket-name', 'twin']);
   expect(report.of('shared-master').problem).toContain("'bucket-1'");
   expect(report.of('no-replica').mend).toContain(`REPLICAOF 127.0.0.1 ${address.port}`);
@@ -85,7 +86,7 @@ test('one server under two names, a bucket with no replica, and ports of the wro
 test('an untrusted certificate is told from a server that is down, and a password closes the listener', async () => {
   const certificates = await makeCertificates();
   onTestFinished(() => certificates.remove());
-  const deployment = await ownRig('single', { tls: certificates.server, redisPassword: 'pw' });
+  const deployment = await deploy('single', { tls: certificates.server, redisPassword: 'pw' });
   const flags = [
     ...deployment.flags,
     '--listen-addr',
@@ -135,7 +136,7 @@ test.each([
 });
 
 test('a cluster is sound until a slot is half moved, a replica is barred, a slot is dropped and a master dies', async () => {
-  const deployment = await ownRig('cluster', {
+  const deployment = await deploy('cluster', {
     replicas: 1,
     redisConfig: HEALTHY.redisConfig,
     downAfterMs: 30_000,
@@ -144,7 +145,7 @@ test('a cluster is sound until a slot is half moved, a replica is barred, a slot
   expect(await check(flags)).toMatchObject({ status: 0, findings: [], answered: { servers: 6 } });
   expect((await check(deployment.flags)).kinds).toEqual(['warning slow-detection']);
 
-  const [[first, replica], [second]] = deployment.buckets.map((name) => deployment.topology.nodes(name));
+  const [[first, replica], [second]] = deployment.buckets.map((name) => deployment.nodes(name));
   await first.call('CLUSTER', 'SETSLOT', 0, 'MIGRATING', await second.call('CLUSTER', 'MYID'));
   await replica.call('CONFIG', 'SET', 'cluster-replica-no-failover', 'yes');
   expect((await check(flags)).kinds).toEqual([

@@ -1,5 +1,5 @@
-import { afterAll, beforeAll, beforeEach, expect, test } from 'vitest';
-import { addRuleCommand } from '../../src/observe/locator-status.js';
+import { expect, test } from 'vitest';
+import { addRuleCommand } from '../../src/routing/locator/state/script-advice.js';
 import {
   check,
   fillBucket,
@@ -9,25 +9,16 @@ import {
   renameAcross,
   runScriptWithUndeclaredKey,
 } from '../support/check.js';
-import { Deployment } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { runCli } from '../support/settings.js';
 
-let deployment: Deployment;
+const deployment = sharedDeployment('multi', { buckets: ['bucket-1', 'bucket-2'], flush: true });
 const checkDeployment = (...flags) => check([...deployment.flags, ...flags]);
 const keyferry = (...args) => runCli([...args, '--mode', 'multi', ...deployment.sentinelFlags]);
 const locatorState = async () => JSON.parse((await keyferry('status', '--json')).stdout).locatorState;
 const repaired = () => until(async () => !(await locatorState()).inDoubt, { timeout: 30_000 });
 const allOf = ({ findings }, wanted) => findings.filter(({ code }) => code === wanted);
-
-beforeAll(async () => {
-  deployment = await Deployment.start('multi', { buckets: ['bucket-1', 'bucket-2'] });
-});
-beforeEach(async () => {
-  await deployment.clear();
-  for (const name of ['locator', ...deployment.buckets]) await deployment.direct(name, 'FLUSHALL');
-});
-afterAll(() => deployment.stop());
 
 test('status and check say why the locator is in doubt, and which proxy has repaired how much', async () => {
   await fillBucket(deployment, 'bucket-1', 'old:', 5000);
@@ -90,7 +81,7 @@ test('a proxy with exactly the documented rights repairs, moves and records, and
     stdout: expect.stringMatching(/Keys in two buckets:\n {2}'twice'/),
   });
   // The check tries two commands that it can do without.
-  for (const name of ['locator', ...deployment.buckets]) {
+  for (const name of deployment.masterNames) {
     const refused = (await deployment.direct(name, 'ACL', 'LOG', 100)).map(
       (entry) => entry[entry.indexOf('object') + 1],
     );

@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs';
-import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
+import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import {
   check,
   configure,
@@ -8,10 +8,16 @@ import {
   internalKey,
   registerOlderProxy,
 } from '../support/check.js';
-import { Deployment } from '../support/deployment.js';
+import type { Deployment } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { runCli, tempFile } from '../support/settings.js';
 
-let deployment: Deployment;
+const deployment = sharedDeployment('multi', {
+  ...HEALTHY,
+  buckets: ['bucket-1', 'bucket-2'],
+  downAfterMs: 30_000,
+  flush: true,
+});
 let locator: ReturnType<Deployment['topology']['nodes']>[0];
 let master: typeof locator;
 let replica: typeof locator;
@@ -19,19 +25,9 @@ const checkDeployment = (...flags) =>
   check([...deployment.flags, '--failover-wait', '1m', '--replica-max-lag', '10s', ...flags]);
 
 beforeAll(async () => {
-  deployment = await Deployment.start('multi', {
-    ...HEALTHY,
-    buckets: ['bucket-1', 'bucket-2'],
-    downAfterMs: 30_000,
-  });
-  [locator] = deployment.topology.nodes('locator');
-  [master, replica] = deployment.topology.nodes('bucket-1');
+  [locator] = deployment.nodes('locator');
+  [master, replica] = deployment.nodes('bucket-1');
 });
-beforeEach(async () => {
-  await deployment.clear();
-  for (const name of ['locator', ...deployment.buckets]) await deployment.direct(name, 'FLUSHALL');
-});
-afterAll(() => deployment.stop());
 
 test('sound servers with a proxy and keys give no finding, even with --strict', async () => {
   const client = await (await deployment.proxy()).connect();
@@ -197,7 +193,7 @@ test('the documented rights are enough, and one that is missing on a replica or 
     '+pttl',
   ]);
   await replica.call('ACL', 'SETUSER', 'keyferry', '-restore', '-client|kill', '-append');
-  await deployment.topology.sentinels[1].call('ACL', 'SETUSER', 'keyferry', '-psubscribe');
+  await deployment.sentinels[1].call('ACL', 'SETUSER', 'keyferry', '-psubscribe');
   await master.call('ACL', 'SETUSER', 'keyferry', '+acl|dryrun', '-eval', '-dump');
   const { findings } = await checkDeployment(...user);
   expect(findings.filter(({ code }) => code === 'missing-rights').map(({ problem }) => problem)).toEqual([

@@ -2,6 +2,10 @@ import { dirname, join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { OperatorError } from '../../src/common/errors.js';
+import { parseConfig, readConfigFile } from '../../src/settings/config-file.js';
+import { SETTING_NAMES } from '../../src/settings/schema.js';
+import { Settings } from '../../src/settings/settings.js';
+import { decodeText } from '../../src/settings/text-file.js';
 import { optionsOf, refusal, tempFile } from '../support/settings.js';
 
 const pairs = (text: string) => parseConfig(text, 'p.conf').map((entry) => [entry.name, entry.text]);

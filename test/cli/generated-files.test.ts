@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { describe, expect, test } from 'vitest';
-import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
-import { SCHEMA, SECTIONS } from '../../src/cli/settings/schema.js';
+import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
+import { SCHEMA, SECTIONS } from '../../src/settings/schema.js';
 import { log, runCli, tempFile } from '../support/settings.js';
 
 // After a change to the schema, `npx vitest run test/cli --update` writes these files again.

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { titleWithoutPasswords } from '../../src/cli/process-title.js';
 import { VERSION } from '../../src/common/version.js';
+import { SETTING_NAMES } from '../../src/settings/schema.js';
 import { runCli, tempFile } from '../support/settings.js';
 
 test('--version prints the version alone', async () => {

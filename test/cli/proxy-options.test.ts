@@ -1,6 +1,6 @@
 import { totalmem } from 'node:os';
 import { afterEach, describe, expect, test, vi } from 'vitest';
-import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
+import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { log, optionsOf, refusal, tempFile } from '../support/settings.js';
 
 const MB = 2 ** 20;

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { loadSettings } from '../../src/cli/settings/load.js';
+import { loadSettings } from '../../src/cli/load-settings.js';
 import { refusal, tempFile } from '../support/settings.js';
 
 test('a flag beats the environment, which beats the file, which beats the default', () => {

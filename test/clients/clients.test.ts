@@ -6,18 +6,23 @@ import { FlowProducer, Queue, QueueEvents, Worker } from 'bullmq';
 import { Redis } from 'ioredis';
 import { createClient } from 'redis';
 import { describe, expect, test } from 'vitest';
-import { ALL_MODES, Bed, range } from '../support/commands.js';
+import { ALL_MODES, range } from '../support/commands.js';
+import { sharedDeployment } from '../support/fixtures.js';
+import { spreadKeys } from '../support/locator.js';
 import { encode } from '../support/resp.js';
 
 const run = promisify(execFile);
 
 describe.each(ALL_MODES)('in %s mode', (mode) => {
-  const bed = new Bed(mode);
-  const address = () => ({ host: bed.proxy.address.host, port: bed.proxy.address.port });
+  const deployment = sharedDeployment(mode, { proxyPerTest: true });
+  const address = () => ({
+    host: deployment.proxies[0].address.host,
+    port: deployment.proxies[0].address.port,
+  });
   const tool = (name, ...args) => run(name, ['-h', address().host, '-p', `${address().port}`, ...args]);
 
   test('ioredis works with its default options', async () => {
-    await bed.spread('a', 'b', 'c');
+    await spreadKeys(deployment, 'a', 'b', 'c');
     const [redis, other] = [new Redis(address()), new Redis(address())];
     try {
       await redis.mset({ a: 1, b: 2, c: 3 });
@@ -43,7 +48,7 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
   });
 
   test('node-redis works with its default options', async () => {
-    await bed.spread('a', 'b', 'c');
+    await spreadKeys(deployment, 'a', 'b', 'c');
     const redis = await createClient({ socket: address() }).connect();
     const other = await redis.duplicate().connect();
     try {
@@ -72,7 +77,7 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
     try {
       expect([await redis.get('k'), await redis.get('k')]).toEqual([null, null]);
       expect(redis.clientSideCache.stats().hitCount).toBe(1);
-      await (await bed.connect()).call('SET', 'k', 'new');
+      await (await deployment.newClient()).call('SET', 'k', 'new');
       await expect.poll(() => redis.get('k'), { timeout: 15_000 }).toBe('new');
     } finally {
       redis.destroy();
@@ -80,7 +85,7 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
   });
 
   test('redis-py works with its default options', async () => {
-    await bed.spread('a', 'b', 'c');
+    await spreadKeys(deployment, 'a', 'b', 'c');
     const script = fileURLToPath(new URL('redis_py.py', import.meta.url));
     const { stdout } = await run('/usr/bin/python3', [script, `${address().port}`]);
     expect(JSON.parse(stdout)).toEqual({

@@ -1,18 +1,14 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { nodeId } from '../../src/dev/cluster.js';
+import { nodeId } from '../../src/tools/dev/cluster.js';
 import { makeCertificates } from '../support/certificates.js';
-import { startLoad, tagsIn } from '../support/cluster.js';
+import { tagsIn } from '../support/cluster.js';
 import { commands, failure, range } from '../support/commands.js';
-import { Deployment } from '../support/deployment.js';
+import { MANUAL_FAILOVER } from '../support/failover.js';
+import { deploy } from '../support/fixtures.js';
+import { countInSlots } from '../support/load.js';
 import { until } from '../support/poll.js';
 import { RespError } from '../support/resp.js';
-
-async function start(mode, options) {
-  const deployment = await Deployment.start(mode, options);
-  onTestFinished(() => deployment.stop());
-  return deployment;
-}
 
 const clusterAt = (node) => [
   '--mode=cluster',
@@ -21,13 +17,13 @@ const clusterAt = (node) => [
 ];
 
 test('CLUSTER FAILOVER under load gives no error and loses nothing', async () => {
-  const deployment = await start('cluster', { replicas: 1, downAfterMs: 30_000 });
+  const deployment = await deploy('cluster', MANUAL_FAILOVER);
   const proxy = await deployment.proxy();
   const [client, listener, waiter] = await Promise.all(range(3).map(() => proxy.connect()));
   await listener.pipeline(commands('SUBSCRIBE news; SSUBSCRIBE b'));
   waiter.send(['BLPOP', 'queue{b}', 0]);
 
-  const load = await startLoad(proxy, [...tagsIn(0, 5000, 4), 'a', 'c']);
+  const load = await countInSlots(proxy, [...tagsIn(0, 5000, 4), 'a', 'c']);
   for (const name of deployment.buckets) {
     await deployment.topology.failover(name);
     await deployment.topology.settled(name);
@@ -43,14 +39,14 @@ test('CLUSTER FAILOVER under load gives no error and loses nothing', async () =>
 });
 
 test('a quick fail-back, and a third CLUSTER FAILOVER that Redis may give up, give no error and lose nothing', async () => {
-  const deployment = await start('cluster', { replicas: 1, downAfterMs: 30_000 });
-  const load = await startLoad(await deployment.proxy(), tagsIn(0, 5000, 4));
+  const deployment = await deploy('cluster', MANUAL_FAILOVER);
+  const load = await countInSlots(await deployment.proxy(), tagsIn(0, 5000, 4));
   for (const _ of range(2)) {
     await deployment.topology.failover('bucket-1');
     await deployment.topology.settled('bucket-1');
   }
   // The replica has its votes from the first election, and claims the role with an old epoch while the master pauses.
-  const [master, replica] = deployment.topology.nodes('bucket-1');
+  const [master, replica] = deployment.nodes('bucket-1');
   const requests = () => master.log().match(/Manual failover requested/g).length;
   await until(async () => (await master.call('CLUSTER', 'REPLICAS', nodeId(master))).length > 0);
   await replica.call('CLUSTER', 'FAILOVER');
@@ -59,8 +55,8 @@ test('a quick fail-back, and a third CLUSTER FAILOVER that Redis may give up, gi
 });
 
 test('when the only seed, a master, is killed, commands wait for its replica and none runs twice', async () => {
-  const deployment = await start('cluster', { replicas: 1 });
-  const [master] = deployment.topology.nodes('bucket-1');
+  const deployment = await deploy('cluster', { replicas: 1 });
+  const [master] = deployment.nodes('bucket-1');
   const proxy = await deployment.proxy([...clusterAt(master), '--failover-wait=40s'], { instead: true });
   const [client, other] = [await proxy.connect(), await proxy.connect()];
   expect(await client.pipeline(commands('SET b 0; WAIT 1 20000'))).toEqual(['OK', 1]);
@@ -84,10 +80,10 @@ test('when the only seed, a master, is killed, commands wait for its replica and
 });
 
 test('CLUSTERDOWN waits like a failover, and fails like one', async () => {
-  const deployment = await start('cluster');
+  const deployment = await deploy('cluster');
   const client = await (await deployment.proxy(['--failover-wait=30s'])).connect();
   const hasty = await (await deployment.proxy(['--failover-wait=1s'])).connect();
-  const master = await deployment.topology.master('bucket-1');
+  const master = await deployment.master('bucket-1');
   await master.call('CLUSTER', 'DELSLOTS', 0);
   await until(async () => (await master.call('CLUSTER', 'INFO')).includes('cluster_state:fail'));
 
@@ -100,9 +96,8 @@ test('CLUSTERDOWN waits like a failover, and fails like one', async () => {
 test('a password and TLS reach every node, replicas included', async () => {
   const certificates = await makeCertificates();
   onTestFinished(() => certificates.remove());
-  const deployment = await start('cluster', {
-    replicas: 1,
-    downAfterMs: 30_000,
+  const deployment = await deploy('cluster', {
+    ...MANUAL_FAILOVER,
     redisPassword: 'secret',
     tls: certificates.server,
   });
@@ -125,8 +120,8 @@ test('a password and TLS reach every node, replicas included', async () => {
 });
 
 test('a server that is not in a cluster is named as such', async () => {
-  const deployment = await start('single');
-  await expect(
-    deployment.proxy(clusterAt(deployment.topology.nodes('bucket-1')[0]), { instead: true }),
-  ).rejects.toThrow('not a Redis Cluster');
+  const deployment = await deploy('single');
+  await expect(deployment.proxy(clusterAt(deployment.node('bucket-1')), { instead: true })).rejects.toThrow(
+    'not a Redis Cluster',
+  );
 });

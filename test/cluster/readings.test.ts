@@ -65,7 +65,7 @@ test('a master gives way to one with a lower epoch only when it has failed', asy
 
 test('the probes and metrics answer before any node has', async () => {
   const { port } = await scriptedNode();
-  const deployment = new Deployment('cluster', [], undefined);
+  const deployment = new Deployment('cluster');
   onTestFinished(() => deployment.clear());
   const flags = ['--mode=cluster', '--listen-addr=127.0.0.1:0', `--redis-addr=${host}:${port}`];
   const proxy = await httpProxy(deployment, flags, { instead: true, ready: false });

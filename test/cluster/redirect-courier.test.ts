@@ -2,7 +2,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Call, SEVERAL_KEYS } from '../../src/backend/call.js';
-import { RedirectCourier } from '../../src/server/couriers/redirect-courier.js';
+import { ClusterSender } from '../../src/session/senders/cluster-sender.js';
 import { range } from '../support/commands.js';
 
 const KEYS = ['a', 'b', 'c'];

@@ -1,11 +1,16 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { Bed, commands, failure, framesAfter, MODES, PROTOCOLS, range } from '../support/commands.js';
+import { commands, failure, framesAfter, MODES, PROTOCOLS, range } from '../support/commands.js';
+import { compareWithRedis } from '../support/compare.js';
+import { sharedDeployment } from '../support/fixtures.js';
+import { spreadKeys } from '../support/locator.js';
 import { until } from '../support/poll.js';
 import { encode } from '../support/resp.js';
+import { backendClients } from '../support/server-state.js';
 
 describe.each(MODES)('in %s mode', (mode) => {
-  const bed = new Bed(mode);
+  const deployment = sharedDeployment(mode, { proxyPerTest: true });
+  const { connectPlain, expectAsRedis } = compareWithRedis(deployment);
 
   describe.each(PROTOCOLS)('with RESP%i', (protocol) => {
     test.each([
@@ -53,20 +58,20 @@ describe.each(MODES)('in %s mode', (mode) => {
         'COMMAND',
         'COMMAND COUNT; COMMAND INFO get nosuch; COMMAND DOCS get; COMMAND GETKEYS MSET a 1 b 2; COMMAND NO',
       ],
-    ])('answers %s as Redis does', (_what, script) => bed.expectAsRedis(protocol, script));
+    ])('answers %s as Redis does', (_what, script) => expectAsRedis(protocol, script));
 
     test('CLIENT REPLY silences what Redis would', async () => {
       const script =
         commands(`CLIENT REPLY OFF; INCR n; FOO; MGET a b; CLIENT REPLY SKIP; MULTI; INCR n; EXEC; CLIENT REPLY ON
         CLIENT REPLY SKIP; INCR n; INCR n; CLIENT REPLY SKIP; FOO; GET n`);
-      expect(await framesAfter(await bed.connect(protocol), script)).toEqual(
-        await framesAfter(await bed.connectPlain(protocol), script),
+      expect(await framesAfter(await deployment.newClient(protocol), script)).toEqual(
+        await framesAfter(await connectPlain(protocol), script),
       );
     });
   });
 
   test("one client's protocol, database and name do not reach another", async () => {
-    const [a, b] = [await bed.connect(), await bed.connect()];
+    const [a, b] = [await deployment.newClient(), await deployment.newClient()];
     await b.call('HSET', 'h', 'f', '0');
     const hello = await a.call('HELLO', 3, 'SETNAME', 'a');
     expect(Object.fromEntries(hello)).toMatchObject({
@@ -86,7 +91,11 @@ describe.each(MODES)('in %s mode', (mode) => {
   });
 
   test("CLIENT LIST and KILL speak of the proxy's clients", async () => {
-    const clients = [await bed.connect(), await bed.connect(), await bed.connect()];
+    const clients = [
+      await deployment.newClient(),
+      await deployment.newClient(),
+      await deployment.newClient(),
+    ];
     const ids = await Promise.all(clients.map((client) => client.call('CLIENT', 'ID')));
     const [admin, plain, subscriber] = clients;
     const listed = async (...filter) =>
@@ -105,7 +114,7 @@ describe.each(MODES)('in %s mode', (mode) => {
   });
 
   test('INFO has what clients look for when they connect', async () => {
-    const info = await (await bed.connect()).call('INFO');
+    const info = await (await deployment.newClient()).call('INFO');
     for (const field of [
       'redis_version:',
       'loading:0',
@@ -119,34 +128,34 @@ describe.each(MODES)('in %s mode', (mode) => {
 
   test('commands that would break the topology are refused with the reason', async () => {
     const refused = commands('REPLICAOF NO ONE; SLAVEOF NO ONE; FAILOVER; SHUTDOWN NOSAVE; SYNC; PSYNC ? -1');
-    expect(await (await bed.connect()).pipeline([...refused, ['PING']])).toEqual([
+    expect(await (await deployment.newClient()).pipeline([...refused, ['PING']])).toEqual([
       ...refused.map(([name]) => failure(new RegExp(`^ERR keyferry does not pass on '${name}': \\w+`, 'i'))),
       'PONG',
     ]);
   });
 
   test('SENTINEL goes to a Sentinel', async () => {
-    const { host, port } = bed.deployment.topology.nodes('bucket-1')[0].address;
-    const client = await bed.connect();
+    const { host, port } = deployment.node('bucket-1').address;
+    const client = await deployment.newClient();
     expect(await client.call('SENTINEL', 'get-master-addr-by-name', 'bucket-1')).toEqual([host, `${port}`]);
   });
 
   test.each(['QUIT', 'a half-close'])(
     'a pipeline followed by %s gets every reply, and then the close',
     async (end) => {
-      const client = await bed.connect();
+      const client = await deployment.newClient();
       client.send(...range(1000).map((i) => ['INCRBY', `k${i}`, i]));
       if (end === 'QUIT') client.send(['QUIT'], ['SET', 'late', 1]);
       else client.socket.end();
       await client.closed;
       const replies = await Promise.all(range(client.unread).map(() => client.read()));
       expect(replies).toEqual(end === 'QUIT' ? [...range(1000), 'OK'] : range(1000));
-      expect(await (await bed.connect()).call('EXISTS', 'late')).toBe(0);
+      expect(await (await deployment.newClient()).call('EXISTS', 'late')).toBe(0);
     },
   );
 
   test('commands that come a byte at a time, inline or not, give the same result', async () => {
-    const client = await bed.connect();
+    const client = await deployment.newClient();
     const input = Buffer.concat([
       Buffer.from('\r\nSET k "a b"\r\n\n'),
       ...commands('MULTI; GET k; EXEC; MGET k no').map(encode),
@@ -166,7 +175,7 @@ describe.each(MODES)('in %s mode', (mode) => {
 
   test('a large value comes back intact, in its place among small replies', async () => {
     const value = range(400_000).join('\xff');
-    const replies = await (await bed.connect()).pipeline([
+    const replies = await (await deployment.newClient()).pipeline([
       ['SET', 'big', value],
       ['PING'],
       ['MGET', 'no', 'big'],
@@ -178,14 +187,14 @@ describe.each(MODES)('in %s mode', (mode) => {
   });
 
   test('MONITOR shows the commands of every bucket', async () => {
-    await bed.spread('a', 'b', 'c');
-    const monitor = await bed.connect();
+    await spreadKeys(deployment, 'a', 'b', 'c');
+    const monitor = await deployment.newClient();
     expect(await monitor.call('MONITOR')).toBe('OK');
-    await (await bed.connect()).pipeline(commands('SET a 1; SET b 1; SET c 1'));
+    await (await deployment.newClient()).pipeline(commands('SET a 1; SET b 1; SET c 1'));
     const seen = [];
     while (seen.length < 3) seen.push(...(/"SET" "(.)"/.exec(await monitor.read())?.slice(1) ?? []));
     expect(seen.sort()).toEqual(['a', 'b', 'c']);
     monitor.close();
-    await until(async () => !(await bed.backendClients()).some((line) => / flags=O/.test(line)));
+    await until(async () => !(await backendClients(deployment)).some((line) => / flags=O/.test(line)));
   });
 });

@@ -1,15 +1,16 @@
 import { expect, test } from 'vitest';
-import { Bed, range } from '../support/commands.js';
+import { range } from '../support/commands.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { encode } from '../support/resp.js';
 
-const bed = new Bed('multi');
+const deployment = sharedDeployment('multi', { proxyPerTest: true });
 
 /** Each value is different all the way through, so that a piece of another would show. */
 const valueFor = (name, size) => `${name}|`.repeat(size).slice(0, size);
 
 test('large values of many clients never mix, although their memory is used again', async () => {
   const sizes = [10, 20_000, 65_500, 70_000, 131_072, 300_000, 1_100_000];
-  const clients = await Promise.all(range(6).map(() => bed.connect()));
+  const clients = await Promise.all(range(6).map(() => deployment.newClient()));
   await Promise.all(
     clients.map(async (client, c) => {
       for (const round of range(4)) {
@@ -29,10 +30,10 @@ test('large values of many clients never mix, although their memory is used agai
 });
 
 test("a pipeline's first reply does not wait for a later one from a bucket that is stuck", async () => {
-  await Promise.all([bed.deployment.place('quick', 'bucket-1'), bed.deployment.place('slow', 'bucket-2')]);
-  const client = await bed.connect();
+  await Promise.all([deployment.place('quick', 'bucket-1'), deployment.place('slow', 'bucket-2')]);
+  const client = await deployment.newClient();
   await client.call('MSET', 'quick', 1, 'slow', 2);
-  const stuck = await bed.deployment.topology.master('bucket-2');
+  const stuck = await deployment.master('bucket-2');
   await stuck.freeze();
   try {
     client.send(['GET', 'quick'], ['GET', 'slow']);
@@ -44,8 +45,8 @@ test("a pipeline's first reply does not wait for a later one from a bucket that 
 });
 
 test('replies that wait for their turn stay intact while the memory of others is used again', async () => {
-  await Promise.all([bed.deployment.place('quick', 'bucket-1'), bed.deployment.place('slow', 'bucket-2')]);
-  const [client, other] = [await bed.connect(), await bed.connect()];
+  await Promise.all([deployment.place('quick', 'bucket-1'), deployment.place('slow', 'bucket-2')]);
+  const [client, other] = [await deployment.newClient(), await deployment.newClient()];
   const sizes = [10, 3000, 9000, 20_000, 100_000];
   const keys = sizes.map((size) => `${size}{quick}`);
   const values = sizes.map((size) => valueFor(size, size));
@@ -58,7 +59,7 @@ test('replies that wait for their turn stay intact while the memory of others is
     ...keys.flatMap((key, i) => [key, values[i]]),
   );
 
-  const stuck = await bed.deployment.topology.master('bucket-2');
+  const stuck = await deployment.master('bucket-2');
   await stuck.freeze();
   const replies = client.pipeline([
     ['GET', 'slow'],
@@ -75,7 +76,7 @@ test('replies that wait for their turn stay intact while the memory of others is
 
 test('large arguments arrive whole in every kind of command', async () => {
   const [a, b] = [valueFor('a', 700_000), valueFor('b', 300_000)];
-  const replies = await (await bed.connect()).pipeline([
+  const replies = await (await deployment.newClient()).pipeline([
     ['HSET', 'hash', 'a', a, 'b', b],
     ['MSET', 'x', a, 'y', b],
     ['MULTI'],
@@ -91,7 +92,7 @@ test('large arguments arrive whole in every kind of command', async () => {
 
 test('clients that stop in the middle of a large value hold up no other', async () => {
   const value = valueFor('v', 3_000_000);
-  const clients = await Promise.all(range(8).map(() => bed.connect()));
+  const clients = await Promise.all(range(8).map(() => deployment.newClient()));
   await Promise.all(clients.map((client) => client.call('PING')));
   const requests = clients.map((_, i) => encode(['APPEND', `k${i}`, value]));
   for (const [i, client] of clients.entries()) client.socket.write(requests[i].subarray(0, 100_000));
@@ -103,7 +104,7 @@ test('clients that stop in the middle of a large value hold up no other', async 
 });
 
 test('a large reply that comes behind a refusal is delivered', async () => {
-  const client = await bed.connect();
+  const client = await deployment.newClient();
   const value = valueFor('v', 300_000);
   await client.call('SET', 'k', value);
   const refusal = `return redis.error_reply("READONLY You can't write against a read only replica.")`;

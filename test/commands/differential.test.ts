@@ -1,7 +1,9 @@
 import { createHash } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { ALL_MODES, Bed, PROTOCOLS, range } from '../support/commands.js';
+import { ALL_MODES, PROTOCOLS, range } from '../support/commands.js';
+import { compareWithRedis } from '../support/compare.js';
+import { sharedDeployment } from '../support/fixtures.js';
 
 const CLIENTS = 3;
 const SEED = Number(process.env.KEYFERRY_TEST_SEED ?? 1);
@@ -84,13 +86,14 @@ async function repliesTo(client, batch) {
 }
 
 describe.each(ALL_MODES)('in %s mode', (mode) => {
-  const bed = new Bed(mode, ['--cache-size', '2']);
+  const deployment = sharedDeployment(mode, { proxyPerTest: true, flags: ['--cache-size', '2'] });
+  const { connectPlain } = compareWithRedis(deployment);
 
   test.each(PROTOCOLS)('generated pipelines get the same RESP%i bytes as from Redis', async (protocol) => {
     const programmes = fc.array(programmeIn(mode), { minLength: CLIENTS, maxLength: CLIENTS });
     const property = fc.asyncProperty(programmes, turns, async (lists, schedule) => {
       const pairs = await Promise.all(
-        range(CLIENTS).map(() => Promise.all([bed.connect(protocol), bed.connectPlain(protocol)])),
+        range(CLIENTS).map(() => Promise.all([deployment.newClient(protocol), connectPlain(protocol)])),
       );
       try {
         for (const client of pairs[0]) await client.pipeline([['FLUSHALL'], ['SCRIPT', 'FLUSH']]);

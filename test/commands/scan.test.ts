@@ -1,15 +1,18 @@
 import { expect, test } from 'vitest';
-import { moveKey } from '../../src/moves/operations/keys.js';
-import { Bed, callsOf, commands, range } from '../support/commands.js';
+import { moveKey } from '../../src/admin/keys.js';
+import { commands, range } from '../support/commands.js';
 import { BUCKETS } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
+import { spreadKeys } from '../support/locator.js';
 import { operate } from '../support/moves.js';
+import { callsOf } from '../support/server-state.js';
 
-const bed = new Bed('multi');
+const deployment = sharedDeployment('multi', { proxyPerTest: true });
 const sorted = ([cursor, keys]) => [cursor, keys.toSorted()];
 
 async function oneKeyInEach(protocol = 2) {
-  await bed.spread('a', 'b', 'c');
-  const client = await bed.connect(protocol);
+  await spreadKeys(deployment, 'a', 'b', 'c');
+  const client = await deployment.newClient(protocol);
   await client.call('MSET', 'a', 1, 'b', 2, 'c', 3);
   return client;
 }
@@ -31,16 +34,16 @@ test('SCAN stops when COUNT is used, and its cursor leads to the rest', async ()
 
 test('a SCAN that matches nothing asks each bucket once at most', async () => {
   const client = await oneKeyInEach();
-  await bed.deployment.direct('bucket-2', 'MSET', ...range(1000).flatMap((i) => [`many${i}`, 1]));
+  await deployment.direct('bucket-2', 'MSET', ...range(1000).flatMap((i) => [`many${i}`, 1]));
   const [cursor, keys] = await client.call('SCAN', 0, 'MATCH', 'none');
   expect([cursor === '0', keys]).toEqual([false, []]);
-  expect(await Promise.all(BUCKETS.map((name) => callsOf(bed.deployment, name, 'scan')))).toEqual([1, 1, 0]);
+  expect(await Promise.all(BUCKETS.map((name) => callsOf(deployment, 'scan', [name])))).toEqual([1, 1, 0]);
 });
 
 test('a key that moves behind the cursor is found in another pass', async () => {
   const client = await oneKeyInEach();
   let [cursor, keys] = await client.call('SCAN', 0, 'COUNT', 2);
-  await operate(bed.deployment, (site) => moveKey(site, Buffer.from('c'), 'bucket-1', {}));
+  await operate(deployment, (connected) => moveKey(connected, Buffer.from('c'), 'bucket-1', {}));
   while (cursor !== '0') {
     const [next, more] = await client.call('SCAN', cursor);
     [cursor, keys] = [next, [...keys, ...more]];

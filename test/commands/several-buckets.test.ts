@@ -1,17 +1,21 @@
 import { expect, test } from 'vitest';
-import { Bed, callsOf, commands, failure, PROTOCOLS, range } from '../support/commands.js';
+import { commands, failure, PROTOCOLS, range } from '../support/commands.js';
+import { compareWithRedis } from '../support/compare.js';
 import { BUCKETS } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
+import { spreadKeys } from '../support/locator.js';
+import { callsOf } from '../support/server-state.js';
 
-const bed = new Bed('multi');
-const locationOf = (key) => bed.deployment.direct('locator', 'GET', `loc:${key}`);
-const onEachBucket = (...command) =>
-  Promise.all(BUCKETS.map((name) => bed.deployment.direct(name, ...command)));
+const deployment = sharedDeployment('multi', { proxyPerTest: true });
+const { expectAsRedis } = compareWithRedis(deployment);
+const locationOf = (key) => deployment.direct('locator', 'GET', `loc:${key}`);
+const onEachBucket = (...command) => Promise.all(BUCKETS.map((name) => deployment.direct(name, ...command)));
 const names = (count) => range(count).map((i) => `k${i}`);
 const fill = (client, keys) => client.call('MSET', ...keys.flatMap((key) => [key, key]));
 
 test.each(PROTOCOLS)('split commands merge to what Redis answers in RESP%i', async (protocol) => {
-  await bed.spread('a', 'b', 'c', 'l');
-  await bed.expectAsRedis(
+  await spreadKeys(deployment, 'a', 'b', 'c', 'l');
+  await expectAsRedis(
     protocol,
     `MSET a 1 b 2 c 3 a 4 new 5; RPUSH l x; MGET c no a l b a new; EXISTS a a b no; TOUCH a b c no
     DBSIZE; DEL a b a no; UNLINK c l new; MGET a b c; RANDOMKEY; KEYS *`,
@@ -20,24 +24,24 @@ test.each(PROTOCOLS)('split commands merge to what Redis answers in RESP%i', asy
 
 test('a wide MGET is one MGET for each bucket, for many clients at once', async () => {
   const keys = names(200);
-  await fill(await bed.connect(), keys);
+  await fill(await deployment.newClient(), keys);
   const orders = range(200).map((i) => [...keys.slice(i), ...keys.slice(0, i)]);
-  const clients = await Promise.all(orders.map(() => bed.connect()));
+  const clients = await Promise.all(orders.map(() => deployment.newClient()));
   expect(await Promise.all(clients.map((client, i) => client.call('MGET', ...orders[i])))).toEqual(orders);
-  for (const name of BUCKETS) expect(await callsOf(bed.deployment, name, 'mget')).toBe(200);
+  for (const name of BUCKETS) expect(await callsOf(deployment, 'mget', [name])).toBe(200);
 });
 
 test('a split write with a part that fails gives one error, and the other parts stand', async () => {
-  await bed.spread('a', 'b');
-  await bed.deployment.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 1);
-  const replies = await (await bed.connect()).pipeline(commands('MSET a 1 b 2; MGET a b'));
-  await bed.deployment.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 0);
+  await spreadKeys(deployment, 'a', 'b');
+  await deployment.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 1);
+  const replies = await (await deployment.newClient()).pipeline(commands('MSET a 1 b 2; MGET a b'));
+  await deployment.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 0);
   expect(replies).toEqual([failure(/^OOM/), ['1', null]]);
 });
 
 test('keys with no location are placed beside the others of their command, script or transaction', async () => {
-  const client = await bed.connect();
-  await bed.spread('x', 'y', 'a');
+  const client = await deployment.newClient();
+  await spreadKeys(deployment, 'x', 'y', 'a');
   const replies = await client.pipeline([
     ...commands(
       'SADD a 1; SUNIONSTORE union a; RENAME union renamed; SORT a STORE sorted; MSETNX m1 1 m2 2 m3{a} 3',
@@ -52,7 +56,7 @@ test('keys with no location are placed beside the others of their command, scrip
 
   const keys = ['renamed', 'sorted', 'm1', 'm2', 'scripted', 'whole', 'stepwise'];
   expect(await Promise.all(keys.map(locationOf))).toEqual(keys.map(() => 'bucket-3'));
-  expect(await bed.deployment.direct('bucket-3', 'EXISTS', ...keys)).toBe(keys.length);
+  expect(await deployment.direct('bucket-3', 'EXISTS', ...keys)).toBe(keys.length);
 });
 
 test.each([
@@ -66,8 +70,8 @@ test.each([
 ])(
   'with cross-bucket error, %s on two buckets names the keys and the remedy, and nothing runs',
   async (script) => {
-    await bed.spread('a', 'b');
-    const client = await bed.connect(2, await bed.deployment.proxy(['--cross-bucket', 'error']));
+    await spreadKeys(deployment, 'a', 'b');
+    const client = await deployment.newClient(2, await deployment.proxy(['--cross-bucket', 'error']));
     await client.call('MSET', 'a', 1, 'b', 1);
     expect((await client.pipeline(commands(script))).at(-1)).toEqual(
       failure(/^CROSSSLOT .*'a' is in 'bucket-1', 'b' is in 'bucket-2'.*\{shardkey\}/),
@@ -80,7 +84,7 @@ test.each([
 test('SORT follows patterns only within the shard key', async () => {
   const script =
     'RPUSH l 1 2; MSET w1{l} 9 w2{l} 3; SORT l BY w*{l} GET # GET w*{l}; SORT l BY nosort; SORT l BY w*';
-  expect((await (await bed.connect()).pipeline(commands(script))).slice(2)).toEqual([
+  expect((await (await deployment.newClient()).pipeline(commands(script))).slice(2)).toEqual([
     ['2', '3', '1', '9'],
     ['1', '2'],
     failure(/^CROSSSLOT BY/),
@@ -88,8 +92,8 @@ test('SORT follows patterns only within the shard key', async () => {
 });
 
 test('whole-server commands cover every bucket, and not the locator', async () => {
-  const client = await bed.connect();
-  await bed.spread('a', 'b', 'c');
+  const client = await deployment.newClient();
+  await spreadKeys(deployment, 'a', 'b', 'c');
   await fill(client, ['a', 'b', 'c']);
   expect((await client.call('KEYS', '*')).sort()).toEqual(['a', 'b', 'c']);
   expect(await client.call('INFO', 'keyspace')).toContain('db0:keys=3,expires=0');
@@ -101,7 +105,7 @@ test('whole-server commands cover every bucket, and not the locator', async () =
   expect(await onEachBucket('CONFIG', 'GET', 'maxmemory-samples')).toEqual(
     BUCKETS.map(() => ['maxmemory-samples', '7']),
   );
-  expect(await bed.deployment.direct('locator', 'CONFIG', 'GET', 'maxmemory-samples')).toEqual([
+  expect(await deployment.direct('locator', 'CONFIG', 'GET', 'maxmemory-samples')).toEqual([
     'maxmemory-samples',
     '5',
   ]);
@@ -112,8 +116,8 @@ test('whole-server commands cover every bucket, and not the locator', async () =
 });
 
 test('statistics are added up over the buckets', async () => {
-  const client = await bed.connect(3);
-  await bed.spread('a', 'b', 'c');
+  const client = await deployment.newClient(3);
+  await spreadKeys(deployment, 'a', 'b', 'c');
   await client.pipeline(
     commands(
       'CONFIG SET slowlog-log-slower-than 0; SLOWLOG RESET; INCR a; INCR b; INCR c; CONFIG SET slowlog-log-slower-than 10000',
@@ -128,7 +132,7 @@ test('statistics are added up over the buckets', async () => {
 });
 
 test('SCAN finds every key that stays, with plain cursors that work on any proxy', async () => {
-  const clients = [await bed.connect(), await bed.connect(2, await bed.deployment.proxy())];
+  const clients = [await deployment.newClient(), await deployment.newClient(2, await deployment.proxy())];
   const keys = names(500);
   await fill(clients[0], keys);
   const found = new Set();

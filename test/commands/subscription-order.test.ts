@@ -1,7 +1,7 @@
-import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { lastSubscriptionIn } from '../../src/server/subscription-order/look-ahead.js';
 import { commands, range } from '../support/commands.js';
-import { Deployment } from '../support/deployment.js';
+import { deploy, sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { encode } from '../support/resp.js';
 
@@ -10,8 +10,8 @@ let lastName = 0;
 const newName = () => `channel-${++lastName}`;
 
 /** How many subscribers the buckets themselves have for a channel. The connections are open, so it asks at once. */
-async function counter(deployment) {
-  const masters = await Promise.all(deployment.buckets.map((name) => deployment.topology.master(name)));
+async function counter(deployment, buckets = deployment.buckets) {
+  const masters = await Promise.all(buckets.map((name) => deployment.master(name)));
   const clients = await Promise.all(masters.map(({ address }) => deployment.connect(address)));
   return async (kind, name) => {
     const question = { S: ['SHARDNUMSUB', name], P: ['NUMPAT'], '': ['NUMSUB', name] }[kind];
@@ -28,12 +28,7 @@ async function connect(proxy, protocol = 2) {
 }
 
 describe.each(['single', 'multi', 'cluster'])('in %s mode', (mode) => {
-  let deployment: Deployment;
-  beforeAll(async () => {
-    deployment = await Deployment.start(mode);
-  });
-  afterEach(() => deployment.clear());
-  afterAll(() => deployment.stop());
+  const deployment = sharedDeployment(mode);
 
   async function start(flags = []) {
     const proxy = await deployment.proxy(flags);
@@ -124,8 +119,7 @@ describe('other clients are not held up', () => {
   const TURNS = 20;
 
   async function start() {
-    const deployment = await Deployment.start('multi');
-    onTestFinished(() => deployment.stop());
+    const deployment = await deploy('multi');
     await deployment.place('k', 'bucket-1');
     await deployment.place('lost', 'bucket-3');
     const proxy = await deployment.proxy();
@@ -153,7 +147,7 @@ describe('other clients are not held up', () => {
 
   test('by a frozen bucket, and the order holds again when it thaws', async () => {
     const { deployment, subscribers, expectPrompt, expectOrder } = await start();
-    const master = await deployment.topology.master('bucket-3');
+    const master = await deployment.master('bucket-3');
     await master.freeze();
     await expectPrompt('SUBSCRIBE c').finally(() => master.thaw());
     for (const subscriber of subscribers) expect(await subscriber.read()).toEqual(['subscribe', 'c', 1]);
@@ -162,12 +156,8 @@ describe('other clients are not held up', () => {
 
   test('by a bucket that is down, and the order holds on the others', async () => {
     const { deployment, proxy, expectPrompt, expectOrder } = await start();
-    const count = await counter({
-      ...deployment,
-      buckets: deployment.buckets.slice(0, 2),
-      connect: deployment.connect.bind(deployment),
-    });
-    await (await deployment.topology.master('bucket-3')).kill();
+    const count = await counter(deployment, deployment.buckets.slice(0, 2));
+    await (await deployment.master('bucket-3')).kill();
     await (await connect(proxy)).call('SUBSCRIBE', 'noticed');
     await expectPrompt('GET lost; SUBSCRIBE c');
     await expectOrder(count, 2);

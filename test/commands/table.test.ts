@@ -5,12 +5,14 @@ import { EXCEPTIONS } from '../../src/commands/exceptions.js';
 import { CommandTable } from '../../src/commands/table.js';
 import { handlerFor } from '../../src/handlers/local/handlers.js';
 import { RequestFrame } from '../../src/resp/request-frame.js';
-import { handlerFor } from '../../src/server/local/handlers.js';
-import { Bed, commands } from '../support/commands.js';
+import { commands } from '../support/commands.js';
+import { compareWithRedis } from '../support/compare.js';
+import { sharedDeployment } from '../support/fixtures.js';
 
 // After a change to the routes, `npx vitest run test/commands/table --update` on Redis 7.0 writes the table again.
 
-const bed = new Bed('single');
+const deployment = sharedDeployment('single', { proxyPerTest: true });
+const { connectPlain } = compareWithRedis(deployment);
 const PAGE = fileURLToPath(new URL('../../docs/commands.md', import.meta.url));
 const GENERATED = /(?<=<!-- Generated from .* -->\n)[\s\S]*(?=<!-- End of the generated table\. -->)/;
 
@@ -62,7 +64,7 @@ function documentedRoutes(table) {
 }
 
 test('the table in docs/commands.md matches the code', async () => {
-  const redis = await bed.connectPlain();
+  const redis = await connectPlain();
   const page = readFileSync(PAGE, 'utf8');
   const specs = leavesOf(new CommandTable(await redis.call('COMMAND'))).filter(
     ({ name }) => !name.endsWith('|help'),
@@ -93,7 +95,7 @@ test('every command that the proxy runs itself has a handler', () => {
 });
 
 test('a server that lists no key specifications, tips or subcommands, as Redis 6, gets the same routes', async () => {
-  const entries = await (await bed.connectPlain()).call('COMMAND');
+  const entries = await (await connectPlain()).call('COMMAND');
   const [full, old] = [
     new CommandTable(entries),
     new CommandTable(entries.map((entry) => entry.slice(0, 7))),

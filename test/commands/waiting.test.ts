@@ -1,22 +1,18 @@
 import { describe, expect, test } from 'vitest';
-import {
-  Bed,
-  commands,
-  failure,
-  framesAfter,
-  itemsOf,
-  MODES,
-  PROTOCOLS,
-  range,
-} from '../support/commands.js';
+import { commands, failure, framesAfter, itemsOf, MODES, PROTOCOLS, range } from '../support/commands.js';
+import { compareWithRedis } from '../support/compare.js';
+import { sharedDeployment } from '../support/fixtures.js';
+import { spreadKeys } from '../support/locator.js';
 import { until } from '../support/poll.js';
 import { Push } from '../support/resp.js';
+import { untilBlocked } from '../support/server-state.js';
 
 const heard = async (client, count) =>
   (await Promise.all(range(count).map(() => client.read()))).map(itemsOf);
 
 describe.each(MODES)('in %s mode', (mode) => {
-  const bed = new Bed(mode);
+  const deployment = sharedDeployment(mode, { proxyPerTest: true });
+  const { connectPlain, expectAsRedis } = compareWithRedis(deployment);
 
   describe.each(PROTOCOLS)('with RESP%i', (protocol) => {
     test('blocking commands wait for a write, delay no other client, and answer as Redis does', async () => {
@@ -38,25 +34,27 @@ describe.each(MODES)('in %s mode', (mode) => {
           waiters.map(async (waiter) => [`${(await waiter.frame()).raw}`, await waiter.read()]),
         );
       };
-      expect(await run(() => bed.connect(protocol))).toEqual(await run(() => bed.connectPlain(protocol)));
+      expect(await run(() => deployment.newClient(protocol))).toEqual(
+        await run(() => connectPlain(protocol)),
+      );
     });
 
     test('blocking commands time out and fail as in Redis', () =>
-      bed.expectAsRedis(
+      expectAsRedis(
         protocol,
         `BLPOP k 0.01; BLPOP k -1; BLPOP k x; XREAD BLOCK 0 STREAMS k; SET k v; BLPOP k 0
         XREAD BLOCK 0 STREAMS k $; WAIT 0 0; WAIT x 0`,
       ));
 
     test('CLIENT UNBLOCK ends a wait', async () => {
-      const [waiter, admin] = [await bed.connect(protocol), await bed.connect()];
+      const [waiter, admin] = [await deployment.newClient(protocol), await deployment.newClient()];
       const id = await waiter.call('CLIENT', 'ID');
       for (const [how, reply] of [
         ['TIMEOUT', null],
         ['ERROR', failure(/^UNBLOCKED/)],
       ]) {
         waiter.send(['BLPOP', 'q', 0]);
-        await bed.untilBlocked(1);
+        await untilBlocked(deployment, 1);
         expect(await admin.call('CLIENT', 'UNBLOCK', id, how)).toBe(1);
         expect(await waiter.read()).toEqual(reply);
       }
@@ -67,16 +65,16 @@ describe.each(MODES)('in %s mode', (mode) => {
       const script =
         commands(`UNSUBSCRIBE; SUBSCRIBE a b a; PSUBSCRIBE p*; SSUBSCRIBE s; PING; PING x; GET k; UNSUBSCRIBE b no
         UNSUBSCRIBE; SUNSUBSCRIBE; PUNSUBSCRIBE; PUNSUBSCRIBE; GET k; SUBSCRIBE a; RESET; PUBLISH a x`);
-      expect(await framesAfter(await bed.connect(protocol), script)).toEqual(
-        await framesAfter(await bed.connectPlain(protocol), script),
+      expect(await framesAfter(await deployment.newClient(protocol), script)).toEqual(
+        await framesAfter(await connectPlain(protocol), script),
       );
     });
 
     test('a subscriber hears each message once, wherever it was published', async () => {
-      await bed.spread('a', 'b', 'c');
-      const subscriber = await bed.connect(protocol);
+      await spreadKeys(deployment, 'a', 'b', 'c');
+      const subscriber = await deployment.newClient(protocol);
       await subscriber.pipeline(commands('SUBSCRIBE news; PSUBSCRIBE p*; SSUBSCRIBE shard'));
-      const publisher = await bed.connect(2, await bed.deployment.proxy());
+      const publisher = await deployment.newClient(2, await deployment.proxy());
       const cases = [
         [commands('PUBLISH news 1'), ['message', 'news', '1']],
         [commands('PUBLISH px 2'), ['pmessage', 'p*', 'px', '2']],
@@ -98,9 +96,9 @@ describe.each(MODES)('in %s mode', (mode) => {
 
     test('invalidations are redirected to a subscriber', async () => {
       const [listener, reader, writer] = [
-        await bed.connect(),
-        await bed.connect(protocol),
-        await bed.connect(),
+        await deployment.newClient(),
+        await deployment.newClient(protocol),
+        await deployment.newClient(),
       ];
       const [id] = await listener.pipeline(commands('CLIENT ID; SUBSCRIBE __redis__:invalidate'));
       expect(
@@ -111,7 +109,7 @@ describe.each(MODES)('in %s mode', (mode) => {
     });
 
     test('the tracking commands answer as in Redis', () =>
-      bed.expectAsRedis(
+      expectAsRedis(
         protocol,
         `CLIENT TRACKINGINFO; CLIENT CACHING yes; CLIENT TRACKING on PREFIX a; CLIENT TRACKING x
         CLIENT TRACKING on REDIRECT 99999; CLIENT TRACKING on OPTIN; CLIENT CACHING no; CLIENT CACHING yes; CLIENT TRACKINGINFO
@@ -121,27 +119,27 @@ describe.each(MODES)('in %s mode', (mode) => {
   });
 
   test('a blocked client that leaves takes no element, and what it sent next is not run', async () => {
-    const [leaver, other] = [await bed.connect(), await bed.connect()];
+    const [leaver, other] = [await deployment.newClient(), await deployment.newClient()];
     leaver.send(...commands('BRPOP q 0; SET after 1'));
-    await bed.untilBlocked(1);
+    await untilBlocked(deployment, 1);
     leaver.close();
-    await bed.untilBlocked(0);
+    await untilBlocked(deployment, 0);
     expect(await other.pipeline(commands('LPUSH q j; LRANGE q 0 -1; EXISTS after'))).toEqual([1, ['j'], 0]);
   });
 
   test('a pipeline of messages keeps its order among other commands', async () => {
-    await bed.spread('a', 'b');
-    const subscriber = await bed.connect();
+    await spreadKeys(deployment, 'a', 'b');
+    const subscriber = await deployment.newClient();
     await subscriber.call('SUBSCRIBE', 'c');
-    await (await bed.connect()).pipeline(
+    await (await deployment.newClient()).pipeline(
       range(300).flatMap((i) => [['PUBLISH', 'c', i], ...(i % 10 ? [] : [['SET', 'b', i]])]),
     );
     expect((await heard(subscriber, 300)).map((message) => Number(message[2]))).toEqual(range(300));
   });
 
   test('keyspace notifications come from every bucket, and end with the subscriber', async () => {
-    await bed.spread('a', 'b', 'c');
-    const [subscriber, writer] = [await bed.connect(), await bed.connect()];
+    await spreadKeys(deployment, 'a', 'b', 'c');
+    const [subscriber, writer] = [await deployment.newClient(), await deployment.newClient()];
     await subscriber.call('SUBSCRIBE', '__keyevent@0__:set');
     await writer.pipeline(commands('CONFIG SET notify-keyspace-events E$; MSET a 1 b 1 c 1'));
     await writer.call('CONFIG', 'SET', 'notify-keyspace-events', '');
@@ -151,8 +149,8 @@ describe.each(MODES)('in %s mode', (mode) => {
   });
 
   test('a tracking client is told of changes to what it read, and no other client is', async () => {
-    await bed.spread('a', 'b', 'c');
-    const [reader, other] = [await bed.connect(3), await bed.connect(3)];
+    await spreadKeys(deployment, 'a', 'b', 'c');
+    const [reader, other] = [await deployment.newClient(3), await deployment.newClient(3)];
     await reader.pipeline(commands('CLIENT TRACKING on; MGET a b; MULTI; GET c; EXEC; GET new'));
     for (const key of ['a', 'b', 'c', 'new']) {
       expect(await other.call('SET', key, 1)).toBe('OK');
@@ -162,10 +160,10 @@ describe.each(MODES)('in %s mode', (mode) => {
   });
 
   test('an invalidation reaches a blocked client, and never overtakes the reply that it follows', async () => {
-    const [reader, writer] = [await bed.connect(3), await bed.connect()];
+    const [reader, writer] = [await deployment.newClient(3), await deployment.newClient()];
     await reader.pipeline(commands('CLIENT TRACKING on; GET k; LLEN to{q}'));
     reader.send(['BLMOVE', 'q', 'to{q}', 'LEFT', 'LEFT', 0]);
-    await bed.untilBlocked(1);
+    await untilBlocked(deployment, 1);
     await writer.call('SET', 'k', 1);
     expect(await reader.read()).toEqual(new Push(['invalidate', ['k']]));
     await writer.call('RPUSH', 'q', 'job');
@@ -173,7 +171,7 @@ describe.each(MODES)('in %s mode', (mode) => {
   });
 
   test('reads in a transaction are not left untracked when it also sets tracking up', async () => {
-    const [reader, writer] = [await bed.connect(3), await bed.connect()];
+    const [reader, writer] = [await deployment.newClient(3), await deployment.newClient()];
     await reader.pipeline(commands('MULTI; CLIENT TRACKING on OPTIN; GET k; EXEC'));
     expect(await reader.read()).toEqual(new Push(['invalidate', null]));
     expect((await reader.pipeline(commands('MULTI; CLIENT CACHING yes; GET k; EXEC'))).at(-1)).toEqual([
@@ -185,7 +183,11 @@ describe.each(MODES)('in %s mode', (mode) => {
   });
 
   test('CLIENT CACHING covers one command, and BCAST covers a prefix', async () => {
-    const [chooser, listener, writer] = [await bed.connect(3), await bed.connect(3), await bed.connect()];
+    const [chooser, listener, writer] = [
+      await deployment.newClient(3),
+      await deployment.newClient(3),
+      await deployment.newClient(),
+    ];
     await chooser.pipeline(
       commands('CLIENT TRACKING on OPTIN; GET a{t}; CLIENT CACHING yes; GET b{t}; GET c{t}'),
     );

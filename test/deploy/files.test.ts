@@ -2,11 +2,11 @@ import { spawnSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { expect, onTestFinished, test } from 'vitest';
-import { proxyOptions } from '../../src/cli/proxy-options.js';
-import { loadSettings } from '../../src/cli/settings/load.js';
-import { ERROR_KINDS } from '../../src/observe/error-kinds.js';
-import { Deployment } from '../support/deployment.js';
+import { expect, test } from 'vitest';
+import { loadSettings } from '../../src/cli/load-settings.js';
+import { ERROR_KINDS } from '../../src/metrics/error-kinds.js';
+import { proxyOptions } from '../../src/settings/proxy-options.js';
+import { deploy } from '../support/fixtures.js';
 import { log, tempFile } from '../support/settings.js';
 
 const pathOf = (name) => fileURLToPath(new URL(`../../deploy/${name}`, import.meta.url));
@@ -61,8 +61,7 @@ test('promtool accepts the alert rules, and each fires when it should', () => {
 });
 
 test('a proxy has every metric and kind of error that the alerts name, and answers every probe', async () => {
-  const deployment = await Deployment.start('single');
-  onTestFinished(() => deployment.stop());
+  const deployment = await deploy('single');
   const proxy = await deployment.proxy([
     '--http-addr',
     '127.0.0.1:0',

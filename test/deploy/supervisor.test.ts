@@ -6,8 +6,9 @@ import { delimiter, dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { makeTempFolder } from '../../src/dev/folder.js';
-import { Deployment, MAIN } from '../support/deployment.js';
+import { makeTempFolder } from '../../src/tools/dev/folder.js';
+import { MAIN } from '../support/cli.js';
+import { deploy } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
 const PROGRAM = readFileSync(new URL('../../deploy/supervisor/keyferry.conf', import.meta.url), 'utf8');
@@ -45,15 +46,12 @@ ${program.replace('user=keyferry', `user=${userInfo().username}`)}`,
 }
 
 test('supervisord starts the proxy, reloads it, replaces it when killed, restarts it and stops it cleanly', async () => {
-  const deployment = await Deployment.start('single');
+  const deployment = await deploy('single');
   const folder = makeTempFolder();
-  onTestFinished(async () => {
-    await deployment.stop();
-    await folder.remove();
-  });
+  onTestFinished(() => folder.remove());
   const read = (name) => readFileSync(join(folder.path, name), 'utf8');
   const path = join(folder.path, 'proxy.sock');
-  const sentinel = formatAddress(deployment.topology.sentinels[0].address);
+  const sentinel = formatAddress(deployment.sentinels[0].address);
   writeFileSync(
     join(folder.path, 'keyferry.conf'),
     `listen-addr: ${path}\nsentinel-addr: ${sentinel}\nsingle-bucket: bucket-1\n`,

@@ -1,7 +1,8 @@
 import { expect, it, onTestFinished } from 'vitest';
 import { runProgram } from '../../src/cli/program.js';
 import { formatAddress } from '../../src/common/address.js';
-import { type DevOptions, type DevTopology, runDev } from '../../src/dev/run.js';
+import { type DevOptions, runDev } from '../../src/tools/dev/run.js';
+import type { DevTopology } from '../../src/tools/dev/settings.js';
 import { listening } from '../support/listening.js';
 import { until } from '../support/poll.js';
 

@@ -1,13 +1,12 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
+import { spawnCli } from '../support/cli.js';
 import { TestClient } from '../support/client.js';
 import { commands, MODES } from '../support/commands.js';
-import { Deployment, MAIN } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { listening } from '../support/listening.js';
 import { until } from '../support/poll.js';
 
@@ -17,28 +16,19 @@ function folder() {
   return path;
 }
 
-/** In a process group of its own, as a shell would start it. */
+/** Starts the command line in a process group of its own, as a shell would. */
 function keyferry(args, env = {}) {
-  const child = spawn(process.execPath, [MAIN, ...args], { env: { ...process.env, ...env }, detached: true });
-  const run = { child, output: '', status: once(child, 'close').then(([code]) => code) };
-  for (const stream of [child.stdout, child.stderr]) stream.on('data', (text) => (run.output += text));
-  onTestFinished(async () => {
-    child.kill('SIGTERM');
-    await run.status;
-  });
+  const run = spawnCli(args, { env, detached: true });
+  onTestFinished(() => run.stop('SIGTERM'));
   return run;
 }
 
 describe('the built command line', () => {
-  let deployment: Deployment;
-  beforeAll(async () => {
-    deployment = await Deployment.start('multi');
-  });
-  afterAll(() => deployment.stop());
+  const deployment = sharedDeployment('multi');
 
   test('serves from a config file, logs JSON, and exits with 0 on SIGTERM', async () => {
     const path = join(folder(), 'keyferry.conf');
-    const sentinel = formatAddress(deployment.topology.sentinels[0].address);
+    const sentinel = formatAddress(deployment.sentinels[0].address);
     writeFileSync(
       path,
       `\ufeff# A comment\r\nmode: MULTI\r\nlisten-addr: 127.0.0.1:0\r\n sentinel-addr : "${sentinel}"\r\nbucket-name bucket-2`,
@@ -54,7 +44,7 @@ describe('the built command line', () => {
     const path = join(folder(), 'keyferry.conf');
     writeFileSync(path, 'mode: multi\ncache-sise: 1\n');
     const run = keyferry(['--config', path]);
-    expect(await run.status).toBe(1);
+    expect((await run.ended).status).toBe(1);
     expect(run.output).toMatch(/keyferry\.conf\D+2\b.*cache-size/);
     expect(run.output).not.toMatch(/^\s+at /m);
   });
@@ -68,7 +58,7 @@ describe('the built command line', () => {
       'bucket-1',
       ...deployment.sentinelFlags,
     ]);
-    expect(await run.status).toBe(1);
+    expect((await run.ended).status).toBe(1);
     expect(run.output).toContain(taken);
     expect(run.output).toContain('in use');
     expect(run.output).not.toMatch(/^\s+at /m);
@@ -91,7 +81,7 @@ test.each(MODES)('keyferry dev serves in %s mode, and leaves nothing after Ctrl-
   expect(readdirSync(temporary)).not.toEqual([]);
 
   process.kill(-run.child.pid, 'SIGINT');
-  expect(await run.status).toBe(0);
+  expect((await run.ended).status).toBe(0);
   await client.closed;
   for (const [, pid] of guide.matchAll(/pid (\d+)/g))
     expect(() => process.kill(Number(pid), 0)).toThrow('ESRCH');

@@ -4,22 +4,22 @@ import {
   LONG_FAILOVER_WAIT,
   logged,
   MANUAL_FAILOVER,
-  ownRig,
   replicated,
   stallThroughFailover,
 } from '../support/failover.js';
+import { deploy } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
 const buckets = ['bucket-1', 'bucket-2'];
 
 describe('the locator', () => {
-  test('while it is down cached keys work, and others get an error that names it', async (t) => {
-    const deployment = await ownRig(t, 'multi', { ...MANUAL_FAILOVER, buckets, replicas: 0 });
+  test('while it is down cached keys work, and others get an error that names it', async () => {
+    const deployment = await deploy('multi', { buckets });
     const proxy = await deployment.proxy(['--failover-wait', '2s']);
     const client = await proxy.connect();
     await client.call('SET', 'cached', '1');
 
-    await (await deployment.topology.master('locator')).kill();
+    await (await deployment.master('locator')).kill();
     expect(await client.call('INCR', 'cached')).toBe(2);
     for (const command of [
       ['SET', 'new', '1'],
@@ -30,8 +30,8 @@ describe('the locator', () => {
     expect(await (await proxy.connect()).call('INCR', 'cached')).toBe(3);
   });
 
-  test.for(Object.keys(FAILOVERS))('%s under a stream of new keys orphans none', async (name, t) => {
-    const deployment = await ownRig(t, 'multi', { buckets });
+  test.for(Object.keys(FAILOVERS))('%s under a stream of new keys orphans none', async (name) => {
+    const deployment = await deploy('multi', { replicas: 1, buckets });
     const keys = [];
     let running = true;
     const streams = ['a', 'b'].map(async (prefix) => {
@@ -56,13 +56,13 @@ describe('the locator', () => {
     expect(await cold.call('DBSIZE')).toBe(keys.length);
   });
 
-  test('no write relies on a location before the replica has it', async (t) => {
-    const deployment = await ownRig(t, 'multi', { ...MANUAL_FAILOVER, buckets: ['bucket-1'] });
+  test('no write relies on a location before the replica has it', async () => {
+    const deployment = await deploy('multi', { ...MANUAL_FAILOVER, buckets: ['bucket-1'] });
     const [writer, rival] = [
       await (await deployment.proxy(LONG_FAILOVER_WAIT)).connect(),
       await (await deployment.proxy(LONG_FAILOVER_WAIT)).connect(),
     ];
-    const [master, replica] = deployment.topology.nodes('locator');
+    const [master, replica] = deployment.nodes('locator');
     await replicated(deployment, 'locator');
     const waits = async () => Number(/\d+/.exec((await master.info('commandstats')).cmdstat_wait)?.[0] ?? 0);
 
@@ -79,22 +79,22 @@ describe('the locator', () => {
     expect(await replica.call('GET', 'loc:key')).toBe('bucket-1');
   });
 
-  test('with its replica down new keys are placed, and the log warns', async (t) => {
-    const deployment = await ownRig(t, 'multi', { ...MANUAL_FAILOVER, buckets: ['bucket-1'] });
+  test('with its replica down new keys are placed, and the log warns', async () => {
+    const deployment = await deploy('multi', { ...MANUAL_FAILOVER, buckets: ['bucket-1'] });
     const proxy = await deployment.proxy();
-    await deployment.topology.nodes('locator')[1].kill();
+    await deployment.nodes('locator')[1].kill();
 
     expect(await (await proxy.connect()).call('INCR', 'key')).toBe(1);
     await logged(proxy, 'no replica is up: new locations are stored on the master alone');
   });
 });
 
-test('a proxy that stalls through a failover of the locator leaves no location on the old master alone', async (t) => {
-  const deployment = await ownRig(t, 'multi', { ...MANUAL_FAILOVER, buckets: ['bucket-1'] });
+test('a proxy that stalls through a failover of the locator leaves no location on the old master alone', async () => {
+  const deployment = await deploy('multi', { ...MANUAL_FAILOVER, buckets: ['bucket-1'] });
   const client = await (await deployment.proxy()).connect();
   await client.call('INCR', 'earlier');
 
   await stallThroughFailover(deployment, 'locator', () => client.send(['INCR', 'key']));
   expect(await client.read()).toBe(1);
-  expect(await deployment.topology.nodes('locator')[1].call('GET', 'loc:key')).toBe('bucket-1');
+  expect(await deployment.nodes('locator')[1].call('GET', 'loc:key')).toBe('bucket-1');
 });

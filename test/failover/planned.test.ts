@@ -1,48 +1,36 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { describe, expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { MAIN } from '../support/deployment.js';
 import {
   BUCKET,
   failOverWithoutLag,
   logged,
   MANUAL_FAILOVER,
-  ownRig,
   stallThroughFailover,
 } from '../support/failover.js';
-import { Counters } from '../support/load.js';
+import { deploy } from '../support/fixtures.js';
+import { countPerClient } from '../support/load.js';
 import { until } from '../support/poll.js';
 
-const NO_FAULTS = { lost: 0, doubled: 0, errors: [] };
-
-function keyferryFailover(deployment, ...args) {
-  const child = spawn(process.execPath, [MAIN, 'failover', ...args, ...deployment.sentinelFlags]);
-  const run = { stdout: '', stderr: '', status: once(child, 'close').then(([code]) => code) };
-  for (const stream of ['stdout', 'stderr']) child[stream].on('data', (text) => (run[stream] += text));
-  return run;
-}
-
 describe('SENTINEL FAILOVER', () => {
-  test('under load through three proxies no write is lost, doubled or refused, there and back', async (t) => {
-    const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, sentinels: 3 });
+  test('under load through three proxies no write is lost, doubled or refused, there and back', async () => {
+    const deployment = await deploy('single', { ...MANUAL_FAILOVER, sentinels: 3 });
     const proxies = await Promise.all([deployment.proxy(), deployment.proxy(), deployment.proxy()]);
-    const counters = await Counters.start(proxies);
-    const first = await deployment.topology.master(BUCKET);
+    const counters = await countPerClient(proxies);
+    const first = await deployment.master(BUCKET);
 
     await failOverWithoutLag(deployment, BUCKET, proxies);
     await counters.progress();
     await deployment.topology.settled(BUCKET);
     expect(await failOverWithoutLag(deployment, BUCKET, proxies)).toBe(first);
 
-    expect(await counters.stop()).toEqual(NO_FAULTS);
+    expect(await counters.stop()).toEqual([]);
     const values = await first.call('MGET', ...(await first.call('KEYS', 'counter:*')));
     expect(values.reduce((sum, value) => sum + Number(value), 0)).toBe(counters.acknowledged);
   });
 
-  test('an aborted failover releases the commands that it held, to the same master', async (t) => {
-    const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, failoverTimeoutMs: 2000 });
-    const [master, replica] = deployment.topology.nodes(BUCKET);
+  test('an aborted failover releases the commands that it held, to the same master', async () => {
+    const deployment = await deploy('single', { ...MANUAL_FAILOVER, failoverTimeoutMs: 2000 });
+    const [master, replica] = deployment.nodes(BUCKET);
     await replica.call('ACL', 'SETUSER', 'default', '-slaveof', '-replicaof');
     const proxy = await deployment.proxy();
     const client = await proxy.connect();
@@ -51,25 +39,25 @@ describe('SENTINEL FAILOVER', () => {
     expect(await logged(proxy, 'holding commands')).toMatchObject({ problem: 'a failover is under way' });
     expect(await client.call('INCR', 'n')).toBe(1);
 
-    expect(deployment.topology.sentinels[0].log()).toContain('-failover-abort');
+    expect(deployment.sentinels[0].log()).toContain('-failover-abort');
     expect(await master.call('GET', 'n')).toBe('1');
   });
 
-  test('commands are released when the Sentinel that leads the failover dies', async (t) => {
-    const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, failoverTimeoutMs: 60_000 });
-    await deployment.topology.nodes(BUCKET)[1].call('ACL', 'SETUSER', 'default', '-slaveof', '-replicaof');
+  test('commands are released when the Sentinel that leads the failover dies', async () => {
+    const deployment = await deploy('single', { ...MANUAL_FAILOVER, failoverTimeoutMs: 60_000 });
+    await deployment.nodes(BUCKET)[1].call('ACL', 'SETUSER', 'default', '-slaveof', '-replicaof');
     const proxy = await deployment.proxy();
     const client = await proxy.connect();
 
     await client.call('SENTINEL', 'FAILOVER', BUCKET);
     await logged(proxy, 'holding commands');
-    await deployment.topology.sentinels[0].kill();
+    await deployment.sentinels[0].kill();
     expect(await client.call('INCR', 'n')).toBe(1);
   });
 
-  test('no READONLY reaches a client whose master is demoted under its connection', async (t) => {
-    const deployment = await ownRig(t, 'single', MANUAL_FAILOVER);
-    const [master, replica] = deployment.topology.nodes(BUCKET);
+  test('no READONLY reaches a client whose master is demoted under its connection', async () => {
+    const deployment = await deploy('single', MANUAL_FAILOVER);
+    const [master, replica] = deployment.nodes(BUCKET);
     const proxy = await deployment.proxy();
     const client = await proxy.connect();
     await client.call('PING');
@@ -87,9 +75,9 @@ describe('SENTINEL FAILOVER', () => {
   });
 });
 
-test('a proxy that stalls through a failover with a write in hand does not give it to the old master', async (t) => {
-  const deployment = await ownRig(t, 'single', MANUAL_FAILOVER);
-  const [, replica] = deployment.topology.nodes(BUCKET);
+test('a proxy that stalls through a failover with a write in hand does not give it to the old master', async () => {
+  const deployment = await deploy('single', MANUAL_FAILOVER);
+  const [, replica] = deployment.nodes(BUCKET);
   const client = await (await deployment.proxy()).connect();
   await client.call('PING');
 
@@ -99,46 +87,49 @@ test('a proxy that stalls through a failover with a write in hand does not give 
 });
 
 describe('keyferry failover', () => {
-  test('it waits for a lagging replica, and no write is lost, doubled or refused', async (t) => {
-    const deployment = await ownRig(t, 'single', MANUAL_FAILOVER);
-    const [master, replica] = deployment.topology.nodes(BUCKET);
-    const counters = await Counters.start(await Promise.all([deployment.proxy(), deployment.proxy()]));
+  test('it waits for a lagging replica, and no write is lost, doubled or refused', async () => {
+    const deployment = await deploy('single', MANUAL_FAILOVER);
+    const [master, replica] = deployment.nodes(BUCKET);
+    const counters = await countPerClient(await Promise.all([deployment.proxy(), deployment.proxy()]));
 
     // A paused replica does not apply its master's stream.
     await replica.call('CLIENT', 'PAUSE', 30_000, 'WRITE');
-    const run = keyferryFailover(deployment, BUCKET, '--json');
+    const run = deployment.spawnCli(['failover', BUCKET, '--json']);
     await until(() => run.stderr.includes('waiting for its replicas'));
     await counters.progress();
-    expect(deployment.topology.sentinels[0].log()).not.toContain('+try-failover');
+    expect(deployment.sentinels[0].log()).not.toContain('+try-failover');
     await replica.call('CLIENT', 'UNPAUSE');
 
-    expect(await run.status, run.stderr).toBe(0);
+    expect((await run.ended).status, run.stderr).toBe(0);
     expect(JSON.parse(run.stdout)).toMatchObject({
       ok: true,
       from: formatAddress(master.address),
       to: formatAddress(replica.address),
     });
-    expect(await counters.stop()).toEqual(NO_FAULTS);
+    expect(await counters.stop()).toEqual([]);
     expect((await master.info('replication')).role).toBe('slave');
   });
 
-  test('it changes nothing when the replica does not catch up', async (t) => {
-    const deployment = await ownRig(t, 'single', MANUAL_FAILOVER);
-    const [master, replica] = deployment.topology.nodes(BUCKET);
+  test('it changes nothing when the replica does not catch up', async () => {
+    const deployment = await deploy('single', MANUAL_FAILOVER);
+    const [master, replica] = deployment.nodes(BUCKET);
     await replica.call('CLIENT', 'PAUSE', 30_000, 'WRITE');
     await master.call('INCR', 'n');
 
-    const run = keyferryFailover(deployment, BUCKET, '--timeout', '2s');
-    expect(await run.status).toBe(1);
+    const run = deployment.spawnCli(['failover', BUCKET, '--timeout', '2s']);
+    expect((await run.ended).status).toBe(1);
     expect(run.stderr).toContain('nothing was changed');
-    expect(await deployment.topology.master(BUCKET)).toBe(master);
+    expect(await deployment.master(BUCKET)).toBe(master);
     expect(await master.call('INCR', 'n')).toBe(2);
   });
 
-  test('it names the cause when there is no replica, or no such bucket', async (t) => {
-    const deployment = await ownRig(t, 'single', { replicas: 0 });
-    const [alone, unknown] = [keyferryFailover(deployment, BUCKET), keyferryFailover(deployment, 'nowhere')];
-    expect([await alone.status, await unknown.status]).toEqual([1, 1]);
+  test('it names the cause when there is no replica, or no such bucket', async () => {
+    const deployment = await deploy('single', { replicas: 0 });
+    const [alone, unknown] = [
+      deployment.spawnCli(['failover', BUCKET]),
+      deployment.spawnCli(['failover', 'nowhere']),
+    ];
+    expect([(await alone.ended).status, (await unknown.ended).status]).toEqual([1, 1]);
     expect(alone.stderr).toContain('has no replica that Sentinel could promote');
     expect(unknown.stderr).toContain("unknown master name: no Sentinel monitors 'nowhere'");
   });

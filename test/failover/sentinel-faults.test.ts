@@ -1,18 +1,13 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
-import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { Deployment } from '../support/deployment.js';
-import { BUCKET, logged, ownRig } from '../support/failover.js';
+import { BUCKET, logged } from '../support/failover.js';
+import { deploy, sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { Relay } from '../support/relay.js';
 
-let deployment: Deployment;
-beforeAll(async () => {
-  deployment = await Deployment.start('single');
-});
-afterEach(() => deployment.clear());
-afterAll(() => deployment.stop());
+const deployment = sharedDeployment('single');
 
 const flagsFor = (...seeds) => [
   ...['--listen-addr', '127.0.0.1:0', '--single-bucket', BUCKET],
@@ -31,7 +26,7 @@ async function scripted(t, reply) {
 }
 
 async function relayed(t) {
-  const relay = await Relay.start({ ...deployment.topology.sentinels[0].address });
+  const relay = await Relay.start({ ...deployment.sentinels[0].address });
   t.onTestFinished(() => relay.close());
   return relay;
 }
@@ -44,7 +39,7 @@ test.for([
   ['a master with no address', `*1\r\n*2\r\n$4\r\nname\r\n$8\r\n${BUCKET}\r\n`, /not a Sentinel's/],
 ])('a Sentinel that sends %s counts as unreachable', async ([, bytes, problem], t) => {
   const broken = await scripted(t, (request) => (request.includes('psubscribe') ? SUBSCRIBED : bytes));
-  const proxy = await deployment.proxy(flagsFor(broken, ...deployment.topology.sentinels), { instead: true });
+  const proxy = await deployment.proxy(flagsFor(broken, ...deployment.sentinels), { instead: true });
 
   expect((await logged(proxy, 'a Sentinel is unreachable')).problem).toMatch(problem);
   expect(await (await proxy.connect()).call('SET', 'k', 'v')).toBe('OK');
@@ -77,8 +72,8 @@ test('both connections to a Sentinel are replaced when they are silently dropped
   expect(alive.map(({ opening }) => opening.includes('psubscribe')).sort()).toEqual([false, true]);
 });
 
-test('a Sentinel that repeats the arguments of AUTH in its error puts no password in a log or a reply', async (t) => {
-  const own = await ownRig(t, 'single', { replicas: 0, sentinelConfig: ['rename-command AUTH ""'] });
+test('a Sentinel that repeats the arguments of AUTH in its error puts no password in a log or a reply', async () => {
+  const own = await deploy('single', { replicas: 0, sentinelConfig: ['rename-command AUTH ""'] });
   const flags = ['--sentinel-password', 'sentinel-s3cret', '--failover-wait', '100ms'];
   const proxy = await own.proxy(flags, { ready: false });
 

@@ -1,15 +1,15 @@
 import { describe, expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { viewOf } from '../../src/dev/health.js';
+import { viewOf } from '../../src/tools/dev/health.js';
 import {
   BUCKET,
   LONG_FAILOVER_WAIT,
   logged,
   MANUAL_FAILOVER,
-  ownRig,
   raiseEpoch,
   replicated,
 } from '../support/failover.js';
+import { deploy } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
 const THREE = { ...MANUAL_FAILOVER, sentinels: 3 };
@@ -47,10 +47,10 @@ async function polled(sentinels, proxies = 1) {
 }
 
 describe('Sentinels that are rebuilt at epoch 0, of which two in three return', () => {
-  test('their failover is followed when the master dies', async (t) => {
-    const deployment = await ownRig(t, 'single', THREE);
-    const [master, replica] = deployment.topology.nodes(BUCKET);
-    const returning = deployment.topology.sentinels.slice(0, 2);
+  test('their failover is followed when the master dies', async () => {
+    const deployment = await deploy('single', THREE);
+    const [master, replica] = deployment.nodes(BUCKET);
+    const returning = deployment.sentinels.slice(0, 2);
     await raiseEpoch(deployment, 5);
     const client = await (await deployment.proxy(['--failover-wait', '15s'])).connect();
     await client.call('INCR', 'n');
@@ -64,10 +64,10 @@ describe('Sentinels that are rebuilt at epoch 0, of which two in three return', 
     expect(await client.call('INCR', 'n')).toBe(2);
   });
 
-  test('a proxy that was stopped through the rebuild and a failover writes to the new master', async (t) => {
-    const deployment = await ownRig(t, 'single', THREE);
-    const [, replica] = deployment.topology.nodes(BUCKET);
-    const returning = deployment.topology.sentinels.slice(0, 2);
+  test('a proxy that was stopped through the rebuild and a failover writes to the new master', async () => {
+    const deployment = await deploy('single', THREE);
+    const [, replica] = deployment.nodes(BUCKET);
+    const returning = deployment.sentinels.slice(0, 2);
     await raiseEpoch(deployment, 5);
     const proxy = await deployment.proxyProcess(LONG_FAILOVER_WAIT);
 
@@ -80,9 +80,9 @@ describe('Sentinels that are rebuilt at epoch 0, of which two in three return', 
     expect(await replica.call('GET', 'k')).toBe('v');
   });
 
-  test('they do not take the proxy back to a master that has been replaced', async (t) => {
-    const deployment = await ownRig(t, 'single', THREE);
-    const [old, successor] = deployment.topology.nodes(BUCKET);
+  test('they do not take the proxy back to a master that has been replaced', async () => {
+    const deployment = await deploy('single', THREE);
+    const [old, successor] = deployment.nodes(BUCKET);
     const { sentinels } = deployment.topology;
     const proxy = await deployment.proxy(LONG_FAILOVER_WAIT);
     await promote(sentinels[0], successor);
@@ -99,13 +99,13 @@ describe('Sentinels that are rebuilt at epoch 0, of which two in three return', 
 });
 
 describe('another deployment with a master of the same name', () => {
-  test('a peer that leaves for it is ignored, whether it is a seed or not, and whether or not it is still named', async (t) => {
+  test('a peer that leaves for it is ignored, whether it is a seed or not, and whether or not it is still named', async () => {
     const [deployment, other] = await Promise.all([
-      ownRig(t, 'single', THREE),
-      ownRig(t, 'single', MANUAL_FAILOVER),
+      deploy('single', THREE),
+      deploy('single', MANUAL_FAILOVER),
     ]);
-    const [first, second, leaver] = deployment.topology.sentinels;
-    const [master] = deployment.topology.nodes(BUCKET);
+    const [first, second, leaver] = deployment.sentinels;
+    const [master] = deployment.nodes(BUCKET);
     const [foreignMaster, foreignReplica] = other.topology.nodes(BUCKET);
     await other.topology.sentinels[0].kill();
     const start = () =>
@@ -146,12 +146,12 @@ describe('another deployment with a master of the same name', () => {
     expect(running.flatMap(({ logs }) => logs.filter(({ msg }) => msg === 'the master changed'))).toEqual([]);
   });
 
-  test('it is followed when a quorum of the seeds is pointed at it', async (t) => {
+  test('it is followed when a quorum of the seeds is pointed at it', async () => {
     const [deployment, other] = await Promise.all([
-      ownRig(t, 'single', { ...THREE, replicas: 0 }),
-      ownRig(t, 'single', { ...MANUAL_FAILOVER, replicas: 0 }),
+      deploy('single', { ...THREE, replicas: 0 }),
+      deploy('single'),
     ]);
-    const [first, second, third] = deployment.topology.sentinels;
+    const [first, second, third] = deployment.sentinels;
     const [target] = other.topology.nodes(BUCKET);
     await raiseEpoch(deployment, 5);
     const client = await (await deployment.proxy(LONG_FAILOVER_WAIT)).connect();

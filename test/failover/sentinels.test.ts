@@ -2,18 +2,10 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { describe, expect, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { viewOf } from '../../src/dev/health.js';
-import {
-  BUCKET,
-  LONG_FAILOVER_WAIT,
-  logged,
-  MANUAL_FAILOVER,
-  newMasterOf,
-  ownRig,
-} from '../support/failover.js';
+import { viewOf } from '../../src/tools/dev/health.js';
+import { BUCKET, LONG_FAILOVER_WAIT, logged, MANUAL_FAILOVER, newMasterOf } from '../support/failover.js';
+import { deploy } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
-
-const NO_REPLICA = { ...MANUAL_FAILOVER, replicas: 0 };
 
 function proxyOn(deployment, sentinel, { bucket = BUCKET, flags = [], ready = true } = {}) {
   const target = ['--sentinel-addr', formatAddress(sentinel.address), '--single-bucket', bucket];
@@ -22,7 +14,7 @@ function proxyOn(deployment, sentinel, { bucket = BUCKET, flags = [], ready = tr
 
 /** Keeps a Sentinel from hearing the others, and from reconfiguring any node. */
 async function isolate(deployment, sentinel) {
-  for (const node of deployment.topology.nodes(BUCKET)) {
+  for (const node of deployment.nodes(BUCKET)) {
     await node.call('ACL', 'SETUSER', 'deaf', 'on', '>pw', '+ping', '+info', '+client');
   }
   await sentinel.call('ACL', 'SETUSER', 'default', '-publish');
@@ -30,10 +22,10 @@ async function isolate(deployment, sentinel) {
 }
 
 describe('Sentinels', () => {
-  test('the newer epoch wins over a stale Sentinel, even the only one configured', async (t) => {
-    const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, sentinels: 3 });
-    const [leader, , stale] = deployment.topology.sentinels;
-    const old = await deployment.topology.master(BUCKET);
+  test('the newer epoch wins over a stale Sentinel, even the only one configured', async () => {
+    const deployment = await deploy('single', { ...MANUAL_FAILOVER, sentinels: 3 });
+    const [leader, , stale] = deployment.sentinels;
+    const old = await deployment.master(BUCKET);
     await isolate(deployment, stale);
     const running = await (await proxyOn(deployment, stale)).connect();
 
@@ -46,12 +38,12 @@ describe('Sentinels', () => {
     expect((await viewOf(stale, BUCKET)).address).toEqual(old.address);
   });
 
-  test('traffic moves when the only configured Sentinel is cut off together with the master', async (t) => {
-    const deployment = await ownRig(t, 'single', { sentinels: 3, failoverTimeoutMs: 3000 });
-    const [first] = deployment.topology.sentinels;
+  test('traffic moves when the only configured Sentinel is cut off together with the master', async () => {
+    const deployment = await deploy('single', { replicas: 1, sentinels: 3, failoverTimeoutMs: 3000 });
+    const [first] = deployment.sentinels;
     const proxy = await proxyOn(deployment, first, { flags: LONG_FAILOVER_WAIT });
     const client = await proxy.connect();
-    const [old, replica] = deployment.topology.nodes(BUCKET);
+    const [old, replica] = deployment.nodes(BUCKET);
 
     await Promise.all([first.freeze(), old.freeze()]);
     await logged(proxy, 'holding commands');
@@ -62,9 +54,9 @@ describe('Sentinels', () => {
     expect(await replica.call('GET', 'n')).toBe('2');
   });
 
-  test('with no Sentinel the known master stays in use, and a later failover is followed', async (t) => {
-    const deployment = await ownRig(t, 'single', MANUAL_FAILOVER);
-    const [sentinel] = deployment.topology.sentinels;
+  test('with no Sentinel the known master stays in use, and a later failover is followed', async () => {
+    const deployment = await deploy('single', MANUAL_FAILOVER);
+    const [sentinel] = deployment.sentinels;
     const proxy = await deployment.proxy();
     await sentinel.kill();
     await logged(proxy, 'no Sentinel reachable; known masters stay in use');
@@ -81,9 +73,9 @@ describe('Sentinels', () => {
     expect(await successor.call('GET', 'n')).toBe('2');
   });
 
-  test('started before Sentinel, it says what it waits for and then serves the client that waited', async (t) => {
-    const deployment = await ownRig(t, 'single', NO_REPLICA);
-    const [sentinel] = deployment.topology.sentinels;
+  test('started before Sentinel, it says what it waits for and then serves the client that waited', async () => {
+    const deployment = await deploy('single');
+    const [sentinel] = deployment.sentinels;
     await sentinel.kill();
     const proxy = await deployment.proxy(LONG_FAILOVER_WAIT, { ready: false });
     const reply = (await proxy.connect()).call('INCR', 'n');
@@ -93,9 +85,9 @@ describe('Sentinels', () => {
     expect(await reply).toBe(1);
   });
 
-  test('no Sentinel and an unknown master name are different messages', async (t) => {
-    const deployment = await ownRig(t, 'single', NO_REPLICA);
-    const [sentinel] = deployment.topology.sentinels;
+  test('no Sentinel and an unknown master name are different messages', async () => {
+    const deployment = await deploy('single');
+    const [sentinel] = deployment.sentinels;
     const options = { bucket: 'typo', flags: ['--failover-wait', '100ms'], ready: false };
     const proxy = await proxyOn(deployment, sentinel, options);
     const refusal = async () => (await (await proxy.connect()).pipeline([['PING']]))[0].message;
@@ -109,10 +101,10 @@ describe('Sentinels', () => {
   });
 
   test('a subscription to Sentinel that has silently died is replaced', async (t) => {
-    const deployment = await ownRig(t, 'single', NO_REPLICA);
+    const deployment = await deploy('single');
     const subscriptions = [];
     const relay = createServer((near) => {
-      const far = connect(deployment.topology.sentinels[0].address);
+      const far = connect(deployment.sentinels[0].address);
       near.on('data', (data) => data.includes('psubscribe') && subscriptions.push(far));
       near.pipe(far).pipe(near);
       for (const socket of [near, far]) socket.on('error', () => {});

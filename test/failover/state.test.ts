@@ -1,6 +1,6 @@
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { Deployment } from '../support/deployment.js';
+import { beforeAll, describe, expect, test } from 'vitest';
 import { BUCKET, FAILOVERS, LONG_FAILOVER_WAIT, MANUAL_FAILOVER, replicated } from '../support/failover.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { Push } from '../support/resp.js';
 
@@ -30,7 +30,7 @@ const STATES = {
     await writer.call('XADD', 'stream', '1-1', 'old', 'entry');
     popper.send(['BRPOP', 'queue', '300']);
     reader.send(['XREAD', 'BLOCK', '0', 'STREAMS', 'stream', '$']);
-    const [old, replica] = deployment.topology.nodes(BUCKET);
+    const [old, replica] = deployment.nodes(BUCKET);
     await blockedOn(old, 2);
     await replica.call('CONFIG', 'SET', 'slowlog-log-slower-than', 0, 'slowlog-max-len', 10_000);
     return async () => {
@@ -122,7 +122,7 @@ const STATES = {
     const client = await connect();
     await client.call('SET', 'waited', 'old');
     return async () => {
-      await deployment.topology.nodes(BUCKET)[0].restart();
+      await deployment.node(BUCKET).restart();
       await deployment.topology.settled(BUCKET);
       expect(await client.call('WAIT', 1, 20_000)).toBe(0);
       expect(
@@ -136,20 +136,17 @@ const STATES = {
 };
 
 describe.each(Object.keys(FAILOVERS))("clients' state after %s", (name) => {
-  let deployment: Deployment;
+  const deployment = sharedDeployment('single', {
+    replicas: 1,
+    ...(name === 'a planned failover' && MANUAL_FAILOVER),
+  });
   const checks = {};
   beforeAll(async () => {
-    deployment = await Deployment.start('single', {
-      replicas: 1,
-      sentinels: 1,
-      ...(name === 'a planned failover' && MANUAL_FAILOVER),
-    });
     const { connect } = await deployment.proxy(LONG_FAILOVER_WAIT);
     for (const [claim, setUp] of Object.entries(STATES)) checks[claim] = await setUp({ deployment, connect });
     await replicated(deployment);
     await FAILOVERS[name](deployment);
   });
-  afterAll(() => deployment.stop());
 
   test.each(Object.keys(STATES))('%s', (claim) => checks[claim]());
 });

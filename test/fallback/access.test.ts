@@ -4,24 +4,26 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { allowsCommand, matches, parseUser } from '../../src/fallback/acl.js';
-import { ask, useScene } from '../support/fallback.js';
+import { ask, fallbackControls } from '../support/fallback.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
-const scene = useScene('single', { redisPassword: 'main-secret' });
+const deployment = sharedDeployment('single', { redisPassword: 'main-secret' });
+const fallback = fallbackControls(deployment);
 const PASSWORD = ['--redis-password', 'main-secret'];
-const redis = (...args) => scene.node().call(...args);
+const redis = (...args) => deployment.node().call(...args);
 const setUser = (rules) => redis('ACL', 'SETUSER', ...rules.split(' '));
 const starting = (code) => expect.stringMatching(new RegExp(`^-${code}`));
 
 test('a proxy that starts with no Redis and no Sentinel grants what Redis did, and no more', async () => {
   await setUser('app reset on >app-secret ~app:* %R~shared:* +@read +@write -del +select|1');
   await setUser('gone reset off >gone-secret ~* +@all');
-  const { folder, proxy } = await scene.start(...PASSWORD);
+  const { folder, proxy } = await fallback.start(...PASSWORD);
   await proxy.close(0);
-  await scene.stop('bucket-1');
-  await scene.deployment.topology.sentinels[0].kill();
+  await fallback.stopMaster('bucket-1');
+  await deployment.sentinels[0].kill();
 
-  const next = await scene.deployment.proxy(scene.flags(folder, ...PASSWORD), { ready: false });
+  const next = await deployment.proxy(fallback.flags(folder, ...PASSWORD), { ready: false });
   const [app, admin] = [await next.connect(), await next.connect()];
   expect(
     await ask(app, 'SET app:1 v', 'AUTH app main-secret', 'AUTH gone gone-secret', 'AUTH no x', 'PING'),
@@ -56,20 +58,20 @@ test('a proxy that starts with no Redis and no Sentinel grants what Redis did, a
   }
   for (const path of [folder, join(folder, 'store.mdb')]) expect(statSync(path).mode & 0o077).toBe(0);
 
-  await scene.deployment.topology.sentinels[0].restart();
-  await scene.restore('bucket-1', admin);
+  await deployment.sentinels[0].restart();
+  await fallback.restartMaster('bucket-1', admin);
   await next.ready;
   expect(await redis('MGET', 'app:1', 'app:2', 'private')).toEqual(['v', null, 'p']);
 });
 
 test('a password that has been withdrawn does not get in', async () => {
   await setUser('app reset on >old ~* +@all');
-  const { client, proxy, folder } = await scene.start(...PASSWORD);
+  const { client, proxy, folder } = await fallback.start(...PASSWORD);
   const app = await proxy.connect();
   await ask(app, 'AUTH app old', 'SET k v');
   await ask(client, 'AUTH main-secret', 'ACL SETUSER app <old >new', 'ACL SETUSER marker on');
   await until(() => readFileSync(join(folder, 'store.mdb'), 'latin1').includes('"marker"'));
-  await scene.stop('bucket-1', client);
+  await fallback.stopMaster('bucket-1', client);
   expect(await ask(app, 'GET k', 'AUTH app old', 'AUTH app new', 'GET k')).toEqual([
     starting('MASTERDOWN .* cannot tell'),
     starting('WRONGPASS'),
@@ -80,11 +82,11 @@ test('a password that has been withdrawn does not get in', async () => {
 
 test('a user with a selector is refused, and no password is logged or answered', async () => {
   await redis('ACL', 'SETUSER', 'picky', 'reset', 'on', '>picky-secret', '~*', '+@all', '(~other:* +get)');
-  const { client, proxy } = await scene.start(...PASSWORD);
+  const { client, proxy } = await fallback.start(...PASSWORD);
   const [early, late] = [await proxy.connect(), await proxy.connect()];
   await ask(client, 'AUTH main-secret');
   await ask(early, 'AUTH picky picky-secret', 'SET k v');
-  await scene.stop('bucket-1', client);
+  await fallback.stopMaster('bucket-1', client);
 
   const replies = [
     ...(await ask(early, 'GET k', 'SET k w', 'SELECT 1')),
@@ -117,22 +119,22 @@ test.each(['db=0', 'db=0,1', 'resetdbs', '(~* +get)', 'until=17', '%X~*', '-get|
 
 test('a proxy that may not list the users says so, and refuses', async () => {
   await setUser('own reset on >own ~* &* +@all -acl');
-  const { client, proxy } = await scene.start('--redis-username', 'own', '--redis-password', 'own');
+  const { client, proxy } = await fallback.start('--redis-username', 'own', '--redis-password', 'own');
   await ask(client, 'AUTH main-secret', 'SET k v');
-  await scene.stop('bucket-1');
+  await fallback.stopMaster('bucket-1');
   expect(proxy.logs.some(({ msg }) => msg.includes('needs +acl|list'))).toBe(true);
-  await scene.pastTheWait(until(() => proxy.logs.some(({ msg }) => msg === 'entering fallback')));
+  await fallback.pastTheWait(until(() => proxy.logs.some(({ msg }) => msg === 'entering fallback')));
   expect(await ask(client, 'GET k', 'SET k w')).toEqual(Array(2).fill(starting('MASTERDOWN .* cannot tell')));
 });
 
 test('a proxy that has never seen Redis lets nobody in', async () => {
-  await scene.stop('bucket-1');
-  const proxy = await scene.deployment.proxy(scene.flags(scene.folder(), ...PASSWORD), { ready: false });
+  await fallback.stopMaster('bucket-1');
+  const proxy = await deployment.proxy(fallback.flags(fallback.folder(), ...PASSWORD), { ready: false });
   expect(await ask(await proxy.connect(), 'AUTH main-secret')).toEqual([starting('LOADING')]);
 });
 
 test('rules and patterns are read as Redis reads them', async () => {
-  const direct = await scene.deployment.connect(scene.node().address);
+  const direct = await deployment.connect(deployment.node().address);
   await direct.call('AUTH', 'main-secret');
   const categories = (await direct.call('COMMAND', 'INFO', 'get'))[0][6];
   const text = (characters, maxLength) =>

@@ -2,9 +2,11 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { open } from 'lmdb';
 import { expect, test } from 'vitest';
-import { ask, useScene } from '../support/fallback.js';
+import { ask, fallbackControls } from '../support/fallback.js';
+import { sharedDeployment } from '../support/fixtures.js';
 
-const scene = useScene('single');
+const deployment = sharedDeployment('single');
+const fallback = fallbackControls(deployment);
 
 /** The records of a folder that the first release wrote, with most of the command table left out. */
 const RECORDS = readFileSync(new URL('format-1.json', import.meta.url), 'utf8');
@@ -12,7 +14,7 @@ const RECORDS = readFileSync(new URL('format-1.json', import.meta.url), 'utf8');
 async function startOnOldFolder(version) {
   const { entries, notes } = JSON.parse(RECORDS);
   notes.facts.buckets[0].version = version;
-  const folder = scene.folder();
+  const folder = fallback.folder();
   mkdirSync(folder);
   writeFileSync(join(folder, 'format'), '1\n');
   const root = open({ path: join(folder, 'store.mdb') });
@@ -23,9 +25,9 @@ async function startOnOldFolder(version) {
   for (const [name, note] of Object.entries(notes)) await noteDb.put(name, note);
   await root.close();
 
-  await scene.node().call('MSET', 'retimed', 'kept', 'deleted', 'old');
-  await scene.stop('bucket-1');
-  return scene.deployment.proxy(scene.flags(folder), { ready: false });
+  await deployment.node().call('MSET', 'retimed', 'kept', 'deleted', 'old');
+  await fallback.stopMaster('bucket-1');
+  return deployment.proxy(fallback.flags(folder), { ready: false });
 }
 
 test('a folder of the first release keeps its backlog and its users', async () => {
@@ -43,8 +45,8 @@ test('a folder of the first release keeps its backlog and its users', async () =
     expect.stringMatching(/^-NOPERM/),
   ]);
 
-  await scene.restore('bucket-1', client);
-  const direct = await scene.deployment.connect(scene.node().address);
+  await fallback.restartMaster('bucket-1', client);
+  const direct = await deployment.connect(deployment.node().address);
   expect(await ask(direct, ...lines)).toEqual(expected);
   for (const key of ['timed', 'retimed']) expect(await direct.call('EXPIRETIME', key)).toBeCloseTo(4e9, -2);
 });
@@ -52,6 +54,6 @@ test('a folder of the first release keeps its backlog and its users', async () =
 test('users that the first release read from Valkey are refused, since it left their databases out', async () => {
   const client = await (await startOnOldFolder('7.2.4')).connect();
   expect(await ask(client, 'GET timed')).toEqual([expect.stringContaining('cannot tell')]);
-  await scene.node().restart();
+  await deployment.node().restart();
   await expect.poll(() => ask(client, 'GET timed'), { timeout: 15_000 }).toEqual(['t']);
 });

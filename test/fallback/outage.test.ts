@@ -2,21 +2,23 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Redis } from 'ioredis';
 import { createClient } from 'redis';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { ask, infoOf, useScene } from '../support/fallback.js';
+import { ask, fallbackControls, infoOf } from '../support/fallback.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { httpProxy } from '../support/http.js';
 import { until } from '../support/poll.js';
 
-const scene = useScene('single');
+const deployment = sharedDeployment('single');
+const fallback = fallbackControls(deployment);
 const UNKNOWN = '-MASTERDOWN the bucket is in fallback, and the proxy does not know this key';
 const NEEDS_REDIS = expect.stringMatching(/^-MASTERDOWN the bucket is in fallback, and .* needs Redis$/);
-const redis = (...args) => scene.node().call(...args);
+const redis = (...args) => deployment.node().call(...args);
 
 /** The proxy asks for the expiry of what it has seen read. */
 async function readThrough(client, ...keys) {
   await redis('CONFIG', 'RESETSTAT');
   for (const key of keys) await client.call('GET', key);
   await until(async () =>
-    (await scene.node().info('commandstats')).cmdstat_pttl?.startsWith(`calls=${keys.length},`),
+    (await deployment.node().info('commandstats')).cmdstat_pttl?.startsWith(`calls=${keys.length},`),
   );
   await client.call('PING');
 }
@@ -66,17 +68,17 @@ test('the fallback answers as Redis does, and Redis ends up with the same data',
     for i, key in ipairs(redis.call('KEYS', '*')) do all[i] = redis.sha1hex(key .. '=' .. redis.call('GET', key)) end
     table.sort(all)
     return all`;
-  const expected = await ask(await scene.deployment.connect(scene.node().address), ...script);
+  const expected = await ask(await deployment.connect(deployment.node().address), ...script);
   const data = await redis('EVAL', dump, 0);
   const expiry = await redis('PEXPIRETIME', 'b');
   await redis('FLUSHALL');
   await redis('MSET', 'd', 'old', 'f', 'old', 'g', 'old');
 
-  const { client, proxy } = await scene.start();
-  await scene.stop('bucket-1', client);
+  const { client, proxy } = await fallback.start();
+  await fallback.stopMaster('bucket-1', client);
   expect(await ask(client, ...script)).toEqual(expected);
   await until(() => proxy.logs.some(({ msg }) => msg === 'entering fallback'));
-  await scene.restore('bucket-1', client);
+  await fallback.restartMaster('bucket-1', client);
   expect(await redis('EVAL', dump, 0)).toEqual(data);
   expect(Math.abs((await redis('PEXPIRETIME', 'b')) - expiry)).toBeLessThan(2000);
   expect(await infoOf(client)).toMatchObject({ backlog_entries: '0', backlog_bytes: '0', replayed: '11' });
@@ -85,7 +87,7 @@ test('the fallback answers as Redis does, and Redis ends up with the same data',
 test('it serves what it has seen, and invents nothing', async () => {
   await redis('MSET', 'read', 'r', 'unseen', 'u');
   await redis('SET', 'timed', 't', 'EX', 1000);
-  const { client } = await scene.start();
+  const { client } = await fallback.start();
   await readThrough(client, 'read', 'timed');
   const spoiled = ['appended', 'renamed', 'target', 'scripted', 'queued', 'copied'];
   await ask(
@@ -98,7 +100,7 @@ test('it serves what it has seen, and invents nothing', async () => {
   await ask(client, 'APPEND appended x', 'RENAME renamed target');
   await ask(client, ['EVAL', 'redis.call("DEL", KEYS[1])', '1', 'scripted'], 'MULTI', 'INCR queued', 'EXEC');
   await ask(client, 'SELECT 1', 'SET copied 2', 'COPY copied copied DB 0 REPLACE', 'SELECT 0');
-  await scene.stop('bucket-1', client);
+  await fallback.stopMaster('bucket-1', client);
   skipAhead(100_000);
 
   expect(await ask(client, 'MGET read wrote absent brief', 'TTL read')).toEqual([['r', 'w', null, null], -1]);
@@ -130,13 +132,13 @@ test('it serves what it has seen, and invents nothing', async () => {
 
 test('a sliding expiry keeps the value known, in a pipeline too', async () => {
   await redis('MSET', 'read', 'r', 'unseen', 'u');
-  const { client } = await scene.start();
+  const { client } = await fallback.start();
   await ask(client, 'SET gone g', 'SET kept k EX 50', 'SET ended e', 'GET late');
   await redis('DEL', 'gone');
   await redis('SET', 'late', 'l');
   await ask(client, 'GET read', 'EXPIRE read 500', 'SET wrote w', 'EXPIRE wrote 9', 'PEXPIRE wrote 700000');
   await ask(client, 'PERSIST kept', 'EXPIRE ended 0', 'EXPIRE gone 9', 'EXPIRE late 9', 'EXPIRE unseen 9');
-  await scene.stop('bucket-1', client);
+  await fallback.stopMaster('bucket-1', client);
   expect(await ask(client, 'MGET read wrote kept ended', 'TTL kept')).toEqual([['r', 'w', 'k', null], -1]);
   expect(await ask(client, 'TTL read', 'TTL wrote')).toEqual([
     expect.closeTo(500, -2),
@@ -146,7 +148,7 @@ test('a sliding expiry keeps the value known, in a pipeline too', async () => {
 });
 
 test('a read that shows a remembered value to be out of date drops it', async () => {
-  const { client } = await scene.start();
+  const { client } = await fallback.start();
   await client.call('MSET', ...['list', 'large', 'changed', 'gone', 'same'].flatMap((key) => [key, 'old']));
   await redis('DEL', 'list', 'gone');
   await redis('RPUSH', 'list', 'x');
@@ -155,7 +157,7 @@ test('a read that shows a remembered value to be out of date drops it', async ()
   await ask(client, 'GET list', 'GET large');
   await ask(client, 'READONLY', 'GET changed', 'GET gone', 'GET same', 'READWRITE');
   await redis('DEL', 'large');
-  await scene.stop('bucket-1', client);
+  await fallback.stopMaster('bucket-1', client);
   expect(await ask(client, 'GET list', 'GET large', 'GET changed', 'GET gone', 'GET same')).toEqual([
     ...Array(4).fill(UNKNOWN),
     'old',
@@ -164,7 +166,7 @@ test('a read that shows a remembered value to be out of date drops it', async ()
 
 test('a refused flush drops nothing, nor does a transaction that reads in thousands of databases', async () => {
   await redis('ACL', 'SETUSER', 'meek', 'on', 'nopass', '~*', '+@all', '-flushall');
-  const started = await scene.start();
+  const started = await fallback.start();
   const { client } = started;
   await client.call('SET', 'k', 'v');
   const times = (line) => Array.from({ length: 3000 }, (_, i) => `${line}${i}`);
@@ -173,61 +175,61 @@ test('a refused flush drops nothing, nor does a transaction that reads in thousa
   expect(await ask(client, 'FLUSHDB X', 'AUTH meek x', 'FLUSHALL', 'MULTI', 'FLUSHALL', 'EXEC')).toEqual(
     ['-ERR', 'OK', '-NOPERM', 'OK', '-NOPERM', '-EXECABORT'].map((start) => expect.stringContaining(start)),
   );
-  expect(await scene.askWhileWaiting('bucket-1', started, 'FLUSHDB')).toEqual([
+  expect(await fallback.askWhileWaiting('bucket-1', started, 'FLUSHDB')).toEqual([
     expect.stringMatching(/^-MASTERDOWN/),
   ]);
   expect(await ask(client, 'FLUSHDB', 'GET k')).toEqual([NEEDS_REDIS, 'v']);
 });
 
 test('a flush or a swap drops all that is remembered, and a cache can have misses instead of errors', async () => {
-  const other = (await scene.start('--fallback-miss', 'nil')).client;
+  const other = (await fallback.start('--fallback-miss', 'nil')).client;
   await ask(other, 'SET a 1', 'FLUSHDB');
-  const { client } = await scene.start('--fallback-miss', 'nil');
+  const { client } = await fallback.start('--fallback-miss', 'nil');
   await ask(client, 'SET b 1', 'SWAPDB 0 1', 'SET c 1');
-  await scene.stop('bucket-1', client, other);
+  await fallback.stopMaster('bucket-1', client, other);
   expect(await ask(client, 'MGET b c', 'EXISTS b c', 'TTL b', 'EXPIRE b 1')).toEqual([[null, '1'], 1, -2, 0]);
   expect(await other.call('GET', 'a')).toBe(null);
 });
 
 test('the memory tier keeps to its size, and keeps the newest', async () => {
-  const { client } = await scene.start('--fallback-memory', '20kb');
+  const { client } = await fallback.start('--fallback-memory', '20kb');
   await ask(client, ...Array.from({ length: 200 }, (_, i) => `SET k${i} ${'v'.repeat(100)}`));
-  await scene.stop('bucket-1', client);
+  await fallback.stopMaster('bucket-1', client);
   expect(await ask(client, 'EXISTS k0', 'EXISTS k199')).toEqual([UNKNOWN, 1]);
   expect(Number((await infoOf(client)).memory_bytes)).toBeLessThanOrEqual(20 * 1024);
 });
 
 test('a write whose outcome is unknown is not taken, and its key is no longer known', async () => {
-  const { client } = await scene.start();
+  const { client } = await fallback.start();
   await client.call('SET', 'k', 'old');
   await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
   const replies = ask(client, 'SET k new');
-  await scene.writesArePaused();
-  await scene.node().kill();
+  await fallback.writesArePaused();
+  await deployment.node().kill();
   expect(await replies).toEqual([expect.stringContaining('outcome of the command is unknown')]);
-  expect(await scene.pastTheWait(ask(client, 'GET k'))).toEqual([UNKNOWN]);
+  expect(await fallback.pastTheWait(ask(client, 'GET k'))).toEqual([UNKNOWN]);
 });
 
 test('a reply that overlaps a write from another client is not remembered', async () => {
-  const { client, proxy } = await scene.start();
+  const { client, proxy } = await fallback.start();
   const other = await proxy.connect();
   // Another protocol means another connection to Redis.
   await other.call('HELLO', '3');
   await ask(client, 'SET k old', 'SET calm v');
   await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
   const writes = Promise.all([client.call('SET', 'k', 'one'), other.call('SET', 'k', 'two')]);
-  await scene.writesArePaused(2);
+  await fallback.writesArePaused(2);
   await redis('CLIENT', 'UNPAUSE');
   await writes;
-  await scene.stop('bucket-1', client);
+  await fallback.stopMaster('bucket-1', client);
   expect(await ask(client, 'GET k', 'GET calm')).toEqual([UNKNOWN, 'v']);
 });
 
 test('commands that were waiting for the master are taken in their order', async () => {
-  const started = await scene.start();
+  const started = await fallback.start();
   await started.client.call('SET', 'seen', 's');
-  await scene.settle();
-  const replies = await scene.askWhileWaiting(
+  await fallback.settle();
+  const replies = await fallback.askWhileWaiting(
     'bucket-1',
     started,
     'SET k 1',
@@ -244,21 +246,21 @@ test('commands that were waiting for the master are taken in their order', async
 test.each(['before', 'during'])(
   'a new expiry changes only the expiry, and saves a key that Redis has let go %s the replay',
   async (when) => {
-    const { client, proxy, folder } = await scene.start();
+    const { client, proxy, folder } = await fallback.start();
     await ask(client, 'SET changed old', 'SET lapsing v EX 100');
-    await scene.stop('bucket-1', client);
+    await fallback.stopMaster('bucket-1', client);
     expect(await ask(client, 'EXPIRE changed 1000', 'EXPIRE lapsing 1000')).toEqual([1, 1]);
     await client.call('SET', 'brief', 'x'.repeat(10_000), 'PX', 50);
     await until(async () => Number((await infoOf(client)).backlog_bytes) < 1000, { what: 'the sweep' });
     await proxy.close(0);
 
-    await scene.node().restart();
+    await deployment.node().restart();
     await redis('SET', 'changed', 'by another proxy');
     await redis('DEL', 'lapsing');
     await redis('CLIENT', 'PAUSE', 60_000, 'WRITE');
     if (when === 'before') skipAhead(100_000);
-    const next = await (await scene.deployment.proxy(scene.longWaitFlags(folder))).connect();
-    await scene.writesArePaused();
+    const next = await (await deployment.proxy(fallback.longWaitFlags(folder))).connect();
+    await fallback.writesArePaused();
     if (when === 'during') skipAhead(100_000);
     await redis('CLIENT', 'UNPAUSE');
     await until(async () => (await infoOf(next)).state === 'standby');
@@ -268,12 +270,12 @@ test.each(['before', 'during'])(
 );
 
 test('commands of any kind come after the replay of their keys', async () => {
-  const { client } = await scene.start();
-  await scene.stop('bucket-1', client);
+  const { client } = await fallback.start();
+  await fallback.stopMaster('bucket-1', client);
   const keys = Array.from({ length: 10_000 }, (_, i) => `k${i}`);
   await client.call('MSET', ...[...keys, 'z1', 'z2', 'z3', 'z4'].flatMap((key) => [key, '10']));
   expect(await ask(client, 'DBSIZE', 'FLUSHALL')).toEqual([NEEDS_REDIS, NEEDS_REDIS]);
-  await scene.node().restart();
+  await deployment.node().restart();
   expect(await until(() => client.call('INCR', 'z1'))).toBe(11);
   const replies = await ask(client, 'MULTI', 'INCR z2', 'EXEC', 'SET z3 new', 'RENAME z4 z5', 'DBSIZE');
   expect(replies).toEqual(['OK', 'QUEUED', [11], 'OK', 'OK', 10_004]);
@@ -281,7 +283,7 @@ test('commands of any kind come after the replay of their keys', async () => {
 });
 
 test('pipelines keep their order into fallback and out of it', async () => {
-  const { client, proxy } = await scene.start();
+  const { client, proxy } = await fallback.start();
   let running = true;
   const count = async (key) => {
     const own = await proxy.connect();
@@ -302,9 +304,9 @@ test('pipelines keep their order into fallback and out of it', async () => {
   };
   const counters = Promise.all(['a', 'b', 'c'].map(count));
   for (let round = 0; round < 2; round++) {
-    await scene.stop('bucket-1', client);
+    await fallback.stopMaster('bucket-1', client);
     await until(async () => (await infoOf(client)).backlog_entries === '3');
-    await scene.restore('bucket-1', client);
+    await fallback.restartMaster('bucket-1', client);
   }
   running = false;
   const last = await counters;
@@ -312,13 +314,13 @@ test('pipelines keep their order into fallback and out of it', async () => {
 });
 
 test('a key that many clients keep writing leaves the backlog once Redis takes it', async () => {
-  const { client, proxy, folder } = await scene.start();
-  await scene.stop('bucket-1', client);
+  const { client, proxy, folder } = await fallback.start();
+  await fallback.stopMaster('bucket-1', client);
   await client.call('SET', 'hot', '0');
   await proxy.close(0);
-  await scene.node().restart();
+  await deployment.node().restart();
   await redis('CONFIG', 'SET', 'maxmemory', 1);
-  const next = await scene.deployment.proxy(scene.longWaitFlags(folder));
+  const next = await deployment.proxy(fallback.longWaitFlags(folder));
   const watcher = await next.connect();
   let running = true;
   onTestFinished(() => {
@@ -345,13 +347,13 @@ test('a key that many clients keep writing leaves the backlog once Redis takes i
 });
 
 test('an entry that Redis refuses stays until it is taken or deleted', async () => {
-  const { client, proxy, folder } = await scene.start();
-  await scene.stop('bucket-1', client);
+  const { client, proxy, folder } = await fallback.start();
+  await fallback.stopMaster('bucket-1', client);
   await client.call('MSET', 'k', 'v', 'other', 'v');
   await proxy.close(0);
-  await scene.node().restart();
+  await deployment.node().restart();
   await redis('CONFIG', 'SET', 'maxmemory', 1);
-  const next = await scene.deployment.proxy(scene.longWaitFlags(folder));
+  const next = await deployment.proxy(fallback.longWaitFlags(folder));
   const complaint = await until(() => next.logs.find(({ problem }) => problem?.startsWith('OOM')));
   expect(complaint).toMatchObject({ db: 0, key: "'k'" });
   const again = await next.connect();
@@ -362,7 +364,7 @@ test('an entry that Redis refuses stays until it is taken or deleted', async () 
     Array(100).fill(expect.stringContaining('a backlog that cannot be replayed yet')),
   );
   // The background replay tries again too, so there is always a count.
-  const refusals = await until(async () => (await scene.node().info('errorstats')).errorstat_OOM);
+  const refusals = await until(async () => (await deployment.node().info('errorstats')).errorstat_OOM);
   expect(Number(/\d+/.exec(refusals))).toBeLessThan(100);
 
   expect(await ask(again, 'DEL other', 'STRLEN other')).toEqual([1, 0]);
@@ -371,30 +373,30 @@ test('an entry that Redis refuses stays until it is taken or deleted', async () 
 });
 
 test('the HTTP data API is served in fallback', async () => {
-  const proxy = await httpProxy(scene.deployment, scene.longWaitFlags(scene.folder()));
+  const proxy = await httpProxy(deployment, fallback.longWaitFlags(fallback.folder()));
   const { http } = proxy;
   const client = await proxy.connect();
   await http('POST /set', { body: { key: 'seen', value: 's' } });
-  await scene.stop('bucket-1', client);
+  await fallback.stopMaster('bucket-1', client);
   expect((await http('POST /set', { body: { key: 'k', value: 'v' } })).status).toBe(200);
   expect((await http('GET /get/k')).json).toEqual({ key: 'k', value: 'v' });
   expect((await http('POST /expire', { body: { key: 'k', expire: 500 } })).json.updated).toBe(true);
   expect((await http('DELETE /del/seen')).json.deleted).toBe(true);
   expect((await http('GET /get/seen')).status).toBe(404);
   for (const line of ['GET /get/unseen', 'GET /keys/*']) expect((await http(line)).status, line).toBe(503);
-  await scene.restore('bucket-1', client);
+  await fallback.restartMaster('bucket-1', client);
   expect(await redis('MGET', 'k', 'seen')).toEqual(['v', null]);
 });
 
 test('client libraries connect during an outage', async () => {
-  const { client, proxy } = await scene.start();
-  await scene.stop('bucket-1', client);
+  const { client, proxy } = await fallback.start();
+  await fallback.stopMaster('bucket-1', client);
   const ioredis = new Redis({ ...proxy.address, db: 2, connectionName: 'app' });
   const nodeRedis = await createClient({ socket: { ...proxy.address }, database: 2, RESP: 3 }).connect();
   try {
     expect(await ioredis.set('k', 'v')).toBe('OK');
     expect(await nodeRedis.get('k')).toBe('v');
-    await scene.restore('bucket-1', client);
+    await fallback.restartMaster('bucket-1', client);
     expect(await ioredis.append('k', 'w')).toBe(2);
   } finally {
     ioredis.disconnect();

@@ -3,28 +3,23 @@ import { readFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { pino } from 'pino';
-import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { startProxy } from '../../src/app/proxy.js';
 import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { makeTempFolder } from '../../src/tools/dev/folder.js';
 import { CERTIFICATE_REQUIRED, makeCertificates } from '../support/certificates.js';
-import { Deployment } from '../support/deployment.js';
+import { commands } from '../support/commands.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { HTTP, httpProxy, httpRequest } from '../support/http.js';
 import { until } from '../support/poll.js';
 
 const OWN = ['--redis-password', 'secret'];
 const ADMIN = { auth: ':secret' };
 
-let deployment: Deployment;
+const deployment = sharedDeployment('single', { redisPassword: 'secret' });
 const start = (...flags) => httpProxy(deployment, [...OWN, ...flags]);
 const user = (name, rules) =>
   deployment.direct('bucket-1', 'ACL', 'SETUSER', name, 'reset', 'on', ...rules.split(' '));
-
-beforeAll(async () => {
-  deployment = await Deployment.start('single', { redisPassword: 'secret' });
-});
-afterEach(() => deployment.clear());
-afterAll(() => deployment.stop());
 
 test('data and status need a Redis password, and metrics and probes do not', async () => {
   const { http } = await start();
@@ -69,13 +64,7 @@ test('the status shows a user only the keys that it could list and read', async 
   await user('reader', '>pw %R~app:* %W~drop:* +@all');
   await user('monitor', '>pw ~* +@all -scan');
   const client = await proxy.connect();
-  await client.pipeline([
-    ['GET', 'guest'],
-    ['AUTH', 'secret'],
-    ['GET', 'app:1'],
-    ['GET', 'drop:1'],
-    ['GET', 'private'],
-  ]);
+  await client.pipeline(commands('GET guest; AUTH secret; GET app:1; GET drop:1; GET private'));
   const hotKeys = async (auth) =>
     (await proxy.http('GET /status', { auth })).json.hotKeys?.map(({ key }) => key).sort();
   // A viewer who has been let in before is not kept waiting for a slow Redis, and then sees none.

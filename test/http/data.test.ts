@@ -1,33 +1,15 @@
-import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { Deployment } from '../support/deployment.js';
-import { httpProxy } from '../support/http.js';
+import { describe, expect, test } from 'vitest';
+import { sharedDeployment } from '../support/fixtures.js';
+import { HTTP, httpProxy } from '../support/http.js';
 import { until } from '../support/poll.js';
 
 const WEEK = 7 * 86_400;
 
-function bed(mode) {
-  const state = { deployment: undefined, proxy: undefined, client: undefined };
-  beforeAll(async () => {
-    state.deployment = await Deployment.start(mode);
-  });
-  beforeEach(async () => {
-    state.proxy = await httpProxy(state.deployment);
-    state.client = await state.proxy.connect();
-    await state.client.call('FLUSHALL');
-  });
-  afterEach(async () => {
-    await state.deployment.clear();
-    expect(state.proxy.logs.filter(({ stack }) => stack !== undefined)).toEqual([]);
-  });
-  afterAll(() => state.deployment.stop());
-  return state;
-}
-
 describe.each(['single', 'multi', 'cluster'])('in %s mode', (mode) => {
-  const on = bed(mode);
+  const deployment = sharedDeployment(mode, { proxyPerTest: true, flags: HTTP });
 
   test('HTTP callers and Redis clients see the same keys', async () => {
-    const { http } = on.proxy;
+    const { http } = deployment.proxies[0];
     const key = 'a/b?c#d %é+{tag}';
     const path = encodeURIComponent(key);
     expect(await http(`GET /get/${path}`)).toMatchObject({ status: 404, json: { code: 'no_key' } });
@@ -38,7 +20,7 @@ describe.each(['single', 'multi', 'cluster'])('in %s mode', (mode) => {
       key,
       updated: true,
     });
-    expect(await on.client.call('TTL', Buffer.from(key))).toBeCloseTo(50, -1);
+    expect(await deployment.client.call('TTL', Buffer.from(key))).toBeCloseTo(50, -1);
     expect((await http(`DELETE /del/${path}`)).json).toEqual({ key, deleted: true });
     expect((await http(`DELETE /del/${path}`)).json).toEqual({ key, deleted: false });
     expect((await http(`GET /exists/${path}`)).json).toEqual({ key, exists: false });
@@ -46,9 +28,9 @@ describe.each(['single', 'multi', 'cluster'])('in %s mode', (mode) => {
   });
 
   test('/keys pages through every bucket, and /info and /flushall cover them all', async () => {
-    const { http } = await httpProxy(on.deployment, ['--http-allow-flush']);
+    const { http } = await httpProxy(deployment, ['--http-allow-flush']);
     const keys = Array.from({ length: 200 }, (_, i) => `user:${i}`);
-    await on.client.pipeline([...keys, 'other'].map((key) => ['SET', key, 1]));
+    await deployment.client.pipeline([...keys, 'other'].map((key) => ['SET', key, 1]));
     const pages = [];
     for (let cursor = '0'; cursor !== null; cursor = pages.at(-1).cursor)
       pages.push((await http(`GET /keys/user:*?count=20&cursor=${cursor}`)).json);
@@ -57,22 +39,22 @@ describe.each(['single', 'multi', 'cluster'])('in %s mode', (mode) => {
 
     const { total, buckets } = (await http('GET /info')).json;
     const counts = Object.values(buckets).map(({ keyspace }) => keyspace.db0.keys);
-    expect(counts).toHaveLength(on.deployment.buckets.length);
+    expect(counts).toHaveLength(deployment.buckets.length);
     expect([total.keyspace.db0.keys, counts.reduce((a, b) => a + b)]).toEqual([201, 201]);
     expect(total).toMatchObject({ server: { run_id: expect.any(String) }, proxy: { proxy_workers: 1 } });
 
-    expect((await on.proxy.http('POST /flushall')).status).toBe(403);
-    expect(await on.client.call('DBSIZE')).toBe(201);
+    expect((await deployment.proxies[0].http('POST /flushall')).status).toBe(403);
+    expect(await deployment.client.call('DBSIZE')).toBe(201);
     expect((await http('POST /flushall')).json).toEqual({ flushed: true });
-    expect(await on.client.call('DBSIZE')).toBe(0);
+    expect(await deployment.client.call('DBSIZE')).toBe(0);
   });
 
   test('the status names the buckets, and says where a key is', async () => {
-    const { http } = on.proxy;
-    await on.client.call('SET', 'name{user1}', 'Ada');
+    const { http } = deployment.proxies[0];
+    await deployment.client.call('SET', 'name{user1}', 'Ada');
     const status = (await http('GET /status')).json;
     expect(status).toMatchObject({ mode, clients: 1, hotKeys: [{ key: 'name{user1}' }] });
-    expect(status.buckets.map(({ available }) => available)).toEqual(on.deployment.buckets.map(() => true));
+    expect(status.buckets.map(({ available }) => available)).toEqual(deployment.buckets.map(() => true));
     const { name, master } = status.buckets.find(({ keys }) => keys === 1);
     const found = (await http('GET /locate?key=name%7Buser1%7D')).json;
     expect(found).toMatchObject({ bucket: name, master, databases: [0] });
@@ -85,8 +67,8 @@ describe.each(['single', 'multi', 'cluster'])('in %s mode', (mode) => {
 });
 
 describe('the data API', () => {
-  const on = bed('single');
-  const set = (body, proxy = on.proxy) => proxy.http('POST /set', { body });
+  const deployment = sharedDeployment('single', { proxyPerTest: true, flags: HTTP });
+  const set = (body, proxy = deployment.proxies[0]) => proxy.http('POST /set', { body });
 
   test('takes the expiry as a number or as text, and otherwise uses the default', async () => {
     const cases = [
@@ -100,21 +82,21 @@ describe('the data API', () => {
     ];
     for (const [expire, seconds] of cases) {
       expect((await set({ key: 'k', value: 'v', expire })).json.expire).toBe(seconds);
-      expect((await on.client.call('PTTL', 'k')) / 1000).toBeCloseTo(seconds, -1);
+      expect((await deployment.client.call('PTTL', 'k')) / 1000).toBeCloseTo(seconds, -1);
     }
-    await set({ key: 'k', value: 'v' }, await httpProxy(on.deployment, ['--http-default-expire', '90d']));
-    expect(await on.client.call('TTL', 'k')).toBeCloseTo(90 * 86_400, -1);
-    await set({ key: 'k', value: 'v' }, await httpProxy(on.deployment, ['--http-default-expire', '0']));
-    expect(await on.client.call('TTL', 'k')).toBe(-1);
-    await on.proxy.http('POST /expire', { body: { key: 'k', expire: 0 } });
-    expect(await on.client.call('EXISTS', 'k')).toBe(0);
+    await set({ key: 'k', value: 'v' }, await httpProxy(deployment, ['--http-default-expire', '90d']));
+    expect(await deployment.client.call('TTL', 'k')).toBeCloseTo(90 * 86_400, -1);
+    await set({ key: 'k', value: 'v' }, await httpProxy(deployment, ['--http-default-expire', '0']));
+    expect(await deployment.client.call('TTL', 'k')).toBe(-1);
+    await deployment.proxies[0].http('POST /expire', { body: { key: 'k', expire: 0 } });
+    expect(await deployment.client.call('EXISTS', 'k')).toBe(0);
   });
 
   test('carries any bytes in keys and values, also none and many', async () => {
-    const { http } = on.proxy;
+    const { http } = deployment.proxies[0];
     const valueBase64 = Buffer.from(Array.from({ length: 600_000 }, (_, i) => i % 251)).toString('base64');
     await set({ keyBase64: '/wAl', valueBase64 });
-    expect(await on.client.call('STRLEN', Buffer.from([255, 0, 37]))).toBe(600_000);
+    expect(await deployment.client.call('STRLEN', Buffer.from([255, 0, 37]))).toBe(600_000);
     expect((await http('GET /get/%FF%00%25')).json).toEqual({ keyBase64: '/wAl', valueBase64 });
     await set({ key: '', value: '' });
     expect((await http('GET /get/')).json).toEqual({ key: '', value: '' });
@@ -140,7 +122,7 @@ describe('the data API', () => {
     ];
     for (const [body, cause] of bodies) {
       const headers = { 'content-type': 'application/x-www-form-urlencoded' };
-      const { status, json } = await on.proxy.http('POST /set', { body, headers });
+      const { status, json } = await deployment.proxies[0].http('POST /set', { body, headers });
       expect([status, json.error]).toEqual([400, expect.stringContaining(cause)]);
     }
     const lines = {
@@ -155,38 +137,44 @@ describe('the data API', () => {
       'GET /flushall': 405,
     };
     for (const [line, status] of Object.entries(lines))
-      expect(await on.proxy.http(line), line).toMatchObject({ status, json: { error: expect.any(String) } });
-    const small = await httpProxy(on.deployment, ['--http-max-body', '1kb']);
+      expect(await deployment.proxies[0].http(line), line).toMatchObject({
+        status,
+        json: { error: expect.any(String) },
+      });
+    const small = await httpProxy(deployment, ['--http-max-body', '1kb']);
     expect(await set({ key: 'k', value: 'x'.repeat(1024) }, small)).toMatchObject({
       status: 413,
       json: { error: expect.stringContaining('http-max-body') },
     });
-    expect(await on.client.call('DBSIZE')).toBe(0);
+    expect(await deployment.client.call('DBSIZE')).toBe(0);
   });
 
   test("gives Redis's errors a fitting status", async ({ onTestFinished }) => {
-    await on.client.call('LPUSH', 'list', 1);
-    expect(await on.proxy.http('GET /get/list')).toMatchObject({ status: 409, json: { code: 'wrong_type' } });
-    await on.deployment.direct('bucket-1', 'CONFIG', 'SET', 'maxmemory', 1);
-    onTestFinished(() => on.deployment.direct('bucket-1', 'CONFIG', 'SET', 'maxmemory', 0));
+    await deployment.client.call('LPUSH', 'list', 1);
+    expect(await deployment.proxies[0].http('GET /get/list')).toMatchObject({
+      status: 409,
+      json: { code: 'wrong_type' },
+    });
+    await deployment.direct('bucket-1', 'CONFIG', 'SET', 'maxmemory', 1);
+    onTestFinished(() => deployment.direct('bucket-1', 'CONFIG', 'SET', 'maxmemory', 0));
     expect((await set({ key: 'k', value: 'v' })).status).toBe(507);
   });
 
   test('requests at once each get their own reply', async () => {
     const keys = Array.from({ length: 60 }, (_, i) => `k${i}`);
     await Promise.all(keys.map((key) => set({ key, value: key.repeat(3000) })));
-    const replies = await Promise.all(keys.map((key) => on.proxy.http(`GET /get/${key}`)));
+    const replies = await Promise.all(keys.map((key) => deployment.proxies[0].http(`GET /get/${key}`)));
     expect(replies.map(({ json }) => json.value)).toEqual(keys.map((key) => key.repeat(3000)));
   });
 
   test('a shutdown lets a request that is under way finish', async () => {
-    await on.deployment.direct('bucket-1', 'CLIENT', 'PAUSE', 30_000, 'WRITE');
+    await deployment.direct('bucket-1', 'CLIENT', 'PAUSE', 30_000, 'WRITE');
     const written = set({ key: 'k', value: 'v' });
     await until(async () =>
-      (await on.deployment.direct('bucket-1', 'INFO', 'clients')).includes('blocked_clients:1'),
+      (await deployment.direct('bucket-1', 'INFO', 'clients')).includes('blocked_clients:1'),
     );
-    const closed = on.proxy.close(20_000);
-    await on.deployment.direct('bucket-1', 'CLIENT', 'UNPAUSE');
+    const closed = deployment.proxies[0].close(20_000);
+    await deployment.direct('bucket-1', 'CLIENT', 'UNPAUSE');
     expect((await written).status).toBe(200);
     await closed;
   });

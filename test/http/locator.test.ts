@@ -1,4 +1,4 @@
-import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import {
   check,
   configure,
@@ -7,20 +7,12 @@ import {
   renameAcross,
   runScriptWithUndeclaredKey,
 } from '../support/check.js';
-import { Deployment } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { httpProxy, metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
 import { runCli } from '../support/settings.js';
 
-let deployment: Deployment;
-beforeAll(async () => {
-  deployment = await Deployment.start('multi', { buckets: ['bucket-1', 'bucket-2'] });
-});
-beforeEach(async () => {
-  await deployment.clear();
-  for (const name of ['locator', ...deployment.buckets]) await deployment.direct(name, 'FLUSHALL');
-});
-afterAll(() => deployment.stop());
+const deployment = sharedDeployment('multi', { buckets: ['bucket-1', 'bucket-2'], flush: true });
 
 const metricsBecome = (proxy, wanted) =>
   until(async () => {
@@ -42,7 +34,7 @@ test('every proxy shows a repair and stays ready, and a frozen locator does not 
   expect(all[0].repaired_keys_total + all[1].repaired_keys_total).toBeGreaterThan(0);
 
   const [proxy] = proxies;
-  const pid = Number((await (await deployment.topology.master('locator')).info('server')).process_id);
+  const pid = Number((await (await deployment.master('locator')).info('server')).process_id);
   process.kill(pid, 'SIGSTOP');
   onTestFinished(() => void process.kill(pid, 'SIGCONT'));
   await until(async () => (await metricsOf(proxy)).repair_running === undefined);
@@ -90,7 +82,7 @@ test('a viewer sees only the names of keys that it could list and read, and all 
 
 test('a locator that evicts shows in the metrics, the status and the check', async () => {
   const proxy = await httpProxy(deployment);
-  const locator = await deployment.topology.master('locator');
+  const locator = await deployment.master('locator');
   const maxmemory = Number((await locator.info('memory')).used_memory) + 1_000_000;
   await configure(locator, { 'maxmemory-policy': 'allkeys-lru', maxmemory });
   await metricsBecome(proxy, { locator_may_evict: 1, locator_evicting: 0 });

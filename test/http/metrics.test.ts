@@ -1,20 +1,15 @@
 import { spawnSync } from 'node:child_process';
-import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { emptyHistogram, observe, quantile } from '../../src/observe/histogram.js';
-import { HotKeys } from '../../src/observe/hot-keys.js';
-import { Meter } from '../../src/observe/meter.js';
-import { addUp } from '../../src/observe/tally.js';
+import { expect, onTestFinished, test } from 'vitest';
+import { emptyHistogram, observe, quantile } from '../../src/metrics/histogram.js';
+import { HotKeys } from '../../src/metrics/hot-keys.js';
+import { Meter } from '../../src/metrics/meter.js';
+import { addUp } from '../../src/metrics/tally.js';
 import { commands } from '../support/commands.js';
-import { Deployment } from '../support/deployment.js';
+import { deploy, sharedDeployment } from '../support/fixtures.js';
 import { httpProxy, metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
 
-let deployment: Deployment;
-beforeAll(async () => {
-  deployment = await Deployment.start('multi');
-});
-afterEach(() => deployment.clear());
-afterAll(() => deployment.stop());
+const deployment = sharedDeployment('multi');
 
 test('the metrics count what clients did, hold none of their text, and pass promtool', async () => {
   const proxy = await httpProxy(deployment, ['--max-clients', '1']);
@@ -74,7 +69,7 @@ test('INFO has a proxy section, also with HTTP off, when it is asked for', async
 });
 
 test('the proxy is alive but not ready while it waits for its servers, and while it drains', async () => {
-  const locator = await deployment.topology.master('locator');
+  const locator = await deployment.master('locator');
   await locator.freeze();
   onTestFinished(() => locator.thaw());
   const proxy = await httpProxy(deployment, [], { ready: false });
@@ -102,8 +97,7 @@ test('the proxy is alive but not ready while it waits for its servers, and while
 });
 
 test('with no master in time the proxy is not ready, and the data API says why', async () => {
-  const own = await Deployment.start('single');
-  onTestFinished(() => own.stop());
+  const own = await deploy('single');
   const proxy = await httpProxy(own, ['--failover-wait', '300ms']);
   await proxy.http('GET /status');
   await (await own.topology.master('bucket-1')).kill();

@@ -1,26 +1,23 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { Browser } from 'playwright-core';
-import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
+import { launchBrowser } from '../support/browser.js';
 import { renameAcross, runScriptWithUndeclaredKey } from '../support/check.js';
-import { Deployment } from '../support/deployment.js';
-import { newMasterOf } from '../support/failover.js';
-import { httpProxy, launchBrowser, metricsOf } from '../support/http.js';
+import { MANUAL_FAILOVER } from '../support/failover.js';
+import { sharedDeployment } from '../support/fixtures.js';
+import { httpProxy, metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
 
 const MARKUP = '<img src=x onerror="document.title=1"><b>{</b></code>';
 
-let deployment: Deployment;
+const deployment = sharedDeployment('multi', { ...MANUAL_FAILOVER, buckets: ['bucket-1', 'bucket-2'] });
 let browser: Browser;
 beforeAll(async () => {
-  [deployment, browser] = await Promise.all([
-    Deployment.start('multi', { buckets: ['bucket-1', 'bucket-2'], replicas: 1, sentinels: 1 }),
-    launchBrowser(),
-  ]);
+  browser = await launchBrowser();
 });
-afterEach(() => deployment.clear());
-afterAll(() => Promise.all([deployment.stop(), browser.close()]));
+afterAll(() => browser.close());
 
 async function open(url, options = {}) {
   const page = await browser.newPage(options);
@@ -86,14 +83,14 @@ test('the page follows a failover, which a write over HTTP waits out', async () 
   const { shows, problems } = await open(proxy.url);
   await shows('#failovers', 'None');
 
-  const old = await deployment.topology.master('bucket-1');
+  const old = await deployment.master('bucket-1');
   await old.kill();
   await until(async () => (await metricsOf(proxy))['bucket_up{bucket="bucket-1"}'] === 0);
   const written = proxy.http('POST /set', { body: { key: 'k', value: 'v' } });
   await shows('#health', 'bucket-1 has no master');
   expect((await proxy.http('GET /readyz')).status).toBe(200);
 
-  const master = await newMasterOf(deployment, 'bucket-1', old);
+  const master = await deployment.topology.failover('bucket-1');
   expect((await written).status).toBe(200);
   await shows('#failovers', `${formatAddress(old.address)} → ${formatAddress(master.address)}, paused for`);
   await shows('#buckets tbody tr:has-text("bucket-1") td:nth-child(2)', formatAddress(master.address));
@@ -112,9 +109,9 @@ test('a page of another site can neither read nor write through the browser', as
   const site = createServer((_, response) =>
     response.setHeader('content-type', 'text/html').end('<p>Elsewhere'),
   );
-  await once(deployment.listen(0, '127.0.0.1'), 'listening');
-  onTestFinished(() => void deployment.close());
-  const { page } = await open(`http://127.0.0.1:${deployment.address().port}`);
+  await once(site.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void site.close());
+  const { page } = await open(`http://127.0.0.1:${site.address().port}`);
   await page.evaluate(async (url) => {
     await fetch(`${url}/set`, {
       method: 'POST',

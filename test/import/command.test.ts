@@ -1,39 +1,28 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { leasePort } from '../../src/dev/ports.js';
+import { leasePort } from '../../src/tools/dev/ports.js';
 import { makeCertificates } from '../support/certificates.js';
-import { Deployment, MAIN } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { emptyTarget, follow, startSource } from '../support/import.js';
 import { until } from '../support/poll.js';
 import { runCli, tempFile } from '../support/settings.js';
 
-let deployment: Deployment;
-beforeAll(async () => {
-  deployment = await Deployment.start('single');
-});
-afterAll(() => deployment.stop());
+const deployment = sharedDeployment('single');
 
 function start(args, env = {}) {
   const placeholder = tempFile('');
   rmSync(placeholder);
   const temp = dirname(placeholder);
-  const flags = [...deployment.sentinelFlags, '--single-bucket', 'bucket-1'];
-  const child = spawn(process.execPath, [MAIN, 'import', ...flags, ...args], {
-    env: { ...process.env, TMPDIR: temp, ...env },
+  const run = deployment.spawnCli(['import', '--single-bucket', 'bucket-1', ...args], {
+    env: { TMPDIR: temp, ...env },
   });
-  const output = { stdout: '', stderr: '' };
-  for (const name of ['stdout', 'stderr']) {
-    child[name].on('data', (text) => {
-      output[name] += text;
-    });
-  }
-  const ended = once(child, 'close').then(([status]) => ({ status, ...output, left: readdirSync(temp) }));
-  onTestFinished(() => child.kill('SIGKILL') && ended);
-  return { child, output, ended };
+  return {
+    child: run.child,
+    output: run,
+    ended: run.ended.then((result) => ({ ...result, left: readdirSync(temp) })),
+  };
 }
 
 test('--redis-conf finds the dump, warns of appendonly, and ends with a count and nothing left behind', async () => {

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { Deployment } from '../support/deployment.js';
+import { expect, onTestFinished, test } from 'vitest';
 import { failOverWithoutLag } from '../support/failover.js';
+import { deploy, sharedDeployment } from '../support/fixtures.js';
 import {
   clientOf,
   contents,
@@ -14,36 +14,23 @@ import {
 } from '../support/import.js';
 import { keepWriting } from '../support/import-load.js';
 import { until } from '../support/poll.js';
+import { callsOf } from '../support/server-state.js';
 
-let deployment: Deployment;
-beforeAll(async () => {
-  deployment = await Deployment.start('multi');
-});
-afterAll(() => deployment.stop());
+const deployment = sharedDeployment('multi');
 
-async function scene(options = {}) {
+async function sourceAndTarget(options = {}) {
   const [source, target] = await Promise.all([startSource(options), emptyTarget(deployment)]);
   return { source, target };
 }
 
-const moreRounds = (writer, rounds) => {
-  const wanted = writer.rounds + rounds;
-  return until(() => writer.rounds >= wanted);
-};
 const onBuckets = (...args) =>
   Promise.all(deployment.buckets.map((bucket) => deployment.direct(bucket, ...args)));
-
-async function callsOf(command) {
-  const stats = await onBuckets('INFO', 'commandstats');
-  const calls = stats.map((text) => new RegExp(`cmdstat_${command}:calls=(\\d+)`).exec(text)?.[1] ?? 0);
-  return calls.reduce((sum, count) => sum + Number(count), 0);
-}
 
 test.each([
   ['an end mark', 'yes'],
   ['a length', 'no'],
 ])('a busy source, whose snapshot has %s, is copied exactly across dropped links', async (_, diskless) => {
-  const { source, target } = await scene({
+  const { source, target } = await sourceAndTarget({
     redisConfig: [`repl-diskless-sync ${diskless}`, 'repl-backlog-size 20mb'],
   });
   await fill(source.redis);
@@ -51,10 +38,10 @@ test.each([
   const run = follow(deployment, source.node);
   for (let drop = 0; drop < 2; drop++) {
     await run.caughtUp();
-    await moreRounds(writer, 30);
+    await writer.progress(30);
     await source.redis.client('KILL', 'TYPE', 'replica');
   }
-  await writer.stop();
+  expect(await writer.stop()).toEqual([]);
   await run.caughtUp();
   await until(() => run.lags.at(-1).linked && run.lags.at(-1).bytes === 0);
 
@@ -65,7 +52,7 @@ test.each([
 });
 
 test('after a new snapshot, keys deleted meanwhile are gone and the keys of others stay', async () => {
-  const { source, target } = await scene({ redisConfig: ['repl-backlog-size 16kb'] });
+  const { source, target } = await sourceAndTarget({ redisConfig: ['repl-backlog-size 16kb'] });
   await fill(source.redis, 30);
   await target.set('mine', 1);
   const writer = keepWriting(source.node.address, 2);
@@ -78,7 +65,7 @@ test('after a new snapshot, keys deleted meanwhile are gone and the keys of othe
     .debug('CHANGE-REPL-ID')
     .exec();
   await run.caughtUp();
-  await writer.stop();
+  expect(await writer.stop()).toEqual([]);
   await run.caughtUp();
 
   expect(await contents(target)).toEqual({ ...(await contents(source.redis)), '0 mine': ['1', -1] });
@@ -86,7 +73,7 @@ test('after a new snapshot, keys deleted meanwhile are gone and the keys of othe
 });
 
 test('a key whose time runs out while the import lags, but which the source kept, arrives whole', async () => {
-  const { source, target } = await scene({ redisConfig: ['repl-backlog-size 1mb'] });
+  const { source, target } = await sourceAndTarget({ redisConfig: ['repl-backlog-size 1mb'] });
   const big = randomBytes(5000).toString('hex');
   await source.redis.pipeline().rpush('small', 'a').rpush('large', big).exec();
   const run = follow(deployment, source.node);
@@ -117,11 +104,11 @@ test('a key whose time runs out while the import lags, but which the source kept
 });
 
 test('a large key gets the commands and not a copy for each, unless the target has lost it', async () => {
-  const { source, target } = await scene();
+  const { source, target } = await sourceAndTarget();
   await fill(source.redis, 0);
   const run = follow(deployment, source.node);
   await run.caughtUp();
-  const restores = await callsOf('restore');
+  const restores = await callsOf(deployment, 'restore');
   await source.redis
     .pipeline()
     .rpush('big:list', 'x')
@@ -130,7 +117,7 @@ test('a large key gets the commands and not a copy for each, unless the target h
     .xreadgroup('GROUP', 'g', 'c', 'COUNT', 3, 'STREAMS', 'big:stream', '>')
     .exec();
   await run.caughtUp();
-  expect(await callsOf('restore')).toBe(restores);
+  expect(await callsOf(deployment, 'restore')).toBe(restores);
   await expectSame(target, source.redis);
 
   await target.del('big:list');
@@ -140,7 +127,7 @@ test('a large key gets the commands and not a copy for each, unless the target h
 });
 
 test('FLUSHDB, SWAPDB and FLUSHALL touch only the keys that came from the source', async () => {
-  const { source, target } = await scene();
+  const { source, target } = await sourceAndTarget();
   await fill(source.redis, 30);
   await target.pipeline().select(1).set('mine', 1).select(0).set('mine', 0).exec();
   const mine = await contents(target);
@@ -160,7 +147,7 @@ test('FLUSHDB, SWAPDB and FLUSHALL touch only the keys that came from the source
 });
 
 test('with --skip-existing no write of the stream reaches a key of the target', async () => {
-  const { source, target } = await scene();
+  const { source, target } = await sourceAndTarget();
   await target.mset('early', 'mine', 'late', 'mine');
   await source.redis.mset('early', randomBytes(5000), 'other', 1);
   const run = follow(deployment, source.node, { existing: 'skip' });
@@ -179,7 +166,7 @@ test('with --skip-existing no write of the stream reaches a key of the target', 
 });
 
 test('by default, a new key of the source that the target has stops the import', async () => {
-  const { source, target } = await scene();
+  const { source, target } = await sourceAndTarget();
   await target.set('late', 'mine');
   const run = follow(deployment, source.node);
   await run.caughtUp();
@@ -189,7 +176,7 @@ test('by default, a new key of the source that the target has stops the import',
 });
 
 test('function libraries follow the source, and those of the target stay', async () => {
-  const { source, target } = await scene();
+  const { source, target } = await sourceAndTarget();
   await target.call('FUNCTION', 'LOAD', LIBRARY('mine', 'm'));
   await source.redis.call('FUNCTION', 'LOAD', LIBRARY('first', '1'));
   const run = follow(deployment, source.node);
@@ -203,7 +190,7 @@ test('function libraries follow the source, and those of the target stay', async
 });
 
 test('the source is told only what the target has, and a write of unknown outcome is not made twice', async () => {
-  const { source, target } = await scene();
+  const { source, target } = await sourceAndTarget();
   await fill(source.redis, 0);
   const run = follow(deployment, source.node);
   await run.caughtUp();
@@ -220,7 +207,7 @@ test('the source is told only what the target has, and a write of unknown outcom
 });
 
 test('a replica can be the source, although its stream does not start with SELECT', async () => {
-  const { source, target } = await scene({ replicas: 1 });
+  const { source, target } = await sourceAndTarget({ replicas: 1 });
   const writer = clientOf(source.node.address, { db: 2 });
   await writer.incr('count');
   await writer.wait(1, 30_000);
@@ -233,21 +220,20 @@ test('a replica can be the source, although its stream does not start with SELEC
 });
 
 test("one of the target's own buckets is refused as the source", async () => {
-  const run = follow(deployment, await deployment.topology.master('bucket-3'), { existing: 'replace' });
+  const run = follow(deployment, await deployment.master('bucket-3'), { existing: 'replace' });
   await expect(run.ended).rejects.toThrow("is one of the target's own buckets");
 });
 
 test('a bucket that fails over during the import ends up with everything', async () => {
-  const single = await Deployment.start('single', { replicas: 1, sentinels: 1 });
-  onTestFinished(() => single.stop());
+  const single = await deploy('single', { replicas: 1 });
   const [source, target] = await Promise.all([startSource(), emptyTarget(single)]);
   await fill(source.redis, 30);
   const writer = keepWriting(source.node.address, 3);
   const run = follow(single, source.node);
   await run.caughtUp();
   await failOverWithoutLag(single, 'bucket-1', [run]);
-  await moreRounds(writer, 10);
-  await writer.stop();
+  await writer.progress(10);
+  expect(await writer.stop()).toEqual([]);
   await run.caughtUp();
   await expectSame(target, source.redis);
 });

@@ -1,8 +1,8 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { expect, test } from 'vitest';
-import { readTextFile } from '../../src/cli/text-file.js';
-import { findDump } from '../../src/import/redis-conf.js';
+import { readTextFile } from '../../src/settings/text-file.js';
+import { findDump } from '../../src/tools/import/redis-conf.js';
 import { refusal, tempFile } from '../support/settings.js';
 
 test.each([

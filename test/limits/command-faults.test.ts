@@ -1,22 +1,20 @@
-import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
+import { afterEach, beforeAll, expect, test, vi } from 'vitest';
 import { Call } from '../../src/backend/call.js';
 import { AuthProbe } from '../../src/handlers/auth-probe.js';
 import { ScriptKeyRouting } from '../../src/script-keys/script-routing.js';
-import { Doorman } from '../../src/server/doorman.js';
-import { Tracking } from '../../src/server/local/tracking.js';
-import { Deployment } from '../support/deployment.js';
+import { Tracking } from '../../src/session/state/tracking.js';
+import type { Deployment } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
-let deployment: Deployment;
+const deployment = sharedDeployment('multi', { redisPassword: 'secret' });
 let proxy: Awaited<ReturnType<Deployment['proxy']>>;
 beforeAll(async () => {
-  deployment = await Deployment.start('multi', { redisPassword: 'secret' });
   proxy = await deployment.proxy(['--redis-password', 'secret']);
   await deployment.place('a', 'bucket-1');
   await deployment.place('b', 'bucket-2');
 });
 afterEach(() => vi.restoreAllMocks());
-afterAll(() => deployment.stop());
 
 const fault = () => {
   throw new TypeError('a fault of the proxy');

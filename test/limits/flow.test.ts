@@ -1,18 +1,15 @@
 import { once } from 'node:events';
-import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
-import { Deployment } from '../support/deployment.js';
+import { afterEach, beforeAll, describe, expect, test } from 'vitest';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { encode } from '../support/resp.js';
 
 const MB = 1024 * 1024;
 
-let deployment: Deployment;
+const deployment = sharedDeployment('single');
 beforeAll(async () => {
-  deployment = await Deployment.start('single');
   await deployment.direct('bucket-1', 'SET', 'large', Buffer.alloc(MB, 'v'));
 });
-afterEach(() => deployment.clear());
-afterAll(() => deployment.stop());
 
 const direct = (...command) => deployment.direct('bucket-1', ...command);
 const counting = (count) => Array.from({ length: count }, (_, i) => i + 1);

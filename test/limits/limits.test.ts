@@ -1,16 +1,11 @@
-import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
-import { Deployment } from '../support/deployment.js';
+import { describe, expect, test } from 'vitest';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { encode, RespError } from '../support/resp.js';
 
 const MB = 1024 * 1024;
 
-let deployment: Deployment;
-beforeAll(async () => {
-  deployment = await Deployment.start('single');
-});
-afterEach(() => deployment.clear());
-afterAll(() => deployment.stop());
+const deployment = sharedDeployment('single');
 
 /** Every reply up to the close. */
 async function repliesTo(client, input) {
@@ -68,7 +63,7 @@ describe('malformed input', () => {
   ])("%s gets Redis's error, after the earlier replies, and closes only its connection", async (_, input) => {
     const proxy = await deployment.proxy();
     const [client, bystander] = [await proxy.connect(), await proxy.connect()];
-    const direct = await deployment.connect((await deployment.topology.master('bucket-1')).address);
+    const direct = await deployment.connect((await deployment.master('bucket-1')).address);
     await bystander.call('PING');
 
     const [error] = await repliesTo(direct, input);

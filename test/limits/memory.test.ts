@@ -1,18 +1,12 @@
-import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
-import { failure } from '../support/commands.js';
-import { Deployment } from '../support/deployment.js';
-import { names } from '../support/moves.js';
+import { expect, test } from 'vitest';
+import { failure, names } from '../support/commands.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
 const MB = 1024 * 1024;
 const SMALL_HEAP = { env: { NODE_OPTIONS: '--max-old-space-size=256' } };
 
-let deployment: Deployment;
-beforeAll(async () => {
-  deployment = await Deployment.start('multi');
-});
-afterEach(() => deployment.clear());
-afterAll(() => deployment.stop());
+const deployment = sharedDeployment('multi');
 
 /** A command with this many different short arguments, which is too long to be spread into a call. */
 function long(name, count) {

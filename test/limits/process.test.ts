@@ -1,19 +1,14 @@
-import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { PassThrough } from 'node:stream';
-import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
-import { LogOutput } from '../../src/cli/log-output.js';
-import { createLogger } from '../../src/cli/logger.js';
-import { Deployment, MAIN } from '../support/deployment.js';
-import { names } from '../support/moves.js';
+import { expect, test, vi } from 'vitest';
+import { LogOutput } from '../../src/log/log-output.js';
+import { createLogger } from '../../src/log/logger.js';
+import { spawnCli } from '../support/cli.js';
+import { names } from '../support/commands.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
-let deployment: Deployment;
-beforeAll(async () => {
-  deployment = await Deployment.start('single');
-});
-afterEach(() => deployment.clear());
-afterAll(() => deployment.stop());
+const deployment = sharedDeployment('single');
 
 test.each(['1', '2'])(
   'with --workers %s, a log that nobody reads stops neither clients nor a shutdown',
@@ -75,18 +70,15 @@ function sighupEarly(args) {
   }`;
   const asUrl = (source) => `data:text/javascript,${encodeURIComponent(source)}`;
   const register = `import { register } from 'node:module'; register(${JSON.stringify(asUrl(hook))});`;
-  return spawn(process.execPath, ['--import', asUrl(register), MAIN, ...args]);
+  return spawnCli(args, { nodeArgs: ['--import', asUrl(register)] });
 }
 
 test("SIGHUP during the start does not end a proxy, and does end an operator's command", async () => {
   const proxy = sighupEarly(deployment.flags);
-  const exited = once(proxy, 'exit');
-  let output = '';
-  proxy.stdout.on('data', (chunk) => {
-    output += chunk;
-  });
-  await until(() => output.includes('"ready"') || proxy.signalCode !== null);
-  proxy.kill('SIGTERM');
-  expect(await exited).toEqual([0, null]);
-  expect(await once(sighupEarly(['status', ...deployment.sentinelFlags]), 'exit')).toEqual([null, 'SIGHUP']);
+  await until(() => proxy.stdout.includes('"ready"') || proxy.child.signalCode !== null);
+  expect((await proxy.stop('SIGTERM')).status).toBe(0);
+  expect(await once(sighupEarly(['status', ...deployment.sentinelFlags]).child, 'exit')).toEqual([
+    null,
+    'SIGHUP',
+  ]);
 });

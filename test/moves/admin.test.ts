@@ -1,12 +1,13 @@
 import { pino } from 'pino';
 import { expect, test } from 'vitest';
-import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
-import { withTopology } from '../../src/moves/admin.js';
-import { BUCKET, logged, MANUAL_FAILOVER, ownRig } from '../support/failover.js';
+import { withTopology } from '../../src/admin/connect.js';
+import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
+import { BUCKET, logged } from '../support/failover.js';
+import { deploy } from '../support/fixtures.js';
 
 async function askFrozenSentinel(t, wait) {
-  const deployment = await ownRig(t, 'single', { ...MANUAL_FAILOVER, replicas: 0 });
-  const [sentinel] = deployment.topology.sentinels;
+  const deployment = await deploy('single', {}, t);
+  const [sentinel] = deployment.sentinels;
   await sentinel.freeze();
   const logs = [];
   const log = pino({}, { write: (line) => logs.push(JSON.parse(line)) });

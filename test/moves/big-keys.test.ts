@@ -3,26 +3,27 @@ import { Redis } from 'ioredis';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { moveKey } from '../../src/admin/keys.js';
 import { OperatorError } from '../../src/common/errors.js';
-import { copy, measure, present, remove } from '../../src/moves/bucket-scripts.js';
+import { measure, present, remove } from '../../src/moves/bucket-scripts.js';
 import { MoverConnections } from '../../src/moves/connections.js';
+import { copy } from '../../src/moves/copy.js';
 import { transfer } from '../../src/moves/transfer.js';
-import { Deployment } from '../support/deployment.js';
-import { names, operate } from '../support/moves.js';
+import { names } from '../support/commands.js';
+import { sharedDeployment } from '../support/fixtures.js';
+import { operate } from '../support/moves.js';
 import { until } from '../support/poll.js';
 
 const MB = 1024 * 1024;
-let deployment: Deployment;
+const deployment = sharedDeployment('multi', {
+  buckets: ['bucket-1', 'bucket-2'],
+  redisConfig: ['enable-debug-command yes'],
+});
 let source: Redis;
 let target: Redis;
 
 beforeAll(async () => {
-  deployment = await Deployment.start('multi', {
-    buckets: ['bucket-1', 'bucket-2'],
-    redisConfig: ['enable-debug-command yes'],
-  });
   await deployment.direct('locator', 'SADD', 'members', ...deployment.buckets);
   [source, target] = deployment.buckets.map(
-    (name) => new Redis({ ...deployment.topology.nodes(name)[0].address, protocol: 2 }),
+    (name) => new Redis({ ...deployment.node(name).address, protocol: 2 }),
   );
 });
 afterEach(async () => {
@@ -30,9 +31,8 @@ afterEach(async () => {
     await redis.pipeline().select(0).flushall().config('SET', 'maxmemory', 0).config('RESETSTAT').exec();
   }
 });
-afterAll(async () => {
+afterAll(() => {
   for (const redis of [source, target]) redis.disconnect();
-  await deployment.stop();
 });
 
 /** Runs a line of Lua for each `i`, with the key as `k`. */
@@ -51,11 +51,11 @@ function copyAnd(key, act, options = {}) {
 const transferred = (plan, flags = []) =>
   operate(
     deployment,
-    async (site) => {
-      const [from, to] = deployment.buckets.map((name) => site.topology.bucket(name));
-      const crew = new Crew(site);
-      await crew.join(from, to);
-      return transfer(crew, { from, to, ...plan }, () => {}).finally(() => crew.close());
+    async (connected) => {
+      const [from, to] = deployment.buckets.map((name) => connected.topology.bucket(name));
+      const connections = new MoverConnections(connected);
+      await connections.join(from, to);
+      return transfer(connections, { from, to, ...plan }, () => {}).finally(() => connections.close());
     },
     flags,
   );
@@ -81,7 +81,9 @@ test('big keys of every type arrive unchanged, in every database, and none is du
   await deployment.place('g', 'bucket-1');
   const before = await digest(source);
 
-  const result = await operate(deployment, (site) => moveKey(site, Buffer.from('g'), 'bucket-2', {}));
+  const result = await operate(deployment, (connected) =>
+    moveKey(connected, Buffer.from('g'), 'bucket-2', {}),
+  );
   expect(result.keys).toBe(6);
   expect(await digest(target)).toBe(before);
   expect(await source.info('keyspace')).not.toContain('keys=');
@@ -201,7 +203,7 @@ test('a user without the rights for pieces moves a big key whole, and one who ma
   await longList('l');
   const grant = (...rules) =>
     Promise.all(
-      [...deployment.buckets, 'locator'].map((name) =>
+      deployment.masterNames.map((name) =>
         deployment.direct(name, 'ACL', 'SETUSER', 'few', 'on', '>pw', '~*', '&*', '+@all', ...rules),
       ),
     );

@@ -1,19 +1,20 @@
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { fill, holders, locationOf, names, startScene } from '../support/moves.js';
+import { describe, expect, test } from 'vitest';
+import { commands, names } from '../support/commands.js';
+import { sharedDeployment } from '../support/fixtures.js';
+import { fill, holders, locationOf } from '../support/moves.js';
 import { until } from '../support/poll.js';
 
-let scene: Awaited<ReturnType<typeof startScene>>;
-beforeAll(async () => {
-  scene = await startScene({ flags: ['--cross-bucket', 'move', '--cross-bucket-limit', '100kb'] });
+const deployment = sharedDeployment('multi', {
+  proxies: 3,
+  flags: ['--cross-bucket', 'move', '--cross-bucket-limit', '100kb'],
 });
-afterAll(() => scene.deployment.stop());
 
 /** Gives each key a location in a bucket of its own. */
-const apart = (...keys) => Promise.all(keys.map((key, i) => scene.deployment.place(key, `bucket-${i + 1}`)));
+const apart = (...keys) => Promise.all(keys.map((key, i) => deployment.place(key, `bucket-${i + 1}`)));
 
 describe('--cross-bucket move', () => {
   test('moves the smaller side, with its whole group, and then runs the command', async () => {
-    const { deployment, client } = scene;
+    const { client } = deployment;
     await apart('small', 'large');
     await client.pipeline([
       ['SADD', 'small', 'a'],
@@ -28,20 +29,16 @@ describe('--cross-bucket move', () => {
 
   test('keeps the order of a pipeline around it', async () => {
     await apart('from', 'to');
-    const replies = await scene.client.pipeline([
-      ['SET', 'from', 'v'],
-      ['SET', 'to', 'old'],
-      ['RENAME', 'from', 'to'],
-      ['APPEND', 'to', '!'],
-      ['MGET', 'from', 'to'],
-    ]);
+    const replies = await deployment.client.pipeline(
+      commands('SET from v; SET to old; RENAME from to; APPEND to !; MGET from to'),
+    );
     expect(replies).toEqual(['OK', 'OK', 'OK', 2, [null, 'v!']]);
   });
 
   test('lets later commands of the pipeline find a key that it places', async () => {
     for (const i of names('', 6)) {
       await apart(`left${i}`, `right${i}`);
-      const replies = await scene.client.pipeline([
+      const replies = await deployment.client.pipeline([
         ['SADD', `left${i}`, 'm'],
         ['SUNIONSTORE', `union${i}`, `left${i}`, `right${i}`],
         ['SMEMBERS', `union${i}`],
@@ -52,14 +49,14 @@ describe('--cross-bucket move', () => {
   });
 
   test('brings a small key to a group that is too large to count', async () => {
-    await fill(scene.deployment, 'bucket-3', names('{crowd}', 3000));
-    await fill(scene.deployment, 'bucket-1', ['loner']);
-    expect(await scene.client.call('RENAME', 'loner', '{crowd}new')).toBe('OK');
-    expect(await locationOf(scene.deployment, 'loner')).toBe('bucket-3');
+    await fill(deployment, 'bucket-3', names('{crowd}', 3000));
+    await fill(deployment, 'bucket-1', ['loner']);
+    expect(await deployment.client.call('RENAME', 'loner', '{crowd}new')).toBe('OK');
+    expect(await locationOf(deployment, 'loner')).toBe('bucket-3');
   });
 
   test('serves scripts and transactions over three buckets', async () => {
-    const { client } = scene;
+    const { client } = deployment;
     for (const way of ['script', 'whole', 'stepwise']) {
       const keys = names(way, 3);
       await apart(...keys);
@@ -80,7 +77,7 @@ describe('--cross-bucket move', () => {
   });
 
   test('brings the other keys to a watched one, so that the transaction does not abort', async () => {
-    const { client, deployment } = scene;
+    const { client } = deployment;
     await apart('guard', 'bulk');
     await client.call('MSET', 'guard', 1, 'bulk', 'x'.repeat(5000));
     const replies = await client.pipeline([['WATCH', 'guard'], ['MULTI'], ['STRLEN', 'bulk'], ['EXEC']]);
@@ -89,15 +86,13 @@ describe('--cross-bucket move', () => {
   });
 
   test('lets a client block on lists from several buckets', async () => {
-    const { deployment, proxies, client } = scene;
+    const { proxies, client } = deployment;
     await apart('high', 'low');
     const worker = await proxies[1].connect();
     worker.send(['BRPOP', 'high', 'low', 0]);
     await until(
       async () => (await locationOf(deployment, 'high')) === (await locationOf(deployment, 'low')),
-      {
-        what: 'the lists to meet',
-      },
+      { what: 'the lists to meet' },
     );
     await client.call('LPUSH', 'low', 'job');
     expect(await worker.read()).toEqual(['low', 'job']);
@@ -105,16 +100,12 @@ describe('--cross-bucket move', () => {
 
   test('leaves commands that can be split as they are', async () => {
     await apart('one', 'two');
-    await scene.client.pipeline([
-      ['MSET', 'one', 1, 'two', 2],
-      ['MGET', 'one', 'two'],
-      ['DEL', 'one', 'two'],
-    ]);
-    expect(await locationOf(scene.deployment, 'two')).toBe('bucket-2');
+    await deployment.client.pipeline(commands('MSET one 1 two 2; MGET one two; DEL one two'));
+    expect(await locationOf(deployment, 'two')).toBe('bucket-2');
   });
 
   test('moves nothing when both sides are over the limit', async () => {
-    const { deployment, client } = scene;
+    const { client } = deployment;
     await fill(deployment, 'bucket-1', ['heavy'], 'x'.repeat(200_000));
     await fill(deployment, 'bucket-2', ['heavier'], 'x'.repeat(300_000));
     await expect(client.call('RENAME', 'heavy', 'heavier')).rejects.toThrow(
@@ -124,7 +115,7 @@ describe('--cross-bucket move', () => {
   });
 
   test('neither deadlocks nor loses anything when proxies pull the same keys in opposite directions', async () => {
-    const { deployment, proxies, client } = scene;
+    const { proxies, client } = deployment;
     const accounts = names('account', 30);
     for (const [b, bucket] of deployment.buckets.entries())
       await fill(

@@ -1,33 +1,24 @@
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { beforeAll, expect } from 'vitest';
 import { chooseTarget } from '../../src/moves/choose-target.js';
-import { failure } from '../support/commands.js';
-import { Deployment } from '../support/deployment.js';
-import { callsOf, OWN } from '../support/locator.js';
-import { fill, holders, names, onScene, startScene } from '../support/moves.js';
+import { commands, failure, names } from '../support/commands.js';
+import { deploy, sharedDeployment, test } from '../support/fixtures.js';
+import { OWN } from '../support/locator.js';
+import { fill, holders } from '../support/moves.js';
+import { callsOf } from '../support/server-state.js';
 
-let scene: Awaited<ReturnType<typeof startScene>>;
+const deployment = sharedDeployment('multi', { proxies: 3 });
 beforeAll(async () => {
-  scene = await startScene();
   // With the lease taken, no proxy samples or cleans, so every SCAN of a bucket is a move's.
-  await scene.deployment.direct('locator', 'SET', `${OWN}maintainer`, 'the test');
+  await deployment.direct('locator', 'SET', `${OWN}maintainer`, 'the test');
 });
-afterAll(() => scene.deployment.stop());
 
 const apart = (...keys) =>
-  scene.deployment.direct(
-    'locator',
-    'MSET',
-    ...keys.flatMap((key, i) => [`loc:${key}`, `bucket-${(i % 3) + 1}`]),
-  );
+  deployment.direct('locator', 'MSET', ...keys.flatMap((key, i) => [`loc:${key}`, `bucket-${(i % 3) + 1}`]));
 
 test('a transaction, a blocking pop and a script over keys in different buckets work on default settings', async () => {
-  const { client } = scene;
+  const { client } = deployment;
   await apart('a', 'b', 'q1', 'q2', 'gone1', 'gone2');
-  await client.pipeline([
-    ['MSET', 'a', 1, 'b', 1],
-    ['LPUSH', 'q1', 'j'],
-    ['LPUSH', 'q2', 'j'],
-  ]);
+  await client.pipeline(commands('MSET a 1 b 1; LPUSH q1 j; LPUSH q2 j'));
   expect((await client.pipeline([['MULTI'], ['UNLINK', 'a'], ['UNLINK', 'b'], ['EXEC']])).at(-1)).toEqual([
     1, 1,
   ]);
@@ -40,16 +31,16 @@ test.each(['at once', 'one by one'])(
   async (way) => {
     const keys = names(`watched ${way}`, 3);
     await apart(...keys);
-    await scene.client.call('MSET', ...keys.flatMap((key) => [key, 1]));
+    await deployment.client.call('MSET', ...keys.flatMap((key) => [key, 1]));
     const watches = way === 'at once' ? [['WATCH', ...keys]] : keys.map((key) => ['WATCH', key]);
     expect(
-      (await scene.client.pipeline([...watches, ['MULTI'], ['MGET', ...keys], ['EXEC']])).at(-1),
+      (await deployment.client.pipeline([...watches, ['MULTI'], ['MGET', ...keys], ['EXEC']])).at(-1),
     ).toEqual([['1', '1', '1']]);
   },
 );
 
 test('commands that wait together share batches, and keys that were never tags need no scan', async () => {
-  const { deployment, proxies, client } = scene;
+  const { proxies, client } = deployment;
   const pairs = names('pair', 60).map((name) => [`${name}a`, `${name}b`]);
   await apart(...pairs.flat());
   await client.call('MSET', ...pairs.flat().flatMap((key) => [key, key]));
@@ -64,14 +55,11 @@ test('commands that wait together share batches, and keys that were never tags n
 });
 
 test('a shard key that another proxy has since used as a tag takes that key along', async () => {
-  const { deployment, proxies, client } = scene;
+  const { proxies, client } = deployment;
   await apart('owner', 'heavy');
   await client.call('MSET', 'owner', 1, 'heavy', 'x'.repeat(20_000));
   const other = await proxies[1].connect();
-  await other.pipeline([
-    ['GET', 'owner'],
-    ['GET', 'owner'],
-  ]);
+  await other.pipeline(commands('GET owner; GET owner'));
   await other.call('SET', 'pet{owner}', 'v');
   await client.call('COPY', 'owner', 'heavy');
   expect(await holders(deployment, 'pet{owner}')).toEqual(['bucket-2']);
@@ -81,7 +69,7 @@ test.each([
   ['small', 1],
   ['large', 200_000],
 ])('a SCAN misses no key that a command needs beside a %s one which it has passed', async (size, bytes) => {
-  const { deployment, client } = scene;
+  const { client } = deployment;
   await client.call('FLUSHALL');
   const [anchors, wanderers] = [names(`${size} anchor`, 20), names(`${size} wanderer`, 20)];
   await fill(deployment, 'bucket-1', anchors, 'x'.repeat(bytes));
@@ -101,34 +89,28 @@ test.each([
 });
 
 test('a proxy whose Redis user may not move keys answers CROSSSLOT, and leaves no batch behind', async () => {
-  const deployment = await Deployment.start('multi');
-  try {
-    for (const name of ['locator', ...deployment.buckets])
-      await deployment.direct(name, 'ACL', 'SETUSER', 'proxy', 'on', '>secret', '~*', '&*', '+@all');
-    const client = await (
-      await deployment.proxy(['--redis-username', 'proxy', '--redis-password', 'secret'])
-    ).connect();
-    for (const [i, rights] of [['-restore'], ['+restore', '-eval', '-evalsha']].entries()) {
-      for (const name of deployment.buckets)
-        await deployment.direct(name, 'ACL', 'SETUSER', 'proxy', ...rights);
-      await deployment.direct('locator', 'MSET', `loc:a${i}`, 'bucket-1', `loc:b${i}`, 'bucket-2');
-      expect(
-        await client.pipeline([
-          ['MSET', `a${i}`, 1, `b${i}`, 2],
-          ['RENAME', `a${i}`, `b${i}`],
-          ['BLPOP', `a${i}`, `b${i}`, 1],
-        ]),
-      ).toEqual([
-        'OK',
-        ...Array(2).fill(
-          failure(/^CROSSSLOT Keys in request are in different buckets: 'a.' is in 'bucket-1'/),
-        ),
-      ]);
-    }
-    expect(await deployment.direct('locator', 'EXISTS', `${OWN}batch`)).toBe(0);
-  } finally {
-    await deployment.stop();
+  const deployment = await deploy('multi');
+  for (const name of deployment.masterNames)
+    await deployment.direct(name, 'ACL', 'SETUSER', 'proxy', 'on', '>secret', '~*', '&*', '+@all');
+  const client = await (
+    await deployment.proxy(['--redis-username', 'proxy', '--redis-password', 'secret'])
+  ).connect();
+  for (const [i, rights] of [['-restore'], ['+restore', '-eval', '-evalsha']].entries()) {
+    for (const name of deployment.buckets)
+      await deployment.direct(name, 'ACL', 'SETUSER', 'proxy', ...rights);
+    await deployment.direct('locator', 'MSET', `loc:a${i}`, 'bucket-1', `loc:b${i}`, 'bucket-2');
+    expect(
+      await client.pipeline([
+        ['MSET', `a${i}`, 1, `b${i}`, 2],
+        ['RENAME', `a${i}`, `b${i}`],
+        ['BLPOP', `a${i}`, `b${i}`, 1],
+      ]),
+    ).toEqual([
+      'OK',
+      ...Array(2).fill(failure(/^CROSSSLOT Keys in request are in different buckets: 'a.' is in 'bucket-1'/)),
+    ]);
   }
+  expect(await deployment.direct('locator', 'EXISTS', `${OWN}batch`)).toBe(0);
 });
 
 test.each([
@@ -147,16 +129,16 @@ test.each([
   expect(chooseTarget(sides, { ...usual, ...circumstances })).toEqual(choice);
 });
 
-test(
-  "a client's own read across buckets leaves its watched key where it is",
-  onScene({}, async ({ deployment, client }) => {
-    await deployment.direct('locator', 'MSET', 'loc:small', 'bucket-1', 'loc:large', 'bucket-2');
-    await client.pipeline([
-      ['SADD', 'small', 1],
-      ['SADD', 'large', ...names('', 2000)],
-    ]);
-    for (const command of [['WATCH', 'small'], ['SINTER', 'small', 'large'], ['MULTI'], ['SADD', 'small', 2]])
-      await client.call(...command);
-    expect(await client.call('EXEC')).toEqual([1]);
-  }),
-);
+test("a client's own read across buckets leaves its watched key where it is", async ({
+  deployment,
+  client,
+}) => {
+  await deployment.direct('locator', 'MSET', 'loc:small', 'bucket-1', 'loc:large', 'bucket-2');
+  await client.pipeline([
+    ['SADD', 'small', 1],
+    ['SADD', 'large', ...names('', 2000)],
+  ]);
+  for (const command of [['WATCH', 'small'], ['SINTER', 'small', 'large'], ['MULTI'], ['SADD', 'small', 2]])
+    await client.call(...command);
+  expect(await client.call('EXEC')).toEqual([1]);
+});

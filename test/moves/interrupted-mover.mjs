@@ -2,7 +2,7 @@
 import { pino } from 'pino';
 import { withDeployment } from '../../dist/admin/connect.js';
 import { moveKey } from '../../dist/admin/keys.js';
-import { proxyOptionsFromArgs } from '../../dist/settings/proxy-options.js';
+import { proxyOptionsFromArgs } from '../../dist/cli/options-from-args.js';
 
 const [step, signal, key, bucket, ...flags] = process.argv.slice(2);
 const options = proxyOptionsFromArgs(flags, pino({ level: 'silent' }));

@@ -1,31 +1,27 @@
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { collectGarbage } from '../../src/moves/operations/gc.js';
-import { moveKey } from '../../src/moves/operations/keys.js';
-import { fill, holders, locationOf, names, operate, startLoad, startScene } from '../support/moves.js';
+import { describe, expect, test } from 'vitest';
+import { collectGarbage } from '../../src/admin/gc.js';
+import { moveKey } from '../../src/admin/keys.js';
+import { commands, names } from '../support/commands.js';
+import { sharedDeployment } from '../support/fixtures.js';
+import { countAcrossProxies } from '../support/load.js';
+import { fill, holders, locationOf, operate } from '../support/moves.js';
 import { until } from '../support/poll.js';
 import { Push, RespError } from '../support/resp.js';
 
-let scene: Awaited<ReturnType<typeof startScene>>;
-beforeAll(async () => {
-  scene = await startScene();
-});
-afterAll(() => scene.deployment.stop());
+const deployment = sharedDeployment('multi', { proxies: 3 });
 
 const move = (key, bucket, options = {}) =>
-  operate(scene.deployment, (site) => moveKey(site, Buffer.from(key, 'latin1'), bucket, options));
+  operate(deployment, (connected) => moveKey(connected, Buffer.from(key, 'latin1'), bucket, options));
 
 const blockedOn = (bucket, count = 1) =>
   until(
-    async () =>
-      (await scene.deployment.direct(bucket, 'INFO', 'clients')).includes(`blocked_clients:${count}\r`),
-    {
-      what: `${count} blocked on ${bucket}`,
-    },
+    async () => (await deployment.direct(bucket, 'INFO', 'clients')).includes(`blocked_clients:${count}\r`),
+    { what: `${count} blocked on ${bucket}` },
   );
 
 describe('a group that moves', () => {
   test('keeps its types, expiry, stream groups and databases', async () => {
-    const { deployment, client } = scene;
+    const { client } = deployment;
     await deployment.place('t', 'bucket-1');
     await client.pipeline([
       ['SET', 't', 'the shard key itself'],
@@ -73,15 +69,15 @@ describe('a group that moves', () => {
 
   test('loses, doubles and delays no write while it goes round the buckets', async () => {
     const keys = ['hot', ...names('{hot}', 8)];
-    await fill(scene.deployment, 'bucket-1', keys);
-    const load = await startLoad(scene.proxies, [...keys, ...names('bystander', 9)]);
+    await fill(deployment, 'bucket-1', keys);
+    const load = await countAcrossProxies(deployment.proxies, [...keys, ...names('bystander', 9)]);
     for (let i = 1; i <= 12; i++) await move('hot', `bucket-${(i % 3) + 1}`);
-    await load.verify();
-    expect(await holders(scene.deployment, '{hot}3')).toEqual(['bucket-1']);
+    expect(await load.stop()).toEqual([]);
+    expect(await holders(deployment, '{hot}3')).toEqual(['bucket-1']);
   });
 
   test('takes along the keys that are created meanwhile', async () => {
-    const { deployment, proxies } = scene;
+    const { proxies } = deployment;
     await fill(deployment, 'bucket-1', ['first{grow}']);
     let created = 0;
     let running = true;
@@ -103,14 +99,14 @@ describe('a group that moves', () => {
   });
 
   test('takes along a key that is written between the scan and the hold', async () => {
-    await fill(scene.deployment, 'bucket-1', ['a{late}']);
-    const afterStep = (step) => step === 'held' && scene.deployment.direct('bucket-1', 'SET', 'b{late}', 'v');
+    await fill(deployment, 'bucket-1', ['a{late}']);
+    const afterStep = (step) => step === 'held' && deployment.direct('bucket-1', 'SET', 'b{late}', 'v');
     expect((await move('late', 'bucket-3', { afterStep })).keys).toBe(2);
-    expect(await holders(scene.deployment, 'b{late}')).toEqual(['bucket-3']);
+    expect(await holders(deployment, 'b{late}')).toEqual(['bucket-3']);
   });
 
   test('keeps transactions and scripts on it atomic', async () => {
-    const { deployment, proxies, client } = scene;
+    const { proxies, client } = deployment;
     await fill(deployment, 'bucket-1', ['a{bank}', 'b{bank}']);
     const transfer = [['MULTI'], ['DECR', 'a{bank}'], ['INCR', 'b{bank}'], ['EXEC']];
     const script = "return {redis.call('DECR', KEYS[1]), redis.call('INCR', KEYS[2])}";
@@ -140,19 +136,14 @@ describe('a group that moves', () => {
   });
 
   test('makes commands on it wait, and no others', async () => {
-    const { deployment, proxies } = scene;
+    const { proxies } = deployment;
     await fill(deployment, 'bucket-1', ['waits', 'free']);
     const [waiting, other] = await Promise.all([proxies[1].connect(), proxies[1].connect()]);
     await waiting.call('GET', 'waits');
     const afterStep = async (step) => {
       if (step !== 'copied') return;
       waiting.send(['INCR', 'waits'], ['DBSIZE']);
-      expect(
-        await other.pipeline([
-          ['INCR', 'free'],
-          ['INCR', 'brand-new'],
-        ]),
-      ).toEqual([1, 1]);
+      expect(await other.pipeline(commands('INCR free; INCR brand-new'))).toEqual([1, 1]);
       expect(waiting.unread).toBe(0);
     };
     await move('waits', 'bucket-2', { afterStep });
@@ -161,28 +152,23 @@ describe('a group that moves', () => {
   });
 
   test('does not come back after a FLUSHDB that was sent while it was being copied', async () => {
-    const client = await scene.proxies[2].connect();
-    await scene.deployment.place('flushed', 'bucket-1');
-    await client.pipeline([
-      ['SELECT', 9],
-      ['SET', 'flushed', 'v'],
-    ]);
+    const client = await deployment.proxies[2].connect();
+    await deployment.place('flushed', 'bucket-1');
+    await client.pipeline(commands('SELECT 9; SET flushed v'));
     await move('flushed', 'bucket-2', { afterStep: (step) => step === 'held' && client.send(['FLUSHDB']) });
     expect(await client.read()).toBe('OK');
     expect(await client.call('GET', 'flushed')).toBe(null);
   });
 
   test('stays where it is when the target has a key of the same name', async () => {
-    const { deployment } = scene;
     await fill(deployment, 'bucket-1', ['clash'], 'real');
     await deployment.direct('bucket-2', 'SET', 'clash', 'stray');
     await expect(move('clash', 'bucket-2')).rejects.toThrow(/'clash' is in 'bucket-2' too; "keyferry adopt"/);
-    expect(await scene.client.call('GET', 'clash')).toBe('real');
+    expect(await deployment.client.call('GET', 'clash')).toBe('real');
     expect(await deployment.direct('bucket-2', 'GET', 'clash')).toBe('stray');
   });
 
   test('stays whole when the target is out of memory', async () => {
-    const { deployment } = scene;
     await fill(deployment, 'bucket-1', ['no-room'], 'v');
     await deployment.direct('bucket-3', 'CONFIG', 'SET', 'maxmemory', 1);
     try {
@@ -190,14 +176,14 @@ describe('a group that moves', () => {
     } finally {
       await deployment.direct('bucket-3', 'CONFIG', 'SET', 'maxmemory', 0);
     }
-    expect(await scene.client.call('GET', 'no-room')).toBe('v');
+    expect(await deployment.client.call('GET', 'no-room')).toBe('v');
     expect(await holders(deployment, 'no-room')).toEqual(['bucket-1']);
   });
 });
 
 describe('clients with state on a key that moves', () => {
   test('go on waiting in its new bucket', async () => {
-    const { deployment, proxies, client } = scene;
+    const { proxies, client } = deployment;
     await deployment.place('queue', 'bucket-1');
     await client.call('XADD', 's{queue}', '1-1', 'f', 'old');
     const [popper, reader] = await Promise.all([proxies[1].connect(), proxies[2].connect()]);
@@ -217,8 +203,8 @@ describe('clients with state on a key that moves', () => {
   });
 
   test('still time out', async () => {
-    await scene.deployment.place('idle', 'bucket-3');
-    const popper = await scene.proxies[1].connect();
+    await deployment.place('idle', 'bucket-3');
+    const popper = await deployment.proxies[1].connect();
     popper.send(['BLPOP', 'idle', 3]);
     await blockedOn('bucket-3');
     await move('idle', 'bucket-1');
@@ -226,7 +212,7 @@ describe('clients with state on a key that moves', () => {
   });
 
   test('get each element of a queue once', async () => {
-    const { deployment, proxies, client } = scene;
+    const { proxies, client } = deployment;
     await deployment.place('work', 'bucket-1');
     const taken = [];
     const workers = proxies.map(async (proxy) => {
@@ -252,8 +238,8 @@ describe('clients with state on a key that moves', () => {
   });
 
   test('have their WATCH abort, also when the key has come back', async () => {
-    await scene.deployment.place('watched', 'bucket-1');
-    const watcher = await scene.proxies[1].connect();
+    await deployment.place('watched', 'bucket-1');
+    const watcher = await deployment.proxies[1].connect();
     const transaction = [['MULTI'], ['INCR', 'watched'], ['EXEC']];
     await watcher.call('WATCH', 'watched');
     await move('watched', 'bucket-2');
@@ -263,19 +249,15 @@ describe('clients with state on a key that moves', () => {
   });
 
   test('are told to drop it from their cache, even if it did not exist', async () => {
-    await scene.deployment.place('cached', 'bucket-1');
-    const tracker = await scene.proxies[1].connect();
-    await tracker.pipeline([
-      ['HELLO', 3],
-      ['CLIENT', 'TRACKING', 'ON'],
-      ['GET', 'missing{cached}'],
-    ]);
+    await deployment.place('cached', 'bucket-1');
+    const tracker = await deployment.proxies[1].connect();
+    await tracker.pipeline(commands('HELLO 3; CLIENT TRACKING ON; GET missing{cached}'));
     await move('cached', 'bucket-2');
     expect(await tracker.read()).toEqual(new Push(['invalidate', ['missing{cached}']]));
   });
 
   test('miss no key in a SCAN', async () => {
-    const { deployment, client } = scene;
+    const { client } = deployment;
     const keys = names('{scanned}', 5);
     await fill(deployment, 'bucket-1', names('early', 5));
     await fill(deployment, 'bucket-3', keys);
@@ -293,7 +275,7 @@ describe('clients with state on a key that moves', () => {
 
 describe('gc', () => {
   test('never parts a key from its location, while keys are deleted and written again', async () => {
-    const { deployment, proxies } = scene;
+    const { proxies } = deployment;
     let running = true;
     const workers = proxies.map(async (_, p) => {
       const clients = await Promise.all(proxies.map((proxy) => proxy.connect()));
@@ -308,13 +290,13 @@ describe('gc', () => {
     let removed = 0;
     await until(
       async () => {
-        removed += (await operate(deployment, (site) => collectGarbage(site, {}))).removed;
+        removed += (await operate(deployment, (connected) => collectGarbage(connected, {}))).removed;
         return removed > 40;
       },
       { what: 'gc to catch keys between their lives', timeout: 40_000 },
     );
     running = false;
     await Promise.all(workers);
-    expect(await scene.client.call('KEYS', 'phoenix*')).toEqual([]);
+    expect(await deployment.client.call('KEYS', 'phoenix*')).toEqual([]);
   });
 });

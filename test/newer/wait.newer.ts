@@ -1,8 +1,9 @@
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test } from 'vitest';
 import { describeWait } from '../replication/wait-cases.js';
 import { commands } from '../support/commands.js';
-import { Deployment } from '../support/deployment.js';
+import type { Deployment } from '../support/deployment.js';
 import { MANUAL_FAILOVER } from '../support/failover.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { clientAs, lagging } from '../support/replication.js';
 
@@ -13,18 +14,17 @@ describe.each([
   ['single', 0],
   ['cluster', 1],
 ])('WAITAOF in %s mode, with %i replicas', (mode, replicas) => {
-  let deployment: Deployment;
+  const deployment = sharedDeployment(mode, {
+    ...MANUAL_FAILOVER,
+    replicas,
+    redisConfig: ['appendonly yes'],
+  });
   let proxy: Awaited<ReturnType<Deployment['proxy']>>;
   let nodes = [];
   const configure = (...args) => Promise.all(nodes.map((node) => node.call('CONFIG', 'SET', ...args)));
 
   beforeAll(async () => {
-    deployment = await Deployment.start(mode, {
-      ...MANUAL_FAILOVER,
-      replicas,
-      redisConfig: ['appendonly yes'],
-    });
-    nodes = deployment.buckets.flatMap((name) => deployment.topology.nodes(name));
+    nodes = deployment.buckets.flatMap((name) => deployment.nodes(name));
     for (const node of nodes) {
       await node.call(
         'ACL',
@@ -37,7 +37,6 @@ describe.each([
     }
     proxy = await deployment.proxy(['--redis-username', 'keyferry', '--redis-password', 'password']);
   });
-  afterAll(() => deployment?.stop());
 
   test('it counts no AOF that has not been synced', async () => {
     await configure('appendfsync', 'no');
@@ -57,7 +56,7 @@ describe.each([
     const client = await clientAs(deployment, proxy, 'writer', '~* +set +waitaof');
     const replies = await client.pipeline(commands(`SET k v; WAITAOF 1 ${replicas} 20000`));
     expect(replies).toEqual(['OK', [1, replicas]]);
-    const followers = deployment.buckets.flatMap((name) => deployment.topology.nodes(name).slice(1));
+    const followers = deployment.buckets.flatMap((name) => deployment.nodes(name).slice(1));
     const late = await lagging(followers, () => client.pipeline(commands('SET k w; WAITAOF 1 1 100')));
     expect(late).toEqual(['OK', [1, 0]]);
   });

@@ -1,22 +1,20 @@
-import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
 import { OperatorError, start } from '../../src/index.js';
-import { Deployment } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { tempFile } from '../support/settings.js';
 
-let deployment: Deployment;
+const deployment = sharedDeployment('single', { redisPassword: 'right' });
 let base: object;
 beforeAll(async () => {
-  deployment = await Deployment.start('single', { redisPassword: 'right' });
   base = {
     'listen-addr': '127.0.0.1:0',
-    'sentinel-addr': deployment.topology.sentinels.map(({ address }) => formatAddress(address)),
+    'sentinel-addr': deployment.sentinels.map(({ address }) => formatAddress(address)),
     'single-bucket': 'bucket-1',
     'redis-password': 'right',
   };
 });
-afterAll(() => deployment.stop());
 
 const silent = { logTo: { write() {} } };
 

@@ -40,11 +40,7 @@ async function serves(args) {
   const child = spawn(
     inside('node_modules/.bin/keyferry'),
     [...args, '--listen-addr', path, '--http-addr', socketPath],
-    {
-      cwd: folder.path,
-      env,
-      stdio: ['ignore', 'pipe', 'inherit'],
-    },
+    { cwd: folder.path, env, stdio: ['ignore', 'pipe', 'inherit'] },
   );
   const exited = once(child, 'exit');
   let output = '';
@@ -112,7 +108,7 @@ try {
   await serves(['dev']);
   deployment = await Deployment.start('multi');
   await serves(deployment.flags);
-  runConsumer(formatAddress(deployment.topology.sentinels[0].address));
+  runConsumer(formatAddress(deployment.sentinels[0].address));
   console.log(`The package from ${from} works.`);
 } finally {
   await deployment?.stop();

@@ -3,15 +3,9 @@ import { copyFileSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { CLOSED_AFTER_HANDSHAKE, makeCertificates } from '../support/certificates.js';
-import { Deployment } from '../support/deployment.js';
+import { deploy } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { tempFile } from '../support/settings.js';
-
-async function ownRig(mode, options) {
-  const deployment = await Deployment.start(mode, options);
-  onTestFinished(() => deployment.stop());
-  return deployment;
-}
 
 async function ownCertificates() {
   const certificates = await makeCertificates();
@@ -28,21 +22,18 @@ function sighup(proxy) {
 
 /** Makes the proxy open every connection anew. */
 async function dropConnections(deployment, names) {
-  for (const node of [
-    ...names.flatMap((name) => deployment.topology.nodes(name)),
-    ...deployment.topology.sentinels,
-  ])
+  for (const node of [...names.flatMap((name) => deployment.nodes(name)), ...deployment.sentinels])
     for (const type of ['normal', 'pubsub']) await node.call('CLIENT', 'KILL', 'TYPE', type);
 }
 
 test('new passwords reach the locator, Sentinel and the trusted clients that were connected before', async () => {
-  const deployment = await ownRig('multi', {
+  const deployment = await deploy('multi', {
     buckets: ['bucket-1'],
     redisPassword: 'admin',
     sentinelPassword: 'admin',
   });
-  const [sentinel] = deployment.topology.sentinels;
-  const nodes = [...deployment.topology.nodes('bucket-1'), ...deployment.topology.nodes('locator'), sentinel];
+  const [sentinel] = deployment.sentinels;
+  const nodes = [...deployment.nodes('bucket-1'), ...deployment.nodes('locator'), sentinel];
   const setUser = (...rules) =>
     Promise.all(nodes.map((node) => node.call('ACL', 'SETUSER', 'app', ...rules)));
   await setUser('on', '>first-secret', '+@all', '~*', '&*');
@@ -74,7 +65,7 @@ test('new passwords reach the locator, Sentinel and the trusted clients that wer
 });
 
 test('after a change of user, new trusted clients do not share the connections of the old one', async () => {
-  const deployment = await ownRig('single', { redisPassword: 'admin' });
+  const deployment = await deploy('single', { redisPassword: 'admin' });
   for (const user of ['old', 'new'])
     await deployment.direct('bucket-1', 'ACL', 'SETUSER', user, 'on', '>pw', '+@all', '~*');
   const config = tempFile('redis-username: old\nredis-password: pw');
@@ -90,7 +81,7 @@ test('after a change of user, new trusted clients do not share the connections o
 });
 
 test('a bad file changes nothing, and a good one sets the level and names what needs a restart', async () => {
-  const deployment = await ownRig('single', { redisPassword: 'right' });
+  const deployment = await deploy('single', { redisPassword: 'right' });
   const config = tempFile('redis-password: right');
   const proxy = await deployment.proxyProcess(['--config', config, '--trust-clients']);
   const client = await proxy.connect();
@@ -125,11 +116,7 @@ test('a bad file changes nothing, and a good one sets the level and names what n
 });
 
 test('new clients get the new certificate and authority, and connected ones stay', async () => {
-  const [deployment, old, next] = await Promise.all([
-    ownRig('single', {}),
-    ownCertificates(),
-    ownCertificates(),
-  ]);
+  const [deployment, old, next] = await Promise.all([deploy('single'), ownCertificates(), ownCertificates()]);
   const identity = 'tls-cert-file: cert\ntls-key-file: key\n';
   const config = tempFile(`${identity}tls-client-ca-file: ca`);
   const install = (files, ...names) => {
@@ -165,7 +152,7 @@ test('new clients get the new certificate and authority, and connected ones stay
 
 test('new connections to Redis trust the authorities of the reloaded file', async () => {
   const [old, next] = await Promise.all([ownCertificates(), ownCertificates()]);
-  const deployment = await ownRig('single', { tls: old.server });
+  const deployment = await deploy('single', { tls: old.server });
   const authorities = tempFile(readFileSync(old.ca));
   const proxy = await deployment.proxyProcess(
     ['redis', 'sentinel'].flatMap((kind) => [`--${kind}-tls`, `--${kind}-tls-ca-file=${authorities}`]),
@@ -177,7 +164,7 @@ test('new connections to Redis trust the authorities of the reloaded file', asyn
   writeFileSync(authorities, Buffer.concat([readFileSync(old.ca), readFileSync(next.ca)]));
   expect((await sighup(proxy)).msg).toBe('reloaded');
 
-  const [master] = deployment.topology.nodes('bucket-1');
+  const [master] = deployment.nodes('bucket-1');
   const admin = await deployment.connect(master.address, { ca: readFileSync(old.ca) });
   for (const name of ['cert', 'key'])
     copyFileSync(next.server[name], join(master.folder, `next-${name}.pem`));

@@ -1,6 +1,8 @@
-import { expect, test } from 'vitest';
+import { expect } from 'vitest';
+import { names } from '../support/commands.js';
+import { test } from '../support/fixtures.js';
 import { read, write, writeUnlocated } from '../support/locator.js';
-import { locationOf, names, onScene } from '../support/moves.js';
+import { locationOf } from '../support/moves.js';
 import { until } from '../support/poll.js';
 
 // Each of these waits for the background work's own timers, so they run side by side. None has replicas to starve.
@@ -9,15 +11,12 @@ const gone = (deployment, shardKeys) =>
   until(
     async () =>
       (await deployment.direct('locator', 'EXISTS', ...shardKeys.map((name) => `loc:${name}`))) === 0,
-    {
-      timeout: 120_000,
-      what: 'the locations to go',
-    },
+    { timeout: 120_000, what: 'the locations to go' },
   );
 
 test.concurrent(
   'locations go within two minutes of their keys, but no sooner than 30 s, and only where that disturbs nobody',
-  onScene({}, async ({ deployment, proxies, client }) => {
+  async ({ deployment, proxies, client }) => {
     const [blocked, watching] = [await proxies[1].connect(), await proxies[2].connect()];
     const counting = "return redis.call('INCR', KEYS[1] .. ':' .. redis.call('TIME')[1] % 1)";
     const placedAt = performance.now();
@@ -48,13 +47,13 @@ test.concurrent(
     await client.call('RPUSH', 'queue', 'job');
     expect(await blocked.read()).toEqual(['queue', 'job']);
     expect(proxies.flatMap(({ logs }) => logs.filter(({ cause }) => cause !== undefined))).toEqual([]);
-  }),
+  },
   TIMEOUT_MS,
 );
 
 test.concurrent(
   'no location goes while a proxy with --cross-bucket error is running, and a sample finds keys that bypassed the proxies',
-  onScene({}, async ({ deployment, client }) => {
+  async ({ deployment, client }) => {
     await deployment.proxy(['--cross-bucket', 'error']);
     await client.call('SET', 'brief', 1, 'PX', 1);
     await writeUnlocated(deployment, 'bucket-2', names('bypassed', 3000));
@@ -82,6 +81,6 @@ test.concurrent(
       timeout: 120_000,
     });
     expect(await locationOf(deployment, 'brief')).not.toBe(null);
-  }),
+  },
   TIMEOUT_MS,
 );

@@ -1,8 +1,9 @@
-import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
-import { nodeId } from '../../src/dev/cluster.js';
+import { afterEach, beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
+import { nodeId } from '../../src/tools/dev/cluster.js';
 import { slotOf } from '../support/cluster.js';
 import { ALL_MODES, commands, range } from '../support/commands.js';
-import { Deployment } from '../support/deployment.js';
+import { MANUAL_FAILOVER } from '../support/failover.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { runCli } from '../support/settings.js';
 
@@ -12,19 +13,16 @@ const ANY_LAG = '--replica-max-lag=20s';
 describe.each(ALL_MODES)('in %s mode', (mode) => {
   // The key b, and every key with that shard key, is in this bucket.
   const BUCKET = 'bucket-1';
-  let [deployment, master, replica, proxy, client] = [];
+  const buckets = { single: [BUCKET], multi: [BUCKET, 'bucket-2'] }[mode];
+  const deployment = sharedDeployment(mode, { ...MANUAL_FAILOVER, buckets });
+  let [master, replica, proxy, client] = [];
 
   beforeAll(async () => {
-    const buckets = { single: [BUCKET], multi: [BUCKET, 'bucket-2'] }[mode];
-    deployment = await Deployment.start(mode, { buckets, replicas: 1, sentinels: 1, downAfterMs: 30_000 });
     if (mode === 'multi') await deployment.place('b', BUCKET);
   });
   beforeEach(async () => {
     await deployment.topology.settled(BUCKET);
-    [master, [replica]] = [
-      await deployment.topology.master(BUCKET),
-      await deployment.topology.replicas(BUCKET),
-    ];
+    [master, [replica]] = [await deployment.master(BUCKET), await deployment.topology.replicas(BUCKET)];
     proxy = await deployment.proxy([ANY_LAG]);
     client = await proxy.connect();
     expect(await client.pipeline(commands('SET b 0; READONLY'))).toEqual(['OK', 'OK']);
@@ -34,7 +32,6 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
     await deployment.clear();
     expect(proxy.logs.filter(({ stack }) => stack !== undefined)).toEqual([]);
   });
-  afterAll(() => deployment.stop());
 
   const hitsAt = async (node) => Number((await node.info('stats')).keyspace_hits);
   async function isServedBy(node, reader = client) {
@@ -156,7 +153,7 @@ describe.each(ALL_MODES)('in %s mode', (mode) => {
 
   if (mode === 'cluster') {
     test('masters serve while a slot is half moved, as a replica would find its keys missing', async () => {
-      const [slot, target] = [slotOf('f'), await deployment.topology.master('bucket-2')];
+      const [slot, target] = [slotOf('f'), await deployment.master('bucket-2')];
       await client.call('SET', 'f', 'here');
       await target.call('CLUSTER', 'SETSLOT', slot, 'IMPORTING', nodeId(master));
       await master.call('CLUSTER', 'SETSLOT', slot, 'MIGRATING', nodeId(target));

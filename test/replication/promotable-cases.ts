@@ -1,12 +1,12 @@
-import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
+import { afterEach, beforeAll, describe, expect, test } from 'vitest';
 import { moveKey } from '../../src/admin/keys.js';
 import { formatAddress } from '../../src/common/address.js';
-import { plannedFailover } from '../../src/failover/planned.js';
-import { moveKey } from '../../src/moves/operations/keys.js';
+import { plannedFailover } from '../../src/tools/planned-failover.js';
 import type { TestClient } from '../support/client.js';
-import { Deployment } from '../support/deployment.js';
+import { names } from '../support/commands.js';
 import { MANUAL_FAILOVER } from '../support/failover.js';
-import { fill, holders, names, operate } from '../support/moves.js';
+import { sharedDeployment } from '../support/fixtures.js';
+import { fill, holders, operate } from '../support/moves.js';
 import { until } from '../support/poll.js';
 import { catchUp, configure, cutOff, lag, lagging, reconnect } from '../support/replication.js';
 
@@ -16,16 +16,20 @@ const NOREPLICAS = "NOREPLICAS a replica of 'locator' is up but does not keep up
 /** What must hold on every version of the server when only some replicas can become master. */
 export function describePromotable() {
   describe('replicas that Sentinel could promote', () => {
-    let deployment: Deployment;
+    const deployment = sharedDeployment('multi', {
+      ...MANUAL_FAILOVER,
+      replicas: 2,
+      buckets: ['bucket-1', 'bucket-2'],
+    });
     let client: TestClient;
     let keys = 0;
-    const replicasOf = (name) => deployment.topology.nodes(name).slice(1);
+    const replicasOf = (name) => deployment.nodes(name).slice(1);
     const setNewKey = (by = client) => by.call('SET', `new${keys++}`, 1);
     const eventually = () => until(() => setNewKey().catch(() => false), { what: 'a new key to be placed' });
     const failOver = (timeoutMs) =>
       plannedFailover({
         bucket: 'bucket-2',
-        sentinels: deployment.topology.sentinels.map(({ address }) => address),
+        sentinels: deployment.sentinels.map(({ address }) => address),
         sentinelAccess: {},
         redisAccess: {},
         timeoutMs,
@@ -34,7 +38,7 @@ export function describePromotable() {
 
     /** Resolves once a master has been sent several more WAITs, or `work` has ended without them. */
     async function whenHeldUp(name, work) {
-      const [master] = deployment.topology.nodes(name);
+      const [master] = deployment.nodes(name);
       const waits = async () =>
         Number(/\d+/.exec((await master.info('commandstats')).cmdstat_wait)?.[0] ?? 0);
       const before = await waits();
@@ -44,12 +48,7 @@ export function describePromotable() {
     }
 
     beforeAll(async () => {
-      deployment = await Deployment.start('multi', {
-        ...MANUAL_FAILOVER,
-        replicas: 2,
-        buckets: ['bucket-1', 'bucket-2'],
-      });
-      // The proxies are ready before the replicas misbehave.
+      // The proxies must be ready before the replicas misbehave.
       await (await (await deployment.proxy()).connect()).call('SET', 'first', 1);
       client = await (await deployment.proxy(SHORT_FAILOVER_WAIT)).connect();
     });
@@ -57,7 +56,6 @@ export function describePromotable() {
       for (const replica of ['locator', 'bucket-2'].flatMap(replicasOf))
         if (replica.live) await catchUp(replica);
     });
-    afterAll(() => deployment?.stop());
 
     test.each([
       ['of priority 0', { priority: 0 }],
@@ -91,7 +89,7 @@ export function describePromotable() {
     });
 
     test('a former unannounced replica that serves another master holds up no location', async () => {
-      const [master, , hidden] = deployment.topology.nodes('locator');
+      const [master, , hidden] = deployment.nodes('locator');
       const [other] = replicasOf('bucket-1');
       await hidden.call('REPLICAOF', other.address.host, other.address.port);
       await eventually();
@@ -104,7 +102,9 @@ export function describePromotable() {
       await configure(deployment, 'bucket-2', backup, { priority: 0 });
       await fill(deployment, 'bucket-1', ['moved']);
       await lag(promotable);
-      const moving = operate(deployment, (site) => moveKey(site, Buffer.from('moved'), 'bucket-2', {}));
+      const moving = operate(deployment, (connected) =>
+        moveKey(connected, Buffer.from('moved'), 'bucket-2', {}),
+      );
       await whenHeldUp('bucket-2', moving);
       expect(await holders(deployment, 'moved')).toContain('bucket-1');
       await catchUp(promotable);
@@ -114,7 +114,7 @@ export function describePromotable() {
     });
 
     test('keyferry failover changes nothing while an unannounced replica lags or is cut off', async () => {
-      const [master, other, hidden] = deployment.topology.nodes('bucket-2');
+      const [master, other, hidden] = deployment.nodes('bucket-2');
       await configure(deployment, 'bucket-2', other, {});
       await configure(deployment, 'bucket-2', hidden, { priority: 1, announced: false });
       await lag(hidden);
@@ -124,10 +124,10 @@ export function describePromotable() {
       await catchUp(hidden);
       await cutOff(hidden);
       await expect(failOver(700)).rejects.toThrow(/an unannounced replica .* nothing was changed/);
-      expect(deployment.topology.sentinels[0].log()).not.toContain('+try-failover');
+      expect(deployment.sentinels[0].log()).not.toContain('+try-failover');
 
       await reconnect(hidden);
-      expect(formatAddress((await failOver(20_000)).to), deployment.topology.sentinels[0].log()).toBe(
+      expect(formatAddress((await failOver(20_000)).to), deployment.sentinels[0].log()).toBe(
         formatAddress(hidden.address),
       );
       expect(await hidden.call('EXISTS', ...names('written', 100))).toBe(100);
@@ -139,7 +139,7 @@ export function describePromotable() {
     });
 
     test('each acknowledged key is found after the master of the locator dies beside a backup replica', async () => {
-      const [master, promotable, backup] = deployment.topology.nodes('locator');
+      const [master, promotable, backup] = deployment.nodes('locator');
       await backup.restart();
       await until(async () => (await backup.info('replication')).master_link_status === 'up');
       await configure(deployment, 'locator', backup, { priority: 0 });

@@ -1,7 +1,8 @@
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test } from 'vitest';
 import { commands } from '../support/commands.js';
-import { Deployment } from '../support/deployment.js';
+import type { Deployment } from '../support/deployment.js';
 import { MANUAL_FAILOVER } from '../support/failover.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { catchUp, clientAs, lag, lagging } from '../support/replication.js';
 
@@ -16,15 +17,13 @@ const WRITES = {
 /** What must hold of WAIT on every version of the server. */
 export function describeWait(mode) {
   describe(`WAIT in ${mode} mode`, () => {
-    let deployment: Deployment;
+    const deployment = sharedDeployment(mode, MANUAL_FAILOVER);
     let proxy: Awaited<ReturnType<Deployment['proxy']>>;
     let replicas = [];
     beforeAll(async () => {
-      deployment = await Deployment.start(mode, { ...MANUAL_FAILOVER, replicas: 1 });
       proxy = await deployment.proxy();
-      replicas = deployment.buckets.map((name) => deployment.topology.nodes(name)[1]);
+      replicas = deployment.buckets.map((name) => deployment.nodes(name)[1]);
     });
-    afterAll(() => deployment?.stop());
 
     test.each([
       ['may not PING', '~* +@read +@write +wait'],
@@ -63,7 +62,7 @@ export function describeWait(mode) {
       const bad = commands(
         'WAIT x 0; WAIT 1 x; WAIT 1 -1; WAIT 1 1.5; WAIT 01 0; WAIT 0 9223372036854775808',
       );
-      const direct = await deployment.connect(deployment.topology.nodes(deployment.buckets[0])[0].address);
+      const direct = await deployment.connect(deployment.nodes(deployment.buckets[0])[0].address);
       expect(await (await proxy.connect()).pipeline(bad)).toEqual(await direct.pipeline(bad));
     });
 

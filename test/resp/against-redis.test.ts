@@ -2,10 +2,13 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { CommandTable } from '../../src/commands/table.js';
 import { RequestFrame } from '../../src/resp/request-frame.js';
-import { Bed, commands, range } from '../support/commands.js';
+import { commands, range } from '../support/commands.js';
+import { compareWithRedis } from '../support/compare.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { RespError } from '../support/resp.js';
 
-const bed = new Bed('single');
+const deployment = sharedDeployment('single', { proxyPerTest: true });
+const { connectPlain } = compareWithRedis(deployment);
 
 /** Every reply to the input, up to the close. */
 async function repliesTo(client, input) {
@@ -17,8 +20,8 @@ async function repliesTo(client, input) {
 }
 
 const fromBoth = async (input) => [
-  await repliesTo(await bed.connect(), input),
-  await repliesTo(await bed.connectPlain(), input),
+  await repliesTo(await deployment.newClient(), input),
+  await repliesTo(await connectPlain(), input),
 ];
 
 test('inline commands are split into the arguments that Redis finds', async () => {
@@ -64,13 +67,13 @@ test.each(['', '*', '*1\r\n$'])(
 );
 
 test('an argument with no CRLF after it is refused, and not passed on', async () => {
-  expect(await repliesTo(await bed.connect(), '*1\r\n$4\r\nPINGxxPING\r\n')).toEqual([
+  expect(await repliesTo(await deployment.newClient(), '*1\r\n$4\r\nPINGxxPING\r\n')).toEqual([
     '-ERR Protocol error: expected CRLF after an argument\r\n',
   ]);
 });
 
 async function keyFinders() {
-  const redis = await bed.connectPlain();
+  const redis = await connectPlain();
   const table = new CommandTable(await redis.call('COMMAND'));
   const ours = (args) => {
     const frame = RequestFrame.of(args);

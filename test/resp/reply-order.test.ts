@@ -3,8 +3,8 @@ import { expect, test } from 'vitest';
 import { EMPTY } from '../../src/common/bytes.js';
 import { writeBuffer } from '../../src/io/write-buffer.js';
 import { ASK_SINGLY } from '../../src/routing/router.js';
-import { DispatchQueue } from '../../src/server/dispatch-queue.js';
-import { ReplyQueue } from '../../src/server/reply-queue.js';
+import { DispatchQueue } from '../../src/session/dispatch-queue.js';
+import { ReplyQueue } from '../../src/session/reply-queue.js';
 import { range } from '../support/commands.js';
 
 const COUNT = 12;

@@ -1,22 +1,21 @@
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { Deployment } from '../support/deployment.js';
+import { beforeAll, describe, expect, test } from 'vitest';
+import type { Deployment } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { clientWith, codes, logIn, OWN_USER, setUser, uniqueName } from '../support/users.js';
 
 const OWN = 'keyferry:v1:members:';
 const ALL_ON_MINE = ['+@all', '~mine:*'];
 
-let deployment: Deployment;
+const deployment = sharedDeployment('multi');
 let proxy: Awaited<ReturnType<Deployment['proxy']>>;
 let admin: Awaited<ReturnType<Deployment['connect']>>;
 
 beforeAll(async () => {
-  deployment = await Deployment.start('multi');
   await setUser(deployment, 'keyferry', '+@all', '~*', '&*');
   proxy = await deployment.proxy([...OWN_USER, '--http-addr', '127.0.0.1:0']);
   admin = await logIn(deployment, proxy.address, 'keyferry');
 });
-afterAll(() => deployment.stop());
 
 const locationsOf = (...keys) => deployment.direct('locator', 'MGET', ...keys.map((key) => `loc:${key}`));
 
@@ -66,7 +65,7 @@ describe.each([
     const commands = line
       .split(', ')
       .map((text) => text.split(' ').map((word) => ({ A, B, N })[word] ?? word));
-    const direct = await logIn(deployment, deployment.topology.nodes('bucket-3')[0].address, client.user);
+    const direct = await logIn(deployment, deployment.node('bucket-3').address, client.user);
 
     const [got, wanted] = [await client.pipeline(commands), await direct.pipeline(commands)];
     if (rules[0] === '-@all' && commands.length > 1) expect(codes(got)).toEqual(codes(wanted));
@@ -160,9 +159,7 @@ test('a large value is judged by its key', async () => {
 
 test('a client that has not logged in, where the default user has no rights, stores no location', async () => {
   const watchers = await Promise.all(
-    deployment.buckets.map((name) =>
-      logIn(deployment, deployment.topology.nodes(name)[0].address, 'keyferry'),
-    ),
+    deployment.buckets.map((name) => logIn(deployment, deployment.node(name).address, 'keyferry')),
   );
   const setDefault = (rule) => Promise.all(watchers.map((it) => it.call('ACL', 'SETUSER', 'default', rule)));
   await setDefault('-@all');
@@ -259,7 +256,7 @@ describe('a command that the proxy answers itself', () => {
     'READONLY',
   ])('%s is refused as by Redis', async (line) => {
     const client = await clientWith(deployment, proxy, '-@all', '+readwrite');
-    const direct = await logIn(deployment, deployment.topology.nodes('bucket-3')[0].address, client.user);
+    const direct = await logIn(deployment, deployment.node('bucket-3').address, client.user);
     expect(await client.pipeline([line.split(' ')])).toEqual(await direct.pipeline([line.split(' ')]));
   });
 });

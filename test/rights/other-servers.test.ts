@@ -1,26 +1,21 @@
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { Deployment } from '../support/deployment.js';
+import { beforeAll, describe, expect, test } from 'vitest';
+import type { Deployment } from '../support/deployment.js';
+import { MANUAL_FAILOVER } from '../support/failover.js';
+import { deploy, sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 import { clientWith, codes, logIn, OWN_USER, setUser, uniqueName } from '../support/users.js';
 
 describe('with replicas, and a Sentinel that has a password', () => {
   const FLAGS = [...OWN_USER, '--sentinel-password', 'watch'];
-  let deployment: Deployment;
+  const deployment = sharedDeployment('single', { ...MANUAL_FAILOVER, sentinelPassword: 'watch' });
   let proxy: Awaited<ReturnType<Deployment['proxy']>>;
   let replica: ReturnType<Deployment['topology']['nodes']>[number];
 
   beforeAll(async () => {
-    deployment = await Deployment.start('single', {
-      replicas: 1,
-      sentinels: 1,
-      downAfterMs: 30_000,
-      sentinelPassword: 'watch',
-    });
     await setUser(deployment, 'keyferry', '+@all', '~*', '&*');
     proxy = await deployment.proxy(FLAGS);
-    replica = deployment.topology.nodes('bucket-1')[1];
+    replica = deployment.nodes('bucket-1')[1];
   });
-  afterAll(() => deployment.stop());
 
   /** A client whose reads reach the replica. */
   async function reader(through) {
@@ -70,7 +65,7 @@ describe('with replicas, and a Sentinel that has a password', () => {
     expect(await ask(await proxy.connect())).toHaveLength(1);
     expect(await ask(await clientWith(deployment, proxy, '-@all'))).toBe('NOPERM');
 
-    const master = await logIn(deployment, deployment.topology.nodes('bucket-1')[0].address, 'keyferry');
+    const master = await logIn(deployment, deployment.node('bucket-1').address, 'keyferry');
     await master.call('ACL', 'SETUSER', 'default', '-@all', '+ping');
     const guest = await proxy.connect();
     const told = [await ask(guest), await guest.call('AUTH', 'default', 'anything'), await ask(guest)];
@@ -80,22 +75,18 @@ describe('with replicas, and a Sentinel that has a password', () => {
 });
 
 test('in a cluster, a refused command deletes nothing and names no slot', async () => {
-  const deployment = await Deployment.start('cluster');
-  try {
-    const proxy = await deployment.proxy();
-    const admin = await proxy.connect();
-    const keys = ['mine:1', 'mine:2', 'mine:3', 'theirs'];
-    await admin.call('MSET', ...keys.flatMap((key) => [key, 'v']));
-    for (const more of [[], ['-multi']]) {
-      const client = await clientWith(deployment, proxy, '+@all', '~mine:*', ...more);
-      const replies = await client.pipeline([
-        ['DEL', ...keys],
-        ['SUNION', ...keys],
-        ['EXISTS', ...keys.slice(0, 3)],
-      ]);
-      expect(codes(replies)).toEqual(['NOPERM', 'NOPERM', 3]);
-    }
-  } finally {
-    await deployment.stop();
+  const deployment = await deploy('cluster');
+  const proxy = await deployment.proxy();
+  const admin = await proxy.connect();
+  const keys = ['mine:1', 'mine:2', 'mine:3', 'theirs'];
+  await admin.call('MSET', ...keys.flatMap((key) => [key, 'v']));
+  for (const more of [[], ['-multi']]) {
+    const client = await clientWith(deployment, proxy, '+@all', '~mine:*', ...more);
+    const replies = await client.pipeline([
+      ['DEL', ...keys],
+      ['SUNION', ...keys],
+      ['EXISTS', ...keys.slice(0, 3)],
+    ]);
+    expect(codes(replies)).toEqual(['NOPERM', 'NOPERM', 3]);
   }
 });

@@ -1,12 +1,8 @@
-import { afterAll, beforeAll, expect, test } from 'vitest';
-import { Deployment } from '../support/deployment.js';
+import { expect, test } from 'vitest';
+import { sharedDeployment } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
-let deployment: Deployment;
-beforeAll(async () => {
-  deployment = await Deployment.start('multi');
-});
-afterAll(() => deployment.stop());
+const deployment = sharedDeployment('multi');
 
 const keysOf = (prefix, count) => Array.from({ length: count }, (_, i) => `${prefix}${i}`);
 const isPlaced = async (key) => (await deployment.direct('locator', 'EXISTS', `loc:${key}`)) === 1;

@@ -1,14 +1,15 @@
 import { expect, test } from 'vitest';
-import { Bed, commands, failure, range } from '../support/commands.js';
+import { commands, failure, range } from '../support/commands.js';
 import { BUCKETS } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
 
-const bed = new Bed('multi');
-const locator = (...command) => bed.deployment.direct('locator', ...command);
-const connectWith = async (...flags) => (await bed.deployment.proxy(flags)).connect();
+const deployment = sharedDeployment('multi', { proxyPerTest: true });
+const locator = (...command) => deployment.direct('locator', ...command);
+const connectWith = async (...flags) => (await deployment.proxy(flags)).connect();
 
 /** The round trips that `work` makes for locations, each as the locations that it names. */
 async function lookupsDuring(work) {
-  const monitor = await bed.deployment.connect((await bed.deployment.topology.master('locator')).address);
+  const monitor = await deployment.connect((await deployment.master('locator')).address);
   await monitor.call('MONITOR');
   await work();
   await locator('ECHO', 'the end');
@@ -23,25 +24,25 @@ async function lookupsDuring(work) {
 test('--bucket-name seeds the members, and new keys spread over them, each where its location says', async () => {
   expect((await locator('SMEMBERS', 'members')).sort()).toEqual(BUCKETS);
   const keys = range(90).map((i) => `k${i}`);
-  await (await bed.connect()).pipeline(keys.map((key) => ['SET', key, 1]));
+  await (await deployment.newClient()).pipeline(keys.map((key) => ['SET', key, 1]));
   const homes = await locator('MGET', ...keys.map((key) => `loc:${key}`));
   expect(new Set(homes)).toEqual(new Set(BUCKETS));
   for (const name of BUCKETS) {
-    expect(new Set(await bed.deployment.direct(name, 'KEYS', '*'))).toEqual(
+    expect(new Set(await deployment.direct(name, 'KEYS', '*'))).toEqual(
       new Set(keys.filter((_, i) => homes[i] === name)),
     );
   }
 });
 
 test('keys with one shard key have one location, named by its bytes', async () => {
-  await (await bed.connect()).pipeline(commands('SET a{\xff} 1; SET {\xff}b 1; SET \xff 1'));
-  const node = await bed.node('locator');
+  await (await deployment.newClient()).pipeline(commands('SET a{\xff} 1; SET {\xff}b 1; SET \xff 1'));
+  const node = await deployment.connect(deployment.node('locator').address);
   expect(await node.call('KEYS', 'loc:*')).toEqual(['loc:\xff']);
-  expect(await bed.deployment.direct(await node.call('GET', 'loc:\xff'), 'DBSIZE')).toBe(3);
+  expect(await deployment.direct(await node.call('GET', 'loc:\xff'), 'DBSIZE')).toBe(3);
 });
 
 test('two proxies that race for the same new keys agree on each', async () => {
-  const clients = [await bed.connect(), await connectWith()];
+  const clients = [await deployment.newClient(), await connectWith()];
   for (const round of range(20)) {
     const writes = range(50).map((i) => ['INCR', `${round}:${i}`]);
     const [a, b] = await Promise.all(clients.map((client) => client.pipeline(writes)));
@@ -51,7 +52,7 @@ test('two proxies that race for the same new keys agree on each', async () => {
 });
 
 test('the misses of a pipeline share round trips, and cached keys need none', async () => {
-  const client = await bed.connect();
+  const client = await deployment.newClient();
   const writes = range(1000).map((i) => ['SET', `k${i}`, 1]);
   const lookups = await lookupsDuring(() => client.pipeline(writes));
   expect(lookups.length).toBeGreaterThan(0);
@@ -60,21 +61,21 @@ test('the misses of a pipeline share round trips, and cached keys need none', as
 });
 
 test('many clients that miss on one shard key cause one lookup', async () => {
-  const clients = await Promise.all(range(20).map(() => bed.connect()));
+  const clients = await Promise.all(range(20).map(() => deployment.newClient()));
   await clients[0].call('SET', 'the script is loaded', 1);
   const write = () => Promise.all(clients.map((client, i) => client.call('SET', `${i}{hot}`, 1)));
   expect(await lookupsDuring(write)).toEqual([['loc:hot']]);
 });
 
 test('a split command asks only for the keys that are not cached', async () => {
-  const client = await bed.connect();
+  const client = await deployment.newClient();
   await client.call('MSET', 'a', 1, 'b', 2);
   const read = async () => expect(await client.call('MGET', 'a', 'none', 'b')).toEqual(['1', null, '2']);
   expect(await lookupsDuring(read)).toEqual([['loc:none']]);
 });
 
 test('reads, deletions and WATCH create no location, and "no location" is not remembered', async () => {
-  const client = await bed.connect();
+  const client = await deployment.newClient();
   const reads = commands(`GET k; MGET k j; EXISTS k; SUNION k j; TTL k; XREAD STREAMS k 0; DEL k j; EXPIRE k 1
     EVAL_RO return 1 k; MULTI; GET k; EXEC; WATCH k; UNWATCH`);
   await client.pipeline(reads);
@@ -110,7 +111,7 @@ test('the prefix, the set and the delimiters can be changed', async () => {
 });
 
 test('with no members a new key gets an error that says so, and old keys work', async () => {
-  const client = await bed.connect();
+  const client = await deployment.newClient();
   await client.call('SET', 'old', 1);
   await locator('DEL', 'members');
   expect(await client.pipeline(commands('GET new; SET new 1; INCR old'))).toEqual([
@@ -126,14 +127,14 @@ test('with no members a new key gets an error that says so, and old keys work', 
 test.each(['nowhere', 'locator'])(
   'a location that names %s gives an error that says so, for that key only',
   async (name) => {
-    await bed.deployment.place('lost', name);
+    await deployment.place('lost', name);
     const problem = failure(new RegExp(`'lost' names '${name}', which Sentinel does not know`));
-    expect(await (await bed.connect()).pipeline(commands('GET lost; SET k 1; SET lost 1'))).toEqual([
+    expect(await (await deployment.newClient()).pipeline(commands('GET lost; SET k 1; SET lost 1'))).toEqual([
       problem,
       'OK',
       problem,
     ]);
-    const together = await (await bed.connect()).pipeline(
+    const together = await (await deployment.newClient()).pipeline(
       commands('INCR i; INCR lost; INCR j; GET lost; GET none'),
     );
     expect(together).toEqual([1, problem, 1, problem, null]);
@@ -143,5 +144,5 @@ test.each(['nowhere', 'locator'])(
 test('a member that Sentinel does not know gets no keys', async () => {
   await locator('SADD', 'members', 'typo');
   const writes = range(50).map((i) => ['SET', i, 1]);
-  expect(await (await bed.connect()).pipeline(writes)).toEqual(writes.map(() => 'OK'));
+  expect(await (await deployment.newClient()).pipeline(writes)).toEqual(writes.map(() => 'OK'));
 });

@@ -1,20 +1,18 @@
-import { afterEach, beforeEach, expect, test } from 'vitest';
+import { beforeEach, expect, test } from 'vitest';
 import { commands, range } from '../support/commands.js';
-import { Deployment } from '../support/deployment.js';
+import type { Deployment } from '../support/deployment.js';
+import { deploy } from '../support/fixtures.js';
 import { until } from '../support/poll.js';
 
 let deployment: Deployment;
 beforeEach(async () => {
-  deployment = await Deployment.start('multi');
+  deployment = await deploy('multi');
 });
-afterEach(() => deployment.stop());
 
 const unseeded = (...flags) =>
   deployment.proxy(
     ['--listen-addr', '127.0.0.1:0', '--mode', 'multi', ...deployment.sentinelFlags, ...flags],
-    {
-      instead: true,
-    },
+    { instead: true },
   );
 
 test("breadis's locations work, also those of a bucket that has left the members, and a stranger is left alone", async () => {

@@ -1,18 +1,16 @@
 import fc from 'fast-check';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { beforeAll, expect, test } from 'vitest';
 import { CommandTable } from '../../src/commands/table.js';
 import { ShardKeyFinder } from '../../src/routing/shard-key.js';
 import { analyseFunction, analyseScript } from '../../src/script-keys/analyse.js';
 import { planKeys } from '../../src/script-keys/key-plan.js';
-import { Deployment } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
 
-let deployment: Deployment;
+const deployment = sharedDeployment('single');
 let table: CommandTable;
 beforeAll(async () => {
-  deployment = await Deployment.start('single');
   table = new CommandTable(await deployment.direct('bucket-1', 'COMMAND'));
 });
-afterAll(() => deployment.stop());
 
 const KEYS = ['k1', 'k2'];
 const ARGV = ['a', 'b', 'c', 'd'];
@@ -158,7 +156,7 @@ test('every key that Redis sees a generated script create is declared, named, or
     ),
     block: fc.array(tie('statement'), { minLength: 1, maxLength: 3 }).map((list) => list.join(' ')),
   }));
-  const client = await deployment.connect(deployment.topology.nodes('bucket-1')[0].address);
+  const client = await deployment.connect(deployment.node('bucket-1').address);
   const property = fc.asyncProperty(block, async (body) => {
     const source = `local x, y, n, t = KEYS[1], 'y', 1, {KEYS[2], 'two', f = 'f'}
       local function f(v) y = v return v .. ':f' end ${body} redis.call('set', x, 1) redis.call('set', y, 1) redis.call('set', t[n], 1)`;

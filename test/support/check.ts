@@ -1,16 +1,9 @@
 import { readFileSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
-import { Deployment } from './deployment.js';
 import { runCli } from './settings.js';
 
 /** Servers with nothing to find. */
 export const HEALTHY = { replicas: 1, sentinels: 3, redisConfig: ['appendonly yes', 'appendfsync no'] };
-
-export async function ownRig(mode, options = {}) {
-  const deployment = await Deployment.start(mode, options);
-  onTestFinished(() => deployment.stop());
-  return deployment;
-}
 
 /** The JSON report, with `severity code` of each finding in `kinds`, and `of(code)` for one in full. */
 export async function check(flags) {
@@ -40,9 +33,9 @@ export async function grantLeastRights(deployment) {
   const page = readFileSync(new URL('../../docs/security.md', import.meta.url), 'utf8');
   const [onBucket, onLocator, onSentinel] = page.match(/^ACL SETUSER .*$/gm);
   const grants = [
-    [deployment.buckets.flatMap((name) => deployment.topology.nodes(name)), onBucket],
-    [deployment.topology.nodes('locator'), onLocator],
-    [deployment.topology.sentinels, onSentinel],
+    [deployment.buckets.flatMap((name) => deployment.nodes(name)), onBucket],
+    [deployment.nodes('locator'), onLocator],
+    [deployment.sentinels, onSentinel],
   ];
   for (const [nodes, grant] of grants) for (const node of nodes) await node.call(...grant.split(' '));
   return ['redis', 'sentinel'].flatMap((kind) => [

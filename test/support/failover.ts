@@ -1,20 +1,12 @@
 import { execFileSync } from 'node:child_process';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { fieldsOf } from '../../src/topology/control-client.js';
-import { Deployment } from './deployment.js';
 import { until } from './poll.js';
 
 export const BUCKET = 'bucket-1';
 
-/** Sentinel starts no failover of its own while a test runs. */
-export const MANUAL_FAILOVER = { downAfterMs: 60_000 };
-
-/** Servers that belong to one test. A lone Sentinel has no election to lose, so it fails over promptly. */
-export async function ownRig({ onTestFinished }, mode = 'single', options = {}) {
-  const deployment = await Deployment.start(mode, { replicas: 1, sentinels: 1, ...options });
-  onTestFinished(() => deployment.stop());
-  return deployment;
-}
+/** A replica for each master, and a Sentinel that starts no failover of its own while a test runs. */
+export const MANUAL_FAILOVER = { replicas: 1, downAfterMs: 60_000 };
 
 /** Enough for Sentinel to notice a crash on a busy machine. */
 export const LONG_FAILOVER_WAIT = ['--failover-wait', '40s'];
@@ -25,9 +17,7 @@ export function logged(proxy, msg) {
 
 /** Waits until the replicas have all that the master has now. */
 export async function replicated(deployment, name = BUCKET) {
-  const offset = Number(
-    (await (await deployment.topology.master(name)).info('replication')).master_repl_offset,
-  );
+  const offset = Number((await (await deployment.master(name)).info('replication')).master_repl_offset);
   for (const replica of await deployment.topology.replicas(name)) {
     await until(async () => Number((await replica.info('replication')).slave_repl_offset) >= offset);
   }
@@ -39,10 +29,10 @@ export async function replicated(deployment, name = BUCKET) {
  * Sentinel is stopped until both are true.
  */
 export async function failOverWithoutLag(deployment, name, proxies) {
-  const [sentinel] = deployment.topology.sentinels;
+  const [sentinel] = deployment.sentinels;
   const logs = proxies.map((proxy) => [proxy.logs, proxy.logs.length]);
   const isHold = ({ msg, bucket }) => msg === 'holding commands' && bucket === name;
-  const master = await deployment.topology.master(name);
+  const master = await deployment.master(name);
   const events = await deployment.connect(sentinel.address);
   await events.call('SUBSCRIBE', '+try-failover');
 
@@ -56,7 +46,7 @@ export async function failOverWithoutLag(deployment, name, proxies) {
       what: 'every proxy to hold commands',
     });
     const offset = Number((await master.info('replication')).master_repl_offset);
-    for (const node of deployment.topology.nodes(name))
+    for (const node of deployment.nodes(name))
       await until(async () => Number((await node.info('replication')).master_repl_offset) >= offset);
   } finally {
     events.close();
@@ -83,7 +73,7 @@ export const FAILOVERS = {
 };
 
 export async function crash(deployment, name, how) {
-  const old = await deployment.topology.master(name);
+  const old = await deployment.master(name);
   await old[how]();
   return newMasterOf(deployment, name, old);
 }
@@ -91,7 +81,7 @@ export async function crash(deployment, name, how) {
 export function newMasterOf(deployment, name, old) {
   return until(
     async () => {
-      const master = await deployment.topology.master(name);
+      const master = await deployment.master(name);
       return master !== old && master;
     },
     { timeout: 45_000, what: `Sentinel to replace the master of ${name}` },
@@ -103,7 +93,7 @@ export function newMasterOf(deployment, name, old) {
  * `send` sent and have yet to act on it. Not for concurrent tests.
  */
 export async function stallThroughFailover(deployment, name, send) {
-  const [sentinel] = deployment.topology.sentinels;
+  const [sentinel] = deployment.sentinels;
   await nextTurn();
   send();
   await nextTurn();

@@ -2,7 +2,6 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, vi } from 'vitest';
-import { Deployment } from './deployment.js';
 import { until } from './poll.js';
 import { RespError } from './resp.js';
 
@@ -42,35 +41,32 @@ function captureWaits() {
   };
 }
 
-/** Servers for the tests of one file. After each test they are all up, and empty. */
-export function useScene(mode, options = {}) {
+/** Returns the means to put a shared deployment into fallback and back. After each test its servers are up, and empty. */
+export function fallbackControls(deployment) {
   const root = mkdtempSync(join(tmpdir(), 'keyferry-'));
-  const names = () => [...scene.deployment.buckets, ...(mode === 'multi' ? ['locator'] : [])];
   let folders = 0;
   let endWaits = () => {};
 
-  const scene = {
-    deployment: undefined as Deployment,
+  const fallback = {
     folder: () => join(root, String(++folders)),
     flags: (folder, ...more) => ['--fallback-dir', folder, '--failover-wait', '300ms', ...more],
-    /** For a proxy in this process, which then waits for a master until `stop` or `pastTheWait` ends that. */
+    /** For a proxy in this process, which then waits for a master until `stopMaster` or `pastTheWait` ends that. */
     longWaitFlags: (folder) => ['--fallback-dir', folder, '--failover-wait', `${LONG_WAIT_MS}ms`],
-    node: (name = 'bucket-1') => scene.deployment.topology.nodes(name)[0],
 
     /** A proxy with `longWaitFlags` on a new folder, and a client. */
     async start(...more) {
-      const folder = scene.folder();
-      const proxy = await scene.deployment.proxy([...scene.longWaitFlags(folder), ...more]);
+      const folder = fallback.folder();
+      const proxy = await deployment.proxy([...fallback.longWaitFlags(folder), ...more]);
       return { folder, proxy, client: await proxy.connect() };
     },
 
     /** Stops a master, which keeps its data, and waits until the proxies of these clients are in fallback. */
-    async stop(name, ...clients) {
-      await scene.node(name).call('SAVE');
-      await scene.node(name).kill();
-      const down = names().filter((each) => !scene.node(each).live).length;
+    async stopMaster(name, ...clients) {
+      await deployment.node(name).call('SAVE');
+      await deployment.node(name).kill();
+      const down = deployment.masterNames.filter((each) => !deployment.node(each).live).length;
       for (const client of clients)
-        await scene.pastTheWait(until(async () => Number((await infoOf(client)).buckets) >= down));
+        await fallback.pastTheWait(until(async () => Number((await infoOf(client)).buckets) >= down));
     },
 
     /** Ends each `failover-wait` of the proxies from `start`, until `work` is done. */
@@ -87,45 +83,46 @@ export function useScene(mode, options = {}) {
     async askWhileWaiting(name, { proxy, client }, ...lines) {
       const other = await proxy.connect();
       await ask(other, 'PING');
-      await scene.node(name).kill();
+      await deployment.node(name).kill();
       await until(() => proxy.logs.some(({ msg, bucket }) => msg === 'holding commands' && bucket === name));
       const replies = ask(client, ...lines);
       // The proxy answers this itself, and has read what was sent earlier by then.
       await ask(other, 'GET');
-      return scene.pastTheWait(replies);
+      return fallback.pastTheWait(replies);
     },
 
     /** Resolves when a bucket has answered the proxies' checks of remembered values, which a heartbeat then follows. */
     async settle(name = 'bucket-1') {
       const trackers = async () =>
-        (await scene.node(name).call('CLIENT', 'LIST')).split('\n').filter((line) => / flags=t /.test(line));
+        (await deployment.node(name).call('CLIENT', 'LIST'))
+          .split('\n')
+          .filter((line) => / flags=t /.test(line));
       await until(async () => (await trackers()).every((line) => / cmd=info /.test(line)));
     },
 
     /** Waits until CLIENT PAUSE holds this many writes up. It also holds up what the Sentinel publishes. */
     writesArePaused: (count = 1) =>
       until(async () => {
-        const paused = (await scene.node().call('CLIENT', 'LIST')).match(
+        const paused = (await deployment.node().call('CLIENT', 'LIST')).match(
           /flags=b .*cmd=(m?set|del|pexpire) /g,
         );
         return paused?.length >= count;
       }),
 
-    /** Starts it again, and waits until the client's proxy has replayed everything. */
-    async restore(name, client) {
-      await scene.node(name).restart();
+    /** Starts a master again, and waits until the client's proxy has replayed everything. */
+    async restartMaster(name, client) {
+      await deployment.node(name).restart();
       await until(async () => (await infoOf(client)).state === 'standby');
     },
   };
 
-  beforeAll(async () => {
+  beforeAll(() => {
     endWaits = captureWaits();
-    scene.deployment = await Deployment.start(mode, options);
   });
   afterEach(async () => {
-    await scene.deployment.clear();
-    for (const node of scene.deployment.topology.sentinels) if (!node.live) await node.restart();
-    for (const node of names().map(scene.node)) {
+    await deployment.clear();
+    for (const node of deployment.sentinels) if (!node.live) await node.restart();
+    for (const node of deployment.masterNames.map((name) => deployment.node(name))) {
       if (!node.live) await node.restart();
       await until(() => node.call('CLIENT', 'UNPAUSE'));
       await node.call('CONFIG', 'SET', 'maxmemory', 0);
@@ -133,10 +130,9 @@ export function useScene(mode, options = {}) {
       await node.call('SAVE');
     }
   });
-  afterAll(async () => {
-    await scene.deployment?.stop();
+  afterAll(() => {
     vi.unstubAllGlobals();
     rmSync(root, { recursive: true, force: true });
   });
-  return scene;
+  return fallback;
 }

@@ -8,9 +8,7 @@ export default async function checkThatRedisStarts(): Promise<void> {
   } catch (cause) {
     throw new Error(
       'The tests cannot start Redis. `npm test` installs it; see docs/internals/contributing.md.',
-      {
-        cause,
-      },
+      { cause },
     );
   }
 }

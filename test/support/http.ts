@@ -1,8 +1,6 @@
 import { once } from 'node:events';
 import { request as plainRequest } from 'node:http';
 import { request as secureRequest } from 'node:https';
-import { chromium } from 'playwright-core';
-import { findBrowser } from '../../scripts/setup/tools.mjs';
 
 export const HTTP = ['--http-addr', '127.0.0.1:0'];
 
@@ -29,19 +27,6 @@ export async function httpRequest(address, line, { body, headers, auth, tls } = 
   return { status: response.statusCode, headers: response.headers, text, json };
 }
 
-/** A proxy in this process with HTTP on. Its `http` is `httpRequest` for that listener. */
-export async function httpProxy(deployment, flags = [], options = {}) {
-  const proxy = await deployment.proxy([...(flags.includes('--http-addr') ? [] : HTTP), ...flags], options);
-  const address = proxy.httpAddress.path
-    ? proxy.httpAddress
-    : { host: '127.0.0.1', port: proxy.httpAddress.port };
-  return {
-    ...proxy,
-    url: `http://127.0.0.1:${address.port}`,
-    http: (line, more) => httpRequest(address, line, more),
-  };
-}
-
 /** Each series of /metrics, by its name and labels without the `keyferry_` in front. */
 export async function metricsOf(proxy) {
   const { text } = await proxy.http('GET /metrics');
@@ -50,14 +35,6 @@ export async function metricsOf(proxy) {
   );
 }
 
-export const launchBrowser = (args = []) =>
-  chromium.launch({
-    executablePath: findBrowser(),
-    args: [
-      '--disable-gpu',
-      '--disable-quic',
-      '--disable-background-networking',
-      '--disable-component-update',
-      ...args,
-    ],
-  });
+/** Starts a proxy with HTTP on. */
+export const httpProxy = (deployment, flags = [], options = {}) =>
+  deployment.proxy([...(flags.includes('--http-addr') ? [] : HTTP), ...flags], options);

@@ -1,5 +1,6 @@
 import { Random } from '../chaos/random.js';
 import { clientOf, DATABASES } from './import.js';
+import { Load } from './load.js';
 
 const SCRIPT = "redis.call('INCR', ARGV[1]); redis.call('RPUSH', ARGV[2], redis.call('GET', ARGV[1]))";
 
@@ -54,19 +55,10 @@ export function keepWriting(address, seed = 1) {
     () => [['publish', 'news', serial]],
   ];
 
-  let stopped = false;
-  const writer = { rounds: 0, stop: undefined };
-  const running = (async () => {
-    for (; !stopped; writer.rounds++) {
-      const commands = Array.from({ length: 20 }, () => pick(steps)()).flat();
-      // Some fail, such as RENAME of a missing key, as they would in an application.
-      await Promise.allSettled(commands.map((command) => redis.call(...command)));
-      await new Promise((resolve) => setTimeout(resolve, 5));
-    }
-  })();
-  writer.stop = () => {
-    stopped = true;
-    return running;
-  };
-  return writer;
+  return new Load().add(async () => {
+    const commands = Array.from({ length: 20 }, () => pick(steps)()).flat();
+    // Some fail, such as RENAME of a missing key, as they would in an application.
+    await Promise.allSettled(commands.map((command) => redis.call(...command)));
+    await new Promise((resolve) => setTimeout(resolve, 5));
+  });
 }

@@ -3,8 +3,8 @@ import { join } from 'node:path';
 import { Redis } from 'ioredis';
 import { pino } from 'pino';
 import { expect, onTestFinished } from 'vitest';
-import { proxyOptionsFromArgs } from '../../src/cli/proxy-options.js';
-import { importLive } from '../../src/import/live/follow.js';
+import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
+import { importLive } from '../../src/tools/import/live/live-import.js';
 import { until } from './poll.js';
 import { startTopology } from './topology.js';
 

@@ -1,73 +1,204 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { range } from './commands.js';
 import { until } from './poll.js';
 import { RespError } from './resp.js';
 
-const PIPELINE = 8;
+const SHOWN_FAULTS = 5;
 
-let nextKey = 0;
-
-/** Clients that each increment a counter of their own, so that every reply shows a lost or doubled write. */
-export class Counters {
-  acknowledged = 0;
-  lost = 0;
-  doubled = 0;
-  longestPauseMs = 0;
-  readonly errors = [];
+/** Workers that each repeat a round of commands until `stop`, and record each wrong reply as a fault. */
+export class Load {
+  readonly faults = [];
+  private readonly workers = [];
   private running = true;
-  private readonly workers;
 
-  private constructor(clients) {
-    this.workers = clients.map((client) => {
-      const worker = { rounds: 0 };
-      const done = this.work(client, worker).catch((error) => this.errors.push(error.message));
-      return Object.assign(worker, { done });
+  /** Starts a worker. `finalCheck` runs after its last round. An exception ends the worker, and is a fault. */
+  add(round, finalCheck = async () => {}) {
+    const worker = { rounds: 0, failed: false };
+    const work = async () => {
+      for (; this.running; worker.rounds++) await round(worker.rounds);
+      await finalCheck();
+    };
+    worker.done = work().catch((error) => {
+      worker.failed = true;
+      this.faults.push(error.message);
     });
+    this.workers.push(worker);
+    return this;
   }
 
-  static async start(proxies, clientsEach = 2) {
-    const clients = proxies.flatMap((proxy) => Array.from({ length: clientsEach }, () => proxy.connect()));
-    const counters = new Counters(await Promise.all(clients));
-    await counters.progress();
-    return counters;
+  /** Sends the commands of `exchanges`, a list of `[command, expected reply]`, as one pipeline, and checks the replies. */
+  async exchange(client, exchanges) {
+    const replies = await client.pipeline(exchanges.map(([command]) => command));
+    for (const [i, [command, expected]] of exchanges.entries()) this.check(command, replies[i], expected);
   }
 
-  /** Resolves when every client has been answered a few more times. */
-  async progress() {
-    const goals = this.workers.map(({ rounds }) => rounds + 5);
-    await until(() => this.workers.every(({ rounds }, i) => rounds >= goals[i]), {
+  check(command, reply, expected) {
+    const [got, wanted] = [JSON.stringify(reply), JSON.stringify(expected)];
+    if (got !== wanted) this.faults.push(`${command.join(' ')}: ${got}, not ${wanted}`);
+  }
+
+  /** Resolves when every worker has done this many more rounds. */
+  async progress(rounds = 4) {
+    const goals = this.workers.map((worker) => worker.rounds + rounds);
+    await until(() => this.workers.every((worker, i) => worker.failed || worker.rounds >= goals[i]), {
       timeout: 45_000,
-      what: 'every counter to advance',
+      what: 'the load to go on',
     });
+    return this;
   }
 
+  /** Lets the workers run a little longer, stops them, and returns the first faults. */
   async stop() {
     await this.progress().finally(() => {
       this.running = false;
     });
     await Promise.all(this.workers.map(({ done }) => done));
-    return { lost: this.lost, doubled: this.doubled, errors: this.errors };
+    return this.faults.slice(0, SHOWN_FAULTS);
   }
+}
 
-  private async work(client, worker) {
-    const commands = Array(PIPELINE).fill(['INCR', `counter:${nextKey++}`]);
+let nextCounter = 0;
+
+/** Clients that each increment a counter of their own. The load also counts writes by their outcome, and times pauses. */
+export async function countPerClient(proxies, clientsEach = 2) {
+  const load = Object.assign(new Load(), {
+    acknowledged: 0,
+    lost: 0,
+    doubled: 0,
+    errors: [],
+    longestPauseMs: 0,
+  });
+  for (const client of await Promise.all(
+    proxies.flatMap((proxy) => range(clientsEach).map(() => proxy.connect())),
+  )) {
+    const command = ['INCR', `counter:${nextCounter++}`];
     let last = 0;
     /** Increments since the last reply that may or may not have run. */
     let uncertain = 0;
-    for (; this.running; worker.rounds++) {
+    load.add(async () => {
       const sentAt = performance.now();
-      for (const reply of await client.pipeline(commands)) {
+      for (const reply of await client.pipeline(Array(8).fill(command))) {
+        load.check(command, reply, last + 1);
         if (reply instanceof RespError) {
-          this.errors.push(reply.message);
+          load.errors.push(reply.message);
           if (reply.message.includes('outcome of the command is unknown')) uncertain++;
           continue;
         }
-        this.acknowledged++;
-        this.lost += Math.max(last + 1 - reply, 0);
-        this.doubled += Math.max(reply - (last + 1 + uncertain), 0);
+        load.acknowledged++;
+        load.lost += Math.max(last + 1 - reply, 0);
+        load.doubled += Math.max(reply - (last + 1 + uncertain), 0);
         [last, uncertain] = [reply, 0];
       }
-      this.longestPauseMs = Math.max(this.longestPauseMs, performance.now() - sentAt);
+      load.longestPauseMs = Math.max(load.longestPauseMs, performance.now() - sentAt);
       await sleep(2);
-    }
+    });
   }
+  return load.progress();
+}
+
+/**
+ * Increments the keys through all the proxies. Each key has one writer, which goes from proxy to proxy and reads what
+ * it wrote through the next, so a lost, doubled or stale value shows at once.
+ */
+export async function countAcrossProxies(proxies, keys, { writers = 3, width = 8 } = {}) {
+  const load = new Load();
+  const counts = new Map(keys.map((key) => [key, 0]));
+  for (const writer of range(Math.min(writers, keys.length))) {
+    const own = keys.filter((_, i) => i % writers === writer);
+    const clients = await Promise.all(proxies.map((proxy) => proxy.connect()));
+    const round = async (turn) => {
+      const some = [...new Set(range(width).map((i) => own[(turn * width + i) % own.length]))];
+      for (const key of some) counts.set(key, counts.get(key) + 1);
+      await load.exchange(
+        clients[turn % clients.length],
+        some.flatMap((key) => [
+          [['INCR', key], counts.get(key)],
+          [['GET', key], `${counts.get(key)}`],
+        ]),
+      );
+      await load.exchange(clients[(turn + 1) % clients.length], [
+        [['MGET', ...some], some.map((key) => `${counts.get(key)}`)],
+      ]);
+    };
+    load.add(round, async () => {
+      const values = await clients[0].call('MGET', ...own);
+      for (const [i, key] of own.entries()) load.check(['MGET', key], Number(values[i]), counts.get(key));
+    });
+  }
+  return load.progress();
+}
+
+const BOTH = "redis.call('INCR', KEYS[1]) return redis.call('INCR', KEYS[2])";
+
+/** Ways to take the keys a and b from n - 1 to n. Each is a list of commands with their replies. */
+const STEPS = [
+  (a, b, n) => [
+    [['INCR', a], n],
+    [['INCR', b], n],
+    [['GET', a], `${n}`],
+  ],
+  (a, b, n) => [
+    [
+      ['MGET', a, b],
+      [`${n - 1}`, `${n - 1}`],
+    ],
+    [['MSET', a, n, b, n], 'OK'],
+    [['GET', b], `${n}`],
+  ],
+  (a, b, n) => [
+    [['MULTI'], 'OK'],
+    [['INCR', a], 'QUEUED'],
+    [['INCR', b], 'QUEUED'],
+    [['EXEC'], [n, n]],
+  ],
+  (a, b, n) => [[['EVAL', BOTH, 2, a, b], n]],
+];
+
+/** Clients that each increment a pair of keys for every shard key in `tags`: in pipelines, step by step, and with WATCH. */
+export async function countInSlots(proxy, tags) {
+  const load = new Load();
+  const pipelined = (steps) => async (client, pairs, n) => {
+    const exchanges = range(4).flatMap((i) =>
+      pairs.flatMap(([a, b], j) => steps[(i + j) % steps.length](a, b, n + i + 1)),
+    );
+    await load.exchange(client, [
+      ...exchanges,
+      [['MGET', ...pairs.map(([a]) => a)], pairs.map(() => `${n + 4}`)],
+    ]);
+    return n + 4;
+  };
+  const stepwise = async (client, pairs, n) => {
+    for (const [a, b] of pairs)
+      for (const exchange of STEPS[2](a, b, n + 1)) await load.exchange(client, [exchange]);
+    return n + 1;
+  };
+  const watching = async (client, pairs, n) => {
+    for (const [a, b] of pairs) {
+      // A move of the keys or a new master aborts the transaction.
+      for (let result = null; result === null; ) {
+        await load.exchange(client, [
+          [['WATCH', a, b], 'OK'],
+          [['GET', a], `${n}`],
+        ]);
+        result = (await client.pipeline([['MULTI'], ['INCR', a], ['INCR', b], ['EXEC']])).at(-1);
+        if (result !== null) load.check(['EXEC after WATCH', a], result, [n + 1, n + 1]);
+      }
+    }
+    return n + 1;
+  };
+
+  for (const [who, round] of [pipelined([STEPS[0]]), pipelined(STEPS), stepwise, watching].entries()) {
+    const client = await proxy.connect();
+    const pairs = tags.map((tag) => [`a${who}{${tag}}`, `b${who}{${tag}}`]);
+    const keys = pairs.flat();
+    await client.call('MSET', ...keys.flatMap((key) => [key, 0]));
+    let n = 0;
+    load.add(
+      async () => {
+        n = await round(client, pairs, n);
+      },
+      () => load.exchange(client, [[['MGET', ...keys], keys.map(() => `${n}`)]]),
+    );
+  }
+  return load.progress();
 }

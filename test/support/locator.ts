@@ -36,7 +36,7 @@ export async function forks(deployment) {
 
 /** Saves a dump of a master. The returned function kills the master, and starts it again from that dump. */
 export async function takeDump(deployment, name) {
-  const [node] = deployment.topology.nodes(name);
+  const [node] = deployment.nodes(name);
   const [dump, kept] = ['dump.rdb', 'kept.rdb'].map((file) => join(node.folder, file));
   await node.call('SAVE');
   copyFileSync(dump, kept);
@@ -48,14 +48,12 @@ export async function takeDump(deployment, name) {
   };
 }
 
-/** How often the masters have run a command, in all. */
-export async function callsOf(deployment, command, names = deployment.buckets) {
-  const infos = await Promise.all(names.map((name) => deployment.direct(name, 'INFO', 'commandstats')));
-  return infos.reduce(
-    (sum, info) => sum + Number(new RegExp(`cmdstat_${command}:calls=(\\d+)`).exec(info)?.[1] ?? 0),
-    0,
-  );
-}
-
 /** With this, a repair takes long enough that what a test sees is the work of lookups. */
 export const SLOW_REPAIR = ['--maintenance-rate', '1'];
+
+/** In multi mode, puts the first shard key in the first bucket, and so on. */
+export async function spreadKeys(deployment, ...shardKeys) {
+  if (deployment.mode !== 'multi') return;
+  const { buckets } = deployment;
+  for (const [i, key] of shardKeys.entries()) await deployment.place(key, buckets[i % buckets.length]);
+}

@@ -124,7 +124,7 @@ export class Relay {
 /**
  * Puts a relay before the master of a bucket or the locator, by having the Sentinels monitor the relay's address.
  * Call it before a proxy starts. `topology.master(name)` and `deployment.direct` then no longer find the node: use
- * `topology.nodes(name)[0]`.
+ * `deployment.node(name)`.
  */
 export async function relayMaster(topology, name, options = {}) {
   const master = await topology.master(name);

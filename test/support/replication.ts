@@ -29,7 +29,7 @@ export async function reconnect(replica) {
 
 /** Changes a replica's settings, and returns once the Sentinel has read them. */
 export async function configure(deployment, name, replica, { priority = 100, announced = true }) {
-  const [sentinel] = deployment.topology.sentinels;
+  const [sentinel] = deployment.sentinels;
   await replica.call(
     'CONFIG',
     'SET',
@@ -53,7 +53,7 @@ async function cachedInfo(sentinel, name, { address }) {
 
 /** Gives every node a user, and returns a client of the proxy that is logged in as that user. */
 export async function clientAs(deployment, proxy, user, rules) {
-  for (const node of deployment.buckets.flatMap((name) => deployment.topology.nodes(name)))
+  for (const node of deployment.buckets.flatMap((name) => deployment.nodes(name)))
     await node.call('ACL', 'SETUSER', user, 'reset', 'on', '>secret', ...rules.split(' '));
   const client = await proxy.connect();
   expect(await client.call('AUTH', user, 'secret')).toBe('OK');

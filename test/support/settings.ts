@@ -32,7 +32,7 @@ export function refusal(action: () => unknown) {
   return expect.unreachable('it was accepted');
 }
 
-/** For command lines that end before anything listens or connects. */
+/** Runs a command line in this process, which needs no build. `spawnCli` runs one in a process of its own. */
 export async function runCli(args: string[], environment = {}) {
   const output = { stdout: '', stderr: '' };
   const status = await runProgram(args, {

@@ -8,9 +8,7 @@ export const uniqueName = (prefix) => `${prefix}:${++count}`;
 
 /** Gives every node of the deployment a user, and so works whoever is master. */
 export function setUser(deployment, name, ...rules) {
-  const nodes = [...deployment.buckets, ...(deployment.mode === 'multi' ? ['locator'] : [])].flatMap((it) =>
-    deployment.topology.nodes(it),
-  );
+  const nodes = deployment.masterNames.flatMap((it) => deployment.nodes(it));
   return Promise.all(nodes.map((node) => node.call('ACL', 'SETUSER', name, 'reset', 'on', '>own', ...rules)));
 }
 

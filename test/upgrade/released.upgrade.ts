@@ -1,13 +1,17 @@
 /** Runs the released keyferry, built from this repository's history, beside the present one. */
+
 import { execFileSync } from 'node:child_process';
 import { mkdtempSync, rmSync, symlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { afterAll, afterEach, beforeAll, beforeEach, expect, test } from 'vitest';
-import { Deployment } from '../support/deployment.js';
+import { afterAll, beforeAll, beforeEach, expect, test } from 'vitest';
+import { names } from '../support/commands.js';
+import type { Deployment } from '../support/deployment.js';
+import { deploy } from '../support/fixtures.js';
+import { countAcrossProxies } from '../support/load.js';
 import { forks, read, repaired, stateOf, write } from '../support/locator.js';
-import { holders, keyferry, locationOf, names, runCommand, startLoad } from '../support/moves.js';
+import { holders, locationOf } from '../support/moves.js';
 import { until } from '../support/poll.js';
 
 const RELEASED = '90660cce538bcae7462617b2e53bf38d48406948';
@@ -28,9 +32,8 @@ afterAll(() => rmSync(folder, { recursive: true }));
 
 let deployment: Deployment;
 beforeEach(async () => {
-  deployment = await Deployment.start('multi');
+  deployment = await deploy('multi');
 });
-afterEach(() => deployment.stop());
 
 const startReleased = (...flags) => deployment.proxyProcess(flags, { main });
 const stop = (proxy) => proxy.child.kill('SIGTERM') && proxy.exited;
@@ -40,8 +43,8 @@ test('both serve the same keys while the commands of either move them, and the r
   const keys = [...names('n', 200), ...names('{tag}', 20), ...names('bull:', 20)];
   await (await old.connect()).pipeline(keys.map((key) => ['SET', key, 0]));
   const fresh = await deployment.proxy();
-  const load = await startLoad([old, fresh], keys);
-  expect((await keyferry(deployment, 'bucket', 'drain', 'bucket-1')).code).toBe(0);
+  const load = await countAcrossProxies([old, fresh], keys);
+  expect((await deployment.cli('bucket', 'drain', 'bucket-1')).status).toBe(0);
   for (const command of [
     ['bucket', 'add', 'bucket-1'],
     ['bucket', 'drain', 'bucket-2'],
@@ -49,8 +52,8 @@ test('both serve the same keys while the commands of either move them, and the r
     ['adopt'],
     ['status'],
   ])
-    expect(await runCommand(main, deployment, command)).toMatchObject({ code: 0 });
-  await load.verify();
+    expect(await deployment.spawnCli(command, { main }).ended).toMatchObject({ status: 0 });
+  expect(await load.stop()).toEqual([]);
   expect((await stateOf(deployment)).prefixes).toEqual([]);
 
   const values = await read(await fresh.connect(), keys);
@@ -96,7 +99,7 @@ test('no rule is added while a released proxy runs, and its commands then refuse
   const keys = names('app:', 30);
   await write(await old.connect(), keys);
   const fresh = await deployment.proxy(['--keep-together', 'app:']);
-  expect((await keyferry(deployment, 'keep-together', 'add', 'job:')).stderr).toMatch(
+  expect((await deployment.cli('keep-together', 'add', 'job:')).stderr).toMatch(
     /while a proxy of an earlier release is running/,
   );
   expect((await stateOf(deployment)).prefixes).toEqual([]);
@@ -105,10 +108,10 @@ test('no rule is added while a released proxy runs, and its commands then refuse
   await until(async () => (await stateOf(deployment)).prefixes.includes('app:'));
   expect(await read(await fresh.connect(), keys)).toEqual(keys);
   await repaired(deployment);
-  const refusal = { code: 1, stderr: expect.stringContaining('with keep-together rules') };
-  expect(await runCommand(main, deployment, ['gc'])).toMatchObject(refusal);
+  const refusal = { status: 1, stderr: expect.stringContaining('with keep-together rules') };
+  expect(await deployment.spawnCli(['gc'], { main }).ended).toMatchObject(refusal);
   await deployment.clear();
-  expect(await runCommand(main, deployment, ['bucket', 'drain', 'bucket-1'])).toMatchObject(refusal);
+  expect(await deployment.spawnCli(['bucket', 'drain', 'bucket-1'], { main }).ended).toMatchObject(refusal);
 });
 
 test('the shard-key rule of the released proxies is the one that counts', async () => {

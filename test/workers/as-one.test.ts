@@ -1,16 +1,14 @@
-import { execFile } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { promisify } from 'node:util';
-import { afterAll, afterEach, beforeAll, beforeEach, expect, test } from 'vitest';
+import { afterEach, beforeAll, beforeEach, expect, test } from 'vitest';
 import { renameAcross } from '../support/check.js';
 import type { TestClient } from '../support/client.js';
 import { failure } from '../support/commands.js';
-import { Deployment, MAIN } from '../support/deployment.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
 import { startWorkers } from '../support/workers.js';
 
-let deployment: Deployment;
+const deployment = sharedDeployment('multi', { buckets: ['bucket-1', 'bucket-2'] });
 let proxy: Awaited<ReturnType<typeof startWorkers>>;
 /** Clients of different workers. */
 let a: TestClient;
@@ -20,7 +18,6 @@ const field = async (client, name) =>
   Number(new RegExp(`^${name}:(\\d+)`, 'm').exec(await client.call('INFO'))[1]);
 
 beforeAll(async () => {
-  deployment = await Deployment.start('multi', { buckets: ['bucket-1', 'bucket-2'] });
   proxy = await startWorkers(deployment, ['--max-clients', '5', '--max-total-buffer', '8mb']);
 });
 beforeEach(async () => {
@@ -32,7 +29,6 @@ afterEach(() => {
   b.close();
   expect(proxy.logs.filter(({ level }) => level >= 50)).toEqual([]);
 });
-afterAll(() => deployment.stop());
 
 test('CLIENT LIST and KILL reach the clients of every worker, whose ids differ', async () => {
   await b.call('CLIENT', 'SETNAME', 'other');
@@ -145,10 +141,9 @@ test('a key that moves while both workers count on it loses no increment', async
     replies.push(await client.call('INCR', 'counter'));
   };
   const counting = Promise.all([count(a), count(b)]);
-  const move = [MAIN, 'move', 'counter', 'bucket-2', '--mode', 'multi', ...deployment.sentinelFlags];
-  await promisify(execFile)(process.execPath, move).finally(() => {
-    moving = false;
-  });
+  const moved = await deployment.cli('move', 'counter', 'bucket-2', '--mode', 'multi');
+  moving = false;
+  expect(moved).toMatchObject({ status: 0 });
   await counting;
   expect(new Set(replies).size).toBe(replies.length);
   expect(await deployment.direct('bucket-2', 'GET', 'counter')).toBe(String(replies.length));

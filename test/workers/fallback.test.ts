@@ -1,15 +1,17 @@
 import { expect, test } from 'vitest';
-import { useScene } from '../support/fallback.js';
+import { fallbackControls } from '../support/fallback.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
 import { startWorkers } from '../support/workers.js';
 
-const scene = useScene('single');
+const deployment = sharedDeployment('single');
+const fallback = fallbackControls(deployment);
 
 test("in fallback the workers and HTTP callers see one another's writes, which outlive a crash and reach Redis", async () => {
-  const proxy = await startWorkers(scene.deployment, scene.flags(scene.folder()));
+  const proxy = await startWorkers(deployment, fallback.flags(fallback.folder()));
   const [a, b] = await proxy.clientOfEach();
-  await scene.stop('bucket-1', a, b);
+  await fallback.stopMaster('bucket-1', a, b);
 
   expect(await a.call('SET', 'k', 'first')).toBe('OK');
   expect(await b.call('GET', 'k')).toBe('first');
@@ -32,8 +34,8 @@ test("in fallback the workers and HTTP callers see one another's writes, which o
   const [, fresh] = await proxy.clientOfEach();
   expect(await fresh.call('GET', 'k')).toBe('second');
 
-  await scene.restore('bucket-1', a);
-  expect(await scene.node().call('MGET', 'k', 'web')).toEqual(['second', 'v']);
+  await fallback.restartMaster('bucket-1', a);
+  expect(await deployment.node().call('MGET', 'k', 'web')).toEqual(['second', 'v']);
   await until(async () => (await metricsOf(proxy)).fallback_buckets === 0);
   expect(await metricsOf(proxy)).toMatchObject({ fallback_backlog_entries: 0 });
 });

@@ -1,11 +1,10 @@
-import { execFile, execFileSync } from 'node:child_process';
+import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { promisify } from 'node:util';
-import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../../src/common/address.js';
-import { makeTempFolder } from '../../src/dev/folder.js';
-import { Deployment, MAIN } from '../support/deployment.js';
+import { makeTempFolder } from '../../src/tools/dev/folder.js';
+import { sharedDeployment } from '../support/fixtures.js';
 import { metricsOf } from '../support/http.js';
 import { until } from '../support/poll.js';
 import { isRunning, startWorkers } from '../support/workers.js';
@@ -13,12 +12,7 @@ import { isRunning, startWorkers } from '../support/workers.js';
 const PASSWORD = 'the-password';
 const OWN = ['--redis-password', PASSWORD, '--trust-clients'];
 
-let deployment: Deployment;
-beforeAll(async () => {
-  deployment = await Deployment.start('single', { redisPassword: PASSWORD });
-});
-afterEach(() => deployment.clear());
-afterAll(() => deployment.stop());
+const deployment = sharedDeployment('single', { redisPassword: PASSWORD });
 
 test('crashed workers are replaced, with their scripts and on the same port, and no counter goes back', async () => {
   const proxy = await startWorkers(deployment, OWN);
@@ -133,20 +127,13 @@ test('SIGHUP reaches every worker and those that replace them, and a refused pas
 
 test('a taken port, a wrong password or a bad number stops the start with one message', async () => {
   const taken = formatAddress((await deployment.proxy(OWN)).address);
-  const run = (...flags) =>
-    promisify(execFile)(process.execPath, [
-      MAIN,
-      '--single-bucket',
-      'bucket-1',
-      ...deployment.sentinelFlags,
-      ...flags,
-    ]).catch((error) => error);
+  const run = (...flags) => deployment.cli('--single-bucket', 'bucket-1', ...flags);
   const outcomes = await Promise.all([
     run('--workers', '3', '--listen-addr', taken),
     run('--workers', '2', '--listen-addr', '127.0.0.1:0', '--redis-password', 'wrong'),
     run('--workers', '0'),
   ]);
-  expect(outcomes.map(({ code, stderr }) => [code, stderr])).toEqual([
+  expect(outcomes.map(({ status, stderr }) => [status, stderr])).toEqual([
     [1, expect.stringMatching(/^keyferry: cannot listen on .* already in use.*\n$/)],
     [1, expect.stringMatching(/^keyferry: Redis refuses the proxy.*\n$/)],
     [1, expect.stringMatching(/^keyferry: --workers: bad value.*\n$/)],
