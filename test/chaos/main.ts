@@ -3,10 +3,10 @@ import { mkdtempSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { groupBy } from '../../src/common/pieces.js';
-import { check } from './check.js';
+import { check } from '../unit/chaos/check.js';
+import { FAULTS, TURNS } from '../unit/chaos/schedule.js';
 import { commandLine, count, someOf } from './flags.js';
 import { type Run, runChaos } from './run.js';
-import { FAULTS, TURNS } from './schedule.js';
 
 const SHOWN_OF_A_KIND = 5;
 

@@ -1,3 +1,3 @@
-import { describePromotable } from '../replication/promotable-cases.js';
+import { describePromotable } from '../faults/replication/promotable-cases.js';
 
 describePromotable();

@@ -1,5 +1,5 @@
 import { beforeAll, describe, expect, test } from 'vitest';
-import { describeWait } from '../replication/wait-cases.js';
+import { describeWait } from '../faults/replication/wait-cases.js';
 import { commands } from '../support/commands.js';
 import type { Deployment } from '../support/deployment.js';
 import { MANUAL_FAILOVER } from '../support/failover.js';

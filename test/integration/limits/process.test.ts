@@ -1,0 +1,84 @@
+import { once } from 'node:events';
+import { PassThrough } from 'node:stream';
+import { expect, test, vi } from 'vitest';
+import { LogOutput } from '../../../src/log/log-output.js';
+import { createLogger } from '../../../src/log/logger.js';
+import { spawnCli } from '../../support/cli.js';
+import { names } from '../../support/commands.js';
+import { sharedDeployment } from '../../support/fixtures.js';
+import { until } from '../../support/poll.js';
+
+const deployment = sharedDeployment('single');
+
+test.each(['1', '2'])(
+  'with --workers %s, a log that nobody reads stops neither clients nor a shutdown',
+  async (workers) => {
+    const proxy = await deployment.proxyProcess(['--workers', workers, '--log-level', 'debug']);
+    await until(() => proxy.logs.filter(({ msg }) => msg === 'ready').length === Number(workers));
+    proxy.child.stdout.pause();
+    // Each of these is worth a line of the log.
+    for (const _ of names('', 30)) {
+      const clients = await Promise.all(names('', 50).map(() => proxy.connect()));
+      for (const client of clients) client.socket.write('POST / HTTP/1.1\r\n');
+      await Promise.all(clients.map(({ closed }) => closed));
+    }
+    expect(await (await proxy.connect()).call('PING')).toBe('PONG');
+    proxy.child.kill('SIGTERM');
+    expect(await proxy.exited).toEqual([0, null]);
+  },
+);
+
+test('lines are dropped while a megabyte is unread, and counted once the reader has caught up', async () => {
+  const stream = new PassThrough();
+  const reports = [];
+  const output = new LogOutput(stream, (lines) => reports.push(lines));
+  for (const _ of names('', 3000)) output.write(`${'x'.repeat(1023)}\n`);
+  let bytes = 0;
+  stream.on('data', (chunk) => {
+    bytes += chunk.length;
+  });
+  await until(() => reports.length > 0 && stream.readableLength === 0);
+  expect(bytes).toBeLessThan(1.1 * 1024 * 1024);
+  expect(reports).toEqual([3000 - bytes / 1024]);
+});
+
+test('a message is logged a hundred times in ten seconds, and the rest are counted', async () => {
+  const lines = [];
+  const log = await createLogger('info', false, { write: (line) => lines.push(JSON.parse(line)) });
+  vi.useFakeTimers({ toFake: ['setTimeout'] });
+  try {
+    for (const client of names('', 250)) log.child({}).warn({ client }, 'again');
+    log.warn('another');
+    vi.advanceTimersByTime(10_000);
+    log.warn('again');
+  } finally {
+    vi.useRealTimers();
+  }
+  expect(lines.slice(99)).toMatchObject([
+    { msg: 'again', client: '99' },
+    { msg: 'another' },
+    { msg: 'left out repeated lines', repeated: 'again', lines: 150 },
+    { msg: 'again' },
+  ]);
+});
+
+/** Starts the command line, and sends it SIGHUP while its modules load. */
+function sighupEarly(args) {
+  const hook = `export function load(url, context, next) {
+    if (url.endsWith('/program.js')) process.kill(process.pid, 'SIGHUP');
+    return next(url, context);
+  }`;
+  const asUrl = (source) => `data:text/javascript,${encodeURIComponent(source)}`;
+  const register = `import { register } from 'node:module'; register(${JSON.stringify(asUrl(hook))});`;
+  return spawnCli(args, { nodeArgs: ['--import', asUrl(register)] });
+}
+
+test("SIGHUP during the start does not end a proxy, and does end an operator's command", async () => {
+  const proxy = sighupEarly(deployment.flags);
+  await until(() => proxy.stdout.includes('"ready"') || proxy.child.signalCode !== null);
+  expect((await proxy.stop('SIGTERM')).status).toBe(0);
+  expect(await once(sighupEarly(['status', ...deployment.sentinelFlags]).child, 'exit')).toEqual([
+    null,
+    'SIGHUP',
+  ]);
+});

@@ -1,0 +1,93 @@
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { measure } from '../../bench/measure.js';
+import { parseOptions } from '../../bench/options.js';
+import { pickCores } from '../../bench/proc.js';
+import { median, report, type Series } from '../../bench/report.js';
+import { WORKLOADS } from '../../bench/workloads.js';
+import { startTopology } from '../../support/topology.js';
+
+const [set, get] = WORKLOADS;
+
+function series(contender: Series['contender'], rates: number[]): Series {
+  const samples = rates.map((perSecond) => ({ perSecond, p50Ms: 1, p99Ms: 2, cpuUs: 3 }));
+  return { contender, workload: set, samples };
+}
+
+describe("the benchmark's report", () => {
+  it('takes the median of an odd or even number of rounds', () => {
+    expect(median([100, 9, 20])).toBe(20);
+    expect(median([100, 9, 20, 30])).toBe(25);
+  });
+
+  it('judges keyferry by its median against that of twemproxy', () => {
+    const base = series('twemproxy', [100, 100, 100]);
+    const fast = report([series('keyferry', [10, 101, 102]), base], new Map([['keyferry', 90]]));
+    expect(fast).toMatch(/met +set, keyferry: perSecond 1.010 of twemproxy/);
+    expect(fast).not.toContain('MISSED');
+    const slow = report([series('keyferry', [93, 94, 500]), base], new Map([['keyferry', 200]]));
+    expect(slow).toContain('MISSED set, keyferry: perSecond 0.940');
+    expect(slow).toContain('MISSED memory');
+  });
+
+  it('compares each round with the same round of the peer', () => {
+    const both = [series('keyferry', [110, 55, 60]), series('twemproxy', [100, 50, 100])];
+    expect(report(both, new Map())).toMatch(/met +set, keyferry: perSecond 1.100 of twemproxy/);
+  });
+
+  it('judges cluster mode against multi mode', () => {
+    const both = [series('keyferry', [100]), series('keyferry-cluster', [89])].map((it) => ({
+      ...it,
+      workload: get,
+    }));
+    expect(report(both, new Map([['keyferry', 90]]))).toContain(
+      'MISSED get, keyferry-cluster: perSecond 0.890 of keyferry',
+    );
+  });
+
+  it('claims no target without twemproxy', () => {
+    expect(report([series('keyferry', [1])], new Map([['keyferry', 90]]))).toContain(
+      'set, keyferry: not checked',
+    );
+  });
+});
+
+describe("the benchmark's options", () => {
+  it('include Predixy only when there is a binary', () => {
+    expect(parseOptions([], {}).contenders).not.toContain('predixy');
+    expect(parseOptions([], { PREDIXY: 'predixy' })).toMatchObject({
+      contenders: expect.arrayContaining(['predixy']),
+    });
+    expect(() => parseOptions(['--contenders=predixy'], {})).toThrow('Set PREDIXY');
+  });
+
+  it.each(['--rounds=1.5', '--seconds=0', '--requests=many', '--workloads=del', '--fast'])(
+    'refuse %s',
+    (flag) => {
+      expect(() => parseOptions([flag], {})).toThrow(flag.split('=')[0]);
+    },
+  );
+});
+
+describe.runIf(process.platform === 'linux')('a measurement', () => {
+  it('gives figures for a working server, and fails on error replies', async () => {
+    const topology = await startTopology({ buckets: ['a'], replicas: 0, sentinels: 1 });
+    onTestFinished(() => topology.stop());
+    const master = await topology.master('a');
+    const run = {
+      address: master.address,
+      proxyPid: process.pid,
+      workload: set,
+      requests: 2000,
+      core: pickCores().rest,
+    };
+
+    const sample = await measure(run);
+    expect(sample.perSecond).toBeGreaterThan(0);
+    expect(sample.p99Ms).toBeGreaterThanOrEqual(sample.p50Ms);
+    expect(sample.cpuUs).toBeGreaterThan(0);
+    expect(sample.systemCalls).toBeGreaterThan(0);
+
+    await master.call('CONFIG', 'SET', 'maxmemory', 1);
+    await expect(measure(run)).rejects.toThrow('OOM');
+  });
+});

@@ -1,0 +1,41 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { Batch } from '../../../src/routing/locator/lookup-batch.js';
+
+/** What the locator does with questions, one after another. Each placement gets a bucket that no other has. */
+function answersTo(questions) {
+  const locations = new Map([['a', 'old']]);
+  return questions.flatMap(({ names, intent }) => {
+    const homes = new Set(names.flatMap((name) => locations.get(name) ?? []));
+    for (const name of names.filter((it) => !locations.has(it))) {
+      if (intent === 'place') locations.set(name, `for ${name}`);
+      if (intent === 'together' && homes.size <= 1) locations.set(name, [...homes][0] ?? `for ${names[0]}`);
+    }
+    return names.map((name) => locations.get(name) ?? null);
+  });
+}
+
+function batchOf(questions) {
+  const batch = new Batch();
+  for (const question of questions) batch.add(question);
+  return batch;
+}
+
+test('a batch gives each question the answers that it would get alone, in its turn', () => {
+  const question = fc.record({
+    names: fc.array(fc.constantFrom(...'abcde'), { minLength: 1, maxLength: 3 }),
+    intent: fc.constantFrom('read', 'place', 'together'),
+  });
+  const property = fc.property(fc.array(question, { maxLength: 8 }), (questions) => {
+    const batch = batchOf(questions);
+    const answers = answersTo(batch.questions);
+    expect(answers.length).toBe(batch.size);
+    expect(batch.indexes.map((index) => answers[index])).toEqual(answersTo(questions));
+  });
+  fc.assert(property, { seed: 6, numRuns: 1000 });
+});
+
+test('a shard key is read once and placed once, however many ask', () => {
+  const intents = ['read', 'read', 'place', 'read', 'place'];
+  expect(batchOf(intents.map((intent) => ({ names: ['x', 'y', 'x'], intent }))).size).toBe(4);
+});
