@@ -1,12 +1,20 @@
 import { defineConfig } from 'vitest/config';
 
+/** The settings of every test that starts servers. */
+export const WITH_SERVERS = {
+  globalSetup: ['test/support/global-setup.ts'],
+  testTimeout: 60_000,
+  hookTimeout: 90_000,
+};
+
 export default defineConfig({
   test: {
-    include: ['test/**/*.test.ts'],
-    globalSetup: ['test/support/global-setup.ts'],
-    // Each file runs a dozen servers, and Sentinel takes a starved one for dead.
-    maxWorkers: 2,
-    testTimeout: 60_000,
-    hookTimeout: 90_000,
+    // Each file runs up to a dozen servers, and Sentinel takes a server that lacks CPU for dead.
+    maxWorkers: 3,
+    projects: [
+      { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: 60_000 } },
+      { test: { name: 'integration', include: ['test/integration/**/*.test.ts'], ...WITH_SERVERS } },
+      { test: { name: 'faults', include: ['test/faults/**/*.test.ts'], ...WITH_SERVERS } },
+    ],
   },
 });

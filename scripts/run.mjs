@@ -9,13 +9,15 @@ const { values } = parseArgs({ args, options: { contenders: { type: 'string' } }
 const runsTwemproxy = String(values.contenders ?? 'twemproxy').includes('twemproxy');
 
 const tsx = (file) => ['--import', 'tsx', file];
+const vitest = (...flags) => ['node_modules/vitest/vitest.mjs', 'run', ...flags];
 const PINNED = [...REDIS_TOOLS, taskset];
 
 const TASKS = {
-  test: { command: ['node_modules/vitest/vitest.mjs', 'run'], tools: TEST_TOOLS },
+  test: { command: vitest(), tools: TEST_TOOLS },
+  'test:unit': { command: vitest('--project', 'unit'), tools: [] },
   'test:apps': { command: tsx('test/apps/main.ts'), tools: APP_TOOLS },
   'test:upgrade': {
-    command: ['node_modules/vitest/vitest.mjs', 'run', '--config', 'test/upgrade/vitest.config.ts'],
+    command: vitest('--config', 'test/upgrade/vitest.config.ts'),
     tools: [...REDIS_TOOLS, git],
   },
   chaos: { command: tsx('test/chaos/main.ts') },

@@ -1,4 +1,6 @@
 import { defineConfig } from 'vitest/config';
-import usual from '../../vitest.config.js';
+import { WITH_SERVERS } from '../../vitest.config.js';
 
-export default defineConfig({ test: { ...usual.test, include: ['test/upgrade/*.upgrade.ts'] } });
+export default defineConfig({
+  test: { ...WITH_SERVERS, maxWorkers: 2, include: ['test/upgrade/*.upgrade.ts'] },
+});

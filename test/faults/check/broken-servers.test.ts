@@ -4,7 +4,6 @@ import { proxyOptionsFromArgs } from '../../../src/cli/options-from-args.js';
 import { formatAddress } from '../../../src/common/address.js';
 import { CheckRun } from '../../../src/tools/check/check-run.js';
 import { checkCertificates } from '../../../src/tools/check/listener.js';
-import { judgeNode } from '../../../src/tools/check/node.js';
 import { makeCertificates } from '../../support/certificates.js';
 import { check, HEALTHY } from '../../support/check.js';
 import { deploy } from '../../support/fixtures.js';
@@ -115,24 +114,6 @@ test('an untrusted certificate is told from a server that is down, and a passwor
     return inquiry.findings.sorted[0]?.severity;
   };
   expect([-20, 0, 3].map(severityIn)).toEqual([undefined, 'warning', 'error']);
-});
-
-test.each([
-  ['6.0.16', {}, ['old-redis']],
-  ['6.2.0', {}, []],
-  ['10.0.1', {}, []],
-  ['7.0.15', { rdb_last_bgsave_status: 'err' }, ['save-failing']],
-])('Redis %s with %j gives %j', (version, fields, codes) => {
-  const inquiry = inquiryWith();
-  const node = {
-    subject: 'b',
-    version,
-    info: (name) => fields[name],
-    config: {},
-    rights: { missing: [], missingForBigKeys: [], missingOptional: [], complete: true },
-  };
-  judgeNode(inquiry, node, { name: 'b', duty: 'bucket' });
-  expect(inquiry.findings.sorted.map(({ code }) => code)).toEqual(codes);
 });
 
 test('a cluster is sound until a slot is half moved, a replica is barred, a slot is dropped and a master dies', async () => {

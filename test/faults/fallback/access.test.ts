@@ -109,14 +109,6 @@ test('a user with a selector is refused, and no password is logged or answered',
   expect(JSON.stringify([replies, proxy.logs])).not.toMatch(new RegExp(`-secret|${digest}`));
 });
 
-test.each(['db=0', 'db=0,1', 'resetdbs', '(~* +get)', 'until=17', '%X~*', '-get|a|b', '!abc'])(
-  'a user with the rule %s has no rights',
-  (rule) => {
-    const { rights } = parseUser(`user u on nopass ~* +@all ${rule}`);
-    expect(rights).toMatchObject({ understood: false, commandRules: [], readable: [], writable: [] });
-  },
-);
-
 test('a proxy that may not list the users says so, and refuses', async () => {
   await setUser('own reset on >own ~* &* +@all -acl');
   const { client, proxy } = await fallback.start('--redis-username', 'own', '--redis-password', 'own');

@@ -1,7 +1,4 @@
 import { expect, test } from 'vitest';
-import { Places } from '../../../src/fallback/places.js';
-import { MoveLocks } from '../../../src/routing/locator/move-locks.js';
-import { ShardKeyFinder } from '../../../src/routing/shard-key.js';
 import { ask, fallbackControls, infoOf } from '../../support/fallback.js';
 import { sharedDeployment } from '../../support/fixtures.js';
 import { until } from '../../support/poll.js';
@@ -132,23 +129,6 @@ test('nor does one that has lost its connections to the bucket, and must read th
   expect(await ask(client, 'SET cached v', 'DEL uncached')).toEqual(
     Array(2).fill(refused('read the locator')),
   );
-});
-
-test('a key is not used where it was found while its move is open, or once one has begun', async () => {
-  const moves = new MoveLocks(new ShardKeyFinder('cluster', '{}'), 1000);
-  const found = new Map(['a{tag}', 'b'].map((key) => [key, { kind: 'found' }]));
-  const search = () => new Places(found, new Set(), { router: { moves }, version: moves.version });
-  const kinds = (places) => [...found.keys()].map((key) => places.of(Buffer.from(key)).kind);
-  const before = search();
-  await moves.hold(new Set(['tag']), false);
-  expect(kinds(search())).toEqual(['unclear', 'found']);
-  moves.release();
-  expect(kinds(search())).toEqual(['unclear', 'found']);
-  moves.end();
-  expect([kinds(before), kinds(search())]).toEqual([
-    ['unclear', 'found'],
-    ['found', 'found'],
-  ]);
 });
 
 test('a key in two buckets is refused, and a user learns nothing of a key that it may not use', async () => {

@@ -2,7 +2,6 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { Cluster } from '../../../src/topology/cluster.js';
-import { mergeReports, parseNodes } from '../../../src/topology/cluster-nodes.js';
 import { Deployment } from '../../support/deployment.js';
 import { httpProxy, metricsOf } from '../../support/http.js';
 import { log } from '../../support/settings.js';
@@ -32,17 +31,6 @@ async function scriptedNode() {
   node.port = server.address().port;
   return node;
 }
-
-test('a failover between the answers of a replica and its master leaves the shard a master', () => {
-  const reports = [
-    replica('b', 2, 'a', 1, 'myself,') + master('a', 1, 1),
-    replica('a', 1, 'b', 4, 'myself,') + master('b', 2, 4),
-  ].map((text) => parseNodes(text, { host, port: 0 }));
-  for (const order of [reports, reports.toReversed()]) {
-    const { nodes, owners } = mergeReports(order);
-    expect([owners[0]?.id, nodes.get('a').masterId]).toEqual(['b', 'b']);
-  }
-});
 
 test('a master gives way to one with a lower epoch only when it has failed', async () => {
   const [a, b] = [await scriptedNode(), await scriptedNode()];

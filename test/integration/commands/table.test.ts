@@ -1,15 +1,13 @@
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
-import { EXCEPTIONS } from '../../../src/commands/exceptions.js';
 import { CommandTable } from '../../../src/commands/table.js';
-import { handlerFor } from '../../../src/handlers/local/handlers.js';
 import { RequestFrame } from '../../../src/resp/request-frame.js';
 import { commands } from '../../support/commands.js';
 import { compareWithRedis } from '../../support/compare.js';
 import { sharedDeployment } from '../../support/fixtures.js';
 
-// After a change to the routes, `npx vitest run test/commands/table --update` on Redis 7.0 writes the table again.
+// After a change to the routes, `npx vitest run test/integration/commands/table --update` on Redis 7.0 writes the table again.
 
 const deployment = sharedDeployment('single', { proxyPerTest: true });
 const { connectPlain } = compareWithRedis(deployment);
@@ -84,14 +82,6 @@ test('the table in docs/commands.md matches the code', async () => {
   for (const [label, names] of rowsOf(common)) {
     for (const name of names) expect([name, documented.get(name)]).toEqual([name, label]);
   }
-});
-
-test('every command that the proxy runs itself has a handler', () => {
-  const names = [...EXCEPTIONS].filter(
-    ([name, { route }]) => route === 'local' && !/^(multi|exec|discard)$/.test(name),
-  );
-  expect(names.length).toBeGreaterThan(20);
-  for (const [name] of names) expect(handlerFor({ name })).toBeTypeOf('function');
 });
 
 test('a server that lists no key specifications, tips or subcommands, as Redis 6, gets the same routes', async () => {

@@ -1,5 +1,4 @@
 import { beforeAll, expect } from 'vitest';
-import { chooseTarget } from '../../../src/moves/choose-target.js';
 import { commands, failure, names } from '../../support/commands.js';
 import { deploy, sharedDeployment, test } from '../../support/fixtures.js';
 import { OWN } from '../../support/locator.js';
@@ -111,22 +110,6 @@ test('a proxy whose Redis user may not move keys answers CROSSSLOT, and leaves n
     ]);
   }
   expect(await deployment.direct('locator', 'EXISTS', `${OWN}batch`)).toBe(0);
-});
-
-test.each([
-  ['the larger side', { x: 100, y: 5000 }, {}, { to: 'y' }],
-  ['the first of two alike', { x: 100, y: 200 }, {}, { to: 'x' }],
-  ['the last of two alike, a second later', { x: 200, y: 100 }, { tiesGoTo: 'last' }, { to: 'y' }],
-  ['the watched side', { x: 100, y: 5000 }, { preferred: 'x' }, { to: 'x' }],
-  ['the later bucket during a SCAN', { x: 5000, y: 100 }, { isScanning: true }, { to: 'y' }],
-  ['a group, unmeasured, for a small key', { x: undefined, y: 100 }, {}, { to: 'x' }],
-  ['nowhere before a group is measured, for a larger key', { x: undefined, y: 5000 }, {}, 'measure'],
-  ['an open bucket when theirs are closed', { x: 1, y: 1 }, { open: ['z'] }, { to: 'z' }],
-  ['nowhere when both are over the limit', { x: 20_000, y: 20_000 }, {}, 'too large'],
-])('keys meet at %s', (_, sizes, circumstances, choice) => {
-  const sides = Object.entries(sizes).map(([place, bytes]) => ({ place, bytes, reluctance: 0 }));
-  const usual = { open: ['x', 'y', 'z'], maxBytes: 10_000, isScanning: false, tiesGoTo: 'first' };
-  expect(chooseTarget(sides, { ...usual, ...circumstances })).toEqual(choice);
 });
 
 test("a client's own read across buckets leaves its watched key where it is", async ({

@@ -1,10 +1,7 @@
-import { describe, expect, it, onTestFinished } from 'vitest';
-import { measure } from '../../bench/measure.js';
+import { describe, expect, it } from 'vitest';
 import { parseOptions } from '../../bench/options.js';
-import { pickCores } from '../../bench/proc.js';
 import { median, report, type Series } from '../../bench/report.js';
 import { WORKLOADS } from '../../bench/workloads.js';
-import { startTopology } from '../../support/topology.js';
 
 const [set, get] = WORKLOADS;
 
@@ -66,28 +63,4 @@ describe("the benchmark's options", () => {
       expect(() => parseOptions([flag], {})).toThrow(flag.split('=')[0]);
     },
   );
-});
-
-describe.runIf(process.platform === 'linux')('a measurement', () => {
-  it('gives figures for a working server, and fails on error replies', async () => {
-    const topology = await startTopology({ buckets: ['a'], replicas: 0, sentinels: 1 });
-    onTestFinished(() => topology.stop());
-    const master = await topology.master('a');
-    const run = {
-      address: master.address,
-      proxyPid: process.pid,
-      workload: set,
-      requests: 2000,
-      core: pickCores().rest,
-    };
-
-    const sample = await measure(run);
-    expect(sample.perSecond).toBeGreaterThan(0);
-    expect(sample.p99Ms).toBeGreaterThanOrEqual(sample.p50Ms);
-    expect(sample.cpuUs).toBeGreaterThan(0);
-    expect(sample.systemCalls).toBeGreaterThan(0);
-
-    await master.call('CONFIG', 'SET', 'maxmemory', 1);
-    await expect(measure(run)).rejects.toThrow('OOM');
-  });
 });

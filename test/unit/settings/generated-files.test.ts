@@ -5,7 +5,7 @@ import { proxyOptionsFromArgs } from '../../../src/cli/options-from-args.js';
 import { SCHEMA, SECTIONS } from '../../../src/settings/schema.js';
 import { log, runCli, tempFile } from '../../support/settings.js';
 
-// After a change to the schema, `npx vitest run test/cli --update` writes these files again.
+// After a change to the schema, `npx vitest run test/unit/settings --update` writes these files again.
 
 const inRepository = (path: string) => fileURLToPath(new URL(`../../../${path}`, import.meta.url));
 const load = (text: string) => proxyOptionsFromArgs(['--config', tempFile(text)], log);

@@ -1,0 +1,29 @@
+import { pino } from 'pino';
+import { expect, test } from 'vitest';
+import { proxyOptionsFromArgs } from '../../../../src/cli/options-from-args.js';
+import { CheckRun } from '../../../../src/tools/check/check-run.js';
+import { judgeNode } from '../../../../src/tools/check/node.js';
+
+const inquiryWith = (...flags) =>
+  new CheckRun({
+    ...proxyOptionsFromArgs(['--single-bucket', 'b', ...flags], pino({ enabled: false })),
+    timeoutMs: 1000,
+  });
+
+test.each([
+  ['6.0.16', {}, ['old-redis']],
+  ['6.2.0', {}, []],
+  ['10.0.1', {}, []],
+  ['7.0.15', { rdb_last_bgsave_status: 'err' }, ['save-failing']],
+])('Redis %s with %j gives %j', (version, fields, codes) => {
+  const inquiry = inquiryWith();
+  const node = {
+    subject: 'b',
+    version,
+    info: (name) => fields[name],
+    config: {},
+    rights: { missing: [], missingForBigKeys: [], missingOptional: [], complete: true },
+  };
+  judgeNode(inquiry, node, { name: 'b', duty: 'bucket' });
+  expect(inquiry.findings.sorted.map(({ code }) => code)).toEqual(codes);
+});
