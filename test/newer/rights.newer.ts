@@ -1,1 +1,1 @@
-import '../rights/no-acl.test.js';
+import '../integration/rights/no-acl.test.js';

@@ -4,7 +4,7 @@ import { pickCores } from '../../bench/proc.js';
 import { WORKLOADS } from '../../bench/workloads.js';
 import { startTopology } from '../../support/topology.js';
 
-const [set, get] = WORKLOADS;
+const [set] = WORKLOADS;
 
 describe.runIf(process.platform === 'linux')('a measurement', () => {
   it('gives figures for a working server, and fails on error replies', async () => {

@@ -1,26 +1,24 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, describe, expect, test, vi } from 'vitest';
-import { Checker } from '../../src/session/rights/checker.js';
-import { until } from '../support/poll.js';
-import { Rig } from '../support/rig.js';
-import { codes, fresh } from './scene.js';
+import { Checker } from '../../../src/session/rights/checker.js';
+import type { Deployment } from '../../support/deployment.js';
+import { deploy } from '../../support/fixtures.js';
+import { until } from '../../support/poll.js';
+import { codes, uniqueName } from '../../support/users.js';
 
-let rig: Rig;
-afterEach(async () => {
-  vi.restoreAllMocks();
-  await rig.stop();
-});
+let deployment: Deployment;
+afterEach(() => vi.restoreAllMocks());
 
 /** New keys, and commands that are split among the buckets. */
 function missesAndSplits() {
-  const keys = Array.from({ length: 20 }, () => fresh('key'));
+  const keys = Array.from({ length: 20 }, () => uniqueName('key'));
   return [
-    ['SET', fresh('key'), 'v'],
+    ['SET', uniqueName('key'), 'v'],
     ['MSET', ...keys.flatMap((key) => [key, 'v'])],
     ['MGET', ...keys],
     ['DEL', ...keys],
     ['MULTI'],
-    ['INCR', fresh('key')],
+    ['INCR', uniqueName('key')],
     ['EXEC'],
   ];
 }
@@ -38,8 +36,8 @@ test.each([
   ['multi', 'secret'],
   ['cluster', undefined],
 ])('with no ACLs, a client that is seldom active waits for no check (%s, %s)', async (mode, password) => {
-  rig = await Rig.start(mode, { redisPassword: password });
-  const client = await (await rig.proxy(password ? ['--redis-password', password] : [])).connect();
+  deployment = await deploy(mode, { redisPassword: password });
+  const client = await (await deployment.proxy(password ? ['--redis-password', password] : [])).connect();
   if (password) await client.call('AUTH', password);
   // The proxy's knowledge may be too old after a stall of the machine, and so there are several tries.
   await until(async () => {
@@ -50,16 +48,16 @@ test.each([
 
 describe('once the default user loses a right', () => {
   async function start() {
-    rig = await Rig.start('multi');
-    const client = await (await rig.proxy()).connect();
+    deployment = await deploy('multi');
+    const client = await (await deployment.proxy()).connect();
     await until(async () => (await questionsAsked(client)) === 0);
     return client;
   }
 
   async function expectNoEffect(client) {
-    const key = fresh('new');
+    const key = uniqueName('new');
     expect(codes(await client.pipeline([['LPUSH', key, 'v']]))).toEqual(['NOPERM']);
-    expect(await rig.direct('locator', 'GET', `loc:${key}`)).toBeNull();
+    expect(await deployment.direct('locator', 'GET', `loc:${key}`)).toBeNull();
   }
 
   test('through the proxy, the next command is checked', async () => {
@@ -72,7 +70,8 @@ describe('once the default user loses a right', () => {
     'in Redis itself, the proxy finds out (%j)',
     async (rules) => {
       const client = await start();
-      for (const bucket of rig.buckets) await rig.direct(bucket, 'ACL', 'SETUSER', 'default', ...rules);
+      for (const bucket of deployment.buckets)
+        await deployment.direct(bucket, 'ACL', 'SETUSER', 'default', ...rules);
       await until(async () => (await questionsAsked(client)) > 0);
       await expectNoEffect(client);
     },

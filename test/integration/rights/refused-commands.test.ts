@@ -317,9 +317,9 @@ describe('a stream of new keys', () => {
 
   test('earns a user who may run one script no right to another', async () => {
     const sha = await admin.call('SCRIPT', 'LOAD', 'return 1');
-    const client = await clientWith(rig, proxy, '~*', '+multi', `+evalsha|${sha}`);
-    await client.pipeline(Array.from({ length: 300 }, () => ['EVALSHA', sha, 1, fresh('new')]));
-    const key = fresh('new');
+    const client = await clientWith(deployment, proxy, '~*', '+multi', `+evalsha|${sha}`);
+    await client.pipeline(Array.from({ length: 300 }, () => ['EVALSHA', sha, 1, uniqueName('new')]));
+    const key = uniqueName('new');
     await expect(client.call('EVALSHA', '0'.repeat(40), 1, key)).rejects.toThrow(/^NOPERM/);
     expect(await locationsOf(key)).toEqual([null]);
   });
