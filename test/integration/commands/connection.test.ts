@@ -91,11 +91,7 @@ describe.each(MODES)('in %s mode', (mode) => {
   });
 
   test("CLIENT LIST and KILL speak of the proxy's clients", async () => {
-    const clients = [
-      await deployment.newClient(),
-      await deployment.newClient(),
-      await deployment.newClient(),
-    ];
+    const clients = [deployment.client, await deployment.newClient(), await deployment.newClient()];
     const ids = await Promise.all(clients.map((client) => client.call('CLIENT', 'ID')));
     const [admin, plain, subscriber] = clients;
     const listed = async (...filter) =>
@@ -114,7 +110,7 @@ describe.each(MODES)('in %s mode', (mode) => {
   });
 
   test('INFO has what clients look for when they connect', async () => {
-    const info = await (await deployment.newClient()).call('INFO');
+    const info = await deployment.client.call('INFO');
     for (const field of [
       'redis_version:',
       'loading:0',
