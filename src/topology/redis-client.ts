@@ -25,5 +25,11 @@ export function createRedis(options: Omit<RedisOptions, 'protocol' | 'replyMappi
       throw Object.assign(new Error(withoutArguments(message)), { name });
     }
   };
+  redis.on('connecting', () => setImmediate(closeOnError, redis));
   return Object.assign(redis, { auth });
+}
+
+/** ioredis listens for only one error of a socket. A TLS socket can report more, and those would end the process. */
+function closeOnError({ stream }: Partial<Redis>): void {
+  stream?.on('error', () => stream.destroy());
 }

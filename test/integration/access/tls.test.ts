@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { createRedis } from '../../../src/topology/redis-client.js';
 import {
   CERTIFICATE_REQUIRED,
   type Certificates,
@@ -94,6 +95,21 @@ describe('TLS towards Redis and Sentinel', () => {
       'localhost',
       `${port}`,
     ]);
+  });
+
+  test('a control connection that fails twice is closed, and throws nothing', async () => {
+    const { address } = (await deploy('single', { tls: trusted.server })).node();
+    const redis = createRedis({ ...address, tls: { ca: readFileSync(trusted.ca) }, retryStrategy: null });
+    const errors = [];
+    redis.on('error', ({ message }) => errors.push(message));
+    await redis.ping();
+
+    // A TLS socket reports each alert and each bad record as an error of its own, and stays open.
+    const { stream } = redis;
+    stream.emit('error', new Error('first'));
+    expect(() => stream.emit('error', new Error('second'))).not.toThrow();
+    await until(() => redis.status === 'end');
+    expect(errors).toEqual(['first']);
   });
 
   test('each side verifies the authority by itself, unless told not to', async () => {
