@@ -1,4 +1,6 @@
-/** Chooses the handler of a command that is neither an ordinary one on one key, nor part of a transaction. */
+/**
+ * Chooses the handler for a command that does not take the single-key fast path and is not in a transaction.
+ */
 import type { Call } from '../backend/call.js';
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';

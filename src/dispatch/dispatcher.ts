@@ -15,13 +15,16 @@ const ALLOWED_WHEN_SUBSCRIBED = /^([ps]?(un)?subscribe|ping|quit|reset)$/;
 
 /** Where a session's commands come from. */
 export interface RequestSource {
-  /** The next command that may start now, if any. Its frame need only stay valid until the next call. */
+  /**
+   * Returns the next command that may start now, if any. The frame need only stay valid until the next call.
+   */
   nextRequest(): RequestFrame | undefined;
 }
 
 /** Takes each command that has passed the checks, and either answers it or hands it to `Dispatcher.dispatch`. */
 export type CommandFilter = (session: ProxySession, command: Command) => void;
 
+/** Returns whether a command takes the fast path through `KeyBatch`, as GET and SET normally do. */
 function isPlain(session: ProxySession, spec: CommandSpec): boolean {
   return spec.onlyKey > 0 && session.plain;
 }
@@ -34,16 +37,19 @@ function flagsOf(spec: CommandSpec): number {
   );
 }
 
-/** The one way into the proxy for commands. It checks each as Redis would, reserves its reply, and starts it. */
+/**
+ * The entry point for all commands. It checks each as Redis would, reserves the slot for its reply, and
+ * starts it.
+ */
 export class Dispatcher {
-  /** A source must not give a command while subscriptions that were received before it are still pending. */
+  /** A source must hold a command back while subscriptions that were received before it are still pending. */
   readonly pendingSubscriptions: PendingSubscriptions = new PendingSubscriptions();
   /** The fallback sets this before the first client connects. */
   filter: CommandFilter | undefined = undefined;
 
   private readonly keyBatch = new KeyBatch();
 
-  /** Starts the commands that `source` gives, in order, until it gives none. */
+  /** Starts the commands that `source` returns, in order, until it returns undefined. */
   runBatch(session: ProxySession, source: RequestSource): void {
     try {
       for (let frame = source.nextRequest(); frame !== undefined; frame = source.nextRequest())
@@ -67,6 +73,10 @@ export class Dispatcher {
     }
   }
 
+  /**
+   * Adds a single-key command to the key batch. Any other command flushes the batch, and goes through
+   * `check`.
+   */
   private run(session: ProxySession, frame: RequestFrame): void {
     const spec = session.context.commands.table.find(frame);
     session.lastCommand = spec;
@@ -114,7 +124,9 @@ export class Dispatcher {
     }
   }
 
-  /** CLIENT CACHING covers one command, so the next command must wait until the covered one has been sent. */
+  /**
+   * Ends CLIENT CACHING once the one command that it covers has been sent, and then checks the next command.
+   */
   private endCaching(session: ProxySession, command: Command): void {
     session.pauseWhile(
       () => new Promise<void>((resolve) => session.order.inOrder(resolve)),

@@ -9,17 +9,19 @@ import { CommandPermit } from '../session/rights/permit.js';
 import { frameIn } from '../session/rights/questions.js';
 
 /**
- * The way of nearly every command: one key, in an ordinary session. Those that a client has sent in a row are
- * routed together, so that their locations are fetched from memory side by side. Only one client's input is worked
- * on at a time, so one run serves all. It must be ended before anything else is done for that client.
+ * The fast path, which nearly every command takes. It collects a client's consecutive single-key commands and
+ * routes them together, so that the CPU fetches their cached locations from memory in parallel.
+ *
+ * Only one client's input is processed at a time, so one KeyBatch serves all clients. It must be flushed
+ * before anything else is done for that client.
  */
 export class KeyBatch {
   private readonly keys = new KeyList();
   private readonly specs: CommandSpec[] = [];
-  /** The others follow it in the client's reply queue. */
+  /** The slot of the batch's first command. The other slots follow it in the client's reply queue. */
   private first: Call | undefined = undefined;
 
-  /** `slot` must be the last in the reply queue. */
+  /** Adds a command to the batch. `slot` must be the last slot in the reply queue. */
   add(session: ProxySession, spec: CommandSpec, frame: RequestFrame, slot: Call): void {
     const { keys } = this;
     if (frame.buffer !== keys.buffer) {
@@ -31,6 +33,10 @@ export class KeyBatch {
     this.specs[keys.add(frame.argStart(spec.onlyKey), frame.argEnd(spec.onlyKey))] = spec;
   }
 
+  /**
+   * Sends each command whose location is cached. A cache miss, and every command behind it, goes to the
+   * session's `DispatchQueue`, which waits for the locator and keeps the order.
+   */
   end(session: ProxySession): void {
     const { keys } = this;
     let slot = this.first;
@@ -55,7 +61,9 @@ export class KeyBatch {
     }
   }
 
-  /** Queues the command at `from`, with those after it that can be looked up along with it. Returns their slots. */
+  /**
+   * Queues the command at `from`, with the following commands that can share its lookup. Returns their slots.
+   */
   private queue(session: ProxySession, from: number, first: Call): Call[] {
     const { keys, specs } = this;
     const spec = specs[from] as CommandSpec;
@@ -73,7 +81,8 @@ export class KeyBatch {
     while (permit === undefined && to < keys.count && specs[to]?.places === spec.places && !needsPermit(to))
       to++;
 
-    // Not array literals: V8 learns to put those among its long-lived objects, where they keep the calls alive.
+    // Avoid array literals here: V8 learns to allocate them in the old generation, where they keep the calls
+    // alive.
     const known = keys.homes.slice(from, to);
     const names = known.map((_, i) => keys.buffer.subarray(keys.starts[from + i], keys.ends[from + i]));
     let next = first;

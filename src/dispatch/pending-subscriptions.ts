@@ -12,18 +12,19 @@ interface Waiter {
 }
 
 /**
- * The subscriptions and unsubscriptions that this proxy has received and that are not in effect yet.
+ * Tracks the subscribe and unsubscribe commands that this proxy has received and that are not in effect yet.
  *
- * Redis runs commands in the order in which it reads them, and some clients rely on that: they send SUBSCRIBE on one
- * connection and, without waiting, start on another the work that will publish. Here a subscription takes round
- * trips. So it gets a numbered ticket when it is received, and commands that are received later wait for that.
+ * Redis runs commands in the order in which it reads them, and some clients rely on that: they send SUBSCRIBE
+ * on one connection and, without waiting, use another to start the work that will publish. In the proxy a
+ * subscription takes round trips. It therefore gets a numbered ticket on arrival, and commands that arrive
+ * later wait until the ticket is closed.
  */
 export class PendingSubscriptions {
-  /** The newest ticket, or 0 when none is waited for. The ordinary command reads only this. */
+  /** The newest ticket, or 0 when no ticket is waited for. The fast path reads only this field. */
   newest = 0;
 
   private issued = 0;
-  /** When each ticket that is waited for was issued, oldest first. */
+  /** The time of issue of each ticket that is waited for, oldest first. */
   private readonly open = new Map<number, number>();
   /** Tickets that made no progress and are still not closed. */
   private readonly stalled = new Set<number>();
@@ -31,7 +32,10 @@ export class PendingSubscriptions {
   private idleTicks = 0;
   private timer: NodeJS.Timeout | undefined = undefined;
 
-  /** While a ticket is stalled, new ones are not waited for: they would stall on the same bucket. */
+  /**
+   * Returns a new ticket. While a ticket is stalled, new tickets are not waited for: they would stall on the
+   * same bucket.
+   */
   issue(): number {
     const ticket = ++this.issued;
     if (this.stalled.size > 0) return ticket;
@@ -45,7 +49,7 @@ export class PendingSubscriptions {
     return this.open.has(ticket);
   }
 
-  /** One of the ticket's commands is done. */
+  /** Records that one of the ticket's commands has finished. */
   progressed(ticket: number): void {
     if (ticket === this.oldest) this.idleTicks = 0;
   }
@@ -57,7 +61,7 @@ export class PendingSubscriptions {
     if (wasOldest) this.advance();
   }
 
-  /** Neither this ticket nor an earlier one is waited for. */
+  /** Returns whether this ticket and all earlier tickets are no longer waited for. */
   hasPassed(ticket: number): boolean {
     return ticket < this.oldest;
   }

@@ -1,4 +1,4 @@
-/** Refuses a command before it starts. */
+/** Rejects commands before they start. */
 import { unknownCommand } from '../commands/errors.js';
 import type { CommandSpec } from '../commands/spec.js';
 import type { ProxySession } from '../handlers/context.js';
@@ -8,7 +8,7 @@ import type { RequestFrame } from '../resp/request-frame.js';
 export function rejectUnknown(session: ProxySession, frame: RequestFrame): void {
   const { commands, log } = session.context;
   if (frame.word(0) === 'post' || frame.word(0) === 'host:') {
-    // A web page can make a browser send this, with commands in the body.
+    // A web page can make a browser send an HTTP request to this port, with Redis commands in its body.
     log.warn({ client: session.transport.address }, 'closing a client that sent an HTTP request');
     session.transport.finish();
     return;
@@ -17,7 +17,7 @@ export function rejectUnknown(session: ProxySession, frame: RequestFrame): void 
   reject(session, undefined, frame, unknownCommand(commands.table, frame));
 }
 
-/** Turns a command away before it starts, which spoils the transaction that it is in. */
+/** Answers a command with an error. Inside a transaction, this makes EXEC abort. */
 export function reject(
   session: ProxySession,
   spec: CommandSpec | undefined,

@@ -9,24 +9,27 @@ function kindOf({ route, repeatable }: CommandSpec): CommandKind {
   return repeatable ? 'read' : 'write';
 }
 
-/** Times the command that has just been started, and notes one of its keys. */
+/**
+ * Measures the latency of the command that has just started, and records one of its keys for the hot-key
+ * list.
+ */
 export function sample(session: ProxySession, spec: CommandSpec | undefined, frame: RequestFrame): void {
   const { meter } = session.context;
   const weight = meter.takeSample();
   const slot = session.replies.tail;
-  // These wait for as long as the client asks them to, which says nothing about the servers.
+  // Blocking commands wait as long as the client asks, so their latency says nothing about the servers.
   if (weight === 0 || spec === undefined || spec.route === 'blocking' || spec.name.startsWith('wait')) return;
-  // It was answered on the spot, or has no place for its reply yet.
+  // Skip a command that was answered at once, or that has no slot yet.
   if (slot === undefined || slot.done || slot.request !== frame.buffer || slot.start !== frame.start) return;
 
   const keys = spec.onlyKey > 0 ? [spec.onlyKey] : spec.keys(frame);
   const index = keys[Math.floor(Math.random() * keys.length)];
-  // A copy, as the memory of a large command is released.
+  // Copy the key, because the buffer of a large command is released after the reply.
   const key = index === undefined ? undefined : Buffer.from(frame.arg(index));
   const startedAt = performance.now();
   void slot.whenSettled().then(() => {
     meter.timed(kindOf(spec), (performance.now() - startedAt) / 1000, weight);
-    // A client that Redis turns away must not get its text onto the status page.
+    // A client that Redis refuses must not get its key names onto the status page.
     if (key !== undefined && slot.replyType !== ERROR) meter.hotKeys.add(key, weight * keys.length);
   });
 }

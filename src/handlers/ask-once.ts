@@ -17,10 +17,13 @@ export interface Visit {
 
 export type Outcome =
   | { readonly reply: Buffer }
-  /** `code` is the first word of the server's error to the login. The rest may repeat the password. */
+  /**
+   * `code` is the first word of the server's login error. The rest is left out, as it may contain the
+   * password.
+   */
   | { readonly problem: string; readonly code?: string };
 
-/** Runs one command on a new connection, to a server that is no bucket's master. */
+/** Runs one command on a new connection, to a server such as a replica or a Sentinel. */
 export async function askOnce(
   { address, tls, login, protocol, timeoutMs }: Visit,
   request: Buffer,

@@ -8,18 +8,24 @@ import { textOf } from '../resp/frames.js';
 import { anyServer } from '../routing/choose.js';
 import type { Router } from '../routing/router.js';
 
-/** A slow bucket does not hold new clients up for longer. They get the last known answer. */
+/** A new client waits at most this long for a slow bucket, and then gets the last known answer. */
 const TIMEOUT_MS = 250;
-/** "A password is needed" is believed for this long, since finding it out takes a new connection. */
+/**
+ * The answer that a password is needed is cached for this long, since each such check takes a new connection.
+ */
 const LOCKED_MS = 100;
-/** "None is needed" is checked this often, or the first outage after a password was set would let anyone in. */
+/**
+ * While no password is needed, the check repeats this often. Otherwise the first outage after a password was
+ * set would let any client in.
+ */
 const OPEN_MS = 1000;
 
 const CHECK = [request(['RESET']), request(['PING'])];
 
 /**
- * Finds out whether Redis would serve a client that has no password. A shared connection cannot tell: one that
- * was opened before a password was set stays authenticated. RESET makes Redis decide anew.
+ * Finds out whether Redis is open, that is, serves clients without a password. A shared connection cannot
+ * tell, because it stays authenticated after a password is set. The probe sends RESET, which makes Redis
+ * decide again.
  */
 export class AuthProbe {
   private backend: BackendClient | undefined;
@@ -48,7 +54,7 @@ export class AuthProbe {
     return this.open;
   }
 
-  /** Gives the answer to go by until a server can be asked. */
+  /** Sets the answer to use until a server can be asked. */
   assume(open: boolean): void {
     if (this.checkedAt >= 0) return;
     this.open = open;
@@ -71,7 +77,7 @@ export class AuthProbe {
     }
     const [call, settled] = Call.awaited(CHECK, REPEATABLE);
     this.backend.send(call);
-    // The next check may find a bucket that is up.
+    // Give up after a while, because the next check may find a bucket that is up.
     await atMost(4 * TIMEOUT_MS, settled);
     if (!call.done || (call.failure !== undefined && call.failure !== 'denied')) {
       this.problem = call.done ? textOf(call.replyBytes()) : 'no reply';

@@ -10,17 +10,23 @@ import type { BlockedCommand, CommandRunner } from '../session/interfaces.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { ProxySession } from './context.js';
 
-/** Makes the command for each attempt. It may queue a prelude on the connection. */
+/** Builds the request for each attempt. It may add a prelude, a command to send first, to the connection. */
 export type Attempt = (connection: ConnectionHandle, elapsedMs: number) => Buffer;
 
 const INTERRUPT_RETRY_MS = 10;
 export const UNBLOCKED = error('UNBLOCKED client unblocked via CLIENT UNBLOCK');
 
-/** A command that waits in Redis, on a connection of its own. It goes on waiting at a new master. */
+/**
+ * A command that blocks in Redis, on a dedicated connection. After a failover it blocks again at the new
+ * master.
+ */
 export class BlockedCall implements BlockedCommand {
-  /** Empty when the client left before there was one, and AGAIN when it was interrupted. */
+  /**
+   * The reply. It is empty if the client left before there was a reply, and RETRY if a move interrupted the
+   * wait.
+   */
   readonly reply: Promise<Buffer>;
-  /** Runs the moment that the wait ends, before anything else from the connection is looked at. */
+  /** Called as soon as the wait ends, before any further frame from the connection is handled. */
   onEnd: ((reply: Buffer) => void) | undefined;
 
   private readonly backend: BackendClient;
@@ -30,7 +36,7 @@ export class BlockedCall implements BlockedCommand {
   private abandoned = false;
   private interrupted = false;
   private ended = false;
-  /** Something is on its way that would hit the connection's next user. */
+  /** Whether a CLIENT UNBLOCK or a close may be in flight, which would hit the connection's next user. */
   private tainted = false;
 
   constructor(
@@ -66,8 +72,9 @@ export class BlockedCall implements BlockedCommand {
   }
 
   /**
-   * The client has closed its side. It may still be reading, so Redis is told the same: it then answers if it can
-   * at once, and otherwise drops the command, which leaves later elements for others.
+   * Half-closes the connection to Redis, as the client has done. The client may still be reading, and Redis
+   * still answers if it can do so at once. Otherwise Redis drops the command, which leaves later elements to
+   * other clients.
    */
   abandon(): void {
     if (this.abandoned || this.ended) return;
@@ -77,7 +84,6 @@ export class BlockedCall implements BlockedCommand {
     else if (!this.bucket.available || this.writtenTo !== undefined) this.end(EMPTY);
   }
 
-  /** CLIENT UNBLOCK, by `caller`. Returns whether the command was still waiting. */
   async unblock(caller: CommandRunner, withError: boolean): Promise<boolean> {
     const { connection } = this;
     if (this.ended) return false;
@@ -93,18 +99,21 @@ export class BlockedCall implements BlockedCommand {
     return !isError(reply) && numberOf(reply) === 1;
   }
 
-  /** Ends the wait because its keys are moving. Redis does that, so an element that it has just given is not lost. */
+  /**
+   * Ends the wait because its keys are moving. It uses CLIENT UNBLOCK, so an element just popped is not lost.
+   */
   async interrupt(): Promise<void> {
     const control = this.session.context.topology.control(this.bucket);
     this.interrupted = true;
-    // The first try may reach Redis before the command does.
+    // The first CLIENT UNBLOCK may reach Redis before the blocking command does.
     for (let { connection } = this; connection !== undefined && !this.ended; connection = this.connection) {
       const { id } = connection;
       this.tainted = true;
       await control.runOnce((redis) => redis.call('CLIENT', 'UNBLOCK', id, 'ERROR')).catch(() => {});
       await atMost(INTERRUPT_RETRY_MS, this.reply);
     }
-    // If it was written to a connection that has broken, the channel decides whether it may run again.
+    // If the command was written to a connection that has broken, `BackendClient` decides whether it may run
+    // again.
     if (this.writtenTo === undefined) this.end(RETRY);
   }
 
@@ -112,7 +121,7 @@ export class BlockedCall implements BlockedCommand {
     if (this.ended) return;
     this.ended = true;
     this.onEnd?.(reply);
-    // Not from inside the channel's own work.
+    // Defer this work, because `end` may be called from inside the `BackendClient`.
     queueMicrotask(() => {
       if (this.tainted) this.session.discard(this.backend);
       else this.session.giveBack(this.backend);
@@ -121,7 +130,10 @@ export class BlockedCall implements BlockedCommand {
   }
 }
 
-/** Waits for the calls as the session's blocked command. If the client leaves, nothing after it is run. */
+/**
+ * Blocks the session on the calls and returns their replies. If the client leaves first, returns undefined
+ * and runs no later command.
+ */
 export async function block(
   session: ProxySession,
   calls: readonly BlockedCommand[],

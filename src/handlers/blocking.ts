@@ -1,4 +1,4 @@
-/** The list and sorted-set pops, XREAD and XREADGROUP. */
+/** Runs the blocking commands: the list and sorted-set pops, XREAD and XREADGROUP. */
 
 import type { ConnectionHandle } from '../backend/call.js';
 import { type Call, REPEATABLE } from '../backend/call.js';
@@ -17,12 +17,17 @@ import type { ProxySession } from './context.js';
 import { routingKeys } from './forward.js';
 
 const TIMEOUT_LAST = /^(blpop|brpop|brpoplpush|blmove|bzpopmin|bzpopmax)$/;
-/** A command that is written within this time goes out as the client sent it. */
+/**
+ * A command that is written within this time keeps the client's timeout. Later, the elapsed time is
+ * subtracted.
+ */
 const PROMPT_MS = 100;
 
 const isStreamRead = ({ spec }: Command): boolean => spec.name === 'xread' || spec.name === 'xreadgroup';
 
-/** Undefined for a stream read with no BLOCK, and for a module's command. */
+/**
+ * Returns the index of the timeout, or undefined for a stream read without BLOCK and for a module's command.
+ */
 function timeoutIndex(command: Command): number | undefined {
   const { spec, frame } = command;
   if (spec.name === 'blmpop' || spec.name === 'bzmpop') return 1;
@@ -44,13 +49,13 @@ function withTimeLeft(command: Command, args: readonly Bytes[], elapsedMs: numbe
   const unitMs = isStreamRead(command) ? 1 : 1000;
   const timeoutMs = index === undefined ? 0 : Number(command.frame.text(index)) * unitMs;
   if (index === undefined || !(timeoutMs > 0)) return request(args);
-  // Never so little that Redis would round it to 0, which means for ever.
+  // Leave at least 2 ms, because Redis could round less down to 0, which means no timeout.
   return request(args.with(index, String(Math.max(Math.ceil(timeoutMs - elapsedMs), 2) / unitMs)));
 }
 
 /**
- * Replaces each `$` in `args` by what it means now, for later attempts: at a new master it would skip what came
- * between. The question goes just ahead of the XREAD, so that blocking is not delayed by a round trip.
+ * Replaces each `$` in `args` by the stream's current last ID, for later attempts. At a new master, `$` would
+ * skip the entries added in between. XREVRANGE is pipelined just before the XREAD, so it adds no round trip.
  */
 function pinLatestIds(
   connection: ConnectionHandle,
@@ -79,7 +84,7 @@ export async function runBlocking(session: ProxySession, command: Command, slot:
   let attempts = 0;
 
   async function waitAt({ bucket, asking }: Route, moving: AbortSignal): Promise<Buffer> {
-    // A client that has left since the last attempt must not take an element with it.
+    // Do not retry for a client that has left, or the element that it pops would be lost.
     if (attempts > 0 && session.transport.hasLeft) {
       session.transport.finish();
       return EMPTY;
@@ -102,7 +107,7 @@ export async function runBlocking(session: ProxySession, command: Command, slot:
     return (await block(session, [call]))?.[0] ?? EMPTY;
   }
 
-  // Even XREAD places its keys: it must wait where the write will come.
+  // Even XREAD places its keys, because it must wait on the bucket that will get the write.
   return withHome(
     router,
     { keys, intent: 'together', permit: new CommandPermit(session, [command]) },

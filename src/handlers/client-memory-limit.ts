@@ -1,15 +1,15 @@
-/** Use below this is not worth a record. */
+/** A client that buffers less than this is not counted against `max-total-buffer` or the heap limit. */
 export const MIN_TRACKED_BYTES: number = 64 * 1024;
 
 export interface Evictable {
-  /** Bytes held now. */
+  /** The bytes that the client holds now. */
   readonly usage: number;
-  /** It has asked not to be closed for this. What it holds still counts. */
+  /** Whether the client has set CLIENT NO-EVICT. Its memory still counts towards the total. */
   readonly isExempt?: boolean;
   evict(): void;
 }
 
-/** The memory that all clients together may hold. */
+/** Limits the memory that all clients together hold, by closing the clients that hold the most. */
 export class ClientMemoryLimit {
   total = 0;
   private readonly recorded = new Map<Evictable, number>();
@@ -22,19 +22,21 @@ export class ClientMemoryLimit {
     if (this.total > this.limit) this.enforce();
   }
 
-  /** Whether this much more fits, or would fit in the place of a client that holds twice as much. */
+  /**
+   * Returns whether `bytes` more fit, either now or after closing a client that holds at least twice as much.
+   */
   canMakeRoom(bytes: number): boolean {
     return this.total + bytes <= this.limit || [...this.recorded.values()].some((held) => held >= 2 * bytes);
   }
 
-  /** For a worker, whose share depends on what the others hold. */
+  /** Changes the limit. A worker's share depends on what the other workers hold. */
   setLimit(limit: number): void {
     this.limit = limit;
     if (this.total > limit) this.enforce();
   }
 
   private enforce(): void {
-    // A record is made when a client's use grows, so it may be too high by now.
+    // Refresh the records first: a client's usage may have shrunk since it was recorded.
     for (const other of [...this.recorded.keys()]) this.note(other, other.usage);
     for (const [largest] of [...this.recorded].sort(([, a], [, b]) => b - a)) {
       if (this.total <= this.limit) break;

@@ -18,14 +18,14 @@ export interface ProxyContext extends SessionDeps {
   readonly sentinelAccess: ServerAccess;
   /** The connected clients, by id. */
   readonly sessions: Map<number, ProxySession>;
-  /** Set before the first client connects, if the feature is on. */
+  /** Set before the first client connects, if the fallback is on. */
   fallback?: Fallback | undefined;
   /** Undefined when there is only one worker. */
   readonly otherWorkers: OtherWorkers | undefined;
   readonly limits: Limits;
 }
 
-/** A session as the handlers of commands get it, with everything that the proxy's clients share. */
+/** A session as handlers see it, with the whole `ProxyContext`. */
 export type ProxySession = Session<ProxyContext>;
 
 /** Runs a command that the proxy answers itself. Every earlier command has been answered, and later ones wait. */

@@ -1,22 +1,27 @@
 import type { ConnectionSettings } from '../backend/connection-settings.js';
 
 export interface FallbackStats {
-  /** The locator counts as one. */
+  /** The number of buckets that the fallback is serving. The locator counts as a bucket. */
   readonly bucketsInFallback: number;
-  /** Writes that Redis does not have yet. Workers share these, so they must not be added up. */
+  /**
+   * The writes that Redis does not have yet. Workers share the backlog, so their values must not be added up.
+   */
   readonly backlogEntries: number;
   readonly backlogBytes: number;
   readonly memoryBytes: number;
-  /** Commands since the start. */
+  /** `served` and `refused` count commands since the proxy started. */
   readonly served: number;
   readonly refused: number;
-  /** Entries since the start. */
+  /** The backlog entries that were written to Redis since the proxy started. */
   readonly replayed: number;
 }
 
-/** Answers in the place of buckets that have no master. */
+/** What handlers need of the fallback, which answers for buckets that have no master. */
 export interface Fallback {
-  /** What Redis would say to a request about a connection with this profile. Undefined when that is not known. */
+  /**
+   * Returns Redis's likely reply to a request such as AUTH on a connection with these settings, or undefined
+   * if unknown.
+   */
   standIn(connectionSettings: ConnectionSettings, request: Buffer): Promise<Buffer | undefined>;
   stats(): FallbackStats;
 }

@@ -1,4 +1,4 @@
-/** Sends a command, as it came, to one bucket. */
+/** Sends a command unchanged to one bucket. */
 import { type Call, ONE_KEY, REPEATABLE, SEVERAL_KEYS } from '../backend/call.js';
 import { optionsOf, SORT_OPTIONS } from '../commands/keys.js';
 import { type Command, type CommandSpec, keysOf } from '../commands/spec.js';
@@ -9,7 +9,10 @@ import { CommandPermit } from '../session/rights/permit.js';
 import type { ProxySession } from './context.js';
 import { findForbiddenKeys, withoutForbidden } from './undeclared-keys.js';
 
-/** No Redis can be set to refuse an argument below this size, which it does by closing the connection. */
+/**
+ * A larger command uses the slow connections. Redis closes a connection whose argument exceeds its size
+ * limit, and that limit cannot be set below this size.
+ */
 export const LARGE_COMMAND = 1024 * 1024;
 
 export function forward(session: ProxySession, command: Command, slot: Call): void {
@@ -44,8 +47,9 @@ export function forward(session: ProxySession, command: Command, slot: Call): vo
 }
 
 /**
- * PUBLISH goes to the first bucket, while a script publishes on its own. Where they could overtake each other,
- * or a message could overtake the write that it announces, one waits for the other.
+ * Returns whether a command must wait for the client's earlier commands. PUBLISH goes to the first bucket,
+ * while a script publishes on its own bucket, so they could overtake each other. A message could also
+ * overtake the write that it announces.
  */
 function mustWaitForEarlier(session: ProxySession, spec: CommandSpec, slot: Call): boolean {
   const { lastPublish } = session;
@@ -58,16 +62,23 @@ export function isPublishing(session: ProxySession): boolean {
   return session.lastPublish?.done === false;
 }
 
+/** Switches to the connections for scripts and large commands, unless earlier commands are in flight. */
 export function useSlowConnections(session: ProxySession): void {
   if (session.replies.length === 1) session.connections = session.connections.slow;
 }
 
-/** A tracked read needs a location too: the write that invalidates it must come to the bucket that it was on. */
+/**
+ * Returns the intent for a command's lookup. A tracked read places its keys too, because the write that
+ * invalidates a key must reach the bucket where the key was read.
+ */
 export function intentOf(session: ProxySession, places: boolean): Intent {
   return places || session.tracking !== undefined ? 'together' : 'read';
 }
 
-/** Sends a call, after the client's earlier ones, to the one home of its keys. If there is none it fails unsent. */
+/**
+ * Sends a call to the home that its keys share, after the client's earlier calls. Fails it unsent if routing
+ * fails.
+ */
 export function sendInTurn(
   session: ProxySession,
   keys: readonly Buffer[],
@@ -95,7 +106,10 @@ export function sendInTurn(
   );
 }
 
-/** Returns a promise when Redis must be asked something before `routingKeys` can give its keys. */
+/**
+ * Finds the undeclared keys of scripts. Returns a promise when `routingKeys` must wait for an answer from
+ * Redis.
+ */
 export function analyseScripts(
   session: ProxySession,
   commands: readonly Command[],
@@ -104,12 +118,14 @@ export function analyseScripts(
   const fetching = context.router.scripts?.analyse(commands, context.commands.table);
   const analysis =
     fetching?.then(() => findForbiddenKeys(session, commands)) ?? findForbiddenKeys(session, commands);
-  // The caller may first wait for earlier commands.
+  // Avoid an unhandled rejection: the caller may first wait for earlier commands.
   analysis?.catch(() => {});
   return analysis;
 }
 
-/** Undefined unless one of the commands may use keys that it does not name. */
+/**
+ * Returns the hook that prepares a bucket for undeclared keys, or undefined if no command can use such keys.
+ */
 export function beforeRun(
   router: Router,
   commands: readonly Command[],
@@ -128,7 +144,10 @@ export function beforeRun(
 
 const isSort = ({ name }: CommandSpec): boolean => name === 'sort' || name === 'sort_ro';
 
-/** The keys that decide a command's bucket. Throws a ReplyError for a command that reads keys it cannot name. */
+/**
+ * Returns the keys that decide a command's bucket. Throws a ReplyError for a SORT pattern that may span
+ * buckets.
+ */
 export function routingKeys(router: Router, command: Command): Buffer[] {
   if (!router.sharded) return [];
   const { spec, frame } = command;

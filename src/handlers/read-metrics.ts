@@ -1,18 +1,21 @@
-/** Reads the counters that the parts keep. */
+/** Collects the proxy's metrics from the objects that count them. */
 import { type Activity, HOT_KEYS } from '../metrics/activity.js';
 import type { Metrics, Phase } from '../metrics/metrics.js';
 import { RoutingCounts } from '../metrics/routing-counts.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { ProxyContext } from './context.js';
 
-/** One bucket that is down is down for every proxy, and is no reason to send clients to another. */
+/**
+ * Returns the phase, which is 'cut off' only when every bucket has failed. A single bucket that is down is
+ * down for every proxy, and is no reason to send clients to another proxy.
+ */
 function phaseOf({ meter, router, fallback }: ProxyContext): Phase {
   const { buckets } = router;
   const cutOff = buckets.length > 0 && buckets.every(({ failure }) => failure !== undefined);
   return meter.phase === 'ready' && cutOff && fallback === undefined ? 'cut off' : meter.phase;
 }
 
-/** The figures of this process alone. */
+/** Returns the metrics of this process alone. */
 export function ownMetrics(context: ProxyContext): Metrics {
   const { meter, router, topology, sessions, memoryLimit, otherWorkers } = context;
   const routing = router.counts ?? new RoutingCounts();
@@ -81,7 +84,7 @@ export function ownActivity({ meter, topology }: ProxyContext): Activity {
   };
 }
 
-/** The figures of the whole proxy, with all its workers. */
+/** Returns the metrics of the whole proxy, with all its workers. */
 export async function readMetrics(context: ProxyContext): Promise<Metrics> {
   return context.otherWorkers?.metrics() ?? ownMetrics(context);
 }

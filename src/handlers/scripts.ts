@@ -13,7 +13,7 @@ const MAX_BYTES = 64 * 1024 * 1024;
 
 interface Script {
   readonly body: Buffer;
-  /** Redis has taken it from the client that sent it. */
+  /** Whether Redis has accepted the script from the client that sent it. */
   accepted: boolean;
   readonly loadedOn: WeakSet<ConnectionHandle>;
 }
@@ -21,8 +21,8 @@ interface Script {
 const shaOf = (body: Buffer): string => createHash('sha1').update(body).digest('hex');
 
 /**
- * The scripts that clients have sent. Each Redis has a script cache of its own and does not replicate it, so
- * a script that a client names by its SHA is loaded ahead of that command, once for each connection.
+ * Caches the scripts that clients have sent. Each Redis has its own script cache and does not replicate it,
+ * so a script that a client names by its SHA is loaded before that command, once for each connection.
  */
 export class Scripts {
   private readonly scripts = new LRUCache<string, Script>({
@@ -31,7 +31,7 @@ export class Scripts {
     sizeCalculation: ({ body }) => body.length + 1,
   });
 
-  /** Told of each script that Redis has accepted from a client, and of SCRIPT FLUSH as undefined. */
+  /** Called with each script that Redis has accepted from a client, and with undefined after SCRIPT FLUSH. */
   onChange: ((body: Buffer | undefined) => void) | undefined = undefined;
 
   get accepted(): Buffer[] {
@@ -52,20 +52,23 @@ export class Scripts {
     this.onChange?.(undefined);
   }
 
-  /** Takes over a change that another worker's `onChange` was told of. */
+  /** Applies a change that another worker's `onChange` reported. */
   follow(body: Buffer | undefined): void {
     if (body === undefined) this.scripts.clear();
     else this.remember(shaOf(body), body).accepted = true;
   }
 
-  /** Sees to the scripts that the commands in this call bring or name. */
+  /**
+   * Caches the body of each EVAL, and sends SCRIPT LOAD before each EVALSHA or SCRIPT EXISTS whose script the
+   * connection has not loaded.
+   */
   accompany(call: Call, commands: readonly Command[]): void {
     const shas = commands.flatMap(shasNamedBy);
     if (shas.length > 0) this.loadBefore(call, shas);
     for (const body of commands.flatMap(scriptBroughtBy)) this.learn(call, body);
   }
 
-  /** Loads these scripts over a channel, for a command that will go to its bucket another way. */
+  /** Loads scripts over `backend`, for a command that will reach the same bucket on another connection. */
   async load(shas: readonly string[], backend: BackendClient): Promise<void> {
     const { connection } = backend;
     const loaded = (sha: string): boolean =>
@@ -77,7 +80,10 @@ export class Scripts {
     await settled;
   }
 
-  /** The scripts are chosen now, and not at the write: one that a later command brings is unknown to this one. */
+  /**
+   * Sends SCRIPT LOAD before the call where needed. The scripts are chosen now, not at the write, so that the
+   * call does not see a script that a later command brings.
+   */
   private loadBefore(call: Call, shas: readonly string[]): void {
     const known = shas.flatMap((sha) => this.scripts.get(sha) ?? []);
     call.beforeWrite = (connection) => {
@@ -93,7 +99,9 @@ export class Scripts {
     await Promise.allSettled(this.accepted.map((body) => redis.call('SCRIPT', 'LOAD', body)));
   }
 
-  /** The script is known from now on, for an EVALSHA in the same pipeline, and forgotten if Redis refuses it. */
+  /**
+   * Caches a script at once, for an EVALSHA in the same pipeline, and forgets it if Redis refuses the call.
+   */
   private learn(call: Call, body: Buffer): void {
     const sha = shaOf(body);
     const script = this.remember(sha, body);

@@ -18,17 +18,17 @@ const scanner = new ReplyScanner();
 
 interface Part {
   readonly home: Home;
-  /** The indexes of its keys in the command. */
+  /** The argument indexes of this part's keys. */
   readonly keys: number[];
   call: Call | undefined;
   view: DataView | undefined;
-  /** How far the reply has been copied out. */
+  /** The offset in the part's reply of the next element to copy. */
   position: number;
 }
 
 interface Division {
   readonly parts: readonly Part[];
-  /** The part of each key. */
+  /** For each key of the command, the part that has it. */
   readonly owners: readonly Part[];
 }
 
@@ -58,7 +58,7 @@ export function split(session: ProxySession, command: Command, slot: Call): void
 }
 
 function divide(session: ProxySession, keys: readonly number[], homes: Homes): Division {
-  // Any bucket can say that a key with no location is missing, so those go along with others.
+  // Keys with no location join another part, since any bucket can answer that they are missing.
   const fallback = homes.find((home) => home !== undefined) ?? anyBucket(session.context.router);
   const parts = new Map<Home, Part>();
   const owners = new Array<Part>(keys.length);
@@ -103,7 +103,7 @@ function sendParts(session: ProxySession, command: Command, slot: Call, division
   }
 }
 
-/** The command with only these keys, cut from the bytes that the client sent. */
+/** Builds the command with only these keys, from the bytes that the client sent. */
 function requestOf({ spec, frame }: Command, keys: readonly number[]): Buffer {
   const from = (key: number): number => frame.argEnd(key - 1) + 2;
   const to = (key: number): number => frame.argEnd(key + spec.keyStep - 1) + 2;
@@ -149,7 +149,10 @@ function answer({ spec }: Command, slot: Call, { parts, owners }: Division): voi
   slot.settle();
 }
 
-/** Puts one element for each key back in the order of the keys. Returns where they end, or -1 if one is missing. */
+/**
+ * Copies the parts' elements in the order of the keys. Returns the end offset, or -1 if an element is
+ * missing.
+ */
 function interleave(owners: readonly Part[], target: DataView, at: number): number {
   let position = at;
   for (const part of owners) {

@@ -1,6 +1,7 @@
 /**
- * Redis lets a script start whatever keys it uses besides the declared ones, and refuses the call that names a key
- * outside the user's patterns. The script cannot see such a key, so it is neither placed nor moved for the script.
+ * Finds the undeclared keys of a script that are outside the user's ACL patterns. Redis starts such a script,
+ * and refuses only its call on that key. The script cannot see the key, so the proxy neither places nor moves
+ * it.
  */
 import { type Command, keysOf } from '../commands/spec.js';
 import { knownHomes } from '../routing/choose.js';
@@ -18,7 +19,9 @@ async function isForbidden(session: ProxySession, key: Buffer): Promise<boolean>
   return isKeyRefused;
 }
 
-/** The undeclared keys that would get a location or be moved, where the declared ones alone would not cause that. */
+/**
+ * Returns the undeclared keys that would be placed or moved, beyond what the declared keys alone would cause.
+ */
 function keysAtStake(session: ProxySession, command: Command): Buffer[] {
   const { router } = session.context;
   const undeclared = router.scripts?.undeclaredKeys(command) ?? [];
@@ -30,7 +33,10 @@ function keysAtStake(session: ProxySession, command: Command): Buffer[] {
   return others.filter((key) => home === undefined || router.find(key, 0, key.length) !== home);
 }
 
-/** For commands whose scripts have been analysed. Returns a promise when Redis must be asked. */
+/**
+ * Sets `forbiddenKeys` on commands whose scripts have been analysed. Returns a promise when Redis must be
+ * asked.
+ */
 export function findForbiddenKeys(
   session: ProxySession,
   commands: readonly Command[],

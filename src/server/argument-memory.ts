@@ -1,20 +1,22 @@
-/** Counts the objects that the proxy makes for a command's arguments. For short keys they take far more than the bytes. */
+/** Estimates the heap that a command's arguments take. For short keys, the objects far outweigh the bytes. */
 import { getHeapStatistics } from 'node:v8';
 import type { Call } from '../backend/call.js';
 import type { CommandSpec } from '../commands/spec.js';
 import { ClientMemoryLimit } from '../handlers/client-memory-limit.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 
-/** The places of an argument, in the scanner's list as it grows and in the command's copy. */
+/**
+ * The heap for an argument's offsets, in the scanner's growing list and in the command's copy of that list.
+ */
 export const BYTES_AN_ARGUMENT = 48;
-/** A key's buffer, string and entries in the lists and maps of a lookup. */
+/** The heap for a key's buffer and string, and for its entries in the lists and maps of a lookup. */
 const BYTES_A_KEY = 320;
 /** A command with no more arguments than this is not counted. */
 export const FEW_ARGUMENTS = 32;
-/** Past about this, one command's lists and maps would be longer than V8 allows. */
+/** Above roughly this size, one command's lists and maps would be longer than V8 allows. */
 const MOST_HEAP_BYTES = 2 * 1024 ** 3;
 
-/** What clients may hold of Node's heap, which has a limit of its own and ends the process when it is full. */
+/** How much of Node's heap all clients together may hold. The process ends when the heap is full. */
 export const HEAP_BYTES: number = Math.min(getHeapStatistics().heap_size_limit / 2, MOST_HEAP_BYTES);
 export const heapLimit: ClientMemoryLimit = new ClientMemoryLimit(HEAP_BYTES);
 
@@ -22,14 +24,14 @@ function keyCount(spec: CommandSpec | undefined, frame: RequestFrame, isSharded:
   if (spec?.route === 'local') return frame.count;
   if (spec === undefined || spec.onlyKey > 0 || !isSharded) return 0;
   if (spec.route === 'split') return frame.count / spec.keyStep;
-  // What follows an omitted argument cannot be read yet.
+  // With `largeChunks` the arguments cannot all be read yet, so count each as a key.
   return frame.largeChunks === undefined ? spec.keys(frame).length : frame.count;
 }
 
 export const memoryOf = (spec: CommandSpec | undefined, frame: RequestFrame, isSharded: boolean): number =>
   Math.ceil(frame.count * BYTES_AN_ARGUMENT + keyCount(spec, frame, isSharded) * BYTES_A_KEY);
 
-/** That memory for one client's commands that are under way. */
+/** Adds up the heap that the arguments of one client's unanswered commands take. */
 export class ArgumentMemory {
   bytes = 0;
   private readonly commands: {
@@ -38,13 +40,15 @@ export class ArgumentMemory {
     readonly transaction: unknown;
   }[] = [];
 
-  /** `slot` is the place for the command's reply, and `transaction` the one that has queued it, if any. */
+  /**
+   * Counts a command until its `slot` is answered. `transaction` is the transaction that queued it, if any.
+   */
   add(slot: Call, bytes: number, transaction: unknown): void {
     this.commands.push({ slot, bytes, transaction });
     this.bytes += bytes;
   }
 
-  /** The commands of the open transaction are kept after their replies. */
+  /** Stops counting answered commands, except those of the `open` transaction, which are kept until EXEC. */
   forgetAnswered(open: unknown): void {
     const pending = this.commands.findIndex(
       ({ slot, transaction }) => !slot.done || (open !== undefined && transaction === open),

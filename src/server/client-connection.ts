@@ -16,38 +16,47 @@ import { LARGE_ARGUMENT_BYTES, type LargeReadThrottle } from './large-read-throt
 import { SubscriptionGate } from './subscription-order/gate.js';
 
 const MB = 1024 * 1024;
-/** No more commands are run while this much output is unread, or this much input is at the backends. */
+/**
+ * No more commands start while this many bytes of output are unread, or this many bytes are in the reply
+ * queue.
+ */
 const HIGH_WATER = 16 * MB;
-/** Reading pauses when this much input is waiting for the backends. It is also all that a guest may buffer. */
+/**
+ * Reading pauses when this much input is waiting for the backends. It is also the buffer limit before AUTH.
+ */
 const INPUT_AHEAD = MB;
 
 /**
- * Commands under way at once. A reply's size is not known before it comes, so the window starts small and
- * follows the replies seen, aiming at WINDOW_BYTES.
+ * The window is the number of commands that may be in flight at once. A reply's size is unknown in advance,
+ * so the window starts small and adapts to the replies, aiming at WINDOW_BYTES in flight.
  */
 const FIRST_WINDOW = 16;
 const MAX_WINDOW = 128;
 const WINDOW_BYTES = 4 * MB;
-/** Inside a transaction every reply is QUEUED. */
+/** The window inside a transaction, which can be large because every reply is QUEUED. */
 const TRANSACTION_WINDOW = 10_000;
 
-/** Closing with input unread resets the connection, which can destroy the last replies. So the client gets time. */
+/**
+ * How long a client gets to close its side. Closing with input unread resets the connection, which can
+ * destroy the last replies.
+ */
 const LINGER_MS = 1000;
 
 /** What a client's connection needs of the server that accepted it. */
 export interface ClientHooks {
   readonly dispatcher: Dispatcher;
   readonly largeReads: LargeReadThrottle;
-  /** Resolves when commands can be served, and rejects with a ReplyError when the client must be turned away. */
+  /** Resolves when commands can be served, and rejects with a ReplyError when the client must be refused. */
   admit(): Promise<void>;
   closed(client: ClientConnection): void;
 }
 
 /**
- * A client's connection: framing, reply order and flow control.
+ * One client's socket. It parses commands for the `Dispatcher`, writes the replies in order, and applies
+ * backpressure.
  *
- * When the client does not read, its commands stop being run but go on being received, up to a limit. Pausing its
- * input instead would deadlock one that writes a whole pipeline before it reads.
+ * When the client does not read its replies, its commands stop being run but are still received, up to a
+ * limit. Pausing its input would deadlock a client that writes a whole pipeline before it reads.
  */
 export class ClientConnection implements ClientTransport, Flushable, MemoryOwner, RequestSource {
   readonly session: ProxySession;
@@ -62,18 +71,20 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
   private readonly memory: ClientMemory;
   private window = FIRST_WINDOW;
   private admitted = false;
-  /** The batch that is being run must wait for pending subscriptions. */
+  /** Whether the current batch takes its commands through `gate`, because subscriptions are pending. */
   private isGated = false;
-  /** All the complete commands received have been taken. */
+  /** Whether every complete command in the input has been taken. */
   private dry = true;
+  /** Whether the connection takes no more commands, and closes once the reply queue is empty. */
   private finishing = false;
+  /** Whether the proxy has closed the connection without waiting for the replies. */
   private dismissed = false;
   private scheduled = false;
   private flushDelay: 'whole' | 'running' | 'spent' = 'whole';
   private paused = false;
   private isThrottled = false;
   private released = false;
-  /** Pushed since the client was last seen to have read everything. */
+  /** The bytes pushed since the socket's write buffer was last seen empty. */
   private pushedBytes = 0;
 
   constructor(
@@ -120,6 +131,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     flushClientLater(this);
   }
 
+  /** Writes the replies that are ready, adapts the window, and starts more commands. */
   flush(): void {
     this.scheduled = false;
     const { session, socket } = this;
@@ -162,7 +174,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     return frame;
   }
 
-  /** For a shutdown: runs what has been received, and then closes. */
+  /** Takes no more input, runs the commands already received, and then closes. A shutdown calls this too. */
   leave(): void {
     this.hasLeft = true;
     for (const blocked of this.session.blocked) blocked.abandon();
@@ -182,7 +194,8 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
 
   expel(reason: string): void {
     this.context.log.warn({ client: this.address, reason }, 'closing a client');
-    // Behind unread output the reason would never be seen, and the output is what has to go.
+    // If output is unread, send no reason: the client would never see it, and the output's memory must be
+    // freed.
     if (this.outputSize > 0 || !this.socket.writable) this.socket.destroy();
     else this.socket.resume().end(error(`ERR closing the connection: ${reason}`));
     this.linger();
@@ -190,8 +203,9 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
   }
 
   /**
-   * A pipeline's replies come from several buckets, one after another. A write costs as much as the rest of five
-   * commands, so the first replies wait a moment for the others.
+   * Returns whether to delay the flush by about 1 ms. A pipeline's replies come from several buckets at
+   * different times, and one write costs as much as all other work on five commands, so the first replies
+   * wait for the others.
    */
   private waitsForMore(): boolean {
     const { session } = this;
@@ -253,6 +267,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     });
   }
 
+  /** Starts as many of the received commands as the limits allow. */
   private pump(): void {
     if (this.released) return;
     const { session, gate } = this;
@@ -286,11 +301,13 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     return this.outputSize > (this.session.authenticated ? HIGH_WATER : INPUT_AHEAD);
   }
 
-  /** Applies the limits, and pauses the input of a client that is only ahead of the backends. */
+  /**
+   * Applies the buffer limits, and pauses the input of a client that sends faster than the backends answer.
+   */
   private regulate(): void {
     const { session, inputSize } = this;
     const { limits } = this.context;
-    // A blocked client is read on, or its leaving would not be noticed.
+    // Keep reading from a blocked client, or its disconnection would go unnoticed.
     const isAhead =
       inputSize > Math.min(INPUT_AHEAD, limits.maxClientBuffer) &&
       !this.dry &&
@@ -304,7 +321,8 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     }
 
     const limit = session.authenticated ? limits.maxClientBuffer : INPUT_AHEAD;
-    // Input that only waits for the backends is not held against the client. What it has queued for EXEC always is.
+    // Input that only waits for the backends does not count against the limit. Commands queued for EXEC
+    // always do.
     const excused = isAhead || (session.isPaused && session.blocked.length === 0);
     if (!this.finishing && session.stateSize + (excused ? 0 : inputSize) > limit) {
       this.context.log.warn({ client: this.address, limit }, 'closing a client that has sent too much');
@@ -315,7 +333,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     this.memory.record();
   }
 
-  /** Ends the connection with an error, after the replies that are still owed. */
+  /** Ends the connection with an error, which follows the replies to the commands in flight. */
   private refuse(reply: Buffer): void {
     this.session.openEmpty().answer(reply);
     this.finish();

@@ -1,12 +1,10 @@
-/** Reports what one client holds to the two limits that all clients share: `max-total-buffer` and Node's heap. */
-
 import { type Evictable, MIN_TRACKED_BYTES } from '../handlers/client-memory-limit.js';
 import type { ProxySession } from '../handlers/context.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import type { RequestScanner } from '../resp/request-scanner.js';
 import { ArgumentMemory, BYTES_AN_ARGUMENT, heapLimit, memoryOf } from './argument-memory.js';
 
-/** What a queued command of a transaction takes of the heap. */
+/** The heap that a queued command of a transaction takes. */
 const BYTES_AN_ENTRY = 400;
 
 const TOTAL_EXCEEDED = 'all clients together hold too much memory, and it holds the most (max-total-buffer)';
@@ -14,20 +12,25 @@ const HEAP_EXCEEDED =
   "its arguments, queued commands and watched or subscribed names do not fit in Node's heap (--max-old-space-size)";
 
 export interface MemoryOwner {
-  /** False once nothing is kept for the client any more. */
+  /** False once the client is closed and its memory no longer counts. */
   readonly holdsMemory: boolean;
   expel(reason: string): void;
 }
 
 const significant = (bytes: number): number => (bytes < MIN_TRACKED_BYTES ? 0 : bytes);
 
+/**
+ * Reports one client's memory to the two limits that all clients share: `max-total-buffer` and Node's heap.
+ */
 export class ClientMemory implements Evictable {
   private readonly arguments = new ArgumentMemory();
-  /** The memory of the command that is about to start. */
+  /** The argument memory of the command that is about to start. */
   private starting = 0;
   private recorded = 0;
   private recordedHeap = 0;
-  /** Made when the client first holds much of the heap. */
+  /**
+   * The client's entry in `heapLimit`. It is created when the client first holds MIN_TRACKED_BYTES of heap.
+   */
   private heapEvictable: Evictable | undefined = undefined;
 
   constructor(
@@ -54,12 +57,15 @@ export class ClientMemory implements Evictable {
     this.owner.expel(TOTAL_EXCEEDED);
   }
 
-  /** Whether a command with many arguments may start. If they do not fit, the client is closed. */
+  /**
+   * Returns whether a command with many arguments may start. If the arguments do not fit, the client is
+   * closed.
+   */
   admit(frame: RequestFrame): boolean {
     const { commands, router } = this.session.context;
     const bytes = memoryOf(commands.table.find(frame), frame, router.sharded);
     this.starting = bytes;
-    // Closing another client frees its memory only when its commands have ended, which is too late for this one.
+    // Closing another client frees its memory only when its commands have ended, too late for this command.
     if (bytes >= MIN_TRACKED_BYTES && !heapLimit.canMakeRoom(bytes)) this.owner.expel(HEAP_EXCEEDED);
     else if (bytes >= MIN_TRACKED_BYTES) this.record();
     if (!this.owner.holdsMemory) this.starting = 0;

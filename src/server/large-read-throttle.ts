@@ -1,6 +1,6 @@
 import { type Flushable, flushClientLater } from '../io/flush-scheduler.js';
 
-/** A smaller argument is read as it comes. */
+/** An argument below this size is never throttled. */
 export const LARGE_ARGUMENT_BYTES: number = 256 * 1024;
 const BYTES_A_TURN = 4 * 1024 * 1024;
 
@@ -10,9 +10,10 @@ interface Applicant {
 }
 
 /**
- * Lets only a few bulky arguments begin in each turn, in the order in which they were announced. Otherwise one turn
- * reads them all before any is answered: other clients wait that long, and V8 answers the swing in memory with a
- * full collection. No one waits for an argument to end, so a slow sender holds no one up.
+ * Lets only a few large arguments start being read in each event-loop turn, in order of arrival. Otherwise
+ * one turn would read them all before any is answered: other clients would wait that long, and the swing in
+ * memory would trigger a full garbage collection. Nothing waits for an argument to end, so a slow sender
+ * delays no other client.
  */
 export class LargeReadThrottle implements Flushable {
   private admitted = 0;

@@ -10,12 +10,12 @@ const LOOPBACK = new BlockList();
 LOOPBACK.addSubnet('127.0.0.0', 8);
 LOOPBACK.addAddress('::1', 'ipv6');
 
-/** Whether only this machine can connect. `address` is the one in use, with a name resolved. */
+/** Returns whether only this machine can connect. `address` must be the bound address, not a host name. */
 export function isLocal(address: ListenAddress): boolean {
   return 'path' in address || LOOPBACK.check(address.host, isIPv6(address.host) ? 'ipv6' : 'ipv4');
 }
 
-/** A process that was killed leaves its socket file behind. */
+/** Removes a Unix socket file on which nothing listens. A process that was killed leaves its file behind. */
 async function removeIfStale(path: string): Promise<void> {
   if (!(await lstat(path).catch(() => undefined))?.isSocket()) return;
   const probe = connect(path);

@@ -11,16 +11,16 @@ import { ClientConnection, type ClientHooks } from './client-connection.js';
 import { LargeReadThrottle } from './large-read-throttle.js';
 import { listen } from './listen.js';
 
-/** Redis's own `tcp-keepalive`. */
+/** The default of Redis's `tcp-keepalive`. */
 const KEEP_ALIVE_MS = 300_000;
 const TLS_HANDSHAKE_MS = 10_000;
 
-/** Accepts clients. */
+/** Listens for Redis clients, enforces `max-clients`, and creates a `ClientConnection` for each client. */
 export class Server implements ClientHooks {
   readonly largeReads: LargeReadThrottle = new LargeReadThrottle();
   private readonly listener: NetServer;
   private readonly clients = new Set<ClientConnection>();
-  /** Every socket, also those that are still in their TLS handshake or being turned away. */
+  /** Every socket, including those in their TLS handshake and those being refused. */
   private readonly sockets = new Set<Socket>();
   private lastId = 0;
   private closing = false;
@@ -52,7 +52,8 @@ export class Server implements ClientHooks {
         },
       );
     }
-    // Room for those that are told that there is none. Any more are dropped unanswered.
+    // Leave room to send an error to clients over `max-clients`. Node drops any further connection
+    // unanswered.
     this.listener.maxConnections = 2 * context.limits.maxClients + 1000;
     this.listener.on('connection', (socket) => {
       this.sockets.add(socket);
@@ -68,11 +69,14 @@ export class Server implements ClientHooks {
     return bound;
   }
 
-  /** For new clients. Whether they must use TLS, and show a certificate, stays as it was at the start. */
+  /**
+   * Replaces the certificates for new clients. Whether TLS and client certificates are required cannot
+   * change.
+   */
   renewCertificates(next: ListenTls | undefined): void {
     const { listener, tls } = this;
     if (!(listener instanceof TlsServer) || next === undefined) return;
-    // With no authority of ours, those built into Node would vouch for clients.
+    // Without a configured CA, Node would accept client certificates from its built-in CAs.
     if (tls?.clientCa !== undefined && next.clientCa === undefined) return;
     listener.setSecureContext({ cert: next.cert, key: next.key, ca: next.clientCa });
   }
@@ -82,7 +86,9 @@ export class Server implements ClientHooks {
     if (this.clients.size === 0) this.onEmpty?.();
   }
 
-  /** Stops accepting, and gives the commands already received until the deadline to be answered. */
+  /**
+   * Stops accepting clients, and waits up to `deadlineMs` for the commands already received to be answered.
+   */
   async close(deadlineMs: number): Promise<void> {
     this.closing = true;
     this.listener.close();
@@ -109,10 +115,10 @@ export class Server implements ClientHooks {
     });
   }
 
-  /** `id` is undefined when there is no room. */
+  /** Serves a client, or refuses it if `id` is undefined, which means that `max-clients` is reached. */
   private startClient(socket: Socket, id: number | undefined): void {
     const { meter } = this.context;
-    // While another process was asked for the id, the client may have left without a word.
+    // The client may have disconnected while the worker waited for the id.
     if (this.closing || !socket.readable) {
       socket.destroy();
     } else if (id === undefined) {

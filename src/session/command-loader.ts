@@ -7,7 +7,10 @@ import type { Buckets } from '../topology/buckets.js';
 
 const RELOAD_GAP_MS = 10_000;
 
-/** Keeps the command table, which comes from the backend so that modules and newer servers need no edit. */
+/**
+ * Loads the command table from Redis's COMMAND reply, so that modules and newer servers need no change to the
+ * proxy.
+ */
 export class CommandLoader {
   table = new CommandTable([]);
   private loadedAt = 0;
@@ -24,7 +27,7 @@ export class CommandLoader {
     this.table = new CommandTable(entries as CommandEntry[], this.exceptions);
   }
 
-  /** A client named a command that is not in the table. Redis may have been upgraded, or given a module. */
+  /** Reloads the table, unless it was loaded recently. Redis may have been upgraded, or given a module. */
   missed(): void {
     if (performance.now() - this.loadedAt > RELOAD_GAP_MS) this.load().catch(() => {});
   }

@@ -21,38 +21,38 @@ function rethrow(problem: unknown): never {
 
 const NO_KEYS: readonly Buffer[] = [];
 
-/** A command that waits for its turn, or a run of them. */
+/** One entry of the queue: a command, or a batch of single-key commands, that waits to be sent. */
 class Step {
   next: Step | undefined = undefined;
-  /** Undefined while the keys are being looked up or brought together. */
+  /** The homes of the keys. Undefined while the keys are being looked up or moved into one bucket. */
   result: Homes | Error | undefined = undefined;
-  /** The router's version when the oldest part of the result came. */
+  /** `MoveGuard.version` at the time when the oldest part of the result arrived. */
   version = 0;
-  /** The queue's count of repeated placements when the lookup began. */
+  /** The value of `DispatchQueue.placements` when the lookup began. */
   placements = 0;
   colocations = 0;
   beforeRun: BeforeRun | undefined = undefined;
-  /** Undefined when the command is known to be allowed. */
+  /** Checks the user's rights. Undefined when the command is known to be allowed. */
   permit: Permit | undefined = undefined;
-  /** Each home gets a part of the command. */
+  /** Whether the command is split, as MGET is, so that each home gets a part. */
   splits = false;
-  /** For a very large command, in place of `keys`. */
+  /** Replaces `keys` for a command with more than MANY_KEYS keys. */
   manyKeys: Keys | undefined = undefined;
-  /** For a run: gives a step for each of its commands. */
+  /** Returns a separate step for each command. Only a batch has this function. */
   divide: (() => Step[]) | undefined = undefined;
 
   constructor(
     readonly keys: readonly Buffer[],
     readonly intent: Intent,
-    /** Its keys are to be brought into one home. */
+    /** Whether the keys must be moved into one home before the command runs. */
     public together: boolean,
     readonly run: Then,
   ) {}
 }
 
 /**
- * Sends one client's commands on in the order in which they came. A command that must ask the locator holds up
- * those after it, but their own lookups start at once and share its round trip.
+ * Routes one client's commands, and sends them in the order in which they arrived. A command that must ask
+ * the locator delays the commands after it, but their lookups start at once and share its round trip.
  *
  * Redis must allow a command before its keys are placed or moved, and before it is split among several homes.
  */
@@ -60,12 +60,21 @@ export class DispatchQueue {
   private head: Step | undefined = undefined;
   private tail: Step | undefined = undefined;
   private advancing = false;
-  /** A command that is looked up again may place a key that those behind it were told has no location. */
+  /**
+   * Counts the repeated lookups that may place a key. After such a lookup, a read further back in the queue
+   * can no longer rely on having found no location.
+   */
   private placements = 0;
-  /** Set while a lookup is put off or takes turns. Later ones follow it, so that keys are placed in order. */
+  /**
+   * The last lookup that is postponed, or spread over several event-loop turns. Later lookups wait for it, so
+   * that keys are placed in order.
+   */
   private lastLookup: Promise<void> | undefined = undefined;
 
-  /** `onFault` is told of an exception, which must not reach the lookups that this client shares with others. */
+  /**
+   * `onFault` receives any exception. Lookups are shared with other clients, so none may be thrown into a
+   * lookup.
+   */
   constructor(
     private readonly router: Router,
     private readonly onFault: (problem: unknown) => void = rethrow,
@@ -76,12 +85,13 @@ export class DispatchQueue {
     return this.head === undefined;
   }
 
+  /** Calls `run` once every earlier command has been sent. */
   inOrder(run: () => void): void {
     if (this.head === undefined) run();
     else this.add(new Step(NO_KEYS, 'read', false, run));
   }
 
-  /** Finds the homes of the arguments at `indexes`, and calls `then` in its turn. */
+  /** Finds the home of each key at `indexes`, and calls `then` once every earlier command has been sent. */
   routeEach(
     frame: RequestFrame,
     indexes: readonly number[],
@@ -113,8 +123,9 @@ export class DispatchQueue {
   }
 
   /**
-   * For commands in a row that have one key each. They are looked up as one, which takes a tenth off the cost of a
-   * miss. `known` is what `Router.find` has just said of the keys. A command that needs a `permit` must come alone.
+   * Routes consecutive commands that have one key each. They share one lookup, which takes a tenth off the
+   * cost of a cache miss. `known` is what `Router.find` has just returned for the keys. A command that needs
+   * a `permit` must be alone in its batch.
    */
   routeBatch(
     keys: readonly Buffer[],
@@ -133,7 +144,10 @@ export class DispatchQueue {
     this.add(step, known);
   }
 
-  /** Likewise for keys that are needed in one home. They are brought there first, if the router does that. */
+  /**
+   * Routes a command that needs all its keys in one home, and calls `then` once every earlier command has
+   * been sent. Keys in different buckets are first moved into one, if the router can move keys.
+   */
   routeTogether(
     keys: readonly Buffer[],
     intent: Intent,
@@ -155,6 +169,7 @@ export class DispatchQueue {
     this.find(step, known);
   }
 
+  /** Starts the step's lookup, at once if possible, or else after the rights check and postponed lookups. */
   private find(step: Step, given?: Homes): void {
     const { manyKeys, intent, permit } = step;
     const known = manyKeys === undefined ? (given ?? knownHomes(this.router, step.keys)) : undefined;
@@ -173,7 +188,10 @@ export class DispatchQueue {
     this.lastLookup = lookup;
   }
 
-  /** Resolves when a later lookup cannot overtake this one. */
+  /**
+   * Looks the keys up after `earlier` and `check`. Resolves when a later lookup can no longer overtake this
+   * lookup.
+   */
   private async lookUpAfter(
     earlier: Promise<void> | undefined,
     check: Promise<void> | undefined,
@@ -187,6 +205,7 @@ export class DispatchQueue {
     else await locateInTurns(this.router, step.manyKeys, step.intent, (result) => this.found(step, result));
   }
 
+  /** Asks the router for the homes that `known` lacks. */
   private lookUp(step: Step, known: Homes): void {
     const { router } = this;
     step.placements = this.placements;
@@ -237,11 +256,12 @@ export class DispatchQueue {
     }
   }
 
+  /** Runs steps from the head of the queue, until it reaches a step that has no result yet. */
   private advance(): void {
     for (let step = this.head; step?.result !== undefined; step = this.head) {
       const { result } = step;
       if (this.isStale(step)) {
-        // All at once, so that they share a round trip and keep their order at the locator.
+        // Repeat all stale lookups now, so that they share a round trip and keep their order at the locator.
         for (let later: Step | undefined = step; later !== undefined; later = later.next) {
           if (this.isStale(later)) this.findAgain(later);
         }
@@ -255,7 +275,9 @@ export class DispatchQueue {
     }
   }
 
-  /** Otherwise starts what must be done before the step can run. */
+  /**
+   * Returns whether the step can run now. If not, starts the rights check, move or preparation that it needs.
+   */
   private isReady(step: Step, result: Homes | Error): boolean {
     if (
       result instanceof Error ||
@@ -296,6 +318,7 @@ export class DispatchQueue {
       .catch(this.onFault);
   }
 
+  /** Replaces a batch whose lookup failed by one step for each of its commands. */
   private divideHead(steps: readonly Step[], problem: Error): void {
     const rest = this.head?.next;
     for (const [i, step] of steps.entries()) step.next = steps[i + 1] ?? rest;
@@ -305,13 +328,14 @@ export class DispatchQueue {
       if (problem === ASK_SINGLY) {
         this.findAgain(step);
       } else {
-        // The locator has failed, which the keys that are cached can do without.
+        // The lookup has failed, but a command whose location is cached can still run.
         const known = knownHomes(this.router, step.keys);
         this.found(step, known.includes(undefined) ? problem : known);
       }
     }
   }
 
+  /** Returns whether a move or a placement may have made the step's result wrong. */
   private isStale({ result, version, placements, keys, manyKeys, intent }: Step): boolean {
     if (result === undefined) return false;
     if (

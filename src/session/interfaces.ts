@@ -1,4 +1,4 @@
-/** What a session is given, and the narrow views of it that its parts get in place of the whole session. */
+/** What a session depends on, and the narrow interfaces that its parts get in place of the whole session. */
 import type { Logger } from 'pino';
 import type { BackendClient } from '../backend/backend-client.js';
 import type { Call } from '../backend/call.js';
@@ -15,7 +15,7 @@ import type { Buckets } from '../topology/buckets.js';
 import type { CommandLoader } from './command-loader.js';
 import type { Rights } from './rights/rights.js';
 
-/** What all the sessions of one proxy share. It has no getter, since one would make V8 look every field up by name. */
+/** What all the sessions of one proxy share. Add no getter: V8 would then look every field up by name. */
 export interface SessionDeps {
   readonly router: Router;
   readonly topology: Buckets;
@@ -23,9 +23,14 @@ export interface SessionDeps {
   readonly sharedConnections: SharedConnections;
   readonly pool: Pool;
   readonly rights: Rights;
-  /** The list in which a command's keys are looked up. Sessions share it, since each fills and clears it in one call. */
+  /**
+   * A scratch list for looking up keys. Sessions can share it, since each fills and clears it synchronously.
+   */
   readonly keyList: KeyList;
-  /** What clients run as before they send AUTH. Undefined unless they are trusted with the proxy's own login. */
+  /**
+   * Returns the login that clients have before AUTH: the proxy's own if they are trusted with it, or else
+   * undefined.
+   */
   lendLogin(): Login | undefined;
   /** Whether a new client reads from replicas. */
   readonly readsFromReplicas: boolean;
@@ -39,16 +44,20 @@ export interface ClientTransport {
   readonly localAddress: string;
   readonly localPort: number;
   readonly isUnixSocket: boolean;
-  /** The client has closed its side, or is gone. */
+  /** Whether the client has closed its side of the connection, or is gone. */
   readonly hasLeft: boolean;
   readonly inputSize: number;
   readonly outputSize: number;
-  /** Has replies written and more commands taken, at the end of this turn. */
+  /** Schedules a flush for the end of this event-loop turn, which writes replies and starts more commands. */
   wake(): void;
+  /** Sends the client a frame that answers no command, such as a pub/sub message. */
   push(frame: Buffer): void;
-  /** Runs a subscription or unsubscription, which the commands that the proxy receives later must wait for. */
+  /**
+   * Runs a subscribe or unsubscribe command. Commands that the proxy receives later, from any client, wait
+   * for it.
+   */
   changeSubscriptions(work: () => Promise<Buffer>): Promise<Buffer>;
-  /** Takes no more commands, and closes once those under way are answered. */
+  /** Stops taking commands, and closes the connection once the commands in flight are answered. */
   finish(): void;
   destroy(): void;
 }
@@ -58,7 +67,7 @@ export interface ClientHandle {
   readonly connectionSettings: ConnectionSettings;
   readonly protocol: Protocol;
   readonly transport: Pick<ClientTransport, 'push' | 'finish'>;
-  /** The reply of a call that was sent for this client outside its reply queue. */
+  /** Returns the reply of a call that was sent for this client outside its reply queue. */
   replyOf(call: Call): Buffer;
   errorReply(problem: unknown): Buffer;
 }
@@ -66,24 +75,29 @@ export interface ClientHandle {
 /** Sends a client's calls to a bucket's master. */
 export interface CallSender {
   sendTo(bucket: Bucket, call: Call, backend?: BackendClient): void;
-  /** Answers a call that was never sent with the error for `problem`. */
+  /** Answers a call that was never sent, with the error reply for `problem`. */
   failUnsent(call: Call, problem: unknown): void;
   /** Closes the client after an exception in the proxy, so that a bug costs no other client its connection. */
   crash(problem: unknown): void;
 }
 
 export interface CommandRunner {
-  /** Runs a harmless command as this client, and gives the reply. */
+  /** Runs a command that is safe to repeat, as this client's user, and returns the reply. */
   ask(bucket: Bucket, request: Buffer): Promise<Buffer>;
 }
 
-/** Lends connections that no other client uses. With tracking on they are the tracked ones, so that reads count. */
+/**
+ * Lends connections that no other client uses. A client with CLIENT TRACKING on gets its own tracked
+ * connections, so that Redis tracks its reads.
+ */
 export interface ConnectionLender {
   borrow(bucket: Bucket): BackendClient;
   giveBack(backend: BackendClient): void;
   /** Gives a connection back once `requests` have cleared its state. */
   giveBackAfter(backend: BackendClient, requests: readonly Buffer[]): Promise<void>;
-  /** For a connection that must not be lent again, since something on its way would reach the next user. */
+  /**
+   * Closes a connection that must not be lent again, because something in flight would reach its next user.
+   */
   discard(backend: BackendClient): void;
 }
 
@@ -91,23 +105,23 @@ export interface ConnectionLender {
 export interface OpenTransaction {
   readonly bytes: number;
   readonly length: number;
-  /** A command was refused, so EXEC will abort. */
+  /** Whether a command was rejected, so that EXEC will abort. */
   dirty: boolean;
   queue(command: Command, slot: Call): void;
   /** Answers MULTI and the commands queued so far. */
   catchUp(): void;
   exec(command: Command, slot: Call): void;
   discard(): Promise<void>;
-  /** Ends the transaction of a client that is gone. */
+  /** Ends the transaction without a reply, when the client disconnects or resets. */
   drop(): void;
 }
 
-/** What a blocked client waits for. */
+/** A command on which a client is blocked, such as BLPOP or WAIT. */
 export interface BlockedCommand {
-  /** Empty when the client left before there was one. */
+  /** The reply, or an empty buffer if the client left before the command had a reply. */
   readonly reply: Promise<Buffer>;
-  /** The client has closed its side. */
+  /** Tells the command that the client has closed its side of the connection. */
   abandon(): void;
-  /** CLIENT UNBLOCK, by `caller`. Returns whether the command was still waiting. */
+  /** Runs CLIENT UNBLOCK on behalf of `caller`. Returns whether the command was still waiting. */
   unblock(caller: CommandRunner, withError: boolean): Promise<boolean>;
 }

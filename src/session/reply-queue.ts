@@ -5,20 +5,23 @@ import { ERROR } from '../resp/bytes.js';
 import type { LargeArgumentChunks } from '../resp/large-argument-chunks.js';
 
 export interface ReplyQueueOwner {
-  /** There are replies to write. */
+  /** Called when there are replies to write. */
   wake(): void;
-  /** Redis no longer accepts the client's credentials. */
+  /** Called when Redis no longer accepts the client's credentials. */
   denied(): void;
-  /** A command has been answered with an error. */
+  /** Called when a command has been answered with an error. */
   failed(call: Call): void;
 }
 
-/** The places for one client's replies, in the order of its commands. */
+/**
+ * Keeps one client's replies in the order of its commands, although buckets answer in any order. Each command
+ * has a slot here: a `Call` that holds the request, and later the reply.
+ */
 export class ReplyQueue implements CallListener {
   length = 0;
-  /** The size of the commands here and of the replies that have come for them. */
+  /** The total size of the queued requests and of the replies that have arrived for them. */
   bytes = 0;
-  /** The size of what the last `drain` took. */
+  /** The size of the requests and replies that the last `drain` removed. */
   drainedBytes = 0;
   tail: Call | undefined = undefined;
 
@@ -29,7 +32,10 @@ export class ReplyQueue implements CallListener {
 
   constructor(private readonly owner: ReplyQueueOwner) {}
 
-  /** Adds a place at the end. The call can be sent to a backend as it is, or answered directly. */
+  /**
+   * Adds a slot at the end of the queue. The caller either sends the slot to a backend or answers it
+   * directly.
+   */
   open(request: Buffer, start: number, end: number, flags: number, largeChunks?: LargeArgumentChunks): Call {
     const call = new Call(request, start, end, flags, this);
     call.largeChunks = largeChunks;
@@ -43,8 +49,9 @@ export class ReplyQueue implements CallListener {
   }
 
   /**
-   * Adds something that the client did not ask for. It follows every reply that Redis has begun to give, so that
-   * an invalidation never overtakes the value that it is about, but does not wait behind a blocked command.
+   * Queues a push, such as a pub/sub message. The push follows every reply that Redis has begun to give, so
+   * that an invalidation never overtakes the value that it invalidates. It does not wait behind a blocked
+   * command.
    */
   push(frame: Buffer): void {
     let after = this.lastPush;
@@ -71,7 +78,9 @@ export class ReplyQueue implements CallListener {
     if (this.head?.done || call.earlierPieces !== undefined) this.owner.wake();
   }
 
-  /** Some replies are ready, but the next one is not, and its command came in the same packet as theirs. */
+  /**
+   * Whether some replies are ready, and the first missing reply is for a command in the same input buffer.
+   */
   get isMidPipeline(): boolean {
     const { head } = this;
     let call = head;
@@ -79,7 +88,7 @@ export class ReplyQueue implements CallListener {
     return call !== undefined && call !== head && call.request === head?.request;
   }
 
-  /** More than one command is waiting for its reply. */
+  /** Whether more than one command is waiting for its reply. */
   get awaitsSeveral(): boolean {
     let call = this.head;
     while (call?.done) call = call.nextReply;
@@ -88,7 +97,10 @@ export class ReplyQueue implements CallListener {
     return call !== undefined;
   }
 
-  /** Resolves when every earlier command has been answered. One slot may wait at a time. */
+  /**
+   * Waits until every earlier command has been answered, or returns undefined if `slot` is first already.
+   * Only one slot may wait at a time.
+   */
   whenFirst(slot: Call): Promise<void> | undefined {
     if (slot === this.head) return undefined;
     return new Promise((resolve) => {
@@ -96,7 +108,10 @@ export class ReplyQueue implements CallListener {
     });
   }
 
-  /** Takes the replies whose turn has come and, if `wanted`, hands them to the gatherer. Returns how many. */
+  /**
+   * Removes the finished slots from the head of the queue, and returns their number. If `wanted`, their
+   * replies are added to the write buffer.
+   */
   drain(wanted: boolean): number {
     let count = 0;
     let bytes = 0;
@@ -113,7 +128,7 @@ export class ReplyQueue implements CallListener {
       if (call === this.lastPush) this.lastPush = undefined;
       bytes += call.weight;
       count++;
-      // A call that has outlived a collection would otherwise keep all the later ones alive.
+      // Unlink the call: once in V8's old generation, it would keep all later calls alive.
       const taken: Call = call;
       call = taken.nextReply;
       taken.nextReply = undefined;

@@ -33,7 +33,10 @@ import type { Subscriptions } from './state/subscriptions.js';
 import type { Tracking } from './state/tracking.js';
 import type { Watch } from './state/watch.js';
 
-/** All that Redis would know of one client. `Deps` lets the code above a session give it more than it needs itself. */
+/**
+ * One client's state, as Redis would keep it, and the queues that keep its commands and replies in order.
+ * `Deps` lets the handlers reach a wider context through the session than the session itself needs.
+ */
 export class Session<Deps extends SessionDeps = SessionDeps>
   implements ReplyQueueOwner, ClientHandle, CallSender, CommandRunner, ConnectionLender
 {
@@ -44,13 +47,14 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   lastActiveAt = this.createdAt;
   lastCommand: CommandSpec | undefined = undefined;
 
+  /** The connections that all clients with the same user, protocol and database share. */
   shared: SharedConnectionSet;
-  /** Where commands go now. It may change only while none is under way. */
+  /** The connections on which commands are sent now. It may change only while no command is in flight. */
   connections: ConnectionSet;
   /** No commands are taken while this is set. Only `pauseWhile` changes it. */
   isPaused = false;
   authenticated = false;
-  /** After a fault, some of its commands may never be answered. */
+  /** Set after an exception in the proxy. Some of the client's commands may then never be answered. */
   crashed = false;
 
   name = '';
@@ -70,9 +74,9 @@ export class Session<Deps extends SessionDeps = SessionDeps>
 
   /** Undefined when commands go straight to the master of their bucket. */
   private sender: Sender | undefined = undefined;
-  /** The slot that is being answered with an error of the proxy's making. */
+  /** The slot that is being answered with an error that the proxy made itself. */
   private ownError: Call | undefined = undefined;
-  /** The slot that is being settled again, now that such an error has been checked. */
+  /** The slot that is being settled a second time, after `checkOwnError` has checked its error. */
   private checkedError: Call | undefined = undefined;
 
   constructor(
@@ -106,7 +110,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
     return this.tracking !== undefined;
   }
 
-  /** Nothing about the session changes how an ordinary command is run. */
+  /** Whether single-key commands can take the fast path, because no state of the session affects them. */
   get plain(): boolean {
     return (
       this.authenticated &&
@@ -117,12 +121,12 @@ export class Session<Deps extends SessionDeps = SessionDeps>
     );
   }
 
-  /** The size of what the client has asked the proxy to remember. */
+  /** The bytes that the client's queued transaction, watched keys and subscriptions take. */
   get stateSize(): number {
     return (this.transaction?.bytes ?? 0) + (this.watch?.bytes ?? 0) + (this.subscriptions?.bytes ?? 0);
   }
 
-  /** The place for a command's reply. It holds the command too, ready to be sent. */
+  /** Reserves the slot for a command's reply. The slot holds the request too, ready to be sent. */
   open(frame: RequestFrame, flags = 0): Call {
     const slot = this.replies.open(frame.buffer, frame.start, frame.end, flags);
     slot.muted = this.replyMode !== 'on';
@@ -130,12 +134,12 @@ export class Session<Deps extends SessionDeps = SessionDeps>
     return slot;
   }
 
-  /** A place for a reply that answers no command. */
+  /** Reserves a slot for a reply that answers no command, such as a protocol error. */
   openEmpty(): Call {
     return this.replies.open(EMPTY, 0, 0, 0);
   }
 
-  /** No command may be under way. */
+  /** Chooses whether reads go to replicas. No command may be in flight. */
   setReadsFromReplicas(on: boolean): void {
     const { redirects } = this.context.router;
     const toMasters = redirects && new ClusterSender(this, redirects);
@@ -198,7 +202,10 @@ export class Session<Deps extends SessionDeps = SessionDeps>
       .finally(() => this.transport.wake());
   }
 
-  /** Runs `work` alone: after every earlier command, and before any later one. Its result answers the slot. */
+  /**
+   * Runs `work` after every earlier command and before any later command. A buffer that it returns answers
+   * the slot.
+   */
   runExclusive(slot: Call, work: () => Buffer | undefined | Promise<Buffer | undefined>): void {
     this.pauseWhile(async () => {
       await this.replies.whenFirst(slot);
@@ -211,13 +218,13 @@ export class Session<Deps extends SessionDeps = SessionDeps>
     });
   }
 
-  /** Answers with a reply that the proxy has made, or has chosen among several. */
+  /** Answers with a reply that the proxy has made, or has chosen among several buckets' replies. */
   answer(slot: Call, reply: Buffer): void {
     if (isError(reply)) this.noteOwnError(slot);
     slot.answer(reply);
   }
 
-  /** Call it just before the slot is settled. */
+  /** Marks the slot's error as made by the proxy. Call it just before the slot is settled. */
   noteOwnError(slot: Call): void {
     this.ownError = slot;
   }
@@ -245,7 +252,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
     this.transport.destroy();
   }
 
-  /** Moves to a lane that the caller has acquired. No command may be under way. */
+  /** Switches to a connection set that the caller has acquired. No command may be in flight. */
   async switchTo(connections: SharedConnectionSet): Promise<void> {
     this.context.sharedConnections.release(this.shared);
     this.shared = connections;
@@ -257,7 +264,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
     ]);
   }
 
-  /** Called when no command is under way. */
+  /** Leaves the slow connections, and forgets the last PUBLISH. No command may be in flight. */
   rest(): void {
     this.connections = this.tracking ?? this.shared;
     this.lastPublish = undefined;
@@ -267,12 +274,18 @@ export class Session<Deps extends SessionDeps = SessionDeps>
     this.transport.wake();
   }
 
-  /** Redis closes the connections of a deleted user. Without a login there is still AUTH to try. */
+  /**
+   * Closes a client whose login Redis refuses, as Redis does for a deleted user. A client without a login
+   * stays connected, so that it can send AUTH.
+   */
   denied(): void {
     if (this.connectionSettings.login === undefined) this.authenticated = false;
     else this.transport.finish();
   }
 
+  /**
+   * Counts an error reply. An error that the proxy made is held back until `checkOwnError` has checked it.
+   */
   failed(call: Call): void {
     const isOwn = call !== this.checkedError && (call.failure !== undefined || call === this.ownError);
     this.ownError = undefined;
@@ -291,7 +304,9 @@ export class Session<Deps extends SessionDeps = SessionDeps>
       .catch((problem: unknown) => this.crash(problem));
   }
 
-  /** Ends everything that has a connection of its own. */
+  /**
+   * Ends the transaction, WATCH, subscriptions, tracking and MONITOR, which all have dedicated connections.
+   */
   dropState(): void {
     this.transaction?.drop();
     this.watch?.end();

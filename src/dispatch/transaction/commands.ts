@@ -4,7 +4,7 @@ import { handlerFor } from '../../handlers/local/handlers.js';
 import { error, OK } from '../../resp/encode.js';
 import { Transaction } from './transaction.js';
 
-/** Runs MULTI, EXEC and DISCARD, and any command inside a transaction. Returns false for the rest. */
+/** Runs MULTI, EXEC and DISCARD, and any command inside a transaction. Returns false for other commands. */
 export function runTransactionCommand(session: ProxySession, command: Command): boolean {
   const { transaction } = session;
   const { spec, frame } = command;

@@ -1,4 +1,4 @@
-/** One command of a transaction, and how its result is made. */
+/** An entry is one queued command of a transaction. This file builds its request and its result. */
 import type { Call } from '../../backend/call.js';
 import type { Command } from '../../commands/spec.js';
 import type { ProxySession } from '../../handlers/context.js';
@@ -17,12 +17,15 @@ export const NO_MULTI: Buffer = error('ERR EXEC without MULTI');
 
 export interface Entry {
   readonly command: Command;
-  /** The place for QUEUED. */
+  /** The slot for the QUEUED reply. */
   readonly slot: Call;
-  /** It is part of the transaction that Redis runs. */
+  /** Whether the command is part of the transaction that Redis runs. */
   sent: boolean;
   plan: Plan | undefined;
-  /** Undefined until Redis has been asked, which it is only about a command that the proxy has a part in. */
+  /**
+   * Whether the user may run the command. Undefined until `checkRights` has asked, which it does only for
+   * local and whole-server commands.
+   */
   allowed: boolean | undefined;
 }
 
@@ -31,8 +34,8 @@ const SENT_ANYWAY = /^(select|wait|waitaof|client\|caching)$/;
 const WAITS = /^wait(aof)?$/;
 
 /**
- * Checks the rights to the commands that Redis may not get to queue, and answers those that it refuses. Gives false
- * if there is one.
+ * Checks the rights to the commands that Redis may never see, and answers the refused commands. Returns false
+ * if any was refused.
  */
 export async function checkRights(session: ProxySession, entries: readonly Entry[]): Promise<boolean> {
   const unchecked = entries.filter(
@@ -52,7 +55,9 @@ export async function checkRights(session: ProxySession, entries: readonly Entry
   return refusals.every((refusal) => refusal === undefined);
 }
 
-/** What Redis should queue for this entry when the transaction runs on `bucket`, if anything. */
+/**
+ * Returns the request that Redis should queue for this entry when the transaction runs on `bucket`, if any.
+ */
 export function requestFor(session: ProxySession, entry: Entry, bucket: Bucket): Buffer | undefined {
   const { spec, frame } = entry.command;
   if (entry.allowed === false) return undefined;
@@ -62,18 +67,21 @@ export function requestFor(session: ProxySession, entry: Entry, bucket: Bucket):
   return entry.plan.requests.get(bucket);
 }
 
-/** What Redis gives for this entry is its whole result, and leaves the proxy nothing to do. */
+/** Returns whether Redis's result for this entry is final, and leaves the proxy nothing to do. */
 export function isFinishedByRedis({ sent, plan, command }: Entry): boolean {
   return sent && plan === undefined && command.spec.name !== 'select' && !WAITS.test(command.spec.name);
 }
 
-/** CLIENT TRACKING takes effect only after Redis has run the transaction, too late for the reads behind it. */
+/**
+ * Returns whether commands that Redis ran follow a CLIENT TRACKING. The proxy applies CLIENT TRACKING only
+ * after EXEC, too late to track their reads.
+ */
 export function readsUntracked(entries: readonly Entry[]): boolean {
   const switched = entries.findIndex(({ command }) => command.spec.name === 'client|tracking');
   return switched >= 0 && entries.slice(switched).some(({ sent }) => sent);
 }
 
-/** The database that the connection is in after Redis has run the entries. */
+/** Returns the database that the entries left selected, or undefined if no SELECT succeeded. */
 export function selectedBy(entries: readonly Entry[], execReply: Buffer): number | undefined {
   if (!entries.some(({ command }) => command.spec.name === 'select')) return undefined;
   const results = elementsOf(execReply);
@@ -84,8 +92,8 @@ export function selectedBy(entries: readonly Entry[], execReply: Buffer): number
 }
 
 /**
- * The entry's element in the reply to EXEC, from `own`, which is what the transaction's bucket gave. Whatever
- * concerns other buckets or the client's connection is done now, in the entries' order.
+ * Returns the entry's element of the reply to EXEC. `own` is the result from the transaction's bucket. Any
+ * work on other buckets or on the client's session happens now, so call it in the order of the entries.
  */
 export async function resultOf(
   session: ProxySession,

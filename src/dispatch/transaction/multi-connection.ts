@@ -12,16 +12,16 @@ export const EXEC: Buffer = request(['EXEC']);
 const DISCARD = request(['DISCARD']);
 
 /**
- * A dedicated connection inside MULTI. Nothing meant for it is ever written to another connection, where it
- * would run at once.
+ * A dedicated connection inside MULTI. Its commands are never resent on another connection, where they would
+ * run at once.
  */
 export class MultiConnection {
   readonly bucket: Bucket;
   readonly backend: BackendClient;
   connection: ConnectionHandle | undefined;
-  /** How many of the transaction's commands it has been through. */
+  /** How many of the transaction's entries have been processed for this connection. */
   count = 0;
-  /** Redis turned one of them away, so an EXEC here runs nothing. */
+  /** Whether Redis refused to queue a command, so that an EXEC on this connection runs nothing. */
   doomed = false;
 
   constructor(
@@ -59,7 +59,10 @@ export class MultiConnection {
     return settled;
   }
 
-  /** Ends the MULTI, if it is still open, and with it the connection's WATCH. */
+  /**
+   * Gives the connection back. If `stillOpen`, DISCARD first ends the MULTI, and with it the connection's
+   * WATCH.
+   */
   async leave(stillOpen: boolean): Promise<void> {
     const { session, bucket, backend } = this;
     if (session.watch?.backend(bucket) === backend) session.watch.forget(bucket);

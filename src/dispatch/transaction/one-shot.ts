@@ -1,4 +1,7 @@
-/** A transaction that arrived whole needs no connection of its own: it goes over the shared one in one piece. */
+/**
+ * Sends a transaction that arrived whole as one call on a shared connection. It needs no dedicated
+ * connection.
+ */
 import { Call, REPEATABLE } from '../../backend/call.js';
 import type { Command } from '../../commands/spec.js';
 import type { ProxySession } from '../../handlers/context.js';
@@ -9,13 +12,19 @@ import { CommandPermit, commandsOf } from '../../session/rights/permit.js';
 import { type Entry, EXECABORT, NO_MULTI, QUEUED } from './entry.js';
 import { EXEC, MULTI } from './multi-connection.js';
 
-/** If Redis refuses MULTI it runs the commands one by one, so none may block or change the connection. */
+/**
+ * Returns whether an entry may be in a one-shot transaction. If Redis refuses MULTI it runs the commands one
+ * by one, so none may block or change the connection's state.
+ */
 export function fitsOneShot({ command }: Entry): boolean {
   const { route } = command.spec;
   return route === 'keyed' || route === 'split' || route === 'anywhere' || route === 'first';
 }
 
-/** What Redis would have answered to each part of a transaction that was not sent. Undefined if it allows them all. */
+/**
+ * Returns the replies that Redis would have given to an unsent transaction, or undefined if no refusal is
+ * known.
+ */
 async function refusedReplies(
   session: ProxySession,
   permit: CommandPermit,

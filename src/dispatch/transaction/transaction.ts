@@ -28,17 +28,17 @@ import {
 import { EXEC, MultiConnection } from './multi-connection.js';
 import { fitsOneShot, runOneShot } from './one-shot.js';
 
-/** What a queued command costs beyond its bytes. */
+/** The memory that a queued command takes in addition to its bytes. */
 const ENTRY_OVERHEAD = 400;
-/** Times that a transaction is queued anew because its connection was lost before EXEC ran. */
+/** How often a transaction is tried when its connection is lost before EXEC runs. */
 const ATTEMPTS = 4;
 
 /**
- * The commands between MULTI and EXEC.
+ * One client's commands between MULTI and EXEC.
  *
- * A client that waits for QUEUED gets Redis's own answer, from a multi on the bucket that the keys so far point
- * to. The commands are kept, so the transaction can be staged again when its bucket turns out to be another, or
- * its master changes.
+ * A client that waits for QUEUED gets Redis's own answer, from a `MultiConnection` to the bucket of the keys
+ * so far. The commands are kept, so that they can be queued again if the transaction turns out to need
+ * another bucket, or the master changes.
  */
 export class Transaction implements OpenTransaction {
   bytes = 0;
@@ -130,14 +130,14 @@ export class Transaction implements OpenTransaction {
       const multi = await this.multiOn(this.session.watch?.route ?? { bucket, asking: false });
       if (multi !== undefined) await this.sendEntries(multi, false);
     } catch (problem) {
-      // Nothing has run. If the trouble lasts, EXEC reports it.
+      // Nothing has run, so a ReplyError can be ignored. If the problem lasts, EXEC reports it.
       if (!(problem instanceof ReplyError)) throw problem;
     }
     this.answerRest();
     if (this.refusal !== undefined) this.end();
   }
 
-  /** The reply to EXEC. */
+  /** Runs the transaction, and returns the reply to EXEC. */
   private async run(exec: Command, analysis: Promise<void> | undefined): Promise<Buffer> {
     const { session, entries } = this;
     if (this.dirty) return this.abort();
@@ -150,7 +150,7 @@ export class Transaction implements OpenTransaction {
       await analysis;
       return await this.runAtHome(permit);
     } catch (problem) {
-      // Nothing has run, and a refusal goes before any error of the proxy's.
+      // Nothing has run. Redis's refusal of a command takes precedence over the proxy's own error.
       const refusals =
         problem instanceof ReplyError && session.context.router.sharded ? await permit.knownRefusals() : [];
       if (refusals.every((refusal) => refusal === undefined)) throw problem;
@@ -201,7 +201,10 @@ export class Transaction implements OpenTransaction {
     );
   }
 
-  /** Where it is safe, Redis is asked: it may have a reason of its own to give, such as a busy script. */
+  /**
+   * Returns the reply to an aborted EXEC. Where EXEC is certain to run nothing, Redis is asked: it may give a
+   * reason of its own, such as a busy script.
+   */
   private async abort(): Promise<Buffer> {
     await this.queueOnBackend();
     const { multi } = this;
@@ -226,14 +229,15 @@ export class Transaction implements OpenTransaction {
   private async tryOn(route: Route, moving: AbortSignal): Promise<Buffer | undefined> {
     const { session } = this;
     const { bucket } = route;
-    // A connection inside MULTI would only queue SCRIPT LOAD, so the scripts go another way.
+    // Load the scripts over the shared connection: a connection inside MULTI would only queue SCRIPT LOAD.
     const shas = this.entries.flatMap(({ command }) => shasNamedBy(command));
     await session.context.scripts.load(shas, session.shared.backend(bucket));
     const multi = await this.multiOn(route);
     if (multi === undefined) return NO_MULTI;
     if (moving.aborted) return RETRY;
 
-    // A WATCH that went with its connection counts as broken. The commands still get their replies.
+    // A WATCH whose connection was lost aborts the transaction. The commands are still queued, for their
+    // replies.
     const watchHolds = session.watch?.holds(bucket, multi.connection as ConnectionHandle) ?? true;
     if (watchHolds) session.writes.add(bucket);
     const call = await this.sendEntries(multi, watchHolds);
@@ -250,8 +254,8 @@ export class Transaction implements OpenTransaction {
   }
 
   /**
-   * Has Redis queue the entries that the multi has not seen, and passes on its answers.
-   * Returns the call, if there was anything to send. When it has failed or been redirected, the multi is given up.
+   * Has Redis queue the entries that `multi` has not seen, and passes its replies on to the client. Returns
+   * the call, if there was anything to send. If the call failed or was redirected, `multi` is released.
    */
   private async sendEntries(multi: MultiConnection, withExec: boolean): Promise<Call | undefined> {
     const { session } = this;
@@ -281,7 +285,7 @@ export class Transaction implements OpenTransaction {
     return call;
   }
 
-  /** Undefined when Redis does not allow this client MULTI. */
+  /** Returns a connection inside MULTI on this route, or undefined when Redis refuses this client MULTI. */
   private async multiOn(route: Route): Promise<MultiConnection | undefined> {
     if (this.multi?.isOn(route)) return this.multi;
     await this.leaveMulti(true);
@@ -291,7 +295,7 @@ export class Transaction implements OpenTransaction {
     const reply = this.session.replyOf(call);
     if (!isError(reply)) return multi;
 
-    // The connection is not in MULTI, and a WATCH on it is still the watch's to end.
+    // The connection is not inside MULTI. If it holds a WATCH, `Watch` still owns it and will give it back.
     this.multi = undefined;
     if (this.session.watch?.backend(route.bucket) !== multi.backend) this.session.giveBack(multi.backend);
     if (this.opening.done || !(call.failure === 'denied' || isErrorWith(reply, 'NOPERM', 'NOAUTH'))) {
@@ -301,7 +305,7 @@ export class Transaction implements OpenTransaction {
     return undefined;
   }
 
-  /** Adds to Redis's reply the results of the entries that it could not run alone. */
+  /** Completes Redis's reply to EXEC with the results of the entries that need the proxy or other buckets. */
   private async complete(bucket: Bucket, reply: Buffer): Promise<Buffer> {
     const { session, entries } = this;
     for (const body of entries.flatMap(({ command }) => scriptBroughtBy(command)))
@@ -320,7 +324,9 @@ export class Transaction implements OpenTransaction {
     return array(results);
   }
 
-  /** Answers what Redis has not. When it refused MULTI, the commands after it are refused too, and not run. */
+  /**
+   * Answers MULTI and the entries that Redis has not answered. If Redis refused MULTI, all get that refusal.
+   */
   private answerRest(): void {
     if (!this.opening.done) this.opening.answer(this.refusal ?? OK);
     for (const { slot } of this.entries.slice(this.answered))

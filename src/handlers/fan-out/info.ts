@@ -1,4 +1,4 @@
-/** INFO, as if the buckets were one standalone master whose clients are the proxy's. */
+/** Answers INFO as if the buckets were one standalone master whose clients are the proxy's clients. */
 
 import type { Command } from '../../commands/spec.js';
 import { infoPairs, parseInfo } from '../../common/info.js';
@@ -18,7 +18,10 @@ import type { Plan } from './plan-types.js';
 type Sections = Map<string, Map<string, string[]>>;
 
 const ADDED_UP = /^(Clients|Memory|Stats|CPU|Commandstats|Errorstats|Keyspace)$/;
-/** In those sections, what would be wrong as a sum. Subscriptions and tracking are on every bucket. */
+/**
+ * The fields of SUMMED_SECTIONS that report the maximum, since a sum would be wrong. Subscriptions and
+ * tracking, for example, are repeated on every bucket.
+ */
 const LARGEST =
   /ratio$|_perc$|_max_|_usec$|^current_|^pubsub|^tracking_(clients|total_prefixes)|^number_of_|^total_system_memory$/;
 const IN_PROGRESS = /_in_progress$|_scheduled$/;
@@ -38,7 +41,7 @@ function total(values: readonly string[]): string {
   return values.reduce((sum, value) => sum + Number(value), 0).toFixed(decimals);
 }
 
-/** Values such as `keys=1,expires=0,avg_ttl=0`. */
+/** Combines values such as `keys=1,expires=0,avg_ttl=0`, part by part. */
 function totalOfLists(values: readonly string[]): string {
   const lists = values.map(infoPairs);
   const column = (name: string): string[] => lists.map((list) => list[name] ?? '0');
@@ -74,7 +77,7 @@ function combine(section: string, name: string, fields: ReadonlyMap<string, stri
   if (plain !== name && fields.has(plain)) return human(Number(combine(section, plain, fields)));
   if (LARGEST.test(name)) return largest();
   if (first.includes('=')) return totalOfLists(values);
-  // One bucket with no limit leaves the whole without one.
+  // If any bucket has no memory limit, the deployment has none.
   if (name === 'maxmemory' && values.includes('0')) return '0';
   return Number.isNaN(Number(first)) ? first : total(values);
 }
@@ -149,7 +152,7 @@ export function infoPlan(session: ProxySession, { frame }: Command): Plan {
     const blocks = [...sections].map(([section, fields]) => {
       const merged = new Map([...fields.keys()].map((name) => [name, combine(section, name, fields)]));
       for (const [name, value] of Object.entries(own[section] ?? {})) merged.set(name, String(value));
-      // Redis repeats this name, once for each module.
+      // Redis repeats the `module` field, once for each module.
       const lines = [...merged].flatMap(([name, value]) =>
         (name === 'module' ? [...new Set(fields.get(name))] : [value]).map((text) => `${name}:${text}\r\n`),
       );

@@ -1,4 +1,4 @@
-/** Makes one reply of several buckets' replies to the same command. */
+/** Merges several buckets' replies to the same command into one reply. */
 import type { Merge } from '../../commands/spec.js';
 import { BULK, INTEGER, VERBATIM } from '../../resp/bytes.js';
 import { integer, verbatim } from '../../resp/encode.js';
@@ -22,7 +22,7 @@ const REDUCERS: Partial<Record<Merge, Reducer>> = {
   agg_logical_or: (a, b) => Number(a !== 0 || b !== 0),
 };
 
-/** Combines the integers that stand at the same place in each reply. */
+/** Combines the integers that are at the same position in each reply. */
 function reduce(replies: readonly Buffer[], reducer: Reducer): Buffer {
   const first = replies[0] as Buffer;
   if (first[0] === INTEGER) return integer(replies.map(numberOf).reduce(reducer));
@@ -39,12 +39,12 @@ function reduce(replies: readonly Buffer[], reducer: Reducer): Buffer {
   );
 }
 
-/** If any reply is an error, so is the result, except for `one_succeeded`. */
+/** Merges the replies. If any reply is an error, so is the result, except for `one_succeeded`. */
 export function merge(how: Merge, replies: readonly Buffer[]): Buffer {
   const first = replies[0] as Buffer;
   if (replies.length === 1) return first;
   if (how === 'one_succeeded') {
-    // The bucket that is running the script has more to say than those that are not.
+    // Prefer the error of the bucket that is running the script to the NOTBUSY of the others.
     return (
       replies.find((reply) => !isError(reply)) ??
       replies.find((reply) => !isErrorWith(reply, 'NOTBUSY')) ??

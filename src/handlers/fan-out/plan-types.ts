@@ -1,17 +1,22 @@
-/** How a command that is about the whole server is shared among the buckets. */
+/** A plan says what a whole-server command sends to each bucket, and how the replies become one. */
 import type { Bucket } from '../../topology/bucket.js';
 
 export type Ask = (bucket: Bucket, request: Buffer) => Buffer | Promise<Buffer>;
 
-/** What to send to which bucket, and how to make one reply of theirs, which are given in the same order. */
+/** A plan that asks all buckets at once. `finish` gets their replies in the order of `requests`. */
 interface AllAtOnce {
   readonly requests: ReadonlyMap<Bucket, Buffer>;
   finish(replies: readonly Buffer[]): Buffer | Promise<Buffer>;
 }
 
-/** For a command whose replies decide which buckets it goes on to. */
+/**
+ * A plan that asks one bucket at a time, because each reply decides whether to ask the next. SCAN uses it.
+ */
 interface InTurn {
-  /** What each bucket would run as part of a transaction, before it is known whether its reply is needed. */
+  /**
+   * The request for each bucket. A transaction queues its bucket's request before knowing whether it is
+   * needed.
+   */
   readonly requests: ReadonlyMap<Bucket, Buffer>;
   askInTurn(ask: Ask, moving: AbortSignal | undefined): Promise<Buffer>;
 }

@@ -1,4 +1,4 @@
-/** Runs a command that is about the whole server on every bucket. */
+/** Runs a whole-server command, such as KEYS or FLUSHALL, on every bucket. */
 
 import { Call, REPEATABLE } from '../../backend/call.js';
 import type { Command, CommandSpec } from '../../commands/spec.js';
@@ -15,10 +15,16 @@ import { changeOfUsers, prepareReplicas } from './replica-users.js';
 import { scanPlan } from './scan.js';
 import { SPECIAL_MERGES } from './statistics.js';
 
-/** These end a wait, so they must not queue on a shared connection behind what is waiting. */
+/**
+ * These commands end or inspect a stall, so they must not queue behind stalled commands on a shared
+ * connection.
+ */
 const URGENT = /^(script\|kill|function\|(kill|stats)|client\|unpause)$/;
 
-/** These must not run while a key is in two buckets, or between them. */
+/**
+ * Returns whether a command covers all keys, and so must not run while a move has a key in two buckets or in
+ * neither.
+ */
 export function seesAllKeys({ name }: CommandSpec): boolean {
   return /^(keys|scan|dbsize|randomkey|flushall|flushdb|swapdb)$/.test(name);
 }
@@ -71,7 +77,10 @@ async function ask(
   return session.replyOf(call);
 }
 
-/** `done` is the reply of a bucket that has run the command already, inside a transaction. */
+/**
+ * Runs a plan and returns its reply. `done` is the reply of a bucket that already ran the command in a
+ * transaction.
+ */
 export async function runPlan(
   session: ProxySession,
   command: Command,
@@ -96,7 +105,7 @@ export async function runPlan(
   return reply;
 }
 
-/** Keeps up with commands that change what the proxy remembers of Redis. */
+/** Updates the proxy's scripts, functions or command table after a command has changed them in Redis. */
 async function takeNote({ context }: ProxySession, { spec, frame }: Command): Promise<void> {
   const { scripts, router, commands } = context;
   if (spec.name === 'script|load') {
@@ -108,7 +117,7 @@ async function takeNote({ context }: ProxySession, { spec, frame }: Command): Pr
   else if (spec.name.startsWith('module|')) await commands.load();
 }
 
-/** Makes the list of buckets current for these commands, of which at least one is about the whole server. */
+/** Refreshes the list of buckets before these commands run. At least one must be a whole-server command. */
 export async function refreshFor({ context }: ProxySession, commands: readonly Command[]): Promise<void> {
   if (commands.some(({ spec }) => spec.name === 'scan')) await context.router.noteScan?.();
   await context.router.refresh();
@@ -116,11 +125,11 @@ export async function refreshFor({ context }: ProxySession, commands: readonly C
 
 export function runEverywhere(session: ProxySession, command: Command): Promise<Buffer> {
   const { router } = session.context;
-  // A backup is taken during a pause, which must not catch a key in two buckets.
+  // Backups are taken during CLIENT PAUSE, so the pause must not catch a key in two buckets.
   const blocksMoves = seesAllKeys(command.spec) || command.spec.name === 'client|pause';
   const permit = new CommandPermit(session, [command]);
   return withHome(router, { keys: [], intent: 'read', blocksMoves, permit }, async (_home, moving) => {
-    // Each client library sends INFO when it connects, and the list of buckets is never more than a second old.
+    // INFO skips the refresh: client libraries send it on connecting, and the list is at most a second old.
     if (command.spec.name !== 'info') await refreshFor(session, [command]);
     return moving.aborted ? RETRY : runPlan(session, command, planFor(session, command), undefined, moving);
   });

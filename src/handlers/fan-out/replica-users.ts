@@ -1,6 +1,6 @@
 /**
- * Redis does not replicate users. A change of them is repeated on every replica, since a client of any proxy may be
- * reading from one, and any may become the master.
+ * Repeats changes of ACL users on every replica, because Redis does not replicate them. A client of any proxy
+ * may be reading from a replica, and any replica may become the master.
  */
 
 import { loginOf } from '../../backend/connection-settings.js';
@@ -17,7 +17,7 @@ import type { ProxySession } from '../context.js';
 
 const TIMEOUT_MS = 2000;
 
-/** The part of a command that changes or saves the users, if any. */
+/** Returns the part of a command that changes or saves the users, if any. */
 export function changeOfUsers({ spec, frame }: Command): Buffer | undefined {
   if (/^acl\|(setuser|deluser|load|save)$/.test(spec.name)) return frame.bytes();
   for (let i = 2; spec.name === 'config|set' && i + 1 < frame.count; i += 2) {
@@ -27,8 +27,8 @@ export function changeOfUsers({ spec, frame }: Command): Buffer | undefined {
 }
 
 /**
- * Gives what went wrong, if anything. The master has allowed the client this change, so the proxy's own user may make
- * it on a replica that does not know the client's.
+ * Repeats the change on one replica, and returns what went wrong, if anything. If the client's login fails
+ * there, the proxy's own login is tried. That is safe because the master has allowed the client this change.
  */
 async function repeatAt(
   session: ProxySession,
@@ -40,7 +40,7 @@ async function repeatAt(
   for (const login of [session.connectionSettings.login, loginOf(credentials)]) {
     const outcome = await askOnce({ address, tls, login, protocol: 2, timeoutMs: TIMEOUT_MS }, change);
     if ('reply' in outcome && !isError(outcome.reply)) return undefined;
-    // An error about a rule can repeat a password.
+    // Report only the error's first word, because an error about an ACL rule can contain a password.
     problem ??=
       'reply' in outcome ? `it answered ${textOf(outcome.reply).split(' ', 1)[0]}` : outcome.problem;
     if ('problem' in outcome && outcome.code === undefined) break;
@@ -48,7 +48,10 @@ async function repeatAt(
   return problem;
 }
 
-/** A replica that is not connected to its master is tried too, but is no reason for an error: it may be gone for good. */
+/**
+ * Repeats the change on a bucket's replicas, and returns the failures. A replica that is not connected to its
+ * master is tried too, but its failure is only logged: it may be gone for good.
+ */
 async function repeatInBucket(
   session: ProxySession,
   bucket: Bucket,
@@ -75,7 +78,7 @@ async function repeatInBucket(
 
 interface Listed {
   readonly connected: readonly Address[];
-  /** Those that only Sentinel or the cluster knows. */
+  /** The replicas that only Sentinel or the cluster lists. */
   readonly others: readonly Address[];
 }
 
@@ -95,8 +98,9 @@ async function listReplicas({ context: { topology } }: ProxySession, bucket: Buc
 }
 
 /**
- * Call it before the masters get the change, which may lock the proxy's own user out. The result repeats the change
- * for the buckets that have made it, and throws a ReplyError when a replica that clients may read from has not.
+ * Lists the replicas, and returns a function that repeats the change in the buckets whose masters made it.
+ * That function throws a ReplyError if a connected replica misses the change. List the replicas before the
+ * masters get the change, which may lock the proxy's own user out.
  */
 export async function prepareReplicas(
   session: ProxySession,

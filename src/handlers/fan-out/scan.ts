@@ -1,17 +1,19 @@
 /**
- * SCAN goes through the buckets one after another. The cursor holds all of the state, so any proxy can go on:
+ * SCAN goes through the buckets one after another. The cursor holds all the state, so any proxy can continue:
  *
- *     8 bits: place in the roster | 4 bits: stamp | 10 bits: mark of the Redis process | 31 bits: its own cursor
+ *     8 bits: index in `Router.roster` | 4 bits: stamp | 10 bits: fingerprint | 31 bits: the bucket's cursor
  *
- * Another process orders its keys differently. When the mark does not match, the bucket is scanned again from its
- * start: a key may then come twice, which SCAN allows, but none is missed. The stamp changes when an operator moves
- * keys, perhaps to a bucket that has been passed. The last bucket is then followed by the first again.
+ * The fingerprint identifies the Redis process, since another process orders its keys differently. When the
+ * fingerprint does not match, the bucket is scanned again from its start. A key may then be returned twice,
+ * which SCAN allows, but no key is missed.
  *
- * A cluster's stamp is a hash and not a count, so it needs more values. It gets those that the place does not use.
- * When the roster changes, an earlier cursor is misread and its stamp does not match, which starts another pass.
+ * The stamp changes when an operator moves keys, perhaps to a bucket that has already been scanned. The scan
+ * then makes another pass over all buckets. A cluster's stamp is a hash and not a count, so it needs more
+ * values, and gets those that the index does not use. When a cluster's roster changes, an earlier cursor is
+ * misread and its stamp does not match, which also starts another pass.
  *
- * A call that reaches the end of a bucket goes on to the next, until it has COUNT keys. It asks no bucket twice, so
- * its work has a bound even when MATCH matches nothing.
+ * A call that reaches the end of a bucket continues with the next, until it has COUNT keys. It asks no bucket
+ * twice, so its work is bounded even when MATCH matches nothing.
  */
 import type { Command } from '../../commands/spec.js';
 import { array, bulk, error, request } from '../../resp/encode.js';
@@ -52,7 +54,10 @@ const decode = (cursor: number, stamps: number): Cursor => ({
   inner: cursor % CURSORS,
 });
 
-/** The epoch tells a failover apart for certain, unless it is a multiple of four on; the run id covers the rest. */
+/**
+ * Returns a fingerprint of the bucket's master process. The epoch's two bits detect a failover for certain,
+ * unless the epoch has advanced by a multiple of four. The run id covers the other cases.
+ */
 function markOf(bucket: Bucket): number {
   const runId = Number.parseInt(bucket.identity?.runId.slice(0, 4) || '0', 16);
   return (bucket.epoch % 4) * (MARKS / 4) + (runId % (MARKS / 4));
@@ -60,7 +65,7 @@ function markOf(bucket: Bucket): number {
 
 const answered = (reply: Buffer): Plan => ({ requests: new Map(), finish: () => reply });
 
-/** Redis checks the options when the first bucket is asked. */
+/** Returns the COUNT option, unvalidated. Redis checks the options when the first bucket is asked. */
 function countOf(frame: RequestFrame): number {
   let count = DEFAULT_COUNT;
   for (let i = 2; i < frame.count; i += 2) if (frame.word(i) === 'count') count = Number(frame.text(i + 1));
@@ -80,7 +85,10 @@ export function scanPlan(router: Router, { frame }: Command): Plan {
   const stamp = number === 0 || asked.stamp === now ? now : DISTURBED;
   const placeFrom = (first: number): number =>
     roster.findIndex((bucket, i) => i >= first && buckets.includes(bucket));
-  /** With a mark of 1, since a cursor of 0 means the end. Any mark will do at a bucket's start. */
+  /**
+   * Returns the cursor for the start of a bucket. Its fingerprint is 1 because a cursor of 0 means the end,
+   * and any fingerprint is valid at the start.
+   */
   const startOf = (place: number): string => {
     if (placeFrom(place) >= 0) return encode({ place, stamp, mark: 1, inner: 0 }, stamps);
     return stamp === DISTURBED ? encode({ place: 0, stamp: now, mark: 1, inner: 0 }, stamps) : '0';
@@ -96,7 +104,10 @@ export function scanPlan(router: Router, { frame }: Command): Plan {
   const requestFor = ({ inner }: Part, ...more: string[]): Buffer =>
     request(['SCAN', String(inner), ...options, ...more]);
 
-  /** A bucket that cannot be asked now is left to the next call, so that the keys found so far do not wait for it. */
+  /**
+   * Returns whether this call may scan another bucket. If not, the next call does, so the keys found need not
+   * wait.
+   */
   async function mayGoOnTo({ bucket }: Part, moving: AbortSignal | undefined): Promise<boolean> {
     // Only a cluster moves keys while a SCAN is running.
     if (redirects !== undefined) await router.refresh();
@@ -111,7 +122,7 @@ export function scanPlan(router: Router, { frame }: Command): Plan {
       const { bucket, place, mark, term } = part;
       const isFirst = found.length === 0;
       if (!isFirst && (left <= 0 || !(await mayGoOnTo(part, moving)))) break;
-      // Of several COUNTs, Redis takes the last.
+      // Redis uses the last COUNT, so this COUNT overrides the client's.
       const reply = await ask(bucket, isFirst ? requestFor(part) : requestFor(part, 'COUNT', String(left)));
       if (isError(reply)) {
         if (isFirst) return reply;
@@ -124,7 +135,7 @@ export function scanPlan(router: Router, { frame }: Command): Plan {
       found.push(keys);
       left -= keys.length;
 
-      // The reply may have come from another process than the cursor was meant for.
+      // The reply may have come from a different Redis process than the cursor was meant for.
       const isReplaced = bucket.term !== term || markOf(bucket) !== mark;
       if (isReplaced) cursor = startOf(place);
       else cursor = next === 0 ? startOf(place + 1) : encode({ place, stamp, mark, inner: next }, stamps);

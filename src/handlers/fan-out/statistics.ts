@@ -1,4 +1,4 @@
-/** Merges for the whole-server commands whose replies have a shape of their own. */
+/** Merges the replies of the whole-server commands that need special treatment. */
 import { randomInt } from 'node:crypto';
 import type { Command } from '../../commands/spec.js';
 import { INTEGER } from '../../resp/bytes.js';
@@ -18,7 +18,7 @@ const SLOWLOG_DEFAULT_COUNT = 10;
 
 const sum = (numbers: readonly number[]): number => numbers.reduce((a, b) => a + b, 0);
 
-/** Maps joined by name, with their integers added up. */
+/** Merges maps by field name, and adds up their integers. */
 function addUp(replies: readonly Buffer[]): Buffer {
   const first = replies[0] as Buffer;
   if (first[0] === INTEGER) return integer(sum(replies.map(numberOf)));
@@ -37,7 +37,10 @@ function addUp(replies: readonly Buffer[]): Buffer {
   );
 }
 
-/** The counts are cumulative, and each histogram lists only the bounds at which its count rises. */
+/**
+ * Adds up latency histograms. Their counts are cumulative, and each lists only the bounds at which its count
+ * rises.
+ */
 function addHistograms(histograms: readonly Buffer[]): Buffer {
   const steps = histograms.map((histogram) =>
     pairsOf(histogram).map(([bound, count]) => [numberOf(bound), numberOf(count)] as const),
@@ -69,7 +72,7 @@ function runningFunction(replies: readonly Buffer[]): Buffer {
   );
 }
 
-/** Each is given at least two replies, none of them an error. */
+/** The merge function for each such command. It is given at least two replies, none of them an error. */
 export const SPECIAL_MERGES: Readonly<
   Record<string, (replies: readonly Buffer[], command: Command) => Buffer>
 > = {

@@ -113,7 +113,7 @@ function fits(client: ProxySession, filter: ClientFilter): boolean {
   }
 }
 
-/** Among this worker's clients. */
+/** Returns this worker's clients that match every filter. */
 export function findClients({ sessions }: ProxyContext, filters: readonly ClientFilter[]): ProxySession[] {
   return [...sessions.values()].filter((client) => filters.every((filter) => fits(client, filter)));
 }
@@ -155,7 +155,7 @@ async function killFilter(session: ProxySession, frame: RequestFrame, index: num
     case 'maxage':
       return ['maxage', integerAt(frame, index + 1, 'ERR maxage is not an integer or out of range', 1)];
     case 'user': {
-      // Only Redis knows the users. No connection has this address, so it kills none.
+      // Ask Redis whether the user exists. No connection has the address `none`, so this kills no client.
       const probe = request(['CLIENT', 'KILL', 'USER', value, 'ADDR', 'none']);
       const reply = await session.ask(anyServer(session.context.router), probe);
       if (isErrorWith(reply, 'ERR No such user')) throw new ReplyError(textOf(reply));

@@ -18,8 +18,9 @@ const NOAUTH_HELLO =
   'option can be used to authenticate the client and select the RESP protocol version at the same time';
 
 /**
- * Lets Redis judge a change of profile: `request` runs on a connection that already has the new one, where it
- * changes nothing. The client moves over only if it succeeds.
+ * Changes the client's user, protocol or database if Redis accepts the change. `request` runs on a shared
+ * connection that already has the new settings, so it changes nothing there. The client switches only if it
+ * succeeds.
  */
 async function changeSettings(
   session: ProxySession,
@@ -117,11 +118,11 @@ export const reset: Handler = async (session, _command, slot) => {
   return simple('RESET');
 };
 
-/** READONLY and READWRITE. */
+/** Runs READONLY and READWRITE. */
 export const readFrom: Handler = async (session, command) => {
   const { router, topology } = session.context;
   const { spec } = command;
-  // READONLY would change the shared connection.
+  // READONLY gets a dry run, because running it would change the shared connection.
   if (spec.name === 'readwrite') await requirePermission(session, 'READWRITE');
   else await new CommandPermit(session, [command]).check();
   session.setReadsFromReplicas(spec.name === 'readonly');

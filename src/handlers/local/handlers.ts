@@ -45,7 +45,7 @@ const HANDLERS: Readonly<Record<string, Handler>> = {
   sentinel,
 };
 
-/** For a command whose route is `local`, other than MULTI, EXEC and DISCARD. */
+/** Returns the handler of a command whose route is `local`, other than MULTI, EXEC and DISCARD. */
 export function handlerFor(spec: CommandSpec): Handler {
   const handler = HANDLERS[spec.name];
   if (handler === undefined) throw new Error(`no handler for ${spec.name}`);

@@ -10,10 +10,13 @@ const MONITOR = request(['MONITOR']);
 
 const BARE_HELLO = Buffer.from('] "HELLO"\r\n');
 
-/** A client's HELLO always reaches Redis with a protocol version. */
+/**
+ * Returns whether a line shows the proxy's heartbeat, a bare HELLO. A client's HELLO reaches Redis with a
+ * version.
+ */
 const isHeartbeat = (line: Buffer): boolean => line.subarray(-BARE_HELLO.length).equals(BARE_HELLO);
 
-/** Shows what every bucket runs. */
+/** Runs MONITOR on every bucket, and passes all their lines to the client. */
 export const monitor: Handler = async (session, _command, slot) => {
   // Redis does not answer a second MONITOR.
   if (session.monitor !== undefined) return EMPTY;
@@ -25,7 +28,7 @@ export const monitor: Handler = async (session, _command, slot) => {
     connectionSettings: ({ login }) => ({ login, protocol: 2, db: 0 }),
     state: () => ({
       pushFilter: (frame) => {
-        // Each line starts with a time stamp, which no reply here does.
+        // A MONITOR line starts with a timestamp, and no reply on this connection does.
         const isLine = /^\+\d/.test(frame.toString('latin1', 0, 2));
         if (isLine && !isHeartbeat(frame)) session.transport.push(frame);
         return isLine;

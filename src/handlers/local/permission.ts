@@ -7,12 +7,15 @@ import { isErrorWith, textOf } from '../../resp/frames.js';
 import { anyServer } from '../../routing/choose.js';
 import type { ProxySession } from '../context.js';
 
-/** The commands whose handlers may answer without Redis having seen the command in any form. */
+/**
+ * Returns whether the command's handler may answer without asking Redis, so that the caller must check the
+ * rights.
+ */
 export function checksNoRights({ name }: CommandSpec): boolean {
   return /^(unwatch|client\|(tracking|caching|setinfo))$/.test(name);
 }
 
-/** Puts a request about the connection to any server, or to the fallback when none has a master. */
+/** Sends a request about the connection to any server. If it cannot be sent, the fallback may answer it. */
 export async function askAnyServer(
   session: ProxySession,
   connections: ConnectionSet,
@@ -30,8 +33,9 @@ export async function askAnyServer(
 }
 
 /**
- * Throws unless Redis allows this client a command that the proxy is about to run itself. `harmless` is the same
- * command with arguments that make it do nothing. Redis checks the user's rights first, and the arguments after.
+ * Throws unless Redis allows this client a command that the proxy is about to run itself. `harmless` is the
+ * same command with arguments that make it do nothing. Redis checks the user's rights before it checks the
+ * arguments.
  */
 export async function requirePermission(session: ProxySession, ...harmless: string[]): Promise<void> {
   const call = await askAnyServer(
@@ -41,7 +45,7 @@ export async function requirePermission(session: ProxySession, ...harmless: stri
     request(harmless),
   );
   const reply = session.replyOf(call);
-  // An unknown command has been renamed away, which refuses it to everyone.
+  // An unknown command has been disabled with `rename-command`, which refuses it to every user.
   if (call.failure !== undefined || isErrorWith(reply, 'NOPERM', 'NOAUTH', 'BUSY', 'ERR unknown command')) {
     throw new ReplyError(textOf(reply));
   }

@@ -7,7 +7,10 @@ import { askOnce } from '../ask-once.js';
 import type { Handler, ProxySession } from '../context.js';
 import { requirePermission } from './permission.js';
 
-/** Not INFO-CACHE, which would show INFO to a user whom Redis refuses it. */
+/**
+ * The subcommands that only read. INFO-CACHE is left out, as it would show INFO to a user who may not run
+ * INFO.
+ */
 const READ_ONLY = /^(masters?|replicas|slaves|sentinels|get-master-addr-by-name|ckquorum|myid|help)$/;
 const REPLY_TIMEOUT_MS = 5000;
 /** How long Redis gets to say what the client's rights are. */
@@ -31,15 +34,18 @@ async function askSentinel(
   );
 }
 
-/** An open Redis takes any password for its default user. */
+/**
+ * Returns whether the client has proved a password. A Redis without a password accepts any for its default
+ * user.
+ */
 async function hasGivenPassword({ connectionSettings: { login }, context }: ProxySession): Promise<boolean> {
   return login !== undefined && (login.user !== 'default' || !(await context.authProbe.isOpen()));
 }
 
 /**
- * Whether the proxy lends the client its credentials to read from Sentinel. That takes the right to INFO, which shows
- * addresses too, or a password and the right to PING or GET. Throws when Redis refuses these. While Redis cannot be
- * asked, the password decides.
+ * Returns whether the client may read from Sentinel with the proxy's credentials. It needs either the right
+ * to INFO, which shows addresses too, or a password and the right to PING or GET. Throws when Redis refuses
+ * these commands. While Redis cannot be asked, having a password is enough.
  */
 async function mayRead(session: ProxySession): Promise<boolean> {
   const hasPassword = await hasGivenPassword(session);

@@ -41,7 +41,7 @@ async function parseSettings(session: ProxySession, frame: RequestFrame): Promis
   };
 }
 
-/** Gives an invalidation to the client that another has named in REDIRECT. */
+/** Gives an invalidation to the client that a tracking client has named in REDIRECT. */
 export function deliverRedirected(target: ProxySession, frame: Buffer): void {
   if (target.protocol === 3) {
     target.transport.push(frame);
@@ -72,7 +72,7 @@ function createTracking(session: ProxySession): Tracking {
 export const tracking: Handler = async (session, { frame }) => {
   const settings = await parseSettings(session, frame);
   if (frame.word(2) === 'off') {
-    // The tracked connections close, and a WATCH on them can no longer vouch for its keys.
+    // The tracked connections are about to close, so a WATCH on them can no longer detect changes.
     session.watch?.leaveUnless((backend) => !session.tracking?.owns(backend));
     session.tracking?.end();
     return OK;

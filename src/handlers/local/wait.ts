@@ -9,10 +9,10 @@ import type { Handler, ProxySession } from '../context.js';
 import { merge } from '../fan-out/merge.js';
 import { countsReply, ReplicationWait } from '../wait/replication-wait.js';
 
-/** Long enough for a replica that is in step to acknowledge. */
+/** How long a WAIT inside a transaction waits. It is enough for a replica that is in sync to acknowledge. */
 const IN_TRANSACTION_MS = 100;
 
-/** Undefined for a timeout that Redis refuses. */
+/** Returns the timeout in milliseconds, or undefined for a value that Redis refuses. */
 function timeoutOf(text: string): number | undefined {
   const timeout = parseInteger(text);
   if (timeout === undefined || timeout < 0 || BigInt(text) + BigInt(Date.now()) >= 2n ** 63n)
@@ -24,8 +24,8 @@ export const wait: Handler = async (session, command) =>
   (await waitFor(session, command, Number.POSITIVE_INFINITY)) ?? EMPTY;
 
 /**
- * The result of a WAIT or WAITAOF in a transaction that has run. Redis does not block there, and its own result
- * covers only the backend connection's writes.
+ * Returns the result of a WAIT or WAITAOF in a transaction that has run. Redis's own result is not used:
+ * Redis does not block inside a transaction, and counts only the backend connection's writes.
  */
 export async function waitInTransaction(session: ProxySession, command: Command): Promise<Buffer> {
   const reply = await waitFor(session, command, IN_TRANSACTION_MS);
@@ -33,8 +33,8 @@ export async function waitInTransaction(session: ProxySession, command: Command)
 }
 
 /**
- * Each bucket that the client has written to is waited for, and the lowest counts are the answer. Undefined when the
- * client has left.
+ * Waits on each bucket that the client has written to, and returns the lowest counts. Returns undefined when
+ * the client has left.
  */
 async function waitFor(
   session: ProxySession,
@@ -46,7 +46,7 @@ async function waitFor(
   const written = router.buckets.filter((bucket) => writes.includes(bucket));
   const buckets = written.length > 0 ? written : [firstBucket(router)];
   await writes.checkNewMasters(topology);
-  // A bucket that has left the deployment is no longer the router's, and may have taken a write with it.
+  // The router no longer lists a bucket that has left the deployment, but that bucket may have lost a write.
   const everWritten = topology.inUse.filter((bucket) => writes.includes(bucket));
   const mayBeLost = (): boolean => writes.mayBeLost(everWritten);
 

@@ -1,9 +1,10 @@
 /**
- * How far a client's writes have come in one bucket.
+ * Measures how far one bucket has replicated or synced a client's writes.
  *
- * Redis's WAIT and WAITAOF cover only their own connection's writes, and a client's writes went over connections that
- * are shared and must not block. So the proxy's own user fixes a point in the master's log that is past those writes,
- * and that point is waited for. The client's user needs no right but the one to the command that it sent.
+ * Redis's WAIT and WAITAOF cover only their own connection's writes, and a client's writes go over shared
+ * connections that must not block. The proxy's own user therefore fixes a point in the master's replication
+ * log that is past those writes, and the proxy waits for that point. The client's user needs only the right
+ * to the command that it sent.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { BackendClient } from '../../backend/backend-client.js';
@@ -24,17 +25,21 @@ const UNREACHABLE = '1000000';
 
 export interface Progress {
   /**
-   * The numbers of Redis's reply, or undefined when no point can be fixed. The first call fixes the point and reads
-   * at once. A later one waits for a change, for at most about `withinMs`. A ReplyError is for the client.
+   * Returns the counts for the reply, or undefined when no point can be fixed. The first call fixes the point
+   * and reads at once. A later call waits up to about `withinMs` for a change. A ReplyError is passed on to
+   * the client.
    */
   read(withinMs: number): Promise<number[] | undefined>;
-  /** The point, where Redis tells it. */
+  /** The point as a replication offset. Only WAIT has one. */
   readonly point?: LogPoint | undefined;
-  /** Resolves when nothing more is under way on the channel. */
+  /** Resolves when no command is in flight on the connection any more. */
   readonly settled?: Promise<unknown> | undefined;
 }
 
-/** For WAIT. The point is the master's offset, and INFO gives the offset that each replica has acknowledged. */
+/**
+ * Measures progress for WAIT. The point is the master's offset, and INFO shows each replica's acknowledged
+ * offset.
+ */
 export class ReplicaProgress implements Progress {
   settled: Promise<unknown> | undefined;
   point: LogPoint | undefined;
@@ -47,14 +52,15 @@ export class ReplicaProgress implements Progress {
 
   async read(withinMs: number): Promise<number[]> {
     if (this.point !== undefined) {
-      // A replica acknowledges once a second, or when asked. A master asks whenever a WAIT blocks.
+      // A replica acknowledges once a second, or when its master asks. A WAIT that blocks makes the master
+      // ask.
       this.settled ??= this.backend.ask(request(['WAIT', UNREACHABLE, '1']), REPEATABLE | BLOCKING);
       // The first few readings follow one another closely, since a replica is usually less than 1 ms behind.
       const pauseMs = Math.min(Math.floor(1.5 ** this.readings++ / 3), STEP_MS, withinMs);
       if (pauseMs > 0) await sleep(pauseMs);
     }
     const info = await this.master.replicationInfo().catch((problem: Error) => {
-      // A script that has begun since the client's command was accepted only delays the answer.
+      // BUSY from a script that started after the client's WAIT was accepted only delays the answer.
       if (!isReplyError(problem) || !problem.message.startsWith('BUSY')) throw problem;
       return sleep(STEP_MS, undefined);
     });
@@ -72,8 +78,9 @@ const EMPTY_WRITE = request(['FUNCTION', 'RESTORE', NO_LIBRARIES, 'APPEND']);
 const NO_LOGIN: Login = { user: 'default', password: '' };
 
 /**
- * For WAITAOF. Redis does not report how far an AOF is synced, other than to a connection that has written. So the
- * point is an empty write, which the proxy's user makes on the channel before the client's user waits on it.
+ * Measures progress for WAITAOF. Redis reports how far its AOF is synced only to a connection that has
+ * written. The point is therefore an empty write, which the proxy's user makes on the connection before the
+ * client's user waits.
  */
 export class AofProgress implements Progress {
   /** The connection that has made the write. */

@@ -10,18 +10,21 @@ import { UNBLOCKED } from '../blocked-call.js';
 import type { ProxySession } from '../context.js';
 import { AofProgress, type Progress, ReplicaProgress } from './progress.js';
 
-/** How long after the client's timeout a reading that is under way is still waited for. */
+/** How long after the client's timeout a reading that is in flight may still finish. */
 const GRACE_MS = 500;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 export interface WaitRequest {
   /** The counts that the client asks for: one for WAIT, two for WAITAOF. */
   readonly wanted: readonly number[];
-  /** On the clock of `performance.now`. Infinite for no timeout. */
+  /** The end of the wait, on the clock of `performance.now`. It is infinite when there is no timeout. */
   readonly deadline: number;
-  /** The client's command, made so that it does not wait. Redis's error for it is the answer. */
+  /**
+   * The client's command with a timeout of 1 ms, unless its timeout is invalid. An error for it goes to the
+   * client.
+   */
   readonly trial: Buffer;
-  /** Whether a master has been replaced that may have had the only copy of a write. */
+  /** Returns whether a master that may have had the only copy of a write has been replaced. */
   readonly mayBeLost: () => boolean;
 }
 
@@ -29,10 +32,10 @@ export function countsReply(counts: readonly number[]): Buffer {
   return counts.length === 1 ? integer(counts[0] as number) : array(counts.map((count) => integer(count)));
 }
 
-/** One client's WAIT or WAITAOF in one bucket. */
+/** Runs one client's WAIT or WAITAOF on one bucket. */
 export class ReplicationWait implements BlockedCommand {
   readonly reply: Promise<Buffer>;
-  /** The point in the master's log that the counts are for. */
+  /** The point in the master's replication log that the counts refer to. */
   point: LogPoint | undefined;
 
   private counts: readonly number[];
@@ -57,7 +60,10 @@ export class ReplicationWait implements BlockedCommand {
     return this.request.wanted.every((wanted, i) => (this.counts[i] as number) >= wanted);
   }
 
-  /** Like Redis, it still answers if it need not wait. */
+  /**
+   * Ends the wait of a client that has left. As in Redis, the client still gets a reply that needs no
+   * waiting.
+   */
   abandon(): void {
     this.abandoned = true;
     if (!this.bucket.available) this.end(EMPTY);

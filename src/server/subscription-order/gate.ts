@@ -4,29 +4,33 @@ import type { RequestFrame } from '../../resp/request-frame.js';
 import type { RequestScanner } from '../../resp/request-scanner.js';
 import { lastSubscriptionIn } from './look-ahead.js';
 
-/** Input is not searched when more than this is waiting. A subscription in it counts from when it starts. */
+/**
+ * Input is not searched for subscriptions when more than this is waiting. They then get a ticket when they
+ * start.
+ */
 const LOOK_AHEAD_BYTES = 128 * 1024;
 const SUBSCRIPTION = /^[ps]?(un)?subscribe$/;
 const HANDSHAKE = /^(auth|hello|select|client\|set(name|info))$/;
 const WAITS_FOR_REPLICAS = /^wait(aof)?$/;
 
-/** A place in the client's input, counted in bytes from its start. */
+/** A ticket, and a position in the client's input in bytes from the start of the connection. */
 interface Mark {
   readonly position: number;
   readonly ticket: number;
 }
 
 /**
- * Stands between one client's input and its commands while subscriptions are pending. It keeps each command back
- * until the subscriptions that were received before it are in effect, and holds the tickets of the client's own.
- * A command waits only for tickets that are older than its own, so two clients never wait for each other.
+ * Holds each of one client's commands back until the subscriptions that the proxy received before it are in
+ * effect, and keeps the tickets of the client's own subscriptions. `PendingSubscriptions` explains the
+ * tickets. A command waits only for tickets that are older than its own, so two clients never wait for each
+ * other.
  */
 export class SubscriptionGate {
-  /** A command that ends after the position waits for the ticket. */
+  /** The tickets to wait for. A command that ends after a mark's position waits for its ticket. */
   private readonly waits: Mark[] = [];
-  /** The ticket is closed when the command at the position is done. */
+  /** The client's own tickets. Each is closed when the command at its position has finished. */
   private readonly own: Mark[] = [];
-  /** The command that is kept back. It stays valid because the scanner is not asked for another. */
+  /** The command that is held back. The frame stays valid because the scanner is not asked for another. */
   private kept: RequestFrame | undefined = undefined;
   private asleep = false;
 
@@ -40,12 +44,12 @@ export class SubscriptionGate {
     return this.kept !== undefined;
   }
 
-  /** Commands may be taken straight from the scanner. */
+  /** Whether commands may be taken straight from the scanner. */
   get isIdle(): boolean {
     return this.kept === undefined && this.waits.length === 0 && this.own.length === 0;
   }
 
-  /** Makes the input that is about to be added wait for all that is pending now. */
+  /** Makes the input that is about to be added wait for all subscriptions that are pending now. */
   waitForPending(): void {
     const ticket = this.pending.newest;
     if (ticket === 0) return;
@@ -53,7 +57,10 @@ export class SubscriptionGate {
     if (this.waits.at(-1)?.ticket !== ticket) this.waits.push({ position: this.scanner.input.added, ticket });
   }
 
-  /** For the last chunk, when its commands could not all be started. Returns whether it has a subscription. */
+  /**
+   * Searches the last chunk for a subscription, takes a ticket for it, and returns whether there was one.
+   * Call it when the chunk's commands could not all be started.
+   */
   lookAhead(chunk: Buffer): boolean {
     const { input } = this.scanner;
     if (input.size > LOOK_AHEAD_BYTES) return false;
@@ -65,11 +72,13 @@ export class SubscriptionGate {
     return found >= 0;
   }
 
-  /** The next command that may start. Every earlier subscription of this client must be done. */
+  /**
+   * Returns the next command that may start. Every earlier subscription of this client must have finished.
+   */
   next(): RequestFrame | undefined {
     const { scanner, session } = this;
     if (this.kept === undefined) {
-      // A subscription inside a transaction is not done before EXEC is.
+      // A subscription inside a transaction does not finish before EXEC does.
       if (session.transaction === undefined) this.closeUpTo(scanner.input.taken);
       this.kept = scanner.next();
     }
@@ -81,7 +90,7 @@ export class SubscriptionGate {
     }
     const ticket = this.awaitedTicket();
     if (ticket !== undefined && !this.startsEarly(frame)) {
-      // The wait may be for this client's own ticket, in a transaction that came in parts.
+      // The awaited ticket may be this client's own, if a transaction arrived in several chunks.
       while ((this.own[0]?.ticket ?? Number.POSITIVE_INFINITY) <= ticket) this.closeFirst();
       void this.sleepUntil(ticket);
       return undefined;
@@ -90,10 +99,13 @@ export class SubscriptionGate {
     return frame;
   }
 
-  /** Runs a subscription command. The last of those that came together is answered after all earlier ones. */
+  /**
+   * Runs a subscribe or unsubscribe command. The last such command under a ticket is answered only after the
+   * tickets that it must wait for are closed.
+   */
   async change(work: () => Promise<Buffer>): Promise<Buffer> {
     const { taken } = this.scanner.input;
-    // The look-ahead has not seen it, or the client was stuck then.
+    // There is no ticket if `lookAhead` did not see the command, or `closeTicketsIfStuck` closed the ticket.
     if (this.own.length === 0) this.announce(taken);
     const { ticket } = this.own[0] as Mark;
     try {
@@ -106,7 +118,10 @@ export class SubscriptionGate {
     }
   }
 
-  /** Lets the others go on if this client's subscriptions are behind something that may take any time. */
+  /**
+   * Closes this client's tickets if its subscriptions are queued behind something that may take indefinitely
+   * long.
+   */
   giveWayIfStuck(takesNoCommands: boolean): void {
     if (this.own.length > 0 && (takesNoCommands || this.isBlocked() || this.mayWaitForBucket()))
       this.closeAll();
@@ -115,7 +130,8 @@ export class SubscriptionGate {
   /** Makes later commands of all clients wait for the subscription at this position. */
   private announce(position: number): void {
     const { own, pending } = this;
-    // A client that has outlasted one wait must catch up first, or a flood of subscriptions would slow everyone.
+    // A client whose ticket has timed out gets no new ticket, or a flood of subscriptions would slow all
+    // clients.
     const isBehind = own[0] !== undefined && !pending.isWaitedFor(own[0].ticket);
     own.push({ position, ticket: isBehind ? (own.pop() as Mark).ticket : pending.issue() });
   }
@@ -126,19 +142,25 @@ export class SubscriptionGate {
     return lastCommand.route === 'blocking' || WAITS_FOR_REPLICAS.test(lastCommand.name);
   }
 
-  /** A subscription passes over a bucket that is down, but the commands before it may be waiting for one. */
+  /**
+   * Returns whether earlier commands may be waiting for a bucket that is down. A subscription itself skips
+   * it.
+   */
   private mayWaitForBucket(): boolean {
     const { context, replies } = this.session;
     return context.router.buckets.some((bucket) => !bucket.available) && replies.awaitsSeveral;
   }
 
-  /** Clients subscribe side by side. One after another, a crowd of them would keep everyone else waiting. */
+  /**
+   * Returns whether a command may start without waiting, so that clients subscribe in parallel. If many
+   * clients subscribed one after another, all other clients would have to wait for them.
+   */
   private startsEarly(frame: RequestFrame): boolean {
     const name = this.session.context.commands.table.find(frame)?.name ?? '';
     return this.own.length > 0 && (SUBSCRIPTION.test(name) || HANDSHAKE.test(name));
   }
 
-  /** The ticket that the command last taken from the scanner must still wait for. */
+  /** Returns the ticket for which the command last taken from the scanner must still wait, if any. */
   private awaitedTicket(): number | undefined {
     const { waits } = this;
     const { taken } = this.scanner.input;

@@ -1,15 +1,17 @@
-/** Finds subscription commands in input that has not been cut into commands yet. */
+/** Finds subscribe and unsubscribe commands in input that has not been parsed yet. */
 import { CR, LF } from '../../resp/bytes.js';
 
 const WORD = Buffer.from('subscribe');
 const SPACE = 0x20;
 const LOWER_CASE = 0x20;
 
-/** What comes before the word in a command's name, in RESP or inline. A later argument does not match. */
+/**
+ * Matches the text before WORD in a command's name, in RESP or inline. It does not match in a later argument.
+ */
 const BEFORE_WORD = /(\*\d+\r\n\$\d+\r\n|(?<!\$\d+\r)\n|^)[ps]?(un)?$/i;
 const BEFORE_BYTES = 32;
 
-/** How far Horspool's search moves on from each byte. It reads about one byte in nine. */
+/** The skip table of Horspool's string search, which reads about one byte in nine. */
 const SKIPS = new Uint8Array(256).fill(WORD.length);
 for (const [i, letter] of WORD.subarray(0, -1).entries()) {
   SKIPS[letter] = WORD.length - 1 - i;
@@ -17,8 +19,8 @@ for (const [i, letter] of WORD.subarray(0, -1).entries()) {
 }
 
 /**
- * Where the name of the last subscription command ends, or -1. A value that looks like such a command is taken for
- * one, which only makes other clients wait until the proxy has reached it.
+ * Returns the offset at which the name of the last subscription command ends, or -1. A value that looks like
+ * such a command matches too, which only makes other clients wait until the proxy has parsed it.
  */
 export function lastSubscriptionIn(input: Buffer, start: number, end: number): number {
   let found = -1;

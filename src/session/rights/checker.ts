@@ -11,14 +11,23 @@ import type { Router } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { DryRun, LoginRefused, METHODS, type Method } from './dry-run.js';
 
-/** A bucket that has not answered in this time may be paused or stuck, so the next one is asked too. */
+/**
+ * If a bucket has not answered in this time, the next bucket is asked too. The first may be paused or stuck.
+ */
 const TIMEOUT_MS = 100;
-/** A question of this size gets a connection of its own, and the time to send it. */
+/**
+ * A question above this size gets a connection of its own, and one more TIMEOUT_MS for each multiple of the
+ * size.
+ */
 const LARGE_QUESTION = 1024 * 1024;
-/** Connections that may break under one question. */
+/** A question fails after this many connections have broken while it was being asked. */
 const ATTEMPTS = 3;
-/** A method that Redis has refused is not tried again for this long. Each try is an entry in ACL LOG. */
+/**
+ * A dry-run method that Redis has refused is not tried again for this long. Each try adds an entry to ACL
+ * LOG.
+ */
 const CLOSED_METHOD_MS = 60_000;
+/** A login that Redis has refused is not tried again for this long. */
 const REFUSED_LOGIN_MS = 1000;
 
 const EMPTY_TRANSACTION = [request(['MULTI']), request(['EXEC'])];
@@ -27,19 +36,24 @@ const HELLO = request(['HELLO']);
 export interface CheckerParts {
   readonly router: Router;
   readonly pool: Pool;
-  /** The proxy's own way into Redis. */
+  /** The proxy's own credentials and TLS settings for Redis. */
   readonly access: ServerAccess;
   readonly log: Logger;
 }
 
-/** Redis's refusal, or 'unknown' when there is no way to ask it. */
+/**
+ * The result of a check. A ReplyError is Redis's refusal, and 'unknown' means that Redis could not be asked.
+ */
 export type Verdict = 'allowed' | 'unknown' | ReplyError;
 
-/** Asks Redis whether the clients of one lane may run a command. All buckets have the same users, so any can say. */
+/**
+ * Asks Redis whether the user of one shared connection set may run a command. All buckets have the same
+ * users, so any bucket can answer.
+ */
 export class Checker {
-  /** Redis has refused this user something. */
+  /** Whether Redis has refused this user any command. */
   wasRefused = false;
-  /** Questions that have no answer yet. */
+  /** The number of questions that have no answer yet. */
   pending = 0;
 
   private readonly dryRuns = new Map<Method, Map<Bucket, DryRun>>(METHODS.map((it) => [it, new Map()]));
@@ -53,7 +67,10 @@ export class Checker {
     private readonly connections: SharedConnectionSet,
   ) {}
 
-  /** Rejects with a ReplyError when no bucket answers. */
+  /**
+   * Checks a question (see questions.ts) without running it. Rejects with a ReplyError when no bucket
+   * answers.
+   */
   ask(spec: CommandSpec, question: Buffer): Promise<Verdict> {
     const timeoutMs = TIMEOUT_MS * Math.ceil(question.length / LARGE_QUESTION);
     return this.askSomeBucket(timeoutMs, (bucket) =>
@@ -151,8 +168,9 @@ export class Checker {
   }
 
   /**
-   * Redis goes on serving the connections of a user whose password has changed, but lets no new one in. Such a user's
-   * commands pass unchecked while its connection lasts, until one of them has been refused.
+   * Returns the verdict for a user whose login Redis now refuses. After a password change, Redis still serves
+   * the user's open connections but accepts no new ones. The user's commands then pass unchecked while its
+   * shared connection lasts, until Redis refuses one of them.
    */
   private async withOldLogin(bucket: Bucket, problem: LoginRefused): Promise<Verdict> {
     if (this.wasRefused) return problem;
@@ -160,7 +178,10 @@ export class Checker {
     return failure === 'denied' ? problem : 'unknown';
   }
 
-  /** MULTI and EXEC are really run, with nothing between them. Whichever is refused, the connection is left as it was. */
+  /**
+   * Checks MULTI or EXEC by running an empty transaction. A refusal of either leaves the connection
+   * unchanged.
+   */
   private async tryTransaction(bucket: Bucket, name: 'multi' | 'exec'): Promise<Verdict> {
     const [call, settled] = Call.awaited(EMPTY_TRANSACTION, REPEATABLE);
     this.connections.backend(bucket).send(call);

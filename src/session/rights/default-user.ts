@@ -9,14 +9,14 @@ import { anyServer } from '../../routing/choose.js';
 import type { CheckerParts } from './checker.js';
 
 const POLL_MS = 200;
-/** An answer is relied on for this long after it was asked for. */
+/** An answer is valid for this long after the request for it was sent. */
 const VALID_MS = 500;
-/** A refusal is an entry in ACL LOG, so the question is not repeated for this long. */
+/** After Redis refuses ACL GETUSER, polling stops for this long. Each refusal adds an entry to ACL LOG. */
 const REFUSED_MS = 10 * 60_000;
 
 const GET_USER = request(['ACL', 'GETUSER', 'default']);
 
-/** What each field of that reply looks like for a user with every right. Selectors can only add rights. */
+/** The fields of ACL GETUSER's reply for a user with every right. Selectors can only add rights. */
 const UNRESTRICTED: Readonly<Record<string, RegExp>> = {
   flags: /\bon\b/,
   passwords: /^/,
@@ -27,7 +27,7 @@ const UNRESTRICTED: Readonly<Record<string, RegExp>> = {
   databases: /^alldbs$/,
 };
 
-/** A field that is not known here might take any right away. */
+/** Returns whether the reply shows a user with every right. An unknown field counts as a restriction. */
 function showsEveryRight(reply: Buffer): boolean {
   const [fields] = decodeReplies(reply);
   return (
@@ -37,8 +37,9 @@ function showsEveryRight(reply: Buffer): boolean {
 }
 
 /**
- * Knows in advance that Redis's default user has every right, as it has where there are no ACLs, so that its clients
- * wait for no check. It asks only when that user is the proxy's own too, since another may lack the right to.
+ * Polls whether Redis's default user has every right, as it does without ACLs, so that its clients need no
+ * checks. It polls only when the proxy itself logs in as that user, since another user may not be allowed ACL
+ * GETUSER.
  */
 export class DefaultUser {
   private confirmedAt = Number.NEGATIVE_INFINITY;
@@ -60,7 +61,7 @@ export class DefaultUser {
     this.poll();
   }
 
-  /** The user's rights may have changed, also since a question that is under way was answered. */
+  /** Discards the last answer, and any answer still in flight, because the user's rights may have changed. */
   forget(): void {
     this.confirmedAt = Number.NEGATIVE_INFINITY;
     this.forgottenAt = performance.now();

@@ -1,6 +1,7 @@
 /**
- * Connections on which Redis checks a user's rights to each command, and then runs none. ACL DRYRUN would need an
- * admin right that the proxy's user does not have to have.
+ * A dry run sends a command on a connection where Redis checks the user's rights but does not run the
+ * command. The proxy does not use ACL DRYRUN, because that needs an admin right that the proxy's user may
+ * lack.
  */
 import { randomBytes } from 'node:crypto';
 import type { BackendClient } from '../../backend/backend-client.js';
@@ -12,23 +13,29 @@ import type { CommandSpec } from '../../commands/spec.js';
 import { ReplyError, request } from '../../resp/encode.js';
 import { framesOf, isError, isErrorWith, textOf } from '../../resp/frames.js';
 
-/** The start of the names of the channels that `subscribed` uses. Nothing is published on them. */
+/** The prefix of the channels that the `subscribed` method subscribes to. Nothing is published on them. */
 export const CHANNEL_PREFIX = 'keyferry:rights:';
 
 /** Redis does not accept the user's password on a new connection. */
 export class LoginRefused extends ReplyError {}
 
-/** A state of a connection in which Redis turns commands away after it has checked the rights to them. */
+/**
+ * A way to put a connection in a state where Redis checks the rights to each command and then does not run
+ * it.
+ */
 export interface Method {
-  /** False for the commands that Redis runs in this state, or turns away before it checks the rights. */
+  /** Returns false for the commands that Redis runs in this state, or rejects before it checks the rights. */
   covers(spec: CommandSpec): boolean;
   connectionSettings(user: ConnectionSettings, own: Login | undefined): ConnectionSettings;
   setup(user: ConnectionSettings): Buffer[];
-  /** Whether the call with the setup has put the connection in the state. Throws when it cannot tell yet. */
+  /**
+   * Returns whether the reply to `setup` shows that the connection is in the state. Throws if it is
+   * inconclusive.
+   */
   isSetUp(call: Call): boolean;
 }
 
-/** A transaction that has had an error. Redis keeps none of the commands that it then answers with QUEUED. */
+/** Uses a MULTI that has already had an error. Redis answers later commands with QUEUED, but stores none. */
 const queued: Method = {
   covers: (spec) => spec.allowedInTransaction && !/^(multi|exec|discard|quit|reset)$/.test(spec.name),
   connectionSettings: (user) => ({ ...user, protocol: 2 }),
@@ -43,8 +50,9 @@ const queued: Method = {
 };
 
 /**
- * For a user without MULTI: a subscriber in RESP2. The proxy's own user subscribes in RESP3, which still allows the
- * HELLO that changes both the user and the protocol. The last HELLO shows that commands are now turned away.
+ * Uses a RESP2 subscriber, for a user who may not run MULTI. The proxy's own user subscribes in RESP3, which
+ * still allows the HELLO that changes both the user and the protocol. The last HELLO confirms that Redis now
+ * rejects commands.
  */
 const subscribed: Method = {
   covers: (spec) => !/^([ps]?(un)?subscribe|ping|exec|quit|reset)$/.test(spec.name),
@@ -63,12 +71,15 @@ const subscribed: Method = {
   },
 };
 
-/** In order of preference. Redis counts each command that a subscriber sends as an error in its statistics. */
+/**
+ * The methods in order of preference. `subscribed` is last because Redis counts its commands as errors in
+ * INFO.
+ */
 export const METHODS: readonly Method[] = [queued, subscribed];
 
-/** One such connection. A command is never written to another, where it would run. */
+/** A connection for dry runs. A question is never resent on another connection, where Redis would run it. */
 export class DryRun {
-  /** Set once it is of no more use. */
+  /** Whether the connection is closed, and must be replaced. */
   closed = false;
   private connection: ConnectionHandle | undefined;
   private readonly ready: Promise<boolean>;
@@ -96,7 +107,7 @@ export class DryRun {
     });
   }
 
-  /** Gives the settled call, or undefined when the method is not open to this user. */
+  /** Sends a question and returns the settled call, or undefined when this user cannot use the method. */
   async ask(question: Buffer): Promise<Call | undefined> {
     if (!(await this.ready)) return undefined;
     const [call, settled] = Call.awaited([question], REPEATABLE);

@@ -13,13 +13,15 @@ const TIMEOUT_MS = 1000;
 export interface PermitClient {
   readonly rights: UserRights;
   readonly context: Pick<SessionDeps, 'router' | 'commands'>;
-  /** Redis has refused the client's login. */
+  /** Called when Redis has refused the client's login. */
   denied(): void;
 }
 
 type Refusals = readonly (ReplyError | undefined)[];
 
-/** The right to one command, or to all those of a transaction. Redis is asked at most once. */
+/**
+ * Checks a client's right to one command, or to all commands of a transaction. It asks Redis at most once.
+ */
 export class CommandPermit implements Permit {
   private answers: Promise<Refusals> | undefined = undefined;
   private decision: Promise<void> | undefined = undefined;
@@ -40,18 +42,20 @@ export class CommandPermit implements Permit {
       if (refusal !== undefined) throw refusal;
       this.isGranted = true;
     });
-    // The check may be started well before its result is needed.
+    // Avoid an unhandled rejection: the caller may await the check much later.
     this.decision.catch(() => {});
     return this.decision;
   }
 
-  /** Redis's refusal of each command, if any. Rejects with a ReplyError when no bucket answers. */
+  /** Returns Redis's refusal of each command, if any. Rejects with a ReplyError when no bucket answers. */
   refusals(afresh = false): Promise<Refusals> {
     this.answers ??= Promise.all(this.commands.map((command) => this.refusalOf(command, afresh)));
     return this.answers;
   }
 
-  /** Like `refusals`, but empty when Redis cannot be asked just now. */
+  /**
+   * Returns the same as `refusals`, or an empty list when Redis cannot be asked or does not answer in time.
+   */
   async knownRefusals(): Promise<Refusals> {
     const { buckets } = this.session.context.router;
     let known: Refusals = [];
@@ -71,18 +75,18 @@ export class CommandPermit implements Permit {
   }
 }
 
-/** The command in a frame, if the proxy knows it. */
+/** Returns the command in a frame, or undefined if it is not in the command table. */
 export function commandOf({ context }: PermitClient, frame: RequestFrame): Command | undefined {
   const spec = context.commands.table.find(frame);
   return spec && { spec, frame };
 }
 
-/** Commands of the proxy's making, less those that Redis does not have. */
+/** Builds commands from lists of arguments, and leaves out the commands that Redis does not have. */
 export function commandsOf(session: PermitClient, ...commands: readonly (readonly Bytes[])[]): Command[] {
   return commands.flatMap((args) => commandOf(session, RequestFrame.of(args)) ?? []);
 }
 
-/** Redis's refusal of a command, if it can be had without waiting for an outage to end. */
+/** Returns Redis's refusal of a command, if any. It does not wait for an outage to end. */
 export async function knownRefusal(session: PermitClient, command: Command): Promise<ReplyError | undefined> {
   return (await new CommandPermit(session, [command]).knownRefusals())[0];
 }

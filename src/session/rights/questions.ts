@@ -1,4 +1,6 @@
-/** The requests that are put to Redis to find out a user's rights. */
+/**
+ * Builds questions. A question is a request that is sent as a dry run, to learn whether a user may run it.
+ */
 import { randomBytes } from 'node:crypto';
 import type { Call } from '../../backend/call.js';
 import type { Command } from '../../commands/spec.js';
@@ -6,14 +8,14 @@ import { CR } from '../../resp/bytes.js';
 import { type Bytes, request } from '../../resp/encode.js';
 import { RequestFrame } from '../../resp/request-frame.js';
 
-/** A value is cut to this length. No right depends on it. */
+/** Values are truncated to this length, since no right depends on a value. */
 const LONGEST_VALUE = 256;
-/** A command with more arguments is not taken apart. */
+/** A command with more arguments than this is used as a question unchanged. */
 const MOST_ARGUMENTS = 10_000;
 
 const RANDOM_NAME = randomBytes(16).toString('hex');
 
-/** The rights that these need depend on more than their name and keys. */
+/** The commands whose required rights depend on more than their name and keys. */
 const IRREGULAR = /^(sort|georadius|migrate|select|[ps]?subscribe)/;
 /** The options with which a command needs the most rights to its key. */
 const MOST_DEMANDING: Readonly<Record<string, readonly string[]>> = {
@@ -21,12 +23,17 @@ const MOST_DEMANDING: Readonly<Record<string, readonly string[]>> = {
   bitfield: ['INCRBY', 'u1', '0', '0'],
 };
 
-/** The indexes of the arguments that a user's patterns must match: its keys, or the channel of a message. */
+/**
+ * Returns the indexes of the arguments that ACL patterns must match: the keys, or the channel of a message.
+ */
 export function namesOf({ spec, frame }: Command): number[] {
   return spec.name === 'publish' || spec.name === 'spublish' ? [1] : spec.keys(frame);
 }
 
-/** A request that needs the same rights as the command. It shares no memory with the command, unless that is huge. */
+/**
+ * Returns a request that needs the same rights as the command. The request is a copy, unless the command has
+ * more than MAX_ARGUMENTS arguments.
+ */
 export function questionFor(command: Command): Buffer {
   const { spec, frame } = command;
   if (frame.count > MOST_ARGUMENTS) return frame.bytes();
@@ -35,7 +42,10 @@ export function questionFor(command: Command): Buffer {
   return request(frame.args().map((arg, i) => (whole.has(i) ? arg : arg.subarray(0, LONGEST_VALUE))));
 }
 
-/** Requests that Redis allows all of only if it allows every use of the command. Empty when there are none such. */
+/**
+ * Returns questions that Redis allows all of only if the user may run the command on any key. The list is
+ * empty when no such questions exist.
+ */
 export function questionsForAnyKey(command: Command): Buffer[] {
   const { spec, frame } = command;
   const count = spec.route === 'split' ? 1 + spec.keyStep : frame.count;
@@ -56,12 +66,15 @@ export function questionsForAnyKey(command: Command): Buffer[] {
   return questions;
 }
 
-/** Whether Redis has refused the keys of a command, and not the command as such. */
+/** Returns whether Redis refused a command because of its keys, and not because of its name. */
 export function isAboutKeys({ message }: Error): boolean {
   return /^NOPERM .*permissions to access/.test(message);
 }
 
-/** The command that a reply slot holds. Where large values were omitted, those after the key are left empty. */
+/**
+ * Parses the command that a reply slot holds. If the slot has `largeChunks`, the arguments after the key are
+ * left empty.
+ */
 export function frameIn({ request: buffer, start, end, largeChunks }: Call): RequestFrame {
   let position = start;
   const header = (): number => {

@@ -4,12 +4,15 @@ import { Checker, type CheckerParts } from './checker.js';
 import { DefaultUser } from './default-user.js';
 import { UserRights } from './user-rights.js';
 
-/** A user who needed no check between two sweeps loses its connections. */
+/** A user who needed no check between two sweeps has its dry-run connections closed. */
 const SWEEP_MS = 30_000;
-/** With more users than this, the one who came first makes room. */
+/** At this many users, the oldest user with no check in flight is dropped to make room. */
 const MOST_USERS = 256;
 
-/** The rights of the proxy's clients, as far as it must know them before Redis sees a command. */
+/**
+ * Keeps a `UserRights` for each shared connection set. Redis enforces ACLs itself, but the proxy must know a
+ * user's rights before it places or moves keys for a command, splits the command, or answers it.
+ */
 export class Rights {
   private readonly users = new Map<SharedConnectionSet, UserRights>();
   private readonly defaultUser: DefaultUser;
@@ -20,12 +23,15 @@ export class Rights {
     this.defaultUser = new DefaultUser(parts);
   }
 
-  /** The proxy's own way into Redis. */
+  /** The proxy's own credentials and TLS settings for Redis. */
   get access(): ServerAccess {
     return this.parts.access;
   }
 
-  /** With one bucket, no key is placed and no command is split, so there is nothing worth knowing in advance. */
+  /**
+   * Starts polling the default user's rights, except in single mode, where no key is placed and no command is
+   * split.
+   */
   start(): void {
     if (this.parts.router.sharded) this.defaultUser.start();
   }
@@ -34,7 +40,7 @@ export class Rights {
     return this.users.get(connections) ?? this.add(connections);
   }
 
-  /** Users or their rules have been changed. */
+  /** Discards the cached rights, after a command has changed users or their rules. */
   forget(): void {
     this.defaultUser.forget();
     for (const user of this.users.values()) user.forget();

@@ -5,50 +5,54 @@ import type { Checker } from './checker.js';
 import type { DefaultUser } from './default-user.js';
 import { namesOf, questionFor, questionsForAnyKey } from './questions.js';
 
-/** Uses of a command that are checked one by one, before Redis is asked whether the user may use it on any key. */
+/** After this many allowed uses of a command, Redis is asked whether the user may run it on any key. */
 const CHECKED_SINGLY = 32;
-/** How long that answer is relied on, and the age at which a use has it renewed. */
+/** A grant is valid for GRANT_MS. Using a grant that is older than RENEW_MS renews it. */
 const GRANT_MS = 250;
 const RENEW_MS = 100;
-/** A refusal of it is an entry in ACL LOG, so the question is not repeated for this long. */
+/**
+ * After Redis refuses a command for arbitrary keys, that is not asked again for this long. Each refusal adds
+ * an entry to ACL LOG.
+ */
 const LIMITED_MS = 10 * 60_000;
 
-/** What is known of the right to one command. */
+/** What is known about a user's right to run one command on any key. */
 class Grant {
   allowed = 0;
   /** The questions whose answers show that the command is allowed whatever its keys. */
   questions: readonly Buffer[] = [];
-  /** False when they were made from a use with no keys, and so cover only those. */
+  /** False when the questions were built from a command without keys, and so cover only such commands. */
   coversKeys = false;
-  /** When they were last put with success. */
+  /** When the questions that Redis last allowed were sent. */
   confirmedAt = Number.NEGATIVE_INFINITY;
   isAsking = false;
   limitedUntil = 0;
 }
 
 /**
- * The rights of the clients of one lane. Redis is asked about each command, except in a stream of commands that it
- * has just allowed the user for every key, and for a default user that is known to have every right.
+ * The rights of the user of one shared connection set. Redis is asked about each command, with two
+ * exceptions: a frequent command that Redis has just allowed for every key, and a default user that is known
+ * to have every right.
  */
 export class UserRights {
-  /** Set by each use, and cleared by whoever looks for users that are gone. */
+  /** Set by each check, and cleared by `Rights.sweep`, which drops idle users. */
   isUsed = true;
   private readonly grants = new Map<string, Grant>();
 
   constructor(
     readonly checker: Checker,
-    /** Undefined for the clients of any other user. */
+    /** Undefined unless this user is Redis's default user. */
     private readonly defaultUser: DefaultUser | undefined,
   ) {}
 
-  /** Whether the command is known to be allowed, whatever its keys. */
+  /** Returns whether the command is known to be allowed, whatever its keys. */
   allowsAll(spec: CommandSpec): boolean {
     if (this.defaultUser?.isUnrestricted) return true;
     const grant = this.grants.get(spec.name);
     return grant?.coversKeys === true && this.holds(spec, grant);
   }
 
-  /** Whether the command is known to be allowed. */
+  /** Returns whether the command is known to be allowed. */
   allows(command: Command): boolean {
     if (this.defaultUser?.isUnrestricted) return true;
     const grant = this.grants.get(command.spec.name);
@@ -59,7 +63,7 @@ export class UserRights {
     );
   }
 
-  /** Asks Redis. Gives its refusal, if any, and rejects with a ReplyError when no bucket answers. */
+  /** Asks Redis, and returns its refusal, if any. Rejects with a ReplyError when no bucket answers. */
   async refusalOf(command: Command): Promise<ReplyError | undefined> {
     this.isUsed = true;
     const verdict = await this.checker.ask(command.spec, questionFor(command));
@@ -69,7 +73,7 @@ export class UserRights {
     return verdict;
   }
 
-  /** Redis has refused this user a command, so its rights may have changed. */
+  /** Discards the grants after Redis has refused this user a command, since its rights may have changed. */
   noteRefusal(): void {
     this.checker.wasRefused = true;
     this.defaultUser?.forget();

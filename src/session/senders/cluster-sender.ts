@@ -6,13 +6,13 @@ import type { Bucket } from '../../topology/bucket.js';
 import type { CallSender } from '../interfaces.js';
 import type { Sender } from './sender.js';
 
-/** Settled trips that may stay in the list before it is cleared of them. */
+/** Finished calls are removed from `pendingCalls` when there are more than this many. */
 const SLACK = 256;
 
-/** One call's way through the cluster. */
+/** Tracks one call while it is in flight to a cluster node. */
 class PendingCall implements CallInterceptor {
   bucket: Bucket | undefined = undefined;
-  /** It has come back without having run. */
+  /** Whether the call came back without having run, and must be sent again. */
   bounced = false;
 
   constructor(
@@ -36,16 +36,19 @@ class PendingCall implements CallInterceptor {
 }
 
 /**
- * Follows MOVED, ASK and TRYAGAIN for one client, without letting a command overtake an earlier one on its key.
+ * Follows MOVED, ASK and TRYAGAIN for one client, without letting a command overtake an earlier command on
+ * its key.
  *
- * Calls are pipelined as long as all goes well. A node that redirects a key goes on redirecting it, so the later
- * commands on that key come back too. Once one has, nothing more is written until all are back, and those that
- * did not run are then sent again one at a time for each slot. Two cases need the client to wait beforehand:
- * a changed slot map, by which a new call would pass one that is about to be redirected, and a call with several
- * keys, which may be refused while a later one on just one of them is not.
+ * Calls are pipelined until one bounces, that is, comes back without having run. A node that has redirected a
+ * key keeps redirecting it, so the later commands on that key bounce too. After a bounce, nothing more is
+ * written until all calls are back. The bounced calls are then resent, one at a time for each hash slot.
+ *
+ * A new call also waits for the calls in flight in two cases. After the slot map has changed, it could
+ * overtake a call that is about to be redirected. And a call with several keys may be refused, while a later
+ * call on only one of those keys is not.
  */
 export class ClusterSender implements Sender {
-  /** Something has come back. */
+  /** Whether a call has bounced, and the bounced calls have not all been resent yet. */
   isDisturbed = false;
 
   private pendingCalls: PendingCall[] = [];
@@ -122,7 +125,7 @@ export class ClusterSender implements Sender {
   }
 
   private async deliver({ home, call }: PendingCall): Promise<void> {
-    // The redirection that it came back with counts as the first attempt.
+    // The redirection with which the call bounced counts as the first attempt.
     let redirection = call.answered && call.failure === undefined ? redirectionOf(call) : undefined;
     try {
       await followRedirects(this, home, async (route) => {

@@ -9,7 +9,9 @@ import type { Bucket } from '../../topology/bucket.js';
 import type { CallSender, SessionDeps } from '../interfaces.js';
 import type { Sender } from './sender.js';
 
-/** Errors that the master may not give. Users and scripts are not replicated. */
+/**
+ * After these errors a read is resent to the master, which may succeed. Users and scripts are not replicated.
+ */
 const REPLICA_ERRORS = [
   'LOADING',
   'MASTERDOWN',
@@ -40,12 +42,16 @@ interface Read extends PendingCall {
 
 /**
  * Sends one client's reads to replicas, and to the master when a replica fails. A read may miss the client's
- * earlier writes, but never sees a later one: a write waits for the reads of its key that are still at a replica.
+ * earlier writes, but never sees a later write: a write waits for the reads of its key that are still at a
+ * replica.
  */
 export class ReplicaSender implements Sender, CallInterceptor, UpstreamListener {
   private readonly reads = new Map<Call, Read>();
   private readonly waiting: PendingCall[] = [];
-  /** A move must know of the calls here, which no channel to their bucket has. */
+  /**
+   * The buckets that this sender listens to. A move must see the calls here, which are on no connection to a
+   * master.
+   */
   private readonly watched = new Set<Bucket>();
 
   constructor(
@@ -92,7 +98,7 @@ export class ReplicaSender implements Sender, CallInterceptor, UpstreamListener 
     for (const { call } of this.waiting.splice(0)) {
       call.fail('unsent', 'ERR keys may have moved while this proxy was cut off; the command had no effect');
     }
-    // Their replies are passed on as they are, and none is sent again.
+    // The replies to reads in flight are passed on as they are, and no read is resent.
     this.reads.clear();
   }
 
@@ -106,7 +112,7 @@ export class ReplicaSender implements Sender, CallInterceptor, UpstreamListener 
 
   private dispatch(home: Home, call: Call): void {
     const { session, deps } = this;
-    // Tracking is set up on the masters only. A cluster's replica takes a key that has migrated for missing.
+    // Tracking is set up only on masters. A cluster's replica reports a key that has migrated as missing.
     const eligible =
       call.flags & REPLICA_READ &&
       !session.isTracking &&

@@ -8,11 +8,12 @@ type Points = ReadonlyMap<Bucket, LogPoint | undefined>;
 const bitOf = (bucket: Bucket): number => 1 << (bucket.id % 30);
 
 /**
- * What WAIT and WAITAOF must know of one client's writes: their buckets, and whether a failover may have lost any.
+ * Records what WAIT and WAITAOF must know of one client's writes: their buckets, and whether a failover may
+ * have lost any.
  *
- * A direct client of Redis loses its connection in a failover, and its next WAIT covers only later writes. A client of
- * the proxy keeps its connection. So its record of possible loss restarts at the first write after a WAIT that has
- * reported the loss as 0, or that got as many replicas as it asked for.
+ * A direct client of Redis loses its connection in a failover, and its next WAIT covers only later writes. A
+ * client of the proxy keeps its connection. The record of possible loss therefore restarts at the first write
+ * after a WAIT that either reported the loss, by answering 0, or got as many replicas as it asked for.
  */
 export class ClientWrites {
   /** One bit for each bucket written to. Buckets may share a bit, which only makes WAIT ask more buckets. */
@@ -20,12 +21,12 @@ export class ClientWrites {
   /** A master that was replaced or unreachable after this time may lack a write. It is 0 before the first write. */
   private since = 0;
   private isOutsideRedis = false;
-  /** The last WAIT told the client that its writes are safe, or that they may be lost. */
+  /** Whether the last WAIT told the client that its writes are safe, or that they may be lost. */
   private isReported = false;
   /** For each bucket, a replication offset past all the client's writes. Set from a successful WAIT to the next write. */
   private confirmed: Points | undefined = undefined;
 
-  /** Runs for every write, so it reads the clock only when the record restarts. */
+  /** Records a write. It runs for every write, so it reads the clock only when the record restarts. */
   add(bucket: Bucket): void {
     this.bucketBits |= bitOf(bucket);
     if (this.since === 0 || this.isReported) this.restart();

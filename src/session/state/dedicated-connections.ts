@@ -3,18 +3,18 @@ import type { ConnectionSettings } from '../../backend/connection-settings.js';
 import type { Upstream } from '../../backend/upstream.js';
 import type { ClientHandle, SessionDeps } from '../interfaces.js';
 
-/** What a client's state on the buckets needs of the proxy. */
+/** What subscriptions, tracking and MONITOR need of the proxy. */
 export type StateDeps = Pick<SessionDeps, 'router' | 'pool'>;
 
 export interface DedicatedConnectionOptions {
-  /** The profile of the connections, given the client's. */
+  /** Returns the settings of the dedicated connections, given the client's settings. */
   readonly connectionSettings: (client: ConnectionSettings) => ConnectionSettings;
   readonly state: (backend: BackendClient) => ConnectionState;
 }
 
 /**
- * One client's state on every bucket, each on a dedicated channel: its subscriptions, say.
- * The state is put back after a failover, and put on a bucket that is added.
+ * Keeps one client's state, such as its subscriptions, on a dedicated connection to every bucket. The state
+ * is restored after a failover, and applied to any bucket that is added.
  */
 export class DedicatedConnections {
   private readonly backends = new Map<Upstream, { backend: BackendClient; state: ConnectionState }>();
@@ -30,7 +30,7 @@ export class DedicatedConnections {
     return [...this.backends.values()].map(({ backend }) => backend);
   }
 
-  /** A new channel connects with the state in place before any call is written. */
+  /** Returns the connection to a server. A new connection restores the state before any call is written. */
   backend(upstream: Upstream): BackendClient {
     const { pool } = this.deps;
     return (
@@ -38,15 +38,19 @@ export class DedicatedConnections {
     );
   }
 
-  /** The channel on which to try the first state. It may come from the pool, as there is none to put on it yet. */
+  /**
+   * Returns the connection for the first command that sets state. It may be pooled, as there is no state to
+   * restore.
+   */
   firstBackend(upstream: Upstream): BackendClient {
     if (this.backends.size === 0) this.adopt(this.deps.pool.borrow(upstream, this.connectionSettings));
     return this.backend(upstream);
   }
 
   /**
-   * Brings every bucket up to date after the state has changed. `change` gives the commands for a connection that
-   * has the state as it was. Buckets that are down are not waited for: they catch up when they return.
+   * Updates every connection except `done` after the state has changed. `change` returns the commands for a
+   * connection that has the previous state. Buckets that are down are not waited for: they get the state when
+   * they return.
    */
   async spread(
     change: (backend: BackendClient) => readonly Buffer[] | Promise<readonly Buffer[]>,
@@ -64,7 +68,7 @@ export class DedicatedConnections {
     await Promise.all(this.all.map((backend) => backend.applySettings(this.connectionSettings)));
   }
 
-  /** For connections that are left with no state. */
+  /** Returns the connections to the pool. They must have no state left. */
   giveBack(): void {
     for (const backend of this.takeAll()) this.deps.pool.giveBack(backend);
   }

@@ -10,12 +10,14 @@ import type { DedicatedConnections } from './dedicated-connections.js';
 
 interface Place {
   upstream: Upstream;
-  /** Subscribes where the slot is now. */
+  /** Subscribes on the bucket that has the channel's hash slot now. */
   readonly follow: () => void;
   readonly stopListening: (() => void) | undefined;
 }
 
-/** One client's shard channels in a cluster, where each is served only by the bucket that has its slot. */
+/**
+ * One client's shard channels in a cluster, where only the bucket that has a channel's hash slot serves it.
+ */
 export class ShardChannels {
   private readonly places = new Map<string, Place>();
 
@@ -25,12 +27,12 @@ export class ShardChannels {
     private readonly dedicated: DedicatedConnections,
   ) {}
 
-  /** Those of these channels that are subscribed to on this connection. */
+  /** Returns the channels among `names` that are subscribed to on this connection. */
   on({ upstream }: BackendClient, names: Iterable<string>): string[] {
     return [...names].filter((name) => this.places.get(name)?.upstream === upstream);
   }
 
-  /** Returns Redis's reply. */
+  /** Subscribes to one shard channel, and returns Redis's reply. */
   subscribe(name: string): Promise<Buffer> {
     const { router } = this;
     const key = Buffer.from(name, 'latin1');
@@ -56,7 +58,10 @@ export class ShardChannels {
     });
   }
 
-  /** Redis has ended the subscription. Its slot has moved, or has been given to the same node again. */
+  /**
+   * Subscribes again after Redis has ended a subscription, because its hash slot moved or was reassigned to
+   * the same node.
+   */
   async renew(name: string): Promise<void> {
     await this.router.refresh();
     this.places.get(name)?.follow();

@@ -12,12 +12,12 @@ import { ShardChannels } from './shard-channels.js';
 const KINDS = ['subscribe', 'psubscribe', 'ssubscribe'] as const;
 export type SubscriptionKind = (typeof KINDS)[number];
 
-/** What a name costs beyond its bytes. */
+/** The memory that a subscription takes in addition to the bytes of its name. */
 const NAME_OVERHEAD = 64;
 
 const SENTINEL_CHANNEL = bulk('__sentinel__:hello');
 
-/** The word that a push starts with. */
+/** Returns the first element of a push, such as `message`. */
 function kindOf(frame: Buffer): string {
   const start = frame.indexOf(LF, frame.indexOf(LF) + 1) + 1;
   return frame.toString('latin1', start, frame.indexOf(CR, start));
@@ -28,9 +28,12 @@ function isNotification(message: Buffer): boolean {
 }
 
 /**
- * A client's subscriptions. They are made on every bucket, because a script or a keyspace notification publishes
- * wherever it runs. A message is published on one bucket only, so it is heard once. The buckets of a cluster pass
- * messages on to one another, so there all but one are heard for their notifications alone.
+ * One client's subscriptions. They are made on every bucket, because a script or a keyspace notification
+ * publishes on the bucket where it runs. A message is published on one bucket only, so the client gets it
+ * once.
+ *
+ * The buckets of a cluster forward messages to one another. There the client gets messages from one bucket,
+ * and only keyspace notifications and shard messages from the others.
  */
 export class Subscriptions {
   readonly names: Readonly<Record<SubscriptionKind, Set<string>>> = {
@@ -40,8 +43,9 @@ export class Subscriptions {
   };
   readonly dedicated: DedicatedConnections;
   bytes = 0;
-  /** In a cluster. */
+  /** Undefined outside a cluster. */
   private readonly shardChannels: ShardChannels | undefined;
+  /** In a cluster, the one connection whose messages are passed on to the client. */
   private ear: BackendClient | undefined;
 
   constructor(
@@ -50,7 +54,7 @@ export class Subscriptions {
     private readonly onEnd: () => void,
   ) {
     this.dedicated = new DedicatedConnections(client, deps, {
-      // In RESP3 a message cannot be taken for a reply. RESP2 differs only in the first byte.
+      // In RESP3 a message cannot be mistaken for a reply. The RESP2 form differs only in its first byte.
       connectionSettings: ({ login }) => ({ login, protocol: 3, db: 0 }),
       state: (backend) => ({
         pushFilter: (frame) => this.hear(backend, frame),
@@ -63,7 +67,7 @@ export class Subscriptions {
       : undefined;
   }
 
-  /** Makes the subscriptions everywhere, and returns the confirmations. */
+  /** Subscribes to the names, and returns the confirmations for the client. */
   async add(kind: SubscriptionKind, names: readonly string[]): Promise<Buffer> {
     try {
       const inCluster = kind === 'ssubscribe' ? this.shardChannels : undefined;
@@ -90,7 +94,7 @@ export class Subscriptions {
     return Buffer.concat(confirmations);
   }
 
-  /** Shard channels are counted apart from the others. */
+  /** Returns the count that a confirmation reports. Redis counts shard channels separately. */
   count(kind: SubscriptionKind): number {
     const { subscribe, psubscribe, ssubscribe } = this.names;
     return kind === 'ssubscribe' ? ssubscribe.size : subscribe.size + psubscribe.size;
@@ -103,7 +107,7 @@ export class Subscriptions {
   }
 
   private async addEverywhere(kind: SubscriptionKind, names: readonly string[]): Promise<Buffer[]> {
-    // One bucket goes first, to say whether the user may.
+    // Subscribe on one bucket first, to learn whether the user is allowed to.
     const first = this.dedicated.firstBackend(anyServer(this.deps.router));
     const [call, settled] = Call.awaited([request([kind, ...names])], REPEATABLE | ENDS_ON_ERROR);
     call.expected = names.length;
@@ -116,7 +120,7 @@ export class Subscriptions {
     return confirmations;
   }
 
-  /** If one channel is refused, the client is given none of them, as by Redis. */
+  /** Subscribes to shard channels one by one. If any is refused the client gets none of them, as in Redis. */
   private async addEach(shardChannels: ShardChannels, names: readonly string[]): Promise<Buffer[]> {
     const added = names.filter((name) => !this.names.ssubscribe.has(name));
     const confirmations: Buffer[] = [];
@@ -131,19 +135,22 @@ export class Subscriptions {
     return confirmations;
   }
 
-  /** Returns the confirmation. */
+  /** Records a subscription, and returns its confirmation. */
   private note(kind: SubscriptionKind, name: string): Buffer {
     if (!this.names[kind].has(name)) this.bytes += name.length + NAME_OVERHEAD;
     this.names[kind].add(name);
     return confirmation(this.client, kind, name, this.count(kind));
   }
 
-  /** Those of the names that belong on this connection. */
+  /** Returns the names that belong on this connection. */
   private on(backend: BackendClient, kind: SubscriptionKind, names: Iterable<string>): string[] {
     return (kind === 'ssubscribe' ? this.shardChannels?.on(backend, names) : undefined) ?? [...names];
   }
 
-  /** Returns false for a confirmation. That is a push too, but it answers a command. */
+  /**
+   * Handles a frame from a dedicated connection. Returns false for a reply, which includes a confirmation:
+   * that is a push too, but it answers a command.
+   */
   private hear(backend: BackendClient, frame: Buffer): boolean {
     const kind = frame[0] === PUSH ? kindOf(frame) : '';
     if (kind === 'sunsubscribe' && !backend.connection?.inFlight.head?.request.includes(kind)) {
@@ -151,7 +158,7 @@ export class Subscriptions {
       return true;
     }
     if (!kind.endsWith('message')) return false;
-    // A pattern such as * would hear the Sentinels talk to one another.
+    // Hide the Sentinels' hello messages, which a pattern such as * would match.
     if (
       kind === 'pmessage' &&
       frame.includes(SENTINEL_CHANNEL) &&
@@ -178,7 +185,7 @@ export class Subscriptions {
   }
 }
 
-/** One command for each name, so that each has exactly one reply. */
+/** Returns one command for each name, so that each command has exactly one reply. */
 function requestsFor(command: string, names: readonly string[]): Buffer[] {
   return names.map((name) => request([command, name]));
 }

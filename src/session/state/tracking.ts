@@ -10,7 +10,7 @@ import type { ClientHandle } from '../interfaces.js';
 import { DedicatedConnections, type StateDeps } from './dedicated-connections.js';
 
 export interface TrackingSettings {
-  /** The id of the client that gets the invalidations, or 0 for this one. */
+  /** The id of the client that gets the invalidations, or 0 for the tracking client itself. */
   readonly redirect: number;
   readonly broadcast: boolean;
   readonly optIn: boolean;
@@ -20,7 +20,7 @@ export interface TrackingSettings {
 }
 
 export interface TrackingHooks {
-  /** Gives an invalidation to the client that REDIRECT names. The result is false when there is no such client. */
+  /** Gives an invalidation to the client that REDIRECT names. Returns false when there is no such client. */
   deliverTo(id: number, frame: Buffer): boolean | Promise<boolean>;
   onEnd(): void;
 }
@@ -36,16 +36,18 @@ export const TRACKING_OFF: TrackingSettings = {
 
 /** Past this many keys the oldest is invalidated, as Redis does when its own table is full. */
 const REMEMBERED_READS = 100_000;
-/** Invalidations on their way to a client of another worker. */
+/** The limit on invalidations in flight to a client of another worker. */
 const RELAYED_AT_ONCE = 10_000;
 
+/** Invalidations of all keys that arrive within this time count as one FLUSHALL or FLUSHDB. */
 const SAME_FLUSH_MS = 100;
 
 const INVALIDATE_ALL = push(3, [bulk('invalidate'), nil(3)]);
 
 /**
- * Client-side caching. Redis tracks what a connection reads, so the client gets a lane of its own.
- * A connection in RESP2 cannot carry invalidations; with REDIRECT each has a companion in RESP3 that does.
+ * One client's CLIENT TRACKING state. Redis tracks reads by connection, so the client gets dedicated
+ * connections. A RESP2 connection cannot carry invalidations, so with REDIRECT each connection has a RESP3
+ * companion that does.
  */
 export class Tracking implements ConnectionSet {
   readonly slow: ConnectionSet = this;
@@ -54,10 +56,10 @@ export class Tracking implements ConnectionSet {
   redirectBroken = false;
   /** The argument of a CLIENT CACHING that is in force. */
   caching: string | undefined;
-  /** The command that it covers has started. */
+  /** Whether the command that CLIENT CACHING covers has started. */
   cachingIsSpent = false;
 
-  /** For each key that has been read, what stops listening for its move. */
+  /** For each key that has been read, the function that stops listening for its move. */
   private readonly read = new Map<string, () => void>();
   private flushedAt: number | undefined;
   private readonly companions = new Map<BackendClient, BackendClient>();
@@ -102,7 +104,7 @@ export class Tracking implements ConnectionSet {
     await this.dedicated.spread(async (backend) => [await this.requestFor(backend, settings)], first);
   }
 
-  /** Puts CLIENT CACHING in front of a call that it covers, each time the call is written. */
+  /** Sends CLIENT CACHING before a call that it covers, each time the call is written. */
   mark(call: Call): void {
     const { caching } = this;
     if (caching === undefined) return;
@@ -118,8 +120,8 @@ export class Tracking implements ConnectionSet {
   }
 
   /**
-   * Redis tracks a key in the bucket where it was read. When the key's location changes, even if it does not exist,
-   * writes to it go unnoticed there, so the proxy invalidates it.
+   * Remembers keys that were read, and invalidates each when its location changes, even if the key does not
+   * exist. Redis tracks a key only in the bucket where it was read, and would miss writes in the new bucket.
    */
   noteRead(keys: readonly Buffer[]): void {
     const { moves } = this.deps.router;
@@ -143,7 +145,10 @@ export class Tracking implements ConnectionSet {
     this.cachingIsSpent = false;
   }
 
-  /** The connections are closed, not pooled: Redis would go on telling their next user of the keys read here. */
+  /**
+   * Turns tracking off. The connections are closed, not pooled: their next user would get this client's
+   * invalidations.
+   */
   end(): void {
     this.settings = TRACKING_OFF;
     for (const stop of this.read.values()) stop();
@@ -155,7 +160,7 @@ export class Tracking implements ConnectionSet {
   private async invalidate(name: string): Promise<void> {
     this.read.get(name)?.();
     this.read.delete(name);
-    // A read of it may still be under way, and its reply must come first.
+    // A read of the key may still be in flight, and its reply must precede the invalidation.
     await Promise.all(
       this.dedicated.all.flatMap((backend) => backend.unsettled()).map((call) => call.whenSettled()),
     );
@@ -203,7 +208,10 @@ export class Tracking implements ConnectionSet {
     return textOf(fieldOf(reply, 'id') as Buffer);
   }
 
-  /** Each bucket reports a flush. The client need hear only the first, unless it has had a reply since. */
+  /**
+   * Returns whether a flush was already reported. Every bucket reports a flush, and the client needs only the
+   * first report, unless it has had a reply since.
+   */
   private repeatsFlush(): boolean {
     const now = performance.now();
     if (this.flushedAt !== undefined && now - this.flushedAt < SAME_FLUSH_MS) return true;
@@ -225,7 +233,10 @@ export class Tracking implements ConnectionSet {
     return true;
   }
 
-  /** When another worker does not keep up, one invalidation of everything replaces those that were left out. */
+  /**
+   * Delivers an invalidation to the REDIRECT client. If its worker does not keep up, invalidations are
+   * dropped, and one invalidation of all keys replaces them.
+   */
   private async relay(redirect: number, frame: Buffer): Promise<void> {
     if (this.relaying >= RELAYED_AT_ONCE) {
       this.leftOut = true;

@@ -11,7 +11,7 @@ import type { Bucket } from '../../topology/bucket.js';
 import type { ClientHandle, ConnectionLender } from '../interfaces.js';
 
 const UNWATCH = request(['UNWATCH']);
-/** What a watched key costs beyond its bytes. */
+/** The memory that a watched key takes in addition to the bytes of its name. */
 const KEY_OVERHEAD = 400;
 
 interface Post {
@@ -32,7 +32,7 @@ export class Watch {
   private covered: Set<Bucket> | undefined;
 
   private readonly stopListening: (() => void)[] = [];
-  /** The buckets that a cluster has asked us to use ahead of time. */
+  /** The buckets to which a cluster redirected a WATCH with ASK. */
   private readonly asked = new Set<Bucket>();
 
   constructor(
@@ -45,7 +45,7 @@ export class Watch {
     return [...this.names].map((name) => Buffer.from(name, 'latin1'));
   }
 
-  /** The bucket that has every key, if there is just one. */
+  /** The route to the bucket on which every key is watched, if there is exactly one such bucket. */
   get route(): Route | undefined {
     const [bucket, other] = this.covered ?? [];
     return bucket === undefined || other !== undefined
@@ -57,14 +57,18 @@ export class Watch {
     return this.posts.get(bucket)?.backend;
   }
 
-  /** Whether an EXEC on this connection would notice a change to any of the keys. */
+  /** Returns whether an EXEC on this connection would notice a change to any of the keys. */
   holds(bucket: Bucket, connection: ConnectionHandle): boolean {
     return this.covered?.has(bucket) === true && this.posts.get(bucket)?.connection === connection;
   }
 
-  /** Nothing is kept for a key that is watched already, or for a WATCH that fails. */
+  /**
+   * Watches the keys and returns the reply. Nothing is stored for a key that is already watched, or if WATCH
+   * fails.
+   */
   async add(keys: readonly Buffer[], permit: Permit): Promise<Buffer> {
-    // Each bucket sees only its own keys, and would watch them although another refuses the rest.
+    // Check the rights first: a bucket sees only its own keys, and would watch them even if another refused
+    // the rest.
     if (keys.length > 1 && this.router.sharded) await permit.check();
     const fresh = keys.filter((key) => !this.names.has(key.toString('latin1')));
     await this.bringTogether(fresh, permit);
@@ -119,13 +123,16 @@ export class Watch {
     );
   }
 
-  /** The bucket's connection has stopped watching, and is the caller's to give back. */
+  /** Forgets a bucket's connection, which has stopped watching. The caller must give the connection back. */
   forget(bucket: Bucket): void {
     this.posts.delete(bucket);
     this.covered?.delete(bucket);
   }
 
-  /** Stops watching on the channels that fail the test, which makes a transaction there abort. */
+  /**
+   * Stops watching on the connections for which `keep` returns false. A transaction on their buckets then
+   * aborts.
+   */
   leaveUnless(keep: (backend: BackendClient) => boolean): void {
     for (const [bucket, { backend }] of this.posts) {
       if (keep(backend)) continue;
@@ -141,8 +148,8 @@ export class Watch {
   }
 
   /**
-   * A move of a watched key aborts the transaction, so keys that EXEC would have to bring together are brought
-   * together before they are watched. If that fails, EXEC gives the reason.
+   * Moves the keys into one bucket before they are watched, because a move at EXEC would abort the
+   * transaction. If the move fails, EXEC reports the reason.
    */
   private async bringTogether(keys: readonly Buffer[], permit: Permit): Promise<void> {
     const { router } = this;
