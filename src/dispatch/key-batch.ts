@@ -69,10 +69,10 @@ export class KeyBatch {
     const spec = specs[from] as CommandSpec;
     let allowed: CommandSpec | undefined;
     const needsPermit = (i: number): boolean => {
-      const its = specs[i] as CommandSpec;
-      if (!its.places || its === allowed || keys.homes[i] !== undefined) return false;
-      if (session.rights.allowsAll(its)) allowed = its;
-      return its !== allowed;
+      const keySpec = specs[i] as CommandSpec;
+      if (!keySpec.places || keySpec === allowed || keys.homes[i] !== undefined) return false;
+      if (session.rights.allowsAll(keySpec)) allowed = keySpec;
+      return keySpec !== allowed;
     };
     const permit = needsPermit(from)
       ? new CommandPermit(session, [{ spec, frame: frameIn(first) }])

@@ -4,7 +4,7 @@ import { performance } from 'node:perf_hooks';
 const TICK_MS = 25;
 const STALLED_TICKS = 8;
 /** No command waits longer than this, even for subscriptions that make progress. */
-const LONGEST_WAIT_MS = 500;
+const MAX_WAIT_MS = 500;
 
 interface Waiter {
   readonly ticket: number;
@@ -83,7 +83,7 @@ export class PendingSubscriptions {
       this.stalled.add(oldest);
       this.open.clear();
     }
-    const overdue = performance.now() - LONGEST_WAIT_MS;
+    const overdue = performance.now() - MAX_WAIT_MS;
     for (const [ticket, issuedAt] of this.open) {
       if (issuedAt > overdue) break;
       this.open.delete(ticket);

@@ -41,10 +41,10 @@ export async function askOnce(
   connection.add(call);
   connection.write();
   await atMost(timeoutMs, settled);
-  const [welcome, reply] = call.done && call.failure === undefined ? framesOf(call.replyBytes()) : [];
+  const [helloReply, reply] = call.done && call.failure === undefined ? framesOf(call.replyBytes()) : [];
   connection.close();
 
-  if (welcome === undefined || reply === undefined) return { problem };
-  if (!isError(welcome)) return { reply };
-  return { problem: 'it refused the login', code: textOf(welcome).split(' ', 1)[0] as string };
+  if (helloReply === undefined || reply === undefined) return { problem };
+  if (!isError(helloReply)) return { reply };
+  return { problem: 'it refused the login', code: textOf(helloReply).split(' ', 1)[0] as string };
 }

@@ -13,12 +13,12 @@ const TIMEOUT_MS = 250;
 /**
  * The answer that a password is needed is cached for this long, since each such check takes a new connection.
  */
-const LOCKED_MS = 100;
+const PASSWORD_NEEDED_CACHE_MS = 100;
 /**
  * While no password is needed, the check repeats this often. Otherwise the first outage after a password was
  * set would let any client in.
  */
-const OPEN_MS = 1000;
+const OPEN_RECHECK_MS = 1000;
 
 const CHECK = [request(['RESET']), request(['PING'])];
 
@@ -49,7 +49,7 @@ export class AuthProbe {
         throw new Error(`cannot tell whether Redis asks for a password: ${this.problem}`);
       return this.open;
     }
-    const knownLocked = !this.open && performance.now() - this.checkedAt < LOCKED_MS;
+    const knownLocked = !this.open && performance.now() - this.checkedAt < PASSWORD_NEEDED_CACHE_MS;
     if (!knownLocked && anyServer(this.router).available) await atMost(TIMEOUT_MS, this.check());
     return this.open;
   }
@@ -69,7 +69,7 @@ export class AuthProbe {
 
   private async ask(): Promise<void> {
     if (this.closed) return;
-    this.timer ??= setInterval(() => this.open && void this.isOpen().catch(() => {}), OPEN_MS);
+    this.timer ??= setInterval(() => this.open && void this.isOpen().catch(() => {}), OPEN_RECHECK_MS);
     const server = anyServer(this.router);
     if (this.backend?.upstream !== server) {
       this.backend?.close();

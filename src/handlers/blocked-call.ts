@@ -37,7 +37,7 @@ export class BlockedCall implements BlockedCommand {
   private interrupted = false;
   private ended = false;
   /** Whether a CLIENT UNBLOCK or a close may be in flight, which would hit the connection's next user. */
-  private tainted = false;
+  private mustDiscard = false;
 
   constructor(
     private readonly session: ProxySession,
@@ -79,7 +79,7 @@ export class BlockedCall implements BlockedCommand {
   abandon(): void {
     if (this.abandoned || this.ended) return;
     this.abandoned = true;
-    this.tainted = true;
+    this.mustDiscard = true;
     if (this.connection !== undefined) this.connection.hangUp();
     else if (!this.bucket.available || this.writtenTo !== undefined) this.end(EMPTY);
   }
@@ -91,7 +91,7 @@ export class BlockedCall implements BlockedCommand {
       this.end(withError ? UNBLOCKED : nilArray(this.session.protocol));
       return true;
     }
-    this.tainted = true;
+    this.mustDiscard = true;
     const reply = await caller.ask(
       this.bucket,
       request(['CLIENT', 'UNBLOCK', connection.id, withError ? 'ERROR' : 'TIMEOUT']),
@@ -108,7 +108,7 @@ export class BlockedCall implements BlockedCommand {
     // The first CLIENT UNBLOCK may reach Redis before the blocking command does.
     for (let { connection } = this; connection !== undefined && !this.ended; connection = this.connection) {
       const { id } = connection;
-      this.tainted = true;
+      this.mustDiscard = true;
       await control.runOnce((redis) => redis.call('CLIENT', 'UNBLOCK', id, 'ERROR')).catch(() => {});
       await atMost(INTERRUPT_RETRY_MS, this.reply);
     }
@@ -123,7 +123,7 @@ export class BlockedCall implements BlockedCommand {
     this.onEnd?.(reply);
     // Defer this work, because `end` may be called from inside the `BackendClient`.
     queueMicrotask(() => {
-      if (this.tainted) this.session.discard(this.backend);
+      if (this.mustDiscard) this.session.discard(this.backend);
       else this.session.giveBack(this.backend);
       this.resolve(reply);
     });

@@ -21,7 +21,7 @@ const TIMEOUT_LAST = /^(blpop|brpop|brpoplpush|blmove|bzpopmin|bzpopmax)$/;
  * A command that is written within this time keeps the client's timeout. Later, the elapsed time is
  * subtracted.
  */
-const PROMPT_MS = 100;
+const KEEP_TIMEOUT_MS = 100;
 
 const isStreamRead = ({ spec }: Command): boolean => spec.name === 'xread' || spec.name === 'xreadgroup';
 
@@ -95,7 +95,7 @@ export async function runBlocking(session: ProxySession, command: Command, slot:
       const elapsedMs = performance.now() - startedAt;
       pinLatestIds(connection, command, args, asking);
       if (asking) connection.addPrelude(ASKING);
-      return attempts++ === 0 && elapsedMs < PROMPT_MS
+      return attempts++ === 0 && elapsedMs < KEEP_TIMEOUT_MS
         ? command.frame.bytes()
         : withTimeLeft(command, args, elapsedMs);
     });

@@ -22,7 +22,7 @@ async function isForbidden(session: ProxySession, key: Buffer): Promise<boolean>
 /**
  * Returns the undeclared keys that would be placed or moved, beyond what the declared keys alone would cause.
  */
-function keysAtStake(session: ProxySession, command: Command): Buffer[] {
+function keysToCheck(session: ProxySession, command: Command): Buffer[] {
   const { router } = session.context;
   const undeclared = router.scripts?.undeclaredKeys(command) ?? [];
   if (undeclared.length === 0 || session.rights.allowsAll(command.spec)) return [];
@@ -43,7 +43,7 @@ export function findForbiddenKeys(
 ): Promise<void> | undefined {
   const asked: Promise<unknown>[] = [];
   for (const command of commands) {
-    const keys = command.spec.scripted ? keysAtStake(session, command) : [];
+    const keys = command.spec.scripted ? keysToCheck(session, command) : [];
     if (keys.length === 0) continue;
     const verdicts = Promise.all(keys.map((key) => isForbidden(session, key)));
     asked.push(

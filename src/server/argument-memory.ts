@@ -10,14 +10,14 @@ import type { RequestFrame } from '../resp/request-frame.js';
  */
 export const BYTES_AN_ARGUMENT = 48;
 /** The heap for a key's buffer and string, and for its entries in the lists and maps of a lookup. */
-const BYTES_A_KEY = 320;
+const BYTES_PER_KEY = 320;
 /** A command with no more arguments than this is not counted. */
 export const FEW_ARGUMENTS = 32;
 /** Above roughly this size, one command's lists and maps would be longer than V8 allows. */
-const MOST_HEAP_BYTES = 2 * 1024 ** 3;
+const MAX_HEAP_BYTES = 2 * 1024 ** 3;
 
 /** How much of Node's heap all clients together may hold. The process ends when the heap is full. */
-export const HEAP_BYTES: number = Math.min(getHeapStatistics().heap_size_limit / 2, MOST_HEAP_BYTES);
+export const HEAP_BYTES: number = Math.min(getHeapStatistics().heap_size_limit / 2, MAX_HEAP_BYTES);
 export const heapLimit: ClientMemoryLimit = new ClientMemoryLimit(HEAP_BYTES);
 
 function keyCount(spec: CommandSpec | undefined, frame: RequestFrame, isSharded: boolean): number {
@@ -29,7 +29,7 @@ function keyCount(spec: CommandSpec | undefined, frame: RequestFrame, isSharded:
 }
 
 export const memoryOf = (spec: CommandSpec | undefined, frame: RequestFrame, isSharded: boolean): number =>
-  Math.ceil(frame.count * BYTES_AN_ARGUMENT + keyCount(spec, frame, isSharded) * BYTES_A_KEY);
+  Math.ceil(frame.count * BYTES_AN_ARGUMENT + keyCount(spec, frame, isSharded) * BYTES_PER_KEY);
 
 /** Adds up the heap that the arguments of one client's unanswered commands take. */
 export class ArgumentMemory {

@@ -20,17 +20,17 @@ const MB = 1024 * 1024;
  * No more commands start while this many bytes of output are unread, or this many bytes are in the reply
  * queue.
  */
-const HIGH_WATER = 16 * MB;
+const HIGH_WATER_BYTES = 16 * MB;
 /**
  * Reading pauses when this much input is waiting for the backends. It is also the buffer limit before AUTH.
  */
-const INPUT_AHEAD = MB;
+const MAX_READ_AHEAD_BYTES = MB;
 
 /**
  * The window is the number of commands that may be in flight at once. A reply's size is unknown in advance,
  * so the window starts small and adapts to the replies, aiming at WINDOW_BYTES in flight.
  */
-const FIRST_WINDOW = 16;
+const INITIAL_WINDOW = 16;
 const MAX_WINDOW = 128;
 const WINDOW_BYTES = 4 * MB;
 /** The window inside a transaction, which can be large because every reply is QUEUED. */
@@ -69,19 +69,19 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
   private readonly scanner: RequestScanner;
   private readonly gate: SubscriptionGate;
   private readonly memory: ClientMemory;
-  private window = FIRST_WINDOW;
+  private window = INITIAL_WINDOW;
   private admitted = false;
   /** Whether the current batch takes its commands through `gate`, because subscriptions are pending. */
   private isGated = false;
   /** Whether every complete command in the input has been taken. */
-  private dry = true;
+  private isInputDrained = true;
   /** Whether the connection takes no more commands, and closes once the reply queue is empty. */
   private finishing = false;
   /** Whether the proxy has closed the connection without waiting for the replies. */
-  private dismissed = false;
-  private scheduled = false;
-  private flushDelay: 'whole' | 'running' | 'spent' = 'whole';
-  private paused = false;
+  private aborted = false;
+  private isFlushScheduled = false;
+  private flushDelay: 'idle' | 'running' | 'expired' = 'idle';
+  private isSocketPaused = false;
   private isThrottled = false;
   private released = false;
   /** The bytes pushed since the socket's write buffer was last seen empty. */
@@ -122,21 +122,21 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
   }
 
   get holdsMemory(): boolean {
-    return !this.dismissed && !(this.finishing && this.socket.destroyed);
+    return !this.aborted && !(this.finishing && this.socket.destroyed);
   }
 
   wake(): void {
-    if (this.scheduled) return;
-    this.scheduled = true;
+    if (this.isFlushScheduled) return;
+    this.isFlushScheduled = true;
     flushClientLater(this);
   }
 
   /** Writes the replies that are ready, adapts the window, and starts more commands. */
   flush(): void {
-    this.scheduled = false;
+    this.isFlushScheduled = false;
     const { session, socket } = this;
     const { replies } = session;
-    if (this.waitsForMore()) return;
+    if (this.delaysFlush()) return;
     const count = replies.drain(socket.writable);
     if (count > 0) {
       if (socket.writable) writeBuffer.writeTo(socket);
@@ -145,7 +145,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     }
     if (this.pushedBytes > 0 && socket.writableLength === 0) this.pushedBytes = 0;
     if (replies.length === 0) session.rest();
-    this.pump();
+    this.startCommands();
   }
 
   push(frame: Buffer): void {
@@ -169,7 +169,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     if (!this.hasRoom()) return undefined;
     scanner.authenticated = this.session.authenticated;
     const frame = this.isGated ? gate.next() : scanner.next();
-    if (frame === undefined) this.dry = !gate.keepsCommand;
+    if (frame === undefined) this.isInputDrained = !gate.keepsCommand;
     else if (frame.count > FEW_ARGUMENTS && !memory.admit(frame)) return undefined;
     return frame;
   }
@@ -189,7 +189,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
 
   destroy(): void {
     this.socket.destroy();
-    this.dismiss();
+    this.abort();
   }
 
   expel(reason: string): void {
@@ -199,7 +199,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     if (this.outputSize > 0 || !this.socket.writable) this.socket.destroy();
     else this.socket.resume().end(error(`ERR closing the connection: ${reason}`));
     this.linger();
-    this.dismiss();
+    this.abort();
   }
 
   /**
@@ -207,26 +207,26 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
    * different times, and one write costs as much as all other work on five commands, so the first replies
    * wait for the others.
    */
-  private waitsForMore(): boolean {
+  private delaysFlush(): boolean {
     const { session } = this;
     const { flushDelay } = this;
     if (
-      flushDelay === 'spent' ||
-      !this.dry ||
+      flushDelay === 'expired' ||
+      !this.isInputDrained ||
       session.isPaused ||
       session.replies.bytes > MIN_TRACKED_BYTES ||
       !session.replies.isMidPipeline
     ) {
-      if (flushDelay === 'spent') this.flushDelay = 'whole';
+      if (flushDelay === 'expired') this.flushDelay = 'idle';
       return false;
     }
-    if (flushDelay === 'whole') soon(this.stopWaiting);
+    if (flushDelay === 'idle') soon(this.endFlushDelay);
     this.flushDelay = 'running';
     return true;
   }
 
-  private readonly stopWaiting = (): void => {
-    this.flushDelay = 'spent';
+  private readonly endFlushDelay = (): void => {
+    this.flushDelay = 'expired';
     this.wake();
   };
 
@@ -237,10 +237,10 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     this.gate.waitForPending();
     this.scanner.input.add(chunk);
     this.session.lastActiveAt = Date.now();
-    this.dry = false;
+    this.isInputDrained = false;
     if (!this.admitted) this.admit();
-    this.pump();
-    if (!this.dry && !this.finishing && this.gate.lookAhead(chunk)) this.pump();
+    this.startCommands();
+    if (!this.isInputDrained && !this.finishing && this.gate.lookAhead(chunk)) this.startCommands();
     const { owed } = this.scanner;
     if (owed >= LARGE_ARGUMENT_BYTES && owed > owedBefore) this.throttleLargeRead(owed);
     hurryBackends(length);
@@ -249,9 +249,9 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
   private throttleLargeRead(size: number): void {
     this.isThrottled = !this.hooks.largeReads.admit(size, () => {
       this.isThrottled = false;
-      this.pump();
+      this.startCommands();
     });
-    this.regulate();
+    this.applyBackpressure();
   }
 
   private admit(): void {
@@ -268,12 +268,12 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
   }
 
   /** Starts as many of the received commands as the limits allow. */
-  private pump(): void {
+  private startCommands(): void {
     if (this.released) return;
     const { session, gate } = this;
     this.memory.forgetAnswered();
     try {
-      if (!this.dry && !this.isOutputStalled()) {
+      if (!this.isInputDrained && !this.isOutputStalled()) {
         this.isGated = !gate.isIdle;
         this.hooks.dispatcher.runBatch(session, this);
       }
@@ -285,46 +285,46 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     }
 
     if (!gate.isIdle) gate.giveWayIfStuck(this.finishing || this.isOutputStalled());
-    if (this.finishing || (this.hasLeft && this.dry)) this.closeWhenDone();
-    this.regulate();
+    if (this.finishing || (this.hasLeft && this.isInputDrained)) this.closeWhenDone();
+    this.applyBackpressure();
   }
 
   private hasRoom(): boolean {
     const { session } = this;
     const { length, bytes } = session.replies;
     if (session.isPaused || this.finishing) return false;
-    if (session.transaction !== undefined) return length < TRANSACTION_WINDOW && bytes < HIGH_WATER;
-    return length < this.window && bytes + this.memory.argumentBytes < HIGH_WATER;
+    if (session.transaction !== undefined) return length < TRANSACTION_WINDOW && bytes < HIGH_WATER_BYTES;
+    return length < this.window && bytes + this.memory.argumentBytes < HIGH_WATER_BYTES;
   }
 
   private isOutputStalled(): boolean {
-    return this.outputSize > (this.session.authenticated ? HIGH_WATER : INPUT_AHEAD);
+    return this.outputSize > (this.session.authenticated ? HIGH_WATER_BYTES : MAX_READ_AHEAD_BYTES);
   }
 
   /**
    * Applies the buffer limits, and pauses the input of a client that sends faster than the backends answer.
    */
-  private regulate(): void {
+  private applyBackpressure(): void {
     const { session, inputSize } = this;
     const { limits } = this.context;
     // Keep reading from a blocked client, or its disconnection would go unnoticed.
     const isAhead =
-      inputSize > Math.min(INPUT_AHEAD, limits.maxClientBuffer) &&
-      !this.dry &&
+      inputSize > Math.min(MAX_READ_AHEAD_BYTES, limits.maxClientBuffer) &&
+      !this.isInputDrained &&
       !this.isOutputStalled() &&
       session.blocked.length === 0;
     const pause = isAhead || this.isThrottled;
-    if (pause !== this.paused) {
-      this.paused = pause;
+    if (pause !== this.isSocketPaused) {
+      this.isSocketPaused = pause;
       if (pause) this.socket.pause();
       else this.socket.resume();
     }
 
-    const limit = session.authenticated ? limits.maxClientBuffer : INPUT_AHEAD;
+    const limit = session.authenticated ? limits.maxClientBuffer : MAX_READ_AHEAD_BYTES;
     // Input that only waits for the backends does not count against the limit. Commands queued for EXEC
     // always do.
-    const excused = isAhead || (session.isPaused && session.blocked.length === 0);
-    if (!this.finishing && session.stateSize + (excused ? 0 : inputSize) > limit) {
+    const isInputExempt = isAhead || (session.isPaused && session.blocked.length === 0);
+    if (!this.finishing && session.stateSize + (isInputExempt ? 0 : inputSize) > limit) {
       this.context.log.warn({ client: this.address, limit }, 'closing a client that has sent too much');
       const setting = session.authenticated ? 'max-client-buffer' : 'the limit before authentication';
       this.refuse(error(`ERR more than ${limit} bytes of commands are waiting to run (${setting})`));
@@ -341,8 +341,8 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
   }
 
   /** Drops the commands that have not run. The socket takes no more writes, so the replies are dropped too. */
-  private dismiss(): void {
-    this.dismissed = true;
+  private abort(): void {
+    this.aborted = true;
     this.context.sessions.delete(this.session.id);
     this.finish();
     this.leave();

@@ -5,7 +5,7 @@ import type { RequestScanner } from '../resp/request-scanner.js';
 import { ArgumentMemory, BYTES_AN_ARGUMENT, heapLimit, memoryOf } from './argument-memory.js';
 
 /** The heap that a queued command of a transaction takes. */
-const BYTES_AN_ENTRY = 400;
+const BYTES_PER_ENTRY = 400;
 
 const TOTAL_EXCEEDED = 'all clients together hold too much memory, and it holds the most (max-total-buffer)';
 const HEAP_EXCEEDED =
@@ -105,7 +105,7 @@ export class ClientMemory implements Evictable {
     if (!this.owner.holdsMemory) return 0;
     const { transaction, watch, subscriptions } = this.session;
     const state =
-      (transaction?.length ?? 0) * BYTES_AN_ENTRY + (watch?.bytes ?? 0) + (subscriptions?.bytes ?? 0);
+      (transaction?.length ?? 0) * BYTES_PER_ENTRY + (watch?.bytes ?? 0) + (subscriptions?.bytes ?? 0);
     return state + this.allArguments;
   }
 

@@ -2,9 +2,9 @@ import { type Flushable, flushClientLater } from '../io/flush-scheduler.js';
 
 /** An argument below this size is never throttled. */
 export const LARGE_ARGUMENT_BYTES: number = 256 * 1024;
-const BYTES_A_TURN = 4 * 1024 * 1024;
+const MAX_BYTES_PER_TURN = 4 * 1024 * 1024;
 
-interface Applicant {
+interface WaitingRead {
   readonly size: number;
   readonly resume: () => void;
 }
@@ -17,11 +17,11 @@ interface Applicant {
  */
 export class LargeReadThrottle implements Flushable {
   private admitted = 0;
-  private readonly waiting: Applicant[] = [];
+  private readonly waiting: WaitingRead[] = [];
 
   /** Returns whether the argument may be read now. If not, `resume` is called when it may. */
   admit(size: number, resume: () => void): boolean {
-    if (this.admitted >= BYTES_A_TURN) {
+    if (this.admitted >= MAX_BYTES_PER_TURN) {
       this.waiting.push({ size, resume });
       return false;
     }
@@ -31,7 +31,7 @@ export class LargeReadThrottle implements Flushable {
 
   flush(): void {
     this.admitted = 0;
-    while (this.admitted < BYTES_A_TURN) {
+    while (this.admitted < MAX_BYTES_PER_TURN) {
       const next = this.waiting.shift();
       if (next === undefined) return;
       this.count(next.size);

@@ -5,7 +5,7 @@ import { anyServer } from '../routing/choose.js';
 import type { Router } from '../routing/router.js';
 import type { Buckets } from '../topology/buckets.js';
 
-const RELOAD_GAP_MS = 10_000;
+const MIN_RELOAD_INTERVAL_MS = 10_000;
 
 /**
  * Loads the command table from Redis's COMMAND reply, so that modules and newer servers need no change to the
@@ -29,6 +29,6 @@ export class CommandLoader {
 
   /** Reloads the table, unless it was loaded recently. Redis may have been upgraded, or given a module. */
   missed(): void {
-    if (performance.now() - this.loadedAt > RELOAD_GAP_MS) this.load().catch(() => {});
+    if (performance.now() - this.loadedAt > MIN_RELOAD_INTERVAL_MS) this.load().catch(() => {});
   }
 }

@@ -13,7 +13,7 @@ import {
   type Router,
 } from '../routing/router.js';
 
-type Then = (result: Homes | Error) => void;
+type OnRouted = (result: Homes | Error) => void;
 
 function rethrow(problem: unknown): never {
   throw problem;
@@ -45,8 +45,8 @@ class Step {
     readonly keys: readonly Buffer[],
     readonly intent: Intent,
     /** Whether the keys must be moved into one home before the command runs. */
-    public together: boolean,
-    readonly run: Then,
+    public needsOneHome: boolean,
+    readonly run: OnRouted,
   ) {}
 }
 
@@ -96,7 +96,7 @@ export class DispatchQueue {
     frame: RequestFrame,
     indexes: readonly number[],
     intent: Intent,
-    then: Then,
+    then: OnRouted,
     permit?: Permit,
   ): void {
     const slice = (from: number, to: number): Buffer[] => indexes.slice(from, to).map((i) => frame.arg(i));
@@ -151,7 +151,7 @@ export class DispatchQueue {
   routeTogether(
     keys: readonly Buffer[],
     intent: Intent,
-    then: Then,
+    then: OnRouted,
     beforeRun?: BeforeRun,
     permit?: Permit,
   ): void {
@@ -166,11 +166,11 @@ export class DispatchQueue {
     if (this.tail === undefined) this.head = step;
     else this.tail.next = step;
     this.tail = step;
-    this.find(step, known);
+    this.startLookup(step, known);
   }
 
   /** Starts the step's lookup, at once if possible, or else after the rights check and postponed lookups. */
-  private find(step: Step, given?: Homes): void {
+  private startLookup(step: Step, given?: Homes): void {
     const { manyKeys, intent, permit } = step;
     const known = manyKeys === undefined ? (given ?? knownHomes(this.router, step.keys)) : undefined;
     step.result = undefined;
@@ -200,9 +200,10 @@ export class DispatchQueue {
     await earlier;
     const refusal = await check?.catch((problem: Error) => problem);
     step.placements = this.placements;
-    if (refusal !== undefined) this.found(step, refusal);
+    if (refusal !== undefined) this.setResult(step, refusal);
     else if (step.manyKeys === undefined) this.lookUp(step, knownHomes(this.router, step.keys));
-    else await locateInTurns(this.router, step.manyKeys, step.intent, (result) => this.found(step, result));
+    else
+      await locateInTurns(this.router, step.manyKeys, step.intent, (result) => this.setResult(step, result));
   }
 
   /** Asks the router for the homes that `known` lacks. */
@@ -212,9 +213,9 @@ export class DispatchQueue {
     const separable = step.divide !== undefined;
     const missing = step.keys.filter((_, i) => known[i] === undefined);
     if (missing.length === 0) {
-      this.found(step, known);
+      this.setResult(step, known);
     } else if (missing.length === known.length || step.intent === 'together') {
-      router.locate(step.keys, step.intent, (result) => this.found(step, result), separable);
+      router.locate(step.keys, step.intent, (result) => this.setResult(step, result), separable);
     } else {
       const { version } = this;
       router.locate(
@@ -222,7 +223,7 @@ export class DispatchQueue {
         step.intent,
         (result) => {
           let next = 0;
-          this.found(
+          this.setResult(
             step,
             result instanceof Error ? result : known.map((home) => home ?? result[next++]),
             version,
@@ -237,12 +238,12 @@ export class DispatchQueue {
     return this.router.moves?.version ?? 0;
   }
 
-  private findAgain(step: Step): void {
+  private repeatLookup(step: Step): void {
     if (step.intent !== 'read') this.placements++;
-    this.find(step);
+    this.startLookup(step);
   }
 
-  private found(step: Step, result: Homes | Error, version: number = this.version): void {
+  private setResult(step: Step, result: Homes | Error, version: number = this.version): void {
     step.result = result;
     step.version = version;
     if (step !== this.head || this.advancing) return;
@@ -263,7 +264,7 @@ export class DispatchQueue {
       if (this.isStale(step)) {
         // Repeat all stale lookups now, so that they share a round trip and keep their order at the locator.
         for (let later: Step | undefined = step; later !== undefined; later = later.next) {
-          if (this.isStale(later)) this.findAgain(later);
+          if (this.isStale(later)) this.repeatLookup(later);
         }
       } else if (step.divide !== undefined && result instanceof Error) {
         this.divideHead(step.divide(), result);
@@ -281,39 +282,39 @@ export class DispatchQueue {
   private isReady(step: Step, result: Homes | Error): boolean {
     if (
       result instanceof Error ||
-      (step.permit === undefined && !step.together && step.beforeRun === undefined)
+      (step.permit === undefined && !step.needsOneHome && step.beforeRun === undefined)
     )
       return true;
     let work: Promise<void> | undefined;
     if (!areApart(result)) {
       work = step.beforeRun?.(result.find((home) => home !== undefined));
-    } else if (step.together) {
-      work = step.permit?.check(true) ?? this.bringTogether(step);
+    } else if (step.needsOneHome) {
+      work = step.permit?.check(true) ?? this.colocateKeys(step);
     } else if (step.splits) {
       const check = step.permit?.check();
       if (check === undefined) return true;
       const { version } = step;
       step.result = undefined;
       check.then(
-        () => this.found(step, result, version),
-        (problem: Error) => this.found(step, problem),
+        () => this.setResult(step, result, version),
+        (problem: Error) => this.setResult(step, problem),
       );
       return false;
     }
-    if (work !== undefined) this.findAfter(work, step);
+    if (work !== undefined) this.repeatLookupAfter(work, step);
     return work === undefined;
   }
 
-  private async bringTogether(step: Step): Promise<void> {
-    step.together = await colocate(this.router, step.keys, ++step.colocations);
+  private async colocateKeys(step: Step): Promise<void> {
+    step.needsOneHome = await colocate(this.router, step.keys, ++step.colocations);
   }
 
-  private findAfter(work: Promise<void>, step: Step): void {
+  private repeatLookupAfter(work: Promise<void>, step: Step): void {
     step.result = undefined;
     work
       .then(
-        () => this.findAgain(step),
-        (problem: Error) => this.found(step, problem),
+        () => this.repeatLookup(step),
+        (problem: Error) => this.setResult(step, problem),
       )
       .catch(this.onFault);
   }
@@ -326,11 +327,11 @@ export class DispatchQueue {
     if (rest === undefined) this.tail = steps.at(-1);
     for (const step of steps) {
       if (problem === ASK_SINGLY) {
-        this.findAgain(step);
+        this.repeatLookup(step);
       } else {
         // The lookup has failed, but a command whose location is cached can still run.
         const known = knownHomes(this.router, step.keys);
-        this.found(step, known.includes(undefined) ? problem : known);
+        this.setResult(step, known.includes(undefined) ? problem : known);
       }
     }
   }

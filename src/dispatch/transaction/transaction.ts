@@ -29,9 +29,9 @@ import { EXEC, MultiConnection } from './multi-connection.js';
 import { fitsOneShot, runOneShot } from './one-shot.js';
 
 /** The memory that a queued command takes in addition to its bytes. */
-const ENTRY_OVERHEAD = 400;
+const ENTRY_OVERHEAD_BYTES = 400;
 /** How often a transaction is tried when its connection is lost before EXEC runs. */
-const ATTEMPTS = 4;
+const MAX_ATTEMPTS = 4;
 
 /**
  * One client's commands between MULTI and EXEC.
@@ -64,7 +64,7 @@ export class Transaction implements OpenTransaction {
 
   queue(command: Command, slot: Call): void {
     this.entries.push({ command, slot, sent: false, plan: undefined, allowed: undefined });
-    this.bytes += command.frame.size + ENTRY_OVERHEAD;
+    this.bytes += command.frame.size + ENTRY_OVERHEAD_BYTES;
   }
 
   catchUp(): void {
@@ -90,7 +90,7 @@ export class Transaction implements OpenTransaction {
         session.errorReply(problem),
       );
       this.answerRest();
-      await this.leaveMulti(true);
+      await this.releaseMulti(true);
       if (this.refusal === undefined) session.watch?.end();
       this.end();
       slot.answer(reply);
@@ -99,13 +99,13 @@ export class Transaction implements OpenTransaction {
 
   async discard(): Promise<void> {
     await this.queueOnBackend();
-    await this.leaveMulti(true);
+    await this.releaseMulti(true);
     this.session.watch?.end();
     this.end();
   }
 
   drop(): void {
-    this.leaveMulti(true).catch((problem: unknown) => this.session.crash(problem));
+    this.releaseMulti(true).catch((problem: unknown) => this.session.crash(problem));
     this.end();
   }
 
@@ -192,7 +192,7 @@ export class Transaction implements OpenTransaction {
 
   private async runOn(route: Route, moving: AbortSignal): Promise<Buffer> {
     const { bucket } = route;
-    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+    for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
       const reply = await this.tryOn(route, moving);
       if (reply !== undefined) return isAggregate(reply) ? this.complete(bucket, reply) : reply;
     }
@@ -211,7 +211,7 @@ export class Transaction implements OpenTransaction {
     if (this.refusal !== undefined) return NO_MULTI;
     if (!multi?.doomed || !multi.intact) return EXECABORT;
     const call = await multi.send([EXEC]);
-    await this.leaveMulti(call.failure !== undefined);
+    await this.releaseMulti(call.failure !== undefined);
     return call.failure === undefined ? call.replyBytes() : EXECABORT;
   }
 
@@ -249,7 +249,7 @@ export class Transaction implements OpenTransaction {
     const reply = framesOf(call.replyBytes()).at(-1) as Buffer;
     const db = isAggregate(reply) ? selectedBy(this.entries, reply) : undefined;
     if (db !== undefined) multi.backend.connectionSettings = { ...multi.backend.connectionSettings, db };
-    await this.leaveMulti(false);
+    await this.releaseMulti(false);
     return reply;
   }
 
@@ -274,7 +274,7 @@ export class Transaction implements OpenTransaction {
     const call = await multi.send(requests);
     const replies = framesOf(session.replyOf(call));
     if (call.failure !== undefined || redirectionOf(call) !== undefined) {
-      await this.leaveMulti(call.failure !== undefined || !withExec);
+      await this.releaseMulti(call.failure !== undefined || !withExec);
       return call;
     }
     for (const [i, { slot }] of entries.filter(({ sent }) => sent).entries()) {
@@ -288,7 +288,7 @@ export class Transaction implements OpenTransaction {
   /** Returns a connection inside MULTI on this route, or undefined when Redis refuses this client MULTI. */
   private async multiOn(route: Route): Promise<MultiConnection | undefined> {
     if (this.multi?.isOn(route)) return this.multi;
-    await this.leaveMulti(true);
+    await this.releaseMulti(true);
     const multi = new MultiConnection(this.session, route);
     this.multi = multi;
     const call = await multi.open();
@@ -334,7 +334,7 @@ export class Transaction implements OpenTransaction {
     this.answered = this.entries.length;
   }
 
-  private async leaveMulti(stillOpen: boolean): Promise<void> {
+  private async releaseMulti(stillOpen: boolean): Promise<void> {
     const { multi } = this;
     this.multi = undefined;
     await multi?.leave(stillOpen);

@@ -17,12 +17,12 @@ import type { Plan } from './plan-types.js';
 /** For each section and field, the value from each bucket that has it. */
 type Sections = Map<string, Map<string, string[]>>;
 
-const ADDED_UP = /^(Clients|Memory|Stats|CPU|Commandstats|Errorstats|Keyspace)$/;
+const SUMMED_SECTIONS = /^(Clients|Memory|Stats|CPU|Commandstats|Errorstats|Keyspace)$/;
 /**
  * The fields of SUMMED_SECTIONS that report the maximum, since a sum would be wrong. Subscriptions and
  * tracking, for example, are repeated on every bucket.
  */
-const LARGEST =
+const MAXIMUM_FIELDS =
   /ratio$|_perc$|_max_|_usec$|^current_|^pubsub|^tracking_(clients|total_prefixes)|^number_of_|^total_system_memory$/;
 const IN_PROGRESS = /_in_progress$|_scheduled$/;
 
@@ -71,11 +71,11 @@ function combine(section: string, name: string, fields: ReadonlyMap<string, stri
   if (IN_PROGRESS.test(name)) return largest();
   if (name.endsWith('_status')) return values.find((value) => value !== 'ok') ?? first;
   if (name === 'rdb_changes_since_last_save') return total(values);
-  if (!ADDED_UP.test(section)) return first;
+  if (!SUMMED_SECTIONS.test(section)) return first;
 
   const plain = name.replace(/_human$/, '');
   if (plain !== name && fields.has(plain)) return human(Number(combine(section, plain, fields)));
-  if (LARGEST.test(name)) return largest();
+  if (MAXIMUM_FIELDS.test(name)) return largest();
   if (first.includes('=')) return totalOfLists(values);
   // If any bucket has no memory limit, the deployment has none.
   if (name === 'maxmemory' && values.includes('0')) return '0';

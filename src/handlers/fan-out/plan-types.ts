@@ -4,7 +4,7 @@ import type { Bucket } from '../../topology/bucket.js';
 export type Ask = (bucket: Bucket, request: Buffer) => Buffer | Promise<Buffer>;
 
 /** A plan that asks all buckets at once. `finish` gets their replies in the order of `requests`. */
-interface AllAtOnce {
+interface ParallelPlan {
   readonly requests: ReadonlyMap<Bucket, Buffer>;
   finish(replies: readonly Buffer[]): Buffer | Promise<Buffer>;
 }
@@ -12,7 +12,7 @@ interface AllAtOnce {
 /**
  * A plan that asks one bucket at a time, because each reply decides whether to ask the next. SCAN uses it.
  */
-interface InTurn {
+interface SequentialPlan {
   /**
    * The request for each bucket. A transaction queues its bucket's request before knowing whether it is
    * needed.
@@ -21,4 +21,4 @@ interface InTurn {
   askInTurn(ask: Ask, moving: AbortSignal | undefined): Promise<Buffer>;
 }
 
-export type Plan = AllAtOnce | InTurn;
+export type Plan = ParallelPlan | SequentialPlan;

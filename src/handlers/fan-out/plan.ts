@@ -101,12 +101,12 @@ export async function runPlan(
     await repeatOnReplicas(changed);
   }
   const reply = await plan.finish(replies);
-  if (!isError(reply)) await takeNote(session, command);
+  if (!isError(reply)) await updateCaches(session, command);
   return reply;
 }
 
 /** Updates the proxy's scripts, functions or command table after a command has changed them in Redis. */
-async function takeNote({ context }: ProxySession, { spec, frame }: Command): Promise<void> {
+async function updateCaches({ context }: ProxySession, { spec, frame }: Command): Promise<void> {
   const { scripts, router, commands } = context;
   if (spec.name === 'script|load') {
     scripts.add(frame.arg(2));

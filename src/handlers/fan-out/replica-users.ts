@@ -55,7 +55,7 @@ async function repeatAt(
 async function repeatInBucket(
   session: ProxySession,
   bucket: Bucket,
-  listed: Listed,
+  listed: ReplicaList,
   change: Buffer,
 ): Promise<string[]> {
   const { connected, others } = listed;
@@ -76,13 +76,13 @@ async function repeatInBucket(
   return failures.flat();
 }
 
-interface Listed {
+interface ReplicaList {
   readonly connected: readonly Address[];
   /** The replicas that only Sentinel or the cluster lists. */
   readonly others: readonly Address[];
 }
 
-async function listReplicas({ context: { topology } }: ProxySession, bucket: Bucket): Promise<Listed> {
+async function listReplicas({ context: { topology } }: ProxySession, bucket: Bucket): Promise<ReplicaList> {
   const [info, reported = []] = await Promise.all([
     topology.control(bucket).run((redis) => redis.info('replication')),
     topology.reportedReplicas(bucket),

@@ -24,18 +24,18 @@ import type { Bucket } from '../../topology/bucket.js';
 import type { Ask, Plan } from './plan-types.js';
 
 const CURSORS = 2 ** 31;
-const MARKS = 2 ** 10;
-const PLACES_AND_STAMPS = 2 ** 12;
-const PLACES = 2 ** 8;
+const FINGERPRINTS = 2 ** 10;
+const INDEXES_AND_STAMPS = 2 ** 12;
+const MAX_BUCKETS = 2 ** 8;
 /** The stamp of a pass during which keys have moved. */
-const DISTURBED = 0;
+const KEYS_MOVED = 0;
 const DEFAULT_COUNT = 10;
 
 interface Cursor {
-  readonly place: number;
+  readonly index: number;
   readonly stamp: number;
-  readonly mark: number;
-  readonly inner: number;
+  readonly fingerprint: number;
+  readonly bucketCursor: number;
 }
 
 /** A bucket that is still to be scanned, as it was when the call began. */
@@ -44,23 +44,23 @@ interface Part extends Omit<Cursor, 'stamp'> {
   readonly term: number;
 }
 
-const encode = ({ place, stamp, mark, inner }: Cursor, stamps: number): string =>
-  String(((place * stamps + stamp) * MARKS + mark) * CURSORS + inner);
+const encode = ({ index, stamp, fingerprint, bucketCursor }: Cursor, stamps: number): string =>
+  String(((index * stamps + stamp) * FINGERPRINTS + fingerprint) * CURSORS + bucketCursor);
 
 const decode = (cursor: number, stamps: number): Cursor => ({
-  place: Math.floor(cursor / CURSORS / MARKS / stamps),
-  stamp: Math.floor(cursor / CURSORS / MARKS) % stamps,
-  mark: Math.floor(cursor / CURSORS) % MARKS,
-  inner: cursor % CURSORS,
+  index: Math.floor(cursor / CURSORS / FINGERPRINTS / stamps),
+  stamp: Math.floor(cursor / CURSORS / FINGERPRINTS) % stamps,
+  fingerprint: Math.floor(cursor / CURSORS) % FINGERPRINTS,
+  bucketCursor: cursor % CURSORS,
 });
 
 /**
  * Returns a fingerprint of the bucket's master process. The epoch's two bits detect a failover for certain,
  * unless the epoch has advanced by a multiple of four. The run id covers the other cases.
  */
-function markOf(bucket: Bucket): number {
+function fingerprintOf(bucket: Bucket): number {
   const runId = Number.parseInt(bucket.identity?.runId.slice(0, 4) || '0', 16);
-  return (bucket.epoch % 4) * (MARKS / 4) + (runId % (MARKS / 4));
+  return (bucket.epoch % 4) * (FINGERPRINTS / 4) + (runId % (FINGERPRINTS / 4));
 }
 
 const answered = (reply: Buffer): Plan => ({ requests: new Map(), finish: () => reply });
@@ -77,32 +77,34 @@ export function scanPlan(router: Router, { frame }: Command): Plan {
   const number = Number(frame.text(1));
   if (!/^\d+$/.test(frame.text(1)) || !Number.isSafeInteger(number))
     return answered(error('ERR invalid cursor'));
-  if (roster.length > PLACES) return answered(error(`ERR SCAN covers at most ${PLACES} buckets`));
+  if (roster.length > MAX_BUCKETS) return answered(error(`ERR SCAN covers at most ${MAX_BUCKETS} buckets`));
 
-  const stamps = Math.floor(PLACES_AND_STAMPS / (redirects === undefined ? PLACES : roster.length));
+  const stamps = Math.floor(INDEXES_AND_STAMPS / (redirects === undefined ? MAX_BUCKETS : roster.length));
   const asked = decode(number, stamps);
-  const now = reshuffles === undefined ? DISTURBED : 1 + (reshuffles % (stamps - 1));
-  const stamp = number === 0 || asked.stamp === now ? now : DISTURBED;
-  const placeFrom = (first: number): number =>
+  const now = reshuffles === undefined ? KEYS_MOVED : 1 + (reshuffles % (stamps - 1));
+  const stamp = number === 0 || asked.stamp === now ? now : KEYS_MOVED;
+  const indexFrom = (first: number): number =>
     roster.findIndex((bucket, i) => i >= first && buckets.includes(bucket));
   /**
    * Returns the cursor for the start of a bucket. Its fingerprint is 1 because a cursor of 0 means the end,
    * and any fingerprint is valid at the start.
    */
-  const startOf = (place: number): string => {
-    if (placeFrom(place) >= 0) return encode({ place, stamp, mark: 1, inner: 0 }, stamps);
-    return stamp === DISTURBED ? encode({ place: 0, stamp: now, mark: 1, inner: 0 }, stamps) : '0';
+  const startOf = (index: number): string => {
+    if (indexFrom(index) >= 0) return encode({ index, stamp, fingerprint: 1, bucketCursor: 0 }, stamps);
+    return stamp === KEYS_MOVED
+      ? encode({ index: 0, stamp: now, fingerprint: 1, bucketCursor: 0 }, stamps)
+      : '0';
   };
 
-  const parts = roster.flatMap((bucket, place): Part[] => {
-    if (place < asked.place || !buckets.includes(bucket)) return [];
-    const mark = markOf(bucket);
-    const inner = place === asked.place && asked.mark === mark ? asked.inner : 0;
-    return [{ bucket, place, mark, inner, term: bucket.term }];
+  const parts = roster.flatMap((bucket, index): Part[] => {
+    if (index < asked.index || !buckets.includes(bucket)) return [];
+    const fingerprint = fingerprintOf(bucket);
+    const bucketCursor = index === asked.index && asked.fingerprint === fingerprint ? asked.bucketCursor : 0;
+    return [{ bucket, index, fingerprint, bucketCursor, term: bucket.term }];
   });
   const options = frame.args(2);
-  const requestFor = ({ inner }: Part, ...more: string[]): Buffer =>
-    request(['SCAN', String(inner), ...options, ...more]);
+  const requestFor = ({ bucketCursor }: Part, ...more: string[]): Buffer =>
+    request(['SCAN', String(bucketCursor), ...options, ...more]);
 
   /**
    * Returns whether this call may scan another bucket. If not, the next call does, so the keys found need not
@@ -117,9 +119,9 @@ export function scanPlan(router: Router, { frame }: Command): Plan {
   async function askInTurn(ask: Ask, moving: AbortSignal | undefined): Promise<Buffer> {
     const found: Buffer[][] = [];
     let left = countOf(frame);
-    let cursor = startOf(asked.place);
+    let cursor = startOf(asked.index);
     for (const part of parts) {
-      const { bucket, place, mark, term } = part;
+      const { bucket, index, fingerprint, term } = part;
       const isFirst = found.length === 0;
       if (!isFirst && (left <= 0 || !(await mayGoOnTo(part, moving)))) break;
       // Redis uses the last COUNT, so this COUNT overrides the client's.
@@ -136,9 +138,11 @@ export function scanPlan(router: Router, { frame }: Command): Plan {
       left -= keys.length;
 
       // The reply may have come from a different Redis process than the cursor was meant for.
-      const isReplaced = bucket.term !== term || markOf(bucket) !== mark;
-      if (isReplaced) cursor = startOf(place);
-      else cursor = next === 0 ? startOf(place + 1) : encode({ place, stamp, mark, inner: next }, stamps);
+      const isReplaced = bucket.term !== term || fingerprintOf(bucket) !== fingerprint;
+      if (isReplaced) cursor = startOf(index);
+      else
+        cursor =
+          next === 0 ? startOf(index + 1) : encode({ index, stamp, fingerprint, bucketCursor: next }, stamps);
       if (isReplaced || next !== 0) break;
     }
     return array([bulk(cursor), array(found.flat())]);

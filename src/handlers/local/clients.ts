@@ -84,10 +84,10 @@ function integerAt(
   frame: RequestFrame,
   index: number,
   problem: string,
-  least = Number.NEGATIVE_INFINITY,
+  min = Number.NEGATIVE_INFINITY,
 ): number {
   const value = parseInteger(frame.text(index));
-  if (value === undefined || value < least) throw new ReplyError(problem);
+  if (value === undefined || value < min) throw new ReplyError(problem);
   return value;
 }
 
@@ -96,7 +96,7 @@ export const info: Handler = async (session) => {
   return verbatim(session.protocol, describe(session));
 };
 
-function fits(client: ProxySession, filter: ClientFilter): boolean {
+function matches(client: ProxySession, filter: ClientFilter): boolean {
   switch (filter[0]) {
     case 'id':
       return filter[1].includes(client.id);
@@ -115,7 +115,7 @@ function fits(client: ProxySession, filter: ClientFilter): boolean {
 
 /** Returns this worker's clients that match every filter. */
 export function findClients({ sessions }: ProxyContext, filters: readonly ClientFilter[]): ProxySession[] {
-  return [...sessions.values()].filter((client) => filters.every((filter) => fits(client, filter)));
+  return [...sessions.values()].filter((client) => filters.every((filter) => matches(client, filter)));
 }
 
 export function clientLines(context: ProxyContext, filters: readonly ClientFilter[]): ClientLine[] {

@@ -14,7 +14,7 @@ import { requirePermission } from './permission.js';
 const READ_ONLY = /^(masters?|replicas|slaves|sentinels|get-master-addr-by-name|ckquorum|myid|help)$/;
 const REPLY_TIMEOUT_MS = 5000;
 /** How long Redis gets to say what the client's rights are. */
-const TIMEOUT_MS = 1000;
+const RIGHTS_TIMEOUT_MS = 1000;
 
 const INFO = ['INFO', 'cluster'];
 const NOPERM = "NOPERM this user has no permissions to run the 'sentinel' command";
@@ -60,7 +60,7 @@ async function mayRead(session: ProxySession): Promise<boolean> {
     }
     isAllowed = false;
   };
-  await atMost(TIMEOUT_MS, ask());
+  await atMost(RIGHTS_TIMEOUT_MS, ask());
   if (isAllowed === false) throw new ReplyError(NOPERM);
   return isAllowed ?? hasPassword;
 }

@@ -53,10 +53,11 @@ async function waitFor(
   const args = frame.args().slice(0, -1);
   const wanted = args.slice(1).map((arg) => parseInteger(arg.toString('latin1')) ?? 0);
   const timeout = timeoutOf(frame.text(frame.count - 1));
-  const trial = timeout === undefined ? frame.bytes() : request([...args, '1']);
+  const nonBlockingRequest = timeout === undefined ? frame.bytes() : request([...args, '1']);
   const deadline = performance.now() + Math.min(timeout ?? 0, limitMs);
   const waits = buckets.map(
-    (bucket) => new ReplicationWait(session, bucket, { wanted, deadline, trial, mayBeLost }),
+    (bucket) =>
+      new ReplicationWait(session, bucket, { wanted, deadline, trial: nonBlockingRequest, mayBeLost }),
   );
 
   const replies = await block(session, waits);

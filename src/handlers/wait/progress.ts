@@ -19,7 +19,7 @@ import type { MasterClient } from '../../topology/master-client.js';
 import { followersAt, type LogPoint } from '../../topology/replication-info.js';
 
 /** The longest time between two readings. */
-const STEP_MS = 50;
+const MAX_POLL_MS = 50;
 /** More replicas than any master has, so that WAIT blocks. */
 const UNREACHABLE = '1000000';
 
@@ -56,13 +56,13 @@ export class ReplicaProgress implements Progress {
       // ask.
       this.settled ??= this.backend.ask(request(['WAIT', UNREACHABLE, '1']), REPEATABLE | BLOCKING);
       // The first few readings follow one another closely, since a replica is usually less than 1 ms behind.
-      const pauseMs = Math.min(Math.floor(1.5 ** this.readings++ / 3), STEP_MS, withinMs);
+      const pauseMs = Math.min(Math.floor(1.5 ** this.readings++ / 3), MAX_POLL_MS, withinMs);
       if (pauseMs > 0) await sleep(pauseMs);
     }
     const info = await this.master.replicationInfo().catch((problem: Error) => {
       // BUSY from a script that started after the client's WAIT was accepted only delays the answer.
       if (!isReplyError(problem) || !problem.message.startsWith('BUSY')) throw problem;
-      return sleep(STEP_MS, undefined);
+      return sleep(MAX_POLL_MS, undefined);
     });
     if (!info?.isMaster) return [0];
     this.point ??= { history: info.history, offset: info.offset };
@@ -96,7 +96,7 @@ export class AofProgress implements Progress {
   async read(withinMs: number): Promise<number[] | undefined> {
     const isFirst = this.written === undefined;
     if (isFirst && !(await this.write())) return undefined;
-    const timeout = isFirst ? 1 : Math.max(Math.ceil(Math.min(STEP_MS, withinMs)), 1);
+    const timeout = isFirst ? 1 : Math.max(Math.ceil(Math.min(MAX_POLL_MS, withinMs)), 1);
     const [call, settled] = Call.awaited(
       [request(['WAITAOF', ...this.wanted.map(String), String(timeout)])],
       REPEATABLE | BLOCKING,

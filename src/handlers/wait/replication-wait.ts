@@ -12,7 +12,7 @@ import { AofProgress, type Progress, ReplicaProgress } from './progress.js';
 
 /** How long after the client's timeout a reading that is in flight may still finish. */
 const GRACE_MS = 500;
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
+const MAX_TIMER_MS = 2 ** 31 - 1;
 
 export interface WaitRequest {
   /** The counts that the client asks for: one for WAIT, two for WAITAOF. */
@@ -103,7 +103,7 @@ export class ReplicationWait implements BlockedCommand {
   private async follow(progress: Progress): Promise<Buffer> {
     const { deadline, mayBeLost } = this.request;
     const limitMs = Math.max(deadline - performance.now(), 0) + GRACE_MS;
-    if (limitMs <= LONGEST_TIMER_MS && !this.ended)
+    if (limitMs <= MAX_TIMER_MS && !this.ended)
       this.timer = setTimeout(() => this.end(countsReply(this.counts)), limitMs);
 
     while (!this.ended && !mayBeLost()) {

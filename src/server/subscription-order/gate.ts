@@ -8,7 +8,7 @@ import { lastSubscriptionIn } from './look-ahead.js';
  * Input is not searched for subscriptions when more than this is waiting. They then get a ticket when they
  * start.
  */
-const LOOK_AHEAD_BYTES = 128 * 1024;
+const MAX_LOOK_AHEAD_BYTES = 128 * 1024;
 const SUBSCRIPTION = /^[ps]?(un)?subscribe$/;
 const HANDSHAKE = /^(auth|hello|select|client\|set(name|info))$/;
 const WAITS_FOR_REPLICAS = /^wait(aof)?$/;
@@ -31,7 +31,7 @@ export class SubscriptionGate {
   /** The client's own tickets. Each is closed when the command at its position has finished. */
   private readonly own: Mark[] = [];
   /** The command that is held back. The frame stays valid because the scanner is not asked for another. */
-  private kept: RequestFrame | undefined = undefined;
+  private held: RequestFrame | undefined = undefined;
   private asleep = false;
 
   constructor(
@@ -41,12 +41,12 @@ export class SubscriptionGate {
   ) {}
 
   get keepsCommand(): boolean {
-    return this.kept !== undefined;
+    return this.held !== undefined;
   }
 
   /** Whether commands may be taken straight from the scanner. */
   get isIdle(): boolean {
-    return this.kept === undefined && this.waits.length === 0 && this.own.length === 0;
+    return this.held === undefined && this.waits.length === 0 && this.own.length === 0;
   }
 
   /** Makes the input that is about to be added wait for all subscriptions that are pending now. */
@@ -63,12 +63,12 @@ export class SubscriptionGate {
    */
   lookAhead(chunk: Buffer): boolean {
     const { input } = this.scanner;
-    if (input.size > LOOK_AHEAD_BYTES) return false;
+    if (input.size > MAX_LOOK_AHEAD_BYTES) return false;
     // A large chunk is emptied when it is joined to the input before it.
     const isJoined = chunk.length === 0;
     const end = isJoined ? input.end : chunk.length;
     const found = lastSubscriptionIn(isJoined ? input.buffer : chunk, isJoined ? input.start : 0, end);
-    if (found >= 0) this.announce(input.added - (end - found));
+    if (found >= 0) this.takeTicket(input.added - (end - found));
     return found >= 0;
   }
 
@@ -77,12 +77,12 @@ export class SubscriptionGate {
    */
   next(): RequestFrame | undefined {
     const { scanner, session } = this;
-    if (this.kept === undefined) {
+    if (this.held === undefined) {
       // A subscription inside a transaction does not finish before EXEC does.
       if (session.transaction === undefined) this.closeUpTo(scanner.input.taken);
-      this.kept = scanner.next();
+      this.held = scanner.next();
     }
-    const frame = this.kept;
+    const frame = this.held;
     if (frame === undefined) {
       this.closeAll();
       this.dropPassedWaits();
@@ -95,7 +95,7 @@ export class SubscriptionGate {
       void this.sleepUntil(ticket);
       return undefined;
     }
-    this.kept = undefined;
+    this.held = undefined;
     return frame;
   }
 
@@ -106,7 +106,7 @@ export class SubscriptionGate {
   async change(work: () => Promise<Buffer>): Promise<Buffer> {
     const { taken } = this.scanner.input;
     // There is no ticket if `lookAhead` did not see the command, or `closeTicketsIfStuck` closed the ticket.
-    if (this.own.length === 0) this.announce(taken);
+    if (this.own.length === 0) this.takeTicket(taken);
     const { ticket } = this.own[0] as Mark;
     try {
       return await work();
@@ -128,7 +128,7 @@ export class SubscriptionGate {
   }
 
   /** Makes later commands of all clients wait for the subscription at this position. */
-  private announce(position: number): void {
+  private takeTicket(position: number): void {
     const { own, pending } = this;
     // A client whose ticket has timed out gets no new ticket, or a flood of subscriptions would slow all
     // clients.

@@ -19,14 +19,14 @@ const TIMEOUT_MS = 100;
  * A question above this size gets a connection of its own, and one more TIMEOUT_MS for each multiple of the
  * size.
  */
-const LARGE_QUESTION = 1024 * 1024;
+const LARGE_QUESTION_BYTES = 1024 * 1024;
 /** A question fails after this many connections have broken while it was being asked. */
-const ATTEMPTS = 3;
+const MAX_ATTEMPTS = 3;
 /**
  * A dry-run method that Redis has refused is not tried again for this long. Each try adds an entry to ACL
  * LOG.
  */
-const CLOSED_METHOD_MS = 60_000;
+const REFUSED_METHOD_MS = 60_000;
 /** A login that Redis has refused is not tried again for this long. */
 const REFUSED_LOGIN_MS = 1000;
 
@@ -57,13 +57,13 @@ export class Checker {
   pending = 0;
 
   private readonly dryRuns = new Map<Method, Map<Bucket, DryRun>>(METHODS.map((it) => [it, new Map()]));
-  private readonly closedUntil = new Map<Method, number>();
+  private readonly methodRefusedUntil = new Map<Method, number>();
   private refusedLogin: { readonly problem: LoginRefused; readonly until: number } | undefined;
   private lastToAnswer: Bucket | undefined;
   private closed = false;
 
   constructor(
-    private readonly parts: CheckerParts,
+    private readonly deps: CheckerParts,
     private readonly connections: SharedConnectionSet,
   ) {}
 
@@ -72,7 +72,7 @@ export class Checker {
    * answers.
    */
   ask(spec: CommandSpec, question: Buffer): Promise<Verdict> {
-    const timeoutMs = TIMEOUT_MS * Math.ceil(question.length / LARGE_QUESTION);
+    const timeoutMs = TIMEOUT_MS * Math.ceil(question.length / LARGE_QUESTION_BYTES);
     return this.askSomeBucket(timeoutMs, (bucket) =>
       spec.name === 'multi' || spec.name === 'exec'
         ? this.tryTransaction(bucket, spec.name)
@@ -88,7 +88,7 @@ export class Checker {
   private askSomeBucket(timeoutMs: number, ask: (bucket: Bucket) => Promise<Verdict>): Promise<Verdict> {
     const rank = (bucket: Bucket): number =>
       bucket.available ? 1 + Number(bucket === this.lastToAnswer) : 0;
-    const buckets = this.parts.router.buckets.toSorted((a, b) => rank(b) - rank(a));
+    const buckets = this.deps.router.buckets.toSorted((a, b) => rank(b) - rank(a));
     if (buckets.length === 0) return Promise.resolve('unknown');
     let timer: NodeJS.Timeout | undefined;
     this.pending++;
@@ -118,27 +118,27 @@ export class Checker {
 
   private async askBucket(bucket: Bucket, spec: CommandSpec, question: Buffer): Promise<Verdict> {
     if (this.refusedLogin !== undefined && performance.now() < this.refusedLogin.until)
-      return this.withOldLogin(bucket, this.refusedLogin.problem);
+      return this.verdictForRefusedLogin(bucket, this.refusedLogin.problem);
     try {
       for (const method of METHODS) {
-        if (!method.covers(spec) || performance.now() < (this.closedUntil.get(method) ?? 0)) continue;
+        if (!method.covers(spec) || performance.now() < (this.methodRefusedUntil.get(method) ?? 0)) continue;
         const reply = await this.dryRun(bucket, method, question);
         if (reply !== undefined)
           return isErrorWith(reply, 'NOPERM') ? new ReplyError(textOf(reply)) : 'allowed';
-        this.noteClosed(method);
+        this.noteMethodRefused(method);
       }
       return 'unknown';
     } catch (problem) {
       if (!(problem instanceof LoginRefused)) throw problem;
       this.refusedLogin = { problem, until: performance.now() + REFUSED_LOGIN_MS };
-      return this.withOldLogin(bucket, problem);
+      return this.verdictForRefusedLogin(bucket, problem);
     }
   }
 
   private async dryRun(bucket: Bucket, method: Method, question: Buffer): Promise<Buffer | undefined> {
-    const { pool, access } = this.parts;
+    const { pool, access } = this.deps;
     const { connectionSettings } = this.connections;
-    const kept = question.length > LARGE_QUESTION ? undefined : this.dryRuns.get(method);
+    const kept = question.length > LARGE_QUESTION_BYTES ? undefined : this.dryRuns.get(method);
     for (let attempt = 1; ; attempt++) {
       let dryRun = kept?.get(bucket);
       if (dryRun === undefined || dryRun.closed) {
@@ -153,15 +153,15 @@ export class Checker {
       const call = await dryRun.ask(question);
       if (kept === undefined) dryRun.close();
       if (call?.failure === undefined) return call?.replyBytes();
-      if (attempt === ATTEMPTS) throw new ReplyError(textOf(call.replyBytes()));
+      if (attempt === MAX_ATTEMPTS) throw new ReplyError(textOf(call.replyBytes()));
     }
   }
 
-  private noteClosed(method: Method): void {
-    const isNews = !this.closedUntil.has(method);
-    this.closedUntil.set(method, performance.now() + CLOSED_METHOD_MS);
-    if (!isNews || this.closedUntil.size < METHODS.length) return;
-    this.parts.log.warn(
+  private noteMethodRefused(method: Method): void {
+    const isFirstRefusal = !this.methodRefusedUntil.has(method);
+    this.methodRefusedUntil.set(method, performance.now() + REFUSED_METHOD_MS);
+    if (!isFirstRefusal || this.methodRefusedUntil.size < METHODS.length) return;
+    this.deps.log.warn(
       { user: this.connections.connectionSettings.login?.user ?? 'default' },
       "cannot check a user's rights before its keys are placed or moved: give it +multi, or give the proxy's user +subscribe &*",
     );
@@ -172,7 +172,7 @@ export class Checker {
    * the user's open connections but accepts no new ones. The user's commands then pass unchecked while its
    * shared connection lasts, until Redis refuses one of them.
    */
-  private async withOldLogin(bucket: Bucket, problem: LoginRefused): Promise<Verdict> {
+  private async verdictForRefusedLogin(bucket: Bucket, problem: LoginRefused): Promise<Verdict> {
     if (this.wasRefused) return problem;
     const { failure } = await this.connections.backend(bucket).ask(HELLO, REPEATABLE);
     return failure === 'denied' ? problem : 'unknown';

@@ -49,7 +49,7 @@ export class DefaultUser {
   private timer: NodeJS.Timeout | undefined;
   private closed = false;
 
-  constructor(private readonly parts: Pick<CheckerParts, 'router' | 'pool' | 'access'>) {}
+  constructor(private readonly deps: Pick<CheckerParts, 'router' | 'pool' | 'access'>) {}
 
   get isUnrestricted(): boolean {
     return performance.now() - this.confirmedAt < VALID_MS;
@@ -74,7 +74,7 @@ export class DefaultUser {
   }
 
   private poll(): void {
-    const { router, pool, access } = this.parts;
+    const { router, pool, access } = this.deps;
     const login = loginOf(access.credentials);
     const server = anyServer(router);
     const askedAt = performance.now();

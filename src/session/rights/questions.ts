@@ -9,16 +9,16 @@ import { type Bytes, request } from '../../resp/encode.js';
 import { RequestFrame } from '../../resp/request-frame.js';
 
 /** Values are truncated to this length, since no right depends on a value. */
-const LONGEST_VALUE = 256;
+const MAX_VALUE_BYTES = 256;
 /** A command with more arguments than this is used as a question unchanged. */
-const MOST_ARGUMENTS = 10_000;
+const MAX_ARGUMENTS = 10_000;
 
 const RANDOM_NAME = randomBytes(16).toString('hex');
 
 /** The commands whose required rights depend on more than their name and keys. */
 const IRREGULAR = /^(sort|georadius|migrate|select|[ps]?subscribe)/;
 /** The options with which a command needs the most rights to its key. */
-const MOST_DEMANDING: Readonly<Record<string, readonly string[]>> = {
+const OPTIONS_NEEDING_ALL_RIGHTS: Readonly<Record<string, readonly string[]>> = {
   set: ['GET'],
   bitfield: ['INCRBY', 'u1', '0', '0'],
 };
@@ -36,10 +36,10 @@ export function namesOf({ spec, frame }: Command): number[] {
  */
 export function questionFor(command: Command): Buffer {
   const { spec, frame } = command;
-  if (frame.count > MOST_ARGUMENTS) return frame.bytes();
-  if (frame.size <= 4 * LONGEST_VALUE || IRREGULAR.test(spec.name)) return Buffer.from(frame.bytes());
+  if (frame.count > MAX_ARGUMENTS) return frame.bytes();
+  if (frame.size <= 4 * MAX_VALUE_BYTES || IRREGULAR.test(spec.name)) return Buffer.from(frame.bytes());
   const whole = new Set([1, ...namesOf(command)]);
-  return request(frame.args().map((arg, i) => (whole.has(i) ? arg : arg.subarray(0, LONGEST_VALUE))));
+  return request(frame.args().map((arg, i) => (whole.has(i) ? arg : arg.subarray(0, MAX_VALUE_BYTES))));
 }
 
 /**
@@ -49,13 +49,13 @@ export function questionFor(command: Command): Buffer {
 export function questionsForAnyKey(command: Command): Buffer[] {
   const { spec, frame } = command;
   const count = spec.route === 'split' ? 1 + spec.keyStep : frame.count;
-  if (count > MOST_ARGUMENTS || IRREGULAR.test(spec.name)) return [];
+  if (count > MAX_ARGUMENTS || IRREGULAR.test(spec.name)) return [];
   const replacing = (indexes: ReadonlySet<number>, name: string): Buffer => {
     const args = Array.from(
       { length: count },
-      (_, i): Bytes => (indexes.has(i) ? name : frame.arg(i).subarray(0, LONGEST_VALUE)),
+      (_, i): Bytes => (indexes.has(i) ? name : frame.arg(i).subarray(0, MAX_VALUE_BYTES)),
     );
-    return request([...args, ...(MOST_DEMANDING[spec.name] ?? [])]);
+    return request([...args, ...(OPTIONS_NEEDING_ALL_RIGHTS[spec.name] ?? [])]);
   };
   const names = new Set(spec.route === 'split' ? [1] : namesOf(command));
   // Only a pattern that allows every key matches both the empty name and a random one.

@@ -7,7 +7,7 @@ import { UserRights } from './user-rights.js';
 /** A user who needed no check between two sweeps has its dry-run connections closed. */
 const SWEEP_MS = 30_000;
 /** At this many users, the oldest user with no check in flight is dropped to make room. */
-const MOST_USERS = 256;
+const MAX_USERS = 256;
 
 /**
  * Keeps a `UserRights` for each shared connection set. Redis enforces ACLs itself, but the proxy must know a
@@ -19,13 +19,13 @@ export class Rights {
   private timer: NodeJS.Timeout | undefined;
   private closed = false;
 
-  constructor(private readonly parts: CheckerParts) {
-    this.defaultUser = new DefaultUser(parts);
+  constructor(private readonly deps: CheckerParts) {
+    this.defaultUser = new DefaultUser(deps);
   }
 
   /** The proxy's own credentials and TLS settings for Redis. */
   get access(): ServerAccess {
-    return this.parts.access;
+    return this.deps.access;
   }
 
   /**
@@ -33,7 +33,7 @@ export class Rights {
    * split.
    */
   start(): void {
-    if (this.parts.router.sharded) this.defaultUser.start();
+    if (this.deps.router.sharded) this.defaultUser.start();
   }
 
   of(connections: SharedConnectionSet): UserRights {
@@ -55,12 +55,12 @@ export class Rights {
 
   private add(connections: SharedConnectionSet): UserRights {
     for (const other of this.users.keys()) {
-      if (this.users.size < MOST_USERS) break;
+      if (this.users.size < MAX_USERS) break;
       this.dropIfIdle(other);
     }
     const isDefault = (connections.connectionSettings.login?.user ?? 'default') === 'default';
     const user = new UserRights(
-      new Checker(this.parts, connections),
+      new Checker(this.deps, connections),
       isDefault ? this.defaultUser : undefined,
     );
     this.users.set(connections, user);

@@ -6,7 +6,7 @@ import type { DefaultUser } from './default-user.js';
 import { namesOf, questionFor, questionsForAnyKey } from './questions.js';
 
 /** After this many allowed uses of a command, Redis is asked whether the user may run it on any key. */
-const CHECKED_SINGLY = 32;
+const MIN_USES_FOR_GRANT = 32;
 /** A grant is valid for GRANT_MS. Using a grant that is older than RENEW_MS renews it. */
 const GRANT_MS = 250;
 const RENEW_MS = 100;
@@ -49,7 +49,7 @@ export class UserRights {
   allowsAll(spec: CommandSpec): boolean {
     if (this.defaultUser?.isUnrestricted) return true;
     const grant = this.grants.get(spec.name);
-    return grant?.coversKeys === true && this.holds(spec, grant);
+    return grant?.coversKeys === true && this.isValid(spec, grant);
   }
 
   /** Returns whether the command is known to be allowed. */
@@ -58,7 +58,7 @@ export class UserRights {
     const grant = this.grants.get(command.spec.name);
     return (
       grant !== undefined &&
-      this.holds(command.spec, grant) &&
+      this.isValid(command.spec, grant) &&
       (grant.coversKeys || namesOf(command).length === 0)
     );
   }
@@ -84,7 +84,7 @@ export class UserRights {
     this.grants.clear();
   }
 
-  private holds(spec: CommandSpec, grant: Grant): boolean {
+  private isValid(spec: CommandSpec, grant: Grant): boolean {
     const age = performance.now() - grant.confirmedAt;
     if (age > GRANT_MS) return false;
     if (age > RENEW_MS && !grant.isAsking) void this.confirm(spec, grant, grant.questions, grant.coversKeys);
@@ -95,7 +95,8 @@ export class UserRights {
     const { spec } = command;
     const grant = this.grants.get(spec.name) ?? new Grant();
     this.grants.set(spec.name, grant);
-    if (++grant.allowed < CHECKED_SINGLY || grant.isAsking || performance.now() < grant.limitedUntil) return;
+    if (++grant.allowed < MIN_USES_FOR_GRANT || grant.isAsking || performance.now() < grant.limitedUntil)
+      return;
     if (this.allows(command)) return;
     const questions = questionsForAnyKey(command);
     if (questions.length > 0) void this.confirm(spec, grant, questions, namesOf(command).length > 0);

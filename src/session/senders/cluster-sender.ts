@@ -7,7 +7,7 @@ import type { CallSender } from '../interfaces.js';
 import type { Sender } from './sender.js';
 
 /** Finished calls are removed from `pendingCalls` when there are more than this many. */
-const SLACK = 256;
+const MAX_FINISHED_CALLS = 256;
 
 /** Tracks one call while it is in flight to a cluster node. */
 class PendingCall implements CallInterceptor {
@@ -52,7 +52,7 @@ export class ClusterSender implements Sender {
   isDisturbed = false;
 
   private pendingCalls: PendingCall[] = [];
-  private away = 0;
+  private inFlight = 0;
   private waiting: PendingCall[] = [];
   private readonly withSeveralKeys = new Set<Home>();
   private version = 0;
@@ -64,7 +64,7 @@ export class ClusterSender implements Sender {
 
   send(home: Home, call: Call): void {
     const pending = new PendingCall(this, home, call);
-    if (this.waiting.length === 0 && this.mayLeave(home)) this.leave(pending);
+    if (this.waiting.length === 0 && this.maySend(home)) this.sendNow(pending);
     else this.waiting.push(pending);
   }
 
@@ -73,52 +73,52 @@ export class ClusterSender implements Sender {
     pending.bounced = bounced;
     this.isDisturbed ||= bounced;
     if (pending.call.flags & SEVERAL_KEYS) this.withSeveralKeys.delete(pending.home);
-    this.away--;
+    this.inFlight--;
 
     if (this.isDisturbed) {
-      if (this.away === 0)
-        queueMicrotask(() => void this.sendAgain().catch((problem) => this.session.crash(problem)));
+      if (this.inFlight === 0)
+        queueMicrotask(() => void this.resendBounced().catch((problem) => this.session.crash(problem)));
       return;
     }
-    if (this.away === 0) this.pendingCalls = [];
-    else if (this.pendingCalls.length > this.away + SLACK)
+    if (this.inFlight === 0) this.pendingCalls = [];
+    else if (this.pendingCalls.length > this.inFlight + MAX_FINISHED_CALLS)
       this.pendingCalls = this.pendingCalls.filter((it) => it.call.interceptor === it);
     if (this.waiting.length > 0) queueMicrotask(() => this.resume());
   }
 
-  private mayLeave(home: Home): boolean {
+  private maySend(home: Home): boolean {
     if (this.isDisturbed) return false;
-    if (this.away === 0) this.version = this.redirects.version;
+    if (this.inFlight === 0) this.version = this.redirects.version;
     return (
       this.version === this.redirects.version &&
       !(this.withSeveralKeys.size > 0 && this.withSeveralKeys.has(home))
     );
   }
 
-  private leave(pending: PendingCall): void {
+  private sendNow(pending: PendingCall): void {
     const { home, call } = pending;
     pending.bucket = home.bucket;
     call.interceptor = pending;
     this.pendingCalls.push(pending);
-    this.away++;
+    this.inFlight++;
     if (call.flags & SEVERAL_KEYS) this.withSeveralKeys.add(home);
     this.session.sendTo(home.bucket, call);
   }
 
   private resume(): void {
-    while (this.waiting[0] !== undefined && this.mayLeave(this.waiting[0].home))
-      this.leave(this.waiting.shift() as PendingCall);
+    while (this.waiting[0] !== undefined && this.maySend(this.waiting[0].home))
+      this.sendNow(this.waiting.shift() as PendingCall);
   }
 
-  private async sendAgain(): Promise<void> {
-    const turns = new Map<Home, Promise<void>>();
+  private async resendBounced(): Promise<void> {
+    const lastResendByHome = new Map<Home, Promise<void>>();
     for (const pending of this.pendingCalls.filter(({ bounced }) => bounced)) {
-      turns.set(
+      lastResendByHome.set(
         pending.home,
-        (turns.get(pending.home) ?? Promise.resolve()).then(() => this.deliver(pending)),
+        (lastResendByHome.get(pending.home) ?? Promise.resolve()).then(() => this.deliver(pending)),
       );
     }
-    await Promise.all(turns.values());
+    await Promise.all(lastResendByHome.values());
     this.pendingCalls = [];
     this.isDisturbed = false;
     this.resume();

@@ -8,7 +8,7 @@ import type { Router } from '../../routing/router.js';
 import type { ClientHandle } from '../interfaces.js';
 import type { DedicatedConnections } from './dedicated-connections.js';
 
-interface Place {
+interface ShardSubscription {
   upstream: Upstream;
   /** Subscribes on the bucket that has the channel's hash slot now. */
   readonly follow: () => void;
@@ -19,7 +19,7 @@ interface Place {
  * One client's shard channels in a cluster, where only the bucket that has a channel's hash slot serves it.
  */
 export class ShardChannels {
-  private readonly places = new Map<string, Place>();
+  private readonly subscriptions = new Map<string, ShardSubscription>();
 
   constructor(
     private readonly client: ClientHandle,
@@ -29,7 +29,7 @@ export class ShardChannels {
 
   /** Returns the channels among `names` that are subscribed to on this connection. */
   on({ upstream }: BackendClient, names: Iterable<string>): string[] {
-    return [...names].filter((name) => this.places.get(name)?.upstream === upstream);
+    return [...names].filter((name) => this.subscriptions.get(name)?.upstream === upstream);
   }
 
   /** Subscribes to one shard channel, and returns Redis's reply. */
@@ -45,15 +45,15 @@ export class ShardChannels {
       if (isError(reply)) return reply;
       this.forget(name);
       const follow = (): void => {
-        place.upstream = home.bucket;
+        subscription.upstream = home.bucket;
         void this.dedicated.backend(home.bucket).amend([request(['SSUBSCRIBE', name])]);
       };
-      const place: Place = {
+      const subscription: ShardSubscription = {
         upstream: bucket,
         follow,
         stopListening: router.moves?.beforeMove([key], follow),
       };
-      this.places.set(name, place);
+      this.subscriptions.set(name, subscription);
       return reply;
     });
   }
@@ -64,15 +64,15 @@ export class ShardChannels {
    */
   async renew(name: string): Promise<void> {
     await this.router.refresh();
-    this.places.get(name)?.follow();
+    this.subscriptions.get(name)?.follow();
   }
 
   forget(name: string): void {
-    this.places.get(name)?.stopListening?.();
-    this.places.delete(name);
+    this.subscriptions.get(name)?.stopListening?.();
+    this.subscriptions.delete(name);
   }
 
   close(): void {
-    for (const name of this.places.keys()) this.forget(name);
+    for (const name of this.subscriptions.keys()) this.forget(name);
   }
 }

@@ -13,7 +13,7 @@ const KINDS = ['subscribe', 'psubscribe', 'ssubscribe'] as const;
 export type SubscriptionKind = (typeof KINDS)[number];
 
 /** The memory that a subscription takes in addition to the bytes of its name. */
-const NAME_OVERHEAD = 64;
+const NAME_OVERHEAD_BYTES = 64;
 
 const SENTINEL_CHANNEL = bulk('__sentinel__:hello');
 
@@ -46,7 +46,7 @@ export class Subscriptions {
   /** Undefined outside a cluster. */
   private readonly shardChannels: ShardChannels | undefined;
   /** In a cluster, the one connection whose messages are passed on to the client. */
-  private ear: BackendClient | undefined;
+  private messageSource: BackendClient | undefined;
 
   constructor(
     private readonly client: ClientHandle,
@@ -57,8 +57,9 @@ export class Subscriptions {
       // In RESP3 a message cannot be mistaken for a reply. The RESP2 form differs only in its first byte.
       connectionSettings: ({ login }) => ({ login, protocol: 3, db: 0 }),
       state: (backend) => ({
-        pushFilter: (frame) => this.hear(backend, frame),
-        restore: () => KINDS.flatMap((kind) => requestsFor(kind, this.on(backend, kind, this.names[kind]))),
+        pushFilter: (frame) => this.handleFrame(backend, frame),
+        restore: () =>
+          KINDS.flatMap((kind) => requestsFor(kind, this.namesOn(backend, kind, this.names[kind]))),
         denied: () => this.bytes > 0 && client.transport.finish(),
       }),
     });
@@ -81,10 +82,12 @@ export class Subscriptions {
 
   async remove(kind: SubscriptionKind, command: string, names: readonly string[]): Promise<Buffer> {
     const confirmations = names.map((name) => {
-      if (this.names[kind].delete(name)) this.bytes -= name.length + NAME_OVERHEAD;
+      if (this.names[kind].delete(name)) this.bytes -= name.length + NAME_OVERHEAD_BYTES;
       return confirmation(this.client, command, name, this.count(kind));
     });
-    const subscribed = new Map(this.dedicated.all.map((backend) => [backend, this.on(backend, kind, names)]));
+    const subscribed = new Map(
+      this.dedicated.all.map((backend) => [backend, this.namesOn(backend, kind, names)]),
+    );
     if (kind === 'ssubscribe') for (const name of names) this.shardChannels?.forget(name);
     await this.dedicated.spread((backend) => requestsFor(command, subscribed.get(backend) ?? []));
     if (this.bytes === 0) {
@@ -115,7 +118,7 @@ export class Subscriptions {
     const reply = this.client.replyOf(await settled);
     if (isError(reply)) throw new ReplyError(textOf(reply));
 
-    const confirmations = names.map((name) => this.note(kind, name));
+    const confirmations = names.map((name) => this.record(kind, name));
     await this.dedicated.spread(() => requestsFor(kind, names), first);
     return confirmations;
   }
@@ -130,20 +133,20 @@ export class Subscriptions {
         await this.remove('ssubscribe', 'sunsubscribe', added);
         throw new ReplyError(textOf(reply));
       }
-      confirmations.push(this.note('ssubscribe', name));
+      confirmations.push(this.record('ssubscribe', name));
     }
     return confirmations;
   }
 
   /** Records a subscription, and returns its confirmation. */
-  private note(kind: SubscriptionKind, name: string): Buffer {
-    if (!this.names[kind].has(name)) this.bytes += name.length + NAME_OVERHEAD;
+  private record(kind: SubscriptionKind, name: string): Buffer {
+    if (!this.names[kind].has(name)) this.bytes += name.length + NAME_OVERHEAD_BYTES;
     this.names[kind].add(name);
     return confirmation(this.client, kind, name, this.count(kind));
   }
 
   /** Returns the names that belong on this connection. */
-  private on(backend: BackendClient, kind: SubscriptionKind, names: Iterable<string>): string[] {
+  private namesOn(backend: BackendClient, kind: SubscriptionKind, names: Iterable<string>): string[] {
     return (kind === 'ssubscribe' ? this.shardChannels?.on(backend, names) : undefined) ?? [...names];
   }
 
@@ -151,7 +154,7 @@ export class Subscriptions {
    * Handles a frame from a dedicated connection. Returns false for a reply, which includes a confirmation:
    * that is a push too, but it answers a command.
    */
-  private hear(backend: BackendClient, frame: Buffer): boolean {
+  private handleFrame(backend: BackendClient, frame: Buffer): boolean {
     const kind = frame[0] === PUSH ? kindOf(frame) : '';
     if (kind === 'sunsubscribe' && !backend.connection?.inFlight.head?.request.includes(kind)) {
       void this.shardChannels?.renew(textOf(elementsOf(frame)[1] as Buffer));
@@ -168,7 +171,7 @@ export class Subscriptions {
     if (
       this.shardChannels !== undefined &&
       kind !== 'smessage' &&
-      !this.isEar(backend) &&
+      !this.isMessageSource(backend) &&
       !isNotification(frame)
     )
       return true;
@@ -177,11 +180,12 @@ export class Subscriptions {
     return true;
   }
 
-  private isEar(backend: BackendClient): boolean {
+  private isMessageSource(backend: BackendClient): boolean {
     const isUp = (it: BackendClient | undefined): boolean =>
       it?.connection !== undefined && it.upstream.available;
-    if (!isUp(this.ear) && (isUp(backend) || this.ear === undefined)) this.ear = backend;
-    return this.ear === backend;
+    if (!isUp(this.messageSource) && (isUp(backend) || this.messageSource === undefined))
+      this.messageSource = backend;
+    return this.messageSource === backend;
   }
 }
 

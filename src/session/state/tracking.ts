@@ -35,9 +35,9 @@ export const TRACKING_OFF: TrackingSettings = {
 };
 
 /** Past this many keys the oldest is invalidated, as Redis does when its own table is full. */
-const REMEMBERED_READS = 100_000;
+const MAX_TRACKED_KEYS = 100_000;
 /** The limit on invalidations in flight to a client of another worker. */
-const RELAYED_AT_ONCE = 10_000;
+const MAX_RELAYS_IN_FLIGHT = 10_000;
 
 /** Invalidations of all keys that arrive within this time count as one FLUSHALL or FLUSHDB. */
 const SAME_FLUSH_MS = 100;
@@ -64,7 +64,7 @@ export class Tracking implements ConnectionSet {
   private flushedAt: number | undefined;
   private readonly companions = new Map<BackendClient, BackendClient>();
   private relaying = 0;
-  private leftOut = false;
+  private hasDroppedInvalidations = false;
 
   constructor(
     private readonly client: ClientHandle,
@@ -74,7 +74,7 @@ export class Tracking implements ConnectionSet {
     this.dedicated = new DedicatedConnections(client, deps, {
       connectionSettings: (connectionSettings) => connectionSettings,
       state: (backend) => ({
-        pushFilter: (frame) => this.hear(frame),
+        pushFilter: (frame) => this.handleFrame(frame),
         restore: async () =>
           this.settings === TRACKING_OFF ? [] : [await this.requestFor(backend, this.settings)],
         // Whatever was read through that connection is no longer tracked.
@@ -116,7 +116,7 @@ export class Tracking implements ConnectionSet {
   }
 
   invalidateAll(): void {
-    this.hear(INVALIDATE_ALL);
+    this.handleFrame(INVALIDATE_ALL);
   }
 
   /**
@@ -128,7 +128,7 @@ export class Tracking implements ConnectionSet {
     if (moves === undefined || this.settings.broadcast) return;
     for (const name of keys.map((key) => key.toString('latin1'))) {
       if (this.read.has(name)) continue;
-      if (this.read.size === REMEMBERED_READS) void this.invalidate(this.read.keys().next().value as string);
+      if (this.read.size === MAX_TRACKED_KEYS) void this.invalidate(this.read.keys().next().value as string);
       this.read.set(
         name,
         moves.beforeMove([Buffer.from(name, 'latin1')], () => this.invalidate(name)),
@@ -164,7 +164,7 @@ export class Tracking implements ConnectionSet {
     await Promise.all(
       this.dedicated.all.flatMap((backend) => backend.unsettled()).map((call) => call.whenSettled()),
     );
-    if (this.settings !== TRACKING_OFF) this.hear(push(3, [bulk('invalidate'), array([bulk(name)])]));
+    if (this.settings !== TRACKING_OFF) this.handleFrame(push(3, [bulk('invalidate'), array([bulk(name)])]));
   }
 
   private async requestFor(backend: BackendClient, settings: TrackingSettings): Promise<Buffer> {
@@ -195,7 +195,7 @@ export class Tracking implements ConnectionSet {
         db: 0,
       });
       companion.setConnectionState({
-        pushFilter: (frame) => this.hear(frame),
+        pushFilter: (frame) => this.handleFrame(frame),
         restore: () => [],
         lost: () => backend.disconnect(),
         denied: () => {},
@@ -219,7 +219,7 @@ export class Tracking implements ConnectionSet {
     return false;
   }
 
-  private hear(frame: Buffer): boolean {
+  private handleFrame(frame: Buffer): boolean {
     if (frame[0] !== PUSH) {
       this.flushedAt = undefined;
       return false;
@@ -238,8 +238,8 @@ export class Tracking implements ConnectionSet {
    * dropped, and one invalidation of all keys replaces them.
    */
   private async relay(redirect: number, frame: Buffer): Promise<void> {
-    if (this.relaying >= RELAYED_AT_ONCE) {
-      this.leftOut = true;
+    if (this.relaying >= MAX_RELAYS_IN_FLIGHT) {
+      this.hasDroppedInvalidations = true;
       return;
     }
     this.relaying++;
@@ -247,8 +247,8 @@ export class Tracking implements ConnectionSet {
     const delivered = typeof delivery === 'boolean' ? delivery : await delivery;
     this.relaying--;
     if (!delivered && this.settings.redirect === redirect) this.noteBroken(redirect);
-    if (this.leftOut) {
-      this.leftOut = false;
+    if (this.hasDroppedInvalidations) {
+      this.hasDroppedInvalidations = false;
       await this.relay(redirect, INVALIDATE_ALL);
     }
   }

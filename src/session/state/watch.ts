@@ -12,9 +12,9 @@ import type { ClientHandle, ConnectionLender } from '../interfaces.js';
 
 const UNWATCH = request(['UNWATCH']);
 /** The memory that a watched key takes in addition to the bytes of its name. */
-const KEY_OVERHEAD = 400;
+const KEY_OVERHEAD_BYTES = 400;
 
-interface Post {
+interface WatchConnection {
   readonly backend: BackendClient;
   /** The connection that the first WATCH went to. */
   connection: ConnectionHandle | undefined;
@@ -27,7 +27,7 @@ interface Post {
 export class Watch {
   bytes = 0;
   private readonly names = new Set<string>();
-  private readonly posts = new Map<Bucket, Post>();
+  private readonly connections = new Map<Bucket, WatchConnection>();
   /** The buckets on which every key is watched. */
   private covered: Set<Bucket> | undefined;
 
@@ -54,12 +54,12 @@ export class Watch {
   }
 
   backend(bucket: Bucket): BackendClient | undefined {
-    return this.posts.get(bucket)?.backend;
+    return this.connections.get(bucket)?.backend;
   }
 
   /** Returns whether an EXEC on this connection would notice a change to any of the keys. */
   holds(bucket: Bucket, connection: ConnectionHandle): boolean {
-    return this.covered?.has(bucket) === true && this.posts.get(bucket)?.connection === connection;
+    return this.covered?.has(bucket) === true && this.connections.get(bucket)?.connection === connection;
   }
 
   /**
@@ -71,7 +71,7 @@ export class Watch {
     // the rest.
     if (keys.length > 1 && this.router.sharded) await permit.check();
     const fresh = keys.filter((key) => !this.names.has(key.toString('latin1')));
-    await this.bringTogether(fresh, permit);
+    await this.colocateKeys(fresh, permit);
     const stopListening = this.router.moves?.beforeMove(fresh, () => {
       this.covered = new Set();
     });
@@ -89,16 +89,16 @@ export class Watch {
     const homes = await locate(router, keys, 'read');
     const up = router.buckets.filter((bucket) => bucket.available);
     const everywhere: readonly Home[] = up.length > 0 ? up : [firstBucket(router)];
-    const places = homes.map((home) => (home === undefined ? everywhere : [home]));
+    const candidateHomes = homes.map((home) => (home === undefined ? everywhere : [home]));
 
     const reached = new Map<Home, Bucket>();
     const replies = await Promise.all(
-      [...new Set(places.flat())].map((home) =>
+      [...new Set(candidateHomes.flat())].map((home) =>
         followRedirects(router, home, (route) => {
           reached.set(home, route.bucket);
-          return this.post(
+          return this.sendWatch(
             route,
-            keys.filter((_, i) => places[i]?.includes(home)),
+            keys.filter((_, i) => candidateHomes[i]?.includes(home)),
           );
         }),
       ),
@@ -107,11 +107,11 @@ export class Watch {
     if (refusal !== undefined) return refusal;
 
     const complete = [...reached.values()].filter((bucket) =>
-      places.every((place) => place.some((home) => reached.get(home) === bucket)),
+      candidateHomes.every((candidates) => candidates.some((home) => reached.get(home) === bucket)),
     );
     this.covered = new Set(complete.filter((bucket) => this.covered?.has(bucket) ?? true));
     for (const name of keys.map((key) => key.toString('latin1'))) {
-      if (!this.names.has(name)) this.bytes += name.length + KEY_OVERHEAD;
+      if (!this.names.has(name)) this.bytes += name.length + KEY_OVERHEAD_BYTES;
       this.names.add(name);
     }
     return OK;
@@ -119,13 +119,15 @@ export class Watch {
 
   async applySettings(): Promise<void> {
     await Promise.all(
-      [...this.posts.values()].map(({ backend }) => backend.applySettings(this.client.connectionSettings)),
+      [...this.connections.values()].map(({ backend }) =>
+        backend.applySettings(this.client.connectionSettings),
+      ),
     );
   }
 
   /** Forgets a bucket's connection, which has stopped watching. The caller must give the connection back. */
   forget(bucket: Bucket): void {
-    this.posts.delete(bucket);
+    this.connections.delete(bucket);
     this.covered?.delete(bucket);
   }
 
@@ -134,7 +136,7 @@ export class Watch {
    * aborts.
    */
   leaveUnless(keep: (backend: BackendClient) => boolean): void {
-    for (const [bucket, { backend }] of this.posts) {
+    for (const [bucket, { backend }] of this.connections) {
       if (keep(backend)) continue;
       this.forget(bucket);
       void this.client.giveBackAfter(backend, [UNWATCH]);
@@ -151,7 +153,7 @@ export class Watch {
    * Moves the keys into one bucket before they are watched, because a move at EXEC would abort the
    * transaction. If the move fails, EXEC reports the reason.
    */
-  private async bringTogether(keys: readonly Buffer[], permit: Permit): Promise<void> {
+  private async colocateKeys(keys: readonly Buffer[], permit: Permit): Promise<void> {
     const { router } = this;
     if (router.colocate === undefined || keys.length === 0 || this.names.size + keys.length < 2) return;
     const all = [...this.keys, ...keys];
@@ -160,17 +162,20 @@ export class Watch {
     await router.colocate(all, this.route?.bucket).catch(() => {});
   }
 
-  private async post({ bucket, asking }: Route, keys: readonly Buffer[]): Promise<Buffer> {
-    const post = this.posts.get(bucket) ?? { backend: this.client.borrow(bucket), connection: undefined };
-    this.posts.set(bucket, post);
+  private async sendWatch({ bucket, asking }: Route, keys: readonly Buffer[]): Promise<Buffer> {
+    const watched = this.connections.get(bucket) ?? {
+      backend: this.client.borrow(bucket),
+      connection: undefined,
+    };
+    this.connections.set(bucket, watched);
     if (asking) this.asked.add(bucket);
-    const isFirst = post.connection === undefined;
+    const isFirst = watched.connection === undefined;
     const [call, settled] = Call.awaited([request(['WATCH', ...keys])], REPEATABLE);
     call.beforeWrite = (connection) => {
-      if (isFirst) post.connection = connection;
+      if (isFirst) watched.connection = connection;
       if (asking) connection.addPrelude(ASKING);
     };
-    post.backend.send(call);
+    watched.backend.send(call);
     return this.client.replyOf(await settled);
   }
 }
