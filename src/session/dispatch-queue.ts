@@ -36,7 +36,7 @@ class Step {
   permit: Permit | undefined = undefined;
   /** Whether the command is split, as MGET is, so that each home gets a part. */
   splits = false;
-  /** Replaces `keys` for a command with more than MANY_KEYS keys. */
+  /** Replaces `keys` for a command with more than MAX_UNSLICED_KEYS keys. */
   manyKeys: Keys | undefined = undefined;
   /** Returns a separate step for each command. Only a batch has this function. */
   divide: (() => Step[]) | undefined = undefined;
