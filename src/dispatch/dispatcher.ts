@@ -21,7 +21,9 @@ export interface RequestSource {
   nextRequest(): RequestFrame | undefined;
 }
 
-/** Takes each command that has passed the checks, and either answers it or hands it to `Dispatcher.dispatch`. */
+/**
+ * Takes each command that has passed the checks, and either answers it or hands it to `Dispatcher.dispatch`.
+ */
 export type CommandFilter = (session: ProxySession, command: Command) => void;
 
 /** Returns whether a command takes the fast path through `KeyBatch`, as GET and SET normally do. */
@@ -137,7 +139,10 @@ export class Dispatcher {
     );
   }
 
-  /** Asks Redis again before it answers NOAUTH, since the password may have been removed after the client connected. */
+  /**
+   * Asks Redis again before it answers NOAUTH, since the password may have been removed after the client
+   * connected.
+   */
   private checkUnauthenticated(session: ProxySession, command: Command): void {
     session.pauseWhile(
       () => session.context.authProbe.isOpen(),

@@ -10,7 +10,9 @@ import type { Fallback } from './fallback.js';
 import type { OtherWorkers } from './other-workers.js';
 import type { Scripts } from './scripts.js';
 
-/** What all the clients of one proxy share: what a session needs, and what only the handlers of commands need. */
+/**
+ * What all the clients of one proxy share: what a session needs, and what only the handlers of commands need.
+ */
 export interface ProxyContext extends SessionDeps {
   readonly scripts: Scripts;
   readonly authProbe: AuthProbe;
@@ -28,5 +30,7 @@ export interface ProxyContext extends SessionDeps {
 /** A session as handlers see it, with the whole `ProxyContext`. */
 export type ProxySession = Session<ProxyContext>;
 
-/** Runs a command that the proxy answers itself. Every earlier command has been answered, and later ones wait. */
+/**
+ * Runs a command that the proxy answers itself. Every earlier command has been answered, and later ones wait.
+ */
 export type Handler = (session: ProxySession, command: Command, slot: Call) => Buffer | Promise<Buffer>;

@@ -340,7 +340,9 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     for (const blocked of this.session.blocked) blocked.abandon();
   }
 
-  /** Drops the commands that have not run. The socket takes no more writes, so the replies are dropped too. */
+  /**
+   * Drops the commands that have not run. The socket takes no more writes, so the replies are dropped too.
+   */
   private abort(): void {
     this.aborted = true;
     this.context.sessions.delete(this.session.id);

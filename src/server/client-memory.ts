@@ -72,7 +72,10 @@ export class ClientMemory implements Evictable {
     return this.owner.holdsMemory;
   }
 
-  /** Counts the arguments of the command that was admitted last, which has started by now, until it is answered. */
+  /**
+   * Counts the arguments of the command that was admitted last, which has started by now, until it is
+   * answered.
+   */
   recordStarted(): void {
     if (this.starting === 0) return;
     const { replies, transaction } = this.session;

@@ -77,7 +77,9 @@ export interface CallSender {
   sendTo(bucket: Bucket, call: Call, backend?: BackendClient): void;
   /** Answers a call that was never sent, with the error reply for `problem`. */
   failUnsent(call: Call, problem: unknown): void;
-  /** Closes the client after an exception in the proxy, so that a bug costs no other client its connection. */
+  /**
+   * Closes the client after an exception in the proxy, so that a bug costs no other client its connection.
+   */
   crash(problem: unknown): void;
 }
 

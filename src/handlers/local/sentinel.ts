@@ -65,7 +65,10 @@ async function mayRead(session: ProxySession): Promise<boolean> {
   return isAllowed ?? hasPassword;
 }
 
-/** Passes a SENTINEL command to one Sentinel, with the proxy's own credentials if the client's rights allow that. */
+/**
+ * Passes a SENTINEL command to one Sentinel, with the proxy's own credentials if the client's rights allow
+ * that.
+ */
 export const sentinel: Handler = async (session, { frame }) => {
   const { topology, sentinelAccess } = session.context;
   const { sentinels } = topology;
