@@ -1,10 +1,13 @@
 import type { Group } from './mover.js';
 
-/** A batch is held for as long as it takes to copy, so it is kept small. A larger group goes alone. */
+/**
+ * A batch is kept small, because clients wait for its keys while they are copied. A group above these limits
+ * gets a batch of its own.
+ */
 export const BATCH_KEYS = 1000;
 const BATCH_BYTES = 2 * 1024 * 1024;
 
-/** Cuts groups into batches of at most `maxKeys`. */
+/** Splits groups into batches of at most `maxKeys` keys. */
 export function* batchesOf(groups: readonly Group[], maxKeys: number): Generator<Group[]> {
   let batch: Group[] = [];
   let [keys, bytes] = [0, 0];

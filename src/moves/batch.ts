@@ -10,7 +10,9 @@ import { ADD_NAMES, AWAITED, BEGIN, END, FORGET_SUSPENDED, SWITCH } from './move
 import { pack } from './packing.js';
 import { LEASE_MS, recover, whileLeased } from './recovery.js';
 
-/** A proxy that has said nothing for this long, and has had this long to answer, is fenced. */
+/**
+ * A proxy is fenced when it has sent no heartbeat for this long, and the batch has waited this long for it.
+ */
 const SILENCE_MS = 2000;
 const WAKE_SECONDS = 0.1;
 const OTHER_FENCES_MS = 500;
@@ -18,24 +20,28 @@ const WAITING_MS = 20;
 
 export interface BatchPlan {
   /**
-   * `move` switches locations, and `mend` brings stray keys from `to` to their home `from`. `forget` removes
-   * locations, and so does `clean`, which disturbs no client that is waiting on a key. `pause` only holds shard keys,
-   * wherever they are, and `pause-all` holds every one.
+   * `move` switches locations from `from` to `to`. `mend` brings misplaced keys from `to` into `from`, which
+   * their location names. `forget` removes locations. `clean` also removes locations, but spares those on
+   * which a client is waiting. `pause` only holds shard keys, in any bucket, and `pause-all` holds every
+   * shard key.
    */
   readonly kind: 'move' | 'mend' | 'forget' | 'clean' | 'pause' | 'pause-all';
   readonly from: Bucket;
   readonly to: Bucket | undefined;
   readonly shardKeys: readonly string[];
-  /** The keys that may be copied, and so may have to be deleted. */
+  /** The keys that may be copied. Recovery deletes the surplus copies of these keys. */
   readonly names: readonly string[];
-  /** The job that this is part of, or '' for a proxy's own move. */
+  /** The ID of the operator's job that the batch belongs to, or '' for a proxy's own move. */
   readonly job: string;
 }
 
-/** The locator no longer has the batch as this mover's, so the step that was asked for has had no effect. */
+/** Thrown when this mover no longer owns the batch in the locator. The requested step had no effect. */
 export class BatchLost extends Error {}
 
-/** Shard keys that no proxy touches for a moment. There is one batch at a time, for all movers together. */
+/**
+ * A set of shard keys that every proxy stops using while a mover works on them. A deployment has one open
+ * batch at a time, across all movers.
+ */
 export class Batch {
   private timer: NodeJS.Timeout | undefined;
 
@@ -43,13 +49,13 @@ export class Batch {
     private readonly connections: MoverConnections,
     readonly plan: BatchPlan,
     private readonly id: string,
-    /** That of the deployment's state when the batch began. */
+    /** The `lineage` of the deployment state when the batch began. */
     readonly lineage: string | undefined,
   ) {}
 
   /**
-   * Waits for its turn, and begins. Begins nothing if some of the shard keys are no longer in `from`, and returns
-   * those instead.
+   * Waits until no other batch is open, and begins this batch. If some shard keys are no longer in `from`, it
+   * returns those shard keys and begins nothing.
    */
   static async begin(connections: MoverConnections, plan: BatchPlan): Promise<Batch | Set<string>> {
     const { deployment } = connections;
@@ -94,7 +100,10 @@ export class Batch {
     throw new Error('an earlier move has not ended');
   }
 
-  /** Runs `work` once no proxy can touch the keys, and ends the batch. `work` must call `switch` on its way. */
+  /**
+   * Runs `work` once no proxy can use the keys, and ends the batch. To change locations, `work` must call
+   * `switch`.
+   */
   async run<T>(work: () => Promise<T>): Promise<T> {
     const { connections, id } = this;
     const longest = Math.max(connections.deployment.waitMs / 2, SILENCE_MS + 1000);
@@ -114,18 +123,21 @@ export class Batch {
     }
   }
 
-  /** Starts the batch's time limit anew, because its work has come further. */
+  /** Restarts the batch's timeout. Call this whenever the work makes progress. */
   extend(): void {
     this.timer?.refresh();
   }
 
-  /** Must come before these keys are copied. */
+  /** Adds keys to the batch record. Call this before copying them, so that recovery can delete the copies. */
   async addNames(names: readonly string[], db?: number): Promise<void> {
     this.check(await this.connections.step(ADD_NAMES, this.connections.name, this.id, pack(names), db ?? ''));
     await this.connections.replicate(this.connections.deployment.locator.bucket);
   }
 
-  /** Changes the locations, and so frees the keys. `forgotten` are those that a `forget` batch removes. */
+  /**
+   * Changes the locations, which releases the keys. `forgotten` lists the shard keys whose locations a
+   * `forget` or `clean` batch removes.
+   */
   async switch(forgotten: readonly string[] = []): Promise<void> {
     this.check(await this.connections.step(SWITCH, this.connections.name, this.id, pack(forgotten)));
     await this.connections.replicate(this.connections.deployment.locator.bucket);
@@ -139,7 +151,7 @@ export class Batch {
     const { connections, id } = this;
     const { bucket: locator, layout } = connections.deployment.locator;
     const startedAt = performance.now();
-    // A batch that a failover of the locator could lose would leave its copies behind.
+    // The batch record must survive a failover of the locator, or nothing would delete the batch's copies.
     await connections.replicate(locator);
     for (;;) {
       const silence = performance.now() - startedAt < SILENCE_MS ? 0 : SILENCE_MS;
@@ -150,7 +162,10 @@ export class Batch {
     }
   }
 
-  /** Cuts proxies off from the source. Once they are cut off from every bucket, later batches need not think of them. */
+  /**
+   * Kills the connections of these proxies to the source, and tries the other buckets too. A proxy that is
+   * cut off from every bucket leaves the set `suspended`, so later batches need not fence it.
+   */
   private async fence(proxies: readonly string[]): Promise<void> {
     const { connections, plan } = this;
     const { registry, topology, locator, log } = connections.deployment;

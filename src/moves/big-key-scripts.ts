@@ -1,22 +1,23 @@
 /**
- * The scripts that copy one big key. The source turns each piece into the commands that build it, and the target
- * runs them. A list of commands is flat: the number of a command's words, its name, and its arguments but the key.
+ * The scripts that copy one big key. The source turns each piece into the commands that build it, and the
+ * target runs those commands. A list of commands is flat: for each command, its number of words, its name,
+ * and its arguments without the key.
  */
 import { Lua } from '../routing/locator/lua.js';
 import { LUA_CLOCK } from './clocks.js';
 import { writingScript } from './copy-target.js';
 import { LUA_PACKING } from './packing.js';
 
-/** A piece ends at whichever of these it reaches first. An element is never split. */
+/** A piece ends when it reaches this size or `PIECE_ELEMENTS`. An element is never split. */
 export const PIECE_BYTES = 512 * 1024;
 const PIECE_ELEMENTS = 2000;
-/** Pending entries in a piece. Each takes two commands. */
+/** The number of a stream's pending entries in one piece. Each entry takes two commands. */
 const PIECE_PENDING = 500;
 /** A piece with a word above this size is not packed, since packing would copy the word twice more. */
 const LARGE_WORD_BYTES = 64 * 1024;
 export const LAST_STREAM_ID = '18446744073709551615-18446744073709551615';
 
-/** ARGV: database, name. The result is nil when the key is gone. */
+/** Builds a script that works on one key, and returns nil if the key does not exist. ARGV: database, key. */
 const onKey = <Result>(body: string): Lua<Result | null> =>
   new Lua(
     `${LUA_PACKING}${LUA_CLOCK}
@@ -27,27 +28,31 @@ ${body}`,
     'bytes',
   );
 
-/** ARGV[3...]: a command, with all its arguments. */
+/** Runs a command if the key exists. ARGV[3...]: the command, with all its arguments. */
 export const ASK = onKey<[reply: unknown]>('return {redis.call(unpack(ARGV, 3))}');
 
-/** The expiry time is '0' for none. The size is a better estimate than the one that found the key to be big. */
+/**
+ * Returns the key's expiry time, or '0' for none, and its size. The size uses more samples than the estimate
+ * that classed the key as big.
+ */
 export const DESCRIBE = onKey<[expiry: Buffer, bytes: number]>(`
 local at = expiry(name)
 return {at == 0 and '0' or timeText(at), redis.call('MEMORY', 'USAGE', name, 'SAMPLES', 2000)}`);
 
 export type Piece = [
-  /** Where the next piece begins. It is empty after the last one. */
+  /** Where the next piece begins. Empty after the last piece. */
   cursor: Buffer,
   elements: number,
   /** 1 when some of the hash's fields expire. */
   fieldsExpire: number,
-  /** One packed list, or its words one by one. */
+  /** The commands that build the piece, either as one packed list or as separate words. */
   commands: Buffer[],
 ];
 
 /**
- * ARGV[3...]: what to read, the cursor ('' at first), the most elements to read with one command, how far the
- * target's clock is ahead, and the group whose pending entries are wanted.
+ * Reads one piece. ARGV[3...]: the key's type or `pending`, the cursor ('' at first), the maximum number of
+ * elements to read with one command, how far the target's clock is ahead, and the consumer group for
+ * `pending`.
  */
 export const READ = onKey<Piece>(`
 local kind, cursor, longestRun, shift = ARGV[3], ARGV[4], tonumber(ARGV[5]), tonumber(ARGV[6])
@@ -167,9 +172,9 @@ read[kind]()
 return {tostring(cursor), elements, fieldsExpire, (large or #words == 0) and words or {pack(words)}}`);
 
 /**
- * ARGV[3...]: database, name, whether the key has been begun, its expiry time, how far this clock is ahead of the
- * source's, and the commands. The expiry time is set with the first piece, so no copy ever lacks it, and a key that
- * has expired or been evicted since is not made anew.
+ * Writes one piece. ARGV[3...]: database, key, whether an earlier piece was written, the expiry time, how far
+ * the target's clock is ahead, and the commands. The first piece sets the expiry time, so the copy never
+ * lacks one. A copy that has since expired or been evicted is not created again.
  */
 export const WRITE = writingScript(`
 local name, begun, at, shift = ARGV[4], ARGV[5] == '1', ARGV[6], tonumber(ARGV[7])

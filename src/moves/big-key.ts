@@ -10,29 +10,34 @@ import type { CopyTarget } from './copy-target.js';
 import { type KeyCommand, readElement, runOnKey } from './large-elements.js';
 import { pack } from './packing.js';
 
-/** The largest key of a module's type that moves. Only DUMP can read one, and it cannot be interrupted. */
+/**
+ * The size limit for moving a key of a module's type. Only DUMP can read such a key, and DUMP blocks Redis.
+ */
 export const MODULE_BYTES = 8 * 1024 * 1024;
-/** Redis takes no longer argument, unless it is told to. */
+/** Redis's default limit on the length of one argument (`proto-max-bulk-len`). */
 const ARGUMENT_BYTES = 512 * 1024 * 1024;
-/** About what an element takes in memory beyond its own bytes, at most. */
+/** A rough upper bound on the memory that an element takes beyond its own bytes. */
 const ELEMENT_OVERHEAD = 100;
-/** Commands of the mover's own making in one piece. */
+/** The maximum number of commands in one piece that the mover builds itself. */
 const PIECE_COMMANDS = 1000;
-/** A key whose elements are larger than this on average has few enough for a round trip each. */
+/** A key whose elements average more than this has few enough elements to copy each in its own round trip. */
 const LARGE_MEAN_BYTES = 16 * 1024;
-/** Such round trips in one piece. */
+/** The maximum number of single-element reads in one piece. */
 const SINGLE_READS = 200;
 /** Redis finds an index of a list by walking its nodes, each of about this size. */
 const LIST_NODE_BYTES = 8192;
-/** The nodes that may be walked for each element that is read. */
+/** The number of list nodes that Redis may walk for each element that is read. */
 const NODES_PER_ELEMENT = 100;
 
 interface Kind {
   /** The command that gives the key's length. */
   readonly length: string;
-  /** The most elements to read with one command. It is low where huge elements can follow each other. */
+  /**
+   * The maximum number of elements to read with one command. It is low for types in which huge elements can
+   * be adjacent.
+   */
   readonly run: number;
-  /** The key's memory grows in jumps that are in proportion to its size. */
+  /** Whether the key's memory grows in jumps proportional to its size, as a hash table does. */
   readonly jumps: boolean;
 }
 
@@ -47,19 +52,22 @@ const KINDS: Readonly<Record<string, Kind>> = {
 
 export const movesInPieces = (type: string): boolean => Object.hasOwn(KINDS, type);
 
-/** Each version of Redis has its own words for a command that a script may not run. */
+/** Returns whether the error is an ACL denial. Redis versions word this error differently inside a script. */
 export const isDenial = (error: unknown): boolean =>
   isReplyError(error) && /NOPERM|ACL failure|user executing the script/.test(messageOf(error));
 
 export interface BigKey {
-  /** With one character for each byte. */
+  /** The key's name, as a latin1 string. */
   readonly name: string;
   readonly db: number;
-  /** A rough estimate of its memory. */
+  /** A rough estimate of the key's memory usage. */
   readonly bytes: number;
 }
 
-/** The key cannot be copied in pieces. It may still be copied in one step, if it is within `wholeLimit`. */
+/**
+ * Thrown when a key cannot be copied in pieces. A key of up to `maxWholeBytes` can still be copied in one
+ * step.
+ */
 export class NotInPieces extends Error {
   constructor(
     reason: string,
@@ -70,7 +78,7 @@ export class NotInPieces extends Error {
   }
 }
 
-/** The key has expired, or the source has evicted it. */
+/** Thrown when the key has expired, or the source has evicted it. */
 class KeyGone extends Error {}
 
 interface CopiedPiece {
@@ -86,7 +94,7 @@ const bytesIn = (words: readonly unknown[]): number =>
 
 type Fields = Readonly<Record<string, string | undefined>>;
 
-/** The names and plain values in a reply of XINFO, with one character for each byte. */
+/** Returns the string and number fields of an XINFO reply, as latin1 strings. */
 function fieldsIn(reply: unknown): Fields {
   const fields: Record<string, string> = {};
   const flat = reply as unknown[];
@@ -117,7 +125,10 @@ export class BigKeyCopy {
     this.bytes = key.bytes;
   }
 
-  /** Returns false when the key has ceased to exist. Unless it returns true, it leaves no part in the target. */
+  /**
+   * Copies the key, and returns false if the key no longer exists. Unless it returns true, it leaves no
+   * partial copy in the target.
+   */
   async run(replace: boolean): Promise<boolean> {
     let ours = false;
     try {
@@ -134,13 +145,13 @@ export class BigKeyCopy {
         if (ours || replace) await this.unlink();
         return false;
       }
-      // If the connection is lost, the undoing of the batch deletes the part.
+      // If the connection is lost, undoing the batch deletes the partial copy.
       if (ours) await this.unlink().catch(() => {});
       throw this.explained(error);
     }
   }
 
-  /** Returns the key's type. */
+  /** Reads the key's expiry time and size, checks that the target has room, and returns the key's type. */
   private async prepare(): Promise<string> {
     const { source, target } = this;
     const description = await DESCRIBE.run(source, [], [this.key.db, this.name]);
@@ -164,7 +175,10 @@ export class BigKeyCopy {
     return error;
   }
 
-  /** `what` is the key's type, or `pending` for the pending entries of `group`. */
+  /**
+   * Copies every piece. `what` is the key's type, or `pending` for the pending entries of the consumer group
+   * `group`.
+   */
   private async copyPieces(what: string, group = ''): Promise<void> {
     const kind = KINDS[what];
     const length = kind ? Number(await this.ask(kind.length, this.name)) : 0;
@@ -184,7 +198,7 @@ export class BigKeyCopy {
       singly = allLarge || (hasElements && bytes > 2 * PIECE_BYTES);
       await this.afterPiece(bytes);
 
-      // In the middle of a long list it takes long to find an index, so more is read at each.
+      // Finding an index in the middle of a long list is slow, so each LRANGE there reads more elements.
       const distance = what === 'list' ? Math.min(Number(cursor), length - Number(cursor)) : 0;
       if (distance > 0 && elements > 0) {
         const nodes = distance * Math.min(bytes / elements / LIST_NODE_BYTES, 1);
@@ -193,7 +207,10 @@ export class BigKeyCopy {
     } while (cursor !== '');
   }
 
-  /** `jump` is the memory that the key may take at once, beyond the piece's own. */
+  /**
+   * Copies one piece with scripts. `jump` is the memory that the key may suddenly take beyond the piece
+   * itself.
+   */
   private async copyByScript(
     args: readonly (string | number | Buffer)[],
     jump: number,
@@ -223,15 +240,18 @@ export class BigKeyCopy {
 
     await target.assertRoom(growthOf(piece) + 2 * piece.bytes + jump);
     await this.write([], 0);
-    // The copy could end between that check and these commands. They would then make a shorter one, which
-    // `compareLengths` finds, and which must not lack the expiry time meanwhile.
+    // The copy could expire or be evicted between the check above and these commands, which would then create
+    // a shorter key. `compareLengths` detects that, and the key must have its expiry time until then.
     if (this.expiry !== '0') commands.push(['PEXPIREAT', String(BigInt(this.expiry) + BigInt(this.shift))]);
     await runOnKey({ redis: target.redis, db, name }, commands);
     this.begun = true;
     return piece;
   }
 
-  /** The groups come first, because their pending entries can be made only while the stream is empty. */
+  /**
+   * Copies a stream. Consumer groups come first, because pending entries can be created only while the stream
+   * is empty.
+   */
   private async copyStream(): Promise<void> {
     const { name } = this;
     const list = async (...args: (string | Buffer)[]): Promise<Fields[]> =>
@@ -274,7 +294,7 @@ export class BigKeyCopy {
     ]);
   }
 
-  /** Each command is given without the key. */
+  /** Runs commands on the copy in the target. Each command is given without the key. */
   private async runCommands(commands: readonly (readonly string[])[]): Promise<void> {
     for (let first = 0; first < commands.length; first += PIECE_COMMANDS) {
       const some = commands.slice(first, first + PIECE_COMMANDS);
@@ -284,7 +304,7 @@ export class BigKeyCopy {
     }
   }
 
-  /** With no commands it only checks that the target still has what it was given. */
+  /** Writes one piece to the target. With no commands, it only checks that the partial copy still exists. */
   private async write(commands: readonly Buffer[], growth: number): Promise<void> {
     const { key, name, target } = this;
     if (commands.length === 0 && !this.begun) return;
@@ -294,14 +314,17 @@ export class BigKeyCopy {
     if (outcome === 'done') return;
     if (outcome === 'expired') throw new KeyGone();
     await this.ask('EXISTS', name);
-    // A hash ends with its last field, so another attempt, without the fields that have expired, may succeed.
+    // A hash disappears when its last field expires. A retry skips the expired fields, so it may succeed.
     if (this.fieldsExpire) throw new Error(`the first fields of ${quote(name)} expired while it was copied`);
     throw new OperatorError(
       `${quote(target.name)} evicted or deleted ${quote(name)} while it was being copied there; give it more room`,
     );
   }
 
-  /** The source's copy is deleted next, so a difference that a writer outside the proxies made must not pass. */
+  /**
+   * Throws if the two copies differ in length. The source's copy is deleted next, which would lose a write
+   * that bypassed the proxies.
+   */
   private async compareLengths(type: string): Promise<void> {
     const { length } = KINDS[type] as Kind;
     const copied = await this.askOn(this.target.redis, length, this.name);
@@ -320,7 +343,7 @@ export class BigKeyCopy {
     return reply;
   }
 
-  /** Undefined when that server does not have the key. */
+  /** Runs a command on one server. Returns undefined if that server does not have the key. */
   private async askOn(redis: Redis, ...command: (string | Buffer)[]): Promise<unknown> {
     return (await ASK.run(redis, [], [this.key.db, this.name, ...command]))?.[0];
   }

@@ -1,12 +1,12 @@
-/** What a mover does on a bucket. Each script covers every database that has keys. */
+/** Measures, finds and deletes keys on a bucket. Each script covers every database that has keys. */
 import type { Redis } from 'ioredis';
 import { BIG_KEY_BYTES, COST, STEP_COST, steps, walkingScript } from './walk.js';
 
 export { type CopyOptions, copy } from './copy.js';
 
-/** Elements of a big key from which its size is estimated. */
+/** The SAMPLES argument of MEMORY USAGE for a big key. */
 const SAMPLES = 2000;
-/** Measuring a byte, and freeing one, take about this many times less than copying it. */
+/** Measuring a byte and freeing a byte are about this many times faster than copying a byte. */
 const MEASURING_GAIN = 3;
 const FREEING_GAIN = 16;
 
@@ -42,7 +42,10 @@ local db, index = walk(function(name, i, db)
 end)
 return {db, index, found}`);
 
-/** UNLINK frees a string, and a collection of few elements, at once however large it is. So sizes count here too. */
+/**
+ * Deletes keys, in steps that are limited by size. UNLINK frees a string, or a collection of few elements,
+ * synchronously however large it is.
+ */
 const REMOVE = walkingScript<[]>(`
 local doomed = {}
 local db, index = walk(function(name, i, db)
@@ -68,7 +71,10 @@ export const totalOf = (sizes: readonly Size[]): Size => ({
   bytes: sizes.reduce((sum, { bytes }) => sum + bytes, 0),
 });
 
-/** For each name, the keys of that name in one database, or in all together. The size of a big key is an estimate. */
+/**
+ * Returns the number and size of the keys with each name, in database `db` or else in all databases. The size
+ * of a big key is an estimate.
+ */
 export async function measure(redis: Redis, names: readonly string[], db?: number): Promise<Size[]> {
   const totals = names.map(() => ({ keys: 0, bytes: 0 }));
   for await (const { first, result } of steps(redis, MEASURE, names, db)) {
@@ -86,7 +92,7 @@ export interface KeyRef {
   readonly db: number;
 }
 
-/** The keys that exist under these names. */
+/** Returns the keys that exist under these names, in any database. */
 export async function present(redis: Redis, names: readonly string[]): Promise<KeyRef[]> {
   const keys: KeyRef[] = [];
   for await (const { first, result } of steps(redis, PRESENT, names, undefined)) {
@@ -97,7 +103,7 @@ export async function present(redis: Redis, names: readonly string[]): Promise<K
   return keys;
 }
 
-/** `onProgress` is called after each step. Deleting many keys takes several. */
+/** Deletes keys, in several steps if there are many. Calls `onProgress` after each step. */
 export async function remove(
   redis: Redis,
   names: readonly string[],

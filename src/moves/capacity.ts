@@ -1,18 +1,21 @@
-/** Whether a server can take more keys without evicting any, or refusing writes. */
+/** Works out whether a server can take more keys without evicting any or refusing writes. */
 import type { Redis } from 'ioredis';
 import { OperatorError } from '../common/errors.js';
 import { formatBytes } from '../common/format-bytes.js';
 import { quote } from '../common/quote.js';
 import { type MemoryReport, memoryOf, RESERVE, roomOf } from '../routing/locator/memory-sampler.js';
 
-/** What MEMORY USAGE leaves out for each key: its places in the tables of keys and of expiry times. */
+/**
+ * The bytes that MEMORY USAGE leaves out for each key: its entries in the tables of keys and of expiry times.
+ */
 const KEY_OVERHEAD = 64;
-/** The most that the buffers for one step of a copy take on the target. */
+/** The maximum memory that the buffers for one step of a copy take on the target. */
 const BUFFER_BYTES = 4 * 1024 * 1024;
 
 /**
- * `lacksRoom` returns INFO's text when the server cannot take `need` bytes. The script that writes calls it, so
- * the check costs no round trip, and no other client writes in between. It agrees with `usableRoom`.
+ * Defines `lacksRoom`, which returns the text of INFO when the server cannot take `need` bytes. The script
+ * that writes calls it, so the check costs no round trip and no other client writes in between. It must agree
+ * with `usableRoom`.
  */
 export const LUA_CAPACITY = `
 local function lacksRoom(need, mayEvict)
@@ -27,20 +30,25 @@ local function lacksRoom(need, mayEvict)
   return field('used_memory') - field('mem_not_counted_for_evict') + need + reserve > limit and info
 end`;
 
-/** The memory that keys take once they have arrived. `bytes` is their MEMORY USAGE. */
+/** Returns the memory that keys take once they are copied. `bytes` is their MEMORY USAGE. */
 export const footprintOf = ({ keys, bytes }: { keys: number; bytes: number }): number =>
   bytes + keys * KEY_OVERHEAD;
 
-/** What they take beyond that for a moment while they arrive: buffers, and tables that grow by doubling. */
+/**
+ * Returns the extra memory that keys take briefly during a copy, for buffers and for tables that grow by
+ * doubling.
+ */
 export const surgeOf = (bytes: number): number => Math.min(2 * bytes, BUFFER_BYTES) + bytes / 4;
 
 export const readMemory = async (redis: Redis): Promise<MemoryReport> => memoryOf(await redis.info('memory'));
 
-/** The bytes that may be written. There is no end to them when the server evicts and is allowed to. */
+/**
+ * Returns how many bytes may be written. The result is infinite if the server evicts and eviction is allowed.
+ */
 export const usableRoom = (memory: MemoryReport, allowEviction: boolean | undefined): number =>
   allowEviction && memory.policy !== 'noeviction' ? Number.POSITIVE_INFINITY : roomOf(memory);
 
-/** The refusal to put `need` bytes in these buckets, which are given by name. */
+/** Returns the error for `need` bytes that do not fit in these buckets. The map's keys are bucket names. */
 export function noRoom(need: number, buckets: ReadonlyMap<string, MemoryReport>): OperatorError {
   const rooms = [...buckets].map(
     ([name, memory]) =>

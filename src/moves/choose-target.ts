@@ -1,19 +1,24 @@
-/** Decides in which bucket the keys of one command are to meet. */
+/** Chooses the bucket into which the keys of one command are moved. */
 
 const KB = 1024;
-/** Up to this much is moved to a group without measuring the group, which takes a scan. */
+/**
+ * Up to this many bytes are moved into a group's bucket without measuring the group, which would take a scan.
+ */
 const UNMEASURED_BYTES = 4 * KB;
-/** Up to this much is moved in the direction that a running SCAN cannot miss, even if the other is cheaper. */
+/**
+ * While a client is scanning, up to this many bytes move in the direction that SCAN cannot miss, even if the
+ * other direction is cheaper.
+ */
 const FORWARD_BYTES = 64 * KB;
 
 /** The keys of the command that are in one bucket. */
 export interface Side<Place> {
   readonly place: Place;
-  /** Undefined when it has a group that has not been measured. */
+  /** The size of these keys. Undefined if they include a group that has not been measured. */
   readonly bytes: number | undefined;
-  /** How much dearer than its size it is to move, in kilobytes. */
+  /** The cost of moving these keys in addition to their size, in kilobytes. */
   readonly reluctance: number;
-  /** A script needs one of its keys to stay, beside keys that it does not declare. */
+  /** A script needs one of these keys to stay with keys that the script does not declare. */
   readonly isPinned?: boolean;
 }
 
@@ -21,14 +26,20 @@ export interface Circumstances<Place> {
   /** The buckets that may receive keys, in the order in which SCAN goes through them. */
   readonly open: readonly Place[];
   readonly maxBytes: number;
-  /** A bucket that should not be left, since a client is watching keys there. */
+  /** The bucket to choose if possible, because a client is watching keys there. */
   readonly preferred: Place | undefined;
   readonly isScanning: boolean;
-  /** Which of equally good buckets wins. It must change now and then, or all keys would drift to one bucket. */
+  /**
+   * Which of several equally good buckets wins. The caller must alternate this, or all keys would drift to
+   * one bucket.
+   */
   readonly tiesGoTo: 'first' | 'last';
 }
 
-/** `measure` means that the groups must be measured first, and `too large` or `pinned` that no side may move. */
+/**
+ * Returns the target bucket. `measure` means that the groups must be measured first. `too large` and `pinned`
+ * say why no bucket can be the target.
+ */
 export function chooseTarget<Place>(
   sides: readonly Side<Place>[],
   { open, maxBytes, preferred, isScanning, tiesGoTo }: Circumstances<Place>,

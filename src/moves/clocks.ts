@@ -1,4 +1,7 @@
-/** Expiry times are absolute, so a target whose clock is ahead would drop keys that still have time to live. */
+/**
+ * Compares the clocks of two servers. Expiry times are absolute, so a target whose clock is ahead would
+ * expire keys early.
+ */
 import type { Redis } from 'ioredis';
 
 /** Clocks that are closer than this count as equal, and expiry times are then copied exactly. */
@@ -24,9 +27,13 @@ async function timeOf(redis: Redis): Promise<number> {
   return Number(seconds) * 1000 + Number(micros) / 1000;
 }
 
-/** How many milliseconds the target's clock is ahead of the source's. It is 0 unless they surely differ. */
+/**
+ * Returns how many milliseconds the target's clock is ahead of the source's, or 0 unless the clocks certainly
+ * differ.
+ */
 export async function clockShift(source: Redis, target: Redis): Promise<number> {
-  // Each reading of the target lies between two of the source, which bounds the difference from both sides.
+  // Each reading of the target lies between two readings of the source, which bounds the difference on both
+  // sides.
   let [least, most] = [Number.NEGATIVE_INFINITY, Number.POSITIVE_INFINITY];
   let before = await timeOf(source);
   for (let reading = 0; reading < READINGS; reading++) {

@@ -14,32 +14,41 @@ import type { Group, Mover } from './mover.js';
 import type { MoveRights } from './rights.js';
 import { type GroupReading, readGroups, UngroupedIndex } from './ungrouped.js';
 
-/** Times that a key may be found in its target already. The first may be another mover's copy of the same key. */
+/**
+ * A request fails after finding its key already in the target this many times. The first find may be only
+ * another mover's copy of the same key.
+ */
 const CLASHES = 3;
-/** In kilobytes: what each earlier move adds to the cost of a shard key at most, and what a client that waits on it adds. */
+/**
+ * Penalties on moving a shard key, in kilobytes: the maximum for its earlier moves, which add 1 each, and the
+ * penalty when a client is waiting on it.
+ */
 const [MOST_RELUCTANCE, IN_USE_RELUCTANCE] = [8, 1024];
 
-/** One command's need for its keys in one bucket. */
+/** A request to bring the keys of one command into one bucket. */
 export interface Request {
   readonly keys: readonly Buffer[];
   readonly preferred: Bucket | undefined;
   clashes: number;
-  /** False when the proxy may not move keys. */
+  /** Completes the request. `allowed` is false when the proxy may not move keys. */
   resolve(allowed: boolean): void;
   reject(problem: Error): void;
 }
 
 export interface RoundParts {
   readonly mover: Mover;
-  /** Whether it may scan buckets. If not, it passes on the requests that need that. */
+  /** Whether the round may scan buckets. If not, it passes requests that need a scan to `requeueForScan`. */
   readonly scans: boolean;
   readonly maxBytes: number;
   readonly rights: MoveRights;
-  /** A shard key that keeps being moved stays, and its partners come to it, so that the moves end. */
+  /**
+   * How often each shard key has moved. A shard key that has moved often stays and the other keys come to it,
+   * so that the moves end.
+   */
   readonly timesMoved: LRUCache<string, number>;
-  /** Those of the shard keys that a blocked command, a WATCH or a tracking client relies on. */
+  /** Returns the given shard keys that a blocked command, a WATCH or a tracking client relies on. */
   inUse(shardKeys: readonly string[]): readonly string[];
-  /** Corrects the locator for keys that are not where it says. */
+  /** Corrects the locator for keys that are not in the bucket that their location names. */
   mend(keys: readonly string[]): Promise<unknown>;
   onMoved(keys: readonly Buffer[]): void;
   later(request: Request): void;
@@ -54,11 +63,11 @@ interface Route {
   readonly requests: Set<Request>;
 }
 
-/** Serves requests that have waited together, with as few batches as their buckets allow. */
+/** Serves a set of queued requests together, with as few batches as their buckets allow. */
 export class ColocationRound {
-  /** The shard keys of each request that has not been settled or passed on, by their buckets. */
+  /** The requests that are neither settled nor requeued, each with its shard keys by bucket. */
   private readonly open = new Map<Request, Map<Bucket, string[]>>();
-  /** The requests whose keys are being moved just now. */
+  /** The requests whose keys are being moved now. */
   private moving: ReadonlySet<Request> | undefined;
 
   constructor(
@@ -68,7 +77,7 @@ export class ColocationRound {
     for (const request of requests) this.open.set(request, new Map());
   }
 
-  /** It can be run again after a failure, and then serves the requests that are left. */
+  /** Moves the keys. After a failure, calling this again serves the remaining requests. */
   async run(): Promise<void> {
     const { mover, scans } = this.parts;
     this.moving = undefined;
@@ -119,7 +128,7 @@ export class ColocationRound {
     }
   }
 
-  /** Gives the problem to the requests that it concerns, and has the others served in a later round. */
+  /** Rejects the requests that the problem concerns, and requeues the others for a later round. */
   fail(problem: Error | undefined): void {
     for (const request of this.open.keys()) {
       if (problem !== undefined && (this.moving?.has(request) ?? true)) request.reject(problem);
@@ -127,7 +136,7 @@ export class ColocationRound {
     }
   }
 
-  /** Reads where the keys are now, and sets aside the requests that this round cannot serve. */
+  /** Reads the current locations, and settles or requeues the requests that this round will not serve. */
   private async locate(): Promise<GroupReading> {
     const { mover, scans, rights, later, withScan } = this.parts;
     const { registry, shardKeys } = mover.deployment;
@@ -164,7 +173,7 @@ export class ColocationRound {
     const { mover, maxBytes, timesMoved, later, withScan } = this.parts;
     const { registry } = mover.deployment;
     const open = registry.buckets.filter((bucket) => !registry.isClosed(bucket));
-    // By the clock, so that proxies pull the same way.
+    // The clock breaks ties, so that all proxies move keys in the same direction.
     const tiesGoTo = Math.floor(Date.now() / 1000) % 2 === 0 ? 'first' : 'last';
     const routes = new Map<string, Route>();
     /** Where each shard key will be after this round, whether it moves or stays. */
@@ -223,7 +232,10 @@ export class ColocationRound {
     return { place, bytes: Number.isNaN(bytes) ? undefined : bytes, reluctance, isPinned };
   }
 
-  /** The target has a key that was to come to it. */
+  /**
+   * Handles a key that the target already has. Its requests are requeued after a repair, or rejected if they
+   * clash too often.
+   */
   private clashed({ from, requests }: Route, key: string): void {
     const { mover, mend, later } = this.parts;
     const shardKey = mover.deployment.shardKeys.ofText(key);

@@ -7,9 +7,12 @@ import type { Deployment } from './deployment.js';
 import { GroupChanged, Mover } from './mover.js';
 import { isRefusal } from './rights.js';
 
-/** By MEMORY USAGE. A group with more names than fit in the limit at this size need not be measured. */
+/**
+ * The MEMORY USAGE of the smallest key. A group with too many keys to fit the limit at this size need not be
+ * measured.
+ */
 const SMALLEST_KEY_BYTES = 48;
-/** Shard keys in one round, unless one command has more. */
+/** A round takes no further request once it has this many keys. */
 const ROUND_SIZE = 1000;
 const REMEMBERED_MOVES = 10_000;
 
@@ -23,10 +26,10 @@ interface Queue {
 export type ColocatorOptions = Pick<RoundParts, 'maxBytes' | 'rights' | 'inUse' | 'mend' | 'onMoved'>;
 
 /**
- * Brings the keys of a command into one bucket, for `--cross-bucket move`. The commands that wait together are
- * served in one round, and share its batches. Those that need a scan have a queue of their own, so they delay no
- * others. Nothing is held while a command waits, and there is one batch at a time, so two proxies that pull in
- * opposite directions cannot deadlock.
+ * Brings the keys of a command into one bucket, for `--cross-bucket move`. Commands that wait at the same
+ * time are served in one round, and share its batches. Commands that need a scan have their own queue, so
+ * they delay no others. Two proxies that move keys in opposite directions cannot deadlock, because a waiting
+ * command holds nothing and there is one batch at a time.
  */
 export class KeyColocator {
   private readonly quick: Queue;
@@ -43,7 +46,8 @@ export class KeyColocator {
     private readonly options: ColocatorOptions,
   ) {
     const indexSize = Math.ceil(options.maxBytes / SMALLEST_KEY_BYTES);
-    // A bucket that evicts is a cache, where a small move costs no more than a client's own write.
+    // Eviction is allowed: a bucket that evicts is a cache, where a small move costs no more than a client's
+    // own write.
     const queue = (scans: boolean): Queue => ({
       mover: new Mover(deployment, { allowEviction: true, indexSize }),
       scans,
@@ -54,7 +58,7 @@ export class KeyColocator {
     this.scanning = queue(true);
   }
 
-  /** See `Colocate`. The keys may be apart again by the time that this resolves. */
+  /** Implements `Colocate`. The keys may be in different buckets again by the time the promise resolves. */
   colocate(keys: readonly Buffer[], preferred: Bucket | undefined): Promise<boolean> {
     return new Promise<boolean>((resolve, reject) => {
       this.add(this.quick, { keys, preferred, clashes: 0, resolve, reject });

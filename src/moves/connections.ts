@@ -17,23 +17,23 @@ interface Member {
 }
 
 /**
- * A mover's connections, all under one name. They are opened before a batch begins and never opened again, so
- * whoever takes the batch over can stop this mover for good by killing them, even if it is frozen just now.
- * When any of their masters is replaced or found unfit, they all close.
+ * A mover's connections, which all have the same client name. They are opened before a batch begins and never
+ * reconnect, so a process that takes the batch over can stop even a frozen mover for good by killing them.
+ * They all close when any of their masters is replaced or fails.
  */
 export class MoverConnections implements UpstreamListener {
   readonly name = `${MOVER_NAME_PREFIX}${randomBytes(6).toString('hex')}`;
   private readonly members = new Map<Bucket, Member>();
   private problem: Error | undefined;
 
-  /** The version of the keep-together rules by which its work was planned. */
+  /** The version of the keep-together rules under which the mover planned its work. */
   private readonly rulesVersion: number;
 
   constructor(readonly deployment: Deployment) {
     this.rulesVersion = deployment.shardKeys.version;
   }
 
-  /** The keep-together rules have changed since its work was planned. */
+  /** Whether the keep-together rules have changed since the mover planned its work. */
   get isOutdated(): boolean {
     return this.rulesVersion !== this.deployment.shardKeys.version;
   }
@@ -84,8 +84,8 @@ export class MoverConnections implements UpstreamListener {
   }
 
   /**
-   * Waits until what the node has now would survive a failover. This also proves that it is still the master:
-   * a replica that has been promoted acknowledges nothing.
+   * Waits until the master's current data would survive a failover. This also proves that the node is still
+   * the master, because a promoted replica acknowledges nothing.
    */
   async replicate(bucket: Bucket): Promise<void> {
     const { guard } = this.member(bucket);

@@ -6,12 +6,18 @@ import { LUA_CLOCK } from './clocks.js';
 import { LUA_PACKING } from './packing.js';
 import { LUA_SELECT } from './walk.js';
 
-/** A request up to this size fits in the reserve. A larger one could cause an eviction merely by arriving. */
+/**
+ * A request up to this size fits in the target's memory reserve. A larger request could cause an eviction
+ * merely by arriving.
+ */
 const HARMLESS_REQUEST_BYTES = 64 * 1024;
 
 export type WritingScript = Lua<[outcome: Buffer, info?: Buffer]>;
 
-/** ARGV: the bytes needed, whether the server may evict, and then the body's own. The body returns its outcome. */
+/**
+ * Builds a script that checks for room and then runs `body`, which returns the outcome. ARGV: the bytes
+ * needed, whether the server may evict, and then the arguments of `body`.
+ */
 export const writingScript = (body: string): WritingScript =>
   new Lua(
     `${LUA_PACKING}${LUA_SELECT}${LUA_CLOCK}${LUA_CAPACITY}
@@ -21,7 +27,7 @@ ${body}`,
     'bytes',
   );
 
-/** The server that keys are copied to. It is given nothing that it has no room for. */
+/** The server that keys are copied to. Each write first checks that the server has room. */
 export class CopyTarget {
   constructor(
     readonly redis: Redis,
@@ -35,8 +41,8 @@ export class CopyTarget {
   }
 
   /**
-   * Returns the script's outcome. `growth` is the memory that the written data takes. `reading` is one of the
-   * target's memory that was begun while the source was read.
+   * Runs a script on the target, and returns its outcome. `growth` is the memory that the written data takes.
+   * `reading` is a read of the target's memory usage that the caller started while it read the source.
    */
   async write(
     script: WritingScript,
@@ -45,7 +51,7 @@ export class CopyTarget {
     reading?: Promise<MemoryReport>,
   ): Promise<string> {
     const length = args.reduce<number>((sum, arg) => sum + (Buffer.isBuffer(arg) ? arg.length : 0), 0);
-    // The data is held once more for the replicas, and once as the request.
+    // Redis also buffers the data once for the replicas, and once as the request.
     const need = Math.ceil(growth + length);
     if (length > HARMLESS_REQUEST_BYTES) await this.assertRoom(need + length, reading);
     const [outcome, info] = await script.run(this.redis, [], [need, this.allowEviction ? 1 : 0, ...args]);

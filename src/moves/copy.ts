@@ -1,4 +1,6 @@
-/** Copies keys between two servers: small ones many at a time with DUMP and RESTORE, and big ones in pieces. */
+/**
+ * Copies keys between two servers: small keys many at a time with DUMP and RESTORE, and big keys in pieces.
+ */
 import type { Redis } from 'ioredis';
 import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
@@ -10,13 +12,19 @@ import { CLOCK_TOLERANCE_MS, clockShift, LUA_CLOCK } from './clocks.js';
 import { CopyTarget, writingScript } from './copy-target.js';
 import { BIG_KEY_BYTES, COST, steps, walkingScript } from './walk.js';
 
-/** With this many names the target's memory is read while the source dumps, so that nothing waits for it. */
+/**
+ * With more names than this, the target's memory usage is read while the source dumps, so the copy does not
+ * wait for that read.
+ */
 const MANY_NAMES = 16;
 
 /** A value above this size costs double, since the memory for each copy of it must come from the system. */
 const SLOW_VALUE_BYTES = 64 * 1024;
 
-/** ARGV[5]: the size above which a key is only listed. `time` is the source's, or 0 when no key expires. */
+/**
+ * Dumps keys. ARGV[5]: the size above which a key is only listed in `big`. In the result, `time` is the
+ * source's time, or 0 if no key expires.
+ */
 const DUMP = walkingScript<[keys: number, bytes: number, time: number, dumps: Buffer, big: number[]]>(`
 ${LUA_CLOCK}
 local largest, dumps, big, bytes, expires = tonumber(ARGV[5]), {}, {}, 0, false
@@ -37,8 +45,9 @@ end)
 return {db, index, #dumps / 4, bytes, expires and now() or 0, pack(dumps), big}`);
 
 /**
- * ARGV[3...]: the dumps, whether to replace, how far this clock is ahead of the source's, and the source's time if
- * that is to be checked. RESTORE's own REPLACE would free a big key while every client waits.
+ * Restores keys. ARGV[3...]: the dumps, whether to replace, how far the target's clock is ahead, and the
+ * source's time, or 0 to skip the clock check. The script uses UNLINK, because RESTORE's REPLACE would block
+ * every client while it frees a big key.
  */
 const RESTORE = writingScript(`
 local shift = tonumber(ARGV[5])
@@ -53,7 +62,7 @@ end
 return {'done'}`);
 
 export interface CopyOptions {
-  /** Only this database. */
+  /** If set, only keys in this database are copied. */
   readonly db?: number;
   readonly replace?: boolean;
   /** The target may evict other keys to make room. */
@@ -63,14 +72,17 @@ export interface CopyOptions {
 export interface CopyObserver {
   /** The target's name, for messages. */
   readonly target: string;
-  /** Called after each step, with the bytes that it wrote. The copy goes on when this resolves. */
+  /**
+   * Called after each step, with the number of bytes written. The copy continues when the result resolves.
+   */
   afterStep(bytes: number): Promise<void> | void;
-  /** A big key is about to be copied in one step, which keeps both servers busy. */
+  /** Called before a big key is copied in one step, which blocks both servers. */
   copyingWhole(key: BigKey, reason: string): void;
 }
 
 const NO_OBSERVER: CopyObserver = { target: 'the target', afterStep() {}, copyingWhole() {} };
 
+/** Copies keys from one server to another, and corrects their expiry times if the two clocks differ. */
 class Copy {
   private readonly target: CopyTarget;
   private shift = 0;
@@ -84,7 +96,10 @@ class Copy {
     this.target = new CopyTarget(to, observer.target, options.allowEviction ?? false);
   }
 
-  /** Keys that take more memory than `largest` go in pieces. */
+  /**
+   * Copies keys, and returns how many it copied. A key that takes more memory than `largest` is copied in
+   * pieces.
+   */
   async keys(names: readonly string[], db: number | undefined, largest: number): Promise<number> {
     const { source, target, observer } = this;
     let reading = names.length > MANY_NAMES ? readMemory(target.redis) : undefined;
@@ -99,7 +114,7 @@ class Copy {
           footprintOf({ keys, bytes }),
           reading,
         );
-      // A slow journey looks like a clock that is ahead, so the clocks are then compared properly.
+      // A slow transfer looks like a target clock that is ahead, so measure the real difference and retry.
       if (keys > 0 && (await restore(time)) === 'clock') {
         this.shift = await clockShift(source, target.redis);
         await restore(0);
@@ -138,7 +153,7 @@ class Copy {
   }
 }
 
-/** Returns how many keys there were. */
+/** Copies the keys with these names, and returns how many it copied. */
 export function copy(
   from: Redis,
   to: Redis,

@@ -12,7 +12,10 @@ const MEMORY_MS = 24 * 3600 * 1000;
 const EXAMPLE_KEYS = 3;
 const EXAMPLE_LENGTH = 200;
 
-/** ARGV: a prefix, a count and JSON, for each. A field holds the count, the time and the JSON, with spaces between. */
+/**
+ * Adds to the hash `cross-bucket`. ARGV: repeated triples of prefix, count and JSON. Each field of the hash
+ * holds the count, the time and the JSON, separated by spaces.
+ */
 const ADD_COUNTS = script<null>(`
 local COUNTS = own('cross-bucket')
 for i = 3, #ARGV, 3 do
@@ -29,20 +32,23 @@ end
 table.sort(entries, function(a, b) return a[2] < b[2] end)
 for i = 1, #entries - ${MOST_PREFIXES / 2} do redis.call('HDEL', COUNTS, entries[i][1]) end`);
 
-/** Keys and rules have one character for each byte. */
+/** The moves that commands have caused for one key prefix. Keys and rules are latin1 strings. */
 export interface CrossBucketCount {
-  /** What the keys start with. Several are listed with spaces between when they have nothing in common. */
+  /** The common prefix of the keys. If the keys have none, several prefixes separated by spaces. */
   readonly prefix: string;
   /** The keep-together rule that would end these moves, if there is one. */
   readonly rule: string | null;
-  /** Keys of the last such command. */
+  /** Some keys of the latest such command. */
   readonly keys: readonly string[];
   readonly commands: number;
-  /** When the last one ran, in the locator's milliseconds. */
+  /** When the latest such command ran, in milliseconds on the locator's clock. */
   readonly at: number;
 }
 
-/** The most frequent first. `fields` is the locator's hash `cross-bucket`, and `now` its time. */
+/**
+ * Parses the locator's hash `cross-bucket`, and returns the most frequent prefix first. `now` is the
+ * locator's time.
+ */
 export function parseCrossBucketCounts(
   fields: Readonly<Record<string, string>>,
   now: number,
@@ -56,6 +62,7 @@ export function parseCrossBucketCounts(
     .sort((a, b) => b.commands - a.commands);
 }
 
+/** Counts this proxy's cross-bucket commands, and adds the counts to the locator in the background. */
 export class CrossBucketCounter {
   private pending = new Map<string, Omit<CrossBucketCount, 'at'>>();
   private readonly flush = coalesced(() => this.write());
@@ -64,7 +71,7 @@ export class CrossBucketCounter {
 
   note(commandKeys: readonly Buffer[]): void {
     const keys = [...new Set(commandKeys.map((key) => key.toString('latin1', 0, EXAMPLE_LENGTH)))];
-    // A key's own tag wins over any rule.
+    // No rule is suggested for a tagged key, because its tag wins over any rule.
     const isTagged = keys.some(
       (key) => this.deployment.shardKeys.isGrouped(key) && !this.deployment.shardKeys.matchesRule(key),
     );

@@ -28,14 +28,17 @@ export function step<T>(
   return script.run(redis, [state.expectation], [locator.layout.own(''), locator.layout.prefix, ...args]);
 }
 
-/** Runs a script that is safe to repeat on whichever node is the locator's master. */
+/** Runs a script on the locator's current master. The script may be retried, so it must be safe to repeat. */
 export function onLocator<T>(deployment: Deployment, script: Lua<T>, ...args: Argument[]): Promise<T> {
   return deployment.topology
     .control(deployment.locator.bucket, 'moves')
     .run((redis) => step(deployment, redis, script, ...args));
 }
 
-/** Likewise, and waits until the locator's replicas have the change. */
+/**
+ * Runs a script that is safe to repeat on the locator, and waits until the locator's replicas have the
+ * change.
+ */
 export function changeLocator<T>(deployment: Deployment, script: Lua<T>, ...args: Argument[]): Promise<T> {
   return deployment.locator.change((redis) => step(deployment, redis, script, ...args));
 }

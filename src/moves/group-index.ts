@@ -17,7 +17,7 @@ import { scanNames } from './scan.js';
 
 /** Shard keys are spread over this many hashes, so that a large bucket can be indexed a range at a time. */
 export const HASHES = 2 ** 16;
-/** Names in one index. */
+/** The default limit on the key names in an index that covers a range of hashes. */
 export const INDEX_SIZE = 250_000;
 const SCAN_COUNT = 2000;
 const PING = request(['PING']);
@@ -37,18 +37,21 @@ function hashOf(name: string): number {
 /** Knows the names of the keys that some shard keys have in one bucket. */
 export interface KeyIndex {
   readonly bucket: Bucket;
-  /** Every name that a key of this group may have. */
+  /** Returns every known name that a key with this shard key may have. */
   namesOf(shardKey: string): string[];
-  /** The group has, or may have, more names than `namesOf` gives. */
+  /** Returns whether the shard key has, or may have, more keys than `namesOf` lists. */
   hasUnknownNames(shardKey: string): boolean;
-  /** Called while the keys are held. Resolves when every name written before is known, and throws if it cannot be. */
+  /**
+   * Resolves when the index knows every key written before this call, and throws if it cannot. The mover
+   * calls this while the keys are held.
+   */
   catchUp(): Promise<void>;
 }
 
 /**
- * Which keys of a bucket share each shard key. Only a scan can tell, so it is done before any key is held, and
- * Redis reports the names written from then on. That is why a hold does not get longer as the bucket grows.
- * A key that is its own shard key needs no entry.
+ * Records which keys of a bucket share each shard key. That takes a scan, which is done before any key is
+ * held, and CLIENT TRACKING reports the keys written from then on. A hold therefore does not get longer as
+ * the bucket grows. A key that is its own shard key needs no entry.
  */
 export class GroupIndex implements KeyIndex {
   private readonly tooLarge = new Set<string>();
@@ -59,8 +62,8 @@ export class GroupIndex implements KeyIndex {
   private problem: string | undefined;
 
   /**
-   * `scope` is some shard keys, each of which may have `capacity` names. Or it is a range of hashes, which is narrowed
-   * if its names together are more.
+   * `scope` is either a set of shard keys, each of which may have up to `capacity` keys, or a range of
+   * hashes. A range is narrowed while it has more than `capacity` keys in total.
    */
   constructor(
     private readonly connections: MoverConnections,
@@ -76,7 +79,7 @@ export class GroupIndex implements KeyIndex {
     );
     this.backend.setConnectionState({
       pushFilter: (frame) => this.hear(frame),
-      // As a subscriber it has an output limit, so a frozen mover cannot fill Redis's memory.
+      // Subscribing applies the pub/sub output buffer limit, so a frozen mover cannot fill Redis's memory.
       restore: () => [
         request(['CLIENT', 'TRACKING', 'ON', 'BCAST']),
         request(['SUBSCRIBE', '__redis__:invalidate']),
@@ -103,12 +106,15 @@ export class GroupIndex implements KeyIndex {
     return this.tooLarge.has(shardKey);
   }
 
-  /** `afterPage` is given the number of keys that were looked at, and may slow the scan down. */
+  /**
+   * Scans the bucket. `afterPage` receives the number of keys examined, and may wait in order to slow the
+   * scan.
+   */
   async build(afterPage?: (keys: number) => Promise<void>): Promise<void> {
     await this.catchUp();
     const patterns = await this.patterns();
     await this.connections.run(this.bucket, async (redis) => {
-      // SWAPDB could carry keys past the scan, and Redis does not report it.
+      // SWAPDB could move keys into a database that is already scanned, and tracking does not report it.
       const swaps = async (): Promise<unknown> =>
         infoField(await redis.info('commandstats'), 'cmdstat_swapdb');
       const before = await swaps();
@@ -121,7 +127,8 @@ export class GroupIndex implements KeyIndex {
       if ((await swaps()) !== before) this.problem ??= 'databases were swapped';
     });
     this.scanned = true;
-    // A repair that is recording the groups would miss one that moves to a bucket which it has passed.
+    // A running repair would fail to record a group that moves to a bucket which the repair has already
+    // scanned.
     if (
       this.connections.deployment.state.current !== undefined &&
       !this.connections.deployment.state.doubts.groupsAreKnown
@@ -132,7 +139,8 @@ export class GroupIndex implements KeyIndex {
   }
 
   async catchUp(): Promise<void> {
-    // Redis sends its reports at the end of a turn, which may be after the first reply but is before the second.
+    // Redis sends invalidations at the end of an event-loop iteration. They may follow the first reply, but
+    // they precede the second.
     for (let round = 0; round < 2; round++) {
       const reply = (await this.backend.ask(PING, REPEATABLE)).replyBytes();
       if (isError(reply)) this.problem ??= textOf(reply);
@@ -145,7 +153,7 @@ export class GroupIndex implements KeyIndex {
     this.backend.close();
   }
 
-  /** SCAN patterns that find every name in the scope. Redis must already be reporting new names. */
+  /** Returns SCAN patterns that find every key in the scope. Redis must already be reporting new keys. */
   private async patterns(): Promise<string[]> {
     const { scope } = this;
     const { shardKeys, locator } = this.connections.deployment;

@@ -1,6 +1,7 @@
 /**
- * Reads and writes the elements of a key with plain commands, one at a time. A script copies each element four
- * times on its way out and three times on its way in, which is too slow for one of several megabytes.
+ * Reads and writes the elements of a key with plain commands, one at a time. A script copies each element
+ * four times when reading and three times when writing, which is too slow for an element of several
+ * megabytes.
  */
 import type { Redis } from 'ioredis';
 import { messageOf } from '../common/errors.js';
@@ -8,17 +9,20 @@ import { isReplyError } from '../topology/control-client.js';
 import { LAST_STREAM_ID } from './big-key-scripts.js';
 
 type Word = string | number | Buffer;
-/** A command's name, and its arguments but the key. */
+/** A command's name, and its arguments without the key. */
 export type KeyCommand = readonly [name: string, ...args: Word[]];
 
-/** One key on one server, which must have that database. */
+/** One key on one server. The server must have database `db`. */
 export interface KeyAt {
   readonly redis: Redis;
   readonly db: number;
   readonly name: Buffer;
 }
 
-/** The commands are sent in one turn, so nothing else that uses the connection sees the other database. */
+/**
+ * Runs commands on a key. They are sent in one event-loop turn, so other users of the connection never see
+ * the selected database change.
+ */
 export async function runOnKey(
   { redis, db, name }: KeyAt,
   commands: readonly KeyCommand[],
@@ -34,11 +38,14 @@ export async function runOnKey(
 export interface Element {
   /** Where the next read begins, in the same form as a script's cursor. It is empty at the end. */
   readonly cursor: string;
-  /** What builds it in the target. */
+  /** The commands that create the element in the target. */
   readonly commands: KeyCommand[];
 }
 
-/** `pairs` are fields and their values. `shift` is how far the target's clock is ahead. */
+/**
+ * Returns the commands that copy the expiry times of hash fields. `pairs` alternates fields and values.
+ * `shift` is how far the target's clock is ahead.
+ */
 async function fieldExpiries(key: KeyAt, pairs: readonly Buffer[], shift: number): Promise<KeyCommand[]> {
   const fields = pairs.filter((_, i) => i % 2 === 0);
   try {
@@ -53,7 +60,7 @@ async function fieldExpiries(key: KeyAt, pairs: readonly Buffer[], shift: number
   }
 }
 
-/** Reads the element at the cursor. A scan may give none, or a few. */
+/** Reads the element at the cursor. HSCAN and SSCAN may return no element, or a few. */
 export async function readElement(key: KeyAt, type: string, cursor: string, shift: number): Promise<Element> {
   const read = async <T>(...command: KeyCommand): Promise<T> => (await runOnKey(key, [command]))[0] as T;
   const end: Element = { cursor: '', commands: [] };

@@ -1,13 +1,17 @@
 /**
- * The steps of a move, as they run on the locator. docs/internals/move-protocol.md describes the protocol.
- * In each script ARGV[1] is the prefix of keyferry's own keys and ARGV[2] that of the locations. KEYS[1] is no key,
- * but what the caller expects of the deployment's state.
+ * The steps of a move, as scripts on the locator. docs/internals/move-protocol.md describes the protocol. In
+ * each script, ARGV[1] is the prefix of keyferry's own keys and ARGV[2] is the prefix of the locations. The
+ * ARGV lists below start at ARGV[3]. KEYS[1] is not a key: it describes the deployment state that the caller
+ * expects.
  */
 import { Lua } from '../routing/locator/lua.js';
 import { LUA_IN_STEP } from '../routing/locator/state/state-scripts.js';
 import { LUA_PACKING } from './packing.js';
 
-/** Events kept in the log. Proxies only use it to be woken, so it can be short. */
+/**
+ * The number of events kept in the stream `log`. The stream can be short, because proxies use it only to wake
+ * up.
+ */
 const LOG_LENGTH = 1000;
 
 const PRELUDE = `${LUA_PACKING}${LUA_IN_STEP}
@@ -30,12 +34,14 @@ local function overdue() return tonumber(field('deadline')) < now end
 redis.call('DEL', own('nothing'))
 `;
 
-/** A script for `step`, with the helpers above. */
+/** Builds a script for `runLocatorScript`, with the Lua helpers above. */
 export const script = <Result>(body: string): Lua<Result> => new Lua(PRELUDE + body, 'bytes');
 
 /**
- * ARGV: proxy, its description, the shard keys that it asks a `clean` batch to spare, the batch that it knows, the
- * batch that it is ready for, the registration that it knows, and a new one to use if it has none. So a lost reply hides no change from it.
+ * Registers a proxy, records its heartbeat and acknowledgement, and returns the open batch. ARGV: proxy, its
+ * description, the shard keys that a `clean` batch should spare, the batch that the proxy knows, the batch
+ * that it acknowledges, the registration ID that it knows, and a new ID to use if it is not registered. The
+ * proxy states what it knows, so a lost reply cannot hide a change from it.
  */
 export const SYNC = script<
   [registration: Buffer, lastEvent: Buffer, isStale: number, ...batch: (Buffer | number | null)[]]
@@ -64,11 +70,14 @@ if not id then return {registration, last, stale} end
 local news = (id ~= known or registration ~= ARGV[8]) and field('phase') == 'holding'
 return {registration, last, stale, id, field('phase'), field('kind'), field('from'), overdue() and 1 or 0, news and field('shard-keys')}`);
 
-/** ARGV: proxy. */
+/** Deregisters a proxy. ARGV: proxy. */
 export const LEAVE = script<null>(`
 deregister(ARGV[3])`);
 
-/** ARGV: owner, batch, lease, kind, from, to, shard keys, key names, job, the set of members. */
+/**
+ * Opens a batch. ARGV: owner, batch, lease, kind, from, to, shard keys, key names, job, the key of the set of
+ * open buckets.
+ */
 export const BEGIN = script<[outcome: Buffer, ...indexes: number[]]>(`
 local kind, from, to, job = ARGV[6], ARGV[7], ARGV[8], ARGV[11]
 if isStale() then return {'stale'} end
@@ -93,13 +102,14 @@ redis.call('HSET', BATCH, 'id', ARGV[4], 'owner', ARGV[3], 'deposed', '', 'db', 
 log('hold')
 return {'begun'}`);
 
-/** ARGV: owner, batch, lease. */
+/** Renews the lease on a batch. ARGV: owner, batch, lease. */
 export const RENEW = script<null>(`
 if owns(ARGV[3], ARGV[4]) and field('deadline') ~= '0' then redis.call('HSET', BATCH, 'deadline', now + ARGV[5]) end`);
 
 /**
- * ARGV: owner, batch, the silence after which a proxy is suspended (0 for never).
- * Returns how many proxies are still awaited, or -1 when the batch is lost, and then the suspended proxies.
+ * Counts the proxies that have not acknowledged the batch, and suspends silent proxies. ARGV: owner, batch,
+ * the silence after which a proxy is suspended (0 for never). Returns the count, or -1 if the batch is lost,
+ * followed by the suspended proxies.
  */
 export const AWAITED = script<[awaited: number, ...suspended: Buffer[]]>(`
 if not owns(ARGV[3], ARGV[4]) or field('phase') ~= 'holding' then return {-1} end
@@ -116,17 +126,25 @@ for _, proxy in ipairs(redis.call('HKEYS', own('proxies'))) do
 end
 return {awaited, unpack(redis.call('SMEMBERS', own('suspended')))}`);
 
-/** ARGV: owner, batch, proxies. Only the owner of a batch suspends, so none of them has been suspended anew. */
+/**
+ * Removes fenced proxies from the set `suspended`. ARGV: owner, batch, proxies. Only the owner of the batch
+ * suspends proxies, so none of these can have been suspended again meanwhile.
+ */
 export const FORGET_SUSPENDED = script<null>(`
 if owns(ARGV[3], ARGV[4]) then redis.call('SREM', own('suspended'), unpack(ARGV, 5)) end`);
 
-/** ARGV: owner, batch, more key names, and their database if they are meant in one only. */
+/**
+ * Adds keys to the batch record. ARGV: owner, batch, key names, and their database or '' for all databases.
+ */
 export const ADD_NAMES = script<number>(`
 if not owns(ARGV[3], ARGV[4]) or field('phase') ~= 'holding' then return 0 end
 redis.call('HSET', BATCH, 'names', field('names') .. ARGV[5], 'db', ARGV[6])
 return 1`);
 
-/** ARGV: owner, batch, and for a batch that removes locations those to remove. This is the point of no return. */
+/**
+ * Changes the locations, after which the batch cannot be undone. ARGV: owner, batch, and the shard keys whose
+ * locations are to be removed, if any.
+ */
 export const SWITCH = script<number>(`
 if not owns(ARGV[3], ARGV[4]) or field('phase') ~= 'holding' then return 0 end
 local to = field('to')
@@ -158,9 +176,9 @@ log('switch')
 return 1`);
 
 /**
- * ARGV: owner. Gives up the batch if it is this owner's or overdue, which frees its keys at once. Those of a
- * `mend` stay held until it is cleaned up, since clients would see the half-made copies in their home.
- * Returns what is left to clean up after: the batch, its kind, its phase and its buckets.
+ * Gives up the batch if it is overdue or belongs to this owner, which releases its keys at once. The keys of
+ * a `mend` batch stay held until the cleanup, because clients would see the partial copies. ARGV: owner.
+ * Returns the batch's ID, kind, phase and buckets, for the cleanup.
  */
 export const GIVE_UP = script<Buffer[]>(`
 if not field('id') or not (field('owner') == ARGV[3] or overdue()) or isStale() then return {} end
@@ -171,20 +189,26 @@ end
 redis.call('HSET', BATCH, 'deadline', 0)
 return redis.call('HMGET', BATCH, 'id', 'kind', 'phase', 'from', 'to')`);
 
-/** ARGV: owner, batch, lease, its phase. Takes over a batch that was given up. Returns its earlier owners, key names and database. */
+/**
+ * Takes over a batch that was given up. ARGV: owner, batch, lease, the batch's phase. Returns the batch's
+ * earlier owners, key names and database.
+ */
 export const TAKE_OVER = script<Buffer[]>(`
 if field('id') ~= ARGV[4] or field('phase') ~= ARGV[6] or not overdue() or isStale() then return {} end
 redis.call('HSET', BATCH, 'deposed', field('deposed') .. ' ' .. field('owner'), 'owner', ARGV[3], 'deadline', now + ARGV[5])
 return redis.call('HMGET', BATCH, 'deposed', 'names', 'db')`);
 
-/** ARGV: owner, batch. */
+/** Closes a batch. ARGV: owner, batch. */
 export const END = script<null>(`
 if owns(ARGV[3], ARGV[4]) then
   log('end')
   redis.call('DEL', BATCH)
 end`);
 
-/** ARGV: job, lease, description, progress. Takes or renews the one job. Returns the description of another's. */
+/**
+ * Takes or renews the lease that lets one job run at a time. ARGV: job, lease, description, progress. If
+ * another job has the lease, returns that job's description.
+ */
 export const HOLD_JOB = script<Buffer | null>(`
 local JOB = own('job')
 local holder = redis.call('HGET', JOB, 'id')
@@ -193,11 +217,14 @@ if not holder then redis.call('INCR', own('jobs')) end
 redis.call('HSET', JOB, 'id', ARGV[3], 'description', ARGV[5], 'progress', ARGV[6])
 redis.call('PEXPIRE', JOB, ARGV[4])`);
 
-/** ARGV: job. */
+/** Releases a job's lease. ARGV: job. */
 export const END_JOB = script<null>(`
 if redis.call('HGET', own('job'), 'id') == ARGV[3] then redis.call('DEL', own('job')) end`);
 
-/** ARGV: cursor, pattern, count, bucket. Returns the next cursor, and the shard keys that are in that bucket. */
+/**
+ * Scans one page of locations. ARGV: cursor, pattern, count, bucket. Returns the next cursor, and the shard
+ * keys that are located in the bucket.
+ */
 export const LOCATIONS_IN = script<[Buffer, Buffer]>(`
 local page, found = redis.call('SCAN', ARGV[3], 'MATCH', ARGV[4], 'COUNT', ARGV[5]), {}
 inRuns('MGET', page[2], function(homes, before)
@@ -207,15 +234,16 @@ inRuns('MGET', page[2], function(homes, before)
 end)
 return {page[1], pack(found)}`);
 
-/** ARGV: shard keys. Records those that have a location as groups. */
+/** Records shard keys as groups, if they have a location. ARGV: shard keys. */
 export const ADD_GROUPS = script<null>(`
 for _, shardKey in ipairs(unpacked(ARGV[3])) do
   if redis.call('EXISTS', ARGV[2] .. shardKey) == 1 then redis.call('SADD', own('groups'), shardKey) end
 end`);
 
 /**
- * ARGV: the set of members, bucket, its new state, a new id for the deployment's state. The id makes each proxy read
- * the lists of buckets at once, since it writes back what it last read when the locator loses them.
+ * Marks a bucket as open, draining or drained. ARGV: the key of the set of open buckets, bucket, its new
+ * state, a new ID for the deployment state. The new ID makes each proxy reread the lists of buckets at once.
+ * That matters because a proxy writes back the lists that it last read when the locator loses them.
  */
 export const SET_BUCKET_STATE = script<number>(`
 local members, bucket, state = ARGV[3], ARGV[4], ARGV[5]

@@ -12,7 +12,7 @@ import { recover, removeDuplicates } from './recovery.js';
 import { isRefusal } from './rights.js';
 import { type Transfer, transfer } from './transfer.js';
 
-/** Failures in a row, with no batch done in between, after which the mover gives up. */
+/** The mover gives up after this many failures with no completed batch in between. */
 const ATTEMPTS = 5;
 const RETRY_MS = 100;
 
@@ -24,7 +24,7 @@ export interface Group extends Size {
 export interface Moved {
   readonly shardKeys: readonly string[];
   readonly keys: number;
-  /** Keys that the target has too, without a location that says so. Their groups were left where they are. */
+  /** Keys that the target also has, although their location does not name it. Their groups were not moved. */
   readonly clashes: readonly string[];
 }
 
@@ -36,16 +36,16 @@ export interface MoverOptions {
   readonly job?: { readonly id: string; renew(): Promise<void> };
   /** The target may evict other keys to make room. */
   readonly allowEviction?: boolean | undefined;
-  /** Names in one index. */
+  /** The `capacity` of each `GroupIndex`. */
   readonly indexSize?: number | undefined;
-  /** The batch goes on when this resolves. */
+  /** Called after each step. The batch continues when the result resolves. */
   readonly afterStep?: ((step: Step) => Promise<void> | void) | undefined;
 }
 
-/** A group is not what it was when its batch was planned, so trying the same batch again is of no use. */
+/** Thrown when a group has changed since its batch was planned. Retrying the same batch would not help. */
 export class GroupChanged extends OperatorError {}
 
-/** Keys that a batch has in two buckets just now. */
+/** Keys that a batch currently has in two buckets. */
 interface Copies {
   readonly batch: Batch;
   readonly winner: Bucket;
@@ -54,7 +54,7 @@ interface Copies {
   readonly db: number | undefined;
 }
 
-/** For a batch that leaves no copies to clean up. */
+/** Returns shard keys with no key names, for a batch that begins with no copies to clean up. */
 export const withoutNames = (shardKeys: Iterable<string>): Map<string, readonly string[]> =>
   new Map([...shardKeys].map((shardKey) => [shardKey, []]));
 
@@ -76,7 +76,10 @@ export class Mover {
     return this.current;
   }
 
-  /** Runs `work`, and after a failure cleans up and runs it again from its start. All else must be done inside. */
+  /**
+   * Runs `work`. After a failure, it cleans up and runs `work` again from the start. Call the mover's other
+   * methods only inside `work`.
+   */
   async persist<T>(work: () => Promise<T>): Promise<T> {
     for (this.failures = 0; ; ) {
       if (this.current?.ended) this.close();
@@ -85,7 +88,7 @@ export class Mover {
         return await work();
       } catch (error) {
         this.close();
-        // If this fails too, a proxy or the next mover will do it.
+        // If recovery fails too, a proxy or the next mover recovers the batch.
         await recover(this.deployment, connections.name).catch(() => {});
         await this.removeLostCopies();
         const isFinal = error instanceof OperatorError || error instanceof ReplyError || isRefusal(error);
@@ -97,7 +100,7 @@ export class Mover {
     }
   }
 
-  /** The crew must have joined the bucket. The caller builds and closes the index. */
+  /** Creates an index, which the caller builds and closes. The mover must be connected to the bucket. */
   newIndex(
     bucket: Bucket,
     scope: ReadonlySet<string> | HashRange,
@@ -132,14 +135,14 @@ export class Mover {
     });
   }
 
-  /** Moves those of the groups that are still in the index's bucket. */
+  /** Moves the given shard keys that are still in the index's bucket. */
   async move(index: KeyIndex, shardKeys: readonly string[], to: Bucket): Promise<Moved> {
     const { connections, deployment } = this;
     const from = index.bucket;
     await connections.join(from, to);
     await assertDistinct(deployment, [from, to]);
 
-    // Undoing a batch deletes its names from the target, so none may be there beforehand.
+    // Undoing a batch deletes its keys from the target, so the target must have none of them beforehand.
     const inTarget = async (names: readonly string[]): Promise<string[]> =>
       (await connections.run(to, (redis) => present(redis, names))).map(({ name }) => name);
     const groups = new Map(shardKeys.map((shardKey) => [shardKey, index.namesOf(shardKey)]));
@@ -164,7 +167,10 @@ export class Mover {
     return { shardKeys: [], keys: 0, ...moved, clashes };
   }
 
-  /** Copies keys that the batch holds, switches it, and deletes `removed` from the source. Returns how many were copied. */
+  /**
+   * Copies keys that the batch holds, switches the batch, and deletes `removed` from the source. Returns how
+   * many keys were copied.
+   */
   async transferAndSwitch(batch: Batch, plan: Transfer, removed = plan.names): Promise<number> {
     const { connections } = this;
     const { allowEviction, afterStep } = this.options;
@@ -175,7 +181,8 @@ export class Mover {
     await Promise.all([connections.replicate(from), connections.replicate(to)]);
     await afterStep?.('copied');
 
-    // If the answer to the switch is lost, no client has written to the source, but one may have to the target.
+    // If the reply to the switch is lost, the target's copy must win: no client has written to the source,
+    // but a client may have written to the target.
     this.copies = { ...unswitched, winner: to, loser: from };
     await batch.switch().catch((error: unknown) => {
       if (error instanceof BatchLost) this.copies = unswitched;
@@ -189,7 +196,7 @@ export class Mover {
     return keys;
   }
 
-  /** Removes the locations of those groups that have no key. Returns how many. */
+  /** Removes the locations of the given shard keys that have no key. Returns how many it removed. */
   async forget(
     index: KeyIndex,
     shardKeys: readonly string[],
@@ -230,7 +237,10 @@ export class Mover {
     return forgotten ?? 0;
   }
 
-  /** Runs `work` in a batch of those shard keys that are still in `from`. Undefined when none is. */
+  /**
+   * Runs `work` in a batch of the given shard keys that are still in `from`. Returns undefined if none is
+   * left there.
+   */
   async hold<T>(
     wanted: Pick<BatchPlan, 'kind' | 'from' | 'to'>,
     namesOf: Map<string, readonly string[]>,
@@ -258,9 +268,7 @@ export class Mover {
     return undefined;
   }
 
-  /**
-   * Runs `work` once every proxy has read the deployment's state, and has stopped using these shard keys.
-   */
+  /** Runs `work` once every proxy has read the deployment state and has stopped using these shard keys. */
   async pause<T>(shardKeys: readonly string[] | 'all', work: () => Promise<T>): Promise<T> {
     const isAll = shardKeys === 'all';
     await this.connections.join();
@@ -272,7 +280,7 @@ export class Mover {
       names: [],
       job: this.options.job?.id ?? '',
     });
-    // No location is compared for these kinds, so the batch has begun.
+    // A pause compares no locations, so `begin` always returns a batch.
     return (batch as Batch).run(work);
   }
 
@@ -286,13 +294,16 @@ export class Mover {
     this.current = undefined;
   }
 
-  /** Closes it for good. */
+  /** Closes the mover permanently. */
   stop(): void {
     this.stopped = true;
     this.close();
   }
 
-  /** A locator that has lost entries may have lost the batch too. Only this mover then knows what it has copied. */
+  /**
+   * Deletes the surplus copies of a failed batch if the locator has lost entries. The batch record may be
+   * lost too, and then only this mover knows what it copied.
+   */
   private async removeLostCopies(): Promise<void> {
     const { copies, deployment } = this;
     this.copies = undefined;
@@ -301,7 +312,7 @@ export class Mover {
       try {
         await deployment.state.review();
         if (deployment.state.current?.lineage === batch.lineage) return;
-        // This waits until the proxies serve again. Connections to buckets that are opened before then are killed.
+        // Wait until the proxies serve again. Connections to buckets that are opened before then get killed.
         await this.awaitProxies();
         await this.connections.join(winner, loser);
         await this.pause(batch.plan.shardKeys, async () => {

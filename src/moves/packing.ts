@@ -1,10 +1,10 @@
 /**
- * Lists of names travel to and from scripts as one string, each name after its length in four bytes: a thousand
- * separate arguments cost the mover more than they cost Redis. A name has one character for each byte.
+ * Packs latin1 names into one buffer, each preceded by its length in four bytes. Scripts take and return
+ * lists in this form, because a thousand separate arguments cost the mover more than they cost Redis.
  */
 
 export function pack(names: readonly string[]): Buffer {
-  // One conversion for the whole list costs a fraction of one for each name.
+  // Converting the whole list at once is much cheaper than converting each name.
   let text = '';
   for (const name of names) {
     const { length } = name;
@@ -26,8 +26,8 @@ export function unpack(packed: Buffer): string[] {
 }
 
 /**
- * The same two functions, for scripts, and one that gives a command a long list in few calls. Each new string costs
- * Lua a lookup in its table of strings, so they make as few as they can.
+ * Defines `pack` and `unpacked` for scripts, and `inRuns`, which passes a long list to a command in few
+ * calls. They create as few strings as possible, because Lua looks each new string up in its string table.
  */
 export const LUA_PACKING = `
 local function pack(names)

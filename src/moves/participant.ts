@@ -14,24 +14,26 @@ const RETRY_MS = 50;
 const LEAVE_MS = 500;
 
 /**
- * A proxy's part in moves: it registers in the locator, holds the keys of each batch and says when it has.
- * A batch is switched only when every registered proxy has said so. So the present state is all that a proxy
- * must read, unless it finds that it is no longer registered.
+ * A proxy's part in moves. It registers the proxy in the locator, holds the keys of each batch, and
+ * acknowledges the batch. A batch is switched only after every registered proxy has acknowledged it. A proxy
+ * therefore needs only the current batch and no history, unless it finds that it is no longer registered.
  */
 export class MoveParticipant {
-  /** Resolves when the locator has been read, after this call. */
+  /** Resolves after a read of the locator that started after this call. */
   readonly sync: () => Promise<void> = coalesced(() => this.read());
 
   private description: Omit<ProxyDescription, 'rule'> | undefined;
-  /** The batch that is open, and whether its keys are held here. */
+  /** The ID of the open batch, and whether this proxy is holding its keys. */
   private batch = '';
   private holding = false;
-  /** The batch for which nothing is in flight any more. */
+  /** The ID of the batch whose keys have no command in flight any more. */
   private readyFor = '';
   /** The shard keys of a `clean` batch that a client of this proxy is waiting on. */
   private spared: readonly string[] = [];
   private lastEvent = '0-0';
-  /** Reasons to hear from the locator's replicas, and how many of them have been settled. */
+  /**
+   * How many checks of the locator's replicas have been requested, and how many of those requests are met.
+   */
   private doubts = 0;
   private settledDoubts = 0;
   private registration = '';
@@ -39,7 +41,7 @@ export class MoveParticipant {
   private closed = false;
   private isAllowed = false;
 
-  /** `name` is that of the proxy's connections, by which a mover can cut it off. */
+  /** `name` is the client name of the proxy's connections, by which a mover can fence the proxy. */
   constructor(
     private readonly deployment: Deployment,
     private readonly locks: MoveLocks,
@@ -51,19 +53,22 @@ export class MoveParticipant {
     void this.follow();
   }
 
-  /** Lets it register, once the deployment's state has been reviewed. */
+  /** Registers the proxy. Call this after the deployment state has been reviewed. */
   register(): Promise<void> {
     this.isAllowed = true;
     return this.sync();
   }
 
-  /** Resolves when this proxy knows of every move, from a locator whose replicas show that it is still the master. */
+  /**
+   * Resolves when this proxy knows of every move, from a locator whose replicas show that it is still the
+   * master.
+   */
   confirm(): Promise<void> {
     this.doubts++;
     return this.catchUp();
   }
 
-  /** Like `sync`, but waits for as long as the locator is away. */
+  /** Retries `sync` until it succeeds or the participant is closed. */
   private async catchUp(): Promise<void> {
     while (!this.closed) {
       try {
@@ -74,7 +79,7 @@ export class MoveParticipant {
     }
   }
 
-  /** For when nothing more will be sent to a bucket. */
+  /** Deregisters the proxy. Call this only when the proxy will send nothing more to a bucket. */
   async close(): Promise<void> {
     this.closed = true;
     if (this.registration !== '' && this.deployment.locator.bucket.available) {
@@ -90,7 +95,8 @@ export class MoveParticipant {
     const events = topology.control(locator.bucket, 'move events');
     while (!this.closed) {
       await this.catchUp();
-      // An evicting locator loses the state again and again, and each new one is an event.
+      // An evicting locator loses the state repeatedly, and each rewrite is an event. The delay avoids a busy
+      // loop.
       if (this.deployment.state.current?.phase === 'evicting') await sleep(RETRY_MS);
       await events
         .run((redis) =>
@@ -132,7 +138,8 @@ export class MoveParticipant {
         SYNC,
         ...args,
       );
-      // A change of the state that a batch has made must be known before that batch's keys are freed.
+      // If a batch changed the deployment state, the proxy must read the change before it releases the
+      // batch's keys.
       if (isStale === 1 || !state.knowsBuckets) await state.review();
       this.lastEvent = lastEvent.toString();
       const isStranger = registration.toString() !== this.registration;
@@ -142,7 +149,8 @@ export class MoveParticipant {
         this.hold(String(kind), new Set(unpack(shardKeys)), String(from), isStranger);
       if (overdue === 1) void this.takeOver();
 
-      // A mover would not wait for a proxy whose registration a failover has lost.
+      // The registration must reach the replicas: a mover would not wait for a proxy whose registration was
+      // lost in a failover.
       const { doubts } = this;
       if (doubts !== this.settledDoubts) await deployment.locator.replicate(redis);
       this.settledDoubts = doubts;
@@ -151,7 +159,8 @@ export class MoveParticipant {
 
   private noteRegistration(registration: string): void {
     const { topology, locator, log, state } = this.deployment;
-    // No key has moved since the locator lost the registration, and a proxy that was cut off before then is gated.
+    // If the locator lost the registration, no key has moved since, so calls need not be aborted. The
+    // exception is a proxy that was fenced before the loss, whose buckets are `gated`.
     const isLost = state.current?.phase !== 'serving';
     if (this.registration !== '' && !isLost)
       log.warn('this proxy was cut off while keys may have moved; forgetting every location');
@@ -163,7 +172,8 @@ export class MoveParticipant {
   }
 
   private noteBatch(batch: string, holding: boolean, isStranger: boolean): void {
-    // Between two batches those who need all keys to keep still get their turn, if the new one waits for us.
+    // Callers of `blockMoves` get their turn between two batches, provided that the new batch waits for this
+    // proxy.
     if (batch !== this.batch && (batch === '' || (holding && !isStranger))) this.locks.end();
     if (batch !== '' && !holding) this.locks.release();
     this.holding = holding;

@@ -1,4 +1,4 @@
-/** What must be true of the servers before keys are moved or deleted. These checks change nothing. */
+/** Checks the servers before keys are moved or deleted. The checks change nothing. */
 import { randomBytes } from 'node:crypto';
 import type { Redis } from 'ioredis';
 import { bytesOf } from '../common/bytes.js';
@@ -24,7 +24,10 @@ export { areOneServer };
 /** How long a node that is not available gets to say whether it is a replica. */
 const ASK_MS = 500;
 
-/** ARGV: database, a name that no key has. Returns the dump of a small key, if one is found at once. */
+/**
+ * Returns the dump of a small key, if the first SCAN page has one. It also tries UNLINK and DUMP, to test the
+ * user's rights. ARGV: database, a name that no key has.
+ */
 const SAMPLE_DUMP = new Lua<Buffer | null>(
   `
 redis.call('SELECT', ARGV[1])
@@ -37,13 +40,19 @@ end`,
   'bytes',
 );
 
-/** ARGV: database, a name that no key has, a dump or ''. Redis reads a dump that has expired, and stores nothing. */
+/**
+ * Tests whether the server can read a dump. RESTORE parses an expired dump but stores nothing. ARGV:
+ * database, a name that no key has, a dump or ''.
+ */
 const TRY_RESTORE = new Lua<null>(`
 redis.call('SELECT', ARGV[1])
 redis.call('UNLINK', ARGV[2])
 if ARGV[3] ~= '' then redis.call('RESTORE', ARGV[2], 1, ARGV[3], 'ABSTTL') end`);
 
-/** INFO replication of the node that Sentinel names, whether or not it is fit. It is '' when there is no answer. */
+/**
+ * Returns INFO replication of the node that Sentinel names as master, even if the node is not usable. Returns
+ * '' if the node does not answer.
+ */
 async function replicationOf({ topology }: Deployment, bucket: Bucket): Promise<string> {
   let info = '';
   const ask = async (): Promise<void> => {
@@ -53,7 +62,10 @@ async function replicationOf({ topology }: Deployment, bucket: Bucket): Promise<
   return info;
 }
 
-/** An old master that follows its own successor is only failing over, so the replica's master must be another's. */
+/**
+ * Throws if the bucket's node is a replica of the locator or of another bucket. A former master that
+ * replicates its own bucket's new master passes, because it is only failing over.
+ */
 async function assertNoReplica(deployment: Deployment, bucket: Bucket): Promise<void> {
   const info = await replicationOf(deployment, bucket);
   if (infoField(info, 'role') !== 'slave') return;
@@ -73,9 +85,10 @@ async function assertNoReplica(deployment: Deployment, bucket: Bucket): Promise<
 }
 
 /**
- * Throws an OperatorError when two of the buckets are one server, or one is the locator or a replica of another
- * bucket. It sends nothing while all have a master. It does not wait for one that is down, and cannot judge it
- * either, so call it after `MoverConnections.join`, and before a batch is given names: undoing a batch deletes them.
+ * Throws an OperatorError if two of the buckets are one server, or if a bucket is the locator or a replica of
+ * another bucket. It sends nothing while every bucket has a master. It neither waits for nor checks a bucket
+ * that is down, so call it after `MoverConnections.connect`. Call it before a batch is given key names,
+ * because undoing the batch deletes those keys.
  */
 export async function assertDistinct(deployment: Deployment, buckets: readonly Bucket[]): Promise<void> {
   const distinct = [...new Set(buckets)];
@@ -96,7 +109,7 @@ export async function assertDistinct(deployment: Deployment, buckets: readonly B
   }
 }
 
-/** Like `assertDistinct`, but waits for the masters as a command would, so that it judges every bucket. */
+/** Runs `assertDistinct` on every bucket, waiting for the masters as a command would. */
 export async function assertDistinctMasters(
   deployment: Deployment,
   buckets: readonly Bucket[],
@@ -122,8 +135,8 @@ function onBoth<T>(
 }
 
 /**
- * Throws unless `to` has the databases, reads the dumps of `from`, and both let this user do what a move does.
- * `databases` are by default those in which `from` has keys.
+ * Throws unless `to` has the databases and can read the dumps of `from`, and both let this user run a move's
+ * commands. `databases` defaults to the databases in which `from` has keys.
  */
 export function assertCompatible(
   deployment: Deployment,
@@ -166,9 +179,9 @@ export function assertMovable(
 }
 
 /**
- * Throws what `transfer` would throw for this plan, as far as that can be known beforehand. A dry run calls it in
- * place of `transfer`. A real run with `replace` calls it before the batch is given the names, since undoing the
- * batch would delete the copies that were to be replaced.
+ * Throws what `transfer` would throw for this plan, as far as that can be known beforehand. A dry run calls
+ * this in place of `transfer`. A real run with `replace` calls this before the batch is given the key names,
+ * because undoing the batch would delete the copies that were to be replaced.
  */
 export async function assertTransferable(deployment: Deployment, plan: Transfer): Promise<void> {
   const { from, to, names, db, allowEviction } = plan;

@@ -2,7 +2,7 @@
 import type { ProxyDescription } from '../routing/locator/state/state.js';
 import type { Deployment } from './deployment.js';
 
-/** A proxy says that it is alive several times a second. */
+/** A proxy counts as alive for this long after a heartbeat. It sends several heartbeats a second. */
 export const ALIVE_MS = 3000;
 
 export interface ProxyStatus extends ProxyDescription {

@@ -1,4 +1,4 @@
-/** Finishes or undoes a batch whose mover has failed, from what the locator says alone. */
+/** Finishes or undoes a batch whose mover has failed, using only the batch record in the locator. */
 
 import { groupBy } from '../common/pieces.js';
 import { areOneServer } from '../routing/locator/second-names.js';
@@ -10,10 +10,10 @@ import { killNamed } from './fence.js';
 import { END, GIVE_UP, RENEW, TAKE_OVER } from './move-scripts.js';
 import { unpack } from './packing.js';
 
-/** A batch whose owner is silent for this long may be taken over by anyone. */
+/** Any process may take over a batch whose owner has not renewed the lease for this long. */
 export const LEASE_MS = 2500;
 const RENEW_MS = 500;
-/** What comes before the kind of a batch that was found on a locator which had lost entries. */
+/** The prefix added to the kind of a batch that was found on a locator which had lost entries. */
 const RESTORED = 'restored ';
 
 /** Keeps a batch from being taken over while `work` runs. */
@@ -32,7 +32,7 @@ export async function whileLeased<T>(
   }
 }
 
-/** Deletes from `loser` those of the keys that `winner` has too. */
+/** Deletes from `loser` the given keys that `winner` also has. */
 export async function removeDuplicates(
   connections: MoverConnections,
   winner: Bucket,
@@ -54,8 +54,9 @@ export async function removeDuplicates(
 }
 
 /**
- * Frees the keys of a batch that is overdue, or is `owner`'s, and deletes the copies that lost: the target's if
- * the locations were not switched, and otherwise the source's. No other batch can begin until that is done.
+ * Releases the keys of a batch that is overdue or belongs to `owner`, and deletes the surplus copies: from
+ * the source if the locations were switched, and otherwise from the target. No other batch can begin until
+ * that is done.
  */
 export async function recover(deployment: Deployment, owner = ''): Promise<void> {
   await deployment.state.review();
@@ -64,7 +65,7 @@ export async function recover(deployment: Deployment, owner = ''): Promise<void>
   const kind = storedKind.replace(RESTORED, '');
   const [source, target] = kind === 'mend' ? [to, from] : [from, to];
   const loser = phase === 'switched' ? source : target;
-  // A bucket that Sentinel has dropped is never read again.
+  // A bucket that Sentinel no longer knows is skipped below, because it is never read again.
   const written = { move: [loser], mend: [source, target] }[kind] ?? [];
   const winner = loser === source ? target : source;
   // The batch may be from an old dump, so a copy is deleted only if the other bucket has the key too.
@@ -84,7 +85,7 @@ export async function recover(deployment: Deployment, owner = ''): Promise<void>
       phase as string,
     );
     if (deposed === undefined || names === undefined) return;
-    // If the two names have come to mean one server, the losing copy is the only one.
+    // If the two bucket names now mean one server, the surplus copy is the only copy, and must stay.
     const isOneServer =
       written.length > 0 &&
       areOneServer(deployment.topology.bucket(from as string), deployment.topology.bucket(to as string));

@@ -1,4 +1,7 @@
-/** Tells the errors that end a move at once from those that a failover causes, and words them for the operator. */
+/**
+ * Separates the errors that end a move at once from the errors that a failover causes, and words them for the
+ * operator.
+ */
 import type { Redis } from 'ioredis';
 import { messageOf, OperatorError } from '../common/errors.js';
 import { infoField } from '../common/info.js';
@@ -10,7 +13,7 @@ import { isDenial } from './big-key.js';
 
 const PASSING = /\b(READONLY|LOADING|BUSY|BUSYKEY|MASTERDOWN|NOREPLICAS|TRYAGAIN|UNBLOCKED)\b/;
 
-/** One side of a move. */
+/** The source or the target of a move. */
 export interface Side {
   readonly bucket: Bucket;
   readonly redis: Redis;
@@ -27,14 +30,17 @@ export const isTheLocator = (bucket: Bucket): OperatorError =>
     `${quote(bucket.name)} is another name for the locator's server, which cannot be a bucket`,
   );
 
-/** Valkey gives the same `redis_version` in every release. */
+/** Returns the server's product and version. Valkey reports the same `redis_version` in every release. */
 async function versionOf({ redis }: Side): Promise<string> {
   const info = await redis.info('server');
   const valkey = infoField(info, 'valkey_version');
   return valkey === undefined ? `Redis ${infoField(info, 'redis_version')}` : `Valkey ${valkey}`;
 }
 
-/** An OperatorError when a server has refused something that it would refuse again, and otherwise the error itself. */
+/**
+ * Returns an OperatorError if a server has refused something that it would refuse again, and otherwise the
+ * error itself.
+ */
 export async function explainFailure(error: unknown, source: Side, target: Side): Promise<unknown> {
   const message = messageOf(error);
   if (!isReplyError(error) || error instanceof ReplyError || PASSING.test(message)) return error;

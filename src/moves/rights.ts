@@ -1,18 +1,26 @@
-/** Finds out whether the proxy's Redis user may move keys, before a batch begins that it could not finish or undo. */
+/**
+ * Finds out whether the proxy's Redis user may move keys, so that the proxy begins no batch that it could not
+ * finish or undo.
+ */
 import { messageOf } from '../common/errors.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Buckets } from '../topology/buckets.js';
 
-/** Each command has arguments that pass Redis's count, since that comes before the ACL. */
+/**
+ * Splits a list of commands. Each command needs placeholder arguments, because Redis checks the arity before
+ * the ACL.
+ */
 export const commandLines = (list: string): string[] => list.trim().split(/\s*[,\n]\s*/);
 
-/** What every move needs on a bucket. */
+/** The commands that every move needs on a bucket. */
 export const MOVE_COMMANDS: readonly string[] = commandLines(`
   eval s 0, evalsha s 0, select 0, scan 0, exists k, memory|usage k, dump k, restore k 0 v, unlink k
   pexpiretime k, pttl k, time, wait 0 0, spublish c m, subscribe c
   client|setname n, client|list, client|kill a, client|unblock 1, client|tracking on`);
 
-/** Answers 1 for each command in ARGV that the user may run. An error, for an unknown command, counts as 1. */
+/**
+ * Returns 1 or 0 for each command in ARGV, for whether the user may run it. An unknown command counts as 1.
+ */
 export const MAY_RUN = `
 local check, answers = assert(redis.acl_check_cmd), {}
 for i, line in ipairs(ARGV) do
@@ -25,16 +33,23 @@ return answers`;
 
 const REMEMBERED_MS = 2000;
 
-/** The user may not run the command, or it has been renamed away. */
+/**
+ * Returns whether the error says that the user may not run the command, or that the command has been renamed
+ * away.
+ */
 export const isRefusal = (error: unknown): boolean =>
   /NOPERM|unknown command|user executing the script can't/.test(messageOf(error));
 
+/** Asks buckets whether the proxy's user may run the commands of a move, and caches the answers briefly. */
 export class MoveRights {
   private readonly answers = new Map<Bucket, { readonly at: number; readonly allowed: Promise<boolean> }>();
 
   constructor(private readonly topology: Buckets) {}
 
-  /** True also for a bucket that cannot tell, such as one with Redis 6. */
+  /**
+   * Returns whether every bucket allows moves. A bucket that cannot tell, such as Redis 6, counts as allowing
+   * them.
+   */
   async allow(buckets: Iterable<Bucket>): Promise<boolean> {
     return (await Promise.all([...buckets].map((bucket) => this.allowOn(bucket)))).every(Boolean);
   }

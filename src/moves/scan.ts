@@ -12,7 +12,7 @@ return {page[1], pack(page[2])}`,
   'bytes',
 );
 
-/** How far a scan has come. It is valid only for the Redis process that gave it. */
+/** The position of a scan. It is valid only for the Redis process that returned it. */
 export interface ScanPosition {
   readonly db: number;
   readonly cursor: string;
@@ -22,13 +22,13 @@ export const SCAN_START: ScanPosition = { db: 0, cursor: '0' };
 
 export interface ScanPage {
   readonly db: number;
-  /** The names that match, with one character for each byte. There may be none. */
+  /** The matching key names, as latin1 strings. There may be none. */
   readonly names: string[];
   /** Where the next page begins. */
   readonly next: ScanPosition;
 }
 
-/** The names that match, a page at a time. `count` is SCAN's. */
+/** Yields the matching key names, a page at a time. `count` is the COUNT argument of SCAN. */
 export async function* scanNames(
   redis: Redis,
   pattern: Buffer,

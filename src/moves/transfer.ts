@@ -10,9 +10,12 @@ import { type CopyObserver, type CopyOptions, copy } from './copy.js';
 import { explainFailure, isTheLocator, oneServer } from './refusals.js';
 import { BIG_KEY_BYTES } from './walk.js';
 
-/** The target's replicas must catch up after this much, or a long copy would overflow their output buffers. */
+/**
+ * The copy waits for the target's replicas after this many bytes, or a long copy would overflow their output
+ * buffers.
+ */
 const UNREPLICATED_BYTES = 16 * 1024 * 1024;
-/** A key that goes in one step is worth a warning from this size on. */
+/** A key of at least this size logs a warning when it is copied in one step. */
 const STALLING_BYTES = 8 * BIG_KEY_BYTES;
 
 export interface Transfer extends CopyOptions {
@@ -21,7 +24,7 @@ export interface Transfer extends CopyOptions {
   readonly names: readonly string[];
 }
 
-/** A crew never connects again, so each of its connections leads to one process for good. */
+/** The cached `run_id` behind each connection. A mover never reconnects, so the value cannot change. */
 const runIds = new WeakMap<MoverConnections, Map<Bucket, string>>();
 
 async function runIdOf(connections: MoverConnections, bucket: Bucket): Promise<string> {
@@ -35,7 +38,10 @@ async function runIdOf(connections: MoverConnections, bucket: Bucket): Promise<s
   return runId;
 }
 
-/** Asks over the very connections that will copy and delete. */
+/**
+ * Throws if any two of the source, the target and the locator are one server. It asks over the same
+ * connections that will copy and delete.
+ */
 async function assertApart(connections: MoverConnections, from: Bucket, to: Bucket): Promise<void> {
   const [source, target, locator] = await Promise.all(
     [from, to, connections.deployment.locator.bucket].map((bucket) => runIdOf(connections, bucket)),
@@ -45,8 +51,8 @@ async function assertApart(connections: MoverConnections, from: Bucket, to: Buck
 }
 
 /**
- * Returns how many keys there were. `onProgress` is called whenever the copy has come further, which gives the
- * batch more time. It throws an OperatorError when another attempt would fail too, and, even with no names, when
+ * Copies the keys, and returns how many it copied. Calls `onProgress` whenever the copy advances, which gives
+ * the batch more time. Throws an OperatorError if a retry would fail too, and also, even with no names, if
  * the two buckets are one server.
  */
 export async function transfer(

@@ -1,4 +1,7 @@
-/** Shard keys that have never been used as a tag have at most one key in each database, so they need no scan. */
+/**
+ * Tells groups from other shard keys. A shard key that is not a group has at most one key in each database,
+ * so moving it needs no scan.
+ */
 import { piecesOf } from '../common/pieces.js';
 import { LOOKUP_SIZE } from '../routing/locator/locator.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -8,9 +11,9 @@ import { script } from './move-scripts.js';
 import { pack } from './packing.js';
 
 /**
- * ARGV: shard keys, and whether their locations are wanted. Returns whether the caller's state is old, whether a
- * proxy that records no groups is registered, whether a client is scanning, the groups among the shard keys, and
- * their locations.
+ * ARGV: shard keys, and whether their locations are wanted. Returns whether the caller's state is stale,
+ * whether a proxy that records no groups is registered, whether a client is scanning, the indexes of the
+ * shard keys that are groups, and the locations.
  */
 const READ_GROUPS = script<[number, number, number, number[], (Buffer | null)[]]>(`
 local hasGroups = redis.call('EXISTS', own('groups')) == 1
@@ -30,9 +33,9 @@ end
 return {isStale() and 1 or 0, older, redis.call('EXISTS', own('scanning')), groups, homes}`);
 
 export interface GroupReading {
-  /** Those that are recorded as groups, or match a keep-together rule. */
+  /** The shard keys that are recorded as groups, or match a keep-together rule. */
   readonly groups: ReadonlySet<string>;
-  /** False when others may be groups too. */
+  /** False when other shard keys may be groups too. */
   readonly isComplete: boolean;
   readonly homes: ReadonlyMap<string, string | undefined>;
   /** A client is in the middle of a SCAN. */
@@ -61,7 +64,7 @@ export async function readGroups(
   return { groups, isComplete, homes, isScanning };
 }
 
-/** The index of shard keys that are no groups. */
+/** An index for shard keys that are not groups. It needs no scan. */
 export class UngroupedIndex implements KeyIndex {
   private reading: GroupReading | undefined;
 
@@ -79,7 +82,10 @@ export class UngroupedIndex implements KeyIndex {
     return this.reading !== undefined && (!this.reading.isComplete || this.reading.groups.has(shardKey));
   }
 
-  /** A proxy records a group before it writes to it, and none can do either while the shard keys are held. */
+  /**
+   * Rereads which shard keys are groups. The answer stays true during the hold, because a proxy records a
+   * group before writing to it, and can do neither while the shard key is held.
+   */
   async catchUp(): Promise<void> {
     this.reading = await readGroups(this.deployment, this.shardKeys);
   }

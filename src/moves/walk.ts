@@ -1,4 +1,6 @@
-/** Scripts that visit a list of names in every database, in steps so short that other clients hardly notice. */
+/**
+ * Scripts that visit a list of names in every database, in steps so short that other clients hardly notice.
+ */
 import type { Redis } from 'ioredis';
 import { Lua } from '../routing/locator/lua.js';
 import { LUA_PACKING, pack } from './packing.js';
@@ -6,13 +8,13 @@ import { LUA_PACKING, pack } from './packing.js';
 /** A key that takes more memory than this is copied in pieces. */
 export const BIG_KEY_BYTES = 512 * 1024;
 
-/** The work of one step. Its unit is the copying of one byte. */
+/** The work limit for one script call. Copying one byte costs 1. */
 export const STEP_COST = 2 * 1024 * 1024;
 
-/** The least that a name costs, when there is no such key and when there is. */
+/** The minimum cost of a name, when no such key exists and when the key exists. */
 export const COST = { absent: 200, key: 500 } as const;
 
-/** Names in one script. */
+/** The maximum number of names passed to one script call. */
 const STEP_NAMES = 4000;
 
 /** A key that seems smaller than this has so few elements that MEMORY USAGE has seen them all. */
@@ -25,7 +27,7 @@ local function use(db)
   selected = db
 end`;
 
-/** ARGV: names, the one database to look in or '' for all, and the database and index at which to go on. */
+/** ARGV: names, the database to look in or '' for all, and the database and index at which to continue. */
 const PRELUDE = `${LUA_PACKING}${LUA_SELECT}
 local names, firstDb, databases = unpacked(ARGV[1]), tonumber(ARGV[3]), {}
 for db in string.gmatch(redis.call('INFO', 'keyspace'), 'db(%d+):') do
@@ -53,7 +55,7 @@ end
 
 export type WalkingScript<Result extends unknown[]> = Lua<[db: number, index: number, ...Result]>;
 
-/** `body` calls `walk`, and returns its two results before its own. */
+/** Builds a script whose `body` calls `walk`, and returns the two results of `walk` followed by its own. */
 export const walkingScript = <Result extends unknown[]>(body: string): WalkingScript<Result> =>
   new Lua(PRELUDE + body, 'bytes');
 
@@ -63,7 +65,7 @@ export interface WalkStep<Result> {
   readonly result: Result;
 }
 
-/** Runs the script until it has seen every name. `args` follow the four arguments that all such scripts have. */
+/** Runs the script until it has visited every name. `args` follow the four arguments of `PRELUDE`. */
 export async function* steps<Result extends unknown[]>(
   redis: Redis,
   script: WalkingScript<Result>,
