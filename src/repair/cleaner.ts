@@ -13,26 +13,37 @@ const GRACE_MS = 30_500;
 /** A pass over the locations is spread over this time, if the rate allows. */
 const PASS_MS = 40_000;
 const PAGE = 1000;
-/** Locations in one batch, at least. A batch takes some twenty round trips, whatever its size. */
+/**
+ * The number of locations to collect for one batch. A batch takes about twenty round trips, whatever its
+ * size.
+ */
 const LOT = 2000;
-/** While hardly any location is found to be unused, this many are looked at in a second at most. */
+/**
+ * While the share of unused locations is below `IDLE_SHARE`, at most this many locations are examined per
+ * second.
+ */
 const IDLE_RATE = 2000;
 const IDLE_SHARE = 0.02;
 const MOST_QUEUED_BYTES = 32 * 1024 * 1024;
-/** Groups for which one scan of a bucket is made. */
+/** The number of groups to collect for one scan of a bucket. */
 const GROUPS_A_SCAN = 100_000;
-/** A bucket is scanned for groups for at most this share of the time, unless many were removed the last time. */
+/**
+ * A bucket is scanned for groups for at most this share of the time, unless the last scan found many unused
+ * groups.
+ */
 const SCANNING_SHARE = 0.1;
-/** A bucket that has come back empty keeps its locations for this long, since its data may yet be restored. */
+/**
+ * A bucket that has come back empty keeps its locations for this long, since its data may yet be restored.
+ */
 const EMPTY_BUCKET_MS = 3600 * 1000;
 
-/** Shard keys of one bucket that had no key when the locator was scanned. They are packed, to keep them small. */
+/** Shard keys of one bucket that had no key when the locator was scanned. They are packed to save memory. */
 interface Lot {
   readonly bucket: Bucket;
   readonly shardKeys: Buffer;
   readonly dueAt: number;
   readonly pass: number;
-  /** The position of the scan when the first of them was found. */
+  /** The position of the scan when the first of these shard keys was found. */
   readonly position: number;
 }
 
@@ -43,7 +54,9 @@ interface Groups {
   dueAt: number;
 }
 
-/** A SCAN cursor counts with its bits reversed. This gives a number that grows as the scan goes on. */
+/**
+ * Converts a SCAN cursor, which counts with its bits reversed, to a number that grows as the scan advances.
+ */
 function positionOf(cursor: string): number {
   let position = 0;
   for (let bit = 0, rest = Number(cursor); bit < 32; bit++, rest = Math.floor(rest / 2))
@@ -52,38 +65,40 @@ function positionOf(cursor: string): number {
 }
 
 /**
- * Removes the locations of keys that are gone. It scans the locator for locations that have no key, and removes
- * those that still have none after the grace time. It keeps them in memory meanwhile, so a location costs nothing
- * more to store, and a new cleaner simply starts again.
+ * Removes the locations of keys that no longer exist. It scans the locator for locations that have no key,
+ * and removes them if they still have no key after `GRACE_MS`. The candidates are kept only in memory, so
+ * they take no space in the locator, and a new cleaner starts from the beginning.
  */
 export class Cleaner {
   private readonly lots: Lot[] = [];
   private queuedBytes = 0;
-  /** Found in this pass, and not enough for a lot yet. */
+  /** The unused shard keys of this pass that are still too few to be queued for removal. */
   private readonly found = new Map<
     Bucket,
     { readonly shardKeys: string[]; readonly position: number; readonly at: number }
   >();
   private readonly groups = new Map<Bucket, Groups>();
   private readonly nextGroupScan = new Map<Bucket, number>();
-  /** For a bucket with more groups than one scan takes: the position at which the next are collected. */
+  /**
+   * For a bucket with more groups than one scan takes, the position from which the next groups are collected.
+   */
   private readonly groupsFrom = new Map<Bucket, number>();
   private cursor = '0';
   private pass = 0;
   private nextPageAt = 0;
   private passStartedAt = Number.NEGATIVE_INFINITY;
-  /** The share of the recent locations that had no key. */
+  /** The share of the recently examined locations that had no key. */
   private unusedShare = 1;
   private readonly pace = new Pace();
 
-  /** `rate` is the most locations that are looked at in a second, and the most that are removed. */
+  /** `rate` limits both the locations examined and the locations removed per second. */
   constructor(
     private readonly mover: Mover,
     private readonly rate: number,
     private readonly onRemoved: (count: number) => void,
   ) {}
 
-  /** Does a little of the work. Returns how long there is nothing to do. */
+  /** Does one step of the work. Returns the milliseconds until the next step is due. */
   async step(signal: AbortSignal): Promise<number> {
     const now = performance.now();
     const groups = [...this.groups].find(
@@ -128,8 +143,8 @@ export class Cleaner {
       String(next) === '0' ? Number.POSITIVE_INFINITY : positionOf(String(next)),
     ];
 
-    // A location that the last pass has queued must not be queued twice: it could be removed, stored anew, and
-    // then removed again before its time. So this pass does not overtake the removals of the last one.
+    // This pass must not overtake the removals that the last pass queued. A location that is queued twice
+    // could be removed, stored again, and then removed before its grace time is over.
     const earlier = this.lots.filter(({ pass, position }) => pass < this.pass && position < to);
     if (earlier.length > 0) {
       this.nextPageAt = Math.max(...earlier.map(({ dueAt }) => dueAt)) + PASS_MS / 100;
@@ -191,7 +206,7 @@ export class Cleaner {
     else this.groupsFrom.delete(bucket);
   }
 
-  /** Those of the shard keys that are not the name of a key in the bucket. */
+  /** Returns the given shard keys that are not the name of a key in the bucket. */
   private async withoutKey(bucket: Bucket, shardKeys: readonly string[]): Promise<string[]> {
     const { connections } = this.mover;
     await connections.join(bucket);
@@ -218,7 +233,7 @@ export class Cleaner {
     this.groups.delete(bucket);
     if (!this.isCleaned(bucket)) return;
     await mover.connections.join(bucket);
-    // With room for no name, the index only says which groups have any.
+    // With a capacity of 0, the index stores no names and only says which groups have keys.
     const index = mover.newIndex(bucket, new Set(shardKeys), 0);
     try {
       await index.build((keys) => this.pace.wait(keys, this.rate, signal));

@@ -1,4 +1,7 @@
-/** Where the copies of a key are, and what that says about its location. Keys have one character for each byte. */
+/**
+ * Tracks which buckets have a copy of a key, and gives locations to keys that have none. Keys are latin1
+ * strings.
+ */
 import { OperatorError } from '../common/errors.js';
 import { groupBy, piecesOf } from '../common/pieces.js';
 import type { KeyRef } from '../moves/bucket-scripts.js';
@@ -13,17 +16,18 @@ export interface Copy {
   readonly db: number;
 }
 
-/** A key that one database has in two buckets. */
+/** A key that exists in the same database of two buckets. */
 export interface Fork {
   readonly key: string;
   readonly db: number;
   /** The bucket whose copy clients see, if `isSettled`. */
   readonly located: string;
   readonly other: string;
-  /** False when nothing says which copy is right, so that clients get an error. */
+  /** False when nothing says which copy is right. Clients then get an error. */
   readonly isSettled: boolean;
 }
 
+/** The buckets and databases in which each key was found. */
 export class Copies {
   private readonly byKey = new Map<string, Copy[]>();
 
@@ -35,7 +39,7 @@ export class Copies {
     return this.byKey.get(key) ?? [];
   }
 
-  /** Two copies that are in the same database, if there are any. */
+  /** Returns two copies of the key that are in the same database, if there are any. */
   twice(key: string): readonly [Copy, Copy] | undefined {
     const copies = this.of(key);
     if (copies.length < 2) return undefined;
@@ -44,7 +48,7 @@ export class Copies {
       | undefined;
   }
 
-  /** The copies outside `home`, in databases where `home` has none. */
+  /** Returns the copies outside `home`, in databases where `home` has no copy. */
   strays(key: string, home: Bucket): Copy[] {
     const copies = this.of(key);
     return copies.filter(({ db }) => !copies.some((it) => it.bucket === home && it.db === db));
@@ -52,8 +56,8 @@ export class Copies {
 }
 
 /**
- * Gives each shard key of these keys the bucket beside it, unless it has a location. Returns the locations as they
- * are afterwards, and the shard keys whose location was written.
+ * Stores each key's bucket as the location of its shard key, unless the shard key has a location. Returns the
+ * resulting locations, and the shard keys whose location was written.
  */
 export async function adoptKeys(
   deployment: Deployment,
@@ -86,8 +90,13 @@ export async function adoptKeys(
   return { homes, adopted };
 }
 
-/** What was found out under the earlier state must be found out again. */
+/**
+ * Thrown when the deployment state has changed, so that whatever was read under the earlier state must be
+ * read again.
+ */
 export class StateChanged extends Error {}
 
-/** Background work must stop for now. It is no failure, and is not tried again at once. */
+/**
+ * Thrown when background work must stop for now. This is not a failure, and the work is not retried at once.
+ */
 export class Interrupted extends OperatorError {}

@@ -33,7 +33,7 @@ export class Maintenance {
   private readonly repairer: Repairer;
   private cleaner: Cleaner | undefined;
   private readonly stop = new AbortController();
-  /** Ends the present pause between two turns. */
+  /** Aborting this ends the current wait between two turns of the work loop. */
   private wake = new AbortController();
   private leasedUntil = 0;
   private sampleAt = 0;
@@ -53,7 +53,7 @@ export class Maintenance {
     this.repairer = new Repairer(this.mover, { ...options, checkRight: () => this.checkRight() });
   }
 
-  /** The proxy must be registered. */
+  /** Starts the background work. The proxy must be registered. */
   start(): void {
     if (this.timer !== undefined || this.stop.signal.aborted) return;
     const { state } = this.deployment;
@@ -111,7 +111,7 @@ export class Maintenance {
     }
   }
 
-  /** Returns how long there is nothing to do. */
+  /** Does one step of repair, sampling or cleaning. Returns the milliseconds until the next step is due. */
   private async turn(): Promise<number> {
     const { deployment, mover, options } = this;
     const { state, registry } = deployment;
@@ -144,7 +144,10 @@ export class Maintenance {
     return mover.persist(() => cleaner.step(this.stop.signal));
   }
 
-  /** A proxy that died stays registered until a batch finds it silent. Some kinds of proxy hold work up until then. */
+  /**
+   * Runs an empty batch to deregister dead proxies that would hold up repair or cleaning: those of an earlier
+   * release, and those with `auto-gc` off. A dead proxy stays registered until a batch finds it silent.
+   */
   private async dropSilentProxies(): Promise<void> {
     const { mover } = this;
     const silent = (await readProxies(this.deployment)).filter(({ silentMs }) => silentMs > 2 * ALIVE_MS);

@@ -15,39 +15,43 @@ import type { Bucket } from '../topology/bucket.js';
 import { adoptKeys, Copies, type Fork } from './copies.js';
 import { LIST_FORKS } from './repair-scripts.js';
 
-/** Keys in one batch. */
 const BATCH_KEYS = 1000;
-/** Times that keys are looked at again because their locations changed meanwhile. */
+/** The maximum number of times that keys are examined while their locations keep changing. */
 const ROUNDS = 10;
 
 export interface MendOptions {
   readonly dryRun?: boolean | undefined;
-  /** False when nothing may be done but to give a key that has no location one. */
+  /** If false, the repair only writes missing locations. */
   readonly mayMove: boolean;
   /**
-   * Set when an operator has asked for this. A key in two buckets then loses a copy if `prefer` names one of the
-   * buckets: the first that it names wins. Otherwise it gets a location, unless the locator has lost entries.
+   * Set when an operator has requested the repair. If `prefer` names a bucket of a forked key, the copy in
+   * the first bucket named is kept and the other copy is deleted. Otherwise the forked key only gets a
+   * location, unless the locator has lost entries.
    */
   readonly prefer?: readonly Bucket[] | undefined;
-  /** Where to look. A key with no location goes to the first that has it. By default, the buckets that are up. */
+  /**
+   * The buckets to search, by default all that are available. A key with no location gets the first of these
+   * buckets that has the key.
+   */
   readonly buckets?: readonly Bucket[] | undefined;
 }
 
+/** Accumulates what a repair has found and done. */
 export class Mended {
-  /** Locations written. */
+  /** The number of locations written. */
   adopted = 0;
-  /** Keys that were apart from their location, and are with it now. */
+  /** The number of misplaced keys that are now in the bucket that their location names. */
   joined = 0;
-  /** Keys in two buckets, of which the losing copy was deleted. */
+  /** The number of forks that were settled by deleting one copy. */
   resolved = 0;
-  /** Keys that are apart from their location, and had to be left. */
+  /** The number of misplaced keys that the repair was not allowed to move. */
   left = 0;
   /** The keys that were adopted, joined or left. */
   readonly misplaced: Set<string> = new Set();
   readonly forks: Map<string, Fork> = new Map();
 }
 
-/** Keys of one database that lie in `bucket` while their location names `home`. */
+/** Keys of one database that are in `bucket` while their location names `home`. */
 interface Strays {
   readonly bucket: Bucket;
   readonly home: Bucket;
@@ -56,8 +60,8 @@ interface Strays {
 }
 
 /**
- * Makes the locator agree with the buckets about some keys. It deletes a copy only when an operator has said which.
- * `mend` must run inside the mover's `persist`.
+ * Makes the locator agree with the buckets about given keys. It deletes a copy of a forked key only when an
+ * operator has said which copy to keep. Its methods must run inside `Mover.withRetries`.
  */
 export class Mender {
   constructor(
@@ -65,7 +69,7 @@ export class Mender {
     private readonly options: MendOptions,
   ) {}
 
-  /** Adds what it does to `result`, so that nothing goes uncounted when it is run again after a failure. */
+  /** Repairs these keys. It adds to `result`, so that a retry after a failure keeps the earlier counts. */
   async mend(keys: readonly string[], result: Mended = new Mended()): Promise<Mended> {
     const { deployment } = this.mover;
     for (const piece of piecesOf(keys, BATCH_KEYS)) {
@@ -88,7 +92,10 @@ export class Mender {
     return result;
   }
 
-  /** Records the groups among keys that were found in this bucket, and mends those that are located elsewhere. */
+  /**
+   * Takes keys that were found in this bucket, records their groups, and repairs the keys whose location does
+   * not name the bucket.
+   */
   async compare(bucket: Bucket, keys: readonly string[], result: Mended): Promise<void> {
     const { deployment, connections } = this.mover;
     const groups = new Set<string>();
@@ -105,7 +112,10 @@ export class Mender {
     );
   }
 
-  /** Removes locations that name a drained bucket, as those of an old dump do. */
+  /**
+   * Removes locations that name a drained bucket. A locator that was restored from an old dump has such
+   * locations.
+   */
   async forgetDrained(bucket: Bucket, shardKeys: readonly string[]): Promise<void> {
     if (this.options.dryRun) return;
     await this.mover.connections.join();
@@ -116,7 +126,7 @@ export class Mender {
     );
   }
 
-  /** Returns the keys that must be looked at again. */
+  /** Examines and repairs the keys once. Returns the keys that must be examined again. */
   private async round(keys: readonly string[], result: Mended): Promise<string[]> {
     const { deployment, connections } = this.mover;
     const { registry, shardKeys, locator, topology } = deployment;
@@ -191,8 +201,9 @@ export class Mender {
   }
 
   /**
-   * Works inside a batch, so that no client writes these keys meanwhile, and no move's passing copy is taken for a
-   * stray. Returns the keys that must be looked at again.
+   * Brings misplaced keys and their locations together, and returns the keys that must be examined again. It
+   * works inside a batch, so that no client writes these keys meanwhile, and a move's temporary copy is not
+   * mistaken for a misplaced key.
    */
   private async reunite(strays: Strays, copies: Copies, result: Mended): Promise<string[]> {
     const { mover, options } = this;
@@ -217,8 +228,9 @@ export class Mender {
   }
 
   /**
-   * The keys whose location can come to them, which copies nothing and leaves a script's key beside the script.
-   * Each must be the only key of its shard key, or else all keys must be in doubt, so that the others are found too.
+   * Returns the keys that can be repaired by changing their location, which copies nothing and leaves a
+   * script's keys together. Each must be the only key of its shard key, unless all keys are in doubt, in
+   * which case the other keys are found too.
    */
   private async relocatable({ bucket, names }: Strays, copies: Copies): Promise<string[]> {
     const { deployment } = this.mover;
@@ -253,7 +265,7 @@ export class Mender {
     );
   }
 
-  /** With no batch it only counts. */
+  /** Moves misplaced keys to `home`, and resolves or reports forks. Without a batch, it only counts them. */
   private async settle({ bucket, home, db, names }: Strays, result: Mended, batch?: Batch): Promise<void> {
     const { mover, options } = this;
     const strays = await this.existing(bucket, db, names);
@@ -278,7 +290,10 @@ export class Mender {
       this.report(name, db, home, bucket, this.isTrusted(name), result);
   }
 
-  /** Whether the key's location would say which of two copies is right. Only a dry run meets a locator with no state. */
+  /**
+   * Returns whether the key's location can say which of two copies is right. A locator with no state is not
+   * trusted, but only a dry run meets such a locator.
+   */
   private isTrusted(key: string): boolean {
     const { doubts, facts } = this.mover.deployment.state;
     return !(facts !== undefined && isBlank(facts)) && !doubts.about(key).some(({ untrusted }) => untrusted);

@@ -19,16 +19,21 @@ export interface OnDemandOptions {
   onMended(mended: Mended): void;
 }
 
-/** A group's keys can lie apart under these. A script's own doubt is about keys outside the groups. */
+/**
+ * Returns whether a group's keys may be in several buckets under this doubt. A script's doubt concerns keys
+ * outside the groups.
+ */
 const scatters = ({ level, cause }: ActiveDoubt): boolean => level === Level.misplaced && cause !== 'fork';
 
-/** The part of a repair that a client's command is waiting for. Commands that wait together share the work. */
+/**
+ * The part of a repair that a client's command is waiting for. Commands that wait together share the work.
+ */
 export class OnDemandRepair {
   private readonly keyMover: Mover;
   private readonly groupMover: Mover;
   private keys = new Set<string>();
   private groups = new Set<string>();
-  /** The groups that have been brought together under the doubts `joinedUnder`. */
+  /** The groups that have been brought into one bucket under the doubts whose IDs are in `joinedUnder`. */
   private joined = new Set<string>();
   private joinedUnder = '';
   private readonly mendKeys = coalesced(() => this.runKeys());
@@ -50,14 +55,16 @@ export class OnDemandRepair {
     });
   }
 
-  /** Corrects the locator for these keys. Returns forks, among which are any of these keys that are in two buckets. */
+  /**
+   * Corrects the locator for these keys. Returns the forks found, which may include keys of other callers.
+   */
   mend(keys: readonly string[]): Promise<Fork[]> {
     for (const key of keys) this.keys.add(key);
-    // The keys of all the lookups of one batch go together.
+    // Waiting for a microtask lets all the lookups of one batch share a repair.
     return Promise.resolve().then(this.mendKeys);
   }
 
-  /** See `ScriptKeyOptions`. */
+  /** Implements `ScriptKeyOptions.joinGroups`. */
   joinGroups(keys: readonly string[]): Promise<void> | undefined {
     const { state, shardKeys, waitMs } = this.deployment;
     if (this.joinedUnder === '') return undefined;

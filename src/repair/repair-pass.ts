@@ -1,4 +1,7 @@
-/** Compares the keys of the buckets with the locator, mends what differs, and ends the doubts that this settles. */
+/**
+ * Compares the keys of the buckets with the locator, repairs the differences, and ends the doubts that this
+ * settles.
+ */
 
 import { bytesOf } from '../common/bytes.js';
 import { quote } from '../common/quote.js';
@@ -21,43 +24,51 @@ import type { Bucket } from '../topology/bucket.js';
 import { Mended, Mender, type MendOptions } from './mender.js';
 
 const SCAN_COUNT = 1000;
-/** With more unsettled forks than this, the doubt stays as wide as it was. */
+/** Each unsettled fork gets its own doubt, up to this number. With more forks, the original doubts stay. */
 const NARROWED_FORKS = 50;
 
 /** What one pass covers. */
 export interface Scope {
   readonly doubts: readonly Doubt[];
-  /** For the id of each script's record, what a whole pass makes of its `scanned`, and the `until` that it had. */
+  /**
+   * By the ID of each script record: the `scanned` that a complete pass gives it, and its `until` when the
+   * pass began.
+   */
   readonly scripts: Readonly<Record<string, Pick<ScriptRecord, 'scanned' | 'until'>>>;
 }
 
-/** How far a pass has come. It is stored in the locator, so that another proxy can go on from there. */
+/** The progress of a pass. It is stored in the locator, so that another proxy can continue the pass. */
 export interface RepairProgress {
   readonly format: 1;
   readonly scope: Scope;
   readonly startedAt: number;
   /** The buckets that are done. */
   done: string[];
-  /** The bucket that is being scanned, and the process whose cursor `position` has. */
+  /**
+   * The bucket that is being scanned, and the `run_id` of the Redis process for which `position` is valid.
+   */
   current: { readonly bucket: string; readonly runId: string; readonly position: ScanPosition } | null;
   scanned: number;
   total: number;
-  /** Locations written, and keys brought together with their location. */
+  /** The number of locations written plus the number of misplaced keys corrected. */
   mended: number;
-  /** Keys that are apart from their location and had to be left. */
+  /** The number of misplaced keys that the pass was not allowed to move. */
   left: number;
-  /** Keys in two buckets of which no copy is known to be right. It lists one more than are ever narrowed to. */
+  /** Forked keys of which no copy is known to be right. The list stops at one more than `MAX_FORK_DOUBTS`. */
   unsettled: string[];
 }
 
 export interface PassOptions extends MendOptions {
-  /** The most keys in one step. */
+  /** The maximum COUNT of one SCAN page. */
   readonly pageSize: number;
-  /** Called after each step, with what was mended in it. It may wait, or throw to stop the pass. */
+  /** Called after each page, with the repairs made in that page. It may wait, or throw to stop the pass. */
   afterPage(progress: RepairProgress, keys: number, bucket: Bucket, mended: Mended): Promise<void>;
 }
 
-/** What a pass that begins now could settle. `proxies` are the registered ones, and `now` is the locator's time. */
+/**
+ * Returns what a pass that begins now could settle. `proxies` are the registered proxies, and `now` is the
+ * locator's time.
+ */
 export function scopeOf(state: State, proxies: readonly ProxyDescription[], now: number): Scope {
   const lasts = ({ cause }: Doubt): boolean =>
     cause === 'unlisted-master' ||
@@ -95,6 +106,7 @@ export const startOf = (scope: Scope, now: number): RepairProgress => ({
   unsettled: [],
 });
 
+/** One scan of the buckets that are in doubt. Both a proxy's own repair and `keyferry adopt` use it. */
 export class RepairPass {
   private readonly mender: Mender;
 
@@ -105,7 +117,7 @@ export class RepairPass {
     this.mender = new Mender(mover, options);
   }
 
-  /** Goes on from `progress`, which it keeps up to date. */
+  /** Continues the pass from `progress`, and keeps `progress` up to date. */
   async run(progress: RepairProgress): Promise<void> {
     const { deployment } = this.mover;
     const { registry } = deployment;
@@ -131,7 +143,7 @@ export class RepairPass {
     }
   }
 
-  /** Ends the doubts that the finished pass has settled. Returns false when some had to stay. */
+  /** Ends the doubts that the finished pass has settled. Returns false if any doubt had to stay. */
   async conclude({ scope, left, unsettled }: RepairProgress): Promise<boolean> {
     const { deployment } = this.mover;
     const { missing } = deployment.registry;
@@ -173,7 +185,7 @@ export class RepairPass {
         const unsettled = [...mended.forks.values()]
           .filter(({ isSettled }) => !isSettled)
           .map(({ key }) => key);
-        // With a pattern, Redis has looked at more keys than it gave.
+        // With a pattern, Redis has examined more keys than it returned.
         const examined = pattern.length === 1 ? names.length : count;
         progress.current = { bucket: bucket.name, runId, position: next };
         progress.scanned += examined;
@@ -186,7 +198,10 @@ export class RepairPass {
     });
   }
 
-  /** A location from an old dump may name a bucket that has been drained since. No key shows that it is wrong. */
+  /**
+   * Removes the locations that name a drained bucket. An old dump may have such locations, and scanning keys
+   * would not find them.
+   */
   private async forgetDrained(): Promise<void> {
     const { mover } = this;
     const { registry, locator } = mover.deployment;

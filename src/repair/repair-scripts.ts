@@ -1,12 +1,14 @@
-/** What a repair does on the locator. See move-scripts.ts for the first two arguments. */
+/**
+ * The scripts that repair and cleaning run on the locator. move-scripts.ts describes the first two arguments.
+ */
 import { script } from '../moves/move-scripts.js';
 
-/** Forks that are listed. */
+/** The maximum number of entries in the hash `forks`. */
 export const MOST_FORKS = 1000;
 
 /**
- * ARGV: shard keys, the bucket for each, and those of them that are groups. Gives each that has no location that
- * bucket. Returns the location that each had, or nothing if the caller's state is old.
+ * Stores a location for each shard key that has none. ARGV: shard keys, the bucket for each, and the shard
+ * keys that are groups. Returns the previous location of each, or nil if the caller's state is stale.
  */
 export const ADOPT = script<(Buffer | null)[] | null>(`
 if isStale() then return false end
@@ -25,7 +27,9 @@ if added > 0 then
 end
 return had`);
 
-/** ARGV: the keys that were examined, then a key and its description for each that is in two buckets. */
+/**
+ * Updates the hash `forks`. ARGV: the keys that were examined, and then the key and description of each fork.
+ */
 export const LIST_FORKS = script<null>(`
 if redis.call('EXISTS', own('forks')) == 1 then
   for _, key in ipairs(unpacked(ARGV[3])) do redis.call('HDEL', own('forks'), key) end
@@ -34,24 +38,27 @@ for i = 4, #ARGV, 2 do
   if redis.call('HLEN', own('forks')) < ${MOST_FORKS} then redis.call('HSET', own('forks'), ARGV[i], ARGV[i + 1]) end
 end`);
 
-/** ARGV: proxy, lease. Takes or renews the right to repair and clean. Returns 0 if another proxy has it. */
+/**
+ * Takes or renews the lease for repair and cleaning. ARGV: proxy, lease. Returns 0 if another proxy has the
+ * lease.
+ */
 export const HOLD_MAINTENANCE = script<number>(`
 local holder = redis.call('GET', own('maintainer'))
 if holder and holder ~= ARGV[3] then return 0 end
 redis.call('SET', own('maintainer'), ARGV[3], 'PX', ARGV[4])
 return 1`);
 
-/** ARGV: proxy. */
+/** Releases the lease for repair and cleaning. ARGV: proxy. */
 export const END_MAINTENANCE = script<null>(`
 if redis.call('GET', own('maintainer')) == ARGV[3] then redis.call('DEL', own('maintainer')) end`);
 
-/** ARGV: the progress in JSON, or nothing when the repair is over. */
+/** Stores the progress of a repair. ARGV: the progress in JSON, or '' when the repair is over. */
 export const SAVE_PROGRESS = script<null>(`
 if ARGV[3] == '' then redis.call('DEL', own('repair')) else redis.call('SET', own('repair'), ARGV[3]) end`);
 
 /**
- * ARGV: cursor, pattern, count. Returns the next cursor, DBSIZE, and then for each bucket its name, the shard keys
- * there that are no groups, and those that are.
+ * Scans one page of locations. ARGV: cursor, pattern, count. Returns the next cursor, DBSIZE, and then for
+ * each bucket its name, its shard keys that are not groups, and its groups.
  */
 export const SCAN_LOCATIONS = script<[cursor: Buffer, size: number, ...found: Buffer[]]>(`
 local page, lists = redis.call('SCAN', ARGV[3], 'MATCH', ARGV[4], 'COUNT', ARGV[5]), {}

@@ -15,12 +15,15 @@ import { SAVE_PROGRESS } from './repair-scripts.js';
 
 const SAVE_MS = 500;
 const LOG_MS = 10_000;
-/** A pass that could not end a doubt is repeated after this long, or after ten times as long as it took. */
+/**
+ * A pass that could not end a doubt is repeated after this long, or after ten times its duration if that is
+ * longer.
+ */
 const REPEAT_MS = 30_000;
 const SAMPLE_KEYS = 1000;
 
 export interface RepairerOptions {
-  /** The most keys a second. */
+  /** The maximum number of keys per second. */
   readonly rate: number;
   mayMove(buckets: readonly Bucket[]): Promise<boolean>;
   onMended(mended: Mended, bucket?: Bucket): Promise<void> | void;
@@ -28,7 +31,10 @@ export interface RepairerOptions {
   checkRight(): void;
 }
 
-/** The repair that the proxy with the lease runs by itself, and the sampling that can start one. */
+/**
+ * Runs repair passes on the proxy that holds the lease, and samples the buckets to find out when a pass is
+ * needed.
+ */
 export class Repairer {
   private readonly pace = new Pace();
   /** When to try again, for each doubt that a pass has failed to end. */
@@ -40,16 +46,17 @@ export class Repairer {
     private readonly options: RepairerOptions,
   ) {}
 
-  /** Runs a pass if one is due. Returns false if none was. */
+  /** Runs a pass if one is due, and returns whether it did. */
   async repair(signal: AbortSignal): Promise<boolean> {
     const { state, registry, log } = this.mover.deployment;
     if (state.current === undefined) return false;
     const all = scopeOf(state.current, state.facts?.proxies ?? [], state.now);
-    // A fork is looked at again with each sample, which needs no scan.
+    // A fork needs no pass, because `sample` rechecks the forks without a scan.
     const scope = { ...all, doubts: all.doubts.filter(({ cause }) => cause !== 'fork') };
     if (scope.doubts.every(({ id }) => (this.retryAt.get(id) ?? 0) > performance.now())) return false;
 
-    // The doubt may be that of an operator's command, which does the repair itself.
+    // Check for a running operator's command, which may have recorded the doubt and then does the repair
+    // itself.
     await registry.sync();
     this.options.checkRight();
 
@@ -113,14 +120,14 @@ export class Repairer {
         state.doubts.about(key).some(({ bucket: name = bucket.name }) => name === bucket.name);
       const key = [...mended.misplaced, ...unsettled].find((it) => !isExpected(it));
       if (key === undefined) continue;
-      // What put one key there may have put others in every bucket.
+      // Whatever put this key there may have put keys in every bucket, so the doubt covers all buckets.
       const reason = `${quote(bytesOf(key))} was in ${quote(bucket.name)} with no location that led there`;
       await state.update((before) => withDoubt(before, { cause: 'sample', reason }));
       return;
     }
   }
 
-  /** The progress of a pass that was begun for some of the same doubts. */
+  /** Returns the stored progress of an interrupted pass, if all the doubts of that pass still exist. */
   private async interrupted({ doubts }: Scope): Promise<RepairProgress | undefined> {
     const { topology, locator } = this.mover.deployment;
     const json = await topology
@@ -179,7 +186,10 @@ export class Repairer {
   }
 }
 
-/** A proxy that may not ask the buckets goes by the locator, unless that is known to have lost entries. */
+/**
+ * Drops the doubts that are only precautions. A proxy that may not scan the buckets trusts the locator,
+ * unless the locator is known to have lost entries.
+ */
 function withoutPrecautions(state: State): State {
   const doubts = state.doubts.filter(
     ({ cause }) => !['first-start', 'bucket-changed', 'older-proxy'].includes(cause),

@@ -1,6 +1,7 @@
 /**
- * After the locator has lost entries, a proxy may have cached a location that is gone. If another proxy placed that
- * shard key anew, the two would use different buckets. So nothing is placed until every proxy has dropped its cache.
+ * Makes every proxy drop its location cache after the locator has lost entries. A proxy may have cached a
+ * location that is gone, and if another proxy placed that shard key again, the two would use different
+ * buckets. Nothing is therefore placed until every cache is dropped.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { atMost } from '../common/wait.js';
@@ -19,7 +20,10 @@ const ANSWER_MS = 1000;
 const onAnswering = ({ registry }: Deployment, work: (bucket: Bucket) => Promise<void>): Promise<boolean> =>
   atMost(ANSWER_MS, Promise.allSettled(registry.buckets.filter(({ isAnswering }) => isAnswering).map(work)));
 
-/** The locator's list of proxies is lost too, but each proxy has a connection to each bucket under its own name. */
+/**
+ * Returns the client names of the proxies that are connected to the buckets. The locator's own list of
+ * proxies may be lost.
+ */
 async function connectedProxies(
   deployment: Deployment,
 ): Promise<{ names: Set<string>; isComplete: boolean }> {
@@ -55,7 +59,10 @@ async function awaitRegistrations(deployment: Deployment, isOver: () => boolean)
   log.warn({ proxies: [...names] }, 'cut off proxies that do not answer');
 }
 
-/** A mover whose batch was lost would go on copying and deleting keys that the proxies no longer hold. */
+/**
+ * Kills every mover's connections to the buckets. A mover whose batch was lost would go on copying and
+ * deleting keys that the proxies no longer hold.
+ */
 const stopMovers = (deployment: Deployment): Promise<boolean> =>
   onAnswering(deployment, (bucket) =>
     deployment.topology
@@ -63,7 +70,10 @@ const stopMovers = (deployment: Deployment): Promise<boolean> =>
       .runOnce((redis) => killClients(redis, (name) => name.startsWith(MOVER_NAME_PREFIX))),
   );
 
-/** Ends the phase `waiting`. Any number of processes may do this at once. */
+/**
+ * Ends the phase `waiting`, once every proxy has dropped its cache or been fenced. Any number of processes
+ * may do this at once.
+ */
 export async function callRoll(mover: Mover): Promise<void> {
   const { deployment } = mover;
   const { state } = deployment;

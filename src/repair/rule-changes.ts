@@ -1,4 +1,4 @@
-/** Changes how the deployment's keys are cut into shard keys, for all proxies at one moment. */
+/** Changes the keep-together rules, for all proxies at the same moment. */
 
 import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
@@ -9,10 +9,13 @@ import { readProxies } from '../moves/proxies.js';
 import { isOlderProxy, type State, withDoubt } from '../routing/locator/state/state.js';
 import { isJoined } from '../script-keys/records.js';
 
-/** Each rule costs the keys that start like it a comparison. */
+/** The number of rules is limited, because each rule adds a comparison for the keys that start like it. */
 const MOST_RULES = 100;
 
-/** Throws if a registered proxy cannot follow keep-together rules. With `aliveOnly`, one that is silent does not count. */
+/**
+ * Throws if a registered proxy cannot follow keep-together rules. With `aliveOnly`, silent proxies are
+ * ignored.
+ */
 export async function refuseOlderProxies(deployment: Deployment, aliveOnly: boolean): Promise<void> {
   const older = (await readProxies(deployment)).filter(
     (proxy) => isOlderProxy(proxy) && (proxy.alive || !aliveOnly),
@@ -24,7 +27,7 @@ export async function refuseOlderProxies(deployment: Deployment, aliveOnly: bool
   );
 }
 
-/** Throws if the rules would be too many. */
+/** Returns the rules after a change. Throws if there would be too many. */
 export function rulesAfter(
   rules: readonly string[],
   added: readonly string[],
@@ -37,8 +40,8 @@ export function rulesAfter(
 }
 
 /**
- * Adds and removes keep-together rules while every proxy holds its commands. The keys concerned are in doubt from
- * then on, so they are found wherever they are, until a repair has brought each to its new location.
+ * Adds and removes keep-together rules while every proxy holds its commands. The keys concerned are in doubt
+ * from then on, so they are found wherever they are, until a repair has brought each to its new location.
  */
 export async function changePrefixes(
   mover: Mover,
@@ -53,7 +56,8 @@ export async function changePrefixes(
     );
     if (changed.length === 0) return before;
     const finder = deployment.shardKeys.withPrefixes(prefixes);
-    // A script's record goes once a rule joins its keys. Its earlier keys are covered by the rule's own doubt.
+    // A script's record is dropped once a rule joins its keys. The rule's own doubt covers the keys that the
+    // script has already created.
     const scripts = before.scripts.filter((record) => !isJoined(record, finder));
     const needed = new Map(before.neededPrefixes.filter(([rule]) => prefixes.includes(rule)));
     for (const { prefix, reach, script } of before.scripts.filter((record) => !scripts.includes(record))) {

@@ -1,4 +1,4 @@
-/** Says in the log what changes in the deployment's state. */
+/** Logs the changes in the deployment state. */
 import type { Logger } from 'pino';
 import { scriptId } from '../routing/locator/state/doubts.js';
 import { describeRecord } from '../routing/locator/state/script-advice.js';

@@ -15,25 +15,28 @@ import type { Bucket } from '../topology/bucket.js';
 import type { ControlClient } from '../topology/control-client.js';
 import { adoptKeys, Copies, type Fork, StateChanged } from './copies.js';
 
-/** How long all lookups wait for one bucket's answer, and how many more keys each further millisecond allows. */
+/**
+ * How long lookups wait for the buckets' answers, and the number of keys that adds one millisecond to the
+ * wait.
+ */
 const [ANSWER_MS, KEYS_A_MS] = [600, 50];
 const RETRY_MS = 100;
 
 export interface VerifierOptions {
-  /** Whether this proxy may move keys between these buckets. */
+  /** Returns whether this proxy may move keys between these buckets. */
   mayMove(buckets: readonly Bucket[]): Promise<boolean>;
-  /** Corrects the locator for these keys, and returns those that are in two buckets. */
+  /** Corrects the locator for these keys, and returns the forks that it finds. */
   mend(keys: readonly string[]): Promise<Iterable<Fork>>;
-  /** Told of keys that were in a bucket with no location that led there. */
+  /** Called with keys that were found in a bucket and had no location. */
   onFound(bucket: Bucket, keys: readonly string[]): void;
 }
 
 /** One key that is in doubt. */
 interface Question {
   readonly doubts: readonly ActiveDoubt[];
-  /** The name in its location. */
+  /** The name of the bucket in the key's location. */
   home: string | undefined;
-  /** The buckets to look in, and the other masters. */
+  /** The buckets to search. `others` names the masters to search that are not listed as buckets. */
   asked: readonly Bucket[];
   others: readonly string[];
 }
@@ -42,11 +45,11 @@ interface Answers {
   readonly copies: Copies;
   /** The buckets that gave no answer, each with the reason. */
   readonly silent: Map<Bucket, unknown>;
-  /** The other master that has each key. */
+  /** For each key found on a master that is not listed as a bucket, the name of that master. */
   readonly unlisted: Map<string, string>;
 }
 
-/** What to do about one key. Nothing needs doing when the locator's answer will be right. */
+/** What to do about one key. A key for which the locator will give the right answer has no finding. */
 type Finding =
   Exclude<Verdict, { kind: 'found' }> | { readonly kind: 'misplaced'; readonly holder: Bucket | undefined };
 
@@ -170,7 +173,7 @@ export class BucketVerifier implements Verifier {
     return this.otherMasters.get(name);
   }
 
-  /** Gives a location to each key that has none and is in one bucket. That needs no batch. */
+  /** Gives a location to each key that has none and is in one bucket. This needs no batch. */
   private async adopt(questions: ReadonlyMap<string, Question>, copies: Copies): Promise<void> {
     const holders = new Map<string, Bucket>();
     for (const [key, { home }] of questions) {
@@ -179,7 +182,8 @@ export class BucketVerifier implements Verifier {
         holders.set(key, first.bucket);
     }
     if (holders.size === 0) return;
-    // When the state has changed, so has the expectation under which the locator is about to be asked.
+    // A change of state can be ignored here, because the lookup that follows is checked against the new
+    // state.
     const written = await adoptKeys(this.deployment, holders).catch((error: unknown) => {
       if (!(error instanceof StateChanged)) throw error;
     });
@@ -202,7 +206,8 @@ export class BucketVerifier implements Verifier {
     const other = found.length === 0 ? unlisted.get(key) : undefined;
     const isDrained = located !== undefined && asked.length > 0 && registry.stateOf(located) === 'drained';
 
-    // A copy elsewhere may be an old one, as long as the bucket that the location names has not answered.
+    // A copy elsewhere may be stale, so the bucket that the location names must answer before that copy
+    // counts.
     const awaited = asked.filter(
       (it) => silent.has(it) && (found.length === 0 || (isApart && it === located)),
     );
