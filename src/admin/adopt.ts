@@ -13,9 +13,9 @@ import type { Bucket } from '../topology/bucket.js';
 import { bucketNamed } from './buckets.js';
 import { Job, type JobOptions } from './job.js';
 
-/** Conflicts that are listed. The rest are only counted. */
+/** The maximum number of conflicts that are listed. The rest are only counted. */
 const LISTED = 1000;
-/** Keys of each page that may be named in a script's record. */
+/** The maximum number of keys from each page that may be added to script records as examples. */
 const EXAMPLES = 16;
 
 export interface Conflict {
@@ -30,29 +30,29 @@ export interface Conflict {
 
 export interface AdoptResult {
   scanned: number;
-  /** Locations written. */
+  /** The number of locations written. */
   adopted: number;
-  /** Keys brought to the bucket of their shard key, from another. */
+  /** The number of misplaced keys that are now in the bucket that their location names. */
   joined: number;
-  /** Keys in two buckets, of which the losing copy was deleted. */
+  /** The number of forks that were settled by deleting one copy. */
   resolved: number;
-  /** Keys still in two buckets. */
+  /** The number of keys that are still in two buckets. */
   unresolved: number;
   readonly conflicts: Conflict[];
 }
 
 export interface AdoptOptions extends JobOptions {
-  /** Masters to take over, beside the buckets that the locator knows. */
+  /** The names of masters to take over, in addition to the buckets that the locator knows. */
   readonly buckets: readonly string[];
-  /** Of two copies, the one in the bucket that comes first here wins. */
+  /** Bucket names. Of a forked key's two copies, the copy in the bucket that comes first here wins. */
   readonly prefer: readonly string[];
 }
 
 export interface RepairRequest {
   readonly buckets: readonly Bucket[];
-  /** See `MendOptions`. */
+  /** See `KeyRepairOptions.prefer`. */
   readonly prefer?: readonly Bucket[] | undefined;
-  /** What a dry run covers. A real one covers the doubts of the deployment that pass `settles`. */
+  /** What a dry run covers. A real run covers the deployment's doubts for which `settles` returns true. */
   readonly doubt: Omit<Doubt, 'id'>;
   settles(doubt: Doubt): boolean;
 }
@@ -72,7 +72,7 @@ export async function repairNow(
     unresolved: 0,
     conflicts: [],
   };
-  /** A scan may give a key twice. */
+  /** The forks listed so far. SCAN may return a key twice. */
   const listed = new Set<string>();
   const count = ({ adopted, joined, resolved, forks }: Mended): void => {
     result.adopted += adopted;
@@ -119,11 +119,15 @@ export async function repairNow(
   return result;
 }
 
-/** Gives each key that has no location the bucket that it is in. Meanwhile the proxies look for every key in the buckets. */
+/**
+ * Runs `keyferry adopt`, which gives each key that has no location the bucket that it is in. Meanwhile the
+ * proxies search the buckets for every key.
+ */
 export function adopt(deployment: Deployment, options: AdoptOptions): Promise<AdoptResult> {
   return Job.run(deployment, 'adopt', options, async (job) => {
     const { registry, state, log } = deployment;
-    // A proxy's config may still name a bucket that has been drained, and given other work since.
+    // A proxy's config may still name a bucket that was drained, and whose server is now used for something
+    // else.
     const drained = registry.roster.filter((bucket) => registry.stateOf(bucket) === 'drained');
     const wanted = options.buckets.filter((name) => !drained.some((bucket) => bucket.name === name));
     if (wanted.length < options.buckets.length)

@@ -1,6 +1,8 @@
 /** The largest and the smallest bucket may differ by this share of the mean. */
 export const TOLERANCE = 0.05;
-/** Each bucket is brought this close to the mean, which leaves a little room for whole keys and for traffic. */
+/**
+ * Each bucket is brought this close to the mean, which leaves a little room for whole keys and for traffic.
+ */
 const AIM = 0.022;
 
 export interface Transfer {
@@ -15,12 +17,17 @@ export function spreadOf(loads: readonly number[]): number {
   return sum(loads) === 0 ? 0 : ((Math.max(...loads) - Math.min(...loads)) * loads.length) / sum(loads);
 }
 
-/** A difference of one key cannot be evened out. */
+/**
+ * Returns whether the loads are within `TOLERANCE`, or differ by only one key, which cannot be evened out.
+ */
 export function isBalanced(loads: readonly number[]): boolean {
   return spreadOf(loads) <= TOLERANCE || Math.max(...loads) - Math.min(...loads) <= 1;
 }
 
-/** The least that must move, in whole units, to bring every load close to the mean. No bucket both gives and gets. */
+/**
+ * Returns the smallest transfers, in whole units, that bring every load close to the mean. No bucket both
+ * gives and receives.
+ */
 export function planTransfers(loads: readonly number[]): Transfer[] {
   if (isBalanced(loads)) return [];
   const mean = sum(loads) / loads.length;
@@ -28,8 +35,8 @@ export function planTransfers(loads: readonly number[]): Transfer[] {
   const low = narrow ? Math.floor(mean) : Math.ceil(mean * (1 - AIM));
   const high = narrow ? Math.ceil(mean) : Math.floor(mean * (1 + AIM));
 
-  // What lies above the band must go, and what is missing below it must come. The lesser of the two is made up
-  // from those nearest to it: the fullest give more, or the emptiest take more.
+  // Each load is first clamped to the band from `low` to `high`. If that changes the total, the emptiest
+  // buckets take more, or the fullest buckets give more, until the totals match.
   const goals = loads.map((load) => Math.min(Math.max(load, low), high));
   let surplus = sum(loads) - sum(goals);
   const order = loads

@@ -1,4 +1,4 @@
-/** Opening, closing and emptying buckets. */
+/** Opens, closes and drains buckets. */
 
 import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
@@ -56,9 +56,9 @@ export async function setState(
 
 export interface AddResult {
   readonly bucket: string;
-  /** False when it was open already. */
+  /** False if the bucket was already open. */
   readonly added: boolean;
-  /** Keys that it held beforehand. */
+  /** The number of keys that the bucket held beforehand. */
   readonly keys: number;
 }
 
@@ -69,7 +69,8 @@ export async function addBucket(deployment: Deployment, name: string): Promise<A
   for (const other of deployment.registry.buckets) await assertDistinct(deployment, [other, bucket]);
   const keys = await keysIn(deployment, bucket);
   const added = await setState(deployment, bucket, 'open');
-  // This has the proxies look for its keys from now on, and not only once they have seen it join.
+  // The review makes the proxies search this bucket for keys from now on, and not only once they have seen it
+  // join.
   await deployment.state.review();
   return { bucket: name, added, keys };
 }
@@ -78,7 +79,7 @@ export interface DrainResult {
   readonly bucket: string;
   readonly keys: number;
   readonly shardKeys: number;
-  /** The keys that each bucket got. */
+  /** The number of keys that each bucket received. */
   readonly to: Record<string, number>;
 }
 
@@ -88,11 +89,14 @@ interface Load {
   got: number;
 }
 
-/** One sharing out of a bucket's keys. A rehearsal moves nothing, and throws what the real one would. */
+/**
+ * Distributes one bucket's keys over the target buckets. `simulate` moves nothing, and throws what `run`
+ * would throw.
+ */
 class Sharing {
   keys = 0;
   shardKeys = 0;
-  /** A key that was left behind in the last pass, because its target has one of that name. */
+  /** A key that the last pass left behind, because its target has a key of the same name. */
   clash: string | undefined;
   readonly loads: Load[];
 
@@ -115,10 +119,10 @@ class Sharing {
     room.assertFits(true);
   }
 
-  /** `limited` are the targets whose room must be watched. */
+  /** Moves the keys. `limited` lists the targets whose free memory must be checked before each batch. */
   async run(limited: readonly Bucket[]): Promise<void> {
     const { job } = this;
-    // A command that names a key here places its new keys here too, so one pass may not be enough.
+    // One pass may not be enough: a command that names a key in the source places its new keys there too.
     for (let before = -1; before !== this.shardKeys; ) {
       before = this.shardKeys;
       await this.pass('keys moved', true, async (batch, index) => {
@@ -128,7 +132,10 @@ class Sharing {
     }
   }
 
-  /** The bucket with the fewest keys among those that have room, or among all when none has. */
+  /**
+   * Returns the target with the fewest keys among those that have room, or among all targets if none has
+   * room.
+   */
   private choose(room: RoomPlan, batch: readonly Group[]): Load {
     const size = totalOf(batch);
     const roomy = this.loads.filter(({ bucket }) => room.fits(bucket, size));
@@ -160,7 +167,7 @@ class Sharing {
   }
 }
 
-/** The keys of a bucket that no location points to, and that a drain therefore leaves behind. */
+/** Counts the keys of a bucket whose location does not name it. A drain leaves those keys behind. */
 function unlocatedIn({ deployment, mover }: Job, bucket: Bucket): Promise<number> {
   return mover.persist(async () => {
     await mover.connections.join(bucket);
@@ -192,11 +199,11 @@ export function drain(deployment: Deployment, name: string, options: JobOptions)
       targets.map(async (bucket) => ({ bucket, had: await keysIn(deployment, bucket) })),
     );
     const room = await RoomPlan.read(job, targets);
-    // A bucket that is full gets nothing, and would refuse the trial too.
+    // A full bucket is skipped, because it receives nothing and would refuse the trial RESTORE.
     for (const target of targets.filter((bucket) => room.fits(bucket, { keys: 1, bytes: 0 })))
       await assertCompatible(deployment, source, target);
 
-    // Only a pass over the locations finds whether a script needs any of them.
+    // Only a pass over the locations shows whether a script pins any of them.
     const mayBePinned = deployment.state.current?.scripts.some(({ pinned }) => pinned) === true;
     let sharing = new Sharing(job, source, total, loads);
     if (job.dryRun || room.limited.length > 0 || mayBePinned) await sharing.simulate(room);

@@ -30,7 +30,7 @@ function bucketOptions({ redisAccess: access, failoverWaitMs: waitMs, log }: Adm
   return { access, waitMs, log, maxHeldBytes: Number.POSITIVE_INFINITY, clientName: 'keyferry-admin' };
 }
 
-/** Closes the topology afterwards. Any failure becomes an OperatorError. */
+/** Runs `work`, and then closes the topology. Any failure but a TypeError becomes an OperatorError. */
 async function using<T>(topology: Buckets, work: () => Promise<T>): Promise<T> {
   try {
     return await work();
@@ -42,7 +42,7 @@ async function using<T>(topology: Buckets, work: () => Promise<T>): Promise<T> {
   }
 }
 
-/** Runs `work` once the Sentinels have named the master `first`. */
+/** Runs `work` once the Sentinels have given the address of the master named `first`. */
 export function withTopology<T>(
   options: AdminOptions,
   first: string,
@@ -54,7 +54,8 @@ export function withTopology<T>(
     const deadline = performance.now() + options.failoverWaitMs;
     while (!bucket.available && bucket.failure === undefined) {
       const { settled, claim, problem } = topology.sentinels.view(first);
-      // A busy Sentinel gets more time. One that refuses the connection, or does not know the name, has answered.
+      // A slow Sentinel gets more time. A Sentinel that refuses the connection, or does not know the name,
+      // has answered.
       const worthWaiting = isSlowness(problem) && performance.now() < deadline;
       if (settled && claim === undefined && !worthWaiting) throw new OperatorError(problem);
       if (isAccessError(bucket.problem))

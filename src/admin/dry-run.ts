@@ -1,4 +1,4 @@
-/** What a drain or a rebalance does with each batch when it only finds out whether the real run would succeed. */
+/** Simulates the batches of a drain or a rebalance, to find out whether the real run would succeed. */
 
 import { MODULE_BYTES } from '../moves/big-key.js';
 import { present, type Size } from '../moves/bucket-scripts.js';
@@ -10,7 +10,7 @@ import type { MemoryReport } from '../routing/locator/memory-sampler.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Job } from './job.js';
 
-/** The room that some buckets have, and how much of it is planned for. */
+/** Tracks the free memory of some buckets, and how much of it the planned batches would take. */
 export class RoomPlan {
   private readonly memory = new Map<Bucket, MemoryReport>();
   private readonly planned = new Map<Bucket, number>();
@@ -26,7 +26,7 @@ export class RoomPlan {
     return plan;
   }
 
-  /** The buckets whose room has an end. */
+  /** The buckets whose room is finite. */
   get limited(): Bucket[] {
     return [...this.memory.keys()].filter((bucket) => Number.isFinite(this.left(bucket)));
   }
@@ -41,7 +41,9 @@ export class RoomPlan {
     this.planned.set(bucket, (this.planned.get(bucket) ?? 0) + footprintOf(size));
   }
 
-  /** Throws if a bucket was given more than fits. `pooled` says that any of them could have taken any batch. */
+  /**
+   * Throws if a bucket was given more than fits. `pooled` means that any bucket could have taken any batch.
+   */
   assertFits(pooled: boolean): void {
     if (this.overfull.size === 0) return;
     const reports = [...this.memory].filter(([bucket]) => pooled || this.overfull.has(bucket));
@@ -61,11 +63,11 @@ export class RoomPlan {
 export interface DryRunResult {
   /** The groups that would move. */
   readonly groups: Group[];
-  /** Keys that the target has too. Their groups would stay. */
+  /** Keys that the target also has. Their groups would not move. */
   readonly clashes: string[];
 }
 
-/** Throws if a key of the batch cannot move at all. */
+/** Returns what moving the batch would do. Throws if a key of the batch cannot move at all. */
 export async function simulate(
   { deployment }: Job,
   index: GroupIndex,

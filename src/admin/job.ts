@@ -27,21 +27,21 @@ export interface Progress {
 export interface JobOptions extends Omit<MoverOptions, 'job'> {
   /** Find out what would be done, and change nothing. */
   readonly dryRun?: boolean | undefined;
-  /** Move keys, and remove locations, even if that parts a script from keys that it does not declare. */
+  /** Move keys, and remove locations, even if that separates a script from keys that it does not declare. */
   readonly ignoreScriptKeys?: boolean | undefined;
-  /** Keys a second. No limit when missing. */
+  /** The maximum number of keys per second. There is no limit by default. */
   readonly rate?: number | undefined;
   readonly onProgress?: ((progress: Progress) => void) | undefined;
   /** Stops the job between two batches. */
   readonly signal?: AbortSignal | undefined;
 }
 
-/** An operator's command that moves keys or changes locations. One runs at a time, in the whole deployment. */
+/** An operator's command that moves keys or changes locations. A deployment runs one job at a time. */
 export class Job {
   readonly id = randomBytes(8).toString('hex');
   readonly mover: Mover;
   readonly dryRun: boolean;
-  /** The record of a script for which a shard key was left where it is. */
+  /** The record of the first script that kept the job from moving a shard key or removing its location. */
   pin: ScriptRecord | undefined;
   private progress: Progress | undefined;
   private readonly pace = new Pace();
@@ -77,12 +77,12 @@ export class Job {
     }
   }
 
-  /** The most keys that one batch should have, so that a low rate is kept evenly. */
+  /** The maximum number of keys in one batch. Small batches keep a low rate even. */
   get burst(): number {
     return Math.ceil((this.options.rate ?? Number.POSITIVE_INFINITY) / 10);
   }
 
-  /** Whether the shard key must stay in this bucket for a script's sake. `pin` then says for which. */
+  /** Returns whether a script needs the shard key to stay in this bucket. If so, `pin` is set afterwards. */
   leaves(bucket: Bucket, shardKey: string): boolean {
     const pin = this.options.ignoreScriptKeys
       ? undefined
@@ -91,7 +91,10 @@ export class Job {
     return pin !== undefined;
   }
 
-  /** Waits out the lease of a job that has died, but not a job that is running. */
+  /**
+   * Takes or renews the job's lease. Waits for the lease of a dead job to expire, and throws if another job
+   * is running.
+   */
   async renew(): Promise<void> {
     for (const deadline = performance.now() + LEASE_MS + RENEW_MS; ; await sleep(RETRY_MS)) {
       const other = await this.tryToHold();
@@ -100,7 +103,7 @@ export class Job {
     }
   }
 
-  /** Reports progress, and waits for as long as the rate limit asks after this many more keys. */
+  /** Reports progress, and waits as long as the rate limit requires for `keys` more keys. */
   async advance(progress: Progress, keys: number): Promise<void> {
     const { rate, onProgress, signal } = this.options;
     this.progress = progress;
@@ -122,13 +125,16 @@ export class Job {
   }
 }
 
-/** Why keys stay where they are, and what lets them go. */
+/** Explains why a script's keys must stay, and how the operator can release them. */
 export function describePin(record: ScriptRecord): string {
   const { problem, remedy } = describeRecord(record);
   return `${problem}. Moving them would part them from it. ${remedy} first, or pass --ignore-script-keys`;
 }
 
-/** A mover that cut keys differently from the proxies would leave parts of each group behind. */
+/**
+ * Throws if this command's shard-key rule differs from the proxies' rule. The mover would leave parts of each
+ * group behind.
+ */
 async function checkShardKeyRule(deployment: Deployment): Promise<void> {
   const { locator, topology, shardKeys, state } = deployment;
   if (state.mismatch !== undefined) throw state.mismatch;

@@ -1,4 +1,4 @@
-/** Commands about one key. */
+/** The operator's commands that locate or move one key. */
 
 import { formatAddress } from '../common/address.js';
 import { bytesOf } from '../common/bytes.js';
@@ -17,7 +17,7 @@ import { describePin, Job, type JobOptions } from './job.js';
 export interface Whereabouts {
   readonly key: string;
   readonly shardKey: string;
-  /** Only in a cluster. */
+  /** The key's hash slot. Set only in cluster mode. */
   readonly slot?: number;
   /** Null when the shard key has no location. */
   readonly bucket: string | null;
@@ -117,7 +117,8 @@ export function moveKey(
             return;
           }
           const moved = await mover.move(index, [name], to);
-          // A clash that goes away was a proxy's move of the same keys, so it is worth another attempt.
+          // Throw a plain Error so that the move is retried: the clash may be only a proxy's move of the same
+          // keys.
           const [clash] = moved.clashes;
           if (clash !== undefined) throw new Error(clashOf(clash));
           if (moved.shardKeys.length === 0) throw new Error('a proxy has moved the key meanwhile');

@@ -1,6 +1,6 @@
 /**
- * Reads what the locator records about its own health, for `status`, `check`, the status page and the metrics.
- * Keys and rules have one character for each byte.
+ * Reads what the locator records about its own health, for `status`, `check`, the status page and the
+ * metrics. Keys and rules are latin1 strings.
  */
 import type { Redis } from 'ioredis';
 import { infoField } from '../common/info.js';
@@ -19,13 +19,19 @@ import {
 } from '../routing/locator/state/state.js';
 import { ShardKeyFinder } from '../routing/shard-key.js';
 
-/** Keys that were brought together for fewer commands than this are no reason for a rule. */
+/**
+ * A prefix counts as frequent, and so as worth a keep-together rule, once this many commands have caused a
+ * move.
+ */
 export const FREQUENT_COMMANDS = 10;
 
-/** No lookup is in doubt because of `unrecorded-tags`, so it is never reported. */
+/** The causes that are reported. `unrecorded-tags` is left out, because it puts no lookup in doubt. */
 export type ReportedCause = Exclude<DoubtCause, 'unrecorded-tags'>;
 
-/** A doubt ends with a repair, with an operator's decision, or when the script or the older proxy no longer runs. */
+/**
+ * What ends a doubt: a repair, an operator's decision, or the end of its cause, which is a script or an older
+ * proxy.
+ */
 export type DoubtEnding = 'repair' | 'operator' | 'cause';
 
 export const DOUBT_ENDINGS: Readonly<Record<ReportedCause, DoubtEnding>> = {
@@ -51,7 +57,7 @@ export interface DoubtReport {
 }
 
 export interface RepairReport {
-  /** The proxy that runs it. Only `id` is known of one that is not registered. */
+  /** The proxy that runs the repair. If the proxy is not registered, only `id` is known. */
   readonly proxy: { readonly id: string } & Partial<Pick<ProxyDescription, 'host' | 'address' | 'pid'>>;
   readonly causes: readonly ReportedCause[];
   /** In milliseconds since 1970. */
@@ -63,7 +69,7 @@ export interface RepairReport {
   readonly mended: number;
 }
 
-/** How many there are, and some or all of them. */
+/** A total count, and some or all of the counted items. */
 export interface Listing<T> {
   readonly count: number;
   readonly listed: readonly T[];
@@ -74,14 +80,14 @@ export interface LocatorReport {
   readonly keyRule: string | null;
   readonly doubts: readonly DoubtReport[];
   readonly evicting: boolean;
-  /** Its policy and `maxmemory` let it evict locations. */
+  /** Whether the locator's `maxmemory` and `maxmemory-policy` let it evict locations. */
   readonly mayEvict: boolean;
   readonly repair: RepairReport | null;
   readonly forks: Listing<Fork>;
   readonly rules: Listing<string>;
-  /** Those that are only suspected come last. */
+  /** The script records, with the merely suspected ones last. */
   readonly scripts: Listing<ScriptRecord>;
-  /** The most frequent first, without those that a rule now covers. */
+  /** The prefixes that caused moves, most frequent first, without the prefixes that a rule now covers. */
   readonly crossBucket: Listing<CrossBucketCount>;
 }
 
@@ -94,7 +100,7 @@ const whole = <T>(listed: readonly T[]): Listing<T> => ({ count: listed.length, 
 
 const isReported = (cause: DoubtCause): cause is ReportedCause => Object.hasOwn(DOUBT_ENDINGS, cause);
 
-/** Cuts keys as the deployment's proxies do. */
+/** Returns a finder that derives shard keys as the deployment's proxies do. */
 export function shardKeysOf({ keyRule, prefixes }: State): ShardKeyFinder {
   const space = keyRule.indexOf(' ');
   const finder = new ShardKeyFinder(keyRule.slice(0, space) as ShardKeyRule, keyRule.slice(space + 1));
@@ -107,7 +113,10 @@ export function doubtsOf(state: State | undefined): DoubtReport[] {
   );
 }
 
-/** The examples are only the first keys of a command, so a rule must match what all its keys start with too. */
+/**
+ * Returns whether the rules now keep these keys together. The examples are only the first keys of a command,
+ * so a rule must also match the prefix of all its keys.
+ */
 function isCovered({ prefix, rule, keys }: CrossBucketCount, shardKeys: ShardKeyFinder): boolean {
   const starts = rule === null ? prefix.split(' ') : [rule];
   return (
@@ -116,7 +125,10 @@ function isCovered({ prefix, rule, keys }: CrossBucketCount, shardKeys: ShardKey
   );
 }
 
-/** An interrupted pass leaves its progress behind. That is stale once any of its doubts has ended or been replaced. */
+/**
+ * Parses the stored progress of a pass, unless it is stale. An interrupted pass leaves its progress behind,
+ * which is stale once any of its doubts has ended or been replaced.
+ */
 function currentProgress(json: string, state: State, now: number): RepairProgress | undefined {
   const progress = JSON.parse(json) as RepairProgress;
   if (progress.format !== 1 || state.phase !== 'serving') return undefined;
@@ -160,7 +172,7 @@ async function readForks(redis: Redis, layout: LocatorLayout, most: number): Pro
   return { count: Math.max(count, forks.size), listed: sorted.slice(0, most) };
 }
 
-/** `redis` is a connection to the locator's master. Nothing is written. */
+/** Reads the report over `redis`, a connection to the locator's master. It writes nothing. */
 export async function readLocator(
   redis: Redis,
   layout: LocatorLayout,
@@ -170,7 +182,7 @@ export async function readLocator(
     redis.mget(layout.own('state'), layout.own('repair'), layout.own('maintainer')),
     redis.time(),
     redis.info('memory'),
-    // The names of the fields are bytes, and two of them may decode to the same text.
+    // HGETALL could lose entries: the field names are binary, and two of them may decode to the same text.
     redis.hvals(layout.own('cross-bucket')),
     readForks(redis, layout, mostForks),
   ]);

@@ -1,4 +1,7 @@
-/** Puts the locator's report into words, and its keys into text, for people and for JSON. */
+/**
+ * Adds explanations and remedies to the locator's report, and makes its keys printable, for text and JSON
+ * output.
+ */
 
 import { keyText } from '../common/key-text.js';
 import { quote } from '../common/quote.js';
@@ -32,7 +35,6 @@ export const EVICTING: Advice = {
   remedy: 'Run CONFIG SET maxmemory-policy noeviction on its servers, and raise maxmemory',
 };
 
-/** `key` has one character for each byte. */
 const counted = (count: number): string => count.toLocaleString('en-US');
 const textOrNull = (key: string | null): string | null => (key === null ? null : keyText(key));
 

@@ -13,7 +13,10 @@ import { RoomPlan, simulate } from './dry-run.js';
 import { describePin, Job, type JobOptions } from './job.js';
 import { sweep } from './sweep.js';
 
-/** Traffic changes the loads meanwhile, so they are measured again, this many times at most. */
+/**
+ * The maximum number of rounds. Traffic changes the loads during a round, so they are measured again after
+ * each.
+ */
 const ROUNDS = 4;
 const SCAN_COUNT = 1000;
 
@@ -27,7 +30,10 @@ export interface RebalanceResult {
   readonly after: Record<string, number>;
 }
 
-/** The sum of MEMORY USAGE. Redis's own total includes buffers and free space, which no move would change. */
+/**
+ * Returns the sum of MEMORY USAGE over the bucket's keys. Redis's own total includes buffers and free space,
+ * which no move would change.
+ */
 function bytesIn({ mover }: Job, bucket: Bucket): Promise<number> {
   return mover.persist(async () => {
     await mover.connections.join(bucket);
@@ -41,12 +47,13 @@ function bytesIn({ mover }: Job, bucket: Bucket): Promise<number> {
   });
 }
 
+/** Measures the loads of buckets, and moves keys to even them out. */
 class Rebalancing {
   keys = 0;
   private done = 0;
   private total = 0;
 
-  /** With `dryRunPlan` it moves nothing, and notes there the room that it would take. */
+  /** With `dryRunPlan`, nothing is moved, and the room that the moves would take is added to that plan. */
   constructor(
     private readonly job: Job,
     private readonly by: Measure,
@@ -64,7 +71,7 @@ class Rebalancing {
     return loads;
   }
 
-  /** Makes one plan and carries it out. Returns the loads that it expects to have left. */
+  /** Makes one plan and carries it out. Returns the loads that are expected afterwards. */
   async round(loads: readonly number[]): Promise<number[]> {
     const transfers = planTransfers(loads);
     const expected = [...loads];
@@ -98,7 +105,7 @@ class Rebalancing {
     return expected;
   }
 
-  /** Returns the size of what has moved. */
+  /** Moves one batch, and returns the size of what was moved. */
   private async move(index: GroupIndex, batch: readonly Group[], to: Bucket): Promise<Size> {
     if (this.dryRunPlan === undefined) {
       const moved = new Set((await this.job.mover.move(index, shardKeysOf(batch), to)).shardKeys);
@@ -109,7 +116,10 @@ class Rebalancing {
     return size;
   }
 
-  /** Groups that make up the amount. One may overshoot, but not so far that the two buckets trade places. */
+  /**
+   * Chooses groups that add up to `amount`. The last group may overshoot, but not so far that the target
+   * becomes larger than the source.
+   */
   private choose(groups: readonly Group[], amount: number, gap: number): Set<Group> {
     const chosen = new Set<Group>();
     let taken = 0;

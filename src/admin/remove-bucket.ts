@@ -1,4 +1,4 @@
-/** Takes out a bucket that cannot be drained: one that is gone for good, or a second name for a server. */
+/** Removes a bucket that cannot be drained, because it is gone for good or is a second name for a server. */
 import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import type { Deployment } from '../moves/deployment.js';
@@ -13,13 +13,13 @@ const SCAN_COUNT = 1000;
 
 export interface RemoveResult {
   readonly bucket: string;
-  /** The locations that named it. */
+  /** The number of locations that named the bucket. */
   readonly locations: number;
-  /** The server's first name, which those locations have now. Null when they were deleted. */
+  /** The server's first name, which those locations now hold. Null if the locations were deleted. */
   readonly sameAs: string | null;
 }
 
-/** Shows `visit` the shard keys that are located in the bucket, and returns how many there were. */
+/** Calls `visit` with the shard keys that are located in the bucket, and returns how many there were. */
 function eachLocation(
   job: Job,
   bucket: Bucket,
@@ -42,7 +42,10 @@ function eachLocation(
   });
 }
 
-/** Changes locations in a batch, so that every proxy drops them from its cache. The batch has no key to delete. */
+/**
+ * Changes locations in a batch, so that every proxy drops them from its cache. The batch has no key to
+ * delete.
+ */
 async function relocate(
   { mover }: Job,
   shardKeys: string[],

@@ -1,4 +1,4 @@
-/** The operator's commands about how keys are cut into shard keys. Rules have one character for each byte. */
+/** The operator's commands that change how shard keys are derived from keys. Rules are latin1 strings. */
 
 import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
@@ -21,15 +21,17 @@ const SCAN_COUNT = 1000;
 
 export interface RuleStatus {
   readonly prefix: string;
-  /** Where its keys are. Null for a rule with a `*`, and for one that no key has used. */
+  /**
+   * The bucket that holds the rule's keys. Null for a rule with a `*`, and for a rule that no key has used.
+   */
   readonly bucket: string | null;
-  /** The libraries that need it, for a rule that a new deployment starts with. */
+  /** For a rule that a new deployment starts with, the libraries that need the rule. */
   readonly libraries: string | null;
 }
 
 export interface RuleChange extends AdoptResult {
   readonly prefix: string;
-  /** False when the rule was there already, or was not there. */
+  /** False if the rule to add already existed, or the rule to remove did not. */
   readonly changed: boolean;
 }
 
@@ -43,7 +45,10 @@ export async function listRules({ state, locator }: Deployment): Promise<RuleSta
   }));
 }
 
-/** The open bucket that holds the most bytes of the keys which a rule with no `*` will join, so that the least moves. */
+/**
+ * Returns the open bucket that holds the most bytes of the keys which a rule without `*` will join. Locating
+ * the rule there moves the least data.
+ */
 async function fullestBucket(job: Job, prefix: string): Promise<Bucket | undefined> {
   const { mover, deployment } = job;
   const finder = deployment.shardKeys.withPrefixes([
@@ -127,11 +132,14 @@ export function changeRule(
 export interface KeyRuleChange {
   readonly from: string | null;
   readonly to: string;
-  /** The locator-prefix, if that has changed. */
+  /** The new `locator-prefix`, if it has changed. */
   readonly locatorPrefix?: string;
 }
 
-/** Records this command's shard-key rule and locator-prefix as the deployment's. The proxies then find every key anew. */
+/**
+ * Records this command's shard-key rule and `locator-prefix` in the deployment state. The proxies then search
+ * the buckets for every key.
+ */
 export async function setKeyRule(deployment: Deployment, dryRun: boolean): Promise<KeyRuleChange> {
   const { state, shardKeys } = deployment;
   const to = shardKeys.description;
@@ -150,7 +158,7 @@ export async function setKeyRule(deployment: Deployment, dryRun: boolean): Promi
   if (dryRun || (from === to && !isNewPrefix)) return change;
 
   await state.create();
-  // A proxy that is only frozen must be cut off before any key is placed by the new rule.
+  // The phase `waiting` fences any frozen proxy before a key is placed by the new rule.
   await state.update((before) =>
     withDoubt(
       {

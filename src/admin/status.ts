@@ -6,11 +6,11 @@ import type { Progress } from './job.js';
 import { readLocator } from './locator-report.js';
 import { type LocatorStatus, locatorStatus } from './locator-status.js';
 
-/** Events of the log that are searched for recent moves. */
+/** The number of events in the stream `log` that are searched for recent moves. */
 const RECENT_EVENTS = 60;
 
 export interface BucketStatus extends NodeStatus {
-  /** `closed` has left the set of members, and may still hold keys. */
+  /** A `closed` bucket has left the set of open buckets, and may still hold keys. */
   readonly state: 'open' | 'closed' | 'draining' | 'drained';
 }
 
@@ -25,7 +25,7 @@ export interface MovesStatus {
   /** The operator's command that is running. */
   readonly job: { readonly description: string; readonly progress: Progress | null } | null;
   readonly batch: (BatchStatus & { readonly phase: string }) | null;
-  /** Newest first. `at` is in milliseconds since 1970. */
+  /** The latest batches, newest first. `at` is in milliseconds since 1970. */
   readonly recent: (BatchStatus & { readonly at: number })[];
 }
 

@@ -8,7 +8,9 @@ import type { Job } from './job.js';
 
 const SCAN_COUNT = 1000;
 
-/** The shard keys whose location is this bucket and which the index covers, about a batch at a time. */
+/**
+ * Yields the shard keys that the index covers and that are located in its bucket, about a batch at a time.
+ */
 async function* locationsIn(job: Job, index: GroupIndex): AsyncGenerator<string[]> {
   const { mover, deployment } = job;
   const found = new Set<string>();
@@ -32,7 +34,10 @@ async function* locationsIn(job: Job, index: GroupIndex): AsyncGenerator<string[
   } while (cursor !== '0');
 }
 
-/** The same with their sizes. Each lot is found and measured while the one before it is in use. */
+/**
+ * Yields the shard keys of `locationsIn` with their sizes. Each page is found and measured while the caller
+ * works on the previous page.
+ */
 async function* groupsIn(job: Job, index: GroupIndex): AsyncGenerator<Group[]> {
   const lots = locationsIn(job, index);
   const read = async (): Promise<Group[] | undefined> => {
@@ -41,7 +46,7 @@ async function* groupsIn(job: Job, index: GroupIndex): AsyncGenerator<Group[]> {
   };
   for (let groups = await read(); groups !== undefined; ) {
     const next = read();
-    // If the sweep ends first, nobody is left to hear of a failure.
+    // If the sweep ends first, nothing awaits this promise, and its rejection would be unhandled.
     next.catch(() => {});
     yield groups;
     groups = await next;
@@ -49,8 +54,8 @@ async function* groupsIn(job: Job, index: GroupIndex): AsyncGenerator<Group[]> {
 }
 
 /**
- * Shows `visit` every group whose location is this bucket, also those with no key, until it returns false. Those
- * that a script needs there are left out. After a failure some are shown again.
+ * Calls `visit` with every group that is located in this bucket, including groups with no key, until `visit`
+ * returns false. Groups that a script pins are left out. After a failure, some groups are visited again.
  */
 export async function sweep(
   job: Job,
