@@ -16,18 +16,18 @@ const LONGEST_SOURCE = 256 * 1024;
 const MOST_TEMPLATES = 64;
 const LONGEST_LITERAL = 256;
 
-/** A `redis.call` whose keys are looked for anew at each run, when its arguments are known. */
+/** A `redis.call` whose keys can be found only at each run, when the script's arguments are known. */
 export interface CallTemplate extends Call {
-  /** The words are followed by this element of KEYS or ARGV, and all after it. */
+  /** If set, this element of KEYS or ARGV and all later elements follow the words. */
   readonly tail?: Argument | undefined;
 }
 
 export type Template = KeyTemplate | CallTemplate;
 
-/** Redis may still accept it, though that is seldom so. */
+/** Thrown when the source cannot be parsed. Redis may still accept the script, though it seldom does. */
 class NotParsed extends Error {}
 
-/** Set when the further values are just the rest of KEYS or ARGV. */
+/** If `rest` is exactly the remainder of KEYS or ARGV, returns the first element of that remainder. */
 function tailOf({ rest }: Values): Argument | undefined {
   const [[part, ...others] = [], other] = partsOf(rest?.(0, 1) ?? []);
   const isList = other === undefined && others.length === 0 && typeof part === 'object' && part?.step === 1;
@@ -35,7 +35,11 @@ function tailOf({ rest }: Values): Argument | undefined {
   return isList && JSON.stringify(partsOf(rest?.(1, 0) ?? [])) === second ? part : undefined;
 }
 
-/** `unpack` gives any number of arguments. Four single ones, and the odd and the even ones after them, cover every command. */
+/**
+ * Converts the arguments of a `redis.call` to words. `unpack` gives any number of arguments, which become six
+ * words: the first four arguments, and the odd and the even ones after them. That covers the key positions of
+ * every command.
+ */
 function callOf({ fixed, rest }: Values): Call {
   if (rest === undefined) return { words: fixed.map(partsOf) };
   const further = [...[0, 1, 2, 3].map((i) => rest(i, 0)), rest(4, 2), rest(5, 2)];
@@ -88,7 +92,7 @@ function templatesOf(table: CommandTable, run: (interpreter: Interpreter) => voi
   return all.length > MOST_TEMPLATES ? [...all.slice(0, MOST_TEMPLATES), ANY_KEY] : all;
 }
 
-/** For the body of EVAL. */
+/** Returns the templates of the undeclared keys in the body of an EVAL. */
 export function analyseScript(source: Buffer, table: CommandTable): readonly Template[] {
   return templatesOf(table, (interpreter) => {
     for (const list of ['KEYS', 'ARGV'] as const)
@@ -97,7 +101,7 @@ export function analyseScript(source: Buffer, table: CommandTable): readonly Tem
   });
 }
 
-/** For one function of a library. */
+/** Returns the templates of the undeclared keys in one function of a library. */
 export function analyseFunction(library: Buffer, name: string, table: CommandTable): readonly Template[] {
   return templatesOf(table, (interpreter) => {
     interpreter.run(parse(library));

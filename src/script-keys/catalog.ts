@@ -10,12 +10,15 @@ import { ANY_KEY, SUSPECTED_KEY } from './command-keys.js';
 
 const MOST_SCRIPTS = 10_000;
 const LONGEST_STORED = 8192;
-/** What was found out from the buckets may be changed there directly, so it is asked again after this long. */
+/**
+ * An analysis that was fetched from the servers is cached for this long, because scripts and functions can be
+ * changed directly on the buckets.
+ */
 const ASKED_MS = 60_000;
 /** The format of an analysis in the locator's hash `scripts`. */
 const FORMAT = '1';
 
-/** ARGV: a SHA and its analysis. */
+/** Stores an analysis, and drops a random entry if the hash is full. ARGV: a SHA and its analysis. */
 const STORE = script<null>(`
 if redis.call('HLEN', own('scripts')) >= ${MOST_SCRIPTS} then redis.call('HDEL', own('scripts'), redis.call('HRANDFIELD', own('scripts'))) end
 redis.call('HSET', own('scripts'), ARGV[3], ARGV[4])`);
@@ -29,13 +32,16 @@ export interface Analysis {
 const shaOf = (body: Buffer): string => createHash('sha1').update(body).digest('hex');
 
 /**
- * The analysis of each script and function. Redis does not give a script's source back, so the proxy that sees it
- * stores the analysis in the locator for the others.
+ * Caches the analysis of each script and function. Redis does not give a script's source back, so a proxy
+ * that sees the source stores the analysis in the locator for the other proxies.
  */
 export class ScriptCatalog {
   private readonly scripts = new LRUCache<string, Analysis>({ max: MOST_SCRIPTS });
   private readonly asked = new LRUCache<string, Analysis>({ max: MOST_SCRIPTS, ttl: ASKED_MS });
-  /** Those that Redis has not yet allowed a client to run or load. The locator has none of them. */
+  /**
+   * The analyses of scripts that Redis has not yet allowed a client to run or load. They are not in the
+   * locator.
+   */
   private readonly unshared = new WeakSet<Analysis>();
   private readonly asking = new Map<string, Promise<Analysis>>();
 
@@ -77,7 +83,7 @@ export class ScriptCatalog {
     if (!this.isShared(analysis)) void this.store(analysis);
   }
 
-  /** Resolves when the other proxies can find the analysis. */
+  /** Analyses a script, and resolves when the other proxies can find the analysis. */
   add(body: Buffer, table: CommandTable): Promise<void> {
     const sha = shaOf(body);
     return this.store(this.scripts.get(sha) ?? this.analyse(sha, body, table));
@@ -89,7 +95,10 @@ export class ScriptCatalog {
     return analysis;
   }
 
-  /** A proxy that finds no analysis takes the script to use any key, so a failure here does no harm. */
+  /**
+   * Writes an analysis to the locator. A failure does no harm, because a proxy that finds no analysis assumes
+   * that the script may use any key.
+   */
   private async store(analysis: Analysis): Promise<void> {
     const { name, templates } = analysis;
     this.unshared.delete(analysis);
@@ -104,7 +113,10 @@ export class ScriptCatalog {
     ).catch(() => {});
   }
 
-  /** `fetch` gives undefined when there is no such script, which is not remembered. */
+  /**
+   * Returns a cached analysis, or fetches it. `fetch` gives undefined if there is no such script, and that
+   * answer is not cached.
+   */
   private ask(id: string, fetch: () => Promise<Analysis | undefined>): Analysis | Promise<Analysis> {
     const known = this.asked.get(id) ?? this.asking.get(id);
     if (known !== undefined) return known;

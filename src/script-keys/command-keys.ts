@@ -4,16 +4,16 @@ import type { CommandTable } from '../commands/table.js';
 import { RequestFrame } from '../resp/request-frame.js';
 import { isDeclaredKey, type Part } from './lua-values.js';
 
-/** The options that may follow the keys of a command that is told their number. */
+/** The options that may follow the keys of a command that takes `numkeys`. */
 const AFTER_KEYS = /^(weights|aggregate|withscores|limit|left|right|min|max)$/i;
 
-/** Each string that one argument may be. */
+/** The strings that one argument may be. */
 export type Word = readonly (readonly Part[])[];
 
-/** How one undeclared key is made. */
+/** Describes how the name of one undeclared key is built. */
 export interface KeyTemplate {
   readonly parts: readonly Part[];
-  /** The command that uses it may create it. */
+  /** The command that uses the key may create it. */
   readonly creates: boolean;
   /** Nothing shows that there is such a key, but it cannot be ruled out. */
   readonly suspected?: boolean;
@@ -35,7 +35,10 @@ export function literalIn([parts, other]: Word): string | undefined {
   return other === undefined && parts?.every((part) => typeof part === 'string') ? parts.join('') : undefined;
 }
 
-/** An argument that is not literal may be a count of keys. It then counts all that may be keys after it. */
+/**
+ * Builds a request in which to look for keys. An argument that is not literal may be `numkeys`, so it is
+ * replaced by the number of later arguments that may be keys.
+ */
 function frameOf(name: string, [, ...args]: readonly Word[]): RequestFrame {
   const literals = args.map(literalIn);
   const texts = literals.map((literal, i) => {
@@ -46,7 +49,7 @@ function frameOf(name: string, [, ...args]: readonly Word[]): RequestFrame {
   return RequestFrame.of([name, ...texts]);
 }
 
-/** Whether it takes the values of the arguments to tell which of them are keys. */
+/** Returns whether the values of the arguments are needed to tell which arguments are keys. */
 export function dependsOnArguments(table: CommandTable, { words }: Call): boolean {
   return (words[0] ?? []).some((parts) => {
     const name = literalIn([parts]);
@@ -54,7 +57,7 @@ export function dependsOnArguments(table: CommandTable, { words }: Call): boolea
   });
 }
 
-/** The keys that the BY and GET options of SORT lead to. */
+/** Returns templates for the keys that the BY and GET options of SORT refer to. */
 function patternsOf(frame: RequestFrame, words: readonly Word[]): KeyTemplate[] {
   const unknownAfterStar = (part: Part): Part[] =>
     typeof part === 'string' && part.includes('*') ? [part.slice(0, part.indexOf('*')), null] : [part];
@@ -67,7 +70,10 @@ function patternsOf(frame: RequestFrame, words: readonly Word[]): KeyTemplate[] 
     }));
 }
 
-/** A table that is built up in a loop has the keys and the other arguments mixed. One element of ARGV counts as a value. */
+/**
+ * Returns the undeclared keys in a word that mixes keys with other arguments, as a table that is built in a
+ * loop does. A lone element of ARGV counts as a value.
+ */
 function inMixedList(word: Word, creates: boolean): KeyTemplate[] {
   return word.flatMap((parts) => {
     if (parts.length > 1) return { parts, creates };
@@ -83,7 +89,7 @@ function keysOfSpec(spec: CommandSpec, frame: RequestFrame, call: Call): KeyTemp
     const isMixed = index >= openFrom && (spec.keyStep > 1 || spec.movableKeys) && word.some(isDeclaredKey);
     return isMixed ? inMixedList(word, creates) : word.map((parts) => ({ parts, creates }));
   });
-  // These see the keys of the script's own bucket alone.
+  // These commands may see any key, but only in the script's own bucket.
   if (/^(keys|scan|randomkey)$/.test(spec.name)) found.push({ ...ANY_KEY, creates: false });
   if (spec.name.startsWith('sort')) found.push(...patternsOf(frame, words));
   if (spec.movableKeys && call.openFrom !== undefined) found.push({ ...SUSPECTED_KEY, creates });
@@ -95,7 +101,7 @@ export function undeclaredKeysOf(table: CommandTable, call: Call): KeyTemplate[]
   return names.flatMap((parts) => {
     const name = literalIn([parts]);
     if (name === undefined) {
-      // Nearly every command has its one key first.
+      // The command is not known, but nearly every command has its only key as the first argument.
       if (first === undefined || !first.every(isDeclaredKey)) return ANY_KEY;
       return others.length === 0 ? [] : SUSPECTED_KEY;
     }

@@ -1,4 +1,4 @@
-/** Fills a script's templates with the arguments of one call. Keys have one character for each byte. */
+/** Fills a script's templates with the arguments of one call. Keys are latin1 strings. */
 import type { CommandTable } from '../commands/table.js';
 import type { ShardKeyFinder } from '../routing/shard-key.js';
 import type { CallTemplate, Template } from './analyse.js';
@@ -14,16 +14,22 @@ export interface Arguments {
   readonly KEYS: readonly string[];
   /** The length of ARGV. */
   readonly count: number;
-  /** Gives undefined past the last, and null for one that is too long to be part of a key. */
+  /**
+   * Returns an element of ARGV, counted from 0. Returns undefined past the end, and null for an element that
+   * is too long to be part of a key.
+   */
   argument(index: number, longest: number): string | null | undefined;
 }
 
 export interface KeyPlan {
-  /** Undeclared keys whose shard key is known, so that they can be routed. Some have a wildcard outside it. */
+  /**
+   * Undeclared keys whose shard key is known, so that they can be routed. A key may have a wildcard outside
+   * its shard key.
+   */
   readonly routed: string[];
-  /** Undeclared keys of which only the start is known, or nothing. Each has a wildcard. */
+  /** Undeclared keys whose shard key is not known. Each pattern has a wildcard. */
   readonly built: { readonly pattern: string; readonly creates: boolean; readonly suspected: boolean }[];
-  /** One key of each group whose other keys the script may use, without our knowing their names. */
+  /** One key of each group in which the script may use further keys whose names are not known. */
   readonly wholeGroups: string[];
 }
 
@@ -40,12 +46,12 @@ function textOf(part: Argument, args: Arguments, offset = 0): string | null | un
   return part.list === 'KEYS' ? args.KEYS[index] : args.argument(index, LONGEST_KEY);
 }
 
-/** Each text that the parts give, with whether all of it is known. */
+/** Yields each key that the template gives, and whether the whole key is known. */
 function* fill(
   { parts, optional }: KeyTemplate,
   args: Arguments,
 ): Generator<[key: string, isExact: boolean]> {
-  // Two repeated arguments may or may not go in step, so only the first is followed.
+  // Two repeated arguments may or may not advance together, so only the first is followed.
   const repeated = parts.find(isRepeated);
   for (let offset = 0; offset === 0 || repeated !== undefined; offset += repeated?.step ?? 1) {
     const pieces = parts.map((part) => {
@@ -58,7 +64,7 @@ function* fill(
   }
 }
 
-/** The call with the values of ARGV and the lengths put in. The declared keys stay as they are. */
+/** Returns the call with the values of ARGV and the list lengths filled in. Declared keys stay symbolic. */
 function withArguments({ words, openFrom, tail }: CallTemplate, args: Arguments): Call {
   const further = Array.from({ length: tail ? lengthOf(tail, args) - tail.index + 1 : 0 }, (_, i) => [
     [{ ...(tail as Argument), index: (tail as Argument).index + i, step: 0 }],
@@ -79,7 +85,8 @@ export function planKeys(
   const plan: KeyPlan = { routed: [], built: [], wholeGroups: [] };
   const declared = args.KEYS;
   const groups = declared.filter((key) => shardKeys.isGrouped(key));
-  // A script that was written for tags or for a rule finds the keys that it reads the names of beside the declared ones.
+  // A script that was written for tags or for a rule probably keeps any key whose name it reads at run time
+  // in the group of its declared keys.
   const areGrouped = declared.length > 0 && groups.length === declared.length;
   const areUnderRules = areGrouped && declared.every((key) => shardKeys.matchesRule(key));
   let usesAnyKey = false;

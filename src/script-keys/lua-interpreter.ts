@@ -1,5 +1,5 @@
 /**
- * Runs a script on what is known of its values, to find the arguments of each `redis.call`. Both sides of a
+ * Finds the arguments of each `redis.call` in a script by abstract interpretation. Both branches of a
  * condition are run, and a loop is run until its variables stop changing or count as unknown.
  */
 import type * as Lua from 'luaparse';
@@ -32,18 +32,22 @@ const MOST_STEPS = 50_000;
 const LOOP_PASSES = 8;
 const VARARGS = '...';
 
-/** The script does something that cannot be followed, so it may use any key. */
+/** Thrown when the analysis cannot follow the script, which must then be assumed to use any key. */
 export class CannotFollow extends Error {}
 
 type Callee = Extract<Option, { kind: 'function' }>;
 
+/**
+ * Runs a Lua syntax tree on sets of possible values, and passes the arguments of each `redis.call` to
+ * `onCommand`.
+ */
 export class Interpreter implements Host {
   readonly globals: Map<string, Variable> = new Map();
   /** The functions of a library, by name. */
   readonly registered: Map<string, Value> = new Map();
   private steps = 0;
   private declared = 0;
-  /** Each store that has let a table hold something new. */
+  /** Each store that added a new possible value to a table. */
   private readonly growth: (readonly [container: Value, index: Value, value: Value])[] = [];
   /** The earlier values of the variables that the innermost branch has assigned. */
   private journal = new Map<Variable, Value>();
@@ -86,7 +90,8 @@ export class Interpreter implements Host {
   private callFunction({ node, scope: outer }: Callee, args: Values): Values {
     const depth = this.running.filter((frame) => frame.node === node).length;
     if (depth > 1) return UNKNOWN_VALUES;
-    // A function that calls itself may do so with ever different arguments.
+    // A recursive function may get different arguments at each level, so its strings and numbers become
+    // unknown.
     const given = depth === 0 ? args : { fixed: args.fixed.map((value) => widened(value)), rest: args.rest };
     let scope = outer;
     const isMethod = node.identifier?.type === 'MemberExpression' && node.identifier.indexer === ':';
@@ -126,7 +131,9 @@ export class Interpreter implements Host {
     variable.value = value;
   }
 
-  /** Runs each of the alternatives from the same start. Returns the outer variables that may have new values. */
+  /**
+   * Runs each of the alternatives from the same start. Returns the outer variables that may have new values.
+   */
   private either(alternatives: readonly (() => void)[]): Variable[] {
     const { journal, declared } = this;
     const outcomes = alternatives.map((run) => {
@@ -164,7 +171,7 @@ export class Interpreter implements Host {
     this.giveUp('a loop does not settle');
   }
 
-  /** Returns the scope at its end. */
+  /** Runs a block, and returns the scope at its end. */
   private block(statements: readonly Lua.Statement[], outer: Scope | undefined): Scope | undefined {
     return statements.reduce((scope, statement) => this.statement(statement, scope), outer);
   }
@@ -250,7 +257,7 @@ export class Interpreter implements Host {
     this.store(container, isAppend(target) ? END : index, value);
   }
 
-  /** Only the last expression of a list gives all its values. */
+  /** Evaluates a list of expressions. As in Lua, only the last expression can give several values. */
   private list(nodes: readonly Lua.Expression[], scope: Scope | undefined): Values {
     const first = nodes.slice(0, -1).map((node) => this.value(node, scope));
     const last = nodes.at(-1);
@@ -318,7 +325,7 @@ export class Interpreter implements Host {
     }
   }
 
-  /** All the tables that one constructor makes count as one. */
+  /** Evaluates a table constructor. All the tables that one constructor creates count as one table. */
   private table(node: Lua.TableConstructorExpression, scope: Scope | undefined): Value {
     const table = [this.tables.get(node) ?? newTable()];
     this.tables.set(node, table[0] as Table);

@@ -1,4 +1,4 @@
-/** What the functions of Lua and Redis do to what is known of a value. Any other gives unknown results. */
+/** Models the built-in functions of Lua and Redis. A function that is not modelled returns unknown values. */
 import {
   concat,
   END,
@@ -15,7 +15,7 @@ import {
   valueAt,
 } from './lua-values.js';
 
-/** What these functions need of the interpreter. */
+/** The parts of the interpreter that the built-in functions use. */
 export interface Host {
   readonly registered: Map<string, Value>;
   onCommand(args: Values): void;
@@ -25,7 +25,7 @@ export interface Host {
 }
 
 const NOTHING: Values = { fixed: [] };
-/** These can run code or reach values in ways that are not followed. */
+/** The globals that can run code or reach values in ways that the analysis does not follow. */
 const OPAQUE = /^(_G\b|(load|loadstring|getfenv|setfenv|setmetatable|rawset|coroutine\..*)$)/;
 
 const one = (value: Value): Values => ({ fixed: [value] });
@@ -55,7 +55,10 @@ function format(args: Values): Value {
   }, text());
 }
 
-/** Only a table whose elements were all given to its constructor is joined exactly. */
+/**
+ * Models `table.concat`. The result is exact only for a table whose elements were all given to its
+ * constructor.
+ */
 function join(args: Values): Value {
   const [table, other] = valueAt(args, 0);
   if (table?.kind !== 'table' || other !== undefined || args.fixed.length > 2) return UNKNOWN;
@@ -80,7 +83,8 @@ function unpack(args: Values): Values {
   const rest = (i: number, step: number): Value =>
     union(
       ...table.map((option) => {
-        // The fields of an ordinary table are few, and have been given one by one.
+        // A table other than KEYS and ARGV has few fields, each stored separately, so the later fields are
+        // added one by one.
         const isList = option.kind !== 'table' || option.list !== undefined;
         const later =
           isList || step === 0
@@ -153,7 +157,7 @@ export function callGlobal(host: Host, path: string, args: Values): Values {
       );
       return one(read(first, UNKNOWN));
     default:
-      // It may call any function that it is given.
+      // An unknown function may call any function that is passed to it.
       for (const value of args.fixed) {
         const callees = value.filter(
           (it) => it.kind === 'function' || (it.kind === 'global' && /\.p?call$/.test(it.path)),

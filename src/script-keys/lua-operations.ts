@@ -1,11 +1,11 @@
-/** What Lua's operators, counters and calls do to what is known of a value. */
+/** Models Lua's operators, loop counters and call results. */
 import type * as Lua from 'luaparse';
 import { concat, isPlain, number, UNKNOWN, union, type Value, type Values, valueAt } from './lua-values.js';
 
 /** A loop over at most this many literal numbers is followed exactly. */
 const COUNTED_NUMBERS = 16;
 
-/** Whether it has the form `t[#t + n]`. */
+/** Returns whether an assignment target has the form `t[#t + n]`. */
 export function isAppend(target: Lua.Expression): boolean {
   if (target.type !== 'IndexExpression' || target.base.type !== 'Identifier') return false;
   const { base, index } = target;
@@ -20,7 +20,7 @@ export const isCall = (
 ): node is Lua.CallExpression | Lua.TableCallExpression | Lua.StringCallExpression =>
   node.type.endsWith('CallExpression');
 
-/** A string or number may now be any. A table or function stays what it is. */
+/** Replaces the strings and numbers in a value with unknown text. Tables and functions are kept. */
 export function widened(value: Value): Value {
   const kept = value.filter((option) => !isPlain(option));
   return kept.length === value.length ? value : [...kept, ...UNKNOWN];

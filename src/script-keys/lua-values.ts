@@ -1,9 +1,12 @@
-/** What is known of a Lua value before the script runs. */
+/** Represents what is known of a Lua value before the script runs. */
 import type { FunctionDeclaration } from 'luaparse';
 
 export type ListName = 'KEYS' | 'ARGV';
 
-/** An element of KEYS or ARGV, counted from 1. With a step, it is any of that element and each `step`th after it. */
+/**
+ * An element of KEYS or ARGV, counted from 1. With a `step`, it stands for any of the elements at `index`,
+ * `index + step` and so on.
+ */
 export interface Argument {
   readonly list: ListName;
   readonly index: number;
@@ -12,30 +15,32 @@ export interface Argument {
 
 /** The index of an `Argument` that stands for the length of its list. */
 export const LENGTH = 0;
-/** The index of an `Argument` that is one element, of which the place is not known. */
+/** The index of an `Argument` that stands for one element at an unknown position. */
 export const SOMEWHERE = -1;
 
-/** A piece of a string: literal text with one character for each byte, an argument, or null for unknown text. */
+/** A piece of a string: literal latin1 text, an argument, or null for unknown text. */
 export type Part = string | Argument | null;
 
 export interface Table {
   readonly kind: 'table';
   /** Set for KEYS and ARGV. */
   readonly list: ListName | undefined;
-  /** Its elements have changed places. */
+  /** The table's elements have changed positions. */
   shifted: boolean;
   readonly fields: Map<string, Value>;
-  /** What was stored under indexes that are not known. */
+  /** The values that were stored under unknown indexes. */
   items: Value;
-  /** The lowest index that such a store may have overwritten. With 0, that goes for named fields too. */
+  /**
+   * The lowest index that a store under an unknown index may have overwritten. 0 includes the named fields.
+   */
   overwrittenFrom: number;
-  /** It has been changed since its constructor ran. */
+  /** The table has been changed since its constructor ran. */
   changed: boolean;
 }
 
 export interface Variable {
   value: Value;
-  /** How many variables had been declared before it. */
+  /** How many variables were declared before this variable. */
   readonly order: number;
 }
 
@@ -47,25 +52,30 @@ export interface Scope {
 
 export type Option =
   | { readonly kind: 'text'; readonly parts: readonly Part[] }
-  /** With a step, it is any number from `from` on, up to the length of a list. */
+  /**
+   * With a `step`, this is any of the numbers `from`, `from + step` and so on, up to the length of a list.
+   */
   | { readonly kind: 'number'; readonly from: number; readonly step: number }
   | { readonly kind: 'length'; readonly list: ListName }
   | { readonly kind: 'function'; readonly node: FunctionDeclaration; readonly scope: Scope | undefined }
-  /** Something of Lua's or Redis's own, such as `redis.call`. */
+  /** A built-in of Lua or Redis, such as `redis.call`. */
   | { readonly kind: 'global'; readonly path: string }
   | Table;
 
-/** All that a value may be, other than nil and the booleans. */
+/** Everything that a value may be, other than nil and the booleans. */
 export type Value = readonly Option[];
 
-/** The results of a call, or the arguments of one. */
+/** The arguments or the results of a call. */
 export interface Values {
   readonly fixed: readonly Value[];
-  /** Gives the further ones, from 0. With a step, it gives that one and each `step`th after it together. */
+  /**
+   * Returns the value at `offset` after the fixed values. With a `step`, it returns the union of that value
+   * and every `step`th value after it.
+   */
   readonly rest?: ((offset: number, step: number) => Value) | undefined;
 }
 
-/** A value that may be more strings than this counts as unknown. */
+/** A value with more possible strings and numbers than this counts as unknown. */
 const MOST_OPTIONS = 16;
 const MOST_PARTS = 16;
 
@@ -113,14 +123,14 @@ export function union(...values: readonly Value[]): Value {
   return [...options.filter((option) => !plain.includes(option)), ...(areKeys ? ANY_KEY : UNKNOWN)];
 }
 
-/** Whether `value` may be anything that `before` could not. */
+/** Returns whether `value` may be anything that `before` could not be. */
 export function exceeds(value: Value, before: Value): boolean {
   const known = new Set(before.map(identityOf));
   const isAnyText = known.has(identityOf(UNKNOWN[0] as Option));
   return value.some((option) => !known.has(identityOf(option)) && !(isAnyText && isPlain(option)));
 }
 
-/** The strings that a value may turn into. */
+/** Returns the strings that a value may be converted to. */
 export function partsOf(value: Value): (readonly Part[])[] {
   return value.flatMap((option) => {
     if (option.kind === 'text') return [option.parts];
@@ -130,7 +140,7 @@ export function partsOf(value: Value): (readonly Part[])[] {
   });
 }
 
-/** The one literal string that a value must be, if it is one. */
+/** Returns the literal string that a value must be, or undefined if there is no single such string. */
 export function literalOf(value: Value): string | undefined {
   const [parts, other] = partsOf(value);
   return other === undefined && parts?.every((part) => typeof part === 'string') ? parts.join('') : undefined;
@@ -184,7 +194,7 @@ export function read(container: Value, index: Value): Value {
   );
 }
 
-/** Returns whether a table may now hold something that it could not before. */
+/** Stores a value in tables. Returns whether a table may now hold something that it could not hold before. */
 export function write(container: Value, index: Value, value: Value): boolean {
   let hasGrown = false;
   for (const table of container.filter((option) => option.kind === 'table')) {

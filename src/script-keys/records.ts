@@ -1,4 +1,4 @@
-/** Keeps the deployment's records of the keys that scripts do not declare. Keys have one character for each byte. */
+/** Updates the deployment's records of the keys that scripts do not declare. Keys are latin1 strings. */
 
 import { scriptId } from '../routing/locator/state/doubts.js';
 import type { ScriptRecord, State } from '../routing/locator/state/state.js';
@@ -7,22 +7,24 @@ import { PrefixRule } from '../routing/prefix-rule.js';
 import type { ShardKeyFinder } from '../routing/shard-key.js';
 
 const MOST_RECORDS = 64;
-/** With this many records under one first segment, the next covers the whole segment. */
+/**
+ * Once this many records share the first segment of their prefix, the next record covers the whole segment.
+ */
 const MOST_OF_A_KIND = 8;
 const EXAMPLES = 3;
 const EXAMPLE_LENGTH = 200;
 
-/** One use of undeclared keys. */
+/** One use of an undeclared key by a script. */
 export interface Use
   extends Pick<ScriptRecord, 'reach' | 'bucket' | 'script' | 'creates' | 'suspected' | 'pinned'> {
   readonly declared: readonly string[];
-  /** The undeclared key, with `*` for what is not known of it. */
+  /** The undeclared key, with `*` for its unknown parts. */
   readonly key: string;
 }
 
 const knownStart = (key: string): string => key.split('*', 1)[0] as string;
 
-/** The key that a record's prefix must match to cover this use. */
+/** Returns the key that a record's prefix must match to cover this use. */
 const subjectOf = ({ reach, key, declared }: Use): string => (reach === 'any' ? (declared[0] ?? '') : key);
 
 export function covers(record: ScriptRecord, use: Use): boolean {
@@ -58,7 +60,7 @@ function recordOf(use: Use, records: readonly ScriptRecord[], until: number): Sc
   };
 }
 
-/** Adds a record for the use, or renews the one that covers it. */
+/** Returns the state with a new record for the use, or with the record that covers the use renewed. */
 export function withUse(state: State, use: Use, until: number): State {
   const wanted = state.scripts.find((it) => covers(it, use)) ?? recordOf(use, state.scripts, until);
   const old = state.scripts.find((it) => scriptId(it) === scriptId(wanted)) ?? wanted;
@@ -70,13 +72,16 @@ export function withUse(state: State, use: Use, until: number): State {
     scanned: old.scanned === 'finally' ? 'once' : old.scanned,
   };
   const others = state.scripts.filter((it) => it !== old);
-  // A record of named keys is only advice, so the oldest gives way.
+  // A record of named keys is only advice, so the oldest is dropped when there are too many.
   const advice = others.filter(({ reach }) => reach === 'named').sort((a, b) => a.until - b.until);
   const dropped = advice.length >= MOST_RECORDS / 2 ? advice[0] : undefined;
   return { ...state, scripts: [...others.filter((it) => it !== dropped), record] };
 }
 
-/** Names, in the records of the scripts that may have made them, keys that were found in a bucket with no location. */
+/**
+ * Takes keys that were found in a bucket with no location, and adds them to the records of the scripts that
+ * may have created them.
+ */
 export function withFound(
   before: State,
   bucket: string,
@@ -84,7 +89,7 @@ export function withFound(
   shardKeys: ShardKeyFinder,
 ): State {
   let state = before;
-  // With another doubt, a key may be without a location for another reason.
+  // If there is another doubt, a key may lack a location for a reason other than a script.
   const isOnlyCause = state.doubts.every(({ cause }) => cause === 'unrecorded-tags');
   for (const key of keys) {
     const active = state.scripts.filter(
@@ -120,13 +125,13 @@ export function withFound(
   return state;
 }
 
-/** Whether the keep-together rules now join all that the record is about. */
+/** Returns whether the keep-together rules now join all the keys that the record describes. */
 export function isJoined(
   { declared, keys, prefix, reach }: ScriptRecord,
   shardKeys: ShardKeyFinder,
 ): boolean {
   if (prefix === '' || !shardKeys.matchesRule(prefix)) return false;
-  // The first key is from the same call as the declared one.
+  // The record's first key comes from the same call as its declared key.
   const [key] = keys;
   return (
     reach === 'any' ||

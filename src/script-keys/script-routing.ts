@@ -15,20 +15,35 @@ import { type Analysis, ScriptCatalog } from './catalog.js';
 import { type KeyPlan, planKeys, WILDCARD } from './key-plan.js';
 import { covers, type Use, withFound, withUse } from './records.js';
 
-/** A script's record holds for this long. It is renewed when half has passed, and not relied on in its last tenth. */
+/**
+ * A script's record is valid for this long. It is renewed after half this time, and not relied on in the last
+ * tenth.
+ */
 const RECORD_MS = 10 * 60 * 1000;
-/** How long a client waits for the other proxies to hear of a change. They hear of it soon after in any case. */
+/**
+ * The maximum time that a client waits for the other proxies to read a change. They read it soon afterwards
+ * in any case.
+ */
 const ANNOUNCE_MS = 3000;
-/** Changes of the records that may wait to be written. Further ones that are only advice are dropped. */
+/**
+ * The maximum number of record changes waiting to be written. Further changes are dropped unless a script
+ * must wait for them.
+ */
 const MOST_PENDING = 16;
 
 const NO_KEYS: readonly Buffer[] = [];
 
 export interface ScriptKeyOptions {
-  /** Whether keys that are apart are brought together. If not, an operator's move must not part them. */
+  /**
+   * Whether the proxy moves a command's keys into one bucket. If not, an operator's move must not separate a
+   * script's keys.
+   */
   readonly colocates: boolean;
   bodyOf(sha: string): Buffer | undefined;
-  /** Returns a promise while keys of these keys' groups may be in another bucket than their location says. */
+  /**
+   * Brings each group of these keys into the bucket that its location names. Returns undefined if no group
+   * can have keys elsewhere.
+   */
   joinGroups(keys: readonly string[]): Promise<void> | undefined;
 }
 
@@ -37,19 +52,20 @@ interface Run {
   readonly table: CommandTable;
   readonly declared: readonly string[];
   readonly plan: KeyPlan;
-  /** That of the keep-together rules under which the plan was made. */
+  /** The version of the keep-together rules under which the plan was made. */
   readonly rulesVersion: number;
 }
 
 /**
- * Sees to the keys that scripts use without declaring them. Those that follow from the arguments are routed like
- * declared ones. For the others a record is stored before the script runs, which puts its bucket in doubt.
+ * Handles the keys that scripts use without declaring them. Keys that can be computed from the arguments are
+ * routed like declared keys. For other keys, a record is stored before the script runs, which puts the
+ * script's bucket in doubt.
  */
 export class ScriptKeyRouting implements ScriptRouting {
   private readonly catalog: ScriptCatalog;
-  /** Only for the commands that use undeclared keys. */
+  /** The plan of each command that uses undeclared keys. */
   private readonly runs = new WeakMap<Command, Run>();
-  /** Only for the commands whose script the other proxies may not know. */
+  /** The analysis of each command whose script the other proxies may not know. */
   private readonly unshared = new WeakMap<Command, Analysis>();
   private readonly pending = new Map<string, Promise<void>>();
   private readonly mover: Mover;
@@ -129,7 +145,9 @@ export class ScriptKeyRouting implements ScriptRouting {
     );
   }
 
-  /** Takes note of keys that were in this bucket with no location that led there. */
+  /**
+   * Adds keys to the script records after they were found in this bucket with a missing or wrong location.
+   */
   found(bucket: Bucket, keys: readonly string[]): Promise<void> {
     const { state, shardKeys } = this.deployment;
     const change = (before: State): State =>
@@ -192,7 +210,10 @@ export class ScriptKeyRouting implements ScriptRouting {
     );
   }
 
-  /** Records that the script depends on a keep-together rule, so that the rule is not removed unawares. */
+  /**
+   * Records that the script depends on a keep-together rule, so that an operator does not remove the rule by
+   * mistake.
+   */
   private noteNeededRules(run: Run): void {
     const { analysis } = run;
     for (const rule of this.unrecordedRules(run)) {
@@ -204,19 +225,20 @@ export class ScriptKeyRouting implements ScriptRouting {
     }
   }
 
-  /** How long the record that covers this use still holds. */
+  /** Returns the milliseconds for which the record that covers this use is still valid. */
   private timeLeft(use: Use): number {
     const { state } = this.deployment;
     const known = state.current?.scripts.find((it) => it.scanned !== 'finally' && covers(it, use));
     return (known?.until ?? 0) - state.now;
   }
 
-  /** Returns a promise when the script must wait for the record. */
+  /** Stores or renews the record for a use. Returns a promise if the script must wait for the write. */
   private record(use: Use): Promise<void> | undefined {
     const { state } = this.deployment;
     const timeLeft = this.timeLeft(use);
     if (timeLeft > RECORD_MS / 2) return undefined;
-    // An evicting locator has every key looked for in every bucket.
+    // The script need not wait while the locator evicts, because every key is then searched for in every
+    // bucket.
     const mustWait = use.creates && timeLeft < RECORD_MS / 10 && state.current?.phase !== 'evicting';
     if (!mustWait && this.pending.size >= MOST_PENDING) return undefined;
     const rulesAt = state.current?.rulesAt;
@@ -233,7 +255,10 @@ export class ScriptKeyRouting implements ScriptRouting {
     return undefined;
   }
 
-  /** Changes with the same id are written one at a time. One that comes meanwhile is dropped, and its caller looks again. */
+  /**
+   * Writes a change to the state. If a change with the same ID is being written, the new change is dropped,
+   * and its caller checks again afterwards.
+   */
   private write(id: string, change: (state: State) => State, isAnnounced: boolean): Promise<void> {
     let written = this.pending.get(id);
     if (written === undefined) {
@@ -246,7 +271,10 @@ export class ScriptKeyRouting implements ScriptRouting {
     return written;
   }
 
-  /** Waits until every proxy has read the state, and so has dropped the cached locations that it puts in doubt. */
+  /**
+   * Waits until every proxy has read the state, and so has dropped the cached locations that the state puts
+   * in doubt.
+   */
   private async announce(): Promise<void> {
     const { mover } = this;
     this.lastAnnounced = this.lastAnnounced.then(() =>
