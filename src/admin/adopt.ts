@@ -14,9 +14,9 @@ import { bucketNamed } from './buckets.js';
 import { Job, type JobOptions } from './job.js';
 
 /** The maximum number of conflicts that are listed. The rest are only counted. */
-const LISTED = 1000;
+const MAX_LISTED_CONFLICTS = 1000;
 /** The maximum number of keys from each page that may be added to script records as examples. */
-const EXAMPLES = 16;
+const MAX_EXAMPLES = 16;
 
 export interface Conflict {
   readonly key: string;
@@ -81,7 +81,7 @@ export async function repairNow(
     for (const [id, { key, db, located, other, isSettled }] of forks) {
       if (listed.has(id)) continue;
       result.unresolved++;
-      if (listed.size === LISTED) continue;
+      if (listed.size === MAX_LISTED_CONFLICTS) continue;
       listed.add(id);
       result.conflicts.push({
         key: bytesOf(key).toString(),
@@ -104,10 +104,10 @@ export async function repairNow(
     prefer,
     buckets,
     pageSize: job.burst,
-    async afterPage({ scanned, total }, keys, bucket, mended) {
-      count(mended);
+    async afterPage({ scanned, total }, keys, bucket, repaired) {
+      count(repaired);
       result.scanned = scanned;
-      const found = [...mended.misplaced].slice(0, EXAMPLES);
+      const found = [...repaired.misplaced].slice(0, MAX_EXAMPLES);
       const { current } = state;
       if (!dryRun && current !== undefined && withFound(current, bucket.name, found, shardKeys) !== current)
         await state.update((before) => withFound(before, bucket.name, found, shardKeys));
@@ -135,9 +135,9 @@ export function adopt(deployment: Deployment, options: AdoptOptions): Promise<Ad
     const named = wanted.map((name) => bucketNamed(deployment, name));
     const prefer = options.prefer.map((name) => bucketNamed(deployment, name));
     const all = new Set([...registry.buckets, ...named]);
-    const stranger = prefer.find((bucket) => !all.has(bucket));
-    if (stranger !== undefined)
-      throw new OperatorError(`--prefer names ${quote(stranger.name)}, which is not one of the buckets`);
+    const unknown = prefer.find((bucket) => !all.has(bucket));
+    if (unknown !== undefined)
+      throw new OperatorError(`--prefer names ${quote(unknown.name)}, which is not one of the buckets`);
     const buckets = [...new Set([...prefer, ...all])];
     if (buckets.length === 0)
       throw new OperatorError('there is no bucket to adopt keys from; name each with --bucket-name');

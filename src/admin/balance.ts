@@ -5,7 +5,7 @@ export const TOLERANCE = 0.05;
  */
 const AIM = 0.022;
 
-export interface Transfer {
+export interface LoadTransfer {
   readonly from: number;
   readonly to: number;
   readonly amount: number;
@@ -28,7 +28,7 @@ export function isBalanced(loads: readonly number[]): boolean {
  * Returns the smallest transfers, in whole units, that bring every load close to the mean. No bucket both
  * gives and receives.
  */
-export function planTransfers(loads: readonly number[]): Transfer[] {
+export function planTransfers(loads: readonly number[]): LoadTransfer[] {
   if (isBalanced(loads)) return [];
   const mean = sum(loads) / loads.length;
   const narrow = Math.floor(mean * (1 + AIM)) - Math.ceil(mean * (1 - AIM)) < 2;
@@ -52,7 +52,7 @@ export function planTransfers(loads: readonly number[]): Transfer[] {
   }
 
   const excess = loads.map((load, i) => load - (goals[i] as number));
-  const transfers: Transfer[] = [];
+  const transfers: LoadTransfer[] = [];
   for (const from of loads.keys()) {
     for (const to of loads.keys()) {
       const amount = Math.min(excess[from] as number, -(excess[to] as number));

@@ -19,7 +19,7 @@ import { describePin, Job, type JobOptions } from './job.js';
 import { sweep } from './sweep.js';
 
 /** Each target gets at least this many batches, so that a small bucket is shared out evenly too. */
-const SHARES = 8;
+const MIN_BATCHES_PER_TARGET = 8;
 const SCAN_COUNT = 1000;
 
 export function bucketNamed({ registry, locator, topology }: Deployment, name: string): Bucket {
@@ -93,7 +93,7 @@ interface Load {
  * Distributes one bucket's keys over the target buckets. `simulate` moves nothing, and throws what `run`
  * would throw.
  */
-class Sharing {
+class KeyDistribution {
   keys = 0;
   shardKeys = 0;
   /** A key that the last pass left behind, because its target has a key of the same name. */
@@ -148,7 +148,10 @@ class Sharing {
     move: (batch: Group[], index: GroupIndex) => Promise<[Load, Moved]>,
   ): Promise<void> {
     const { job, total } = this;
-    const maxKeys = Math.min(job.burst, Math.max(Math.ceil(total / this.loads.length / SHARES), 10));
+    const maxKeys = Math.min(
+      job.burst,
+      Math.max(Math.ceil(total / this.loads.length / MIN_BATCHES_PER_TARGET), 10),
+    );
     this.clash = undefined;
     return sweep(job, this.source, async (groups, index) => {
       for (const batch of batchesOf(groups, maxKeys)) {
@@ -205,17 +208,17 @@ export function drain(deployment: Deployment, name: string, options: JobOptions)
 
     // Only a pass over the locations shows whether a script pins any of them.
     const mayBePinned = deployment.state.current?.scripts.some(({ pinned }) => pinned) === true;
-    let sharing = new Sharing(job, source, total, loads);
-    if (job.dryRun || room.limited.length > 0 || mayBePinned) await sharing.simulate(room);
+    let distribution = new KeyDistribution(job, source, total, loads);
+    if (job.dryRun || room.limited.length > 0 || mayBePinned) await distribution.simulate(room);
     if (job.pin !== undefined)
       throw new OperatorError(`${quote(name)} cannot be drained: ${describePin(job.pin)}`);
     if (!job.dryRun) {
       await setState(deployment, source, 'draining');
-      sharing = new Sharing(job, source, total, loads);
-      await sharing.run(room.limited);
+      distribution = new KeyDistribution(job, source, total, loads);
+      await distribution.run(room.limited);
     }
 
-    const { keys, shardKeys, clash } = sharing;
+    const { keys, shardKeys, clash } = distribution;
     const left = await (job.dryRun ? unlocatedIn(job, source) : keysIn(deployment, source));
     if (job.pin !== undefined) {
       throw new OperatorError(`moved ${keys} keys, but not all of ${quote(name)}: ${describePin(job.pin)}`);
@@ -239,7 +242,7 @@ export function drain(deployment: Deployment, name: string, options: JobOptions)
       bucket: name,
       keys,
       shardKeys,
-      to: Object.fromEntries(sharing.loads.map(({ bucket, got }) => [bucket.name, got])),
+      to: Object.fromEntries(distribution.loads.map(({ bucket, got }) => [bucket.name, got])),
     };
   });
 }

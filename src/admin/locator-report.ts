@@ -155,11 +155,11 @@ async function describeRepair(
   };
 }
 
-async function readForks(redis: Redis, layout: LocatorLayout, most: number): Promise<Listing<Fork>> {
+async function readForks(redis: Redis, layout: LocatorLayout, limit: number): Promise<Listing<Fork>> {
   const count = await redis.hlen(layout.own('forks'));
   const forks = new Map<string, Fork>();
   let cursor = '0';
-  while (forks.size < Math.min(count, most)) {
+  while (forks.size < Math.min(count, limit)) {
     const [next, fields] = await redis.hscan(layout.own('forks'), cursor, 'COUNT', 100);
     for (const fork of fields.filter((_, i) => i % 2 === 1).map((json) => JSON.parse(json) as Fork))
       forks.set(fork.key, fork);
@@ -169,14 +169,14 @@ async function readForks(redis: Redis, layout: LocatorLayout, most: number): Pro
   const sorted = [...forks.values()].sort(
     (a, b) => Number(a.isSettled) - Number(b.isSettled) || a.key.localeCompare(b.key),
   );
-  return { count: Math.max(count, forks.size), listed: sorted.slice(0, most) };
+  return { count: Math.max(count, forks.size), listed: sorted.slice(0, limit) };
 }
 
 /** Reads the report over `redis`, a connection to the locator's master. It writes nothing. */
 export async function readLocator(
   redis: Redis,
   layout: LocatorLayout,
-  mostForks: number = Number.POSITIVE_INFINITY,
+  maxForks: number = Number.POSITIVE_INFINITY,
 ): Promise<LocatorReading> {
   const [[stateJson, repairJson, maintainer], [seconds, micros], memory, counts, forks] = await Promise.all([
     redis.mget(layout.own('state'), layout.own('repair'), layout.own('maintainer')),
@@ -184,7 +184,7 @@ export async function readLocator(
     redis.info('memory'),
     // HGETALL could lose entries: the field names are binary, and two of them may decode to the same text.
     redis.hvals(layout.own('cross-bucket')),
-    readForks(redis, layout, mostForks),
+    readForks(redis, layout, maxForks),
   ]);
   const now = Number(seconds) * 1000 + Math.floor(Number(micros) / 1000);
   const state = stateJson ? parseState(stateJson) : undefined;

@@ -17,7 +17,7 @@ import { sweep } from './sweep.js';
  * The maximum number of rounds. Traffic changes the loads during a round, so they are measured again after
  * each.
  */
-const ROUNDS = 4;
+const MAX_ROUNDS = 4;
 const SCAN_COUNT = 1000;
 
 export type Measure = 'keys' | 'memory';
@@ -77,29 +77,29 @@ class Rebalancing {
     const expected = [...loads];
     this.total = transfers.reduce((sum, { amount }) => sum + amount, this.done);
     for (const [from, source] of this.buckets.entries()) {
-      const debts = transfers
+      const outgoing = transfers
         .filter((transfer) => transfer.from === from)
         .map(({ to, amount }) => ({ to, amount }));
-      if (debts.length === 0) continue;
+      if (outgoing.length === 0) continue;
       await sweep(this.job, source, async (groups, index) => {
         let left = groups.filter(({ keys }) => keys > 0);
-        for (const debt of debts) {
+        for (const transfer of outgoing) {
           const chosen = this.choose(
             left,
-            debt.amount,
-            (expected[from] as number) - (expected[debt.to] as number),
+            transfer.amount,
+            (expected[from] as number) - (expected[transfer.to] as number),
           );
           left = left.filter((group) => !chosen.has(group));
           for (const batch of batchesOf([...chosen], this.job.burst)) {
-            const size = await this.move(index, batch, this.buckets[debt.to] as Bucket);
+            const size = await this.move(index, batch, this.buckets[transfer.to] as Bucket);
             const weight = this.weigh(size);
-            debt.amount -= weight;
+            transfer.amount -= weight;
             expected[from] = (expected[from] as number) - weight;
-            expected[debt.to] = (expected[debt.to] as number) + weight;
+            expected[transfer.to] = (expected[transfer.to] as number) + weight;
             await this.count(size.keys, weight);
           }
         }
-        return debts.some(({ amount }) => amount > 0);
+        return outgoing.some(({ amount }) => amount > 0);
       });
     }
     return expected;
@@ -173,7 +173,11 @@ export function rebalance(
     if (job.dryRun) return { by, keys: dryRunPlan.keys, before: named(before), after: named(expected) };
 
     let after = before;
-    for (let round = 0, moved = -1; round < ROUNDS && !isBalanced(after) && moved !== work.keys; round++) {
+    for (
+      let round = 0, moved = -1;
+      round < MAX_ROUNDS && !isBalanced(after) && moved !== work.keys;
+      round++
+    ) {
       moved = work.keys;
       await work.round(after);
       after = await work.loads();

@@ -55,7 +55,7 @@ async function fullestBucket(job: Job, prefix: string): Promise<Bucket | undefin
     ...deployment.shardKeys.prefixes.map(({ text }) => text),
     prefix,
   ]);
-  let [fullest, most]: [Bucket | undefined, number] = [undefined, 0];
+  let [fullest, maxBytes]: [Bucket | undefined, number] = [undefined, 0];
   for (const bucket of deployment.registry.buckets.filter((it) => !deployment.registry.isClosed(it))) {
     const bytes = await mover.persist(async () => {
       await mover.connections.join(bucket);
@@ -72,7 +72,7 @@ async function fullestBucket(job: Job, prefix: string): Promise<Bucket | undefin
         return sum;
       });
     });
-    if (bytes > most) [fullest, most] = [bucket, bytes];
+    if (bytes > maxBytes) [fullest, maxBytes] = [bucket, bytes];
   }
   return fullest;
 }

@@ -39,10 +39,10 @@ async function* locationsIn(job: Job, index: GroupIndex): AsyncGenerator<string[
  * works on the previous page.
  */
 async function* groupsIn(job: Job, index: GroupIndex): AsyncGenerator<Group[]> {
-  const lots = locationsIn(job, index);
+  const pages = locationsIn(job, index);
   const read = async (): Promise<Group[] | undefined> => {
-    const lot = await lots.next();
-    return lot.done ? undefined : job.mover.measure(index, lot.value);
+    const page = await pages.next();
+    return page.done ? undefined : job.mover.measure(index, page.value);
   };
   for (let groups = await read(); groups !== undefined; ) {
     const next = read();

@@ -5,7 +5,7 @@ import type { Group } from './mover.js';
  * gets a batch of its own.
  */
 export const BATCH_KEYS = 1000;
-const BATCH_BYTES = 2 * 1024 * 1024;
+const MAX_BATCH_BYTES = 2 * 1024 * 1024;
 
 /** Splits groups into batches of at most `maxKeys` keys. */
 export function* batchesOf(groups: readonly Group[], maxKeys: number): Generator<Group[]> {
@@ -15,7 +15,7 @@ export function* batchesOf(groups: readonly Group[], maxKeys: number): Generator
     const weight = Math.max(group.keys, 1);
     if (
       batch.length > 0 &&
-      (keys + weight > Math.min(maxKeys, BATCH_KEYS) || bytes + group.bytes > BATCH_BYTES)
+      (keys + weight > Math.min(maxKeys, BATCH_KEYS) || bytes + group.bytes > MAX_BATCH_BYTES)
     ) {
       yield batch;
       [batch, keys, bytes] = [[], 0, 0];

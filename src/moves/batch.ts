@@ -13,10 +13,10 @@ import { LEASE_MS, recover, whileLeased } from './recovery.js';
 /**
  * A proxy is fenced when it has sent no heartbeat for this long, and the batch has waited this long for it.
  */
-const SILENCE_MS = 2000;
+const MAX_SILENCE_MS = 2000;
 const WAKE_SECONDS = 0.1;
-const OTHER_FENCES_MS = 500;
-const WAITING_MS = 20;
+const FENCE_OTHERS_TIMEOUT_MS = 500;
+const PHASE_POLL_MS = 20;
 
 export interface BatchPlan {
   /**
@@ -82,7 +82,7 @@ export class Batch {
         );
       if (connections.isOutdated) throw new Error('the keep-together rules have changed');
       if (current?.phase === 'waiting' && kind !== 'pause-all') {
-        await sleep(WAITING_MS);
+        await sleep(PHASE_POLL_MS);
         await deployment.state.review();
         continue;
       }
@@ -106,10 +106,10 @@ export class Batch {
    */
   async run<T>(work: () => Promise<T>): Promise<T> {
     const { connections, id } = this;
-    const longest = Math.max(connections.deployment.waitMs / 2, SILENCE_MS + 1000);
+    const timeoutMs = Math.max(connections.deployment.waitMs / 2, MAX_SILENCE_MS + 1000);
     this.timer = setTimeout(
-      () => connections.close(new Error(`the keys were held for ${longest} ms and the move was not done`)),
-      longest,
+      () => connections.close(new Error(`the keys were held for ${timeoutMs} ms and the move was not done`)),
+      timeoutMs,
     );
     try {
       return await whileLeased(connections, id, async () => {
@@ -130,7 +130,9 @@ export class Batch {
 
   /** Adds keys to the batch record. Call this before copying them, so that recovery can delete the copies. */
   async addNames(names: readonly string[], db?: number): Promise<void> {
-    this.check(await this.connections.step(ADD_NAMES, this.connections.name, this.id, pack(names), db ?? ''));
+    this.assertOwned(
+      await this.connections.step(ADD_NAMES, this.connections.name, this.id, pack(names), db ?? ''),
+    );
     await this.connections.replicate(this.connections.deployment.locator.bucket);
   }
 
@@ -139,11 +141,11 @@ export class Batch {
    * `forget` or `clean` batch removes.
    */
   async switch(forgotten: readonly string[] = []): Promise<void> {
-    this.check(await this.connections.step(SWITCH, this.connections.name, this.id, pack(forgotten)));
+    this.assertOwned(await this.connections.step(SWITCH, this.connections.name, this.id, pack(forgotten)));
     await this.connections.replicate(this.connections.deployment.locator.bucket);
   }
 
-  private check(stillOurs: number): void {
+  private assertOwned(stillOurs: number): void {
     if (stillOurs <= 0) throw new BatchLost('the move took too long, and was undone');
   }
 
@@ -154,9 +156,9 @@ export class Batch {
     // The batch record must survive a failover of the locator, or nothing would delete the batch's copies.
     await connections.replicate(locator);
     for (;;) {
-      const silence = performance.now() - startedAt < SILENCE_MS ? 0 : SILENCE_MS;
+      const silence = performance.now() - startedAt < MAX_SILENCE_MS ? 0 : MAX_SILENCE_MS;
       const [awaited, ...suspended] = await connections.step(AWAITED, connections.name, id, silence);
-      this.check(awaited + 1);
+      this.assertOwned(awaited + 1);
       if (awaited === 0) return suspended.length > 0 ? this.fence(suspended.map(String)) : undefined;
       await connections.run(locator, (redis) => redis.blpop(layout.own('wake'), WAKE_SECONDS));
     }
@@ -185,7 +187,7 @@ export class Batch {
       skipped = registry.buckets.some((bucket) => bucket !== plan.from && !others.includes(bucket));
       done = true;
     };
-    await atMost(OTHER_FENCES_MS, fenceOthers());
+    await atMost(FENCE_OTHERS_TIMEOUT_MS, fenceOthers());
     if (!done && !hasSource) throw new Error('a proxy that does not answer could not be cut off');
     if (!done || skipped) return;
     await connections.step(FORGET_SUSPENDED, connections.name, this.id, ...proxies);

@@ -12,7 +12,7 @@ import { LUA_PACKING } from './packing.js';
 export const PIECE_BYTES = 512 * 1024;
 const PIECE_ELEMENTS = 2000;
 /** The number of a stream's pending entries in one piece. Each entry takes two commands. */
-const PIECE_PENDING = 500;
+const MAX_PIECE_PENDING = 500;
 /** A piece with a word above this size is not packed, since packing would copy the word twice more. */
 const LARGE_WORD_BYTES = 64 * 1024;
 export const LAST_STREAM_ID = '18446744073709551615-18446744073709551615';
@@ -157,7 +157,7 @@ end
 -- placeholder in the stream while that is still empty, and the stream is then wound back for the real entries.
 function read.pending()
   local group, time = ARGV[7], now() + shift
-  local page = redis.call('XPENDING', name, group, cursor == '' and '-' or cursor, '+', ${PIECE_PENDING})
+  local page = redis.call('XPENDING', name, group, cursor == '' and '-' or cursor, '+', ${MAX_PIECE_PENDING})
   for _, entry in ipairs(page) do
     emit('XADD', {entry[1], '', ''})
     emit('XCLAIM', {group, entry[2], '0', entry[1], 'TIME', timeText(time - entry[3]),
@@ -165,7 +165,7 @@ function read.pending()
   end
   emit('XTRIM', {'MAXLEN', '0'})
   emit('XSETID', {'0-0'})
-  cursor, elements = after(page, ${PIECE_PENDING}), #page
+  cursor, elements = after(page, ${MAX_PIECE_PENDING}), #page
 end
 
 read[kind]()

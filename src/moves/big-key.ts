@@ -15,21 +15,21 @@ import { pack } from './packing.js';
  */
 export const MODULE_BYTES = 8 * 1024 * 1024;
 /** Redis's default limit on the length of one argument (`proto-max-bulk-len`). */
-const ARGUMENT_BYTES = 512 * 1024 * 1024;
+const MAX_ARGUMENT_BYTES = 512 * 1024 * 1024;
 /** A rough upper bound on the memory that an element takes beyond its own bytes. */
 const ELEMENT_OVERHEAD = 100;
 /** The maximum number of commands in one piece that the mover builds itself. */
-const PIECE_COMMANDS = 1000;
+const MAX_PIECE_COMMANDS = 1000;
 /** A key whose elements average more than this has few enough elements to copy each in its own round trip. */
 const LARGE_MEAN_BYTES = 16 * 1024;
 /** The maximum number of single-element reads in one piece. */
-const SINGLE_READS = 200;
+const MAX_SINGLE_READS = 200;
 /** Redis finds an index of a list by walking its nodes, each of about this size. */
 const LIST_NODE_BYTES = 8192;
 /** The number of list nodes that Redis may walk for each element that is read. */
 const NODES_PER_ELEMENT = 100;
 
-interface Kind {
+interface TypeTraits {
   /** The command that gives the key's length. */
   readonly length: string;
   /**
@@ -41,7 +41,7 @@ interface Kind {
   readonly jumps: boolean;
 }
 
-const KINDS: Readonly<Record<string, Kind>> = {
+const TYPE_TRAITS: Readonly<Record<string, TypeTraits>> = {
   string: { length: 'STRLEN', run: 1, jumps: false },
   list: { length: 'LLEN', run: 2, jumps: false },
   hash: { length: 'HLEN', run: 8, jumps: true },
@@ -50,7 +50,7 @@ const KINDS: Readonly<Record<string, Kind>> = {
   stream: { length: 'XLEN', run: 2, jumps: false },
 };
 
-export const movesInPieces = (type: string): boolean => Object.hasOwn(KINDS, type);
+export const movesInPieces = (type: string): boolean => Object.hasOwn(TYPE_TRAITS, type);
 
 /** Returns whether the error is an ACL denial. Redis versions word this error differently inside a script. */
 export const isDenial = (error: unknown): boolean =>
@@ -111,7 +111,7 @@ export class BigKeyCopy {
   private readonly name: Buffer;
   private bytes: number;
   private expiry = '0';
-  private shift = 0;
+  private clockShiftMs = 0;
   private begun = false;
   private fieldsExpire = false;
 
@@ -162,12 +162,12 @@ export class BigKeyCopy {
     if (!movesInPieces(type))
       throw new NotInPieces(`its type ${quote(type)} is a module's`, this.bytes, MODULE_BYTES);
     await target.assertRoom(this.bytes + surgeOf(this.bytes));
-    this.shift = await clockShift(source, target.redis);
+    this.clockShiftMs = await clockShift(source, target.redis);
     return type;
   }
 
   private explained(error: unknown): unknown {
-    const whole = (reason: string): NotInPieces => new NotInPieces(reason, this.bytes, ARGUMENT_BYTES);
+    const whole = (reason: string): NotInPieces => new NotInPieces(reason, this.bytes, MAX_ARGUMENT_BYTES);
     if (isDenial(error))
       return whole('the Redis user lacks the rights for big keys, which docs/security.md lists');
     if (isReplyError(error) && messageOf(error).includes('too many results to unpack'))
@@ -180,7 +180,7 @@ export class BigKeyCopy {
    * `group`.
    */
   private async copyPieces(what: string, group = ''): Promise<void> {
-    const kind = KINDS[what];
+    const kind = TYPE_TRAITS[what];
     const length = kind ? Number(await this.ask(kind.length, this.name)) : 0;
     const hasElements = kind !== undefined && what !== 'string';
     const allLarge = hasElements && this.bytes / length > LARGE_MEAN_BYTES;
@@ -190,7 +190,7 @@ export class BigKeyCopy {
       if (what === 'string' && written === 0) jump = this.bytes;
       const piece: CopiedPiece = await (singly
         ? this.copySingly(what, cursor, jump)
-        : this.copyByScript([what, cursor, run, this.shift, bytesOf(group)], jump));
+        : this.copyByScript([what, cursor, run, this.clockShiftMs, bytesOf(group)], jump));
       const { bytes, elements } = piece;
       cursor = piece.cursor;
       written += growthOf(piece);
@@ -230,11 +230,16 @@ export class BigKeyCopy {
     const piece = { cursor: start, elements: 0, bytes: 0 };
     const commands: KeyCommand[] = [];
     do {
-      const element = await readElement({ redis: this.source, db, name }, type, piece.cursor, this.shift);
+      const element = await readElement(
+        { redis: this.source, db, name },
+        type,
+        piece.cursor,
+        this.clockShiftMs,
+      );
       commands.push(...element.commands);
       piece.cursor = element.cursor;
       piece.bytes += bytesIn(element.commands.flat());
-    } while (piece.cursor !== '' && piece.bytes < PIECE_BYTES && ++piece.elements < SINGLE_READS);
+    } while (piece.cursor !== '' && piece.bytes < PIECE_BYTES && ++piece.elements < MAX_SINGLE_READS);
     this.fieldsExpire ||= commands.some(([command]) => command === 'HPEXPIREAT');
     if (commands.length === 0) return piece;
 
@@ -242,7 +247,8 @@ export class BigKeyCopy {
     await this.write([], 0);
     // The copy could expire or be evicted between the check above and these commands, which would then create
     // a shorter key. `compareLengths` detects that, and the key must have its expiry time until then.
-    if (this.expiry !== '0') commands.push(['PEXPIREAT', String(BigInt(this.expiry) + BigInt(this.shift))]);
+    if (this.expiry !== '0')
+      commands.push(['PEXPIREAT', String(BigInt(this.expiry) + BigInt(this.clockShiftMs))]);
     await runOnKey({ redis: target.redis, db, name }, commands);
     this.begun = true;
     return piece;
@@ -296,8 +302,8 @@ export class BigKeyCopy {
 
   /** Runs commands on the copy in the target. Each command is given without the key. */
   private async runCommands(commands: readonly (readonly string[])[]): Promise<void> {
-    for (let first = 0; first < commands.length; first += PIECE_COMMANDS) {
-      const some = commands.slice(first, first + PIECE_COMMANDS);
+    for (let first = 0; first < commands.length; first += MAX_PIECE_COMMANDS) {
+      const some = commands.slice(first, first + MAX_PIECE_COMMANDS);
       const packed = pack(some.flatMap((words) => [String(words.length), ...words]));
       await this.write([packed], packed.length + some.length * ELEMENT_OVERHEAD);
       await this.afterPiece(packed.length);
@@ -308,7 +314,7 @@ export class BigKeyCopy {
   private async write(commands: readonly Buffer[], growth: number): Promise<void> {
     const { key, name, target } = this;
     if (commands.length === 0 && !this.begun) return;
-    const args = [key.db, name, this.begun ? 1 : 0, this.expiry, this.shift, ...commands];
+    const args = [key.db, name, this.begun ? 1 : 0, this.expiry, this.clockShiftMs, ...commands];
     const outcome = await target.write(WRITE, args, growth);
     this.begun = true;
     if (outcome === 'done') return;
@@ -326,7 +332,7 @@ export class BigKeyCopy {
    * that bypassed the proxies.
    */
   private async compareLengths(type: string): Promise<void> {
-    const { length } = KINDS[type] as Kind;
+    const { length } = TYPE_TRAITS[type] as TypeTraits;
     const copied = await this.askOn(this.target.redis, length, this.name);
     if (copied === undefined) await this.write([], 0);
     if ((await this.ask(length, this.name)) !== copied && !this.fieldsExpire)

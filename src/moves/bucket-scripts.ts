@@ -7,15 +7,15 @@ export { type CopyOptions, copy } from './copy.js';
 /** The SAMPLES argument of MEMORY USAGE for a big key. */
 const SAMPLES = 2000;
 /** Measuring a byte and freeing a byte are about this many times faster than copying a byte. */
-const MEASURING_GAIN = 3;
-const FREEING_GAIN = 16;
+const MEASURE_SPEEDUP = 3;
+const FREE_SPEEDUP = 16;
 
 const MEASURE = walkingScript<[sizes: Buffer]>(`
 local keys, bytes = {}, {}
 local db, index = walk(function(name, i)
   local size = sizeOf(name)
   if not size then return ${COST.absent} end
-  local cost = math.max(math.min(size, ${BIG_KEY_BYTES}) / ${MEASURING_GAIN}, ${COST.key})
+  local cost = math.max(math.min(size, ${BIG_KEY_BYTES}) / ${MEASURE_SPEEDUP}, ${COST.key})
   if size > ${BIG_KEY_BYTES} then size = redis.call('MEMORY', 'USAGE', name, 'SAMPLES', ${SAMPLES}) end
   keys[i], bytes[i] = (keys[i] or 0) + 1, (bytes[i] or 0) + size
   return cost
@@ -24,7 +24,7 @@ local sizes = {}
 for i = 1, #names do sizes[i] = struct.pack('>dd', keys[i] or 0, bytes[i] or 0) end
 return {db, index, table.concat(sizes)}`);
 
-const PRESENT = walkingScript<[found: number[]]>(`
+const FIND_EXISTING = walkingScript<[found: number[]]>(`
 local found, holding = {}, {}
 for _, db in ipairs(databases) do
   local count = 0
@@ -53,7 +53,7 @@ local db, index = walk(function(name, i, db)
   if not size then return ${COST.absent} end
   doomed[db] = doomed[db] or {}
   table.insert(doomed[db], name)
-  return math.min(math.max(size / ${FREEING_GAIN}, ${COST.key}), ${STEP_COST})
+  return math.min(math.max(size / ${FREE_SPEEDUP}, ${COST.key}), ${STEP_COST})
 end)
 for db, list in pairs(doomed) do
   use(db)
@@ -95,7 +95,7 @@ export interface KeyRef {
 /** Returns the keys that exist under these names, in any database. */
 export async function present(redis: Redis, names: readonly string[]): Promise<KeyRef[]> {
   const keys: KeyRef[] = [];
-  for await (const { first, result } of steps(redis, PRESENT, names, undefined)) {
+  for await (const { first, result } of steps(redis, FIND_EXISTING, names, undefined)) {
     const [found] = result;
     for (let i = 0; i < found.length; i += 2)
       keys.push({ name: names[first + (found[i] as number)] as string, db: found[i + 1] as number });

@@ -10,7 +10,7 @@ import { type MemoryReport, memoryOf, RESERVE, roomOf } from '../routing/locator
  */
 const KEY_OVERHEAD = 64;
 /** The maximum memory that the buffers for one step of a copy take on the target. */
-const BUFFER_BYTES = 4 * 1024 * 1024;
+const MAX_BUFFER_BYTES = 4 * 1024 * 1024;
 
 /**
  * Defines `lacksRoom`, which returns the text of INFO when the server cannot take `need` bytes. The script
@@ -38,7 +38,7 @@ export const footprintOf = ({ keys, bytes }: { keys: number; bytes: number }): n
  * Returns the extra memory that keys take briefly during a copy, for buffers and for tables that grow by
  * doubling.
  */
-export const surgeOf = (bytes: number): number => Math.min(2 * bytes, BUFFER_BYTES) + bytes / 4;
+export const surgeOf = (bytes: number): number => Math.min(2 * bytes, MAX_BUFFER_BYTES) + bytes / 4;
 
 export const readMemory = async (redis: Redis): Promise<MemoryReport> => memoryOf(await redis.info('memory'));
 

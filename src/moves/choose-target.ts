@@ -4,12 +4,12 @@ const KB = 1024;
 /**
  * Up to this many bytes are moved into a group's bucket without measuring the group, which would take a scan.
  */
-const UNMEASURED_BYTES = 4 * KB;
+const MAX_UNMEASURED_BYTES = 4 * KB;
 /**
  * While a client is scanning, up to this many bytes move in the direction that SCAN cannot miss, even if the
  * other direction is cheaper.
  */
-const FORWARD_BYTES = 64 * KB;
+const MAX_FORWARD_BYTES = 64 * KB;
 
 /** The keys of the command that are in one bucket. */
 export interface Side<Place> {
@@ -22,7 +22,7 @@ export interface Side<Place> {
   readonly isPinned?: boolean;
 }
 
-export interface Circumstances<Place> {
+export interface TargetOptions<Place> {
   /** The buckets that may receive keys, in the order in which SCAN goes through them. */
   readonly open: readonly Place[];
   readonly maxBytes: number;
@@ -42,7 +42,7 @@ export interface Circumstances<Place> {
  */
 export function chooseTarget<Place>(
   sides: readonly Side<Place>[],
-  { open, maxBytes, preferred, isScanning, tiesGoTo }: Circumstances<Place>,
+  { open, maxBytes, preferred, isScanning, tiesGoTo }: TargetOptions<Place>,
 ): { readonly to: Place } | 'measure' | 'too large' | 'pinned' {
   const leaving = (to: Place): Side<Place>[] => sides.filter(({ place }) => place !== to);
   const bytesTo = (to: Place): number =>
@@ -56,7 +56,7 @@ export function chooseTarget<Place>(
   if (allowed.length === 0 && open.length > 0) return 'pinned';
   const candidates = allowed.filter((to) => bytesTo(to) <= maxBytes);
   const last = own.at(-1);
-  if (isScanning && last !== undefined && candidates.includes(last) && costTo(last) * KB <= FORWARD_BYTES)
+  if (isScanning && last !== undefined && candidates.includes(last) && costTo(last) * KB <= MAX_FORWARD_BYTES)
     return { to: last };
 
   const wanted = preferred !== undefined && allowed.includes(preferred) ? preferred : undefined;
@@ -65,7 +65,7 @@ export function chooseTarget<Place>(
     (a, b) => costTo(a) - costTo(b),
   );
   if (sides.some(({ bytes }) => bytes === undefined)) {
-    const isCheap = cheapest !== undefined && bytesTo(cheapest) <= UNMEASURED_BYTES;
+    const isCheap = cheapest !== undefined && bytesTo(cheapest) <= MAX_UNMEASURED_BYTES;
     if (!isCheap || wanted !== undefined || (isScanning && cheapest !== last && allowed.length > 1))
       return 'measure';
   }

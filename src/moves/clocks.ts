@@ -34,14 +34,14 @@ async function timeOf(redis: Redis): Promise<number> {
 export async function clockShift(source: Redis, target: Redis): Promise<number> {
   // Each reading of the target lies between two readings of the source, which bounds the difference on both
   // sides.
-  let [least, most] = [Number.NEGATIVE_INFINITY, Number.POSITIVE_INFINITY];
+  let [min, max] = [Number.NEGATIVE_INFINITY, Number.POSITIVE_INFINITY];
   let before = await timeOf(source);
   for (let reading = 0; reading < READINGS; reading++) {
     const time = await timeOf(target);
     const after = await timeOf(source);
-    [least, most] = [Math.max(least, time - after), Math.min(most, time - before)];
-    if (least <= CLOCK_TOLERANCE_MS && most >= -CLOCK_TOLERANCE_MS) return 0;
+    [min, max] = [Math.max(min, time - after), Math.min(max, time - before)];
+    if (min <= CLOCK_TOLERANCE_MS && max >= -CLOCK_TOLERANCE_MS) return 0;
     before = after;
   }
-  return Math.round((least + most) / 2);
+  return Math.round((min + max) / 2);
 }

@@ -18,12 +18,12 @@ import { type GroupReading, readGroups, UngroupedIndex } from './ungrouped.js';
  * A request fails after finding its key already in the target this many times. The first find may be only
  * another mover's copy of the same key.
  */
-const CLASHES = 3;
+const MAX_CLASHES = 3;
 /**
  * Penalties on moving a shard key, in kilobytes: the maximum for its earlier moves, which add 1 each, and the
  * penalty when a client is waiting on it.
  */
-const [MOST_RELUCTANCE, IN_USE_RELUCTANCE] = [8, 1024];
+const [MAX_MOVED_PENALTY_KB, IN_USE_PENALTY_KB] = [8, 1024];
 
 /** A request to bring the keys of one command into one bucket. */
 export interface Request {
@@ -113,7 +113,7 @@ export class ColocationRound {
         for (const batch of batchesOf(route.groups, Number.POSITIVE_INFINITY)) {
           const shardKeys = shardKeysOf(batch);
           const { clashes } = await mover.move(indexOf(route.from, shardKeys), shardKeys, route.to);
-          for (const clash of clashes) this.clashed(route, clash);
+          for (const clash of clashes) this.onClash(route, clash);
         }
         const isDone = (request: Request): boolean =>
           !routes.slice(i + 1).some((it) => it.requests.has(request));
@@ -221,10 +221,10 @@ export class ColocationRound {
     sizes: ReadonlyMap<string, Group>,
   ): Side<Bucket> {
     const { timesMoved, mover, inUse } = this.parts;
-    let [bytes, reluctance] = [0, IN_USE_RELUCTANCE * inUse(shardKeys).length];
+    let [bytes, reluctance] = [0, IN_USE_PENALTY_KB * inUse(shardKeys).length];
     for (const shardKey of shardKeys) {
       bytes += sizes.get(shardKey)?.bytes ?? Number.NaN;
-      reluctance += Math.min(timesMoved.get(shardKey) ?? 0, MOST_RELUCTANCE);
+      reluctance += Math.min(timesMoved.get(shardKey) ?? 0, MAX_MOVED_PENALTY_KB);
     }
     const isPinned = shardKeys.some((shardKey) =>
       mover.deployment.state.doubts.isPinned(place.name, shardKey),
@@ -236,13 +236,13 @@ export class ColocationRound {
    * Handles a key that the target already has. Its requests are requeued after a repair, or rejected if they
    * clash too often.
    */
-  private clashed({ from, requests }: Route, key: string): void {
+  private onClash({ from, requests }: Route, key: string): void {
     const { mover, mend, later } = this.parts;
     const shardKey = mover.deployment.shardKeys.ofText(key);
     for (const request of requests) {
       if (!this.open.get(request)?.get(from)?.includes(shardKey)) continue;
       this.open.delete(request);
-      if (++request.clashes < CLASHES) mend([key]).then(() => later(request), request.reject);
+      if (++request.clashes < MAX_CLASHES) mend([key]).then(() => later(request), request.reject);
       else request.reject(new Error(`${quote(bytesOf(key))} is in two buckets; "keyferry adopt" mends that`));
     }
   }

@@ -11,9 +11,9 @@ import { isRefusal } from './rights.js';
  * The MEMORY USAGE of the smallest key. A group with too many keys to fit the limit at this size need not be
  * measured.
  */
-const SMALLEST_KEY_BYTES = 48;
+const MIN_KEY_BYTES = 48;
 /** A round takes no further request once it has this many keys. */
-const ROUND_SIZE = 1000;
+const MAX_ROUND_KEYS = 1000;
 const REMEMBERED_MOVES = 10_000;
 
 interface Queue {
@@ -45,7 +45,7 @@ export class KeyColocator {
     deployment: Deployment,
     private readonly options: ColocatorOptions,
   ) {
-    const indexSize = Math.ceil(options.maxBytes / SMALLEST_KEY_BYTES);
+    const indexSize = Math.ceil(options.maxBytes / MIN_KEY_BYTES);
     // Eviction is allowed: a bucket that evicts is a cache, where a small move costs no more than a client's
     // own write.
     const queue = (scans: boolean): Queue => ({
@@ -86,7 +86,8 @@ export class KeyColocator {
     const { waiting, mover, scans } = queue;
     while (waiting.length > 0 && !this.closed) {
       let [count, size] = [0, 0];
-      while (count < waiting.length && size < ROUND_SIZE) size += (waiting[count++] as Request).keys.length;
+      while (count < waiting.length && size < MAX_ROUND_KEYS)
+        size += (waiting[count++] as Request).keys.length;
       const round = new ColocationRound(waiting.splice(0, count), {
         ...this.options,
         mover,

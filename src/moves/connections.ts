@@ -10,7 +10,7 @@ import { type Deployment, step } from './deployment.js';
 
 export const MOVER_NAME_PREFIX = 'keyferry-mover:';
 
-interface Member {
+interface BucketConnection {
   readonly client: ControlClient;
   readonly term: number;
   readonly guard: ReplicationGuard;
@@ -23,7 +23,7 @@ interface Member {
  */
 export class MoverConnections implements UpstreamListener {
   readonly name = `${MOVER_NAME_PREFIX}${randomBytes(6).toString('hex')}`;
-  private readonly members = new Map<Bucket, Member>();
+  private readonly byBucket = new Map<Bucket, BucketConnection>();
   private problem: Error | undefined;
 
   /** The version of the keep-together rules under which the mover planned its work. */
@@ -42,7 +42,7 @@ export class MoverConnections implements UpstreamListener {
     return (
       this.problem !== undefined ||
       this.isOutdated ||
-      [...this.members.values()].some(({ client }) => client.ended)
+      [...this.byBucket.values()].some(({ client }) => client.ended)
     );
   }
 
@@ -52,14 +52,14 @@ export class MoverConnections implements UpstreamListener {
     for (const bucket of [deployment.locator.bucket, ...buckets]) {
       const address = await bucket.whenAvailable();
       if (this.problem !== undefined) throw this.problem;
-      if (this.members.has(bucket)) continue;
+      if (this.byBucket.has(bucket)) continue;
       const client = new ControlClient(address, deployment.access);
       const guard = new ReplicationGuard(bucket, deployment.topology.sentinels, {
         waitMs: deployment.waitMs,
         strict: true,
         log: deployment.log.child({}, { level: 'silent' }),
       });
-      this.members.set(bucket, { client, term: bucket.term, guard });
+      this.byBucket.set(bucket, { client, term: bucket.term, guard });
       bucket.watch(this);
       this.upstreamChanged();
       await client.call('CLIENT', 'SETNAME', this.name);
@@ -67,12 +67,12 @@ export class MoverConnections implements UpstreamListener {
   }
 
   has(bucket: Bucket): boolean {
-    return this.members.has(bucket);
+    return this.byBucket.has(bucket);
   }
 
   async run<T>(bucket: Bucket, work: (redis: Redis) => Promise<T>): Promise<T> {
     try {
-      return await this.member(bucket).client.run(work);
+      return await this.connectionTo(bucket).client.run(work);
     } catch (error) {
       throw this.problem ?? error;
     }
@@ -88,7 +88,7 @@ export class MoverConnections implements UpstreamListener {
    * the master, because a promoted replica acknowledges nothing.
    */
   async replicate(bucket: Bucket): Promise<void> {
-    const { guard } = this.member(bucket);
+    const { guard } = this.connectionTo(bucket);
     await this.run(bucket, (redis) =>
       guard.replicate(redis, () => redis.call('SPUBLISH', 'keyferry:wait', '')),
     );
@@ -97,7 +97,7 @@ export class MoverConnections implements UpstreamListener {
   }
 
   upstreamChanged(): void {
-    for (const [bucket, { term }] of this.members) {
+    for (const [bucket, { term }] of this.byBucket) {
       if (bucket.term !== term || bucket.failingOver || bucket.failure !== undefined) {
         this.close(new Error(`lost the master of ${quote(bucket.name)}`));
       }
@@ -106,14 +106,14 @@ export class MoverConnections implements UpstreamListener {
 
   close(problem: Error = new Error('the mover has stopped')): void {
     this.problem ??= problem;
-    for (const [bucket, { client }] of this.members) {
+    for (const [bucket, { client }] of this.byBucket) {
       bucket.unwatch(this);
       client.close();
     }
   }
 
-  private member(bucket: Bucket): Member {
-    const member = this.members.get(bucket);
+  private connectionTo(bucket: Bucket): BucketConnection {
+    const member = this.byBucket.get(bucket);
     if (member === undefined) throw new Error(`not connected to ${quote(bucket.name)}`);
     return member;
   }

@@ -10,7 +10,7 @@ import { LUA_SELECT } from './walk.js';
  * A request up to this size fits in the target's memory reserve. A larger request could cause an eviction
  * merely by arriving.
  */
-const HARMLESS_REQUEST_BYTES = 64 * 1024;
+const MAX_UNCHECKED_REQUEST_BYTES = 64 * 1024;
 
 export type WritingScript = Lua<[outcome: Buffer, info?: Buffer]>;
 
@@ -53,7 +53,7 @@ export class CopyTarget {
     const length = args.reduce<number>((sum, arg) => sum + (Buffer.isBuffer(arg) ? arg.length : 0), 0);
     // Redis also buffers the data once for the replicas, and once as the request.
     const need = Math.ceil(growth + length);
-    if (length > HARMLESS_REQUEST_BYTES) await this.assertRoom(need + length, reading);
+    if (length > MAX_UNCHECKED_REQUEST_BYTES) await this.assertRoom(need + length, reading);
     const [outcome, info] = await script.run(this.redis, [], [need, this.allowEviction ? 1 : 0, ...args]);
     if (info !== undefined) throw noRoom(need, new Map([[this.name, memoryOf(info.toString())]]));
     return outcome.toString();

@@ -85,7 +85,7 @@ const NO_OBSERVER: CopyObserver = { target: 'the target', afterStep() {}, copyin
 /** Copies keys from one server to another, and corrects their expiry times if the two clocks differ. */
 class Copy {
   private readonly target: CopyTarget;
-  private shift = 0;
+  private clockShiftMs = 0;
 
   constructor(
     private readonly source: Redis,
@@ -110,13 +110,13 @@ class Copy {
       const restore = (checkedTime: number): Promise<string> =>
         target.write(
           RESTORE,
-          [dumps, this.options.replace ? 1 : 0, this.shift, checkedTime],
+          [dumps, this.options.replace ? 1 : 0, this.clockShiftMs, checkedTime],
           footprintOf({ keys, bytes }),
           reading,
         );
       // A slow transfer looks like a target clock that is ahead, so measure the real difference and retry.
       if (keys > 0 && (await restore(time)) === 'clock') {
-        this.shift = await clockShift(source, target.redis);
+        this.clockShiftMs = await clockShift(source, target.redis);
         await restore(0);
       }
       reading = undefined;

@@ -6,9 +6,9 @@ import { familyOf, suggestRule } from '../routing/locator/suggest-rule.js';
 import { type Deployment, onLocator } from './deployment.js';
 import { script } from './move-scripts.js';
 
-const MOST_PREFIXES = 100;
+const MAX_PREFIXES = 100;
 /** A prefix that has caused no move for this long is forgotten. */
-const MEMORY_MS = 24 * 3600 * 1000;
+const RETENTION_MS = 24 * 3600 * 1000;
 const EXAMPLE_KEYS = 3;
 const EXAMPLE_LENGTH = 200;
 
@@ -20,17 +20,17 @@ const ADD_COUNTS = script<null>(`
 local COUNTS = own('cross-bucket')
 for i = 3, #ARGV, 3 do
   local count, at = string.match(redis.call('HGET', COUNTS, ARGV[i]) or '', '^(%d+) (%d+)')
-  if not count or now - at > ${MEMORY_MS} then count = 0 end
+  if not count or now - at > ${RETENTION_MS} then count = 0 end
   redis.call('HSET', COUNTS, ARGV[i], string.format('%.0f %.0f ', count + ARGV[i + 1], now) .. ARGV[i + 2])
 end
-if redis.call('HLEN', COUNTS) <= ${MOST_PREFIXES} then return end
+if redis.call('HLEN', COUNTS) <= ${MAX_PREFIXES} then return end
 local all, entries = redis.call('HGETALL', COUNTS), {}
 for i = 1, #all, 2 do
   local count, at = string.match(all[i + 1], '^(%d+) (%d+)')
-  entries[#entries + 1] = {all[i], now - at > ${MEMORY_MS} and 0 or count + at / (now + 1)}
+  entries[#entries + 1] = {all[i], now - at > ${RETENTION_MS} and 0 or count + at / (now + 1)}
 end
 table.sort(entries, function(a, b) return a[2] < b[2] end)
-for i = 1, #entries - ${MOST_PREFIXES / 2} do redis.call('HDEL', COUNTS, entries[i][1]) end`);
+for i = 1, #entries - ${MAX_PREFIXES / 2} do redis.call('HDEL', COUNTS, entries[i][1]) end`);
 
 /** The moves that commands have caused for one key prefix. Keys and rules are latin1 strings. */
 export interface CrossBucketCount {
@@ -58,7 +58,7 @@ export function parseCrossBucketCounts(
       const [, commands, at, json = '{}'] = /^(\d+) (\d+) (.*)$/s.exec(value) ?? [];
       return { ...JSON.parse(json), commands: Number(commands), at: Number(at) } as CrossBucketCount;
     })
-    .filter(({ at }) => now - at <= MEMORY_MS)
+    .filter(({ at }) => now - at <= RETENTION_MS)
     .sort((a, b) => b.commands - a.commands);
 }
 
@@ -77,7 +77,7 @@ export class CrossBucketCounter {
     );
     const common = suggestRule(keys);
     const prefix = common ?? [...new Set(keys.map(familyOf))].sort().slice(0, EXAMPLE_KEYS).join(' ');
-    if (!this.pending.has(prefix) && this.pending.size === MOST_PREFIXES) return;
+    if (!this.pending.has(prefix) && this.pending.size === MAX_PREFIXES) return;
     const commands = (this.pending.get(prefix)?.commands ?? 0) + 1;
     this.pending.set(prefix, {
       prefix,

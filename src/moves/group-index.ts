@@ -18,7 +18,7 @@ import { scanNames } from './scan.js';
 /** Shard keys are spread over this many hashes, so that a large bucket can be indexed a range at a time. */
 export const HASHES = 2 ** 16;
 /** The default limit on the key names in an index that covers a range of hashes. */
-export const INDEX_SIZE = 250_000;
+export const MAX_INDEX_NAMES = 250_000;
 const SCAN_COUNT = 2000;
 const PING = request(['PING']);
 
@@ -69,7 +69,7 @@ export class GroupIndex implements KeyIndex {
     private readonly connections: MoverConnections,
     readonly bucket: Bucket,
     private readonly scope: ReadonlySet<string> | HashRange,
-    private readonly capacity = 'has' in scope ? Number.POSITIVE_INFINITY : INDEX_SIZE,
+    private readonly capacity = 'has' in scope ? Number.POSITIVE_INFINITY : MAX_INDEX_NAMES,
   ) {
     const { credentials, tls } = connections.deployment.access;
     this.backend = new BackendClient(
@@ -78,7 +78,7 @@ export class GroupIndex implements KeyIndex {
       { tls, clientName: 'keyferry-index' },
     );
     this.backend.setConnectionState({
-      pushFilter: (frame) => this.hear(frame),
+      pushFilter: (frame) => this.onPush(frame),
       // Subscribing applies the pub/sub output buffer limit, so a frozen mover cannot fill Redis's memory.
       restore: () => [
         request(['CLIENT', 'TRACKING', 'ON', 'BCAST']),
@@ -169,7 +169,7 @@ export class GroupIndex implements KeyIndex {
     return rules.length > 1 ? ['*'] : [`*${escapeGlob(open + only)}*`, ...rules.map(({ glob }) => glob)];
   }
 
-  private hear(frame: Buffer): boolean {
+  private onPush(frame: Buffer): boolean {
     if (frame[0] !== PUSH) return false;
     const [kind, names] = elementsOf(frame) as [Buffer, Buffer];
     if (textOf(kind) === 'subscribe') return false;

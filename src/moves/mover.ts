@@ -13,7 +13,7 @@ import { isRefusal } from './rights.js';
 import { type Transfer, transfer } from './transfer.js';
 
 /** The mover gives up after this many failures with no completed batch in between. */
-const ATTEMPTS = 5;
+const MAX_ATTEMPTS = 5;
 const RETRY_MS = 100;
 
 /** The keys that share a shard key, with their size when it was measured. */
@@ -92,7 +92,7 @@ export class Mover {
         await recover(this.deployment, connections.name).catch(() => {});
         await this.removeLostCopies();
         const isFinal = error instanceof OperatorError || error instanceof ReplyError || isRefusal(error);
-        if (isFinal || this.stopped || ++this.failures === ATTEMPTS) throw error;
+        if (isFinal || this.stopped || ++this.failures === MAX_ATTEMPTS) throw error;
         this.deployment.log.warn({ problem: messageOf(error) }, 'a move failed; trying again');
         await sleep(RETRY_MS * this.failures);
         await this.options.job?.renew();
@@ -307,7 +307,7 @@ export class Mover {
   private async removeLostCopies(): Promise<void> {
     const { copies, deployment } = this;
     this.copies = undefined;
-    for (let attempt = 0; copies !== undefined && attempt < ATTEMPTS && !this.stopped; attempt++) {
+    for (let attempt = 0; copies !== undefined && attempt < MAX_ATTEMPTS && !this.stopped; attempt++) {
       const { batch, winner, loser, names, db } = copies;
       try {
         await deployment.state.review();

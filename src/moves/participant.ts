@@ -11,7 +11,7 @@ import { recover } from './recovery.js';
 
 const HEARTBEAT_MS = 400;
 const RETRY_MS = 50;
-const LEAVE_MS = 500;
+const LEAVE_TIMEOUT_MS = 500;
 
 /**
  * A proxy's part in moves. It registers the proxy in the locator, holds the keys of each batch, and
@@ -34,8 +34,8 @@ export class MoveParticipant {
   /**
    * How many checks of the locator's replicas have been requested, and how many of those requests are met.
    */
-  private doubts = 0;
-  private settledDoubts = 0;
+  private replicaChecksRequested = 0;
+  private replicaChecksDone = 0;
   private registration = '';
   private recovering = false;
   private closed = false;
@@ -64,7 +64,7 @@ export class MoveParticipant {
    * master.
    */
   confirm(): Promise<void> {
-    this.doubts++;
+    this.replicaChecksRequested++;
     return this.catchUp();
   }
 
@@ -84,7 +84,7 @@ export class MoveParticipant {
     this.closed = true;
     if (this.registration !== '' && this.deployment.locator.bucket.available) {
       await atMost(
-        LEAVE_MS,
+        LEAVE_TIMEOUT_MS,
         this.sync().then(() => onLocator(this.deployment, LEAVE, this.name)),
       );
     }
@@ -142,18 +142,18 @@ export class MoveParticipant {
       // batch's keys.
       if (isStale === 1 || !state.knowsBuckets) await state.review();
       this.lastEvent = lastEvent.toString();
-      const isStranger = registration.toString() !== this.registration;
-      if (isStranger) this.noteRegistration(registration.toString());
-      this.noteBatch(batch?.toString() ?? '', phase?.toString() === 'holding', isStranger);
+      const isNewRegistration = registration.toString() !== this.registration;
+      if (isNewRegistration) this.noteRegistration(registration.toString());
+      this.noteBatch(batch?.toString() ?? '', phase?.toString() === 'holding', isNewRegistration);
       if (shardKeys instanceof Buffer)
-        this.hold(String(kind), new Set(unpack(shardKeys)), String(from), isStranger);
+        this.hold(String(kind), new Set(unpack(shardKeys)), String(from), isNewRegistration);
       if (overdue === 1) void this.takeOver();
 
       // The registration must reach the replicas: a mover would not wait for a proxy whose registration was
       // lost in a failover.
-      const { doubts } = this;
-      if (doubts !== this.settledDoubts) await deployment.locator.replicate(redis);
-      this.settledDoubts = doubts;
+      const { replicaChecksRequested } = this;
+      if (replicaChecksRequested !== this.replicaChecksDone) await deployment.locator.replicate(redis);
+      this.replicaChecksDone = replicaChecksRequested;
     });
   }
 
@@ -165,16 +165,16 @@ export class MoveParticipant {
     if (this.registration !== '' && !isLost)
       log.warn('this proxy was cut off while keys may have moved; forgetting every location');
     this.registration = registration;
-    this.doubts++;
+    this.replicaChecksRequested++;
     this.locks.forgetAll();
     for (const bucket of topology.inUse)
       if (bucket !== locator.bucket && (!isLost || bucket.gated)) bucket.abortCalls();
   }
 
-  private noteBatch(batch: string, holding: boolean, isStranger: boolean): void {
+  private noteBatch(batch: string, holding: boolean, isNewRegistration: boolean): void {
     // Callers of `blockMoves` get their turn between two batches, provided that the new batch waits for this
     // proxy.
-    if (batch !== this.batch && (batch === '' || (holding && !isStranger))) this.locks.end();
+    if (batch !== this.batch && (batch === '' || (holding && !isNewRegistration))) this.locks.end();
     if (batch !== '' && !holding) this.locks.release();
     this.holding = holding;
     this.batch = batch;

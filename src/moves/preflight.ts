@@ -22,7 +22,7 @@ import type { Transfer } from './transfer.js';
 export { areOneServer };
 
 /** How long a node that is not available gets to say whether it is a replica. */
-const ASK_MS = 500;
+const INFO_TIMEOUT_MS = 500;
 
 /**
  * Returns the dump of a small key, if the first SCAN page has one. It also tries UNLINK and DUMP, to test the
@@ -58,7 +58,7 @@ async function replicationOf({ topology }: Deployment, bucket: Bucket): Promise<
   const ask = async (): Promise<void> => {
     info = await topology.control(bucket).runOnce((redis) => redis.info('replication'));
   };
-  await atMost(ASK_MS, ask());
+  await atMost(INFO_TIMEOUT_MS, ask());
   return info;
 }
 

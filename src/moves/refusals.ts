@@ -11,10 +11,10 @@ import type { Bucket } from '../topology/bucket.js';
 import { isReplyError } from '../topology/control-client.js';
 import { isDenial } from './big-key.js';
 
-const PASSING = /\b(READONLY|LOADING|BUSY|BUSYKEY|MASTERDOWN|NOREPLICAS|TRYAGAIN|UNBLOCKED)\b/;
+const TRANSIENT_ERROR = /\b(READONLY|LOADING|BUSY|BUSYKEY|MASTERDOWN|NOREPLICAS|TRYAGAIN|UNBLOCKED)\b/;
 
 /** The source or the target of a move. */
-export interface Side {
+export interface MoveEndpoint {
   readonly bucket: Bucket;
   readonly redis: Redis;
 }
@@ -31,7 +31,7 @@ export const isTheLocator = (bucket: Bucket): OperatorError =>
   );
 
 /** Returns the server's product and version. Valkey reports the same `redis_version` in every release. */
-async function versionOf({ redis }: Side): Promise<string> {
+async function versionOf({ redis }: MoveEndpoint): Promise<string> {
   const info = await redis.info('server');
   const valkey = infoField(info, 'valkey_version');
   return valkey === undefined ? `Redis ${infoField(info, 'redis_version')}` : `Valkey ${valkey}`;
@@ -41,9 +41,13 @@ async function versionOf({ redis }: Side): Promise<string> {
  * Returns an OperatorError if a server has refused something that it would refuse again, and otherwise the
  * error itself.
  */
-export async function explainFailure(error: unknown, source: Side, target: Side): Promise<unknown> {
+export async function explainFailure(
+  error: unknown,
+  source: MoveEndpoint,
+  target: MoveEndpoint,
+): Promise<unknown> {
   const message = messageOf(error);
-  if (!isReplyError(error) || error instanceof ReplyError || PASSING.test(message)) return error;
+  if (!isReplyError(error) || error instanceof ReplyError || TRANSIENT_ERROR.test(message)) return error;
   const [from, to] = [quote(source.bucket.name), quote(target.bucket.name)];
   let cause = message.replace(/^ERR /, '').replace(/ script: [0-9a-f]{40}.*/, '');
   if (/payload version|Bad data format/.test(message)) {

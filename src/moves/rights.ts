@@ -31,7 +31,7 @@ for i, line in ipairs(ARGV) do
 end
 return answers`;
 
-const REMEMBERED_MS = 2000;
+const CACHE_TTL_MS = 2000;
 
 /**
  * Returns whether the error says that the user may not run the command, or that the command has been renamed
@@ -56,7 +56,7 @@ export class MoveRights {
 
   private allowOn(bucket: Bucket): Promise<boolean> {
     const known = this.answers.get(bucket);
-    if (known !== undefined && performance.now() - known.at < REMEMBERED_MS) return known.allowed;
+    if (known !== undefined && performance.now() - known.at < CACHE_TTL_MS) return known.allowed;
     const allowed = this.topology
       .control(bucket, 'moves')
       .runOnce((redis) => redis.eval(MAY_RUN, 0, ...MOVE_COMMANDS) as Promise<number[]>)

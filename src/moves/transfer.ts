@@ -14,7 +14,7 @@ import { BIG_KEY_BYTES } from './walk.js';
  * The copy waits for the target's replicas after this many bytes, or a long copy would overflow their output
  * buffers.
  */
-const UNREPLICATED_BYTES = 16 * 1024 * 1024;
+const MAX_UNREPLICATED_BYTES = 16 * 1024 * 1024;
 /** A key of at least this size logs a warning when it is copied in one step. */
 const STALLING_BYTES = 8 * BIG_KEY_BYTES;
 
@@ -69,7 +69,7 @@ export async function transfer(
       onProgress();
       stalling = undefined;
       unreplicated += bytes;
-      if (unreplicated < UNREPLICATED_BYTES) return;
+      if (unreplicated < MAX_UNREPLICATED_BYTES) return;
       unreplicated = 0;
       await connections.replicate(to);
       onProgress();

@@ -45,14 +45,14 @@ export interface GroupReading {
 export async function readGroups(
   deployment: Deployment,
   shardKeys: readonly string[],
-  withHomes = false,
+  withLocations = false,
 ): Promise<GroupReading> {
   const groups = new Set(shardKeys.filter((shardKey) => deployment.shardKeys.matchesRule(shardKey)));
   const homes = new Map<string, string | undefined>();
   let [isComplete, isScanning] = [true, false];
   for (const piece of piecesOf(shardKeys, LOOKUP_SIZE)) {
     const read = (): ReturnType<typeof READ_GROUPS.run> =>
-      onLocator(deployment, READ_GROUPS, pack(piece), withHomes ? 1 : 0);
+      onLocator(deployment, READ_GROUPS, pack(piece), withLocations ? 1 : 0);
     let reply = await read();
     if (reply[0] === 1) reply = await deployment.state.review().then(read);
     const [isStale, hasOlderProxy, scanning, indexes, locations] = reply;

@@ -15,7 +15,7 @@ export const STEP_COST = 2 * 1024 * 1024;
 export const COST = { absent: 200, key: 500 } as const;
 
 /** The maximum number of names passed to one script call. */
-const STEP_NAMES = 4000;
+const MAX_STEP_NAMES = 4000;
 
 /** A key that seems smaller than this has so few elements that MEMORY USAGE has seen them all. */
 const EXACT_BYTES = 200;
@@ -73,8 +73,8 @@ export async function* steps<Result extends unknown[]>(
   onlyDb: number | undefined,
   ...args: (string | number)[]
 ): AsyncGenerator<WalkStep<Result>> {
-  for (let first = 0; first < names.length; first += STEP_NAMES) {
-    const packed = pack(names.slice(first, first + STEP_NAMES));
+  for (let first = 0; first < names.length; first += MAX_STEP_NAMES) {
+    const packed = pack(names.slice(first, first + MAX_STEP_NAMES));
     for (let db = 0, index = 1; db >= 0; ) {
       const [nextDb, nextIndex, ...result] = await script.run(
         redis,

@@ -12,21 +12,21 @@ import { SCAN_LOCATIONS } from './repair-scripts.js';
 const GRACE_MS = 30_500;
 /** A pass over the locations is spread over this time, if the rate allows. */
 const PASS_MS = 40_000;
-const PAGE = 1000;
+const SCAN_COUNT = 1000;
 /**
  * The number of locations to collect for one batch. A batch takes about twenty round trips, whatever its
  * size.
  */
-const LOT = 2000;
+const BATCH_LOCATIONS = 2000;
 /**
  * While the share of unused locations is below `IDLE_SHARE`, at most this many locations are examined per
  * second.
  */
 const IDLE_RATE = 2000;
 const IDLE_SHARE = 0.02;
-const MOST_QUEUED_BYTES = 32 * 1024 * 1024;
+const MAX_QUEUED_BYTES = 32 * 1024 * 1024;
 /** The number of groups to collect for one scan of a bucket. */
-const GROUPS_A_SCAN = 100_000;
+const GROUPS_PER_SCAN = 100_000;
 /**
  * A bucket is scanned for groups for at most this share of the time, unless the last scan found many unused
  * groups.
@@ -38,7 +38,7 @@ const SCANNING_SHARE = 0.1;
 const EMPTY_BUCKET_MS = 3600 * 1000;
 
 /** Shard keys of one bucket that had no key when the locator was scanned. They are packed to save memory. */
-interface Lot {
+interface PendingRemoval {
   readonly bucket: Bucket;
   readonly shardKeys: Buffer;
   readonly dueAt: number;
@@ -70,7 +70,7 @@ function positionOf(cursor: string): number {
  * they take no space in the locator, and a new cleaner starts from the beginning.
  */
 export class Cleaner {
-  private readonly lots: Lot[] = [];
+  private readonly removals: PendingRemoval[] = [];
   private queuedBytes = 0;
   /** The unused shard keys of this pass that are still too few to be queued for removal. */
   private readonly found = new Map<
@@ -104,18 +104,18 @@ export class Cleaner {
     const groups = [...this.groups].find(
       ([bucket, { dueAt }]) => Math.max(dueAt, this.nextGroupScan.get(bucket) ?? 0) <= now,
     );
-    if ((this.lots[0]?.dueAt ?? Number.POSITIVE_INFINITY) <= now) await this.removeLot(signal);
+    if ((this.removals[0]?.dueAt ?? Number.POSITIVE_INFINITY) <= now) await this.runNextRemoval(signal);
     else if (groups !== undefined) await this.removeGroups(groups[0], [...groups[1].shardKeys], signal);
-    else if (this.nextPageAt <= now && this.queuedBytes < MOST_QUEUED_BYTES) await this.scanPage();
+    else if (this.nextPageAt <= now && this.queuedBytes < MAX_QUEUED_BYTES) await this.scanPage();
     else
       return Math.min(
         Math.max(this.nextPageAt - now, 10),
-        (this.lots[0]?.dueAt ?? Number.POSITIVE_INFINITY) - now,
+        (this.removals[0]?.dueAt ?? Number.POSITIVE_INFINITY) - now,
       );
     return 0;
   }
 
-  private isCleaned(bucket: Bucket): boolean {
+  private mayClean(bucket: Bucket): boolean {
     const { state, registry } = this.mover.deployment;
     const emptyAt = state.current?.buckets[bucket.name]?.emptyAt ?? Number.NEGATIVE_INFINITY;
     return bucket.available && registry.buckets.includes(bucket) && state.now > emptyAt + EMPTY_BUCKET_MS;
@@ -136,7 +136,7 @@ export class Cleaner {
       SCAN_LOCATIONS,
       this.cursor,
       locator.layout.locationPattern,
-      PAGE,
+      SCAN_COUNT,
     );
     const [from, to] = [
       positionOf(this.cursor),
@@ -145,7 +145,7 @@ export class Cleaner {
 
     // This pass must not overtake the removals that the last pass queued. A location that is queued twice
     // could be removed, stored again, and then removed before its grace time is over.
-    const earlier = this.lots.filter(({ pass, position }) => pass < this.pass && position < to);
+    const earlier = this.removals.filter(({ pass, position }) => pass < this.pass && position < to);
     if (earlier.length > 0) {
       this.nextPageAt = Math.max(...earlier.map(({ dueAt }) => dueAt)) + PASS_MS / 100;
       return;
@@ -154,7 +154,7 @@ export class Cleaner {
     let unused = 0;
     for (let i = 0; i < lists.length; i += 3) {
       const bucket = registry.bucket(String(lists[i]));
-      if (bucket === undefined || !this.isCleaned(bucket)) continue;
+      if (bucket === undefined || !this.mayClean(bucket)) continue;
       const plain = this.unpinned(bucket, unpack(lists[i + 1] as Buffer));
       const gone = await this.withoutKey(bucket, plain);
       const needsScan = (shardKey: string): boolean => shardKeys.matchesRule(shardKey);
@@ -169,40 +169,47 @@ export class Cleaner {
     }
 
     this.cursor = String(next);
-    this.queueLots(this.cursor === '0');
+    this.queueRemovals(this.cursor === '0');
     if (this.cursor === '0') this.pass++;
-    this.unusedShare += (unused / PAGE - this.unusedShare) / 10;
+    this.unusedShare += (unused / SCAN_COUNT - this.unusedShare) / 10;
     const rate = Math.min(
       Math.max((1000 * size) / PASS_MS, IDLE_RATE),
       this.unusedShare < IDLE_SHARE ? IDLE_RATE : this.rate,
       this.rate,
     );
     this.nextPageAt = Math.max(
-      startedAt + (1000 * PAGE) / rate,
+      startedAt + (1000 * SCAN_COUNT) / rate,
       this.cursor === '0' ? this.passStartedAt + GRACE_MS : 0,
     );
   }
 
-  private queueLots(isEnd: boolean): void {
+  private queueRemovals(isEnd: boolean): void {
     const now = performance.now();
     for (const [bucket, { shardKeys, position, at }] of this.found) {
-      if (!isEnd && shardKeys.length < Math.min(LOT, this.rate) && now - at < GRACE_MS / 10) continue;
+      if (!isEnd && shardKeys.length < Math.min(BATCH_LOCATIONS, this.rate) && now - at < GRACE_MS / 10)
+        continue;
       this.found.delete(bucket);
       if (shardKeys.length === 0) continue;
-      const lot = { bucket, shardKeys: pack(shardKeys), dueAt: now + GRACE_MS, pass: this.pass, position };
-      this.lots.push(lot);
-      this.queuedBytes += lot.shardKeys.length;
+      const removal = {
+        bucket,
+        shardKeys: pack(shardKeys),
+        dueAt: now + GRACE_MS,
+        pass: this.pass,
+        position,
+      };
+      this.removals.push(removal);
+      this.queuedBytes += removal.shardKeys.length;
     }
   }
 
   private queueGroups(bucket: Bucket, position: number, shardKeys: readonly string[]): void {
     const groups = this.groups.get(bucket) ?? { shardKeys: new Set(), dueAt: 0, pass: this.pass };
-    const isClosed = groups.pass !== this.pass || groups.shardKeys.size >= GROUPS_A_SCAN;
+    const isClosed = groups.pass !== this.pass || groups.shardKeys.size >= GROUPS_PER_SCAN;
     if (shardKeys.length === 0 || isClosed || position < (this.groupsFrom.get(bucket) ?? 0)) return;
     for (const shardKey of shardKeys) groups.shardKeys.add(shardKey);
     groups.dueAt = performance.now() + GRACE_MS;
     this.groups.set(bucket, groups);
-    if (groups.shardKeys.size >= GROUPS_A_SCAN) this.groupsFrom.set(bucket, position);
+    if (groups.shardKeys.size >= GROUPS_PER_SCAN) this.groupsFrom.set(bucket, position);
     else this.groupsFrom.delete(bucket);
   }
 
@@ -216,8 +223,8 @@ export class Cleaner {
     return shardKeys.filter((shardKey) => !found.has(shardKey));
   }
 
-  private async removeLot(signal: AbortSignal): Promise<void> {
-    const { bucket, shardKeys: packed } = this.lots.shift() as Lot;
+  private async runNextRemoval(signal: AbortSignal): Promise<void> {
+    const { bucket, shardKeys: packed } = this.removals.shift() as PendingRemoval;
     this.queuedBytes -= packed.length;
     const shardKeys = unpack(packed);
     await this.remove(new UngroupedIndex(this.mover.deployment, bucket, shardKeys), shardKeys, signal);
@@ -231,7 +238,7 @@ export class Cleaner {
     const { mover } = this;
     const startedAt = performance.now();
     this.groups.delete(bucket);
-    if (!this.isCleaned(bucket)) return;
+    if (!this.mayClean(bucket)) return;
     await mover.connections.join(bucket);
     // With a capacity of 0, the index stores no names and only says which groups have keys.
     const index = mover.newIndex(bucket, new Set(shardKeys), 0);
@@ -241,19 +248,20 @@ export class Cleaner {
         bucket,
         shardKeys.filter((shardKey) => !index.hasUnknownNames(shardKey)),
       );
-      const isWorthIt = unused.length > IDLE_SHARE * GROUPS_A_SCAN;
+      const isWorthIt = unused.length > IDLE_SHARE * GROUPS_PER_SCAN;
       this.nextGroupScan.set(
         bucket,
         isWorthIt ? 0 : startedAt + (performance.now() - startedAt) / SCANNING_SHARE,
       );
-      for (const piece of piecesOf(unused, Math.min(LOT, this.rate))) await this.remove(index, piece, signal);
+      for (const piece of piecesOf(unused, Math.min(BATCH_LOCATIONS, this.rate)))
+        await this.remove(index, piece, signal);
     } finally {
       index.close();
     }
   }
 
   private async remove(index: KeyIndex, shardKeys: readonly string[], signal: AbortSignal): Promise<void> {
-    if (!this.isCleaned(index.bucket)) return;
+    if (!this.mayClean(index.bucket)) return;
     this.onRemoved(await this.mover.forget(index, this.unpinned(index.bucket, shardKeys), 'clean'));
     await this.pace.wait(shardKeys.length, this.rate, signal);
   }

@@ -15,7 +15,7 @@ import { callRoll } from './roll-call.js';
 const LEASE_MS = 4000;
 const TURN_MS = 1000;
 const SAMPLE_MS = 10_000;
-const LEAVE_MS = 500;
+const LEAVE_TIMEOUT_MS = 500;
 
 export interface MaintenanceOptions extends Omit<RepairerOptions, 'checkRight'> {
   /** The name of this proxy. */
@@ -29,7 +29,7 @@ export interface MaintenanceOptions extends Omit<RepairerOptions, 'checkRight'> 
  */
 export class Maintenance {
   private readonly mover: Mover;
-  private readonly rollMover: Mover;
+  private readonly cacheResetMover: Mover;
   private readonly repairer: Repairer;
   private cleaner: Cleaner | undefined;
   private readonly stop = new AbortController();
@@ -41,7 +41,7 @@ export class Maintenance {
   private timer: NodeJS.Timeout | undefined;
   private readonly renew = coalesced(() => this.holdLease());
   private readonly endWaiting = coalesced(() =>
-    callRoll(this.rollMover).catch((error) => this.report(error)),
+    callRoll(this.cacheResetMover).catch((error) => this.report(error)),
   );
 
   constructor(
@@ -49,8 +49,8 @@ export class Maintenance {
     private readonly options: MaintenanceOptions,
   ) {
     this.mover = new Mover(deployment);
-    this.rollMover = new Mover(deployment);
-    this.repairer = new Repairer(this.mover, { ...options, checkRight: () => this.checkRight() });
+    this.cacheResetMover = new Mover(deployment);
+    this.repairer = new Repairer(this.mover, { ...options, checkRight: () => this.assertMayRun() });
   }
 
   /** Starts the background work. The proxy must be registered. */
@@ -73,9 +73,9 @@ export class Maintenance {
     this.stop.abort();
     this.wake.abort();
     clearInterval(this.timer);
-    for (const mover of [this.mover, this.rollMover]) mover.stop();
+    for (const mover of [this.mover, this.cacheResetMover]) mover.stop();
     if (this.leasedUntil > 0 && this.deployment.locator.bucket.available)
-      await atMost(LEAVE_MS, onLocator(this.deployment, END_MAINTENANCE, this.options.name));
+      await atMost(LEAVE_TIMEOUT_MS, onLocator(this.deployment, END_MAINTENANCE, this.options.name));
   }
 
   private async holdLease(): Promise<void> {
@@ -86,7 +86,7 @@ export class Maintenance {
     this.wake.abort();
   }
 
-  private checkRight(): void {
+  private assertMayRun(): void {
     const { state, registry } = this.deployment;
     const isOurs =
       !this.stop.signal.aborted && performance.now() < this.leasedUntil && state.mismatch === undefined;
@@ -115,7 +115,7 @@ export class Maintenance {
   private async turn(): Promise<number> {
     const { deployment, mover, options } = this;
     const { state, registry } = deployment;
-    this.checkRight();
+    this.assertMayRun();
     if (await this.repairer.repair(this.stop.signal)) return 0;
     if (performance.now() > this.sampleAt) {
       this.sampleAt = performance.now() + SAMPLE_MS;

@@ -15,9 +15,9 @@ import type { Bucket } from '../topology/bucket.js';
 import { adoptKeys, Copies, type Fork } from './copies.js';
 import { LIST_FORKS } from './repair-scripts.js';
 
-const BATCH_KEYS = 1000;
+const MAX_BATCH_KEYS = 1000;
 /** The maximum number of times that keys are examined while their locations keep changing. */
-const ROUNDS = 10;
+const MAX_ROUNDS = 10;
 
 export interface MendOptions {
   readonly dryRun?: boolean | undefined;
@@ -52,7 +52,7 @@ export class Mended {
 }
 
 /** Keys of one database that are in `bucket` while their location names `home`. */
-interface Strays {
+interface MisplacedKeys {
   readonly bucket: Bucket;
   readonly home: Bucket;
   readonly db: number;
@@ -72,10 +72,10 @@ export class Mender {
   /** Repairs these keys. It adds to `result`, so that a retry after a failure keeps the earlier counts. */
   async mend(keys: readonly string[], result: Mended = new Mended()): Promise<Mended> {
     const { deployment } = this.mover;
-    for (const piece of piecesOf(keys, BATCH_KEYS)) {
+    for (const piece of piecesOf(keys, MAX_BATCH_KEYS)) {
       let left = piece;
       for (let round = 0; left.length > 0; round++) {
-        if (round === ROUNDS)
+        if (round === MAX_ROUNDS)
           throw new Error(`the location of ${quote(bytesOf(left[0] as string))} keeps changing`);
         left = await this.round(left, result);
       }
@@ -155,14 +155,21 @@ export class Mender {
       const others = copies.of(key).filter(({ bucket }) => home !== undefined && bucket.name !== home);
       return others.map((copy) => ({ ...copy, key, home: topology.bucket(home as string) }));
     });
-    for (const lot of groupBy(apart, ({ bucket, home, db }) => `${bucket.id} ${home.id} ${db}`).values()) {
-      const { bucket, home, db } = lot[0] as (typeof lot)[number];
+    for (const entries of groupBy(
+      apart,
+      ({ bucket, home, db }) => `${bucket.id} ${home.id} ${db}`,
+    ).values()) {
+      const { bucket, home, db } = entries[0] as (typeof entries)[number];
       if (!registry.buckets.includes(home) && !buckets.includes(home)) {
         throw new OperatorError(
-          `${quote(bytesOf(lot[0]?.key ?? ''))} is in ${quote(bucket.name)}, and its location names ${quote(home.name)}, which is not a bucket`,
+          `${quote(bytesOf(entries[0]?.key ?? ''))} is in ${quote(bucket.name)}, and its location names ${quote(home.name)}, which is not a bucket`,
         );
       }
-      const left = await this.reunite({ bucket, home, db, names: lot.map(({ key }) => key) }, copies, result);
+      const left = await this.repairMisplaced(
+        { bucket, home, db, names: entries.map(({ key }) => key) },
+        copies,
+        result,
+      );
       for (const key of left) again.add(key);
     }
     return [...again];
@@ -205,26 +212,26 @@ export class Mender {
    * works inside a batch, so that no client writes these keys meanwhile, and a move's temporary copy is not
    * mistaken for a misplaced key.
    */
-  private async reunite(strays: Strays, copies: Copies, result: Mended): Promise<string[]> {
+  private async repairMisplaced(misplaced: MisplacedKeys, copies: Copies, result: Mended): Promise<string[]> {
     const { mover, options } = this;
     const { shardKeys } = mover.deployment;
-    const { bucket, home } = strays;
+    const { bucket, home } = misplaced;
     await mover.connections.join(home);
     await assertDistinct(mover.deployment, [home, bucket]);
     if (options.dryRun || !options.mayMove) {
-      await this.settle(strays, result);
+      await this.settle(misplaced, result);
       return [];
     }
-    const alone = await this.relocatable(strays, copies);
-    if (alone.length > 0) await this.relocate({ ...strays, names: alone }, result);
+    const alone = await this.relocatable(misplaced, copies);
+    if (alone.length > 0) await this.relocate({ ...misplaced, names: alone }, result);
 
-    const others = strays.names.filter((name) => !alone.includes(name));
+    const others = misplaced.names.filter((name) => !alone.includes(name));
     const held = withoutNames(others.map((name) => shardKeys.ofText(name)));
     const isHeld = (name: string): boolean => held.has(shardKeys.ofText(name));
     await mover.hold({ kind: 'mend', from: home, to: bucket }, held, (batch) =>
-      this.settle({ ...strays, names: others.filter(isHeld) }, result, batch),
+      this.settle({ ...misplaced, names: others.filter(isHeld) }, result, batch),
     );
-    return strays.names.filter((name) => !isHeld(name));
+    return misplaced.names.filter((name) => !isHeld(name));
   }
 
   /**
@@ -232,7 +239,7 @@ export class Mender {
    * script's keys together. Each must be the only key of its shard key, unless all keys are in doubt, in
    * which case the other keys are found too.
    */
-  private async relocatable({ bucket, names }: Strays, copies: Copies): Promise<string[]> {
+  private async relocatable({ bucket, names }: MisplacedKeys, copies: Copies): Promise<string[]> {
     const { deployment } = this.mover;
     const { doubts } = deployment.state;
     if (deployment.registry.isClosed(bucket)) return [];
@@ -246,7 +253,7 @@ export class Mender {
     return isComplete || doubts.isTotal ? candidates.filter((name) => !groups.has(name)) : [];
   }
 
-  private async relocate({ bucket, home, names }: Strays, result: Mended): Promise<void> {
+  private async relocate({ bucket, home, names }: MisplacedKeys, result: Mended): Promise<void> {
     const { mover } = this;
     await mover.hold(
       { kind: 'move', from: home, to: bucket },
@@ -266,27 +273,31 @@ export class Mender {
   }
 
   /** Moves misplaced keys to `home`, and resolves or reports forks. Without a batch, it only counts them. */
-  private async settle({ bucket, home, db, names }: Strays, result: Mended, batch?: Batch): Promise<void> {
+  private async settle(
+    { bucket, home, db, names }: MisplacedKeys,
+    result: Mended,
+    batch?: Batch,
+  ): Promise<void> {
     const { mover, options } = this;
-    const strays = await this.existing(bucket, db, names);
-    const twice = new Set(await this.existing(home, db, strays));
-    const alone = strays.filter((name) => !twice.has(name));
+    const misplaced = await this.existing(bucket, db, names);
+    const forked = new Set(await this.existing(home, db, misplaced));
+    const alone = misplaced.filter((name) => !forked.has(name));
     const winner = options.prefer?.find((preferred) => preferred === bucket || preferred === home);
 
     const { allowEviction } = mover.options;
-    const copied = winner === bucket ? strays : alone;
+    const copied = winner === bucket ? misplaced : alone;
     const plan = { from: bucket, to: home, names: copied, db, replace: true, allowEviction };
     if (options.dryRun || winner === bucket) await assertTransferable(mover.deployment, plan);
 
     if (batch !== undefined && (alone.length > 0 || winner !== undefined)) {
       await batch.addNames(copied, db);
-      await mover.transferAndSwitch(batch, plan, winner === undefined ? alone : strays);
+      await mover.transferAndSwitch(batch, plan, winner === undefined ? alone : misplaced);
     }
     for (const name of alone) result.misplaced.add(name);
     if (options.mayMove) result.joined += alone.length;
     else result.left += alone.length;
-    if (winner !== undefined) result.resolved += twice.size;
-    for (const name of winner === undefined ? twice : [])
+    if (winner !== undefined) result.resolved += forked.size;
+    for (const name of winner === undefined ? forked : [])
       this.report(name, db, home, bucket, this.isTrusted(name), result);
   }
 

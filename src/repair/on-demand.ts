@@ -12,18 +12,19 @@ import type { Fork } from './copies.js';
 import { Mended, Mender } from './mender.js';
 
 const SCAN_COUNT = 2000;
-const MOST_JOINED = 100_000;
+const MAX_JOINED_GROUPS = 100_000;
 
 export interface OnDemandOptions {
   mayMove(buckets: readonly Bucket[]): Promise<boolean>;
-  onMended(mended: Mended): void;
+  onMended(result: Mended): void;
 }
 
 /**
  * Returns whether a group's keys may be in several buckets under this doubt. A script's doubt concerns keys
  * outside the groups.
  */
-const scatters = ({ level, cause }: ActiveDoubt): boolean => level === Level.misplaced && cause !== 'fork';
+const maySplitGroups = ({ level, cause }: ActiveDoubt): boolean =>
+  level === Level.misplaced && cause !== 'fork';
 
 /**
  * The part of a repair that a client's command is waiting for. Commands that wait together share the work.
@@ -36,7 +37,7 @@ export class OnDemandRepair {
   /** The groups that have been brought into one bucket under the doubts whose IDs are in `joinedUnder`. */
   private joined = new Set<string>();
   private joinedUnder = '';
-  private readonly mendKeys = coalesced(() => this.runKeys());
+  private readonly repairKeys = coalesced(() => this.runKeys());
   private readonly scanGroups = coalesced(() => this.runGroups());
 
   constructor(
@@ -47,7 +48,7 @@ export class OnDemandRepair {
     this.groupMover = new Mover(deployment);
     deployment.state.onChange(() => {
       const doubts = deployment.state.doubts.all
-        .filter(scatters)
+        .filter(maySplitGroups)
         .map(({ id }) => id)
         .join();
       if (doubts !== this.joinedUnder) this.joined = new Set();
@@ -61,7 +62,7 @@ export class OnDemandRepair {
   mend(keys: readonly string[]): Promise<Fork[]> {
     for (const key of keys) this.keys.add(key);
     // Waiting for a microtask lets all the lookups of one batch share a repair.
-    return Promise.resolve().then(this.mendKeys);
+    return Promise.resolve().then(this.repairKeys);
   }
 
   /** Implements `ScriptKeyOptions.joinGroups`. */
@@ -69,7 +70,7 @@ export class OnDemandRepair {
     const { state, shardKeys, waitMs } = this.deployment;
     if (this.joinedUnder === '') return undefined;
     const wanted = keys
-      .filter((key) => shardKeys.isGrouped(key) && state.doubts.about(key).some(scatters))
+      .filter((key) => shardKeys.isGrouped(key) && state.doubts.about(key).some(maySplitGroups))
       .map((key) => shardKeys.ofText(key))
       .filter((shardKey) => !this.joined.has(shardKey));
     if (wanted.length === 0) return undefined;
@@ -95,10 +96,10 @@ export class OnDemandRepair {
     const mayMove = await this.options.mayMove(
       deployment.registry.buckets.filter(({ available }) => available),
     );
-    const mended = new Mended();
-    await mover.persist(() => new Mender(mover, { mayMove }).mend(keys, mended));
-    this.options.onMended(mended);
-    return [...mended.forks.values()];
+    const result = new Mended();
+    await mover.persist(() => new Mender(mover, { mayMove }).mend(keys, result));
+    this.options.onMended(result);
+    return [...result.forks.values()];
   }
 
   private async runGroups(): Promise<void> {
@@ -109,20 +110,20 @@ export class OnDemandRepair {
     const [first, second] = groups;
     if (first === undefined) return;
     const pattern = bytesOf(second === undefined ? `*${escapeGlob(first)}*` : '*');
-    const doubts = state.doubts.all.filter(scatters);
+    const doubts = state.doubts.all.filter(maySplitGroups);
     const buckets = registry.buckets.filter(({ name }) =>
       doubts.some(({ bucket = name }) => bucket === name),
     );
-    const mender = new Mender(mover, { mayMove: await this.options.mayMove(buckets) });
-    const mended = new Mended();
+    const repairer = new Mender(mover, { mayMove: await this.options.mayMove(buckets) });
+    const result = new Mended();
     const scan = async (bucket: Bucket): Promise<void> => {
       await mover.connections.join(bucket);
       await mover.connections.run(bucket, async (redis) => {
         for await (const { names } of scanNames(redis, pattern, SCAN_COUNT))
-          await mender.compare(
+          await repairer.compare(
             bucket,
             names.filter((name) => groups.has(shardKeys.ofText(name))),
-            mended,
+            result,
           );
       });
     };
@@ -131,8 +132,8 @@ export class OnDemandRepair {
     } catch (error) {
       if (!isRefusal(error) || !doubts.every(({ precaution }) => precaution)) throw error;
     }
-    this.options.onMended(mended);
-    if (joined.size > MOST_JOINED) joined.clear();
+    this.options.onMended(result);
+    if (joined.size > MAX_JOINED_GROUPS) joined.clear();
     for (const shardKey of groups) joined.add(shardKey);
   }
 }

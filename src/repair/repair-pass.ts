@@ -25,7 +25,7 @@ import { Mended, Mender, type MendOptions } from './mender.js';
 
 const SCAN_COUNT = 1000;
 /** Each unsettled fork gets its own doubt, up to this number. With more forks, the original doubts stay. */
-const NARROWED_FORKS = 50;
+const MAX_FORK_DOUBTS = 50;
 
 /** What one pass covers. */
 export interface Scope {
@@ -62,7 +62,7 @@ export interface PassOptions extends MendOptions {
   /** The maximum COUNT of one SCAN page. */
   readonly pageSize: number;
   /** Called after each page, with the repairs made in that page. It may wait, or throw to stop the pass. */
-  afterPage(progress: RepairProgress, keys: number, bucket: Bucket, mended: Mended): Promise<void>;
+  afterPage(progress: RepairProgress, keys: number, bucket: Bucket, result: Mended): Promise<void>;
 }
 
 /**
@@ -108,13 +108,13 @@ export const startOf = (scope: Scope, now: number): RepairProgress => ({
 
 /** One scan of the buckets that are in doubt. Both a proxy's own repair and `keyferry adopt` use it. */
 export class RepairPass {
-  private readonly mender: Mender;
+  private readonly repairer: Mender;
 
   constructor(
     private readonly mover: Mover,
     private readonly options: PassOptions,
   ) {
-    this.mender = new Mender(mover, options);
+    this.repairer = new Mender(mover, options);
   }
 
   /** Continues the pass from `progress`, and keeps `progress` up to date. */
@@ -147,7 +147,7 @@ export class RepairPass {
   async conclude({ scope, left, unsettled }: RepairProgress): Promise<boolean> {
     const { deployment } = this.mover;
     const { missing } = deployment.registry;
-    const isWhole = left === 0 && unsettled.length <= NARROWED_FORKS;
+    const isWhole = left === 0 && unsettled.length <= MAX_FORK_DOUBTS;
     // A bucket that Sentinel has dropped may come back with keys whose locations were lost.
     const staysOpen = ({ cause }: Doubt): boolean => cause === 'locator-loss' && missing.length > 0;
     const ended = new Set(scope.doubts.filter((doubt) => isWhole && !staysOpen(doubt)).map(({ id }) => id));
@@ -180,9 +180,9 @@ export class RepairPass {
     const count = Math.min(SCAN_COUNT, this.options.pageSize);
     await connections.run(bucket, async (redis) => {
       for await (const { names, next } of scanNames(redis, pattern, count, from)) {
-        const mended = new Mended();
-        await this.mender.compare(bucket, names, mended);
-        const unsettled = [...mended.forks.values()]
+        const result = new Mended();
+        await this.repairer.compare(bucket, names, result);
+        const unsettled = [...result.forks.values()]
           .filter(({ isSettled }) => !isSettled)
           .map(({ key }) => key);
         // With a pattern, Redis has examined more keys than it returned.
@@ -190,10 +190,13 @@ export class RepairPass {
         progress.current = { bucket: bucket.name, runId, position: next };
         progress.scanned += examined;
         progress.total = Math.max(progress.total, progress.scanned);
-        progress.mended += mended.adopted + mended.joined;
-        progress.left += mended.left;
-        progress.unsettled = [...new Set([...progress.unsettled, ...unsettled])].slice(0, NARROWED_FORKS + 1);
-        await this.options.afterPage(progress, examined, bucket, mended);
+        progress.mended += result.adopted + result.joined;
+        progress.left += result.left;
+        progress.unsettled = [...new Set([...progress.unsettled, ...unsettled])].slice(
+          0,
+          MAX_FORK_DOUBTS + 1,
+        );
+        await this.options.afterPage(progress, examined, bucket, result);
       }
     });
   }
@@ -217,7 +220,7 @@ export class RepairPass {
             SCAN_COUNT,
             bucket.name,
           );
-          await this.mender.forgetDrained(bucket, unpack(page));
+          await this.repairer.forgetDrained(bucket, unpack(page));
           cursor = next.toString();
         } while (cursor !== '0');
       });

@@ -4,7 +4,7 @@
 import { script } from '../moves/move-scripts.js';
 
 /** The maximum number of entries in the hash `forks`. */
-export const MOST_FORKS = 1000;
+export const MAX_FORKS = 1000;
 
 /**
  * Stores a location for each shard key that has none. ARGV: shard keys, the bucket for each, and the shard
@@ -35,7 +35,7 @@ if redis.call('EXISTS', own('forks')) == 1 then
   for _, key in ipairs(unpacked(ARGV[3])) do redis.call('HDEL', own('forks'), key) end
 end
 for i = 4, #ARGV, 2 do
-  if redis.call('HLEN', own('forks')) < ${MOST_FORKS} then redis.call('HSET', own('forks'), ARGV[i], ARGV[i + 1]) end
+  if redis.call('HLEN', own('forks')) < ${MAX_FORKS} then redis.call('HSET', own('forks'), ARGV[i], ARGV[i + 1]) end
 end`);
 
 /**

@@ -26,7 +26,7 @@ export interface RepairerOptions {
   /** The maximum number of keys per second. */
   readonly rate: number;
   mayMove(buckets: readonly Bucket[]): Promise<boolean>;
-  onMended(mended: Mended, bucket?: Bucket): Promise<void> | void;
+  onMended(result: Mended, bucket?: Bucket): Promise<void> | void;
   /** Throws when the work must stop. */
   checkRight(): void;
 }
@@ -61,7 +61,7 @@ export class Repairer {
     this.options.checkRight();
 
     const startedAt = performance.now();
-    const progress = (await this.interrupted(scope)) ?? startOf(scope, Math.round(state.now));
+    const progress = (await this.savedProgress(scope)) ?? startOf(scope, Math.round(state.now));
     const reasons = progress.scope.doubts.map(({ reason }) => reason);
     log.info({ reasons, scanned: progress.scanned }, 'repairing the locator');
     let isSettled = false;
@@ -95,16 +95,16 @@ export class Repairer {
     const { mover, options } = this;
     const { registry, state } = mover.deployment;
     const buckets = registry.buckets.filter(({ available }) => available);
-    const mender = new Mender(mover, { mayMove: await options.mayMove(buckets) });
-    await this.reviewForks(mender);
+    const repairer = new Mender(mover, { mayMove: await options.mayMove(buckets) });
+    await this.reviewForks(repairer);
     if (state.doubts.isTotal) return;
     for (const bucket of buckets) {
-      const mended = new Mended();
+      const result = new Mended();
       await mover.connections.join(bucket);
       await mover.connections.run(bucket, async (redis) => {
         let [left, position] = [Math.min(SAMPLE_KEYS, options.rate), SCAN_START];
         for await (const { names, next } of scanNames(redis, bytesOf('*'), left, this.samples.get(bucket))) {
-          await mender.compare(bucket, names, mended);
+          await repairer.compare(bucket, names, result);
           left -= Math.max(names.length, 1);
           if (left > 0) continue;
           position = next;
@@ -112,13 +112,13 @@ export class Repairer {
         }
         this.samples.set(bucket, position);
       });
-      await options.onMended(mended, bucket);
-      const unsettled = [...mended.forks.values()]
+      await options.onMended(result, bucket);
+      const unsettled = [...result.forks.values()]
         .filter(({ isSettled }) => !isSettled)
         .map(({ key }) => key);
       const isExpected = (key: string): boolean =>
         state.doubts.about(key).some(({ bucket: name = bucket.name }) => name === bucket.name);
-      const key = [...mended.misplaced, ...unsettled].find((it) => !isExpected(it));
+      const key = [...result.misplaced, ...unsettled].find((it) => !isExpected(it));
       if (key === undefined) continue;
       // Whatever put this key there may have put keys in every bucket, so the doubt covers all buckets.
       const reason = `${quote(bytesOf(key))} was in ${quote(bucket.name)} with no location that led there`;
@@ -128,7 +128,7 @@ export class Repairer {
   }
 
   /** Returns the stored progress of an interrupted pass, if all the doubts of that pass still exist. */
-  private async interrupted({ doubts }: Scope): Promise<RepairProgress | undefined> {
+  private async savedProgress({ doubts }: Scope): Promise<RepairProgress | undefined> {
     const { topology, locator } = this.mover.deployment;
     const json = await topology
       .control(locator.bucket, 'moves')
@@ -147,8 +147,8 @@ export class Repairer {
     return new RepairPass(mover, {
       mayMove: await options.mayMove(registry.buckets.filter(({ available }) => available)),
       pageSize: Math.ceil(options.rate / 10),
-      afterPage: async (progress, keys, bucket, mended) => {
-        await options.onMended(mended, bucket);
+      afterPage: async (progress, keys, bucket, result) => {
+        await options.onMended(result, bucket);
         if (state.current?.lineage !== lineage) throw new Interrupted('the locator has lost entries again');
         options.checkRight();
         const now = performance.now();
@@ -168,7 +168,7 @@ export class Repairer {
     });
   }
 
-  private async reviewForks(mender: Mender): Promise<void> {
+  private async reviewForks(repairer: Mender): Promise<void> {
     const { topology, locator, state, registry } = this.mover.deployment;
     const listed = await topology
       .control(locator.bucket, 'moves')
@@ -179,7 +179,7 @@ export class Repairer {
       ...listed.map((key) => key.toString('latin1')),
       ...doubted.map(({ prefix = '' }) => prefix),
     ]);
-    const still = new Set([...(await mender.mend([...keys])).forks.values()].map(({ key }) => key));
+    const still = new Set([...(await repairer.mend([...keys])).forks.values()].map(({ key }) => key));
     const ended = doubted.filter(({ prefix = '' }) => !still.has(prefix)).map(({ id }) => id);
     if (ended.length > 0)
       await state.update((it) => ({ ...it, doubts: it.doubts.filter(({ id }) => !ended.includes(id)) }));

@@ -15,10 +15,13 @@ import type { Bucket } from '../topology/bucket.js';
 /** How long a proxy has to register again before it is cut off. */
 const GRACE_MS = 2000;
 const POLL_MS = 10;
-const ANSWER_MS = 1000;
+const REPLY_TIMEOUT_MS = 1000;
 
 const onAnswering = ({ registry }: Deployment, work: (bucket: Bucket) => Promise<void>): Promise<boolean> =>
-  atMost(ANSWER_MS, Promise.allSettled(registry.buckets.filter(({ isAnswering }) => isAnswering).map(work)));
+  atMost(
+    REPLY_TIMEOUT_MS,
+    Promise.allSettled(registry.buckets.filter(({ isAnswering }) => isAnswering).map(work)),
+  );
 
 /**
  * Returns the client names of the proxies that are connected to the buckets. The locator's own list of

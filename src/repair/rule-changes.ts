@@ -10,7 +10,7 @@ import { isOlderProxy, type State, withDoubt } from '../routing/locator/state/st
 import { isJoined } from '../script-keys/records.js';
 
 /** The number of rules is limited, because each rule adds a comparison for the keys that start like it. */
-const MOST_RULES = 100;
+const MAX_RULES = 100;
 
 /**
  * Throws if a registered proxy cannot follow keep-together rules. With `aliveOnly`, silent proxies are
@@ -34,8 +34,8 @@ export function rulesAfter(
   removed: readonly string[],
 ): string[] {
   const after = [...new Set([...rules, ...added])].filter((rule) => !removed.includes(rule));
-  if (after.length > MOST_RULES)
-    throw new OperatorError(`there can be at most ${MOST_RULES} keep-together rules; a * can stand for many`);
+  if (after.length > MAX_RULES)
+    throw new OperatorError(`there can be at most ${MAX_RULES} keep-together rules; a * can stand for many`);
   return after;
 }
 

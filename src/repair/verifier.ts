@@ -19,7 +19,7 @@ import { adoptKeys, Copies, type Fork, StateChanged } from './copies.js';
  * How long lookups wait for the buckets' answers, and the number of keys that adds one millisecond to the
  * wait.
  */
-const [ANSWER_MS, KEYS_A_MS] = [600, 50];
+const [REPLY_TIMEOUT_MS, KEYS_PER_MS] = [600, 50];
 const RETRY_MS = 100;
 
 export interface VerifierOptions {
@@ -89,7 +89,7 @@ export class BucketVerifier implements Verifier {
 
     const findings = new Map([...questions].map(([key, it]) => [key, this.judge(key, it, answers)]));
     const isMisplaced = (key: string): boolean => findings.get(key)?.kind === 'misplaced';
-    const mayMend =
+    const mayRepair =
       !isEvicting &&
       [...questions.keys()].some(isMisplaced) &&
       (await this.options.mayMove(registry.buckets.filter(({ available }) => available)));
@@ -99,7 +99,7 @@ export class BucketVerifier implements Verifier {
       const stop = own.find((it) => it?.kind === 'fail') ?? own.find((it) => it?.kind === 'wait');
       const misplaced = keys.filter(isMisplaced);
       if (stop !== undefined) verdicts.set(lookup, stop);
-      else if (mayMend && misplaced.length > 0) verdicts.set(lookup, this.afterMending(misplaced));
+      else if (mayRepair && misplaced.length > 0) verdicts.set(lookup, this.afterRepair(misplaced));
       else if (isEvicting || misplaced.length > 0)
         verdicts.set(lookup, this.asFound(keys, questions, answers.copies));
     }
@@ -153,7 +153,7 @@ export class BucketVerifier implements Verifier {
       replies.set(server, (await reply?.catch((error: Error) => error)) ?? []);
     };
     await atMost(
-      ANSWER_MS + questions.size / KEYS_A_MS,
+      REPLY_TIMEOUT_MS + questions.size / KEYS_PER_MS,
       Promise.all([...keysFor].map((it) => askOne(...it))),
     );
 
@@ -233,7 +233,7 @@ export class BucketVerifier implements Verifier {
     return { kind: 'wait', until: sleep(RETRY_MS), problem };
   }
 
-  private afterMending(keys: readonly string[]): Verdict {
+  private afterRepair(keys: readonly string[]): Verdict {
     const cannot = (why: string): ReplyError =>
       new ReplyError(`TRYAGAIN ${shown(keys[0] as string)} is not where its location says, and ${why}`);
     const until = this.options.mend(keys).then(

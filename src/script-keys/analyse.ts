@@ -12,9 +12,9 @@ import {
 import { CannotFollow, Interpreter } from './lua-interpreter.js';
 import { type Argument, newTable, type Part, partsOf, type Values } from './lua-values.js';
 
-const LONGEST_SOURCE = 256 * 1024;
-const MOST_TEMPLATES = 64;
-const LONGEST_LITERAL = 256;
+const MAX_SOURCE_BYTES = 256 * 1024;
+const MAX_TEMPLATES = 64;
+const MAX_LITERAL_BYTES = 256;
 
 /** A `redis.call` whose keys can be found only at each run, when the script's arguments are known. */
 export interface CallTemplate extends Call {
@@ -54,10 +54,10 @@ function templatesOfCall(table: CommandTable, values: Values): Template[] {
 }
 
 const shortened = (part: Part): Part =>
-  typeof part === 'string' && part.length > LONGEST_LITERAL ? null : part;
+  typeof part === 'string' && part.length > MAX_LITERAL_BYTES ? null : part;
 
 function parse(source: Buffer): luaparse.Chunk {
-  if (source.length > LONGEST_SOURCE) throw new CannotFollow('it is too long');
+  if (source.length > MAX_SOURCE_BYTES) throw new CannotFollow('it is too long');
   // luaparse refuses a semicolon after `break`, which Lua allows.
   const text = source.toString('latin1').replace(/(?<=(?:^|[\s;)])break\s*);/g, ' ');
   try {
@@ -89,7 +89,7 @@ function templatesOf(table: CommandTable, run: (interpreter: Interpreter) => voi
     .map((it) =>
       'parts' in it && interpreter.isComparedWithEmpty(it.parts[0]) ? { ...it, optional: true } : it,
     );
-  return all.length > MOST_TEMPLATES ? [...all.slice(0, MOST_TEMPLATES), ANY_KEY] : all;
+  return all.length > MAX_TEMPLATES ? [...all.slice(0, MAX_TEMPLATES), ANY_KEY] : all;
 }
 
 /** Returns the templates of the undeclared keys in the body of an EVAL. */

@@ -8,19 +8,19 @@ import { isRefusal } from '../moves/rights.js';
 import { analyseFunction, analyseScript, type Template } from './analyse.js';
 import { ANY_KEY, SUSPECTED_KEY } from './command-keys.js';
 
-const MOST_SCRIPTS = 10_000;
-const LONGEST_STORED = 8192;
+const MAX_SCRIPTS = 10_000;
+const MAX_STORED_LENGTH = 8192;
 /**
  * An analysis that was fetched from the servers is cached for this long, because scripts and functions can be
  * changed directly on the buckets.
  */
-const ASKED_MS = 60_000;
+const FETCHED_TTL_MS = 60_000;
 /** The format of an analysis in the locator's hash `scripts`. */
 const FORMAT = '1';
 
 /** Stores an analysis, and drops a random entry if the hash is full. ARGV: a SHA and its analysis. */
 const STORE = script<null>(`
-if redis.call('HLEN', own('scripts')) >= ${MOST_SCRIPTS} then redis.call('HDEL', own('scripts'), redis.call('HRANDFIELD', own('scripts'))) end
+if redis.call('HLEN', own('scripts')) >= ${MAX_SCRIPTS} then redis.call('HDEL', own('scripts'), redis.call('HRANDFIELD', own('scripts'))) end
 redis.call('HSET', own('scripts'), ARGV[3], ARGV[4])`);
 
 export interface Analysis {
@@ -36,21 +36,21 @@ const shaOf = (body: Buffer): string => createHash('sha1').update(body).digest('
  * that sees the source stores the analysis in the locator for the other proxies.
  */
 export class ScriptCatalog {
-  private readonly scripts = new LRUCache<string, Analysis>({ max: MOST_SCRIPTS });
-  private readonly asked = new LRUCache<string, Analysis>({ max: MOST_SCRIPTS, ttl: ASKED_MS });
+  private readonly scripts = new LRUCache<string, Analysis>({ max: MAX_SCRIPTS });
+  private readonly fetched = new LRUCache<string, Analysis>({ max: MAX_SCRIPTS, ttl: FETCHED_TTL_MS });
   /**
    * The analyses of scripts that Redis has not yet allowed a client to run or load. They are not in the
    * locator.
    */
   private readonly unshared = new WeakSet<Analysis>();
-  private readonly asking = new Map<string, Promise<Analysis>>();
+  private readonly fetching = new Map<string, Promise<Analysis>>();
 
   constructor(
     private readonly deployment: Deployment,
     private readonly bodyOf: (sha: string) => Buffer | undefined,
   ) {
     deployment.state.onChange((state, before) => {
-      if (state.functionsId !== before?.functionsId) this.asked.clear();
+      if (state.functionsId !== before?.functionsId) this.fetched.clear();
       if (state.lineage === before?.lineage || before === undefined) return;
       for (const analysis of this.scripts.values()) if (this.isShared(analysis)) void this.store(analysis);
     });
@@ -59,7 +59,7 @@ export class ScriptCatalog {
   find({ spec, frame }: Command, table: CommandTable): Analysis | Promise<Analysis> {
     if (spec.name.startsWith('fcall')) {
       const name = frame.text(1).toLowerCase();
-      return this.ask(`function ${this.deployment.state.current?.functionsId} ${name}`, () =>
+      return this.fetchCached(`function ${this.deployment.state.current?.functionsId} ${name}`, () =>
         this.fetchFunction(name, table),
       );
     }
@@ -68,7 +68,7 @@ export class ScriptCatalog {
     const known = this.scripts.get(sha);
     if (known !== undefined) return known;
     const body = isSha ? this.bodyOf(sha) : frame.arg(1);
-    if (body === undefined) return this.ask(sha, () => this.fetchScript(sha));
+    if (body === undefined) return this.fetchCached(sha, () => this.fetchScript(sha));
     const analysis = this.analyse(sha, body, table);
     this.unshared.add(analysis);
     return analysis;
@@ -109,7 +109,7 @@ export class ScriptCatalog {
       this.deployment,
       STORE,
       name,
-      FORMAT + (json.length > LONGEST_STORED ? JSON.stringify([ANY_KEY]) : json),
+      FORMAT + (json.length > MAX_STORED_LENGTH ? JSON.stringify([ANY_KEY]) : json),
     ).catch(() => {});
   }
 
@@ -117,16 +117,16 @@ export class ScriptCatalog {
    * Returns a cached analysis, or fetches it. `fetch` gives undefined if there is no such script, and that
    * answer is not cached.
    */
-  private ask(id: string, fetch: () => Promise<Analysis | undefined>): Analysis | Promise<Analysis> {
-    const known = this.asked.get(id) ?? this.asking.get(id);
+  private fetchCached(id: string, fetch: () => Promise<Analysis | undefined>): Analysis | Promise<Analysis> {
+    const known = this.fetched.get(id) ?? this.fetching.get(id);
     if (known !== undefined) return known;
     const answer = fetch()
       .then((analysis) => {
-        if (analysis !== undefined) this.asked.set(id, analysis);
+        if (analysis !== undefined) this.fetched.set(id, analysis);
         return analysis ?? { name: id, templates: [] };
       })
-      .finally(() => this.asking.delete(id));
-    this.asking.set(id, answer);
+      .finally(() => this.fetching.delete(id));
+    this.fetching.set(id, answer);
     return answer;
   }
 

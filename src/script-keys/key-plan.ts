@@ -8,7 +8,7 @@ import { type Argument, LENGTH, type Part, SOMEWHERE } from './lua-values.js';
 /** Stands for the parts of a key that are not known. */
 export const WILDCARD = '*';
 /** Text that is longer than this is taken for a value, not for a key. */
-const LONGEST_KEY = 1024;
+const MAX_KEY_BYTES = 1024;
 
 export interface Arguments {
   readonly KEYS: readonly string[];
@@ -18,7 +18,7 @@ export interface Arguments {
    * Returns an element of ARGV, counted from 0. Returns undefined past the end, and null for an element that
    * is too long to be part of a key.
    */
-  argument(index: number, longest: number): string | null | undefined;
+  argument(index: number, maxBytes: number): string | null | undefined;
 }
 
 export interface KeyPlan {
@@ -43,7 +43,7 @@ function textOf(part: Argument, args: Arguments, offset = 0): string | null | un
   if (part.index === LENGTH) return String(lengthOf(part, args));
   if (part.index === SOMEWHERE) return null;
   const index = part.index - 1 + offset;
-  return part.list === 'KEYS' ? args.KEYS[index] : args.argument(index, LONGEST_KEY);
+  return part.list === 'KEYS' ? args.KEYS[index] : args.argument(index, MAX_KEY_BYTES);
 }
 
 /** Yields each key that the template gives, and whether the whole key is known. */

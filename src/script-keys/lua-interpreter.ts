@@ -28,8 +28,8 @@ import {
   write,
 } from './lua-values.js';
 
-const MOST_STEPS = 50_000;
-const LOOP_PASSES = 8;
+const MAX_STEPS = 50_000;
+const MAX_LOOP_PASSES = 8;
 const VARARGS = '...';
 
 /** Thrown when the analysis cannot follow the script, which must then be assumed to use any key. */
@@ -156,7 +156,7 @@ export class Interpreter implements Host {
   }
 
   private loop(body: () => void): void {
-    for (let pass = 1; pass <= LOOP_PASSES; pass++) {
+    for (let pass = 1; pass <= MAX_LOOP_PASSES; pass++) {
       const grownBefore = this.growth.length;
       const changed = this.either([body, () => {}]);
       const grown = this.growth.slice(grownBefore);
@@ -285,7 +285,7 @@ export class Interpreter implements Host {
   }
 
   private value(node: Lua.Expression, scope: Scope | undefined): Value {
-    if (++this.steps > MOST_STEPS) this.giveUp('it is too long');
+    if (++this.steps > MAX_STEPS) this.giveUp('it is too long');
     switch (node.type) {
       case 'Identifier':
         return this.variable(node.name, scope).value;

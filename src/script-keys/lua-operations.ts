@@ -3,7 +3,7 @@ import type * as Lua from 'luaparse';
 import { concat, isPlain, number, UNKNOWN, union, type Value, type Values, valueAt } from './lua-values.js';
 
 /** A loop over at most this many literal numbers is followed exactly. */
-const COUNTED_NUMBERS = 16;
+const MAX_EXACT_ITERATIONS = 16;
 
 /** Returns whether an assignment target has the form `t[#t + n]`. */
 export function isAppend(target: Lua.Expression): boolean {
@@ -47,7 +47,7 @@ export function counterOf(start: Value, end: Value, step: Value): Value {
   const [from, to, by] = [constantOf(start), constantOf(end), constantOf(step)];
   if (from === undefined || by === undefined || by < 1) return UNKNOWN;
   if (end.length === 1 && end[0]?.kind === 'length' && end[0].list === 'ARGV') return number(from, by);
-  if (to === undefined || (to - from) / by >= COUNTED_NUMBERS) return UNKNOWN;
+  if (to === undefined || (to - from) / by >= MAX_EXACT_ITERATIONS) return UNKNOWN;
   return union(
     ...Array.from({ length: Math.max(Math.floor((to - from) / by) + 1, 0) }, (_, i) => number(from + i * by)),
   );

@@ -76,8 +76,8 @@ export interface Values {
 }
 
 /** A value with more possible strings and numbers than this counts as unknown. */
-const MOST_OPTIONS = 16;
-const MOST_PARTS = 16;
+const MAX_OPTIONS = 16;
+const MAX_PARTS = 16;
 
 export const text = (...parts: Part[]): Value => [{ kind: 'text', parts }];
 export const number = (from: number, step = 0): Value => [{ kind: 'number', from, step }];
@@ -118,7 +118,7 @@ export function union(...values: readonly Value[]): Value {
   if (filled.length <= 1 && (filled[0]?.length ?? 0) <= 1) return filled[0] ?? [];
   const options = [...new Map(filled.flat().map((option) => [identityOf(option), option])).values()];
   const plain = options.filter(isPlain);
-  if (plain.length <= MOST_OPTIONS) return options;
+  if (plain.length <= MAX_OPTIONS) return options;
   const areKeys = plain.every((option) => option.kind === 'text' && isDeclaredKey(option.parts));
   return [...options.filter((option) => !plain.includes(option)), ...(areKeys ? ANY_KEY : UNKNOWN)];
 }
@@ -153,7 +153,7 @@ function joined(left: readonly Part[], right: readonly Part[]): Part[] {
     if (typeof part === 'string' && typeof last === 'string') parts[parts.length - 1] = last + part;
     else if (part !== '' && (part !== null || last !== null)) parts.push(part);
   }
-  return parts.length > MOST_PARTS ? [...parts.slice(0, MOST_PARTS), null] : parts;
+  return parts.length > MAX_PARTS ? [...parts.slice(0, MAX_PARTS), null] : parts;
 }
 
 export function concat(left: Value, right: Value): Value {

@@ -6,12 +6,12 @@ import { familyOf, firstSegmentOf, suggestRule } from '../routing/locator/sugges
 import { PrefixRule } from '../routing/prefix-rule.js';
 import type { ShardKeyFinder } from '../routing/shard-key.js';
 
-const MOST_RECORDS = 64;
+const MAX_RECORDS = 64;
 /**
  * Once this many records share the first segment of their prefix, the next record covers the whole segment.
  */
-const MOST_OF_A_KIND = 8;
-const EXAMPLES = 3;
+const MAX_RECORDS_PER_SEGMENT = 8;
+const MAX_EXAMPLES = 3;
 const EXAMPLE_LENGTH = 200;
 
 /** One use of an undeclared key by a script. */
@@ -47,8 +47,8 @@ function recordOf(use: Use, records: readonly ScriptRecord[], until: number): Sc
   if (!new PrefixRule(prefix).matches(subject)) prefix = firstSegmentOf(knownStart(subject));
   const alike = records.filter(({ reach, bucket }) => reach === use.reach && bucket === use.bucket);
   const wide = firstSegmentOf(prefix);
-  if (alike.filter((it) => it.prefix.startsWith(wide)).length >= MOST_OF_A_KIND) prefix = wide;
-  if (records.length >= MOST_RECORDS && use.reach !== 'named') prefix = '';
+  if (alike.filter((it) => it.prefix.startsWith(wide)).length >= MAX_RECORDS_PER_SEGMENT) prefix = wide;
+  if (records.length >= MAX_RECORDS && use.reach !== 'named') prefix = '';
   return {
     ...rest,
     prefix,
@@ -74,7 +74,7 @@ export function withUse(state: State, use: Use, until: number): State {
   const others = state.scripts.filter((it) => it !== old);
   // A record of named keys is only advice, so the oldest is dropped when there are too many.
   const advice = others.filter(({ reach }) => reach === 'named').sort((a, b) => a.until - b.until);
-  const dropped = advice.length >= MOST_RECORDS / 2 ? advice[0] : undefined;
+  const dropped = advice.length >= MAX_RECORDS / 2 ? advice[0] : undefined;
   return { ...state, scripts: [...others.filter((it) => it !== dropped), record] };
 }
 
@@ -102,7 +102,7 @@ export function withFound(
     const maker =
       unknown.find((it) => isUnder(it) && (isOnlyCause || !it.suspected)) ??
       (isOnlyCause ? unknown[0] : undefined);
-    if (named !== undefined && named.keys.length < EXAMPLES && !named.keys.includes(key)) {
+    if (named !== undefined && named.keys.length < MAX_EXAMPLES && !named.keys.includes(key)) {
       const example = key.slice(0, EXAMPLE_LENGTH);
       state = {
         ...state,

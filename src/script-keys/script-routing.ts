@@ -24,12 +24,12 @@ const RECORD_MS = 10 * 60 * 1000;
  * The maximum time that a client waits for the other proxies to read a change. They read it soon afterwards
  * in any case.
  */
-const ANNOUNCE_MS = 3000;
+const ANNOUNCE_TIMEOUT_MS = 3000;
 /**
  * The maximum number of record changes waiting to be written. Further changes are dropped unless a script
  * must wait for them.
  */
-const MOST_PENDING = 16;
+const MAX_PENDING = 16;
 
 const NO_KEYS: readonly Buffer[] = [];
 
@@ -133,12 +133,12 @@ export class ScriptKeyRouting implements ScriptRouting {
   }
 
   async scriptLoaded(body: Buffer, table: CommandTable): Promise<void> {
-    await atMost(ANNOUNCE_MS, this.catalog.add(body, table));
+    await atMost(ANNOUNCE_TIMEOUT_MS, this.catalog.add(body, table));
   }
 
   async functionsChanged(): Promise<void> {
     await atMost(
-      ANNOUNCE_MS,
+      ANNOUNCE_TIMEOUT_MS,
       this.deployment.state
         .update((state) => ({ ...state, functionsId: newId() }))
         .then(() => this.announce()),
@@ -151,9 +151,11 @@ export class ScriptKeyRouting implements ScriptRouting {
   found(bucket: Bucket, keys: readonly string[]): Promise<void> {
     const { state, shardKeys } = this.deployment;
     const change = (before: State): State =>
-      withFound(before, bucket.name, keys.slice(0, MOST_PENDING), shardKeys);
-    const isNews = state.current !== undefined && change(state.current) !== state.current;
-    return isNews ? this.write(`found ${bucket.name}`, change, false).catch(() => {}) : Promise.resolve();
+      withFound(before, bucket.name, keys.slice(0, MAX_PENDING), shardKeys);
+    const changesState = state.current !== undefined && change(state.current) !== state.current;
+    return changesState
+      ? this.write(`found ${bucket.name}`, change, false).catch(() => {})
+      : Promise.resolve();
   }
 
   close(): void {
@@ -165,10 +167,10 @@ export class ScriptKeyRouting implements ScriptRouting {
     if (analysis.templates.length === 0) return;
     const { frame } = command;
     const KEYS = keysOf(command).map((key) => key.toString('latin1'));
-    const argument = (index: number, longest: number): string | null | undefined => {
+    const argument = (index: number, maxBytes: number): string | null | undefined => {
       const at = 3 + KEYS.length + index;
       if (index < 0 || at >= frame.count) return undefined;
-      return frame.argEnd(at) - frame.argStart(at) > longest ? null : frame.text(at);
+      return frame.argEnd(at) - frame.argStart(at) > maxBytes ? null : frame.text(at);
     };
     const count = frame.count - 3 - KEYS.length;
     const plan = planKeys(analysis.templates, { KEYS, count, argument }, this.deployment.shardKeys, table);
@@ -240,7 +242,7 @@ export class ScriptKeyRouting implements ScriptRouting {
     // The script need not wait while the locator evicts, because every key is then searched for in every
     // bucket.
     const mustWait = use.creates && timeLeft < RECORD_MS / 10 && state.current?.phase !== 'evicting';
-    if (!mustWait && this.pending.size >= MOST_PENDING) return undefined;
+    if (!mustWait && this.pending.size >= MAX_PENDING) return undefined;
     const rulesAt = state.current?.rulesAt;
     // A rule that has been added meanwhile may have joined these keys.
     const change = (before: State): State =>
@@ -280,7 +282,7 @@ export class ScriptKeyRouting implements ScriptRouting {
     this.lastAnnounced = this.lastAnnounced.then(() =>
       mover.persist(() => mover.awaitProxies()).catch(() => {}),
     );
-    await atMost(ANNOUNCE_MS, this.lastAnnounced);
+    await atMost(ANNOUNCE_TIMEOUT_MS, this.lastAnnounced);
   }
 }
 
