@@ -160,7 +160,7 @@ export class MoveParticipant {
   private noteRegistration(registration: string): void {
     const { topology, locator, log, state } = this.deployment;
     // If the locator lost the registration, no key has moved since, so calls need not be aborted. The
-    // exception is a proxy that was fenced before the loss, whose buckets are `gated`.
+    // exception is a proxy that was fenced before the loss, whose buckets have `preconditionPending` set.
     const isLost = state.current?.phase !== 'serving';
     if (this.registration !== '' && !isLost)
       log.warn('this proxy was cut off while keys may have moved; forgetting every location');
