@@ -1,8 +1,7 @@
 import { OperatorError } from '../common/errors.js';
 import { batchesOf, shardKeysOf } from '../moves/batch-size.js';
 import { measure, type Size, totalOf } from '../moves/bucket-scripts.js';
-import type { Deployment } from '../moves/deployment.js';
-import { keysIn } from '../moves/deployment.js';
+import { type Deployment, keysIn } from '../moves/deployment.js';
 import type { GroupIndex } from '../moves/group-index.js';
 import type { Group } from '../moves/mover.js';
 import { assertCompatible, assertDistinctMasters } from '../moves/preflight.js';

@@ -1,6 +1,7 @@
 import type { Redis } from 'ioredis';
 import { bytesOf } from '../common/bytes.js';
 import { messageOf, OperatorError } from '../common/errors.js';
+import { piecesOf } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
 import { isReplyError } from '../topology/control-client.js';
 import { ASK, DESCRIBE, PIECE_BYTES, READ, WRITE } from './big-key-scripts.js';
@@ -302,8 +303,7 @@ export class BigKeyCopy {
 
   /** Runs commands on the copy in the target. Each command is given without the key. */
   private async runCommands(commands: readonly (readonly string[])[]): Promise<void> {
-    for (let first = 0; first < commands.length; first += MAX_PIECE_COMMANDS) {
-      const some = commands.slice(first, first + MAX_PIECE_COMMANDS);
+    for (const some of piecesOf(commands, MAX_PIECE_COMMANDS)) {
       const packed = pack(some.flatMap((words) => [String(words.length), ...words]));
       await this.write([packed], packed.length + some.length * ELEMENT_OVERHEAD);
       await this.afterPiece(packed.length);

@@ -2,8 +2,6 @@
 import type { Redis } from 'ioredis';
 import { BIG_KEY_BYTES, COST, STEP_COST, steps, walkingScript } from './walk.js';
 
-export { type CopyOptions, copy } from './copy.js';
-
 /** The SAMPLES argument of MEMORY USAGE for a big key. */
 const SAMPLES = 2000;
 /** Measuring a byte and freeing a byte are about this many times faster than copying a byte. */

@@ -19,8 +19,6 @@ import type { Deployment } from './deployment.js';
 import { explainFailure, isTheLocator, oneServer } from './refusals.js';
 import type { Transfer } from './transfer.js';
 
-export { areOneServer };
-
 /** How long a node that is not available gets to say whether it is a replica. */
 const INFO_TIMEOUT_MS = 500;
 
