@@ -21,7 +21,7 @@ export type { ConnectionState };
 /** How long a node that is no longer master gets to say which of the commands in flight it refused. */
 const DRAIN_MS = 2000;
 /** Attempts to connect to a master that looks healthy before the waiting commands are given the error. */
-const CONNECT_ATTEMPTS = 3;
+const MAX_CONNECT_ATTEMPTS = 3;
 const RECONNECT_MS = 250;
 
 const isProtocolError = (call: Call): boolean =>
@@ -44,7 +44,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
   private scheduled = false;
   /** The calls of the last connection are being judged. Nothing may overtake them. */
   private recovering = false;
-  private judged: Call[] = [];
+  private recoveringCalls: Call[] = [];
   private failedConnects = 0;
   private retryTimer: NodeJS.Timeout | undefined = undefined;
   private closed = false;
@@ -216,9 +216,9 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
     if (link !== undefined) {
       const first = link.connection.firstCall;
       if (link.generation !== upstream.generation) {
-        const worthAsking =
+        const shouldDrain =
           link.ready && first !== undefined && !(first.flags & BLOCKING) && upstream.handedOver;
-        if (worthAsking) this.startDraining(link);
+        if (shouldDrain) this.startDraining(link);
         else this.lost('the master was replaced');
       } else if (upstream.failure !== undefined && first !== undefined) {
         this.lost('the master does not answer');
@@ -236,14 +236,14 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
   unsettled(): Call[] {
     const { link } = this;
     const written = link?.ready ? [...(link.doubtful ?? []), ...link.connection.inFlight] : [];
-    return [...this.judged, ...written, ...this.waiting].filter(
+    return [...this.recoveringCalls, ...written, ...this.waiting].filter(
       (call) => !(call.flags & BLOCKING) && call.listener !== PRELUDE,
     );
   }
 
   abortCalls(): void {
     const reason = this.lostError('keys may have moved while this proxy was cut off');
-    const written = this.judged.splice(0);
+    const written = this.recoveringCalls.splice(0);
     if (this.link?.ready && this.link.connection.firstCall !== undefined) {
       written.push(...this.dropLink());
       this.state?.lost?.();
@@ -301,7 +301,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
     if (
       this.upstream.available &&
       this.upstream.term === link.term &&
-      ++this.failedConnects >= CONNECT_ATTEMPTS
+      ++this.failedConnects >= MAX_CONNECT_ATTEMPTS
     ) {
       this.failedConnects = 0;
       this.failWaiting(
@@ -345,9 +345,9 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
     const deposed = link.generation !== upstream.generation;
     if (calls.length > 0 && !deposed) {
       this.recovering = true;
-      this.judged = calls;
+      this.recoveringCalls = calls;
       await upstream.verify();
-      this.judged = [];
+      this.recoveringCalls = [];
       this.recovering = false;
     }
 

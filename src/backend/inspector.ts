@@ -11,12 +11,12 @@ import { hello, loginOf } from './connection-settings.js';
 /** A connection that was open already may have died along with the suspects, so a new one is soon tried. */
 const REUSED_TIMEOUT_MS = 1000;
 const FRESH_TIMEOUT_MS = 3000;
-const UNUSED_MS = 10_000;
+const IDLE_TIMEOUT_MS = 10_000;
 /** A refused CLIENT LIST is tried again after this long. Each refusal is counted in Redis's ACL LOG. */
-const REFUSED_MS = 60_000;
-const IDS_AT_ONCE = 500;
+const RETRY_REFUSED_MS = 60_000;
+const MAX_IDS_PER_REQUEST = 500;
 /** A suspect sends an empty line every two seconds, and Redis counts whole seconds. */
-const MOST_IDLE_SECONDS = 3;
+const MAX_IDLE_SECONDS = 3;
 
 const PING = request(['PING']);
 /** These change nothing, and CLIENT PAUSE WRITE holds them. The proxy's least rights on any server allow one of them. */
@@ -31,21 +31,21 @@ export interface Suspect {
   readonly ageMs: number;
 }
 
-export type Finding = 'alive' | 'dead' | 'unsure';
+export type Liveness = 'alive' | 'dead' | 'unsure';
 
 /** A line of CLIENT LIST. */
-type Entry = Record<string, string | undefined>;
+type ClientListEntry = Record<string, string | undefined>;
 
 const inspectors = new WeakMap<ServerAccess, Map<string, Inspector>>();
 
-function entriesOf(list: Buffer): Entry[] {
+function entriesOf(list: Buffer): ClientListEntry[] {
   const lines = textOf(list).split('\n').filter(Boolean);
   return lines.map((line) => Object.fromEntries(line.split(' ').map((field) => field.split('='))));
 }
 
 /** Redis still hears the connection, and has a reason not to answer: it holds the command, or has only a part of it. */
-function explainsSilence(entry: Entry | undefined, { parked }: Suspect): boolean {
-  if (entry === undefined || Number(entry.idle) > MOST_IDLE_SECONDS) return false;
+function explainsSilence(entry: ClientListEntry | undefined, { parked }: Suspect): boolean {
+  if (entry === undefined || Number(entry.idle) > MAX_IDLE_SECONDS) return false;
   const held = (parked ? /[bx]/ : /b/).test(entry.flags ?? '');
   return held || Number(entry.qbuf) > 0 || Number(entry['argv-mem']) > 0;
 }
@@ -84,10 +84,10 @@ export class Inspector {
   /** Whether the server lets the proxy run CLIENT LIST. */
   get listing(): 'allowed' | 'refused' | 'untried' {
     if (this.listed) return 'allowed';
-    return performance.now() - this.refusedAt < REFUSED_MS ? 'refused' : 'untried';
+    return performance.now() - this.refusedAt < RETRY_REFUSED_MS ? 'refused' : 'untried';
   }
 
-  async examine(suspect: Suspect): Promise<Finding> {
+  async examine(suspect: Suspect): Promise<Liveness> {
     if (suspect.clientId !== '') {
       const entries = await this.entriesWith(suspect);
       if (entries !== undefined)
@@ -106,17 +106,17 @@ export class Inspector {
     if (isSame) await this.ask(request(['CLIENT', 'KILL', 'ID', suspect.clientId]));
   }
 
-  private entriesWith({ clientId }: Suspect): Promise<Map<string, Entry> | undefined> {
+  private entriesWith({ clientId }: Suspect): Promise<Map<string, ClientListEntry> | undefined> {
     this.ids.add(clientId);
     return this.list();
   }
 
   /** Undefined when the server does not say. */
-  private async listClients(): Promise<Map<string, Entry> | undefined> {
+  private async listClients(): Promise<Map<string, ClientListEntry> | undefined> {
     const ids = [...this.ids];
     this.ids.clear();
-    const entries = new Map<string, Entry>();
-    for (const piece of piecesOf(ids, IDS_AT_ONCE)) {
+    const entries = new Map<string, ClientListEntry>();
+    for (const piece of piecesOf(ids, MAX_IDS_PER_REQUEST)) {
       const reply = await this.ask(request(['CLIENT', 'LIST', 'ID', ...piece]));
       if (reply === undefined) return undefined;
       this.listed = !isError(reply);
@@ -168,7 +168,7 @@ export class Inspector {
     this.connection.addPrelude(
       hello({ login: loginOf(credentials), protocol: 2, db: 0 }, 'keyferry-inspector'),
     );
-    this.unusedTimer = setTimeout(() => this.disconnect(), UNUSED_MS).unref();
+    this.unusedTimer = setTimeout(() => this.disconnect(), IDLE_TIMEOUT_MS).unref();
     return this.connection;
   }
 

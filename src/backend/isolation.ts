@@ -5,12 +5,12 @@ import type { Connection } from './connection.js';
  * Redis closes a connection that passes `proto-max-bulk-len` or `client-query-buffer-limit`. Neither can be set below
  * 1 MB. The margin is for what Redis reads along with the command.
  */
-const ALWAYS_ACCEPTED = 1024 * 1024 - 32 * 1024;
+const MAX_SAFE_REQUEST_BYTES = 1024 * 1024 - 32 * 1024;
 /** How long a client's commands are kept apart after they have broken a connection. */
 const QUARANTINE_MS = 60_000;
 
 /** What a call in flight belongs to when no other may join it. */
-const NOBODY = {};
+const CLOSED_GROUP = {};
 
 /**
  * Keeps a call that may make Redis close the connection from being in flight along with other clients' calls, whose
@@ -28,7 +28,7 @@ export class Isolation {
     const group = this.groupOf(call);
     if (group === this.group) return true;
     if (connection.firstCall !== undefined) {
-      this.group ??= NOBODY;
+      this.group ??= CLOSED_GROUP;
       return false;
     }
     this.group = group;
@@ -37,7 +37,7 @@ export class Isolation {
 
   /** Admits nothing until the calls in flight have their replies. */
   shut(): void {
-    this.group = NOBODY;
+    this.group = CLOSED_GROUP;
   }
 
   /** Call it when nothing is in flight any more. */
@@ -59,7 +59,7 @@ export class Isolation {
   }
 
   private groupOf(call: Call): object | undefined {
-    if (call.flags & ALONE || call.size > ALWAYS_ACCEPTED) return call;
+    if (call.flags & ALONE || call.size > MAX_SAFE_REQUEST_BYTES) return call;
     if (call.flags & APART) return call.origin;
     if (this.quarantined === undefined) return undefined;
     if (performance.now() > this.quarantineEnd) this.quarantined = undefined;

@@ -4,8 +4,8 @@ import { BLOCKING, Call, type CallQueue, ENDS_ON_ERROR } from './call.js';
 import { type Connection, PRELUDE } from './connection.js';
 import type { Upstream } from './upstream.js';
 
-const SHORTEST_STEP_MS = 5;
-const LONGEST_STEP_MS = 100;
+const MIN_STEP_MS = 5;
+const MAX_STEP_MS = 100;
 
 /** The part of a channel that the timeout works on. */
 export interface Timed {
@@ -19,11 +19,11 @@ export interface Timed {
 }
 
 /** Takes the place of a call in flight, to be given its late reply. It is never sent again. */
-function standInFor(call: Call): Call {
-  const standIn = new Call(EMPTY, 0, 0, call.flags & ENDS_ON_ERROR, { settled: () => {} });
-  standIn.expected = call.expected;
-  standIn.beforeWrite = () => standIn.settle();
-  return standIn;
+function placeholderFor(call: Call): Call {
+  const placeholder = new Call(EMPTY, 0, 0, call.flags & ENDS_ON_ERROR, { settled: () => {} });
+  placeholder.expected = call.expected;
+  placeholder.beforeWrite = () => placeholder.settle();
+  return placeholder;
 }
 
 /**
@@ -38,7 +38,7 @@ export class ReplyTimeout {
   private timer: NodeJS.Timeout | undefined;
 
   constructor(private readonly limitMs: number) {
-    this.stepMs = Math.min(Math.max(Math.floor(limitMs / 10), SHORTEST_STEP_MS), LONGEST_STEP_MS);
+    this.stepMs = Math.min(Math.max(Math.floor(limitMs / 10), MIN_STEP_MS), MAX_STEP_MS);
   }
 
   /** Call it when the channel has been given calls. */
@@ -69,7 +69,7 @@ export class ReplyTimeout {
     const { upstream, current } = backend;
     // The wait for a master, or for its replicas, is bounded by failover-wait.
     const awaitsReply = upstream.silent || (upstream.available && !upstream.holdsWrites);
-    const written = current === undefined ? [] : this.takeExpired(current.inFlight, standInFor);
+    const written = current === undefined ? [] : this.takeExpired(current.inFlight, placeholderFor);
     const unsent = awaitsReply ? this.takeExpired(backend.waiting) : [];
     if (written.length + unsent.length === 0) return;
 
@@ -81,7 +81,7 @@ export class ReplyTimeout {
 
   /** Counts one step for each call, and takes those out of the queue whose time is up. */
   private takeExpired(queue: CallQueue, replace?: (call: Call) => Call): Call[] {
-    const expired = new Set([...queue].filter((call) => this.runsOut(call)));
+    const expired = new Set([...queue].filter((call) => this.countStep(call)));
     if (expired.size === 0) return [];
     for (const call of queue.takeAll()) {
       const kept = expired.has(call) ? replace?.(call) : call;
@@ -90,7 +90,7 @@ export class ReplyTimeout {
     return [...expired];
   }
 
-  private runsOut(call: Call): boolean {
+  private countStep(call: Call): boolean {
     if (call.flags & BLOCKING || call.listener === PRELUDE || call.size === 0) return false;
     const waitedMs = (this.waitedMs.get(call) ?? -this.stepMs) + this.stepMs;
     // A read that timed out at a replica goes on to the master, with the whole time again.

@@ -35,7 +35,7 @@ export function lackedReplicas(call: Call): boolean {
   return !ranSingly(replies) && replies.some((reply) => isError(reply) && NO_REPLICAS.test(textOf(reply)));
 }
 
-export type Verdict =
+export type ResendDecision =
   | 'resend'
   /** Pass on the reply that it has. */
   | 'deliver'
@@ -51,7 +51,7 @@ export interface Circumstances {
   readonly deposed: boolean;
 }
 
-function verdictAlone(call: Call, { outage, deposed }: Circumstances): Verdict {
+function decideOne(call: Call, { outage, deposed }: Circumstances): ResendDecision {
   const { answered } = call;
   if (answered && (!outage || redirectionOf(call) !== undefined)) return 'deliver';
   if (call.flags & REPEATABLE || (answered && (wasRefused(call) || lackedReplicas(call)))) return 'resend';
@@ -71,19 +71,19 @@ export function keyOf({ flags, request, start }: Call): string | typeof ANY_KEY 
 }
 
 /** One verdict for each call, given in the order in which they were written. */
-export function judge(calls: readonly Call[], circumstances: Circumstances): Verdict[] {
+export function judge(calls: readonly Call[], circumstances: Circumstances): ResendDecision[] {
   /** For each client, the keys of its later writes that ran or may have. */
   const written = new Map<object, Set<string | typeof ANY_KEY>>();
 
   return calls
     .toReversed()
-    .map((call): Verdict => {
-      const verdict = verdictAlone(call, circumstances);
+    .map((call): ResendDecision => {
+      const decision = decideOne(call, circumstances);
       const later = written.get(call.origin);
-      if (verdict !== 'resend') {
+      if (decision !== 'resend') {
         const ran = !(call.flags & REPEATABLE) && (!call.answered || redirectionOf(call) === undefined);
         if (ran) written.set(call.origin, (later ?? new Set()).add(keyOf(call)));
-        return verdict;
+        return decision;
       }
       const key = later && keyOf(call);
       const overtaken = key !== undefined && (key === ANY_KEY || later?.has(key) || later?.has(ANY_KEY));
@@ -96,15 +96,15 @@ export function judge(calls: readonly Call[], circumstances: Circumstances): Ver
 /** Settles each call or sends it again. `problem` starts the error of one that fails. */
 export function carryOut(
   calls: readonly Call[],
-  verdicts: readonly Verdict[],
+  decisions: readonly ResendDecision[],
   problem: string,
   send: (call: Call) => void,
 ): void {
   for (const [i, call] of calls.entries()) {
-    if (verdicts[i] === 'deliver') call.settle();
-    else if (verdicts[i] === 'unknown')
+    if (decisions[i] === 'deliver') call.settle();
+    else if (decisions[i] === 'unknown')
       call.fail('unknown', `${problem}; the outcome of the command is unknown`);
-    else if (verdicts[i] === 'overtaken') call.fail('unsent', `${problem}; the command had no effect`);
+    else if (decisions[i] === 'overtaken') call.fail('unsent', `${problem}; the command had no effect`);
     else {
       call.attempts++;
       call.clearReply();

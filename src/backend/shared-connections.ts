@@ -22,9 +22,9 @@ export class SharedConnectionSet implements ConnectionSet {
   constructor(
     readonly connectionSettings: ConnectionSettings,
     private readonly connectOptions: ConnectOptions,
-    isSide = false,
+    isSlow = false,
   ) {
-    this.slow = isSide ? this : new SharedConnectionSet(connectionSettings, connectOptions, true);
+    this.slow = isSlow ? this : new SharedConnectionSet(connectionSettings, connectOptions, true);
   }
 
   backend(upstream: Upstream): BackendClient {
@@ -45,11 +45,11 @@ export class SharedConnectionSet implements ConnectionSet {
 }
 
 /** Lanes kept open with no client on them, for clients that connect for each request. */
-const UNUSED_SETS = 32;
+const MAX_UNUSED_SETS = 32;
 
 /** The shared lanes, by profile. */
 export class SharedConnections {
-  private readonly sharedConnections = new Map<string, SharedConnectionSet>();
+  private readonly sets = new Map<string, SharedConnectionSet>();
   /** Oldest first. */
   private readonly unused = new Set<SharedConnectionSet>();
 
@@ -58,8 +58,8 @@ export class SharedConnections {
   acquire(connectionSettings: ConnectionSettings): SharedConnectionSet {
     const key = settingsKey(connectionSettings);
     const connections =
-      this.sharedConnections.get(key) ?? new SharedConnectionSet(connectionSettings, this.connectOptions);
-    this.sharedConnections.set(key, connections);
+      this.sets.get(key) ?? new SharedConnectionSet(connectionSettings, this.connectOptions);
+    this.sets.set(key, connections);
     this.unused.delete(connections);
     connections.users++;
     return connections;
@@ -71,17 +71,17 @@ export class SharedConnections {
     if (keep) this.unused.add(connections);
     else this.drop(connections);
     for (const oldest of this.unused) {
-      if (this.unused.size <= UNUSED_SETS) break;
+      if (this.unused.size <= MAX_UNUSED_SETS) break;
       this.drop(oldest);
     }
   }
 
   close(): void {
-    for (const connections of this.sharedConnections.values()) this.drop(connections);
+    for (const connections of this.sets.values()) this.drop(connections);
   }
 
   private drop(connections: SharedConnectionSet): void {
-    this.sharedConnections.delete(settingsKey(connections.connectionSettings));
+    this.sets.delete(settingsKey(connections.connectionSettings));
     this.unused.delete(connections);
     connections.close();
   }

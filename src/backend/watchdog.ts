@@ -19,16 +19,16 @@ const CHECK_MS = 1000;
 const GROUPS = 10;
 /** Each time this many more connections are open, heartbeats are one check further apart. */
 const CONNECTIONS_PER_STEP = 2000;
-const MOST_IDLE_CHECKS = 5;
+const MAX_IDLE_CHECKS = 5;
 /** Checks with no byte read, after which the server is asked about a connection. */
-const SILENT_CHECKS = 4;
+const MAX_SILENT_CHECKS = 4;
 /** Checks between an answer that did not clear the connection and the next question. */
-const RECHECKS = 2;
+const CHECKS_BETWEEN_INSPECTIONS = 2;
 
 /** Redis skips an empty line without a reply, even from a client that is blocked or inside MULTI, but notes the time. */
 const EMPTY_LINE = Buffer.from('\n');
 
-export interface Watched {
+export interface WatchedConnection {
   /** Undefined until there is one. */
   socket(): Socket | undefined;
   activity(): Activity;
@@ -65,14 +65,14 @@ export class Watchdog {
   private bytesUnsent = 0;
   private idleChecks = 0;
   private silentChecks = 0;
-  private asking = false;
+  private inspecting = false;
   /** The server's last answer showed no reason for the silence. */
   private suspected = false;
 
   constructor(
     address: Address,
     access: ServerAccess,
-    private readonly watched: Watched,
+    private readonly watched: WatchedConnection,
   ) {
     this.inspector = Inspector.acquire(address, access);
     lastJoined = (lastJoined + 1) % GROUPS;
@@ -99,7 +99,7 @@ export class Watchdog {
     if (socket === undefined || socket.connecting || this.madeProgress(socket)) return;
     const activity = this.watched.activity();
     if (activity === 'idle') {
-      if (++this.idleChecks < Math.min(count / CONNECTIONS_PER_STEP, MOST_IDLE_CHECKS)) return;
+      if (++this.idleChecks < Math.min(count / CONNECTIONS_PER_STEP, MAX_IDLE_CHECKS)) return;
       this.watched.heartbeat();
       this.silentChecks = 1;
       return;
@@ -109,9 +109,9 @@ export class Watchdog {
     // TCP keepalive is all that covers it then, and works only while nothing is written.
     if (activity === 'parked' && clientId === '') return;
     if (++this.silentChecks % 2 === 1 && clientId !== '' && socket.writable) socket.write(EMPTY_LINE);
-    if (this.silentChecks >= SILENT_CHECKS && !this.asking) {
+    if (this.silentChecks >= MAX_SILENT_CHECKS && !this.inspecting) {
       const ageMs = performance.now() - this.startedAt;
-      void this.ask(socket, { clientId, parked: activity === 'parked', ageMs });
+      void this.inspect(socket, { clientId, parked: activity === 'parked', ageMs });
     }
   }
 
@@ -128,20 +128,20 @@ export class Watchdog {
     return progressed;
   }
 
-  private async ask(socket: Socket, suspect: Suspect): Promise<void> {
+  private async inspect(socket: Socket, suspect: Suspect): Promise<void> {
     const { bytesRead } = this;
-    this.asking = true;
-    const finding = await this.inspector.examine(suspect);
-    this.asking = false;
+    this.inspecting = true;
+    const liveness = await this.inspector.examine(suspect);
+    this.inspecting = false;
     if (!this.group.has(this) || this.madeProgress(socket) || this.bytesRead !== bytesRead) return;
 
-    if (finding === 'dead' && this.suspected) {
-      this.asking = true;
+    if (liveness === 'dead' && this.suspected) {
+      this.inspecting = true;
       await this.inspector.kill(suspect);
       if (this.group.has(this)) this.watched.dead();
       return;
     }
-    this.suspected = finding === 'dead';
-    this.silentChecks = finding === 'alive' ? 0 : SILENT_CHECKS - RECHECKS;
+    this.suspected = liveness === 'dead';
+    this.silentChecks = liveness === 'alive' ? 0 : MAX_SILENT_CHECKS - CHECKS_BETWEEN_INSPECTIONS;
   }
 }

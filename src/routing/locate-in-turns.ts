@@ -9,9 +9,9 @@ import type { Home, Homes, Intent, Router } from './router.js';
 
 /** A lookup of more keys than this is done in slices. */
 export const MANY_KEYS = 4000;
-const SLICE = 1000;
+const SLICE_KEYS = 1000;
 /** How many times the keys are looked up before the command fails because their locations keep changing. */
-const ROUNDS = 5;
+const MAX_ROUNDS = 5;
 
 /** A list of keys that can create its buffers on demand. An array of buffers also fits this interface. */
 export interface Keys {
@@ -22,8 +22,8 @@ export interface Keys {
 /** Calls `MoveGuard.movedSince` one slice at a time. */
 export function anyMovedSince({ moves }: Router, version: number, keys: Keys): boolean {
   if (moves === undefined || moves.version === version) return false;
-  for (let from = 0; from < keys.length; from += SLICE) {
-    if (moves.movedSince(version, keys.slice(from, from + SLICE))) return true;
+  for (let from = 0; from < keys.length; from += SLICE_KEYS) {
+    if (moves.movedSince(version, keys.slice(from, from + SLICE_KEYS))) return true;
   }
   return false;
 }
@@ -36,8 +36,8 @@ async function eachSlice(
   anchor: readonly Buffer[] = [],
 ): Promise<Homes> {
   const homes = new Array<Home | undefined>(keys.length);
-  for (let from = 0; from < keys.length; from += SLICE) {
-    const found = await locate(router, [...anchor, ...keys.slice(from, from + SLICE)], intent);
+  for (let from = 0; from < keys.length; from += SLICE_KEYS) {
+    const found = await locate(router, [...anchor, ...keys.slice(from, from + SLICE_KEYS)], intent);
     for (let i = anchor.length; i < found.length; i++) homes[from + i - anchor.length] = found[i];
     // Yield to other clients, because a fully cached slice involves no I/O.
     await nextTurn();
@@ -70,7 +70,7 @@ export async function locateInTurns(
   let result: Homes | Error = new ReplyError('TRYAGAIN the locations of these keys keep changing');
   let release: (() => void) | undefined;
   try {
-    for (let round = 0; round < ROUNDS; round++) {
+    for (let round = 0; round < MAX_ROUNDS; round++) {
       if (round === 1) release = await moves?.blockMoves(() => {});
       const version = moves?.version ?? 0;
       const homes = await allSlices(router, keys, intent);

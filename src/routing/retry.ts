@@ -11,10 +11,10 @@ import type { BeforeRun, Home, Intent, Permit, Route, Router } from './router.js
 /** How many times one command's keys are colocated before it fails because other moves keep separating them. */
 export const MAX_COLOCATIONS = 20;
 /** This many redirections in a row are followed without a pause, because MOVED followed by ASK is normal. */
-const PROMPT_REDIRECTS = 2;
-const LONGEST_PAUSE_MS = 50;
+const MAX_IMMEDIATE_REDIRECTS = 2;
+const MAX_PAUSE_MS = 50;
 /** A command that spent this long at a node was blocked there, so its redirect count and timeout start again. */
-const SETTLED_MS = 500;
+const MIN_BLOCKED_MS = 500;
 
 /** Work returns this in place of a reply when it had no effect and must start again at the keys' current home. */
 export const RETRY: Buffer = Buffer.from('again');
@@ -102,7 +102,7 @@ export async function withHome(
  * Turns the failure of a bucket that has lost its last hash slot into TRYAGAIN, so that the command is retried at the
  * slot's new owner.
  */
-function evictionIn(reply: Buffer, { disowned, failure }: Bucket): Redirection | undefined {
+function slotLossIn(reply: Buffer, { disowned, failure }: Bucket): Redirection | undefined {
   if (!disowned || failure === undefined || !isErrorWith(reply, failure)) return undefined;
   return { reply, kind: 'TRYAGAIN', slot: undefined, host: undefined, port: undefined };
 }
@@ -123,19 +123,19 @@ export async function followRedirects(
       throw problem;
     });
     const redirection =
-      redirects && (redirectionIn(reply) ?? (home.slot < 0 ? undefined : evictionIn(reply, route.bucket)));
+      redirects && (redirectionIn(reply) ?? (home.slot < 0 ? undefined : slotLossIn(reply, route.bucket)));
     // A redirection for another hash slot can only be a script's own reply, so it goes to the client.
     if (redirects === undefined || redirection === undefined || (redirection.slot ?? home.slot) !== home.slot)
       return reply;
 
     const now = performance.now();
-    if (count === 0 || now - triedAt > SETTLED_MS) [count, since] = [0, now];
+    if (count === 0 || now - triedAt > MIN_BLOCKED_MS) [count, since] = [0, now];
     if (now - since > redirects.timeoutMs) {
       throw new ReplyError(
         `ERR the cluster has not settled where the keys of ${home.name} are; the command had no effect`,
       );
     }
-    if (count >= PROMPT_REDIRECTS) await sleep(Math.min(2 * count, LONGEST_PAUSE_MS));
+    if (count >= MAX_IMMEDIATE_REDIRECTS) await sleep(Math.min(2 * count, MAX_PAUSE_MS));
     route = await redirects.follow(home, redirection);
   }
 }

@@ -90,7 +90,7 @@ export interface Permit {
    * Returns undefined when the command is known to be allowed. Otherwise returns a promise that rejects with a
    * ReplyError if Redis denies the command. With `afresh`, Redis's cached answers are not used.
    */
-  check(afresh?: boolean): Promise<void> | undefined;
+  check(skipCache?: boolean): Promise<void> | undefined;
 }
 
 /** Finds the keys that a script uses without declaring them in KEYS, so that they can be routed too. */

@@ -14,7 +14,7 @@ import { WriteHold } from './write-hold.js';
 /** How long waiting commands stay held at a new master, so that subscriptions and scripts are restored first. */
 const PREPARE_MS = 40;
 /** The bytes that a waiting command counts against `failover-buffer`, beyond its own size. */
-const CALL_OVERHEAD = 200;
+const CALL_OVERHEAD_BYTES = 200;
 /** A cluster's master loses its replica a moment before it hears of the promotion. It gets this long to step down. */
 const STEP_DOWN_MS = 500;
 const STEP_DOWN_POLL_MS = 10;
@@ -148,10 +148,10 @@ export class Bucket implements Upstream {
 
   hold(bytes: number): string | undefined {
     if (this.failure !== undefined) return this.failure;
-    if (this.heldBytes + bytes + CALL_OVERHEAD > this.options.maxHeldBytes) {
+    if (this.heldBytes + bytes + CALL_OVERHEAD_BYTES > this.options.maxHeldBytes) {
       return `${this.describe()}, and its failover-buffer is full`;
     }
-    this.heldBytes += bytes + CALL_OVERHEAD;
+    this.heldBytes += bytes + CALL_OVERHEAD_BYTES;
     this.outages.hold();
     return undefined;
   }
@@ -244,16 +244,16 @@ export class Bucket implements Upstream {
     this.probe = address && new MasterProbe(address, this.options, () => this.healthChanged());
     this.master = address;
     this.generation++;
-    this.disturb();
+    this.startTerm();
     this.update(true);
   }
 
   private healthChanged(): void {
-    if (this.probe?.health === 'unfit') this.disturb();
+    if (this.probe?.health === 'unfit') this.startTerm();
     this.update();
   }
 
-  private disturb(): void {
+  private startTerm(): void {
     this.term++;
     this.disturbedAt = performance.now();
     this.refusedAt = Number.NEGATIVE_INFINITY;
@@ -267,8 +267,8 @@ export class Bucket implements Upstream {
     if (available && !this.available) this.endOutage();
     if (!available && this.available) this.beginOutage();
 
-    const hopeless = this.expired || this.view.disowned || this.closed;
-    const failure = !available && hopeless ? this.describe() : undefined;
+    const failsAtOnce = this.expired || this.view.disowned || this.closed;
+    const failure = !available && failsAtOnce ? this.describe() : undefined;
     if (!switched && available === this.available && failure === this.failure) return;
     this.available = available;
     this.failure = failure;

@@ -13,7 +13,7 @@ const POLL_MS = 1000;
 const FAST_POLL_MS = 50;
 const REPLY_TIMEOUT_MS = 2000;
 /** How long a refresh waits for the other nodes after the first has answered. */
-const STRAGGLER_MS = 100;
+const SLOW_NODE_WAIT_MS = 100;
 
 export interface ClusterOptions extends BucketsOptions {
   readonly seeds: readonly Address[];
@@ -143,13 +143,13 @@ export class Cluster extends Buckets {
   private async read(): Promise<void> {
     this.readAt = performance.now();
     // The replicas of an unavailable shard are asked too, because a replica knows first that it has taken over.
-    const troubled = [...this.shards.values()].filter(
+    const unavailable = [...this.shards.values()].filter(
       ({ name, active }) => active && !this.bucket(name).available,
     );
     const known = [...this.nodes.values()];
     const first = [
       ...known.filter(({ masterId }) => masterId === undefined),
-      ...troubled.flatMap(({ replicas }) => replicas),
+      ...unavailable.flatMap(({ replicas }) => replicas),
     ];
 
     const problems: string[] = [];
@@ -197,7 +197,7 @@ export class Cluster extends Buckets {
     );
     const answers = this.stopped ? [] : due.map(([name, address]) => askOne(name, address));
     await Promise.any(answers).catch(() => {});
-    await atMost(STRAGGLER_MS, Promise.allSettled(answers));
+    await atMost(SLOW_NODE_WAIT_MS, Promise.allSettled(answers));
     return [...reports];
   }
 
@@ -237,10 +237,10 @@ export class Cluster extends Buckets {
   /** Finds the shard in which this node was the master, or a replica of a replaced master. Otherwise adds a shard. */
   private shardOf(master: ClusterNode, serving: ReadonlySet<ClusterNode | undefined>): Shard {
     const shards = [...this.shards.values()];
-    const hasGivenWay = (shard: Shard): boolean => ![...serving].some((node) => node?.id === shard.master.id);
+    const wasReplaced = (shard: Shard): boolean => ![...serving].some((node) => node?.id === shard.master.id);
     const shard =
       shards.find((it) => it.master.id === master.id) ??
-      shards.find((it) => it.active && it.replicas.some(({ id }) => id === master.id) && hasGivenWay(it));
+      shards.find((it) => it.active && it.replicas.some(({ id }) => id === master.id) && wasReplaced(it));
     if (shard !== undefined) return shard;
 
     let name = `shard-${master.id.slice(0, 8)}`;

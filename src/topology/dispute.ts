@@ -2,7 +2,7 @@ import type { Address } from '../common/address.js';
 import type { Succession } from './succession.js';
 
 /** How often the two nodes are asked during a conflict. */
-const ASK_MS = 500;
+const POLL_MS = 500;
 /** How long the master in use must be gone before a possibly stale node replaces it. */
 const GONE_MS = 3000;
 
@@ -45,7 +45,7 @@ export class Dispute {
     if (this.succession !== 'only master') this.onlyMasterSince = performance.now();
     this.askedAt = askedAt;
     this.succession = succession;
-    this.timer = setTimeout(() => void this.ask(), ASK_MS);
+    this.timer = setTimeout(() => void this.ask(), POLL_MS);
     this.options.onAnswer();
   }
 }

@@ -31,10 +31,10 @@ interface Challenge {
   readonly claim: Claim;
   readonly supporters: Group;
   /** Whether the supporters form a quorum and are not just behind. */
-  readonly hasMandate: boolean;
+  readonly isAuthoritative: boolean;
 }
 
-const isMost = (part: number, whole: number): boolean => 2 * part > whole;
+const isMajority = (part: number, whole: number): boolean => 2 * part > whole;
 
 const addressesOf = (group: Group): string[] => group.map(({ sentinel }) => sentinel);
 
@@ -58,11 +58,11 @@ export class MasterChoice {
   private inForce: Claim | undefined;
   private answers: Answers = new Map();
   /** The group that a proxy would follow if it started now. */
-  private favoured: Group = [];
+  private seedGroup: Group = [];
   /** The nodes that have been this master or its replicas, oldest first. Any of them may return as a stale master. */
   private readonly nodes = new Set<string>();
-  private readonly lives = new SentinelLives();
-  private dispute: Dispute | undefined;
+  private readonly epochs = new SentinelLives();
+  private conflict: Dispute | undefined;
   private reported: Dispute | undefined;
 
   constructor(private readonly options: MasterChoiceOptions) {}
@@ -73,25 +73,25 @@ export class MasterChoice {
 
   /** Whether the master may have been replaced and the two nodes have not answered yet. */
   get isInDoubt(): boolean {
-    return this.dispute?.options.mayPass === false && this.dispute.succession === undefined;
+    return this.conflict?.options.mayPass === false && this.conflict.succession === undefined;
   }
 
   /** The Sentinels that the proxy must connect to. */
   get peers(): Address[] {
-    return [...this.members, ...this.favoured].flatMap(({ peers }) => peers.map(({ address }) => address));
+    return [...this.members, ...this.seedGroup].flatMap(({ peers }) => peers.map(({ address }) => address));
   }
 
   /**
    * Works out which Sentinels belong to the master's group. `substituteSeeds` are the Sentinels of the deployment's
    * other masters. They replace the seeds for a name that has no master yet and that no reachable seed monitors.
    */
-  survey(answers: Answers, standIns: ReadonlySet<string>): void {
+  survey(answers: Answers, substituteSeeds: ReadonlySet<string>): void {
     const { seeds } = this.options;
-    const watchers = [...answers.values()].filter((answer) => typeof answer === 'object');
-    const needsStandIns = this.claim === undefined && !watchers.some(({ sentinel }) => seeds.has(sentinel));
+    const reports = [...answers.values()].filter((answer) => typeof answer === 'object');
+    const needsSubstitutes = this.claim === undefined && !reports.some(({ sentinel }) => seeds.has(sentinel));
     this.answers = answers;
-    this.favoured = groupOfSeeds(watchers, needsStandIns ? standIns : seeds) ?? [];
-    this.findMembers(watchers);
+    this.seedGroup = groupOfSeeds(reports, needsSubstitutes ? substituteSeeds : seeds) ?? [];
+    this.findMembers(reports);
   }
 
   /**
@@ -99,35 +99,38 @@ export class MasterChoice {
    */
   decide(heardAll: boolean): void {
     if (this.inForce === undefined) {
-      if (!heardAll || this.favoured.length === 0) return;
-      this.adopt(newestClaim(this.favoured));
+      if (!heardAll || this.seedGroup.length === 0) return;
+      this.adopt(newestClaim(this.seedGroup));
     }
     const before = this.inForce as Claim;
-    this.lives.keep(this.answers);
-    this.lives.observe(this.members, before);
+    this.epochs.keep(this.answers);
+    this.epochs.observe(this.members, before);
 
-    const current = this.members.filter((member) => !this.lives.isLeftOver(member));
+    const current = this.members.filter((member) => !this.epochs.isLeftOver(member));
     const byEpoch = decideMaster(before, this.opinions(current));
     this.dropped = byEpoch === undefined || (this.dropped && current.length === 0);
     if (byEpoch !== undefined && byEpoch.epoch > before.epoch) {
-      this.lives.advance();
+      this.epochs.advance();
       this.adopt(byEpoch);
       this.close();
       return;
     }
     const isUnanimous = byEpoch !== undefined && !sameClaim(byEpoch, before);
-    this.judge(this.challengeFromOutside() ?? this.challengeFromWithin(current, isUnanimous), before);
+    this.handleChallenge(
+      this.challengeFromOutside() ?? this.challengeFromWithin(current, isUnanimous),
+      before,
+    );
   }
 
   close(): void {
-    this.dispute?.end();
-    this.dispute = undefined;
+    this.conflict?.end();
+    this.conflict = undefined;
   }
 
-  private findMembers(watchers: Group): void {
-    const members = this.inForce === undefined ? this.favoured : groupAround(watchers, this.inForce.address);
+  private findMembers(reports: Group): void {
+    const members = this.inForce === undefined ? this.seedGroup : groupAround(reports, this.inForce.address);
     this.members = members;
-    this.outsiders = watchers.filter((watcher) => !members.includes(watcher));
+    this.outsiders = reports.filter((report) => !members.includes(report));
     if (this.inForce === undefined) return;
 
     const named = members.flatMap(({ peers }) => peers.map(({ address }) => formatAddress(address)));
@@ -145,7 +148,7 @@ export class MasterChoice {
     this.inForce = { address: claim.address, epoch: claim.epoch };
     this.dropped = false;
     this.findMembers([...this.members, ...this.outsiders]);
-    this.lives.observe(this.members, claim);
+    this.epochs.observe(this.members, claim);
   }
 
   /** The seeds, except those that monitor only other masters. */
@@ -168,74 +171,75 @@ export class MasterChoice {
   private isQuorum(group: Group): boolean {
     const supporters = new Set(addressesOf(group));
     return [this.votingSeeds, [...this.roster]].some((voters) =>
-      isMost(voters.filter((sentinel) => supporters.has(sentinel)).length, voters.length),
+      isMajority(voters.filter((sentinel) => supporters.has(sentinel)).length, voters.length),
     );
   }
 
   /** Returns a challenge if a quorum that includes most seeds monitors other nodes under this name. */
   private challengeFromOutside(): Challenge | undefined {
-    const { favoured } = this;
-    const supporters = favoured.filter((watcher) => !this.members.includes(watcher));
-    if (!isMost(supporters.length, favoured.length) || !this.isQuorum(supporters)) return undefined;
-    return { claim: newestClaim(supporters), supporters, hasMandate: true };
+    const { seedGroup } = this;
+    const supporters = seedGroup.filter((report) => !this.members.includes(report));
+    if (!isMajority(supporters.length, seedGroup.length) || !this.isQuorum(supporters)) return undefined;
+    return { claim: newestClaim(supporters), supporters, isAuthoritative: true };
   }
 
   /** Returns a challenge if most of the answering members disagree with the claim in force. */
   private challengeFromWithin(current: Group, isUnanimous: boolean): Challenge | undefined {
-    const outnumber = (group: Group): boolean => isMost(countSentinels(group), countSentinels(current));
+    const outnumber = (group: Group): boolean => isMajority(countSentinels(group), countSentinels(current));
     const dissenters = current.filter(({ claim }) => !sameClaim(claim, this.inForce as Claim));
-    const renewed = dissenters.filter((member) => this.lives.isRenewed(member));
+    const renewed = dissenters.filter((member) => this.epochs.isRenewed(member));
     const supporters = [renewed, dissenters].find(outnumber);
     if (supporters === undefined) return undefined;
-    const hasMandate = isUnanimous || (supporters === renewed && this.isQuorum(renewed));
-    return { claim: newestClaim(supporters), supporters, hasMandate };
+    const isAuthoritative = isUnanimous || (supporters === renewed && this.isQuorum(renewed));
+    return { claim: newestClaim(supporters), supporters, isAuthoritative };
   }
 
-  private judge(challenge: Challenge | undefined, inForce: Claim): void {
+  private handleChallenge(challenge: Challenge | undefined, inForce: Claim): void {
     if (challenge === undefined) {
       this.close();
       return;
     }
-    const { claim, supporters, hasMandate } = challenge;
-    const mayPass = !hasMandate && !supporters.every((member) => this.lives.isRenewed(member));
+    const { claim, supporters, isAuthoritative } = challenge;
+    const mayPass = !isAuthoritative && !supporters.every((member) => this.epochs.isRenewed(member));
     if (sameAddress(claim.address, inForce.address)) {
       // Only the epoch differs. Adopting it now lets the next failover be recognised by its newer epoch.
       this.close();
-      if (!mayPass) this.startAgain(challenge, inForce);
+      if (!mayPass) this.restartEpochs(challenge, inForce);
       return;
     }
 
-    const dispute = this.disputeOver(claim.address, inForce.address, mayPass);
-    const { succession } = dispute;
+    const conflict = this.conflictOver(claim.address, inForce.address, mayPass);
+    const { succession } = conflict;
     if (succession === undefined) return;
-    const mayBeStale = !this.dropped && this.nodes.has(formatAddress(claim.address)) && !dispute.isMasterGone;
-    if (succession === 'successor' || (hasMandate && succession !== 'unfit' && !mayBeStale)) {
+    const mayBeStale =
+      !this.dropped && this.nodes.has(formatAddress(claim.address)) && !conflict.isMasterGone;
+    if (succession === 'successor' || (isAuthoritative && succession !== 'unfit' && !mayBeStale)) {
       this.close();
-      this.startAgain(challenge, inForce);
-    } else if (this.reported !== dispute) {
-      this.reported = dispute;
+      this.restartEpochs(challenge, inForce);
+    } else if (this.reported !== conflict) {
+      this.reported = conflict;
       const fields = { master: formatAddress(inForce.address), named: formatAddress(claim.address) };
       this.options.log.warn(fields, 'Sentinels name a master that may be stale; the known one stays in use');
     }
   }
 
-  private disputeOver(candidate: Address, inUse: Address, mayPass: boolean): Dispute {
-    const known = this.dispute?.options;
+  private conflictOver(candidate: Address, inUse: Address, mayPass: boolean): Dispute {
+    const known = this.conflict?.options;
     if (!sameAddress(known?.candidate, candidate) || known?.mayPass !== mayPass) this.close();
     const { askSuccession, onChange: onAnswer } = this.options;
-    this.dispute ??= new Dispute({
+    this.conflict ??= new Dispute({
       candidate,
       mayPass,
       ask: () => askSuccession(inUse, candidate),
       onAnswer,
     });
-    return this.dispute;
+    return this.conflict;
   }
 
-  private startAgain({ claim, supporters }: Challenge, last: Claim): void {
+  private restartEpochs({ claim, supporters }: Challenge, last: Claim): void {
     const present = new Set(addressesOf(supporters));
     const absent = [...this.answers.keys()].filter((sentinel) => !present.has(sentinel));
-    this.lives.startAgain(last.epoch, absent);
+    this.epochs.startAgain(last.epoch, absent);
     this.adopt(claim);
   }
 }

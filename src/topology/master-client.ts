@@ -7,7 +7,7 @@ import { ControlClient, isReplyError } from './control-client.js';
 import { parseReplication, type ReplicationInfo } from './replication-info.js';
 
 /** The work is given up after this many consecutive failures that no outage explains. */
-const ATTEMPTS = 3;
+const MAX_ATTEMPTS = 3;
 
 /** A control connection that follows a bucket's master. */
 export class MasterClient implements UpstreamListener {
@@ -47,7 +47,7 @@ export class MasterClient implements UpstreamListener {
           throw error;
         if (!isReplyError(error) && !this.client?.ended) throw error;
         await this.bucket.verify();
-        if (this.bucket.available && this.bucket.term === term && ++failures === ATTEMPTS) throw error;
+        if (this.bucket.available && this.bucket.term === term && ++failures === MAX_ATTEMPTS) throw error;
       }
     }
   }

@@ -12,7 +12,7 @@ const RETRY_MS = 40;
 /** A node that is silent for this long gets no new commands, so that their outcome stays known if it is frozen. */
 const STALL_MS = 500;
 /** After this much silence the probe reconnects, because the fault may be in the connection alone. */
-const GIVE_UP_MS = 5000;
+const RECONNECT_AFTER_MS = 5000;
 
 export type Health = 'checking' | 'fit' | 'stalled' | 'unfit';
 
@@ -74,8 +74,8 @@ export class MasterProbe {
     if (this.closed) return;
     const stall = setTimeout(() => this.set('stalled', 'the master does not answer'), STALL_MS);
     try {
-      const veto = await this.findVeto();
-      this.set(veto === undefined ? 'fit' : 'unfit', veto ?? '');
+      const problem = await this.findProblem();
+      this.set(problem === undefined ? 'fit' : 'unfit', problem ?? '');
     } catch (error) {
       this.set('unfit', messageOf(error));
     }
@@ -83,14 +83,14 @@ export class MasterProbe {
     if (!this.closed) this.timer = setTimeout(this.check, this.health === 'fit' ? PROBE_MS : RETRY_MS);
   }
 
-  private async findVeto(): Promise<string | undefined> {
+  private async findProblem(): Promise<string | undefined> {
     const fresh = this.client === undefined || this.client.ended;
     const client = fresh ? this.connect() : (this.client as ControlClient);
     // An error such as BUSY still shows that the node is alive.
     const ask = <T>(...args: [string, ...string[]]): Promise<T | Error> =>
       client.call<T>(...args).catch((error: Error) => (isReplyError(error) ? error : Promise.reject(error)));
     const [ping, role, info, cluster, replication] = await client.within(
-      GIVE_UP_MS,
+      RECONNECT_AFTER_MS,
       Promise.all([
         ask<string>('PING'),
         ask<Role>('ROLE'),

@@ -15,7 +15,7 @@ import type { Sentinels } from './sentinels.js';
 
 const REPLY_TIMEOUT_MS = 500;
 /** Sentinel passes over a replica that has been silent for five seconds. A master rounds that time down. */
-const SILENT_SECONDS = 6;
+const MAX_SILENT_SECONDS = 6;
 /** Sentinel passes over a replica whose link has been broken for this many times `down-after-milliseconds`. */
 const BROKEN_LINK_PERIODS = 10;
 /** Sentinel passes over a replica whose last INFO is older than this. */
@@ -45,10 +45,10 @@ export interface PromotableSet {
 }
 
 /** What the master and Sentinel say of one address. */
-interface Sighting {
+interface KnownReplica {
   readonly address: Address;
   report?: ReplicaReport;
-  follower?: Follower;
+  connected?: Follower;
 }
 
 /** Whether a replica's own INFO shows that it has reached `offset` in the master's replication stream. */
@@ -74,21 +74,22 @@ export function lacking(
 
 /** Returns undefined for a replica that Sentinel would not promote. */
 function stateOf(
-  { report, follower }: Sighting,
+  { report, connected }: KnownReplica,
   info: string | undefined,
-  longestBreakMs: number,
+  maxLinkDownMs: number,
 ): ReplicaState | undefined {
   // Sentinel goes by the priority that it last read, so a replica is ruled out only when both say 0.
   const priority = info && infoField(info, 'slave_priority');
-  const isUp = info === undefined && report === undefined && (follower?.lag ?? Infinity) < SILENT_SECONDS;
+  const isUp =
+    info === undefined && report === undefined && (connected?.lag ?? Infinity) < MAX_SILENT_SECONDS;
   if (!report?.promotable && !isUp && (priority === undefined || priority === '0')) return undefined;
-  if (follower !== undefined) return follower.online ? 'replica' : 'syncing';
+  if (connected !== undefined) return connected.online ? 'replica' : 'syncing';
   if (info === undefined) return report?.linked ? 'replica' : 'syncing';
   if (infoField(info, 'role') === 'master') return 'master';
 
   // Redis reports -1 for a replica that has never had a link.
   const brokenMs = 1000 * Number(infoField(info, 'master_link_down_since_seconds') ?? 0);
-  if (brokenMs > longestBreakMs) return undefined;
+  if (brokenMs > maxLinkDownMs) return undefined;
   return brokenMs < 0 ? 'syncing' : 'replica';
 }
 
@@ -107,29 +108,29 @@ export class PromotableFinder {
 
   async find(master: ReplicationInfo): Promise<PromotableSet> {
     const reports = (await this.sentinels.replicas(this.name)) ?? [];
-    const sightings = new Map<string, Sighting>();
-    const sighting = (address: Address): Sighting => {
+    const known = new Map<string, KnownReplica>();
+    const entryFor = (address: Address): KnownReplica => {
       const name = formatAddress(address);
-      if (!sightings.has(name)) sightings.set(name, { address });
-      return sightings.get(name) as Sighting;
+      if (!known.has(name)) known.set(name, { address });
+      return known.get(name) as KnownReplica;
     };
-    for (const report of reports) sighting(report.address).report = report;
+    for (const report of reports) entryFor(report.address).report = report;
     // A replica without a port is a tool, such as an import or `redis-cli --rdb`.
-    for (const follower of master.followers)
-      if (follower.address.port > 0) sighting(follower.address).follower = follower;
-    for (const address of this.remembered) sighting(address);
-    for (const name of this.silent.keys()) if (!sightings.has(name)) this.silent.delete(name);
+    for (const connected of master.followers)
+      if (connected.address.port > 0) entryFor(connected.address).connected = connected;
+    for (const address of this.remembered) entryFor(address);
+    for (const name of this.silent.keys()) if (!known.has(name)) this.silent.delete(name);
 
     const answers = await Promise.all(
-      [...sightings.values()].map(async (seen) => {
-        const isPlain = seen.report?.promotable && seen.follower !== undefined;
+      [...known.values()].map(async (seen) => {
+        const isPlain = seen.report?.promotable && seen.connected !== undefined;
         const info = isPlain ? undefined : await this.ask(seen.address);
         return { seen, info, runId: info && infoField(info, 'run_id') };
       }),
     );
     // A remembered replica is forgotten once it is down or no longer replicates this master.
     const asked = answers.filter(
-      ({ seen, info }) => seen.report ?? seen.follower ?? (info && infoShows(info, master, 0)),
+      ({ seen, info }) => seen.report ?? seen.connected ?? (info && infoShows(info, master, 0)),
     );
     const unlisted = asked.filter(({ seen }) => seen.report === undefined);
     this.remembered = unlisted.map(({ seen }) => seen.address);
@@ -138,8 +139,8 @@ export class PromotableFinder {
     const replicas = asked.flatMap(({ seen, info, runId }): Promotable[] => {
       const state = stateOf(seen, info, BROKEN_LINK_PERIODS * (downAfterMs ?? Infinity));
       // Sentinel may know a replica by a host name, and the master by its IP address.
-      const twin = asked.find((other) => runId && other.runId === runId && other.seen.follower);
-      const { address } = seen.follower ?? twin?.seen ?? seen;
+      const twin = asked.find((other) => runId && other.runId === runId && other.seen.connected);
+      const { address } = seen.connected ?? twin?.seen ?? seen;
       return state === undefined ? [] : [{ address, state, info }];
     });
     const listedIds = asked.filter(({ seen }) => seen.report).map(({ runId }) => runId);

@@ -33,7 +33,7 @@ export class ReplicaSet {
   /** Resolves after the first check. */
   readonly checked: Promise<void>;
   private readonly replicas = new Map<string, Replica>();
-  private following: Replica[] = [];
+  private connected: Replica[] = [];
   private samples: Sample[] = [];
   private timer: NodeJS.Timeout | undefined;
   private closed = false;
@@ -47,9 +47,9 @@ export class ReplicaSet {
 
   /** Picks an available replica. A client keeps the same replica for as long as it stays available. */
   pick(client: number): Replica | undefined {
-    const { following } = this;
-    for (let i = 0; i < following.length; i++) {
-      const replica = following[(client + i) % following.length];
+    const { connected } = this;
+    for (let i = 0; i < connected.length; i++) {
+      const replica = connected[(client + i) % connected.length];
       if (replica?.available) return replica;
     }
     return undefined;
@@ -67,7 +67,7 @@ export class ReplicaSet {
     const since = startedAt - this.options.maxLagMs;
     this.samples = this.samples.filter(({ at }) => at >= since);
     if (headStartMs > 0) await sleep(headStartMs);
-    if (!this.closed) await Promise.all(this.following.map((replica) => this.check(replica)));
+    if (!this.closed) await Promise.all(this.connected.map((replica) => this.check(replica)));
     if (this.closed) this.close();
     else
       this.timer = setTimeout(
@@ -86,15 +86,15 @@ export class ReplicaSet {
       offset: Number(infoField(info, 'master_repl_offset')),
     });
 
-    const following = parseReplication(info)
+    const connected = parseReplication(info)
       .followers.filter(({ online }) => online)
       .map(({ address }) => {
         const replica = this.replicas.get(formatAddress(address)) ?? new Replica(address, access, clustered);
         this.replicas.set(replica.name, replica);
         return replica;
       });
-    for (const replica of this.following) if (!following.includes(replica)) replica.close();
-    this.following = following;
+    for (const replica of this.connected) if (!connected.includes(replica)) replica.close();
+    this.connected = connected;
   }
 
   private async check(replica: Replica): Promise<void> {

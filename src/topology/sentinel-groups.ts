@@ -18,42 +18,45 @@ export type Group = readonly Watcher[];
 export const knowsNode = ({ nodes }: Watcher, node: Address): boolean =>
   nodes.some((known) => sameAddress(known, node));
 
-const names = (a: Watcher, b: Watcher): boolean =>
+const listsAsPeer = (a: Watcher, b: Watcher): boolean =>
   a.peers.some(({ address }) => formatAddress(address) === b.sentinel);
 
 /** Peers must name each other, because a Sentinel keeps naming a departed peer until it is reset. */
-const workTogether = (a: Watcher, b: Watcher): boolean =>
-  sameAddress(a.claim.address, b.claim.address) || (names(a, b) && names(b, a));
+const areInSameGroup = (a: Watcher, b: Watcher): boolean =>
+  sameAddress(a.claim.address, b.claim.address) || (listsAsPeer(a, b) && listsAsPeer(b, a));
 
 /** Whether `a` has seen a failover that `b` has missed. A failover leaves the old master among the replicas. */
-const succeeds = (a: Watcher, b: Watcher): boolean =>
+const hasLaterFailover = (a: Watcher, b: Watcher): boolean =>
   a.claim.epoch > b.claim.epoch && knowsNode(a, b.claim.address);
 
-function partition(watchers: readonly Watcher[], related: (a: Watcher, b: Watcher) => boolean): Group[] {
+function partition(reports: readonly Watcher[], related: (a: Watcher, b: Watcher) => boolean): Group[] {
   let groups: Group[] = [];
-  for (const watcher of watchers) {
-    const joined = groups.filter((group) => group.some((other) => related(watcher, other)));
-    groups = [...groups.filter((group) => !joined.includes(group)), [...joined.flat(), watcher]];
+  for (const report of reports) {
+    const joined = groups.filter((group) => group.some((other) => related(report, other)));
+    groups = [...groups.filter((group) => !joined.includes(group)), [...joined.flat(), report]];
   }
   return groups;
 }
 
 /** Returns the Sentinels that know this node as master or replica, together with their peers. */
-export function groupAround(watchers: readonly Watcher[], master: Address): Group {
-  return partition(watchers, workTogether)
-    .filter((group) => group.some((watcher) => knowsNode(watcher, master)))
+export function groupAround(reports: readonly Watcher[], master: Address): Group {
+  return partition(reports, areInSameGroup)
+    .filter((group) => group.some((report) => knowsNode(report, master)))
     .flat();
 }
 
 /** Returns the group with the most seeds, or undefined if no group has a seed or a tie cannot be broken. */
-export function groupOfSeeds(watchers: readonly Watcher[], seeds: ReadonlySet<string>): Group | undefined {
-  const groups = partition(watchers, (a, b) => workTogether(a, b) || succeeds(a, b) || succeeds(b, a));
+export function groupOfSeeds(reports: readonly Watcher[], seeds: ReadonlySet<string>): Group | undefined {
+  const groups = partition(
+    reports,
+    (a, b) => areInSameGroup(a, b) || hasLaterFailover(a, b) || hasLaterFailover(b, a),
+  );
   const votes = (group: Group): number => group.filter(({ sentinel }) => seeds.has(sentinel)).length;
   const most = Math.max(1, ...groups.map(votes));
   const tied = groups.filter((group) => votes(group) === most);
   // In a tie, a Sentinel that another group still names is taken to have left that group.
   const hasLeft = (group: Group): boolean =>
-    tied.some((other) => other !== group && other.some((a) => group.some((b) => names(a, b))));
+    tied.some((other) => other !== group && other.some((a) => group.some((b) => listsAsPeer(a, b))));
   const remaining = tied.filter((group) => !hasLeft(group));
   return remaining.length === 1 ? remaining[0] : undefined;
 }

@@ -13,7 +13,7 @@ const REPLY_TIMEOUT_MS = 1000;
 /** How long a failover is believed to go on after its leader has gone quiet. */
 const SILENT_LEADER_MS = 3000;
 /** How often one poll may read peers and replicas again, when masters keep changing during the read. */
-const READ_ROUNDS = 4;
+const MAX_READ_ROUNDS = 4;
 
 export interface SentinelLinkOptions {
   readonly access: ServerAccess;
@@ -136,7 +136,7 @@ export class SentinelLink {
         const revision = masters.get(name)?.revision;
         return revision === undefined || revision === known.get(name)?.revision ? [] : [{ name, revision }];
       });
-      if (outdated.length === 0 || round === READ_ROUNDS) break;
+      if (outdated.length === 0 || round === MAX_READ_ROUNDS) break;
       // The masters are read again last, so that one master's report is never paired with another's peers.
       [, masters] = await this.ask((sentinel) => {
         const reads = outdated.map(async ({ name, revision }) => {

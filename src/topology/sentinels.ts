@@ -152,8 +152,8 @@ export class Sentinels {
   }
 
   private addressesOf(kind: 'members' | 'outsiders'): Set<string> {
-    const watchers = [...this.choices.values()].flatMap((choice) => choice[kind]);
-    return new Set(watchers.map(({ sentinel }) => sentinel));
+    const reports = [...this.choices.values()].flatMap((choice) => choice[kind]);
+    return new Set(reports.map(({ sentinel }) => sentinel));
   }
 
   private hasHeardAll(name: string): boolean {
@@ -203,10 +203,10 @@ export class Sentinels {
 
   private update(): void {
     if (this.closed) return;
-    const standIns = this.addressesOf('members');
+    const substituteSeeds = this.addressesOf('members');
     for (const [name, choice] of this.choices) {
       const answers = [...this.links].map(([sentinel, link]) => [sentinel, answerOf(link, name)] as const);
-      choice.survey(new Map(answers), standIns);
+      choice.survey(new Map(answers), substituteSeeds);
       for (const peer of choice.peers) this.add(peer);
       choice.decide(this.hasHeardAll(name));
     }

@@ -44,11 +44,11 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   version = 0;
   resharding = false;
 
-  private stirredAt = Number.NEGATIVE_INFINITY;
+  private reshardingSeenAt = Number.NEGATIVE_INFINITY;
   private slots: Slot[] = [];
   private readonly numbers: number[] = [];
   private readonly shardKeys = new ShardKeyFinder('cluster', '{}');
-  private readonly watchers = new MoveListeners<number>();
+  private readonly moveListeners = new MoveListeners<number>();
   private readonly listeners = new Set<() => void>();
 
   /** `onBucket` is called for each bucket, possibly more than once. */
@@ -108,7 +108,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   }
 
   async follow(home: Home, { kind, host = '', port = 0 }: Redirection): Promise<Route> {
-    if (kind !== 'MOVED') this.stir();
+    if (kind !== 'MOVED') this.markResharding();
     if (kind === 'TRYAGAIN') return { bucket: home.bucket, asking: false };
     if (this.cluster.bucketAt(host, port) === undefined) await this.refresh();
     const bucket = this.cluster.bucketAt(host, port);
@@ -125,7 +125,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   }
 
   beforeMove(keys: readonly Buffer[], onMove: OnMove): () => void {
-    return this.watchers.add(
+    return this.moveListeners.add(
       keys.map((key) => this.find(key, 0, key.length).slot),
       onMove,
     );
@@ -162,8 +162,8 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     );
     // Including the key count, and not only a "migrating" flag, lets a scan finish when a slot stays half moved.
     this.reshuffles = Number.isNaN(keysToGive) ? undefined : layout + keysToGive;
-    if (migrating) this.stir();
-    this.resharding = performance.now() - this.stirredAt < RESHARDING_MS;
+    if (migrating) this.markResharding();
+    this.resharding = performance.now() - this.reshardingSeenAt < RESHARDING_MS;
 
     if (buckets.length === this.buckets.length && buckets.every((bucket, i) => bucket === this.buckets[i]))
       return;
@@ -172,8 +172,8 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     for (const listener of [...this.listeners]) listener();
   }
 
-  private stir(): void {
-    this.stirredAt = performance.now();
+  private markResharding(): void {
+    this.reshardingSeenAt = performance.now();
     this.resharding = true;
   }
 
@@ -181,7 +181,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     if (changes.length === 0) return;
     for (const [slot, bucket] of changes) slot.bucket = bucket;
     this.version++;
-    this.stir();
-    void this.watchers.tell(changes.map(([{ slot }]) => slot));
+    this.markResharding();
+    void this.moveListeners.tell(changes.map(([{ slot }]) => slot));
   }
 }

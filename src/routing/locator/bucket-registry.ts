@@ -45,8 +45,8 @@ export class BucketRegistry {
   private readonly copyingScripts = new Map<Bucket, Promise<void>>();
   private readonly withScripts = new Set<Bucket>();
   private readonly listeners = new Set<() => void>();
-  private scanLocations: Promise<void> | undefined;
-  private surveyed = false;
+  private locationScan: Promise<void> | undefined;
+  private locationsScanned = false;
   private timer: NodeJS.Timeout | undefined;
   private sampleTimer: NodeJS.Timeout | undefined;
   private closed = false;
@@ -71,8 +71,8 @@ export class BucketRegistry {
 
   /** The names of the missing buckets, and of the members that Sentinel has not known since they were added. */
   get missingNames(): string[] {
-    const strangers = this.members.filter((name) => !this.roster.some((bucket) => bucket.name === name));
-    return [...this.missing.map(({ name }) => name), ...strangers];
+    const unknownMembers = this.members.filter((name) => !this.roster.some((bucket) => bucket.name === name));
+    return [...this.missing.map(({ name }) => name), ...unknownMembers];
   }
 
   /** The error for a command on all keys while a bucket is missing, because its result would be partial. */
@@ -90,8 +90,8 @@ export class BucketRegistry {
     const { open } = this;
     const { room } = this.options;
     const up = this.secondNames.distinct(open.filter((bucket) => bucket.available));
-    const roomy = up.filter((bucket) => !room.isFull(bucket));
-    const candidates = roomy.length > 0 ? roomy : up;
+    const withRoom = up.filter((bucket) => !room.isFull(bucket));
+    const candidates = withRoom.length > 0 ? withRoom : up;
     const ready = candidates.filter((bucket) => this.withScripts.has(bucket));
     const usable = [ready, candidates].find(({ length }) => length > 0) ?? open;
     return { names: usable.map(({ name }) => name), weights: room.weights(usable) };
@@ -139,9 +139,9 @@ export class BucketRegistry {
 
   async refresh(): Promise<void> {
     if (this.locator.bucket.available) await atMost(REFRESH_MS, this.sync());
-    if (!this.surveyed && this.scanLocations !== undefined) {
-      await atMost(this.options.waitMs, this.scanLocations);
-      if (!this.surveyed)
+    if (!this.locationsScanned && this.locationScan !== undefined) {
+      await atMost(this.options.waitMs, this.locationScan);
+      if (!this.locationsScanned)
         throw new ReplyError('LOADING keyferry is still finding out which buckets hold keys');
     }
   }
@@ -173,9 +173,11 @@ export class BucketRegistry {
     const roster = stored.roster.map((name) => this.topology.bucket(name));
     await this.secondNames.identify(roster);
 
-    const strangers = stored.members.filter((name) => !this.members.includes(name) && !this.bucket(name));
-    if (strangers.length > 0)
-      this.options.log.warn({ members: strangers }, 'members that Sentinel does not know get no keys');
+    const unknownMembers = stored.members.filter(
+      (name) => !this.members.includes(name) && !this.bucket(name),
+    );
+    if (unknownMembers.length > 0)
+      this.options.log.warn({ members: unknownMembers }, 'members that Sentinel does not know get no keys');
     this.members = stored.members;
     this.roster = roster;
     this.closedStates = stored.closed;
@@ -183,8 +185,8 @@ export class BucketRegistry {
     // A drained bucket is left out, because the operator may have shut it down or reused it.
     const inUse = roster.filter((bucket) => !bucket.disowned && this.stateOf(bucket) !== 'drained');
     this.setBuckets(this.secondNames.leaveOut(inUse));
-    this.surveyed ||= stored.surveyed;
-    if (!this.surveyed) this.scanLocations ??= this.runLocationScan();
+    this.locationsScanned ||= stored.surveyed;
+    if (!this.locationsScanned) this.locationScan ??= this.runLocationScan();
   }
 
   private setBuckets(buckets: readonly Bucket[]): void {
@@ -218,20 +220,20 @@ export class BucketRegistry {
    */
   private async runLocationScan(): Promise<void> {
     const { log } = this.options;
-    const suspects = this.topology.sentinels.masterNames;
+    const candidates = this.topology.sentinels.masterNames;
     for (const name of [this.locator.bucket, ...this.roster].map((bucket) => bucket.name))
-      suspects.delete(name);
+      candidates.delete(name);
     try {
       for await (const names of this.locator.namesInUse()) {
-        for (const name of names) if (suspects.delete(name)) this.bucket(name);
-        if (suspects.size === 0) break;
+        for (const name of names) if (candidates.delete(name)) this.bucket(name);
+        if (candidates.size === 0) break;
       }
       await this.sync();
       await this.locator.markSurveyed();
-      this.surveyed = true;
+      this.locationsScanned = true;
     } catch (error) {
       if (!this.closed) log.warn({ problem: messageOf(error) }, 'could not read the locations; trying again');
-      this.scanLocations = undefined;
+      this.locationScan = undefined;
     }
   }
 }

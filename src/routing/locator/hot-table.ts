@@ -4,8 +4,8 @@ const VALUE_SHIFT = 16;
 const STAMP_SHIFT = 8;
 const BYTE = 0xff;
 /** A name is stored within this many slots of the slot that its hash selects. */
-const WINDOW = 8;
-const WORDS_IN_A_LINE = 16;
+const MAX_PROBE_SLOTS = 8;
+const WORDS_PER_CACHE_LINE = 16;
 
 export const LONGEST_HOT_NAME = 88;
 export const ABSENT = -1;
@@ -29,7 +29,7 @@ export class HotTable {
   ) {
     this.longestName = 8 * Math.ceil(longestName / 8);
     this.slotWords = (HEADER_BYTES + this.longestName) / 4;
-    this.words = new Int32Array((slots + WINDOW) * this.slotWords);
+    this.words = new Int32Array((slots + MAX_PROBE_SLOTS) * this.slotWords);
     this.bytes = new Uint8Array(this.words.buffer);
   }
 
@@ -37,7 +37,7 @@ export class HotTable {
   find(hash: number, buffer: Buffer, start: number, end: number): number {
     const { bytes, words, slotWords } = this;
     const first = this.placeOf(hash);
-    for (let place = first; place < first + WINDOW * slotWords; place += slotWords) {
+    for (let place = first; place < first + MAX_PROBE_SLOTS * slotWords; place += slotWords) {
       const fields = words[place + 1] as number;
       // Stop at an empty slot. Searching further would find a few more names, but would make every miss slow.
       if (fields === 0) break;
@@ -55,7 +55,7 @@ export class HotTable {
     let sum = 0;
     for (let i = 0; i < count; i++) {
       const place = this.placeOf(hashes[i] as number);
-      sum ^= (words[place] as number) ^ (words[place + WORDS_IN_A_LINE - 1] as number);
+      sum ^= (words[place] as number) ^ (words[place + WORDS_PER_CACHE_LINE - 1] as number);
     }
     this.touched = sum & BYTE;
   }
@@ -76,7 +76,7 @@ export class HotTable {
   add(hash: number, name: string, value: number, stamp: number): void {
     const { bytes, words, slotWords } = this;
     let place = this.placeOf(hash);
-    for (let tried = 1; tried < WINDOW && words[place + 1] !== 0; tried++) place += slotWords;
+    for (let tried = 1; tried < MAX_PROBE_SLOTS && words[place + 1] !== 0; tried++) place += slotWords;
     words[place] = hash;
     words[place + 1] = (value << VALUE_SHIFT) | ((stamp & BYTE) << STAMP_SHIFT) | name.length;
     for (let i = 0; i < name.length; i++) bytes[4 * place + HEADER_BYTES + i] = name.charCodeAt(i);
@@ -86,7 +86,7 @@ export class HotTable {
   remove(hash: number): void {
     const { words, slotWords } = this;
     const first = this.placeOf(hash);
-    for (let place = first; place < first + WINDOW * slotWords; place += slotWords) {
+    for (let place = first; place < first + MAX_PROBE_SLOTS * slotWords; place += slotWords) {
       if (words[place] === hash) words[place + 1] = 0;
     }
   }

@@ -13,7 +13,7 @@ export type Validity =
   | 'verified';
 
 const VALIDITIES: readonly Validity[] = ['plain', 'group', 'verified'];
-const VERIFIED_KEYS = 65_536;
+const MAX_VERIFIED_KEYS = 65_536;
 
 interface Location {
   readonly bucket: Bucket;
@@ -87,7 +87,7 @@ export class KnownLocations {
     }
     this.cache.set(shardKey, values[VALIDITIES.indexOf(validity)]);
     if (validity !== 'verified') return;
-    this.verified ??= new LocationCache(Math.min(this.size, VERIFIED_KEYS));
+    this.verified ??= new LocationCache(Math.min(this.size, MAX_VERIFIED_KEYS));
     this.verified.set(key.toString('latin1'), true);
   }
 

@@ -5,12 +5,12 @@ import type { Answer, Question } from './questions.js';
 /**
  * Sends one query. Resolves to undefined if the proxy's copy of the deployment state is stale, which ends the batch.
  */
-export type AskOne = (question: Question) => Promise<Answer[] | undefined>;
+export type SendQuery = (query: Question) => Promise<Answer[] | undefined>;
 
 async function inPieces(
   { names, intent }: Question,
   size: number,
-  ask: AskOne,
+  ask: SendQuery,
   anchor: readonly string[] = [],
 ): Promise<Answer[] | undefined> {
   const pieces: Answer[][] = [];
@@ -26,7 +26,7 @@ async function inPieces(
 async function togetherInPieces(
   { names }: Question,
   size: number,
-  ask: AskOne,
+  ask: SendQuery,
 ): Promise<Answer[] | undefined> {
   const found = await inPieces({ names, intent: 'read' }, size, ask);
   if (found === undefined) return undefined;
@@ -36,14 +36,14 @@ async function togetherInPieces(
 }
 
 export async function askInPieces(
-  questions: readonly Question[],
+  queries: readonly Question[],
   size: number,
-  ask: AskOne,
+  ask: SendQuery,
 ): Promise<Answer[] | undefined> {
   const all: Answer[][] = [];
-  for (const question of questions) {
-    const isDivided = question.intent === 'together' && question.names.length > size;
-    const answers = await (isDivided ? togetherInPieces : inPieces)(question, size, ask);
+  for (const query of queries) {
+    const isDivided = query.intent === 'together' && query.names.length > size;
+    const answers = await (isDivided ? togetherInPieces : inPieces)(query, size, ask);
     if (answers === undefined) return undefined;
     all.push(answers);
   }

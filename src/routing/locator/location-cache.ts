@@ -4,14 +4,14 @@ import { ABSENT, HotTable, LONGEST_HOT_NAME } from './hot-table.js';
 
 /** The cache holds fewer entries than its configured size if shard keys average more bytes than this. */
 const BYTES_PER_ENTRY = 256;
-const LEAST_BYTES = 1024 * 1024;
+const MIN_CACHE_BYTES = 1024 * 1024;
 /** How many shard keys with the same hash are kept. */
-const LONGEST_CHAIN = 4;
-const FIRST_HOT_SLOTS = 1024;
+const MAX_CHAIN_LENGTH = 4;
+const INITIAL_HOT_SLOTS = 1024;
 /** Hot table slots for each cache entry: the ratio below which the table grows, and the ratio after it has grown. */
-const [LEAST_ROOM, ROOM] = [1.4, 1.8];
+const [MIN_SLOTS_PER_ENTRY, GROWN_SLOTS_PER_ENTRY] = [1.4, 1.8];
 /** A hot entry's LRU position is refreshed once for each such fraction of the cache that is added, not on every hit. */
-const AGEING = 1 / 8;
+const EPOCH_FRACTION = 1 / 8;
 
 /** One step of the FNV-1a hash. */
 const mix = (hash: number, byte: number): number => Math.imul(hash ^ byte, 0x01000193);
@@ -50,7 +50,7 @@ function sizeOf(entry: Entry | undefined): number {
  */
 export class LocationCache<T> {
   private readonly entries: LRUCache<number, Entry> | undefined;
-  private hot = new HotTable(FIRST_HOT_SLOTS, 1);
+  private hot = new HotTable(INITIAL_HOT_SLOTS, 1);
   private readonly values: (T | undefined)[] = [undefined];
   private readonly seed = randomInt(2 ** 30);
   /** Goes up each time that `epochLength` entries have been added. */
@@ -63,11 +63,11 @@ export class LocationCache<T> {
     size: number,
     private readonly hashMask = 0x3fffffff,
   ) {
-    this.epochLength = Math.ceil(size * AGEING);
+    this.epochLength = Math.ceil(size * EPOCH_FRACTION);
     if (size === 0) return;
     this.entries = new LRUCache<number, Entry>({
       max: size,
-      maxSize: Math.max(size * BYTES_PER_ENTRY, LEAST_BYTES),
+      maxSize: Math.max(size * BYTES_PER_ENTRY, MIN_CACHE_BYTES),
       sizeCalculation: sizeOf,
       dispose: (first, hash) => first.hot && this.hot.remove(hash),
     });
@@ -102,7 +102,7 @@ export class LocationCache<T> {
   set(name: string, value: T | undefined): void {
     if (this.entries === undefined) return;
     const hash = this.hashOf(name);
-    const others = without(this.entries.peek(hash), name, LONGEST_CHAIN - 1);
+    const others = without(this.entries.peek(hash), name, MAX_CHAIN_LENGTH - 1);
     const first =
       value === undefined ? others : { name, value: this.indexOf(value), next: others, hot: false };
     if (first === undefined) this.entries.delete(hash);
@@ -131,9 +131,9 @@ export class LocationCache<T> {
     if (name.length <= LONGEST_HOT_NAME) {
       // A new table starts empty, and fills as the names are used.
       const { slots, longestName } = this.hot;
-      if (entries.size * LEAST_ROOM > slots || name.length > longestName) {
+      if (entries.size * MIN_SLOTS_PER_ENTRY > slots || name.length > longestName) {
         this.hot = new HotTable(
-          Math.max(slots, Math.ceil(entries.size * ROOM)),
+          Math.max(slots, Math.ceil(entries.size * GROWN_SLOTS_PER_ENTRY)),
           Math.max(longestName, name.length),
         );
       }

@@ -145,8 +145,8 @@ export class LocatorRouter implements Router {
     const { doubts } = this.options.state;
     const earlier = new Set(this.doubts.all.map(({ id }) => id));
     this.doubts = doubts;
-    const cutOf = ({ keyRule, prefixes }: State): string => JSON.stringify([keyRule, prefixes]);
-    if (before !== undefined && cutOf(state) !== cutOf(before)) {
+    const rulesOf = ({ keyRule, prefixes }: State): string => JSON.stringify([keyRule, prefixes]);
+    if (before !== undefined && rulesOf(state) !== rulesOf(before)) {
       this.moves.forgetAll();
     } else if (
       state.lineage !== before?.lineage ||

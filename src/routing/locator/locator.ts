@@ -19,7 +19,7 @@ import { IN_STEP } from './state/state-scripts.js';
 /** The target number of shard keys in one round trip, so that no script keeps the locator busy for long. */
 export const LOOKUP_SIZE = 2000;
 
-export interface Located {
+export interface LocateResult {
   readonly answers: readonly Answer[];
   /** The locator's change counter, which goes up whenever a location or other bookkeeping is written. */
   readonly changes: number;
@@ -44,13 +44,13 @@ export interface Choice {
 }
 
 /** Appends buckets to the roster unless they are on it. KEYS: the roster. ARGV: bucket names. */
-const ENROL = new Lua<null>(`
+const ADD_TO_ROSTER = new Lua<null>(`
 for _, name in ipairs(ARGV) do
   if not redis.call('LPOS', KEYS[1], name) then redis.call('RPUSH', KEYS[1], name) end
 end`);
 
 /** Adds members unless an operator has closed them. KEYS: the members, the closed buckets. ARGV: bucket names. */
-const SEED = new Lua<null>(`
+const ADD_MEMBERS = new Lua<null>(`
 for _, name in ipairs(ARGV) do
   local known = redis.call('SISMEMBER', KEYS[1], name) + redis.call('HEXISTS', KEYS[2], name) > 0
   if not known then redis.call('SADD', KEYS[1], name) end
@@ -74,7 +74,7 @@ export class Locator {
   /** Lookups have their own connection, because WAIT blocks it. */
   constructor(
     private readonly lookups: MasterClient,
-    private readonly upkeep: MasterClient,
+    private readonly bookkeeping: MasterClient,
     private readonly guard: ReplicationGuard,
     readonly layout: LocatorLayout,
   ) {
@@ -92,17 +92,21 @@ export class Locator {
    *
    * Resolves to undefined when this proxy's copy of the deployment state is stale. See `SharedState.expectation`.
    */
-  locate(batch: Questions, choice: Choice, expectation: string | undefined): Promise<Located | undefined> {
+  locate(
+    batch: Questions,
+    choice: Choice,
+    expectation: string | undefined,
+  ): Promise<LocateResult | undefined> {
     return this.run(this.lookups, async (redis) => {
       const { generation } = this.lookups.bucket;
       let changes = 0;
-      const ask = async (questions: readonly Question[]): Promise<Answer[] | undefined> => {
-        const answers = await this.ask(redis, questions, batch.groups, choice, expectation);
+      const ask = async (queries: readonly Question[]): Promise<Answer[] | undefined> => {
+        const answers = await this.ask(redis, queries, batch.groups, choice, expectation);
         changes = Number(answers?.pop());
         return answers ?? undefined;
       };
       const answers = await (batch.size > 2 * LOOKUP_SIZE
-        ? askInPieces(batch.questions, LOOKUP_SIZE, (question) => ask([question]))
+        ? askInPieces(batch.questions, LOOKUP_SIZE, (query) => ask([query]))
         : ask(batch.questions));
       if (answers === undefined) return undefined;
       const state = `${generation} ${changes}`;
@@ -118,7 +122,9 @@ export class Locator {
     const pieces: (string | null)[][] = [];
     for (const piece of piecesOf(shardKeys, LOOKUP_SIZE))
       pieces.push(
-        await this.run(this.upkeep, (redis) => redis.mget(piece.map((key) => this.layout.location(key)))),
+        await this.run(this.bookkeeping, (redis) =>
+          redis.mget(piece.map((key) => this.layout.location(key))),
+        ),
       );
     return pieces.flat();
   }
@@ -127,7 +133,7 @@ export class Locator {
   async hasAny(prefixes: readonly string[]): Promise<boolean> {
     if (prefixes.some((prefix) => prefix.includes('*'))) return true;
     const locations = prefixes.map((prefix) => this.layout.location(prefix));
-    return (await this.run(this.upkeep, (redis) => redis.exists(locations))) > 0;
+    return (await this.run(this.bookkeeping, (redis) => redis.exists(locations))) > 0;
   }
 
   /**
@@ -136,13 +142,15 @@ export class Locator {
    */
   async noteScan(pauseMs: number): Promise<void> {
     if (!this.bucket.available) return;
-    const noted = this.upkeep.runOnce((redis) => NOTE_SCAN.run(redis, [], [this.layout.own(''), pauseMs]));
+    const noted = this.bookkeeping.runOnce((redis) =>
+      NOTE_SCAN.run(redis, [], [this.layout.own(''), pauseMs]),
+    );
     await atMost(NOTE_SCAN_MS, noted);
   }
 
   membership(): Promise<Membership> {
     const { layout } = this;
-    return this.run(this.upkeep, async (redis) => {
+    return this.run(this.bookkeeping, async (redis) => {
       const [members, roster, closed, running, [surveyed, jobs]] = await Promise.all([
         redis.smembers(layout.members),
         redis.lrange(layout.own('roster'), 0, -1),
@@ -161,11 +169,13 @@ export class Locator {
   }
 
   async addMembers(names: readonly string[]): Promise<void> {
-    await this.change((redis) => SEED.run(redis, [this.layout.members, this.layout.own('closed')], names));
+    await this.change((redis) =>
+      ADD_MEMBERS.run(redis, [this.layout.members, this.layout.own('closed')], names),
+    );
   }
 
   async enrol(names: readonly string[]): Promise<void> {
-    await this.change((redis) => ENROL.run(redis, [this.layout.own('roster')], names));
+    await this.change((redis) => ADD_TO_ROSTER.run(redis, [this.layout.own('roster')], names));
   }
 
   async markSurveyed(): Promise<void> {
@@ -175,11 +185,11 @@ export class Locator {
   /** Yields the bucket names in all locations, one SCAN page at a time. */
   async *namesInUse(): AsyncGenerator<string[]> {
     let cursor = '0';
-    let { term } = this.upkeep.bucket;
+    let { term } = this.bookkeeping.bucket;
     do {
-      yield await this.run(this.upkeep, async (redis) => {
+      yield await this.run(this.bookkeeping, async (redis) => {
         // Start again after a failover or restart, because a cursor is valid only in one Redis process.
-        if (term !== this.upkeep.bucket.term) [cursor, term] = ['0', this.upkeep.bucket.term];
+        if (term !== this.bookkeeping.bucket.term) [cursor, term] = ['0', this.bookkeeping.bucket.term];
         const [next, keys] = await redis.scanBuffer(
           cursor,
           'MATCH',
@@ -196,7 +206,7 @@ export class Locator {
 
   /** Runs a write, and waits until the replicas have it. The write may be retried, so it must be idempotent. */
   change<T>(write: (redis: Redis) => Promise<T>): Promise<T> {
-    return this.run(this.upkeep, async (redis) => {
+    return this.run(this.bookkeeping, async (redis) => {
       const result = await write(redis);
       await this.replicate(redis);
       return result;
@@ -211,22 +221,22 @@ export class Locator {
   /** Makes one round trip: MGET if nothing needs storing, or else LOCATE. The last element is the change counter. */
   private async ask(
     redis: Redis,
-    questions: readonly Question[],
+    queries: readonly Question[],
     groups: ReadonlySet<string>,
     { names, weights }: Choice,
     expectation: string | undefined,
   ): Promise<Answer[] | null> {
     const { layout } = this;
     let [locations, groupIndexes, count] = ['', '', 0];
-    for (const question of questions) {
-      for (const name of question.names) {
+    for (const query of queries) {
+      for (const name of query.names) {
         locations += layout.encodedLocation(name);
         if (groups.size > 0 && groups.has(name)) groupIndexes += `${count} `;
         count++;
       }
     }
     const [members, counter] = [encodedText(layout.members), encodedText(this.counter)];
-    if (groupIndexes === '' && questions.every(({ intent }) => intent === 'read')) {
+    if (groupIndexes === '' && queries.every(({ intent }) => intent === 'read')) {
       // The state check is sent after the MGET, so that it also detects a loss of data just before the read.
       redis.stream.cork();
       const replies = Promise.all([
@@ -238,7 +248,7 @@ export class Locator {
       return isInStep ? answers : null;
     }
     return LOCATE.runEncoded(redis, { count: count + 2, text: members + counter + locations }, [
-      questions.map((question) => `${question.intent[0]}${question.names.length}`).join(''),
+      queries.map((query) => `${query.intent[0]}${query.names.length}`).join(''),
       weights ? randomInt(2 ** 31) : '',
       layout.own(''),
       Buffer.byteLength(layout.prefix),

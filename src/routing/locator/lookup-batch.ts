@@ -30,10 +30,10 @@ export class Batch {
       this.groups.add(names[i] as string);
     });
     const intent = wanted === 'together' && names.length === 1 ? 'place' : wanted;
-    let question = this.questions.at(-1);
-    if (question?.intent !== intent || intent === 'together') {
-      question = { names: [], intent };
-      this.questions.push(question);
+    let query = this.questions.at(-1);
+    if (query?.intent !== intent || intent === 'together') {
+      query = { names: [], intent };
+      this.questions.push(query);
     }
     for (const name of names) {
       let index = intent === 'together' ? undefined : this.latest.get(name);
@@ -41,7 +41,7 @@ export class Batch {
         index = this.size;
         this.latest.set(name, index);
         this.placed.push(intent === 'place');
-        question.names.push(name);
+        query.names.push(name);
       }
       this.indexes.push(index);
     }

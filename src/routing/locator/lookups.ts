@@ -20,10 +20,10 @@ import { Level, levelOf } from './state/doubts.js';
 import type { SharedState } from './state/shared-state.js';
 
 /** How long a batch waits to find out whether a bucket that was down has restarted. */
-const RETURN_CHECK_MS = 20;
+const RESTART_CHECK_MS = 20;
 const IS_RESTARTING = /ECONNREFUSED|ECONNRESET|the connection closed|LOADING/;
 /** Lookups fail after this proxy's copy of the deployment state has been stale this many times in a row. */
-const STALE_STATES = 20;
+const MAX_STALE_STATES = 20;
 
 const NO_VERDICTS: ReadonlyMap<Lookup, Verdict> = new Map();
 
@@ -53,7 +53,7 @@ export class Lookups {
   private count = 0;
   private busy = false;
   private lastAsked: Batch | undefined = undefined;
-  private readonly parked: ParkedLookups;
+  private readonly waiting: ParkedLookups;
   /** The current move has lasted longer than `waitMs`, so lookups of its keys fail at once. */
   private overdue = false;
   private staleStates = 0;
@@ -64,7 +64,7 @@ export class Lookups {
     private readonly known: KnownLocations,
     private readonly counts: RoutingCounts,
   ) {
-    this.parked = new ParkedLookups(parts.waitMs, () => {
+    this.waiting = new ParkedLookups(parts.waitMs, () => {
       this.overdue = parts.locks.isOlderThan(parts.waitMs);
       this.retry();
     });
@@ -83,7 +83,7 @@ export class Lookups {
 
   /** Puts the waiting lookups back on the queue. */
   retry(): void {
-    this.requeue(this.parked.takeAll());
+    this.requeue(this.waiting.takeAll());
     this.wake();
   }
 
@@ -121,7 +121,7 @@ export class Lookups {
       const stale: Lookup[] = [];
       lookups.forEach((lookup, i) => {
         if (results === undefined || locks.touched(version, lookup.names)) stale.push(lookup);
-        else lookup.answer(this.remember(lookup, results[i] as Result));
+        else lookup.answer(this.cacheResult(lookup, results[i] as Result));
       });
       this.requeue(stale);
     }
@@ -153,7 +153,7 @@ export class Lookups {
         lookup.answer(homes);
       } else if (lookup.failure !== undefined) {
         lookup.answer(lookup.failure);
-      } else if (!this.parkIfHeld(lookup)) {
+      } else if (!this.deferIfBlocked(lookup)) {
         lookups.push(lookup);
         size += lookup.names.length;
       }
@@ -163,32 +163,32 @@ export class Lookups {
   }
 
   /** Defers or fails a lookup that cannot go to the locator now. Returns false when the lookup can go ahead. */
-  private parkIfHeld(lookup: Lookup): boolean {
+  private deferIfBlocked(lookup: Lookup): boolean {
     const { locks, state } = this.parts;
     const { mismatch, current } = state;
     if (mismatch !== undefined) {
       lookup.answer(new ReplyError(`ERR ${mismatch.message}`));
     } else if (current?.phase === 'waiting') {
-      this.park(
+      this.defer(
         lookup,
         () => new ReplyError('TRYAGAIN the locator has lost entries, and not every proxy knows that yet'),
       );
     } else {
-      if (!locks.isHolding && this.parked.isEmpty) return false;
-      const held = lookup.names.find((name) => locks.isHeld(name) || this.parked.has(name));
-      if (held === undefined) return false;
+      if (!locks.isHolding && this.waiting.isEmpty) return false;
+      const locked = lookup.names.find((name) => locks.isHeld(name) || this.waiting.has(name));
+      if (locked === undefined) return false;
       const problem = (): Error =>
-        new ReplyError(`TRYAGAIN the move of ${quote(bytesOf(held))} has not ended in time`);
-      if (this.overdue && locks.isHeld(held) && !lookup.separable) lookup.answer(problem());
-      else this.park(lookup, problem);
+        new ReplyError(`TRYAGAIN the move of ${quote(bytesOf(locked))} has not ended in time`);
+      if (this.overdue && locks.isHeld(locked) && !lookup.separable) lookup.answer(problem());
+      else this.defer(lookup, problem);
     }
     return true;
   }
 
   /** Makes a lookup wait, or fails it with `problem` if it has waited too long. */
-  private park(lookup: Lookup, problem: () => Error): void {
+  private defer(lookup: Lookup, problem: () => Error): void {
     if (lookup.separable) lookup.answer(ASK_SINGLY);
-    else if (this.closed || !this.parked.add(lookup)) lookup.answer(problem());
+    else if (this.closed || !this.waiting.add(lookup)) lookup.answer(problem());
   }
 
   /**
@@ -197,14 +197,15 @@ export class Lookups {
    */
   private async resolve(lookups: Lookup[], version: number): Promise<Result[] | undefined> {
     const { state, verifier, locks, registry, topology } = this.parts;
-    const returning = registry.buckets.filter((it) => !it.available && IS_RESTARTING.test(it.problem));
-    if (returning.length > 0) await atMost(RETURN_CHECK_MS, Promise.all(returning.map((it) => it.verify())));
+    const restarting = registry.buckets.filter((it) => !it.available && IS_RESTARTING.test(it.problem));
+    if (restarting.length > 0)
+      await atMost(RESTART_CHECK_MS, Promise.all(restarting.map((it) => it.verify())));
     if (!state.knowsBuckets) await state.review();
     if (locks.touched(version, [])) return undefined;
 
     const { expectation } = state;
     const verdicts = state.doubts.all.length > 0 ? await verifier.check(lookups) : NO_VERDICTS;
-    if (verdicts.size > 0) this.setAside(lookups, verdicts);
+    if (verdicts.size > 0) this.applyVerdicts(lookups, verdicts);
     if (lookups.length === 0) return [];
 
     let results = await this.ask(lookups, verdicts, expectation);
@@ -220,18 +221,18 @@ export class Lookups {
     }
     if (++this.staleStates > 2) await sleep(this.staleStates);
     await state.review();
-    if (this.staleStates < STALE_STATES) return undefined;
+    if (this.staleStates < MAX_STALE_STATES) return undefined;
     this.staleStates = 0;
     throw new ReplyError('TRYAGAIN the locator keeps losing entries; see "keyferry status"');
   }
 
   /** Removes the lookups that the verifier has failed or told to wait from `lookups`. */
-  private setAside(lookups: Lookup[], verdicts: ReadonlyMap<Lookup, Verdict>): void {
+  private applyVerdicts(lookups: Lookup[], verdicts: ReadonlyMap<Lookup, Verdict>): void {
     const waits = new Set<Promise<unknown>>();
     for (const lookup of lookups.splice(0)) {
       const verdict = verdicts.get(lookup);
       if (verdict?.kind === 'wait') {
-        this.park(lookup, () => verdict.problem);
+        this.defer(lookup, () => verdict.problem);
         const noteFailure = (problem: Error): void => {
           lookup.failure = problem;
         };
@@ -239,7 +240,7 @@ export class Lookups {
         waits.add(verdict.until);
       } else if (verdict?.kind === 'fail') {
         lookup.answer(lookup.separable ? ASK_SINGLY : verdict.problem);
-      } else if (!this.parkIfHeld(lookup)) {
+      } else if (!this.deferIfBlocked(lookup)) {
         lookups.push(lookup);
       }
     }
@@ -284,13 +285,15 @@ export class Lookups {
       });
       const homes = own.map(homeOf);
       lookup.isCacheable = holders === undefined;
-      const result = homes.includes(undefined) ? this.explain(lookup, homes, own, verdict?.problem) : homes;
+      const result = homes.includes(undefined)
+        ? this.checkMissingHomes(lookup, homes, own, verdict?.problem)
+        : homes;
       return lookup.separable && result instanceof Error ? ASK_SINGLY : result;
     });
   }
 
   /** Caches the locations in a result, as far as the current doubts allow, and returns the result. */
-  private remember({ names, keys, grouped, isCacheable }: Lookup, result: Result): Result {
+  private cacheResult({ names, keys, grouped, isCacheable }: Lookup, result: Result): Result {
     if (result instanceof Error || !isCacheable) return result;
     const { doubts } = this.parts.state;
     const forGroups = doubts.all.some(({ level }) => level === Level.misplaced) ? 'verified' : 'group';
@@ -304,7 +307,7 @@ export class Lookups {
   }
 
   /** Returns the error for a lookup in which some key has no home, or the homes if such keys need no location. */
-  private explain(
+  private checkMissingHomes(
     { names, intent }: Lookup,
     homes: Homes,
     answers: readonly Answer[],

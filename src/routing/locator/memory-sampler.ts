@@ -7,7 +7,7 @@ export const RESERVE = { share: 0.01, least: 256 * 1024, most: 32 * 1024 * 1024 
 /** Without `maxmemory`, the fullest bucket is assumed to have this fraction of its size free. */
 const ASSUMED_SPARE = 0.1;
 /** The highest ratio between the placement weights of two buckets that both have room. */
-const STEEPEST = 10;
+const MAX_WEIGHT_RATIO = 10;
 
 export interface Memory {
   readonly used: number;
@@ -44,7 +44,7 @@ export function weightsByRoom(buckets: readonly (Memory | undefined)[]): number[
   const most = Math.max(...rooms.map((room) => room ?? 0));
   if (most === 0) return buckets.map(() => 1);
   return rooms.map((room) =>
-    room === 0 ? 0 : Math.round(1000 * Math.max((room ?? 0) / most, 1 / STEEPEST)),
+    room === 0 ? 0 : Math.round(1000 * Math.max((room ?? 0) / most, 1 / MAX_WEIGHT_RATIO)),
   );
 }
 

@@ -4,7 +4,7 @@ import type { MoveGuard } from '../router.js';
 import type { ShardKeyFinder } from '../shard-key.js';
 
 /** How many move batches are remembered. A location that predates them all is looked up again. */
-const REMEMBERED = 64;
+const MAX_RECENT_BATCHES = 64;
 
 const NONE: ReadonlySet<string> = new Set();
 
@@ -18,17 +18,17 @@ export class MoveLocks implements MoveGuard {
   /** `forget` drops the cached locations of shard keys (undefined means all). `released` is called on unlocking. */
   listener = { forget: (_names: Iterable<string> | undefined): void => {}, released: (): void => {} };
 
-  private held: ReadonlySet<string> | 'all' = NONE;
-  private heldAt = 0;
+  private locked: ReadonlySet<string> | 'all' = NONE;
+  private lockedAt = 0;
   /** The shard keys of the latest batches, newest last. Each batch raised `version` by one. */
   private recent: ReadonlySet<string>[] = [];
-  private readonly watchers = new MoveListeners<string>();
+  private readonly moveListeners = new MoveListeners<string>();
   /** A batch is in progress or being cleaned up, so some key may be in two buckets. */
   private busy = false;
   private readonly waitingBlockers = new Set<() => void>();
   private readonly moveBlockers = new Map<Promise<void>, () => void>();
   /** Goes up with each `lock` and `release`, so that a `lock` that had to wait can tell that it is obsolete. */
-  private turn = 0;
+  private sequence = 0;
 
   constructor(
     private readonly shardKeys: ShardKeyFinder,
@@ -36,21 +36,21 @@ export class MoveLocks implements MoveGuard {
   ) {}
 
   get isHolding(): boolean {
-    return this.held === 'all' || this.held.size > 0;
+    return this.locked === 'all' || this.locked.size > 0;
   }
 
   isHeld(name: string): boolean {
-    return this.held === 'all' || this.held.has(name);
+    return this.locked === 'all' || this.locked.has(name);
   }
 
   /** Whether shard keys have been locked for about this long. */
   isOlderThan(ms: number): boolean {
-    return this.isHolding && performance.now() - this.heldAt >= 0.9 * ms;
+    return this.isHolding && performance.now() - this.lockedAt >= 0.9 * ms;
   }
 
   /** Returns those shard keys that a blocked command, a WATCH or a tracking client relies on. */
   inUse(names: Iterable<string>): string[] {
-    return [...names].filter((name) => this.watchers.has(name));
+    return [...names].filter((name) => this.moveListeners.has(name));
   }
 
   /** Whether the key is in the current batch, so that a bucket may have an old copy of it. */
@@ -79,7 +79,7 @@ export class MoveLocks implements MoveGuard {
   }
 
   beforeMove(keys: readonly Buffer[], onMove: OnMove): () => void {
-    return this.watchers.add(
+    return this.moveListeners.add(
       keys.map((key) => this.shardKeys.nameOf(key)),
       onMove,
     );
@@ -105,31 +105,31 @@ export class MoveLocks implements MoveGuard {
    * means that the batch started without waiting for this proxy, so `blockMoves` cannot delay it.
    */
   async hold(names: ReadonlySet<string> | 'all', underWay: boolean): Promise<void> {
-    const turn = ++this.turn;
+    const sequence = ++this.sequence;
     this.busy = true;
     // Wait for `blockMoves` callers before locking. They may still look up keys, and would deadlock on the locks.
     if (!underWay && this.moveBlockers.size > 0) await Promise.all(this.moveBlockers.keys());
-    if (turn !== this.turn) return;
+    if (sequence !== this.sequence) return;
 
-    this.held = names;
-    this.heldAt = performance.now();
+    this.locked = names;
+    this.lockedAt = performance.now();
     if (names === 'all') {
       this.forgetLocations();
-      await this.watchers.tell(this.watchers.names);
+      await this.moveListeners.tell(this.moveListeners.names);
       return;
     }
     this.version++;
-    this.recent = [...this.recent.slice(1 - REMEMBERED), names];
+    this.recent = [...this.recent.slice(1 - MAX_RECENT_BATCHES), names];
     this.listener.forget(names);
-    await this.watchers.tell(names);
+    await this.moveListeners.tell(names);
   }
 
   /** Unlocks the shard keys once the batch has switched their locations or been undone. Old copies may remain. */
   release(): void {
-    this.turn++;
+    this.sequence++;
     this.busy = true;
-    if (this.held === NONE) return;
-    this.held = NONE;
+    if (this.locked === NONE) return;
+    this.locked = NONE;
     this.listener.released();
   }
 
@@ -154,7 +154,7 @@ export class MoveLocks implements MoveGuard {
   forgetAll(): void {
     this.forgetLocations();
     for (const onBroken of this.moveBlockers.values()) onBroken();
-    void this.watchers.tell(this.watchers.names);
+    void this.moveListeners.tell(this.moveListeners.names);
   }
 
   private addMoveBlocker(onBroken: () => void): () => void {

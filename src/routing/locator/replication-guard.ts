@@ -10,7 +10,7 @@ import type { Sentinels } from '../../topology/sentinels.js';
 
 const WAIT_STEP_MS = 100;
 /** How long the list of replicas is used before Sentinel is asked again. */
-const LIST_AGE_MS = 500;
+const MAX_LIST_AGE_MS = 500;
 
 export interface GuardOptions {
   readonly waitMs: number;
@@ -28,7 +28,7 @@ interface ReplicaList {
   /** False when a replica may be missing from the list, or the master may have been replaced. The wait then goes on. */
   readonly isComplete: boolean;
   /** The addresses of the master's online replicas when the list was made. */
-  readonly followers: string;
+  readonly onlineAddresses: string;
   readonly generation: number;
   readonly listedAt: number;
 }
@@ -36,7 +36,7 @@ interface ReplicaList {
 const readMaster = async (redis: Redis): Promise<ReplicationInfo> =>
   parseReplication(await redis.info('replication'));
 
-const onlineFollowers = (master: ReplicationInfo): string =>
+const onlineAddressesOf = (master: ReplicationInfo): string =>
   followersAt(master, 0)
     .map(({ address }) => formatAddress(address))
     .join();
@@ -79,7 +79,7 @@ export class ReplicationGuard {
     redis.stream.uncork();
     let [, { offset }, counted, master] = await replies;
     for (;;) {
-      if (required.followers !== onlineFollowers(master)) required = await this.list(master);
+      if (required.onlineAddresses !== onlineAddressesOf(master)) required = await this.list(master);
       const late = lacking(required.replicas, master, offset);
       if (required.isComplete && late.length === 0 && master.isMaster) return required.replicas.length > 0;
       if (performance.now() > deadline) throw this.failure(late);
@@ -97,7 +97,7 @@ export class ReplicationGuard {
 
   private recentList(): ReplicaList | undefined {
     const { required } = this;
-    const isRecent = required !== undefined && performance.now() - required.listedAt < LIST_AGE_MS;
+    const isRecent = required !== undefined && performance.now() - required.listedAt < MAX_LIST_AGE_MS;
     return isRecent && required.generation === this.bucket.generation ? required : undefined;
   }
 
@@ -125,7 +125,7 @@ export class ReplicationGuard {
     const required = {
       replicas,
       isComplete,
-      followers: onlineFollowers(master),
+      onlineAddresses: onlineAddressesOf(master),
       generation,
       listedAt: performance.now(),
     };

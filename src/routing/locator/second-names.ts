@@ -3,14 +3,14 @@ import type { Logger } from 'pino';
 import type { Bucket } from '../../topology/bucket.js';
 
 /** How long to wait for the Sentinels to name the master of a bucket that is new to this process. */
-const NAMING_MS = 500;
+const MASTER_WAIT_MS = 500;
 const POLL_MS = 5;
 
 /**
  * Waits briefly for a bucket's master to be known, and reads its run ID. It does not wait for a master that is down.
  */
 export async function askIdentity(bucket: Bucket): Promise<void> {
-  const deadline = performance.now() + NAMING_MS;
+  const deadline = performance.now() + MASTER_WAIT_MS;
   while (bucket.master === undefined && !bucket.disowned && performance.now() < deadline)
     await sleep(POLL_MS);
   await bucket.verify();
@@ -24,7 +24,7 @@ export function areOneServer(a: Bucket, b: Bucket): boolean {
 
 /** Detects aliases: buckets that are only another Sentinel name for an earlier bucket, or for the locator. */
 export class SecondNames {
-  private firstNames = new Map<Bucket, Bucket>();
+  private originals = new Map<Bucket, Bucket>();
   private readonly asked = new WeakSet<Bucket>();
 
   constructor(
@@ -33,12 +33,12 @@ export class SecondNames {
   ) {}
 
   get all(): Bucket[] {
-    return [...this.firstNames.keys()];
+    return [...this.originals.keys()];
   }
 
   /** Returns the bucket, or the locator, of which this bucket is an alias. */
   firstNameOf(bucket: Bucket): Bucket | undefined {
-    return this.firstNames.get(bucket);
+    return this.originals.get(bucket);
   }
 
   /** Reads the run IDs of buckets that have not been seen before. */
@@ -58,9 +58,9 @@ export class SecondNames {
 
   /** Returns the buckets without the aliases, and remembers the aliases. */
   leaveOut(buckets: readonly Bucket[]): Bucket[] {
-    const known = this.firstNames;
+    const known = this.originals;
     const distinct: Bucket[] = [];
-    this.firstNames = new Map();
+    this.originals = new Map();
     for (const bucket of buckets) {
       // A known alias stays one until both names have a master, because they do not follow a failover at the same
       // moment.
@@ -70,7 +70,7 @@ export class SecondNames {
           (known.get(bucket) === other && !(bucket.available && other.available)),
       );
       if (first === undefined) distinct.push(bucket);
-      else this.firstNames.set(bucket, first);
+      else this.originals.set(bucket, first);
       if (first === undefined || known.has(bucket)) continue;
       this.log.error(
         { bucket: bucket.name, sameAs: first.name },

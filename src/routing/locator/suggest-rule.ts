@@ -1,11 +1,11 @@
 /** Suggests a keep-together rule that would give some keys one shard key. Keys and rules are latin1 strings. */
 
-const LONGEST_RULE = 200;
+const MAX_RULE_BYTES = 200;
 /** A number, or a long run of hexadecimal digits such as a UUID. */
 const ID = /^(\d+|(?=.*\d)[\da-f-]{8,})$/i;
 
 function commonPrefix(keys: readonly string[]): string {
-  const first = (keys[0] ?? '').slice(0, LONGEST_RULE).split('*', 1)[0] as string;
+  const first = (keys[0] ?? '').slice(0, MAX_RULE_BYTES).split('*', 1)[0] as string;
   let length = first.length;
   for (const key of keys) while (!key.startsWith(first.slice(0, length))) length--;
   return first.slice(0, length);

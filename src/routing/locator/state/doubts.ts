@@ -17,7 +17,7 @@ export const Level = {
   changing: 3,
 } as const;
 
-interface Meaning {
+interface DoubtEffect {
   readonly level: number;
   /** Nothing is known to be wrong, so a proxy whose Redis user may not search the buckets trusts the locator. */
   readonly precaution?: true;
@@ -25,7 +25,7 @@ interface Meaning {
   readonly untrusted?: true;
 }
 
-const MEANINGS: Readonly<Record<DoubtCause, Meaning>> = {
+const EFFECTS: Readonly<Record<DoubtCause, DoubtEffect>> = {
   'first-start': { level: Level.misplaced, precaution: true },
   'locator-loss': { level: Level.misplaced, untrusted: true },
   'bucket-changed': { level: Level.misplaced, precaution: true },
@@ -40,15 +40,15 @@ const MEANINGS: Readonly<Record<DoubtCause, Meaning>> = {
 };
 
 /** A doubt with its level and its compiled prefix, ready to be tested against keys. */
-export interface ActiveDoubt extends Doubt, Meaning {
+export interface ActiveDoubt extends Doubt, DoubtEffect {
   readonly rule: PrefixRule | undefined;
 }
 
 export const scriptId = ({ reach, bucket, prefix }: ScriptRecord): string => `${reach} ${bucket} ${prefix}`;
 
-function activate(doubt: Doubt, level = MEANINGS[doubt.cause].level): ActiveDoubt {
+function activate(doubt: Doubt, level = EFFECTS[doubt.cause].level): ActiveDoubt {
   const rule = doubt.prefix === undefined ? undefined : new PrefixRule(doubt.prefix);
-  return { ...doubt, ...MEANINGS[doubt.cause], level, rule };
+  return { ...doubt, ...EFFECTS[doubt.cause], level, rule };
 }
 
 function doubtOf(record: ScriptRecord): ActiveDoubt[] {

@@ -12,7 +12,7 @@ import { READ_STATE } from './state-scripts.js';
 
 const INFO_TIMEOUT_MS = 1000;
 /** A locator that may evict is assumed to be evicting until its memory use falls below this fraction of `maxmemory`. */
-const ROOMY = 0.8;
+const NEARLY_FULL_RATIO = 0.8;
 
 export interface Process {
   readonly runId: string;
@@ -94,7 +94,7 @@ export async function observeLocator(topology: Topology, locator: Locator): Prom
     changes: Number(changes),
     evictedKeys: policy.startsWith('volatile') ? undefined : Number(infoField(info, 'evicted_keys')),
     mayEvict: limit > 0 && policy.startsWith('allkeys'),
-    isNearlyFull: Number(infoField(info, 'used_memory')) > ROOMY * limit,
+    isNearlyFull: Number(infoField(info, 'used_memory')) > NEARLY_FULL_RATIO * limit,
     missingLocations: signs[0],
     hasLocations: signs[1] > 0,
     lastRule,

@@ -18,7 +18,7 @@ import {
 } from './state.js';
 
 /** A script's record is kept for this long after its last run, so that a rarely run job's keys also stay together. */
-const SCRIPT_MEMORY_MS = 7 * 24 * 3600 * 1000;
+const SCRIPT_RETENTION_MS = 7 * 24 * 3600 * 1000;
 
 /** A master as this process last saw it. */
 export interface Sighting {
@@ -191,8 +191,8 @@ function withBuckets(before: State, facts: Facts, memory: Memory | undefined): S
 function withProxies(before: State, facts: Facts, defaults: Defaults): State {
   let state = before;
   const lacks = (wanted: DoubtCause): boolean => !state.doubts.some(({ cause }) => cause === wanted);
-  const olderCame = facts.olderProxyCame && facts.state !== undefined;
-  if (olderCame || (facts.proxies.some(isOlderProxy) && lacks('older-proxy')))
+  const olderRegistered = facts.olderProxyCame && facts.state !== undefined;
+  if (olderRegistered || (facts.proxies.some(isOlderProxy) && lacks('older-proxy')))
     state = withDoubt(state, {
       cause: 'older-proxy',
       reason: 'a proxy of an earlier release has been running',
@@ -228,7 +228,7 @@ export function review(facts: Facts, memory: Memory | undefined, defaults: Defau
     prefixesInUse: state.prefixes.length > 0 && (state.prefixesInUse || facts.prefixesInUse),
     scripts: state.scripts.filter(
       ({ until, scanned, creates, reach }) =>
-        facts.now < until + SCRIPT_MEMORY_MS || (creates && reach !== 'named' && scanned !== 'finally'),
+        facts.now < until + SCRIPT_RETENTION_MS || (creates && reach !== 'named' && scanned !== 'finally'),
     ),
   };
   // An evicting locator can lose the lists of buckets at any time, and still keep the state.

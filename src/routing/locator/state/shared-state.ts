@@ -21,7 +21,7 @@ import { WRITE_STATE } from './state-scripts.js';
 
 const REVIEW_MS = 1000;
 /** How many times a write is tried while other processes keep changing the state first. */
-const ATTEMPTS = 50;
+const MAX_WRITE_ATTEMPTS = 50;
 
 export interface SharedStateOptions extends Omit<Defaults, 'keyRule' | 'locationPrefix'> {
   readonly access: ServerAccess;
@@ -48,7 +48,7 @@ export class SharedState {
   private id = '';
   private changes = 0;
   private lists: BucketLists | undefined;
-  private readonly sightings = new Map<string, { runId: string; address: string; at: number }>();
+  private readonly lastSeen = new Map<string, { runId: string; address: string; at: number }>();
   private clockOffset = 0;
   /** Whether this process creates the state if the locator has none. */
   private creates = false;
@@ -155,7 +155,7 @@ export class SharedState {
   private async write(change: (state: State) => State): Promise<void> {
     const { topology, locator, shardKeys } = this.parts;
     const { layout } = locator;
-    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+    for (let attempt = 0; attempt < MAX_WRITE_ATTEMPTS; attempt++) {
       const memory = this.memory();
       const read = await observeLocator(topology, locator);
       this.facts = read;
@@ -223,7 +223,7 @@ export class SharedState {
     const { current: state, lists, changes, isReviewed } = this;
     if (state === undefined || lists === undefined) return undefined;
     const buckets = new Map<string, Sighting>();
-    for (const [name, { at, ...seen }] of this.sightings)
+    for (const [name, { at, ...seen }] of this.lastSeen)
       buckets.set(name, { ...seen, ageMs: performance.now() - at });
     return {
       isReviewed,
@@ -242,11 +242,11 @@ export class SharedState {
     this.clockOffset = facts.now - at;
     this.lists = facts.lists;
     this.changes = state.lineage === before?.lineage ? Math.max(this.changes, changes) : changes;
-    this.sightings.set(locator.bucket.name, { ...facts.process, at });
+    this.lastSeen.set(locator.bucket.name, { ...facts.process, at });
     for (const bucket of registry.buckets) {
       const runId = bucket.identity?.runId;
       if (runId && bucket.available && !isOtherProcess(bucket, state))
-        this.sightings.set(bucket.name, { runId, address: addressOf(bucket), at });
+        this.lastSeen.set(bucket.name, { runId, address: addressOf(bucket), at });
     }
     if (id === this.id) return;
 

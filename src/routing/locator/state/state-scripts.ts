@@ -11,7 +11,7 @@ export const DEPLOYMENTS = 'keyferry:v1:deployments';
 /**
  * An expiry that never passes. A release that predates the state reveals itself by removing this expiry from `rule`.
  */
-const RULE_LIFE_MS = '3000000000000';
+const RULE_TTL_MS = '3000000000000';
 
 /**
  * Defines the Lua function `inStep(prefix, expected)`. It returns false when the caller's copy of the state is stale,
@@ -99,7 +99,7 @@ if (redis.call('GET', own('state-id')) or '') ~= ARGV[4] then return false end
 redis.call('DEL', own('state-id'))
 redis.call('MSET', own('state-id'), ARGV[5], own('state'), ARGV[6])
 redis.call('SADD', '${DEPLOYMENTS}', ARGV[3])
-redis.call('SET', own('rule'), ARGV[7], 'PX', '${RULE_LIFE_MS}')
+redis.call('SET', own('rule'), ARGV[7], 'PX', '${RULE_TTL_MS}')
 
 if ARGV[8] ~= '' then
   redis.call('SET', own('changes'), ARGV[8])
