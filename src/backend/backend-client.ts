@@ -18,9 +18,9 @@ import type { Upstream, UpstreamListener } from './upstream.js';
 
 export type { ConnectionState };
 
-/** How long a node that is no longer master gets to say which of the commands in flight it refused. */
+/** How long a former master gets to answer the calls in flight. Its replies show which calls it refused. */
 const DRAIN_MS = 2000;
-/** Attempts to connect to a master that looks healthy before the waiting commands are given the error. */
+/** The waiting calls fail after this many failed attempts to connect to a master that looks healthy. */
 const MAX_CONNECT_ATTEMPTS = 3;
 const RECONNECT_MS = 250;
 
@@ -28,13 +28,14 @@ const isProtocolError = (call: Call): boolean =>
   call.replyType === ERROR && isErrorWith(call.replyBytes(), 'ERR Protocol error');
 
 /**
- * An ordered way to a bucket's master that outlives connections and masters.
+ * Sends calls to a bucket's master in order. It reconnects and follows failovers by itself.
  *
  *     send -> waiting -> in flight -> settled
- *                ^            |
- *                +- judge ----+  on a broken connection, a refusal or a new master
+ *                ^              |
+ *                +-decideResends+  after a broken connection, a refusal or a new master
  *
- * Calls leave `waiting` only when they are about to be written, so news from Sentinel stops them until then.
+ * A call stays in `waiting` until it is about to be written, so that a failover that Sentinel announces in
+ * the meantime can still stop it.
  */
 export class BackendClient implements Flushable, ConnectionListener, UpstreamListener, Timed {
   readonly waiting: CallQueue = new CallQueue();
@@ -42,7 +43,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
   private link: Link | undefined = undefined;
   private state: ConnectionState | undefined = undefined;
   private scheduled = false;
-  /** The calls of the last connection are being judged. Nothing may overtake them. */
+  /** True while the master is checked to decide which calls to resend. No newer call may overtake them. */
   private recovering = false;
   private recoveringCalls: Call[] = [];
   private failedConnects = 0;
@@ -51,20 +52,23 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
 
   constructor(
     readonly upstream: Upstream,
-    /** What each new connection is set to. Whoever changes it must change the current connection too. */
+    /**
+     * The settings for each new connection. Code that changes them must also update the current connection.
+     */
     public connectionSettings: ConnectionSettings,
     private readonly connectOptions: ConnectOptions,
-    /** It carries the calls of many clients. */
+    /** Whether this backend client carries the calls of many clients. */
     private readonly shared = false,
   ) {
     upstream.watch(this);
   }
 
-  /** The current connection, once it is ready for calls. */
+  /** The current connection, if it has finished its handshake and may take new calls. */
   get connection(): Connection | undefined {
     return this.link?.ready && this.link.doubtful === undefined ? this.link.connection : undefined;
   }
 
+  /** The current connection, if it has finished its handshake, even if it takes no new calls. */
   get current(): Connection | undefined {
     return this.link?.ready ? this.link.connection : undefined;
   }
@@ -75,6 +79,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
     );
   }
 
+  /** Queues a call, to be written at the end of the turn. Fails the call if it must wait and may not. */
   send(call: Call): void {
     if (!this.upstream.available || this.closed || (this.upstream.holdsWrites && mayWrite(call))) {
       const refusal = this.closed ? this.lostError('it was closed') : this.upstream.hold(call.size);
@@ -95,7 +100,10 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
     return settled;
   }
 
-  /** With a residency, the channel connects by itself whenever it can. The current connection is left as it is. */
+  /**
+   * Sets the state to restore on each new connection, and sends nothing on the current connection. While a
+   * state is set, this backend client reconnects even if it has no calls.
+   */
   setConnectionState(state: ConnectionState | undefined): void {
     this.state = state;
     if (this.link?.ready) this.link.connection.pushFilter = state?.pushFilter;
@@ -103,8 +111,8 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
   }
 
   /**
-   * Brings the current connection in line with a change that the next one would start with anyway. Whatever
-   * goes wrong, the connection is given up, so that it is never left with the old state.
+   * Sends the current connection a change of settings or state that a new connection would get in its
+   * handshake. On any failure the connection is closed, so that it never keeps the old state.
    */
   async amend(requests: readonly Buffer[]): Promise<void> {
     const { connection } = this;
@@ -120,14 +128,14 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
     if (this.upstream.available) await this.prepare();
   }
 
-  /** Changes the profile, also of the current connection. */
+  /** Changes the settings of the current connection and of later connections. */
   applySettings(connectionSettings: ConnectionSettings): Promise<void> {
     const requests = transition(this.connectionSettings, connectionSettings);
     this.connectionSettings = connectionSettings;
     return requests.length === 0 ? Promise.resolve() : this.amend(requests);
   }
 
-  /** Gives up the current connection and the state on it. */
+  /** Closes the current connection, which loses the state on it. A later call opens a new connection. */
   disconnect(): void {
     this.lost('the proxy closed it');
   }
@@ -143,6 +151,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
     this.failWaiting('unsent', reason);
   }
 
+  /** Writes the waiting calls that may be sent now, or starts connecting if there is no connection. */
   flush(): void {
     this.scheduled = false;
     if (this.recovering || this.closed || !this.upstream.available) return;
@@ -162,7 +171,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
     while (waiting.head !== undefined && this.isolation.admits(waiting.head, connection)) {
       const call = waiting.shift() as Call;
       if (call.interceptor?.withdraws(call) || held?.takes(call)) continue;
-      // Its reply shows that the connection was alive when the command began to block.
+      // The heartbeat's reply shows that the connection was alive when the command began to block.
       if (call.flags & BLOCKING && !this.link?.watchdog.coversParked) connection.addHeartbeat();
       if (call.beforeWrite !== undefined) call.beforeWrite(connection);
       if (!call.done) connection.add(call);
@@ -192,7 +201,10 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
     if (link.connection.inFlight.head === undefined) this.lost('the server is no longer master');
   }
 
-  /** Other clients' calls stay in flight. One client's connection is given up, as its state is no longer known. */
+  /**
+   * Handles the timeout of calls in flight. A shared connection stays open for the other clients' calls. A
+   * dedicated connection is closed, because its state is no longer known.
+   */
   overdue(): void {
     if (this.shared) this.isolation.shut();
     else this.lost('a command timed out');
@@ -203,7 +215,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
     if (link === undefined) return;
     const calls = this.dropLink();
     if (!link.ready) {
-      // The handshake is waiting for these, and decides what follows.
+      // These calls belong to the handshake, so `open` handles their failure.
       for (const call of calls) call.fail('unknown', reason);
       return;
     }
@@ -321,10 +333,12 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
     }, RECONNECT_MS);
   }
 
+  /** Stops writing to a node that may no longer be master. Returns the list that collects its replies. */
   private startDraining(link: Link): Call[] {
     link.drainTimer ??= setTimeout(() => {
       link.drainTimer = undefined;
-      // A script can return the text of a refusal, which must not cost other clients their replies.
+      // Only a new term closes the connection here. A script can return the text of a refusal, and that must
+      // not cost other clients their replies.
       if (link.term !== this.upstream.term) this.lost('the server is no longer master');
     }, DRAIN_MS);
     link.doubtful ??= [];
@@ -340,6 +354,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
     return link.close().filter((call) => call.listener !== PRELUDE);
   }
 
+  /** Checks the master after a connection has closed, and then resends or settles each of its calls. */
   private async recover(link: Link, calls: Call[], reason: string): Promise<void> {
     const { upstream } = this;
     const deposed = link.generation !== upstream.generation;

@@ -5,34 +5,37 @@ import { BULK, ERROR, LF, ZERO } from '../resp/bytes.js';
 import { error } from '../resp/encode.js';
 import type { LargeArgumentChunks } from '../resp/large-argument-chunks.js';
 
-/** Running it twice does no harm. */
+/** A call flag: running the call twice does no harm. */
 export const REPEATABLE = 1;
-/** It may wait in Redis for as long as it likes, and goes on waiting at a new master. */
+/** The call may block in Redis for any time, and is sent again to a new master. */
 export const BLOCKING = 2;
-/** Its first argument is the only key that it touches. */
+/** The command's first argument is the only key that it touches. */
 export const ONE_KEY = 4;
-/** An error is the whole answer, even when several replies were expected. */
+/** An error reply completes the call, even if several replies were expected. */
 export const ENDS_ON_ERROR = 8;
 
-/** It has several keys, which a cluster may refuse to serve together for a while. */
+/** The call has several keys, which a cluster may refuse to serve together while their slot migrates. */
 export const SEVERAL_KEYS = 16;
-/** A replica could answer it. */
+/** A replica may answer the call. */
 export const REPLICA_READ = 32;
-/** Its request is a large buffer that nothing else refers to. */
+/** The call's request is a large buffer that nothing else refers to. */
 export const OWNS_REQUEST = 64;
 
-/** It leaves its connection inside MULTI, where a heartbeat would become part of the transaction. */
+/** The call leaves its connection inside MULTI, where a heartbeat would become part of the transaction. */
 export const OPENS_MULTI = 1 << 16;
 export const ENDS_MULTI = 1 << 17;
-/** An error in reply to it must not repeat its arguments. */
+/** The arguments may include a password, so they are cut from an error reply that repeats them. */
 export const MAY_HAVE_PASSWORD = 1 << 18;
-/** Nothing else may be in flight with it, and pushes that come with its reply are part of that. */
+/**
+ * No other call may be in flight with this call. Pushes that arrive with its reply become part of the reply.
+ */
 export const ALONE = 1 << 19;
-/** Only calls of the same origin may be in flight with it. */
+/** Only calls of the same origin may be in flight with this call. See `Isolation`. */
 export const APART = 1 << 20;
+/** The call only checks that the connection is alive. */
 export const HEARTBEAT = 1 << 21;
 
-/** Compares bytes, so that no string is made. `name` is in lower case, and has fewer than ten letters. */
+/** Checks a request's command name without making a string. `name` is lower case and under ten letters. */
 function isCommand(request: Buffer, nameAt: number, name: string): boolean {
   if (request[nameAt - 3] !== ZERO + name.length || request[nameAt - 4] !== BULK) return false;
   for (let i = 0; i < name.length; i++)
@@ -40,7 +43,7 @@ function isCommand(request: Buffer, nameAt: number, name: string): boolean {
   return true;
 }
 
-/** The flags that follow from which commands these are. */
+/** Returns the flags that the commands' names imply. */
 function flagsFor(requests: readonly Buffer[]): number {
   let flags = 0;
   for (const request of requests) {
@@ -58,20 +61,20 @@ function flagsFor(requests: readonly Buffer[]): number {
 
 /** Why Redis did not answer a call. */
 export type Failure =
-  /** It certainly did not run. */
+  /** The call certainly did not run. */
   | 'unsent'
-  /** It may have run. */
+  /** The call may have run. */
   | 'unknown'
-  /** It did not run, because Redis does not accept the credentials. */
+  /** The call did not run, because Redis rejected the credentials. */
   | 'denied';
 
 /** The connection that a call is about to be written to. */
 export interface ConnectionHandle {
-  /** Redis's CLIENT ID for it. */
+  /** The connection's CLIENT ID. */
   readonly id: string;
-  /** Writes a command before the call, and drops its reply or gives it to `onReply`. */
+  /** Writes a prelude: a command that precedes the call. Its reply goes to `onReply`, or is dropped. */
   addPrelude(request: Buffer, onReply?: (reply: Buffer) => void): void;
-  /** Closes the sending side, as a client that leaves does. */
+  /** Closes the sending side of the socket, as a disconnecting client does. */
   hangUp(): void;
 }
 
@@ -79,47 +82,51 @@ export interface CallListener {
   settled(call: Call): void;
 }
 
-/** Looks after a call while it is at a backend, and may send it elsewhere. */
+/** A hook that can take a call away from its backend client, in order to send it elsewhere. */
 export interface CallInterceptor {
-  /** Asked before each write. True takes the call back unwritten. */
+  /** Runs before each write of the call. Returns true to take the call back unwritten. */
   withdraws(call: Call): boolean;
-  /** Asked when the call has its reply or has failed. True keeps it from being settled. */
+  /** Runs when the call has its reply or has failed. Returns true to keep the call from being settled. */
   intercepts(call: Call): boolean;
 }
 
-/** One or more commands on their way to a backend, and the place for the reply. */
+/**
+ * One or more commands to send to Redis together, and their reply. A call is settled when it has its final
+ * reply or error and its listener has been told.
+ */
 export class Call {
-  /** The next call in the backend's queue. */
+  /** The next call in a `CallQueue`. */
   next: Call | undefined = undefined;
-  /** The next call in the client's queue. */
+  /** The next call in the client's `ReplyQueue`. */
   nextReply: Call | undefined = undefined;
 
-  /** The part of the request that is not in its buffer. */
+  /** The bytes of large arguments, which are not copied into `request`. */
   largeChunks: LargeArgumentChunks | undefined = undefined;
-  /** Replies to wait for: more than one for a transaction. */
+  /** The number of replies to wait for, which is more than one for a transaction. */
   expected = 1;
-  /** Calls with the same origin must not overtake one another. */
+  /** Identifies the client that sent the call. Calls with the same origin must not overtake one another. */
   origin: object;
-  /** Runs before each write. It may change the request, send something first, or settle the call. */
+  /** Runs before each write. It may change the request, add a prelude, or settle the call. */
   beforeWrite: ((connection: ConnectionHandle) => void) | undefined = undefined;
   interceptor: CallInterceptor | undefined = undefined;
+  /** How many times the call has been resent. */
   attempts = 0;
 
   done = false;
   failure: Failure | undefined = undefined;
-  /** The reply's last piece, which is nearly always all of it. */
+  /** The buffer with the reply's last piece, from `replyStart` to `replyEnd`. Most replies have one piece. */
   reply: Buffer = EMPTY;
   replyStart = 0;
   replyEnd = 0;
   earlierPieces: Buffer[] | undefined = undefined;
-  /** Set while the last piece is in a slab that only this call holds for it. */
+  /** The read buffer that contains the last piece, as long as `releaseReply` may still release it. */
   private slab: Slab | undefined = undefined;
 
-  /** The client asked not to be sent the reply. */
+  /** The client has turned this reply off with CLIENT REPLY. */
   muted = false;
-  /** Part of the work is done, so a push that arrives now must follow the reply. */
+  /** Part of the command has run, so a push that arrives now must follow the reply. */
   begun = false;
-  /** The bytes that it counts for in its client's budget. */
+  /** The bytes of request and reply that are counted in the client's `ReplyQueue`. */
   weight = 0;
 
   constructor(
@@ -132,7 +139,7 @@ export class Call {
     this.origin = listener;
   }
 
-  /** Commands of the proxy's making, each with one reply. */
+  /** Creates a call from commands that the proxy has built. Each command must have exactly one reply. */
   static of(requests: readonly Buffer[], flags: number, settled: (call: Call) => void): Call {
     const request = requests.length === 1 ? (requests[0] as Buffer) : Buffer.concat(requests);
     const call = new Call(request, 0, request.length, flags | flagsFor(requests), { settled });
@@ -140,7 +147,7 @@ export class Call {
     return call;
   }
 
-  /** Likewise, for the proxy to wait on. */
+  /** Creates a call as `of` does, with a promise that resolves when the call is settled. */
   static awaited(requests: readonly Buffer[], flags = 0): [Call, Promise<Call>] {
     let settled!: (call: Call) => void;
     const result = new Promise<Call>((resolve) => {
@@ -149,7 +156,7 @@ export class Call {
     return [Call.of(requests, flags, settled), result];
   }
 
-  /** Ties the call to the state of one connection. If that is gone, the call fails unsent. */
+  /** Restricts the call to one connection, whose state it needs. On any other, the call fails as `unsent`. */
   onlyOn(wanted: ConnectionHandle): void {
     this.beforeWrite = (connection) => {
       if (connection !== wanted) this.fail('unsent', 'ERR the connection to the bucket was lost');
@@ -162,20 +169,20 @@ export class Call {
     this.end = request.length;
   }
 
-  /** The size of the request. */
+  /** The size of the request in bytes. */
   get size(): number {
     return this.end - this.start + (this.largeChunks?.size ?? 0);
   }
 
-  /** Frees what memory the request has to itself. The call must have been settled. */
+  /** Frees the buffers that only this request uses. The call must have been settled. */
   releaseRequest(): void {
-    // Only a reply that is no error shows that the socket has finished with the request.
+    // After an error the socket may still be writing the request.
     if (this.replyType === ERROR) return;
     if (this.flags & OWNS_REQUEST) release(this.request);
     this.largeChunks?.release();
   }
 
-  /** It has a reply, whose last piece may be empty. */
+  /** Whether the call has a reply. The reply's last piece may be empty. */
   get answered(): boolean {
     return this.replyEnd > 0 || this.earlierPieces !== undefined;
   }
@@ -185,7 +192,7 @@ export class Call {
     return this.earlierPieces === undefined ? this.reply[this.replyStart] : this.earlierPieces[0]?.[0];
   }
 
-  /** The whole reply in one buffer, which stays valid for ever. */
+  /** Returns the whole reply in one buffer, which stays valid after `releaseReply`. */
   replyBytes(): Buffer {
     this.slab = undefined;
     const last = this.reply.subarray(this.replyStart, this.replyEnd);
@@ -207,7 +214,7 @@ export class Call {
     slab?.hold();
   }
 
-  /** Lets the reply's memory be used again. Nothing may refer to `reply` any more. */
+  /** Releases the reply's read buffer for reuse. Nothing may refer to `reply` afterwards. */
   releaseReply(): void {
     const { slab } = this;
     if (slab === undefined) return;
@@ -215,7 +222,7 @@ export class Call {
     slab.letGo();
   }
 
-  /** Makes it ready to be sent again. */
+  /** Clears the reply and the failure, so that the call can be sent again. */
   clearReply(): void {
     this.setReply(EMPTY);
     this.failure = undefined;
@@ -251,7 +258,7 @@ export class Call {
   }
 }
 
-/** Calls in order. A call is in one such queue at a time. */
+/** A first-in, first-out linked list of calls. A call can be in only one `CallQueue` at a time. */
 export class CallQueue {
   head: Call | undefined = undefined;
   private tail: Call | undefined = undefined;

@@ -1,11 +1,11 @@
 import type { OutgoingTls } from '../common/access.js';
 import type { ReplyTimeout } from './reply-timeout.js';
 
-/** How the data path opens connections. */
+/** The options for the connections that carry clients' commands. */
 export interface ConnectOptions {
   readonly tls: OutgoingTls | undefined;
-  /** Shown by CLIENT LIST on the backend. */
+  /** The connection's name in CLIENT LIST. */
   readonly clientName: string;
-  /** Undefined when commands may take any time. */
+  /** Enforces `backend-timeout`. Undefined when commands have no time limit. */
   readonly timeout?: ReplyTimeout | undefined;
 }

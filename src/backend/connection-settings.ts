@@ -1,13 +1,15 @@
 import type { Credentials } from '../common/access.js';
 import { type Bytes, type Protocol, request } from '../resp/encode.js';
 
-/** A user name and password, one character for each byte. */
+/** A user name and password as latin1 strings, with one character for each byte. */
 export interface Login {
   readonly user: string;
   readonly password: string;
 }
 
-/** The proxy's own login, lent to trusted clients. A reload renews it for their next backend connection. */
+/**
+ * The proxy's own login, which trusted clients use. After a reload, their new connections get its new value.
+ */
 export class LentLogin implements Login {
   user: string;
   password: string;
@@ -25,19 +27,19 @@ export class LentLogin implements Login {
     this.password = password;
   }
 
-  /** Profiles are told apart by their JSON, which must stay the same when the login is renewed. */
+  /** Returns a fixed ID, because settings are compared by their JSON, which must not change on `renew`. */
   toJSON(): number {
     return this.id;
   }
 }
 
-/** The state of a backend connection that clients can tell. Clients share one only when theirs is the same. */
+/** The user, protocol and database of a connection. Only clients with equal settings share a connection. */
 export interface ConnectionSettings {
   /** Undefined for a client that has not sent AUTH. */
   readonly login: Login | undefined;
   readonly protocol: Protocol;
   readonly db: number;
-  /** Set when the database was selected by an earlier login, and this one may not do that. */
+  /** The earlier login that selected the database. Set when the current login may not run SELECT. */
   readonly selector?: { readonly login: Login | undefined } | undefined;
 }
 
@@ -61,7 +63,7 @@ export function hello({ login, protocol }: ConnectionSettings, name?: string): B
 
 const select = ({ db }: ConnectionSettings): Buffer => request(['SELECT', String(db)]);
 
-/** The commands that give a new connection its profile and name. The first is HELLO. */
+/** Returns the commands that give a new connection its settings and name. The first is HELLO. */
 export function opening(connectionSettings: ConnectionSettings, name: string): Buffer[] {
   if (connectionSettings.db === 0) return [hello(connectionSettings, name)];
   if (connectionSettings.selector === undefined)
@@ -73,7 +75,7 @@ export function opening(connectionSettings: ConnectionSettings, name: string): B
   ];
 }
 
-/** The commands that take a connection from one profile to another. No command takes a login away. */
+/** Returns the commands that change a connection's settings. They cannot remove a login. */
 export function transition(from: ConnectionSettings, to: ConnectionSettings): Buffer[] {
   const newLogin = JSON.stringify(from.login) !== JSON.stringify(to.login);
   const requests = from.db === to.db ? [] : [select(to)];

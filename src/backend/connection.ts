@@ -27,9 +27,12 @@ import {
 } from './call.js';
 
 const CONNECT_TIMEOUT_MS = 5000;
-/** Node then sends ten probes a second apart, so the kernel notices a dead peer within 15 s. */
+/**
+ * The idle time before TCP keepalive starts. Node then sends ten probes a second apart, so the kernel notices
+ * a dead peer within 15 s.
+ */
 const KEEP_ALIVE_MS = 4000;
-/** Unlike PING, it needs no right. */
+/** The heartbeat command. Unlike PING, HELLO needs no ACL permission. */
 const HELLO = request(['HELLO']);
 const NOT_RESP = 'the server does not speak RESP';
 
@@ -38,22 +41,26 @@ export type Activity =
   | 'idle'
   /** A reply is due. */
   | 'expecting'
-  /** It may be silent for ever, and cannot take a heartbeat: it is blocked, or inside MULTI. */
+  /**
+   * The connection is blocked or inside MULTI. It may stay silent for any time, and cannot take a heartbeat.
+   */
   | 'parked';
 
 export interface ConnectionListener {
-  /** The call has its whole reply and has left the queue. It is not settled yet. */
+  /** Called when a call has its whole reply and has left `inFlight`. The listener must settle the call. */
   replied(call: Call): void;
-  /** Called once at most, and not after `close`. */
+  /** Called when the connection fails. It is called at most once, and never after `close`. */
   lost(reason: string): void;
 }
 
-/** Looks at a frame before it is taken for a reply. Returns true when it was sent unasked. */
+/** Sees each frame before it is matched to a call. Returns true if the frame is a push and not a reply. */
 export type PushFilter = (frame: Buffer) => boolean;
 
 const preludeReaders = new WeakMap<Call, (reply: Buffer) => void>();
 
-/** Marks the calls that only serve the connection they are written to. They are never sent elsewhere. */
+/**
+ * The listener of preludes and heartbeats. These calls concern only one connection, so they are never resent.
+ */
 export const PRELUDE: CallListener = { settled: (call) => preludeReaders.get(call)?.(call.replyBytes()) };
 
 function withoutPasswords(replies: Buffer): Buffer {
@@ -66,7 +73,7 @@ function withoutPasswords(replies: Buffer): Buffer {
 export class Connection {
   readonly inFlight = new CallQueue();
   pushFilter: PushFilter | undefined = undefined;
-  /** Redis's CLIENT ID for it, known after the handshake. */
+  /** The connection's CLIENT ID. Empty until the handshake. */
   id = '';
 
   readonly socket: Socket;
@@ -75,10 +82,12 @@ export class Connection {
   private unwritten: Call | undefined = undefined;
   /** The start of a frame that spans reads. */
   private pieces: Buffer[] | undefined = undefined;
-  /** Replies that the first call in flight has had. */
+  /** How many replies the first call in flight has received. */
   private received = 0;
   private inMulti = false;
-  /** A call that is in flight alone and has its reply. A push may still follow in the same read. */
+  /**
+   * An `ALONE` call that has its reply. It is finished after the current read, which may still hold a push.
+   */
   private answeredAlone: Call | undefined = undefined;
   private pushes: Buffer[] = [];
   private closed = false;
@@ -125,7 +134,7 @@ export class Connection {
     return head.flags & BLOCKING ? 'parked' : 'expecting';
   }
 
-  /** A part of a reply has come. */
+  /** Whether only part of a reply has arrived. */
   get midReply(): boolean {
     return this.pieces !== undefined;
   }
@@ -136,7 +145,9 @@ export class Connection {
     this.unwritten ??= call;
   }
 
-  /** Queues a command that prepares this connection for the next call. Only `read` sees its reply, if one comes. */
+  /**
+   * Queues a prelude: a command that prepares this connection for the next call. Only `read` gets its reply.
+   */
   addPrelude(command: Buffer, read?: (reply: Buffer) => void): void {
     const call = new Call(command, 0, command.length, REPEATABLE, PRELUDE);
     if (read !== undefined) preludeReaders.set(call, read);
@@ -157,18 +168,21 @@ export class Connection {
     writeBuffer.writeTo(this.socket);
   }
 
-  /** Tells Redis that nothing more will come, which ends a blocked command. Replies still arrive. */
+  /** Closes the sending side of the socket, which ends a blocked command. Replies still arrive. */
   hangUp(): void {
     this.socket.end();
   }
 
-  /** Gives up a dead connection. A reset keeps the kernel from delivering its commands when the network is back. */
+  /**
+   * Closes a dead connection. A TCP reset keeps the kernel from delivering its commands once the network is
+   * back.
+   */
   abort(reason: string): void {
     if (this.tls === undefined && this.socket.writable) this.socket.resetAndDestroy();
     this.fail(reason);
   }
 
-  /** Returns the calls that have no reply. */
+  /** Closes the socket, and returns the calls that have no reply. */
   close(): Call[] {
     this.closed = true;
     this.unwritten = undefined;
@@ -210,7 +224,10 @@ export class Connection {
     slab.letGo();
   }
 
-  /** Puts each large string at the start of a read, or what has come of it, in a block of its own. Returns their size. */
+  /**
+   * Copies each large bulk string at the start of a read, or the part that has arrived, to a block of its
+   * own. Returns the number of bytes copied.
+   */
   private takeLargeStrings(size: number): number {
     let position = 0;
     while (size - position >= 6 && !this.closed && this.scanner.isAtLargeString(READ_BUFFER, position)) {
@@ -268,7 +285,10 @@ export class Connection {
     this.listener.replied(call);
   }
 
-  /** A push is never a reply. Unless a call is in flight alone, nothing says whose it is, and it is dropped. */
+  /**
+   * Keeps a push for the `ALONE` call in flight. Without such a call the push is dropped, as its client is
+   * unknown.
+   */
   private takeUnexpectedPush(lastPiece: Buffer): void {
     const isOwned = (this.inFlight.head?.flags ?? 0) & ALONE;
     if (isOwned) this.pushes.push(Buffer.concat([...(this.pieces ?? []), lastPiece]));

@@ -1,14 +1,20 @@
 import { type Call, type CallQueue, OPENS_MULTI, REPEATABLE } from './call.js';
 
-/** Redis refuses a write as it is queued, which would spoil the transaction, so MULTI counts as one. */
+/**
+ * Whether a call may write. MULTI counts as a write, because Redis would refuse a write while queueing it,
+ * and then abort the transaction.
+ */
 export const mayWrite = ({ flags }: Call): boolean => !(flags & REPEATABLE) || (flags & OPENS_MULTI) !== 0;
 
-/** The calls that one pass over a queue leaves for later: the writes, and whatever the same clients sent after them. */
+/**
+ * Collects the calls that a flush must skip while the bucket holds writes: the writes, and all later calls of
+ * the same clients.
+ */
 export class HeldWrites {
   private readonly calls: Call[] = [];
   private readonly origins = new Set<object>();
 
-  /** Returns false for a call that may go now. */
+  /** Keeps the call and returns true if it must wait. Returns false if it may be sent now. */
   takes(call: Call): boolean {
     if (!mayWrite(call) && !this.origins.has(call.origin)) return false;
     this.origins.add(call.origin);
@@ -16,7 +22,7 @@ export class HeldWrites {
     return true;
   }
 
-  /** Puts them back at the front. */
+  /** Puts the held calls back at the front of the queue. */
   returnTo(queue: CallQueue): void {
     for (const call of this.calls.concat(queue.takeAll())) queue.push(call);
   }

@@ -8,25 +8,34 @@ import { Call } from './call.js';
 import { Connection } from './connection.js';
 import { hello, loginOf } from './connection-settings.js';
 
-/** A connection that was open already may have died along with the suspects, so a new one is soon tried. */
+/**
+ * The timeout on an existing connection. It is short, because that connection may have died with the silent
+ * ones.
+ */
 const REUSED_TIMEOUT_MS = 1000;
 const FRESH_TIMEOUT_MS = 3000;
 const IDLE_TIMEOUT_MS = 10_000;
-/** A refused CLIENT LIST is tried again after this long. Each refusal is counted in Redis's ACL LOG. */
+/** A refused CLIENT LIST is not tried again for this long, because Redis records each refusal in ACL LOG. */
 const RETRY_REFUSED_MS = 60_000;
 const MAX_IDS_PER_REQUEST = 500;
-/** A suspect sends an empty line every two seconds, and Redis counts whole seconds. */
+/**
+ * The highest `idle` of a live connection in CLIENT LIST. The watchdog sends an empty line on a silent
+ * connection every two seconds, and Redis counts whole seconds.
+ */
 const MAX_IDLE_SECONDS = 3;
 
 const PING = request(['PING']);
-/** These change nothing, and CLIENT PAUSE WRITE holds them. The proxy's least rights on any server allow one of them. */
+/**
+ * Commands that change nothing but that CLIENT PAUSE WRITE holds. The proxy's minimal rights on any server
+ * allow one of them.
+ */
 const TRIAL_WRITES = [request(['EVAL', 'return 0', '0']), request(['FUNCTION', 'RESTORE', ''])];
 
 /** A connection that has been silent for some time. */
 export interface Suspect {
-  /** Empty when it is not known. */
+  /** The connection's CLIENT ID, or empty if it is not known. */
   readonly clientId: string;
-  /** It is blocked or inside MULTI, so no reply is due. */
+  /** The connection is blocked or inside MULTI, so no reply is due. */
   readonly parked: boolean;
   readonly ageMs: number;
 }
@@ -43,14 +52,17 @@ function entriesOf(list: Buffer): ClientListEntry[] {
   return lines.map((line) => Object.fromEntries(line.split(' ').map((field) => field.split('='))));
 }
 
-/** Redis still hears the connection, and has a reason not to answer: it holds the command, or has only a part of it. */
+/**
+ * Whether Redis still receives from the connection and has a reason not to answer: the client is blocked or
+ * inside MULTI, or only part of its command has arrived.
+ */
 function explainsSilence(entry: ClientListEntry | undefined, { parked }: Suspect): boolean {
   if (entry === undefined || Number(entry.idle) > MAX_IDLE_SECONDS) return false;
   const held = (parked ? /[bx]/ : /b/).test(entry.flags ?? '');
   return held || Number(entry.qbuf) > 0 || Number(entry['argv-mem']) > 0;
 }
 
-/** Asks one server why some of its connections are silent, on a connection that is open only while there are some. */
+/** Asks one server why some connections to it are silent. It opens its own connection only when needed. */
 export class Inspector {
   private users = 0;
   private connection: Connection | undefined;
@@ -66,7 +78,7 @@ export class Inspector {
     private readonly access: ServerAccess,
   ) {}
 
-  /** Each call needs a `release`. */
+  /** Returns the shared inspector for a server. Each `acquire` must be paired with a `release`. */
   static acquire(address: Address, access: ServerAccess): Inspector {
     const known = inspectors.get(access) ?? new Map<string, Inspector>();
     const inspector = known.get(formatAddress(address)) ?? new Inspector(address, access);
@@ -87,6 +99,7 @@ export class Inspector {
     return performance.now() - this.refusedAt < RETRY_REFUSED_MS ? 'refused' : 'untried';
   }
 
+  /** Decides whether a silent connection is dead, by CLIENT LIST if possible, or else by a trial write. */
   async examine(suspect: Suspect): Promise<Liveness> {
     if (suspect.clientId !== '') {
       const entries = await this.entriesWith(suspect);
@@ -97,11 +110,14 @@ export class Inspector {
     return !suspect.parked && (await this.isServing()) ? 'dead' : 'unsure';
   }
 
-  /** Redis may not know that a connection is dead. It would give it the next element of a list, or run a late write. */
+  /**
+   * Closes a dead connection on the server too. Redis might otherwise give it the next element of a list, or
+   * run a delayed write from it.
+   */
   async kill(suspect: Suspect): Promise<void> {
     if (suspect.clientId === '' || this.listing !== 'allowed') return;
     const entry = (await this.entriesWith(suspect))?.get(suspect.clientId);
-    // A server that has restarted may have given the id to a younger connection. Clocks drift a little.
+    // Check the age, because a restarted server may have reused the ID. The margin allows for clock drift.
     const isSame = entry !== undefined && (Number(entry.age) + 2) * 1000 >= suspect.ageMs * 0.999;
     if (isSame) await this.ask(request(['CLIENT', 'KILL', 'ID', suspect.clientId]));
   }
@@ -111,7 +127,7 @@ export class Inspector {
     return this.list();
   }
 
-  /** Undefined when the server does not say. */
+  /** Runs CLIENT LIST for the collected IDs. Returns undefined if the server refuses or does not answer. */
   private async listClients(): Promise<Map<string, ClientListEntry> | undefined> {
     const ids = [...this.ids];
     this.ids.clear();
@@ -129,7 +145,10 @@ export class Inspector {
     return entries;
   }
 
-  /** Whether the server would answer any command now. During CLIENT PAUSE WRITE it answers all but writes. */
+  /**
+   * Checks that the server answers every kind of command. During CLIENT PAUSE WRITE it answers all but
+   * writes.
+   */
   private async tryWrite(): Promise<boolean> {
     for (const write of TRIAL_WRITES) {
       const reply = await this.ask(write);
@@ -139,7 +158,9 @@ export class Inspector {
     return (await this.ask(PING)) !== undefined;
   }
 
-  /** Undefined when the server gives no reply, or says that it is occupied. */
+  /**
+   * Sends a command. Returns undefined if the server does not answer, or is busy, loading or at `maxclients`.
+   */
   private async ask(command: Buffer): Promise<Buffer | undefined> {
     const reused = this.connection === undefined ? undefined : await this.send(command, REUSED_TIMEOUT_MS);
     const reply = reused ?? (await this.send(command, FRESH_TIMEOUT_MS));

@@ -2,23 +2,27 @@ import { ALONE, APART, type Call } from './call.js';
 import type { Connection } from './connection.js';
 
 /**
- * Redis closes a connection that passes `proto-max-bulk-len` or `client-query-buffer-limit`. Neither can be set below
- * 1 MB. The margin is for what Redis reads along with the command.
+ * Redis accepts a request of this size under any configuration. It closes a connection that exceeds
+ * `proto-max-bulk-len` or `client-query-buffer-limit`, and neither can be set below 1 MB. The margin is for
+ * the bytes that Redis reads along with the command.
  */
 const MAX_SAFE_REQUEST_BYTES = 1024 * 1024 - 32 * 1024;
-/** How long a client's commands are kept apart after they have broken a connection. */
+/** How long a client's calls stay isolated after they have broken a connection. */
 const QUARANTINE_MS = 60_000;
 
-/** What a call in flight belongs to when no other may join it. */
+/** A group that no call belongs to. While it is current, no new call is written. */
 const CLOSED_GROUP = {};
 
 /**
- * Keeps a call that may make Redis close the connection from being in flight along with other clients' calls, whose
- * outcome would then be unknown. All the calls in flight belong to one group, and a call of another waits for their
- * replies. Nearly all calls are in the common group.
+ * Keeps a call that may make Redis close the connection from being in flight with other clients' calls, whose
+ * outcome would then be unknown. The calls in flight all belong to one group, and a call of another group
+ * waits for their replies. Nearly all calls are in the common group.
  */
 export class Isolation {
-  /** Undefined for the common group. Otherwise one call, or the origin of one client's calls. */
+  /**
+   * The group of the calls in flight: undefined for the common group, or else one call or one client's
+   * origin.
+   */
   group: object | undefined = undefined;
   private quarantined: WeakSet<object> | undefined = undefined;
   private quarantineEnd = 0;
@@ -35,19 +39,20 @@ export class Isolation {
     return true;
   }
 
-  /** Admits nothing until the calls in flight have their replies. */
+  /** Admits no call until the calls in flight have their replies. */
   shut(): void {
     this.group = CLOSED_GROUP;
   }
 
-  /** Call it when nothing is in flight any more. */
+  /** Returns to the common group. Must be called when no call is in flight any more. */
   reset(): void {
     this.group = undefined;
   }
 
   /**
-   * The connection broke under these calls while the server stayed up, perhaps because one reply passed an output
-   * limit. Each client's calls are sent again apart, and a client whose calls then break it again stays apart.
+   * Records that the connection broke with these calls in flight while the server stayed up, perhaps because
+   * a reply exceeded an output buffer limit. Each client's calls are then resent in isolation. A client whose
+   * isolated calls break the connection again is quarantined.
    */
   broke(calls: readonly Call[]): void {
     const [first] = calls;

@@ -1,4 +1,3 @@
-/** A channel's current connection, and the handshake that makes it ready for calls. */
 import { ReplyError } from '../resp/encode.js';
 import { fieldOf, framesOf, isError, textOf } from '../resp/frames.js';
 import { Call, REPEATABLE } from './call.js';
@@ -7,25 +6,34 @@ import { wasRefused } from './resend.js';
 import type { Upstream } from './upstream.js';
 import { Watchdog } from './watchdog.js';
 
-/** State that one client keeps on a connection, and that must be there again on the next one. */
+/**
+ * The state that one client keeps on a connection, such as subscriptions. It is restored on each reconnect.
+ */
 export interface ConnectionState {
   readonly pushFilter: PushFilter | undefined;
-  /** The commands that put the state on a new connection. Each has one reply. */
+  /** Returns the commands that put the state on a new connection. Each must have exactly one reply. */
   restore(): readonly Buffer[] | Promise<readonly Buffer[]>;
-  /** The connection that had the state is gone. */
+  /** Called when the connection that had the state has closed. */
   lost?(): void;
-  /** Redis no longer allows this client its state. */
+  /** Called when Redis rejects the client's login, or denies a command that restores the state. */
   denied(): void;
 }
 
+/**
+ * A backend client's current connection, with its handshake, its watchdog and the term in which it was
+ * opened.
+ */
 export class Link {
   readonly generation: number;
   readonly term: number;
   readonly watchdog: Watchdog;
-  /** Resolves when the handshake has ended, one way or the other. */
+  /** Resolves when the handshake has succeeded or failed. */
   opened: Promise<void> | undefined = undefined;
   ready = false;
-  /** Set once the node has shown that it is not master: the calls that it has answered since. */
+  /**
+   * Set once the node may no longer be master. It collects the calls that the node has answered since then,
+   * which `decideResends` must see before they are settled.
+   */
   doubtful: Call[] | undefined = undefined;
   drainTimer: NodeJS.Timeout | undefined = undefined;
   private closed = false;
@@ -53,8 +61,9 @@ export class Link {
   }
 
   /**
-   * No call may be written before this has succeeded: after a failed SELECT it would land in the wrong database.
-   * It throws a ReplyError when Redis refuses a step.
+   * Logs in, selects the database and restores the client's state. Throws a ReplyError if Redis refuses a
+   * step. No call may be written until this succeeds, because after a failed SELECT it would run in the wrong
+   * database.
    */
   async handshake(opening: readonly Buffer[], state: () => ConnectionState | undefined): Promise<void> {
     const { connection, upstream } = this;
@@ -63,14 +72,15 @@ export class Link {
     if (upstream.greeting !== undefined) connection.addPrelude(upstream.greeting);
     connection.pushFilter = state()?.pushFilter;
     await this.exchange((await state()?.restore()) ?? []);
-    // The greeting would otherwise wait for the first call, and count as unanswered until then.
+    // Write `initCommand` now. It would otherwise wait for the first call, and count as unanswered until
+    // then.
     connection.write();
     if (!(await upstream.confirm(this.term))) throw new Error('the master does not answer');
     if (this.closed) throw new Error('the connection closed');
     this.ready = true;
   }
 
-  /** Returns the calls that are not settled, in the order in which they were written. */
+  /** Closes the connection, and returns its unsettled calls in the order in which they were written. */
   close(): Call[] {
     this.closed = true;
     clearTimeout(this.drainTimer);

@@ -3,9 +3,9 @@ import type { ConnectOptions } from './connect-options.js';
 import { type ConnectionSettings, settingsKey } from './connection-settings.js';
 import type { Upstream } from './upstream.js';
 
-/** Dedicated channels, lent to one client at a time. */
+/** A pool of dedicated backend clients, each of which is lent to one client at a time. */
 export class Pool {
-  /** For each bucket, oldest first. */
+  /** The idle backend clients of each bucket, oldest first. */
   private readonly idle = new Map<Upstream, BackendClient[]>();
   private closed = false;
 
@@ -21,12 +21,12 @@ export class Pool {
     return index < 0 ? this.open(upstream, connectionSettings) : (idle.splice(index, 1)[0] as BackendClient);
   }
 
-  /** A channel that has not connected yet. */
+  /** Returns a new backend client, which has not connected yet. */
   open(upstream: Upstream, connectionSettings: ConnectionSettings): BackendClient {
     return new BackendClient(upstream, connectionSettings, this.connectOptions);
   }
 
-  /** Takes back a channel whose connection has no state beyond its profile. Any other must be closed instead. */
+  /** Takes back a backend client. If its connection has any state beyond its settings, close it instead. */
   giveBack(backend: BackendClient): void {
     if (this.closed || !backend.idle || backend.connection === undefined) {
       backend.close();

@@ -1,4 +1,4 @@
-/** The replies with which a cluster node sends a command elsewhere, without running it. */
+/** Parses MOVED, ASK and TRYAGAIN, with which a cluster node redirects a command without running it. */
 import { ERROR } from '../resp/bytes.js';
 import { request } from '../resp/encode.js';
 import { framesOf, isErrorWith, textOf } from '../resp/frames.js';
@@ -12,7 +12,7 @@ const REDIRECTION =
 export interface Redirection {
   readonly reply: Buffer;
   readonly kind: 'MOVED' | 'ASK' | 'TRYAGAIN';
-  /** These are undefined for TRYAGAIN. The host may be empty. */
+  /** `slot`, `host` and `port` are undefined for TRYAGAIN. The host may be empty. */
   readonly slot: number | undefined;
   readonly host: string | undefined;
   readonly port: number | undefined;
@@ -27,19 +27,22 @@ export function redirectionIn(reply: Buffer): Redirection | undefined {
   return { reply, kind: kind as Redirection['kind'], slot: numberOf(slot), host, port: numberOf(port) };
 }
 
-/** A transaction is redirected as a whole: once one of its commands has been, EXEC runs none. */
+/**
+ * Returns a call's redirection, if any. One redirected command redirects a whole transaction, as EXEC runs
+ * nothing.
+ */
 export function redirectionOf(call: Call): Redirection | undefined {
   if (call.expected === 1) return call.replyType === ERROR ? redirectionIn(call.replyBytes()) : undefined;
   const replies = framesOf(call.replyBytes());
   return ranSingly(replies) ? undefined : replies.map(redirectionIn).find(Boolean);
 }
 
-/** If MULTI itself was turned away, the commands after it ran one by one. */
+/** Whether Redis refused the MULTI of a transaction, so that the commands after it ran one by one. */
 export function ranSingly(replies: readonly Buffer[]): boolean {
   return replies.some((reply) => isErrorWith(reply, 'ERR EXEC without MULTI'));
 }
 
-/** Puts ASKING right in front of the call, after whatever else goes there. */
+/** Sends ASKING immediately before the call, after any other prelude. */
 export function sendAsking(call: Call): void {
   const { beforeWrite } = call;
   call.beforeWrite = (connection) => {

@@ -7,18 +7,18 @@ import type { Upstream } from './upstream.js';
 const MIN_STEP_MS = 5;
 const MAX_STEP_MS = 100;
 
-/** The part of a channel that the timeout works on. */
+/** The members of `BackendClient` that `ReplyTimeout` uses. */
 export interface Timed {
   readonly upstream: Upstream;
   readonly waiting: CallQueue;
   readonly idle: boolean;
-  /** The connection that has its calls in flight. */
+  /** The connection on which the calls are in flight. */
   readonly current: Connection | undefined;
-  /** Some calls in flight have timed out. Their replies may still come. */
+  /** Called when calls in flight have timed out. Their replies may still arrive. */
   overdue(): void;
 }
 
-/** Takes the place of a call in flight, to be given its late reply. It is never sent again. */
+/** Returns a call that replaces a timed-out call in flight and absorbs its late reply. It is never resent. */
 function placeholderFor(call: Call): Call {
   const placeholder = new Call(EMPTY, 0, 0, call.flags & ENDS_ON_ERROR, { settled: () => {} });
   placeholder.expected = call.expected;
@@ -27,12 +27,13 @@ function placeholderFor(call: Call): Call {
 }
 
 /**
- * `backend-timeout`. One timer steps through the channels that have calls, and adds its interval to each call that it
- * finds again. So a call has no timer, and a stall of this process counts as one step.
+ * Enforces `backend-timeout`. One timer visits the backend clients that have calls, and adds its interval to
+ * the waiting time of each call that it has seen before. A call therefore needs no timer of its own, and a
+ * stall of this process counts as only one step.
  */
 export class ReplyTimeout {
   private readonly stepMs: number;
-  /** With the bytes that each one's connection had read at the last step. */
+  /** The watched backend clients, each with the bytes that its connection had read at the last step. */
   private readonly backends = new Map<Timed, number>();
   private readonly waitedMs = new WeakMap<Call, number>();
   private timer: NodeJS.Timeout | undefined;
@@ -41,10 +42,11 @@ export class ReplyTimeout {
     this.stepMs = Math.min(Math.max(Math.floor(limitMs / 10), MIN_STEP_MS), MAX_STEP_MS);
   }
 
-  /** Call it when the channel has been given calls. */
+  /** Watches a backend client until it is idle. Must be called whenever the backend client gets a call. */
   watch(backend: Timed): void {
     if (!this.backends.has(backend)) this.backends.set(backend, 0);
-    // Timers run before sockets are read, and the replies may be there already.
+    // The step waits for `setImmediate`, because timers run before sockets are read and replies may have
+    // arrived.
     this.timer ??= setInterval(() => setImmediate(() => this.step()), this.stepMs).unref();
   }
 
@@ -67,7 +69,7 @@ export class ReplyTimeout {
 
   private expire(backend: Timed): void {
     const { upstream, current } = backend;
-    // The wait for a master, or for its replicas, is bounded by failover-wait.
+    // Calls that wait for a master, or for its replicas, are limited by `failover-wait` instead.
     const awaitsReply = upstream.silent || (upstream.available && !upstream.holdsWrites);
     const written = current === undefined ? [] : this.takeExpired(current.inFlight, placeholderFor);
     const unsent = awaitsReply ? this.takeExpired(backend.waiting) : [];
@@ -79,7 +81,7 @@ export class ReplyTimeout {
     for (const call of unsent) call.fail('unsent', `${problem}; the command had no effect`);
   }
 
-  /** Counts one step for each call, and takes those out of the queue whose time is up. */
+  /** Counts one step for each call, and removes and returns the calls that have timed out. */
   private takeExpired(queue: CallQueue, replace?: (call: Call) => Call): Call[] {
     const expired = new Set([...queue].filter((call) => this.countStep(call)));
     if (expired.size === 0) return [];
@@ -90,10 +92,11 @@ export class ReplyTimeout {
     return [...expired];
   }
 
+  /** Adds one step to a call's waiting time, and returns whether the call has timed out. */
   private countStep(call: Call): boolean {
     if (call.flags & BLOCKING || call.listener === PRELUDE || call.size === 0) return false;
     const waitedMs = (this.waitedMs.get(call) ?? -this.stepMs) + this.stepMs;
-    // A read that timed out at a replica goes on to the master, with the whole time again.
+    // Reset the time, so that a read that timed out at a replica gets the full timeout again at the master.
     if (waitedMs >= this.limitMs) return this.waitedMs.delete(call);
     this.waitedMs.set(call, waitedMs);
     return false;

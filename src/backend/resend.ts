@@ -1,11 +1,14 @@
-/** Decides what may be sent again after a connection broke or a master stepped down. A write runs at most once. */
+/**
+ * Decides which calls may be resent after a connection broke or a master stepped down. A write runs at most
+ * once.
+ */
 
 import { CR, ERROR } from '../resp/bytes.js';
 import { framesOf, isError, isErrorWith, textOf } from '../resp/frames.js';
 import { BLOCKING, type Call, ONE_KEY, REPEATABLE } from './call.js';
 import { ranSingly, redirectionOf } from './redirection.js';
 
-/** Replies with which a server that is no longer fit to be master turns a command away without running it. */
+/** The errors with which a server that cannot act as master refuses a command without running it. */
 const REFUSALS = [
   "READONLY You can't write against a read only replica",
   'READONLY Can not run script with write flag on readonly replica',
@@ -19,7 +22,7 @@ const REFUSALS = [
 const NO_REPLICAS =
   /^(EXECABORT Transaction discarded because of: )?NOREPLICAS Not enough good replicas to write\.$/;
 
-/** A call that keeps breaking its connection must not do so for ever. */
+/** A call is resent at most this many times, because the call itself may be what breaks the connection. */
 const MAX_ATTEMPTS = 5;
 
 export function wasRefused(call: Call): boolean {
@@ -28,7 +31,10 @@ export function wasRefused(call: Call): boolean {
   return !ranSingly(replies) && replies.some((reply) => isErrorWith(reply, ...REFUSALS));
 }
 
-/** An old master gives this once its replica has been promoted. From any other master it is the command's reply. */
+/**
+ * Whether the reply is NOREPLICAS. An old master sends that error once its replica has been promoted. From
+ * any other master it is the command's final reply.
+ */
 export function lackedReplicas(call: Call): boolean {
   if (call.expected === 1 && call.replyType !== ERROR) return false;
   const replies = framesOf(call.replyBytes());
@@ -37,17 +43,22 @@ export function lackedReplicas(call: Call): boolean {
 
 export type ResendDecision =
   | 'resend'
-  /** Pass on the reply that it has. */
+  /** The call is settled with the reply that it has. */
   | 'deliver'
-  /** It may have run. */
+  /** The call fails, and may have run. */
   | 'unknown'
-  /** It has no effect, but sending it again could put it after a later write of the same client. */
+  /**
+   * The call fails with no effect. Resending it could put it after a later write of the same client, or it
+   * has reached MAX_ATTEMPTS.
+   */
   | 'overtaken';
 
 export interface Circumstances {
-  /** The master was replaced or found unfit. If not, a refusal was a script's own reply, or would be repeated. */
+  /**
+   * The master was replaced or found unfit. Otherwise a refusal is a script's own reply, or would only recur.
+   */
   readonly outage: boolean;
-  /** The replies came from a node that was no longer master, whose writes are thrown away. */
+  /** The replies came from a node that was no longer master, so its writes will be lost. */
   readonly deposed: boolean;
 }
 
@@ -61,7 +72,7 @@ function decideOne(call: Call, { outage, deposed }: Circumstances): ResendDecisi
 
 export const ANY_KEY: unique symbol = Symbol('any key');
 
-/** The one key that a call touches, if that is certain. */
+/** Returns the only key that a call touches, or ANY_KEY if that is not certain. */
 export function keyOf({ flags, request, start }: Call): string | typeof ANY_KEY {
   if (!(flags & ONE_KEY)) return ANY_KEY;
   const afterLine = (at: number): number => request.indexOf(CR, at) + 2;
@@ -70,7 +81,7 @@ export function keyOf({ flags, request, start }: Call): string | typeof ANY_KEY 
   return request.toString('latin1', body, body + Number(request.toString('latin1', header + 1, body - 2)));
 }
 
-/** One verdict for each call, given in the order in which they were written. */
+/** Returns a decision for each call. The calls must be in the order in which they were written. */
 export function judge(calls: readonly Call[], circumstances: Circumstances): ResendDecision[] {
   /** For each client, the keys of its later writes that ran or may have. */
   const written = new Map<object, Set<string | typeof ANY_KEY>>();
@@ -93,7 +104,7 @@ export function judge(calls: readonly Call[], circumstances: Circumstances): Res
     .toReversed();
 }
 
-/** Settles each call or sends it again. `problem` starts the error of one that fails. */
+/** Settles or resends each call. The error message of a failed call starts with `problem`. */
 export function carryOut(
   calls: readonly Call[],
   decisions: readonly ResendDecision[],

@@ -3,17 +3,17 @@ import type { ConnectOptions } from './connect-options.js';
 import { type ConnectionSettings, settingsKey } from './connection-settings.js';
 import type { Upstream } from './upstream.js';
 
-/** One channel for each bucket. A client's commands keep their order as long as it stays on one lane. */
+/** One backend client for each bucket. A client's commands keep their order as long as it uses one set. */
 export interface ConnectionSet {
   backend(upstream: Upstream): BackendClient;
   /**
-   * A second lane, for scripts and very large commands. Redis serves a connection strictly in turn, so
-   * those who queued behind a script that never ends would not even be told BUSY.
+   * A second set, for scripts and very large commands. Redis serves each connection in order, so commands
+   * queued behind a script that never ends would not even get BUSY.
    */
   readonly slow: ConnectionSet;
 }
 
-/** The lane of all the clients that have one profile. */
+/** The connection set that all clients with the same connection settings share. */
 export class SharedConnectionSet implements ConnectionSet {
   readonly slow: SharedConnectionSet;
   users = 0;
@@ -44,13 +44,13 @@ export class SharedConnectionSet implements ConnectionSet {
   }
 }
 
-/** Lanes kept open with no client on them, for clients that connect for each request. */
+/** How many sets stay open with no client using them. They serve clients that reconnect for each request. */
 const MAX_UNUSED_SETS = 32;
 
-/** The shared lanes, by profile. */
+/** Holds the shared connection sets, one for each combination of connection settings in use. */
 export class SharedConnections {
   private readonly sets = new Map<string, SharedConnectionSet>();
-  /** Oldest first. */
+  /** The sets that no client uses, oldest first. */
   private readonly unused = new Set<SharedConnectionSet>();
 
   constructor(private readonly connectOptions: ConnectOptions) {}
@@ -65,7 +65,10 @@ export class SharedConnections {
     return connections;
   }
 
-  /** `keep` is false for a profile that Redis refused, so that wrong passwords do not push good lanes out. */
+  /**
+   * Ends one client's use of a set. `keep` is false if Redis refused the settings, so that wrong passwords do
+   * not evict useful sets.
+   */
   release(connections: SharedConnectionSet, keep = true): void {
     if (--connections.users > 0) return;
     if (keep) this.unused.add(connections);

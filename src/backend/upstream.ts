@@ -4,48 +4,57 @@ import type { Call } from './call.js';
 
 export interface UpstreamListener {
   upstreamChanged(): void;
-  /** Called when a master has been found and before commands go to it, to restore what it must have by then. */
+  /**
+   * Restores state, such as subscriptions, on a new master. It is called before commands go to that master.
+   */
   prepare?(): Promise<void> | undefined;
-  /** The calls that were routed here and are not settled, other than those that wait for something to happen. */
+  /** Returns the unsettled calls that were routed to this upstream, except blocking calls. */
   unsettled?(): Call[];
-  /** Fails every call that was routed here, since it may have been routed wrongly. */
+  /** Fails every call that was routed to this upstream, because its keys may have moved. */
   abortCalls?(): void;
 }
 
-/** Which node a bucket is: all that the data path knows of Sentinel. */
+/**
+ * The node to which a backend client connects: a bucket's current master, or a replica to read from. Backend
+ * clients learn of failovers only through this interface.
+ */
 export interface Upstream {
-  /** A small number, unique in this process, to index arrays with. */
+  /** A small number that is unique in this process, for use as an array index. */
   readonly id: number;
   readonly name: string;
   readonly master: Address | undefined;
-  /** Commands may be written now. Otherwise they wait. */
+  /** Whether commands may be written now. Otherwise they wait. */
   readonly available: boolean;
-  /** It is available for reads, while writes wait until a new master has the replicas that it insists on. */
+  /**
+   * Whether writes must wait until a new master has enough replicas for `min-replicas-to-write`. Reads go on.
+   */
   readonly holdsWrites: boolean;
-  /** It is unavailable only because the master does not answer. */
+  /** Whether the upstream is unavailable only because the master does not answer. */
   readonly silent: boolean;
-  /** The proxy's own access to the node. */
+  /** The proxy's own credentials and TLS options for the node. */
   readonly access: ServerAccess;
-  /** The error for commands, once they have waited as long as they may. */
+  /** The error for commands. It is set once they may no longer wait for the upstream to become available. */
   readonly failure: string | undefined;
-  /** Goes up each time the master is another node. */
+  /** Goes up each time the master changes. */
   readonly generation: number;
-  /** Goes up each time the master is another node or is found unfit. */
+  /** Goes up each time the master changes or is found unfit. A term is the period between two such events. */
   readonly term: number;
-  /** The previous master was still answering when it was replaced. */
+  /** Whether the previous master was still answering when it was replaced. */
   readonly handedOver: boolean;
-  /** A command that each new connection starts with, whatever its reply. */
+  /** A command to send on each new connection, such as READONLY. Its reply is ignored. */
   readonly greeting?: Buffer | undefined;
 
-  /** Reserves room for a command that must wait. Returns the error for it when it may not. */
+  /** Reserves room in `failover-buffer` for a command that must wait. Returns an error if it may not wait. */
   hold(bytes: number): string | undefined;
-  /** Checks the master again. The fields above are up to date when this resolves, which is always soon. */
+  /** Checks the master again, with a short time limit. The fields above are up to date when this resolves. */
   verify(): Promise<void>;
-  /** Whether a connection that was opened in this term may be used. */
+  /** Checks whether a connection that was opened in this term may be used. */
   confirm(term: number): Promise<boolean>;
-  /** The master has said NOREPLICAS. Returns true when its replica may just have been promoted, which `verify` finds out. */
+  /**
+   * Reports a NOREPLICAS error. Returns true if a replica may just have been promoted, which `verify` checks.
+   */
   refusedForReplicas?(): boolean;
-  /** A connection to the node was found dead. */
+  /** Reports that the watchdog has found a connection to the node dead. */
   connectionDied?(): void;
   watch(listener: UpstreamListener): void;
   unwatch(listener: UpstreamListener): void;

@@ -1,10 +1,10 @@
 /**
- * Finds connections that have died without being closed. One timer serves them all, and looks only at how many bytes
- * each socket has read, so a command costs nothing here.
+ * Finds connections that have died without being closed. One timer checks all connections, and looks only at
+ * each socket's byte counts, so it adds no work to a command.
  *
- * Silence alone proves nothing: the server may be slow or paused, or the command may block. A silent connection is
- * dead only if its server, asked twice on another connection, shows no reason for the silence. Time is counted in
- * checks, so a stall of this process does not count.
+ * Silence alone proves nothing, because the server may be slow or paused, or the command may block. A silent
+ * connection counts as dead only if the server, asked twice on another connection, shows no reason for the
+ * silence. Time is counted in checks, so a stall of this process does not count as silence.
  */
 
 import type { Socket } from 'node:net';
@@ -17,26 +17,30 @@ import { Inspector, type Suspect } from './inspector.js';
 const CHECK_MS = 1000;
 /** The connections are checked in this many groups, so that their heartbeats are spread over the interval. */
 const GROUPS = 10;
-/** Each time this many more connections are open, heartbeats are one check further apart. */
+/** An idle connection waits one more check for its heartbeat for each this many open connections. */
 const CONNECTIONS_PER_STEP = 2000;
 const MAX_IDLE_CHECKS = 5;
-/** Checks with no byte read, after which the server is asked about a connection. */
+/** The server is asked about a connection after this many checks with no byte read. */
 const MAX_SILENT_CHECKS = 4;
-/** Checks between an answer that did not clear the connection and the next question. */
+/**
+ * How many checks pass before the server is asked again about a connection that it did not show to be alive.
+ */
 const CHECKS_BETWEEN_INSPECTIONS = 2;
 
-/** Redis skips an empty line without a reply, even from a client that is blocked or inside MULTI, but notes the time. */
+/**
+ * Resets a client's `idle` time in Redis and gets no reply, even if the client is blocked or inside MULTI.
+ */
 const EMPTY_LINE = Buffer.from('\n');
 
 export interface WatchedConnection {
-  /** Undefined until there is one. */
+  /** Returns the socket, or undefined if there is none yet. */
   socket(): Socket | undefined;
   activity(): Activity;
-  /** Redis's CLIENT ID for it, or an empty string. */
+  /** Returns the connection's CLIENT ID, or an empty string if it is not known. */
   clientId(): string;
   /** Sends a harmless command that has a reply. */
   heartbeat(): void;
-  /** The owner must close the connection, and stop the watchdog. */
+  /** Called when the connection is dead. The owner must close the connection and stop the watchdog. */
   dead(): void;
 }
 
@@ -51,12 +55,14 @@ function checkNextGroup(): void {
   for (const watchdog of groups[lastChecked] as Set<Watchdog>) watchdog.check();
 }
 
-/** Bytes that the kernel has not taken yet. `writableLength` changes only when a whole write has gone. */
+/**
+ * Returns the bytes that the kernel has not accepted yet. `writableLength` changes only after a whole write.
+ */
 function unsentBytes(socket: Socket): number {
   return (socket as { _handle?: { writeQueueSize?: number } })._handle?.writeQueueSize ?? 0;
 }
 
-/** Watches one connection. */
+/** Watches one connection, and tells its owner when it is dead. */
 export class Watchdog {
   private readonly group: Set<Watchdog>;
   private readonly inspector: Inspector;
@@ -81,7 +87,7 @@ export class Watchdog {
     timer ??= setInterval(checkNextGroup, CHECK_MS / GROUPS).unref();
   }
 
-  /** Whether the server is known to tell a parked connection from a dead one. */
+  /** Whether CLIENT LIST is known to be allowed, so that a parked connection can be told from a dead one. */
   get coversParked(): boolean {
     return this.inspector.listing === 'allowed';
   }
@@ -106,7 +112,7 @@ export class Watchdog {
     }
 
     const clientId = this.inspector.listing === 'refused' ? '' : this.watched.clientId();
-    // TCP keepalive is all that covers it then, and works only while nothing is written.
+    // Only TCP keepalive can detect that this connection is dead, and it works only while nothing is written.
     if (activity === 'parked' && clientId === '') return;
     if (++this.silentChecks % 2 === 1 && clientId !== '' && socket.writable) socket.write(EMPTY_LINE);
     if (this.silentChecks >= MAX_SILENT_CHECKS && !this.inspecting) {
