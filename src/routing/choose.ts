@@ -16,7 +16,9 @@ export function anyServer(router: Router): Bucket {
   return router.buckets.find((bucket) => bucket.available) ?? router.buckets[0] ?? router.standIn;
 }
 
-/** Returns the next available bucket, round-robin. Any bucket can answer a read of keys that have no location. */
+/**
+ * Returns the next available bucket, round-robin. Any bucket can answer a read of keys that have no location.
+ */
 export function anyBucket(router: Router): Bucket {
   const { buckets } = router;
   for (let tries = buckets.length; tries > 0; tries--) {
@@ -33,7 +35,10 @@ export function areApart(homes: Homes): boolean {
   return homes.some((home) => home !== undefined && home !== first);
 }
 
-/** Returns the home that the keys share, or undefined when no key has a location. Throws CROSSSLOT if they differ. */
+/**
+ * Returns the home that the keys share, or undefined when no key has a location. Throws CROSSSLOT if they
+ * differ.
+ */
 export function commonHome(homes: Homes, keys: readonly Buffer[]): Home | undefined {
   const first = homes.findIndex((home) => home !== undefined);
   const other = homes.findIndex((home) => home !== undefined && home !== homes[first]);

@@ -1,6 +1,6 @@
 /**
- * Looks up the keys of a very large command one slice at a time. Other clients' lookups run between the slices, and
- * only one slice exists as buffers and strings at a time.
+ * Looks up the keys of a very large command one slice at a time. Other clients' lookups run between the
+ * slices, and only one slice exists as buffers and strings at a time.
  */
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { ReplyError } from '../resp/encode.js';
@@ -28,7 +28,9 @@ export function anyMovedSince({ moves }: Router, version: number, keys: Keys): b
   return false;
 }
 
-/** Locates each slice. An `anchor` key is added to every slice, so that all slices are placed in its bucket. */
+/**
+ * Locates each slice. An `anchor` key is added to every slice, so that all slices are placed in its bucket.
+ */
 async function eachSlice(
   router: Router,
   keys: Keys,
@@ -57,8 +59,9 @@ async function allSlices(router: Router, keys: Keys, intent: Intent): Promise<Ho
 }
 
 /**
- * Works like `Router.locate`, except that a later call may take effect first. The result is valid in the event-loop
- * turn in which `done` is called. If some of the keys moved during the lookup, moves are blocked while it is repeated.
+ * Works like `Router.locate`, except that a later call may take effect first. The result is valid in the
+ * event-loop turn in which `done` is called. If some of the keys moved during the lookup, moves are blocked
+ * while it is repeated.
  */
 export async function locateInTurns(
   router: Router,

@@ -6,9 +6,9 @@ const STAR = 0x2a;
 const COLON = 0x3a;
 
 /**
- * A keep-together rule: a key prefix whose keys all get one shard key. A `*` matches one segment, which is everything
- * up to the character that follows the `*` in the rule. A final `*` matches up to the next `:` or the end of the key.
- * Rules and keys are latin1 strings, with one character for each byte.
+ * A keep-together rule: a key prefix whose keys all get one shard key. A `*` matches one segment, which is
+ * everything up to the character that follows the `*` in the rule. A final `*` matches up to the next `:` or
+ * the end of the key. Rules and keys are latin1 strings, with one character for each byte.
  */
 export class PrefixRule {
   /** The text before the first `*`, with which every matching key starts. */

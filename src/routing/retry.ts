@@ -1,4 +1,7 @@
-/** Runs work that takes several steps at the home of its keys, and retries it when the keys move or are redirected. */
+/**
+ * Runs work that takes several steps at the home of its keys, and retries it when the keys move or are
+ * redirected.
+ */
 import { randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Redirection, redirectionIn } from '../backend/redirection.js';
@@ -8,15 +11,22 @@ import type { Bucket } from '../topology/bucket.js';
 import { areApart, commonHome, knownHomes, locate } from './choose.js';
 import type { BeforeRun, Home, Intent, Permit, Route, Router } from './router.js';
 
-/** How many times one command's keys are colocated before it fails because other moves keep separating them. */
+/**
+ * How many times one command's keys are colocated before it fails because other moves keep separating them.
+ */
 export const MAX_COLOCATIONS = 20;
 /** This many redirections in a row are followed without a pause, because MOVED followed by ASK is normal. */
 const MAX_IMMEDIATE_REDIRECTS = 2;
 const MAX_PAUSE_MS = 50;
-/** A command that spent this long at a node was blocked there, so its redirect count and timeout start again. */
+/**
+ * A command that spent this long at a node was blocked there, so its redirect count and timeout start again.
+ */
 const MIN_BLOCKED_MS = 500;
 
-/** Work returns this in place of a reply when it had no effect and must start again at the keys' current home. */
+/**
+ * The value that work returns in place of a reply when it had no effect and must start again at the keys'
+ * home.
+ */
 export const RETRY: Buffer = Buffer.from('again');
 
 /** The keys that `withHome` must find a home for, and the conditions for running the work. */
@@ -33,8 +43,8 @@ export interface Need {
 }
 
 /**
- * Moves keys into one bucket, with a random delay from the third attempt on. Resolves to false when the proxy may not
- * move keys.
+ * Moves keys into one bucket, with a random delay from the third attempt on. Resolves to false when the proxy
+ * may not move keys.
  */
 export async function colocate(
   router: Router,
@@ -48,9 +58,9 @@ export async function colocate(
 }
 
 /**
- * Runs `work` at the home that the keys share, which is undefined when no key has a location. A move of the keys aborts
- * the `moving` signal and waits for the work to finish. The work must send nothing new after that signal, because a
- * mover that has suspended this proxy does not wait.
+ * Runs `work` at the home that the keys share, which is undefined when no key has a location. A move of the
+ * keys aborts the `moving` signal and waits for the work to finish. The work must send nothing new after that
+ * signal, because a mover that has suspended this proxy does not wait.
  */
 export async function withHome(
   router: Router,
@@ -99,15 +109,18 @@ export async function withHome(
 }
 
 /**
- * Turns the failure of a bucket that has lost its last hash slot into TRYAGAIN, so that the command is retried at the
- * slot's new owner.
+ * Turns the failure of a bucket that has lost its last hash slot into TRYAGAIN, so that the command is
+ * retried at the slot's new owner.
  */
 function slotLossIn(reply: Buffer, { disowned, failure }: Bucket): Redirection | undefined {
   if (!disowned || failure === undefined || !isErrorWith(reply, failure)) return undefined;
   return { reply, kind: 'TRYAGAIN', slot: undefined, host: undefined, port: undefined };
 }
 
-/** Repeats `attempt` until it is not redirected, and returns its reply. `first` is the route of the first attempt. */
+/**
+ * Repeats `attempt` until it is not redirected, and returns its reply. `first` is the route of the first
+ * attempt.
+ */
 export async function followRedirects(
   { redirects }: Pick<Router, 'redirects'>,
   home: Home,

@@ -1,6 +1,6 @@
 /**
- * The interface between commands and the three modes. A router says which bucket (a master with its replicas) has a
- * key. Start reading at `Router`, at the end of this file.
+ * The interface between commands and the three modes. A router says which bucket (a master with its replicas)
+ * has a key. Start reading at `Router`, at the end of this file.
  */
 
 import type { Redirection } from '../backend/redirection.js';
@@ -15,10 +15,15 @@ export type Intent =
   | 'read'
   /** Chooses a bucket for each key separately, and stores the location. A SET has this intent. */
   | 'place'
-  /** Puts the keys in the same bucket as the command's other keys. Places nothing if those are in several buckets. */
+  /**
+   * Puts the keys in the same bucket as the command's other keys. Places nothing if those are in several
+   * buckets.
+   */
   | 'together';
 
-/** Where keys live: a bucket, or in a cluster a hash slot. One command can use only keys with the same home. */
+/**
+ * Where keys live: a bucket, or in a cluster a hash slot. One command can use only keys with the same home.
+ */
 export interface Home {
   readonly bucket: Bucket;
   /** The hash slot, or -1 outside a cluster. */
@@ -38,7 +43,9 @@ export interface KeyRanges {
   readonly homes: (Home | undefined)[];
 }
 
-/** Tells the caller of `Router.locate` to look up each command's keys separately. No client sees this error. */
+/**
+ * Tells the caller of `Router.locate` to look up each command's keys separately. No client sees this error.
+ */
 export const ASK_SINGLY: Error = new Error('these keys must be looked up one by one');
 
 /** Where to send a command next. */
@@ -60,9 +67,9 @@ export interface Redirects {
 }
 
 /**
- * Protects commands from moves, which carry keys from one bucket to another. A location is valid only in the event-loop
- * turn in which the router returns it. Code that keeps a location longer must check it with `movedSince`, or make moves
- * wait.
+ * Protects commands from moves, which carry keys from one bucket to another. A location is valid only in the
+ * event-loop turn in which the router returns it. Code that keeps a location longer must check it with
+ * `movedSince`, or make moves wait.
  */
 export interface MoveGuard {
   /** Changes when a move begins. */
@@ -72,23 +79,25 @@ export interface MoveGuard {
   /** Until the returned function is called, a move of these keys calls `onMove` and waits for it. */
   beforeMove(keys: readonly Buffer[], onMove: () => Promise<void> | void): () => void;
   /**
-   * Waits until no move is in progress, and then blocks new moves until the returned function is called. `onBroken` is
-   * called if keys may have moved in spite of the block.
+   * Waits until no move is in progress, and then blocks new moves until the returned function is called.
+   * `onBroken` is called if keys may have moved in spite of the block.
    */
   blockMoves(onBroken: () => void): Promise<() => void>;
 }
 
 /**
- * Moves keys into one bucket, the preferred one if possible. Resolves to false when the proxy's Redis user may not move
- * keys, and rejects with a ReplyError on any other failure.
+ * Moves keys into one bucket, the preferred one if possible. Resolves to false when the proxy's Redis user
+ * may not move keys, and rejects with a ReplyError on any other failure.
  */
 export type Colocate = (keys: readonly Buffer[], preferred: Bucket | undefined) => Promise<boolean>;
 
-/** Checks that the client's Redis user may run a command, before the proxy stores or moves anything for it. */
+/**
+ * Checks that the client's Redis user may run a command, before the proxy stores or moves anything for it.
+ */
 export interface Permit {
   /**
-   * Returns undefined when the command is known to be allowed. Otherwise returns a promise that rejects with a
-   * ReplyError if Redis denies the command. With `afresh`, Redis's cached answers are not used.
+   * Returns undefined when the command is known to be allowed. Otherwise returns a promise that rejects with
+   * a ReplyError if Redis denies the command. With `skipCache`, Redis is asked even if its answer is cached.
    */
   check(skipCache?: boolean): Promise<void> | undefined;
 }
@@ -96,17 +105,19 @@ export interface Permit {
 /** Finds the keys that a script uses without declaring them in KEYS, so that they can be routed too. */
 export interface ScriptRouting {
   /**
-   * Analyses the scripts that these commands run, and stores nothing. Returns a promise when a script must be fetched
-   * first.
+   * Analyses the scripts that these commands run, and stores nothing. Returns a promise when a script must be
+   * fetched first.
    */
   analyse(commands: readonly Command[], table: CommandTable): Promise<void> | undefined;
-  /** The keys that an analysed command uses besides the declared ones, as far as its arguments tell. */
+  /**
+   * Returns the keys that an analysed command uses besides the declared ones, as far as its arguments tell.
+   */
   undeclaredKeys(command: Command): readonly Buffer[];
   /** Whether `beforeRun` would store anything, or bring keys together. */
   hasWork(commands: readonly Command[], bucket: Bucket): boolean;
   /**
-   * Returns a promise when something must be done before the commands may run on this bucket. Their keys must then
-   * be located again.
+   * Returns a promise when something must be done before the commands may run on this bucket. Their keys must
+   * then be located again.
    */
   beforeRun(commands: readonly Command[], bucket: Bucket): Promise<void> | undefined;
   /** Publishes the analysis of a script, so that the other proxies can route an EVALSHA of it. */
@@ -114,21 +125,28 @@ export interface ScriptRouting {
   functionsChanged(): Promise<void>;
 }
 
-/** Returns a promise when something must be done before a command may run at this home. See `ScriptRouting`. */
+/**
+ * Returns a promise when something must be done before a command may run at this home. See `ScriptRouting`.
+ */
 export type BeforeRun = (home: Home | undefined) => Promise<void> | undefined;
 
 /**
- * Finds the bucket that has a key. Callers try the synchronous `find` first, and call `locate` if it returns undefined.
- * The implementations are `SingleRouter`, `LocatorRouter` (multi mode) and `SlotRouter` (cluster mode).
+ * Finds the bucket that has a key. Callers try the synchronous `find` first, and call `locate` if it returns
+ * undefined. The implementations are `SingleRouter`, `LocatorRouter` (multi mode) and `SlotRouter` (cluster
+ * mode).
  */
 export interface Router {
   /** Whether keys can be in more than one bucket. */
   readonly sharded: boolean;
-  /** Every bucket that has ever held keys. The order is the same on every proxy, and entries are only added. */
+  /**
+   * Every bucket that has ever held keys. The order is the same on every proxy, and entries are only added.
+   */
   readonly roster: readonly Bucket[];
   /** The buckets of the roster that are still in use. */
   readonly buckets: readonly Bucket[];
-  /** The server that answers PING and checks passwords while there is no bucket. It must get no other command. */
+  /**
+   * The server that answers PING and checks passwords while there is no bucket. It must get no other command.
+   */
   readonly standIn: Bucket;
   /** The error for a command that needs all keys, set while a bucket that may hold keys is missing. */
   readonly incomplete?: Error | undefined;
@@ -137,12 +155,16 @@ export interface Router {
 
   readonly moves: MoveGuard | undefined;
   readonly redirects: Redirects | undefined;
-  /** The buckets forward published messages to one another, and each shard channel has a home as a key does. */
+  /**
+   * The buckets forward published messages to one another, and each shard channel has a home as a key does.
+   */
   readonly relaysMessages: boolean;
   /** Undefined when keys in different buckets are an error. */
   readonly colocate: Colocate | undefined;
   readonly scripts?: ScriptRouting | undefined;
-  /** Changes when an operator has moved keys between buckets. Undefined while such moves may be in progress. */
+  /**
+   * Changes when an operator has moved keys between buckets. Undefined while such moves may be in progress.
+   */
   readonly reshuffles: number | undefined;
   /** The index in `buckets` that `anyBucket` chose last. */
   lastChosen: number;
@@ -156,11 +178,11 @@ export interface Router {
   /** Does `find` for several keys. A router implements it only if that is faster than separate calls. */
   findAll?(keys: KeyRanges): void;
   /**
-   * Finds the homes of keys, asking the locator if necessary, and passes them or a ReplyError to `done`. Calls with up
-   * to MANY_KEYS keys take effect in the order in which they are made.
+   * Finds the homes of keys, asking the locator if necessary, and passes them or a ReplyError to `done`.
+   * Calls with up to MAX_UNSLICED_KEYS keys take effect in the order in which they are made.
    *
-   * `separable` means that the keys belong to different commands. If one key would then fail or delay the others, the
-   * result is ASK_SINGLY.
+   * `separable` means that the keys belong to different commands. If one key would then fail or delay the
+   * others, the result is LOOK_UP_SEPARATELY.
    */
   locate(
     keys: readonly Buffer[],
@@ -173,8 +195,8 @@ export interface Router {
   /** Makes `roster` and `buckets` current and complete, for a command that must cover them all. */
   refresh(): Promise<void>;
   /**
-   * Tells movers that a SCAN is in progress, so that no key moves past its cursor unnoticed. Call it before each SCAN,
-   * and before the `refresh` for that SCAN.
+   * Tells movers that a SCAN is in progress, so that no key moves past its cursor unnoticed. Call it before
+   * each SCAN, and before the `refresh` for that SCAN.
    */
   noteScan?(): Promise<void>;
   /** Calls the listener whenever `buckets` changes, until the returned function is called. */

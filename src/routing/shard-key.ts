@@ -2,9 +2,9 @@ import type { ShardKeyRule } from '../common/options.js';
 import { NO_MATCH, PrefixRule } from './prefix-rule.js';
 
 /**
- * Finds a key's shard key, the part of its name that decides its bucket. That is the {tag} if there is one, or else the
- * prefix that a keep-together rule matches, or else the whole key. `find` leaves its result in `start`, `end` and
- * `grouped`, so that it allocates nothing.
+ * Finds a key's shard key, the part of its name that decides its bucket. That is the {tag} if there is one,
+ * or else the prefix that a keep-together rule matches, or else the whole key. `find` leaves its result in
+ * `start`, `end` and `grouped`, so that it allocates nothing.
  */
 export class ShardKeyFinder {
   start = 0;
@@ -75,7 +75,10 @@ export class ShardKeyFinder {
     return this.firstBytes[key.charCodeAt(0)] === 1 && this.prefixes.some((rule) => rule.matches(key));
   }
 
-  /** Returns the shard key as a latin1 string, with one character for each byte. Routing code calls this its name. */
+  /**
+   * Returns the shard key as a latin1 string, with one character for each byte. Routing code calls this its
+   * name.
+   */
   nameOf(key: Buffer): string {
     this.find(key, 0, key.length);
     return key.toString('latin1', this.start, this.end);

@@ -11,11 +11,16 @@ import { MasterProbe, type NodeIdentity, type ProbeOptions } from './master-prob
 import type { MasterView } from './sentinels.js';
 import { WriteHold } from './write-hold.js';
 
-/** How long waiting commands stay held at a new master, so that subscriptions and scripts are restored first. */
+/**
+ * How long waiting commands stay held at a new master, so that subscriptions and scripts are restored first.
+ */
 const PREPARE_MS = 40;
 /** The bytes that a waiting command counts against `failover-buffer`, beyond its own size. */
 const CALL_OVERHEAD_BYTES = 200;
-/** A cluster's master loses its replica a moment before it hears of the promotion. It gets this long to step down. */
+/**
+ * How long a master that has said NOREPLICAS gets to step down. A cluster's master loses its replica a moment
+ * before it hears of the promotion.
+ */
 const STEP_DOWN_MS = 500;
 const STEP_DOWN_POLL_MS = 10;
 /** A NOREPLICAS that comes this soon after another belongs to the same shortage of replicas. */
@@ -23,8 +28,8 @@ const SAME_SHORTAGE_MS = 10_000;
 
 export interface BucketOptions extends ProbeOptions {
   /**
-   * Returns the work that must finish before commands go to a bucket, or undefined if there is none. The work runs
-   * again each time the probe connects, because a mover cuts a proxy off by killing its connections.
+   * Returns the work that must finish before commands go to a bucket, or undefined if there is none. The work
+   * runs again each time the probe connects, because a mover cuts a proxy off by killing its connections.
    */
   readonly gate?: ((name: string) => (() => Promise<void>) | undefined) | undefined;
   readonly waitMs: number;
@@ -35,13 +40,13 @@ export interface BucketOptions extends ProbeOptions {
 /**
  * Tracks the master of one bucket: the node that Sentinel names, if that node passes the probe.
  *
- * While the bucket is unavailable, its commands wait. They share one deadline, counted from the start of the outage,
- * and after the deadline commands fail at once. With a deadline for each command, a client with one connection could
- * reach the healthy buckets only between ten-second waits.
+ * While the bucket is unavailable, its commands wait. They share one deadline, counted from the start of the
+ * outage, and after the deadline commands fail at once. With a deadline for each command, a client with one
+ * connection could reach the healthy buckets only between ten-second waits.
  */
 export class Bucket implements Upstream {
   readonly id: number = nextUpstreamId();
-  /** `bucket` and `slot` let a bucket serve as the home of its keys. */
+  /** `bucket` and `slot` let a bucket serve as the `Home` of its keys. */
   readonly bucket: Bucket = this;
   readonly slot: number = -1;
   master: Address | undefined = undefined;
@@ -88,7 +93,10 @@ export class Bucket implements Upstream {
     this.beginOutage();
   }
 
-  /** Whether the gate has yet to run in this term. If so, keys may have moved without this proxy knowing. */
+  /**
+   * Whether the precondition has yet to run in this term. If so, keys may have moved without this proxy
+   * knowing.
+   */
   get gated(): boolean {
     return this.gate !== undefined && this.preparedTerm !== this.term;
   }
@@ -109,7 +117,7 @@ export class Bucket implements Upstream {
     return this.view.claim?.epoch ?? 0;
   }
 
-  /** Whether Sentinel has stopped monitoring a master of this name. */
+  /** Whether Sentinel has stopped monitoring this name or, in a cluster, the shard has no hash slots left. */
   get disowned(): boolean {
     return this.view.disowned;
   }
@@ -205,7 +213,10 @@ export class Bucket implements Upstream {
     this.listeners.delete(listener);
   }
 
-  /** Resolves when the bucket is available. Rejects at the same time and with the same error as a waiting command. */
+  /**
+   * Resolves when the bucket is available. Rejects at the same time and with the same error as a waiting
+   * command.
+   */
   whenAvailable(): Promise<Address> {
     return new Promise((resolve, reject) => {
       const listener: UpstreamListener = {
@@ -313,7 +324,8 @@ export class Bucket implements Upstream {
   }
 
   /**
-   * Holds the writes that a new master would refuse because it has no replicas yet, for the rest of `failover-wait`.
+   * Holds the writes that a new master would refuse because it has no replicas yet, for the rest of
+   * `failover-wait`.
    */
   private holdWritesIfRefused(limitMs: number): void {
     const { replaced, master, access } = this;

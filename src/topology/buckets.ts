@@ -11,7 +11,9 @@ export interface BucketsOptions extends BucketOptions {
   readonly maxLagMs?: number | undefined;
 }
 
-/** Holds the buckets in use and their control connections. A subclass says which node is each bucket's master. */
+/**
+ * Holds the buckets in use and their control connections. A subclass says which node is each bucket's master.
+ */
 export abstract class Buckets {
   abstract readonly sentinels: Sentinels | undefined;
 
@@ -38,7 +40,10 @@ export abstract class Buckets {
     return bucket;
   }
 
-  /** Returns the control connection to a bucket's master. Slow work passes a `purpose` to get its own connection. */
+  /**
+   * Returns the control connection to a bucket's master. Slow work passes a `purpose` to get its own
+   * connection.
+   */
   control(bucket: Bucket, purpose = ''): MasterClient {
     const key = `${bucket.id} ${purpose}`;
     const client = this.clients.get(key) ?? new MasterClient(bucket, this.bucketOptions.access);
@@ -58,7 +63,7 @@ export abstract class Buckets {
     return replicas;
   }
 
-  /** Lists the replicas that could take over, or returns undefined if nobody can be asked. */
+  /** Lists the replicas that could take over, or returns undefined if no Sentinel can be asked. */
   abstract reportedReplicas(bucket: Bucket): Promise<ReplicaReport[] | undefined>;
 
   close(): void {

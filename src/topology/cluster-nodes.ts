@@ -1,4 +1,4 @@
-/** Parses CLUSTER NODES, and merges the replies of several nodes into one picture of the cluster. */
+/** Parses CLUSTER NODES, and merges the replies of several nodes into one view of the cluster. */
 import type { Address } from '../common/address.js';
 
 export const SLOTS = 16384;
@@ -15,19 +15,23 @@ export interface ClusterNode {
   readonly failed: boolean;
   /** Whether this line is the answering node's description of itself (the `myself` flag). */
   readonly own: boolean;
-  /** Inclusive ranges. */
+  /** The node's hash slots, as inclusive ranges. */
   readonly slots: readonly (readonly [number, number])[];
   /** Whether the node is migrating or importing a hash slot. Only the node's own line shows this. */
   readonly migrating: boolean;
   /** The hash slots that the node is migrating away. Only the node's own line shows them. */
   readonly leaving: readonly number[];
   /**
-   * How many keys of the `leaving` slots are still on the node, or NaN if it refuses to count. The number only falls.
+   * How many keys of the `outgoingSlots` are still on the node, or NaN if it refuses to count. The number
+   * only falls.
    */
   readonly keysToGive: number;
 }
 
-/** `asked` is the node that answered. A node that has met no other node does not know its own address. */
+/**
+ * Parses the reply of the node at `asked`. That address is needed because a node that has met no other node
+ * does not know its own.
+ */
 export function parseNodes(text: string, asked: Address): ClusterNode[] {
   return text.split('\n').flatMap((line) => {
     const [id, endpoint, flagList, masterId, , , epoch, , ...slots] = line.trim().split(' ');
@@ -60,8 +64,9 @@ export interface ClusterPicture {
 }
 
 /**
- * Prefers a node's description of itself, unless the node has been promoted since it answered. Its old master may have
- * answered after the promotion, and the two own lines would give the shard two replicas and no master.
+ * Prefers a node's description of itself, unless the node has been promoted since it answered. Its old master
+ * may have answered after the promotion, and the two own lines would give the shard two replicas and no
+ * master.
  */
 function isBetter(line: ClusterNode, known: ClusterNode): boolean {
   if (line.own === known.own) return line.own || line.epoch > known.epoch;

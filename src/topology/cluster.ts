@@ -42,9 +42,9 @@ async function reportOf(link: ControlClient, address: Address): Promise<ClusterN
 }
 
 /**
- * Rejects a claim with an older epoch, so that a stale node cannot undo a failover. The claim is accepted if the known
- * master has failed or has itself stepped down: a master can raise its epoch and die before telling any other node,
- * which leaves its successor with the lower epoch.
+ * Rejects a claim with an older epoch, so that a stale node cannot undo a failover. The claim is accepted if
+ * the known master has failed or has itself stepped down: a master can raise its epoch and die before telling
+ * any other node, which leaves its successor with the lower epoch.
  */
 function isStaleClaim(claimant: ClusterNode, { master }: Shard, nodes: ClusterPicture['nodes']): boolean {
   if (claimant.id === master.id || claimant.epoch >= master.epoch) return false;
@@ -142,7 +142,8 @@ export class Cluster extends Buckets {
 
   private async read(): Promise<void> {
     this.readAt = performance.now();
-    // The replicas of an unavailable shard are asked too, because a replica knows first that it has taken over.
+    // The replicas of an unavailable shard are asked too, because a replica knows first that it has taken
+    // over.
     const unavailable = [...this.shards.values()].filter(
       ({ name, active }) => active && !this.bucket(name).available,
     );
@@ -234,7 +235,10 @@ export class Cluster extends Buckets {
     this.onChange();
   }
 
-  /** Finds the shard in which this node was the master, or a replica of a replaced master. Otherwise adds a shard. */
+  /**
+   * Finds the shard in which this node was the master, or a replica of a replaced master. Otherwise adds a
+   * shard.
+   */
   private shardOf(master: ClusterNode, serving: ReadonlySet<ClusterNode | undefined>): Shard {
     const shards = [...this.shards.values()];
     const wasReplaced = (shard: Shard): boolean => ![...serving].some((node) => node?.id === shard.master.id);

@@ -10,8 +10,8 @@ const CONNECT_TIMEOUT_MS = 2000;
 /**
  * A control connection: an ioredis connection to one node, for the proxy's own work.
  *
- * It never reconnects or resends by itself, because only the caller knows whether that node is still the right one. A
- * watchdog ends a silent connection, so a command may block for no more than a few seconds.
+ * It never reconnects or resends by itself, because only the caller knows whether that node is still the
+ * right one. A watchdog ends a silent connection, so a command may block for no more than a few seconds.
  */
 export class ControlClient {
   private readonly redis: Redis;
@@ -21,7 +21,7 @@ export class ControlClient {
   private readonly pending = new Set<(error: Error) => void>();
   private problem: Error | undefined;
 
-  /** `onEnd` is called once if the connection fails, and not after `close`. */
+  /** Starts connecting. `onEnd` is called once if the connection fails, and not after `close`. */
   constructor(
     readonly address: Address,
     access: ServerAccess,
@@ -101,7 +101,8 @@ export class ControlClient {
 
   private end(cause: Error): void {
     if (this.problem !== undefined) return;
-    // The ioredis error is replaced because it carries the failed command, which may be AUTH with its password.
+    // The ioredis error is replaced because it carries the failed command, which may be AUTH with its
+    // password.
     const problem = new Error(messageOf(cause));
     this.problem = problem;
     this.watchdog.stop();
@@ -128,5 +129,5 @@ export function fieldsOf(flat: readonly string[]): Record<string, string | undef
   return fields;
 }
 
-/** Whether a problem is that of a server which is there but has not answered in time. */
+/** Whether an error message says that a server did not answer within the time given to `within`. */
 export const isSlowness = (problem: string): boolean => /no reply in \d+ ms/.test(problem);

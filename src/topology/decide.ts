@@ -15,8 +15,8 @@ export const sameClaim = (a: Claim, b: Claim): boolean =>
 export type Opinion = Claim | 'unknown name' | 'unreachable';
 
 /**
- * Chooses the master by epoch, given the current choice and the opinion of every Sentinel in the group. Returns
- * undefined if the master does not exist or no Sentinel has named it yet.
+ * Chooses the master by epoch, given the current choice and the opinion of every Sentinel in the group.
+ * Returns undefined if the master does not exist or no Sentinel has named it yet.
  */
 export function decideMaster(current: Claim | undefined, opinions: readonly Opinion[]): Claim | undefined {
   const claims = opinions.filter((opinion) => typeof opinion === 'object');
@@ -25,8 +25,8 @@ export function decideMaster(current: Claim | undefined, opinions: readonly Opin
   const newest = claims.reduce((best, claim) => (claim.epoch > best.epoch ? claim : best));
   if (current === undefined || newest.epoch > current.epoch) return newest;
 
-  // An older epoch is accepted only if all Sentinels agree. It usually comes from a stale Sentinel, but a master that
-  // is removed and monitored again restarts at epoch 0.
+  // An older epoch is accepted only if all Sentinels agree. It usually comes from a stale Sentinel, but a
+  // master that is removed and monitored again restarts at epoch 0.
   const unanimous = claims.length === opinions.length && claims.every((claim) => sameClaim(claim, newest));
   return unanimous ? newest : current;
 }

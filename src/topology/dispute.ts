@@ -8,13 +8,15 @@ const GONE_MS = 3000;
 
 export interface DisputeOptions {
   readonly candidate: Address;
-  /** Whether the Sentinels that name the candidate may just be behind. If so, they get time to catch up first. */
+  /**
+   * Whether the Sentinels that name the candidate may just be behind. If so, they get time to catch up first.
+   */
   readonly mayPass: boolean;
   readonly ask: () => Promise<Succession>;
   readonly onAnswer: () => void;
 }
 
-/** Polls two nodes while Sentinels name a master other than the one in use, without a newer epoch. */
+/** Polls the master in use and a candidate, while Sentinels name that candidate without a newer epoch. */
 export class Dispute {
   /** Undefined until the nodes have been asked. */
   succession: Succession | undefined;
@@ -41,7 +43,8 @@ export class Dispute {
     const askedAt = performance.now();
     const succession = await this.options.ask();
     if (this.ended) return;
-    // The time counts from the answer, so that a pause of this process is not mistaken for the node's silence.
+    // The time counts from the answer, so that a pause of this process is not mistaken for the node's
+    // silence.
     if (this.succession !== 'only master') this.onlyMasterSince = performance.now();
     this.askedAt = askedAt;
     this.succession = succession;

@@ -15,7 +15,7 @@ import type { Succession } from './succession.js';
 
 const MAX_REMEMBERED_NODES = 64;
 
-/** What each Sentinel says of the name, by its formatted address. */
+/** What each Sentinel says of the master's name, keyed by the Sentinel's formatted address. */
 export type Answers = ReadonlyMap<string, Watcher | 'unknown name' | 'unreachable'>;
 
 export interface MasterChoiceOptions {
@@ -30,7 +30,7 @@ export interface MasterChoiceOptions {
 interface Challenge {
   readonly claim: Claim;
   readonly supporters: Group;
-  /** Whether the supporters form a quorum and are not just behind. */
+  /** Whether the supporters are unanimous, or form a quorum that is not just behind. */
   readonly isAuthoritative: boolean;
 }
 
@@ -41,9 +41,10 @@ const addressesOf = (group: Group): string[] => group.map(({ sentinel }) => sent
 /**
  * Chooses the master of one name.
  *
- * The first choice is the newest claim in the Sentinel group that has the most seeds. After that, a newer epoch from a
- * single member of the group is enough, because at first only the leader of a failover knows its result. Any other
- * change is a `Challenge`: both nodes are asked, so that the proxy never returns to a stale master.
+ * The first choice is the newest claim in the Sentinel group that has the most seeds (configured Sentinels).
+ * After that, a newer epoch from a single member of the group is enough, because at first only the leader of
+ * a failover knows its result. Any other change is a `Challenge`: both nodes are asked, so that the proxy
+ * never returns to a stale master.
  */
 export class MasterChoice {
   /** The reachable Sentinels of the master's group. */
@@ -55,11 +56,15 @@ export class MasterChoice {
   /** Whether the group has stopped monitoring the name. */
   dropped = false;
 
+  /** The claim in force: the master and epoch that the proxy has accepted. */
   private inForce: Claim | undefined;
   private answers: Answers = new Map();
   /** The group that a proxy would follow if it started now. */
   private seedGroup: Group = [];
-  /** The nodes that have been this master or its replicas, oldest first. Any of them may return as a stale master. */
+  /**
+   * The nodes that have been this master or its replicas, oldest first. Any of them may return as a stale
+   * master.
+   */
   private readonly nodes = new Set<string>();
   private readonly epochs = new SentinelLives();
   private conflict: Dispute | undefined;
@@ -82,8 +87,9 @@ export class MasterChoice {
   }
 
   /**
-   * Works out which Sentinels belong to the master's group. `substituteSeeds` are the Sentinels of the deployment's
-   * other masters. They replace the seeds for a name that has no master yet and that no reachable seed monitors.
+   * Works out which Sentinels belong to the master's group. `substituteSeeds` are the Sentinels of the
+   * deployment's other masters. They replace the seeds for a name that has no master yet and that no
+   * reachable seed monitors.
    */
   survey(answers: Answers, substituteSeeds: ReadonlySet<string>): void {
     const { seeds } = this.options;
@@ -95,7 +101,8 @@ export class MasterChoice {
   }
 
   /**
-   * Chooses the master after `updateGroups`. The first choice waits for `heardAll`, as an early answer may be stale.
+   * Chooses the master after `updateGroups`. The first choice waits for `heardAll`, as an early answer may be
+   * stale.
    */
   decide(heardAll: boolean): void {
     if (this.inForce === undefined) {

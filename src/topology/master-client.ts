@@ -26,8 +26,8 @@ export class MasterClient implements UpstreamListener {
   }
 
   /**
-   * Runs `work` on the master, and waits for a master as commands do. `work` must be safe to repeat: it runs again from
-   * the start if the master is lost or replaced.
+   * Runs `work` on the master, and waits for a master as commands do. `work` must be safe to repeat: it runs
+   * again from the start if the master is lost or replaced.
    */
   async run<T>(work: (redis: Redis) => Promise<T>): Promise<T> {
     for (let failures = 0; ; ) {
@@ -37,8 +37,8 @@ export class MasterClient implements UpstreamListener {
         return await this.runOnce(work);
       } catch (error) {
         if (isReplyError(error) && (error as Error).message.includes('NOREPLICAS')) {
-          // A failover causes NOREPLICAS while the new master has no replica yet, or once the old master has lost its
-          // replicas.
+          // A failover causes NOREPLICAS while the new master has no replica yet, or once the old master has
+          // lost its replicas.
           if (!holdsWrites && this.bucket.available && this.bucket.term === term) throw error;
           await this.bucket.whenWritable();
           continue;

@@ -7,9 +7,14 @@ import { ControlClient, isReplyError } from './control-client.js';
 import { goodReplicas } from './write-hold.js';
 
 const PROBE_MS = 250;
-/** The probe interval while the node is unfit. It is short because waiting commands need a successful probe. */
+/**
+ * The probe interval while the node is unfit. It is short because waiting commands need a successful probe.
+ */
 const RETRY_MS = 40;
-/** A node that is silent for this long gets no new commands, so that their outcome stays known if it is frozen. */
+/**
+ * A node that is silent for this long gets no new commands, so that their outcome stays known if it is
+ * frozen.
+ */
 const STALL_MS = 500;
 /** After this much silence the probe reconnects, because the fault may be in the connection alone. */
 const RECONNECT_AFTER_MS = 5000;
@@ -33,8 +38,8 @@ export interface NodeIdentity {
 }
 
 /**
- * Keeps checking the node that Sentinel names as master. The probe can reject a node but never choose one, because a
- * former master also reports the master role after a restart.
+ * Keeps checking the node that Sentinel names as master. The probe can reject a node but never choose one,
+ * because a former master also reports the master role after a restart.
  */
 export class MasterProbe {
   health: Health = 'checking';
@@ -83,6 +88,7 @@ export class MasterProbe {
     if (!this.closed) this.timer = setTimeout(this.check, this.health === 'fit' ? PROBE_MS : RETRY_MS);
   }
 
+  /** Returns why the node cannot serve as master, or undefined if the node can. */
   private async findProblem(): Promise<string | undefined> {
     const fresh = this.client === undefined || this.client.ended;
     const client = fresh ? this.connect() : (this.client as ControlClient);

@@ -1,9 +1,9 @@
 /**
  * Finds the replicas that Sentinel could promote.
  *
- * Neither list of replicas is enough. The master's list includes replicas of priority 0 and omits those with a broken
- * link. Sentinel's list omits unannounced replicas and can be ten seconds old. Where the lists disagree, the replica
- * itself is asked.
+ * Neither list of replicas is enough. The master's list includes replicas of priority 0 and omits those with
+ * a broken link. Sentinel's list omits unannounced replicas and can be ten seconds old. Where the lists
+ * disagree, the replica itself is asked.
  */
 import type { ServerAccess } from '../common/access.js';
 import { type Address, formatAddress } from '../common/address.js';
@@ -14,11 +14,16 @@ import type { ReplicaReport } from './sentinel-queries.js';
 import type { Sentinels } from './sentinels.js';
 
 const REPLY_TIMEOUT_MS = 500;
-/** Sentinel passes over a replica that has been silent for five seconds. A master rounds that time down. */
+/**
+ * Sentinel does not promote a replica that has been silent for five seconds. A master rounds that time down.
+ */
 const MAX_SILENT_SECONDS = 6;
-/** Sentinel passes over a replica whose link has been broken for this many times `down-after-milliseconds`. */
+/**
+ * Sentinel does not promote a replica whose link has been broken for this many times
+ * `down-after-milliseconds`.
+ */
 const BROKEN_LINK_PERIODS = 10;
-/** Sentinel passes over a replica whose last INFO is older than this. */
+/** Sentinel does not promote a replica whose last INFO is older than this. */
 const INFO_VALID_MS = 30_000;
 
 export type ReplicaState =
@@ -72,7 +77,7 @@ export function lacking(
   );
 }
 
-/** Returns undefined for a replica that Sentinel would not promote. */
+/** Returns a replica's state, or undefined if Sentinel would not promote the replica. */
 function stateOf(
   { report, connected }: KnownReplica,
   info: string | undefined,
@@ -93,7 +98,9 @@ function stateOf(
   return brokenMs < 0 ? 'syncing' : 'replica';
 }
 
-/** Finds the promotable replicas of one master, and remembers unannounced and silent replicas between calls. */
+/**
+ * Finds the promotable replicas of one master, and remembers unannounced and silent replicas between calls.
+ */
 export class PromotableFinder {
   /** The unannounced replicas. Nothing else gives the address of such a replica once its link breaks. */
   private remembered: readonly Address[] = [];
@@ -152,9 +159,9 @@ export class PromotableFinder {
   }
 
   /**
-   * Whether Sentinel may promote an unannounced replica that `find` missed because it is not connected to the master.
-   * Sentinel counts such a replica even when it is long dead. Only INFO-CACHE shows whether it is alive, so without the
-   * right to run INFO-CACHE the answer is true.
+   * Whether Sentinel may promote an unannounced replica that `find` missed because it is not connected to the
+   * master. Sentinel counts such a replica even when it is long dead. Only INFO-CACHE shows whether it is
+   * alive, so without the right to run INFO-CACHE the answer is true.
    */
   async missesSome({ listed, unlisted }: PromotableSet): Promise<boolean> {
     const { name } = this;
@@ -184,7 +191,10 @@ export class PromotableFinder {
     return (await misses?.catch(() => false)) ?? false;
   }
 
-  /** Reads a replica's INFO. A replica that was silent last time is asked in the background, so it delays nothing. */
+  /**
+   * Reads a replica's INFO. A replica that was silent last time is asked in the background, so it delays
+   * nothing.
+   */
   private ask(address: Address): Promise<string | undefined> | undefined {
     const name = formatAddress(address);
     const wasSilent = this.silent.has(name);

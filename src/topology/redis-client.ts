@@ -13,7 +13,7 @@ class AuthCommand extends Command {
   }
 }
 
-/** An ioredis client whose password appears neither in its debug output nor in its errors. */
+/** Creates an ioredis client whose password appears neither in its debug output nor in its errors. */
 export function createRedis(options: Omit<RedisOptions, 'protocol' | 'replyMapping'>): Redis {
   // In RESP2 the handshake logs in through `auth`.
   const redis = new Redis({ ...options, protocol: 2 });

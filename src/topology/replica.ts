@@ -7,7 +7,9 @@ import { ControlClient } from './control-client.js';
 const REPLY_TIMEOUT_MS = 500;
 const READONLY = request(['READONLY']);
 
-/** A replica to read from. While it is unavailable, its calls fail at once and are sent to the master instead. */
+/**
+ * A replica to read from. While it is unavailable, its calls fail at once and are sent to the master instead.
+ */
 export class Replica implements Upstream {
   readonly id: number = nextUpstreamId();
   readonly name: string;
@@ -23,7 +25,7 @@ export class Replica implements Upstream {
   private readonly listeners = new Set<UpstreamListener>();
   private client: ControlClient | undefined;
 
-  /** `master` is the replica's own address. `Upstream` uses that name for the node that backend clients connect to. */
+  /** Takes the replica's own address as `master`, which is `Upstream`'s name for the node to connect to. */
   constructor(
     readonly master: Address,
     readonly access: ServerAccess,

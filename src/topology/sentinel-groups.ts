@@ -13,6 +13,7 @@ export interface Watcher {
   readonly peers: readonly Peer[];
 }
 
+/** Sentinels that monitor the same master together. */
 export type Group = readonly Watcher[];
 
 export const knowsNode = ({ nodes }: Watcher, node: Address): boolean =>
@@ -21,11 +22,16 @@ export const knowsNode = ({ nodes }: Watcher, node: Address): boolean =>
 const listsAsPeer = (a: Watcher, b: Watcher): boolean =>
   a.peers.some(({ address }) => formatAddress(address) === b.sentinel);
 
-/** Peers must name each other, because a Sentinel keeps naming a departed peer until it is reset. */
+/**
+ * Whether two Sentinels name the same master, or list each other as peers. Both must list the other, because
+ * a Sentinel keeps listing a departed peer until it is reset.
+ */
 const areInSameGroup = (a: Watcher, b: Watcher): boolean =>
   sameAddress(a.claim.address, b.claim.address) || (listsAsPeer(a, b) && listsAsPeer(b, a));
 
-/** Whether `a` has seen a failover that `b` has missed. A failover leaves the old master among the replicas. */
+/**
+ * Whether `a` has seen a failover that `b` has missed. A failover leaves the old master among the replicas.
+ */
 const hasLaterFailover = (a: Watcher, b: Watcher): boolean =>
   a.claim.epoch > b.claim.epoch && knowsNode(a, b.claim.address);
 
@@ -61,7 +67,7 @@ export function groupOfSeeds(reports: readonly Watcher[], seeds: ReadonlySet<str
   return remaining.length === 1 ? remaining[0] : undefined;
 }
 
-/** The group must not be empty. */
+/** Returns the claim with the highest epoch. The group must not be empty. */
 export const newestClaim = (group: Group): Claim =>
   group.map(({ claim }) => claim).reduce((best, claim) => (claim.epoch > best.epoch ? claim : best));
 

@@ -12,7 +12,7 @@ const FAST_POLL_MS = 200;
 const REPLY_TIMEOUT_MS = 1000;
 /** How long a failover is believed to go on after its leader has gone quiet. */
 const SILENT_LEADER_MS = 3000;
-/** How often one poll may read peers and replicas again, when masters keep changing during the read. */
+/** How many times one poll may read peers and replicas again, when masters keep changing during the read. */
 const MAX_READ_ROUNDS = 4;
 
 export interface SentinelLinkOptions {
@@ -37,7 +37,9 @@ export class SentinelLink {
   private events: ControlClient | undefined;
   /** The peers and replicas of each master, oldest read first, with the revision of the matching report. */
   private known = new Map<string, Acquaintances & { readonly revision: string }>();
-  /** The masters that this Sentinel is failing over, each with its claim from before the failover, if known. */
+  /**
+   * The masters that this Sentinel is failing over, each with its claim from before the failover, if known.
+   */
   private readonly leading = new Map<string, Claim | undefined>();
   private lastHeard = 0;
   private failoversSeen = 0;
@@ -56,7 +58,7 @@ export class SentinelLink {
     return this.masters !== undefined || this.problem !== undefined;
   }
 
-  /** Returns undefined until the peers and replicas have been read for the current report in `masters`. */
+  /** Returns a master's peers and replicas, or undefined until they have been read for its current report. */
   acquaintances(name: string): Acquaintances | undefined {
     const known = this.known.get(name);
     return known?.revision === this.masters?.get(name)?.revision ? known : undefined;
@@ -128,7 +130,8 @@ export class SentinelLink {
     const known = new Map(this.known);
     let masters = await this.ask(readMasters);
 
-    // Each poll reads the oldest entry again, because peers and replicas can change with no sign in the report.
+    // Each poll reads the oldest entry again, because peers and replicas can change with no sign in the
+    // report.
     const [oldest] = known.keys();
     if (oldest !== undefined) known.delete(oldest);
     for (let round = 0; ; round++) {
@@ -151,14 +154,16 @@ export class SentinelLink {
     this.known = known;
     this.masters = masters;
     this.lastHeard = performance.now();
-    // A reply from before +try-failover must not clear the failover. That event has already requested another poll.
+    // A reply from before +try-failover must not clear the failover. That event has already requested another
+    // poll.
     if (seenBefore === this.failoversSeen) this.leading.clear();
     for (const [name, report] of masters) if (report.failingOver) this.leading.set(name, report);
   }
 
   private onEvent(event: string, text: string): void {
     if (event === '+try-failover') {
-      // The failover is reported without a poll: the promotion is about 100 ms away, and later writes would be lost.
+      // The failover is reported without a poll: the promotion is about 100 ms away, and later writes would
+      // be lost.
       const name = text.split(' ')[1] ?? '';
       this.leading.set(name, this.masters?.get(name));
       this.lastHeard = performance.now();

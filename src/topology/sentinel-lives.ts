@@ -5,9 +5,9 @@ import type { Group, Watcher } from './sentinel-groups.js';
 /**
  * Tracks which Sentinels' epochs for one master can be compared with the epoch of the claim in force.
  *
- * An epoch restarts at 0 when a Sentinel is rebuilt or monitors the master again. Such a Sentinel is called renewed. A
- * low epoch may therefore mean behind or renewed, and a high epoch may be left over from before the other Sentinels
- * were renewed.
+ * An epoch restarts at 0 when a Sentinel is rebuilt or monitors the master again. Such a Sentinel is called
+ * renewed. A low epoch may therefore mean behind or renewed, and a high epoch may be left over from before
+ * the other Sentinels were renewed.
  */
 export class SentinelLives {
   private readonly lastClaims = new Map<string, Claim>();
@@ -37,7 +37,8 @@ export class SentinelLives {
     const holders = members.filter(({ claim }) => sameClaim(claim, inForce));
     for (const { address, id } of holders.flatMap(({ peers }) => peers))
       this.ids.set(formatAddress(address), id);
-    // A Sentinel that was rebuilt before the first poll shows no drop in epoch. Its new ID among its peers reveals it.
+    // A Sentinel that was rebuilt before the first poll shows no drop in epoch. Its new ID among its peers
+    // reveals it.
     const others = members.filter((member) => !holders.includes(member) && !this.isLeftOver(member));
     for (const { address, id } of others.flatMap(({ peers }) => peers)) {
       const sentinel = formatAddress(address);
@@ -55,7 +56,10 @@ export class SentinelLives {
     this.renewed.clear();
   }
 
-  /** Called when the epochs restart after `lastEpoch`. The `absent` Sentinels took no part, and become left over. */
+  /**
+   * Called when the epochs restart after `lastEpoch`. The `absent` Sentinels took no part, and become left
+   * over.
+   */
   startAgain(lastEpoch: number, absent: Iterable<string>): void {
     for (const sentinel of absent) {
       if (!this.renewed.has(sentinel)) this.leftOver.set(sentinel, this.leftOver.get(sentinel) ?? lastEpoch);
@@ -63,7 +67,7 @@ export class SentinelLives {
     this.renewed.clear();
   }
 
-  /** Forgets every Sentinel but these. */
+  /** Forgets all Sentinels except the given ones. */
   keep(sentinels: ReadonlyMap<string, unknown>): void {
     for (const records of [this.lastClaims, this.ids, this.renewed, this.leftOver]) {
       for (const sentinel of records.keys()) if (!sentinels.has(sentinel)) records.delete(sentinel);

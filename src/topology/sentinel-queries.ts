@@ -8,7 +8,10 @@ export interface MasterReport {
   /** Whether this Sentinel has begun a failover and has not promoted a replica yet. */
   readonly failingOver: boolean;
   readonly downAfterMs: number;
-  /** The address that the replicas are listed under. It is the old master from a promotion until +switch-master. */
+  /**
+   * The address that the replicas are listed under. It is the old master from a promotion until
+   * +switch-master.
+   */
   readonly listed: Address;
   /** Changes when the `PeersAndReplicas` that were read with the previous report are out of date. */
   readonly revision: string;
@@ -34,7 +37,7 @@ export interface ReplicaReport {
   readonly linked: boolean;
 }
 
-/** Sentinel passes over a replica that has not answered a ping for this long. */
+/** Sentinel does not promote a replica that has not answered a ping for this long. */
 const PROMOTABLE_SILENCE_MS = 5000;
 
 const NOT_A_SENTINEL = "its replies are not a Sentinel's";
@@ -77,7 +80,7 @@ export async function readMasters(sentinel: ControlClient): Promise<Map<string, 
   return new Map(await Promise.all(masters.map((fields) => masterReport(sentinel, fields))));
 }
 
-/** The lists are empty for a master that the Sentinel has just dropped. */
+/** Reads a master's peers and replicas. The lists are empty if the Sentinel has just dropped the master. */
 export async function readAcquaintances(sentinel: ControlClient, name: string): Promise<Acquaintances> {
   const listed = (kind: string): Promise<Fields[]> =>
     list(sentinel, kind, name).catch((error: Error) => {

@@ -18,7 +18,10 @@ const REFRESH_MS = 250;
 export interface SentinelsOptions {
   readonly seeds: readonly Address[];
   readonly access: ServerAccess;
-  /** Access to the Redis nodes, which are asked when epochs cannot decide the master. If unset, only epochs count. */
+  /**
+   * Access to the Redis nodes, which are asked when epochs cannot decide the master. If unset, only epochs
+   * count.
+   */
   readonly nodeAccess?: ServerAccess | undefined;
   readonly log: Logger;
   readonly onChange: () => void;
@@ -28,7 +31,9 @@ export interface SentinelsOptions {
 export interface MasterView {
   readonly claim: Claim | undefined;
   readonly failingOver: boolean;
-  /** Whether the Sentinels agree that there is no such master. */
+  /**
+   * Whether the Sentinels agree that there is no such master or, in a cluster, the shard has no hash slots.
+   */
   readonly disowned: boolean;
   /** Whether every Sentinel has answered or failed at least once. */
   readonly settled: boolean;
@@ -123,7 +128,10 @@ export class Sentinels {
     return this.upToDateOn(name)[0] ?? others.toSorted((a, b) => epoch(b) - epoch(a))[0];
   }
 
-  /** The replicas of a master, from a Sentinel that is up to date on it. Undefined when none can be asked. */
+  /**
+   * Lists a master's replicas, from a Sentinel that holds the claim in force. Returns undefined if none
+   * answers.
+   */
   async replicas(name: string): Promise<ReplicaReport[] | undefined> {
     for (const link of this.upToDateOn(name)) {
       const replicas = await link.ask((sentinel) => readReplicas(sentinel, name)).catch(() => undefined);
@@ -142,7 +150,7 @@ export class Sentinels {
     for (const part of [...this.links.values(), ...this.choices.values()]) part.close();
   }
 
-  /** The reachable Sentinels that hold the claim in force. */
+  /** Returns the reachable Sentinels that hold the claim in force. */
   private upToDateOn(name: string): SentinelLink[] {
     const claim = this.choices.get(name)?.claim;
     return [...this.links.values()].filter(({ masters }) => {

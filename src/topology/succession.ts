@@ -17,7 +17,7 @@ export type Succession =
   /** Both are masters, and neither continues the other's history. */
   | 'unrelated';
 
-/** Each argument is a node's `INFO replication`, or empty when it did not answer. */
+/** Compares two nodes. Each argument is a node's `INFO replication`, or empty if the node did not answer. */
 export function successionOf(inUse: string, candidate: string): Succession {
   const isMaster = (info: string): boolean => infoField(info, 'role') === 'master';
   const history = (info: string): string | undefined => infoField(info, 'master_replid');

@@ -26,7 +26,7 @@ export class Topology extends Buckets {
     });
   }
 
-  /** The bucket of this name, unless Sentinel has never heard of it or has dropped it. */
+  /** Returns the bucket of this name, or undefined if Sentinel does not monitor the name. */
   find(name: string): Bucket | undefined {
     const bucket = this.byName.get(name);
     if (bucket !== undefined) return bucket.disowned ? undefined : bucket;

@@ -9,14 +9,19 @@ import { ControlClient, isReplyError } from './control-client.js';
 const POLL_MS = 50;
 const REPLY_TIMEOUT_MS = 2000;
 /**
- * The wait before demoting the old master. By then other replicas have connected, or `keyferry failover` has demoted
- * it.
+ * The wait before demoting the old master. By then other replicas have connected, or `keyferry failover` has
+ * demoted it.
  */
 const DEMOTE_AFTER_MS = 1000;
-/** The wait between demoting the old master and closing its clients, so that no proxy still expects a reply. */
+/**
+ * The wait between demoting the old master and closing its clients, so that no proxy still expects a reply.
+ */
 const DISCONNECT_AFTER_MS = 1500;
 
-/** Commands that count as writes but change nothing. The proxy's minimal rights on any server allow one of them. */
+/**
+ * Commands that count as writes but change nothing. The proxy's minimal rights on any server allow one of
+ * them.
+ */
 const TRIAL_WRITES = [
   ['EVAL', '#!lua\nreturn 0', '0'],
   ['FUNCTION', 'RESTORE', ''],
@@ -42,7 +47,10 @@ export interface WriteHoldOptions {
 const ask = <T>(node: ControlClient, ...args: readonly [string, ...(string | number)[]]): Promise<T> =>
   node.within(REPLY_TIMEOUT_MS, node.call<T>(...args));
 
-/** Waits while a new master with `min-replicas-to-write` refuses writes because its replicas have not connected yet. */
+/**
+ * Waits while a new master with `min-replicas-to-write` refuses writes because its replicas have not
+ * connected yet.
+ */
 export class WriteHold {
   /** Resolves when the master takes writes, the time is up, or `end` is called. */
   readonly ended: Promise<void>;
@@ -100,9 +108,9 @@ export class WriteHold {
   /**
    * Makes the old master a replica of the new master, ten seconds before Sentinel would.
    *
-   * The old master must not have been promoted again. A promotion changes the replication id, so its id must be the one
-   * that the new master was promoted from. Sentinel closes the connections of a node that it reconfigures, so REPLICAOF
-   * cannot follow a check that has become stale.
+   * The old master must not have been promoted again. A promotion changes the replication id, so its id must
+   * be the one that the new master was promoted from. Sentinel closes the connections of a node that it
+   * reconfigures, so REPLICAOF cannot follow a check that has become stale.
    */
   private async demote(former: Address, masterInfo: string): Promise<void> {
     const { master, access, log, isCurrent } = this.options;

@@ -26,15 +26,16 @@ export interface BucketRegistryOptions {
 }
 
 /**
- * This process's copy of the locator's lists of buckets, which it polls. The members are the buckets that are open to
- * new keys. The roster lists every bucket that has ever been in use, in the same order on every proxy.
+ * This process's copy of the locator's lists of buckets, which it polls. The members are the buckets that are
+ * open to new keys. The roster lists every bucket that has ever been in use, in the same order on every
+ * proxy.
  */
 export class BucketRegistry {
   roster: readonly Bucket[] = [];
   /** The buckets that may hold keys, without aliases. */
   buckets: readonly Bucket[] = [];
   readonly secondNames: SecondNames;
-  /** See `Router.reshuffles`. */
+  /** See `Router.reshardVersion`. */
   reshuffles: number | undefined;
   readonly sync: () => Promise<void> = coalesced(() => this.read());
 
@@ -69,7 +70,9 @@ export class BucketRegistry {
     return this.roster.filter((bucket) => bucket.disowned && this.stateOf(bucket) !== 'drained');
   }
 
-  /** The names of the missing buckets, and of the members that Sentinel has not known since they were added. */
+  /**
+   * The names of the missing buckets, and of the members that Sentinel has not known since they were added.
+   */
   get missingNames(): string[] {
     const unknownMembers = this.members.filter((name) => !this.roster.some((bucket) => bucket.name === name));
     return [...this.missing.map(({ name }) => name), ...unknownMembers];
@@ -85,7 +88,10 @@ export class BucketRegistry {
     );
   }
 
-  /** The buckets that may get new keys. A member that is full or has no master is skipped while others are usable. */
+  /**
+   * The buckets that may get new keys. A member that is full or has no master is skipped while others are
+   * usable.
+   */
   get choice(): Choice {
     const { open } = this;
     const { room } = this.options;
@@ -98,7 +104,8 @@ export class BucketRegistry {
   }
 
   /**
-   * A member is `open` whatever else is stored for it. A `closed` bucket has left the members without being drained.
+   * Returns a bucket's state. A member is `open` whatever else is stored for it. A `closed` bucket has left
+   * the members without being drained.
    */
   stateOf({ name }: Bucket): 'open' | 'closed' | 'draining' | 'drained' {
     if (this.members.includes(name)) return 'open';
@@ -215,8 +222,8 @@ export class BucketRegistry {
   }
 
   /**
-   * Scans the locations once for buckets that are not on the roster. Locations written before keyferry first ran may
-   * name a bucket that is no longer a member.
+   * Scans the locations once for buckets that are not on the roster. Locations written before keyferry first
+   * ran may name a bucket that is no longer a member.
    */
   private async runLocationScan(): Promise<void> {
     const { log } = this.options;

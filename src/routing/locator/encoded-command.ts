@@ -1,4 +1,6 @@
-/** Sends ioredis commands whose arguments are already RESP, because ioredis is slow to encode many arguments. */
+/**
+ * Sends ioredis commands whose arguments are already RESP, because ioredis is slow to encode many arguments.
+ */
 
 import { Command, type Redis } from 'ioredis';
 

@@ -1,4 +1,6 @@
-/** A slot starts with two 32-bit words: the hash, and then the value, stamp and name length. The name follows. */
+/**
+ * A slot starts with two 32-bit words: the hash, and then the value, stamp and name length. The name follows.
+ */
 const HEADER_BYTES = 8;
 const VALUE_SHIFT = 16;
 const STAMP_SHIFT = 8;
@@ -11,13 +13,14 @@ export const LONGEST_HOT_NAME = 88;
 export const ABSENT = -1;
 
 /**
- * A flat hash table of short names, each with a value from 1 to 65,535 and a one-byte stamp. `LocationCache` keeps its
- * frequently used entries here, because a lookup reads one or two CPU cache lines where a Map of objects reads many.
- * The table is lossy: it overwrites entries to make room, and may fail to find a name that was added.
+ * A flat hash table of short names, each with a value from 1 to 65,535 and a one-byte stamp. `LocationCache`
+ * keeps its frequently used entries here, because a lookup reads one or two CPU cache lines where a Map of
+ * objects reads many. The table is lossy: it overwrites entries to make room, and may fail to find a name
+ * that was added.
  */
 export class HotTable {
   readonly longestName: number;
-  /** Keeps the compiler from dropping the reads in `touch`. */
+  /** Keeps the compiler from dropping the reads in `prefetch`. */
   touched = 0;
   private readonly slotWords: number;
   private readonly bytes: Uint8Array;
@@ -49,7 +52,9 @@ export class HotTable {
     return ABSENT;
   }
 
-  /** Prefetches the first slots of each hash. The reads are independent, so the CPU's cache misses overlap. */
+  /**
+   * Prefetches the first slots of each hash. The reads are independent, so the CPU's cache misses overlap.
+   */
   touch(hashes: readonly number[], count: number): void {
     const { words } = this;
     let sum = 0;

@@ -1,9 +1,12 @@
-/** Splits a large lookup batch into several round trips, so that no script keeps the locator busy for long. */
+/**
+ * Splits a large lookup batch into several round trips, so that no script keeps the locator busy for long.
+ */
 import { piecesOf } from '../../common/pieces.js';
 import type { Answer, Question } from './questions.js';
 
 /**
- * Sends one query. Resolves to undefined if the proxy's copy of the deployment state is stale, which ends the batch.
+ * Sends one query. Resolves to undefined if the proxy's copy of the deployment state is stale, which ends the
+ * batch.
  */
 export type SendQuery = (query: Question) => Promise<Answer[] | undefined>;
 

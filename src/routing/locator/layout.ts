@@ -25,8 +25,8 @@ export class LocatorLayout {
   }
 
   /**
-   * Returns the locator key for a latin1 shard key. An ASCII name stays a string, which ioredis sends faster than a
-   * Buffer. Other names need a Buffer, because ioredis encodes strings as UTF-8.
+   * Returns the locator key for a latin1 shard key. An ASCII name stays a string, which ioredis sends faster
+   * than a Buffer. Other names need a Buffer, because ioredis encodes strings as UTF-8.
    */
   location(name: string): string | Buffer {
     return /[\x80-\xff]/.test(name) ? Buffer.concat([this.prefixBytes, bytesOf(name)]) : this.prefix + name;
@@ -42,7 +42,10 @@ export class LocatorLayout {
     return `${escapeGlob(this.prefix)}*`;
   }
 
-  /** Names a bookkeeping key. It includes the name of the members set, because two deployments may share a locator. */
+  /**
+   * Names a bookkeeping key. It includes the name of the members set, because two deployments may share a
+   * locator.
+   */
   own(name: string): string {
     return `${OWN_PREFIX}${this.members}:${name}`;
   }

@@ -2,8 +2,8 @@ import { Lua } from './lua.js';
 import { LUA_IN_STEP } from './state/state-scripts.js';
 
 /**
- * The script that reads locations, and stores one for each shard key that must be placed. It runs atomically on the
- * locator, so two proxies cannot place one shard key in different buckets.
+ * The script that reads locations, and stores one for each shard key that must be placed. It runs atomically
+ * on the locator, so two proxies cannot place one shard key in different buckets.
  *
  * KEYS: the set of open buckets, the change counter, and then the location keys.
  * ARGV[1]: the queries, each as the first letter of its intent and its number of keys, as in `p3r1`.

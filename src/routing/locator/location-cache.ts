@@ -8,9 +8,15 @@ const MIN_CACHE_BYTES = 1024 * 1024;
 /** How many shard keys with the same hash are kept. */
 const MAX_CHAIN_LENGTH = 4;
 const INITIAL_HOT_SLOTS = 1024;
-/** Hot table slots for each cache entry: the ratio below which the table grows, and the ratio after it has grown. */
+/**
+ * Hot table slots for each cache entry: the ratio below which the table grows, and the ratio after it has
+ * grown.
+ */
 const [MIN_SLOTS_PER_ENTRY, GROWN_SLOTS_PER_ENTRY] = [1.4, 1.8];
-/** A hot entry's LRU position is refreshed once for each such fraction of the cache that is added, not on every hit. */
+/**
+ * An epoch ends when this fraction of the cache's size has been added. A hot entry's LRU position is
+ * refreshed once in each epoch, and not on every hit.
+ */
 const EPOCH_FRACTION = 1 / 8;
 
 /** One step of the FNV-1a hash. */
@@ -44,9 +50,9 @@ function sizeOf(entry: Entry | undefined): number {
 }
 
 /**
- * An LRU cache from names (shard keys as latin1 strings) to a small number of distinct values. `find` hashes and
- * compares the bytes in the request buffer, because making a string of each key is too slow for the data path. An entry
- * that gets a hit is copied to a `HotTable`, which serves its later hits.
+ * An LRU cache from names (shard keys as latin1 strings) to a small number of distinct values. `find` hashes
+ * and compares the bytes in the request buffer, because making a string of each key is too slow for the data
+ * path. An entry that gets a hit is copied to a `HotTable`, which serves its later hits.
  */
 export class LocationCache<T> {
   private readonly entries: LRUCache<number, Entry> | undefined;

@@ -23,9 +23,9 @@ export interface LocatorRouterOptions extends LookupParts {
 const SCAN_PAUSE_MS = 10_000;
 
 /**
- * The router of multi mode. The locator is a Redis that stores a location, which is a bucket's name, for each shard
- * key. `find` reads this proxy's cache of locations. On a miss the caller uses `locate`, which hands the keys to
- * `LookupQueue`.
+ * The router of multi mode. The locator is a Redis that stores a location, which is a bucket's name, for each
+ * shard key. `find` reads this proxy's cache of locations. On a miss the caller uses `locate`, which hands
+ * the keys to `LookupQueue`.
  *
  * Shard keys are removed from the cache while they move, so a cache hit needs no check for moves.
  */

@@ -49,14 +49,19 @@ for _, name in ipairs(ARGV) do
   if not redis.call('LPOS', KEYS[1], name) then redis.call('RPUSH', KEYS[1], name) end
 end`);
 
-/** Adds members unless an operator has closed them. KEYS: the members, the closed buckets. ARGV: bucket names. */
+/**
+ * Adds members unless an operator has closed them. KEYS: the members, the closed buckets. ARGV: bucket names.
+ */
 const ADD_MEMBERS = new Lua<null>(`
 for _, name in ipairs(ARGV) do
   local known = redis.call('SISMEMBER', KEYS[1], name) + redis.call('HEXISTS', KEYS[2], name) > 0
   if not known then redis.call('SADD', KEYS[1], name) end
 end`);
 
-/** Records that a SCAN is in progress. ARGV: the prefix of the bookkeeping keys, and the record's expiry in ms. */
+/**
+ * Records that a SCAN is in progress. ARGV: the prefix of the bookkeeping keys, and the record's expiry in
+ * ms.
+ */
 const NOTE_SCAN = new Lua<null>(`
 redis.call('DEL', ARGV[1] .. 'scanning')
 redis.call('SET', ARGV[1] .. 'scanning', 1, 'PX', ARGV[2])
@@ -71,7 +76,7 @@ export class Locator {
   /** The locator's master generation and change counter when its replicas last had every write. */
   private replicated = '';
 
-  /** Lookups have their own connection, because WAIT blocks it. */
+  /** Takes a separate connection for lookups, because WAIT blocks it. */
   constructor(
     private readonly lookups: MasterClient,
     private readonly bookkeeping: MasterClient,
@@ -86,11 +91,12 @@ export class Locator {
   }
 
   /**
-   * Runs a batch of queries in order, and returns one answer for each shard key. It first waits until the locator's
-   * replicas have the locations, whichever proxy stored them, because a key whose location is lost in a failover could
-   * not be found again.
+   * Runs a batch of queries in order, and returns one answer for each shard key. It first waits until the
+   * locator's replicas have the locations, whichever proxy stored them, because a key whose location is lost
+   * in a failover could not be found again.
    *
-   * Resolves to undefined when this proxy's copy of the deployment state is stale. See `SharedState.expectation`.
+   * Resolves to undefined when this proxy's copy of the deployment state is stale. See
+   * `SharedState.expectation`.
    */
   locate(
     batch: Questions,
@@ -117,7 +123,9 @@ export class Locator {
     });
   }
 
-  /** Reads locations without waiting for replicas. It is for reports, and for movers, which check them again. */
+  /**
+   * Reads locations without waiting for replicas. It is for reports, and for movers, which check them again.
+   */
   async read(shardKeys: readonly string[]): Promise<(string | null)[]> {
     const pieces: (string | null)[][] = [];
     for (const piece of piecesOf(shardKeys, LOOKUP_SIZE))
@@ -137,8 +145,8 @@ export class Locator {
   }
 
   /**
-   * Tells movers that a client is in the middle of a SCAN. Failure is ignored, because no key can move while the
-   * locator is down or full.
+   * Tells movers that a client is in the middle of a SCAN. Failure is ignored, because no key can move while
+   * the locator is down or full.
    */
   async noteScan(pauseMs: number): Promise<void> {
     if (!this.bucket.available) return;
@@ -204,7 +212,9 @@ export class Locator {
     } while (cursor !== '0');
   }
 
-  /** Runs a write, and waits until the replicas have it. The write may be retried, so it must be idempotent. */
+  /**
+   * Runs a write, and waits until the replicas have it. The write may be retried, so it must be idempotent.
+   */
   change<T>(write: (redis: Redis) => Promise<T>): Promise<T> {
     return this.run(this.bookkeeping, async (redis) => {
       const result = await write(redis);
@@ -213,12 +223,18 @@ export class Locator {
     });
   }
 
-  /** Waits until the replicas have every write that the locator has now. Returns false when there is no replica. */
+  /**
+   * Waits until the replicas have every write that the locator has now. Returns false when there is no
+   * replica.
+   */
   replicate(redis: Redis): Promise<boolean> {
     return this.guard.replicate(redis, () => redis.incrby(this.counter, 0));
   }
 
-  /** Makes one round trip: MGET if nothing needs storing, or else LOCATE. The last element is the change counter. */
+  /**
+   * Makes one round trip: MGET if nothing needs storing, or else LOCATE. The last element is the change
+   * counter.
+   */
   private async ask(
     redis: Redis,
     queries: readonly Question[],

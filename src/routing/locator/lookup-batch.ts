@@ -2,14 +2,16 @@ import type { Intent } from '../router.js';
 import type { Question } from './questions.js';
 
 /**
- * Merges lookups into the queries of one round trip to the locator. A repeated shard key shares the earlier answer,
- * unless the answer could differ, as when a write follows a read of a key with no location.
+ * Merges lookups into the queries of one round trip to the locator. A repeated shard key shares the earlier
+ * answer, unless the answer could differ, as when a write follows a read of a key with no location.
  */
 export class Batch {
   readonly questions: { readonly names: string[]; readonly intent: Intent }[] = [];
   /** For each shard key that was added, in order, the index of its answer. */
   readonly indexes: number[] = [];
-  /** The shard keys that are used as a tag or match a rule, which the locator must have in its set of groups. */
+  /**
+   * The shard keys that are used as a tag or match a rule, which the locator must have in its set of groups.
+   */
   readonly groups: Set<string> = new Set();
   /** The index of the last answer for each shard key. */
   private readonly latest = new Map<string, number>();

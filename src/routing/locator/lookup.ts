@@ -44,20 +44,23 @@ export class Lookup implements Question {
   }
 }
 
-/** The result of checking a lookup's keys in the buckets. A lookup has none if the locator's answer can be used. */
+/**
+ * The result of checking a lookup's keys in the buckets. A lookup has none if the locator's answer can be
+ * used.
+ */
 export type Verdict =
   | { readonly kind: 'fail'; readonly problem: Error }
   /** The lookup must be retried when `until` resolves. It fails with `problem` if that takes too long. */
   | { readonly kind: 'wait'; readonly until: Promise<unknown>; readonly problem: Error }
   /**
-   * The keys are in the buckets `holders`, and the locator cannot be corrected now. A key with no holder uses its
-   * location. If such a key has no location and needs one, the lookup fails with `problem`.
+   * The keys are in the buckets `holders`, and the locator cannot be corrected now. A key with no holder uses
+   * its location. If such a key has no location and needs one, the lookup fails with `problem`.
    */
   | { readonly kind: 'found'; readonly holders: readonly (Bucket | undefined)[]; readonly problem: Error };
 
 /**
- * Looks for keys in the buckets while the locator may be wrong about them (see `Doubts`), and corrects the locator
- * where that is possible at once. The implementation is in repair/verifier.ts.
+ * Looks for keys in the buckets while the locator may be wrong about them (see `Doubts`), and corrects the
+ * locator where that is possible at once. The implementation is in repair/verifier.ts.
  */
 export interface Verifier {
   check(lookups: readonly Lookup[]): Promise<ReadonlyMap<Lookup, Verdict>>;

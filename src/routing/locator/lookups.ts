@@ -41,12 +41,13 @@ export interface LookupParts extends LocatorParts {
  * A SET that misses the cache takes these steps:
  * 1. `add` queues a `Lookup`, and `work` starts at the end of the event-loop turn.
  * 2. `take` collects a batch. A lookup whose shard key is being moved waits in `WaitingLookups` instead.
- * 3. `resolve` has the keys checked in the buckets, but only if the locator may be wrong about them (see `Doubts`).
+ * 3. `resolve` has the keys checked in the buckets, but only if the locator may be wrong about them (see
+ *    `Doubts`).
  * 4. `ask` calls `Locator.locate`, which reads or stores the location and waits for the locator's replicas.
  * 5. `cacheResult` caches the location, and the lookup's callback lets the command go to its bucket.
  *
- * Only one batch is in flight, and the locator answers it in order. A pipeline therefore places its keys as separate
- * commands would, and the answer "no location" is never older than the command that gets it.
+ * Only one batch is in flight, and the locator answers it in order. A pipeline therefore places its keys as
+ * separate commands would, and the answer "no location" is never older than the command that gets it.
  */
 export class Lookups {
   private queue: Lookup[] = [];
@@ -117,7 +118,8 @@ export class Lookups {
       });
       observe(this.counts.locatorTrips, (performance.now() - askedAt) / 1000);
 
-      // A lookup is repeated if a move of its keys began during the round trip, since its answer may be stale.
+      // A lookup is repeated if a move of its keys began during the round trip, since its answer may be
+      // stale.
       const stale: Lookup[] = [];
       lookups.forEach((lookup, i) => {
         if (results === undefined || locks.touched(version, lookup.names)) stale.push(lookup);
@@ -144,8 +146,8 @@ export class Lookups {
         lookup.answer(lookup.separable ? ASK_SINGLY : (problem as Error));
         continue;
       }
-      // Check the cache again only if the last batch asked for this shard key. The lookup has missed once already, and
-      // a miss in a large cache is slow.
+      // Check the cache again only if the last batch asked for this shard key. The lookup has missed once
+      // already, and a miss in a large cache is slow.
       const homes = lastAsked?.has(lookup.names[0] as string)
         ? lookup.keys.map((key) => known.find(key, 0, key.length))
         : undefined;
@@ -162,7 +164,9 @@ export class Lookups {
     return lookups;
   }
 
-  /** Defers or fails a lookup that cannot go to the locator now. Returns false when the lookup can go ahead. */
+  /**
+   * Defers or fails a lookup that cannot go to the locator now. Returns false when the lookup can go ahead.
+   */
   private deferIfBlocked(lookup: Lookup): boolean {
     const { locks, state } = this.parts;
     const { mismatch, current } = state;
@@ -192,8 +196,8 @@ export class Lookups {
   }
 
   /**
-   * Removes the lookups that fail or must wait from `lookups`, and returns a result for each of the others. Returns
-   * undefined when the deployment state was stale, in which case they must all be repeated.
+   * Removes the lookups that fail or must wait from `lookups`, and returns a result for each of the others.
+   * Returns undefined when the deployment state was stale, in which case they must all be repeated.
    */
   private async resolve(lookups: Lookup[], version: number): Promise<Result[] | undefined> {
     const { state, verifier, locks, registry, topology } = this.parts;
@@ -263,8 +267,8 @@ export class Lookups {
     this.lastAsked = batch;
     this.counts.cacheMisses += batch.size;
 
-    // Skip the state check if the locator is evicting keys and every lookup was checked in the buckets. An evicting
-    // locator would never pass it.
+    // Skip the state check if the locator is evicting keys and every lookup was checked in the buckets. An
+    // evicting locator would never pass it.
     const isChecked = state.current?.phase !== 'evicting' || verdicts.size < lookups.length;
     const located = await locator.locate(batch, registry.choice, isChecked ? expectation : undefined);
     if (located === undefined) return undefined;
@@ -306,7 +310,9 @@ export class Lookups {
     return result;
   }
 
-  /** Returns the error for a lookup in which some key has no home, or the homes if such keys need no location. */
+  /**
+   * Returns the error for a lookup in which some key has no home, or the homes if such keys need no location.
+   */
   private checkMissingHomes(
     { names, intent }: Lookup,
     homes: Homes,

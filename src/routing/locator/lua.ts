@@ -5,7 +5,9 @@ import { callEncoded, type EncodedArguments, encodedText } from './encoded-comma
 
 type Argument = string | number | Buffer;
 
-/** One of the proxy's own Lua scripts. It is run with EVALSHA, and with EVAL if Redis does not have it yet. */
+/**
+ * One of the proxy's own Lua scripts. It is run with EVALSHA, and with EVAL if Redis does not have it yet.
+ */
 export class Lua<Result> {
   private readonly sha: string;
 
@@ -26,7 +28,10 @@ export class Lua<Result> {
     });
   }
 
-  /** Runs the script with keys that are already encoded, which is faster for many keys. The result has text strings. */
+  /**
+   * Runs the script with keys that are already encoded, which is faster for many keys. The result has text
+   * strings.
+   */
   runEncoded(redis: Redis, keys: EncodedArguments, args: readonly (string | number)[]): Promise<Result> {
     return this.evaluate((command, script) =>
       callEncoded(redis, command, {

@@ -2,7 +2,10 @@ import { infoField } from '../../common/info.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Topology } from '../../topology/topology.js';
 
-/** A bucket counts as full when less than this reserve is free. The reserve leaves room for Redis's client buffers. */
+/**
+ * A bucket counts as full when less than this reserve is free. The reserve leaves room for Redis's client
+ * buffers.
+ */
 export const RESERVE = { share: 0.01, least: 256 * 1024, most: 32 * 1024 * 1024 } as const;
 /** Without `maxmemory`, the fullest bucket is assumed to have this fraction of its size free. */
 const ASSUMED_SPARE = 0.1;
@@ -30,14 +33,17 @@ export function memoryOf(info: string): MemoryReport {
   };
 }
 
-/** The bytes that a server can take before it is full. */
+/** Returns the bytes that a server can take before it is full. */
 export function roomOf({ used, limit }: Memory): number {
   if (limit === 0) return Number.POSITIVE_INFINITY;
   const reserve = Math.min(Math.max(limit * RESERVE.share, RESERVE.least), RESERVE.most);
   return Math.max(Math.floor(limit - used - reserve), 0);
 }
 
-/** Returns each bucket's chance of getting a new key, as integers. A bucket not yet sampled is passed as undefined. */
+/**
+ * Returns each bucket's chance of getting a new key, as integers. A bucket not yet sampled is passed as
+ * undefined.
+ */
 export function weightsByRoom(buckets: readonly (Memory | undefined)[]): number[] {
   const assumedLimit = Math.max(...buckets.map((memory) => memory?.used ?? 0)) * (1 + ASSUMED_SPARE);
   const rooms = buckets.map((memory) => memory && Math.max((memory.limit || assumedLimit) - memory.used, 0));

@@ -9,13 +9,16 @@ const MAX_RECENT_BATCHES = 64;
 const NONE: ReadonlySet<string> = new Set();
 
 /**
- * Tracks the shard keys that this proxy must not use because they are being moved, and the code that must be told
- * before they move. A mover moves shard keys in batches, one batch at a time. For each batch, `MoveParticipant` calls
- * `lock`, `release` and `end`. Shard keys are latin1 strings here.
+ * Tracks the shard keys that this proxy must not use because they are being moved, and the code that must be
+ * told before they move. A mover moves shard keys in batches, one batch at a time. For each batch,
+ * `MoveParticipant` calls `lock`, `release` and `end`. Shard keys are latin1 strings here.
  */
 export class MoveLocks implements MoveGuard {
   version = 0;
-  /** `forget` drops the cached locations of shard keys (undefined means all). `released` is called on unlocking. */
+  /**
+   * `forget` drops the cached locations of shard keys (undefined means all). `released` is called on
+   * unlocking.
+   */
   listener = { forget: (_names: Iterable<string> | undefined): void => {}, released: (): void => {} };
 
   private locked: ReadonlySet<string> | 'all' = NONE;
@@ -27,7 +30,9 @@ export class MoveLocks implements MoveGuard {
   private busy = false;
   private readonly waitingBlockers = new Set<() => void>();
   private readonly moveBlockers = new Map<Promise<void>, () => void>();
-  /** Goes up with each `lock` and `release`, so that a `lock` that had to wait can tell that it is obsolete. */
+  /**
+   * Goes up with each `lock` and `release`, so that a `lock` that had to wait can tell that it is obsolete.
+   */
   private sequence = 0;
 
   constructor(
@@ -48,7 +53,7 @@ export class MoveLocks implements MoveGuard {
     return this.isHolding && performance.now() - this.lockedAt >= 0.9 * ms;
   }
 
-  /** Returns those shard keys that a blocked command, a WATCH or a tracking client relies on. */
+  /** Returns the shard keys that a blocked command, a WATCH or a tracking client relies on. */
   inUse(names: Iterable<string>): string[] {
     return [...names].filter((name) => this.moveListeners.has(name));
   }
@@ -101,13 +106,14 @@ export class MoveLocks implements MoveGuard {
   }
 
   /**
-   * Locks the shard keys of a new batch, and resolves when the commands that were using them have finished. `underWay`
-   * means that the batch started without waiting for this proxy, so `blockMoves` cannot delay it.
+   * Locks the shard keys of a new batch, and resolves when the commands that were using them have finished.
+   * `underWay` means that the batch started without waiting for this proxy, so `blockMoves` cannot delay it.
    */
   async hold(names: ReadonlySet<string> | 'all', underWay: boolean): Promise<void> {
     const sequence = ++this.sequence;
     this.busy = true;
-    // Wait for `blockMoves` callers before locking. They may still look up keys, and would deadlock on the locks.
+    // Wait for `blockMoves` callers before locking. They may still look up keys, and would deadlock on the
+    // locks.
     if (!underWay && this.moveBlockers.size > 0) await Promise.all(this.moveBlockers.keys());
     if (sequence !== this.sequence) return;
 
@@ -124,7 +130,9 @@ export class MoveLocks implements MoveGuard {
     await this.moveListeners.tell(names);
   }
 
-  /** Unlocks the shard keys once the batch has switched their locations or been undone. Old copies may remain. */
+  /**
+   * Unlocks the shard keys once the batch has switched their locations or been undone. Old copies may remain.
+   */
   release(): void {
     this.sequence++;
     this.busy = true;
@@ -149,7 +157,8 @@ export class MoveLocks implements MoveGuard {
   }
 
   /**
-   * Drops every cached location and calls all listeners, because keys may have moved without this proxy's knowledge.
+   * Drops every cached location and calls all listeners, because keys may have moved without this proxy's
+   * knowledge.
    */
   forgetAll(): void {
     this.forgetLocations();

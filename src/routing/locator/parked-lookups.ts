@@ -1,8 +1,8 @@
 import type { Lookup } from './lookup.js';
 
 /**
- * The lookups that are waiting, for example for a move, while other lookups continue. Later lookups of the same shard
- * keys must wait here too, to stay in order.
+ * The lookups that are waiting, for example for a move, while other lookups continue. Later lookups of the
+ * same shard keys must wait here too, to stay in order.
  */
 export class ParkedLookups {
   private lookups: Lookup[] = [];

@@ -11,7 +11,10 @@ import { type ProxyDescription, parseState, type State } from './state.js';
 import { READ_STATE } from './state-scripts.js';
 
 const INFO_TIMEOUT_MS = 1000;
-/** A locator that may evict is assumed to be evicting until its memory use falls below this fraction of `maxmemory`. */
+/**
+ * A locator that may evict is assumed to be evicting until its memory use falls below this fraction of
+ * `maxmemory`.
+ */
 const NEARLY_FULL_RATIO = 0.8;
 
 export interface Process {
@@ -39,7 +42,10 @@ export interface LocatorFacts {
   /** The locator's clock, in milliseconds since 1970. */
   readonly now: number;
   readonly process: Process;
-  /** The number of keys in the last dump that the locator loaded. A change reveals a rollback without a restart. */
+  /**
+   * The number of keys in the last dump that the locator loaded. A change reveals a rollback without a
+   * restart.
+   */
   readonly loadedKeys: number;
   readonly changes: number;
   /** Undefined under a `volatile-*` policy, which cannot evict locations because they have no expiry. */
@@ -105,8 +111,8 @@ export async function observeLocator(topology: Topology, locator: Locator): Prom
 }
 
 /**
- * Describes a bucket's master process, or returns undefined if it cannot be reached. This does not wait for the bucket
- * to be available to clients, because they may be waiting for this result.
+ * Describes a bucket's master process, or returns undefined if it cannot be reached. This does not wait for
+ * the bucket to be available to clients, because they may be waiting for this result.
  */
 export async function observeBucket(topology: Topology, bucket: Bucket): Promise<BucketProcess | undefined> {
   let info: string | undefined;

@@ -1,4 +1,7 @@
-/** Detects settings that name the locator's keys differently from the proxies that already use the same buckets. */
+/**
+ * Detects settings that name the locator's keys differently from the proxies that already use the same
+ * buckets.
+ */
 import { OperatorError } from '../../../common/errors.js';
 import { quote } from '../../../common/quote.js';
 import { Lua } from '../lua.js';
@@ -9,11 +12,11 @@ type Overlap =
   [kind: 'set', bucket: string, setName: string] | [kind: 'location', bucket: string, key: string];
 
 /**
- * Finds a bucket that another deployment uses too. An earlier release does not record its key names, so its locations
- * are recognised by their values.
+ * Finds a bucket that another deployment uses too. An earlier release does not record its key names, so its
+ * locations are recognised by their values.
  *
- * ARGV: the prefix of the bookkeeping keys, the prefix of the locations, the set of members, whether a deployment with
- * another prefix counts, and then the buckets that the settings name.
+ * ARGV: the prefix of the bookkeeping keys, the prefix of the locations, the set of members, whether a
+ * deployment with another prefix counts, and then the buckets that the settings name.
  */
 const FIND_OVERLAP = new Lua<Overlap | null>(`
 local ours = {}
@@ -40,8 +43,9 @@ end
 return other`);
 
 /**
- * Throws if another deployment uses the same buckets. Proxies may share a bucket under different locator-prefixes. An
- * operator's command may not, because it treats all keys of a bucket as its own deployment's.
+ * Throws if another deployment uses the same buckets. Proxies may share a bucket under different
+ * locator-prefixes. An operator's command may not, because it treats all keys of a bucket as its own
+ * deployment's.
  */
 export async function refuseOtherLayout(
   { topology, locator }: LocatorParts,

@@ -1,4 +1,7 @@
-/** Computes the next deployment state from what the servers report and what this process remembers. It does no I/O. */
+/**
+ * Computes the next deployment state from what the servers report and what this process remembers. It does no
+ * I/O.
+ */
 import { quote } from '../../../common/quote.js';
 import {
   type BucketLists,
@@ -17,7 +20,10 @@ import {
   withDoubt,
 } from './state.js';
 
-/** A script's record is kept for this long after its last run, so that a rarely run job's keys also stay together. */
+/**
+ * A script's record is kept for this long after its last run, so that a rarely run job's keys also stay
+ * together.
+ */
 const SCRIPT_RETENTION_MS = 7 * 24 * 3600 * 1000;
 
 /** A master as this process last saw it. */
@@ -42,7 +48,9 @@ export interface Memory {
 export interface Facts extends LocatorFacts {
   /** The buckets whose run ID differs from the recorded one, or has not been recorded. */
   readonly buckets: ReadonlyMap<string, BucketProcess>;
-  /** The masters that hold keys and are not in use as buckets. Checked only when `mayHaveLostLists` is true. */
+  /**
+   * The masters that hold keys and are not in use as buckets. Checked only when `mayHaveLostLists` is true.
+   */
   readonly otherMasters: readonly string[];
   readonly prefixesInUse: boolean;
 }
@@ -68,8 +76,8 @@ export const isBlank = ({ state, lastRule, hasLocations }: LocatorFacts): boolea
   state === undefined && lastRule === null && !hasLocations;
 
 /**
- * Whether a replica took over from the recorded process. A master that restarts from a dump also continues its
- * replication history, so this can be told only if the earlier master was seen at another address.
+ * Whether a replica took over from the recorded process. A master that restarts from a dump also continues
+ * its replication history, so this can be told only if the earlier master was seen at another address.
  */
 function wasPromoted(now: Process, recordedRunId: string, seen: Sighting | undefined): boolean {
   if (seen === undefined || seen.runId !== recordedRunId) return false;
@@ -121,7 +129,9 @@ function signOfLoss(facts: LocatorFacts, memory: Memory | undefined): string | u
   return undefined;
 }
 
-/** Whether the locator's lists of buckets may be empty or outdated, while this process has no reliable copy. */
+/**
+ * Whether the locator's lists of buckets may be empty or outdated, while this process has no reliable copy.
+ */
 export function mayHaveLostLists(
   facts: LocatorFacts,
   memory: Memory | undefined,
@@ -145,7 +155,8 @@ function withOtherMasters(before: State, { otherMasters }: Facts): State {
 
 /** Restores the rules, scripts and doubts that the locator has lost, from what this process remembers. */
 function withRemembered(state: State, { state: known }: Memory, isOwnLoss: boolean): State {
-  // If neither side has a later change by an operator, the remembered rules win, because they placed the keys.
+  // If neither side has a later change by an operator, the remembered rules win, because they placed the
+  // keys.
   const isNewer =
     known.rulesAt > state.rulesAt || (known.rulesAt === state.rulesAt && known.lineage !== state.lineage);
   const { keyRule, locationPrefix, prefixes, neededPrefixes, rulesAt, prefixesInUse } = isNewer

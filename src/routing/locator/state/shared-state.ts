@@ -31,10 +31,10 @@ export interface SharedStateOptions extends Omit<Defaults, 'keyRule' | 'location
 export type StateListener = (state: State, before: State | undefined) => void;
 
 /**
- * This process's copy of the deployment state, the record in the locator that all proxies share. Each review reads the
- * state, looks for signs that the locator has lost entries or that a bucket has gained keys, and records those as
- * doubts for all proxies. A locator's answer is used only if the locator confirmed `expectation` in the same round
- * trip.
+ * This process's copy of the deployment state, the record in the locator that all proxies share. Each review
+ * reads the state, looks for signs that the locator has lost entries or that a bucket has gained keys, and
+ * records those as doubts for all proxies. A locator's answer is used only if the locator confirmed
+ * `expectation` in the same round trip.
  */
 export class SharedState {
   /** Undefined until the state has been read, and for an operator's command when the locator has no state. */
@@ -64,8 +64,9 @@ export class SharedState {
   ) {}
 
   /**
-   * The values that the locator checks to confirm that this copy is current and that no data was lost: the state's ID,
-   * the locator's run ID, its counts of loaded and evicted keys, and the change counter. Empty without a state.
+   * The values that the locator checks to confirm that this copy is current and that no data was lost: the
+   * state's ID, the locator's run ID, its counts of loaded and evicted keys, and the change counter. Empty
+   * without a state.
    */
   get expectation(): string {
     const { current } = this;
@@ -80,8 +81,8 @@ export class SharedState {
   }
 
   /**
-   * Set when this process's shard-key rule or location prefix differs from the deployment's. The process must then
-   * neither serve nor move keys.
+   * Set when this process's shard-key rule or location prefix differs from the deployment's. The process must
+   * then neither serve nor move keys.
    */
   get mismatch(): Error | undefined {
     const { current } = this;
@@ -95,14 +96,15 @@ export class SharedState {
   }
 
   /**
-   * The shard-key rule as reported to releases that predate the deployment state. Their commands refuse to run unless
-   * their own rule has the same text, which stops them from separating keys that a keep-together rule joins.
+   * The shard-key rule as reported to releases that predate the deployment state. Their commands refuse to
+   * run unless their own rule has the same text, which stops them from separating keys that a keep-together
+   * rule joins.
    */
   get ruleForOlderReleases(): string {
     return this.current ? ruleText(this.current) : this.parts.shardKeys.description;
   }
 
-  /** False when some bucket's run ID differs from the one in the state. */
+  /** Whether the state has the current run ID of every bucket that answers. */
   get knowsBuckets(): boolean {
     const { current } = this;
     return (
@@ -267,7 +269,8 @@ const ruleText = ({ keyRule, prefixesInUse }: State): string =>
   prefixesInUse ? `${keyRule} with keep-together rules` : keyRule;
 
 /**
- * Whether the bucket's run ID differs from the recorded one. False if it is unreachable, since it then serves nothing.
+ * Whether the bucket's run ID differs from the recorded one. False if it is unreachable, since it then serves
+ * nothing.
  */
 function isOtherProcess({ name, identity, isAnswering }: Bucket, { buckets }: State): boolean {
   return isAnswering && identity?.runId !== '' && identity?.runId !== buckets[name]?.runId;

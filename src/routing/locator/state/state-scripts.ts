@@ -1,4 +1,6 @@
-/** The Lua scripts that read and write the deployment state, and check that a proxy's copy of it is current. */
+/**
+ * The Lua scripts that read and write the deployment state, and check that a proxy's copy of it is current.
+ */
 import { Lua } from '../lua.js';
 
 /** Every bookkeeping key, so that the rest of DBSIZE can be compared with the recorded count of locations. */
@@ -9,14 +11,15 @@ const OWN_KEYS = `roster surveyed closed changes proxies registrations heartbeat
 export const DEPLOYMENTS = 'keyferry:v1:deployments';
 
 /**
- * An expiry that never passes. A release that predates the state reveals itself by removing this expiry from `rule`.
+ * A TTL so long that it never runs out. A release that predates the deployment state reveals itself by
+ * removing this TTL from the `rule` key.
  */
 const RULE_TTL_MS = '3000000000000';
 
 /**
- * Defines the Lua function `inStep(prefix, expected)`. It returns false when the caller's copy of the state is stale,
- * or the locator shows a sign of having lost entries. `prefix` is the prefix of the bookkeeping keys, and `expected` is
- * `SharedState.expectation`.
+ * Defines the Lua function `inStep(prefix, expected)`. It returns false when the caller's copy of the state
+ * is stale, or the locator shows a sign of having lost entries. `prefix` is the prefix of the bookkeeping
+ * keys, and `expected` is `SharedState.expectation`.
  */
 export const LUA_IN_STEP = `
 local function storedLocations(prefix)
@@ -45,7 +48,8 @@ export const IN_STEP = new Lua<1 | null>(`${LUA_IN_STEP}
 return inStep(ARGV[1], ARGV[2])`);
 
 /**
- * Starts the scripts below. ARGV: the prefix of the bookkeeping keys, the prefix of locations, and the set of members.
+ * Starts the scripts below. ARGV: the prefix of the bookkeeping keys, the prefix of locations, and the set of
+ * members.
  */
 const PRELUDE = `${LUA_IN_STEP}
 local function own(name) return ARGV[1] .. name end
@@ -88,10 +92,11 @@ return {
 }`);
 
 /**
- * Writes the state. Returns the change counter, or nil if another process has changed the state since it was read.
+ * Writes the state. Returns the change counter, or nil if another process has changed the state since it was
+ * read.
  *
- * ARGV after those of PRELUDE: the ID that was read, the new ID, the new state, the text for `rule`, the change counter
- * after a loss (or empty), and the lists of buckets to restore, as JSON (or empty).
+ * ARGV after those of PRELUDE: the ID that was read, the new ID, the new state, the text for `rule`, the
+ * change counter after a loss (or empty), and the lists of buckets to restore, as JSON (or empty).
  */
 export const WRITE_STATE = new Lua<string | null>(`${PRELUDE}
 if (redis.call('GET', own('state-id')) or '') ~= ARGV[4] then return false end

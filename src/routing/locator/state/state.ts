@@ -1,6 +1,6 @@
 /**
- * The deployment state: the record in the locator that holds the rules, doubts and server identities that all proxies
- * share. docs/internals/stored-formats.md describes how it is stored.
+ * The deployment state: the record in the locator that holds the rules, doubts and server identities that all
+ * proxies share. docs/internals/stored-formats.md describes how it is stored.
  */
 import { randomBytes } from 'node:crypto';
 import { OperatorError } from '../../../common/errors.js';
@@ -23,14 +23,18 @@ export type DoubtCause =
   | 'older-proxy'
   /** Something that does not record tags, such as breadis, may be running. No lookup is in doubt. */
   | 'unrecorded-tags'
-  /** A master that Sentinel monitors, or a drained bucket, may have been in use before the locator lost its list. */
+  /**
+   * A master that Sentinel monitors, or a drained bucket, may have been in use before the locator lost its
+   * list.
+   */
   | 'unlisted-master'
   /** The key is in two buckets, and nothing says which copy is right. */
   | 'fork'
   | 'script';
 
 /**
- * A reason to look for keys in the buckets as well as the locator. It lasts until a repair has scanned what it covers.
+ * A reason to look for keys in the buckets as well as the locator. It lasts until a repair has scanned what
+ * it covers.
  */
 export interface Doubt {
   readonly id: string;
@@ -46,8 +50,8 @@ export interface Doubt {
 /** Describes keys that a script uses without declaring them. Keys and rules are latin1 strings. */
 export interface ScriptRecord {
   /**
-   * How much the proxy knows about the keys. With `named`, it computes them from the arguments and routes them as if
-   * they were declared. With `prefix`, it knows only how they start. With `any`, it knows nothing.
+   * How much the proxy knows about the keys. With `named`, it computes them from the arguments and routes
+   * them as if they were declared. With `prefix`, it knows only how they start. With `any`, it knows nothing.
    */
   readonly reach: 'named' | 'prefix' | 'any';
   /** The bucket where the script ran. Empty for `named`. */
@@ -69,7 +73,10 @@ export interface ScriptRecord {
   readonly pinned: boolean;
   /** The time, on the locator's clock, after which no proxy runs the script without renewing this record. */
   readonly until: number;
-  /** Whether a repair has scanned for the keys: `once` while the script could still run, `finally` after `until`. */
+  /**
+   * Whether a repair has scanned for the keys: `once` while the script could still run, `finally` after
+   * `until`.
+   */
   readonly scanned: 'never' | 'once' | 'finally';
 }
 
@@ -91,7 +98,10 @@ export interface State {
   readonly prefixes: readonly string[];
   /** The rules that must stay because a script builds key names under them, each with one such script. */
   readonly neededPrefixes: readonly (readonly [rule: string, script: string])[];
-  /** When an operator last changed `keyRule` or `prefixes`, or when the deployment was new. 0 if that is not known. */
+  /**
+   * When an operator last changed `keyRule` or `prefixes`, or when the deployment was new. 0 if that is not
+   * known.
+   */
   readonly rulesAt: number;
   /** Some key may be located by a keep-together rule. */
   readonly prefixesInUse: boolean;
@@ -122,7 +132,9 @@ export interface ProxyDescription {
   readonly startedAt: number;
   /** The state format that the proxy reads. Missing for a release that predates the deployment state. */
   readonly stateFormat?: number;
-  /** The proxy may move keys on its own, which means that nothing that bypasses the move protocol is running. */
+  /**
+   * The proxy may move keys on its own, which means that nothing that bypasses the move protocol is running.
+   */
   readonly movesKeys?: boolean;
   /** The proxy allows the locations of deleted keys to be removed. */
   readonly cleans?: boolean;
@@ -145,7 +157,10 @@ export function parseState(json: string): State {
   return state;
 }
 
-/** Adds a doubt. An equal doubt is replaced under a new ID, so that a repair that has already begun cannot end it. */
+/**
+ * Adds a doubt. An equal doubt is replaced under a new ID, so that a repair that has already begun cannot end
+ * it.
+ */
 export function withDoubt(state: State, doubt: Omit<Doubt, 'id'>): State {
   const others = state.doubts.filter(
     ({ cause, bucket, prefix }) =>
