@@ -52,9 +52,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
 
   constructor(
     readonly upstream: Upstream,
-    /**
-     * The settings for each new connection. Code that changes them must also update the current connection.
-     */
+    /** The settings for each new connection. Code that changes them must update the current one too. */
     public connectionSettings: ConnectionSettings,
     private readonly connectOptions: ConnectOptions,
     /** Whether this backend client carries the calls of many clients. */

@@ -26,9 +26,7 @@ export const OPENS_MULTI = 1 << 16;
 export const ENDS_MULTI = 1 << 17;
 /** The arguments may include a password, so they are cut from an error reply that repeats them. */
 export const MAY_HAVE_PASSWORD = 1 << 18;
-/**
- * No other call may be in flight with this call. Pushes that arrive with its reply become part of the reply.
- */
+/** No other call may be in flight with this call. Pushes that arrive with its reply become part of it. */
 export const ALONE = 1 << 19;
 /** Only calls of the same origin may be in flight with this call. See `Isolation`. */
 export const APART = 1 << 20;

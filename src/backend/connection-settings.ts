@@ -7,9 +7,7 @@ export interface Login {
   readonly password: string;
 }
 
-/**
- * The proxy's own login, which trusted clients use. After a reload, their new connections get its new value.
- */
+/** The proxy's own login, which trusted clients use. A reload renews it for their later connections. */
 export class LentLogin implements Login {
   user: string;
   password: string;

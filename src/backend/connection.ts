@@ -41,9 +41,7 @@ export type Activity =
   | 'idle'
   /** A reply is due. */
   | 'expecting'
-  /**
-   * The connection is blocked or inside MULTI. It may stay silent for any time, and cannot take a heartbeat.
-   */
+  /** The connection is blocked or inside MULTI. It may stay silent, and cannot take a heartbeat. */
   | 'parked';
 
 export interface ConnectionListener {
@@ -58,9 +56,7 @@ export type PushFilter = (frame: Buffer) => boolean;
 
 const preludeReaders = new WeakMap<Call, (reply: Buffer) => void>();
 
-/**
- * The listener of preludes and heartbeats. These calls concern only one connection, so they are never resent.
- */
+/** The listener of preludes and heartbeats. They concern only one connection, so they are never resent. */
 export const PRELUDE: CallListener = { settled: (call) => preludeReaders.get(call)?.(call.replyBytes()) };
 
 function withoutPasswords(replies: Buffer): Buffer {
@@ -85,9 +81,7 @@ export class Connection {
   /** How many replies the first call in flight has received. */
   private received = 0;
   private inMulti = false;
-  /**
-   * An `ALONE` call that has its reply. It is finished after the current read, which may still hold a push.
-   */
+  /** An `ALONE` call that has its reply. It ends with the current read, which may still hold a push. */
   private answeredAlone: Call | undefined = undefined;
   private pushes: Buffer[] = [];
   private closed = false;
@@ -145,9 +139,7 @@ export class Connection {
     this.unwritten ??= call;
   }
 
-  /**
-   * Queues a prelude: a command that prepares this connection for the next call. Only `read` gets its reply.
-   */
+  /** Queues a prelude: a command that prepares this connection for the next call. `read` gets its reply. */
   addPrelude(command: Buffer, read?: (reply: Buffer) => void): void {
     const call = new Call(command, 0, command.length, REPEATABLE, PRELUDE);
     if (read !== undefined) preludeReaders.set(call, read);

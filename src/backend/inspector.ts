@@ -158,9 +158,7 @@ export class Inspector {
     return (await this.ask(PING)) !== undefined;
   }
 
-  /**
-   * Sends a command. Returns undefined if the server does not answer, or is busy, loading or at `maxclients`.
-   */
+  /** Sends a command. Returns undefined if the server is silent, busy, loading or at `maxclients`. */
   private async ask(command: Buffer): Promise<Buffer | undefined> {
     const reused = this.connection === undefined ? undefined : await this.send(command, REUSED_TIMEOUT_MS);
     const reply = reused ?? (await this.send(command, FRESH_TIMEOUT_MS));

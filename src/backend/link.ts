@@ -6,9 +6,7 @@ import { wasRefused } from './resend.js';
 import type { Upstream } from './upstream.js';
 import { Watchdog } from './watchdog.js';
 
-/**
- * The state that one client keeps on a connection, such as subscriptions. It is restored on each reconnect.
- */
+/** One client's state on a connection, such as subscriptions. It is restored on each reconnect. */
 export interface ConnectionState {
   readonly pushFilter: PushFilter | undefined;
   /** Returns the commands that put the state on a new connection. Each must have exactly one reply. */

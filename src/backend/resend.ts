@@ -54,9 +54,7 @@ export type ResendDecision =
   | 'overtaken';
 
 export interface Circumstances {
-  /**
-   * The master was replaced or found unfit. Otherwise a refusal is a script's own reply, or would only recur.
-   */
+  /** The master was replaced or found unfit. Otherwise a refusal is a script's reply, or would recur. */
   readonly outage: boolean;
   /** The replies came from a node that was no longer master, so its writes will be lost. */
   readonly deposed: boolean;

@@ -4,9 +4,7 @@ import type { Call } from './call.js';
 
 export interface UpstreamListener {
   upstreamChanged(): void;
-  /**
-   * Restores state, such as subscriptions, on a new master. It is called before commands go to that master.
-   */
+  /** Restores state, such as subscriptions, on a new master. It runs before commands go to that master. */
   prepare?(): Promise<void> | undefined;
   /** Returns the unsettled calls that were routed to this upstream, except blocking calls. */
   unsettled?(): Call[];
@@ -25,9 +23,7 @@ export interface Upstream {
   readonly master: Address | undefined;
   /** Whether commands may be written now. Otherwise they wait. */
   readonly available: boolean;
-  /**
-   * Whether writes must wait until a new master has enough replicas for `min-replicas-to-write`. Reads go on.
-   */
+  /** Whether writes must wait until a new master satisfies `min-replicas-to-write`. Reads go on. */
   readonly holdsWrites: boolean;
   /** Whether the upstream is unavailable only because the master does not answer. */
   readonly silent: boolean;
@@ -50,9 +46,7 @@ export interface Upstream {
   verify(): Promise<void>;
   /** Checks whether a connection that was opened in this term may be used. */
   confirm(term: number): Promise<boolean>;
-  /**
-   * Reports a NOREPLICAS error. Returns true if a replica may just have been promoted, which `verify` checks.
-   */
+  /** Reports NOREPLICAS. Returns true if a replica may just have been promoted, which `verify` checks. */
   refusedForReplicas?(): boolean;
   /** Reports that the watchdog has found a connection to the node dead. */
   connectionDied?(): void;

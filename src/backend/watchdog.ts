@@ -22,14 +22,10 @@ const CONNECTIONS_PER_STEP = 2000;
 const MAX_IDLE_CHECKS = 5;
 /** The server is asked about a connection after this many checks with no byte read. */
 const MAX_SILENT_CHECKS = 4;
-/**
- * How many checks pass before the server is asked again about a connection that it did not show to be alive.
- */
+/** How many checks pass before a connection that was not found alive is inspected again. */
 const CHECKS_BETWEEN_INSPECTIONS = 2;
 
-/**
- * Resets a client's `idle` time in Redis and gets no reply, even if the client is blocked or inside MULTI.
- */
+/** Resets a client's `idle` time in Redis with no reply, even if the client is blocked or inside MULTI. */
 const EMPTY_LINE = Buffer.from('\n');
 
 export interface WatchedConnection {
@@ -55,9 +51,7 @@ function checkNextGroup(): void {
   for (const watchdog of groups[lastChecked] as Set<Watchdog>) watchdog.check();
 }
 
-/**
- * Returns the bytes that the kernel has not accepted yet. `writableLength` changes only after a whole write.
- */
+/** Returns the bytes that the kernel has not accepted yet. `writableLength` counts whole writes only. */
 function unsentBytes(socket: Socket): number {
   return (socket as { _handle?: { writeQueueSize?: number } })._handle?.writeQueueSize ?? 0;
 }

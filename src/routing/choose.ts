@@ -16,9 +16,7 @@ export function anyServer(router: Router): Bucket {
   return router.buckets.find((bucket) => bucket.available) ?? router.buckets[0] ?? router.standIn;
 }
 
-/**
- * Returns the next available bucket, round-robin. Any bucket can answer a read of keys that have no location.
- */
+/** Returns the next available bucket, round-robin. Any bucket can answer a read of keys with no location. */
 export function anyBucket(router: Router): Bucket {
   const { buckets } = router;
   for (let tries = buckets.length; tries > 0; tries--) {

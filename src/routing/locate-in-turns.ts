@@ -28,9 +28,7 @@ export function anyMovedSince({ moves }: Router, version: number, keys: Keys): b
   return false;
 }
 
-/**
- * Locates each slice. An `anchor` key is added to every slice, so that all slices are placed in its bucket.
- */
+/** Locates each slice. An `anchor` key is added to every slice, so that all are placed in its bucket. */
 async function eachSlice(
   router: Router,
   keys: Keys,

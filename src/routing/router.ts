@@ -21,9 +21,7 @@ export type Intent =
    */
   | 'together';
 
-/**
- * Where keys live: a bucket, or in a cluster a hash slot. One command can use only keys with the same home.
- */
+/** Where keys live: a bucket, or in a cluster a hash slot. All keys of a command need one home. */
 export interface Home {
   readonly bucket: Bucket;
   /** The hash slot, or -1 outside a cluster. */
@@ -109,9 +107,7 @@ export interface ScriptRouting {
    * fetched first.
    */
   analyse(commands: readonly Command[], table: CommandTable): Promise<void> | undefined;
-  /**
-   * Returns the keys that an analysed command uses besides the declared ones, as far as its arguments tell.
-   */
+  /** Returns the keys that an analysed command uses without declaring them, as far as its arguments tell. */
   undeclaredKeys(command: Command): readonly Buffer[];
   /** Whether `beforeRun` would store anything, or bring keys together. */
   hasWork(commands: readonly Command[], bucket: Bucket): boolean;
@@ -138,15 +134,11 @@ export type BeforeRun = (home: Home | undefined) => Promise<void> | undefined;
 export interface Router {
   /** Whether keys can be in more than one bucket. */
   readonly sharded: boolean;
-  /**
-   * Every bucket that has ever held keys. The order is the same on every proxy, and entries are only added.
-   */
+  /** Every bucket that has ever held keys. Every proxy has the same order, and entries are only added. */
   readonly roster: readonly Bucket[];
   /** The buckets of the roster that are still in use. */
   readonly buckets: readonly Bucket[];
-  /**
-   * The server that answers PING and checks passwords while there is no bucket. It must get no other command.
-   */
+  /** The server that answers PING and checks passwords while there is no bucket. It gets nothing else. */
   readonly standIn: Bucket;
   /** The error for a command that needs all keys, set while a bucket that may hold keys is missing. */
   readonly incomplete?: Error | undefined;

@@ -11,9 +11,7 @@ import { MasterProbe, type NodeIdentity, type ProbeOptions } from './master-prob
 import type { MasterView } from './sentinels.js';
 import { WriteHold } from './write-hold.js';
 
-/**
- * How long waiting commands stay held at a new master, so that subscriptions and scripts are restored first.
- */
+/** How long commands keep waiting at a new master, so that subscriptions and scripts are restored first. */
 const PREPARE_MS = 40;
 /** The bytes that a waiting command counts against `failover-buffer`, beyond its own size. */
 const CALL_OVERHEAD_BYTES = 200;

@@ -14,9 +14,7 @@ import type { ReplicaReport } from './sentinel-queries.js';
 import type { Sentinels } from './sentinels.js';
 
 const REPLY_TIMEOUT_MS = 500;
-/**
- * Sentinel does not promote a replica that has been silent for five seconds. A master rounds that time down.
- */
+/** Sentinel does not promote a replica after five seconds of silence. A master rounds that time down. */
 const MAX_SILENT_SECONDS = 6;
 /**
  * Sentinel does not promote a replica whose link has been broken for this many times

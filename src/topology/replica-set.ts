@@ -28,9 +28,7 @@ interface Sample {
   readonly offset: number;
 }
 
-/**
- * Tracks which replicas of a bucket can serve reads: those that have all that the master had `maxLagMs` ago.
- */
+/** Tracks which replicas of a bucket can serve reads: those with all that the master had `maxLagMs` ago. */
 export class ReplicaSet {
   /** Resolves after the first check. */
   readonly checked: Promise<void>;

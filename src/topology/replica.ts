@@ -7,9 +7,7 @@ import { ControlClient } from './control-client.js';
 const REPLY_TIMEOUT_MS = 500;
 const READONLY = request(['READONLY']);
 
-/**
- * A replica to read from. While it is unavailable, its calls fail at once and are sent to the master instead.
- */
+/** A replica to read from. While it is unavailable, its calls fail at once and go to the master. */
 export class Replica implements Upstream {
   readonly id: number = nextUpstreamId();
   readonly name: string;

@@ -31,9 +31,7 @@ export interface SentinelsOptions {
 export interface MasterView {
   readonly claim: Claim | undefined;
   readonly failingOver: boolean;
-  /**
-   * Whether the Sentinels agree that there is no such master or, in a cluster, the shard has no hash slots.
-   */
+  /** Whether the Sentinels agree that there is no such master or, in a cluster, the shard has no slots. */
   readonly disowned: boolean;
   /** Whether every Sentinel has answered or failed at least once. */
   readonly settled: boolean;

@@ -1,6 +1,4 @@
-/**
- * Sends ioredis commands whose arguments are already RESP, because ioredis is slow to encode many arguments.
- */
+/** Sends ioredis commands whose arguments are already RESP, because ioredis encodes many arguments slowly. */
 
 import { Command, type Redis } from 'ioredis';
 

@@ -1,6 +1,4 @@
-/**
- * A slot starts with two 32-bit words: the hash, and then the value, stamp and name length. The name follows.
- */
+/** A slot starts with two 32-bit words: the hash, then the value, stamp and length. The name follows. */
 const HEADER_BYTES = 8;
 const VALUE_SHIFT = 16;
 const STAMP_SHIFT = 8;
@@ -52,9 +50,7 @@ export class HotTable {
     return ABSENT;
   }
 
-  /**
-   * Prefetches the first slots of each hash. The reads are independent, so the CPU's cache misses overlap.
-   */
+  /** Prefetches the first slots of each hash. The reads are independent, so CPU cache misses overlap. */
   touch(hashes: readonly number[], count: number): void {
     const { words } = this;
     let sum = 0;

@@ -5,15 +5,11 @@ import { LocationCache } from './location-cache.js';
 
 /** Says for which keys of a shard key a cached location may be used. */
 export type Validity =
-  /**
-   * Only for the key that equals the shard key, because the locator may not have recorded it as a group yet.
-   */
+  /** Only for the key that equals the shard key, because the locator may not list it as a group yet. */
   | 'plain'
   /** For every key of the shard key. */
   | 'group'
-  /**
-   * Only for keys that have been checked in the buckets, because the shard key's other keys may be elsewhere.
-   */
+  /** Only for keys checked in the buckets, because the shard key's other keys may be elsewhere. */
   | 'verified';
 
 const VALIDITIES: readonly Validity[] = ['plain', 'group', 'verified'];
@@ -30,9 +26,7 @@ export class KnownLocations {
   private readonly cache: LocationCache<Location>;
   /** The whole keys that have been checked in the buckets. Created on first use. */
   private verified: LocationCache<true> | undefined;
-  /**
-   * One shared `Location` for each bucket and validity, because `LocationCache` needs few distinct values.
-   */
+  /** One `Location` for each bucket and validity, because `LocationCache` needs few distinct values. */
   private readonly values = new Map<Bucket, Location[]>();
   /** Scratch arrays in which `findAll` keeps each key's shard key. */
   private readonly found = {

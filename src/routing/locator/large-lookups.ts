@@ -1,6 +1,4 @@
-/**
- * Splits a large lookup batch into several round trips, so that no script keeps the locator busy for long.
- */
+/** Splits a large lookup batch into round trips, so that no script keeps the locator busy for long. */
 import { piecesOf } from '../../common/pieces.js';
 import type { Answer, Question } from './questions.js';
 

@@ -49,9 +49,7 @@ for _, name in ipairs(ARGV) do
   if not redis.call('LPOS', KEYS[1], name) then redis.call('RPUSH', KEYS[1], name) end
 end`);
 
-/**
- * Adds members unless an operator has closed them. KEYS: the members, the closed buckets. ARGV: bucket names.
- */
+/** Adds members unless an operator has closed them. KEYS: members, closed buckets. ARGV: bucket names. */
 const ADD_MEMBERS = new Lua<null>(`
 for _, name in ipairs(ARGV) do
   local known = redis.call('SISMEMBER', KEYS[1], name) + redis.call('HEXISTS', KEYS[2], name) > 0
@@ -123,9 +121,7 @@ export class Locator {
     });
   }
 
-  /**
-   * Reads locations without waiting for replicas. It is for reports, and for movers, which check them again.
-   */
+  /** Reads locations without waiting for replicas. Reports use it, and movers, which check again. */
   async read(shardKeys: readonly string[]): Promise<(string | null)[]> {
     const pieces: (string | null)[][] = [];
     for (const piece of piecesOf(shardKeys, LOOKUP_SIZE))
@@ -212,9 +208,7 @@ export class Locator {
     } while (cursor !== '0');
   }
 
-  /**
-   * Runs a write, and waits until the replicas have it. The write may be retried, so it must be idempotent.
-   */
+  /** Runs a write, and waits until the replicas have it. It may be retried, so it must be idempotent. */
   change<T>(write: (redis: Redis) => Promise<T>): Promise<T> {
     return this.run(this.bookkeeping, async (redis) => {
       const result = await write(redis);

@@ -9,9 +9,7 @@ export class Batch {
   readonly questions: { readonly names: string[]; readonly intent: Intent }[] = [];
   /** For each shard key that was added, in order, the index of its answer. */
   readonly indexes: number[] = [];
-  /**
-   * The shard keys that are used as a tag or match a rule, which the locator must have in its set of groups.
-   */
+  /** The shard keys that are used as a tag or match a rule, which the locator must record as groups. */
   readonly groups: Set<string> = new Set();
   /** The index of the last answer for each shard key. */
   private readonly latest = new Map<string, number>();

@@ -164,9 +164,7 @@ export class Lookups {
     return lookups;
   }
 
-  /**
-   * Defers or fails a lookup that cannot go to the locator now. Returns false when the lookup can go ahead.
-   */
+  /** Defers or fails a lookup that cannot go to the locator now. Returns false if the lookup can go. */
   private deferIfBlocked(lookup: Lookup): boolean {
     const { locks, state } = this.parts;
     const { mismatch, current } = state;
@@ -310,9 +308,7 @@ export class Lookups {
     return result;
   }
 
-  /**
-   * Returns the error for a lookup in which some key has no home, or the homes if such keys need no location.
-   */
+  /** Returns the error for a lookup with a key that has no home, or the homes if that key needs none. */
   private checkMissingHomes(
     { names, intent }: Lookup,
     homes: Homes,

@@ -5,9 +5,7 @@ import { callEncoded, type EncodedArguments, encodedText } from './encoded-comma
 
 type Argument = string | number | Buffer;
 
-/**
- * One of the proxy's own Lua scripts. It is run with EVALSHA, and with EVAL if Redis does not have it yet.
- */
+/** One of the proxy's own Lua scripts. It runs with EVALSHA, and with EVAL if Redis does not have it yet. */
 export class Lua<Result> {
   private readonly sha: string;
 

@@ -30,9 +30,7 @@ export class MoveLocks implements MoveGuard {
   private busy = false;
   private readonly waitingBlockers = new Set<() => void>();
   private readonly moveBlockers = new Map<Promise<void>, () => void>();
-  /**
-   * Goes up with each `lock` and `release`, so that a `lock` that had to wait can tell that it is obsolete.
-   */
+  /** Goes up with each `lock` and `release`, so that a `lock` that waited can tell that it is obsolete. */
   private sequence = 0;
 
   constructor(
@@ -130,9 +128,7 @@ export class MoveLocks implements MoveGuard {
     await this.moveListeners.tell(names);
   }
 
-  /**
-   * Unlocks the shard keys once the batch has switched their locations or been undone. Old copies may remain.
-   */
+  /** Unlocks the shard keys once their locations are switched or the batch undone. Old copies may remain. */
   release(): void {
     this.sequence++;
     this.busy = true;

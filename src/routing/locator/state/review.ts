@@ -48,9 +48,7 @@ export interface Memory {
 export interface Facts extends LocatorFacts {
   /** The buckets whose run ID differs from the recorded one, or has not been recorded. */
   readonly buckets: ReadonlyMap<string, BucketProcess>;
-  /**
-   * The masters that hold keys and are not in use as buckets. Checked only when `mayHaveLostLists` is true.
-   */
+  /** The masters that hold keys and are not buckets. Checked only when `mayHaveLostLists` is true. */
   readonly otherMasters: readonly string[];
   readonly prefixesInUse: boolean;
 }
@@ -129,9 +127,7 @@ function signOfLoss(facts: LocatorFacts, memory: Memory | undefined): string | u
   return undefined;
 }
 
-/**
- * Whether the locator's lists of buckets may be empty or outdated, while this process has no reliable copy.
- */
+/** Whether the locator's lists of buckets may be empty or outdated, and this process has no good copy. */
 export function mayHaveLostLists(
   facts: LocatorFacts,
   memory: Memory | undefined,

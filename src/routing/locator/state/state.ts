@@ -132,9 +132,7 @@ export interface ProxyDescription {
   readonly startedAt: number;
   /** The state format that the proxy reads. Missing for a release that predates the deployment state. */
   readonly stateFormat?: number;
-  /**
-   * The proxy may move keys on its own, which means that nothing that bypasses the move protocol is running.
-   */
+  /** The proxy may move keys on its own, so nothing that bypasses the move protocol is running. */
   readonly movesKeys?: boolean;
   /** The proxy allows the locations of deleted keys to be removed. */
   readonly cleans?: boolean;
