@@ -19,7 +19,7 @@ import { IN_STEP } from './state/state-scripts.js';
 /** The target number of shard keys in one round trip, so that no script keeps the locator busy for long. */
 export const LOOKUP_SIZE = 2000;
 
-export interface LocateResult {
+export interface LocatorReply {
   readonly answers: readonly Answer[];
   /** The locator's change counter, which goes up whenever a location or other bookkeeping is written. */
   readonly changes: number;
@@ -100,7 +100,7 @@ export class Locator {
     batch: Questions,
     choice: Choice,
     expectation: string | undefined,
-  ): Promise<LocateResult | undefined> {
+  ): Promise<LocatorReply | undefined> {
     return this.run(this.lookups, async (redis) => {
       const { generation } = this.lookups.bucket;
       let changes = 0;
