@@ -1,6 +1,7 @@
 import type { ServerAccess } from '../common/access.js';
 import { type Address, sameAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
+import { withoutArguments } from '../common/passwords.js';
 import { coalesced } from '../common/wait.js';
 import { ControlClient } from './control-client.js';
 import type { Claim } from './decide.js';
@@ -21,9 +22,6 @@ export interface SentinelLinkOptions {
   readonly wanted: () => Iterable<string>;
   readonly onChange: () => void;
 }
-
-/** Cuts the arguments from an "unknown command" error, because those of AUTH contain the password. */
-const withoutArguments = (problem: string): string => problem.replace(/, with args beginning with.*/s, '');
 
 /** Watches one Sentinel by polling. Events can be missed, so an event only triggers an early poll. */
 export class SentinelLink {
