@@ -33,7 +33,7 @@ export interface ClusterNode {
  * does not know its own.
  */
 export function parseNodes(text: string, asked: Address): ClusterNode[] {
-  return text.split('\n').flatMap((line) => {
+  return text.split('\n').flatMap((line): ClusterNode | [] => {
     const [id, endpoint, flagList, masterId, , , epoch, , ...slots] = line.trim().split(' ');
     const [, ip, port, hostname] = /^([^@]*):(\d+)(?:@\d+)?(?:,([^,]*))?/.exec(endpoint ?? '') ?? [];
     const flags = flagList?.split(',') ?? [];
