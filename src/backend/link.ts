@@ -13,7 +13,7 @@ export interface ConnectionState {
   restore(): readonly Buffer[] | Promise<readonly Buffer[]>;
   /** Called when the connection that had the state has closed. */
   lost?(): void;
-  /** Called when Redis rejects the client's login, or denies a command that restores the state. */
+  /** Called when Redis rejects the client's login, or denies a command of the handshake. */
   denied(): void;
 }
 
