@@ -11,13 +11,13 @@ export { OperatorError } from './common/errors.js';
 export type { KeyferrySettings, ListenAddress };
 
 export interface StartOptions {
-  /** Takes the log, one JSON line at a time. Standard output when missing. */
+  /** Receives the log, one JSON line at a time. Defaults to standard output. */
   readonly logTo?: { write(line: string): unknown } | undefined;
-  /** Gives up the wait for the servers. It has no effect once the proxy is ready. */
+  /** Aborts the wait for the servers. The signal has no effect once the proxy is ready. */
   readonly signal?: ({ readonly aborted: boolean; readonly reason?: unknown } & AbortEvents) | undefined;
 }
 
-/** What is used of an AbortSignal. */
+/** The methods of an AbortSignal that `start` uses. */
 interface AbortEvents {
   addEventListener(type: 'abort', listener: () => void): void;
   removeEventListener(type: 'abort', listener: () => void): void;
@@ -26,20 +26,24 @@ interface AbortEvents {
 export interface Keyferry {
   /** `{ host, port }`, with the real port when port 0 was asked for, or `{ path }`. */
   readonly address: ListenAddress;
-  /** Likewise, when `http-addr` is given. */
+  /** The address of the HTTP listener, when `http-addr` is given. */
   readonly httpAddress: ListenAddress | undefined;
   /**
-   * Does what SIGHUP does, with `changes` laid over the settings so far. Resolves with the changed settings that
-   * need a restart. If it rejects, nothing has changed.
+   * Reloads as SIGHUP does, with `changes` applied over the current settings. Resolves with the names of the
+   * changed settings that need a restart. If the promise rejects, nothing has changed.
    */
   reload(changes?: KeyferrySettings): Promise<string[]>;
-  /** Stops accepting, lets commands in flight finish within `shutdown-timeout`, and closes every connection. */
+  /**
+   * Stops accepting clients, gives commands in flight `shutdown-timeout` to finish, and closes every
+   * connection.
+   */
   stop(): Promise<void>;
 }
 
 /**
- * Resolves once the proxy serves commands, and waits for servers that are not up yet. Rejects with an
- * OperatorError for what the command line would refuse. It reads no environment variable and handles no signal.
+ * Starts a proxy, waits for servers that are not up yet, and resolves once the proxy serves commands. Rejects
+ * with an OperatorError for settings that the command line would refuse. Reads no environment variable and
+ * handles no signal.
  */
 export async function start(
   given: KeyferrySettings,

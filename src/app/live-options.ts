@@ -9,7 +9,10 @@ import { ControlClient } from '../topology/control-client.js';
 
 const TRIAL_MS = 2000;
 
-/** The parts hold this one object and read it for each new connection, so a change reaches them all. */
+/**
+ * Credentials and TLS options that a reload can change. All parts of the proxy share this object and read it
+ * for each new connection, so a change reaches them all.
+ */
 export class LiveAccess implements ServerAccess {
   credentials: Credentials | undefined;
   tls: OutgoingTls | undefined;
@@ -24,7 +27,7 @@ export class LiveAccess implements ServerAccess {
 export class LiveOptions {
   readonly redisAccess: LiveAccess;
   readonly sentinelAccess: LiveAccess;
-  /** What a new trusted client runs as. */
+  /** The login that a new client gets under `trust-clients`. */
   lentLogin: LentLogin | undefined;
   private readonly everLent: LentLogin[] = [];
 
@@ -34,7 +37,10 @@ export class LiveOptions {
     this.lend();
   }
 
-  /** Changes nothing, and throws, if a server refuses the new access where it accepts the old. */
+  /**
+   * Applies new credentials and certificates. Throws, and changes nothing, if a server refuses them but
+   * accepts the old ones.
+   */
   async change(options: ReloadableOptions, topology: Buckets): Promise<void> {
     const redis = successor(this.redisAccess, options.redisAccess);
     const sentinel = successor(this.sentinelAccess, options.sentinelAccess);
@@ -55,7 +61,7 @@ export class LiveOptions {
       this.lentLogin = undefined;
       return;
     }
-    // Open connections are still the old user, so the clients of a new one must not share them.
+    // A new user gets a new login object, so that its clients do not share the old user's open connections.
     if (this.lentLogin?.user !== login.user) {
       this.lentLogin = new LentLogin(this.everLent.length, login);
       this.everLent.push(this.lentLogin);
@@ -64,15 +70,22 @@ export class LiveOptions {
   }
 }
 
-/** TLS is not turned on or off: the servers would be on other ports, and cluster nodes under other names. */
+/**
+ * Returns the access to use after a reload. TLS is not turned on or off, because the servers would then be on
+ * other ports, and cluster nodes under other names.
+ */
 export function successor(current: ServerAccess, wanted: ServerAccess): ServerAccess {
   return { credentials: wanted.credentials, tls: current.tls && (wanted.tls ?? current.tls) };
 }
 
-/** A wrong password would otherwise show only at the next failover, when every connection is new. */
+/**
+ * Throws if a server refuses the new access but accepts the old. Without this check, a wrong password would
+ * show only at the next failover, when every connection is new.
+ */
 async function tryOut(kind: string, address: Address, old: ServerAccess, next: ServerAccess): Promise<void> {
   const problem = await problemWith(address, next);
-  // When the old access fails too, the server is down or has moved on, and the new one can be no worse.
+  // If the old access fails too, the server is down or has changed its credentials, so the new access is no
+  // worse.
   if (problem === undefined || (await problemWith(address, old)) !== undefined) return;
   throw new OperatorError(
     `${kind} at ${formatAddress(address)} does not work with the new credentials or certificates: ${problem}`,

@@ -1,4 +1,4 @@
-/** Builds the parts that differ between the modes. No other file knows the mode. */
+/** Builds the topology, the router and the other parts that differ between the modes. */
 import { CLUSTER_EXCEPTIONS, EXCEPTIONS, type Exceptions } from '../commands/exceptions.js';
 import type { ListenAddress } from '../common/address.js';
 import type { ClusterMode, MultiMode, ProxyOptions, SingleMode } from '../common/options.js';
@@ -21,7 +21,7 @@ export interface Backends {
   readonly topology: Buckets;
   readonly router: Router;
   readonly exceptions: Exceptions;
-  /** The locator, and what moves keys. Only in multi mode. */
+  /** The locator, and the other parts that moves need. Set only in multi mode. */
   readonly deployment?: Deployment;
   /** Called once the proxy is listening. */
   start?(address: ListenAddress): void;
@@ -80,7 +80,9 @@ function cluster(mode: ClusterMode, { options, topologyOptions, scripts }: Wirin
   return { topology, router, exceptions: CLUSTER_EXCEPTIONS };
 }
 
-/** `clientName` is the name of the connections that carry clients' commands. */
+/**
+ * Builds the parts for the configured mode. `clientName` names the connections that carry clients' commands.
+ */
 export function createBackends(options: ProxyOptions, scripts: Scripts, clientName: string): Backends {
   const { sharding, sentinels, sentinelAccess, log } = options;
   const topologyOptions = {

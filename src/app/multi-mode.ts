@@ -26,14 +26,17 @@ import { ScriptKeyRouting } from '../script-keys/script-routing.js';
 import type { Bucket } from '../topology/bucket.js';
 
 const RULE_RETRY_MS = 2000;
-/** Forks that are remembered, so that each is logged once. */
+/** The most forks that are logged. Each is remembered, so that it is logged only once. */
 const LOGGED_FORKS = 1000;
 
-/** False while breadis may be running beside the proxies: it follows no move, and never drops a cached location. */
+/**
+ * Returns whether the proxy may move keys by itself. It may not while breadis could be running beside it,
+ * because breadis takes no part in moves and never drops a cached location.
+ */
 export const movesKeys = ({ shardKeyRule, crossBucket, autoGc }: MultiMode): boolean =>
   shardKeyRule !== 'suffix' || crossBucket === 'move' || autoGc;
 
-/** Builds, starts and stops all that a proxy in multi mode does with the locator. */
+/** Builds, starts and stops the parts of a multi-mode proxy that use the locator. */
 export class MultiModeParts {
   readonly router: LocatorRouter;
   readonly participant: MoveParticipant;
@@ -45,7 +48,7 @@ export class MultiModeParts {
   private ruleTimer: NodeJS.Timeout | undefined;
   private closed = false;
 
-  /** `name` is that of the proxy's connections. */
+  /** `name` is the client name of the proxy's connections. */
   constructor(
     private readonly deployment: Deployment,
     private readonly mode: MultiMode,
@@ -142,7 +145,8 @@ export class MultiModeParts {
 
   private async prepare(): Promise<void> {
     await this.participant.register();
-    // A repair decides by the registered proxies, and the last reading does not have this one.
+    // The state is read again because a repair depends on the registered proxies, and the last read did not
+    // include this proxy.
     await this.deployment.state.review();
     await callRoll(this.ruleMover);
     await this.addRules(true);
@@ -150,7 +154,10 @@ export class MultiModeParts {
     this.maintenance.start();
   }
 
-  /** Adds the rules of `--keep-together`. Until that can be done, the proxy cuts keys as all the others do. */
+  /**
+   * Adds the rules of `--keep-together`, and retries on failure. Until that succeeds, the proxy derives shard
+   * keys by the same rules as the other proxies.
+   */
   private async addRules(isFirstTry: boolean): Promise<void> {
     const { state, log } = this.deployment;
     const missing = this.mode.keepTogether.filter((rule) => !state.current?.prefixes.includes(rule));

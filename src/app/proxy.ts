@@ -1,4 +1,4 @@
-/** Wires the parts together. */
+/** Builds, starts, reloads and stops one proxy. */
 
 import { randomBytes } from 'node:crypto';
 import { Pool } from '../backend/pool.js';
@@ -89,13 +89,13 @@ async function prepare(
   log.info({ address: formatAddress(address) }, 'ready');
 }
 
-/** A worker's way to the others. */
+/** A worker's interface to the other workers. */
 export interface WorkerGroup extends OtherWorkers {
-  /** Called before the worker listens. From then on it answers the others. */
+  /** Starts answering the other workers' requests. Called before the worker listens. */
   join(context: ProxyContext): void;
 }
 
-/** Resolves once the proxy is listening. Clients may connect from then on, and wait until it is ready. */
+/** Starts a proxy, and resolves once it is listening. Clients that connect wait until the proxy is ready. */
 export async function startProxy(given: ProxyOptions, workerGroup?: WorkerGroup): Promise<RunningProxy> {
   const live = new LiveOptions(given);
   const options = { ...given, redisAccess: live.redisAccess, sentinelAccess: live.sentinelAccess };
@@ -126,7 +126,7 @@ export async function startProxy(given: ProxyOptions, workerGroup?: WorkerGroup)
     startup?.stop();
     const deadline = performance.now() + deadlineMs;
     await server?.close(deadlineMs);
-    // Only now, so that probes and metrics are answered while the clients drain.
+    // HTTP closes after the clients have drained, so that probes and metrics are answered until then.
     await http?.close(Math.max(deadline - performance.now(), 0));
     await fallback?.close();
     for (const part of [

@@ -8,7 +8,7 @@ async function hasFunctions(redis: Redis): Promise<boolean> {
   return ((await redis.call('FUNCTION', 'LIST')) as unknown[]).length > 0;
 }
 
-/** Gives a new bucket, or a bucket's new master, the scripts and functions that clients expect everywhere. */
+/** Copies clients' scripts and functions to a new bucket, and their scripts to a bucket's new master. */
 export class ScriptReplicator {
   private readonly followed = new Set<Bucket>();
 
@@ -17,7 +17,7 @@ export class ScriptReplicator {
     private readonly scripts: Scripts,
   ) {}
 
-  /** From now on each new master of the bucket is given the scripts. Functions it has by replication. */
+  /** Loads the scripts on each new master of the bucket from now on. Redis replicates functions itself. */
   follow(bucket: Bucket): Bucket {
     if (!this.followed.has(bucket)) {
       const prepare = (): Promise<void> =>
@@ -31,7 +31,7 @@ export class ScriptReplicator {
     return bucket;
   }
 
-  /** For a bucket that joins the others. */
+  /** Copies the scripts, and the functions of one of the `others`, to a bucket that joins the deployment. */
   async copyScripts(bucket: Bucket, others: readonly Bucket[]): Promise<void> {
     await this.topology.control(this.follow(bucket)).run((redis) => this.scripts.loadAll(redis));
     const source =
@@ -48,7 +48,7 @@ export class ScriptReplicator {
         .run(async (redis) => (await hasFunctions(redis)) && redis.callBuffer('FUNCTION', 'DUMP'));
       if (dump) await target.run((redis) => redis.call('FUNCTION', 'RESTORE', dump as Buffer));
     } catch (error) {
-      // Redis 6 has no functions, and another proxy may have been first.
+      // An error reply is ignored: Redis 6 has no functions, and another proxy may have restored them first.
       if (!isReplyError(error)) throw error;
     }
   }

@@ -7,10 +7,10 @@ import type { Buckets } from '../topology/buckets.js';
 import { isAccessError } from '../topology/control-client.js';
 
 const WATCH_MS = 100;
-/** A start that takes less than this says nothing about waiting. */
+/** A start that takes less than this logs no warning about waiting. */
 const QUIET_MS = 300;
 
-/** Brings the proxy to where it can serve. It waits for servers that are not up yet, and says what it waits for. */
+/** Retries the proxy's start until its servers are up, and logs what it is waiting for. */
 export class Startup {
   readonly ready: Promise<void>;
   private readonly startedAt = performance.now();
@@ -27,7 +27,10 @@ export class Startup {
     this.ready.catch(() => this.stop());
   }
 
-  /** Lets a client wait as it would in a failover, and then tells it why it cannot be served. */
+  /**
+   * Resolves when the proxy is ready. Rejects with LOADING and the reason if it is still not ready
+   * `failover-wait` after its start.
+   */
   async admit(): Promise<void> {
     if (!this.done)
       await atMost(Math.max(this.startedAt + this.options.waitMs - performance.now(), 0), this.ready);

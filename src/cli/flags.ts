@@ -17,16 +17,18 @@ import { YES_OR_NO, yesOrNo } from '../settings/value-types.js';
 export type Flags = Readonly<Record<string, unknown>>;
 
 export interface Flag {
-  /** The name of its value in --help, such as FILE. A flag without one is a switch. */
+  /** The name of the flag's value in --help, such as FILE. A flag without a value is a switch. */
   readonly value?: string;
-  /** yargs must accept the flag with or without a value. A setting never needs this: see `attachValues`. */
+  /**
+   * Whether yargs must accept the flag without a value too. A setting never needs this: see `attachValues`.
+   */
   readonly valueIsOptional?: boolean;
   readonly help: string;
   /** The default, as --help shows it. */
   readonly fallback?: string | undefined;
-  /** The heading under which --help lists it, if that is not "Options". */
+  /** The heading under which --help lists the flag. Defaults to "Options". */
   readonly section?: string;
-  /** It can also be given in the config file or the environment. */
+  /** Whether the flag can also be given in the config file or the environment. */
   readonly isSetting?: boolean;
 }
 
@@ -40,7 +42,10 @@ export function yargsOptions(flags: FlagOptions): Record<string, Options> {
   return Object.fromEntries(Object.entries(flags).map(([name, flag]) => [name, optionOf(flag)]));
 }
 
-/** yargs only splits the line. Values stay text, so that every source is parsed alike. */
+/**
+ * Creates a parser that only splits the command line. Values stay strings, so that all sources of settings
+ * are parsed alike.
+ */
 export function createParser(args: readonly string[]): Argv {
   return yargs(attachValues(args))
     .parserConfiguration({
@@ -58,7 +63,7 @@ export function createParser(args: readonly string[]): Argv {
 }
 
 /**
- * Writes each setting as `--name=value`. Left to itself yargs reads a boolean `--redis-tls-verify=yes` as
+ * Rewrites each setting as `--name=value`. Otherwise yargs would read a boolean `--redis-tls-verify=yes` as
  * false, and a password that starts with a dash as more flags.
  */
 export function attachValues(args: readonly string[]): string[] {
@@ -82,7 +87,9 @@ export function attachValues(args: readonly string[]): string[] {
   return result;
 }
 
-/** Also those of a command's own flags that are not settings. */
+/**
+ * Returns whether a flag takes a password, including flags such as --source-password that are not settings.
+ */
 const isPassword = (name: string): boolean => /^[a-z]+-password$/.test(name);
 
 function isFlag(arg: string, after: string): boolean {
@@ -91,7 +98,9 @@ function isFlag(arg: string, after: string): boolean {
   return !isPassword(after) || isSettingName(name) || name === 'config';
 }
 
-/** The flags --config and the given settings. `fallbacks` has the defaults that a command changes. */
+/**
+ * Returns the flags for --config and the given settings. `defaults` has the defaults that a command changes.
+ */
 export function settingOptions(
   names: readonly SettingName[],
   fallbacks: Partial<Record<SettingName, string>> = {},
@@ -114,7 +123,9 @@ export function settingOptions(
   return options;
 }
 
-/** Stands in for the strict mode of yargs, which suggests nothing and would print a stray password. */
+/**
+ * Throws for an unknown flag. The strict mode of yargs suggests nothing, and would print a stray password.
+ */
 export function rejectUnknownFlags(args: readonly string[], options: FlagOptions): void {
   const known = [...Object.keys(options), 'help', 'version'];
   const words = attachValues(args);
@@ -140,7 +151,10 @@ export function rejectUnknownFlags(args: readonly string[], options: FlagOptions
   }
 }
 
-/** `commands` are the names that the first stray word may have been meant as. */
+/**
+ * Throws if there are more than `expected` words. The first extra word is matched against `commands` for a
+ * suggestion.
+ */
 export function rejectStrayWords(flags: Flags, expected: number, commands: readonly string[] = []): void {
   const word = textsOf(flags._)[expected];
   if (word === undefined) return;
@@ -160,7 +174,7 @@ export function flagEntries(flags: Flags): Entry[] {
   );
 }
 
-/** The value of a flag that takes one. When it is repeated, the last one counts. */
+/** Returns a flag's value. If the flag is repeated, the last value counts. */
 export function flagText(flags: Flags, name: string): string | undefined {
   return flagTexts(flags, name).at(-1);
 }

@@ -1,4 +1,7 @@
-/** Lays out the text of --help. yargs cannot put the name of a value beside its flag, so its own text is not used. */
+/**
+ * Lays out the text of --help. The help of yargs is not used, as it cannot put a value's name beside its
+ * flag.
+ */
 import type { Command, CommandGroup } from './commands/command.js';
 import type { Flag, FlagOptions } from './flags.js';
 
@@ -16,11 +19,13 @@ const ABOUT_SETTINGS =
   'environment variable (KEYFERRY_FAILOVER_WAIT=15s). A flag overrides the environment, which overrides the ' +
   'file. Durations and sizes take units, as in 500ms, 10s and 64mb.';
 
-/** What a user types to run the command, such as `keyferry move <key> <bucket>`. */
+/** Returns what a user types to run the command, such as `keyferry move <key> <bucket>`. */
 export const commandLineOf = ({ usage }: Command): string =>
   usage === '$0' ? 'keyferry' : `keyferry ${usage}`;
 
-/** `others` are listed after the description, for the help of the program as a whole. */
+/**
+ * Returns a command's help. `others` are the commands to list after the description in the top-level help.
+ */
 export function commandHelp(command: Command, others: readonly Command[] = []): string {
   const positionals = Object.entries(command.positionals ?? {}).map(([name, help]) =>
     entry(`<${name}>`, help),

@@ -8,7 +8,7 @@ export function configPathOf(flags: Flags, environment: Environment): string | u
   return flagText(flags, 'config') ?? (environment[CONFIG_VARIABLE] || undefined);
 }
 
-/** A flag beats the environment, which beats the file. */
+/** Loads the settings. A flag overrides the environment, which overrides the config file. */
 export function loadSettings(flags: Flags, environment: Environment): Settings {
   const path = configPathOf(flags, environment);
   if (path === '') throw new OperatorError('--config: needs a value');

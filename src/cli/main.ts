@@ -8,10 +8,12 @@ const args = process.argv.slice(2);
 const title = titleWithoutPasswords(args);
 if (title !== undefined) process.title = title;
 
-// A reader that has gone, as in `keyferry --help | head`, must not end a shutdown halfway.
+// Write errors are ignored, so that a closed pipe, as in `keyferry --help | head`, cannot cut a shutdown
+// short.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
 
-// Loading takes a moment, in which a request to reload must not end the proxy. It reads its settings afterwards.
+// A SIGHUP must not end the proxy while its code loads. No reload is lost, as the settings are read
+// afterwards.
 let hasHungUp = false;
 let isService = false;
 const noteHangup = (): void => {
@@ -19,7 +21,8 @@ const noteHangup = (): void => {
 };
 process.on('SIGHUP', noteHangup);
 
-// Loaded only now, because until the title changes any user of the machine can read a password in it.
+// The program is loaded after the title has changed, because until then any user of the machine can read a
+// password in the command line.
 const { runProgram } = await import('./program.js');
 const exitCode = await runProgram(args, {
   environment: process.env,
@@ -33,6 +36,7 @@ const exitCode = await runProgram(args, {
   },
 });
 
-// A socket that is still connecting would keep the process alive, so exit, but only once the output is out.
+// The process exits explicitly once its output is written, because a socket that is still connecting would
+// keep it alive.
 if (isService) setTimeout(() => process.exit(exitCode), LAST_LINES_MS);
 process.stdout.write('', () => process.stderr.write('', () => process.exit(exitCode)));

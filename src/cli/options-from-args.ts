@@ -5,7 +5,10 @@ import { SETTING_NAMES } from '../settings/schema.js';
 import { createParser, rejectStrayWords, rejectUnknownFlags, settingOptions, yargsOptions } from './flags.js';
 import { loadSettings } from './load-settings.js';
 
-/** The options that `keyferry ...argv` would run with in an empty environment. Throws OperatorError. */
+/**
+ * Returns the options that `keyferry ...argv` would run with in an empty environment. Throws an OperatorError
+ * for bad arguments.
+ */
 export function proxyOptionsFromArgs(argv: readonly string[], log: Logger): ProxyOptions {
   const options = settingOptions(SETTING_NAMES);
   rejectUnknownFlags(argv, options);

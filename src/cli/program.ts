@@ -11,7 +11,7 @@ import { commandHelp, groupHelp } from './help.js';
 interface Invocation {
   readonly args: readonly string[];
   readonly surroundings: Surroundings;
-  /** The help for the innermost command that yargs has matched so far. */
+  /** Returns the help for the innermost command that yargs has matched so far. */
   help(): string;
 }
 
@@ -67,7 +67,8 @@ function moduleOf(command: Command, invocation: Invocation): CommandModule {
       .join(' '),
     builder(parser) {
       if (command !== serve) invocation.help = () => commandHelp(command);
-      // Before yargs counts positionals: an unknown flag swallows one, and that would be the only complaint.
+      // This check runs before yargs counts positionals. An unknown flag consumes a positional, and yargs
+      // would report only the missing positional.
       rejectUnknownFlags(args, command.options);
       for (const name of Object.keys(command.positionals ?? {})) parser.positional(name, { type: 'string' });
       return parser.options(yargsOptions(command.options));
@@ -85,7 +86,10 @@ function nameOf(command: Command): string {
   return command.usage.replace(/ .*/, '');
 }
 
-/** The stack alone, because the other properties of an ioredis error may hold the arguments of AUTH. */
+/**
+ * Returns an OperatorError's message, or another error's stack. Other properties are left out, because an
+ * ioredis error may hold the arguments of AUTH.
+ */
 function describe(error: unknown): string {
   if (error instanceof OperatorError) return error.message;
   return (error instanceof Error && error.stack) || String(error);

@@ -2,7 +2,7 @@ import type { Progress } from '../admin/job.js';
 
 const BAR_WIDTH = 30;
 const TERMINAL_MS = 100;
-/** In a log file each report is a line. */
+/** Reports to a file are less frequent, because each adds a line. */
 const FILE_MS = 2000;
 
 export const formatCount = (count: number): string => Math.round(count).toLocaleString('en-US');
@@ -10,7 +10,7 @@ export const formatCount = (count: number): string => Math.round(count).toLocale
 export const counted = (count: number, one: string, many = `${one}s`): string =>
   `${formatCount(count)} ${count === 1 ? one : many}`;
 
-/** Shows how far a long command has come: a bar on a terminal, and otherwise a line now and then. */
+/** Shows a long command's progress: a bar on a terminal, and otherwise a line at intervals. */
 export class ProgressDisplay {
   private readonly startedAt = performance.now();
   private shownAt = Number.NEGATIVE_INFINITY;
@@ -34,7 +34,7 @@ export class ProgressDisplay {
     );
   }
 
-  /** Makes room for other output. */
+  /** Erases the bar, to make room for other output. */
   clear(): void {
     if (this.barIsOpen) this.write('\r\x1b[K');
     this.barIsOpen = false;

@@ -1,6 +1,9 @@
-/** The program of each worker. It has no arguments: its options, passwords included, come from the primary. */
+/**
+ * The entry point of a worker. It has no arguments: its options, passwords included, come from the primary.
+ */
 
-// A terminal or a service manager may signal the whole group, also while this loads. The primary passes a reload on.
+// A worker ignores SIGHUP from the start, because a terminal or a service manager may signal the whole
+// process group. The primary passes each reload on.
 process.on('SIGHUP', () => {});
 
 const [{ runWorker }, { createLogger }] = await Promise.all([

@@ -55,7 +55,7 @@ function routeOf(entry: CommandEntry, hasKeys: boolean): Route {
   const [name, , flags, first, last] = entry;
   const policy = tip(entry, 'request_policy');
   if (hasKeys && flags.includes('blocking')) return 'blocking';
-  // Only a command that is nothing but keys, each with its values, can be cut up without knowing it.
+  // An unknown command can be split only if its arguments are all keys, each followed by its values.
   if (hasKeys) return policy === 'multi_shard' && first === 1 && last === -1 ? 'split' : 'keyed';
   if (policy === 'all_shards' || policy === 'all_nodes') return 'everywhere';
   if (name.endsWith('|help')) return 'anywhere';

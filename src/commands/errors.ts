@@ -1,4 +1,4 @@
-/** Redis's wording for commands that it will not start. Clients match on these. */
+/** Redis's error texts for commands that it rejects without running them. Clients match on these texts. */
 import type { RequestFrame } from '../resp/request-frame.js';
 import type { CommandTable } from './table.js';
 
@@ -7,7 +7,7 @@ const QUOTED_LENGTH = 128;
 export const SYNTAX_ERROR = 'ERR syntax error';
 export const NOT_AN_INTEGER = 'ERR value is not an integer or out of range';
 
-/** Redis formats arguments as C strings, which end at a zero byte. */
+/** Returns an argument as Redis prints it in an error: cut to `length`, and ending at the first zero byte. */
 function clipped(frame: RequestFrame, index: number, length: number): string {
   return frame.arg(index).toString('latin1', 0, length).split('\0')[0] as string;
 }
@@ -18,7 +18,7 @@ export function unknownCommand(table: CommandTable, frame: RequestFrame): string
     return `ERR unknown subcommand '${clipped(frame, 1, QUOTED_LENGTH)}'. Try ${container.name.toUpperCase()} HELP.`;
   }
   const unknown = `ERR unknown command '${clipped(frame, 0, QUOTED_LENGTH)}'`;
-  // Where these have been renamed away, the arguments would show a password.
+  // AUTH and HELLO are unknown where `rename-command` has removed them. Their arguments hold a password.
   if (frame.word(0) === 'auth' || frame.word(0) === 'hello') return unknown;
   let args = '';
   for (let i = 1; i < frame.count && args.length < QUOTED_LENGTH; i++) {

@@ -7,7 +7,7 @@ type Exception = Partial<Omit<CommandSpec, 'name' | 'arity' | 'subcommands' | 'o
 const refused = (refusal: string): Exception => ({ route: 'refused', refusal });
 const everywhere = (merge: CommandSpec['merge']): Exception => ({ route: 'everywhere', merge });
 
-/** By command name. `container|*` covers the subcommands that have no entry of their own. */
+/** Overrides by command name. `container|*` covers the subcommands that have no entry of their own. */
 export type Exceptions = ReadonlyMap<string, Exception>;
 
 type Rule = readonly [names: string, exception: Exception];
@@ -56,17 +56,17 @@ const RULES: readonly Rule[] = [
     { repeatable: true },
   ],
 
-  // Writes that cannot create a key.
+  // These writes cannot create a key.
   ['del unlink expire pexpire expireat pexpireat persist getdel getex', { places: false }],
   ['eval evalsha eval_ro evalsha_ro fcall fcall_ro', { scripted: true, keys: counted(atIndex(2)) }],
 
-  // Redis's own key specifications for these are incomplete, or take an option's value for a keyword.
+  // Redis's key specifications for these commands are incomplete, or mistake an option's value for a keyword.
   ['sort sort_ro', { keys: sortKeys }],
   ['georadius georadiusbymember', { keys: radiusKeys }],
   ['migrate', { keys: migrateKeys }],
   ['xread xreadgroup', { route: 'blocking', keys: streamKeys }],
 
-  // What Redis 6 does not say.
+  // Redis 6 does not report these facts in its COMMAND reply.
   ['blpop brpop brpoplpush blmove bzpopmin bzpopmax', { route: 'blocking' }],
   ['zunion zinter zdiff', { keys: counted(atIndex(1)) }],
   ['zunionstore zinterstore zdiffstore', { keys: allOf(range(atIndex(1), 0), counted(atIndex(2))) }],
@@ -98,7 +98,7 @@ export const CLUSTER_EXCEPTIONS: Exceptions = byName([...RULES, ...CLUSTER_RULES
 /** Commands that the proxy answers even when the backend does not list them. */
 export const ALWAYS_KNOWN: readonly string[] = ['sentinel', 'quit', 'client|setinfo'];
 
-/** For commands that the backend does not list, where at least two arguments is not the rule. */
+/** The arities of commands that the backend may not list. Any other unlisted command gets arity -2. */
 export const ARITIES: Readonly<Record<string, number>> = {
   quit: -1,
   'client|id': 2,

@@ -2,14 +2,20 @@ import { parseInteger } from '../resp/bytes.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import type { KeyFinder } from './spec.js';
 
-/** Where the search for keys starts: one of Redis's `begin_search` specifications. Undefined means no keys. */
+/**
+ * Returns the index at which the search for keys starts, or undefined for no keys. This is `begin_search` in
+ * Redis's key specifications.
+ */
 export type Beginning = (frame: RequestFrame) => number | undefined;
 
 export function atIndex(index: number): Beginning {
   return () => index;
 }
 
-/** After a keyword, looked for from `from` on, or backwards from the end when that is negative. */
+/**
+ * Starts after a keyword. The search runs forwards from `from`, or backwards from the end if `from` is
+ * negative.
+ */
 export function afterKeyword(keyword: string, from: number): Beginning {
   const step = from < 0 ? -1 : 1;
   return (frame) => {
@@ -26,7 +32,10 @@ function indexes(first: number, last: number, step: number, frame: RequestFrame)
   return found;
 }
 
-/** Keys up to `last`, counted from the beginning or, when negative, from the end. `share` 2 is half of the rest. */
+/**
+ * Finds a range of keys. `last` counts from the first key, or from the end if it is negative. With `share` 2,
+ * only the first half of the remaining arguments are keys.
+ */
 export function range(begin: Beginning, last: number, step = 1, share = 0): KeyFinder {
   return (frame) => {
     const first = begin(frame);
@@ -37,7 +46,7 @@ export function range(begin: Beginning, last: number, step = 1, share = 0): KeyF
   };
 }
 
-/** Keys whose number is given by an argument, as in EVAL. */
+/** Finds keys whose number is given by an argument, as in EVAL. */
 export function counted(begin: Beginning, countAt = 0, firstAt = 1, step = 1): KeyFinder {
   return (frame) => {
     const start = begin(frame);
@@ -53,8 +62,8 @@ export function allOf(...finders: readonly KeyFinder[]): KeyFinder {
 }
 
 /**
- * Walks the options from `first` on, passing over the values that each takes, so that a value which is spelled
- * like a keyword is not taken for one. Gives the keyword and the index after it.
+ * Yields each option from index `first` on, with the index after it. Skips the number of values that `values`
+ * gives for the option, so that a value spelled like a keyword is not mistaken for an option.
  */
 export function* optionsOf(
   frame: RequestFrame,
@@ -72,7 +81,9 @@ export function* optionsOf(
 export const SORT_OPTIONS = { limit: 2, by: 1, get: 1, store: 1 } as const;
 export const XREAD_OPTIONS = { group: 2, count: 1, block: 1, claim: 1 } as const;
 
-/** The first argument, and the target of STORE or STOREDIST. When there are several, Redis uses the last. */
+/**
+ * Finds the first argument, and the target of STORE or STOREDIST. Of several targets, Redis uses the last.
+ */
 function sourceAndStore(firstOption: number, values: Readonly<Record<string, number>>): KeyFinder {
   return (frame) => {
     const options = [...optionsOf(frame, firstOption, values)];

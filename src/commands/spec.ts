@@ -2,23 +2,25 @@ import type { RequestFrame } from '../resp/request-frame.js';
 
 /** How the proxy runs a command. */
 export type Route =
-  /** To the bucket of its keys. */
+  /** The command goes to the bucket of its keys. */
   | 'keyed'
-  /** One command for each bucket that has some of its keys. */
+  /** The command is split into one command for each bucket that has some of its keys. */
   | 'split'
-  /** Like `keyed`, on a connection of its own. */
+  /** The command goes to the bucket of its keys, on a dedicated connection. */
   | 'blocking'
-  /** To any bucket that is up: they all give the same answer. */
+  /** The command goes to any bucket that is up, because all give the same answer. */
   | 'anywhere'
-  /** Always to the first bucket, so that the answers agree with one another. */
+  /** The command always goes to the first bucket, so that successive answers agree. */
   | 'first'
-  /** To every bucket, with the replies merged. */
+  /** The command goes to every bucket, and the replies are merged. */
   | 'everywhere'
-  /** The proxy runs it, since it concerns the client's connection. */
+  /** The proxy runs the command itself, because it concerns the client's connection. */
   | 'local'
   | 'refused';
 
-/** How the replies of several buckets become one. Redis's `response_policy` names, and three of ours. */
+/**
+ * How the replies of several buckets are merged: Redis's `response_policy` names, `concatenate` and `union`.
+ */
 export type Merge =
   | 'all_succeeded'
   | 'one_succeeded'
@@ -31,34 +33,38 @@ export type Merge =
   | 'union'
   | 'special';
 
-/** The indexes of a command's keys. Malformed arguments give fewer keys, and Redis then words the error. */
+/**
+ * Returns the indexes of a command's keys. Malformed arguments give fewer keys, and Redis reports the error.
+ */
 export type KeyFinder = (frame: RequestFrame) => number[];
 
 export interface CommandSpec {
-  /** In lower case; `container|subcommand` for a subcommand. */
+  /** The name in lower case. A subcommand's name is `container|subcommand`. */
   readonly name: string;
-  /** Where it is counted. */
+  /** The index of the command's counter in `Meter`. */
   readonly id: number;
-  /** The number of arguments with the name, or minus the least number. */
+  /** The number of arguments, including the name. A negative arity -N means at least N. */
   readonly arity: number;
   readonly route: Route;
-  /** Why the route is `refused`. */
+  /** The reason that the client is given when the route is `refused`. */
   readonly refusal: string;
   readonly merge: Merge;
   readonly keys: KeyFinder;
-  /** The index of the key, when there is always exactly one and nothing else to do; otherwise 0. */
+  /**
+   * The index of the key of a `keyed` command that always has exactly one key, at a fixed index. Otherwise 0.
+   */
   readonly onlyKey: number;
-  /** Which arguments are keys depends on their values, as with a count of keys or a STORE option. */
+  /** Whether the positions of the keys depend on other arguments, such as a key count or a STORE option. */
   readonly movableKeys: boolean;
-  /** Arguments for each key of a `split` command. */
+  /** The number of arguments that belong to each key of a `split` command, including the key. */
   readonly keyStep: number;
-  /** Running it twice does no harm. */
+  /** Whether running the command twice does no harm. */
   readonly repeatable: boolean;
-  /** It only reads keys, so a replica can answer it unless it blocks. */
+  /** Whether the command only reads keys, so that a replica can answer it unless it blocks. */
   readonly fromReplica: boolean;
-  /** It may create a key, so a key with no location is given one. */
+  /** Whether the command may create a key. If so, a key that has no location is given one. */
   readonly places: boolean;
-  /** It runs a script or function. */
+  /** Whether the command runs a script or function. */
   readonly scripted: boolean;
   readonly allowedBeforeAuth: boolean;
   readonly allowedInTransaction: boolean;
@@ -69,7 +75,7 @@ export function fitsArity(spec: CommandSpec, count: number): boolean {
   return spec.arity > 0 ? count === spec.arity : count >= -spec.arity;
 }
 
-/** A command and what is known about it. */
+/** A request and the specification of its command. */
 export interface Command {
   readonly spec: CommandSpec;
   readonly frame: RequestFrame;

@@ -28,7 +28,9 @@ function spelledAs(name: Buffer, buffer: Buffer, start: number, end: number): bo
 
 const plainEntry = (name: string): CommandEntry => [name, ARITIES[name] ?? -2, [], 0, 0, 0];
 
-/** Stands for the subcommands that are not listed. No frame can name it, as words are read in lower case. */
+/**
+ * The map key for all unlisted subcommands. No request can match it, as subcommands are read in lower case.
+ */
 const UNLISTED = 'UNLISTED';
 
 function subcommandsOf(
@@ -38,7 +40,8 @@ function subcommandsOf(
   const prefix = `${entry[0].toLowerCase()}|`;
   const known = [...EXCEPTIONS.keys()].filter((name) => name.startsWith(prefix));
   const listed = entry[9];
-  // Redis 6 lists no subcommands. Those with an exception are added, and the rest go the container's way.
+  // Redis 6 lists no subcommands. Subcommands that have an override are added, and the rest are routed like
+  // their container, except those of CLIENT.
   const added = (listed === undefined ? known : known.filter((name) => ALWAYS_KNOWN.includes(name))).map(
     plainEntry,
   );
@@ -52,7 +55,7 @@ function subcommandsOf(
   return subcommands;
 }
 
-/** The commands of the backend, found by name without making a string of it. */
+/** The commands that Redis supports. A lookup hashes the name's bytes, and so creates no string. */
 export class CommandTable {
   readonly commands: readonly CommandSpec[];
   private readonly slots: (Slot | undefined)[] = Array.from({ length: SLOTS }, () => undefined);
@@ -72,14 +75,14 @@ export class CommandTable {
     }
   }
 
-  /** The command or subcommand that a frame names. */
+  /** Returns the command or subcommand that a frame names. */
   find(frame: RequestFrame): CommandSpec | undefined {
     const spec = this.findContainer(frame);
     if (spec?.subcommands === undefined || frame.count < 2) return spec;
     return spec.subcommands.get(frame.word(1)) ?? spec.subcommands.get(UNLISTED);
   }
 
-  /** The command that a frame's first word names. */
+  /** Returns the command that a frame's first word names, ignoring any subcommand. */
   findContainer(frame: RequestFrame): CommandSpec | undefined {
     const { buffer } = frame;
     const start = frame.argStart(0);

@@ -2,7 +2,7 @@ import { isIP } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
 
 export interface Credentials {
-  /** Redis's `default` user when missing. */
+  /** Defaults to Redis's `default` user. */
   readonly username?: string | undefined;
   readonly password: string;
 }
@@ -15,13 +15,15 @@ export interface OutgoingTls {
   readonly verify: boolean;
 }
 
-/** How the proxy reaches one kind of server for its own work. */
+/** The credentials and TLS options of the proxy's own connections to Redis or to Sentinel. */
 export interface ServerAccess {
   readonly credentials?: Credentials | undefined;
   readonly tls?: OutgoingTls | undefined;
 }
 
-/** Each node's certificate is checked against that node's own name. */
+/**
+ * Returns the options for `tls.connect`. Each node's certificate is checked against that node's host name.
+ */
 export function tlsOptionsFor(host: string, tls: OutgoingTls): ConnectionOptions {
   return {
     host,

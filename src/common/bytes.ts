@@ -2,7 +2,7 @@ import { Buffer } from 'node:buffer';
 
 export const EMPTY: Buffer = Buffer.alloc(0);
 
-/** Buffer.copy makes a view for every call, which costs more than a loop over this many bytes. */
+/** Ranges up to this size are copied in a loop, which costs less than the views that a native copy needs. */
 const LOOP_COPY_LIMIT = 256;
 
 export const viewOf = (buffer: Buffer): DataView =>
@@ -33,7 +33,10 @@ export function copyBytes(
   return at + size;
 }
 
-/** A double is the widest value that V8 moves in one instruction. It keeps every bit unless it is a NaN. */
+/**
+ * Copies eight bytes as a double, the widest value that V8 moves in one instruction. A NaN may not keep all
+ * its bits, so it is copied as two integers.
+ */
 function copyEight(source: DataView, from: number, target: DataView, to: number): void {
   const bits = source.getFloat64(from, true);
   if (Number.isNaN(bits)) {
@@ -44,5 +47,5 @@ function copyEight(source: DataView, from: number, target: DataView, to: number)
   }
 }
 
-/** The bytes of a string that has one character for each. */
+/** Returns the bytes of a latin1 string, in which each character stands for one byte. */
 export const bytesOf = (text: string): Buffer => Buffer.from(text, 'latin1');

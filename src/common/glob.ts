@@ -1,2 +1,2 @@
-/** Text that stands for itself in a pattern of SCAN. */
+/** Escapes text so that it matches literally in a SCAN pattern. */
 export const escapeGlob = (text: string): string => text.replace(/[*?[\]\\]/g, '\\$&');

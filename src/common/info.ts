@@ -1,6 +1,6 @@
 /** Reads replies to INFO. */
 
-/** The fields of each section, by the section's name as Redis writes it. */
+/** Returns the fields of each section, keyed by the section's name as Redis writes it. */
 export function parseInfo(info: string): Map<string, Map<string, string>> {
   const sections = new Map<string, Map<string, string>>();
   let fields = new Map<string, string>();
@@ -16,28 +16,30 @@ export function parseInfo(info: string): Map<string, Map<string, string>> {
   return sections;
 }
 
-/** The fields of all sections together. */
+/** Returns the fields of all sections in one object. */
 export function infoFields(info: string): Record<string, string> {
   return Object.fromEntries([...parseInfo(info).values()].flatMap((fields) => [...fields]));
 }
 
-/** One field. This is cheaper than parsing the whole reply, which matters for health checks and location lookups. */
+/**
+ * Returns one field without parsing the whole reply, which keeps health checks and location lookups cheap.
+ */
 export function infoField(info: string, name: string): string | undefined {
   return new RegExp(`^${name}:(.*?)\r?$`, 'm').exec(info)?.[1];
 }
 
-/** The parts of a value such as `keys=1,expires=0,avg_ttl=0`. */
+/** Parses a value such as `keys=1,expires=0,avg_ttl=0`. */
 export function infoPairs(value: string): Record<string, string> {
   return Object.fromEntries([...value.matchAll(/([^=,]+)=([^,]*)/g)].map((match) => match.slice(1)));
 }
 
-/** The parts of each numbered field, such as `db0` or `slave1`, by its number. */
+/** Parses each numbered field, such as `db0` or `slave1`, and keys the results by number. */
 export function numberedFields(info: string, prefix: string): Map<number, Record<string, string>> {
   const fields = [...info.matchAll(new RegExp(`^${prefix}(\\d+):(.*?)\r?$`, 'gm'))];
   return new Map(fields.map(([, number, value = '']) => [Number(number), infoPairs(value)]));
 }
 
-/** The number of keys in each database that has some. */
+/** Returns the number of keys in each database that is not empty. */
 export function keyspaceOf(info: string): Map<number, number> {
   return new Map([...numberedFields(info, 'db')].map(([db, { keys }]) => [db, Number(keys)]));
 }

@@ -21,24 +21,24 @@ export interface LocatorSettings {
 
 export interface MultiMode extends LocatorSettings {
   readonly mode: 'multi';
-  /** Added to the set of members at start. */
+  /** Buckets to open to new keys when the proxy starts. */
   readonly seedBuckets: readonly string[];
   readonly cacheSize: number;
   /** What to do when a command needs keys from different buckets together. */
   readonly crossBucket: 'error' | 'move';
   /** The most bytes that are moved for one command. */
   readonly crossBucketLimit: number;
-  /** Keep-together rules to add at start, with one character for each byte. */
+  /** Keep-together rules to add when the proxy starts, as latin1 strings. */
   readonly keepTogether: readonly string[];
-  /** Whether the locations of keys that are gone are removed in the background. */
+  /** Whether the locations of keys that no longer exist are removed in the background. */
   readonly autoGc: boolean;
-  /** The most keys a second for background repair and cleaning. */
+  /** The most keys a second that background repair and cleaning look at. */
   readonly maintenanceRate: number;
 }
 
 export interface ClusterMode {
   readonly mode: 'cluster';
-  /** Nodes to ask for the others. */
+  /** The nodes from which the proxy learns the rest of the cluster. */
   readonly seeds: readonly Address[];
 }
 
@@ -56,22 +56,25 @@ export interface Limits {
   readonly maxArguments: number;
   readonly maxInlineLength: number;
   readonly maxClients: number;
-  /** What one client has sent that has not run yet, with its transaction, watched keys and subscriptions. */
+  /**
+   * The limit on one client's commands that have not run yet, plus its transaction, watched keys and
+   * subscriptions.
+   */
   readonly maxClientBuffer: number;
-  /** Unread output of a client that is sent what it did not ask for: messages, invalidations, MONITOR. */
+  /** The limit on one client's unread pub/sub messages, invalidations and MONITOR lines. */
   readonly maxPushBuffer: number;
-  /** The sum over all clients. Past it, the client that holds the most is closed. */
+  /** The limit on the bytes buffered for all clients. Above it, the client that holds the most is closed. */
   readonly maxTotalBuffer: number;
 }
 
 export interface HttpOptions {
   readonly listen: ListenAddress;
-  /** When the port is taken, a free one will do. */
+  /** Whether to listen on a free port if the given port is taken. */
   readonly orAnyPort?: boolean | undefined;
   readonly tls?: ListenTls | undefined;
-  /** The names that requests may be addressed to, besides IP addresses and localhost. */
+  /** The host names allowed in the Host header, besides IP addresses and localhost. */
   readonly allowedHosts: readonly string[];
-  /** For `POST /set` with no expiry. 0 is for ever. */
+  /** The expiry for a `POST /set` that gives none. 0 means that the key never expires. */
   readonly defaultExpireMs: number;
   readonly allowFlush: boolean;
   readonly maxBodyBytes: number;
@@ -81,7 +84,7 @@ export interface FallbackOptions {
   readonly folder: string;
   readonly memoryBytes: number;
   readonly diskBytes: number;
-  /** What a read of a key that the proxy does not know gives. */
+  /** The reply to a read of a key that the fallback does not know. */
   readonly miss: 'error' | 'nil';
 }
 
@@ -100,14 +103,16 @@ export interface ProxyOptions {
   /** Idle dedicated connections kept per node. */
   readonly poolSize: number;
   readonly failoverWaitMs: number;
-  /** Bytes of commands that may wait for one bucket's master. */
+  /** The most bytes of commands that may wait for one bucket's master. */
   readonly failoverBuffer: number;
-  /** How long Redis may take to answer a command that does not block. Missing or 0 is for ever. */
+  /** How long Redis may take to answer a command that does not block. Undefined or 0 means no limit. */
   readonly backendTimeoutMs?: number | undefined;
   readonly fallback?: FallbackOptions | undefined;
   readonly limits: Limits;
   readonly http?: HttpOptions | undefined;
-  /** Set when there are several. `group` is the same for the workers of one run. */
+  /**
+   * Set when the proxy is one of several workers. All workers of one primary process have the same `group`.
+   */
   readonly worker?: { readonly index: number; readonly count: number; readonly group: string } | undefined;
   readonly log: Logger;
 }
@@ -117,15 +122,15 @@ export type ReloadableOptions = Pick<ProxyOptions, 'listenTls' | 'redisAccess' |
 export interface RunningProxy {
   /** The address in use, with the real port when port 0 was asked for. */
   readonly address: ListenAddress;
-  /** Likewise for HTTP, when it is on. */
+  /** The address of the HTTP listener, when HTTP is on. */
   readonly httpAddress?: ListenAddress | undefined;
   /** Resolves once commands can be served. Rejects with an OperatorError when waiting cannot help. */
   readonly ready: Promise<void>;
   /**
-   * New connections use these credentials and certificates from now on. TLS is not turned on or off. If it
-   * rejects, nothing has changed.
+   * Applies new credentials and certificates to future connections, but does not turn TLS on or off. If the
+   * promise rejects, nothing has changed.
    */
   reload(options: ReloadableOptions): Promise<void>;
-  /** Stops accepting, finishes what is in flight within the deadline, and closes every connection. */
+  /** Stops accepting clients, gives commands in flight until the deadline, and closes every connection. */
   close(deadlineMs: number): Promise<void>;
 }

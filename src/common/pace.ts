@@ -1,14 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-/** Time that was lost, as in an outage, is made up for only as far as this. */
+/** After a pause such as an outage, at most this much lost time is made up by working faster. */
 const CATCH_UP_MS = 100;
 
-/** Keeps work to a rate. */
+/** Limits background work to a number of items a second. */
 export class Pace {
-  /** When the work so far would have been done at the rate. */
+  /** The time at which the items so far would be finished at exactly the rate. */
   private dueAt = 0;
 
-  /** Waits for as long as `count` more items need at `rate` a second, or until the signal comes. */
+  /** Waits for as long as `count` more items take at `rate` a second, or until the signal aborts. */
   async wait(count: number, rate: number, signal?: AbortSignal): Promise<void> {
     this.dueAt = Math.max(this.dueAt, performance.now() - CATCH_UP_MS) + (1000 * count) / rate;
     await sleep(Math.max(this.dueAt - performance.now(), 0), undefined, { signal }).catch(() => {});

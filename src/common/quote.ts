@@ -1,6 +1,6 @@
 const QUOTED_LENGTH = 100;
 
-/** A key or name for a message: quoted, cut to a readable length, with all but plain ASCII escaped. */
+/** Quotes a key or name for a message, shortens it if it is long, and escapes all but printable ASCII. */
 export function quote(name: Buffer | string): string {
   const bytes = typeof name === 'string' ? Buffer.from(name) : name;
   const text = bytes

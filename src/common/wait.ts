@@ -1,4 +1,4 @@
-/** Waits until `work` settles or the time is up, and gives whether it settled. It never rejects. */
+/** Waits at most `ms` for `work` to settle, and resolves with whether it did. Never rejects. */
 export function atMost(ms: number, work: Promise<unknown>): Promise<boolean> {
   return new Promise((resolve) => {
     const timer = setTimeout(resolve, ms, false);
@@ -11,8 +11,8 @@ export function atMost(ms: number, work: Promise<unknown>): Promise<boolean> {
 }
 
 /**
- * Runs `work` one run at a time. Each caller gets the result of a run that started after its call, so the
- * result is never older than the question. Callers that arrive during a run share the next one.
+ * Wraps `work` so that its runs never overlap. Each caller gets the result of a run that started after its
+ * call, so the result is never stale. Callers that arrive during a run share the next run.
  */
 export function coalesced<T>(work: () => Promise<T>): () => Promise<T> {
   let running: Promise<T> | undefined;

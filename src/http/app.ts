@@ -1,4 +1,4 @@
-/** The routes, and what applies to them all. */
+/** Builds the Fastify application: the routes, and the hooks that apply to all of them. */
 import type { RequestListener, Server } from 'node:http';
 import { type FastifyInstance, type FastifyReply, fastify } from 'fastify';
 import { messageOf } from '../common/errors.js';
@@ -29,7 +29,7 @@ function sendError(reply: FastifyReply, { status, code, message }: HttpError): F
   return reply.code(status).headers(SECURITY_HEADERS).send({ error: message, code });
 }
 
-/** A response that is not read counts against max-total-buffer, as a Redis client's does. */
+/** Counts a response against `max-total-buffer` until it has been sent, like a Redis client's replies. */
 function charge(
   memoryLimit: ClientMemoryLimit,
   { request, raw: response }: FastifyReply,
@@ -58,7 +58,8 @@ export async function createApp(options: HttpOptions, parts: AppParts): Promise<
     frameworkErrors: (error, _, reply) => void sendError(reply as FastifyReply, badRequest(error.message)),
   });
 
-  // `curl -d` calls JSON a form. Forms of other sites are stopped by their Origin, and not by their type.
+  // Every content type is accepted, because `curl -d` labels JSON as a form. The Origin check stops forms
+  // from other websites.
   app.removeAllContentTypeParsers();
   app.addContentTypeParser('*', { parseAs: 'buffer' }, (_, body, done) => done(null, body));
 

@@ -4,12 +4,12 @@ import type { ProxyContext } from '../handlers/context.js';
 import { HttpError } from './errors.js';
 import { basicLogin, HttpSession } from './session.js';
 
-/** Requests that wait for Redis at once. One connection can send any number without reading. */
+/** The most requests that may wait for Redis at once. One connection can pipeline any number of requests. */
 const MAX_SESSIONS = 2048;
 
-/** Lets requests in as the Redis user that they name. */
+/** Authenticates each request as the Redis user that it names, and gives it a session. */
 export class HttpAuth {
-  /** Whether a request with no credentials may have those that --trust-clients lends. */
+  /** Whether `--trust-clients` applies to requests that have no credentials. */
   trusting = false;
   private openSessions = 0;
 

@@ -1,4 +1,4 @@
-/** Redis for callers that have no Redis client. */
+/** The routes that read and write keys, for callers that have no Redis client. */
 import { isUtf8 } from 'node:buffer';
 import type { FastifyInstance, FastifyRequest } from 'fastify';
 import type { HttpOptions } from '../common/options.js';
@@ -11,11 +11,11 @@ import { bodyOf, bytesIn, bytesOut, expiryIn, keyInPath, parameter } from './fie
 import { readInfo } from './info.js';
 import type { HttpSession } from './session.js';
 
-/** Escaped for JSON, a byte can take six characters, and V8 has no string of 512 million. */
+/** JSON can take six characters for one byte, and a V8 string holds only about 512 million characters. */
 const LARGEST_VALUE = 64 * 1024 * 1024;
 const PAGE = 1000;
 const LARGEST_PAGE = 10_000;
-/** A pattern that few keys match gives short pages, and not one request that walks every key. */
+/** With this limit, a pattern that few keys match gives short pages instead of one scan of every key. */
 const SCANS_A_PAGE = 32;
 
 const contentOf = (bulk: Buffer): Buffer => bulk.subarray(bulk.indexOf(LF) + 1, -2);

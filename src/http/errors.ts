@@ -1,7 +1,7 @@
 import { type ErrorKind, errorKindOf } from '../metrics/error-kinds.js';
 import { ReplyError } from '../resp/encode.js';
 
-/** Answers a request with `{"error": message, "code": code}`. */
+/** Thrown to answer a request with `{"error": message, "code": code}`. */
 export class HttpError extends Error {
   constructor(
     readonly status: number,
@@ -30,7 +30,7 @@ const STATUSES: Readonly<Record<ErrorKind, number>> = {
   out_of_memory: 507,
 };
 
-/** For an error reply, given with one character for each byte. */
+/** Converts a Redis error reply, given as a latin1 string. */
 export function fromRedis(reply: string): HttpError {
   const message = Buffer.from(reply, 'latin1').toString();
   if (/^ERR (invalid (expire|cursor)|value is not an integer)/.test(reply)) return badRequest(message);
@@ -38,7 +38,7 @@ export function fromRedis(reply: string): HttpError {
   return new HttpError(STATUSES[kind], kind, message);
 }
 
-/** Undefined for a fault of the proxy's own. */
+/** Converts an expected error. Returns undefined for an internal error of the proxy. */
 export function asHttpError(error: unknown, maxBodyBytes: number): HttpError | undefined {
   if (error instanceof HttpError) return error;
   if (error instanceof ReplyError) return fromRedis(error.message);

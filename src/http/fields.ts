@@ -1,4 +1,7 @@
-/** Keys, values and numbers, from a request and into a response. Each function throws an HttpError for bad input. */
+/**
+ * Reads keys, values and numbers from a request, and encodes them for a response. Bad input throws an
+ * HttpError.
+ */
 import { isUtf8 } from 'node:buffer';
 import type { FastifyRequest } from 'fastify';
 import { badRequest } from './errors.js';
@@ -8,7 +11,7 @@ export type Body = Readonly<Record<string, unknown>>;
 const ROUTE_WITH_KEY = /^(\/(?:get|del|exists|keys)\/)([^?]*)/;
 const LONE_SURROGATE = /\p{Surrogate}/u;
 
-/** The router decodes a path as UTF-8 and refuses other bytes, so it is not shown the key. */
+/** Removes the key from a URL, because Fastify's router refuses a path that is not valid UTF-8. */
 export const withoutKey = (url: string): string => url.replace(ROUTE_WITH_KEY, '$1');
 
 export function percentDecoded(text: string): Buffer {
@@ -27,7 +30,9 @@ export function parameter({ query }: FastifyRequest, name: string): string | und
   return value;
 }
 
-/** A misspelt field is refused, since a misspelt "expire" would quietly mean the default. */
+/**
+ * Parses the JSON body. Unknown fields are refused, as a misspelt "expire" would silently mean the default.
+ */
 export function bodyOf({ body }: FastifyRequest, fields: readonly string[]): Body {
   if (!(body instanceof Buffer) || body.length === 0) throw badRequest('expected a JSON object as the body');
   if (!isUtf8(body)) throw badRequest('the body is not UTF-8; send binary data as "valueBase64"');
@@ -45,13 +50,13 @@ export function bodyOf({ body }: FastifyRequest, fields: readonly string[]): Bod
   return parsed as Body;
 }
 
-/** From the field `name`, or from `nameBase64`. */
+/** Returns the bytes of the field `name`, or of the field `nameBase64`. */
 export function bytesIn(body: Body, name: string): Buffer {
   const [text, encoded] = [body[name], body[`${name}Base64`]];
   if ((text === undefined) === (encoded === undefined))
     throw badRequest(`expected either "${name}" or "${name}Base64"`);
   if (text === undefined) {
-    // Node skips what it cannot decode.
+    // Node skips invalid base64 characters, so the result is checked by encoding it again.
     const bytes = Buffer.from(typeof encoded === 'string' ? encoded : '', 'base64');
     const padded = bytes.toString('base64');
     if (encoded === padded || encoded === padded.replace(/==?$/, '')) return bytes;
@@ -63,14 +68,17 @@ export function bytesIn(body: Body, name: string): Buffer {
   return Buffer.from(text);
 }
 
-/** `name` for bytes that are UTF-8, and `nameBase64` for others. */
+/** Returns the field `name` for bytes that are valid UTF-8, and otherwise the field `nameBase64`. */
 export function bytesOut(name: string, bytes: Buffer, alwaysBase64 = false): Record<string, string> {
   return alwaysBase64 || !isUtf8(bytes)
     ? { [`${name}Base64`]: bytes.toString('base64') }
     : { [name]: bytes.toString() };
 }
 
-/** The field "expire" in milliseconds, or undefined when it is missing. A positive time is never rounded to 0. */
+/**
+ * Returns the field "expire" in milliseconds, or undefined if it is missing. A positive time is never rounded
+ * to 0.
+ */
 export function expiryIn({ expire }: Body): number | undefined {
   if (expire === undefined || expire === null || expire === '') return undefined;
   const seconds = typeof expire === 'string' && /^[+-]?\d+(\.\d+)?$/.test(expire) ? Number(expire) : expire;

@@ -1,4 +1,7 @@
-/** Keeps pages of other sites from using a visitor's browser, with its place in the network and its password. */
+/**
+ * Stops other websites from reaching the proxy through a visitor's browser, which has the visitor's network
+ * access and saved password.
+ */
 import type { IncomingHttpHeaders } from 'node:http';
 import { isIP } from 'node:net';
 import { quote } from '../common/quote.js';
@@ -16,7 +19,10 @@ export const SECURITY_HEADERS: Readonly<Record<string, string>> = {
 
 const plainName = (host: string): string => host.toLowerCase().replace(/\.$/, '');
 
-/** A site can point its own name at this machine, and its pages are then of the same origin as the proxy. */
+/**
+ * Refuses an unknown Host header. This stops DNS rebinding, in which a website points its own name at this
+ * machine so that its pages have the same origin as the proxy.
+ */
 export function checkHost({ host = '' }: IncomingHttpHeaders, allowed: readonly string[]): void {
   const [, bracketed, bare] = /^(?:\[([^\]]+)\]|([^:]+))(?::\d+)?$/.exec(host) ?? [];
   const name = plainName(bracketed ?? bare ?? '');
@@ -29,15 +35,18 @@ export function checkHost({ host = '' }: IncomingHttpHeaders, allowed: readonly 
   );
 }
 
-/** Browsers add these headers, and no page can change them. Other callers send neither. */
+/**
+ * Refuses a cross-origin request. Browsers set Origin and Sec-Fetch-Site, and no page can change them. Other
+ * callers send neither header.
+ */
 export function checkOrigin(headers: IncomingHttpHeaders): void {
   const { origin, host = '', 'sec-fetch-site': deployment = 'none' } = headers;
-  // The scheme is not compared, since TLS may end in front of the proxy.
+  // The scheme is not compared, because a load balancer in front of the proxy may terminate TLS.
   const ownOrigin = origin === undefined || origin.replace(/^https?:\/\//, '') === host.toLowerCase();
   if (ownOrigin && (deployment === 'none' || deployment === 'same-origin')) return;
   throw new HttpError(403, 'origin', 'requests from the pages of other sites are refused');
 }
 
-/** A link that was followed. The page that has it learns nothing. */
+/** Returns whether the user followed a link. The page that holds the link cannot read the response. */
 export const isFollowedLink = (headers: IncomingHttpHeaders): boolean =>
   headers['sec-fetch-mode'] === 'navigate' && headers['sec-fetch-dest'] === 'document';

@@ -1,4 +1,4 @@
-/** INFO as JSON. */
+/** Converts INFO replies to JSON. */
 import { infoPairs, parseInfo } from '../common/info.js';
 import { request } from '../resp/encode.js';
 import { isError, textOf } from '../resp/frames.js';
@@ -6,7 +6,7 @@ import type { HttpSession } from './session.js';
 
 type Value = string | number | { [name: string]: Value };
 
-/** Hexadecimal, and so at times all digits. */
+/** These fields stay strings, although a hexadecimal id can happen to be all digits. */
 const IDENTIFIER = /(_id|replid2?|sha1|version)$/;
 
 function parseValue(name: string, text: string): Value {
@@ -27,7 +27,9 @@ function toJson(reply: Buffer): Record<string, Value> {
   );
 }
 
-/** A bucket that is down is reported as such, and not waited for. */
+/**
+ * Returns INFO for the whole proxy and for each bucket. A bucket that is down gets an error without a wait.
+ */
 export async function readInfo(httpSession: HttpSession, section: string): Promise<object> {
   const { session } = httpSession;
   const total = toJson(await httpSession.run('INFO', section));

@@ -1,21 +1,24 @@
-/** The locator's health as numbers. They describe the deployment, so they are not added up over workers. */
+/** The locator's health as gauges. They describe the deployment, so they are not summed over workers. */
 import { DOUBT_ENDINGS, doubtsOf } from '../admin/locator-report.js';
 import type { LocatorWatch } from './locator-watch.js';
 
 const TIMEOUT_MS = 250;
 
 export interface LocatorGauges {
-  /** 0 or 1 for every cause. */
+  /** For each cause of doubt, 1 if it applies and otherwise 0. */
   readonly inDoubt: Readonly<Record<string, number>>;
   readonly evicting: number;
   readonly mayEvict: number;
   readonly scriptRecords: { readonly known: number; readonly suspected: number };
-  /** These are undefined while the locator does not answer. */
+  /** `repair` and `forks` are undefined while the locator does not answer. */
   readonly repair: Readonly<Record<'running' | 'scanned' | 'total', number>> | undefined;
   readonly forks: number | undefined;
 }
 
-/** While the locator does not answer, the proxy's own copy of the state stands in. With no locator all are 0. */
+/**
+ * Reads the gauges from the locator, or from the proxy's copy of the state while the locator does not answer.
+ * In a mode with no locator, all gauges are 0.
+ */
 export async function readLocatorGauges(watch: LocatorWatch): Promise<LocatorGauges> {
   const report = await watch.read(TIMEOUT_MS);
   const copy = watch.deployment?.state;

@@ -3,7 +3,7 @@ import { atMost } from '../common/wait.js';
 import type { Deployment } from '../moves/deployment.js';
 import { MOST_LISTED } from './visible-report.js';
 
-/** However many pages and scrapes there are, the locator is asked no more often than this. */
+/** The locator is asked at most once in this time, however many pages and scrapes there are. */
 const FRESH_MS = 900;
 
 interface Question {
@@ -12,14 +12,19 @@ interface Question {
   isOver: boolean;
 }
 
-/** Gives the locator's report to the status page and the metrics. A locator that is down holds up neither. */
+/**
+ * Caches the locator's report for the status page and the metrics. Neither waits for a locator that is down.
+ */
 export class LocatorWatch {
   private latest: Question | undefined;
 
   /** `deployment` is undefined in the modes that have no locator. */
   constructor(readonly deployment: Deployment | undefined) {}
 
-  /** Null when there is no answer. `timeoutMs` counts from when the question went out, perhaps for an earlier caller. */
+  /**
+   * Returns the report, or null if the locator does not answer. `timeoutMs` counts from the start of the
+   * read, which an earlier caller may have begun.
+   */
   async read(timeoutMs: number): Promise<LocatorReport | null> {
     const { deployment } = this;
     if (!deployment?.locator.bucket.available) return null;

@@ -1,4 +1,7 @@
-/** The figures in Prometheus's form. Every label comes from a fixed set, or from the names of commands and buckets. */
+/**
+ * Converts the metrics to Prometheus's format. Every label value comes from a fixed set, or is the name of a
+ * command or bucket.
+ */
 import { AggregatorRegistry, type Registry } from 'prom-client';
 import { VERSION } from '../common/version.js';
 import { BOUNDS, countOf, type Histogram } from '../metrics/histogram.js';
@@ -44,7 +47,7 @@ function histogram(name: string, help: string, series: readonly (readonly [Label
   return family('histogram', name, help, samples);
 }
 
-/** A figure that is not known has no sample, so that it is not taken for 0. */
+/** Returns the locator's gauges. An unknown value has no sample, so that it is not mistaken for 0. */
 function locatorFamilies({
   inDoubt,
   evicting,
@@ -144,6 +147,6 @@ export function registryOf(
     counter('cpu_seconds', 'Processor time of the workers.', counts.cpuSeconds),
     gauge('resident_memory_bytes', 'Resident memory of the workers.', levels.residentBytes),
   ];
-  // The library's way to take figures that were counted elsewhere.
+  // Aggregation is prom-client's way to load values that were counted outside its own metric objects.
   return AggregatorRegistry.aggregate([families]);
 }

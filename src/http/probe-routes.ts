@@ -1,4 +1,4 @@
-/** For monitors and supervisors. These show no key and no address, and need no password. */
+/** The routes for monitoring and health checks. They show no key and no address, and need no password. */
 import type { FastifyInstance } from 'fastify';
 import type { ProxyContext } from '../handlers/context.js';
 import { readMetrics } from '../handlers/read-metrics.js';
@@ -6,7 +6,9 @@ import { readLocatorGauges } from './locator-gauges.js';
 import type { LocatorWatch } from './locator-watch.js';
 import { registryOf } from './metrics.js';
 
-/** They are asked for under any name, and say only whether the proxy is up. */
+/**
+ * These routes skip the Host and Origin checks: probes use any host name, and learn only if the proxy is up.
+ */
 export const PROBES: readonly string[] = ['/healthz', '/readyz'];
 
 export function addProbeRoutes(app: FastifyInstance, context: ProxyContext, watch: LocatorWatch): void {
@@ -19,7 +21,7 @@ export function addProbeRoutes(app: FastifyInstance, context: ProxyContext, watc
   app.get('/healthz', async () => ({ status: 'ok' }));
 
   app.get('/readyz', async (_, reply) => {
-    // A worker that has ended gets no connections, so the others are ready without it.
+    // Only running workers count, because a worker that has ended gets no connections.
     const { workers } = await readMetrics(context);
     const status = workers.find(({ phase }) => phase !== 'ready')?.phase ?? 'ready';
     return reply.code(status === 'ready' ? 200 : 503).send({ status, workers: workers.length });

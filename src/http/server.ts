@@ -16,7 +16,7 @@ import { HttpAuth } from './auth.js';
 import type { StatusSources } from './status-collector.js';
 
 const MOST_CONNECTIONS = 4096;
-/** Longer than the minute for which load balancers keep a connection, so that they are the ones to close it. */
+/** Longer than the usual 60 s idle timeout of load balancers, so that the load balancer closes first. */
 const KEEP_ALIVE_MS = 65_000;
 const TIMEOUTS = { headersTimeout: 20_000, requestTimeout: 60_000, keepAliveTimeout: KEEP_ALIVE_MS };
 const TLS_HANDSHAKE_MS = 10_000;
@@ -25,15 +25,18 @@ export interface HttpParts {
   readonly context: ProxyContext;
   readonly dispatcher: Dispatcher;
   readonly backends: StatusSources;
-  /** Resolves when commands can be served, and rejects with a ReplyError when a request must be turned away. */
+  /** Resolves when commands can be served. Rejects with a ReplyError when a request must be refused. */
   readonly admit: () => Promise<void>;
 }
 
 export interface HttpListener {
   readonly address: ListenAddress;
-  /** For new connections. Whether they must use TLS, and show a certificate, stays as it was at the start. */
+  /**
+   * Uses new certificates for future connections. Whether callers must use TLS, and whether they must show a
+   * certificate, does not change.
+   */
   renewCertificates(next: ListenTls | undefined): void;
-  /** Stops accepting, and gives the requests under way until the deadline. */
+  /** Stops accepting connections, and gives the requests in flight until the deadline. */
   close(deadlineMs: number): Promise<void>;
 }
 
@@ -83,7 +86,8 @@ export async function startHttp(
     createServer: (handler) => serverFor(http.tls, handler),
   });
 
-  // Node's own list leaves out those that are still in their TLS handshake.
+  // The sockets are tracked here, because Node's own list omits sockets that are still in their TLS
+  // handshake.
   const sockets = new Set<Socket>();
   server.maxConnections = MOST_CONNECTIONS;
   server.on('connection', (socket) => {
@@ -91,7 +95,8 @@ export async function startHttp(
     socket.on('close', () => sockets.delete(socket));
   });
 
-  // The last response of each connection. One that is queued behind another is not told when the caller leaves.
+  // The last response of each connection. Entries are also removed when the socket closes, because a response
+  // that is queued behind another gets no close event.
   const answering = new Map<Socket, ServerResponse>();
   server.on(http.tls === undefined ? 'connection' : 'secureConnection', (socket: Socket) =>
     socket.on('close', () => answering.delete(socket)),
@@ -114,7 +119,8 @@ export async function startHttp(
     address,
     renewCertificates(next) {
       if (!(server instanceof HttpsServer) || next === undefined) return;
-      // With no authority of ours, those built into Node would vouch for callers.
+      // A reload that drops the CA is ignored, because Node would then trust its built-in CAs for client
+      // certificates.
       if (http.tls?.clientCa !== undefined && next.clientCa === undefined) return;
       server.setSecureContext({ cert: next.cert, key: next.key, ca: next.clientCa });
     },

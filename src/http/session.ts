@@ -14,7 +14,7 @@ import type { ClientTransport } from '../session/interfaces.js';
 import { Session } from '../session/session.js';
 import { fromRedis, HttpError } from './errors.js';
 
-/** The credentials of an Authorization header. An empty name stands for Redis's default user. */
+/** Parses the Basic credentials of an Authorization header. An empty name stands for Redis's default user. */
 export function basicLogin(header: string | undefined): Login | undefined {
   if (header === undefined) return undefined;
   const encoded = /^basic +([a-z\d+/]+=*)$/i.exec(header)?.[1] ?? '';
@@ -25,8 +25,8 @@ export function basicLogin(header: string | undefined): Login | undefined {
 }
 
 /**
- * One HTTP request as a client of the proxy. Its commands take the same way as those from a socket, one at a time.
- * It has no connection that could be listed or killed, and so no client id.
+ * One HTTP request as a client of the proxy. Its commands take the same path as a Redis client's, one at a
+ * time. The session has no client id, because it has no connection to list or kill.
  */
 export class HttpSession implements ClientTransport, Flushable {
   readonly session: ProxySession;
@@ -52,7 +52,7 @@ export class HttpSession implements ClientTransport, Flushable {
     this.session = new Session(0, this, context);
   }
 
-  /** Redis checks the password for every request. That is not counted as a command of the caller's. */
+  /** Has Redis check the request's password. This AUTH is not counted in the command metrics. */
   async signIn(login: Login | undefined): Promise<void> {
     const { session } = this;
     const { commands, lendLogin, authProbe } = session.context;
@@ -68,7 +68,7 @@ export class HttpSession implements ClientTransport, Flushable {
     await auth(session, { spec, frame }, Call.awaited([EMPTY])[0]);
   }
 
-  /** Gives the reply in RESP2, and throws an HttpError for an error reply. */
+  /** Runs a command and returns its RESP2 reply. Throws an HttpError for an error reply. */
   async run(...args: Bytes[]): Promise<Buffer> {
     const pending = this.dispatcher.pendingSubscriptions;
     if (pending.newest !== 0) await pending.whenPassed(pending.newest);
@@ -104,14 +104,16 @@ export class HttpSession implements ClientTransport, Flushable {
     this.onReply?.(reply);
   }
 
-  /** No route subscribes or tracks. */
+  /** Does nothing, because no route subscribes or turns on tracking. */
   push(): void {}
 
   changeSubscriptions(work: () => Promise<Buffer>): Promise<Buffer> {
     return work();
   }
 
-  /** Redis has refused the login. The reply says so, and ends the request. */
+  /**
+   * Does nothing. It is called when Redis has refused the login, and the error reply then ends the request.
+   */
   finish(): void {}
 
   destroy(): void {

@@ -1,5 +1,3 @@
-/** Asks the servers what the status page shows of them. */
-
 import { locateKey, locateSlot, type Whereabouts } from '../admin/keys.js';
 import type { LocatorReport } from '../admin/locator-report.js';
 import { type MovesStatus, readMoves } from '../admin/status.js';
@@ -16,14 +14,14 @@ import { Cluster } from '../topology/cluster.js';
 import { describeBucket, type NodeStatus } from '../topology/node-status.js';
 import { LocatorWatch } from './locator-watch.js';
 
-/** However many pages are open, the servers are asked no more often than this. */
+/** The servers are asked at most once in this time, however many pages are open. */
 const FRESH_MS = 900;
-/** The page matters most during an outage, so it does not wait for one to end. */
+/** The timeout is short, because the page matters most during an outage. */
 const TIMEOUT_MS = 500;
 
 export interface ServerStatus extends NodeStatus {
   readonly available: boolean;
-  /** Such as `open`, `draining` or a number of slots. */
+  /** A description such as `open`, `draining` or a number of slots. */
   readonly state: string;
 }
 
@@ -31,34 +29,38 @@ export interface ServerStatus extends NodeStatus {
 export interface StatusSources {
   readonly topology: Buckets;
   readonly router: Router;
-  /** Only in multi mode. */
+  /** Set only in multi mode. */
   readonly deployment?: Deployment;
 }
 
 export interface Layout {
   readonly buckets: ServerStatus[];
-  /** These are null in the modes that have no locator. The last two also while it does not answer. */
+  /**
+   * `locator`, `moves` and `proxies` are null in the modes that have no locator. `moves` and `proxies` are
+   * also null while the locator does not answer.
+   */
   readonly locator: ServerStatus | null;
   readonly moves: MovesStatus | null;
   readonly proxies: ProxyStatus[] | null;
 }
 
-/** The description of a command such as `move` quotes a key or a rule, which not every viewer may read. */
+/** Removes the quoted key or rule from a job's description, because not every viewer may read it. */
 function withoutKeyName({ job, ...moves }: MovesStatus): MovesStatus {
   return { job: job && { ...job, description: job.description.replace(/'.*'/s, '…') }, ...moves };
 }
 
+/** Collects from the servers the data that the status page shows about them. */
 export class StatusCollector {
   readonly locatorWatch: LocatorWatch;
   private latest: { readonly at: number; readonly layout: Promise<Layout> } | undefined;
-  /** The questions that are out. A server that is down gets one, and not one a second. */
+  /** The requests in flight. They are shared, so that requests do not pile up for a server that is down. */
   private readonly pending = new Map<Bucket | string, Promise<unknown>>();
 
   constructor(private readonly backends: StatusSources) {
     this.locatorWatch = new LocatorWatch(backends.deployment);
   }
 
-  /** Null in the modes that have no locator, and while it does not answer. */
+  /** Returns the locator's report, or null if there is no locator or it does not answer. */
   locatorReport(): Promise<LocatorReport | null> {
     return this.locatorWatch.read(TIMEOUT_MS);
   }

@@ -16,7 +16,7 @@ import type { StatusCollector } from './status-collector.js';
 import { requireReadable, requireViewer, Viewers } from './viewers.js';
 import { namesIn, visibleReport } from './visible-report.js';
 
-/** The files need no build, so they are served from the source, which is this far from `dist/http` too. */
+/** The page needs no build, so it is served from `src/`. This path works from `dist/http` too. */
 const FOLDER = new URL('../../src/http/page/', import.meta.url);
 const ASSETS = {
   'page.css': 'text/css',
@@ -30,7 +30,7 @@ const ASSETS = {
   'icon.svg': 'image/svg+xml',
 };
 const SHOWN_HOT_KEYS = 8;
-/** By this long after a second's end, every worker has reported it. */
+/** Every worker has recorded a second by this long after the second ends. */
 const REPORTED_MS = 150;
 
 function pointsOf({ timeline }: Activity, now: number): object[] {
@@ -64,7 +64,8 @@ export function addStatusRoutes(
 
   const page = readFileSync(new URL('index.html', FOLDER));
   app.get('/', async (request, reply) => {
-    // The page holds no data. This is for the browser to ask for a password; an outage is for the page to show.
+    // The page holds no data, so this check only makes the browser ask for a password. The page is served
+    // during an outage too, so that it can show the outage.
     await viewers
       .admit(request, async () => [])
       .catch((error: unknown) => {

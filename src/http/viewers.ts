@@ -1,4 +1,4 @@
-/** Who may see what on the status page. Redis decides, for the user that the request names. */
+/** Decides who may see what on the status page, by asking Redis about the user that the request names. */
 
 import { createHmac, randomBytes } from 'node:crypto';
 import type { FastifyRequest } from 'fastify';
@@ -14,14 +14,16 @@ import type { HttpSession } from './session.js';
 const TIMEOUT_MS = 700;
 const REMEMBERED_MS = 60 * 60_000;
 
-/** An empty range, so that no data is read. A key is given with one character for each byte. */
+/**
+ * Rejects unless the user may read the key, given as a latin1 string. The range is empty, so no data is read.
+ */
 export const requireReadable = ({ session }: HttpSession, key: string): Promise<void> =>
   requirePermission(session, 'GETRANGE', key, '1', '0');
 
-/** The page shows what INFO does: servers, sizes and rates. */
+/** Rejects unless the user may run INFO, which reveals what the page does: servers, sizes and rates. */
 export async function requireViewer(httpSession: HttpSession): Promise<void> {
   const { router, fallback } = httpSession.session.context;
-  // The fallback knows the users too, and answers INFO in Redis's place.
+  // While no server is available, the fallback checks the user's permissions and answers INFO.
   if (fallback !== undefined && !anyServer(router).available) await httpSession.run('INFO', 'cluster');
   else await requirePermission(httpSession.session, 'INFO', 'cluster');
 }
@@ -36,7 +38,7 @@ async function isAllowed(check: Promise<void>): Promise<boolean> {
   }
 }
 
-/** Null for a user who may not list keys, and so may not learn their names here. */
+/** Returns the key names that the user may read, or null if the user may not list keys. */
 async function visibleTo(httpSession: HttpSession, names: readonly string[]): Promise<Set<string> | null> {
   const keys = [...new Set(names)];
   if (keys.length === 0) return new Set();
@@ -45,14 +47,21 @@ async function visibleTo(httpSession: HttpSession, names: readonly string[]): Pr
   return new Set(keys.filter((_, i) => readable[i]));
 }
 
+/** Authorizes requests for the status page, and remembers its viewers for use during an outage. */
 export class Viewers {
-  /** Those whom Redis has let in. They keep the page, without key names, while no server can be asked. */
+  /**
+   * Hashes of the credentials that Redis has accepted. While no server can be asked, these viewers still see
+   * the page, without key names.
+   */
   private readonly known = new LRUCache<string, true>({ max: 1000, ttl: REMEMBERED_MS });
   private readonly secret = randomBytes(32);
 
   constructor(private readonly httpAuth: HttpAuth) {}
 
-  /** Throws unless the request may see the page. Gives those of the names that it may see, or null for none at all. */
+  /**
+   * Throws unless the request may see the page. Returns the subset of `names` that the request may see, or
+   * null if it may see no key names.
+   */
   async admit(request: FastifyRequest, names: () => Promise<readonly string[]>): Promise<Set<string> | null> {
     const { authorization = '' } = request.headers;
     const viewer = createHmac('sha256', this.secret).update(authorization).digest('base64');

@@ -1,14 +1,17 @@
-/** Takes out of the locator's report the names of keys that a viewer may not read. A prefix or a rule counts as a name. */
+/**
+ * Removes from the locator's report the key names that a viewer may not read. A prefix or a rule counts as a
+ * key name.
+ */
 
 import type { DoubtReport, Listing, LocatorReport, ReportedCause } from '../admin/locator-report.js';
 import type { CrossBucketCount } from '../moves/cross-bucket-counts.js';
 import type { Fork } from '../repair/copies.js';
 import type { ScriptRecord } from '../routing/locator/state/state.js';
 
-/** Entries of each list of keys. Redis is asked about every name in them at every poll. */
+/** The most entries shown of each list, because Redis is asked about every name in them at every poll. */
 export const MOST_LISTED = 10;
 
-/** These stand in for the reasons that can name a key, a rule or a function. */
+/** Replacements for the reasons that can name a key, a rule or a function. */
 const NAMELESS_REASONS: Readonly<Partial<Record<ReportedCause, string>>> = {
   sample: 'a sample found a key in a bucket with no location that led there',
   fork: 'a key is in two buckets',
@@ -23,11 +26,12 @@ const namesOfScript = ({ declared, keys, prefix }: ScriptRecord): string[] => {
   const names = present(declared, ...keys);
   return names.length > 0 ? names : [prefix];
 };
-// The prefix lists several when the keys have none in common, and those may be of keys that are not among the examples.
+// When the keys have no common prefix, `prefix` lists several prefixes. These are checked too, because they
+// may belong to keys that are not among the examples.
 const namesOfCount = ({ keys, prefix, rule }: CrossBucketCount): string[] =>
   rule === null ? [...keys, ...prefix.split(' ')] : [...keys];
 
-/** Every name that `visibleReport` asks about. */
+/** Returns every name that `visibleReport` looks up in `readable`. */
 export function namesIn({ doubts, forks, rules, scripts, crossBucket }: LocatorReport): string[] {
   return [
     ...present(...doubts.map(({ prefix }) => prefix)),
@@ -38,13 +42,14 @@ export function namesIn({ doubts, forks, rules, scripts, crossBucket }: LocatorR
   ];
 }
 
-/** The counts stay whole. */
+/** Returns the report with only the `readable` names. The counts still include the hidden entries. */
 export function visibleReport(report: LocatorReport, readable: ReadonlySet<string>): LocatorReport {
   const visible = <T>({ count, listed }: Listing<T>, namesOf: (item: T) => string[]): Listing<T> => ({
     count,
     listed: listed.slice(0, MOST_LISTED).filter((item) => namesOf(item).every((name) => readable.has(name))),
   });
-  // A doubt from a sample has its key only in its reason, so Redis cannot be asked about it.
+  // A doubt from a sample names its key only in the text of its reason. Redis cannot be asked about that key,
+  // so the reason is always replaced.
   const visibleDoubt = (doubt: DoubtReport): DoubtReport =>
     doubt.prefix !== null && readable.has(doubt.prefix)
       ? doubt

@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks';
 
-/** Something that gathers work during a turn of the event loop and does it in one go at the end. */
+/** An object that collects writes during a turn of the event loop, and sends them together at its end. */
 export interface Flushable {
   flush(): void;
 }
@@ -8,10 +8,10 @@ export interface Flushable {
 let backends: Flushable[] = [];
 let clients: Flushable[] = [];
 let scheduled = false;
-/** When `hurryBackends` first found commands waiting, or 0. */
+/** When `flushBackendsIfDue` first found commands waiting, or 0. */
 let waitingSince = 0;
 const LONGEST_WAIT_MS = 0.3;
-/** Bytes read from clients since the last flush. Past the limit they would leave the processor's cache. */
+/** Bytes read from clients since the last flush. More than the limit would not stay in the CPU cache. */
 let waitingBytes = 0;
 const MOST_WAITING_BYTES = 128 * 1024;
 let hurrying = false;
@@ -25,8 +25,9 @@ function flushBackends(): void {
 }
 
 function endTurn(): void {
-  // Backends go first, so that Redis works while the replies are written. Writing replies lets clients send
-  // more, so they go once more. Whatever is added after that waits for the next turn, and starves no one.
+  // Backends are flushed first, so that Redis works while the replies are written. They are flushed again
+  // because writing replies can resume clients that have more commands. Anything added later waits for the
+  // next turn, so that other I/O is not starved.
   flushBackends();
   const due = clients;
   clients = [];
@@ -43,13 +44,13 @@ function schedule(): void {
   setImmediate(endTurn);
 }
 
-/** The caller sees to it that it is listed only once. */
+/** Flushes a backend at the end of this turn. The caller must not add an item that is already waiting. */
 export function flushBackendLater(item: Flushable): void {
   backends.push(item);
   schedule();
 }
 
-/** The caller sees to it that it is listed only once. */
+/** Flushes a client at the end of this turn. The caller must not add an item that is already waiting. */
 export function flushClientLater(item: Flushable): void {
   clients.push(item);
   schedule();
@@ -72,8 +73,9 @@ export function soon(callback: () => void): void {
 }
 
 /**
- * Call it between two clients' reads. In a long turn it sends the commands so far on their way, so that Redis
- * does not stand idle until all clients have been read, and the proxy then until all have been answered.
+ * Flushes the backends before the turn ends, if commands have waited too long or too many bytes are waiting.
+ * Call it between two clients' reads. Without it, Redis would be idle in a long turn until all clients had
+ * been read, and the proxy would then be idle until Redis had answered them all.
  */
 export function hurryBackends(bytesRead: number): void {
   waitingBytes += bytesRead;
@@ -86,9 +88,10 @@ export function hurryBackends(bytesRead: number): void {
   hurrying = false;
 }
 
-/** Calls back once all that has arrived on any socket by now has been read. Call it from a flush. */
+/** Calls back once the data that has already arrived on any socket has been read. Call it from a flush. */
 export function afterNextPoll(callback: () => void): void {
-  // The sockets are polled between one turn's end and the next. In a hurry, this turn's end is still to come.
+  // Node polls the sockets between one turn's end and the next. During an early flush, the current turn has
+  // not ended yet, so one setImmediate would run before the poll.
   if (hurrying) setImmediate(() => setImmediate(callback));
   else setImmediate(callback);
 }

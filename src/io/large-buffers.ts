@@ -1,18 +1,19 @@
 /**
- * Memory for large values. V8 runs a full collection for every 64 MB of buffers that outlive a minor one, which took
- * half of the proxy's time with values of 1 MB. So replies are put in blocks that are used again, and commands are
- * released once they have been answered. Both are optional, and only done where nothing else can refer to the memory.
+ * Manages the memory of large values. V8 runs a full garbage collection for every 64 MB of buffers that
+ * survive a minor collection, which is costly with large values. Replies are therefore stored in reusable
+ * blocks, and a command's buffer is freed once the command is answered. Both steps are optional, and are
+ * taken only where nothing else can refer to the memory.
  */
 import { Buffer } from 'node:buffer';
 import { MessageChannel } from 'node:worker_threads';
 
-/** From this size on, it pays to look after a buffer's memory. */
+/** A buffer of at least this size is worth reusing or freeing explicitly. */
 export const LARGE = 4 * 1024;
 const KEPT_BYTES = 128 * 1024 * 1024;
-/** The spare blocks are let go when none has been needed for this long. */
+/** The spare blocks are dropped when no block has been returned for this long. */
 const IDLE_MS = 2000;
 
-/** By size. */
+/** The spare blocks, keyed by size. */
 const spare = new Map<number, ArrayBufferLike[]>();
 const lent = new WeakSet<ArrayBufferLike>();
 let spareBytes = 0;
@@ -22,7 +23,7 @@ const idleTimer = setTimeout(() => {
   spareBytes = 0;
 }, IDLE_MS).unref();
 
-/** A buffer of this size, with whatever it held before. */
+/** Returns an uninitialised buffer of `size` bytes, in a spare block if there is one. */
 export function borrowBlock(size: number): Buffer {
   const capacity = LARGE * Math.ceil(size / LARGE);
   let block = spare.get(capacity)?.pop();
@@ -32,7 +33,7 @@ export function borrowBlock(size: number): Buffer {
   return Buffer.from(block, 0, size);
 }
 
-/** Does nothing for a buffer that is not part of a borrowed block. */
+/** Keeps a borrowed block for reuse. Does nothing for a buffer that is not part of a borrowed block. */
 export function returnBlock({ buffer: block }: Buffer): void {
   if (!lent.delete(block) || spareBytes + block.byteLength > KEPT_BYTES) return;
   const sameSize = spare.get(block.byteLength) ?? [];
@@ -42,13 +43,14 @@ export function returnBlock({ buffer: block }: Buffer): void {
   idleTimer.refresh();
 }
 
-/** What is transferred to a closed port is freed at once. Node 20 has no `ArrayBuffer.prototype.transfer`. */
+/** Memory transferred to a closed port is freed at once. Node 20 has no `ArrayBuffer.prototype.transfer`. */
 const { port1: nowhere } = new MessageChannel();
 nowhere.close();
 
 /**
- * Gives up the memory of a buffer that nothing else refers to. Node reads a client into new memory each time. Freed
- * at once, the same memory serves the next read; left to the collector, every page of it is a page fault.
+ * Frees the memory of a large buffer that nothing else refers to. Node allocates new memory for each read
+ * from a client. Memory that is freed at once serves the next read, whereas fresh memory costs a page fault
+ * for every page.
  */
 export function release(buffer: Buffer): void {
   if (buffer.length < LARGE) return;

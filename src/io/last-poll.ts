@@ -1,23 +1,24 @@
 /**
- * Sentinel promotes a replica about 100 ms after it says that it will. A process that was held up for that long, by
- * a collection, a huge value or a CPU quota, must read its sockets again before it writes to what was the master.
+ * Guards against writing to a former master after a stall. Sentinel promotes a replica about 100 ms after it
+ * announces a failover. A process that was stalled for that long, by garbage collection, a huge value or a
+ * CPU quota, must read its sockets again before it writes.
  */
 import { performance } from 'node:perf_hooks';
 import { afterNextPoll } from './flush-scheduler.js';
 
-/** Nothing is written on news that is older than this. */
+/** If the sockets were last polled longer ago than this, they are polled again before a write. */
 const STALE_MS = 40;
-/** Under steady traffic the news is renewed this early, so that no write waits for it. */
+/** A new poll is recorded once the last is this old, so that no write has to wait under steady traffic. */
 const RENEW_MS = 10;
-/** When every turn is long, no news is ever fresh. After this many tries it has to do. */
+/** After this many tries, a poll counts as recent. Otherwise a run of long turns would block all writes. */
 const TRIES = 3;
 
-/** All that arrived before this time has been read. */
+/** All data that arrived before this time has been read. */
 let readUpTo = Number.NEGATIVE_INFINITY;
 let renewing = false;
 let tries = 0;
 
-/** When it says no, try again at the end of the turn. */
+/** Returns whether it is safe to write to a master. If not, the caller tries again at the end of the turn. */
 export function socketsPolledRecently(): boolean {
   const now = performance.now();
   if (now - readUpTo >= RENEW_MS && !renewing) {

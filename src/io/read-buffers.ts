@@ -3,18 +3,18 @@ import { Buffer } from 'node:buffer';
 export const SLAB_SIZE: number = 128 * 1024;
 const SPARE_SLABS = 16;
 
-/** Every backend socket reads into this, and its bytes are copied out before the next read. */
+/** The buffer that every backend socket reads into. Its bytes are copied out before the next read. */
 export const READ_BUFFER: Buffer = Buffer.allocUnsafeSlow(SLAB_SIZE);
 const READ_MEMORY = READ_BUFFER.buffer;
 
-/** Takes half the time of Buffer.copy. */
+/** Copies a range of `READ_BUFFER` to `target`, in half the time of Buffer.copy. */
 export function copyOut(from: number, to: number, target: Buffer, at: number): void {
   target.set(new Uint8Array(READ_MEMORY, from, to - from), at);
 }
 
 /**
- * Memory that many replies share. It is used again when all who hold a part of it have let go. So letting go is
- * optional: a slab with a hold that never ends is simply collected.
+ * A reference-counted block of memory that holds many replies, and is reused when its count falls to 0.
+ * Releasing is optional: a slab whose count never falls to 0 is left to the garbage collector.
  */
 export class Slab {
   readonly buffer: Buffer = Buffer.allocUnsafeSlow(SLAB_SIZE);
@@ -25,13 +25,13 @@ export class Slab {
     this.holds++;
   }
 
-  /** A part that stays valid for ever. */
+  /** Returns a range that stays valid for ever, because its reference is never released. */
   keep(start: number, end: number): Buffer {
     this.hold();
     return this.buffer.subarray(start, end);
   }
 
-  /** Nothing that was in the slab may be read after this. */
+  /** Drops one reference. The caller must not read from the slab afterwards. */
   letGo(): void {
     if (--this.holds > 0) return;
     this.used = 0;
@@ -43,8 +43,9 @@ let current = new Slab();
 const spare: Slab[] = [];
 
 /**
- * Takes room for replies until they have been written: the last `size` bytes that are used of the slab, which the
- * caller then holds. New memory for each read would make V8 run a full collection several times a second.
+ * Reserves `size` bytes for replies, and returns their slab with one reference for the caller. The reserved
+ * bytes end at `slab.used`. Allocating new memory for each read would make V8 run a full garbage collection
+ * several times a second.
  */
 export function takeRoom(size: number): Slab {
   if (current.used + size > SLAB_SIZE) current = spare.pop() ?? new Slab();

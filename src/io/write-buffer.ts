@@ -4,18 +4,20 @@ import { copyBytes, EMPTY, viewOf } from '../common/bytes.js';
 import { returnBlock } from './large-buffers.js';
 
 const SCRATCH_SIZE = 256 * 1024;
-/** From this size on, a piece is handed to the socket as it is: the copy would cost more than it saves. */
+/**
+ * A piece of at least this size goes to the socket uncopied, because a copy would cost more than it saves.
+ */
 const LARGE_PIECE = 16 * 1024;
 
 /**
- * Gathers small frames into one write. All sockets share one scratch buffer. The kernel nearly always takes a
- * write at once, and the space is then used again; otherwise it is left to the socket.
+ * Joins small frames into one write. All sockets share one scratch buffer. The kernel nearly always accepts a
+ * write at once, and the space is then reused. Otherwise the socket keeps that part of the buffer.
  */
 class WriteBuffer {
   private scratch = Buffer.allocUnsafeSlow(SCRATCH_SIZE);
   private target = viewOf(this.scratch);
   private memory = this.scratch.buffer;
-  /** Frames in a row mostly come from one buffer. */
+  /** The last source buffer. Its view is cached, because consecutive frames mostly come from one buffer. */
   private source = EMPTY;
   private sourceView = viewOf(EMPTY);
   private start = 0;
@@ -23,7 +25,10 @@ class WriteBuffer {
   private pieces: Buffer[] = [];
   private spent: Buffer[] = [];
 
-  /** Returns whether it made a copy. If not, the bytes must stay as they are. */
+  /**
+   * Adds a range, and returns whether it was copied. If not, its bytes must not change until they are
+   * written.
+   */
   add(source: Buffer, start: number, end: number): boolean {
     const size = end - start;
     if (size >= LARGE_PIECE) {
@@ -52,7 +57,7 @@ class WriteBuffer {
     return true;
   }
 
-  /** For a piece that nothing else refers to. If it is a borrowed block, it is returned once it has been written. */
+  /** Adds a piece that nothing else refers to. A borrowed block is returned once it is copied or written. */
   addLast(piece: Buffer): void {
     if (this.add(piece, 0, piece.length)) returnBlock(piece);
     else this.spent.push(piece);

@@ -2,17 +2,17 @@
 import type { Writable } from 'node:stream';
 import type { DestinationStream } from 'pino';
 
-/** Lines are dropped while this much is unread. */
+/** Lines are dropped while the reader is this many bytes behind. */
 const MOST_UNREAD_BYTES = 1024 * 1024;
 
 /**
- * Node writes to a pipe or socket at once if there is room, and otherwise keeps the line. Files and terminals are
- * always written at once.
+ * A log destination that drops lines when its reader falls behind. Node writes to a pipe or socket at once if
+ * there is room, and otherwise buffers the line. Files and terminals are always written at once.
  */
 export class LogOutput implements DestinationStream {
   private dropped = 0;
 
-  /** `onDropped` is told how many lines were dropped, once the reader has caught up. */
+  /** `onDropped` is called with the number of dropped lines once the reader has caught up. */
   constructor(
     private readonly stream: Writable,
     private readonly onDropped: (lines: number) => void,

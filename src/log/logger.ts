@@ -4,7 +4,9 @@ import { RepeatLimit } from './repeat-limit.js';
 
 const outputs = new WeakMap<Logger, DestinationStream>();
 
-/** A net under code that logs an options object, or an ioredis error, which carries its AUTH arguments. */
+/**
+ * Fields that are hidden in case code logs an options object, or an ioredis error with its AUTH arguments.
+ */
 const REDACTED = [
   'password',
   '*.password',
@@ -13,7 +15,7 @@ const REDACTED = [
   '*.command.args',
 ];
 
-/** JSON lines, or readable ones when the output is a terminal. */
+/** Creates a logger that writes JSON lines, or human-readable lines when the output is a terminal. */
 export async function createLogger(
   level: string,
   terminal: boolean = process.stdout.isTTY,
@@ -29,7 +31,7 @@ export async function createLogger(
     hooks: {
       logMethod(args, method) {
         const message = args.find((arg) => typeof arg === 'string') ?? '';
-        // An operator who asks for this much detail gets every line.
+        // At the debug level, repeated lines are not limited.
         if (this.isLevelEnabled('debug') || repeats.allows(message)) method.apply(this, args);
       },
     },
@@ -45,7 +47,7 @@ export async function createLogger(
   return log;
 }
 
-/** Writes a JSON line of another process as the logger writes its own. */
+/** Writes another process's JSON log line to this logger's output, in this logger's format. */
 export function relayLine(log: Logger, line: string): void {
   outputs.get(log)?.write(`${line}\n`);
 }

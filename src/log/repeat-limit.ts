@@ -1,11 +1,13 @@
-/** Keeps a message that clients can cause again and again from flooding the log. */
 const PERIOD_MS = 10_000;
 const LINES_A_PERIOD = 100;
 
+/** Limits how often one message is logged, so that clients cannot flood the log by repeating an error. */
 export class RepeatLimit {
   private counts = new Map<string, number>();
 
-  /** `onLeftOut` is told at the end of each period how many lines with a message were not allowed. */
+  /**
+   * `onLeftOut` is called at the end of a period for each message that exceeded the limit, with the excess.
+   */
   constructor(private readonly onLeftOut: (message: string, lines: number) => void) {}
 
   allows(message: string): boolean {

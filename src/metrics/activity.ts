@@ -1,4 +1,4 @@
-/** The last minutes in detail, for the status page. */
+/** The recent traffic, hot keys and failovers that the status page shows. */
 import type { Histogram } from './histogram.js';
 import { type HotKey, hottest } from './hot-keys.js';
 import type { Failover } from './outages.js';
@@ -15,13 +15,13 @@ export type Second = {
 };
 
 export interface Activity {
-  /** By the second since 1970. */
+  /** Keyed by Unix time in seconds. */
   readonly timeline: Readonly<Record<string, Second>>;
   readonly hotKeys: readonly HotKey[];
   readonly failovers: readonly Failover[];
 }
 
-/** The activity of workers that run side by side. They all see each failover, which is listed once. */
+/** Combines the activity of several workers. Every worker sees each failover, which is listed only once. */
 export function allActivity(parts: readonly Activity[]): Activity {
   const failovers = new Map(
     parts

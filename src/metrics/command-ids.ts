@@ -1,8 +1,8 @@
 /** Gives each command's name a small number, so that counting a command is one write to an array. */
 
-/** Redis 7 has about 370 commands and subcommands. The rest is for modules. */
+/** Redis 7 has about 370 commands and subcommands. The remaining ids are for modules. */
 export const COMMAND_IDS = 2048;
-/** For what Redis does not know, so that a client cannot make up labels. */
+/** The id of all commands that Redis does not know, so that a client cannot create metric labels. */
 export const UNKNOWN_COMMAND = 0;
 
 const names = ['unknown'];

@@ -1,6 +1,9 @@
-/** Sorts error replies into a fixed set of kinds. A script can reply with any code, so codes cannot be labels. */
+/**
+ * Sorts error replies into a fixed set of kinds. Error codes cannot be metric labels, because a script can
+ * reply with any code.
+ */
 
-/** The first that fits. */
+/** The first pattern that matches decides the kind. */
 const PATTERNS = [
   ['outcome_unknown', /^ERR (lost the connection|timed out:) .* the outcome of the command is unknown/],
   ['auth', /^(NOAUTH|WRONGPASS)/],

@@ -10,7 +10,7 @@ export type Histogram = {
 
 export const emptyHistogram = (): Histogram => ({ bins: Array(BOUNDS.length + 1).fill(0), sum: 0 });
 
-/** `weight` is the number of events that this one stands for. */
+/** Records a duration. `weight` is the number of events that the sample stands for. */
 export function observe(histogram: Histogram, seconds: number, weight = 1): void {
   const found = BOUNDS.findIndex((bound) => seconds <= bound);
   const bin = found < 0 ? BOUNDS.length : found;
@@ -20,7 +20,7 @@ export function observe(histogram: Histogram, seconds: number, weight = 1): void
 
 export const countOf = ({ bins }: Histogram): number => bins.reduce((sum, count) => sum + count, 0);
 
-/** Interpolated within its bin, as Prometheus does. Null when nothing was observed. */
+/** Returns a quantile, interpolated within its bin as Prometheus does, or null for an empty histogram. */
 export function quantile(histogram: Histogram, fraction: number): number | null {
   let rank = countOf(histogram) * fraction;
   for (const [bin, count] of histogram.bins.entries()) {

@@ -1,14 +1,17 @@
 const TRACKED = 256;
-/** A longer key is left out. Cutting it short would name another key, with other access rules. */
+/** A longer key is not tracked. Truncating it would name another key, which may have other ACL rules. */
 const LONGEST_KEY = 1024;
 /** The share of its score that a key keeps each second, so a score covers about the last ten seconds. */
 const KEPT = 0.9;
 const FORGOTTEN_BELOW = 0.1;
 
-/** A key, with one character for each byte, and its commands a second. */
+/** A key's name as a latin1 string, and its commands a second. */
 export type HotKey = readonly [name: string, rate: number];
 
-/** The most used keys of the last seconds, in fixed memory, after Misra and Gries. Rates err on the low side. */
+/**
+ * Tracks the most used keys of the last seconds in fixed memory, with a variant of the Misra-Gries algorithm.
+ * Rates may be underestimated.
+ */
 export class HotKeys {
   private readonly scores = new Map<string, number>();
 
@@ -17,12 +20,12 @@ export class HotKeys {
     const name = key.toString('latin1');
     this.scores.set(name, (this.scores.get(name) ?? 0) + weight);
     if (this.scores.size <= TRACKED) return;
-    // Taking the median from all frees half the room at once, and leaves the keys that stand out.
+    // Subtracting the median from every score drops half the keys at once, and keeps the most used.
     const median = [...this.scores.values()].sort((a, b) => a - b)[TRACKED / 2] as number;
     this.rescore((score) => score - median);
   }
 
-  /** To be called once a second. */
+  /** Reduces every score. Call it once a second. */
   fade(): void {
     this.rescore((score) => score * KEPT);
   }
@@ -40,7 +43,7 @@ export class HotKeys {
   }
 }
 
-/** Adds up the entries of each name, and gives the largest first. */
+/** Sums the rates of each key, and returns the `count` keys with the highest rates, highest first. */
 export function hottest(keys: Iterable<HotKey>, count: number): HotKey[] {
   const sums = new Map<string, number>();
   for (const [name, rate] of keys) sums.set(name, (sums.get(name) ?? 0) + rate);

@@ -7,17 +7,19 @@ import { HotKeys } from './hot-keys.js';
 import type { CommandKind } from './metrics.js';
 import { totalOf } from './tally.js';
 
-/** Below this rate every command is a sample. */
+/** The target number of samples a second. Below this rate of commands, every command is sampled. */
 const SAMPLES_A_SECOND = 100;
 /** The largest number that V8 never boxes. */
 const NEVER = 2 ** 30 - 1;
 const LAG_RESOLUTION_MS = 20;
-/** Longer than the usual time between scrapes, so that none misses a stall. */
+/**
+ * The lag is reported over this window, which exceeds the usual scrape interval so that no stall is missed.
+ */
 const LAG_SECONDS = 30;
 
 /**
- * One process's counters. A command costs one write to an array and one countdown. The clock is read only for
- * samples, and only after `startSampling`.
+ * The counters of one process. Counting a command costs one array write and one decrement. The clock is read
+ * only for sampled commands, and only after `startSampling`.
  */
 export class Meter {
   readonly startedAt: number = Date.now();
@@ -32,30 +34,30 @@ export class Meter {
     other: emptyHistogram(),
   };
   readonly hotKeys: HotKeys = new HotKeys();
-  /** Oldest first. */
+  /** The statistics of recent seconds, keyed by Unix time, oldest first. */
   readonly timeline = new Map<number, Second>();
 
   private readonly byCommand = new Float64Array(COMMAND_IDS);
   private untilSample = NEVER;
-  /** The mean number of commands from one sample to the next, or 0 while none are taken. */
+  /** The mean number of commands from one sample to the next, or 0 while sampling is off. */
   private stride = 0;
   private samples = 0;
-  /** The second that is running: the totals at its start, and its samples. */
+  /** The current second: the totals at its start, and its latency samples. */
   private second: Second = { commands: 0, errors: 0, latency: emptyHistogram() };
   private lag: IntervalHistogram | undefined = undefined;
   private lags: number[] = [];
   private timer: NodeJS.Timeout | undefined = undefined;
 
-  /** Counts a command, and says whether it is the next sample. If so, `takeSample` must be called. */
+  /** Counts a command, and returns whether to sample it. If so, the caller must call `takeSample`. */
   count(commandId: number): boolean {
     (this.byCommand[commandId] as number)++;
     return --this.untilSample === 0;
   }
 
-  /** Returns the number of commands that the sample stands for, or 0 when it is not wanted. */
+  /** Returns the number of commands that the sample stands for, or 0 when sampling is off. */
   takeSample(): number {
     const weight = this.stride;
-    // A sudden load must not be sampled in full until the next tick.
+    // The stride grows between ticks too, so that a sudden load is not sampled in full.
     if (++this.samples % SAMPLES_A_SECOND === 0) this.stride *= 2;
     this.drawGap();
     return weight;
@@ -70,13 +72,13 @@ export class Meter {
     this.errors[errorKindOf(message)]++;
   }
 
-  /** The commands that have been seen at least once. */
+  /** The count of each command that has been seen at least once. */
   get commands(): Record<string, number> {
     const counts = commandNames.map((name, id) => [name, this.byCommand[id] as number] as const);
     return Object.fromEntries(counts.filter(([, count]) => count > 0));
   }
 
-  /** The longest stall of late. */
+  /** The longest event-loop stall in the last `LAG_WINDOW_SECONDS`. */
   get eventLoopLagSeconds(): number {
     return Math.max(this.lagOfThisSecond, ...this.lags);
   }
@@ -94,18 +96,23 @@ export class Meter {
     this.lag?.disable();
   }
 
-  /** Node records the whole time between two of its timers, in nanoseconds. */
+  /** The lag in seconds. Node records the whole interval between two of its timers, in nanoseconds. */
   private get lagOfThisSecond(): number {
     return Math.max((this.lag?.max ?? 0) / 1e6 - LAG_RESOLUTION_MS, 0) / 1000;
   }
 
-  /** At random: a fixed gap could hit the same command of a pipeline every time. */
+  /**
+   * Chooses the gap to the next sample at random, as a fixed gap could always hit one command of a pipeline.
+   */
   private drawGap(): void {
     const { stride } = this;
     this.untilSample = stride === 0 ? NEVER : 1 + Math.floor(Math.random() * (2 * stride - 1));
   }
 
-  /** On the full second, so that the timelines of workers line up. A timer may fire a little early. */
+  /**
+   * Schedules the next tick on a full second, so that the timelines of workers line up. The 20 ms allow for a
+   * timer that fired early.
+   */
   private awaitTick(): void {
     const now = Date.now();
     const due = Math.floor((now + 20) / 1000) + 1;

@@ -1,4 +1,4 @@
-/** What a proxy says of itself: plain data, which can be sent between workers and combined. */
+/** A proxy's metrics as plain data, which can be sent between workers and combined. */
 import type { ErrorKind } from './error-kinds.js';
 import type { Histogram } from './histogram.js';
 import { addUp, largest } from './tally.js';
@@ -7,7 +7,7 @@ type ByName = Readonly<Record<string, number>>;
 
 export type CommandKind = 'read' | 'write' | 'other';
 
-/** They only grow, and each worker has its own share. */
+/** Counters that each worker keeps for its own work. They are summed over workers. */
 export type Counts = {
   readonly commands: ByName;
   readonly errors: Readonly<Record<ErrorKind, number>>;
@@ -20,9 +20,9 @@ export type Counts = {
   readonly crossBucketMoves: number;
   readonly repairedKeys: number;
   readonly removedLocations: number;
-  /** By bucket. */
+  /** Keyed by bucket. */
   readonly heldCommands: ByName;
-  /** By status. */
+  /** Keyed by HTTP status. */
   readonly httpResponses: ByName;
   readonly fallbackServed: number;
   readonly fallbackRefused: number;
@@ -30,30 +30,30 @@ export type Counts = {
   readonly cpuSeconds: number;
 };
 
-/** They only grow, and every worker sees the same ones. */
+/** Counters of events that every worker sees. The maximum over workers is reported. */
 export type Events = {
-  /** By bucket. */
+  /** Keyed by bucket. */
   readonly failovers: ByName;
   readonly moveBatches: number;
   readonly moveShardKeys: number;
 };
 
-/** The present state, of which each worker has its own share. */
+/** Gauges that are summed over workers. */
 export type Levels = {
   readonly clients: number;
   readonly bufferedBytes: number;
-  /** By bucket. */
+  /** Keyed by bucket. */
   readonly heldCommands: ByName;
   readonly fallbackMemoryBytes: number;
   readonly residentBytes: number;
 };
 
-/** The present state, in which the worst worker speaks for all. */
+/** Gauges for which the maximum over workers is reported. */
 export type Health = {
-  /** By bucket: 1 while commands cannot be sent to it, else 0. */
+  /** For each bucket, 1 while commands cannot be sent to it, and otherwise 0. */
   readonly unavailable: ByName;
   readonly bucketsInFallback: number;
-  /** The workers share one backlog. */
+  /** The fallback's backlog, which the workers share. */
   readonly backlogEntries: number;
   readonly backlogBytes: number;
   readonly eventLoopLagSeconds: number;
@@ -73,15 +73,15 @@ export interface Metrics {
   readonly events: Events;
   readonly levels: Levels;
   readonly health: Health;
-  /** Those that take connections. */
+  /** The workers that accept connections. */
   readonly workers: readonly WorkerMetrics[];
   readonly workersWanted: number;
   readonly workerRestarts: number;
-  /** In milliseconds since 1970. */
+  /** Unix time in milliseconds. */
   readonly startedAt: number;
 }
 
-/** The figures of workers that run side by side. There must be at least one. */
+/** Combines the metrics of several workers. `parts` must not be empty. */
 export function together(parts: readonly Metrics[]): Metrics {
   return {
     counts: addUp(parts.map(({ counts }) => counts)),

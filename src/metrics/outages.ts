@@ -5,19 +5,19 @@ export interface Failover {
   readonly from: string;
   readonly to: string;
   readonly epoch: number;
-  /** In milliseconds since 1970. */
+  /** Unix time in milliseconds. */
   readonly at: number;
-  /** For how long commands were held. Null while they still are. */
+  /** How long commands were held, or null while they are still held. */
   pauseMs: number | null;
 }
 
-/** What one bucket's outages have cost. */
+/** Counts one bucket's failovers, and the commands that had to wait for its master. */
 export class Outages {
   /** Commands that are waiting for a master now. */
   held = 0;
   everHeld = 0;
   failovers = 0;
-  /** Oldest first. */
+  /** The latest failovers, oldest first. */
   recent: Failover[] = [];
 
   hold(): void {

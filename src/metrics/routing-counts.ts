@@ -1,6 +1,6 @@
 import { emptyHistogram, type Histogram } from './histogram.js';
 
-/** What a router with a locator counts. */
+/** The counters of routing in multi mode. */
 export class RoutingCounts {
   cacheHits = 0;
   /** Shard keys that the locator was asked about. */
@@ -10,8 +10,8 @@ export class RoutingCounts {
   moveShardKeys = 0;
   /** Commands whose keys this proxy has brought into one bucket. */
   crossBucketMoves = 0;
-  /** Keys that this proxy has given a location, or brought together with theirs. */
+  /** Keys that this proxy has given a location, or moved to the bucket that their location names. */
   repairedKeys = 0;
-  /** Locations of keys that were gone, which this proxy has removed. */
+  /** Locations that this proxy has removed because their keys no longer existed. */
   removedLocations = 0;
 }

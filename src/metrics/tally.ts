@@ -1,4 +1,4 @@
-/** Numbers in any nesting of arrays and records: the form of every figure that is combined over workers. */
+/** Numbers in any nesting of arrays and records. Every metric that is combined over workers has this form. */
 export type Tally = number | readonly Tally[] | { readonly [name: string]: Tally };
 
 function combine(tallies: readonly Tally[], join: (a: number, b: number) => number): Tally {
@@ -10,9 +10,10 @@ function combine(tallies: readonly Tally[], join: (a: number, b: number) => numb
   return Array.isArray(tallies[0]) ? entries.map(([, value]) => value) : Object.fromEntries(entries);
 }
 
-/** The sum in each place. A place that only some of the tallies have is kept. */
+/** Sums the trees field by field. A field that only some of the trees have is kept. */
 export const addUp = <T extends Tally>(tallies: readonly T[]): T => combine(tallies, (a, b) => a + b) as T;
 
+/** Takes the maximum of the trees field by field. */
 export const largest = <T extends Tally>(tallies: readonly T[]): T => combine(tallies, Math.max) as T;
 
 export const totalOf = (byName: Readonly<Record<string, number>>): number =>

@@ -1,6 +1,6 @@
 import RedisParser from 'redis-parser';
 
-/** The values of complete RESP2 replies to commands that the proxy sent for itself. Errors are values too. */
+/** Decodes complete RESP2 replies to the proxy's own commands. Error replies are returned, not thrown. */
 export function decodeReplies(replies: Buffer): unknown[] {
   const values: unknown[] = [];
   const keep = (value: unknown): void => {

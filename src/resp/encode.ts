@@ -3,13 +3,13 @@ import { CR, LF } from './bytes.js';
 
 export type Protocol = 2 | 3;
 
-/** A string stands for bytes here, one for each character (latin1). */
+/** Binary data. A string is latin1: each character stands for one byte. */
 export type Bytes = Buffer | string;
 
 const CRLF = bytesOf('\r\n');
 const SPACE = 0x20;
 
-/** A line break in a one-line reply would let a user's text pose as a second reply. */
+/** Encodes a one-line reply. Line breaks become spaces, so that a user's text cannot forge a second reply. */
 function line(type: string, text: string): Buffer {
   const frame = bytesOf(`${type}${text}\r\n`);
   for (let i = 1; i < frame.length - 2; i++) {
@@ -20,7 +20,7 @@ function line(type: string, text: string): Buffer {
 
 export const simple = (text: string): Buffer => line('+', text);
 
-/** `text` starts with the error's code, such as `ERR`. */
+/** Encodes an error reply. `text` starts with the error's code, such as `ERR`. */
 export const error = (text: string): Buffer => line('-', text);
 
 export const integer = (value: number): Buffer => bytesOf(`:${value}\r\n`);
@@ -30,7 +30,7 @@ export function bulk(value: Bytes): Buffer {
   return Buffer.concat([bytesOf(`$${value.length}\r\n`), value, CRLF]);
 }
 
-/** A header and its encoded elements. `type` is the header's first character. */
+/** Joins a header and elements that are already encoded. `type` is the header's first character. */
 export function aggregate(type: string, count: number, elements: readonly Buffer[]): Buffer {
   return Buffer.concat([bytesOf(`${type}${count}\r\n`), ...elements]);
 }

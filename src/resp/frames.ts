@@ -6,7 +6,7 @@ import { INCOMPLETE, ReplyScanner } from './reply-scanner.js';
 const scanner = new ReplyScanner();
 const VERBATIM_PREFIX = 'txt:'.length;
 
-/** The complete frames that follow one another from `start` to the end of the buffer. */
+/** Splits the buffer, from `start` to its end, into complete frames. */
 export function framesOf(buffer: Buffer, start = 0): Buffer[] {
   const frames: Buffer[] = [];
   for (let position = start; position < buffer.length; ) {
@@ -21,12 +21,12 @@ export function framesOf(buffer: Buffer, start = 0): Buffer[] {
   return frames;
 }
 
-/** The elements of an array, set, push or map. A map's names and values alternate. */
+/** Returns the elements of an array, set, push or map. A map's names and values alternate. */
 export function elementsOf(frame: Buffer): Buffer[] {
   return framesOf(frame, frame.indexOf(CR) + 2);
 }
 
-/** The content of a string, number or error, one character for each byte. */
+/** Returns the content of a string, number or error as a latin1 string. */
 export function textOf(frame: Buffer): string {
   const body = frame.indexOf(CR) + 2;
   if (frame[0] === BULK) return frame.toString('latin1', body, frame.length - 2);
@@ -49,7 +49,7 @@ export function isNil(frame: Buffer): boolean {
 export const isAggregate = (frame: Buffer): boolean =>
   (frame[0] === ARRAY || frame[0] === SET || frame[0] === MAP) && !isNil(frame);
 
-/** The names and values of a map, or of the flat array that stands for one in RESP2. */
+/** Returns the names and values of a RESP3 map, or of the flat array that RESP2 uses for a map. */
 export function pairsOf(frame: Buffer): [name: Buffer, value: Buffer][] {
   const elements = elementsOf(frame);
   return elements.flatMap((name, i) => (i % 2 === 0 ? [[name, elements[i + 1] as Buffer]] : []));
@@ -59,7 +59,7 @@ export function fieldOf(frame: Buffer, name: string): Buffer | undefined {
   return pairsOf(frame).find(([field]) => textOf(field) === name)?.[1];
 }
 
-/** An aggregate of the same type as `model`, with other elements. */
+/** Encodes an aggregate of the same type as `model`, with the given elements. */
 export function rebuilt(model: Buffer, elements: readonly Buffer[]): Buffer {
   return aggregate(model.toString('latin1', 0, 1), elements.length / (model[0] === MAP ? 2 : 1), elements);
 }

@@ -5,37 +5,39 @@ import { LargeArgumentChunks } from './large-argument-chunks.js';
 
 /** What a queued chunk costs beyond its bytes, so that a flood of one-byte packets is counted too. */
 const CHUNK_OVERHEAD = 256;
-/** How far room for a large argument may run ahead of the bytes that have really arrived. */
+/** The buffer for a large argument is at most this many times the size of the bytes that have arrived. */
 const GROWTH = 8;
 
 /**
- * A client's unread input. The current frame lies in one piece of memory, except for what is omitted. Bytes once
- * stored are never overwritten, so a command can be forwarded and sent again straight from here.
+ * A client's unread input. The current frame is contiguous in `buffer`, except for the parts in
+ * `largeChunks`. Stored bytes are never overwritten, so a command can be forwarded and resent without a copy.
  */
 export class InputBuffer {
   buffer: Buffer = EMPTY;
   /** Where the current frame starts. */
   start = 0;
-  /** Where the stored bytes end. The buffer has room after that only when it was made here. */
+  /** Where the stored bytes end. Only a buffer that `extend` allocated has free space after this position. */
   end = 0;
   /** The part of the current frame that is not in the buffer. */
   largeChunks: LargeArgumentChunks | undefined = undefined;
-  /** All the bytes that have ever been added. */
+  /** The total number of bytes ever added. */
   added = 0;
 
   private chunks: (Buffer | undefined)[] = [];
   private nextChunk = 0;
   private queuedSize = 0;
 
-  /** With `ownsChunks`, whoever adds a chunk never looks at it again, so its memory can be given up early. */
+  /**
+   * `ownsChunks` promises that the caller never uses a chunk after adding it, so chunks can be freed early.
+   */
   constructor(private readonly ownsChunks: boolean) {}
 
-  /** Bytes received and not yet taken. */
+  /** The bytes received and not yet consumed, plus the overhead of the queued chunks. */
   get size(): number {
     return this.end - this.start + this.queuedSize + (this.largeChunks?.size ?? 0);
   }
 
-  /** How many of the bytes that were added come before the current frame. */
+  /** The number of added bytes that come before the current frame. */
   get taken(): number {
     return this.added - this.size + (this.chunks.length - this.nextChunk) * CHUNK_OVERHEAD;
   }
@@ -51,8 +53,8 @@ export class InputBuffer {
   }
 
   /**
-   * Sets aside the next chunks that lie wholly inside the current argument, of which `owed` bytes are still to come.
-   * Returns their size.
+   * Moves the next chunks to `largeChunks` while they lie wholly inside the current argument, which needs
+   * `bytesLeft` more bytes. Returns the number of bytes moved.
    */
   omit(owed: number): number {
     let size = 0;
@@ -66,8 +68,8 @@ export class InputBuffer {
   }
 
   /**
-   * Joins the next chunk to the current frame, which is known to need `expected` bytes or more.
-   * Returns false when there is none. Positions counted from `start` stay valid.
+   * Appends the next chunk to the current frame, which is known to need at least `expected` bytes. Returns
+   * false when no chunk is queued. Positions counted from `start` stay valid.
    */
   extend(expected: number): boolean {
     const chunk = this.takeChunk();
@@ -82,7 +84,8 @@ export class InputBuffer {
     }
     if (this.end + chunk.length > this.buffer.length) {
       const needed = held + chunk.length;
-      // A frame of many small arguments doubles. One large argument gets its size and a chunk to spare.
+      // The buffer doubles for a frame of many small arguments. For one large argument, it grows to the
+      // argument's size plus one chunk.
       const wanted = expected > 2 * held ? Math.min(expected + chunk.length, needed * GROWTH) : 2 * held;
       const grown = Buffer.allocUnsafe(Math.max(needed, wanted));
       this.buffer.copy(grown, 0, this.start, this.end);
@@ -95,7 +98,10 @@ export class InputBuffer {
     return true;
   }
 
-  /** Moves on past the current frame. Returns whether that has its buffer to itself, which can then be released. */
+  /**
+   * Moves past the current frame. Returns true if the frame is alone in a large buffer, which the caller may
+   * free later.
+   */
   take(frameEnd: number): boolean {
     const fillsBuffer = frameEnd >= LARGE && this.start === 0 && frameEnd === this.end && this.ownsChunks;
     if (fillsBuffer) this.use(EMPTY, 0);

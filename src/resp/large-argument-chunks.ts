@@ -3,14 +3,14 @@ import { LARGE, release } from '../io/large-buffers.js';
 import { writeBuffer } from '../io/write-buffer.js';
 
 interface Piece {
-  /** Where it belongs among the bytes that are in the frame's buffer, counted from the frame's start. */
+  /** The position in the frame's buffer at which the piece belongs, counted from the frame's start. */
   readonly at: number;
   bytes: Buffer;
 }
 
 /**
- * The insides of a command's large arguments, left in the chunks in which they were read. Copying them into one
- * buffer took a fifth of the proxy's time with values of 1 MB. Nothing else refers to the chunks.
+ * The bytes of a command's large arguments, left in the chunks in which they arrived, because copying them
+ * into one buffer is costly. Nothing else refers to the chunks.
  */
 export class LargeArgumentChunks {
   size = 0;
@@ -24,12 +24,14 @@ export class LargeArgumentChunks {
     else this.pieces.push({ at, bytes: chunk });
   }
 
-  /** Hands the whole frame to the gatherer. The arguments give the rest of it. */
+  /**
+   * Adds the whole frame to `writeBuffer`. The arguments give the part of the frame that is not in chunks.
+   */
   gather(buffer: Buffer, start: number, end: number): void {
     this.walk(buffer, start, end, (source, from, to) => writeBuffer.add(source, from, to));
   }
 
-  /** The whole frame in one buffer. The chunks are released. */
+  /** Returns the whole frame in one buffer, and frees the chunks. */
   join(buffer: Buffer, start: number, end: number): Buffer {
     const whole = Buffer.allocUnsafe(end - start + this.size);
     let position = 0;
@@ -60,7 +62,7 @@ export class LargeArgumentChunks {
   }
 }
 
-/** Not from Node's shared pool, of which a small piece would keep far more than itself alive. */
+/** Joins two chunks outside Node's buffer pool, where a small piece would keep a much larger block alive. */
 function joined(first: Buffer, second: Buffer): Buffer {
   const both = Buffer.allocUnsafeSlow(first.length + second.length);
   both.set(first);

@@ -24,7 +24,7 @@ export const INVALID = -2;
 
 const MINUS = 0x2d;
 
-// What follows a type byte.
+// The shapes of what can follow a type byte.
 const UNKNOWN = 0;
 const LINE = 1;
 const SIZED = 2;
@@ -39,7 +39,10 @@ for (const type of [ARRAY, SET, PUSH]) SHAPES[type] = LIST;
 SHAPES[MAP] = PAIRS;
 SHAPES[ATTRIBUTE] = PAIRS_THEN_VALUE;
 
-/** The position after the string at `at`, or 0 for anything else, and when its header has not come whole. */
+/**
+ * Returns the position after the bulk string at `at`. Returns 0 for any other value, and for an incomplete
+ * header.
+ */
 function afterString(buffer: Buffer, at: number, end: number): number {
   if (buffer[at] !== BULK) return 0;
   const last = Math.min(end - 2, at + 9);
@@ -54,9 +57,9 @@ function afterString(buffer: Buffer, at: number, end: number): number {
 }
 
 /**
- * Finds where RESP2 and RESP3 replies end. It keeps its place between calls and holds no bytes, so a reply
- * may be split anywhere and no byte is looked at twice. Nesting needs no stack: a count of the values
- * still owed is enough.
+ * Finds where RESP2 and RESP3 replies end. The scanner keeps its state between calls and stores no bytes, so
+ * a reply may be split anywhere and is never rescanned. Nesting needs no stack: a count of the values still
+ * to come is enough.
  */
 export class ReplyScanner {
   private owed = 1;
@@ -64,10 +67,13 @@ export class ReplyScanner {
   private shape = UNKNOWN;
   private number = 0;
   private negative = false;
-  /** Bytes of a string's body still to pass. */
+  /** The bytes of a string's body that are still to be skipped. */
   private skip = 0;
 
-  /** Whether the rest of a string comes next, or one of 10,000 bytes or more. Six bytes must be there to look at. */
+  /**
+   * Returns whether the next bytes continue a string, or start a string of at least 10,000 bytes. The buffer
+   * must have six bytes at `position`.
+   */
   isAtLargeString(buffer: Buffer, position: number): boolean {
     if (this.skip > 0) return true;
     if (this.shape !== UNKNOWN || buffer[position] !== BULK) return false;

@@ -2,11 +2,11 @@ import { EMPTY } from '../common/bytes.js';
 import { type Bytes, request } from './encode.js';
 import type { LargeArgumentChunks } from './large-argument-chunks.js';
 
-/** One command as bytes, with the place of each argument. Argument 0 is the command's name. */
+/** One command as bytes, with the position of each argument. Argument 0 is the command's name. */
 export class RequestFrame {
-  /** Its buffer is large and holds nothing else. */
+  /** Whether `buffer` is large and holds nothing but this frame. */
   ownsBuffer = false;
-  /** While there is any, only arguments 0 and 1 can be read. */
+  /** The argument bytes that are not in `buffer`. While this is set, only arguments 0 and 1 can be read. */
   largeChunks: LargeArgumentChunks | undefined = undefined;
 
   constructor(
@@ -33,7 +33,7 @@ export class RequestFrame {
     return this.end - this.start + (this.largeChunks?.size ?? 0);
   }
 
-  /** Puts what was omitted in its place, so that every argument can be read. */
+  /** Joins `largeChunks` and `buffer` into one buffer, so that every argument can be read. */
   flatten(): void {
     if (this.largeChunks === undefined) return;
     this.buffer = this.largeChunks.join(this.buffer, this.start, this.end);
@@ -55,17 +55,20 @@ export class RequestFrame {
     return this.buffer.subarray(this.argStart(index), this.argEnd(index));
   }
 
-  /** The arguments from `first` on. */
+  /** Returns the arguments from index `first` on. */
   args(first = 0): Buffer[] {
     return Array.from({ length: this.count - first }, (_, i) => this.arg(first + i));
   }
 
-  /** An argument with one character for each byte, or '' when there is none. */
+  /** Returns an argument as a latin1 string, or '' when there is no such argument. */
   text(index: number): string {
     return index < this.count ? this.buffer.toString('latin1', this.argStart(index), this.argEnd(index)) : '';
   }
 
-  /** An argument in lower case, to compare with a keyword. A long one is cut: it matches none. */
+  /**
+   * Returns an argument in lower case, to compare with a keyword. It is cut to 64 bytes, as no keyword is
+   * longer.
+   */
   word(index: number): string {
     if (index >= this.count) return '';
     const start = this.argStart(index);
@@ -76,7 +79,7 @@ export class RequestFrame {
     return this.buffer.subarray(this.start, this.end);
   }
 
-  /** A copy that stays valid after the scanner has moved on. It shares the bytes. */
+  /** Returns a copy that stays valid after the scanner has moved on. The copy shares the bytes. */
   keep(): RequestFrame {
     return new RequestFrame(
       this.buffer,

@@ -16,7 +16,7 @@ const UNAUTHENTICATED_ARGUMENTS = 10;
 const UNAUTHENTICATED_ARGUMENT_SIZE = 16384;
 
 const INT32_MAX = 0x7fffffff;
-/** Offsets kept from one frame to the next. One huge command should not cost its client memory for ever. */
+/** A longer array of offsets is not reused, so that one huge command does not hold memory for ever. */
 const KEPT_OFFSETS = 4096;
 
 /** Input that is not RESP. The message is Redis's for the same input. */
@@ -27,44 +27,49 @@ export class ProtocolError extends Error {
 }
 
 /**
- * Cuts a client's input into commands. Backends get these bytes unchanged on connections that clients share,
- * so it must never accept a frame that Redis would cut differently.
+ * Splits a client's input into commands. The scanner must never accept a frame that Redis would split
+ * differently, because the bytes go to Redis unchanged on connections that clients share.
  */
 export class RequestScanner {
   readonly input: InputBuffer;
   authenticated = true;
 
   private readonly frame = new RequestFrame();
-  /** How far the current frame has been read, counted from its start and without what is omitted. */
+  /** How far the current frame has been read, counted from its start and excluding `largeChunks`. */
   private scanned = 0;
-  /** How far the current line has been searched for its end, counted likewise. */
+  /** How far the current line has been searched for its end, counted from the frame's start. */
   private searched = 0;
-  /** Arguments in the current frame, or -1 before its header. */
+  /** The argument count in the current frame's header, or -1 until the header has been read. */
   private declared = -1;
   private found = 0;
-  /** The value of the header that `readHeader` last passed. */
+  /** The number in the header that `readHeader` read last. */
   private number = 0;
 
   constructor(
     private readonly limits: RequestLimits,
     ownsChunks = false,
-    /** The most arguments of one command whose places there is memory for. */
+    /** The most arguments of one command whose offsets fit in Node's heap. */
     private readonly capacity: number = INT32_MAX,
   ) {
     this.input = new InputBuffer(ownsChunks);
   }
 
-  /** The bytes of the current argument that have not been reached. Negative when none is under way. */
+  /**
+   * The bytes of the current argument that are not in the buffer yet. Negative when no argument is being
+   * read.
+   */
   get owed(): number {
     return this.scanned - 2 - (this.input.end - this.input.start);
   }
 
-  /** The arguments that have been found of a command that is not complete. */
+  /** The number of arguments found so far in an incomplete command. */
   get argumentsRead(): number {
     return this.found;
   }
 
-  /** The next command, valid until the next call, or undefined when more input is needed. */
+  /**
+   * Returns the next command, or undefined when more input is needed. The frame is valid until the next call.
+   */
   next(): RequestFrame | undefined {
     const input = this.input;
     for (;;) {
@@ -78,7 +83,7 @@ export class RequestScanner {
         throw new ProtocolError(
           `invalid multibulk length (Node's heap has room for ${this.capacity} arguments)`,
         );
-      // A command's name and first argument stay in the buffer, as they say where it goes.
+      // A command's name and first argument always stay in the buffer, because routing reads them.
       const { owed } = this;
       if (this.found > 2 && (owed >= LARGE || input.largeChunks !== undefined))
         this.scanned -= input.omit(owed);
@@ -91,7 +96,7 @@ export class RequestScanner {
     }
   }
 
-  /** Drops the input, for a client that will be served no more. */
+  /** Drops the input of a client that will send no more commands. */
   clear(): void {
     this.input.clear();
     this.frame.offsets = [];
@@ -122,7 +127,7 @@ export class RequestScanner {
         throw new ProtocolError('expected CRLF after an argument');
       }
       if (this.found === this.declared) {
-        // Storing a young object in an old one is a call into V8.
+        // The check avoids V8's write barrier, which runs when a young object is stored in an old object.
         if (frame.buffer !== buffer) frame.buffer = buffer;
         frame.start = start;
         frame.end = position;
@@ -147,7 +152,10 @@ export class RequestScanner {
     return undefined;
   }
 
-  /** Reads the number after the type byte at `at`. Returns the position after the line, or -1 for more input. */
+  /**
+   * Reads the number after the type byte at `at`. Returns the position after the line, or -1 when more input
+   * is needed.
+   */
   private readHeader(buffer: Buffer, at: number, end: number): number {
     // Nearly every header is a few digits with no leading zero.
     const last = Math.min(end - 2, at + 9);
@@ -214,7 +222,10 @@ export class RequestScanner {
     return args.length === 0 ? undefined : RequestFrame.of(args);
   }
 
-  /** The position of the first `byte` from `from` on, or -1. It goes on from where it last gave up. */
+  /**
+   * Returns the position of the first `byte` at or after `from`, or -1. Resumes where the last search
+   * stopped.
+   */
   private search(byte: number, from: number): number {
     const { buffer, start, end } = this.input;
     let position = Math.max(from, start + this.searched);

@@ -6,7 +6,7 @@ import { closeMatch, nearest, shownName } from './suggest.js';
 import { readTextFile, UNDECODABLE } from './text-file.js';
 import { listenAddress, secret, serverAddress } from './value-types.js';
 
-/** The curly pairs are what a word processor makes of the straight ones. */
+/** Curly quotes are accepted, because word processors substitute them for straight quotes. */
 const CLOSING_QUOTE = new Map(Object.entries({ '"': '"', "'": "'", '“': '”', '‘': '’' }));
 const TRAILING_COMMENT = /\s#|^#(?:\s|$)/;
 
@@ -25,7 +25,7 @@ export function parseConfig(text: string, path: string): Entry[] {
   const lineOf = new Map<SettingName, number>();
   for (const [index, rawLine] of text.split(/\r*\n|\r/).entries()) {
     const line = rawLine.trim();
-    // The format looks like YAML, so templates put its document marker on top.
+    // The format looks like YAML, so templates may start with YAML's document marker.
     if (line === '' || line === '---' || line.startsWith('#')) continue;
     const place = `${path}:${index + 1}`;
     if (line.includes(UNDECODABLE) || line.includes('\0')) {
@@ -48,7 +48,7 @@ function nameOf(line: string, place: string): SettingName {
   const name = word.toLowerCase();
   if (isSettingName(name)) return name;
   const shown = shownName(word);
-  // A word alone on its line may be a password that an editor wrapped, so it is not repeated.
+  // A word alone on its line is left out of the error, because it may be a password that an editor wrapped.
   if (shown === '' || (/^[^\s:=]*=*$/.test(line) && !closeMatch(shown, SETTING_NAMES))) {
     throw new OperatorError(`${place}: expected "name: value", or a comment that starts with #`);
   }
@@ -65,14 +65,18 @@ function afterSeparator(name: SettingName, rest: string): string {
   return rest.replace(/^(?:\s*:|=|\s+=(?=\s|$))/, '').trim();
 }
 
-/** Quotes have no escapes, so a backslash in a path or a password stands for itself. */
+/**
+ * Removes the quotes around a value, and any trailing comment. Quotes have no escapes, so a backslash in a
+ * path or a password stands for itself.
+ */
 function unquote(name: SettingName, value: string, origin: string): string {
   const closing = CLOSING_QUOTE.get(value.charAt(0));
   if (closing !== undefined) {
     const inside = new RegExp(`^.(.*?)${closing}(?:\\s+#.*)?$`, 's').exec(value)?.[1];
     if (inside === undefined)
       throw new OperatorError(`${origin}: the value starts with a quote but does not end with one`);
-    // Splitting `"a", "b"` would leave quotes in the names, which would only fail once a key went there.
+    // Splitting `"a", "b"` would leave quotes in the names, and the mistake would show only when a key was
+    // routed to such a bucket.
     if (SCHEMA[name].repeatable && inside.includes(closing)) {
       throw new OperatorError(`${origin}: give each quoted value a line of its own`);
     }

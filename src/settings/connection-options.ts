@@ -8,7 +8,9 @@ import { outgoingTls } from './tls-files.js';
 
 export type ConnectionOptions = Pick<ProxyOptions, 'sentinels' | 'sentinelAccess' | 'redisAccess'>;
 
-/** How any command reaches the Sentinels and the Redis servers. Reads the files that the settings name. */
+/**
+ * Returns the options for connecting to the Sentinels and to Redis. Reads the files that the settings name.
+ */
 export function connectionOptions(settings: Settings): ConnectionOptions {
   return {
     sentinels: settings.get('sentinel-addr'),
@@ -29,7 +31,10 @@ function credentialsFor(settings: Settings, server: Server): Credentials | undef
   throw settings.error(`${server}-username`, `needs ${server}-password or ${server}-password-file as well`);
 }
 
-/** The password and its file are two ways to give one value, so the usual precedence decides between them. */
+/**
+ * Returns the password, or the content of the password file. If both are given, the source with the higher
+ * precedence wins.
+ */
 function passwordFor(settings: Settings, server: Server): string | undefined {
   const [direct, inFile] = [`${server}-password`, `${server}-password-file`] as const;
   const path = settings.get(inFile);

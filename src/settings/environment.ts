@@ -11,9 +11,9 @@ export const CONFIG_VARIABLE = 'KEYFERRY_CONFIG';
 
 const NOT_SETTINGS: readonly RegExp[] = [
   /^KEYFERRY_TEST_/,
-  // Only "keyferry import" reads these.
+  // Only "keyferry import" reads these variables.
   /^KEYFERRY_SOURCE_/,
-  // Kubernetes gives every pod these for each service named keyferry or keyferry-something.
+  // Kubernetes sets these variables in every pod for each service named keyferry or keyferry-something.
   /_SERVICE_(?:HOST|PORT(?:_\w+)?)$/,
   /_PORT(?:_\d+_(?:TCP|UDP|SCTP)(?:_PROTO|_PORT|_ADDR)?)?$/,
 ];
@@ -29,7 +29,7 @@ export function readEnvironment(environment: Environment): Entry[] {
     if (!variable.startsWith(PREFIX) || variable === CONFIG_VARIABLE || !text) continue;
     const name = SETTING_NAMES.find((candidate) => variableOf(candidate) === variable);
     if (name !== undefined) {
-      // A secret made with `echo` ends in a newline, but spaces may be part of a password.
+      // A password loses only trailing newlines, which `echo` adds to a secret. Its spaces are kept.
       const value = hasType(name, secret) ? text.replace(/[\r\n]+$/, '') : text.trim();
       entries.push({ name, text: value, origin: variable });
     } else if (!NOT_SETTINGS.some((pattern) => pattern.test(variable))) {

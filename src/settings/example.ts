@@ -2,7 +2,7 @@ import { type Mode, SCHEMA, SECTIONS, type Setting, type SettingName } from './s
 
 const WIDTH = 100;
 
-/** The settings that nearly every installation changes. The rest are written as comments. */
+/** Returns the settings that nearly every installation changes. The example has the rest commented out. */
 function activeValues(mode: Mode): Partial<Record<SettingName, readonly (string | undefined)[]>> {
   return {
     mode: [mode],

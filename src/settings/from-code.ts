@@ -4,7 +4,7 @@ import { isSettingName, SCHEMA, SETTING_NAMES, type SettingName, type ValueOf } 
 import { type Entry, Settings } from './settings.js';
 import { nearest, shownName } from './suggest.js';
 
-/** What may be written for a setting that is read into `Value`. Durations and sizes take their units as text. */
+/** The input type of a setting that is parsed into `Value`. Durations and sizes with units are strings. */
 type Written<Value> = Value extends readonly unknown[]
   ? string | readonly string[]
   : Value extends number
@@ -13,7 +13,7 @@ type Written<Value> = Value extends readonly unknown[]
       ? Value
       : string;
 
-/** The settings of the command line, by the same names. They beat those of the file that `config` names. */
+/** The settings of the command line, by the same names. They override the file that `config` names. */
 export type KeyferrySettings = {
   readonly [Name in SettingName]?: Written<NonNullable<ValueOf<Name>>> | undefined;
 } & { readonly config?: string | undefined };
@@ -31,7 +31,7 @@ function entriesOf(name: string, value: unknown): Entry[] {
   }
   if (value === undefined) return [];
   if (Array.isArray(value) && !SCHEMA[name].repeatable) throw new OperatorError(`${name}: takes one value`);
-  // An empty list replaces the file's, as an empty flag does.
+  // An empty list replaces the config file's list, as an empty flag does.
   const items: unknown[] = Array.isArray(value) && value.length === 0 ? [''] : [value].flat();
   return items.map((item) => {
     if (!['string', 'number', 'boolean'].includes(typeof item))

@@ -24,7 +24,7 @@ export function proxyOptions(settings: Settings, log: Logger): ProxyOptions {
   };
 }
 
-/** The options that do not depend on which servers stand behind the proxy. */
+/** Returns the options that do not depend on the servers behind the proxy. */
 export function localOptions(
   settings: Settings,
   log: Logger,
@@ -153,6 +153,7 @@ function limits(settings: Settings): Limits {
 }
 
 function usableMemory(): number {
-  // With no limit, Node reports 0, undefined or nearly 2^64, depending on its version and the cgroup's.
+  // With no memory limit, Node reports 0, undefined or nearly 2^64, depending on the Node and cgroup
+  // versions.
   return Math.min(process.constrainedMemory() || Number.POSITIVE_INFINITY, totalmem());
 }

@@ -10,11 +10,14 @@ import type { Settings } from './settings.js';
 import { file } from './value-types.js';
 
 const RELOADED = /^(log-level|(redis|sentinel)-(username|password|password-file|tls-(verify|\w+-file)))$/;
-/** These can name another file. Giving or dropping one changes what clients must speak. */
+/**
+ * A reload can change these settings to another file. Adding or removing one needs a restart, because that
+ * changes how clients must connect.
+ */
 const LISTENER_FILE = /^(http-)?tls-[\w-]+-file$/;
 
 export interface ReloadSource {
-  /** What the proxy was started with. */
+  /** The settings that the proxy was started with. */
   readonly settings: Settings;
   readonly configPath: string | undefined;
   /** Reads the settings again. */
@@ -29,7 +32,10 @@ function needsRestart(name: SettingName, running: Settings, wanted: Settings): b
   return !isDeepStrictEqual(before, after);
 }
 
-/** A pipe has nothing more to give, and opening one that has no writer would stop the whole proxy. */
+/**
+ * Returns whether a path is a pipe, device or socket, which a reload must not read. A pipe has been read to
+ * its end already, and opening a pipe that has no writer would block the whole proxy.
+ */
 function isPipe(path: unknown): boolean {
   try {
     const stats = statSync(String(path));
@@ -40,8 +46,8 @@ function isPipe(path: unknown): boolean {
 }
 
 /**
- * Applies what can change while the proxy runs, and returns the names of the changed settings that cannot.
- * If it throws, nothing has changed.
+ * Applies the settings that can change while the proxy runs, and returns the names of the changed settings
+ * that need a restart. If the promise rejects, nothing has changed.
  */
 export async function reload(source: ReloadSource, proxy: RunningProxy): Promise<SettingName[]> {
   const { configPath, log } = source;
@@ -56,7 +62,7 @@ export async function reload(source: ReloadSource, proxy: RunningProxy): Promise
   await proxy.reload(proxyOptions(wanted, log));
   const waiting = SETTING_NAMES.filter((name) => needsRestart(name, source.settings, wanted));
   if (waiting.length > 0) log.warn({ settings: waiting }, 'these settings change only with a restart');
-  // Under the more talkative of the two levels, so that a change between them is always seen.
+  // The line is logged if the old or the new level allows it, so that a change of level is seen.
   const level = wanted.get('log-level');
   if (!log.isLevelEnabled('info')) log.level = level;
   log.info({ logLevel: level }, 'reloaded');
@@ -64,7 +70,9 @@ export async function reload(source: ReloadSource, proxy: RunningProxy): Promise
   return waiting;
 }
 
-/** Call it as the proxy starts: with no listener, SIGHUP ends the process. */
+/**
+ * Reloads on each SIGHUP. Call it as the proxy starts, because SIGHUP ends a process that has no listener.
+ */
 export function reloadOnHangup(source: ReloadSource, starting: Promise<RunningProxy>): void {
   const run = coalesced(async () => {
     try {

@@ -8,7 +8,9 @@ export interface Setting<Value = unknown> {
   /** The default, as an operator would write it. */
   readonly fallback: string | undefined;
   readonly help: string;
-  /** Makes the value from what `type` parsed: any number of items for a list, else at most one. */
+  /**
+   * Builds the value from the items that `type` parsed. A list has any number of items, others at most one.
+   */
   combine(items: unknown[]): Value;
 }
 
@@ -338,14 +340,14 @@ export const SECTIONS: readonly Section[] = [
 
 export const SETTING_NAMES: readonly SettingName[] = namesOf(SCHEMA);
 
-/** What any command needs to reach the Sentinels and the Redis servers. */
+/** The settings that any subcommand needs to reach the Sentinels and the Redis servers. */
 export const CONNECTION_SETTINGS: readonly SettingName[] = [
   'sentinel-addr',
   ...namesOf(redis),
   ...namesOf(sentinel),
 ];
 
-/** What the operator's commands need to find the buckets as the proxies do. */
+/** The settings that the operator's commands need to find the buckets as the proxies do. */
 export const ADMIN_SETTINGS: readonly SettingName[] = [
   ...CONNECTION_SETTINGS,
   'mode',

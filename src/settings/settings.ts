@@ -6,23 +6,25 @@ import { BadValue, secret, type ValueType } from './value-types.js';
 export interface Entry {
   readonly name: SettingName;
   readonly text: string;
-  /** How a message points at it: `--mode`, `KEYFERRY_MODE` or `proxy.conf:3: mode`. */
+  /** How an error message names the source: `--mode`, `KEYFERRY_MODE` or `proxy.conf:3: mode`. */
   readonly origin: string;
   /** Where a relative path starts, when that is not the working directory. */
   readonly folder?: string;
 }
 
 interface Given {
-  /** More than one only for a list. */
+  /** Only a list has more than one entry. */
   readonly entries: { readonly items: unknown[]; readonly origin: string }[];
   readonly rank: number;
 }
 
-/** The sources merged: each setting comes whole from the last source that has it. */
+/** The settings of all sources, merged. Each setting comes whole from the last source that has it. */
 export class Settings {
   private readonly given = new Map<SettingName, Given>();
 
-  /** Overridden entries are parsed too, so that a bad one does not lie in wait until its override goes. */
+  /**
+   * Parses overridden entries too, so that a bad value is reported now and not when its override is removed.
+   */
   constructor(sources: readonly (readonly Entry[])[]) {
     for (const [rank, entries] of sources.entries()) {
       for (const entry of entries) {
@@ -46,12 +48,12 @@ export class Settings {
     return this.given.has(name);
   }
 
-  /** Higher for a source that takes precedence, and lowest for the default. */
+  /** Returns the index of the source that gave the setting, or -1 for the default. A higher rank wins. */
   rank(name: SettingName): number {
     return this.given.get(name)?.rank ?? -1;
   }
 
-  /** An error that points at where the setting, or one `item` of a list, was given. */
+  /** Returns an error that names where the setting, or one `item` of a list, was given. */
   error(name: SettingName, problem: string, item?: unknown): OperatorError {
     const entry = this.given
       .get(name)
@@ -63,7 +65,7 @@ export class Settings {
 function parseEntry({ name, text, origin, folder }: Entry): unknown[] {
   const { type, repeatable, fallback }: Setting = SCHEMA[name];
   if (text === '' && fallback === undefined) return [];
-  // Spaces do not separate: a mistyped name would become two buckets, and both would be opened to new keys.
+  // Only commas separate items. If spaces did too, a mistyped name would open two buckets to new keys.
   const parts = repeatable
     ? text
         .trim()

@@ -13,13 +13,16 @@ export function nearest(word: string, candidates: readonly string[]): string {
   return longer.length > 0 ? closest(typed, longer) : ranked;
 }
 
-/** The nearest candidate, when it is near enough for the word to be a slip of the hand. */
+/** Returns the nearest candidate if it is near enough for the word to be a typo. */
 export function closeMatch(word: string, candidates: readonly string[]): string | undefined {
   const match = nearest(word, candidates);
   return distance(plain(word), match) <= Math.min(3, match.length - 1) ? match : undefined;
 }
 
-/** An unknown name as it may be shown: without what may be a password that was typed with no separator. */
+/**
+ * Returns the part of an unknown name that is safe to print. The rest may be a password that was typed with
+ * no separator.
+ */
 export function shownName(word: string): string {
   const name = /^[\p{L}\p{N}_.-]*/u.exec(word)?.[0] ?? '';
   return name.replace(/(password)(?![-_]?file$).+/i, '$1...');

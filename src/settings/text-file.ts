@@ -2,13 +2,15 @@ import { closeSync, openSync, readSync } from 'node:fs';
 import { getSystemErrorMap } from 'node:util';
 import { messageOf } from '../common/errors.js';
 
-/** Room for any bundle of authorities, while a dump or a device named by mistake is refused at once. */
+/**
+ * Large enough for any CA bundle, and small enough that a dump or device named by mistake is refused at once.
+ */
 const LARGEST_FILE = 4 * 1024 * 1024;
 
 /** What the decoder puts in place of bytes that are not text in the file's encoding. */
 export const UNDECODABLE = '\ufffd';
 
-/** Throws an error whose message is the reason alone, without the path. */
+/** Reads a small text file. The message of a thrown error gives the reason, but not the path. */
 export function readTextFile(path: string): string {
   try {
     return decodeText(readSmallFile(path));
@@ -18,7 +20,7 @@ export function readTextFile(path: string): string {
   }
 }
 
-/** Reads to the end and not by size, because the file may be a pipe. */
+/** Reads until the end of the file, without asking for its size, because the file may be a pipe. */
 function readSmallFile(path: string): Buffer {
   const buffer = Buffer.allocUnsafe(LARGEST_FILE + 1);
   const descriptor = openSync(path, 'r');
@@ -34,7 +36,7 @@ function readSmallFile(path: string): Buffer {
   }
 }
 
-/** UTF-8 or UTF-16 of either byte order, with or without a byte-order mark, which is dropped. */
+/** Decodes UTF-8, or UTF-16 of either byte order. A byte-order mark is optional, and is dropped. */
 export function decodeText(bytes: Buffer): string {
   const order = utf16Order(bytes);
   if (order === undefined) return bytes.toString('utf8').replace(/^\ufeff/, '');
@@ -46,7 +48,8 @@ export function decodeText(bytes: Buffer): string {
 function utf16Order(bytes: Buffer): 'little' | 'big' | undefined {
   if (bytes[0] === 0xff && bytes[1] === 0xfe) return 'little';
   if (bytes[0] === 0xfe && bytes[1] === 0xff) return 'big';
-  // With no mark, the zero half of each ASCII character gives the order away. UTF-8 text has no zeros.
+  // Without a mark, the position of each ASCII character's zero byte shows the order. UTF-8 text has no
+  // zeros.
   let lean = 0;
   for (let at = bytes.indexOf(0); at !== -1; at = bytes.indexOf(0, at + 1)) lean += at % 2 === 1 ? 1 : -1;
   if (lean === 0) return undefined;

@@ -41,7 +41,7 @@ export function outgoingTls(settings: Settings, server: Server): OutgoingTls | u
       verify: settings.get(`${server}-tls-verify`),
     };
   }
-  // Whoever names these files believes that the link is encrypted.
+  // TLS files with TLS off are an error, because the operator believes that the connection is encrypted.
   const unused = [ca, cert, key].find((name) => settings.get(name) !== undefined);
   if (unused)
     throw settings.error(unused, `has no effect while ${server}-tls is off; set ${server}-tls to yes`);
@@ -77,7 +77,10 @@ function parseKey(settings: Settings, name: FileSetting, pem: Buffer): KeyObject
   }
 }
 
-/** Node skips a bad authority silently, and every handshake then fails with no hint of the cause. */
+/**
+ * Reads a PEM file and checks each certificate in it. Node skips a bad CA certificate silently, and every
+ * handshake then fails with no hint of the cause.
+ */
 function readCertificates(settings: Settings, name: FileSetting): Buffer | undefined {
   const pem = readPem(settings, name);
   if (!pem) return undefined;

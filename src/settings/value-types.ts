@@ -3,13 +3,18 @@ import { resolve } from 'node:path';
 import type { Address, ListenAddress } from '../common/address.js';
 import { closeMatch } from './suggest.js';
 
-/** Says what was expected. It never quotes the value, because only the caller knows whether that is secret. */
+/**
+ * A parse error that says what was expected. It never quotes the value, because only the caller knows whether
+ * the value is secret.
+ */
 export class BadValue extends Error {}
 
 export interface ValueType<T> {
-  /** What stands for the value in --help. */
+  /** The name of the value in --help. */
   readonly placeholder: string;
-  /** `folder` is where relative paths start, when that is not the working directory. */
+  /**
+   * Parses the text, or throws BadValue. Relative paths start at `folder`, or else at the working directory.
+   */
   parse(text: string, folder?: string): T;
 }
 
@@ -19,7 +24,7 @@ export const GB: number = 1024 * MB;
 
 /** Node fires a longer timer at once. */
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
-/** The system cuts a longer path short, and the socket then appears under another name. */
+/** The system truncates a longer path, and the socket then appears under another name. */
 const LONGEST_SOCKET_PATH = process.platform === 'linux' ? 107 : 103;
 
 const DURATION_UNITS = new Map(Object.entries({ ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }));
@@ -48,13 +53,13 @@ export const yesNoOrAuto: ValueType<boolean | 'auto'> = {
   },
 };
 
-/** A command line cannot hold every byte, so any may be written as \xNN. */
+/** Decodes `\xNN` escapes, which exist because a command line cannot hold every byte. */
 export function unescapeBytes(text: string): Buffer {
   const parts = text.split(/\\x([0-9a-f]{2})/i);
   return Buffer.concat(parts.map((part, i) => Buffer.from(part, i % 2 === 0 ? 'utf8' : 'hex')));
 }
 
-/** A keep-together rule, with one character for each byte. */
+/** A keep-together rule, as a latin1 string. */
 export const keyPrefix: ValueType<string> = {
   placeholder: 'PREFIX',
   parse(text) {
@@ -128,11 +133,11 @@ function withUnit(text: string, units: ReadonlyMap<string, number>): number | un
   const factor = match ? units.get(match[2] ?? '') : undefined;
   if (!match || factor === undefined) return undefined;
   const amount = Number(match[1]);
-  // 65.536 with no larger unit is a thousands separator, not a fraction of a byte.
+  // A decimal point is refused for the smallest unit: in 65.536 bytes, it was meant as a thousands separator.
   return factor === 1 && match[1]?.includes('.') ? undefined : Math.round(amount * factor);
 }
 
-/** In milliseconds. Redis counts it down, so it may be longer than a timer. */
+/** A key's time to live in milliseconds. Redis counts it down, so it may exceed the longest Node timer. */
 export const lifetime: ValueType<number> = {
   placeholder: 'DURATION',
   parse(text) {
@@ -143,7 +148,7 @@ export const lifetime: ValueType<number> = {
   },
 };
 
-/** In milliseconds. */
+/** A duration in milliseconds that fits a Node timer. */
 export const duration: ValueType<number> = {
   placeholder: 'DURATION',
   parse(text) {
@@ -153,7 +158,7 @@ export const duration: ValueType<number> = {
   },
 };
 
-/** In bytes. */
+/** Returns the type of a size in bytes. */
 export function size(maxGb?: number): ValueType<number> {
   return {
     placeholder: 'SIZE',
@@ -199,7 +204,7 @@ export const serverAddress: ValueType<Address> = {
   placeholder: 'HOST:PORT',
   parse(text) {
     const { host, port } = hostAndPort(text, 1, 'host:port or [IPv6]:port');
-    // breadis dialled an address with no host as this machine.
+    // An address with no host means this machine, as in breadis.
     return { host: host || '127.0.0.1', port };
   },
 };

@@ -9,21 +9,27 @@ import { WorkerTotals } from './worker-totals.js';
 const TIMEOUT_MS = 5000;
 const ACTIVITY_MS = 1000;
 
-/** A worker that has ended has no clients, so `ifEnded` is its true answer. */
+/**
+ * Waits for a worker's answer, and throws on a timeout. Returns `ifEnded` for a worker that has ended, since
+ * such a worker has no clients.
+ */
 async function answerOf<T>(child: WorkerProcess, answer: Promise<T>, ifEnded: T): Promise<T> {
   if (!(await atMost(TIMEOUT_MS, answer))) throw new Error(`worker ${child.index} does not answer`);
   return answer.catch((error: unknown) => (error instanceof LinkClosed ? ifEnded : Promise.reject(error)));
 }
 
-/** What the workers share, kept in the primary. No command passes through it but those about other clients. */
+/**
+ * The state that the workers share, kept in the primary process. The only Redis commands that involve the
+ * coordinator are those about other clients.
+ */
 export class Hub {
-  /** Those that have been given their assignment and have not ended, oldest first. */
+  /** The workers that have been sent their assignment and have not ended, oldest first. */
   children: readonly WorkerProcess[] = [];
   readonly refreshMetrics: () => Promise<unknown> = coalesced(() =>
     Promise.all(this.children.map((child) => child.refreshMetrics())),
   );
 
-  /** Who has each client. Ids are never used again, as in Redis. */
+  /** The worker that has each client, by client id. Ids are never reused, as in Redis. */
   private readonly clientIds = new Map<number, WorkerProcess>();
   private lastId = 0;
   private readonly totals: WorkerTotals;
@@ -72,7 +78,7 @@ export class Hub {
           answerOf(owner, owner.link.call('unblockClient', id, login, withError), false)
         );
       },
-      // With no time limit: the sender counts what is unanswered, and holds back.
+      // This call has no timeout, because the sender counts its unanswered calls and applies backpressure.
       invalidate: async (id, frame) =>
         (await clientIds
           .get(id)
@@ -87,7 +93,7 @@ export class Hub {
       },
       metrics: async () => {
         await this.refreshMetrics();
-        // It is awake, since it asks, and may have nothing on record yet.
+        // The caller may have no metrics on record yet. It has just made a call, so it is able to answer.
         caller.metrics ??= await caller.link.call('metrics');
         return this.totals.total(this.children);
       },

@@ -1,6 +1,6 @@
 import { messageOf, OperatorError } from '../common/errors.js';
 
-/** The methods that one end offers to the other. Arguments and results are plain data. */
+/** The methods that one process offers to the other. Arguments and results are plain data. */
 type Methods<T> = { [Name in keyof T]: (...args: never[]) => unknown };
 
 type Message =
@@ -13,10 +13,12 @@ export interface Port {
   on(event: 'message', listener: (message: Message) => void): unknown;
 }
 
-/** The other process has ended. */
+/** The error of a call to a process that has ended. */
 export class LinkClosed extends Error {}
 
-/** Calls between the primary and a worker. They start in the order in which they were made. */
+/**
+ * Remote procedure calls between the primary and a worker. Calls start in the order in which they were made.
+ */
 export class Link<Remote extends Methods<Remote>> {
   private readonly pending = new Map<number, { resolve(result: never): void; reject(error: Error): void }>();
   private lastId = 0;
@@ -41,7 +43,7 @@ export class Link<Remote extends Methods<Remote>> {
     });
   }
 
-  /** For a call whose result is of no interest. */
+  /** Calls a method without waiting for its result. */
   tell<Name extends keyof Remote & string>(method: Name, ...args: Parameters<Remote[Name]>): void {
     this.send({ method, args });
   }
@@ -52,13 +54,16 @@ export class Link<Remote extends Methods<Remote>> {
     this.pending.clear();
   }
 
-  /** A write fails only when the other process has gone, which is noticed from its exit. */
+  /**
+   * Sends a message and ignores errors. A write fails only if the other process has ended, which its exit
+   * event reports.
+   */
   private send(message: Message): void {
     if (!this.closed) this.port.send(message, () => {});
   }
 
   private async receive(message: Message): Promise<void> {
-    // What a worker said last can be read after its exit, when all that it had has been cleared away.
+    // A worker's last messages can arrive after its exit. They are ignored, as its state has been removed.
     if (this.closed) return;
     if (!('method' in message)) {
       const caller = this.pending.get(message.id);

@@ -15,13 +15,18 @@ import { WorkerProcess } from './worker-process.js';
 
 const FIRST_DELAY_MS = 100;
 const LONGEST_DELAY_MS = 10_000;
-/** The end of a worker that has lived this long does not count towards the delay. */
+/** The restart delay is reset when a worker ends after running for longer than this. */
 const STEADY_MS = 30_000;
-/** Figures are collected this often, so that a crash loses little of them. */
+/** Metrics are collected this often, so that a worker's crash loses few of them. */
 const ROUND_MS = 1000;
-/** Counted in rounds and not in time, so that a machine that wakes from sleep kills no one. */
+/**
+ * A worker that is silent for this many checks is killed. Counting checks instead of time keeps a machine
+ * that wakes from sleep from killing its workers.
+ */
 const SILENT_ROUNDS = 30;
-/** What a worker gets after the deadline to leave the locator and close its files. */
+/**
+ * The time that a worker gets after the shutdown deadline to deregister from the locator and close its files.
+ */
 const GRACE_MS = 5000;
 const LAST_LINES_MS = 500;
 
@@ -30,16 +35,17 @@ export interface WorkersOptions {
   /** The script that calls `runWorker`. */
   readonly program: string;
   readonly shutdownMs: number;
-  /** Given each line of a worker's log. */
+  /** Called with each line of a worker's log. */
   onLogLine(line: string): void;
 }
 
-/** Hears whether the first worker of a place, or one that replaces it, becomes ready. */
+/** Reports whether the worker with one index, or a replacement for it, becomes ready. */
 interface Outcome {
   resolve(): void;
   reject(error: unknown): void;
 }
 
+/** The primary process, which starts, restarts, reloads and stops the workers. */
 class Primary {
   private readonly log: Logger;
   private readonly hub: Hub;
@@ -47,7 +53,7 @@ class Primary {
   private readonly running = new Set<WorkerProcess>();
   private readonly watchdog = setInterval(() => void this.checkOnWorkers(), ROUND_MS);
   private silentRounds = new Map<WorkerProcess, number>();
-  /** What the next worker starts with. A config file that has changed since has no say until a reload. */
+  /** The options for the next worker to start. Changes to the config file apply only after a reload. */
   private options: Omit<ProxyOptions, 'log'>;
   private bound: Addresses | undefined;
   private hasBeenReady = false;
@@ -63,11 +69,15 @@ class Primary {
     log.on('level-change', (level) => {
       for (const { link } of this.hub.children) link.tell('setLogLevel', level);
     });
-    // A child that inherits a pipe makes it blocking for its parent too, so the workers' output is passed on instead.
+    // The workers' output is relayed, because a child that inherits a pipe makes it blocking for its parent
+    // too.
     cluster.setupPrimary({ exec: workers.program, args: [], serialization: 'advanced', silent: true });
   }
 
-  /** The first starts alone, so that a taken port is reported once and a stale socket file is removed once. */
+  /**
+   * Starts the workers. The first starts alone, so that a taken port is reported once and a stale socket file
+   * is removed once.
+   */
   async start(): Promise<RunningProxy> {
     const first = this.fork(0);
     const bound = await this.assignAtStart(first);
@@ -108,7 +118,9 @@ class Primary {
     await atMost(LAST_LINES_MS, Promise.all(children.map((child) => child.logEnded)));
   }
 
-  /** One worker tries the options out, so that none has changed if a server refuses them. */
+  /**
+   * Reloads one worker before the others, so that no worker has changed if a server refuses the new options.
+   */
   private async reload({ listenTls, redisAccess, sentinelAccess, http }: ReloadableOptions): Promise<void> {
     const next = { listenTls, redisAccess, sentinelAccess, http };
     const { children } = this.hub;
@@ -142,7 +154,10 @@ class Primary {
     return child;
   }
 
-  /** Node closes a port with its last worker. If port 0 was asked for, the next must ask for the one in use. */
+  /**
+   * Makes the next worker listen on the ports that were in use. Node closes a port when its last worker ends,
+   * and port 0 would then give another port.
+   */
   private keepPorts(): void {
     if (this.bound === undefined) return;
     const { address, httpAddress } = this.bound;
@@ -168,7 +183,9 @@ class Primary {
     return listening;
   }
 
-  /** A worker that ends this early would only do so again. */
+  /**
+   * Assigns a worker during startup. A worker that ends this early is not restarted, as it would fail again.
+   */
   private async assignAtStart(child: WorkerProcess): Promise<Addresses> {
     try {
       return await this.assign(child);
@@ -178,7 +195,7 @@ class Primary {
     }
   }
 
-  /** `first` is listening already. */
+  /** Replaces the worker each time it ends, with a growing delay. `first` must already be listening. */
   private async keepRunning(first: WorkerProcess, outcome: Outcome): Promise<void> {
     void this.bringUp(first, Promise.resolve(), outcome);
     const { index } = first;
@@ -206,14 +223,18 @@ class Primary {
       outcome.resolve();
     } catch (error) {
       if (error instanceof LinkClosed || this.stopping) return;
-      // The place may have been ready before the others, and then the rejection stops nothing.
+      // If an earlier worker with this index became ready, the promise is settled and the rejection has no
+      // effect.
       if (!this.hasBeenReady) outcome.reject(error);
       else this.log.error({ worker: child.index, problem: messageOf(error) }, 'a new worker cannot start');
       child.link.tell('stop', 0);
     }
   }
 
-  /** A worker that hangs keeps its clients waiting, and all that is sent to it piles up here. */
+  /**
+   * Collects metrics, and kills workers that hang. A hung worker keeps its clients waiting, and messages for
+   * it pile up in the primary.
+   */
   private async checkOnWorkers(): Promise<void> {
     const silent = this.hub.children.filter((child) => child.silent);
     this.silentRounds = new Map(silent.map((child) => [child, (this.silentRounds.get(child) ?? 0) + 1]));
@@ -226,7 +247,7 @@ class Primary {
   }
 }
 
-/** Resolves once every worker is listening. */
+/** Starts the workers, and resolves once all of them are listening. */
 export async function startWorkers(options: ProxyOptions, workers: WorkersOptions): Promise<RunningProxy> {
   const primary = new Primary(options, workers);
   try {

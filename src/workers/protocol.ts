@@ -1,4 +1,4 @@
-/** What the primary and its workers ask of each other. Workers reach one another only through the primary. */
+/** The calls between the primary and its workers. Workers reach one another only through the primary. */
 import type { Login } from '../backend/connection-settings.js';
 import type { ListenAddress } from '../common/address.js';
 import type { ProxyOptions, ReloadableOptions } from '../common/options.js';
@@ -9,7 +9,7 @@ import type { Metrics } from '../metrics/metrics.js';
 export interface Assignment {
   readonly options: Omit<ProxyOptions, 'log'> & { readonly worker: NonNullable<ProxyOptions['worker']> };
   readonly logLevel: string;
-  /** For a signal that reaches the worker itself. */
+  /** The shutdown deadline that applies when the worker itself receives a signal. */
   readonly shutdownMs: number;
 }
 
@@ -18,15 +18,15 @@ export interface Addresses {
   readonly httpAddress: ListenAddress | undefined;
 }
 
-/** What a worker does for the others. */
+/** The methods that a worker offers to the other workers. */
 export interface SiblingMethods {
   listClients(filters: readonly ClientFilter[]): ClientLine[];
   killClients(filters: readonly ClientFilter[]): number;
   unblockClient(id: number, login: Login | undefined, withError: boolean): Promise<boolean>;
   invalidate(id: number, frame: Buffer): boolean;
-  /** Undefined stands for SCRIPT FLUSH. */
+  /** Remembers a script that another worker has accepted. Undefined stands for SCRIPT FLUSH. */
   followScript(body: Buffer | undefined): void;
-  /** Sends all its scripts to the others, one of which is new. */
+  /** Sends all of this worker's scripts to the other workers. Called when a worker is added. */
   shareScripts(): void;
   bufferedElsewhere(bytes: number): void;
   metrics(): Metrics;
@@ -34,16 +34,18 @@ export interface SiblingMethods {
 }
 
 export interface WorkerMethods extends SiblingMethods {
-  /** Resolves when it is listening. Anything else may be asked as soon as this has been. */
+  /**
+   * Resolves when the worker is listening. The other methods may be called without waiting for this result.
+   */
   start(assignment: Assignment): Promise<Addresses>;
   whenReady(): Promise<void>;
   reload(options: ReloadableOptions): Promise<void>;
   setLogLevel(level: string): void;
-  /** Drains, and ends the process. */
+  /** Drains the clients, and ends the process. */
   stop(deadlineMs: number): void;
 }
 
-/** What the primary does for a worker: mostly the same, with the other workers. */
+/** The methods that the primary offers to a worker. Most of them call the other workers. */
 export interface HubMethods {
   allocateClientId(): number | undefined;
   releaseClientId(id: number): void;
@@ -59,6 +61,6 @@ export interface HubMethods {
 }
 
 export interface PrimaryMethods extends HubMethods {
-  /** The worker has loaded its code, and hears what it is sent. */
+  /** Reports that the worker has loaded its code, and can receive calls. */
   awake(): void;
 }

@@ -20,7 +20,7 @@ function asReply(error: unknown): never {
   throw new ReplyError(`ERR ${messageOf(error)}`);
 }
 
-/** What this worker does for the others. */
+/** Returns the methods that this worker offers to the other workers. */
 function siblingMethods(context: ProxyContext, workers: number): SiblingMethods {
   const { sessions, scripts, sharedConnections, memoryLimit, limits } = context;
   return {
@@ -47,7 +47,8 @@ function siblingMethods(context: ProxyContext, workers: number): SiblingMethods 
     shareScripts() {
       for (const body of scripts.accepted) scripts.onChange?.(body);
     },
-    // Each is sure of an equal share. One that has borrowed more gives way when the others need theirs.
+    // Each worker is guaranteed an equal share of `max-total-buffer`. A worker may use more, until the other
+    // workers need their shares.
     bufferedElsewhere: (bytes) =>
       memoryLimit.setLimit(Math.max(limits.maxTotalBuffer - bytes, limits.maxTotalBuffer / workers)),
     metrics: () => ownMetrics(context),
@@ -55,11 +56,11 @@ function siblingMethods(context: ProxyContext, workers: number): SiblingMethods 
   };
 }
 
-/** A worker's way to the others, through the primary. */
+/** A worker's interface to the other workers, by calls through the primary. */
 export class IpcWorkerGroup implements WorkerGroup {
   readonly index: number;
 
-  /** `offer` is given what the others may ask of this worker. */
+  /** `offer` is called with the methods that the other workers may call on this worker. */
   constructor(
     private readonly link: Link<PrimaryMethods>,
     private readonly place: { readonly index: number; readonly count: number },

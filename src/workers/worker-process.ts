@@ -5,21 +5,21 @@ import type { Metrics } from '../metrics/metrics.js';
 import { Link } from './link.js';
 import type { HubMethods, PrimaryMethods, WorkerMethods } from './protocol.js';
 
-/** How long a report waits for a worker, before it goes on with what that one said last. */
+/** How long to wait for a worker's metrics before using its previous metrics. */
 const TIMEOUT_MS = 1000;
 
 /** One worker process, as the primary sees it. */
 export class WorkerProcess {
   readonly link: Link<WorkerMethods>;
-  /** Resolves when it can be sent its assignment, or has ended. */
+  /** Resolves when the worker can be sent its assignment, or has ended. */
   readonly awake: Promise<void>;
-  /** Resolves, with how, when the process has ended. */
+  /** Resolves when the process has ended, with its signal or exit status as text. */
   readonly ended: Promise<string>;
   readonly logEnded: Promise<void>;
-  /** What it said last. */
+  /** The metrics that the worker reported last. */
   metrics: Metrics | undefined = undefined;
   buffered = 0;
-  /** It has let a question go unanswered, and is not waited for until it answers. */
+  /** Whether a request for metrics has timed out. A silent worker is not waited for until it answers. */
   silent = false;
 
   private readonly worker: Worker = cluster.fork();
@@ -43,7 +43,8 @@ export class WorkerProcess {
     this.link = new Link(this.worker, methods);
     this.ended = new Promise<string>((resolve) => {
       this.worker.on('exit', (code, signal) => resolve(signal ? `signal ${signal}` : `status ${code}`));
-      // With no process there is no exit. Other errors are writes to one that is about to have it.
+      // A process that failed to spawn has no exit event. Other errors are failed writes to an exiting
+      // process.
       this.worker.on('error', (error) => this.pid === undefined && resolve(error.message));
     }).finally(() => {
       this.link.close();
@@ -62,7 +63,8 @@ export class WorkerProcess {
       .then((metrics) => {
         this.metrics = metrics;
       })
-      // An error is an answer too. A silent worker is never asked again, and is killed.
+      // An error counts as an answer too. A worker that stayed silent would never be asked again, and be
+      // killed.
       .finally(() => {
         this.silent = false;
       });

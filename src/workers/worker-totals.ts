@@ -2,11 +2,14 @@ import { type Counts, type Events, type Metrics, together } from '../metrics/met
 import { addUp, largest } from '../metrics/tally.js';
 import type { WorkerProcess } from './worker-process.js';
 
-/** Keeps what workers had counted when they ended, so that no counter goes back. */
+/** Keeps the counters of workers that have ended, so that no reported counter decreases. */
 export class WorkerTotals {
   private readonly startedAt = Date.now();
   private counts: Counts[] = [];
-  /** By place. The workers of one place saw different events, and those of different places the same. */
+  /**
+   * Keyed by worker index. Successive workers with one index saw different events, so their counts are
+   * summed. Workers with different indexes saw the same events.
+   */
   private readonly events = new Map<number, Events>();
   private restarts = 0;
 
@@ -19,7 +22,7 @@ export class WorkerTotals {
     this.events.set(index, this.eventsAt(index, metrics.events));
   }
 
-  /** At least one member must have given its figures. */
+  /** Returns the metrics of the whole proxy. At least one of `children` must have reported its metrics. */
   total(children: readonly WorkerProcess[]): Metrics {
     const live = together(
       children.flatMap(({ index, metrics, silent }) => {

@@ -7,7 +7,7 @@ import { Link, type Port } from './link.js';
 import type { PrimaryMethods, SiblingMethods, WorkerMethods } from './protocol.js';
 import { IpcWorkerGroup } from './worker-group.js';
 
-/** Node ends a worker whose primary has gone, so nothing here needs to. */
+/** Runs this process as a worker. Node itself ends a worker whose primary has ended. */
 export function runWorker(parentLog: Logger): void {
   let log = parentLog;
   let starting: Promise<RunningProxy> | undefined;
@@ -42,9 +42,10 @@ export function runWorker(parentLog: Logger): void {
   };
   const link = new Link<PrimaryMethods>(process as Port, methods);
 
-  // A terminal or a service manager may signal the whole group.
+  // A terminal or a service manager may signal the whole process group.
   for (const signal of ['SIGTERM', 'SIGINT'] as const) process.on(signal, () => void stop(shutdownMs));
-  // Node's own messages fail when the primary has just gone, which is no reason for a stack trace.
+  // Node's own IPC messages fail when the primary has just ended. The worker then exits without a stack
+  // trace.
   cluster.worker?.on('error', () => process.exit(1));
   link.tell('awake');
 }

@@ -1,4 +1,4 @@
-/** What the operator's commands have in common: their flags, and how they report. */
+/** The flags and the output handling that the operator's commands share. */
 import { pino } from 'pino';
 import type { AdminOptions } from '../../admin/connect.js';
 import type { JobOptions } from '../../admin/job.js';
@@ -22,13 +22,13 @@ export const DRY_RUN_FLAG: FlagOptions = {
   'dry-run': { help: 'Say what would be done, and change nothing.' },
 };
 
-/** For a command that may take long. */
+/** The flags of a command that may run for a long time. */
 export const JOB_FLAGS: FlagOptions = {
   ...DRY_RUN_FLAG,
   rate: { value: 'COUNT', help: 'Handle at most this many keys a second.', fallback: 'no limit' },
 };
 
-/** For a job that writes keys to buckets. */
+/** The flags of a job that writes keys to buckets. */
 export const COPY_FLAGS: FlagOptions = {
   ...JOB_FLAGS,
   'allow-eviction': {
@@ -36,7 +36,7 @@ export const COPY_FLAGS: FlagOptions = {
   },
 };
 
-/** For a job that moves keys, or removes their locations. */
+/** The flag of a job that moves keys, or removes their locations. */
 export const SCRIPT_KEYS_FLAG: FlagOptions = {
   'ignore-script-keys': {
     help: 'Continue even if that separates a script from keys that it uses without declaring them.',
@@ -44,7 +44,7 @@ export const SCRIPT_KEYS_FLAG: FlagOptions = {
 };
 
 export interface Outcome {
-  /** For --json. */
+  /** The object that --json prints. */
   readonly result: object;
   readonly text: string;
   /** Why the command counts as failed, although it has a result. */
@@ -55,15 +55,18 @@ export interface AdminContext {
   readonly flags: Flags;
   readonly settings: Settings;
   readonly admin: AdminOptions;
-  /** For a command with JOB_FLAGS. From the call on, a signal stops the job between two batches. */
+  /**
+   * Returns the options for a command with JOB_FLAGS. After this call, SIGINT or SIGTERM stops the job
+   * between two batches.
+   */
   job(): JobOptions;
-  /** Connects to the locator. Throws in single mode. */
+  /** Connects to the locator and runs `work`. Throws in single mode. */
   withDeployment<T>(work: (deployment: Deployment) => Promise<T>): Promise<T>;
 }
 
 export interface AdminCommand extends Omit<Command, 'run' | 'options'> {
   readonly options?: FlagOptions;
-  /** What to do instead, for a command that has no meaning in a cluster. */
+  /** For a command that has no meaning in cluster mode, the advice on what to do instead. */
   readonly inCluster?: string;
   run(context: AdminContext): Promise<Outcome>;
 }
@@ -71,14 +74,14 @@ export interface AdminCommand extends Omit<Command, 'run' | 'options'> {
 /** How --help describes what `modeOf` does. */
 export const INFERRED_MODE = 'inferred from the other settings';
 
-/** With no mode given, the other settings say enough. */
+/** Returns the mode, which is inferred from the other settings if it is not given. */
 export function modeOf(settings: Settings): Mode {
   if (settings.isGiven('mode')) return settings.get('mode');
   if (settings.isGiven('redis-addr')) return 'cluster';
   return settings.isGiven('single-bucket') ? 'single' : 'multi';
 }
 
-/** The flag --timeout, in milliseconds. */
+/** Returns the value of --timeout in milliseconds. */
 export function timeoutOf(flags: Flags, fallback: string): number {
   const ms = parseValue(duration, flagText(flags, 'timeout') ?? fallback, { origin: '--timeout' });
   if (ms === 0) throw new OperatorError('--timeout: must be more than 0');
@@ -87,7 +90,7 @@ export function timeoutOf(flags: Flags, fallback: string): number {
 
 function stopSignal(): AbortSignal {
   const stop = new AbortController();
-  // Only once, so that a second signal ends the process. The proxies then clean up.
+  // Each handler runs only once, so that a second signal ends the process. The proxies then clean up.
   for (const signal of ['SIGINT', 'SIGTERM'] as const) process.once(signal, () => stop.abort());
   return stop.signal;
 }

@@ -12,14 +12,17 @@ const DEFAULT_TIMEOUT = '2s';
 const FROM_FILE = 0;
 
 const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
-/** Names and messages come from the servers, and must not steer the terminal. */
+/** Replaces control characters, so that names and messages from the servers cannot control the terminal. */
 const printable = (text: string): string => text.replace(/\p{Cc}/gu, ' ');
 
 function describe({ severity, code, subject, problem, mend }: Finding): string {
   return `${severity} [${code}] ${printable(`${subject}: ${problem}`)}\n  ${printable(mend)}\n`;
 }
 
-/** The operator's commands guess the mode, but a proxy that reads the same file does not. */
+/**
+ * Reports a config file that needs a mode and has none. The operator's commands infer the mode, but a proxy
+ * that reads the same file does not.
+ */
 function unnamedMode(settings: Settings): Finding[] {
   const mode = modeOf(settings);
   const hasFile = SETTING_NAMES.some((name) => settings.rank(name) === FROM_FILE);

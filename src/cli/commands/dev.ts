@@ -7,7 +7,7 @@ import { settingOptions } from '../flags.js';
 import { loadSettings } from '../load-settings.js';
 import type { Command } from './command.js';
 
-/** The command starts its own servers, so it decides their names and how they are reached. */
+/** The settings that `dev` does not take, because it names and configures its own servers. */
 const TOPOLOGY_SETTINGS: readonly SettingName[] = [
   ...CONNECTION_SETTINGS,
   'single-bucket',
@@ -36,7 +36,7 @@ export const dev: Command = {
 
   async run(flags, { environment, stdout }) {
     const settings = loadSettings(flags, environment);
-    // Everything that can be wrong with the settings shows before the first server starts.
+    // All settings are checked before the first server starts.
     const local = localOptions(settings, await createLogger(settings.get('log-level')));
     const multi = multiMode(settings);
     const http = local.http ?? { ...httpOptions(settings, HTTP_ADDRESS), orAnyPort: true };

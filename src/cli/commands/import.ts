@@ -18,7 +18,7 @@ const SOURCES = ['rdb', 'redis-conf', 'replicaof'] as const;
 const TERMINAL_STATUS_MS = 100;
 const FILE_STATUS_MS = 2000;
 
-/** Each redis-* setting has a source-* twin, which is a flag and a variable of this command alone. */
+/** Each redis-* setting has a source-* counterpart, a flag and environment variable of this command only. */
 const TWINS = CONNECTION_SETTINGS.filter((name) => name.startsWith('redis-')).map((name) => {
   const flag = name.replace('redis', 'source');
   return {
@@ -83,7 +83,7 @@ function existingOf(flags: Flags): Existing {
   return flags['skip-existing'] ? 'skip' : 'stop';
 }
 
-/** Standard error: a bar for each phase, then the lag, with other text in between. */
+/** Shows an import's progress on standard error: a bar for each phase, then the lag, and notes in between. */
 class Screen implements Reporter {
   private bar: { readonly what: string; readonly display: ProgressDisplay } | undefined;
   private statusIsOpen = false;
@@ -124,7 +124,7 @@ class Screen implements Reporter {
     this.statusAt = Number.NEGATIVE_INFINITY;
   }
 
-  /** One line that is rewritten on a terminal, and otherwise printed now and then if it has changed. */
+  /** Shows a status line. On a terminal the line is rewritten; otherwise changes are printed at intervals. */
   private status(text: string): void {
     const { isTTY } = process.stderr;
     const now = performance.now();
@@ -193,7 +193,10 @@ function outcomeOf(result: ImportResult, dryRun: boolean): Outcome {
   return { result, text: sentences.filter(Boolean).join(' '), failure: complete ? undefined : failure };
 }
 
-/** The source's variables are no settings, so they come by this way, and the settings never see them. */
+/**
+ * Builds the command with the full environment. The KEYFERRY_SOURCE_* variables are not settings, so they are
+ * passed here and hidden from the settings.
+ */
 function commandWith(environment: Environment, screen: Screen): Command {
   return adminCommand({
     usage: 'import',

@@ -13,7 +13,7 @@ import type { Command } from './command.js';
 
 const KEY_HELP = 'A key, or a shard key. Write any byte as \\xNN, and a backslash as \\x5c.';
 const BUCKET_HELP = 'The name under which Sentinel knows the master.';
-/** Conflicts that are printed. --json has more. */
+/** The most conflicts that are printed as text. --json lists more. */
 const SHOWN_CONFLICTS = 20;
 
 const keyOf = (flags: Flags): Buffer => unescapeBytes(flagText(flags, 'key') ?? '');

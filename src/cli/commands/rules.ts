@@ -1,4 +1,4 @@
-/** The commands that show and change how keys are cut into shard keys. */
+/** The commands that show and change how shard keys are derived from key names. */
 
 import type { RuleChange } from '../../admin/rules.js';
 import { quote } from '../../common/quote.js';

@@ -37,7 +37,7 @@ export const serve: Command = {
     reloadOnHangup({ settings, configPath: configPathOf(flags, environment), load, log }, starting);
     const proxy = await starting;
     try {
-      // A signal also ends the wait for Sentinel. What `ready` does after that no longer matters.
+      // A signal also ends the wait for Sentinel, and the result of `ready` is then ignored.
       const signal = await Promise.race([stopped, proxy.ready.then(() => stopped)]);
       log.info({ signal }, 'shutting down');
     } catch (error) {
@@ -48,7 +48,7 @@ export const serve: Command = {
   },
 };
 
-/** With one worker, this process is the proxy. */
+/** Starts the proxy in this process, or starts worker processes if more than one is wanted. */
 async function start(options: ProxyOptions, settings: Settings): Promise<RunningProxy> {
   const wanted = settings.get('workers');
   const count = wanted === 'auto' ? availableParallelism() : wanted;
@@ -62,7 +62,10 @@ async function start(options: ProxyOptions, settings: Settings): Promise<Running
   });
 }
 
-/** A second signal ends the process at once, with the status that a shell gives to death by that signal. */
+/**
+ * Resolves with the first stop signal. A second signal ends the process at once, with the exit status that a
+ * shell reports for that signal.
+ */
 function firstStopSignal(): Promise<StopSignal> {
   return new Promise((resolve) => {
     let stopping = false;

@@ -4,7 +4,7 @@ import { describeRepair, EVICTING, type LocatorStatus } from '../../admin/locato
 import type { Advice } from '../../routing/locator/state/script-advice.js';
 import { formatCount } from '../progress.js';
 
-/** Entries of each list. `--json` has them all. */
+/** The most entries printed of each list. `--json` has them all. */
 const MOST_LINES = 10;
 
 const ENDINGS: Readonly<Record<DoubtEnding, string>> = {
@@ -52,6 +52,7 @@ export function describeLocator(status: LocatorStatus): string {
     ...section('Keys that scripts do not declare:', scripts, withRemedy),
     ...section('Keys that keep being brought together:', crossBucket, withRemedy),
   ];
-  // The names of buckets and proxies come from the servers, and must not steer the terminal.
+  // Control characters are replaced, so that bucket and proxy names from the servers cannot control the
+  // terminal.
   return [...healthLines(status), '', ...ruleLines].map((line) => line.replace(/\p{Cc}/gu, ' ')).join('\n');
 }

@@ -3,14 +3,17 @@ import { byId, el, show, svg } from './dom.js';
 const SPAN_MS = 120_000;
 const MARGIN = { top: 8, right: 2, bottom: 20, left: 50 };
 
-/** An axis from 0 to a round number that covers `largest`. `share` is a value's height, from 0 to 1. */
+/**
+ * Returns an axis from 0 to a round number that covers `largest`. `share` gives a value's height, from 0 to
+ * 1.
+ */
 export function linearAxis(largest) {
   const power = 10 ** Math.floor(Math.log10(Math.max(largest, 10)));
   const top = power * ([1, 2, 4, 6, 8].find((step) => step * power >= largest) ?? 10);
   return { ticks: [0, top / 2, top], share: (value) => value / top };
 }
 
-/** Powers of ten from a tenth of a millisecond, so that one slow second does not flatten all the others. */
+/** Returns a logarithmic axis that starts at 0.1 ms, so that one slow second does not flatten the others. */
 export function timeAxis(largest) {
   const least = 0.0001;
   const steps = Math.ceil(Math.log10(Math.max(largest / least, 100)));
@@ -20,7 +23,7 @@ export function timeAxis(largest) {
   };
 }
 
-/** A line is not drawn through seconds that have no value. */
+/** Splits the points into runs, so that no line is drawn through seconds that have no value. */
 function runsOf(points, field) {
   const runs = [[]];
   for (const point of points) {
@@ -30,7 +33,9 @@ function runsOf(points, field) {
   return runs.filter((run) => run.length > 0);
 }
 
-/** Lines over the last two minutes. The legend has the latest values, or those under the pointer. */
+/**
+ * A line chart of the last two minutes. The legend shows the latest values, or the values under the pointer.
+ */
 export class Chart {
   points = [];
   pointer = undefined;

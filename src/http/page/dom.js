@@ -6,7 +6,7 @@ function fill(element, attributes, children) {
   return element;
 }
 
-/** `selector` is a tag and its classes, as in `span.pill.good`. */
+/** Creates an element. `selector` is a tag and its classes, as in `span.pill.good`. */
 export function el(selector, ...children) {
   const [tag, ...classes] = selector.split('.');
   return fill(document.createElement(tag), classes.length > 0 ? { class: classes.join(' ') } : {}, children);

@@ -15,7 +15,7 @@ const unlisted = ({ count: all, listed }) =>
 const part = (title, listing, content) =>
   listing.count > 0 && el('div.part', el('h3', title), content, unlisted(listing));
 
-/** The tone and the words for the header, or undefined when the locator is no cause for concern. */
+/** Returns the tone and the text for the page's header, or undefined when the locator has no problem. */
 export function concern(state) {
   if (state === null) return undefined;
   if (state.evicting) return ['bad', 'The locator is evicting'];

@@ -29,7 +29,7 @@ const charts = [
 ];
 
 async function ask(path) {
-  // The page's own address may hold a password, and fetch refuses one that does.
+  // The URL is rebuilt without credentials: the page's URL may hold a password, which fetch refuses.
   const response = await fetch(new URL(path, location.origin + location.pathname), {
     signal: AbortSignal.timeout(PATIENCE_MS),
   });
@@ -80,7 +80,7 @@ async function poll() {
   byId('problem').hidden = problem === '';
   document.querySelector('main').classList.toggle('stale', problem !== '');
 
-  // A page that nobody sees asks for nothing.
+  // A hidden page stops polling until it is visible again.
   if (document.hidden) document.addEventListener('visibilitychange', poll, { once: true });
   else setTimeout(poll, POLL_MS);
 }

@@ -11,13 +11,13 @@ const facts = (entries) =>
     entries.map(([name, value]) => el('div', el('dt', name), el('dd', value))),
   );
 
-/** Null when a bucket has not said. */
+/** Sums a field over the buckets. Returns null if any bucket's value is unknown. */
 const sumOf = (buckets, field) =>
   buckets.some((bucket) => bucket[field] === null)
     ? null
     : buckets.reduce((sum, bucket) => sum + bucket[field], 0);
 
-/** The tone and the words for the worst that is the matter. */
+/** Returns the tone and the text that describe the worst current problem. */
 export function health({ buckets, locator, workers, workersWanted, heldCommands, locatorState }) {
   const servers = locator === null ? buckets : [...buckets, locator];
   const down = servers.filter(({ available, state }) => !available && state !== 'drained');
@@ -50,7 +50,7 @@ export function tiles({ timeline, clients, buckets, locator, cacheHits, cacheMis
 }
 
 export function buckets({ buckets, locator }) {
-  /** The bars compare the buckets with one another. The locator is not one of them. */
+  /** Shows a value with a bar that compares it with the other buckets. The locator gets no bar. */
   const balance = (server, field, text, tone) => {
     if (server === locator || server[field] === null) return text;
     const values = buckets.map((bucket) => bucket[field] ?? 0);
