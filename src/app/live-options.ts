@@ -7,7 +7,7 @@ import type { ReloadableOptions } from '../common/options.js';
 import type { Buckets } from '../topology/buckets.js';
 import { ControlClient } from '../topology/control-client.js';
 
-const TRIAL_MS = 2000;
+const PING_TIMEOUT_MS = 2000;
 
 /**
  * Credentials and TLS options that a reload can change. All parts of the proxy share this object and read it
@@ -29,12 +29,12 @@ export class LiveOptions {
   readonly sentinelAccess: LiveAccess;
   /** The login that a new client gets under `trust-clients`. */
   lentLogin: LentLogin | undefined;
-  private readonly everLent: LentLogin[] = [];
+  private readonly allLogins: LentLogin[] = [];
 
   constructor(options: ReloadableOptions) {
     this.redisAccess = new LiveAccess(options.redisAccess);
     this.sentinelAccess = new LiveAccess(options.sentinelAccess);
-    this.lend();
+    this.updateLogins();
   }
 
   /**
@@ -47,15 +47,15 @@ export class LiveOptions {
     const masters = topology.inUse.flatMap(({ master }) => master ?? []);
     const sentinels = topology.sentinels?.reachable.map(({ address }) => address) ?? [];
     await Promise.all([
-      ...masters.map((address) => tryOut('Redis', address, this.redisAccess, redis)),
-      ...sentinels.map((address) => tryOut('Sentinel', address, this.sentinelAccess, sentinel)),
+      ...masters.map((address) => verifyAccess('Redis', address, this.redisAccess, redis)),
+      ...sentinels.map((address) => verifyAccess('Sentinel', address, this.sentinelAccess, sentinel)),
     ]);
     Object.assign(this.redisAccess, redis);
     Object.assign(this.sentinelAccess, sentinel);
-    this.lend();
+    this.updateLogins();
   }
 
-  private lend(): void {
+  private updateLogins(): void {
     const login = loginOf(this.redisAccess.credentials);
     if (login === undefined) {
       this.lentLogin = undefined;
@@ -63,10 +63,10 @@ export class LiveOptions {
     }
     // A new user gets a new login object, so that its clients do not share the old user's open connections.
     if (this.lentLogin?.user !== login.user) {
-      this.lentLogin = new LentLogin(this.everLent.length, login);
-      this.everLent.push(this.lentLogin);
+      this.lentLogin = new LentLogin(this.allLogins.length, login);
+      this.allLogins.push(this.lentLogin);
     }
-    for (const lent of this.everLent) lent.renew(login);
+    for (const lent of this.allLogins) lent.renew(login);
   }
 }
 
@@ -82,7 +82,12 @@ export function successor(current: ServerAccess, wanted: ServerAccess): ServerAc
  * Throws if a server refuses the new access but accepts the old. Without this check, a wrong password would
  * show only at the next failover, when every connection is new.
  */
-async function tryOut(kind: string, address: Address, old: ServerAccess, next: ServerAccess): Promise<void> {
+async function verifyAccess(
+  kind: string,
+  address: Address,
+  old: ServerAccess,
+  next: ServerAccess,
+): Promise<void> {
   const problem = await problemWith(address, next);
   // If the old access fails too, the server is down or has changed its credentials, so the new access is no
   // worse.
@@ -95,7 +100,7 @@ async function tryOut(kind: string, address: Address, old: ServerAccess, next: S
 async function problemWith(address: Address, access: ServerAccess): Promise<string | undefined> {
   const client = new ControlClient(address, access);
   try {
-    await client.within(TRIAL_MS, client.call('PING'));
+    await client.within(PING_TIMEOUT_MS, client.call('PING'));
     return undefined;
   } catch (error) {
     return messageOf(error);

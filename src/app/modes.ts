@@ -46,7 +46,7 @@ function multi(mode: MultiMode, { options, topologyOptions, scripts }: Wiring): 
   const layout = new LocatorLayout(mode.setName, mode.prefix);
   const topology = new Topology({
     ...topologyOptions,
-    gate: (name) => (name === mode.locatorName ? undefined : () => context.participant.confirm()),
+    gate: (name) => (name === mode.locatorName ? undefined : () => multiParts.participant.confirm()),
   });
   const scriptReplicator = new ScriptReplicator(topology, scripts);
   const parts = locatorParts(topology, layout, mode, {
@@ -57,17 +57,17 @@ function multi(mode: MultiMode, { options, topologyOptions, scripts }: Wiring): 
   const prefixes = mode.shardKeyRule !== 'suffix' ? LIBRARY_RULES.map(({ prefix }) => prefix) : [];
   const state = new SharedState(parts, { access, log, prefixes, movesKeys: movesKeys(mode) });
   const deployment = { ...parts, state, access, waitMs, log };
-  const context: MultiModeParts = new MultiModeParts(deployment, mode, topologyOptions.clientName, (sha) =>
+  const multiParts: MultiModeParts = new MultiModeParts(deployment, mode, topologyOptions.clientName, (sha) =>
     scripts.bodyOf(sha),
   );
 
   return {
     topology,
-    router: context.router,
+    router: multiParts.router,
     exceptions: EXCEPTIONS,
     deployment,
-    start: (address) => context.start(address),
-    leave: () => context.close(),
+    start: (address) => multiParts.start(address),
+    leave: () => multiParts.close(),
   };
 }
 

@@ -27,7 +27,7 @@ import type { Bucket } from '../topology/bucket.js';
 
 const RULE_RETRY_MS = 2000;
 /** The most forks that are logged. Each is remembered, so that it is logged only once. */
-const LOGGED_FORKS = 1000;
+const MAX_LOGGED_FORKS = 1000;
 
 /**
  * Returns whether the proxy may move keys by itself. It may not while breadis could be running beside it,
@@ -62,9 +62,9 @@ export class MultiModeParts {
       movesKeys(mode) && rights.allow(buckets);
     const onDemand = new OnDemandRepair(deployment, {
       mayMove,
-      onMended: (mended) => this.noteMended(mended),
+      onMended: (result) => this.recordRepair(result),
     });
-    const mend = onDemand.mend.bind(onDemand);
+    const repair = onDemand.mend.bind(onDemand);
     const colocates = mode.crossBucket === 'move';
     const scripts = new ScriptKeyRouting(deployment, {
       colocates,
@@ -73,7 +73,7 @@ export class MultiModeParts {
     });
     const verifier = new BucketVerifier(deployment, {
       mayMove,
-      mend,
+      mend: repair,
       onFound(bucket, keys) {
         counts.repairedKeys += keys.length;
         void scripts.found(bucket, keys);
@@ -89,7 +89,7 @@ export class MultiModeParts {
           maxBytes: mode.crossBucketLimit,
           rights,
           inUse: locks.inUse.bind(locks),
-          mend,
+          mend: repair,
           onMoved,
         })
       : undefined;
@@ -100,9 +100,9 @@ export class MultiModeParts {
       name,
       rate: mode.maintenanceRate,
       mayMove,
-      onMended: (mended, bucket) => {
-        this.noteMended(mended);
-        return bucket && scripts.found(bucket, [...mended.misplaced]);
+      onMended: (result, bucket) => {
+        this.recordRepair(result);
+        return bucket && scripts.found(bucket, [...result.misplaced]);
       },
       onRemoved(locations) {
         counts.removedLocations += locations;
@@ -175,10 +175,10 @@ export class MultiModeParts {
     }
   }
 
-  private noteMended({ adopted, joined, forks }: Mended): void {
+  private recordRepair({ adopted, joined, forks }: Mended): void {
     this.counts.repairedKeys += adopted + joined;
     for (const [id, { key, db, located, other }] of forks) {
-      if (this.loggedForks.has(id) || this.loggedForks.size === LOGGED_FORKS) continue;
+      if (this.loggedForks.has(id) || this.loggedForks.size === MAX_LOGGED_FORKS) continue;
       this.loggedForks.add(id);
       this.deployment.log.warn(
         { key: quote(bytesOf(key)), db, buckets: [located, other] },

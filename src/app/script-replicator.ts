@@ -10,7 +10,7 @@ async function hasFunctions(redis: Redis): Promise<boolean> {
 
 /** Copies clients' scripts and functions to a new bucket, and their scripts to a bucket's new master. */
 export class ScriptReplicator {
-  private readonly followed = new Set<Bucket>();
+  private readonly watched = new Set<Bucket>();
 
   constructor(
     private readonly topology: Buckets,
@@ -19,14 +19,14 @@ export class ScriptReplicator {
 
   /** Loads the scripts on each new master of the bucket from now on. Redis replicates functions itself. */
   follow(bucket: Bucket): Bucket {
-    if (!this.followed.has(bucket)) {
+    if (!this.watched.has(bucket)) {
       const prepare = (): Promise<void> =>
         this.topology
           .control(bucket)
           .runOnce((redis) => this.scripts.loadAll(redis))
           .catch(() => {});
       bucket.watch({ upstreamChanged: () => {}, prepare });
-      this.followed.add(bucket);
+      this.watched.add(bucket);
     }
     return bucket;
   }

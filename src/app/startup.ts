@@ -6,9 +6,9 @@ import { ReplyError } from '../resp/encode.js';
 import type { Buckets } from '../topology/buckets.js';
 import { isAccessError } from '../topology/control-client.js';
 
-const WATCH_MS = 100;
+const POLL_MS = 100;
 /** A start that takes less than this logs no warning about waiting. */
-const QUIET_MS = 300;
+const WARN_AFTER_MS = 300;
 
 /** Retries the proxy's start until its servers are up, and logs what it is waiting for. */
 export class Startup {
@@ -55,7 +55,7 @@ export class Startup {
       } catch (error) {
         if (error instanceof OperatorError) throw error;
         this.lastFailure = messageOf(error);
-        await sleep(WATCH_MS);
+        await sleep(POLL_MS);
       }
     }
     throw new OperatorError('stopped before it was ready');
@@ -63,7 +63,7 @@ export class Startup {
 
   private async watch(): Promise<void> {
     let reported = '';
-    for (await sleep(QUIET_MS); !this.done; await sleep(WATCH_MS)) {
+    for (await sleep(WARN_AFTER_MS); !this.done; await sleep(POLL_MS)) {
       if (this.stopped) throw new OperatorError('stopped before it was ready');
       const { problem } = this;
       if (this.topology.sentinels?.refuseCredentials) {

@@ -103,7 +103,7 @@ function isFlag(arg: string, after: string): boolean {
  */
 export function settingOptions(
   names: readonly SettingName[],
-  fallbacks: Partial<Record<SettingName, string>> = {},
+  defaults: Partial<Record<SettingName, string>> = {},
 ): FlagOptions {
   const options: Record<string, Flag> = {
     config: { value: 'FILE', help: 'Read settings from this config file.' },
@@ -114,7 +114,7 @@ export function settingOptions(
       options[name] = {
         value: type === yesOrNo ? '[yes|no]' : type.placeholder,
         help: repeatable ? `${help} Repeat the flag to give several.` : help,
-        fallback: fallbacks[name] ?? fallback,
+        fallback: defaults[name] ?? fallback,
         section: section.title,
         isSetting: true,
       };

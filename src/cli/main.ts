@@ -2,7 +2,7 @@
 import { titleWithoutPasswords } from './process-title.js';
 
 /** How long a proxy that has stopped waits for its log to be read. */
-const LAST_LINES_MS = 1000;
+const LOG_FLUSH_MS = 1000;
 
 const args = process.argv.slice(2);
 const title = titleWithoutPasswords(args);
@@ -38,5 +38,5 @@ const exitCode = await runProgram(args, {
 
 // The process exits explicitly once its output is written, because a socket that is still connecting would
 // keep it alive.
-if (isService) setTimeout(() => process.exit(exitCode), LAST_LINES_MS);
+if (isService) setTimeout(() => process.exit(exitCode), LOG_FLUSH_MS);
 process.stdout.write('', () => process.stderr.write('', () => process.exit(exitCode)));

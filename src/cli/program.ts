@@ -10,14 +10,14 @@ import { commandHelp, groupHelp } from './help.js';
 /** One command line while yargs parses it. */
 interface Invocation {
   readonly args: readonly string[];
-  readonly surroundings: Surroundings;
+  readonly cliContext: Surroundings;
   /** Returns the help for the innermost command that yargs has matched so far. */
   help(): string;
 }
 
 /** Runs one command line and resolves with the exit status. */
-export async function runProgram(args: readonly string[], surroundings: Surroundings): Promise<number> {
-  const invocation: Invocation = { args, surroundings, help: () => commandHelp(serve, SUBCOMMANDS) };
+export async function runProgram(args: readonly string[], cliContext: Surroundings): Promise<number> {
+  const invocation: Invocation = { args, cliContext, help: () => commandHelp(serve, SUBCOMMANDS) };
   try {
     // yargs has output only for --version and --help.
     let output = '';
@@ -29,10 +29,10 @@ export async function runProgram(args: readonly string[], surroundings: Surround
       .parseAsync(attachValues(args), {}, (_error, _flags, text) => {
         output = text;
       });
-    if (output !== '') surroundings.stdout(`${output === VERSION ? VERSION : invocation.help()}\n`);
+    if (output !== '') cliContext.stdout(`${output === VERSION ? VERSION : invocation.help()}\n`);
     return 0;
   } catch (error) {
-    surroundings.stderr(`keyferry: ${describe(error)}\n`);
+    cliContext.stderr(`keyferry: ${describe(error)}\n`);
     return 1;
   }
 }
@@ -58,7 +58,7 @@ function groupModuleOf(group: CommandGroup, invocation: Invocation): CommandModu
 }
 
 function moduleOf(command: Command, invocation: Invocation): CommandModule {
-  const { args, surroundings } = invocation;
+  const { args, cliContext } = invocation;
   const words = command.usage.replace(/ <.*/, '').split(' ');
   return {
     command: command.usage
@@ -76,8 +76,8 @@ function moduleOf(command: Command, invocation: Invocation): CommandModule {
     async handler(flags) {
       if (command === serve) rejectStrayWords(flags, 0, SUBCOMMANDS.map(nameOf));
       else rejectStrayWords(flags, words.length);
-      surroundings.onStart?.(command);
-      await command.run(flags, surroundings);
+      cliContext.onStart?.(command);
+      await command.run(flags, cliContext);
     },
   };
 }

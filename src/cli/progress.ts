@@ -1,9 +1,9 @@
 import type { Progress } from '../admin/job.js';
 
 const BAR_WIDTH = 30;
-const TERMINAL_MS = 100;
+const TERMINAL_INTERVAL_MS = 100;
 /** Reports to a file are less frequent, because each adds a line. */
-const FILE_MS = 2000;
+const FILE_INTERVAL_MS = 2000;
 
 export const formatCount = (count: number): string => Math.round(count).toLocaleString('en-US');
 
@@ -23,7 +23,7 @@ export class ProgressDisplay {
 
   show({ what, done, total }: Progress): void {
     const now = performance.now();
-    if (now - this.shownAt < (this.terminal ? TERMINAL_MS : FILE_MS)) return;
+    if (now - this.shownAt < (this.terminal ? TERMINAL_INTERVAL_MS : FILE_INTERVAL_MS)) return;
     this.shownAt = now;
     const share = total > 0 ? Math.min(done / total, 1) : 0;
     const rate = formatCount((1000 * done) / (now - this.startedAt));

@@ -64,14 +64,14 @@ function routeOf(entry: CommandEntry, hasKeys: boolean): Route {
 
 export function describe(
   entry: CommandEntry,
-  exceptions: Exceptions,
+  overrides: Exceptions,
   subcommands?: ReadonlyMap<string, CommandSpec>,
 ): CommandSpec {
   const [reportedName, arity, flags, first, last, keyStep] = entry;
   const name = reportedName.toLowerCase();
-  const exception = exceptions.get(name) ?? exceptions.get(name.replace(/\|.*/, '|*')) ?? {};
+  const override = overrides.get(name) ?? overrides.get(name.replace(/\|.*/, '|*')) ?? {};
   const finders = findersOf(entry);
-  const route = exception.route ?? routeOf(entry, finders.length > 0 || exception.keys !== undefined);
+  const route = override.route ?? routeOf(entry, finders.length > 0 || override.keys !== undefined);
   const readOnly = flags.includes('readonly');
   const fixedKey = first > 0 && first === last && first < Math.abs(arity) && !flags.includes('movablekeys');
 
@@ -81,16 +81,16 @@ export function describe(
     id: commandId(name),
     arity,
     route,
-    refusal: exception.refusal ?? 'it would hold or change a connection that clients share',
-    merge: exception.merge ?? (tip(entry, 'response_policy') as Merge | undefined) ?? 'concatenate',
-    keys: exception.keys ?? allOf(...finders),
-    onlyKey: route === 'keyed' && fixedKey && exception.keys === undefined ? first : 0,
+    refusal: override.refusal ?? 'it would hold or change a connection that clients share',
+    merge: override.merge ?? (tip(entry, 'response_policy') as Merge | undefined) ?? 'concatenate',
+    keys: override.keys ?? allOf(...finders),
+    onlyKey: route === 'keyed' && fixedKey && override.keys === undefined ? first : 0,
     movableKeys: flags.includes('movablekeys'),
     keyStep: Math.max(keyStep, 1),
-    repeatable: exception.repeatable ?? (readOnly || route === 'anywhere'),
+    repeatable: override.repeatable ?? (readOnly || route === 'anywhere'),
     fromReplica: readOnly && (route === 'keyed' || route === 'split' || route === 'blocking'),
-    places: exception.places ?? !readOnly,
-    scripted: exception.scripted ?? false,
+    places: override.places ?? !readOnly,
+    scripted: override.scripted ?? false,
     allowedBeforeAuth: flags.includes('no_auth') || name === 'quit' || name === 'reset',
     allowedInTransaction: !flags.includes('no_multi'),
     subcommands,

@@ -2,7 +2,7 @@
 import type { RequestFrame } from '../resp/request-frame.js';
 import type { CommandTable } from './table.js';
 
-const QUOTED_LENGTH = 128;
+const MAX_QUOTED_BYTES = 128;
 
 export const SYNTAX_ERROR = 'ERR syntax error';
 export const NOT_AN_INTEGER = 'ERR value is not an integer or out of range';
@@ -15,14 +15,14 @@ function clipped(frame: RequestFrame, index: number, length: number): string {
 export function unknownCommand(table: CommandTable, frame: RequestFrame): string {
   const container = table.findContainer(frame);
   if (container !== undefined) {
-    return `ERR unknown subcommand '${clipped(frame, 1, QUOTED_LENGTH)}'. Try ${container.name.toUpperCase()} HELP.`;
+    return `ERR unknown subcommand '${clipped(frame, 1, MAX_QUOTED_BYTES)}'. Try ${container.name.toUpperCase()} HELP.`;
   }
-  const unknown = `ERR unknown command '${clipped(frame, 0, QUOTED_LENGTH)}'`;
+  const unknown = `ERR unknown command '${clipped(frame, 0, MAX_QUOTED_BYTES)}'`;
   // AUTH and HELLO are unknown where `rename-command` has removed them. Their arguments hold a password.
   if (frame.word(0) === 'auth' || frame.word(0) === 'hello') return unknown;
   let args = '';
-  for (let i = 1; i < frame.count && args.length < QUOTED_LENGTH; i++) {
-    args += `'${clipped(frame, i, QUOTED_LENGTH - args.length)}' `;
+  for (let i = 1; i < frame.count && args.length < MAX_QUOTED_BYTES; i++) {
+    args += `'${clipped(frame, i, MAX_QUOTED_BYTES - args.length)}' `;
   }
   return `${unknown}, with args beginning with: ${args}`;
 }

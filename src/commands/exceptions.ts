@@ -2,15 +2,15 @@
 import { allOf, atIndex, counted, migrateKeys, radiusKeys, range, sortKeys, streamKeys } from './keys.js';
 import type { CommandSpec } from './spec.js';
 
-type Exception = Partial<Omit<CommandSpec, 'name' | 'arity' | 'subcommands' | 'onlyKey'>>;
+type Override = Partial<Omit<CommandSpec, 'name' | 'arity' | 'subcommands' | 'onlyKey'>>;
 
-const refused = (refusal: string): Exception => ({ route: 'refused', refusal });
-const everywhere = (merge: CommandSpec['merge']): Exception => ({ route: 'everywhere', merge });
+const refused = (refusal: string): Override => ({ route: 'refused', refusal });
+const everywhere = (merge: CommandSpec['merge']): Override => ({ route: 'everywhere', merge });
 
 /** Overrides by command name. `container|*` covers the subcommands that have no entry of their own. */
-export type Exceptions = ReadonlyMap<string, Exception>;
+export type Exceptions = ReadonlyMap<string, Override>;
 
-type Rule = readonly [names: string, exception: Exception];
+type Rule = readonly [names: string, exception: Override];
 
 const RULES: readonly Rule[] = [
   ['replicaof slaveof failover', refused('Sentinel decides which server is the master')],
@@ -85,9 +85,9 @@ const CLUSTER_RULES: readonly Rule[] = [
 ];
 
 function byName(rules: readonly Rule[]): Exceptions {
-  const all = new Map<string, Exception>();
-  for (const [names, exception] of rules) {
-    for (const name of names.split(' ')) all.set(name, { ...all.get(name), ...exception });
+  const all = new Map<string, Override>();
+  for (const [names, override] of rules) {
+    for (const name of names.split(' ')) all.set(name, { ...all.get(name), ...override });
   }
   return all;
 }

@@ -6,9 +6,9 @@ import type { KeyFinder } from './spec.js';
  * Returns the index at which the search for keys starts, or undefined for no keys. This is `begin_search` in
  * Redis's key specifications.
  */
-export type Beginning = (frame: RequestFrame) => number | undefined;
+export type BeginSearch = (frame: RequestFrame) => number | undefined;
 
-export function atIndex(index: number): Beginning {
+export function atIndex(index: number): BeginSearch {
   return () => index;
 }
 
@@ -16,7 +16,7 @@ export function atIndex(index: number): Beginning {
  * Starts after a keyword. The search runs forwards from `from`, or backwards from the end if `from` is
  * negative.
  */
-export function afterKeyword(keyword: string, from: number): Beginning {
+export function afterKeyword(keyword: string, from: number): BeginSearch {
   const step = from < 0 ? -1 : 1;
   return (frame) => {
     for (let i = from < 0 ? frame.count + from : from; i > 0 && i < frame.count; i += step) {
@@ -36,7 +36,7 @@ function indexes(first: number, last: number, step: number, frame: RequestFrame)
  * Finds a range of keys. `last` counts from the first key, or from the end if it is negative. With `share` 2,
  * only the first half of the remaining arguments are keys.
  */
-export function range(begin: Beginning, last: number, step = 1, share = 0): KeyFinder {
+export function range(begin: BeginSearch, last: number, step = 1, share = 0): KeyFinder {
   return (frame) => {
     const first = begin(frame);
     if (first === undefined) return [];
@@ -47,7 +47,7 @@ export function range(begin: Beginning, last: number, step = 1, share = 0): KeyF
 }
 
 /** Finds keys whose number is given by an argument, as in EVAL. */
-export function counted(begin: Beginning, countAt = 0, firstAt = 1, step = 1): KeyFinder {
+export function counted(begin: BeginSearch, countAt = 0, firstAt = 1, step = 1): KeyFinder {
   return (frame) => {
     const start = begin(frame);
     if (start === undefined) return [];
@@ -95,7 +95,7 @@ function sourceAndStore(firstOption: number, values: Readonly<Record<string, num
 export const sortKeys: KeyFinder = sourceAndStore(2, SORT_OPTIONS);
 export const radiusKeys: KeyFinder = sourceAndStore(5, { count: 1, store: 1, storedist: 1 });
 
-function afterOption(keyword: string, first: number, values: Readonly<Record<string, number>>): Beginning {
+function afterOption(keyword: string, first: number, values: Readonly<Record<string, number>>): BeginSearch {
   return (frame) => {
     for (const [option, next] of optionsOf(frame, first, values)) if (option === keyword) return next;
     return undefined;

@@ -4,7 +4,7 @@ import { ALWAYS_KNOWN, ARITIES, EXCEPTIONS, type Exceptions } from './exceptions
 import type { CommandSpec } from './spec.js';
 
 const SLOTS = 4096;
-const LONGEST_NAME = 64;
+const MAX_NAME_BYTES = 64;
 
 const LOWER = Uint8Array.from({ length: 256 }, (_, byte) => (byte >= 65 && byte <= 90 ? byte + 32 : byte));
 
@@ -35,7 +35,7 @@ const UNLISTED = 'UNLISTED';
 
 function subcommandsOf(
   entry: CommandEntry,
-  exceptions: Exceptions,
+  overrides: Exceptions,
 ): ReadonlyMap<string, CommandSpec> | undefined {
   const prefix = `${entry[0].toLowerCase()}|`;
   const known = [...EXCEPTIONS.keys()].filter((name) => name.startsWith(prefix));
@@ -49,9 +49,9 @@ function subcommandsOf(
   if (entries.length === 0) return undefined;
 
   const subcommands = new Map(
-    entries.map((sub) => [sub[0].toLowerCase().slice(prefix.length), describe(sub, exceptions)]),
+    entries.map((sub) => [sub[0].toLowerCase().slice(prefix.length), describe(sub, overrides)]),
   );
-  if (listed === undefined && prefix !== 'client|') subcommands.set(UNLISTED, describe(entry, exceptions));
+  if (listed === undefined && prefix !== 'client|') subcommands.set(UNLISTED, describe(entry, overrides));
   return subcommands;
 }
 
@@ -60,12 +60,12 @@ export class CommandTable {
   readonly commands: readonly CommandSpec[];
   private readonly slots: (Slot | undefined)[] = Array.from({ length: SLOTS }, () => undefined);
 
-  constructor(entries: readonly CommandEntry[], exceptions: Exceptions = EXCEPTIONS) {
+  constructor(entries: readonly CommandEntry[], overrides: Exceptions = EXCEPTIONS) {
     const missing = ALWAYS_KNOWN.filter(
       (name) => !name.includes('|') && !entries.some((entry) => entry[0] === name),
     ).map(plainEntry);
     this.commands = [...entries, ...missing].map((entry) =>
-      describe(entry, exceptions, subcommandsOf(entry, exceptions)),
+      describe(entry, overrides, subcommandsOf(entry, overrides)),
     );
 
     for (const spec of this.commands) {
@@ -87,7 +87,7 @@ export class CommandTable {
     const { buffer } = frame;
     const start = frame.argStart(0);
     const end = frame.argEnd(0);
-    if (end - start > LONGEST_NAME) return undefined;
+    if (end - start > MAX_NAME_BYTES) return undefined;
     let slot = this.slots[slotOf(buffer, start, end)];
     while (slot !== undefined && !spelledAs(slot.name, buffer, start, end)) slot = slot.next;
     return slot?.spec;

@@ -3,7 +3,7 @@ import { Buffer } from 'node:buffer';
 export const EMPTY: Buffer = Buffer.alloc(0);
 
 /** Ranges up to this size are copied in a loop, which costs less than the views that a native copy needs. */
-const LOOP_COPY_LIMIT = 256;
+const MAX_LOOP_COPY_BYTES = 256;
 
 export const viewOf = (buffer: Buffer): DataView =>
   new DataView(buffer.buffer, buffer.byteOffset, buffer.length);
@@ -17,7 +17,7 @@ export function copyBytes(
   at: number,
 ): number {
   const size = end - start;
-  if (size > LOOP_COPY_LIMIT) {
+  if (size > MAX_LOOP_COPY_BYTES) {
     new Uint8Array(target.buffer, target.byteOffset + at, size).set(
       new Uint8Array(source.buffer, source.byteOffset + start, size),
     );

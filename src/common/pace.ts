@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
 /** After a pause such as an outage, at most this much lost time is made up by working faster. */
-const CATCH_UP_MS = 100;
+const MAX_CATCH_UP_MS = 100;
 
 /** Limits background work to a number of items a second. */
 export class Pace {
@@ -10,7 +10,7 @@ export class Pace {
 
   /** Waits for as long as `count` more items take at `rate` a second, or until the signal aborts. */
   async wait(count: number, rate: number, signal?: AbortSignal): Promise<void> {
-    this.dueAt = Math.max(this.dueAt, performance.now() - CATCH_UP_MS) + (1000 * count) / rate;
+    this.dueAt = Math.max(this.dueAt, performance.now() - MAX_CATCH_UP_MS) + (1000 * count) / rate;
     await sleep(Math.max(this.dueAt - performance.now(), 0), undefined, { signal }).catch(() => {});
   }
 }

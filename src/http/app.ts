@@ -30,7 +30,7 @@ function sendError(reply: FastifyReply, { status, code, message }: HttpError): F
 }
 
 /** Counts a response against `max-total-buffer` until it has been sent, like a Redis client's replies. */
-function charge(
+function countAgainstMemoryLimit(
   memoryLimit: ClientMemoryLimit,
   { request, raw: response }: FastifyReply,
   usage: number,
@@ -74,7 +74,7 @@ export async function createApp(options: HttpOptions, parts: AppParts): Promise<
     if (meter.phase === 'stopping') reply.header('connection', 'close');
     meter.httpResponses[reply.statusCode] = (meter.httpResponses[reply.statusCode] ?? 0) + 1;
     if (typeof payload === 'string' && payload.length >= MIN_TRACKED_BYTES)
-      charge(memoryLimit, reply, payload.length);
+      countAgainstMemoryLimit(memoryLimit, reply, payload.length);
   });
 
   app.setErrorHandler((error, { routeOptions }, reply) => {

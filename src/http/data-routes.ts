@@ -12,11 +12,11 @@ import { readInfo } from './info.js';
 import type { HttpSession } from './session.js';
 
 /** JSON can take six characters for one byte, and a V8 string holds only about 512 million characters. */
-const LARGEST_VALUE = 64 * 1024 * 1024;
-const PAGE = 1000;
-const LARGEST_PAGE = 10_000;
+const MAX_VALUE_BYTES = 64 * 1024 * 1024;
+const DEFAULT_PAGE_KEYS = 1000;
+const MAX_PAGE_KEYS = 10_000;
 /** With this limit, a pattern that few keys match gives short pages instead of one scan of every key. */
-const SCANS_A_PAGE = 32;
+const MAX_SCANS_PER_PAGE = 32;
 
 const contentOf = (bulk: Buffer): Buffer => bulk.subarray(bulk.indexOf(LF) + 1, -2);
 
@@ -34,7 +34,7 @@ async function scanPage(
     const [next, found] = elementsOf(reply) as [Buffer, Buffer];
     cursor = textOf(next);
     for (const key of elementsOf(found)) keys.push(contentOf(key));
-  } while (cursor !== '0' && keys.length < count && ++scans < SCANS_A_PAGE);
+  } while (cursor !== '0' && keys.length < count && ++scans < MAX_SCANS_PER_PAGE);
 
   const binary = keys.filter((key) => !isUtf8(key));
   return {
@@ -55,7 +55,7 @@ export function addDataRoutes(app: FastifyInstance, httpAuth: HttpAuth, options:
     const reply = await run(request, 'GET', key);
     if (isNil(reply)) throw new HttpError(404, 'no_key', 'no such key');
     const value = contentOf(reply);
-    if (value.length > LARGEST_VALUE)
+    if (value.length > MAX_VALUE_BYTES)
       throw new HttpError(
         422,
         'too_large',
@@ -95,10 +95,10 @@ export function addDataRoutes(app: FastifyInstance, httpAuth: HttpAuth, options:
   app.get('/keys/', (request) => {
     const pattern = keyInPath(request);
     const cursor = parameter(request, 'cursor') ?? '0';
-    const count = Number(parameter(request, 'count') ?? PAGE);
+    const count = Number(parameter(request, 'count') ?? DEFAULT_PAGE_KEYS);
     if (!/^\d+$/.test(cursor)) throw badRequest('"cursor" must be one that an earlier page gave');
-    if (!Number.isInteger(count) || count < 1 || count > LARGEST_PAGE)
-      throw badRequest(`"count" must be a whole number from 1 to ${LARGEST_PAGE}`);
+    if (!Number.isInteger(count) || count < 1 || count > MAX_PAGE_KEYS)
+      throw badRequest(`"count" must be a whole number from 1 to ${MAX_PAGE_KEYS}`);
     return httpAuth.serve(request, (httpSession) => scanPage(httpSession, pattern, cursor, count));
   });
 

@@ -40,10 +40,10 @@ export function checkHost({ host = '' }: IncomingHttpHeaders, allowed: readonly 
  * callers send neither header.
  */
 export function checkOrigin(headers: IncomingHttpHeaders): void {
-  const { origin, host = '', 'sec-fetch-site': deployment = 'none' } = headers;
+  const { origin, host = '', 'sec-fetch-site': fetchSite = 'none' } = headers;
   // The scheme is not compared, because a load balancer in front of the proxy may terminate TLS.
   const ownOrigin = origin === undefined || origin.replace(/^https?:\/\//, '') === host.toLowerCase();
-  if (ownOrigin && (deployment === 'none' || deployment === 'same-origin')) return;
+  if (ownOrigin && (fetchSite === 'none' || fetchSite === 'same-origin')) return;
   throw new HttpError(403, 'origin', 'requests from the pages of other sites are refused');
 }
 

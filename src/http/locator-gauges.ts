@@ -19,9 +19,9 @@ export interface LocatorGauges {
  * Reads the gauges from the locator, or from the proxy's copy of the state while the locator does not answer.
  * In a mode with no locator, all gauges are 0.
  */
-export async function readLocatorGauges(watch: LocatorWatch): Promise<LocatorGauges> {
-  const report = await watch.read(TIMEOUT_MS);
-  const copy = watch.deployment?.state;
+export async function readLocatorGauges(reportCache: LocatorWatch): Promise<LocatorGauges> {
+  const report = await reportCache.read(TIMEOUT_MS);
+  const copy = reportCache.deployment?.state;
   const isKnown = report !== null || copy === undefined;
   const causes = new Set<string>((report?.doubts ?? doubtsOf(copy?.current)).map(({ cause }) => cause));
   const scripts = report?.scripts.listed ?? copy?.current?.scripts ?? [];

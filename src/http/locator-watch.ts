@@ -4,19 +4,19 @@ import type { Deployment } from '../moves/deployment.js';
 import { MOST_LISTED } from './visible-report.js';
 
 /** The locator is asked at most once in this time, however many pages and scrapes there are. */
-const FRESH_MS = 900;
+const CACHE_MS = 900;
 
-interface Question {
+interface ReportRequest {
   readonly askedAt: number;
   readonly answer: Promise<LocatorReport | null>;
-  isOver: boolean;
+  isSettled: boolean;
 }
 
 /**
  * Caches the locator's report for the status page and the metrics. Neither waits for a locator that is down.
  */
 export class LocatorWatch {
-  private latest: Question | undefined;
+  private latest: ReportRequest | undefined;
 
   /** `deployment` is undefined in the modes that have no locator. */
   constructor(readonly deployment: Deployment | undefined) {}
@@ -29,23 +29,23 @@ export class LocatorWatch {
     const { deployment } = this;
     if (!deployment?.locator.bucket.available) return null;
     const now = performance.now();
-    if (this.latest === undefined || (this.latest.isOver && now - this.latest.askedAt > FRESH_MS))
+    if (this.latest === undefined || (this.latest.isSettled && now - this.latest.askedAt > CACHE_MS))
       this.latest = ask(deployment, now);
-    const { askedAt, answer, isOver } = this.latest;
+    const { askedAt, answer, isSettled: isOver } = this.latest;
     if (isOver) return answer;
     const leftMs = askedAt + timeoutMs - now;
     return leftMs > 0 && (await atMost(leftMs, answer)) ? answer : null;
   }
 }
 
-function ask({ topology, locator }: Deployment, askedAt: number): Question {
+function ask({ topology, locator }: Deployment, askedAt: number): ReportRequest {
   const answer = topology
     .control(locator.bucket, 'moves')
     .runOnce(async (redis) => (await readLocator(redis, locator.layout, MOST_LISTED)).report)
     .catch(() => null)
     .finally(() => {
-      question.isOver = true;
+      request.isSettled = true;
     });
-  const question: Question = { askedAt, answer, isOver: false };
-  return question;
+  const request: ReportRequest = { askedAt, answer, isSettled: false };
+  return request;
 }

@@ -11,9 +11,9 @@ import { registryOf } from './metrics.js';
  */
 export const PROBES: readonly string[] = ['/healthz', '/readyz'];
 
-export function addProbeRoutes(app: FastifyInstance, context: ProxyContext, watch: LocatorWatch): void {
+export function addProbeRoutes(app: FastifyInstance, context: ProxyContext, reportCache: LocatorWatch): void {
   app.get('/metrics', async (_, reply) => {
-    const [metrics, locator] = await Promise.all([readMetrics(context), readLocatorGauges(watch)]);
+    const [metrics, locator] = await Promise.all([readMetrics(context), readLocatorGauges(reportCache)]);
     const registry = registryOf(metrics, context.limits.maxClients, locator);
     return reply.type(registry.contentType).send(await registry.metrics());
   });

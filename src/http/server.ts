@@ -15,7 +15,7 @@ import { createApp } from './app.js';
 import { HttpAuth } from './auth.js';
 import type { StatusSources } from './status-collector.js';
 
-const MOST_CONNECTIONS = 4096;
+const MAX_CONNECTIONS = 4096;
 /** Longer than the usual 60 s idle timeout of load balancers, so that the load balancer closes first. */
 const KEEP_ALIVE_MS = 65_000;
 const TIMEOUTS = { headersTimeout: 20_000, requestTimeout: 60_000, keepAliveTimeout: KEEP_ALIVE_MS };
@@ -89,7 +89,7 @@ export async function startHttp(
   // The sockets are tracked here, because Node's own list omits sockets that are still in their TLS
   // handshake.
   const sockets = new Set<Socket>();
-  server.maxConnections = MOST_CONNECTIONS;
+  server.maxConnections = MAX_CONNECTIONS;
   server.on('connection', (socket) => {
     sockets.add(socket);
     socket.on('close', () => sockets.delete(socket));

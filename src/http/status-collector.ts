@@ -15,7 +15,7 @@ import { describeBucket, type NodeStatus } from '../topology/node-status.js';
 import { LocatorWatch } from './locator-watch.js';
 
 /** The servers are asked at most once in this time, however many pages are open. */
-const FRESH_MS = 900;
+const CACHE_MS = 900;
 /** The timeout is short, because the page matters most during an outage. */
 const TIMEOUT_MS = 500;
 
@@ -67,7 +67,7 @@ export class StatusCollector {
 
   layout(): Promise<Layout> {
     const at = performance.now();
-    if (this.latest === undefined || at - this.latest.at > FRESH_MS)
+    if (this.latest === undefined || at - this.latest.at > CACHE_MS)
       this.latest = { at, layout: this.read() };
     return this.latest.layout;
   }

@@ -29,12 +29,12 @@ const ASSETS = {
   'format.js': 'text/javascript',
   'icon.svg': 'image/svg+xml',
 };
-const SHOWN_HOT_KEYS = 8;
+const MAX_SHOWN_HOT_KEYS = 8;
 /** Every worker has recorded a second by this long after the second ends. */
-const REPORTED_MS = 150;
+const REPORT_DELAY_MS = 150;
 
 function pointsOf({ timeline }: Activity, now: number): object[] {
-  const last = Math.floor((now - REPORTED_MS) / 1000) - 1;
+  const last = Math.floor((now - REPORT_DELAY_MS) / 1000) - 1;
   return Object.entries(timeline)
     .filter(([second]) => Number(second) <= last && Number(second) > last - TIMELINE_SECONDS)
     .map(([second, { commands, errors, latency }]) => ({
@@ -113,7 +113,7 @@ export function addStatusRoutes(
       locatorState: report && locatorStatus(visibleReport(report, readable ?? new Set())),
       timeline: pointsOf(activity, now),
       hotKeys:
-        hotKeys?.slice(0, SHOWN_HOT_KEYS).map(([name, rate]) => ({ key: keyText(name), rate })) ?? null,
+        hotKeys?.slice(0, MAX_SHOWN_HOT_KEYS).map(([name, rate]) => ({ key: keyText(name), rate })) ?? null,
       failovers: activity.failovers,
     };
   });

@@ -12,7 +12,7 @@ import { asHttpError } from './errors.js';
 import type { HttpSession } from './session.js';
 
 const TIMEOUT_MS = 700;
-const REMEMBERED_MS = 60 * 60_000;
+const VIEWER_TTL_MS = 60 * 60_000;
 
 /**
  * Rejects unless the user may read the key, given as a latin1 string. The range is empty, so no data is read.
@@ -53,7 +53,7 @@ export class Viewers {
    * Hashes of the credentials that Redis has accepted. While no server can be asked, these viewers still see
    * the page, without key names.
    */
-  private readonly known = new LRUCache<string, true>({ max: 1000, ttl: REMEMBERED_MS });
+  private readonly known = new LRUCache<string, true>({ max: 1000, ttl: VIEWER_TTL_MS });
   private readonly secret = randomBytes(32);
 
   constructor(private readonly httpAuth: HttpAuth) {}

@@ -10,11 +10,11 @@ let clients: Flushable[] = [];
 let scheduled = false;
 /** When `flushBackendsIfDue` first found commands waiting, or 0. */
 let waitingSince = 0;
-const LONGEST_WAIT_MS = 0.3;
+const MAX_WAIT_MS = 0.3;
 /** Bytes read from clients since the last flush. More than the limit would not stay in the CPU cache. */
 let waitingBytes = 0;
-const MOST_WAITING_BYTES = 128 * 1024;
-let hurrying = false;
+const MAX_WAITING_BYTES = 128 * 1024;
+let flushingEarly = false;
 
 function flushBackends(): void {
   const due = backends;
@@ -57,19 +57,19 @@ export function flushClientLater(item: Flushable): void {
 }
 
 /** The shortest time that a timer can wait. */
-const SOON_MS = 1;
+const SHORT_DELAY_MS = 1;
 
-let soonCallbacks: (() => void)[] = [];
+let delayedCallbacks: (() => void)[] = [];
 
-function runSoonCallbacks(): void {
-  const due = soonCallbacks;
-  soonCallbacks = [];
+function runDelayedCallbacks(): void {
+  const due = delayedCallbacks;
+  delayedCallbacks = [];
   for (const callback of due) callback();
 }
 
 /** Calls back within about a millisecond, on a timer that all callers share. */
 export function soon(callback: () => void): void {
-  if (soonCallbacks.push(callback) === 1) setTimeout(runSoonCallbacks, SOON_MS);
+  if (delayedCallbacks.push(callback) === 1) setTimeout(runDelayedCallbacks, SHORT_DELAY_MS);
 }
 
 /**
@@ -82,16 +82,16 @@ export function hurryBackends(bytesRead: number): void {
   if (backends.length === 0) return;
   const now = performance.now();
   if (waitingSince === 0) waitingSince = now;
-  if (now - waitingSince <= LONGEST_WAIT_MS && waitingBytes < MOST_WAITING_BYTES) return;
-  hurrying = true;
+  if (now - waitingSince <= MAX_WAIT_MS && waitingBytes < MAX_WAITING_BYTES) return;
+  flushingEarly = true;
   flushBackends();
-  hurrying = false;
+  flushingEarly = false;
 }
 
 /** Calls back once the data that has already arrived on any socket has been read. Call it from a flush. */
 export function afterNextPoll(callback: () => void): void {
   // Node polls the sockets between one turn's end and the next. During an early flush, the current turn has
   // not ended yet, so one setImmediate would run before the poll.
-  if (hurrying) setImmediate(() => setImmediate(callback));
+  if (flushingEarly) setImmediate(() => setImmediate(callback));
   else setImmediate(callback);
 }

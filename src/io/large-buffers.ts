@@ -9,13 +9,13 @@ import { MessageChannel } from 'node:worker_threads';
 
 /** A buffer of at least this size is worth reusing or freeing explicitly. */
 export const LARGE = 4 * 1024;
-const KEPT_BYTES = 128 * 1024 * 1024;
+const MAX_SPARE_BYTES = 128 * 1024 * 1024;
 /** The spare blocks are dropped when no block has been returned for this long. */
 const IDLE_MS = 2000;
 
 /** The spare blocks, keyed by size. */
 const spare = new Map<number, ArrayBufferLike[]>();
-const lent = new WeakSet<ArrayBufferLike>();
+const borrowed = new WeakSet<ArrayBufferLike>();
 let spareBytes = 0;
 
 const idleTimer = setTimeout(() => {
@@ -29,13 +29,13 @@ export function borrowBlock(size: number): Buffer {
   let block = spare.get(capacity)?.pop();
   if (block === undefined) block = Buffer.allocUnsafeSlow(capacity).buffer;
   else spareBytes -= capacity;
-  lent.add(block);
+  borrowed.add(block);
   return Buffer.from(block, 0, size);
 }
 
 /** Keeps a borrowed block for reuse. Does nothing for a buffer that is not part of a borrowed block. */
 export function returnBlock({ buffer: block }: Buffer): void {
-  if (!lent.delete(block) || spareBytes + block.byteLength > KEPT_BYTES) return;
+  if (!borrowed.delete(block) || spareBytes + block.byteLength > MAX_SPARE_BYTES) return;
   const sameSize = spare.get(block.byteLength) ?? [];
   spare.set(block.byteLength, sameSize);
   sameSize.push(block);
@@ -44,8 +44,8 @@ export function returnBlock({ buffer: block }: Buffer): void {
 }
 
 /** Memory transferred to a closed port is freed at once. Node 20 has no `ArrayBuffer.prototype.transfer`. */
-const { port1: nowhere } = new MessageChannel();
-nowhere.close();
+const { port1: closedPort } = new MessageChannel();
+closedPort.close();
 
 /**
  * Frees the memory of a large buffer that nothing else refers to. Node allocates new memory for each read
@@ -55,5 +55,5 @@ nowhere.close();
 export function release(buffer: Buffer): void {
   if (buffer.length < LARGE) return;
   const memory = buffer.buffer;
-  if (memory.byteLength === buffer.length) nowhere.postMessage(undefined, [memory as ArrayBuffer]);
+  if (memory.byteLength === buffer.length) closedPort.postMessage(undefined, [memory as ArrayBuffer]);
 }

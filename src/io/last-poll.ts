@@ -7,11 +7,11 @@ import { performance } from 'node:perf_hooks';
 import { afterNextPoll } from './flush-scheduler.js';
 
 /** If the sockets were last polled longer ago than this, they are polled again before a write. */
-const STALE_MS = 40;
+const MAX_POLL_AGE_MS = 40;
 /** A new poll is recorded once the last is this old, so that no write has to wait under steady traffic. */
 const RENEW_MS = 10;
 /** After this many tries, a poll counts as recent. Otherwise a run of long turns would block all writes. */
-const TRIES = 3;
+const MAX_TRIES = 3;
 
 /** All data that arrived before this time has been read. */
 let readUpTo = Number.NEGATIVE_INFINITY;
@@ -25,10 +25,10 @@ export function socketsPolledRecently(): boolean {
     renewing = true;
     afterNextPoll(() => {
       renewing = false;
-      readUpTo = ++tries < TRIES ? now : performance.now();
+      readUpTo = ++tries < MAX_TRIES ? now : performance.now();
     });
   }
-  if (now - readUpTo >= STALE_MS) return false;
+  if (now - readUpTo >= MAX_POLL_AGE_MS) return false;
   tries = 0;
   return true;
 }

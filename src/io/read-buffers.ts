@@ -1,7 +1,7 @@
 import { Buffer } from 'node:buffer';
 
 export const SLAB_SIZE: number = 128 * 1024;
-const SPARE_SLABS = 16;
+const MAX_SPARE_SLABS = 16;
 
 /** The buffer that every backend socket reads into. Its bytes are copied out before the next read. */
 export const READ_BUFFER: Buffer = Buffer.allocUnsafeSlow(SLAB_SIZE);
@@ -19,10 +19,10 @@ export function copyOut(from: number, to: number, target: Buffer, at: number): v
 export class Slab {
   readonly buffer: Buffer = Buffer.allocUnsafeSlow(SLAB_SIZE);
   used = 0;
-  private holds = 0;
+  private refCount = 0;
 
   hold(): void {
-    this.holds++;
+    this.refCount++;
   }
 
   /** Returns a range that stays valid for ever, because its reference is never released. */
@@ -33,9 +33,9 @@ export class Slab {
 
   /** Drops one reference. The caller must not read from the slab afterwards. */
   letGo(): void {
-    if (--this.holds > 0) return;
+    if (--this.refCount > 0) return;
     this.used = 0;
-    if (this !== current && spare.length < SPARE_SLABS) spare.push(this);
+    if (this !== current && spare.length < MAX_SPARE_SLABS) spare.push(this);
   }
 }
 

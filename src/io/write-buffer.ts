@@ -3,18 +3,18 @@ import type { Socket } from 'node:net';
 import { copyBytes, EMPTY, viewOf } from '../common/bytes.js';
 import { returnBlock } from './large-buffers.js';
 
-const SCRATCH_SIZE = 256 * 1024;
+const SCRATCH_BYTES = 256 * 1024;
 /**
  * A piece of at least this size goes to the socket uncopied, because a copy would cost more than it saves.
  */
-const LARGE_PIECE = 16 * 1024;
+const LARGE_PIECE_BYTES = 16 * 1024;
 
 /**
  * Joins small frames into one write. All sockets share one scratch buffer. The kernel nearly always accepts a
  * write at once, and the space is then reused. Otherwise the socket keeps that part of the buffer.
  */
 class WriteBuffer {
-  private scratch = Buffer.allocUnsafeSlow(SCRATCH_SIZE);
+  private scratch = Buffer.allocUnsafeSlow(SCRATCH_BYTES);
   private target = viewOf(this.scratch);
   private memory = this.scratch.buffer;
   /** The last source buffer. Its view is cached, because consecutive frames mostly come from one buffer. */
@@ -23,7 +23,7 @@ class WriteBuffer {
   private start = 0;
   private end = 0;
   private pieces: Buffer[] = [];
-  private spent: Buffer[] = [];
+  private blocksToReturn: Buffer[] = [];
 
   /**
    * Adds a range, and returns whether it was copied. If not, its bytes must not change until they are
@@ -31,14 +31,14 @@ class WriteBuffer {
    */
   add(source: Buffer, start: number, end: number): boolean {
     const size = end - start;
-    if (size >= LARGE_PIECE) {
+    if (size >= LARGE_PIECE_BYTES) {
       this.closePiece();
       this.pieces.push(size === source.length ? source : source.subarray(start, end));
       return false;
     }
-    if (this.end + size > SCRATCH_SIZE) {
+    if (this.end + size > SCRATCH_BYTES) {
       this.closePiece();
-      this.scratch = Buffer.allocUnsafeSlow(SCRATCH_SIZE);
+      this.scratch = Buffer.allocUnsafeSlow(SCRATCH_BYTES);
       this.target = viewOf(this.scratch);
       this.memory = this.scratch.buffer;
       this.start = 0;
@@ -60,17 +60,17 @@ class WriteBuffer {
   /** Adds a piece that nothing else refers to. A borrowed block is returned once it is copied or written. */
   addLast(piece: Buffer): void {
     if (this.add(piece, 0, piece.length)) returnBlock(piece);
-    else this.spent.push(piece);
+    else this.blocksToReturn.push(piece);
   }
 
   /** Writes all that was added. Nothing may be added for another socket before this is called. */
   writeTo(socket: Socket): void {
     if (this.pieces.length > 0) {
       this.closePiece();
-      const { pieces, spent } = this;
+      const { pieces, blocksToReturn: spent } = this;
       const last = pieces.pop() as Buffer;
       this.pieces = [];
-      this.spent = [];
+      this.blocksToReturn = [];
       if (pieces.length > 0) socket.cork();
       for (const piece of pieces) socket.write(piece);
       socket.write(last, (problem) => {

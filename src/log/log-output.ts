@@ -3,7 +3,7 @@ import type { Writable } from 'node:stream';
 import type { DestinationStream } from 'pino';
 
 /** Lines are dropped while the reader is this many bytes behind. */
-const MOST_UNREAD_BYTES = 1024 * 1024;
+const MAX_UNREAD_BYTES = 1024 * 1024;
 
 /**
  * A log destination that drops lines when its reader falls behind. Node writes to a pipe or socket at once if
@@ -22,7 +22,7 @@ export class LogOutput implements DestinationStream {
   }
 
   write(line: string): void {
-    if (this.dropped === 0 && this.stream.writableLength < MOST_UNREAD_BYTES) this.stream.write(line);
+    if (this.dropped === 0 && this.stream.writableLength < MAX_UNREAD_BYTES) this.stream.write(line);
     else if (this.dropped++ === 0) this.stream.once('drain', () => this.report());
   }
 

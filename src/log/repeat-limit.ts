@@ -1,5 +1,5 @@
 const PERIOD_MS = 10_000;
-const LINES_A_PERIOD = 100;
+const MAX_LINES_PER_PERIOD = 100;
 
 /** Limits how often one message is logged, so that clients cannot flood the log by repeating an error. */
 export class RepeatLimit {
@@ -14,13 +14,13 @@ export class RepeatLimit {
     if (this.counts.size === 0) setTimeout(() => this.endPeriod(), PERIOD_MS).unref();
     const count = (this.counts.get(message) ?? 0) + 1;
     this.counts.set(message, count);
-    return count <= LINES_A_PERIOD;
+    return count <= MAX_LINES_PER_PERIOD;
   }
 
   private endPeriod(): void {
     const { counts } = this;
     this.counts = new Map();
     for (const [message, count] of counts)
-      if (count > LINES_A_PERIOD) this.onLeftOut(message, count - LINES_A_PERIOD);
+      if (count > MAX_LINES_PER_PERIOD) this.onLeftOut(message, count - MAX_LINES_PER_PERIOD);
   }
 }

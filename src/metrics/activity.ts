@@ -6,7 +6,7 @@ import { addUp } from './tally.js';
 
 export const TIMELINE_SECONDS = 120;
 export const HOT_KEYS = 30;
-const FAILOVERS = 10;
+const MAX_FAILOVERS = 10;
 
 export type Second = {
   readonly commands: number;
@@ -34,6 +34,6 @@ export function allActivity(parts: readonly Activity[]): Activity {
       parts.flatMap(({ hotKeys }) => hotKeys),
       HOT_KEYS,
     ),
-    failovers: [...failovers.values()].sort((a, b) => b.at - a.at).slice(0, FAILOVERS),
+    failovers: [...failovers.values()].sort((a, b) => b.at - a.at).slice(0, MAX_FAILOVERS),
   };
 }

@@ -1,9 +1,9 @@
-const TRACKED = 256;
+const MAX_TRACKED_KEYS = 256;
 /** A longer key is not tracked. Truncating it would name another key, which may have other ACL rules. */
-const LONGEST_KEY = 1024;
+const MAX_KEY_BYTES = 1024;
 /** The share of its score that a key keeps each second, so a score covers about the last ten seconds. */
-const KEPT = 0.9;
-const FORGOTTEN_BELOW = 0.1;
+const DECAY_FACTOR = 0.9;
+const MIN_SCORE = 0.1;
 
 /** A key's name as a latin1 string, and its commands a second. */
 export type HotKey = readonly [name: string, rate: number];
@@ -16,28 +16,28 @@ export class HotKeys {
   private readonly scores = new Map<string, number>();
 
   add(key: Buffer, weight: number): void {
-    if (key.length > LONGEST_KEY) return;
+    if (key.length > MAX_KEY_BYTES) return;
     const name = key.toString('latin1');
     this.scores.set(name, (this.scores.get(name) ?? 0) + weight);
-    if (this.scores.size <= TRACKED) return;
+    if (this.scores.size <= MAX_TRACKED_KEYS) return;
     // Subtracting the median from every score drops half the keys at once, and keeps the most used.
-    const median = [...this.scores.values()].sort((a, b) => a - b)[TRACKED / 2] as number;
+    const median = [...this.scores.values()].sort((a, b) => a - b)[MAX_TRACKED_KEYS / 2] as number;
     this.rescore((score) => score - median);
   }
 
   /** Reduces every score. Call it once a second. */
   fade(): void {
-    this.rescore((score) => score * KEPT);
+    this.rescore((score) => score * DECAY_FACTOR);
   }
 
   top(count: number): HotKey[] {
-    return hottest(this.scores, count).map(([name, score]) => [name, score * (1 - KEPT)]);
+    return hottest(this.scores, count).map(([name, score]) => [name, score * (1 - DECAY_FACTOR)]);
   }
 
   private rescore(change: (score: number) => number): void {
     for (const [name, score] of this.scores) {
       const changed = change(score);
-      if (changed < FORGOTTEN_BELOW) this.scores.delete(name);
+      if (changed < MIN_SCORE) this.scores.delete(name);
       else this.scores.set(name, changed);
     }
   }

@@ -8,14 +8,14 @@ import type { CommandKind } from './metrics.js';
 import { totalOf } from './tally.js';
 
 /** The target number of samples a second. Below this rate of commands, every command is sampled. */
-const SAMPLES_A_SECOND = 100;
+const SAMPLES_PER_SECOND = 100;
 /** The largest number that V8 never boxes. */
 const NEVER = 2 ** 30 - 1;
 const LAG_RESOLUTION_MS = 20;
 /**
  * The lag is reported over this window, which exceeds the usual scrape interval so that no stall is missed.
  */
-const LAG_SECONDS = 30;
+const LAG_WINDOW_SECONDS = 30;
 
 /**
  * The counters of one process. Counting a command costs one array write and one decrement. The clock is read
@@ -58,8 +58,8 @@ export class Meter {
   takeSample(): number {
     const weight = this.stride;
     // The stride grows between ticks too, so that a sudden load is not sampled in full.
-    if (++this.samples % SAMPLES_A_SECOND === 0) this.stride *= 2;
-    this.drawGap();
+    if (++this.samples % SAMPLES_PER_SECOND === 0) this.stride *= 2;
+    this.chooseNextSample();
     return weight;
   }
 
@@ -87,8 +87,8 @@ export class Meter {
     this.lag = monitorEventLoopDelay({ resolution: LAG_RESOLUTION_MS });
     this.lag.enable();
     this.stride = 1;
-    this.drawGap();
-    this.awaitTick();
+    this.chooseNextSample();
+    this.scheduleTick();
   }
 
   close(): void {
@@ -104,7 +104,7 @@ export class Meter {
   /**
    * Chooses the gap to the next sample at random, as a fixed gap could always hit one command of a pipeline.
    */
-  private drawGap(): void {
+  private chooseNextSample(): void {
     const { stride } = this;
     this.untilSample = stride === 0 ? NEVER : 1 + Math.floor(Math.random() * (2 * stride - 1));
   }
@@ -113,7 +113,7 @@ export class Meter {
    * Schedules the next tick on a full second, so that the timelines of workers line up. The 20 ms allow for a
    * timer that fired early.
    */
-  private awaitTick(): void {
+  private scheduleTick(): void {
     const now = Date.now();
     const due = Math.floor((now + 20) / 1000) + 1;
     this.timer = setTimeout(() => this.tick(due - 1), due * 1000 - now).unref();
@@ -130,12 +130,12 @@ export class Meter {
     timeline.set(ended, { commands, errors: this.second.errors - second.errors, latency: second.latency });
     if (timeline.size > TIMELINE_SECONDS) timeline.delete(timeline.keys().next().value as number);
 
-    this.lags = [...this.lags.slice(1 - LAG_SECONDS), this.lagOfThisSecond];
+    this.lags = [...this.lags.slice(1 - LAG_WINDOW_SECONDS), this.lagOfThisSecond];
     this.lag?.reset();
     this.hotKeys.fade();
-    this.stride = Math.floor(commands / SAMPLES_A_SECOND) + 1;
+    this.stride = Math.floor(commands / SAMPLES_PER_SECOND) + 1;
     this.samples = 0;
-    this.drawGap();
-    this.awaitTick();
+    this.chooseNextSample();
+    this.scheduleTick();
   }
 }

@@ -1,4 +1,4 @@
-const REMEMBERED = 10;
+const MAX_RECENT_FAILOVERS = 10;
 
 export interface Failover {
   readonly bucket: string;
@@ -27,7 +27,10 @@ export class Outages {
 
   failedOver(change: Omit<Failover, 'at' | 'pauseMs'>): void {
     this.failovers++;
-    this.recent = [...this.recent.slice(1 - REMEMBERED), { ...change, at: Date.now(), pauseMs: null }];
+    this.recent = [
+      ...this.recent.slice(1 - MAX_RECENT_FAILOVERS),
+      { ...change, at: Date.now(), pauseMs: null },
+    ];
   }
 
   ended(pauseMs: number): void {

@@ -4,9 +4,9 @@ import { LARGE, release } from '../io/large-buffers.js';
 import { LargeArgumentChunks } from './large-argument-chunks.js';
 
 /** What a queued chunk costs beyond its bytes, so that a flood of one-byte packets is counted too. */
-const CHUNK_OVERHEAD = 256;
+const CHUNK_OVERHEAD_BYTES = 256;
 /** The buffer for a large argument is at most this many times the size of the bytes that have arrived. */
-const GROWTH = 8;
+const MAX_GROWTH_FACTOR = 8;
 
 /**
  * A client's unread input. The current frame is contiguous in `buffer`, except for the parts in
@@ -39,7 +39,7 @@ export class InputBuffer {
 
   /** The number of added bytes that come before the current frame. */
   get taken(): number {
-    return this.added - this.size + (this.chunks.length - this.nextChunk) * CHUNK_OVERHEAD;
+    return this.added - this.size + (this.chunks.length - this.nextChunk) * CHUNK_OVERHEAD_BYTES;
   }
 
   add(chunk: Buffer): void {
@@ -48,7 +48,7 @@ export class InputBuffer {
       this.use(chunk, chunk.length);
     } else {
       this.chunks.push(chunk);
-      this.queuedSize += chunk.length + CHUNK_OVERHEAD;
+      this.queuedSize += chunk.length + CHUNK_OVERHEAD_BYTES;
     }
   }
 
@@ -56,10 +56,10 @@ export class InputBuffer {
    * Moves the next chunks to `largeChunks` while they lie wholly inside the current argument, which needs
    * `bytesLeft` more bytes. Returns the number of bytes moved.
    */
-  omit(owed: number): number {
+  omit(bytesLeft: number): number {
     let size = 0;
     for (let chunk = this.chunks[this.nextChunk]; chunk !== undefined; chunk = this.chunks[this.nextChunk]) {
-      if (!this.ownsChunks || size + chunk.length > owed) break;
+      if (!this.ownsChunks || size + chunk.length > bytesLeft) break;
       size += chunk.length;
       this.largeChunks ??= new LargeArgumentChunks();
       this.largeChunks.add(this.end - this.start, this.takeChunk() as Buffer);
@@ -86,7 +86,8 @@ export class InputBuffer {
       const needed = held + chunk.length;
       // The buffer doubles for a frame of many small arguments. For one large argument, it grows to the
       // argument's size plus one chunk.
-      const wanted = expected > 2 * held ? Math.min(expected + chunk.length, needed * GROWTH) : 2 * held;
+      const wanted =
+        expected > 2 * held ? Math.min(expected + chunk.length, needed * MAX_GROWTH_FACTOR) : 2 * held;
       const grown = Buffer.allocUnsafe(Math.max(needed, wanted));
       this.buffer.copy(grown, 0, this.start, this.end);
       if (this.ownsChunks && this.start === 0) release(this.buffer);
@@ -128,7 +129,7 @@ export class InputBuffer {
     if (this.queuedSize === 0) return undefined;
     const chunk = this.chunks[this.nextChunk] as Buffer;
     this.chunks[this.nextChunk++] = undefined;
-    this.queuedSize -= chunk.length + CHUNK_OVERHEAD;
+    this.queuedSize -= chunk.length + CHUNK_OVERHEAD_BYTES;
     if (this.nextChunk * 2 >= this.chunks.length) {
       this.chunks = this.chunks.slice(this.nextChunk);
       this.nextChunk = 0;

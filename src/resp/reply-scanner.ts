@@ -62,7 +62,7 @@ function afterString(buffer: Buffer, at: number, end: number): number {
  * to come is enough.
  */
 export class ReplyScanner {
-  private owed = 1;
+  private valuesLeft = 1;
   /** The shape of the header being read, or UNKNOWN between values. */
   private shape = UNKNOWN;
   private number = 0;
@@ -82,22 +82,22 @@ export class ReplyScanner {
   }
 
   reset(): void {
-    this.owed = 1;
+    this.valuesLeft = 1;
     this.shape = UNKNOWN;
     this.skip = 0;
   }
 
   /** Returns the position after the current reply, INCOMPLETE when it goes on past `end`, or INVALID. */
   scan(buffer: Buffer, start: number, end: number): number {
-    let { owed, shape, number, negative } = this;
+    let { valuesLeft, shape, number, negative } = this;
     let position = start + this.skip;
 
-    while (owed > 0 && position < end) {
+    while (valuesLeft > 0 && position < end) {
       if (shape === UNKNOWN) {
         const next = afterString(buffer, position, end);
         if (next > 0) {
           position = next;
-          owed--;
+          valuesLeft--;
           continue;
         }
         shape = SHAPES[buffer[position++] as number] as number;
@@ -119,21 +119,21 @@ export class ReplyScanner {
       }
       if (byte !== LF) break;
 
-      owed--;
+      valuesLeft--;
       if (!negative) {
         if (shape === SIZED) position += number + 2;
-        else if (shape === LIST) owed += number;
-        else if (shape === PAIRS) owed += 2 * number;
-        else if (shape === PAIRS_THEN_VALUE) owed += 2 * number + 1;
+        else if (shape === LIST) valuesLeft += number;
+        else if (shape === PAIRS) valuesLeft += 2 * number;
+        else if (shape === PAIRS_THEN_VALUE) valuesLeft += 2 * number + 1;
       }
       shape = UNKNOWN;
     }
 
-    if (owed === 0 && position <= end) {
+    if (valuesLeft === 0 && position <= end) {
       this.reset();
       return position;
     }
-    this.owed = owed;
+    this.valuesLeft = valuesLeft;
     this.shape = shape;
     this.number = number;
     this.negative = negative;

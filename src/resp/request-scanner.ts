@@ -12,12 +12,12 @@ export interface RequestLimits {
 }
 
 /** Redis's limits for a client that has not authenticated. */
-const UNAUTHENTICATED_ARGUMENTS = 10;
-const UNAUTHENTICATED_ARGUMENT_SIZE = 16384;
+const MAX_UNAUTHENTICATED_ARGUMENTS = 10;
+const MAX_UNAUTHENTICATED_ARGUMENT_BYTES = 16384;
 
 const INT32_MAX = 0x7fffffff;
 /** A longer array of offsets is not reused, so that one huge command does not hold memory for ever. */
-const KEPT_OFFSETS = 4096;
+const MAX_REUSED_OFFSETS = 4096;
 
 /** Input that is not RESP. The message is Redis's for the same input. */
 export class ProtocolError extends Error {
@@ -40,8 +40,8 @@ export class RequestScanner {
   /** How far the current line has been searched for its end, counted from the frame's start. */
   private searched = 0;
   /** The argument count in the current frame's header, or -1 until the header has been read. */
-  private declared = -1;
-  private found = 0;
+  private declaredCount = -1;
+  private foundCount = 0;
   /** The number in the header that `readHeader` read last. */
   private number = 0;
 
@@ -64,7 +64,7 @@ export class RequestScanner {
 
   /** The number of arguments found so far in an incomplete command. */
   get argumentsRead(): number {
-    return this.found;
+    return this.foundCount;
   }
 
   /**
@@ -79,18 +79,18 @@ export class RequestScanner {
         if (frame !== undefined) return frame;
         if (input.start !== before) continue; // An empty command was passed over.
       }
-      if (this.found > this.capacity)
+      if (this.foundCount > this.capacity)
         throw new ProtocolError(
           `invalid multibulk length (Node's heap has room for ${this.capacity} arguments)`,
         );
       // A command's name and first argument always stay in the buffer, because routing reads them.
       const { owed } = this;
-      if (this.found > 2 && (owed >= LARGE || input.largeChunks !== undefined))
+      if (this.foundCount > 2 && (owed >= LARGE || input.largeChunks !== undefined))
         this.scanned -= input.omit(owed);
       if (!input.extend(this.scanned)) {
         this.frame.buffer = EMPTY;
         this.frame.largeChunks = undefined;
-        if (this.declared < 0 && this.frame.offsets.length > KEPT_OFFSETS) this.frame.offsets = [];
+        if (this.declaredCount < 0 && this.frame.offsets.length > MAX_REUSED_OFFSETS) this.frame.offsets = [];
         return undefined;
       }
     }
@@ -100,7 +100,7 @@ export class RequestScanner {
   clear(): void {
     this.input.clear();
     this.frame.offsets = [];
-    this.found = 0;
+    this.foundCount = 0;
   }
 
   private scanArray(): RequestFrame | undefined {
@@ -108,7 +108,7 @@ export class RequestScanner {
     const frame = this.frame;
     let position = start + this.scanned;
 
-    if (this.declared < 0) {
+    if (this.declaredCount < 0) {
       position = this.readHeader(buffer, start, end);
       if (position < 0) return undefined;
       this.checkCount(this.number);
@@ -116,22 +116,22 @@ export class RequestScanner {
         this.finish(position);
         return undefined;
       }
-      this.declared = this.number;
+      this.declaredCount = this.number;
     }
 
     const { offsets } = frame;
     const { largeChunks } = this.input;
     const origin = largeChunks === undefined ? start : start - largeChunks.size;
     while (position <= end) {
-      if (this.found > 0 && (buffer[position - 2] !== CR || buffer[position - 1] !== LF)) {
+      if (this.foundCount > 0 && (buffer[position - 2] !== CR || buffer[position - 1] !== LF)) {
         throw new ProtocolError('expected CRLF after an argument');
       }
-      if (this.found === this.declared) {
+      if (this.foundCount === this.declaredCount) {
         // The check avoids V8's write barrier, which runs when a young object is stored in an old object.
         if (frame.buffer !== buffer) frame.buffer = buffer;
         frame.start = start;
         frame.end = position;
-        frame.count = this.found;
+        frame.count = this.foundCount;
         frame.largeChunks = largeChunks;
         this.finish(position);
         return frame;
@@ -143,9 +143,9 @@ export class RequestScanner {
       }
       const size = this.number;
       this.checkSize(size);
-      offsets[2 * this.found] = body - origin;
-      offsets[2 * this.found + 1] = body - origin + size;
-      this.found++;
+      offsets[2 * this.foundCount] = body - origin;
+      offsets[2 * this.foundCount + 1] = body - origin + size;
+      this.foundCount++;
       position = body + size + 2;
     }
     this.scanned = position - start;
@@ -178,7 +178,7 @@ export class RequestScanner {
   private readUnusualHeader(buffer: Buffer, at: number, end: number): number {
     const lineEnd = this.search(CR, at);
     if ((lineEnd < 0 ? end : lineEnd) - at > this.limits.maxInlineLength) {
-      throw new ProtocolError(`too big ${this.declared < 0 ? 'mbulk' : 'bulk'} count string`);
+      throw new ProtocolError(`too big ${this.declaredCount < 0 ? 'mbulk' : 'bulk'} count string`);
     }
     if (lineEnd < 0 || lineEnd + 1 === end) return -1;
     const text = buffer[lineEnd + 1] === LF ? buffer.toString('latin1', at + 1, lineEnd) : '';
@@ -191,7 +191,7 @@ export class RequestScanner {
     if (count > this.limits.maxArguments) {
       throw new ProtocolError(`invalid multibulk length (max-arguments is ${this.limits.maxArguments})`);
     }
-    if (count > UNAUTHENTICATED_ARGUMENTS && !this.authenticated) {
+    if (count > MAX_UNAUTHENTICATED_ARGUMENTS && !this.authenticated) {
       throw new ProtocolError('unauthenticated multibulk length');
     }
   }
@@ -201,7 +201,7 @@ export class RequestScanner {
     if (size > this.limits.maxArgumentSize) {
       throw new ProtocolError(`invalid bulk length (max-argument-size is ${this.limits.maxArgumentSize})`);
     }
-    if (size > UNAUTHENTICATED_ARGUMENT_SIZE && !this.authenticated) {
+    if (size > MAX_UNAUTHENTICATED_ARGUMENT_BYTES && !this.authenticated) {
       throw new ProtocolError('unauthenticated bulk length');
     }
   }
@@ -238,7 +238,7 @@ export class RequestScanner {
     this.frame.ownsBuffer = this.input.take(position);
     this.scanned = 0;
     this.searched = 0;
-    this.declared = -1;
-    this.found = 0;
+    this.declaredCount = -1;
+    this.foundCount = 0;
   }
 }

@@ -5,7 +5,7 @@ import { type Entry, Settings } from './settings.js';
 import { nearest, shownName } from './suggest.js';
 
 /** The input type of a setting that is parsed into `Value`. Durations and sizes with units are strings. */
-type Written<Value> = Value extends readonly unknown[]
+type InputOf<Value> = Value extends readonly unknown[]
   ? string | readonly string[]
   : Value extends number
     ? number | string
@@ -15,7 +15,7 @@ type Written<Value> = Value extends readonly unknown[]
 
 /** The settings of the command line, by the same names. They override the file that `config` names. */
 export type KeyferrySettings = {
-  readonly [Name in SettingName]?: Written<NonNullable<ValueOf<Name>>> | undefined;
+  readonly [Name in SettingName]?: InputOf<NonNullable<ValueOf<Name>>> | undefined;
 } & { readonly config?: string | undefined };
 
 export function settingsOf({ config, ...values }: KeyferrySettings): Settings {

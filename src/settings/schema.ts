@@ -34,7 +34,7 @@ function list<T>(type: ValueType<T>, fallback: string | undefined, help: string)
 
 const INT32_MAX = 2 ** 31 - 1;
 /** A JavaScript Map holds no more entries. */
-const LARGEST_CACHE = 2 ** 24;
+const MAX_CACHE_ENTRIES = 2 ** 24;
 
 const general = {
   mode: one(
@@ -99,7 +99,7 @@ const multi = {
     'The prefix of the keys in the locator that hold locations. The shard key follows it.',
   ),
   'cache-size': one(
-    types.count(0, LARGEST_CACHE),
+    types.count(0, MAX_CACHE_ENTRIES),
     '262144',
     'How many locations each proxy process caches. 0 turns the cache off.',
   ),
@@ -180,7 +180,7 @@ const failover = {
   ),
 };
 
-const outages = {
+const fallbackSettings = {
   'fallback-dir': optional(
     types.folder,
     'Turns the fallback on. When a bucket has had no master for failover-wait, the proxy serves its strings, and keeps their writes in this folder until the bucket is back. Cluster mode has no fallback.',
@@ -300,7 +300,7 @@ export const SCHEMA = {
   ...cluster,
   ...replicas,
   ...failover,
-  ...outages,
+  ...fallbackSettings,
   ...clients,
   ...http,
   ...redis,
@@ -330,7 +330,7 @@ export const SECTIONS: readonly Section[] = [
   { title: 'Cluster mode', names: namesOf(cluster), mode: 'cluster' },
   { title: 'Replica reads', names: namesOf(replicas) },
   { title: 'Failover', names: namesOf(failover) },
-  { title: 'Fallback', names: namesOf(outages) },
+  { title: 'Fallback', names: namesOf(fallbackSettings) },
   { title: 'Access for clients', names: namesOf(clients) },
   { title: 'HTTP', names: namesOf(http) },
   { title: 'Access to Redis', names: namesOf(redis) },

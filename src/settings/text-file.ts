@@ -5,7 +5,7 @@ import { messageOf } from '../common/errors.js';
 /**
  * Large enough for any CA bundle, and small enough that a dump or device named by mistake is refused at once.
  */
-const LARGEST_FILE = 4 * 1024 * 1024;
+const MAX_FILE_BYTES = 4 * 1024 * 1024;
 
 /** What the decoder puts in place of bytes that are not text in the file's encoding. */
 export const UNDECODABLE = '\ufffd';
@@ -22,10 +22,10 @@ export function readTextFile(path: string): string {
 
 /** Reads until the end of the file, without asking for its size, because the file may be a pipe. */
 function readSmallFile(path: string): Buffer {
-  const buffer = Buffer.allocUnsafe(LARGEST_FILE + 1);
+  const buffer = Buffer.allocUnsafe(MAX_FILE_BYTES + 1);
   const descriptor = openSync(path, 'r');
   try {
-    for (let length = 0; length <= LARGEST_FILE; ) {
+    for (let length = 0; length <= MAX_FILE_BYTES; ) {
       const read = readSync(descriptor, buffer, length, buffer.length - length, null);
       if (read === 0) return buffer.subarray(0, length);
       length += read;
@@ -50,8 +50,9 @@ function utf16Order(bytes: Buffer): 'little' | 'big' | undefined {
   if (bytes[0] === 0xfe && bytes[1] === 0xff) return 'big';
   // Without a mark, the position of each ASCII character's zero byte shows the order. UTF-8 text has no
   // zeros.
-  let lean = 0;
-  for (let at = bytes.indexOf(0); at !== -1; at = bytes.indexOf(0, at + 1)) lean += at % 2 === 1 ? 1 : -1;
-  if (lean === 0) return undefined;
-  return lean > 0 ? 'little' : 'big';
+  let oddZeroSurplus = 0;
+  for (let at = bytes.indexOf(0); at !== -1; at = bytes.indexOf(0, at + 1))
+    oddZeroSurplus += at % 2 === 1 ? 1 : -1;
+  if (oddZeroSurplus === 0) return undefined;
+  return oddZeroSurplus > 0 ? 'little' : 'big';
 }

@@ -23,9 +23,9 @@ export const MB: number = 1024 * KB;
 export const GB: number = 1024 * MB;
 
 /** Node fires a longer timer at once. */
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
+const MAX_TIMER_MS = 2 ** 31 - 1;
 /** The system truncates a longer path, and the socket then appears under another name. */
-const LONGEST_SOCKET_PATH = process.platform === 'linux' ? 107 : 103;
+const MAX_SOCKET_PATH_BYTES = process.platform === 'linux' ? 107 : 103;
 
 const DURATION_UNITS = new Map(Object.entries({ ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }));
 /** As in redis.conf, `k` is 1000 and `kb` is 1024. */
@@ -153,7 +153,7 @@ export const duration: ValueType<number> = {
   placeholder: 'DURATION',
   parse(text) {
     const value = lifetime.parse(text);
-    if (value > LONGEST_TIMER_MS) throw new BadValue('expected at most 24d');
+    if (value > MAX_TIMER_MS) throw new BadValue('expected at most 24d');
     return value;
   },
 };
@@ -192,11 +192,11 @@ export const hostName: ValueType<string> = {
   },
 };
 
-function hostAndPort(text: string, lowestPort: number, forms: string): Address {
+function hostAndPort(text: string, minPort: number, forms: string): Address {
   const match = /^(?:\[([^\]]+)\]|([\w.-]*)):(\d+)$/.exec(text);
   if (!match || (match[1] !== undefined && !isIPv6(match[1]))) throw new BadValue(`expected ${forms}`);
   const port = Number(match[3]);
-  if (port < lowestPort || port > 65535) throw new BadValue(`expected a port from ${lowestPort} to 65535`);
+  if (port < minPort || port > 65535) throw new BadValue(`expected a port from ${minPort} to 65535`);
   return { host: match[1] ?? match[2] ?? '', port };
 }
 
@@ -217,8 +217,8 @@ export const listenAddress: ValueType<ListenAddress> = {
       return hostAndPort(text, 0, 'host:port, :port, [IPv6]:port or the path of a Unix socket');
     }
     const path = file.parse(text, folder);
-    if (Buffer.byteLength(path) > LONGEST_SOCKET_PATH) {
-      throw new BadValue(`expected a socket path of at most ${LONGEST_SOCKET_PATH} bytes`);
+    if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES) {
+      throw new BadValue(`expected a socket path of at most ${MAX_SOCKET_PATH_BYTES} bytes`);
     }
     return { path };
   },

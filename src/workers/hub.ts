@@ -7,7 +7,7 @@ import { WorkerTotals } from './worker-totals.js';
 
 /** How long a CLIENT command waits for a worker. */
 const TIMEOUT_MS = 5000;
-const ACTIVITY_MS = 1000;
+const ACTIVITY_TIMEOUT_MS = 1000;
 
 /**
  * Waits for a worker's answer, and throws on a timeout. Returns `ifEnded` for a worker that has ended, since
@@ -101,7 +101,7 @@ export class Hub {
         const parts: Activity[] = [];
         const asked = this.children.filter((child) => child === caller || !child.silent);
         const answers = asked.map(async ({ link }) => parts.push(await link.call('activity')));
-        await atMost(ACTIVITY_MS, Promise.allSettled(answers));
+        await atMost(ACTIVITY_TIMEOUT_MS, Promise.allSettled(answers));
         return parts;
       },
     };

@@ -13,22 +13,22 @@ import { LinkClosed } from './link.js';
 import type { Addresses } from './protocol.js';
 import { WorkerProcess } from './worker-process.js';
 
-const FIRST_DELAY_MS = 100;
-const LONGEST_DELAY_MS = 10_000;
+const MIN_RESTART_DELAY_MS = 100;
+const MAX_RESTART_DELAY_MS = 10_000;
 /** The restart delay is reset when a worker ends after running for longer than this. */
-const STEADY_MS = 30_000;
+const STABLE_UPTIME_MS = 30_000;
 /** Metrics are collected this often, so that a worker's crash loses few of them. */
-const ROUND_MS = 1000;
+const CHECK_INTERVAL_MS = 1000;
 /**
  * A worker that is silent for this many checks is killed. Counting checks instead of time keeps a machine
  * that wakes from sleep from killing its workers.
  */
-const SILENT_ROUNDS = 30;
+const MAX_SILENT_CHECKS = 30;
 /**
  * The time that a worker gets after the shutdown deadline to deregister from the locator and close its files.
  */
 const GRACE_MS = 5000;
-const LAST_LINES_MS = 500;
+const LOG_FLUSH_MS = 500;
 
 export interface WorkersOptions {
   readonly count: number;
@@ -40,7 +40,7 @@ export interface WorkersOptions {
 }
 
 /** Reports whether the worker with one index, or a replacement for it, becomes ready. */
-interface Outcome {
+interface ReadyCallbacks {
   resolve(): void;
   reject(error: unknown): void;
 }
@@ -48,11 +48,11 @@ interface Outcome {
 /** The primary process, which starts, restarts, reloads and stops the workers. */
 class Primary {
   private readonly log: Logger;
-  private readonly hub: Hub;
+  private readonly coordinator: Hub;
   private readonly group = randomBytes(6).toString('hex');
   private readonly running = new Set<WorkerProcess>();
-  private readonly watchdog = setInterval(() => void this.checkOnWorkers(), ROUND_MS);
-  private silentRounds = new Map<WorkerProcess, number>();
+  private readonly watchdog = setInterval(() => void this.checkOnWorkers(), CHECK_INTERVAL_MS);
+  private silentChecks = new Map<WorkerProcess, number>();
   /** The options for the next worker to start. Changes to the config file apply only after a reload. */
   private options: Omit<ProxyOptions, 'log'>;
   private bound: Addresses | undefined;
@@ -65,9 +65,9 @@ class Primary {
   ) {
     this.log = log;
     this.options = options;
-    this.hub = new Hub(workers.count, options.limits.maxClients);
+    this.coordinator = new Hub(workers.count, options.limits.maxClients);
     log.on('level-change', (level) => {
-      for (const { link } of this.hub.children) link.tell('setLogLevel', level);
+      for (const { link } of this.coordinator.children) link.tell('setLogLevel', level);
     });
     // The workers' output is relayed, because a child that inherits a pipe makes it blocking for its parent
     // too.
@@ -86,10 +86,10 @@ class Primary {
     await Promise.all(rest.map((child) => this.assignAtStart(child)));
 
     const children = [first, ...rest];
-    const places = children.map(
+    const readiness = children.map(
       (child) => new Promise<void>((resolve, reject) => void this.keepRunning(child, { resolve, reject })),
     );
-    const ready = Promise.all(places).then(() => {
+    const ready = Promise.all(readiness).then(() => {
       this.hasBeenReady = true;
       this.log.info(
         { address: formatAddress(bound.address), workers: children.length },
@@ -105,7 +105,7 @@ class Primary {
     clearInterval(this.watchdog);
     const children = [...this.running];
     for (const child of children) {
-      if (this.hub.children.includes(child)) child.link.tell('stop', deadlineMs);
+      if (this.coordinator.children.includes(child)) child.link.tell('stop', deadlineMs);
       else child.kill();
     }
     const ended = Promise.all(children.map((child) => child.ended));
@@ -115,7 +115,7 @@ class Primary {
       child.kill();
     }
     await ended;
-    await atMost(LAST_LINES_MS, Promise.all(children.map((child) => child.logEnded)));
+    await atMost(LOG_FLUSH_MS, Promise.all(children.map((child) => child.logEnded)));
   }
 
   /**
@@ -123,13 +123,13 @@ class Primary {
    */
   private async reload({ listenTls, redisAccess, sentinelAccess, http }: ReloadableOptions): Promise<void> {
     const next = { listenTls, redisAccess, sentinelAccess, http };
-    const { children } = this.hub;
-    const scout = children.find(({ silent }) => !silent) ?? children[0];
-    await scout?.link.call('reload', next);
+    const { children } = this.coordinator;
+    const first = children.find(({ silent }) => !silent) ?? children[0];
+    await first?.link.call('reload', next);
     this.options = afterReload(this.options, next);
 
-    const reloads = this.hub.children
-      .filter((child) => child !== scout)
+    const reloads = this.coordinator.children
+      .filter((child) => child !== first)
       .map((child) =>
         child.link.call('reload', next).catch((error: unknown) => {
           if (error instanceof LinkClosed) return;
@@ -144,12 +144,16 @@ class Primary {
   }
 
   private fork(index: number): WorkerProcess {
-    const child = new WorkerProcess(index, (caller) => this.hub.methodsFor(caller), this.workers.onLogLine);
+    const child = new WorkerProcess(
+      index,
+      (caller) => this.coordinator.methodsFor(caller),
+      this.workers.onLogLine,
+    );
     this.running.add(child);
     void child.ended.then(() => {
       this.running.delete(child);
-      this.hub.remove(child);
-      if (this.hub.children.length === 0) this.keepPorts();
+      this.coordinator.remove(child);
+      if (this.coordinator.children.length === 0) this.keepPorts();
     });
     return child;
   }
@@ -179,7 +183,7 @@ class Primary {
       logLevel: this.log.level,
       shutdownMs,
     });
-    this.hub.add(child);
+    this.coordinator.add(child);
     return listening;
   }
 
@@ -196,15 +200,15 @@ class Primary {
   }
 
   /** Replaces the worker each time it ends, with a growing delay. `first` must already be listening. */
-  private async keepRunning(first: WorkerProcess, outcome: Outcome): Promise<void> {
+  private async keepRunning(first: WorkerProcess, outcome: ReadyCallbacks): Promise<void> {
     void this.bringUp(first, Promise.resolve(), outcome);
     const { index } = first;
-    let delayMs = FIRST_DELAY_MS;
-    for (let child = first; ; delayMs = Math.min(2 * delayMs, LONGEST_DELAY_MS)) {
+    let delayMs = MIN_RESTART_DELAY_MS;
+    for (let child = first; ; delayMs = Math.min(2 * delayMs, MAX_RESTART_DELAY_MS)) {
       const since = performance.now();
       const how = await child.ended;
       if (this.stopping) return;
-      if (performance.now() - since > STEADY_MS) delayMs = FIRST_DELAY_MS;
+      if (performance.now() - since > STABLE_UPTIME_MS) delayMs = MIN_RESTART_DELAY_MS;
       this.log.error(
         { worker: index, workerPid: child.pid, how, delayMs },
         'a worker has ended; starting another',
@@ -216,7 +220,11 @@ class Primary {
     }
   }
 
-  private async bringUp(child: WorkerProcess, listening: Promise<unknown>, outcome: Outcome): Promise<void> {
+  private async bringUp(
+    child: WorkerProcess,
+    listening: Promise<unknown>,
+    outcome: ReadyCallbacks,
+  ): Promise<void> {
     try {
       await listening;
       await child.link.call('whenReady');
@@ -236,14 +244,14 @@ class Primary {
    * it pile up in the primary.
    */
   private async checkOnWorkers(): Promise<void> {
-    const silent = this.hub.children.filter((child) => child.silent);
-    this.silentRounds = new Map(silent.map((child) => [child, (this.silentRounds.get(child) ?? 0) + 1]));
-    for (const [child, rounds] of this.silentRounds) {
-      if (rounds !== SILENT_ROUNDS) continue;
+    const silent = this.coordinator.children.filter((child) => child.silent);
+    this.silentChecks = new Map(silent.map((child) => [child, (this.silentChecks.get(child) ?? 0) + 1]));
+    for (const [child, checks] of this.silentChecks) {
+      if (checks !== MAX_SILENT_CHECKS) continue;
       this.log.error({ worker: child.index }, 'killing a worker that does not answer');
       child.kill();
     }
-    await this.hub.refreshMetrics();
+    await this.coordinator.refreshMetrics();
   }
 }
 

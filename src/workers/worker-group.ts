@@ -63,15 +63,15 @@ export class IpcWorkerGroup implements WorkerGroup {
   /** `offer` is called with the methods that the other workers may call on this worker. */
   constructor(
     private readonly link: Link<PrimaryMethods>,
-    private readonly place: { readonly index: number; readonly count: number },
+    private readonly worker: { readonly index: number; readonly count: number },
     private readonly offer: (methods: SiblingMethods) => void,
   ) {
-    this.index = place.index;
+    this.index = worker.index;
   }
 
   join(context: ProxyContext): void {
     const { scripts, memoryLimit } = context;
-    this.offer(siblingMethods(context, this.place.count));
+    this.offer(siblingMethods(context, this.worker.count));
     scripts.onChange = (body) => this.link.tell('shareScript', body);
     let reported = 0;
     setInterval(() => {

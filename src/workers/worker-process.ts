@@ -26,7 +26,7 @@ export class WorkerProcess {
 
   constructor(
     readonly index: number,
-    hubFor: (child: WorkerProcess) => HubMethods,
+    methodsFor: (child: WorkerProcess) => HubMethods,
     onLogLine: (line: string) => void,
   ) {
     const { stdout, stderr } = this.worker.process;
@@ -39,7 +39,7 @@ export class WorkerProcess {
     this.awake = new Promise((resolve) => {
       awake = resolve;
     });
-    const methods: PrimaryMethods = { ...hubFor(this), awake };
+    const methods: PrimaryMethods = { ...methodsFor(this), awake };
     this.link = new Link(this.worker, methods);
     this.ended = new Promise<string>((resolve) => {
       this.worker.on('exit', (code, signal) => resolve(signal ? `signal ${signal}` : `status ${code}`));

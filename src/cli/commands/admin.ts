@@ -82,8 +82,8 @@ export function modeOf(settings: Settings): Mode {
 }
 
 /** Returns the value of --timeout in milliseconds. */
-export function timeoutOf(flags: Flags, fallback: string): number {
-  const ms = parseValue(duration, flagText(flags, 'timeout') ?? fallback, { origin: '--timeout' });
+export function timeoutOf(flags: Flags, defaultValue: string): number {
+  const ms = parseValue(duration, flagText(flags, 'timeout') ?? defaultValue, { origin: '--timeout' });
   if (ms === 0) throw new OperatorError('--timeout: must be more than 0');
   return ms;
 }

@@ -25,7 +25,7 @@ export interface Command {
   readonly positionals?: Readonly<Record<string, string>>;
   readonly options: FlagOptions;
   /** Runs the command. Throws an OperatorError for a failure that the operator can fix. */
-  run(flags: Flags, surroundings: Surroundings): Promise<void>;
+  run(flags: Flags, cliContext: Surroundings): Promise<void>;
 }
 
 /** Two-word commands that share their first word, such as `bucket add` and `bucket drain`. */

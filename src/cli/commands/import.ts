@@ -19,7 +19,7 @@ const TERMINAL_STATUS_MS = 100;
 const FILE_STATUS_MS = 2000;
 
 /** Each redis-* setting has a source-* counterpart, a flag and environment variable of this command only. */
-const TWINS = CONNECTION_SETTINGS.filter((name) => name.startsWith('redis-')).map((name) => {
+const SOURCE_SETTINGS = CONNECTION_SETTINGS.filter((name) => name.startsWith('redis-')).map((name) => {
   const flag = name.replace('redis', 'source');
   return {
     name,
@@ -42,7 +42,7 @@ const FLAGS: FlagOptions = {
   },
   ...COPY_FLAGS,
   ...Object.fromEntries(
-    TWINS.map(({ name, flag, variable, type }) => [
+    SOURCE_SETTINGS.map(({ name, flag, variable, type }) => [
       flag,
       {
         value: type === yesOrNo ? '[yes|no]' : type.placeholder,
@@ -56,13 +56,13 @@ const FLAGS: FlagOptions = {
 };
 
 function sourceAccess(flags: Flags, environment: Environment): ServerAccess {
-  const fromVariables = TWINS.flatMap(({ name, variable, type }): Entry[] => {
+  const fromVariables = SOURCE_SETTINGS.flatMap(({ name, variable, type }): Entry[] => {
     const text = environment[variable];
     return text
       ? [{ name, text: type === secret ? text.replace(/[\r\n]+$/, '') : text.trim(), origin: variable }]
       : [];
   });
-  const fromFlags = TWINS.flatMap(({ name, flag, type }): Entry[] => {
+  const fromFlags = SOURCE_SETTINGS.flatMap(({ name, flag, type }): Entry[] => {
     const text = flagText(flags, flag);
     return text === undefined
       ? []
@@ -84,7 +84,7 @@ function existingOf(flags: Flags): Existing {
 }
 
 /** Shows an import's progress on standard error: a bar for each phase, then the lag, and notes in between. */
-class Screen implements Reporter {
+class ImportDisplay implements Reporter {
   private bar: { readonly what: string; readonly display: ProgressDisplay } | undefined;
   private statusIsOpen = false;
   private statusText = '';
@@ -164,8 +164,8 @@ async function runImport(
     return importLive({ address, access }, optionsOf(context, report));
   }
 
-  const idle = TWINS.find(({ flag }) => flagText(flags, flag) !== undefined);
-  if (idle !== undefined) throw new OperatorError(`--${idle.flag} is for --replicaof`);
+  const unused = SOURCE_SETTINGS.find(({ flag }) => flagText(flags, flag) !== undefined);
+  if (unused !== undefined) throw new OperatorError(`--${unused.flag} is for --replicaof`);
   let path = text;
   if (source === 'redis-conf') {
     const dump = (await import('../../tools/import/redis-conf.js')).findDump(text, readTextFile);
@@ -197,7 +197,7 @@ function outcomeOf(result: ImportResult, dryRun: boolean): Outcome {
  * Builds the command with the full environment. The KEYFERRY_SOURCE_* variables are not settings, so they are
  * passed here and hidden from the settings.
  */
-function commandWith(environment: Environment, screen: Screen): Command {
+function commandWith(environment: Environment, screen: ImportDisplay): Command {
   return adminCommand({
     usage: 'import',
     summary: 'Copy the keys of a single Redis into the buckets',
@@ -212,11 +212,11 @@ function commandWith(environment: Environment, screen: Screen): Command {
 }
 
 export const importCommand: Command = {
-  ...commandWith({}, new Screen(() => {})),
+  ...commandWith({}, new ImportDisplay(() => {})),
   run(flags, { environment, stdout, stderr }) {
-    const screen = new Screen(stderr);
+    const screen = new ImportDisplay(stderr);
     const shared = Object.entries(environment).filter(
-      ([name]) => !TWINS.some(({ variable }) => variable === name),
+      ([name]) => !SOURCE_SETTINGS.some(({ variable }) => variable === name),
     );
     return commandWith(environment, screen).run(flags, {
       environment: Object.fromEntries(shared),

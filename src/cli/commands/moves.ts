@@ -14,7 +14,7 @@ import type { Command } from './command.js';
 const KEY_HELP = 'A key, or a shard key. Write any byte as \\xNN, and a backslash as \\x5c.';
 const BUCKET_HELP = 'The name under which Sentinel knows the master.';
 /** The most conflicts that are printed as text. --json lists more. */
-const SHOWN_CONFLICTS = 20;
+const MAX_SHOWN_CONFLICTS = 20;
 
 const keyOf = (flags: Flags): Buffer => unescapeBytes(flagText(flags, 'key') ?? '');
 
@@ -189,7 +189,7 @@ export const adopt: Command = adminCommand({
       result.joined > 0 && `Brought ${counted(result.joined, 'key')} to the bucket of their shard key.`,
       result.resolved > 0 && `Deleted the losing copy of ${counted(result.resolved, 'key')}.`,
       ...result.conflicts
-        .slice(0, SHOWN_CONFLICTS)
+        .slice(0, MAX_SHOWN_CONFLICTS)
         .map(
           ({ key, db, located, other, refused }) =>
             `${quote(key)} in database ${db} is in ${located}${refused ? ` and in ${other}. Clients get an error for it` : `, which clients see, and in ${other}`}.`,

@@ -5,7 +5,7 @@ import type { Advice } from '../../routing/locator/state/script-advice.js';
 import { formatCount } from '../progress.js';
 
 /** The most entries printed of each list. `--json` has them all. */
-const MOST_LINES = 10;
+const MAX_SHOWN_ENTRIES = 10;
 
 const ENDINGS: Readonly<Record<DoubtEnding, string>> = {
   repair: 'until it is repaired',
@@ -15,7 +15,7 @@ const ENDINGS: Readonly<Record<DoubtEnding, string>> = {
 
 function section<T>(title: string, { count, listed }: Listing<T>, linesOf: (item: T) => string[]): string[] {
   if (count === 0) return [];
-  const shown = listed.slice(0, MOST_LINES);
+  const shown = listed.slice(0, MAX_SHOWN_ENTRIES);
   const rest = count > shown.length ? [`and ${formatCount(count - shown.length)} more; see --json`] : [];
   return [title, ...[...shown.flatMap(linesOf), ...rest].map((line) => `  ${line}`)];
 }

@@ -15,11 +15,11 @@ export function linearAxis(largest) {
 
 /** Returns a logarithmic axis that starts at 0.1 ms, so that one slow second does not flatten the others. */
 export function timeAxis(largest) {
-  const least = 0.0001;
-  const steps = Math.ceil(Math.log10(Math.max(largest / least, 100)));
+  const min = 0.0001;
+  const steps = Math.ceil(Math.log10(Math.max(largest / min, 100)));
   return {
-    ticks: Array.from({ length: steps + 1 }, (_, step) => least * 10 ** step),
-    share: (value) => Math.log10(Math.max(value / least, 1)) / steps,
+    ticks: Array.from({ length: steps + 1 }, (_, step) => min * 10 ** step),
+    share: (value) => Math.log10(Math.max(value / min, 1)) / steps,
   };
 }
 

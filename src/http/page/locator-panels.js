@@ -16,7 +16,7 @@ const part = (title, listing, content) =>
   listing.count > 0 && el('div.part', el('h3', title), content, unlisted(listing));
 
 /** Returns the tone and the text for the page's header, or undefined when the locator has no problem. */
-export function concern(state) {
+export function locatorProblem(state) {
   if (state === null) return undefined;
   if (state.evicting) return ['bad', 'The locator is evicting'];
   if (state.forks.count > 0) return ['warn', `${plural(state.forks.count, 'key')} in two buckets`];

@@ -5,7 +5,7 @@ import * as locatorPanels from './locator-panels.js';
 import * as panels from './panels.js';
 
 const POLL_MS = 1000;
-const PATIENCE_MS = 15_000;
+const TIMEOUT_MS = 15_000;
 
 const charts = [
   new Chart(
@@ -31,7 +31,7 @@ const charts = [
 async function ask(path) {
   // The URL is rebuilt without credentials: the page's URL may hold a password, which fetch refuses.
   const response = await fetch(new URL(path, location.origin + location.pathname), {
-    signal: AbortSignal.timeout(PATIENCE_MS),
+    signal: AbortSignal.timeout(TIMEOUT_MS),
   });
   const body = await response.json().catch(() => ({ error: `status ${response.status}` }));
   if (!response.ok) throw new Error(body.error);
@@ -90,7 +90,7 @@ let searches = 0;
 async function locate() {
   const search = ++searches;
   const answer = await ask(`locate?key=${encodeURIComponent(byId('key').value.toWellFormed())}`).then(
-    panels.whereabouts,
+    panels.keyLocation,
     (error) => el('p.note.bad', error.message),
   );
   if (search === searches) show('whereabouts', answer);

@@ -1,7 +1,7 @@
 /** Each function turns a part of the proxy's answer into the content of one panel. */
 import { bar, el, list, nothing, pair, table } from './dom.js';
 import { amount, bytes, count, percent, plural, rate, seconds, span } from './format.js';
-import { concern } from './locator-panels.js';
+import { locatorProblem } from './locator-panels.js';
 
 const RECENT_MOVES = 5;
 
@@ -26,12 +26,14 @@ export function health({ buckets, locator, workers, workersWanted, heldCommands,
     return ['bad', `${who} no master${heldCommands > 0 ? `, ${count(heldCommands)} held` : ''}`];
   }
   if (buckets.length === 0) return ['bad', 'No bucket'];
-  const ofLocator = concern(locatorState);
+  const ofLocator = locatorProblem(locatorState);
   if (ofLocator !== undefined) return ofLocator;
   const ready = workers.filter(({ phase }) => phase === 'ready').length;
   if (ready < workersWanted) return ['warn', `${ready} of ${plural(workersWanted, 'worker')} ready`];
-  const lame = servers.flatMap(({ replicas }) => replicas).filter(({ healthy }) => !healthy);
-  return lame.length > 0 ? ['warn', `${plural(lame.length, 'replica')} down`] : ['good', 'Healthy'];
+  const downReplicas = servers.flatMap(({ replicas }) => replicas).filter(({ healthy }) => !healthy);
+  return downReplicas.length > 0
+    ? ['warn', `${plural(downReplicas.length, 'replica')} down`]
+    : ['good', 'Healthy'];
 }
 
 export function tiles({ timeline, clients, buckets, locator, cacheHits, cacheMisses }) {
@@ -101,7 +103,7 @@ export function failovers({ failovers: recent, now }) {
   );
 }
 
-const journey = ({ kind, shardKeys, from, to }) =>
+const describeMove = ({ kind, shardKeys, from, to }) =>
   to === ''
     ? `${kind}: ${plural(shardKeys, 'shard key')} in ${from}`
     : `${plural(shardKeys, 'shard key')}, ${from} → ${to}`;
@@ -121,10 +123,10 @@ export function moves({ moves: state, now }) {
       ),
       bar(progress ? progress.done / progress.total : 0, 'second'),
     ],
-    batch && pair(el('span', journey(batch)), el('span.pill.second', batch.phase)),
+    batch && pair(el('span', describeMove(batch)), el('span.pill.second', batch.phase)),
     ...recent
       .slice(0, RECENT_MOVES)
-      .map((move) => pair(el('span', journey(move)), el('small', `${span(now - move.at)} ago`))),
+      .map((move) => pair(el('span', describeMove(move)), el('small', `${span(now - move.at)} ago`))),
   ].filter(Boolean);
   return items.length === 0 ? nothing('No keys have moved lately.') : list(items);
 }
@@ -160,7 +162,7 @@ export function workers({ workers: all }) {
   return table(['Name', 'State', 'Process', 'Clients'], all.map(row));
 }
 
-export function whereabouts({ shardKey, slot, bucket, master, databases }) {
+export function keyLocation({ shardKey, slot, bucket, master, databases }) {
   if (bucket === null) return el('p', el('code', shardKey), ' has no location, so the key does not exist.');
   const existence = databases?.length > 0 ? `in database ${databases.join(', ')}` : 'no';
   return facts([
