@@ -110,11 +110,11 @@ export function settingOptions(
   };
   for (const section of SECTIONS) {
     for (const name of section.names.filter((candidate) => names.includes(candidate))) {
-      const { type, help, repeatable, fallback }: Setting = SCHEMA[name];
+      const { type, help, repeatable, fallback: defaultValue }: Setting = SCHEMA[name];
       options[name] = {
         value: type === yesOrNo ? '[yes|no]' : type.placeholder,
         help: repeatable ? `${help} Repeat the flag to give several.` : help,
-        fallback: defaults[name] ?? fallback,
+        fallback: defaults[name] ?? defaultValue,
         section: section.title,
         isSetting: true,
       };

@@ -69,9 +69,9 @@ function flagSections(flags: readonly (readonly [string, Flag])[]): string[] {
   );
 }
 
-function flagEntry(name: string, { value, fallback, help }: Flag): string {
+function flagEntry(name: string, { value, fallback: defaultValue, help }: Flag): string {
   const form = value === undefined ? `--${name}` : `--${name} ${value}`;
-  return entry(fallback === undefined ? form : `${form}  (default: ${fallback})`, help);
+  return entry(defaultValue === undefined ? form : `${form}  (default: ${defaultValue})`, help);
 }
 
 const entry = (heading: string, help: string): string => `  ${heading}\n${wrap(help, 6)}`;

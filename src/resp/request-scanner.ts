@@ -84,9 +84,9 @@ export class RequestScanner {
           `invalid multibulk length (Node's heap has room for ${this.capacity} arguments)`,
         );
       // A command's name and first argument always stay in the buffer, because routing reads them.
-      const { owed } = this;
-      if (this.foundCount > 2 && (owed >= LARGE || input.largeChunks !== undefined))
-        this.scanned -= input.omit(owed);
+      const bytesLeft = this.owed;
+      if (this.foundCount > 2 && (bytesLeft >= LARGE || input.largeChunks !== undefined))
+        this.scanned -= input.omit(bytesLeft);
       if (!input.extend(this.scanned)) {
         this.frame.buffer = EMPTY;
         this.frame.largeChunks = undefined;

@@ -28,11 +28,13 @@ export function exampleConfig(mode: Mode): string {
     if (section.mode !== undefined && section.mode !== mode) continue;
     lines.push('', `### ${section.title}`);
     for (const name of section.names) {
-      const { help, repeatable, fallback }: Setting = SCHEMA[name];
+      const { help, repeatable, fallback: defaultValue }: Setting = SCHEMA[name];
       lines.push(
         '',
         ...comment(repeatable ? `${help} Repeat the line for each one.` : help),
-        ...(active[name]?.map((value) => `${name}: ${value}`) ?? [`# ${name}: ${fallback ?? ''}`.trimEnd()]),
+        ...(active[name]?.map((value) => `${name}: ${value}`) ?? [
+          `# ${name}: ${defaultValue ?? ''}`.trimEnd(),
+        ]),
       );
     }
   }

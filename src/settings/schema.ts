@@ -14,8 +14,8 @@ export interface Setting<Value = unknown> {
   combine(items: unknown[]): Value;
 }
 
-function one<T>(type: ValueType<T>, fallback: string, help: string): Setting<T> {
-  return { type, repeatable: false, fallback, help, combine: (items) => items[0] as T };
+function one<T>(type: ValueType<T>, defaultValue: string, help: string): Setting<T> {
+  return { type, repeatable: false, fallback: defaultValue, help, combine: (items) => items[0] as T };
 }
 
 function optional<T>(type: ValueType<T>, help: string): Setting<T | undefined> {
@@ -28,8 +28,8 @@ function optional<T>(type: ValueType<T>, help: string): Setting<T | undefined> {
   };
 }
 
-function list<T>(type: ValueType<T>, fallback: string | undefined, help: string): Setting<readonly T[]> {
-  return { type, repeatable: true, fallback, help, combine: (items) => items as T[] };
+function list<T>(type: ValueType<T>, defaultValue: string | undefined, help: string): Setting<readonly T[]> {
+  return { type, repeatable: true, fallback: defaultValue, help, combine: (items) => items as T[] };
 }
 
 const INT32_MAX = 2 ** 31 - 1;

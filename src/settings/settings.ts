@@ -63,8 +63,8 @@ export class Settings {
 }
 
 function parseEntry({ name, text, origin, folder }: Entry): unknown[] {
-  const { type, repeatable, fallback }: Setting = SCHEMA[name];
-  if (text === '' && fallback === undefined) return [];
+  const { type, repeatable, fallback: defaultValue }: Setting = SCHEMA[name];
+  if (text === '' && defaultValue === undefined) return [];
   // Only commas separate items. If spaces did too, a mistyped name would open two buckets to new keys.
   const parts = repeatable
     ? text
