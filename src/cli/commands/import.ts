@@ -9,7 +9,7 @@ import { type Entry, parseValue, Settings } from '../../settings/settings.js';
 import { readTextFile } from '../../settings/text-file.js';
 import { secret, serverAddress, yesOrNo } from '../../settings/value-types.js';
 import type { Existing, ImportOptions, ImportResult, Lag, Reporter } from '../../tools/import/options.js';
-import { type FlagOptions, type Flags, flagText } from '../flags.js';
+import { type Flag, type FlagOptions, type Flags, flagText } from '../flags.js';
 import { counted, formatCount, ProgressDisplay } from '../progress.js';
 import { type AdminContext, adminCommand, COPY_FLAGS, modeOf, type Outcome } from './admin.js';
 import type { Command } from './command.js';
@@ -42,7 +42,7 @@ const FLAGS: FlagOptions = {
   },
   ...COPY_FLAGS,
   ...Object.fromEntries(
-    SOURCE_SETTINGS.map(({ name, flag, variable, type }) => [
+    SOURCE_SETTINGS.map(({ name, flag, variable, type }): [string, Flag] => [
       flag,
       {
         value: type === yesOrNo ? '[yes|no]' : type.placeholder,
