@@ -9,8 +9,8 @@ import { digestOf, sameSeal } from './passwords.js';
 const VALKEY_VERSION = '7.2.4';
 
 /**
- * Earlier releases stored no `understood` and skipped unknown rules. Only Valkey had an unknown rule that removes
- * rights.
+ * Whether all of the user's rules are understood. Earlier releases stored no `understood` and skipped unknown
+ * rules. Only Valkey had an unknown rule that removes rights.
  */
 const isUnderstood = ({ understood }: User, { version }: BucketFacts): boolean =>
   understood ?? version !== VALKEY_VERSION;
@@ -35,7 +35,7 @@ export class Grant {
     return allowed;
   }
 
-  /** Whether each bucket allows the command. */
+  /** Returns, for each bucket, whether the bucket allows the command. */
   verdicts(name: string): boolean[] {
     const container = this.facts.commands.find((entry) => entry[0] === name.split('|')[0]);
     const entry = container?.[9]?.find((sub) => sub[0] === name) ?? container;
@@ -58,7 +58,10 @@ export class Grant {
   }
 }
 
-/** Checks logins against the ACL snapshot, as Redis would. An undefined login is a client that has not sent AUTH. */
+/**
+ * Checks logins against the ACL snapshot, as Redis would. An undefined login is a client that has not sent
+ * AUTH.
+ */
 export class Access {
   private readonly grants = new WeakMap<object, Grant>();
 
@@ -71,7 +74,8 @@ export class Access {
   }
 
   /**
-   * Hashes the login's password. `grant` must wait for the promise. Returns undefined if there is nothing to wait for.
+   * Hashes the login's password. `grant` must wait for the returned promise. Returns undefined if there is
+   * nothing to wait for.
    */
   prepare(login: Login | undefined): Promise<unknown> | undefined {
     if (login === undefined || this.facts === undefined || this.cached(login)) return undefined;
@@ -85,7 +89,7 @@ export class Access {
     return this.cached(login) !== undefined || this.usersOf(login) !== undefined;
   }
 
-  /** Undefined when Redis would not accept the login, or when the user's rules are not understood. */
+  /** Returns undefined if Redis would not accept the login, or if the user's rules are not understood. */
   find(login: Login | undefined): Grant | undefined {
     const { facts } = this;
     if (facts === undefined) return undefined;

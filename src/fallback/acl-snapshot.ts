@@ -19,6 +19,7 @@ export const FACTS_NOTE = 'facts';
 
 export interface User extends Rights {
   readonly name: string;
+  /** The salted hashes of the user's passwords. The field is stored under this name. */
   readonly seals: readonly string[];
 }
 
@@ -52,7 +53,7 @@ export class AclSnapshot {
   readonly refresh: () => Promise<void> = coalesced(() => this.take());
 
   private readonly logins = new Map<string, (readonly [string, string])[]>();
-  /** The version and number of databases of each master, which are read once in each term. */
+  /** The version and number of databases of each bucket, which are read again only when its term changes. */
   private readonly fixed = new Map<Bucket, { term: number; version: string; databases: number }>();
   private readonly refusedUsers = new Set<string>();
   private commandsOf: string | undefined;

@@ -1,4 +1,6 @@
-/** Parses the lines of ACL LIST and applies their rules. All strings are latin1: one character for each byte. */
+/**
+ * Parses the lines of ACL LIST and applies their rules. All strings are latin1: one character for each byte.
+ */
 
 export interface Rights {
   readonly enabled: boolean;
@@ -14,7 +16,9 @@ export interface Rights {
 export interface ListedUser {
   readonly name: string;
   readonly rights: Rights;
-  /** Redis's SHA-256 of each password, in hex. These never go to disk, because they are cheap to brute-force. */
+  /**
+   * Redis's SHA-256 of each password, in hex. These never go to disk, because they are cheap to brute-force.
+   */
   readonly digests: readonly string[];
 }
 
@@ -50,7 +54,10 @@ export function parseUser(line: string): ListedUser {
   };
 }
 
-/** `name` may be `container|subcommand`, or `select|3`. `categories` are like `@read`. */
+/**
+ * Whether the rules allow a command. `name` may be `container|subcommand` or `select|3`. `categories` are
+ * like `@read`.
+ */
 export function allowsCommand(
   { commandRules }: Rights,
   name: string,

@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 
 export const NEVER = Number.POSITIVE_INFINITY;
 
-/** A string, or the fact that the key does not exist. */
+/** The state of a key: its string value, or undefined if the key does not exist. */
 export interface Known {
   readonly value: Buffer | undefined;
   /** In milliseconds since 1970. */
@@ -18,11 +18,14 @@ export interface Entry extends Known {
   readonly key: Buffer;
   /** Whether the client changed only the expiry, of a value that came from the memory cache. */
   readonly expiryOnly: boolean;
-  /** For `expiryOnly`, the time from which the old expiry has removed the key, so that the replay must restore it. */
+  /**
+   * For `expiryOnly`, the time from which the old expiry has removed the key, so that the replay must restore
+   * it.
+   */
   readonly restoreFrom: number;
   /**
-   * The store's number for the list of buckets that were up and lacked the key when the write was accepted. If one of
-   * them has the key at replay, its value is newer. Undefined for an `expiryOnly` entry.
+   * The store's number for the list of buckets that were up and lacked the key when the write was accepted.
+   * If one of them has the key at replay, its value is newer. Undefined for an `expiryOnly` entry.
    */
   readonly absentFrom: number | undefined;
 }
@@ -47,7 +50,10 @@ const HAS_VALUE = 1;
 const EXPIRY_ONLY = 2;
 /** A release that does not know this flag reads the entry as a plain write, so the format is still 1. */
 const HAS_ABSENT_FROM = 4;
-/** Flags (1 byte), database (4), key length (4), expiresAt (8), absentFrom or restoreFrom (8), then key and value. */
+/**
+ * Flags (1 byte), database (4), key length (4), expiresAt (8), absentFrom or restoreFrom (8), then key and
+ * value.
+ */
 const HEADER = 25;
 /** About what LMDB spends on an entry, beyond its record and its id. */
 const OVERHEAD = 32;

@@ -16,7 +16,10 @@ import type { Outage } from './outage.js';
 import { Places } from './places.js';
 import type { Store } from './store.js';
 
-/** Who runs a command for one of its keys: the fallback, the router's choice, or the bucket that a search has found. */
+/**
+ * Where a command runs for one of its keys: in the fallback, in the bucket that the router chooses, or in the
+ * bucket that a search has found.
+ */
 export type Owner = 'fallback' | 'router' | Bucket;
 
 /** Answers commands from the backlog store and the memory cache. */
@@ -33,7 +36,8 @@ export class FallbackExecutor {
   ) {}
 
   /**
-   * Runs a command. Its order among the commands on its keys is fixed at once. A write is answered once it is on disk.
+   * Runs a command. Its order among the commands on its keys is fixed at once. A write is answered once it is
+   * on disk.
    */
   answer(session: ProxySession, command: Command, slot: Call, places: Places = Places.NONE): void {
     const succeed = (reply: Buffer): void => {
@@ -57,8 +61,9 @@ export class FallbackExecutor {
   }
 
   /**
-   * Splits a command whose keys do not all belong to the fallback into one part for each handler. `send` gets the parts
-   * for Redis in the same event-loop turn, while their keys are known to have nothing to replay.
+   * Splits a command whose keys do not all belong to the fallback into one part for each destination. `send`
+   * gets the parts for Redis in the same event-loop turn, while their keys are known to have nothing to
+   * replay.
    */
   async share(
     session: ProxySession,
@@ -129,7 +134,8 @@ export class FallbackExecutor {
     const found = new Map(keys.map((key) => [idOf(db, key), places.of(key)]));
     const work = (): Buffer => {
       for (const [id, place] of found) {
-        // The write is refused because its replay could undo a newer write, unless an existing entry does so anyway.
+        // The write is refused because its replay could undo a newer write, unless an existing entry does so
+        // anyway.
         if (place === undefined || place.kind === 'absent' || this.willOverwrite(id)) continue;
         throw refusal(
           place.kind === 'unclear' ? place.reason : 'an earlier write to this key cannot be replayed yet',

@@ -1,4 +1,7 @@
-/** Parses the expiry arguments of SET and the EXPIRE family. Invalid arguments throw the error that Redis gives. */
+/**
+ * Parses the expiry arguments of SET and the EXPIRE family. Invalid arguments throw the error that Redis
+ * gives.
+ */
 import { NOT_AN_INTEGER, SYNTAX_ERROR } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { parseInteger } from '../resp/bytes.js';
@@ -10,7 +13,7 @@ const INT64_LIMIT = 2 ** 63;
 const invalidTime = ({ spec }: Command): ReplyError =>
   new ReplyError(`ERR invalid expire time in '${spec.name}' command`);
 
-/** `unit` is `ex`, `px`, `exat` or `pxat`. */
+/** Returns the expiry time that an argument gives. `unit` is `ex`, `px`, `exat` or `pxat`. */
 function deadlineOf(command: Command, index: number, unit: string, now: number, least: number): number {
   const amount = parseInteger(command.frame.text(index));
   if (amount === undefined) throw new ReplyError(NOT_AN_INTEGER);

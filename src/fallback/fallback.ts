@@ -35,7 +35,9 @@ import { Store } from './store.js';
 import { Trackers } from './trackers.js';
 
 const CHANGES_USERS = /^(acl\|(setuser|deluser|load)|config\|set)$/;
-/** How long a shutdown waits for the batch that is being replayed. What is left is replayed at the next start. */
+/**
+ * How long a shutdown waits for the batch that is being replayed. What is left is replayed at the next start.
+ */
 const CLOSE_MS = 1000;
 
 /** How long the start waits for the first ACL snapshot. Hashing takes some 50 ms for each password. */
@@ -45,7 +47,10 @@ type OpenOptions = Pick<ProxyOptions, 'redisAccess' | 'failoverWaitMs' | 'worker
 
 const hasOtherWorkers = ({ worker }: OpenOptions): boolean => (worker?.count ?? 1) > 1;
 
-/** Owns the parts of the fallback, which answers string commands during an outage and replays the writes later. */
+/**
+ * Owns the parts of the fallback, which answers string commands during an outage and replays the writes
+ * later.
+ */
 export class RunningFallback implements Fallback {
   private readonly parts: FallbackRouterParts;
   private readonly aclSnapshot: AclSnapshot;
@@ -67,8 +72,8 @@ export class RunningFallback implements Fallback {
     const { router, log } = context;
     const { redisAccess, failoverWaitMs } = proxyOptions;
     const shared = hasOtherWorkers(proxyOptions);
-    // Workers have no memory cache. A worker misses the other workers' writes, so it could serve a client a value older
-    // than that client's own write.
+    // Workers have no memory cache. A worker misses the other workers' writes, so it could serve a client a
+    // value older than that client's own write.
     const memory = new Memory(shared ? 0 : memoryBytes);
     const sharedConnections = new OwnConnections(context, redisAccess);
     const aclSnapshot = new AclSnapshot(context, store);
@@ -144,14 +149,17 @@ export class RunningFallback implements Fallback {
     }
   }
 
-  /** Called once the proxy can route. Resolves when the fallback is ready to take over. */
+  /** Resolves when the fallback is ready to take over. Called once the proxy can route. */
   async begin(): Promise<void> {
     clearTimeout(this.startTimer);
     await atMost(FIRST_SNAPSHOT_MS, Promise.all([this.aclSnapshot.refresh(), this.trackers.start()]));
     this.parts.outage.isRouting = true;
   }
 
-  /** Lets a proxy that could not start accept clients, using an earlier run's snapshot. Returns false without one. */
+  /**
+   * Lets a proxy that could not start accept clients, using an earlier run's snapshot. Returns false without
+   * one.
+   */
   takeOverStart(): boolean {
     const { access } = this.parts;
     const { commands, authProbe } = this.context;
@@ -189,7 +197,7 @@ export class RunningFallback implements Fallback {
     };
   }
 
-  /** Called once the clients are gone, and while the buckets can still be reached. */
+  /** Stops the fallback. Called once the clients are gone, and while the buckets can still be reached. */
   close(): Promise<void> {
     this.closing ??= this.shutDown();
     return this.closing;

@@ -13,8 +13,8 @@ const LONGEST_PATH = 100;
 const ABANDONED_MS = 10_000;
 
 /**
- * Keeps unrelated proxies out of a folder. Each process listens on a socket in the folder, then looks for other
- * sockets. Unlike a pid file, a socket stops answering after `kill -9`, and works between containers.
+ * Keeps unrelated proxies out of a folder. Each process listens on a socket in the folder, then looks for
+ * other sockets. Unlike a pid file, a socket stops answering after `kill -9`, and works between containers.
  */
 export class FolderLock {
   /** Names this process among those that use the folder. */

@@ -34,8 +34,8 @@ export function checkFormat(folder: string): void {
 }
 
 /**
- * Creates a file that reserves disk space. It is deleted when the disk is full, as LMDB needs free pages even to
- * delete.
+ * Creates a file that reserves disk space. It is deleted when the disk is full, as LMDB needs free pages even
+ * to delete.
  */
 export function keepReserve(folder: string): void {
   const path = join(folder, 'reserve');

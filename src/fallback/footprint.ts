@@ -1,4 +1,4 @@
-/** Works out a command's footprint: the keys that it touches. */
+/** Works out which keys a command touches. */
 import { type Command, keysOf } from '../commands/spec.js';
 import { seesAllKeys } from '../handlers/fan-out/plan.js';
 import { parseInteger } from '../resp/bytes.js';
@@ -6,7 +6,10 @@ import { idOf } from './entry.js';
 
 export interface Footprint {
   readonly keys: readonly Buffer[];
-  /** The id of each key in each database where it may be touched. With one database, `ids` lines up with `keys`. */
+  /**
+   * The id of each key in each database where it may be touched. With one database, `ids` lines up with
+   * `keys`.
+   */
   readonly ids: readonly string[];
   readonly writes: boolean;
   /** Whether the command may read any key. */
@@ -26,9 +29,7 @@ function databasesNamedBy({ spec, frame }: Command): number[] {
   return frame.args(first).flatMap((word) => parseInteger(word.toString('latin1', 0, 32)) ?? []);
 }
 
-/**
- * The footprint of the common single-key command. `keys` is lazy, because only the id is read while Redis is healthy.
- */
+/** The key of a single-key command. `keys` is lazy, because only the id is read while Redis is healthy. */
 class OneKey implements Footprint {
   readonly ids: readonly string[];
   readonly writes: boolean;
@@ -72,7 +73,7 @@ export function footprintOf(command: Command, db: number): Footprint {
   return onlyKey > 0 && name !== 'move' ? new OneKey(command, db) : footprintOfAll([command], db);
 }
 
-/** Returns the combined footprint of the commands in a transaction. */
+/** Returns the keys that the commands of a transaction touch together. */
 export function footprintOfAll(commands: readonly Command[], db: number): Footprint {
   const keys = commands.map(keysOf);
   const ids = idsOf(commands, keys, db);

@@ -31,7 +31,9 @@ function select(grant: Grant, { db }: ConnectionSettings): Buffer {
   return exists ? OK : error('ERR DB index is out of range');
 }
 
-/** Returns Redis's reply to a request under these connection settings, or undefined if the reply is not known. */
+/**
+ * Returns Redis's reply to a request under these connection settings, or undefined if the reply is not known.
+ */
 export async function judgeRequest(
   access: Access,
   connectionSettings: ConnectionSettings,

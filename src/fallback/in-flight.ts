@@ -10,7 +10,9 @@ const NO_VISITS: readonly Visit[] = [];
 /** A command that was let through to Redis. */
 export class InFlightCommand implements CallListener {
   readonly sentAt: number = Date.now();
-  /** 'stranded' means that the command found no master, and the fallback has yet to decide whether to take it. */
+  /**
+   * 'noMaster' means that the command found no master, and the fallback has yet to decide whether to take it.
+   */
   state: 'flying' | 'stranded' | 'ran' | 'unsent' = 'flying';
   /** One access for each id, if the memory cache is on. */
   visits: readonly Visit[] = NO_VISITS;
@@ -42,7 +44,9 @@ export class InFlightCommand implements CallListener {
 
 const isOver = ({ state }: InFlightCommand): boolean => state === 'ran' || state === 'unsent';
 
-/** Lists one client's commands that were sent to Redis, in order, starting at the oldest unfinished command. */
+/**
+ * Lists one client's commands that were sent to Redis, in order, starting at the oldest unfinished command.
+ */
 export class InFlightCommands {
   private readonly list: InFlightCommand[] = [];
   private waiter: (() => void) | undefined;
@@ -79,7 +83,8 @@ export class InFlightCommands {
   }
 
   /**
-   * Whether a later command on the same keys has reached Redis, or still may. Running `sent` now would reorder them.
+   * Whether a later command on the same keys has reached Redis, or still may. Running `sent` now would
+   * reorder them.
    */
   isOvertaken(sent: InFlightCommand): boolean {
     return this.list
@@ -90,7 +95,9 @@ export class InFlightCommands {
       );
   }
 
-  /** Returns the commands queued in a transaction so far. Passing undefined releases the previous transaction. */
+  /**
+   * Returns the commands queued in a transaction so far. Passing undefined releases the previous transaction.
+   */
   queuedIn(transaction: OpenTransaction | undefined): Command[] {
     if (transaction !== this.transaction) {
       this.transaction = transaction;

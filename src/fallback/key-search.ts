@@ -12,12 +12,14 @@ import { withoutArguments } from './operations.js';
 /** How long a search waits for a bucket that seems to be up. */
 const ANSWER_MS = 2000;
 
-/** What the buckets say of one key. */
+/** What the buckets report about one key. */
 export type Place =
   | { readonly kind: 'found'; readonly bucket: Bucket }
   /** No bucket that is up has the key. `isMissing` means that every bucket is up. */
   | { readonly kind: 'absent'; readonly from: readonly string[]; readonly isMissing: boolean }
-  /** A bucket that is up may have the key, but cannot be used. `reason` follows "and" in the error message. */
+  /**
+   * A bucket that is up may have the key, but cannot be used. `reason` follows "and" in the error message.
+   */
   | { readonly kind: 'unclear'; readonly reason: string };
 
 /** The keys that each bucket has, or why it gave no answer. A bucket that is down is left out. */
@@ -40,7 +42,7 @@ export class KeySearch {
     private readonly aclSnapshot: AclSnapshot,
   ) {}
 
-  /** Returns the place of each key, by its latin1 name. Never rejects. */
+  /** Returns the result for each key, by its latin1 name. Never rejects. */
   async find(keys: readonly Buffer[], isRouting: boolean): Promise<Map<string, Place>> {
     this.isRouting ||= isRouting;
     const names = keys.map((key) => key.toString('latin1'));
@@ -54,7 +56,7 @@ export class KeySearch {
     return places;
   }
 
-  /** A proxy that has started without the locator knows the buckets from its last run. */
+  /** The buckets to search. A proxy that has started without the locator uses those of its last run. */
   private get buckets(): readonly Bucket[] {
     const { router, topology } = this.context;
     if (this.isRouting) return router.buckets;

@@ -30,7 +30,7 @@ const isPast = ({ expiresAt }: Remembered, now: number): boolean =>
 interface Traffic {
   commands: number;
   writes: number;
-  /** Goes up with each write of a value. */
+  /** Increases with each write of a value. */
   stamp: number;
   /** How many accesses have begun, and the number of the latest access that changed the expiry. */
   begun: number;
@@ -53,10 +53,11 @@ export interface Visit {
 }
 
 /**
- * Caches recently read and written strings. A value is served only while Redis would report a change: see Tracker.
+ * Caches recently read and written strings. A value is served only while Redis would report a change: see
+ * Tracker.
  *
- * A reply is cached only if no other write to its key overlapped it. A change of expiry invalidates only the earlier
- * commands that end after it, so that a pipelined GET and EXPIRE both count.
+ * A reply is cached only if no other write to its key overlapped it. A change of expiry invalidates only the
+ * earlier commands that end after it, so that a pipelined GET and EXPIRE both count.
  */
 export class Memory {
   private readonly cache: LRUCache<string, Remembered> | undefined;
@@ -65,7 +66,7 @@ export class Memory {
   private upheavals = 0;
   private era = 0;
 
-  /** A `maxSize` of 0 turns the cache off. */
+  /** Creates a cache of at most `maxSize` bytes. A `maxSize` of 0 turns the cache off. */
   constructor(maxSize: number) {
     if (maxSize === 0) return;
     this.cache = new LRUCache({
@@ -110,7 +111,7 @@ export class Memory {
   }
 
   /**
-   * Returns whether the reply may be remembered. `ran` is false only when the command certainly had no effect.
+   * Returns whether the reply may be cached. `ran` is false only when the command certainly had no effect.
    * After a write that ran, the caller must update the key or forget it.
    */
   end({ id, use, traffic, number, stamp, era }: Visit, ran: boolean): boolean {
@@ -137,7 +138,8 @@ export class Memory {
     const found = this.cache?.get(id);
     if (found === undefined || found.value?.length !== value?.length)
       return this.cache?.set(id, { value, expiresAt, coverage: undefined, check: undefined }).peek(id);
-    // The size is the same, so the entry is reused. Keeping an equal string avoids garbage in the old generation.
+    // The size is the same, so the entry is reused. Keeping an equal string avoids garbage in the old
+    // generation.
     if (found.value !== value) found.value = value;
     found.expiresAt = expiresAt;
     found.coverage = undefined;
@@ -153,7 +155,8 @@ export class Memory {
   }
 
   /**
-   * Applies a new expiry. Returns undefined unless an unexpired value is cached, since Redis then has another value.
+   * Applies a new expiry. Returns undefined unless an unexpired value is cached, since Redis then has another
+   * value.
    */
   changeExpiry(id: string, expiresAt: number, now: number): Remembered | undefined {
     const found = this.cache?.get(id);
@@ -161,7 +164,9 @@ export class Memory {
     return expiresAt <= now ? this.set(id, undefined, NEVER) : this.set(id, found.value, undefined);
   }
 
-  /** Handles Redis's notice that the key changed in this bucket. Returns true if the entry had expired anyway. */
+  /**
+   * Handles Redis's notice that the key changed in this bucket. Returns true if the entry had expired anyway.
+   */
   invalidate(id: string, bucket: Bucket, now: number): boolean {
     const found = this.cache?.peek(id);
     // A check that has yet to read the key will see the change.

@@ -1,4 +1,7 @@
-/** The commands that the fallback can answer. Each throws a ReplyError, and has then written nothing. */
+/**
+ * Implements the commands that the fallback can answer. A command that throws a ReplyError has written
+ * nothing.
+ */
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { array, bulk, integer, nil, OK, type Protocol, ReplyError } from '../resp/encode.js';
@@ -10,7 +13,7 @@ export interface Keyspace {
   readonly db: number;
   readonly protocol: Protocol;
   readonly now: number;
-  /** A key that is not known counts as missing. */
+  /** Whether a key that is in neither the backlog nor the cache counts as missing. */
   readonly missIsNil: boolean;
   pending(key: Buffer): Entry | undefined;
   remembered(key: Buffer): Known | undefined;
@@ -28,7 +31,10 @@ export const refusal = (reason: string): ReplyError =>
 
 export const needsRedis = (name: string): ReplyError => refusal(`'${name}' needs Redis`);
 
-/** Redis's error for an unknown command repeats the arguments, which may be a password or a value. */
+/**
+ * Removes the arguments from Redis's error for an unknown command, because they may hold a password or a
+ * value.
+ */
 export const withoutArguments = (problem: string): string =>
   problem.replace(/,? with args beginning with.*/s, '');
 
@@ -60,7 +66,8 @@ function set(command: Command, keyspace: Keyspace): Buffer {
   const key = command.frame.arg(1);
   const request = parseSet(command, keyspace.now);
   if (request.conditional) throw refusal('SET with NX, XX or GET needs Redis');
-  // Taking an unknown key for a missing one would strip it of an expiry that the client wants kept.
+  // KEEPTTL needs a known key. Treating an unknown key as missing would remove an expiry that the client
+  // wants kept.
   const expiresAt = request.expiresAt ?? read(keyspace, key, false).expiresAt;
   keyspace.put([written(keyspace.db, key, { value: command.frame.arg(request.valueIndex), expiresAt })]);
   return OK;

@@ -6,9 +6,12 @@ import { Places } from './places.js';
 
 const hasFallen = (bucket: Bucket): boolean => bucket.failure !== undefined;
 
-/** Which keys are out of Redis's reach. A bucket has fallen once its commands no longer wait for a master. */
+/**
+ * Tells which keys the proxy cannot reach in Redis. A bucket is in fallback once its commands no longer wait
+ * for a master.
+ */
 export class Outage {
-  /** Until the proxy has started, it cannot route. */
+  /** False until the proxy has finished starting and can route commands. */
   isRouting = false;
 
   constructor(
@@ -30,8 +33,8 @@ export class Outage {
   }
 
   /**
-   * Whether the key may be in a bucket that is up, though the router cannot send a command there without the locator.
-   * Other proxies may then be writing to it.
+   * Whether the buckets must be searched for the key. The key may be in a bucket that is up, where other
+   * proxies can write to it, although the router cannot send a command there without the locator.
    */
   needsSearch(key: Buffer): boolean {
     const { sharded, standIn } = this.router;
@@ -41,7 +44,7 @@ export class Outage {
     return bucket === undefined ? hasFallen(standIn) : hasFallen(bucket) && bucket.isAnswering;
   }
 
-  /** Asks the buckets for those of the keys that need it. */
+  /** Searches the buckets for each key that `needsSearch`. */
   async search(keys: readonly Buffer[], backlogged: readonly string[] = []): Promise<Places> {
     const sought = keys.filter((key) => this.needsSearch(key));
     if (sought.length === 0) return Places.NONE;
@@ -53,13 +56,16 @@ export class Outage {
     });
   }
 
-  /** Whether what this bucket last had under the key, or lacked, is the latest that Redis has. */
+  /** Whether this bucket's last known state of the key, present or missing, is the latest that Redis has. */
   isHome(bucket: Bucket, key: Buffer, exists: boolean): boolean {
     const home = this.router.find(key, 0, key.length);
     return home === undefined ? exists && !isMoving(this.router, key) : home.bucket === bucket;
   }
 
-  /** Undefined when the locator must be asked. A key that needs a search counts as covered. */
+  /**
+   * Whether the outage affects the key. Returns undefined if the locator must be asked. A key that needs a
+   * search counts as covered.
+   */
   covers(key: Buffer): boolean | undefined {
     if (!this.isRouting) return true;
     const home = this.router.find(key, 0, key.length);
@@ -67,7 +73,10 @@ export class Outage {
     return hasFallen(this.router.standIn) ? true : undefined;
   }
 
-  /** Likewise, asking the locator if need be. Rejects with a ReplyError when that fails for another reason. */
+  /**
+   * Whether the outage affects the key, asking the locator if necessary. Rejects with a ReplyError if the
+   * lookup fails although the locator is not in fallback.
+   */
   async findOut(key: Buffer): Promise<boolean> {
     const known = this.covers(key);
     if (known !== undefined) return known;
@@ -78,7 +87,7 @@ export class Outage {
       if (hasFallen(this.router.standIn)) return true;
       throw problem;
     }
-    // Any bucket can take a new key, or say that it is missing.
+    // A key with no location needs only one working bucket, which can store the key or report it missing.
     return home === undefined ? this.router.buckets.every(hasFallen) : hasFallen(home.bucket);
   }
 }

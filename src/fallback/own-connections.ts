@@ -5,7 +5,10 @@ import type { ServerAccess } from '../common/access.js';
 import type { ProxyContext } from '../handlers/context.js';
 import type { Bucket } from '../topology/bucket.js';
 
-/** Channels with the proxy's own credentials. Being on the data path, their calls are known to moves. */
+/**
+ * Provides connections that use the proxy's own credentials. They are shared connections like the clients',
+ * so a move knows about their calls.
+ */
 export class OwnConnections {
   private readonly sharedConnections = new Map<number, SharedConnectionSet>();
   private credentials: ServerAccess['credentials'];

@@ -5,14 +5,16 @@ import type { Store } from './store.js';
 
 const NOTE = 'owner';
 
-/** Names a set of keys by the flags that lead to it. Addresses are left out, since they change. */
+/** Identifies a keyspace by the flags that select it. Addresses are left out, because they change. */
 function ownerOf(sharding: ProxyOptions['sharding']): string {
   if (sharding.mode === 'single') return `--single-bucket ${sharding.bucket}`;
   if (sharding.mode === 'cluster') return '--mode cluster';
   return `--mode multi --locator-master-name ${sharding.locatorName} --locator-prefix ${sharding.prefix}`;
 }
 
-/** Ties the store to one Redis, so that no other gets its backlog or is guarded by its users. */
+/**
+ * Ties the store to one deployment, so that another deployment never gets its backlog or its stored users.
+ */
 export async function claim(store: Store, folder: string, sharding: ProxyOptions['sharding']): Promise<void> {
   const owner = ownerOf(sharding);
   const former = store.note<string>(NOTE);
@@ -23,7 +25,7 @@ export async function claim(store: Store, folder: string, sharding: ProxyOptions
     );
   }
   await store.run([], () => {
-    // A sibling may have been quicker, and have stored the right facts since.
+    // Another worker may have claimed the store first, and stored the right ACL snapshot since.
     if (store.note(NOTE) === owner) return;
     store.setNote(FACTS_NOTE, undefined);
     store.setNote(NOTE, owner);

@@ -10,22 +10,24 @@ export const digestOf = ({ password }: Login): string =>
 
 export const sameSeal = (a: string, b: string): boolean => timingSafeEqual(Buffer.from(a), Buffer.from(b));
 
-/** Turns the digests that Redis keeps into seals: salted, slow hashes that are fit to be stored. */
+/** Turns Redis's SHA-256 password digests into salted, slow hashes that are safe to store. */
 export class Passwords {
-  /** Those of Redis's own users. A flood of wrong passwords must not push them out. */
+  /** The hashes of the passwords that Redis's users have. A flood of wrong passwords must not evict them. */
   private kept = new Map<string, string>();
   private readonly tried = new LRUCache<string, string>({ max: REMEMBERED_SEALS });
   private last: Promise<unknown> = Promise.resolve();
 
   constructor(readonly salt: string = randomBytes(16).toString('hex')) {}
 
-  /** The seal, if it has been worked out. */
+  /** Returns the hash if it has already been computed. */
   peek(user: string, digest: string): string | undefined {
     const name = `${this.salt} ${digest} ${user}`;
     return this.kept.get(name) ?? this.tried.get(name);
   }
 
-  /** One at a time, since the store's commits need a thread of the same small pool. */
+  /**
+   * Computes the hash. Hashes run one at a time, because the store's commits need the same small thread pool.
+   */
   async seal(user: string, digest: string): Promise<string> {
     const { salt } = this;
     const compute = (): Promise<string> =>
@@ -43,7 +45,7 @@ export class Passwords {
     return result;
   }
 
-  /** Keeps these seals at hand, in place of the last such. */
+  /** Protects the hashes of these logins from eviction, and releases those that were pinned before. */
   keep(logins: readonly (readonly [user: string, digest: string])[]): void {
     const kept = new Map<string, string>();
     for (const [user, digest] of logins) {

@@ -4,12 +4,12 @@ import type { Store } from './store.js';
 
 const NOTE = 'replayer';
 const POLL_MS = 2;
-/** A sibling's batch takes some time even when all is well. */
+/** The minimum wait for the lease. Another worker's batch takes some time even when nothing is wrong. */
 const LEAST_WAIT_MS = 5000;
 
 /**
- * Lets one worker replay at a time. If two sent the same entry, the slower could land after a newer write that the
- * faster had let through.
+ * Lets one worker replay at a time. If two workers sent the same entry, the slower copy could overwrite a
+ * newer write that the faster worker had let through.
  */
 export class ReplayLease {
   constructor(
@@ -18,7 +18,7 @@ export class ReplayLease {
     private readonly waitMs: number,
   ) {}
 
-  /** Rejects when a sibling keeps the lease for too long. */
+  /** Runs `work` while holding the lease. Rejects if another worker keeps the lease for too long. */
   async during<T>(work: () => Promise<T>): Promise<T> {
     const { store } = this;
     const deadline = performance.now() + Math.max(this.waitMs, LEAST_WAIT_MS);

@@ -19,13 +19,13 @@ import type { Trackers } from './trackers.js';
 
 const BATCH_ENTRIES = 2000;
 const BATCH_BYTES = 4 * 1024 * 1024;
-/** Between batches, so that a sibling with a client waiting can take the lease. */
+/** The pause between batches, in which another worker that has a client waiting can take the lease. */
 const LEASE_GAP_MS = 5;
 const COMPLAINT_GAP_MS = 10_000;
-/** Longer than the caretaker waits between passes. */
+/** How long a replay counts as stuck. This is longer than BackgroundTasks waits between passes. */
 const STUCK_MS = 2000;
 
-/** The ids of the entries that a batch has failed to bring to Redis. */
+/** The ids of the entries that a batch failed to write to Redis. */
 type Left = ReadonlySet<string>;
 
 export interface ReplayerParts {
@@ -37,13 +37,13 @@ export interface ReplayerParts {
   readonly sharedConnections: OwnConnections;
   /** Undefined when no other process uses the store. */
   readonly lease: ReplayLease | undefined;
-  /** Frees some room on the disk. */
+  /** Frees some space on the disk. */
   makeRoom(): void;
 }
 
 /**
- * The commands that do to the key what the client did, and no more. `wasAbsent` says that the bucket did not have
- * the key when the write was taken, so that whatever it has now must stay.
+ * Returns the commands that repeat the client's write, and no more. `wasAbsent` means that the bucket did not
+ * have the key when the write was accepted, so any value that it has now must stay.
  */
 function requestsFor(entry: Entry, wasAbsent: boolean, now: number): Buffer[] {
   const { key, value, expiresAt } = entry;
@@ -56,14 +56,17 @@ function requestsFor(entry: Entry, wasAbsent: boolean, now: number): Buffer[] {
   return now < entry.restoreFrom ? [expire] : [expire, request([...set, 'NX'])];
 }
 
-/** Brings entries to Redis, one batch at a time, and removes those that it has taken. Nothing here rejects. */
+/**
+ * Writes the backlog to Redis one batch at a time, and removes the entries that Redis has accepted. A batch
+ * never rejects: it resolves with the ids that failed.
+ */
 export class Replayer {
   replayed = 0;
-  /** Goes once through the store. Entries whose bucket is still out of reach stay. */
+  /** Makes one pass through the store. Entries whose bucket is still unreachable stay. */
   readonly replayAll: () => Promise<void> = coalesced(() => this.pass());
 
   private last: Promise<unknown> = Promise.resolve();
-  /** Entries that clients are waiting for, and the batch that will take them. */
+  /** The ids that clients are waiting for, and the batch that will replay them. */
   private wanted: { readonly ids: Set<string>; readonly done: Promise<Left> } | undefined;
   private complainedAt = Number.NEGATIVE_INFINITY;
   private stuckAt = Number.NEGATIVE_INFINITY;
@@ -71,12 +74,12 @@ export class Replayer {
 
   constructor(private readonly parts: ReplayerParts) {}
 
-  /** A pass has just left entries behind though every server is up, so another would do no better. */
+  /** Whether a recent pass left entries behind although every server was up. Another pass would fail too. */
   get isStuck(): boolean {
     return performance.now() - this.stuckAt < STUCK_MS;
   }
 
-  /** Replays these ahead of the rest. */
+  /** Replays these entries ahead of the rest of the backlog. */
   async replay(ids: readonly string[]): Promise<Left> {
     if (ids.length === 0) return new Set();
     const { store } = this.parts;
@@ -92,7 +95,7 @@ export class Replayer {
     return this.wanted.done;
   }
 
-  /** No batch starts after this. Resolves when the one under way is over. */
+  /** Prevents new batches, and resolves when the running batch has ended. */
   close(): Promise<unknown> {
     this.closed = true;
     return this.last;
@@ -116,7 +119,8 @@ export class Replayer {
 
   private inTurn(ids: Iterable<string>, onStart?: () => void): Promise<Left> {
     const { store, lease } = this.parts;
-    // The entries are read only now: an earlier batch may have replayed them, and a newer write followed.
+    // The entries are read only when the batch starts, because an earlier batch may have replayed them and a
+    // newer write may have followed.
     const work = (): Promise<Left> => this.send([...ids].flatMap((id) => store.get(id) ?? []));
     const done = this.last
       .then(() => {
@@ -144,7 +148,7 @@ export class Replayer {
     for (const [i, { id, entry }] of batch.entries()) {
       const trusted = memory.end(visits[i] as Visit, true);
       const { db, key, value } = entry;
-      // Redis may have kept another value, so this one is served only once it has been checked.
+      // Redis may have kept another value, so the cached value is served only after it has been checked.
       const kept = trusted && taken[i] ? memory.set(id, value?.toString('latin1'), undefined) : undefined;
       if (kept === undefined) memory.forget(id);
       else trackers.check({ id, db, key, entry: kept, sentAt }, holders[i]);
@@ -153,7 +157,10 @@ export class Replayer {
     return new Set(batch.filter((_, i) => !taken[i]).map(({ id }) => id));
   }
 
-  /** Resolves to whether Redis has it. `holder` is the bucket in which a search has just found the key. */
+  /**
+   * Writes an entry to its bucket, and resolves to whether Redis has accepted it. `holder` is the bucket in
+   * which a search has just found the key.
+   */
   private deliver(order: DispatchQueue, entry: Entry, holder?: Bucket): Promise<boolean> {
     const { context, outage } = this.parts;
     const { key, value } = entry;
@@ -185,11 +192,11 @@ export class Replayer {
       const call = Call.of([], 0, () => {
         const refusal = framesOf(call.replyBytes()).find(isError);
         if (refusal !== undefined) this.complain(textOf(refusal), entry);
-        // The old expiry passed on the way, so the new one may have found no key.
+        // If the old expiry passed while the command was in flight, the new expiry may have found no key.
         const wasLate = writtenAt < entry.restoreFrom && entry.restoreFrom <= Date.now();
         resolve(refusal === undefined && (!wasLate || this.deliver(order, entry)));
       });
-      // It may wait for a connection, and the time that is left must not be counted from before that.
+      // The TTL is computed when the call is written, because the call may first wait for a connection.
       call.beforeWrite = () => {
         writtenAt = Date.now();
         const requests = requestsFor(entry, wasAbsent, writtenAt);
@@ -200,7 +207,10 @@ export class Replayer {
     });
   }
 
-  /** On a full disk a small transaction can succeed where a large one fails, and it frees pages for the next. */
+  /**
+   * Removes replayed entries from the store, and halves the batch if that fails. On a full disk a small
+   * transaction can succeed where a large one fails, and it frees pages for the next.
+   */
   private async remove(batch: readonly Stored[]): Promise<void> {
     const { store, makeRoom } = this.parts;
     if (batch.length === 0) return;
@@ -215,7 +225,10 @@ export class Replayer {
     }
   }
 
-  /** Removes an entry that Redis has. A later write that has taken its place must not give way to its value. */
+  /**
+   * Removes an entry that Redis has accepted, unless a later write has replaced it. The later write then
+   * loses its `absentFrom`, so that it will overwrite the value that was just replayed.
+   */
   private retire(stored: Stored): boolean {
     const { store } = this.parts;
     if (store.remove(stored)) return true;

@@ -19,7 +19,10 @@ import { Places } from './places.js';
 import type { Replayer } from './replayer.js';
 import type { Store } from './store.js';
 
-/** Times that one command replays its keys, while a worker that is still in fallback goes on writing to them. */
+/**
+ * The limit on how often one command replays its keys. A worker that is still in fallback may keep writing to
+ * them.
+ */
 const MAX_ROUNDS = 8;
 
 export interface FallbackRouterParts {
@@ -30,21 +33,22 @@ export interface FallbackRouterParts {
   readonly executor: FallbackExecutor;
   readonly cacheUpdater: CacheUpdater;
   readonly replayer: Replayer;
-  /** Sees each command with no keys that was let through, once it has a reply. It may change that. */
+  /** Called with the reply to each keyless command that was let through. It may change the reply. */
   onReply(session: ProxySession, command: Command, slot: Call): void;
 }
 
 /**
- * Decides who answers one client's commands.
+ * Decides whether Redis or the fallback answers each of one client's commands.
  *
- *     key has an entry -> replay it first --- not possible ---+
- *            |                  |                             v
- *     key's bucket has fallen --|--------------------------> desk
- *            |                  v                             ^
- *            +--------------> Redis --- no master in time ----+
+ *     key is in the backlog -> replay it first --- not possible ---+
+ *            |                       |                             v
+ *     key's bucket is in fallback ---|--------------------> FallbackExecutor
+ *            |                       v                             ^
+ *            +-------------------> Redis --- no master in time ----+
  *
- * While the locator is down, a key with no cached location is first looked for in the buckets, and goes to the one
- * that has it. No command reaches Redis while one of its keys has an entry, so a replay never undoes a newer write.
+ * While the locator is down, the buckets are searched for a key that has no cached location, and the command
+ * goes to the bucket that has the key. No command reaches Redis while one of its keys is in the backlog, so a
+ * replay never undoes a newer write.
  */
 export class FallbackRouter {
   private readonly inFlight = new InFlightCommands();
@@ -73,7 +77,8 @@ export class FallbackRouter {
     }
 
     const covered = footprint.keys.map((key) => outage.covers(key));
-    // A flush that reached only some of the buckets would cost all that is remembered of the others.
+    // The fallback refuses a flush during an outage. A flush that reached only some buckets would also clear
+    // the cached values of the others.
     const isOurs = (covered.length > 0 && covered.every(Boolean)) || (footprint.changesAll && outage.isOn);
     const isTheirs = covered.every((down) => down === false);
     const hashing =
@@ -97,13 +102,16 @@ export class FallbackRouter {
     return seesAll ? !store.isEmpty : ids.some((id) => store.has(id));
   }
 
-  /** A client learns nothing of the keys of a command that it may not run. */
+  /**
+   * Whether the buckets must be searched for the command's keys. A command that the client may not run gets
+   * no search, so that the client learns nothing about those keys.
+   */
   private needsSearch(command: Command, { keys }: Footprint): boolean {
     const { outage, executor } = this.parts;
     return keys.some((key) => outage.needsSearch(key)) && executor.admits(this.session, command);
   }
 
-  /** Asks the buckets for the keys that need it, and replays the entries of those that are found. */
+  /** Searches the buckets for the keys that need it, and replays the entries of the keys that are found. */
   private async search(commands: readonly Pick<InFlightCommand, 'command' | 'footprint'>[]): Promise<Places> {
     const { outage, store, replayer } = this.parts;
     const footprints = commands
@@ -122,7 +130,7 @@ export class FallbackRouter {
     return places;
   }
 
-  /** `covered` says for each key whether the router cannot send it to Redis. */
+  /** Returns where each key must run. `covered` is true for each key that the router cannot send to Redis. */
   private ownersOf({ keys, ids }: Footprint, covered: readonly boolean[], places: Places): Owner[] {
     return keys.map((key, i) => {
       if (this.parts.store.has(ids[i] as string)) return 'fallback';
@@ -130,7 +138,9 @@ export class FallbackRouter {
     });
   }
 
-  /** For keys that must be looked up or replayed before it is clear whose they are. */
+  /**
+   * Looks up or replays the command's keys, and then runs the command in Redis, in the fallback, or in both.
+   */
   private sortOut(command: Command, footprint: Footprint, round = 1): void {
     const { session, inFlight } = this;
     const { outage, store, replayer, access } = this.parts;
@@ -158,7 +168,8 @@ export class FallbackRouter {
       () => prepare().catch(refusalOf),
       (covered) => {
         if (covered instanceof ReplyError) return this.turnAway(command, covered);
-        // The locator has come or gone meanwhile, so a key may be elsewhere than it seemed.
+        // If the locator has gone down or come back meanwhile, a key may be elsewhere, so the lookup starts
+        // again.
         if (round < MAX_ROUNDS && this.isOutdated(command, footprint, places))
           return this.sortOut(command, footprint, round + 1);
         if (!covered.includes(true) && !this.owesRedis(footprint)) return this.pass(command, footprint);
@@ -166,7 +177,8 @@ export class FallbackRouter {
           const reason = `'${command.spec.name}' needs a backlog that cannot be replayed yet; the log says why`;
           return this.turnAway(command, refusal(reason));
         }
-        // Written again during its replay. If each waiter then wrote to the store too, a hot key would never leave it.
+        // A key that was written again during its replay is replayed again. If each waiting command wrote to
+        // the store instead, a hot key would never leave the backlog.
         if (!seesAll && round < MAX_ROUNDS && owed(covered).some((id) => !left?.has(id)))
           return this.sortOut(command, footprint, round + 1);
         if (!OPERATIONS.has(command.spec.name)) return this.keep(command);
@@ -226,7 +238,10 @@ export class FallbackRouter {
     this.follow(part, footprint, call, { bucket });
   }
 
-  /** A slot that is done already has not been written to the client yet, so its reply can still be changed. */
+  /**
+   * Tracks a command that was sent to Redis. A slot that is already done has not been written to the client
+   * yet, so its reply can still be changed.
+   */
   private follow(
     command: Command,
     footprint: Footprint,
@@ -262,7 +277,9 @@ export class FallbackRouter {
     if (footprint.ids.length === 0) this.parts.onReply(this.session, command, slot);
   };
 
-  /** Whether no bucket has run a command that is for all of them. Its reply is only the first of their errors. */
+  /**
+   * Whether every bucket has refused a whole-server command. The reply holds only the first of their errors.
+   */
   private wasRefused({ command, slot }: InFlightCommand): boolean {
     if (slot.replyType !== ERROR) return false;
     const { context, connectionSettings } = this.session;
@@ -285,7 +302,10 @@ export class FallbackRouter {
     );
   }
 
-  /** The commands that waited for a master fail together, and each is judged in the light of those after it. */
+  /**
+   * Holds back a MASTERDOWN reply, so that the fallback can take the command over. The commands that waited
+   * for a master fail together, and the decision for each depends on the commands after it.
+   */
   private noteNoMaster(sent: InFlightCommand): void {
     sent.state = 'stranded';
     sent.slot.done = false;
@@ -300,7 +320,8 @@ export class FallbackRouter {
     await access.prepare(session.connectionSettings.login);
     for (let noMaster = inFlight.noMaster; noMaster.length > 0; noMaster = inFlight.noMaster) {
       const places = await this.search(noMaster);
-      // Decided for all at once, since one that goes to a bucket would seem to have overtaken the next.
+      // All commands are decided before any runs, because a command that is sent to a bucket would seem to
+      // have overtaken the next.
       const isLost = noMaster.map(
         (sent) => inFlight.isOvertaken(sent) || this.isOutdated(sent.command, sent.footprint, places),
       );

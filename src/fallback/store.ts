@@ -12,7 +12,7 @@ const BUCKET_LISTS = 'bucket-lists';
 export interface StoreOptions {
   readonly folder: string;
   readonly maxBytes: number;
-  /** Other processes write to it too. */
+  /** Whether other processes also write to the store. */
   readonly shared: boolean;
   readonly log: Logger;
 }
@@ -22,7 +22,7 @@ export interface Totals {
   bytes: number;
 }
 
-/** An entry as it was read. */
+/** An entry together with its id and the record that it was decoded from. */
 export interface Stored {
   readonly id: string;
   readonly record: Buffer;
@@ -46,17 +46,20 @@ function attempt({ work }: Job): Outcome {
   }
 }
 
-/** lmdb rejects with a general error, which carries a promise that rejects with the cause. */
+/**
+ * Returns the cause of a failed commit. lmdb's own error is generic, and carries a promise that rejects with
+ * the cause.
+ */
 async function causeOf(error: unknown): Promise<string> {
   const { commitError } = error as { commitError?: Promise<unknown> };
   return messageOf(await (commitError?.catch((cause: unknown) => cause) ?? error));
 }
 
 /**
- * The writes that Redis does not have yet, one entry for each key.
+ * Stores the backlog on disk: the writes that Redis does not have yet, with one entry for each key.
  *
- * Jobs run in order, and all that arrive during one commit share the next. They run inside the transaction, so a
- * job that reads and then writes is atomic, between processes too.
+ * Jobs run in order, and all jobs that arrive during one commit share the next commit. They run inside the
+ * transaction, so a job that reads and then writes is atomic, even between processes.
  */
 export class Store {
   private readonly root: RootDatabase;
@@ -67,7 +70,7 @@ export class Store {
   /** The totals of the transaction whose jobs are running. */
   private draft: Totals | undefined;
   private queue: Job[] = [];
-  /** For each id, the jobs that are not committed yet. */
+  /** The number of uncommitted jobs for each id. */
   private readonly waiting = new Map<string, number>();
   private working: Promise<void> | undefined;
   /** Why the last commit failed. */
@@ -77,9 +80,9 @@ export class Store {
   constructor(private readonly options: StoreOptions) {
     const settings = {
       path: join(options.folder, 'store.mdb'),
-      // Otherwise a commit is reported before it is on disk.
+      // With overlapping sync, lmdb reports a commit before it is on disk.
       overlappingSync: false,
-      // The groups are made here, and lmdb's own would reject a promise that nobody holds when the disk is full.
+      // This class batches the jobs itself. On a full disk, lmdb's batching causes an unhandled rejection.
       eventTurnBatching: false,
       permissionsMode: 0o600,
       maxReaders: 1024,
@@ -95,12 +98,12 @@ export class Store {
     return this.committed;
   }
 
-  /** Nothing is stored, and no job on a key is under way. */
+  /** Whether the store has no entry and no uncommitted job on a key. */
   get isEmpty(): boolean {
     return this.waiting.size === 0 && this.totals.entries === 0;
   }
 
-  /** The key has an entry, or a job that is not committed yet. */
+  /** Whether the key has an entry or an uncommitted job. */
   has(id: string): boolean {
     return this.isWaiting(id) || (this.totals.entries > 0 && this.entries.doesExist(bytesOf(id)));
   }
@@ -115,7 +118,7 @@ export class Store {
     return record && { id, record, entry: decodeEntry(record) };
   }
 
-  /** The entries that follow an id. */
+  /** Returns up to `count` entries that follow the id `after`. The page ends once it exceeds `maxBytes`. */
   page(after: string | undefined, count: number, maxBytes: number): Stored[] {
     this.catchUp();
     const page: Stored[] = [];
@@ -134,12 +137,15 @@ export class Store {
     return this.notes.get(name) as T | undefined;
   }
 
-  /** The names that an entry's `absentFrom` stands for. */
+  /** Returns the bucket names that an entry's `absentFrom` stands for. */
   bucketList(number: number): readonly string[] {
     return this.note<string[][]>(BUCKET_LISTS)?.[number] ?? [];
   }
 
-  /** Runs a job on these keys, and resolves once what it wrote is on disk. Only a job may call what follows. */
+  /**
+   * Runs a job on these keys, and resolves once its writes are on disk. Only a job may call `put`, `remove`,
+   * `bucketListNumber` and `setMetadata`.
+   */
   run<T>(ids: readonly string[], work: () => T): Promise<T> {
     if (this.closed) return Promise.reject(new ReplyError('ERR the proxy is shutting down'));
     return new Promise<T>((resolve, reject) => {
@@ -167,7 +173,9 @@ export class Store {
     totals.bytes += growth;
   }
 
-  /** Does nothing, and returns false, when the key has been written again since it was read. */
+  /**
+   * Removes an entry. Returns false, and does nothing, if the key has been written again since it was read.
+   */
   remove({ id, record }: Stored): boolean {
     const totals = this.writable();
     if (!this.entries.getBinary(bytesOf(id))?.equals(record)) return false;
@@ -177,7 +185,9 @@ export class Store {
     return true;
   }
 
-  /** The number for an entry's `absentFrom`. Few lists ever occur, and they are kept for good. */
+  /**
+   * Returns the number that stands for these buckets in `absentFrom`. Lists are never deleted, as few occur.
+   */
   numberOf(buckets: readonly string[]): number {
     const lists = this.note<(readonly string[])[]>(BUCKET_LISTS) ?? [];
     const found = lists.findIndex((list) => isDeepStrictEqual(list, buckets));
@@ -209,7 +219,10 @@ export class Store {
     return (this.notes.get('totals') as Totals | undefined) ?? { entries: 0, bytes: 0 };
   }
 
-  /** A client may come here from a sibling that has just acknowledged its write. */
+  /**
+   * Makes the other workers' commits visible. A client may arrive from a worker that has just acknowledged
+   * its write.
+   */
   private catchUp(): void {
     if (!this.options.shared || this.isFresh || this.closed || this.draft !== undefined) return;
     this.root.resetReadTxn();
@@ -242,7 +255,8 @@ export class Store {
       if (this.fault === undefined) this.options.log.error({ problem }, 'cannot write to the fallback store');
       this.fault = problem;
       this.root.resetReadTxn();
-      // With no transaction, the jobs that only read succeed, and see none of the writes that failed.
+      // The jobs run again without a transaction. Those that only read succeed, and see none of the failed
+      // writes.
       outcomes = jobs.map(attempt);
     }
     this.committed = this.readTotals();
@@ -255,7 +269,8 @@ export class Store {
     this.draft = draft;
     const outcomes = jobs.map(attempt);
     this.draft = undefined;
-    // A job that was refused has written nothing. One that broke may have, so the transaction is given up.
+    // A job that threw a ReplyError has written nothing. Any other error may follow a write, so it aborts the
+    // transaction.
     for (const outcome of outcomes)
       if ('problem' in outcome && !(outcome.problem instanceof ReplyError)) throw outcome.problem;
     if (draft.bytes !== before.bytes || draft.entries !== before.entries) this.notes.putSync('totals', draft);

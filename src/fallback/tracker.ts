@@ -12,54 +12,61 @@ import type { Coverage, Memory, Remembered } from './memory.js';
 import { withoutArguments } from './operations.js';
 
 const MAX_CHECKS = 50_000;
-/** A master that goes silent is noticed within 750 ms. A connection that was silent for much longer has missed changes. */
+/**
+ * A connection that was silent for longer than this has missed changes, because a master that goes silent is
+ * noticed within 750 ms.
+ */
 const MAX_SILENCE_MS = 1500;
-/** A write is served before its check is answered if the check was sent this soon. */
+/**
+ * A written value is served before its check is answered, if the check was sent within this time of the
+ * write.
+ */
 const PROMPT_MS = 100;
 
 const TRACKING_ON = request(['CLIENT', 'TRACKING', 'ON']);
-/** Redis sends no invalidation for SWAPDB, so the heartbeat reads how often that has run. */
+/** Redis sends no invalidation for SWAPDB, so the heartbeat reads how often SWAPDB has run. */
 const HEARTBEAT = request(['INFO', 'commandstats']);
 
-/** A value in memory that Redis is yet to confirm. */
+/** A cached value that Redis has yet to confirm. */
 export interface Candidate {
   readonly id: string;
   readonly db: number;
   readonly key: Buffer;
   readonly entry: Remembered;
-  /** When the command that showed the value was sent. */
+  /** When the client's command that read or wrote the value was sent. */
   readonly sentAt: number;
 }
 
 export interface TrackerParts {
   readonly bucket: Bucket;
-  /** In RESP3, with the proxy's own login. */
+  /** A RESP3 connection with the proxy's own login. */
   readonly backend: BackendClient;
   readonly memory: Memory;
   readonly log: Logger;
 }
 
 /**
- * Keeps what is remembered of one bucket current, with Redis's client-side caching.
+ * Keeps the cached values of one bucket current, using Redis's client-side caching (CLIENT TRACKING).
  *
- * Each value is read again on this connection. That shows that nobody has changed it since the client's command, tells
- * its expiry, and makes Redis report the next change. Replies and reports arrive in the order in which they happened.
+ * The tracker checks each value by reading it again on its own connection. The check shows that nobody has
+ * changed the value since the client's command, returns its expiry, and makes Redis report the next change.
+ * Replies and invalidations arrive in the order in which they happened.
  */
 export class Tracker implements ConnectionState, UpstreamListener {
-  /** When Redis refused what this needs, on the clock of `performance.now`. It is closed from then on. */
+  /** When Redis denied a command that the tracker needs, by `performance.now`. The tracker is then closed. */
   refusedAt: number | undefined;
 
   private coverage: Coverage;
   private generation: number;
   private wasAvailable: boolean;
-  /** Every change before this time has been reported. */
+  /** Redis has reported every change that happened before this time. */
   private heardAt = 0;
   private beats = 0;
   private swaps: string | undefined;
   private checks = 0;
-  /** The database of the connection, once all that has been sent has run. */
+  /** The database that the connection will be in once all sent commands have run. */
   private db = 0;
-  /** Redis reports a key's name without its database. */
+  /** The databases in which keys have been checked. An invalidation names a key without its database. */
   private readonly databases = new Set([0]);
   private usesDump = false;
 
@@ -122,7 +129,8 @@ export class Tracker implements ConnectionState, UpstreamListener {
 
     if (value !== undefined) {
       const { usesDump } = this;
-      // One byte more than the value shows whether it has grown, without fetching all of a huge one.
+      // Reading one byte more than the value shows whether it has grown, without fetching all of a huge
+      // value.
       const words = usesDump
         ? ['DUMP', candidate.key]
         : ['GETRANGE', candidate.key, '0', String(value.length)];
@@ -153,7 +161,7 @@ export class Tracker implements ConnectionState, UpstreamListener {
         return;
       }
       entry.check = undefined;
-      // Counted from the question, so that the value never outlives Redis's.
+      // The TTL counts from when the check began, so that the cached value never outlives the key in Redis.
       entry.expiresAt = ttl < 0 ? NEVER : askedAt + ttl;
     });
   }
@@ -174,7 +182,10 @@ export class Tracker implements ConnectionState, UpstreamListener {
     return [TRACKING_ON];
   }
 
-  /** What is remembered stays only if the master went with the connection, and so can take no more writes. */
+  /**
+   * Drops the cached values if the master is still up. A master that died with the connection can take no
+   * more writes, so its values stay valid.
+   */
   lost(): void {
     const { bucket } = this.parts;
     const { coverage } = this;
@@ -183,7 +194,7 @@ export class Tracker implements ConnectionState, UpstreamListener {
     });
   }
 
-  /** The next heartbeat fails with the cause. */
+  /** Does nothing, because the next heartbeat fails with the cause. */
   denied(): void {}
 
   upstreamChanged(): void {
@@ -211,8 +222,9 @@ export class Tracker implements ConnectionState, UpstreamListener {
   ): void {
     const call = Call.of([bytes], 0, answered);
     call.beforeWrite = (connection) => {
-      // This leaves together with the client's reply. If the master dies without answering it, it had no time for a
-      // later change either, so the write is served. A value that was only read has no expiry yet, and is not.
+      // The check is sent together with the client's reply. A master that dies without answering the check
+      // had no time for a later change either, so a written value can be served at once. A value that was
+      // only read is not served yet, because its expiry is unknown.
       if (entry.check === check && Date.now() - sentAt < PROMPT_MS) entry.coverage = this.coverage;
       if (db === this.db) return;
       this.db = db;
@@ -244,7 +256,7 @@ export class Tracker implements ConnectionState, UpstreamListener {
     }
   }
 
-  /** A key that has expired is worth knowing as missing. */
+  /** Caches an expired key as missing, and has Redis confirm that. */
   private checkMissing(id: string, db: number, key: Buffer): void {
     const entry = this.parts.memory.set(id, undefined, undefined);
     if (entry !== undefined) this.check({ id, db, key, entry, sentAt: Date.now() });

@@ -9,7 +9,7 @@ const HEARTBEAT_MS = 200;
 /** How soon a bucket that has refused the proxy's user is tried again. */
 const RETRY_MS = 30_000;
 
-/** One Tracker for each bucket in use, if there is a memory tier. */
+/** Keeps one Tracker for each bucket in use, if the memory cache is on. */
 export class Trackers {
   private readonly all = new Map<Bucket, Tracker>();
   private timer: NodeJS.Timeout | undefined;
@@ -21,7 +21,7 @@ export class Trackers {
     private readonly memory: Memory,
   ) {}
 
-  /** Resolves when the buckets that are up have answered. */
+  /** Starts the trackers, and resolves when the buckets that are up have answered a heartbeat. */
   async start(): Promise<void> {
     if (!this.memory.isOn || this.closed) return;
     this.timer ??= setInterval(() => this.tick(), HEARTBEAT_MS);
@@ -34,7 +34,7 @@ export class Trackers {
     await Promise.all([...this.all.values()].map((tracker) => tracker.beat()));
   }
 
-  /** Has the key's bucket confirm the value. `holder` is that bucket, if a search has found it. */
+  /** Asks the key's bucket to confirm the value. `holder` is that bucket, if a search has found it. */
   check(candidate: Candidate, holder: Bucket | undefined): void {
     const { router } = this.context;
     const { id, key, entry } = candidate;
@@ -44,7 +44,7 @@ export class Trackers {
       if (tracker === undefined) this.memory.discard(id, entry, Date.now());
       else tracker.check(candidate);
     };
-    // A missing key with no location could appear in any bucket.
+    // A missing key with no location is not looked up or cached, because it could appear in any bucket.
     if (home !== undefined || entry.value === undefined || !router.standIn.available) {
       checkAt(home);
       return;
@@ -68,7 +68,7 @@ export class Trackers {
     for (const tracker of this.all.values()) if (!tracker.isBeating) void tracker.beat();
   }
 
-  /** Brings the trackers in line with the buckets in use, and with the credentials after a reload. */
+  /** Updates the trackers to match the buckets in use, and the credentials after a reload. */
   private follow(): void {
     const { router, pool, log } = this.context;
     const connectionSettings: ConnectionSettings = {
