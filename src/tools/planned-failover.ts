@@ -1,4 +1,7 @@
-/** A failover that loses no write, even when the replica lags or clients write to Redis directly. */
+/**
+ * Implements `keyferry failover`, which loses no write even when the replica lags or clients write to Redis
+ * directly.
+ */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { pino } from 'pino';
 import type { ServerAccess } from '../common/access.js';
@@ -15,9 +18,12 @@ const REPLY_TIMEOUT_MS = 2000;
 /** Writes are paused once the replica is less than this far behind. */
 const CLOSE_ENOUGH_MS = 300;
 const LONGEST_CATCH_UP_MS = 2000;
-/** The pause is renewed while it is needed, so that it ends by itself if this process dies. */
+/**
+ * The length of one CLIENT PAUSE. The pause is short and is renewed, so that it ends by itself if this
+ * process dies.
+ */
 const PAUSE_MS = 5000;
-/** Once Sentinel has begun, the command stays at least this long, whatever its timeout. */
+/** Once Sentinel has begun the failover, the command waits at least this long, whatever its timeout. */
 const LEAST_SWITCH_MS = 15_000;
 
 export interface PlannedFailoverOptions {
@@ -38,7 +44,7 @@ export interface FailoverResult {
 const ask = <T>(node: ControlClient, ...args: [string, ...(string | number)[]]): Promise<T> =>
   node.within(REPLY_TIMEOUT_MS, node.call<T>(...args));
 
-/** Polls until `find` gives something, or the deadline has passed. */
+/** Polls until `find` returns a value or the deadline has passed. */
 async function poll<T>(
   deadline: number,
   find: () => Promise<T | undefined> | T | undefined,
@@ -49,13 +55,14 @@ async function poll<T>(
   }
 }
 
+/** Runs one planned failover: pauses writes, waits for the replicas, and has Sentinel promote a replica. */
 class Failover {
   private readonly sentinels: Sentinels;
   private readonly finder: PromotableFinder;
   private readonly nodes = new Map<string, ControlClient>();
   private readonly deadline: number;
   private readonly name: string;
-  /** The replicas that did not catch up at the last try. */
+  /** The replicas that had not caught up at the last attempt. */
   private late: readonly Promotable[] = [];
 
   constructor(private readonly options: PlannedFailoverOptions) {
@@ -78,8 +85,9 @@ class Failover {
       `${quote(this.name)} has its master at ${formatAddress(from)}; waiting for its replicas to come close`,
     );
 
-    // The pause also stops Sentinel's own messages, and Sentinel takes a master that is silent for long for dead.
-    // So most of the catching up is done before it, and a pause that does not suffice is lifted and tried again.
+    // Most of the catching up happens before the pause, and a pause that is too short is lifted and tried
+    // again. The pause also blocks Sentinel's own messages, and Sentinel declares a master down if it stays
+    // silent.
     const downAfterMs = this.sentinels.bestFor(this.name)?.masters?.get(this.name)?.downAfterMs ?? 0;
     const catchUpMs = Math.min(LONGEST_CATCH_UP_MS, downAfterMs / 3);
     while (performance.now() < this.deadline) {
@@ -124,7 +132,7 @@ class Failover {
     return claim.address;
   }
 
-  /** Sentinel chooses among these, so all of them must be up to date. */
+  /** Returns the replicas that Sentinel could promote. Sentinel may choose any, so all must be up to date. */
   private async candidates(master: ReplicationInfo): Promise<readonly Promotable[]> {
     const found = await this.finder.find(master);
     if (await this.finder.missesSome(found)) {
@@ -150,8 +158,8 @@ class Failover {
   }
 
   /**
-   * Whether the replicas reach, within the time, the point where the master is now. Each is asked itself, since a
-   * paused master hears from its replicas only once a second.
+   * Returns whether the replicas reach the master's current offset within the time. Each replica is asked
+   * directly, because a paused master hears from its replicas only once a second.
    */
   private async catchUp(address: Address, withinMs: number): Promise<boolean> {
     const start = await this.readMaster(address);
@@ -189,8 +197,9 @@ class Failover {
     if (to === undefined)
       throw new OperatorError(`Sentinel has not finished the failover of ${quote(name)} in time`);
 
-    // Sentinel would leave the old master taking writes for ten more seconds. As a replica it refuses those that
-    // were paused, which tells the proxies that they can send them to the new master.
+    // The old master is demoted at once, because Sentinel would let it take writes for ten more seconds. As a
+    // replica it refuses the paused writes, which tells the proxies that they can resend them to the new
+    // master.
     await ask(this.node(from), 'REPLICAOF', to.host, to.port);
     await ask(this.node(from), 'CONFIG', 'REWRITE').catch(() => {});
     return to;

@@ -11,7 +11,7 @@ export interface CheckOptions extends Omit<ProxyOptions, 'log'> {
 
 export type ServerKind = 'redis' | 'sentinel';
 
-/** One run of the check: its settings, its findings, and its way to ask servers. */
+/** Holds the settings and findings of one run of `keyferry check`, and sends its commands to servers. */
 export class CheckRun {
   readonly findings: Findings = new Findings();
   /** The servers that have answered. */
@@ -19,7 +19,7 @@ export class CheckRun {
 
   constructor(readonly options: CheckOptions) {}
 
-  /** Runs `work` on a connection of its own, within the time limit. A failure is returned, not thrown. */
+  /** Runs `work` on a new connection, within the time limit. Returns the error if `work` fails. */
   async ask<T>(
     kind: ServerKind,
     address: Address,
@@ -38,7 +38,7 @@ export class CheckRun {
     }
   }
 
-  /** Reports a server that could not be asked. `severity` is for one that is merely down. */
+  /** Reports a server that could not be asked. `severity` applies if the server is only unreachable. */
   failed(kind: ServerKind, subject: string, { message }: Error, severity: Severity): void {
     const { findings } = this;
     if (message.includes('NOPERM')) {
@@ -63,7 +63,7 @@ export class CheckRun {
 export const GRANT_RIGHTS =
   "Add the rights to the proxy's user with ACL SETUSER; docs/security.md and docs/fallback.md list them.";
 
-/** For a question that the server may refuse. A broken connection still throws. */
+/** Resolves to undefined if the server replies with an error. A broken connection still rejects. */
 export function unlessRefused<T>(reply: Promise<T>): Promise<T | undefined> {
   return reply.catch((error) => {
     if (isReplyError(error)) return undefined;

@@ -1,4 +1,7 @@
-/** Tests the settings against the live servers. It only reads, and needs no running proxy. */
+/**
+ * Implements `keyferry check`, which tests the settings against the live servers. It only reads, and needs no
+ * running proxy.
+ */
 import { formatAddress } from '../../common/address.js';
 import type { MultiMode } from '../../common/options.js';
 import { quote } from '../../common/quote.js';
@@ -14,7 +17,7 @@ import { SentinelCheck } from './sentinels.js';
 
 export interface Report {
   readonly findings: Finding[];
-  /** How many of each kind answered. */
+  /** How many Sentinels and Redis servers answered. */
   readonly answered: { readonly sentinels: number; readonly servers: number };
 }
 

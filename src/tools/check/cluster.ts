@@ -1,4 +1,4 @@
-/** Whether a Redis Cluster serves every slot and could replace any master. */
+/** Checks that a Redis Cluster serves every slot and could replace any master. */
 import { type Address, formatAddress } from '../../common/address.js';
 import { type ClusterNode, mergeReports, parseNodes, SLOTS } from '../../topology/cluster-nodes.js';
 import type { CheckRun } from './check-run.js';

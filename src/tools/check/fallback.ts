@@ -11,7 +11,10 @@ function isWritableFolder(path: string): boolean {
   }
 }
 
-/** Only a warning, since the proxy may run as another user than the check. */
+/**
+ * Checks that `fallback-dir` is writable. A failure is only a warning, because the proxy may run as another
+ * user than the check.
+ */
 export function checkFallback({ findings, options }: CheckRun): void {
   if (options.fallback === undefined) return;
   const { folder } = options.fallback;

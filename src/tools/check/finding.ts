@@ -1,26 +1,27 @@
 /**
- * An error stops the proxy, loses data or prevents a failover. A warning makes one of those likelier. A note
- * says what could not be looked at, or what needs no action yet.
+ * An error stops the proxy, loses data or prevents a failover. A warning makes such an outcome more likely. A
+ * note says what could not be checked, or what needs no action yet.
  */
 export type Severity = 'error' | 'warning' | 'note';
 
 export interface Finding {
   readonly severity: Severity;
-  /** The kind of finding. It is stable, for scripts. */
+  /** The kind of finding. Codes are stable, so that scripts can rely on them. */
   readonly code: string;
   /** The server, bucket or setting concerned. */
   readonly subject: string;
   readonly problem: string;
+  /** What the operator should do. The field has this name in the JSON output. */
   readonly mend: string;
 }
 
 const ORDER: readonly Severity[] = ['error', 'warning', 'note'];
 
-/** Gathers findings. Of those with one code and subject, the most severe is kept. */
+/** Collects findings. If several have the same code and subject, the most severe is kept. */
 export class Findings {
   private readonly found = new Map<string, Finding>();
 
-  /** The most severe first, in an order that does not depend on which server answered first. */
+  /** The findings, most severe first, in an order that does not depend on which server answered first. */
   get sorted(): Finding[] {
     return [...this.found.values()].sort(
       (a, b) =>

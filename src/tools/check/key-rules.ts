@@ -1,4 +1,4 @@
-/** Compares how the settings, the proxies and the deployment cut keys into shard keys. */
+/** Checks that the settings, the running proxies and the locator agree on how keys map to shard keys. */
 
 import type { MultiMode } from '../../common/options.js';
 import { addRuleCommand, quoteKey } from '../../routing/locator/state/script-advice.js';
@@ -33,7 +33,7 @@ export function judgeLocationPrefix(findings: Findings, ours: string, { state }:
     addRefusal(findings, locationPrefixMismatch(state.locationPrefix, ours));
 }
 
-/** `ours` is the shard-key rule of the settings. */
+/** Reports shard-key rules that disagree. `ours` is the rule in the settings. */
 export function judgeKeyRule(findings: Findings, ours: string, { state, live, lastRule }: RuleFacts): void {
   if (state !== undefined && state.keyRule !== ours)
     addRefusal(findings, keyRuleMismatch(state.keyRule, ours));

@@ -1,4 +1,4 @@
-/** Looks for the keys of well-known libraries that need a keep-together rule which the deployment lacks. */
+/** Looks for keys of well-known libraries that need a keep-together rule which the deployment lacks. */
 import type { Redis } from 'ioredis';
 import { bytesOf } from '../../common/bytes.js';
 import { escapeGlob } from '../../common/glob.js';
@@ -11,17 +11,23 @@ import type { CheckRun } from './check-run.js';
 import type { Group } from './node.js';
 
 const SCAN_COUNT = 1000;
-/** A bucket with fewer keys than these pages hold is searched completely. */
+/** The limit on SCAN pages for each bucket. A bucket with more keys is searched only in part. */
 const MOST_PAGES = 100;
 
-/** One pattern for the keys of all the rules, and some others, so that one scan serves them all. */
+/**
+ * Returns one SCAN pattern that matches the keys of all the rules, so that one scan is enough. It matches
+ * some other keys too.
+ */
 function patternFor(rules: readonly PrefixRule[]): Buffer {
   const length = Math.min(...rules.map(({ head }) => head.length));
   const choices = Array.from({ length }, (_, i) => rules.map(({ head }) => head[i]).join(''));
   return bytesOf(`${choices.map((it) => `[${escapeGlob(it).replace(/[-^]/g, '\\$&')}]`).join('')}*`);
 }
 
-/** `shardKeys` has the rules of the deployment and of the settings. */
+/**
+ * Scans a bucket, and reports each library that lacks its rule. `shardKeys` has the rules of the deployment
+ * and of the settings.
+ */
 export async function suggestLibraryRules(
   checkRun: CheckRun,
   shardKeys: ShardKeyFinder,
@@ -37,7 +43,7 @@ export async function suggestLibraryRules(
   const search = async (redis: Redis): Promise<void> => {
     let pages = 0;
     for await (const { names } of scanNames(redis, pattern, SCAN_COUNT)) {
-      // A key that has a tag, or matches another rule, is with its fellows already.
+      // A key that has a tag or matches another rule is already kept with its related keys.
       const loose = names.filter((name) => !shardKeys.isGrouped(name));
       for (const found of lacking) {
         const { rule, libraries } = found;

@@ -1,4 +1,4 @@
-/** The settings that face clients, and the certificates. */
+/** Checks the listen addresses and the TLS certificates. */
 import { X509Certificate } from 'node:crypto';
 import { lookup } from 'node:dns/promises';
 import { type Address, formatAddress, type ListenAddress } from '../../common/address.js';
@@ -20,7 +20,10 @@ async function isExposed(address: ListenAddress, timeoutMs: number): Promise<boo
   return !isLocal({ host, port: address.port });
 }
 
-/** `masters` are the buckets' masters that answer. */
+/**
+ * Reports listen addresses that other machines can reach without a login. `masters` are the buckets' masters
+ * that answered.
+ */
 export async function checkListeners(checkRun: CheckRun, masters: readonly Address[]): Promise<void> {
   const { listen, listenTls, http, trustClients, redisAccess, timeoutMs } = checkRun.options;
   const withoutLogin = (address: Address) =>

@@ -6,7 +6,7 @@ import type { Findings } from './finding.js';
 const reasonsOf = (doubts: readonly DoubtReport[]): string =>
   [...new Set(doubts.map(({ reason }) => reason))].join('; ');
 
-/** The doubts that forks and scripts cause are reported with their keys instead. */
+/** Reports the locator's doubts. Doubts that forks and scripts cause are reported with their keys instead. */
 function judgeDoubts(findings: Findings, name: string, { doubts, repair, evicting }: LocatorStatus): void {
   const repairable = doubts.filter(({ endsWith }) => endsWith === 'repair');
   if (evicting) {

@@ -1,4 +1,4 @@
-/** What the locator holds: the members, the proxies, moves, and the locations of a sample of keys. */
+/** Checks what the locator holds: the buckets, the proxies, moves, and the locations of a sample of keys. */
 import type { Redis } from 'ioredis';
 import { type LocatorReading, readLocator, shardKeysOf } from '../../admin/locator-report.js';
 import { locatorStatus } from '../../admin/locator-status.js';
@@ -26,16 +26,17 @@ export interface LocatorFacts extends LocatorReading {
   /** The shard-key rule of the proxy that registered last. */
   readonly lastRule: string | null;
   readonly jobRunning: boolean;
-  /** A batch whose mover has gone silent. */
+  /** The buckets of a batch whose mover has missed its deadline. */
   readonly overdue: { readonly from: string; readonly to: string } | undefined;
 }
 
 interface Misplaced {
   readonly key: Buffer;
-  /** Its location names another bucket. */
+  /** True if the key's location names another bucket, and false if the key has no location. */
   readonly hasLocation: boolean;
 }
 
+/** Reads the locator's records, and reports what is wrong with them. */
 export class LocatorCheck {
   private readonly layout: LocatorLayout;
   private readonly shardKeys: ShardKeyFinder;
@@ -48,7 +49,10 @@ export class LocatorCheck {
     this.shardKeys = new ShardKeyFinder(mode.shardKeyRule, mode.shardKeyDelimiters);
   }
 
-  /** Undefined when the locator cannot be read, which is reported. */
+  /**
+   * Checks the locator's records and returns them. If they cannot be read, reports that and returns
+   * undefined.
+   */
   async inspect(master: Address): Promise<LocatorFacts | undefined> {
     const facts = await this.on(master, (redis) => this.read(redis));
     if (facts instanceof Error) {
@@ -78,7 +82,10 @@ export class LocatorCheck {
     ]);
   }
 
-  /** Whether the first keys that SCAN gives in database 0 would be looked for in this bucket. */
+  /**
+   * Reports sampled keys whose location does not lead to this bucket. The sample is the first page of SCAN in
+   * database 0.
+   */
   private async sample(
     locator: Address,
     { name, master }: Group,
@@ -87,7 +94,7 @@ export class LocatorCheck {
   ): Promise<void> {
     const scanned = await this.on(master, (redis) => redis.scanBuffer(0, 'COUNT', SAMPLE));
     if (scanned instanceof Error) return;
-    // The second copy of a key has a finding of its own.
+    // A forked key has a finding of its own.
     const forked = new Set(report.forks.listed.map(({ key }) => key));
     const keys = scanned[1].filter((key) => {
       const text = key.toString('latin1');
@@ -95,7 +102,7 @@ export class LocatorCheck {
     });
     const suspects = await this.misplaced(locator, name, keys, shardKeys);
     if (suspects.length === 0) return;
-    // A move or a gc may have come between the two readings.
+    // The suspects are read again, because a move or cleaning may have run between the SCAN and the lookup.
     const exist = await this.on(master, (redis) => Promise.all(suspects.map(({ key }) => redis.exists(key))));
     if (exist instanceof Error) return;
     const existing = suspects.filter((_, i) => exist[i]).map(({ key }) => key);
@@ -135,7 +142,7 @@ export class LocatorCheck {
         redis.mget(keys.map((key) => layout.location(shardKeys.ofText(key.toString('latin1'))))),
         redis.exists(layout.own('batch')),
       ]);
-      // During a batch its keys are in two buckets.
+      // While a batch is moving, its keys are in two buckets.
       return keys.flatMap((key, i) =>
         homes[i] === null || (homes[i] !== bucket && !moving)
           ? [{ key, hasLocation: homes[i] !== null }]

@@ -1,4 +1,4 @@
-/** What is read from one Redis server, and what can be wrong with it alone. */
+/** Reads the state of one Redis server, and reports the problems that concern only that server. */
 import { type Address, formatAddress } from '../../common/address.js';
 import { infoField } from '../../common/info.js';
 import { fieldsOf } from '../../topology/control-client.js';
@@ -19,7 +19,7 @@ const SETTINGS = [
 
 export interface NodeFacts {
   readonly address: Address;
-  /** Such as `bucket-1 replica 10.0.0.2:6379`. */
+  /** The server's name in findings, such as `bucket-1 replica 10.0.0.2:6379`. */
   readonly subject: string;
   readonly version: string;
   info(field: string): string | undefined;
@@ -29,19 +29,23 @@ export interface NodeFacts {
   readonly followers: readonly Follower[];
 }
 
-/** Servers that hold the same data. */
+/** A master and its replicas. */
 export interface Group {
   readonly name: string;
   readonly duty: Duty;
   readonly master: Address;
   readonly replicas: readonly Address[];
-  /** Sentinel knows more replicas, which it does not list because they have `replica-announced no`. */
+  /**
+   * Whether Sentinel knows more replicas, which it does not list because they have `replica-announced no`.
+   */
   readonly hasUnannounced?: boolean;
 }
 
 export const compareVersions = (a: string, b: string): number => a.localeCompare(b, 'en', { numeric: true });
 
-/** Undefined for a server that cannot be asked, which is reported. */
+/**
+ * Checks one server and returns its facts. If the server cannot be asked, reports that and returns undefined.
+ */
 export async function inspectNode(
   checkRun: CheckRun,
   group: Group,

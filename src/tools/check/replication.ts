@@ -1,4 +1,4 @@
-/** Whether a master has a replica that could take over without losing much. */
+/** Checks that a master has a replica that could take over without losing many writes. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { formatAddress, sameAddress } from '../../common/address.js';
 import { infoField } from '../../common/info.js';
@@ -7,7 +7,7 @@ import { type Group, inspectNode, type NodeFacts } from './node.js';
 
 const POLL_MS = 50;
 
-/** Looks at every server of the group, and returns the master's facts if it answers. */
+/** Checks the master and every replica, and returns the master's facts if it answers. */
 export async function inspectGroup(checkRun: CheckRun, group: Group): Promise<NodeFacts | undefined> {
   const { findings } = checkRun;
   const [master, ...listed] = await Promise.all(
@@ -67,7 +67,7 @@ export async function inspectGroup(checkRun: CheckRun, group: Group): Promise<No
   return master;
 }
 
-/** Only the master gives the address of an unannounced replica. */
+/** Checks the replicas with `replica-announced no`, whose addresses only the master reports. */
 async function inspectUnannounced(
   checkRun: CheckRun,
   group: Group,
@@ -149,7 +149,10 @@ async function canTakeOver(
   return true;
 }
 
-/** A busy replica is always some bytes behind. What counts is how long it takes to reach a given point. */
+/**
+ * Returns how many bytes the replica still lacks of `offset` after the allowed lag. A busy replica is always
+ * some bytes behind, so what counts is how long it takes to reach a given offset.
+ */
 async function bytesBehind(checkRun: CheckRun, replica: NodeFacts, offset: number): Promise<number> {
   const deadline = performance.now() + checkRun.options.replicaMaxLagMs;
   let reached = Number(replica.info('slave_repl_offset'));

@@ -1,14 +1,17 @@
-/** Finds out which of the commands that the proxy needs its Redis user may not run. */
+/** Finds the commands that the proxy needs and that its Redis user may not run. */
 import { commandLines, MAY_RUN, MOVE_COMMANDS } from '../../moves/rights.js';
 import { type ControlClient, isReplyError } from '../../topology/control-client.js';
 import { unlessRefused } from './check-run.js';
 
+/** What the proxy uses a server for, which decides the rights that it needs there. */
 export type Duty = 'bucket' | 'sharded bucket' | 'cluster node' | 'locator';
 
-/** These only read, so they can be tried for real on a server that has no way to ask. */
+/**
+ * These commands only read, so the check can really run them on a server that cannot test rights otherwise.
+ */
 const HARMLESS = commandLines('ping, role, info server, command info get');
 const SCRIPTS = commandLines('script|load s, function|list, function|dump, function|restore p');
-/** Without these a big key moves in one step, which keeps both servers busy. */
+/** Without these commands a big key moves in one step, which blocks both servers. */
 const BIG_KEYS = commandLines(`
   type k, pexpireat k 1, strlen k, getrange k 0 1, append k v, setrange k 0 v, llen k, lrange k 0 1, rpush k v, hlen k, hscan k 0, hset k f v
   scard k, sscan k 0, sadd k m, zcard k, zrange k 0 1, zadd k 1 m, xlen k, xrange k - +, xadd k * f v, xtrim k maxlen 0
@@ -33,13 +36,13 @@ const NEEDED: Readonly<Record<Duty, readonly string[]>> = {
   locator: [...HARMLESS, ...LOCATIONS],
 };
 
-/** A command that the proxy can do without, and what it then cannot do. */
+/** A command that the proxy can do without. `loss` describes the consequence. */
 interface OptionalRight {
   readonly line: string;
   readonly loss: string;
 }
 
-/** A sharded bucket needs these, and TRACKING, for moves in any case. */
+/** These rights and TRACKING are not optional on a sharded bucket, which needs them for moves. */
 const DEAD_CONNECTIONS: readonly OptionalRight[] = [
   { line: 'client|list', loss: 'relies on TCP keepalive to notice that a blocked connection is dead' },
   {
@@ -66,13 +69,13 @@ const OPTIONAL: Readonly<Record<Duty, readonly OptionalRight[]>> = {
 };
 
 export interface Rights {
-  /** As in ACL SETUSER: `+client|kill`. */
+  /** The missing rights that the proxy needs, written as in ACL SETUSER: `+client|kill`. */
   readonly missing: readonly string[];
-  /** Likewise, those that only the moving of big keys in pieces needs. */
+  /** The missing rights that are needed only to move big keys in pieces. */
   readonly missingForBigKeys: readonly string[];
-  /** The missing rights that the proxy can do without, and what it then cannot do. */
+  /** The missing rights that the proxy can do without, each with its consequence. */
   readonly missingOptional: readonly { readonly rule: string; readonly loss: string }[];
-  /** False when only the commands that read could be tried. */
+  /** False if only the read-only commands could be tested. */
   readonly complete: boolean;
 }
 
@@ -104,7 +107,10 @@ async function byScript(client: ControlClient, lines: readonly string[]): Promis
   return (await unlessRefused(client.call<number[]>('EVAL', MAY_RUN, 0, ...lines)))?.map((may) => may === 0);
 }
 
-/** ACL DRYRUN is for administrators, so a user with few rights asks through a script. Both need Redis 7. */
+/**
+ * Returns the rights that the user lacks. ACL DRYRUN is for administrators, so a user with few rights is
+ * tested through a script. Both methods need Redis 7.
+ */
 export async function readRights(
   client: ControlClient,
   user: string,

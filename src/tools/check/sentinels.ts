@@ -1,4 +1,4 @@
-/** Asks every Sentinel, and judges whether together they could fail a master over. */
+/** Checks that the Sentinels together could fail a master over. */
 import { type Address, formatAddress } from '../../common/address.js';
 import { quote } from '../../common/quote.js';
 import { type ControlClient, fieldsOf } from '../../topology/control-client.js';
@@ -8,7 +8,7 @@ import type { Group } from './node.js';
 import type { Duty } from './rights.js';
 
 const SAFE_SENTINELS = 3;
-/** From the moment that a master counts as down, the vote and the promotion take about this long. */
+/** About how long the election and the promotion take, from the moment that a master counts as down. */
 export const ELECTION_MS = 2000;
 
 interface Member {
@@ -45,7 +45,7 @@ async function readViews(client: ControlClient): Promise<Map<string, View>> {
     const [peers, replicas] = await Promise.all([
       members('sentinels', name),
       members('replicas', name),
-      // The proxy needs this in the middle of a failover, which is too late to learn that it may not.
+      // This tests the user's right to the command, which the proxy otherwise first needs during a failover.
       client.call('SENTINEL', 'get-master-addr-by-name', name),
     ]);
     const sentinel = formatAddress(client.address);
@@ -69,13 +69,16 @@ async function readViews(client: ControlClient): Promise<Map<string, View>> {
   return result;
 }
 
+/** Asks the configured Sentinels and their peers about each master, and reports their problems. */
 export class SentinelCheck {
   private readonly asked = new Map<string, Promise<void>>();
   private readonly answers = new Map<string, Map<string, View>>();
 
   constructor(private readonly checkRun: CheckRun) {}
 
-  /** False when no configured Sentinel answers, so that nothing more can be found out. */
+  /**
+   * Asks the configured Sentinels. Returns false if none answers, in which case nothing more can be checked.
+   */
   async start(): Promise<boolean> {
     const { findings, options } = this.checkRun;
     await Promise.all(options.sentinels.map((address) => this.ask(address)));
@@ -90,7 +93,10 @@ export class SentinelCheck {
     return false;
   }
 
-  /** Judges the Sentinels of one master, and returns its servers. Undefined when none monitors it. */
+  /**
+   * Checks the Sentinels of one master, and returns that master and its replicas. Returns undefined if no
+   * Sentinel monitors the name.
+   */
   async group(name: string, duty: Duty): Promise<Group | undefined> {
     const peers = this.viewsOf(name).flatMap((view) => view.peers);
     await Promise.all(peers.flatMap(({ address }) => (address.port > 0 ? this.ask(address) : [])));
@@ -106,7 +112,7 @@ export class SentinelCheck {
     return { name, duty, master: newest.address, replicas: [...replicas.values()], hasUnannounced };
   }
 
-  /** For a message about a name that is not among them. */
+  /** The names of all monitored masters, as text for a message about an unknown name. */
   get monitored(): string {
     const names = new Set([...this.answers.values()].flatMap((views) => [...views.keys()]));
     return [...names].sort().map(quote).join(', ') || 'nothing';
@@ -176,7 +182,8 @@ export class SentinelCheck {
 
   private judgeQuorum(name: string, views: readonly View[]): void {
     const { findings, options } = this.checkRun;
-    // A failover takes the quorum to declare the master down, and a majority of all to choose who acts.
+    // A failover needs the quorum to declare the master down, and a majority of all Sentinels to elect a
+    // leader.
     const counts = views.map(({ peers, quorum }) => ({
       all: peers.length + 1,
       up: peers.filter((peer) => peer.up).length + 1,

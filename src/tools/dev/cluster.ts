@@ -21,14 +21,17 @@ interface Member {
   readonly slots: string;
 }
 
-/** Derived from the address, so that each node's file can name the others before they run. */
+/**
+ * Returns a node's ID. The ID is derived from the address, so that each nodes.conf can name the other nodes
+ * before they run.
+ */
 export function nodeId({ address }: RedisNode): string {
   return createHash('sha1').update(formatAddress(address)).digest('hex');
 }
 
 const ipOf = ({ address: { host } }: RedisNode): string => (host === 'localhost' ? '127.0.0.1' : host);
 
-/** A nodes.conf that lists every member and slot, which gossip would take seconds to spread. */
+/** Returns a nodes.conf that lists every node and slot. Gossip would take seconds to spread them. */
 function nodesFile(self: Member, members: readonly Member[]): string {
   const lines = members.map(({ node, busPort, master, epoch, slots }) => {
     const endpoint = `${ipOf(node)}:${node.address.port}@${busPort}`;
@@ -43,7 +46,10 @@ function shareOfSlots(place: number, count: number): string {
   return `${Math.round((SLOTS * place) / count)}-${Math.round((SLOTS * (place + 1)) / count) - 1}`;
 }
 
-/** A real Redis Cluster on loopback ports, with one shard for each bucket. It needs Redis 7, for `cluster-port`. */
+/**
+ * Runs a real Redis Cluster on loopback ports, with one shard for each bucket. It needs Redis 7, for
+ * `cluster-port`.
+ */
 export class ClusterTopology {
   private readonly group: ServerGroup;
   private members: readonly Member[] = [];
@@ -70,7 +76,8 @@ export class ClusterTopology {
             };
           }),
         );
-        // Masters first, because a replica that finds none waits a second before it tries again.
+        // The masters start first, because a replica that finds no master waits a second before it tries
+        // again.
         for (const batch of [members.slice(0, buckets.length), members.slice(buckets.length)])
           await allFinished(batch.map((member) => cluster.launch(member, members)));
         cluster.members = members;
@@ -88,19 +95,19 @@ export class ClusterTopology {
     return this.members.map(({ node }) => node);
   }
 
-  /** The nodes that started in one shard, live or not. The first is the one that started as master. */
+  /** Returns the nodes that started in one shard, live or not. The first node started as the master. */
   nodes(name: string): RedisNode[] {
     const nodes = this.members.filter(({ bucket }) => bucket === name).map(({ node }) => node);
     if (nodes.length === 0) throw new Error(`The cluster has no shard named ${name}`);
     return nodes;
   }
 
-  /** What a proxy that starts now calls the shard. */
+  /** Returns the name that a newly started proxy gives the shard. */
   shardName(name: string): string {
     return `shard-${nodeId(this.nodes(name)[0] as RedisNode).slice(0, 8)}`;
   }
 
-  /** Of the live nodes that claim the role, the one with the highest epoch. */
+  /** Returns the live node that claims to be the master. If several do, the highest epoch wins. */
   async master(name: string): Promise<RedisNode> {
     const live = this.nodes(name).filter((node) => node.live);
     const claims = await Promise.all(
@@ -116,7 +123,7 @@ export class ClusterTopology {
     return newest.node;
   }
 
-  /** Every node but the master, live or not. */
+  /** Returns every node of the shard except the master, live or not. */
   async replicas(name: string): Promise<RedisNode[]> {
     const master = await this.master(name);
     return this.nodes(name).filter((node) => node !== master);
@@ -147,7 +154,8 @@ export class ClusterTopology {
   async failover(name: string): Promise<RedisNode> {
     const heir = (await this.replicas(name)).find((node) => node.live);
     if (heir === undefined) throw new Error(`${name} has no live replica`);
-    // A node that does not yet know it as a replica gives it no vote, and a lost election is not held again soon.
+    // Every node must first know the replica. A node that does not know it gives it no vote, and a lost
+    // election is not repeated soon.
     const masterId = nodeId(await this.master(name));
     for (const node of this.all.filter(({ live }) => live)) {
       await until(
@@ -166,7 +174,10 @@ export class ClusterTopology {
     });
   }
 
-  /** Resolves once every live node of the shard is the master or in sync with it, and finds the cluster up. */
+  /**
+   * Resolves once every live node of the shard reports the cluster as up, and is the master or in sync with
+   * it.
+   */
   async settled(name: string): Promise<void> {
     await until(
       async () => {

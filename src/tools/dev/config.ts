@@ -14,7 +14,7 @@ export function quorum(settings: Settings): number {
   return Math.floor(settings.sentinels / 2) + 1;
 }
 
-/** Name and value pairs, which sentinel.conf and `SENTINEL SET` spell alike. */
+/** Returns a master's options as name and value pairs, which suit both sentinel.conf and `SENTINEL SET`. */
 export function monitorOptions(settings: Settings): [string, string][] {
   const options: [string, string][] = [
     ['down-after-milliseconds', String(settings.downAfterMs)],
@@ -25,7 +25,7 @@ export function monitorOptions(settings: Settings): [string, string][] {
 }
 
 function listenLines({ host, tls }: Settings, port: number, password: string | undefined): string[] {
-  // `localhost` may resolve to either family. The dash makes an address optional.
+  // `localhost` may resolve to IPv4 or IPv6. The dash makes an address optional.
   const lines = [`bind ${host === 'localhost' ? '127.0.0.1 -::1' : host}`];
   if (password !== undefined) lines.push(`requirepass ${quote(password)}`);
   if (!tls) return [...lines, `port ${port}`];
@@ -66,11 +66,17 @@ export function clusterConfig(settings: Settings, self: Address, busPort: number
   ];
 }
 
-/** Derived from the port, so that each Sentinel's file can name its peers before they run. */
+/**
+ * Returns a Sentinel's ID. The ID is derived from the port, so that each sentinel.conf can name its peers
+ * before they run.
+ */
 const sentinelId = ({ port }: Address, rebuilds: number): string =>
   String(rebuilds * 100_000 + port).padStart(40, '0');
 
-/** Lists replicas and peers, which Sentinel would take seconds to discover. Each count of `rebuilds` gives other IDs. */
+/**
+ * Returns a sentinel.conf that lists the replicas and peers, which Sentinel would take seconds to discover.
+ * Each value of `rebuilds` gives different IDs.
+ */
 export function sentinelConfig(
   settings: Settings,
   self: Address,

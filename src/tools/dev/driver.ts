@@ -10,10 +10,10 @@ export interface Launch {
 
 /** One run of a server, from its launch to its exit. */
 export interface Server {
-  /** Missing when the server is not a child of this process. */
+  /** Undefined when the server is not a child of this process. */
   readonly pid: number | undefined;
   readonly running: boolean;
-  /** The end of what the server has printed. */
+  /** Returns the end of the server's output. */
   log(): string;
   signal(name: 'SIGSTOP' | 'SIGCONT'): Promise<void>;
   /** Sends SIGKILL, and resolves once the server is gone. Safe to call again. */
@@ -25,7 +25,7 @@ export interface Driver {
   launch(launch: Launch): Promise<Server>;
 }
 
-/** Where, in its folder, a server's output goes. */
+/** The file in a server's folder that receives its output. */
 export const LOG_FILE = 'output.log';
 const LOG_TAIL = 8192;
 

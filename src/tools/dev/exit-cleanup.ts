@@ -4,15 +4,16 @@ import type { Socket } from 'node:net';
 /**
  * Arranges for `command` to run if this process ends before the returned function is called.
  *
- * Exit handlers do not run after SIGKILL or an unhandled signal, which is how test runners end their
- * workers. So a shell outside our process group waits on a pipe, which the kernel closes however we end.
+ * A shell outside this process group waits on a pipe, which the kernel closes however this process ends. An
+ * exit handler would not run after SIGKILL or an unhandled signal, which is how test runners end their
+ * workers.
  */
 export function runIfAbandoned(command: readonly string[]): () => void {
   const shell = spawn('/bin/sh', ['-c', 'read -r _ || exec "$@"', 'keyferry-guard', ...command], {
     detached: true,
     stdio: ['pipe', 'ignore', 'ignore'],
   });
-  // Losing the guard costs only the clean-up after a crash, which is no reason to cause one.
+  // Errors of the shell are ignored, because losing it costs only the clean-up after a crash.
   shell.on('error', () => {});
   shell.stdin.on('error', () => {});
   shell.unref();

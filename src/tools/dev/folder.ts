@@ -9,10 +9,10 @@ export interface TempFolder {
   remove(): Promise<void>;
 }
 
-/** A folder that is removed even when this process dies first. */
+/** Creates a folder that is removed even if this process dies first. */
 export function makeTempFolder(): TempFolder {
   const path = mkdtempSync(join(realpathSync(tmpdir()), 'keyferry-'));
-  // The second try is for a file that a server wrote just before its own guard ended it.
+  // The second attempt removes any file that a server wrote just before its own clean-up killed it.
   const script = 'rm -rf "$1" || { sleep 2; rm -rf "$1"; }';
   const dismiss = runIfAbandoned(['/bin/sh', '-c', script, 'sh', path]);
   return {

@@ -41,7 +41,7 @@ function counter(proxy: ListenAddress, meanwhile: string): string[] {
   ];
 }
 
-/** What runs where, and commands to paste into another terminal. */
+/** Returns text that lists the running servers, and commands to paste into another terminal. */
 export function guide(proxy: ListenAddress, topology: Topology, names: DevTopology): string {
   const { buckets, locator, sentinels } = names;
   const masterOf = (name: string): RedisNode => topology.nodes(name)[0] as RedisNode;

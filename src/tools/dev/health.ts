@@ -6,7 +6,7 @@ type Fields = Record<string, string | undefined>;
 
 const addressOf = (fields: Fields): Address => ({ host: String(fields.ip), port: Number(fields.port) });
 
-/** What one Sentinel believes about one master. */
+/** What one Sentinel reports about one master. */
 export interface MasterView {
   readonly address: Address;
   readonly epoch: number;
@@ -26,7 +26,7 @@ export async function viewOf(sentinel: RedisNode, name: string): Promise<MasterV
   };
 }
 
-/** Throws, saying what is amiss, unless every one of `replicas` is in sync with `master`. */
+/** Throws an error that names the problem, unless all `replicas` are in sync with `master`. */
 export async function checkReplication(master: RedisNode, replicas: readonly RedisNode[]): Promise<void> {
   const { role } = await master.info('replication');
   if (role !== 'master') throw new Error(`${formatAddress(master.address)} is not a master`);
@@ -38,7 +38,7 @@ export async function checkReplication(master: RedisNode, replicas: readonly Red
   }
 }
 
-/** Throws, saying what is amiss, unless `sentinel` could start a failover to any of `replicas`. */
+/** Throws an error that names the problem, unless `sentinel` could start a failover to any of `replicas`. */
 export async function checkSentinel(
   sentinel: RedisNode,
   name: string,
@@ -61,7 +61,7 @@ export async function checkSentinel(
   }
 }
 
-/** Does what Sentinel does to a former master, without the ten seconds or more that it waits first. */
+/** Demotes a former master as Sentinel would, but without Sentinel's wait of ten seconds or more. */
 export async function demote(node: RedisNode, master: Address): Promise<void> {
   await node.call('REPLICAOF', master.host, master.port);
   await node.call('CONFIG', 'REWRITE');

@@ -11,7 +11,7 @@ import type { Settings } from './settings.js';
 
 export type NodeKind = 'redis' | 'sentinel';
 
-/** Another program bound the port between its being picked and the server's start. */
+/** Another program bound the port after it was picked and before the server started. */
 export class PortTakenError extends OperatorError {}
 
 const START_TIMEOUT_MS = 30_000;
@@ -19,7 +19,7 @@ const CALL_TIMEOUT_MS = 10_000;
 
 /** One redis-server or Sentinel, which keeps its port and folder through restarts. */
 export class RedisNode {
-  /** The password and TLS files with which a client gets in. */
+  /** The password and TLS files that a client needs. */
   readonly access: ServerAccess;
   private readonly configFile: string;
   private server: Server | undefined;
@@ -51,7 +51,7 @@ export class RedisNode {
     return this.server?.running ? this.server.pid : undefined;
   }
 
-  /** Running and not frozen. */
+  /** Whether the server is running and not frozen. */
   get live(): boolean {
     return this.server?.running === true && !this.frozen;
   }
@@ -61,8 +61,8 @@ export class RedisNode {
   }
 
   /**
-   * Runs one command on a connection of its own, so that none lingers in CLIENT LIST and none is
-   * stale after a restart.
+   * Runs one command on a new connection, so that no connection lingers in CLIENT LIST or is stale after a
+   * restart.
    */
   async call<Reply = unknown>(command: string, ...args: (string | number | Buffer)[]): Promise<Reply> {
     const { credentials, tls } = this.access;
@@ -76,7 +76,7 @@ export class RedisNode {
       commandTimeout: CALL_TIMEOUT_MS,
       disconnectTimeout: 0,
     });
-    // The command itself is rejected with no more than "Connection is closed".
+    // The connection's error is kept, because ioredis rejects the command with only "Connection is closed".
     let connectionError: unknown;
     client.on('error', (error) => {
       connectionError ??= error;
@@ -90,18 +90,20 @@ export class RedisNode {
     }
   }
 
-  /** The fields of one section of INFO. */
+  /** Returns the fields of one section of INFO. */
   async info(section: string): Promise<Record<string, string>> {
     return infoFields(await this.call<string>('INFO', section));
   }
 
-  /** `files` are put in its folder first, by name. */
+  /**
+   * Writes the config and `files`, which maps names to contents, to the node's folder, and starts the server.
+   */
   async start(config: readonly string[], files: Readonly<Record<string, string>> = {}): Promise<void> {
     mkdirSync(this.folder, { recursive: true });
     for (const [name, text] of Object.entries(files)) writeFileSync(join(this.folder, name), text);
     writeFileSync(this.configFile, `${config.join('\n')}\n`);
     const { tls } = this.settings;
-    // Copied, because a server in a container sees only its own folder.
+    // The TLS files are copied, because a server in a container sees only its own folder.
     for (const name of ['ca', 'cert', 'key'] as const) {
       if (tls) copyFileSync(tls[name], join(this.folder, `${name}.pem`));
     }
@@ -133,7 +135,7 @@ export class RedisNode {
     this.frozen = false;
   }
 
-  /** Kills the server for good: a restart that is under way cannot bring it back. */
+  /** Kills the server permanently: a restart that is under way cannot bring it back. */
   async retire(): Promise<void> {
     this.retired = true;
     await this.kill();
@@ -148,7 +150,7 @@ export class RedisNode {
   }
 
   private async awaitAnswer(server: Server): Promise<void> {
-    // Another server on the same port would answer a PING just as well.
+    // The check compares the config file, because another server on the same port would also answer a PING.
     const answers = async (): Promise<boolean> => (await this.info('server')).config_file === this.configFile;
     let reason = 'it exited';
     try {

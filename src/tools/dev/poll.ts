@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../../common/errors.js';
 
 export interface UntilOptions {
-  /** Milliseconds; 15 seconds when missing. */
+  /** The timeout in milliseconds. The default is 15 seconds. */
   readonly timeout?: number | undefined;
   /** Completes the sentence "Timed out waiting for ...". */
   readonly what?: string | undefined;
@@ -13,8 +13,9 @@ type Falsy = false | 0 | '' | null | undefined;
 const INTERVAL_MS = 20;
 
 /**
- * Polls until `condition` gives a truthy value, and returns that. Throwing counts as "not yet", and the
- * last error is part of the message on a timeout. The deadline holds for a condition that hangs, too.
+ * Polls until `condition` returns a truthy value, and returns that value. An exception counts as "not yet",
+ * and the last error becomes part of the timeout's message. The deadline also applies to a condition that
+ * hangs.
  */
 export async function until<T>(
   condition: () => T | Falsy | Promise<T | Falsy>,

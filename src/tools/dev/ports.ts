@@ -4,8 +4,8 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { OperatorError } from '../../common/errors.js';
 
-// Clear of 6379 and 26379, and below the ephemeral ports of Linux (32768) and macOS (49152): an outgoing
-// connection could take one of those while its server is down.
+// The range avoids 6379 and 26379, and lies below the ephemeral ports of Linux (32768) and macOS (49152). An
+// outgoing connection could take an ephemeral port while its server is down.
 const FIRST_PORT = 10_000;
 const END_PORT = 26_000;
 const ATTEMPTS = 100;
@@ -16,8 +16,9 @@ export interface PortLease {
 }
 
 /**
- * Picks a free TCP port, and keeps other topologies off it until it is released, also while its server
- * is down. The lock is the UDP port of the same number, which works across processes and dies with ours.
+ * Picks a free TCP port, and keeps other topologies from using it until it is released, even while its server
+ * is down. The lock is the UDP port of the same number, which works across processes and is freed when this
+ * process ends.
  */
 export async function leasePort(host: string): Promise<PortLease> {
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {

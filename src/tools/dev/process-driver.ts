@@ -6,6 +6,7 @@ import { messageOf, OperatorError } from '../../common/errors.js';
 import { type Driver, type Launch, LOG_FILE, readLog, type Server } from './driver.js';
 import { runIfAbandoned } from './exit-cleanup.js';
 
+/** A server that runs as a child process, in a process group of its own. */
 class ServerProcess implements Server {
   running = true;
   private readonly exited: Promise<void>;
@@ -15,7 +16,7 @@ class ServerProcess implements Server {
     readonly pid: number,
     private readonly folder: string,
   ) {
-    // The whole group, since Redis forks to save and to feed a replica.
+    // The whole process group is killed, because Redis forks to save and to sync a replica.
     const dismiss = runIfAbandoned(['/bin/sh', '-c', `kill -s KILL -- -${pid}`]);
     this.exited = new Promise((resolve) => {
       child.once('exit', () => {
@@ -49,9 +50,10 @@ class ServerProcess implements Server {
 /** Runs each server as a child process. */
 export const processDriver: Driver = {
   async launch({ command: [program = '', ...args], folder }: Launch): Promise<Server> {
-    // A file, because a server blocks on a full pipe while this process is busy.
+    // The output goes to a file, because a server would block on a full pipe while this process is busy.
     const output = openSync(join(folder, LOG_FILE), 'w');
-    // Detached, so that Ctrl-C reaches only us and the servers outlive the proxy's shutdown.
+    // The server is detached, so that Ctrl-C reaches only this process and the servers outlive the proxy's
+    // shutdown.
     const child = spawn(program, args, { cwd: folder, detached: true, stdio: ['ignore', output, output] });
     closeSync(output);
     if (child.pid !== undefined) return new ServerProcess(child, child.pid, folder);

@@ -12,7 +12,7 @@ export interface DevOptions {
   /** Whether the proxy serves HTTP over TLS. */
   readonly https?: boolean;
   readonly stop: AbortSignal;
-  /** Takes text without its last newline. */
+  /** Prints text, which is passed without its final newline. */
   readonly print: (text: string) => void;
 }
 
@@ -23,7 +23,9 @@ interface Servers {
 }
 
 const CLOSE_DEADLINE_MS = 1000;
-/** So that `keyferry check` finds sound servers. The data is thrown away, so nothing waits for the disk. */
+/**
+ * Turns persistence on, so that `keyferry check` finds no fault. The data is thrown away, so fsync is off.
+ */
 const PERSISTENT = ['appendonly yes', 'appendfsync no'];
 
 async function startServers(mode: DevOptions['mode']): Promise<Servers> {

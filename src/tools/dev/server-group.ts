@@ -6,13 +6,16 @@ import type { Settings } from './settings.js';
 
 const PORT_ATTEMPTS = 5;
 
-/** Like Promise.all, but nothing is still starting when the caller cleans up after a failure. */
+/**
+ * Works like Promise.all, but rejects only after all tasks have settled, so that no server is still starting
+ * when the caller cleans up.
+ */
 export async function allFinished<T>(tasks: readonly Promise<T>[]): Promise<T[]> {
   await Promise.allSettled(tasks);
   return Promise.all(tasks);
 }
 
-/** The nodes of one topology, with their ports and folders. */
+/** Owns the nodes of one topology, with their ports and folders. */
 export class ServerGroup {
   private readonly root = makeTempFolder();
   private readonly leases = new Map<RedisNode, PortLease[]>();
@@ -20,7 +23,10 @@ export class ServerGroup {
 
   constructor(private readonly settings: Settings) {}
 
-  /** The nodes' files name each other's ports, so all of them start again when one port is taken. */
+  /**
+   * Creates nodes on free ports and calls `start`. If one port turns out to be taken, all nodes start again,
+   * because their files name each other's ports.
+   */
   async onFreePorts<T>(kind: NodeKind, count: number, start: (nodes: RedisNode[]) => Promise<T>): Promise<T> {
     for (let attempt = 1; ; attempt++) {
       const nodes: RedisNode[] = [];
@@ -34,7 +40,7 @@ export class ServerGroup {
     }
   }
 
-  /** Another free port, which the node keeps for as long as its own. */
+  /** Leases another free port, which is released together with the node's main port. */
   async extraPort(node: RedisNode): Promise<number> {
     const lease = await leasePort(this.settings.host);
     const leases = this.leases.get(node);

@@ -3,21 +3,21 @@ import type { Address } from '../../common/address.js';
 import type { Driver } from './driver.js';
 import { processDriver } from './process-driver.js';
 
-/** Paths of PEM files. Nodes also show the certificate as clients of each other. */
+/** The paths of PEM files. Nodes also present the certificate when they connect to each other. */
 export interface TlsFiles {
   readonly ca: string;
   readonly cert: string;
   readonly key: string;
-  /** Refuse clients that show no certificate signed by `ca`. */
+  /** Whether to refuse clients that present no certificate signed by `ca`. */
   readonly requireClientCert?: boolean | undefined;
 }
 
 export interface Settings {
   readonly buckets: readonly string[];
   readonly locator: string | undefined;
-  /** Per master, the locator included. */
+  /** The number of replicas of each master, including the locator. */
   readonly replicas: number;
-  /** The quorum is a majority of them. */
+  /** The number of Sentinels. The quorum is a majority of them. */
   readonly sentinels: number;
   readonly downAfterMs: number;
   readonly failoverTimeoutMs: number;
@@ -27,11 +27,14 @@ export interface Settings {
   readonly sentinelConfig: readonly string[];
   readonly redisPassword: string | undefined;
   readonly sentinelPassword: string | undefined;
-  /** Every port then speaks only TLS, replication and Sentinel included. */
+  /** If set, every port accepts only TLS, including for replication and Sentinel. */
   readonly tls: TlsFiles | undefined;
-  /** `localhost` is announced as a hostname. */
+  /** The address to bind and announce. `localhost` is announced as a hostname. */
   readonly host: '127.0.0.1' | '::1' | 'localhost';
-  /** Put before each server's command line, such as `['taskset', '-c', '1']`. It must exec the server. */
+  /**
+   * Words to put before each server's command line, such as `['taskset', '-c', '1']`. The program must exec
+   * the server.
+   */
   readonly commandPrefix: readonly string[];
   readonly driver: Driver;
 }

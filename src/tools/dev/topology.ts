@@ -10,7 +10,7 @@ export type { RedisNode, TopologyOptions };
 
 const SETTLE_TIMEOUT_MS = 40_000;
 
-/** Real masters, replicas and Sentinels on loopback ports. */
+/** Runs real masters, replicas and Sentinels on loopback ports. */
 export class Topology {
   private readonly group: ServerGroup;
   private readonly groups = new Map<string, readonly RedisNode[]>();
@@ -38,14 +38,14 @@ export class Topology {
     return this.sentinelNodes;
   }
 
-  /** Every node of a bucket or the locator, live or not. The first is the one that started as master. */
+  /** Returns every node of a bucket or the locator, live or not. The first node started as the master. */
   nodes(name: string): readonly RedisNode[] {
     const nodes = this.groups.get(name);
     if (!nodes) throw new Error(`The topology has no master named ${name}`);
     return nodes;
   }
 
-  /** The master according to the live Sentinel with the highest epoch. */
+  /** Returns the master according to the live Sentinel with the highest epoch. */
   async master(name: string): Promise<RedisNode> {
     const nodes = this.nodes(name);
     const views = await Promise.all(this.liveSentinels().map((sentinel) => viewOf(sentinel, name)));
@@ -55,7 +55,7 @@ export class Topology {
     return master;
   }
 
-  /** Every node but the master, live or not. */
+  /** Returns every node except the master, live or not. */
   async replicas(name: string): Promise<RedisNode[]> {
     const master = await this.master(name);
     return this.nodes(name).filter((node) => node !== master);
@@ -73,7 +73,7 @@ export class Topology {
 
   /**
    * Runs `SENTINEL FAILOVER`, and returns the new master once every live Sentinel has switched. The old
-   * master still claims the role then, until Sentinel or `settled` demotes it.
+   * master still reports itself as master until Sentinel or `settled` demotes it.
    */
   async failover(name: string): Promise<RedisNode> {
     const old = await this.master(name);
@@ -92,8 +92,9 @@ export class Topology {
   }
 
   /**
-   * Kills every Sentinel, and starts those in `returning` from new files: at epoch 0, with new IDs. They monitor the
-   * present masters, unless `masters` gives another node for a name. `restart` brings one of the others back as it was.
+   * Kills every Sentinel, and starts those in `returning` from new files, at epoch 0 and with new IDs. They
+   * monitor the current masters, unless `masters` gives another node for a name. Calling `restart` on any
+   * other Sentinel brings it back with its old state.
    */
   async rebuildSentinels(
     returning: readonly RedisNode[] = this.sentinels,
@@ -155,8 +156,8 @@ export class Topology {
     if (this.groups.has(name)) throw new Error(`The topology already has a master named ${name}`);
     return this.group.onFreePorts('redis', 1 + this.settings.replicas, async (nodes) => {
       const [master, ...replicas] = nodes as [RedisNode, ...RedisNode[]];
-      // In this order, because a replica that finds no master waits a second before it tries again, and
-      // a Sentinel that finds no replica waits ten.
+      // The master starts first, then the replicas, then the Sentinels. A replica that finds no master waits
+      // a second before it tries again, and a Sentinel that finds no replica waits ten.
       await master.start(redisConfig(this.settings, master.address));
       await allFinished(
         replicas.map((node) => node.start(redisConfig(this.settings, node.address, master.address))),

@@ -1,4 +1,4 @@
-/** Stops an import before the buckets would lose keys without an error: by eviction, or by a clock that is ahead. */
+/** Guards an import against losing keys without an error: by eviction, or by a clock that is ahead. */
 
 import { withCluster, withDeployment, withTopology } from '../../admin/connect.js';
 import { OperatorError } from '../../common/errors.js';
@@ -11,25 +11,28 @@ import type { Bucket } from '../../topology/bucket.js';
 import type { Buckets } from '../../topology/buckets.js';
 import type { ImportOptions } from './options.js';
 
-/** While no bucket has a limit, they are asked again only this often. */
+/** While no bucket has a memory limit, the buckets are asked at most this often. */
 const IDLE_MS = 250;
-/** A bucket that is slower to answer is passed over. The writes to it wait anyway. */
+/** A bucket that takes longer to answer is skipped. The writes to that bucket wait anyway. */
 const ASK_MS = 2000;
 export const MAX_CLOCK_LEAD_MS = 1000;
 
 interface Servers {
   readonly topology: Buckets;
-  /** Those that may hold keys. */
+  /** Returns the buckets that may hold keys. */
   all(): readonly Bucket[];
-  /** Those that new keys may go to. */
+  /** Returns the buckets that take new keys. */
   open(): readonly Bucket[];
 }
 
-/** How far a server's clock is ahead of this machine's, at least. `info` is a reply that has just arrived. */
+/**
+ * Returns the minimum by which a server's clock is ahead of this machine's. `info` must have just arrived.
+ */
 const clockLeadOf = (info: string): number => Number(infoField(info, 'server_time_usec')) / 1000 - Date.now();
 
+/** Reads the buckets' INFO during an import, and throws before they would lose keys. */
 export class BucketGuard {
-  /** Whether some bucket's room had an end when they were last asked. */
+  /** Whether any bucket had a memory limit that matters to the import, when the buckets were last asked. */
   limited = false;
   /** The last `evicted_keys` of each Redis process. */
   private readonly evicted = new Map<string, number>();
@@ -40,11 +43,13 @@ export class BucketGuard {
     private readonly allowEviction: boolean,
   ) {}
 
-  /** Runs `work` with connections of its own to the buckets, since the proxy merges what they say. */
+  /**
+   * Runs `work` with a guard that has direct connections to the buckets, because the proxy merges their INFO.
+   */
   static async run<T>(options: ImportOptions, work: (guard: BucketGuard) => Promise<T>): Promise<T> {
     const { sharding, log } = options.proxy;
     const admin = { ...options.proxy, log: log.child({}, { level: 'silent' }) };
-    // The helpers below reword the errors that pass through them, so the work's own go around.
+    // The result of `work` bypasses the helpers below, because they reword the errors that pass through them.
     let outcome: Promise<T> | undefined;
     const use = async (topology: Buckets, all: Servers['all'], open = all): Promise<void> => {
       await atMost(ASK_MS, Promise.all(all().map((bucket) => bucket.whenAvailable())));
@@ -77,7 +82,7 @@ export class BucketGuard {
     });
   }
 
-  /** The bucket that has this replication history, if any has. */
+  /** Returns the bucket whose master has this replication ID, if there is one. */
   async bucketWithHistory(replicationId: string): Promise<Bucket | undefined> {
     let found: Bucket | undefined;
     await this.ask((bucket, info) => {
@@ -86,25 +91,30 @@ export class BucketGuard {
     return found;
   }
 
-  /** Throws unless the open buckets can take this much between them. */
+  /** Throws unless the open buckets together have room for this many bytes. */
   async assertRoomForAll(bytes: number): Promise<void> {
     const open = this.servers.open();
     const reports = [...(await this.measure())].filter(([bucket]) => open.includes(bucket));
     const rooms = reports.map(([, memory]) => usableRoom(memory, this.allowEviction));
     if (reports.length === open.length && bytes > rooms.reduce((a, b) => a + b, 0) && open.length > 0)
       throw noRoom(bytes, new Map(reports.map(([{ name }, memory]) => [name, memory])));
-    // A bucket that evicts is never passed over, so it must have room for its share.
+    // Placement never skips a bucket that evicts, so such a bucket must have room for its share.
     this.assertNoEviction(reports, bytes / open.length);
   }
 
-  /** Throws if a write of this size could make a bucket evict. All of it may go to any one of them. */
+  /**
+   * Throws if a write of this size could make a bucket evict keys. The whole write may go to any one bucket.
+   */
   async beforeWrite(bytes: number): Promise<void> {
     if (this.allowEviction || (!this.limited && performance.now() - this.askedAt < IDLE_MS)) return;
     const reports = [...(await this.measure())];
     if (bytes > 0) this.assertNoEviction(reports, bytes);
   }
 
-  /** Throws if a bucket has evicted keys since it was last asked, for they may have been the import's. */
+  /**
+   * Returns each bucket's memory use. Throws if a bucket has evicted keys since it was last asked, because
+   * they may have been imported keys.
+   */
   async measure(): Promise<Map<Bucket, MemoryReport>> {
     const reports = new Map<Bucket, MemoryReport>();
     await this.ask((bucket, info) => {
@@ -124,7 +134,10 @@ export class BucketGuard {
     return reports;
   }
 
-  /** A bucket that does not evict refuses the write, which stops the import too. */
+  /**
+   * Throws if a bucket would evict keys to store `bytes`. A `noeviction` bucket refuses the write instead,
+   * which also stops the import.
+   */
   private assertNoEviction(reports: readonly [Bucket, MemoryReport][], bytes: number): void {
     for (const [{ name }, memory] of reports) {
       if (memory.policy !== 'noeviction' && bytes > usableRoom(memory, this.allowEviction))
@@ -132,7 +145,7 @@ export class BucketGuard {
     }
   }
 
-  /** Shows `visit` the INFO of each bucket that answers. */
+  /** Calls `visit` with the INFO of each bucket that answers. */
   private async ask(visit: (bucket: Bucket, info: string) => void): Promise<void> {
     const { topology } = this.servers;
     const askOne = async (bucket: Bucket): Promise<void> => {

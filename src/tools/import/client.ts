@@ -13,10 +13,10 @@ interface Pending {
   reject(error: Error): void;
 }
 
-/** A type byte, ten digits and two line ends. */
+/** The most RESP framing for one argument: a type byte, ten digits and two line ends. */
 const FRAMING = 15;
 
-/** One buffer for a whole pipeline, where `request` would make several for each argument. */
+/** Encodes a whole pipeline into one buffer. `request` would allocate several buffers for each argument. */
 function encode(commands: readonly Args[]): Buffer {
   let size = 0;
   for (const args of commands) size += args.reduce((sum, arg) => sum + arg.length + FRAMING, FRAMING);
@@ -39,7 +39,10 @@ function encode(commands: readonly Args[]): Buffer {
   return buffer.subarray(0, end);
 }
 
-/** A connection to a Unix socket of the import's own, with one promise for each pipeline. Strings arrive as buffers. */
+/**
+ * A Redis client for the import's own Unix sockets, with one promise for each pipeline. Strings arrive as
+ * buffers.
+ */
 export class Client {
   private readonly pending: Pending[] = [];
   private problem: Error | undefined;
@@ -69,7 +72,7 @@ export class Client {
     return new Client(socket, peer);
   }
 
-  /** One reply for each command. An error reply is a value too. */
+  /** Sends the commands, and returns one reply for each. An error reply is returned as a value. */
   pipeline(commands: readonly Args[]): Promise<unknown[]> {
     if (this.problem !== undefined) return Promise.reject(this.problem);
     if (commands.length === 0) return Promise.resolve([]);
@@ -79,7 +82,7 @@ export class Client {
     });
   }
 
-  /** Like `pipeline`, but an error reply is thrown. */
+  /** Sends the commands like `pipeline`, but throws the first error reply. */
   async all(commands: readonly Args[]): Promise<unknown[]> {
     const replies = await this.pipeline(commands);
     const error = replies.find((reply) => reply instanceof Error);
@@ -103,7 +106,7 @@ export class Client {
   }
 }
 
-/** The pages of SCAN or SSCAN. `ask` sends the command with the given cursor. */
+/** Yields the pages of SCAN or SSCAN. `ask` sends the command with the given cursor. */
 export async function* pages(ask: (cursor: string) => Promise<unknown>): AsyncGenerator<Buffer[]> {
   let cursor = '0';
   do {
@@ -113,5 +116,5 @@ export async function* pages(ask: (cursor: string) => Promise<unknown>): AsyncGe
   } while (cursor !== '0');
 }
 
-/** The most keys in one pipeline. */
+/** The number of keys that the import reads or writes in one pipeline. */
 export const PAGE_SIZE = 2000;

@@ -13,10 +13,12 @@ export const EXISTING_ADVICE = '--replace overwrites what exists, and --skip-exi
 
 const keysOf = (values: readonly Value[]): Buffer[] => values.map(({ key }) => key);
 
-/** The first attempt may have run, and the key that a second one finds is then our own. */
+/**
+ * Adds REPLACE to a RESTORE. A retry needs it, because the first attempt may already have created the key.
+ */
 const replacing = (restore: Args): Args => (restore.at(-1) === 'REPLACE' ? restore : [...restore, 'REPLACE']);
 
-/** Makes keys in the target what they are in the mirror. Doing so twice does no harm. */
+/** Copies keys from the mirror to the target. Copying a key twice does no harm. */
 export class Copier {
   readonly large = new LargeKeys();
 
@@ -27,7 +29,9 @@ export class Copier {
     readonly guard: BucketGuard,
   ) {}
 
-  /** Those of the keys that the target has from elsewhere. */
+  /**
+   * Returns the foreign keys among `keys`: those that exist in the target and were not written by the import.
+   */
   async foreign(db: number, keys: readonly Buffer[]): Promise<Buffer[]> {
     const owned = await this.importedKeys.owns(db, keys);
     const others = keys.filter((_, i) => !owned[i]);
@@ -35,7 +39,10 @@ export class Copier {
     return others.filter((_, i) => exists[i]);
   }
 
-  /** `checked` says that the keys have been looked for in the target, and that none was foreign. */
+  /**
+   * Makes these keys in the target match the mirror. `checked` means that none of them was found to be
+   * foreign.
+   */
   async copy(mirror: Mirror, db: number, keys: readonly Buffer[], checked = false): Promise<void> {
     for await (const values of mirror.read(db, keys)) {
       await this.remove(db, keysOf(values.filter(({ payload }) => payload === null)));
@@ -50,7 +57,10 @@ export class Copier {
     }
   }
 
-  /** The dumps are in a bucket's memory too for a moment, as the request and for its replicas. */
+  /**
+   * Throws if the values could make a bucket evict keys. Each dump counts twice more, because a bucket
+   * briefly holds it in the request and in the replication buffer.
+   */
   private async assertRoom(mirror: Mirror, db: number, values: readonly Value[]): Promise<void> {
     const { guard } = this;
     const dumped = values.reduce((sum, { payload }) => sum + (payload?.length ?? 0), 0);
@@ -58,7 +68,7 @@ export class Copier {
     await guard.beforeWrite(footprintOf({ keys: values.length, bytes }) + 2 * dumped);
   }
 
-  /** Deletes those of the keys that came from the source. */
+  /** Deletes those of the keys that the import wrote. */
   async remove(db: number, keys: readonly Buffer[]): Promise<void> {
     const owned = await this.importedKeys.owns(db, keys);
     const ours = keys.filter((_, i) => owned[i]);
@@ -75,7 +85,8 @@ export class Copier {
 
   private async restore(db: number, values: readonly Value[]): Promise<void> {
     const owned = this.existing === 'replace' ? undefined : await this.importedKeys.owns(db, keysOf(values));
-    // Without REPLACE, a key that a client has made since it was looked for is safe too.
+    // A key that the import does not own gets no REPLACE, which protects a key that a client has created
+    // since the check.
     const commands = values.map(({ key, payload, deadline }, i) => {
       const restore = ['RESTORE', key, String(deadline), payload as Buffer, 'ABSTTL'];
       return owned === undefined || owned[i] ? replacing(restore) : restore;

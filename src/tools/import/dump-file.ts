@@ -1,4 +1,4 @@
-/** Says what is wrong with a dump. Redis reads the body; only the first bytes are looked at here. */
+/** Explains what is wrong with a dump. This file reads only the header, and leaves the body to Redis. */
 import { closeSync, openSync, readSync, statSync } from 'node:fs';
 import { getSystemErrorMap } from 'node:util';
 import { messageOf, OperatorError } from '../../common/errors.js';
@@ -6,7 +6,7 @@ import { messageOf, OperatorError } from '../../common/errors.js';
 const HEADER_LENGTH = 9;
 
 function readHeader(path: string): string {
-  // Redis reads it again from the start, which a pipe does not allow.
+  // Redis reads the file again from the start, which a pipe does not allow.
   if (!statSync(path).isFile()) throw new Error('it is not a regular file');
   const header = Buffer.alloc(HEADER_LENGTH);
   const descriptor = openSync(path, 'r');
@@ -27,7 +27,7 @@ function problemOf(header: string): string | undefined {
   return 'is not a Redis dump: it does not start with "REDIS" and a version';
 }
 
-/** Throws unless the file can be read and starts as a dump does. Redis takes a missing dump for an empty one. */
+/** Throws unless the file is readable and has a dump's header. Redis would treat a missing dump as empty. */
 export function checkDumpHeader(path: string, name: string): void {
   let problem: string | undefined;
   try {
@@ -39,7 +39,10 @@ export function checkDumpHeader(path: string, name: string): void {
   if (problem !== undefined) throw new OperatorError(`${name} ${problem}`);
 }
 
-/** Why Redis would not load a dump, from its log. Undefined when the dump is not the cause. */
+/**
+ * Returns why Redis did not load a dump, according to its log. Returns undefined if the dump is not the
+ * cause.
+ */
 export function diagnose(log: string): string | undefined {
   const format = /Can't handle RDB format version (\d+)/.exec(log)?.[1];
   if (format !== undefined || log.includes('Wrong signature')) {

@@ -1,11 +1,12 @@
 import { type Args, type Client, PAGE_SIZE, pages } from './client.js';
 
 /**
- * Which keys of the target came from the source: the only ones that the import may overwrite or delete unasked.
- * The names are in a private redis-server, which outlives each mirror and keeps them off this process's heap.
+ * Records which keys of the target came from the source. Only these keys may be deleted, or overwritten
+ * without `--replace`. The names are kept in a private redis-server, which outlives each mirror and keeps
+ * them off this process's heap.
  */
 export class ImportedKeys {
-  /** Each database that has had a key from the source. */
+  /** The databases that have received a key from the source. */
   readonly databases = new Set<number>();
   owned = 0;
   skipped = 0;
@@ -27,7 +28,7 @@ export class ImportedKeys {
     this.owned -= await this.change(['SREM', `owned:${db}`], keys);
   }
 
-  /** Counts each key once, however often the source writes to it. */
+  /** Records keys as skipped. Each key counts once, however often the source writes to it. */
   async skip(db: number, keys: readonly Buffer[]): Promise<void> {
     this.skipped += await this.change(['SADD', `skipped:${db}`], keys);
   }

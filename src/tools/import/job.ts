@@ -1,4 +1,7 @@
-/** What both kinds of import share: the private folder, the target, and the copying of a snapshot. */
+/**
+ * Provides what dump imports and live imports share: the private folder, the target, and the copying of a
+ * snapshot.
+ */
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { OperatorError } from '../../common/errors.js';
@@ -15,15 +18,16 @@ import type { ImportOptions, ImportResult } from './options.js';
 import { PrivateServer } from './private-server.js';
 import { Target } from './target.js';
 
-/** What leaves room for the names of the sockets in the system's limit of about 100 bytes. */
+/** The limit leaves room for the sockets' names, as the path of a Unix socket must fit in about 100 bytes. */
 const LONGEST_FOLDER = 75;
 const NAMED_CONFLICTS = 3;
 
 const sum = (sizes: ReadonlyMap<number, number>): number => [...sizes.values()].reduce((a, b) => a + b, 0);
 
+/** Holds the state of one import, and copies snapshots to the target. */
 export class Job {
   readonly libraries: Libraries;
-  /** Writes that came after a snapshot. */
+  /** The number of the source's writes that came after a snapshot. */
   commands = 0;
   complete = false;
   private expired = 0;
@@ -43,7 +47,9 @@ export class Job {
     return { keys, skipped, expired, libraries: this.libraries.count, commands, complete, ...this.forecast };
   }
 
-  /** Makes the target agree with the mirror. Whatever can be refused in advance is, before the first write. */
+  /**
+   * Makes the target match the mirror. Every check that can be made in advance runs before the first write.
+   */
   async copySnapshot(mirror: Mirror): Promise<void> {
     const { existing, dryRun } = this.options;
     this.complete = false;
@@ -73,7 +79,10 @@ export class Job {
     this.complete = true;
   }
 
-  /** `bytes` is the memory of the keys that the target lacks. It is measured only when the room there has an end. */
+  /**
+   * Counts the keys and the foreign keys, without writing. `bytes` is the memory of the keys that the target
+   * lacks, and is measured only if a bucket has a memory limit.
+   */
   private async check(
     mirror: Mirror,
     sizes: ReadonlyMap<number, number>,
@@ -105,7 +114,7 @@ export class Job {
     );
   }
 
-  /** Visits every key that has not expired, and says how many there were. */
+  /** Visits every key that has not expired, and returns their number. */
   private async walk(
     mirror: Mirror,
     sizes: ReadonlyMap<number, number>,
@@ -133,7 +142,10 @@ export class Job {
   }
 }
 
-/** Runs `work`, and leaves no process or file behind. A stop by the signal is a result, not an error. */
+/**
+ * Runs `work`, and leaves no process or file behind. If the signal aborts the import, returns the result so
+ * far.
+ */
 export async function runJob(
   options: ImportOptions,
   work: (job: Job) => Promise<void>,
@@ -149,7 +161,8 @@ export async function runJob(
       );
     importedKeysServer = await PrivateServer.start(join(folder.path, 'ledger'), options);
     target = await Target.open(folder.path, options);
-    // Before Redis 7 this is an error, and the format is one that every bucket reads.
+    // FUNCTION DUMP fails before Redis 7. No check is needed then, because every bucket reads the older
+    // format.
     const [sample] = await importedKeysServer.client.pipeline([['FUNCTION', 'DUMP']]);
     const [opened, importedKeys] = [target, new ImportedKeys(importedKeysServer.client)];
     return await BucketGuard.run(options, async (guard) => {

@@ -6,10 +6,13 @@ import type { Value } from './mirror.js';
 const LARGE_BYTES = 4096;
 const REMEMBERED_BYTES = 16 * 1024 * 1024;
 const ENTRY_BYTES = 100;
-/** Room for the target's clock to be ahead of ours. */
+/** The margin allows for the target's clock being ahead of this machine's. */
 const CLOCK_MARGIN_MS = 10_000;
 
-/** Commands on one key whose effect depends on its value alone, and which cannot bring its expiry forward. */
+/**
+ * Single-key commands whose effect depends only on the key's value, and which cannot make the key expire
+ * sooner.
+ */
 const IN_PLACE = new Set(
   `append setrange setbit bitfield pfadd persist
   lpush rpush lpushx rpushx lpop rpop linsert lset lrem ltrim
@@ -21,8 +24,8 @@ const IN_PLACE = new Set(
 const idOf = (db: number, key: Buffer): string => `${db}:${key.toString('latin1')}`;
 
 /**
- * The imported keys that are too large to copy for each change, with a time before which the target will not
- * expire them. Forgetting one costs one more copy.
+ * Remembers the imported keys that are too large to copy on each change, each with a time before which the
+ * target will not expire it. Forgetting a key costs only one more copy.
  */
 export class LargeKeys {
   private readonly deadlines = new LRUCache<string, number>({
@@ -30,7 +33,7 @@ export class LargeKeys {
     sizeCalculation: (_, id) => id.length + ENTRY_BYTES,
   });
 
-  /** The target now has exactly this value. */
+  /** Records that the target now has exactly this value. */
   copied(db: number, { key, payload, deadline }: Value): void {
     if (payload === null || payload.length < LARGE_BYTES) this.forget(db, key);
     else this.deadlines.set(idOf(db, key), deadline || Number.POSITIVE_INFINITY);
@@ -41,8 +44,9 @@ export class LargeKeys {
   }
 
   /**
-   * The time until which these commands, run in the target, give what they gave in the source, or 0 when the key
-   * must be copied. After that time the target may have expired the key, and they would build on nothing.
+   * Returns the time until which these commands have the same effect in the target as in the source, or 0 if
+   * the key must be copied. After that time the target may have expired the key, and the commands would start
+   * from an empty value.
    */
   replayableUntil(db: number, key: Buffer, commands: readonly RequestFrame[]): number {
     if (this.deadlines.size === 0) return 0;

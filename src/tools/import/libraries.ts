@@ -8,7 +8,7 @@ import { refusal, type Target } from './target.js';
 
 const LIST = ['FUNCTION', 'LIST', 'WITHCODE'];
 
-/** The code of each library by its name, both with one character for each byte. */
+/** Returns the code of each library by its name, both as latin1 strings. */
 function librariesOf(reply: unknown): Map<string, string> {
   return new Map(
     (reply as Buffer[][]).map((fields) => {
@@ -20,7 +20,9 @@ function librariesOf(reply: unknown): Map<string, string> {
   );
 }
 
-/** Carries function libraries over, under the same rules as keys. */
+/**
+ * Copies function libraries to the target, with the same policy for existing libraries as for existing keys.
+ */
 export class Libraries {
   private readonly owned = new Set<string>();
 
@@ -33,7 +35,10 @@ export class Libraries {
     return this.owned.size;
   }
 
-  /** The libraries to load, out of all that the source has. Throws when one is in the way. */
+  /**
+   * Returns the source's libraries that must be loaded. Throws if the target has a conflicting library and
+   * the policy is to stop.
+   */
   async plan(mirror: Mirror): Promise<Map<string, string>> {
     const wanted = librariesOf(mirror.modern ? await mirror.server.client.call(LIST) : []);
     if (wanted.size === 0) return wanted;

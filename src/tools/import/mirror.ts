@@ -7,16 +7,19 @@ import { PrivateServer, StartError } from './private-server.js';
 
 export interface Value {
   readonly key: Buffer;
-  /** As DUMP gives it, or null for a key that is missing or has expired. */
+  /** The reply to DUMP, or null for a key that is missing or has expired. */
   readonly payload: Buffer | null;
-  /** When it expires, in Unix milliseconds, or 0 for never. */
+  /** When the key expires, in Unix milliseconds, or 0 for never. */
   readonly deadline: number;
 }
 
-/** How much of the values is in this process at once, beside one value of any size. */
+/** The most bytes of values that this process holds at once, plus one value of any size. */
 const READ_BYTES = 2 * 1024 * 1024;
 
-/** A script, because only the server knows where a run of keys reaches the limit. Its numbers end at 2^53. */
+/**
+ * Dumps keys until the size limit is reached. It is a script because only the server knows the sizes. Expiry
+ * times are capped, because Lua's numbers are exact only up to 2^53.
+ */
 const READ = `
 local values, bytes = {}, 0
 for i, key in ipairs(KEYS) do
@@ -28,15 +31,15 @@ for i, key in ipairs(KEYS) do
 end
 return values`;
 
-/** The source's data, held by a private redis-server. */
+/** Holds a copy of the source's data in a private redis-server. */
 export class Mirror {
   private constructor(
     readonly server: PrivateServer,
-    /** Redis 7 has PEXPIRETIME and functions. */
+    /** Whether the server has PEXPIRETIME and functions, which came with Redis 7. */
     readonly modern: boolean,
   ) {}
 
-  /** Loads the dump in `folder`. Messages call it `name`. */
+  /** Loads the dump in `folder`. `name` is what error messages call the dump. */
   static async load(
     folder: string,
     name: string,
@@ -61,12 +64,12 @@ export class Mirror {
     return String(await this.server.client.call(['INFO', section]));
   }
 
-  /** The number of keys in each database that has any. */
+  /** Returns the number of keys in each database that has any. */
   async sizes(): Promise<Map<number, number>> {
     return keyspaceOf(await this.info('keyspace'));
   }
 
-  /** The memory that these keys take. */
+  /** Returns the memory that these keys use. */
   async bytesOf(db: number, keys: readonly Buffer[]): Promise<number> {
     const sizes = await this.ask(
       db,
@@ -79,7 +82,7 @@ export class Mirror {
     return /expires=[1-9]/.test(await this.info('keyspace'));
   }
 
-  /** Keys that Redis left out while it read the dump. */
+  /** Returns the number of expired keys that Redis skipped while it loaded the dump. */
   async expiredOnLoad(): Promise<number> {
     return Number(infoField(await this.info('persistence'), 'rdb_last_load_keys_expired') ?? 0);
   }
@@ -96,7 +99,7 @@ export class Mirror {
     return keys.filter((_, i) => found[i] === 0);
   }
 
-  /** The values of the keys, in runs of bounded size. */
+  /** Yields the values of the keys, in batches of bounded size. */
   async *read(db: number, keys: readonly Buffer[]): AsyncGenerator<Value[]> {
     for (let next = 0, count = PAGE_SIZE; next < keys.length; ) {
       const some = keys.slice(next, next + count);

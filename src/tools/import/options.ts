@@ -6,15 +6,18 @@ export type Existing = 'stop' | 'replace' | 'skip';
 export interface Lag {
   /** Bytes of the write stream that have arrived and are not in the target yet. */
   readonly bytes: number;
-  /** How long the oldest of them have waited. */
+  /** How long the oldest of those bytes have waited. */
   readonly ms: number;
-  /** While the link is down or a new snapshot is on its way, the source may be further ahead than that. */
+  /**
+   * False while the link is down or a new snapshot is arriving. The source may then be further ahead than
+   * `bytes`.
+   */
   readonly linked: boolean;
   readonly commands: number;
 }
 
 export interface Reporter {
-  /** `total` is 0 when it is not known. */
+  /** Reports progress. `total` is 0 when it is not known. */
   progress(progress: { readonly what: string; readonly done: number; readonly total: number }): void;
   lag(lag: Lag): void;
   note(text: string): void;
@@ -24,11 +27,11 @@ export interface ImportOptions {
   /** The proxy that the keys are written through. */
   readonly proxy: Omit<ProxyOptions, 'listen' | 'listenTls' | 'trustClients'>;
   readonly existing: Existing;
-  /** Check the source and look for existing keys, but write nothing. */
+  /** Whether to check the source and look for existing keys, but write nothing. */
   readonly dryRun?: boolean | undefined;
-  /** The buckets may evict keys to make room. */
+  /** Whether the buckets may evict keys to make room. */
   readonly allowEviction?: boolean | undefined;
-  /** The most keys a second, while a snapshot is copied. */
+  /** The limit on keys per second while a snapshot is copied. */
   readonly rate?: number | undefined;
   readonly signal: AbortSignal;
   readonly report: Reporter;
@@ -39,11 +42,11 @@ export interface ImportResult {
   readonly keys: number;
   /** Keys of the source that were left out because the target had them. */
   readonly skipped: number;
-  /** Keys of the last snapshot whose time had passed. */
+  /** Keys of the last snapshot that had already expired. */
   readonly expired: number;
   readonly libraries: number;
   /** Writes that came after a snapshot. */
   readonly commands: number;
-  /** False when it was stopped before a snapshot had been copied whole. */
+  /** False if the import was stopped before a snapshot had been copied completely. */
   readonly complete: boolean;
 }

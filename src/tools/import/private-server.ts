@@ -47,7 +47,7 @@ export class PrivateServer {
     readonly client: Client,
   ) {}
 
-  /** Resolves once the dump in the folder, if there is one, has been loaded. */
+  /** Starts the server, and resolves once it has loaded the dump in the folder, if there is one. */
   static async start(
     folder: string,
     { config = [], signal, onLoading }: StartOptions,

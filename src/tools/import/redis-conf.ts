@@ -6,13 +6,13 @@ import { splitInline } from '../../resp/inline.js';
 
 export interface DumpLocation {
   readonly path: string;
-  /** The server keeps an append-only file, so its dump may be old. */
+  /** Whether the server keeps an append-only file, in which case its dump may be old. */
   readonly appendOnly: boolean;
 }
 
 const DIRECTIVES = /^\s*["']?(dir|dbfilename|appendonly|include)["']?(\s|$)/i;
 
-/** Redis 7 takes wildcards in `include`, and reads the matches in order of their names. */
+/** Expands the wildcards of an `include` as Redis 7 does, which reads the matches in order of their names. */
 function expand(pattern: string): string[] {
   if (!/[*?[]/.test(pattern)) return [pattern];
   const source = basename(pattern)
@@ -33,8 +33,9 @@ function expand(pattern: string): string[] {
 }
 
 /**
- * Redis starts relative paths at its working folder, which each `dir` changes. Where it was started is not
- * known here, so the folder of the file stands in.
+ * Returns the dump that a redis.conf names. Redis resolves relative paths against its working folder, which
+ * each `dir` changes. The folder in which Redis was started is unknown, so the folder of the redis.conf is
+ * assumed.
  */
 export function findDump(confPath: string, readText: (path: string) => string): DumpLocation {
   let folder = dirname(resolve(confPath));
@@ -56,7 +57,7 @@ export function findDump(confPath: string, readText: (path: string) => string): 
       if (directive === undefined) continue;
       const place = `${path}:${index + 1}`;
       if (line.includes('\ufffd')) throw new OperatorError(`${place}: the line is not UTF-8 text`);
-      // As bytes, because CONFIG REWRITE spells a path that is not ASCII with \x escapes.
+      // The line is split as bytes, because CONFIG REWRITE writes a path that is not ASCII with \x escapes.
       const words = splitInline(Buffer.from(line.trim()).toString('latin1'));
       if (words === undefined) throw new OperatorError(`${place}: unbalanced quotes`);
       if (words.length !== 2)

@@ -8,7 +8,7 @@ import { quote } from '../../common/quote.js';
 import { type Args, Client } from './client.js';
 import type { ImportOptions } from './options.js';
 
-/** Errors that a failover or a move causes, and that end with it. */
+/** Errors that last only as long as a failover or a move. */
 const PASSING =
   /^(MASTERDOWN|LOADING|TRYAGAIN|CLUSTERDOWN|READONLY|NOREPLICAS|BUSY) |^ERR (lost the connection|the connection to|the locator)|outcome .* unknown/;
 const MAY_HAVE_RUN = /outcome .* unknown/;
@@ -17,7 +17,10 @@ const TOO_OLD = 'The buckets run an older Redis than the redis-server on the PAT
 const RETRY_MS = 200;
 /** How long the target may go on failing, beyond the proxy's own wait for a master. */
 const TIMEOUT_MS = 60_000;
-/** A snapshot passes each key once, so a full cache of locations would only cost memory. */
+/**
+ * The location cache is kept small. A snapshot writes each key once, so a larger cache would only cost
+ * memory.
+ */
 const CACHE_SIZE = 16_384;
 const CLOSE_MS = 1000;
 
@@ -29,8 +32,9 @@ export function refusal(what: string, { message }: Error): OperatorError {
 }
 
 /**
- * Takes only what decides where a key goes and how it gets there. The rest of the proxies' configuration would do
- * harm here: a replica may not have a key yet, and a write counts only once a master has it.
+ * Returns the options of the import's proxy: only those that decide where a key goes and how it gets there.
+ * The other options would do harm, because a replica may not have a key yet, and a write counts only once a
+ * master has it.
  */
 function proxyAt(path: string, given: ImportOptions['proxy']): ProxyOptions {
   const { sentinels, sentinelAccess, redisAccess, sharding, limits, log } = given;
@@ -55,7 +59,7 @@ function proxyAt(path: string, given: ImportOptions['proxy']): ProxyOptions {
   };
 }
 
-/** The buckets, reached through a proxy of the import's own, so that keys go where any proxy would put them. */
+/** Writes to the buckets through the import's own proxy, so that keys go where any proxy would put them. */
 export class Target {
   private db = 0;
 
@@ -66,13 +70,17 @@ export class Target {
     private readonly options: ImportOptions,
   ) {}
 
-  /** `folder` must be private: whoever reaches the socket has the import's credentials. */
+  /**
+   * Starts the proxy. `folder` must be private, because anyone who reaches the socket has the import's
+   * credentials.
+   */
   static async open(folder: string, options: ImportOptions): Promise<Target> {
     const path = join(folder, 'proxy.sock');
     const proxy = await startProxy(proxyAt(path, options.proxy));
     try {
       const client = await Client.connect(path, "the import's own proxy");
-      // The proxy waits for its servers for ever, but tells a client the reason once --failover-wait is over.
+      // The proxy waits for its servers forever, but tells a client the reason once --failover-wait has
+      // passed.
       const answer = sleep(1000).then(() => client.pipeline([['PING']]));
       const [reply] = await Promise.race([proxy.ready.then(() => []), answer]);
       if (reply instanceof Error) {
@@ -87,8 +95,9 @@ export class Target {
   }
 
   /**
-   * Throws if a bucket could not read what the private servers dump. `sample` is their FUNCTION DUMP of no library:
-   * restoring it reaches every bucket, has its format checked, and changes nothing. Other refusals say nothing.
+   * Throws if a bucket could not read the private servers' dump format. `sample` is their FUNCTION DUMP with
+   * no library: restoring it reaches every bucket, has its format checked, and changes nothing. Other errors
+   * say nothing about the format, and are ignored.
    */
   async checkFormat(sample: Buffer): Promise<void> {
     const [reply, info] = await this.client.pipeline([
@@ -103,15 +112,16 @@ export class Target {
       );
   }
 
-  /** Sends each command once. Error replies are values. */
+  /** Sends each command once. Error replies are returned as values. */
   async once(db: number, commands: readonly Args[]): Promise<unknown[]> {
     if (commands.length > 0) await this.select(db);
     return this.client.pipeline(commands);
   }
 
   /**
-   * For commands that do no harm when they run twice: any that meets a failover is sent again. Once an attempt
-   * may have run, it is in the form that `again` gives it. Other error replies are values.
+   * Sends commands that do no harm when they run twice, and resends each that fails with a transient error.
+   * Once an attempt may have run, `again` rewrites the command for the retries. Other error replies are
+   * returned as values.
    */
   async repeating(
     db: number,
@@ -135,13 +145,13 @@ export class Target {
     }
   }
 
-  /** Whether each key exists. Usually none does, and one command shows that for far less than one for each key. */
+  /** Returns whether each key exists. Usually none does, which one EXISTS for all keys shows cheaply. */
   async exist(db: number, keys: readonly Buffer[]): Promise<boolean[]> {
     const [count] = keys.length > 1 ? await this.repeating(db, [['EXISTS', ...keys]]) : [];
     return count === 0 ? keys.map(() => false) : this.each(db, 'EXISTS', keys);
   }
 
-  /** Runs EXISTS or UNLINK on each key by itself, since the keys may be anywhere. */
+  /** Runs EXISTS or UNLINK on each key separately, because the keys may be in different buckets. */
   async each(db: number, command: 'EXISTS' | 'UNLINK', keys: readonly Buffer[]): Promise<boolean[]> {
     const replies = await this.repeating(
       db,
@@ -153,7 +163,10 @@ export class Target {
     });
   }
 
-  /** Waits for the reply, because after a failed SELECT commands would land in the wrong database. */
+  /**
+   * Selects a database and waits for the reply. After a failed SELECT, commands would run in the wrong
+   * database.
+   */
   async select(db: number): Promise<void> {
     if (db === this.db) return;
     const [reply] = await this.repeating(this.db, [['SELECT', String(db)]]);

@@ -9,12 +9,14 @@ import type { Job } from '../job.js';
 import type { Mirror } from '../mirror.js';
 import type { Feed } from './feed.js';
 
-/** They travel in the write stream, but change no data. */
+/** Commands that appear in the write stream but change no data. */
 const NOT_WRITES = new Set(['ping', 'replconf', 'publish', 'spublish']);
-/** They only read the keys after their first. */
+/** Commands that write only their first key, and read the others. */
 const STORES = /^(s(union|inter|diff)|z(union|inter|diff|range)|geosearch)store$|^bitop$/;
 
-/** About what an argument takes in a bucket's memory beyond its own bytes, once it is an element. */
+/**
+ * About how much memory an argument takes in a bucket beyond its own bytes, once it is stored as an element.
+ */
 const ARGUMENT_OVERHEAD = 64;
 
 interface Change {
@@ -28,12 +30,13 @@ function decoded(reply: unknown): unknown {
 }
 
 /**
- * Carries the source's writes to the target. The mirror runs them all, and the keys that they changed are then
- * copied, so it does not matter which buckets a command spans. Only a large key is sent the commands themselves.
+ * Applies the source's writes to the target. The mirror runs every command, and the changed keys are then
+ * copied, so it does not matter which buckets a command spans. The commands themselves are sent only for
+ * large keys.
  */
 export class Applier {
   private unfed: Buffer[] = [];
-  /** By database, and by key with one character for each byte. */
+  /** The changes that are not in the target yet, by database and by latin1 key name. */
   private changes = new Map<number, Map<string, Change>>();
   private librariesChanged = false;
 
@@ -103,7 +106,10 @@ export class Applier {
     else change.commands.push(frame);
   }
 
-  /** For a command on whole databases, which the target must not run: it has other keys too. */
+  /**
+   * Copies whole databases again after FLUSHDB, FLUSHALL or SWAPDB. The target must not run those commands,
+   * because it has other keys too.
+   */
   private async rebuild(databases: readonly number[]): Promise<void> {
     const { copier } = this.job;
     for (const db of databases) this.changes.delete(db);
@@ -134,7 +140,10 @@ export class Applier {
     if (librariesChanged) await this.job.libraries.copy(this.mirror);
   }
 
-  /** Sends large keys their commands, once. Returns the keys to copy: the others, and any left in doubt. */
+  /**
+   * Sends the commands on large keys to the target, without retries. Returns the keys that must be copied:
+   * the small keys, and each large key whose commands may have failed.
+   */
   private async replay(db: number, changes: Iterable<Change>): Promise<Buffer[]> {
     const { guard, large, target } = this.job.copier;
     const toCopy: Buffer[] = [];
@@ -146,7 +155,8 @@ export class Applier {
       else toCopy.push(change.key);
     }
 
-    // A key that is missing before was evicted or deleted there. One that is missing after must leave the ledger.
+    // EXISTS runs before and after each key's commands. A key that is missing before was evicted or deleted
+    // in the target. A key that is missing after must be removed from ImportedKeys.
     const requests = replays.flatMap(({ key, commands }) => {
       const exists = ['EXISTS', key];
       return [exists, ...commands.map((frame) => frame.args()), exists];

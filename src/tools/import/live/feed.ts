@@ -11,10 +11,12 @@ const GETACK = request(['REPLCONF', 'GETACK', '*']);
 const YEAR_S = 365 * 86_400;
 
 /**
- * Plays master to the mirror. Only for commands from its master does Redis leave expiry to the sender: from any
- * other client, a write that arrives late would find its key expired, and build a wrong one in its place.
+ * Acts as the mirror's master, and sends it the source's commands. Redis leaves expiry to the sender only for
+ * commands from its master. From any other client, a late write would find its key expired, and create a
+ * wrong value.
  *
- * REPLICAOF takes no Unix socket, so this listens on loopback, with a password, until the mirror has connected.
+ * REPLICAOF takes no Unix socket, so the feed listens on loopback, with a password, until the mirror has
+ * connected.
  */
 export class Feed {
   private readonly password = randomBytes(24).toString('hex');
@@ -26,7 +28,7 @@ export class Feed {
   private problem: Error | undefined;
   private wake = (): void => {};
 
-  /** Gives the lines of the mirror's redis.conf. */
+  /** Starts listening, and returns the redis.conf lines that make the mirror connect. */
   async listen(): Promise<string[]> {
     await once(this.server.listen(0, '127.0.0.1'), 'listening');
     const { port } = this.server.address() as AddressInfo;

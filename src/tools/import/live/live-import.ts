@@ -1,4 +1,6 @@
 /**
+ * Imports from a running server by acting as its replica. The data takes this path:
+ *
  * source -> link -> snapshot file ---------------> mirror -> copier -> the import's proxy -> buckets
  *                -> spool -> reader -> applier -> feed -^
  */
@@ -16,10 +18,14 @@ import { refuseOwnBucket, refuseUnfitSource } from './own-bucket.js';
 import { discard, type Source, SourceLink, type Sync } from './source-link.js';
 import { StreamReader } from './stream-reader.js';
 
-/** The most of the stream that is applied at once. A key that changes often in it is copied once. */
+/**
+ * The most bytes of the write stream that are applied in one batch. A key that changes often in a batch is
+ * copied once.
+ */
 const ROUND_BYTES = 256 * 1024;
 const LAG_MS = 200;
 
+/** Copies each snapshot that the source sends, and applies the write stream that follows it. */
 class LiveImport {
   private readonly link: SourceLink;
   private wake = (): void => {};
@@ -61,7 +67,9 @@ class LiveImport {
     });
   }
 
-  /** Returns when the import is stopped, or a newer snapshot takes this one's place. */
+  /**
+   * Copies a snapshot and applies its write stream, until the import is stopped or a newer snapshot arrives.
+   */
   private async follow(sync: Sync): Promise<void> {
     const { job } = this;
     const name = `the snapshot of ${formatAddress(this.source.address)}`;
@@ -115,7 +123,9 @@ class LiveImport {
   }
 }
 
-/** Copies a live server and follows its writes. After the signal it applies what has arrived, and resolves. */
+/**
+ * Copies a live server and follows its writes. After the signal it applies what has arrived, and resolves.
+ */
 export function importLive(source: Source, options: ImportOptions): Promise<ImportResult> {
   return runJob(options, async (job) => {
     await refuseOwnBucket(source, job.copier.target);

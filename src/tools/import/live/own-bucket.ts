@@ -12,8 +12,11 @@ import type { Source } from './source-link.js';
 const TIMEOUT_MS = 2000;
 
 /**
- * An import into its own source would read its writes back for ever, and put old values over new ones. Addresses
- * cannot tell, since a server has many. But a subscriber of the proxy is one on every bucket, and leaves no trace.
+ * Throws if the source is one of the target's buckets. Such an import would read its own writes back forever,
+ * and overwrite new values with old ones.
+ *
+ * Comparing addresses is not enough, because a server can have many. The test uses a subscription instead,
+ * which the proxy makes on every bucket and which leaves no trace.
  */
 export async function refuseOwnBucket({ address, access }: Source, target: Target): Promise<void> {
   const backend = `keyferry:import:${randomBytes(8).toString('hex')}`;
@@ -21,7 +24,8 @@ export async function refuseOwnBucket({ address, access }: Source, target: Targe
   const source = new ControlClient(address, access);
   try {
     await subscriber.pipeline([['SUBSCRIBE', backend]]);
-    // A source that cannot be reached is the link's to report, and a user may have no more than a replica's rights.
+    // Errors are ignored. SourceLink reports an unreachable source, and the user may have only a replica's
+    // rights.
     const [, listeners] = await source
       .within(TIMEOUT_MS, source.call<[string, number]>('PUBSUB', 'NUMSUB', backend))
       .catch(() => []);
@@ -37,8 +41,10 @@ export async function refuseOwnBucket({ address, access }: Source, target: Targe
 }
 
 /**
- * A bucket's replica would hand the import its own writes back too. And keys of a source whose clock is behind
- * would count as expired here while they still live there. A user with only a replica's rights cannot ask for either.
+ * Throws if the source is a replica of one of the target's buckets, or if its clock is behind. A replica
+ * would return the import's own writes. With a late clock, keys that are still alive in the source would
+ * count as expired here. Both tests are skipped for a user who has only a replica's rights, and so cannot run
+ * INFO.
  */
 export async function refuseUnfitSource({ address, access }: Source, guard: BucketGuard): Promise<void> {
   const source = new ControlClient(address, access);

@@ -20,15 +20,15 @@ export interface Source {
 
 /** A snapshot and the writes that follow it. */
 export interface Sync {
-  /** Holds the snapshot. */
+  /** The folder that holds the snapshot. */
   readonly folder: string;
   readonly spool: Spool;
-  /** How far the target has come, or 0 while it does not have the snapshot. */
+  /** The source's offset that the target has reached, or 0 while the target does not have the snapshot. */
   applied: number;
 }
 
 const HANDSHAKE_TIMEOUT_MS = 10_000;
-/** Redis's own `repl-timeout`. A master pings every 10 s. */
+/** The default of Redis's `repl-timeout`. A master pings every 10 s. */
 const SILENCE_TIMEOUT_MS = 60_000;
 const ACK_MS = 1000;
 const RETRY_MS = 250;
@@ -38,15 +38,17 @@ export function discard({ folder, spool }: Sync): void {
   rmSync(folder, { recursive: true, force: true });
 }
 
-/** Follows the source as a replica does, puts what it sends on disk, and connects again when the link drops. */
+/**
+ * Connects to the source as a replica, writes what it receives to disk, and reconnects when the link drops.
+ */
 export class SourceLink {
-  /** The write stream is flowing. */
+  /** Whether the write stream is being received. */
   up = false;
-  /** The source has said that it needs to send a snapshot, which no one has claimed yet. */
+  /** Whether the source has announced a snapshot that `claim` has not returned yet. */
   behind = false;
-  /** Why the link has ended for good. */
+  /** The error that has ended the link permanently. */
   failure: Error | undefined;
-  /** The newest sync that has arrived whole. */
+  /** The newest sync whose snapshot has arrived completely. */
   sync: Sync | undefined;
 
   private replicationId = '?';
@@ -67,7 +69,9 @@ export class SourceLink {
     this.running = this.run();
   }
 
-  /** A sync that no one has been given yet. The caller discards it when done. */
+  /**
+   * Returns the newest sync, unless it has been claimed before. The caller must discard the sync when done.
+   */
   claim(): Sync | undefined {
     const fresh = this.unclaimed ? this.sync : undefined;
     this.unclaimed = false;
@@ -75,7 +79,7 @@ export class SourceLink {
     return fresh;
   }
 
-  /** Reports only what the target has, so that WAIT on the source means what it says. */
+  /** Acknowledges only the offset that the target has, so that WAIT on the source covers the target. */
   acknowledge(): void {
     if (this.up) this.socket?.write(request(['REPLCONF', 'ACK', String(this.sync?.applied ?? 0)]));
   }
@@ -131,7 +135,7 @@ export class SourceLink {
       : connect(address);
     this.socket = socket;
     socket.setNoDelay(true).on('error', () => {});
-    // Not the socket's own timeout, which our acknowledgements would keep from running out.
+    // A timer detects silence, because the acknowledgements would keep resetting the socket's own timeout.
     const giveUp = (ms: number): NodeJS.Timeout =>
       setTimeout(() => socket.destroy(new Error(`no answer in ${ms / 1000} s`)), ms);
     let silence = giveUp(HANDSHAKE_TIMEOUT_MS);
@@ -148,7 +152,7 @@ export class SourceLink {
       const line = await wire.line();
       if (line.startsWith('+')) return line.slice(1);
       if (!line.startsWith('-')) throw notRedis(line);
-      // The error for an unknown command repeats its arguments.
+      // The arguments are removed from the error for an unknown command, because they may hold the password.
       throw new Error(line.slice(1).replace(/, with args beginning.*/, ''));
     };
 
@@ -164,7 +168,7 @@ export class SourceLink {
 
       this.up = true;
       this.reported = '';
-      // After a snapshot with no stated length, the master sends nothing until it has had one.
+      // After a snapshot with no stated length, the master sends nothing until it gets an acknowledgement.
       this.acknowledge();
       for (;;) {
         this.onChange();
@@ -178,7 +182,7 @@ export class SourceLink {
   private async begin(answer: string, wire: Wire): Promise<Sync> {
     const [kind, id, offset] = answer.split(' ');
     if (kind === 'CONTINUE' && this.sync !== undefined) {
-      // A promoted replica goes on under an id of its own.
+      // A promoted replica continues the stream under a new replication ID.
       this.replicationId = id ?? this.replicationId;
       this.report.note('The link is back, and the stream goes on where it stopped.');
       return this.sync;

@@ -3,7 +3,7 @@ import { messageOf, OperatorError } from '../../../common/errors.js';
 
 const SEGMENT_BYTES = 16 * 1024 * 1024;
 const LIMIT_GB = 8;
-/** How finely the times of arrival are kept. */
+/** Chunks that arrive within this time share one arrival time. */
 const MARK_MS = 100;
 
 interface Segment {
@@ -12,7 +12,7 @@ interface Segment {
   read: number;
 }
 
-/** Runs a write to the temporary folder, and words its failure. */
+/** Runs a write to the temporary folder, and turns a failure into an OperatorError. */
 export function onDisk<T>(write: () => T): T {
   try {
     return write();
@@ -22,8 +22,9 @@ export function onDisk<T>(write: () => T): T {
 }
 
 /**
- * The part of the write stream that has arrived and is not applied yet. It waits on disk, because a source drops
- * a replica that stops reading, and copying a snapshot takes long. Offsets are those of the source.
+ * Buffers the part of the write stream that has arrived and is not applied yet. The buffer is on disk,
+ * because copying a snapshot takes a long time and a source drops a replica that stops reading. Offsets are
+ * the source's replication offsets.
  */
 export class Spool {
   received: number;
@@ -58,7 +59,7 @@ export class Spool {
     else this.marks.push({ at: now, end: this.received });
   }
 
-  /** The next bytes, up to `most`, or undefined when there are none. */
+  /** Returns up to `maxBytes` of the next bytes, or undefined if there are none. */
   take(most: number): Buffer | undefined {
     const segment = this.segments[0];
     if (segment === undefined || this.taken === this.received) return undefined;
@@ -73,7 +74,7 @@ export class Spool {
     return buffer.subarray(0, length);
   }
 
-  /** How long the bytes after `offset` have waited. Offsets must not go back from call to call. */
+  /** Returns how long the bytes after `offset` have waited. `offset` must not decrease from call to call. */
   waitedMs(offset: number): number {
     const first = this.marks.findIndex(({ end }) => end > offset);
     this.marks.splice(0, first === -1 ? this.marks.length : first);
@@ -86,7 +87,7 @@ export class Spool {
 
   private open(): Segment {
     const segment = { descriptor: openSync(this.path, 'w+', 0o600), written: 0, read: 0 };
-    // With no name, its room comes back as soon as it is closed.
+    // The file is unlinked at once, so that its space is freed as soon as it is closed.
     unlinkSync(this.path);
     this.segments.push(segment);
     return segment;

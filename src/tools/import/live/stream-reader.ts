@@ -5,11 +5,11 @@ import { RequestScanner } from '../../../resp/request-scanner.js';
 const INT32_MAX = 2 ** 31 - 1;
 
 /**
- * Cuts the write stream into commands. A transaction is given out whole or not at all, without its MULTI and
- * EXEC, so that an import never stops in the middle of one.
+ * Splits the write stream into commands. A transaction is returned whole or not at all, without its MULTI and
+ * EXEC, so that an import never stops in the middle of a transaction.
  */
 export class StreamReader {
-  /** The source's offset after the last command that was given out. */
+  /** The source's offset after the last command that was returned. */
   offset: number;
   private readonly scanner = new RequestScanner({
     maxArgumentSize: INT32_MAX,

@@ -8,7 +8,10 @@ const LONGEST_LINE = 4096;
 export const notRedis = (text: string): OperatorError =>
   new OperatorError(`it does not answer as Redis does: ${quote(Buffer.from(text, 'latin1'))}`);
 
-/** Reads what a master sends its replica: lines, then a snapshot, which is not RESP, then plain bytes. */
+/**
+ * Reads what a master sends to its replica: reply lines, then a snapshot, which is not RESP, then the write
+ * stream.
+ */
 export class Wire {
   private readonly chunks: AsyncIterator<Buffer>;
   private unread: Buffer = EMPTY;
@@ -26,7 +29,10 @@ export class Wire {
     return value;
   }
 
-  /** Passes over the bare newlines that keep the link alive while the master prepares a snapshot. */
+  /**
+   * Returns the next line. Skips the bare newlines that keep the link alive while the master prepares a
+   * snapshot.
+   */
   async line(): Promise<string> {
     for (let text = ''; ; ) {
       const chunk = await this.bytes();
@@ -40,7 +46,10 @@ export class Wire {
     }
   }
 
-  /** Gives `write` the snapshot, with its size when the master states one, and 0 when it ends with a mark. */
+  /**
+   * Passes the snapshot to `write` in pieces. `total` is the snapshot's size, or 0 if it ends with an EOF
+   * mark.
+   */
   async snapshot(write: (piece: Buffer, total: number) => void): Promise<void> {
     const header = await this.line();
     const [, length, mark] = /^\$(?:(\d+)|EOF:(.{40}))$/.exec(header) ?? [];
