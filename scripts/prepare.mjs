@@ -11,7 +11,8 @@ const isOwnInstall = ['ci', 'install'].includes(command) && join(project, '/') =
 if (!hasCompiler && isOwnInstall) {
   say('not building, since the development dependencies were left out');
 } else {
-  // For `npm install --global` from a git URL, npm leaves the clone bare and passes its own flag on.
+  // For `npm install --global` from a git URL, npm installs no dependencies in the clone, and passes
+  // `--global` on to nested npm commands.
   process.env.npm_config_global = 'false';
   if (!hasCompiler) ensureDependencies();
   ensureBuild();

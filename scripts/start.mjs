@@ -4,7 +4,7 @@ import { redisCli, redisServer } from './setup/tools.mjs';
 
 setUp([redisServer, redisCli]);
 
-// In this process, so that signals need no passing on and keyferry gets no extra copy of a Ctrl-C.
+// keyferry runs in this process, so that signals need no forwarding and a Ctrl-C does not arrive twice.
 const main = new URL('../dist/cli/main.js', import.meta.url);
 process.argv.splice(1, 1, fileURLToPath(main), 'dev');
 await import(main.href);

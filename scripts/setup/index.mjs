@@ -1,7 +1,7 @@
 import { ensureBuild, ensureDependencies } from './project.mjs';
 import { ensureTools } from './system.mjs';
 
-/** Takes a machine that has only Node to one with the dependencies, a fresh build and `tools`. */
+/** Installs the npm dependencies and `tools`, and builds the project. Only Node must be present. */
 export function setUp(tools) {
   ensureDependencies();
   ensureBuild();

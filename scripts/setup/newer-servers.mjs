@@ -5,7 +5,7 @@ import { fail, onPath, ROOT, step } from './shell.mjs';
 const VARIABLE = 'KEYFERRY_TEST_SERVERS';
 const CACHE = join(ROOT, '.cache/servers');
 
-/** conda-forge's packages. Valkey's also has its programs under Redis's names. */
+/** The conda-forge packages to test on. Valkey's package also installs its programs under Redis's names. */
 const SERVERS = [
   { name: 'redis-8', spec: 'redis-server>=8,<9' },
   { name: 'valkey-9', spec: 'valkey-server>=9.1,<10' },
@@ -25,12 +25,12 @@ function install({ name, spec }) {
   if (step([...create, '--override-channels', '--channel', 'conda-forge', spec]) && hasServer(folder)) {
     return folder;
   }
-  // Half an installation would pass for a whole one the next time.
+  // A partial installation is removed, because the next run would take it for a complete one.
   rmSync(prefix, { recursive: true, force: true });
   return fail(`${spec} could not be installed from conda-forge`);
 }
 
-/** The folders of the newer servers, each with a `redis-server`. Exits if one cannot be had. */
+/** Returns the folders of the newer servers, each with a `redis-server`. Exits if a server is unavailable. */
 export function ensureNewerServers() {
   const named = (process.env[VARIABLE] ?? '').split(delimiter).filter(Boolean);
   if (named.length === 0) return SERVERS.map(install);

@@ -43,6 +43,6 @@ function buildIsFresh() {
 export function ensureBuild() {
   if (buildIsFresh()) return;
   say('building');
-  // Output from a failed build would pass for fresh the next time.
+  // A failed build must emit nothing, because the next run would take its output for a fresh build.
   if (!step(['npm', 'run', '--silent', 'build', '--', '--noEmitOnError'])) fail('the build failed');
 }

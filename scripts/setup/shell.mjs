@@ -33,7 +33,9 @@ export function succeeds([program, ...args]) {
   return spawnSync(program, args, { stdio: 'ignore' }).status === 0;
 }
 
-/** Shows a set-up command and runs it. Its output goes to stderr, leaving stdout to the real work. */
+/**
+ * Prints a set-up command and runs it. Its output goes to stderr, so that stdout has only the task's output.
+ */
 export function step([program, ...args]) {
   say(`running ${[program, ...args].join(' ')}`);
   const { status, error } = spawnSync(program, args, { cwd: ROOT, stdio: ['ignore', 2, 2] });
@@ -41,7 +43,10 @@ export function step([program, ...args]) {
   return status === 0;
 }
 
-/** Runs Node with `args` and passes signals on to it. Gives its exit code, and whether a signal was passed on. */
+/**
+ * Runs Node with `args` and forwards signals to it. Returns its exit code, and whether a signal was
+ * forwarded.
+ */
 export async function runNode(args, env = process.env) {
   const child = spawn(process.execPath, args, { cwd: ROOT, env, stdio: 'inherit' });
   let interrupted = false;
@@ -55,7 +60,7 @@ export async function runNode(args, env = process.env) {
   return { code: code ?? 128 + os.signals[signal], interrupted };
 }
 
-/** Runs Node with `args`, and ends with its exit code. */
+/** Runs Node with `args`, and exits with its exit code. */
 export function handOver(args) {
   runNode(args).then(({ code }) => process.exit(code));
 }

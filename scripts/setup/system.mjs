@@ -26,12 +26,13 @@ function install(manager, tools) {
     fail(`installing ${namesOf(tools)} needs root. Run this, then try again:\n\n  ${byHand}\n`);
   }
   say(`installing ${namesOf(tools)} with ${manager.name}`);
-  // One unreachable source fails the refresh, though the packages may well come from another.
+  // A failed refresh is ignored. One unreachable source fails it, but the packages may come from another
+  // source.
   if (refresh) step(refresh);
   if (!step(command)) fail(`the installation failed. Mend what it reported, then run:\n\n  ${byHand}\n`);
 }
 
-/** Installs those of `tools` that are missing, or exits saying how to. */
+/** Installs the `tools` that are missing, or exits with instructions for installing them. */
 export function ensureTools(tools) {
   // Debian puts nutcracker in /usr/sbin, which is only on root's PATH.
   process.env.PATH = [process.env.PATH, '/usr/sbin', '/sbin'].join(delimiter);

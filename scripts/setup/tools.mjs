@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { delimiter, resolve } from 'node:path';
 import { onPath, succeeds } from './shell.mjs';
 
-/** A program from the system, with its package's name for each manager that has one. */
+/** Describes a system program, with its package name for each package manager that has it. */
 const program = (name, packages) => ({ name, isPresent: () => onPath(name), packages });
 
 const REDIS = { dnf: 'redis', apk: 'redis', pacman: 'redis', brew: 'redis' };
@@ -33,7 +33,7 @@ export const nutcracker = {
   otherwise: 'build twemproxy and put nutcracker on the PATH, or leave twemproxy out of --contenders',
 };
 
-/** The system's Python, because another one on the PATH would not see the system's packages. */
+/** redis-py for the system's Python. Another Python on the PATH would not see the system's packages. */
 export const pythonRedis = {
   name: 'redis-py',
   isPresent: () => succeeds(['/usr/bin/python3', '-c', 'import redis']),
@@ -100,7 +100,10 @@ const supervisord = program('supervisord', {
 
 const ps = program('ps', { 'apt-get': 'procps', dnf: 'procps-ng', apk: 'procps', pacman: 'procps-ng' });
 
-/** Where there is no package, as on Alpine, the unit's test fails and the others still run. */
+/**
+ * On a system with no such package, like Alpine, the test of the systemd unit fails and the other tests still
+ * run.
+ */
 const systemdAnalyze = ['apt-get', 'dnf', 'pacman'].some(onPath)
   ? [program('systemd-analyze', { 'apt-get': 'systemd', dnf: 'systemd', pacman: 'systemd' })]
   : [];

@@ -1,4 +1,7 @@
-/** Measures auto-gc under a steady stream of short-lived keys. docs/benchmarks.md has the method and the figures. */
+/**
+ * Measures auto-gc under a steady stream of short-lived keys. docs/benchmarks.md has the method and the
+ * figures.
+ */
 import { execFile } from 'node:child_process';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -11,11 +14,14 @@ const { values } = parseArgs({
 });
 const SECONDS = Number(values.seconds);
 const [KEYS_A_SECOND, LIFE_SECONDS, TICK_MS] = [10_000, 10, 10];
-/** Throughput is measured from here on, when removals have begun. */
+/** Throughput is measured from this time on, when cleaning has begun to remove locations. */
 const STEADY_SECONDS = 80;
 const REPORT_SECONDS = 20;
 
-/** Writes new keys at the rate, whatever the replies. The returned function stops it, and gives the rate that was answered. */
+/**
+ * Writes new keys at a fixed rate, without waiting for replies. The returned function stops the writes, and
+ * returns the rate of the replies.
+ */
 function stream(address) {
   const socket = connect(address);
   const start = performance.now();

@@ -15,7 +15,7 @@ export interface Backends {
 export interface Setting extends Backends {
   readonly keys: number;
   readonly listen: Address;
-  /** A second free port, for a proxy that insists on one. */
+  /** A second free port, for a proxy's statistics or HTTP listener. */
   readonly spare: Address;
 }
 
@@ -43,7 +43,7 @@ function keyferry({ listen, buckets, locator, sentinels, keys }: Setting, ...fla
   };
 }
 
-/** The build in the checkout that BASELINE names, to compare a change with. */
+/** Runs the build in the checkout that BASELINE names, so that a change can be compared with it. */
 function baseline(setting: Setting, ...flags: string[]): Recipe {
   const main = resolve(process.env.BASELINE ?? '', 'dist/cli/main.js');
   return { command: keyferry(setting, ...flags).command.map((word) => (word === MAIN ? main : word)) };
@@ -110,7 +110,7 @@ export const CONTENDERS = {
   keyferry,
   'keyferry-cluster': keyferryCluster,
   'keyferry-http': (setting: Setting) => keyferry(setting, `--http-addr=${formatAddress(setting.spare)}`),
-  // A cache that is there, and nearly always misses.
+  // The location cache is on, but is so small that it nearly always misses.
   'keyferry-uncached': (setting: Setting) => keyferry(setting, '--cache-size=100'),
   'keyferry-workers': (setting: Setting) => keyferry(setting, '--workers=2'),
   baseline,

@@ -8,7 +8,10 @@ const SIZES = [10_000, 1_000_000];
 const STEP = 10_000;
 const [NO_REPLICA, WARM_UP, TOGETHER, CLIENTS] = [300, 2000, 10_000, 50];
 
-/** Key i is in the bucket i % 3. ARGV: the first key, and the bucket, or nothing for the locator. */
+/**
+ * Writes keys or their locations. Key i goes to bucket i % 3 + 1. ARGV holds the first i, and the bucket's
+ * name or an empty string for the locator.
+ */
 const FILL = `for i = ARGV[1], ARGV[1] + ${STEP - 1} do
   local bucket = 'bucket-' .. i % 3 + 1
   if ARGV[2] == '' then redis.call('SET', 'loc:key:' .. i, bucket)
@@ -17,7 +20,7 @@ end`;
 
 let made = 0;
 
-/** Pairs of new keys, each pair in two buckets. */
+/** Creates pairs of new keys, with the two keys of each pair in different buckets. */
 async function pairs(deployment, client, count) {
   const all = Array.from({ length: count }, () => [`from:${++made}`, `to:${made}`]);
   const bucketOf = (i, side) => `bucket-${((i + side * (1 + ((i >> 2) % 2))) % 3) + 1}`;

@@ -13,7 +13,7 @@ import { peakMemoryMb } from './proc.js';
 const VALUE_BYTES = 64;
 const SAMPLE_MS = 50;
 
-/** Notes the kernel's high-water mark for the process and each of its Redis servers, which may be ending. */
+/** Records the peak memory of the process and of each of its Redis servers. */
 function sample(pid, peaks) {
   try {
     peaks.set(pid, peakMemoryMb(pid));
@@ -22,7 +22,7 @@ function sample(pid, peaks) {
         peaks.set(child, peakMemoryMb(Number(child)));
     }
   } catch {
-    // The sample before this one stands.
+    // A process has just exited, so its previous sample is kept.
   }
 }
 

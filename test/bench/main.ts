@@ -24,7 +24,7 @@ async function run(
   requests: number,
 ): Promise<Sample> {
   const { name, address, proxy } = contender;
-  // The first process of several does none of the work.
+  // With workers, the primary process does none of the work, so its CPU time is not measured.
   const proxyPid = name === 'keyferry-workers' ? undefined : proxy?.pid;
   try {
     const missesBefore = await servers.misses();
@@ -37,7 +37,10 @@ async function run(
   }
 }
 
-/** redis-benchmark takes a count, not a time, so a trial finds the count. It warms the JIT compiler too. */
+/**
+ * Returns a contender's rate from a trial run, because redis-benchmark takes a count and not a time. The
+ * trial also warms up the JIT compiler.
+ */
 async function trial(servers: BenchServers, contender: Contender, workload: Workload): Promise<number> {
   for (let requests = 4 * workload.clients * workload.pipeline; ; requests *= 4) {
     const { perSecond } = await run(servers, contender, workload, Math.max(requests, 200));
@@ -45,7 +48,7 @@ async function trial(servers: BenchServers, contender: Contender, workload: Work
   }
 }
 
-/** A dataset's servers, and the contenders that have been started before them. */
+/** A dataset's servers, and the contenders that have been started in front of them. */
 interface Setup {
   readonly servers: BenchServers;
   readonly contenders: Map<ContenderName, Contender>;
@@ -64,7 +67,7 @@ async function prepare(
     contenders.set(name, contender);
     const perSecond = await trial(servers, contender, workload);
     const requests = count ?? Math.max(Math.ceil(perSecond * options.seconds), workload.leastRequests ?? 0);
-    // They should end together too.
+    // Contenders that run at once get the same number of requests, so that they also end together.
     if (workload.atOnce) count = requests;
     entries.push({
       series: { contender: name, workload, samples: [] },

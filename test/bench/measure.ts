@@ -8,7 +8,9 @@ export interface Sample {
   readonly perSecond: number;
   readonly p50Ms: number;
   readonly p99Ms: number;
-  /** The proxy's CPU time, and its reads and writes, for one command. Missing when there is no proxy. */
+  /**
+   * The proxy's CPU time, and its read and write system calls, for each command. Undefined without a proxy.
+   */
   readonly cpuUs?: number;
   readonly systemCalls?: number;
 }
@@ -21,7 +23,7 @@ export interface Run {
   readonly core: number | undefined;
 }
 
-/** redis-benchmark waits for ever on a stuck server. No working one is as slow as this. */
+/** A run times out below this rate, because redis-benchmark waits forever for a stuck server. */
 const SLOWEST_PER_SECOND = 50;
 
 function parseCsv(text: string): Sample {
@@ -35,7 +37,9 @@ function parseCsv(text: string): Sample {
   return { perSecond: column('rps'), p50Ms: column('p50_latency_ms'), p99Ms: column('p99_latency_ms') };
 }
 
-/** Returns a function that gives what the process has spent on each command since. */
+/**
+ * Returns a function that reports the process's CPU time and system calls for each command since this call.
+ */
 function countCosts(pid: number, requests: number) {
   const [cpu, calls] = [cpuMicroseconds(pid), readsAndWrites(pid)];
   return () => ({
@@ -44,7 +48,7 @@ function countCosts(pid: number, requests: number) {
   });
 }
 
-/** One run of redis-benchmark, which fails at the first error reply or lost connection. */
+/** Runs redis-benchmark once. The run fails at the first error reply or lost connection. */
 export async function measure({ address, proxyPid, workload, requests, core }: Run): Promise<Sample> {
   const flags = {
     '-h': address.host,

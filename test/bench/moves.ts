@@ -23,7 +23,10 @@ end`;
 const HELD_KEY = `local batch = redis.call('HMGET', '${OWN}batch', 'phase', 'shard-keys')
 return batch[1] == 'holding' and string.sub(batch[2], 5, 4 + struct.unpack('>I4', batch[2]))`;
 
-/** Sends a command on a key of each batch as soon as the batch begins, which is the longest that one can wait. */
+/**
+ * Sends a command on a key of each batch as soon as the batch begins, and so measures the longest possible
+ * waits.
+ */
 async function probe(deployment, proxy, isOver) {
   const locator = await deployment.connect((await deployment.master('locator')).address);
   const client = await proxy.connect();
@@ -35,7 +38,8 @@ async function probe(deployment, proxy, isOver) {
     ]);
     if (key === null) continue;
     const start = performance.now();
-    // One that is sent before the proxy has heard of the batch does not wait, so a second follows.
+    // A command that is sent before the proxy has heard of the batch does not wait, so a second command
+    // follows.
     await client.call('EXISTS', key);
     await client.call('EXISTS', key);
     waits.push(performance.now() - start);
@@ -67,7 +71,7 @@ async function measure({ keys, perGroup }) {
       try {
         peakMb = peakMemoryMb(mover.pid);
       } catch {
-        // It has just exited.
+        // The mover has just exited.
       }
     }, 100);
     const [output, waits, seconds] = await Promise.all([

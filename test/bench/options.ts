@@ -15,7 +15,7 @@ export interface BenchOptions {
 const CONTENDER_NAMES = Object.keys(CONTENDERS) as ContenderName[];
 const WORKLOAD_NAMES = WORKLOADS.map(({ name }) => name);
 
-/** The variable that says where a contender is, and what it must name. */
+/** The environment variable that locates a contender, and what its value must be. */
 const SOURCES = {
   predixy: ['PREDIXY', 'a Predixy binary'],
   baseline: ['BASELINE', 'a checkout of keyferry that has been built'],

@@ -7,7 +7,10 @@ function statusField(pid: number, name: string): string {
   return value;
 }
 
-/** User and system time of all the process's threads. The figure in `stat` moves in steps of 10 ms. */
+/**
+ * Returns the user and system time of all the process's threads. It reads `schedstat`, because `stat` counts
+ * in steps of 10 ms.
+ */
 export function cpuMicroseconds(pid: number): number {
   const nanoseconds = readdirSync(`/proc/${pid}/task`).map((thread) =>
     Number.parseInt(readFileSync(`/proc/${pid}/task/${thread}/schedstat`, 'utf8'), 10),
@@ -15,7 +18,7 @@ export function cpuMicroseconds(pid: number): number {
   return nanoseconds.reduce((sum, time) => sum + time, 0) / 1000;
 }
 
-/** The system calls that the process has made to read and to write. */
+/** Returns the number of read and write system calls that the process has made. */
 export function readsAndWrites(pid: number): number {
   const counts = readFileSync(`/proc/${pid}/io`, 'utf8').matchAll(/^sysc[rw]: (\d+)$/gm);
   return [...counts].reduce((sum, [, count]) => sum + Number(count), 0);
@@ -29,14 +32,14 @@ export function residentMemoryMb(pid: number): number {
   return Number.parseInt(statusField(pid, 'VmRSS'), 10) / 1024;
 }
 
-/** Undefined stands for any core. */
+/** The cores to pin processes to. Undefined means any core. */
 export interface Cores {
   readonly proxy: number | undefined;
-  /** For Redis, Sentinel and redis-benchmark. */
+  /** The core for Redis, Sentinel and redis-benchmark. */
   readonly rest: number | undefined;
 }
 
-/** The first and last core allowed to this process, which in a container need not start at 0. */
+/** Returns the first and last core that this process may use. In a container the first need not be core 0. */
 export function pickCores(): Cores {
   const bounds = statusField(process.pid, 'Cpus_allowed_list').split(/[,-]/).map(Number);
   return { proxy: Math.min(...bounds), rest: Math.max(...bounds) };

@@ -3,7 +3,7 @@ import type { Sample } from './measure.js';
 import { MEMORY_TARGET_MB, type Run, TARGETS } from './targets.js';
 import type { Workload } from './workloads.js';
 
-/** One contender's samples of one workload, a round each. */
+/** One contender's samples of one workload, with one sample for each round. */
 export interface Series {
   readonly contender: ContenderName;
   readonly workload: Workload;
@@ -16,13 +16,16 @@ export function median(values: readonly number[]): number {
   return (Number(sorted[Math.floor(middle)]) + Number(sorted[Math.ceil(middle)])) / 2;
 }
 
-/** NaN when the samples lack the figure. */
+/** Returns the median of one figure, or NaN if the samples lack that figure. */
 const medianOf = ({ samples }: Series, figure: keyof Sample): number =>
   median(samples.map((sample) => sample[figure] ?? Number.NaN));
 
 const fixed = (value: number, digits: number): string => (Number.isNaN(value) ? '-' : value.toFixed(digits));
 
-/** The median of the ratios in each round, as the machine's speed changes between rounds. NaN when either did not run. */
+/**
+ * Returns the median of the ratios in each round, because the machine's speed changes between rounds. Returns
+ * NaN if either run is missing.
+ */
 function ratioOf(of: Run, to: Run, figure: keyof Sample, all: readonly Series[]): number {
   const [above, below] = [of, to].map((run) =>
     all.find(({ contender, workload }) => contender === run.contender && workload.name === run.workload),
@@ -37,7 +40,7 @@ function toTwemproxy({ contender, workload: { name } }: Series, all: readonly Se
   return ratioOf({ workload: name, contender }, { workload: name, contender: 'twemproxy' }, 'perSecond', all);
 }
 
-/** A line for each workload that another build has run too. */
+/** Returns a line for each workload that the baseline build has also run. */
 function toBaseline(all: readonly Series[]): string[] {
   return all
     .filter(({ contender }) => contender.startsWith('baseline'))
@@ -48,13 +51,13 @@ function toBaseline(all: readonly Series[]): string[] {
     });
 }
 
-/** The gap between the fastest round and the slowest, as a share of the median. */
+/** Returns the gap between the fastest and the slowest round, as a share of the median. */
 function spread(series: Series): string {
   const rates = series.samples.map((sample) => sample.perSecond);
   return `${Math.round((100 * (Math.max(...rates) - Math.min(...rates))) / median(rates))}%`;
 }
 
-/** Markdown, aligned so that it reads on a terminal too. */
+/** Returns a Markdown table, aligned so that it is also readable in a terminal. */
 function table(head: string[], rows: string[][]): string {
   const widths = head.map((_, i) => Math.max(...[head, ...rows].map((row) => row[i]?.length ?? 0)));
   return [head, widths.map((width) => '-'.repeat(width)), ...rows]

@@ -47,7 +47,9 @@ async function plannedFailovers(deployment, runs = 20) {
   return `${counts.join(', ')}; pause ${spread(pauses)}, within 1.5 s in ${within} of ${runs}`;
 }
 
-/** From the first Sentinel's naming the new master to the reply to a write that was waiting. */
+/**
+ * Measures the time from the first Sentinel's announcement of the new master to the reply to a waiting write.
+ */
 async function resumption(deployment, how, revive, runs = 5) {
   const proxy = await deployment.proxyProcess(LONG_FAILOVER_WAIT);
   const client = await proxy.connect();
@@ -77,7 +79,8 @@ async function unreadReplies(deployment) {
   const proxy = await deployment.proxyProcess();
   const [deaf, other] = await times(2, () => proxy.connect());
   await other.call('SET', 'large', Buffer.alloc(MB));
-  // Small replies first open the client's window wide, which is the worst case.
+  // Small replies come first, because they raise the client's limit on commands in flight. That is the worst
+  // case.
   await deaf.pipeline(Array(1000).fill(['GET', 'missing']));
   deaf.socket.pause();
   deaf.send(...Array(3000).fill(['GET', 'large']));
@@ -88,7 +91,9 @@ async function unreadReplies(deployment) {
   return `peak ${megabytes(peakMemoryMb(proxy.child.pid))}; another client's GET: ${spread(delays)}`;
 }
 
-/** Counts the reply's bytes and keeps none, so that the time is not this process's own. */
+/**
+ * Sends a request and counts the reply's bytes without keeping them, so that this process adds little time.
+ */
 function exchange(socket, request, replySize) {
   return new Promise((resolve) => {
     let left = replySize;

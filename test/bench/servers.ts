@@ -26,16 +26,16 @@ const masterOf = (topology: Topology, name: string): RedisNode => topology.nodes
 export interface Contender {
   readonly name: ContenderName;
   readonly address: Address;
-  /** Missing for Redis itself. */
+  /** Undefined for the contender `redis`, which has no proxy. */
   readonly proxy: Server | undefined;
 }
 
-/** A failure of one contender, with its log. */
+/** Returns an error for a contender's failure, with the contender's log. */
 export function failureOf({ name, proxy }: Contender, error: unknown): OperatorError {
   return new OperatorError(`${name} failed: ${messageOf(error)}${proxy ? `\nIts log:\n${proxy.log()}` : ''}`);
 }
 
-/** The backends, and the contenders in front of them. */
+/** Runs the Redis servers, and the contenders in front of them. */
 export class BenchServers {
   private readonly cleanUps: (() => unknown)[] = [];
   private cluster: ClusterTopology | undefined;
@@ -79,7 +79,9 @@ export class BenchServers {
     return contender;
   }
 
-  /** Reads that found no key, in all buckets. redis-benchmark counts those as successes. */
+  /**
+   * Returns the number of reads that found no key, in all buckets. redis-benchmark counts them as successes.
+   */
   async misses(): Promise<number> {
     const masters = [...this.topologies.values()]
       .flatMap((topology) => bucketsOf(this.dataset).map((name) => masterOf(topology, name)))
@@ -98,7 +100,10 @@ export class BenchServers {
     await Promise.all([...this.topologies.values(), this.cluster].map((servers) => servers?.stop()));
   }
 
-  /** keyferry shares its servers with no other proxy, since it would take their keys for misplaced ones and move them. */
+  /**
+   * Returns the servers for a contender. keyferry shares its servers with no other proxy, because it would
+   * treat that proxy's keys as misplaced and move them.
+   */
   private async topologyFor(name: ContenderName): Promise<Topology> {
     const owner = /^(keyferry|baseline)/.exec(name)?.[0] ?? 'others';
     const topology =
@@ -107,7 +112,7 @@ export class BenchServers {
         buckets: bucketsOf(this.dataset),
         locator: LOCATOR,
         replicas: 0,
-        // The Sentinels share a saturated core with the masters, and must not take them for dead.
+        // The Sentinels share a saturated core with the masters, and must not declare them down.
         downAfterMs: 30_000,
         commandPrefix: pinnedTo(this.cores.rest),
       }));

@@ -1,4 +1,6 @@
-/** Runs mixed load through one proxy and prints its memory each minute: `npm run bench:soak -- --minutes 10`. */
+/**
+ * Runs mixed load through one proxy and prints its memory each minute: `npm run bench:soak -- --minutes 10`.
+ */
 import { commandLine, count } from '../chaos/flags.js';
 import { measure } from './measure.js';
 import { peakMemoryMb, pickCores, residentMemoryMb } from './proc.js';

@@ -2,7 +2,7 @@ import type { ContenderName } from './contenders.js';
 import type { Sample } from './measure.js';
 import { referenceName } from './workloads.js';
 
-/** keyferry's peak, with 100,000 locations cached. */
+/** The target for keyferry's peak memory, with 100,000 locations cached. */
 export const MEMORY_TARGET_MB = 150;
 
 export interface Run {
@@ -10,7 +10,10 @@ export interface Run {
   readonly contender: ContenderName;
 }
 
-/** A bound on one run's figure, as a ratio to another's. More commands a second are better, and less of the rest. */
+/**
+ * A bound on one run's figure, as a ratio to another run's. It is a minimum for `perSecond`, and otherwise a
+ * maximum.
+ */
 export interface Target {
   readonly of: Run;
   readonly to: Run;

@@ -15,7 +15,7 @@ async function withClient<T>(address: Address, use: (client: Redis) => Promise<T
     commandTimeout: 30_000,
     disconnectTimeout: 0,
   });
-  // The commands are rejected as well.
+  // Connection errors can be ignored here, because they also reject the commands.
   client.on('error', () => {});
   try {
     return await use(client);
@@ -24,7 +24,7 @@ async function withClient<T>(address: Address, use: (client: Redis) => Promise<T
   }
 }
 
-/** Tries enough keys to reach every bucket. */
+/** Writes enough keys to reach every bucket, and resolves to true if all writes succeed. */
 export function takesWrites(address: Address): Promise<boolean> {
   return withClient(address, async (client) => {
     await Promise.all(Array.from({ length: 100 }, (_, index) => client.set(keyName(index), 'x')));
@@ -32,7 +32,10 @@ export function takesWrites(address: Address): Promise<boolean> {
   });
 }
 
-/** Writes every key through a contender and then reads them back, so that each GET hits and each cache is full. */
+/**
+ * Writes every key through a contender and then reads them back, so that each GET hits and each cache is
+ * full.
+ */
 export function warm(address: Address, dataset: Dataset): Promise<void> {
   const value = 'x'.repeat(dataset.valueBytes);
   const batch = Math.ceil(BATCH_BYTES / dataset.valueBytes);

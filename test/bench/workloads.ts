@@ -1,6 +1,6 @@
 import type { ContenderName } from './contenders.js';
 
-/** The key that redis-benchmark makes of `key:__rand_int__`. */
+/** Returns the key that redis-benchmark substitutes for `key:__rand_int__`. */
 export const keyName = (index: number): string => `key:${String(index).padStart(12, '0')}`;
 
 /** Servers and their data. Each dataset is set up anew, and its workloads are interleaved. */
@@ -8,7 +8,7 @@ export interface Dataset {
   readonly buckets: number;
   readonly keys: number;
   readonly valueBytes: number;
-  /** No process is tied to a core. */
+  /** Whether to leave all processes free to run on any core. */
   readonly unpinned?: boolean;
 }
 
@@ -19,14 +19,17 @@ export interface Workload {
   readonly args: readonly string[];
   readonly pipeline: number;
   readonly clients: number;
-  /** The keys are drawn from this many. */
+  /** The number of distinct keys that requests are drawn from. */
   readonly keyRange: number;
   readonly contenders: readonly ContenderName[];
-  /** Each run makes new connections. With many clients, a short one would measure little else. */
+  /**
+   * The minimum for one run. Each run opens new connections, so with many clients a short run would measure
+   * little else.
+   */
   readonly leastRequests?: number;
-  /** The contenders are loaded all at once, on their one core, so that the machine's noise is the same for each. */
+  /** Whether the contenders run at the same time on their one core, so that each meets the same noise. */
   readonly atOnce?: boolean;
-  /** A workload of the base dataset that is interleaved with this one, to compare it with. */
+  /** A workload on the base dataset, which is interleaved with this workload for comparison. */
   readonly reference?: Workload;
 }
 
@@ -58,7 +61,10 @@ function workload(
 
 export const referenceName = (name: string): string => `${name}-base`;
 
-/** A workload with its like in the base dataset as the reference. `own` is what the reference does not share. */
+/**
+ * Returns a workload whose reference is the same workload on the base dataset. `own` holds the options that
+ * the reference does not share.
+ */
 function compared(
   name: string,
   dataset: Dataset,
