@@ -40,7 +40,7 @@ export interface Facts {
 
 const neverSeen = (name: string): BucketFacts => ({ name, version: '', databases: 1, users: undefined });
 
-function orNothing(error: unknown): undefined {
+function undefinedIfDenied(error: unknown): undefined {
   // Other errors say nothing about the proxy's rights, so they leave the previous snapshot in place.
   if (isReplyError(error) && /^(NOPERM|ERR unknown)/.test(messageOf(error))) return undefined;
   throw error;
@@ -50,13 +50,13 @@ function orNothing(error: unknown): undefined {
 export class AclSnapshot {
   facts: Facts | undefined;
   readonly passwords: Passwords;
-  readonly refresh: () => Promise<void> = coalesced(() => this.take());
+  readonly refresh: () => Promise<void> = coalesced(() => this.takeSnapshot());
 
   private readonly logins = new Map<string, (readonly [string, string])[]>();
   /** The version and number of databases of each bucket, which are read again only when its term changes. */
-  private readonly fixed = new Map<Bucket, { term: number; version: string; databases: number }>();
+  private readonly serverInfo = new Map<Bucket, { term: number; version: string; databases: number }>();
   private readonly refusedUsers = new Set<string>();
-  private commandsOf: string | undefined;
+  private commandsVersion: string | undefined;
   private isSaved = true;
   private warned = false;
   private closed = false;
@@ -73,7 +73,7 @@ export class AclSnapshot {
     this.closed = true;
   }
 
-  private async take(): Promise<void> {
+  private async takeSnapshot(): Promise<void> {
     const { router, log } = this.context;
     const up = router.buckets.filter((bucket) => bucket.available);
     if (this.closed || up.length === 0) return;
@@ -81,7 +81,7 @@ export class AclSnapshot {
     await Promise.all(
       up.map(async (bucket) => {
         try {
-          found.set(bucket.name, await this.examine(bucket));
+          found.set(bucket.name, await this.readBucket(bucket));
         } catch (error) {
           log.debug(
             { bucket: bucket.name, problem: withoutArguments(messageOf(error)) },
@@ -90,7 +90,7 @@ export class AclSnapshot {
         }
       }),
     );
-    const commands = await this.commands(up[0] as Bucket, found).catch(() => this.facts?.commands);
+    const commands = await this.readCommands(up[0] as Bucket, found).catch(() => this.facts?.commands);
     if (commands === undefined || this.closed) return;
     this.passwords.keep([...this.logins.values()].flat());
 
@@ -120,33 +120,42 @@ export class AclSnapshot {
     return answer;
   }
 
-  private async commands(
+  private async readCommands(
     bucket: Bucket,
     found: Map<string, BucketFacts>,
   ): Promise<Facts['commands'] | undefined> {
     const version = found.get(bucket.name)?.version;
-    if (version === undefined || (version === this.commandsOf && this.facts)) return this.facts?.commands;
+    if (version === undefined || (version === this.commandsVersion && this.facts))
+      return this.facts?.commands;
     const entries = await this.ask(bucket, (redis) => redis.call('COMMAND'));
-    this.commandsOf = version;
+    this.commandsVersion = version;
     return entries as CommandEntry[];
   }
 
-  private async examine(bucket: Bucket): Promise<BucketFacts> {
+  private async readBucket(bucket: Bucket): Promise<BucketFacts> {
     const { name, term } = bucket;
-    let fixed = this.fixed.get(bucket);
-    if (fixed?.term !== term) {
+    let serverInfo = this.serverInfo.get(bucket);
+    if (serverInfo?.term !== term) {
       const [info, config] = await this.ask(bucket, (redis) =>
-        Promise.all([redis.info('server'), redis.call('CONFIG', 'GET', 'databases').catch(orNothing)]),
+        Promise.all([
+          redis.info('server'),
+          redis.call('CONFIG', 'GET', 'databases').catch(undefinedIfDenied),
+        ]),
       );
       const version = infoField(info, 'redis_version') ?? '';
-      fixed = { term, version, databases: Number((config as string[] | undefined)?.[1] ?? 1) };
-      this.fixed.set(bucket, fixed);
+      serverInfo = { term, version, databases: Number((config as string[] | undefined)?.[1] ?? 1) };
+      this.serverInfo.set(bucket, serverInfo);
     }
-    return { name, version: fixed.version, databases: fixed.databases, users: await this.users(bucket) };
+    return {
+      name,
+      version: serverInfo.version,
+      databases: serverInfo.databases,
+      users: await this.readUsers(bucket),
+    };
   }
 
-  private async users(bucket: Bucket): Promise<User[] | undefined> {
-    const lines = await this.ask(bucket, (redis) => redis.callBuffer('ACL', 'LIST').catch(orNothing));
+  private async readUsers(bucket: Bucket): Promise<User[] | undefined> {
+    const lines = await this.ask(bucket, (redis) => redis.callBuffer('ACL', 'LIST').catch(undefinedIfDenied));
     if (lines === undefined) {
       const advice = "the fallback will refuse every command: the proxy's Redis user needs +acl|list";
       if (!this.warned) this.context.log.warn({ bucket: bucket.name }, advice);

@@ -72,7 +72,7 @@ export function allowsCommand(
 }
 
 /** Matches one character against the element at `at`. Returns where the next element starts, or -1. */
-function step(pattern: string, at: number, character: string): number {
+function matchElement(pattern: string, at: number, character: string): number {
   if (pattern[at] === '?') return at + 1;
   if (pattern[at] !== '[') {
     const literal = pattern[at] === '\\' && at + 1 < pattern.length ? at + 1 : at;
@@ -111,7 +111,7 @@ export function matches(pattern: string, text: string): boolean {
       resumeAt = i;
       continue;
     }
-    const next = at < pattern.length ? step(pattern, at, text[i] as string) : -1;
+    const next = at < pattern.length ? matchElement(pattern, at, text[i] as string) : -1;
     if (next < 0 && afterStar < 0) return false;
     at = next < 0 ? afterStar : next;
     i = next < 0 ? ++resumeAt : i + 1;

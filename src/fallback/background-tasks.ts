@@ -45,7 +45,7 @@ export class BackgroundTasks {
   private tick(): void {
     const { outage, store, aclSnapshot, replayer, log, emptied } = this.parts;
     const { entries, bytes } = store.totals;
-    this.announce();
+    this.logTransitions();
     if (outage.isRouting) this.start('survey', ACL_REFRESH_MS, aclSnapshot.refresh);
     if (entries === 0 && this.hadBacklog) {
       log.info('the backlog has been replayed');
@@ -69,19 +69,21 @@ export class BackgroundTasks {
   }
 
   /** Starts a task, unless it is running or ended less than `gapMs` ago. */
-  private start(chore: string, gapMs: number, work: () => Promise<void>): void {
-    const endedAt = this.endedAt.get(chore) ?? Number.NEGATIVE_INFINITY;
-    if (this.running.has(chore) || performance.now() - endedAt < gapMs) return;
-    this.running.add(chore);
+  private start(task: string, gapMs: number, work: () => Promise<void>): void {
+    const endedAt = this.endedAt.get(task) ?? Number.NEGATIVE_INFINITY;
+    if (this.running.has(task) || performance.now() - endedAt < gapMs) return;
+    this.running.add(task);
     work()
-      .catch((error: unknown) => this.parts.log.debug({ chore, problem: messageOf(error) }, 'a chore failed'))
+      .catch((error: unknown) =>
+        this.parts.log.debug({ chore: task, problem: messageOf(error) }, 'a chore failed'),
+      )
       .finally(() => {
-        this.running.delete(chore);
-        this.endedAt.set(chore, performance.now());
+        this.running.delete(task);
+        this.endedAt.set(task, performance.now());
       });
   }
 
-  private announce(): void {
+  private logTransitions(): void {
     const { outage, store, log } = this.parts;
     const fallen = outage.fallen.map(({ name }) => name);
     const { entries: backlog } = store.totals;

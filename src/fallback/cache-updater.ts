@@ -7,11 +7,11 @@ import type { Memory, Remembered, Visit } from './memory.js';
 import type { Trackers } from './trackers.js';
 
 /** Larger commands and replies are not cached, because copying them costs too much. */
-const LARGEST_BYTES = 8 * 1024 * 1024;
+const MAX_CACHED_BYTES = 8 * 1024 * 1024;
 
 const isLarge = ({ command, slot }: InFlightCommand): boolean =>
   (slot.earlierPieces?.reduce((size, piece) => size + piece.length, 0) ?? 0) + command.frame.size >
-  LARGEST_BYTES;
+  MAX_CACHED_BYTES;
 
 /** Updates the memory cache from the commands that Redis answers. */
 export class CacheUpdater {
@@ -24,8 +24,8 @@ export class CacheUpdater {
     const { memory } = this;
     if (!memory.isOn) return;
     const { ids, writes, changesAll } = sent.footprint;
-    const use = changesExpiry(sent.command) ? 'expiry' : writes ? 'write' : 'read';
-    sent.visits = ids.map((id) => memory.begin(id, use, sender));
+    const kind = changesExpiry(sent.command) ? 'expiry' : writes ? 'write' : 'read';
+    sent.visits = ids.map((id) => memory.begin(id, kind, sender));
     if (changesAll) memory.beginUpheaval();
   }
 
@@ -42,11 +42,11 @@ export class CacheUpdater {
       return;
     }
     for (let i = 0; i < visits.length; i++) {
-      const visit = visits[i] as Visit;
-      const trusted = memory.end(visit, ran);
+      const access = visits[i] as Visit;
+      const trusted = memory.end(access, ran);
       if (!ran || !footprint.writes) continue;
-      const entry = trusted ? this.keepWrite(sent, visit.id, i) : undefined;
-      if (entry === undefined) memory.forget(visit.id);
+      const entry = trusted ? this.cacheWrite(sent, access.id, i) : undefined;
+      if (entry === undefined) memory.forget(access.id);
       else this.check(sent, i, entry);
     }
     if (!footprint.changesAll) return;
@@ -56,7 +56,7 @@ export class CacheUpdater {
   }
 
   /** Caches the value that the command left in its `i`th key, if known, and returns the entry. */
-  private keepWrite(sent: InFlightCommand, id: string, i: number): Remembered | undefined {
+  private cacheWrite(sent: InFlightCommand, id: string, i: number): Remembered | undefined {
     const { memory } = this;
     const { command, slot, sentAt } = sent;
     if (slot.replyType === ERROR || isLarge(sent)) return undefined;
@@ -94,20 +94,20 @@ export class CacheUpdater {
     if (!failed && !isLarge(sent)) elements = isGet ? [slot.replyBytes()] : elementsOf(slot.replyBytes());
 
     for (let i = 0; i < visits.length; i++) {
-      const visit = visits[i] as Visit;
-      if (!memory.end(visit, true) || saysNothing) continue;
-      const { id } = visit;
+      const access = visits[i] as Visit;
+      if (!memory.end(access, true) || saysNothing) continue;
+      const { id } = access;
       const element = elements?.[i];
       const value = element === undefined || isNil(element) ? undefined : textOf(element);
       // MGET gives nil for a key of another type too.
       if (value === undefined && (element === undefined || !isGet)) memory.forget(id);
       // A replica may be behind, so its reply can remove a cached value but never add one.
       else if (fromReplica) memory.forgetUnless(id, value, sentAt);
-      else this.keepRead(sent, i, value);
+      else this.cacheRead(sent, i, value);
     }
   }
 
-  private keepRead(sent: InFlightCommand, i: number, value: string | undefined): void {
+  private cacheRead(sent: InFlightCommand, i: number, value: string | undefined): void {
     const { memory } = this;
     const id = sent.footprint.ids[i] as string;
     const entry = memory.holds(id, value, sent.sentAt) ? undefined : memory.set(id, value, undefined);

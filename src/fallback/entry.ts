@@ -37,11 +37,11 @@ export function written(db: number, key: Buffer, { value, expiresAt }: Known): E
 export const hasExpired = ({ expiresAt }: Known, now: number): boolean => expiresAt <= now;
 
 /** Longer keys are hashed, because LMDB limits a key to 1978 bytes. */
-const LONGEST_PLAIN_KEY = 400;
+const MAX_UNHASHED_KEY_BYTES = 400;
 
 /** Returns the id of a key in a database, as a latin1 string. */
 export function idOf(db: number, bytes: Buffer, start = 0, end: number = bytes.length): string {
-  return end - start > LONGEST_PLAIN_KEY
+  return end - start > MAX_UNHASHED_KEY_BYTES
     ? `${db}#${createHash('sha256').update(bytes.subarray(start, end)).digest('base64')}`
     : `${db}:${bytes.toString('latin1', start, end)}`;
 }
@@ -54,13 +54,13 @@ const HAS_ABSENT_FROM = 4;
  * Flags (1 byte), database (4), key length (4), expiresAt (8), absentFrom or restoreFrom (8), then key and
  * value.
  */
-const HEADER = 25;
+const HEADER_BYTES = 25;
 /** About what LMDB spends on an entry, beyond its record and its id. */
-const OVERHEAD = 32;
+const OVERHEAD_BYTES = 32;
 
 export function encodeEntry(entry: Entry): Buffer {
   const { key, value, absentFrom } = entry;
-  const record = Buffer.allocUnsafe(HEADER + key.length + (value?.length ?? 0));
+  const record = Buffer.allocUnsafe(HEADER_BYTES + key.length + (value?.length ?? 0));
   record[0] =
     (value === undefined ? 0 : HAS_VALUE) |
     (entry.expiryOnly ? EXPIRY_ONLY : 0) |
@@ -69,17 +69,17 @@ export function encodeEntry(entry: Entry): Buffer {
   record.writeUInt32LE(key.length, 5);
   record.writeDoubleLE(entry.expiresAt, 9);
   record.writeDoubleLE(absentFrom ?? entry.restoreFrom, 17);
-  record.set(key, HEADER);
-  if (value !== undefined) record.set(value, HEADER + key.length);
+  record.set(key, HEADER_BYTES);
+  if (value !== undefined) record.set(value, HEADER_BYTES + key.length);
   return record;
 }
 
 export function decodeEntry(record: Buffer): Entry {
   const flags = record[0] as number;
-  const keyEnd = HEADER + record.readUInt32LE(5);
+  const keyEnd = HEADER_BYTES + record.readUInt32LE(5);
   return {
     db: record.readUInt32LE(1),
-    key: record.subarray(HEADER, keyEnd),
+    key: record.subarray(HEADER_BYTES, keyEnd),
     value: flags & HAS_VALUE ? record.subarray(keyEnd) : undefined,
     expiresAt: record.readDoubleLE(9),
     expiryOnly: (flags & EXPIRY_ONLY) !== 0,
@@ -90,5 +90,5 @@ export function decodeEntry(record: Buffer): Entry {
 
 /** Returns the bytes that a record counts against the disk limit. */
 export function weightOf(id: string, record: Buffer | undefined): number {
-  return record === undefined ? 0 : id.length + record.length + OVERHEAD;
+  return record === undefined ? 0 : id.length + record.length + OVERHEAD_BYTES;
 }

@@ -39,7 +39,7 @@ export class FallbackExecutor {
    * Runs a command. Its order among the commands on its keys is fixed at once. A write is answered once it is
    * on disk.
    */
-  answer(session: ProxySession, command: Command, slot: Call, places: Places = Places.NONE): void {
+  answer(session: ProxySession, command: Command, slot: Call, searchResults: Places = Places.NONE): void {
     const succeed = (reply: Buffer): void => {
       this.served++;
       if (OPERATIONS.get(command.spec.name)?.writes) session.writes.addOutsideRedis();
@@ -47,7 +47,7 @@ export class FallbackExecutor {
     };
     const fail = (problem: unknown): void => this.refuse(session, slot, problem);
     try {
-      const reply = this.run(session, command, places);
+      const reply = this.run(session, command, searchResults);
       if (reply instanceof Promise) reply.then(succeed, fail);
       else succeed(reply);
     } catch (problem) {
@@ -68,21 +68,23 @@ export class FallbackExecutor {
   async share(
     session: ProxySession,
     command: Command,
-    owners: readonly Owner[],
-    places: Places,
+    destinations: readonly Owner[],
+    searchResults: Places,
     send: (part: Command, slot: Call, bucket: Bucket | undefined) => void,
   ): Promise<Buffer> {
     const { spec, frame } = command;
-    const distinct = [...new Set(owners)];
+    const distinct = [...new Set(destinations)];
     const isWhole = distinct.length === 1;
     if (!isWhole && (frame.count - 1) % spec.keyStep !== 0) throw new ReplyError(wrongArity(spec.name));
-    this.admit(session, command);
-    const ask = (owner: Owner): Promise<Buffer> => {
-      const args = frame.args(1).filter((_, i) => isWhole || owners[Math.floor(i / spec.keyStep)] === owner);
+    this.authorize(session, command);
+    const ask = (destination: Owner): Promise<Buffer> => {
+      const args = frame
+        .args(1)
+        .filter((_, i) => isWhole || destinations[Math.floor(i / spec.keyStep)] === destination);
       const part = { spec, frame: RequestFrame.of([spec.name, ...args]) };
       const [call, settled] = Call.awaited([part.frame.bytes()]);
-      if (owner === 'fallback') this.answer(session, part, call, places);
-      else send(part, call, owner === 'router' ? undefined : owner);
+      if (destination === 'fallback') this.answer(session, part, call, searchResults);
+      else send(part, call, destination === 'router' ? undefined : destination);
       return settled.then(() => session.replyOf(call));
     };
     const replies = await Promise.all(distinct.map(ask));
@@ -97,14 +99,16 @@ export class FallbackExecutor {
     }
     if (spec.name === 'mset') return OK;
     if (spec.name !== 'mget') return integer(replies.reduce((sum, reply) => sum + numberOf(reply), 0));
-    const values = new Map(distinct.map((owner, i) => [owner, elementsOf(replies[i] as Buffer).values()]));
-    return array(owners.map((owner) => values.get(owner)?.next().value as Buffer));
+    const values = new Map(
+      distinct.map((destination, i) => [destination, elementsOf(replies[i] as Buffer).values()]),
+    );
+    return array(destinations.map((destination) => values.get(destination)?.next().value as Buffer));
   }
 
   /** Whether this client may have the fallback run the command. */
   admits(session: ProxySession, command: Command): boolean {
     try {
-      this.admit(session, command);
+      this.authorize(session, command);
       return true;
     } catch (problem) {
       if (problem instanceof ReplyError) return false;
@@ -112,7 +116,7 @@ export class FallbackExecutor {
     }
   }
 
-  private admit(
+  private authorize(
     session: ProxySession,
     command: Command,
   ): { operation: Operation; grant: Grant; keys: Buffer[] } {
@@ -126,27 +130,29 @@ export class FallbackExecutor {
     return { operation, grant, keys };
   }
 
-  private run(session: ProxySession, command: Command, places: Places): Buffer | Promise<Buffer> {
+  private run(session: ProxySession, command: Command, searchResults: Places): Buffer | Promise<Buffer> {
     if (isGreeting(command)) return greet(command, this.access.grant(session.connectionSettings.login));
     const { store, missIsNil } = this;
-    const { operation, grant, keys } = this.admit(session, command);
+    const { operation, grant, keys } = this.authorize(session, command);
     const { db, protocol } = session.connectionSettings;
-    const found = new Map(keys.map((key) => [idOf(db, key), places.of(key)]));
+    const found = new Map(keys.map((key) => [idOf(db, key), searchResults.of(key)]));
     const work = (): Buffer => {
-      for (const [id, place] of found) {
+      for (const [id, result] of found) {
         // The write is refused because its replay could undo a newer write, unless an existing entry does so
         // anyway.
-        if (place === undefined || place.kind === 'absent' || this.willOverwrite(id)) continue;
+        if (result === undefined || result.kind === 'absent' || this.willOverwrite(id)) continue;
         throw refusal(
-          place.kind === 'unclear' ? place.reason : 'an earlier write to this key cannot be replayed yet',
+          result.kind === 'unclear' ? result.reason : 'an earlier write to this key cannot be replayed yet',
         );
       }
       const absentFrom = ({ key, expiryOnly }: Entry): number | undefined => {
         const id = idOf(db, key);
-        const place = found.get(id);
+        const result = found.get(id);
         // Another worker has replayed the key since the search, so its bucket has an older value.
-        const isReplayed = places.backlogged.has(id) && store.get(id) === undefined;
-        return place?.kind !== 'absent' || expiryOnly || isReplayed ? undefined : store.numberOf(place.from);
+        const isReplayed = searchResults.backlogged.has(id) && store.get(id) === undefined;
+        return result?.kind !== 'absent' || expiryOnly || isReplayed
+          ? undefined
+          : store.numberOf(result.from);
       };
       const keyspace: Keyspace = {
         db,
@@ -154,7 +160,7 @@ export class FallbackExecutor {
         missIsNil,
         now: Date.now(),
         pending: (key) => store.get(idOf(db, key))?.entry,
-        remembered: (key) => this.recall(db, key, found.get(idOf(db, key))),
+        remembered: (key) => this.readCache(db, key, found.get(idOf(db, key))),
         maySet: (key) => grant.allows('set') && grant.allowsKey(key, true),
         put: (entries) => store.put(entries.map((entry) => ({ ...entry, absentFrom: absentFrom(entry) }))),
       };
@@ -169,8 +175,8 @@ export class FallbackExecutor {
     return entry !== undefined && entry.absentFrom === undefined && !entry.expiryOnly;
   }
 
-  private recall(db: number, key: Buffer, place: Place | undefined): Known | undefined {
-    if (place?.kind === 'absent' && place.isMissing) return ABSENT;
+  private readCache(db: number, key: Buffer, result: Place | undefined): Known | undefined {
+    if (result?.kind === 'absent' && result.isMissing) return ABSENT;
     const known = this.memory.get(idOf(db, key));
     return known && this.outage.isHome(known.bucket, key, known.value !== undefined) ? known : undefined;
   }

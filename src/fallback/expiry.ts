@@ -14,11 +14,11 @@ const invalidTime = ({ spec }: Command): ReplyError =>
   new ReplyError(`ERR invalid expire time in '${spec.name}' command`);
 
 /** Returns the expiry time that an argument gives. `unit` is `ex`, `px`, `exat` or `pxat`. */
-function deadlineOf(command: Command, index: number, unit: string, now: number, least: number): number {
+function deadlineOf(command: Command, index: number, unit: string, now: number, min: number): number {
   const amount = parseInteger(command.frame.text(index));
   if (amount === undefined) throw new ReplyError(NOT_AN_INTEGER);
   const deadline = amount * (unit.startsWith('p') ? 1 : 1000) + (unit.endsWith('at') ? 0 : now);
-  if (amount < least || Math.abs(deadline) >= INT64_LIMIT) throw invalidTime(command);
+  if (amount < min || Math.abs(deadline) >= INT64_LIMIT) throw invalidTime(command);
   // The deadline is capped where numbers stop being exact, some 285,000 years from now.
   return Math.min(deadline, Number.MAX_SAFE_INTEGER);
 }

@@ -38,10 +38,10 @@ const CHANGES_USERS = /^(acl\|(setuser|deluser|load)|config\|set)$/;
 /**
  * How long a shutdown waits for the batch that is being replayed. What is left is replayed at the next start.
  */
-const CLOSE_MS = 1000;
+const CLOSE_TIMEOUT_MS = 1000;
 
 /** How long the start waits for the first ACL snapshot. Hashing takes some 50 ms for each password. */
-const FIRST_SNAPSHOT_MS = 2000;
+const FIRST_SNAPSHOT_TIMEOUT_MS = 2000;
 
 type OpenOptions = Pick<ProxyOptions, 'redisAccess' | 'failoverWaitMs' | 'worker' | 'sharding'>;
 
@@ -115,7 +115,7 @@ export class RunningFallback implements Fallback {
       onReply: (session, command, slot) => this.onReply(session, command, slot),
     };
     dispatcher.filter = (session, command) => this.run(session, command);
-    this.startTimer = setTimeout(() => this.announceStart(), failoverWaitMs);
+    this.startTimer = setTimeout(() => this.reportReadyInFallback(), failoverWaitMs);
     log.info({ folder, backlog: store.totals.entries }, 'the fallback store is open');
   }
 
@@ -152,7 +152,7 @@ export class RunningFallback implements Fallback {
   /** Resolves when the fallback is ready to take over. Called once the proxy can route. */
   async begin(): Promise<void> {
     clearTimeout(this.startTimer);
-    await atMost(FIRST_SNAPSHOT_MS, Promise.all([this.aclSnapshot.refresh(), this.trackers.start()]));
+    await atMost(FIRST_SNAPSHOT_TIMEOUT_MS, Promise.all([this.aclSnapshot.refresh(), this.trackers.start()]));
     this.parts.outage.isRouting = true;
   }
 
@@ -207,14 +207,14 @@ export class RunningFallback implements Fallback {
     clearTimeout(this.startTimer);
     this.backgroundTasks.close();
     this.aclSnapshot.close();
-    await atMost(CLOSE_MS, this.parts.replayer.close());
+    await atMost(CLOSE_TIMEOUT_MS, this.parts.replayer.close());
     this.trackers.close();
     await this.parts.store.close();
     this.lock.release();
   }
 
   /** Reports the proxy as ready before it has found its servers, so that a load balancer sends it clients. */
-  private announceStart(): void {
+  private reportReadyInFallback(): void {
     const { meter, log } = this.context;
     if (this.parts.access.facts === undefined) {
       log.warn('cannot start in fallback: no earlier run has stored the users of every bucket');

@@ -8,7 +8,7 @@ import { OperatorError } from '../common/errors.js';
 
 const SOCKET_NAME = /^[0-9a-f]{12}-[0-9a-f]{12}\.sock$/;
 /** The path of a Unix socket must fit in 104 bytes on macOS. */
-const LONGEST_PATH = 100;
+const MAX_SOCKET_PATH_BYTES = 100;
 /** A younger socket that does not answer may be about to listen. */
 const ABANDONED_MS = 10_000;
 
@@ -19,7 +19,7 @@ const ABANDONED_MS = 10_000;
 export class FolderLock {
   /** Names this process among those that use the folder. */
   readonly holder: string;
-  private readonly family: string;
+  private readonly groupId: string;
   private readonly server = createServer((socket) => socket.destroy()).unref();
 
   /** Processes with the same `group` may share the folder. */
@@ -27,19 +27,21 @@ export class FolderLock {
     private readonly folder: string,
     group: string = randomBytes(16).toString('hex'),
   ) {
-    this.family = createHash('sha256').update(group).digest('hex').slice(0, 12);
-    this.holder = `${this.family}-${randomBytes(6).toString('hex')}.sock`;
+    this.groupId = createHash('sha256').update(group).digest('hex').slice(0, 12);
+    this.holder = `${this.groupId}-${randomBytes(6).toString('hex')}.sock`;
   }
 
   async acquire(): Promise<void> {
-    await this.reach(this.holder, (path) => once(this.server.listen({ path, exclusive: true }), 'listening'));
+    await this.withSocketPath(this.holder, (path) =>
+      once(this.server.listen({ path, exclusive: true }), 'listening'),
+    );
     for (const name of readdirSync(this.folder)) {
       if (!SOCKET_NAME.test(name) || name === this.holder) continue;
       const path = join(this.folder, name);
       if (!(await this.isAlive(name))) {
         const madeAt = statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
         if (Date.now() - madeAt > ABANDONED_MS) rmSync(path, { force: true });
-      } else if (!name.startsWith(this.family)) {
+      } else if (!name.startsWith(this.groupId)) {
         throw new OperatorError(
           `another proxy is using the fallback-dir ${this.folder}; give each proxy a folder of its own`,
         );
@@ -48,7 +50,7 @@ export class FolderLock {
   }
 
   isAlive(holder: string): Promise<boolean> {
-    return this.reach(holder, async (path) => {
+    return this.withSocketPath(holder, async (path) => {
       const socket = connect(path);
       try {
         await once(socket, 'connect');
@@ -69,15 +71,15 @@ export class FolderLock {
   }
 
   /** Calls `use` with a short enough path to the socket, through a symbolic link if necessary. */
-  private async reach<T>(name: string, use: (path: string) => Promise<T>): Promise<T> {
+  private async withSocketPath<T>(name: string, use: (path: string) => Promise<T>): Promise<T> {
     const path = join(this.folder, name);
-    if (Buffer.byteLength(path) <= LONGEST_PATH) return use(path);
-    const detour = mkdtempSync(join(tmpdir(), 'kf'));
+    if (Buffer.byteLength(path) <= MAX_SOCKET_PATH_BYTES) return use(path);
+    const linkFolder = mkdtempSync(join(tmpdir(), 'kf'));
     try {
-      symlinkSync(this.folder, join(detour, 'd'));
-      return await use(join(detour, 'd', name));
+      symlinkSync(this.folder, join(linkFolder, 'd'));
+      return await use(join(linkFolder, 'd', name));
     } finally {
-      rmSync(detour, { recursive: true });
+      rmSync(linkFolder, { recursive: true });
     }
   }
 }

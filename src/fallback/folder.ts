@@ -10,20 +10,20 @@ export function makeFolder(folder: string): void {
   mkdirSync(folder, { recursive: true, mode: 0o700 });
 }
 
-function writeWhole(path: string, content: string | Buffer): void {
-  const draft = `${path}.${process.pid}`;
+function writeAtomically(path: string, content: string | Buffer): void {
+  const tempPath = `${path}.${process.pid}`;
   try {
-    writeFileSync(draft, content, { mode: 0o600, flush: true });
-    renameSync(draft, path);
+    writeFileSync(tempPath, content, { mode: 0o600, flush: true });
+    renameSync(tempPath, path);
   } finally {
-    rmSync(draft, { force: true });
+    rmSync(tempPath, { force: true });
   }
 }
 
 /** Checks the format version. It is in a plain file, so that a store in an unknown format is never opened. */
 export function checkFormat(folder: string): void {
   const path = join(folder, 'format');
-  if (!existsSync(path)) writeWhole(path, `${FORMAT}\n`);
+  if (!existsSync(path)) writeAtomically(path, `${FORMAT}\n`);
   const found = Number(readFileSync(path, 'utf8'));
   if (found === FORMAT) return;
   throw new OperatorError(
@@ -40,7 +40,7 @@ export function checkFormat(folder: string): void {
 export function keepReserve(folder: string): void {
   const path = join(folder, 'reserve');
   try {
-    if (!existsSync(path)) writeWhole(path, Buffer.alloc(RESERVE_BYTES));
+    if (!existsSync(path)) writeAtomically(path, Buffer.alloc(RESERVE_BYTES));
   } catch {
     // A proxy must be able to start on a full disk, to replay what is on it.
   }

@@ -30,7 +30,7 @@ function databasesNamedBy({ spec, frame }: Command): number[] {
 }
 
 /** The key of a single-key command. `keys` is lazy, because only the id is read while Redis is healthy. */
-class OneKey implements Footprint {
+class SingleKey implements Footprint {
   readonly ids: readonly string[];
   readonly writes: boolean;
   readonly seesAll = false;
@@ -70,7 +70,7 @@ function idsOf(commands: readonly Command[], keys: readonly Buffer[][], db: numb
 
 export function footprintOf(command: Command, db: number): Footprint {
   const { onlyKey, name } = command.spec;
-  return onlyKey > 0 && name !== 'move' ? new OneKey(command, db) : footprintOfAll([command], db);
+  return onlyKey > 0 && name !== 'move' ? new SingleKey(command, db) : footprintOfAll([command], db);
 }
 
 /** Returns the keys that the commands of a transaction touch together. */

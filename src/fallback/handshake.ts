@@ -13,7 +13,7 @@ const NEEDLESS_AUTH =
 
 export const versionOf = ({ facts }: Grant): string => facts.buckets[0]?.version ?? '';
 
-function welcome(grant: Grant, { protocol }: ConnectionSettings): Buffer {
+function helloReply(grant: Grant, { protocol }: ConnectionSettings): Buffer {
   return map(protocol, {
     server: bulk('redis'),
     version: bulk(versionOf(grant)),
@@ -55,7 +55,7 @@ export async function judgeRequest(
       // The connection that is opened later with these settings must be allowed to select its database.
       if (connectionSettings.db !== 0 && connectionSettings.selector === undefined)
         select(grant, connectionSettings);
-      return name === 'auth' ? OK : welcome(grant, connectionSettings);
+      return name === 'auth' ? OK : helloReply(grant, connectionSettings);
     }
     if (name !== 'client' || !/^(id|setname|getname|reply|no-evict)$/.test(subcommand ?? ''))
       return undefined;

@@ -5,7 +5,7 @@ import type { Bucket } from '../topology/bucket.js';
 import { type Footprint, overlap } from './footprint.js';
 import type { Visit } from './memory.js';
 
-const NO_VISITS: readonly Visit[] = [];
+const NO_ACCESSES: readonly Visit[] = [];
 
 /** A command that was let through to Redis. */
 export class InFlightCommand implements CallListener {
@@ -13,9 +13,9 @@ export class InFlightCommand implements CallListener {
   /**
    * 'noMaster' means that the command found no master, and the fallback has yet to decide whether to take it.
    */
-  state: 'flying' | 'stranded' | 'ran' | 'unsent' = 'flying';
+  state: 'pending' | 'noMaster' | 'ran' | 'unsent' = 'pending';
   /** One access for each id, if the memory cache is on. */
-  visits: readonly Visit[] = NO_VISITS;
+  visits: readonly Visit[] = NO_ACCESSES;
   /** Whether this is one part of a split command. The fallback cannot take over a part on its own. */
   isPart = false;
   /** The bucket that the command was sent to, if the router did not choose it. */
@@ -42,7 +42,7 @@ export class InFlightCommand implements CallListener {
   }
 }
 
-const isOver = ({ state }: InFlightCommand): boolean => state === 'ran' || state === 'unsent';
+const isFinished = ({ state }: InFlightCommand): boolean => state === 'ran' || state === 'unsent';
 
 /**
  * Lists one client's commands that were sent to Redis, in order, starting at the oldest unfinished command.
@@ -59,17 +59,17 @@ export class InFlightCommands {
 
   end(sent: InFlightCommand, state: 'ran' | 'unsent'): void {
     sent.state = state;
-    while (this.list[0] !== undefined && isOver(this.list[0])) this.list.shift();
+    while (this.list[0] !== undefined && isFinished(this.list[0])) this.list.shift();
     this.waiter?.();
   }
 
   get noMaster(): InFlightCommand[] {
-    return this.list.filter(({ state }) => state === 'stranded');
+    return this.list.filter(({ state }) => state === 'noMaster');
   }
 
   /** Whether an unfinished command touches any of these keys. */
   block(footprint: Footprint): boolean {
-    return this.list.some((sent) => !isOver(sent) && overlap(footprint, sent.footprint));
+    return this.list.some((sent) => !isFinished(sent) && overlap(footprint, sent.footprint));
   }
 
   /** Waits until no unfinished command touches these keys. Only one caller may wait at a time. */
@@ -91,7 +91,7 @@ export class InFlightCommands {
       .slice(this.list.indexOf(sent) + 1)
       .some(
         ({ state, footprint }) =>
-          (state === 'flying' || state === 'ran') && overlap(sent.footprint, footprint),
+          (state === 'pending' || state === 'ran') && overlap(sent.footprint, footprint),
       );
   }
 

@@ -10,7 +10,7 @@ import type { AclSnapshot } from './acl-snapshot.js';
 import { withoutArguments } from './operations.js';
 
 /** How long a search waits for a bucket that seems to be up. */
-const ANSWER_MS = 2000;
+const REPLY_TIMEOUT_MS = 2000;
 
 /** What the buckets report about one key. */
 export type Place =
@@ -28,11 +28,11 @@ type Answers = ReadonlyMap<Bucket, ReadonlySet<string> | Error>;
 export const isMoving = ({ moves }: Router, key: Buffer): boolean =>
   moves instanceof MoveLocks && moves.isMoving(key);
 
-const isAwaited = ({ available, failure }: Bucket): boolean => !available && failure === undefined;
+const isFailingOver = ({ available, failure }: Bucket): boolean => !available && failure === undefined;
 
 /** Finds keys without the locator, by asking every bucket. Searches that overlap share their round trips. */
 export class KeySearch {
-  private wanted = new Set<string>();
+  private pendingKeys = new Set<string>();
   private readonly ask: () => Promise<Answers> = coalesced(() => this.askAll());
   private readonly probed = new WeakSet<Bucket>();
   private isRouting = false;
@@ -46,14 +46,14 @@ export class KeySearch {
   async find(keys: readonly Buffer[], isRouting: boolean): Promise<Map<string, Place>> {
     this.isRouting ||= isRouting;
     const names = keys.map((key) => key.toString('latin1'));
-    let places = await this.look(names);
+    let results = await this.searchOnce(names);
     // The search waits for buckets that are in a failover, because they may soon be up again.
-    const awaited = this.isRouting ? this.buckets.filter(isAwaited) : [];
-    if (awaited.length > 0 && [...places.values()].some(({ kind }) => kind !== 'found')) {
-      await Promise.allSettled(awaited.map((bucket) => bucket.whenAvailable()));
-      places = await this.look(names);
+    const failingOver = this.isRouting ? this.buckets.filter(isFailingOver) : [];
+    if (failingOver.length > 0 && [...results.values()].some(({ kind }) => kind !== 'found')) {
+      await Promise.allSettled(failingOver.map((bucket) => bucket.whenAvailable()));
+      results = await this.searchOnce(names);
     }
-    return places;
+    return results;
   }
 
   /** The buckets to search. A proxy that has started without the locator uses those of its last run. */
@@ -63,15 +63,15 @@ export class KeySearch {
     return this.aclSnapshot.facts?.buckets.map(({ name }) => topology.bucket(name)) ?? [];
   }
 
-  private async look(names: readonly string[]): Promise<Map<string, Place>> {
-    for (const name of names) this.wanted.add(name);
+  private async searchOnce(names: readonly string[]): Promise<Map<string, Place>> {
+    for (const name of names) this.pendingKeys.add(name);
     const answers = await this.ask();
-    return new Map(names.map((name) => [name, this.judge(name, answers)]));
+    return new Map(names.map((name) => [name, this.resultFor(name, answers)]));
   }
 
   private async askAll(): Promise<Answers> {
-    const names = [...this.wanted];
-    this.wanted = new Set();
+    const names = [...this.pendingKeys];
+    this.pendingKeys = new Set();
     const answers = new Map<Bucket, ReadonlySet<string> | Error>();
     const askOne = async (bucket: Bucket): Promise<void> => {
       if (!this.isRouting && !this.probed.has(bucket)) await bucket.verify();
@@ -86,11 +86,11 @@ export class KeySearch {
         answers.set(bucket, new Error(withoutArguments(messageOf(error))));
       }
     };
-    await atMost(ANSWER_MS, Promise.all(this.buckets.map(askOne)));
+    await atMost(REPLY_TIMEOUT_MS, Promise.all(this.buckets.map(askOne)));
     return new Map(answers);
   }
 
-  private judge(name: string, answers: Answers): Place {
+  private resultFor(name: string, answers: Answers): Place {
     const { router } = this.context;
     const unclear = (reason: string): Place => ({ kind: 'unclear', reason });
     const [holder, other] = [...answers].flatMap(([bucket, has]) =>

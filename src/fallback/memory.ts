@@ -3,7 +3,7 @@ import type { Bucket } from '../topology/bucket.js';
 import { type Known, NEVER } from './entry.js';
 
 /** What an entry costs beyond the bytes of its key and value. */
-const OVERHEAD = 200;
+const OVERHEAD_BYTES = 200;
 
 /** A period in which one connection was notified of every change to the keys that it had read. */
 export interface Coverage {
@@ -23,33 +23,33 @@ export interface Remembered {
   check: { readonly hasRead: boolean } | undefined;
 }
 
-const isPast = ({ expiresAt }: Remembered, now: number): boolean =>
+const isExpired = ({ expiresAt }: Remembered, now: number): boolean =>
   expiresAt !== undefined && expiresAt <= now;
 
 /** Counts the commands in flight on one key. */
-interface Traffic {
+interface KeyActivity {
   commands: number;
   writes: number;
   /** Increases with each write of a value. */
-  stamp: number;
+  writeVersion: number;
   /** How many accesses have begun, and the number of the latest access that changed the expiry. */
   begun: number;
-  retimed: number;
+  lastExpiryChange: number;
   /** The sender of the writes in flight. Undefined if there are several senders, whose order is unknown. */
   writer: object | undefined;
 }
 
-export type Use = 'read' | 'write' | 'expiry';
+export type AccessKind = 'read' | 'write' | 'expiry';
 
 /** One command's use of one key. */
 export interface Visit {
   readonly id: string;
-  readonly use: Use;
-  readonly traffic: Traffic;
+  readonly kind: AccessKind;
+  readonly activity: KeyActivity;
   readonly number: number;
   /** The key's write version when the access began, or -1 if the access overlaps another client's write. */
-  readonly stamp: number;
-  readonly era: number;
+  readonly writeVersion: number;
+  readonly flushEpoch: number;
 }
 
 /**
@@ -61,10 +61,10 @@ export interface Visit {
  */
 export class Memory {
   private readonly cache: LRUCache<string, Remembered> | undefined;
-  private readonly traffic = new Map<string, Traffic>();
+  private readonly activity = new Map<string, KeyActivity>();
   /** How many commands such as FLUSHDB and SWAPDB are in flight, and how often one has begun or ended. */
-  private upheavals = 0;
-  private era = 0;
+  private flushesInFlight = 0;
+  private flushEpoch = 0;
 
   /** Creates a cache of at most `maxSize` bytes. A `maxSize` of 0 turns the cache off. */
   constructor(maxSize: number) {
@@ -73,7 +73,7 @@ export class Memory {
       maxSize,
       // One large value must not push all the others out.
       maxEntrySize: Math.ceil(maxSize / 8),
-      sizeCalculation: ({ value }, id) => id.length + (value?.length ?? 0) + OVERHEAD,
+      sizeCalculation: ({ value }, id) => id.length + (value?.length ?? 0) + OVERHEAD_BYTES,
     });
   }
 
@@ -87,49 +87,65 @@ export class Memory {
 
   /** Returns the cached state of the key, and the bucket that it came from. */
   get(id: string): (Known & { readonly bucket: Bucket }) | undefined {
-    if (this.upheavals > 0 || this.traffic.get(id)?.writes) return undefined;
+    if (this.flushesInFlight > 0 || this.activity.get(id)?.writes) return undefined;
     const found = this.cache?.get(id);
     if (found?.expiresAt === undefined || !found.coverage?.isWhole) return undefined;
     const value = found.value === undefined ? undefined : Buffer.from(found.value, 'latin1');
     return { value, expiresAt: found.expiresAt, bucket: found.coverage.bucket };
   }
 
-  begin(id: string, use: Use, sender: object): Visit {
-    let traffic = this.traffic.get(id);
-    if (traffic === undefined) {
-      traffic = { commands: 0, writes: 0, stamp: 0, begun: 0, retimed: 0, writer: undefined };
-      this.traffic.set(id, traffic);
+  begin(id: string, kind: AccessKind, sender: object): Visit {
+    let activity = this.activity.get(id);
+    if (activity === undefined) {
+      activity = {
+        commands: 0,
+        writes: 0,
+        writeVersion: 0,
+        begun: 0,
+        lastExpiryChange: 0,
+        writer: undefined,
+      };
+      this.activity.set(id, activity);
     }
-    const isClear = traffic.writes === 0 || traffic.writer === sender;
-    traffic.commands++;
-    if (use !== 'read') {
-      traffic.writes++;
-      traffic.writer = isClear ? sender : undefined;
+    const isClear = activity.writes === 0 || activity.writer === sender;
+    activity.commands++;
+    if (kind !== 'read') {
+      activity.writes++;
+      activity.writer = isClear ? sender : undefined;
     }
-    if (use === 'write') traffic.stamp++;
-    return { id, use, traffic, number: ++traffic.begun, stamp: isClear ? traffic.stamp : -1, era: this.era };
+    if (kind === 'write') activity.writeVersion++;
+    return {
+      id,
+      kind,
+      activity,
+      number: ++activity.begun,
+      writeVersion: isClear ? activity.writeVersion : -1,
+      flushEpoch: this.flushEpoch,
+    };
   }
 
   /**
    * Returns whether the reply may be cached. `ran` is false only when the command certainly had no effect.
    * After a write that ran, the caller must update the key or forget it.
    */
-  end({ id, use, traffic, number, stamp, era }: Visit, ran: boolean): boolean {
-    if (--traffic.commands === 0) this.traffic.delete(id);
-    if (use !== 'read') traffic.writes--;
-    if (!ran || number < traffic.retimed) return false;
-    if (use === 'expiry') traffic.retimed = number;
-    return stamp === traffic.stamp && era === this.era && this.upheavals === 0;
+  end({ id, kind, activity, number, writeVersion, flushEpoch }: Visit, ran: boolean): boolean {
+    if (--activity.commands === 0) this.activity.delete(id);
+    if (kind !== 'read') activity.writes--;
+    if (!ran || number < activity.lastExpiryChange) return false;
+    if (kind === 'expiry') activity.lastExpiryChange = number;
+    return (
+      writeVersion === activity.writeVersion && flushEpoch === this.flushEpoch && this.flushesInFlight === 0
+    );
   }
 
   beginUpheaval(): void {
-    this.upheavals++;
-    this.era++;
+    this.flushesInFlight++;
+    this.flushEpoch++;
   }
 
   endUpheaval(ran: boolean): void {
-    this.upheavals--;
-    this.era++;
+    this.flushesInFlight--;
+    this.flushEpoch++;
     if (ran) this.cache?.clear();
   }
 
@@ -150,7 +166,7 @@ export class Memory {
   /** Whether this exact value is cached or being checked. The call marks the key as recently used. */
   holds(id: string, value: string | undefined, now: number): boolean {
     const found = this.cache?.get(id);
-    if (found === undefined || found.value !== value || isPast(found, now)) return false;
+    if (found === undefined || found.value !== value || isExpired(found, now)) return false;
     return found.check !== undefined || found.coverage?.isWhole === true;
   }
 
@@ -160,7 +176,7 @@ export class Memory {
    */
   changeExpiry(id: string, expiresAt: number, now: number): Remembered | undefined {
     const found = this.cache?.get(id);
-    if (found?.value === undefined || isPast(found, now)) return undefined;
+    if (found?.value === undefined || isExpired(found, now)) return undefined;
     return expiresAt <= now ? this.set(id, undefined, NEVER) : this.set(id, found.value, undefined);
   }
 
@@ -174,20 +190,20 @@ export class Memory {
     found.coverage = undefined;
     found.check = undefined;
     // The change may be this proxy's own EXPIRE, which needs the value.
-    return !this.traffic.get(id)?.writes && this.discard(id, found, now);
+    return !this.activity.get(id)?.writes && this.discard(id, found, now);
   }
 
   /** Forgets the key if `entry` is still its entry. Returns true if that entry had expired anyway. */
   discard(id: string, entry: Remembered, now: number): boolean {
     if (this.cache?.peek(id) !== entry) return false;
     this.forget(id);
-    return isPast(entry, now);
+    return isExpired(entry, now);
   }
 
   /** Forgets the key unless the cache would serve this value. */
   forgetUnless(id: string, value: string | undefined, now: number): void {
     const found = this.cache?.get(id);
-    if (found !== undefined && (isPast(found, now) ? undefined : found.value) !== value) this.forget(id);
+    if (found !== undefined && (isExpired(found, now) ? undefined : found.value) !== value) this.forget(id);
   }
 
   forget(id: string): void {

@@ -4,7 +4,7 @@ import type { Bucket } from '../topology/bucket.js';
 import { isMoving, type KeySearch } from './key-search.js';
 import { Places } from './places.js';
 
-const hasFallen = (bucket: Bucket): boolean => bucket.failure !== undefined;
+const isInFallback = (bucket: Bucket): boolean => bucket.failure !== undefined;
 
 /**
  * Tells which keys the proxy cannot reach in Redis. A bucket is in fallback once its commands no longer wait
@@ -20,7 +20,7 @@ export class Outage {
   ) {}
 
   get isOn(): boolean {
-    return !this.isRouting || hasFallen(this.router.standIn) || this.router.buckets.some(hasFallen);
+    return !this.isRouting || isInFallback(this.router.standIn) || this.router.buckets.some(isInFallback);
   }
 
   /** The buckets and the locator. */
@@ -29,7 +29,7 @@ export class Outage {
   }
 
   get fallen(): Bucket[] {
-    return this.servers.filter(hasFallen);
+    return this.servers.filter(isInFallback);
   }
 
   /**
@@ -41,7 +41,7 @@ export class Outage {
     if (!sharded || (this.isRouting && standIn.available)) return false;
     if (!this.isRouting) return true;
     const bucket = this.router.find(key, 0, key.length)?.bucket;
-    return bucket === undefined ? hasFallen(standIn) : hasFallen(bucket) && bucket.isAnswering;
+    return bucket === undefined ? isInFallback(standIn) : isInFallback(bucket) && bucket.isAnswering;
   }
 
   /** Searches the buckets for each key that `needsSearch`. */
@@ -69,8 +69,8 @@ export class Outage {
   covers(key: Buffer): boolean | undefined {
     if (!this.isRouting) return true;
     const home = this.router.find(key, 0, key.length);
-    if (home !== undefined) return hasFallen(home.bucket);
-    return hasFallen(this.router.standIn) ? true : undefined;
+    if (home !== undefined) return isInFallback(home.bucket);
+    return isInFallback(this.router.standIn) ? true : undefined;
   }
 
   /**
@@ -84,10 +84,10 @@ export class Outage {
     try {
       [home] = await locate(this.router, [key], 'read');
     } catch (problem) {
-      if (hasFallen(this.router.standIn)) return true;
+      if (isInFallback(this.router.standIn)) return true;
       throw problem;
     }
     // A key with no location needs only one working bucket, which can store the key or report it missing.
-    return home === undefined ? this.router.buckets.every(hasFallen) : hasFallen(home.bucket);
+    return home === undefined ? this.router.buckets.every(isInFallback) : isInFallback(home.bucket);
   }
 }

@@ -10,7 +10,7 @@ import type { Bucket } from '../topology/bucket.js';
  * so a move knows about their calls.
  */
 export class OwnConnections {
-  private readonly sharedConnections = new Map<number, SharedConnectionSet>();
+  private readonly byDatabase = new Map<number, SharedConnectionSet>();
   private credentials: ServerAccess['credentials'];
 
   constructor(
@@ -20,19 +20,18 @@ export class OwnConnections {
 
   backend(bucket: Bucket, db: number): BackendClient {
     if (this.credentials !== this.access.credentials) {
-      for (const connections of this.sharedConnections.values())
-        this.context.sharedConnections.release(connections);
-      this.sharedConnections.clear();
+      for (const connections of this.byDatabase.values()) this.context.sharedConnections.release(connections);
+      this.byDatabase.clear();
       this.credentials = this.access.credentials;
     }
-    let connections = this.sharedConnections.get(db);
+    let connections = this.byDatabase.get(db);
     if (connections === undefined) {
       connections = this.context.sharedConnections.acquire({
         login: loginOf(this.credentials),
         protocol: 2,
         db,
       });
-      this.sharedConnections.set(db, connections);
+      this.byDatabase.set(db, connections);
     }
     return connections.backend(bucket);
   }

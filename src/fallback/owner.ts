@@ -3,7 +3,7 @@ import type { ProxyOptions } from '../common/options.js';
 import { FACTS_NOTE } from './acl-snapshot.js';
 import type { Store } from './store.js';
 
-const NOTE = 'owner';
+const OWNER_KEY = 'owner';
 
 /** Identifies a keyspace by the flags that select it. Addresses are left out, because they change. */
 function ownerOf(sharding: ProxyOptions['sharding']): string {
@@ -17,7 +17,7 @@ function ownerOf(sharding: ProxyOptions['sharding']): string {
  */
 export async function claim(store: Store, folder: string, sharding: ProxyOptions['sharding']): Promise<void> {
   const owner = ownerOf(sharding);
-  const former = store.note<string>(NOTE);
+  const former = store.note<string>(OWNER_KEY);
   if (former === owner) return;
   if (former !== undefined && !store.isEmpty) {
     throw new OperatorError(
@@ -26,8 +26,8 @@ export async function claim(store: Store, folder: string, sharding: ProxyOptions
   }
   await store.run([], () => {
     // Another worker may have claimed the store first, and stored the right ACL snapshot since.
-    if (store.note(NOTE) === owner) return;
+    if (store.note(OWNER_KEY) === owner) return;
     store.setNote(FACTS_NOTE, undefined);
-    store.setNote(NOTE, owner);
+    store.setNote(OWNER_KEY, owner);
   });
 }

@@ -2,8 +2,8 @@ import { createHash, randomBytes, scrypt, timingSafeEqual } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { Login } from '../backend/connection-settings.js';
 
-const SEAL_BYTES = 32;
-const REMEMBERED_SEALS = 10_000;
+const HASH_BYTES = 32;
+const MAX_CACHED_HASHES = 10_000;
 
 export const digestOf = ({ password }: Login): string =>
   createHash('sha256').update(password, 'latin1').digest('hex');
@@ -13,8 +13,8 @@ export const sameSeal = (a: string, b: string): boolean => timingSafeEqual(Buffe
 /** Turns Redis's SHA-256 password digests into salted, slow hashes that are safe to store. */
 export class Passwords {
   /** The hashes of the passwords that Redis's users have. A flood of wrong passwords must not evict them. */
-  private kept = new Map<string, string>();
-  private readonly tried = new LRUCache<string, string>({ max: REMEMBERED_SEALS });
+  private pinned = new Map<string, string>();
+  private readonly recent = new LRUCache<string, string>({ max: MAX_CACHED_HASHES });
   private last: Promise<unknown> = Promise.resolve();
 
   constructor(readonly salt: string = randomBytes(16).toString('hex')) {}
@@ -22,7 +22,7 @@ export class Passwords {
   /** Returns the hash if it has already been computed. */
   peek(user: string, digest: string): string | undefined {
     const name = `${this.salt} ${digest} ${user}`;
-    return this.kept.get(name) ?? this.tried.get(name);
+    return this.pinned.get(name) ?? this.recent.get(name);
   }
 
   /**
@@ -32,9 +32,9 @@ export class Passwords {
     const { salt } = this;
     const compute = (): Promise<string> =>
       new Promise((resolve, reject) =>
-        scrypt(digest, `${salt} ${user}`, SEAL_BYTES, (error, key) => {
+        scrypt(digest, `${salt} ${user}`, HASH_BYTES, (error, key) => {
           if (error) return reject(error);
-          this.tried.set(`${salt} ${digest} ${user}`, key.toString('hex'));
+          this.recent.set(`${salt} ${digest} ${user}`, key.toString('hex'));
           resolve(key.toString('hex'));
         }),
       );
@@ -47,11 +47,11 @@ export class Passwords {
 
   /** Protects the hashes of these logins from eviction, and releases those that were pinned before. */
   keep(logins: readonly (readonly [user: string, digest: string])[]): void {
-    const kept = new Map<string, string>();
+    const pinned = new Map<string, string>();
     for (const [user, digest] of logins) {
       const seal = this.peek(user, digest);
-      if (seal !== undefined) kept.set(`${this.salt} ${digest} ${user}`, seal);
+      if (seal !== undefined) pinned.set(`${this.salt} ${digest} ${user}`, seal);
     }
-    this.kept = kept;
+    this.pinned = pinned;
   }
 }

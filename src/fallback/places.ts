@@ -11,7 +11,7 @@ export class Places {
 
   /** `moves.version` is the version of the router's moves when the search began. */
   constructor(
-    private readonly places: ReadonlyMap<string, Place>,
+    private readonly byKey: ReadonlyMap<string, Place>,
     /** The ids that had an entry in the store when the search began. */
     readonly backlogged: ReadonlySet<string>,
     private readonly moves: { readonly router: Router; readonly version: number } | undefined,
@@ -20,16 +20,16 @@ export class Places {
   /** Returns the result for a key, or undefined if the key was not searched for. */
   of(key: Buffer): Place | undefined {
     const { moves } = this;
-    const place = moves && this.places.get(key.toString('latin1'));
-    if (place === undefined || moves === undefined) return undefined;
+    const result = moves && this.byKey.get(key.toString('latin1'));
+    if (result === undefined || moves === undefined) return undefined;
     const { router, version } = moves;
     // If the key is moving or has moved, a bucket may have an old copy of it, or be about to lose it.
     const mayMove = isMoving(router, key) || router.moves?.movedSince(version, [key]);
-    return mayMove ? { kind: 'unclear', reason: 'this key is being moved' } : place;
+    return mayMove ? { kind: 'unclear', reason: 'this key is being moved' } : result;
   }
 
   holderOf(key: Buffer): Bucket | undefined {
-    const place = this.of(key);
-    return place?.kind === 'found' ? place.bucket : undefined;
+    const result = this.of(key);
+    return result?.kind === 'found' ? result.bucket : undefined;
   }
 }

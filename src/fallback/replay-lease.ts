@@ -2,10 +2,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { FolderLock } from './folder-lock.js';
 import type { Store } from './store.js';
 
-const NOTE = 'replayer';
+const LEASE_KEY = 'replayer';
 const POLL_MS = 2;
 /** The minimum wait for the lease. Another worker's batch takes some time even when nothing is wrong. */
-const LEAST_WAIT_MS = 5000;
+const MIN_WAIT_MS = 5000;
 
 /**
  * Lets one worker replay at a time. If two workers sent the same entry, the slower copy could overwrite a
@@ -21,26 +21,26 @@ export class ReplayLease {
   /** Runs `work` while holding the lease. Rejects if another worker keeps the lease for too long. */
   async during<T>(work: () => Promise<T>): Promise<T> {
     const { store } = this;
-    const deadline = performance.now() + Math.max(this.waitMs, LEAST_WAIT_MS);
-    while (!(await this.take())) {
+    const deadline = performance.now() + Math.max(this.waitMs, MIN_WAIT_MS);
+    while (!(await this.tryAcquire())) {
       if (performance.now() > deadline) throw new Error('another worker is replaying, and has not finished');
       await sleep(POLL_MS);
     }
     try {
       return await work();
     } finally {
-      await store.run([], () => store.setNote(NOTE, undefined));
+      await store.run([], () => store.setNote(LEASE_KEY, undefined));
     }
   }
 
-  private async take(): Promise<boolean> {
+  private async tryAcquire(): Promise<boolean> {
     const { store, lock } = this;
-    const holder = store.note<string>(NOTE);
+    const holder = store.note<string>(LEASE_KEY);
     if (holder === lock.holder) return true;
     if (holder !== undefined && (await lock.isAlive(holder))) return false;
     return store.run([], () => {
-      if (store.note(NOTE) !== holder) return false;
-      store.setNote(NOTE, lock.holder);
+      if (store.note(LEASE_KEY) !== holder) return false;
+      store.setNote(LEASE_KEY, lock.holder);
       return true;
     });
   }

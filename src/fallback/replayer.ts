@@ -21,12 +21,12 @@ const BATCH_ENTRIES = 2000;
 const BATCH_BYTES = 4 * 1024 * 1024;
 /** The pause between batches, in which another worker that has a client waiting can take the lease. */
 const LEASE_GAP_MS = 5;
-const COMPLAINT_GAP_MS = 10_000;
+const WARNING_INTERVAL_MS = 10_000;
 /** How long a replay counts as stuck. This is longer than BackgroundTasks waits between passes. */
 const STUCK_MS = 2000;
 
 /** The ids of the entries that a batch failed to write to Redis. */
-type Left = ReadonlySet<string>;
+type FailedIds = ReadonlySet<string>;
 
 export interface ReplayerParts {
   readonly context: ProxyContext;
@@ -63,12 +63,12 @@ function requestsFor(entry: Entry, wasAbsent: boolean, now: number): Buffer[] {
 export class Replayer {
   replayed = 0;
   /** Makes one pass through the store. Entries whose bucket is still unreachable stay. */
-  readonly replayAll: () => Promise<void> = coalesced(() => this.pass());
+  readonly replayAll: () => Promise<void> = coalesced(() => this.replayPass());
 
   private last: Promise<unknown> = Promise.resolve();
   /** The ids that clients are waiting for, and the batch that will replay them. */
-  private wanted: { readonly ids: Set<string>; readonly done: Promise<Left> } | undefined;
-  private complainedAt = Number.NEGATIVE_INFINITY;
+  private priorityBatch: { readonly ids: Set<string>; readonly done: Promise<FailedIds> } | undefined;
+  private warnedAt = Number.NEGATIVE_INFINITY;
   private stuckAt = Number.NEGATIVE_INFINITY;
   private closed = false;
 
@@ -80,19 +80,19 @@ export class Replayer {
   }
 
   /** Replays these entries ahead of the rest of the backlog. */
-  async replay(ids: readonly string[]): Promise<Left> {
+  async replay(ids: readonly string[]): Promise<FailedIds> {
     if (ids.length === 0) return new Set();
     const { store } = this.parts;
     if (ids.some((id) => store.isWaiting(id))) await store.run([], () => {});
-    if (this.wanted === undefined) {
+    if (this.priorityBatch === undefined) {
       const all = new Set<string>();
-      const done = this.inTurn(all, () => {
-        this.wanted = undefined;
+      const done = this.enqueueBatch(all, () => {
+        this.priorityBatch = undefined;
       });
-      this.wanted = { ids: all, done };
+      this.priorityBatch = { ids: all, done };
     }
-    for (const id of ids) this.wanted.ids.add(id);
-    return this.wanted.done;
+    for (const id of ids) this.priorityBatch.ids.add(id);
+    return this.priorityBatch.done;
   }
 
   /** Prevents new batches, and resolves when the running batch has ended. */
@@ -101,7 +101,7 @@ export class Replayer {
     return this.last;
   }
 
-  private async pass(): Promise<void> {
+  private async replayPass(): Promise<void> {
     const { store, outage, lease } = this.parts;
     if (!this.closed) await store.run([], () => {});
     let left = 0;
@@ -110,18 +110,18 @@ export class Replayer {
       if (page.length === 0) break;
       after = page.at(-1)?.id;
       const ids = page.filter(({ entry }) => !outage.covers(entry.key)).map(({ id }) => id);
-      if (ids.length > 0) left += (await this.inTurn(ids)).size;
+      if (ids.length > 0) left += (await this.enqueueBatch(ids)).size;
       if (ids.length === 0 || lease !== undefined) await sleep(LEASE_GAP_MS);
     }
     const isStuck = left > 0 && outage.servers.every(({ available }) => available);
     this.stuckAt = isStuck ? performance.now() : Number.NEGATIVE_INFINITY;
   }
 
-  private inTurn(ids: Iterable<string>, onStart?: () => void): Promise<Left> {
+  private enqueueBatch(ids: Iterable<string>, onStart?: () => void): Promise<FailedIds> {
     const { store, lease } = this.parts;
     // The entries are read only when the batch starts, because an earlier batch may have replayed them and a
     // newer write may have followed.
-    const work = (): Promise<Left> => this.send([...ids].flatMap((id) => store.get(id) ?? []));
+    const work = (): Promise<FailedIds> => this.send([...ids].flatMap((id) => store.get(id) ?? []));
     const done = this.last
       .then(() => {
         onStart?.();
@@ -130,59 +130,59 @@ export class Replayer {
       })
       .catch((problem: unknown) => {
         if (!this.closed) this.parts.makeRoom();
-        this.complain(messageOf(problem));
+        this.warn(messageOf(problem));
         return new Set(ids);
       });
     this.last = done;
     return done;
   }
 
-  private async send(batch: readonly Stored[]): Promise<Left> {
+  private async send(batch: readonly Stored[]): Promise<FailedIds> {
     const { context, outage, memory, trackers } = this.parts;
     const sentAt = Date.now();
-    const order = new DispatchQueue(context.router);
-    const places = await outage.search(batch.map(({ entry }) => entry.key));
+    const queue = new DispatchQueue(context.router);
+    const searchResults = await outage.search(batch.map(({ entry }) => entry.key));
     const visits = batch.map(({ id }) => memory.begin(id, 'write', this));
-    const holders = batch.map(({ entry }) => places.holderOf(entry.key));
-    const taken = await Promise.all(batch.map(({ entry }, i) => this.deliver(order, entry, holders[i])));
+    const holders = batch.map(({ entry }) => searchResults.holderOf(entry.key));
+    const accepted = await Promise.all(batch.map(({ entry }, i) => this.deliver(queue, entry, holders[i])));
     for (const [i, { id, entry }] of batch.entries()) {
       const trusted = memory.end(visits[i] as Visit, true);
       const { db, key, value } = entry;
       // Redis may have kept another value, so the cached value is served only after it has been checked.
-      const kept = trusted && taken[i] ? memory.set(id, value?.toString('latin1'), undefined) : undefined;
+      const kept = trusted && accepted[i] ? memory.set(id, value?.toString('latin1'), undefined) : undefined;
       if (kept === undefined) memory.forget(id);
       else trackers.check({ id, db, key, entry: kept, sentAt }, holders[i]);
     }
-    await this.remove(batch.filter((_, i) => taken[i]));
-    return new Set(batch.filter((_, i) => !taken[i]).map(({ id }) => id));
+    await this.remove(batch.filter((_, i) => accepted[i]));
+    return new Set(batch.filter((_, i) => !accepted[i]).map(({ id }) => id));
   }
 
   /**
    * Writes an entry to its bucket, and resolves to whether Redis has accepted it. `holder` is the bucket in
    * which a search has just found the key.
    */
-  private deliver(order: DispatchQueue, entry: Entry, holder?: Bucket): Promise<boolean> {
+  private deliver(queue: DispatchQueue, entry: Entry, holder?: Bucket): Promise<boolean> {
     const { context, outage } = this.parts;
     const { key, value } = entry;
-    if (holder !== undefined) return this.write(order, entry, holder);
+    if (holder !== undefined) return this.write(queue, entry, holder);
     const isLocated = context.router.find(key, 0, key.length) !== undefined;
     if (outage.covers(key) || !(isLocated || context.router.standIn.available)) return Promise.resolve(false);
 
-    const places = value !== undefined && !hasExpired(entry, Date.now());
+    const needsPlacement = value !== undefined && !hasExpired(entry, Date.now());
     return new Promise((resolve) => {
-      order.routeTogether([key], places ? 'place' : 'read', (homes) => {
+      queue.routeTogether([key], needsPlacement ? 'place' : 'read', (homes) => {
         if (homes instanceof Error) {
-          this.complain(homes.message, entry);
+          this.warn(homes.message, entry);
           return resolve(false);
         }
         const bucket = homes[0]?.bucket;
         // A key with no location is in no bucket, so there is nothing to delete.
-        resolve(bucket === undefined || this.write(order, entry, bucket));
+        resolve(bucket === undefined || this.write(queue, entry, bucket));
       });
     });
   }
 
-  private write(order: DispatchQueue, entry: Entry, bucket: Bucket): Promise<boolean> {
+  private write(queue: DispatchQueue, entry: Entry, bucket: Bucket): Promise<boolean> {
     const { store, sharedConnections } = this.parts;
     if (!bucket.available) return Promise.resolve(false);
     const wasAbsent =
@@ -191,10 +191,10 @@ export class Replayer {
       let writtenAt = NEVER;
       const call = Call.of([], 0, () => {
         const refusal = framesOf(call.replyBytes()).find(isError);
-        if (refusal !== undefined) this.complain(textOf(refusal), entry);
+        if (refusal !== undefined) this.warn(textOf(refusal), entry);
         // If the old expiry passed while the command was in flight, the new expiry may have found no key.
         const wasLate = writtenAt < entry.restoreFrom && entry.restoreFrom <= Date.now();
-        resolve(refusal === undefined && (!wasLate || this.deliver(order, entry)));
+        resolve(refusal === undefined && (!wasLate || this.deliver(queue, entry)));
       });
       // The TTL is computed when the call is written, because the call may first wait for a connection.
       call.beforeWrite = () => {
@@ -215,7 +215,7 @@ export class Replayer {
     const { store, makeRoom } = this.parts;
     if (batch.length === 0) return;
     try {
-      const removed = await store.run([], () => batch.filter((stored) => this.retire(stored)).length);
+      const removed = await store.run([], () => batch.filter((stored) => this.removeReplayed(stored)).length);
       this.replayed += removed;
     } catch (problem) {
       if (batch.length === 1 || this.closed) throw problem;
@@ -229,7 +229,7 @@ export class Replayer {
    * Removes an entry that Redis has accepted, unless a later write has replaced it. The later write then
    * loses its `absentFrom`, so that it will overwrite the value that was just replayed.
    */
-  private retire(stored: Stored): boolean {
+  private removeReplayed(stored: Stored): boolean {
     const { store } = this.parts;
     if (store.remove(stored)) return true;
     const later = store.get(stored.id)?.entry;
@@ -237,9 +237,9 @@ export class Replayer {
     return false;
   }
 
-  private complain(problem: string, entry?: Entry): void {
-    if (this.closed || performance.now() - this.complainedAt < COMPLAINT_GAP_MS) return;
-    this.complainedAt = performance.now();
+  private warn(problem: string, entry?: Entry): void {
+    if (this.closed || performance.now() - this.warnedAt < WARNING_INTERVAL_MS) return;
+    this.warnedAt = performance.now();
     const subject = entry && { db: entry.db, key: quote(entry.key) };
     this.parts.context.log.warn(
       { problem: withoutArguments(problem), ...subject },

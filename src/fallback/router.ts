@@ -52,7 +52,7 @@ export interface FallbackRouterParts {
  */
 export class FallbackRouter {
   private readonly inFlight = new InFlightCommands();
-  private rescuing = false;
+  private isTakingOver = false;
 
   constructor(
     private readonly session: ProxySession,
@@ -72,32 +72,33 @@ export class FallbackRouter {
     const { db } = session.connectionSettings;
     const footprint = transaction === undefined ? footprintOf(command, db) : footprintOfAll(queued, db);
     if (!outage.isOn && store.isEmpty) {
-      this.pass(command, footprint);
+      this.sendToRedis(command, footprint);
       return;
     }
 
     const covered = footprint.keys.map((key) => outage.covers(key));
     // The fallback refuses a flush during an outage. A flush that reached only some buckets would also clear
     // the cached values of the others.
-    const isOurs = (covered.length > 0 && covered.every(Boolean)) || (footprint.changesAll && outage.isOn);
-    const isTheirs = covered.every((down) => down === false);
+    const isForFallback =
+      (covered.length > 0 && covered.every(Boolean)) || (footprint.changesAll && outage.isOn);
+    const isForRedis = covered.every((down) => down === false);
     const hashing =
-      isTheirs && !isGreeting(command) ? undefined : access.prepare(session.connectionSettings.login);
-    if (hashing !== undefined || (!isTheirs && inFlight.block(footprint))) {
+      isForRedis && !isGreeting(command) ? undefined : access.prepare(session.connectionSettings.login);
+    if (hashing !== undefined || (!isForRedis && inFlight.block(footprint))) {
       this.session.pauseWhile(
         () => Promise.all([hashing, inFlight.clear(footprint)]),
         () => this.run(command),
       );
-    } else if (isOurs && !this.needsSearch(command, footprint)) {
-      this.keep(command);
-    } else if (!isOurs && !this.owesRedis(footprint) && (isTheirs || covered.length === 1)) {
-      this.pass(command, footprint);
+    } else if (isForFallback && !this.needsSearch(command, footprint)) {
+      this.runInFallback(command);
+    } else if (!isForFallback && !this.hasBacklog(footprint) && (isForRedis || covered.length === 1)) {
+      this.sendToRedis(command, footprint);
     } else {
-      this.sortOut(command, footprint);
+      this.resolveAndRun(command, footprint);
     }
   }
 
-  private owesRedis({ ids, seesAll }: Footprint): boolean {
+  private hasBacklog({ ids, seesAll }: Footprint): boolean {
     const { store } = this.parts;
     return seesAll ? !store.isEmpty : ids.some((id) => store.has(id));
   }
@@ -114,49 +115,53 @@ export class FallbackRouter {
   /** Searches the buckets for the keys that need it, and replays the entries of the keys that are found. */
   private async search(commands: readonly Pick<InFlightCommand, 'command' | 'footprint'>[]): Promise<Places> {
     const { outage, store, replayer } = this.parts;
-    const footprints = commands
+    const searched = commands
       .filter(({ command, footprint }) => this.needsSearch(command, footprint))
       .map(({ footprint }) => footprint);
-    const backlogged = footprints.flatMap(({ ids }) => ids.filter((id) => store.has(id)));
-    const places = await outage.search(
-      footprints.flatMap(({ keys }) => keys),
+    const backlogged = searched.flatMap(({ ids }) => ids.filter((id) => store.has(id)));
+    const searchResults = await outage.search(
+      searched.flatMap(({ keys }) => keys),
       backlogged,
     );
     await replayer.replay(
-      footprints.flatMap(({ keys, ids }) =>
-        ids.filter((id, i) => places.holderOf(keys[i] as Buffer) && store.has(id)),
+      searched.flatMap(({ keys, ids }) =>
+        ids.filter((id, i) => searchResults.holderOf(keys[i] as Buffer) && store.has(id)),
       ),
     );
-    return places;
+    return searchResults;
   }
 
   /** Returns where each key must run. `covered` is true for each key that the router cannot send to Redis. */
-  private ownersOf({ keys, ids }: Footprint, covered: readonly boolean[], places: Places): Owner[] {
+  private destinationsOf(
+    { keys, ids }: Footprint,
+    covered: readonly boolean[],
+    searchResults: Places,
+  ): Owner[] {
     return keys.map((key, i) => {
       if (this.parts.store.has(ids[i] as string)) return 'fallback';
-      return covered[i] ? (places.holderOf(key) ?? 'fallback') : 'router';
+      return covered[i] ? (searchResults.holderOf(key) ?? 'fallback') : 'router';
     });
   }
 
   /**
    * Looks up or replays the command's keys, and then runs the command in Redis, in the fallback, or in both.
    */
-  private sortOut(command: Command, footprint: Footprint, round = 1): void {
+  private resolveAndRun(command: Command, footprint: Footprint, round = 1): void {
     const { session, inFlight } = this;
     const { outage, store, replayer, access } = this.parts;
     const { keys, ids, seesAll } = footprint;
-    let left: ReadonlySet<string> | undefined;
-    let places = Places.NONE;
-    const owed = (covered: readonly boolean[]): string[] =>
+    let failedIds: ReadonlySet<string> | undefined;
+    let searchResults = Places.NONE;
+    const backloggedIds = (covered: readonly boolean[]): string[] =>
       ids.filter((id, i) => !covered[i] && store.has(id));
     const prepare = async (): Promise<boolean[] | ReplyError> => {
       await inFlight.clear(footprint);
       const covered = await Promise.all(keys.map((key) => outage.findOut(key)));
-      if (!seesAll) left = await replayer.replay(owed(covered));
+      if (!seesAll) failedIds = await replayer.replay(backloggedIds(covered));
       else if (!outage.isOn && !replayer.isStuck) await replayer.replayAll();
-      if (covered.includes(true) || this.owesRedis(footprint))
+      if (covered.includes(true) || this.hasBacklog(footprint))
         await access.prepare(session.connectionSettings.login);
-      if (covered.includes(true)) places = await this.search([{ command, footprint }]);
+      if (covered.includes(true)) searchResults = await this.search([{ command, footprint }]);
       return covered;
     };
     const refusalOf = (problem: unknown): ReplyError => {
@@ -167,55 +172,64 @@ export class FallbackRouter {
     this.session.pauseWhile(
       () => prepare().catch(refusalOf),
       (covered) => {
-        if (covered instanceof ReplyError) return this.turnAway(command, covered);
+        if (covered instanceof ReplyError) return this.refuse(command, covered);
         // If the locator has gone down or come back meanwhile, a key may be elsewhere, so the lookup starts
         // again.
-        if (round < MAX_ROUNDS && this.isOutdated(command, footprint, places))
-          return this.sortOut(command, footprint, round + 1);
-        if (!covered.includes(true) && !this.owesRedis(footprint)) return this.pass(command, footprint);
+        if (round < MAX_ROUNDS && this.isOutdated(command, footprint, searchResults))
+          return this.resolveAndRun(command, footprint, round + 1);
+        if (!covered.includes(true) && !this.hasBacklog(footprint))
+          return this.sendToRedis(command, footprint);
         if (seesAll && !outage.isOn) {
           const reason = `'${command.spec.name}' needs a backlog that cannot be replayed yet; the log says why`;
-          return this.turnAway(command, refusal(reason));
+          return this.refuse(command, refusal(reason));
         }
         // A key that was written again during its replay is replayed again. If each waiting command wrote to
         // the store instead, a hot key would never leave the backlog.
-        if (!seesAll && round < MAX_ROUNDS && owed(covered).some((id) => !left?.has(id)))
-          return this.sortOut(command, footprint, round + 1);
-        if (!OPERATIONS.has(command.spec.name)) return this.keep(command);
-        const owners = this.ownersOf(footprint, covered, places);
-        if (owners.every((owner) => owner === 'fallback')) return this.keep(command, places);
+        if (!seesAll && round < MAX_ROUNDS && backloggedIds(covered).some((id) => !failedIds?.has(id)))
+          return this.resolveAndRun(command, footprint, round + 1);
+        if (!OPERATIONS.has(command.spec.name)) return this.runInFallback(command);
+        const destinations = this.destinationsOf(footprint, covered, searchResults);
+        if (destinations.every((destination) => destination === 'fallback'))
+          return this.runInFallback(command, searchResults);
 
         const slot = session.open(command.frame);
-        session.pauseWhile(() => this.share(command, owners, places, slot));
+        session.pauseWhile(() => this.share(command, destinations, searchResults, slot));
       },
     );
   }
 
-  private isOutdated(command: Command, footprint: Footprint, places: Places): boolean {
+  private isOutdated(command: Command, footprint: Footprint, searchResults: Places): boolean {
     const { outage, executor } = this.parts;
     return (
-      footprint.keys.some((key) => outage.needsSearch(key) !== (places.of(key) !== undefined)) &&
+      footprint.keys.some((key) => outage.needsSearch(key) !== (searchResults.of(key) !== undefined)) &&
       executor.admits(this.session, command)
     );
   }
 
-  private share(command: Command, owners: readonly Owner[], places: Places, slot: Call): Promise<void> {
+  private share(
+    command: Command,
+    destinations: readonly Owner[],
+    searchResults: Places,
+    slot: Call,
+  ): Promise<void> {
     const { session } = this;
     return this.parts.executor
-      .share(session, command, owners, places, (part, call, bucket) => this.passPart(part, call, bucket))
+      .share(session, command, destinations, searchResults, (part, call, bucket) =>
+        this.sendPart(part, call, bucket),
+      )
       .then(
         (reply) => slot.answer(reply),
         (problem: unknown) => slot.answer(session.errorReply(problem)),
       );
   }
 
-  private keep(command: Command, places?: Places): void {
+  private runInFallback(command: Command, searchResults?: Places): void {
     const { session } = this;
-    if (session.transaction !== undefined) this.turnAway(command, needsRedis('exec'));
-    else this.parts.executor.answer(session, command, session.open(command.frame), places);
+    if (session.transaction !== undefined) this.refuse(command, needsRedis('exec'));
+    else this.parts.executor.answer(session, command, session.open(command.frame), searchResults);
   }
 
-  private turnAway({ frame }: Command, problem: ReplyError): void {
+  private refuse({ frame }: Command, problem: ReplyError): void {
     const { session } = this;
     const { transaction } = session;
     const slot = session.open(frame);
@@ -225,24 +239,24 @@ export class FallbackRouter {
     });
   }
 
-  private pass(command: Command, footprint: Footprint): void {
+  private sendToRedis(command: Command, footprint: Footprint): void {
     const { session } = this;
     this.parts.dispatcher.dispatch(session, command);
-    this.follow(command, footprint, session.replies.tail as Call);
+    this.track(command, footprint, session.replies.tail as Call);
   }
 
-  private passPart(part: Command, call: Call, bucket: Bucket | undefined): void {
+  private sendPart(part: Command, call: Call, bucket: Bucket | undefined): void {
     const footprint = footprintOf(part, this.session.connectionSettings.db);
     if (bucket === undefined) split(this.session, part, call);
     else this.session.send(bucket, call);
-    this.follow(part, footprint, call, { bucket });
+    this.track(part, footprint, call, { bucket });
   }
 
   /**
    * Tracks a command that was sent to Redis. A slot that is already done has not been written to the client
    * yet, so its reply can still be changed.
    */
-  private follow(
+  private track(
     command: Command,
     footprint: Footprint,
     slot: Call,
@@ -286,8 +300,8 @@ export class FallbackRouter {
     const reply = slot.replyBytes();
     if (isErrorWith(reply, 'EXECABORT', 'ERR syntax error')) return true;
     if (context.router.buckets.length === 1) return isErrorWith(reply, 'NOPERM', 'MASTERDOWN');
-    const verdicts = this.parts.access.find(connectionSettings.login)?.verdicts(command.spec.name);
-    return isErrorWith(reply, 'NOPERM') && verdicts?.includes(true) === false;
+    const allowed = this.parts.access.find(connectionSettings.login)?.verdicts(command.spec.name);
+    return isErrorWith(reply, 'NOPERM') && allowed?.includes(true) === false;
   }
 
   private foundNoMaster({ command, footprint, slot }: InFlightCommand): boolean {
@@ -307,41 +321,42 @@ export class FallbackRouter {
    * for a master fail together, and the decision for each depends on the commands after it.
    */
   private noteNoMaster(sent: InFlightCommand): void {
-    sent.state = 'stranded';
+    sent.state = 'noMaster';
     sent.slot.done = false;
-    if (this.rescuing) return;
-    this.rescuing = true;
-    this.rescue().catch((problem: unknown) => this.session.crash(problem));
+    if (this.isTakingOver) return;
+    this.isTakingOver = true;
+    this.takeOver().catch((problem: unknown) => this.session.crash(problem));
   }
 
-  private async rescue(): Promise<void> {
+  private async takeOver(): Promise<void> {
     const { session, inFlight } = this;
     const { access, executor } = this.parts;
     await access.prepare(session.connectionSettings.login);
     for (let noMaster = inFlight.noMaster; noMaster.length > 0; noMaster = inFlight.noMaster) {
-      const places = await this.search(noMaster);
+      const searchResults = await this.search(noMaster);
       // All commands are decided before any runs, because a command that is sent to a bucket would seem to
       // have overtaken the next.
-      const isLost = noMaster.map(
-        (sent) => inFlight.isOvertaken(sent) || this.isOutdated(sent.command, sent.footprint, places),
+      const mustFail = noMaster.map(
+        (sent) => inFlight.isOvertaken(sent) || this.isOutdated(sent.command, sent.footprint, searchResults),
       );
       for (const [i, sent] of noMaster.entries()) {
         const { command, footprint, slot } = sent;
-        if (isLost[i]) {
+        if (mustFail[i]) {
           slot.settle();
         } else {
-          const owners = this.ownersOf(
+          const destinations = this.destinationsOf(
             footprint,
             footprint.keys.map(() => true),
-            places,
+            searchResults,
           );
           slot.clearReply();
-          if (owners.every((owner) => owner === 'fallback')) executor.answer(session, command, slot, places);
-          else void this.share(command, owners, places, slot);
+          if (destinations.every((destination) => destination === 'fallback'))
+            executor.answer(session, command, slot, searchResults);
+          else void this.share(command, destinations, searchResults, slot);
         }
         inFlight.end(sent, 'unsent');
       }
     }
-    this.rescuing = false;
+    this.isTakingOver = false;
   }
 }

@@ -7,7 +7,7 @@ import { messageOf } from '../common/errors.js';
 import { ReplyError } from '../resp/encode.js';
 import { decodeEntry, type Entry, encodeEntry, idOf, weightOf } from './entry.js';
 
-const BUCKET_LISTS = 'bucket-lists';
+const BUCKET_LISTS_KEY = 'bucket-lists';
 
 export interface StoreOptions {
   readonly folder: string;
@@ -64,17 +64,17 @@ async function causeOf(error: unknown): Promise<string> {
 export class Store {
   private readonly root: RootDatabase;
   private readonly entries: Database<Buffer, Buffer>;
-  private readonly notes: Database<unknown, string>;
+  private readonly metadata: Database<unknown, string>;
   private committed: Totals;
   private isFresh = false;
   /** The totals of the transaction whose jobs are running. */
-  private draft: Totals | undefined;
+  private pendingTotals: Totals | undefined;
   private queue: Job[] = [];
   /** The number of uncommitted jobs for each id. */
   private readonly waiting = new Map<string, number>();
   private working: Promise<void> | undefined;
   /** Why the last commit failed. */
-  private fault: string | undefined;
+  private lastError: string | undefined;
   private closed = false;
 
   constructor(private readonly options: StoreOptions) {
@@ -89,12 +89,12 @@ export class Store {
     };
     this.root = open(settings);
     this.entries = this.root.openDB({ name: 'entries', encoding: 'binary', keyEncoding: 'binary' });
-    this.notes = this.root.openDB({ name: 'notes', encoding: 'json' });
+    this.metadata = this.root.openDB({ name: 'notes', encoding: 'json' });
     this.committed = this.readTotals();
   }
 
   get totals(): Readonly<Totals> {
-    this.catchUp();
+    this.refresh();
     return this.committed;
   }
 
@@ -113,14 +113,14 @@ export class Store {
   }
 
   get(id: string): Stored | undefined {
-    this.catchUp();
+    this.refresh();
     const record = this.entries.getBinary(bytesOf(id));
     return record && { id, record, entry: decodeEntry(record) };
   }
 
   /** Returns up to `count` entries that follow the id `after`. The page ends once it exceeds `maxBytes`. */
   page(after: string | undefined, count: number, maxBytes: number): Stored[] {
-    this.catchUp();
+    this.refresh();
     const page: Stored[] = [];
     let bytes = 0;
     const range = after === undefined ? {} : { start: bytesOf(`${after}\0`) };
@@ -133,13 +133,13 @@ export class Store {
   }
 
   note<T>(name: string): T | undefined {
-    this.catchUp();
-    return this.notes.get(name) as T | undefined;
+    this.refresh();
+    return this.metadata.get(name) as T | undefined;
   }
 
   /** Returns the bucket names that an entry's `absentFrom` stands for. */
   bucketList(number: number): readonly string[] {
-    return this.note<string[][]>(BUCKET_LISTS)?.[number] ?? [];
+    return this.note<string[][]>(BUCKET_LISTS_KEY)?.[number] ?? [];
   }
 
   /**
@@ -151,13 +151,13 @@ export class Store {
     return new Promise<T>((resolve, reject) => {
       for (const id of ids) this.waiting.set(id, (this.waiting.get(id) ?? 0) + 1);
       this.queue.push({ ids, work, resolve, reject });
-      this.working ??= this.work();
+      this.working ??= this.runQueue();
     });
   }
 
   /** Writes all of the entries, or none. */
   put(entries: readonly Entry[]): void {
-    const totals = this.writable();
+    const totals = this.requireTransaction();
     const records = new Map(entries.map((entry) => [idOf(entry.db, entry.key), encodeEntry(entry)]));
     let added = 0;
     let growth = 0;
@@ -177,7 +177,7 @@ export class Store {
    * Removes an entry. Returns false, and does nothing, if the key has been written again since it was read.
    */
   remove({ id, record }: Stored): boolean {
-    const totals = this.writable();
+    const totals = this.requireTransaction();
     if (!this.entries.getBinary(bytesOf(id))?.equals(record)) return false;
     this.entries.removeSync(bytesOf(id));
     totals.entries--;
@@ -189,17 +189,17 @@ export class Store {
    * Returns the number that stands for these buckets in `absentFrom`. Lists are never deleted, as few occur.
    */
   numberOf(buckets: readonly string[]): number {
-    const lists = this.note<(readonly string[])[]>(BUCKET_LISTS) ?? [];
+    const lists = this.note<(readonly string[])[]>(BUCKET_LISTS_KEY) ?? [];
     const found = lists.findIndex((list) => isDeepStrictEqual(list, buckets));
     if (found >= 0) return found;
-    this.setNote(BUCKET_LISTS, [...lists, buckets]);
+    this.setNote(BUCKET_LISTS_KEY, [...lists, buckets]);
     return lists.length;
   }
 
   setNote(name: string, value: unknown): void {
-    this.writable();
-    if (value === undefined) this.notes.removeSync(name);
-    else this.notes.putSync(name, value);
+    this.requireTransaction();
+    if (value === undefined) this.metadata.removeSync(name);
+    else this.metadata.putSync(name, value);
   }
 
   async close(): Promise<void> {
@@ -208,23 +208,23 @@ export class Store {
     await this.root.close();
   }
 
-  private writable(): Totals {
-    if (this.draft !== undefined) return this.draft;
+  private requireTransaction(): Totals {
+    if (this.pendingTotals !== undefined) return this.pendingTotals;
     throw new ReplyError(
-      `MISCONF the fallback store cannot be written (${this.fault}); the command had no effect`,
+      `MISCONF the fallback store cannot be written (${this.lastError}); the command had no effect`,
     );
   }
 
   private readTotals(): Totals {
-    return (this.notes.get('totals') as Totals | undefined) ?? { entries: 0, bytes: 0 };
+    return (this.metadata.get('totals') as Totals | undefined) ?? { entries: 0, bytes: 0 };
   }
 
   /**
    * Makes the other workers' commits visible. A client may arrive from a worker that has just acknowledged
    * its write.
    */
-  private catchUp(): void {
-    if (!this.options.shared || this.isFresh || this.closed || this.draft !== undefined) return;
+  private refresh(): void {
+    if (!this.options.shared || this.isFresh || this.closed || this.pendingTotals !== undefined) return;
     this.root.resetReadTxn();
     this.committed = this.readTotals();
     this.isFresh = true;
@@ -233,7 +233,7 @@ export class Store {
     });
   }
 
-  private async work(): Promise<void> {
+  private async runQueue(): Promise<void> {
     do {
       await new Promise(setImmediate);
       const jobs = this.queue;
@@ -248,12 +248,13 @@ export class Store {
     let outcomes: Outcome[];
     try {
       outcomes = await this.root.childTransaction(() => this.transact(jobs));
-      this.fault = undefined;
+      this.lastError = undefined;
       this.root.resetReadTxn();
     } catch (error) {
       const problem = await causeOf(error);
-      if (this.fault === undefined) this.options.log.error({ problem }, 'cannot write to the fallback store');
-      this.fault = problem;
+      if (this.lastError === undefined)
+        this.options.log.error({ problem }, 'cannot write to the fallback store');
+      this.lastError = problem;
       this.root.resetReadTxn();
       // The jobs run again without a transaction. Those that only read succeed, and see none of the failed
       // writes.
@@ -265,15 +266,16 @@ export class Store {
 
   private transact(jobs: readonly Job[]): Outcome[] {
     const before = this.readTotals();
-    const draft = { ...before };
-    this.draft = draft;
+    const pendingTotals = { ...before };
+    this.pendingTotals = pendingTotals;
     const outcomes = jobs.map(attempt);
-    this.draft = undefined;
+    this.pendingTotals = undefined;
     // A job that threw a ReplyError has written nothing. Any other error may follow a write, so it aborts the
     // transaction.
     for (const outcome of outcomes)
       if ('problem' in outcome && !(outcome.problem instanceof ReplyError)) throw outcome.problem;
-    if (draft.bytes !== before.bytes || draft.entries !== before.entries) this.notes.putSync('totals', draft);
+    if (pendingTotals.bytes !== before.bytes || pendingTotals.entries !== before.entries)
+      this.metadata.putSync('totals', pendingTotals);
     return outcomes;
   }
 

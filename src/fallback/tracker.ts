@@ -11,7 +11,7 @@ import { idOf, NEVER } from './entry.js';
 import type { Coverage, Memory, Remembered } from './memory.js';
 import { withoutArguments } from './operations.js';
 
-const MAX_CHECKS = 50_000;
+const MAX_PENDING_CHECKS = 50_000;
 /**
  * A connection that was silent for longer than this has missed changes, because a master that goes silent is
  * noticed within 750 ms.
@@ -21,7 +21,7 @@ const MAX_SILENCE_MS = 1500;
  * A written value is served before its check is answered, if the check was sent within this time of the
  * write.
  */
-const PROMPT_MS = 100;
+const MAX_CHECK_DELAY_MS = 100;
 
 const TRACKING_ON = request(['CLIENT', 'TRACKING', 'ON']);
 /** Redis sends no invalidation for SWAPDB, so the heartbeat reads how often SWAPDB has run. */
@@ -61,9 +61,9 @@ export class Tracker implements ConnectionState, UpstreamListener {
   private wasAvailable: boolean;
   /** Redis has reported every change that happened before this time. */
   private heardAt = 0;
-  private beats = 0;
-  private swaps: string | undefined;
-  private checks = 0;
+  private pendingHeartbeats = 0;
+  private swapdbStats: string | undefined;
+  private pendingChecks = 0;
   /** The database that the connection will be in once all sent commands have run. */
   private db = 0;
   /** The databases in which keys have been checked. An invalidation names a key without its database. */
@@ -84,27 +84,27 @@ export class Tracker implements ConnectionState, UpstreamListener {
   }
 
   get isBeating(): boolean {
-    return this.beats > 0;
+    return this.pendingHeartbeats > 0;
   }
 
   async beat(): Promise<void> {
     if (!this.parts.bucket.available || this.refusedAt !== undefined) return;
     const sentAt = performance.now();
-    this.beats++;
+    this.pendingHeartbeats++;
     await new Promise<void>((resolve) => {
       const answered = (call: Call): void => {
-        this.noteBeat(call, sentAt);
+        this.onHeartbeatReply(call, sentAt);
         resolve();
       };
       this.backend.send(Call.of([HEARTBEAT], REPEATABLE, answered));
     });
-    this.beats--;
+    this.pendingHeartbeats--;
   }
 
   check(candidate: Candidate): void {
     const { bucket, memory } = this.parts;
     const { id, entry } = candidate;
-    if (!bucket.available || this.refusedAt !== undefined || this.checks >= MAX_CHECKS) {
+    if (!bucket.available || this.refusedAt !== undefined || this.pendingChecks >= MAX_PENDING_CHECKS) {
       memory.discard(id, entry, Date.now());
       return;
     }
@@ -112,7 +112,7 @@ export class Tracker implements ConnectionState, UpstreamListener {
     const askedAt = Date.now();
     const { value } = entry;
     entry.check = check;
-    this.checks++;
+    this.pendingChecks++;
 
     /** Returns whether the entry still waits for this check. */
     const read = (call: Call): boolean => {
@@ -122,7 +122,7 @@ export class Tracker implements ConnectionState, UpstreamListener {
       check.hasRead = true;
       return call.failure === undefined;
     };
-    const disprove = (): void => {
+    const discardEntry = (): void => {
       entry.check = undefined;
       if (memory.discard(id, entry, Date.now())) this.checkMissing(id, candidate.db, candidate.key);
     };
@@ -145,19 +145,19 @@ export class Tracker implements ConnectionState, UpstreamListener {
           reply[0] !== BULK ||
           !(usesDump ? isDumpOf(bodyOf(reply), value) : textOf(reply) === value)
         ) {
-          disprove();
-          if (isDenial(reply)) this.refuse(reply);
+          discardEntry();
+          if (isDenial(reply)) this.disable(reply);
         }
       });
     }
     this.send(candidate, check, request(['PTTL', candidate.key]), (call) => {
-      this.checks--;
+      this.pendingChecks--;
       if (!read(call)) return;
       const reply = call.replyBytes();
       const ttl = reply[0] === INTEGER ? numberOf(reply) : undefined;
       if (ttl === undefined || (ttl === -2) !== (value === undefined)) {
-        disprove();
-        if (isDenial(reply)) this.refuse(reply);
+        discardEntry();
+        if (isDenial(reply)) this.disable(reply);
         return;
       }
       entry.check = undefined;
@@ -199,10 +199,11 @@ export class Tracker implements ConnectionState, UpstreamListener {
 
   upstreamChanged(): void {
     const { available, generation } = this.parts.bucket;
-    const wasDeaf = available
+    const mayHaveMissedChanges = available
       ? this.backend.connection === undefined
       : performance.now() - this.heardAt > MAX_SILENCE_MS;
-    if (generation !== this.generation || (available !== this.wasAvailable && wasDeaf)) this.forgetAll();
+    if (generation !== this.generation || (available !== this.wasAvailable && mayHaveMissedChanges))
+      this.forgetAll();
     this.generation = generation;
     this.wasAvailable = available;
   }
@@ -225,25 +226,25 @@ export class Tracker implements ConnectionState, UpstreamListener {
       // The check is sent together with the client's reply. A master that dies without answering the check
       // had no time for a later change either, so a written value can be served at once. A value that was
       // only read is not served yet, because its expiry is unknown.
-      if (entry.check === check && Date.now() - sentAt < PROMPT_MS) entry.coverage = this.coverage;
+      if (entry.check === check && Date.now() - sentAt < MAX_CHECK_DELAY_MS) entry.coverage = this.coverage;
       if (db === this.db) return;
       this.db = db;
       this.databases.add(db);
       connection.addPrelude(request(['SELECT', String(db)]), (reply) => {
-        if (isDenial(reply)) this.refuse(reply);
+        if (isDenial(reply)) this.disable(reply);
         else if (isError(reply)) this.backend.disconnect();
       });
     };
     this.backend.send(call);
   }
 
-  private noteBeat(call: Call, sentAt: number): void {
+  private onHeartbeatReply(call: Call, sentAt: number): void {
     const reply = call.replyBytes();
-    if (isDenial(reply)) this.refuse(reply);
+    if (isDenial(reply)) this.disable(reply);
     if (isError(reply)) return;
-    const swaps = /^cmdstat_swapdb:calls=[1-9]\d*,usec=\d+/m.exec(textOf(reply))?.[0];
-    if (swaps !== undefined && swaps !== this.swaps) this.forgetAll();
-    this.swaps = swaps;
+    const swapdbStats = /^cmdstat_swapdb:calls=[1-9]\d*,usec=\d+/m.exec(textOf(reply))?.[0];
+    if (swapdbStats !== undefined && swapdbStats !== this.swapdbStats) this.forgetAll();
+    this.swapdbStats = swapdbStats;
     this.heardAt = Math.max(this.heardAt, sentAt);
   }
 
@@ -267,7 +268,7 @@ export class Tracker implements ConnectionState, UpstreamListener {
     this.coverage = { bucket: this.parts.bucket, isWhole: this.refusedAt === undefined };
   }
 
-  private refuse(reply: Buffer): void {
+  private disable(reply: Buffer): void {
     if (this.refusedAt !== undefined) return;
     this.refusedAt = performance.now();
     this.parts.log.warn(

@@ -25,7 +25,7 @@ export class Trackers {
   async start(): Promise<void> {
     if (!this.memory.isOn || this.closed) return;
     this.timer ??= setInterval(() => this.tick(), HEARTBEAT_MS);
-    this.follow();
+    this.syncTrackers();
     await this.beat();
   }
 
@@ -64,12 +64,12 @@ export class Trackers {
   }
 
   private tick(): void {
-    this.follow();
+    this.syncTrackers();
     for (const tracker of this.all.values()) if (!tracker.isBeating) void tracker.beat();
   }
 
   /** Updates the trackers to match the buckets in use, and the credentials after a reload. */
-  private follow(): void {
+  private syncTrackers(): void {
     const { router, pool, log } = this.context;
     const connectionSettings: ConnectionSettings = {
       login: loginOf(this.access.credentials),
