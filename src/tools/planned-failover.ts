@@ -16,15 +16,15 @@ import { Sentinels } from '../topology/sentinels.js';
 const POLL_MS = 10;
 const REPLY_TIMEOUT_MS = 2000;
 /** Writes are paused once the replica is less than this far behind. */
-const CLOSE_ENOUGH_MS = 300;
-const LONGEST_CATCH_UP_MS = 2000;
+const MAX_LAG_BEFORE_PAUSE_MS = 300;
+const MAX_CATCH_UP_MS = 2000;
 /**
  * The length of one CLIENT PAUSE. The pause is short and is renewed, so that it ends by itself if this
  * process dies.
  */
 const PAUSE_MS = 5000;
 /** Once Sentinel has begun the failover, the command waits at least this long, whatever its timeout. */
-const LEAST_SWITCH_MS = 15_000;
+const MIN_SWITCH_WAIT_MS = 15_000;
 
 export interface PlannedFailoverOptions {
   readonly bucket: string;
@@ -89,9 +89,9 @@ class Failover {
     // again. The pause also blocks Sentinel's own messages, and Sentinel declares a master down if it stays
     // silent.
     const downAfterMs = this.sentinels.bestFor(this.name)?.masters?.get(this.name)?.downAfterMs ?? 0;
-    const catchUpMs = Math.min(LONGEST_CATCH_UP_MS, downAfterMs / 3);
+    const catchUpMs = Math.min(MAX_CATCH_UP_MS, downAfterMs / 3);
     while (performance.now() < this.deadline) {
-      if (!(await this.catchUp(from, CLOSE_ENOUGH_MS))) continue;
+      if (!(await this.catchUp(from, MAX_LAG_BEFORE_PAUSE_MS))) continue;
 
       const pausedAt = performance.now();
       try {
@@ -164,7 +164,7 @@ class Failover {
   private async catchUp(address: Address, withinMs: number): Promise<boolean> {
     const start = await this.readMaster(address);
     const replicas = await this.candidates(start);
-    const allHaveAll = async (): Promise<true | undefined> => {
+    const allCaughtUp = async (): Promise<true | undefined> => {
       const late = lacking(replicas, await this.readMaster(address), start.offset);
       const infos = await Promise.all(
         late.map((replica) => {
@@ -175,7 +175,7 @@ class Failover {
       this.late = late.filter((_, i) => !infoShows(infos[i] as string, start, start.offset));
       return this.late.length === 0 || undefined;
     };
-    return (await poll(performance.now() + withinMs, allHaveAll)) === true;
+    return (await poll(performance.now() + withinMs, allCaughtUp)) === true;
   }
 
   private async switchOver(from: Address): Promise<Address> {
@@ -186,7 +186,7 @@ class Failover {
     options.report('Sentinel is promoting a replica');
     await leader.refresh();
 
-    const to = await poll(Math.max(this.deadline, performance.now() + LEAST_SWITCH_MS), async () => {
+    const to = await poll(Math.max(this.deadline, performance.now() + MIN_SWITCH_WAIT_MS), async () => {
       const { claim, failingOver } = sentinels.view(name);
       if (claim !== undefined && !sameAddress(claim.address, from)) return claim.address;
       if (!failingOver)

@@ -44,18 +44,24 @@ export class CheckRun {
     if (message.includes('NOPERM')) {
       findings.add('error', 'missing-rights', subject, message, GRANT_RIGHTS);
     } else if (isAccessError(message)) {
-      const mend = `Correct ${kind}-username and ${kind}-password, or give this server that user.`;
-      findings.add('error', 'credentials', subject, `refuses the credentials: ${message}`, mend);
+      const remedy = `Correct ${kind}-username and ${kind}-password, or give this server that user.`;
+      findings.add('error', 'credentials', subject, `refuses the credentials: ${message}`, remedy);
     } else if (/certificate|\bSSL\b|\bTLS\b/i.test(message)) {
-      const mend = `Compare ${kind}-tls and the ${kind}-tls-*-file settings with the server's. Its certificate must name the host by which it is known.`;
-      findings.add('error', 'tls', subject, `TLS fails: ${message.trim()}`, mend);
+      const remedy = `Compare ${kind}-tls and the ${kind}-tls-*-file settings with the server's. Its certificate must name the host by which it is known.`;
+      findings.add('error', 'tls', subject, `TLS fails: ${message.trim()}`, remedy);
     } else if (message.startsWith('ERR unknown command')) {
-      const mend =
+      const remedy =
         'Give sentinel-addr the port of a Sentinel, usually 26379, and not that of a Redis server.';
-      findings.add('error', 'wrong-server', subject, `is not what it is taken for: ${message.trim()}`, mend);
+      findings.add(
+        'error',
+        'wrong-server',
+        subject,
+        `is not what it is taken for: ${message.trim()}`,
+        remedy,
+      );
     } else {
-      const mend = `Start it, or open the way to it from this machine. If it runs, see that it is not stalled and that ${kind}-tls matches its port.`;
-      findings.add(severity, `${kind}-unreachable`, subject, `cannot be asked: ${message}`, mend);
+      const remedy = `Start it, or open the way to it from this machine. If it runs, see that it is not stalled and that ${kind}-tls matches its port.`;
+      findings.add(severity, `${kind}-unreachable`, subject, `cannot be asked: ${message}`, remedy);
     }
   }
 }

@@ -68,8 +68,8 @@ async function checkBuckets(
   locator: Group,
 ): Promise<NodeFacts[]> {
   const { findings } = checkRun;
-  const records = new LocatorCheck(checkRun, mode);
-  const [stored] = await Promise.all([records.inspect(locator.master), inspectGroup(checkRun, locator)]);
+  const locatorCheck = new LocatorCheck(checkRun, mode);
+  const [stored] = await Promise.all([locatorCheck.inspect(locator.master), inspectGroup(checkRun, locator)]);
   const { members = [], roster = [], closed = {} } = stored ?? {};
   const open = new Set([...members, ...mode.seedBuckets.filter((name) => !Object.hasOwn(closed, name))]);
   const names = new Set([...open, ...roster.filter((name) => closed[name] !== 'drained')]);
@@ -119,13 +119,13 @@ async function checkBuckets(
       'Run "keyferry bucket add NAME", or set bucket-name.',
     );
   }
-  judgeSharing(checkRun, [locator, ...buckets]);
+  checkSharedMasters(checkRun, [locator, ...buckets]);
 
   const inspected = await Promise.all(
     buckets.map(async (group) => {
       const master = await inspectGroup(checkRun, group);
       if (master !== undefined && stored !== undefined)
-        await records.inspectKeys(locator.master, group, stored);
+        await locatorCheck.inspectKeys(locator.master, group, stored);
       return master;
     }),
   );
@@ -143,7 +143,7 @@ async function checkBuckets(
   return masters;
 }
 
-function judgeSharing({ findings }: CheckRun, groups: readonly Group[]): void {
+function checkSharedMasters({ findings }: CheckRun, groups: readonly Group[]): void {
   const nameAt = new Map<string, string>();
   for (const { name, master } of groups) {
     const address = formatAddress(master);

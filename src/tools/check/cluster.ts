@@ -6,7 +6,7 @@ import type { NodeFacts } from './node.js';
 import { inspectGroup } from './replication.js';
 import { ELECTION_MS } from './sentinels.js';
 
-const FEWEST_MASTERS = 3;
+const MIN_MASTERS = 3;
 
 /** Returns the facts of the masters that answered. */
 export async function checkCluster(checkRun: CheckRun, seeds: readonly Address[]): Promise<NodeFacts[]> {
@@ -33,11 +33,11 @@ export async function checkCluster(checkRun: CheckRun, seeds: readonly Address[]
   const reports = [...fromSeeds, ...answers].filter(
     (report): report is ClusterNode[] => Array.isArray(report) && report.length > 0,
   );
-  const picture = mergeReports(reports);
-  const nodes = [...picture.nodes.values()];
-  const masters = [...new Set(picture.owners)].filter((owner) => owner !== undefined);
+  const merged = mergeReports(reports);
+  const nodes = [...merged.nodes.values()];
+  const masters = [...new Set(merged.owners)].filter((owner) => owner !== undefined);
 
-  const unserved = picture.owners.filter((owner) => owner === undefined).length;
+  const unserved = merged.owners.filter((owner) => owner === undefined).length;
   if (unserved > 0) {
     findings.add(
       'error',
@@ -48,7 +48,7 @@ export async function checkCluster(checkRun: CheckRun, seeds: readonly Address[]
     );
   }
   const differs = (report: readonly ClusterNode[]): boolean =>
-    mergeReports([report]).owners.some((owner, slot) => owner?.id !== picture.owners[slot]?.id);
+    mergeReports([report]).owners.some((owner, slot) => owner?.id !== merged.owners[slot]?.id);
   if (reports.some(differs)) {
     findings.add(
       'warning',
@@ -67,20 +67,20 @@ export async function checkCluster(checkRun: CheckRun, seeds: readonly Address[]
       'If no resharding is running, finish it with "redis-cli --cluster fix".',
     );
   }
-  if (masters.length < FEWEST_MASTERS) {
+  if (masters.length < MIN_MASTERS) {
     findings.add(
       'error',
       'no-quorum',
       'cluster',
       `a failover needs the votes of a majority of masters, which ${masters.length} cannot give when one is down`,
-      `Spread the slots over at least ${FEWEST_MASTERS} masters.`,
+      `Spread the slots over at least ${MIN_MASTERS} masters.`,
     );
   }
 
   const inspected = await Promise.all(
     masters.map((master) =>
       inspectGroup(checkRun, {
-        name: `shard of slot ${picture.owners.indexOf(master)}`,
+        name: `shard of slot ${merged.owners.indexOf(master)}`,
         duty: 'cluster node',
         master: addressOf(master),
         replicas: nodes.filter(({ masterId }) => masterId === master.id).map(addressOf),

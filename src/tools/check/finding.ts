@@ -31,9 +31,9 @@ export class Findings {
     );
   }
 
-  add(severity: Severity, code: string, subject: string, problem: string, mend: string): void {
+  add(severity: Severity, code: string, subject: string, problem: string, remedy: string): void {
     const earlier = this.found.get(`${code} ${subject}`);
     if (earlier !== undefined && ORDER.indexOf(earlier.severity) < ORDER.indexOf(severity)) return;
-    this.found.set(`${code} ${subject}`, { severity, code, subject, problem, mend });
+    this.found.set(`${code} ${subject}`, { severity, code, subject, problem, mend: remedy });
   }
 }

@@ -38,17 +38,17 @@ export function judgeKeyRule(findings: Findings, ours: string, { state, live, la
   if (state !== undefined && state.keyRule !== ours)
     addRefusal(findings, keyRuleMismatch(state.keyRule, ours));
 
-  const mend =
+  const remedy =
     'Give every proxy the shard-key-rule and shard-key-delimiters that placed the keys. Then run "keyferry adopt" for those written meanwhile.';
   const wanted = state?.keyRule ?? ours;
   if (live.some(({ rule }) => keyRuleIn(rule) !== wanted)) {
     const rules = live.map((proxy) => `${nameOf(proxy)} has "${keyRuleIn(proxy.rule)}"`);
     const whose = state === undefined ? 'these settings have' : 'the deployment has';
     const problem = `one key can get two homes: ${whose} "${wanted}", ${rules.join(', ')}`;
-    findings.add('error', 'shard-key-rule', 'proxies', problem, mend);
+    findings.add('error', 'shard-key-rule', 'proxies', problem, remedy);
   } else if (state === undefined && live.length === 0 && lastRule !== null && keyRuleIn(lastRule) !== ours) {
     const problem = `these settings have "${ours}", and the last proxy that ran had "${keyRuleIn(lastRule)}"`;
-    findings.add('error', 'shard-key-rule', 'proxies', problem, mend);
+    findings.add('error', 'shard-key-rule', 'proxies', problem, remedy);
   }
 }
 

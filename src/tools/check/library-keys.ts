@@ -12,7 +12,7 @@ import type { Group } from './node.js';
 
 const SCAN_COUNT = 1000;
 /** The limit on SCAN pages for each bucket. A bucket with more keys is searched only in part. */
-const MOST_PAGES = 100;
+const MAX_PAGES = 100;
 
 /**
  * Returns one SCAN pattern that matches the keys of all the rules, so that one scan is enough. It matches
@@ -44,10 +44,10 @@ export async function suggestLibraryRules(
     let pages = 0;
     for await (const { names } of scanNames(redis, pattern, SCAN_COUNT)) {
       // A key that has a tag or matches another rule is already kept with its related keys.
-      const loose = names.filter((name) => !shardKeys.isGrouped(name));
+      const ungrouped = names.filter((name) => !shardKeys.isGrouped(name));
       for (const found of lacking) {
         const { rule, libraries } = found;
-        const key = loose.find((name) => rule.matches(name));
+        const key = ungrouped.find((name) => rule.matches(name));
         if (key === undefined) continue;
         lacking = lacking.filter((it) => it !== found);
         checkRun.findings.add(
@@ -58,7 +58,7 @@ export async function suggestLibraryRules(
           `Run "${addRuleCommand(rule.text)}". All these keys then live in one bucket.`,
         );
       }
-      if (lacking.length === 0 || ++pages === MOST_PAGES || performance.now() > deadline) return;
+      if (lacking.length === 0 || ++pages === MAX_PAGES || performance.now() > deadline) return;
     }
   };
   // A bucket that cannot be asked, or a user who may not scan it, has been reported already.

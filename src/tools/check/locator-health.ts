@@ -7,7 +7,7 @@ const reasonsOf = (doubts: readonly DoubtReport[]): string =>
   [...new Set(doubts.map(({ reason }) => reason))].join('; ');
 
 /** Reports the locator's doubts. Doubts that forks and scripts cause are reported with their keys instead. */
-function judgeDoubts(findings: Findings, name: string, { doubts, repair, evicting }: LocatorStatus): void {
+function checkDoubts(findings: Findings, name: string, { doubts, repair, evicting }: LocatorStatus): void {
   const repairable = doubts.filter(({ endsWith }) => endsWith === 'repair');
   if (evicting) {
     findings.add('error', 'locator-evicting', name, EVICTING.problem, `${EVICTING.remedy}.`);
@@ -23,8 +23,8 @@ function judgeDoubts(findings: Findings, name: string, { doubts, repair, evictin
     );
   }
   for (const { bucket, reason } of doubts.filter(({ cause }) => cause === 'unlisted-master')) {
-    const mend = 'Run one of the two. Until then, commands on the keys that it holds get an error.';
-    findings.add('warning', 'unlisted-master', bucket ?? name, reason, mend);
+    const remedy = 'Run one of the two. Until then, commands on the keys that it holds get an error.';
+    findings.add('warning', 'unlisted-master', bucket ?? name, reason, remedy);
   }
   const older = doubts.filter(({ cause }) => cause === 'older-proxy');
   if (older.length > 0) {
@@ -40,7 +40,7 @@ function judgeDoubts(findings: Findings, name: string, { doubts, repair, evictin
 
 export function judgeLocatorHealth(findings: Findings, name: string, status: LocatorStatus): void {
   const { forks, scripts, crossBucket } = status;
-  judgeDoubts(findings, name, status);
+  checkDoubts(findings, name, status);
 
   const [fork] = forks.listed;
   if (fork !== undefined) {

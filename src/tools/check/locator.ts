@@ -16,7 +16,7 @@ import { suggestLibraryRules } from './library-keys.js';
 import { judgeLocatorHealth } from './locator-health.js';
 import type { Group } from './node.js';
 
-const SAMPLE = 200;
+const SAMPLE_KEYS = 200;
 
 export interface LocatorFacts extends LocatorReading {
   readonly members: readonly string[];
@@ -54,7 +54,7 @@ export class LocatorCheck {
    * undefined.
    */
   async inspect(master: Address): Promise<LocatorFacts | undefined> {
-    const facts = await this.on(master, (redis) => this.read(redis));
+    const facts = await this.ask(master, (redis) => this.read(redis));
     if (facts instanceof Error) {
       this.checkRun.findings.add(
         'error',
@@ -65,8 +65,8 @@ export class LocatorCheck {
       );
       return undefined;
     }
-    this.judgeProxies(facts);
-    this.judgeMoves(facts);
+    this.checkProxies(facts);
+    this.checkMoves(facts);
     judgeLocatorHealth(this.checkRun.findings, this.mode.locatorName, locatorStatus(facts.report));
     return facts;
   }
@@ -92,7 +92,7 @@ export class LocatorCheck {
     { state, report }: LocatorFacts,
     shardKeys: ShardKeyFinder,
   ): Promise<void> {
-    const scanned = await this.on(master, (redis) => redis.scanBuffer(0, 'COUNT', SAMPLE));
+    const scanned = await this.ask(master, (redis) => redis.scanBuffer(0, 'COUNT', SAMPLE_KEYS));
     if (scanned instanceof Error) return;
     // A forked key has a finding of its own.
     const forked = new Set(report.forks.listed.map(({ key }) => key));
@@ -103,7 +103,9 @@ export class LocatorCheck {
     const suspects = await this.misplaced(locator, name, keys, shardKeys);
     if (suspects.length === 0) return;
     // The suspects are read again, because a move or cleaning may have run between the SCAN and the lookup.
-    const exist = await this.on(master, (redis) => Promise.all(suspects.map(({ key }) => redis.exists(key))));
+    const exist = await this.ask(master, (redis) =>
+      Promise.all(suspects.map(({ key }) => redis.exists(key))),
+    );
     if (exist instanceof Error) return;
     const existing = suspects.filter((_, i) => exist[i]).map(({ key }) => key);
     const lost = await this.misplaced(locator, name, existing, shardKeys);
@@ -137,7 +139,7 @@ export class LocatorCheck {
   ): Promise<Misplaced[]> {
     if (keys.length === 0) return [];
     const { layout } = this;
-    const found = await this.on(locator, async (redis) => {
+    const found = await this.ask(locator, async (redis) => {
       const [homes, moving] = await Promise.all([
         redis.mget(keys.map((key) => layout.location(shardKeys.ofText(key.toString('latin1'))))),
         redis.exists(layout.own('batch')),
@@ -152,7 +154,7 @@ export class LocatorCheck {
     return found instanceof Error ? [] : found;
   }
 
-  private on<T>(address: Address, work: (redis: Redis) => Promise<T>): Promise<T | Error> {
+  private ask<T>(address: Address, work: (redis: Redis) => Promise<T>): Promise<T | Error> {
     return this.checkRun.ask('redis', address, (client) => client.run(work));
   }
 
@@ -197,7 +199,7 @@ export class LocatorCheck {
     };
   }
 
-  private judgeProxies({ proxies, lastRule, state }: LocatorFacts): void {
+  private checkProxies({ proxies, lastRule, state }: LocatorFacts): void {
     const { findings } = this.checkRun;
     const live = proxies.filter(({ alive }) => alive);
     judgeKeyRule(findings, this.shardKeys.description, { state, live, lastRule });
@@ -215,7 +217,7 @@ export class LocatorCheck {
     }
   }
 
-  private judgeMoves({ overdue, closed, members, jobRunning }: LocatorFacts): void {
+  private checkMoves({ overdue, closed, members, jobRunning }: LocatorFacts): void {
     const { findings } = this.checkRun;
     if (overdue !== undefined) {
       const buckets = [overdue.from, overdue.to].filter(Boolean).map(quote).join(' and ');

@@ -8,7 +8,7 @@ import { type CheckRun, GRANT_RIGHTS, unlessRefused } from './check-run.js';
 import type { Severity } from './finding.js';
 import { type Duty, type Rights, readRights } from './rights.js';
 
-const NEARLY_FULL = 0.9;
+const NEARLY_FULL_RATIO = 0.9;
 const SETTINGS = [
   'save',
   'proto-max-bulk-len',
@@ -79,15 +79,15 @@ export async function inspectNode(
   return facts;
 }
 
-type Say = (severity: Severity, code: string, problem: string, mend: string) => void;
+type AddFinding = (severity: Severity, code: string, problem: string, remedy: string) => void;
 
 export function judgeNode({ findings, options }: CheckRun, node: NodeFacts, group: Group): void {
-  const say: Say = (severity, code, problem, mend) =>
-    findings.add(severity, code, node.subject, problem, mend);
+  const add: AddFinding = (severity, code, problem, remedy) =>
+    findings.add(severity, code, node.subject, problem, remedy);
   const { config, rights, version } = node;
 
   if (compareVersions(version, '6.2') < 0) {
-    say(
+    add(
       'error',
       'old-redis',
       `runs Redis ${version}, and the proxy needs 6.2 or later`,
@@ -95,7 +95,7 @@ export function judgeNode({ findings, options }: CheckRun, node: NodeFacts, grou
     );
   }
   if (rights.missing.length > 0) {
-    say(
+    add(
       'error',
       'missing-rights',
       `the proxy's user lacks ${rights.missing.join(' ')}`,
@@ -104,10 +104,10 @@ export function judgeNode({ findings, options }: CheckRun, node: NodeFacts, grou
   }
   if (rights.missingOptional.length > 0) {
     const losses = rights.missingOptional.map(({ rule, loss }) => `${rule}, so the proxy ${loss}`);
-    say('warning', 'optional-rights', `the proxy's user lacks ${losses.join('; and ')}`, GRANT_RIGHTS);
+    add('warning', 'optional-rights', `the proxy's user lacks ${losses.join('; and ')}`, GRANT_RIGHTS);
   }
   if (rights.missingForBigKeys.length > 0) {
-    say(
+    add(
       'warning',
       'missing-rights',
       `big keys would move in one step that stalls the server, as the proxy's user lacks ${rights.missingForBigKeys.join(' ')}`,
@@ -134,20 +134,20 @@ export function judgeNode({ findings, options }: CheckRun, node: NodeFacts, grou
   }
   const largest = Number(config?.['proto-max-bulk-len']);
   if (largest < options.limits.maxArgumentSize) {
-    say(
+    add(
       'warning',
       'bulk-limit',
       `proto-max-bulk-len is ${largest}, below max-argument-size (${options.limits.maxArgumentSize}): a larger argument makes Redis close a connection that other clients share`,
       `Set max-argument-size to ${largest}, or raise proto-max-bulk-len.`,
     );
   }
-  judgePersistence(say, node, group.duty === 'locator');
-  judgeMemory(say, node, group.duty === 'locator');
+  checkPersistence(add, node, group.duty === 'locator');
+  checkMemory(add, node, group.duty === 'locator');
 }
 
-function judgePersistence(say: Say, { info, config }: NodeFacts, isLocator: boolean): void {
+function checkPersistence(add: AddFinding, { info, config }: NodeFacts, isLocator: boolean): void {
   if (info('rdb_last_bgsave_status') === 'err' || info('aof_last_write_status') === 'err') {
-    say(
+    add(
       'error',
       'save-failing',
       'its last write to disk failed, after which Redis refuses writes by default',
@@ -155,43 +155,43 @@ function judgePersistence(say: Say, { info, config }: NodeFacts, isLocator: bool
     );
   }
   if (info('aof_enabled') === '1') return;
-  const mend = 'Run CONFIG SET appendonly yes and then CONFIG REWRITE.';
+  const remedy = 'Run CONFIG SET appendonly yes and then CONFIG REWRITE.';
   const wiped =
     'does not persist: as a master that restarts before Sentinel replaces it, it comes back empty and empties its replicas';
   if (config?.save === '' && isLocator) {
-    say(
+    add(
       'error',
       'locator-not-persistent',
       `${wiped}, and every location must then be rebuilt from the buckets`,
-      mend,
+      remedy,
     );
   } else if (config?.save === '') {
-    say('warning', 'not-persistent', wiped, `${mend} A cache can do without.`);
+    add('warning', 'not-persistent', wiped, `${remedy} A cache can do without.`);
   } else if (isLocator) {
-    say(
+    add(
       'warning',
       'locator-no-aof',
       'has no append-only file: a restart loses the locations since its last snapshot',
-      mend,
+      remedy,
     );
   }
 }
 
-function judgeMemory(say: Say, { info }: NodeFacts, isLocator: boolean): void {
+function checkMemory(add: AddFinding, { info }: NodeFacts, isLocator: boolean): void {
   const policy = info('maxmemory_policy') ?? '';
   const limit = Number(info('maxmemory'));
   const share = Number(info('used_memory')) / limit;
   // The volatile policies spare locations, which have no expiry time.
   const evictsAll = policy.startsWith('allkeys');
   if (isLocator && evictsAll) {
-    say(
+    add(
       limit > 0 ? 'error' : 'warning',
       'locator-evicts',
       `maxmemory-policy is ${policy}: ${limit > 0 ? 'at its limit' : 'once it is given a maxmemory'} it drops locations, and the proxies then refuse new keys`,
       'Run CONFIG SET maxmemory-policy noeviction and then CONFIG REWRITE.',
     );
-  } else if (limit > 0 && share >= NEARLY_FULL && (isLocator || policy === 'noeviction')) {
-    say(
+  } else if (limit > 0 && share >= NEARLY_FULL_RATIO && (isLocator || policy === 'noeviction')) {
+    add(
       share >= 1 ? 'error' : 'warning',
       'memory-full',
       `uses ${Math.round(share * 100)}% of its maxmemory, at which it refuses ${isLocator ? 'new keys' : 'writes'}`,

@@ -100,8 +100,8 @@ async function canTakeOver(
   master: NodeFacts,
   replica: NodeFacts,
 ): Promise<boolean> {
-  const warn = (code: string, problem: string, mend: string): void =>
-    checkRun.findings.add('warning', code, replica.subject, problem, mend);
+  const warn = (code: string, problem: string, remedy: string): void =>
+    checkRun.findings.add('warning', code, replica.subject, problem, remedy);
   const clustered = group.duty === 'cluster node';
 
   if (replica.info('role') === 'master') {

@@ -9,7 +9,7 @@ export type Duty = 'bucket' | 'sharded bucket' | 'cluster node' | 'locator';
 /**
  * These commands only read, so the check can really run them on a server that cannot test rights otherwise.
  */
-const HARMLESS = commandLines('ping, role, info server, command info get');
+const READ_ONLY_COMMANDS = commandLines('ping, role, info server, command info get');
 const SCRIPTS = commandLines('script|load s, function|list, function|dump, function|restore p');
 /** Without these commands a big key moves in one step, which blocks both servers. */
 const BIG_KEYS = commandLines(`
@@ -30,10 +30,10 @@ const FALLBACK = commandLines(
 );
 
 const NEEDED: Readonly<Record<Duty, readonly string[]>> = {
-  bucket: [...HARMLESS, ...SCRIPTS],
-  'sharded bucket': [...HARMLESS, ...SCRIPTS, ...MOVE_COMMANDS],
-  'cluster node': [...HARMLESS, ...SCRIPTS, 'cluster|nodes', 'cluster|info'],
-  locator: [...HARMLESS, ...LOCATIONS],
+  bucket: [...READ_ONLY_COMMANDS, ...SCRIPTS],
+  'sharded bucket': [...READ_ONLY_COMMANDS, ...SCRIPTS, ...MOVE_COMMANDS],
+  'cluster node': [...READ_ONLY_COMMANDS, ...SCRIPTS, 'cluster|nodes', 'cluster|info'],
+  locator: [...READ_ONLY_COMMANDS, ...LOCATIONS],
 };
 
 /** A command that the proxy can do without. `loss` describes the consequence. */
@@ -129,9 +129,11 @@ export async function readRights(
     ...(duty === 'sharded bucket' ? BIG_KEYS : []),
     ...optional.map(({ line }) => line),
   ];
-  const told = (await byDryRun(client, user, all)) ?? (await byScript(client, all));
-  const asked = told ? all : needed.filter((line) => HARMLESS.includes(line) || line === 'eval s 0');
-  const denied = told ?? (await Promise.all(asked.map((line) => isDenied(client, line))));
+  const reported = (await byDryRun(client, user, all)) ?? (await byScript(client, all));
+  const asked = reported
+    ? all
+    : needed.filter((line) => READ_ONLY_COMMANDS.includes(line) || line === 'eval s 0');
+  const denied = reported ?? (await Promise.all(asked.map((line) => isDenied(client, line))));
   const lacking = asked.filter((_, i) => denied[i]);
   return {
     missing: lacking.filter((line) => needed.includes(line)).map(ruleOf),
@@ -141,6 +143,6 @@ export async function readRights(
     missingOptional: optional
       .filter(({ line }) => lacking.includes(line))
       .map(({ line, loss }) => ({ rule: ruleOf(line), loss })),
-    complete: told !== undefined,
+    complete: reported !== undefined,
   };
 }

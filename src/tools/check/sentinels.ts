@@ -7,36 +7,36 @@ import type { CheckRun } from './check-run.js';
 import type { Group } from './node.js';
 import type { Duty } from './rights.js';
 
-const SAFE_SENTINELS = 3;
+const MIN_SENTINELS = 3;
 /** About how long the election and the promotion take, from the moment that a master counts as down. */
 export const ELECTION_MS = 2000;
 
-interface Member {
+interface KnownNode {
   readonly address: Address;
   readonly up: boolean;
 }
 
 /** What one Sentinel knows of one master. */
-interface View extends MasterReport {
+interface SentinelView extends MasterReport {
   readonly sentinel: string;
   readonly quorum: number;
   readonly down: boolean;
-  readonly peers: readonly Member[];
-  readonly replicas: readonly Member[];
+  readonly peers: readonly KnownNode[];
+  readonly replicas: readonly KnownNode[];
   readonly hasUnannounced: boolean;
 }
 
-async function readViews(client: ControlClient): Promise<Map<string, View>> {
+async function readViews(client: ControlClient): Promise<Map<string, SentinelView>> {
   const list = async (...args: string[]) =>
     (await client.call<string[][]>('SENTINEL', ...args)).map(fieldsOf);
-  const members = async (kind: string, name: string): Promise<Member[]> =>
+  const members = async (kind: string, name: string): Promise<KnownNode[]> =>
     (await list(kind, name)).map(({ ip = '', port, flags = '' }) => ({
       address: { host: ip, port: Number(port) },
       up: !/s_down|disconnected/.test(flags),
     }));
 
   const [reports, masters] = await Promise.all([readMasters(client), list('masters')]);
-  const views = [...reports].map(async ([name, report]): Promise<[string, View]> => {
+  const views = [...reports].map(async ([name, report]): Promise<[string, SentinelView]> => {
     const {
       quorum,
       flags = '',
@@ -72,7 +72,7 @@ async function readViews(client: ControlClient): Promise<Map<string, View>> {
 /** Asks the configured Sentinels and their peers about each master, and reports their problems. */
 export class SentinelCheck {
   private readonly asked = new Map<string, Promise<void>>();
-  private readonly answers = new Map<string, Map<string, View>>();
+  private readonly answers = new Map<string, Map<string, SentinelView>>();
 
   constructor(private readonly checkRun: CheckRun) {}
 
@@ -103,8 +103,8 @@ export class SentinelCheck {
     const views = this.viewsOf(name).sort((a, b) => b.epoch - a.epoch);
     const [newest] = views;
     if (newest === undefined) return undefined;
-    this.judgeAgreement(name, views, newest);
-    this.judgeQuorum(name, views);
+    this.checkAgreement(name, views, newest);
+    this.checkQuorum(name, views);
     const known = views.flatMap((view) => view.replicas.map(({ address }) => address));
     const replicas = new Map(known.map((address) => [formatAddress(address), address]));
     replicas.delete(formatAddress(newest.address));
@@ -118,7 +118,7 @@ export class SentinelCheck {
     return [...names].sort().map(quote).join(', ') || 'nothing';
   }
 
-  private viewsOf(name: string): View[] {
+  private viewsOf(name: string): SentinelView[] {
     return [...this.answers.values()].flatMap((views) => views.get(name) ?? []);
   }
 
@@ -134,7 +134,7 @@ export class SentinelCheck {
     return asking;
   }
 
-  private judgeAgreement(name: string, views: readonly View[], newest: View): void {
+  private checkAgreement(name: string, views: readonly SentinelView[], newest: SentinelView): void {
     const { findings } = this.checkRun;
     if (views.some(({ failingOver }) => failingOver)) {
       findings.add(
@@ -157,13 +157,13 @@ export class SentinelCheck {
         `They agree within seconds of a failover. If this stays, run SENTINEL REMOVE ${name} on those that are wrong, and SENTINEL MONITOR with the right address.`,
       );
     }
-    const blind = views.filter(({ down }) => down).map(({ sentinel }) => sentinel);
-    if (blind.length > 0) {
+    const reportingDown = views.filter(({ down }) => down).map(({ sentinel }) => sentinel);
+    if (reportingDown.length > 0) {
       findings.add(
         'warning',
         'master-seen-down',
         name,
-        `${blind.join(', ')} cannot reach the master ${formatAddress(newest.address)}`,
+        `${reportingDown.join(', ')} cannot reach the master ${formatAddress(newest.address)}`,
         `If it is up, open the way from those Sentinels, and see that SENTINEL SET ${name} auth-pass is right.`,
       );
     }
@@ -180,7 +180,7 @@ export class SentinelCheck {
     }
   }
 
-  private judgeQuorum(name: string, views: readonly View[]): void {
+  private checkQuorum(name: string, views: readonly SentinelView[]): void {
     const { findings, options } = this.checkRun;
     // A failover needs the quorum to declare the master down, and a majority of all Sentinels to elect a
     // leader.
@@ -191,14 +191,14 @@ export class SentinelCheck {
     }));
     const [best] = counts.sort((a, b) => b.up - b.needed - (a.up - a.needed));
     if (best === undefined) return;
-    const mend = `Run at least ${SAFE_SENTINELS} Sentinels on separate machines, with a majority as the quorum (SENTINEL SET ${name} quorum N). SENTINEL RESET ${name} makes one forget peers that are gone for good.`;
+    const remedy = `Run at least ${MIN_SENTINELS} Sentinels on separate machines, with a majority as the quorum (SENTINEL SET ${name} quorum N). SENTINEL RESET ${name} makes one forget peers that are gone for good.`;
     if (best.up < best.needed) {
       findings.add(
         'error',
         'no-quorum',
         name,
         `a failover needs ${best.needed} Sentinels, and ${best.up} of ${best.all} can vote`,
-        mend,
+        remedy,
       );
     } else if (best.up === best.needed) {
       findings.add(
@@ -206,7 +206,7 @@ export class SentinelCheck {
         'no-spare-sentinel',
         name,
         `a failover needs ${best.needed} of its Sentinels, which is all that can vote`,
-        mend,
+        remedy,
       );
     }
     if (options.sentinels.length === 1 && best.all > 1) {

@@ -42,8 +42,8 @@ function nodesFile(self: Member, members: readonly Member[]): string {
   return `${lines.map((line) => line.trim()).join('\n')}\nvars currentEpoch ${currentEpoch} lastVoteEpoch 0\n`;
 }
 
-function shareOfSlots(place: number, count: number): string {
-  return `${Math.round((SLOTS * place) / count)}-${Math.round((SLOTS * (place + 1)) / count) - 1}`;
+function shareOfSlots(shard: number, count: number): string {
+  return `${Math.round((SLOTS * shard) / count)}-${Math.round((SLOTS * (shard + 1)) / count) - 1}`;
 }
 
 /**
@@ -51,28 +51,28 @@ function shareOfSlots(place: number, count: number): string {
  * `cluster-port`.
  */
 export class ClusterTopology {
-  private readonly group: ServerGroup;
+  private readonly servers: ServerGroup;
   private members: readonly Member[] = [];
 
   private constructor(private readonly settings: Settings) {
-    this.group = new ServerGroup(settings);
+    this.servers = new ServerGroup(settings);
   }
 
   static async start(settings: Settings): Promise<ClusterTopology> {
     const cluster = new ClusterTopology(settings);
     const { buckets, replicas } = settings;
     try {
-      await cluster.group.onFreePorts('redis', buckets.length * (1 + replicas), async (nodes) => {
+      await cluster.servers.onFreePorts('redis', buckets.length * (1 + replicas), async (nodes) => {
         const members = await allFinished(
           nodes.map(async (node, i) => {
-            const place = i % buckets.length;
+            const shard = i % buckets.length;
             return {
               node,
-              bucket: buckets[place] as string,
-              busPort: await cluster.group.extraPort(node),
-              master: i === place ? undefined : nodes[place],
-              epoch: place + 1,
-              slots: i === place ? shareOfSlots(place, buckets.length) : '',
+              bucket: buckets[shard] as string,
+              busPort: await cluster.servers.extraPort(node),
+              master: i === shard ? undefined : nodes[shard],
+              epoch: shard + 1,
+              slots: i === shard ? shareOfSlots(shard, buckets.length) : '',
             };
           }),
         );
@@ -132,9 +132,9 @@ export class ClusterTopology {
   /** Starts a master with no slots and no replica, and resolves once every live node knows it. */
   async addBucket(bucket: string): Promise<void> {
     const others = this.members.filter(({ node }) => node.live);
-    const added = await this.group.onFreePorts('redis', 1, async (nodes) => {
+    const added = await this.servers.onFreePorts('redis', 1, async (nodes) => {
       const node = nodes[0] as RedisNode;
-      const busPort = await this.group.extraPort(node);
+      const busPort = await this.servers.extraPort(node);
       const member = { node, bucket, busPort, master: undefined, epoch: 0, slots: '' };
       await this.launch(member, [member]);
       return member;
@@ -152,23 +152,23 @@ export class ClusterTopology {
 
   /** Runs `CLUSTER FAILOVER` on a replica, and returns it once it is the master. */
   async failover(name: string): Promise<RedisNode> {
-    const heir = (await this.replicas(name)).find((node) => node.live);
-    if (heir === undefined) throw new Error(`${name} has no live replica`);
+    const replica = (await this.replicas(name)).find((node) => node.live);
+    if (replica === undefined) throw new Error(`${name} has no live replica`);
     // Every node must first know the replica. A node that does not know it gives it no vote, and a lost
     // election is not repeated soon.
     const masterId = nodeId(await this.master(name));
     for (const node of this.all.filter(({ live }) => live)) {
       await until(
         async () =>
-          (await node.call<string[]>('CLUSTER', 'REPLICAS', masterId)).join().includes(nodeId(heir)),
+          (await node.call<string[]>('CLUSTER', 'REPLICAS', masterId)).join().includes(nodeId(replica)),
         {
           timeout: SETTLE_TIMEOUT_MS,
           what: `every node to know the replica of ${name}`,
         },
       );
     }
-    await heir.call('CLUSTER', 'FAILOVER');
-    return until(async () => (await this.master(name)) === heir && heir, {
+    await replica.call('CLUSTER', 'FAILOVER');
+    return until(async () => (await this.master(name)) === replica && replica, {
       timeout: SETTLE_TIMEOUT_MS,
       what: `a replica to take over ${name}`,
     });
@@ -197,7 +197,7 @@ export class ClusterTopology {
 
   /** Kills every node and removes their folders. Safe to call again. */
   stop(): Promise<void> {
-    return this.group.stop();
+    return this.servers.stop();
   }
 
   private launch(member: Member, known: readonly Member[]): Promise<void> {

@@ -14,12 +14,12 @@ export function makeTempFolder(): TempFolder {
   const path = mkdtempSync(join(realpathSync(tmpdir()), 'keyferry-'));
   // The second attempt removes any file that a server wrote just before its own clean-up killed it.
   const script = 'rm -rf "$1" || { sleep 2; rm -rf "$1"; }';
-  const dismiss = runIfAbandoned(['/bin/sh', '-c', script, 'sh', path]);
+  const cancelCleanup = runIfAbandoned(['/bin/sh', '-c', script, 'sh', path]);
   return {
     path,
     async remove() {
       await rm(path, { recursive: true, force: true, maxRetries: 3 });
-      dismiss();
+      cancelCleanup();
     },
   };
 }

@@ -19,7 +19,7 @@ function groupRow(name: string, [master, ...replicas]: readonly RedisNode[]): st
   return row(name, `master ${describe(master as RedisNode)}, replica ${replicas.map(describe).join(', ')}`);
 }
 
-function opening(proxy: ListenAddress, rows: readonly string[]): string[] {
+function introLines(proxy: ListenAddress, rows: readonly string[]): string[] {
   return [
     '',
     `keyferry is ready on ${formatAddress(proxy)}`,
@@ -33,7 +33,7 @@ function opening(proxy: ListenAddress, rows: readonly string[]): string[] {
   ];
 }
 
-function counter(proxy: ListenAddress, meanwhile: string): string[] {
+function counterLines(proxy: ListenAddress, meanwhile: string): string[] {
   return [
     '',
     `Keep a counter running, and ${meanwhile} meanwhile. No number is skipped or repeated:`,
@@ -46,7 +46,7 @@ export function guide(proxy: ListenAddress, topology: Topology, names: DevTopolo
   const { buckets, locator, sentinels } = names;
   const masterOf = (name: string): RedisNode => topology.nodes(name)[0] as RedisNode;
   const groups = locator === undefined ? buckets : [...buckets, locator];
-  const lines = opening(proxy, [
+  const lines = introLines(proxy, [
     ...groups.map((name) => groupRow(name, topology.nodes(name))),
     row('Sentinels', sentinels.map(formatAddress).join(', ')),
   ]);
@@ -58,7 +58,7 @@ export function guide(proxy: ListenAddress, topology: Topology, names: DevTopolo
     );
   }
   lines.push(
-    ...counter(proxy, 'fail over its bucket'),
+    ...counterLines(proxy, 'fail over its bucket'),
     ...sentinels.slice(0, 1).map((sentinel) => {
       const bucket =
         locator === undefined ? buckets[0] : `"$(${cli(masterOf(locator).address)} GET loc:user1)"`;
@@ -78,8 +78,8 @@ export function clusterGuide(
   const [master, replica] = cluster.nodes(buckets[1] as string) as [RedisNode, RedisNode];
   const rows = buckets.map((name) => groupRow(cluster.shardName(name), cluster.nodes(name)));
   return [
-    ...opening(proxy, rows),
-    ...counter(proxy, 'fail over its shard or move its slots'),
+    ...introLines(proxy, rows),
+    ...counterLines(proxy, 'fail over its shard or move its slots'),
     `  ${cli(replica.address)} CLUSTER FAILOVER`,
     `  redis-cli --cluster reshard ${formatAddress(master.address)}`,
     '',

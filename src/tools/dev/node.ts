@@ -25,7 +25,7 @@ export class RedisNode {
   private server: Server | undefined;
   private launching: Promise<unknown> = Promise.resolve();
   private frozen = false;
-  private retired = false;
+  private stopped = false;
 
   constructor(
     readonly kind: NodeKind,
@@ -113,7 +113,7 @@ export class RedisNode {
   /** Kills the server if it runs, and starts it from its config file as Redis last rewrote it. */
   async restart(): Promise<void> {
     await this.kill();
-    if (this.retired) throw new Error('The topology has been stopped');
+    if (this.stopped) throw new Error('The topology has been stopped');
     const launching = this.launch();
     this.launching = launching.catch(() => {});
     await this.awaitAnswer(await launching);
@@ -137,7 +137,7 @@ export class RedisNode {
 
   /** Kills the server permanently: a restart that is under way cannot bring it back. */
   async retire(): Promise<void> {
-    this.retired = true;
+    this.stopped = true;
     await this.kill();
   }
 

@@ -17,11 +17,11 @@ class ServerProcess implements Server {
     private readonly folder: string,
   ) {
     // The whole process group is killed, because Redis forks to save and to sync a replica.
-    const dismiss = runIfAbandoned(['/bin/sh', '-c', `kill -s KILL -- -${pid}`]);
+    const cancelCleanup = runIfAbandoned(['/bin/sh', '-c', `kill -s KILL -- -${pid}`]);
     this.exited = new Promise((resolve) => {
       child.once('exit', () => {
         this.running = false;
-        dismiss();
+        cancelCleanup();
         resolve();
       });
     });

@@ -26,12 +26,12 @@ const CLOSE_DEADLINE_MS = 1000;
 /**
  * Turns persistence on, so that `keyferry check` finds no fault. The data is thrown away, so fsync is off.
  */
-const PERSISTENT = ['appendonly yes', 'appendfsync no'];
+const PERSISTENCE_CONFIG = ['appendonly yes', 'appendfsync no'];
 
 async function startServers(mode: DevOptions['mode']): Promise<Servers> {
   const buckets = mode === 'single' ? ['bucket-1'] : ['bucket-1', 'bucket-2', 'bucket-3'];
   if (mode === 'cluster') {
-    const cluster = await startCluster({ buckets, replicas: 1, redisConfig: PERSISTENT });
+    const cluster = await startCluster({ buckets, replicas: 1, redisConfig: PERSISTENCE_CONFIG });
     return {
       names: { sentinels: [], buckets, locator: undefined, seeds: cluster.all.map(({ address }) => address) },
       guide: (proxy) => clusterGuide(proxy, cluster, buckets),
@@ -44,7 +44,7 @@ async function startServers(mode: DevOptions['mode']): Promise<Servers> {
     locator,
     replicas: 1,
     sentinels: 3,
-    redisConfig: PERSISTENT,
+    redisConfig: PERSISTENCE_CONFIG,
   });
   const names = { sentinels: topology.sentinels.map(({ address }) => address), buckets, locator };
   return { names, guide: (proxy) => guide(proxy, topology, names), stop: () => topology.stop() };

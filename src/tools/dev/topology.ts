@@ -12,20 +12,22 @@ const SETTLE_TIMEOUT_MS = 40_000;
 
 /** Runs real masters, replicas and Sentinels on loopback ports. */
 export class Topology {
-  private readonly group: ServerGroup;
-  private readonly groups = new Map<string, readonly RedisNode[]>();
+  private readonly servers: ServerGroup;
+  private readonly nodesByName = new Map<string, readonly RedisNode[]>();
   private sentinelNodes: readonly RedisNode[] = [];
   private rebuilds = 0;
 
   private constructor(private readonly settings: Settings) {
-    this.group = new ServerGroup(settings);
+    this.servers = new ServerGroup(settings);
   }
 
   static async start(settings: Settings): Promise<Topology> {
     const topology = new Topology(settings);
     const names = settings.locator === undefined ? settings.buckets : [...settings.buckets, settings.locator];
     try {
-      await topology.startSentinels(await allFinished(names.map((name) => topology.startGroup(name))));
+      await topology.startSentinels(
+        await allFinished(names.map((name) => topology.startMasterAndReplicas(name))),
+      );
       await allFinished(names.map((name) => topology.settled(name)));
       return topology;
     } catch (error) {
@@ -40,7 +42,7 @@ export class Topology {
 
   /** Returns every node of a bucket or the locator, live or not. The first node started as the master. */
   nodes(name: string): readonly RedisNode[] {
-    const nodes = this.groups.get(name);
+    const nodes = this.nodesByName.get(name);
     if (!nodes) throw new Error(`The topology has no master named ${name}`);
     return nodes;
   }
@@ -63,7 +65,7 @@ export class Topology {
 
   /** Starts a bucket and has every live Sentinel monitor it. The locator's set of members is not touched. */
   async addBucket(name: string): Promise<void> {
-    const { master } = await this.startGroup(name);
+    const { master } = await this.startMasterAndReplicas(name);
     for (const sentinel of this.liveSentinels()) {
       await sentinel.call('SENTINEL', 'MONITOR', name, master.host, master.port, quorum(this.settings));
       await sentinel.call('SENTINEL', 'SET', name, ...monitorOptions(this.settings).flat());
@@ -101,7 +103,7 @@ export class Topology {
     masters: Readonly<Record<string, RedisNode>> = {},
   ): Promise<void> {
     const monitored = await Promise.all(
-      [...this.groups].map(async ([name, nodes]) => {
+      [...this.nodesByName].map(async ([name, nodes]) => {
         const master = masters[name] ?? (await this.master(name));
         const replicas = nodes.filter((node) => node !== master).map((node) => node.address);
         return { name, master: master.address, replicas };
@@ -123,10 +125,10 @@ export class Topology {
         const master = await this.master(name);
         if (!master.live) throw new Error('its master is down');
         const replicas = live.filter((node) => node !== master);
-        const claimants = live.filter((node, i) => node !== master && roles[i] === 'master');
-        if (claimants.length > 0) {
+        const otherMasters = live.filter((node, i) => node !== master && roles[i] === 'master');
+        if (otherMasters.length > 0) {
           await this.checkSentinels(name, master, []);
-          for (const node of claimants) await demote(node, master.address);
+          for (const node of otherMasters) await demote(node, master.address);
           return false;
         }
         await checkReplication(master, replicas);
@@ -139,7 +141,7 @@ export class Topology {
 
   /** Kills every node and removes their folders. Safe to call again. */
   stop(): Promise<void> {
-    return this.group.stop();
+    return this.servers.stop();
   }
 
   private liveSentinels(): RedisNode[] {
@@ -152,9 +154,9 @@ export class Topology {
     await Promise.all(sentinels.map((sentinel) => checkSentinel(sentinel, name, expected)));
   }
 
-  private async startGroup(name: string): Promise<Monitored> {
-    if (this.groups.has(name)) throw new Error(`The topology already has a master named ${name}`);
-    return this.group.onFreePorts('redis', 1 + this.settings.replicas, async (nodes) => {
+  private async startMasterAndReplicas(name: string): Promise<Monitored> {
+    if (this.nodesByName.has(name)) throw new Error(`The topology already has a master named ${name}`);
+    return this.servers.onFreePorts('redis', 1 + this.settings.replicas, async (nodes) => {
       const [master, ...replicas] = nodes as [RedisNode, ...RedisNode[]];
       // The master starts first, then the replicas, then the Sentinels. A replica that finds no master waits
       // a second before it tries again, and a Sentinel that finds no replica waits ten.
@@ -165,13 +167,13 @@ export class Topology {
       await until(() => checkReplication(master, replicas).then(() => true), {
         what: `the replicas of ${name}`,
       });
-      this.groups.set(name, nodes);
+      this.nodesByName.set(name, nodes);
       return { name, master: master.address, replicas: replicas.map((node) => node.address) };
     });
   }
 
   private async startSentinels(monitored: readonly Monitored[]): Promise<void> {
-    await this.group.onFreePorts('sentinel', this.settings.sentinels, async (nodes) => {
+    await this.servers.onFreePorts('sentinel', this.settings.sentinels, async (nodes) => {
       await this.configureSentinels(nodes, monitored);
       this.sentinelNodes = nodes;
     });

@@ -12,9 +12,9 @@ import type { Buckets } from '../../topology/buckets.js';
 import type { ImportOptions } from './options.js';
 
 /** While no bucket has a memory limit, the buckets are asked at most this often. */
-const IDLE_MS = 250;
+const IDLE_POLL_MS = 250;
 /** A bucket that takes longer to answer is skipped. The writes to that bucket wait anyway. */
-const ASK_MS = 2000;
+const INFO_TIMEOUT_MS = 2000;
 export const MAX_CLOCK_LEAD_MS = 1000;
 
 interface Servers {
@@ -52,7 +52,7 @@ export class BucketGuard {
     // The result of `work` bypasses the helpers below, because they reword the errors that pass through them.
     let outcome: Promise<T> | undefined;
     const use = async (topology: Buckets, all: Servers['all'], open = all): Promise<void> => {
-      await atMost(ASK_MS, Promise.all(all().map((bucket) => bucket.whenAvailable())));
+      await atMost(INFO_TIMEOUT_MS, Promise.all(all().map((bucket) => bucket.whenAvailable())));
       outcome = work(new BucketGuard({ topology, all, open }, options.allowEviction ?? false));
       await outcome.catch(() => {});
     };
@@ -106,7 +106,7 @@ export class BucketGuard {
    * Throws if a write of this size could make a bucket evict keys. The whole write may go to any one bucket.
    */
   async beforeWrite(bytes: number): Promise<void> {
-    if (this.allowEviction || (!this.limited && performance.now() - this.askedAt < IDLE_MS)) return;
+    if (this.allowEviction || (!this.limited && performance.now() - this.askedAt < IDLE_POLL_MS)) return;
     const reports = [...(await this.measure())];
     if (bytes > 0) this.assertNoEviction(reports, bytes);
   }
@@ -153,7 +153,7 @@ export class BucketGuard {
       const read = async (): Promise<void> => {
         info = await topology.control(bucket).runOnce((redis) => redis.info());
       };
-      if (bucket.available) await atMost(ASK_MS, read());
+      if (bucket.available) await atMost(INFO_TIMEOUT_MS, read());
       if (info !== undefined) visit(bucket, info);
     };
     await Promise.all(this.servers.all().map(askOne));

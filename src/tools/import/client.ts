@@ -14,12 +14,13 @@ interface Pending {
 }
 
 /** The most RESP framing for one argument: a type byte, ten digits and two line ends. */
-const FRAMING = 15;
+const FRAMING_BYTES = 15;
 
 /** Encodes a whole pipeline into one buffer. `request` would allocate several buffers for each argument. */
 function encode(commands: readonly Args[]): Buffer {
   let size = 0;
-  for (const args of commands) size += args.reduce((sum, arg) => sum + arg.length + FRAMING, FRAMING);
+  for (const args of commands)
+    size += args.reduce((sum, arg) => sum + arg.length + FRAMING_BYTES, FRAMING_BYTES);
   const buffer = Buffer.allocUnsafe(size);
   let end = 0;
   for (const args of commands) {

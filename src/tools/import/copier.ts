@@ -49,7 +49,7 @@ export class Copier {
       let present = values.filter(({ payload }) => payload !== null);
       if (this.existing !== 'replace' && !checked) {
         const foreign = new Set(await this.foreign(db, keysOf(present)));
-        await this.meet(db, [...foreign]);
+        await this.handleExisting(db, [...foreign]);
         present = present.filter(({ key }) => !foreign.has(key));
       }
       await this.assertRoom(mirror, db, present);
@@ -109,10 +109,10 @@ export class Copier {
     }
     await this.importedKeys.own(db, written);
     if (failure !== undefined) throw failure;
-    await this.meet(db, foreign);
+    await this.handleExisting(db, foreign);
   }
 
-  private async meet(db: number, foreign: readonly Buffer[]): Promise<void> {
+  private async handleExisting(db: number, foreign: readonly Buffer[]): Promise<void> {
     if (foreign[0] === undefined) return;
     if (this.existing === 'skip') return this.importedKeys.skip(db, foreign);
     throw new OperatorError(

@@ -19,8 +19,8 @@ import { PrivateServer } from './private-server.js';
 import { Target } from './target.js';
 
 /** The limit leaves room for the sockets' names, as the path of a Unix socket must fit in about 100 bytes. */
-const LONGEST_FOLDER = 75;
-const NAMED_CONFLICTS = 3;
+const MAX_FOLDER_PATH_BYTES = 75;
+const MAX_NAMED_CONFLICTS = 3;
 
 const sum = (sizes: ReadonlyMap<number, number>): number => [...sizes.values()].reduce((a, b) => a + b, 0);
 
@@ -31,7 +31,7 @@ export class Job {
   commands = 0;
   complete = false;
   private expired = 0;
-  private forecast: Partial<ImportResult> = {};
+  private dryRunResult: Partial<ImportResult> = {};
 
   constructor(
     readonly folder: string,
@@ -44,7 +44,15 @@ export class Job {
   get result(): ImportResult {
     const { owned: keys, skipped } = this.copier.importedKeys;
     const { expired, commands, complete } = this;
-    return { keys, skipped, expired, libraries: this.libraries.count, commands, complete, ...this.forecast };
+    return {
+      keys,
+      skipped,
+      expired,
+      libraries: this.libraries.count,
+      commands,
+      complete,
+      ...this.dryRunResult,
+    };
   }
 
   /**
@@ -67,7 +75,7 @@ export class Job {
       await guard.assertRoomForAll(bytes);
       const skipped = existing === 'skip' ? foreign : 0;
       live = seen;
-      if (dryRun) this.forecast = { keys: seen - skipped, skipped, libraries: libraries.size };
+      if (dryRun) this.dryRunResult = { keys: seen - skipped, skipped, libraries: libraries.size };
     }
     if (!dryRun) {
       await this.libraries.copy(mirror);
@@ -97,7 +105,7 @@ export class Job {
         const fresh = keys.filter((_, i) => !exists[i]);
         bytes += footprintOf({ keys: fresh.length, bytes: await mirror.bytesOf(db, fresh) });
       }
-      for (const key of found.slice(0, NAMED_CONFLICTS - named.length))
+      for (const key of found.slice(0, MAX_NAMED_CONFLICTS - named.length))
         named.push(`${quote(key)} in database ${db}`);
     });
     if (foreign > 0 && this.options.existing === 'stop') {
@@ -155,7 +163,7 @@ export async function runJob(
   let target: Target | undefined;
   let job: Job | undefined;
   try {
-    if (Buffer.byteLength(folder.path) > LONGEST_FOLDER)
+    if (Buffer.byteLength(folder.path) > MAX_FOLDER_PATH_BYTES)
       throw new OperatorError(
         `${folder.path} is too long a path for Unix sockets; set TMPDIR to a shorter one`,
       );

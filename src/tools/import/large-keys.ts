@@ -4,7 +4,7 @@ import type { Value } from './mirror.js';
 
 /** Up to this size, copying a key costs about as much as a command does. */
 const LARGE_BYTES = 4096;
-const REMEMBERED_BYTES = 16 * 1024 * 1024;
+const MAX_CACHE_BYTES = 16 * 1024 * 1024;
 const ENTRY_BYTES = 100;
 /** The margin allows for the target's clock being ahead of this machine's. */
 const CLOCK_MARGIN_MS = 10_000;
@@ -29,7 +29,7 @@ const idOf = (db: number, key: Buffer): string => `${db}:${key.toString('latin1'
  */
 export class LargeKeys {
   private readonly deadlines = new LRUCache<string, number>({
-    maxSize: REMEMBERED_BYTES,
+    maxSize: MAX_CACHE_BYTES,
     sizeCalculation: (_, id) => id.length + ENTRY_BYTES,
   });
 

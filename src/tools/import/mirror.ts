@@ -14,20 +14,20 @@ export interface Value {
 }
 
 /** The most bytes of values that this process holds at once, plus one value of any size. */
-const READ_BYTES = 2 * 1024 * 1024;
+const MAX_READ_BYTES = 2 * 1024 * 1024;
 
 /**
  * Dumps keys until the size limit is reached. It is a script because only the server knows the sizes. Expiry
  * times are capped, because Lua's numbers are exact only up to 2^53.
  */
-const READ = `
+const READ_SCRIPT = `
 local values, bytes = {}, 0
 for i, key in ipairs(KEYS) do
   values[2 * i] = math.min(redis.call(ARGV[1], key), 2 ^ 53 - 1024)
   local payload = redis.call('DUMP', key)
   values[2 * i - 1] = payload
   bytes = bytes + (payload and #payload or 0)
-  if bytes > ${READ_BYTES} then break end
+  if bytes > ${MAX_READ_BYTES} then break end
 end
 return values`;
 
@@ -104,7 +104,13 @@ export class Mirror {
     for (let next = 0, count = PAGE_SIZE; next < keys.length; ) {
       const some = keys.slice(next, next + count);
       const base = this.modern ? 0 : Date.now();
-      const script = ['EVAL', READ, String(some.length), ...some, this.modern ? 'PEXPIRETIME' : 'PTTL'];
+      const script = [
+        'EVAL',
+        READ_SCRIPT,
+        String(some.length),
+        ...some,
+        this.modern ? 'PEXPIRETIME' : 'PTTL',
+      ];
       const [flat] = (await this.ask(db, [script])) as [unknown[]];
       const values = some.slice(0, flat.length / 2).map((key, i) => {
         const time = flat[2 * i + 1] as number;

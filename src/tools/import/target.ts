@@ -9,7 +9,7 @@ import { type Args, Client } from './client.js';
 import type { ImportOptions } from './options.js';
 
 /** Errors that last only as long as a failover or a move. */
-const PASSING =
+const TRANSIENT_ERROR =
   /^(MASTERDOWN|LOADING|TRYAGAIN|CLUSTERDOWN|READONLY|NOREPLICAS|BUSY) |^ERR (lost the connection|the connection to|the locator)|outcome .* unknown/;
 const MAY_HAVE_RUN = /outcome .* unknown/;
 
@@ -24,7 +24,8 @@ const TIMEOUT_MS = 60_000;
 const CACHE_SIZE = 16_384;
 const CLOSE_MS = 1000;
 
-const isPassing = (reply: unknown): boolean => reply instanceof Error && PASSING.test(reply.message);
+const isTransient = (reply: unknown): boolean =>
+  reply instanceof Error && TRANSIENT_ERROR.test(reply.message);
 
 export function refusal(what: string, { message }: Error): OperatorError {
   const hint = message.includes('payload version') ? `. ${TOO_OLD}` : '';
@@ -129,17 +130,17 @@ export class Target {
     again = (args: Args): Args => args,
   ): Promise<unknown[]> {
     const replies = await this.once(db, commands);
-    const doubtful = new Set<number>();
+    const mayHaveRun = new Set<number>();
     const giveUpAt = performance.now() + TIMEOUT_MS;
     for (let attempt = 0; ; attempt++) {
-      const failed = replies.flatMap((reply, i) => (isPassing(reply) ? [i] : []));
+      const failed = replies.flatMap((reply, i) => (isTransient(reply) ? [i] : []));
       if (failed.length === 0 || performance.now() > giveUpAt) return replies;
       const problem = (replies[failed[0] as number] as Error).message;
       if (attempt === 0) this.options.report.note(`Waiting for the target: ${problem}`);
       await sleep(RETRY_MS);
-      for (const i of failed) if (MAY_HAVE_RUN.test((replies[i] as Error).message)) doubtful.add(i);
+      for (const i of failed) if (MAY_HAVE_RUN.test((replies[i] as Error).message)) mayHaveRun.add(i);
       const retried = await this.client.pipeline(
-        failed.map((i) => (doubtful.has(i) ? again(commands[i] as Args) : (commands[i] as Args))),
+        failed.map((i) => (mayHaveRun.has(i) ? again(commands[i] as Args) : (commands[i] as Args))),
       );
       for (const [n, i] of failed.entries()) replies[i] = retried[n];
     }

@@ -35,7 +35,7 @@ function decoded(reply: unknown): unknown {
  * large keys.
  */
 export class Applier {
-  private unfed: Buffer[] = [];
+  private unsent: Buffer[] = [];
   /** The changes that are not in the target yet, by database and by latin1 key name. */
   private changes = new Map<number, Map<string, Change>>();
   private librariesChanged = false;
@@ -62,7 +62,7 @@ export class Applier {
     for (const frame of commands) {
       const name = frame.word(0);
       if (NOT_WRITES.has(name)) continue;
-      this.unfed.push(frame.bytes());
+      this.unsent.push(frame.bytes());
       if (name === 'select') {
         this.db = Number(frame.text(1));
         continue;
@@ -74,7 +74,7 @@ export class Applier {
       else if (name === 'function') this.librariesChanged = true;
       else this.noteKeys(name, frame);
     }
-    await this.settle();
+    await this.flush();
   }
 
   private noteKeys(name: string, frame: RequestFrame): void {
@@ -113,21 +113,21 @@ export class Applier {
   private async rebuild(databases: readonly number[]): Promise<void> {
     const { copier } = this.job;
     for (const db of databases) this.changes.delete(db);
-    await this.settle();
+    await this.flush();
     for (const db of databases) {
       await copier.sweep(this.mirror, db);
       for await (const keys of this.mirror.keys(db)) await copier.copy(this.mirror, db, keys);
     }
   }
 
-  private async settle(): Promise<void> {
-    if (this.unfed.length === 0) return;
-    const { changes, unfed, librariesChanged } = this;
+  private async flush(): Promise<void> {
+    if (this.unsent.length === 0) return;
+    const { changes, unsent, librariesChanged } = this;
     this.changes = new Map();
-    this.unfed = [];
+    this.unsent = [];
     this.librariesChanged = false;
 
-    await this.feed.apply(unfed);
+    await this.feed.apply(unsent);
     // A replica does not answer its master, and only counts the commands that failed.
     if (Number(infoField(await this.mirror.info('stats'), 'unexpected_error_replies')) > 0) {
       const error = /sending an error to its master: (.*)/.exec(this.mirror.server.log())?.[1] ?? '';

@@ -22,8 +22,8 @@ import { StreamReader } from './stream-reader.js';
  * The most bytes of the write stream that are applied in one batch. A key that changes often in a batch is
  * copied once.
  */
-const ROUND_BYTES = 256 * 1024;
-const LAG_MS = 200;
+const MAX_BATCH_BYTES = 256 * 1024;
+const LAG_REPORT_MS = 200;
 
 /** Copies each snapshot that the source sends, and applies the write stream that follows it. */
 class LiveImport {
@@ -48,7 +48,7 @@ class LiveImport {
     try {
       while (!signal.aborted && !(dryRun && this.job.complete)) {
         const sync = this.link.claim();
-        if (sync === undefined) await this.change();
+        if (sync === undefined) await this.waitForChange();
         else await this.follow(sync).finally(() => discard(sync));
       }
     } finally {
@@ -60,7 +60,7 @@ class LiveImport {
     }
   }
 
-  private async change(): Promise<void> {
+  private async waitForChange(): Promise<void> {
     if (this.link.failure !== undefined) throw this.link.failure;
     await new Promise<void>((resolve) => {
       this.wake = resolve;
@@ -100,25 +100,25 @@ class LiveImport {
       link.acknowledge();
     };
     advance();
-    const meter = setInterval(() => {
+    const lagTimer = setInterval(() => {
       const bytes = spool.received - sync.applied;
       const linked = link.up && link.sync === sync;
       job.options.report.lag({ bytes, ms: spool.waitedMs(sync.applied), linked, commands: job.commands });
-    }, LAG_MS);
+    }, LAG_REPORT_MS);
     try {
       while (link.sync === sync) {
-        const chunk = spool.take(ROUND_BYTES);
+        const chunk = spool.take(MAX_BATCH_BYTES);
         if (chunk !== undefined) {
           await applier.apply(reader.read(chunk));
           advance();
         } else if (job.options.signal.aborted) {
           return;
         } else {
-          await this.change();
+          await this.waitForChange();
         }
       }
     } finally {
-      clearInterval(meter);
+      clearInterval(lagTimer);
     }
   }
 }

@@ -19,15 +19,15 @@ const TIMEOUT_MS = 2000;
  * which the proxy makes on every bucket and which leaves no trace.
  */
 export async function refuseOwnBucket({ address, access }: Source, target: Target): Promise<void> {
-  const backend = `keyferry:import:${randomBytes(8).toString('hex')}`;
+  const channel = `keyferry:import:${randomBytes(8).toString('hex')}`;
   const subscriber = await Client.connect(target.path, "the import's own proxy");
   const source = new ControlClient(address, access);
   try {
-    await subscriber.pipeline([['SUBSCRIBE', backend]]);
+    await subscriber.pipeline([['SUBSCRIBE', channel]]);
     // Errors are ignored. SourceLink reports an unreachable source, and the user may have only a replica's
     // rights.
     const [, listeners] = await source
-      .within(TIMEOUT_MS, source.call<[string, number]>('PUBSUB', 'NUMSUB', backend))
+      .within(TIMEOUT_MS, source.call<[string, number]>('PUBSUB', 'NUMSUB', channel))
       .catch(() => []);
     if (listeners) {
       throw new OperatorError(
@@ -57,8 +57,8 @@ export async function refuseUnfitSource({ address, access }: Source, guard: Buck
         `the clock of ${formatAddress(address)} is ${Math.round(lag / 1000)} s behind this machine's, so keys would expire early. Set the clocks right`,
       );
     }
-    const history = infoField(info, 'master_replid');
-    const bucket = history === undefined ? undefined : await guard.bucketWithHistory(history);
+    const replicationId = infoField(info, 'master_replid');
+    const bucket = replicationId === undefined ? undefined : await guard.bucketWithHistory(replicationId);
     if (bucket !== undefined) {
       throw new OperatorError(
         `${formatAddress(address)} has the data of the target's own bucket ${quote(bucket.name)}; "keyferry adopt" gives its keys a location`,

@@ -139,7 +139,7 @@ export class SourceLink {
     const giveUp = (ms: number): NodeJS.Timeout =>
       setTimeout(() => socket.destroy(new Error(`no answer in ${ms / 1000} s`)), ms);
     let silence = giveUp(HANDSHAKE_TIMEOUT_MS);
-    const wire = new Wire(
+    const reader = new Wire(
       (async function* (): AsyncGenerator<Buffer> {
         for await (const chunk of socket) {
           silence.refresh();
@@ -149,7 +149,7 @@ export class SourceLink {
     );
     const ask = async (...args: string[]): Promise<string> => {
       socket.write(request(args.map((arg) => Buffer.from(arg))));
-      const line = await wire.line();
+      const line = await reader.line();
       if (line.startsWith('+')) return line.slice(1);
       if (!line.startsWith('-')) throw notRedis(line);
       // The arguments are removed from the error for an unknown command, because they may hold the password.
@@ -164,7 +164,7 @@ export class SourceLink {
       clearTimeout(silence);
       silence = giveUp(SILENCE_TIMEOUT_MS);
       const next = this.sync === undefined ? -1 : this.sync.spool.received + 1;
-      const { spool } = await this.begin(await ask('PSYNC', this.replicationId, String(next)), wire);
+      const { spool } = await this.begin(await ask('PSYNC', this.replicationId, String(next)), reader);
 
       this.up = true;
       this.reported = '';
@@ -172,14 +172,14 @@ export class SourceLink {
       this.acknowledge();
       for (;;) {
         this.onChange();
-        spool.add(await wire.bytes());
+        spool.add(await reader.bytes());
       }
     } finally {
       clearTimeout(silence);
     }
   }
 
-  private async begin(answer: string, wire: Wire): Promise<Sync> {
+  private async begin(answer: string, reader: Wire): Promise<Sync> {
     const [kind, id, offset] = answer.split(' ');
     if (kind === 'CONTINUE' && this.sync !== undefined) {
       // A promoted replica continues the stream under a new replication ID.
@@ -195,7 +195,7 @@ export class SourceLink {
     const folder = join(this.folder, `sync-${++this.syncs}`);
     const sync = { folder, spool: new Spool(join(folder, 'spool'), Number(offset)), applied: 0 };
     try {
-      await this.download(wire, folder);
+      await this.download(reader, folder);
     } catch (error) {
       discard(sync);
       throw error;
@@ -208,12 +208,12 @@ export class SourceLink {
     return sync;
   }
 
-  private async download(wire: Wire, folder: string): Promise<void> {
+  private async download(reader: Wire, folder: string): Promise<void> {
     onDisk(() => mkdirSync(folder));
     const descriptor = onDisk(() => openSync(join(folder, DUMP_NAME), 'w', 0o600));
     let done = 0;
     try {
-      await wire.snapshot((piece, total) => {
+      await reader.snapshot((piece, total) => {
         onDisk(() => appendFileSync(descriptor, piece));
         done += piece.length;
         this.report.progress({ what: 'bytes received', done, total });

@@ -2,9 +2,9 @@ import { closeSync, openSync, readSync, unlinkSync, writeSync } from 'node:fs';
 import { messageOf, OperatorError } from '../../../common/errors.js';
 
 const SEGMENT_BYTES = 16 * 1024 * 1024;
-const LIMIT_GB = 8;
+const MAX_SPOOL_GB = 8;
 /** Chunks that arrive within this time share one arrival time. */
-const MARK_MS = 100;
+const ARRIVAL_RESOLUTION_MS = 100;
 
 interface Segment {
   readonly descriptor: number;
@@ -30,7 +30,7 @@ export class Spool {
   received: number;
   taken: number;
   private readonly segments: Segment[] = [];
-  private readonly marks: { readonly at: number; end: number }[] = [];
+  private readonly arrivals: { readonly at: number; end: number }[] = [];
 
   constructor(
     private readonly path: string,
@@ -42,9 +42,9 @@ export class Spool {
   }
 
   add(chunk: Buffer): void {
-    if (this.received - this.taken > LIMIT_GB * 2 ** 30)
+    if (this.received - this.taken > MAX_SPOOL_GB * 2 ** 30)
       throw new OperatorError(
-        `the source writes faster than the target takes it, and is ${LIMIT_GB}gb ahead`,
+        `the source writes faster than the target takes it, and is ${MAX_SPOOL_GB}gb ahead`,
       );
     onDisk(() => {
       const last = this.segments.at(-1);
@@ -54,16 +54,16 @@ export class Spool {
     });
     this.received += chunk.length;
     const now = performance.now();
-    const mark = this.marks.at(-1);
-    if (mark !== undefined && now - mark.at < MARK_MS) mark.end = this.received;
-    else this.marks.push({ at: now, end: this.received });
+    const arrival = this.arrivals.at(-1);
+    if (arrival !== undefined && now - arrival.at < ARRIVAL_RESOLUTION_MS) arrival.end = this.received;
+    else this.arrivals.push({ at: now, end: this.received });
   }
 
   /** Returns up to `maxBytes` of the next bytes, or undefined if there are none. */
-  take(most: number): Buffer | undefined {
+  take(maxBytes: number): Buffer | undefined {
     const segment = this.segments[0];
     if (segment === undefined || this.taken === this.received) return undefined;
-    const buffer = Buffer.allocUnsafe(Math.min(most, segment.written - segment.read));
+    const buffer = Buffer.allocUnsafe(Math.min(maxBytes, segment.written - segment.read));
     const length = readSync(segment.descriptor, buffer, 0, buffer.length, segment.read);
     segment.read += length;
     this.taken += length;
@@ -76,9 +76,9 @@ export class Spool {
 
   /** Returns how long the bytes after `offset` have waited. `offset` must not decrease from call to call. */
   waitedMs(offset: number): number {
-    const first = this.marks.findIndex(({ end }) => end > offset);
-    this.marks.splice(0, first === -1 ? this.marks.length : first);
-    return this.marks[0] === undefined ? 0 : performance.now() - this.marks[0].at;
+    const first = this.arrivals.findIndex(({ end }) => end > offset);
+    this.arrivals.splice(0, first === -1 ? this.arrivals.length : first);
+    return this.arrivals[0] === undefined ? 0 : performance.now() - this.arrivals[0].at;
   }
 
   close(): void {

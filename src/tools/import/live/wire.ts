@@ -3,7 +3,7 @@ import { OperatorError } from '../../../common/errors.js';
 import { quote } from '../../../common/quote.js';
 import { LF } from '../../../resp/bytes.js';
 
-const LONGEST_LINE = 4096;
+const MAX_LINE_BYTES = 4096;
 
 export const notRedis = (text: string): OperatorError =>
   new OperatorError(`it does not answer as Redis does: ${quote(Buffer.from(text, 'latin1'))}`);
@@ -38,7 +38,7 @@ export class Wire {
       const chunk = await this.bytes();
       const end = chunk.indexOf(LF);
       text += chunk.toString('latin1', 0, end === -1 ? chunk.length : end);
-      if (text.length > LONGEST_LINE) throw notRedis(text);
+      if (text.length > MAX_LINE_BYTES) throw notRedis(text);
       if (end === -1) continue;
       this.unread = chunk.subarray(end + 1);
       text = text.replace(/\r$/, '');
