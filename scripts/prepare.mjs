@@ -2,14 +2,14 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { ensureBuild, ensureDependencies } from './setup/project.mjs';
-import { ROOT, say } from './setup/shell.mjs';
+import { log, ROOT } from './setup/shell.mjs';
 
 const hasCompiler = existsSync(join(ROOT, 'node_modules/typescript'));
 const { npm_command: command, npm_config_local_prefix: project = '' } = process.env;
 const isOwnInstall = ['ci', 'install'].includes(command) && join(project, '/') === ROOT;
 
 if (!hasCompiler && isOwnInstall) {
-  say('not building, since the development dependencies were left out');
+  log('not building, since the development dependencies were left out');
 } else {
   // For `npm install --global` from a git URL, npm installs no dependencies in the clone, and passes
   // `--global` on to nested npm commands.

@@ -1,7 +1,7 @@
 // Sets up what a task needs and runs it: `node scripts/run.mjs TASK [its arguments]`.
 import { parseArgs } from 'node:util';
 import { setUp } from './setup/index.mjs';
-import { fail, handOver } from './setup/shell.mjs';
+import { fail, runNodeAndExit } from './setup/shell.mjs';
 import { APP_TOOLS, git, nutcracker, REDIS_TOOLS, TEST_TOOLS, taskset } from './setup/tools.mjs';
 
 const [name, ...args] = process.argv.slice(2);
@@ -40,4 +40,4 @@ const { command, tools = REDIS_TOOLS, readsProc = false } = TASKS[name];
 if (readsProc && process.platform !== 'linux') fail(`${name} needs Linux, for /proc`);
 
 setUp(tools);
-handOver([...command, ...args]);
+runNodeAndExit([...command, ...args]);

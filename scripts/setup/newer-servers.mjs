@@ -1,6 +1,6 @@
 import { existsSync, rmSync } from 'node:fs';
 import { delimiter, join, resolve } from 'node:path';
-import { fail, onPath, ROOT, step } from './shell.mjs';
+import { fail, onPath, ROOT, runStep } from './shell.mjs';
 
 const VARIABLE = 'KEYFERRY_TEST_SERVERS';
 const CACHE = join(ROOT, '.cache/servers');
@@ -22,7 +22,7 @@ function install({ name, spec }) {
   }
   const create = ['micromamba', 'create', '--yes', '--quiet', '--prefix', prefix];
   rmSync(prefix, { recursive: true, force: true });
-  if (step([...create, '--override-channels', '--channel', 'conda-forge', spec]) && hasServer(folder)) {
+  if (runStep([...create, '--override-channels', '--channel', 'conda-forge', spec]) && hasServer(folder)) {
     return folder;
   }
   // A partial installation is removed, because the next run would take it for a complete one.

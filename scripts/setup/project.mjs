@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { fail, ROOT, say, step } from './shell.mjs';
+import { fail, log, ROOT, runStep } from './shell.mjs';
 
 const readJson = (path) => JSON.parse(readFileSync(join(ROOT, path), 'utf8'));
 const modified = (path) => statSync(join(ROOT, path), { throwIfNoEntry: false })?.mtimeMs ?? 0;
@@ -23,9 +23,9 @@ function matchesLockFile() {
 export function ensureDependencies() {
   checkNodeVersion();
   if (matchesLockFile()) return;
-  say('installing the npm dependencies');
+  log('installing the npm dependencies');
   // The only install scripts are those of optional native add-ons, which would need a compiler.
-  if (!step(['npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund'])) {
+  if (!runStep(['npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund'])) {
     fail('the npm dependencies could not be installed');
   }
 }
@@ -42,7 +42,7 @@ function buildIsFresh() {
 
 export function ensureBuild() {
   if (buildIsFresh()) return;
-  say('building');
+  log('building');
   // A failed build must emit nothing, because the next run would take its output for a fresh build.
-  if (!step(['npm', 'run', '--silent', 'build', '--', '--noEmitOnError'])) fail('the build failed');
+  if (!runStep(['npm', 'run', '--silent', 'build', '--', '--noEmitOnError'])) fail('the build failed');
 }

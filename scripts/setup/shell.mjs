@@ -9,12 +9,12 @@ const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'];
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
-export function say(text) {
+export function log(text) {
   console.error(`keyferry: ${text}`);
 }
 
 export function fail(text) {
-  say(text);
+  log(text);
   process.exit(1);
 }
 
@@ -36,10 +36,10 @@ export function succeeds([program, ...args]) {
 /**
  * Prints a set-up command and runs it. Its output goes to stderr, so that stdout has only the task's output.
  */
-export function step([program, ...args]) {
-  say(`running ${[program, ...args].join(' ')}`);
+export function runStep([program, ...args]) {
+  log(`running ${[program, ...args].join(' ')}`);
   const { status, error } = spawnSync(program, args, { cwd: ROOT, stdio: ['ignore', 2, 2] });
-  if (error) say(error.message);
+  if (error) log(error.message);
   return status === 0;
 }
 
@@ -61,6 +61,6 @@ export async function runNode(args, env = process.env) {
 }
 
 /** Runs Node with `args`, and exits with its exit code. */
-export function handOver(args) {
+export function runNodeAndExit(args) {
   runNode(args).then(({ code }) => process.exit(code));
 }

@@ -1,5 +1,5 @@
 import { delimiter } from 'node:path';
-import { fail, onPath, say, step, succeeds } from './shell.mjs';
+import { fail, log, onPath, runStep, succeeds } from './shell.mjs';
 
 const MANAGERS = [
   {
@@ -25,11 +25,11 @@ function install(manager, tools) {
   if (prefix.length > 0 && !succeeds(['sudo', '-n', 'true'])) {
     fail(`installing ${namesOf(tools)} needs root. Run this, then try again:\n\n  ${byHand}\n`);
   }
-  say(`installing ${namesOf(tools)} with ${manager.name}`);
+  log(`installing ${namesOf(tools)} with ${manager.name}`);
   // A failed refresh is ignored. One unreachable source fails it, but the packages may come from another
   // source.
-  if (refresh) step(refresh);
-  if (!step(command)) fail(`the installation failed. Mend what it reported, then run:\n\n  ${byHand}\n`);
+  if (refresh) runStep(refresh);
+  if (!runStep(command)) fail(`the installation failed. Mend what it reported, then run:\n\n  ${byHand}\n`);
 }
 
 /** Installs the `tools` that are missing, or exits with instructions for installing them. */

@@ -12,7 +12,7 @@ export interface Backends {
   readonly seeds: readonly Address[];
 }
 
-export interface Setting extends Backends {
+export interface ContenderSetup extends Backends {
   readonly keys: number;
   readonly listen: Address;
   /** A second free port, for a proxy's statistics or HTTP listener. */
@@ -20,14 +20,17 @@ export interface Setting extends Backends {
 }
 
 /** How to run a proxy, in a folder that holds `files`. */
-export interface Recipe {
+export interface LaunchSpec {
   readonly command: readonly string[];
   readonly files?: Readonly<Record<string, string>>;
 }
 
 const DEFAULT_CACHE_SIZE = 262_144;
 
-function keyferry({ listen, buckets, locator, sentinels, keys }: Setting, ...flags: string[]): Recipe {
+function keyferry(
+  { listen, buckets, locator, sentinels, keys }: ContenderSetup,
+  ...flags: string[]
+): LaunchSpec {
   return {
     command: [
       process.execPath,
@@ -44,12 +47,12 @@ function keyferry({ listen, buckets, locator, sentinels, keys }: Setting, ...fla
 }
 
 /** Runs the build in the checkout that BASELINE names, so that a change can be compared with it. */
-function baseline(setting: Setting, ...flags: string[]): Recipe {
+function baseline(setup: ContenderSetup, ...flags: string[]): LaunchSpec {
   const main = resolve(process.env.BASELINE ?? '', 'dist/cli/main.js');
-  return { command: keyferry(setting, ...flags).command.map((word) => (word === MAIN ? main : word)) };
+  return { command: keyferry(setup, ...flags).command.map((word) => (word === MAIN ? main : word)) };
 }
 
-function keyferryCluster({ listen, seeds }: Setting): Recipe {
+function keyferryCluster({ listen, seeds }: ContenderSetup): LaunchSpec {
   return {
     command: [
       process.execPath,
@@ -61,7 +64,7 @@ function keyferryCluster({ listen, seeds }: Setting): Recipe {
   };
 }
 
-function twemproxy({ listen, spare, buckets }: Setting): Recipe {
+function twemproxy({ listen, spare, buckets }: ContenderSetup): LaunchSpec {
   const config = [
     'bench:',
     `  listen: ${formatAddress(listen)}`,
@@ -85,7 +88,7 @@ function twemproxy({ listen, spare, buckets }: Setting): Recipe {
   };
 }
 
-function predixy({ listen, buckets, sentinels }: Setting): Recipe {
+function predixy({ listen, buckets, sentinels }: ContenderSetup): LaunchSpec {
   const config = [
     `Bind ${formatAddress(listen)}`,
     'WorkerThreads 1',
@@ -109,12 +112,12 @@ function predixy({ listen, buckets, sentinels }: Setting): Recipe {
 export const CONTENDERS = {
   keyferry,
   'keyferry-cluster': keyferryCluster,
-  'keyferry-http': (setting: Setting) => keyferry(setting, `--http-addr=${formatAddress(setting.spare)}`),
+  'keyferry-http': (setup: ContenderSetup) => keyferry(setup, `--http-addr=${formatAddress(setup.spare)}`),
   // The location cache is on, but is so small that it nearly always misses.
-  'keyferry-uncached': (setting: Setting) => keyferry(setting, '--cache-size=100'),
-  'keyferry-workers': (setting: Setting) => keyferry(setting, '--workers=2'),
+  'keyferry-uncached': (setup: ContenderSetup) => keyferry(setup, '--cache-size=100'),
+  'keyferry-workers': (setup: ContenderSetup) => keyferry(setup, '--workers=2'),
   baseline,
-  'baseline-uncached': (setting: Setting) => baseline(setting, '--cache-size=100'),
+  'baseline-uncached': (setup: ContenderSetup) => baseline(setup, '--cache-size=100'),
   twemproxy,
   predixy,
   redis: undefined,

@@ -6,7 +6,7 @@ import { repaired } from '../support/locator.js';
 const { values } = parseArgs({ options: { replicas: { type: 'string', default: '0,1' } } });
 const SIZES = [10_000, 1_000_000];
 const STEP = 10_000;
-const [NO_REPLICA, WARM_UP, TOGETHER, CLIENTS] = [300, 2000, 10_000, 50];
+const [ONE_CLIENT_COMMANDS, WARM_UP_COMMANDS, CONCURRENT_COMMANDS, CLIENTS] = [300, 2000, 10_000, 50];
 
 /**
  * Writes keys or their locations. Key i goes to bucket i % 3 + 1. ARGV holds the first i, and the bucket's
@@ -65,9 +65,9 @@ async function measure(keys, replicas) {
     const [proxy] = await Promise.all([deployment.proxyProcess(), deployment.proxyProcess()]);
     await repaired(deployment, 300_000);
     const clients = await Promise.all(Array.from({ length: CLIENTS }, () => proxy.connect()));
-    await rename(deployment, clients, WARM_UP);
-    const alone = await rename(deployment, clients.slice(0, 1), NO_REPLICA);
-    const together = await rename(deployment, clients, TOGETHER);
+    await rename(deployment, clients, WARM_UP_COMMANDS);
+    const alone = await rename(deployment, clients.slice(0, 1), ONE_CLIENT_COMMANDS);
+    const together = await rename(deployment, clients, CONCURRENT_COMMANDS);
     const at = ({ times }, share) => times[Math.ceil(share * times.length) - 1].toFixed(1);
     return (
       `one client: p50 ${at(alone, 0.5)} ms, p99 ${at(alone, 0.99)} ms; ` +

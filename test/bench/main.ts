@@ -66,7 +66,7 @@ async function prepare(
     const contender = contenders.get(name) ?? (await servers.startContender(name));
     contenders.set(name, contender);
     const perSecond = await trial(servers, contender, workload);
-    const requests = count ?? Math.max(Math.ceil(perSecond * options.seconds), workload.leastRequests ?? 0);
+    const requests = count ?? Math.max(Math.ceil(perSecond * options.seconds), workload.minRequests ?? 0);
     // Contenders that run at once get the same number of requests, so that they also end together.
     if (workload.atOnce) count = requests;
     entries.push({

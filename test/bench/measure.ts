@@ -24,7 +24,7 @@ export interface Run {
 }
 
 /** A run times out below this rate, because redis-benchmark waits forever for a stuck server. */
-const SLOWEST_PER_SECOND = 50;
+const MIN_REQUESTS_PER_SECOND = 50;
 
 function parseCsv(text: string): Sample {
   const rows = text.split('\n').filter((line) => line.startsWith('"'));
@@ -67,7 +67,7 @@ export async function measure({ address, proxyPid, workload, requests, core }: R
     ...workload.args,
   ];
   const costs = proxyPid === undefined ? undefined : countCosts(proxyPid, requests);
-  const timeout = 30_000 + Math.ceil((1000 * requests) / SLOWEST_PER_SECOND);
+  const timeout = 30_000 + Math.ceil((1000 * requests) / MIN_REQUESTS_PER_SECOND);
   const { stdout } = await promisify(execFile)(program, args, { timeout });
   return { ...parseCsv(stdout), ...costs?.() };
 }

@@ -13,14 +13,14 @@ const CASES = [
   { keys: 1_000_000, perGroup: 4 },
 ];
 const STEP = 20_000;
-const OWN = 'keyferry:v1:members:';
+const OWN_KEY_PREFIX = 'keyferry:v1:members:';
 
 const FILL = `for i = ARGV[1], ARGV[1] + ${STEP - 1} do
   local group = 'key:' .. math.floor(i / ARGV[2])
   if ARGV[3] == 'locator' then redis.call('SET', 'loc:' .. group, 'bucket-1')
   else redis.call('SET', ARGV[2] == '1' and group or i .. '{' .. group .. '}', string.rep('x', 64)) end
 end`;
-const HELD_KEY = `local batch = redis.call('HMGET', '${OWN}batch', 'phase', 'shard-keys')
+const HELD_KEY = `local batch = redis.call('HMGET', '${OWN_KEY_PREFIX}batch', 'phase', 'shard-keys')
 return batch[1] == 'holding' and string.sub(batch[2], 5, 4 + struct.unpack('>I4', batch[2]))`;
 
 /**
@@ -33,7 +33,7 @@ async function probe(deployment, proxy, isOver) {
   const waits = [];
   while (!isOver()) {
     const [, key] = await locator.pipeline([
-      ['XREAD', 'BLOCK', 200, 'STREAMS', `${OWN}log`, '$'],
+      ['XREAD', 'BLOCK', 200, 'STREAMS', `${OWN_KEY_PREFIX}log`, '$'],
       ['EVAL', HELD_KEY, 0],
     ]);
     if (key === null) continue;

@@ -77,13 +77,13 @@ async function resumption(deployment, how, revive, runs = 5) {
 
 async function unreadReplies(deployment) {
   const proxy = await deployment.proxyProcess();
-  const [deaf, other] = await times(2, () => proxy.connect());
+  const [nonReader, other] = await times(2, () => proxy.connect());
   await other.call('SET', 'large', Buffer.alloc(MB));
   // Small replies come first, because they raise the client's limit on commands in flight. That is the worst
   // case.
-  await deaf.pipeline(Array(1000).fill(['GET', 'missing']));
-  deaf.socket.pause();
-  deaf.send(...Array(3000).fill(['GET', 'large']));
+  await nonReader.pipeline(Array(1000).fill(['GET', 'missing']));
+  nonReader.socket.pause();
+  nonReader.send(...Array(3000).fill(['GET', 'large']));
   const delays = [];
   for (const end = performance.now() + 5000; performance.now() < end; await sleep(5)) {
     delays.push(await timed(() => other.call('GET', 'missing')));

@@ -10,7 +10,7 @@ import { until } from '../../src/tools/dev/poll.js';
 import { leasePort } from '../../src/tools/dev/ports.js';
 import { processDriver } from '../../src/tools/dev/process-driver.js';
 import { startTopology, type Topology } from '../../src/tools/dev/topology.js';
-import { type Backends, CONTENDERS, type ContenderName, type Recipe } from './contenders.js';
+import { type Backends, CONTENDERS, type ContenderName, type LaunchSpec } from './contenders.js';
 import { type Cores, pinnedTo } from './proc.js';
 import { takesWrites, warm } from './warm.js';
 import type { Dataset } from './workloads.js';
@@ -59,15 +59,15 @@ export class BenchServers {
       });
     }
     const topology = await this.topologyFor(name);
-    const recipeFor = CONTENDERS[name];
-    const address = recipeFor ? await this.freeAddress() : masterOf(topology, 'bucket-1').address;
-    const recipe = recipeFor?.({
+    const specFor = CONTENDERS[name];
+    const address = specFor ? await this.freeAddress() : masterOf(topology, 'bucket-1').address;
+    const spec = specFor?.({
       ...this.backends(topology),
       keys: this.dataset.keys,
       listen: address,
       spare: await this.freeAddress(),
     });
-    const contender = { name, address, proxy: recipe && (await this.launch(recipe)) };
+    const contender = { name, address, proxy: spec && (await this.launch(spec)) };
     const exited = () => contender.proxy?.running === false;
     try {
       await until(() => exited() || takesWrites(address), { what: 'it to take writes' });
@@ -135,7 +135,7 @@ export class BenchServers {
     return { host: HOST, port };
   }
 
-  private async launch({ command, files = {} }: Recipe): Promise<Server> {
+  private async launch({ command, files = {} }: LaunchSpec): Promise<Server> {
     const folder = makeTempFolder();
     this.cleanUps.push(folder.remove);
     for (const [name, text] of Object.entries(files)) writeFileSync(join(folder.path, name), text);

@@ -23,7 +23,7 @@ export interface Target {
 
 const ours = (workload: string): Run => ({ workload, contender: 'keyferry' });
 
-function beside(
+function comparedWith(
   contender: ContenderName,
   ratio: number,
   workloads: string,
@@ -43,12 +43,12 @@ function toBase(workload: string, figure: keyof Sample, ratio: number): Target {
 }
 
 export const TARGETS: readonly Target[] = [
-  ...beside('twemproxy', 1, 'set get'),
-  ...beside('predixy', 1, 'set get set-p16 get-p16'),
-  ...beside('twemproxy', 1.5, 'set-p16 get-p16'),
-  ...beside('twemproxy', 1, 'mget-100 set-16kb get-16kb set-1mb get-1mb get-1000-clients'),
-  ...beside('twemproxy', 1.15, 'get-1-client', 'p50Ms'),
-  ...beside('twemproxy', 1.25, 'set get', 'p99Ms'),
+  ...comparedWith('twemproxy', 1, 'set get'),
+  ...comparedWith('predixy', 1, 'set get set-p16 get-p16'),
+  ...comparedWith('twemproxy', 1.5, 'set-p16 get-p16'),
+  ...comparedWith('twemproxy', 1, 'mget-100 set-16kb get-16kb set-1mb get-1mb get-1000-clients'),
+  ...comparedWith('twemproxy', 1.15, 'get-1-client', 'p50Ms'),
+  ...comparedWith('twemproxy', 1.25, 'set get', 'p99Ms'),
   variant('keyferry-uncached', 'get-p16', 'perSecond', 0.5),
   variant('keyferry-cluster', 'get', 'perSecond', 0.9),
   variant('keyferry-cluster', 'get-p16', 'perSecond', 0.9),

@@ -26,7 +26,7 @@ export interface Workload {
    * The minimum for one run. Each run opens new connections, so with many clients a short run would measure
    * little else.
    */
-  readonly leastRequests?: number;
+  readonly minRequests?: number;
   /** Whether the contenders run at the same time on their one core, so that each meets the same noise. */
   readonly atOnce?: boolean;
   /** A workload on the base dataset, which is interleaved with this workload for comparison. */
@@ -76,7 +76,7 @@ function compared(
   return workload(name, dataset, args, { ...shared, ...own, reference });
 }
 
-const NO_REPLICA: Partial<Workload> = { pipeline: 16, contenders: ['keyferry', 'baseline'] };
+const KEYFERRY_ONLY: Partial<Workload> = { pipeline: 16, contenders: ['keyferry', 'baseline'] };
 
 export const WORKLOADS: readonly Workload[] = [
   workload('set', BASE, SET, { contenders: [...PEERS, 'redis'] }),
@@ -92,15 +92,15 @@ export const WORKLOADS: readonly Workload[] = [
     atOnce: true,
   }),
   workload('mget-100', BASE, ['MGET', ...Array(100).fill('key:__rand_int__')]),
-  workload('get-1000-clients', BASE, GET, { clients: 1000, leastRequests: 100_000 }),
+  workload('get-1000-clients', BASE, GET, { clients: 1000, minRequests: 100_000 }),
   workload('get-1-client', BASE, GET, { clients: 1 }),
   workload('get-reconnecting', { ...BASE, keys: 1000 }, ['-k', '0', ...GET]),
   workload('set-16kb', MEDIUM, SET),
   workload('get-16kb', MEDIUM, GET),
   workload('set-1mb', LARGE, SET),
   workload('get-1mb', LARGE, GET),
-  compared('set-new-p16', { ...BASE }, SET, NO_REPLICA, { keyRange: 2_000_000_000 }),
-  compared('get-1m-keys-p16', { ...BASE, keys: 1_000_000 }, GET, NO_REPLICA),
+  compared('set-new-p16', { ...BASE }, SET, KEYFERRY_ONLY, { keyRange: 2_000_000_000 }),
+  compared('get-1m-keys-p16', { ...BASE, keys: 1_000_000 }, GET, KEYFERRY_ONLY),
   compared('get-30-buckets-p16', { ...BASE, buckets: 30 }, GET, { pipeline: 16 }),
   workload('get-unpinned', { ...BASE, unpinned: true }, GET, {
     contenders: ['keyferry', 'keyferry-workers'],
