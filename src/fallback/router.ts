@@ -113,7 +113,7 @@ export class FallbackRouter {
   }
 
   /** Searches the buckets for the keys that need it, and replays the entries of the keys that are found. */
-  private async search(commands: readonly Pick<InFlightCommand, 'command' | 'footprint'>[]): Promise<Places> {
+  private async search(commands: readonly { command: Command; footprint: Footprint }[]): Promise<Places> {
     const { outage, store, replayer } = this.parts;
     const searched = commands
       .filter(({ command, footprint }) => this.needsSearch(command, footprint))
