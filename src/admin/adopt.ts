@@ -3,12 +3,12 @@ import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import type { Deployment } from '../moves/deployment.js';
 import { assertDistinctMasters } from '../moves/preflight.js';
-import type { Mended } from '../repair/mender.js';
-import { RepairPass, scopeOf, startOf } from '../repair/repair-pass.js';
-import { callRoll } from '../repair/roll-call.js';
+import type { RepairResult } from '../repair/mender.js';
+import { initialProgress, RepairPass, scopeOf } from '../repair/repair-pass.js';
+import { resetProxyCaches } from '../repair/roll-call.js';
 import { refuseOtherLayout } from '../routing/locator/state/other-deployments.js';
 import { type Doubt, withDoubt } from '../routing/locator/state/state.js';
-import { withFound } from '../script-keys/records.js';
+import { withFoundKeys } from '../script-keys/records.js';
 import type { Bucket } from '../topology/bucket.js';
 import { bucketNamed } from './buckets.js';
 import { Job, type JobOptions } from './job.js';
@@ -74,7 +74,7 @@ export async function repairNow(
   };
   /** The forks listed so far. SCAN may return a key twice. */
   const listed = new Set<string>();
-  const count = ({ adopted, joined, resolved, forks }: Mended): void => {
+  const count = ({ adopted, joined, resolved, forks }: RepairResult): void => {
     result.adopted += adopted;
     result.joined += joined;
     result.resolved += resolved;
@@ -97,20 +97,24 @@ export async function repairNow(
     state.current && !dryRun ? scopeOf(state.current, state.facts?.proxies ?? [], state.now) : undefined;
   const doubts = all?.doubts.filter(settles) ?? [{ id: '', ...doubt }];
   const scripts = doubts.some(({ cause }) => cause === 'script') ? (all?.scripts ?? {}) : {};
-  const progress = startOf({ doubts, scripts }, state.now);
+  const progress = initialProgress({ doubts, scripts }, state.now);
   const pass = new RepairPass(mover, {
     dryRun,
     mayMove: true,
     prefer,
     buckets,
-    pageSize: job.burst,
+    pageSize: job.maxBatchKeys,
     async afterPage({ scanned, total }, keys, bucket, repaired) {
       count(repaired);
       result.scanned = scanned;
       const found = [...repaired.misplaced].slice(0, MAX_EXAMPLES);
       const { current } = state;
-      if (!dryRun && current !== undefined && withFound(current, bucket.name, found, shardKeys) !== current)
-        await state.update((before) => withFound(before, bucket.name, found, shardKeys));
+      if (
+        !dryRun &&
+        current !== undefined &&
+        withFoundKeys(current, bucket.name, found, shardKeys) !== current
+      )
+        await state.update((before) => withFoundKeys(before, bucket.name, found, shardKeys));
       await job.advance({ what: 'keys scanned', done: scanned, total }, keys);
     },
   });
@@ -143,7 +147,7 @@ export function adopt(deployment: Deployment, options: AdoptOptions): Promise<Ad
       throw new OperatorError('there is no bucket to adopt keys from; name each with --bucket-name');
 
     await refuseOtherLayout(deployment, 'command', wanted);
-    await assertDistinctMasters(deployment, [...buckets, ...registry.secondNames.all]);
+    await assertDistinctMasters(deployment, [...buckets, ...registry.aliases.all]);
 
     const doubt = { cause: 'adopt', reason: '"keyferry adopt" was run' } as const;
     if (!job.dryRun) {
@@ -162,7 +166,7 @@ export function adopt(deployment: Deployment, options: AdoptOptions): Promise<Ad
           doubt,
         ),
       );
-      await callRoll(job.mover);
+      await resetProxyCaches(job.mover);
     }
     return repairNow(job, { buckets, prefer, doubt, settles: () => true });
   });

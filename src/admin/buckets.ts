@@ -5,7 +5,7 @@ import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { batchesOf, shardKeysOf } from '../moves/batch-size.js';
 import { totalOf } from '../moves/bucket-scripts.js';
-import { changeLocator, type Deployment, keysIn } from '../moves/deployment.js';
+import { changeLocator, countKeys, type Deployment } from '../moves/deployment.js';
 import type { GroupIndex } from '../moves/group-index.js';
 import { SET_BUCKET_STATE } from '../moves/move-scripts.js';
 import type { Group, Moved } from '../moves/mover.js';
@@ -67,7 +67,7 @@ export async function addBucket(deployment: Deployment, name: string): Promise<A
   await refuseOtherLayout(deployment, 'command', [name]);
   await assertDistinctMasters(deployment, [bucket]);
   for (const other of deployment.registry.buckets) await assertDistinct(deployment, [other, bucket]);
-  const keys = await keysIn(deployment, bucket);
+  const keys = await countKeys(deployment, bucket);
   const added = await setState(deployment, bucket, 'open');
   // The review makes the proxies search this bucket for keys from now on, and not only once they have seen it
   // join.
@@ -149,7 +149,7 @@ class KeyDistribution {
   ): Promise<void> {
     const { job, total } = this;
     const maxKeys = Math.min(
-      job.burst,
+      job.maxBatchKeys,
       Math.max(Math.ceil(total / this.loads.length / MIN_BATCHES_PER_TARGET), 10),
     );
     this.clash = undefined;
@@ -172,8 +172,8 @@ class KeyDistribution {
 
 /** Counts the keys of a bucket whose location does not name it. A drain leaves those keys behind. */
 function unlocatedIn({ deployment, mover }: Job, bucket: Bucket): Promise<number> {
-  return mover.persist(async () => {
-    await mover.connections.join(bucket);
+  return mover.withRetries(async () => {
+    await mover.connections.connect(bucket);
     return mover.connections.run(bucket, async (redis) => {
       let count = 0;
       for await (const { names } of scanNames(redis, Buffer.from('*'), SCAN_COUNT)) {
@@ -195,11 +195,11 @@ export function drain(deployment: Deployment, name: string, options: JobOptions)
       throw new OperatorError(`${quote(name)} is not one of this locator's buckets`);
     if (targets.length === 0)
       throw new OperatorError(`no other bucket is open to take the keys of ${quote(name)}; add one first`);
-    await assertDistinctMasters(deployment, [...targets, source, ...registry.secondNames.all]);
+    await assertDistinctMasters(deployment, [...targets, source, ...registry.aliases.all]);
 
-    const total = await keysIn(deployment, source);
+    const total = await countKeys(deployment, source);
     const loads = await Promise.all(
-      targets.map(async (bucket) => ({ bucket, had: await keysIn(deployment, bucket) })),
+      targets.map(async (bucket) => ({ bucket, had: await countKeys(deployment, bucket) })),
     );
     const room = await RoomPlan.read(job, targets);
     // A full bucket is skipped, because it receives nothing and would refuse the trial RESTORE.
@@ -219,7 +219,7 @@ export function drain(deployment: Deployment, name: string, options: JobOptions)
     }
 
     const { keys, shardKeys, clash } = distribution;
-    const left = await (job.dryRun ? unlocatedIn(job, source) : keysIn(deployment, source));
+    const left = await (job.dryRun ? unlocatedIn(job, source) : countKeys(deployment, source));
     if (job.pin !== undefined) {
       throw new OperatorError(`moved ${keys} keys, but not all of ${quote(name)}: ${describePin(job.pin)}`);
     }
@@ -237,7 +237,7 @@ export function drain(deployment: Deployment, name: string, options: JobOptions)
     }
     if (!job.dryRun && !(await setState(deployment, source, 'drained')))
       throw new OperatorError(`${quote(name)} was opened again while it was being drained`);
-    if (!job.dryRun) await job.mover.persist(() => job.mover.awaitProxies());
+    if (!job.dryRun) await job.mover.withRetries(() => job.mover.awaitProxies());
     return {
       bucket: name,
       keys,

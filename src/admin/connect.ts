@@ -13,7 +13,7 @@ import { SharedState } from '../routing/locator/state/shared-state.js';
 import type { BucketOptions } from '../topology/bucket.js';
 import type { Buckets } from '../topology/buckets.js';
 import { Cluster } from '../topology/cluster.js';
-import { isAccessError, isSlowness } from '../topology/control-client.js';
+import { isAccessError, isTimeout } from '../topology/control-client.js';
 import { Topology } from '../topology/topology.js';
 
 const POLL_MS = 10;
@@ -56,7 +56,7 @@ export function withTopology<T>(
       const { settled, claim, problem } = topology.sentinels.view(first);
       // A slow Sentinel gets more time. A Sentinel that refuses the connection, or does not know the name,
       // has answered.
-      const worthWaiting = isSlowness(problem) && performance.now() < deadline;
+      const worthWaiting = isTimeout(problem) && performance.now() < deadline;
       if (settled && claim === undefined && !worthWaiting) throw new OperatorError(problem);
       if (isAccessError(bucket.problem))
         throw new OperatorError(`Redis refuses the command: ${bucket.problem}`);

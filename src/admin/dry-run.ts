@@ -1,8 +1,8 @@
 /** Simulates the batches of a drain or a rebalance, to find out whether the real run would succeed. */
 
-import { MODULE_BYTES } from '../moves/big-key.js';
-import { present, type Size } from '../moves/bucket-scripts.js';
-import { footprintOf, noRoom, surgeOf, usableRoom } from '../moves/capacity.js';
+import { MAX_MODULE_KEY_BYTES } from '../moves/big-key.js';
+import { existingKeys, type Size } from '../moves/bucket-scripts.js';
+import { footprintOf, noRoomError, peakOverheadOf, usableRoom } from '../moves/capacity.js';
 import type { GroupIndex } from '../moves/group-index.js';
 import type { Group } from '../moves/mover.js';
 import { assertMovable, memoryIn } from '../moves/preflight.js';
@@ -32,12 +32,12 @@ export class RoomPlan {
   }
 
   fits(bucket: Bucket, size: Size): boolean {
-    return footprintOf(size) + surgeOf(size.bytes) <= this.left(bucket);
+    return footprintOf(size) + peakOverheadOf(size.bytes) <= this.left(bucket);
   }
 
   add(bucket: Bucket, size: Size): void {
     if (size.keys > 0 && !this.fits(bucket, size)) this.overfull.add(bucket);
-    this.surge = Math.max(this.surge, surgeOf(size.bytes));
+    this.surge = Math.max(this.surge, peakOverheadOf(size.bytes));
     this.planned.set(bucket, (this.planned.get(bucket) ?? 0) + footprintOf(size));
   }
 
@@ -47,7 +47,7 @@ export class RoomPlan {
   assertFits(pooled: boolean): void {
     if (this.overfull.size === 0) return;
     const reports = [...this.memory].filter(([bucket]) => pooled || this.overfull.has(bucket));
-    throw noRoom(
+    throw noRoomError(
       reports.reduce((sum, [bucket]) => sum + (this.planned.get(bucket) ?? 0) + this.surge, 0),
       new Map(reports.map(([bucket, memory]) => [bucket.name, memory])),
     );
@@ -75,9 +75,11 @@ export async function simulate(
   to: Bucket,
 ): Promise<DryRunResult> {
   const namesOf = ({ shardKey }: Group): string[] => index.namesOf(shardKey);
-  const large = batch.filter(({ bytes }) => bytes > MODULE_BYTES);
+  const large = batch.filter(({ bytes }) => bytes > MAX_MODULE_KEY_BYTES);
   if (large.length > 0) await assertMovable(deployment, index.bucket, large.flatMap(namesOf));
-  const found = await deployment.topology.control(to).run((redis) => present(redis, batch.flatMap(namesOf)));
+  const found = await deployment.topology
+    .control(to)
+    .run((redis) => existingKeys(redis, batch.flatMap(namesOf)));
   const clashes = new Set(found.map(({ name }) => name));
   return {
     groups: batch.filter((group) => !namesOf(group).some((name) => clashes.has(name))),

@@ -17,9 +17,9 @@ export function collectGarbage(deployment: Deployment, options: JobOptions): Pro
     let [examined, removed] = [0, 0];
     for (const bucket of deployment.registry.buckets) {
       await sweep(job, bucket, async (groups, index) => {
-        for (const batch of batchesOf(groups, job.burst)) {
+        for (const batch of batchesOf(groups, job.maxBatchKeys)) {
           const empty = shardKeysOf(batch.filter(({ keys }) => keys === 0));
-          removed += job.dryRun ? empty.length : await job.mover.forget(index, empty);
+          removed += job.dryRun ? empty.length : await job.mover.removeLocations(index, empty);
           examined += batch.length;
           await job.advance(
             { what: 'locations examined', done: examined, total: Math.max(total, examined) },

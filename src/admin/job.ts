@@ -2,14 +2,14 @@ import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { OperatorError } from '../common/errors.js';
-import { Pace } from '../common/pace.js';
+import { RateLimiter } from '../common/pace.js';
 import { atMost } from '../common/wait.js';
 import { type Deployment, onLocator } from '../moves/deployment.js';
 import { END_JOB, HOLD_JOB } from '../moves/move-scripts.js';
 import { Mover, type MoverOptions } from '../moves/mover.js';
 import { readProxies } from '../moves/proxies.js';
 import { LEASE_MS, recover } from '../moves/recovery.js';
-import { callRoll } from '../repair/roll-call.js';
+import { resetProxyCaches } from '../repair/roll-call.js';
 import { refuseOtherLayout } from '../routing/locator/state/other-deployments.js';
 import { describeRecord } from '../routing/locator/state/script-advice.js';
 import { keyRuleIn, keyRuleMismatch, type ScriptRecord } from '../routing/locator/state/state.js';
@@ -44,7 +44,7 @@ export class Job {
   /** The record of the first script that kept the job from moving a shard key or removing its location. */
   pin: ScriptRecord | undefined;
   private progress: Progress | undefined;
-  private readonly pace = new Pace();
+  private readonly pace = new RateLimiter();
 
   private constructor(
     readonly deployment: Deployment,
@@ -67,7 +67,7 @@ export class Job {
     await job.renew();
     const timer = setInterval(() => void job.tryToHold().catch(() => {}), RENEW_MS);
     try {
-      if (!job.dryRun) await recover(deployment).then(() => callRoll(job.mover));
+      if (!job.dryRun) await recover(deployment).then(() => resetProxyCaches(job.mover));
       await deployment.registry.refresh();
       return await work(job);
     } finally {
@@ -78,12 +78,12 @@ export class Job {
   }
 
   /** The maximum number of keys in one batch. Small batches keep a low rate even. */
-  get burst(): number {
+  get maxBatchKeys(): number {
     return Math.ceil((this.options.rate ?? Number.POSITIVE_INFINITY) / 10);
   }
 
   /** Returns whether a script needs the shard key to stay in this bucket. If so, `pin` is set afterwards. */
-  leaves(bucket: Bucket, shardKey: string): boolean {
+  mustStay(bucket: Bucket, shardKey: string): boolean {
     const pin = this.options.ignoreScriptKeys
       ? undefined
       : this.deployment.state.doubts.pinOf(bucket.name, shardKey);

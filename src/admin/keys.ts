@@ -4,17 +4,17 @@ import { formatAddress } from '../common/address.js';
 import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
-import { present } from '../moves/bucket-scripts.js';
+import { existingKeys } from '../moves/bucket-scripts.js';
 import type { Deployment } from '../moves/deployment.js';
 import { assertTransferable } from '../moves/preflight.js';
-import { isTheLocator, oneServer } from '../moves/refusals.js';
+import { locatorAsBucketError, sameServerError } from '../moves/refusals.js';
 import { hashSlot } from '../routing/cluster/hash-slot.js';
 import { ShardKeyFinder } from '../routing/shard-key.js';
 import type { Cluster } from '../topology/cluster.js';
 import { bucketNamed } from './buckets.js';
 import { describePin, Job, type JobOptions } from './job.js';
 
-export interface Whereabouts {
+export interface LocateResult {
   readonly key: string;
   readonly shardKey: string;
   /** The key's hash slot. Set only in cluster mode. */
@@ -29,7 +29,7 @@ export interface Whereabouts {
 export async function locateKey(
   { shardKeys, locator, topology }: Deployment,
   key: Buffer,
-): Promise<Whereabouts> {
+): Promise<LocateResult> {
   const shardKey = shardKeys.of(key);
   const [name = null] = await locator.read([shardKeys.nameOf(key)]);
   const bucket = name === null ? undefined : topology.find(name);
@@ -37,7 +37,7 @@ export async function locateKey(
     bucket &&
     (await topology
       .control(bucket)
-      .run((redis) => present(redis, [key.toString('latin1')]))
+      .run((redis) => existingKeys(redis, [key.toString('latin1')]))
       .catch(() => undefined));
   return {
     key: key.toString(),
@@ -48,7 +48,7 @@ export async function locateKey(
   };
 }
 
-export async function locateSlot(cluster: Cluster, key: Buffer): Promise<Whereabouts> {
+export async function locateSlot(cluster: Cluster, key: Buffer): Promise<LocateResult> {
   const shardKey = new ShardKeyFinder('cluster', '{}').of(key);
   const slot = hashSlot(shardKey, 0, shardKey.length);
   const bucket = cluster.owners[slot];
@@ -85,9 +85,11 @@ export function moveKey(
   return Job.run(deployment, `move ${quote(key)} ${target}`, options, (job) => {
     const { mover, dryRun } = job;
     const to = bucketNamed(deployment, target);
-    const firstName = deployment.registry.secondNames.firstNameOf(to);
+    const firstName = deployment.registry.aliases.originalOf(to);
     if (firstName !== undefined)
-      throw firstName === deployment.locator.bucket ? isTheLocator(to) : oneServer(firstName, to);
+      throw firstName === deployment.locator.bucket
+        ? locatorAsBucketError(to)
+        : sameServerError(firstName, to);
     if (!deployment.registry.buckets.includes(to) || deployment.registry.isClosed(to)) {
       throw new OperatorError(`${quote(target)} is not open; "keyferry bucket add" opens it`);
     }
@@ -96,14 +98,14 @@ export function moveKey(
     let first: string | undefined;
     let keys = 0;
 
-    return mover.persist(async () => {
+    return mover.withRetries(async () => {
       const [home = null] = await deployment.locator.read([name]);
       if (home === null)
         throw new OperatorError(`${quote(shardKey)} has no location, so there is nothing to move`);
       first ??= home;
       if (home !== target) {
         const from = bucketNamed(deployment, home);
-        if (job.leaves(from, name) && job.pin !== undefined)
+        if (job.mustStay(from, name) && job.pin !== undefined)
           throw new OperatorError(`${quote(shardKey)} must stay: ${describePin(job.pin)}`);
         await mover.withIndex(from, new Set([name]), async (index) => {
           const names = index.namesOf(name);
@@ -112,7 +114,7 @@ export function moveKey(
           await assertTransferable(deployment, { from, to, names, allowEviction: options.allowEviction });
           keys = (await mover.measure(index, [name]))[0]?.keys ?? 0;
           if (dryRun) {
-            const [clash] = await deployment.topology.control(to).run((redis) => present(redis, names));
+            const [clash] = await deployment.topology.control(to).run((redis) => existingKeys(redis, names));
             if (clash !== undefined) throw new OperatorError(clashOf(clash.name));
             return;
           }

@@ -101,7 +101,7 @@ const whole = <T>(listed: readonly T[]): Listing<T> => ({ count: listed.length, 
 const isReported = (cause: DoubtCause): cause is ReportedCause => Object.hasOwn(DOUBT_ENDINGS, cause);
 
 /** Returns a finder that derives shard keys as the deployment's proxies do. */
-export function shardKeysOf({ keyRule, prefixes }: State): ShardKeyFinder {
+export function shardKeyFinderOf({ keyRule, prefixes }: State): ShardKeyFinder {
   const space = keyRule.indexOf(' ');
   const finder = new ShardKeyFinder(keyRule.slice(0, space) as ShardKeyRule, keyRule.slice(space + 1));
   return finder.withPrefixes(prefixes);
@@ -188,7 +188,7 @@ export async function readLocator(
   ]);
   const now = Number(seconds) * 1000 + Math.floor(Number(micros) / 1000);
   const state = stateJson ? parseState(stateJson) : undefined;
-  const shardKeys = state && shardKeysOf(state);
+  const shardKeys = state && shardKeyFinderOf(state);
   const progress = state && repairJson ? currentProgress(repairJson, state, now) : undefined;
   const report: LocatorReport = {
     keyRule: state?.keyRule ?? null,

@@ -1,7 +1,7 @@
 import { OperatorError } from '../common/errors.js';
 import { batchesOf, shardKeysOf } from '../moves/batch-size.js';
 import { measure, type Size, totalOf } from '../moves/bucket-scripts.js';
-import { type Deployment, keysIn } from '../moves/deployment.js';
+import { countKeys, type Deployment } from '../moves/deployment.js';
 import type { GroupIndex } from '../moves/group-index.js';
 import type { Group } from '../moves/mover.js';
 import { assertCompatible, assertDistinctMasters } from '../moves/preflight.js';
@@ -34,8 +34,8 @@ export interface RebalanceResult {
  * which no move would change.
  */
 function bytesIn({ mover }: Job, bucket: Bucket): Promise<number> {
-  return mover.persist(async () => {
-    await mover.connections.join(bucket);
+  return mover.withRetries(async () => {
+    await mover.connections.connect(bucket);
     return mover.connections.run(bucket, async (redis) => {
       let bytes = 0;
       for await (const { db, names } of scanNames(redis, Buffer.from('*'), SCAN_COUNT)) {
@@ -64,7 +64,7 @@ class Rebalancing {
     const loads: number[] = [];
     for (const bucket of this.buckets) {
       loads.push(
-        await (this.by === 'keys' ? keysIn(this.job.deployment, bucket) : bytesIn(this.job, bucket)),
+        await (this.by === 'keys' ? countKeys(this.job.deployment, bucket) : bytesIn(this.job, bucket)),
       );
     }
     return loads;
@@ -89,7 +89,7 @@ class Rebalancing {
             (expected[from] as number) - (expected[transfer.to] as number),
           );
           left = left.filter((group) => !chosen.has(group));
-          for (const batch of batchesOf([...chosen], this.job.burst)) {
+          for (const batch of batchesOf([...chosen], this.job.maxBatchKeys)) {
             const size = await this.move(index, batch, this.buckets[transfer.to] as Bucket);
             const weight = this.weigh(size);
             transfer.amount -= weight;
@@ -155,7 +155,7 @@ export function rebalance(
   return Job.run(deployment, `rebalance --by ${by}`, options, async (job) => {
     const buckets = deployment.registry.open;
     if (buckets.length === 0) throw new OperatorError('no bucket is open; "keyferry bucket add" opens one');
-    await assertDistinctMasters(deployment, [...buckets, ...deployment.registry.secondNames.all]);
+    await assertDistinctMasters(deployment, [...buckets, ...deployment.registry.aliases.all]);
     const named = (loads: readonly number[]): Record<string, number> =>
       Object.fromEntries(buckets.map(({ name }, i) => [name, loads[i] as number]));
     const work = new Rebalancing(job, by, buckets);

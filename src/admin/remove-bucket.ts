@@ -27,12 +27,18 @@ function eachLocation(
 ): Promise<number> {
   const { mover, deployment } = job;
   const pattern = deployment.locator.layout.locationPattern;
-  return mover.persist(async () => {
-    await mover.connections.join();
+  return mover.withRetries(async () => {
+    await mover.connections.connect();
     let [cursor, done] = ['0', 0];
     do {
-      const count = Math.min(SCAN_COUNT, job.burst);
-      const [next, page] = await mover.connections.step(LOCATIONS_IN, cursor, pattern, count, bucket.name);
+      const count = Math.min(SCAN_COUNT, job.maxBatchKeys);
+      const [next, page] = await mover.connections.runScript(
+        LOCATIONS_IN,
+        cursor,
+        pattern,
+        count,
+        bucket.name,
+      );
       const shardKeys = unpack(page);
       if (shardKeys.length > 0) await visit(shardKeys);
       [cursor, done] = [next.toString(), done + shardKeys.length];
@@ -52,7 +58,7 @@ async function relocate(
   from: Bucket,
   to: Bucket | undefined,
 ): Promise<void> {
-  if (to !== undefined) await mover.connections.join(from, to);
+  if (to !== undefined) await mover.connections.connect(from, to);
   await mover.hold(
     { kind: to === undefined ? 'forget' : 'move', from, to },
     withoutNames(shardKeys),
@@ -71,8 +77,8 @@ export function removeBucket(
       throw new OperatorError(`${quote(name)} is not one of this locator's buckets`);
     await topology.sentinels.refresh();
     const bucket = topology.bucket(name);
-    const first = registry.secondNames.firstNameOf(bucket);
-    if (first === undefined && !bucket.disowned) {
+    const first = registry.aliases.originalOf(bucket);
+    if (first === undefined && !bucket.gone) {
       throw new OperatorError(
         `Sentinel still monitors ${quote(name)}, so its keys may not be lost. "keyferry bucket drain" moves them to ` +
           'the other buckets. If the server is gone for good, run SENTINEL REMOVE on each Sentinel first',

@@ -8,7 +8,7 @@ import type { Deployment } from '../moves/deployment.js';
 import { readProxies } from '../moves/proxies.js';
 import { scanNames } from '../moves/scan.js';
 import { adoptKeys } from '../repair/copies.js';
-import { callRoll } from '../repair/roll-call.js';
+import { resetProxyCaches } from '../repair/roll-call.js';
 import { changePrefixes, refuseOlderProxies, rulesAfter } from '../repair/rule-changes.js';
 import { LIBRARY_RULES } from '../routing/locator/library-rules.js';
 import { keyRuleIn, withDoubt } from '../routing/locator/state/state.js';
@@ -57,8 +57,8 @@ async function fullestBucket(job: Job, prefix: string): Promise<Bucket | undefin
   ]);
   let [fullest, maxBytes]: [Bucket | undefined, number] = [undefined, 0];
   for (const bucket of deployment.registry.buckets.filter((it) => !deployment.registry.isClosed(it))) {
-    const bytes = await mover.persist(async () => {
-      await mover.connections.join(bucket);
+    const bytes = await mover.withRetries(async () => {
+      await mover.connections.connect(bucket);
       return mover.connections.run(bucket, async (redis) => {
         let sum = 0;
         for await (const { db, names } of scanNames(redis, bytesOf(new PrefixRule(prefix).glob), SCAN_COUNT))
@@ -89,7 +89,7 @@ export function changeRule(
     const { buckets } = registry;
     if (buckets.length === 0)
       throw new OperatorError('the deployment has no bucket yet; start a proxy with --keep-together instead');
-    if (!job.dryRun) await state.create().then(() => callRoll(job.mover));
+    if (!job.dryRun) await state.create().then(() => resetProxyCaches(job.mover));
     const rules = state.current?.prefixes ?? [];
     const changed = rules.includes(prefix) === (action === 'remove');
     const isUnfinished = state.current?.doubts.some(

@@ -65,7 +65,7 @@ export async function readStatus(deployment: Deployment): Promise<Status> {
   const { topology, registry } = deployment;
   await registry.sync();
   const describe = registry.roster
-    .filter((bucket) => !bucket.disowned || registry.stateOf(bucket) !== 'drained')
+    .filter((bucket) => !bucket.gone || registry.stateOf(bucket) !== 'drained')
     .map(async (bucket) => ({
       ...(await describeBucket(topology, bucket)),
       state: registry.stateOf(bucket),

@@ -1,5 +1,5 @@
-import { BATCH_KEYS } from '../moves/batch-size.js';
-import { type GroupIndex, HASHES } from '../moves/group-index.js';
+import { MAX_BATCH_KEYS } from '../moves/batch-size.js';
+import { type GroupIndex, HASH_COUNT } from '../moves/group-index.js';
 import { LOCATIONS_IN } from '../moves/move-scripts.js';
 import type { Group } from '../moves/mover.js';
 import { unpack } from '../moves/packing.js';
@@ -16,7 +16,7 @@ async function* locationsIn(job: Job, index: GroupIndex): AsyncGenerator<string[
   const found = new Set<string>();
   let cursor = '0';
   do {
-    const [next, page] = await mover.connections.step(
+    const [next, page] = await mover.connections.runScript(
       LOCATIONS_IN,
       cursor,
       deployment.locator.layout.locationPattern,
@@ -25,9 +25,9 @@ async function* locationsIn(job: Job, index: GroupIndex): AsyncGenerator<string[
     );
     cursor = next.toString();
     for (const shardKey of unpack(page))
-      if (index.covers(shardKey) && !job.leaves(index.bucket, shardKey)) found.add(shardKey);
-    while (found.size >= BATCH_KEYS || (cursor === '0' && found.size > 0)) {
-      const shardKeys = [...found].slice(0, BATCH_KEYS);
+      if (index.covers(shardKey) && !job.mustStay(index.bucket, shardKey)) found.add(shardKey);
+    while (found.size >= MAX_BATCH_KEYS || (cursor === '0' && found.size > 0)) {
+      const shardKeys = [...found].slice(0, MAX_BATCH_KEYS);
       for (const shardKey of shardKeys) found.delete(shardKey);
       yield shardKeys;
     }
@@ -63,9 +63,9 @@ export async function sweep(
   visit: (groups: Group[], index: GroupIndex) => Promise<boolean>,
 ): Promise<void> {
   const { mover } = job;
-  for (let low = 0, width = HASHES; low < HASHES; ) {
-    const range = { low, high: Math.min(low + width, HASHES) };
-    const goOn = await mover.persist(() =>
+  for (let low = 0, width = HASH_COUNT; low < HASH_COUNT; ) {
+    const range = { low, high: Math.min(low + width, HASH_COUNT) };
+    const goOn = await mover.withRetries(() =>
       mover.withIndex(bucket, range, async (index) => {
         for await (const groups of groupsIn(job, index)) {
           if (!(await visit(groups, index))) return false;

@@ -42,8 +42,8 @@ export class LiveOptions {
    * accepts the old ones.
    */
   async change(options: ReloadableOptions, topology: Buckets): Promise<void> {
-    const redis = successor(this.redisAccess, options.redisAccess);
-    const sentinel = successor(this.sentinelAccess, options.sentinelAccess);
+    const redis = accessAfterReload(this.redisAccess, options.redisAccess);
+    const sentinel = accessAfterReload(this.sentinelAccess, options.sentinelAccess);
     const masters = topology.inUse.flatMap(({ master }) => master ?? []);
     const sentinels = topology.sentinels?.reachable.map(({ address }) => address) ?? [];
     await Promise.all([
@@ -74,7 +74,7 @@ export class LiveOptions {
  * Returns the access to use after a reload. TLS is not turned on or off, because the servers would then be on
  * other ports, and cluster nodes under other names.
  */
-export function successor(current: ServerAccess, wanted: ServerAccess): ServerAccess {
+export function accessAfterReload(current: ServerAccess, wanted: ServerAccess): ServerAccess {
   return { credentials: wanted.credentials, tls: current.tls && (wanted.tls ?? current.tls) };
 }
 

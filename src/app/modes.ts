@@ -1,8 +1,8 @@
 /** Builds the topology, the router and the other parts that differ between the modes. */
-import { CLUSTER_EXCEPTIONS, EXCEPTIONS, type Exceptions } from '../commands/exceptions.js';
+import { CLUSTER_OVERRIDES, type CommandOverrides, OVERRIDES } from '../commands/exceptions.js';
 import type { ListenAddress } from '../common/address.js';
 import type { ClusterMode, MultiMode, ProxyOptions, SingleMode } from '../common/options.js';
-import type { Scripts } from '../handlers/scripts.js';
+import type { ScriptCache } from '../handlers/scripts.js';
 import type { Deployment } from '../moves/deployment.js';
 import { SlotRouter } from '../routing/cluster/slot-router.js';
 import { LocatorLayout } from '../routing/locator/layout.js';
@@ -20,25 +20,25 @@ import { ScriptReplicator } from './script-replicator.js';
 export interface Backends {
   readonly topology: Buckets;
   readonly router: Router;
-  readonly exceptions: Exceptions;
+  readonly overrides: CommandOverrides;
   /** The locator, and the other parts that moves need. Set only in multi mode. */
   readonly deployment?: Deployment;
   /** Called once the proxy is listening. */
   start?(address: ListenAddress): void;
   /** Called once nothing more is sent to a bucket, and before the topology is closed. */
-  leave?(): Promise<void>;
+  stop?(): Promise<void>;
 }
 
 interface Wiring {
   readonly options: ProxyOptions;
   readonly topologyOptions: TopologyOptions;
-  readonly scripts: Scripts;
+  readonly scripts: ScriptCache;
 }
 
 function single(mode: SingleMode, { topologyOptions, scripts }: Wiring): Backends {
   const topology = new Topology(topologyOptions);
   const bucket = new ScriptReplicator(topology, scripts).follow(topology.bucket(mode.bucket));
-  return { topology, router: new SingleRouter(bucket), exceptions: EXCEPTIONS };
+  return { topology, router: new SingleRouter(bucket), overrides: OVERRIDES };
 }
 
 function multi(mode: MultiMode, { options, topologyOptions, scripts }: Wiring): Backends {
@@ -46,7 +46,7 @@ function multi(mode: MultiMode, { options, topologyOptions, scripts }: Wiring): 
   const layout = new LocatorLayout(mode.setName, mode.prefix);
   const topology = new Topology({
     ...topologyOptions,
-    gate: (name) => (name === mode.locatorName ? undefined : () => multiParts.participant.confirm()),
+    precondition: (name) => (name === mode.locatorName ? undefined : () => multiParts.participant.confirm()),
   });
   const scriptReplicator = new ScriptReplicator(topology, scripts);
   const parts = locatorParts(topology, layout, mode, {
@@ -64,10 +64,10 @@ function multi(mode: MultiMode, { options, topologyOptions, scripts }: Wiring): 
   return {
     topology,
     router: multiParts.router,
-    exceptions: EXCEPTIONS,
+    overrides: OVERRIDES,
     deployment,
     start: (address) => multiParts.start(address),
-    leave: () => multiParts.close(),
+    stop: () => multiParts.close(),
   };
 }
 
@@ -77,13 +77,13 @@ function cluster(mode: ClusterMode, { options, topologyOptions, scripts }: Wirin
   const router = new SlotRouter(topology, options.failoverWaitMs, (bucket) =>
     scriptReplicator.follow(bucket),
   );
-  return { topology, router, exceptions: CLUSTER_EXCEPTIONS };
+  return { topology, router, overrides: CLUSTER_OVERRIDES };
 }
 
 /**
  * Builds the parts for the configured mode. `clientName` names the connections that carry clients' commands.
  */
-export function createBackends(options: ProxyOptions, scripts: Scripts, clientName: string): Backends {
+export function createBackends(options: ProxyOptions, scripts: ScriptCache, clientName: string): Backends {
   const { sharding, sentinels, sentinelAccess, log } = options;
   const topologyOptions = {
     sentinels,

@@ -13,9 +13,9 @@ import { Mover } from '../moves/mover.js';
 import { MoveParticipant } from '../moves/participant.js';
 import { MoveRights } from '../moves/rights.js';
 import { Maintenance } from '../repair/maintenance.js';
-import type { Mended } from '../repair/mender.js';
+import type { RepairResult } from '../repair/mender.js';
 import { OnDemandRepair } from '../repair/on-demand.js';
-import { callRoll } from '../repair/roll-call.js';
+import { resetProxyCaches } from '../repair/roll-call.js';
 import { changePrefixes } from '../repair/rule-changes.js';
 import { logChanges } from '../repair/state-log.js';
 import { BucketVerifier } from '../repair/verifier.js';
@@ -62,9 +62,9 @@ export class MultiModeParts {
       movesKeys(mode) && rights.allow(buckets);
     const onDemand = new OnDemandRepair(deployment, {
       mayMove,
-      onMended: (result) => this.recordRepair(result),
+      onRepaired: (result) => this.recordRepair(result),
     });
-    const repair = onDemand.mend.bind(onDemand);
+    const repair = onDemand.repair.bind(onDemand);
     const colocates = mode.crossBucket === 'move';
     const scripts = new ScriptKeyRouting(deployment, {
       colocates,
@@ -73,10 +73,10 @@ export class MultiModeParts {
     });
     const verifier = new BucketVerifier(deployment, {
       mayMove,
-      mend: repair,
+      repair,
       onFound(bucket, keys) {
         counts.repairedKeys += keys.length;
-        void scripts.found(bucket, keys);
+        void scripts.noteFoundKeys(bucket, keys);
       },
     });
     const counter = new CrossBucketCounter(deployment);
@@ -89,7 +89,7 @@ export class MultiModeParts {
           maxBytes: mode.crossBucketLimit,
           rights,
           inUse: locks.inUse.bind(locks),
-          mend: repair,
+          repair,
           onMoved,
         })
       : undefined;
@@ -100,9 +100,9 @@ export class MultiModeParts {
       name,
       rate: mode.maintenanceRate,
       mayMove,
-      onMended: (result, bucket) => {
+      onRepaired: (result, bucket) => {
         this.recordRepair(result);
-        return bucket && scripts.found(bucket, [...result.misplaced]);
+        return bucket && scripts.noteFoundKeys(bucket, [...result.misplaced]);
       },
       onRemoved(locations) {
         counts.removedLocations += locations;
@@ -148,7 +148,7 @@ export class MultiModeParts {
     // The state is read again because a repair depends on the registered proxies, and the last read did not
     // include this proxy.
     await this.deployment.state.review();
-    await callRoll(this.ruleMover);
+    await resetProxyCaches(this.ruleMover);
     await this.addRules(true);
     this.ruleMover.close();
     this.maintenance.start();
@@ -175,7 +175,7 @@ export class MultiModeParts {
     }
   }
 
-  private recordRepair({ adopted, joined, forks }: Mended): void {
+  private recordRepair({ adopted, joined, forks }: RepairResult): void {
     this.counts.repairedKeys += adopted + joined;
     for (const [id, { key, db, located, other }] of forks) {
       if (this.loggedForks.has(id) || this.loggedForks.size === MAX_LOGGED_FORKS) continue;

@@ -1,7 +1,7 @@
 /** Builds, starts, reloads and stops one proxy. */
 
 import { randomBytes } from 'node:crypto';
-import { Pool } from '../backend/pool.js';
+import { ConnectionPool } from '../backend/pool.js';
 import { ReplyTimeout } from '../backend/reply-timeout.js';
 import { SharedConnections } from '../backend/shared-connections.js';
 import { formatAddress, type ListenAddress } from '../common/address.js';
@@ -13,7 +13,7 @@ import { AuthProbe } from '../handlers/auth-probe.js';
 import { ClientMemoryLimit } from '../handlers/client-memory-limit.js';
 import type { ProxyContext } from '../handlers/context.js';
 import type { OtherWorkers } from '../handlers/other-workers.js';
-import { Scripts } from '../handlers/scripts.js';
+import { ScriptCache } from '../handlers/scripts.js';
 import type { HttpListener } from '../http/server.js';
 import { Meter } from '../metrics/meter.js';
 import { ReplyError } from '../resp/encode.js';
@@ -32,7 +32,7 @@ function createParts(
   otherWorkers: OtherWorkers | undefined,
 ): { backends: Backends; context: ProxyContext } {
   const { redisAccess, limits } = options;
-  const scripts = new Scripts();
+  const scripts = new ScriptCache();
   const connectOptions = {
     get tls() {
       return redisAccess.tls;
@@ -42,12 +42,12 @@ function createParts(
   };
   const backends = createBackends(options, scripts, connectOptions.clientName);
   const { router, topology } = backends;
-  const pool = new Pool(connectOptions, options.poolSize);
+  const pool = new ConnectionPool(connectOptions, options.poolSize);
 
   const context: ProxyContext = {
     router,
     topology,
-    commands: new CommandLoader(router, topology, backends.exceptions),
+    commands: new CommandLoader(router, topology, backends.overrides),
     sharedConnections: new SharedConnections(connectOptions),
     pool,
     scripts,
@@ -111,7 +111,7 @@ export async function startProxy(given: ProxyOptions, workerGroup?: WorkerGroup)
   const admit = async (): Promise<void> => {
     if (startup === undefined) throw new ReplyError('LOADING keyferry is starting');
     await startup.admit().catch((problem: unknown) => {
-      if (!fallback?.takeOverStart()) throw problem;
+      if (!fallback?.startFromSnapshot()) throw problem;
     });
   };
 
@@ -137,7 +137,7 @@ export async function startProxy(given: ProxyOptions, workerGroup?: WorkerGroup)
       context.pool,
     ])
       part.close();
-    await backends.leave?.();
+    await backends.stop?.();
     backends.topology.close();
   };
 

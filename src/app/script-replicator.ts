@@ -1,5 +1,5 @@
 import type { Redis } from 'ioredis';
-import type { Scripts } from '../handlers/scripts.js';
+import type { ScriptCache } from '../handlers/scripts.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Buckets } from '../topology/buckets.js';
 import { isReplyError } from '../topology/control-client.js';
@@ -14,7 +14,7 @@ export class ScriptReplicator {
 
   constructor(
     private readonly topology: Buckets,
-    private readonly scripts: Scripts,
+    private readonly scripts: ScriptCache,
   ) {}
 
   /** Loads the scripts on each new master of the bucket from now on. Redis replicates functions itself. */

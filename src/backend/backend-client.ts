@@ -8,12 +8,12 @@ import { framesOf, isError, isErrorWith } from '../resp/frames.js';
 import { BLOCKING, Call, CallQueue, type Failure, REPEATABLE } from './call.js';
 import type { ConnectOptions } from './connect-options.js';
 import { Connection, type ConnectionListener, PRELUDE } from './connection.js';
-import { type ConnectionSettings, opening, transition } from './connection-settings.js';
+import { type ConnectionSettings, handshakeCommands, transitionCommands } from './connection-settings.js';
 import { HeldWrites, mayWrite } from './held-writes.js';
 import { Isolation } from './isolation.js';
 import { type ConnectionState, Link } from './link.js';
-import type { Timed } from './reply-timeout.js';
-import { carryOut, judge, lackedReplicas, wasRefused } from './resend.js';
+import type { TimeoutTarget } from './reply-timeout.js';
+import { applyDecisions, decideResends, lackedReplicas, wasRefused } from './resend.js';
 import type { Upstream, UpstreamListener } from './upstream.js';
 
 export type { ConnectionState };
@@ -37,7 +37,7 @@ const isProtocolError = (call: Call): boolean =>
  * A call stays in `waiting` until it is about to be written, so that a failover that Sentinel announces in
  * the meantime can still stop it.
  */
-export class BackendClient implements Flushable, ConnectionListener, UpstreamListener, Timed {
+export class BackendClient implements Flushable, ConnectionListener, UpstreamListener, TimeoutTarget {
   readonly waiting: CallQueue = new CallQueue();
   private readonly isolation = new Isolation();
   private link: Link | undefined = undefined;
@@ -63,11 +63,11 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
 
   /** The current connection, if it has finished its handshake and may take new calls. */
   get connection(): Connection | undefined {
-    return this.link?.ready && this.link.doubtful === undefined ? this.link.connection : undefined;
+    return this.link?.ready && this.link.unconfirmedCalls === undefined ? this.link.connection : undefined;
   }
 
   /** The current connection, if it has finished its handshake, even if it takes no new calls. */
-  get current(): Connection | undefined {
+  get readyConnection(): Connection | undefined {
     return this.link?.ready ? this.link.connection : undefined;
   }
 
@@ -112,7 +112,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
    * Sends the current connection a change of settings or state that a new connection would get in its
    * handshake. On any failure the connection is closed, so that it never keeps the old state.
    */
-  async amend(requests: readonly Buffer[]): Promise<void> {
+  async updateConnection(requests: readonly Buffer[]): Promise<void> {
     const { connection } = this;
     if (connection !== undefined && this.upstream.available) {
       if (requests.length === 0) return;
@@ -128,9 +128,9 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
 
   /** Changes the settings of the current connection and of later connections. */
   applySettings(connectionSettings: ConnectionSettings): Promise<void> {
-    const requests = transition(this.connectionSettings, connectionSettings);
+    const requests = transitionCommands(this.connectionSettings, connectionSettings);
     this.connectionSettings = connectionSettings;
-    return requests.length === 0 ? Promise.resolve() : this.amend(requests);
+    return requests.length === 0 ? Promise.resolve() : this.updateConnection(requests);
   }
 
   /** Closes the current connection, which loses the state on it. A later call opens a new connection. */
@@ -185,13 +185,13 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
       const isFatal = this.isolation.group === call && isProtocolError(call);
       this.isolation.reset();
       this.schedule();
-      if (isFatal && link.doubtful === undefined) {
+      if (isFatal && link.unconfirmedCalls === undefined) {
         this.disconnect();
         call.settle();
         return;
       }
     }
-    if (!link.ready || (link.doubtful === undefined && !this.suggestsFailover(call))) {
+    if (!link.ready || (link.unconfirmedCalls === undefined && !this.suggestsFailover(call))) {
       call.settle();
       return;
     }
@@ -203,8 +203,8 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
    * Handles the timeout of calls in flight. A shared connection stays open for the other clients' calls. A
    * dedicated connection is closed, because its state is no longer known.
    */
-  overdue(): void {
-    if (this.shared) this.isolation.shut();
+  timedOut(): void {
+    if (this.shared) this.isolation.blockNewCalls();
     else this.lost('a command timed out');
   }
 
@@ -227,7 +227,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
       const first = link.connection.firstCall;
       if (link.generation !== upstream.generation) {
         const shouldDrain =
-          link.ready && first !== undefined && !(first.flags & BLOCKING) && upstream.handedOver;
+          link.ready && first !== undefined && !(first.flags & BLOCKING) && upstream.oldMasterWasAnswering;
         if (shouldDrain) this.startDraining(link);
         else this.lost('the master was replaced');
       } else if (upstream.failure !== undefined && first !== undefined) {
@@ -245,7 +245,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
 
   unsettled(): Call[] {
     const { link } = this;
-    const written = link?.ready ? [...(link.doubtful ?? []), ...link.connection.inFlight] : [];
+    const written = link?.ready ? [...(link.unconfirmedCalls ?? []), ...link.connection.inFlight] : [];
     return [...this.recoveringCalls, ...written, ...this.waiting].filter(
       (call) => !(call.flags & BLOCKING) && call.listener !== PRELUDE,
     );
@@ -285,7 +285,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
   private async open(link: Link): Promise<void> {
     try {
       await link.handshake(
-        opening(this.connectionSettings, this.connectOptions.clientName),
+        handshakeCommands(this.connectionSettings, this.connectOptions.clientName),
         () => this.state,
       );
       this.failedConnects = 0;
@@ -339,8 +339,8 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
       // not cost other clients their replies.
       if (link.term !== this.upstream.term) this.lost('the server is no longer master');
     }, DRAIN_MS);
-    link.doubtful ??= [];
-    return link.doubtful;
+    link.unconfirmedCalls ??= [];
+    return link.unconfirmedCalls;
   }
 
   /** Closes the connection and returns its unsettled calls, in the order in which they were written. */
@@ -366,8 +366,10 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
 
     const newer = this.waiting.takeAll();
     const outage = link.term !== upstream.term || !upstream.available;
-    if (!outage) this.isolation.broke(calls);
-    carryOut(calls, judge(calls, { outage, deposed }), this.lostError(reason), (call) => this.send(call));
+    if (!outage) this.isolation.connectionBroke(calls);
+    applyDecisions(calls, decideResends(calls, { outage, deposed }), this.lostError(reason), (call) =>
+      this.send(call),
+    );
     for (const call of newer) this.waiting.push(call);
     this.schedule();
   }

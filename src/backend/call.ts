@@ -1,5 +1,5 @@
 import { EMPTY } from '../common/bytes.js';
-import { release } from '../io/large-buffers.js';
+import { freeBuffer } from '../io/large-buffers.js';
 import type { Slab } from '../io/read-buffers.js';
 import { BULK, ERROR, LF, ZERO } from '../resp/bytes.js';
 import { error } from '../resp/encode.js';
@@ -29,7 +29,7 @@ export const MAY_HAVE_PASSWORD = 1 << 18;
 /** No other call may be in flight with this call. Pushes that arrive with its reply become part of it. */
 export const ALONE = 1 << 19;
 /** Only calls of the same origin may be in flight with this call. See `Isolation`. */
-export const APART = 1 << 20;
+export const ISOLATED = 1 << 20;
 /** The call only checks that the connection is alive. */
 export const HEARTBEAT = 1 << 21;
 
@@ -125,7 +125,7 @@ export class Call {
   /** Part of the command has run, so a push that arrives now must follow the reply. */
   begun = false;
   /** The bytes of request and reply that are counted in the client's `ReplyQueue`. */
-  weight = 0;
+  countedBytes = 0;
 
   constructor(
     public request: Buffer,
@@ -176,7 +176,7 @@ export class Call {
   releaseRequest(): void {
     // After an error the socket may still be writing the request.
     if (this.replyType === ERROR) return;
-    if (this.flags & OWNS_REQUEST) release(this.request);
+    if (this.flags & OWNS_REQUEST) freeBuffer(this.request);
     this.largeChunks?.release();
   }
 
@@ -209,7 +209,7 @@ export class Call {
     this.replyStart = start;
     this.replyEnd = end;
     this.slab = slab;
-    slab?.hold();
+    slab?.retain();
   }
 
   /** Releases the reply's read buffer for reuse. Nothing may refer to `reply` afterwards. */
@@ -217,7 +217,7 @@ export class Call {
     const { slab } = this;
     if (slab === undefined) return;
     this.setReply(EMPTY);
-    slab.letGo();
+    slab.release();
   }
 
   /** Clears the reply and the failure, so that the call can be sent again. */

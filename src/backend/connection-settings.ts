@@ -62,7 +62,7 @@ export function hello({ login, protocol }: ConnectionSettings, name?: string): B
 const select = ({ db }: ConnectionSettings): Buffer => request(['SELECT', String(db)]);
 
 /** Returns the commands that give a new connection its settings and name. The first is HELLO. */
-export function opening(connectionSettings: ConnectionSettings, name: string): Buffer[] {
+export function handshakeCommands(connectionSettings: ConnectionSettings, name: string): Buffer[] {
   if (connectionSettings.db === 0) return [hello(connectionSettings, name)];
   if (connectionSettings.selector === undefined)
     return [hello(connectionSettings, name), select(connectionSettings)];
@@ -74,7 +74,7 @@ export function opening(connectionSettings: ConnectionSettings, name: string): B
 }
 
 /** Returns the commands that change a connection's settings. They cannot remove a login. */
-export function transition(from: ConnectionSettings, to: ConnectionSettings): Buffer[] {
+export function transitionCommands(from: ConnectionSettings, to: ConnectionSettings): Buffer[] {
   const newLogin = JSON.stringify(from.login) !== JSON.stringify(to.login);
   const requests = from.db === to.db ? [] : [select(to)];
   if (newLogin || from.protocol !== to.protocol)

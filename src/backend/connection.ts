@@ -5,8 +5,8 @@ import type { Address } from '../common/address.js';
 import { EMPTY } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
 import { withoutArguments } from '../common/passwords.js';
-import { borrowBlock, LARGE } from '../io/large-buffers.js';
-import { copyOut, READ_BUFFER, type Slab, takeRoom } from '../io/read-buffers.js';
+import { borrowBlock, LARGE_BUFFER_BYTES } from '../io/large-buffers.js';
+import { allocateInSlab, copyOut, READ_BUFFER, type Slab } from '../io/read-buffers.js';
 import { writeBuffer } from '../io/write-buffer.js';
 import { ERROR, PUSH } from '../resp/bytes.js';
 import { error, request } from '../resp/encode.js';
@@ -154,7 +154,7 @@ export class Connection {
     for (let call = this.unwritten; call !== undefined; call = call.next) {
       if (call.flags & (OPENS_MULTI | ENDS_MULTI)) this.inMulti = (call.flags & OPENS_MULTI) !== 0;
       if (call.largeChunks === undefined) writeBuffer.add(call.request, call.start, call.end);
-      else call.largeChunks.gather(call.request, call.start, call.end);
+      else call.largeChunks.addToWriteBuffer(call.request, call.start, call.end);
     }
     this.unwritten = undefined;
     writeBuffer.writeTo(this.socket);
@@ -193,10 +193,11 @@ export class Connection {
   }
 
   private read(size: number): void {
-    const taken = size >= LARGE && this.pushFilter === undefined ? this.takeLargeStrings(size) : 0;
+    const taken =
+      size >= LARGE_BUFFER_BYTES && this.pushFilter === undefined ? this.takeLargeStrings(size) : 0;
     if (taken === size) return;
     // One copy for each read costs less than one for each reply that arrives out of turn.
-    const slab = takeRoom(size - taken);
+    const slab = allocateInSlab(size - taken);
     const { buffer, used: end } = slab;
     const start = end - (size - taken);
     copyOut(taken, size, buffer, start);
@@ -205,15 +206,15 @@ export class Connection {
       const frameEnd = this.scanner.scan(buffer, position, end);
       if (frameEnd === INCOMPLETE) {
         this.pieces ??= [];
-        this.pieces.push(slab.keep(position, end));
+        this.pieces.push(slab.pin(position, end));
         break;
       }
       if (frameEnd === INVALID) this.fail(NOT_RESP);
       else if (this.pushFilter === undefined) this.takeReply(buffer, position, frameEnd, slab);
-      else this.takeFrame(slab.keep(position, frameEnd), this.pushFilter);
+      else this.takeFrame(slab.pin(position, frameEnd), this.pushFilter);
       position = frameEnd;
     }
-    slab.letGo();
+    slab.release();
   }
 
   /**
@@ -262,7 +263,7 @@ export class Connection {
       for (const piece of this.pieces ?? []) call.earlierPieces.push(piece);
       this.pieces = undefined;
       if (++this.received < call.expected && !(type === ERROR && call.flags & ENDS_ON_ERROR)) {
-        call.earlierPieces.push(slab?.keep(start, end) ?? buffer.subarray(start, end));
+        call.earlierPieces.push(slab?.pin(start, end) ?? buffer.subarray(start, end));
         return;
       }
       this.received = 0;

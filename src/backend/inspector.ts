@@ -1,6 +1,6 @@
 import type { ServerAccess } from '../common/access.js';
 import { type Address, formatAddress } from '../common/address.js';
-import { piecesOf } from '../common/pieces.js';
+import { chunksOf } from '../common/pieces.js';
 import { atMost, coalesced } from '../common/wait.js';
 import { request } from '../resp/encode.js';
 import { isError, isErrorWith, textOf } from '../resp/frames.js';
@@ -32,7 +32,7 @@ const PING = request(['PING']);
 const TRIAL_WRITES = [request(['EVAL', 'return 0', '0']), request(['FUNCTION', 'RESTORE', ''])];
 
 /** A connection that has been silent for some time. */
-export interface Suspect {
+export interface SilentConnection {
   /** The connection's CLIENT ID, or empty if it is not known. */
   readonly clientId: string;
   /** The connection is blocked or inside MULTI, so no reply is due. */
@@ -56,7 +56,7 @@ function entriesOf(list: Buffer): ClientListEntry[] {
  * Whether Redis still receives from the connection and has a reason not to answer: the client is blocked or
  * inside MULTI, or only part of its command has arrived.
  */
-function explainsSilence(entry: ClientListEntry | undefined, { parked }: Suspect): boolean {
+function explainsSilence(entry: ClientListEntry | undefined, { parked }: SilentConnection): boolean {
   if (entry === undefined || Number(entry.idle) > MAX_IDLE_SECONDS) return false;
   const held = (parked ? /[bx]/ : /b/).test(entry.flags ?? '');
   return held || Number(entry.qbuf) > 0 || Number(entry['argv-mem']) > 0;
@@ -94,18 +94,18 @@ export class Inspector {
   }
 
   /** Whether the server lets the proxy run CLIENT LIST. */
-  get listing(): 'allowed' | 'refused' | 'untried' {
+  get clientListAccess(): 'allowed' | 'refused' | 'untried' {
     if (this.listed) return 'allowed';
     return performance.now() - this.refusedAt < RETRY_REFUSED_MS ? 'refused' : 'untried';
   }
 
   /** Decides whether a silent connection is dead, by CLIENT LIST if possible, or else by a trial write. */
-  async examine(suspect: Suspect): Promise<Liveness> {
+  async examine(suspect: SilentConnection): Promise<Liveness> {
     if (suspect.clientId !== '') {
       const entries = await this.entriesWith(suspect);
       if (entries !== undefined)
         return explainsSilence(entries.get(suspect.clientId), suspect) ? 'alive' : 'dead';
-      if (this.listing !== 'refused') return 'unsure';
+      if (this.clientListAccess !== 'refused') return 'unsure';
     }
     return !suspect.parked && (await this.isServing()) ? 'dead' : 'unsure';
   }
@@ -114,15 +114,15 @@ export class Inspector {
    * Closes a dead connection on the server too. Redis might otherwise give it the next element of a list, or
    * run a delayed write from it.
    */
-  async kill(suspect: Suspect): Promise<void> {
-    if (suspect.clientId === '' || this.listing !== 'allowed') return;
+  async kill(suspect: SilentConnection): Promise<void> {
+    if (suspect.clientId === '' || this.clientListAccess !== 'allowed') return;
     const entry = (await this.entriesWith(suspect))?.get(suspect.clientId);
     // Check the age, because a restarted server may have reused the ID. The margin allows for clock drift.
     const isSame = entry !== undefined && (Number(entry.age) + 2) * 1000 >= suspect.ageMs * 0.999;
     if (isSame) await this.ask(request(['CLIENT', 'KILL', 'ID', suspect.clientId]));
   }
 
-  private entriesWith({ clientId }: Suspect): Promise<Map<string, ClientListEntry> | undefined> {
+  private entriesWith({ clientId }: SilentConnection): Promise<Map<string, ClientListEntry> | undefined> {
     this.ids.add(clientId);
     return this.list();
   }
@@ -132,7 +132,7 @@ export class Inspector {
     const ids = [...this.ids];
     this.ids.clear();
     const entries = new Map<string, ClientListEntry>();
-    for (const piece of piecesOf(ids, MAX_IDS_PER_REQUEST)) {
+    for (const piece of chunksOf(ids, MAX_IDS_PER_REQUEST)) {
       const reply = await this.ask(request(['CLIENT', 'LIST', 'ID', ...piece]));
       if (reply === undefined) return undefined;
       this.listed = !isError(reply);

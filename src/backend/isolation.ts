@@ -1,4 +1,4 @@
-import { ALONE, APART, type Call } from './call.js';
+import { ALONE, type Call, ISOLATED } from './call.js';
 import type { Connection } from './connection.js';
 
 /**
@@ -40,7 +40,7 @@ export class Isolation {
   }
 
   /** Admits no call until the calls in flight have their replies. */
-  shut(): void {
+  blockNewCalls(): void {
     this.group = CLOSED_GROUP;
   }
 
@@ -54,18 +54,22 @@ export class Isolation {
    * a reply exceeded an output buffer limit. Each client's calls are then resent in isolation. A client whose
    * isolated calls break the connection again is quarantined.
    */
-  broke(calls: readonly Call[]): void {
+  connectionBroke(calls: readonly Call[]): void {
     const [first] = calls;
-    if (first !== undefined && first.flags & APART && calls.every(({ origin }) => origin === first.origin)) {
+    if (
+      first !== undefined &&
+      first.flags & ISOLATED &&
+      calls.every(({ origin }) => origin === first.origin)
+    ) {
       this.quarantined = (this.quarantined ?? new WeakSet()).add(first.origin);
       this.quarantineEnd = performance.now() + QUARANTINE_MS;
     }
-    for (const call of calls) call.flags |= APART;
+    for (const call of calls) call.flags |= ISOLATED;
   }
 
   private groupOf(call: Call): object | undefined {
     if (call.flags & ALONE || call.size > MAX_SAFE_REQUEST_BYTES) return call;
-    if (call.flags & APART) return call.origin;
+    if (call.flags & ISOLATED) return call.origin;
     if (this.quarantined === undefined) return undefined;
     if (performance.now() > this.quarantineEnd) this.quarantined = undefined;
     return this.quarantined?.has(call.origin) ? call.origin : undefined;

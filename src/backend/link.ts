@@ -32,7 +32,7 @@ export class Link {
    * Set once the node may no longer be master. It collects the calls that the node has answered since then,
    * which `decideResends` must see before they are settled.
    */
-  doubtful: Call[] | undefined = undefined;
+  unconfirmedCalls: Call[] | undefined = undefined;
   drainTimer: NodeJS.Timeout | undefined = undefined;
   private closed = false;
 
@@ -67,7 +67,7 @@ export class Link {
     const { connection, upstream } = this;
     const [welcome] = await this.exchange(opening);
     connection.id = textOf(fieldOf(welcome as Buffer, 'id') as Buffer);
-    if (upstream.greeting !== undefined) connection.addPrelude(upstream.greeting);
+    if (upstream.initCommand !== undefined) connection.addPrelude(upstream.initCommand);
     connection.pushFilter = state()?.pushFilter;
     await this.exchange((await state()?.restore()) ?? []);
     // Write `initCommand` now. It would otherwise wait for the first call, and count as unanswered until
@@ -83,7 +83,7 @@ export class Link {
     this.closed = true;
     clearTimeout(this.drainTimer);
     this.watchdog.stop();
-    return [...(this.doubtful ?? []), ...this.connection.close()];
+    return [...(this.unconfirmedCalls ?? []), ...this.connection.close()];
   }
 
   private async exchange(requests: readonly Buffer[]): Promise<Buffer[]> {

@@ -4,7 +4,7 @@ import { type ConnectionSettings, settingsKey } from './connection-settings.js';
 import type { Upstream } from './upstream.js';
 
 /** A pool of dedicated backend clients, each of which is lent to one client at a time. */
-export class Pool {
+export class ConnectionPool {
   /** The idle backend clients of each bucket, oldest first. */
   private readonly idle = new Map<Upstream, BackendClient[]>();
   private closed = false;

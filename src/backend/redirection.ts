@@ -34,11 +34,11 @@ export function redirectionIn(reply: Buffer): Redirection | undefined {
 export function redirectionOf(call: Call): Redirection | undefined {
   if (call.expected === 1) return call.replyType === ERROR ? redirectionIn(call.replyBytes()) : undefined;
   const replies = framesOf(call.replyBytes());
-  return ranSingly(replies) ? undefined : replies.map(redirectionIn).find(Boolean);
+  return ranWithoutMulti(replies) ? undefined : replies.map(redirectionIn).find(Boolean);
 }
 
 /** Whether Redis refused the MULTI of a transaction, so that the commands after it ran one by one. */
-export function ranSingly(replies: readonly Buffer[]): boolean {
+export function ranWithoutMulti(replies: readonly Buffer[]): boolean {
   return replies.some((reply) => isErrorWith(reply, 'ERR EXEC without MULTI'));
 }
 

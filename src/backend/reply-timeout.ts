@@ -8,14 +8,14 @@ const MIN_STEP_MS = 5;
 const MAX_STEP_MS = 100;
 
 /** The members of `BackendClient` that `ReplyTimeout` uses. */
-export interface Timed {
+export interface TimeoutTarget {
   readonly upstream: Upstream;
   readonly waiting: CallQueue;
   readonly idle: boolean;
   /** The connection on which the calls are in flight. */
-  readonly current: Connection | undefined;
+  readonly readyConnection: Connection | undefined;
   /** Called when calls in flight have timed out. Their replies may still arrive. */
-  overdue(): void;
+  timedOut(): void;
 }
 
 /** Returns a call that replaces a timed-out call in flight and absorbs its late reply. It is never resent. */
@@ -34,7 +34,7 @@ function placeholderFor(call: Call): Call {
 export class ReplyTimeout {
   private readonly stepMs: number;
   /** The watched backend clients, each with the bytes that its connection had read at the last step. */
-  private readonly backends = new Map<Timed, number>();
+  private readonly backends = new Map<TimeoutTarget, number>();
   private readonly waitedMs = new WeakMap<Call, number>();
   private timer: NodeJS.Timeout | undefined;
 
@@ -43,7 +43,7 @@ export class ReplyTimeout {
   }
 
   /** Watches a backend client until it is idle. Must be called whenever the backend client gets a call. */
-  watch(backend: Timed): void {
+  watch(backend: TimeoutTarget): void {
     if (!this.backends.has(backend)) this.backends.set(backend, 0);
     // The step waits for `setImmediate`, because timers run before sockets are read and replies may have
     // arrived.
@@ -60,23 +60,25 @@ export class ReplyTimeout {
         this.backends.delete(backend);
         continue;
       }
-      const { current } = backend;
-      this.backends.set(backend, current?.socket.bytesRead ?? 0);
-      const replyIsArriving = current?.midReply === true && current.socket.bytesRead !== lastRead;
+      const { readyConnection } = backend;
+      this.backends.set(backend, readyConnection?.socket.bytesRead ?? 0);
+      const replyIsArriving =
+        readyConnection?.midReply === true && readyConnection.socket.bytesRead !== lastRead;
       if (!replyIsArriving) this.expire(backend);
     }
   }
 
-  private expire(backend: Timed): void {
-    const { upstream, current } = backend;
+  private expire(backend: TimeoutTarget): void {
+    const { upstream, readyConnection } = backend;
     // Calls that wait for a master, or for its replicas, are limited by `failover-wait` instead.
     const awaitsReply = upstream.silent || (upstream.available && !upstream.holdsWrites);
-    const written = current === undefined ? [] : this.takeExpired(current.inFlight, placeholderFor);
+    const written =
+      readyConnection === undefined ? [] : this.takeExpired(readyConnection.inFlight, placeholderFor);
     const unsent = awaitsReply ? this.takeExpired(backend.waiting) : [];
     if (written.length + unsent.length === 0) return;
 
     const problem = `ERR timed out: bucket ${quote(upstream.name)} did not answer within backend-timeout (${this.limitMs} ms)`;
-    if (written.length > 0) backend.overdue();
+    if (written.length > 0) backend.timedOut();
     for (const call of written) call.fail('unknown', `${problem}; the outcome of the command is unknown`);
     for (const call of unsent) call.fail('unsent', `${problem}; the command had no effect`);
   }

@@ -6,7 +6,7 @@
 import { CR, ERROR } from '../resp/bytes.js';
 import { framesOf, isError, isErrorWith, textOf } from '../resp/frames.js';
 import { BLOCKING, type Call, ONE_KEY, REPEATABLE } from './call.js';
-import { ranSingly, redirectionOf } from './redirection.js';
+import { ranWithoutMulti, redirectionOf } from './redirection.js';
 
 /** The errors with which a server that cannot act as master refuses a command without running it. */
 const REFUSALS = [
@@ -28,7 +28,7 @@ const MAX_ATTEMPTS = 5;
 export function wasRefused(call: Call): boolean {
   if (call.expected === 1) return call.replyType === ERROR && isErrorWith(call.replyBytes(), ...REFUSALS);
   const replies = framesOf(call.replyBytes());
-  return !ranSingly(replies) && replies.some((reply) => isErrorWith(reply, ...REFUSALS));
+  return !ranWithoutMulti(replies) && replies.some((reply) => isErrorWith(reply, ...REFUSALS));
 }
 
 /**
@@ -38,7 +38,9 @@ export function wasRefused(call: Call): boolean {
 export function lackedReplicas(call: Call): boolean {
   if (call.expected === 1 && call.replyType !== ERROR) return false;
   const replies = framesOf(call.replyBytes());
-  return !ranSingly(replies) && replies.some((reply) => isError(reply) && NO_REPLICAS.test(textOf(reply)));
+  return (
+    !ranWithoutMulti(replies) && replies.some((reply) => isError(reply) && NO_REPLICAS.test(textOf(reply)))
+  );
 }
 
 export type ResendDecision =
@@ -80,7 +82,7 @@ export function keyOf({ flags, request, start }: Call): string | typeof ANY_KEY 
 }
 
 /** Returns a decision for each call. The calls must be in the order in which they were written. */
-export function judge(calls: readonly Call[], circumstances: Circumstances): ResendDecision[] {
+export function decideResends(calls: readonly Call[], circumstances: Circumstances): ResendDecision[] {
   /** For each client, the keys of its later writes that ran or may have. */
   const written = new Map<object, Set<string | typeof ANY_KEY>>();
 
@@ -103,7 +105,7 @@ export function judge(calls: readonly Call[], circumstances: Circumstances): Res
 }
 
 /** Settles or resends each call. The error message of a failed call starts with `problem`. */
-export function carryOut(
+export function applyDecisions(
   calls: readonly Call[],
   decisions: readonly ResendDecision[],
   problem: string,

@@ -36,9 +36,9 @@ export interface Upstream {
   /** Goes up each time the master changes or is found unfit. A term is the period between two such events. */
   readonly term: number;
   /** Whether the previous master was still answering when it was replaced. */
-  readonly handedOver: boolean;
+  readonly oldMasterWasAnswering: boolean;
   /** A command to send on each new connection, such as READONLY. Its reply is ignored. */
-  readonly greeting?: Buffer | undefined;
+  readonly initCommand?: Buffer | undefined;
 
   /** Reserves room in `failover-buffer` for a command that must wait. Returns an error if it may not wait. */
   hold(bytes: number): string | undefined;

@@ -11,7 +11,7 @@ import type { Socket } from 'node:net';
 import type { ServerAccess } from '../common/access.js';
 import type { Address } from '../common/address.js';
 import type { Activity } from './connection.js';
-import { Inspector, type Suspect } from './inspector.js';
+import { Inspector, type SilentConnection } from './inspector.js';
 
 /** Each connection is checked this often. */
 const CHECK_MS = 1000;
@@ -83,7 +83,7 @@ export class Watchdog {
 
   /** Whether CLIENT LIST is known to be allowed, so that a parked connection can be told from a dead one. */
   get coversParked(): boolean {
-    return this.inspector.listing === 'allowed';
+    return this.inspector.clientListAccess === 'allowed';
   }
 
   stop(): void {
@@ -105,7 +105,7 @@ export class Watchdog {
       return;
     }
 
-    const clientId = this.inspector.listing === 'refused' ? '' : this.watched.clientId();
+    const clientId = this.inspector.clientListAccess === 'refused' ? '' : this.watched.clientId();
     // Only TCP keepalive can detect that this connection is dead, and it works only while nothing is written.
     if (activity === 'parked' && clientId === '') return;
     if (++this.silentChecks % 2 === 1 && clientId !== '' && socket.writable) socket.write(EMPTY_LINE);
@@ -128,7 +128,7 @@ export class Watchdog {
     return progressed;
   }
 
-  private async inspect(socket: Socket, suspect: Suspect): Promise<void> {
+  private async inspect(socket: Socket, suspect: SilentConnection): Promise<void> {
     const { bytesRead } = this;
     this.inspecting = true;
     const liveness = await this.inspector.examine(suspect);

@@ -25,7 +25,7 @@ export interface Flag {
   readonly valueIsOptional?: boolean;
   readonly help: string;
   /** The default, as --help shows it. */
-  readonly fallback?: string | undefined;
+  readonly defaultValue?: string | undefined;
   /** The heading under which --help lists the flag. Defaults to "Options". */
   readonly section?: string;
   /** Whether the flag can also be given in the config file or the environment. */
@@ -110,11 +110,11 @@ export function settingOptions(
   };
   for (const section of SECTIONS) {
     for (const name of section.names.filter((candidate) => names.includes(candidate))) {
-      const { type, help, repeatable, fallback: defaultValue }: Setting = SCHEMA[name];
+      const { type, help, repeatable, defaultValue }: Setting = SCHEMA[name];
       options[name] = {
         value: type === yesOrNo ? '[yes|no]' : type.placeholder,
         help: repeatable ? `${help} Repeat the flag to give several.` : help,
-        fallback: defaults[name] ?? defaultValue,
+        defaultValue: defaults[name] ?? defaultValue,
         section: section.title,
         isSetting: true,
       };

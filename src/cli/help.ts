@@ -69,7 +69,7 @@ function flagSections(flags: readonly (readonly [string, Flag])[]): string[] {
   );
 }
 
-function flagEntry(name: string, { value, fallback: defaultValue, help }: Flag): string {
+function flagEntry(name: string, { value, defaultValue, help }: Flag): string {
   const form = value === undefined ? `--${name}` : `--${name} ${value}`;
   return entry(defaultValue === undefined ? form : `${form}  (default: ${defaultValue})`, help);
 }

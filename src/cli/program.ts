@@ -1,7 +1,7 @@
 import type { CommandModule } from 'yargs';
 import { OperatorError } from '../common/errors.js';
 import { VERSION } from '../common/version.js';
-import type { Command, CommandGroup, Surroundings } from './commands/command.js';
+import type { CliContext, Command, CommandGroup } from './commands/command.js';
 import { COMMAND_GROUPS, ONE_WORD_COMMANDS, SUBCOMMANDS } from './commands/index.js';
 import { serve } from './commands/serve.js';
 import { attachValues, createParser, rejectStrayWords, rejectUnknownFlags, yargsOptions } from './flags.js';
@@ -10,13 +10,13 @@ import { commandHelp, groupHelp } from './help.js';
 /** One command line while yargs parses it. */
 interface Invocation {
   readonly args: readonly string[];
-  readonly cliContext: Surroundings;
+  readonly cliContext: CliContext;
   /** Returns the help for the innermost command that yargs has matched so far. */
   help(): string;
 }
 
 /** Runs one command line and resolves with the exit status. */
-export async function runProgram(args: readonly string[], cliContext: Surroundings): Promise<number> {
+export async function runProgram(args: readonly string[], cliContext: CliContext): Promise<number> {
   const invocation: Invocation = { args, cliContext, help: () => commandHelp(serve, SUBCOMMANDS) };
   try {
     // yargs has output only for --version and --help.

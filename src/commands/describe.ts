@@ -1,6 +1,6 @@
 /** Turns the entries of a COMMAND reply into specifications. */
 import { commandId } from '../metrics/command-ids.js';
-import type { Exceptions } from './exceptions.js';
+import type { CommandOverrides } from './exceptions.js';
 import { afterKeyword, allOf, atIndex, counted, range } from './keys.js';
 import type { CommandSpec, KeyFinder, Merge, Route } from './spec.js';
 
@@ -64,7 +64,7 @@ function routeOf(entry: CommandEntry, hasKeys: boolean): Route {
 
 export function describe(
   entry: CommandEntry,
-  overrides: Exceptions,
+  overrides: CommandOverrides,
   subcommands?: ReadonlyMap<string, CommandSpec>,
 ): CommandSpec {
   const [reportedName, arity, flags, first, last, keyStep] = entry;
@@ -89,8 +89,8 @@ export function describe(
     keyStep: Math.max(keyStep, 1),
     repeatable: override.repeatable ?? (readOnly || route === 'anywhere'),
     fromReplica: readOnly && (route === 'keyed' || route === 'split' || route === 'blocking'),
-    places: override.places ?? !readOnly,
-    scripted: override.scripted ?? false,
+    mayCreateKey: override.mayCreateKey ?? !readOnly,
+    runsScript: override.runsScript ?? false,
     allowedBeforeAuth: flags.includes('no_auth') || name === 'quit' || name === 'reset',
     allowedInTransaction: !flags.includes('no_multi'),
     subcommands,

@@ -8,7 +8,7 @@ const refused = (refusal: string): Override => ({ route: 'refused', refusal });
 const everywhere = (merge: CommandSpec['merge']): Override => ({ route: 'everywhere', merge });
 
 /** Overrides by command name. `container|*` covers the subcommands that have no entry of their own. */
-export type Exceptions = ReadonlyMap<string, Override>;
+export type CommandOverrides = ReadonlyMap<string, Override>;
 
 type Rule = readonly [names: string, exception: Override];
 
@@ -57,8 +57,8 @@ const RULES: readonly Rule[] = [
   ],
 
   // These writes cannot create a key.
-  ['del unlink expire pexpire expireat pexpireat persist getdel getex', { places: false }],
-  ['eval evalsha eval_ro evalsha_ro fcall fcall_ro', { scripted: true, keys: counted(atIndex(2)) }],
+  ['del unlink expire pexpire expireat pexpireat persist getdel getex', { mayCreateKey: false }],
+  ['eval evalsha eval_ro evalsha_ro fcall fcall_ro', { runsScript: true, keys: counted(atIndex(2)) }],
 
   // Redis's key specifications for these commands are incomplete, or mistake an option's value for a keyword.
   ['sort sort_ro', { keys: sortKeys }],
@@ -70,7 +70,7 @@ const RULES: readonly Rule[] = [
   ['blpop brpop brpoplpush blmove bzpopmin bzpopmax', { route: 'blocking' }],
   ['zunion zinter zdiff', { keys: counted(atIndex(1)) }],
   ['zunionstore zinterstore zdiffstore', { keys: allOf(range(atIndex(1), 0), counted(atIndex(2))) }],
-  ['memory|usage', { route: 'keyed', keys: range(atIndex(2), 0), repeatable: true, places: false }],
+  ['memory|usage', { route: 'keyed', keys: range(atIndex(2), 0), repeatable: true, mayCreateKey: false }],
 ];
 
 const CLUSTER_RULES: readonly Rule[] = [
@@ -84,7 +84,7 @@ const CLUSTER_RULES: readonly Rule[] = [
   ['spublish', { route: 'keyed', keys: range(atIndex(1), 0) }],
 ];
 
-function byName(rules: readonly Rule[]): Exceptions {
+function byName(rules: readonly Rule[]): CommandOverrides {
   const all = new Map<string, Override>();
   for (const [names, override] of rules) {
     for (const name of names.split(' ')) all.set(name, { ...all.get(name), ...override });
@@ -92,8 +92,8 @@ function byName(rules: readonly Rule[]): Exceptions {
   return all;
 }
 
-export const EXCEPTIONS: Exceptions = byName(RULES);
-export const CLUSTER_EXCEPTIONS: Exceptions = byName([...RULES, ...CLUSTER_RULES]);
+export const OVERRIDES: CommandOverrides = byName(RULES);
+export const CLUSTER_OVERRIDES: CommandOverrides = byName([...RULES, ...CLUSTER_RULES]);
 
 /** Commands that the proxy answers even when the backend does not list them. */
 export const ALWAYS_KNOWN: readonly string[] = ['sentinel', 'quit', 'client|setinfo'];

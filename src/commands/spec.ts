@@ -63,9 +63,9 @@ export interface CommandSpec {
   /** Whether the command only reads keys, so that a replica can answer it unless it blocks. */
   readonly fromReplica: boolean;
   /** Whether the command may create a key. If so, a key that has no location is given one. */
-  readonly places: boolean;
+  readonly mayCreateKey: boolean;
   /** Whether the command runs a script or function. */
-  readonly scripted: boolean;
+  readonly runsScript: boolean;
   readonly allowedBeforeAuth: boolean;
   readonly allowedInTransaction: boolean;
   readonly subcommands: ReadonlyMap<string, CommandSpec> | undefined;

@@ -1,6 +1,6 @@
 import type { RequestFrame } from '../resp/request-frame.js';
 import { type CommandEntry, describe } from './describe.js';
-import { ALWAYS_KNOWN, ARITIES, EXCEPTIONS, type Exceptions } from './exceptions.js';
+import { ALWAYS_KNOWN, ARITIES, type CommandOverrides, OVERRIDES } from './exceptions.js';
 import type { CommandSpec } from './spec.js';
 
 const SLOTS = 4096;
@@ -35,10 +35,10 @@ const UNLISTED = 'UNLISTED';
 
 function subcommandsOf(
   entry: CommandEntry,
-  overrides: Exceptions,
+  overrides: CommandOverrides,
 ): ReadonlyMap<string, CommandSpec> | undefined {
   const prefix = `${entry[0].toLowerCase()}|`;
-  const known = [...EXCEPTIONS.keys()].filter((name) => name.startsWith(prefix));
+  const known = [...OVERRIDES.keys()].filter((name) => name.startsWith(prefix));
   const listed = entry[9];
   // Redis 6 lists no subcommands. Subcommands that have an override are added, and the rest are routed like
   // their container, except those of CLIENT.
@@ -60,7 +60,7 @@ export class CommandTable {
   readonly commands: readonly CommandSpec[];
   private readonly slots: (Slot | undefined)[] = Array.from({ length: SLOTS }, () => undefined);
 
-  constructor(entries: readonly CommandEntry[], overrides: Exceptions = EXCEPTIONS) {
+  constructor(entries: readonly CommandEntry[], overrides: CommandOverrides = OVERRIDES) {
     const missing = ALWAYS_KNOWN.filter(
       (name) => !name.includes('|') && !entries.some((entry) => entry[0] === name),
     ).map(plainEntry);

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 const MAX_CATCH_UP_MS = 100;
 
 /** Limits background work to a number of items a second. */
-export class Pace {
+export class RateLimiter {
   /** The time at which the items so far would be finished at exactly the rate. */
   private dueAt = 0;
 

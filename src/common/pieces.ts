@@ -1,5 +1,5 @@
 /** Splits the items into arrays of at most `size`. */
-export function* piecesOf<T>(items: readonly T[], size: number): Generator<T[]> {
+export function* chunksOf<T>(items: readonly T[], size: number): Generator<T[]> {
   for (let first = 0; first < items.length; first += size) yield items.slice(first, first + size);
 }
 

@@ -9,14 +9,14 @@ import type { ProxySession } from '../handlers/context.js';
 import { runEverywhere } from '../handlers/fan-out/plan.js';
 import { forward } from '../handlers/forward.js';
 import { handlerFor } from '../handlers/local/handlers.js';
-import { checksNoRights } from '../handlers/local/permission.js';
+import { skipsRightsCheck } from '../handlers/local/permission.js';
 import { split } from '../handlers/split.js';
 import { array, bulk, error } from '../resp/encode.js';
 import { knownRefusal } from '../session/rights/permit.js';
 
 function runLocal(session: ProxySession, command: Command, slot: Call): Buffer | Promise<Buffer> {
   const run = (): Buffer | Promise<Buffer> => handlerFor(command.spec)(session, command, slot);
-  if (!checksNoRights(command.spec) || session.rights.allows(command)) return run();
+  if (!skipsRightsCheck(command.spec) || session.rights.allows(command)) return run();
   return knownRefusal(session, command).then((refusal) =>
     refusal === undefined ? run() : error(refusal.message),
   );

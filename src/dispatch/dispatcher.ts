@@ -28,7 +28,7 @@ export type CommandFilter = (session: ProxySession, command: Command) => void;
 
 /** Returns whether a command takes the fast path through `KeyBatch`, as GET and SET normally do. */
 function isPlain(session: ProxySession, spec: CommandSpec): boolean {
-  return spec.onlyKey > 0 && session.plain;
+  return spec.onlyKey > 0 && session.isPlain;
 }
 
 function flagsOf(spec: CommandSpec): number {
@@ -57,7 +57,7 @@ export class Dispatcher {
       for (let frame = source.nextRequest(); frame !== undefined; frame = source.nextRequest())
         this.run(session, frame);
     } finally {
-      this.keyBatch.end(session);
+      this.keyBatch.flush(session);
     }
   }
 
@@ -65,11 +65,11 @@ export class Dispatcher {
   dispatch(session: ProxySession, command: Command): void {
     const { spec, frame } = command;
     if (runTransactionCommand(session, command)) return;
-    if (!spec.name.startsWith('client|')) session.tracking?.spendCaching();
-    const slot = session.open(frame, flagsOf(spec));
+    if (!spec.name.startsWith('client|')) session.tracking?.markCachingUsed();
+    const slot = session.reserveReply(frame, flagsOf(spec));
     if (isPlain(session, spec)) {
       this.keyBatch.add(session, spec, frame, slot);
-      this.keyBatch.end(session);
+      this.keyBatch.flush(session);
     } else {
       startHandler(session, command, slot);
     }
@@ -90,13 +90,13 @@ export class Dispatcher {
     ) {
       if (spec.onlyKey > 1) frame.flatten();
       const flags = flagsOf(spec) | (frame.ownsBuffer ? OWNS_REQUEST : 0);
-      const slot = session.replies.open(frame.buffer, frame.start, frame.end, flags, frame.largeChunks);
+      const slot = session.replies.reserve(frame.buffer, frame.start, frame.end, flags, frame.largeChunks);
       this.keyBatch.add(session, spec, frame, slot);
     } else {
-      this.keyBatch.end(session);
+      this.keyBatch.flush(session);
       frame.flatten();
       if (spec === undefined) rejectUnknown(session, frame);
-      else this.check(session, { spec, frame: frame.keep() });
+      else this.check(session, { spec, frame: frame.clone() });
     }
     if (session.context.meter.count(spec === undefined ? UNKNOWN_COMMAND : spec.id))
       sample(session, spec, frame);
@@ -105,7 +105,7 @@ export class Dispatcher {
   /** Makes Redis's own checks, in Redis's order, and dispatches the command if it passes them. */
   private check(session: ProxySession, command: Command): void {
     const { spec, frame } = command;
-    if (session.tracking?.cachingIsSpent) {
+    if (session.tracking?.isCachingUsed) {
       this.endCaching(session, command);
     } else if (!fitsArity(spec, frame.count)) {
       reject(session, spec, frame, wrongArity(spec.name));
@@ -131,7 +131,7 @@ export class Dispatcher {
    */
   private endCaching(session: ProxySession, command: Command): void {
     session.pauseWhile(
-      () => new Promise<void>((resolve) => session.order.inOrder(resolve)),
+      () => new Promise<void>((resolve) => session.dispatchQueue.inOrder(resolve)),
       () => {
         session.tracking?.endCaching();
         this.check(session, command);

@@ -1,7 +1,7 @@
 import type { Call } from '../backend/call.js';
 import type { CommandSpec } from '../commands/spec.js';
 import type { ProxySession } from '../handlers/context.js';
-import { LARGE_COMMAND, useSlowConnections } from '../handlers/forward.js';
+import { LARGE_COMMAND_BYTES, useSlowConnections } from '../handlers/forward.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import { anyBucket } from '../routing/choose.js';
 import { KeyList } from '../routing/key-list.js';
@@ -25,11 +25,11 @@ export class KeyBatch {
   add(session: ProxySession, spec: CommandSpec, frame: RequestFrame, slot: Call): void {
     const { keys } = this;
     if (frame.buffer !== keys.buffer) {
-      this.end(session);
+      this.flush(session);
       keys.buffer = frame.buffer;
       this.first = slot;
     }
-    if (frame.size > LARGE_COMMAND) useSlowConnections(session);
+    if (frame.size > LARGE_COMMAND_BYTES) useSlowConnections(session);
     this.specs[keys.add(frame.argStart(spec.onlyKey), frame.argEnd(spec.onlyKey))] = spec;
   }
 
@@ -37,7 +37,7 @@ export class KeyBatch {
    * Sends each command whose location is cached. A cache miss, and every command behind it, goes to the
    * session's `DispatchQueue`, which waits for the locator and keeps the order.
    */
-  end(session: ProxySession): void {
+  flush(session: ProxySession): void {
     const { keys } = this;
     let slot = this.first;
     if (slot === undefined) return;
@@ -45,7 +45,7 @@ export class KeyBatch {
       keys.find(session.context.router);
       for (let i = 0; i < keys.count; ) {
         const home = keys.homes[i];
-        if (home !== undefined && session.order.isEmpty) {
+        if (home !== undefined && session.dispatchQueue.isEmpty) {
           session.send(home, slot);
           i++;
           slot = slot.nextReply as Call;
@@ -70,7 +70,7 @@ export class KeyBatch {
     let allowed: CommandSpec | undefined;
     const needsPermit = (i: number): boolean => {
       const keySpec = specs[i] as CommandSpec;
-      if (!keySpec.places || keySpec === allowed || keys.homes[i] !== undefined) return false;
+      if (!keySpec.mayCreateKey || keySpec === allowed || keys.homes[i] !== undefined) return false;
       if (session.rights.allowsAll(keySpec)) allowed = keySpec;
       return keySpec !== allowed;
     };
@@ -78,7 +78,12 @@ export class KeyBatch {
       ? new CommandPermit(session, [{ spec, frame: frameIn(first) }])
       : undefined;
     let to = from + 1;
-    while (permit === undefined && to < keys.count && specs[to]?.places === spec.places && !needsPermit(to))
+    while (
+      permit === undefined &&
+      to < keys.count &&
+      specs[to]?.mayCreateKey === spec.mayCreateKey &&
+      !needsPermit(to)
+    )
       to++;
 
     // Avoid array literals here: V8 learns to allocate them in the old generation, where they keep the calls
@@ -91,9 +96,9 @@ export class KeyBatch {
       next = slot.nextReply as Call;
       return slot;
     });
-    session.order.routeBatch(
+    session.dispatchQueue.routeBatch(
       names,
-      spec.places ? 'place' : 'read',
+      spec.mayCreateKey ? 'place' : 'read',
       known,
       (i, result) => {
         const slot = slots[i] as Call;

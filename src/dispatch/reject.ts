@@ -13,7 +13,7 @@ export function rejectUnknown(session: ProxySession, frame: RequestFrame): void 
     session.transport.finish();
     return;
   }
-  commands.missed();
+  commands.onUnknownCommand();
   reject(session, undefined, frame, unknownCommand(commands.table, frame));
 }
 
@@ -25,7 +25,7 @@ export function reject(
   message: string,
 ): void {
   const { transaction } = session;
-  const slot = session.open(frame);
+  const slot = session.reserveReply(frame);
   if (spec?.name !== 'exec') {
     if (transaction !== undefined) transaction.dirty = true;
     slot.answer(error(message));

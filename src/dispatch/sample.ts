@@ -28,7 +28,7 @@ export function sample(session: ProxySession, spec: CommandSpec | undefined, fra
   const key = index === undefined ? undefined : Buffer.from(frame.arg(index));
   const startedAt = performance.now();
   void slot.whenSettled().then(() => {
-    meter.timed(kindOf(spec), (performance.now() - startedAt) / 1000, weight);
+    meter.recordLatency(kindOf(spec), (performance.now() - startedAt) / 1000, weight);
     // A client that Redis refuses must not get its key names onto the status page.
     if (key !== undefined && slot.replyType !== ERROR) meter.hotKeys.add(key, weight * keys.length);
   });

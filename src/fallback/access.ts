@@ -1,9 +1,9 @@
 import type { Login } from '../backend/connection-settings.js';
 import { ReplyError } from '../resp/encode.js';
-import { allowsCommand, matches } from './acl.js';
+import { allowsCommand, matchesGlob } from './acl.js';
 import type { AclSnapshot, BucketFacts, Facts, User } from './acl-snapshot.js';
 import { refusal } from './operations.js';
-import { digestOf, sameSeal } from './passwords.js';
+import { digestOf, sameHash } from './passwords.js';
 
 /** Every Valkey from 8.0 on gives this as its `redis_version`. */
 const VALKEY_VERSION = '7.2.4';
@@ -29,14 +29,14 @@ export class Grant {
   allows(name: string): boolean {
     let allowed = this.commands.get(name);
     if (allowed === undefined) {
-      allowed = this.verdicts(name).every(Boolean);
+      allowed = this.allowsPerBucket(name).every(Boolean);
       this.commands.set(name, allowed);
     }
     return allowed;
   }
 
   /** Returns, for each bucket, whether the bucket allows the command. */
-  verdicts(name: string): boolean[] {
+  allowsPerBucket(name: string): boolean[] {
     const container = this.facts.commands.find((entry) => entry[0] === name.split('|')[0]);
     const entry = container?.[9]?.find((sub) => sub[0] === name) ?? container;
     return this.users.map((user) => entry !== undefined && allowsCommand(user, name, entry[6] ?? []));
@@ -45,7 +45,7 @@ export class Grant {
   allowsKey(key: Buffer, writes: boolean): boolean {
     const text = key.toString('latin1');
     return this.users.every((user) =>
-      (writes ? user.writable : user.readable).some((pattern) => matches(pattern, text)),
+      (writes ? user.writable : user.readable).some((pattern) => matchesGlob(pattern, text)),
     );
   }
 
@@ -62,7 +62,7 @@ export class Grant {
  * Checks logins against the ACL snapshot, as Redis would. An undefined login is a client that has not sent
  * AUTH.
  */
-export class Access {
+export class Authorizer {
   private readonly grants = new WeakMap<object, Grant>();
 
   constructor(private readonly aclSnapshot: AclSnapshot) {}
@@ -77,11 +77,11 @@ export class Access {
    * Hashes the login's password. `grant` must wait for the returned promise. Returns undefined if there is
    * nothing to wait for.
    */
-  prepare(login: Login | undefined): Promise<unknown> | undefined {
+  hashPassword(login: Login | undefined): Promise<unknown> | undefined {
     if (login === undefined || this.facts === undefined || this.cached(login)) return undefined;
     const { passwords } = this.aclSnapshot;
     const digest = digestOf(login);
-    return passwords.peek(login.user, digest) === undefined ? passwords.seal(login.user, digest) : undefined;
+    return passwords.peek(login.user, digest) === undefined ? passwords.hash(login.user, digest) : undefined;
   }
 
   /** Whether Redis would accept the login. */
@@ -113,11 +113,11 @@ export class Access {
   private usersOf(login: Login | undefined): User[] | undefined {
     const { facts } = this;
     if (facts === undefined) return undefined;
-    const seal = login && this.aclSnapshot.passwords.peek(login.user, digestOf(login));
+    const hash = login && this.aclSnapshot.passwords.peek(login.user, digestOf(login));
     const accepts = ({ name, enabled, needsNoPassword, seals }: User): boolean =>
       name === (login?.user ?? 'default') &&
       enabled &&
-      (needsNoPassword || (seal !== undefined && seals.some((known) => sameSeal(known, seal))));
+      (needsNoPassword || (hash !== undefined && seals.some((known) => sameHash(known, hash))));
     const users = facts.buckets.flatMap((bucket) => bucket.users?.find(accepts) ?? []);
     return users.length < facts.buckets.length ? undefined : users;
   }

@@ -9,13 +9,13 @@ import type { Bucket } from '../topology/bucket.js';
 import { isReplyError } from '../topology/control-client.js';
 import { parseUser, type Rights } from './acl.js';
 import { withoutArguments } from './operations.js';
-import { Passwords } from './passwords.js';
+import { PasswordHasher } from './passwords.js';
 import type { Store } from './store.js';
 
 /** A bucket that takes longer keeps its previous snapshot, so that it does not delay the others. */
 const TIMEOUT_MS = 1000;
 
-export const FACTS_NOTE = 'facts';
+export const FACTS_KEY = 'facts';
 
 export interface User extends Rights {
   readonly name: string;
@@ -49,7 +49,7 @@ function undefinedIfDenied(error: unknown): undefined {
 /** Reads users, commands and versions from healthy buckets, and stores them for a start during an outage. */
 export class AclSnapshot {
   facts: Facts | undefined;
-  readonly passwords: Passwords;
+  readonly passwords: PasswordHasher;
   readonly refresh: () => Promise<void> = coalesced(() => this.takeSnapshot());
 
   private readonly logins = new Map<string, (readonly [string, string])[]>();
@@ -65,8 +65,8 @@ export class AclSnapshot {
     private readonly context: ProxyContext,
     private readonly store: Store,
   ) {
-    this.facts = store.note<Facts>(FACTS_NOTE);
-    this.passwords = new Passwords(this.facts?.salt);
+    this.facts = store.getMetadata<Facts>(FACTS_KEY);
+    this.passwords = new PasswordHasher(this.facts?.salt);
   }
 
   close(): void {
@@ -92,7 +92,7 @@ export class AclSnapshot {
     );
     const commands = await this.readCommands(up[0] as Bucket, found).catch(() => this.facts?.commands);
     if (commands === undefined || this.closed) return;
-    this.passwords.keep([...this.logins.values()].flat());
+    this.passwords.pin([...this.logins.values()].flat());
 
     const buckets = router.buckets.map(
       ({ name }) =>
@@ -107,7 +107,7 @@ export class AclSnapshot {
 
   private async save(): Promise<void> {
     try {
-      await this.store.run([], () => this.store.setNote(FACTS_NOTE, this.facts));
+      await this.store.run([], () => this.store.setMetadata(FACTS_KEY, this.facts));
       this.isSaved = true;
     } catch {
       // The store has logged the cause, and the next refresh tries again.
@@ -179,7 +179,7 @@ export class AclSnapshot {
       listed.map(async ({ name, rights, digests }) => ({
         name,
         ...rights,
-        seals: await Promise.all(digests.map((digest) => this.passwords.seal(name, digest))),
+        seals: await Promise.all(digests.map((digest) => this.passwords.hash(name, digest))),
       })),
     );
   }

@@ -99,7 +99,7 @@ function matchElement(pattern: string, at: number, character: string): number {
 }
 
 /** Matches text against a Redis glob pattern. */
-export function matches(pattern: string, text: string): boolean {
+export function matchesGlob(pattern: string, text: string): boolean {
   if (pattern === '*') return true;
   if (text === '') return pattern === '';
   let at = 0;

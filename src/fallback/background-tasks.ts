@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import { messageOf } from '../common/errors.js';
 import type { AclSnapshot } from './acl-snapshot.js';
-import { ABSENT, hasExpired, written } from './entry.js';
+import { ABSENT, hasExpired, newEntry } from './entry.js';
 import type { Outage } from './outage.js';
 import type { Replayer } from './replayer.js';
 import type { Store } from './store.js';
@@ -22,7 +22,7 @@ export interface BackgroundTaskParts {
   readonly replayer: Replayer;
   readonly log: Logger;
   /** Called when the backlog becomes empty. */
-  emptied(): void;
+  onBacklogEmpty(): void;
 }
 
 /** Runs the fallback's periodic work: ACL snapshots, replays, sweeping expired values, and log messages. */
@@ -30,7 +30,7 @@ export class BackgroundTasks {
   private readonly timer = setInterval(() => this.tick(), TICK_MS);
   private readonly running = new Set<string>();
   private readonly endedAt = new Map<string, number>();
-  private fallen: readonly string[] = [];
+  private serversInFallback: readonly string[] = [];
   /** The servers that were available when the last replay began. */
   private reachable = '';
   private hadBacklog = false;
@@ -43,13 +43,13 @@ export class BackgroundTasks {
   }
 
   private tick(): void {
-    const { outage, store, aclSnapshot, replayer, log, emptied } = this.parts;
+    const { outage, store, aclSnapshot, replayer, log, onBacklogEmpty } = this.parts;
     const { entries, bytes } = store.totals;
     this.logTransitions();
     if (outage.isRouting) this.start('survey', ACL_REFRESH_MS, aclSnapshot.refresh);
     if (entries === 0 && this.hadBacklog) {
       log.info('the backlog has been replayed');
-      emptied();
+      onBacklogEmpty();
     }
     this.hadBacklog = entries > 0;
     if (entries === 0) return;
@@ -61,7 +61,7 @@ export class BackgroundTasks {
       .join();
     if (reachable === '') this.reachable = '';
     if (reachable === '' || !outage.isRouting) return;
-    const retryMs = outage.isOn ? RETRY_IN_OUTAGE_MS : RETRY_MS;
+    const retryMs = outage.isActive ? RETRY_IN_OUTAGE_MS : RETRY_MS;
     this.start('replay', reachable === this.reachable ? retryMs : 0, () => {
       this.reachable = reachable;
       return replayer.replayAll();
@@ -85,13 +85,13 @@ export class BackgroundTasks {
 
   private logTransitions(): void {
     const { outage, store, log } = this.parts;
-    const fallen = outage.fallen.map(({ name }) => name);
+    const serversInFallback = outage.serversInFallback.map(({ name }) => name);
     const { entries: backlog } = store.totals;
-    for (const bucket of fallen)
-      if (!this.fallen.includes(bucket)) log.warn({ bucket, backlog }, 'entering fallback');
-    for (const bucket of this.fallen)
-      if (!fallen.includes(bucket)) log.info({ bucket, backlog }, 'leaving fallback');
-    this.fallen = fallen;
+    for (const bucket of serversInFallback)
+      if (!this.serversInFallback.includes(bucket)) log.warn({ bucket, backlog }, 'entering fallback');
+    for (const bucket of this.serversInFallback)
+      if (!serversInFallback.includes(bucket)) log.info({ bucket, backlog }, 'leaving fallback');
+    this.serversInFallback = serversInFallback;
   }
 
   /**
@@ -109,7 +109,7 @@ export class BackgroundTasks {
       const unchanged = expired.filter(({ id, record }) => store.get(id)?.record.equals(record));
       store.put(
         unchanged.map(({ entry }) => ({
-          ...written(entry.db, entry.key, ABSENT),
+          ...newEntry(entry.db, entry.key, ABSENT),
           absentFrom: entry.absentFrom,
         })),
       );

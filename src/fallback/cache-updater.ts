@@ -3,7 +3,7 @@ import { elementsOf, isErrorWith, isNil, numberOf, textOf } from '../resp/frames
 import { NEVER } from './entry.js';
 import { changesExpiry, parseExpire, parseSet } from './expiry.js';
 import type { InFlightCommand } from './in-flight.js';
-import type { Memory, Remembered, Visit } from './memory.js';
+import type { CacheEntry, KeyAccess, MemoryCache } from './memory.js';
 import type { Trackers } from './trackers.js';
 
 /** Larger commands and replies are not cached, because copying them costs too much. */
@@ -16,17 +16,17 @@ const isLarge = ({ command, slot }: InFlightCommand): boolean =>
 /** Updates the memory cache from the commands that Redis answers. */
 export class CacheUpdater {
   constructor(
-    private readonly memory: Memory,
+    private readonly memory: MemoryCache,
     private readonly trackers: Trackers,
   ) {}
 
   begin(sent: InFlightCommand, sender: object): void {
     const { memory } = this;
     if (!memory.isOn) return;
-    const { ids, writes, changesAll } = sent.footprint;
+    const { ids, writes, changesAll } = sent.touched;
     const kind = changesExpiry(sent.command) ? 'expiry' : writes ? 'write' : 'read';
-    sent.visits = ids.map((id) => memory.begin(id, kind, sender));
-    if (changesAll) memory.beginUpheaval();
+    sent.accesses = ids.map((id) => memory.begin(id, kind, sender));
+    if (changesAll) memory.beginFlush();
   }
 
   /**
@@ -35,28 +35,28 @@ export class CacheUpdater {
   end(sent: InFlightCommand, ran: boolean): void {
     const { memory } = this;
     if (!memory.isOn) return;
-    const { visits, footprint } = sent;
+    const { accesses, touched } = sent;
     const { name } = sent.command.spec;
     if (ran && (name === 'get' || name === 'mget')) {
       this.endRead(sent);
       return;
     }
-    for (let i = 0; i < visits.length; i++) {
-      const access = visits[i] as Visit;
+    for (let i = 0; i < accesses.length; i++) {
+      const access = accesses[i] as KeyAccess;
       const trusted = memory.end(access, ran);
-      if (!ran || !footprint.writes) continue;
+      if (!ran || !touched.writes) continue;
       const entry = trusted ? this.cacheWrite(sent, access.id, i) : undefined;
       if (entry === undefined) memory.forget(access.id);
       else this.check(sent, i, entry);
     }
-    if (!footprint.changesAll) return;
-    memory.endUpheaval(ran);
+    if (!touched.changesAll) return;
+    memory.endFlush(ran);
     // The heartbeat runs now. A later heartbeat would notice a SWAPDB and drop the values cached in between.
-    if (ran) void this.trackers.beat();
+    if (ran) void this.trackers.heartbeat();
   }
 
   /** Caches the value that the command left in its `i`th key, if known, and returns the entry. */
-  private cacheWrite(sent: InFlightCommand, id: string, i: number): Remembered | undefined {
+  private cacheWrite(sent: InFlightCommand, id: string, i: number): CacheEntry | undefined {
     const { memory } = this;
     const { command, slot, sentAt } = sent;
     if (slot.replyType === ERROR || isLarge(sent)) return undefined;
@@ -86,15 +86,15 @@ export class CacheUpdater {
 
   private endRead(sent: InFlightCommand): void {
     const { memory } = this;
-    const { visits, slot, sentAt, fromReplica } = sent;
+    const { accesses, slot, sentAt, fromReplica } = sent;
     const isGet = sent.command.spec.name === 'get';
     const failed = slot.replyType === ERROR;
     const saysNothing = failed && !isErrorWith(slot.replyBytes(), 'WRONGTYPE');
     let elements: Buffer[] | undefined;
     if (!failed && !isLarge(sent)) elements = isGet ? [slot.replyBytes()] : elementsOf(slot.replyBytes());
 
-    for (let i = 0; i < visits.length; i++) {
-      const access = visits[i] as Visit;
+    for (let i = 0; i < accesses.length; i++) {
+      const access = accesses[i] as KeyAccess;
       if (!memory.end(access, true) || saysNothing) continue;
       const { id } = access;
       const element = elements?.[i];
@@ -109,13 +109,13 @@ export class CacheUpdater {
 
   private cacheRead(sent: InFlightCommand, i: number, value: string | undefined): void {
     const { memory } = this;
-    const id = sent.footprint.ids[i] as string;
+    const id = sent.touched.ids[i] as string;
     const entry = memory.holds(id, value, sent.sentAt) ? undefined : memory.set(id, value, undefined);
     if (entry !== undefined) this.check(sent, i, entry);
   }
 
-  private check({ footprint, db, sentAt, bucket }: InFlightCommand, i: number, entry: Remembered): void {
-    const [id, key] = [footprint.ids[i] as string, footprint.keys[i] as Buffer];
+  private check({ touched, db, sentAt, bucket }: InFlightCommand, i: number, entry: CacheEntry): void {
+    const [id, key] = [touched.ids[i] as string, touched.keys[i] as Buffer];
     this.trackers.check({ id, db, key, entry, sentAt }, bucket);
   }
 }

@@ -4,16 +4,16 @@ import { createHash } from 'node:crypto';
 export const NEVER = Number.POSITIVE_INFINITY;
 
 /** The state of a key: its string value, or undefined if the key does not exist. */
-export interface Known {
+export interface KeyState {
   readonly value: Buffer | undefined;
   /** In milliseconds since 1970. */
   readonly expiresAt: number;
 }
 
-export const ABSENT: Known = { value: undefined, expiresAt: NEVER };
+export const ABSENT: KeyState = { value: undefined, expiresAt: NEVER };
 
 /** A write that Redis does not have yet. */
-export interface Entry extends Known {
+export interface BacklogEntry extends KeyState {
   readonly db: number;
   readonly key: Buffer;
   /** Whether the client changed only the expiry, of a value that came from the memory cache. */
@@ -30,11 +30,11 @@ export interface Entry extends Known {
   readonly absentFrom: number | undefined;
 }
 
-export function written(db: number, key: Buffer, { value, expiresAt }: Known): Entry {
+export function newEntry(db: number, key: Buffer, { value, expiresAt }: KeyState): BacklogEntry {
   return { db, key, value, expiresAt, expiryOnly: false, restoreFrom: NEVER, absentFrom: undefined };
 }
 
-export const hasExpired = ({ expiresAt }: Known, now: number): boolean => expiresAt <= now;
+export const hasExpired = ({ expiresAt }: KeyState, now: number): boolean => expiresAt <= now;
 
 /** Longer keys are hashed, because LMDB limits a key to 1978 bytes. */
 const MAX_UNHASHED_KEY_BYTES = 400;
@@ -58,7 +58,7 @@ const HEADER_BYTES = 25;
 /** About what LMDB spends on an entry, beyond its record and its id. */
 const OVERHEAD_BYTES = 32;
 
-export function encodeEntry(entry: Entry): Buffer {
+export function encodeEntry(entry: BacklogEntry): Buffer {
   const { key, value, absentFrom } = entry;
   const record = Buffer.allocUnsafe(HEADER_BYTES + key.length + (value?.length ?? 0));
   record[0] =
@@ -74,7 +74,7 @@ export function encodeEntry(entry: Entry): Buffer {
   return record;
 }
 
-export function decodeEntry(record: Buffer): Entry {
+export function decodeEntry(record: Buffer): BacklogEntry {
   const flags = record[0] as number;
   const keyEnd = HEADER_BYTES + record.readUInt32LE(5);
   return {
@@ -89,6 +89,6 @@ export function decodeEntry(record: Buffer): Entry {
 }
 
 /** Returns the bytes that a record counts against the disk limit. */
-export function weightOf(id: string, record: Buffer | undefined): number {
+export function diskBytesOf(id: string, record: Buffer | undefined): number {
   return record === undefined ? 0 : id.length + record.length + OVERHEAD_BYTES;
 }

@@ -6,21 +6,21 @@ import { array, integer, OK, ReplyError } from '../resp/encode.js';
 import { elementsOf, isError, numberOf } from '../resp/frames.js';
 import { RequestFrame } from '../resp/request-frame.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Access, Grant } from './access.js';
-import { ABSENT, type Entry, idOf, type Known } from './entry.js';
-import { greet, isGreeting } from './handshake.js';
-import type { Place } from './key-search.js';
-import type { Memory } from './memory.js';
+import type { Authorizer, Grant } from './access.js';
+import { ABSENT, type BacklogEntry, idOf, type KeyState } from './entry.js';
+import { answerPingOrEcho, isPingOrEcho } from './handshake.js';
+import type { SearchResult } from './key-search.js';
+import type { MemoryCache } from './memory.js';
 import { type Keyspace, needsRedis, OPERATIONS, type Operation, refusal } from './operations.js';
 import type { Outage } from './outage.js';
-import { Places } from './places.js';
+import { SearchResults } from './places.js';
 import type { Store } from './store.js';
 
 /**
  * Where a command runs for one of its keys: in the fallback, in the bucket that the router chooses, or in the
  * bucket that a search has found.
  */
-export type Owner = 'fallback' | 'router' | Bucket;
+export type Destination = 'fallback' | 'router' | Bucket;
 
 /** Answers commands from the backlog store and the memory cache. */
 export class FallbackExecutor {
@@ -29,9 +29,9 @@ export class FallbackExecutor {
 
   constructor(
     private readonly store: Store,
-    private readonly memory: Memory,
+    private readonly memory: MemoryCache,
     private readonly outage: Outage,
-    private readonly access: Access,
+    private readonly authorizer: Authorizer,
     private readonly missIsNil: boolean,
   ) {}
 
@@ -39,7 +39,12 @@ export class FallbackExecutor {
    * Runs a command. Its order among the commands on its keys is fixed at once. A write is answered once it is
    * on disk.
    */
-  answer(session: ProxySession, command: Command, slot: Call, searchResults: Places = Places.NONE): void {
+  answer(
+    session: ProxySession,
+    command: Command,
+    slot: Call,
+    searchResults: SearchResults = SearchResults.NONE,
+  ): void {
     const succeed = (reply: Buffer): void => {
       this.served++;
       if (OPERATIONS.get(command.spec.name)?.writes) session.writes.addOutsideRedis();
@@ -65,11 +70,11 @@ export class FallbackExecutor {
    * gets the parts for Redis in the same event-loop turn, while their keys are known to have nothing to
    * replay.
    */
-  async share(
+  async runSplit(
     session: ProxySession,
     command: Command,
-    destinations: readonly Owner[],
-    searchResults: Places,
+    destinations: readonly Destination[],
+    searchResults: SearchResults,
     send: (part: Command, slot: Call, bucket: Bucket | undefined) => void,
   ): Promise<Buffer> {
     const { spec, frame } = command;
@@ -77,7 +82,7 @@ export class FallbackExecutor {
     const isWhole = distinct.length === 1;
     if (!isWhole && (frame.count - 1) % spec.keyStep !== 0) throw new ReplyError(wrongArity(spec.name));
     this.authorize(session, command);
-    const ask = (destination: Owner): Promise<Buffer> => {
+    const ask = (destination: Destination): Promise<Buffer> => {
       const args = frame
         .args(1)
         .filter((_, i) => isWhole || destinations[Math.floor(i / spec.keyStep)] === destination);
@@ -106,7 +111,7 @@ export class FallbackExecutor {
   }
 
   /** Whether this client may have the fallback run the command. */
-  admits(session: ProxySession, command: Command): boolean {
+  isAllowed(session: ProxySession, command: Command): boolean {
     try {
       this.authorize(session, command);
       return true;
@@ -124,14 +129,19 @@ export class FallbackExecutor {
     const operation = OPERATIONS.get(name);
     if (operation === undefined) throw needsRedis(name);
     if (session.tracking !== undefined) throw refusal('a client with tracking could not be told of changes');
-    const grant = this.access.grant(session.connectionSettings.login);
+    const grant = this.authorizer.grant(session.connectionSettings.login);
     const keys = keysOf(command);
     grant.require(name, keys, operation.writes);
     return { operation, grant, keys };
   }
 
-  private run(session: ProxySession, command: Command, searchResults: Places): Buffer | Promise<Buffer> {
-    if (isGreeting(command)) return greet(command, this.access.grant(session.connectionSettings.login));
+  private run(
+    session: ProxySession,
+    command: Command,
+    searchResults: SearchResults,
+  ): Buffer | Promise<Buffer> {
+    if (isPingOrEcho(command))
+      return answerPingOrEcho(command, this.authorizer.grant(session.connectionSettings.login));
     const { store, missIsNil } = this;
     const { operation, grant, keys } = this.authorize(session, command);
     const { db, protocol } = session.connectionSettings;
@@ -145,22 +155,22 @@ export class FallbackExecutor {
           result.kind === 'unclear' ? result.reason : 'an earlier write to this key cannot be replayed yet',
         );
       }
-      const absentFrom = ({ key, expiryOnly }: Entry): number | undefined => {
+      const absentFrom = ({ key, expiryOnly }: BacklogEntry): number | undefined => {
         const id = idOf(db, key);
         const result = found.get(id);
         // Another worker has replayed the key since the search, so its bucket has an older value.
         const isReplayed = searchResults.backlogged.has(id) && store.get(id) === undefined;
         return result?.kind !== 'absent' || expiryOnly || isReplayed
           ? undefined
-          : store.numberOf(result.from);
+          : store.bucketListNumber(result.from);
       };
       const keyspace: Keyspace = {
         db,
         protocol,
         missIsNil,
         now: Date.now(),
-        pending: (key) => store.get(idOf(db, key))?.entry,
-        remembered: (key) => this.readCache(db, key, found.get(idOf(db, key))),
+        backlogEntry: (key) => store.get(idOf(db, key))?.entry,
+        cached: (key) => this.readCache(db, key, found.get(idOf(db, key))),
         maySet: (key) => grant.allows('set') && grant.allowsKey(key, true),
         put: (entries) => store.put(entries.map((entry) => ({ ...entry, absentFrom: absentFrom(entry) }))),
       };
@@ -175,9 +185,11 @@ export class FallbackExecutor {
     return entry !== undefined && entry.absentFrom === undefined && !entry.expiryOnly;
   }
 
-  private readCache(db: number, key: Buffer, result: Place | undefined): Known | undefined {
+  private readCache(db: number, key: Buffer, result: SearchResult | undefined): KeyState | undefined {
     if (result?.kind === 'absent' && result.isMissing) return ABSENT;
     const known = this.memory.get(idOf(db, key));
-    return known && this.outage.isHome(known.bucket, key, known.value !== undefined) ? known : undefined;
+    return known && this.outage.isCurrentBucket(known.bucket, key, known.value !== undefined)
+      ? known
+      : undefined;
   }
 }

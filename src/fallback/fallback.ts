@@ -14,20 +14,20 @@ import type { Fallback, FallbackStats } from '../handlers/fallback.js';
 import { verbatim } from '../resp/encode.js';
 import { isError, isErrorWith, textOf } from '../resp/frames.js';
 import { anyServer } from '../routing/choose.js';
-import { Access } from './access.js';
+import { Authorizer } from './access.js';
 import { AclSnapshot } from './acl-snapshot.js';
 import { BackgroundTasks } from './background-tasks.js';
 import { CacheUpdater } from './cache-updater.js';
 import { FallbackExecutor } from './executor.js';
-import { checkFormat, keepReserve, makeFolder, spendReserve } from './folder.js';
+import { checkFormat, createReserveFile, deleteReserveFile, makeFolder } from './folder.js';
 import { FolderLock } from './folder-lock.js';
-import { judgeRequest, versionOf } from './handshake.js';
+import { answerHandshake, versionOf } from './handshake.js';
 import { ownInfo, withFallbackSection } from './info.js';
 import { KeySearch } from './key-search.js';
-import { Memory } from './memory.js';
+import { MemoryCache } from './memory.js';
 import { Outage } from './outage.js';
 import { OwnConnections } from './own-connections.js';
-import { claim } from './owner.js';
+import { claimStore } from './owner.js';
 import { ReplayLease } from './replay-lease.js';
 import { Replayer } from './replayer.js';
 import { FallbackRouter, type FallbackRouterParts } from './router.js';
@@ -54,7 +54,7 @@ const hasOtherWorkers = ({ worker }: OpenOptions): boolean => (worker?.count ?? 
 export class RunningFallback implements Fallback {
   private readonly parts: FallbackRouterParts;
   private readonly aclSnapshot: AclSnapshot;
-  private readonly memory: Memory;
+  private readonly memory: MemoryCache;
   private readonly trackers: Trackers;
   private readonly backgroundTasks: BackgroundTasks;
   private readonly routers = new WeakMap<ProxySession, FallbackRouter>();
@@ -74,23 +74,23 @@ export class RunningFallback implements Fallback {
     const shared = hasOtherWorkers(proxyOptions);
     // Workers have no memory cache. A worker misses the other workers' writes, so it could serve a client a
     // value older than that client's own write.
-    const memory = new Memory(shared ? 0 : memoryBytes);
-    const sharedConnections = new OwnConnections(context, redisAccess);
+    const memory = new MemoryCache(shared ? 0 : memoryBytes);
+    const ownConnections = new OwnConnections(context, redisAccess);
     const aclSnapshot = new AclSnapshot(context, store);
-    const access = new Access(aclSnapshot);
+    const authorizer = new Authorizer(aclSnapshot);
     const outage = new Outage(router, new KeySearch(context, aclSnapshot));
     const trackers = new Trackers(context, redisAccess, memory);
     const lease = shared ? new ReplayLease(store, lock, failoverWaitMs) : undefined;
-    const makeRoom = (): void => spendReserve(folder);
+    const freeDiskSpace = (): void => deleteReserveFile(folder);
     const replayer = new Replayer({
       context,
       outage,
       store,
       memory,
       trackers,
-      sharedConnections,
+      ownConnections,
       lease,
-      makeRoom,
+      freeDiskSpace,
     });
 
     this.aclSnapshot = aclSnapshot;
@@ -102,15 +102,15 @@ export class RunningFallback implements Fallback {
       aclSnapshot,
       replayer,
       log,
-      emptied: () => keepReserve(folder),
+      onBacklogEmpty: () => createReserveFile(folder),
     });
     this.parts = {
       dispatcher,
       outage,
       store,
-      access,
+      authorizer,
       replayer,
-      executor: new FallbackExecutor(store, memory, outage, access, miss === 'nil'),
+      executor: new FallbackExecutor(store, memory, outage, authorizer, miss === 'nil'),
       cacheUpdater: new CacheUpdater(memory, trackers),
       onReply: (session, command, slot) => this.onReply(session, command, slot),
     };
@@ -138,8 +138,8 @@ export class RunningFallback implements Fallback {
         shared: hasOtherWorkers(proxyOptions),
         log: context.log,
       });
-      await claim(store, folder, proxyOptions.sharding);
-      if (store.isEmpty) keepReserve(folder);
+      await claimStore(store, folder, proxyOptions.sharding);
+      if (store.isEmpty) createReserveFile(folder);
       return new RunningFallback(context, dispatcher, { ...options, folder }, proxyOptions, lock, store);
     } catch (error) {
       await store?.close();
@@ -160,13 +160,13 @@ export class RunningFallback implements Fallback {
    * Lets a proxy that could not start accept clients, using an earlier run's snapshot. Returns false without
    * one.
    */
-  takeOverStart(): boolean {
-    const { access } = this.parts;
+  startFromSnapshot(): boolean {
+    const { authorizer } = this.parts;
     const { commands, authProbe } = this.context;
-    if (access.facts === undefined) return false;
-    if (commands.table.commands.length < access.facts.commands.length)
-      commands.table = new CommandTable(access.facts.commands);
-    authProbe.assume(access.accepts(undefined));
+    if (authorizer.facts === undefined) return false;
+    if (commands.table.commands.length < authorizer.facts.commands.length)
+      commands.table = new CommandTable(authorizer.facts.commands);
+    authProbe.assume(authorizer.accepts(undefined));
     return true;
   }
 
@@ -179,15 +179,18 @@ export class RunningFallback implements Fallback {
     fallbackRouter.run(command);
   }
 
-  async standIn(connectionSettings: ConnectionSettings, request: Buffer): Promise<Buffer | undefined> {
-    return this.hasNoServer ? judgeRequest(this.parts.access, connectionSettings, request) : undefined;
+  async answerConnectionRequest(
+    connectionSettings: ConnectionSettings,
+    request: Buffer,
+  ): Promise<Buffer | undefined> {
+    return this.hasNoServer ? answerHandshake(this.parts.authorizer, connectionSettings, request) : undefined;
   }
 
   stats(): FallbackStats {
     const { outage, store, executor, replayer } = this.parts;
     const { entries, bytes } = store.totals;
     return {
-      bucketsInFallback: outage.fallen.length,
+      bucketsInFallback: outage.serversInFallback.length,
       backlogEntries: entries,
       backlogBytes: bytes,
       memoryBytes: this.memory.bytes,
@@ -216,7 +219,7 @@ export class RunningFallback implements Fallback {
   /** Reports the proxy as ready before it has found its servers, so that a load balancer sends it clients. */
   private reportReadyInFallback(): void {
     const { meter, log } = this.context;
-    if (this.parts.access.facts === undefined) {
+    if (this.parts.authorizer.facts === undefined) {
       log.warn('cannot start in fallback: no earlier run has stored the users of every bucket');
       return;
     }
@@ -238,7 +241,7 @@ export class RunningFallback implements Fallback {
     const reply = slot.replyBytes();
     let text = isError(reply) ? undefined : textOf(reply);
     if (isErrorWith(reply, 'MASTERDOWN') && this.hasNoServer) {
-      const grant = this.parts.access.find(session.connectionSettings.login);
+      const grant = this.parts.authorizer.find(session.connectionSettings.login);
       if (grant?.allows('info')) text = ownInfo(session, command, versionOf(grant));
     }
     if (text !== undefined)

@@ -37,7 +37,7 @@ export function checkFormat(folder: string): void {
  * Creates a file that reserves disk space. It is deleted when the disk is full, as LMDB needs free pages even
  * to delete.
  */
-export function keepReserve(folder: string): void {
+export function createReserveFile(folder: string): void {
   const path = join(folder, 'reserve');
   try {
     if (!existsSync(path)) writeAtomically(path, Buffer.alloc(RESERVE_BYTES));
@@ -46,6 +46,6 @@ export function keepReserve(folder: string): void {
   }
 }
 
-export function spendReserve(folder: string): void {
+export function deleteReserveFile(folder: string): void {
   rmSync(join(folder, 'reserve'), { force: true });
 }

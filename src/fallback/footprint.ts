@@ -4,7 +4,7 @@ import { seesAllKeys } from '../handlers/fan-out/plan.js';
 import { parseInteger } from '../resp/bytes.js';
 import { idOf } from './entry.js';
 
-export interface Footprint {
+export interface TouchedKeys {
   readonly keys: readonly Buffer[];
   /**
    * The id of each key in each database where it may be touched. With one database, `ids` lines up with
@@ -30,7 +30,7 @@ function databasesNamedBy({ spec, frame }: Command): number[] {
 }
 
 /** The key of a single-key command. `keys` is lazy, because only the id is read while Redis is healthy. */
-class SingleKey implements Footprint {
+class SingleKey implements TouchedKeys {
   readonly ids: readonly string[];
   readonly writes: boolean;
   readonly seesAll = false;
@@ -68,13 +68,13 @@ function idsOf(commands: readonly Command[], keys: readonly Buffer[][], db: numb
   return ids;
 }
 
-export function footprintOf(command: Command, db: number): Footprint {
+export function touchedKeysOf(command: Command, db: number): TouchedKeys {
   const { onlyKey, name } = command.spec;
-  return onlyKey > 0 && name !== 'move' ? new SingleKey(command, db) : footprintOfAll([command], db);
+  return onlyKey > 0 && name !== 'move' ? new SingleKey(command, db) : touchedKeysOfAll([command], db);
 }
 
 /** Returns the keys that the commands of a transaction touch together. */
-export function footprintOfAll(commands: readonly Command[], db: number): Footprint {
+export function touchedKeysOfAll(commands: readonly Command[], db: number): TouchedKeys {
   const keys = commands.map(keysOf);
   const ids = idsOf(commands, keys, db);
   const writes = commands.some(({ spec }) => !spec.repeatable && !/^(watch|select)$/.test(spec.name));
@@ -87,7 +87,7 @@ export function footprintOfAll(commands: readonly Command[], db: number): Footpr
   };
 }
 
-export function overlap(a: Footprint, b: Footprint): boolean {
+export function overlap(a: TouchedKeys, b: TouchedKeys): boolean {
   if (a.seesAll || b.seesAll) return true;
   if (a.ids.length === 1) return b.ids.includes(a.ids[0] as string);
   const ids = new Set(a.ids);

@@ -4,7 +4,7 @@ import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { array, bulk, error, integer, map, OK, ReplyError, simple } from '../resp/encode.js';
 import { elementsOf, textOf } from '../resp/frames.js';
-import { type Access, type Grant, unknownRights } from './access.js';
+import { type Authorizer, type Grant, unknownRights } from './access.js';
 
 const WRONGPASS = 'WRONGPASS invalid username-password pair or user is disabled.';
 const NEEDLESS_AUTH =
@@ -34,20 +34,20 @@ function select(grant: Grant, { db }: ConnectionSettings): Buffer {
 /**
  * Returns Redis's reply to a request under these connection settings, or undefined if the reply is not known.
  */
-export async function judgeRequest(
-  access: Access,
+export async function answerHandshake(
+  authorizer: Authorizer,
   connectionSettings: ConnectionSettings,
   request: Buffer,
 ): Promise<Buffer | undefined> {
-  if (access.facts === undefined) return undefined;
+  if (authorizer.facts === undefined) return undefined;
   const words = elementsOf(request).map((word) => textOf(word).toLowerCase());
   const [name = '', subcommand] = words;
-  if (name === 'auth' && words.length === 2 && access.accepts(undefined)) return error(NEEDLESS_AUTH);
+  if (name === 'auth' && words.length === 2 && authorizer.accepts(undefined)) return error(NEEDLESS_AUTH);
 
-  await access.prepare(connectionSettings.login);
-  if (!access.accepts(connectionSettings.login))
+  await authorizer.hashPassword(connectionSettings.login);
+  if (!authorizer.accepts(connectionSettings.login))
     return error(connectionSettings.login ? WRONGPASS : 'NOAUTH Authentication required.');
-  const grant = access.find(connectionSettings.login);
+  const grant = authorizer.find(connectionSettings.login);
   if (grant === undefined) return error(unknownRights().message);
   try {
     if (name === 'select') return select(grant, connectionSettings);
@@ -67,9 +67,9 @@ export async function judgeRequest(
   }
 }
 
-export const isGreeting = ({ spec }: Command): boolean => spec.name === 'ping' || spec.name === 'echo';
+export const isPingOrEcho = ({ spec }: Command): boolean => spec.name === 'ping' || spec.name === 'echo';
 
-export function greet({ spec, frame }: Command, grant: Grant): Buffer {
+export function answerPingOrEcho({ spec, frame }: Command, grant: Grant): Buffer {
   grant.require(spec.name);
   if (frame.count > 2) throw new ReplyError(wrongArity(spec.name));
   return frame.count === 2 ? bulk(frame.arg(1)) : simple('PONG');

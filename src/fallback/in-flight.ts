@@ -2,10 +2,10 @@ import type { Call, CallListener } from '../backend/call.js';
 import type { Command } from '../commands/spec.js';
 import type { OpenTransaction } from '../session/interfaces.js';
 import type { Bucket } from '../topology/bucket.js';
-import { type Footprint, overlap } from './footprint.js';
-import type { Visit } from './memory.js';
+import { overlap, type TouchedKeys } from './footprint.js';
+import type { KeyAccess } from './memory.js';
 
-const NO_ACCESSES: readonly Visit[] = [];
+const NO_ACCESSES: readonly KeyAccess[] = [];
 
 /** A command that was let through to Redis. */
 export class InFlightCommand implements CallListener {
@@ -15,7 +15,7 @@ export class InFlightCommand implements CallListener {
    */
   state: 'pending' | 'noMaster' | 'ran' | 'unsent' = 'pending';
   /** One access for each id, if the memory cache is on. */
-  visits: readonly Visit[] = NO_ACCESSES;
+  accesses: readonly KeyAccess[] = NO_ACCESSES;
   /** Whether this is one part of a split command. The fallback cannot take over a part on its own. */
   isPart = false;
   /** The bucket that the command was sent to, if the router did not choose it. */
@@ -24,7 +24,7 @@ export class InFlightCommand implements CallListener {
 
   constructor(
     readonly command: Command,
-    readonly footprint: Footprint,
+    readonly touched: TouchedKeys,
     readonly slot: Call,
     readonly db: number,
     readonly fromReplica: boolean,
@@ -68,13 +68,13 @@ export class InFlightCommands {
   }
 
   /** Whether an unfinished command touches any of these keys. */
-  block(footprint: Footprint): boolean {
-    return this.list.some((sent) => !isFinished(sent) && overlap(footprint, sent.footprint));
+  overlaps(touched: TouchedKeys): boolean {
+    return this.list.some((sent) => !isFinished(sent) && overlap(touched, sent.touched));
   }
 
   /** Waits until no unfinished command touches these keys. Only one caller may wait at a time. */
-  async clear(footprint: Footprint): Promise<void> {
-    while (this.block(footprint)) {
+  async waitForKeys(touched: TouchedKeys): Promise<void> {
+    while (this.overlaps(touched)) {
       await new Promise<void>((resolve) => {
         this.waiter = resolve;
       });
@@ -90,8 +90,7 @@ export class InFlightCommands {
     return this.list
       .slice(this.list.indexOf(sent) + 1)
       .some(
-        ({ state, footprint }) =>
-          (state === 'pending' || state === 'ran') && overlap(sent.footprint, footprint),
+        ({ state, touched }) => (state === 'pending' || state === 'ran') && overlap(sent.touched, touched),
       );
   }
 

@@ -2,7 +2,7 @@ import { messageOf } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { atMost, coalesced } from '../common/wait.js';
 import type { ProxyContext } from '../handlers/context.js';
-import { present } from '../moves/bucket-scripts.js';
+import { existingKeys } from '../moves/bucket-scripts.js';
 import { MoveLocks } from '../routing/locator/move-locks.js';
 import type { Router } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -13,7 +13,7 @@ import { withoutArguments } from './operations.js';
 const REPLY_TIMEOUT_MS = 2000;
 
 /** What the buckets report about one key. */
-export type Place =
+export type SearchResult =
   | { readonly kind: 'found'; readonly bucket: Bucket }
   /** No bucket that is up has the key. `isMissing` means that every bucket is up. */
   | { readonly kind: 'absent'; readonly from: readonly string[]; readonly isMissing: boolean }
@@ -43,7 +43,7 @@ export class KeySearch {
   ) {}
 
   /** Returns the result for each key, by its latin1 name. Never rejects. */
-  async find(keys: readonly Buffer[], isRouting: boolean): Promise<Map<string, Place>> {
+  async find(keys: readonly Buffer[], isRouting: boolean): Promise<Map<string, SearchResult>> {
     this.isRouting ||= isRouting;
     const names = keys.map((key) => key.toString('latin1'));
     let results = await this.searchOnce(names);
@@ -63,7 +63,7 @@ export class KeySearch {
     return this.aclSnapshot.facts?.buckets.map(({ name }) => topology.bucket(name)) ?? [];
   }
 
-  private async searchOnce(names: readonly string[]): Promise<Map<string, Place>> {
+  private async searchOnce(names: readonly string[]): Promise<Map<string, SearchResult>> {
     for (const name of names) this.pendingKeys.add(name);
     const answers = await this.ask();
     return new Map(names.map((name) => [name, this.resultFor(name, answers)]));
@@ -80,7 +80,7 @@ export class KeySearch {
       answers.set(bucket, new Error('no reply'));
       try {
         const control = this.context.topology.control(bucket, 'key search');
-        const found = await control.runOnce((redis) => present(redis, names));
+        const found = await control.runOnce((redis) => existingKeys(redis, names));
         answers.set(bucket, new Set(found.map(({ name }) => name)));
       } catch (error) {
         answers.set(bucket, new Error(withoutArguments(messageOf(error))));
@@ -90,9 +90,9 @@ export class KeySearch {
     return new Map(answers);
   }
 
-  private resultFor(name: string, answers: Answers): Place {
+  private resultFor(name: string, answers: Answers): SearchResult {
     const { router } = this.context;
-    const unclear = (reason: string): Place => ({ kind: 'unclear', reason });
+    const unclear = (reason: string): SearchResult => ({ kind: 'unclear', reason });
     const [holder, other] = [...answers].flatMap(([bucket, has]) =>
       has instanceof Set && has.has(name) ? bucket : [],
     );

@@ -1,29 +1,29 @@
 import { LRUCache } from 'lru-cache';
 import type { Bucket } from '../topology/bucket.js';
-import { type Known, NEVER } from './entry.js';
+import { type KeyState, NEVER } from './entry.js';
 
 /** What an entry costs beyond the bytes of its key and value. */
 const OVERHEAD_BYTES = 200;
 
 /** A period in which one connection was notified of every change to the keys that it had read. */
-export interface Coverage {
+export interface TrackingPeriod {
   readonly bucket: Bucket;
   /** False once a notification may have been missed. */
-  isWhole: boolean;
+  isUnbroken: boolean;
 }
 
-export interface Remembered {
+export interface CacheEntry {
   /** The value as a latin1 string. A Buffer would retain the whole slab that it was cut from. */
   value: string | undefined;
   /** Undefined until Redis has reported the expiry. */
   expiresAt: number | undefined;
   /** Undefined while Redis would not report a change to the key. */
-  coverage: Coverage | undefined;
+  period: TrackingPeriod | undefined;
   /** The latest check of the value against Redis, while that check is unanswered. */
   check: { readonly hasRead: boolean } | undefined;
 }
 
-const isExpired = ({ expiresAt }: Remembered, now: number): boolean =>
+const isExpired = ({ expiresAt }: CacheEntry, now: number): boolean =>
   expiresAt !== undefined && expiresAt <= now;
 
 /** Counts the commands in flight on one key. */
@@ -42,7 +42,7 @@ interface KeyActivity {
 export type AccessKind = 'read' | 'write' | 'expiry';
 
 /** One command's use of one key. */
-export interface Visit {
+export interface KeyAccess {
   readonly id: string;
   readonly kind: AccessKind;
   readonly activity: KeyActivity;
@@ -59,8 +59,8 @@ export interface Visit {
  * A reply is cached only if no other write to its key overlapped it. A change of expiry invalidates only the
  * earlier commands that end after it, so that a pipelined GET and EXPIRE both count.
  */
-export class Memory {
-  private readonly cache: LRUCache<string, Remembered> | undefined;
+export class MemoryCache {
+  private readonly cache: LRUCache<string, CacheEntry> | undefined;
   private readonly activity = new Map<string, KeyActivity>();
   /** How many commands such as FLUSHDB and SWAPDB are in flight, and how often one has begun or ended. */
   private flushesInFlight = 0;
@@ -86,15 +86,15 @@ export class Memory {
   }
 
   /** Returns the cached state of the key, and the bucket that it came from. */
-  get(id: string): (Known & { readonly bucket: Bucket }) | undefined {
+  get(id: string): (KeyState & { readonly bucket: Bucket }) | undefined {
     if (this.flushesInFlight > 0 || this.activity.get(id)?.writes) return undefined;
     const found = this.cache?.get(id);
-    if (found?.expiresAt === undefined || !found.coverage?.isWhole) return undefined;
+    if (found?.expiresAt === undefined || !found.period?.isUnbroken) return undefined;
     const value = found.value === undefined ? undefined : Buffer.from(found.value, 'latin1');
-    return { value, expiresAt: found.expiresAt, bucket: found.coverage.bucket };
+    return { value, expiresAt: found.expiresAt, bucket: found.period.bucket };
   }
 
-  begin(id: string, kind: AccessKind, sender: object): Visit {
+  begin(id: string, kind: AccessKind, sender: object): KeyAccess {
     let activity = this.activity.get(id);
     if (activity === undefined) {
       activity = {
@@ -128,7 +128,7 @@ export class Memory {
    * Returns whether the reply may be cached. `ran` is false only when the command certainly had no effect.
    * After a write that ran, the caller must update the key or forget it.
    */
-  end({ id, kind, activity, number, writeVersion, flushEpoch }: Visit, ran: boolean): boolean {
+  end({ id, kind, activity, number, writeVersion, flushEpoch }: KeyAccess, ran: boolean): boolean {
     if (--activity.commands === 0) this.activity.delete(id);
     if (kind !== 'read') activity.writes--;
     if (!ran || number < activity.lastExpiryChange) return false;
@@ -138,27 +138,27 @@ export class Memory {
     );
   }
 
-  beginUpheaval(): void {
+  beginFlush(): void {
     this.flushesInFlight++;
     this.flushEpoch++;
   }
 
-  endUpheaval(ran: boolean): void {
+  endFlush(ran: boolean): void {
     this.flushesInFlight--;
     this.flushEpoch++;
     if (ran) this.cache?.clear();
   }
 
   /** Caches a value that has yet to be checked. Returns undefined if the value is too large. */
-  set(id: string, value: string | undefined, expiresAt: number | undefined): Remembered | undefined {
+  set(id: string, value: string | undefined, expiresAt: number | undefined): CacheEntry | undefined {
     const found = this.cache?.get(id);
     if (found === undefined || found.value?.length !== value?.length)
-      return this.cache?.set(id, { value, expiresAt, coverage: undefined, check: undefined }).peek(id);
+      return this.cache?.set(id, { value, expiresAt, period: undefined, check: undefined }).peek(id);
     // The size is the same, so the entry is reused. Keeping an equal string avoids garbage in the old
     // generation.
     if (found.value !== value) found.value = value;
     found.expiresAt = expiresAt;
-    found.coverage = undefined;
+    found.period = undefined;
     found.check = undefined;
     return found;
   }
@@ -167,14 +167,14 @@ export class Memory {
   holds(id: string, value: string | undefined, now: number): boolean {
     const found = this.cache?.get(id);
     if (found === undefined || found.value !== value || isExpired(found, now)) return false;
-    return found.check !== undefined || found.coverage?.isWhole === true;
+    return found.check !== undefined || found.period?.isUnbroken === true;
   }
 
   /**
    * Applies a new expiry. Returns undefined unless an unexpired value is cached, since Redis then has another
    * value.
    */
-  changeExpiry(id: string, expiresAt: number, now: number): Remembered | undefined {
+  changeExpiry(id: string, expiresAt: number, now: number): CacheEntry | undefined {
     const found = this.cache?.get(id);
     if (found?.value === undefined || isExpired(found, now)) return undefined;
     return expiresAt <= now ? this.set(id, undefined, NEVER) : this.set(id, found.value, undefined);
@@ -186,15 +186,15 @@ export class Memory {
   invalidate(id: string, bucket: Bucket, now: number): boolean {
     const found = this.cache?.peek(id);
     // A check that has yet to read the key will see the change.
-    if (found?.coverage?.bucket !== bucket || found.check?.hasRead === false) return false;
-    found.coverage = undefined;
+    if (found?.period?.bucket !== bucket || found.check?.hasRead === false) return false;
+    found.period = undefined;
     found.check = undefined;
     // The change may be this proxy's own EXPIRE, which needs the value.
     return !this.activity.get(id)?.writes && this.discard(id, found, now);
   }
 
   /** Forgets the key if `entry` is still its entry. Returns true if that entry had expired anyway. */
-  discard(id: string, entry: Remembered, now: number): boolean {
+  discard(id: string, entry: CacheEntry, now: number): boolean {
     if (this.cache?.peek(id) !== entry) return false;
     this.forget(id);
     return isExpired(entry, now);

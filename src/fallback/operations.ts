@@ -5,7 +5,7 @@
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { array, bulk, integer, nil, OK, type Protocol, ReplyError } from '../resp/encode.js';
-import { ABSENT, type Entry, hasExpired, type Known, NEVER, written } from './entry.js';
+import { ABSENT, type BacklogEntry, hasExpired, type KeyState, NEVER, newEntry } from './entry.js';
 import { parseExpire, parseSet } from './expiry.js';
 
 /** One client's view of the keys. */
@@ -15,10 +15,10 @@ export interface Keyspace {
   readonly now: number;
   /** Whether a key that is in neither the backlog nor the cache counts as missing. */
   readonly missIsNil: boolean;
-  pending(key: Buffer): Entry | undefined;
-  remembered(key: Buffer): Known | undefined;
+  backlogEntry(key: Buffer): BacklogEntry | undefined;
+  cached(key: Buffer): KeyState | undefined;
   maySet(key: Buffer): boolean;
-  put(entries: readonly Entry[]): void;
+  put(entries: readonly BacklogEntry[]): void;
 }
 
 export interface Operation {
@@ -38,12 +38,12 @@ export const needsRedis = (name: string): ReplyError => refusal(`'${name}' needs
 export const withoutArguments = (problem: string): string =>
   problem.replace(/,? with args beginning with.*/s, '');
 
-function lookUp(keyspace: Keyspace, key: Buffer): Known | undefined {
-  const known = keyspace.pending(key) ?? keyspace.remembered(key);
+function lookUp(keyspace: Keyspace, key: Buffer): KeyState | undefined {
+  const known = keyspace.backlogEntry(key) ?? keyspace.cached(key);
   return known !== undefined && hasExpired(known, keyspace.now) ? ABSENT : known;
 }
 
-function read(keyspace: Keyspace, key: Buffer, missIsNil = keyspace.missIsNil): Known {
+function read(keyspace: Keyspace, key: Buffer, missIsNil = keyspace.missIsNil): KeyState {
   const known = lookUp(keyspace, key) ?? (missIsNil ? ABSENT : undefined);
   if (known === undefined) throw refusal('the proxy does not know this key');
   return known;
@@ -69,14 +69,14 @@ function set(command: Command, keyspace: Keyspace): Buffer {
   // KEEPTTL needs a known key. Treating an unknown key as missing would remove an expiry that the client
   // wants kept.
   const expiresAt = request.expiresAt ?? read(keyspace, key, false).expiresAt;
-  keyspace.put([written(keyspace.db, key, { value: command.frame.arg(request.valueIndex), expiresAt })]);
+  keyspace.put([newEntry(keyspace.db, key, { value: command.frame.arg(request.valueIndex), expiresAt })]);
   return OK;
 }
 
 function setMany({ spec, frame }: Command, keyspace: Keyspace): Buffer {
   if (frame.count % 2 === 0) throw new ReplyError(wrongArity(spec.name));
-  const entryAt = (i: number): Entry =>
-    written(keyspace.db, frame.arg(i), { value: frame.arg(i + 1), expiresAt: NEVER });
+  const entryAt = (i: number): BacklogEntry =>
+    newEntry(keyspace.db, frame.arg(i), { value: frame.arg(i + 1), expiresAt: NEVER });
   keyspace.put(spec.keys(frame).map(entryAt));
   return OK;
 }
@@ -84,7 +84,7 @@ function setMany({ spec, frame }: Command, keyspace: Keyspace): Buffer {
 function remove({ frame }: Command, keyspace: Keyspace): Buffer {
   const keys = [...new Map(frame.args(1).map((key) => [key.toString('latin1'), key])).values()];
   const existing = keys.filter((key) => lookUp(keyspace, key)?.value !== undefined);
-  keyspace.put(keys.map((key) => written(keyspace.db, key, ABSENT)));
+  keyspace.put(keys.map((key) => newEntry(keyspace.db, key, ABSENT)));
   return integer(existing.length);
 }
 
@@ -93,8 +93,8 @@ function expire(command: Command, keyspace: Keyspace): Buffer {
   const { expiresAt, replaces } = parseExpire(command, keyspace.now);
   const current = read(keyspace, key);
   if (current.value === undefined || !replaces(current.expiresAt)) return integer(0);
-  const entry = keyspace.pending(key) ?? {
-    ...written(keyspace.db, key, current),
+  const entry = keyspace.backlogEntry(key) ?? {
+    ...newEntry(keyspace.db, key, current),
     expiryOnly: true,
     restoreFrom: keyspace.maySet(key) ? current.expiresAt : NEVER,
   };

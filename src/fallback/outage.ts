@@ -2,7 +2,7 @@ import { locate } from '../routing/choose.js';
 import type { Home, Router } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
 import { isMoving, type KeySearch } from './key-search.js';
-import { Places } from './places.js';
+import { SearchResults } from './places.js';
 
 const isInFallback = (bucket: Bucket): boolean => bucket.failure !== undefined;
 
@@ -19,16 +19,18 @@ export class Outage {
     private readonly keySearch: KeySearch,
   ) {}
 
-  get isOn(): boolean {
-    return !this.isRouting || isInFallback(this.router.standIn) || this.router.buckets.some(isInFallback);
+  get isActive(): boolean {
+    return (
+      !this.isRouting || isInFallback(this.router.standbyServer) || this.router.buckets.some(isInFallback)
+    );
   }
 
   /** The buckets and the locator. */
   get servers(): Bucket[] {
-    return [...new Set([...this.router.buckets, this.router.standIn])];
+    return [...new Set([...this.router.buckets, this.router.standbyServer])];
   }
 
-  get fallen(): Bucket[] {
+  get serversInFallback(): Bucket[] {
     return this.servers.filter(isInFallback);
   }
 
@@ -37,27 +39,27 @@ export class Outage {
    * proxies can write to it, although the router cannot send a command there without the locator.
    */
   needsSearch(key: Buffer): boolean {
-    const { sharded, standIn } = this.router;
-    if (!sharded || (this.isRouting && standIn.available)) return false;
+    const { sharded, standbyServer } = this.router;
+    if (!sharded || (this.isRouting && standbyServer.available)) return false;
     if (!this.isRouting) return true;
     const bucket = this.router.find(key, 0, key.length)?.bucket;
-    return bucket === undefined ? isInFallback(standIn) : isInFallback(bucket) && bucket.isAnswering;
+    return bucket === undefined ? isInFallback(standbyServer) : isInFallback(bucket) && bucket.isAnswering;
   }
 
   /** Searches the buckets for each key that `needsSearch`. */
-  async search(keys: readonly Buffer[], backlogged: readonly string[] = []): Promise<Places> {
+  async search(keys: readonly Buffer[], backlogged: readonly string[] = []): Promise<SearchResults> {
     const sought = keys.filter((key) => this.needsSearch(key));
-    if (sought.length === 0) return Places.NONE;
+    if (sought.length === 0) return SearchResults.NONE;
     const { router } = this;
     const version = router.moves?.version ?? 0;
-    return new Places(await this.keySearch.find(sought, this.isRouting), new Set(backlogged), {
+    return new SearchResults(await this.keySearch.find(sought, this.isRouting), new Set(backlogged), {
       router,
       version,
     });
   }
 
   /** Whether this bucket's last known state of the key, present or missing, is the latest that Redis has. */
-  isHome(bucket: Bucket, key: Buffer, exists: boolean): boolean {
+  isCurrentBucket(bucket: Bucket, key: Buffer, exists: boolean): boolean {
     const home = this.router.find(key, 0, key.length);
     return home === undefined ? exists && !isMoving(this.router, key) : home.bucket === bucket;
   }
@@ -70,21 +72,21 @@ export class Outage {
     if (!this.isRouting) return true;
     const home = this.router.find(key, 0, key.length);
     if (home !== undefined) return isInFallback(home.bucket);
-    return isInFallback(this.router.standIn) ? true : undefined;
+    return isInFallback(this.router.standbyServer) ? true : undefined;
   }
 
   /**
    * Whether the outage affects the key, asking the locator if necessary. Rejects with a ReplyError if the
    * lookup fails although the locator is not in fallback.
    */
-  async findOut(key: Buffer): Promise<boolean> {
+  async coversAfterLookup(key: Buffer): Promise<boolean> {
     const known = this.covers(key);
     if (known !== undefined) return known;
     let home: Home | undefined;
     try {
       [home] = await locate(this.router, [key], 'read');
     } catch (problem) {
-      if (isInFallback(this.router.standIn)) return true;
+      if (isInFallback(this.router.standbyServer)) return true;
       throw problem;
     }
     // A key with no location needs only one working bucket, which can store the key or report it missing.

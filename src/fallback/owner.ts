@@ -1,6 +1,6 @@
 import { OperatorError } from '../common/errors.js';
 import type { ProxyOptions } from '../common/options.js';
-import { FACTS_NOTE } from './acl-snapshot.js';
+import { FACTS_KEY } from './acl-snapshot.js';
 import type { Store } from './store.js';
 
 const OWNER_KEY = 'owner';
@@ -15,9 +15,13 @@ function ownerOf(sharding: ProxyOptions['sharding']): string {
 /**
  * Ties the store to one deployment, so that another deployment never gets its backlog or its stored users.
  */
-export async function claim(store: Store, folder: string, sharding: ProxyOptions['sharding']): Promise<void> {
+export async function claimStore(
+  store: Store,
+  folder: string,
+  sharding: ProxyOptions['sharding'],
+): Promise<void> {
   const owner = ownerOf(sharding);
-  const former = store.note<string>(OWNER_KEY);
+  const former = store.getMetadata<string>(OWNER_KEY);
   if (former === owner) return;
   if (former !== undefined && !store.isEmpty) {
     throw new OperatorError(
@@ -26,8 +30,8 @@ export async function claim(store: Store, folder: string, sharding: ProxyOptions
   }
   await store.run([], () => {
     // Another worker may have claimed the store first, and stored the right ACL snapshot since.
-    if (store.note(OWNER_KEY) === owner) return;
-    store.setNote(FACTS_NOTE, undefined);
-    store.setNote(OWNER_KEY, owner);
+    if (store.getMetadata(OWNER_KEY) === owner) return;
+    store.setMetadata(FACTS_KEY, undefined);
+    store.setMetadata(OWNER_KEY, owner);
   });
 }

@@ -8,10 +8,10 @@ const MAX_CACHED_HASHES = 10_000;
 export const digestOf = ({ password }: Login): string =>
   createHash('sha256').update(password, 'latin1').digest('hex');
 
-export const sameSeal = (a: string, b: string): boolean => timingSafeEqual(Buffer.from(a), Buffer.from(b));
+export const sameHash = (a: string, b: string): boolean => timingSafeEqual(Buffer.from(a), Buffer.from(b));
 
 /** Turns Redis's SHA-256 password digests into salted, slow hashes that are safe to store. */
-export class Passwords {
+export class PasswordHasher {
   /** The hashes of the passwords that Redis's users have. A flood of wrong passwords must not evict them. */
   private pinned = new Map<string, string>();
   private readonly recent = new LRUCache<string, string>({ max: MAX_CACHED_HASHES });
@@ -28,7 +28,7 @@ export class Passwords {
   /**
    * Computes the hash. Hashes run one at a time, because the store's commits need the same small thread pool.
    */
-  async seal(user: string, digest: string): Promise<string> {
+  async hash(user: string, digest: string): Promise<string> {
     const { salt } = this;
     const compute = (): Promise<string> =>
       new Promise((resolve, reject) =>
@@ -46,11 +46,11 @@ export class Passwords {
   }
 
   /** Protects the hashes of these logins from eviction, and releases those that were pinned before. */
-  keep(logins: readonly (readonly [user: string, digest: string])[]): void {
+  pin(logins: readonly (readonly [user: string, digest: string])[]): void {
     const pinned = new Map<string, string>();
     for (const [user, digest] of logins) {
-      const seal = this.peek(user, digest);
-      if (seal !== undefined) pinned.set(`${this.salt} ${digest} ${user}`, seal);
+      const hash = this.peek(user, digest);
+      if (hash !== undefined) pinned.set(`${this.salt} ${digest} ${user}`, hash);
     }
     this.pinned = pinned;
   }

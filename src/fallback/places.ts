@@ -1,24 +1,24 @@
 import type { Router } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
-import { isMoving, type Place } from './key-search.js';
+import { isMoving, type SearchResult } from './key-search.js';
 
 /**
  * The results of a key search. A result must be used in the event-loop turn in which it is read, because a
  * move can make it stale.
  */
-export class Places {
-  static readonly NONE: Places = new Places(new Map(), new Set(), undefined);
+export class SearchResults {
+  static readonly NONE: SearchResults = new SearchResults(new Map(), new Set(), undefined);
 
   /** `moves.version` is the version of the router's moves when the search began. */
   constructor(
-    private readonly byKey: ReadonlyMap<string, Place>,
+    private readonly byKey: ReadonlyMap<string, SearchResult>,
     /** The ids that had an entry in the store when the search began. */
     readonly backlogged: ReadonlySet<string>,
     private readonly moves: { readonly router: Router; readonly version: number } | undefined,
   ) {}
 
   /** Returns the result for a key, or undefined if the key was not searched for. */
-  of(key: Buffer): Place | undefined {
+  of(key: Buffer): SearchResult | undefined {
     const { moves } = this;
     const result = moves && this.byKey.get(key.toString('latin1'));
     if (result === undefined || moves === undefined) return undefined;
@@ -28,7 +28,7 @@ export class Places {
     return mayMove ? { kind: 'unclear', reason: 'this key is being moved' } : result;
   }
 
-  holderOf(key: Buffer): Bucket | undefined {
+  bucketOf(key: Buffer): Bucket | undefined {
     const result = this.of(key);
     return result?.kind === 'found' ? result.bucket : undefined;
   }

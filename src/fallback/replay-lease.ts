@@ -19,7 +19,7 @@ export class ReplayLease {
   ) {}
 
   /** Runs `work` while holding the lease. Rejects if another worker keeps the lease for too long. */
-  async during<T>(work: () => Promise<T>): Promise<T> {
+  async withLease<T>(work: () => Promise<T>): Promise<T> {
     const { store } = this;
     const deadline = performance.now() + Math.max(this.waitMs, MIN_WAIT_MS);
     while (!(await this.tryAcquire())) {
@@ -29,18 +29,18 @@ export class ReplayLease {
     try {
       return await work();
     } finally {
-      await store.run([], () => store.setNote(LEASE_KEY, undefined));
+      await store.run([], () => store.setMetadata(LEASE_KEY, undefined));
     }
   }
 
   private async tryAcquire(): Promise<boolean> {
     const { store, lock } = this;
-    const holder = store.note<string>(LEASE_KEY);
+    const holder = store.getMetadata<string>(LEASE_KEY);
     if (holder === lock.holder) return true;
     if (holder !== undefined && (await lock.isAlive(holder))) return false;
     return store.run([], () => {
-      if (store.note(LEASE_KEY) !== holder) return false;
-      store.setNote(LEASE_KEY, lock.holder);
+      if (store.getMetadata(LEASE_KEY) !== holder) return false;
+      store.setMetadata(LEASE_KEY, lock.holder);
       return true;
     });
   }

@@ -8,13 +8,13 @@ import { request } from '../resp/encode.js';
 import { framesOf, isError, textOf } from '../resp/frames.js';
 import { DispatchQueue } from '../session/dispatch-queue.js';
 import type { Bucket } from '../topology/bucket.js';
-import { type Entry, hasExpired, NEVER } from './entry.js';
-import type { Memory, Visit } from './memory.js';
+import { type BacklogEntry, hasExpired, NEVER } from './entry.js';
+import type { KeyAccess, MemoryCache } from './memory.js';
 import { withoutArguments } from './operations.js';
 import type { Outage } from './outage.js';
 import type { OwnConnections } from './own-connections.js';
 import type { ReplayLease } from './replay-lease.js';
-import type { Store, Stored } from './store.js';
+import type { Store, StoredEntry } from './store.js';
 import type { Trackers } from './trackers.js';
 
 const BATCH_ENTRIES = 2000;
@@ -32,20 +32,20 @@ export interface ReplayerParts {
   readonly context: ProxyContext;
   readonly outage: Outage;
   readonly store: Store;
-  readonly memory: Memory;
+  readonly memory: MemoryCache;
   readonly trackers: Trackers;
-  readonly sharedConnections: OwnConnections;
+  readonly ownConnections: OwnConnections;
   /** Undefined when no other process uses the store. */
   readonly lease: ReplayLease | undefined;
   /** Frees some space on the disk. */
-  makeRoom(): void;
+  freeDiskSpace(): void;
 }
 
 /**
  * Returns the commands that repeat the client's write, and no more. `wasAbsent` means that the bucket did not
  * have the key when the write was accepted, so any value that it has now must stay.
  */
-function requestsFor(entry: Entry, wasAbsent: boolean, now: number): Buffer[] {
+function requestsFor(entry: BacklogEntry, wasAbsent: boolean, now: number): Buffer[] {
   const { key, value, expiresAt } = entry;
   // Redis may still hold an older value of a key that has expired here.
   if (value === undefined || hasExpired(entry, now)) return [request([wasAbsent ? 'PTTL' : 'DEL', key])];
@@ -126,10 +126,10 @@ export class Replayer {
       .then(() => {
         onStart?.();
         if (this.closed) return new Set(ids);
-        return lease === undefined ? work() : lease.during(work);
+        return lease === undefined ? work() : lease.withLease(work);
       })
       .catch((problem: unknown) => {
-        if (!this.closed) this.parts.makeRoom();
+        if (!this.closed) this.parts.freeDiskSpace();
         this.warn(messageOf(problem));
         return new Set(ids);
       });
@@ -137,16 +137,16 @@ export class Replayer {
     return done;
   }
 
-  private async send(batch: readonly Stored[]): Promise<FailedIds> {
+  private async send(batch: readonly StoredEntry[]): Promise<FailedIds> {
     const { context, outage, memory, trackers } = this.parts;
     const sentAt = Date.now();
     const queue = new DispatchQueue(context.router);
     const searchResults = await outage.search(batch.map(({ entry }) => entry.key));
-    const visits = batch.map(({ id }) => memory.begin(id, 'write', this));
-    const holders = batch.map(({ entry }) => searchResults.holderOf(entry.key));
+    const accesses = batch.map(({ id }) => memory.begin(id, 'write', this));
+    const holders = batch.map(({ entry }) => searchResults.bucketOf(entry.key));
     const accepted = await Promise.all(batch.map(({ entry }, i) => this.deliver(queue, entry, holders[i])));
     for (const [i, { id, entry }] of batch.entries()) {
-      const trusted = memory.end(visits[i] as Visit, true);
+      const trusted = memory.end(accesses[i] as KeyAccess, true);
       const { db, key, value } = entry;
       // Redis may have kept another value, so the cached value is served only after it has been checked.
       const kept = trusted && accepted[i] ? memory.set(id, value?.toString('latin1'), undefined) : undefined;
@@ -161,12 +161,13 @@ export class Replayer {
    * Writes an entry to its bucket, and resolves to whether Redis has accepted it. `holder` is the bucket in
    * which a search has just found the key.
    */
-  private deliver(queue: DispatchQueue, entry: Entry, holder?: Bucket): Promise<boolean> {
+  private deliver(queue: DispatchQueue, entry: BacklogEntry, holder?: Bucket): Promise<boolean> {
     const { context, outage } = this.parts;
     const { key, value } = entry;
     if (holder !== undefined) return this.write(queue, entry, holder);
     const isLocated = context.router.find(key, 0, key.length) !== undefined;
-    if (outage.covers(key) || !(isLocated || context.router.standIn.available)) return Promise.resolve(false);
+    if (outage.covers(key) || !(isLocated || context.router.standbyServer.available))
+      return Promise.resolve(false);
 
     const needsPlacement = value !== undefined && !hasExpired(entry, Date.now());
     return new Promise((resolve) => {
@@ -182,8 +183,8 @@ export class Replayer {
     });
   }
 
-  private write(queue: DispatchQueue, entry: Entry, bucket: Bucket): Promise<boolean> {
-    const { store, sharedConnections } = this.parts;
+  private write(queue: DispatchQueue, entry: BacklogEntry, bucket: Bucket): Promise<boolean> {
+    const { store, ownConnections } = this.parts;
     if (!bucket.available) return Promise.resolve(false);
     const wasAbsent =
       entry.absentFrom !== undefined && store.bucketList(entry.absentFrom).includes(bucket.name);
@@ -203,7 +204,7 @@ export class Replayer {
         call.expected = requests.length;
         call.setRequest(Buffer.concat(requests));
       };
-      sharedConnections.backend(bucket, entry.db).send(call);
+      ownConnections.backend(bucket, entry.db).send(call);
     });
   }
 
@@ -211,15 +212,15 @@ export class Replayer {
    * Removes replayed entries from the store, and halves the batch if that fails. On a full disk a small
    * transaction can succeed where a large one fails, and it frees pages for the next.
    */
-  private async remove(batch: readonly Stored[]): Promise<void> {
-    const { store, makeRoom } = this.parts;
+  private async remove(batch: readonly StoredEntry[]): Promise<void> {
+    const { store, freeDiskSpace } = this.parts;
     if (batch.length === 0) return;
     try {
       const removed = await store.run([], () => batch.filter((stored) => this.removeReplayed(stored)).length);
       this.replayed += removed;
     } catch (problem) {
       if (batch.length === 1 || this.closed) throw problem;
-      makeRoom();
+      freeDiskSpace();
       await this.remove(batch.slice(0, batch.length >> 1));
       await this.remove(batch.slice(batch.length >> 1));
     }
@@ -229,7 +230,7 @@ export class Replayer {
    * Removes an entry that Redis has accepted, unless a later write has replaced it. The later write then
    * loses its `absentFrom`, so that it will overwrite the value that was just replayed.
    */
-  private removeReplayed(stored: Stored): boolean {
+  private removeReplayed(stored: StoredEntry): boolean {
     const { store } = this.parts;
     if (store.remove(stored)) return true;
     const later = store.get(stored.id)?.entry;
@@ -237,7 +238,7 @@ export class Replayer {
     return false;
   }
 
-  private warn(problem: string, entry?: Entry): void {
+  private warn(problem: string, entry?: BacklogEntry): void {
     if (this.closed || performance.now() - this.warnedAt < WARNING_INTERVAL_MS) return;
     this.warnedAt = performance.now();
     const subject = entry && { db: entry.db, key: quote(entry.key) };

@@ -7,15 +7,15 @@ import { ERROR } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import { isErrorWith } from '../resp/frames.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Access } from './access.js';
+import type { Authorizer } from './access.js';
 import type { CacheUpdater } from './cache-updater.js';
-import type { FallbackExecutor, Owner } from './executor.js';
-import { type Footprint, footprintOf, footprintOfAll } from './footprint.js';
-import { isGreeting } from './handshake.js';
+import type { Destination, FallbackExecutor } from './executor.js';
+import { type TouchedKeys, touchedKeysOf, touchedKeysOfAll } from './footprint.js';
+import { isPingOrEcho } from './handshake.js';
 import { InFlightCommand, InFlightCommands } from './in-flight.js';
 import { needsRedis, OPERATIONS, refusal } from './operations.js';
 import type { Outage } from './outage.js';
-import { Places } from './places.js';
+import { SearchResults } from './places.js';
 import type { Replayer } from './replayer.js';
 import type { Store } from './store.js';
 
@@ -29,7 +29,7 @@ export interface FallbackRouterParts {
   readonly dispatcher: Dispatcher;
   readonly outage: Outage;
   readonly store: Store;
-  readonly access: Access;
+  readonly authorizer: Authorizer;
   readonly executor: FallbackExecutor;
   readonly cacheUpdater: CacheUpdater;
   readonly replayer: Replayer;
@@ -61,7 +61,7 @@ export class FallbackRouter {
 
   run(command: Command): void {
     const { session, inFlight } = this;
-    const { outage, store, access } = this.parts;
+    const { outage, store, authorizer } = this.parts;
     const { transaction } = session;
     const queued = inFlight.queuedIn(transaction);
     if (transaction !== undefined && command.spec.name !== 'exec') {
@@ -70,35 +70,37 @@ export class FallbackRouter {
       return;
     }
     const { db } = session.connectionSettings;
-    const footprint = transaction === undefined ? footprintOf(command, db) : footprintOfAll(queued, db);
-    if (!outage.isOn && store.isEmpty) {
-      this.sendToRedis(command, footprint);
+    const touched = transaction === undefined ? touchedKeysOf(command, db) : touchedKeysOfAll(queued, db);
+    if (!outage.isActive && store.isEmpty) {
+      this.sendToRedis(command, touched);
       return;
     }
 
-    const covered = footprint.keys.map((key) => outage.covers(key));
+    const covered = touched.keys.map((key) => outage.covers(key));
     // The fallback refuses a flush during an outage. A flush that reached only some buckets would also clear
     // the cached values of the others.
     const isForFallback =
-      (covered.length > 0 && covered.every(Boolean)) || (footprint.changesAll && outage.isOn);
+      (covered.length > 0 && covered.every(Boolean)) || (touched.changesAll && outage.isActive);
     const isForRedis = covered.every((down) => down === false);
     const hashing =
-      isForRedis && !isGreeting(command) ? undefined : access.prepare(session.connectionSettings.login);
-    if (hashing !== undefined || (!isForRedis && inFlight.block(footprint))) {
+      isForRedis && !isPingOrEcho(command)
+        ? undefined
+        : authorizer.hashPassword(session.connectionSettings.login);
+    if (hashing !== undefined || (!isForRedis && inFlight.overlaps(touched))) {
       this.session.pauseWhile(
-        () => Promise.all([hashing, inFlight.clear(footprint)]),
+        () => Promise.all([hashing, inFlight.waitForKeys(touched)]),
         () => this.run(command),
       );
-    } else if (isForFallback && !this.needsSearch(command, footprint)) {
+    } else if (isForFallback && !this.needsSearch(command, touched)) {
       this.runInFallback(command);
-    } else if (!isForFallback && !this.hasBacklog(footprint) && (isForRedis || covered.length === 1)) {
-      this.sendToRedis(command, footprint);
+    } else if (!isForFallback && !this.hasBacklog(touched) && (isForRedis || covered.length === 1)) {
+      this.sendToRedis(command, touched);
     } else {
-      this.resolveAndRun(command, footprint);
+      this.resolveAndRun(command, touched);
     }
   }
 
-  private hasBacklog({ ids, seesAll }: Footprint): boolean {
+  private hasBacklog({ ids, seesAll }: TouchedKeys): boolean {
     const { store } = this.parts;
     return seesAll ? !store.isEmpty : ids.some((id) => store.has(id));
   }
@@ -107,17 +109,19 @@ export class FallbackRouter {
    * Whether the buckets must be searched for the command's keys. A command that the client may not run gets
    * no search, so that the client learns nothing about those keys.
    */
-  private needsSearch(command: Command, { keys }: Footprint): boolean {
+  private needsSearch(command: Command, { keys }: TouchedKeys): boolean {
     const { outage, executor } = this.parts;
-    return keys.some((key) => outage.needsSearch(key)) && executor.admits(this.session, command);
+    return keys.some((key) => outage.needsSearch(key)) && executor.isAllowed(this.session, command);
   }
 
   /** Searches the buckets for the keys that need it, and replays the entries of the keys that are found. */
-  private async search(commands: readonly { command: Command; footprint: Footprint }[]): Promise<Places> {
+  private async search(
+    commands: readonly { command: Command; touched: TouchedKeys }[],
+  ): Promise<SearchResults> {
     const { outage, store, replayer } = this.parts;
     const searched = commands
-      .filter(({ command, footprint }) => this.needsSearch(command, footprint))
-      .map(({ footprint }) => footprint);
+      .filter(({ command, touched }) => this.needsSearch(command, touched))
+      .map(({ touched }) => touched);
     const backlogged = searched.flatMap(({ ids }) => ids.filter((id) => store.has(id)));
     const searchResults = await outage.search(
       searched.flatMap(({ keys }) => keys),
@@ -125,7 +129,7 @@ export class FallbackRouter {
     );
     await replayer.replay(
       searched.flatMap(({ keys, ids }) =>
-        ids.filter((id, i) => searchResults.holderOf(keys[i] as Buffer) && store.has(id)),
+        ids.filter((id, i) => searchResults.bucketOf(keys[i] as Buffer) && store.has(id)),
       ),
     );
     return searchResults;
@@ -133,35 +137,35 @@ export class FallbackRouter {
 
   /** Returns where each key must run. `covered` is true for each key that the router cannot send to Redis. */
   private destinationsOf(
-    { keys, ids }: Footprint,
+    { keys, ids }: TouchedKeys,
     covered: readonly boolean[],
-    searchResults: Places,
-  ): Owner[] {
+    searchResults: SearchResults,
+  ): Destination[] {
     return keys.map((key, i) => {
       if (this.parts.store.has(ids[i] as string)) return 'fallback';
-      return covered[i] ? (searchResults.holderOf(key) ?? 'fallback') : 'router';
+      return covered[i] ? (searchResults.bucketOf(key) ?? 'fallback') : 'router';
     });
   }
 
   /**
    * Looks up or replays the command's keys, and then runs the command in Redis, in the fallback, or in both.
    */
-  private resolveAndRun(command: Command, footprint: Footprint, round = 1): void {
+  private resolveAndRun(command: Command, touched: TouchedKeys, round = 1): void {
     const { session, inFlight } = this;
-    const { outage, store, replayer, access } = this.parts;
-    const { keys, ids, seesAll } = footprint;
+    const { outage, store, replayer, authorizer } = this.parts;
+    const { keys, ids, seesAll } = touched;
     let failedIds: ReadonlySet<string> | undefined;
-    let searchResults = Places.NONE;
+    let searchResults = SearchResults.NONE;
     const backloggedIds = (covered: readonly boolean[]): string[] =>
       ids.filter((id, i) => !covered[i] && store.has(id));
     const prepare = async (): Promise<boolean[] | ReplyError> => {
-      await inFlight.clear(footprint);
-      const covered = await Promise.all(keys.map((key) => outage.findOut(key)));
+      await inFlight.waitForKeys(touched);
+      const covered = await Promise.all(keys.map((key) => outage.coversAfterLookup(key)));
       if (!seesAll) failedIds = await replayer.replay(backloggedIds(covered));
-      else if (!outage.isOn && !replayer.isStuck) await replayer.replayAll();
-      if (covered.includes(true) || this.hasBacklog(footprint))
-        await access.prepare(session.connectionSettings.login);
-      if (covered.includes(true)) searchResults = await this.search([{ command, footprint }]);
+      else if (!outage.isActive && !replayer.isStuck) await replayer.replayAll();
+      if (covered.includes(true) || this.hasBacklog(touched))
+        await authorizer.hashPassword(session.connectionSettings.login);
+      if (covered.includes(true)) searchResults = await this.search([{ command, touched }]);
       return covered;
     };
     const refusalOf = (problem: unknown): ReplyError => {
@@ -175,46 +179,45 @@ export class FallbackRouter {
         if (covered instanceof ReplyError) return this.refuse(command, covered);
         // If the locator has gone down or come back meanwhile, a key may be elsewhere, so the lookup starts
         // again.
-        if (round < MAX_ROUNDS && this.isOutdated(command, footprint, searchResults))
-          return this.resolveAndRun(command, footprint, round + 1);
-        if (!covered.includes(true) && !this.hasBacklog(footprint))
-          return this.sendToRedis(command, footprint);
-        if (seesAll && !outage.isOn) {
+        if (round < MAX_ROUNDS && this.isOutdated(command, touched, searchResults))
+          return this.resolveAndRun(command, touched, round + 1);
+        if (!covered.includes(true) && !this.hasBacklog(touched)) return this.sendToRedis(command, touched);
+        if (seesAll && !outage.isActive) {
           const reason = `'${command.spec.name}' needs a backlog that cannot be replayed yet; the log says why`;
           return this.refuse(command, refusal(reason));
         }
         // A key that was written again during its replay is replayed again. If each waiting command wrote to
         // the store instead, a hot key would never leave the backlog.
         if (!seesAll && round < MAX_ROUNDS && backloggedIds(covered).some((id) => !failedIds?.has(id)))
-          return this.resolveAndRun(command, footprint, round + 1);
+          return this.resolveAndRun(command, touched, round + 1);
         if (!OPERATIONS.has(command.spec.name)) return this.runInFallback(command);
-        const destinations = this.destinationsOf(footprint, covered, searchResults);
+        const destinations = this.destinationsOf(touched, covered, searchResults);
         if (destinations.every((destination) => destination === 'fallback'))
           return this.runInFallback(command, searchResults);
 
-        const slot = session.open(command.frame);
-        session.pauseWhile(() => this.share(command, destinations, searchResults, slot));
+        const slot = session.reserveReply(command.frame);
+        session.pauseWhile(() => this.runSplit(command, destinations, searchResults, slot));
       },
     );
   }
 
-  private isOutdated(command: Command, footprint: Footprint, searchResults: Places): boolean {
+  private isOutdated(command: Command, touched: TouchedKeys, searchResults: SearchResults): boolean {
     const { outage, executor } = this.parts;
     return (
-      footprint.keys.some((key) => outage.needsSearch(key) !== (searchResults.of(key) !== undefined)) &&
-      executor.admits(this.session, command)
+      touched.keys.some((key) => outage.needsSearch(key) !== (searchResults.of(key) !== undefined)) &&
+      executor.isAllowed(this.session, command)
     );
   }
 
-  private share(
+  private runSplit(
     command: Command,
-    destinations: readonly Owner[],
-    searchResults: Places,
+    destinations: readonly Destination[],
+    searchResults: SearchResults,
     slot: Call,
   ): Promise<void> {
     const { session } = this;
     return this.parts.executor
-      .share(session, command, destinations, searchResults, (part, call, bucket) =>
+      .runSplit(session, command, destinations, searchResults, (part, call, bucket) =>
         this.sendPart(part, call, bucket),
       )
       .then(
@@ -223,33 +226,33 @@ export class FallbackRouter {
       );
   }
 
-  private runInFallback(command: Command, searchResults?: Places): void {
+  private runInFallback(command: Command, searchResults?: SearchResults): void {
     const { session } = this;
     if (session.transaction !== undefined) this.refuse(command, needsRedis('exec'));
-    else this.parts.executor.answer(session, command, session.open(command.frame), searchResults);
+    else this.parts.executor.answer(session, command, session.reserveReply(command.frame), searchResults);
   }
 
   private refuse({ frame }: Command, problem: ReplyError): void {
     const { session } = this;
     const { transaction } = session;
-    const slot = session.open(frame);
+    const slot = session.reserveReply(frame);
     session.pauseWhile(async () => {
       await transaction?.discard();
       this.parts.executor.refuse(session, slot, problem);
     });
   }
 
-  private sendToRedis(command: Command, footprint: Footprint): void {
+  private sendToRedis(command: Command, touched: TouchedKeys): void {
     const { session } = this;
     this.parts.dispatcher.dispatch(session, command);
-    this.track(command, footprint, session.replies.tail as Call);
+    this.track(command, touched, session.replies.tail as Call);
   }
 
   private sendPart(part: Command, call: Call, bucket: Bucket | undefined): void {
-    const footprint = footprintOf(part, this.session.connectionSettings.db);
+    const touched = touchedKeysOf(part, this.session.connectionSettings.db);
     if (bucket === undefined) split(this.session, part, call);
     else this.session.send(bucket, call);
-    this.track(part, footprint, call, { bucket });
+    this.track(part, touched, call, { bucket });
   }
 
   /**
@@ -258,14 +261,14 @@ export class FallbackRouter {
    */
   private track(
     command: Command,
-    footprint: Footprint,
+    touched: TouchedKeys,
     slot: Call,
     part?: Pick<InFlightCommand, 'bucket'>,
   ): void {
     const { session } = this;
     const sent = new InFlightCommand(
       command,
-      footprint,
+      touched,
       slot,
       session.connectionSettings.db,
       session.readsFromReplicas,
@@ -280,15 +283,15 @@ export class FallbackRouter {
   }
 
   private readonly onReply = (sent: InFlightCommand): void => {
-    const { command, footprint, slot } = sent;
+    const { command, touched, slot } = sent;
     const ran =
       slot.failure !== 'unsent' &&
       slot.failure !== 'denied' &&
-      !(footprint.changesAll && this.wasRefused(sent));
+      !(touched.changesAll && this.wasRefused(sent));
     this.parts.cacheUpdater.end(sent, ran);
     if (!sent.isPart && this.foundNoMaster(sent)) this.noteNoMaster(sent);
     else this.inFlight.end(sent, ran ? 'ran' : 'unsent');
-    if (footprint.ids.length === 0) this.parts.onReply(this.session, command, slot);
+    if (touched.ids.length === 0) this.parts.onReply(this.session, command, slot);
   };
 
   /**
@@ -300,19 +303,19 @@ export class FallbackRouter {
     const reply = slot.replyBytes();
     if (isErrorWith(reply, 'EXECABORT', 'ERR syntax error')) return true;
     if (context.router.buckets.length === 1) return isErrorWith(reply, 'NOPERM', 'MASTERDOWN');
-    const allowed = this.parts.access.find(connectionSettings.login)?.verdicts(command.spec.name);
+    const allowed = this.parts.authorizer.find(connectionSettings.login)?.allowsPerBucket(command.spec.name);
     return isErrorWith(reply, 'NOPERM') && allowed?.includes(true) === false;
   }
 
-  private foundNoMaster({ command, footprint, slot }: InFlightCommand): boolean {
+  private foundNoMaster({ command, touched, slot }: InFlightCommand): boolean {
     const { outage } = this.parts;
     return (
       slot.failure === 'unsent' &&
       slot.replyType === ERROR &&
       isErrorWith(slot.replyBytes(), 'MASTERDOWN') &&
-      outage.isOn &&
-      (OPERATIONS.has(command.spec.name) || isGreeting(command)) &&
-      footprint.keys.every((key) => outage.covers(key) !== false)
+      outage.isActive &&
+      (OPERATIONS.has(command.spec.name) || isPingOrEcho(command)) &&
+      touched.keys.every((key) => outage.covers(key) !== false)
     );
   }
 
@@ -330,29 +333,29 @@ export class FallbackRouter {
 
   private async takeOver(): Promise<void> {
     const { session, inFlight } = this;
-    const { access, executor } = this.parts;
-    await access.prepare(session.connectionSettings.login);
+    const { authorizer, executor } = this.parts;
+    await authorizer.hashPassword(session.connectionSettings.login);
     for (let noMaster = inFlight.noMaster; noMaster.length > 0; noMaster = inFlight.noMaster) {
       const searchResults = await this.search(noMaster);
       // All commands are decided before any runs, because a command that is sent to a bucket would seem to
       // have overtaken the next.
       const mustFail = noMaster.map(
-        (sent) => inFlight.isOvertaken(sent) || this.isOutdated(sent.command, sent.footprint, searchResults),
+        (sent) => inFlight.isOvertaken(sent) || this.isOutdated(sent.command, sent.touched, searchResults),
       );
       for (const [i, sent] of noMaster.entries()) {
-        const { command, footprint, slot } = sent;
+        const { command, touched, slot } = sent;
         if (mustFail[i]) {
           slot.settle();
         } else {
           const destinations = this.destinationsOf(
-            footprint,
-            footprint.keys.map(() => true),
+            touched,
+            touched.keys.map(() => true),
             searchResults,
           );
           slot.clearReply();
           if (destinations.every((destination) => destination === 'fallback'))
             executor.answer(session, command, slot, searchResults);
-          else void this.share(command, destinations, searchResults, slot);
+          else void this.runSplit(command, destinations, searchResults, slot);
         }
         inFlight.end(sent, 'unsent');
       }

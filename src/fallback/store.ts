@@ -5,7 +5,7 @@ import type { Logger } from 'pino';
 import { bytesOf } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
 import { ReplyError } from '../resp/encode.js';
-import { decodeEntry, type Entry, encodeEntry, idOf, weightOf } from './entry.js';
+import { type BacklogEntry, decodeEntry, diskBytesOf, encodeEntry, idOf } from './entry.js';
 
 const BUCKET_LISTS_KEY = 'bucket-lists';
 
@@ -23,10 +23,10 @@ export interface Totals {
 }
 
 /** An entry together with its id and the record that it was decoded from. */
-export interface Stored {
+export interface StoredEntry {
   readonly id: string;
   readonly record: Buffer;
-  readonly entry: Entry;
+  readonly entry: BacklogEntry;
 }
 
 interface Job {
@@ -112,16 +112,16 @@ export class Store {
     return this.waiting.has(id);
   }
 
-  get(id: string): Stored | undefined {
+  get(id: string): StoredEntry | undefined {
     this.refresh();
     const record = this.entries.getBinary(bytesOf(id));
     return record && { id, record, entry: decodeEntry(record) };
   }
 
   /** Returns up to `count` entries that follow the id `after`. The page ends once it exceeds `maxBytes`. */
-  page(after: string | undefined, count: number, maxBytes: number): Stored[] {
+  page(after: string | undefined, count: number, maxBytes: number): StoredEntry[] {
     this.refresh();
-    const page: Stored[] = [];
+    const page: StoredEntry[] = [];
     let bytes = 0;
     const range = after === undefined ? {} : { start: bytesOf(`${after}\0`) };
     for (const { key, value: record } of this.entries.getRange({ ...range, limit: count })) {
@@ -132,14 +132,14 @@ export class Store {
     return page;
   }
 
-  note<T>(name: string): T | undefined {
+  getMetadata<T>(name: string): T | undefined {
     this.refresh();
     return this.metadata.get(name) as T | undefined;
   }
 
   /** Returns the bucket names that an entry's `absentFrom` stands for. */
   bucketList(number: number): readonly string[] {
-    return this.note<string[][]>(BUCKET_LISTS_KEY)?.[number] ?? [];
+    return this.getMetadata<string[][]>(BUCKET_LISTS_KEY)?.[number] ?? [];
   }
 
   /**
@@ -156,7 +156,7 @@ export class Store {
   }
 
   /** Writes all of the entries, or none. */
-  put(entries: readonly Entry[]): void {
+  put(entries: readonly BacklogEntry[]): void {
     const totals = this.requireTransaction();
     const records = new Map(entries.map((entry) => [idOf(entry.db, entry.key), encodeEntry(entry)]));
     let added = 0;
@@ -164,7 +164,7 @@ export class Store {
     for (const [id, record] of records) {
       const old = this.entries.getBinaryFast(bytesOf(id));
       if (old === undefined) added++;
-      growth += weightOf(id, record) - weightOf(id, old);
+      growth += diskBytesOf(id, record) - diskBytesOf(id, old);
     }
     if (growth > 0 && totals.bytes + growth > this.options.maxBytes)
       throw new ReplyError('OOM the fallback store is full (fallback-disk); the command had no effect');
@@ -176,27 +176,27 @@ export class Store {
   /**
    * Removes an entry. Returns false, and does nothing, if the key has been written again since it was read.
    */
-  remove({ id, record }: Stored): boolean {
+  remove({ id, record }: StoredEntry): boolean {
     const totals = this.requireTransaction();
     if (!this.entries.getBinary(bytesOf(id))?.equals(record)) return false;
     this.entries.removeSync(bytesOf(id));
     totals.entries--;
-    totals.bytes -= weightOf(id, record);
+    totals.bytes -= diskBytesOf(id, record);
     return true;
   }
 
   /**
    * Returns the number that stands for these buckets in `absentFrom`. Lists are never deleted, as few occur.
    */
-  numberOf(buckets: readonly string[]): number {
-    const lists = this.note<(readonly string[])[]>(BUCKET_LISTS_KEY) ?? [];
+  bucketListNumber(buckets: readonly string[]): number {
+    const lists = this.getMetadata<(readonly string[])[]>(BUCKET_LISTS_KEY) ?? [];
     const found = lists.findIndex((list) => isDeepStrictEqual(list, buckets));
     if (found >= 0) return found;
-    this.setNote(BUCKET_LISTS_KEY, [...lists, buckets]);
+    this.setMetadata(BUCKET_LISTS_KEY, [...lists, buckets]);
     return lists.length;
   }
 
-  setNote(name: string, value: unknown): void {
+  setMetadata(name: string, value: unknown): void {
     this.requireTransaction();
     if (value === undefined) this.metadata.removeSync(name);
     else this.metadata.putSync(name, value);

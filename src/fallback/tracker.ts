@@ -8,7 +8,7 @@ import { elementsOf, isError, isErrorWith, isNil, numberOf, textOf } from '../re
 import type { Bucket } from '../topology/bucket.js';
 import { isDumpOf } from './dump.js';
 import { idOf, NEVER } from './entry.js';
-import type { Coverage, Memory, Remembered } from './memory.js';
+import type { CacheEntry, MemoryCache, TrackingPeriod } from './memory.js';
 import { withoutArguments } from './operations.js';
 
 const MAX_PENDING_CHECKS = 50_000;
@@ -28,11 +28,11 @@ const TRACKING_ON = request(['CLIENT', 'TRACKING', 'ON']);
 const HEARTBEAT = request(['INFO', 'commandstats']);
 
 /** A cached value that Redis has yet to confirm. */
-export interface Candidate {
+export interface UnconfirmedValue {
   readonly id: string;
   readonly db: number;
   readonly key: Buffer;
-  readonly entry: Remembered;
+  readonly entry: CacheEntry;
   /** When the client's command that read or wrote the value was sent. */
   readonly sentAt: number;
 }
@@ -41,7 +41,7 @@ export interface TrackerParts {
   readonly bucket: Bucket;
   /** A RESP3 connection with the proxy's own login. */
   readonly backend: BackendClient;
-  readonly memory: Memory;
+  readonly memory: MemoryCache;
   readonly log: Logger;
 }
 
@@ -56,7 +56,7 @@ export class Tracker implements ConnectionState, UpstreamListener {
   /** When Redis denied a command that the tracker needs, by `performance.now`. The tracker is then closed. */
   refusedAt: number | undefined;
 
-  private coverage: Coverage;
+  private period: TrackingPeriod;
   private generation: number;
   private wasAvailable: boolean;
   /** Redis has reported every change that happened before this time. */
@@ -72,7 +72,7 @@ export class Tracker implements ConnectionState, UpstreamListener {
 
   constructor(private readonly parts: TrackerParts) {
     const { bucket, backend } = parts;
-    this.coverage = { bucket, isWhole: true };
+    this.period = { bucket, isUnbroken: true };
     this.generation = bucket.generation;
     this.wasAvailable = bucket.available;
     bucket.watch(this);
@@ -83,11 +83,11 @@ export class Tracker implements ConnectionState, UpstreamListener {
     return this.parts.backend;
   }
 
-  get isBeating(): boolean {
+  get isHeartbeatPending(): boolean {
     return this.pendingHeartbeats > 0;
   }
 
-  async beat(): Promise<void> {
+  async heartbeat(): Promise<void> {
     if (!this.parts.bucket.available || this.refusedAt !== undefined) return;
     const sentAt = performance.now();
     this.pendingHeartbeats++;
@@ -101,7 +101,7 @@ export class Tracker implements ConnectionState, UpstreamListener {
     this.pendingHeartbeats--;
   }
 
-  check(candidate: Candidate): void {
+  check(candidate: UnconfirmedValue): void {
     const { bucket, memory } = this.parts;
     const { id, entry } = candidate;
     if (!bucket.available || this.refusedAt !== undefined || this.pendingChecks >= MAX_PENDING_CHECKS) {
@@ -118,7 +118,7 @@ export class Tracker implements ConnectionState, UpstreamListener {
     const read = (call: Call): boolean => {
       if (entry.check !== check) return false;
       if (call.failure !== undefined) entry.check = undefined;
-      else if (!check.hasRead) entry.coverage = this.coverage;
+      else if (!check.hasRead) entry.period = this.period;
       check.hasRead = true;
       return call.failure === undefined;
     };
@@ -139,7 +139,7 @@ export class Tracker implements ConnectionState, UpstreamListener {
         const reply = call.replyBytes();
         if (!usesDump && isDenial(reply)) {
           this.usesDump = true;
-          entry.coverage = undefined;
+          entry.period = undefined;
           this.check(candidate);
         } else if (
           reply[0] !== BULK ||
@@ -188,9 +188,9 @@ export class Tracker implements ConnectionState, UpstreamListener {
    */
   lost(): void {
     const { bucket } = this.parts;
-    const { coverage } = this;
+    const { period } = this;
     void bucket.verify().then(() => {
-      if (bucket.isAnswering && coverage === this.coverage) this.forgetAll();
+      if (bucket.isAnswering && period === this.period) this.forgetAll();
     });
   }
 
@@ -211,12 +211,12 @@ export class Tracker implements ConnectionState, UpstreamListener {
   close(): void {
     this.parts.bucket.unwatch(this);
     this.backend.close();
-    this.coverage.isWhole = false;
+    this.period.isUnbroken = false;
   }
 
   /** Sends one command of a check, in the key's database. */
   private send(
-    { db, entry, sentAt }: Candidate,
+    { db, entry, sentAt }: UnconfirmedValue,
     check: object,
     bytes: Buffer,
     answered: (call: Call) => void,
@@ -226,7 +226,7 @@ export class Tracker implements ConnectionState, UpstreamListener {
       // The check is sent together with the client's reply. A master that dies without answering the check
       // had no time for a later change either, so a written value can be served at once. A value that was
       // only read is not served yet, because its expiry is unknown.
-      if (entry.check === check && Date.now() - sentAt < MAX_CHECK_DELAY_MS) entry.coverage = this.coverage;
+      if (entry.check === check && Date.now() - sentAt < MAX_CHECK_DELAY_MS) entry.period = this.period;
       if (db === this.db) return;
       this.db = db;
       this.databases.add(db);
@@ -264,8 +264,8 @@ export class Tracker implements ConnectionState, UpstreamListener {
   }
 
   private forgetAll(): void {
-    this.coverage.isWhole = false;
-    this.coverage = { bucket: this.parts.bucket, isWhole: this.refusedAt === undefined };
+    this.period.isUnbroken = false;
+    this.period = { bucket: this.parts.bucket, isUnbroken: this.refusedAt === undefined };
   }
 
   private disable(reply: Buffer): void {

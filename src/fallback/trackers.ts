@@ -2,8 +2,8 @@ import { type ConnectionSettings, loginOf } from '../backend/connection-settings
 import type { ServerAccess } from '../common/access.js';
 import type { ProxyContext } from '../handlers/context.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Memory } from './memory.js';
-import { type Candidate, Tracker } from './tracker.js';
+import type { MemoryCache } from './memory.js';
+import { Tracker, type UnconfirmedValue } from './tracker.js';
 
 const HEARTBEAT_MS = 200;
 /** How soon a bucket that has refused the proxy's user is tried again. */
@@ -18,7 +18,7 @@ export class Trackers {
   constructor(
     private readonly context: Pick<ProxyContext, 'router' | 'pool' | 'log'>,
     private readonly access: ServerAccess,
-    private readonly memory: Memory,
+    private readonly memory: MemoryCache,
   ) {}
 
   /** Starts the trackers, and resolves when the buckets that are up have answered a heartbeat. */
@@ -26,16 +26,16 @@ export class Trackers {
     if (!this.memory.isOn || this.closed) return;
     this.timer ??= setInterval(() => this.tick(), HEARTBEAT_MS);
     this.syncTrackers();
-    await this.beat();
+    await this.heartbeat();
   }
 
   /** Sends each bucket a heartbeat now. */
-  async beat(): Promise<void> {
-    await Promise.all([...this.all.values()].map((tracker) => tracker.beat()));
+  async heartbeat(): Promise<void> {
+    await Promise.all([...this.all.values()].map((tracker) => tracker.heartbeat()));
   }
 
   /** Asks the key's bucket to confirm the value. `holder` is that bucket, if a search has found it. */
-  check(candidate: Candidate, holder: Bucket | undefined): void {
+  check(candidate: UnconfirmedValue, holder: Bucket | undefined): void {
     const { router } = this.context;
     const { id, key, entry } = candidate;
     const home = holder ?? router.find(key, 0, key.length)?.bucket;
@@ -45,7 +45,7 @@ export class Trackers {
       else tracker.check(candidate);
     };
     // A missing key with no location is not looked up or cached, because it could appear in any bucket.
-    if (home !== undefined || entry.value === undefined || !router.standIn.available) {
+    if (home !== undefined || entry.value === undefined || !router.standbyServer.available) {
       checkAt(home);
       return;
     }
@@ -65,7 +65,7 @@ export class Trackers {
 
   private tick(): void {
     this.syncTrackers();
-    for (const tracker of this.all.values()) if (!tracker.isBeating) void tracker.beat();
+    for (const tracker of this.all.values()) if (!tracker.isHeartbeatPending) void tracker.heartbeat();
   }
 
   /** Updates the trackers to match the buckets in use, and the credentials after a reload. */

@@ -7,7 +7,7 @@ import { atMost } from '../common/wait.js';
 import type { Protocol } from '../resp/encode.js';
 import { framesOf, isError, textOf } from '../resp/frames.js';
 
-export interface Visit {
+export interface AskOnceOptions {
   readonly address: Address;
   readonly tls: OutgoingTls | undefined;
   readonly login: Login | undefined;
@@ -15,7 +15,7 @@ export interface Visit {
   readonly timeoutMs: number;
 }
 
-export type Outcome =
+export type AskOnceResult =
   | { readonly reply: Buffer }
   /**
    * `code` is the first word of the server's login error. The rest is left out, as it may contain the
@@ -25,9 +25,9 @@ export type Outcome =
 
 /** Runs one command on a new connection, to a server such as a replica or a Sentinel. */
 export async function askOnce(
-  { address, tls, login, protocol, timeoutMs }: Visit,
+  { address, tls, login, protocol, timeoutMs }: AskOnceOptions,
   request: Buffer,
-): Promise<Outcome> {
+): Promise<AskOnceResult> {
   const [call, settled] = Call.awaited([hello({ login, protocol, db: 0 }), request]);
   let problem = 'no reply in time';
   const connection: Connection = new Connection(address, tls, {

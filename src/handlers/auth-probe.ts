@@ -1,6 +1,6 @@
 import type { BackendClient } from '../backend/backend-client.js';
 import { Call, REPEATABLE } from '../backend/call.js';
-import type { Pool } from '../backend/pool.js';
+import type { ConnectionPool } from '../backend/pool.js';
 import { atMost, coalesced } from '../common/wait.js';
 import { decodeReplies } from '../resp/decode.js';
 import { request } from '../resp/encode.js';
@@ -38,7 +38,7 @@ export class AuthProbe {
 
   constructor(
     private readonly router: Router,
-    private readonly pool: Pool,
+    private readonly pool: ConnectionPool,
   ) {}
 
   async isOpen(): Promise<boolean> {

@@ -11,7 +11,7 @@ import type { Bucket } from '../topology/bucket.js';
 import type { ProxySession } from './context.js';
 
 /** Builds the request for each attempt. It may add a prelude, a command to send first, to the connection. */
-export type Attempt = (connection: ConnectionHandle, elapsedMs: number) => Buffer;
+export type BuildRequest = (connection: ConnectionHandle, elapsedMs: number) => Buffer;
 
 const INTERRUPT_RETRY_MS = 10;
 export const UNBLOCKED = error('UNBLOCKED client unblocked via CLIENT UNBLOCK');
@@ -43,7 +43,7 @@ export class BlockedCall implements BlockedCommand {
     private readonly session: ProxySession,
     private readonly bucket: Bucket,
     flags: number,
-    attempt: Attempt,
+    attempt: BuildRequest,
   ) {
     this.reply = new Promise((resolve) => {
       this.resolve = resolve;

@@ -8,7 +8,7 @@ import type { Command } from '../commands/spec.js';
 import { EMPTY } from '../common/bytes.js';
 import { type Bytes, request } from '../resp/encode.js';
 import { elementsOf, isError, textOf } from '../resp/frames.js';
-import { homeOfNothing } from '../routing/choose.js';
+import { defaultBucket } from '../routing/choose.js';
 import { followRedirects, RETRY, withHome } from '../routing/retry.js';
 import type { Route } from '../routing/router.js';
 import { CommandPermit } from '../session/rights/permit.js';
@@ -113,7 +113,7 @@ export async function runBlocking(session: ProxySession, command: Command, slot:
     { keys, intent: 'together', permit: new CommandPermit(session, [command]) },
     (home, moving) => {
       if (command.spec.repeatable) session.tracking?.noteRead(keys);
-      return followRedirects(router, home ?? homeOfNothing(router, keys), (route) => waitAt(route, moving));
+      return followRedirects(router, home ?? defaultBucket(router, keys), (route) => waitAt(route, moving));
     },
   );
 }

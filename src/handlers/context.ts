@@ -8,13 +8,13 @@ import type { AuthProbe } from './auth-probe.js';
 import type { ClientMemoryLimit } from './client-memory-limit.js';
 import type { Fallback } from './fallback.js';
 import type { OtherWorkers } from './other-workers.js';
-import type { Scripts } from './scripts.js';
+import type { ScriptCache } from './scripts.js';
 
 /**
  * What all the clients of one proxy share: what a session needs, and what only the handlers of commands need.
  */
 export interface ProxyContext extends SessionDeps {
-  readonly scripts: Scripts;
+  readonly scripts: ScriptCache;
   readonly authProbe: AuthProbe;
   readonly memoryLimit: ClientMemoryLimit;
   readonly sentinelAccess: ServerAccess;

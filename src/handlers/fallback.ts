@@ -22,6 +22,9 @@ export interface Fallback {
    * Returns Redis's likely reply to a request such as AUTH on a connection with these settings, or undefined
    * if unknown.
    */
-  standIn(connectionSettings: ConnectionSettings, request: Buffer): Promise<Buffer | undefined>;
+  answerConnectionRequest(
+    connectionSettings: ConnectionSettings,
+    request: Buffer,
+  ): Promise<Buffer | undefined>;
   stats(): FallbackStats;
 }

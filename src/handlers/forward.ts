@@ -3,7 +3,7 @@ import { type Call, ONE_KEY, REPEATABLE, SEVERAL_KEYS } from '../backend/call.js
 import { optionsOf, SORT_OPTIONS } from '../commands/keys.js';
 import { type Command, type CommandSpec, keysOf } from '../commands/spec.js';
 import { ReplyError } from '../resp/encode.js';
-import { anyServer, commonHome, homeOfNothing } from '../routing/choose.js';
+import { anyServer, commonHome, defaultBucket } from '../routing/choose.js';
 import type { BeforeRun, Intent, Permit, Router } from '../routing/router.js';
 import { CommandPermit } from '../session/rights/permit.js';
 import type { ProxySession } from './context.js';
@@ -13,24 +13,25 @@ import { findForbiddenKeys, withoutForbidden } from './undeclared-keys.js';
  * A larger command uses the slow connections. Redis closes a connection whose argument exceeds its size
  * limit, and that limit cannot be set below this size.
  */
-export const LARGE_COMMAND = 1024 * 1024;
+export const LARGE_COMMAND_BYTES = 1024 * 1024;
 
 export function forward(session: ProxySession, command: Command, slot: Call): void {
   const { spec, frame } = command;
   const { router, scripts } = session.context;
-  if (spec.scripted) scripts.accompany(slot, [command]);
-  if (spec.scripted || frame.size > LARGE_COMMAND) useSlowConnections(session);
+  if (spec.runsScript) scripts.prepareCall(slot, [command]);
+  if (spec.runsScript || frame.size > LARGE_COMMAND_BYTES) useSlowConnections(session);
 
   const send = (): undefined => {
     try {
-      if (spec.route === 'anywhere') session.order.inOrder(() => session.send(anyServer(router), slot));
+      if (spec.route === 'anywhere')
+        session.dispatchQueue.inOrder(() => session.send(anyServer(router), slot));
       else {
         const permit = new CommandPermit(session, [command]);
         const keys = routingKeys(router, command);
-        sendInTurn(
+        sendInOrder(
           session,
           keys,
-          intentOf(session, spec.places),
+          intentOf(session, spec.mayCreateKey),
           slot,
           permit,
           beforeRun(router, [command], permit),
@@ -40,7 +41,7 @@ export function forward(session: ProxySession, command: Command, slot: Call): vo
       session.answer(slot, session.errorReply(problem));
     }
   };
-  const analysis = spec.scripted ? analyseScripts(session, [command]) : undefined;
+  const analysis = spec.runsScript ? analyseScripts(session, [command]) : undefined;
   if (analysis !== undefined) session.runExclusive(slot, () => analysis.then(send));
   else if (router.sharded && mustWaitForEarlier(session, spec, slot)) session.runExclusive(slot, send);
   else send();
@@ -53,7 +54,7 @@ export function forward(session: ProxySession, command: Command, slot: Call): vo
  */
 function mustWaitForEarlier(session: ProxySession, spec: CommandSpec, slot: Call): boolean {
   const { lastPublish } = session;
-  if (spec.name !== 'publish' && spec.name !== 'spublish') return spec.scripted && isPublishing(session);
+  if (spec.name !== 'publish' && spec.name !== 'spublish') return spec.runsScript && isPublishing(session);
   session.lastPublish = slot;
   return session.replies.length > 1 && lastPublish?.nextReply !== slot;
 }
@@ -79,7 +80,7 @@ export function intentOf(session: ProxySession, places: boolean): Intent {
  * Sends a call to the home that its keys share, after the client's earlier calls. Fails it unsent if routing
  * fails.
  */
-export function sendInTurn(
+export function sendInOrder(
   session: ProxySession,
   keys: readonly Buffer[],
   intent: Intent,
@@ -88,13 +89,13 @@ export function sendInTurn(
   prepare?: BeforeRun,
 ): void {
   if (keys.length > 1) call.flags |= SEVERAL_KEYS;
-  session.order.routeTogether(
+  session.dispatchQueue.routeTogether(
     keys,
     intent,
     (result) => {
       try {
         if (result instanceof Error) throw result;
-        const home = commonHome(result, keys) ?? homeOfNothing(session.context.router, keys);
+        const home = commonHome(result, keys) ?? defaultBucket(session.context.router, keys);
         if (!(call.flags & ONE_KEY) || call.flags & REPEATABLE) session.tracking?.noteRead(keys);
         session.send(home, call);
       } catch (problem) {
@@ -132,7 +133,8 @@ export function beforeRun(
   permit: Permit,
 ): BeforeRun | undefined {
   const { scripts } = router;
-  if (scripts === undefined || !commands.some(({ spec }) => spec.scripted || isSort(spec))) return undefined;
+  if (scripts === undefined || !commands.some(({ spec }) => spec.runsScript || isSort(spec)))
+    return undefined;
   return (home) => {
     const bucket = home?.bucket ?? router.buckets[0];
     if (bucket === undefined) return undefined;
@@ -152,7 +154,7 @@ export function routingKeys(router: Router, command: Command): Buffer[] {
   if (!router.sharded) return [];
   const { spec, frame } = command;
   const keys = keysOf(command);
-  if (spec.scripted)
+  if (spec.runsScript)
     return keys.concat(withoutForbidden(command, router.scripts?.undeclaredKeys(command) ?? []));
   if (!isSort(spec)) return keys;
 

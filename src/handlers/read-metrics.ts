@@ -1,5 +1,5 @@
 /** Collects the proxy's metrics from the objects that count them. */
-import { type Activity, HOT_KEYS } from '../metrics/activity.js';
+import { type Activity, MAX_HOT_KEYS } from '../metrics/activity.js';
 import type { Metrics, Phase } from '../metrics/metrics.js';
 import { RoutingCounts } from '../metrics/routing-counts.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -21,7 +21,7 @@ export function ownMetrics(context: ProxyContext): Metrics {
   const routing = router.counts ?? new RoutingCounts();
   const byBucket = (read: (bucket: Bucket) => number, buckets = topology.inUse): Record<string, number> =>
     Object.fromEntries(buckets.map((bucket) => [bucket.name, read(bucket)]));
-  const serving = [router.standIn, ...router.buckets];
+  const serving = [router.standbyServer, ...router.buckets];
   const fallback = context.fallback?.stats();
   const cpu = process.cpuUsage();
 
@@ -38,7 +38,7 @@ export function ownMetrics(context: ProxyContext): Metrics {
       crossBucketMoves: routing.crossBucketMoves,
       repairedKeys: routing.repairedKeys,
       removedLocations: routing.removedLocations,
-      heldCommands: byBucket(({ outages }) => outages.everHeld),
+      heldCommands: byBucket(({ outages }) => outages.totalHeld),
       httpResponses: { ...meter.httpResponses },
       fallbackServed: fallback?.served ?? 0,
       fallbackRefused: fallback?.refused ?? 0,
@@ -79,7 +79,7 @@ export function ownMetrics(context: ProxyContext): Metrics {
 export function ownActivity({ meter, topology }: ProxyContext): Activity {
   return {
     timeline: Object.fromEntries(meter.timeline),
-    hotKeys: meter.hotKeys.top(HOT_KEYS),
+    hotKeys: meter.hotKeys.top(MAX_HOT_KEYS),
     failovers: topology.inUse.flatMap(({ outages }) => outages.recent),
   };
 }

@@ -24,7 +24,7 @@ const shaOf = (body: Buffer): string => createHash('sha1').update(body).digest('
  * Caches the scripts that clients have sent. Each Redis has its own script cache and does not replicate it,
  * so a script that a client names by its SHA is loaded before that command, once for each connection.
  */
-export class Scripts {
+export class ScriptCache {
   private readonly scripts = new LRUCache<string, Script>({
     max: MAX_SCRIPTS,
     maxSize: MAX_BYTES,
@@ -53,7 +53,7 @@ export class Scripts {
   }
 
   /** Applies a change that another worker's `onChange` reported. */
-  follow(body: Buffer | undefined): void {
+  applyChange(body: Buffer | undefined): void {
     if (body === undefined) this.scripts.clear();
     else this.remember(shaOf(body), body).accepted = true;
   }
@@ -62,10 +62,10 @@ export class Scripts {
    * Caches the body of each EVAL, and sends SCRIPT LOAD before each EVALSHA or SCRIPT EXISTS whose script the
    * connection has not loaded.
    */
-  accompany(call: Call, commands: readonly Command[]): void {
+  prepareCall(call: Call, commands: readonly Command[]): void {
     const shas = commands.flatMap(shasNamedBy);
     if (shas.length > 0) this.loadBefore(call, shas);
-    for (const body of commands.flatMap(scriptBroughtBy)) this.learn(call, body);
+    for (const body of commands.flatMap(scriptBodiesOf)) this.learn(call, body);
   }
 
   /** Loads scripts over `backend`, for a command that will reach the same bucket on another connection. */
@@ -135,7 +135,7 @@ export class Scripts {
   }
 }
 
-export function scriptBroughtBy({ spec, frame }: Command): Buffer[] {
+export function scriptBodiesOf({ spec, frame }: Command): Buffer[] {
   return spec.name === 'eval' || spec.name === 'eval_ro' ? [frame.arg(1)] : [];
 }
 

@@ -4,7 +4,7 @@ import { Call, SEVERAL_KEYS } from '../backend/call.js';
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { copyBytes, viewOf } from '../common/bytes.js';
-import { SLAB_SIZE, takeRoom } from '../io/read-buffers.js';
+import { allocateInSlab, SLAB_BYTES } from '../io/read-buffers.js';
 import { ARRAY, LF } from '../resp/bytes.js';
 import { error } from '../resp/encode.js';
 import { ReplyScanner } from '../resp/reply-scanner.js';
@@ -39,8 +39,8 @@ export function split(session: ProxySession, command: Command, slot: Call): void
     return;
   }
   const keys = spec.keys(frame);
-  const intent = spec.places || session.tracking !== undefined ? 'place' : 'read';
-  session.order.routeEach(
+  const intent = spec.mayCreateKey || session.tracking !== undefined ? 'place' : 'read';
+  session.dispatchQueue.routeEach(
     frame,
     keys,
     intent,
@@ -87,7 +87,7 @@ function sendParts(session: ProxySession, command: Command, slot: Call, division
   for (const part of parts) {
     const flags = slot.flags | (part.keys.length > 1 ? SEVERAL_KEYS : 0);
     const call = Call.of([requestOf(command, part.keys)], flags, () => {
-      if (call.failure === 'denied') session.denied();
+      if (call.failure === 'denied') session.onLoginRefused();
       slot.begun = true;
       if (call.failure === 'unsent' && ++unsent === parts.length) slot.failure = 'unsent';
       if (--waiting > 0) return;
@@ -137,14 +137,14 @@ function answer({ spec }: Command, slot: Call, { parts, owners }: Division): voi
     part.position = call.reply.indexOf(LF, call.replyStart) + 1;
     size += call.replyEnd - part.position;
   }
-  const slab = size <= SLAB_SIZE ? takeRoom(size) : undefined;
+  const slab = size <= SLAB_BYTES ? allocateInSlab(size) : undefined;
   const merged = slab?.buffer ?? Buffer.allocUnsafe(size);
   const start = slab === undefined ? 0 : slab.used - size;
   const end = interleave(owners, viewOf(merged), start + merged.write(header, start, 'latin1'));
   if (end < 0)
     slot.setReply(error(`ERR a bucket's reply to '${spec.name}' does not have one element for each key`));
   else slot.setLastPiece(merged, start, end, slab);
-  slab?.letGo();
+  slab?.release();
   for (const call of calls) call.releaseReply();
   slot.settle();
 }

@@ -43,7 +43,7 @@ export function findForbiddenKeys(
 ): Promise<void> | undefined {
   const asked: Promise<unknown>[] = [];
   for (const command of commands) {
-    const keys = command.spec.scripted ? keysToCheck(session, command) : [];
+    const keys = command.spec.runsScript ? keysToCheck(session, command) : [];
     if (keys.length === 0) continue;
     const verdicts = Promise.all(keys.map((key) => isForbidden(session, key)));
     asked.push(

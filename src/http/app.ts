@@ -96,7 +96,7 @@ export async function createApp(options: HttpOptions, parts: AppParts): Promise<
 
   addDataRoutes(app, httpAuth, options);
   const statusCollector = new StatusCollector(backends);
-  addProbeRoutes(app, httpAuth.context, statusCollector.locatorWatch);
+  addProbeRoutes(app, httpAuth.context, statusCollector.reportCache);
   addStatusRoutes(app, httpAuth, statusCollector, mode);
   await app.ready();
   return app;

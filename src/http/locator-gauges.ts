@@ -1,6 +1,6 @@
 /** The locator's health as gauges. They describe the deployment, so they are not summed over workers. */
 import { DOUBT_ENDINGS, doubtsOf } from '../admin/locator-report.js';
-import type { LocatorWatch } from './locator-watch.js';
+import type { LocatorReportCache } from './locator-watch.js';
 
 const TIMEOUT_MS = 250;
 
@@ -19,7 +19,7 @@ export interface LocatorGauges {
  * Reads the gauges from the locator, or from the proxy's copy of the state while the locator does not answer.
  * In a mode with no locator, all gauges are 0.
  */
-export async function readLocatorGauges(reportCache: LocatorWatch): Promise<LocatorGauges> {
+export async function readLocatorGauges(reportCache: LocatorReportCache): Promise<LocatorGauges> {
   const report = await reportCache.read(TIMEOUT_MS);
   const copy = reportCache.deployment?.state;
   const isKnown = report !== null || copy === undefined;

@@ -1,7 +1,7 @@
 import { type LocatorReport, readLocator } from '../admin/locator-report.js';
 import { atMost } from '../common/wait.js';
 import type { Deployment } from '../moves/deployment.js';
-import { MOST_LISTED } from './visible-report.js';
+import { MAX_LISTED } from './visible-report.js';
 
 /** The locator is asked at most once in this time, however many pages and scrapes there are. */
 const CACHE_MS = 900;
@@ -15,7 +15,7 @@ interface ReportRequest {
 /**
  * Caches the locator's report for the status page and the metrics. Neither waits for a locator that is down.
  */
-export class LocatorWatch {
+export class LocatorReportCache {
   private latest: ReportRequest | undefined;
 
   /** `deployment` is undefined in the modes that have no locator. */
@@ -41,7 +41,7 @@ export class LocatorWatch {
 function ask({ topology, locator }: Deployment, askedAt: number): ReportRequest {
   const answer = topology
     .control(locator.bucket, 'moves')
-    .runOnce(async (redis) => (await readLocator(redis, locator.layout, MOST_LISTED)).report)
+    .runOnce(async (redis) => (await readLocator(redis, locator.layout, MAX_LISTED)).report)
     .catch(() => null)
     .finally(() => {
       request.isSettled = true;

@@ -4,7 +4,7 @@
  */
 import { AggregatorRegistry, type Registry } from 'prom-client';
 import { VERSION } from '../common/version.js';
-import { BOUNDS, countOf, type Histogram } from '../metrics/histogram.js';
+import { BIN_BOUNDS_SECONDS, countOf, type Histogram } from '../metrics/histogram.js';
 import type { Metrics } from '../metrics/metrics.js';
 import type { LocatorGauges } from './locator-gauges.js';
 
@@ -35,7 +35,7 @@ function histogram(name: string, help: string, series: readonly (readonly [Label
     let below = 0;
     const bins = observed.bins.map((count, bin) => {
       below += count;
-      const le = String(BOUNDS[bin] ?? '+Inf');
+      const le = String(BIN_BOUNDS_SECONDS[bin] ?? '+Inf');
       return { metricName: `keyferry_${name}_bucket`, labels: { ...labels, le }, value: below };
     });
     return [

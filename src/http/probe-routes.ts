@@ -3,7 +3,7 @@ import type { FastifyInstance } from 'fastify';
 import type { ProxyContext } from '../handlers/context.js';
 import { readMetrics } from '../handlers/read-metrics.js';
 import { readLocatorGauges } from './locator-gauges.js';
-import type { LocatorWatch } from './locator-watch.js';
+import type { LocatorReportCache } from './locator-watch.js';
 import { registryOf } from './metrics.js';
 
 /**
@@ -11,7 +11,11 @@ import { registryOf } from './metrics.js';
  */
 export const PROBES: readonly string[] = ['/healthz', '/readyz'];
 
-export function addProbeRoutes(app: FastifyInstance, context: ProxyContext, reportCache: LocatorWatch): void {
+export function addProbeRoutes(
+  app: FastifyInstance,
+  context: ProxyContext,
+  reportCache: LocatorReportCache,
+): void {
   app.get('/metrics', async (_, reply) => {
     const [metrics, locator] = await Promise.all([readMetrics(context), readLocatorGauges(reportCache)]);
     const registry = registryOf(metrics, context.limits.maxClients, locator);

@@ -100,7 +100,7 @@ export class HttpSession implements ClientTransport, Flushable {
     if (session.isPaused || !slot?.done) return;
     const reply = slot.replyBytes();
     session.replies.drain(false);
-    session.rest();
+    session.useDefaultConnections();
     this.onReply?.(reply);
   }
 

@@ -1,10 +1,10 @@
-import { locateKey, locateSlot, type Whereabouts } from '../admin/keys.js';
+import { type LocateResult, locateKey, locateSlot } from '../admin/keys.js';
 import type { LocatorReport } from '../admin/locator-report.js';
 import { type MovesStatus, readMoves } from '../admin/status.js';
 import { formatAddress } from '../common/address.js';
 import { messageOf } from '../common/errors.js';
 import { atMost } from '../common/wait.js';
-import { present } from '../moves/bucket-scripts.js';
+import { existingKeys } from '../moves/bucket-scripts.js';
 import type { Deployment } from '../moves/deployment.js';
 import { type ProxyStatus, readProxies } from '../moves/proxies.js';
 import type { Router } from '../routing/router.js';
@@ -12,7 +12,7 @@ import type { Bucket } from '../topology/bucket.js';
 import type { Buckets } from '../topology/buckets.js';
 import { Cluster } from '../topology/cluster.js';
 import { describeBucket, type NodeStatus } from '../topology/node-status.js';
-import { LocatorWatch } from './locator-watch.js';
+import { LocatorReportCache } from './locator-watch.js';
 
 /** The servers are asked at most once in this time, however many pages are open. */
 const CACHE_MS = 900;
@@ -51,18 +51,18 @@ function withoutKeyName({ job, ...moves }: MovesStatus): MovesStatus {
 
 /** Collects from the servers the data that the status page shows about them. */
 export class StatusCollector {
-  readonly locatorWatch: LocatorWatch;
+  readonly reportCache: LocatorReportCache;
   private latest: { readonly at: number; readonly layout: Promise<Layout> } | undefined;
   /** The requests in flight. They are shared, so that requests do not pile up for a server that is down. */
   private readonly pending = new Map<Bucket | string, Promise<unknown>>();
 
   constructor(private readonly backends: StatusSources) {
-    this.locatorWatch = new LocatorWatch(backends.deployment);
+    this.reportCache = new LocatorReportCache(backends.deployment);
   }
 
   /** Returns the locator's report, or null if there is no locator or it does not answer. */
   locatorReport(): Promise<LocatorReport | null> {
-    return this.locatorWatch.read(TIMEOUT_MS);
+    return this.reportCache.read(TIMEOUT_MS);
   }
 
   layout(): Promise<Layout> {
@@ -72,14 +72,14 @@ export class StatusCollector {
     return this.latest.layout;
   }
 
-  async locate(key: Buffer): Promise<Whereabouts> {
+  async locate(key: Buffer): Promise<LocateResult> {
     const { deployment, topology, router } = this.backends;
     if (deployment !== undefined) return locateKey(deployment, key);
     if (topology instanceof Cluster) return locateSlot(topology, key);
-    const bucket = router.standIn;
+    const bucket = router.standbyServer;
     const found = await topology
       .control(bucket)
-      .run((redis) => present(redis, [key.toString('latin1')]))
+      .run((redis) => existingKeys(redis, [key.toString('latin1')]))
       .catch(() => undefined);
     return {
       key: key.toString(),

@@ -6,7 +6,7 @@ import { locatorStatus } from '../admin/locator-status.js';
 import { keyText } from '../common/key-text.js';
 import { VERSION } from '../common/version.js';
 import { ownActivity, readMetrics } from '../handlers/read-metrics.js';
-import { type Activity, allActivity, TIMELINE_SECONDS } from '../metrics/activity.js';
+import { type Activity, combineActivity, TIMELINE_SECONDS } from '../metrics/activity.js';
 import { quantile } from '../metrics/histogram.js';
 import { totalOf } from '../metrics/tally.js';
 import type { HttpAuth } from './auth.js';
@@ -55,7 +55,7 @@ export function addStatusRoutes(
   const { context } = httpAuth;
   const viewers = new Viewers(httpAuth);
   const readActivity = async (): Promise<Activity> =>
-    allActivity((await context.otherWorkers?.activity()) ?? [ownActivity(context)]);
+    combineActivity((await context.otherWorkers?.activity()) ?? [ownActivity(context)]);
 
   for (const [name, type] of Object.entries(ASSETS)) {
     const content = readFileSync(new URL(name, FOLDER));

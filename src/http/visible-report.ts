@@ -9,7 +9,7 @@ import type { Fork } from '../repair/copies.js';
 import type { ScriptRecord } from '../routing/locator/state/state.js';
 
 /** The most entries shown of each list, because Redis is asked about every name in them at every poll. */
-export const MOST_LISTED = 10;
+export const MAX_LISTED = 10;
 
 /** Replacements for the reasons that can name a key, a rule or a function. */
 const NAMELESS_REASONS: Readonly<Partial<Record<ReportedCause, string>>> = {
@@ -36,9 +36,9 @@ export function namesIn({ doubts, forks, rules, scripts, crossBucket }: LocatorR
   return [
     ...present(...doubts.map(({ prefix }) => prefix)),
     ...rules.listed,
-    ...forks.listed.slice(0, MOST_LISTED).flatMap(namesOfFork),
-    ...scripts.listed.slice(0, MOST_LISTED).flatMap(namesOfScript),
-    ...crossBucket.listed.slice(0, MOST_LISTED).flatMap(namesOfCount),
+    ...forks.listed.slice(0, MAX_LISTED).flatMap(namesOfFork),
+    ...scripts.listed.slice(0, MAX_LISTED).flatMap(namesOfScript),
+    ...crossBucket.listed.slice(0, MAX_LISTED).flatMap(namesOfCount),
   ];
 }
 
@@ -46,7 +46,7 @@ export function namesIn({ doubts, forks, rules, scripts, crossBucket }: LocatorR
 export function visibleReport(report: LocatorReport, readable: ReadonlySet<string>): LocatorReport {
   const visible = <T>({ count, listed }: Listing<T>, namesOf: (item: T) => string[]): Listing<T> => ({
     count,
-    listed: listed.slice(0, MOST_LISTED).filter((item) => namesOf(item).every((name) => readable.has(name))),
+    listed: listed.slice(0, MAX_LISTED).filter((item) => namesOf(item).every((name) => readable.has(name))),
   });
   // A doubt from a sample names its key only in the text of its reason. Redis cannot be asked about that key,
   // so the reason is always replaced.

@@ -68,7 +68,7 @@ function runDelayedCallbacks(): void {
 }
 
 /** Calls back within about a millisecond, on a timer that all callers share. */
-export function soon(callback: () => void): void {
+export function afterShortDelay(callback: () => void): void {
   if (delayedCallbacks.push(callback) === 1) setTimeout(runDelayedCallbacks, SHORT_DELAY_MS);
 }
 
@@ -77,7 +77,7 @@ export function soon(callback: () => void): void {
  * Call it between two clients' reads. Without it, Redis would be idle in a long turn until all clients had
  * been read, and the proxy would then be idle until Redis had answered them all.
  */
-export function hurryBackends(bytesRead: number): void {
+export function flushBackendsIfDue(bytesRead: number): void {
   waitingBytes += bytesRead;
   if (backends.length === 0) return;
   const now = performance.now();

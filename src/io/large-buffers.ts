@@ -8,7 +8,7 @@ import { Buffer } from 'node:buffer';
 import { MessageChannel } from 'node:worker_threads';
 
 /** A buffer of at least this size is worth reusing or freeing explicitly. */
-export const LARGE = 4 * 1024;
+export const LARGE_BUFFER_BYTES = 4 * 1024;
 const MAX_SPARE_BYTES = 128 * 1024 * 1024;
 /** The spare blocks are dropped when no block has been returned for this long. */
 const IDLE_MS = 2000;
@@ -25,7 +25,7 @@ const idleTimer = setTimeout(() => {
 
 /** Returns an uninitialised buffer of `size` bytes, in a spare block if there is one. */
 export function borrowBlock(size: number): Buffer {
-  const capacity = LARGE * Math.ceil(size / LARGE);
+  const capacity = LARGE_BUFFER_BYTES * Math.ceil(size / LARGE_BUFFER_BYTES);
   let block = spare.get(capacity)?.pop();
   if (block === undefined) block = Buffer.allocUnsafeSlow(capacity).buffer;
   else spareBytes -= capacity;
@@ -52,8 +52,8 @@ closedPort.close();
  * from a client. Memory that is freed at once serves the next read, whereas fresh memory costs a page fault
  * for every page.
  */
-export function release(buffer: Buffer): void {
-  if (buffer.length < LARGE) return;
+export function freeBuffer(buffer: Buffer): void {
+  if (buffer.length < LARGE_BUFFER_BYTES) return;
   const memory = buffer.buffer;
   if (memory.byteLength === buffer.length) closedPort.postMessage(undefined, [memory as ArrayBuffer]);
 }

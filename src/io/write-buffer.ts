@@ -58,7 +58,7 @@ class WriteBuffer {
   }
 
   /** Adds a piece that nothing else refers to. A borrowed block is returned once it is copied or written. */
-  addLast(piece: Buffer): void {
+  addOwned(piece: Buffer): void {
     if (this.add(piece, 0, piece.length)) returnBlock(piece);
     else this.blocksToReturn.push(piece);
   }

@@ -5,10 +5,10 @@ import type { Failover } from './outages.js';
 import { addUp } from './tally.js';
 
 export const TIMELINE_SECONDS = 120;
-export const HOT_KEYS = 30;
+export const MAX_HOT_KEYS = 30;
 const MAX_FAILOVERS = 10;
 
-export type Second = {
+export type SecondStats = {
   readonly commands: number;
   readonly errors: number;
   readonly latency: Histogram;
@@ -16,13 +16,13 @@ export type Second = {
 
 export interface Activity {
   /** Keyed by Unix time in seconds. */
-  readonly timeline: Readonly<Record<string, Second>>;
+  readonly timeline: Readonly<Record<string, SecondStats>>;
   readonly hotKeys: readonly HotKey[];
   readonly failovers: readonly Failover[];
 }
 
 /** Combines the activity of several workers. Every worker sees each failover, which is listed only once. */
-export function allActivity(parts: readonly Activity[]): Activity {
+export function combineActivity(parts: readonly Activity[]): Activity {
   const failovers = new Map(
     parts
       .flatMap((part) => part.failovers)
@@ -32,7 +32,7 @@ export function allActivity(parts: readonly Activity[]): Activity {
     timeline: addUp(parts.map(({ timeline }) => timeline)),
     hotKeys: hottest(
       parts.flatMap(({ hotKeys }) => hotKeys),
-      HOT_KEYS,
+      MAX_HOT_KEYS,
     ),
     failovers: [...failovers.values()].sort((a, b) => b.at - a.at).slice(0, MAX_FAILOVERS),
   };

@@ -26,7 +26,7 @@ export class HotKeys {
   }
 
   /** Reduces every score. Call it once a second. */
-  fade(): void {
+  decay(): void {
     this.rescore((score) => score * DECAY_FACTOR);
   }
 

@@ -1,6 +1,6 @@
 import { type IntervalHistogram, monitorEventLoopDelay } from 'node:perf_hooks';
-import { type Second, TIMELINE_SECONDS } from './activity.js';
-import { COMMAND_IDS, commandNames } from './command-ids.js';
+import { type SecondStats, TIMELINE_SECONDS } from './activity.js';
+import { commandNames, MAX_COMMAND_IDS } from './command-ids.js';
 import { ERROR_KINDS, type ErrorKind, errorKindOf } from './error-kinds.js';
 import { emptyHistogram, type Histogram, observe } from './histogram.js';
 import { HotKeys } from './hot-keys.js';
@@ -35,15 +35,15 @@ export class Meter {
   };
   readonly hotKeys: HotKeys = new HotKeys();
   /** The statistics of recent seconds, keyed by Unix time, oldest first. */
-  readonly timeline = new Map<number, Second>();
+  readonly timeline = new Map<number, SecondStats>();
 
-  private readonly byCommand = new Float64Array(COMMAND_IDS);
+  private readonly byCommand = new Float64Array(MAX_COMMAND_IDS);
   private untilSample = NEVER;
   /** The mean number of commands from one sample to the next, or 0 while sampling is off. */
   private stride = 0;
   private samples = 0;
   /** The current second: the totals at its start, and its latency samples. */
-  private second: Second = { commands: 0, errors: 0, latency: emptyHistogram() };
+  private second: SecondStats = { commands: 0, errors: 0, latency: emptyHistogram() };
   private lag: IntervalHistogram | undefined = undefined;
   private lags: number[] = [];
   private timer: NodeJS.Timeout | undefined = undefined;
@@ -63,12 +63,12 @@ export class Meter {
     return weight;
   }
 
-  timed(kind: CommandKind, seconds: number, weight: number): void {
+  recordLatency(kind: CommandKind, seconds: number, weight: number): void {
     observe(this.latency[kind], seconds, weight);
     observe(this.second.latency, seconds, weight);
   }
 
-  failed(message: string): void {
+  recordError(message: string): void {
     this.errors[errorKindOf(message)]++;
   }
 
@@ -132,7 +132,7 @@ export class Meter {
 
     this.lags = [...this.lags.slice(1 - LAG_WINDOW_SECONDS), this.lagOfThisSecond];
     this.lag?.reset();
-    this.hotKeys.fade();
+    this.hotKeys.decay();
     this.stride = Math.floor(commands / SAMPLES_PER_SECOND) + 1;
     this.samples = 0;
     this.chooseNextSample();

@@ -1,7 +1,7 @@
 /** A proxy's metrics as plain data, which can be sent between workers and combined. */
 import type { ErrorKind } from './error-kinds.js';
 import type { Histogram } from './histogram.js';
-import { addUp, largest } from './tally.js';
+import { addUp, maxOf } from './tally.js';
 
 type ByName = Readonly<Record<string, number>>;
 
@@ -82,12 +82,12 @@ export interface Metrics {
 }
 
 /** Combines the metrics of several workers. `parts` must not be empty. */
-export function together(parts: readonly Metrics[]): Metrics {
+export function combineMetrics(parts: readonly Metrics[]): Metrics {
   return {
     counts: addUp(parts.map(({ counts }) => counts)),
-    events: largest(parts.map(({ events }) => events)),
+    events: maxOf(parts.map(({ events }) => events)),
     levels: addUp(parts.map(({ levels }) => levels)),
-    health: largest(parts.map(({ health }) => health)),
+    health: maxOf(parts.map(({ health }) => health)),
     workers: parts.flatMap(({ workers }) => workers),
     workersWanted: addUp(parts.map(({ workersWanted }) => workersWanted)),
     workerRestarts: addUp(parts.map(({ workerRestarts }) => workerRestarts)),

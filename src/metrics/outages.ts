@@ -12,20 +12,20 @@ export interface Failover {
 }
 
 /** Counts one bucket's failovers, and the commands that had to wait for its master. */
-export class Outages {
+export class OutageStats {
   /** Commands that are waiting for a master now. */
   held = 0;
-  everHeld = 0;
+  totalHeld = 0;
   failovers = 0;
   /** The latest failovers, oldest first. */
   recent: Failover[] = [];
 
-  hold(): void {
+  recordHeld(): void {
     this.held++;
-    this.everHeld++;
+    this.totalHeld++;
   }
 
-  failedOver(change: Omit<Failover, 'at' | 'pauseMs'>): void {
+  recordFailover(change: Omit<Failover, 'at' | 'pauseMs'>): void {
     this.failovers++;
     this.recent = [
       ...this.recent.slice(1 - MAX_RECENT_FAILOVERS),
@@ -33,7 +33,7 @@ export class Outages {
     ];
   }
 
-  ended(pauseMs: number): void {
+  recordEnd(pauseMs: number): void {
     this.held = 0;
     for (const failover of this.recent) failover.pauseMs ??= pauseMs;
   }

@@ -1,9 +1,9 @@
 /** Numbers in any nesting of arrays and records. Every metric that is combined over workers has this form. */
-export type Tally = number | readonly Tally[] | { readonly [name: string]: Tally };
+export type NumberTree = number | readonly NumberTree[] | { readonly [name: string]: NumberTree };
 
-function combine(trees: readonly Tally[], join: (a: number, b: number) => number): Tally {
+function combine(trees: readonly NumberTree[], join: (a: number, b: number) => number): NumberTree {
   if (typeof trees[0] === 'number') return (trees as number[]).reduce((a, b) => join(a, b));
-  const columns = new Map<string, Tally[]>();
+  const columns = new Map<string, NumberTree[]>();
   for (const [name, value] of trees.flatMap((tree) => Object.entries(tree)))
     columns.set(name, [...(columns.get(name) ?? []), value]);
   const entries = [...columns].map(([name, values]) => [name, combine(values, join)] as const);
@@ -11,10 +11,10 @@ function combine(trees: readonly Tally[], join: (a: number, b: number) => number
 }
 
 /** Sums the trees field by field. A field that only some of the trees have is kept. */
-export const addUp = <T extends Tally>(trees: readonly T[]): T => combine(trees, (a, b) => a + b) as T;
+export const addUp = <T extends NumberTree>(trees: readonly T[]): T => combine(trees, (a, b) => a + b) as T;
 
 /** Takes the maximum of the trees field by field. */
-export const largest = <T extends Tally>(trees: readonly T[]): T => combine(trees, Math.max) as T;
+export const maxOf = <T extends NumberTree>(trees: readonly T[]): T => combine(trees, Math.max) as T;
 
 export const totalOf = (byName: Readonly<Record<string, number>>): number =>
   Object.values(byName).reduce((sum, value) => sum + value, 0);

@@ -6,7 +6,7 @@ import { atMost } from '../common/wait.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { MoverConnections } from './connections.js';
 import { killNamed } from './fence.js';
-import { ADD_NAMES, AWAITED, BEGIN, END, FORGET_SUSPENDED, SWITCH } from './move-scripts.js';
+import { ADD_NAMES, BEGIN, CHECK_ACKS, END, FORGET_SUSPENDED, SWITCH } from './move-scripts.js';
 import { pack } from './packing.js';
 import { LEASE_MS, recover, whileLeased } from './recovery.js';
 
@@ -86,7 +86,11 @@ export class Batch {
         await deployment.state.review();
         continue;
       }
-      const [answer, ...indexes] = await connections.step(BEGIN, ...args, deployment.locator.layout.members);
+      const [answer, ...indexes] = await connections.runScript(
+        BEGIN,
+        ...args,
+        deployment.locator.layout.members,
+      );
       const outcome = answer.toString();
       if (outcome === 'begun') return new Batch(connections, plan, id, current?.lineage);
       if (outcome === 'elsewhere') return new Set(indexes.map((i) => shardKeys[i] as string));
@@ -115,7 +119,7 @@ export class Batch {
       return await whileLeased(connections, id, async () => {
         await this.awaitProxies();
         const result = await work();
-        await connections.step(END, connections.name, id);
+        await connections.runScript(END, connections.name, id);
         return result;
       });
     } finally {
@@ -131,9 +135,9 @@ export class Batch {
   /** Adds keys to the batch record. Call this before copying them, so that recovery can delete the copies. */
   async addNames(names: readonly string[], db?: number): Promise<void> {
     this.assertOwned(
-      await this.connections.step(ADD_NAMES, this.connections.name, this.id, pack(names), db ?? ''),
+      await this.connections.runScript(ADD_NAMES, this.connections.name, this.id, pack(names), db ?? ''),
     );
-    await this.connections.replicate(this.connections.deployment.locator.bucket);
+    await this.connections.waitForReplicas(this.connections.deployment.locator.bucket);
   }
 
   /**
@@ -141,8 +145,10 @@ export class Batch {
    * `forget` or `clean` batch removes.
    */
   async switch(forgotten: readonly string[] = []): Promise<void> {
-    this.assertOwned(await this.connections.step(SWITCH, this.connections.name, this.id, pack(forgotten)));
-    await this.connections.replicate(this.connections.deployment.locator.bucket);
+    this.assertOwned(
+      await this.connections.runScript(SWITCH, this.connections.name, this.id, pack(forgotten)),
+    );
+    await this.connections.waitForReplicas(this.connections.deployment.locator.bucket);
   }
 
   private assertOwned(stillOurs: number): void {
@@ -154,10 +160,10 @@ export class Batch {
     const { bucket: locator, layout } = connections.deployment.locator;
     const startedAt = performance.now();
     // The batch record must survive a failover of the locator, or nothing would delete the batch's copies.
-    await connections.replicate(locator);
+    await connections.waitForReplicas(locator);
     for (;;) {
       const silence = performance.now() - startedAt < MAX_SILENCE_MS ? 0 : MAX_SILENCE_MS;
-      const [awaited, ...suspended] = await connections.step(AWAITED, connections.name, id, silence);
+      const [awaited, ...suspended] = await connections.runScript(CHECK_ACKS, connections.name, id, silence);
       this.assertOwned(awaited + 1);
       if (awaited === 0) return suspended.length > 0 ? this.fence(suspended.map(String)) : undefined;
       await connections.run(locator, (redis) => redis.blpop(layout.own('wake'), WAKE_SECONDS));
@@ -171,7 +177,7 @@ export class Batch {
   private async fence(proxies: readonly string[]): Promise<void> {
     const { connections, plan } = this;
     const { registry, topology, locator, log } = connections.deployment;
-    await connections.replicate(locator.bucket);
+    await connections.waitForReplicas(locator.bucket);
     const hasSource = connections.has(plan.from) && plan.from !== locator.bucket;
     if (hasSource) await connections.run(plan.from, (redis) => killNamed(redis, proxies));
 
@@ -190,7 +196,7 @@ export class Batch {
     await atMost(FENCE_OTHERS_TIMEOUT_MS, fenceOthers());
     if (!done && !hasSource) throw new Error('a proxy that does not answer could not be cut off');
     if (!done || skipped) return;
-    await connections.step(FORGET_SUSPENDED, connections.name, this.id, ...proxies);
+    await connections.runScript(FORGET_SUSPENDED, connections.name, this.id, ...proxies);
     log.warn({ proxies }, 'cut off proxies that do not answer');
   }
 }

@@ -29,7 +29,7 @@ ${body}`,
   );
 
 /** Runs a command if the key exists. ARGV[3...]: the command, with all its arguments. */
-export const ASK = onKey<[reply: unknown]>('return {redis.call(unpack(ARGV, 3))}');
+export const RUN_IF_EXISTS = onKey<[reply: unknown]>('return {redis.call(unpack(ARGV, 3))}');
 
 /**
  * Returns the key's expiry time, or '0' for none, and its size. The size uses more samples than the estimate

@@ -1,11 +1,11 @@
 import type { Redis } from 'ioredis';
 import { bytesOf } from '../common/bytes.js';
 import { messageOf, OperatorError } from '../common/errors.js';
-import { piecesOf } from '../common/pieces.js';
+import { chunksOf } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
 import { isReplyError } from '../topology/control-client.js';
-import { ASK, DESCRIBE, PIECE_BYTES, READ, WRITE } from './big-key-scripts.js';
-import { surgeOf } from './capacity.js';
+import { DESCRIBE, PIECE_BYTES, READ, RUN_IF_EXISTS, WRITE } from './big-key-scripts.js';
+import { peakOverheadOf } from './capacity.js';
 import { clockShift } from './clocks.js';
 import type { CopyTarget } from './copy-target.js';
 import { type KeyCommand, readElement, runOnKey } from './large-elements.js';
@@ -14,7 +14,7 @@ import { pack } from './packing.js';
 /**
  * The size limit for moving a key of a module's type. Only DUMP can read such a key, and DUMP blocks Redis.
  */
-export const MODULE_BYTES = 8 * 1024 * 1024;
+export const MAX_MODULE_KEY_BYTES = 8 * 1024 * 1024;
 /** Redis's default limit on the length of one argument (`proto-max-bulk-len`). */
 const MAX_ARGUMENT_BYTES = 512 * 1024 * 1024;
 /** A rough upper bound on the memory that an element takes beyond its own bytes. */
@@ -54,7 +54,7 @@ const TYPE_TRAITS: Readonly<Record<string, TypeTraits>> = {
 export const movesInPieces = (type: string): boolean => Object.hasOwn(TYPE_TRAITS, type);
 
 /** Returns whether the error is an ACL denial. Redis versions word this error differently inside a script. */
-export const isDenial = (error: unknown): boolean =>
+export const isAclDenial = (error: unknown): boolean =>
   isReplyError(error) && /NOPERM|ACL failure|user executing the script/.test(messageOf(error));
 
 export interface BigKey {
@@ -69,11 +69,11 @@ export interface BigKey {
  * Thrown when a key cannot be copied in pieces. A key of up to `maxWholeBytes` can still be copied in one
  * step.
  */
-export class NotInPieces extends Error {
+export class CannotCopyInPieces extends Error {
   constructor(
     reason: string,
     readonly bytes: number,
-    readonly wholeLimit: number,
+    readonly maxWholeBytes: number,
   ) {
     super(reason);
   }
@@ -161,15 +161,16 @@ export class BigKeyCopy {
     this.bytes = description[1];
     const type = String(await this.ask('TYPE', this.name));
     if (!movesInPieces(type))
-      throw new NotInPieces(`its type ${quote(type)} is a module's`, this.bytes, MODULE_BYTES);
-    await target.assertRoom(this.bytes + surgeOf(this.bytes));
+      throw new CannotCopyInPieces(`its type ${quote(type)} is a module's`, this.bytes, MAX_MODULE_KEY_BYTES);
+    await target.assertRoom(this.bytes + peakOverheadOf(this.bytes));
     this.clockShiftMs = await clockShift(source, target.redis);
     return type;
   }
 
   private explained(error: unknown): unknown {
-    const whole = (reason: string): NotInPieces => new NotInPieces(reason, this.bytes, MAX_ARGUMENT_BYTES);
-    if (isDenial(error))
+    const whole = (reason: string): CannotCopyInPieces =>
+      new CannotCopyInPieces(reason, this.bytes, MAX_ARGUMENT_BYTES);
+    if (isAclDenial(error))
       return whole('the Redis user lacks the rights for big keys, which docs/security.md lists');
     if (isReplyError(error) && messageOf(error).includes('too many results to unpack'))
       return whole('an entry has more fields than a script can write');
@@ -303,7 +304,7 @@ export class BigKeyCopy {
 
   /** Runs commands on the copy in the target. Each command is given without the key. */
   private async runCommands(commands: readonly (readonly string[])[]): Promise<void> {
-    for (const some of piecesOf(commands, MAX_PIECE_COMMANDS)) {
+    for (const some of chunksOf(commands, MAX_PIECE_COMMANDS)) {
       const packed = pack(some.flatMap((words) => [String(words.length), ...words]));
       await this.write([packed], packed.length + some.length * ELEMENT_OVERHEAD);
       await this.afterPiece(packed.length);
@@ -351,6 +352,6 @@ export class BigKeyCopy {
 
   /** Runs a command on one server. Returns undefined if that server does not have the key. */
   private async askOn(redis: Redis, ...command: (string | Buffer)[]): Promise<unknown> {
-    return (await ASK.run(redis, [], [this.key.db, this.name, ...command]))?.[0];
+    return (await RUN_IF_EXISTS.run(redis, [], [this.key.db, this.name, ...command]))?.[0];
   }
 }

@@ -91,7 +91,7 @@ export interface KeyRef {
 }
 
 /** Returns the keys that exist under these names, in any database. */
-export async function present(redis: Redis, names: readonly string[]): Promise<KeyRef[]> {
+export async function existingKeys(redis: Redis, names: readonly string[]): Promise<KeyRef[]> {
   const keys: KeyRef[] = [];
   for await (const { first, result } of steps(redis, FIND_EXISTING, names, undefined)) {
     const [found] = result;

@@ -3,7 +3,7 @@ import type { Redis } from 'ioredis';
 import { OperatorError } from '../common/errors.js';
 import { formatBytes } from '../common/format-bytes.js';
 import { quote } from '../common/quote.js';
-import { type MemoryReport, memoryOf, RESERVE, roomOf } from '../routing/locator/memory-sampler.js';
+import { freeBytesOf, type MemoryReport, memoryOf, RESERVE } from '../routing/locator/memory-sampler.js';
 
 /**
  * The bytes that MEMORY USAGE leaves out for each key: its entries in the tables of keys and of expiry times.
@@ -38,7 +38,7 @@ export const footprintOf = ({ keys, bytes }: { keys: number; bytes: number }): n
  * Returns the extra memory that keys take briefly during a copy, for buffers and for tables that grow by
  * doubling.
  */
-export const surgeOf = (bytes: number): number => Math.min(2 * bytes, MAX_BUFFER_BYTES) + bytes / 4;
+export const peakOverheadOf = (bytes: number): number => Math.min(2 * bytes, MAX_BUFFER_BYTES) + bytes / 4;
 
 export const readMemory = async (redis: Redis): Promise<MemoryReport> => memoryOf(await redis.info('memory'));
 
@@ -46,13 +46,13 @@ export const readMemory = async (redis: Redis): Promise<MemoryReport> => memoryO
  * Returns how many bytes may be written. The result is infinite if the server evicts and eviction is allowed.
  */
 export const usableRoom = (memory: MemoryReport, allowEviction: boolean | undefined): number =>
-  allowEviction && memory.policy !== 'noeviction' ? Number.POSITIVE_INFINITY : roomOf(memory);
+  allowEviction && memory.policy !== 'noeviction' ? Number.POSITIVE_INFINITY : freeBytesOf(memory);
 
 /** Returns the error for `need` bytes that do not fit in these buckets. The map's keys are bucket names. */
-export function noRoom(need: number, buckets: ReadonlyMap<string, MemoryReport>): OperatorError {
+export function noRoomError(need: number, buckets: ReadonlyMap<string, MemoryReport>): OperatorError {
   const rooms = [...buckets].map(
     ([name, memory]) =>
-      `${quote(name)} has ${formatBytes(roomOf(memory))} (maxmemory ${formatBytes(memory.limit)}, ${memory.policy})`,
+      `${quote(name)} has ${formatBytes(freeBytesOf(memory))} (maxmemory ${formatBytes(memory.limit)}, ${memory.policy})`,
   );
   const evicts = [...buckets.values()].some(({ policy }) => policy !== 'noeviction');
   return new OperatorError(

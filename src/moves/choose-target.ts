@@ -17,7 +17,7 @@ export interface Side<Place> {
   /** The size of these keys. Undefined if they include a group that has not been measured. */
   readonly bytes: number | undefined;
   /** The cost of moving these keys in addition to their size, in kilobytes. */
-  readonly reluctance: number;
+  readonly penaltyKb: number;
   /** A script needs one of these keys to stay with keys that the script does not declare. */
   readonly isPinned?: boolean;
 }
@@ -49,7 +49,7 @@ export function chooseTarget<Place>(
     leaving(to).reduce((sum, { bytes }) => sum + (bytes ?? Number.POSITIVE_INFINITY), 0);
   // Sizes within the same kilobyte tie, so that small keys go the same way and share a batch.
   const costTo = (to: Place): number =>
-    leaving(to).reduce((sum, { reluctance }) => sum + reluctance, Math.ceil(bytesTo(to) / KB));
+    leaving(to).reduce((sum, { penaltyKb }) => sum + penaltyKb, Math.ceil(bytesTo(to) / KB));
 
   const own = open.filter((place) => sides.some((side) => side.place === place));
   const allowed = (own.length > 0 ? own : open).filter((to) => !leaving(to).some(({ isPinned }) => isPinned));

@@ -26,7 +26,7 @@ const MAX_CLASHES = 3;
 const [MAX_MOVED_PENALTY_KB, IN_USE_PENALTY_KB] = [8, 1024];
 
 /** A request to bring the keys of one command into one bucket. */
-export interface Request {
+export interface ColocationRequest {
   readonly keys: readonly Buffer[];
   readonly preferred: Bucket | undefined;
   clashes: number;
@@ -49,10 +49,10 @@ export interface RoundParts {
   /** Returns the given shard keys that a blocked command, a WATCH or a tracking client relies on. */
   inUse(shardKeys: readonly string[]): readonly string[];
   /** Corrects the locator for keys that are not in the bucket that their location names. */
-  mend(keys: readonly string[]): Promise<unknown>;
+  repair(keys: readonly string[]): Promise<unknown>;
   onMoved(keys: readonly Buffer[]): void;
-  later(request: Request): void;
-  withScan(request: Request): void;
+  requeue(request: ColocationRequest): void;
+  requeueForScan(request: ColocationRequest): void;
 }
 
 /** The shard keys that go from one bucket to another. */
@@ -60,18 +60,18 @@ interface Route {
   readonly from: Bucket;
   readonly to: Bucket;
   readonly groups: Group[];
-  readonly requests: Set<Request>;
+  readonly requests: Set<ColocationRequest>;
 }
 
 /** Serves a set of queued requests together, with as few batches as their buckets allow. */
 export class ColocationRound {
   /** The requests that are neither settled nor requeued, each with its shard keys by bucket. */
-  private readonly open = new Map<Request, Map<Bucket, string[]>>();
+  private readonly open = new Map<ColocationRequest, Map<Bucket, string[]>>();
   /** The requests whose keys are being moved now. */
-  private moving: ReadonlySet<Request> | undefined;
+  private moving: ReadonlySet<ColocationRequest> | undefined;
 
   constructor(
-    requests: readonly Request[],
+    requests: readonly ColocationRequest[],
     private readonly parts: RoundParts,
   ) {
     for (const request of requests) this.open.set(request, new Map());
@@ -86,7 +86,7 @@ export class ColocationRound {
     for (const [bucket, shardKeys] of [...this.open.values()].flatMap((sides) => [...sides]))
       byBucket.set(bucket, new Set([...(byBucket.get(bucket) ?? []), ...shardKeys]));
     if (byBucket.size === 0) return;
-    await mover.connections.join(...byBucket.keys());
+    await mover.connections.connect(...byBucket.keys());
 
     const mayBeGroup = (shardKey: string): boolean => !reading.isComplete || reading.groups.has(shardKey);
     const indexes = new Map<Bucket, GroupIndex>();
@@ -115,7 +115,7 @@ export class ColocationRound {
           const { clashes } = await mover.move(indexOf(route.from, shardKeys), shardKeys, route.to);
           for (const clash of clashes) this.onClash(route, clash);
         }
-        const isDone = (request: Request): boolean =>
+        const isDone = (request: ColocationRequest): boolean =>
           !routes.slice(i + 1).some((it) => it.requests.has(request));
         for (const request of [...route.requests].filter(isDone)) {
           if (!this.open.delete(request)) continue;
@@ -132,13 +132,13 @@ export class ColocationRound {
   fail(problem: Error | undefined): void {
     for (const request of this.open.keys()) {
       if (problem !== undefined && (this.moving?.has(request) ?? true)) request.reject(problem);
-      else this.parts.later(request);
+      else this.parts.requeue(request);
     }
   }
 
   /** Reads the current locations, and settles or requeues the requests that this round will not serve. */
   private async locate(): Promise<GroupReading> {
-    const { mover, scans, rights, later, withScan } = this.parts;
+    const { mover, scans, rights, requeue, requeueForScan } = this.parts;
     const { registry, shardKeys } = mover.deployment;
     const names = new Map(
       [...this.open.keys()].map((request) => [
@@ -152,7 +152,7 @@ export class ColocationRound {
       true,
     );
     const homeOf = (shardKey: string): Bucket | undefined => {
-      const name = reading.homes.get(shardKey);
+      const name = reading.locations.get(shardKey);
       return name === undefined ? undefined : registry.bucket(name);
     };
 
@@ -161,16 +161,16 @@ export class ColocationRound {
       const down = [...sides.keys()].find(({ available }) => !available);
       this.open.delete(request);
       if (sides.size < 2) request.resolve(true);
-      else if (down !== undefined) down.whenAvailable().then(() => later(request), request.reject);
+      else if (down !== undefined) down.whenAvailable().then(() => requeue(request), request.reject);
       else if (!(await rights.allow(sides.keys()))) request.resolve(false);
-      else if (!scans && !reading.isComplete) withScan(request);
+      else if (!scans && !reading.isComplete) requeueForScan(request);
       else this.open.set(request, sides);
     }
     return reading;
   }
 
   private plan(sizes: ReadonlyMap<string, Group>, isScanning: boolean): Route[] {
-    const { mover, maxBytes, timesMoved, later, withScan } = this.parts;
+    const { mover, maxBytes, timesMoved, requeue, requeueForScan } = this.parts;
     const { registry } = mover.deployment;
     const open = registry.buckets.filter((bucket) => !registry.isClosed(bucket));
     // The clock breaks ties, so that all proxies move keys in the same direction.
@@ -192,11 +192,11 @@ export class ColocationRound {
       });
       if (typeof choice === 'string' || decided.some((bucket) => bucket !== choice.to)) {
         this.open.delete(request);
-        if (choice === 'measure') withScan(request);
+        if (choice === 'measure') requeueForScan(request);
         else if (choice === 'too large')
           request.reject(open.length === 0 ? registry.noBucket : tooLarge(byBucket, maxBytes));
         else if (choice === 'pinned') request.reject(pinned(byBucket, mover.deployment.state.doubts));
-        else later(request);
+        else requeue(request);
         continue;
       }
       const { to } = choice;
@@ -221,15 +221,15 @@ export class ColocationRound {
     sizes: ReadonlyMap<string, Group>,
   ): Side<Bucket> {
     const { timesMoved, mover, inUse } = this.parts;
-    let [bytes, reluctance] = [0, IN_USE_PENALTY_KB * inUse(shardKeys).length];
+    let [bytes, penaltyKb] = [0, IN_USE_PENALTY_KB * inUse(shardKeys).length];
     for (const shardKey of shardKeys) {
       bytes += sizes.get(shardKey)?.bytes ?? Number.NaN;
-      reluctance += Math.min(timesMoved.get(shardKey) ?? 0, MAX_MOVED_PENALTY_KB);
+      penaltyKb += Math.min(timesMoved.get(shardKey) ?? 0, MAX_MOVED_PENALTY_KB);
     }
     const isPinned = shardKeys.some((shardKey) =>
       mover.deployment.state.doubts.isPinned(place.name, shardKey),
     );
-    return { place, bytes: Number.isNaN(bytes) ? undefined : bytes, reluctance, isPinned };
+    return { place, bytes: Number.isNaN(bytes) ? undefined : bytes, penaltyKb, isPinned };
   }
 
   /**
@@ -237,12 +237,12 @@ export class ColocationRound {
    * clash too often.
    */
   private onClash({ from, requests }: Route, key: string): void {
-    const { mover, mend, later } = this.parts;
+    const { mover, repair, requeue } = this.parts;
     const shardKey = mover.deployment.shardKeys.ofText(key);
     for (const request of requests) {
       if (!this.open.get(request)?.get(from)?.includes(shardKey)) continue;
       this.open.delete(request);
-      if (++request.clashes < MAX_CLASHES) mend([key]).then(() => later(request), request.reject);
+      if (++request.clashes < MAX_CLASHES) repair([key]).then(() => requeue(request), request.reject);
       else request.reject(new Error(`${quote(bytesOf(key))} is in two buckets; "keyferry adopt" mends that`));
     }
   }

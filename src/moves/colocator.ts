@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { messageOf } from '../common/errors.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
-import { ColocationRound, type Request, type RoundParts } from './colocation-round.js';
+import { type ColocationRequest, ColocationRound, type RoundParts } from './colocation-round.js';
 import type { Deployment } from './deployment.js';
 import { GroupChanged, Mover } from './mover.js';
 import { isRefusal } from './rights.js';
@@ -19,11 +19,11 @@ const REMEMBERED_MOVES = 10_000;
 interface Queue {
   readonly mover: Mover;
   readonly scans: boolean;
-  readonly waiting: Request[];
+  readonly waiting: ColocationRequest[];
   busy: boolean;
 }
 
-export type ColocatorOptions = Pick<RoundParts, 'maxBytes' | 'rights' | 'inUse' | 'mend' | 'onMoved'>;
+export type ColocatorOptions = Pick<RoundParts, 'maxBytes' | 'rights' | 'inUse' | 'repair' | 'onMoved'>;
 
 /**
  * Brings the keys of a command into one bucket, for `--cross-bucket move`. Commands that wait at the same
@@ -75,7 +75,7 @@ export class KeyColocator {
     for (const { mover } of [this.quick, this.scanning]) mover.stop();
   }
 
-  private add(queue: Queue, request: Request): void {
+  private add(queue: Queue, request: ColocationRequest): void {
     queue.waiting.push(request);
     if (queue.busy) return;
     queue.busy = true;
@@ -87,17 +87,17 @@ export class KeyColocator {
     while (waiting.length > 0 && !this.closed) {
       let [count, size] = [0, 0];
       while (count < waiting.length && size < MAX_ROUND_KEYS)
-        size += (waiting[count++] as Request).keys.length;
+        size += (waiting[count++] as ColocationRequest).keys.length;
       const round = new ColocationRound(waiting.splice(0, count), {
         ...this.options,
         mover,
         scans,
         timesMoved: this.timesMoved,
-        later: (request) => this.add(queue, request),
-        withScan: (request) => this.add(this.scanning, request),
+        requeue: (request) => this.add(queue, request),
+        requeueForScan: (request) => this.add(this.scanning, request),
       });
       await mover
-        .persist(() => round.run())
+        .withRetries(() => round.run())
         .catch((error: Error) => round.fail(error instanceof GroupChanged ? undefined : error));
     }
     for (const { reject } of waiting.splice(0)) reject(new Error('the proxy is shutting down'));

@@ -6,7 +6,7 @@ import type { Lua } from '../routing/locator/lua.js';
 import { ReplicationGuard } from '../routing/locator/replication-guard.js';
 import type { Bucket } from '../topology/bucket.js';
 import { ControlClient } from '../topology/control-client.js';
-import { type Deployment, step } from './deployment.js';
+import { type Deployment, runLocatorScript } from './deployment.js';
 
 export const MOVER_NAME_PREFIX = 'keyferry-mover:';
 
@@ -47,7 +47,7 @@ export class MoverConnections implements UpstreamListener {
   }
 
   /** Connects to the locator and these buckets, waiting for their masters as a command would. */
-  async join(...buckets: readonly Bucket[]): Promise<void> {
+  async connect(...buckets: readonly Bucket[]): Promise<void> {
     const { deployment } = this;
     for (const bucket of [deployment.locator.bucket, ...buckets]) {
       const address = await bucket.whenAvailable();
@@ -79,15 +79,17 @@ export class MoverConnections implements UpstreamListener {
   }
 
   /** Runs one of the move scripts on the locator. */
-  step<T>(script: Lua<T>, ...args: (string | number | Buffer)[]): Promise<T> {
-    return this.run(this.deployment.locator.bucket, (redis) => step(this.deployment, redis, script, ...args));
+  runScript<T>(script: Lua<T>, ...args: (string | number | Buffer)[]): Promise<T> {
+    return this.run(this.deployment.locator.bucket, (redis) =>
+      runLocatorScript(this.deployment, redis, script, ...args),
+    );
   }
 
   /**
    * Waits until the master's current data would survive a failover. This also proves that the node is still
    * the master, because a promoted replica acknowledges nothing.
    */
-  async replicate(bucket: Bucket): Promise<void> {
+  async waitForReplicas(bucket: Bucket): Promise<void> {
     const { guard } = this.connectionTo(bucket);
     await this.run(bucket, (redis) =>
       guard.replicate(redis, () => redis.call('SPUBLISH', 'keyferry:wait', '')),

@@ -1,7 +1,7 @@
 import type { Redis } from 'ioredis';
 import { Lua } from '../routing/locator/lua.js';
 import { type MemoryReport, memoryOf } from '../routing/locator/memory-sampler.js';
-import { LUA_CAPACITY, noRoom, readMemory, usableRoom } from './capacity.js';
+import { LUA_CAPACITY, noRoomError, readMemory, usableRoom } from './capacity.js';
 import { LUA_CLOCK } from './clocks.js';
 import { LUA_PACKING } from './packing.js';
 import { LUA_SELECT } from './walk.js';
@@ -37,7 +37,8 @@ export class CopyTarget {
 
   async assertRoom(need: number, reading: Promise<MemoryReport> = readMemory(this.redis)): Promise<void> {
     const memory = await reading;
-    if (need > usableRoom(memory, this.allowEviction)) throw noRoom(need, new Map([[this.name, memory]]));
+    if (need > usableRoom(memory, this.allowEviction))
+      throw noRoomError(need, new Map([[this.name, memory]]));
   }
 
   /**
@@ -55,7 +56,7 @@ export class CopyTarget {
     const need = Math.ceil(growth + length);
     if (length > MAX_UNCHECKED_REQUEST_BYTES) await this.assertRoom(need + length, reading);
     const [outcome, info] = await script.run(this.redis, [], [need, this.allowEviction ? 1 : 0, ...args]);
-    if (info !== undefined) throw noRoom(need, new Map([[this.name, memoryOf(info.toString())]]));
+    if (info !== undefined) throw noRoomError(need, new Map([[this.name, memoryOf(info.toString())]]));
     return outcome.toString();
   }
 }

@@ -6,7 +6,7 @@ import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
 import { formatBytes } from '../common/format-bytes.js';
 import { quote } from '../common/quote.js';
-import { type BigKey, BigKeyCopy, NotInPieces } from './big-key.js';
+import { type BigKey, BigKeyCopy, CannotCopyInPieces } from './big-key.js';
 import { footprintOf, readMemory } from './capacity.js';
 import { CLOCK_TOLERANCE_MS, clockShift, LUA_CLOCK } from './clocks.js';
 import { CopyTarget, writingScript } from './copy-target.js';
@@ -136,16 +136,16 @@ class Copy {
       const pieces = new BigKeyCopy(source, target, key, (bytes) => observer.afterStep(bytes));
       return (await pieces.run(this.options.replace ?? false)) ? 1 : 0;
     } catch (error) {
-      if (!(error instanceof NotInPieces)) throw error;
+      if (!(error instanceof CannotCopyInPieces)) throw error;
       return this.whole(key, error);
     }
   }
 
-  private whole(key: BigKey, { message, bytes, wholeLimit }: NotInPieces): Promise<number> {
-    if (bytes > wholeLimit) {
+  private whole(key: BigKey, { message, bytes, maxWholeBytes }: CannotCopyInPieces): Promise<number> {
+    if (bytes > maxWholeBytes) {
       throw new OperatorError(
         `${quote(bytesOf(key.name))} cannot move in pieces, because ${message}. It takes ${formatBytes(bytes)}, ` +
-          `and at most ${formatBytes(wholeLimit)} can move in one step`,
+          `and at most ${formatBytes(maxWholeBytes)} can move in one step`,
       );
     }
     this.observer.copyingWhole({ ...key, bytes }, message);

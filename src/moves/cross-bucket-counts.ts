@@ -2,9 +2,9 @@
 
 import { bytesOf } from '../common/bytes.js';
 import { coalesced } from '../common/wait.js';
-import { familyOf, suggestRule } from '../routing/locator/suggest-rule.js';
+import { ruleForSimilarKeys, suggestRule } from '../routing/locator/suggest-rule.js';
 import { type Deployment, onLocator } from './deployment.js';
-import { script } from './move-scripts.js';
+import { locatorScript } from './move-scripts.js';
 
 const MAX_PREFIXES = 100;
 /** A prefix that has caused no move for this long is forgotten. */
@@ -16,7 +16,7 @@ const EXAMPLE_LENGTH = 200;
  * Adds to the hash `cross-bucket`. ARGV: repeated triples of prefix, count and JSON. Each field of the hash
  * holds the count, the time and the JSON, separated by spaces.
  */
-const ADD_COUNTS = script<null>(`
+const ADD_COUNTS = locatorScript<null>(`
 local COUNTS = own('cross-bucket')
 for i = 3, #ARGV, 3 do
   local count, at = string.match(redis.call('HGET', COUNTS, ARGV[i]) or '', '^(%d+) (%d+)')
@@ -76,7 +76,8 @@ export class CrossBucketCounter {
       (key) => this.deployment.shardKeys.isGrouped(key) && !this.deployment.shardKeys.matchesRule(key),
     );
     const common = suggestRule(keys);
-    const prefix = common ?? [...new Set(keys.map(familyOf))].sort().slice(0, EXAMPLE_KEYS).join(' ');
+    const prefix =
+      common ?? [...new Set(keys.map(ruleForSimilarKeys))].sort().slice(0, EXAMPLE_KEYS).join(' ');
     if (!this.pending.has(prefix) && this.pending.size === MAX_PREFIXES) return;
     const commands = (this.pending.get(prefix)?.commands ?? 0) + 1;
     this.pending.set(prefix, {

@@ -19,7 +19,7 @@ export interface Deployment extends LocatorParts {
 }
 
 /** Runs one of the move scripts over a connection to the locator. */
-export function step<T>(
+export function runLocatorScript<T>(
   { locator, state }: Deployment,
   redis: Redis,
   script: Lua<T>,
@@ -32,7 +32,7 @@ export function step<T>(
 export function onLocator<T>(deployment: Deployment, script: Lua<T>, ...args: Argument[]): Promise<T> {
   return deployment.topology
     .control(deployment.locator.bucket, 'moves')
-    .run((redis) => step(deployment, redis, script, ...args));
+    .run((redis) => runLocatorScript(deployment, redis, script, ...args));
 }
 
 /**
@@ -40,9 +40,9 @@ export function onLocator<T>(deployment: Deployment, script: Lua<T>, ...args: Ar
  * change.
  */
 export function changeLocator<T>(deployment: Deployment, script: Lua<T>, ...args: Argument[]): Promise<T> {
-  return deployment.locator.change((redis) => step(deployment, redis, script, ...args));
+  return deployment.locator.change((redis) => runLocatorScript(deployment, redis, script, ...args));
 }
 
-export function keysIn({ topology }: Deployment, bucket: Bucket): Promise<number> {
+export function countKeys({ topology }: Deployment, bucket: Bucket): Promise<number> {
   return topology.control(bucket).run(async (redis) => keyCountOf(await redis.info('keyspace')));
 }

@@ -4,7 +4,7 @@ import { loginOf } from '../backend/connection-settings.js';
 import { bytesOf } from '../common/bytes.js';
 import { escapeGlob } from '../common/glob.js';
 import { infoField } from '../common/info.js';
-import { piecesOf } from '../common/pieces.js';
+import { chunksOf } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
 import { PUSH } from '../resp/bytes.js';
 import { request } from '../resp/encode.js';
@@ -16,7 +16,7 @@ import { pack } from './packing.js';
 import { scanNames } from './scan.js';
 
 /** Shard keys are spread over this many hashes, so that a large bucket can be indexed a range at a time. */
-export const HASHES = 2 ** 16;
+export const HASH_COUNT = 2 ** 16;
 /** The default limit on the key names in an index that covers a range of hashes. */
 export const MAX_INDEX_NAMES = 250_000;
 const SCAN_COUNT = 2000;
@@ -133,8 +133,8 @@ export class GroupIndex implements KeyIndex {
       this.connections.deployment.state.current !== undefined &&
       !this.connections.deployment.state.doubts.groupsAreKnown
     ) {
-      for (const piece of piecesOf([...this.groups.keys()], SCAN_COUNT))
-        await this.connections.step(ADD_GROUPS, pack(piece));
+      for (const piece of chunksOf([...this.groups.keys()], SCAN_COUNT))
+        await this.connections.runScript(ADD_GROUPS, pack(piece));
     }
   }
 

@@ -35,7 +35,7 @@ redis.call('DEL', own('nothing'))
 `;
 
 /** Builds a script for `runLocatorScript`, with the Lua helpers above. */
-export const script = <Result>(body: string): Lua<Result> => new Lua(PRELUDE + body, 'bytes');
+export const locatorScript = <Result>(body: string): Lua<Result> => new Lua(PRELUDE + body, 'bytes');
 
 /**
  * Registers a proxy, records its heartbeat and acknowledgement, and returns the open batch. ARGV: proxy, its
@@ -43,7 +43,7 @@ export const script = <Result>(body: string): Lua<Result> => new Lua(PRELUDE + b
  * that it acknowledges, the registration ID that it knows, and a new ID to use if it is not registered. The
  * proxy states what it knows, so a lost reply cannot hide a change from it.
  */
-export const SYNC = script<
+export const SYNC = locatorScript<
   [registration: Buffer, lastEvent: Buffer, isStale: number, ...batch: (Buffer | number | null)[]]
 >(`
 local proxy, known, ready = ARGV[3], ARGV[6], ARGV[7]
@@ -71,14 +71,14 @@ local news = (id ~= known or registration ~= ARGV[8]) and field('phase') == 'hol
 return {registration, last, stale, id, field('phase'), field('kind'), field('from'), overdue() and 1 or 0, news and field('shard-keys')}`);
 
 /** Deregisters a proxy. ARGV: proxy. */
-export const LEAVE = script<null>(`
+export const LEAVE = locatorScript<null>(`
 deregister(ARGV[3])`);
 
 /**
  * Opens a batch. ARGV: owner, batch, lease, kind, from, to, shard keys, key names, job, the key of the set of
  * open buckets.
  */
-export const BEGIN = script<[outcome: Buffer, ...indexes: number[]]>(`
+export const BEGIN = locatorScript<[outcome: Buffer, ...indexes: number[]]>(`
 local kind, from, to, job = ARGV[6], ARGV[7], ARGV[8], ARGV[11]
 if isStale() then return {'stale'} end
 if field('id') then return {overdue() and 'overdue' or 'busy'} end
@@ -103,7 +103,7 @@ log('hold')
 return {'begun'}`);
 
 /** Renews the lease on a batch. ARGV: owner, batch, lease. */
-export const RENEW = script<null>(`
+export const RENEW = locatorScript<null>(`
 if owns(ARGV[3], ARGV[4]) and field('deadline') ~= '0' then redis.call('HSET', BATCH, 'deadline', now + ARGV[5]) end`);
 
 /**
@@ -111,7 +111,7 @@ if owns(ARGV[3], ARGV[4]) and field('deadline') ~= '0' then redis.call('HSET', B
  * the silence after which a proxy is suspended (0 for never). Returns the count, or -1 if the batch is lost,
  * followed by the suspended proxies.
  */
-export const AWAITED = script<[awaited: number, ...suspended: Buffer[]]>(`
+export const CHECK_ACKS = locatorScript<[awaited: number, ...suspended: Buffer[]]>(`
 if not owns(ARGV[3], ARGV[4]) or field('phase') ~= 'holding' then return {-1} end
 local awaited, silence = 0, tonumber(ARGV[5])
 for _, proxy in ipairs(redis.call('HKEYS', own('proxies'))) do
@@ -130,13 +130,13 @@ return {awaited, unpack(redis.call('SMEMBERS', own('suspended')))}`);
  * Removes fenced proxies from the set `suspended`. ARGV: owner, batch, proxies. Only the owner of the batch
  * suspends proxies, so none of these can have been suspended again meanwhile.
  */
-export const FORGET_SUSPENDED = script<null>(`
+export const FORGET_SUSPENDED = locatorScript<null>(`
 if owns(ARGV[3], ARGV[4]) then redis.call('SREM', own('suspended'), unpack(ARGV, 5)) end`);
 
 /**
  * Adds keys to the batch record. ARGV: owner, batch, key names, and their database or '' for all databases.
  */
-export const ADD_NAMES = script<number>(`
+export const ADD_NAMES = locatorScript<number>(`
 if not owns(ARGV[3], ARGV[4]) or field('phase') ~= 'holding' then return 0 end
 redis.call('HSET', BATCH, 'names', field('names') .. ARGV[5], 'db', ARGV[6])
 return 1`);
@@ -145,7 +145,7 @@ return 1`);
  * Changes the locations, after which the batch cannot be undone. ARGV: owner, batch, and the shard keys whose
  * locations are to be removed, if any.
  */
-export const SWITCH = script<number>(`
+export const SWITCH = locatorScript<number>(`
 if not owns(ARGV[3], ARGV[4]) or field('phase') ~= 'holding' then return 0 end
 local to = field('to')
 if field('kind') == 'move' then
@@ -180,7 +180,7 @@ return 1`);
  * a `mend` batch stay held until the cleanup, because clients would see the partial copies. ARGV: owner.
  * Returns the batch's ID, kind, phase and buckets, for the cleanup.
  */
-export const GIVE_UP = script<Buffer[]>(`
+export const GIVE_UP = locatorScript<Buffer[]>(`
 if not field('id') or not (field('owner') == ARGV[3] or overdue()) or isStale() then return {} end
 if field('phase') == 'holding' and field('kind') ~= 'mend' then
   redis.call('HSET', BATCH, 'phase', 'undone')
@@ -193,13 +193,13 @@ return redis.call('HMGET', BATCH, 'id', 'kind', 'phase', 'from', 'to')`);
  * Takes over a batch that was given up. ARGV: owner, batch, lease, the batch's phase. Returns the batch's
  * earlier owners, key names and database.
  */
-export const TAKE_OVER = script<Buffer[]>(`
+export const TAKE_OVER = locatorScript<Buffer[]>(`
 if field('id') ~= ARGV[4] or field('phase') ~= ARGV[6] or not overdue() or isStale() then return {} end
 redis.call('HSET', BATCH, 'deposed', field('deposed') .. ' ' .. field('owner'), 'owner', ARGV[3], 'deadline', now + ARGV[5])
 return redis.call('HMGET', BATCH, 'deposed', 'names', 'db')`);
 
 /** Closes a batch. ARGV: owner, batch. */
-export const END = script<null>(`
+export const END = locatorScript<null>(`
 if owns(ARGV[3], ARGV[4]) then
   log('end')
   redis.call('DEL', BATCH)
@@ -209,7 +209,7 @@ end`);
  * Takes or renews the lease that lets one job run at a time. ARGV: job, lease, description, progress. If
  * another job has the lease, returns that job's description.
  */
-export const HOLD_JOB = script<Buffer | null>(`
+export const HOLD_JOB = locatorScript<Buffer | null>(`
 local JOB = own('job')
 local holder = redis.call('HGET', JOB, 'id')
 if holder and holder ~= ARGV[3] then return redis.call('HGET', JOB, 'description') end
@@ -218,14 +218,14 @@ redis.call('HSET', JOB, 'id', ARGV[3], 'description', ARGV[5], 'progress', ARGV[
 redis.call('PEXPIRE', JOB, ARGV[4])`);
 
 /** Releases a job's lease. ARGV: job. */
-export const END_JOB = script<null>(`
+export const END_JOB = locatorScript<null>(`
 if redis.call('HGET', own('job'), 'id') == ARGV[3] then redis.call('DEL', own('job')) end`);
 
 /**
  * Scans one page of locations. ARGV: cursor, pattern, count, bucket. Returns the next cursor, and the shard
  * keys that are located in the bucket.
  */
-export const LOCATIONS_IN = script<[Buffer, Buffer]>(`
+export const LOCATIONS_IN = locatorScript<[Buffer, Buffer]>(`
 local page, found = redis.call('SCAN', ARGV[3], 'MATCH', ARGV[4], 'COUNT', ARGV[5]), {}
 inRuns('MGET', page[2], function(homes, before)
   for i = 1, #homes do
@@ -235,7 +235,7 @@ end)
 return {page[1], pack(found)}`);
 
 /** Records shard keys as groups, if they have a location. ARGV: shard keys. */
-export const ADD_GROUPS = script<null>(`
+export const ADD_GROUPS = locatorScript<null>(`
 for _, shardKey in ipairs(unpacked(ARGV[3])) do
   if redis.call('EXISTS', ARGV[2] .. shardKey) == 1 then redis.call('SADD', own('groups'), shardKey) end
 end`);
@@ -245,7 +245,7 @@ end`);
  * state, a new ID for the deployment state. The new ID makes each proxy reread the lists of buckets at once.
  * That matters because a proxy writes back the lists that it last read when the locator loses them.
  */
-export const SET_BUCKET_STATE = script<number>(`
+export const SET_BUCKET_STATE = locatorScript<number>(`
 local members, bucket, state = ARGV[3], ARGV[4], ARGV[5]
 if redis.call('SET', own('state-id'), ARGV[6], 'XX') then
   redis.call('XADD', own('log'), 'MAXLEN', '~', ${LOG_LENGTH}, '*', 'event', 'state')

@@ -3,7 +3,7 @@ import { messageOf, OperatorError } from '../common/errors.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import { Batch, BatchLost, type BatchPlan } from './batch.js';
-import { measure, present, remove, type Size, totalOf } from './bucket-scripts.js';
+import { existingKeys, measure, remove, type Size, totalOf } from './bucket-scripts.js';
 import { MoverConnections } from './connections.js';
 import type { Deployment } from './deployment.js';
 import { GroupIndex, type HashRange, type KeyIndex } from './group-index.js';
@@ -80,7 +80,7 @@ export class Mover {
    * Runs `work`. After a failure, it cleans up and runs `work` again from the start. Call the mover's other
    * methods only inside `work`.
    */
-  async persist<T>(work: () => Promise<T>): Promise<T> {
+  async withRetries<T>(work: () => Promise<T>): Promise<T> {
     for (this.failures = 0; ; ) {
       if (this.current?.ended) this.close();
       const { connections } = this;
@@ -114,7 +114,7 @@ export class Mover {
     scope: ReadonlySet<string> | HashRange,
     work: (index: GroupIndex) => Promise<T>,
   ): Promise<T> {
-    await this.connections.join(bucket);
+    await this.connections.connect(bucket);
     const index = this.newIndex(bucket, scope);
     try {
       await index.build();
@@ -139,12 +139,12 @@ export class Mover {
   async move(index: KeyIndex, shardKeys: readonly string[], to: Bucket): Promise<Moved> {
     const { connections, deployment } = this;
     const from = index.bucket;
-    await connections.join(from, to);
+    await connections.connect(from, to);
     await assertDistinct(deployment, [from, to]);
 
     // Undoing a batch deletes its keys from the target, so the target must have none of them beforehand.
     const inTarget = async (names: readonly string[]): Promise<string[]> =>
-      (await connections.run(to, (redis) => present(redis, names))).map(({ name }) => name);
+      (await connections.run(to, (redis) => existingKeys(redis, names))).map(({ name }) => name);
     const groups = new Map(shardKeys.map((shardKey) => [shardKey, index.namesOf(shardKey)]));
     const clashes = await inTarget([...groups.values()].flat());
     for (const name of clashes) groups.delete(deployment.shardKeys.ofText(name));
@@ -178,7 +178,7 @@ export class Mover {
     const unswitched = { batch, winner: from, loser: to, names, db };
     this.copies = unswitched;
     const keys = await transfer(connections, { ...plan, allowEviction }, () => batch.extend());
-    await Promise.all([connections.replicate(from), connections.replicate(to)]);
+    await Promise.all([connections.waitForReplicas(from), connections.waitForReplicas(to)]);
     await afterStep?.('copied');
 
     // If the reply to the switch is lost, the target's copy must win: no client has written to the source,
@@ -190,21 +190,21 @@ export class Mover {
     });
     await afterStep?.('switched');
     await connections.run(from, (redis) => remove(redis, removed, db, () => batch.extend()));
-    await connections.replicate(from);
+    await connections.waitForReplicas(from);
     this.copies = undefined;
     await afterStep?.('cleaned');
     return keys;
   }
 
   /** Removes the locations of the given shard keys that have no key. Returns how many it removed. */
-  async forget(
+  async removeLocations(
     index: KeyIndex,
     shardKeys: readonly string[],
     kind: 'forget' | 'clean' = 'forget',
   ): Promise<number> {
     const { connections, deployment } = this;
     const from = index.bucket;
-    await connections.join(from);
+    await connections.connect(from);
     const forgotten = await this.hold(
       { kind, from, to: undefined },
       withoutNames(shardKeys),
@@ -212,7 +212,7 @@ export class Mover {
         await index.catchUp();
         const [found, spared] = await Promise.all([
           connections.run(from, (redis) =>
-            present(
+            existingKeys(
               redis,
               plan.shardKeys.flatMap((shardKey) => index.namesOf(shardKey)),
             ),
@@ -229,7 +229,7 @@ export class Mover {
           (shardKey) => !used.has(shardKey) && !index.hasUnknownNames(shardKey),
         );
         // A failover must not bring back a key whose deletion the replica never saw.
-        await connections.replicate(from);
+        await connections.waitForReplicas(from);
         await batch.switch(empty);
         return empty.length;
       },
@@ -271,7 +271,7 @@ export class Mover {
   /** Runs `work` once every proxy has read the deployment state and has stopped using these shard keys. */
   async pause<T>(shardKeys: readonly string[] | 'all', work: () => Promise<T>): Promise<T> {
     const isAll = shardKeys === 'all';
-    await this.connections.join();
+    await this.connections.connect();
     const batch = await Batch.begin(this.connections, {
       kind: isAll ? 'pause-all' : 'pause',
       from: this.deployment.locator.bucket,
@@ -314,10 +314,10 @@ export class Mover {
         if (deployment.state.current?.lineage === batch.lineage) return;
         // Wait until the proxies serve again. Connections to buckets that are opened before then get killed.
         await this.awaitProxies();
-        await this.connections.join(winner, loser);
+        await this.connections.connect(winner, loser);
         await this.pause(batch.plan.shardKeys, async () => {
           await removeDuplicates(this.connections, winner, loser, names, db);
-          await this.connections.replicate(loser);
+          await this.connections.waitForReplicas(loser);
         });
         return;
       } catch (error) {

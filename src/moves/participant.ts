@@ -4,7 +4,7 @@ import { messageOf } from '../common/errors.js';
 import { atMost, coalesced } from '../common/wait.js';
 import type { MoveLocks } from '../routing/locator/move-locks.js';
 import type { ProxyDescription } from '../routing/locator/state/state.js';
-import { type Deployment, onLocator, step } from './deployment.js';
+import { type Deployment, onLocator, runLocatorScript } from './deployment.js';
 import { LEAVE, SYNC } from './move-scripts.js';
 import { pack, unpack } from './packing.js';
 import { recover } from './recovery.js';
@@ -132,12 +132,8 @@ export class MoveParticipant {
         this.registration,
         randomUUID(),
       ];
-      const [registration, lastEvent, isStale, batch, phase, kind, from, overdue, shardKeys] = await step(
-        deployment,
-        redis,
-        SYNC,
-        ...args,
-      );
+      const [registration, lastEvent, isStale, batch, phase, kind, from, overdue, shardKeys] =
+        await runLocatorScript(deployment, redis, SYNC, ...args);
       // If a batch changed the deployment state, the proxy must read the change before it releases the
       // batch's keys.
       if (isStale === 1 || !state.knowsBuckets) await state.review();
@@ -168,7 +164,7 @@ export class MoveParticipant {
     this.replicaChecksRequested++;
     this.locks.forgetAll();
     for (const bucket of topology.inUse)
-      if (bucket !== locator.bucket && (!isLost || bucket.gated)) bucket.abortCalls();
+      if (bucket !== locator.bucket && (!isLost || bucket.preconditionPending)) bucket.abortCalls();
   }
 
   private noteBatch(batch: string, holding: boolean, isNewRegistration: boolean): void {
@@ -187,7 +183,7 @@ export class MoveParticipant {
     const isEverywhere = kind === 'pause-all' || (kind === 'pause' && shardKeys.size > 0);
     const sources = this.deployment.topology.inUse.filter(({ name }) => isEverywhere || name === from);
     void this.locks
-      .hold(kind === 'pause-all' ? 'all' : shardKeys, underWay)
+      .lock(kind === 'pause-all' ? 'all' : shardKeys, underWay)
       .then(() => Promise.all(sources.map((source) => source.whenSentCallsSettle())))
       .then(() => {
         if (this.batch !== batch || !this.holding) return undefined;

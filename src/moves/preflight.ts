@@ -11,12 +11,12 @@ import { Lua } from '../routing/locator/lua.js';
 import type { MemoryReport } from '../routing/locator/memory-sampler.js';
 import { areOneServer, askIdentity } from '../routing/locator/second-names.js';
 import type { Bucket } from '../topology/bucket.js';
-import { isDenial, MODULE_BYTES, movesInPieces } from './big-key.js';
-import { ASK } from './big-key-scripts.js';
-import { measure, present, totalOf } from './bucket-scripts.js';
-import { footprintOf, noRoom, readMemory, surgeOf, usableRoom } from './capacity.js';
+import { isAclDenial, MAX_MODULE_KEY_BYTES, movesInPieces } from './big-key.js';
+import { RUN_IF_EXISTS } from './big-key-scripts.js';
+import { existingKeys, measure, totalOf } from './bucket-scripts.js';
+import { footprintOf, noRoomError, peakOverheadOf, readMemory, usableRoom } from './capacity.js';
 import type { Deployment } from './deployment.js';
-import { explainFailure, isTheLocator, oneServer } from './refusals.js';
+import { explainFailure, locatorAsBucketError, sameServerError } from './refusals.js';
 import type { Transfer } from './transfer.js';
 
 /** How long a node that is not available gets to say whether it is a replica. */
@@ -91,7 +91,7 @@ async function assertNoReplica(deployment: Deployment, bucket: Bucket): Promise<
 export async function assertDistinct(deployment: Deployment, buckets: readonly Bucket[]): Promise<void> {
   const distinct = [...new Set(buckets)];
   for (const bucket of distinct) {
-    if (bucket.disowned || (bucket.available && bucket.identity?.runId)) continue;
+    if (bucket.gone || (bucket.available && bucket.identity?.runId)) continue;
     await askIdentity(bucket);
     if (!bucket.available) await assertNoReplica(deployment, bucket);
     else if (!bucket.identity?.runId)
@@ -101,9 +101,9 @@ export async function assertDistinct(deployment: Deployment, buckets: readonly B
   }
   for (const [i, bucket] of distinct.entries()) {
     if (bucket !== deployment.locator.bucket && areOneServer(bucket, deployment.locator.bucket))
-      throw isTheLocator(bucket);
+      throw locatorAsBucketError(bucket);
     const first = distinct.find((other, j) => j < i && areOneServer(other, bucket));
-    if (first !== undefined) throw oneServer(first, bucket);
+    if (first !== undefined) throw sameServerError(first, bucket);
   }
 }
 
@@ -161,16 +161,16 @@ export function assertMovable(
 ): Promise<void> {
   return topology.control(from).run(async (redis) => {
     const sizes = await measure(redis, names);
-    const large = names.filter((_, i) => (sizes[i]?.bytes ?? 0) > MODULE_BYTES);
-    for (const { name, db } of await present(redis, large)) {
+    const large = names.filter((_, i) => (sizes[i]?.bytes ?? 0) > MAX_MODULE_KEY_BYTES);
+    for (const { name, db } of await existingKeys(redis, large)) {
       const key = bytesOf(name);
-      const reply = await ASK.run(redis, [], [db, key, 'TYPE', key]).catch((error: unknown) =>
-        isDenial(error) ? null : Promise.reject(error),
+      const reply = await RUN_IF_EXISTS.run(redis, [], [db, key, 'TYPE', key]).catch((error: unknown) =>
+        isAclDenial(error) ? null : Promise.reject(error),
       );
       if (reply === null || movesInPieces(String(reply[0]))) continue;
-      if (totalOf(await measure(redis, [name], db)).bytes > MODULE_BYTES)
+      if (totalOf(await measure(redis, [name], db)).bytes > MAX_MODULE_KEY_BYTES)
         throw new OperatorError(
-          `${quote(key)} cannot move: its type ${quote(String(reply[0]))} is a module's, and it takes more than ${formatBytes(MODULE_BYTES)}`,
+          `${quote(key)} cannot move: its type ${quote(String(reply[0]))} is a module's, and it takes more than ${formatBytes(MAX_MODULE_KEY_BYTES)}`,
         );
     }
   });
@@ -185,17 +185,17 @@ export async function assertTransferable(deployment: Deployment, plan: Transfer)
   const { from, to, names, db, allowEviction } = plan;
   await assertDistinctMasters(deployment, [from, to]);
   const [size, keys] = await onBoth(deployment, from, to, (source) =>
-    Promise.all([measure(source, names, db).then(totalOf), present(source, names)]),
+    Promise.all([measure(source, names, db).then(totalOf), existingKeys(source, names)]),
   );
   if (size.keys === 0) return;
   const memory = await memoryIn(deployment, to);
-  const need = footprintOf(size) + surgeOf(size.bytes);
-  if (need > usableRoom(memory, allowEviction)) throw noRoom(need, new Map([[to.name, memory]]));
+  const need = footprintOf(size) + peakOverheadOf(size.bytes);
+  if (need > usableRoom(memory, allowEviction)) throw noRoomError(need, new Map([[to.name, memory]]));
   await assertCompatible(
     deployment,
     from,
     to,
     db === undefined ? [...new Set(keys.map((key) => key.db))] : [db],
   );
-  if (size.bytes > MODULE_BYTES) await assertMovable(deployment, from, names);
+  if (size.bytes > MAX_MODULE_KEY_BYTES) await assertMovable(deployment, from, names);
 }

@@ -3,7 +3,7 @@
 import { groupBy } from '../common/pieces.js';
 import { areOneServer } from '../routing/locator/second-names.js';
 import type { Bucket } from '../topology/bucket.js';
-import { present, remove } from './bucket-scripts.js';
+import { existingKeys, remove } from './bucket-scripts.js';
 import { MoverConnections } from './connections.js';
 import { type Deployment, onLocator } from './deployment.js';
 import { killNamed } from './fence.js';
@@ -40,7 +40,7 @@ export async function removeDuplicates(
   names: readonly string[],
   onlyDb?: number,
 ): Promise<void> {
-  const kept = await connections.run(winner, (redis) => present(redis, names));
+  const kept = await connections.run(winner, (redis) => existingKeys(redis, names));
   for (const [db, keys] of groupBy(kept, (key) => key.db)) {
     if (db === (onlyDb ?? db))
       await connections.run(loser, (redis) =>
@@ -72,12 +72,12 @@ export async function recover(deployment: Deployment, owner = ''): Promise<void>
   const isRestored = kind !== storedKind && written.length > 0;
   const buckets = (isRestored ? [source, target] : written)
     .map((name) => deployment.topology.bucket(name as string))
-    .filter(({ disowned }) => !disowned);
+    .filter(({ gone }) => !gone);
 
   const connections = new MoverConnections(deployment);
   try {
-    await connections.join(...buckets);
-    const [deposed, names, db] = await connections.step(
+    await connections.connect(...buckets);
+    const [deposed, names, db] = await connections.runScript(
       TAKE_OVER,
       connections.name,
       id,
@@ -91,7 +91,7 @@ export async function recover(deployment: Deployment, owner = ''): Promise<void>
       areOneServer(deployment.topology.bucket(from as string), deployment.topology.bucket(to as string));
     const onlyDb = db?.length ? Number(db) : undefined;
     await whileLeased(connections, id, async () => {
-      await connections.replicate(deployment.locator.bucket);
+      await connections.waitForReplicas(deployment.locator.bucket);
       for (const bucket of buckets) {
         const isLoser = bucket.name === loser && !isOneServer;
         await connections.run(bucket, (redis) => killNamed(redis, deposed.toString().trim().split(' ')));
@@ -100,9 +100,9 @@ export async function recover(deployment: Deployment, owner = ''): Promise<void>
         const other = buckets.find(({ name }) => name === winner);
         if (isLoser && isRestored && other !== undefined)
           await removeDuplicates(connections, other, bucket, unpack(names), onlyDb);
-        await connections.replicate(bucket);
+        await connections.waitForReplicas(bucket);
       }
-      await connections.step(END, connections.name, id);
+      await connections.runScript(END, connections.name, id);
     });
     deployment.log.warn(
       { batch: id, from, to },

@@ -9,7 +9,7 @@ import { quote } from '../common/quote.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import { isReplyError } from '../topology/control-client.js';
-import { isDenial } from './big-key.js';
+import { isAclDenial } from './big-key.js';
 
 const TRANSIENT_ERROR = /\b(READONLY|LOADING|BUSY|BUSYKEY|MASTERDOWN|NOREPLICAS|TRYAGAIN|UNBLOCKED)\b/;
 
@@ -19,13 +19,13 @@ export interface MoveEndpoint {
   readonly redis: Redis;
 }
 
-export const oneServer = (first: Bucket, second: Bucket): OperatorError =>
+export const sameServerError = (first: Bucket, second: Bucket): OperatorError =>
   new OperatorError(
     `${quote(first.name)} and ${quote(second.name)} are two names for one server, so deleting a key from one would delete it ` +
       `from both. If both are in use, "keyferry bucket remove" takes the second name out`,
   );
 
-export const isTheLocator = (bucket: Bucket): OperatorError =>
+export const locatorAsBucketError = (bucket: Bucket): OperatorError =>
   new OperatorError(
     `${quote(bucket.name)} is another name for the locator's server, which cannot be a bucket`,
   );
@@ -58,7 +58,7 @@ export async function explainFailure(
     cause = `${to} lacks a database that the keys are in. Give it the same "databases" setting`;
   } else if (/\bOOM\b/.test(message)) {
     cause = `${to} is full and has nothing to evict. Raise its maxmemory`;
-  } else if (isDenial(error)) {
+  } else if (isAclDenial(error)) {
     cause = `the Redis user lacks a right that docs/security.md lists (${cause})`;
   }
   return new OperatorError(`cannot move keys from ${from} to ${to}: ${cause}`);

@@ -7,7 +7,7 @@ import { quote } from '../common/quote.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { MoverConnections } from './connections.js';
 import { type CopyObserver, type CopyOptions, copy } from './copy.js';
-import { explainFailure, isTheLocator, oneServer } from './refusals.js';
+import { explainFailure, locatorAsBucketError, sameServerError } from './refusals.js';
 import { BIG_KEY_BYTES } from './walk.js';
 
 /**
@@ -46,8 +46,8 @@ async function assertApart(connections: MoverConnections, from: Bucket, to: Buck
   const [source, target, locator] = await Promise.all(
     [from, to, connections.deployment.locator.bucket].map((bucket) => runIdOf(connections, bucket)),
   );
-  if (source === target) throw oneServer(from, to);
-  if (source === locator || target === locator) throw isTheLocator(source === locator ? from : to);
+  if (source === target) throw sameServerError(from, to);
+  if (source === locator || target === locator) throw locatorAsBucketError(source === locator ? from : to);
 }
 
 /**
@@ -71,7 +71,7 @@ export async function transfer(
       unreplicated += bytes;
       if (unreplicated < MAX_UNREPLICATED_BYTES) return;
       unreplicated = 0;
-      await connections.replicate(to);
+      await connections.waitForReplicas(to);
       onProgress();
     },
     copyingWhole({ name, bytes }, reason) {

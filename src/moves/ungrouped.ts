@@ -2,12 +2,12 @@
  * Tells groups from other shard keys. A shard key that is not a group has at most one key in each database,
  * so moving it needs no scan.
  */
-import { piecesOf } from '../common/pieces.js';
-import { LOOKUP_SIZE } from '../routing/locator/locator.js';
+import { chunksOf } from '../common/pieces.js';
+import { LOOKUP_BATCH_KEYS } from '../routing/locator/locator.js';
 import type { Bucket } from '../topology/bucket.js';
 import { type Deployment, onLocator } from './deployment.js';
 import type { KeyIndex } from './group-index.js';
-import { script } from './move-scripts.js';
+import { locatorScript } from './move-scripts.js';
 import { pack } from './packing.js';
 
 /**
@@ -15,7 +15,7 @@ import { pack } from './packing.js';
  * whether a proxy that records no groups is registered, whether a client is scanning, the indexes of the
  * shard keys that are groups, and the locations.
  */
-const READ_GROUPS = script<[number, number, number, number[], (Buffer | null)[]]>(`
+const READ_GROUPS = locatorScript<[number, number, number, number[], (Buffer | null)[]]>(`
 local hasGroups = redis.call('EXISTS', own('groups')) == 1
 local shardKeys, groups, homes, older = unpacked((hasGroups or ARGV[4] == '1') and ARGV[3] or ''), {}, {}, 0
 for _, description in ipairs(redis.call('HVALS', own('proxies'))) do
@@ -37,7 +37,7 @@ export interface GroupReading {
   readonly groups: ReadonlySet<string>;
   /** False when other shard keys may be groups too. */
   readonly isComplete: boolean;
-  readonly homes: ReadonlyMap<string, string | undefined>;
+  readonly locations: ReadonlyMap<string, string | undefined>;
   /** A client is in the middle of a SCAN. */
   readonly isScanning: boolean;
 }
@@ -50,7 +50,7 @@ export async function readGroups(
   const groups = new Set(shardKeys.filter((shardKey) => deployment.shardKeys.matchesRule(shardKey)));
   const homes = new Map<string, string | undefined>();
   let [isComplete, isScanning] = [true, false];
-  for (const piece of piecesOf(shardKeys, LOOKUP_SIZE)) {
+  for (const piece of chunksOf(shardKeys, LOOKUP_BATCH_KEYS)) {
     const read = (): ReturnType<typeof READ_GROUPS.run> =>
       onLocator(deployment, READ_GROUPS, pack(piece), withLocations ? 1 : 0);
     let reply = await read();
@@ -61,7 +61,7 @@ export async function readGroups(
     for (const i of indexes) groups.add(piece[i] as string);
     for (const [i, home] of locations.entries()) homes.set(piece[i] as string, home?.toString());
   }
-  return { groups, isComplete, homes, isScanning };
+  return { groups, isComplete, locations: homes, isScanning };
 }
 
 /** An index for shard keys that are not groups. It needs no scan. */

@@ -1,6 +1,6 @@
-import { Pace } from '../common/pace.js';
-import { piecesOf } from '../common/pieces.js';
-import { present } from '../moves/bucket-scripts.js';
+import { RateLimiter } from '../common/pace.js';
+import { chunksOf } from '../common/pieces.js';
+import { existingKeys } from '../moves/bucket-scripts.js';
 import type { KeyIndex } from '../moves/group-index.js';
 import type { Mover } from '../moves/mover.js';
 import { pack, unpack } from '../moves/packing.js';
@@ -89,7 +89,7 @@ export class Cleaner {
   private passStartedAt = Number.NEGATIVE_INFINITY;
   /** The share of the recently examined locations that had no key. */
   private unusedShare = 1;
-  private readonly pace = new Pace();
+  private readonly pace = new RateLimiter();
 
   /** `rate` limits both the locations examined and the locations removed per second. */
   constructor(
@@ -131,8 +131,8 @@ export class Cleaner {
     const { locator, registry, shardKeys } = mover.deployment;
     const startedAt = performance.now();
     if (this.cursor === '0') this.passStartedAt = startedAt;
-    await mover.connections.join();
-    const [next, size, ...lists] = await mover.connections.step(
+    await mover.connections.connect();
+    const [next, size, ...lists] = await mover.connections.runScript(
       SCAN_LOCATIONS,
       this.cursor,
       locator.layout.locationPattern,
@@ -216,9 +216,9 @@ export class Cleaner {
   /** Returns the given shard keys that are not the name of a key in the bucket. */
   private async withoutKey(bucket: Bucket, shardKeys: readonly string[]): Promise<string[]> {
     const { connections } = this.mover;
-    await connections.join(bucket);
+    await connections.connect(bucket);
     const found = new Set(
-      (await connections.run(bucket, (redis) => present(redis, shardKeys))).map(({ name }) => name),
+      (await connections.run(bucket, (redis) => existingKeys(redis, shardKeys))).map(({ name }) => name),
     );
     return shardKeys.filter((shardKey) => !found.has(shardKey));
   }
@@ -239,7 +239,7 @@ export class Cleaner {
     const startedAt = performance.now();
     this.groups.delete(bucket);
     if (!this.mayClean(bucket)) return;
-    await mover.connections.join(bucket);
+    await mover.connections.connect(bucket);
     // With a capacity of 0, the index stores no names and only says which groups have keys.
     const index = mover.newIndex(bucket, new Set(shardKeys), 0);
     try {
@@ -253,7 +253,7 @@ export class Cleaner {
         bucket,
         isWorthIt ? 0 : startedAt + (performance.now() - startedAt) / SCANNING_SHARE,
       );
-      for (const piece of piecesOf(unused, Math.min(BATCH_LOCATIONS, this.rate)))
+      for (const piece of chunksOf(unused, Math.min(BATCH_LOCATIONS, this.rate)))
         await this.remove(index, piece, signal);
     } finally {
       index.close();
@@ -262,7 +262,7 @@ export class Cleaner {
 
   private async remove(index: KeyIndex, shardKeys: readonly string[], signal: AbortSignal): Promise<void> {
     if (!this.mayClean(index.bucket)) return;
-    this.onRemoved(await this.mover.forget(index, this.unpinned(index.bucket, shardKeys), 'clean'));
+    this.onRemoved(await this.mover.removeLocations(index, this.unpinned(index.bucket, shardKeys), 'clean'));
     await this.pace.wait(shardKeys.length, this.rate, signal);
   }
 }

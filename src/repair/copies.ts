@@ -3,11 +3,11 @@
  * strings.
  */
 import { OperatorError } from '../common/errors.js';
-import { groupBy, piecesOf } from '../common/pieces.js';
+import { chunksOf, groupBy } from '../common/pieces.js';
 import type { KeyRef } from '../moves/bucket-scripts.js';
 import { changeLocator, type Deployment } from '../moves/deployment.js';
 import { pack } from '../moves/packing.js';
-import { LOOKUP_SIZE } from '../routing/locator/locator.js';
+import { LOOKUP_BATCH_KEYS } from '../routing/locator/locator.js';
 import type { Bucket } from '../topology/bucket.js';
 import { ADOPT } from './repair-scripts.js';
 
@@ -40,7 +40,7 @@ export class Copies {
   }
 
   /** Returns two copies of the key that are in the same database, if there are any. */
-  twice(key: string): readonly [Copy, Copy] | undefined {
+  forkedPair(key: string): readonly [Copy, Copy] | undefined {
     const copies = this.of(key);
     if (copies.length < 2) return undefined;
     return [...groupBy(copies, ({ db }) => db).values()].find(({ length }) => length > 1) as
@@ -49,7 +49,7 @@ export class Copies {
   }
 
   /** Returns the copies outside `home`, in databases where `home` has no copy. */
-  strays(key: string, home: Bucket): Copy[] {
+  misplaced(key: string, home: Bucket): Copy[] {
     const copies = this.of(key);
     return copies.filter(({ db }) => !copies.some((it) => it.bucket === home && it.db === db));
   }
@@ -74,7 +74,7 @@ export async function adoptKeys(
   }
 
   const adopted = new Set<string>();
-  for (const piece of piecesOf([...homes.keys()], LOOKUP_SIZE)) {
+  for (const piece of chunksOf([...homes.keys()], LOOKUP_BATCH_KEYS)) {
     const buckets = piece.map((shardKey) => Buffer.from(homes.get(shardKey) as string).toString('latin1'));
     const args = [pack(piece), pack(buckets), pack(piece.filter((shardKey) => groups.has(shardKey)))];
     let had = await changeLocator(deployment, ADOPT, ...args);

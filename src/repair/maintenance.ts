@@ -9,15 +9,15 @@ import { isOlderProxy } from '../routing/locator/state/state.js';
 import { Cleaner } from './cleaner.js';
 import { Interrupted } from './copies.js';
 import { END_MAINTENANCE, HOLD_MAINTENANCE } from './repair-scripts.js';
-import { Repairer, type RepairerOptions } from './repairer.js';
-import { callRoll } from './roll-call.js';
+import { BackgroundRepair, type BackgroundRepairOptions } from './repairer.js';
+import { resetProxyCaches } from './roll-call.js';
 
 const LEASE_MS = 4000;
 const TURN_MS = 1000;
 const SAMPLE_MS = 10_000;
 const LEAVE_TIMEOUT_MS = 500;
 
-export interface MaintenanceOptions extends Omit<RepairerOptions, 'checkRight'> {
+export interface MaintenanceOptions extends Omit<BackgroundRepairOptions, 'assertMayRun'> {
   /** The name of this proxy. */
   readonly name: string;
   onRemoved(locations: number): void;
@@ -30,7 +30,7 @@ export interface MaintenanceOptions extends Omit<RepairerOptions, 'checkRight'> 
 export class Maintenance {
   private readonly mover: Mover;
   private readonly cacheResetMover: Mover;
-  private readonly repairer: Repairer;
+  private readonly repairer: BackgroundRepair;
   private cleaner: Cleaner | undefined;
   private readonly stop = new AbortController();
   /** Aborting this ends the current wait between two turns of the work loop. */
@@ -41,7 +41,7 @@ export class Maintenance {
   private timer: NodeJS.Timeout | undefined;
   private readonly renew = coalesced(() => this.holdLease());
   private readonly endWaiting = coalesced(() =>
-    callRoll(this.cacheResetMover).catch((error) => this.report(error)),
+    resetProxyCaches(this.cacheResetMover).catch((error) => this.report(error)),
   );
 
   constructor(
@@ -50,7 +50,7 @@ export class Maintenance {
   ) {
     this.mover = new Mover(deployment);
     this.cacheResetMover = new Mover(deployment);
-    this.repairer = new Repairer(this.mover, { ...options, checkRight: () => this.assertMayRun() });
+    this.repairer = new BackgroundRepair(this.mover, { ...options, assertMayRun: () => this.assertMayRun() });
   }
 
   /** Starts the background work. The proxy must be registered. */
@@ -90,7 +90,7 @@ export class Maintenance {
     const { state, registry } = this.deployment;
     const isOurs =
       !this.stop.signal.aborted && performance.now() < this.leasedUntil && state.mismatch === undefined;
-    if (!isOurs || state.current?.phase !== 'serving' || registry.reshuffles === undefined)
+    if (!isOurs || state.current?.phase !== 'serving' || registry.reshardVersion === undefined)
       throw new Interrupted('it is not the turn of this proxy');
   }
 
@@ -121,7 +121,7 @@ export class Maintenance {
       this.sampleAt = performance.now() + SAMPLE_MS;
       await this.dropSilentProxies();
       await mover
-        .persist(() => this.repairer.sample())
+        .withRetries(() => this.repairer.sample())
         .catch((error: unknown) => {
           if (!isRefusal(error)) throw error;
         });
@@ -141,7 +141,7 @@ export class Maintenance {
     }
     this.cleaner ??= new Cleaner(mover, options.rate, options.onRemoved);
     const { cleaner } = this;
-    return mover.persist(() => cleaner.step(this.stop.signal));
+    return mover.withRetries(() => cleaner.step(this.stop.signal));
   }
 
   /**
@@ -152,7 +152,7 @@ export class Maintenance {
     const { mover } = this;
     const silent = (await readProxies(this.deployment)).filter(({ silentMs }) => silentMs > 2 * ALIVE_MS);
     if (silent.some((proxy) => isOlderProxy(proxy) || !proxy.cleans))
-      await mover.persist(() => mover.awaitProxies());
+      await mover.withRetries(() => mover.awaitProxies());
   }
 
   private report(error: unknown): void {

@@ -1,9 +1,9 @@
 import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
-import { groupBy, piecesOf } from '../common/pieces.js';
+import { chunksOf, groupBy } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
 import type { Batch } from '../moves/batch.js';
-import { present } from '../moves/bucket-scripts.js';
+import { existingKeys } from '../moves/bucket-scripts.js';
 import { onLocator } from '../moves/deployment.js';
 import { ADD_GROUPS } from '../moves/move-scripts.js';
 import { type Mover, withoutNames } from '../moves/mover.js';
@@ -19,7 +19,7 @@ const MAX_BATCH_KEYS = 1000;
 /** The maximum number of times that keys are examined while their locations keep changing. */
 const MAX_ROUNDS = 10;
 
-export interface MendOptions {
+export interface KeyRepairOptions {
   readonly dryRun?: boolean | undefined;
   /** If false, the repair only writes missing locations. */
   readonly mayMove: boolean;
@@ -37,7 +37,7 @@ export interface MendOptions {
 }
 
 /** Accumulates what a repair has found and done. */
-export class Mended {
+export class RepairResult {
   /** The number of locations written. */
   adopted = 0;
   /** The number of misplaced keys that are now in the bucket that their location names. */
@@ -63,16 +63,16 @@ interface MisplacedKeys {
  * Makes the locator agree with the buckets about given keys. It deletes a copy of a forked key only when an
  * operator has said which copy to keep. Its methods must run inside `Mover.withRetries`.
  */
-export class Mender {
+export class KeyRepairer {
   constructor(
     private readonly mover: Mover,
-    private readonly options: MendOptions,
+    private readonly options: KeyRepairOptions,
   ) {}
 
   /** Repairs these keys. It adds to `result`, so that a retry after a failure keeps the earlier counts. */
-  async mend(keys: readonly string[], result: Mended = new Mended()): Promise<Mended> {
+  async repair(keys: readonly string[], result: RepairResult = new RepairResult()): Promise<RepairResult> {
     const { deployment } = this.mover;
-    for (const piece of piecesOf(keys, MAX_BATCH_KEYS)) {
+    for (const piece of chunksOf(keys, MAX_BATCH_KEYS)) {
       let left = piece;
       for (let round = 0; left.length > 0; round++) {
         if (round === MAX_ROUNDS)
@@ -96,7 +96,7 @@ export class Mender {
    * Takes keys that were found in this bucket, records their groups, and repairs the keys whose location does
    * not name the bucket.
    */
-  async compare(bucket: Bucket, keys: readonly string[], result: Mended): Promise<void> {
+  async compare(bucket: Bucket, keys: readonly string[], result: RepairResult): Promise<void> {
     const { deployment, connections } = this.mover;
     const groups = new Set<string>();
     const shardKeys = keys.map((key) => {
@@ -104,9 +104,9 @@ export class Mender {
       if (deployment.shardKeys.grouped) groups.add(shardKey);
       return shardKey;
     });
-    if (groups.size > 0 && !this.options.dryRun) await connections.step(ADD_GROUPS, pack([...groups]));
+    if (groups.size > 0 && !this.options.dryRun) await connections.runScript(ADD_GROUPS, pack([...groups]));
     const homes = await deployment.locator.read(shardKeys);
-    await this.mend(
+    await this.repair(
       keys.filter((_, i) => homes[i] !== bucket.name),
       result,
     );
@@ -118,7 +118,7 @@ export class Mender {
    */
   async forgetDrained(bucket: Bucket, shardKeys: readonly string[]): Promise<void> {
     if (this.options.dryRun) return;
-    await this.mover.connections.join();
+    await this.mover.connections.connect();
     await this.mover.hold(
       { kind: 'forget', from: bucket, to: undefined },
       withoutNames(shardKeys),
@@ -127,11 +127,11 @@ export class Mender {
   }
 
   /** Examines and repairs the keys once. Returns the keys that must be examined again. */
-  private async round(keys: readonly string[], result: Mended): Promise<string[]> {
+  private async round(keys: readonly string[], result: RepairResult): Promise<string[]> {
     const { deployment, connections } = this.mover;
     const { registry, shardKeys, locator, topology } = deployment;
     const buckets = this.options.buckets ?? registry.buckets.filter(({ available }) => available);
-    await connections.join(...buckets);
+    await connections.connect(...buckets);
     const names = keys.map((key) => shardKeys.ofText(key));
     const stored = await locator.read(names);
     const homes = new Map(names.map((name, i) => [name, stored[i] ?? undefined]));
@@ -144,7 +144,7 @@ export class Mender {
 
     const copies = new Copies();
     const found = await Promise.all(
-      buckets.map((bucket) => connections.run(bucket, (redis) => present(redis, keys))),
+      buckets.map((bucket) => connections.run(bucket, (redis) => existingKeys(redis, keys))),
     );
     for (const [i, bucket] of buckets.entries()) copies.add(bucket, found[i] ?? []);
     await this.adopt(keys, copies, homes, result);
@@ -179,14 +179,14 @@ export class Mender {
     keys: readonly string[],
     copies: Copies,
     homes: Map<string, string | undefined>,
-    result: Mended,
+    result: RepairResult,
   ): Promise<void> {
     const { deployment } = this.mover;
     const holders = new Map<string, Bucket>();
     for (const key of keys) {
       const [first] = copies.of(key);
       if (first === undefined || homes.get(deployment.shardKeys.ofText(key)) !== undefined) continue;
-      const pair = copies.twice(key);
+      const pair = copies.forkedPair(key);
       const { prefer } = this.options;
       const mayChoose = prefer !== undefined && (prefer.includes(first.bucket) || this.isTrusted(key));
       if (pair === undefined || mayChoose) holders.set(key, first.bucket);
@@ -212,11 +212,15 @@ export class Mender {
    * works inside a batch, so that no client writes these keys meanwhile, and a move's temporary copy is not
    * mistaken for a misplaced key.
    */
-  private async repairMisplaced(misplaced: MisplacedKeys, copies: Copies, result: Mended): Promise<string[]> {
+  private async repairMisplaced(
+    misplaced: MisplacedKeys,
+    copies: Copies,
+    result: RepairResult,
+  ): Promise<string[]> {
     const { mover, options } = this;
     const { shardKeys } = mover.deployment;
     const { bucket, home } = misplaced;
-    await mover.connections.join(home);
+    await mover.connections.connect(home);
     await assertDistinct(mover.deployment, [home, bucket]);
     if (options.dryRun || !options.mayMove) {
       await this.settle(misplaced, result);
@@ -253,18 +257,18 @@ export class Mender {
     return isComplete || doubts.isTotal ? candidates.filter((name) => !groups.has(name)) : [];
   }
 
-  private async relocate({ bucket, home, names }: MisplacedKeys, result: Mended): Promise<void> {
+  private async relocate({ bucket, home, names }: MisplacedKeys, result: RepairResult): Promise<void> {
     const { mover } = this;
     await mover.hold(
       { kind: 'move', from: home, to: bucket },
       withoutNames(names),
       async (batch, { shardKeys }) => {
         const [atHome, { groups }] = await Promise.all([
-          mover.connections.run(home, (redis) => present(redis, shardKeys)),
+          mover.connections.run(home, (redis) => existingKeys(redis, shardKeys)),
           readGroups(mover.deployment, shardKeys),
         ]);
         if (atHome.length > 0 || groups.size > 0) return;
-        await mover.connections.replicate(home);
+        await mover.connections.waitForReplicas(home);
         await batch.switch();
         result.joined += shardKeys.length;
         for (const name of shardKeys) result.misplaced.add(name);
@@ -275,7 +279,7 @@ export class Mender {
   /** Moves misplaced keys to `home`, and resolves or reports forks. Without a batch, it only counts them. */
   private async settle(
     { bucket, home, db, names }: MisplacedKeys,
-    result: Mended,
+    result: RepairResult,
     batch?: Batch,
   ): Promise<void> {
     const { mover, options } = this;
@@ -307,7 +311,7 @@ export class Mender {
    */
   private isTrusted(key: string): boolean {
     const { doubts, facts } = this.mover.deployment.state;
-    return !(facts !== undefined && isBlank(facts)) && !doubts.about(key).some(({ untrusted }) => untrusted);
+    return !(facts !== undefined && isBlank(facts)) && !doubts.forKey(key).some(({ untrusted }) => untrusted);
   }
 
   private report(
@@ -316,7 +320,7 @@ export class Mender {
     located: Bucket,
     other: Bucket,
     isSettled: boolean,
-    result: Mended,
+    result: RepairResult,
   ): void {
     result.forks.set(`${db} ${other.id} ${key}`, {
       key,
@@ -328,7 +332,7 @@ export class Mender {
   }
 
   private async existing(bucket: Bucket, db: number, names: readonly string[]): Promise<string[]> {
-    const found = await this.mover.connections.run(bucket, (redis) => present(redis, names));
+    const found = await this.mover.connections.run(bucket, (redis) => existingKeys(redis, names));
     return found.filter((key) => key.db === db).map(({ name }) => name);
   }
 }

@@ -6,17 +6,17 @@ import { Mover } from '../moves/mover.js';
 import { isRefusal } from '../moves/rights.js';
 import { scanNames } from '../moves/scan.js';
 import { ReplyError } from '../resp/encode.js';
-import { type ActiveDoubt, Level } from '../routing/locator/state/doubts.js';
+import { type ActiveDoubt, DoubtLevel } from '../routing/locator/state/doubts.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Fork } from './copies.js';
-import { Mended, Mender } from './mender.js';
+import { KeyRepairer, RepairResult } from './mender.js';
 
 const SCAN_COUNT = 2000;
 const MAX_JOINED_GROUPS = 100_000;
 
 export interface OnDemandOptions {
   mayMove(buckets: readonly Bucket[]): Promise<boolean>;
-  onMended(result: Mended): void;
+  onRepaired(result: RepairResult): void;
 }
 
 /**
@@ -24,7 +24,7 @@ export interface OnDemandOptions {
  * outside the groups.
  */
 const maySplitGroups = ({ level, cause }: ActiveDoubt): boolean =>
-  level === Level.misplaced && cause !== 'fork';
+  level === DoubtLevel.misplaced && cause !== 'fork';
 
 /**
  * The part of a repair that a client's command is waiting for. Commands that wait together share the work.
@@ -59,7 +59,7 @@ export class OnDemandRepair {
   /**
    * Corrects the locator for these keys. Returns the forks found, which may include keys of other callers.
    */
-  mend(keys: readonly string[]): Promise<Fork[]> {
+  repair(keys: readonly string[]): Promise<Fork[]> {
     for (const key of keys) this.keys.add(key);
     // Waiting for a microtask lets all the lookups of one batch share a repair.
     return Promise.resolve().then(this.repairKeys);
@@ -70,7 +70,7 @@ export class OnDemandRepair {
     const { state, shardKeys, waitMs } = this.deployment;
     if (this.joinedUnder === '') return undefined;
     const wanted = keys
-      .filter((key) => shardKeys.isGrouped(key) && state.doubts.about(key).some(maySplitGroups))
+      .filter((key) => shardKeys.isGrouped(key) && state.doubts.forKey(key).some(maySplitGroups))
       .map((key) => shardKeys.ofText(key))
       .filter((shardKey) => !this.joined.has(shardKey));
     if (wanted.length === 0) return undefined;
@@ -96,9 +96,9 @@ export class OnDemandRepair {
     const mayMove = await this.options.mayMove(
       deployment.registry.buckets.filter(({ available }) => available),
     );
-    const result = new Mended();
-    await mover.persist(() => new Mender(mover, { mayMove }).mend(keys, result));
-    this.options.onMended(result);
+    const result = new RepairResult();
+    await mover.withRetries(() => new KeyRepairer(mover, { mayMove }).repair(keys, result));
+    this.options.onRepaired(result);
     return [...result.forks.values()];
   }
 
@@ -114,10 +114,10 @@ export class OnDemandRepair {
     const buckets = registry.buckets.filter(({ name }) =>
       doubts.some(({ bucket = name }) => bucket === name),
     );
-    const repairer = new Mender(mover, { mayMove: await this.options.mayMove(buckets) });
-    const result = new Mended();
+    const repairer = new KeyRepairer(mover, { mayMove: await this.options.mayMove(buckets) });
+    const result = new RepairResult();
     const scan = async (bucket: Bucket): Promise<void> => {
-      await mover.connections.join(bucket);
+      await mover.connections.connect(bucket);
       await mover.connections.run(bucket, async (redis) => {
         for await (const { names } of scanNames(redis, pattern, SCAN_COUNT))
           await repairer.compare(
@@ -128,11 +128,11 @@ export class OnDemandRepair {
       });
     };
     try {
-      for (const bucket of buckets) await mover.persist(() => scan(bucket));
+      for (const bucket of buckets) await mover.withRetries(() => scan(bucket));
     } catch (error) {
       if (!isRefusal(error) || !doubts.every(({ precaution }) => precaution)) throw error;
     }
-    this.options.onMended(result);
+    this.options.onRepaired(result);
     if (joined.size > MAX_JOINED_GROUPS) joined.clear();
     for (const shardKey of groups) joined.add(shardKey);
   }

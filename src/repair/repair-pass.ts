@@ -5,7 +5,7 @@
 
 import { bytesOf } from '../common/bytes.js';
 import { quote } from '../common/quote.js';
-import { keysIn } from '../moves/deployment.js';
+import { countKeys } from '../moves/deployment.js';
 import { LOCATIONS_IN } from '../moves/move-scripts.js';
 import type { Mover } from '../moves/mover.js';
 import { unpack } from '../moves/packing.js';
@@ -21,7 +21,7 @@ import {
 } from '../routing/locator/state/state.js';
 import { PrefixRule } from '../routing/prefix-rule.js';
 import type { Bucket } from '../topology/bucket.js';
-import { Mended, Mender, type MendOptions } from './mender.js';
+import { KeyRepairer, type KeyRepairOptions, RepairResult } from './mender.js';
 
 const SCAN_COUNT = 1000;
 /** Each unsettled fork gets its own doubt, up to this number. With more forks, the original doubts stay. */
@@ -58,11 +58,11 @@ export interface RepairProgress {
   unsettled: string[];
 }
 
-export interface PassOptions extends MendOptions {
+export interface PassOptions extends KeyRepairOptions {
   /** The maximum COUNT of one SCAN page. */
   readonly pageSize: number;
   /** Called after each page, with the repairs made in that page. It may wait, or throw to stop the pass. */
-  afterPage(progress: RepairProgress, keys: number, bucket: Bucket, result: Mended): Promise<void>;
+  afterPage(progress: RepairProgress, keys: number, bucket: Bucket, result: RepairResult): Promise<void>;
 }
 
 /**
@@ -93,7 +93,7 @@ export function scopeOf(state: State, proxies: readonly ProxyDescription[], now:
   return { doubts, scripts };
 }
 
-export const startOf = (scope: Scope, now: number): RepairProgress => ({
+export const initialProgress = (scope: Scope, now: number): RepairProgress => ({
   format: 1,
   scope,
   startedAt: now,
@@ -108,13 +108,13 @@ export const startOf = (scope: Scope, now: number): RepairProgress => ({
 
 /** One scan of the buckets that are in doubt. Both a proxy's own repair and `keyferry adopt` use it. */
 export class RepairPass {
-  private readonly repairer: Mender;
+  private readonly repairer: KeyRepairer;
 
   constructor(
     private readonly mover: Mover,
     private readonly options: PassOptions,
   ) {
-    this.repairer = new Mender(mover, options);
+    this.repairer = new KeyRepairer(mover, options);
   }
 
   /** Continues the pass from `progress`, and keeps `progress` up to date. */
@@ -130,14 +130,14 @@ export class RepairPass {
     const pattern = bytesOf(prefixes.size === 1 && prefix !== undefined ? new PrefixRule(prefix).glob : '*');
 
     if (progress.total === 0) {
-      const counts = await Promise.all(buckets.map((bucket) => keysIn(deployment, bucket)));
+      const counts = await Promise.all(buckets.map((bucket) => countKeys(deployment, bucket)));
       progress.total = counts.reduce((sum, keys) => sum + keys, 0);
       if (doubts.some(({ cause }) => cause === 'locator-loss') && this.options.mayMove)
         await this.forgetDrained();
     }
     for (const bucket of buckets.filter(({ name }) => !progress.done.includes(name))) {
-      if ((await keysIn(deployment, bucket)) > 0)
-        await this.mover.persist(() => this.scan(bucket, pattern, progress));
+      if ((await countKeys(deployment, bucket)) > 0)
+        await this.mover.withRetries(() => this.scan(bucket, pattern, progress));
       progress.done.push(bucket.name);
       progress.current = null;
     }
@@ -173,14 +173,14 @@ export class RepairPass {
 
   private async scan(bucket: Bucket, pattern: Buffer, progress: RepairProgress): Promise<void> {
     const { connections } = this.mover;
-    await connections.join(bucket);
+    await connections.connect(bucket);
     const runId = bucket.identity?.runId ?? '';
     const { current } = progress;
     const from = current?.bucket === bucket.name && current.runId === runId ? current.position : SCAN_START;
     const count = Math.min(SCAN_COUNT, this.options.pageSize);
     await connections.run(bucket, async (redis) => {
       for await (const { names, next } of scanNames(redis, pattern, count, from)) {
-        const result = new Mended();
+        const result = new RepairResult();
         await this.repairer.compare(bucket, names, result);
         const unsettled = [...result.forks.values()]
           .filter(({ isSettled }) => !isSettled)
@@ -209,11 +209,11 @@ export class RepairPass {
     const { mover } = this;
     const { registry, locator } = mover.deployment;
     for (const bucket of registry.roster.filter((it) => registry.stateOf(it) === 'drained')) {
-      await mover.persist(async () => {
-        await mover.connections.join();
+      await mover.withRetries(async () => {
+        await mover.connections.connect();
         let cursor = '0';
         do {
-          const [next, page] = await mover.connections.step(
+          const [next, page] = await mover.connections.runScript(
             LOCATIONS_IN,
             cursor,
             locator.layout.locationPattern,

@@ -1,7 +1,7 @@
 /**
  * The scripts that repair and cleaning run on the locator. move-scripts.ts describes the first two arguments.
  */
-import { script } from '../moves/move-scripts.js';
+import { locatorScript } from '../moves/move-scripts.js';
 
 /** The maximum number of entries in the hash `forks`. */
 export const MAX_FORKS = 1000;
@@ -10,7 +10,7 @@ export const MAX_FORKS = 1000;
  * Stores a location for each shard key that has none. ARGV: shard keys, the bucket for each, and the shard
  * keys that are groups. Returns the previous location of each, or nil if the caller's state is stale.
  */
-export const ADOPT = script<(Buffer | null)[] | null>(`
+export const ADOPT = locatorScript<(Buffer | null)[] | null>(`
 if isStale() then return false end
 local buckets, had, added = unpacked(ARGV[4]), {}, 0
 for i, shardKey in ipairs(unpacked(ARGV[3])) do
@@ -30,7 +30,7 @@ return had`);
 /**
  * Updates the hash `forks`. ARGV: the keys that were examined, and then the key and description of each fork.
  */
-export const LIST_FORKS = script<null>(`
+export const LIST_FORKS = locatorScript<null>(`
 if redis.call('EXISTS', own('forks')) == 1 then
   for _, key in ipairs(unpacked(ARGV[3])) do redis.call('HDEL', own('forks'), key) end
 end
@@ -42,25 +42,25 @@ end`);
  * Takes or renews the lease for repair and cleaning. ARGV: proxy, lease. Returns 0 if another proxy has the
  * lease.
  */
-export const HOLD_MAINTENANCE = script<number>(`
+export const HOLD_MAINTENANCE = locatorScript<number>(`
 local holder = redis.call('GET', own('maintainer'))
 if holder and holder ~= ARGV[3] then return 0 end
 redis.call('SET', own('maintainer'), ARGV[3], 'PX', ARGV[4])
 return 1`);
 
 /** Releases the lease for repair and cleaning. ARGV: proxy. */
-export const END_MAINTENANCE = script<null>(`
+export const END_MAINTENANCE = locatorScript<null>(`
 if redis.call('GET', own('maintainer')) == ARGV[3] then redis.call('DEL', own('maintainer')) end`);
 
 /** Stores the progress of a repair. ARGV: the progress in JSON, or '' when the repair is over. */
-export const SAVE_PROGRESS = script<null>(`
+export const SAVE_PROGRESS = locatorScript<null>(`
 if ARGV[3] == '' then redis.call('DEL', own('repair')) else redis.call('SET', own('repair'), ARGV[3]) end`);
 
 /**
  * Scans one page of locations. ARGV: cursor, pattern, count. Returns the next cursor, DBSIZE, and then for
  * each bucket its name, its shard keys that are not groups, and its groups.
  */
-export const SCAN_LOCATIONS = script<[cursor: Buffer, size: number, ...found: Buffer[]]>(`
+export const SCAN_LOCATIONS = locatorScript<[cursor: Buffer, size: number, ...found: Buffer[]]>(`
 local page, lists = redis.call('SCAN', ARGV[3], 'MATCH', ARGV[4], 'COUNT', ARGV[5]), {}
 local hasGroups, skipped = redis.call('EXISTS', own('groups')) == 1, #ARGV[2] + 1
 inRuns('MGET', page[2], function(homes, before)

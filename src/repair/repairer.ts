@@ -1,6 +1,6 @@
 import { bytesOf } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
-import { Pace } from '../common/pace.js';
+import { RateLimiter } from '../common/pace.js';
 import { quote } from '../common/quote.js';
 import { onLocator } from '../moves/deployment.js';
 import type { Mover } from '../moves/mover.js';
@@ -9,8 +9,8 @@ import { SCAN_START, type ScanPosition, scanNames } from '../moves/scan.js';
 import { type State, withDoubt } from '../routing/locator/state/state.js';
 import type { Bucket } from '../topology/bucket.js';
 import { Interrupted } from './copies.js';
-import { Mended, Mender } from './mender.js';
-import { RepairPass, type RepairProgress, type Scope, scopeOf, startOf } from './repair-pass.js';
+import { KeyRepairer, RepairResult } from './mender.js';
+import { initialProgress, RepairPass, type RepairProgress, type Scope, scopeOf } from './repair-pass.js';
 import { SAVE_PROGRESS } from './repair-scripts.js';
 
 const SAVE_MS = 500;
@@ -22,28 +22,28 @@ const LOG_MS = 10_000;
 const REPEAT_MS = 30_000;
 const SAMPLE_KEYS = 1000;
 
-export interface RepairerOptions {
+export interface BackgroundRepairOptions {
   /** The maximum number of keys per second. */
   readonly rate: number;
   mayMove(buckets: readonly Bucket[]): Promise<boolean>;
-  onMended(result: Mended, bucket?: Bucket): Promise<void> | void;
+  onRepaired(result: RepairResult, bucket?: Bucket): Promise<void> | void;
   /** Throws when the work must stop. */
-  checkRight(): void;
+  assertMayRun(): void;
 }
 
 /**
  * Runs repair passes on the proxy that holds the lease, and samples the buckets to find out when a pass is
  * needed.
  */
-export class Repairer {
-  private readonly pace = new Pace();
+export class BackgroundRepair {
+  private readonly pace = new RateLimiter();
   /** When to try again, for each doubt that a pass has failed to end. */
   private retryAt = new Map<string, number>();
   private readonly samples = new Map<Bucket, ScanPosition>();
 
   constructor(
     private readonly mover: Mover,
-    private readonly options: RepairerOptions,
+    private readonly options: BackgroundRepairOptions,
   ) {}
 
   /** Runs a pass if one is due, and returns whether it did. */
@@ -58,10 +58,10 @@ export class Repairer {
     // Check for a running operator's command, which may have recorded the doubt and then does the repair
     // itself.
     await registry.sync();
-    this.options.checkRight();
+    this.options.assertMayRun();
 
     const startedAt = performance.now();
-    const progress = (await this.savedProgress(scope)) ?? startOf(scope, Math.round(state.now));
+    const progress = (await this.savedProgress(scope)) ?? initialProgress(scope, Math.round(state.now));
     const reasons = progress.scope.doubts.map(({ reason }) => reason);
     log.info({ reasons, scanned: progress.scanned }, 'repairing the locator');
     let isSettled = false;
@@ -95,12 +95,12 @@ export class Repairer {
     const { mover, options } = this;
     const { registry, state } = mover.deployment;
     const buckets = registry.buckets.filter(({ available }) => available);
-    const repairer = new Mender(mover, { mayMove: await options.mayMove(buckets) });
+    const repairer = new KeyRepairer(mover, { mayMove: await options.mayMove(buckets) });
     await this.reviewForks(repairer);
     if (state.doubts.isTotal) return;
     for (const bucket of buckets) {
-      const result = new Mended();
-      await mover.connections.join(bucket);
+      const result = new RepairResult();
+      await mover.connections.connect(bucket);
       await mover.connections.run(bucket, async (redis) => {
         let [left, position] = [Math.min(SAMPLE_KEYS, options.rate), SCAN_START];
         for await (const { names, next } of scanNames(redis, bytesOf('*'), left, this.samples.get(bucket))) {
@@ -112,12 +112,12 @@ export class Repairer {
         }
         this.samples.set(bucket, position);
       });
-      await options.onMended(result, bucket);
+      await options.onRepaired(result, bucket);
       const unsettled = [...result.forks.values()]
         .filter(({ isSettled }) => !isSettled)
         .map(({ key }) => key);
       const isExpected = (key: string): boolean =>
-        state.doubts.about(key).some(({ bucket: name = bucket.name }) => name === bucket.name);
+        state.doubts.forKey(key).some(({ bucket: name = bucket.name }) => name === bucket.name);
       const key = [...result.misplaced, ...unsettled].find((it) => !isExpected(it));
       if (key === undefined) continue;
       // Whatever put this key there may have put keys in every bucket, so the doubt covers all buckets.
@@ -148,9 +148,9 @@ export class Repairer {
       mayMove: await options.mayMove(registry.buckets.filter(({ available }) => available)),
       pageSize: Math.ceil(options.rate / 10),
       afterPage: async (progress, keys, bucket, result) => {
-        await options.onMended(result, bucket);
+        await options.onRepaired(result, bucket);
         if (state.current?.lineage !== lineage) throw new Interrupted('the locator has lost entries again');
-        options.checkRight();
+        options.assertMayRun();
         const now = performance.now();
         if (now - savedAt > SAVE_MS) {
           savedAt = now;
@@ -168,7 +168,7 @@ export class Repairer {
     });
   }
 
-  private async reviewForks(repairer: Mender): Promise<void> {
+  private async reviewForks(repairer: KeyRepairer): Promise<void> {
     const { topology, locator, state, registry } = this.mover.deployment;
     const listed = await topology
       .control(locator.bucket, 'moves')
@@ -179,7 +179,7 @@ export class Repairer {
       ...listed.map((key) => key.toString('latin1')),
       ...doubted.map(({ prefix = '' }) => prefix),
     ]);
-    const still = new Set([...(await repairer.mend([...keys])).forks.values()].map(({ key }) => key));
+    const still = new Set([...(await repairer.repair([...keys])).forks.values()].map(({ key }) => key));
     const ended = doubted.filter(({ prefix = '' }) => !still.has(prefix)).map(({ id }) => id);
     if (ended.length > 0)
       await state.update((it) => ({ ...it, doubts: it.doubts.filter(({ id }) => !ended.includes(id)) }));

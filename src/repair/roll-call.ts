@@ -77,7 +77,7 @@ const stopMovers = (deployment: Deployment): Promise<boolean> =>
  * Ends the phase `waiting`, once every proxy has dropped its cache or been fenced. Any number of processes
  * may do this at once.
  */
-export async function callRoll(mover: Mover): Promise<void> {
+export async function resetProxyCaches(mover: Mover): Promise<void> {
   const { deployment } = mover;
   const { state } = deployment;
   while (state.current?.phase === 'waiting') {
@@ -85,7 +85,7 @@ export async function callRoll(mover: Mover): Promise<void> {
     const isOver = (): boolean => state.current?.phase !== 'waiting' || state.current.lineage !== lineage;
     await deployment.registry.sync();
     await awaitRegistrations(deployment, isOver);
-    await mover.persist(async () => {
+    await mover.withRetries(async () => {
       if (isOver()) return;
       await mover.pause('all', async () => {
         if (isOver()) return;

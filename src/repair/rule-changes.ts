@@ -81,11 +81,11 @@ export async function changePrefixes(
     );
   };
   if (added.length > 0) await refuseOlderProxies(deployment, true);
-  await mover.persist(() =>
+  await mover.withRetries(() =>
     mover.pause('all', async () => {
       if (added.length > 0) await refuseOlderProxies(deployment, false);
       await deployment.state.update(change);
-      await mover.connections.replicate(deployment.locator.bucket);
+      await mover.connections.waitForReplicas(deployment.locator.bucket);
     }),
   );
 }

@@ -4,12 +4,12 @@ import { messageOf } from '../common/errors.js';
 import { groupBy } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
-import { type KeyRef, present } from '../moves/bucket-scripts.js';
+import { existingKeys, type KeyRef } from '../moves/bucket-scripts.js';
 import type { Deployment } from '../moves/deployment.js';
 import { isRefusal } from '../moves/rights.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Lookup, Verdict, Verifier } from '../routing/locator/lookup.js';
-import { type ActiveDoubt, Level } from '../routing/locator/state/doubts.js';
+import { type ActiveDoubt, DoubtLevel } from '../routing/locator/state/doubts.js';
 import { connectToOther } from '../routing/locator/state/observe.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { ControlClient } from '../topology/control-client.js';
@@ -26,7 +26,7 @@ export interface VerifierOptions {
   /** Returns whether this proxy may move keys between these buckets. */
   mayMove(buckets: readonly Bucket[]): Promise<boolean>;
   /** Corrects the locator for these keys, and returns the forks that it finds. */
-  mend(keys: readonly string[]): Promise<Iterable<Fork>>;
+  repair(keys: readonly string[]): Promise<Iterable<Fork>>;
   /** Called with keys that were found in a bucket and had no location. */
   onFound(bucket: Bucket, keys: readonly string[]): void;
 }
@@ -114,14 +114,16 @@ export class BucketVerifier implements Verifier {
     const { state, locator, shardKeys, registry, topology } = this.deployment;
     const questions = new Map<string, Question>();
     for (const key of keys) {
-      const doubts = state.doubts.about(key);
+      const doubts = state.doubts.forKey(key);
       if (doubts.length > 0) questions.set(key, { doubts, home: undefined, asked: [], others: [] });
     }
     const homes = await locator.read([...questions.keys()].map((key) => shardKeys.ofText(key)));
     const everywhere = [...registry.buckets, ...registry.missing];
     for (const [i, question] of [...questions.values()].entries()) {
       const home = homes[i] ?? undefined;
-      const doubts = question.doubts.filter(({ level }) => home === undefined || level >= Level.misplaced);
+      const doubts = question.doubts.filter(
+        ({ level }) => home === undefined || level >= DoubtLevel.misplaced,
+      );
       const suspects = everywhere.filter(({ name }) => doubts.some(({ bucket = name }) => bucket === name));
       const located = home === undefined ? undefined : topology.find(home);
       question.home = home;
@@ -148,8 +150,8 @@ export class BucketVerifier implements Verifier {
       if (typeof server !== 'string' && !server.available) return;
       const reply =
         typeof server === 'string'
-          ? this.otherMaster(server)?.run((redis) => present(redis, keys))
-          : topology.control(server, 'doubts').runOnce((redis) => present(redis, keys));
+          ? this.otherMaster(server)?.run((redis) => existingKeys(redis, keys))
+          : topology.control(server, 'doubts').runOnce((redis) => existingKeys(redis, keys));
       replies.set(server, (await reply?.catch((error: Error) => error)) ?? []);
     };
     await atMost(
@@ -178,7 +180,7 @@ export class BucketVerifier implements Verifier {
     const holders = new Map<string, Bucket>();
     for (const [key, { home }] of questions) {
       const [first] = copies.of(key);
-      if (home === undefined && first !== undefined && copies.twice(key) === undefined)
+      if (home === undefined && first !== undefined && copies.forkedPair(key) === undefined)
         holders.set(key, first.bucket);
     }
     if (holders.size === 0) return;
@@ -202,7 +204,7 @@ export class BucketVerifier implements Verifier {
     const found = copies.of(key);
     const located = registry.roster.find(({ name }) => name === home);
     const isTrusted = !doubts.some(({ untrusted }) => untrusted);
-    const isApart = located === undefined ? found.length > 0 : copies.strays(key, located).length > 0;
+    const isApart = located === undefined ? found.length > 0 : copies.misplaced(key, located).length > 0;
     const other = found.length === 0 ? unlisted.get(key) : undefined;
     const isDrained = located !== undefined && asked.length > 0 && registry.stateOf(located) === 'drained';
 
@@ -213,12 +215,11 @@ export class BucketVerifier implements Verifier {
     );
     for (const bucket of awaited) {
       const reason = silent.get(bucket);
-      const isOptional =
-        doubts.every(({ precaution }) => precaution) && (bucket.disowned || isRefusal(reason));
+      const isOptional = doubts.every(({ precaution }) => precaution) && (bucket.gone || isRefusal(reason));
       if (!isOptional) return this.withoutAnswer(key, bucket, reason);
     }
     if (other !== undefined) return { kind: 'fail', problem: unlistedError(key, other) };
-    if (isApart || isDrained || (!isTrusted && copies.twice(key) !== undefined))
+    if (isApart || isDrained || (!isTrusted && copies.forkedPair(key) !== undefined))
       return { kind: 'misplaced', holder: found[0]?.bucket };
     return undefined;
   }
@@ -236,7 +237,7 @@ export class BucketVerifier implements Verifier {
   private afterRepair(keys: readonly string[]): Verdict {
     const cannot = (why: string): ReplyError =>
       new ReplyError(`TRYAGAIN ${shown(keys[0] as string)} is not where its location says, and ${why}`);
-    const until = this.options.mend(keys).then(
+    const until = this.options.repair(keys).then(
       (forks) => {
         const fork = [...forks].find(({ key, isSettled }) => !isSettled && keys.includes(key));
         if (fork !== undefined) throw forkError(fork);

@@ -60,6 +60,6 @@ export function fieldOf(frame: Buffer, name: string): Buffer | undefined {
 }
 
 /** Encodes an aggregate of the same type as `model`, with the given elements. */
-export function rebuilt(model: Buffer, elements: readonly Buffer[]): Buffer {
+export function withElements(model: Buffer, elements: readonly Buffer[]): Buffer {
   return aggregate(model.toString('latin1', 0, 1), elements.length / (model[0] === MAP ? 2 : 1), elements);
 }

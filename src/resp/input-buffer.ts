@@ -1,6 +1,6 @@
 import { Buffer } from 'node:buffer';
 import { EMPTY } from '../common/bytes.js';
-import { LARGE, release } from '../io/large-buffers.js';
+import { freeBuffer, LARGE_BUFFER_BYTES } from '../io/large-buffers.js';
 import { LargeArgumentChunks } from './large-argument-chunks.js';
 
 /** What a queued chunk costs beyond its bytes, so that a flood of one-byte packets is counted too. */
@@ -38,7 +38,7 @@ export class InputBuffer {
   }
 
   /** The number of added bytes that come before the current frame. */
-  get taken(): number {
+  get consumed(): number {
     return this.added - this.size + (this.chunks.length - this.nextChunk) * CHUNK_OVERHEAD_BYTES;
   }
 
@@ -56,7 +56,7 @@ export class InputBuffer {
    * Moves the next chunks to `largeChunks` while they lie wholly inside the current argument, which needs
    * `bytesLeft` more bytes. Returns the number of bytes moved.
    */
-  omit(bytesLeft: number): number {
+  setAsideChunks(bytesLeft: number): number {
     let size = 0;
     for (let chunk = this.chunks[this.nextChunk]; chunk !== undefined; chunk = this.chunks[this.nextChunk]) {
       if (!this.ownsChunks || size + chunk.length > bytesLeft) break;
@@ -90,12 +90,12 @@ export class InputBuffer {
         expected > 2 * held ? Math.min(expected + chunk.length, needed * MAX_GROWTH_FACTOR) : 2 * held;
       const grown = Buffer.allocUnsafe(Math.max(needed, wanted));
       this.buffer.copy(grown, 0, this.start, this.end);
-      if (this.ownsChunks && this.start === 0) release(this.buffer);
+      if (this.ownsChunks && this.start === 0) freeBuffer(this.buffer);
       this.use(grown, held);
     }
     this.buffer.set(chunk, this.end);
     this.end += chunk.length;
-    if (this.ownsChunks) release(chunk);
+    if (this.ownsChunks) freeBuffer(chunk);
     return true;
   }
 
@@ -103,8 +103,9 @@ export class InputBuffer {
    * Moves past the current frame. Returns true if the frame is alone in a large buffer, which the caller may
    * free later.
    */
-  take(frameEnd: number): boolean {
-    const fillsBuffer = frameEnd >= LARGE && this.start === 0 && frameEnd === this.end && this.ownsChunks;
+  consume(frameEnd: number): boolean {
+    const fillsBuffer =
+      frameEnd >= LARGE_BUFFER_BYTES && this.start === 0 && frameEnd === this.end && this.ownsChunks;
     if (fillsBuffer) this.use(EMPTY, 0);
     else this.start = frameEnd;
     this.largeChunks = undefined;

@@ -1,5 +1,5 @@
 import { Buffer } from 'node:buffer';
-import { LARGE, release } from '../io/large-buffers.js';
+import { freeBuffer, LARGE_BUFFER_BYTES } from '../io/large-buffers.js';
 import { writeBuffer } from '../io/write-buffer.js';
 
 interface Piece {
@@ -20,14 +20,14 @@ export class LargeArgumentChunks {
     this.size += chunk.length;
     const last = this.pieces.at(-1);
     // Small chunks are joined, or a flood of one-byte packets would cost far more than its size.
-    if (last?.at === at && last.bytes.length < LARGE) last.bytes = joined(last.bytes, chunk);
+    if (last?.at === at && last.bytes.length < LARGE_BUFFER_BYTES) last.bytes = joined(last.bytes, chunk);
     else this.pieces.push({ at, bytes: chunk });
   }
 
   /**
    * Adds the whole frame to `writeBuffer`. The arguments give the part of the frame that is not in chunks.
    */
-  gather(buffer: Buffer, start: number, end: number): void {
+  addToWriteBuffer(buffer: Buffer, start: number, end: number): void {
     this.walk(buffer, start, end, (source, from, to) => writeBuffer.add(source, from, to));
   }
 
@@ -37,13 +37,13 @@ export class LargeArgumentChunks {
     let position = 0;
     this.walk(buffer, start, end, (source, from, to) => {
       position += source.copy(whole, position, from, to);
-      if (source !== buffer) release(source);
+      if (source !== buffer) freeBuffer(source);
     });
     return whole;
   }
 
   release(): void {
-    for (const { bytes } of this.pieces) release(bytes);
+    for (const { bytes } of this.pieces) freeBuffer(bytes);
   }
 
   private walk(
@@ -67,6 +67,6 @@ function joined(first: Buffer, second: Buffer): Buffer {
   const both = Buffer.allocUnsafeSlow(first.length + second.length);
   both.set(first);
   both.set(second, first.length);
-  release(second);
+  freeBuffer(second);
   return both;
 }

@@ -80,7 +80,7 @@ export class RequestFrame {
   }
 
   /** Returns a copy that stays valid after the scanner has moved on. The copy shares the bytes. */
-  keep(): RequestFrame {
+  clone(): RequestFrame {
     return new RequestFrame(
       this.buffer,
       this.start,

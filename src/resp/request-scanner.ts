@@ -1,5 +1,5 @@
 import { EMPTY } from '../common/bytes.js';
-import { LARGE } from '../io/large-buffers.js';
+import { LARGE_BUFFER_BYTES } from '../io/large-buffers.js';
 import { ARRAY, BULK, CR, LF, parseInteger, ZERO } from './bytes.js';
 import { splitInline } from './inline.js';
 import { InputBuffer } from './input-buffer.js';
@@ -58,7 +58,7 @@ export class RequestScanner {
    * The bytes of the current argument that are not in the buffer yet. Negative when no argument is being
    * read.
    */
-  get owed(): number {
+  get argumentBytesLeft(): number {
     return this.scanned - 2 - (this.input.end - this.input.start);
   }
 
@@ -84,9 +84,9 @@ export class RequestScanner {
           `invalid multibulk length (Node's heap has room for ${this.capacity} arguments)`,
         );
       // A command's name and first argument always stay in the buffer, because routing reads them.
-      const bytesLeft = this.owed;
-      if (this.foundCount > 2 && (bytesLeft >= LARGE || input.largeChunks !== undefined))
-        this.scanned -= input.omit(bytesLeft);
+      const bytesLeft = this.argumentBytesLeft;
+      if (this.foundCount > 2 && (bytesLeft >= LARGE_BUFFER_BYTES || input.largeChunks !== undefined))
+        this.scanned -= input.setAsideChunks(bytesLeft);
       if (!input.extend(this.scanned)) {
         this.frame.buffer = EMPTY;
         this.frame.largeChunks = undefined;
@@ -235,7 +235,7 @@ export class RequestScanner {
   }
 
   private finish(position: number): void {
-    this.frame.ownsBuffer = this.input.take(position);
+    this.frame.ownsBuffer = this.input.consume(position);
     this.scanned = 0;
     this.searched = 0;
     this.declaredCount = -1;

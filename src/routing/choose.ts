@@ -13,7 +13,7 @@ export function firstBucket(router: Router): Bucket {
 
 /** Returns a server for a command that touches no data. */
 export function anyServer(router: Router): Bucket {
-  return router.buckets.find((bucket) => bucket.available) ?? router.buckets[0] ?? router.standIn;
+  return router.buckets.find((bucket) => bucket.available) ?? router.buckets[0] ?? router.standbyServer;
 }
 
 /** Returns the next available bucket, round-robin. Any bucket can answer a read of keys with no location. */
@@ -50,7 +50,7 @@ export function commonHome(homes: Homes, keys: readonly Buffer[]): Home | undefi
 }
 
 /** Returns the bucket that runs a command when none of its keys has a location. */
-export function homeOfNothing(router: Router, keys: readonly Buffer[]): Bucket {
+export function defaultBucket(router: Router, keys: readonly Buffer[]): Bucket {
   return keys.length === 0 ? firstBucket(router) : anyBucket(router);
 }
 

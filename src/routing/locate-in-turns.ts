@@ -8,7 +8,7 @@ import { areApart, locate } from './choose.js';
 import type { Home, Homes, Intent, Router } from './router.js';
 
 /** A lookup of more keys than this is done in slices. */
-export const MANY_KEYS = 4000;
+export const MAX_UNSLICED_KEYS = 4000;
 const SLICE_KEYS = 1000;
 /** How many times the keys are looked up before the command fails because their locations keep changing. */
 const MAX_ROUNDS = 5;
@@ -61,7 +61,7 @@ async function allSlices(router: Router, keys: Keys, intent: Intent): Promise<Ho
  * event-loop turn in which `done` is called. If some of the keys moved during the lookup, moves are blocked
  * while it is repeated.
  */
-export async function locateInTurns(
+export async function locateInSlices(
   router: Router,
   keys: Keys,
   intent: Intent,

@@ -26,7 +26,7 @@ export class MoveListeners<Name> {
   }
 
   /** Calls each listener of these names once, and waits for all of them. */
-  async tell(names: Iterable<Name>): Promise<void> {
+  async notify(names: Iterable<Name>): Promise<void> {
     if (this.listeners.size === 0) return;
     const listeners = new Set([...names].flatMap((name) => [...(this.listeners.get(name) ?? [])]));
     await Promise.all([...listeners].map((onMove) => onMove()));

@@ -30,7 +30,7 @@ const MIN_BLOCKED_MS = 500;
 export const RETRY: Buffer = Buffer.from('again');
 
 /** The keys that `withHome` must find a home for, and the conditions for running the work. */
-export interface Need {
+export interface HomeRequest {
   readonly keys: readonly Buffer[];
   readonly intent: Intent;
   /** The bucket to move the keys to if they are in several buckets. */
@@ -64,7 +64,7 @@ export async function colocate(
  */
 export async function withHome(
   router: Router,
-  { keys, intent, preferred, blocksMoves, beforeRun, permit }: Need,
+  { keys, intent, preferred, blocksMoves, beforeRun, permit }: HomeRequest,
   work: (home: Home | undefined, moving: AbortSignal) => Promise<Buffer>,
 ): Promise<Buffer> {
   const { moves } = router;
@@ -112,8 +112,8 @@ export async function withHome(
  * Turns the failure of a bucket that has lost its last hash slot into TRYAGAIN, so that the command is
  * retried at the slot's new owner.
  */
-function slotLossIn(reply: Buffer, { disowned, failure }: Bucket): Redirection | undefined {
-  if (!disowned || failure === undefined || !isErrorWith(reply, failure)) return undefined;
+function slotLossIn(reply: Buffer, { gone, failure }: Bucket): Redirection | undefined {
+  if (!gone || failure === undefined || !isErrorWith(reply, failure)) return undefined;
   return { reply, kind: 'TRYAGAIN', slot: undefined, host: undefined, port: undefined };
 }
 

@@ -44,7 +44,7 @@ export interface KeyRanges {
 /**
  * Tells the caller of `Router.locate` to look up each command's keys separately. No client sees this error.
  */
-export const ASK_SINGLY: Error = new Error('these keys must be looked up one by one');
+export const LOOK_UP_SEPARATELY: Error = new Error('these keys must be looked up one by one');
 
 /** Where to send a command next. */
 export interface Route {
@@ -139,7 +139,7 @@ export interface Router {
   /** The buckets of the roster that are still in use. */
   readonly buckets: readonly Bucket[];
   /** The server that answers PING and checks passwords while there is no bucket. It gets nothing else. */
-  readonly standIn: Bucket;
+  readonly standbyServer: Bucket;
   /** The error for a command that needs all keys, set while a bucket that may hold keys is missing. */
   readonly incomplete?: Error | undefined;
   /** The error for a command that arrives while there is no bucket. */
@@ -157,7 +157,7 @@ export interface Router {
   /**
    * Changes when an operator has moved keys between buckets. Undefined while such moves may be in progress.
    */
-  readonly reshuffles: number | undefined;
+  readonly reshardVersion: number | undefined;
   /** The index in `buckets` that `anyBucket` chose last. */
   lastChosen: number;
   /** Cache and lookup metrics. Only `LocatorRouter` has them. */

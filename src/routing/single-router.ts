@@ -10,13 +10,13 @@ export class SingleRouter implements Router {
   readonly redirects = undefined;
   readonly relaysMessages = false;
   readonly colocate = undefined;
-  readonly reshuffles = 0;
+  readonly reshardVersion = 0;
   readonly roster: readonly Bucket[];
   readonly buckets: readonly Bucket[];
-  readonly standIn: Bucket;
+  readonly standbyServer: Bucket;
 
   constructor(private readonly bucket: Bucket) {
-    this.standIn = bucket;
+    this.standbyServer = bucket;
     this.roster = [bucket];
     this.buckets = this.roster;
   }

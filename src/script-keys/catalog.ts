@@ -3,7 +3,7 @@ import { LRUCache } from 'lru-cache';
 import type { Command } from '../commands/spec.js';
 import type { CommandTable } from '../commands/table.js';
 import { type Deployment, onLocator } from '../moves/deployment.js';
-import { script } from '../moves/move-scripts.js';
+import { locatorScript } from '../moves/move-scripts.js';
 import { isRefusal } from '../moves/rights.js';
 import { analyseFunction, analyseScript, type Template } from './analyse.js';
 import { ANY_KEY, SUSPECTED_KEY } from './command-keys.js';
@@ -19,7 +19,7 @@ const FETCHED_TTL_MS = 60_000;
 const FORMAT = '1';
 
 /** Stores an analysis, and drops a random entry if the hash is full. ARGV: a SHA and its analysis. */
-const STORE = script<null>(`
+const STORE = locatorScript<null>(`
 if redis.call('HLEN', own('scripts')) >= ${MAX_SCRIPTS} then redis.call('HDEL', own('scripts'), redis.call('HRANDFIELD', own('scripts'))) end
 redis.call('HSET', own('scripts'), ARGV[3], ARGV[4])`);
 

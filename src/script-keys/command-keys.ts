@@ -83,7 +83,7 @@ function inMixedList(word: Word, creates: boolean): KeyTemplate[] {
 
 function keysOfSpec(spec: CommandSpec, frame: RequestFrame, call: Call): KeyTemplate[] {
   const { words, openFrom = Number.POSITIVE_INFINITY } = call;
-  const creates = spec.places;
+  const creates = spec.mayCreateKey;
   const found = spec.keys(frame).flatMap((index) => {
     const word = words[index] ?? [];
     const isMixed = index >= openFrom && (spec.keyStep > 1 || spec.movableKeys) && word.some(isDeclaredKey);

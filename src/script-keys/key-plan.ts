@@ -3,7 +3,7 @@ import type { CommandTable } from '../commands/table.js';
 import type { ShardKeyFinder } from '../routing/shard-key.js';
 import type { CallTemplate, Template } from './analyse.js';
 import { type Call, type KeyTemplate, undeclaredKeysOf } from './command-keys.js';
-import { type Argument, LENGTH, type Part, SOMEWHERE } from './lua-values.js';
+import { type Argument, LENGTH_INDEX, type Part, UNKNOWN_INDEX } from './lua-values.js';
 
 /** Stands for the parts of a key that are not known. */
 export const WILDCARD = '*';
@@ -40,8 +40,8 @@ const lengthOf = ({ list }: Argument, args: Arguments): number =>
   list === 'KEYS' ? args.KEYS.length : args.count;
 
 function textOf(part: Argument, args: Arguments, offset = 0): string | null | undefined {
-  if (part.index === LENGTH) return String(lengthOf(part, args));
-  if (part.index === SOMEWHERE) return null;
+  if (part.index === LENGTH_INDEX) return String(lengthOf(part, args));
+  if (part.index === UNKNOWN_INDEX) return null;
   const index = part.index - 1 + offset;
   return part.list === 'KEYS' ? args.KEYS[index] : args.argument(index, MAX_KEY_BYTES);
 }
@@ -71,7 +71,7 @@ function withArguments({ words, openFrom, tail }: CallTemplate, args: Arguments)
   ]);
   const known = (part: Part): Part => {
     if (typeof part === 'string' || part === null || part.step > 0) return part;
-    return part.list === 'KEYS' && part.index !== LENGTH ? part : (textOf(part, args) ?? part);
+    return part.list === 'KEYS' && part.index !== LENGTH_INDEX ? part : (textOf(part, args) ?? part);
   };
   return { words: [...words, ...further].map((word) => word.map((parts) => parts.map(known))), openFrom };
 }

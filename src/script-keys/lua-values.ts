@@ -14,9 +14,9 @@ export interface Argument {
 }
 
 /** The index of an `Argument` that stands for the length of its list. */
-export const LENGTH = 0;
+export const LENGTH_INDEX = 0;
 /** The index of an `Argument` that stands for one element at an unknown position. */
-export const SOMEWHERE = -1;
+export const UNKNOWN_INDEX = -1;
 
 /** A piece of a string: literal latin1 text, an argument, or null for unknown text. */
 export type Part = string | Argument | null;
@@ -104,7 +104,7 @@ export const isDeclaredKey = (parts: readonly Part[]): boolean =>
   parts.length === 1 &&
   typeof parts[0] === 'object' &&
   parts[0]?.list === 'KEYS' &&
-  parts[0].index !== LENGTH;
+  parts[0].index !== LENGTH_INDEX;
 
 export const isPlain = ({ kind }: Option): boolean => kind === 'text' || kind === 'number';
 
@@ -135,7 +135,7 @@ export function partsOf(value: Value): (readonly Part[])[] {
   return value.flatMap((option) => {
     if (option.kind === 'text') return [option.parts];
     if (option.kind === 'number') return [[option.step === 0 ? String(option.from) : null]];
-    if (option.kind === 'length') return [[{ list: option.list, index: LENGTH, step: 0 }]];
+    if (option.kind === 'length') return [[{ list: option.list, index: LENGTH_INDEX, step: 0 }]];
     return option.kind === 'global' ? [[null]] : [];
   });
 }
@@ -163,7 +163,7 @@ export function concat(left: Value, right: Value): Value {
 function elementOf({ list, shifted }: Table, index: Option): Value {
   if (list === undefined) return [];
   if (index.kind !== 'number' || shifted)
-    return list === 'KEYS' ? ANY_KEY : text({ list, index: SOMEWHERE, step: 0 });
+    return list === 'KEYS' ? ANY_KEY : text({ list, index: UNKNOWN_INDEX, step: 0 });
   const { from, step } = index;
   if (from >= 1) return text({ list, index: from, step });
   return step === 0 ? [] : text({ list, index: from + step * Math.ceil((1 - from) / step), step });

@@ -2,7 +2,7 @@
 
 import { scriptId } from '../routing/locator/state/doubts.js';
 import type { ScriptRecord, State } from '../routing/locator/state/state.js';
-import { familyOf, firstSegmentOf, suggestRule } from '../routing/locator/suggest-rule.js';
+import { firstSegmentOf, ruleForSimilarKeys, suggestRule } from '../routing/locator/suggest-rule.js';
 import { PrefixRule } from '../routing/prefix-rule.js';
 import type { ShardKeyFinder } from '../routing/shard-key.js';
 
@@ -15,7 +15,7 @@ const MAX_EXAMPLES = 3;
 const EXAMPLE_LENGTH = 200;
 
 /** One use of an undeclared key by a script. */
-export interface Use
+export interface UndeclaredKeyUse
   extends Pick<ScriptRecord, 'reach' | 'bucket' | 'script' | 'creates' | 'suspected' | 'pinned'> {
   readonly declared: readonly string[];
   /** The undeclared key, with `*` for its unknown parts. */
@@ -25,9 +25,10 @@ export interface Use
 const knownStart = (key: string): string => key.split('*', 1)[0] as string;
 
 /** Returns the key that a record's prefix must match to cover this use. */
-const subjectOf = ({ reach, key, declared }: Use): string => (reach === 'any' ? (declared[0] ?? '') : key);
+const subjectOf = ({ reach, key, declared }: UndeclaredKeyUse): string =>
+  reach === 'any' ? (declared[0] ?? '') : key;
 
-export function covers(record: ScriptRecord, use: Use): boolean {
+export function covers(record: ScriptRecord, use: UndeclaredKeyUse): boolean {
   return (
     record.reach === use.reach &&
     record.bucket === use.bucket &&
@@ -38,12 +39,14 @@ export function covers(record: ScriptRecord, use: Use): boolean {
   );
 }
 
-function recordOf(use: Use, records: readonly ScriptRecord[], until: number): ScriptRecord {
+function recordOf(use: UndeclaredKeyUse, records: readonly ScriptRecord[], until: number): ScriptRecord {
   const { declared, key, ...rest } = use;
   const rule = suggestRule(use.reach === 'any' ? declared : [...declared, key]);
   const subject = subjectOf(use);
   let prefix =
-    rule !== undefined && new PrefixRule(rule).matches(subject) ? rule : familyOf(knownStart(subject));
+    rule !== undefined && new PrefixRule(rule).matches(subject)
+      ? rule
+      : ruleForSimilarKeys(knownStart(subject));
   if (!new PrefixRule(prefix).matches(subject)) prefix = firstSegmentOf(knownStart(subject));
   const alike = records.filter(({ reach, bucket }) => reach === use.reach && bucket === use.bucket);
   const wide = firstSegmentOf(prefix);
@@ -61,7 +64,7 @@ function recordOf(use: Use, records: readonly ScriptRecord[], until: number): Sc
 }
 
 /** Returns the state with a new record for the use, or with the record that covers the use renewed. */
-export function withUse(state: State, use: Use, until: number): State {
+export function withUse(state: State, use: UndeclaredKeyUse, until: number): State {
   const wanted = state.scripts.find((it) => covers(it, use)) ?? recordOf(use, state.scripts, until);
   const old = state.scripts.find((it) => scriptId(it) === scriptId(wanted)) ?? wanted;
   const record: ScriptRecord = {
@@ -82,7 +85,7 @@ export function withUse(state: State, use: Use, until: number): State {
  * Takes keys that were found in a bucket with no location, and adds them to the records of the scripts that
  * may have created them.
  */
-export function withFound(
+export function withFoundKeys(
   before: State,
   bucket: string,
   keys: readonly string[],

@@ -6,14 +6,14 @@ import { atMost } from '../common/wait.js';
 import type { Deployment } from '../moves/deployment.js';
 import { Mover } from '../moves/mover.js';
 import { ReplyError } from '../resp/encode.js';
-import { Level } from '../routing/locator/state/doubts.js';
+import { DoubtLevel } from '../routing/locator/state/doubts.js';
 import { newId, type State } from '../routing/locator/state/state.js';
 import type { PrefixRule } from '../routing/prefix-rule.js';
 import type { ScriptRouting } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
 import { type Analysis, ScriptCatalog } from './catalog.js';
 import { type KeyPlan, planKeys, WILDCARD } from './key-plan.js';
-import { covers, type Use, withFound, withUse } from './records.js';
+import { covers, type UndeclaredKeyUse, withFoundKeys, withUse } from './records.js';
 
 /**
  * A script's record is valid for this long. It is renewed after half this time, and not relied on in the last
@@ -82,7 +82,7 @@ export class ScriptKeyRouting implements ScriptRouting {
   analyse(commands: readonly Command[], table: CommandTable): Promise<void> | undefined {
     const fetching: Promise<void>[] = [];
     for (const command of commands) {
-      if (!command.spec.scripted) continue;
+      if (!command.spec.runsScript) continue;
       const found = this.catalog.find(command, table);
       if (found instanceof Promise)
         fetching.push(found.then((analysis) => this.plan(command, analysis, table)));
@@ -97,9 +97,9 @@ export class ScriptKeyRouting implements ScriptRouting {
 
   hasWork(commands: readonly Command[], bucket: Bucket): boolean {
     const { state, shardKeys } = this.deployment;
-    const mayJoin = state.doubts.all.some(({ level }) => level >= Level.misplaced);
+    const mayJoin = state.doubts.all.some(({ level }) => level >= DoubtLevel.misplaced);
     return commands.some((command) => {
-      if (this.unshared.has(command) || (mayJoin && !command.spec.scripted)) return true;
+      if (this.unshared.has(command) || (mayJoin && !command.spec.runsScript)) return true;
       const run = this.runs.get(command);
       if (run === undefined) return false;
       return (
@@ -148,10 +148,10 @@ export class ScriptKeyRouting implements ScriptRouting {
   /**
    * Adds keys to the script records after they were found in this bucket with a missing or wrong location.
    */
-  found(bucket: Bucket, keys: readonly string[]): Promise<void> {
+  noteFoundKeys(bucket: Bucket, keys: readonly string[]): Promise<void> {
     const { state, shardKeys } = this.deployment;
     const change = (before: State): State =>
-      withFound(before, bucket.name, keys.slice(0, MAX_PENDING), shardKeys);
+      withFoundKeys(before, bucket.name, keys.slice(0, MAX_PENDING), shardKeys);
     const changesState = state.current !== undefined && change(state.current) !== state.current;
     return changesState
       ? this.write(`found ${bucket.name}`, change, false).catch(() => {})
@@ -183,10 +183,10 @@ export class ScriptKeyRouting implements ScriptRouting {
     });
   }
 
-  private usesOf({ analysis, declared, plan }: Run, { name: bucket }: Bucket): Use[] {
+  private usesOf({ analysis, declared, plan }: Run, { name: bucket }: Bucket): UndeclaredKeyUse[] {
     const { shardKeys } = this.deployment;
     const script = analysis.name;
-    const uses = plan.built.map(({ pattern: key, creates, suspected }): Use => {
+    const uses = plan.built.map(({ pattern: key, creates, suspected }): UndeclaredKeyUse => {
       const reach = key.startsWith(WILDCARD) ? 'any' : 'prefix';
       return { reach, bucket, script, declared, key, creates, suspected, pinned: !suspected };
     });
@@ -228,14 +228,14 @@ export class ScriptKeyRouting implements ScriptRouting {
   }
 
   /** Returns the milliseconds for which the record that covers this use is still valid. */
-  private timeLeft(use: Use): number {
+  private timeLeft(use: UndeclaredKeyUse): number {
     const { state } = this.deployment;
     const known = state.current?.scripts.find((it) => it.scanned !== 'finally' && covers(it, use));
     return (known?.until ?? 0) - state.now;
   }
 
   /** Stores or renews the record for a use. Returns a promise if the script must wait for the write. */
-  private record(use: Use): Promise<void> | undefined {
+  private record(use: UndeclaredKeyUse): Promise<void> | undefined {
     const { state } = this.deployment;
     const timeLeft = this.timeLeft(use);
     if (timeLeft > RECORD_MS / 2) return undefined;
@@ -280,7 +280,7 @@ export class ScriptKeyRouting implements ScriptRouting {
   private async announce(): Promise<void> {
     const { mover } = this;
     this.lastAnnounced = this.lastAnnounced.then(() =>
-      mover.persist(() => mover.awaitProxies()).catch(() => {}),
+      mover.withRetries(() => mover.awaitProxies()).catch(() => {}),
     );
     await atMost(ANNOUNCE_TIMEOUT_MS, this.lastAnnounced);
   }

@@ -8,17 +8,17 @@ import type { RequestFrame } from '../resp/request-frame.js';
 /**
  * The heap for an argument's offsets, in the scanner's growing list and in the command's copy of that list.
  */
-export const BYTES_AN_ARGUMENT = 48;
+export const BYTES_PER_ARGUMENT = 48;
 /** The heap for a key's buffer and string, and for its entries in the lists and maps of a lookup. */
 const BYTES_PER_KEY = 320;
 /** A command with no more arguments than this is not counted. */
-export const FEW_ARGUMENTS = 32;
+export const MAX_UNCOUNTED_ARGUMENTS = 32;
 /** Above roughly this size, one command's lists and maps would be longer than V8 allows. */
 const MAX_HEAP_BYTES = 2 * 1024 ** 3;
 
 /** How much of Node's heap all clients together may hold. The process ends when the heap is full. */
-export const HEAP_BYTES: number = Math.min(getHeapStatistics().heap_size_limit / 2, MAX_HEAP_BYTES);
-export const heapLimit: ClientMemoryLimit = new ClientMemoryLimit(HEAP_BYTES);
+export const CLIENT_HEAP_BYTES: number = Math.min(getHeapStatistics().heap_size_limit / 2, MAX_HEAP_BYTES);
+export const heapLimit: ClientMemoryLimit = new ClientMemoryLimit(CLIENT_HEAP_BYTES);
 
 function keyCount(spec: CommandSpec | undefined, frame: RequestFrame, isSharded: boolean): number {
   if (spec?.route === 'local') return frame.count;
@@ -28,8 +28,11 @@ function keyCount(spec: CommandSpec | undefined, frame: RequestFrame, isSharded:
   return frame.largeChunks === undefined ? spec.keys(frame).length : frame.count;
 }
 
-export const memoryOf = (spec: CommandSpec | undefined, frame: RequestFrame, isSharded: boolean): number =>
-  Math.ceil(frame.count * BYTES_AN_ARGUMENT + keyCount(spec, frame, isSharded) * BYTES_PER_KEY);
+export const argumentMemoryOf = (
+  spec: CommandSpec | undefined,
+  frame: RequestFrame,
+  isSharded: boolean,
+): number => Math.ceil(frame.count * BYTES_PER_ARGUMENT + keyCount(spec, frame, isSharded) * BYTES_PER_KEY);
 
 /** Adds up the heap that the arguments of one client's unanswered commands take. */
 export class ArgumentMemory {

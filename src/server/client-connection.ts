@@ -3,14 +3,19 @@ import { formatAddress } from '../common/address.js';
 import type { Dispatcher, RequestSource } from '../dispatch/dispatcher.js';
 import { MIN_TRACKED_BYTES } from '../handlers/client-memory-limit.js';
 import type { ProxyContext, ProxySession } from '../handlers/context.js';
-import { type Flushable, flushClientLater, hurryBackends, soon } from '../io/flush-scheduler.js';
+import {
+  afterShortDelay,
+  type Flushable,
+  flushBackendsIfDue,
+  flushClientLater,
+} from '../io/flush-scheduler.js';
 import { writeBuffer } from '../io/write-buffer.js';
 import { error } from '../resp/encode.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import { ProtocolError, RequestScanner } from '../resp/request-scanner.js';
 import type { ClientTransport } from '../session/interfaces.js';
 import { Session } from '../session/session.js';
-import { BYTES_AN_ARGUMENT, FEW_ARGUMENTS, HEAP_BYTES } from './argument-memory.js';
+import { BYTES_PER_ARGUMENT, CLIENT_HEAP_BYTES, MAX_UNCOUNTED_ARGUMENTS } from './argument-memory.js';
 import { ClientMemory, type MemoryOwner } from './client-memory.js';
 import { LARGE_ARGUMENT_BYTES, type LargeReadThrottle } from './large-read-throttle.js';
 import { SubscriptionGate } from './subscription-order/gate.js';
@@ -97,7 +102,11 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     this.address = formatAddress({ host: socket.remoteAddress ?? 'unix', port: socket.remotePort ?? 0 });
     this.localPort = socket.localPort ?? 0;
     this.localAddress = formatAddress({ host: socket.localAddress ?? 'unix', port: this.localPort });
-    this.scanner = new RequestScanner(context.limits, true, Math.floor(HEAP_BYTES / BYTES_AN_ARGUMENT));
+    this.scanner = new RequestScanner(
+      context.limits,
+      true,
+      Math.floor(CLIENT_HEAP_BYTES / BYTES_PER_ARGUMENT),
+    );
     this.session = new Session(id, this, context);
     this.memory = new ClientMemory(this, this.session, this.scanner);
     this.gate = new SubscriptionGate(hooks.dispatcher.pendingSubscriptions, this.session, this.scanner);
@@ -105,11 +114,11 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
 
     socket.on('data', (chunk: Buffer) => this.receive(chunk));
     socket.on('drain', () => this.wake());
-    socket.on('end', () => this.leave());
+    socket.on('end', () => this.endInput());
     socket.on('error', () => {});
     socket.on('close', () => {
       context.sessions.delete(id);
-      this.leave();
+      this.endInput();
     });
   }
 
@@ -144,7 +153,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
       this.window = Math.min(this.window + count, fitting, MAX_WINDOW);
     }
     if (this.pushedBytes > 0 && socket.writableLength === 0) this.pushedBytes = 0;
-    if (replies.length === 0) session.rest();
+    if (replies.length === 0) session.useDefaultConnections();
     this.startCommands();
   }
 
@@ -152,7 +161,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     if (this.finishing) return;
     const unread = Math.min(this.pushedBytes, this.outputSize + this.session.replies.bytes);
     if (unread > this.context.limits.maxPushBuffer) {
-      this.expel('it does not read its messages fast enough (max-push-buffer)');
+      this.closeWithReason('it does not read its messages fast enough (max-push-buffer)');
       return;
     }
     this.pushedBytes += frame.length;
@@ -169,13 +178,13 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     if (!this.hasRoom()) return undefined;
     scanner.authenticated = this.session.authenticated;
     const frame = this.isGated ? gate.next() : scanner.next();
-    if (frame === undefined) this.isInputDrained = !gate.keepsCommand;
-    else if (frame.count > FEW_ARGUMENTS && !memory.admit(frame)) return undefined;
+    if (frame === undefined) this.isInputDrained = !gate.isHoldingCommand;
+    else if (frame.count > MAX_UNCOUNTED_ARGUMENTS && !memory.admit(frame)) return undefined;
     return frame;
   }
 
   /** Takes no more input, runs the commands already received, and then closes. A shutdown calls this too. */
-  leave(): void {
+  endInput(): void {
     this.hasLeft = true;
     for (const blocked of this.session.blocked) blocked.abandon();
     this.wake();
@@ -192,7 +201,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     this.abort();
   }
 
-  expel(reason: string): void {
+  closeWithReason(reason: string): void {
     this.context.log.warn({ client: this.address, reason }, 'closing a client');
     // If output is unread, send no reason: the client would never see it, and the output's memory must be
     // freed.
@@ -220,7 +229,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
       if (flushDelay === 'expired') this.flushDelay = 'idle';
       return false;
     }
-    if (flushDelay === 'idle') soon(this.endFlushDelay);
+    if (flushDelay === 'idle') afterShortDelay(this.endFlushDelay);
     this.flushDelay = 'running';
     return true;
   }
@@ -233,7 +242,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
   private receive(chunk: Buffer): void {
     if (this.finishing || this.hasLeft) return;
     const { length } = chunk;
-    const owedBefore = this.scanner.owed;
+    const owedBefore = this.scanner.argumentBytesLeft;
     this.gate.waitForPending();
     this.scanner.input.add(chunk);
     this.session.lastActiveAt = Date.now();
@@ -241,9 +250,10 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     if (!this.admitted) this.admit();
     this.startCommands();
     if (!this.isInputDrained && !this.finishing && this.gate.lookAhead(chunk)) this.startCommands();
-    const { owed } = this.scanner;
-    if (owed >= LARGE_ARGUMENT_BYTES && owed > owedBefore) this.throttleLargeRead(owed);
-    hurryBackends(length);
+    const { argumentBytesLeft } = this.scanner;
+    if (argumentBytesLeft >= LARGE_ARGUMENT_BYTES && argumentBytesLeft > owedBefore)
+      this.throttleLargeRead(argumentBytesLeft);
+    flushBackendsIfDue(length);
   }
 
   private throttleLargeRead(size: number): void {
@@ -278,13 +288,13 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
         this.hooks.dispatcher.runBatch(session, this);
       }
       // The client may be waiting for QUEUED before it sends more.
-      if (session.transaction !== undefined && !session.isPaused) session.transaction.catchUp();
+      if (session.transaction !== undefined && !session.isPaused) session.transaction.answerQueued();
     } catch (problem) {
       if (problem instanceof ProtocolError) this.refuse(error(problem.message));
       else session.crash(problem);
     }
 
-    if (!gate.isIdle) gate.giveWayIfStuck(this.finishing || this.isOutputStalled());
+    if (!gate.isIdle) gate.closeTicketsIfStuck(this.finishing || this.isOutputStalled());
     if (this.finishing || (this.hasLeft && this.isInputDrained)) this.closeWhenDone();
     this.applyBackpressure();
   }
@@ -335,7 +345,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
 
   /** Ends the connection with an error, which follows the replies to the commands in flight. */
   private refuse(reply: Buffer): void {
-    this.session.openEmpty().answer(reply);
+    this.session.reserveEmptyReply().answer(reply);
     this.finish();
     for (const blocked of this.session.blocked) blocked.abandon();
   }
@@ -347,7 +357,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     this.aborted = true;
     this.context.sessions.delete(this.session.id);
     this.finish();
-    this.leave();
+    this.endInput();
   }
 
   private linger(): void {

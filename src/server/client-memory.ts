@@ -2,7 +2,7 @@ import { type Evictable, MIN_TRACKED_BYTES } from '../handlers/client-memory-lim
 import type { ProxySession } from '../handlers/context.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 import type { RequestScanner } from '../resp/request-scanner.js';
-import { ArgumentMemory, BYTES_AN_ARGUMENT, heapLimit, memoryOf } from './argument-memory.js';
+import { ArgumentMemory, argumentMemoryOf, BYTES_PER_ARGUMENT, heapLimit } from './argument-memory.js';
 
 /** The heap that a queued command of a transaction takes. */
 const BYTES_PER_ENTRY = 400;
@@ -14,7 +14,7 @@ const HEAP_EXCEEDED =
 export interface MemoryOwner {
   /** False once the client is closed and its memory no longer counts. */
   readonly holdsMemory: boolean;
-  expel(reason: string): void;
+  closeWithReason(reason: string): void;
 }
 
 const significant = (bytes: number): number => (bytes < MIN_TRACKED_BYTES ? 0 : bytes);
@@ -54,7 +54,7 @@ export class ClientMemory implements Evictable {
   }
 
   evict(): void {
-    this.owner.expel(TOTAL_EXCEEDED);
+    this.owner.closeWithReason(TOTAL_EXCEEDED);
   }
 
   /**
@@ -63,10 +63,11 @@ export class ClientMemory implements Evictable {
    */
   admit(frame: RequestFrame): boolean {
     const { commands, router } = this.session.context;
-    const bytes = memoryOf(commands.table.find(frame), frame, router.sharded);
+    const bytes = argumentMemoryOf(commands.table.find(frame), frame, router.sharded);
     this.starting = bytes;
     // Closing another client frees its memory only when its commands have ended, too late for this command.
-    if (bytes >= MIN_TRACKED_BYTES && !heapLimit.canMakeRoom(bytes)) this.owner.expel(HEAP_EXCEEDED);
+    if (bytes >= MIN_TRACKED_BYTES && !heapLimit.canMakeRoom(bytes))
+      this.owner.closeWithReason(HEAP_EXCEEDED);
     else if (bytes >= MIN_TRACKED_BYTES) this.record();
     if (!this.owner.holdsMemory) this.starting = 0;
     return this.owner.holdsMemory;
@@ -101,7 +102,7 @@ export class ClientMemory implements Evictable {
   }
 
   private get allArguments(): number {
-    return this.arguments.bytes + this.starting + this.scanner.argumentsRead * BYTES_AN_ARGUMENT;
+    return this.arguments.bytes + this.starting + this.scanner.argumentsRead * BYTES_PER_ARGUMENT;
   }
 
   private get heapUsage(): number {
@@ -120,7 +121,7 @@ export class ClientMemory implements Evictable {
       get usage() {
         return memory.heapUsage;
       },
-      evict: () => this.owner.expel(HEAP_EXCEEDED),
+      evict: () => this.owner.closeWithReason(HEAP_EXCEEDED),
     };
     heapLimit.record(this.heapEvictable, bytes);
   }

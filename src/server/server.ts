@@ -95,7 +95,7 @@ export class Server implements ClientHooks {
     const empty = new Promise<void>((resolve) => {
       this.onEmpty = resolve;
     });
-    for (const client of this.clients) client.leave();
+    for (const client of this.clients) client.endInput();
     if (this.clients.size > 0) await atMost(deadlineMs, empty);
     for (const client of this.clients) client.destroy();
     for (const socket of this.sockets) socket.destroy();

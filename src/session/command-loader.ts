@@ -1,5 +1,5 @@
 import type { CommandEntry } from '../commands/describe.js';
-import type { Exceptions } from '../commands/exceptions.js';
+import type { CommandOverrides } from '../commands/exceptions.js';
 import { CommandTable } from '../commands/table.js';
 import { anyServer } from '../routing/choose.js';
 import type { Router } from '../routing/router.js';
@@ -18,7 +18,7 @@ export class CommandLoader {
   constructor(
     private readonly router: Router,
     private readonly topology: Buckets,
-    private readonly exceptions: Exceptions,
+    private readonly exceptions: CommandOverrides,
   ) {}
 
   async load(): Promise<void> {
@@ -28,7 +28,7 @@ export class CommandLoader {
   }
 
   /** Reloads the table, unless it was loaded recently. Redis may have been upgraded, or given a module. */
-  missed(): void {
+  onUnknownCommand(): void {
     if (performance.now() - this.loadedAt > MIN_RELOAD_INTERVAL_MS) this.load().catch(() => {});
   }
 }

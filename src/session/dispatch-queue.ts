@@ -1,14 +1,14 @@
 import type { RequestFrame } from '../resp/request-frame.js';
 import { areApart, knownHomes } from '../routing/choose.js';
 import { KeyList } from '../routing/key-list.js';
-import { anyMovedSince, type Keys, locateInTurns, MANY_KEYS } from '../routing/locate-in-turns.js';
+import { anyMovedSince, type Keys, locateInSlices, MAX_UNSLICED_KEYS } from '../routing/locate-in-turns.js';
 import { colocate } from '../routing/retry.js';
 import {
-  ASK_SINGLY,
   type BeforeRun,
   type Home,
   type Homes,
   type Intent,
+  LOOK_UP_SEPARATELY,
   type Permit,
   type Router,
 } from '../routing/router.js';
@@ -100,7 +100,7 @@ export class DispatchQueue {
     permit?: Permit,
   ): void {
     const slice = (from: number, to: number): Buffer[] => indexes.slice(from, to).map((i) => frame.arg(i));
-    const isLarge = indexes.length > MANY_KEYS;
+    const isLarge = indexes.length > MAX_UNSLICED_KEYS;
     let known: Homes | undefined;
     if (!isLarge) {
       const { keyList } = this;
@@ -158,7 +158,7 @@ export class DispatchQueue {
     const step = new Step(keys, intent, keys.length > 1 && this.router.colocate !== undefined, then);
     step.beforeRun = beforeRun;
     step.permit = permit;
-    if (keys.length > MANY_KEYS) step.manyKeys = keys;
+    if (keys.length > MAX_UNSLICED_KEYS) step.manyKeys = keys;
     this.add(step);
   }
 
@@ -203,7 +203,7 @@ export class DispatchQueue {
     if (refusal !== undefined) this.setResult(step, refusal);
     else if (step.manyKeys === undefined) this.lookUp(step, knownHomes(this.router, step.keys));
     else
-      await locateInTurns(this.router, step.manyKeys, step.intent, (result) => this.setResult(step, result));
+      await locateInSlices(this.router, step.manyKeys, step.intent, (result) => this.setResult(step, result));
   }
 
   /** Asks the router for the homes that `known` lacks. */
@@ -326,7 +326,7 @@ export class DispatchQueue {
     this.head = steps[0];
     if (rest === undefined) this.tail = steps.at(-1);
     for (const step of steps) {
-      if (problem === ASK_SINGLY) {
+      if (problem === LOOK_UP_SEPARATELY) {
         this.repeatLookup(step);
       } else {
         // The lookup has failed, but a command whose location is cached can still run.

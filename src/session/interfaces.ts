@@ -3,7 +3,7 @@ import type { Logger } from 'pino';
 import type { BackendClient } from '../backend/backend-client.js';
 import type { Call } from '../backend/call.js';
 import type { ConnectionSettings, Login } from '../backend/connection-settings.js';
-import type { Pool } from '../backend/pool.js';
+import type { ConnectionPool } from '../backend/pool.js';
 import type { SharedConnections } from '../backend/shared-connections.js';
 import type { Command } from '../commands/spec.js';
 import type { Meter } from '../metrics/meter.js';
@@ -21,7 +21,7 @@ export interface SessionDeps {
   readonly topology: Buckets;
   readonly commands: CommandLoader;
   readonly sharedConnections: SharedConnections;
-  readonly pool: Pool;
+  readonly pool: ConnectionPool;
   readonly rights: Rights;
   /**
    * A scratch list for looking up keys. Sessions can share it, since each fills and clears it synchronously.
@@ -111,7 +111,7 @@ export interface OpenTransaction {
   dirty: boolean;
   queue(command: Command, slot: Call): void;
   /** Answers MULTI and the commands queued so far. */
-  catchUp(): void;
+  answerQueued(): void;
   exec(command: Command, slot: Call): void;
   discard(): Promise<void>;
   /** Ends the transaction without a reply, when the client disconnects or resets. */

@@ -8,9 +8,9 @@ export interface ReplyQueueOwner {
   /** Called when there are replies to write. */
   wake(): void;
   /** Called when Redis no longer accepts the client's credentials. */
-  denied(): void;
+  onLoginRefused(): void;
   /** Called when a command has been answered with an error. */
-  failed(call: Call): void;
+  onErrorReply(call: Call): void;
 }
 
 /**
@@ -36,15 +36,21 @@ export class ReplyQueue implements CallListener {
    * Adds a slot at the end of the queue. The caller either sends the slot to a backend or answers it
    * directly.
    */
-  open(request: Buffer, start: number, end: number, flags: number, largeChunks?: LargeArgumentChunks): Call {
+  reserve(
+    request: Buffer,
+    start: number,
+    end: number,
+    flags: number,
+    largeChunks?: LargeArgumentChunks,
+  ): Call {
     const call = new Call(request, start, end, flags, this);
     call.largeChunks = largeChunks;
     if (this.tail === undefined) this.head = call;
     else this.tail.nextReply = call;
     this.tail = call;
     this.length++;
-    call.weight = call.size;
-    this.bytes += call.weight;
+    call.countedBytes = call.size;
+    this.bytes += call.countedBytes;
     return call;
   }
 
@@ -71,10 +77,10 @@ export class ReplyQueue implements CallListener {
   settled(call: Call): void {
     let size = call.replyEnd - call.replyStart;
     if (call.earlierPieces !== undefined) for (const piece of call.earlierPieces) size += piece.length;
-    call.weight += size;
+    call.countedBytes += size;
     this.bytes += size;
-    if (call.replyType === ERROR) this.owner.failed(call);
-    if (call.failure === 'denied') this.owner.denied();
+    if (call.replyType === ERROR) this.owner.onErrorReply(call);
+    if (call.failure === 'denied') this.owner.onLoginRefused();
     if (this.head?.done || call.earlierPieces !== undefined) this.owner.wake();
   }
 
@@ -120,13 +126,13 @@ export class ReplyQueue implements CallListener {
       if (call.flags & OWNS_REQUEST || call.largeChunks !== undefined) call.releaseRequest();
       if (wanted && !call.muted) {
         if (call.earlierPieces !== undefined) {
-          for (const piece of call.earlierPieces) writeBuffer.addLast(piece);
+          for (const piece of call.earlierPieces) writeBuffer.addOwned(piece);
           call.earlierPieces = undefined;
         }
         if (writeBuffer.add(call.reply, call.replyStart, call.replyEnd)) call.releaseReply();
       }
       if (call === this.lastPush) this.lastPush = undefined;
-      bytes += call.weight;
+      bytes += call.countedBytes;
       count++;
       // Unlink the call: once in V8's old generation, it would keep all later calls alive.
       const taken: Call = call;

@@ -41,7 +41,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   implements ReplyQueueOwner, ClientHandle, CallSender, CommandRunner, ConnectionLender
 {
   readonly replies: ReplyQueue = new ReplyQueue(this);
-  readonly order: DispatchQueue;
+  readonly dispatchQueue: DispatchQueue;
   readonly writes: ClientWrites = new ClientWrites();
   readonly createdAt = Date.now();
   lastActiveAt = this.createdAt;
@@ -84,7 +84,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
     readonly transport: ClientTransport,
     readonly context: Deps,
   ) {
-    this.order = new DispatchQueue(context.router, (problem) => this.crash(problem), context.keyList);
+    this.dispatchQueue = new DispatchQueue(context.router, (problem) => this.crash(problem), context.keyList);
     this.shared = context.sharedConnections.acquire(this.initialSettings);
     this.connections = this.shared;
     this.setReadsFromReplicas(context.readsFromReplicas);
@@ -111,7 +111,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   }
 
   /** Whether single-key commands can take the fast path, because no state of the session affects them. */
-  get plain(): boolean {
+  get isPlain(): boolean {
     return (
       this.authenticated &&
       this.transaction === undefined &&
@@ -127,16 +127,16 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   }
 
   /** Reserves the slot for a command's reply. The slot holds the request too, ready to be sent. */
-  open(frame: RequestFrame, flags = 0): Call {
-    const slot = this.replies.open(frame.buffer, frame.start, frame.end, flags);
+  reserveReply(frame: RequestFrame, flags = 0): Call {
+    const slot = this.replies.reserve(frame.buffer, frame.start, frame.end, flags);
     slot.muted = this.replyMode !== 'on';
     if (this.replyMode === 'skip') this.replyMode = 'on';
     return slot;
   }
 
   /** Reserves a slot for a reply that answers no command, such as a protocol error. */
-  openEmpty(): Call {
-    return this.replies.open(EMPTY, 0, 0, 0);
+  reserveEmptyReply(): Call {
+    return this.replies.reserve(EMPTY, 0, 0, 0);
   }
 
   /** Chooses whether reads go to replicas. No command may be in flight. */
@@ -155,7 +155,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
 
   sendTo(bucket: Bucket, call: Call, backend: BackendClient = this.connections.backend(bucket)): void {
     if (!(call.flags & REPEATABLE)) this.writes.add(bucket);
-    if (this.tracking !== undefined) this.tracking.mark(call);
+    if (this.tracking !== undefined) this.tracking.prependCaching(call);
     call.origin = this.replies;
     backend.send(call);
   }
@@ -165,7 +165,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   }
 
   replyOf(call: Call): Buffer {
-    if (call.failure === 'denied') this.denied();
+    if (call.failure === 'denied') this.onLoginRefused();
     return call.replyBytes();
   }
 
@@ -179,7 +179,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
 
   async giveBackAfter(backend: BackendClient, requests: readonly Buffer[]): Promise<void> {
     const isTracked = this.tracking?.owns(backend);
-    await backend.amend(requests);
+    await backend.updateConnection(requests);
     if (!isTracked) this.context.pool.giveBack(backend);
   }
 
@@ -256,7 +256,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   async switchTo(connections: SharedConnectionSet): Promise<void> {
     this.context.sharedConnections.release(this.shared);
     this.shared = connections;
-    this.rest();
+    this.useDefaultConnections();
     await Promise.all([
       this.watch?.applySettings(),
       this.tracking?.dedicated.applySettings(),
@@ -265,7 +265,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   }
 
   /** Leaves the slow connections, and forgets the last PUBLISH. No command may be in flight. */
-  rest(): void {
+  useDefaultConnections(): void {
     this.connections = this.tracking ?? this.shared;
     this.lastPublish = undefined;
   }
@@ -278,7 +278,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
    * Closes a client whose login Redis refuses, as Redis does for a deleted user. A client without a login
    * stays connected, so that it can send AUTH.
    */
-  denied(): void {
+  onLoginRefused(): void {
     if (this.connectionSettings.login === undefined) this.authenticated = false;
     else this.transport.finish();
   }
@@ -286,7 +286,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   /**
    * Counts an error reply. An error that the proxy made is held back until `checkOwnError` has checked it.
    */
-  failed(call: Call): void {
+  onErrorReply(call: Call): void {
     const isOwn = call !== this.checkedError && (call.failure !== undefined || call === this.ownError);
     this.ownError = undefined;
     this.checkedError = undefined;
@@ -319,6 +319,6 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   private countError(call: Call): void {
     const text = textOf(call.replyBytes());
     if (text.startsWith('NOPERM')) this.rights.noteRefusal();
-    this.context.meter.failed(text);
+    this.context.meter.recordError(text);
   }
 }

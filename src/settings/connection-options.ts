@@ -1,7 +1,7 @@
 import type { Credentials, ServerAccess } from '../common/access.js';
 import { messageOf } from '../common/errors.js';
 import type { ProxyOptions } from '../common/options.js';
-import type { Server } from './schema.js';
+import type { ServerKind } from './schema.js';
 import type { Settings } from './settings.js';
 import { readTextFile, UNDECODABLE } from './text-file.js';
 import { outgoingTls } from './tls-files.js';
@@ -19,11 +19,11 @@ export function connectionOptions(settings: Settings): ConnectionOptions {
   };
 }
 
-function accessTo(settings: Settings, server: Server): ServerAccess {
+function accessTo(settings: Settings, server: ServerKind): ServerAccess {
   return { credentials: credentialsFor(settings, server), tls: outgoingTls(settings, server) };
 }
 
-function credentialsFor(settings: Settings, server: Server): Credentials | undefined {
+function credentialsFor(settings: Settings, server: ServerKind): Credentials | undefined {
   const username = settings.get(`${server}-username`);
   const password = passwordFor(settings, server);
   if (password !== undefined) return { username, password };
@@ -35,7 +35,7 @@ function credentialsFor(settings: Settings, server: Server): Credentials | undef
  * Returns the password, or the content of the password file. If both are given, the source with the higher
  * precedence wins.
  */
-function passwordFor(settings: Settings, server: Server): string | undefined {
+function passwordFor(settings: Settings, server: ServerKind): string | undefined {
   const [direct, inFile] = [`${server}-password`, `${server}-password-file`] as const;
   const path = settings.get(inFile);
   if (path === undefined || settings.rank(direct) > settings.rank(inFile)) return settings.get(direct);

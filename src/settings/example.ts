@@ -6,12 +6,12 @@ const WIDTH = 100;
 function activeValues(mode: Mode): Partial<Record<SettingName, readonly (string | undefined)[]>> {
   return {
     mode: [mode],
-    'listen-addr': [SCHEMA['listen-addr'].fallback],
-    ...(mode === 'cluster' ? {} : { 'sentinel-addr': [SCHEMA['sentinel-addr'].fallback] }),
+    'listen-addr': [SCHEMA['listen-addr'].defaultValue],
+    ...(mode === 'cluster' ? {} : { 'sentinel-addr': [SCHEMA['sentinel-addr'].defaultValue] }),
     'redis-addr': ['127.0.0.1:7000', '127.0.0.1:7001', '127.0.0.1:7002'],
     'single-bucket': ['mymaster'],
     'bucket-name': ['bucket-1', 'bucket-2', 'bucket-3'],
-    'locator-master-name': [SCHEMA['locator-master-name'].fallback],
+    'locator-master-name': [SCHEMA['locator-master-name'].defaultValue],
   };
 }
 
@@ -28,7 +28,7 @@ export function exampleConfig(mode: Mode): string {
     if (section.mode !== undefined && section.mode !== mode) continue;
     lines.push('', `### ${section.title}`);
     for (const name of section.names) {
-      const { help, repeatable, fallback: defaultValue }: Setting = SCHEMA[name];
+      const { help, repeatable, defaultValue }: Setting = SCHEMA[name];
       lines.push(
         '',
         ...comment(repeatable ? `${help} Repeat the line for each one.` : help),

@@ -6,7 +6,7 @@ export interface Setting<Value = unknown> {
   readonly type: ValueType<unknown>;
   readonly repeatable: boolean;
   /** The default, as an operator would write it. */
-  readonly fallback: string | undefined;
+  readonly defaultValue: string | undefined;
   readonly help: string;
   /**
    * Builds the value from the items that `type` parsed. A list has any number of items, others at most one.
@@ -15,21 +15,21 @@ export interface Setting<Value = unknown> {
 }
 
 function one<T>(type: ValueType<T>, defaultValue: string, help: string): Setting<T> {
-  return { type, repeatable: false, fallback: defaultValue, help, combine: (items) => items[0] as T };
+  return { type, repeatable: false, defaultValue, help, combine: (items) => items[0] as T };
 }
 
 function optional<T>(type: ValueType<T>, help: string): Setting<T | undefined> {
   return {
     type,
     repeatable: false,
-    fallback: undefined,
+    defaultValue: undefined,
     help,
     combine: (items) => items[0] as T | undefined,
   };
 }
 
 function list<T>(type: ValueType<T>, defaultValue: string | undefined, help: string): Setting<readonly T[]> {
-  return { type, repeatable: true, fallback: defaultValue, help, combine: (items) => items as T[] };
+  return { type, repeatable: true, defaultValue, help, combine: (items) => items as T[] };
 }
 
 const INT32_MAX = 2 ** 31 - 1;
@@ -247,9 +247,9 @@ const http = {
   ),
 };
 
-export type Server = 'redis' | 'sentinel';
+export type ServerKind = 'redis' | 'sentinel';
 
-function accessTo<S extends Server>(server: S, title: string) {
+function accessTo<S extends ServerKind>(server: S, title: string) {
   const settings = {
     username: optional(types.name, `The ${title} user that keyferry logs in as, if not the default user.`),
     password: optional(types.secret, `The password with which keyferry logs in to ${title}.`),

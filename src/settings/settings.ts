@@ -40,7 +40,7 @@ export class Settings {
     const setting: Setting = SCHEMA[name];
     const items =
       this.given.get(name)?.entries.flatMap((entry) => entry.items) ??
-      parseEntry({ name, text: setting.fallback ?? '', origin: name });
+      parseEntry({ name, text: setting.defaultValue ?? '', origin: name });
     return setting.combine(items) as ValueOf<Name>;
   }
 
@@ -63,7 +63,7 @@ export class Settings {
 }
 
 function parseEntry({ name, text, origin, folder }: Entry): unknown[] {
-  const { type, repeatable, fallback: defaultValue }: Setting = SCHEMA[name];
+  const { type, repeatable, defaultValue }: Setting = SCHEMA[name];
   if (text === '' && defaultValue === undefined) return [];
   // Only commas separate items. If spaces did too, a mistyped name would open two buckets to new keys.
   const parts = repeatable

@@ -3,7 +3,7 @@ import { createSecureContext } from 'node:tls';
 import type { OutgoingTls } from '../common/access.js';
 import { messageOf } from '../common/errors.js';
 import type { ListenTls } from '../common/options.js';
-import type { Server, SettingName } from './schema.js';
+import type { ServerKind, SettingName } from './schema.js';
 import type { Settings } from './settings.js';
 import { readTextFile } from './text-file.js';
 
@@ -28,7 +28,7 @@ export function listenTls(settings: Settings, prefix: '' | 'http-' = ''): Listen
   throw settings.error(ca, `needs ${cert} and ${key} as well`);
 }
 
-export function outgoingTls(settings: Settings, server: Server): OutgoingTls | undefined {
+export function outgoingTls(settings: Settings, server: ServerKind): OutgoingTls | undefined {
   const [ca, cert, key] = [
     `${server}-tls-ca-file`,
     `${server}-tls-cert-file`,

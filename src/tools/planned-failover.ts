@@ -9,7 +9,12 @@ import { type Address, formatAddress, sameAddress } from '../common/address.js';
 import { messageOf, OperatorError } from '../common/errors.js';
 import { quote } from '../common/quote.js';
 import { ControlClient } from '../topology/control-client.js';
-import { infoShows, lacking, type Promotable, PromotableFinder } from '../topology/promotable.js';
+import {
+  hasReachedOffset,
+  type Promotable,
+  PromotableFinder,
+  replicasBehind,
+} from '../topology/promotable.js';
 import { parseReplication, type ReplicationInfo } from '../topology/replication-info.js';
 import { Sentinels } from '../topology/sentinels.js';
 
@@ -135,7 +140,7 @@ class Failover {
   /** Returns the replicas that Sentinel could promote. Sentinel may choose any, so all must be up to date. */
   private async candidates(master: ReplicationInfo): Promise<readonly Promotable[]> {
     const found = await this.finder.find(master);
-    if (await this.finder.missesSome(found)) {
+    if (await this.finder.mayMissReplicas(found)) {
       throw new OperatorError(
         `Sentinel knows an unannounced replica of ${quote(this.name)} that does not follow the master, and might ` +
           'promote it; nothing was changed. Reconnect it, or stop it and run SENTINEL RESET on each Sentinel',
@@ -165,14 +170,14 @@ class Failover {
     const start = await this.readMaster(address);
     const replicas = await this.candidates(start);
     const allCaughtUp = async (): Promise<true | undefined> => {
-      const late = lacking(replicas, await this.readMaster(address), start.offset);
+      const late = replicasBehind(replicas, await this.readMaster(address), start.offset);
       const infos = await Promise.all(
         late.map((replica) => {
           const node = this.node(replica.address);
           return node.within(withinMs, node.call<string>('INFO', 'replication')).catch(() => '');
         }),
       );
-      this.late = late.filter((_, i) => !infoShows(infos[i] as string, start, start.offset));
+      this.late = late.filter((_, i) => !hasReachedOffset(infos[i] as string, start, start.offset));
       return this.late.length === 0 || undefined;
     };
     return (await poll(performance.now() + withinMs, allCaughtUp)) === true;

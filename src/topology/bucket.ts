@@ -5,7 +5,7 @@ import type { ServerAccess } from '../common/access.js';
 import { type Address, formatAddress, sameAddress } from '../common/address.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
-import { Outages } from '../metrics/outages.js';
+import { OutageStats } from '../metrics/outages.js';
 import { ReplyError } from '../resp/encode.js';
 import { MasterProbe, type NodeIdentity, type ProbeOptions } from './master-probe.js';
 import type { MasterView } from './sentinels.js';
@@ -29,7 +29,7 @@ export interface BucketOptions extends ProbeOptions {
    * Returns the work that must finish before commands go to a bucket, or undefined if there is none. The work
    * runs again each time the probe connects, because a mover cuts a proxy off by killing its connections.
    */
-  readonly gate?: ((name: string) => (() => Promise<void>) | undefined) | undefined;
+  readonly precondition?: ((name: string) => (() => Promise<void>) | undefined) | undefined;
   readonly waitMs: number;
   readonly maxHeldBytes: number;
   readonly log: Logger;
@@ -53,15 +53,15 @@ export class Bucket implements Upstream {
   failure: string | undefined = undefined;
   generation = 0;
   term = 0;
-  handedOver = false;
+  oldMasterWasAnswering = false;
   /** When the master was last replaced or failed its probe, as a `performance.now` time. */
-  disturbedAt = 0;
-  readonly outages: Outages = new Outages();
+  termStartedAt = 0;
+  readonly outages: OutageStats = new OutageStats();
 
   private view: MasterView = {
     claim: undefined,
     failingOver: false,
-    disowned: false,
+    gone: false,
     settled: false,
     problem: 'not asked yet',
   };
@@ -81,13 +81,13 @@ export class Bucket implements Upstream {
   private expired = false;
   private heldBytes = 0;
   private closed = false;
-  private readonly gate: (() => Promise<void>) | undefined;
+  private readonly precondition: (() => Promise<void>) | undefined;
 
   constructor(
     readonly name: string,
     private readonly options: BucketOptions,
   ) {
-    this.gate = options.gate?.(name);
+    this.precondition = options.precondition?.(name);
     this.beginOutage();
   }
 
@@ -95,8 +95,8 @@ export class Bucket implements Upstream {
    * Whether the precondition has yet to run in this term. If so, keys may have moved without this proxy
    * knowing.
    */
-  get gated(): boolean {
-    return this.gate !== undefined && this.preparedTerm !== this.term;
+  get preconditionPending(): boolean {
+    return this.precondition !== undefined && this.preparedTerm !== this.term;
   }
 
   get failingOver(): boolean {
@@ -116,8 +116,8 @@ export class Bucket implements Upstream {
   }
 
   /** Whether Sentinel has stopped monitoring this name or, in a cluster, the shard has no hash slots left. */
-  get disowned(): boolean {
-    return this.view.disowned;
+  get gone(): boolean {
+    return this.view.gone;
   }
 
   get identity(): NodeIdentity | undefined {
@@ -129,8 +129,8 @@ export class Bucket implements Upstream {
     return this.probe?.health === 'fit';
   }
 
-  get followers(): readonly Address[] {
-    return this.probe?.followers ?? [];
+  get replicaAddresses(): readonly Address[] {
+    return this.probe?.replicaAddresses ?? [];
   }
 
   /** Why the bucket is not available. */
@@ -139,7 +139,7 @@ export class Bucket implements Upstream {
     if (this.probe === undefined) return this.view.problem;
     if (this.view.failingOver) return 'a failover is under way';
     if (this.available && this.holdsWrites) return 'the new master has too few replicas to take writes';
-    if (this.probe.health === 'fit' && this.gate !== undefined)
+    if (this.probe.health === 'fit' && this.precondition !== undefined)
       return 'the locator must be read first, as keys may have moved';
     return `${formatAddress(this.probe.address)}: ${this.probe.problem || 'connecting'}`;
   }
@@ -158,7 +158,7 @@ export class Bucket implements Upstream {
       return `${this.describe()}, and its failover-buffer is full`;
     }
     this.heldBytes += bytes + CALL_OVERHEAD_BYTES;
-    this.outages.hold();
+    this.outages.recordHeld();
     return undefined;
   }
 
@@ -179,7 +179,7 @@ export class Bucket implements Upstream {
 
   /** Checks that this proxy has not been cut off since `term`. A cut-off kills the probe's connection too. */
   async confirm(term: number): Promise<boolean> {
-    if (this.gate === undefined) return true;
+    if (this.precondition === undefined) return true;
     await this.verify();
     return this.term === term && this.probe?.health === 'fit';
   }
@@ -244,9 +244,9 @@ export class Bucket implements Upstream {
     const fields = { bucket: this.name, from, to: address && formatAddress(address), epoch: this.epoch };
     if (from === undefined) log.debug(fields, 'found the master');
     else log.warn(fields, address === undefined ? 'the bucket is gone' : 'the master changed');
-    if (from && fields.to) this.outages.failedOver({ ...fields, from, to: fields.to });
+    if (from && fields.to) this.outages.recordFailover({ ...fields, from, to: fields.to });
 
-    this.handedOver = this.probe?.health === 'fit' || this.probe?.health === 'unfit';
+    this.oldMasterWasAnswering = this.probe?.health === 'fit' || this.probe?.health === 'unfit';
     if (this.master !== undefined) this.replaced = { address: this.master, wasFit: this.isAnswering };
     this.endWriteHold();
     this.probe?.close();
@@ -264,7 +264,7 @@ export class Bucket implements Upstream {
 
   private startTerm(): void {
     this.term++;
-    this.disturbedAt = performance.now();
+    this.termStartedAt = performance.now();
     this.refusedAt = Number.NEGATIVE_INFINITY;
     this.stepDownBy = 0;
   }
@@ -276,7 +276,7 @@ export class Bucket implements Upstream {
     if (available && !this.available) this.endOutage();
     if (!available && this.available) this.beginOutage();
 
-    const failsAtOnce = this.expired || this.view.disowned || this.closed;
+    const failsAtOnce = this.expired || this.view.gone || this.closed;
     const failure = !available && failsAtOnce ? this.describe() : undefined;
     if (!switched && available === this.available && failure === this.failure) return;
     this.available = available;
@@ -289,7 +289,7 @@ export class Bucket implements Upstream {
     const { term } = this;
     this.preparingTerm = term;
     const restored = Promise.all([...this.listeners].map((listener) => listener.prepare?.()));
-    await Promise.all([atMost(PREPARE_MS, restored), this.gate?.()]);
+    await Promise.all([atMost(PREPARE_MS, restored), this.precondition?.()]);
     if (this.term !== term) return;
     this.preparedTerm = term;
     this.update();
@@ -317,7 +317,7 @@ export class Bucket implements Upstream {
     clearTimeout(this.deadline);
     this.expired = false;
     this.heldBytes = 0;
-    this.outages.ended(waitedMs);
+    this.outages.recordEnd(waitedMs);
     this.holdWritesIfRefused(this.options.waitMs - waitedMs);
   }
 

@@ -20,12 +20,12 @@ export interface ClusterNode {
   /** Whether the node is migrating or importing a hash slot. Only the node's own line shows this. */
   readonly migrating: boolean;
   /** The hash slots that the node is migrating away. Only the node's own line shows them. */
-  readonly leaving: readonly number[];
+  readonly outgoingSlots: readonly number[];
   /**
    * How many keys of the `outgoingSlots` are still on the node, or NaN if it refuses to count. The number
    * only falls.
    */
-  readonly keysToGive: number;
+  readonly keysToMigrate: number;
 }
 
 /**
@@ -51,13 +51,13 @@ export function parseNodes(text: string, asked: Address): ClusterNode[] {
       own,
       slots: ranges.map(([first, last]) => [first as number, last ?? (first as number)] as const),
       migrating: ranges.length < slots.length,
-      leaving: slots.flatMap((slot) => /^\[(\d+)->-/.exec(slot)?.[1] ?? []).map(Number),
-      keysToGive: 0,
+      outgoingSlots: slots.flatMap((slot) => /^\[(\d+)->-/.exec(slot)?.[1] ?? []).map(Number),
+      keysToMigrate: 0,
     };
   });
 }
 
-export interface ClusterPicture {
+export interface ClusterView {
   readonly nodes: ReadonlyMap<string, ClusterNode>;
   /** The master of each hash slot, or undefined if no master claims the slot. */
   readonly owners: readonly (ClusterNode | undefined)[];
@@ -76,7 +76,7 @@ function isBetter(line: ClusterNode, known: ClusterNode): boolean {
 }
 
 /** Merges the replies of several nodes. If two masters claim a hash slot, the later epoch wins. */
-export function mergeReports(reports: readonly (readonly ClusterNode[])[]): ClusterPicture {
+export function mergeReports(reports: readonly (readonly ClusterNode[])[]): ClusterView {
   const nodes = new Map<string, ClusterNode>();
   for (const node of reports.flat()) {
     const known = nodes.get(node.id);

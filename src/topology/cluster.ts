@@ -3,7 +3,7 @@ import { messageOf, OperatorError } from '../common/errors.js';
 import { atMost, coalesced } from '../common/wait.js';
 import { Bucket } from './bucket.js';
 import { Buckets, type BucketsOptions } from './buckets.js';
-import { type ClusterNode, type ClusterPicture, mergeReports, parseNodes } from './cluster-nodes.js';
+import { type ClusterNode, type ClusterView, mergeReports, parseNodes } from './cluster-nodes.js';
 import { ControlClient } from './control-client.js';
 import type { ReplicaReport } from './sentinel-queries.js';
 import type { MasterView } from './sentinels.js';
@@ -30,15 +30,15 @@ interface Shard {
 
 async function reportOf(link: ControlClient, address: Address): Promise<ClusterNode[]> {
   const nodes = parseNodes(await link.call<string>('CLUSTER', 'NODES'), address);
-  const leaving = nodes.find(({ own }) => own)?.leaving ?? [];
+  const outgoingSlots = nodes.find(({ own }) => own)?.outgoingSlots ?? [];
   const counts = await Promise.all(
     // A user without the right to count keys must still get the slot map.
-    leaving.map((slot) =>
+    outgoingSlots.map((slot) =>
       link.call<number>('CLUSTER', 'COUNTKEYSINSLOT', String(slot)).catch(() => Number.NaN),
     ),
   );
-  const keysToGive = counts.reduce((sum, count) => sum + count, 0);
-  return nodes.map((node) => (node.own ? { ...node, keysToGive } : node));
+  const keysToMigrate = counts.reduce((sum, count) => sum + count, 0);
+  return nodes.map((node) => (node.own ? { ...node, keysToMigrate } : node));
 }
 
 /**
@@ -46,7 +46,7 @@ async function reportOf(link: ControlClient, address: Address): Promise<ClusterN
  * the known master has failed or has itself stepped down: a master can raise its epoch and die before telling
  * any other node, which leaves its successor with the lower epoch.
  */
-function isStaleClaim(claimant: ClusterNode, { master }: Shard, nodes: ClusterPicture['nodes']): boolean {
+function isStaleClaim(claimant: ClusterNode, { master }: Shard, nodes: ClusterView['nodes']): boolean {
   if (claimant.id === master.id || claimant.epoch >= master.epoch) return false;
   const now = nodes.get(master.id);
   return now !== undefined && !now.failed && !now.own;
@@ -61,13 +61,13 @@ export class Cluster extends Buckets {
   owners: readonly (Bucket | undefined)[] = [];
   migrating = false;
   /** How many keys of migrating hash slots are still on their source nodes. */
-  keysToGive = 0;
+  keysToMigrate = 0;
   onChange: () => void = () => {};
   /** A bucket that is never available, for use until a node has answered. */
-  readonly nowhere: Bucket;
+  readonly unavailableBucket: Bucket;
 
   private readonly shards = new Map<string, Shard>();
-  private nodes: ClusterPicture['nodes'] = new Map();
+  private nodes: ClusterView['nodes'] = new Map();
   private readonly links = new Map<string, ControlClient>();
   /** The nodes that still owe a reply. A refresh neither asks them again nor waits for them. */
   private readonly slow = new Set<string>();
@@ -77,8 +77,8 @@ export class Cluster extends Buckets {
 
   constructor(private readonly options: ClusterOptions) {
     super({ ...options, clustered: true });
-    this.nowhere = new Bucket('cluster', options);
-    this.nowhere.close();
+    this.unavailableBucket = new Bucket('cluster', options);
+    this.unavailableBucket.close();
   }
 
   /** The buckets that have hash slots or are importing one. */
@@ -101,11 +101,11 @@ export class Cluster extends Buckets {
     return matches.length === 1 ? this.bucket((matches[0] as Shard).name) : undefined;
   }
 
-  async reportedReplicas({ name, followers }: Bucket): Promise<ReplicaReport[]> {
+  async reportedReplicas({ name, replicaAddresses }: Bucket): Promise<ReplicaReport[]> {
     return (this.shards.get(name)?.replicas ?? []).map((node) => ({
       address: this.addressOf(node),
       promotable: !node.failed,
-      linked: followers.some(({ port }) => port === node.port),
+      linked: replicaAddresses.some(({ port }) => port === node.port),
     }));
   }
 
@@ -124,7 +124,7 @@ export class Cluster extends Buckets {
     return {
       claim,
       failingOver: false,
-      disowned: claim === undefined,
+      gone: claim === undefined,
       settled: true,
       problem: 'it has no slots any more',
     };
@@ -202,7 +202,7 @@ export class Cluster extends Buckets {
     return [...reports];
   }
 
-  private apply({ nodes, owners }: ClusterPicture): void {
+  private apply({ nodes, owners }: ClusterView): void {
     const all = [...nodes.values()];
     const serving = new Set([
       ...owners,
@@ -226,7 +226,7 @@ export class Cluster extends Buckets {
     }
     this.nodes = nodes;
     this.migrating = all.some(({ migrating }) => migrating);
-    this.keysToGive = all.reduce((sum, { keysToGive }) => sum + keysToGive, 0);
+    this.keysToMigrate = all.reduce((sum, { keysToMigrate }) => sum + keysToMigrate, 0);
     this.update();
 
     const buckets = new Map([...shardOf].map(([master, { name }]) => [master, this.bucket(name)]));

@@ -130,4 +130,4 @@ export function fieldsOf(flat: readonly string[]): Record<string, string | undef
 }
 
 /** Whether an error message says that a server did not answer within the time given to `within`. */
-export const isSlowness = (problem: string): boolean => /no reply in \d+ ms/.test(problem);
+export const isTimeout = (problem: string): boolean => /no reply in \d+ ms/.test(problem);

@@ -20,7 +20,7 @@ export type Opinion = Claim | 'unknown name' | 'unreachable';
  */
 export function decideMaster(current: Claim | undefined, opinions: readonly Opinion[]): Claim | undefined {
   const claims = opinions.filter((opinion) => typeof opinion === 'object');
-  if (claims.length === 0) return isDisowned(opinions) ? undefined : current;
+  if (claims.length === 0) return isUnmonitored(opinions) ? undefined : current;
 
   const newest = claims.reduce((best, claim) => (claim.epoch > best.epoch ? claim : best));
   if (current === undefined || newest.epoch > current.epoch) return newest;
@@ -32,7 +32,7 @@ export function decideMaster(current: Claim | undefined, opinions: readonly Opin
 }
 
 /** Whether a majority of the Sentinels answer, and none of them knows the name. */
-export function isDisowned(opinions: readonly Opinion[]): boolean {
+export function isUnmonitored(opinions: readonly Opinion[]): boolean {
   const denials = opinions.filter((opinion) => opinion === 'unknown name').length;
   return 2 * denials > opinions.length && opinions.every((opinion) => typeof opinion === 'string');
 }

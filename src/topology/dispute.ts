@@ -1,37 +1,37 @@
 import type { Address } from '../common/address.js';
-import type { Succession } from './succession.js';
+import type { NodeRelation } from './succession.js';
 
 /** How often the two nodes are asked during a conflict. */
 const POLL_MS = 500;
 /** How long the master in use must be gone before a possibly stale node replaces it. */
 const GONE_MS = 3000;
 
-export interface DisputeOptions {
+export interface MasterConflictOptions {
   readonly candidate: Address;
   /**
    * Whether the Sentinels that name the candidate may just be behind. If so, they get time to catch up first.
    */
-  readonly mayPass: boolean;
-  readonly ask: () => Promise<Succession>;
+  readonly mayBeBehind: boolean;
+  readonly ask: () => Promise<NodeRelation>;
   readonly onAnswer: () => void;
 }
 
 /** Polls the master in use and a candidate, while Sentinels name that candidate without a newer epoch. */
-export class Dispute {
+export class MasterConflict {
   /** Undefined until the nodes have been asked. */
-  succession: Succession | undefined;
+  relation: NodeRelation | undefined;
 
   private onlyMasterSince = 0;
   private askedAt = 0;
   private timer: NodeJS.Timeout;
   private ended = false;
 
-  constructor(readonly options: DisputeOptions) {
-    this.timer = setTimeout(() => void this.ask(), options.mayPass ? GONE_MS : 0);
+  constructor(readonly options: MasterConflictOptions) {
+    this.timer = setTimeout(() => void this.ask(), options.mayBeBehind ? GONE_MS : 0);
   }
 
   get isMasterGone(): boolean {
-    return this.succession === 'only master' && this.askedAt - this.onlyMasterSince >= GONE_MS;
+    return this.relation === 'only master' && this.askedAt - this.onlyMasterSince >= GONE_MS;
   }
 
   end(): void {
@@ -41,13 +41,13 @@ export class Dispute {
 
   private async ask(): Promise<void> {
     const askedAt = performance.now();
-    const succession = await this.options.ask();
+    const relation = await this.options.ask();
     if (this.ended) return;
     // The time counts from the answer, so that a pause of this process is not mistaken for the node's
     // silence.
-    if (this.succession !== 'only master') this.onlyMasterSince = performance.now();
+    if (this.relation !== 'only master') this.onlyMasterSince = performance.now();
     this.askedAt = askedAt;
-    this.succession = succession;
+    this.relation = relation;
     this.timer = setTimeout(() => void this.ask(), POLL_MS);
     this.options.onAnswer();
   }

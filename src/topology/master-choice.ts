@@ -1,26 +1,26 @@
 import type { Logger } from 'pino';
 import { type Address, formatAddress, sameAddress } from '../common/address.js';
 import { type Claim, decideMaster, type Opinion, sameClaim } from './decide.js';
-import { Dispute } from './dispute.js';
+import { MasterConflict } from './dispute.js';
 import {
   countSentinels,
-  type Group,
-  groupAround,
+  groupOfMaster,
   groupOfSeeds,
   newestClaim,
-  type Watcher,
+  type SentinelGroup,
+  type SentinelReport,
 } from './sentinel-groups.js';
-import { SentinelLives } from './sentinel-lives.js';
-import type { Succession } from './succession.js';
+import { SentinelEpochs } from './sentinel-lives.js';
+import type { NodeRelation } from './succession.js';
 
 const MAX_REMEMBERED_NODES = 64;
 
 /** What each Sentinel says of the master's name, keyed by the Sentinel's formatted address. */
-export type Answers = ReadonlyMap<string, Watcher | 'unknown name' | 'unreachable'>;
+export type Answers = ReadonlyMap<string, SentinelReport | 'unknown name' | 'unreachable'>;
 
 export interface MasterChoiceOptions {
   readonly seeds: ReadonlySet<string>;
-  readonly askSuccession: (inUse: Address, candidate: Address) => Promise<Succession>;
+  readonly compareNodes: (inUse: Address, candidate: Address) => Promise<NodeRelation>;
   /** Called when `updateGroups` and `decide` should run again. */
   readonly onChange: () => void;
   readonly log: Pick<Logger, 'warn'>;
@@ -29,14 +29,14 @@ export interface MasterChoiceOptions {
 /** A claim that would replace the claim in force, although its epoch is not newer. */
 interface Challenge {
   readonly claim: Claim;
-  readonly supporters: Group;
+  readonly supporters: SentinelGroup;
   /** Whether the supporters are unanimous, or form a quorum that is not just behind. */
   readonly isAuthoritative: boolean;
 }
 
 const isMajority = (part: number, whole: number): boolean => 2 * part > whole;
 
-const addressesOf = (group: Group): string[] => group.map(({ sentinel }) => sentinel);
+const addressesOf = (group: SentinelGroup): string[] => group.map(({ sentinel }) => sentinel);
 
 /**
  * Chooses the master of one name.
@@ -48,11 +48,11 @@ const addressesOf = (group: Group): string[] => group.map(({ sentinel }) => sent
  */
 export class MasterChoice {
   /** The reachable Sentinels of the master's group. */
-  members: Group = [];
+  members: SentinelGroup = [];
   /** The reachable Sentinels that monitor another master under this name. */
-  outsiders: Group = [];
+  outsiders: SentinelGroup = [];
   /** The addresses of the master's Sentinels, reachable or not. They are kept while no member answers. */
-  roster: ReadonlySet<string> = new Set();
+  groupAddresses: ReadonlySet<string> = new Set();
   /** Whether the group has stopped monitoring the name. */
   dropped = false;
 
@@ -60,15 +60,15 @@ export class MasterChoice {
   private inForce: Claim | undefined;
   private answers: Answers = new Map();
   /** The group that a proxy would follow if it started now. */
-  private seedGroup: Group = [];
+  private seedGroup: SentinelGroup = [];
   /**
    * The nodes that have been this master or its replicas, oldest first. Any of them may return as a stale
    * master.
    */
   private readonly nodes = new Set<string>();
-  private readonly epochs = new SentinelLives();
-  private conflict: Dispute | undefined;
-  private reported: Dispute | undefined;
+  private readonly epochs = new SentinelEpochs();
+  private conflict: MasterConflict | undefined;
+  private reported: MasterConflict | undefined;
 
   constructor(private readonly options: MasterChoiceOptions) {}
 
@@ -77,8 +77,8 @@ export class MasterChoice {
   }
 
   /** Whether the master may have been replaced and the two nodes have not answered yet. */
-  get isInDoubt(): boolean {
-    return this.conflict?.options.mayPass === false && this.conflict.succession === undefined;
+  get hasUncheckedConflict(): boolean {
+    return this.conflict?.options.mayBeBehind === false && this.conflict.relation === undefined;
   }
 
   /** The Sentinels that the proxy must connect to. */
@@ -91,7 +91,7 @@ export class MasterChoice {
    * deployment's other masters. They replace the seeds for a name that has no master yet and that no
    * reachable seed monitors.
    */
-  survey(answers: Answers, substituteSeeds: ReadonlySet<string>): void {
+  updateGroups(answers: Answers, substituteSeeds: ReadonlySet<string>): void {
     const { seeds } = this.options;
     const reports = [...answers.values()].filter((answer) => typeof answer === 'object');
     const needsSubstitutes = this.claim === undefined && !reports.some(({ sentinel }) => seeds.has(sentinel));
@@ -134,16 +134,18 @@ export class MasterChoice {
     this.conflict = undefined;
   }
 
-  private findMembers(reports: Group): void {
-    const members = this.inForce === undefined ? this.seedGroup : groupAround(reports, this.inForce.address);
+  private findMembers(reports: SentinelGroup): void {
+    const members =
+      this.inForce === undefined ? this.seedGroup : groupOfMaster(reports, this.inForce.address);
     this.members = members;
     this.outsiders = reports.filter((report) => !members.includes(report));
     if (this.inForce === undefined) return;
 
     const named = members.flatMap(({ peers }) => peers.map(({ address }) => formatAddress(address)));
     // A Sentinel names no peers for a moment after it has been reset.
-    const kept = named.length > 0 ? named : [...this.roster].filter((sentinel) => this.answers.has(sentinel));
-    this.roster = new Set([...kept, ...addressesOf(members)]);
+    const kept =
+      named.length > 0 ? named : [...this.groupAddresses].filter((sentinel) => this.answers.has(sentinel));
+    this.groupAddresses = new Set([...kept, ...addressesOf(members)]);
     for (const node of members.flatMap(({ nodes }) => nodes.map(formatAddress))) {
       this.nodes.delete(node);
       this.nodes.add(node);
@@ -161,12 +163,12 @@ export class MasterChoice {
   /** The seeds, except those that monitor only other masters. */
   private get votingSeeds(): string[] {
     return [...this.options.seeds].filter(
-      (seed) => this.roster.has(seed) || this.answers.get(seed) !== 'unknown name',
+      (seed) => this.groupAddresses.has(seed) || this.answers.get(seed) !== 'unknown name',
     );
   }
 
-  private opinions(current: Group): Opinion[] {
-    const voters = [...new Set([...this.votingSeeds, ...this.roster])];
+  private opinions(current: SentinelGroup): Opinion[] {
+    const voters = [...new Set([...this.votingSeeds, ...this.groupAddresses])];
     return voters.flatMap((sentinel): Opinion[] => {
       const answer = this.answers.get(sentinel);
       if (typeof answer !== 'object') return answer === undefined ? [] : [answer];
@@ -175,9 +177,9 @@ export class MasterChoice {
   }
 
   /** A quorum is a majority of the seeds or of the group, since either list may be full of dead addresses. */
-  private isQuorum(group: Group): boolean {
+  private isQuorum(group: SentinelGroup): boolean {
     const supporters = new Set(addressesOf(group));
-    return [this.votingSeeds, [...this.roster]].some((voters) =>
+    return [this.votingSeeds, [...this.groupAddresses]].some((voters) =>
       isMajority(voters.filter((sentinel) => supporters.has(sentinel)).length, voters.length),
     );
   }
@@ -191,8 +193,9 @@ export class MasterChoice {
   }
 
   /** Returns a challenge if most of the answering members disagree with the claim in force. */
-  private challengeFromWithin(current: Group, isUnanimous: boolean): Challenge | undefined {
-    const outnumber = (group: Group): boolean => isMajority(countSentinels(group), countSentinels(current));
+  private challengeFromWithin(current: SentinelGroup, isUnanimous: boolean): Challenge | undefined {
+    const outnumber = (group: SentinelGroup): boolean =>
+      isMajority(countSentinels(group), countSentinels(current));
     const dissenters = current.filter(({ claim }) => !sameClaim(claim, this.inForce as Claim));
     const renewed = dissenters.filter((member) => this.epochs.isRenewed(member));
     const supporters = [renewed, dissenters].find(outnumber);
@@ -207,20 +210,20 @@ export class MasterChoice {
       return;
     }
     const { claim, supporters, isAuthoritative } = challenge;
-    const mayPass = !isAuthoritative && !supporters.every((member) => this.epochs.isRenewed(member));
+    const mayBeBehind = !isAuthoritative && !supporters.every((member) => this.epochs.isRenewed(member));
     if (sameAddress(claim.address, inForce.address)) {
       // Only the epoch differs. Adopting it now lets the next failover be recognised by its newer epoch.
       this.close();
-      if (!mayPass) this.restartEpochs(challenge, inForce);
+      if (!mayBeBehind) this.restartEpochs(challenge, inForce);
       return;
     }
 
-    const conflict = this.conflictOver(claim.address, inForce.address, mayPass);
-    const { succession } = conflict;
-    if (succession === undefined) return;
+    const conflict = this.conflictOver(claim.address, inForce.address, mayBeBehind);
+    const { relation } = conflict;
+    if (relation === undefined) return;
     const mayBeStale =
       !this.dropped && this.nodes.has(formatAddress(claim.address)) && !conflict.isMasterGone;
-    if (succession === 'successor' || (isAuthoritative && succession !== 'unfit' && !mayBeStale)) {
+    if (relation === 'successor' || (isAuthoritative && relation !== 'unfit' && !mayBeStale)) {
       this.close();
       this.restartEpochs(challenge, inForce);
     } else if (this.reported !== conflict) {
@@ -230,14 +233,14 @@ export class MasterChoice {
     }
   }
 
-  private conflictOver(candidate: Address, inUse: Address, mayPass: boolean): Dispute {
+  private conflictOver(candidate: Address, inUse: Address, mayBeBehind: boolean): MasterConflict {
     const known = this.conflict?.options;
-    if (!sameAddress(known?.candidate, candidate) || known?.mayPass !== mayPass) this.close();
-    const { askSuccession, onChange: onAnswer } = this.options;
-    this.conflict ??= new Dispute({
+    if (!sameAddress(known?.candidate, candidate) || known?.mayBeBehind !== mayBeBehind) this.close();
+    const { compareNodes, onChange: onAnswer } = this.options;
+    this.conflict ??= new MasterConflict({
       candidate,
-      mayPass,
-      ask: () => askSuccession(inUse, candidate),
+      mayBeBehind,
+      ask: () => compareNodes(inUse, candidate),
       onAnswer,
     });
     return this.conflict;
@@ -246,7 +249,7 @@ export class MasterChoice {
   private restartEpochs({ claim, supporters }: Challenge, last: Claim): void {
     const present = new Set(addressesOf(supporters));
     const absent = [...this.answers.keys()].filter((sentinel) => !present.has(sentinel));
-    this.epochs.startAgain(last.epoch, absent);
+    this.epochs.restart(last.epoch, absent);
     this.adopt(claim);
   }
 }

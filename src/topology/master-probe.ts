@@ -46,7 +46,7 @@ export class MasterProbe {
   problem = 'not checked yet';
   identity: NodeIdentity = { runId: '', version: '' };
   /** The replicas that the node lists in its reply to ROLE. */
-  followers: readonly Address[] = [];
+  replicaAddresses: readonly Address[] = [];
   /** Whether the node had `min-replicas-to-write` set when the probe connected. */
   needsReplicas = false;
 
@@ -120,7 +120,7 @@ export class MasterProbe {
       return 'the cluster is down';
     if (role instanceof Error) return undefined;
     if (role[0] !== 'master') return 'the node is not a master';
-    this.followers = (role[2] ?? []).map(([host, port]) => ({ host, port: Number(port) }));
+    this.replicaAddresses = (role[2] ?? []).map(([host, port]) => ({ host, port: Number(port) }));
     return undefined;
   }
 

@@ -9,7 +9,7 @@ import type { ServerAccess } from '../common/access.js';
 import { type Address, formatAddress } from '../common/address.js';
 import { infoField } from '../common/info.js';
 import { ControlClient, fieldsOf } from './control-client.js';
-import { type Follower, followersAt, type ReplicationInfo } from './replication-info.js';
+import { type ConnectedReplica, type ReplicationInfo, replicasAtOffset } from './replication-info.js';
 import type { ReplicaReport } from './sentinel-queries.js';
 import type { Sentinels } from './sentinels.js';
 
@@ -51,27 +51,27 @@ export interface PromotableSet {
 interface KnownReplica {
   readonly address: Address;
   report?: ReplicaReport;
-  connected?: Follower;
+  connected?: ConnectedReplica;
 }
 
 /** Whether a replica's own INFO shows that it has reached `offset` in the master's replication stream. */
-export function infoShows(info: string, master: ReplicationInfo, offset: number): boolean {
+export function hasReachedOffset(info: string, master: ReplicationInfo, offset: number): boolean {
   return (
-    infoField(info, 'master_replid') === master.history &&
+    infoField(info, 'master_replid') === master.replicationId &&
     Number(infoField(info, 'slave_repl_offset')) >= offset
   );
 }
 
 /** Returns the replicas that are not known to have reached `offset`. */
-export function lacking(
+export function replicasBehind(
   replicas: readonly Promotable[],
   master: ReplicationInfo,
   offset: number,
 ): Promotable[] {
-  const acknowledged = followersAt(master, offset).map(({ address }) => formatAddress(address));
+  const acknowledged = replicasAtOffset(master, offset).map(({ address }) => formatAddress(address));
   return replicas.filter(
     ({ address, info }) =>
-      !acknowledged.includes(formatAddress(address)) && !(info && infoShows(info, master, offset)),
+      !acknowledged.includes(formatAddress(address)) && !(info && hasReachedOffset(info, master, offset)),
   );
 }
 
@@ -121,7 +121,7 @@ export class PromotableFinder {
     };
     for (const report of reports) entryFor(report.address).report = report;
     // A replica without a port is a tool, such as an import or `redis-cli --rdb`.
-    for (const connected of master.followers)
+    for (const connected of master.replicas)
       if (connected.address.port > 0) entryFor(connected.address).connected = connected;
     for (const address of this.remembered) entryFor(address);
     for (const name of this.silent.keys()) if (!known.has(name)) this.silent.delete(name);
@@ -135,7 +135,7 @@ export class PromotableFinder {
     );
     // A remembered replica is forgotten once it is down or no longer replicates this master.
     const asked = answers.filter(
-      ({ seen, info }) => seen.report ?? seen.connected ?? (info && infoShows(info, master, 0)),
+      ({ seen, info }) => seen.report ?? seen.connected ?? (info && hasReachedOffset(info, master, 0)),
     );
     const unlisted = asked.filter(({ seen }) => seen.report === undefined);
     this.remembered = unlisted.map(({ seen }) => seen.address);
@@ -161,7 +161,7 @@ export class PromotableFinder {
    * master. Sentinel counts such a replica even when it is long dead. Only INFO-CACHE shows whether it is
    * alive, so without the right to run INFO-CACHE the answer is true.
    */
-  async missesSome({ listed, unlisted }: PromotableSet): Promise<boolean> {
+  async mayMissReplicas({ listed, unlisted }: PromotableSet): Promise<boolean> {
     const { name } = this;
     const misses = this.sentinels.bestFor(name)?.ask(async (sentinel) => {
       const list = async (...args: string[]) =>

@@ -24,7 +24,7 @@ export interface ReplicaSetOptions {
 /** The master's replication offset at one time. */
 interface Sample {
   readonly at: number;
-  readonly history: string | undefined;
+  readonly replicationId: string | undefined;
   readonly offset: number;
 }
 
@@ -82,12 +82,12 @@ export class ReplicaSet {
     const info = await this.master.runOnce((redis) => redis.info('replication'));
     this.samples.push({
       at,
-      history: infoField(info, 'master_replid'),
+      replicationId: infoField(info, 'master_replid'),
       offset: Number(infoField(info, 'master_repl_offset')),
     });
 
     const connected = parseReplication(info)
-      .followers.filter(({ online }) => online)
+      .replicas.filter(({ online }) => online)
       .map(({ address }) => {
         const replica = this.replicas.get(formatAddress(address)) ?? new Replica(address, access, clustered);
         this.replicas.set(replica.name, replica);
@@ -110,11 +110,13 @@ export class ReplicaSet {
     if (infoField(info, 'role') !== 'slave') return 'it is not a replica';
     if (infoField(info, 'master_sync_in_progress') === '1') return 'it is syncing';
     if (infoField(info, 'master_link_status') !== 'up') return 'it has lost its master';
-    const [history, offset] = [
+    const [replicationId, offset] = [
       infoField(info, 'master_replid'),
       Number(infoField(info, 'slave_repl_offset')),
     ];
-    const isRecent = this.samples.some((sample) => sample.history === history && sample.offset <= offset);
+    const isRecent = this.samples.some(
+      (sample) => sample.replicationId === replicationId && sample.offset <= offset,
+    );
     return isRecent ? undefined : `it is more than ${this.options.maxLagMs} ms behind`;
   }
 }

@@ -12,10 +12,10 @@ export class Replica implements Upstream {
   readonly id: number = nextUpstreamId();
   readonly name: string;
   readonly generation = 0;
-  readonly handedOver = false;
+  readonly oldMasterWasAnswering = false;
   readonly holdsWrites = false;
   readonly silent = false;
-  readonly greeting: Buffer | undefined;
+  readonly initCommand: Buffer | undefined;
   available = false;
   failure: string | undefined = 'not checked yet';
   term = 0;
@@ -30,7 +30,7 @@ export class Replica implements Upstream {
     clustered: boolean,
   ) {
     this.name = formatAddress(master);
-    this.greeting = clustered ? READONLY : undefined;
+    this.initCommand = clustered ? READONLY : undefined;
   }
 
   /** Reads the replica's INFO replication. */

@@ -3,7 +3,7 @@ import type { Address } from '../common/address.js';
 import { infoField, numberedFields } from '../common/info.js';
 
 /** A replica that is connected to the master. */
-export interface Follower {
+export interface ConnectedReplica {
   readonly address: Address;
   /** False while the master is still sending the replica a full sync. */
   readonly online: boolean;
@@ -14,30 +14,30 @@ export interface Follower {
 }
 
 /** A position in a master's replication stream. */
-export interface LogPoint {
+export interface ReplicationPosition {
   /** The replication id. Offsets can be compared only under the same id. */
-  readonly history: string | undefined;
+  readonly replicationId: string | undefined;
   readonly offset: number;
 }
 
 /** A master's replication state. Its `offset` is past every write that the master has answered. */
-export interface ReplicationInfo extends LogPoint {
+export interface ReplicationInfo extends ReplicationPosition {
   readonly isMaster: boolean;
   /** The last position that this master received from the master it replaced. */
-  readonly inherited: LogPoint;
-  readonly followers: readonly Follower[];
+  readonly inherited: ReplicationPosition;
+  readonly replicas: readonly ConnectedReplica[];
 }
 
 export function parseReplication(info: string): ReplicationInfo {
   return {
     isMaster: infoField(info, 'role') === 'master',
-    history: infoField(info, 'master_replid'),
+    replicationId: infoField(info, 'master_replid'),
     offset: Number(infoField(info, 'master_repl_offset')),
     inherited: {
-      history: infoField(info, 'master_replid2'),
+      replicationId: infoField(info, 'master_replid2'),
       offset: Number(infoField(info, 'second_repl_offset')) - 1,
     },
-    followers: [...numberedFields(info, 'slave').values()].map(
+    replicas: [...numberedFields(info, 'slave').values()].map(
       ({ ip: host = '', port, state, offset, lag }) => ({
         address: { host, port: Number(port) },
         online: state === 'online',
@@ -49,11 +49,16 @@ export function parseReplication(info: string): ReplicationInfo {
 }
 
 /** Whether a master has all writes up to a position, which may be in its predecessor's stream. */
-export function contains(master: ReplicationInfo, { history, offset }: LogPoint): boolean {
-  return [master, master.inherited].some((end) => end.history === history && end.offset >= offset);
+export function hasWritesUpTo(
+  master: ReplicationInfo,
+  { replicationId, offset }: ReplicationPosition,
+): boolean {
+  return [master, master.inherited].some(
+    (end) => end.replicationId === replicationId && end.offset >= offset,
+  );
 }
 
 /** Returns the replicas that have acknowledged `offset`. WAIT counts the same replicas. */
-export function followersAt({ followers }: ReplicationInfo, offset: number): Follower[] {
-  return followers.filter((follower) => follower.online && follower.offset >= offset);
+export function replicasAtOffset({ replicas }: ReplicationInfo, offset: number): ConnectedReplica[] {
+  return replicas.filter((replica) => replica.online && replica.offset >= offset);
 }

@@ -5,7 +5,12 @@ import { withoutArguments } from '../common/passwords.js';
 import { coalesced } from '../common/wait.js';
 import { ControlClient } from './control-client.js';
 import type { Claim } from './decide.js';
-import { type Acquaintances, type MasterReport, readAcquaintances, readMasters } from './sentinel-queries.js';
+import {
+  type MasterReport,
+  type PeersAndReplicas,
+  readMasters,
+  readPeersAndReplicas,
+} from './sentinel-queries.js';
 
 const POLL_MS = 1000;
 /** The poll interval while this Sentinel is unreachable or leading a failover. */
@@ -34,7 +39,7 @@ export class SentinelLink {
   private commands: ControlClient | undefined;
   private events: ControlClient | undefined;
   /** The peers and replicas of each master, oldest read first, with the revision of the matching report. */
-  private known = new Map<string, Acquaintances & { readonly revision: string }>();
+  private known = new Map<string, PeersAndReplicas & { readonly revision: string }>();
   /**
    * The masters that this Sentinel is failing over, each with its claim from before the failover, if known.
    */
@@ -57,7 +62,7 @@ export class SentinelLink {
   }
 
   /** Returns a master's peers and replicas, or undefined until they have been read for its current report. */
-  acquaintances(name: string): Acquaintances | undefined {
+  peersAndReplicas(name: string): PeersAndReplicas | undefined {
     const known = this.known.get(name);
     return known?.revision === this.masters?.get(name)?.revision ? known : undefined;
   }
@@ -141,9 +146,9 @@ export class SentinelLink {
       // The masters are read again last, so that one master's report is never paired with another's peers.
       [, masters] = await this.ask((sentinel) => {
         const reads = outdated.map(async ({ name, revision }) => {
-          const acquaintances = await readAcquaintances(sentinel, name);
+          const peersAndReplicas = await readPeersAndReplicas(sentinel, name);
           known.delete(name);
-          known.set(name, { ...acquaintances, revision });
+          known.set(name, { ...peersAndReplicas, revision });
         });
         return Promise.all([Promise.all(reads), readMasters(sentinel)]);
       });

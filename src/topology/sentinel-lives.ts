@@ -1,6 +1,6 @@
 import { formatAddress, sameAddress } from '../common/address.js';
 import { type Claim, sameClaim } from './decide.js';
-import type { Group, Watcher } from './sentinel-groups.js';
+import type { SentinelGroup, SentinelReport } from './sentinel-groups.js';
 
 /**
  * Tracks which Sentinels' epochs for one master can be compared with the epoch of the claim in force.
@@ -9,7 +9,7 @@ import type { Group, Watcher } from './sentinel-groups.js';
  * renewed. A low epoch may therefore mean behind or renewed, and a high epoch may be left over from before
  * the other Sentinels were renewed.
  */
-export class SentinelLives {
+export class SentinelEpochs {
   private readonly lastClaims = new Map<string, Claim>();
   /** Each Sentinel's ID, according to the Sentinels that hold the claim in force. */
   private readonly ids = new Map<string, string>();
@@ -17,16 +17,16 @@ export class SentinelLives {
   /** The left-over Sentinels, each with the last epoch from before the epochs restarted. */
   private readonly leftOver = new Map<string, number>();
 
-  isRenewed({ sentinel }: Watcher): boolean {
+  isRenewed({ sentinel }: SentinelReport): boolean {
     return this.renewed.has(sentinel);
   }
 
-  isLeftOver({ sentinel, claim }: Watcher): boolean {
+  isLeftOver({ sentinel, claim }: SentinelReport): boolean {
     return claim.epoch <= (this.leftOver.get(sentinel) ?? -1);
   }
 
   /** Records what the members of the group say now. */
-  observe(members: Group, inForce: Claim): void {
+  observe(members: SentinelGroup, inForce: Claim): void {
     for (const { sentinel, claim } of members) {
       const last = this.lastClaims.get(sentinel);
       this.lastClaims.set(sentinel, claim);
@@ -60,7 +60,7 @@ export class SentinelLives {
    * Called when the epochs restart after `lastEpoch`. The `absent` Sentinels took no part, and become left
    * over.
    */
-  startAgain(lastEpoch: number, absent: Iterable<string>): void {
+  restart(lastEpoch: number, absent: Iterable<string>): void {
     for (const sentinel of absent) {
       if (!this.renewed.has(sentinel)) this.leftOver.set(sentinel, this.leftOver.get(sentinel) ?? lastEpoch);
     }

@@ -24,7 +24,7 @@ export interface Peer {
 }
 
 /** The other Sentinels and the replicas that a Sentinel knows for one master. */
-export interface Acquaintances {
+export interface PeersAndReplicas {
   readonly peers: readonly Peer[];
   readonly replicas: readonly Address[];
 }
@@ -81,7 +81,7 @@ export async function readMasters(sentinel: ControlClient): Promise<Map<string, 
 }
 
 /** Reads a master's peers and replicas. The lists are empty if the Sentinel has just dropped the master. */
-export async function readAcquaintances(sentinel: ControlClient, name: string): Promise<Acquaintances> {
+export async function readPeersAndReplicas(sentinel: ControlClient, name: string): Promise<PeersAndReplicas> {
   const listed = (kind: string): Promise<Fields[]> =>
     list(sentinel, kind, name).catch((error: Error) => {
       // A denied list of peers is an error, because the peers are needed to recognise a stale Sentinel.

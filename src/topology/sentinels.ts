@@ -4,12 +4,12 @@ import { type Address, formatAddress } from '../common/address.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
 import { isAccessError } from './control-client.js';
-import { type Claim, isDisowned, sameClaim } from './decide.js';
+import { type Claim, isUnmonitored, sameClaim } from './decide.js';
 import { MasterChoice } from './master-choice.js';
-import type { Watcher } from './sentinel-groups.js';
+import type { SentinelReport } from './sentinel-groups.js';
 import { SentinelLink } from './sentinel-link.js';
 import { type ReplicaReport, readReplicas } from './sentinel-queries.js';
-import { askSuccession } from './succession.js';
+import { compareNodes } from './succession.js';
 
 const MAX_SENTINELS = 64;
 /** A refresh does not wait longer for a Sentinel that has stopped answering. */
@@ -32,18 +32,18 @@ export interface MasterView {
   readonly claim: Claim | undefined;
   readonly failingOver: boolean;
   /** Whether the Sentinels agree that there is no such master or, in a cluster, the shard has no slots. */
-  readonly disowned: boolean;
+  readonly gone: boolean;
   /** Whether every Sentinel has answered or failed at least once. */
   readonly settled: boolean;
   /** Why there is no claim. */
   readonly problem: string;
 }
 
-function answerOf(link: SentinelLink, name: string): Watcher | 'unknown name' | 'unreachable' {
+function answerOf(link: SentinelLink, name: string): SentinelReport | 'unknown name' | 'unreachable' {
   if (link.masters === undefined) return 'unreachable';
   const report = link.masters.get(name);
   if (report === undefined) return 'unknown name';
-  const known = link.acquaintances(name);
+  const known = link.peersAndReplicas(name);
   if (known === undefined) return 'unreachable';
   const nodes = [report.address, report.listed, ...known.replicas];
   return { sentinel: formatAddress(link.address), claim: report, nodes, peers: known.peers };
@@ -101,13 +101,13 @@ export class Sentinels {
       const leads = (sentinel: string): boolean =>
         !choice.outsiders.some((outsider) => outsider.sentinel === sentinel) &&
         this.links.get(sentinel)?.isFailingOver(name, claim) === true;
-      const failingOver = choice.isInDoubt || [...choice.roster].some(leads);
-      return { claim, failingOver, disowned: false, settled, problem: '' };
+      const failingOver = choice.hasUncheckedConflict || [...choice.groupAddresses].some(leads);
+      return { claim, failingOver, gone: false, settled, problem: '' };
     }
 
     const answers = [...this.links.values()].map((link) => answerOf(link, name));
     const opinions = answers.map((answer) => (typeof answer === 'object' ? answer.claim : answer));
-    const disowned = choice.dropped || isDisowned(opinions);
+    const gone = choice.dropped || isUnmonitored(opinions);
     let problem = this.unreachableProblem;
     if (!settled) problem = 'still asking the Sentinels';
     else if (choice.outsiders.length > 0) {
@@ -115,7 +115,7 @@ export class Sentinels {
       problem = `no quorum of Sentinels agrees on ${quote(name)}: ${claims.join(', ')}`;
     } else if (answers.includes('unknown name'))
       problem = `unknown master name: no Sentinel monitors ${quote(name)}`;
-    return { claim, failingOver: false, disowned, settled, problem };
+    return { claim, failingOver: false, gone, settled, problem };
   }
 
   /** Returns the reachable Sentinel with the newest information on a master. */
@@ -164,7 +164,7 @@ export class Sentinels {
 
   private hasHeardAll(name: string): boolean {
     return [...this.links.values()].every(
-      (link) => link.tried && (!link.masters?.has(name) || link.acquaintances(name) !== undefined),
+      (link) => link.tried && (!link.masters?.has(name) || link.peersAndReplicas(name) !== undefined),
     );
   }
 
@@ -172,8 +172,8 @@ export class Sentinels {
     const { nodeAccess, log } = this.options;
     const choice = new MasterChoice({
       seeds: this.seeds,
-      askSuccession: async (inUse, candidate) =>
-        nodeAccess === undefined ? 'unfit' : askSuccession(inUse, candidate, nodeAccess),
+      compareNodes: async (inUse, candidate) =>
+        nodeAccess === undefined ? 'unfit' : compareNodes(inUse, candidate, nodeAccess),
       onChange: () => this.update(),
       log: log.child({ bucket: name }),
     });
@@ -212,7 +212,7 @@ export class Sentinels {
     const substituteSeeds = this.addressesOf('members');
     for (const [name, choice] of this.choices) {
       const answers = [...this.links].map(([sentinel, link]) => [sentinel, answerOf(link, name)] as const);
-      choice.survey(new Map(answers), substituteSeeds);
+      choice.updateGroups(new Map(answers), substituteSeeds);
       for (const peer of choice.peers) this.add(peer);
       choice.decide(this.hasHeardAll(name));
     }
@@ -224,8 +224,8 @@ export class Sentinels {
   /** Closes the link to each Sentinel that is neither a seed nor in a master's group, even if it answers. */
   private dropFormerPeers(): void {
     const isUp = (sentinel: string): boolean => this.links.get(sentinel)?.masters !== undefined;
-    const wanted = [...this.choices.values()].flatMap(({ roster, peers, dropped }) => [
-      ...[...roster].filter((sentinel) => !dropped || isUp(sentinel)),
+    const wanted = [...this.choices.values()].flatMap(({ groupAddresses, peers, dropped }) => [
+      ...[...groupAddresses].filter((sentinel) => !dropped || isUp(sentinel)),
       ...peers.map(formatAddress),
     ]);
     const keep = new Set([...this.seeds, ...wanted]);

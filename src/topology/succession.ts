@@ -7,7 +7,7 @@ import { ControlClient } from './control-client.js';
 const REPLY_TIMEOUT_MS = 1000;
 
 /** How a candidate relates to the master in use. */
-export type Succession =
+export type NodeRelation =
   /** The candidate was promoted from the master in use, or the master in use has become its replica. */
   | 'successor'
   /** The candidate is not a master, does not answer, or was replaced by the master in use. */
@@ -18,16 +18,17 @@ export type Succession =
   | 'unrelated';
 
 /** Compares two nodes. Each argument is a node's `INFO replication`, or empty if the node did not answer. */
-export function successionOf(inUse: string, candidate: string): Succession {
+export function relationOf(inUse: string, candidate: string): NodeRelation {
   const isMaster = (info: string): boolean => infoField(info, 'role') === 'master';
-  const history = (info: string): string | undefined => infoField(info, 'master_replid');
-  const formerHistory = (info: string): string | undefined => infoField(info, 'master_replid2');
+  const replicationId = (info: string): string | undefined => infoField(info, 'master_replid');
+  const formerReplicationId = (info: string): string | undefined => infoField(info, 'master_replid2');
 
   if (!isMaster(candidate)) return 'unfit';
   if (inUse === '') return 'only master';
-  if ([history(candidate), formerHistory(candidate)].includes(history(inUse))) return 'successor';
+  if ([replicationId(candidate), formerReplicationId(candidate)].includes(replicationId(inUse)))
+    return 'successor';
   if (!isMaster(inUse)) return 'only master';
-  return formerHistory(inUse) === history(candidate) ? 'unfit' : 'unrelated';
+  return formerReplicationId(inUse) === replicationId(candidate) ? 'unfit' : 'unrelated';
 }
 
 async function readReplication(node: Address, access: ServerAccess): Promise<string> {
@@ -37,12 +38,12 @@ async function readReplication(node: Address, access: ServerAccess): Promise<str
   return typeof info === 'string' ? info : '';
 }
 
-export async function askSuccession(
+export async function compareNodes(
   inUse: Address,
   candidate: Address,
   access: ServerAccess,
-): Promise<Succession> {
-  return successionOf(
+): Promise<NodeRelation> {
+  return relationOf(
     ...(await Promise.all([readReplication(inUse, access), readReplication(candidate, access)])),
   );
 }

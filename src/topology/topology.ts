@@ -29,7 +29,7 @@ export class Topology extends Buckets {
   /** Returns the bucket of this name, or undefined if Sentinel does not monitor the name. */
   find(name: string): Bucket | undefined {
     const bucket = this.byName.get(name);
-    if (bucket !== undefined) return bucket.disowned ? undefined : bucket;
+    if (bucket !== undefined) return bucket.gone ? undefined : bucket;
     return this.sentinels.reachable.some((link) => link.masters?.has(name)) ? this.bucket(name) : undefined;
   }
 

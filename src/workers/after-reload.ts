@@ -1,4 +1,4 @@
-import { successor } from '../app/live-options.js';
+import { accessAfterReload } from '../app/live-options.js';
 import type { ListenTls, ReloadableOptions } from '../common/options.js';
 
 /**
@@ -19,8 +19,8 @@ export function afterReload<Options extends ReloadableOptions>(
   return {
     ...current,
     listenTls: renewed(current.listenTls, next.listenTls),
-    redisAccess: successor(current.redisAccess, next.redisAccess),
-    sentinelAccess: successor(current.sentinelAccess, next.sentinelAccess),
+    redisAccess: accessAfterReload(current.redisAccess, next.redisAccess),
+    sentinelAccess: accessAfterReload(current.sentinelAccess, next.sentinelAccess),
     http: current.http && { ...current.http, tls: renewed(current.http.tls, next.http?.tls) },
   };
 }

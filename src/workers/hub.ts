@@ -1,7 +1,7 @@
 import { atMost, coalesced } from '../common/wait.js';
 import type { Activity } from '../metrics/activity.js';
 import { LinkClosed } from './link.js';
-import type { HubMethods } from './protocol.js';
+import type { CoordinatorMethods } from './protocol.js';
 import type { WorkerProcess } from './worker-process.js';
 import { WorkerTotals } from './worker-totals.js';
 
@@ -22,7 +22,7 @@ async function answerOf<T>(child: WorkerProcess, answer: Promise<T>, ifEnded: T)
  * The state that the workers share, kept in the primary process. The only Redis commands that involve the
  * coordinator are those about other clients.
  */
-export class Hub {
+export class Coordinator {
   /** The workers that have been sent their assignment and have not ended, oldest first. */
   children: readonly WorkerProcess[] = [];
   readonly refreshMetrics: () => Promise<unknown> = coalesced(() =>
@@ -42,7 +42,7 @@ export class Hub {
   }
 
   add(child: WorkerProcess): void {
-    this.children.find(({ silent }) => !silent)?.link.tell('shareScripts');
+    this.children.find(({ silent }) => !silent)?.link.notify('shareScripts');
     this.children = [...this.children, child];
     this.shareBuffered();
   }
@@ -54,7 +54,7 @@ export class Hub {
     this.shareBuffered();
   }
 
-  methodsFor(caller: WorkerProcess): HubMethods {
+  methodsFor(caller: WorkerProcess): CoordinatorMethods {
     const { clientIds } = this;
     const askOthers = <T>(question: (child: WorkerProcess) => Promise<T>, ifEnded: T): Promise<T[]> =>
       Promise.all(this.others(caller).map((child) => answerOf(child, question(child), ifEnded)));
@@ -85,7 +85,7 @@ export class Hub {
           ?.link.call('invalidate', id, frame)
           .catch(() => false)) ?? false,
       shareScript: (body) => {
-        for (const { link } of this.others(caller)) link.tell('followScript', body);
+        for (const { link } of this.others(caller)) link.notify('followScript', body);
       },
       buffered: (bytes) => {
         caller.buffered = bytes;
@@ -113,6 +113,6 @@ export class Hub {
 
   private shareBuffered(): void {
     const total = this.children.reduce((sum, { buffered }) => sum + buffered, 0);
-    for (const { link, buffered } of this.children) link.tell('bufferedElsewhere', total - buffered);
+    for (const { link, buffered } of this.children) link.notify('bufferedElsewhere', total - buffered);
   }
 }

@@ -44,7 +44,7 @@ export class Link<Remote extends Methods<Remote>> {
   }
 
   /** Calls a method without waiting for its result. */
-  tell<Name extends keyof Remote & string>(method: Name, ...args: Parameters<Remote[Name]>): void {
+  notify<Name extends keyof Remote & string>(method: Name, ...args: Parameters<Remote[Name]>): void {
     this.send({ method, args });
   }
 

@@ -8,7 +8,7 @@ import { messageOf, OperatorError } from '../common/errors.js';
 import type { ProxyOptions, ReloadableOptions, RunningProxy } from '../common/options.js';
 import { atMost } from '../common/wait.js';
 import { afterReload } from './after-reload.js';
-import { Hub } from './hub.js';
+import { Coordinator } from './hub.js';
 import { LinkClosed } from './link.js';
 import type { Addresses } from './protocol.js';
 import { WorkerProcess } from './worker-process.js';
@@ -48,7 +48,7 @@ interface ReadyCallbacks {
 /** The primary process, which starts, restarts, reloads and stops the workers. */
 class Primary {
   private readonly log: Logger;
-  private readonly coordinator: Hub;
+  private readonly coordinator: Coordinator;
   private readonly group = randomBytes(6).toString('hex');
   private readonly running = new Set<WorkerProcess>();
   private readonly watchdog = setInterval(() => void this.checkOnWorkers(), CHECK_INTERVAL_MS);
@@ -65,9 +65,9 @@ class Primary {
   ) {
     this.log = log;
     this.options = options;
-    this.coordinator = new Hub(workers.count, options.limits.maxClients);
+    this.coordinator = new Coordinator(workers.count, options.limits.maxClients);
     log.on('level-change', (level) => {
-      for (const { link } of this.coordinator.children) link.tell('setLogLevel', level);
+      for (const { link } of this.coordinator.children) link.notify('setLogLevel', level);
     });
     // The workers' output is relayed, because a child that inherits a pipe makes it blocking for its parent
     // too.
@@ -105,7 +105,7 @@ class Primary {
     clearInterval(this.watchdog);
     const children = [...this.running];
     for (const child of children) {
-      if (this.coordinator.children.includes(child)) child.link.tell('stop', deadlineMs);
+      if (this.coordinator.children.includes(child)) child.link.notify('stop', deadlineMs);
       else child.kill();
     }
     const ended = Promise.all(children.map((child) => child.ended));
@@ -137,7 +137,7 @@ class Primary {
             { worker: child.index, problem: messageOf(error) },
             'replacing a worker that cannot reload',
           );
-          child.link.tell('stop', this.workers.shutdownMs);
+          child.link.notify('stop', this.workers.shutdownMs);
         }),
       );
     await Promise.all(reloads);
@@ -235,7 +235,7 @@ class Primary {
       // effect.
       if (!this.hasBeenReady) outcome.reject(error);
       else this.log.error({ worker: child.index, problem: messageOf(error) }, 'a new worker cannot start');
-      child.link.tell('stop', 0);
+      child.link.notify('stop', 0);
     }
   }
 

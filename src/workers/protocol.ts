@@ -46,7 +46,7 @@ export interface WorkerMethods extends SiblingMethods {
 }
 
 /** The methods that the primary offers to a worker. Most of them call the other workers. */
-export interface HubMethods {
+export interface CoordinatorMethods {
   allocateClientId(): number | undefined;
   releaseClientId(id: number): void;
   hasClient(id: number): boolean;
@@ -60,7 +60,7 @@ export interface HubMethods {
   activity(): Promise<Activity[]>;
 }
 
-export interface PrimaryMethods extends HubMethods {
+export interface PrimaryMethods extends CoordinatorMethods {
   /** Reports that the worker has loaded its code, and can receive calls. */
   awake(): void;
 }

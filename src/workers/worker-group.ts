@@ -43,7 +43,7 @@ function siblingMethods(context: ProxyContext, workers: number): SiblingMethods 
       if (target !== undefined) deliverRedirected(target, frame);
       return target !== undefined;
     },
-    followScript: (body) => scripts.follow(body),
+    followScript: (body) => scripts.applyChange(body),
     shareScripts() {
       for (const body of scripts.accepted) scripts.onChange?.(body);
     },
@@ -72,10 +72,10 @@ export class IpcWorkerGroup implements WorkerGroup {
   join(context: ProxyContext): void {
     const { scripts, memoryLimit } = context;
     this.offer(siblingMethods(context, this.worker.count));
-    scripts.onChange = (body) => this.link.tell('shareScript', body);
+    scripts.onChange = (body) => this.link.notify('shareScript', body);
     let reported = 0;
     setInterval(() => {
-      if (memoryLimit.total !== reported) this.link.tell('buffered', memoryLimit.total);
+      if (memoryLimit.total !== reported) this.link.notify('buffered', memoryLimit.total);
       reported = memoryLimit.total;
     }, REPORT_BUFFER_MS).unref();
   }
@@ -85,7 +85,7 @@ export class IpcWorkerGroup implements WorkerGroup {
   }
 
   releaseClientId(id: number): void {
-    this.link.tell('releaseClientId', id);
+    this.link.notify('releaseClientId', id);
   }
 
   hasClient(id: number): Promise<boolean> {

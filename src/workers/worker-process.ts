@@ -3,7 +3,7 @@ import { createInterface } from 'node:readline';
 import { atMost } from '../common/wait.js';
 import type { Metrics } from '../metrics/metrics.js';
 import { Link } from './link.js';
-import type { HubMethods, PrimaryMethods, WorkerMethods } from './protocol.js';
+import type { CoordinatorMethods, PrimaryMethods, WorkerMethods } from './protocol.js';
 
 /** How long to wait for a worker's metrics before using its previous metrics. */
 const TIMEOUT_MS = 1000;
@@ -26,7 +26,7 @@ export class WorkerProcess {
 
   constructor(
     readonly index: number,
-    methodsFor: (child: WorkerProcess) => HubMethods,
+    methodsFor: (child: WorkerProcess) => CoordinatorMethods,
     onLogLine: (line: string) => void,
   ) {
     const { stdout, stderr } = this.worker.process;

@@ -1,5 +1,5 @@
-import { type Counts, type Events, type Metrics, together } from '../metrics/metrics.js';
-import { addUp, largest } from '../metrics/tally.js';
+import { type Counts, combineMetrics, type Events, type Metrics } from '../metrics/metrics.js';
+import { addUp, maxOf } from '../metrics/tally.js';
 import type { WorkerProcess } from './worker-process.js';
 
 /** Keeps the counters of workers that have ended, so that no reported counter decreases. */
@@ -24,7 +24,7 @@ export class WorkerTotals {
 
   /** Returns the metrics of the whole proxy. At least one of `children` must have reported its metrics. */
   total(children: readonly WorkerProcess[]): Metrics {
-    const live = together(
+    const live = combineMetrics(
       children.flatMap(({ index, metrics, silent }) => {
         if (metrics === undefined) return [];
         const workers = metrics.workers.map((worker) =>
@@ -36,7 +36,7 @@ export class WorkerTotals {
     return {
       ...live,
       counts: addUp([live.counts, ...this.counts]),
-      events: largest([live.events, ...this.events.values()]),
+      events: maxOf([live.events, ...this.events.values()]),
       workers: live.workers.toSorted((a, b) => a.index - b.index),
       workersWanted: this.workersWanted,
       workerRestarts: this.restarts,

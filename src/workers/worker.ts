@@ -47,5 +47,5 @@ export function runWorker(parentLog: Logger): void {
   // Node's own IPC messages fail when the primary has just ended. The worker then exits without a stack
   // trace.
   cluster.worker?.on('error', () => process.exit(1));
-  link.tell('awake');
+  link.notify('awake');
 }

@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { runIfAbandoned } from '../../src/tools/dev/exit-cleanup.js';
+import { runOnExit } from '../../src/tools/dev/exit-cleanup.js';
 import { makeTempFolder } from '../../src/tools/dev/folder.js';
 import { Deployment } from '../support/deployment.js';
 
@@ -54,7 +54,7 @@ async function run({ command: [program, ...args], jobs }, port: number, runsFile
     stdio: ['ignore', 'pipe', 'pipe'],
   });
   await once(child, 'spawn');
-  const dismiss = runIfAbandoned(['/bin/sh', '-c', `kill -s KILL -- -${child.pid}`]);
+  const dismiss = runOnExit(['/bin/sh', '-c', `kill -s KILL -- -${child.pid}`]);
   const output: string[] = [];
   for (const stream of [child.stdout, child.stderr]) stream.on('data', (chunk) => output.push(String(chunk)));
   const closed = once(child, 'close');

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../../src/common/errors.js';
-import { HASHES } from '../../src/moves/group-index.js';
+import { HASH_COUNT } from '../../src/moves/group-index.js';
 import { Mover } from '../../src/moves/mover.js';
 import type { Deployment } from '../support/deployment.js';
 import { LONG_FAILOVER_WAIT } from '../support/failover.js';
@@ -32,7 +32,9 @@ export class Shuffler {
     const work = async (connected) => {
       const mover = new Mover(connected);
       while (!signal.aborted) {
-        await mover.persist(() => this.moveSome(mover)).catch((error) => this.problems.add(messageOf(error)));
+        await mover
+          .withRetries(() => this.moveSome(mover))
+          .catch((error) => this.problems.add(messageOf(error)));
         await sleep(this.random.below(100));
       }
       mover.close();
@@ -55,7 +57,7 @@ export class Shuffler {
     const live = [...new Set(this.workers.flatMap(({ liveKeys }) => liveKeys.map(shardKeyOf)))];
     const homes = await locator.read(live);
     const shardKeys = live.filter((_, i) => homes[i] === from);
-    await mover.withIndex(topology.bucket(from), { low: 0, high: HASHES }, async (index) => {
+    await mover.withIndex(topology.bucket(from), { low: 0, high: HASH_COUNT }, async (index) => {
       this.moved += (await mover.move(index, shardKeys, topology.bucket(to))).keys;
     });
   }

@@ -4,7 +4,7 @@ import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { GenericContainer, getContainerRuntimeClient } from 'testcontainers';
 import { type Driver, LOG_FILE, readLog, type Server } from '../../src/tools/dev/driver.js';
-import { runIfAbandoned } from '../../src/tools/dev/exit-cleanup.js';
+import { runOnExit } from '../../src/tools/dev/exit-cleanup.js';
 
 const DEFAULT_IMAGE = 'redis:7';
 
@@ -13,7 +13,7 @@ function removeIfAbandoned(name: string): () => void {
   const script = `require(process.argv[1]).getContainerRuntimeClient()
     .then((client) => client.container.getById(process.argv[2]).remove({ force: true, v: true }))`;
   const library = createRequire(import.meta.url).resolve('testcontainers');
-  return runIfAbandoned([process.execPath, '-e', script, library, name]);
+  return runOnExit([process.execPath, '-e', script, library, name]);
 }
 
 /**

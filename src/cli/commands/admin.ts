@@ -25,7 +25,7 @@ export const DRY_RUN_FLAG: FlagOptions = {
 /** The flags of a command that may run for a long time. */
 export const JOB_FLAGS: FlagOptions = {
   ...DRY_RUN_FLAG,
-  rate: { value: 'COUNT', help: 'Handle at most this many keys a second.', fallback: 'no limit' },
+  rate: { value: 'COUNT', help: 'Handle at most this many keys a second.', defaultValue: 'no limit' },
 };
 
 /** The flags of a job that writes keys to buckets. */

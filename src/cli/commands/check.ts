@@ -49,7 +49,7 @@ export const check: Command = adminCommand({
     timeout: {
       value: 'DURATION',
       help: 'How long one server may take to answer before it counts as unreachable.',
-      fallback: DEFAULT_TIMEOUT,
+      defaultValue: DEFAULT_TIMEOUT,
     },
     ...settingOptions(SETTING_NAMES),
   },

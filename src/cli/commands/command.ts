@@ -4,7 +4,7 @@ import type { FlagOptions, Flags } from '../flags.js';
 /**
  * The environment and output streams of a command. Tests supply their own to run a command in their process.
  */
-export interface Surroundings {
+export interface CliContext {
   readonly environment: Environment;
   stdout(text: string): void;
   stderr(text: string): void;
@@ -25,7 +25,7 @@ export interface Command {
   readonly positionals?: Readonly<Record<string, string>>;
   readonly options: FlagOptions;
   /** Runs the command. Throws an OperatorError for a failure that the operator can fix. */
-  run(flags: Flags, cliContext: Surroundings): Promise<void>;
+  run(flags: Flags, cliContext: CliContext): Promise<void>;
 }
 
 /** Two-word commands that share their first word, such as `bucket add` and `bucket drain`. */

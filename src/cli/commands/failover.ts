@@ -21,7 +21,7 @@ export const failover: Command = {
     timeout: {
       value: 'DURATION',
       help: 'How long to try before giving up.',
-      fallback: DEFAULT_TIMEOUT,
+      defaultValue: DEFAULT_TIMEOUT,
     },
     json: {
       help: 'Print the outcome as JSON, and the steps on standard error.',

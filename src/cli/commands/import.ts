@@ -8,7 +8,13 @@ import { CONNECTION_SETTINGS, SCHEMA } from '../../settings/schema.js';
 import { type Entry, parseValue, Settings } from '../../settings/settings.js';
 import { readTextFile } from '../../settings/text-file.js';
 import { secret, serverAddress, yesOrNo } from '../../settings/value-types.js';
-import type { Existing, ImportOptions, ImportResult, Lag, Reporter } from '../../tools/import/options.js';
+import type {
+  ExistingKeyPolicy,
+  ImportOptions,
+  ImportResult,
+  Lag,
+  Reporter,
+} from '../../tools/import/options.js';
 import { type Flag, type FlagOptions, type Flags, flagText } from '../flags.js';
 import { counted, formatCount, ProgressDisplay } from '../progress.js';
 import { type AdminContext, adminCommand, COPY_FLAGS, modeOf, type Outcome } from './admin.js';
@@ -48,7 +54,7 @@ const FLAGS: FlagOptions = {
         value: type === yesOrNo ? '[yes|no]' : type.placeholder,
         valueIsOptional: type === yesOrNo,
         help: `The same as --${name}, but for the source. It can also be given as ${variable}.`,
-        fallback: SCHEMA[name].fallback,
+        defaultValue: SCHEMA[name].defaultValue,
         section: 'Access to the source of --replicaof',
       },
     ]),
@@ -76,7 +82,7 @@ function sourceAccess(flags: Flags, environment: Environment): ServerAccess {
   }
 }
 
-function existingOf(flags: Flags): Existing {
+function existingOf(flags: Flags): ExistingKeyPolicy {
   if (flags.replace && flags['skip-existing'])
     throw new OperatorError('give either --replace or --skip-existing, not both');
   if (flags.replace) return 'replace';

@@ -143,7 +143,7 @@ export const rebalance: Command = adminCommand({
     by: {
       value: 'keys|memory',
       help: 'Even out the number of keys, or the sum of their MEMORY USAGE.',
-      fallback: 'keys',
+      defaultValue: 'keys',
     },
     ...COPY_FLAGS,
     ...SCRIPT_KEYS_FLAG,

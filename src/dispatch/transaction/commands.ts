@@ -9,14 +9,14 @@ export function runTransactionCommand(session: ProxySession, command: Command): 
   const { transaction } = session;
   const { spec, frame } = command;
   if (transaction === undefined) {
-    if (spec.name === 'multi') session.transaction = new Transaction(session, session.open(frame));
-    else if (spec.name === 'exec') session.open(frame).answer(error('ERR EXEC without MULTI'));
-    else if (spec.name === 'discard') session.open(frame).answer(error('ERR DISCARD without MULTI'));
+    if (spec.name === 'multi') session.transaction = new Transaction(session, session.reserveReply(frame));
+    else if (spec.name === 'exec') session.reserveReply(frame).answer(error('ERR EXEC without MULTI'));
+    else if (spec.name === 'discard') session.reserveReply(frame).answer(error('ERR DISCARD without MULTI'));
     else return false;
     return true;
   }
 
-  const slot = session.open(frame);
+  const slot = session.reserveReply(frame);
   switch (spec.name) {
     case 'multi':
       slot.answer(error('ERR MULTI calls can not be nested'));

@@ -22,7 +22,7 @@ export class MultiConnection {
   /** How many of the transaction's entries have been processed for this connection. */
   count = 0;
   /** Whether Redis refused to queue a command, so that an EXEC on this connection runs nothing. */
-  doomed = false;
+  hasRejectedCommand = false;
 
   constructor(
     private readonly session: ProxySession,
@@ -63,7 +63,7 @@ export class MultiConnection {
    * Gives the connection back. If `stillOpen`, DISCARD first ends the MULTI, and with it the connection's
    * WATCH.
    */
-  async leave(stillOpen: boolean): Promise<void> {
+  async release(stillOpen: boolean): Promise<void> {
     const { session, bucket, backend } = this;
     if (session.watch?.backend(bucket) === backend) session.watch.forget(bucket);
     if (stillOpen && this.intact) await session.giveBackAfter(backend, [DISCARD]);

@@ -5,7 +5,7 @@
 import { Call, REPEATABLE } from '../../backend/call.js';
 import type { Command } from '../../commands/spec.js';
 import type { ProxySession } from '../../handlers/context.js';
-import { beforeRun, intentOf, routingKeys, sendInTurn } from '../../handlers/forward.js';
+import { beforeRun, intentOf, routingKeys, sendInOrder } from '../../handlers/forward.js';
 import { error, OK } from '../../resp/encode.js';
 import { framesOf } from '../../resp/frames.js';
 import { CommandPermit, commandsOf } from '../../session/rights/permit.js';
@@ -74,11 +74,11 @@ export function runOneShot(
       session.crash(problem);
     }
   });
-  scripts.accompany(call, commands);
+  scripts.prepareCall(call, commands);
 
   try {
     const keys = commands.flatMap((command) => routingKeys(router, command));
-    sendInTurn(
+    sendInOrder(
       session,
       keys,
       intentOf(session, flags === 0),

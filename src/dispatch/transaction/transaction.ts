@@ -2,12 +2,12 @@ import type { Call, ConnectionHandle } from '../../backend/call.js';
 import { redirectionOf } from '../../backend/redirection.js';
 import type { Command } from '../../commands/spec.js';
 import type { ProxySession } from '../../handlers/context.js';
-import { refreshFor, seesAllKeys } from '../../handlers/fan-out/plan.js';
+import { refreshBucketsFor, seesAllKeys } from '../../handlers/fan-out/plan.js';
 import { analyseScripts, beforeRun, intentOf, isPublishing, routingKeys } from '../../handlers/forward.js';
-import { scriptBroughtBy, shasNamedBy } from '../../handlers/scripts.js';
+import { scriptBodiesOf, shasNamedBy } from '../../handlers/scripts.js';
 import { array, error, nilArray, OK, ReplyError } from '../../resp/encode.js';
 import { elementsOf, framesOf, isAggregate, isError, isErrorWith, textOf } from '../../resp/frames.js';
-import { anyBucket, homeOfNothing, locate } from '../../routing/choose.js';
+import { anyBucket, defaultBucket, locate } from '../../routing/choose.js';
 import { followRedirects, RETRY, withHome } from '../../routing/retry.js';
 import type { Route } from '../../routing/router.js';
 import type { OpenTransaction } from '../../session/interfaces.js';
@@ -67,7 +67,7 @@ export class Transaction implements OpenTransaction {
     this.bytes += command.frame.size + ENTRY_OVERHEAD_BYTES;
   }
 
-  catchUp(): void {
+  answerQueued(): void {
     if (!this.opening.done || this.answered < this.entries.length)
       this.session.pauseWhile(() => this.queueOnBackend());
   }
@@ -112,7 +112,7 @@ export class Transaction implements OpenTransaction {
   private end(): void {
     if (this.session.transaction !== this) return;
     this.session.transaction = undefined;
-    this.session.tracking?.spendCaching();
+    this.session.tracking?.markCachingUsed();
   }
 
   /** Gets Redis's answers for the commands so far, without running them. */
@@ -178,7 +178,7 @@ export class Transaction implements OpenTransaction {
       blocksMoves: entries.some(({ command }) => seesAllKeys(command.spec)),
     };
     return withHome(router, need, (found, moving) => {
-      const home = found ?? this.multi?.bucket ?? homeOfNothing(router, keys);
+      const home = found ?? this.multi?.bucket ?? defaultBucket(router, keys);
       const watched = session.watch?.route;
       session.tracking?.noteRead(keys);
       return followRedirects(
@@ -209,7 +209,7 @@ export class Transaction implements OpenTransaction {
     await this.queueOnBackend();
     const { multi } = this;
     if (this.refusal !== undefined) return NO_MULTI;
-    if (!multi?.doomed || !multi.intact) return EXECABORT;
+    if (!multi?.hasRejectedCommand || !multi.intact) return EXECABORT;
     const call = await multi.send([EXEC]);
     await this.releaseMulti(call.failure !== undefined);
     return call.failure === undefined ? call.replyBytes() : EXECABORT;
@@ -238,7 +238,7 @@ export class Transaction implements OpenTransaction {
 
     // A WATCH whose connection was lost aborts the transaction. The commands are still queued, for their
     // replies.
-    const watchHolds = session.watch?.holds(bucket, multi.connection as ConnectionHandle) ?? true;
+    const watchHolds = session.watch?.isIntactOn(bucket, multi.connection as ConnectionHandle) ?? true;
     if (watchHolds) session.writes.add(bucket);
     const call = await this.sendEntries(multi, watchHolds);
     if (call?.failure !== undefined) return call.failure === 'unsent' ? undefined : call.replyBytes();
@@ -261,7 +261,7 @@ export class Transaction implements OpenTransaction {
     const { session } = this;
     const entries = this.entries.slice(multi.count);
     const commands = entries.filter(({ allowed }) => allowed).map(({ command }) => command);
-    if (commands.some(({ spec }) => spec.route === 'everywhere')) await refreshFor(session, commands);
+    if (commands.some(({ spec }) => spec.route === 'everywhere')) await refreshBucketsFor(session, commands);
     const requests = entries.flatMap((entry) => {
       const request = requestFor(session, entry, multi.bucket);
       entry.sent = request !== undefined;
@@ -278,10 +278,10 @@ export class Transaction implements OpenTransaction {
       return call;
     }
     for (const [i, { slot }] of entries.filter(({ sent }) => sent).entries()) {
-      multi.doomed ||= isError(replies[i] as Buffer);
+      multi.hasRejectedCommand ||= isError(replies[i] as Buffer);
       if (!slot.done) slot.answer(replies[i] as Buffer);
     }
-    this.dirty ||= multi.doomed;
+    this.dirty ||= multi.hasRejectedCommand;
     return call;
   }
 
@@ -308,7 +308,7 @@ export class Transaction implements OpenTransaction {
   /** Completes Redis's reply to EXEC with the results of the entries that need the proxy or other buckets. */
   private async complete(bucket: Bucket, reply: Buffer): Promise<Buffer> {
     const { session, entries } = this;
-    for (const body of entries.flatMap(({ command }) => scriptBroughtBy(command)))
+    for (const body of entries.flatMap(({ command }) => scriptBodiesOf(command)))
       session.context.scripts.add(body);
     if (entries.every(isFinishedByRedis)) return reply;
     this.answerRest();
@@ -337,6 +337,6 @@ export class Transaction implements OpenTransaction {
   private async releaseMulti(stillOpen: boolean): Promise<void> {
     const { multi } = this;
     this.multi = undefined;
-    await multi?.leave(stillOpen);
+    await multi?.release(stillOpen);
   }
 }

@@ -8,8 +8,8 @@ import {
   isError,
   isErrorWith,
   numberOf,
-  rebuilt,
   textOf,
+  withElements,
 } from '../../resp/frames.js';
 
 type Reducer = (a: number, b: number) => number;
@@ -28,7 +28,7 @@ function reduce(replies: readonly Buffer[], reducer: Reducer): Buffer {
   if (first[0] === INTEGER) return integer(replies.map(numberOf).reduce(reducer));
   if (!isAggregate(first)) return first;
   const lists = replies.map(elementsOf);
-  return rebuilt(
+  return withElements(
     first,
     elementsOf(first).map((_, i) =>
       reduce(
@@ -62,8 +62,8 @@ export function merge(how: Merge, replies: readonly Buffer[]): Buffer {
   if ((how !== 'concatenate' && how !== 'union') || !replies.every(isAggregate)) return first;
 
   const elements = replies.flatMap(elementsOf);
-  if (how === 'concatenate') return rebuilt(first, elements);
-  return rebuilt(first, [
+  if (how === 'concatenate') return withElements(first, elements);
+  return withElements(first, [
     ...new Map(elements.map((element) => [element.toString('latin1'), element])).values(),
   ]);
 }

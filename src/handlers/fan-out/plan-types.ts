@@ -18,7 +18,7 @@ interface SequentialPlan {
    * needed.
    */
   readonly requests: ReadonlyMap<Bucket, Buffer>;
-  askInTurn(ask: Ask, moving: AbortSignal | undefined): Promise<Buffer>;
+  askSequentially(ask: Ask, moving: AbortSignal | undefined): Promise<Buffer>;
 }
 
 export type Plan = ParallelPlan | SequentialPlan;

@@ -2,7 +2,7 @@
 
 import { Call, REPEATABLE } from '../../backend/call.js';
 import type { Command, CommandSpec } from '../../commands/spec.js';
-import { elementsOf, isError, rebuilt, textOf } from '../../resp/frames.js';
+import { elementsOf, isError, textOf, withElements } from '../../resp/frames.js';
 import { RETRY, withHome } from '../../routing/retry.js';
 import { CHANNEL_PREFIX } from '../../session/rights/dry-run.js';
 import { CommandPermit } from '../../session/rights/permit.js';
@@ -52,7 +52,7 @@ export function planFor(session: ProxySession, command: Command): Plan {
 
 function withoutOwnChannels(reply: Buffer): Buffer {
   if (isError(reply)) return reply;
-  return rebuilt(
+  return withElements(
     reply,
     elementsOf(reply).filter((name) => !textOf(name).startsWith(CHANNEL_PREFIX)),
   );
@@ -66,7 +66,7 @@ async function ask(
 ): Promise<Buffer> {
   const { pool, scripts } = session.context;
   const [call, settled] = Call.awaited([request], command.spec.repeatable ? REPEATABLE : 0);
-  scripts.accompany(call, [command]);
+  scripts.prepareCall(call, [command]);
   // A Redis that is busy with a script refuses SELECT.
   const own = URGENT.test(command.spec.name)
     ? pool.borrow(bucket, { ...session.connectionSettings, db: 0 })
@@ -90,7 +90,7 @@ export async function runPlan(
 ): Promise<Buffer> {
   const replyOf: Ask = (bucket, request) =>
     bucket === done?.bucket ? done.reply : ask(session, command, bucket, request);
-  if ('askInTurn' in plan) return plan.askInTurn(replyOf, moving);
+  if ('askSequentially' in plan) return plan.askSequentially(replyOf, moving);
   const buckets = [...plan.requests.keys()];
   const change = changeOfUsers(command);
   const repeatOnReplicas = change && (await prepareReplicas(session, buckets, change));
@@ -118,7 +118,10 @@ async function updateCaches({ context }: ProxySession, { spec, frame }: Command)
 }
 
 /** Refreshes the list of buckets before these commands run. At least one must be a whole-server command. */
-export async function refreshFor({ context }: ProxySession, commands: readonly Command[]): Promise<void> {
+export async function refreshBucketsFor(
+  { context }: ProxySession,
+  commands: readonly Command[],
+): Promise<void> {
   if (commands.some(({ spec }) => spec.name === 'scan')) await context.router.noteScan?.();
   await context.router.refresh();
 }
@@ -130,7 +133,7 @@ export function runEverywhere(session: ProxySession, command: Command): Promise<
   const permit = new CommandPermit(session, [command]);
   return withHome(router, { keys: [], intent: 'read', blocksMoves, permit }, async (_home, moving) => {
     // INFO skips the refresh: client libraries send it on connecting, and the list is at most a second old.
-    if (command.spec.name !== 'info') await refreshFor(session, [command]);
+    if (command.spec.name !== 'info') await refreshBucketsFor(session, [command]);
     return moving.aborted ? RETRY : runPlan(session, command, planFor(session, command), undefined, moving);
   });
 }

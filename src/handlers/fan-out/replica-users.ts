@@ -87,7 +87,7 @@ async function listReplicas({ context: { topology } }: ProxySession, bucket: Buc
     topology.control(bucket).run((redis) => redis.info('replication')),
     topology.reportedReplicas(bucket),
   ]);
-  const connected = parseReplication(info).followers.flatMap(({ address }) =>
+  const connected = parseReplication(info).replicas.flatMap(({ address }) =>
     address.port > 0 ? address : [],
   );
   const names = new Set(connected.map(formatAddress));

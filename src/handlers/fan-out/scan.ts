@@ -73,7 +73,7 @@ function countOf(frame: RequestFrame): number {
 }
 
 export function scanPlan(router: Router, { frame }: Command): Plan {
-  const { roster, buckets, reshuffles, redirects } = router;
+  const { roster, buckets, reshardVersion, redirects } = router;
   const number = Number(frame.text(1));
   if (!/^\d+$/.test(frame.text(1)) || !Number.isSafeInteger(number))
     return answered(error('ERR invalid cursor'));
@@ -81,7 +81,7 @@ export function scanPlan(router: Router, { frame }: Command): Plan {
 
   const stamps = Math.floor(INDEXES_AND_STAMPS / (redirects === undefined ? MAX_BUCKETS : roster.length));
   const asked = decode(number, stamps);
-  const now = reshuffles === undefined ? KEYS_MOVED : 1 + (reshuffles % (stamps - 1));
+  const now = reshardVersion === undefined ? KEYS_MOVED : 1 + (reshardVersion % (stamps - 1));
   const stamp = number === 0 || asked.stamp === now ? now : KEYS_MOVED;
   const indexFrom = (first: number): number =>
     roster.findIndex((bucket, i) => i >= first && buckets.includes(bucket));
@@ -113,10 +113,10 @@ export function scanPlan(router: Router, { frame }: Command): Plan {
   async function mayGoOnTo({ bucket }: Part, moving: AbortSignal | undefined): Promise<boolean> {
     // Only a cluster moves keys while a SCAN is running.
     if (redirects !== undefined) await router.refresh();
-    return bucket.available && !moving?.aborted && router.reshuffles === reshuffles;
+    return bucket.available && !moving?.aborted && router.reshardVersion === reshardVersion;
   }
 
-  async function askInTurn(ask: Ask, moving: AbortSignal | undefined): Promise<Buffer> {
+  async function askSequentially(ask: Ask, moving: AbortSignal | undefined): Promise<Buffer> {
     const found: Buffer[][] = [];
     let left = countOf(frame);
     let cursor = startOf(asked.index);
@@ -148,5 +148,5 @@ export function scanPlan(router: Router, { frame }: Command): Plan {
     return array([bulk(cursor), array(found.flat())]);
   }
 
-  return { requests: new Map(parts.map((part) => [part.bucket, requestFor(part)])), askInTurn };
+  return { requests: new Map(parts.map((part) => [part.bucket, requestFor(part)])), askSequentially };
 }

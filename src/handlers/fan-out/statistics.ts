@@ -10,8 +10,8 @@ import {
   isNil,
   numberOf,
   pairsOf,
-  rebuilt,
   textOf,
+  withElements,
 } from '../../resp/frames.js';
 
 const SLOWLOG_DEFAULT_COUNT = 10;
@@ -31,7 +31,7 @@ function addUp(replies: readonly Buffer[]): Buffer {
   }
   const combine = (name: string, values: Buffer[]): Buffer =>
     name === 'histogram_usec' ? addHistograms(values) : addUp(values);
-  return rebuilt(
+  return withElements(
     first,
     [...fields].flatMap(([text, [name, values]]) => [name, combine(text, values)]),
   );
@@ -48,7 +48,7 @@ function addHistograms(histograms: readonly Buffer[]): Buffer {
   const bounds = [...new Set(steps.flat().map(([bound]) => bound))].sort((a, b) => a - b);
   const countAt = (bound: number): number =>
     sum(steps.map((list) => list.findLast(([step]) => step <= bound)?.[1] ?? 0));
-  return rebuilt(
+  return withElements(
     histograms[0] as Buffer,
     bounds.flatMap((bound) => [integer(bound), integer(countAt(bound))]),
   );
@@ -63,7 +63,7 @@ function newestSlowCommands(replies: readonly Buffer[], { frame }: Command): Buf
   const count = frame.count > 2 ? Number(frame.text(2)) : SLOWLOG_DEFAULT_COUNT;
   const timeOf = (entry: Buffer): number => numberOf(elementsOf(entry)[1] as Buffer);
   const entries = replies.flatMap(elementsOf).sort((a, b) => timeOf(b) - timeOf(a));
-  return rebuilt(replies[0] as Buffer, count < 0 ? entries : entries.slice(0, count));
+  return withElements(replies[0] as Buffer, count < 0 ? entries : entries.slice(0, count));
 }
 
 function runningFunction(replies: readonly Buffer[]): Buffer {

@@ -8,7 +8,7 @@ import { NOT_AN_INTEGER, SYNTAX_ERROR } from '../../commands/errors.js';
 import { EMPTY } from '../../common/bytes.js';
 import { parseInteger } from '../../resp/bytes.js';
 import { bulk, integer, nil, OK, ReplyError, simple } from '../../resp/encode.js';
-import { isError, isErrorWith, pairsOf, rebuilt, textOf } from '../../resp/frames.js';
+import { isError, isErrorWith, pairsOf, textOf, withElements } from '../../resp/frames.js';
 import { CommandPermit } from '../../session/rights/permit.js';
 import type { Handler, ProxySession } from '../context.js';
 import { askAnyServer, requirePermission } from './permission.js';
@@ -94,7 +94,7 @@ export const hello: Handler = async (session, { frame }) => {
     mode: bulk('standalone'),
     role: bulk('master'),
   };
-  return rebuilt(
+  return withElements(
     reply,
     pairsOf(reply).flatMap(([field, value]) => [field, ours[textOf(field)] ?? value]),
   );

@@ -43,7 +43,7 @@ export const monitor: Handler = async (session, _command, slot) => {
     dedicated.close();
   } else {
     session.monitor = dedicated;
-    await dedicated.spread(() => [], first);
+    await dedicated.applyToAll(() => [], first);
   }
   return reply;
 };

@@ -11,7 +11,7 @@ import type { ProxySession } from '../context.js';
  * Returns whether the command's handler may answer without asking Redis, so that the caller must check the
  * rights.
  */
-export function checksNoRights({ name }: CommandSpec): boolean {
+export function skipsRightsCheck({ name }: CommandSpec): boolean {
   return /^(unwatch|client\|(tracking|caching|setinfo))$/.test(name);
 }
 
@@ -24,7 +24,10 @@ export async function askAnyServer(
 ): Promise<Call> {
   const { router, fallback } = session.context;
   const call = await connections.backend(anyServer(router)).ask(request, REPEATABLE);
-  const reply = call.failure === 'unsent' ? await fallback?.standIn(connectionSettings, request) : undefined;
+  const reply =
+    call.failure === 'unsent'
+      ? await fallback?.answerConnectionRequest(connectionSettings, request)
+      : undefined;
   if (reply !== undefined) {
     call.clearReply();
     call.setReply(reply);

@@ -64,7 +64,7 @@ function createTracking(session: ProxySession): Tracking {
     },
     onEnd() {
       session.tracking = undefined;
-      session.rest();
+      session.useDefaultConnections();
     },
   });
 }
@@ -73,7 +73,7 @@ export const tracking: Handler = async (session, { frame }) => {
   const settings = await parseSettings(session, frame);
   if (frame.word(2) === 'off') {
     // The tracked connections are about to close, so a WATCH on them can no longer detect changes.
-    session.watch?.leaveUnless((backend) => !session.tracking?.owns(backend));
+    session.watch?.unwatchUnless((backend) => !session.tracking?.owns(backend));
     session.tracking?.end();
     return OK;
   }
@@ -87,9 +87,9 @@ export const tracking: Handler = async (session, { frame }) => {
     throw problem;
   }
   session.tracking = state;
-  session.rest();
+  session.useDefaultConnections();
   // A transaction on the connection that holds the WATCH would read keys without tracking them.
-  session.watch?.leaveUnless((backend) => state.owns(backend));
+  session.watch?.unwatchUnless((backend) => state.owns(backend));
   return OK;
 };
 

@@ -56,8 +56,7 @@ async function waitFor(
   const nonBlockingRequest = timeout === undefined ? frame.bytes() : request([...args, '1']);
   const deadline = performance.now() + Math.min(timeout ?? 0, limitMs);
   const waits = buckets.map(
-    (bucket) =>
-      new ReplicationWait(session, bucket, { wanted, deadline, trial: nonBlockingRequest, mayBeLost }),
+    (bucket) => new ReplicationWait(session, bucket, { wanted, deadline, nonBlockingRequest, mayBeLost }),
   );
 
   const replies = await block(session, waits);

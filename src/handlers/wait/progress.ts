@@ -16,7 +16,7 @@ import { elementsOf, framesOf, isError, numberOf, textOf } from '../../resp/fram
 import type { Bucket } from '../../topology/bucket.js';
 import { isReplyError } from '../../topology/control-client.js';
 import type { MasterClient } from '../../topology/master-client.js';
-import { followersAt, type LogPoint } from '../../topology/replication-info.js';
+import { type ReplicationPosition, replicasAtOffset } from '../../topology/replication-info.js';
 
 /** The longest time between two readings. */
 const MAX_POLL_MS = 50;
@@ -31,7 +31,7 @@ export interface Progress {
    */
   read(withinMs: number): Promise<number[] | undefined>;
   /** The point as a replication offset. Only WAIT has one. */
-  readonly point?: LogPoint | undefined;
+  readonly point?: ReplicationPosition | undefined;
   /** Resolves when no command is in flight on the connection any more. */
   readonly settled?: Promise<unknown> | undefined;
 }
@@ -42,7 +42,7 @@ export interface Progress {
  */
 export class ReplicaProgress implements Progress {
   settled: Promise<unknown> | undefined;
-  point: LogPoint | undefined;
+  point: ReplicationPosition | undefined;
   private readings = 0;
 
   constructor(
@@ -65,8 +65,8 @@ export class ReplicaProgress implements Progress {
       return sleep(MAX_POLL_MS, undefined);
     });
     if (!info?.isMaster) return [0];
-    this.point ??= { history: info.history, offset: info.offset };
-    return [followersAt(info, this.point.offset).length];
+    this.point ??= { replicationId: info.replicationId, offset: info.offset };
+    return [replicasAtOffset(info, this.point.offset).length];
   }
 }
 

@@ -5,7 +5,7 @@ import { array, integer } from '../../resp/encode.js';
 import { isError } from '../../resp/frames.js';
 import type { BlockedCommand } from '../../session/interfaces.js';
 import type { Bucket } from '../../topology/bucket.js';
-import type { LogPoint } from '../../topology/replication-info.js';
+import type { ReplicationPosition } from '../../topology/replication-info.js';
 import { UNBLOCKED } from '../blocked-call.js';
 import type { ProxySession } from '../context.js';
 import { AofProgress, type Progress, ReplicaProgress } from './progress.js';
@@ -23,7 +23,7 @@ export interface WaitRequest {
    * The client's command with a timeout of 1 ms, unless its timeout is invalid. An error for it goes to the
    * client.
    */
-  readonly trial: Buffer;
+  readonly nonBlockingRequest: Buffer;
   /** Returns whether a master that may have had the only copy of a write has been replaced. */
   readonly mayBeLost: () => boolean;
 }
@@ -36,7 +36,7 @@ export function countsReply(counts: readonly number[]): Buffer {
 export class ReplicationWait implements BlockedCommand {
   readonly reply: Promise<Buffer>;
   /** The point in the master's replication log that the counts refer to. */
-  point: LogPoint | undefined;
+  point: ReplicationPosition | undefined;
 
   private counts: readonly number[];
   private resolve!: (reply: Buffer) => void;
@@ -81,7 +81,9 @@ export class ReplicationWait implements BlockedCommand {
     const backend = pool.borrow(bucket, session.connectionSettings);
     const progress = this.progressOn(backend);
     try {
-      const verdict = session.replyOf(await backend.ask(this.request.trial, REPEATABLE | BLOCKING));
+      const verdict = session.replyOf(
+        await backend.ask(this.request.nonBlockingRequest, REPEATABLE | BLOCKING),
+      );
       this.end(isError(verdict) ? verdict : await this.follow(progress));
     } catch (problem) {
       if (!this.ended) this.end(session.errorReply(problem));

@@ -44,7 +44,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   readonly noBucket: Error = new ReplyError('CLUSTERDOWN no node of the cluster has slots');
   /** The buckets, in the order of their first hash slots. */
   buckets: readonly Bucket[] = [];
-  reshuffles: number | undefined;
+  reshardVersion: number | undefined;
   version = 0;
   resharding = false;
 
@@ -68,8 +68,8 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     return this.buckets;
   }
 
-  get standIn(): Bucket {
-    return this.slots[0]?.bucket ?? this.cluster.nowhere;
+  get standbyServer(): Bucket {
+    return this.slots[0]?.bucket ?? this.cluster.unavailableBucket;
   }
 
   async start(): Promise<void> {
@@ -147,7 +147,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
   close(): void {}
 
   private readMap(): void {
-    const { owners, active, migrating, keysToGive } = this.cluster;
+    const { owners, active, migrating, keysToMigrate } = this.cluster;
     const buckets = [...new Set([...owners, ...active])].filter((bucket) => bucket !== undefined);
     const [first] = buckets;
     if (first === undefined) return;
@@ -156,7 +156,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
 
     // A slot with no owner can go to any node, which will redirect the command or say that the slot is not
     // served.
-    const ownerOf = ({ slot, bucket }: Slot): Bucket => owners[slot] ?? (bucket.disowned ? first : bucket);
+    const ownerOf = ({ slot, bucket }: Slot): Bucket => owners[slot] ?? (bucket.gone ? first : bucket);
     this.assign(
       this.slots.filter((slot) => ownerOf(slot) !== slot.bucket).map((slot) => [slot, ownerOf(slot)]),
     );
@@ -167,7 +167,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     );
     // Including the key count, and not only a "migrating" flag, lets a scan finish when a slot stays half
     // moved.
-    this.reshuffles = Number.isNaN(keysToGive) ? undefined : layout + keysToGive;
+    this.reshardVersion = Number.isNaN(keysToMigrate) ? undefined : layout + keysToMigrate;
     if (migrating) this.markResharding();
     this.resharding = performance.now() - this.reshardingSeenAt < RESHARDING_MS;
 
@@ -188,6 +188,6 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     for (const [slot, bucket] of changes) slot.bucket = bucket;
     this.version++;
     this.markResharding();
-    void this.moveListeners.tell(changes.map(([{ slot }]) => slot));
+    void this.moveListeners.notify(changes.map(([{ slot }]) => slot));
   }
 }

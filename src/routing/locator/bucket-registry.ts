@@ -6,9 +6,9 @@ import { atMost, coalesced } from '../../common/wait.js';
 import { ReplyError } from '../../resp/encode.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Topology } from '../../topology/topology.js';
-import type { Choice, Locator } from './locator.js';
+import type { Locator, PlacementChoice } from './locator.js';
 import type { MemorySampler } from './memory-sampler.js';
-import { SecondNames } from './second-names.js';
+import { BucketAliases } from './second-names.js';
 
 const POLL_MS = 500;
 /** How often the buckets' memory is sampled. A bucket may get new keys for this long after it has filled. */
@@ -20,7 +20,7 @@ export interface BucketRegistryOptions {
   readonly waitMs: number;
   readonly log: Logger;
   /** Tells which buckets have room for new keys. */
-  readonly room: MemorySampler;
+  readonly memorySampler: MemorySampler;
   /** Copies the other buckets' scripts and functions to a bucket, before new keys go to it. */
   readonly copyScripts: (bucket: Bucket, others: readonly Bucket[]) => Promise<void>;
 }
@@ -34,9 +34,9 @@ export class BucketRegistry {
   roster: readonly Bucket[] = [];
   /** The buckets that may hold keys, without aliases. */
   buckets: readonly Bucket[] = [];
-  readonly secondNames: SecondNames;
+  readonly aliases: BucketAliases;
   /** See `Router.reshardVersion`. */
-  reshuffles: number | undefined;
+  reshardVersion: number | undefined;
   readonly sync: () => Promise<void> = coalesced(() => this.read());
 
   private members: readonly string[] = [];
@@ -57,7 +57,7 @@ export class BucketRegistry {
     private readonly topology: Topology,
     private readonly options: BucketRegistryOptions,
   ) {
-    this.secondNames = new SecondNames(locator.bucket, options.log);
+    this.aliases = new BucketAliases(locator.bucket, options.log);
   }
 
   /** The buckets that are open to new keys: the members that Sentinel knows. */
@@ -67,7 +67,7 @@ export class BucketRegistry {
 
   /** The buckets that may hold keys, and that Sentinel no longer knows. */
   get missing(): Bucket[] {
-    return this.roster.filter((bucket) => bucket.disowned && this.stateOf(bucket) !== 'drained');
+    return this.roster.filter((bucket) => bucket.gone && this.stateOf(bucket) !== 'drained');
   }
 
   /**
@@ -92,15 +92,15 @@ export class BucketRegistry {
    * The buckets that may get new keys. A member that is full or has no master is skipped while others are
    * usable.
    */
-  get choice(): Choice {
+  get choice(): PlacementChoice {
     const { open } = this;
-    const { room } = this.options;
-    const up = this.secondNames.distinct(open.filter((bucket) => bucket.available));
-    const withRoom = up.filter((bucket) => !room.isFull(bucket));
+    const { memorySampler } = this.options;
+    const up = this.aliases.distinct(open.filter((bucket) => bucket.available));
+    const withRoom = up.filter((bucket) => !memorySampler.isFull(bucket));
     const candidates = withRoom.length > 0 ? withRoom : up;
     const ready = candidates.filter((bucket) => this.withScripts.has(bucket));
     const usable = [ready, candidates].find(({ length }) => length > 0) ?? open;
-    return { names: usable.map(({ name }) => name), weights: room.weights(usable) };
+    return { names: usable.map(({ name }) => name), weights: memorySampler.weights(usable) };
   }
 
   /**
@@ -130,7 +130,7 @@ export class BucketRegistry {
 
   async start(): Promise<void> {
     await this.sync();
-    const sample = (): Promise<void> => this.options.room.sample(this.open);
+    const sample = (): Promise<void> => this.options.memorySampler.sample(this.open);
     await atMost(REFRESH_MS, Promise.all([...this.copyingScripts.values(), sample()]));
     this.sampleTimer ??= setInterval(sample, SAMPLE_MS);
     this.timer ??= setInterval(() => void this.sync().catch(() => {}), POLL_MS);
@@ -173,12 +173,12 @@ export class BucketRegistry {
     ]);
     const missing = [...candidates].filter((name) => !stored.roster.includes(name) && this.bucket(name));
     if (missing.length > 0) {
-      await this.locator.enrol(missing);
+      await this.locator.addToRoster(missing);
       stored = await this.locator.membership();
     }
 
     const roster = stored.roster.map((name) => this.topology.bucket(name));
-    await this.secondNames.identify(roster);
+    await this.aliases.identify(roster);
 
     const unknownMembers = stored.members.filter(
       (name) => !this.members.includes(name) && !this.bucket(name),
@@ -188,10 +188,10 @@ export class BucketRegistry {
     this.members = stored.members;
     this.roster = roster;
     this.closedStates = stored.closed;
-    this.reshuffles = stored.jobs;
+    this.reshardVersion = stored.jobs;
     // A drained bucket is left out, because the operator may have shut it down or reused it.
-    const inUse = roster.filter((bucket) => !bucket.disowned && this.stateOf(bucket) !== 'drained');
-    this.setBuckets(this.secondNames.leaveOut(inUse));
+    const inUse = roster.filter((bucket) => !bucket.gone && this.stateOf(bucket) !== 'drained');
+    this.setBuckets(this.aliases.withoutAliases(inUse));
     this.locationsScanned ||= stored.surveyed;
     if (!this.locationsScanned) this.locationScan ??= this.runLocationScan();
   }

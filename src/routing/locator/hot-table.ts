@@ -7,7 +7,7 @@ const BYTE = 0xff;
 const MAX_PROBE_SLOTS = 8;
 const WORDS_PER_CACHE_LINE = 16;
 
-export const LONGEST_HOT_NAME = 88;
+export const MAX_HOT_NAME_BYTES = 88;
 export const ABSENT = -1;
 
 /**
@@ -17,19 +17,19 @@ export const ABSENT = -1;
  * that was added.
  */
 export class HotTable {
-  readonly longestName: number;
+  readonly maxNameBytes: number;
   /** Keeps the compiler from dropping the reads in `prefetch`. */
-  touched = 0;
+  prefetchSink = 0;
   private readonly slotWords: number;
   private readonly bytes: Uint8Array;
   private readonly words: Int32Array;
 
   constructor(
     readonly slots: number,
-    longestName: number,
+    maxNameBytes: number,
   ) {
-    this.longestName = 8 * Math.ceil(longestName / 8);
-    this.slotWords = (HEADER_BYTES + this.longestName) / 4;
+    this.maxNameBytes = 8 * Math.ceil(maxNameBytes / 8);
+    this.slotWords = (HEADER_BYTES + this.maxNameBytes) / 4;
     this.words = new Int32Array((slots + MAX_PROBE_SLOTS) * this.slotWords);
     this.bytes = new Uint8Array(this.words.buffer);
   }
@@ -51,14 +51,14 @@ export class HotTable {
   }
 
   /** Prefetches the first slots of each hash. The reads are independent, so CPU cache misses overlap. */
-  touch(hashes: readonly number[], count: number): void {
+  prefetch(hashes: readonly number[], count: number): void {
     const { words } = this;
     let sum = 0;
     for (let i = 0; i < count; i++) {
       const place = this.placeOf(hashes[i] as number);
       sum ^= (words[place] as number) ^ (words[place + WORDS_PER_CACHE_LINE - 1] as number);
     }
-    this.touched = sum & BYTE;
+    this.prefetchSink = sum & BYTE;
   }
 
   valueAt(place: number): number {

@@ -65,7 +65,7 @@ export class KnownLocations {
       grouped[i] = shardKeys.grouped;
       hashes[i] = cache.hashIn(buffer, shardKeys.start, shardKeys.end);
     }
-    cache.fetch(hashes, count);
+    cache.prefetch(hashes, count);
     let hits = 0;
     for (let i = 0; i < count; i++) {
       const location = cache.find(buffer, starts[i] as number, ends[i] as number, hashes[i]);

@@ -1,21 +1,21 @@
 /** Splits a large lookup batch into round trips, so that no script keeps the locator busy for long. */
-import { piecesOf } from '../../common/pieces.js';
-import type { Answer, Question } from './questions.js';
+import { chunksOf } from '../../common/pieces.js';
+import type { Answer, Query } from './questions.js';
 
 /**
  * Sends one query. Resolves to undefined if the proxy's copy of the deployment state is stale, which ends the
  * batch.
  */
-export type SendQuery = (query: Question) => Promise<Answer[] | undefined>;
+export type SendQuery = (query: Query) => Promise<Answer[] | undefined>;
 
 async function inPieces(
-  { names, intent }: Question,
+  { names, intent }: Query,
   size: number,
   ask: SendQuery,
   anchor: readonly string[] = [],
 ): Promise<Answer[] | undefined> {
   const pieces: Answer[][] = [];
-  for (const piece of piecesOf(names, size)) {
+  for (const piece of chunksOf(names, size)) {
     const answers = await ask({ names: [...anchor, ...piece], intent });
     if (answers === undefined) return undefined;
     pieces.push(answers.slice(anchor.length));
@@ -25,7 +25,7 @@ async function inPieces(
 
 /** Places every piece together with the same shard key, choosing one that has a location if possible. */
 async function togetherInPieces(
-  { names }: Question,
+  { names }: Query,
   size: number,
   ask: SendQuery,
 ): Promise<Answer[] | undefined> {
@@ -37,7 +37,7 @@ async function togetherInPieces(
 }
 
 export async function askInPieces(
-  queries: readonly Question[],
+  queries: readonly Query[],
   size: number,
   ask: SendQuery,
 ): Promise<Answer[] | undefined> {

@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
-import { ABSENT, HotTable, LONGEST_HOT_NAME } from './hot-table.js';
+import { ABSENT, HotTable, MAX_HOT_NAME_BYTES } from './hot-table.js';
 
 /** The cache holds fewer entries than its configured size if shard keys average more bytes than this. */
 const BYTES_PER_ENTRY = 256;
@@ -94,8 +94,8 @@ export class LocationCache<T> {
   }
 
   /** Prefetches the hot table's memory for these hashes, which speeds up the `find` calls that follow. */
-  fetch(hashes: readonly number[], count: number): void {
-    this.hot.touch(hashes, count);
+  prefetch(hashes: readonly number[], count: number): void {
+    this.hot.prefetch(hashes, count);
   }
 
   get(name: string): T | undefined {
@@ -134,13 +134,13 @@ export class LocationCache<T> {
     while (entry !== undefined && !matches(entry.name, buffer, start, end)) entry = entry.next;
     if (first === undefined || entry === undefined) return undefined;
     const { name, value } = entry;
-    if (name.length <= LONGEST_HOT_NAME) {
+    if (name.length <= MAX_HOT_NAME_BYTES) {
       // A new table starts empty, and fills as the names are used.
-      const { slots, longestName } = this.hot;
-      if (entries.size * MIN_SLOTS_PER_ENTRY > slots || name.length > longestName) {
+      const { slots, maxNameBytes } = this.hot;
+      if (entries.size * MIN_SLOTS_PER_ENTRY > slots || name.length > maxNameBytes) {
         this.hot = new HotTable(
           Math.max(slots, Math.ceil(entries.size * GROWN_SLOTS_PER_ENTRY)),
-          Math.max(longestName, name.length),
+          Math.max(maxNameBytes, name.length),
         );
       }
       this.hot.add(hash, name, value, this.epoch);

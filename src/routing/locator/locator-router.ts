@@ -1,11 +1,11 @@
 import type { RoutingCounts } from '../../metrics/routing-counts.js';
 import type { Bucket } from '../../topology/bucket.js';
-import { locateInTurns, MANY_KEYS } from '../locate-in-turns.js';
+import { locateInSlices, MAX_UNSLICED_KEYS } from '../locate-in-turns.js';
 import type { Colocate, Homes, Intent, KeyRanges, Router, ScriptRouting } from '../router.js';
 import { KnownLocations } from './known-locations.js';
-import { type LookupParts, Lookups } from './lookups.js';
+import { type LookupParts, LookupQueue } from './lookups.js';
 import type { MoveLocks } from './move-locks.js';
-import { type Doubts, Level } from './state/doubts.js';
+import { DoubtLevel, type Doubts } from './state/doubts.js';
 import { refuseOtherLayout } from './state/other-deployments.js';
 import type { State } from './state/state.js';
 
@@ -39,14 +39,14 @@ export class LocatorRouter implements Router {
   readonly scripts: ScriptRouting;
   readonly counts: RoutingCounts;
   private readonly known: KnownLocations;
-  private readonly lookups: Lookups;
+  private readonly lookups: LookupQueue;
   /** The doubts that applied when the cached locations were found. See `Doubts`. */
   private doubts: Doubts;
 
   constructor(private readonly options: LocatorRouterOptions) {
     this.counts = options.counts;
     this.known = new KnownLocations(options.shardKeys, options.cacheSize);
-    this.lookups = new Lookups(options, this.known, this.counts);
+    this.lookups = new LookupQueue(options, this.known, this.counts);
     this.colocate = options.colocate;
     this.scripts = options.scripts;
     this.doubts = options.state.doubts;
@@ -58,8 +58,8 @@ export class LocatorRouter implements Router {
     options.state.onChange((state, before) => this.stateChanged(state, before));
   }
 
-  get reshuffles(): number | undefined {
-    return this.options.registry.reshuffles;
+  get reshardVersion(): number | undefined {
+    return this.options.registry.reshardVersion;
   }
 
   get roster(): readonly Bucket[] {
@@ -70,7 +70,7 @@ export class LocatorRouter implements Router {
     return this.options.registry.buckets;
   }
 
-  get standIn(): Bucket {
+  get standbyServer(): Bucket {
     return this.options.locator.bucket;
   }
 
@@ -114,7 +114,7 @@ export class LocatorRouter implements Router {
     done: (result: Homes | Error) => void,
     separable = false,
   ): void {
-    if (keys.length > MANY_KEYS) void locateInTurns(this, keys, intent, done);
+    if (keys.length > MAX_UNSLICED_KEYS) void locateInSlices(this, keys, intent, done);
     else this.lookups.add(keys, intent, done, separable);
   }
 
@@ -151,7 +151,7 @@ export class LocatorRouter implements Router {
     } else if (
       state.lineage !== before?.lineage ||
       state.phase !== before.phase ||
-      doubts.all.some(({ id, level }) => level >= Level.misplaced && !earlier.has(id))
+      doubts.all.some(({ id, level }) => level >= DoubtLevel.misplaced && !earlier.has(id))
     ) {
       this.moves.forgetLocations();
     }

@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import type { Redis } from 'ioredis';
 import { messageOf } from '../../common/errors.js';
-import { piecesOf } from '../../common/pieces.js';
+import { chunksOf } from '../../common/pieces.js';
 import { quote } from '../../common/quote.js';
 import { atMost } from '../../common/wait.js';
 import { ReplyError } from '../../resp/encode.js';
@@ -12,12 +12,12 @@ import { askInPieces } from './large-lookups.js';
 import type { LocatorLayout } from './layout.js';
 import { LOCATE } from './locate-script.js';
 import { Lua } from './lua.js';
-import type { Answer, Question, Questions } from './questions.js';
+import type { Answer, Query, QueryBatch } from './questions.js';
 import type { ReplicationGuard } from './replication-guard.js';
 import { IN_STEP } from './state/state-scripts.js';
 
 /** The target number of shard keys in one round trip, so that no script keeps the locator busy for long. */
-export const LOOKUP_SIZE = 2000;
+export const LOOKUP_BATCH_KEYS = 2000;
 
 export interface LocatorReply {
   readonly answers: readonly Answer[];
@@ -38,7 +38,7 @@ export interface Membership {
 }
 
 /** The buckets that new keys may go to. Without weights, each bucket has the same chance. */
-export interface Choice {
+export interface PlacementChoice {
   readonly names: readonly string[];
   readonly weights: readonly number[] | undefined;
 }
@@ -97,21 +97,21 @@ export class Locator {
    * `SharedState.expectation`.
    */
   locate(
-    batch: Questions,
-    choice: Choice,
+    batch: QueryBatch,
+    choice: PlacementChoice,
     expectation: string | undefined,
   ): Promise<LocatorReply | undefined> {
     return this.run(this.lookups, async (redis) => {
       const { generation } = this.lookups.bucket;
       let changes = 0;
-      const ask = async (queries: readonly Question[]): Promise<Answer[] | undefined> => {
+      const ask = async (queries: readonly Query[]): Promise<Answer[] | undefined> => {
         const answers = await this.ask(redis, queries, batch.groups, choice, expectation);
         changes = Number(answers?.pop());
         return answers ?? undefined;
       };
-      const answers = await (batch.size > 2 * LOOKUP_SIZE
-        ? askInPieces(batch.questions, LOOKUP_SIZE, (query) => ask([query]))
-        : ask(batch.questions));
+      const answers = await (batch.size > 2 * LOOKUP_BATCH_KEYS
+        ? askInPieces(batch.queries, LOOKUP_BATCH_KEYS, (query) => ask([query]))
+        : ask(batch.queries));
       if (answers === undefined) return undefined;
       const state = `${generation} ${changes}`;
       if (state !== this.replicated && answers.some((answer) => answer !== null)) {
@@ -124,7 +124,7 @@ export class Locator {
   /** Reads locations without waiting for replicas. Reports use it, and movers, which check again. */
   async read(shardKeys: readonly string[]): Promise<(string | null)[]> {
     const pieces: (string | null)[][] = [];
-    for (const piece of piecesOf(shardKeys, LOOKUP_SIZE))
+    for (const piece of chunksOf(shardKeys, LOOKUP_BATCH_KEYS))
       pieces.push(
         await this.run(this.bookkeeping, (redis) =>
           redis.mget(piece.map((key) => this.layout.location(key))),
@@ -178,7 +178,7 @@ export class Locator {
     );
   }
 
-  async enrol(names: readonly string[]): Promise<void> {
+  async addToRoster(names: readonly string[]): Promise<void> {
     await this.change((redis) => ADD_TO_ROSTER.run(redis, [this.layout.own('roster')], names));
   }
 
@@ -231,9 +231,9 @@ export class Locator {
    */
   private async ask(
     redis: Redis,
-    queries: readonly Question[],
+    queries: readonly Query[],
     groups: ReadonlySet<string>,
-    { names, weights }: Choice,
+    { names, weights }: PlacementChoice,
     expectation: string | undefined,
   ): Promise<Answer[] | null> {
     const { layout } = this;

@@ -1,12 +1,12 @@
 import type { Intent } from '../router.js';
-import type { Question } from './questions.js';
+import type { Query } from './questions.js';
 
 /**
  * Merges lookups into the queries of one round trip to the locator. A repeated shard key shares the earlier
  * answer, unless the answer could differ, as when a write follows a read of a key with no location.
  */
-export class Batch {
-  readonly questions: { readonly names: string[]; readonly intent: Intent }[] = [];
+export class LookupBatch {
+  readonly queries: { readonly names: string[]; readonly intent: Intent }[] = [];
   /** For each shard key that was added, in order, the index of its answer. */
   readonly indexes: number[] = [];
   /** The shard keys that are used as a tag or match a rule, which the locator must record as groups. */
@@ -25,15 +25,15 @@ export class Batch {
     return this.latest.has(name);
   }
 
-  add({ names, intent: wanted }: Question, grouped?: readonly boolean[]): void {
+  add({ names, intent: wanted }: Query, grouped?: readonly boolean[]): void {
     grouped?.forEach((_, i) => {
       this.groups.add(names[i] as string);
     });
     const intent = wanted === 'together' && names.length === 1 ? 'place' : wanted;
-    let query = this.questions.at(-1);
+    let query = this.queries.at(-1);
     if (query?.intent !== intent || intent === 'together') {
       query = { names: [], intent };
-      this.questions.push(query);
+      this.queries.push(query);
     }
     for (const name of names) {
       let index = intent === 'together' ? undefined : this.latest.get(name);

@@ -1,12 +1,12 @@
 import type { Bucket } from '../../topology/bucket.js';
 import type { Homes, Intent } from '../router.js';
 import type { ShardKeyFinder } from '../shard-key.js';
-import type { Question } from './questions.js';
+import type { Query } from './questions.js';
 
-export type Result = Homes | Error;
+export type LookupResult = Homes | Error;
 
 /** One call of `Router.locate`, from the moment it is queued until `answer` is called with its result. */
-export class Lookup implements Question {
+export class Lookup implements Query {
   /** The shard key of each key, as a latin1 string. `findShardKeys` fills it in. */
   names: readonly string[] = [];
   /** For each key, whether it has a tag or matches a keep-together rule. Undefined when no key does. */
@@ -24,12 +24,12 @@ export class Lookup implements Question {
     readonly order: number,
     readonly keys: readonly Buffer[],
     readonly intent: Intent,
-    readonly answer: (result: Result) => void,
+    readonly answer: (result: LookupResult) => void,
     readonly separable: boolean,
   ) {}
 
   /** Finds the shard keys, unless that has been done under the current keep-together rules. */
-  cut(shardKeys: ShardKeyFinder): void {
+  findShardKeys(shardKeys: ShardKeyFinder): void {
     if (this.rulesVersion === shardKeys.version) return;
     this.rulesVersion = shardKeys.version;
     this.grouped = undefined;

@@ -7,16 +7,16 @@ import type { RoutingCounts } from '../../metrics/routing-counts.js';
 import { ReplyError } from '../../resp/encode.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { areApart } from '../choose.js';
-import { ASK_SINGLY, type Homes, type Intent } from '../router.js';
+import { type Homes, type Intent, LOOK_UP_SEPARATELY } from '../router.js';
 import type { KnownLocations } from './known-locations.js';
-import { LOOKUP_SIZE } from './locator.js';
-import { Lookup, type Result, type Verdict, type Verifier } from './lookup.js';
-import { Batch } from './lookup-batch.js';
+import { LOOKUP_BATCH_KEYS } from './locator.js';
+import { Lookup, type LookupResult, type Verdict, type Verifier } from './lookup.js';
+import { LookupBatch } from './lookup-batch.js';
 import type { MoveLocks } from './move-locks.js';
-import { ParkedLookups } from './parked-lookups.js';
+import { WaitingLookups } from './parked-lookups.js';
 import type { LocatorParts } from './parts.js';
 import type { Answer } from './questions.js';
-import { Level, levelOf } from './state/doubts.js';
+import { DoubtLevel, levelOf } from './state/doubts.js';
 import type { SharedState } from './state/shared-state.js';
 
 /** How long a batch waits to find out whether a bucket that was down has restarted. */
@@ -49,12 +49,12 @@ export interface LookupParts extends LocatorParts {
  * Only one batch is in flight, and the locator answers it in order. A pipeline therefore places its keys as
  * separate commands would, and the answer "no location" is never older than the command that gets it.
  */
-export class Lookups {
+export class LookupQueue {
   private queue: Lookup[] = [];
   private count = 0;
   private busy = false;
-  private lastAsked: Batch | undefined = undefined;
-  private readonly waiting: ParkedLookups;
+  private lastAsked: LookupBatch | undefined = undefined;
+  private readonly waiting: WaitingLookups;
   /** The current move has lasted longer than `waitMs`, so lookups of its keys fail at once. */
   private overdue = false;
   private staleStates = 0;
@@ -65,13 +65,18 @@ export class Lookups {
     private readonly known: KnownLocations,
     private readonly counts: RoutingCounts,
   ) {
-    this.waiting = new ParkedLookups(parts.waitMs, () => {
+    this.waiting = new WaitingLookups(parts.waitMs, () => {
       this.overdue = parts.locks.isOlderThan(parts.waitMs);
       this.retry();
     });
   }
 
-  add(keys: readonly Buffer[], intent: Intent, done: (result: Result) => void, separable: boolean): void {
+  add(
+    keys: readonly Buffer[],
+    intent: Intent,
+    done: (result: LookupResult) => void,
+    separable: boolean,
+  ): void {
     this.queue.push(new Lookup(this.count++, keys, intent, done, separable));
     this.wake();
   }
@@ -122,8 +127,8 @@ export class Lookups {
       // stale.
       const stale: Lookup[] = [];
       lookups.forEach((lookup, i) => {
-        if (results === undefined || locks.touched(version, lookup.names)) stale.push(lookup);
-        else lookup.answer(this.cacheResult(lookup, results[i] as Result));
+        if (results === undefined || locks.namesMovedSince(version, lookup.names)) stale.push(lookup);
+        else lookup.answer(this.cacheResult(lookup, results[i] as LookupResult));
       });
       this.requeue(stale);
     }
@@ -137,13 +142,13 @@ export class Lookups {
     const { shardKeys } = this.parts;
     const lookups: Lookup[] = [];
     let taken = 0;
-    for (let size = 0; taken < this.queue.length && size < LOOKUP_SIZE; taken++) {
+    for (let size = 0; taken < this.queue.length && size < LOOKUP_BATCH_KEYS; taken++) {
       const lookup = this.queue[taken] as Lookup;
       try {
-        lookup.cut(shardKeys);
+        lookup.findShardKeys(shardKeys);
       } catch (problem) {
         // A key can be longer than the longest JavaScript string.
-        lookup.answer(lookup.separable ? ASK_SINGLY : (problem as Error));
+        lookup.answer(lookup.separable ? LOOK_UP_SEPARATELY : (problem as Error));
         continue;
       }
       // Check the cache again only if the last batch asked for this shard key. The lookup has missed once
@@ -176,12 +181,12 @@ export class Lookups {
         () => new ReplyError('TRYAGAIN the locator has lost entries, and not every proxy knows that yet'),
       );
     } else {
-      if (!locks.isHolding && this.waiting.isEmpty) return false;
-      const locked = lookup.names.find((name) => locks.isHeld(name) || this.waiting.has(name));
+      if (!locks.hasLocks && this.waiting.isEmpty) return false;
+      const locked = lookup.names.find((name) => locks.isLocked(name) || this.waiting.has(name));
       if (locked === undefined) return false;
       const problem = (): Error =>
         new ReplyError(`TRYAGAIN the move of ${quote(bytesOf(locked))} has not ended in time`);
-      if (this.overdue && locks.isHeld(locked) && !lookup.separable) lookup.answer(problem());
+      if (this.overdue && locks.isLocked(locked) && !lookup.separable) lookup.answer(problem());
       else this.defer(lookup, problem);
     }
     return true;
@@ -189,7 +194,7 @@ export class Lookups {
 
   /** Makes a lookup wait, or fails it with `problem` if it has waited too long. */
   private defer(lookup: Lookup, problem: () => Error): void {
-    if (lookup.separable) lookup.answer(ASK_SINGLY);
+    if (lookup.separable) lookup.answer(LOOK_UP_SEPARATELY);
     else if (this.closed || !this.waiting.add(lookup)) lookup.answer(problem());
   }
 
@@ -197,13 +202,13 @@ export class Lookups {
    * Removes the lookups that fail or must wait from `lookups`, and returns a result for each of the others.
    * Returns undefined when the deployment state was stale, in which case they must all be repeated.
    */
-  private async resolve(lookups: Lookup[], version: number): Promise<Result[] | undefined> {
+  private async resolve(lookups: Lookup[], version: number): Promise<LookupResult[] | undefined> {
     const { state, verifier, locks, registry, topology } = this.parts;
     const restarting = registry.buckets.filter((it) => !it.available && IS_RESTARTING.test(it.problem));
     if (restarting.length > 0)
       await atMost(RESTART_CHECK_MS, Promise.all(restarting.map((it) => it.verify())));
     if (!state.knowsBuckets) await state.review();
-    if (locks.touched(version, [])) return undefined;
+    if (locks.namesMovedSince(version, [])) return undefined;
 
     const { expectation } = state;
     const verdicts = state.doubts.all.length > 0 ? await verifier.check(lookups) : NO_VERDICTS;
@@ -241,7 +246,7 @@ export class Lookups {
         verdict.until.catch(noteFailure);
         waits.add(verdict.until);
       } else if (verdict?.kind === 'fail') {
-        lookup.answer(lookup.separable ? ASK_SINGLY : verdict.problem);
+        lookup.answer(lookup.separable ? LOOK_UP_SEPARATELY : verdict.problem);
       } else if (!this.deferIfBlocked(lookup)) {
         lookups.push(lookup);
       }
@@ -254,9 +259,9 @@ export class Lookups {
     lookups: readonly Lookup[],
     verdicts: ReadonlyMap<Lookup, Verdict>,
     expectation: string,
-  ): Promise<Result[] | undefined> {
+  ): Promise<LookupResult[] | undefined> {
     const { locator, registry, state } = this.parts;
-    const batch = new Batch();
+    const batch = new LookupBatch();
     for (const lookup of lookups) {
       // Only read the locations of keys that were found in the buckets while the locator cannot be corrected.
       if (verdicts.has(lookup)) batch.add({ names: lookup.names, intent: 'read' });
@@ -290,19 +295,20 @@ export class Lookups {
       const result = homes.includes(undefined)
         ? this.checkMissingHomes(lookup, homes, own, verdict?.problem)
         : homes;
-      return lookup.separable && result instanceof Error ? ASK_SINGLY : result;
+      return lookup.separable && result instanceof Error ? LOOK_UP_SEPARATELY : result;
     });
   }
 
   /** Caches the locations in a result, as far as the current doubts allow, and returns the result. */
-  private cacheResult({ names, keys, grouped, isCacheable }: Lookup, result: Result): Result {
+  private cacheResult({ names, keys, grouped, isCacheable }: Lookup, result: LookupResult): LookupResult {
     if (result instanceof Error || !isCacheable) return result;
     const { doubts } = this.parts.state;
-    const forGroups = doubts.all.some(({ level }) => level === Level.misplaced) ? 'verified' : 'group';
+    const forGroups = doubts.all.some(({ level }) => level === DoubtLevel.misplaced) ? 'verified' : 'group';
     for (let i = 0; i < result.length; i++) {
       const [home, name, key] = [result[i], names[i] as string, keys[i] as Buffer];
       if (home === undefined) continue;
-      if (doubts.all.length > 0 && levelOf(doubts.about(key.toString('latin1'))) === Level.changing) continue;
+      if (doubts.all.length > 0 && levelOf(doubts.forKey(key.toString('latin1'))) === DoubtLevel.changing)
+        continue;
       this.known.set(name, key, home.bucket, grouped?.[i] ? forGroups : 'plain');
     }
     return result;
@@ -314,7 +320,7 @@ export class Lookups {
     homes: Homes,
     answers: readonly Answer[],
     unplaced?: Error,
-  ): Result {
+  ): LookupResult {
     const { locator, registry, topology } = this.parts;
     for (const [i, answer] of answers.entries()) {
       if (answer instanceof Error) return locator.failure(answer);

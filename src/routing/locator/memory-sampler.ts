@@ -12,13 +12,13 @@ const ASSUMED_SPARE = 0.1;
 /** The highest ratio between the placement weights of two buckets that both have room. */
 const MAX_WEIGHT_RATIO = 10;
 
-export interface Memory {
+export interface MemoryUsage {
   readonly used: number;
   /** `maxmemory`, or 0 for no limit. */
   readonly limit: number;
 }
 
-export interface MemoryReport extends Memory {
+export interface MemoryReport extends MemoryUsage {
   /** `maxmemory-policy`. */
   readonly policy: string;
 }
@@ -34,7 +34,7 @@ export function memoryOf(info: string): MemoryReport {
 }
 
 /** Returns the bytes that a server can take before it is full. */
-export function roomOf({ used, limit }: Memory): number {
+export function freeBytesOf({ used, limit }: MemoryUsage): number {
   if (limit === 0) return Number.POSITIVE_INFINITY;
   const reserve = Math.min(Math.max(limit * RESERVE.share, RESERVE.least), RESERVE.most);
   return Math.max(Math.floor(limit - used - reserve), 0);
@@ -44,7 +44,7 @@ export function roomOf({ used, limit }: Memory): number {
  * Returns each bucket's chance of getting a new key, as integers. A bucket not yet sampled is passed as
  * undefined.
  */
-export function weightsByRoom(buckets: readonly (Memory | undefined)[]): number[] {
+export function weightsByFreeMemory(buckets: readonly (MemoryUsage | undefined)[]): number[] {
   const assumedLimit = Math.max(...buckets.map((memory) => memory?.used ?? 0)) * (1 + ASSUMED_SPARE);
   const rooms = buckets.map((memory) => memory && Math.max((memory.limit || assumedLimit) - memory.used, 0));
   const most = Math.max(...rooms.map((room) => room ?? 0));
@@ -56,7 +56,7 @@ export function weightsByRoom(buckets: readonly (Memory | undefined)[]): number[
 
 /** Samples the buckets' memory use, so that new keys go to buckets with room. */
 export class MemorySampler {
-  private readonly memory = new Map<Bucket, Memory>();
+  private readonly memory = new Map<Bucket, MemoryUsage>();
   private readonly full = new Set<Bucket>();
   private readonly asking = new Set<Bucket>();
 
@@ -68,7 +68,7 @@ export class MemorySampler {
 
   /** Returns the buckets' placement weights, or undefined when every bucket has the same chance. */
   weights(buckets: readonly Bucket[]): number[] | undefined {
-    return this.weighted ? weightsByRoom(buckets.map((bucket) => this.memory.get(bucket))) : undefined;
+    return this.weighted ? weightsByFreeMemory(buckets.map((bucket) => this.memory.get(bucket))) : undefined;
   }
 
   /** Whether the bucket refuses writes, or is about to, because it has no room and nothing to evict. */
@@ -90,7 +90,7 @@ export class MemorySampler {
       const memory = memoryOf(await info('memory'));
       this.memory.set(bucket, memory);
       const full =
-        roomOf(memory) === 0 &&
+        freeBytesOf(memory) === 0 &&
         (memory.policy === 'noeviction' ||
           (memory.policy.startsWith('volatile') && !/expires=[1-9]/.test(await info('keyspace'))));
       if (full) this.full.add(bucket);

@@ -38,17 +38,17 @@ export class MoveLocks implements MoveGuard {
     private readonly waitMs: number,
   ) {}
 
-  get isHolding(): boolean {
+  get hasLocks(): boolean {
     return this.locked === 'all' || this.locked.size > 0;
   }
 
-  isHeld(name: string): boolean {
+  isLocked(name: string): boolean {
     return this.locked === 'all' || this.locked.has(name);
   }
 
   /** Whether shard keys have been locked for about this long. */
   isOlderThan(ms: number): boolean {
-    return this.isHolding && performance.now() - this.lockedAt >= 0.9 * ms;
+    return this.hasLocks && performance.now() - this.lockedAt >= 0.9 * ms;
   }
 
   /** Returns the shard keys that a blocked command, a WATCH or a tracking client relies on. */
@@ -64,7 +64,7 @@ export class MoveLocks implements MoveGuard {
   movedSince(version: number, keys: readonly Buffer[]): boolean {
     return (
       version !== this.version &&
-      this.touched(
+      this.namesMovedSince(
         version,
         keys.map((key) => this.shardKeys.nameOf(key)),
       )
@@ -72,7 +72,7 @@ export class MoveLocks implements MoveGuard {
   }
 
   /** Whether a batch that began after `version` has any of these shard keys. */
-  touched(version: number, names: readonly string[]): boolean {
+  namesMovedSince(version: number, names: readonly string[]): boolean {
     const missed = this.version - version;
     if (missed === 0) return false;
     return (
@@ -107,7 +107,7 @@ export class MoveLocks implements MoveGuard {
    * Locks the shard keys of a new batch, and resolves when the commands that were using them have finished.
    * `underWay` means that the batch started without waiting for this proxy, so `blockMoves` cannot delay it.
    */
-  async hold(names: ReadonlySet<string> | 'all', underWay: boolean): Promise<void> {
+  async lock(names: ReadonlySet<string> | 'all', underWay: boolean): Promise<void> {
     const sequence = ++this.sequence;
     this.busy = true;
     // Wait for `blockMoves` callers before locking. They may still look up keys, and would deadlock on the
@@ -119,13 +119,13 @@ export class MoveLocks implements MoveGuard {
     this.lockedAt = performance.now();
     if (names === 'all') {
       this.forgetLocations();
-      await this.moveListeners.tell(this.moveListeners.names);
+      await this.moveListeners.notify(this.moveListeners.names);
       return;
     }
     this.version++;
     this.recent = [...this.recent.slice(1 - MAX_RECENT_BATCHES), names];
     this.listener.forget(names);
-    await this.moveListeners.tell(names);
+    await this.moveListeners.notify(names);
   }
 
   /** Unlocks the shard keys once their locations are switched or the batch undone. Old copies may remain. */
@@ -159,7 +159,7 @@ export class MoveLocks implements MoveGuard {
   forgetAll(): void {
     this.forgetLocations();
     for (const onBroken of this.moveBlockers.values()) onBroken();
-    void this.moveListeners.tell(this.moveListeners.names);
+    void this.moveListeners.notify(this.moveListeners.names);
   }
 
   private addMoveBlocker(onBroken: () => void): () => void {

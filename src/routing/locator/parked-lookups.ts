@@ -4,7 +4,7 @@ import type { Lookup } from './lookup.js';
  * The lookups that are waiting, for example for a move, while other lookups continue. Later lookups of the
  * same shard keys must wait here too, to stay in order.
  */
-export class ParkedLookups {
+export class WaitingLookups {
   private lookups: Lookup[] = [];
   private readonly names = new Set<string>();
   private timer: NodeJS.Timeout | undefined;

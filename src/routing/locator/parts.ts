@@ -32,11 +32,11 @@ export function locatorParts(
   const bucket = topology.bucket(settings.locatorName);
   const guard = new ReplicationGuard(bucket, topology.sentinels, options);
   const locator = new Locator(topology.control(bucket, 'lookups'), topology.control(bucket), guard, layout);
-  const room = new MemorySampler(topology, settings.placement === 'least-memory');
+  const memorySampler = new MemorySampler(topology, settings.placement === 'least-memory');
   return {
     topology,
     locator,
-    registry: new BucketRegistry(locator, topology, { ...options, room }),
+    registry: new BucketRegistry(locator, topology, { ...options, memorySampler }),
     shardKeys: new ShardKeyFinder(settings.shardKeyRule, settings.shardKeyDelimiters),
   };
 }

@@ -2,7 +2,7 @@
 import type { Intent } from '../router.js';
 
 /** Asks for the locations of shard keys. `intent` says what to do about those that have no location. */
-export interface Question {
+export interface Query {
   /** The shard keys, as latin1 strings. */
   readonly names: readonly string[];
   readonly intent: Intent;
@@ -11,8 +11,8 @@ export interface Question {
 /** A bucket's name, null for no location, or the error with which the locator refused to store a location. */
 export type Answer = string | null | Error;
 
-export interface Questions {
-  readonly questions: readonly Question[];
+export interface QueryBatch {
+  readonly queries: readonly Query[];
   /** The number of shard keys in all the queries. */
   readonly size: number;
   /**

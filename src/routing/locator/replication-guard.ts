@@ -4,8 +4,8 @@ import { formatAddress, sameAddress } from '../../common/address.js';
 import { quote } from '../../common/quote.js';
 import { ReplyError } from '../../resp/encode.js';
 import type { Bucket } from '../../topology/bucket.js';
-import { lacking, type Promotable, PromotableFinder } from '../../topology/promotable.js';
-import { followersAt, parseReplication, type ReplicationInfo } from '../../topology/replication-info.js';
+import { type Promotable, PromotableFinder, replicasBehind } from '../../topology/promotable.js';
+import { parseReplication, type ReplicationInfo, replicasAtOffset } from '../../topology/replication-info.js';
 import type { Sentinels } from '../../topology/sentinels.js';
 
 const WAIT_STEP_MS = 100;
@@ -40,7 +40,7 @@ const readMaster = async (redis: Redis): Promise<ReplicationInfo> =>
   parseReplication(await redis.info('replication'));
 
 const onlineAddressesOf = (master: ReplicationInfo): string =>
-  followersAt(master, 0)
+  replicasAtOffset(master, 0)
     .map(({ address }) => formatAddress(address))
     .join();
 
@@ -84,18 +84,18 @@ export class ReplicationGuard {
     let [, { offset }, counted, master] = await replies;
     for (;;) {
       if (required.onlineAddresses !== onlineAddressesOf(master)) required = await this.list(master);
-      const late = lacking(required.replicas, master, offset);
+      const late = replicasBehind(required.replicas, master, offset);
       if (required.isComplete && late.length === 0 && master.isMaster) return required.replicas.length > 0;
       if (performance.now() > deadline) throw this.failure(late);
 
       // WAIT may count replicas that lack the offset, so ask for one more than it counted, or it would not
       // block.
-      const acknowledged = followersAt(master, offset).length;
+      const acknowledged = replicasAtOffset(master, offset).length;
       [counted, master] = await Promise.all([
         redis.wait(Math.max(counted, acknowledged) + 1, WAIT_STEP_MS),
         readMaster(redis),
       ]);
-      if (!required.isComplete || lacking(required.replicas, master, offset).length > 0)
+      if (!required.isComplete || replicasBehind(required.replicas, master, offset).length > 0)
         required = await this.list(master);
     }
   }
@@ -127,7 +127,8 @@ export class ReplicationGuard {
       found.listed.some((address) => sameAddress(address, bucket.master)) ||
       !bucket.available ||
       bucket.generation !== generation;
-    const isComplete = !(hasLostOne && isReplaced) && !(options.strict && (await finder.missesSome(found)));
+    const isComplete =
+      !(hasLostOne && isReplaced) && !(options.strict && (await finder.mayMissReplicas(found)));
 
     const required = {
       replicas,

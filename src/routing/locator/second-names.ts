@@ -12,8 +12,7 @@ const POLL_MS = 5;
  */
 export async function askIdentity(bucket: Bucket): Promise<void> {
   const deadline = performance.now() + MASTER_WAIT_MS;
-  while (bucket.master === undefined && !bucket.disowned && performance.now() < deadline)
-    await sleep(POLL_MS);
+  while (bucket.master === undefined && !bucket.gone && performance.now() < deadline) await sleep(POLL_MS);
   await bucket.verify();
 }
 
@@ -27,7 +26,7 @@ export function areOneServer(a: Bucket, b: Bucket): boolean {
 }
 
 /** Detects aliases: buckets that are only another Sentinel name for an earlier bucket, or for the locator. */
-export class SecondNames {
+export class BucketAliases {
   private originals = new Map<Bucket, Bucket>();
   private readonly asked = new WeakSet<Bucket>();
 
@@ -41,7 +40,7 @@ export class SecondNames {
   }
 
   /** Returns the bucket, or the locator, of which this bucket is an alias. */
-  firstNameOf(bucket: Bucket): Bucket | undefined {
+  originalOf(bucket: Bucket): Bucket | undefined {
     return this.originals.get(bucket);
   }
 
@@ -64,7 +63,7 @@ export class SecondNames {
   }
 
   /** Returns the buckets without the aliases, and remembers the aliases. */
-  leaveOut(buckets: readonly Bucket[]): Bucket[] {
+  withoutAliases(buckets: readonly Bucket[]): Bucket[] {
     const known = this.originals;
     const distinct: Bucket[] = [];
     this.originals = new Map();

@@ -45,7 +45,7 @@ export function suggestRule(keys: readonly string[]): string | undefined {
  * Returns a rule that matches this key and similar keys. For a key such as `17` it is empty, and matches
  * every key.
  */
-export function familyOf(key: string): string {
+export function ruleForSimilarKeys(key: string): string {
   return suggestRule([key]) ?? commonPrefix([key]).replace(/\d.*/s, '');
 }
 

@@ -40,7 +40,7 @@ export class SubscriptionGate {
     private readonly scanner: RequestScanner,
   ) {}
 
-  get keepsCommand(): boolean {
+  get isHoldingCommand(): boolean {
     return this.held !== undefined;
   }
 
@@ -79,7 +79,7 @@ export class SubscriptionGate {
     const { scanner, session } = this;
     if (this.held === undefined) {
       // A subscription inside a transaction does not finish before EXEC does.
-      if (session.transaction === undefined) this.closeUpTo(scanner.input.taken);
+      if (session.transaction === undefined) this.closeUpTo(scanner.input.consumed);
       this.held = scanner.next();
     }
     const frame = this.held;
@@ -104,16 +104,16 @@ export class SubscriptionGate {
    * tickets that it must wait for are closed.
    */
   async change(work: () => Promise<Buffer>): Promise<Buffer> {
-    const { taken } = this.scanner.input;
+    const { consumed } = this.scanner.input;
     // There is no ticket if `lookAhead` did not see the command, or `closeTicketsIfStuck` closed the ticket.
-    if (this.own.length === 0) this.takeTicket(taken);
+    if (this.own.length === 0) this.takeTicket(consumed);
     const { ticket } = this.own[0] as Mark;
     try {
       return await work();
     } finally {
       this.pending.progressed(ticket);
       const awaited = this.awaitedTicket();
-      if (awaited !== undefined && (this.own[0]?.position ?? 0) <= taken)
+      if (awaited !== undefined && (this.own[0]?.position ?? 0) <= consumed)
         await this.pending.whenPassed(Math.min(awaited, ticket - 1));
     }
   }
@@ -122,7 +122,7 @@ export class SubscriptionGate {
    * Closes this client's tickets if its subscriptions are queued behind something that may take indefinitely
    * long.
    */
-  giveWayIfStuck(takesNoCommands: boolean): void {
+  closeTicketsIfStuck(takesNoCommands: boolean): void {
     if (this.own.length > 0 && (takesNoCommands || this.isBlocked() || this.mayWaitForBucket()))
       this.closeAll();
   }
@@ -163,10 +163,10 @@ export class SubscriptionGate {
   /** Returns the ticket for which the command last taken from the scanner must still wait, if any. */
   private awaitedTicket(): number | undefined {
     const { waits } = this;
-    const { taken } = this.scanner.input;
+    const { consumed } = this.scanner.input;
     this.dropPassedWaits();
-    while ((waits[1]?.position ?? taken) < taken) waits.shift();
-    return waits[0] !== undefined && waits[0].position < taken ? waits[0].ticket : undefined;
+    while ((waits[1]?.position ?? consumed) < consumed) waits.shift();
+    return waits[0] !== undefined && waits[0].position < consumed ? waits[0].ticket : undefined;
   }
 
   private dropPassedWaits(): void {

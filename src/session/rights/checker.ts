@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import { Call, REPEATABLE } from '../../backend/call.js';
 import { loginOf } from '../../backend/connection-settings.js';
-import type { Pool } from '../../backend/pool.js';
+import type { ConnectionPool } from '../../backend/pool.js';
 import type { SharedConnectionSet } from '../../backend/shared-connections.js';
 import type { CommandSpec } from '../../commands/spec.js';
 import type { ServerAccess } from '../../common/access.js';
@@ -9,7 +9,7 @@ import { ReplyError, request } from '../../resp/encode.js';
 import { framesOf, isError, isErrorWith, textOf } from '../../resp/frames.js';
 import type { Router } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
-import { DryRun, LoginRefused, METHODS, type Method } from './dry-run.js';
+import { DRY_RUN_METHODS, DryRunConnection, type DryRunMethod, LoginRefused } from './dry-run.js';
 
 /**
  * If a bucket has not answered in this time, the next bucket is asked too. The first may be paused or stuck.
@@ -33,9 +33,9 @@ const REFUSED_LOGIN_MS = 1000;
 const EMPTY_TRANSACTION = [request(['MULTI']), request(['EXEC'])];
 const HELLO = request(['HELLO']);
 
-export interface CheckerParts {
+export interface RightsCheckerDeps {
   readonly router: Router;
-  readonly pool: Pool;
+  readonly pool: ConnectionPool;
   /** The proxy's own credentials and TLS settings for Redis. */
   readonly access: ServerAccess;
   readonly log: Logger;
@@ -50,20 +50,22 @@ export type Verdict = 'allowed' | 'unknown' | ReplyError;
  * Asks Redis whether the user of one shared connection set may run a command. All buckets have the same
  * users, so any bucket can answer.
  */
-export class Checker {
+export class RightsChecker {
   /** Whether Redis has refused this user any command. */
   wasRefused = false;
   /** The number of questions that have no answer yet. */
   pending = 0;
 
-  private readonly dryRuns = new Map<Method, Map<Bucket, DryRun>>(METHODS.map((it) => [it, new Map()]));
-  private readonly methodRefusedUntil = new Map<Method, number>();
+  private readonly dryRuns = new Map<DryRunMethod, Map<Bucket, DryRunConnection>>(
+    DRY_RUN_METHODS.map((it) => [it, new Map()]),
+  );
+  private readonly methodRefusedUntil = new Map<DryRunMethod, number>();
   private refusedLogin: { readonly problem: LoginRefused; readonly until: number } | undefined;
   private lastToAnswer: Bucket | undefined;
   private closed = false;
 
   constructor(
-    private readonly deps: CheckerParts,
+    private readonly deps: RightsCheckerDeps,
     private readonly connections: SharedConnectionSet,
   ) {}
 
@@ -120,7 +122,7 @@ export class Checker {
     if (this.refusedLogin !== undefined && performance.now() < this.refusedLogin.until)
       return this.verdictForRefusedLogin(bucket, this.refusedLogin.problem);
     try {
-      for (const method of METHODS) {
+      for (const method of DRY_RUN_METHODS) {
         if (!method.covers(spec) || performance.now() < (this.methodRefusedUntil.get(method) ?? 0)) continue;
         const reply = await this.dryRun(bucket, method, question);
         if (reply !== undefined)
@@ -135,14 +137,14 @@ export class Checker {
     }
   }
 
-  private async dryRun(bucket: Bucket, method: Method, question: Buffer): Promise<Buffer | undefined> {
+  private async dryRun(bucket: Bucket, method: DryRunMethod, question: Buffer): Promise<Buffer | undefined> {
     const { pool, access } = this.deps;
     const { connectionSettings } = this.connections;
     const kept = question.length > LARGE_QUESTION_BYTES ? undefined : this.dryRuns.get(method);
     for (let attempt = 1; ; attempt++) {
       let dryRun = kept?.get(bucket);
       if (dryRun === undefined || dryRun.closed) {
-        dryRun = new DryRun(
+        dryRun = new DryRunConnection(
           pool.open(bucket, method.connectionSettings(connectionSettings, loginOf(access.credentials))),
           method,
           connectionSettings,
@@ -157,10 +159,10 @@ export class Checker {
     }
   }
 
-  private noteMethodRefused(method: Method): void {
+  private noteMethodRefused(method: DryRunMethod): void {
     const isFirstRefusal = !this.methodRefusedUntil.has(method);
     this.methodRefusedUntil.set(method, performance.now() + REFUSED_METHOD_MS);
-    if (!isFirstRefusal || this.methodRefusedUntil.size < METHODS.length) return;
+    if (!isFirstRefusal || this.methodRefusedUntil.size < DRY_RUN_METHODS.length) return;
     this.deps.log.warn(
       { user: this.connections.connectionSettings.login?.user ?? 'default' },
       "cannot check a user's rights before its keys are placed or moved: give it +multi, or give the proxy's user +subscribe &*",

@@ -6,7 +6,7 @@ import { decodeReplies } from '../../resp/decode.js';
 import { request } from '../../resp/encode.js';
 import { isErrorWith } from '../../resp/frames.js';
 import { anyServer } from '../../routing/choose.js';
-import type { CheckerParts } from './checker.js';
+import type { RightsCheckerDeps } from './checker.js';
 
 const POLL_MS = 200;
 /** An answer is valid for this long after the request for it was sent. */
@@ -49,7 +49,7 @@ export class DefaultUser {
   private timer: NodeJS.Timeout | undefined;
   private closed = false;
 
-  constructor(private readonly deps: Pick<CheckerParts, 'router' | 'pool' | 'access'>) {}
+  constructor(private readonly deps: Pick<RightsCheckerDeps, 'router' | 'pool' | 'access'>) {}
 
   get isUnrestricted(): boolean {
     return performance.now() - this.confirmedAt < VALID_MS;

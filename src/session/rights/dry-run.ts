@@ -23,7 +23,7 @@ export class LoginRefused extends ReplyError {}
  * A way to put a connection in a state where Redis checks the rights to each command and then does not run
  * it.
  */
-export interface Method {
+export interface DryRunMethod {
   /** Returns false for the commands that Redis runs in this state, or rejects before it checks the rights. */
   covers(spec: CommandSpec): boolean;
   connectionSettings(user: ConnectionSettings, own: Login | undefined): ConnectionSettings;
@@ -36,7 +36,7 @@ export interface Method {
 }
 
 /** Uses a MULTI that has already had an error. Redis answers later commands with QUEUED, but stores none. */
-const queued: Method = {
+const queued: DryRunMethod = {
   covers: (spec) => spec.allowedInTransaction && !/^(multi|exec|discard|quit|reset)$/.test(spec.name),
   connectionSettings: (user) => ({ ...user, protocol: 2 }),
   setup: () => [request(['MULTI']), request(['ECHO'])],
@@ -54,7 +54,7 @@ const queued: Method = {
  * still allows the HELLO that changes both the user and the protocol. The last HELLO confirms that Redis now
  * rejects commands.
  */
-const subscribed: Method = {
+const subscribed: DryRunMethod = {
   covers: (spec) => !/^([ps]?(un)?subscribe|ping|exec|quit|reset)$/.test(spec.name),
   connectionSettings: ({ db }, own) => ({ login: own, protocol: 3, db }),
   setup: ({ login = { user: 'default', password: '' } }) => [
@@ -75,10 +75,10 @@ const subscribed: Method = {
  * The methods in order of preference. `subscribed` is last because Redis counts its commands as errors in
  * INFO.
  */
-export const METHODS: readonly Method[] = [queued, subscribed];
+export const DRY_RUN_METHODS: readonly DryRunMethod[] = [queued, subscribed];
 
 /** A connection for dry runs. A question is never resent on another connection, where Redis would run it. */
-export class DryRun {
+export class DryRunConnection {
   /** Whether the connection is closed, and must be replaced. */
   closed = false;
   private connection: ConnectionHandle | undefined;
@@ -86,14 +86,14 @@ export class DryRun {
 
   constructor(
     private readonly backend: BackendClient,
-    method: Method,
+    method: DryRunMethod,
     user: ConnectionSettings,
   ) {
     const [call, settled] = Call.awaited(method.setup(user), REPEATABLE);
     call.beforeWrite = (connection) => {
       this.connection = connection;
       // In RESP3 the reply to SUBSCRIBE is a push, which a connection without a push filter would drop.
-      (backend.current as Connection).pushFilter = () => false;
+      (backend.readyConnection as Connection).pushFilter = () => false;
     };
     backend.send(call);
     this.ready = settled.then((done) => {

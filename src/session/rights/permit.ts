@@ -14,7 +14,7 @@ export interface PermitClient {
   readonly rights: UserRights;
   readonly context: Pick<SessionDeps, 'router' | 'commands'>;
   /** Called when Redis has refused the client's login. */
-  denied(): void;
+  onLoginRefused(): void;
 }
 
 type Refusals = readonly (ReplyError | undefined)[];
@@ -70,7 +70,7 @@ export class CommandPermit implements Permit {
   private async refusalOf(command: Command, afresh: boolean): Promise<ReplyError | undefined> {
     const user = this.session.rights;
     const refusal = !afresh && user.allows(command) ? undefined : await user.refusalOf(command);
-    if (refusal instanceof LoginRefused) this.session.denied();
+    if (refusal instanceof LoginRefused) this.session.onLoginRefused();
     return refusal;
   }
 }

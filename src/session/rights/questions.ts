@@ -26,7 +26,7 @@ const OPTIONS_NEEDING_ALL_RIGHTS: Readonly<Record<string, readonly string[]>> = 
 /**
  * Returns the indexes of the arguments that ACL patterns must match: the keys, or the channel of a message.
  */
-export function namesOf({ spec, frame }: Command): number[] {
+export function keyOrChannelIndexes({ spec, frame }: Command): number[] {
   return spec.name === 'publish' || spec.name === 'spublish' ? [1] : spec.keys(frame);
 }
 
@@ -38,7 +38,7 @@ export function questionFor(command: Command): Buffer {
   const { spec, frame } = command;
   if (frame.count > MAX_ARGUMENTS) return frame.bytes();
   if (frame.size <= 4 * MAX_VALUE_BYTES || IRREGULAR.test(spec.name)) return Buffer.from(frame.bytes());
-  const whole = new Set([1, ...namesOf(command)]);
+  const whole = new Set([1, ...keyOrChannelIndexes(command)]);
   return request(frame.args().map((arg, i) => (whole.has(i) ? arg : arg.subarray(0, MAX_VALUE_BYTES))));
 }
 
@@ -57,7 +57,7 @@ export function questionsForAnyKey(command: Command): Buffer[] {
     );
     return request([...args, ...(OPTIONS_NEEDING_ALL_RIGHTS[spec.name] ?? [])]);
   };
-  const names = new Set(spec.route === 'split' ? [1] : namesOf(command));
+  const names = new Set(spec.route === 'split' ? [1] : keyOrChannelIndexes(command));
   // Only a pattern that allows every key matches both the empty name and a random one.
   const questions = [replacing(names, ''), replacing(names, RANDOM_NAME)];
   // A rule such as `+fcall|name` allows a command for one first argument only.

@@ -1,6 +1,6 @@
 import type { SharedConnectionSet } from '../../backend/shared-connections.js';
 import type { ServerAccess } from '../../common/access.js';
-import { Checker, type CheckerParts } from './checker.js';
+import { RightsChecker, type RightsCheckerDeps } from './checker.js';
 import { DefaultUser } from './default-user.js';
 import { UserRights } from './user-rights.js';
 
@@ -19,7 +19,7 @@ export class Rights {
   private timer: NodeJS.Timeout | undefined;
   private closed = false;
 
-  constructor(private readonly deps: CheckerParts) {
+  constructor(private readonly deps: RightsCheckerDeps) {
     this.defaultUser = new DefaultUser(deps);
   }
 
@@ -60,7 +60,7 @@ export class Rights {
     }
     const isDefault = (connections.connectionSettings.login?.user ?? 'default') === 'default';
     const user = new UserRights(
-      new Checker(this.deps, connections),
+      new RightsChecker(this.deps, connections),
       isDefault ? this.defaultUser : undefined,
     );
     this.users.set(connections, user);

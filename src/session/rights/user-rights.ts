@@ -1,9 +1,9 @@
 import { performance } from 'node:perf_hooks';
 import type { Command, CommandSpec } from '../../commands/spec.js';
 import type { ReplyError } from '../../resp/encode.js';
-import type { Checker } from './checker.js';
+import type { RightsChecker } from './checker.js';
 import type { DefaultUser } from './default-user.js';
-import { namesOf, questionFor, questionsForAnyKey } from './questions.js';
+import { keyOrChannelIndexes, questionFor, questionsForAnyKey } from './questions.js';
 
 /** After this many allowed uses of a command, Redis is asked whether the user may run it on any key. */
 const MIN_USES_FOR_GRANT = 32;
@@ -40,7 +40,7 @@ export class UserRights {
   private readonly grants = new Map<string, Grant>();
 
   constructor(
-    readonly checker: Checker,
+    readonly checker: RightsChecker,
     /** Undefined unless this user is Redis's default user. */
     private readonly defaultUser: DefaultUser | undefined,
   ) {}
@@ -59,7 +59,7 @@ export class UserRights {
     return (
       grant !== undefined &&
       this.isValid(command.spec, grant) &&
-      (grant.coversKeys || namesOf(command).length === 0)
+      (grant.coversKeys || keyOrChannelIndexes(command).length === 0)
     );
   }
 
@@ -99,7 +99,8 @@ export class UserRights {
       return;
     if (this.allows(command)) return;
     const questions = questionsForAnyKey(command);
-    if (questions.length > 0) void this.confirm(spec, grant, questions, namesOf(command).length > 0);
+    if (questions.length > 0)
+      void this.confirm(spec, grant, questions, keyOrChannelIndexes(command).length > 0);
   }
 
   private async confirm(

@@ -22,13 +22,13 @@ class PendingCall implements CallInterceptor {
   ) {}
 
   withdraws(): boolean {
-    if (this.sender.isDisturbed) this.sender.onReturn(this, true);
+    if (this.sender.hasBouncedCalls) this.sender.onReturn(this, true);
     return this.bounced;
   }
 
   intercepts(call: Call): boolean {
     // A bucket that has lost all its slots fails the calls that were waiting for it.
-    const misplaced = call.failure === 'unsent' && this.bucket?.disowned === true;
+    const misplaced = call.failure === 'unsent' && this.bucket?.gone === true;
     const bounced = misplaced || (call.failure === undefined && redirectionOf(call) !== undefined);
     this.sender.onReturn(this, bounced);
     return bounced;
@@ -49,7 +49,7 @@ class PendingCall implements CallInterceptor {
  */
 export class ClusterSender implements Sender {
   /** Whether a call has bounced, and the bounced calls have not all been resent yet. */
-  isDisturbed = false;
+  hasBouncedCalls = false;
 
   private pendingCalls: PendingCall[] = [];
   private inFlight = 0;
@@ -71,11 +71,11 @@ export class ClusterSender implements Sender {
   onReturn(pending: PendingCall, bounced: boolean): void {
     pending.call.interceptor = undefined;
     pending.bounced = bounced;
-    this.isDisturbed ||= bounced;
+    this.hasBouncedCalls ||= bounced;
     if (pending.call.flags & SEVERAL_KEYS) this.withSeveralKeys.delete(pending.home);
     this.inFlight--;
 
-    if (this.isDisturbed) {
+    if (this.hasBouncedCalls) {
       if (this.inFlight === 0)
         queueMicrotask(() => void this.resendBounced().catch((problem) => this.session.crash(problem)));
       return;
@@ -87,7 +87,7 @@ export class ClusterSender implements Sender {
   }
 
   private maySend(home: Home): boolean {
-    if (this.isDisturbed) return false;
+    if (this.hasBouncedCalls) return false;
     if (this.inFlight === 0) this.version = this.redirects.version;
     return (
       this.version === this.redirects.version &&
@@ -120,7 +120,7 @@ export class ClusterSender implements Sender {
     }
     await Promise.all(lastResendByHome.values());
     this.pendingCalls = [];
-    this.isDisturbed = false;
+    this.hasBouncedCalls = false;
     this.resume();
   }
 

@@ -116,7 +116,7 @@ export class ReplicaSender implements Sender, CallInterceptor, UpstreamListener 
     const eligible =
       call.flags & REPLICA_READ &&
       !session.isTracking &&
-      !home.bucket.gated &&
+      !home.bucket.preconditionPending &&
       !deps.router.redirects?.resharding;
     const replica = eligible ? deps.topology.replicasOf(home.bucket).pick(session.id) : undefined;
     if (replica === undefined) {

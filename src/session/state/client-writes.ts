@@ -1,9 +1,9 @@
 import { performance } from 'node:perf_hooks';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Buckets } from '../../topology/buckets.js';
-import { contains, type LogPoint } from '../../topology/replication-info.js';
+import { hasWritesUpTo, type ReplicationPosition } from '../../topology/replication-info.js';
 
-type Points = ReadonlyMap<Bucket, LogPoint | undefined>;
+type Points = ReadonlyMap<Bucket, ReplicationPosition | undefined>;
 
 const bitOf = (bucket: Bucket): number => 1 << (bucket.id % 30);
 
@@ -50,7 +50,8 @@ export class ClientWrites {
 
   mayBeLost(written: readonly Bucket[]): boolean {
     return (
-      this.isOutsideRedis || (this.since > 0 && written.some(({ disturbedAt }) => disturbedAt > this.since))
+      this.isOutsideRedis ||
+      (this.since > 0 && written.some(({ termStartedAt }) => termStartedAt > this.since))
     );
   }
 
@@ -60,13 +61,13 @@ export class ClientWrites {
    */
   async checkNewMasters(topology: Buckets): Promise<void> {
     const startedAt = performance.now();
-    const disturbed = [...(this.confirmed ?? [])].filter(([bucket]) => bucket.disturbedAt > this.since);
+    const disturbed = [...(this.confirmed ?? [])].filter(([bucket]) => bucket.termStartedAt > this.since);
     if (disturbed.length === 0 || disturbed.some(([bucket]) => !bucket.available)) return;
     const kept = await Promise.all(
       disturbed.map(async ([bucket, point]) => {
         const control = topology.control(bucket, 'wait');
         const master = await control.replicationInfo().catch(() => undefined);
-        return point !== undefined && master !== undefined && contains(master, point);
+        return point !== undefined && master !== undefined && hasWritesUpTo(master, point);
       }),
     );
     if (kept.every(Boolean)) this.since = startedAt;

@@ -52,7 +52,7 @@ export class DedicatedConnections {
    * connection that has the previous state. Buckets that are down are not waited for: they get the state when
    * they return.
    */
-  async spread(
+  async applyToAll(
     change: (backend: BackendClient) => readonly Buffer[] | Promise<readonly Buffer[]>,
     done?: BackendClient,
   ): Promise<void> {
@@ -97,7 +97,7 @@ export class DedicatedConnections {
     change: () => readonly Buffer[] | Promise<readonly Buffer[]>,
   ): Promise<void> {
     try {
-      await backend.amend(
+      await backend.updateConnection(
         backend.connection !== undefined && backend.upstream.available ? await change() : [],
       );
     } catch {

@@ -28,7 +28,7 @@ export class ShardChannels {
   ) {}
 
   /** Returns the channels among `names` that are subscribed to on this connection. */
-  on({ upstream }: BackendClient, names: Iterable<string>): string[] {
+  subscribedOn({ upstream }: BackendClient, names: Iterable<string>): string[] {
     return [...names].filter((name) => this.subscriptions.get(name)?.upstream === upstream);
   }
 
@@ -36,7 +36,7 @@ export class ShardChannels {
   subscribe(name: string): Promise<Buffer> {
     const { router } = this;
     const key = Buffer.from(name, 'latin1');
-    const home = router.find(key, 0, key.length) ?? router.standIn;
+    const home = router.find(key, 0, key.length) ?? router.standbyServer;
 
     return followRedirects(router, home, async ({ bucket }) => {
       const reply = this.client.replyOf(
@@ -46,7 +46,7 @@ export class ShardChannels {
       this.forget(name);
       const follow = (): void => {
         subscription.upstream = home.bucket;
-        void this.dedicated.backend(home.bucket).amend([request(['SSUBSCRIBE', name])]);
+        void this.dedicated.backend(home.bucket).updateConnection([request(['SSUBSCRIBE', name])]);
       };
       const subscription: ShardSubscription = {
         upstream: bucket,

@@ -89,7 +89,7 @@ export class Subscriptions {
       this.dedicated.all.map((backend) => [backend, this.namesOn(backend, kind, names)]),
     );
     if (kind === 'ssubscribe') for (const name of names) this.shardChannels?.forget(name);
-    await this.dedicated.spread((backend) => requestsFor(command, subscribed.get(backend) ?? []));
+    await this.dedicated.applyToAll((backend) => requestsFor(command, subscribed.get(backend) ?? []));
     if (this.bytes === 0) {
       this.dedicated.giveBack();
       this.end();
@@ -119,7 +119,7 @@ export class Subscriptions {
     if (isError(reply)) throw new ReplyError(textOf(reply));
 
     const confirmations = names.map((name) => this.record(kind, name));
-    await this.dedicated.spread(() => requestsFor(kind, names), first);
+    await this.dedicated.applyToAll(() => requestsFor(kind, names), first);
     return confirmations;
   }
 
@@ -147,7 +147,9 @@ export class Subscriptions {
 
   /** Returns the names that belong on this connection. */
   private namesOn(backend: BackendClient, kind: SubscriptionKind, names: Iterable<string>): string[] {
-    return (kind === 'ssubscribe' ? this.shardChannels?.on(backend, names) : undefined) ?? [...names];
+    return (
+      (kind === 'ssubscribe' ? this.shardChannels?.subscribedOn(backend, names) : undefined) ?? [...names]
+    );
   }
 
   /**

@@ -57,7 +57,7 @@ export class Tracking implements ConnectionSet {
   /** The argument of a CLIENT CACHING that is in force. */
   caching: string | undefined;
   /** Whether the command that CLIENT CACHING covers has started. */
-  cachingIsSpent = false;
+  isCachingUsed = false;
 
   /** For each key that has been read, the function that stops listening for its move. */
   private readonly read = new Map<string, () => void>();
@@ -101,11 +101,11 @@ export class Tracking implements ConnectionSet {
     const added = settings.broadcast && settings.prefixes.length === 0 ? [''] : settings.prefixes;
     this.settings = { ...settings, prefixes: [...new Set([...this.settings.prefixes, ...added])].sort() };
     this.redirectBroken = false;
-    await this.dedicated.spread(async (backend) => [await this.requestFor(backend, settings)], first);
+    await this.dedicated.applyToAll(async (backend) => [await this.requestFor(backend, settings)], first);
   }
 
   /** Sends CLIENT CACHING before a call that it covers, each time the call is written. */
-  mark(call: Call): void {
+  prependCaching(call: Call): void {
     const { caching } = this;
     if (caching === undefined) return;
     const { beforeWrite } = call;
@@ -136,13 +136,13 @@ export class Tracking implements ConnectionSet {
     }
   }
 
-  spendCaching(): void {
-    this.cachingIsSpent = this.caching !== undefined;
+  markCachingUsed(): void {
+    this.isCachingUsed = this.caching !== undefined;
   }
 
   endCaching(): void {
     this.caching = undefined;
-    this.cachingIsSpent = false;
+    this.isCachingUsed = false;
   }
 
   /**

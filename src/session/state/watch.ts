@@ -58,7 +58,7 @@ export class Watch {
   }
 
   /** Returns whether an EXEC on this connection would notice a change to any of the keys. */
-  holds(bucket: Bucket, connection: ConnectionHandle): boolean {
+  isIntactOn(bucket: Bucket, connection: ConnectionHandle): boolean {
     return this.covered?.has(bucket) === true && this.connections.get(bucket)?.connection === connection;
   }
 
@@ -135,7 +135,7 @@ export class Watch {
    * Stops watching on the connections for which `keep` returns false. A transaction on their buckets then
    * aborts.
    */
-  leaveUnless(keep: (backend: BackendClient) => boolean): void {
+  unwatchUnless(keep: (backend: BackendClient) => boolean): void {
     for (const [bucket, { backend }] of this.connections) {
       if (keep(backend)) continue;
       this.forget(bucket);
@@ -144,7 +144,7 @@ export class Watch {
   }
 
   end(): void {
-    this.leaveUnless(() => false);
+    this.unwatchUnless(() => false);
     for (const stop of this.stopListening) stop();
     this.onEnd();
   }

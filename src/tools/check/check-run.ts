@@ -39,10 +39,10 @@ export class CheckRun {
   }
 
   /** Reports a server that could not be asked. `severity` applies if the server is only unreachable. */
-  failed(kind: ServerKind, subject: string, { message }: Error, severity: Severity): void {
+  reportFailure(kind: ServerKind, subject: string, { message }: Error, severity: Severity): void {
     const { findings } = this;
     if (message.includes('NOPERM')) {
-      findings.add('error', 'missing-rights', subject, message, GRANT_RIGHTS);
+      findings.add('error', 'missing-rights', subject, message, GRANT_RIGHTS_ADVICE);
     } else if (isAccessError(message)) {
       const remedy = `Correct ${kind}-username and ${kind}-password, or give this server that user.`;
       findings.add('error', 'credentials', subject, `refuses the credentials: ${message}`, remedy);
@@ -66,7 +66,7 @@ export class CheckRun {
   }
 }
 
-export const GRANT_RIGHTS =
+export const GRANT_RIGHTS_ADVICE =
   "Add the rights to the proxy's user with ACL SETUSER; docs/security.md and docs/fallback.md list them.";
 
 /** Resolves to undefined if the server replies with an error. A broken connection still rejects. */

@@ -11,7 +11,7 @@ import { checkFallback } from './fallback.js';
 import type { Finding } from './finding.js';
 import { checkCertificates, checkListeners } from './listener.js';
 import { LocatorCheck } from './locator.js';
-import type { Group, NodeFacts } from './node.js';
+import type { NodeFacts, ReplicationGroup } from './node.js';
 import { inspectGroup } from './replication.js';
 import { SentinelCheck } from './sentinels.js';
 
@@ -65,7 +65,7 @@ async function checkBuckets(
   checkRun: CheckRun,
   mode: MultiMode,
   sentinels: SentinelCheck,
-  locator: Group,
+  locator: ReplicationGroup,
 ): Promise<NodeFacts[]> {
   const { findings } = checkRun;
   const locatorCheck = new LocatorCheck(checkRun, mode);
@@ -143,7 +143,7 @@ async function checkBuckets(
   return masters;
 }
 
-function checkSharedMasters({ findings }: CheckRun, groups: readonly Group[]): void {
+function checkSharedMasters({ findings }: CheckRun, groups: readonly ReplicationGroup[]): void {
   const nameAt = new Map<string, string>();
   for (const { name, master } of groups) {
     const address = formatAddress(master);

@@ -81,7 +81,7 @@ export async function checkCluster(checkRun: CheckRun, seeds: readonly Address[]
     masters.map((master) =>
       inspectGroup(checkRun, {
         name: `shard of slot ${merged.owners.indexOf(master)}`,
-        duty: 'cluster node',
+        purpose: 'cluster node',
         master: addressOf(master),
         replicas: nodes.filter(({ masterId }) => masterId === master.id).map(addressOf),
       }),
@@ -120,7 +120,7 @@ async function askSeed(checkRun: CheckRun, seed: Address): Promise<ClusterNode[]
       'Correct redis-addr. Servers that Sentinel watches need mode single or multi.',
     );
   } else {
-    checkRun.failed('redis', subject, report, 'warning');
+    checkRun.reportFailure('redis', subject, report, 'warning');
   }
   return [];
 }

@@ -28,13 +28,13 @@ function addRefusal(findings: Findings, { message }: Error): void {
   findings.add('error', 'shard-key-rule', 'settings', problem, `${message.slice(end + 2)}.`);
 }
 
-export function judgeLocationPrefix(findings: Findings, ours: string, { state }: RuleFacts): void {
+export function checkLocationPrefix(findings: Findings, ours: string, { state }: RuleFacts): void {
   if (state !== undefined && state.locationPrefix !== ours)
     addRefusal(findings, locationPrefixMismatch(state.locationPrefix, ours));
 }
 
 /** Reports shard-key rules that disagree. `ours` is the rule in the settings. */
-export function judgeKeyRule(findings: Findings, ours: string, { state, live, lastRule }: RuleFacts): void {
+export function checkKeyRule(findings: Findings, ours: string, { state, live, lastRule }: RuleFacts): void {
   if (state !== undefined && state.keyRule !== ours)
     addRefusal(findings, keyRuleMismatch(state.keyRule, ours));
 
@@ -52,7 +52,7 @@ export function judgeKeyRule(findings: Findings, ours: string, { state, live, la
   }
 }
 
-export function judgeKeepTogether(findings: Findings, mode: MultiMode, { state, live }: RuleFacts): void {
+export function checkKeepTogether(findings: Findings, mode: MultiMode, { state, live }: RuleFacts): void {
   const older = live.filter(isOlderProxy).map(nameOf).join(', ');
   if (older !== '' && state?.prefixesInUse) {
     findings.add(

@@ -8,7 +8,7 @@ import { addRuleCommand, quoteKey } from '../../routing/locator/state/script-adv
 import { PrefixRule } from '../../routing/prefix-rule.js';
 import type { ShardKeyFinder } from '../../routing/shard-key.js';
 import type { CheckRun } from './check-run.js';
-import type { Group } from './node.js';
+import type { ReplicationGroup } from './node.js';
 
 const SCAN_COUNT = 1000;
 /** The limit on SCAN pages for each bucket. A bucket with more keys is searched only in part. */
@@ -31,7 +31,7 @@ function patternFor(rules: readonly PrefixRule[]): Buffer {
 export async function suggestLibraryRules(
   checkRun: CheckRun,
   shardKeys: ShardKeyFinder,
-  { master }: Group,
+  { master }: ReplicationGroup,
 ): Promise<void> {
   let lacking = LIBRARY_RULES.filter(({ prefix }) => !shardKeys.matchesRule(prefix)).map(
     ({ prefix, libraries }) => ({ rule: new PrefixRule(prefix), libraries }),

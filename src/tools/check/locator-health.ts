@@ -38,7 +38,7 @@ function checkDoubts(findings: Findings, name: string, { doubts, repair, evictin
   }
 }
 
-export function judgeLocatorHealth(findings: Findings, name: string, status: LocatorStatus): void {
+export function checkLocatorHealth(findings: Findings, name: string, status: LocatorStatus): void {
   const { forks, scripts, crossBucket } = status;
   checkDoubts(findings, name, status);
 

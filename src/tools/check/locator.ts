@@ -1,20 +1,20 @@
 /** Checks what the locator holds: the buckets, the proxies, moves, and the locations of a sample of keys. */
 import type { Redis } from 'ioredis';
-import { type LocatorReading, readLocator, shardKeysOf } from '../../admin/locator-report.js';
+import { type LocatorReading, readLocator, shardKeyFinderOf } from '../../admin/locator-report.js';
 import { locatorStatus } from '../../admin/locator-status.js';
 import type { Address } from '../../common/address.js';
 import type { MultiMode } from '../../common/options.js';
 import { quote } from '../../common/quote.js';
 import { ALIVE_MS } from '../../moves/proxies.js';
 import { LocatorLayout } from '../../routing/locator/layout.js';
-import { Doubts, Level } from '../../routing/locator/state/doubts.js';
+import { DoubtLevel, Doubts } from '../../routing/locator/state/doubts.js';
 import type { ProxyDescription } from '../../routing/locator/state/state.js';
 import { ShardKeyFinder } from '../../routing/shard-key.js';
 import type { CheckRun } from './check-run.js';
-import { judgeKeepTogether, judgeKeyRule, judgeLocationPrefix } from './key-rules.js';
+import { checkKeepTogether, checkKeyRule, checkLocationPrefix } from './key-rules.js';
 import { suggestLibraryRules } from './library-keys.js';
-import { judgeLocatorHealth } from './locator-health.js';
-import type { Group } from './node.js';
+import { checkLocatorHealth } from './locator-health.js';
+import type { ReplicationGroup } from './node.js';
 
 const SAMPLE_KEYS = 200;
 
@@ -67,14 +67,14 @@ export class LocatorCheck {
     }
     this.checkProxies(facts);
     this.checkMoves(facts);
-    judgeLocatorHealth(this.checkRun.findings, this.mode.locatorName, locatorStatus(facts.report));
+    checkLocatorHealth(this.checkRun.findings, this.mode.locatorName, locatorStatus(facts.report));
     return facts;
   }
 
   /** Compares some of a bucket's keys with what the locator holds. */
-  async inspectKeys(locator: Address, bucket: Group, facts: LocatorFacts): Promise<void> {
+  async inspectKeys(locator: Address, bucket: ReplicationGroup, facts: LocatorFacts): Promise<void> {
     const { state } = facts;
-    const shardKeys = state === undefined ? this.shardKeys : shardKeysOf(state);
+    const shardKeys = state === undefined ? this.shardKeys : shardKeyFinderOf(state);
     const planned = shardKeys.withPrefixes([...(state?.prefixes ?? []), ...this.mode.keepTogether]);
     await Promise.all([
       this.sample(locator, bucket, facts, shardKeys),
@@ -88,7 +88,7 @@ export class LocatorCheck {
    */
   private async sample(
     locator: Address,
-    { name, master }: Group,
+    { name, master }: ReplicationGroup,
     { state, report }: LocatorFacts,
     shardKeys: ShardKeyFinder,
   ): Promise<void> {
@@ -116,8 +116,10 @@ export class LocatorCheck {
     const isLookedFor = ({ key, hasLocation }: Misplaced): boolean =>
       state === undefined ||
       doubts
-        .about(key.toString('latin1'))
-        .some(({ bucket = name, level }) => bucket === name && (!hasLocation || level >= Level.misplaced));
+        .forKey(key.toString('latin1'))
+        .some(
+          ({ bucket = name, level }) => bucket === name && (!hasLocation || level >= DoubtLevel.misplaced),
+        );
     const isHarmless = lost.every(isLookedFor);
     const effect = isHarmless
       ? 'A proxy finds them by asking the buckets'
@@ -202,9 +204,9 @@ export class LocatorCheck {
   private checkProxies({ proxies, lastRule, state }: LocatorFacts): void {
     const { findings } = this.checkRun;
     const live = proxies.filter(({ alive }) => alive);
-    judgeKeyRule(findings, this.shardKeys.description, { state, live, lastRule });
-    judgeLocationPrefix(findings, this.mode.prefix, { state, live, lastRule });
-    judgeKeepTogether(findings, this.mode, { state, live, lastRule });
+    checkKeyRule(findings, this.shardKeys.description, { state, live, lastRule });
+    checkLocationPrefix(findings, this.mode.prefix, { state, live, lastRule });
+    checkKeepTogether(findings, this.mode, { state, live, lastRule });
     const versions = [...new Set(live.map(({ version }) => version))].sort();
     if (versions.length > 1) {
       findings.add(

@@ -2,11 +2,11 @@
 import { type Address, formatAddress } from '../../common/address.js';
 import { infoField } from '../../common/info.js';
 import { fieldsOf } from '../../topology/control-client.js';
-import { type Follower, parseReplication } from '../../topology/replication-info.js';
+import { type ConnectedReplica, parseReplication } from '../../topology/replication-info.js';
 import { goodReplicas } from '../../topology/write-hold.js';
-import { type CheckRun, GRANT_RIGHTS, unlessRefused } from './check-run.js';
+import { type CheckRun, GRANT_RIGHTS_ADVICE, unlessRefused } from './check-run.js';
 import type { Severity } from './finding.js';
-import { type Duty, type Rights, readRights } from './rights.js';
+import { type Rights, readRights, type ServerPurpose } from './rights.js';
 
 const NEARLY_FULL_RATIO = 0.9;
 const SETTINGS = [
@@ -26,13 +26,13 @@ export interface NodeFacts {
   /** Undefined when the user may not read the settings. */
   readonly config: Partial<Record<(typeof SETTINGS)[number], string>> | undefined;
   readonly rights: Rights;
-  readonly followers: readonly Follower[];
+  readonly replicas: readonly ConnectedReplica[];
 }
 
 /** A master and its replicas. */
-export interface Group {
+export interface ReplicationGroup {
   readonly name: string;
-  readonly duty: Duty;
+  readonly purpose: ServerPurpose;
   readonly master: Address;
   readonly replicas: readonly Address[];
   /**
@@ -48,7 +48,7 @@ export const compareVersions = (a: string, b: string): number => a.localeCompare
  */
 export async function inspectNode(
   checkRun: CheckRun,
-  group: Group,
+  group: ReplicationGroup,
   address: Address,
 ): Promise<NodeFacts | undefined> {
   const isMaster = address === group.master;
@@ -61,27 +61,27 @@ export async function inspectNode(
       readRights(
         client,
         user,
-        group.duty,
+        group.purpose,
         checkRun.options.fallback !== undefined,
         goodReplicas(text) !== undefined,
       ),
     ]);
     const info = (field: string) => infoField(text, field);
-    const { followers } = parseReplication(text);
+    const { replicas } = parseReplication(text);
     const version = info('redis_version') ?? '';
-    return { address, subject, version, info, config: config && fieldsOf(config.flat()), rights, followers };
+    return { address, subject, version, info, config: config && fieldsOf(config.flat()), rights, replicas };
   });
   if (facts instanceof Error) {
-    checkRun.failed('redis', subject, facts, isMaster ? 'error' : 'warning');
+    checkRun.reportFailure('redis', subject, facts, isMaster ? 'error' : 'warning');
     return undefined;
   }
-  judgeNode(checkRun, facts, group);
+  checkNode(checkRun, facts, group);
   return facts;
 }
 
 type AddFinding = (severity: Severity, code: string, problem: string, remedy: string) => void;
 
-export function judgeNode({ findings, options }: CheckRun, node: NodeFacts, group: Group): void {
+export function checkNode({ findings, options }: CheckRun, node: NodeFacts, group: ReplicationGroup): void {
   const add: AddFinding = (severity, code, problem, remedy) =>
     findings.add(severity, code, node.subject, problem, remedy);
   const { config, rights, version } = node;
@@ -99,19 +99,19 @@ export function judgeNode({ findings, options }: CheckRun, node: NodeFacts, grou
       'error',
       'missing-rights',
       `the proxy's user lacks ${rights.missing.join(' ')}`,
-      `${GRANT_RIGHTS} Commands on keys also need ~*, and those on channels &*.`,
+      `${GRANT_RIGHTS_ADVICE} Commands on keys also need ~*, and those on channels &*.`,
     );
   }
   if (rights.missingOptional.length > 0) {
     const losses = rights.missingOptional.map(({ rule, loss }) => `${rule}, so the proxy ${loss}`);
-    add('warning', 'optional-rights', `the proxy's user lacks ${losses.join('; and ')}`, GRANT_RIGHTS);
+    add('warning', 'optional-rights', `the proxy's user lacks ${losses.join('; and ')}`, GRANT_RIGHTS_ADVICE);
   }
   if (rights.missingForBigKeys.length > 0) {
     add(
       'warning',
       'missing-rights',
       `big keys would move in one step that stalls the server, as the proxy's user lacks ${rights.missingForBigKeys.join(' ')}`,
-      GRANT_RIGHTS,
+      GRANT_RIGHTS_ADVICE,
     );
   }
   if (!rights.complete) {
@@ -141,8 +141,8 @@ export function judgeNode({ findings, options }: CheckRun, node: NodeFacts, grou
       `Set max-argument-size to ${largest}, or raise proto-max-bulk-len.`,
     );
   }
-  checkPersistence(add, node, group.duty === 'locator');
-  checkMemory(add, node, group.duty === 'locator');
+  checkPersistence(add, node, group.purpose === 'locator');
+  checkMemory(add, node, group.purpose === 'locator');
 }
 
 function checkPersistence(add: AddFinding, { info, config }: NodeFacts, isLocator: boolean): void {

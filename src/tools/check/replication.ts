@@ -3,12 +3,15 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { formatAddress, sameAddress } from '../../common/address.js';
 import { infoField } from '../../common/info.js';
 import type { CheckRun } from './check-run.js';
-import { type Group, inspectNode, type NodeFacts } from './node.js';
+import { inspectNode, type NodeFacts, type ReplicationGroup } from './node.js';
 
 const POLL_MS = 50;
 
 /** Checks the master and every replica, and returns the master's facts if it answers. */
-export async function inspectGroup(checkRun: CheckRun, group: Group): Promise<NodeFacts | undefined> {
+export async function inspectGroup(
+  checkRun: CheckRun,
+  group: ReplicationGroup,
+): Promise<NodeFacts | undefined> {
   const { findings } = checkRun;
   const [master, ...listed] = await Promise.all(
     [group.master, ...group.replicas].map((address) => inspectNode(checkRun, group, address)),
@@ -32,7 +35,7 @@ export async function inspectGroup(checkRun: CheckRun, group: Group): Promise<No
   if (!fit.includes(true)) {
     const none = replicas.length === 0;
     const attach =
-      group.duty === 'cluster node'
+      group.purpose === 'cluster node'
         ? 'CLUSTER REPLICATE'
         : `REPLICAOF ${group.master.host} ${group.master.port}`;
     findings.add(
@@ -70,12 +73,12 @@ export async function inspectGroup(checkRun: CheckRun, group: Group): Promise<No
 /** Checks the replicas with `replica-announced no`, whose addresses only the master reports. */
 async function inspectUnannounced(
   checkRun: CheckRun,
-  group: Group,
+  group: ReplicationGroup,
   master: NodeFacts,
   listed: readonly (NodeFacts | undefined)[],
 ): Promise<NodeFacts[]> {
   if (!group.hasUnannounced) return [];
-  const others = master.followers
+  const others = master.replicas
     .map(({ address }) => address)
     .filter((address) => address.port > 0 && !group.replicas.some((known) => sameAddress(known, address)));
   const nodes = await Promise.all(others.map((address) => inspectNode(checkRun, group, address)));
@@ -96,13 +99,13 @@ async function inspectUnannounced(
 
 async function canTakeOver(
   checkRun: CheckRun,
-  group: Group,
+  group: ReplicationGroup,
   master: NodeFacts,
   replica: NodeFacts,
 ): Promise<boolean> {
   const warn = (code: string, problem: string, remedy: string): void =>
     checkRun.findings.add('warning', code, replica.subject, problem, remedy);
-  const clustered = group.duty === 'cluster node';
+  const clustered = group.purpose === 'cluster node';
 
   if (replica.info('role') === 'master') {
     warn(

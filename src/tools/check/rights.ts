@@ -4,7 +4,7 @@ import { type ControlClient, isReplyError } from '../../topology/control-client.
 import { unlessRefused } from './check-run.js';
 
 /** What the proxy uses a server for, which decides the rights that it needs there. */
-export type Duty = 'bucket' | 'sharded bucket' | 'cluster node' | 'locator';
+export type ServerPurpose = 'bucket' | 'sharded bucket' | 'cluster node' | 'locator';
 
 /**
  * These commands only read, so the check can really run them on a server that cannot test rights otherwise.
@@ -29,7 +29,7 @@ const FALLBACK = commandLines(
   'acl|list, config|get databases, select 0, pttl k, set k v, del k, pexpire k 1, persist k',
 );
 
-const NEEDED: Readonly<Record<Duty, readonly string[]>> = {
+const NEEDED: Readonly<Record<ServerPurpose, readonly string[]>> = {
   bucket: [...READ_ONLY_COMMANDS, ...SCRIPTS],
   'sharded bucket': [...READ_ONLY_COMMANDS, ...SCRIPTS, ...MOVE_COMMANDS],
   'cluster node': [...READ_ONLY_COMMANDS, ...SCRIPTS, 'cluster|nodes', 'cluster|info'],
@@ -56,7 +56,7 @@ const DEMOTION: OptionalRight = {
   loss: 'cannot give a new master the old one as a replica, and min-replicas-to-write may refuse writes after SENTINEL FAILOVER',
 };
 
-const OPTIONAL: Readonly<Record<Duty, readonly OptionalRight[]>> = {
+const OPTIONAL: Readonly<Record<ServerPurpose, readonly OptionalRight[]>> = {
   bucket: DEAD_CONNECTIONS,
   'sharded bucket': [
     {
@@ -114,19 +114,21 @@ async function byScript(client: ControlClient, lines: readonly string[]): Promis
 export async function readRights(
   client: ControlClient,
   user: string,
-  duty: Duty,
+  purpose: ServerPurpose,
   hasFallback: boolean,
   hasMinReplicas = false,
 ): Promise<Rights> {
-  const needed = [...new Set([...NEEDED[duty], ...(hasFallback && duty !== 'locator' ? FALLBACK : [])])];
+  const needed = [
+    ...new Set([...NEEDED[purpose], ...(hasFallback && purpose !== 'locator' ? FALLBACK : [])]),
+  ];
   const optional = [
-    ...OPTIONAL[duty],
-    ...(hasFallback && duty === 'bucket' ? [TRACKING] : []),
-    ...(hasMinReplicas && duty !== 'cluster node' ? [DEMOTION] : []),
+    ...OPTIONAL[purpose],
+    ...(hasFallback && purpose === 'bucket' ? [TRACKING] : []),
+    ...(hasMinReplicas && purpose !== 'cluster node' ? [DEMOTION] : []),
   ];
   const all = [
     ...needed,
-    ...(duty === 'sharded bucket' ? BIG_KEYS : []),
+    ...(purpose === 'sharded bucket' ? BIG_KEYS : []),
     ...optional.map(({ line }) => line),
   ];
   const reported = (await byDryRun(client, user, all)) ?? (await byScript(client, all));

@@ -4,8 +4,8 @@ import { quote } from '../../common/quote.js';
 import { type ControlClient, fieldsOf } from '../../topology/control-client.js';
 import { type MasterReport, readMasters } from '../../topology/sentinel-queries.js';
 import type { CheckRun } from './check-run.js';
-import type { Group } from './node.js';
-import type { Duty } from './rights.js';
+import type { ReplicationGroup } from './node.js';
+import type { ServerPurpose } from './rights.js';
 
 const MIN_SENTINELS = 3;
 /** About how long the election and the promotion take, from the moment that a master counts as down. */
@@ -97,7 +97,7 @@ export class SentinelCheck {
    * Checks the Sentinels of one master, and returns that master and its replicas. Returns undefined if no
    * Sentinel monitors the name.
    */
-  async group(name: string, duty: Duty): Promise<Group | undefined> {
+  async group(name: string, purpose: ServerPurpose): Promise<ReplicationGroup | undefined> {
     const peers = this.viewsOf(name).flatMap((view) => view.peers);
     await Promise.all(peers.flatMap(({ address }) => (address.port > 0 ? this.ask(address) : [])));
     const views = this.viewsOf(name).sort((a, b) => b.epoch - a.epoch);
@@ -109,7 +109,7 @@ export class SentinelCheck {
     const replicas = new Map(known.map((address) => [formatAddress(address), address]));
     replicas.delete(formatAddress(newest.address));
     const hasUnannounced = views.some((view) => view.hasUnannounced);
-    return { name, duty, master: newest.address, replicas: [...replicas.values()], hasUnannounced };
+    return { name, purpose, master: newest.address, replicas: [...replicas.values()], hasUnannounced };
   }
 
   /** The names of all monitored masters, as text for a message about an unknown name. */
@@ -127,7 +127,8 @@ export class SentinelCheck {
     const asking =
       this.asked.get(name) ??
       this.checkRun.ask('sentinel', address, readViews).then((views) => {
-        if (views instanceof Error) this.checkRun.failed('sentinel', `Sentinel ${name}`, views, 'warning');
+        if (views instanceof Error)
+          this.checkRun.reportFailure('sentinel', `Sentinel ${name}`, views, 'warning');
         else this.answers.set(name, views);
       });
     this.asked.set(name, asking);

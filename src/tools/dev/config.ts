@@ -2,7 +2,7 @@ import type { Address } from '../../common/address.js';
 import type { Settings } from './settings.js';
 
 /** A master and its replicas, as first started. */
-export interface Monitored {
+export interface MonitoredMaster {
   readonly name: string;
   readonly master: Address;
   readonly replicas: readonly Address[];
@@ -81,7 +81,7 @@ export function sentinelConfig(
   settings: Settings,
   self: Address,
   peers: readonly Address[],
-  monitored: readonly Monitored[],
+  monitored: readonly MonitoredMaster[],
   rebuilds = 0,
 ): string[] {
   const lines = [

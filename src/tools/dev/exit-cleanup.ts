@@ -8,7 +8,7 @@ import type { Socket } from 'node:net';
  * exit handler would not run after SIGKILL or an unhandled signal, which is how test runners end their
  * workers.
  */
-export function runIfAbandoned(command: readonly string[]): () => void {
+export function runOnExit(command: readonly string[]): () => void {
   const shell = spawn('/bin/sh', ['-c', 'read -r _ || exec "$@"', 'keyferry-guard', ...command], {
     detached: true,
     stdio: ['pipe', 'ignore', 'ignore'],

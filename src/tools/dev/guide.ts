@@ -13,7 +13,7 @@ const cli = (address: ListenAddress): string => `redis-cli ${connectFlags(addres
 const describe = (node: RedisNode): string => `${formatAddress(node.address)} (pid ${node.pid})`;
 
 const row = (name: string, text: string): string => `  ${name.padEnd(10)} ${text}`;
-export const FAREWELL = 'Ctrl-C stops everything and deletes the data.';
+export const STOP_HINT = 'Ctrl-C stops everything and deletes the data.';
 
 function groupRow(name: string, [master, ...replicas]: readonly RedisNode[]): string {
   return row(name, `master ${describe(master as RedisNode)}, replica ${replicas.map(describe).join(', ')}`);

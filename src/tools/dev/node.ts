@@ -136,7 +136,7 @@ export class RedisNode {
   }
 
   /** Kills the server permanently: a restart that is under way cannot bring it back. */
-  async retire(): Promise<void> {
+  async killPermanently(): Promise<void> {
     this.stopped = true;
     await this.kill();
   }

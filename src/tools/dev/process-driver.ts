@@ -4,7 +4,7 @@ import { closeSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf, OperatorError } from '../../common/errors.js';
 import { type Driver, type Launch, LOG_FILE, readLog, type Server } from './driver.js';
-import { runIfAbandoned } from './exit-cleanup.js';
+import { runOnExit } from './exit-cleanup.js';
 
 /** A server that runs as a child process, in a process group of its own. */
 class ServerProcess implements Server {
@@ -17,7 +17,7 @@ class ServerProcess implements Server {
     private readonly folder: string,
   ) {
     // The whole process group is killed, because Redis forks to save and to sync a replica.
-    const cancelCleanup = runIfAbandoned(['/bin/sh', '-c', `kill -s KILL -- -${pid}`]);
+    const cancelCleanup = runOnExit(['/bin/sh', '-c', `kill -s KILL -- -${pid}`]);
     this.exited = new Promise((resolve) => {
       child.once('exit', () => {
         this.running = false;

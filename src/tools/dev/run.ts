@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import type { ListenAddress } from '../../common/address.js';
 import type { RunningProxy } from '../../common/options.js';
 import { startCluster } from './cluster.js';
-import { clusterGuide, FAREWELL, guide, httpGuide } from './guide.js';
+import { clusterGuide, guide, httpGuide, STOP_HINT } from './guide.js';
 import type { DevTopology } from './settings.js';
 import { startTopology } from './topology.js';
 
@@ -65,7 +65,7 @@ export async function runDev({ mode, startProxy, https = false, stop, print }: D
       if (stop.aborted) return;
       print(servers.guide(proxy.address));
       if (proxy.httpAddress !== undefined) print(httpGuide(proxy.httpAddress, https));
-      print(FAREWELL);
+      print(STOP_HINT);
       await stopped;
     } finally {
       await proxy.close(CLOSE_DEADLINE_MS);

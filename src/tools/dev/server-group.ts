@@ -73,7 +73,7 @@ export class ServerGroup {
   private async discard(nodes: readonly RedisNode[]): Promise<void> {
     await allFinished(
       nodes.map(async (node) => {
-        await node.retire();
+        await node.killPermanently();
         for (const lease of this.leases.get(node) ?? []) lease.release();
         this.leases.delete(node);
       }),

@@ -1,5 +1,5 @@
 import { sameAddress } from '../../common/address.js';
-import { type Monitored, monitorOptions, quorum, redisConfig, sentinelConfig } from './config.js';
+import { type MonitoredMaster, monitorOptions, quorum, redisConfig, sentinelConfig } from './config.js';
 import { checkReplication, checkSentinel, demote, viewOf } from './health.js';
 import type { RedisNode } from './node.js';
 import { until } from './poll.js';
@@ -154,7 +154,7 @@ export class Topology {
     await Promise.all(sentinels.map((sentinel) => checkSentinel(sentinel, name, expected)));
   }
 
-  private async startMasterAndReplicas(name: string): Promise<Monitored> {
+  private async startMasterAndReplicas(name: string): Promise<MonitoredMaster> {
     if (this.nodesByName.has(name)) throw new Error(`The topology already has a master named ${name}`);
     return this.servers.onFreePorts('redis', 1 + this.settings.replicas, async (nodes) => {
       const [master, ...replicas] = nodes as [RedisNode, ...RedisNode[]];
@@ -172,7 +172,7 @@ export class Topology {
     });
   }
 
-  private async startSentinels(monitored: readonly Monitored[]): Promise<void> {
+  private async startSentinels(monitored: readonly MonitoredMaster[]): Promise<void> {
     await this.servers.onFreePorts('sentinel', this.settings.sentinels, async (nodes) => {
       await this.configureSentinels(nodes, monitored);
       this.sentinelNodes = nodes;
@@ -181,7 +181,7 @@ export class Topology {
 
   private async configureSentinels(
     nodes: readonly RedisNode[],
-    monitored: readonly Monitored[],
+    monitored: readonly MonitoredMaster[],
   ): Promise<void> {
     await allFinished(
       nodes.map((node) => {

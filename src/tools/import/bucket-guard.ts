@@ -5,7 +5,7 @@ import { OperatorError } from '../../common/errors.js';
 import { infoField } from '../../common/info.js';
 import { quote } from '../../common/quote.js';
 import { atMost } from '../../common/wait.js';
-import { noRoom, usableRoom } from '../../moves/capacity.js';
+import { noRoomError, usableRoom } from '../../moves/capacity.js';
 import { type MemoryReport, memoryOf } from '../../routing/locator/memory-sampler.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Buckets } from '../../topology/buckets.js';
@@ -33,7 +33,7 @@ const clockLeadOf = (info: string): number => Number(infoField(info, 'server_tim
 /** Reads the buckets' INFO during an import, and throws before they would lose keys. */
 export class BucketGuard {
   /** Whether any bucket had a memory limit that matters to the import, when the buckets were last asked. */
-  limited = false;
+  hasMemoryLimit = false;
   /** The last `evicted_keys` of each Redis process. */
   private readonly evicted = new Map<string, number>();
   private askedAt = Number.NEGATIVE_INFINITY;
@@ -83,7 +83,7 @@ export class BucketGuard {
   }
 
   /** Returns the bucket whose master has this replication ID, if there is one. */
-  async bucketWithHistory(replicationId: string): Promise<Bucket | undefined> {
+  async bucketWithReplicationId(replicationId: string): Promise<Bucket | undefined> {
     let found: Bucket | undefined;
     await this.ask((bucket, info) => {
       if (infoField(info, 'master_replid') === replicationId) found = bucket;
@@ -97,7 +97,7 @@ export class BucketGuard {
     const reports = [...(await this.measure())].filter(([bucket]) => open.includes(bucket));
     const rooms = reports.map(([, memory]) => usableRoom(memory, this.allowEviction));
     if (reports.length === open.length && bytes > rooms.reduce((a, b) => a + b, 0) && open.length > 0)
-      throw noRoom(bytes, new Map(reports.map(([{ name }, memory]) => [name, memory])));
+      throw noRoomError(bytes, new Map(reports.map(([{ name }, memory]) => [name, memory])));
     // Placement never skips a bucket that evicts, so such a bucket must have room for its share.
     this.assertNoEviction(reports, bytes / open.length);
   }
@@ -106,7 +106,8 @@ export class BucketGuard {
    * Throws if a write of this size could make a bucket evict keys. The whole write may go to any one bucket.
    */
   async beforeWrite(bytes: number): Promise<void> {
-    if (this.allowEviction || (!this.limited && performance.now() - this.askedAt < IDLE_POLL_MS)) return;
+    if (this.allowEviction || (!this.hasMemoryLimit && performance.now() - this.askedAt < IDLE_POLL_MS))
+      return;
     const reports = [...(await this.measure())];
     if (bytes > 0) this.assertNoEviction(reports, bytes);
   }
@@ -128,7 +129,7 @@ export class BucketGuard {
         );
     });
     this.askedAt = performance.now();
-    this.limited = [...reports.values()].some((memory) =>
+    this.hasMemoryLimit = [...reports.values()].some((memory) =>
       Number.isFinite(usableRoom(memory, this.allowEviction)),
     );
     return reports;
@@ -141,7 +142,7 @@ export class BucketGuard {
   private assertNoEviction(reports: readonly [Bucket, MemoryReport][], bytes: number): void {
     for (const [{ name }, memory] of reports) {
       if (memory.policy !== 'noeviction' && bytes > usableRoom(memory, this.allowEviction))
-        throw noRoom(bytes, new Map([[name, memory]]));
+        throw noRoomError(bytes, new Map([[name, memory]]));
     }
   }
 

@@ -44,7 +44,7 @@ function encode(commands: readonly Args[]): Buffer {
  * A Redis client for the import's own Unix sockets, with one promise for each pipeline. Strings arrive as
  * buffers.
  */
-export class Client {
+export class PipelineClient {
   private readonly pending: Pending[] = [];
   private problem: Error | undefined;
 
@@ -67,10 +67,10 @@ export class Client {
     });
   }
 
-  static async connect(path: string, peer: string): Promise<Client> {
+  static async connect(path: string, peer: string): Promise<PipelineClient> {
     const socket = connect(path);
     await once(socket, 'connect');
-    return new Client(socket, peer);
+    return new PipelineClient(socket, peer);
   }
 
   /** Sends the commands, and returns one reply for each. An error reply is returned as a value. */

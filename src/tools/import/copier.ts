@@ -5,13 +5,13 @@ import type { BucketGuard } from './bucket-guard.js';
 import type { Args } from './client.js';
 import type { ImportedKeys } from './imported-keys.js';
 import { LargeKeys } from './large-keys.js';
-import type { Mirror, Value } from './mirror.js';
-import type { Existing } from './options.js';
+import type { DumpedKey, Mirror } from './mirror.js';
+import type { ExistingKeyPolicy } from './options.js';
 import { refusal, type Target } from './target.js';
 
 export const EXISTING_ADVICE = '--replace overwrites what exists, and --skip-existing keeps it';
 
-const keysOf = (values: readonly Value[]): Buffer[] => values.map(({ key }) => key);
+const keysOf = (values: readonly DumpedKey[]): Buffer[] => values.map(({ key }) => key);
 
 /**
  * Adds REPLACE to a RESTORE. A retry needs it, because the first attempt may already have created the key.
@@ -25,7 +25,7 @@ export class Copier {
   constructor(
     readonly target: Target,
     readonly importedKeys: ImportedKeys,
-    private readonly existing: Existing,
+    private readonly existing: ExistingKeyPolicy,
     readonly guard: BucketGuard,
   ) {}
 
@@ -61,10 +61,10 @@ export class Copier {
    * Throws if the values could make a bucket evict keys. Each dump counts twice more, because a bucket
    * briefly holds it in the request and in the replication buffer.
    */
-  private async assertRoom(mirror: Mirror, db: number, values: readonly Value[]): Promise<void> {
+  private async assertRoom(mirror: Mirror, db: number, values: readonly DumpedKey[]): Promise<void> {
     const { guard } = this;
     const dumped = values.reduce((sum, { payload }) => sum + (payload?.length ?? 0), 0);
-    const bytes = guard.limited ? await mirror.bytesOf(db, keysOf(values)) : dumped;
+    const bytes = guard.hasMemoryLimit ? await mirror.bytesOf(db, keysOf(values)) : dumped;
     await guard.beforeWrite(footprintOf({ keys: values.length, bytes }) + 2 * dumped);
   }
 
@@ -72,18 +72,18 @@ export class Copier {
   async remove(db: number, keys: readonly Buffer[]): Promise<void> {
     const owned = await this.importedKeys.owns(db, keys);
     const ours = keys.filter((_, i) => owned[i]);
-    await this.target.each(db, 'UNLINK', ours);
+    await this.target.runPerKey(db, 'UNLINK', ours);
     await this.importedKeys.disown(db, ours);
     for (const key of ours) this.large.forget(db, key);
   }
 
   /** Deletes the imported keys that the mirror no longer has. */
-  async sweep(mirror: Mirror, db: number): Promise<void> {
+  async removeMissing(mirror: Mirror, db: number): Promise<void> {
     for await (const keys of this.importedKeys.keys(db))
       await this.remove(db, await mirror.missing(db, keys));
   }
 
-  private async restore(db: number, values: readonly Value[]): Promise<void> {
+  private async restore(db: number, values: readonly DumpedKey[]): Promise<void> {
     const owned = this.existing === 'replace' ? undefined : await this.importedKeys.owns(db, keysOf(values));
     // A key that the import does not own gets no REPLACE, which protects a key that a client has created
     // since the check.
@@ -91,7 +91,7 @@ export class Copier {
       const restore = ['RESTORE', key, String(deadline), payload as Buffer, 'ABSTTL'];
       return owned === undefined || owned[i] ? replacing(restore) : restore;
     });
-    const replies = await this.target.repeating(db, commands, replacing);
+    const replies = await this.target.sendWithRetry(db, commands, replacing);
 
     const written: Buffer[] = [];
     const foreign: Buffer[] = [];

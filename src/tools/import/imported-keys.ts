@@ -1,4 +1,4 @@
-import { type Args, type Client, PAGE_SIZE, pages } from './client.js';
+import { type Args, PAGE_SIZE, type PipelineClient, pages } from './client.js';
 
 /**
  * Records which keys of the target came from the source. Only these keys may be deleted, or overwritten
@@ -11,7 +11,7 @@ export class ImportedKeys {
   owned = 0;
   skipped = 0;
 
-  constructor(private readonly client: Client) {}
+  constructor(private readonly client: PipelineClient) {}
 
   async owns(db: number, keys: readonly Buffer[]): Promise<boolean[]> {
     if (keys.length === 0 || !this.databases.has(db)) return keys.map(() => false);

@@ -25,7 +25,7 @@ const MAX_NAMED_CONFLICTS = 3;
 const sum = (sizes: ReadonlyMap<number, number>): number => [...sizes.values()].reduce((a, b) => a + b, 0);
 
 /** Holds the state of one import, and copies snapshots to the target. */
-export class Job {
+export class ImportJob {
   readonly libraries: Libraries;
   /** The number of the source's writes that came after a snapshot. */
   commands = 0;
@@ -70,7 +70,7 @@ export class Job {
     if (await mirror.hasExpiringKeys()) await guard.assertClocks();
 
     let live = 0;
-    if (existing === 'stop' || dryRun || guard.limited) {
+    if (existing === 'stop' || dryRun || guard.hasMemoryLimit) {
       const { seen, foreign, bytes } = await this.check(mirror, sizes);
       await guard.assertRoomForAll(bytes);
       const skipped = existing === 'skip' ? foreign : 0;
@@ -79,7 +79,7 @@ export class Job {
     }
     if (!dryRun) {
       await this.libraries.copy(mirror);
-      for (const db of this.copier.importedKeys.databases) await this.copier.sweep(mirror, db);
+      for (const db of this.copier.importedKeys.databases) await this.copier.removeMissing(mirror, db);
       live = await this.copyAll(mirror, sizes);
       await guard.measure();
     }
@@ -100,7 +100,7 @@ export class Job {
     const seen = await this.walk(mirror, sizes, 'keys checked', undefined, async (db, keys) => {
       const found = await this.copier.foreign(db, keys);
       foreign += found.length;
-      if (this.copier.guard.limited) {
+      if (this.copier.guard.hasMemoryLimit) {
         const exists = await this.copier.target.exist(db, keys);
         const fresh = keys.filter((_, i) => !exists[i]);
         bytes += footprintOf({ keys: fresh.length, bytes: await mirror.bytesOf(db, fresh) });
@@ -156,12 +156,12 @@ export class Job {
  */
 export async function runJob(
   options: ImportOptions,
-  work: (job: Job) => Promise<void>,
+  work: (job: ImportJob) => Promise<void>,
 ): Promise<ImportResult> {
   const folder = makeTempFolder();
   let importedKeysServer: PrivateServer | undefined;
   let target: Target | undefined;
-  let job: Job | undefined;
+  let job: ImportJob | undefined;
   try {
     if (Buffer.byteLength(folder.path) > MAX_FOLDER_PATH_BYTES)
       throw new OperatorError(
@@ -174,7 +174,7 @@ export async function runJob(
     const [sample] = await importedKeysServer.client.pipeline([['FUNCTION', 'DUMP']]);
     const [opened, importedKeys] = [target, new ImportedKeys(importedKeysServer.client)];
     return await BucketGuard.run(options, async (guard) => {
-      job = new Job(folder.path, new Copier(opened, importedKeys, options.existing, guard), options);
+      job = new ImportJob(folder.path, new Copier(opened, importedKeys, options.existing, guard), options);
       if (Buffer.isBuffer(sample)) await opened.checkFormat(sample);
       await work(job);
       await guard.measure();

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { RequestFrame } from '../../resp/request-frame.js';
-import type { Value } from './mirror.js';
+import type { DumpedKey } from './mirror.js';
 
 /** Up to this size, copying a key costs about as much as a command does. */
 const LARGE_BYTES = 4096;
@@ -34,7 +34,7 @@ export class LargeKeys {
   });
 
   /** Records that the target now has exactly this value. */
-  copied(db: number, { key, payload, deadline }: Value): void {
+  copied(db: number, { key, payload, deadline }: DumpedKey): void {
     if (payload === null || payload.length < LARGE_BYTES) this.forget(db, key);
     else this.deadlines.set(idOf(db, key), deadline || Number.POSITIVE_INFINITY);
   }

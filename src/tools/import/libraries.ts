@@ -3,7 +3,7 @@ import { quote } from '../../common/quote.js';
 import type { Args } from './client.js';
 import { EXISTING_ADVICE } from './copier.js';
 import type { Mirror } from './mirror.js';
-import type { Existing } from './options.js';
+import type { ExistingKeyPolicy } from './options.js';
 import { refusal, type Target } from './target.js';
 
 const LIST = ['FUNCTION', 'LIST', 'WITHCODE'];
@@ -28,7 +28,7 @@ export class Libraries {
 
   constructor(
     private readonly target: Target,
-    private readonly existing: Existing,
+    private readonly existing: ExistingKeyPolicy,
   ) {}
 
   get count(): number {
@@ -40,7 +40,7 @@ export class Libraries {
    * the policy is to stop.
    */
   async plan(mirror: Mirror): Promise<Map<string, string>> {
-    const wanted = librariesOf(mirror.modern ? await mirror.server.client.call(LIST) : []);
+    const wanted = librariesOf(mirror.hasRedis7Commands ? await mirror.server.client.call(LIST) : []);
     if (wanted.size === 0) return wanted;
     for (const [name, code] of librariesOf(await this.call(LIST))) {
       if (!wanted.has(name) || this.owned.has(name) || this.existing === 'replace') continue;
@@ -68,7 +68,7 @@ export class Libraries {
   }
 
   private async call(args: Args): Promise<unknown> {
-    const [reply] = await this.target.repeating(0, [args]);
+    const [reply] = await this.target.sendWithRetry(0, [args]);
     if (reply instanceof Error && !reply.message.includes('Library not found'))
       throw refusal(`FUNCTION ${args[1]}`, reply);
     return reply;

@@ -5,7 +5,7 @@ import { diagnose } from './dump-file.js';
 import type { ImportOptions } from './options.js';
 import { PrivateServer, StartError } from './private-server.js';
 
-export interface Value {
+export interface DumpedKey {
   readonly key: Buffer;
   /** The reply to DUMP, or null for a key that is missing or has expired. */
   readonly payload: Buffer | null;
@@ -36,7 +36,7 @@ export class Mirror {
   private constructor(
     readonly server: PrivateServer,
     /** Whether the server has PEXPIRETIME and functions, which came with Redis 7. */
-    readonly modern: boolean,
+    readonly hasRedis7Commands: boolean,
   ) {}
 
   /** Loads the dump in `folder`. `name` is what error messages call the dump. */
@@ -100,16 +100,16 @@ export class Mirror {
   }
 
   /** Yields the values of the keys, in batches of bounded size. */
-  async *read(db: number, keys: readonly Buffer[]): AsyncGenerator<Value[]> {
+  async *read(db: number, keys: readonly Buffer[]): AsyncGenerator<DumpedKey[]> {
     for (let next = 0, count = PAGE_SIZE; next < keys.length; ) {
       const some = keys.slice(next, next + count);
-      const base = this.modern ? 0 : Date.now();
+      const base = this.hasRedis7Commands ? 0 : Date.now();
       const script = [
         'EVAL',
         READ_SCRIPT,
         String(some.length),
         ...some,
-        this.modern ? 'PEXPIRETIME' : 'PTTL',
+        this.hasRedis7Commands ? 'PEXPIRETIME' : 'PTTL',
       ];
       const [flat] = (await this.ask(db, [script])) as [unknown[]];
       const values = some.slice(0, flat.length / 2).map((key, i) => {

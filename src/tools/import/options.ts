@@ -1,7 +1,7 @@
 import type { ProxyOptions } from '../../common/options.js';
 
 /** What to do about a key that the target has already. */
-export type Existing = 'stop' | 'replace' | 'skip';
+export type ExistingKeyPolicy = 'stop' | 'replace' | 'skip';
 
 export interface Lag {
   /** Bytes of the write stream that have arrived and are not in the target yet. */
@@ -26,7 +26,7 @@ export interface Reporter {
 export interface ImportOptions {
   /** The proxy that the keys are written through. */
   readonly proxy: Omit<ProxyOptions, 'listen' | 'listenTls' | 'trustClients'>;
-  readonly existing: Existing;
+  readonly existing: ExistingKeyPolicy;
   /** Whether to check the source and look for existing keys, but write nothing. */
   readonly dryRun?: boolean | undefined;
   /** Whether the buckets may evict keys to make room. */

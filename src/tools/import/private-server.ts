@@ -5,7 +5,7 @@ import { OperatorError } from '../../common/errors.js';
 import { infoField } from '../../common/info.js';
 import type { Server } from '../dev/driver.js';
 import { processDriver } from '../dev/process-driver.js';
-import { Client } from './client.js';
+import { PipelineClient } from './client.js';
 
 /** The name under which a private server looks for a dump in its folder. */
 export const DUMP_NAME = 'dump.rdb';
@@ -44,7 +44,7 @@ export interface StartOptions {
 export class PrivateServer {
   private constructor(
     private readonly server: Server,
-    readonly client: Client,
+    readonly client: PipelineClient,
   ) {}
 
   /** Starts the server, and resolves once it has loaded the dump in the folder, if there is one. */
@@ -55,10 +55,10 @@ export class PrivateServer {
     mkdirSync(folder, { recursive: true });
     writeFileSync(join(folder, 'redis.conf'), `${[...CONFIG, ...config].join('\n')}\n`, { mode: 0o600 });
     const server = await processDriver.launch({ command: ['redis-server', './redis.conf'], folder });
-    let client: Client | undefined;
+    let client: PipelineClient | undefined;
     try {
       for (; server.running; await sleep(POLL_MS, undefined, { signal })) {
-        client ??= await Client.connect(join(folder, 'redis.sock'), 'the private redis-server').catch(
+        client ??= await PipelineClient.connect(join(folder, 'redis.sock'), 'the private redis-server').catch(
           () => undefined,
         );
         const info = String(await client?.call(['INFO', 'persistence']).catch(() => ''));

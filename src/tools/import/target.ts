@@ -5,7 +5,7 @@ import { OperatorError } from '../../common/errors.js';
 import { infoField } from '../../common/info.js';
 import type { ProxyOptions, RunningProxy } from '../../common/options.js';
 import { quote } from '../../common/quote.js';
-import { type Args, Client } from './client.js';
+import { type Args, PipelineClient } from './client.js';
 import type { ImportOptions } from './options.js';
 
 /** Errors that last only as long as a failover or a move. */
@@ -67,7 +67,7 @@ export class Target {
   private constructor(
     readonly path: string,
     private readonly proxy: RunningProxy,
-    private readonly client: Client,
+    private readonly client: PipelineClient,
     private readonly options: ImportOptions,
   ) {}
 
@@ -79,7 +79,7 @@ export class Target {
     const path = join(folder, 'proxy.sock');
     const proxy = await startProxy(proxyAt(path, options.proxy));
     try {
-      const client = await Client.connect(path, "the import's own proxy");
+      const client = await PipelineClient.connect(path, "the import's own proxy");
       // The proxy waits for its servers forever, but tells a client the reason once --failover-wait has
       // passed.
       const answer = sleep(1000).then(() => client.pipeline([['PING']]));
@@ -114,7 +114,7 @@ export class Target {
   }
 
   /** Sends each command once. Error replies are returned as values. */
-  async once(db: number, commands: readonly Args[]): Promise<unknown[]> {
+  async sendOnce(db: number, commands: readonly Args[]): Promise<unknown[]> {
     if (commands.length > 0) await this.select(db);
     return this.client.pipeline(commands);
   }
@@ -124,12 +124,12 @@ export class Target {
    * Once an attempt may have run, `again` rewrites the command for the retries. Other error replies are
    * returned as values.
    */
-  async repeating(
+  async sendWithRetry(
     db: number,
     commands: readonly Args[],
     again = (args: Args): Args => args,
   ): Promise<unknown[]> {
-    const replies = await this.once(db, commands);
+    const replies = await this.sendOnce(db, commands);
     const mayHaveRun = new Set<number>();
     const giveUpAt = performance.now() + TIMEOUT_MS;
     for (let attempt = 0; ; attempt++) {
@@ -148,13 +148,13 @@ export class Target {
 
   /** Returns whether each key exists. Usually none does, which one EXISTS for all keys shows cheaply. */
   async exist(db: number, keys: readonly Buffer[]): Promise<boolean[]> {
-    const [count] = keys.length > 1 ? await this.repeating(db, [['EXISTS', ...keys]]) : [];
-    return count === 0 ? keys.map(() => false) : this.each(db, 'EXISTS', keys);
+    const [count] = keys.length > 1 ? await this.sendWithRetry(db, [['EXISTS', ...keys]]) : [];
+    return count === 0 ? keys.map(() => false) : this.runPerKey(db, 'EXISTS', keys);
   }
 
   /** Runs EXISTS or UNLINK on each key separately, because the keys may be in different buckets. */
-  async each(db: number, command: 'EXISTS' | 'UNLINK', keys: readonly Buffer[]): Promise<boolean[]> {
-    const replies = await this.repeating(
+  async runPerKey(db: number, command: 'EXISTS' | 'UNLINK', keys: readonly Buffer[]): Promise<boolean[]> {
+    const replies = await this.sendWithRetry(
       db,
       keys.map((key) => [command, key]),
     );
@@ -170,7 +170,7 @@ export class Target {
    */
   async select(db: number): Promise<void> {
     if (db === this.db) return;
-    const [reply] = await this.repeating(this.db, [['SELECT', String(db)]]);
+    const [reply] = await this.sendWithRetry(this.db, [['SELECT', String(db)]]);
     if (reply instanceof Error) throw refusal(`database ${db}, which the source uses`, reply);
     this.db = db;
   }

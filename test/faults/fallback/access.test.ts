@@ -3,7 +3,7 @@ import { readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { allowsCommand, matches, parseUser } from '../../../src/fallback/acl.js';
+import { allowsCommand, matchesGlob, parseUser } from '../../../src/fallback/acl.js';
 import { ask, fallbackControls } from '../../support/fallback.js';
 import { sharedDeployment } from '../../support/fixtures.js';
 import { until } from '../../support/poll.js';
@@ -148,7 +148,7 @@ test('rules and patterns are read as Redis reads them', async () => {
         ...keys.map((key) => `ACL DRYRUN u TYPE ${key}`),
       );
       expect(allowsCommand(rights, 'get', categories)).toBe(!get.includes("'get' command"));
-      expect(keys.map((key) => matches(rights.readable[0], key))).toEqual(
+      expect(keys.map((key) => matchesGlob(rights.readable[0], key))).toEqual(
         verdicts.map((reply) => reply === 'OK'),
       );
     },

@@ -1,6 +1,6 @@
 import { expect } from 'vitest';
 import { Mover } from '../../../src/moves/mover.js';
-import { Mender } from '../../../src/repair/mender.js';
+import { KeyRepairer } from '../../../src/repair/mender.js';
 import { deploy, test } from '../../support/fixtures.js';
 import { holders, operate } from '../../support/moves.js';
 import { until } from '../../support/poll.js';
@@ -27,7 +27,7 @@ test('a mover that stalls while the locator is emptied takes no later write away
   const work = async (connected) => {
     const mover = new Mover(connected, { afterStep });
     let tries = 0;
-    await mover.persist(async () => {
+    await mover.withRetries(async () => {
       // A second try would move the key, and so hide what the first has left behind.
       if (tries++ > 0) return;
       await mover.withIndex(connected.topology.bucket(from), new Set(['k']), (index) =>
@@ -57,7 +57,7 @@ test('a stray key that is being brought home when the locator is emptied ends in
   };
   await operate(deployment, async (connected) => {
     const mover = new Mover(connected, { afterStep });
-    await mover.persist(() => new Mender(mover, { mayMove: true }).mend(['{t}b']));
+    await mover.withRetries(() => new KeyRepairer(mover, { mayMove: true }).repair(['{t}b']));
     mover.close();
   });
   expect(await client.call('GET', '{t}b')).toBe('2');

@@ -125,8 +125,8 @@ test('a database that the target lacks is refused before anything is written', a
 test('buckets that cannot read the format of the private server are found out in advance', async () => {
   const target = await Target.open(dirname(tempFile('')), optionsFor(deployment));
   onTestFinished(() => target.close());
-  await target.once(0, [['FUNCTION', 'FLUSH']]);
-  const [sample] = await target.once(0, [['FUNCTION', 'DUMP']]);
+  await target.sendOnce(0, [['FUNCTION', 'FLUSH']]);
+  const [sample] = await target.sendOnce(0, [['FUNCTION', 'DUMP']]);
   await target.checkFormat(sample);
   sample.writeUInt16LE(99, sample.length - 10);
   await expect(target.checkFormat(sample)).rejects.toThrow(/cannot read the keys.*older Redis/);

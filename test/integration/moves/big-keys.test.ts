@@ -3,7 +3,7 @@ import { Redis } from 'ioredis';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { moveKey } from '../../../src/admin/keys.js';
 import { OperatorError } from '../../../src/common/errors.js';
-import { measure, present, remove } from '../../../src/moves/bucket-scripts.js';
+import { existingKeys, measure, remove } from '../../../src/moves/bucket-scripts.js';
 import { MoverConnections } from '../../../src/moves/connections.js';
 import { copy } from '../../../src/moves/copy.js';
 import { transfer } from '../../../src/moves/transfer.js';
@@ -54,7 +54,7 @@ const transferred = (plan, flags = []) =>
     async (connected) => {
       const [from, to] = deployment.buckets.map((name) => connected.topology.bucket(name));
       const connections = new MoverConnections(connected);
-      await connections.join(from, to);
+      await connections.connect(from, to);
       return transfer(connections, { from, to, ...plan }, () => {}).finally(() => connections.close());
     },
     flags,
@@ -156,7 +156,7 @@ test('many mid-size keys are copied, measured and deleted in several steps, and 
   expect(await copy(source, target, keys)).toBe(60);
   expect(await digest(target)).toBe(await digest(source));
   await remove(source, keys);
-  expect(await present(source, keys)).toEqual([]);
+  expect(await existingKeys(source, keys)).toEqual([]);
 
   await source.set('tiny', 1);
   for (const redis of [source, target]) await redis.config('RESETSTAT');

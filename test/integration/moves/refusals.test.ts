@@ -166,7 +166,7 @@ test('a second name for a server is not added, gets no keys, is never moved to, 
   const empty = operate(deployment, async (connected) => {
     const [from, to] = ['alias', 'bucket-1'].map((name) => connected.topology.bucket(name));
     const connections = new MoverConnections(connected);
-    await connections.join(from, to);
+    await connections.connect(from, to);
     return transfer(connections, { from, to, names: [] }, () => {}).finally(() => connections.close());
   });
   await expect(empty).rejects.toThrow('two names for one server');

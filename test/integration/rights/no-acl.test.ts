@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, describe, expect, test, vi } from 'vitest';
-import { Checker } from '../../../src/session/rights/checker.js';
+import { RightsChecker } from '../../../src/session/rights/checker.js';
 import type { Deployment } from '../../support/deployment.js';
 import { deploy } from '../../support/fixtures.js';
 import { until } from '../../support/poll.js';
@@ -25,7 +25,7 @@ function missesAndSplits() {
 
 /** The questions about rights that these commands had to wait for. */
 async function questionsAsked(client) {
-  const ask = vi.spyOn(Checker.prototype, 'ask');
+  const ask = vi.spyOn(RightsChecker.prototype, 'ask');
   ask.mockClear();
   await client.pipeline(missesAndSplits());
   return ask.mock.calls.length;

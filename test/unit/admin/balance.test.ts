@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { isBalanced, planTransfers } from '../../../src/admin/balance.js';
 import { batchesOf } from '../../../src/moves/batch-size.js';
 import { pack, unpack } from '../../../src/moves/packing.js';
-import { weightsByRoom } from '../../../src/routing/locator/memory-sampler.js';
+import { weightsByFreeMemory } from '../../../src/routing/locator/memory-sampler.js';
 
 const seeded = { seed: 5, numRuns: 500 };
 const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);
@@ -58,7 +58,7 @@ test('names of any bytes come out of a packed list as they went in', () => {
 });
 
 test('a bucket at its memory limit gets no new key, unless all are', () => {
-  const [full, half, empty] = weightsByRoom([100, 50, 0].map((used) => ({ used, limit: 100 })));
+  const [full, half, empty] = weightsByFreeMemory([100, 50, 0].map((used) => ({ used, limit: 100 })));
   expect([full, half / empty]).toEqual([0, 0.5]);
-  expect(weightsByRoom([100, 120].map((used) => ({ used, limit: 100 })))).toEqual([1, 1]);
+  expect(weightsByFreeMemory([100, 120].map((used) => ({ used, limit: 100 })))).toEqual([1, 1]);
 });

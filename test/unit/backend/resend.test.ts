@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { BLOCKING, Call, ONE_KEY, REPEATABLE } from '../../../src/backend/call.js';
-import { judge, wasRefused } from '../../../src/backend/resend.js';
+import { decideResends, wasRefused } from '../../../src/backend/resend.js';
 import { encode } from '../../support/resp.js';
 
 const READONLY = "-READONLY You can't write against a read only replica.\r\n";
@@ -38,12 +38,12 @@ describe('a call on its own', () => {
     ['a blocked write is sent again after an outage', 'blocked write', '', OUTAGE, 'resend'],
     ['a blocked write that only lost its connection is unknown', 'blocked write', '', HEALTHY, 'unknown'],
   ])('%s', (_, kind, reply, circumstances, verdict) => {
-    expect(judge([callOf(kind, { reply })], circumstances)).toEqual([verdict]);
+    expect(decideResends([callOf(kind, { reply })], circumstances)).toEqual([verdict]);
   });
 
   test('one that keeps breaking its connection is given up', () => {
-    expect(judge([callOf('read', { attempts: 5 })], HEALTHY)).toEqual(['overtaken']);
-    expect(judge([callOf('blocked write', { attempts: 5 })], OUTAGE)).toEqual(['unknown']);
+    expect(decideResends([callOf('read', { attempts: 5 })], HEALTHY)).toEqual(['overtaken']);
+    expect(decideResends([callOf('blocked write', { attempts: 5 })], OUTAGE)).toEqual(['unknown']);
   });
 });
 
@@ -54,7 +54,7 @@ describe('a read before a write that may have run', () => {
     ['is sent again on another key', 'write', { key: 'k\r\n' }, 'resend'],
     ['is sent again for another client', 'write', { origin: BOB }, 'resend'],
   ])('%s', (_, kind, write, verdict) => {
-    expect(judge([callOf('read'), callOf(kind, write)], OUTAGE)).toEqual([verdict, 'unknown']);
+    expect(decideResends([callOf('read'), callOf(kind, write)], OUTAGE)).toEqual([verdict, 'unknown']);
   });
 });
 
@@ -85,7 +85,7 @@ test('in any pipeline, no write that may have run is sent again or overtaken by 
     }),
   );
   const property = fc.property(calls, fc.constantFrom(OUTAGE, DEPOSED, HEALTHY), (sent, circumstances) => {
-    const verdicts = judge(
+    const verdicts = decideResends(
       sent.map((call) => callOf(call.kind, call)),
       circumstances,
     );

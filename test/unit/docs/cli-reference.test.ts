@@ -37,9 +37,9 @@ function sectionOf(command: Command): string {
     ...Object.entries(command.positionals ?? {}).map(([name, help]) => [code(`<${name}>`), help]),
     ...Object.entries(command.options)
       .filter(([name, { isSetting }]) => !isSetting && name !== 'config')
-      .map(([name, { value, help, fallback }]) => [
+      .map(([name, { value, help, defaultValue }]) => [
         code(`--${name} ${value ?? ''}`.trim()),
-        fallback === undefined ? help : `${help} Default: ${fallback}.`,
+        defaultValue === undefined ? help : `${help} Default: ${defaultValue}.`,
       ]),
   ].map(([name, help]) => `| ${name} | ${markdownOf(help)} |`);
   return [

@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { EXCEPTIONS } from '../../../src/commands/exceptions.js';
+import { OVERRIDES } from '../../../src/commands/exceptions.js';
 import { handlerFor } from '../../../src/handlers/local/handlers.js';
 
 test('every command that the proxy runs itself has a handler', () => {
-  const names = [...EXCEPTIONS].filter(
+  const names = [...OVERRIDES].filter(
     ([name, { route }]) => route === 'local' && !/^(multi|exec|discard)$/.test(name),
   );
   expect(names.length).toBeGreaterThan(20);

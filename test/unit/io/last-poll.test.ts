@@ -1,7 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { flushBackendLater, hurryBackends } from '../../../src/io/flush-scheduler.js';
+import { flushBackendLater, flushBackendsIfDue } from '../../../src/io/flush-scheduler.js';
 import { socketsPolledRecently } from '../../../src/io/last-poll.js';
 import { until } from '../../support/poll.js';
 
@@ -12,9 +12,9 @@ test('a flush in the middle of a long turn does not renew the news before the so
   await stat('.');
   const answers = [];
   flushBackendLater({ flush: () => answers.push(socketsPolledRecently()) });
-  hurryBackends(1);
+  flushBackendsIfDue(1);
   stall(60);
-  hurryBackends(1);
+  flushBackendsIfDue(1);
   await nextTurn();
   answers.push(socketsPolledRecently());
   expect(answers).toEqual([false, false]);

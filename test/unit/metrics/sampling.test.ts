@@ -25,7 +25,7 @@ test('a hot key stands out among any number of others, and fades when its use st
   for (let i = 0; i < 50_000; i++) keys.add(Buffer.from(i % 20 === 0 ? 'hot' : `cold:${i}`), 1);
   expect(keys.top(1)[0][0]).toBe('hot');
   expect(keys.top(1000).length).toBeLessThanOrEqual(256);
-  for (let second = 0; second < 120; second++) keys.fade();
+  for (let second = 0; second < 120; second++) keys.decay();
   expect(keys.top(1)).toEqual([]);
 });
 

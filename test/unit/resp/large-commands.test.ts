@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { copyBytes, viewOf } from '../../../src/common/bytes.js';
-import { release } from '../../../src/io/large-buffers.js';
+import { freeBuffer } from '../../../src/io/large-buffers.js';
 import { writeBuffer } from '../../../src/io/write-buffer.js';
 import { RequestScanner } from '../../../src/resp/request-scanner.js';
 import { encode } from '../../support/resp.js';
@@ -33,7 +33,7 @@ test('a command that is filled in has all its arguments, however it was read', (
     const frames = [];
     const scanner = scan(Buffer.concat(lists.map(encode)), plan, (frame) => {
       frame.flatten();
-      frames.push(frame.keep());
+      frames.push(frame.clone());
     });
     expect(frames.map((frame, i) => encode(frame.args()).equals(encode(lists[i])))).toEqual(
       lists.map(() => true),
@@ -59,7 +59,7 @@ test('a command is passed on whole without that, and releasing it harms no other
     for (const { buffer, start, end, largeChunks, ownsBuffer, args } of lastFirst ? taken.reverse() : taken) {
       const written = [];
       if (largeChunks === undefined) writeBuffer.add(buffer, start, end);
-      else largeChunks.gather(buffer, start, end);
+      else largeChunks.addToWriteBuffer(buffer, start, end);
       writeBuffer.writeTo({
         writableLength: 0,
         cork() {},
@@ -69,7 +69,7 @@ test('a command is passed on whole without that, and releasing it harms no other
       expect(Buffer.concat(written).equals(encode(args))).toBe(true);
       if (largeChunks !== undefined) abridged++;
       largeChunks?.release();
-      if (ownsBuffer) release(buffer);
+      if (ownsBuffer) freeBuffer(buffer);
     }
   });
   fc.assert(property, RUNS);
@@ -78,9 +78,9 @@ test('a command is passed on whole without that, and releasing it harms no other
 
 test('a buffer is released only when it has its memory to itself', () => {
   const whole = Buffer.allocUnsafeSlow(20_000);
-  release(whole.subarray(1));
+  freeBuffer(whole.subarray(1));
   expect(whole.length).toBe(20_000);
-  release(whole);
+  freeBuffer(whole);
   expect(whole.length).toBe(0);
 });
 

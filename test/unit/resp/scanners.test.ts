@@ -102,7 +102,8 @@ function scanRequests(pieces, limits = LIMITS) {
   try {
     for (const piece of pieces.filter(({ length }) => length > 0)) {
       scanner.input.add(piece);
-      for (let frame = scanner.next(); frame !== undefined; frame = scanner.next()) frames.push(frame.keep());
+      for (let frame = scanner.next(); frame !== undefined; frame = scanner.next())
+        frames.push(frame.clone());
     }
     return { frames };
   } catch (problem) {

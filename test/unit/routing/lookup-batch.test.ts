@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Batch } from '../../../src/routing/locator/lookup-batch.js';
+import { LookupBatch } from '../../../src/routing/locator/lookup-batch.js';
 
 /** What the locator does with questions, one after another. Each placement gets a bucket that no other has. */
 function answersTo(questions) {
@@ -16,7 +16,7 @@ function answersTo(questions) {
 }
 
 function batchOf(questions) {
-  const batch = new Batch();
+  const batch = new LookupBatch();
   for (const question of questions) batch.add(question);
   return batch;
 }
@@ -28,7 +28,7 @@ test('a batch gives each question the answers that it would get alone, in its tu
   });
   const property = fc.property(fc.array(question, { maxLength: 8 }), (questions) => {
     const batch = batchOf(questions);
-    const answers = answersTo(batch.questions);
+    const answers = answersTo(batch.queries);
     expect(answers.length).toBe(batch.size);
     expect(batch.indexes.map((index) => answers[index])).toEqual(answersTo(questions));
   });

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { EMPTY } from '../../../src/common/bytes.js';
 import { writeBuffer } from '../../../src/io/write-buffer.js';
-import { ASK_SINGLY } from '../../../src/routing/router.js';
+import { LOOK_UP_SEPARATELY } from '../../../src/routing/router.js';
 import { DispatchQueue } from '../../../src/session/dispatch-queue.js';
 import { ReplyQueue } from '../../../src/session/reply-queue.js';
 import { range } from '../../support/commands.js';
@@ -16,12 +16,12 @@ test('replies leave in the order of their commands, and a push follows those giv
   const property = fc.property(anyOrder, choices, choices, (order, pushes, drains) => {
     let output = '';
     const socket = { writableLength: 0, write: (piece) => (output += Buffer.from(piece).toString()) };
-    const queue = new ReplyQueue({ wake() {}, denied() {}, failed() {} });
+    const queue = new ReplyQueue({ wake() {}, onLoginRefused() {}, onErrorReply() {} });
     const drain = () => {
       queue.drain(true);
       writeBuffer.writeTo(socket);
     };
-    const slots = range(COUNT).map(() => queue.open(EMPTY, 0, 0, 0));
+    const slots = range(COUNT).map(() => queue.reserve(EMPTY, 0, 0, 0));
     for (const [step, index] of order.entries()) {
       slots[index].answer(Buffer.from(`r${index} `));
       if (pushes[step]) queue.push(Buffer.from(`p${step} `));
@@ -77,7 +77,7 @@ test('runs of commands keep their order too, and a lookup that fails does so for
             done(
               keys.some(([i]) => i === bad)
                 ? separable
-                  ? ASK_SINGLY
+                  ? LOOK_UP_SEPARATELY
                   : fault
                 : keys.map(([i]) => `home ${i}`),
             ),

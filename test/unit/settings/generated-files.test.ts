@@ -29,9 +29,9 @@ describe.each(['single', 'multi', 'cluster'])('the example for %s mode', (mode) 
 function referenceTables() {
   const tables = SECTIONS.map(({ title, names }) => {
     const rows = names.map((name) => {
-      const { type, fallback, help, repeatable } = SCHEMA[name];
+      const { type, defaultValue, help, repeatable } = SCHEMA[name];
       const value = type.placeholder.replaceAll('|', ', ') + (repeatable ? ', repeatable' : '');
-      return `| \`${name}\` | ${value} | ${fallback === undefined ? '' : `\`${fallback}\``} | ${help} |`;
+      return `| \`${name}\` | ${value} | ${defaultValue === undefined ? '' : `\`${defaultValue}\``} | ${help} |`;
     });
     return [
       `### ${title}`,

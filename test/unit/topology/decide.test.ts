@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { decideMaster, isDisowned } from '../../../src/topology/decide.js';
+import { decideMaster, isUnmonitored } from '../../../src/topology/decide.js';
 
 const claim = (port, epoch) => ({ address: { host: 'node', port }, epoch });
 const [OLD, NEW] = [claim(1, 1), claim(2, 2)];
@@ -34,7 +34,7 @@ test('the order of the Sentinels does not matter, and asking again changes nothi
 
 test('while any Sentinel is unreachable the epoch never goes back', () => {
   const property = fc.property(claims, opinions, (current, heard) => {
-    fc.pre(!isDisowned([...heard, DOWN]));
+    fc.pre(!isUnmonitored([...heard, DOWN]));
     const newest = Math.max(current.epoch, ...heard.map((opinion) => opinion.epoch ?? 0));
     expect(decideMaster(current, [...heard, DOWN]).epoch).toBe(newest);
   });

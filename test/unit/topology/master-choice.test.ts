@@ -1,6 +1,6 @@
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
 import { MasterChoice } from '../../../src/topology/master-choice.js';
-import { successionOf } from '../../../src/topology/succession.js';
+import { relationOf } from '../../../src/topology/succession.js';
 
 const at = (host) => ({ host, port: 1 });
 const key = (host) => `${host}:1`;
@@ -25,12 +25,12 @@ const foreign = (sentinels, epoch) => group(sentinels, 'X', epoch, { nodes: 'XY'
 async function follow(seeds, succession, steps) {
   let answers = new Map();
   const update = () => {
-    choice.survey(answers, new Set());
+    choice.updateGroups(answers, new Set());
     choice.decide(true);
   };
   const choice = new MasterChoice({
     seeds: new Set([...seeds].map(key)),
-    askSuccession: async () => succession,
+    compareNodes: async () => succession,
     onChange: update,
     log: { warn() {} },
   });
@@ -97,5 +97,5 @@ test.each([
   ['alone answers', '', info('master', 'b'), 'only master'],
   ['has a history of its own', info('master', 'a'), info('master', 'b'), 'unrelated'],
 ])('a candidate that %s', (_, inUse, candidate, expected) => {
-  expect(successionOf(inUse, candidate)).toBe(expected);
+  expect(relationOf(inUse, candidate)).toBe(expected);
 });

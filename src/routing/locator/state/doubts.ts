@@ -4,11 +4,11 @@
  * the buckets.
  */
 import { PrefixRule } from '../../prefix-rule.js';
-import { familyOf } from '../suggest-rule.js';
+import { ruleForSimilarKeys } from '../suggest-rule.js';
 import type { Doubt, DoubtCause, ScriptRecord, State } from './state.js';
 
 /** How unreliable a location may be. Each level includes the ones before it. */
-export const Level = {
+export const DoubtLevel = {
   none: 0,
   /** A key with no location may exist. */
   missing: 1,
@@ -29,17 +29,17 @@ interface DoubtEffect {
 }
 
 const EFFECTS: Readonly<Record<DoubtCause, DoubtEffect>> = {
-  'first-start': { level: Level.misplaced, precaution: true },
-  'locator-loss': { level: Level.misplaced, untrusted: true },
-  'bucket-changed': { level: Level.misplaced, precaution: true },
-  sample: { level: Level.misplaced },
-  adopt: { level: Level.misplaced },
-  'rule-changed': { level: Level.misplaced },
-  'older-proxy': { level: Level.missing, precaution: true },
-  'unrecorded-tags': { level: Level.none },
-  'unlisted-master': { level: Level.misplaced, precaution: true },
-  fork: { level: Level.misplaced, untrusted: true },
-  script: { level: Level.missing, precaution: true },
+  'first-start': { level: DoubtLevel.misplaced, precaution: true },
+  'locator-loss': { level: DoubtLevel.misplaced, untrusted: true },
+  'bucket-changed': { level: DoubtLevel.misplaced, precaution: true },
+  sample: { level: DoubtLevel.misplaced },
+  adopt: { level: DoubtLevel.misplaced },
+  'rule-changed': { level: DoubtLevel.misplaced },
+  'older-proxy': { level: DoubtLevel.missing, precaution: true },
+  'unrecorded-tags': { level: DoubtLevel.none },
+  'unlisted-master': { level: DoubtLevel.misplaced, precaution: true },
+  fork: { level: DoubtLevel.misplaced, untrusted: true },
+  script: { level: DoubtLevel.missing, precaution: true },
 };
 
 /** A doubt with its level and its compiled prefix, ready to be tested against keys. */
@@ -63,7 +63,7 @@ function doubtOf(record: ScriptRecord): ActiveDoubt[] {
     reason: `the script ${script} may create keys that it does not declare`,
     bucket,
   } as const;
-  return [reach === 'prefix' ? activate({ ...doubt, prefix }, Level.changing) : activate(doubt)];
+  return [reach === 'prefix' ? activate({ ...doubt, prefix }, DoubtLevel.changing) : activate(doubt)];
 }
 
 const EVICTING: Doubt = { id: 'evicting', cause: 'locator-loss', reason: 'the locator is evicting entries' };
@@ -83,22 +83,25 @@ export class Doubts {
   constructor(state: State | undefined) {
     const { doubts = [], scripts = [] } = state ?? {};
     this.all = [
-      ...doubts.map((doubt) => activate(doubt)).filter(({ level }) => level > Level.none),
+      ...doubts.map((doubt) => activate(doubt)).filter(({ level }) => level > DoubtLevel.none),
       ...scripts.flatMap(doubtOf),
-      ...(state?.phase === 'evicting' ? [activate(EVICTING, Level.changing)] : []),
+      ...(state?.phase === 'evicting' ? [activate(EVICTING, DoubtLevel.changing)] : []),
     ];
     this.groupsAreKnown = state !== undefined && !doubts.some(coversAll);
-    this.isTotal = this.all.some((doubt) => coversAll(doubt) && doubt.level >= Level.misplaced);
+    this.isTotal = this.all.some((doubt) => coversAll(doubt) && doubt.level >= DoubtLevel.misplaced);
     this.pins = scripts
       .filter(({ pinned }) => pinned)
       .map((record) => {
-        const prefixes = [record.prefix, ...(record.declared === null ? [] : [familyOf(record.declared)])];
+        const prefixes = [
+          record.prefix,
+          ...(record.declared === null ? [] : [ruleForSimilarKeys(record.declared)]),
+        ];
         return { record, rules: prefixes.map((text) => new PrefixRule(text)) };
       });
   }
 
   /** Returns the doubts that apply to a key, given as latin1. */
-  about(key: string): ActiveDoubt[] {
+  forKey(key: string): ActiveDoubt[] {
     return this.all.filter(({ rule }) => rule?.matches(key) ?? true);
   }
 
@@ -119,4 +122,4 @@ export class Doubts {
 }
 
 export const levelOf = (doubts: readonly ActiveDoubt[]): number =>
-  doubts.reduce((highest, { level }) => Math.max(highest, level), Level.none as number);
+  doubts.reduce((highest, { level }) => Math.max(highest, level), DoubtLevel.none as number);

@@ -17,7 +17,7 @@ const INFO_TIMEOUT_MS = 1000;
  */
 const NEARLY_FULL_RATIO = 0.8;
 
-export interface Process {
+export interface RedisProcess {
   readonly runId: string;
   readonly address: string;
   readonly uptimeMs: number;
@@ -25,7 +25,7 @@ export interface Process {
   readonly wasReplica: boolean;
 }
 
-export interface BucketProcess extends Process {
+export interface BucketProcess extends RedisProcess {
   readonly hasKeys: boolean;
 }
 
@@ -41,7 +41,7 @@ export interface LocatorFacts {
   readonly stateId: string;
   /** The locator's clock, in milliseconds since 1970. */
   readonly now: number;
-  readonly process: Process;
+  readonly process: RedisProcess;
   /**
    * The number of keys in the last dump that the locator loaded. A change reveals a rollback without a
    * restart.
@@ -60,12 +60,12 @@ export interface LocatorFacts {
   /** The `rule` key, from which a release that predates the deployment state reads the shard-key rule. */
   readonly lastRule: string | null;
   /** A proxy of a release that predates the deployment state has registered since the state was written. */
-  readonly olderProxyCame: boolean;
+  readonly olderProxyRegistered: boolean;
   readonly proxies: readonly ProxyDescription[];
   readonly lists: BucketLists;
 }
 
-function processOf(info: string, address: string): Process {
+function processOf(info: string, address: string): RedisProcess {
   return {
     runId: infoField(info, 'run_id') ?? '',
     address,
@@ -104,7 +104,7 @@ export async function observeLocator(topology: Topology, locator: Locator): Prom
     missingLocations: signs[0],
     hasLocations: signs[1] > 0,
     lastRule,
-    olderProxyCame: signs[2] === 1,
+    olderProxyRegistered: signs[2] === 1,
     proxies: proxies.map((description) => JSON.parse(description) as ProxyDescription),
     lists: { members, closed: fieldsOf(closed), roster },
   };

@@ -8,7 +8,7 @@ import {
   type BucketProcess,
   isDrained,
   type LocatorFacts,
-  type Process,
+  type RedisProcess,
 } from './observe.js';
 import {
   type DoubtCause,
@@ -27,22 +27,22 @@ import {
 const SCRIPT_RETENTION_MS = 7 * 24 * 3600 * 1000;
 
 /** A master as this process last saw it. */
-export interface Sighting {
+export interface LastSeen {
   readonly runId: string;
   readonly address: string;
   readonly ageMs: number;
 }
 
 /** What this process remembers from its last reading of the locator. */
-export interface Memory {
+export interface LastReading {
   /** False when the state has been read but not reviewed, so that it may itself come from an old dump. */
   readonly isReviewed: boolean;
   readonly state: State;
   readonly lists: BucketLists;
   /** The highest change counter that this process has seen. */
   readonly changes: number;
-  readonly locator: Sighting | undefined;
-  readonly buckets: ReadonlyMap<string, Sighting>;
+  readonly locator: LastSeen | undefined;
+  readonly buckets: ReadonlyMap<string, LastSeen>;
 }
 
 export interface Facts extends LocatorFacts {
@@ -77,7 +77,7 @@ export const isBlank = ({ state, lastRule, hasLocations }: LocatorFacts): boolea
  * Whether a replica took over from the recorded process. A master that restarts from a dump also continues
  * its replication history, so this can be told only if the earlier master was seen at another address.
  */
-function wasPromoted(now: Process, recordedRunId: string, seen: Sighting | undefined): boolean {
+function wasPromoted(now: RedisProcess, recordedRunId: string, seen: LastSeen | undefined): boolean {
   if (seen === undefined || seen.runId !== recordedRunId) return false;
   return now.wasReplica && now.address !== seen.address && now.uptimeMs >= seen.ageMs;
 }
@@ -110,10 +110,10 @@ function firstState(facts: Facts, defaults: Defaults): State {
 }
 
 /** Describes the evidence that the locator has lost entries, or returns undefined if there is none. */
-function signOfLoss(facts: LocatorFacts, memory: Memory | undefined): string | undefined {
+function signOfLoss(facts: LocatorFacts, memory: LastReading | undefined): string | undefined {
   const { state, process } = facts;
   if (state === undefined && memory === undefined) return undefined;
-  const known = state ?? (memory as Memory).state;
+  const known = state ?? (memory as LastReading).state;
   const isSameProcess = known.locatorRunId === process.runId;
   const hasEvicted = (facts.evictedKeys ?? 0) > (isSameProcess ? known.evictedKeys : 0);
   if (state === undefined) return hasEvicted ? 'the locator has evicted entries' : 'the locator was emptied';
@@ -130,7 +130,7 @@ function signOfLoss(facts: LocatorFacts, memory: Memory | undefined): string | u
 /** Whether the locator's lists of buckets may be empty or outdated, and this process has no good copy. */
 export function mayHaveLostLists(
   facts: LocatorFacts,
-  memory: Memory | undefined,
+  memory: LastReading | undefined,
   buckets: Iterable<BucketProcess>,
 ): boolean {
   if (memory === undefined && isBlank(facts)) return [...buckets].some(({ hasKeys }) => hasKeys);
@@ -150,7 +150,7 @@ function withOtherMasters(before: State, { otherMasters }: Facts): State {
 }
 
 /** Restores the rules, scripts and doubts that the locator has lost, from what this process remembers. */
-function withRemembered(state: State, { state: known }: Memory, isOwnLoss: boolean): State {
+function withRemembered(state: State, { state: known }: LastReading, isOwnLoss: boolean): State {
   // If neither side has a later change by an operator, the remembered rules win, because they placed the
   // keys.
   const isNewer =
@@ -174,7 +174,7 @@ function withRemembered(state: State, { state: known }: Memory, isOwnLoss: boole
   };
 }
 
-function withBuckets(before: State, facts: Facts, memory: Memory | undefined): State {
+function withBuckets(before: State, facts: Facts, memory: LastReading | undefined): State {
   let state = before;
   for (const [name, process] of facts.buckets) {
     const recorded = Object.hasOwn(state.buckets, name) ? state.buckets[name] : undefined;
@@ -198,7 +198,7 @@ function withBuckets(before: State, facts: Facts, memory: Memory | undefined): S
 function withProxies(before: State, facts: Facts, defaults: Defaults): State {
   let state = before;
   const lacks = (wanted: DoubtCause): boolean => !state.doubts.some(({ cause }) => cause === wanted);
-  const olderRegistered = facts.olderProxyCame && facts.state !== undefined;
+  const olderRegistered = facts.olderProxyRegistered && facts.state !== undefined;
   if (olderRegistered || (facts.proxies.some(isOlderProxy) && lacks('older-proxy')))
     state = withDoubt(state, {
       cause: 'older-proxy',
@@ -210,7 +210,7 @@ function withProxies(before: State, facts: Facts, defaults: Defaults): State {
   return state;
 }
 
-export function review(facts: Facts, memory: Memory | undefined, defaults: Defaults): Review {
+export function review(facts: Facts, memory: LastReading | undefined, defaults: Defaults): Review {
   let state = facts.state ?? memory?.state ?? firstState(facts, defaults);
   const isEvicting = facts.mayEvict && facts.isNearlyFull && facts.evictedKeys !== 0;
   const hasStoppedEvicting = state.phase === 'evicting' && !isEvicting;

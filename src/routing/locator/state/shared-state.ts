@@ -15,7 +15,14 @@ import {
   observeLocator,
   otherMastersWithKeys,
 } from './observe.js';
-import { type Defaults, type Facts, type Memory, mayHaveLostLists, review, type Sighting } from './review.js';
+import {
+  type Defaults,
+  type Facts,
+  type LastReading,
+  type LastSeen,
+  mayHaveLostLists,
+  review,
+} from './review.js';
 import { keyRuleMismatch, locationPrefixMismatch, newId, type State } from './state.js';
 import { WRITE_STATE } from './state-scripts.js';
 
@@ -195,7 +202,7 @@ export class SharedState {
   }
 
   /** Adds the facts that need further requests, to the buckets and for locations. */
-  private async complete(facts: LocatorFacts, memory: Memory | undefined): Promise<Facts> {
+  private async complete(facts: LocatorFacts, memory: LastReading | undefined): Promise<Facts> {
     const { topology, locator, registry } = this.parts;
     const state = facts.state ?? this.current;
     const isListOld =
@@ -211,7 +218,7 @@ export class SharedState {
       }),
     );
 
-    const own = [locator.bucket, ...registry.buckets, ...registry.secondNames.all].map(({ name }) => name);
+    const own = [locator.bucket, ...registry.buckets, ...registry.aliases.all].map(({ name }) => name);
     const otherMasters = mayHaveLostLists(facts, memory, buckets.values())
       ? await otherMastersWithKeys(topology, this.options.access, own)
       : [];
@@ -221,10 +228,10 @@ export class SharedState {
     return { ...facts, buckets, otherMasters, prefixesInUse };
   }
 
-  private memory(): Memory | undefined {
+  private memory(): LastReading | undefined {
     const { current: state, lists, changes, isReviewed } = this;
     if (state === undefined || lists === undefined) return undefined;
-    const buckets = new Map<string, Sighting>();
+    const buckets = new Map<string, LastSeen>();
     for (const [name, { at, ...seen }] of this.lastSeen)
       buckets.set(name, { ...seen, ageMs: performance.now() - at });
     return {

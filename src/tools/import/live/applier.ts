@@ -5,7 +5,7 @@ import { OperatorError } from '../../../common/errors.js';
 import { infoField } from '../../../common/info.js';
 import { quote } from '../../../common/quote.js';
 import type { RequestFrame } from '../../../resp/request-frame.js';
-import type { Job } from '../job.js';
+import type { ImportJob } from '../job.js';
 import type { Mirror } from '../mirror.js';
 import type { Feed } from './feed.js';
 
@@ -41,14 +41,14 @@ export class Applier {
   private librariesChanged = false;
 
   private constructor(
-    private readonly job: Job,
+    private readonly job: ImportJob,
     private readonly mirror: Mirror,
     private readonly feed: Feed,
     private readonly table: CommandTable,
     private db: number,
   ) {}
 
-  static async start(job: Job, mirror: Mirror, feed: Feed): Promise<Applier> {
+  static async start(job: ImportJob, mirror: Mirror, feed: Feed): Promise<Applier> {
     const { client } = mirror.server;
     await feed.apply([]);
     const table = new CommandTable(decoded(await client.call(['COMMAND'])) as CommandEntry[]);
@@ -84,7 +84,7 @@ export class Applier {
         `the source sent ${quote(frame.arg(0))}, which the redis-server on the PATH does not know: it is older than the source, or the command is a module's`,
       );
     }
-    if (spec.scripted) {
+    if (spec.runsScript) {
       throw new OperatorError(
         'the source sends scripts in place of their effects, so the keys that they change are not known. It must be Redis 5 or later, with lua-replicate-commands on',
       );
@@ -115,7 +115,7 @@ export class Applier {
     for (const db of databases) this.changes.delete(db);
     await this.flush();
     for (const db of databases) {
-      await copier.sweep(this.mirror, db);
+      await copier.removeMissing(this.mirror, db);
       for await (const keys of this.mirror.keys(db)) await copier.copy(this.mirror, db, keys);
     }
   }
@@ -163,7 +163,7 @@ export class Applier {
     });
     const bytes = requests.flat().reduce((sum, arg) => sum + arg.length + ARGUMENT_OVERHEAD, 0);
     await guard.beforeWrite(bytes);
-    const replies = await target.once(db, requests);
+    const replies = await target.sendOnce(db, requests);
     let next = 0;
     for (const { key, commands, until } of replays) {
       const own = replies.slice(next, next + commands.length + 2);

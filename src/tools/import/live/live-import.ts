@@ -8,7 +8,7 @@ import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { formatAddress } from '../../../common/address.js';
 import { checkDumpHeader } from '../dump-file.js';
-import { type Job, runJob } from '../job.js';
+import { type ImportJob, runJob } from '../job.js';
 import { Mirror } from '../mirror.js';
 import type { ImportOptions, ImportResult } from '../options.js';
 import { DUMP_NAME } from '../private-server.js';
@@ -31,7 +31,7 @@ class LiveImport {
   private wake = (): void => {};
 
   constructor(
-    private readonly job: Job,
+    private readonly job: ImportJob,
     private readonly source: Source,
   ) {
     this.link = new SourceLink(source, job.folder, job.options.report, () => this.wake());

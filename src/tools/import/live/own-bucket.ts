@@ -5,7 +5,7 @@ import { infoField } from '../../../common/info.js';
 import { quote } from '../../../common/quote.js';
 import { ControlClient } from '../../../topology/control-client.js';
 import { type BucketGuard, MAX_CLOCK_LEAD_MS } from '../bucket-guard.js';
-import { Client } from '../client.js';
+import { PipelineClient } from '../client.js';
 import type { Target } from '../target.js';
 import type { Source } from './source-link.js';
 
@@ -20,7 +20,7 @@ const TIMEOUT_MS = 2000;
  */
 export async function refuseOwnBucket({ address, access }: Source, target: Target): Promise<void> {
   const channel = `keyferry:import:${randomBytes(8).toString('hex')}`;
-  const subscriber = await Client.connect(target.path, "the import's own proxy");
+  const subscriber = await PipelineClient.connect(target.path, "the import's own proxy");
   const source = new ControlClient(address, access);
   try {
     await subscriber.pipeline([['SUBSCRIBE', channel]]);
@@ -58,7 +58,8 @@ export async function refuseUnfitSource({ address, access }: Source, guard: Buck
       );
     }
     const replicationId = infoField(info, 'master_replid');
-    const bucket = replicationId === undefined ? undefined : await guard.bucketWithHistory(replicationId);
+    const bucket =
+      replicationId === undefined ? undefined : await guard.bucketWithReplicationId(replicationId);
     if (bucket !== undefined) {
       throw new OperatorError(
         `${formatAddress(address)} has the data of the target's own bucket ${quote(bucket.name)}; "keyferry adopt" gives its keys a location`,

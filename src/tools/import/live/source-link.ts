@@ -11,7 +11,7 @@ import { isAccessError } from '../../../topology/control-client.js';
 import type { Reporter } from '../options.js';
 import { DUMP_NAME } from '../private-server.js';
 import { onDisk, Spool } from './spool.js';
-import { notRedis, Wire } from './wire.js';
+import { notRedis, ReplicationReader } from './wire.js';
 
 export interface Source {
   readonly address: Address;
@@ -139,7 +139,7 @@ export class SourceLink {
     const giveUp = (ms: number): NodeJS.Timeout =>
       setTimeout(() => socket.destroy(new Error(`no answer in ${ms / 1000} s`)), ms);
     let silence = giveUp(HANDSHAKE_TIMEOUT_MS);
-    const reader = new Wire(
+    const reader = new ReplicationReader(
       (async function* (): AsyncGenerator<Buffer> {
         for await (const chunk of socket) {
           silence.refresh();
@@ -179,7 +179,7 @@ export class SourceLink {
     }
   }
 
-  private async begin(answer: string, reader: Wire): Promise<Sync> {
+  private async begin(answer: string, reader: ReplicationReader): Promise<Sync> {
     const [kind, id, offset] = answer.split(' ');
     if (kind === 'CONTINUE' && this.sync !== undefined) {
       // A promoted replica continues the stream under a new replication ID.
@@ -208,7 +208,7 @@ export class SourceLink {
     return sync;
   }
 
-  private async download(reader: Wire, folder: string): Promise<void> {
+  private async download(reader: ReplicationReader, folder: string): Promise<void> {
     onDisk(() => mkdirSync(folder));
     const descriptor = onDisk(() => openSync(join(folder, DUMP_NAME), 'w', 0o600));
     let done = 0;

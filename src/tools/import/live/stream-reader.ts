@@ -37,7 +37,7 @@ export class StreamReader {
         for (const command of this.transaction ?? []) commands.push(command);
         this.transaction = undefined;
       } else {
-        (this.transaction ?? commands).push(frame.keep());
+        (this.transaction ?? commands).push(frame.clone());
       }
       this.transactionBytes = this.transaction === undefined ? 0 : this.transactionBytes + frame.size;
     }

@@ -12,7 +12,7 @@ export const notRedis = (text: string): OperatorError =>
  * Reads what a master sends to its replica: reply lines, then a snapshot, which is not RESP, then the write
  * stream.
  */
-export class Wire {
+export class ReplicationReader {
   private readonly chunks: AsyncIterator<Buffer>;
   private unread: Buffer = EMPTY;
 

@@ -2,7 +2,7 @@ import { pino } from 'pino';
 import { expect, test } from 'vitest';
 import { proxyOptionsFromArgs } from '../../../../src/cli/options-from-args.js';
 import { CheckRun } from '../../../../src/tools/check/check-run.js';
-import { judgeNode } from '../../../../src/tools/check/node.js';
+import { checkNode } from '../../../../src/tools/check/node.js';
 
 const inquiryWith = (...flags) =>
   new CheckRun({
@@ -24,6 +24,6 @@ test.each([
     config: {},
     rights: { missing: [], missingForBigKeys: [], missingOptional: [], complete: true },
   };
-  judgeNode(inquiry, node, { name: 'b', duty: 'bucket' });
+  checkNode(inquiry, node, { name: 'b', purpose: 'bucket' });
   expect(inquiry.findings.sorted.map(({ code }) => code)).toEqual(codes);
 });

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { request } from '../../../../src/resp/encode.js';
 import { Spool } from '../../../../src/tools/import/live/spool.js';
 import { StreamReader } from '../../../../src/tools/import/live/stream-reader.js';
-import { Wire } from '../../../../src/tools/import/live/wire.js';
+import { ReplicationReader } from '../../../../src/tools/import/live/wire.js';
 import { tempFile } from '../../../support/settings.js';
 
 const SETTINGS = { seed: 7, numRuns: 200 };
@@ -19,7 +19,7 @@ function cut(buffer, lengths) {
 }
 
 const wireOf = (pieces) =>
-  new Wire(
+  new ReplicationReader(
     (async function* () {
       yield* pieces;
     })(),
