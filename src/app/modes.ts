@@ -1,8 +1,8 @@
 /** Builds the topology, the router and the other parts that differ between the modes. */
-import { CLUSTER_OVERRIDES, type CommandOverrides, OVERRIDES } from '../commands/exceptions.js';
+import { CLUSTER_OVERRIDES, type CommandOverrides, OVERRIDES } from '../commands/overrides.js';
 import type { ListenAddress } from '../common/address.js';
 import type { ClusterMode, MultiMode, ProxyOptions, SingleMode } from '../common/options.js';
-import type { ScriptCache } from '../handlers/scripts.js';
+import type { ScriptCache } from '../handlers/script-cache.js';
 import type { Deployment } from '../moves/deployment.js';
 import { SlotRouter } from '../routing/cluster/slot-router.js';
 import { LocatorLayout } from '../routing/locator/layout.js';

@@ -13,7 +13,7 @@ import { AuthProbe } from '../handlers/auth-probe.js';
 import { ClientMemoryLimit } from '../handlers/client-memory-limit.js';
 import type { ProxyContext } from '../handlers/context.js';
 import type { OtherWorkers } from '../handlers/other-workers.js';
-import { ScriptCache } from '../handlers/scripts.js';
+import { ScriptCache } from '../handlers/script-cache.js';
 import type { HttpListener } from '../http/server.js';
 import { Meter } from '../metrics/meter.js';
 import { ReplyError } from '../resp/encode.js';

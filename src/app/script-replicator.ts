@@ -1,5 +1,5 @@
 import type { Redis } from 'ioredis';
-import type { ScriptCache } from '../handlers/scripts.js';
+import type { ScriptCache } from '../handlers/script-cache.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Buckets } from '../topology/buckets.js';
 import { isReplyError } from '../topology/control-client.js';

@@ -1,6 +1,6 @@
 import type { ServerAccess } from '../common/access.js';
 import { type Address, formatAddress } from '../common/address.js';
-import { chunksOf } from '../common/pieces.js';
+import { chunksOf } from '../common/collections.js';
 import { atMost, coalesced } from '../common/wait.js';
 import { request } from '../resp/encode.js';
 import { isError, isErrorWith, textOf } from '../resp/frames.js';

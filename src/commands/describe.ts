@@ -1,7 +1,7 @@
 /** Turns the entries of a COMMAND reply into specifications. */
 import { commandId } from '../metrics/command-ids.js';
-import type { CommandOverrides } from './exceptions.js';
 import { afterKeyword, allOf, atIndex, counted, range } from './keys.js';
+import type { CommandOverrides } from './overrides.js';
 import type { CommandSpec, KeyFinder, Merge, Route } from './spec.js';
 
 /** One entry of a RESP2 COMMAND reply. Redis 6 sends the first seven fields. */

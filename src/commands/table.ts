@@ -1,6 +1,6 @@
 import type { RequestFrame } from '../resp/request-frame.js';
 import { type CommandEntry, describe } from './describe.js';
-import { ALWAYS_KNOWN, ARITIES, type CommandOverrides, OVERRIDES } from './exceptions.js';
+import { ALWAYS_KNOWN, ARITIES, type CommandOverrides, OVERRIDES } from './overrides.js';
 import type { CommandSpec } from './spec.js';
 
 const SLOTS = 4096;

@@ -9,7 +9,7 @@ import type { Bucket } from '../topology/bucket.js';
 import { isReplyError } from '../topology/control-client.js';
 import { parseUser, type Rights } from './acl.js';
 import { withoutArguments } from './operations.js';
-import { PasswordHasher } from './passwords.js';
+import { PasswordHasher } from './password-hasher.js';
 import type { Store } from './store.js';
 
 /** A bucket that takes longer keeps its previous snapshot, so that it does not delay the others. */

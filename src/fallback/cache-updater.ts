@@ -3,7 +3,7 @@ import { elementsOf, isErrorWith, isNil, numberOf, textOf } from '../resp/frames
 import { NEVER } from './entry.js';
 import { changesExpiry, parseExpire, parseSet } from './expiry.js';
 import type { InFlightCommand } from './in-flight.js';
-import type { CacheEntry, KeyAccess, MemoryCache } from './memory.js';
+import type { CacheEntry, KeyAccess, MemoryCache } from './memory-cache.js';
 import type { Trackers } from './trackers.js';
 
 /** Larger commands and replies are not cached, because copying them costs too much. */

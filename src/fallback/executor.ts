@@ -6,14 +6,14 @@ import { array, integer, OK, ReplyError } from '../resp/encode.js';
 import { elementsOf, isError, numberOf } from '../resp/frames.js';
 import { RequestFrame } from '../resp/request-frame.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Authorizer, Grant } from './access.js';
+import type { Authorizer, Grant } from './authorizer.js';
 import { ABSENT, type BacklogEntry, idOf, type KeyState } from './entry.js';
 import { answerPingOrEcho, isPingOrEcho } from './handshake.js';
 import type { SearchResult } from './key-search.js';
-import type { MemoryCache } from './memory.js';
+import type { MemoryCache } from './memory-cache.js';
 import { type Keyspace, needsRedis, OPERATIONS, type Operation, refusal } from './operations.js';
 import type { Outage } from './outage.js';
-import { SearchResults } from './places.js';
+import { SearchResults } from './search-results.js';
 import type { Store } from './store.js';
 
 /**

@@ -4,7 +4,7 @@ import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { array, bulk, error, integer, map, OK, ReplyError, simple } from '../resp/encode.js';
 import { elementsOf, textOf } from '../resp/frames.js';
-import { type Authorizer, type Grant, unknownRights } from './access.js';
+import { type Authorizer, type Grant, unknownRights } from './authorizer.js';
 
 const WRONGPASS = 'WRONGPASS invalid username-password pair or user is disabled.';
 const NEEDLESS_AUTH =

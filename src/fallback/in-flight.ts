@@ -2,8 +2,8 @@ import type { Call, CallListener } from '../backend/call.js';
 import type { Command } from '../commands/spec.js';
 import type { OpenTransaction } from '../session/interfaces.js';
 import type { Bucket } from '../topology/bucket.js';
-import { overlap, type TouchedKeys } from './footprint.js';
-import type { KeyAccess } from './memory.js';
+import type { KeyAccess } from './memory-cache.js';
+import { overlap, type TouchedKeys } from './touched-keys.js';
 
 const NO_ACCESSES: readonly KeyAccess[] = [];
 

@@ -2,7 +2,7 @@ import { locate } from '../routing/choose.js';
 import type { Home, Router } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
 import { isMoving, type KeySearch } from './key-search.js';
-import { SearchResults } from './places.js';
+import { SearchResults } from './search-results.js';
 
 const isInFallback = (bucket: Bucket): boolean => bucket.failure !== undefined;
 

@@ -9,7 +9,7 @@ import { framesOf, isError, textOf } from '../resp/frames.js';
 import { DispatchQueue } from '../session/dispatch-queue.js';
 import type { Bucket } from '../topology/bucket.js';
 import { type BacklogEntry, hasExpired, NEVER } from './entry.js';
-import type { KeyAccess, MemoryCache } from './memory.js';
+import type { KeyAccess, MemoryCache } from './memory-cache.js';
 import { withoutArguments } from './operations.js';
 import type { Outage } from './outage.js';
 import type { OwnConnections } from './own-connections.js';

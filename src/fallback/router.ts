@@ -7,17 +7,17 @@ import { ERROR } from '../resp/bytes.js';
 import { ReplyError } from '../resp/encode.js';
 import { isErrorWith } from '../resp/frames.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { Authorizer } from './access.js';
+import type { Authorizer } from './authorizer.js';
 import type { CacheUpdater } from './cache-updater.js';
 import type { Destination, FallbackExecutor } from './executor.js';
-import { type TouchedKeys, touchedKeysOf, touchedKeysOfAll } from './footprint.js';
 import { isPingOrEcho } from './handshake.js';
 import { InFlightCommand, InFlightCommands } from './in-flight.js';
 import { needsRedis, OPERATIONS, refusal } from './operations.js';
 import type { Outage } from './outage.js';
-import { SearchResults } from './places.js';
 import type { Replayer } from './replayer.js';
+import { SearchResults } from './search-results.js';
 import type { Store } from './store.js';
+import { type TouchedKeys, touchedKeysOf, touchedKeysOfAll } from './touched-keys.js';
 
 /**
  * The limit on how often one command replays its keys. A worker that is still in fallback may keep writing to

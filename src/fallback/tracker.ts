@@ -8,7 +8,7 @@ import { elementsOf, isError, isErrorWith, isNil, numberOf, textOf } from '../re
 import type { Bucket } from '../topology/bucket.js';
 import { isDumpOf } from './dump.js';
 import { idOf, NEVER } from './entry.js';
-import type { CacheEntry, MemoryCache, TrackingPeriod } from './memory.js';
+import type { CacheEntry, MemoryCache, TrackingPeriod } from './memory-cache.js';
 import { withoutArguments } from './operations.js';
 
 const MAX_PENDING_CHECKS = 50_000;

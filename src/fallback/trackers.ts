@@ -2,7 +2,7 @@ import { type ConnectionSettings, loginOf } from '../backend/connection-settings
 import type { ServerAccess } from '../common/access.js';
 import type { ProxyContext } from '../handlers/context.js';
 import type { Bucket } from '../topology/bucket.js';
-import type { MemoryCache } from './memory.js';
+import type { MemoryCache } from './memory-cache.js';
 import { Tracker, type UnconfirmedValue } from './tracker.js';
 
 const HEARTBEAT_MS = 200;

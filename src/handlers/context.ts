@@ -8,7 +8,7 @@ import type { AuthProbe } from './auth-probe.js';
 import type { ClientMemoryLimit } from './client-memory-limit.js';
 import type { Fallback } from './fallback.js';
 import type { OtherWorkers } from './other-workers.js';
-import type { ScriptCache } from './scripts.js';
+import type { ScriptCache } from './script-cache.js';
 
 /**
  * What all the clients of one proxy share: what a session needs, and what only the handlers of commands need.

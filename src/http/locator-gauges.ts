@@ -1,6 +1,6 @@
 /** The locator's health as gauges. They describe the deployment, so they are not summed over workers. */
 import { DOUBT_ENDINGS, doubtsOf } from '../admin/locator-report.js';
-import type { LocatorReportCache } from './locator-watch.js';
+import type { LocatorReportCache } from './locator-report-cache.js';
 
 const TIMEOUT_MS = 250;
 

@@ -3,7 +3,7 @@ import type { FastifyInstance } from 'fastify';
 import type { ProxyContext } from '../handlers/context.js';
 import { readMetrics } from '../handlers/read-metrics.js';
 import { readLocatorGauges } from './locator-gauges.js';
-import type { LocatorReportCache } from './locator-watch.js';
+import type { LocatorReportCache } from './locator-report-cache.js';
 import { registryOf } from './metrics.js';
 
 /**

@@ -12,7 +12,7 @@ import type { Bucket } from '../topology/bucket.js';
 import type { Buckets } from '../topology/buckets.js';
 import { Cluster } from '../topology/cluster.js';
 import { describeBucket, type NodeStatus } from '../topology/node-status.js';
-import { LocatorReportCache } from './locator-watch.js';
+import { LocatorReportCache } from './locator-report-cache.js';
 
 /** The servers are asked at most once in this time, however many pages are open. */
 const CACHE_MS = 900;

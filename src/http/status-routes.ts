@@ -8,7 +8,7 @@ import { VERSION } from '../common/version.js';
 import { ownActivity, readMetrics } from '../handlers/read-metrics.js';
 import { type Activity, combineActivity, TIMELINE_SECONDS } from '../metrics/activity.js';
 import { quantile } from '../metrics/histogram.js';
-import { totalOf } from '../metrics/tally.js';
+import { totalOf } from '../metrics/number-tree.js';
 import type { HttpAuth } from './auth.js';
 import { asHttpError, badRequest } from './errors.js';
 import { parameter } from './fields.js';

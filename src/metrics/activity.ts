@@ -1,8 +1,8 @@
 /** The recent traffic, hot keys and failovers that the status page shows. */
 import type { Histogram } from './histogram.js';
 import { type HotKey, hottest } from './hot-keys.js';
-import type { Failover } from './outages.js';
-import { addUp } from './tally.js';
+import { addUp } from './number-tree.js';
+import type { Failover } from './outage-stats.js';
 
 export const TIMELINE_SECONDS = 120;
 export const MAX_HOT_KEYS = 30;

@@ -5,7 +5,7 @@ import { ERROR_KINDS, type ErrorKind, errorKindOf } from './error-kinds.js';
 import { emptyHistogram, type Histogram, observe } from './histogram.js';
 import { HotKeys } from './hot-keys.js';
 import type { CommandKind } from './metrics.js';
-import { totalOf } from './tally.js';
+import { totalOf } from './number-tree.js';
 
 /** The target number of samples a second. Below this rate of commands, every command is sampled. */
 const SAMPLES_PER_SECOND = 100;

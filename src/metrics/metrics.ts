@@ -1,7 +1,7 @@
 /** A proxy's metrics as plain data, which can be sent between workers and combined. */
 import type { ErrorKind } from './error-kinds.js';
 import type { Histogram } from './histogram.js';
-import { addUp, maxOf } from './tally.js';
+import { addUp, maxOf } from './number-tree.js';
 
 type ByName = Readonly<Record<string, number>>;
 

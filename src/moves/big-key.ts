@@ -1,7 +1,7 @@
 import type { Redis } from 'ioredis';
 import { bytesOf } from '../common/bytes.js';
+import { chunksOf } from '../common/collections.js';
 import { messageOf, OperatorError } from '../common/errors.js';
-import { chunksOf } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
 import { isReplyError } from '../topology/control-client.js';
 import { DESCRIBE, PIECE_BYTES, READ, RUN_IF_EXISTS, WRITE } from './big-key-scripts.js';

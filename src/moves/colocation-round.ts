@@ -1,6 +1,6 @@
 import type { LRUCache } from 'lru-cache';
 import { bytesOf } from '../common/bytes.js';
-import { groupBy } from '../common/pieces.js';
+import { groupBy } from '../common/collections.js';
 import { quote } from '../common/quote.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Doubts } from '../routing/locator/state/doubts.js';

@@ -1,7 +1,7 @@
 /** Finishes or undoes a batch whose mover has failed, using only the batch record in the locator. */
 
-import { groupBy } from '../common/pieces.js';
-import { areOneServer } from '../routing/locator/second-names.js';
+import { groupBy } from '../common/collections.js';
+import { areOneServer } from '../routing/locator/bucket-aliases.js';
 import type { Bucket } from '../topology/bucket.js';
 import { existingKeys, remove } from './bucket-scripts.js';
 import { MoverConnections } from './connections.js';

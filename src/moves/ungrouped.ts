@@ -2,7 +2,7 @@
  * Tells groups from other shard keys. A shard key that is not a group has at most one key in each database,
  * so moving it needs no scan.
  */
-import { chunksOf } from '../common/pieces.js';
+import { chunksOf } from '../common/collections.js';
 import { LOOKUP_BATCH_KEYS } from '../routing/locator/locator.js';
 import type { Bucket } from '../topology/bucket.js';
 import { type Deployment, onLocator } from './deployment.js';

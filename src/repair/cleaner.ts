@@ -1,5 +1,5 @@
-import { RateLimiter } from '../common/pace.js';
-import { chunksOf } from '../common/pieces.js';
+import { chunksOf } from '../common/collections.js';
+import { RateLimiter } from '../common/rate-limiter.js';
 import { existingKeys } from '../moves/bucket-scripts.js';
 import type { KeyIndex } from '../moves/group-index.js';
 import type { Mover } from '../moves/mover.js';

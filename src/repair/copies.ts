@@ -2,8 +2,9 @@
  * Tracks which buckets have a copy of a key, and gives locations to keys that have none. Keys are latin1
  * strings.
  */
+
+import { chunksOf, groupBy } from '../common/collections.js';
 import { OperatorError } from '../common/errors.js';
-import { chunksOf, groupBy } from '../common/pieces.js';
 import type { KeyRef } from '../moves/bucket-scripts.js';
 import { changeLocator, type Deployment } from '../moves/deployment.js';
 import { pack } from '../moves/packing.js';

@@ -6,11 +6,11 @@ import { Mover } from '../moves/mover.js';
 import { ALIVE_MS, readProxies } from '../moves/proxies.js';
 import { isRefusal } from '../moves/rights.js';
 import { isOlderProxy } from '../routing/locator/state/state.js';
+import { BackgroundRepair, type BackgroundRepairOptions } from './background-repair.js';
+import { resetProxyCaches } from './cache-reset.js';
 import { Cleaner } from './cleaner.js';
 import { Interrupted } from './copies.js';
 import { END_MAINTENANCE, HOLD_MAINTENANCE } from './repair-scripts.js';
-import { BackgroundRepair, type BackgroundRepairOptions } from './repairer.js';
-import { resetProxyCaches } from './roll-call.js';
 
 const LEASE_MS = 4000;
 const TURN_MS = 1000;

@@ -9,7 +9,7 @@ import { ReplyError } from '../resp/encode.js';
 import { type ActiveDoubt, DoubtLevel } from '../routing/locator/state/doubts.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { Fork } from './copies.js';
-import { KeyRepairer, RepairResult } from './mender.js';
+import { KeyRepairer, RepairResult } from './key-repairer.js';
 
 const SCAN_COUNT = 2000;
 const MAX_JOINED_GROUPS = 100_000;

@@ -21,7 +21,7 @@ import {
 } from '../routing/locator/state/state.js';
 import { PrefixRule } from '../routing/prefix-rule.js';
 import type { Bucket } from '../topology/bucket.js';
-import { KeyRepairer, type KeyRepairOptions, RepairResult } from './mender.js';
+import { KeyRepairer, type KeyRepairOptions, RepairResult } from './key-repairer.js';
 
 const SCAN_COUNT = 1000;
 /** Each unsettled fork gets its own doubt, up to this number. With more forks, the original doubts stay. */

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { bytesOf } from '../common/bytes.js';
+import { groupBy } from '../common/collections.js';
 import { messageOf } from '../common/errors.js';
-import { groupBy } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
 import { existingKeys, type KeyRef } from '../moves/bucket-scripts.js';

@@ -1,5 +1,5 @@
 import type { CommandEntry } from '../commands/describe.js';
-import type { CommandOverrides } from '../commands/exceptions.js';
+import type { CommandOverrides } from '../commands/overrides.js';
 import { CommandTable } from '../commands/table.js';
 import { anyServer } from '../routing/choose.js';
 import type { Router } from '../routing/router.js';

@@ -1,7 +1,7 @@
 import type { RequestFrame } from '../resp/request-frame.js';
 import { areApart, knownHomes } from '../routing/choose.js';
 import { KeyList } from '../routing/key-list.js';
-import { anyMovedSince, type Keys, locateInSlices, MAX_UNSLICED_KEYS } from '../routing/locate-in-turns.js';
+import { anyMovedSince, type Keys, locateInSlices, MAX_UNSLICED_KEYS } from '../routing/locate-in-slices.js';
 import { colocate } from '../routing/retry.js';
 import {
   type BeforeRun,

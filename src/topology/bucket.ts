@@ -5,7 +5,7 @@ import type { ServerAccess } from '../common/access.js';
 import { type Address, formatAddress, sameAddress } from '../common/address.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
-import { OutageStats } from '../metrics/outages.js';
+import { OutageStats } from '../metrics/outage-stats.js';
 import { ReplyError } from '../resp/encode.js';
 import { MasterProbe, type NodeIdentity, type ProbeOptions } from './master-probe.js';
 import type { MasterView } from './sentinels.js';

@@ -1,7 +1,9 @@
 import type { Logger } from 'pino';
 import { type Address, formatAddress, sameAddress } from '../common/address.js';
-import { type Claim, decideMaster, type Opinion, sameClaim } from './decide.js';
-import { MasterConflict } from './dispute.js';
+import { type Claim, decideMaster, type Opinion, sameClaim } from './decide-master.js';
+import { MasterConflict } from './master-conflict.js';
+import type { NodeRelation } from './node-relation.js';
+import { SentinelEpochs } from './sentinel-epochs.js';
 import {
   countSentinels,
   groupOfMaster,
@@ -10,8 +12,6 @@ import {
   type SentinelGroup,
   type SentinelReport,
 } from './sentinel-groups.js';
-import { SentinelEpochs } from './sentinel-lives.js';
-import type { NodeRelation } from './succession.js';
 
 const MAX_REMEMBERED_NODES = 64;
 

@@ -1,6 +1,6 @@
 /** Sorts the Sentinels that monitor one name into groups, since two deployments may use the same name. */
 import { type Address, formatAddress, sameAddress } from '../common/address.js';
-import type { Claim } from './decide.js';
+import type { Claim } from './decide-master.js';
 import type { Peer } from './sentinel-queries.js';
 
 /** A reachable Sentinel that monitors the name, and what it says. */

@@ -4,7 +4,7 @@ import { messageOf } from '../common/errors.js';
 import { withoutArguments } from '../common/passwords.js';
 import { coalesced } from '../common/wait.js';
 import { ControlClient } from './control-client.js';
-import type { Claim } from './decide.js';
+import type { Claim } from './decide-master.js';
 import {
   type MasterReport,
   type PeersAndReplicas,

@@ -4,12 +4,12 @@ import { type Address, formatAddress } from '../common/address.js';
 import { quote } from '../common/quote.js';
 import { atMost } from '../common/wait.js';
 import { isAccessError } from './control-client.js';
-import { type Claim, isUnmonitored, sameClaim } from './decide.js';
+import { type Claim, isUnmonitored, sameClaim } from './decide-master.js';
 import { MasterChoice } from './master-choice.js';
+import { compareNodes } from './node-relation.js';
 import type { SentinelReport } from './sentinel-groups.js';
 import { SentinelLink } from './sentinel-link.js';
 import { type ReplicaReport, readReplicas } from './sentinel-queries.js';
-import { compareNodes } from './succession.js';
 
 const MAX_SENTINELS = 64;
 /** A refresh does not wait longer for a Sentinel that has stopped answering. */

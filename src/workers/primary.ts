@@ -8,7 +8,7 @@ import { messageOf, OperatorError } from '../common/errors.js';
 import type { ProxyOptions, ReloadableOptions, RunningProxy } from '../common/options.js';
 import { atMost } from '../common/wait.js';
 import { afterReload } from './after-reload.js';
-import { Coordinator } from './hub.js';
+import { Coordinator } from './coordinator.js';
 import { LinkClosed } from './link.js';
 import type { Addresses } from './protocol.js';
 import { WorkerProcess } from './worker-process.js';

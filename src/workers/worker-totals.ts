@@ -1,5 +1,5 @@
 import { type Counts, combineMetrics, type Events, type Metrics } from '../metrics/metrics.js';
-import { addUp, maxOf } from '../metrics/tally.js';
+import { addUp, maxOf } from '../metrics/number-tree.js';
 import type { WorkerProcess } from './worker-process.js';
 
 /** Keeps the counters of workers that have ended, so that no reported counter decreases. */

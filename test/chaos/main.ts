@@ -2,7 +2,7 @@ import { randomInt } from 'node:crypto';
 import { mkdtempSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { groupBy } from '../../src/common/pieces.js';
+import { groupBy } from '../../src/common/collections.js';
 import { check } from '../unit/chaos/check.js';
 import { FAULTS, TURNS } from '../unit/chaos/schedule.js';
 import { commandLine, count, someOf } from './flags.js';

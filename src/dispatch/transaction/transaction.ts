@@ -4,7 +4,7 @@ import type { Command } from '../../commands/spec.js';
 import type { ProxySession } from '../../handlers/context.js';
 import { refreshBucketsFor, seesAllKeys } from '../../handlers/fan-out/plan.js';
 import { analyseScripts, beforeRun, intentOf, isPublishing, routingKeys } from '../../handlers/forward.js';
-import { scriptBodiesOf, shasNamedBy } from '../../handlers/scripts.js';
+import { scriptBodiesOf, shasNamedBy } from '../../handlers/script-cache.js';
 import { array, error, nilArray, OK, ReplyError } from '../../resp/encode.js';
 import { elementsOf, framesOf, isAggregate, isError, isErrorWith, textOf } from '../../resp/frames.js';
 import { anyBucket, defaultBucket, locate } from '../../routing/choose.js';

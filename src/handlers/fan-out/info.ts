@@ -5,7 +5,7 @@ import { infoPairs, parseInfo } from '../../common/info.js';
 import { VERSION } from '../../common/version.js';
 import { countOf } from '../../metrics/histogram.js';
 import type { Metrics } from '../../metrics/metrics.js';
-import { totalOf } from '../../metrics/tally.js';
+import { totalOf } from '../../metrics/number-tree.js';
 import { verbatim } from '../../resp/encode.js';
 import { isError, textOf } from '../../resp/frames.js';
 import type { RequestFrame } from '../../resp/request-frame.js';

@@ -6,9 +6,9 @@ import { atMost, coalesced } from '../../common/wait.js';
 import { ReplyError } from '../../resp/encode.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Topology } from '../../topology/topology.js';
+import { BucketAliases } from './bucket-aliases.js';
 import type { Locator, PlacementChoice } from './locator.js';
 import type { MemorySampler } from './memory-sampler.js';
-import { BucketAliases } from './second-names.js';
 
 const POLL_MS = 500;
 /** How often the buckets' memory is sampled. A bucket may get new keys for this long after it has filled. */

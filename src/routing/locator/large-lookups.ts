@@ -1,6 +1,6 @@
 /** Splits a large lookup batch into round trips, so that no script keeps the locator busy for long. */
-import { chunksOf } from '../../common/pieces.js';
-import type { Answer, Query } from './questions.js';
+import { chunksOf } from '../../common/collections.js';
+import type { Answer, Query } from './queries.js';
 
 /**
  * Sends one query. Resolves to undefined if the proxy's copy of the deployment state is stale, which ends the

@@ -1,9 +1,9 @@
 import type { RoutingCounts } from '../../metrics/routing-counts.js';
 import type { Bucket } from '../../topology/bucket.js';
-import { locateInSlices, MAX_UNSLICED_KEYS } from '../locate-in-turns.js';
+import { locateInSlices, MAX_UNSLICED_KEYS } from '../locate-in-slices.js';
 import type { Colocate, Homes, Intent, KeyRanges, Router, ScriptRouting } from '../router.js';
 import { KnownLocations } from './known-locations.js';
-import { type LookupParts, LookupQueue } from './lookups.js';
+import { type LookupParts, LookupQueue } from './lookup-queue.js';
 import type { MoveLocks } from './move-locks.js';
 import { DoubtLevel, type Doubts } from './state/doubts.js';
 import { refuseOtherLayout } from './state/other-deployments.js';

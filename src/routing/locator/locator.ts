@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import type { Redis } from 'ioredis';
+import { chunksOf } from '../../common/collections.js';
 import { messageOf } from '../../common/errors.js';
-import { chunksOf } from '../../common/pieces.js';
 import { quote } from '../../common/quote.js';
 import { atMost } from '../../common/wait.js';
 import { ReplyError } from '../../resp/encode.js';
@@ -12,7 +12,7 @@ import { askInPieces } from './large-lookups.js';
 import type { LocatorLayout } from './layout.js';
 import { LOCATE } from './locate-script.js';
 import { Lua } from './lua.js';
-import type { Answer, Query, QueryBatch } from './questions.js';
+import type { Answer, Query, QueryBatch } from './queries.js';
 import type { ReplicationGuard } from './replication-guard.js';
 import { IN_STEP } from './state/state-scripts.js';
 

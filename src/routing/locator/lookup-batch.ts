@@ -1,5 +1,5 @@
 import type { Intent } from '../router.js';
-import type { Query } from './questions.js';
+import type { Query } from './queries.js';
 
 /**
  * Merges lookups into the queries of one round trip to the locator. A repeated shard key shares the earlier

@@ -1,7 +1,7 @@
 import type { Bucket } from '../../topology/bucket.js';
 import type { Homes, Intent } from '../router.js';
 import type { ShardKeyFinder } from '../shard-key.js';
-import type { Query } from './questions.js';
+import type { Query } from './queries.js';
 
 export type LookupResult = Homes | Error;
 

@@ -6,7 +6,7 @@ import { decodeReplies } from '../../resp/decode.js';
 import { request } from '../../resp/encode.js';
 import { isErrorWith } from '../../resp/frames.js';
 import { anyServer } from '../../routing/choose.js';
-import type { RightsCheckerDeps } from './checker.js';
+import type { RightsCheckerDeps } from './rights-checker.js';
 
 const POLL_MS = 200;
 /** An answer is valid for this long after the request for it was sent. */

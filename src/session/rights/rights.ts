@@ -1,7 +1,7 @@
 import type { SharedConnectionSet } from '../../backend/shared-connections.js';
 import type { ServerAccess } from '../../common/access.js';
-import { RightsChecker, type RightsCheckerDeps } from './checker.js';
 import { DefaultUser } from './default-user.js';
+import { RightsChecker, type RightsCheckerDeps } from './rights-checker.js';
 import { UserRights } from './user-rights.js';
 
 /** A user who needed no check between two sweeps has its dry-run connections closed. */

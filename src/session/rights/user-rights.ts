@@ -1,9 +1,9 @@
 import { performance } from 'node:perf_hooks';
 import type { Command, CommandSpec } from '../../commands/spec.js';
 import type { ReplyError } from '../../resp/encode.js';
-import type { RightsChecker } from './checker.js';
 import type { DefaultUser } from './default-user.js';
 import { keyOrChannelIndexes, questionFor, questionsForAnyKey } from './questions.js';
+import type { RightsChecker } from './rights-checker.js';
 
 /** After this many allowed uses of a command, Redis is asked whether the user may run it on any key. */
 const MIN_USES_FOR_GRANT = 32;

@@ -1,6 +1,6 @@
 import { expect } from 'vitest';
 import { Mover } from '../../../src/moves/mover.js';
-import { KeyRepairer } from '../../../src/repair/mender.js';
+import { KeyRepairer } from '../../../src/repair/key-repairer.js';
 import { deploy, test } from '../../support/fixtures.js';
 import { holders, operate } from '../../support/moves.js';
 import { until } from '../../support/poll.js';

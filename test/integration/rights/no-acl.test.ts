@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, describe, expect, test, vi } from 'vitest';
-import { RightsChecker } from '../../../src/session/rights/checker.js';
+import { RightsChecker } from '../../../src/session/rights/rights-checker.js';
 import type { Deployment } from '../../support/deployment.js';
 import { deploy } from '../../support/fixtures.js';
 import { until } from '../../support/poll.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { OVERRIDES } from '../../../src/commands/exceptions.js';
+import { OVERRIDES } from '../../../src/commands/overrides.js';
 import { handlerFor } from '../../../src/handlers/local/handlers.js';
 
 test('every command that the proxy runs itself has a handler', () => {

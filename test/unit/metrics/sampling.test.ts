@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { emptyHistogram, observe, quantile } from '../../../src/metrics/histogram.js';
 import { HotKeys } from '../../../src/metrics/hot-keys.js';
 import { Meter } from '../../../src/metrics/meter.js';
-import { addUp } from '../../../src/metrics/tally.js';
+import { addUp } from '../../../src/metrics/number-tree.js';
 
 test('samples are few under load, fall evenly on a pipeline, and stand for all its commands', () => {
   const meter = new Meter();

@@ -1,6 +1,6 @@
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
 import { MasterChoice } from '../../../src/topology/master-choice.js';
-import { relationOf } from '../../../src/topology/succession.js';
+import { relationOf } from '../../../src/topology/node-relation.js';
 
 const at = (host) => ({ host, port: 1 });
 const key = (host) => `${host}:1`;

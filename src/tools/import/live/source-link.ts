@@ -10,8 +10,8 @@ import { request } from '../../../resp/encode.js';
 import { isAccessError } from '../../../topology/control-client.js';
 import type { Reporter } from '../options.js';
 import { DUMP_NAME } from '../private-server.js';
+import { notRedis, ReplicationReader } from './replication-reader.js';
 import { onDisk, Spool } from './spool.js';
-import { notRedis, ReplicationReader } from './wire.js';
 
 export interface Source {
   readonly address: Address;

@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { request } from '../../../../src/resp/encode.js';
+import { ReplicationReader } from '../../../../src/tools/import/live/replication-reader.js';
 import { Spool } from '../../../../src/tools/import/live/spool.js';
 import { StreamReader } from '../../../../src/tools/import/live/stream-reader.js';
-import { ReplicationReader } from '../../../../src/tools/import/live/wire.js';
 import { tempFile } from '../../../support/settings.js';
 
 const SETTINGS = { seed: 7, numRuns: 200 };

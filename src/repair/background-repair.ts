@@ -1,7 +1,7 @@
 import { bytesOf } from '../common/bytes.js';
 import { messageOf } from '../common/errors.js';
-import { RateLimiter } from '../common/pace.js';
 import { quote } from '../common/quote.js';
+import { RateLimiter } from '../common/rate-limiter.js';
 import { onLocator } from '../moves/deployment.js';
 import type { Mover } from '../moves/mover.js';
 import { isRefusal } from '../moves/rights.js';
@@ -9,7 +9,7 @@ import { SCAN_START, type ScanPosition, scanNames } from '../moves/scan.js';
 import { type State, withDoubt } from '../routing/locator/state/state.js';
 import type { Bucket } from '../topology/bucket.js';
 import { Interrupted } from './copies.js';
-import { KeyRepairer, RepairResult } from './mender.js';
+import { KeyRepairer, RepairResult } from './key-repairer.js';
 import { initialProgress, RepairPass, type RepairProgress, type Scope, scopeOf } from './repair-pass.js';
 import { SAVE_PROGRESS } from './repair-scripts.js';
 

@@ -1,5 +1,5 @@
 import type { Address } from '../common/address.js';
-import type { NodeRelation } from './succession.js';
+import type { NodeRelation } from './node-relation.js';
 
 /** How often the two nodes are asked during a conflict. */
 const POLL_MS = 500;

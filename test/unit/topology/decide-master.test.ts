@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { decideMaster, isUnmonitored } from '../../../src/topology/decide.js';
+import { decideMaster, isUnmonitored } from '../../../src/topology/decide-master.js';
 
 const claim = (port, epoch) => ({ address: { host: 'node', port }, epoch });
 const [OLD, NEW] = [claim(1, 1), claim(2, 2)];

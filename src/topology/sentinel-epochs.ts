@@ -1,5 +1,5 @@
 import { formatAddress, sameAddress } from '../common/address.js';
-import { type Claim, sameClaim } from './decide.js';
+import { type Claim, sameClaim } from './decide-master.js';
 import type { SentinelGroup, SentinelReport } from './sentinel-groups.js';
 
 /**

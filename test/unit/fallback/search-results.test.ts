@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { SearchResults } from '../../../src/fallback/places.js';
+import { SearchResults } from '../../../src/fallback/search-results.js';
 import { MoveLocks } from '../../../src/routing/locator/move-locks.js';
 import { ShardKeyFinder } from '../../../src/routing/shard-key.js';
 

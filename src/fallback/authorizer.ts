@@ -3,7 +3,7 @@ import { ReplyError } from '../resp/encode.js';
 import { allowsCommand, matchesGlob } from './acl.js';
 import type { AclSnapshot, BucketFacts, Facts, User } from './acl-snapshot.js';
 import { refusal } from './operations.js';
-import { digestOf, sameHash } from './passwords.js';
+import { digestOf, sameHash } from './password-hasher.js';
 
 /** Every Valkey from 8.0 on gives this as its `redis_version`. */
 const VALKEY_VERSION = '7.2.4';

@@ -1,6 +1,6 @@
 import { bytesOf } from '../common/bytes.js';
+import { chunksOf, groupBy } from '../common/collections.js';
 import { OperatorError } from '../common/errors.js';
-import { chunksOf, groupBy } from '../common/pieces.js';
 import { quote } from '../common/quote.js';
 import type { Batch } from '../moves/batch.js';
 import { existingKeys } from '../moves/bucket-scripts.js';

@@ -13,11 +13,11 @@ import { LOOKUP_BATCH_KEYS } from './locator.js';
 import { Lookup, type LookupResult, type Verdict, type Verifier } from './lookup.js';
 import { LookupBatch } from './lookup-batch.js';
 import type { MoveLocks } from './move-locks.js';
-import { WaitingLookups } from './parked-lookups.js';
 import type { LocatorParts } from './parts.js';
-import type { Answer } from './questions.js';
+import type { Answer } from './queries.js';
 import { DoubtLevel, levelOf } from './state/doubts.js';
 import type { SharedState } from './state/shared-state.js';
+import { WaitingLookups } from './waiting-lookups.js';
 
 /** How long a batch waits to find out whether a bucket that was down has restarted. */
 const RESTART_CHECK_MS = 20;
