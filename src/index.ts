@@ -33,17 +33,13 @@ export interface Keyferry {
    * changed settings that need a restart. If the promise rejects, nothing has changed.
    */
   reload(changes?: KeyferrySettings): Promise<string[]>;
-  /**
-   * Stops accepting clients, gives commands in flight `shutdown-timeout` to finish, and closes every
-   * connection.
-   */
+  /** Stops accepting clients, gives commands in flight `shutdown-timeout` to finish, and closes every connection. */
   stop(): Promise<void>;
 }
 
 /**
- * Starts a proxy, waits for servers that are not up yet, and resolves once the proxy serves commands. Rejects
- * with an OperatorError for settings that the command line would refuse. Reads no environment variable and
- * handles no signal.
+ * Starts a proxy, waits for servers that are not up yet, and resolves once the proxy serves commands. Rejects with an
+ * OperatorError for settings that the command line would refuse. Reads no environment variable and handles no signal.
  */
 export async function start(
   given: KeyferrySettings,

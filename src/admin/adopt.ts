@@ -130,8 +130,7 @@ export async function repairNow(
 export function adopt(deployment: Deployment, options: AdoptOptions): Promise<AdoptResult> {
   return Job.run(deployment, 'adopt', options, async (job) => {
     const { registry, state, log } = deployment;
-    // A proxy's config may still name a bucket that was drained, and whose server is now used for something
-    // else.
+    // A proxy's config may still name a bucket that was drained, and whose server is now used for something else.
     const drained = registry.roster.filter((bucket) => registry.stateOf(bucket) === 'drained');
     const wanted = options.buckets.filter((name) => !drained.some((bucket) => bucket.name === name));
     if (wanted.length < options.buckets.length)

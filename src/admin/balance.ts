@@ -1,8 +1,6 @@
 /** The largest and the smallest bucket may differ by this share of the mean. */
 export const TOLERANCE = 0.05;
-/**
- * Each bucket is brought this close to the mean, which leaves a little room for whole keys and for traffic.
- */
+/** Each bucket is brought this close to the mean, which leaves a little room for whole keys and for traffic. */
 const AIM = 0.022;
 
 export interface LoadTransfer {
@@ -17,9 +15,7 @@ export function spreadOf(loads: readonly number[]): number {
   return sum(loads) === 0 ? 0 : ((Math.max(...loads) - Math.min(...loads)) * loads.length) / sum(loads);
 }
 
-/**
- * Returns whether the loads are within `TOLERANCE`, or differ by only one key, which cannot be evened out.
- */
+/** Returns whether the loads are within `TOLERANCE`, or differ by only one key, which cannot be evened out. */
 export function isBalanced(loads: readonly number[]): boolean {
   return spreadOf(loads) <= TOLERANCE || Math.max(...loads) - Math.min(...loads) <= 1;
 }

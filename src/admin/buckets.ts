@@ -69,8 +69,7 @@ export async function addBucket(deployment: Deployment, name: string): Promise<A
   for (const other of deployment.registry.buckets) await assertDistinct(deployment, [other, bucket]);
   const keys = await countKeys(deployment, bucket);
   const added = await setState(deployment, bucket, 'open');
-  // The review makes the proxies search this bucket for keys from now on, and not only once they have seen it
-  // join.
+  // The review makes the proxies search this bucket for keys from now on, and not only once they have seen it join.
   await deployment.state.review();
   return { bucket: name, added, keys };
 }
@@ -90,8 +89,7 @@ interface Load {
 }
 
 /**
- * Distributes one bucket's keys over the target buckets. `simulate` moves nothing, and throws what `run`
- * would throw.
+ * Distributes one bucket's keys over the target buckets. `simulate` moves nothing, and throws what `run` would throw.
  */
 class KeyDistribution {
   keys = 0;
@@ -132,10 +130,7 @@ class KeyDistribution {
     }
   }
 
-  /**
-   * Returns the target with the fewest keys among those that have room, or among all targets if none has
-   * room.
-   */
+  /** Returns the target with the fewest keys among those that have room, or among all targets if none has room. */
   private choose(room: RoomPlan, batch: readonly Group[]): Load {
     const size = totalOf(batch);
     const roomy = this.loads.filter(({ bucket }) => room.fits(bucket, size));

@@ -41,9 +41,7 @@ export class RoomPlan {
     this.planned.set(bucket, (this.planned.get(bucket) ?? 0) + footprintOf(size));
   }
 
-  /**
-   * Throws if a bucket was given more than fits. `pooled` means that any bucket could have taken any batch.
-   */
+  /** Throws if a bucket was given more than fits. `pooled` means that any bucket could have taken any batch. */
   assertFits(pooled: boolean): void {
     if (this.overfull.size === 0) return;
     const reports = [...this.memory].filter(([bucket]) => pooled || this.overfull.has(bucket));

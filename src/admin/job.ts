@@ -92,8 +92,7 @@ export class Job {
   }
 
   /**
-   * Takes or renews the job's lease. Waits for the lease of a dead job to expire, and throws if another job
-   * is running.
+   * Takes or renews the job's lease. Waits for the lease of a dead job to expire, and throws if another job is running.
    */
   async renew(): Promise<void> {
     for (const deadline = performance.now() + LEASE_MS + RENEW_MS; ; await sleep(RETRY_MS)) {

@@ -119,8 +119,7 @@ export function moveKey(
             return;
           }
           const moved = await mover.move(index, [name], to);
-          // Throw a plain Error so that the move is retried: the clash may be only a proxy's move of the same
-          // keys.
+          // Throw a plain Error so that the move is retried: the clash may be only a proxy's move of the same keys.
           const [clash] = moved.clashes;
           if (clash !== undefined) throw new Error(clashOf(clash));
           if (moved.shardKeys.length === 0) throw new Error('a proxy has moved the key meanwhile');

@@ -19,18 +19,14 @@ import {
 } from '../routing/locator/state/state.js';
 import { ShardKeyFinder } from '../routing/shard-key.js';
 
-/**
- * A prefix counts as frequent, and so as worth a keep-together rule, once this many commands have caused a
- * move.
- */
+/** A prefix counts as frequent, and so as worth a keep-together rule, once this many commands have caused a move. */
 export const FREQUENT_COMMANDS = 10;
 
 /** The causes that are reported. `unrecorded-tags` is left out, because it puts no lookup in doubt. */
 export type ReportedCause = Exclude<DoubtCause, 'unrecorded-tags'>;
 
 /**
- * What ends a doubt: a repair, an operator's decision, or the end of its cause, which is a script or an older
- * proxy.
+ * What ends a doubt: a repair, an operator's decision, or the end of its cause, which is a script or an older proxy.
  */
 export type DoubtEnding = 'repair' | 'operator' | 'cause';
 

@@ -1,7 +1,4 @@
-/**
- * Adds explanations and remedies to the locator's report, and makes its keys printable, for text and JSON
- * output.
- */
+/** Adds explanations and remedies to the locator's report, and makes its keys printable, for text and JSON output. */
 
 import { keyText } from '../common/key-text.js';
 import { quote } from '../common/quote.js';

@@ -12,10 +12,7 @@ import { RoomPlan, simulate } from './dry-run.js';
 import { describePin, Job, type JobOptions } from './job.js';
 import { sweep } from './sweep.js';
 
-/**
- * The maximum number of rounds. Traffic changes the loads during a round, so they are measured again after
- * each.
- */
+/** The maximum number of rounds. Traffic changes the loads during a round, so they are measured again after each. */
 const MAX_ROUNDS = 4;
 const SCAN_COUNT = 1000;
 

@@ -48,10 +48,7 @@ function eachLocation(
   });
 }
 
-/**
- * Changes locations in a batch, so that every proxy drops them from its cache. The batch has no key to
- * delete.
- */
+/** Changes locations in a batch, so that every proxy drops them from its cache. The batch has no key to delete. */
 async function relocate(
   { mover }: Job,
   shardKeys: string[],

@@ -21,9 +21,7 @@ const SCAN_COUNT = 1000;
 
 export interface RuleStatus {
   readonly prefix: string;
-  /**
-   * The bucket that holds the rule's keys. Null for a rule with a `*`, and for a rule that no key has used.
-   */
+  /** The bucket that holds the rule's keys. Null for a rule with a `*`, and for a rule that no key has used. */
   readonly bucket: string | null;
   /** For a rule that a new deployment starts with, the libraries that need the rule. */
   readonly libraries: string | null;

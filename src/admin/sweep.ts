@@ -8,9 +8,7 @@ import type { Job } from './job.js';
 
 const SCAN_COUNT = 1000;
 
-/**
- * Yields the shard keys that the index covers and that are located in its bucket, about a batch at a time.
- */
+/** Yields the shard keys that the index covers and that are located in its bucket, about a batch at a time. */
 async function* locationsIn(job: Job, index: GroupIndex): AsyncGenerator<string[]> {
   const { mover, deployment } = job;
   const found = new Set<string>();

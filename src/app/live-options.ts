@@ -89,8 +89,7 @@ async function verifyAccess(
   next: ServerAccess,
 ): Promise<void> {
   const problem = await problemWith(address, next);
-  // If the old access fails too, the server is down or has changed its credentials, so the new access is no
-  // worse.
+  // If the old access fails too, the server is down or has changed its credentials, so the new access is no worse.
   if (problem === undefined || (await problemWith(address, old)) !== undefined) return;
   throw new OperatorError(
     `${kind} at ${formatAddress(address)} does not work with the new credentials or certificates: ${problem}`,

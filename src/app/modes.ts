@@ -80,9 +80,7 @@ function cluster(mode: ClusterMode, { options, topologyOptions, scripts }: Wirin
   return { topology, router, overrides: CLUSTER_OVERRIDES };
 }
 
-/**
- * Builds the parts for the configured mode. `clientName` names the connections that carry clients' commands.
- */
+/** Builds the parts for the configured mode. `clientName` names the connections that carry clients' commands. */
 export function createBackends(options: ProxyOptions, scripts: ScriptCache, clientName: string): Backends {
   const { sharding, sentinels, sentinelAccess, log } = options;
   const topologyOptions = {

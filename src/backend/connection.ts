@@ -165,10 +165,7 @@ export class Connection {
     this.socket.end();
   }
 
-  /**
-   * Closes a dead connection. A TCP reset keeps the kernel from delivering its commands once the network is
-   * back.
-   */
+  /** Closes a dead connection. A TCP reset keeps the kernel from delivering its commands once the network is back. */
   abort(reason: string): void {
     if (this.tls === undefined && this.socket.writable) this.socket.resetAndDestroy();
     this.fail(reason);
@@ -278,10 +275,7 @@ export class Connection {
     this.listener.replied(call);
   }
 
-  /**
-   * Keeps a push for the `ALONE` call in flight. Without such a call the push is dropped, as its client is
-   * unknown.
-   */
+  /** Keeps a push for the `ALONE` call in flight. Without such a call the push is dropped, as its client is unknown. */
   private takeUnexpectedPush(lastPiece: Buffer): void {
     const isOwned = (this.inFlight.head?.flags ?? 0) & ALONE;
     if (isOwned) this.pushes.push(Buffer.concat([...(this.pieces ?? []), lastPiece]));

@@ -8,10 +8,7 @@ import { Call } from './call.js';
 import { Connection } from './connection.js';
 import { hello, loginOf } from './connection-settings.js';
 
-/**
- * The timeout on an existing connection. It is short, because that connection may have died with the silent
- * ones.
- */
+/** The timeout on an existing connection. It is short, because that connection may have died with the silent ones. */
 const REUSED_TIMEOUT_MS = 1000;
 const FRESH_TIMEOUT_MS = 3000;
 const IDLE_TIMEOUT_MS = 10_000;
@@ -145,10 +142,7 @@ export class Inspector {
     return entries;
   }
 
-  /**
-   * Checks that the server answers every kind of command. During CLIENT PAUSE WRITE it answers all but
-   * writes.
-   */
+  /** Checks that the server answers every kind of command. During CLIENT PAUSE WRITE it answers all but writes. */
   private async tryWrite(): Promise<boolean> {
     for (const write of TRIAL_WRITES) {
       const reply = await this.ask(write);

@@ -19,10 +19,7 @@ const CLOSED_GROUP = {};
  * waits for their replies. Nearly all calls are in the common group.
  */
 export class Isolation {
-  /**
-   * The group of the calls in flight: undefined for the common group, or else one call or one client's
-   * origin.
-   */
+  /** The group of the calls in flight: undefined for the common group, or else one call or one client's origin. */
   group: object | undefined = undefined;
   private quarantined: WeakSet<object> | undefined = undefined;
   private quarantineEnd = 0;

@@ -17,10 +17,7 @@ export interface ConnectionState {
   denied(): void;
 }
 
-/**
- * A backend client's current connection, with its handshake, its watchdog and the term in which it was
- * opened.
- */
+/** A backend client's current connection, with its handshake, its watchdog and the term in which it was opened. */
 export class Link {
   readonly generation: number;
   readonly term: number;
@@ -59,9 +56,8 @@ export class Link {
   }
 
   /**
-   * Logs in, selects the database and restores the client's state. Throws a ReplyError if Redis refuses a
-   * step. No call may be written until this succeeds, because after a failed SELECT it would run in the wrong
-   * database.
+   * Logs in, selects the database and restores the client's state. Throws a ReplyError if Redis refuses a step. No call
+   * may be written until this succeeds, because after a failed SELECT it would run in the wrong database.
    */
   async handshake(opening: readonly Buffer[], state: () => ConnectionState | undefined): Promise<void> {
     const { connection, upstream } = this;
@@ -70,8 +66,7 @@ export class Link {
     if (upstream.initCommand !== undefined) connection.addPrelude(upstream.initCommand);
     connection.pushFilter = state()?.pushFilter;
     await this.exchange((await state()?.restore()) ?? []);
-    // Write `initCommand` now. It would otherwise wait for the first call, and count as unanswered until
-    // then.
+    // Write `initCommand` now. It would otherwise wait for the first call, and count as unanswered until then.
     connection.write();
     if (!(await upstream.confirm(this.term))) throw new Error('the master does not answer');
     if (this.closed) throw new Error('the connection closed');

@@ -27,10 +27,7 @@ export function redirectionIn(reply: Buffer): Redirection | undefined {
   return { reply, kind: kind as Redirection['kind'], slot: numberOf(slot), host, port: numberOf(port) };
 }
 
-/**
- * Returns a call's redirection, if any. One redirected command redirects a whole transaction, as EXEC runs
- * nothing.
- */
+/** Returns a call's redirection, if any. One redirected command redirects a whole transaction, as EXEC runs nothing. */
 export function redirectionOf(call: Call): Redirection | undefined {
   if (call.expected === 1) return call.replyType === ERROR ? redirectionIn(call.replyBytes()) : undefined;
   const replies = framesOf(call.replyBytes());

@@ -45,8 +45,7 @@ export class ReplyTimeout {
   /** Watches a backend client until it is idle. Must be called whenever the backend client gets a call. */
   watch(backend: TimeoutTarget): void {
     if (!this.backends.has(backend)) this.backends.set(backend, 0);
-    // The step waits for `setImmediate`, because timers run before sockets are read and replies may have
-    // arrived.
+    // The step waits for `setImmediate`, because timers run before sockets are read and replies may have arrived.
     this.timer ??= setInterval(() => setImmediate(() => this.step()), this.stepMs).unref();
   }
 

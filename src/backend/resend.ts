@@ -1,7 +1,4 @@
-/**
- * Decides which calls may be resent after a connection broke or a master stepped down. A write runs at most
- * once.
- */
+/** Decides which calls may be resent after a connection broke or a master stepped down. A write runs at most once. */
 
 import { CR, ERROR } from '../resp/bytes.js';
 import { framesOf, isError, isErrorWith, textOf } from '../resp/frames.js';

@@ -19,9 +19,7 @@ export type Flags = Readonly<Record<string, unknown>>;
 export interface Flag {
   /** The name of the flag's value in --help, such as FILE. A flag without a value is a switch. */
   readonly value?: string;
-  /**
-   * Whether yargs must accept the flag without a value too. A setting never needs this: see `attachValues`.
-   */
+  /** Whether yargs must accept the flag without a value too. A setting never needs this: see `attachValues`. */
   readonly valueIsOptional?: boolean;
   readonly help: string;
   /** The default, as --help shows it. */
@@ -87,9 +85,7 @@ export function attachValues(args: readonly string[]): string[] {
   return result;
 }
 
-/**
- * Returns whether a flag takes a password, including flags such as --source-password that are not settings.
- */
+/** Returns whether a flag takes a password, including flags such as --source-password that are not settings. */
 const isPassword = (name: string): boolean => /^[a-z]+-password$/.test(name);
 
 function isFlag(arg: string, after: string): boolean {
@@ -98,9 +94,7 @@ function isFlag(arg: string, after: string): boolean {
   return !isPassword(after) || isSettingName(name) || name === 'config';
 }
 
-/**
- * Returns the flags for --config and the given settings. `defaults` has the defaults that a command changes.
- */
+/** Returns the flags for --config and the given settings. `defaults` has the defaults that a command changes. */
 export function settingOptions(
   names: readonly SettingName[],
   defaults: Partial<Record<SettingName, string>> = {},
@@ -123,9 +117,7 @@ export function settingOptions(
   return options;
 }
 
-/**
- * Throws for an unknown flag. The strict mode of yargs suggests nothing, and would print a stray password.
- */
+/** Throws for an unknown flag. The strict mode of yargs suggests nothing, and would print a stray password. */
 export function rejectUnknownFlags(args: readonly string[], options: FlagOptions): void {
   const known = [...Object.keys(options), 'help', 'version'];
   const words = attachValues(args);
@@ -152,8 +144,7 @@ export function rejectUnknownFlags(args: readonly string[], options: FlagOptions
 }
 
 /**
- * Throws if there are more than `expected` words. The first extra word is matched against `commands` for a
- * suggestion.
+ * Throws if there are more than `expected` words. The first extra word is matched against `commands` for a suggestion.
  */
 export function rejectStrayWords(flags: Flags, expected: number, commands: readonly string[] = []): void {
   const word = textsOf(flags._)[expected];

@@ -1,7 +1,4 @@
-/**
- * Lays out the text of --help. The help of yargs is not used, as it cannot put a value's name beside its
- * flag.
- */
+/** Lays out the text of --help. The help of yargs is not used, as it cannot put a value's name beside its flag. */
 import type { Command, CommandGroup } from './commands/command.js';
 import type { Flag, FlagOptions } from './flags.js';
 
@@ -23,9 +20,7 @@ const ABOUT_SETTINGS =
 export const commandLineOf = ({ usage }: Command): string =>
   usage === '$0' ? 'keyferry' : `keyferry ${usage}`;
 
-/**
- * Returns a command's help. `others` are the commands to list after the description in the top-level help.
- */
+/** Returns a command's help. `others` are the commands to list after the description in the top-level help. */
 export function commandHelp(command: Command, others: readonly Command[] = []): string {
   const positionals = Object.entries(command.positionals ?? {}).map(([name, help]) =>
     entry(`<${name}>`, help),

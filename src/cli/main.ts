@@ -8,12 +8,10 @@ const args = process.argv.slice(2);
 const title = titleWithoutPasswords(args);
 if (title !== undefined) process.title = title;
 
-// Write errors are ignored, so that a closed pipe, as in `keyferry --help | head`, cannot cut a shutdown
-// short.
+// Write errors are ignored, so that a closed pipe, as in `keyferry --help | head`, cannot cut a shutdown short.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
 
-// A SIGHUP must not end the proxy while its code loads. No reload is lost, as the settings are read
-// afterwards.
+// A SIGHUP must not end the proxy while its code loads. No reload is lost, as the settings are read afterwards.
 let hasHungUp = false;
 let isService = false;
 const noteHangup = (): void => {

@@ -1,6 +1,4 @@
-/**
- * The entry point of a worker. It has no arguments: its options, passwords included, come from the primary.
- */
+/** The entry point of a worker. It has no arguments: its options, passwords included, come from the primary. */
 
 // A worker ignores SIGHUP from the start, because a terminal or a service manager may signal the whole
 // process group. The primary passes each reload on.

@@ -12,10 +12,7 @@ export function atIndex(index: number): BeginSearch {
   return () => index;
 }
 
-/**
- * Starts after a keyword. The search runs forwards from `from`, or backwards from the end if `from` is
- * negative.
- */
+/** Starts after a keyword. The search runs forwards from `from`, or backwards from the end if `from` is negative. */
 export function afterKeyword(keyword: string, from: number): BeginSearch {
   const step = from < 0 ? -1 : 1;
   return (frame) => {
@@ -81,9 +78,7 @@ export function* optionsOf(
 export const SORT_OPTIONS = { limit: 2, by: 1, get: 1, store: 1 } as const;
 export const XREAD_OPTIONS = { group: 2, count: 1, block: 1, claim: 1 } as const;
 
-/**
- * Finds the first argument, and the target of STORE or STOREDIST. Of several targets, Redis uses the last.
- */
+/** Finds the first argument, and the target of STORE or STOREDIST. Of several targets, Redis uses the last. */
 function sourceAndStore(firstOption: number, values: Readonly<Record<string, number>>): KeyFinder {
   return (frame) => {
     const options = [...optionsOf(frame, firstOption, values)];

@@ -18,9 +18,7 @@ export type Route =
   | 'local'
   | 'refused';
 
-/**
- * How the replies of several buckets are merged: Redis's `response_policy` names, `concatenate` and `union`.
- */
+/** How the replies of several buckets are merged: Redis's `response_policy` names, `concatenate` and `union`. */
 export type Merge =
   | 'all_succeeded'
   | 'one_succeeded'
@@ -33,9 +31,7 @@ export type Merge =
   | 'union'
   | 'special';
 
-/**
- * Returns the indexes of a command's keys. Malformed arguments give fewer keys, and Redis reports the error.
- */
+/** Returns the indexes of a command's keys. Malformed arguments give fewer keys, and Redis reports the error. */
 export type KeyFinder = (frame: RequestFrame) => number[];
 
 export interface CommandSpec {
@@ -50,9 +46,7 @@ export interface CommandSpec {
   readonly refusal: string;
   readonly merge: Merge;
   readonly keys: KeyFinder;
-  /**
-   * The index of the key of a `keyed` command that always has exactly one key, at a fixed index. Otherwise 0.
-   */
+  /** The index of the key of a `keyed` command that always has exactly one key, at a fixed index. Otherwise 0. */
   readonly onlyKey: number;
   /** Whether the positions of the keys depend on other arguments, such as a key count or a STORE option. */
   readonly movableKeys: boolean;

@@ -28,9 +28,7 @@ function spelledAs(name: Buffer, buffer: Buffer, start: number, end: number): bo
 
 const plainEntry = (name: string): CommandEntry => [name, ARITIES[name] ?? -2, [], 0, 0, 0];
 
-/**
- * The map key for all unlisted subcommands. No request can match it, as subcommands are read in lower case.
- */
+/** The map key for all unlisted subcommands. No request can match it, as subcommands are read in lower case. */
 const UNLISTED = 'UNLISTED';
 
 function subcommandsOf(

@@ -21,9 +21,7 @@ export interface ServerAccess {
   readonly tls?: OutgoingTls | undefined;
 }
 
-/**
- * Returns the options for `tls.connect`. Each node's certificate is checked against that node's host name.
- */
+/** Returns the options for `tls.connect`. Each node's certificate is checked against that node's host name. */
 export function tlsOptionsFor(host: string, tls: OutgoingTls): ConnectionOptions {
   return {
     host,

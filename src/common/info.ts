@@ -21,9 +21,7 @@ export function infoFields(info: string): Record<string, string> {
   return Object.fromEntries([...parseInfo(info).values()].flatMap((fields) => [...fields]));
 }
 
-/**
- * Returns one field without parsing the whole reply, which keeps health checks and location lookups cheap.
- */
+/** Returns one field without parsing the whole reply, which keeps health checks and location lookups cheap. */
 export function infoField(info: string, name: string): string | undefined {
   return new RegExp(`^${name}:(.*?)\r?$`, 'm').exec(info)?.[1];
 }

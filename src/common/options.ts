@@ -56,10 +56,7 @@ export interface Limits {
   readonly maxArguments: number;
   readonly maxInlineLength: number;
   readonly maxClients: number;
-  /**
-   * The limit on one client's commands that have not run yet, plus its transaction, watched keys and
-   * subscriptions.
-   */
+  /** The limit on one client's commands that have not run yet, plus its transaction, watched keys and subscriptions. */
   readonly maxClientBuffer: number;
   /** The limit on one client's unread pub/sub messages, invalidations and MONITOR lines. */
   readonly maxPushBuffer: number;
@@ -110,9 +107,7 @@ export interface ProxyOptions {
   readonly fallback?: FallbackOptions | undefined;
   readonly limits: Limits;
   readonly http?: HttpOptions | undefined;
-  /**
-   * Set when the proxy is one of several workers. All workers of one primary process have the same `group`.
-   */
+  /** Set when the proxy is one of several workers. All workers of one primary process have the same `group`. */
   readonly worker?: { readonly index: number; readonly count: number; readonly group: string } | undefined;
   readonly log: Logger;
 }

@@ -1,6 +1,4 @@
-/**
- * Chooses the handler for a command that does not take the single-key fast path and is not in a transaction.
- */
+/** Chooses the handler for a command that does not take the single-key fast path and is not in a transaction. */
 import type { Call } from '../backend/call.js';
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';

@@ -15,15 +15,11 @@ const ALLOWED_WHEN_SUBSCRIBED = /^([ps]?(un)?subscribe|ping|quit|reset)$/;
 
 /** Where a session's commands come from. */
 export interface RequestSource {
-  /**
-   * Returns the next command that may start now, if any. The frame need only stay valid until the next call.
-   */
+  /** Returns the next command that may start now, if any. The frame need only stay valid until the next call. */
   nextRequest(): RequestFrame | undefined;
 }
 
-/**
- * Takes each command that has passed the checks, and either answers it or hands it to `Dispatcher.dispatch`.
- */
+/** Takes each command that has passed the checks, and either answers it or hands it to `Dispatcher.dispatch`. */
 export type CommandFilter = (session: ProxySession, command: Command) => void;
 
 /** Returns whether a command takes the fast path through `KeyBatch`, as GET and SET normally do. */
@@ -39,10 +35,7 @@ function flagsOf(spec: CommandSpec): number {
   );
 }
 
-/**
- * The entry point for all commands. It checks each as Redis would, reserves the slot for its reply, and
- * starts it.
- */
+/** The entry point for all commands. It checks each as Redis would, reserves the slot for its reply, and starts it. */
 export class Dispatcher {
   /** A source must hold a command back while subscriptions that were received before it are still pending. */
   readonly pendingSubscriptions: PendingSubscriptions = new PendingSubscriptions();
@@ -75,10 +68,7 @@ export class Dispatcher {
     }
   }
 
-  /**
-   * Adds a single-key command to the key batch. Any other command flushes the batch, and goes through
-   * `check`.
-   */
+  /** Adds a single-key command to the key batch. Any other command flushes the batch, and goes through `check`. */
   private run(session: ProxySession, frame: RequestFrame): void {
     const spec = session.context.commands.table.find(frame);
     session.lastCommand = spec;
@@ -126,9 +116,7 @@ export class Dispatcher {
     }
   }
 
-  /**
-   * Ends CLIENT CACHING once the one command that it covers has been sent, and then checks the next command.
-   */
+  /** Ends CLIENT CACHING once the one command that it covers has been sent, and then checks the next command. */
   private endCaching(session: ProxySession, command: Command): void {
     session.pauseWhile(
       () => new Promise<void>((resolve) => session.dispatchQueue.inOrder(resolve)),
@@ -139,10 +127,7 @@ export class Dispatcher {
     );
   }
 
-  /**
-   * Asks Redis again before it answers NOAUTH, since the password may have been removed after the client
-   * connected.
-   */
+  /** Asks Redis again before it answers NOAUTH, since the password may have been removed after the client connected. */
   private checkUnauthenticated(session: ProxySession, command: Command): void {
     session.pauseWhile(
       () => session.context.authProbe.isOpen(),

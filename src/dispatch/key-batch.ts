@@ -61,9 +61,7 @@ export class KeyBatch {
     }
   }
 
-  /**
-   * Queues the command at `from`, with the following commands that can share its lookup. Returns their slots.
-   */
+  /** Queues the command at `from`, with the following commands that can share its lookup. Returns their slots. */
   private queue(session: ProxySession, from: number, first: Call): Call[] {
     const { keys, specs } = this;
     const spec = specs[from] as CommandSpec;
@@ -86,8 +84,7 @@ export class KeyBatch {
     )
       to++;
 
-    // Avoid array literals here: V8 learns to allocate them in the old generation, where they keep the calls
-    // alive.
+    // Avoid array literals here: V8 learns to allocate them in the old generation, where they keep the calls alive.
     const known = keys.homes.slice(from, to);
     const names = known.map((_, i) => keys.buffer.subarray(keys.starts[from + i], keys.ends[from + i]));
     let next = first;

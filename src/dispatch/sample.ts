@@ -9,10 +9,7 @@ function kindOf({ route, repeatable }: CommandSpec): CommandKind {
   return repeatable ? 'read' : 'write';
 }
 
-/**
- * Measures the latency of the command that has just started, and records one of its keys for the hot-key
- * list.
- */
+/** Measures the latency of the command that has just started, and records one of its keys for the hot-key list. */
 export function sample(session: ProxySession, spec: CommandSpec | undefined, frame: RequestFrame): void {
   const { meter } = session.context;
   const weight = meter.takeSample();

@@ -1,6 +1,4 @@
-/**
- * Parses the lines of ACL LIST and applies their rules. All strings are latin1: one character for each byte.
- */
+/** Parses the lines of ACL LIST and applies their rules. All strings are latin1: one character for each byte. */
 
 export interface Rights {
   readonly enabled: boolean;
@@ -16,9 +14,7 @@ export interface Rights {
 export interface ListedUser {
   readonly name: string;
   readonly rights: Rights;
-  /**
-   * Redis's SHA-256 of each password, in hex. These never go to disk, because they are cheap to brute-force.
-   */
+  /** Redis's SHA-256 of each password, in hex. These never go to disk, because they are cheap to brute-force. */
   readonly digests: readonly string[];
 }
 
@@ -55,8 +51,7 @@ export function parseUser(line: string): ListedUser {
 }
 
 /**
- * Whether the rules allow a command. `name` may be `container|subcommand` or `select|3`. `categories` are
- * like `@read`.
+ * Whether the rules allow a command. `name` may be `container|subcommand` or `select|3`. `categories` are like `@read`.
  */
 export function allowsCommand(
   { commandRules }: Rights,

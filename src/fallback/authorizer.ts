@@ -58,10 +58,7 @@ export class Grant {
   }
 }
 
-/**
- * Checks logins against the ACL snapshot, as Redis would. An undefined login is a client that has not sent
- * AUTH.
- */
+/** Checks logins against the ACL snapshot, as Redis would. An undefined login is a client that has not sent AUTH. */
 export class Authorizer {
   private readonly grants = new WeakMap<object, Grant>();
 

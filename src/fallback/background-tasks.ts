@@ -95,8 +95,7 @@ export class BackgroundTasks {
   }
 
   /**
-   * Replaces expired values with deletes to free their space. The delete must stay, as Redis may hold an
-   * older value.
+   * Replaces expired values with deletes to free their space. The delete must stay, as Redis may hold an older value.
    */
   private async sweep(): Promise<void> {
     const { store } = this.parts;

@@ -29,9 +29,7 @@ export class CacheUpdater {
     if (changesAll) memory.beginFlush();
   }
 
-  /**
-   * Updates the cache from a command's reply. `ran` is false only when the command certainly had no effect.
-   */
+  /** Updates the cache from a command's reply. `ran` is false only when the command certainly had no effect. */
   end(sent: InFlightCommand, ran: boolean): void {
     const { memory } = this;
     if (!memory.isOn) return;

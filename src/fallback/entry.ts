@@ -18,10 +18,7 @@ export interface BacklogEntry extends KeyState {
   readonly key: Buffer;
   /** Whether the client changed only the expiry, of a value that came from the memory cache. */
   readonly expiryOnly: boolean;
-  /**
-   * For `expiryOnly`, the time from which the old expiry has removed the key, so that the replay must restore
-   * it.
-   */
+  /** For `expiryOnly`, the time from which the old expiry has removed the key, so that the replay must restore it. */
   readonly restoreFrom: number;
   /**
    * The store's number for the list of buckets that were up and lacked the key when the write was accepted.
@@ -50,10 +47,7 @@ const HAS_VALUE = 1;
 const EXPIRY_ONLY = 2;
 /** A release that does not know this flag reads the entry as a plain write, so the format is still 1. */
 const HAS_ABSENT_FROM = 4;
-/**
- * Flags (1 byte), database (4), key length (4), expiresAt (8), absentFrom or restoreFrom (8), then key and
- * value.
- */
+/** Flags (1 byte), database (4), key length (4), expiresAt (8), absentFrom or restoreFrom (8), then key and value. */
 const HEADER_BYTES = 25;
 /** About what LMDB spends on an entry, beyond its record and its id. */
 const OVERHEAD_BYTES = 32;

@@ -36,8 +36,7 @@ export class FallbackExecutor {
   ) {}
 
   /**
-   * Runs a command. Its order among the commands on its keys is fixed at once. A write is answered once it is
-   * on disk.
+   * Runs a command. Its order among the commands on its keys is fixed at once. A write is answered once it is on disk.
    */
   answer(
     session: ProxySession,
@@ -66,9 +65,8 @@ export class FallbackExecutor {
   }
 
   /**
-   * Splits a command whose keys do not all belong to the fallback into one part for each destination. `send`
-   * gets the parts for Redis in the same event-loop turn, while their keys are known to have nothing to
-   * replay.
+   * Splits a command whose keys do not all belong to the fallback into one part for each destination. `send` gets the
+   * parts for Redis in the same event-loop turn, while their keys are known to have nothing to replay.
    */
   async runSplit(
     session: ProxySession,
@@ -148,8 +146,7 @@ export class FallbackExecutor {
     const found = new Map(keys.map((key) => [idOf(db, key), searchResults.of(key)]));
     const work = (): Buffer => {
       for (const [id, result] of found) {
-        // The write is refused because its replay could undo a newer write, unless an existing entry does so
-        // anyway.
+        // The write is refused because its replay could undo a newer write, unless an existing entry does so anyway.
         if (result === undefined || result.kind === 'absent' || this.willOverwrite(id)) continue;
         throw refusal(
           result.kind === 'unclear' ? result.reason : 'an earlier write to this key cannot be replayed yet',

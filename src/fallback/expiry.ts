@@ -1,7 +1,4 @@
-/**
- * Parses the expiry arguments of SET and the EXPIRE family. Invalid arguments throw the error that Redis
- * gives.
- */
+/** Parses the expiry arguments of SET and the EXPIRE family. Invalid arguments throw the error that Redis gives. */
 import { NOT_AN_INTEGER, SYNTAX_ERROR } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { parseInteger } from '../resp/bytes.js';

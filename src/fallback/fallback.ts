@@ -35,9 +35,7 @@ import { Store } from './store.js';
 import { Trackers } from './trackers.js';
 
 const CHANGES_USERS = /^(acl\|(setuser|deluser|load)|config\|set)$/;
-/**
- * How long a shutdown waits for the batch that is being replayed. What is left is replayed at the next start.
- */
+/** How long a shutdown waits for the batch that is being replayed. What is left is replayed at the next start. */
 const CLOSE_TIMEOUT_MS = 1000;
 
 /** How long the start waits for the first ACL snapshot. Hashing takes some 50 ms for each password. */
@@ -47,10 +45,7 @@ type OpenOptions = Pick<ProxyOptions, 'redisAccess' | 'failoverWaitMs' | 'worker
 
 const hasOtherWorkers = ({ worker }: OpenOptions): boolean => (worker?.count ?? 1) > 1;
 
-/**
- * Owns the parts of the fallback, which answers string commands during an outage and replays the writes
- * later.
- */
+/** Owns the parts of the fallback, which answers string commands during an outage and replays the writes later. */
 export class RunningFallback implements Fallback {
   private readonly parts: FallbackRouterParts;
   private readonly aclSnapshot: AclSnapshot;
@@ -156,10 +151,7 @@ export class RunningFallback implements Fallback {
     this.parts.outage.isRouting = true;
   }
 
-  /**
-   * Lets a proxy that could not start accept clients, using an earlier run's snapshot. Returns false without
-   * one.
-   */
+  /** Lets a proxy that could not start accept clients, using an earlier run's snapshot. Returns false without one. */
   startFromSnapshot(): boolean {
     const { authorizer } = this.parts;
     const { commands, authProbe } = this.context;

@@ -31,9 +31,7 @@ function select(grant: Grant, { db }: ConnectionSettings): Buffer {
   return exists ? OK : error('ERR DB index is out of range');
 }
 
-/**
- * Returns Redis's reply to a request under these connection settings, or undefined if the reply is not known.
- */
+/** Returns Redis's reply to a request under these connection settings, or undefined if the reply is not known. */
 export async function answerHandshake(
   authorizer: Authorizer,
   connectionSettings: ConnectionSettings,

@@ -10,9 +10,7 @@ const NO_ACCESSES: readonly KeyAccess[] = [];
 /** A command that was let through to Redis. */
 export class InFlightCommand implements CallListener {
   readonly sentAt: number = Date.now();
-  /**
-   * 'noMaster' means that the command found no master, and the fallback has yet to decide whether to take it.
-   */
+  /** 'noMaster' means that the command found no master, and the fallback has yet to decide whether to take it. */
   state: 'pending' | 'noMaster' | 'ran' | 'unsent' = 'pending';
   /** One access for each id, if the memory cache is on. */
   accesses: readonly KeyAccess[] = NO_ACCESSES;
@@ -44,9 +42,7 @@ export class InFlightCommand implements CallListener {
 
 const isFinished = ({ state }: InFlightCommand): boolean => state === 'ran' || state === 'unsent';
 
-/**
- * Lists one client's commands that were sent to Redis, in order, starting at the oldest unfinished command.
- */
+/** Lists one client's commands that were sent to Redis, in order, starting at the oldest unfinished command. */
 export class InFlightCommands {
   private readonly list: InFlightCommand[] = [];
   private waiter: (() => void) | undefined;
@@ -83,8 +79,7 @@ export class InFlightCommands {
   }
 
   /**
-   * Whether a later command on the same keys has reached Redis, or still may. Running `sent` now would
-   * reorder them.
+   * Whether a later command on the same keys has reached Redis, or still may. Running `sent` now would reorder them.
    */
   isOvertaken(sent: InFlightCommand): boolean {
     return this.list
@@ -94,9 +89,7 @@ export class InFlightCommands {
       );
   }
 
-  /**
-   * Returns the commands queued in a transaction so far. Passing undefined releases the previous transaction.
-   */
+  /** Returns the commands queued in a transaction so far. Passing undefined releases the previous transaction. */
   queuedIn(transaction: OpenTransaction | undefined): Command[] {
     if (transaction !== this.transaction) {
       this.transaction = transaction;

@@ -17,9 +17,7 @@ export type SearchResult =
   | { readonly kind: 'found'; readonly bucket: Bucket }
   /** No bucket that is up has the key. `isMissing` means that every bucket is up. */
   | { readonly kind: 'absent'; readonly from: readonly string[]; readonly isMissing: boolean }
-  /**
-   * A bucket that is up may have the key, but cannot be used. `reason` follows "and" in the error message.
-   */
+  /** A bucket that is up may have the key, but cannot be used. `reason` follows "and" in the error message. */
   | { readonly kind: 'unclear'; readonly reason: string };
 
 /** The keys that each bucket has, or why it gave no answer. A bucket that is down is left out. */

@@ -53,8 +53,7 @@ export interface KeyAccess {
 }
 
 /**
- * Caches recently read and written strings. A value is served only while Redis would report a change: see
- * Tracker.
+ * Caches recently read and written strings. A value is served only while Redis would report a change: see Tracker.
  *
  * A reply is cached only if no other write to its key overlapped it. A change of expiry invalidates only the
  * earlier commands that end after it, so that a pipelined GET and EXPIRE both count.
@@ -154,8 +153,7 @@ export class MemoryCache {
     const found = this.cache?.get(id);
     if (found === undefined || found.value?.length !== value?.length)
       return this.cache?.set(id, { value, expiresAt, period: undefined, check: undefined }).peek(id);
-    // The size is the same, so the entry is reused. Keeping an equal string avoids garbage in the old
-    // generation.
+    // The size is the same, so the entry is reused. Keeping an equal string avoids garbage in the old generation.
     if (found.value !== value) found.value = value;
     found.expiresAt = expiresAt;
     found.period = undefined;
@@ -171,8 +169,7 @@ export class MemoryCache {
   }
 
   /**
-   * Applies a new expiry. Returns undefined unless an unexpired value is cached, since Redis then has another
-   * value.
+   * Applies a new expiry. Returns undefined unless an unexpired value is cached, since Redis then has another value.
    */
   changeExpiry(id: string, expiresAt: number, now: number): CacheEntry | undefined {
     const found = this.cache?.get(id);
@@ -180,9 +177,7 @@ export class MemoryCache {
     return expiresAt <= now ? this.set(id, undefined, NEVER) : this.set(id, found.value, undefined);
   }
 
-  /**
-   * Handles Redis's notice that the key changed in this bucket. Returns true if the entry had expired anyway.
-   */
+  /** Handles Redis's notice that the key changed in this bucket. Returns true if the entry had expired anyway. */
   invalidate(id: string, bucket: Bucket, now: number): boolean {
     const found = this.cache?.peek(id);
     // A check that has yet to read the key will see the change.

@@ -1,7 +1,4 @@
-/**
- * Implements the commands that the fallback can answer. A command that throws a ReplyError has written
- * nothing.
- */
+/** Implements the commands that the fallback can answer. A command that throws a ReplyError has written nothing. */
 import { wrongArity } from '../commands/errors.js';
 import type { Command } from '../commands/spec.js';
 import { array, bulk, integer, nil, OK, type Protocol, ReplyError } from '../resp/encode.js';
@@ -31,10 +28,7 @@ export const refusal = (reason: string): ReplyError =>
 
 export const needsRedis = (name: string): ReplyError => refusal(`'${name}' needs Redis`);
 
-/**
- * Removes the arguments from Redis's error for an unknown command, because they may hold a password or a
- * value.
- */
+/** Removes the arguments from Redis's error for an unknown command, because they may hold a password or a value. */
 export const withoutArguments = (problem: string): string =>
   problem.replace(/,? with args beginning with.*/s, '');
 
@@ -66,8 +60,7 @@ function set(command: Command, keyspace: Keyspace): Buffer {
   const key = command.frame.arg(1);
   const request = parseSet(command, keyspace.now);
   if (request.conditional) throw refusal('SET with NX, XX or GET needs Redis');
-  // KEEPTTL needs a known key. Treating an unknown key as missing would remove an expiry that the client
-  // wants kept.
+  // KEEPTTL needs a known key. Treating an unknown key as missing would remove an expiry that the client wants kept.
   const expiresAt = request.expiresAt ?? read(keyspace, key, false).expiresAt;
   keyspace.put([newEntry(keyspace.db, key, { value: command.frame.arg(request.valueIndex), expiresAt })]);
   return OK;

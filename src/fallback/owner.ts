@@ -12,9 +12,7 @@ function ownerOf(sharding: ProxyOptions['sharding']): string {
   return `--mode multi --locator-master-name ${sharding.locatorName} --locator-prefix ${sharding.prefix}`;
 }
 
-/**
- * Ties the store to one deployment, so that another deployment never gets its backlog or its stored users.
- */
+/** Ties the store to one deployment, so that another deployment never gets its backlog or its stored users. */
 export async function claimStore(
   store: Store,
   folder: string,

@@ -25,9 +25,7 @@ export class PasswordHasher {
     return this.pinned.get(name) ?? this.recent.get(name);
   }
 
-  /**
-   * Computes the hash. Hashes run one at a time, because the store's commits need the same small thread pool.
-   */
+  /** Computes the hash. Hashes run one at a time, because the store's commits need the same small thread pool. */
   async hash(user: string, digest: string): Promise<string> {
     const { salt } = this;
     const compute = (): Promise<string> =>

@@ -19,10 +19,7 @@ import { SearchResults } from './search-results.js';
 import type { Store } from './store.js';
 import { type TouchedKeys, touchedKeysOf, touchedKeysOfAll } from './touched-keys.js';
 
-/**
- * The limit on how often one command replays its keys. A worker that is still in fallback may keep writing to
- * them.
- */
+/** The limit on how often one command replays its keys. A worker that is still in fallback may keep writing to them. */
 const MAX_ROUNDS = 8;
 
 export interface FallbackRouterParts {
@@ -147,9 +144,7 @@ export class FallbackRouter {
     });
   }
 
-  /**
-   * Looks up or replays the command's keys, and then runs the command in Redis, in the fallback, or in both.
-   */
+  /** Looks up or replays the command's keys, and then runs the command in Redis, in the fallback, or in both. */
   private resolveAndRun(command: Command, touched: TouchedKeys, round = 1): void {
     const { session, inFlight } = this;
     const { outage, store, replayer, authorizer } = this.parts;
@@ -177,8 +172,7 @@ export class FallbackRouter {
       () => prepare().catch(refusalOf),
       (covered) => {
         if (covered instanceof ReplyError) return this.refuse(command, covered);
-        // If the locator has gone down or come back meanwhile, a key may be elsewhere, so the lookup starts
-        // again.
+        // If the locator has gone down or come back meanwhile, a key may be elsewhere, so the lookup starts again.
         if (round < MAX_ROUNDS && this.isOutdated(command, touched, searchResults))
           return this.resolveAndRun(command, touched, round + 1);
         if (!covered.includes(true) && !this.hasBacklog(touched)) return this.sendToRedis(command, touched);
@@ -294,9 +288,7 @@ export class FallbackRouter {
     if (touched.ids.length === 0) this.parts.onReply(this.session, command, slot);
   };
 
-  /**
-   * Whether every bucket has refused a whole-server command. The reply holds only the first of their errors.
-   */
+  /** Whether every bucket has refused a whole-server command. The reply holds only the first of their errors. */
   private wasRefused({ command, slot }: InFlightCommand): boolean {
     if (slot.replyType !== ERROR) return false;
     const { context, connectionSettings } = this.session;

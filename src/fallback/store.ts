@@ -47,8 +47,7 @@ function attempt({ work }: Job): Outcome {
 }
 
 /**
- * Returns the cause of a failed commit. lmdb's own error is generic, and carries a promise that rejects with
- * the cause.
+ * Returns the cause of a failed commit. lmdb's own error is generic, and carries a promise that rejects with the cause.
  */
 async function causeOf(error: unknown): Promise<string> {
   const { commitError } = error as { commitError?: Promise<unknown> };
@@ -173,9 +172,7 @@ export class Store {
     totals.bytes += growth;
   }
 
-  /**
-   * Removes an entry. Returns false, and does nothing, if the key has been written again since it was read.
-   */
+  /** Removes an entry. Returns false, and does nothing, if the key has been written again since it was read. */
   remove({ id, record }: StoredEntry): boolean {
     const totals = this.requireTransaction();
     if (!this.entries.getBinary(bytesOf(id))?.equals(record)) return false;
@@ -185,9 +182,7 @@ export class Store {
     return true;
   }
 
-  /**
-   * Returns the number that stands for these buckets in `absentFrom`. Lists are never deleted, as few occur.
-   */
+  /** Returns the number that stands for these buckets in `absentFrom`. Lists are never deleted, as few occur. */
   bucketListNumber(buckets: readonly string[]): number {
     const lists = this.getMetadata<(readonly string[])[]>(BUCKET_LISTS_KEY) ?? [];
     const found = lists.findIndex((list) => isDeepStrictEqual(list, buckets));
@@ -220,8 +215,7 @@ export class Store {
   }
 
   /**
-   * Makes the other workers' commits visible. A client may arrive from a worker that has just acknowledged
-   * its write.
+   * Makes the other workers' commits visible. A client may arrive from a worker that has just acknowledged its write.
    */
   private refresh(): void {
     if (!this.options.shared || this.isFresh || this.closed || this.pendingTotals !== undefined) return;
@@ -256,8 +250,7 @@ export class Store {
         this.options.log.error({ problem }, 'cannot write to the fallback store');
       this.lastError = problem;
       this.root.resetReadTxn();
-      // The jobs run again without a transaction. Those that only read succeed, and see none of the failed
-      // writes.
+      // The jobs run again without a transaction. Those that only read succeed, and see none of the failed writes.
       outcomes = jobs.map(attempt);
     }
     this.committed = this.readTotals();

@@ -6,10 +6,7 @@ import { idOf } from './entry.js';
 
 export interface TouchedKeys {
   readonly keys: readonly Buffer[];
-  /**
-   * The id of each key in each database where it may be touched. With one database, `ids` lines up with
-   * `keys`.
-   */
+  /** The id of each key in each database where it may be touched. With one database, `ids` lines up with `keys`. */
   readonly ids: readonly string[];
   readonly writes: boolean;
   /** Whether the command may read any key. */

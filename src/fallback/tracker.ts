@@ -17,10 +17,7 @@ const MAX_PENDING_CHECKS = 50_000;
  * noticed within 750 ms.
  */
 const MAX_SILENCE_MS = 1500;
-/**
- * A written value is served before its check is answered, if the check was sent within this time of the
- * write.
- */
+/** A written value is served before its check is answered, if the check was sent within this time of the write. */
 const MAX_CHECK_DELAY_MS = 100;
 
 const TRACKING_ON = request(['CLIENT', 'TRACKING', 'ON']);
@@ -129,8 +126,7 @@ export class Tracker implements ConnectionState, UpstreamListener {
 
     if (value !== undefined) {
       const { usesDump } = this;
-      // Reading one byte more than the value shows whether it has grown, without fetching all of a huge
-      // value.
+      // Reading one byte more than the value shows whether it has grown, without fetching all of a huge value.
       const words = usesDump
         ? ['DUMP', candidate.key]
         : ['GETRANGE', candidate.key, '0', String(value.length)];

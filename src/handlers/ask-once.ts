@@ -17,10 +17,7 @@ export interface AskOnceOptions {
 
 export type AskOnceResult =
   | { readonly reply: Buffer }
-  /**
-   * `code` is the first word of the server's login error. The rest is left out, as it may contain the
-   * password.
-   */
+  /** `code` is the first word of the server's login error. The rest is left out, as it may contain the password. */
   | { readonly problem: string; readonly code?: string };
 
 /** Runs one command on a new connection, to a server such as a replica or a Sentinel. */

@@ -10,9 +10,7 @@ import type { Router } from '../routing/router.js';
 
 /** A new client waits at most this long for a slow bucket, and then gets the last known answer. */
 const TIMEOUT_MS = 250;
-/**
- * The answer that a password is needed is cached for this long, since each such check takes a new connection.
- */
+/** The answer that a password is needed is cached for this long, since each such check takes a new connection. */
 const PASSWORD_NEEDED_CACHE_MS = 100;
 /**
  * While no password is needed, the check repeats this often. Otherwise the first outage after a password was
@@ -23,9 +21,8 @@ const OPEN_RECHECK_MS = 1000;
 const CHECK = [request(['RESET']), request(['PING'])];
 
 /**
- * Finds out whether Redis is open, that is, serves clients without a password. A shared connection cannot
- * tell, because it stays authenticated after a password is set. The probe sends RESET, which makes Redis
- * decide again.
+ * Finds out whether Redis is open, that is, serves clients without a password. A shared connection cannot tell, because
+ * it stays authenticated after a password is set. The probe sends RESET, which makes Redis decide again.
  */
 export class AuthProbe {
   private backend: BackendClient | undefined;

@@ -16,15 +16,9 @@ export type BuildRequest = (connection: ConnectionHandle, elapsedMs: number) => 
 const INTERRUPT_RETRY_MS = 10;
 export const UNBLOCKED = error('UNBLOCKED client unblocked via CLIENT UNBLOCK');
 
-/**
- * A command that blocks in Redis, on a dedicated connection. After a failover it blocks again at the new
- * master.
- */
+/** A command that blocks in Redis, on a dedicated connection. After a failover it blocks again at the new master. */
 export class BlockedCall implements BlockedCommand {
-  /**
-   * The reply. It is empty if the client left before there was a reply, and RETRY if a move interrupted the
-   * wait.
-   */
+  /** The reply. It is empty if the client left before there was a reply, and RETRY if a move interrupted the wait. */
   readonly reply: Promise<Buffer>;
   /** Called as soon as the wait ends, before any further frame from the connection is handled. */
   onEnd: ((reply: Buffer) => void) | undefined;
@@ -72,9 +66,8 @@ export class BlockedCall implements BlockedCommand {
   }
 
   /**
-   * Half-closes the connection to Redis, as the client has done. The client may still be reading, and Redis
-   * still answers if it can do so at once. Otherwise Redis drops the command, which leaves later elements to
-   * other clients.
+   * Half-closes the connection to Redis, as the client has done. The client may still be reading, and Redis still
+   * answers if it can do so at once. Otherwise Redis drops the command, which leaves later elements to other clients.
    */
   abandon(): void {
     if (this.abandoned || this.ended) return;
@@ -99,9 +92,7 @@ export class BlockedCall implements BlockedCommand {
     return !isError(reply) && numberOf(reply) === 1;
   }
 
-  /**
-   * Ends the wait because its keys are moving. It uses CLIENT UNBLOCK, so an element just popped is not lost.
-   */
+  /** Ends the wait because its keys are moving. It uses CLIENT UNBLOCK, so an element just popped is not lost. */
   async interrupt(): Promise<void> {
     const control = this.session.context.topology.control(this.bucket);
     this.interrupted = true;
@@ -112,8 +103,7 @@ export class BlockedCall implements BlockedCommand {
       await control.runOnce((redis) => redis.call('CLIENT', 'UNBLOCK', id, 'ERROR')).catch(() => {});
       await atMost(INTERRUPT_RETRY_MS, this.reply);
     }
-    // If the command was written to a connection that has broken, `BackendClient` decides whether it may run
-    // again.
+    // If the command was written to a connection that has broken, `BackendClient` decides whether it may run again.
     if (this.writtenTo === undefined) this.end(RETRY);
   }
 

@@ -17,17 +17,12 @@ import type { ProxySession } from './context.js';
 import { routingKeys } from './forward.js';
 
 const TIMEOUT_LAST = /^(blpop|brpop|brpoplpush|blmove|bzpopmin|bzpopmax)$/;
-/**
- * A command that is written within this time keeps the client's timeout. Later, the elapsed time is
- * subtracted.
- */
+/** A command that is written within this time keeps the client's timeout. Later, the elapsed time is subtracted. */
 const KEEP_TIMEOUT_MS = 100;
 
 const isStreamRead = ({ spec }: Command): boolean => spec.name === 'xread' || spec.name === 'xreadgroup';
 
-/**
- * Returns the index of the timeout, or undefined for a stream read without BLOCK and for a module's command.
- */
+/** Returns the index of the timeout, or undefined for a stream read without BLOCK and for a module's command. */
 function timeoutIndex(command: Command): number | undefined {
   const { spec, frame } = command;
   if (spec.name === 'blmpop' || spec.name === 'bzmpop') return 1;

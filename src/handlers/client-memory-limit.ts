@@ -22,9 +22,7 @@ export class ClientMemoryLimit {
     if (this.total > this.limit) this.enforce();
   }
 
-  /**
-   * Returns whether `bytes` more fit, either now or after closing a client that holds at least twice as much.
-   */
+  /** Returns whether `bytes` more fit, either now or after closing a client that holds at least twice as much. */
   canMakeRoom(bytes: number): boolean {
     return this.total + bytes <= this.limit || [...this.recorded.values()].some((held) => held >= 2 * bytes);
   }

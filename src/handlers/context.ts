@@ -10,9 +10,7 @@ import type { Fallback } from './fallback.js';
 import type { OtherWorkers } from './other-workers.js';
 import type { ScriptCache } from './script-cache.js';
 
-/**
- * What all the clients of one proxy share: what a session needs, and what only the handlers of commands need.
- */
+/** What all the clients of one proxy share: what a session needs, and what only the handlers of commands need. */
 export interface ProxyContext extends SessionDeps {
   readonly scripts: ScriptCache;
   readonly authProbe: AuthProbe;
@@ -30,7 +28,5 @@ export interface ProxyContext extends SessionDeps {
 /** A session as handlers see it, with the whole `ProxyContext`. */
 export type ProxySession = Session<ProxyContext>;
 
-/**
- * Runs a command that the proxy answers itself. Every earlier command has been answered, and later ones wait.
- */
+/** Runs a command that the proxy answers itself. Every earlier command has been answered, and later ones wait. */
 export type Handler = (session: ProxySession, command: Command, slot: Call) => Buffer | Promise<Buffer>;

@@ -3,9 +3,7 @@ import type { ConnectionSettings } from '../backend/connection-settings.js';
 export interface FallbackStats {
   /** The number of buckets that the fallback is serving. The locator counts as a bucket. */
   readonly bucketsInFallback: number;
-  /**
-   * The writes that Redis does not have yet. Workers share the backlog, so their values must not be added up.
-   */
+  /** The writes that Redis does not have yet. Workers share the backlog, so their values must not be added up. */
   readonly backlogEntries: number;
   readonly backlogBytes: number;
   readonly memoryBytes: number;

@@ -76,10 +76,7 @@ export function intentOf(session: ProxySession, places: boolean): Intent {
   return places || session.tracking !== undefined ? 'together' : 'read';
 }
 
-/**
- * Sends a call to the home that its keys share, after the client's earlier calls. Fails it unsent if routing
- * fails.
- */
+/** Sends a call to the home that its keys share, after the client's earlier calls. Fails it unsent if routing fails. */
 export function sendInOrder(
   session: ProxySession,
   keys: readonly Buffer[],
@@ -107,10 +104,7 @@ export function sendInOrder(
   );
 }
 
-/**
- * Finds the undeclared keys of scripts. Returns a promise when `routingKeys` must wait for an answer from
- * Redis.
- */
+/** Finds the undeclared keys of scripts. Returns a promise when `routingKeys` must wait for an answer from Redis. */
 export function analyseScripts(
   session: ProxySession,
   commands: readonly Command[],
@@ -124,9 +118,7 @@ export function analyseScripts(
   return analysis;
 }
 
-/**
- * Returns the hook that prepares a bucket for undeclared keys, or undefined if no command can use such keys.
- */
+/** Returns the hook that prepares a bucket for undeclared keys, or undefined if no command can use such keys. */
 export function beforeRun(
   router: Router,
   commands: readonly Command[],
@@ -146,10 +138,7 @@ export function beforeRun(
 
 const isSort = ({ name }: CommandSpec): boolean => name === 'sort' || name === 'sort_ro';
 
-/**
- * Returns the keys that decide a command's bucket. Throws a ReplyError for a SORT pattern that may span
- * buckets.
- */
+/** Returns the keys that decide a command's bucket. Throws a ReplyError for a SORT pattern that may span buckets. */
 export function routingKeys(router: Router, command: Command): Buffer[] {
   if (!router.sharded) return [];
   const { spec, frame } = command;

@@ -99,9 +99,7 @@ export class ScriptCache {
     await Promise.allSettled(this.accepted.map((body) => redis.call('SCRIPT', 'LOAD', body)));
   }
 
-  /**
-   * Caches a script at once, for an EVALSHA in the same pipeline, and forgets it if Redis refuses the call.
-   */
+  /** Caches a script at once, for an EVALSHA in the same pipeline, and forgets it if Redis refuses the call. */
   private learn(call: Call, body: Buffer): void {
     const sha = shaOf(body);
     const script = this.remember(sha, body);

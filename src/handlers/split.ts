@@ -149,10 +149,7 @@ function answer({ spec }: Command, slot: Call, { parts, owners }: Division): voi
   slot.settle();
 }
 
-/**
- * Copies the parts' elements in the order of the keys. Returns the end offset, or -1 if an element is
- * missing.
- */
+/** Copies the parts' elements in the order of the keys. Returns the end offset, or -1 if an element is missing. */
 function interleave(owners: readonly Part[], target: DataView, at: number): number {
   let position = at;
   for (const part of owners) {

@@ -1,7 +1,6 @@
 /**
- * Finds the undeclared keys of a script that are outside the user's ACL patterns. Redis starts such a script,
- * and refuses only its call on that key. The script cannot see the key, so the proxy neither places nor moves
- * it.
+ * Finds the undeclared keys of a script that are outside the user's ACL patterns. Redis starts such a script, and
+ * refuses only its call on that key. The script cannot see the key, so the proxy neither places nor moves it.
  */
 import { type Command, keysOf } from '../commands/spec.js';
 import { knownHomes } from '../routing/choose.js';
@@ -19,9 +18,7 @@ async function isForbidden(session: ProxySession, key: Buffer): Promise<boolean>
   return isKeyRefused;
 }
 
-/**
- * Returns the undeclared keys that would be placed or moved, beyond what the declared keys alone would cause.
- */
+/** Returns the undeclared keys that would be placed or moved, beyond what the declared keys alone would cause. */
 function keysToCheck(session: ProxySession, command: Command): Buffer[] {
   const { router } = session.context;
   const undeclared = router.scripts?.undeclaredKeys(command) ?? [];
@@ -33,10 +30,7 @@ function keysToCheck(session: ProxySession, command: Command): Buffer[] {
   return others.filter((key) => home === undefined || router.find(key, 0, key.length) !== home);
 }
 
-/**
- * Sets `forbiddenKeys` on commands whose scripts have been analysed. Returns a promise when Redis must be
- * asked.
- */
+/** Sets `forbiddenKeys` on commands whose scripts have been analysed. Returns a promise when Redis must be asked. */
 export function findForbiddenKeys(
   session: ProxySession,
   commands: readonly Command[],

@@ -1,7 +1,4 @@
-/**
- * Reads keys, values and numbers from a request, and encodes them for a response. Bad input throws an
- * HttpError.
- */
+/** Reads keys, values and numbers from a request, and encodes them for a response. Bad input throws an HttpError. */
 import { isUtf8 } from 'node:buffer';
 import type { FastifyRequest } from 'fastify';
 import { badRequest } from './errors.js';
@@ -30,9 +27,7 @@ export function parameter({ query }: FastifyRequest, name: string): string | und
   return value;
 }
 
-/**
- * Parses the JSON body. Unknown fields are refused, as a misspelt "expire" would silently mean the default.
- */
+/** Parses the JSON body. Unknown fields are refused, as a misspelt "expire" would silently mean the default. */
 export function bodyOf({ body }: FastifyRequest, fields: readonly string[]): Body {
   if (!(body instanceof Buffer) || body.length === 0) throw badRequest('expected a JSON object as the body');
   if (!isUtf8(body)) throw badRequest('the body is not UTF-8; send binary data as "valueBase64"');
@@ -75,10 +70,7 @@ export function bytesOut(name: string, bytes: Buffer, alwaysBase64 = false): Rec
     : { [name]: bytes.toString() };
 }
 
-/**
- * Returns the field "expire" in milliseconds, or undefined if it is missing. A positive time is never rounded
- * to 0.
- */
+/** Returns the field "expire" in milliseconds, or undefined if it is missing. A positive time is never rounded to 0. */
 export function expiryIn({ expire }: Body): number | undefined {
   if (expire === undefined || expire === null || expire === '') return undefined;
   const seconds = typeof expire === 'string' && /^[+-]?\d+(\.\d+)?$/.test(expire) ? Number(expire) : expire;

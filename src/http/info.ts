@@ -27,9 +27,7 @@ function toJson(reply: Buffer): Record<string, Value> {
   );
 }
 
-/**
- * Returns INFO for the whole proxy and for each bucket. A bucket that is down gets an error without a wait.
- */
+/** Returns INFO for the whole proxy and for each bucket. A bucket that is down gets an error without a wait. */
 export async function readInfo(httpSession: HttpSession, section: string): Promise<object> {
   const { session } = httpSession;
   const total = toJson(await httpSession.run('INFO', section));

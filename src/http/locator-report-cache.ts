@@ -12,9 +12,7 @@ interface ReportRequest {
   isSettled: boolean;
 }
 
-/**
- * Caches the locator's report for the status page and the metrics. Neither waits for a locator that is down.
- */
+/** Caches the locator's report for the status page and the metrics. Neither waits for a locator that is down. */
 export class LocatorReportCache {
   private latest: ReportRequest | undefined;
 

@@ -6,9 +6,7 @@ import { readLocatorGauges } from './locator-gauges.js';
 import type { LocatorReportCache } from './locator-report-cache.js';
 import { registryOf } from './metrics.js';
 
-/**
- * These routes skip the Host and Origin checks: probes use any host name, and learn only if the proxy is up.
- */
+/** These routes skip the Host and Origin checks: probes use any host name, and learn only if the proxy is up. */
 export const PROBES: readonly string[] = ['/healthz', '/readyz'];
 
 export function addProbeRoutes(

@@ -86,8 +86,7 @@ export async function startHttp(
     createServer: (handler) => serverFor(http.tls, handler),
   });
 
-  // The sockets are tracked here, because Node's own list omits sockets that are still in their TLS
-  // handshake.
+  // The sockets are tracked here, because Node's own list omits sockets that are still in their TLS handshake.
   const sockets = new Set<Socket>();
   server.maxConnections = MAX_CONNECTIONS;
   server.on('connection', (socket) => {
@@ -119,8 +118,7 @@ export async function startHttp(
     address,
     renewCertificates(next) {
       if (!(server instanceof HttpsServer) || next === undefined) return;
-      // A reload that drops the CA is ignored, because Node would then trust its built-in CAs for client
-      // certificates.
+      // A reload that drops the CA is ignored, because Node would then trust its built-in CAs for client certificates.
       if (http.tls?.clientCa !== undefined && next.clientCa === undefined) return;
       server.setSecureContext({ cert: next.cert, key: next.key, ca: next.clientCa });
     },

@@ -111,9 +111,7 @@ export class HttpSession implements ClientTransport, Flushable {
     return work();
   }
 
-  /**
-   * Does nothing. It is called when Redis has refused the login, and the error reply then ends the request.
-   */
+  /** Does nothing. It is called when Redis has refused the login, and the error reply then ends the request. */
   finish(): void {}
 
   destroy(): void {

@@ -14,9 +14,7 @@ import type { HttpSession } from './session.js';
 const TIMEOUT_MS = 700;
 const VIEWER_TTL_MS = 60 * 60_000;
 
-/**
- * Rejects unless the user may read the key, given as a latin1 string. The range is empty, so no data is read.
- */
+/** Rejects unless the user may read the key, given as a latin1 string. The range is empty, so no data is read. */
 export const requireReadable = ({ session }: HttpSession, key: string): Promise<void> =>
   requirePermission(session, 'GETRANGE', key, '1', '0');
 

@@ -1,6 +1,5 @@
 /**
- * Removes from the locator's report the key names that a viewer may not read. A prefix or a rule counts as a
- * key name.
+ * Removes from the locator's report the key names that a viewer may not read. A prefix or a rule counts as a key name.
  */
 
 import type { DoubtReport, Listing, LocatorReport, ReportedCause } from '../admin/locator-report.js';

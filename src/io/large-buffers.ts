@@ -48,9 +48,8 @@ const { port1: closedPort } = new MessageChannel();
 closedPort.close();
 
 /**
- * Frees the memory of a large buffer that nothing else refers to. Node allocates new memory for each read
- * from a client. Memory that is freed at once serves the next read, whereas fresh memory costs a page fault
- * for every page.
+ * Frees the memory of a large buffer that nothing else refers to. Node allocates new memory for each read from a
+ * client. Memory that is freed at once serves the next read, whereas fresh memory costs a page fault for every page.
  */
 export function freeBuffer(buffer: Buffer): void {
   if (buffer.length < LARGE_BUFFER_BYTES) return;

@@ -4,9 +4,7 @@ import { copyBytes, EMPTY, viewOf } from '../common/bytes.js';
 import { returnBlock } from './large-buffers.js';
 
 const SCRATCH_BYTES = 256 * 1024;
-/**
- * A piece of at least this size goes to the socket uncopied, because a copy would cost more than it saves.
- */
+/** A piece of at least this size goes to the socket uncopied, because a copy would cost more than it saves. */
 const LARGE_PIECE_BYTES = 16 * 1024;
 
 /**
@@ -25,10 +23,7 @@ class WriteBuffer {
   private pieces: Buffer[] = [];
   private blocksToReturn: Buffer[] = [];
 
-  /**
-   * Adds a range, and returns whether it was copied. If not, its bytes must not change until they are
-   * written.
-   */
+  /** Adds a range, and returns whether it was copied. If not, its bytes must not change until they are written. */
   add(source: Buffer, start: number, end: number): boolean {
     const size = end - start;
     if (size >= LARGE_PIECE_BYTES) {

@@ -4,9 +4,7 @@ import { RepeatLimit } from './repeat-limit.js';
 
 const outputs = new WeakMap<Logger, DestinationStream>();
 
-/**
- * Fields that are hidden in case code logs an options object, or an ioredis error with its AUTH arguments.
- */
+/** Fields that are hidden in case code logs an options object, or an ioredis error with its AUTH arguments. */
 const REDACTED = [
   'password',
   '*.password',

@@ -5,9 +5,7 @@ const MAX_LINES_PER_PERIOD = 100;
 export class RepeatLimit {
   private counts = new Map<string, number>();
 
-  /**
-   * `onLeftOut` is called at the end of a period for each message that exceeded the limit, with the excess.
-   */
+  /** `onLeftOut` is called at the end of a period for each message that exceeded the limit, with the excess. */
   constructor(private readonly onLeftOut: (message: string, lines: number) => void) {}
 
   allows(message: string): boolean {

@@ -12,9 +12,7 @@ const SAMPLES_PER_SECOND = 100;
 /** The largest number that V8 never boxes. */
 const NEVER = 2 ** 30 - 1;
 const LAG_RESOLUTION_MS = 20;
-/**
- * The lag is reported over this window, which exceeds the usual scrape interval so that no stall is missed.
- */
+/** The lag is reported over this window, which exceeds the usual scrape interval so that no stall is missed. */
 const LAG_WINDOW_SECONDS = 30;
 
 /**
@@ -101,9 +99,7 @@ export class Meter {
     return Math.max((this.lag?.max ?? 0) / 1e6 - LAG_RESOLUTION_MS, 0) / 1000;
   }
 
-  /**
-   * Chooses the gap to the next sample at random, as a fixed gap could always hit one command of a pipeline.
-   */
+  /** Chooses the gap to the next sample at random, as a fixed gap could always hit one command of a pipeline. */
   private chooseNextSample(): void {
     const { stride } = this;
     this.untilSample = stride === 0 ? NEVER : 1 + Math.floor(Math.random() * (2 * stride - 1));

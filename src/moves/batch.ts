@@ -10,9 +10,7 @@ import { ADD_NAMES, BEGIN, CHECK_ACKS, END, FORGET_SUSPENDED, SWITCH } from './m
 import { pack } from './packing.js';
 import { LEASE_MS, recover, whileLeased } from './recovery.js';
 
-/**
- * A proxy is fenced when it has sent no heartbeat for this long, and the batch has waited this long for it.
- */
+/** A proxy is fenced when it has sent no heartbeat for this long, and the batch has waited this long for it. */
 const MAX_SILENCE_MS = 2000;
 const WAKE_SECONDS = 0.1;
 const FENCE_OTHERS_TIMEOUT_MS = 500;
@@ -20,10 +18,9 @@ const PHASE_POLL_MS = 20;
 
 export interface BatchPlan {
   /**
-   * `move` switches locations from `from` to `to`. `mend` brings misplaced keys from `to` into `from`, which
-   * their location names. `forget` removes locations. `clean` also removes locations, but spares those on
-   * which a client is waiting. `pause` only holds shard keys, in any bucket, and `pause-all` holds every
-   * shard key.
+   * `move` switches locations from `from` to `to`. `mend` brings misplaced keys from `to` into `from`, which their
+   * location names. `forget` removes locations. `clean` also removes locations, but spares those on which a client is
+   * waiting. `pause` only holds shard keys, in any bucket, and `pause-all` holds every shard key.
    */
   readonly kind: 'move' | 'mend' | 'forget' | 'clean' | 'pause' | 'pause-all';
   readonly from: Bucket;
@@ -104,10 +101,7 @@ export class Batch {
     throw new Error('an earlier move has not ended');
   }
 
-  /**
-   * Runs `work` once no proxy can use the keys, and ends the batch. To change locations, `work` must call
-   * `switch`.
-   */
+  /** Runs `work` once no proxy can use the keys, and ends the batch. To change locations, `work` must call `switch`. */
   async run<T>(work: () => Promise<T>): Promise<T> {
     const { connections, id } = this;
     const timeoutMs = Math.max(connections.deployment.waitMs / 2, MAX_SILENCE_MS + 1000);

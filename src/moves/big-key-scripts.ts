@@ -50,9 +50,8 @@ export type Piece = [
 ];
 
 /**
- * Reads one piece. ARGV[3...]: the key's type or `pending`, the cursor ('' at first), the maximum number of
- * elements to read with one command, how far the target's clock is ahead, and the consumer group for
- * `pending`.
+ * Reads one piece. ARGV[3...]: the key's type or `pending`, the cursor ('' at first), the maximum number of elements to
+ * read with one command, how far the target's clock is ahead, and the consumer group for `pending`.
  */
 export const READ = onKey<Piece>(`
 local kind, cursor, longestRun, shift = ARGV[3], ARGV[4], tonumber(ARGV[5]), tonumber(ARGV[6])

@@ -11,9 +11,7 @@ import type { CopyTarget } from './copy-target.js';
 import { type KeyCommand, readElement, runOnKey } from './large-elements.js';
 import { pack } from './packing.js';
 
-/**
- * The size limit for moving a key of a module's type. Only DUMP can read such a key, and DUMP blocks Redis.
- */
+/** The size limit for moving a key of a module's type. Only DUMP can read such a key, and DUMP blocks Redis. */
 export const MAX_MODULE_KEY_BYTES = 8 * 1024 * 1024;
 /** Redis's default limit on the length of one argument (`proto-max-bulk-len`). */
 const MAX_ARGUMENT_BYTES = 512 * 1024 * 1024;
@@ -65,10 +63,7 @@ export interface BigKey {
   readonly bytes: number;
 }
 
-/**
- * Thrown when a key cannot be copied in pieces. A key of up to `maxWholeBytes` can still be copied in one
- * step.
- */
+/** Thrown when a key cannot be copied in pieces. A key of up to `maxWholeBytes` can still be copied in one step. */
 export class CannotCopyInPieces extends Error {
   constructor(
     reason: string,
@@ -178,8 +173,7 @@ export class BigKeyCopy {
   }
 
   /**
-   * Copies every piece. `what` is the key's type, or `pending` for the pending entries of the consumer group
-   * `group`.
+   * Copies every piece. `what` is the key's type, or `pending` for the pending entries of the consumer group `group`.
    */
   private async copyPieces(what: string, group = ''): Promise<void> {
     const kind = TYPE_TRAITS[what];
@@ -209,10 +203,7 @@ export class BigKeyCopy {
     } while (cursor !== '');
   }
 
-  /**
-   * Copies one piece with scripts. `jump` is the memory that the key may suddenly take beyond the piece
-   * itself.
-   */
+  /** Copies one piece with scripts. `jump` is the memory that the key may suddenly take beyond the piece itself. */
   private async copyByScript(
     args: readonly (string | number | Buffer)[],
     jump: number,
@@ -257,8 +248,7 @@ export class BigKeyCopy {
   }
 
   /**
-   * Copies a stream. Consumer groups come first, because pending entries can be created only while the stream
-   * is empty.
+   * Copies a stream. Consumer groups come first, because pending entries can be created only while the stream is empty.
    */
   private async copyStream(): Promise<void> {
     const { name } = this;

@@ -5,17 +5,14 @@ import { formatBytes } from '../common/format-bytes.js';
 import { quote } from '../common/quote.js';
 import { freeBytesOf, type MemoryReport, memoryOf, RESERVE } from '../routing/locator/memory-sampler.js';
 
-/**
- * The bytes that MEMORY USAGE leaves out for each key: its entries in the tables of keys and of expiry times.
- */
+/** The bytes that MEMORY USAGE leaves out for each key: its entries in the tables of keys and of expiry times. */
 const KEY_OVERHEAD = 64;
 /** The maximum memory that the buffers for one step of a copy take on the target. */
 const MAX_BUFFER_BYTES = 4 * 1024 * 1024;
 
 /**
- * Defines `lacksRoom`, which returns the text of INFO when the server cannot take `need` bytes. The script
- * that writes calls it, so the check costs no round trip and no other client writes in between. It must agree
- * with `usableRoom`.
+ * Defines `lacksRoom`, which returns the text of INFO when the server cannot take `need` bytes. The script that writes
+ * calls it, so the check costs no round trip and no other client writes in between. It must agree with `usableRoom`.
  */
 export const LUA_CAPACITY = `
 local function lacksRoom(need, mayEvict)
@@ -34,17 +31,12 @@ end`;
 export const footprintOf = ({ keys, bytes }: { keys: number; bytes: number }): number =>
   bytes + keys * KEY_OVERHEAD;
 
-/**
- * Returns the extra memory that keys take briefly during a copy, for buffers and for tables that grow by
- * doubling.
- */
+/** Returns the extra memory that keys take briefly during a copy, for buffers and for tables that grow by doubling. */
 export const peakOverheadOf = (bytes: number): number => Math.min(2 * bytes, MAX_BUFFER_BYTES) + bytes / 4;
 
 export const readMemory = async (redis: Redis): Promise<MemoryReport> => memoryOf(await redis.info('memory'));
 
-/**
- * Returns how many bytes may be written. The result is infinite if the server evicts and eviction is allowed.
- */
+/** Returns how many bytes may be written. The result is infinite if the server evicts and eviction is allowed. */
 export const usableRoom = (memory: MemoryReport, allowEviction: boolean | undefined): number =>
   allowEviction && memory.policy !== 'noeviction' ? Number.POSITIVE_INFINITY : freeBytesOf(memory);
 

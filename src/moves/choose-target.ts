@@ -1,9 +1,7 @@
 /** Chooses the bucket into which the keys of one command are moved. */
 
 const KB = 1024;
-/**
- * Up to this many bytes are moved into a group's bucket without measuring the group, which would take a scan.
- */
+/** Up to this many bytes are moved into a group's bucket without measuring the group, which would take a scan. */
 const MAX_UNMEASURED_BYTES = 4 * KB;
 /**
  * While a client is scanning, up to this many bytes move in the direction that SCAN cannot miss, even if the
@@ -30,8 +28,7 @@ export interface TargetOptions<Place> {
   readonly preferred: Place | undefined;
   readonly isScanning: boolean;
   /**
-   * Which of several equally good buckets wins. The caller must alternate this, or all keys would drift to
-   * one bucket.
+   * Which of several equally good buckets wins. The caller must alternate this, or all keys would drift to one bucket.
    */
   readonly tiesGoTo: 'first' | 'last';
 }

@@ -28,12 +28,10 @@ async function timeOf(redis: Redis): Promise<number> {
 }
 
 /**
- * Returns how many milliseconds the target's clock is ahead of the source's, or 0 unless the clocks certainly
- * differ.
+ * Returns how many milliseconds the target's clock is ahead of the source's, or 0 unless the clocks certainly differ.
  */
 export async function clockShift(source: Redis, target: Redis): Promise<number> {
-  // Each reading of the target lies between two readings of the source, which bounds the difference on both
-  // sides.
+  // Each reading of the target lies between two readings of the source, which bounds the difference on both sides.
   let [min, max] = [Number.NEGATIVE_INFINITY, Number.POSITIVE_INFINITY];
   let before = await timeOf(source);
   for (let reading = 0; reading < READINGS; reading++) {

@@ -8,8 +8,7 @@ import { GroupChanged, Mover } from './mover.js';
 import { isRefusal } from './rights.js';
 
 /**
- * The MEMORY USAGE of the smallest key. A group with too many keys to fit the limit at this size need not be
- * measured.
+ * The MEMORY USAGE of the smallest key. A group with too many keys to fit the limit at this size need not be measured.
  */
 const MIN_KEY_BYTES = 48;
 /** A round takes no further request once it has this many keys. */
@@ -46,8 +45,7 @@ export class KeyColocator {
     private readonly options: ColocatorOptions,
   ) {
     const indexSize = Math.ceil(options.maxBytes / MIN_KEY_BYTES);
-    // Eviction is allowed: a bucket that evicts is a cache, where a small move costs no more than a client's
-    // own write.
+    // Eviction is allowed: a bucket that evicts is a cache, where a small move costs no more than a client's own write.
     const queue = (scans: boolean): Queue => ({
       mover: new Mover(deployment, { allowEviction: true, indexSize }),
       scans,

@@ -1,6 +1,4 @@
-/**
- * Copies keys between two servers: small keys many at a time with DUMP and RESTORE, and big keys in pieces.
- */
+/** Copies keys between two servers: small keys many at a time with DUMP and RESTORE, and big keys in pieces. */
 import type { Redis } from 'ioredis';
 import { bytesOf } from '../common/bytes.js';
 import { OperatorError } from '../common/errors.js';
@@ -72,9 +70,7 @@ export interface CopyOptions {
 export interface CopyObserver {
   /** The target's name, for messages. */
   readonly target: string;
-  /**
-   * Called after each step, with the number of bytes written. The copy continues when the result resolves.
-   */
+  /** Called after each step, with the number of bytes written. The copy continues when the result resolves. */
   afterStep(bytes: number): Promise<void> | void;
   /** Called before a big key is copied in one step, which blocks both servers. */
   copyingWhole(key: BigKey, reason: string): void;
@@ -96,10 +92,7 @@ class Copy {
     this.target = new CopyTarget(to, observer.target, options.allowEviction ?? false);
   }
 
-  /**
-   * Copies keys, and returns how many it copied. A key that takes more memory than `largest` is copied in
-   * pieces.
-   */
+  /** Copies keys, and returns how many it copied. A key that takes more memory than `largest` is copied in pieces. */
   async keys(names: readonly string[], db: number | undefined, largest: number): Promise<number> {
     const { source, target, observer } = this;
     let reading = names.length > MANY_NAMES ? readMemory(target.redis) : undefined;

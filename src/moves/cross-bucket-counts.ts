@@ -46,8 +46,7 @@ export interface CrossBucketCount {
 }
 
 /**
- * Parses the locator's hash `cross-bucket`, and returns the most frequent prefix first. `now` is the
- * locator's time.
+ * Parses the locator's hash `cross-bucket`, and returns the most frequent prefix first. `now` is the locator's time.
  */
 export function parseCrossBucketCounts(
   fields: Readonly<Record<string, string>>,

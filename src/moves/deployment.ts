@@ -35,10 +35,7 @@ export function onLocator<T>(deployment: Deployment, script: Lua<T>, ...args: Ar
     .run((redis) => runLocatorScript(deployment, redis, script, ...args));
 }
 
-/**
- * Runs a script that is safe to repeat on the locator, and waits until the locator's replicas have the
- * change.
- */
+/** Runs a script that is safe to repeat on the locator, and waits until the locator's replicas have the change. */
 export function changeLocator<T>(deployment: Deployment, script: Lua<T>, ...args: Argument[]): Promise<T> {
   return deployment.locator.change((redis) => runLocatorScript(deployment, redis, script, ...args));
 }

@@ -1,10 +1,9 @@
 import type { Redis } from 'ioredis';
 
 /**
- * Kills the connections that have one of these client names, in two rounds. A proxy uses a new connection
- * only after an older connection has answered, or after it has read the locator. The second round therefore
- * finds what the proxy opened during the first, and the proxy uses no later connection before it knows of the
- * move.
+ * Kills the connections that have one of these client names, in two rounds. A proxy uses a new connection only after an
+ * older connection has answered, or after it has read the locator. The second round therefore finds what the proxy
+ * opened during the first, and the proxy uses no later connection before it knows of the move.
  */
 export function killNamed(redis: Redis, names: readonly string[]): Promise<void> {
   return killClients(redis, (name) => names.includes(name));

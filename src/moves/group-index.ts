@@ -106,10 +106,7 @@ export class GroupIndex implements KeyIndex {
     return this.tooLarge.has(shardKey);
   }
 
-  /**
-   * Scans the bucket. `afterPage` receives the number of keys examined, and may wait in order to slow the
-   * scan.
-   */
+  /** Scans the bucket. `afterPage` receives the number of keys examined, and may wait in order to slow the scan. */
   async build(afterPage?: (keys: number) => Promise<void>): Promise<void> {
     await this.catchUp();
     const patterns = await this.patterns();
@@ -127,8 +124,7 @@ export class GroupIndex implements KeyIndex {
       if ((await swaps()) !== before) this.problem ??= 'databases were swapped';
     });
     this.scanned = true;
-    // A running repair would fail to record a group that moves to a bucket which the repair has already
-    // scanned.
+    // A running repair would fail to record a group that moves to a bucket which the repair has already scanned.
     if (
       this.connections.deployment.state.current !== undefined &&
       !this.connections.deployment.state.doubts.groupsAreKnown

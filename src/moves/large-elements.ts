@@ -1,7 +1,6 @@
 /**
- * Reads and writes the elements of a key with plain commands, one at a time. A script copies each element
- * four times when reading and three times when writing, which is too slow for an element of several
- * megabytes.
+ * Reads and writes the elements of a key with plain commands, one at a time. A script copies each element four times
+ * when reading and three times when writing, which is too slow for an element of several megabytes.
  */
 import type { Redis } from 'ioredis';
 import { messageOf } from '../common/errors.js';

@@ -1,17 +1,13 @@
 /**
- * The steps of a move, as scripts on the locator. docs/internals/move-protocol.md describes the protocol. In
- * each script, ARGV[1] is the prefix of keyferry's own keys and ARGV[2] is the prefix of the locations. The
- * ARGV lists below start at ARGV[3]. KEYS[1] is not a key: it describes the deployment state that the caller
- * expects.
+ * The steps of a move, as scripts on the locator. docs/internals/move-protocol.md describes the protocol. In each
+ * script, ARGV[1] is the prefix of keyferry's own keys and ARGV[2] is the prefix of the locations. The ARGV lists below
+ * start at ARGV[3]. KEYS[1] is not a key: it describes the deployment state that the caller expects.
  */
 import { Lua } from '../routing/locator/lua.js';
 import { LUA_IN_STEP } from '../routing/locator/state/state-scripts.js';
 import { LUA_PACKING } from './packing.js';
 
-/**
- * The number of events kept in the stream `log`. The stream can be short, because proxies use it only to wake
- * up.
- */
+/** The number of events kept in the stream `log`. The stream can be short, because proxies use it only to wake up. */
 const LOG_LENGTH = 1000;
 
 const PRELUDE = `${LUA_PACKING}${LUA_IN_STEP}
@@ -133,9 +129,7 @@ return {awaited, unpack(redis.call('SMEMBERS', own('suspended')))}`);
 export const FORGET_SUSPENDED = locatorScript<null>(`
 if owns(ARGV[3], ARGV[4]) then redis.call('SREM', own('suspended'), unpack(ARGV, 5)) end`);
 
-/**
- * Adds keys to the batch record. ARGV: owner, batch, key names, and their database or '' for all databases.
- */
+/** Adds keys to the batch record. ARGV: owner, batch, key names, and their database or '' for all databases. */
 export const ADD_NAMES = locatorScript<number>(`
 if not owns(ARGV[3], ARGV[4]) or field('phase') ~= 'holding' then return 0 end
 redis.call('HSET', BATCH, 'names', field('names') .. ARGV[5], 'db', ARGV[6])

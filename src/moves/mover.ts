@@ -238,8 +238,7 @@ export class Mover {
   }
 
   /**
-   * Runs `work` in a batch of the given shard keys that are still in `from`. Returns undefined if none is
-   * left there.
+   * Runs `work` in a batch of the given shard keys that are still in `from`. Returns undefined if none is left there.
    */
   async hold<T>(
     wanted: Pick<BatchPlan, 'kind' | 'from' | 'to'>,

@@ -31,9 +31,7 @@ export class MoveParticipant {
   /** The shard keys of a `clean` batch that a client of this proxy is waiting on. */
   private spared: readonly string[] = [];
   private lastEvent = '0-0';
-  /**
-   * How many checks of the locator's replicas have been requested, and how many of those requests are met.
-   */
+  /** How many checks of the locator's replicas have been requested, and how many of those requests are met. */
   private replicaChecksRequested = 0;
   private replicaChecksDone = 0;
   private registration = '';
@@ -59,10 +57,7 @@ export class MoveParticipant {
     return this.sync();
   }
 
-  /**
-   * Resolves when this proxy knows of every move, from a locator whose replicas show that it is still the
-   * master.
-   */
+  /** Resolves when this proxy knows of every move, from a locator whose replicas show that it is still the master. */
   confirm(): Promise<void> {
     this.replicaChecksRequested++;
     return this.catchUp();
@@ -95,8 +90,7 @@ export class MoveParticipant {
     const events = topology.control(locator.bucket, 'move events');
     while (!this.closed) {
       await this.catchUp();
-      // An evicting locator loses the state repeatedly, and each rewrite is an event. The delay avoids a busy
-      // loop.
+      // An evicting locator loses the state repeatedly, and each rewrite is an event. The delay avoids a busy loop.
       if (this.deployment.state.current?.phase === 'evicting') await sleep(RETRY_MS);
       await events
         .run((redis) =>
@@ -134,8 +128,7 @@ export class MoveParticipant {
       ];
       const [registration, lastEvent, isStale, batch, phase, kind, from, overdue, shardKeys] =
         await runLocatorScript(deployment, redis, SYNC, ...args);
-      // If a batch changed the deployment state, the proxy must read the change before it releases the
-      // batch's keys.
+      // If a batch changed the deployment state, the proxy must read the change before it releases the batch's keys.
       if (isStale === 1 || !state.knowsBuckets) await state.review();
       this.lastEvent = lastEvent.toString();
       const isNewRegistration = registration.toString() !== this.registration;
@@ -168,8 +161,7 @@ export class MoveParticipant {
   }
 
   private noteBatch(batch: string, holding: boolean, isNewRegistration: boolean): void {
-    // Callers of `blockMoves` get their turn between two batches, provided that the new batch waits for this
-    // proxy.
+    // Callers of `blockMoves` get their turn between two batches, provided that the new batch waits for this proxy.
     if (batch !== this.batch && (batch === '' || (holding && !isNewRegistration))) this.locks.end();
     if (batch !== '' && !holding) this.locks.release();
     this.holding = holding;

@@ -54,9 +54,8 @@ export async function removeDuplicates(
 }
 
 /**
- * Releases the keys of a batch that is overdue or belongs to `owner`, and deletes the surplus copies: from
- * the source if the locations were switched, and otherwise from the target. No other batch can begin until
- * that is done.
+ * Releases the keys of a batch that is overdue or belongs to `owner`, and deletes the surplus copies: from the source
+ * if the locations were switched, and otherwise from the target. No other batch can begin until that is done.
  */
 export async function recover(deployment: Deployment, owner = ''): Promise<void> {
   await deployment.state.review();

@@ -1,6 +1,5 @@
 /**
- * Separates the errors that end a move at once from the errors that a failover causes, and words them for the
- * operator.
+ * Separates the errors that end a move at once from the errors that a failover causes, and words them for the operator.
  */
 import type { Redis } from 'ioredis';
 import { messageOf, OperatorError } from '../common/errors.js';

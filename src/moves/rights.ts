@@ -7,8 +7,7 @@ import type { Bucket } from '../topology/bucket.js';
 import type { Buckets } from '../topology/buckets.js';
 
 /**
- * Splits a list of commands. Each command needs placeholder arguments, because Redis checks the arity before
- * the ACL.
+ * Splits a list of commands. Each command needs placeholder arguments, because Redis checks the arity before the ACL.
  */
 export const commandLines = (list: string): string[] => list.trim().split(/\s*[,\n]\s*/);
 
@@ -18,9 +17,7 @@ export const MOVE_COMMANDS: readonly string[] = commandLines(`
   pexpiretime k, pttl k, time, wait 0 0, spublish c m, subscribe c
   client|setname n, client|list, client|kill a, client|unblock 1, client|tracking on`);
 
-/**
- * Returns 1 or 0 for each command in ARGV, for whether the user may run it. An unknown command counts as 1.
- */
+/** Returns 1 or 0 for each command in ARGV, for whether the user may run it. An unknown command counts as 1. */
 export const MAY_RUN = `
 local check, answers = assert(redis.acl_check_cmd), {}
 for i, line in ipairs(ARGV) do
@@ -33,10 +30,7 @@ return answers`;
 
 const CACHE_TTL_MS = 2000;
 
-/**
- * Returns whether the error says that the user may not run the command, or that the command has been renamed
- * away.
- */
+/** Returns whether the error says that the user may not run the command, or that the command has been renamed away. */
 export const isRefusal = (error: unknown): boolean =>
   /NOPERM|unknown command|user executing the script can't/.test(messageOf(error));
 
@@ -46,10 +40,7 @@ export class MoveRights {
 
   constructor(private readonly topology: Buckets) {}
 
-  /**
-   * Returns whether every bucket allows moves. A bucket that cannot tell, such as Redis 6, counts as allowing
-   * them.
-   */
+  /** Returns whether every bucket allows moves. A bucket that cannot tell, such as Redis 6, counts as allowing them. */
   async allow(buckets: Iterable<Bucket>): Promise<boolean> {
     return (await Promise.all([...buckets].map((bucket) => this.allowOn(bucket)))).every(Boolean);
   }

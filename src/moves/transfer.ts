@@ -11,8 +11,7 @@ import { explainFailure, locatorAsBucketError, sameServerError } from './refusal
 import { BIG_KEY_BYTES } from './walk.js';
 
 /**
- * The copy waits for the target's replicas after this many bytes, or a long copy would overflow their output
- * buffers.
+ * The copy waits for the target's replicas after this many bytes, or a long copy would overflow their output buffers.
  */
 const MAX_UNREPLICATED_BYTES = 16 * 1024 * 1024;
 /** A key of at least this size logs a warning when it is copied in one step. */

@@ -1,6 +1,4 @@
-/**
- * Scripts that visit a list of names in every database, in steps so short that other clients hardly notice.
- */
+/** Scripts that visit a list of names in every database, in steps so short that other clients hardly notice. */
 import type { Redis } from 'ioredis';
 import { Lua } from '../routing/locator/lua.js';
 import { LUA_PACKING, pack } from './packing.js';

@@ -15,10 +15,7 @@ import { SAVE_PROGRESS } from './repair-scripts.js';
 
 const SAVE_MS = 500;
 const LOG_MS = 10_000;
-/**
- * A pass that could not end a doubt is repeated after this long, or after ten times its duration if that is
- * longer.
- */
+/** A pass that could not end a doubt is repeated after this long, or after ten times its duration if that is longer. */
 const REPEAT_MS = 30_000;
 const SAMPLE_KEYS = 1000;
 
@@ -31,10 +28,7 @@ export interface BackgroundRepairOptions {
   assertMayRun(): void;
 }
 
-/**
- * Runs repair passes on the proxy that holds the lease, and samples the buckets to find out when a pass is
- * needed.
- */
+/** Runs repair passes on the proxy that holds the lease, and samples the buckets to find out when a pass is needed. */
 export class BackgroundRepair {
   private readonly pace = new RateLimiter();
   /** When to try again, for each doubt that a pass has failed to end. */
@@ -55,8 +49,7 @@ export class BackgroundRepair {
     const scope = { ...all, doubts: all.doubts.filter(({ cause }) => cause !== 'fork') };
     if (scope.doubts.every(({ id }) => (this.retryAt.get(id) ?? 0) > performance.now())) return false;
 
-    // Check for a running operator's command, which may have recorded the doubt and then does the repair
-    // itself.
+    // Check for a running operator's command, which may have recorded the doubt and then does the repair itself.
     await registry.sync();
     this.options.assertMayRun();
 

@@ -13,28 +13,17 @@ const GRACE_MS = 30_500;
 /** A pass over the locations is spread over this time, if the rate allows. */
 const PASS_MS = 40_000;
 const SCAN_COUNT = 1000;
-/**
- * The number of locations to collect for one batch. A batch takes about twenty round trips, whatever its
- * size.
- */
+/** The number of locations to collect for one batch. A batch takes about twenty round trips, whatever its size. */
 const BATCH_LOCATIONS = 2000;
-/**
- * While the share of unused locations is below `IDLE_SHARE`, at most this many locations are examined per
- * second.
- */
+/** While the share of unused locations is below `IDLE_SHARE`, at most this many locations are examined per second. */
 const IDLE_RATE = 2000;
 const IDLE_SHARE = 0.02;
 const MAX_QUEUED_BYTES = 32 * 1024 * 1024;
 /** The number of groups to collect for one scan of a bucket. */
 const GROUPS_PER_SCAN = 100_000;
-/**
- * A bucket is scanned for groups for at most this share of the time, unless the last scan found many unused
- * groups.
- */
+/** A bucket is scanned for groups for at most this share of the time, unless the last scan found many unused groups. */
 const SCANNING_SHARE = 0.1;
-/**
- * A bucket that has come back empty keeps its locations for this long, since its data may yet be restored.
- */
+/** A bucket that has come back empty keeps its locations for this long, since its data may yet be restored. */
 const EMPTY_BUCKET_MS = 3600 * 1000;
 
 /** Shard keys of one bucket that had no key when the locator was scanned. They are packed to save memory. */
@@ -54,9 +43,7 @@ interface Groups {
   dueAt: number;
 }
 
-/**
- * Converts a SCAN cursor, which counts with its bits reversed, to a number that grows as the scan advances.
- */
+/** Converts a SCAN cursor, which counts with its bits reversed, to a number that grows as the scan advances. */
 function positionOf(cursor: string): number {
   let position = 0;
   for (let bit = 0, rest = Number(cursor); bit < 32; bit++, rest = Math.floor(rest / 2))
@@ -79,9 +66,7 @@ export class Cleaner {
   >();
   private readonly groups = new Map<Bucket, Groups>();
   private readonly nextGroupScan = new Map<Bucket, number>();
-  /**
-   * For a bucket with more groups than one scan takes, the position from which the next groups are collected.
-   */
+  /** For a bucket with more groups than one scan takes, the position from which the next groups are collected. */
   private readonly groupsFrom = new Map<Bucket, number>();
   private cursor = '0';
   private pass = 0;

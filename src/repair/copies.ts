@@ -1,7 +1,4 @@
-/**
- * Tracks which buckets have a copy of a key, and gives locations to keys that have none. Keys are latin1
- * strings.
- */
+/** Tracks which buckets have a copy of a key, and gives locations to keys that have none. Keys are latin1 strings. */
 
 import { chunksOf, groupBy } from '../common/collections.js';
 import { OperatorError } from '../common/errors.js';
@@ -92,12 +89,9 @@ export async function adoptKeys(
 }
 
 /**
- * Thrown when the deployment state has changed, so that whatever was read under the earlier state must be
- * read again.
+ * Thrown when the deployment state has changed, so that whatever was read under the earlier state must be read again.
  */
 export class StateChanged extends Error {}
 
-/**
- * Thrown when background work must stop for now. This is not a failure, and the work is not retried at once.
- */
+/** Thrown when background work must stop for now. This is not a failure, and the work is not retried at once. */
 export class Interrupted extends OperatorError {}

@@ -112,10 +112,7 @@ export class KeyRepairer {
     );
   }
 
-  /**
-   * Removes locations that name a drained bucket. A locator that was restored from an old dump has such
-   * locations.
-   */
+  /** Removes locations that name a drained bucket. A locator that was restored from an old dump has such locations. */
   async forgetDrained(bucket: Bucket, shardKeys: readonly string[]): Promise<void> {
     if (this.options.dryRun) return;
     await this.mover.connections.connect();

@@ -26,9 +26,7 @@ export interface OnDemandOptions {
 const maySplitGroups = ({ level, cause }: ActiveDoubt): boolean =>
   level === DoubtLevel.misplaced && cause !== 'fork';
 
-/**
- * The part of a repair that a client's command is waiting for. Commands that wait together share the work.
- */
+/** The part of a repair that a client's command is waiting for. Commands that wait together share the work. */
 export class OnDemandRepair {
   private readonly keyMover: Mover;
   private readonly groupMover: Mover;
@@ -56,9 +54,7 @@ export class OnDemandRepair {
     });
   }
 
-  /**
-   * Corrects the locator for these keys. Returns the forks found, which may include keys of other callers.
-   */
+  /** Corrects the locator for these keys. Returns the forks found, which may include keys of other callers. */
   repair(keys: readonly string[]): Promise<Fork[]> {
     for (const key of keys) this.keys.add(key);
     // Waiting for a microtask lets all the lookups of one batch share a repair.

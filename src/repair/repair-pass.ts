@@ -1,6 +1,5 @@
 /**
- * Compares the keys of the buckets with the locator, repairs the differences, and ends the doubts that this
- * settles.
+ * Compares the keys of the buckets with the locator, repairs the differences, and ends the doubts that this settles.
  */
 
 import { bytesOf } from '../common/bytes.js';
@@ -31,8 +30,7 @@ const MAX_FORK_DOUBTS = 50;
 export interface Scope {
   readonly doubts: readonly Doubt[];
   /**
-   * By the ID of each script record: the `scanned` that a complete pass gives it, and its `until` when the
-   * pass began.
+   * By the ID of each script record: the `scanned` that a complete pass gives it, and its `until` when the pass began.
    */
   readonly scripts: Readonly<Record<string, Pick<ScriptRecord, 'scanned' | 'until'>>>;
 }
@@ -44,9 +42,7 @@ export interface RepairProgress {
   readonly startedAt: number;
   /** The buckets that are done. */
   done: string[];
-  /**
-   * The bucket that is being scanned, and the `run_id` of the Redis process for which `position` is valid.
-   */
+  /** The bucket that is being scanned, and the `run_id` of the Redis process for which `position` is valid. */
   current: { readonly bucket: string; readonly runId: string; readonly position: ScanPosition } | null;
   scanned: number;
   total: number;

@@ -1,6 +1,4 @@
-/**
- * The scripts that repair and cleaning run on the locator. move-scripts.ts describes the first two arguments.
- */
+/** The scripts that repair and cleaning run on the locator. move-scripts.ts describes the first two arguments. */
 import { locatorScript } from '../moves/move-scripts.js';
 
 /** The maximum number of entries in the hash `forks`. */
@@ -27,9 +25,7 @@ if added > 0 then
 end
 return had`);
 
-/**
- * Updates the hash `forks`. ARGV: the keys that were examined, and then the key and description of each fork.
- */
+/** Updates the hash `forks`. ARGV: the keys that were examined, and then the key and description of each fork. */
 export const LIST_FORKS = locatorScript<null>(`
 if redis.call('EXISTS', own('forks')) == 1 then
   for _, key in ipairs(unpacked(ARGV[3])) do redis.call('HDEL', own('forks'), key) end
@@ -38,10 +34,7 @@ for i = 4, #ARGV, 2 do
   if redis.call('HLEN', own('forks')) < ${MAX_FORKS} then redis.call('HSET', own('forks'), ARGV[i], ARGV[i + 1]) end
 end`);
 
-/**
- * Takes or renews the lease for repair and cleaning. ARGV: proxy, lease. Returns 0 if another proxy has the
- * lease.
- */
+/** Takes or renews the lease for repair and cleaning. ARGV: proxy, lease. Returns 0 if another proxy has the lease. */
 export const HOLD_MAINTENANCE = locatorScript<number>(`
 local holder = redis.call('GET', own('maintainer'))
 if holder and holder ~= ARGV[3] then return 0 end

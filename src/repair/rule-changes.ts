@@ -12,10 +12,7 @@ import { isJoined } from '../script-keys/records.js';
 /** The number of rules is limited, because each rule adds a comparison for the keys that start like it. */
 const MAX_RULES = 100;
 
-/**
- * Throws if a registered proxy cannot follow keep-together rules. With `aliveOnly`, silent proxies are
- * ignored.
- */
+/** Throws if a registered proxy cannot follow keep-together rules. With `aliveOnly`, silent proxies are ignored. */
 export async function refuseOlderProxies(deployment: Deployment, aliveOnly: boolean): Promise<void> {
   const older = (await readProxies(deployment)).filter(
     (proxy) => isOlderProxy(proxy) && (proxy.alive || !aliveOnly),

@@ -15,10 +15,7 @@ import type { Bucket } from '../topology/bucket.js';
 import type { ControlClient } from '../topology/control-client.js';
 import { adoptKeys, Copies, type Fork, StateChanged } from './copies.js';
 
-/**
- * How long lookups wait for the buckets' answers, and the number of keys that adds one millisecond to the
- * wait.
- */
+/** How long lookups wait for the buckets' answers, and the number of keys that adds one millisecond to the wait. */
 const [REPLY_TIMEOUT_MS, KEYS_PER_MS] = [600, 50];
 const RETRY_MS = 100;
 
@@ -184,8 +181,7 @@ export class BucketVerifier implements Verifier {
         holders.set(key, first.bucket);
     }
     if (holders.size === 0) return;
-    // A change of state can be ignored here, because the lookup that follows is checked against the new
-    // state.
+    // A change of state can be ignored here, because the lookup that follows is checked against the new state.
     const written = await adoptKeys(this.deployment, holders).catch((error: unknown) => {
       if (!(error instanceof StateChanged)) throw error;
     });
@@ -208,8 +204,7 @@ export class BucketVerifier implements Verifier {
     const other = found.length === 0 ? unlisted.get(key) : undefined;
     const isDrained = located !== undefined && asked.length > 0 && registry.stateOf(located) === 'drained';
 
-    // A copy elsewhere may be stale, so the bucket that the location names must answer before that copy
-    // counts.
+    // A copy elsewhere may be stale, so the bucket that the location names must answer before that copy counts.
     const awaited = asked.filter(
       (it) => silent.has(it) && (found.length === 0 || (isApart && it === located)),
     );

@@ -16,9 +16,7 @@ function unescapeDoubleQuoted(text: string): string {
   );
 }
 
-/**
- * Splits an inline command into arguments by Redis's quoting rules. Returns undefined for unbalanced quotes.
- */
+/** Splits an inline command into arguments by Redis's quoting rules. Returns undefined for unbalanced quotes. */
 export function splitInline(line: string): string[] | undefined {
   const lengthAt = (pattern: RegExp, at: number): number => matchAt(pattern, line, at)?.[0].length ?? 0;
   const args: string[] = [];

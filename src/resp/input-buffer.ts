@@ -27,9 +27,7 @@ export class InputBuffer {
   private nextChunk = 0;
   private queuedSize = 0;
 
-  /**
-   * `ownsChunks` promises that the caller never uses a chunk after adding it, so chunks can be freed early.
-   */
+  /** `ownsChunks` promises that the caller never uses a chunk after adding it, so chunks can be freed early. */
   constructor(private readonly ownsChunks: boolean) {}
 
   /** The bytes received and not yet consumed, plus the overhead of the queued chunks. */

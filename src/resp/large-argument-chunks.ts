@@ -24,9 +24,7 @@ export class LargeArgumentChunks {
     else this.pieces.push({ at, bytes: chunk });
   }
 
-  /**
-   * Adds the whole frame to `writeBuffer`. The arguments give the part of the frame that is not in chunks.
-   */
+  /** Adds the whole frame to `writeBuffer`. The arguments give the part of the frame that is not in chunks. */
   addToWriteBuffer(buffer: Buffer, start: number, end: number): void {
     this.walk(buffer, start, end, (source, from, to) => writeBuffer.add(source, from, to));
   }

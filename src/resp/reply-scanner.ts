@@ -39,10 +39,7 @@ for (const type of [ARRAY, SET, PUSH]) SHAPES[type] = LIST;
 SHAPES[MAP] = PAIRS;
 SHAPES[ATTRIBUTE] = PAIRS_THEN_VALUE;
 
-/**
- * Returns the position after the bulk string at `at`. Returns 0 for any other value, and for an incomplete
- * header.
- */
+/** Returns the position after the bulk string at `at`. Returns 0 for any other value, and for an incomplete header. */
 function afterString(buffer: Buffer, at: number, end: number): number {
   if (buffer[at] !== BULK) return 0;
   const last = Math.min(end - 2, at + 9);
@@ -57,9 +54,8 @@ function afterString(buffer: Buffer, at: number, end: number): number {
 }
 
 /**
- * Finds where RESP2 and RESP3 replies end. The scanner keeps its state between calls and stores no bytes, so
- * a reply may be split anywhere and is never rescanned. Nesting needs no stack: a count of the values still
- * to come is enough.
+ * Finds where RESP2 and RESP3 replies end. The scanner keeps its state between calls and stores no bytes, so a reply
+ * may be split anywhere and is never rescanned. Nesting needs no stack: a count of the values still to come is enough.
  */
 export class ReplyScanner {
   private valuesLeft = 1;

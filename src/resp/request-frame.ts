@@ -65,10 +65,7 @@ export class RequestFrame {
     return index < this.count ? this.buffer.toString('latin1', this.argStart(index), this.argEnd(index)) : '';
   }
 
-  /**
-   * Returns an argument in lower case, to compare with a keyword. It is cut to 64 bytes, as no keyword is
-   * longer.
-   */
+  /** Returns an argument in lower case, to compare with a keyword. It is cut to 64 bytes, as no keyword is longer. */
   word(index: number): string {
     if (index >= this.count) return '';
     const start = this.argStart(index);

@@ -54,10 +54,7 @@ export class RequestScanner {
     this.input = new InputBuffer(ownsChunks);
   }
 
-  /**
-   * The bytes of the current argument that are not in the buffer yet. Negative when no argument is being
-   * read.
-   */
+  /** The bytes of the current argument that are not in the buffer yet. Negative when no argument is being read. */
   get argumentBytesLeft(): number {
     return this.scanned - 2 - (this.input.end - this.input.start);
   }
@@ -67,9 +64,7 @@ export class RequestScanner {
     return this.foundCount;
   }
 
-  /**
-   * Returns the next command, or undefined when more input is needed. The frame is valid until the next call.
-   */
+  /** Returns the next command, or undefined when more input is needed. The frame is valid until the next call. */
   next(): RequestFrame | undefined {
     const input = this.input;
     for (;;) {
@@ -153,8 +148,7 @@ export class RequestScanner {
   }
 
   /**
-   * Reads the number after the type byte at `at`. Returns the position after the line, or -1 when more input
-   * is needed.
+   * Reads the number after the type byte at `at`. Returns the position after the line, or -1 when more input is needed.
    */
   private readHeader(buffer: Buffer, at: number, end: number): number {
     // Nearly every header is a few digits with no leading zero.
@@ -222,10 +216,7 @@ export class RequestScanner {
     return args.length === 0 ? undefined : RequestFrame.of(args);
   }
 
-  /**
-   * Returns the position of the first `byte` at or after `from`, or -1. Resumes where the last search
-   * stopped.
-   */
+  /** Returns the position of the first `byte` at or after `from`, or -1. Resumes where the last search stopped. */
   private search(byte: number, from: number): number {
     const { buffer, start, end } = this.input;
     let position = Math.max(from, start + this.searched);

@@ -33,10 +33,7 @@ export function areApart(homes: Homes): boolean {
   return homes.some((home) => home !== undefined && home !== first);
 }
 
-/**
- * Returns the home that the keys share, or undefined when no key has a location. Throws CROSSSLOT if they
- * differ.
- */
+/** Returns the home that the keys share, or undefined when no key has a location. Throws CROSSSLOT if they differ. */
 export function commonHome(homes: Homes, keys: readonly Buffer[]): Home | undefined {
   const first = homes.findIndex((home) => home !== undefined);
   const other = homes.findIndex((home) => home !== undefined && home !== homes[first]);

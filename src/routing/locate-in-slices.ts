@@ -57,9 +57,8 @@ async function allSlices(router: Router, keys: Keys, intent: Intent): Promise<Ho
 }
 
 /**
- * Works like `Router.locate`, except that a later call may take effect first. The result is valid in the
- * event-loop turn in which `done` is called. If some of the keys moved during the lookup, moves are blocked
- * while it is repeated.
+ * Works like `Router.locate`, except that a later call may take effect first. The result is valid in the event-loop
+ * turn in which `done` is called. If some of the keys moved during the lookup, moves are blocked while it is repeated.
  */
 export async function locateInSlices(
   router: Router,

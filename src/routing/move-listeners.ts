@@ -1,8 +1,6 @@
 export type OnMove = () => Promise<void> | void;
 
-/**
- * The callbacks to run when keys move. `Name` identifies what moves as a unit: a shard key or a hash slot.
- */
+/** The callbacks to run when keys move. `Name` identifies what moves as a unit: a shard key or a hash slot. */
 export class MoveListeners<Name> {
   private readonly listeners = new Map<Name, Set<OnMove>>();
 

@@ -1,7 +1,4 @@
-/**
- * Runs work that takes several steps at the home of its keys, and retries it when the keys move or are
- * redirected.
- */
+/** Runs work that takes several steps at the home of its keys, and retries it when the keys move or are redirected. */
 import { randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Redirection, redirectionIn } from '../backend/redirection.js';
@@ -11,22 +8,15 @@ import type { Bucket } from '../topology/bucket.js';
 import { areApart, commonHome, knownHomes, locate } from './choose.js';
 import type { BeforeRun, Home, Intent, Permit, Route, Router } from './router.js';
 
-/**
- * How many times one command's keys are colocated before it fails because other moves keep separating them.
- */
+/** How many times one command's keys are colocated before it fails because other moves keep separating them. */
 export const MAX_COLOCATIONS = 20;
 /** This many redirections in a row are followed without a pause, because MOVED followed by ASK is normal. */
 const MAX_IMMEDIATE_REDIRECTS = 2;
 const MAX_PAUSE_MS = 50;
-/**
- * A command that spent this long at a node was blocked there, so its redirect count and timeout start again.
- */
+/** A command that spent this long at a node was blocked there, so its redirect count and timeout start again. */
 const MIN_BLOCKED_MS = 500;
 
-/**
- * The value that work returns in place of a reply when it had no effect and must start again at the keys'
- * home.
- */
+/** The value that work returns in place of a reply when it had no effect and must start again at the keys' home. */
 export const RETRY: Buffer = Buffer.from('again');
 
 /** The keys that `withHome` must find a home for, and the conditions for running the work. */
@@ -117,10 +107,7 @@ function slotLossIn(reply: Buffer, { gone, failure }: Bucket): Redirection | und
   return { reply, kind: 'TRYAGAIN', slot: undefined, host: undefined, port: undefined };
 }
 
-/**
- * Repeats `attempt` until it is not redirected, and returns its reply. `first` is the route of the first
- * attempt.
- */
+/** Repeats `attempt` until it is not redirected, and returns its reply. `first` is the route of the first attempt. */
 export async function followRedirects(
   { redirects }: Pick<Router, 'redirects'>,
   home: Home,

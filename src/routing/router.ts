@@ -15,10 +15,7 @@ export type Intent =
   | 'read'
   /** Chooses a bucket for each key separately, and stores the location. A SET has this intent. */
   | 'place'
-  /**
-   * Puts the keys in the same bucket as the command's other keys. Places nothing if those are in several
-   * buckets.
-   */
+  /** Puts the keys in the same bucket as the command's other keys. Places nothing if those are in several buckets. */
   | 'together';
 
 /** Where keys live: a bucket, or in a cluster a hash slot. All keys of a command need one home. */
@@ -41,9 +38,7 @@ export interface KeyRanges {
   readonly homes: (Home | undefined)[];
 }
 
-/**
- * Tells the caller of `Router.locate` to look up each command's keys separately. No client sees this error.
- */
+/** Tells the caller of `Router.locate` to look up each command's keys separately. No client sees this error. */
 export const LOOK_UP_SEPARATELY: Error = new Error('these keys must be looked up one by one');
 
 /** Where to send a command next. */
@@ -89,9 +84,7 @@ export interface MoveGuard {
  */
 export type Colocate = (keys: readonly Buffer[], preferred: Bucket | undefined) => Promise<boolean>;
 
-/**
- * Checks that the client's Redis user may run a command, before the proxy stores or moves anything for it.
- */
+/** Checks that the client's Redis user may run a command, before the proxy stores or moves anything for it. */
 export interface Permit {
   /**
    * Returns undefined when the command is known to be allowed. Otherwise returns a promise that rejects with
@@ -121,15 +114,12 @@ export interface ScriptRouting {
   functionsChanged(): Promise<void>;
 }
 
-/**
- * Returns a promise when something must be done before a command may run at this home. See `ScriptRouting`.
- */
+/** Returns a promise when something must be done before a command may run at this home. See `ScriptRouting`. */
 export type BeforeRun = (home: Home | undefined) => Promise<void> | undefined;
 
 /**
- * Finds the bucket that has a key. Callers try the synchronous `find` first, and call `locate` if it returns
- * undefined. The implementations are `SingleRouter`, `LocatorRouter` (multi mode) and `SlotRouter` (cluster
- * mode).
+ * Finds the bucket that has a key. Callers try the synchronous `find` first, and call `locate` if it returns undefined.
+ * The implementations are `SingleRouter`, `LocatorRouter` (multi mode) and `SlotRouter` (cluster mode).
  */
 export interface Router {
   /** Whether keys can be in more than one bucket. */
@@ -147,16 +137,12 @@ export interface Router {
 
   readonly moves: MoveGuard | undefined;
   readonly redirects: Redirects | undefined;
-  /**
-   * The buckets forward published messages to one another, and each shard channel has a home as a key does.
-   */
+  /** The buckets forward published messages to one another, and each shard channel has a home as a key does. */
   readonly relaysMessages: boolean;
   /** Undefined when keys in different buckets are an error. */
   readonly colocate: Colocate | undefined;
   readonly scripts?: ScriptRouting | undefined;
-  /**
-   * Changes when an operator has moved keys between buckets. Undefined while such moves may be in progress.
-   */
+  /** Changes when an operator has moved keys between buckets. Undefined while such moves may be in progress. */
   readonly reshardVersion: number | undefined;
   /** The index in `buckets` that `anyBucket` chose last. */
   lastChosen: number;

@@ -75,10 +75,7 @@ export class ShardKeyFinder {
     return this.firstBytes[key.charCodeAt(0)] === 1 && this.prefixes.some((rule) => rule.matches(key));
   }
 
-  /**
-   * Returns the shard key as a latin1 string, with one character for each byte. Routing code calls this its
-   * name.
-   */
+  /** Returns the shard key as a latin1 string, with one character for each byte. Routing code calls this its name. */
   nameOf(key: Buffer): string {
     this.find(key, 0, key.length);
     return key.toString('latin1', this.start, this.end);

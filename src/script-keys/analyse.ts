@@ -36,9 +36,8 @@ function tailOf({ rest }: Values): Argument | undefined {
 }
 
 /**
- * Converts the arguments of a `redis.call` to words. `unpack` gives any number of arguments, which become six
- * words: the first four arguments, and the odd and the even ones after them. That covers the key positions of
- * every command.
+ * Converts the arguments of a `redis.call` to words. `unpack` gives any number of arguments, which become six words:
+ * the first four arguments, and the odd and the even ones after them. That covers the key positions of every command.
  */
 function callOf({ fixed, rest }: Values): Call {
   if (rest === undefined) return { words: fixed.map(partsOf) };

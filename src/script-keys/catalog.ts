@@ -38,10 +38,7 @@ const shaOf = (body: Buffer): string => createHash('sha1').update(body).digest('
 export class ScriptCatalog {
   private readonly scripts = new LRUCache<string, Analysis>({ max: MAX_SCRIPTS });
   private readonly fetched = new LRUCache<string, Analysis>({ max: MAX_SCRIPTS, ttl: FETCHED_TTL_MS });
-  /**
-   * The analyses of scripts that Redis has not yet allowed a client to run or load. They are not in the
-   * locator.
-   */
+  /** The analyses of scripts that Redis has not yet allowed a client to run or load. They are not in the locator. */
   private readonly unshared = new WeakSet<Analysis>();
   private readonly fetching = new Map<string, Promise<Analysis>>();
 

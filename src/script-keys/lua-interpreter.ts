@@ -37,10 +37,7 @@ export class CannotFollow extends Error {}
 
 type Callee = Extract<Option, { kind: 'function' }>;
 
-/**
- * Runs a Lua syntax tree on sets of possible values, and passes the arguments of each `redis.call` to
- * `onCommand`.
- */
+/** Runs a Lua syntax tree on sets of possible values, and passes the arguments of each `redis.call` to `onCommand`. */
 export class Interpreter implements Host {
   readonly globals: Map<string, Variable> = new Map();
   /** The functions of a library, by name. */
@@ -90,8 +87,7 @@ export class Interpreter implements Host {
   private callFunction({ node, scope: outer }: Callee, args: Values): Values {
     const depth = this.running.filter((frame) => frame.node === node).length;
     if (depth > 1) return UNKNOWN_VALUES;
-    // A recursive function may get different arguments at each level, so its strings and numbers become
-    // unknown.
+    // A recursive function may get different arguments at each level, so its strings and numbers become unknown.
     const given = depth === 0 ? args : { fixed: args.fixed.map((value) => widened(value)), rest: args.rest };
     let scope = outer;
     const isMethod = node.identifier?.type === 'MemberExpression' && node.identifier.indexer === ':';
@@ -131,9 +127,7 @@ export class Interpreter implements Host {
     variable.value = value;
   }
 
-  /**
-   * Runs each of the alternatives from the same start. Returns the outer variables that may have new values.
-   */
+  /** Runs each of the alternatives from the same start. Returns the outer variables that may have new values. */
   private either(alternatives: readonly (() => void)[]): Variable[] {
     const { journal, declared } = this;
     const outcomes = alternatives.map((run) => {

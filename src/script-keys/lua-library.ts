@@ -55,10 +55,7 @@ function format(args: Values): Value {
   }, text());
 }
 
-/**
- * Models `table.concat`. The result is exact only for a table whose elements were all given to its
- * constructor.
- */
+/** Models `table.concat`. The result is exact only for a table whose elements were all given to its constructor. */
 function join(args: Values): Value {
   const [table, other] = valueAt(args, 0);
   if (table?.kind !== 'table' || other !== undefined || args.fixed.length > 2) return UNKNOWN;

@@ -30,9 +30,7 @@ export interface Table {
   readonly fields: Map<string, Value>;
   /** The values that were stored under unknown indexes. */
   items: Value;
-  /**
-   * The lowest index that a store under an unknown index may have overwritten. 0 includes the named fields.
-   */
+  /** The lowest index that a store under an unknown index may have overwritten. 0 includes the named fields. */
   overwrittenFrom: number;
   /** The table has been changed since its constructor ran. */
   changed: boolean;
@@ -52,9 +50,7 @@ export interface Scope {
 
 export type Option =
   | { readonly kind: 'text'; readonly parts: readonly Part[] }
-  /**
-   * With a `step`, this is any of the numbers `from`, `from + step` and so on, up to the length of a list.
-   */
+  /** With a `step`, this is any of the numbers `from`, `from + step` and so on, up to the length of a list. */
   | { readonly kind: 'number'; readonly from: number; readonly step: number }
   | { readonly kind: 'length'; readonly list: ListName }
   | { readonly kind: 'function'; readonly node: FunctionDeclaration; readonly scope: Scope | undefined }

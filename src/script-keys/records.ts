@@ -7,9 +7,7 @@ import { PrefixRule } from '../routing/prefix-rule.js';
 import type { ShardKeyFinder } from '../routing/shard-key.js';
 
 const MAX_RECORDS = 64;
-/**
- * Once this many records share the first segment of their prefix, the next record covers the whole segment.
- */
+/** Once this many records share the first segment of their prefix, the next record covers the whole segment. */
 const MAX_RECORDS_PER_SEGMENT = 8;
 const MAX_EXAMPLES = 3;
 const EXAMPLE_LENGTH = 200;

@@ -16,8 +16,7 @@ import { type KeyPlan, planKeys, WILDCARD } from './key-plan.js';
 import { covers, type UndeclaredKeyUse, withFoundKeys, withUse } from './records.js';
 
 /**
- * A script's record is valid for this long. It is renewed after half this time, and not relied on in the last
- * tenth.
+ * A script's record is valid for this long. It is renewed after half this time, and not relied on in the last tenth.
  */
 const RECORD_MS = 10 * 60 * 1000;
 /**
@@ -145,9 +144,7 @@ export class ScriptKeyRouting implements ScriptRouting {
     );
   }
 
-  /**
-   * Adds keys to the script records after they were found in this bucket with a missing or wrong location.
-   */
+  /** Adds keys to the script records after they were found in this bucket with a missing or wrong location. */
   noteFoundKeys(bucket: Bucket, keys: readonly string[]): Promise<void> {
     const { state, shardKeys } = this.deployment;
     const change = (before: State): State =>
@@ -213,8 +210,7 @@ export class ScriptKeyRouting implements ScriptRouting {
   }
 
   /**
-   * Records that the script depends on a keep-together rule, so that an operator does not remove the rule by
-   * mistake.
+   * Records that the script depends on a keep-together rule, so that an operator does not remove the rule by mistake.
    */
   private noteNeededRules(run: Run): void {
     const { analysis } = run;
@@ -239,8 +235,7 @@ export class ScriptKeyRouting implements ScriptRouting {
     const { state } = this.deployment;
     const timeLeft = this.timeLeft(use);
     if (timeLeft > RECORD_MS / 2) return undefined;
-    // The script need not wait while the locator evicts, because every key is then searched for in every
-    // bucket.
+    // The script need not wait while the locator evicts, because every key is then searched for in every bucket.
     const mustWait = use.creates && timeLeft < RECORD_MS / 10 && state.current?.phase !== 'evicting';
     if (!mustWait && this.pending.size >= MAX_PENDING) return undefined;
     const rulesAt = state.current?.rulesAt;
@@ -274,8 +269,7 @@ export class ScriptKeyRouting implements ScriptRouting {
   }
 
   /**
-   * Waits until every proxy has read the state, and so has dropped the cached locations that the state puts
-   * in doubt.
+   * Waits until every proxy has read the state, and so has dropped the cached locations that the state puts in doubt.
    */
   private async announce(): Promise<void> {
     const { mover } = this;

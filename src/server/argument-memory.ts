@@ -5,9 +5,7 @@ import type { CommandSpec } from '../commands/spec.js';
 import { ClientMemoryLimit } from '../handlers/client-memory-limit.js';
 import type { RequestFrame } from '../resp/request-frame.js';
 
-/**
- * The heap for an argument's offsets, in the scanner's growing list and in the command's copy of that list.
- */
+/** The heap for an argument's offsets, in the scanner's growing list and in the command's copy of that list. */
 export const BYTES_PER_ARGUMENT = 48;
 /** The heap for a key's buffer and string, and for its entries in the lists and maps of a lookup. */
 const BYTES_PER_KEY = 320;
@@ -43,9 +41,7 @@ export class ArgumentMemory {
     readonly transaction: unknown;
   }[] = [];
 
-  /**
-   * Counts a command until its `slot` is answered. `transaction` is the transaction that queued it, if any.
-   */
+  /** Counts a command until its `slot` is answered. `transaction` is the transaction that queued it, if any. */
   add(slot: Call, bytes: number, transaction: unknown): void {
     this.commands.push({ slot, bytes, transaction });
     this.bytes += bytes;

@@ -21,14 +21,9 @@ import { LARGE_ARGUMENT_BYTES, type LargeReadThrottle } from './large-read-throt
 import { SubscriptionGate } from './subscription-order/gate.js';
 
 const MB = 1024 * 1024;
-/**
- * No more commands start while this many bytes of output are unread, or this many bytes are in the reply
- * queue.
- */
+/** No more commands start while this many bytes of output are unread, or this many bytes are in the reply queue. */
 const HIGH_WATER_BYTES = 16 * MB;
-/**
- * Reading pauses when this much input is waiting for the backends. It is also the buffer limit before AUTH.
- */
+/** Reading pauses when this much input is waiting for the backends. It is also the buffer limit before AUTH. */
 const MAX_READ_AHEAD_BYTES = MB;
 
 /**
@@ -57,8 +52,7 @@ export interface ClientHooks {
 }
 
 /**
- * One client's socket. It parses commands for the `Dispatcher`, writes the replies in order, and applies
- * backpressure.
+ * One client's socket. It parses commands for the `Dispatcher`, writes the replies in order, and applies backpressure.
  *
  * When the client does not read its replies, its commands stop being run but are still received, up to a
  * limit. Pausing its input would deadlock a client that writes a whole pipeline before it reads.
@@ -203,8 +197,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
 
   closeWithReason(reason: string): void {
     this.context.log.warn({ client: this.address, reason }, 'closing a client');
-    // If output is unread, send no reason: the client would never see it, and the output's memory must be
-    // freed.
+    // If output is unread, send no reason: the client would never see it, and the output's memory must be freed.
     if (this.outputSize > 0 || !this.socket.writable) this.socket.destroy();
     else this.socket.resume().end(error(`ERR closing the connection: ${reason}`));
     this.linger();
@@ -212,9 +205,8 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
   }
 
   /**
-   * Returns whether to delay the flush by about 1 ms. A pipeline's replies come from several buckets at
-   * different times, and one write costs as much as all other work on five commands, so the first replies
-   * wait for the others.
+   * Returns whether to delay the flush by about 1 ms. A pipeline's replies come from several buckets at different
+   * times, and one write costs as much as all other work on five commands, so the first replies wait for the others.
    */
   private delaysFlush(): boolean {
     const { session } = this;
@@ -311,9 +303,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     return this.outputSize > (this.session.authenticated ? HIGH_WATER_BYTES : MAX_READ_AHEAD_BYTES);
   }
 
-  /**
-   * Applies the buffer limits, and pauses the input of a client that sends faster than the backends answer.
-   */
+  /** Applies the buffer limits, and pauses the input of a client that sends faster than the backends answer. */
   private applyBackpressure(): void {
     const { session, inputSize } = this;
     const { limits } = this.context;
@@ -331,8 +321,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     }
 
     const limit = session.authenticated ? limits.maxClientBuffer : MAX_READ_AHEAD_BYTES;
-    // Input that only waits for the backends does not count against the limit. Commands queued for EXEC
-    // always do.
+    // Input that only waits for the backends does not count against the limit. Commands queued for EXEC always do.
     const isInputExempt = isAhead || (session.isPaused && session.blocked.length === 0);
     if (!this.finishing && session.stateSize + (isInputExempt ? 0 : inputSize) > limit) {
       this.context.log.warn({ client: this.address, limit }, 'closing a client that has sent too much');
@@ -350,9 +339,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     for (const blocked of this.session.blocked) blocked.abandon();
   }
 
-  /**
-   * Drops the commands that have not run. The socket takes no more writes, so the replies are dropped too.
-   */
+  /** Drops the commands that have not run. The socket takes no more writes, so the replies are dropped too. */
   private abort(): void {
     this.aborted = true;
     this.context.sessions.delete(this.session.id);

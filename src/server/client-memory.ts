@@ -19,18 +19,14 @@ export interface MemoryOwner {
 
 const significant = (bytes: number): number => (bytes < MIN_TRACKED_BYTES ? 0 : bytes);
 
-/**
- * Reports one client's memory to the two limits that all clients share: `max-total-buffer` and Node's heap.
- */
+/** Reports one client's memory to the two limits that all clients share: `max-total-buffer` and Node's heap. */
 export class ClientMemory implements Evictable {
   private readonly arguments = new ArgumentMemory();
   /** The argument memory of the command that is about to start. */
   private starting = 0;
   private recorded = 0;
   private recordedHeap = 0;
-  /**
-   * The client's entry in `heapLimit`. It is created when the client first holds MIN_TRACKED_BYTES of heap.
-   */
+  /** The client's entry in `heapLimit`. It is created when the client first holds MIN_TRACKED_BYTES of heap. */
   private heapEvictable: Evictable | undefined = undefined;
 
   constructor(
@@ -57,10 +53,7 @@ export class ClientMemory implements Evictable {
     this.owner.closeWithReason(TOTAL_EXCEEDED);
   }
 
-  /**
-   * Returns whether a command with many arguments may start. If the arguments do not fit, the client is
-   * closed.
-   */
+  /** Returns whether a command with many arguments may start. If the arguments do not fit, the client is closed. */
   admit(frame: RequestFrame): boolean {
     const { commands, router } = this.session.context;
     const bytes = argumentMemoryOf(commands.table.find(frame), frame, router.sharded);
@@ -73,10 +66,7 @@ export class ClientMemory implements Evictable {
     return this.owner.holdsMemory;
   }
 
-  /**
-   * Counts the arguments of the command that was admitted last, which has started by now, until it is
-   * answered.
-   */
+  /** Counts the arguments of the command that was admitted last, which has started by now, until it is answered. */
   recordStarted(): void {
     if (this.starting === 0) return;
     const { replies, transaction } = this.session;

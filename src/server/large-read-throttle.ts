@@ -10,10 +10,9 @@ interface WaitingRead {
 }
 
 /**
- * Lets only a few large arguments start being read in each event-loop turn, in order of arrival. Otherwise
- * one turn would read them all before any is answered: other clients would wait that long, and the swing in
- * memory would trigger a full garbage collection. Nothing waits for an argument to end, so a slow sender
- * delays no other client.
+ * Lets only a few large arguments start being read in each event-loop turn, in order of arrival. Otherwise one turn
+ * would read them all before any is answered: other clients would wait that long, and the swing in memory would trigger
+ * a full garbage collection. Nothing waits for an argument to end, so a slow sender delays no other client.
  */
 export class LargeReadThrottle implements Flushable {
   private admitted = 0;

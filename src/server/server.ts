@@ -52,8 +52,7 @@ export class Server implements ClientHooks {
         },
       );
     }
-    // Leave room to send an error to clients over `max-clients`. Node drops any further connection
-    // unanswered.
+    // Leave room to send an error to clients over `max-clients`. Node drops any further connection unanswered.
     this.listener.maxConnections = 2 * context.limits.maxClients + 1000;
     this.listener.on('connection', (socket) => {
       this.sockets.add(socket);
@@ -69,10 +68,7 @@ export class Server implements ClientHooks {
     return bound;
   }
 
-  /**
-   * Replaces the certificates for new clients. Whether TLS and client certificates are required cannot
-   * change.
-   */
+  /** Replaces the certificates for new clients. Whether TLS and client certificates are required cannot change. */
   renewCertificates(next: ListenTls | undefined): void {
     const { listener, tls } = this;
     if (!(listener instanceof TlsServer) || next === undefined) return;
@@ -86,9 +82,7 @@ export class Server implements ClientHooks {
     if (this.clients.size === 0) this.onEmpty?.();
   }
 
-  /**
-   * Stops accepting clients, and waits up to `deadlineMs` for the commands already received to be answered.
-   */
+  /** Stops accepting clients, and waits up to `deadlineMs` for the commands already received to be answered. */
   async close(deadlineMs: number): Promise<void> {
     this.closing = true;
     this.listener.close();

@@ -8,8 +8,7 @@ import type { Buckets } from '../topology/buckets.js';
 const MIN_RELOAD_INTERVAL_MS = 10_000;
 
 /**
- * Loads the command table from Redis's COMMAND reply, so that modules and newer servers need no change to the
- * proxy.
+ * Loads the command table from Redis's COMMAND reply, so that modules and newer servers need no change to the proxy.
  */
 export class CommandLoader {
   table = new CommandTable([]);

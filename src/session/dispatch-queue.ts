@@ -71,10 +71,7 @@ export class DispatchQueue {
    */
   private lastLookup: Promise<void> | undefined = undefined;
 
-  /**
-   * `onFault` receives any exception. Lookups are shared with other clients, so none may be thrown into a
-   * lookup.
-   */
+  /** `onFault` receives any exception. Lookups are shared with other clients, so none may be thrown into a lookup. */
   constructor(
     private readonly router: Router,
     private readonly onFault: (problem: unknown) => void = rethrow,
@@ -188,10 +185,7 @@ export class DispatchQueue {
     this.lastLookup = lookup;
   }
 
-  /**
-   * Looks the keys up after `earlier` and `check`. Resolves when a later lookup can no longer overtake this
-   * lookup.
-   */
+  /** Looks the keys up after `earlier` and `check`. Resolves when a later lookup can no longer overtake this lookup. */
   private async lookUpAfter(
     earlier: Promise<void> | undefined,
     check: Promise<void> | undefined,
@@ -276,9 +270,7 @@ export class DispatchQueue {
     }
   }
 
-  /**
-   * Returns whether the step can run now. If not, starts the rights check, move or preparation that it needs.
-   */
+  /** Returns whether the step can run now. If not, starts the rights check, move or preparation that it needs. */
   private isReady(step: Step, result: Homes | Error): boolean {
     if (
       result instanceof Error ||

@@ -23,13 +23,10 @@ export interface SessionDeps {
   readonly sharedConnections: SharedConnections;
   readonly pool: ConnectionPool;
   readonly rights: Rights;
-  /**
-   * A scratch list for looking up keys. Sessions can share it, since each fills and clears it synchronously.
-   */
+  /** A scratch list for looking up keys. Sessions can share it, since each fills and clears it synchronously. */
   readonly keyList: KeyList;
   /**
-   * Returns the login that clients have before AUTH: the proxy's own if they are trusted with it, or else
-   * undefined.
+   * Returns the login that clients have before AUTH: the proxy's own if they are trusted with it, or else undefined.
    */
   lendLogin(): Login | undefined;
   /** Whether a new client reads from replicas. */
@@ -52,10 +49,7 @@ export interface ClientTransport {
   wake(): void;
   /** Sends the client a frame that answers no command, such as a pub/sub message. */
   push(frame: Buffer): void;
-  /**
-   * Runs a subscribe or unsubscribe command. Commands that the proxy receives later, from any client, wait
-   * for it.
-   */
+  /** Runs a subscribe or unsubscribe command. Commands that the proxy receives later, from any client, wait for it. */
   changeSubscriptions(work: () => Promise<Buffer>): Promise<Buffer>;
   /** Stops taking commands, and closes the connection once the commands in flight are answered. */
   finish(): void;
@@ -77,9 +71,7 @@ export interface CallSender {
   sendTo(bucket: Bucket, call: Call, backend?: BackendClient): void;
   /** Answers a call that was never sent, with the error reply for `problem`. */
   failUnsent(call: Call, problem: unknown): void;
-  /**
-   * Closes the client after an exception in the proxy, so that a bug costs no other client its connection.
-   */
+  /** Closes the client after an exception in the proxy, so that a bug costs no other client its connection. */
   crash(problem: unknown): void;
 }
 
@@ -97,9 +89,7 @@ export interface ConnectionLender {
   giveBack(backend: BackendClient): void;
   /** Gives a connection back once `requests` have cleared its state. */
   giveBackAfter(backend: BackendClient, requests: readonly Buffer[]): Promise<void>;
-  /**
-   * Closes a connection that must not be lent again, because something in flight would reach its next user.
-   */
+  /** Closes a connection that must not be lent again, because something in flight would reach its next user. */
   discard(backend: BackendClient): void;
 }
 

@@ -32,10 +32,7 @@ export class ReplyQueue implements CallListener {
 
   constructor(private readonly owner: ReplyQueueOwner) {}
 
-  /**
-   * Adds a slot at the end of the queue. The caller either sends the slot to a backend or answers it
-   * directly.
-   */
+  /** Adds a slot at the end of the queue. The caller either sends the slot to a backend or answers it directly. */
   reserve(
     request: Buffer,
     start: number,
@@ -55,9 +52,8 @@ export class ReplyQueue implements CallListener {
   }
 
   /**
-   * Queues a push, such as a pub/sub message. The push follows every reply that Redis has begun to give, so
-   * that an invalidation never overtakes the value that it invalidates. It does not wait behind a blocked
-   * command.
+   * Queues a push, such as a pub/sub message. The push follows every reply that Redis has begun to give, so that an
+   * invalidation never overtakes the value that it invalidates. It does not wait behind a blocked command.
    */
   push(frame: Buffer): void {
     let after = this.lastPush;
@@ -84,9 +80,7 @@ export class ReplyQueue implements CallListener {
     if (this.head?.done || call.earlierPieces !== undefined) this.owner.wake();
   }
 
-  /**
-   * Whether some replies are ready, and the first missing reply is for a command in the same input buffer.
-   */
+  /** Whether some replies are ready, and the first missing reply is for a command in the same input buffer. */
   get isMidPipeline(): boolean {
     const { head } = this;
     let call = head;

@@ -203,8 +203,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
   }
 
   /**
-   * Runs `work` after every earlier command and before any later command. A buffer that it returns answers
-   * the slot.
+   * Runs `work` after every earlier command and before any later command. A buffer that it returns answers the slot.
    */
   runExclusive(slot: Call, work: () => Buffer | undefined | Promise<Buffer | undefined>): void {
     this.pauseWhile(async () => {
@@ -283,9 +282,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
     else this.transport.finish();
   }
 
-  /**
-   * Counts an error reply. An error that the proxy made is held back until `checkOwnError` has checked it.
-   */
+  /** Counts an error reply. An error that the proxy made is held back until `checkOwnError` has checked it. */
   onErrorReply(call: Call): void {
     const isOwn = call !== this.checkedError && (call.failure !== undefined || call === this.ownError);
     this.ownError = undefined;
@@ -304,9 +301,7 @@ export class Session<Deps extends SessionDeps = SessionDeps>
       .catch((problem: unknown) => this.crash(problem));
   }
 
-  /**
-   * Ends the transaction, WATCH, subscriptions, tracking and MONITOR, which all have dedicated connections.
-   */
+  /** Ends the transaction, WATCH, subscriptions, tracking and MONITOR, which all have dedicated connections. */
   dropState(): void {
     this.transaction?.drop();
     this.watch?.end();

@@ -8,9 +8,7 @@ import { outgoingTls } from './tls-files.js';
 
 export type ConnectionOptions = Pick<ProxyOptions, 'sentinels' | 'sentinelAccess' | 'redisAccess'>;
 
-/**
- * Returns the options for connecting to the Sentinels and to Redis. Reads the files that the settings name.
- */
+/** Returns the options for connecting to the Sentinels and to Redis. Reads the files that the settings name. */
 export function connectionOptions(settings: Settings): ConnectionOptions {
   return {
     sentinels: settings.get('sentinel-addr'),

@@ -153,7 +153,6 @@ function limits(settings: Settings): Limits {
 }
 
 function usableMemory(): number {
-  // With no memory limit, Node reports 0, undefined or nearly 2^64, depending on the Node and cgroup
-  // versions.
+  // With no memory limit, Node reports 0, undefined or nearly 2^64, depending on the Node and cgroup versions.
   return Math.min(process.constrainedMemory() || Number.POSITIVE_INFINITY, totalmem());
 }

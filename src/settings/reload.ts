@@ -70,9 +70,7 @@ export async function reload(source: ReloadSource, proxy: RunningProxy): Promise
   return waiting;
 }
 
-/**
- * Reloads on each SIGHUP. Call it as the proxy starts, because SIGHUP ends a process that has no listener.
- */
+/** Reloads on each SIGHUP. Call it as the proxy starts, because SIGHUP ends a process that has no listener. */
 export function reloadOnHangup(source: ReloadSource, starting: Promise<RunningProxy>): void {
   const run = coalesced(async () => {
     try {

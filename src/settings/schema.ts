@@ -8,9 +8,7 @@ export interface Setting<Value = unknown> {
   /** The default, as an operator would write it. */
   readonly defaultValue: string | undefined;
   readonly help: string;
-  /**
-   * Builds the value from the items that `type` parsed. A list has any number of items, others at most one.
-   */
+  /** Builds the value from the items that `type` parsed. A list has any number of items, others at most one. */
   combine(items: unknown[]): Value;
 }
 

@@ -22,9 +22,7 @@ interface Given {
 export class Settings {
   private readonly given = new Map<SettingName, Given>();
 
-  /**
-   * Parses overridden entries too, so that a bad value is reported now and not when its override is removed.
-   */
+  /** Parses overridden entries too, so that a bad value is reported now and not when its override is removed. */
   constructor(sources: readonly (readonly Entry[])[]) {
     for (const [rank, entries] of sources.entries()) {
       for (const entry of entries) {

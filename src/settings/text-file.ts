@@ -2,9 +2,7 @@ import { closeSync, openSync, readSync } from 'node:fs';
 import { getSystemErrorMap } from 'node:util';
 import { messageOf } from '../common/errors.js';
 
-/**
- * Large enough for any CA bundle, and small enough that a dump or device named by mistake is refused at once.
- */
+/** Large enough for any CA bundle, and small enough that a dump or device named by mistake is refused at once. */
 const MAX_FILE_BYTES = 4 * 1024 * 1024;
 
 /** What the decoder puts in place of bytes that are not text in the file's encoding. */
@@ -48,8 +46,7 @@ export function decodeText(bytes: Buffer): string {
 function utf16Order(bytes: Buffer): 'little' | 'big' | undefined {
   if (bytes[0] === 0xff && bytes[1] === 0xfe) return 'little';
   if (bytes[0] === 0xfe && bytes[1] === 0xff) return 'big';
-  // Without a mark, the position of each ASCII character's zero byte shows the order. UTF-8 text has no
-  // zeros.
+  // Without a mark, the position of each ASCII character's zero byte shows the order. UTF-8 text has no zeros.
   let oddZeroSurplus = 0;
   for (let at = bytes.indexOf(0); at !== -1; at = bytes.indexOf(0, at + 1))
     oddZeroSurplus += at % 2 === 1 ? 1 : -1;

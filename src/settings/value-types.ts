@@ -12,9 +12,7 @@ export class BadValue extends Error {}
 export interface ValueType<T> {
   /** The name of the value in --help. */
   readonly placeholder: string;
-  /**
-   * Parses the text, or throws BadValue. Relative paths start at `folder`, or else at the working directory.
-   */
+  /** Parses the text, or throws BadValue. Relative paths start at `folder`, or else at the working directory. */
   parse(text: string, folder?: string): T;
 }
 

@@ -1,6 +1,5 @@
 /**
- * Implements `keyferry failover`, which loses no write even when the replica lags or clients write to Redis
- * directly.
+ * Implements `keyferry failover`, which loses no write even when the replica lags or clients write to Redis directly.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { pino } from 'pino';
@@ -24,8 +23,7 @@ const REPLY_TIMEOUT_MS = 2000;
 const MAX_LAG_BEFORE_PAUSE_MS = 300;
 const MAX_CATCH_UP_MS = 2000;
 /**
- * The length of one CLIENT PAUSE. The pause is short and is renewed, so that it ends by itself if this
- * process dies.
+ * The length of one CLIENT PAUSE. The pause is short and is renewed, so that it ends by itself if this process dies.
  */
 const PAUSE_MS = 5000;
 /** Once Sentinel has begun the failover, the command waits at least this long, whatever its timeout. */
@@ -90,9 +88,8 @@ class Failover {
       `${quote(this.name)} has its master at ${formatAddress(from)}; waiting for its replicas to come close`,
     );
 
-    // Most of the catching up happens before the pause, and a pause that is too short is lifted and tried
-    // again. The pause also blocks Sentinel's own messages, and Sentinel declares a master down if it stays
-    // silent.
+    // Most of the catching up happens before the pause, and a pause that is too short is lifted and tried again. The
+    // pause also blocks Sentinel's own messages, and Sentinel declares a master down if it stays silent.
     const downAfterMs = this.sentinels.bestFor(this.name)?.masters?.get(this.name)?.downAfterMs ?? 0;
     const catchUpMs = Math.min(MAX_CATCH_UP_MS, downAfterMs / 3);
     while (performance.now() < this.deadline) {
@@ -202,9 +199,8 @@ class Failover {
     if (to === undefined)
       throw new OperatorError(`Sentinel has not finished the failover of ${quote(name)} in time`);
 
-    // The old master is demoted at once, because Sentinel would let it take writes for ten more seconds. As a
-    // replica it refuses the paused writes, which tells the proxies that they can resend them to the new
-    // master.
+    // The old master is demoted at once, because Sentinel would let it take writes for ten more seconds. As a replica
+    // it refuses the paused writes, which tells the proxies that they can resend them to the new master.
     await ask(this.node(from), 'REPLICAOF', to.host, to.port);
     await ask(this.node(from), 'CONFIG', 'REWRITE').catch(() => {});
     return to;

@@ -91,10 +91,7 @@ export class Bucket implements Upstream {
     this.beginOutage();
   }
 
-  /**
-   * Whether the precondition has yet to run in this term. If so, keys may have moved without this proxy
-   * knowing.
-   */
+  /** Whether the precondition has yet to run in this term. If so, keys may have moved without this proxy knowing. */
   get preconditionPending(): boolean {
     return this.precondition !== undefined && this.preparedTerm !== this.term;
   }
@@ -211,10 +208,7 @@ export class Bucket implements Upstream {
     this.listeners.delete(listener);
   }
 
-  /**
-   * Resolves when the bucket is available. Rejects at the same time and with the same error as a waiting
-   * command.
-   */
+  /** Resolves when the bucket is available. Rejects at the same time and with the same error as a waiting command. */
   whenAvailable(): Promise<Address> {
     return new Promise((resolve, reject) => {
       const listener: UpstreamListener = {
@@ -322,8 +316,7 @@ export class Bucket implements Upstream {
   }
 
   /**
-   * Holds the writes that a new master would refuse because it has no replicas yet, for the rest of
-   * `failover-wait`.
+   * Holds the writes that a new master would refuse because it has no replicas yet, for the rest of `failover-wait`.
    */
   private holdWritesIfRefused(limitMs: number): void {
     const { replaced, master, access } = this;

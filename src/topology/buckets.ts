@@ -11,9 +11,7 @@ export interface BucketsOptions extends BucketOptions {
   readonly maxLagMs?: number | undefined;
 }
 
-/**
- * Holds the buckets in use and their control connections. A subclass says which node is each bucket's master.
- */
+/** Holds the buckets in use and their control connections. A subclass says which node is each bucket's master. */
 export abstract class Buckets {
   abstract readonly sentinels: Sentinels | undefined;
 
@@ -40,10 +38,7 @@ export abstract class Buckets {
     return bucket;
   }
 
-  /**
-   * Returns the control connection to a bucket's master. Slow work passes a `purpose` to get its own
-   * connection.
-   */
+  /** Returns the control connection to a bucket's master. Slow work passes a `purpose` to get its own connection. */
   control(bucket: Bucket, purpose = ''): MasterClient {
     const key = `${bucket.id} ${purpose}`;
     const client = this.clients.get(key) ?? new MasterClient(bucket, this.bucketOptions.access);

@@ -22,8 +22,7 @@ export interface ClusterNode {
   /** The hash slots that the node is migrating away. Only the node's own line shows them. */
   readonly outgoingSlots: readonly number[];
   /**
-   * How many keys of the `outgoingSlots` are still on the node, or NaN if it refuses to count. The number
-   * only falls.
+   * How many keys of the `outgoingSlots` are still on the node, or NaN if it refuses to count. The number only falls.
    */
   readonly keysToMigrate: number;
 }
@@ -64,9 +63,8 @@ export interface ClusterView {
 }
 
 /**
- * Prefers a node's description of itself, unless the node has been promoted since it answered. Its old master
- * may have answered after the promotion, and the two own lines would give the shard two replicas and no
- * master.
+ * Prefers a node's description of itself, unless the node has been promoted since it answered. Its old master may have
+ * answered after the promotion, and the two own lines would give the shard two replicas and no master.
  */
 function isBetter(line: ClusterNode, known: ClusterNode): boolean {
   if (line.own === known.own) return line.own || line.epoch > known.epoch;

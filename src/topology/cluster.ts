@@ -142,8 +142,7 @@ export class Cluster extends Buckets {
 
   private async read(): Promise<void> {
     this.readAt = performance.now();
-    // The replicas of an unavailable shard are asked too, because a replica knows first that it has taken
-    // over.
+    // The replicas of an unavailable shard are asked too, because a replica knows first that it has taken over.
     const unavailable = [...this.shards.values()].filter(
       ({ name, active }) => active && !this.bucket(name).available,
     );
@@ -235,10 +234,7 @@ export class Cluster extends Buckets {
     this.onChange();
   }
 
-  /**
-   * Finds the shard in which this node was the master, or a replica of a replaced master. Otherwise adds a
-   * shard.
-   */
+  /** Finds the shard in which this node was the master, or a replica of a replaced master. Otherwise adds a shard. */
   private shardOf(master: ClusterNode, serving: ReadonlySet<ClusterNode | undefined>): Shard {
     const shards = [...this.shards.values()];
     const wasReplaced = (shard: Shard): boolean => ![...serving].some((node) => node?.id === shard.master.id);

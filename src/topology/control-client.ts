@@ -101,8 +101,7 @@ export class ControlClient {
 
   private end(cause: Error): void {
     if (this.problem !== undefined) return;
-    // The ioredis error is replaced because it carries the failed command, which may be AUTH with its
-    // password.
+    // The ioredis error is replaced because it carries the failed command, which may be AUTH with its password.
     const problem = new Error(messageOf(cause));
     this.problem = problem;
     this.watchdog.stop();

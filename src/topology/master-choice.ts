@@ -61,10 +61,7 @@ export class MasterChoice {
   private answers: Answers = new Map();
   /** The group that a proxy would follow if it started now. */
   private seedGroup: SentinelGroup = [];
-  /**
-   * The nodes that have been this master or its replicas, oldest first. Any of them may return as a stale
-   * master.
-   */
+  /** The nodes that have been this master or its replicas, oldest first. Any of them may return as a stale master. */
   private readonly nodes = new Set<string>();
   private readonly epochs = new SentinelEpochs();
   private conflict: MasterConflict | undefined;
@@ -87,9 +84,8 @@ export class MasterChoice {
   }
 
   /**
-   * Works out which Sentinels belong to the master's group. `substituteSeeds` are the Sentinels of the
-   * deployment's other masters. They replace the seeds for a name that has no master yet and that no
-   * reachable seed monitors.
+   * Works out which Sentinels belong to the master's group. `substituteSeeds` are the Sentinels of the deployment's
+   * other masters. They replace the seeds for a name that has no master yet and that no reachable seed monitors.
    */
   updateGroups(answers: Answers, substituteSeeds: ReadonlySet<string>): void {
     const { seeds } = this.options;
@@ -101,8 +97,7 @@ export class MasterChoice {
   }
 
   /**
-   * Chooses the master after `updateGroups`. The first choice waits for `heardAll`, as an early answer may be
-   * stale.
+   * Chooses the master after `updateGroups`. The first choice waits for `heardAll`, as an early answer may be stale.
    */
   decide(heardAll: boolean): void {
     if (this.inForce === undefined) {

@@ -8,9 +8,7 @@ const GONE_MS = 3000;
 
 export interface MasterConflictOptions {
   readonly candidate: Address;
-  /**
-   * Whether the Sentinels that name the candidate may just be behind. If so, they get time to catch up first.
-   */
+  /** Whether the Sentinels that name the candidate may just be behind. If so, they get time to catch up first. */
   readonly mayBeBehind: boolean;
   readonly ask: () => Promise<NodeRelation>;
   readonly onAnswer: () => void;
@@ -43,8 +41,7 @@ export class MasterConflict {
     const askedAt = performance.now();
     const relation = await this.options.ask();
     if (this.ended) return;
-    // The time counts from the answer, so that a pause of this process is not mistaken for the node's
-    // silence.
+    // The time counts from the answer, so that a pause of this process is not mistaken for the node's silence.
     if (this.relation !== 'only master') this.onlyMasterSince = performance.now();
     this.askedAt = askedAt;
     this.relation = relation;

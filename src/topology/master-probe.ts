@@ -7,14 +7,9 @@ import { ControlClient, isReplyError } from './control-client.js';
 import { goodReplicas } from './write-hold.js';
 
 const PROBE_MS = 250;
-/**
- * The probe interval while the node is unfit. It is short because waiting commands need a successful probe.
- */
+/** The probe interval while the node is unfit. It is short because waiting commands need a successful probe. */
 const RETRY_MS = 40;
-/**
- * A node that is silent for this long gets no new commands, so that their outcome stays known if it is
- * frozen.
- */
+/** A node that is silent for this long gets no new commands, so that their outcome stays known if it is frozen. */
 const STALL_MS = 500;
 /** After this much silence the probe reconnects, because the fault may be in the connection alone. */
 const RECONNECT_AFTER_MS = 5000;

@@ -16,10 +16,7 @@ import type { Sentinels } from './sentinels.js';
 const REPLY_TIMEOUT_MS = 500;
 /** Sentinel does not promote a replica after five seconds of silence. A master rounds that time down. */
 const MAX_SILENT_SECONDS = 6;
-/**
- * Sentinel does not promote a replica whose link has been broken for this many times
- * `down-after-milliseconds`.
- */
+/** Sentinel does not promote a replica whose link has been broken for this many times `down-after-milliseconds`. */
 const BROKEN_LINK_PERIODS = 10;
 /** Sentinel does not promote a replica whose last INFO is older than this. */
 const INFO_VALID_MS = 30_000;
@@ -96,9 +93,7 @@ function stateOf(
   return brokenMs < 0 ? 'syncing' : 'replica';
 }
 
-/**
- * Finds the promotable replicas of one master, and remembers unannounced and silent replicas between calls.
- */
+/** Finds the promotable replicas of one master, and remembers unannounced and silent replicas between calls. */
 export class PromotableFinder {
   /** The unannounced replicas. Nothing else gives the address of such a replica once its link breaks. */
   private remembered: readonly Address[] = [];
@@ -189,10 +184,7 @@ export class PromotableFinder {
     return (await misses?.catch(() => false)) ?? false;
   }
 
-  /**
-   * Reads a replica's INFO. A replica that was silent last time is asked in the background, so it delays
-   * nothing.
-   */
+  /** Reads a replica's INFO. A replica that was silent last time is asked in the background, so it delays nothing. */
   private ask(address: Address): Promise<string | undefined> | undefined {
     const name = formatAddress(address);
     const wasSilent = this.silent.has(name);

@@ -37,8 +37,7 @@ export class SentinelEpochs {
     const holders = members.filter(({ claim }) => sameClaim(claim, inForce));
     for (const { address, id } of holders.flatMap(({ peers }) => peers))
       this.ids.set(formatAddress(address), id);
-    // A Sentinel that was rebuilt before the first poll shows no drop in epoch. Its new ID among its peers
-    // reveals it.
+    // A Sentinel that was rebuilt before the first poll shows no drop in epoch. Its new ID among its peers reveals it.
     const others = members.filter((member) => !holders.includes(member) && !this.isLeftOver(member));
     for (const { address, id } of others.flatMap(({ peers }) => peers)) {
       const sentinel = formatAddress(address);
@@ -56,10 +55,7 @@ export class SentinelEpochs {
     this.renewed.clear();
   }
 
-  /**
-   * Called when the epochs restart after `lastEpoch`. The `absent` Sentinels took no part, and become left
-   * over.
-   */
+  /** Called when the epochs restart after `lastEpoch`. The `absent` Sentinels took no part, and become left over. */
   restart(lastEpoch: number, absent: Iterable<string>): void {
     for (const sentinel of absent) {
       if (!this.renewed.has(sentinel)) this.leftOver.set(sentinel, this.leftOver.get(sentinel) ?? lastEpoch);

@@ -29,9 +29,7 @@ const listsAsPeer = (a: SentinelReport, b: SentinelReport): boolean =>
 const areInSameGroup = (a: SentinelReport, b: SentinelReport): boolean =>
   sameAddress(a.claim.address, b.claim.address) || (listsAsPeer(a, b) && listsAsPeer(b, a));
 
-/**
- * Whether `a` has seen a failover that `b` has missed. A failover leaves the old master among the replicas.
- */
+/** Whether `a` has seen a failover that `b` has missed. A failover leaves the old master among the replicas. */
 const hasLaterFailover = (a: SentinelReport, b: SentinelReport): boolean =>
   a.claim.epoch > b.claim.epoch && knowsNode(a, b.claim.address);
 

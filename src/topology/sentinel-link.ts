@@ -40,9 +40,7 @@ export class SentinelLink {
   private events: ControlClient | undefined;
   /** The peers and replicas of each master, oldest read first, with the revision of the matching report. */
   private known = new Map<string, PeersAndReplicas & { readonly revision: string }>();
-  /**
-   * The masters that this Sentinel is failing over, each with its claim from before the failover, if known.
-   */
+  /** The masters that this Sentinel is failing over, each with its claim from before the failover, if known. */
   private readonly leading = new Map<string, Claim | undefined>();
   private lastHeard = 0;
   private failoversSeen = 0;
@@ -133,8 +131,7 @@ export class SentinelLink {
     const known = new Map(this.known);
     let masters = await this.ask(readMasters);
 
-    // Each poll reads the oldest entry again, because peers and replicas can change with no sign in the
-    // report.
+    // Each poll reads the oldest entry again, because peers and replicas can change with no sign in the report.
     const [oldest] = known.keys();
     if (oldest !== undefined) known.delete(oldest);
     for (let round = 0; ; round++) {
@@ -157,16 +154,14 @@ export class SentinelLink {
     this.known = known;
     this.masters = masters;
     this.lastHeard = performance.now();
-    // A reply from before +try-failover must not clear the failover. That event has already requested another
-    // poll.
+    // A reply from before +try-failover must not clear the failover. That event has already requested another poll.
     if (seenBefore === this.failoversSeen) this.leading.clear();
     for (const [name, report] of masters) if (report.failingOver) this.leading.set(name, report);
   }
 
   private onEvent(event: string, text: string): void {
     if (event === '+try-failover') {
-      // The failover is reported without a poll: the promotion is about 100 ms away, and later writes would
-      // be lost.
+      // The failover is reported without a poll: the promotion is about 100 ms away, and later writes would be lost.
       const name = text.split(' ')[1] ?? '';
       this.leading.set(name, this.masters?.get(name));
       this.lastHeard = performance.now();

@@ -8,10 +8,7 @@ export interface MasterReport {
   /** Whether this Sentinel has begun a failover and has not promoted a replica yet. */
   readonly failingOver: boolean;
   readonly downAfterMs: number;
-  /**
-   * The address that the replicas are listed under. It is the old master from a promotion until
-   * +switch-master.
-   */
+  /** The address that the replicas are listed under. It is the old master from a promotion until +switch-master. */
   readonly listed: Address;
   /** Changes when the `PeersAndReplicas` that were read with the previous report are out of date. */
   readonly revision: string;

@@ -18,10 +18,7 @@ const REFRESH_MS = 250;
 export interface SentinelsOptions {
   readonly seeds: readonly Address[];
   readonly access: ServerAccess;
-  /**
-   * Access to the Redis nodes, which are asked when epochs cannot decide the master. If unset, only epochs
-   * count.
-   */
+  /** Access to the Redis nodes, which are asked when epochs cannot decide the master. If unset, only epochs count. */
   readonly nodeAccess?: ServerAccess | undefined;
   readonly log: Logger;
   readonly onChange: () => void;
@@ -126,10 +123,7 @@ export class Sentinels {
     return this.upToDateOn(name)[0] ?? others.toSorted((a, b) => epoch(b) - epoch(a))[0];
   }
 
-  /**
-   * Lists a master's replicas, from a Sentinel that holds the claim in force. Returns undefined if none
-   * answers.
-   */
+  /** Lists a master's replicas, from a Sentinel that holds the claim in force. Returns undefined if none answers. */
   async replicas(name: string): Promise<ReplicaReport[] | undefined> {
     for (const link of this.upToDateOn(name)) {
       const replicas = await link.ask((sentinel) => readReplicas(sentinel, name)).catch(() => undefined);

@@ -13,15 +13,10 @@ const REPLY_TIMEOUT_MS = 2000;
  * demoted it.
  */
 const DEMOTE_AFTER_MS = 1000;
-/**
- * The wait between demoting the old master and closing its clients, so that no proxy still expects a reply.
- */
+/** The wait between demoting the old master and closing its clients, so that no proxy still expects a reply. */
 const DISCONNECT_AFTER_MS = 1500;
 
-/**
- * Commands that count as writes but change nothing. The proxy's minimal rights on any server allow one of
- * them.
- */
+/** Commands that count as writes but change nothing. The proxy's minimal rights on any server allow one of them. */
 const TRIAL_WRITES = [
   ['EVAL', '#!lua\nreturn 0', '0'],
   ['FUNCTION', 'RESTORE', ''],
@@ -47,10 +42,7 @@ export interface WriteHoldOptions {
 const ask = <T>(node: ControlClient, ...args: readonly [string, ...(string | number)[]]): Promise<T> =>
   node.within(REPLY_TIMEOUT_MS, node.call<T>(...args));
 
-/**
- * Waits while a new master with `min-replicas-to-write` refuses writes because its replicas have not
- * connected yet.
- */
+/** Waits while a new master with `min-replicas-to-write` refuses writes because its replicas have not connected yet. */
 export class WriteHold {
   /** Resolves when the master takes writes, the time is up, or `end` is called. */
   readonly ended: Promise<void>;

@@ -16,9 +16,7 @@ export interface Port {
 /** The error of a call to a process that has ended. */
 export class LinkClosed extends Error {}
 
-/**
- * Remote procedure calls between the primary and a worker. Calls start in the order in which they were made.
- */
+/** Remote procedure calls between the primary and a worker. Calls start in the order in which they were made. */
 export class Link<Remote extends Methods<Remote>> {
   private readonly pending = new Map<number, { resolve(result: never): void; reject(error: Error): void }>();
   private lastId = 0;

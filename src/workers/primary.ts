@@ -24,9 +24,7 @@ const CHECK_INTERVAL_MS = 1000;
  * that wakes from sleep from killing its workers.
  */
 const MAX_SILENT_CHECKS = 30;
-/**
- * The time that a worker gets after the shutdown deadline to deregister from the locator and close its files.
- */
+/** The time that a worker gets after the shutdown deadline to deregister from the locator and close its files. */
 const GRACE_MS = 5000;
 const LOG_FLUSH_MS = 500;
 
@@ -69,8 +67,7 @@ class Primary {
     log.on('level-change', (level) => {
       for (const { link } of this.coordinator.children) link.notify('setLogLevel', level);
     });
-    // The workers' output is relayed, because a child that inherits a pipe makes it blocking for its parent
-    // too.
+    // The workers' output is relayed, because a child that inherits a pipe makes it blocking for its parent too.
     cluster.setupPrimary({ exec: workers.program, args: [], serialization: 'advanced', silent: true });
   }
 
@@ -118,9 +115,7 @@ class Primary {
     await atMost(LOG_FLUSH_MS, Promise.all(children.map((child) => child.logEnded)));
   }
 
-  /**
-   * Reloads one worker before the others, so that no worker has changed if a server refuses the new options.
-   */
+  /** Reloads one worker before the others, so that no worker has changed if a server refuses the new options. */
   private async reload({ listenTls, redisAccess, sentinelAccess, http }: ReloadableOptions): Promise<void> {
     const next = { listenTls, redisAccess, sentinelAccess, http };
     const { children } = this.coordinator;
@@ -187,9 +182,7 @@ class Primary {
     return listening;
   }
 
-  /**
-   * Assigns a worker during startup. A worker that ends this early is not restarted, as it would fail again.
-   */
+  /** Assigns a worker during startup. A worker that ends this early is not restarted, as it would fail again. */
   private async assignAtStart(child: WorkerProcess): Promise<Addresses> {
     try {
       return await this.assign(child);
@@ -231,8 +224,7 @@ class Primary {
       outcome.resolve();
     } catch (error) {
       if (error instanceof LinkClosed || this.stopping) return;
-      // If an earlier worker with this index became ready, the promise is settled and the rejection has no
-      // effect.
+      // If an earlier worker with this index became ready, the promise is settled and the rejection has no effect.
       if (!this.hasBeenReady) outcome.reject(error);
       else this.log.error({ worker: child.index, problem: messageOf(error) }, 'a new worker cannot start');
       child.link.notify('stop', 0);

@@ -34,9 +34,7 @@ export interface SiblingMethods {
 }
 
 export interface WorkerMethods extends SiblingMethods {
-  /**
-   * Resolves when the worker is listening. The other methods may be called without waiting for this result.
-   */
+  /** Resolves when the worker is listening. The other methods may be called without waiting for this result. */
   start(assignment: Assignment): Promise<Addresses>;
   whenReady(): Promise<void>;
   reload(options: ReloadableOptions): Promise<void>;

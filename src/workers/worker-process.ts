@@ -43,8 +43,7 @@ export class WorkerProcess {
     this.link = new Link(this.worker, methods);
     this.ended = new Promise<string>((resolve) => {
       this.worker.on('exit', (code, signal) => resolve(signal ? `signal ${signal}` : `status ${code}`));
-      // A process that failed to spawn has no exit event. Other errors are failed writes to an exiting
-      // process.
+      // A process that failed to spawn has no exit event. Other errors are failed writes to an exiting process.
       this.worker.on('error', (error) => this.pid === undefined && resolve(error.message));
     }).finally(() => {
       this.link.close();
@@ -63,8 +62,7 @@ export class WorkerProcess {
       .then((metrics) => {
         this.metrics = metrics;
       })
-      // An error counts as an answer too. A worker that stayed silent would never be asked again, and be
-      // killed.
+      // An error counts as an answer too. A worker that stayed silent would never be asked again, and be killed.
       .finally(() => {
         this.silent = false;
       });

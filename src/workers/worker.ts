@@ -44,8 +44,7 @@ export function runWorker(parentLog: Logger): void {
 
   // A terminal or a service manager may signal the whole process group.
   for (const signal of ['SIGTERM', 'SIGINT'] as const) process.on(signal, () => void stop(shutdownMs));
-  // Node's own IPC messages fail when the primary has just ended. The worker then exits without a stack
-  // trace.
+  // Node's own IPC messages fail when the primary has just ended. The worker then exits without a stack trace.
   cluster.worker?.on('error', () => process.exit(1));
   link.notify('awake');
 }

@@ -1,9 +1,7 @@
 import type { Environment } from '../../settings/environment.js';
 import type { FlagOptions, Flags } from '../flags.js';
 
-/**
- * The environment and output streams of a command. Tests supply their own to run a command in their process.
- */
+/** The environment and output streams of a command. Tests supply their own to run a command in their process. */
 export interface CliContext {
   readonly environment: Environment;
   stdout(text: string): void;

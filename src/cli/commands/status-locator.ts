@@ -52,7 +52,6 @@ export function describeLocator(status: LocatorStatus): string {
     ...section('Keys that scripts do not declare:', scripts, withRemedy),
     ...section('Keys that keep being brought together:', crossBucket, withRemedy),
   ];
-  // Control characters are replaced, so that bucket and proxy names from the servers cannot control the
-  // terminal.
+  // Control characters are replaced, so that bucket and proxy names from the servers cannot control the terminal.
   return [...healthLines(status), '', ...ruleLines].map((line) => line.replace(/\p{Cc}/gu, ' ')).join('\n');
 }

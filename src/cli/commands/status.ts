@@ -51,9 +51,7 @@ function failureOf(servers: readonly Row[]): string | undefined {
   return down.length === 0 ? undefined : down.map(({ name, problem }) => `${name}: ${problem}`).join('; ');
 }
 
-/**
- * Returns the status in single or cluster mode, which have no locator and so no record of proxies or moves.
- */
+/** Returns the status in single or cluster mode, which have no locator and so no record of proxies or moves. */
 async function serverStatus({ settings, admin }: AdminContext): Promise<Outcome> {
   const { withCluster, withTopology } = await import('../../admin/connect.js');
   const { describeBucket, describeShards } = await import('../../topology/node-status.js');

@@ -55,9 +55,7 @@ export async function checkRights(session: ProxySession, entries: readonly Entry
   return refusals.every((refusal) => refusal === undefined);
 }
 
-/**
- * Returns the request that Redis should queue for this entry when the transaction runs on `bucket`, if any.
- */
+/** Returns the request that Redis should queue for this entry when the transaction runs on `bucket`, if any. */
 export function requestFor(session: ProxySession, entry: Entry, bucket: Bucket): Buffer | undefined {
   const { spec, frame } = entry.command;
   if (entry.allowed === false) return undefined;

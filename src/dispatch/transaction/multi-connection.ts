@@ -59,10 +59,7 @@ export class MultiConnection {
     return settled;
   }
 
-  /**
-   * Gives the connection back. If `stillOpen`, DISCARD first ends the MULTI, and with it the connection's
-   * WATCH.
-   */
+  /** Gives the connection back. If `stillOpen`, DISCARD first ends the MULTI, and with it the connection's WATCH. */
   async release(stillOpen: boolean): Promise<void> {
     const { session, bucket, backend } = this;
     if (session.watch?.backend(bucket) === backend) session.watch.forget(bucket);

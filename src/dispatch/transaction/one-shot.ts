@@ -1,7 +1,4 @@
-/**
- * Sends a transaction that arrived whole as one call on a shared connection. It needs no dedicated
- * connection.
- */
+/** Sends a transaction that arrived whole as one call on a shared connection. It needs no dedicated connection. */
 import { Call, REPEATABLE } from '../../backend/call.js';
 import type { Command } from '../../commands/spec.js';
 import type { ProxySession } from '../../handlers/context.js';
@@ -21,10 +18,7 @@ export function fitsOneShot({ command }: Entry): boolean {
   return route === 'keyed' || route === 'split' || route === 'anywhere' || route === 'first';
 }
 
-/**
- * Returns the replies that Redis would have given to an unsent transaction, or undefined if no refusal is
- * known.
- */
+/** Returns the replies that Redis would have given to an unsent transaction, or undefined if no refusal is known. */
 async function refusedReplies(
   session: ProxySession,
   permit: CommandPermit,

@@ -236,8 +236,7 @@ export class Transaction implements OpenTransaction {
     if (multi === undefined) return NO_MULTI;
     if (moving.aborted) return RETRY;
 
-    // A WATCH whose connection was lost aborts the transaction. The commands are still queued, for their
-    // replies.
+    // A WATCH whose connection was lost aborts the transaction. The commands are still queued, for their replies.
     const watchHolds = session.watch?.isIntactOn(bucket, multi.connection as ConnectionHandle) ?? true;
     if (watchHolds) session.writes.add(bucket);
     const call = await this.sendEntries(multi, watchHolds);
@@ -324,9 +323,7 @@ export class Transaction implements OpenTransaction {
     return array(results);
   }
 
-  /**
-   * Answers MULTI and the entries that Redis has not answered. If Redis refused MULTI, all get that refusal.
-   */
+  /** Answers MULTI and the entries that Redis has not answered. If Redis refused MULTI, all get that refusal. */
   private answerRest(): void {
     if (!this.opening.done) this.opening.answer(this.refusal ?? OK);
     for (const { slot } of this.entries.slice(this.answered))

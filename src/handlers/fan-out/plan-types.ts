@@ -9,14 +9,9 @@ interface ParallelPlan {
   finish(replies: readonly Buffer[]): Buffer | Promise<Buffer>;
 }
 
-/**
- * A plan that asks one bucket at a time, because each reply decides whether to ask the next. SCAN uses it.
- */
+/** A plan that asks one bucket at a time, because each reply decides whether to ask the next. SCAN uses it. */
 interface SequentialPlan {
-  /**
-   * The request for each bucket. A transaction queues its bucket's request before knowing whether it is
-   * needed.
-   */
+  /** The request for each bucket. A transaction queues its bucket's request before knowing whether it is needed. */
   readonly requests: ReadonlyMap<Bucket, Buffer>;
   askSequentially(ask: Ask, moving: AbortSignal | undefined): Promise<Buffer>;
 }

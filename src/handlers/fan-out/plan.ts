@@ -15,15 +15,11 @@ import { changeOfUsers, prepareReplicas } from './replica-users.js';
 import { scanPlan } from './scan.js';
 import { SPECIAL_MERGES } from './statistics.js';
 
-/**
- * These commands end or inspect a stall, so they must not queue behind stalled commands on a shared
- * connection.
- */
+/** These commands end or inspect a stall, so they must not queue behind stalled commands on a shared connection. */
 const URGENT = /^(script\|kill|function\|(kill|stats)|client\|unpause)$/;
 
 /**
- * Returns whether a command covers all keys, and so must not run while a move has a key in two buckets or in
- * neither.
+ * Returns whether a command covers all keys, and so must not run while a move has a key in two buckets or in neither.
  */
 export function seesAllKeys({ name }: CommandSpec): boolean {
   return /^(keys|scan|dbsize|randomkey|flushall|flushdb|swapdb)$/.test(name);
@@ -77,10 +73,7 @@ async function ask(
   return session.replyOf(call);
 }
 
-/**
- * Runs a plan and returns its reply. `done` is the reply of a bucket that already ran the command in a
- * transaction.
- */
+/** Runs a plan and returns its reply. `done` is the reply of a bucket that already ran the command in a transaction. */
 export async function runPlan(
   session: ProxySession,
   command: Command,

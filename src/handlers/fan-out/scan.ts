@@ -106,10 +106,7 @@ export function scanPlan(router: Router, { frame }: Command): Plan {
   const requestFor = ({ bucketCursor }: Part, ...more: string[]): Buffer =>
     request(['SCAN', String(bucketCursor), ...options, ...more]);
 
-  /**
-   * Returns whether this call may scan another bucket. If not, the next call does, so the keys found need not
-   * wait.
-   */
+  /** Returns whether this call may scan another bucket. If not, the next call does, so the keys found need not wait. */
   async function mayGoOnTo({ bucket }: Part, moving: AbortSignal | undefined): Promise<boolean> {
     // Only a cluster moves keys while a SCAN is running.
     if (redirects !== undefined) await router.refresh();

@@ -37,10 +37,7 @@ function addUp(replies: readonly Buffer[]): Buffer {
   );
 }
 
-/**
- * Adds up latency histograms. Their counts are cumulative, and each lists only the bounds at which its count
- * rises.
- */
+/** Adds up latency histograms. Their counts are cumulative, and each lists only the bounds at which its count rises. */
 function addHistograms(histograms: readonly Buffer[]): Buffer {
   const steps = histograms.map((histogram) =>
     pairsOf(histogram).map(([bound, count]) => [numberOf(bound), numberOf(count)] as const),

@@ -18,9 +18,8 @@ const NOAUTH_HELLO =
   'option can be used to authenticate the client and select the RESP protocol version at the same time';
 
 /**
- * Changes the client's user, protocol or database if Redis accepts the change. `request` runs on a shared
- * connection that already has the new settings, so it changes nothing there. The client switches only if it
- * succeeds.
+ * Changes the client's user, protocol or database if Redis accepts the change. `request` runs on a shared connection
+ * that already has the new settings, so it changes nothing there. The client switches only if it succeeds.
  */
 async function changeSettings(
   session: ProxySession,

@@ -10,10 +10,7 @@ const MONITOR = request(['MONITOR']);
 
 const BARE_HELLO = Buffer.from('] "HELLO"\r\n');
 
-/**
- * Returns whether a line shows the proxy's heartbeat, a bare HELLO. A client's HELLO reaches Redis with a
- * version.
- */
+/** Returns whether a line shows the proxy's heartbeat, a bare HELLO. A client's HELLO reaches Redis with a version. */
 const isHeartbeat = (line: Buffer): boolean => line.subarray(-BARE_HELLO.length).equals(BARE_HELLO);
 
 /** Runs MONITOR on every bucket, and passes all their lines to the client. */

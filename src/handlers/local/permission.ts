@@ -7,10 +7,7 @@ import { isErrorWith, textOf } from '../../resp/frames.js';
 import { anyServer } from '../../routing/choose.js';
 import type { ProxySession } from '../context.js';
 
-/**
- * Returns whether the command's handler may answer without asking Redis, so that the caller must check the
- * rights.
- */
+/** Returns whether the command's handler may answer without asking Redis, so that the caller must check the rights. */
 export function skipsRightsCheck({ name }: CommandSpec): boolean {
   return /^(unwatch|client\|(tracking|caching|setinfo))$/.test(name);
 }
@@ -36,9 +33,8 @@ export async function askAnyServer(
 }
 
 /**
- * Throws unless Redis allows this client a command that the proxy is about to run itself. `harmless` is the
- * same command with arguments that make it do nothing. Redis checks the user's rights before it checks the
- * arguments.
+ * Throws unless Redis allows this client a command that the proxy is about to run itself. `harmless` is the same
+ * command with arguments that make it do nothing. Redis checks the user's rights before it checks the arguments.
  */
 export async function requirePermission(session: ProxySession, ...harmless: string[]): Promise<void> {
   const call = await askAnyServer(

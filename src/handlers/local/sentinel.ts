@@ -7,10 +7,7 @@ import { askOnce } from '../ask-once.js';
 import type { Handler, ProxySession } from '../context.js';
 import { requirePermission } from './permission.js';
 
-/**
- * The subcommands that only read. INFO-CACHE is left out, as it would show INFO to a user who may not run
- * INFO.
- */
+/** The subcommands that only read. INFO-CACHE is left out, as it would show INFO to a user who may not run INFO. */
 const READ_ONLY = /^(masters?|replicas|slaves|sentinels|get-master-addr-by-name|ckquorum|myid|help)$/;
 const REPLY_TIMEOUT_MS = 5000;
 /** How long Redis gets to say what the client's rights are. */
@@ -34,10 +31,7 @@ async function askSentinel(
   );
 }
 
-/**
- * Returns whether the client has proved a password. A Redis without a password accepts any for its default
- * user.
- */
+/** Returns whether the client has proved a password. A Redis without a password accepts any for its default user. */
 async function hasGivenPassword({ connectionSettings: { login }, context }: ProxySession): Promise<boolean> {
   return login !== undefined && (login.user !== 'default' || !(await context.authProbe.isOpen()));
 }
@@ -65,10 +59,7 @@ async function mayRead(session: ProxySession): Promise<boolean> {
   return isAllowed ?? hasPassword;
 }
 
-/**
- * Passes a SENTINEL command to one Sentinel, with the proxy's own credentials if the client's rights allow
- * that.
- */
+/** Passes a SENTINEL command to one Sentinel, with the proxy's own credentials if the client's rights allow that. */
 export const sentinel: Handler = async (session, { frame }) => {
   const { topology, sentinelAccess } = session.context;
   const { sentinels } = topology;

@@ -1,10 +1,9 @@
 /**
  * Measures how far one bucket has replicated or synced a client's writes.
  *
- * Redis's WAIT and WAITAOF cover only their own connection's writes, and a client's writes go over shared
- * connections that must not block. The proxy's own user therefore fixes a point in the master's replication
- * log that is past those writes, and the proxy waits for that point. The client's user needs only the right
- * to the command that it sent.
+ * Redis's WAIT and WAITAOF cover only their own connection's writes, and a client's writes go over shared connections
+ * that must not block. The proxy's own user therefore fixes a point in the master's replication log that is past those
+ * writes, and the proxy waits for that point. The client's user needs only the right to the command that it sent.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { BackendClient } from '../../backend/backend-client.js';
@@ -25,9 +24,8 @@ const UNREACHABLE = '1000000';
 
 export interface Progress {
   /**
-   * Returns the counts for the reply, or undefined when no point can be fixed. The first call fixes the point
-   * and reads at once. A later call waits up to about `withinMs` for a change. A ReplyError is passed on to
-   * the client.
+   * Returns the counts for the reply, or undefined when no point can be fixed. The first call fixes the point and reads
+   * at once. A later call waits up to about `withinMs` for a change. A ReplyError is passed on to the client.
    */
   read(withinMs: number): Promise<number[] | undefined>;
   /** The point as a replication offset. Only WAIT has one. */
@@ -36,10 +34,7 @@ export interface Progress {
   readonly settled?: Promise<unknown> | undefined;
 }
 
-/**
- * Measures progress for WAIT. The point is the master's offset, and INFO shows each replica's acknowledged
- * offset.
- */
+/** Measures progress for WAIT. The point is the master's offset, and INFO shows each replica's acknowledged offset. */
 export class ReplicaProgress implements Progress {
   settled: Promise<unknown> | undefined;
   point: ReplicationPosition | undefined;
@@ -52,8 +47,7 @@ export class ReplicaProgress implements Progress {
 
   async read(withinMs: number): Promise<number[]> {
     if (this.point !== undefined) {
-      // A replica acknowledges once a second, or when its master asks. A WAIT that blocks makes the master
-      // ask.
+      // A replica acknowledges once a second, or when its master asks. A WAIT that blocks makes the master ask.
       this.settled ??= this.backend.ask(request(['WAIT', UNREACHABLE, '1']), REPEATABLE | BLOCKING);
       // The first few readings follow one another closely, since a replica is usually less than 1 ms behind.
       const pauseMs = Math.min(Math.floor(1.5 ** this.readings++ / 3), MAX_POLL_MS, withinMs);
@@ -78,9 +72,8 @@ const EMPTY_WRITE = request(['FUNCTION', 'RESTORE', NO_LIBRARIES, 'APPEND']);
 const NO_LOGIN: Login = { user: 'default', password: '' };
 
 /**
- * Measures progress for WAITAOF. Redis reports how far its AOF is synced only to a connection that has
- * written. The point is therefore an empty write, which the proxy's user makes on the connection before the
- * client's user waits.
+ * Measures progress for WAITAOF. Redis reports how far its AOF is synced only to a connection that has written. The
+ * point is therefore an empty write, which the proxy's user makes on the connection before the client's user waits.
  */
 export class AofProgress implements Progress {
   /** The connection that has made the write. */

@@ -19,10 +19,7 @@ export interface WaitRequest {
   readonly wanted: readonly number[];
   /** The end of the wait, on the clock of `performance.now`. It is infinite when there is no timeout. */
   readonly deadline: number;
-  /**
-   * The client's command with a timeout of 1 ms, unless its timeout is invalid. An error for it goes to the
-   * client.
-   */
+  /** The client's command with a timeout of 1 ms, unless its timeout is invalid. An error for it goes to the client. */
   readonly nonBlockingRequest: Buffer;
   /** Returns whether a master that may have had the only copy of a write has been replaced. */
   readonly mayBeLost: () => boolean;
@@ -60,10 +57,7 @@ export class ReplicationWait implements BlockedCommand {
     return this.request.wanted.every((wanted, i) => (this.counts[i] as number) >= wanted);
   }
 
-  /**
-   * Ends the wait of a client that has left. As in Redis, the client still gets a reply that needs no
-   * waiting.
-   */
+  /** Ends the wait of a client that has left. As in Redis, the client still gets a reply that needs no waiting. */
   abandon(): void {
     this.abandoned = true;
     if (!this.bucket.available) this.end(EMPTY);

@@ -11,10 +11,7 @@ import { hashSlot } from './hash-slot.js';
 
 /** A command uses the old slot map if reading the new map takes longer than this. */
 const REFRESH_MS = 500;
-/**
- * How long `resharding` stays true after the last sign of it, because the map may be read between two slot
- * moves.
- */
+/** How long `resharding` stays true after the last sign of it, because the map may be read between two slot moves. */
 const RESHARDING_MS = 2000;
 
 /** A hash slot and the bucket that serves it. */
@@ -30,9 +27,8 @@ class Slot implements Home {
 }
 
 /**
- * The router of cluster mode, which finds keys by hash slot. The cluster moves keys itself and redirects
- * outdated requests, so this router never delays a command, and calls move listeners only after a slot has
- * moved.
+ * The router of cluster mode, which finds keys by hash slot. The cluster moves keys itself and redirects outdated
+ * requests, so this router never delays a command, and calls move listeners only after a slot has moved.
  */
 export class SlotRouter implements Router, Redirects, MoveGuard {
   readonly sharded = true;
@@ -154,8 +150,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     if (this.slots.length === 0)
       this.slots = Array.from({ length: SLOTS }, (_, slot) => new Slot(slot, owners[slot] ?? first));
 
-    // A slot with no owner can go to any node, which will redirect the command or say that the slot is not
-    // served.
+    // A slot with no owner can go to any node, which will redirect the command or say that the slot is not served.
     const ownerOf = ({ slot, bucket }: Slot): Bucket => owners[slot] ?? (bucket.gone ? first : bucket);
     this.assign(
       this.slots.filter((slot) => ownerOf(slot) !== slot.bucket).map((slot) => [slot, ownerOf(slot)]),
@@ -165,8 +160,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
       (hash, { bucket }) => (hash * 31 + (places.get(bucket) ?? 0)) % 1_000_003,
       0,
     );
-    // Including the key count, and not only a "migrating" flag, lets a scan finish when a slot stays half
-    // moved.
+    // Including the key count, and not only a "migrating" flag, lets a scan finish when a slot stays half moved.
     this.reshardVersion = Number.isNaN(keysToMigrate) ? undefined : layout + keysToMigrate;
     if (migrating) this.markResharding();
     this.resharding = performance.now() - this.reshardingSeenAt < RESHARDING_MS;

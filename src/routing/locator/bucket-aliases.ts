@@ -7,8 +7,7 @@ const MASTER_WAIT_MS = 500;
 const POLL_MS = 5;
 
 /**
- * Waits briefly for a bucket's master to be known, and reads its run ID. It does not wait for a master that
- * is down.
+ * Waits briefly for a bucket's master to be known, and reads its run ID. It does not wait for a master that is down.
  */
 export async function askIdentity(bucket: Bucket): Promise<void> {
   const deadline = performance.now() + MASTER_WAIT_MS;
@@ -16,10 +15,7 @@ export async function askIdentity(bucket: Bucket): Promise<void> {
   await bucket.verify();
 }
 
-/**
- * Whether two buckets are known to be one Redis process. It compares run IDs, since a server has many
- * addresses.
- */
+/** Whether two buckets are known to be one Redis process. It compares run IDs, since a server has many addresses. */
 export function areOneServer(a: Bucket, b: Bucket): boolean {
   const runId = a.identity?.runId;
   return runId !== undefined && runId !== '' && runId === b.identity?.runId;
@@ -52,8 +48,7 @@ export class BucketAliases {
   }
 
   /**
-   * Returns the buckets without duplicates of one process, including aliases that `withoutAliases` has not
-   * seen yet.
+   * Returns the buckets without duplicates of one process, including aliases that `withoutAliases` has not seen yet.
    */
   distinct(buckets: readonly Bucket[]): Bucket[] {
     const seen = new Set([this.locator.identity?.runId]);

@@ -26,9 +26,8 @@ export interface BucketRegistryOptions {
 }
 
 /**
- * This process's copy of the locator's lists of buckets, which it polls. The members are the buckets that are
- * open to new keys. The roster lists every bucket that has ever been in use, in the same order on every
- * proxy.
+ * This process's copy of the locator's lists of buckets, which it polls. The members are the buckets that are open to
+ * new keys. The roster lists every bucket that has ever been in use, in the same order on every proxy.
  */
 export class BucketRegistry {
   roster: readonly Bucket[] = [];
@@ -70,9 +69,7 @@ export class BucketRegistry {
     return this.roster.filter((bucket) => bucket.gone && this.stateOf(bucket) !== 'drained');
   }
 
-  /**
-   * The names of the missing buckets, and of the members that Sentinel has not known since they were added.
-   */
+  /** The names of the missing buckets, and of the members that Sentinel has not known since they were added. */
   get missingNames(): string[] {
     const unknownMembers = this.members.filter((name) => !this.roster.some((bucket) => bucket.name === name));
     return [...this.missing.map(({ name }) => name), ...unknownMembers];
@@ -88,10 +85,7 @@ export class BucketRegistry {
     );
   }
 
-  /**
-   * The buckets that may get new keys. A member that is full or has no master is skipped while others are
-   * usable.
-   */
+  /** The buckets that may get new keys. A member that is full or has no master is skipped while others are usable. */
   get choice(): PlacementChoice {
     const { open } = this;
     const { memorySampler } = this.options;

@@ -11,10 +11,9 @@ export const MAX_HOT_NAME_BYTES = 88;
 export const ABSENT = -1;
 
 /**
- * A flat hash table of short names, each with a value from 1 to 65,535 and a one-byte stamp. `LocationCache`
- * keeps its frequently used entries here, because a lookup reads one or two CPU cache lines where a Map of
- * objects reads many. The table is lossy: it overwrites entries to make room, and may fail to find a name
- * that was added.
+ * A flat hash table of short names, each with a value from 1 to 65,535 and a one-byte stamp. `LocationCache` keeps its
+ * frequently used entries here, because a lookup reads one or two CPU cache lines where a Map of objects reads many.
+ * The table is lossy: it overwrites entries to make room, and may fail to find a name that was added.
  */
 export class HotTable {
   readonly maxNameBytes: number;

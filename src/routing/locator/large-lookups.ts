@@ -3,8 +3,7 @@ import { chunksOf } from '../../common/collections.js';
 import type { Answer, Query } from './queries.js';
 
 /**
- * Sends one query. Resolves to undefined if the proxy's copy of the deployment state is stale, which ends the
- * batch.
+ * Sends one query. Resolves to undefined if the proxy's copy of the deployment state is stale, which ends the batch.
  */
 export type SendQuery = (query: Query) => Promise<Answer[] | undefined>;
 

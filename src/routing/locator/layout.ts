@@ -42,10 +42,7 @@ export class LocatorLayout {
     return `${escapeGlob(this.prefix)}*`;
   }
 
-  /**
-   * Names a bookkeeping key. It includes the name of the members set, because two deployments may share a
-   * locator.
-   */
+  /** Names a bookkeeping key. It includes the name of the members set, because two deployments may share a locator. */
   own(name: string): string {
     return `${OWN_PREFIX}${this.members}:${name}`;
   }

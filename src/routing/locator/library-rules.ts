@@ -6,8 +6,7 @@
  * no other application is likely to use it. Bee-Queue, for example, declares every key and needs no rule.
  */
 export const LIBRARY_RULES: readonly { readonly prefix: string; readonly libraries: string }[] = [
-  // The scripts add a job's id to the queue's prefix. A flow reaches into other queues, so `bull:*:` is too
-  // narrow.
+  // The scripts add a job's id to the queue's prefix. A flow reaches into other queues, so `bull:*:` is too narrow.
   { prefix: 'bull:', libraries: 'BullMQ, Bull' },
   // The scripts are given `groupmq:NAME`, which `groupmq:*:` would not match, and add to it.
   { prefix: 'groupmq:', libraries: 'GroupMQ' },

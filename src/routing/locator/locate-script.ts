@@ -5,14 +5,11 @@ import { LUA_IN_STEP } from './state/state-scripts.js';
  * The script that reads locations, and stores one for each shard key that must be placed. It runs atomically
  * on the locator, so two proxies cannot place one shard key in different buckets.
  *
- * KEYS: the set of open buckets, the change counter, and then the location keys.
- * ARGV[1]: the queries, each as the first letter of its intent and its number of keys, as in `p3r1`.
- * ARGV[2]: a random seed if placement is weighted, or else empty.
- * ARGV[3]: the prefix of keyferry's bookkeeping keys.
- * ARGV[4]: the length of the prefix of location keys.
- * ARGV[5]: `SharedState.expectation`.
- * ARGV[6]: the indexes of the shard keys to record as groups.
- * ARGV[7...]: each bucket that may be chosen, followed by its weight.
+ * KEYS: the set of open buckets, the change counter, and then the location keys. ARGV[1]: the queries, each as the
+ * first letter of its intent and its number of keys, as in `p3r1`. ARGV[2]: a random seed if placement is weighted, or
+ * else empty. ARGV[3]: the prefix of keyferry's bookkeeping keys. ARGV[4]: the length of the prefix of location keys.
+ * ARGV[5]: `SharedState.expectation`. ARGV[6]: the indexes of the shard keys to record as groups. ARGV[7...]: each
+ * bucket that may be chosen, followed by its weight.
  *
  * Returns one answer for each location key and then the change counter, or nil if the expectation is not met.
  */

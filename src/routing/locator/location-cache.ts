@@ -8,10 +8,7 @@ const MIN_CACHE_BYTES = 1024 * 1024;
 /** How many shard keys with the same hash are kept. */
 const MAX_CHAIN_LENGTH = 4;
 const INITIAL_HOT_SLOTS = 1024;
-/**
- * Hot table slots for each cache entry: the ratio below which the table grows, and the ratio after it has
- * grown.
- */
+/** Hot table slots for each cache entry: the ratio below which the table grows, and the ratio after it has grown. */
 const [MIN_SLOTS_PER_ENTRY, GROWN_SLOTS_PER_ENTRY] = [1.4, 1.8];
 /**
  * An epoch ends when this fraction of the cache's size has been added. A hot entry's LRU position is

@@ -56,10 +56,7 @@ for _, name in ipairs(ARGV) do
   if not known then redis.call('SADD', KEYS[1], name) end
 end`);
 
-/**
- * Records that a SCAN is in progress. ARGV: the prefix of the bookkeeping keys, and the record's expiry in
- * ms.
- */
+/** Records that a SCAN is in progress. ARGV: the prefix of the bookkeeping keys, and the record's expiry in ms. */
 const NOTE_SCAN = new Lua<null>(`
 redis.call('DEL', ARGV[1] .. 'scanning')
 redis.call('SET', ARGV[1] .. 'scanning', 1, 'PX', ARGV[2])
@@ -93,8 +90,7 @@ export class Locator {
    * locator's replicas have the locations, whichever proxy stored them, because a key whose location is lost
    * in a failover could not be found again.
    *
-   * Resolves to undefined when this proxy's copy of the deployment state is stale. See
-   * `SharedState.expectation`.
+   * Resolves to undefined when this proxy's copy of the deployment state is stale. See `SharedState.expectation`.
    */
   locate(
     batch: QueryBatch,
@@ -217,18 +213,12 @@ export class Locator {
     });
   }
 
-  /**
-   * Waits until the replicas have every write that the locator has now. Returns false when there is no
-   * replica.
-   */
+  /** Waits until the replicas have every write that the locator has now. Returns false when there is no replica. */
   replicate(redis: Redis): Promise<boolean> {
     return this.guard.replicate(redis, () => redis.incrby(this.counter, 0));
   }
 
-  /**
-   * Makes one round trip: MGET if nothing needs storing, or else LOCATE. The last element is the change
-   * counter.
-   */
+  /** Makes one round trip: MGET if nothing needs storing, or else LOCATE. The last element is the change counter. */
   private async ask(
     redis: Redis,
     queries: readonly Query[],

@@ -123,8 +123,7 @@ export class LookupQueue {
       });
       observe(this.counts.locatorTrips, (performance.now() - askedAt) / 1000);
 
-      // A lookup is repeated if a move of its keys began during the round trip, since its answer may be
-      // stale.
+      // A lookup is repeated if a move of its keys began during the round trip, since its answer may be stale.
       const stale: Lookup[] = [];
       lookups.forEach((lookup, i) => {
         if (results === undefined || locks.namesMovedSince(version, lookup.names)) stale.push(lookup);

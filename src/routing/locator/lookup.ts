@@ -44,10 +44,7 @@ export class Lookup implements Query {
   }
 }
 
-/**
- * The result of checking a lookup's keys in the buckets. A lookup has none if the locator's answer can be
- * used.
- */
+/** The result of checking a lookup's keys in the buckets. A lookup has none if the locator's answer can be used. */
 export type Verdict =
   | { readonly kind: 'fail'; readonly problem: Error }
   /** The lookup must be retried when `until` resolves. It fails with `problem` if that takes too long. */

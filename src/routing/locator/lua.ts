@@ -26,10 +26,7 @@ export class Lua<Result> {
     });
   }
 
-  /**
-   * Runs the script with keys that are already encoded, which is faster for many keys. The result has text
-   * strings.
-   */
+  /** Runs the script with keys that are already encoded, which is faster for many keys. The result has text strings. */
   runEncoded(redis: Redis, keys: EncodedArguments, args: readonly (string | number)[]): Promise<Result> {
     return this.evaluate((command, script) =>
       callEncoded(redis, command, {

@@ -2,10 +2,7 @@ import { infoField } from '../../common/info.js';
 import type { Bucket } from '../../topology/bucket.js';
 import type { Topology } from '../../topology/topology.js';
 
-/**
- * A bucket counts as full when less than this reserve is free. The reserve leaves room for Redis's client
- * buffers.
- */
+/** A bucket counts as full when less than this reserve is free. The reserve leaves room for Redis's client buffers. */
 export const RESERVE = { share: 0.01, least: 256 * 1024, most: 32 * 1024 * 1024 } as const;
 /** Without `maxmemory`, the fullest bucket is assumed to have this fraction of its size free. */
 const ASSUMED_SPARE = 0.1;
@@ -40,10 +37,7 @@ export function freeBytesOf({ used, limit }: MemoryUsage): number {
   return Math.max(Math.floor(limit - used - reserve), 0);
 }
 
-/**
- * Returns each bucket's chance of getting a new key, as integers. A bucket not yet sampled is passed as
- * undefined.
- */
+/** Returns each bucket's chance of getting a new key, as integers. A bucket not yet sampled is passed as undefined. */
 export function weightsByFreeMemory(buckets: readonly (MemoryUsage | undefined)[]): number[] {
   const assumedLimit = Math.max(...buckets.map((memory) => memory?.used ?? 0)) * (1 + ASSUMED_SPARE);
   const rooms = buckets.map((memory) => memory && Math.max((memory.limit || assumedLimit) - memory.used, 0));

@@ -15,10 +15,7 @@ const NONE: ReadonlySet<string> = new Set();
  */
 export class MoveLocks implements MoveGuard {
   version = 0;
-  /**
-   * `forget` drops the cached locations of shard keys (undefined means all). `released` is called on
-   * unlocking.
-   */
+  /** `forget` drops the cached locations of shard keys (undefined means all). `released` is called on unlocking. */
   listener = { forget: (_names: Iterable<string> | undefined): void => {}, released: (): void => {} };
 
   private locked: ReadonlySet<string> | 'all' = NONE;
@@ -110,8 +107,7 @@ export class MoveLocks implements MoveGuard {
   async lock(names: ReadonlySet<string> | 'all', underWay: boolean): Promise<void> {
     const sequence = ++this.sequence;
     this.busy = true;
-    // Wait for `blockMoves` callers before locking. They may still look up keys, and would deadlock on the
-    // locks.
+    // Wait for `blockMoves` callers before locking. They may still look up keys, and would deadlock on the locks.
     if (!underWay && this.moveBlockers.size > 0) await Promise.all(this.moveBlockers.keys());
     if (sequence !== this.sequence) return;
 
@@ -153,8 +149,7 @@ export class MoveLocks implements MoveGuard {
   }
 
   /**
-   * Drops every cached location and calls all listeners, because keys may have moved without this proxy's
-   * knowledge.
+   * Drops every cached location and calls all listeners, because keys may have moved without this proxy's knowledge.
    */
   forgetAll(): void {
     this.forgetLocations();

@@ -15,9 +15,6 @@ export interface QueryBatch {
   readonly queries: readonly Query[];
   /** The number of shard keys in all the queries. */
   readonly size: number;
-  /**
-   * The shard keys to record as groups (shard keys that may have several keys), if they have or get a
-   * location.
-   */
+  /** The shard keys to record as groups (shard keys that may have several keys), if they have or get a location. */
   readonly groups: ReadonlySet<string>;
 }

@@ -25,10 +25,7 @@ export interface GuardOptions {
 
 interface ReplicaList {
   readonly replicas: readonly Promotable[];
-  /**
-   * False when a replica may be missing from the list, or the master may have been replaced. The wait then
-   * goes on.
-   */
+  /** False when a replica may be missing from the list, or the master may have been replaced. The wait then goes on. */
   readonly isComplete: boolean;
   /** The addresses of the master's online replicas when the list was made. */
   readonly onlineAddresses: string;
@@ -71,8 +68,7 @@ export class ReplicationGuard {
     let required = this.recentList() ?? (await this.list(await readMaster(redis)));
     if (required.isComplete && required.replicas.length === 0) return false;
 
-    // Send the commands in one write, so that no other client's command moves the offset past what WAIT waits
-    // for.
+    // Send the commands in one write, so that no other client's command moves the offset past what WAIT waits for.
     redis.stream.cork();
     const replies = Promise.all([
       touch().catch(() => {}),
@@ -88,8 +84,7 @@ export class ReplicationGuard {
       if (required.isComplete && late.length === 0 && master.isMaster) return required.replicas.length > 0;
       if (performance.now() > deadline) throw this.failure(late);
 
-      // WAIT may count replicas that lack the offset, so ask for one more than it counted, or it would not
-      // block.
+      // WAIT may count replicas that lack the offset, so ask for one more than it counted, or it would not block.
       const acknowledged = replicasAtOffset(master, offset).length;
       [counted, master] = await Promise.all([
         redis.wait(Math.max(counted, acknowledged) + 1, WAIT_STEP_MS),
@@ -110,8 +105,7 @@ export class ReplicationGuard {
     const { bucket, finder, options } = this;
     const { generation } = bucket;
     const found = await finder.find(master);
-    // A former master is left out: it gets no new writes until Sentinel demotes it, ten seconds after a
-    // failover.
+    // A former master is left out: it gets no new writes until Sentinel demotes it, ten seconds after a failover.
     const replicas = found.replicas.filter(
       ({ state }) => state === 'replica' || (state === 'syncing' && options.strict),
     );
@@ -120,8 +114,7 @@ export class ReplicationGuard {
       before?.some(({ address }) => !replicas.some((replica) => sameAddress(replica.address, address))) ??
       (replicas.length === 0 || replicas.length < found.listed.length);
 
-    // A replica also disappears when it is promoted. In that case the wait must last until the failover ends
-    // it.
+    // A replica also disappears when it is promoted. In that case the wait must last until the failover ends it.
     if (hasLostOne) await this.sentinels.refresh();
     const isReplaced =
       found.listed.some((address) => sameAddress(address, bucket.master)) ||

@@ -1,6 +1,4 @@
-/**
- * Suggests a keep-together rule that would give some keys one shard key. Keys and rules are latin1 strings.
- */
+/** Suggests a keep-together rule that would give some keys one shard key. Keys and rules are latin1 strings. */
 
 const MAX_RULE_BYTES = 200;
 /** A number, or a long run of hexadecimal digits such as a UUID. */
@@ -14,8 +12,7 @@ function commonPrefix(keys: readonly string[]): string {
 }
 
 /**
- * Replaces IDs with `*`, so that the rule covers every user or queue. The first segment, the application's
- * name, stays.
+ * Replaces IDs with `*`, so that the rule covers every user or queue. The first segment, the application's name, stays.
  */
 function withoutIds(prefix: string): string {
   return prefix
@@ -41,10 +38,7 @@ export function suggestRule(keys: readonly string[]): string | undefined {
   return prefix === undefined ? undefined : withoutIds(prefix);
 }
 
-/**
- * Returns a rule that matches this key and similar keys. For a key such as `17` it is empty, and matches
- * every key.
- */
+/** Returns a rule that matches this key and similar keys. For a key such as `17` it is empty, and matches every key. */
 export function ruleForSimilarKeys(key: string): string {
   return suggestRule([key]) ?? commonPrefix([key]).replace(/\d.*/s, '');
 }

@@ -4,10 +4,7 @@ import type { RequestFrame } from '../../resp/request-frame.js';
 import type { RequestScanner } from '../../resp/request-scanner.js';
 import { lastSubscriptionIn } from './look-ahead.js';
 
-/**
- * Input is not searched for subscriptions when more than this is waiting. They then get a ticket when they
- * start.
- */
+/** Input is not searched for subscriptions when more than this is waiting. They then get a ticket when they start. */
 const MAX_LOOK_AHEAD_BYTES = 128 * 1024;
 const SUBSCRIPTION = /^[ps]?(un)?subscribe$/;
 const HANDSHAKE = /^(auth|hello|select|client\|set(name|info))$/;
@@ -20,10 +17,9 @@ interface Mark {
 }
 
 /**
- * Holds each of one client's commands back until the subscriptions that the proxy received before it are in
- * effect, and keeps the tickets of the client's own subscriptions. `PendingSubscriptions` explains the
- * tickets. A command waits only for tickets that are older than its own, so two clients never wait for each
- * other.
+ * Holds each of one client's commands back until the subscriptions that the proxy received before it are in effect, and
+ * keeps the tickets of the client's own subscriptions. `PendingSubscriptions` explains the tickets. A command waits
+ * only for tickets that are older than its own, so two clients never wait for each other.
  */
 export class SubscriptionGate {
   /** The tickets to wait for. A command that ends after a mark's position waits for its ticket. */
@@ -72,9 +68,7 @@ export class SubscriptionGate {
     return found >= 0;
   }
 
-  /**
-   * Returns the next command that may start. Every earlier subscription of this client must have finished.
-   */
+  /** Returns the next command that may start. Every earlier subscription of this client must have finished. */
   next(): RequestFrame | undefined {
     const { scanner, session } = this;
     if (this.held === undefined) {
@@ -118,10 +112,7 @@ export class SubscriptionGate {
     }
   }
 
-  /**
-   * Closes this client's tickets if its subscriptions are queued behind something that may take indefinitely
-   * long.
-   */
+  /** Closes this client's tickets if its subscriptions are queued behind something that may take indefinitely long. */
   closeTicketsIfStuck(takesNoCommands: boolean): void {
     if (this.own.length > 0 && (takesNoCommands || this.isBlocked() || this.mayWaitForBucket()))
       this.closeAll();
@@ -130,8 +121,7 @@ export class SubscriptionGate {
   /** Makes later commands of all clients wait for the subscription at this position. */
   private takeTicket(position: number): void {
     const { own, pending } = this;
-    // A client whose ticket has timed out gets no new ticket, or a flood of subscriptions would slow all
-    // clients.
+    // A client whose ticket has timed out gets no new ticket, or a flood of subscriptions would slow all clients.
     const isBehind = own[0] !== undefined && !pending.isWaitedFor(own[0].ticket);
     own.push({ position, ticket: isBehind ? (own.pop() as Mark).ticket : pending.issue() });
   }
@@ -142,10 +132,7 @@ export class SubscriptionGate {
     return lastCommand.route === 'blocking' || WAITS_FOR_REPLICAS.test(lastCommand.name);
   }
 
-  /**
-   * Returns whether earlier commands may be waiting for a bucket that is down. A subscription itself skips
-   * it.
-   */
+  /** Returns whether earlier commands may be waiting for a bucket that is down. A subscription itself skips it. */
   private mayWaitForBucket(): boolean {
     const { context, replies } = this.session;
     return context.router.buckets.some((bucket) => !bucket.available) && replies.awaitsSeveral;

@@ -5,9 +5,7 @@ const WORD = Buffer.from('subscribe');
 const SPACE = 0x20;
 const LOWER_CASE = 0x20;
 
-/**
- * Matches the text before WORD in a command's name, in RESP or inline. It does not match in a later argument.
- */
+/** Matches the text before WORD in a command's name, in RESP or inline. It does not match in a later argument. */
 const BEFORE_WORD = /(\*\d+\r\n\$\d+\r\n|(?<!\$\d+\r)\n|^)[ps]?(un)?$/i;
 const BEFORE_BYTES = 32;
 

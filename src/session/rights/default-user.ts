@@ -37,9 +37,8 @@ function showsEveryRight(reply: Buffer): boolean {
 }
 
 /**
- * Polls whether Redis's default user has every right, as it does without ACLs, so that its clients need no
- * checks. It polls only when the proxy itself logs in as that user, since another user may not be allowed ACL
- * GETUSER.
+ * Polls whether Redis's default user has every right, as it does without ACLs, so that its clients need no checks. It
+ * polls only when the proxy itself logs in as that user, since another user may not be allowed ACL GETUSER.
  */
 export class DefaultUser {
   private confirmedAt = Number.NEGATIVE_INFINITY;

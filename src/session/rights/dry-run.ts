@@ -1,7 +1,6 @@
 /**
- * A dry run sends a command on a connection where Redis checks the user's rights but does not run the
- * command. The proxy does not use ACL DRYRUN, because that needs an admin right that the proxy's user may
- * lack.
+ * A dry run sends a command on a connection where Redis checks the user's rights but does not run the command. The
+ * proxy does not use ACL DRYRUN, because that needs an admin right that the proxy's user may lack.
  */
 import { randomBytes } from 'node:crypto';
 import type { BackendClient } from '../../backend/backend-client.js';
@@ -19,19 +18,13 @@ export const CHANNEL_PREFIX = 'keyferry:rights:';
 /** Redis does not accept the user's password on a new connection. */
 export class LoginRefused extends ReplyError {}
 
-/**
- * A way to put a connection in a state where Redis checks the rights to each command and then does not run
- * it.
- */
+/** A way to put a connection in a state where Redis checks the rights to each command and then does not run it. */
 export interface DryRunMethod {
   /** Returns false for the commands that Redis runs in this state, or rejects before it checks the rights. */
   covers(spec: CommandSpec): boolean;
   connectionSettings(user: ConnectionSettings, own: Login | undefined): ConnectionSettings;
   setup(user: ConnectionSettings): Buffer[];
-  /**
-   * Returns whether the reply to `setup` shows that the connection is in the state. Throws if it is
-   * inconclusive.
-   */
+  /** Returns whether the reply to `setup` shows that the connection is in the state. Throws if it is inconclusive. */
   isSetUp(call: Call): boolean;
 }
 
@@ -71,10 +64,7 @@ const subscribed: DryRunMethod = {
   },
 };
 
-/**
- * The methods in order of preference. `subscribed` is last because Redis counts its commands as errors in
- * INFO.
- */
+/** The methods in order of preference. `subscribed` is last because Redis counts its commands as errors in INFO. */
 export const DRY_RUN_METHODS: readonly DryRunMethod[] = [queued, subscribed];
 
 /** A connection for dry runs. A question is never resent on another connection, where Redis would run it. */

@@ -8,10 +8,7 @@ import { isErrorWith } from '../../resp/frames.js';
 import { commandOf, knownRefusal, type PermitClient } from './permit.js';
 import { frameIn } from './questions.js';
 
-/**
- * The commands of route `local` that go to particular buckets. The other local commands check the rights
- * first.
- */
+/** The commands of route `local` that go to particular buckets. The other local commands check the rights first. */
 const REACHES_BUCKETS = /^(watch|wait|waitaof|monitor|[ps]?subscribe)$/;
 
 /**

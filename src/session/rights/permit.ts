@@ -19,9 +19,7 @@ export interface PermitClient {
 
 type Refusals = readonly (ReplyError | undefined)[];
 
-/**
- * Checks a client's right to one command, or to all commands of a transaction. It asks Redis at most once.
- */
+/** Checks a client's right to one command, or to all commands of a transaction. It asks Redis at most once. */
 export class CommandPermit implements Permit {
   private answers: Promise<Refusals> | undefined = undefined;
   private decision: Promise<void> | undefined = undefined;
@@ -53,9 +51,7 @@ export class CommandPermit implements Permit {
     return this.answers;
   }
 
-  /**
-   * Returns the same as `refusals`, or an empty list when Redis cannot be asked or does not answer in time.
-   */
+  /** Returns the same as `refusals`, or an empty list when Redis cannot be asked or does not answer in time. */
   async knownRefusals(): Promise<Refusals> {
     const { buckets } = this.session.context.router;
     let known: Refusals = [];

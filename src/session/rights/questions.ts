@@ -1,6 +1,4 @@
-/**
- * Builds questions. A question is a request that is sent as a dry run, to learn whether a user may run it.
- */
+/** Builds questions. A question is a request that is sent as a dry run, to learn whether a user may run it. */
 import { randomBytes } from 'node:crypto';
 import type { Call } from '../../backend/call.js';
 import type { Command } from '../../commands/spec.js';
@@ -23,9 +21,7 @@ const OPTIONS_NEEDING_ALL_RIGHTS: Readonly<Record<string, readonly string[]>> = 
   bitfield: ['INCRBY', 'u1', '0', '0'],
 };
 
-/**
- * Returns the indexes of the arguments that ACL patterns must match: the keys, or the channel of a message.
- */
+/** Returns the indexes of the arguments that ACL patterns must match: the keys, or the channel of a message. */
 export function keyOrChannelIndexes({ spec, frame }: Command): number[] {
   return spec.name === 'publish' || spec.name === 'spublish' ? [1] : spec.keys(frame);
 }

@@ -11,21 +11,13 @@ import type { Router } from '../../routing/router.js';
 import type { Bucket } from '../../topology/bucket.js';
 import { DRY_RUN_METHODS, DryRunConnection, type DryRunMethod, LoginRefused } from './dry-run.js';
 
-/**
- * If a bucket has not answered in this time, the next bucket is asked too. The first may be paused or stuck.
- */
+/** If a bucket has not answered in this time, the next bucket is asked too. The first may be paused or stuck. */
 const TIMEOUT_MS = 100;
-/**
- * A question above this size gets a connection of its own, and one more TIMEOUT_MS for each multiple of the
- * size.
- */
+/** A question above this size gets a connection of its own, and one more TIMEOUT_MS for each multiple of the size. */
 const LARGE_QUESTION_BYTES = 1024 * 1024;
 /** A question fails after this many connections have broken while it was being asked. */
 const MAX_ATTEMPTS = 3;
-/**
- * A dry-run method that Redis has refused is not tried again for this long. Each try adds an entry to ACL
- * LOG.
- */
+/** A dry-run method that Redis has refused is not tried again for this long. Each try adds an entry to ACL LOG. */
 const REFUSED_METHOD_MS = 60_000;
 /** A login that Redis has refused is not tried again for this long. */
 const REFUSED_LOGIN_MS = 1000;
@@ -41,9 +33,7 @@ export interface RightsCheckerDeps {
   readonly log: Logger;
 }
 
-/**
- * The result of a check. A ReplyError is Redis's refusal, and 'unknown' means that Redis could not be asked.
- */
+/** The result of a check. A ReplyError is Redis's refusal, and 'unknown' means that Redis could not be asked. */
 export type Verdict = 'allowed' | 'unknown' | ReplyError;
 
 /**
@@ -69,10 +59,7 @@ export class RightsChecker {
     private readonly connections: SharedConnectionSet,
   ) {}
 
-  /**
-   * Checks a question (see questions.ts) without running it. Rejects with a ReplyError when no bucket
-   * answers.
-   */
+  /** Checks a question (see questions.ts) without running it. Rejects with a ReplyError when no bucket answers. */
   ask(spec: CommandSpec, question: Buffer): Promise<Verdict> {
     const timeoutMs = TIMEOUT_MS * Math.ceil(question.length / LARGE_QUESTION_BYTES);
     return this.askSomeBucket(timeoutMs, (bucket) =>
@@ -180,10 +167,7 @@ export class RightsChecker {
     return failure === 'denied' ? problem : 'unknown';
   }
 
-  /**
-   * Checks MULTI or EXEC by running an empty transaction. A refusal of either leaves the connection
-   * unchanged.
-   */
+  /** Checks MULTI or EXEC by running an empty transaction. A refusal of either leaves the connection unchanged. */
   private async tryTransaction(bucket: Bucket, name: 'multi' | 'exec'): Promise<Verdict> {
     const [call, settled] = Call.awaited(EMPTY_TRANSACTION, REPEATABLE);
     this.connections.backend(bucket).send(call);

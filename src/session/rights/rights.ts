@@ -29,8 +29,7 @@ export class Rights {
   }
 
   /**
-   * Starts polling the default user's rights, except in single mode, where no key is placed and no command is
-   * split.
+   * Starts polling the default user's rights, except in single mode, where no key is placed and no command is split.
    */
   start(): void {
     if (this.deps.router.sharded) this.defaultUser.start();

@@ -30,9 +30,8 @@ class Grant {
 }
 
 /**
- * The rights of the user of one shared connection set. Redis is asked about each command, with two
- * exceptions: a frequent command that Redis has just allowed for every key, and a default user that is known
- * to have every right.
+ * The rights of the user of one shared connection set. Redis is asked about each command, with two exceptions: a
+ * frequent command that Redis has just allowed for every key, and a default user that is known to have every right.
  */
 export class UserRights {
   /** Set by each check, and cleared by `Rights.sweep`, which drops idle users. */

@@ -36,8 +36,7 @@ class PendingCall implements CallInterceptor {
 }
 
 /**
- * Follows MOVED, ASK and TRYAGAIN for one client, without letting a command overtake an earlier command on
- * its key.
+ * Follows MOVED, ASK and TRYAGAIN for one client, without letting a command overtake an earlier command on its key.
  *
  * Calls are pipelined until one bounces, that is, comes back without having run. A node that has redirected a
  * key keeps redirecting it, so the later commands on that key bounce too. After a bounce, nothing more is

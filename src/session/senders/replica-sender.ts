@@ -9,9 +9,7 @@ import type { Bucket } from '../../topology/bucket.js';
 import type { CallSender, SessionDeps } from '../interfaces.js';
 import type { Sender } from './sender.js';
 
-/**
- * After these errors a read is resent to the master, which may succeed. Users and scripts are not replicated.
- */
+/** After these errors a read is resent to the master, which may succeed. Users and scripts are not replicated. */
 const REPLICA_ERRORS = [
   'LOADING',
   'MASTERDOWN',
@@ -41,16 +39,14 @@ interface Read extends PendingCall {
 }
 
 /**
- * Sends one client's reads to replicas, and to the master when a replica fails. A read may miss the client's
- * earlier writes, but never sees a later write: a write waits for the reads of its key that are still at a
- * replica.
+ * Sends one client's reads to replicas, and to the master when a replica fails. A read may miss the client's earlier
+ * writes, but never sees a later write: a write waits for the reads of its key that are still at a replica.
  */
 export class ReplicaSender implements Sender, CallInterceptor, UpstreamListener {
   private readonly reads = new Map<Call, Read>();
   private readonly waiting: PendingCall[] = [];
   /**
-   * The buckets that this sender listens to. A move must see the calls here, which are on no connection to a
-   * master.
+   * The buckets that this sender listens to. A move must see the calls here, which are on no connection to a master.
    */
   private readonly watched = new Set<Bucket>();
 

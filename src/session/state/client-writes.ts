@@ -18,17 +18,13 @@ const bitOf = (bucket: Bucket): number => 1 << (bucket.id % 30);
 export class ClientWrites {
   /** One bit for each bucket written to. Buckets may share a bit, which only makes WAIT ask more buckets. */
   private bucketBits = 0;
-  /**
-   * A master that was replaced or unreachable after this time may lack a write. It is 0 before the first
-   * write.
-   */
+  /** A master that was replaced or unreachable after this time may lack a write. It is 0 before the first write. */
   private since = 0;
   private isOutsideRedis = false;
   /** Whether the last WAIT told the client that its writes are safe, or that they may be lost. */
   private isReported = false;
   /**
-   * For each bucket, a replication offset past all the client's writes. Set from a successful WAIT to the
-   * next write.
+   * For each bucket, a replication offset past all the client's writes. Set from a successful WAIT to the next write.
    */
   private confirmed: Points | undefined = undefined;
 
@@ -55,10 +51,7 @@ export class ClientWrites {
     );
   }
 
-  /**
-   * Counts confirmed writes as safe again if the replication offset of each new master shows that it has
-   * them.
-   */
+  /** Counts confirmed writes as safe again if the replication offset of each new master shows that it has them. */
   async checkNewMasters(topology: Buckets): Promise<void> {
     const startedAt = performance.now();
     const disturbed = [...(this.confirmed ?? [])].filter(([bucket]) => bucket.termStartedAt > this.since);
@@ -77,9 +70,7 @@ export class ClientWrites {
     this.isReported = true;
   }
 
-  /**
-   * Records the end of a WAIT. `confirmed` is undefined unless the WAIT asked for replicas and got them all.
-   */
+  /** Records the end of a WAIT. `confirmed` is undefined unless the WAIT asked for replicas and got them all. */
   waited(confirmed: Points | undefined): void {
     this.isReported = confirmed !== undefined;
     this.confirmed = confirmed;

@@ -39,8 +39,7 @@ export class DedicatedConnections {
   }
 
   /**
-   * Returns the connection for the first command that sets state. It may be pooled, as there is no state to
-   * restore.
+   * Returns the connection for the first command that sets state. It may be pooled, as there is no state to restore.
    */
   firstBackend(upstream: Upstream): BackendClient {
     if (this.backends.size === 0) this.adopt(this.deps.pool.borrow(upstream, this.connectionSettings));
@@ -48,9 +47,8 @@ export class DedicatedConnections {
   }
 
   /**
-   * Updates every connection except `done` after the state has changed. `change` returns the commands for a
-   * connection that has the previous state. Buckets that are down are not waited for: they get the state when
-   * they return.
+   * Updates every connection except `done` after the state has changed. `change` returns the commands for a connection
+   * that has the previous state. Buckets that are down are not waited for: they get the state when they return.
    */
   async applyToAll(
     change: (backend: BackendClient) => readonly Buffer[] | Promise<readonly Buffer[]>,

@@ -15,9 +15,7 @@ interface ShardSubscription {
   readonly stopListening: (() => void) | undefined;
 }
 
-/**
- * One client's shard channels in a cluster, where only the bucket that has a channel's hash slot serves it.
- */
+/** One client's shard channels in a cluster, where only the bucket that has a channel's hash slot serves it. */
 export class ShardChannels {
   private readonly subscriptions = new Map<string, ShardSubscription>();
 

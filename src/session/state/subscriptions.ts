@@ -28,9 +28,8 @@ function isNotification(message: Buffer): boolean {
 }
 
 /**
- * One client's subscriptions. They are made on every bucket, because a script or a keyspace notification
- * publishes on the bucket where it runs. A message is published on one bucket only, so the client gets it
- * once.
+ * One client's subscriptions. They are made on every bucket, because a script or a keyspace notification publishes on
+ * the bucket where it runs. A message is published on one bucket only, so the client gets it once.
  *
  * The buckets of a cluster forward messages to one another. There the client gets messages from one bucket,
  * and only keyspace notifications and shard messages from the others.

@@ -45,9 +45,8 @@ const SAME_FLUSH_MS = 100;
 const INVALIDATE_ALL = push(3, [bulk('invalidate'), nil(3)]);
 
 /**
- * One client's CLIENT TRACKING state. Redis tracks reads by connection, so the client gets dedicated
- * connections. A RESP2 connection cannot carry invalidations, so with REDIRECT each connection has a RESP3
- * companion that does.
+ * One client's CLIENT TRACKING state. Redis tracks reads by connection, so the client gets dedicated connections. A
+ * RESP2 connection cannot carry invalidations, so with REDIRECT each connection has a RESP3 companion that does.
  */
 export class Tracking implements ConnectionSet {
   readonly slow: ConnectionSet = this;
@@ -146,8 +145,7 @@ export class Tracking implements ConnectionSet {
   }
 
   /**
-   * Turns tracking off. The connections are closed, not pooled: their next user would get this client's
-   * invalidations.
+   * Turns tracking off. The connections are closed, not pooled: their next user would get this client's invalidations.
    */
   end(): void {
     this.settings = TRACKING_OFF;

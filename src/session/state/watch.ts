@@ -62,13 +62,9 @@ export class Watch {
     return this.covered?.has(bucket) === true && this.connections.get(bucket)?.connection === connection;
   }
 
-  /**
-   * Watches the keys and returns the reply. Nothing is stored for a key that is already watched, or if WATCH
-   * fails.
-   */
+  /** Watches the keys and returns the reply. Nothing is stored for a key that is already watched, or if WATCH fails. */
   async add(keys: readonly Buffer[], permit: Permit): Promise<Buffer> {
-    // Check the rights first: a bucket sees only its own keys, and would watch them even if another refused
-    // the rest.
+    // Check the rights first: a bucket sees only its own keys, and would watch them even if another refused the rest.
     if (keys.length > 1 && this.router.sharded) await permit.check();
     const fresh = keys.filter((key) => !this.names.has(key.toString('latin1')));
     await this.colocateKeys(fresh, permit);
@@ -131,10 +127,7 @@ export class Watch {
     this.covered?.delete(bucket);
   }
 
-  /**
-   * Stops watching on the connections for which `keep` returns false. A transaction on their buckets then
-   * aborts.
-   */
+  /** Stops watching on the connections for which `keep` returns false. A transaction on their buckets then aborts. */
   unwatchUnless(keep: (backend: BackendClient) => boolean): void {
     for (const [bucket, { backend }] of this.connections) {
       if (keep(backend)) continue;

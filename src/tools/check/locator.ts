@@ -49,10 +49,7 @@ export class LocatorCheck {
     this.shardKeys = new ShardKeyFinder(mode.shardKeyRule, mode.shardKeyDelimiters);
   }
 
-  /**
-   * Checks the locator's records and returns them. If they cannot be read, reports that and returns
-   * undefined.
-   */
+  /** Checks the locator's records and returns them. If they cannot be read, reports that and returns undefined. */
   async inspect(master: Address): Promise<LocatorFacts | undefined> {
     const facts = await this.ask(master, (redis) => this.read(redis));
     if (facts instanceof Error) {

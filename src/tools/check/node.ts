@@ -35,17 +35,13 @@ export interface ReplicationGroup {
   readonly purpose: ServerPurpose;
   readonly master: Address;
   readonly replicas: readonly Address[];
-  /**
-   * Whether Sentinel knows more replicas, which it does not list because they have `replica-announced no`.
-   */
+  /** Whether Sentinel knows more replicas, which it does not list because they have `replica-announced no`. */
   readonly hasUnannounced?: boolean;
 }
 
 export const compareVersions = (a: string, b: string): number => a.localeCompare(b, 'en', { numeric: true });
 
-/**
- * Checks one server and returns its facts. If the server cannot be asked, reports that and returns undefined.
- */
+/** Checks one server and returns its facts. If the server cannot be asked, reports that and returns undefined. */
 export async function inspectNode(
   checkRun: CheckRun,
   group: ReplicationGroup,

@@ -6,9 +6,7 @@ import { unlessRefused } from './check-run.js';
 /** What the proxy uses a server for, which decides the rights that it needs there. */
 export type ServerPurpose = 'bucket' | 'sharded bucket' | 'cluster node' | 'locator';
 
-/**
- * These commands only read, so the check can really run them on a server that cannot test rights otherwise.
- */
+/** These commands only read, so the check can really run them on a server that cannot test rights otherwise. */
 const READ_ONLY_COMMANDS = commandLines('ping, role, info server, command info get');
 const SCRIPTS = commandLines('script|load s, function|list, function|dump, function|restore p');
 /** Without these commands a big key moves in one step, which blocks both servers. */

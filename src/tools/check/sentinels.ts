@@ -76,9 +76,7 @@ export class SentinelCheck {
 
   constructor(private readonly checkRun: CheckRun) {}
 
-  /**
-   * Asks the configured Sentinels. Returns false if none answers, in which case nothing more can be checked.
-   */
+  /** Asks the configured Sentinels. Returns false if none answers, in which case nothing more can be checked. */
   async start(): Promise<boolean> {
     const { findings, options } = this.checkRun;
     await Promise.all(options.sentinels.map((address) => this.ask(address)));
@@ -183,8 +181,7 @@ export class SentinelCheck {
 
   private checkQuorum(name: string, views: readonly SentinelView[]): void {
     const { findings, options } = this.checkRun;
-    // A failover needs the quorum to declare the master down, and a majority of all Sentinels to elect a
-    // leader.
+    // A failover needs the quorum to declare the master down, and a majority of all Sentinels to elect a leader.
     const counts = views.map(({ peers, quorum }) => ({
       all: peers.length + 1,
       up: peers.filter((peer) => peer.up).length + 1,

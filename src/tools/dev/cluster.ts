@@ -47,8 +47,7 @@ function shareOfSlots(shard: number, count: number): string {
 }
 
 /**
- * Runs a real Redis Cluster on loopback ports, with one shard for each bucket. It needs Redis 7, for
- * `cluster-port`.
+ * Runs a real Redis Cluster on loopback ports, with one shard for each bucket. It needs Redis 7, for `cluster-port`.
  */
 export class ClusterTopology {
   private readonly servers: ServerGroup;
@@ -76,8 +75,7 @@ export class ClusterTopology {
             };
           }),
         );
-        // The masters start first, because a replica that finds no master waits a second before it tries
-        // again.
+        // The masters start first, because a replica that finds no master waits a second before it tries again.
         for (const batch of [members.slice(0, buckets.length), members.slice(buckets.length)])
           await allFinished(batch.map((member) => cluster.launch(member, members)));
         cluster.members = members;
@@ -174,10 +172,7 @@ export class ClusterTopology {
     });
   }
 
-  /**
-   * Resolves once every live node of the shard reports the cluster as up, and is the master or in sync with
-   * it.
-   */
+  /** Resolves once every live node of the shard reports the cluster as up, and is the master or in sync with it. */
   async settled(name: string): Promise<void> {
     await until(
       async () => {

@@ -4,9 +4,8 @@ import type { Socket } from 'node:net';
 /**
  * Arranges for `command` to run if this process ends before the returned function is called.
  *
- * A shell outside this process group waits on a pipe, which the kernel closes however this process ends. An
- * exit handler would not run after SIGKILL or an unhandled signal, which is how test runners end their
- * workers.
+ * A shell outside this process group waits on a pipe, which the kernel closes however this process ends. An exit
+ * handler would not run after SIGKILL or an unhandled signal, which is how test runners end their workers.
  */
 export function runOnExit(command: readonly string[]): () => void {
   const shell = spawn('/bin/sh', ['-c', 'read -r _ || exec "$@"', 'keyferry-guard', ...command], {

@@ -60,10 +60,7 @@ export class RedisNode {
     return this.server?.log() ?? '';
   }
 
-  /**
-   * Runs one command on a new connection, so that no connection lingers in CLIENT LIST or is stale after a
-   * restart.
-   */
+  /** Runs one command on a new connection, so that no connection lingers in CLIENT LIST or is stale after a restart. */
   async call<Reply = unknown>(command: string, ...args: (string | number | Buffer)[]): Promise<Reply> {
     const { credentials, tls } = this.access;
     const client = createRedis({
@@ -95,9 +92,7 @@ export class RedisNode {
     return infoFields(await this.call<string>('INFO', section));
   }
 
-  /**
-   * Writes the config and `files`, which maps names to contents, to the node's folder, and starts the server.
-   */
+  /** Writes the config and `files`, which maps names to contents, to the node's folder, and starts the server. */
   async start(config: readonly string[], files: Readonly<Record<string, string>> = {}): Promise<void> {
     mkdirSync(this.folder, { recursive: true });
     for (const [name, text] of Object.entries(files)) writeFileSync(join(this.folder, name), text);

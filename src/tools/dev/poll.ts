@@ -13,9 +13,8 @@ type Falsy = false | 0 | '' | null | undefined;
 const INTERVAL_MS = 20;
 
 /**
- * Polls until `condition` returns a truthy value, and returns that value. An exception counts as "not yet",
- * and the last error becomes part of the timeout's message. The deadline also applies to a condition that
- * hangs.
+ * Polls until `condition` returns a truthy value, and returns that value. An exception counts as "not yet", and the
+ * last error becomes part of the timeout's message. The deadline also applies to a condition that hangs.
  */
 export async function until<T>(
   condition: () => T | Falsy | Promise<T | Falsy>,

@@ -16,9 +16,8 @@ export interface PortLease {
 }
 
 /**
- * Picks a free TCP port, and keeps other topologies from using it until it is released, even while its server
- * is down. The lock is the UDP port of the same number, which works across processes and is freed when this
- * process ends.
+ * Picks a free TCP port, and keeps other topologies from using it until it is released, even while its server is down.
+ * The lock is the UDP port of the same number, which works across processes and is freed when this process ends.
  */
 export async function leasePort(host: string): Promise<PortLease> {
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {

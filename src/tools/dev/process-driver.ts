@@ -52,8 +52,7 @@ export const processDriver: Driver = {
   async launch({ command: [program = '', ...args], folder }: Launch): Promise<Server> {
     // The output goes to a file, because a server would block on a full pipe while this process is busy.
     const output = openSync(join(folder, LOG_FILE), 'w');
-    // The server is detached, so that Ctrl-C reaches only this process and the servers outlive the proxy's
-    // shutdown.
+    // The server is detached, so that Ctrl-C reaches only this process and the servers outlive the proxy's shutdown.
     const child = spawn(program, args, { cwd: folder, detached: true, stdio: ['ignore', output, output] });
     closeSync(output);
     if (child.pid !== undefined) return new ServerProcess(child, child.pid, folder);

@@ -23,9 +23,7 @@ interface Servers {
 }
 
 const CLOSE_DEADLINE_MS = 1000;
-/**
- * Turns persistence on, so that `keyferry check` finds no fault. The data is thrown away, so fsync is off.
- */
+/** Turns persistence on, so that `keyferry check` finds no fault. The data is thrown away, so fsync is off. */
 const PERSISTENCE_CONFIG = ['appendonly yes', 'appendfsync no'];
 
 async function startServers(mode: DevOptions['mode']): Promise<Servers> {

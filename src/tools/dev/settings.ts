@@ -32,8 +32,7 @@ export interface Settings {
   /** The address to bind and announce. `localhost` is announced as a hostname. */
   readonly host: '127.0.0.1' | '::1' | 'localhost';
   /**
-   * Words to put before each server's command line, such as `['taskset', '-c', '1']`. The program must exec
-   * the server.
+   * Words to put before each server's command line, such as `['taskset', '-c', '1']`. The program must exec the server.
    */
   readonly commandPrefix: readonly string[];
   readonly driver: Driver;

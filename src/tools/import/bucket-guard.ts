@@ -25,9 +25,7 @@ interface Servers {
   open(): readonly Bucket[];
 }
 
-/**
- * Returns the minimum by which a server's clock is ahead of this machine's. `info` must have just arrived.
- */
+/** Returns the minimum by which a server's clock is ahead of this machine's. `info` must have just arrived. */
 const clockLeadOf = (info: string): number => Number(infoField(info, 'server_time_usec')) / 1000 - Date.now();
 
 /** Reads the buckets' INFO during an import, and throws before they would lose keys. */
@@ -43,9 +41,7 @@ export class BucketGuard {
     private readonly allowEviction: boolean,
   ) {}
 
-  /**
-   * Runs `work` with a guard that has direct connections to the buckets, because the proxy merges their INFO.
-   */
+  /** Runs `work` with a guard that has direct connections to the buckets, because the proxy merges their INFO. */
   static async run<T>(options: ImportOptions, work: (guard: BucketGuard) => Promise<T>): Promise<T> {
     const { sharding, log } = options.proxy;
     const admin = { ...options.proxy, log: log.child({}, { level: 'silent' }) };
@@ -102,9 +98,7 @@ export class BucketGuard {
     this.assertNoEviction(reports, bytes / open.length);
   }
 
-  /**
-   * Throws if a write of this size could make a bucket evict keys. The whole write may go to any one bucket.
-   */
+  /** Throws if a write of this size could make a bucket evict keys. The whole write may go to any one bucket. */
   async beforeWrite(bytes: number): Promise<void> {
     if (this.allowEviction || (!this.hasMemoryLimit && performance.now() - this.askedAt < IDLE_POLL_MS))
       return;

@@ -40,10 +40,7 @@ function encode(commands: readonly Args[]): Buffer {
   return buffer.subarray(0, end);
 }
 
-/**
- * A Redis client for the import's own Unix sockets, with one promise for each pipeline. Strings arrive as
- * buffers.
- */
+/** A Redis client for the import's own Unix sockets, with one promise for each pipeline. Strings arrive as buffers. */
 export class PipelineClient {
   private readonly pending: Pending[] = [];
   private problem: Error | undefined;

@@ -13,9 +13,7 @@ export const EXISTING_ADVICE = '--replace overwrites what exists, and --skip-exi
 
 const keysOf = (values: readonly DumpedKey[]): Buffer[] => values.map(({ key }) => key);
 
-/**
- * Adds REPLACE to a RESTORE. A retry needs it, because the first attempt may already have created the key.
- */
+/** Adds REPLACE to a RESTORE. A retry needs it, because the first attempt may already have created the key. */
 const replacing = (restore: Args): Args => (restore.at(-1) === 'REPLACE' ? restore : [...restore, 'REPLACE']);
 
 /** Copies keys from the mirror to the target. Copying a key twice does no harm. */
@@ -29,9 +27,7 @@ export class Copier {
     readonly guard: BucketGuard,
   ) {}
 
-  /**
-   * Returns the foreign keys among `keys`: those that exist in the target and were not written by the import.
-   */
+  /** Returns the foreign keys among `keys`: those that exist in the target and were not written by the import. */
   async foreign(db: number, keys: readonly Buffer[]): Promise<Buffer[]> {
     const owned = await this.importedKeys.owns(db, keys);
     const others = keys.filter((_, i) => !owned[i]);
@@ -39,10 +35,7 @@ export class Copier {
     return others.filter((_, i) => exists[i]);
   }
 
-  /**
-   * Makes these keys in the target match the mirror. `checked` means that none of them was found to be
-   * foreign.
-   */
+  /** Makes these keys in the target match the mirror. `checked` means that none of them was found to be foreign. */
   async copy(mirror: Mirror, db: number, keys: readonly Buffer[], checked = false): Promise<void> {
     for await (const values of mirror.read(db, keys)) {
       await this.remove(db, keysOf(values.filter(({ payload }) => payload === null)));

@@ -39,10 +39,7 @@ export function checkDumpHeader(path: string, name: string): void {
   if (problem !== undefined) throw new OperatorError(`${name} ${problem}`);
 }
 
-/**
- * Returns why Redis did not load a dump, according to its log. Returns undefined if the dump is not the
- * cause.
- */
+/** Returns why Redis did not load a dump, according to its log. Returns undefined if the dump is not the cause. */
 export function diagnose(log: string): string | undefined {
   const format = /Can't handle RDB format version (\d+)/.exec(log)?.[1];
   if (format !== undefined || log.includes('Wrong signature')) {

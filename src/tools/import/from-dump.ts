@@ -11,8 +11,7 @@ export async function importDump(path: string, options: ImportOptions): Promise<
   return runJob(options, async (job) => {
     const folder = join(job.folder, 'mirror');
     mkdirSync(folder);
-    // A symbolic link needs no disk space. Redis saves by renaming, so even a save could not change the
-    // original file.
+    // A symbolic link needs no disk space. Redis saves by renaming, so even a save could not change the original file.
     symlinkSync(resolve(path), join(folder, DUMP_NAME));
     const mirror = await Mirror.load(folder, path, options);
     try {

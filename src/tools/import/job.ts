@@ -1,7 +1,4 @@
-/**
- * Provides what dump imports and live imports share: the private folder, the target, and the copying of a
- * snapshot.
- */
+/** Provides what dump imports and live imports share: the private folder, the target, and the copying of a snapshot. */
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { OperatorError } from '../../common/errors.js';
@@ -55,9 +52,7 @@ export class ImportJob {
     };
   }
 
-  /**
-   * Makes the target match the mirror. Every check that can be made in advance runs before the first write.
-   */
+  /** Makes the target match the mirror. Every check that can be made in advance runs before the first write. */
   async copySnapshot(mirror: Mirror): Promise<void> {
     const { existing, dryRun } = this.options;
     this.complete = false;
@@ -150,10 +145,7 @@ export class ImportJob {
   }
 }
 
-/**
- * Runs `work`, and leaves no process or file behind. If the signal aborts the import, returns the result so
- * far.
- */
+/** Runs `work`, and leaves no process or file behind. If the signal aborts the import, returns the result so far. */
 export async function runJob(
   options: ImportOptions,
   work: (job: ImportJob) => Promise<void>,
@@ -169,8 +161,7 @@ export async function runJob(
       );
     importedKeysServer = await PrivateServer.start(join(folder.path, 'ledger'), options);
     target = await Target.open(folder.path, options);
-    // FUNCTION DUMP fails before Redis 7. No check is needed then, because every bucket reads the older
-    // format.
+    // FUNCTION DUMP fails before Redis 7. No check is needed then, because every bucket reads the older format.
     const [sample] = await importedKeysServer.client.pipeline([['FUNCTION', 'DUMP']]);
     const [opened, importedKeys] = [target, new ImportedKeys(importedKeysServer.client)];
     return await BucketGuard.run(options, async (guard) => {

@@ -9,10 +9,7 @@ const ENTRY_BYTES = 100;
 /** The margin allows for the target's clock being ahead of this machine's. */
 const CLOCK_MARGIN_MS = 10_000;
 
-/**
- * Single-key commands whose effect depends only on the key's value, and which cannot make the key expire
- * sooner.
- */
+/** Single-key commands whose effect depends only on the key's value, and which cannot make the key expire sooner. */
 const IN_PLACE = new Set(
   `append setrange setbit bitfield pfadd persist
   lpush rpush lpushx rpushx lpop rpop linsert lset lrem ltrim

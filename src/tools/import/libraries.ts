@@ -20,9 +20,7 @@ function librariesOf(reply: unknown): Map<string, string> {
   );
 }
 
-/**
- * Copies function libraries to the target, with the same policy for existing libraries as for existing keys.
- */
+/** Copies function libraries to the target, with the same policy for existing libraries as for existing keys. */
 export class Libraries {
   private readonly owned = new Set<string>();
 

@@ -8,10 +8,7 @@ export interface Lag {
   readonly bytes: number;
   /** How long the oldest of those bytes have waited. */
   readonly ms: number;
-  /**
-   * False while the link is down or a new snapshot is arriving. The source may then be further ahead than
-   * `bytes`.
-   */
+  /** False while the link is down or a new snapshot is arriving. The source may then be further ahead than `bytes`. */
   readonly linked: boolean;
   readonly commands: number;
 }

@@ -33,9 +33,8 @@ function expand(pattern: string): string[] {
 }
 
 /**
- * Returns the dump that a redis.conf names. Redis resolves relative paths against its working folder, which
- * each `dir` changes. The folder in which Redis was started is unknown, so the folder of the redis.conf is
- * assumed.
+ * Returns the dump that a redis.conf names. Redis resolves relative paths against its working folder, which each `dir`
+ * changes. The folder in which Redis was started is unknown, so the folder of the redis.conf is assumed.
  */
 export function findDump(confPath: string, readText: (path: string) => string): DumpLocation {
   let folder = dirname(resolve(confPath));

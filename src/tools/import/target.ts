@@ -17,10 +17,7 @@ const TOO_OLD = 'The buckets run an older Redis than the redis-server on the PAT
 const RETRY_MS = 200;
 /** How long the target may go on failing, beyond the proxy's own wait for a master. */
 const TIMEOUT_MS = 60_000;
-/**
- * The location cache is kept small. A snapshot writes each key once, so a larger cache would only cost
- * memory.
- */
+/** The location cache is kept small. A snapshot writes each key once, so a larger cache would only cost memory. */
 const CACHE_SIZE = 16_384;
 const CLOSE_MS = 1000;
 
@@ -33,9 +30,8 @@ export function refusal(what: string, { message }: Error): OperatorError {
 }
 
 /**
- * Returns the options of the import's proxy: only those that decide where a key goes and how it gets there.
- * The other options would do harm, because a replica may not have a key yet, and a write counts only once a
- * master has it.
+ * Returns the options of the import's proxy: only those that decide where a key goes and how it gets there. The other
+ * options would do harm, because a replica may not have a key yet, and a write counts only once a master has it.
  */
 function proxyAt(path: string, given: ImportOptions['proxy']): ProxyOptions {
   const { sentinels, sentinelAccess, redisAccess, sharding, limits, log } = given;
@@ -71,17 +67,13 @@ export class Target {
     private readonly options: ImportOptions,
   ) {}
 
-  /**
-   * Starts the proxy. `folder` must be private, because anyone who reaches the socket has the import's
-   * credentials.
-   */
+  /** Starts the proxy. `folder` must be private, because anyone who reaches the socket has the import's credentials. */
   static async open(folder: string, options: ImportOptions): Promise<Target> {
     const path = join(folder, 'proxy.sock');
     const proxy = await startProxy(proxyAt(path, options.proxy));
     try {
       const client = await PipelineClient.connect(path, "the import's own proxy");
-      // The proxy waits for its servers forever, but tells a client the reason once --failover-wait has
-      // passed.
+      // The proxy waits for its servers forever, but tells a client the reason once --failover-wait has passed.
       const answer = sleep(1000).then(() => client.pipeline([['PING']]));
       const [reply] = await Promise.race([proxy.ready.then(() => []), answer]);
       if (reply instanceof Error) {
@@ -120,9 +112,8 @@ export class Target {
   }
 
   /**
-   * Sends commands that do no harm when they run twice, and resends each that fails with a transient error.
-   * Once an attempt may have run, `again` rewrites the command for the retries. Other error replies are
-   * returned as values.
+   * Sends commands that do no harm when they run twice, and resends each that fails with a transient error. Once an
+   * attempt may have run, `again` rewrites the command for the retries. Other error replies are returned as values.
    */
   async sendWithRetry(
     db: number,
@@ -164,10 +155,7 @@ export class Target {
     });
   }
 
-  /**
-   * Selects a database and waits for the reply. After a failed SELECT, commands would run in the wrong
-   * database.
-   */
+  /** Selects a database and waits for the reply. After a failed SELECT, commands would run in the wrong database. */
   async select(db: number): Promise<void> {
     if (db === this.db) return;
     const [reply] = await this.sendWithRetry(this.db, [['SELECT', String(db)]]);

@@ -1,7 +1,6 @@
 /**
- * Works out what the recorded doubts mean for one key. A doubt is a reason why the locator may not know where
- * every key is, such as a restart from an old dump. While a key is in doubt, the proxy also looks for it in
- * the buckets.
+ * Works out what the recorded doubts mean for one key. A doubt is a reason why the locator may not know where every key
+ * is, such as a restart from an old dump. While a key is in doubt, the proxy also looks for it in the buckets.
  */
 import { PrefixRule } from '../../prefix-rule.js';
 import { ruleForSimilarKeys } from '../suggest-rule.js';
@@ -20,9 +19,7 @@ export const DoubtLevel = {
 
 interface DoubtEffect {
   readonly level: number;
-  /**
-   * Nothing is known to be wrong, so a proxy whose Redis user may not search the buckets trusts the locator.
-   */
+  /** Nothing is known to be wrong, so a proxy whose Redis user may not search the buckets trusts the locator. */
   readonly precaution?: true;
   /** If a key is in two buckets, its location does not prove which copy is right. */
   readonly untrusted?: true;

@@ -11,10 +11,7 @@ import { type ProxyDescription, parseState, type State } from './state.js';
 import { READ_STATE } from './state-scripts.js';
 
 const INFO_TIMEOUT_MS = 1000;
-/**
- * A locator that may evict is assumed to be evicting until its memory use falls below this fraction of
- * `maxmemory`.
- */
+/** A locator that may evict is assumed to be evicting until its memory use falls below this fraction of `maxmemory`. */
 const NEARLY_FULL_RATIO = 0.8;
 
 export interface RedisProcess {
@@ -42,10 +39,7 @@ export interface LocatorFacts {
   /** The locator's clock, in milliseconds since 1970. */
   readonly now: number;
   readonly process: RedisProcess;
-  /**
-   * The number of keys in the last dump that the locator loaded. A change reveals a rollback without a
-   * restart.
-   */
+  /** The number of keys in the last dump that the locator loaded. A change reveals a rollback without a restart. */
   readonly loadedKeys: number;
   readonly changes: number;
   /** Undefined under a `volatile-*` policy, which cannot evict locations because they have no expiry. */

@@ -1,7 +1,4 @@
-/**
- * Detects settings that name the locator's keys differently from the proxies that already use the same
- * buckets.
- */
+/** Detects settings that name the locator's keys differently from the proxies that already use the same buckets. */
 import { OperatorError } from '../../../common/errors.js';
 import { quote } from '../../../common/quote.js';
 import { Lua } from '../lua.js';
@@ -43,9 +40,8 @@ end
 return other`);
 
 /**
- * Throws if another deployment uses the same buckets. Proxies may share a bucket under different
- * locator-prefixes. An operator's command may not, because it treats all keys of a bucket as its own
- * deployment's.
+ * Throws if another deployment uses the same buckets. Proxies may share a bucket under different locator-prefixes. An
+ * operator's command may not, because it treats all keys of a bucket as its own deployment's.
  */
 export async function refuseOtherLayout(
   { topology, locator }: LocatorParts,

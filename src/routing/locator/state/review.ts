@@ -1,7 +1,4 @@
-/**
- * Computes the next deployment state from what the servers report and what this process remembers. It does no
- * I/O.
- */
+/** Computes the next deployment state from what the servers report and what this process remembers. It does no I/O. */
 import { quote } from '../../../common/quote.js';
 import {
   type BucketLists,
@@ -20,10 +17,7 @@ import {
   withDoubt,
 } from './state.js';
 
-/**
- * A script's record is kept for this long after its last run, so that a rarely run job's keys also stay
- * together.
- */
+/** A script's record is kept for this long after its last run, so that a rarely run job's keys also stay together. */
 const SCRIPT_RETENTION_MS = 7 * 24 * 3600 * 1000;
 
 /** A master as this process last saw it. */
@@ -151,8 +145,7 @@ function withOtherMasters(before: State, { otherMasters }: Facts): State {
 
 /** Restores the rules, scripts and doubts that the locator has lost, from what this process remembers. */
 function withRemembered(state: State, { state: known }: LastReading, isOwnLoss: boolean): State {
-  // If neither side has a later change by an operator, the remembered rules win, because they placed the
-  // keys.
+  // If neither side has a later change by an operator, the remembered rules win, because they placed the keys.
   const isNewer =
     known.rulesAt > state.rulesAt || (known.rulesAt === state.rulesAt && known.lineage !== state.lineage);
   const { keyRule, locationPrefix, prefixes, neededPrefixes, rulesAt, prefixesInUse } = isNewer

@@ -71,9 +71,8 @@ export class SharedState {
   ) {}
 
   /**
-   * The values that the locator checks to confirm that this copy is current and that no data was lost: the
-   * state's ID, the locator's run ID, its counts of loaded and evicted keys, and the change counter. Empty
-   * without a state.
+   * The values that the locator checks to confirm that this copy is current and that no data was lost: the state's ID,
+   * the locator's run ID, its counts of loaded and evicted keys, and the change counter. Empty without a state.
    */
   get expectation(): string {
     const { current } = this;
@@ -103,9 +102,8 @@ export class SharedState {
   }
 
   /**
-   * The shard-key rule as reported to releases that predate the deployment state. Their commands refuse to
-   * run unless their own rule has the same text, which stops them from separating keys that a keep-together
-   * rule joins.
+   * The shard-key rule as reported to releases that predate the deployment state. Their commands refuse to run unless
+   * their own rule has the same text, which stops them from separating keys that a keep-together rule joins.
    */
   get ruleForOlderReleases(): string {
     return this.current ? ruleText(this.current) : this.parts.shardKeys.description;
@@ -276,8 +274,7 @@ const ruleText = ({ keyRule, prefixesInUse }: State): string =>
   prefixesInUse ? `${keyRule} with keep-together rules` : keyRule;
 
 /**
- * Whether the bucket's run ID differs from the recorded one. False if it is unreachable, since it then serves
- * nothing.
+ * Whether the bucket's run ID differs from the recorded one. False if it is unreachable, since it then serves nothing.
  */
 function isOtherProcess({ name, identity, isAnswering }: Bucket, { buckets }: State): boolean {
   return isAnswering && identity?.runId !== '' && identity?.runId !== buckets[name]?.runId;

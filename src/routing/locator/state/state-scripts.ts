@@ -1,6 +1,4 @@
-/**
- * The Lua scripts that read and write the deployment state, and check that a proxy's copy of it is current.
- */
+/** The Lua scripts that read and write the deployment state, and check that a proxy's copy of it is current. */
 import { Lua } from '../lua.js';
 
 /** Every bookkeeping key, so that the rest of DBSIZE can be compared with the recorded count of locations. */
@@ -48,8 +46,7 @@ export const IN_STEP = new Lua<1 | null>(`${LUA_IN_STEP}
 return inStep(ARGV[1], ARGV[2])`);
 
 /**
- * Starts the scripts below. ARGV: the prefix of the bookkeeping keys, the prefix of locations, and the set of
- * members.
+ * Starts the scripts below. ARGV: the prefix of the bookkeeping keys, the prefix of locations, and the set of members.
  */
 const PRELUDE = `${LUA_IN_STEP}
 local function own(name) return ARGV[1] .. name end
@@ -92,8 +89,7 @@ return {
 }`);
 
 /**
- * Writes the state. Returns the change counter, or nil if another process has changed the state since it was
- * read.
+ * Writes the state. Returns the change counter, or nil if another process has changed the state since it was read.
  *
  * ARGV after those of PRELUDE: the ID that was read, the new ID, the new state, the text for `rule`, the
  * change counter after a loss (or empty), and the lists of buckets to restore, as JSON (or empty).

@@ -23,18 +23,14 @@ export type DoubtCause =
   | 'older-proxy'
   /** Something that does not record tags, such as breadis, may be running. No lookup is in doubt. */
   | 'unrecorded-tags'
-  /**
-   * A master that Sentinel monitors, or a drained bucket, may have been in use before the locator lost its
-   * list.
-   */
+  /** A master that Sentinel monitors, or a drained bucket, may have been in use before the locator lost its list. */
   | 'unlisted-master'
   /** The key is in two buckets, and nothing says which copy is right. */
   | 'fork'
   | 'script';
 
 /**
- * A reason to look for keys in the buckets as well as the locator. It lasts until a repair has scanned what
- * it covers.
+ * A reason to look for keys in the buckets as well as the locator. It lasts until a repair has scanned what it covers.
  */
 export interface Doubt {
   readonly id: string;
@@ -73,10 +69,7 @@ export interface ScriptRecord {
   readonly pinned: boolean;
   /** The time, on the locator's clock, after which no proxy runs the script without renewing this record. */
   readonly until: number;
-  /**
-   * Whether a repair has scanned for the keys: `once` while the script could still run, `finally` after
-   * `until`.
-   */
+  /** Whether a repair has scanned for the keys: `once` while the script could still run, `finally` after `until`. */
   readonly scanned: 'never' | 'once' | 'finally';
 }
 
@@ -98,10 +91,7 @@ export interface State {
   readonly prefixes: readonly string[];
   /** The rules that must stay because a script builds key names under them, each with one such script. */
   readonly neededPrefixes: readonly (readonly [rule: string, script: string])[];
-  /**
-   * When an operator last changed `keyRule` or `prefixes`, or when the deployment was new. 0 if that is not
-   * known.
-   */
+  /** When an operator last changed `keyRule` or `prefixes`, or when the deployment was new. 0 if that is not known. */
   readonly rulesAt: number;
   /** Some key may be located by a keep-together rule. */
   readonly prefixesInUse: boolean;
@@ -155,10 +145,7 @@ export function parseState(json: string): State {
   return state;
 }
 
-/**
- * Adds a doubt. An equal doubt is replaced under a new ID, so that a repair that has already begun cannot end
- * it.
- */
+/** Adds a doubt. An equal doubt is replaced under a new ID, so that a repair that has already begun cannot end it. */
 export function withDoubt(state: State, doubt: Omit<Doubt, 'id'>): State {
   const others = state.doubts.filter(
     ({ cause, bucket, prefix }) =>

@@ -14,9 +14,7 @@ const NOT_WRITES = new Set(['ping', 'replconf', 'publish', 'spublish']);
 /** Commands that write only their first key, and read the others. */
 const STORES = /^(s(union|inter|diff)|z(union|inter|diff|range)|geosearch)store$|^bitop$/;
 
-/**
- * About how much memory an argument takes in a bucket beyond its own bytes, once it is stored as an element.
- */
+/** About how much memory an argument takes in a bucket beyond its own bytes, once it is stored as an element. */
 const ARGUMENT_OVERHEAD = 64;
 
 interface Change {
@@ -30,9 +28,8 @@ function decoded(reply: unknown): unknown {
 }
 
 /**
- * Applies the source's writes to the target. The mirror runs every command, and the changed keys are then
- * copied, so it does not matter which buckets a command spans. The commands themselves are sent only for
- * large keys.
+ * Applies the source's writes to the target. The mirror runs every command, and the changed keys are then copied, so it
+ * does not matter which buckets a command spans. The commands themselves are sent only for large keys.
  */
 export class Applier {
   private unsent: Buffer[] = [];

@@ -11,12 +11,10 @@ const GETACK = request(['REPLCONF', 'GETACK', '*']);
 const YEAR_S = 365 * 86_400;
 
 /**
- * Acts as the mirror's master, and sends it the source's commands. Redis leaves expiry to the sender only for
- * commands from its master. From any other client, a late write would find its key expired, and create a
- * wrong value.
+ * Acts as the mirror's master, and sends it the source's commands. Redis leaves expiry to the sender only for commands
+ * from its master. From any other client, a late write would find its key expired, and create a wrong value.
  *
- * REPLICAOF takes no Unix socket, so the feed listens on loopback, with a password, until the mirror has
- * connected.
+ * REPLICAOF takes no Unix socket, so the feed listens on loopback, with a password, until the mirror has connected.
  */
 export class Feed {
   private readonly password = randomBytes(24).toString('hex');

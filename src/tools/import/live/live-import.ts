@@ -19,8 +19,7 @@ import { discard, type Source, SourceLink, type Sync } from './source-link.js';
 import { StreamReader } from './stream-reader.js';
 
 /**
- * The most bytes of the write stream that are applied in one batch. A key that changes often in a batch is
- * copied once.
+ * The most bytes of the write stream that are applied in one batch. A key that changes often in a batch is copied once.
  */
 const MAX_BATCH_BYTES = 256 * 1024;
 const LAG_REPORT_MS = 200;
@@ -67,9 +66,7 @@ class LiveImport {
     });
   }
 
-  /**
-   * Copies a snapshot and applies its write stream, until the import is stopped or a newer snapshot arrives.
-   */
+  /** Copies a snapshot and applies its write stream, until the import is stopped or a newer snapshot arrives. */
   private async follow(sync: Sync): Promise<void> {
     const { job } = this;
     const name = `the snapshot of ${formatAddress(this.source.address)}`;
@@ -123,9 +120,7 @@ class LiveImport {
   }
 }
 
-/**
- * Copies a live server and follows its writes. After the signal it applies what has arrived, and resolves.
- */
+/** Copies a live server and follows its writes. After the signal it applies what has arrived, and resolves. */
 export function importLive(source: Source, options: ImportOptions): Promise<ImportResult> {
   return runJob(options, async (job) => {
     await refuseOwnBucket(source, job.copier.target);

@@ -24,8 +24,7 @@ export async function refuseOwnBucket({ address, access }: Source, target: Targe
   const source = new ControlClient(address, access);
   try {
     await subscriber.pipeline([['SUBSCRIBE', channel]]);
-    // Errors are ignored. SourceLink reports an unreachable source, and the user may have only a replica's
-    // rights.
+    // Errors are ignored. SourceLink reports an unreachable source, and the user may have only a replica's rights.
     const [, listeners] = await source
       .within(TIMEOUT_MS, source.call<[string, number]>('PUBSUB', 'NUMSUB', channel))
       .catch(() => []);
@@ -41,10 +40,9 @@ export async function refuseOwnBucket({ address, access }: Source, target: Targe
 }
 
 /**
- * Throws if the source is a replica of one of the target's buckets, or if its clock is behind. A replica
- * would return the import's own writes. With a late clock, keys that are still alive in the source would
- * count as expired here. Both tests are skipped for a user who has only a replica's rights, and so cannot run
- * INFO.
+ * Throws if the source is a replica of one of the target's buckets, or if its clock is behind. A replica would return
+ * the import's own writes. With a late clock, keys that are still alive in the source would count as expired here. Both
+ * tests are skipped for a user who has only a replica's rights, and so cannot run INFO.
  */
 export async function refuseUnfitSource({ address, access }: Source, guard: BucketGuard): Promise<void> {
   const source = new ControlClient(address, access);

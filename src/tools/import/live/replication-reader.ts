@@ -8,10 +8,7 @@ const MAX_LINE_BYTES = 4096;
 export const notRedis = (text: string): OperatorError =>
   new OperatorError(`it does not answer as Redis does: ${quote(Buffer.from(text, 'latin1'))}`);
 
-/**
- * Reads what a master sends to its replica: reply lines, then a snapshot, which is not RESP, then the write
- * stream.
- */
+/** Reads what a master sends to its replica: reply lines, then a snapshot, which is not RESP, then the write stream. */
 export class ReplicationReader {
   private readonly chunks: AsyncIterator<Buffer>;
   private unread: Buffer = EMPTY;
@@ -29,10 +26,7 @@ export class ReplicationReader {
     return value;
   }
 
-  /**
-   * Returns the next line. Skips the bare newlines that keep the link alive while the master prepares a
-   * snapshot.
-   */
+  /** Returns the next line. Skips the bare newlines that keep the link alive while the master prepares a snapshot. */
   async line(): Promise<string> {
     for (let text = ''; ; ) {
       const chunk = await this.bytes();
@@ -46,10 +40,7 @@ export class ReplicationReader {
     }
   }
 
-  /**
-   * Passes the snapshot to `write` in pieces. `total` is the snapshot's size, or 0 if it ends with an EOF
-   * mark.
-   */
+  /** Passes the snapshot to `write` in pieces. `total` is the snapshot's size, or 0 if it ends with an EOF mark. */
   async snapshot(write: (piece: Buffer, total: number) => void): Promise<void> {
     const header = await this.line();
     const [, length, mark] = /^\$(?:(\d+)|EOF:(.{40}))$/.exec(header) ?? [];

@@ -38,9 +38,7 @@ export function discard({ folder, spool }: Sync): void {
   rmSync(folder, { recursive: true, force: true });
 }
 
-/**
- * Connects to the source as a replica, writes what it receives to disk, and reconnects when the link drops.
- */
+/** Connects to the source as a replica, writes what it receives to disk, and reconnects when the link drops. */
 export class SourceLink {
   /** Whether the write stream is being received. */
   up = false;
@@ -69,9 +67,7 @@ export class SourceLink {
     this.running = this.run();
   }
 
-  /**
-   * Returns the newest sync, unless it has been claimed before. The caller must discard the sync when done.
-   */
+  /** Returns the newest sync, unless it has been claimed before. The caller must discard the sync when done. */
   claim(): Sync | undefined {
     const fresh = this.unclaimed ? this.sync : undefined;
     this.unclaimed = false;
