@@ -3,12 +3,12 @@ import type { Redis } from 'ioredis';
 import type { CommandEntry } from '../commands/describe.js';
 import { messageOf } from '../common/errors.js';
 import { infoField } from '../common/info.js';
+import { withoutArguments } from '../common/passwords.js';
 import { atMost, coalesced } from '../common/wait.js';
 import type { ProxyContext } from '../handlers/context.js';
 import type { Bucket } from '../topology/bucket.js';
 import { isReplyError } from '../topology/control-client.js';
 import { parseUser, type Rights } from './acl.js';
-import { withoutArguments } from './operations.js';
 import { PasswordHasher } from './password-hasher.js';
 import type { Store } from './store.js';
 

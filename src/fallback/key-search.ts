@@ -1,4 +1,5 @@
 import { messageOf } from '../common/errors.js';
+import { withoutArguments } from '../common/passwords.js';
 import { quote } from '../common/quote.js';
 import { atMost, coalesced } from '../common/wait.js';
 import type { ProxyContext } from '../handlers/context.js';
@@ -7,7 +8,6 @@ import { MoveLocks } from '../routing/locator/move-locks.js';
 import type { Router } from '../routing/router.js';
 import type { Bucket } from '../topology/bucket.js';
 import type { AclSnapshot } from './acl-snapshot.js';
-import { withoutArguments } from './operations.js';
 
 /** How long a search waits for a bucket that seems to be up. */
 const REPLY_TIMEOUT_MS = 2000;

@@ -28,10 +28,6 @@ export const refusal = (reason: string): ReplyError =>
 
 export const needsRedis = (name: string): ReplyError => refusal(`'${name}' needs Redis`);
 
-/** Removes the arguments from Redis's error for an unknown command, because they may hold a password or a value. */
-export const withoutArguments = (problem: string): string =>
-  problem.replace(/,? with args beginning with.*/s, '');
-
 function lookUp(keyspace: Keyspace, key: Buffer): KeyState | undefined {
   const known = keyspace.backlogEntry(key) ?? keyspace.cached(key);
   return known !== undefined && hasExpired(known, keyspace.now) ? ABSENT : known;

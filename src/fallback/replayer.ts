@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Call } from '../backend/call.js';
 import { messageOf } from '../common/errors.js';
+import { withoutArguments } from '../common/passwords.js';
 import { quote } from '../common/quote.js';
 import { coalesced } from '../common/wait.js';
 import type { ProxyContext } from '../handlers/context.js';
@@ -10,7 +11,6 @@ import { DispatchQueue } from '../session/dispatch-queue.js';
 import type { Bucket } from '../topology/bucket.js';
 import { type BacklogEntry, hasExpired, NEVER } from './entry.js';
 import type { KeyAccess, MemoryCache } from './memory-cache.js';
-import { withoutArguments } from './operations.js';
 import type { Outage } from './outage.js';
 import type { OwnConnections } from './own-connections.js';
 import type { ReplayLease } from './replay-lease.js';

@@ -2,6 +2,7 @@ import type { Logger } from 'pino';
 import type { BackendClient, ConnectionState } from '../backend/backend-client.js';
 import { Call, REPEATABLE } from '../backend/call.js';
 import type { UpstreamListener } from '../backend/upstream.js';
+import { withoutArguments } from '../common/passwords.js';
 import { BULK, INTEGER, PUSH } from '../resp/bytes.js';
 import { request } from '../resp/encode.js';
 import { elementsOf, isError, isErrorWith, isNil, numberOf, textOf } from '../resp/frames.js';
@@ -9,7 +10,6 @@ import type { Bucket } from '../topology/bucket.js';
 import { isDumpOf } from './dump.js';
 import { idOf, NEVER } from './entry.js';
 import type { CacheEntry, MemoryCache, TrackingPeriod } from './memory-cache.js';
-import { withoutArguments } from './operations.js';
 
 const MAX_PENDING_CHECKS = 50_000;
 /**

@@ -23,7 +23,7 @@ local function lacksRoom(need, mayEvict)
   end
   local limit = tonumber(field('maxmemory'))
   if limit == 0 or (mayEvict and field('maxmemory_policy') ~= 'noeviction') then return false end
-  local reserve = math.min(math.max(limit * ${RESERVE.share}, ${RESERVE.least}), ${RESERVE.most})
+  local reserve = math.min(math.max(limit * ${RESERVE.share}, ${RESERVE.minBytes}), ${RESERVE.maxBytes})
   return field('used_memory') - field('mem_not_counted_for_evict') + need + reserve > limit and info
 end`;
 

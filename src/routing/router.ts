@@ -137,8 +137,6 @@ export interface Router {
 
   readonly moves: MoveGuard | undefined;
   readonly redirects: Redirects | undefined;
-  /** The buckets forward published messages to one another, and each shard channel has a home as a key does. */
-  readonly relaysMessages: boolean;
   /** Undefined when keys in different buckets are an error. */
   readonly colocate: Colocate | undefined;
   readonly scripts?: ScriptRouting | undefined;

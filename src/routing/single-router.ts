@@ -8,7 +8,6 @@ export class SingleRouter implements Router {
   lastChosen = 0;
   readonly moves = undefined;
   readonly redirects = undefined;
-  readonly relaysMessages = false;
   readonly colocate = undefined;
   readonly reshardVersion = 0;
   readonly roster: readonly Bucket[];

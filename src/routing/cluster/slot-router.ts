@@ -33,7 +33,6 @@ class Slot implements Home {
 export class SlotRouter implements Router, Redirects, MoveGuard {
   readonly sharded = true;
   lastChosen = 0;
-  readonly relaysMessages = true;
   readonly colocate = undefined;
   readonly redirects: Redirects = this;
   readonly moves: MoveGuard = this;

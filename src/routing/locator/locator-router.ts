@@ -33,7 +33,6 @@ export class LocatorRouter implements Router {
   readonly sharded = true;
   lastChosen = 0;
   readonly redirects = undefined;
-  readonly relaysMessages = false;
   readonly moves: MoveLocks;
   readonly colocate: Colocate | undefined;
   readonly scripts: ScriptRouting;

@@ -3,7 +3,7 @@ import type { Bucket } from '../../topology/bucket.js';
 import type { Topology } from '../../topology/topology.js';
 
 /** A bucket counts as full when less than this reserve is free. The reserve leaves room for Redis's client buffers. */
-export const RESERVE = { share: 0.01, least: 256 * 1024, most: 32 * 1024 * 1024 } as const;
+export const RESERVE = { share: 0.01, minBytes: 256 * 1024, maxBytes: 32 * 1024 * 1024 } as const;
 /** Without `maxmemory`, the fullest bucket is assumed to have this fraction of its size free. */
 const ASSUMED_SPARE = 0.1;
 /** The highest ratio between the placement weights of two buckets that both have room. */
@@ -33,7 +33,7 @@ export function memoryOf(info: string): MemoryReport {
 /** Returns the bytes that a server can take before it is full. */
 export function freeBytesOf({ used, limit }: MemoryUsage): number {
   if (limit === 0) return Number.POSITIVE_INFINITY;
-  const reserve = Math.min(Math.max(limit * RESERVE.share, RESERVE.least), RESERVE.most);
+  const reserve = Math.min(Math.max(limit * RESERVE.share, RESERVE.minBytes), RESERVE.maxBytes);
   return Math.max(Math.floor(limit - used - reserve), 0);
 }
 

@@ -62,7 +62,8 @@ export class Subscriptions {
         denied: () => this.bytes > 0 && client.transport.finish(),
       }),
     });
-    this.shardChannels = deps.router.relaysMessages
+    // Only a cluster has shard channels of its own. It relays ordinary messages between its nodes.
+    this.shardChannels = deps.router.redirects
       ? new ShardChannels(client, deps.router, this.dedicated)
       : undefined;
   }

@@ -6,6 +6,7 @@ import { connect as connectTls } from 'node:tls';
 import { type ServerAccess, tlsOptionsFor } from '../../../common/access.js';
 import { type Address, formatAddress } from '../../../common/address.js';
 import { messageOf, OperatorError } from '../../../common/errors.js';
+import { withoutArguments } from '../../../common/passwords.js';
 import { request } from '../../../resp/encode.js';
 import { isAccessError } from '../../../topology/control-client.js';
 import type { Reporter } from '../options.js';
@@ -148,8 +149,7 @@ export class SourceLink {
       const line = await reader.line();
       if (line.startsWith('+')) return line.slice(1);
       if (!line.startsWith('-')) throw notRedis(line);
-      // The arguments are removed from the error for an unknown command, because they may hold the password.
-      throw new Error(line.slice(1).replace(/, with args beginning.*/, ''));
+      throw new Error(withoutArguments(line.slice(1)));
     };
 
     try {
