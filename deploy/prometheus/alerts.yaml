@@ -27,7 +27,7 @@ groups:
           severity: critical
         annotations:
           summary: "Clients of {{ $labels.instance }} keep getting {{ $labels.kind }} errors."
-          description: Run keyferry check. docs/guarantees.md explains each error.
+          description: Run keyferry check. docs/reference/errors.md explains each error.
 
       - alert: KeyferryFailoverFlapping
         expr: increase(keyferry_failovers_total[15m]) > 2.5

@@ -1,7 +1,4 @@
-/**
- * Measures auto-gc under a steady stream of short-lived keys. docs/benchmarks.md has the method and the
- * figures.
- */
+/** Measures auto-gc under a steady stream of short-lived keys. docs/reference/benchmarks.md has the method and the figures. */
 import { execFile } from 'node:child_process';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';

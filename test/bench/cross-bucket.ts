@@ -1,4 +1,4 @@
-/** Measures commands whose keys must first be brought into one bucket. docs/benchmarks.md has the figures. */
+/** Measures commands whose keys must first be brought into one bucket. docs/reference/benchmarks.md has the figures. */
 import { parseArgs } from 'node:util';
 import { Deployment } from '../support/deployment.js';
 import { repaired } from '../support/locator.js';

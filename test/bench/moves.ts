@@ -1,4 +1,4 @@
-/** Measures `keyferry bucket drain`. docs/benchmarks.md has the figures. */
+/** Measures `keyferry bucket drain`. docs/reference/benchmarks.md has the figures. */
 
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';

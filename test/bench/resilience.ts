@@ -1,4 +1,4 @@
-/** Measures failovers, and the proxy's memory under hard use. docs/benchmarks.md has the figures. */
+/** Measures failovers, and the proxy's memory under hard use. docs/reference/benchmarks.md has the figures. */
 
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';

@@ -28,9 +28,9 @@ export async function configure(node, settings) {
   }
 }
 
-/** Gives every server the user that docs/security.md describes, and returns the flags to be that user. */
+/** Gives every server the user that docs/guides/secure.md describes, and returns the flags to be that user. */
 export async function grantLeastRights(deployment) {
-  const page = readFileSync(new URL('../../docs/security.md', import.meta.url), 'utf8');
+  const page = readFileSync(new URL('../../docs/guides/secure.md', import.meta.url), 'utf8');
   const [onBucket, onLocator, onSentinel] = page.match(/^ACL SETUSER .*$/gm);
   const grants = [
     [deployment.buckets.flatMap((name) => deployment.nodes(name)), onBucket],

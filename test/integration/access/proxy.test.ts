@@ -56,9 +56,9 @@ describe("the proxy's own credentials", () => {
     expect(JSON.stringify([error.message, proxy.logs])).not.toContain('s3cret');
   });
 
-  test('the rights in docs/security.md are enough', async () => {
+  test('the rights in docs/guides/secure.md are enough', async () => {
     const deployment = await deploy('multi', { ...LOCKED, replicas: 1, buckets: ['bucket-1', 'bucket-2'] });
-    const page = readFileSync(new URL('../../../docs/security.md', import.meta.url), 'utf8');
+    const page = readFileSync(new URL('../../../docs/guides/secure.md', import.meta.url), 'utf8');
     const [onBucket, onLocator, onSentinel] = page.match(/^ACL SETUSER .*$/gm);
     const [toFailNode, toFailSentinel] = /also needs `(.*?)`.*?`(.*?)`/s.exec(page).slice(1);
     const grants = [

@@ -11,7 +11,7 @@ import { sharedDeployment } from '../../support/fixtures.js';
 
 const deployment = sharedDeployment('single', { proxyPerTest: true });
 const { connectPlain } = compareWithRedis(deployment);
-const PAGE = fileURLToPath(new URL('../../../docs/commands.md', import.meta.url));
+const PAGE = fileURLToPath(new URL('../../../docs/reference/commands.md', import.meta.url));
 const GENERATED = /(?<=<!-- Generated from .* -->\n)[\s\S]*(?=<!-- End of the generated table\. -->)/;
 
 const ROUTES = {
@@ -61,7 +61,7 @@ function documentedRoutes(table) {
   return routes;
 }
 
-test('the table in docs/commands.md matches the code', async () => {
+test('the table in docs/reference/commands.md matches the code', async () => {
   const redis = await connectPlain();
   const page = readFileSync(PAGE, 'utf8');
   const specs = leavesOf(new CommandTable(await redis.call('COMMAND'))).filter(

@@ -48,7 +48,7 @@ tests:
           - exp_labels: { job: keyferry, instance: bad, severity: critical, kind: locator }
             exp_annotations:
               summary: Clients of bad keep getting locator errors.
-              description: Run keyferry check. docs/guarantees.md explains each error.
+              description: Run keyferry check. docs/reference/errors.md explains each error.
 
   - interval: 1m
     input_series:

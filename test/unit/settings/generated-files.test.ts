@@ -44,8 +44,8 @@ function referenceTables() {
   return tables.map((lines) => `\n${lines.join('\n')}\n`).join('');
 }
 
-test('the tables in docs/settings.md match the schema', async () => {
-  const path = inRepository('docs/settings.md');
+test('the tables in docs/reference/settings.md match the schema', async () => {
+  const path = inRepository('docs/reference/settings.md');
   const generated = /(<!-- Generated from .* -->\n)[\s\S]*(\n<!-- End of generated tables\. -->)/;
   const page = readFileSync(path, 'utf8');
   expect(page).toMatch(generated);
