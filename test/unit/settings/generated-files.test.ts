@@ -36,7 +36,7 @@ function referenceTables() {
     return [
       `### ${title}`,
       '',
-      '| setting | value | default | meaning |',
+      '| Setting | Value | Default | Meaning |',
       '| --- | --- | --- | --- |',
       ...rows,
     ];
