@@ -166,7 +166,7 @@ export class BigKeyCopy {
     const whole = (reason: string): CannotCopyInPieces =>
       new CannotCopyInPieces(reason, this.bytes, MAX_ARGUMENT_BYTES);
     if (isAclDenial(error))
-      return whole('the Redis user lacks the rights for big keys, which docs/security.md lists');
+      return whole('the Redis user lacks the rights for big keys, which docs/guides/secure.md lists');
     if (isReplyError(error) && messageOf(error).includes('too many results to unpack'))
       return whole('an entry has more fields than a script can write');
     return error;

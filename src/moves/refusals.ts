@@ -58,7 +58,7 @@ export async function explainFailure(
   } else if (/\bOOM\b/.test(message)) {
     cause = `${to} is full and has nothing to evict. Raise its maxmemory`;
   } else if (isAclDenial(error)) {
-    cause = `the Redis user lacks a right that docs/security.md lists (${cause})`;
+    cause = `the Redis user lacks a right that docs/guides/secure.md lists (${cause})`;
   }
   return new OperatorError(`cannot move keys from ${from} to ${to}: ${cause}`);
 }

@@ -67,7 +67,7 @@ export class CheckRun {
 }
 
 export const GRANT_RIGHTS_ADVICE =
-  "Add the rights to the proxy's user with ACL SETUSER; docs/security.md and docs/fallback.md list them.";
+  "Add the rights to the proxy's user with ACL SETUSER; docs/guides/secure.md lists them.";
 
 /** Resolves to undefined if the server replies with an error. A broken connection still rejects. */
 export function unlessRefused<T>(reply: Promise<T>): Promise<T | undefined> {

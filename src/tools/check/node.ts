@@ -116,7 +116,7 @@ export function checkNode({ findings, options }: CheckRun, node: NodeFacts, grou
       'rights-unchecked',
       group.name,
       "only the user's rights to read were tried",
-      'Testing the others needs Redis 7, and +acl|dryrun or +eval. Compare ACL GETUSER with docs/security.md.',
+      'Testing the others needs Redis 7, and +acl|dryrun or +eval. Compare ACL GETUSER with docs/guides/secure.md.',
     );
   }
   if (config === undefined) {
