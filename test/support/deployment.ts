@@ -19,9 +19,9 @@ const [USUAL_MS, AFTER_CRASH_MS] = [30_000, 2000];
 /** Shortens Sentinel's timeout only after a crash. With a short one, Sentinel takes a server that lacks CPU for dead. */
 function detectCrashesQuickly(topology, name) {
   for (const node of topology.nodes(name)) {
-    const { kill, retire } = node;
+    const { kill, killPermanently } = node;
     // Stopping the topology kills each node, which must not count as a crash.
-    node.retire = () => retire.call(Object.assign(node, { kill }));
+    node.killPermanently = () => killPermanently.call(Object.assign(node, { kill }));
     for (const how of ['kill', 'freeze']) {
       const crash = node[how].bind(node);
       node[how] = async () => {
