@@ -6,14 +6,14 @@ import { until } from '../support/poll.js';
 import { Relay } from '../support/relay.js';
 import type { Fault, FaultContext } from './faults.js';
 
-/** Longer than a proxy may take to find a connection dead, and shorter than a client waits for a reply. */
+/** This is longer than a proxy may take to find a connection dead, and shorter than a client waits for a reply. */
 const REPLACED_MS = 25_000;
 
-/** Sentinel and the replicas keep their flows, so that no failover comes to the proxies' aid. */
-const isProxys = ({ opening }) => opening !== '' && !/sentinel-|REPLCONF/.test(opening);
-const isProbe = ({ opening }) => opening.includes('\r\nROLE\r\n');
-/** Clients' writes to a bucket, or the lookups for them in the locator. */
-const carriesKeys = ({ opening }) => /\r\n(RPUSH\r\n|loc:)/.test(opening);
+/** Only the proxies' flows are dropped. Sentinel and the replicas keep theirs, so that no failover hides the fault. */
+const isFromProxy = ({ firstBytes }) => firstBytes !== '' && !/sentinel-|REPLCONF/.test(firstBytes);
+const isProbe = ({ firstBytes }) => firstBytes.includes('\r\nROLE\r\n');
+/** Whether a flow carries clients' writes to a bucket, or the locator lookups for those writes. */
+const carriesKeys = ({ firstBytes }) => /\r\n(RPUSH\r\n|loc:)/.test(firstBytes);
 
 /**
  * Runs `work` with the proxies connected to the master through a relay. Redis listens on another port meanwhile, and
@@ -31,8 +31,8 @@ async function throughRelay(
     await direct.call('CONFIG', 'SET', 'port', spare.port);
     relay = await Relay.start({ host, port: spare.port }, { port });
     // Sentinel would take long to find a connection of its own dead, so those stay as they are.
-    const clients = (await direct.call('CLIENT', 'LIST')).split('\n');
-    const ids = clients
+    const lines = (await direct.call('CLIENT', 'LIST')).split('\n');
+    const ids = lines
       .filter((line) => line.includes(`laddr=${host}:${port} `) && !/name=sentinel-|flags=S/.test(line))
       .map((line) => /^id=(\d+)/.exec(line)[1]);
     await direct.pipeline(ids.map((id) => ['CLIENT', 'KILL', 'ID', id, 'SKIPME', 'yes']));
@@ -45,18 +45,18 @@ async function throughRelay(
   }
 }
 
-const silently = (lose: (flow) => void): Fault => ({
+const silentLoss = (lose: (flow) => void): Fault => ({
   mayFail: true,
   inject: (context) =>
     throughRelay(context, async (relay) => {
       const { target, random, proxies, clientsServed } = context;
-      const flows = () => [...relay.flows].filter((flow) => isProxys(flow) && !flow.client.destroyed);
+      const flows = () => [...relay.flows].filter((flow) => isFromProxy(flow) && !flow.client.destroyed);
       const isInUse = () =>
         [isProbe, carriesKeys].every((kind) => flows().filter(kind).length >= proxies.running.length);
       await until(isInUse, { what: `the proxies to use the relay to ${target}` });
       await sleep(random.below(300));
 
-      // A probe that is spared goes on saying that all is well.
+      // A probe whose connection is kept goes on reporting a healthy master.
       const sparesProbes = random.below(3) > 0;
       const lost = flows().filter((flow) => !(sparesProbes && isProbe(flow)));
       for (const flow of lost) lose(flow);
@@ -70,10 +70,10 @@ const silently = (lose: (flow) => void): Fault => ({
 });
 
 export const CONNECTION_FAULTS: Readonly<Record<string, Fault>> = {
-  'drop-connections': silently((flow) => flow.forget()),
+  'drop-connections': silentLoss((flow) => flow.forget()),
 
   // The commands still run, so a write that was sent again would be doubled.
-  'drop-replies': silently((flow) => {
+  'drop-replies': silentLoss((flow) => {
     flow.repliesLost = true;
   }),
 };

@@ -2,13 +2,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { plannedFailover } from '../../src/tools/planned-failover.js';
 import type { Deployment } from '../support/deployment.js';
 import { newMasterOf } from '../support/failover.js';
+import type { BackgroundMover } from './background-mover.js';
 import type { LagSpans } from './history.js';
 import { homesOf } from './inspect.js';
 import type { Proxies } from './proxies.js';
 import type { Random } from './random.js';
 import { liveSentinels, promotableOf } from './replicas.js';
-import type { Shuffler } from './shuffler.js';
-import type { Worker } from './workload.js';
+import type { ChaosClient } from './workload.js';
 
 export interface FaultContext {
   readonly deployment: Deployment;
@@ -16,34 +16,34 @@ export interface FaultContext {
   readonly target: string;
   readonly random: Random;
   readonly proxies: Proxies;
-  readonly workers: readonly Worker[];
-  readonly shuffler: Shuffler | undefined;
+  readonly clients: readonly ChaosClient[];
+  readonly mover: BackgroundMover | undefined;
   /** A fault adds the keys whose last writes Redis may lose. */
   readonly mayLose: Set<string>;
   readonly spans: LagSpans;
-  /** Waits until each client has had a new write acknowledged, and says whether that came about. */
+  /** Waits until each client has had a new write acknowledged, and returns whether that happened in time. */
   clientsServed(): Promise<boolean>;
-  /** Runs a data fault's harm. In some rounds a proxy is frozen meanwhile, or all are restarted. */
-  strike(harm: () => Promise<unknown>): Promise<unknown>;
+  /** Runs a data fault's `damage`. In some rounds one proxy is frozen meanwhile, or all proxies are restarted. */
+  applyDamage(damage: () => Promise<unknown>): Promise<unknown>;
 }
 
 export interface Fault {
-  /** What its target must be, if that matters. */
-  readonly strikes?: 'locator' | 'bucket';
-  /** Commands may be refused until the proxies have noticed it. */
+  /** The kind of target that the fault needs, if that matters. */
+  readonly targetKind?: 'locator' | 'bucket';
+  /** Commands may be refused until the proxies have noticed the fault. */
   readonly mayRefuse?: boolean;
   /** Commands in flight may get an error. */
   readonly mayFail?: boolean;
   /** A move may cut a proxy off, which fails the commands that it has under way. */
   readonly mayBeFenced?: boolean;
-  /** Does the harm, and leaves every Redis server and proxy running again. */
+  /** Injects the fault, and leaves every Redis server and proxy running again. */
   inject(context: FaultContext): Promise<unknown>;
 }
 
-/** For a master that has just crashed. No key can leave a bucket while it has no master. */
-export async function noteKeysAtRisk({ deployment, target, workers, mayLose }: FaultContext): Promise<void> {
+/** Adds the keys of a master that has just crashed to `mayLose`. No key can leave a bucket while it has no master. */
+export async function noteKeysAtRisk({ deployment, target, clients, mayLose }: FaultContext): Promise<void> {
   if (target === 'locator') return;
-  const keys = workers.flatMap((worker) => worker.keys);
+  const keys = clients.flatMap((client) => client.keys);
   const homes = await homesOf(deployment, keys);
   for (const [i, key] of keys.entries()) if (homes[i] === target) mayLose.add(key);
 }
@@ -68,12 +68,12 @@ const masterCrash = (how, revive): Fault => ({
     await newMasterOf(deployment, target, master);
     await sleep(random.below(500));
     await master[revive]();
-    // It claims the role for a while, and must get no write.
+    // The old master claims the role for a while, and must get no write.
     await sleep(500);
   },
 });
 
-async function bounce(node, ms: number) {
+async function killAndRestart(node, ms: number) {
   await node.kill();
   await sleep(ms);
   await node.restart();
@@ -99,11 +99,12 @@ export const PROCESS_FAULTS: Readonly<Record<string, Fault>> = {
 
   'kill-replica': {
     inject: async ({ deployment, target, random }) =>
-      bounce(await promotableOf(deployment, target), random.below(1000)),
+      killAndRestart(await promotableOf(deployment, target), random.below(1000)),
   },
 
   'kill-sentinel': {
-    inject: ({ deployment, random }) => bounce(random.pick(liveSentinels(deployment)), random.below(1000)),
+    inject: ({ deployment, random }) =>
+      killAndRestart(random.pick(liveSentinels(deployment)), random.below(1000)),
   },
 
   'cut-connections': {

@@ -8,8 +8,8 @@ export interface Operation {
   readonly client: string;
   readonly key: string;
   /**
-   * Unique in the run. An append adds it to the list at `key`, and an echo gets it back. A removal renames the key
-   * to it, so that the end of the run shows whether the removal ran and what the key held.
+   * A value that is unique in the run. An append adds it to the list at `key`, and an echo gets it back. A removal
+   * renames the key to it, so that the end of the run shows whether the removal ran and what the key held.
    */
   readonly token: string;
   readonly sentAt: number;
@@ -24,7 +24,7 @@ export interface Span {
   readonly endedAt: number;
 }
 
-/** What a fault that holds a replica back knows of the times. */
+/** The time spans that a fault records when it makes a replica lag. */
 export interface LagSpans {
   /** The keys in `mayLose` may have lost only the writes of this time. */
   unreplicated?: Span;
@@ -47,13 +47,13 @@ export interface Incident extends Span, Readonly<LagSpans> {
 /** One key when the run has ended, as the servers themselves show it. */
 export interface Outcome {
   readonly tokens: readonly string[];
-  /** The buckets that hold it. */
+  /** The buckets that hold the key. */
   readonly holders: readonly string[];
-  /** The bucket that its location names. */
+  /** The bucket that the key's location names. */
   readonly home: string | null;
 }
 
-/** Every key as one proxy gave it, after the last write. */
+/** Every key as one proxy returned it, after the last write. */
 export interface Reading {
   readonly proxy: string;
   /** The repair had not finished when the reading began. */
@@ -63,7 +63,7 @@ export interface Reading {
 }
 
 export interface History {
-  /** Each client's in the order in which it sent them. */
+  /** The operations of all clients. Those of one client are in the order in which it sent them. */
   readonly operations: readonly Operation[];
   readonly incidents: readonly Incident[];
   readonly outcomes: ReadonlyMap<string, Outcome>;

@@ -1,4 +1,4 @@
-/** Reads what the servers hold, and what the proxies make of it. */
+/** Reads what the servers hold, and what the proxies return for it. */
 import { Doubts } from '../../src/routing/locator/state/doubts.js';
 import { parseState, type State } from '../../src/routing/locator/state/state.js';
 import type { Deployment } from '../support/deployment.js';
@@ -28,7 +28,7 @@ export const homesOf = (deployment: Deployment, keys: readonly string[]): Promis
 const listsIn = (client, keys: readonly string[]) =>
   client.pipeline(keys.map((key) => ['LRANGE', key, 0, -1]));
 
-/** Gives these keys, and any others that the buckets hold. */
+/** Reads the outcome of each key in `used`, and of any other key that the buckets hold. */
 export async function readOutcomes(
   deployment: Deployment,
   used: readonly string[],

@@ -10,12 +10,15 @@ import { backupOf, promotableOf, replicaReports } from './replicas.js';
 
 const offsetOf = async (replica: RedisNode) => Number((await replica.info('replication')).slave_repl_offset);
 
-/** Returns while the replica still lags. It has all that was acknowledged before `completeAt`. */
-async function startLag({ deployment, target, random, spans, shuffler }: FaultContext) {
+/**
+ * Makes the promotable replica lag, and returns while it still lags. The replica has every write that was acknowledged
+ * before `completeAt`.
+ */
+async function startLag({ deployment, target, random, spans, mover }: FaultContext) {
   const master = await deployment.master(target);
   const replica = await promotableOf(deployment, target);
   // A move must keep the source's copy while the replica lacks the new one.
-  if (shuffler && target !== 'locator') shuffler.destination = target;
+  if (mover && target !== 'locator') mover.destination = target;
   const completeAt = performance.now();
   await replicated(deployment, target);
   await lag(replica);
@@ -28,7 +31,7 @@ async function startLag({ deployment, target, random, spans, shuffler }: FaultCo
     what: `the backup of ${target} to get ahead`,
   });
   assert.equal(await offsetOf(replica), stuckAt, `the replica of ${target} did not lag`);
-  if (shuffler) shuffler.destination = undefined;
+  if (mover) mover.destination = undefined;
   if (target === 'locator') spans.locatorLag = { startedAt, endedAt: performance.now() };
 
   const wasPromotedBehind = async () => {
@@ -42,7 +45,7 @@ async function startLag({ deployment, target, random, spans, shuffler }: FaultCo
   return { master, replica, completeAt, wasPromotedBehind };
 }
 
-/** Keeps the replica behind by a broken link instead of the pause, so that it can obey Sentinel. */
+/** Keeps the replica behind with a broken link instead of the pause, so that it can run Sentinel's commands. */
 async function breakLink({ deployment, target }: FaultContext, replica: RedisNode) {
   await cutOff(replica);
   await catchUp(replica);
@@ -54,14 +57,14 @@ async function breakLink({ deployment, target }: FaultContext, replica: RedisNod
   );
 }
 
-/** A promotion rewrites the replica's config file, with the settings that broke its link. */
-async function mendLink(replica: RedisNode) {
+/** Restores the link in the config file too, because a promotion writes the settings that broke it to that file. */
+async function restoreLink(replica: RedisNode) {
   await replica.call('CONFIG', 'SET', 'masteruser', '', 'masterauth', '');
   await replica.call('CONFIG', 'REWRITE');
 }
 
-const lagThenCrash = (strikes: Fault['strikes']): Fault => ({
-  strikes,
+const lagThenCrash = (targetKind: Fault['targetKind']): Fault => ({
+  targetKind,
   mayFail: true,
   async inject(context) {
     const { master, replica, completeAt, wasPromotedBehind } = await startLag(context);
@@ -81,23 +84,23 @@ export const LAG_FAULTS: Readonly<Record<string, Fault>> = {
   'lag-then-kill-bucket': lagThenCrash('bucket'),
 
   'lag-then-fail-over-locator': {
-    strikes: 'locator',
+    targetKind: 'locator',
     async inject(context) {
       const { replica, wasPromotedBehind } = await startLag(context);
       await breakLink(context, replica);
       await context.deployment.topology.failover('locator');
       await wasPromotedBehind();
-      await mendLink(replica);
+      await restoreLink(replica);
     },
   },
 
-  // SENTINEL FAILOVER would rightly lose writes here. `keyferry failover` must wait for the replica instead.
+  // SENTINEL FAILOVER would legitimately lose writes here. `keyferry failover` must wait for the replica instead.
   'lag-then-fail-over-bucket': {
-    strikes: 'bucket',
+    targetKind: 'bucket',
     async inject(context) {
       const { replica } = await startLag(context);
       await breakLink(context, replica);
-      await Promise.all([keyferryFailover(context), sleep(700).then(() => mendLink(replica))]);
+      await Promise.all([keyferryFailover(context), sleep(700).then(() => restoreLink(replica))]);
     },
   },
 };

@@ -4,11 +4,11 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { groupBy } from '../../src/common/collections.js';
 import { check } from '../unit/chaos/check.js';
-import { FAULTS, TURNS } from '../unit/chaos/schedule.js';
+import { FAULTS, ROUND_CATEGORIES } from '../unit/chaos/schedule.js';
 import { commandLine, count, someOf } from './flags.js';
 import { type Run, runChaos } from './run.js';
 
-const SHOWN_OF_A_KIND = 5;
+const SHOWN_PER_KIND = 5;
 
 const {
   seed = randomInt(1, 1e6),
@@ -20,7 +20,10 @@ const {
   .options({
     seed: count('seed', 'Decides the faults and the commands, though not their timing'),
     seeds: { ...count('seeds', 'Runs to make, with one seed after another'), default: 1 },
-    rounds: { ...count('rounds', 'Faults to inject in each run, one after another'), default: TURNS.length },
+    rounds: {
+      ...count('rounds', 'Faults to inject in each run, one after another'),
+      default: ROUND_CATEGORIES.length,
+    },
     faults: someOf(Object.keys(FAULTS), 'The kinds of fault'),
     moves: {
       type: 'boolean',
@@ -30,7 +33,7 @@ const {
   })
   .parseSync();
 
-/** A seed does not repeat a run's timing, so a failed run's record is kept. */
+/** A seed does not repeat a run's timing, so a failed run's history is saved. */
 function save({ operations, logs, outcomes }: Run): string {
   const folder = mkdtempSync(join(tmpdir(), 'keyferry-chaos-'));
   const timed = logs.map((line) => ({
@@ -54,7 +57,7 @@ async function passes(seed: number): Promise<boolean> {
   console.log(`${violations.length} violations`);
   for (const [kind, ofKind] of groupBy(violations, (violation) => violation.kind)) {
     console.log(`  ${kind}: ${ofKind.length}`);
-    for (const { detail } of ofKind.slice(0, SHOWN_OF_A_KIND)) console.log(`    ${detail}`);
+    for (const { detail } of ofKind.slice(0, SHOWN_PER_KIND)) console.log(`    ${detail}`);
   }
   if (violations.length > 0) console.log(`The history and the proxies' logs are in ${save(run)}`);
   return violations.length === 0;

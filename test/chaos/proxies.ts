@@ -6,13 +6,13 @@ import { SCRIPT } from './workload.js';
 export type ProxyProcess = Awaited<ReturnType<Deployment['proxyProcess']>>;
 
 const COUNT = 3;
-/** The repair is slowed down, so that clients and further faults meet it under way. */
+/** The repair is slowed down, so that clients and further faults overlap with it. */
 const FLAGS = [...LONG_FAILOVER_WAIT, '--keep-together', KEEP_TOGETHER, '--maintenance-rate', '2000'];
 
 /** The proxies of a run, which can all be replaced by new processes that remember nothing. */
 export class Proxies {
   running: readonly ProxyProcess[] = [];
-  /** Those that have been stopped too, for their logs. */
+  /** Every proxy of the run, including the stopped ones, whose logs are still needed. */
   readonly all: ProxyProcess[] = [];
 
   constructor(private readonly deployment: Deployment) {}
@@ -33,7 +33,7 @@ export class Proxies {
     return proxy;
   }
 
-  /** Client `i` always gets the same one of the proxies. It fails while they are stopped. */
+  /** Connects client `i`, which always gets the proxy at the same index. Throws while the proxies are stopped. */
   async connect(i: number) {
     if (this.running.length === 0) throw new Error('no proxy is running');
     const client = await this.running[i % COUNT].connect();

@@ -6,7 +6,7 @@ export class Random {
 
   constructor(private readonly name: string) {}
 
-  /** A whole number from 0 up to, and without, `limit`. */
+  /** A whole number from 0 to `limit - 1`. */
   below(limit: number): number {
     return (
       createHash('sha1')

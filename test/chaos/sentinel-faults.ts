@@ -1,4 +1,4 @@
-/** The Sentinels are rebuilt at epoch 0, and then fail a master over at an epoch below the one that the proxies know. */
+/** The Sentinels are rebuilt at epoch 0, and then fail a master over at a lower epoch than the proxies know. */
 import assert from 'node:assert/strict';
 import { viewOf } from '../../src/tools/dev/health.js';
 import { raiseEpoch } from '../support/failover.js';
@@ -7,10 +7,10 @@ import type { RedisNode } from '../support/topology.js';
 import { type Fault, type FaultContext, keyferryFailover } from './faults.js';
 import { liveSentinels } from './replicas.js';
 
-/** The epoch that a long life would have given a master. The first failover after a rebuild has epoch 1. */
+/** The epoch of a master that has had several failovers. The first failover after a rebuild has epoch 1. */
 export const OLD_EPOCH = 5;
 
-/** A proxy pings its subscription after each poll, so these have read what the Sentinel says. */
+/** Counts the proxies that have polled this Sentinel. A proxy pings its subscription after each poll. */
 async function listenersOf(sentinel: RedisNode): Promise<number> {
   return (await sentinel.call<string>('CLIENT', 'LIST', 'TYPE', 'pubsub')).match(/cmd=ping/g)?.length ?? 0;
 }
@@ -19,14 +19,14 @@ const epochsOf = ({ deployment, target }: FaultContext): Promise<number[]> =>
   Promise.all(liveSentinels(deployment).map(async (sentinel) => (await viewOf(sentinel, target)).epoch));
 
 /** Waits until the proxies and the mover have each polled these Sentinels on a new connection. */
-function allListen({ proxies, shuffler }: FaultContext, sentinels: readonly RedisNode[]) {
-  const expected = proxies.running.length + (shuffler ? 1 : 0);
+function allListen({ proxies, mover }: FaultContext, sentinels: readonly RedisNode[]) {
+  const expected = proxies.running.length + (mover ? 1 : 0);
   return until(async () => (await Promise.all(sentinels.map(listenersOf))).every((n) => n >= expected), {
     what: 'every proxy to hear the Sentinels',
   });
 }
 
-/** An earlier rebuild in the same run has taken the old epoch away. */
+/** Raises the epoch again if an earlier rebuild in the same run has reset it. */
 async function ensureOldEpoch(context: FaultContext): Promise<void> {
   if (Math.min(...(await epochsOf(context))) >= OLD_EPOCH) return;
   const sentinels = liveSentinels(context.deployment);
@@ -35,7 +35,7 @@ async function ensureOldEpoch(context: FaultContext): Promise<void> {
   await allListen(context, sentinels);
 }
 
-/** A Sentinel that does not return stays dead, until another rebuild. */
+/** Rebuilds all Sentinels except `stayDead` of them, which stay down until another rebuild. */
 const rebuild = (stayDead: number): Fault => ({
   async inject(context) {
     const { deployment, target, random } = context;
@@ -52,7 +52,7 @@ const rebuild = (stayDead: number): Fault => ({
     await deployment.topology.settled(target);
 
     const old = await deployment.master(target);
-    // SENTINEL FAILOVER rightly loses the writes of a proxy that cannot hear it. `keyferry failover` need not wait.
+    // SENTINEL FAILOVER may lose the writes of a proxy that cannot hear it. `keyferry failover` need not wait.
     if (random.below(2) === 0) await keyferryFailover(context);
     else await allListen(context, returning).then(() => deployment.topology.failover(target));
     assert.ok((await deployment.master(target)) !== old, `${target} was not failed over`);

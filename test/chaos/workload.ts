@@ -10,15 +10,15 @@ export const SCRIPT = "return redis.call('RPUSH', KEYS[1], ARGV[1])";
 const SHA = createHash('sha1').update(SCRIPT).digest('hex');
 const READ_AND_APPEND = "return {redis.call('LINDEX', KEYS[1], -1), redis.call('RPUSH', KEYS[2], ARGV[1])}";
 
-/** The keys that a client is using at one time. Now and then a new one or an old one replaces one of them. */
+/** How many keys a client uses at a time. Now and then a new key or an old key replaces one of them. */
 const LIVE_KEYS = 6;
-const LONGEST_PIPELINE = 12;
+const MAX_PIPELINE_STEPS = 12;
 /** One step in this many is a rare one. */
 const RARITY = 30;
 const RECONNECT_MS = 50;
 
 interface Step {
-  /** What it does with each of its keys. */
+  /** What the step does with each of its keys. */
   readonly kinds: readonly Kind[];
   commands(keys: string[], tokens: string[]): unknown[][];
   /** The last reply is an array, with a result for each key. */
@@ -59,11 +59,11 @@ function answerOf(reply: unknown): Pick<Operation, 'reply' | 'error'> {
 }
 
 /** One client, which sends pipelines of random steps on keys of its own. */
-export class Worker {
+export class ChaosClient {
   readonly operations: Operation[] = [];
-  /** Every key that it has used. */
+  /** Every key that the client has used. */
   readonly keys: string[] = [];
-  /** The keys that it is using now. */
+  /** The keys that the client is using now. */
   readonly liveKeys: string[];
   private client: TestClient | undefined;
   private serial = 0;
@@ -88,7 +88,7 @@ export class Worker {
       }
       if (random.below(3) === 0) this.use(this.unusedKey());
       if (random.below(3) === 0) this.use(random.pick(this.keys));
-      const pipeline = Array.from({ length: 1 + random.below(LONGEST_PIPELINE) }, () =>
+      const pipeline = Array.from({ length: 1 + random.below(MAX_PIPELINE_STEPS) }, () =>
         this.send(random.pick(random.below(RARITY) === 0 ? RARE_STEPS : STEPS)),
       );
       this.operations.push(...(await Promise.all(pipeline)).flat());
@@ -100,8 +100,8 @@ export class Worker {
     return keyName(this.name, this.serial++, this.random);
   }
 
-  /** Takes on an unused key that a dump has brought, as a list with the key's name for its one element. */
-  inherit(key: string): void {
+  /** Records an unused key that a restored dump contains. The key is a list whose only element is the key's name. */
+  addRestoredKey(key: string): void {
     const now = performance.now();
     const append = { kind: 'append', client: this.name, key, token: key, reply: 1 } as const;
     this.operations.push({ ...append, sentAt: now, answeredAt: now });

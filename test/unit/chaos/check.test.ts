@@ -33,13 +33,18 @@ const held = (tokens, holders = ['b1']) => ({ tokens, holders, home: 'b1' });
 const reading = (list, inDoubt) => ({ proxy: 'p', inDoubt, lists: new Map([['k', list]]) });
 
 /** `removed` is the list that a removal took away. The rest of `more` replaces parts of the history. */
-function judge(operations, tokens, incident = CRASH, { holders = ['b1'], removed = [], ...more } = {}) {
+function checkHistory(
+  operations,
+  tokens,
+  incident = CRASH,
+  { holders = ['b1'], removed = [], ...more } = {},
+) {
   const outcomes = new Map([
     ['k', held(tokens, holders)],
     ['gone', held(removed)],
   ]);
-  const verdict = check({ operations, incidents: [incident], outcomes, readings: [], doubts: [], ...more });
-  return { ...verdict, violations: verdict.violations.map(({ kind }) => kind) };
+  const result = check({ operations, incidents: [incident], outcomes, readings: [], doubts: [], ...more });
+  return { ...result, violations: result.violations.map(({ kind }) => kind) };
 }
 
 /** The key holds a and b, and the proxies have been asked for it. */
@@ -54,40 +59,40 @@ test('a faultless history passes', () => {
     operation('echo', 'e', { reply: 'e' }),
     append('b', 2),
   ];
-  expect(judge(operations, ['a', 'b'])).toEqual({ violations: [], lostInCrashes: 0, cutOff: 0 });
+  expect(checkHistory(operations, ['a', 'b'])).toEqual({ violations: [], lostInCrashes: 0, cutOff: 0 });
 });
 
-test('a write that a crash lost is set apart, and may have been read', () => {
+test('a write that a crash lost is counted separately, and may have been read', () => {
   const operations = [append('a', 1), append('b', 2), read('b'), read('a'), append('c', 2)];
-  expect(judge(operations, ['a', 'c'])).toEqual({ violations: [], lostInCrashes: 1, cutOff: 0 });
+  expect(checkHistory(operations, ['a', 'c'])).toEqual({ violations: [], lostInCrashes: 1, cutOff: 0 });
 });
 
 test('a write with an unknown outcome may or may not have run', () => {
   const operations = [failed('a', UNKNOWN), failed('b', UNKNOWN), read('a')];
-  expect(judge(operations, ['a'])).toEqual({ violations: [], lostInCrashes: 0, cutOff: 2 });
+  expect(checkHistory(operations, ['a'])).toEqual({ violations: [], lostInCrashes: 0, cutOff: 2 });
 });
 
 test('a key may be removed and created again', () => {
   const operations = [append('a', 1), remove({ reply: 'OK' }), read(null), append('b', 1)];
-  expect(judge(operations, ['b'], PLANNED, { removed: ['a'] }).violations).toEqual([]);
+  expect(checkHistory(operations, ['b'], PLANNED, { removed: ['a'] }).violations).toEqual([]);
 });
 
 test('a removal with an unknown outcome may or may not have run', () => {
   const operations = [append('a', 1), remove({ error: UNKNOWN })];
-  expect(judge([...operations, read('a')], ['a'], FLUSH).violations).toEqual([]);
-  expect(judge([...operations, read(null)], [], FLUSH, { removed: ['a'] }).violations).toEqual([]);
+  expect(checkHistory([...operations, read('a')], ['a'], FLUSH).violations).toEqual([]);
+  expect(checkHistory([...operations, read(null)], [], FLUSH, { removed: ['a'] }).violations).toEqual([]);
 });
 
 test('a crash may undo a removal that has been seen', () => {
   const operations = [append('a', 1), remove({ reply: 'OK' }), read(null), read('a')];
-  expect(judge(operations, ['a'])).toEqual({ violations: [], lostInCrashes: 1, cutOff: 0 });
+  expect(checkHistory(operations, ['a'])).toEqual({ violations: [], lostInCrashes: 1, cutOff: 0 });
 });
 
 test('a data fault may cause clear errors, if the client is served afterwards', () => {
   const operations = [failed('a', IN_DOUBT), append('b', 1, 8500)];
   const readings = [reading(IN_DOUBT, true), reading(['b'], true), reading(['b'], false)];
-  const verdict = judge(operations, ['b'], FLUSH, { ...TWO_FAULTS, readings });
-  expect(verdict).toEqual({ violations: [], lostInCrashes: 0, cutOff: 1 });
+  const result = checkHistory(operations, ['b'], FLUSH, { ...TWO_FAULTS, readings });
+  expect(result).toEqual({ violations: [], lostInCrashes: 0, cutOff: 1 });
 });
 
 test.each(
@@ -163,21 +168,21 @@ test.each(
     ['fork', 'a key is in two buckets', [append('a', 1)], ['a'], CRASH, { holders: ['b1', 'b2'] }],
     ['misplaced', 'a key is not where its location says', [], [], CRASH, { holders: ['b2'] }],
     ['error', 'a planned failover gave an error', [failed('a', UNKNOWN)], [], PLANNED],
-    ['error', 'an error came in calm weather', [failed('a', REFUSED, 1000)], []],
+    ['error', 'an error came while no fault was active', [failed('a', REFUSED, 1000)], []],
     ['error', 'READONLY reached a client', [failed('a', "READONLY You can't write")], []],
   ].map(([kind, name, ...history]) => [kind, name, history]),
 )('it reports "%s" when %s', (kind, _, history) => {
-  expect(judge(...history).violations).toEqual([kind]);
+  expect(checkHistory(...history).violations).toEqual([kind]);
 });
 
 test('a crash beside a lagging replica excuses only the writes between the start of the lag and the crash', () => {
   const lagged = { ...CRASH, unreplicated: { startedAt: 5200, endedAt: 6500 } };
-  const lose = (at) => judge([append('a', 1, at)], [], lagged, { holders: [] }).violations;
+  const lose = (at) => checkHistory([append('a', 1, at)], [], lagged, { holders: [] }).violations;
   expect([4900, 6000, 7000].map(lose)).toEqual([['lost'], [], ['lost']]);
 });
 
 test("no write to a new key may be acknowledged while the locator's replica lags", () => {
   const lagged = { ...PLANNED, target: 'locator', locatorLag: { startedAt: 5200, endedAt: 6500 } };
-  const write = (at) => judge([append('a', 1, at)], ['a'], lagged).violations;
+  const write = (at) => checkHistory([append('a', 1, at)], ['a'], lagged).violations;
   expect([5100, 6000, 6400].map(write)).toEqual([[], ['unreplicated location'], []]);
 });

@@ -1,7 +1,7 @@
 import type { History, Incident, Operation, Outcome, Span } from '../../chaos/history.js';
 import { shardKeyOf } from '../../chaos/keys.js';
 
-/** How far behind its master a replica may be taken to be, at a crash. */
+/** How far a replica is assumed to lag behind its master at a crash. */
 const REPLICATION_LAG_MS = 1000;
 
 const UNKNOWN = /the outcome of the command is unknown$/;
@@ -33,7 +33,7 @@ export interface Violation {
   readonly detail: string;
 }
 
-export interface Verdict {
+export interface CheckResult {
   readonly violations: Violation[];
   /** Acknowledged writes that Redis's asynchronous replication lost in a crash. */
   lostInCrashes: number;
@@ -60,15 +60,22 @@ function isExplained(operation: Operation, incidents: readonly Incident[]): bool
   );
 }
 
-/** Judges the operations on a key, from its creation to its removal or the end, against the list that they left. */
-function checkLife(key, operations: Operation[], { incidents, outcomes }: History, verdict: Verdict) {
+/**
+ * Checks the operations on a key, from its creation to its removal or the run's end, against the list that they left.
+ */
+function checkKeyHistory(
+  key,
+  operations: Operation[],
+  { incidents, outcomes }: History,
+  result: CheckResult,
+) {
   const { tokens } = outcomes.get(key) ?? NOTHING;
-  const report = (kind, detail) => verdict.violations.push({ kind, detail: `${key}: ${detail}` });
+  const report = (kind, detail) => result.violations.push({ kind, detail: `${key}: ${detail}` });
   const positions = new Map(tokens.map((token, i) => [token, i + 1]));
   const crashed = (operation: Operation) => incidents.some((it) => mayHaveLost(it, operation));
   const noteGone = (operation: Operation) => {
     if (operation.error !== undefined) return;
-    if (crashed(operation)) verdict.lostInCrashes++;
+    if (crashed(operation)) result.lostInCrashes++;
     else report('lost', `${operation.token} was acknowledged at ${Math.round(operation.answeredAt)} ms`);
   };
 
@@ -79,18 +86,19 @@ function checkLife(key, operations: Operation[], { incidents, outcomes }: Histor
   /** The appends so far that may have run, and the last of them that survived. */
   const appended = new Set<unknown>();
   let newest: string | undefined;
-  /** What a read may rightly show, from writes that did not survive. */
+  /** What a read may legitimately show, from writes that did not survive. */
   const vanished = new Set<unknown>();
 
   for (const operation of operations) {
     const { kind, token, reply, error } = operation;
     const position = positions.get(token);
     const at = `at ${Math.round(operation.answeredAt)} ms`;
-    const endsLife = kind === 'remove' && token === key;
+    const removesThisKey = kind === 'remove' && token === key;
     if (error !== undefined) {
-      if (isExplained(operation, incidents)) verdict.cutOff++;
+      if (isExplained(operation, incidents)) result.cutOff++;
       else report('error', `${token} got "${error}" ${at}`);
-      if (endsLife && !UNKNOWN.test(error)) report('phantom', `the removal of ${operation.key} was refused`);
+      if (removesThisKey && !UNKNOWN.test(error))
+        report('phantom', `the removal of ${operation.key} was refused`);
       if (kind === 'read' || kind === 'echo' || !UNKNOWN.test(error)) continue;
     }
 
@@ -104,7 +112,7 @@ function checkLife(key, operations: Operation[], { incidents, outcomes }: Histor
         `${token} read ${JSON.stringify(reply)} after ${newest}, ${at}`,
       );
     } else if (kind === 'remove') {
-      if (endsLife) continue;
+      if (removesThisKey) continue;
       if (crashed(operation)) vanished.add(null);
       noteGone(operation);
     } else if (position === undefined) {
@@ -126,20 +134,23 @@ function checkLife(key, operations: Operation[], { incidents, outcomes }: Histor
   }
 }
 
-/** Groups the operations by the key that has their list in the end. A removal that ran has taken the earlier ones along. */
-function livesOf({ operations, outcomes }: History): Map<string, Operation[]> {
-  const lives = new Map<string, Operation[]>([...outcomes.keys()].map((key) => [key, []]));
+/**
+ * Groups the operations by the key that holds their list at the end. A removal that ran has renamed the key, so the
+ * earlier operations belong to the new name.
+ */
+function operationsByFinalKey({ operations, outcomes }: History): Map<string, Operation[]> {
+  const byKey = new Map<string, Operation[]>([...outcomes.keys()].map((key) => [key, []]));
   for (const operation of operations) {
     const { kind, key, token } = operation;
-    if (!lives.has(key)) lives.set(key, []);
-    lives.get(key).push(operation);
+    if (!byKey.has(key)) byKey.set(key, []);
+    byKey.get(key).push(operation);
     if (kind === 'remove' && outcomes.get(token)?.tokens.length > 0)
-      lives.set(token, lives.get(key)).set(key, []);
+      byKey.set(token, byKey.get(key)).set(key, []);
   }
-  return lives;
+  return byKey;
 }
 
-function* checkPlaces({ outcomes }: History): Iterable<Violation> {
+function* checkLocations({ outcomes }: History): Iterable<Violation> {
   for (const [key, { holders, home }] of outcomes) {
     const detail = `${key}: it is in ${holders.join(' and ')}, and its location is ${home}`;
     if (holders.length > 1) yield { kind: 'fork', detail };
@@ -147,7 +158,10 @@ function* checkPlaces({ outcomes }: History): Iterable<Violation> {
   }
 }
 
-/** A repair would find such a key again, so the end of the run cannot show that a write relied on a lone location. */
+/**
+ * Finds writes that were acknowledged before their location was replicated. The end of the run cannot show these,
+ * because a repair would find such a key again.
+ */
 function* checkNewLocations({ operations, incidents }: History): Iterable<Violation> {
   for (const { locatorLag } of incidents) {
     if (locatorLag === undefined) continue;
@@ -164,7 +178,7 @@ function* checkNewLocations({ operations, incidents }: History): Iterable<Violat
   }
 }
 
-/** Nothing is written after the clients stop, so each proxy must give what the buckets hold in the end. */
+/** Nothing is written after the clients stop, so each proxy must return what the buckets hold in the end. */
 function* checkReadings({ readings, outcomes }: History): Iterable<Violation> {
   for (const { proxy, inDoubt, lists } of readings) {
     for (const [key, list] of lists) {
@@ -180,7 +194,7 @@ function* checkReadings({ readings, outcomes }: History): Iterable<Violation> {
   }
 }
 
-/** Refusing everything gives no wrong answer, so each client must have a write acknowledged in each round. */
+/** Each client must have a write acknowledged in each round, or a proxy that refused everything would pass. */
 function* checkProgress({ operations, incidents }: History): Iterable<Violation> {
   const clients = new Set(operations.map(({ client }) => client));
   const writes = operations.filter(({ kind, error }) => kind === 'append' && error === undefined);
@@ -196,15 +210,16 @@ function* checkProgress({ operations, incidents }: History): Iterable<Violation>
   }
 }
 
-export function check(history: History): Verdict {
+export function check(history: History): CheckResult {
   const violations: Violation[] = [
-    ...checkPlaces(history),
+    ...checkLocations(history),
     ...checkNewLocations(history),
     ...checkReadings(history),
     ...checkProgress(history),
     ...history.doubts.map((detail) => ({ kind: 'doubt', detail }) as const),
   ];
-  const verdict = { violations, lostInCrashes: 0, cutOff: 0 };
-  for (const [key, operations] of livesOf(history)) checkLife(key, operations, history, verdict);
-  return verdict;
+  const result = { violations, lostInCrashes: 0, cutOff: 0 };
+  for (const [key, operations] of operationsByFinalKey(history))
+    checkKeyHistory(key, operations, history, result);
+  return result;
 }

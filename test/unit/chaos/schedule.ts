@@ -10,8 +10,8 @@ export const HIDDEN_FAULTS = { ...LAG_FAULTS, ...SENTINEL_FAULTS, ...CONNECTION_
 
 export const FAULTS = { ...PROCESS_FAULTS, ...DATA_FAULTS, ...HIDDEN_FAULTS };
 
-/** The sort of fault for each round of a run. The last is a data fault, so that the run ends during a repair. */
-export const TURNS = [
+/** The category of fault for each round. The last is a data fault, so that the run ends during a repair. */
+export const ROUND_CATEGORIES = [
   DATA_FAULTS,
   PROCESS_FAULTS,
   HIDDEN_FAULTS,
@@ -24,16 +24,16 @@ export const TURNS = [
 ];
 
 /**
- * The fault for each round. The turns are counted back from the last round, and repeat in a longer run. Each kind is
- * used once before any of its sort is used again.
+ * Returns the fault for each round. The categories are counted back from the last round, and repeat in a longer run.
+ * Each fault is used once before any fault of its category is used again.
  */
 export function schedule(faults: readonly string[], rounds: number, random: Random): string[] {
-  const turns = TURNS.filter((sort) => faults.some((name) => name in sort));
-  const decks = new Map(turns.map((sort) => [sort, []]));
+  const categories = ROUND_CATEGORIES.filter((category) => faults.some((name) => name in category));
+  const unusedByCategory = new Map(categories.map((category) => [category, []]));
   return Array.from({ length: rounds }, (_, i) => {
-    const sort = turns.at(-1 - ((rounds - 1 - i) % turns.length));
-    const deck = decks.get(sort);
-    if (deck.length === 0) deck.push(...random.shuffled(faults.filter((name) => name in sort)));
-    return deck.pop();
+    const category = categories.at(-1 - ((rounds - 1 - i) % categories.length));
+    const unused = unusedByCategory.get(category);
+    if (unused.length === 0) unused.push(...random.shuffled(faults.filter((name) => name in category)));
+    return unused.pop();
   });
 }

@@ -7,12 +7,12 @@ import { LONG_FAILOVER_WAIT } from '../support/failover.js';
 import { operate } from '../support/moves.js';
 import { shardKeyOf } from './keys.js';
 import type { Random } from './random.js';
-import type { Worker } from './workload.js';
+import type { ChaosClient } from './workload.js';
 
 /** Keeps moving the keys that are in use from bucket to bucket, whatever else happens meanwhile. */
-export class Shuffler {
+export class BackgroundMover {
   moved = 0;
-  /** The reasons for which it gave a move up, as an operator's command would. */
+  /** The reasons for which moves were given up, as an operator's command would. */
   readonly problems = new Set<string>();
   /** While this is set, every move goes to that bucket. */
   destination: string | undefined;
@@ -21,11 +21,11 @@ export class Shuffler {
 
   constructor(
     private readonly deployment: Deployment,
-    private readonly workers: readonly Worker[],
+    private readonly clients: readonly ChaosClient[],
     private readonly random: Random,
   ) {}
 
-  /** It remembers nothing of the deployment from before. */
+  /** Starts a new `Mover`, which knows nothing of the deployment from before. */
   start(): void {
     this.stopping = new AbortController();
     const { signal } = this.stopping;
@@ -54,7 +54,7 @@ export class Shuffler {
     const buckets = this.random.shuffled<string>(this.deployment.buckets);
     const to = this.destination ?? buckets[1];
     const from = buckets.find((bucket) => bucket !== to);
-    const live = [...new Set(this.workers.flatMap(({ liveKeys }) => liveKeys.map(shardKeyOf)))];
+    const live = [...new Set(this.clients.flatMap(({ liveKeys }) => liveKeys.map(shardKeyOf)))];
     const homes = await locator.read(live);
     const shardKeys = live.filter((_, i) => homes[i] === from);
     await mover.withIndex(topology.bucket(from), { low: 0, high: HASH_COUNT }, async (index) => {

@@ -1,4 +1,4 @@
-/** What a run looks at once its clients have stopped. */
+/** Reads the final state of a run, once its clients have stopped. */
 import { batchIsOver } from '../support/moves.js';
 import { until } from '../support/poll.js';
 import { deleteLocations } from './data-faults.js';
@@ -9,12 +9,12 @@ import type { ProxyProcess } from './proxies.js';
 
 const REPAIR_MS = 45_000;
 
-export async function readEnding(
-  context: Pick<FaultContext, 'deployment' | 'proxies' | 'workers' | 'random'>,
+export async function readFinalState(
+  context: Pick<FaultContext, 'deployment' | 'proxies' | 'clients' | 'random'>,
   needsDoubt: boolean,
 ): Promise<Pick<History, 'outcomes' | 'readings' | 'doubts'>> {
-  const { deployment, proxies, workers, random } = context;
-  const keys = workers.flatMap(({ keys, operations }) => [
+  const { deployment, proxies, clients, random } = context;
+  const keys = clients.flatMap(({ keys, operations }) => [
     ...keys,
     ...operations.filter(({ kind }) => kind === 'remove').map(({ token }) => token),
   ]);
@@ -28,11 +28,11 @@ export async function readEnding(
       }),
     );
 
-  // The last fault's repair may have been quicker than the clients were to stop.
+  // The repair of the last fault may have ended before the clients stopped.
   if (needsDoubt && (await doubtsOf(deployment)).length === 0) await deleteLocations(context);
   const early = await readAll(proxies.running, needsDoubt || (await doubtsOf(deployment)).length > 0);
 
-  const newcomer = await proxies.startOne();
+  const newProxy = await proxies.startOne();
   const isRepaired = async () => (await doubtsOf(deployment)).length === 0;
   const doubts = await until(isRepaired, { timeout: REPAIR_MS }).then(
     () => [],
@@ -40,6 +40,6 @@ export async function readEnding(
   );
   await batchIsOver(deployment);
   const outcomes = await readOutcomes(deployment, keys);
-  const late = await readAll([...proxies.running, newcomer], false);
+  const late = await readAll([...proxies.running, newProxy], false);
   return { outcomes, readings: [...early, ...late], doubts };
 }
