@@ -1,4 +1,4 @@
-// Plain jobs, delayed jobs, and flows whose children are in other queues than their parent.
+// Runs plain jobs, delayed jobs, and flows whose children are in other queues than their parent.
 import assert from 'node:assert/strict';
 import { appendFileSync } from 'node:fs';
 import { createRequire } from 'node:module';

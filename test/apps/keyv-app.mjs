@@ -1,4 +1,4 @@
-// The bulk calls, on keys that were written one by one and so are in different buckets.
+// Runs keyv's bulk calls on keys that were written one by one, and so are in different buckets.
 import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import KeyvRedis from '@keyv/redis';

@@ -25,7 +25,7 @@ const APPS = {
 
 const flags = process.argv.slice(2);
 
-/** Removes `--name VALUE` or `--name=VALUE` from the flags, and gives the value. */
+/** Removes `--name VALUE` or `--name=VALUE` from the flags, and returns the value. */
 function takeFlag(name: string): string | undefined {
   const at = flags.findIndex((flag) => flag === name || flag.startsWith(`${name}=`));
   if (at < 0) return undefined;
@@ -34,7 +34,7 @@ function takeFlag(name: string): string | undefined {
 
 const lastLines = (lines: string[]): string => lines.slice(-SHOWN_LINES).join('\n');
 
-/** Gives the application's version, or throws. */
+/** Runs one application and returns its version. Throws if the application fails. */
 async function run({ command: [program, ...args], jobs }, port: number, runsFile: string): Promise<string> {
   writeFileSync(runsFile, '');
   const child = spawn(program, args, {
@@ -49,12 +49,12 @@ async function run({ command: [program, ...args], jobs }, port: number, runsFile
       RUNS_FILE: runsFile,
       JOBS: String(jobs),
     },
-    // In a process group of its own, so that its workers can be ended with it.
+    // The application gets a process group of its own, so that its workers can be killed with it.
     detached: true,
     stdio: ['ignore', 'pipe', 'pipe'],
   });
   await once(child, 'spawn');
-  const dismiss = runOnExit(['/bin/sh', '-c', `kill -s KILL -- -${child.pid}`]);
+  const cancelCleanup = runOnExit(['/bin/sh', '-c', `kill -s KILL -- -${child.pid}`]);
   const output: string[] = [];
   for (const stream of [child.stdout, child.stderr]) stream.on('data', (chunk) => output.push(String(chunk)));
   const closed = once(child, 'close');
@@ -64,9 +64,9 @@ async function run({ command: [program, ...args], jobs }, port: number, runsFile
   try {
     process.kill(-child.pid, 'SIGKILL');
   } catch {
-    // It has left no worker behind.
+    // The application has left no worker behind.
   }
-  dismiss();
+  cancelCleanup();
   await closed;
 
   const text = output.join('');

@@ -56,8 +56,8 @@ describe.each([
     const client = await clientAs(deployment, proxy, 'writer', '~* +set +waitaof');
     const replies = await client.pipeline(commands(`SET k v; WAITAOF 1 ${replicas} 20000`));
     expect(replies).toEqual(['OK', [1, replicas]]);
-    const followers = deployment.buckets.flatMap((name) => deployment.nodes(name).slice(1));
-    const late = await lagging(followers, () => client.pipeline(commands('SET k w; WAITAOF 1 1 100')));
+    const replicaNodes = deployment.buckets.flatMap((name) => deployment.nodes(name).slice(1));
+    const late = await lagging(replicaNodes, () => client.pipeline(commands('SET k w; WAITAOF 1 1 100')));
     expect(late).toEqual(['OK', [1, 0]]);
   });
 

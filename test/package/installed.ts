@@ -18,7 +18,7 @@ import { until } from '../support/poll.js';
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 const folder = makeTempFolder();
 const inside = (...parts) => join(folder.path, ...parts);
-// Under `npm run`, these would point the install back at the checkout.
+// The variables that `npm run` sets would point the install back at the checkout.
 const env = Object.fromEntries(
   Object.entries(process.env).filter(([name]) => !/^npm_(package|config_local_prefix)/.test(name)),
 );
@@ -67,7 +67,10 @@ async function serves(args) {
   assert.deepEqual(await exited, [0, null]);
 }
 
-/** It must compile with no other types installed, and end by itself once the proxy has stopped. */
+/**
+ * Runs a program that uses the package. The program must compile with no other types installed, and must exit by itself
+ * once the proxy has stopped.
+ */
 function runConsumer(sentinel) {
   writeFileSync(
     inside('consumer.ts'),
@@ -100,7 +103,7 @@ let deployment: Deployment | undefined;
 try {
   const from = source();
   writeFileSync(inside('package.json'), '{ "private": true, "type": "module" }');
-  // No dependency may ask for a newer Node. package.json names light-my-request only to see to that.
+  // No dependency may ask for a newer Node. package.json names light-my-request only to ensure that.
   run('npm', ['install', '--engine-strict', '--no-audit', '--no-fund', '--prefer-offline', from]);
   for (const file of ['LICENSE', 'config/multi.conf', 'deploy/systemd/keyferry.service'])
     assert(existsSync(inside('node_modules/keyferry', file)), `the package lacks ${file}`);

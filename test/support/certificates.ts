@@ -5,10 +5,10 @@ import { promisify } from 'node:util';
 import { makeTempFolder } from '../../src/tools/dev/folder.js';
 import type { TlsFiles } from '../../src/tools/dev/settings.js';
 
-/** Paths of PEM files. Each call makes an authority of its own, so a second call gives untrusted ones. */
+/** Paths of PEM files. Each `makeCertificates` call makes a new authority, which no other set trusts. */
 export interface Certificates {
   readonly ca: string;
-  /** Also valid as a client's certificate, which replication and Sentinel need. */
+  /** The server's certificate is also valid as a client's, which replication and Sentinel need. */
   readonly server: TlsFiles;
   readonly client: TlsFiles;
   remove(): Promise<void>;

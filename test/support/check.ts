@@ -2,10 +2,13 @@ import { readFileSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
 import { runCli } from './settings.js';
 
-/** Servers with nothing to find. */
+/** Options for servers in which `keyferry check` finds no problem. */
 export const HEALTHY = { replicas: 1, sentinels: 3, redisConfig: ['appendonly yes', 'appendfsync no'] };
 
-/** The JSON report, with `severity code` of each finding in `kinds`, and `of(code)` for one in full. */
+/**
+ * Runs `keyferry check` and returns its JSON report. `kinds` lists the severity and code of each finding, and
+ * `of(code)` returns one whole finding.
+ */
 export async function check(flags) {
   const { status, stdout } = await runCli(['check', '--json', '--timeout', '10s', ...flags]);
   const report = JSON.parse(stdout);
@@ -47,7 +50,7 @@ export async function grantLeastRights(deployment) {
 /** The name of one of keyferry's own keys in the locator. */
 export const internalKey = (name) => `keyferry:v1:members:${name}`;
 
-/** Writes what a proxy of a release that keeps no state writes when it registers. It seems alive for a minute. */
+/** Registers a proxy as an earlier release would, which stores no state. The proxy seems alive for a minute. */
 export async function registerOlderProxy(deployment, rule = 'cluster {}') {
   const description = { host: 'elder', pid: 1, address: '127.0.0.1:7', version: '0.0.1', rule, startedAt: 0 };
   await deployment.direct('locator', 'HSET', internalKey('proxies'), 'elder', JSON.stringify(description));

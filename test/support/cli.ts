@@ -6,8 +6,8 @@ import { fileURLToPath } from 'node:url';
 export const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
 
 /**
- * Starts the built command line. `stdout`, `stderr` and `output`, which is both, grow while it runs. `ended` resolves
- * with those and the exit status. Other `options` are those of `spawn`.
+ * Starts the built command line. `stdout`, `stderr` and `output`, which combines the two, grow while it runs. `ended`
+ * resolves with `status`, `stdout` and `stderr`. Other `options` are passed to `spawn`.
  */
 export function spawnCli(args, { env = {}, main = MAIN, nodeArgs = [], ...options } = {}) {
   const child = spawn(process.execPath, [...nodeArgs, main, ...args], {

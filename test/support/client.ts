@@ -37,12 +37,12 @@ export class TestClient {
     return new TestClient(socket);
   }
 
-  /** Frames that have arrived and have not been read. */
+  /** The number of frames that have arrived and have not been read. */
   get unread() {
     return this.frames.length;
   }
 
-  /** Writes commands, each an array of arguments, in one piece. */
+  /** Writes commands, each an array of arguments, in one write. */
   send(...commands) {
     this.socket.write(Buffer.concat(commands.map(encode)));
   }
@@ -71,7 +71,7 @@ export class TestClient {
     return value;
   }
 
-  /** Sends the commands at once, and gives one value for each. */
+  /** Sends the commands at once, and returns one value for each. */
   pipeline(commands) {
     this.socket.write(Buffer.concat(commands.map(encode)));
     return Promise.all(commands.map(() => this.read()));

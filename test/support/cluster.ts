@@ -42,7 +42,7 @@ export async function ownerOf(deployment, tag) {
   throw new Error(`no master has slot ${slot}`);
 }
 
-/** Opens the move of a shard key's slot, by hand. It is finished at the end of the test at the latest. */
+/** Starts to migrate a shard key's slot by hand. The migration ends with `finish`, or else with the test. */
 export async function beginSlotMove(deployment, tag, target = undefined) {
   const slot = slotOf(tag);
   const [masters, from] = [await deployment.masters(), await ownerOf(deployment, tag)];
@@ -79,7 +79,7 @@ export async function reshard(from, to, slots) {
   const address = formatAddress(to.address);
   await until(() => cli('check', address), { what: 'the nodes to agree' });
   const ends = ['--cluster-from', nodeId(from), '--cluster-to', nodeId(to)];
-  // Few keys at a time keep each slot half moved for longer.
+  // Migrating few keys at a time keeps each slot half moved for longer.
   await cli(
     'reshard',
     address,

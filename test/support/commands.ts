@@ -5,7 +5,7 @@ export const MODES = ['single', 'multi'];
 export const ALL_MODES = [...MODES, 'cluster'];
 export const PROTOCOLS = [2, 3];
 
-/** Commands from text: `;` or a line break ends one, and spaces part its arguments. */
+/** Parses commands from text: `;` or a line break ends a command, and spaces separate its arguments. */
 export const commands = (text) =>
   text
     .split(/[;\n]/)

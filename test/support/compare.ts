@@ -12,7 +12,7 @@ async function transcript(client, batches) {
   return lines;
 }
 
-/** Runs a Redis with no proxy for the tests of a file or a `describe`, to compare the deployment's first proxy with. */
+/** Starts a plain Redis for the tests of a file or a `describe`. The deployment's first proxy is compared with it. */
 export function compareWithRedis(deployment) {
   const redis = sharedDeployment('single', { flush: true });
   const connectPlain = (protocol = 2) =>

@@ -8,7 +8,10 @@ import { runOnExit } from '../../src/tools/dev/exit-cleanup.js';
 
 const DEFAULT_IMAGE = 'redis:7';
 
-/** Does Ryuk's job, since engines that cannot pull or run its image have it turned off. */
+/**
+ * Removes the container if this process dies. Ryuk would do that, but it is turned off on engines that cannot pull or
+ * run its image.
+ */
 function removeIfAbandoned(name: string): () => void {
   const script = `require(process.argv[1]).getContainerRuntimeClient()
     .then((client) => client.container.getById(process.argv[2]).remove({ force: true, v: true }))`;
@@ -23,8 +26,8 @@ function removeIfAbandoned(name: string): () => void {
 export async function containerDriver(): Promise<Driver> {
   const image = process.env.KEYFERRY_TEST_IMAGE || DEFAULT_IMAGE;
   const client = await getContainerRuntimeClient();
-  // The server must be able to write to our folder, and we to delete what it wrote. A rootless engine
-  // maps its root to us.
+  // The server must be able to write to this user's folder, and this user must be able to delete what it wrote. A
+  // rootless engine maps its root to this user.
   const { SecurityOptions } = await client.container.dockerode.info();
   const rootless = SecurityOptions?.includes('name=rootless');
   const user = rootless ? '0:0' : `${process.getuid?.()}:${process.getgid?.()}`;
@@ -33,8 +36,8 @@ export async function containerDriver(): Promise<Driver> {
     async launch({ command, folder }): Promise<Server> {
       const name = `keyferry-${randomUUID()}`;
       const container = client.container.getById(name);
-      const dismiss = removeIfAbandoned(name);
-      const remove = () => container.remove({ force: true, v: true }).then(dismiss);
+      const cancelCleanup = removeIfAbandoned(name);
+      const remove = () => container.remove({ force: true, v: true }).then(cancelCleanup);
       writeFileSync(join(folder, LOG_FILE), '');
       try {
         await new GenericContainer(image)
@@ -47,8 +50,8 @@ export async function containerDriver(): Promise<Driver> {
           .withCommand([...command])
           .start();
       } catch (error) {
-        // Fails when the container was never created.
-        await remove().catch(dismiss);
+        // The removal fails if the container was never created.
+        await remove().catch(cancelCleanup);
         throw error;
       }
 

@@ -16,7 +16,10 @@ export const BUCKETS = ['bucket-1', 'bucket-2', 'bucket-3'];
 /** Sentinel's `down-after-milliseconds`: normally, and once a test has killed or frozen a node. */
 const [USUAL_MS, AFTER_CRASH_MS] = [30_000, 2000];
 
-/** Shortens Sentinel's timeout only after a crash. With a short one, Sentinel takes a server that lacks CPU for dead. */
+/**
+ * Shortens Sentinel's timeout only after a crash, because with a short timeout Sentinel marks a server that lacks CPU
+ * as down.
+ */
 function detectCrashesQuickly(topology, name) {
   for (const node of topology.nodes(name)) {
     const { kill, killPermanently } = node;
@@ -48,8 +51,8 @@ export class Deployment {
   private readonly cleanups = [];
 
   /**
-   * `options` are those of `startTopology`, where the default is one Sentinel and no replicas, and `proxies`: how many
-   * proxies to start, with `flags`.
+   * `options` are passed to `startTopology`, but default to one Sentinel and no replicas. Two more are read here:
+   * `proxies` is the number of proxies to start, and `flags` are their flags.
    */
   constructor(
     readonly mode,
@@ -111,8 +114,8 @@ export class Deployment {
   }
 
   /**
-   * Starts a proxy in this process. `flags` are added to the deployment's, or used `instead` of them. With HTTP on, its
-   * `http` is `httpRequest` for that listener.
+   * Starts a proxy in this process. `flags` are added to the deployment's flags, or replace them if `instead` is set.
+   * With HTTP on, the result's `http` sends a request to the proxy's HTTP listener.
    */
   async proxy(flags = [], { instead = false, ready = true } = {}) {
     const logs = this.newProxyLog();

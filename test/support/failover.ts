@@ -8,7 +8,7 @@ export const BUCKET = 'bucket-1';
 /** A replica for each master, and a Sentinel that starts no failover of its own while a test runs. */
 export const MANUAL_FAILOVER = { replicas: 1, downAfterMs: 60_000 };
 
-/** Enough for Sentinel to notice a crash on a busy machine. */
+/** A `failover-wait` that is long enough for Sentinel to notice a crash on a busy machine. */
 export const LONG_FAILOVER_WAIT = ['--failover-wait', '40s'];
 
 export function logged(proxy, msg) {
@@ -55,7 +55,7 @@ export async function failOverWithoutLag(deployment, name, proxies) {
   return switched;
 }
 
-/** Gives the Sentinels the epoch that some failovers would have, by a hello in the name of a peer. */
+/** Raises the Sentinels' epoch as failovers would, by publishing a hello message in the name of a peer. */
 export async function raiseEpoch({ topology }, epoch, name = BUCKET) {
   const { host, port } = (await topology.master(name)).address;
   for (const sentinel of topology.sentinels.filter(({ live }) => live)) {
@@ -89,8 +89,8 @@ export function newMasterOf(deployment, name, old) {
 }
 
 /**
- * Stops this process, and the proxies in it, until Sentinel has replaced a master. They stop when they have read what
- * `send` sent and have yet to act on it. Not for concurrent tests.
+ * Blocks this process, and the proxies in it, until Sentinel has replaced a master. The proxies stall after they have
+ * read what `send` sent, and before they act on it. Concurrent tests must not use this.
  */
 export async function stallThroughFailover(deployment, name, send) {
   const [sentinel] = deployment.sentinels;

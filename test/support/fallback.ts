@@ -5,7 +5,7 @@ import { afterAll, afterEach, beforeAll, vi } from 'vitest';
 import { until } from './poll.js';
 import { RespError } from './resp.js';
 
-/** A reply as a test likes to compare it: an error is its text behind a minus. */
+/** Turns an error reply into its text with a leading `-`, which is easier to compare. */
 const plain = (value) => (value instanceof RespError ? `-${value.message}` : value);
 
 export const ask = async (client, ...lines) =>
@@ -16,10 +16,10 @@ export async function infoOf(client) {
   return Object.fromEntries([...text.matchAll(/^fallback_(\w+):(.*)$/gm)].map((match) => match.slice(1)));
 }
 
-/** A `failover-wait` that no test reaches, and by which its timers can be told from others. */
+/** A `failover-wait` that no test reaches. The odd value tells its timers from all others. */
 const LONG_WAIT_MS = 123_457;
 
-/** Returns a function that fires the timers of that wait in this process, as if it were over. */
+/** Returns a function that fires this process's `LONG_WAIT_MS` timers, as if the wait were over. */
 function captureWaits() {
   const { setTimeout: set, clearTimeout: clear } = globalThis;
   const waits = new Map();
@@ -41,7 +41,10 @@ function captureWaits() {
   };
 }
 
-/** Returns the means to put a shared deployment into fallback and back. After each test its servers are up, and empty. */
+/**
+ * Returns helpers that put a shared deployment into fallback and back. After each test, its servers are restarted if
+ * they are down, and emptied.
+ */
 export function fallbackControls(deployment) {
   const root = mkdtempSync(join(tmpdir(), 'keyferry-'));
   let folders = 0;
@@ -50,10 +53,10 @@ export function fallbackControls(deployment) {
   const fallback = {
     folder: () => join(root, String(++folders)),
     flags: (folder, ...more) => ['--fallback-dir', folder, '--failover-wait', '300ms', ...more],
-    /** For a proxy in this process, which then waits for a master until `stopMaster` or `pastTheWait` ends that. */
+    /** Flags for a proxy in this process. It waits for a master until `stopMaster` or `pastTheWait` ends the wait. */
     longWaitFlags: (folder) => ['--fallback-dir', folder, '--failover-wait', `${LONG_WAIT_MS}ms`],
 
-    /** A proxy with `longWaitFlags` on a new folder, and a client. */
+    /** Starts a proxy with `longWaitFlags` on a new folder, and connects a client. */
     async start(...more) {
       const folder = fallback.folder();
       const proxy = await deployment.proxy([...fallback.longWaitFlags(folder), ...more]);
@@ -86,12 +89,12 @@ export function fallbackControls(deployment) {
       await deployment.node(name).kill();
       await until(() => proxy.logs.some(({ msg, bucket }) => msg === 'holding commands' && bucket === name));
       const replies = ask(client, ...lines);
-      // The proxy answers this itself, and has read what was sent earlier by then.
+      // The proxy answers this invalid command itself. By then it has read the commands that were sent earlier.
       await ask(other, 'GET');
       return fallback.pastTheWait(replies);
     },
 
-    /** Resolves when a bucket has answered the proxies' checks of remembered values, which a heartbeat then follows. */
+    /** Waits until a bucket has answered the proxies' checks of cached values. A heartbeat follows those checks. */
     async settle(name = 'bucket-1') {
       const trackers = async () =>
         (await deployment.node(name).call('CLIENT', 'LIST'))
@@ -100,7 +103,7 @@ export function fallbackControls(deployment) {
       await until(async () => (await trackers()).every((line) => / cmd=info /.test(line)));
     },
 
-    /** Waits until CLIENT PAUSE holds this many writes up. It also holds up what the Sentinel publishes. */
+    /** Waits until CLIENT PAUSE blocks this many writes. What Sentinel publishes is blocked too, and is not counted. */
     writesArePaused: (count = 1) =>
       until(async () => {
         const paused = (await deployment.node().call('CLIENT', 'LIST')).match(

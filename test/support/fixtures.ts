@@ -33,9 +33,9 @@ export const test = base.extend({
 });
 
 /**
- * Returns a deployment that runs for all the tests of a file or a `describe`. The proxies and clients that a test starts
- * end with it, unless the tests are `concurrent`. With `flush`, each test starts with empty servers. With `proxyPerTest`,
- * it also gets a new proxy with `flags`, which must log no exception.
+ * Returns a deployment that runs for all the tests of a file or a `describe`. The proxies and clients that a test
+ * starts end with it, unless the tests are `concurrent`. With `flush`, each test starts with empty servers. With
+ * `proxyPerTest`, each test also gets a new proxy with `flags`, which must log no exception.
  */
 export function sharedDeployment(
   mode,

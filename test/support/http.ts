@@ -5,8 +5,8 @@ import { request as secureRequest } from 'node:https';
 export const HTTP = ['--http-addr', '127.0.0.1:0'];
 
 /**
- * One request on a new connection, with the path and the headers exactly as given. `line` is such as "GET /info".
- * A `body` that is not text or bytes is sent as JSON. `tls` are options of tls.connect.
+ * Sends one request on a new connection, with the path and the headers exactly as given. `line` has the form "GET
+ * /info". A `body` that is not text or bytes is sent as JSON. `tls` are options of tls.connect.
  */
 export async function httpRequest(address, line, { body, headers, auth, tls } = {}) {
   const [, method, path] = /^(\S+) (.*)$/.exec(line);

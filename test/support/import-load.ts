@@ -4,7 +4,7 @@ import { Load } from './load.js';
 
 const SCRIPT = "redis.call('INCR', ARGV[1]); redis.call('RPUSH', ARGV[2], redis.call('GET', ARGV[1]))";
 
-/** Keeps a source busy with writes that are wrong when lost, repeated or reordered. Many span buckets. */
+/** Keeps a source busy with writes whose result is wrong if one is lost, repeated or reordered. Many span buckets. */
 export function keepWriting(address, seed = 1) {
   const redis = clientOf(address);
   const random = new Random(`import ${seed}`);
@@ -57,7 +57,7 @@ export function keepWriting(address, seed = 1) {
 
   return new Load().add(async () => {
     const commands = Array.from({ length: 20 }, () => pick(steps)()).flat();
-    // Some fail, such as RENAME of a missing key, as they would in an application.
+    // Some commands fail, such as RENAME of a missing key, as they would in an application.
     await Promise.allSettled(commands.map((command) => redis.call(...command)));
     await new Promise((resolve) => setTimeout(resolve, 5));
   });

@@ -19,7 +19,7 @@ export function clientOf(address, options = {}) {
   return redis;
 }
 
-/** A Redis to import from, which the target's Sentinels do not know. It ends with the test. */
+/** Starts a Redis to import from, which the target's Sentinels do not know. It ends with the test. */
 export async function startSource(options = {}) {
   const redisConfig = [
     'enable-debug-command yes',
@@ -38,7 +38,7 @@ export async function startSource(options = {}) {
   return { node, replica, redis, save };
 }
 
-/** Empties the buckets, and gives a client of a proxy in front of them. */
+/** Empties the buckets, and returns a client of a proxy in front of them. */
 export async function emptyTarget(deployment) {
   onTestFinished(() => deployment.clear());
   const redis = clientOf((await deployment.proxy()).address);
@@ -62,7 +62,7 @@ export function optionsFor(deployment, options = {}) {
   return { proxy, existing: 'stop', signal: stop.signal, report, stop, seen, ...options };
 }
 
-/** Starts to follow a node. */
+/** Starts a live import from a node. */
 export function follow(deployment, node, overrides = {}) {
   const options = optionsFor(deployment, overrides);
   const ended = importLive({ address: node.address, access: overrides.access ?? node.access }, options);
@@ -85,7 +85,7 @@ export function follow(deployment, node, overrides = {}) {
   return { ...options.seen, ended, stop, caughtUp };
 }
 
-/** Every type and encoding, with and without a time to live, in several databases. */
+/** Writes keys of every type and encoding, with and without a time to live, in several databases. */
 export async function fill(redis, strings = 300) {
   const many = Array.from({ length: 600 }, (_, i) => `${i}-${randomBytes(8).toString('hex')}`);
   const batch = redis.pipeline();

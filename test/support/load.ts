@@ -5,28 +5,28 @@ import { RespError } from './resp.js';
 
 const SHOWN_FAULTS = 5;
 
-/** Workers that each repeat a round of commands until `stop`, and record each wrong reply as a fault. */
+/** Runs loops that each repeat a round of commands until `stop`, and records each wrong reply as a fault. */
 export class Load {
   readonly faults = [];
-  private readonly workers = [];
+  private readonly loops = [];
   private running = true;
 
-  /** Starts a worker. `finalCheck` runs after its last round. An exception ends the worker, and is a fault. */
+  /** Starts a loop. `finalCheck` runs after its last round. An exception ends the loop, and is recorded as a fault. */
   add(round, finalCheck = async () => {}) {
-    const worker = { rounds: 0, failed: false };
+    const loop = { rounds: 0, failed: false };
     const work = async () => {
-      for (; this.running; worker.rounds++) await round(worker.rounds);
+      for (; this.running; loop.rounds++) await round(loop.rounds);
       await finalCheck();
     };
-    worker.done = work().catch((error) => {
-      worker.failed = true;
+    loop.done = work().catch((error) => {
+      loop.failed = true;
       this.faults.push(error.message);
     });
-    this.workers.push(worker);
+    this.loops.push(loop);
     return this;
   }
 
-  /** Sends the commands of `exchanges`, a list of `[command, expected reply]`, as one pipeline, and checks the replies. */
+  /** Sends `exchanges`, a list of `[command, expected reply]`, as one pipeline, and checks the replies. */
   async exchange(client, exchanges) {
     const replies = await client.pipeline(exchanges.map(([command]) => command));
     for (const [i, [command, expected]] of exchanges.entries()) this.check(command, replies[i], expected);
@@ -37,29 +37,32 @@ export class Load {
     if (got !== wanted) this.faults.push(`${command.join(' ')}: ${got}, not ${wanted}`);
   }
 
-  /** Resolves when every worker has done this many more rounds. */
+  /** Resolves when every loop has done this many more rounds. */
   async progress(rounds = 4) {
-    const goals = this.workers.map((worker) => worker.rounds + rounds);
-    await until(() => this.workers.every((worker, i) => worker.failed || worker.rounds >= goals[i]), {
+    const goals = this.loops.map((loop) => loop.rounds + rounds);
+    await until(() => this.loops.every((loop, i) => loop.failed || loop.rounds >= goals[i]), {
       timeout: 45_000,
       what: 'the load to go on',
     });
     return this;
   }
 
-  /** Lets the workers run a little longer, stops them, and returns the first faults. */
+  /** Lets the loops run a little longer, stops them, and returns the first faults. */
   async stop() {
     await this.progress().finally(() => {
       this.running = false;
     });
-    await Promise.all(this.workers.map(({ done }) => done));
+    await Promise.all(this.loops.map(({ done }) => done));
     return this.faults.slice(0, SHOWN_FAULTS);
   }
 }
 
 let nextCounter = 0;
 
-/** Clients that each increment a counter of their own. The load also counts writes by their outcome, and times pauses. */
+/**
+ * Starts clients that each increment a counter of their own. The load also counts writes by their outcome, and measures
+ * the longest pause.
+ */
 export async function countPerClient(proxies, clientsEach = 2) {
   const load = Object.assign(new Load(), {
     acknowledged: 0,
@@ -73,7 +76,7 @@ export async function countPerClient(proxies, clientsEach = 2) {
   )) {
     const command = ['INCR', `counter:${nextCounter++}`];
     let last = 0;
-    /** Increments since the last reply that may or may not have run. */
+    /** The number of increments since the last successful one that may or may not have run. */
     let uncertain = 0;
     load.add(async () => {
       const sentAt = performance.now();
@@ -128,7 +131,7 @@ export async function countAcrossProxies(proxies, keys, { writers = 3, width = 8
   return load.progress();
 }
 
-const BOTH = "redis.call('INCR', KEYS[1]) return redis.call('INCR', KEYS[2])";
+const INCREMENT_BOTH = "redis.call('INCR', KEYS[1]) return redis.call('INCR', KEYS[2])";
 
 /** Ways to take the keys a and b from n - 1 to n. Each is a list of commands with their replies. */
 const STEPS = [
@@ -151,10 +154,13 @@ const STEPS = [
     [['INCR', b], 'QUEUED'],
     [['EXEC'], [n, n]],
   ],
-  (a, b, n) => [[['EVAL', BOTH, 2, a, b], n]],
+  (a, b, n) => [[['EVAL', INCREMENT_BOTH, 2, a, b], n]],
 ];
 
-/** Clients that each increment a pair of keys for every shard key in `tags`: in pipelines, step by step, and with WATCH. */
+/**
+ * Starts clients that each increment a pair of keys for every shard key in `tags`: in pipelines, step by step, and with
+ * WATCH.
+ */
 export async function countInSlots(proxy, tags) {
   const load = new Load();
   const pipelined = (steps) => async (client, pairs, n) => {

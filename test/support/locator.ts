@@ -48,7 +48,7 @@ export async function takeDump(deployment, name) {
   };
 }
 
-/** With this, a repair takes long enough that what a test sees is the work of lookups. */
+/** Flags that slow the background repair down, so that what a test sees is the work of lookups. */
 export const SLOW_REPAIR = ['--maintenance-rate', '1'];
 
 /** In multi mode, puts the first shard key in the first bucket, and so on. */

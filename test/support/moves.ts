@@ -3,7 +3,7 @@ import { withDeployment } from '../../src/admin/connect.js';
 import { proxyOptionsFromArgs } from '../../src/cli/options-from-args.js';
 import { until } from './poll.js';
 
-/** Runs an operation of src/moves/operations in this process. */
+/** Runs an operation of src/admin in this process. */
 export function operate(deployment, operation, flags = []) {
   const options = proxyOptionsFromArgs([...deployment.flags, ...flags], pino({ level: 'silent' }));
   return withDeployment(options, options.sharding, operation);

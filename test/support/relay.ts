@@ -3,12 +3,12 @@ import { connect, createServer } from 'node:net';
 
 /** One connection through a relay. */
 class Flow {
-  /** Nothing passes any more, not even the end of the connection. */
+  /** A forgotten flow passes nothing on, not even the end of the connection. */
   forgotten = false;
   /** What the server sends is discarded, while what the client sends still arrives. */
   repliesLost = false;
   /** The start of what the client has sent, one character for each byte. */
-  opening = '';
+  firstBytes = '';
   /** The port that the server sees this flow come from, as in `addr` of CLIENT LIST. */
   serverSidePort = 0;
   private activeAt = performance.now();
@@ -22,7 +22,7 @@ class Flow {
       this.serverSidePort = server.localPort;
     });
     client.on('data', (chunk) => {
-      if (this.opening.length < 4096) this.opening += chunk.toString('latin1', 0, 4096);
+      if (this.firstBytes.length < 4096) this.firstBytes += chunk.toString('latin1', 0, 4096);
     });
     this.pass(client, server);
     this.pass(server, client);
@@ -76,9 +76,9 @@ export class Relay {
   address;
   /** A flow that carries nothing for this long is forgotten. */
   idleMs = Number.POSITIVE_INFINITY;
-  /** For each flow and direction. */
+  /** The speed limit of each flow in each direction. */
   bytesPerSecond = Number.POSITIVE_INFINITY;
-  /** New flows are forgotten from the start. */
+  /** While this is set, new flows are forgotten from the start. */
   private vanished = false;
   private readonly listener;
 
@@ -98,7 +98,7 @@ export class Relay {
     return relay;
   }
 
-  /** Forgets the flows that are open now, or those that `matches` picks, and returns them. New ones work. */
+  /** Forgets the flows that are open now, or those that `matches` picks, and returns them. New flows still work. */
   forget(matches = (_flow) => true) {
     const flows = [...this.flows].filter((flow) => !flow.forgotten && matches(flow));
     for (const flow of flows) flow.forget();
@@ -122,7 +122,7 @@ export class Relay {
 }
 
 /**
- * Puts a relay before the master of a bucket or the locator, by having the Sentinels monitor the relay's address.
+ * Puts a relay in front of the master of a bucket or the locator, by having the Sentinels monitor the relay's address.
  * Call it before a proxy starts. `topology.master(name)` and `deployment.direct` then no longer find the node: use
  * `deployment.node(name)`.
  */

@@ -1,7 +1,7 @@
 import { expect } from 'vitest';
 import { until } from './poll.js';
 
-/** A paused replica applies nothing from its master, but answers Sentinel. */
+/** Makes a replica lag by pausing it. A paused replica applies nothing from its master, but answers Sentinel. */
 export const lag = (replica) => replica.call('CLIENT', 'PAUSE', 60_000, 'WRITE');
 
 export const catchUp = (replica) => replica.call('CLIENT', 'UNPAUSE');
@@ -16,7 +16,7 @@ export async function lagging(replicas, work) {
   }
 }
 
-/** Breaks a replica's link and keeps it broken: the master has no such user. */
+/** Breaks a replica's link, and keeps it broken by making the replica log in as a user that the master lacks. */
 export async function cutOff(replica) {
   await replica.call('CONFIG', 'SET', 'masteruser', 'nobody', 'masterauth', 'nothing');
   await replica.call('CLIENT', 'KILL', 'TYPE', 'master');

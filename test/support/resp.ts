@@ -18,7 +18,7 @@ export function encode(args) {
 }
 
 /**
- * Reads one value at `start`. Gives `{ value, end }`, or `{ need }`: the least length at which to try again.
+ * Reads one value at `start`. Returns `{ value, end }`, or `{ need }`: the least length at which to try again.
  * Strings have one character for each byte, and a map becomes a Map.
  */
 export function decode(buffer, start = 0) {

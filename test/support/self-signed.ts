@@ -4,7 +4,7 @@ const [INTEGER, BIT_STRING, UTF8_STRING, UTC_TIME, SEQUENCE, SET] = [0x02, 0x03,
 const ED25519 = Buffer.from('300506032b6570', 'hex');
 const COMMON_NAME = Buffer.from('0603550403', 'hex');
 
-/** For contents under 256 bytes. */
+/** Encodes one DER value. The contents must be under 256 bytes. */
 function der(tag: number, ...parts: Buffer[]) {
   const body = Buffer.concat(parts);
   return Buffer.concat([
@@ -13,7 +13,10 @@ function der(tag: number, ...parts: Buffer[]) {
   ]);
 }
 
-/** Node cannot issue certificates, and these tests should not need openssl or a key in the repository. */
+/**
+ * Builds a self-signed certificate by hand. Node cannot issue certificates, and unit tests should not need openssl or a
+ * key in the repository.
+ */
 export function selfSigned() {
   const { publicKey, privateKey } = generateKeyPairSync('ed25519');
   const name = der(SEQUENCE, der(SET, der(SEQUENCE, COMMON_NAME, der(UTF8_STRING, Buffer.from('test')))));

@@ -9,7 +9,7 @@ import { OperatorError } from '../../src/common/errors.js';
 
 export const log = pino({ enabled: false });
 
-/** Writes a file into a folder of its own, which goes when the test ends. */
+/** Writes a file into a folder of its own, which is removed when the test ends. */
 export function tempFile(content: string | Buffer, name = 'proxy.conf') {
   const folder = mkdtempSync(join(tmpdir(), 'keyferry-cli-'));
   onTestFinished(() => rmSync(folder, { recursive: true }));

@@ -9,7 +9,7 @@ export type { RedisNode, Topology, TopologyOptions } from '../../src/tools/dev/t
 export async function testDriver(): Promise<Driver> {
   const name = process.env.KEYFERRY_TEST_DRIVER || 'processes';
   if (name === 'processes') return processDriver;
-  // Imported on demand, because testcontainers takes most of a second to load.
+  // The driver is imported on demand, because testcontainers takes most of a second to load.
   if (name === 'containers') return (await import('./containers.js')).containerDriver();
   throw new Error(`KEYFERRY_TEST_DRIVER is "${name}"; it must be "processes" or "containers"`);
 }

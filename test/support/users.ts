@@ -6,7 +6,7 @@ let count = 0;
 /** A name that no test has used. */
 export const uniqueName = (prefix) => `${prefix}:${++count}`;
 
-/** Gives every node of the deployment a user, and so works whoever is master. */
+/** Creates a user on every node of the deployment, so that the user exists whichever node is master. */
 export function setUser(deployment, name, ...rules) {
   const nodes = deployment.masterNames.flatMap((it) => deployment.nodes(it));
   return Promise.all(nodes.map((node) => node.call('ACL', 'SETUSER', name, 'reset', 'on', '>own', ...rules)));

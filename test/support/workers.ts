@@ -2,13 +2,13 @@ import { spawnSync } from 'node:child_process';
 import { HTTP, httpRequest } from './http.js';
 import { until } from './poll.js';
 
-/** A process that has ended but has not been collected counts as ended. */
+/** Whether a process is running. A zombie process counts as ended. */
 export function isRunning(pid) {
   const { stdout } = spawnSync('ps', ['-o', 'stat=', '-p', String(pid)], { encoding: 'utf8' });
   return /^\s*[^Z\s]/.test(stdout);
 }
 
-/** The built command line with two workers and HTTP, once they are ready. */
+/** Starts the built command line with two workers and HTTP, and waits until the workers are ready. */
 export async function startWorkers(deployment, flags = [], options = {}) {
   const proxy = await deployment.proxyProcess(['--workers', '2', ...HTTP, ...flags], options);
   const logged = (msg) => proxy.logs.filter((line) => line.msg === msg);
@@ -20,7 +20,7 @@ export async function startWorkers(deployment, flags = [], options = {}) {
     ...proxy,
     logged,
     http,
-    /** Of the latest worker in that place. */
+    /** The process ID of the latest worker with this index. */
     pidOf: (index) => logged('listening').findLast(({ worker }) => worker === index).pid,
     /** Kills workers, and waits for those that replace them. */
     async crash(...indexes) {
@@ -28,7 +28,7 @@ export async function startWorkers(deployment, flags = [], options = {}) {
       for (const index of indexes) process.kill(this.pidOf(index), 'SIGKILL');
       await until(() => logged('ready').length === before + indexes.length, { timeout: 30_000 });
     },
-    /** A client of each worker, in the workers' order. No other client may come or go meanwhile. */
+    /** Connects one client to each worker, in the workers' order. No other client may connect or leave meanwhile. */
     async clientOfEach(auth = undefined) {
       const clients = [];
       const counts = async () =>

@@ -63,15 +63,15 @@ test('both serve the same keys while the commands of either move them, and the r
 
 test.each(['is running', 'has come and gone'])(
   'a move takes along a tagged key of a released proxy that %s',
-  async (fate) => {
+  async (state) => {
     const client = await (await deployment.proxy()).connect();
     await deployment.direct('locator', 'MSET', 'loc:owner', 'bucket-1', 'loc:heavy', 'bucket-2');
     await client.call('MSET', 'owner', 1, 'heavy', 'x'.repeat(20_000));
-    if (fate !== 'is running') await deployment.clear();
+    if (state !== 'is running') await deployment.clear();
     const old = await startReleased();
     await (await old.connect()).call('SET', 'pet{owner}', 'v');
-    if (fate !== 'is running') await stop(old);
-    await (fate === 'is running' ? client : await (await deployment.proxy()).connect()).call(
+    if (state !== 'is running') await stop(old);
+    await (state === 'is running' ? client : await (await deployment.proxy()).connect()).call(
       'COPY',
       'owner',
       'heavy',
@@ -94,7 +94,7 @@ test("a key that a released proxy's script makes is found, and the doubt ends wi
   expect(await locationOf(deployment, keys[19])).not.toBe(null);
 });
 
-test('no rule is added while a released proxy runs, and its commands then refuse to part the keys', async () => {
+test('no rule is added while a released proxy runs, and its commands then refuse to separate the keys', async () => {
   const old = await startReleased();
   const keys = names('app:', 30);
   await write(await old.connect(), keys);

@@ -5,17 +5,18 @@ import { until } from '../../support/poll.js';
 import { relayMaster } from '../../support/relay.js';
 import { Push } from '../../support/resp.js';
 
-// Each test has a server of its own and mostly waits, so they all run at once.
+// Each test has a server of its own and mostly waits, so the tests all run at once.
 
 const SERVERS =
   'idle shared dedicated one-way vanished sharded limited paused paused-limited slow narrow stalled';
 vi.setConfig({ maxConcurrency: 20 });
 
 const SILENT = 'closing a connection that has gone silent';
-/** Longer than it takes to find a connection dead. */
+/** This is longer than a proxy takes to find a connection dead. */
 const LONG_MS = 9500;
 /** The least rights of a proxy in single mode, which do not include CLIENT LIST. */
-const LEAST = '+ping +role +info +command +script|load +function|list +function|dump +function|restore';
+const MINIMAL_RIGHTS =
+  '+ping +role +info +command +script|load +function|list +function|dump +function|restore';
 
 const deployment = sharedDeployment('multi', {
   buckets: SERVERS.split(' '),
@@ -48,7 +49,7 @@ async function proxyBehindRelay(name, { limited = false, ownProcess = false, ...
   const relay = await relayed(name, options);
   const flags = flagsFor('--single-bucket', name);
   if (limited) {
-    await redis.call('ACL', 'SETUSER', 'proxy', 'on', '>secret', ...LEAST.split(' '));
+    await redis.call('ACL', 'SETUSER', 'proxy', 'on', '>secret', ...MINIMAL_RIGHTS.split(' '));
     flags.push('--redis-username', 'proxy', '--redis-password', 'secret');
   }
   const proxy = await (ownProcess
@@ -67,12 +68,13 @@ async function proxyBehindRelay(name, { limited = false, ownProcess = false, ...
     proxy,
     client,
     blocked,
-    deaths: () => proxy.logs.filter(({ msg }) => msg === SILENT),
+    deadConnectionLogs: () => proxy.logs.filter(({ msg }) => msg === SILENT),
   };
 }
 
-/** The flows that carry clients' commands. The probe's stays, and goes on saying that all is well. */
-const isData = ({ opening }) => /^\*\d\r\n\$5\r\nHELLO\r\n.*?SETNAME\r\n\$\d+\r\nkeyferry:/s.test(opening);
+/** Whether a flow carries clients' commands. The probe's flow is kept, and goes on reporting a healthy master. */
+const isData = ({ firstBytes }) =>
+  /^\*\d\r\n\$5\r\nHELLO\r\n.*?SETNAME\r\n\$\d+\r\nkeyferry:/s.test(firstBytes);
 
 test.concurrent('idle connections of every kind outlive a firewall that forgets them after 3 s', async ({
   expect,
@@ -90,7 +92,7 @@ test.concurrent('idle connections of every kind outlive a firewall that forgets 
   popper.send(['BLPOP', 'q', '0']);
   await blocked(1);
 
-  // This takes as long as it would to find them dead.
+  // The BLPOP lasts as long as the proxy would take to find the idle connections dead.
   const clock = await client();
   expect(await clock.call('BLPOP', 'nothing', LONG_MS / 1000)).toBeNull();
   expect(await plain.call('GET', 'k')).toBe('v');
@@ -110,7 +112,7 @@ test.concurrent('idle connections of every kind outlive a firewall that forgets 
 test.concurrent('on a dead shared connection a read is sent again, and a write is not', async ({
   expect,
 }) => {
-  const { redis, relay, client, deaths } = await proxyBehindRelay('shared');
+  const { redis, relay, client, deadConnectionLogs } = await proxyBehindRelay('shared');
   const [reader, writer] = [await client(['SET', 'k', 'v']), await client()];
   relay.forget(isData);
   const read = reader.call('GET', 'k');
@@ -118,7 +120,7 @@ test.concurrent('on a dead shared connection a read is sent again, and a write i
   expect(await read).toBe('v');
   expect(await writer.call('INCR', 'n')).toBe(1);
   expect(await redis.call('GET', 'n')).toBe('1');
-  expect(deaths()).not.toEqual([]);
+  expect(deadConnectionLogs()).not.toEqual([]);
 });
 
 test.concurrent('dead dedicated connections are replaced, with their state', async ({ expect }) => {
@@ -140,7 +142,7 @@ test.concurrent('dead dedicated connections are replaced, with their state', asy
     const list = await redis.call('CLIENT', 'LIST');
     return !ports.some((port) => list.includes(port)) && /flags=O/.test(list) && / sub=1 .*resp=3/.test(list);
   });
-  // The pop that Redis still had waiting would have taken this.
+  // If Redis still had the old blocked pop, that pop would take this element.
   await redis.call('RPUSH', 'q', 'job');
   expect(await redis.call('LLEN', 'q')).toBe(1);
   await redis.call('XADD', 's', '1-1', 'f', 'v');
@@ -167,7 +169,7 @@ test.concurrent('a subscriber hears again when its host has vanished and come ba
   const { redis, relay, proxy, client } = await proxyBehindRelay('vanished');
   const subscriber = await client(['SUBSCRIBE', 'news']);
   relay.vanish();
-  await until(() => [...relay.flows].some(({ opening }) => opening.includes('keyferry-inspector')));
+  await until(() => [...relay.flows].some(({ firstBytes }) => firstBytes.includes('keyferry-inspector')));
   relay.reappear();
   await until(async () => (await redis.call('PUBLISH', 'news', 'hello')) && subscriber.unread > 0, {
     timeout: 30_000,
@@ -207,38 +209,40 @@ test.concurrent.for([
   ['paused', false],
   ['paused-limited', true],
 ])('a write that CLIENT PAUSE holds is not taken for dead: %s', async ([name, limited], { expect }) => {
-  const { redis, client, deaths } = await proxyBehindRelay(name, { limited });
+  const { redis, client, deadConnectionLogs } = await proxyBehindRelay(name, { limited });
   const [writer, popper] = [await client(['PING']), await client()];
   popper.send(['BLPOP', 'q', '0']);
   await redis.call('CLIENT', 'PAUSE', LONG_MS, 'WRITE');
   expect(await writer.call('RPUSH', 'q', 'job')).toBe(1);
   expect(await popper.read()).toEqual(['q', 'job']);
-  expect(deaths()).toEqual([]);
+  expect(deadConnectionLogs()).toEqual([]);
 });
 
 test.concurrent('a slow command is not taken for dead, nor are the connections that it holds up', async ({
   expect,
 }) => {
-  const { client, deaths } = await proxyBehindRelay('slow');
+  const { client, deadConnectionLogs } = await proxyBehindRelay('slow');
   const watcher = await client(['WATCH', 'w']);
   expect(await (await client()).call('DEBUG', 'SLEEP', LONG_MS / 1000)).toBe('OK');
   expect(await watcher.pipeline([['MULTI'], ['INCR', 'b'], ['EXEC']])).toEqual(['OK', 'QUEUED', [1]]);
-  expect(deaths()).toEqual([]);
+  expect(deadConnectionLogs()).toEqual([]);
 });
 
 test.concurrent('a large command or reply on a narrow link is not taken for dead', async ({ expect }) => {
-  const { redis, relay, client, deaths } = await proxyBehindRelay('narrow');
+  const { redis, relay, client, deadConnectionLogs } = await proxyBehindRelay('narrow');
   const value = 'v'.repeat(900_000);
   await redis.call('SET', 'down', value);
   const [reader, writer] = [await client(['PING']), await client(['SELECT', '1'])];
   relay.bytesPerSecond = value.length / (LONG_MS / 1000);
   const replies = await Promise.all([reader.call('GET', 'down'), writer.call('SET', 'up', value)]);
   expect(replies.map((reply) => reply.length)).toEqual([value.length, 2]);
-  expect(deaths()).toEqual([]);
+  expect(deadConnectionLogs()).toEqual([]);
 });
 
 test.concurrent('a proxy that was stopped does not take its connections for dead', async ({ expect }) => {
-  const { redis, proxy, client, blocked, deaths } = await proxyBehindRelay('stalled', { ownProcess: true });
+  const { redis, proxy, client, blocked, deadConnectionLogs } = await proxyBehindRelay('stalled', {
+    ownProcess: true,
+  });
   const [watcher, popper] = [await client(['WATCH', 'w']), await client()];
   popper.send(['BLPOP', 'q', '0']);
   await blocked(1);
@@ -249,5 +253,5 @@ test.concurrent('a proxy that was stopped does not take its connections for dead
   await redis.call('RPUSH', 'q', 'job');
   expect(await popper.read()).toEqual(['q', 'job']);
   expect(await watcher.pipeline([['MULTI'], ['INCR', 'b'], ['EXEC']])).toEqual(['OK', 'QUEUED', [1]]);
-  expect(deaths()).toEqual([]);
+  expect(deadConnectionLogs()).toEqual([]);
 });

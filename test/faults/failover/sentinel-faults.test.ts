@@ -14,7 +14,7 @@ const flagsFor = (...seeds) => [
   ...['--sentinel-addr', seeds.map(({ address }) => formatAddress(address)).join()],
 ];
 
-/** A server that answers each read with what `reply` makes of it. */
+/** Starts a server that answers each chunk of input with what `reply` returns for it. */
 async function scripted(t, reply) {
   const server = createServer((socket) => {
     socket.on('error', () => {});
@@ -55,8 +55,8 @@ test('a subscription that fails as soon as it is made is renewed once for each p
   const relay = await relayed(t);
   await deployment.proxy(flagsFor(broken, relay), { instead: true });
 
-  // The healthy Sentinel's polls are the clock.
-  const polls = () => [...relay.flows].flatMap(({ opening }) => opening.match(/ping/gi) ?? []).length;
+  // The healthy Sentinel's polls measure the time that has passed.
+  const polls = () => [...relay.flows].flatMap(({ firstBytes }) => firstBytes.match(/ping/gi) ?? []).length;
   const before = polls();
   await until(() => polls() >= before + 2);
   expect(subscriptions).toBeLessThan(3 * polls());
@@ -69,7 +69,7 @@ test('both connections to a Sentinel are replaced when they are silently dropped
   expect(relay.forget()).toHaveLength(2);
   await logged(proxy, 'a Sentinel is reachable again');
   const alive = [...relay.flows].filter(({ forgotten }) => !forgotten);
-  expect(alive.map(({ opening }) => opening.includes('psubscribe')).sort()).toEqual([false, true]);
+  expect(alive.map(({ firstBytes }) => firstBytes.includes('psubscribe')).sort()).toEqual([false, true]);
 });
 
 test('a Sentinel that repeats the arguments of AUTH in its error puts no password in a log or a reply', async () => {
