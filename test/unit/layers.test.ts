@@ -38,7 +38,7 @@ const upwardImports = (graph) =>
       .map((other) => `${file} -> ${other}`),
   );
 
-function circles(graph) {
+function cycles(graph) {
   const found: string[] = [];
   const visited = new Set();
   const visit = (file, path) => {
@@ -68,18 +68,18 @@ describe('the source', () => {
     expect(upwardImports(graph)).toEqual([]);
   });
 
-  test('has no import circle', () => {
-    expect(circles(graph)).toEqual([]);
+  test('has no import cycle', () => {
+    expect(cycles(graph)).toEqual([]);
   });
 });
 
 describe('these checks', () => {
-  test('find a circle that a type import closes', () => {
+  test('find a cycle that a type import closes', () => {
     const graph = graphOf({
       'session/a.ts': "import { b } from './parts/b.js';",
       'session/parts/b.ts': "import type {\n  A,\n} from '../a.js';",
     });
-    expect(circles(graph)).toEqual(['session/a.ts -> session/parts/b.ts -> session/a.ts']);
+    expect(cycles(graph)).toEqual(['session/a.ts -> session/parts/b.ts -> session/a.ts']);
   });
 
   test.each([

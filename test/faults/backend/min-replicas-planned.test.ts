@@ -15,7 +15,10 @@ const commandLine = (deployment) =>
     report: () => {},
   });
 
-/** Sentinel's own messages to the old master do this too, but only now and then. */
+/**
+ * Fails over, and writes to the old master after the promotion so that it needs a full copy. Sentinel's own messages to
+ * the old master have the same effect, but only now and then.
+ */
 async function withFullCopy(deployment) {
   const [master, replica] = deployment.nodes('bucket-1');
   const diverge = async () => {
@@ -40,7 +43,7 @@ test.concurrent.for([
 
     let over = false;
     const failover = failOver(deployment, proxy).finally(() => (over = true));
-    /** Runs the script again and again. Gives the first rounds whose last reply is not the count so far. */
+    /** Runs the script again and again. Returns the first rounds whose last reply is not the count so far. */
     const count = async (script) => {
       const client = await proxy.connect();
       const counts = [];

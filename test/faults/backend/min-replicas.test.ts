@@ -17,7 +17,7 @@ const proxyFor = (...flags) =>
     instead: true,
   });
 
-/** Sends the commands again and again until the failover is over, and once more. Gives each round's replies. */
+/** Sends the commands again and again until the failover is over, and once more. Returns each round's replies. */
 async function repeatThrough(failover, client, commandsFor) {
   let over = false;
   const stop = () => (over = true);
@@ -49,7 +49,7 @@ test('writes wait until the new master has a replica, and keep their order', asy
 });
 
 test('reads go on meanwhile, and the wait ends with failover-wait', async () => {
-  // This proxy may not make the old master a replica, and Sentinel takes ten seconds to.
+  // This proxy may not make the old master a replica, and Sentinel takes ten seconds to do so.
   for (const node of deployment.nodes('limited'))
     await node.call('ACL', 'SETUSER', 'proxy', 'on', '>secret', '~*', '+@all', '-replicaof');
   const login = ['--redis-username', 'proxy', '--redis-password', 'secret'];

@@ -9,7 +9,7 @@ import { check, HEALTHY } from '../../support/check.js';
 import { deploy } from '../../support/fixtures.js';
 import { until } from '../../support/poll.js';
 
-const inquiryWith = (...flags) =>
+const checkRunWith = (...flags) =>
   new CheckRun({
     ...proxyOptionsFromArgs(['--single-bucket', 'b', ...flags], pino({ enabled: false })),
     timeoutMs: 1000,
@@ -104,14 +104,14 @@ test('an untrusted certificate is told from a server that is down, and a passwor
 
   // The certificate lasts two days.
   const severityIn = (days) => {
-    const inquiry = inquiryWith(
+    const checkRun = checkRunWith(
       '--tls-cert-file',
       certificates.server.cert,
       '--tls-key-file',
       certificates.server.key,
     );
-    checkCertificates(inquiry, Date.now() + days * 86_400_000);
-    return inquiry.findings.sorted[0]?.severity;
+    checkCertificates(checkRun, Date.now() + days * 86_400_000);
+    return checkRun.findings.sorted[0]?.severity;
   };
   expect([-20, 0, 3].map(severityIn)).toEqual([undefined, 'warning', 'error']);
 });

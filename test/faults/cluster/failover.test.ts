@@ -69,7 +69,7 @@ test('when the only seed, a master, is killed, commands wait for its replica and
   const held = client.pipeline(range(100).map(() => ['INCR', 'b'])).finally(() => {
     waiting = false;
   });
-  // The other shards say CLUSTERDOWN between the verdict on the master and the election.
+  // The other shards say CLUSTERDOWN from when the master is marked as failed until the election.
   const counts = [];
   await until(async () => counts.push(...(await other.pipeline([['INCR', 'a']]))) && !waiting, {
     timeout: 45_000,
@@ -82,13 +82,15 @@ test('when the only seed, a master, is killed, commands wait for its replica and
 test('CLUSTERDOWN waits like a failover, and fails like one', async () => {
   const deployment = await deploy('cluster');
   const client = await (await deployment.proxy(['--failover-wait=30s'])).connect();
-  const hasty = await (await deployment.proxy(['--failover-wait=1s'])).connect();
+  const shortWaitClient = await (await deployment.proxy(['--failover-wait=1s'])).connect();
   const master = await deployment.master('bucket-1');
   await master.call('CLUSTER', 'DELSLOTS', 0);
   await until(async () => (await master.call('CLUSTER', 'INFO')).includes('cluster_state:fail'));
 
   const held = client.pipeline(commands('INCR b; INCR b'));
-  expect(await hasty.pipeline(commands('INCR b'))).toEqual([failure(/^MASTERDOWN .*the cluster is down/)]);
+  expect(await shortWaitClient.pipeline(commands('INCR b'))).toEqual([
+    failure(/^MASTERDOWN .*the cluster is down/),
+  ]);
   await master.call('CLUSTER', 'ADDSLOTS', 0);
   expect(await held).toEqual([1, 2]);
 });

@@ -23,14 +23,14 @@ const untilOneBlocked = (node) => until(async () => (await node.info('clients'))
 test('redis-cli reshards under load with no error, and no write is lost, doubled or reordered', async () => {
   const [first, second] = await deployment.masters();
   const tags = tagsIn(0, 59, 12);
-  // Ballast keeps each slot open for long enough to be met half moved.
+  // Filler keys make each slot's migration last long enough for the load to meet it half moved.
   await deployment.client.call(
     'MSET',
     ...tags.flatMap((tag) => range(100).flatMap((i) => [`${i}{${tag}}`, i])),
   );
   const asksBefore = await refusals(first, 'ASK');
   const load = await countInSlots(deployment.proxies[0], tags);
-  // Whether the load meets a half moved slot is up to chance, so the slots go to and fro until it has.
+  // Whether the load meets a half moved slot is up to chance, so the slots move back and forth until it has.
   let asks = asksBefore;
   for (let trips = 0; trips < 10 && asks === asksBefore; trips++) {
     await reshard(first, second, 60);
@@ -120,7 +120,7 @@ test('a blocked client follows its slot', async () => {
   expect(await waiter.read()).toEqual(['queue', 'job']);
 });
 
-test.each([2, 3])('a RESP%i shard channel follows its slot, with no word to the client', async (protocol) => {
+test.each([2, 3])('a RESP%i shard channel follows its slot, and the client is not told', async (protocol) => {
   const listener = await deployment.proxies[0].connect();
   await listener.call('HELLO', protocol);
   await listener.call('SSUBSCRIBE', 'room');
@@ -143,7 +143,7 @@ test('a shard channel that Redis drops is subscribed to again, also when its slo
   expect(await listener.read()).toEqual(['smessage', 'hall', 'hello']);
 });
 
-test('a tracked key is invalidated when its slot moves, and tracked at its new home', async () => {
+test('a tracked key is invalidated when its slot moves, and tracked at its new master', async () => {
   const reader = await deployment.proxies[0].connect();
   await reader.pipeline(commands('HELLO 3; CLIENT TRACKING ON; GET cached'));
   await moveSlot(deployment, 'cached');

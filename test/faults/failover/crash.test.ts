@@ -26,12 +26,12 @@ describe('a master that dies or freezes', () => {
     await (await deployment.master(BUCKET))[how]();
     await logged(proxy, 'holding commands');
     const items = Array.from({ length: 300 }, (_, i) => String(i));
-    const newcomer = (await proxy.connect()).call('LINDEX', 'list', 0);
+    const newClient = (await proxy.connect()).call('LINDEX', 'list', 0);
 
     expect(await client.pipeline(items.map((item) => ['RPUSH', 'list', item]))).toEqual(
       items.map((_, i) => i + 2),
     );
-    expect(await newcomer).toBe('before');
+    expect(await newClient).toBe('before');
     expect(await deployment.direct(BUCKET, 'LRANGE', 'list', 1, -1)).toEqual(items);
   });
 

@@ -58,7 +58,7 @@ describe('the locator', () => {
 
   test('no write relies on a location before the replica has it', async () => {
     const deployment = await deploy('multi', { ...MANUAL_FAILOVER, buckets: ['bucket-1'] });
-    const [writer, rival] = [
+    const [writer, otherWriter] = [
       await (await deployment.proxy(LONG_FAILOVER_WAIT)).connect(),
       await (await deployment.proxy(LONG_FAILOVER_WAIT)).connect(),
     ];
@@ -69,13 +69,13 @@ describe('the locator', () => {
     await replica.call('CLIENT', 'PAUSE', 30_000, 'WRITE');
     writer.send(['INCR', 'key']);
     await until(() => master.call('GET', 'loc:key'));
-    rival.send(['INCR', 'key']);
+    otherWriter.send(['INCR', 'key']);
     const before = await waits();
     await until(async () => (await waits()) >= before + 4);
     expect(await deployment.direct('bucket-1', 'DBSIZE')).toBe(0);
 
     await replica.call('CLIENT', 'UNPAUSE');
-    expect([await writer.read(), await rival.read()].sort()).toEqual([1, 2]);
+    expect([await writer.read(), await otherWriter.read()].sort()).toEqual([1, 2]);
     expect(await replica.call('GET', 'loc:key')).toBe('bucket-1');
   });
 

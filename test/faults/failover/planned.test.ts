@@ -62,7 +62,7 @@ describe('SENTINEL FAILOVER', () => {
     const client = await proxy.connect();
     await client.call('PING');
 
-    // On one connection with the demotion, so that the writes follow it before any probe can.
+    // The writes share a connection with the demotion, so that they follow it before any probe can.
     const direct = await deployment.connect(master.address);
     direct.send(['REPLICAOF', replica.address.host, replica.address.port]);
     await direct.read();
@@ -75,7 +75,7 @@ describe('SENTINEL FAILOVER', () => {
   });
 });
 
-test('a proxy that stalls through a failover with a write in hand does not give it to the old master', async () => {
+test('a proxy that stalls through a failover with an unsent write does not send it to the old master', async () => {
   const deployment = await deploy('single', MANUAL_FAILOVER);
   const [, replica] = deployment.nodes(BUCKET);
   const client = await (await deployment.proxy()).connect();

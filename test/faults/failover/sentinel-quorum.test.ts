@@ -112,7 +112,7 @@ describe('another deployment with a master of the same name', () => {
       Promise.all(
         [[first], [first, leaver], [leaver, first, second]].map((seeds) => proxyOn(deployment, seeds)),
       );
-    const expectAtHome = async (proxies) => {
+    const expectOwnMaster = async (proxies) => {
       for (const proxy of proxies) {
         const client = await proxy.connect();
         expect(await portReached(client)).toBe(master.address.port);
@@ -125,15 +125,15 @@ describe('another deployment with a master of the same name', () => {
     await monitorAnew(leaver, foreignMaster);
     await promote(leaver, foreignReplica);
     await polled([leaver], running.length);
-    await expectAtHome([...running, ...(await start())]);
+    await expectOwnMaster([...running, ...(await start())]);
     for (const proxy of running) await logged(proxy, 'a Sentinel monitors another master of this name');
 
-    // Once nobody names it, only the four proxies that have it as a seed stay connected.
+    // Once no peer names that Sentinel, only the four proxies that have it as a seed stay connected to it.
     for (const sentinel of [first, second]) await sentinel.call('SENTINEL', 'RESET', BUCKET);
     await until(
       async () => (await leaver.call('CLIENT', 'LIST', 'TYPE', 'pubsub')).trim().split('\n').length === 4,
     );
-    await expectAtHome(running);
+    await expectOwnMaster(running);
 
     await Promise.all([first.kill(), second.kill()]);
     for (const proxy of running) {

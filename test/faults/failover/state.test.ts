@@ -15,7 +15,7 @@ const blockedOn = (node, count) =>
     what: `${count} blocked clients`,
   });
 
-/** Each sets up some state and returns the check for after the failover, so that they can share one. */
+/** Each entry sets up some client state and returns a check for it, so that all entries can share one failover. */
 const STATES = {
   async 'subscriptions deliver, with no second confirmation'({ connect }) {
     const [subscriber, publisher] = [await connect(), await connect()];

@@ -142,14 +142,14 @@ test('rules and patterns are read as Redis reads them', async () => {
       const { rights } = parseUser(
         (await direct.call('ACL', 'LIST')).find((line) => line.startsWith('user u ')),
       );
-      const [get, ...verdicts] = await ask(
+      const [get, ...keyReplies] = await ask(
         direct,
         'ACL DRYRUN u GET a',
         ...keys.map((key) => `ACL DRYRUN u TYPE ${key}`),
       );
       expect(allowsCommand(rights, 'get', categories)).toBe(!get.includes("'get' command"));
       expect(keys.map((key) => matchesGlob(rights.readable[0], key))).toEqual(
-        verdicts.map((reply) => reply === 'OK'),
+        keyReplies.map((reply) => reply === 'OK'),
       );
     },
   );

@@ -114,7 +114,7 @@ test('a proxy that starts without the locator takes no write to a key in a bucke
   expect(await ask(other, 'MGET k new')).toEqual([['newer', 'ours']]);
 });
 
-test('nor does one that has lost its connections to the bucket, and must read the locator before it goes on', async () => {
+test('a proxy that has lost its connections to a bucket, and must read the locator first, takes no write to its keys', async () => {
   await otherProxy({ 'bucket-1': ['cached', 'uncached'] });
   const { client, proxy } = await fallback.start();
   await client.call('GET', 'cached');
@@ -147,7 +147,7 @@ test('a value is not served once its key has moved, nor a missing key that has a
   const other = await otherProxy({ 'bucket-1': ['a', 'stays1'], 'bucket-2': ['b', 'stays2'] });
   const { client } = await fallback.start();
   await ask(client, 'MGET a b stays1 stays2', 'GET late');
-  // It brings the two keys into one bucket.
+  // MSETNX brings the two keys into one bucket.
   expect(await ask(other, 'MSETNX a x b x', 'DEL a b', 'SET late v')).toEqual([0, 2, 'OK']);
   await ask(client, 'STRLEN a', 'STRLEN b', 'STRLEN late');
   await fallback.stopMaster('bucket-1', client);

@@ -13,7 +13,7 @@ async function place(bucket, ...keys) {
 }
 
 test.each(['262144', '0'])(
-  'one bucket falls and the other goes on, with %s locations cached',
+  'one bucket is in fallback and the other goes on, with %s locations cached',
   async (size) => {
     await place('bucket-1', 'd1', 'd2', 'd3', 'unseen');
     await place('bucket-2', 'u1', 'u2');
@@ -98,7 +98,7 @@ test('a backlog follows a key that has moved, across a start with no locator', a
   expect([await on('bucket-1', 'GET', 'k'), await on('bucket-2', 'GET', 'k')]).toEqual([null, 'w']);
 });
 
-test('a bucket whose users were never seen is not stood in for', async () => {
+test('a bucket whose users were never seen is not served by the fallback', async () => {
   // Until some proxy has seen every bucket, any new key might be in the one that is down.
   await (await deployment.proxy()).close(0);
   await place('bucket-1', 'k');

@@ -13,7 +13,7 @@ const UNKNOWN = '-MASTERDOWN the bucket is in fallback, and the proxy does not k
 const NEEDS_REDIS = expect.stringMatching(/^-MASTERDOWN the bucket is in fallback, and .* needs Redis$/);
 const redis = (...args) => deployment.node().call(...args);
 
-/** The proxy asks for the expiry of what it has seen read. */
+/** Reads keys through the proxy, and waits until the proxy has asked Redis for the expiry of each. */
 async function readThrough(client, ...keys) {
   await redis('CONFIG', 'RESETSTAT');
   for (const key of keys) await client.call('GET', key);
@@ -89,10 +89,10 @@ test('it serves what it has seen, and invents nothing', async () => {
   await redis('SET', 'timed', 't', 'EX', 1000);
   const { client } = await fallback.start();
   await readThrough(client, 'read', 'timed');
-  const spoiled = ['appended', 'renamed', 'target', 'scripted', 'queued', 'copied'];
+  const invalidated = ['appended', 'renamed', 'target', 'scripted', 'queued', 'copied'];
   await ask(
     client,
-    ...spoiled.map((key) => `SET ${key} 1`),
+    ...invalidated.map((key) => `SET ${key} 1`),
     'SET wrote w',
     'GET absent',
     'SET brief b PX 100000',
@@ -106,7 +106,7 @@ test('it serves what it has seen, and invents nothing', async () => {
   expect(await ask(client, 'MGET read wrote absent brief', 'TTL read')).toEqual([['r', 'w', null, null], -1]);
   expect(await client.call('TTL', 'timed')).toBeGreaterThan(800);
   for (const line of [
-    ...spoiled.map((key) => `GET ${key}`),
+    ...invalidated.map((key) => `GET ${key}`),
     'MGET read unseen',
     'EXISTS unseen',
     'TTL unseen',
@@ -244,7 +244,7 @@ test('commands that were waiting for the master are taken in their order', async
 });
 
 test.each(['before', 'during'])(
-  'a new expiry changes only the expiry, and saves a key that Redis has let go %s the replay',
+  'a new expiry changes only the expiry, and saves a key that Redis has expired %s the replay',
   async (when) => {
     const { client, proxy, folder } = await fallback.start();
     await ask(client, 'SET changed old', 'SET lapsing v EX 100');
@@ -329,7 +329,7 @@ test('a key that many clients keep writing leaves the backlog once Redis takes i
   let count = 0;
   const writers = Array.from({ length: 40 }, async (_, i) => {
     const own = await next.connect();
-    // Out of step, so that some wait for the next batch while one is under way.
+    // The writers sleep for different times, so that some wait for the next batch while one is under way.
     for (; running; await sleep(i)) await own.call('SET', 'hot', String(++count));
   });
   await until(() => count > 100);
@@ -354,8 +354,8 @@ test('an entry that Redis refuses stays until it is taken or deleted', async () 
   await deployment.node().restart();
   await redis('CONFIG', 'SET', 'maxmemory', 1);
   const next = await deployment.proxy(fallback.longWaitFlags(folder));
-  const complaint = await until(() => next.logs.find(({ problem }) => problem?.startsWith('OOM')));
-  expect(complaint).toMatchObject({ db: 0, key: "'k'" });
+  const logLine = await until(() => next.logs.find(({ problem }) => problem?.startsWith('OOM')));
+  expect(logLine).toMatchObject({ db: 0, key: "'k'" });
   const again = await next.connect();
   expect(await ask(again, 'GET k', 'STRLEN k')).toEqual(['v', NEEDS_REDIS]);
 

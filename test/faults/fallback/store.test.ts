@@ -133,7 +133,7 @@ test('a folder gives another Redis neither its backlog nor its users', async () 
   ]);
 });
 
-test("workers share one backlog, see each other's writes, and keep strangers out", async () => {
+test("workers share one backlog, see each other's writes, and keep other proxies out", async () => {
   const flags = fallback.flags(fallback.folder());
   const worker = async (index) => {
     const options = proxyOptionsFromArgs([...deployment.flags, ...flags], pino({ level: 'silent' }));
@@ -189,7 +189,7 @@ test('a replay goes on when the worker that has the lease is killed', async () =
 
   const next = await deployment.proxyProcess([...fallback.flags(folder), '--workers', '2']);
   await fallback.writesArePaused();
-  // The first has taken the lease by the time that the second starts.
+  // The first worker has taken the lease by the time that the second starts.
   const workers = () => next.logs.filter(({ msg }) => msg === 'the fallback store is open');
   const [{ pid }] = await until(() => workers().length === 2 && workers());
   process.kill(pid, 'SIGKILL');

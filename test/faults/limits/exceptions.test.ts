@@ -25,7 +25,12 @@ test.each([
   ['as it starts', ['AUTH secret'], [ScriptKeyRouting, 'analyse', fault], ['EVAL return 0']],
   ['after its lookup', ['AUTH secret'], [ScriptKeyRouting, 'hasWork', fault], ['EVAL return 1 uncached']],
   ['as its parts are merged', ['AUTH secret'], [Call, 'releaseReply', fault], ['MGET a b']],
-  ['while its guest is checked', ['PING'], [AuthProbe, 'isOpen', async () => fault()], ['PING']],
+  [
+    'while its unauthenticated client is checked',
+    ['PING'],
+    [AuthProbe, 'isOpen', async () => fault()],
+    ['PING'],
+  ],
   [
     'after it has waited for CLIENT CACHING',
     ['HELLO 3 AUTH default secret', 'CLIENT TRACKING ON OPTIN', 'CLIENT CACHING YES', 'GET a'],

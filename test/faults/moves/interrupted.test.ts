@@ -162,8 +162,8 @@ describe('a proxy that stops', () => {
   }) => {
     await fill(deployment, 'bucket-1', [...GROUP, 'x{g}']);
     await fill(deployment, 'bucket-3', ['later']);
-    const sleeper = await deployment.proxyProcess();
-    const [stale, popper] = await Promise.all([sleeper.connect(), sleeper.connect()]);
+    const frozenProxy = await deployment.proxyProcess();
+    const [stale, popper] = await Promise.all([frozenProxy.connect(), frozenProxy.connect()]);
     await stale.pipeline(commands('GET x{g}; GET later'));
     popper.send(['BRPOP', 'q{g}', 0]);
     await until(async () => /blocked_clients:1/.test(await deployment.direct('bucket-1', 'INFO')), {
@@ -171,13 +171,13 @@ describe('a proxy that stops', () => {
     });
     const load = await countAcrossProxies(proxies, GROUP, { writers: 1 });
 
-    sleeper.child.kill('SIGSTOP');
+    frozenProxy.child.kill('SIGSTOP');
     stale.send(['INCR', 'x{g}'], ['INCR', 'later']);
     await move(deployment, 'bucket-2');
     await operate(deployment, (connected) => moveKey(connected, Buffer.from('later'), 'bucket-1', {}));
-    sleeper.child.kill('SIGCONT');
+    frozenProxy.child.kill('SIGCONT');
 
-    // It may have lost these commands, and then says so.
+    // The frozen proxy may have lost these commands, and then says so.
     const replies = [await stale.read(), await stale.read()];
     const values = replies.map((reply) => (reply instanceof RespError ? '0' : '1'));
     expect(await client.call('MGET', 'x{g}', 'later')).toEqual(values);
@@ -195,13 +195,13 @@ describe('a proxy that stops', () => {
 
   test('frozen inside a transaction, does not run it in the old bucket', async ({ deployment, client }) => {
     await fill(deployment, 'bucket-1', GROUP);
-    const sleeper = await deployment.proxyProcess();
-    const stale = await sleeper.connect();
+    const frozenProxy = await deployment.proxyProcess();
+    const stale = await frozenProxy.connect();
     for (const command of [['MULTI'], ['INCR', 'g']]) await stale.call(...command);
-    sleeper.child.kill('SIGSTOP');
+    frozenProxy.child.kill('SIGSTOP');
     stale.send(['EXEC']);
     await move(deployment, 'bucket-2');
-    sleeper.child.kill('SIGCONT');
+    frozenProxy.child.kill('SIGCONT');
 
     const reply = await stale.read();
     expect(await client.call('GET', 'g')).toBe(reply instanceof RespError ? '0' : '1');
@@ -256,7 +256,7 @@ describe('a failover in the middle of a move', () => {
     });
 
     for (const step of ['copied', 'switched']) {
-      test(`of ${victim}, killed once the keys are ${step}, leaves them one home`, async () => {
+      test(`of ${victim}, killed once the keys are ${step}, leaves them in one bucket`, async () => {
         const deployment = await deploy('multi', { proxies: 3, ...WITH_REPLICAS });
         const { proxies, client } = deployment;
         await fill(deployment, 'bucket-1', GROUP, '7');

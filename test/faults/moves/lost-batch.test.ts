@@ -41,7 +41,7 @@ test('a mover that stalls while the locator is emptied takes no later write away
   expect(await holders(deployment, 'k')).toHaveLength(1);
 });
 
-test('a stray key that is being brought home when the locator is emptied ends in one bucket', async ({
+test('a stray key that is being moved to its location when the locator is emptied ends in one bucket', async ({
   deployment,
   client,
 }) => {

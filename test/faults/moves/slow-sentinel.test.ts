@@ -26,7 +26,7 @@ test.concurrent("an operator's command waits for a Sentinel that is slow to answ
   expect(await outcome).toBe('ran');
 });
 
-test.concurrent('it gives up after failover-wait, and names the cause', async (t) => {
+test.concurrent("an operator's command gives up after failover-wait, and names the cause", async (t) => {
   const { outcome } = await askFrozenSentinel(t, '3s');
   expect(await outcome).toMatch(/no Sentinel reachable .*no reply/);
 });

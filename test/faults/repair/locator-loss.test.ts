@@ -26,7 +26,7 @@ const KEYS = [
   ...names('bull:q:', 30),
 ];
 
-/** Each takes what it needs before the keys are written, and returns the loss. */
+/** Each entry runs before the keys are written, and returns a function that makes the locator lose data. */
 const LOSSES = {
   FLUSHALL: (deployment) => () => deployment.direct('locator', 'FLUSHALL'),
   'a restart with no data': (deployment) => async () => {

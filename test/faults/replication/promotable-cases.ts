@@ -13,7 +13,7 @@ import { catchUp, configure, cutOff, lag, lagging, reconnect } from '../../suppo
 const SHORT_FAILOVER_WAIT = ['--failover-wait', '500ms'];
 const NOREPLICAS = "NOREPLICAS a replica of 'locator' is up but does not keep up";
 
-/** What must hold on every version of the server when only some replicas can become master. */
+/** Defines the tests, shared by every server version, for when only some replicas can become master. */
 export function describePromotable() {
   describe('replicas that Sentinel could promote', () => {
     const deployment = sharedDeployment('multi', {

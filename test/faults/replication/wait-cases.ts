@@ -14,7 +14,7 @@ const WRITES = {
   'a write before HELLO': 'SET k v; HELLO 3',
 };
 
-/** What must hold of WAIT on every version of the server. */
+/** Defines the tests of WAIT that are shared by every server version. */
 export function describeWait(mode) {
   describe(`WAIT in ${mode} mode`, () => {
     const deployment = sharedDeployment(mode, MANUAL_FAILOVER);

@@ -149,10 +149,10 @@ describe('a Redis with no password', () => {
     const earlier = await proxy.connect();
     await earlier.call('CONFIG', 'SET', 'requirepass', 'pw');
 
-    const guest = await proxy.connect();
-    await expect(guest.call('GET', 'k')).rejects.toThrow(/^NOAUTH/);
+    const unauthenticated = await proxy.connect();
+    await expect(unauthenticated.call('GET', 'k')).rejects.toThrow(/^NOAUTH/);
     await earlier.call('CONFIG', 'SET', 'requirepass', '');
-    await until(async () => (await guest.call('GET', 'k')) === null);
+    await until(async () => (await unauthenticated.call('GET', 'k')) === null);
   });
 
   test('a client that arrives while the master stalls needs a password that was set earlier', async () => {

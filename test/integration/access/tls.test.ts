@@ -36,7 +36,7 @@ const showing = ({ cert, key }) => ({
   key: readFileSync(key),
 });
 
-/** What a proxy with these flags says that it is waiting for, once that matches. */
+/** Starts a proxy with these flags, and waits until what it says that it is waiting for matches `pattern`. */
 async function expectWaiting(deployment, flags, pattern) {
   const { logs } = await deployment.proxy(flags, { ready: false });
   await until(() => logs.some(({ msg, problem }) => msg.startsWith('waiting for') && pattern.test(problem)), {

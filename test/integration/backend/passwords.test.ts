@@ -8,7 +8,7 @@ import { until } from '../../support/poll.js';
 
 const PASSWORD = 'correct-horse';
 
-/** Runs the command line with every debug switch on, and gives all that it has printed once that matches. */
+/** Runs the command line with every debug switch on, and returns its output once that matches `awaited`. */
 async function outputOf(args, awaited) {
   const env = { DEBUG: '*', KEYFERRY_LOG_LEVEL: 'debug', KEYFERRY_REDIS_PASSWORD: PASSWORD };
   const run = spawnCli(args, { env });
@@ -36,7 +36,7 @@ test('a server without AUTH does not get the password into the log or a reply', 
   expect(reply.message).toBe("ERR unknown command 'AUTH'");
 });
 
-test('nor does a server without HELLO', async () => {
+test('a server without HELLO does not get the password into the log or a reply', async () => {
   const deployment = await deploy('single', { redisPassword: PASSWORD });
   const proxy = await deployment.proxy(['--redis-password', PASSWORD, '--trust-clients']);
   const client = await proxy.connect();

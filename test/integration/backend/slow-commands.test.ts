@@ -28,7 +28,7 @@ async function clients(count, flags = []) {
   return connected;
 }
 
-/** Runs `work` while each client keeps sending a command, and gives the errors that they got. */
+/** Runs `work` while each client keeps sending a command, and returns the errors that they got. */
 async function errorsBeside(others, command, work) {
   let done = false;
   const repeat = async (client) => {
@@ -96,7 +96,7 @@ describe('one client does not fail the commands of another', () => {
         'lost the connection',
       );
     expect(await errorsBeside(others, ['GET', 'k'], fails)).toEqual([]);
-    // The sender is known by now, so writes are safe from it as well.
+    // The proxy has isolated the sender by now, so other clients' writes are safe as well.
     expect(await errorsBeside(others, ['INCR', 'n'], fails)).toEqual([]);
   });
 

@@ -7,7 +7,7 @@ import { startTopology } from '../../support/topology.js';
 const [set] = WORKLOADS;
 
 describe.runIf(process.platform === 'linux')('a measurement', () => {
-  it('gives figures for a working server, and fails on error replies', async () => {
+  it('gives results for a working server, and fails on error replies', async () => {
     const topology = await startTopology({ buckets: ['a'], replicas: 0, sentinels: 1 });
     onTestFinished(() => topology.stop());
     const master = await topology.master('a');

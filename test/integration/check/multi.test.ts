@@ -51,7 +51,7 @@ test('it writes nothing, not even the buckets that a proxy would add', async () 
   expect(await locator.call('DBSIZE')).toBe(0);
 });
 
-test('the text names each problem and its mending, and an error fails the command', async () => {
+test('the text names each problem and its remedy, and an error fails the command', async () => {
   await configure(locator, { maxmemory: '1gb', 'maxmemory-policy': 'allkeys-lru' });
   const { status, stdout, stderr } = await runCli(['check', ...deployment.flags, '--timeout', '10s']);
   expect(stdout).toMatch(

@@ -72,7 +72,7 @@ test.each(MODES)('keyferry dev serves in %s mode, and leaves nothing after Ctrl-
   const guide = run.output.slice(run.output.indexOf('keyferry is ready on'));
   const ports = new Set([...guide.matchAll(/127\.0\.0\.1:(\d+)/g)].map(([, port]) => Number(port)));
   const addresses = [...ports].map((port) => ({ host: '127.0.0.1', port }));
-  // The proxy's two, three Sentinels, and a master and a replica for each bucket and the locator.
+  // The ports are the proxy's two, three Sentinels, and a master and a replica for each bucket and the locator.
   expect(await listening(addresses)).toHaveLength(mode === 'multi' ? 13 : 7);
   expect((await fetch(/status page, (\S+),/.exec(guide)[1])).status).toBe(200);
 

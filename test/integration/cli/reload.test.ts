@@ -13,7 +13,7 @@ async function ownCertificates() {
   return certificates;
 }
 
-/** Sends SIGHUP, and gives the line that tells the outcome. */
+/** Sends SIGHUP, and returns the log line that reports the outcome. */
 function sighup(proxy) {
   const from = proxy.logs.length;
   proxy.child.kill('SIGHUP');

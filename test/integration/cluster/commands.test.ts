@@ -12,7 +12,7 @@ import { until } from '../../support/poll.js';
 import { runCli } from '../../support/settings.js';
 
 const deployment = sharedDeployment('cluster', { proxyPerTest: true, ...MANUAL_FAILOVER });
-/** One in each shard. */
+/** One key in each shard. */
 const KEYS = ['b', 'c', 'a'];
 
 test('hash slots are those of CLUSTER KEYSLOT', async () => {

@@ -12,7 +12,10 @@ const master = (id, port, epoch, flags = '', slots = '0-16383') =>
 const replica = (id, port, of, epoch, flags = '') =>
   `${id} ${host}:${port}@1 ${flags}slave ${of} 0 0 ${epoch} connected\n`;
 
-/** Answers CLUSTER NODES with its `nodes`, and refuses all else: real nodes cannot be made to be out of date. */
+/**
+ * Starts a fake node that answers CLUSTER NODES with its `nodes`, and refuses everything else. A real node cannot be
+ * made to be out of date.
+ */
 async function scriptedNode() {
   const node = { port: 0, nodes: '' };
   const server = createServer((socket) => {

@@ -7,7 +7,10 @@ const ROUNDS = 15;
 let lastName = 0;
 const newName = () => `channel-${++lastName}`;
 
-/** How many subscribers the buckets themselves have for a channel. The connections are open, so it asks at once. */
+/**
+ * Returns a function that counts a channel's subscribers on the buckets themselves. Its connections are opened in
+ * advance, so that it asks without delay.
+ */
 async function counter(deployment, buckets = deployment.buckets) {
   const masters = await Promise.all(buckets.map((name) => deployment.master(name)));
   const clients = await Promise.all(masters.map(({ address }) => deployment.connect(address)));
@@ -178,10 +181,10 @@ describe('other clients are not held up', () => {
 
   test('by a subscriber that does not read', async () => {
     const { deployment, other, subscribers, expectOrder } = await start();
-    const [deaf] = subscribers;
+    const [nonReader] = subscribers;
     await other.call('SET', 'big', 'x'.repeat(1 << 20));
-    deaf.socket.pause();
-    deaf.send(...range(100).map(() => ['GET', 'big']), ['SUBSCRIBE', 'c']);
+    nonReader.socket.pause();
+    nonReader.send(...range(100).map(() => ['GET', 'big']), ['SUBSCRIBE', 'c']);
     await until(async () => /omem=\d{8}/.test(await other.call('CLIENT', 'LIST')));
     const count = await counter(deployment);
     await until(() => expectOrder(count, 3).then(() => true));

@@ -7,7 +7,8 @@ import { commands } from '../../support/commands.js';
 import { compareWithRedis } from '../../support/compare.js';
 import { sharedDeployment } from '../../support/fixtures.js';
 
-// After a change to the routes, `npx vitest run test/integration/commands/table --update` on Redis 7.0 writes the table again.
+// After a change to the routes, `npx vitest run test/integration/commands/table --update` on Redis 7.0 writes the table
+// again.
 
 const deployment = sharedDeployment('single', { proxyPerTest: true });
 const { connectPlain } = compareWithRedis(deployment);
@@ -42,7 +43,7 @@ function rowsOf(specs) {
 
 const linesOf = (names) => names.join(', ').match(/\S.{0,110}(,|$)/g);
 
-/** Padded as the formatter would. */
+/** Returns a Markdown table, padded as the formatter would pad it. */
 function markdownTable([head, ...body]) {
   const widths = head.map((_, i) => Math.max(...[head, ...body].map((row) => row[i].length)));
   const rule = widths.map((width) => '-'.repeat(width));

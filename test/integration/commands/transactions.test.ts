@@ -52,11 +52,11 @@ describe.each(MODES)('in %s mode', (mode) => {
       const calls = commands(
         `EVALSHA ${sha} 1 a; EVALSHA ${sha} 1 b; MULTI; EVALSHA ${sha} 1 c; EXEC; SCRIPT EXISTS ${sha} 0`,
       );
-      for (const teach of [
+      for (const loadScript of [
         ['SCRIPT', 'LOAD', BUMP],
         ['EVAL', BUMP, 1, 'a'],
       ]) {
-        await expectAsRedis(protocol, [...calls, teach, ...calls, ['SCRIPT', 'FLUSH'], ...calls]);
+        await expectAsRedis(protocol, [...calls, loadScript, ...calls, ['SCRIPT', 'FLUSH'], ...calls]);
       }
     });
 

@@ -73,19 +73,19 @@ describe('nothing is left', () => {
 
 describe('a start', () => {
   it('moves to other ports when one is taken at the last moment', async () => {
-    const squatter = createServer((socket) => socket.destroy());
-    onTestFinished(() => void squatter.close());
+    const otherServer = createServer((socket) => socket.destroy());
+    onTestFinished(() => void otherServer.close());
     let taken = 0;
     const { driver } = await watchedDriver(async ({ folder }) => {
       if (taken) return;
       taken = Number(folder.split('-').at(-1));
-      await once(squatter.listen(taken, '127.0.0.1'), 'listening');
+      await once(otherServer.listen(taken, '127.0.0.1'), 'listening');
     });
     const topology = await startTopology({ driver, buckets: ['a'], sentinels: 1 });
     onTestFinished(() => topology.stop());
 
     const master = await topology.master('a');
-    expect(squatter.listening).toBe(true);
+    expect(otherServer.listening).toBe(true);
     expect(master.address.port).not.toBe(taken);
     expect(await master.call('PING')).toBe('PONG');
   });

@@ -67,7 +67,7 @@ test('the status shows a user only the keys that it could list and read', async 
   await client.pipeline(commands('GET guest; AUTH secret; GET app:1; GET drop:1; GET private'));
   const hotKeys = async (auth) =>
     (await proxy.http('GET /status', { auth })).json.hotKeys?.map(({ key }) => key).sort();
-  // A viewer who has been let in before is not kept waiting for a slow Redis, and then sees none.
+  // A viewer who has been let in before is not kept waiting for a slow Redis, and then sees no hot keys.
   expect(await until(() => hotKeys(':secret'))).toEqual(['app:1', 'drop:1', 'private']);
   expect(await until(() => hotKeys('reader:pw'))).toEqual(['app:1']);
   expect(await hotKeys('monitor:pw')).toBeUndefined();

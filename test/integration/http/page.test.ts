@@ -99,7 +99,7 @@ test('the page follows a failover, which a write over HTTP waits out', async () 
     'failovers_total{bucket="bucket-1"}': 1,
     'waiting_commands{bucket="bucket-1"}': 0,
   });
-  // One of the proxy's own questions may have been held beside the write.
+  // One of the proxy's own commands may have been held beside the write.
   expect(metrics['held_commands_total{bucket="bucket-1"}']).toBeGreaterThanOrEqual(1);
   expect(problems).toEqual([]);
 });

@@ -140,9 +140,13 @@ describe('max-client-buffer', () => {
 
 test('past max-push-buffer a subscriber that does not read is closed, and one that reads gets all', async () => {
   const proxy = await deployment.proxy(['--max-push-buffer', '1mb']);
-  const [deaf, reader, publisher] = [await proxy.connect(), await proxy.connect(), await proxy.connect()];
-  await Promise.all([deaf.call('SUBSCRIBE', 'c'), reader.call('SUBSCRIBE', 'c')]);
-  deaf.socket.pause();
+  const [nonReader, reader, publisher] = [
+    await proxy.connect(),
+    await proxy.connect(),
+    await proxy.connect(),
+  ];
+  await Promise.all([nonReader.call('SUBSCRIBE', 'c'), reader.call('SUBSCRIBE', 'c')]);
+  nonReader.socket.pause();
 
   await until(async () => {
     await publisher.call('PUBLISH', 'c', Buffer.alloc(MB / 2));
@@ -150,15 +154,15 @@ test('past max-push-buffer a subscriber that does not read is closed, and one th
     return closings(proxy).length > 0;
   });
   expect(closings(proxy)).toEqual([expect.stringContaining('max-push-buffer')]);
-  deaf.socket.resume();
-  await deaf.closed;
+  nonReader.socket.resume();
+  await nonReader.closed;
   expect(await reader.call('PING')).toEqual(['pong', '']);
 });
 
 test('the reason for closing reaches a client that reads only once it has sent everything', async () => {
   const client = await (await deployment.proxy(['--max-total-buffer', '2mb'])).connect();
   client.socket.pause();
-  // More than the kernel buffers, so the proxy acts while the client is still sending.
+  // The command is larger than the kernel's buffers, so the proxy acts while the client is still sending.
   const command = encode(['SET', 'k', Buffer.alloc(32 * MB)]);
   expect(await new Promise((resolve) => client.socket.write(command, resolve))).toBeFalsy();
   client.socket.resume();
@@ -168,15 +172,15 @@ test('the reason for closing reaches a client that reads only once it has sent e
 
 test('past max-total-buffer the client that holds the most is closed, and the others go on', async () => {
   const proxy = await deployment.proxy(['--max-total-buffer', '4mb']);
-  const [modest, greedy] = [await proxy.connect(), await proxy.connect()];
+  const [smallClient, largeClient] = [await proxy.connect(), await proxy.connect()];
   const command = encode(['APPEND', 'modest', Buffer.alloc(MB)]);
-  modest.socket.write(command.subarray(0, -2));
+  smallClient.socket.write(command.subarray(0, -2));
 
   const [refusal] = await repliesTo(
-    greedy,
+    largeClient,
     encode(['SET', 'greedy', Buffer.alloc(6 * MB)]).subarray(0, 5 * MB),
   );
   expect(refusal.message).toMatch(/^ERR closing the connection.*max-total-buffer/);
-  modest.socket.write('\r\n');
-  expect(await modest.read()).toBe(MB);
+  smallClient.socket.write('\r\n');
+  expect(await smallClient.read()).toBe(MB);
 });

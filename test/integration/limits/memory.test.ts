@@ -27,10 +27,10 @@ test.each([
     client.socket.write(long(name, 1_000_000));
     expect(await client.read()).toEqual(failure(cause));
   }
-  const hogs = await Promise.all(names('', 5).map(() => proxy.connect()));
+  const largeClients = await Promise.all(names('', 5).map(() => proxy.connect()));
   const command = long('EXISTS', 150_000);
-  for (const hog of hogs) hog.socket.write(command);
-  const replies = await Promise.all(hogs.map((hog) => hog.read()));
+  for (const largeClient of largeClients) largeClient.socket.write(command);
+  const replies = await Promise.all(largeClients.map((largeClient) => largeClient.read()));
   expect(replies).toContain(0);
   for (const reply of replies.filter((it) => it !== 0)) expect(reply).toEqual(failure(cause));
   expect(await other.call('SET', 'k', 'v')).toBe('OK');

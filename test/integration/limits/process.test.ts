@@ -13,7 +13,7 @@ test.each(['1', '2'])(
     const proxy = await deployment.proxyProcess(['--workers', workers, '--log-level', 'debug']);
     await until(() => proxy.logs.filter(({ msg }) => msg === 'ready').length === Number(workers));
     proxy.child.stdout.pause();
-    // Each of these is worth a line of the log.
+    // Each of these clients causes one log line.
     for (const _ of names('', 30)) {
       const clients = await Promise.all(names('', 50).map(() => proxy.connect()));
       for (const client of clients) client.socket.write('POST / HTTP/1.1\r\n');

@@ -42,7 +42,7 @@ const longList = (key) => build(key, 3000, "redis.call('RPUSH', k, i .. string.r
 const digest = (redis) => redis.call('DEBUG', 'DIGEST');
 const calls = async (redis, command) =>
   Number(new RegExp(`cmdstat_${command}:calls=(\\d+)`).exec(await redis.info('commandstats'))?.[1] ?? 0);
-/** Copies, and calls `act` after the third step. */
+/** Copies a key, and calls `act` after the third step. */
 function copyAnd(key, act, options = {}) {
   let step = 0;
   const afterStep = async () => void (++step === 3 && (await act()));

@@ -96,7 +96,7 @@ describe('bucket drain', () => {
     expect(await deployment.direct('bucket-1', 'DBSIZE')).toBe(0);
     expect((await deployment.cli('move', 'k1', 'bucket-1')).stderr).toMatch(/is not open/);
 
-    // It is no longer needed for anything.
+    // The drained bucket is no longer needed for anything.
     await (await deployment.master('bucket-1')).kill();
     expect(await client.call('DBSIZE')).toBe(2101);
     expect((await deployment.cli('status')).status).toBe(0);
@@ -268,7 +268,7 @@ describe('gc', () => {
 });
 
 describe('--placement least-memory', () => {
-  test('sends most new keys to the buckets with room, and not all to one', async ({ deployment }) => {
+  test('sends most new keys to the buckets with free memory, and not all to one', async ({ deployment }) => {
     await deployment.direct('bucket-1', 'SETRANGE', 'ballast', 30_000_000, 'x');
     await deployment.clear();
     const client = await (await deployment.proxy(['--placement', 'least-memory'])).connect();

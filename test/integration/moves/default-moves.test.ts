@@ -70,9 +70,9 @@ test.each([
 ])('a SCAN misses no key that a command needs beside a %s one which it has passed', async (size, bytes) => {
   const { client } = deployment;
   await client.call('FLUSHALL');
-  const [anchors, wanderers] = [names(`${size} anchor`, 20), names(`${size} wanderer`, 20)];
-  await fill(deployment, 'bucket-1', anchors, 'x'.repeat(bytes));
-  await fill(deployment, 'bucket-3', wanderers);
+  const [stayingKeys, movingKeys] = [names(`${size} anchor`, 20), names(`${size} wanderer`, 20)];
+  await fill(deployment, 'bucket-1', stayingKeys, 'x'.repeat(bytes));
+  await fill(deployment, 'bucket-3', movingKeys);
 
   const seen = new Set();
   let [cursor, moved] = ['0', false];
@@ -80,11 +80,11 @@ test.each([
     const [next, keys] = await client.call('SCAN', cursor, 'COUNT', 2);
     for (const key of keys) seen.add(key);
     cursor = next;
-    if (moved || !anchors.every((key) => seen.has(key))) continue;
-    for (const [i, key] of anchors.entries()) await client.call('COPY', key, wanderers[i]);
+    if (moved || !stayingKeys.every((key) => seen.has(key))) continue;
+    for (const [i, key] of stayingKeys.entries()) await client.call('COPY', key, movingKeys[i]);
     moved = true;
   } while (cursor !== '0');
-  expect([...seen].sort()).toEqual([...anchors, ...wanderers].sort());
+  expect([...seen].sort()).toEqual([...stayingKeys, ...movingKeys].sort());
 });
 
 test('a proxy whose Redis user may not move keys answers CROSSSLOT, and leaves no batch behind', async () => {

@@ -98,7 +98,7 @@ describe('a group that moves', () => {
     ).toEqual([0, created, 0]);
   });
 
-  test('takes along a key that is written between the scan and the hold', async () => {
+  test('takes along a key that is written between the scan and the lock', async () => {
     await fill(deployment, 'bucket-1', ['a{late}']);
     const afterStep = (step) => step === 'held' && deployment.direct('bucket-1', 'SET', 'b{late}', 'v');
     expect((await move('late', 'bucket-3', { afterStep })).keys).toBe(2);
@@ -274,7 +274,7 @@ describe('clients with state on a key that moves', () => {
 });
 
 describe('gc', () => {
-  test('never parts a key from its location, while keys are deleted and written again', async () => {
+  test('never separates a key from its location, while keys are deleted and written again', async () => {
     const { proxies } = deployment;
     let running = true;
     const workers = proxies.map(async (_, p) => {
@@ -293,7 +293,7 @@ describe('gc', () => {
         removed += (await operate(deployment, (connected) => collectGarbage(connected, {}))).removed;
         return removed > 40;
       },
-      { what: 'gc to catch keys between their lives', timeout: 40_000 },
+      { what: 'gc to find keys that are deleted and not yet written again', timeout: 40_000 },
     );
     running = false;
     await Promise.all(workers);

@@ -5,7 +5,8 @@ import { read, write, writeUnlocated } from '../../support/locator.js';
 import { locationOf } from '../../support/moves.js';
 import { until } from '../../support/poll.js';
 
-// Each of these waits for the background work's own timers, so they run side by side. None has replicas to starve.
+// These tests wait for the timers of the background work, so they run concurrently. None has replicas, which could fall
+// behind for lack of CPU.
 const TIMEOUT_MS = 150_000;
 const gone = (deployment, shardKeys) =>
   until(
@@ -40,7 +41,7 @@ test.concurrent(
     expect(await locationOf(deployment, 'queue')).toBe(queueHome);
     expect((await watching.pipeline([['MULTI'], ['SET', 'watched', 1], ['EXEC']])).at(-1)).toEqual(['OK']);
 
-    // The first proxy had these cached.
+    // The first proxy had these locations cached.
     await write(await proxies[1].connect(), names('brief', 300));
     await client.call('SELECT', 0);
     expect(await read(client, names('brief', 300))).toEqual(names('brief', 300));

@@ -60,15 +60,19 @@ describe('with replicas, and a Sentinel that has a password', () => {
     await replica.call('ACL', 'SETUSER', 'keyferry', '+acl');
   });
 
-  test('SENTINEL tells nothing to a user with no rights, or to a guest who may only PING', async () => {
+  test('SENTINEL tells nothing to a user with no rights, or to an unauthenticated client that may only PING', async () => {
     const ask = async (client) => codes(await client.pipeline([['SENTINEL', 'MASTERS']]))[0];
     expect(await ask(await proxy.connect())).toHaveLength(1);
     expect(await ask(await clientWith(deployment, proxy, '-@all'))).toBe('NOPERM');
 
     const master = await logIn(deployment, deployment.node('bucket-1').address, 'keyferry');
     await master.call('ACL', 'SETUSER', 'default', '-@all', '+ping');
-    const guest = await proxy.connect();
-    const told = [await ask(guest), await guest.call('AUTH', 'default', 'anything'), await ask(guest)];
+    const unauthenticated = await proxy.connect();
+    const told = [
+      await ask(unauthenticated),
+      await unauthenticated.call('AUTH', 'default', 'anything'),
+      await ask(unauthenticated),
+    ];
     await master.call('ACL', 'SETUSER', 'default', '+@all');
     expect(told).toEqual(['NOPERM', 'OK', 'NOPERM']);
   });

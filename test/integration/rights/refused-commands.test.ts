@@ -29,7 +29,7 @@ async function apart(first = 'mine', second = 'theirs') {
   return keys;
 }
 
-/** A and B stand for keys that are apart, and N for a new one. The user has no right to B or N. */
+/** A and B stand for keys in different buckets, and N for a new key. The user has no right to B or N. */
 const REFUSED = [
   'SET N v',
   'MSET A v N v',
@@ -91,7 +91,7 @@ test('a transaction moves and places nothing for a user without EXEC', async () 
   expect(await locationsOf(a, b, added)).toEqual(['bucket-1', 'bucket-2', null]);
 });
 
-test('a split command is judged whole, where selectors would allow each part', async () => {
+test('a split command is checked as a whole, where selectors would allow each part', async () => {
   const client = await clientWith(deployment, proxy, '(+@all ~mine:*)', '(+@all ~theirs:*)');
   const keys = await apart();
   expect(
@@ -143,7 +143,7 @@ test.each([[[]], [['-multi']]])(
   },
 );
 
-test('a large value is judged by its key', async () => {
+test('a large value is checked by its key', async () => {
   const client = await clientWith(deployment, proxy, ...ALL_ON_MINE);
   const [mine, theirs, value] = [uniqueName('mine'), uniqueName('theirs'), 'v'.repeat(3e6)];
   expect(
@@ -164,9 +164,9 @@ test('a client that has not logged in, where the default user has no rights, sto
   const setDefault = (rule) => Promise.all(watchers.map((it) => it.call('ACL', 'SETUSER', 'default', rule)));
   await setDefault('-@all');
   try {
-    const guest = await proxy.connect();
+    const unauthenticated = await proxy.connect();
     const keys = Array.from({ length: 200 }, () => uniqueName('k'.repeat(2000)));
-    expect(new Set(codes(await guest.pipeline(keys.map((key) => ['SET', key, 'v']))))).toEqual(
+    expect(new Set(codes(await unauthenticated.pipeline(keys.map((key) => ['SET', key, 'v']))))).toEqual(
       new Set(['NOPERM']),
     );
     expect(new Set(await locationsOf(...keys))).toEqual(new Set([null]));
@@ -333,7 +333,7 @@ describe('a stream of new keys', () => {
     expect(await locationsOf(key)).toEqual([null]);
   });
 
-  test('ends with the first refusal after a change behind its back', async () => {
+  test('ends with the first refusal after a change made directly in Redis', async () => {
     const client = await clientWith(deployment, proxy, '+@all', '~*');
     await stream(client, 300);
     await setUser(deployment, client.user, '+@all');

@@ -15,7 +15,7 @@ const unseeded = (...flags) =>
     { instead: true },
   );
 
-test("breadis's locations work, also those of a bucket that has left the members, and a stranger is left alone", async () => {
+test("breadis's locations work, also those of a bucket that has left the members, and an unrelated master is left alone", async () => {
   await deployment.direct('locator', 'SADD', 'members', 'bucket-1');
   for (const [key, shardKey, bucket] of commands(
     'plain plain bucket-1; a{u} u bucket-2; {u}b {u}b bucket-1',

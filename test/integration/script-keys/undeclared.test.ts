@@ -15,7 +15,7 @@ const NAMINGS = {
   JSON: 'cjson.decode(ARGV[3])[1]',
 };
 
-/** The ways of running a script, each giving its reply. `other` is a client of another proxy. */
+/** The ways of running a script, each of which returns the reply. `other` is a client of another proxy. */
 const WAYS = {
   EVAL: (client, _, body, args) => client.call('EVAL', body, ...args),
   'EVALSHA after a load through another proxy': async (client, other, body, args) =>
@@ -116,7 +116,7 @@ test('a key that a script builds is found although its old location, elsewhere, 
   ]);
 });
 
-test("an operator's command does not part a script from the keys that it builds, until a rule joins them", async ({
+test("an operator's command does not separate a script from the keys that it builds, until a rule joins them", async ({
   deployment,
   client,
 }) => {
@@ -161,7 +161,7 @@ test("an operator's command does not part a script from the keys that it builds,
   expect(await count()).toEqual(Array(60).fill(4));
 });
 
-test('with --cross-bucket error such keys get CROSSSLOT when they are apart, and a drain does not part them', async () => {
+test('with --cross-bucket error such keys get CROSSSLOT when they are apart, and a drain does not separate them', async () => {
   const deployment = await deploy('multi', { proxies: 3, flags: ['--cross-bucket', 'error'] });
   const { client } = deployment;
   const script = "return redis.call('incr', KEYS[1] .. ':n')";
@@ -201,7 +201,7 @@ test('scripts that keep to their keys, their rule or their tag, and a SHA that R
   expect(await stateOf(deployment)).toMatchObject({ doubts: [], scripts: [] });
 });
 
-test("a client's command does not part a script from the keys that it builds, and a rule that it needs is not removed", async ({
+test("a client's command does not separate a script from the keys that it builds, and a rule that it needs is not removed", async ({
   deployment,
   client,
 }) => {

@@ -116,7 +116,7 @@ test('SIGHUP reaches every worker and those that replace them, and a refused pas
   proxy.child.kill('SIGHUP');
   await until(() => proxy.logged('reloaded').length === 2);
   for (const client of await proxy.clientOfEach()) {
-    // At the old level this is a warning.
+    // At the old log level, this command would log a warning.
     client.send(['POST', '/']);
     await client.closed;
   }

@@ -76,7 +76,7 @@ test('a script that one worker has run is known to the other, on any bucket, unt
   const sha = createHash('sha1').update(script).digest('hex');
   await Promise.all([deployment.place('one', 'bucket-1'), deployment.place('two', 'bucket-2')]);
   await a.call('EVAL', script, 1, 'one');
-  // It takes the same way between the workers as the script, and so arrives after it.
+  // CLIENT LIST takes the same path between the workers as the script, and so arrives after it.
   await a.call('CLIENT', 'LIST');
   expect(await b.call('EVALSHA', sha, 1, 'two')).toBe('two');
   await a.call('SCRIPT', 'FLUSH');
@@ -101,7 +101,7 @@ test('INFO, the metrics and the status page add the workers up', async () => {
   });
 });
 
-test('max-clients is for all the workers together, and a seat comes free when its client leaves', async () => {
+test('max-clients is for all the workers together, and a client that leaves makes room for another', async () => {
   const more = [];
   for (let i = 0; i < 3; i++) {
     more.push(await proxy.connect());
@@ -109,7 +109,7 @@ test('max-clients is for all the workers together, and a seat comes free when it
   }
   expect(await (await proxy.connect()).read()).toEqual(failure(/max number of clients/));
   for (const client of more) client.close();
-  // These leave before their worker has heard that they may come in.
+  // These clients leave before their worker has heard that they are admitted.
   for (let i = 0; i < 20; i++) (await proxy.connect()).socket.end();
   await until(async () => {
     const again = await Promise.all(more.map(() => proxy.connect()));
@@ -151,7 +151,7 @@ test('a key that moves while both workers count on it loses no increment', async
   expect(await metricsOf(proxy)).toMatchObject({ move_batches_total: 1, move_shard_keys_total: 1 });
 });
 
-test("the workers' counters are added up, and the locator's figures are not", async () => {
+test("the workers' counters are added up, and the locator's metrics are not", async () => {
   await renameAcross(deployment, a, 'of-a:', 1);
   await renameAcross(deployment, b, 'of-b:', 2);
   await deployment.direct('locator', 'CONFIG', 'SET', 'maxmemory', '1gb', 'maxmemory-policy', 'allkeys-lru');

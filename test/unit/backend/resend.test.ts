@@ -15,7 +15,7 @@ const KINDS = {
 };
 
 function callOf(kind, { key = 'k', reply = '', origin = ALICE, expected = 1, attempts = 0 } = {}) {
-  // In the middle of a buffer, as a pipelined command is.
+  // The command lies in the middle of a buffer, as a pipelined command does.
   const request = Buffer.concat([encode(['PING']), encode(['COMMAND', key, 'value'])]);
   const call = new Call(request, encode(['PING']).length, request.length, KINDS[kind], { settled() {} });
   call.setReply(Buffer.from(reply));
@@ -37,8 +37,8 @@ describe('a call on its own', () => {
     ['a read that a deposed master answered is sent again', 'read', ':1\r\n', DEPOSED, 'resend'],
     ['a blocked write is sent again after an outage', 'blocked write', '', OUTAGE, 'resend'],
     ['a blocked write that only lost its connection is unknown', 'blocked write', '', HEALTHY, 'unknown'],
-  ])('%s', (_, kind, reply, circumstances, verdict) => {
-    expect(decideResends([callOf(kind, { reply })], circumstances)).toEqual([verdict]);
+  ])('%s', (_, kind, reply, circumstances, decision) => {
+    expect(decideResends([callOf(kind, { reply })], circumstances)).toEqual([decision]);
   });
 
   test('one that keeps breaking its connection is given up', () => {
@@ -53,8 +53,8 @@ describe('a read before a write that may have run', () => {
     ['is not sent again when the keys are not known', 'wide write', { key: 'other' }, 'overtaken'],
     ['is sent again on another key', 'write', { key: 'k\r\n' }, 'resend'],
     ['is sent again for another client', 'write', { origin: BOB }, 'resend'],
-  ])('%s', (_, kind, write, verdict) => {
-    expect(decideResends([callOf('read'), callOf(kind, write)], OUTAGE)).toEqual([verdict, 'unknown']);
+  ])('%s', (_, kind, write, decision) => {
+    expect(decideResends([callOf('read'), callOf(kind, write)], OUTAGE)).toEqual([decision, 'unknown']);
   });
 });
 
@@ -85,7 +85,7 @@ test('in any pipeline, no write that may have run is sent again or overtaken by 
     }),
   );
   const property = fc.property(calls, fc.constantFrom(OUTAGE, DEPOSED, HEALTHY), (sent, circumstances) => {
-    const verdicts = decideResends(
+    const decisions = decideResends(
       sent.map((call) => callOf(call.kind, call)),
       circumstances,
     );
@@ -94,10 +94,10 @@ test('in any pipeline, no write that may have run is sent again or overtaken by 
 
     for (const [i, call] of sent.entries()) {
       const later = sent.slice(i + 1).filter((other) => collide(call, other));
-      if (mayHaveRun(call)) expect(['deliver', 'unknown']).toContain(verdicts[i]);
-      if (verdicts[i] === 'resend') expect(later.some(mayHaveRun)).toBe(false);
-      if (verdicts[i] === 'deliver') expect(call.reply).not.toBe('');
-      if (verdicts[i] === 'overtaken') expect(later.some(({ kind }) => kind.endsWith('write'))).toBe(true);
+      if (mayHaveRun(call)) expect(['deliver', 'unknown']).toContain(decisions[i]);
+      if (decisions[i] === 'resend') expect(later.some(mayHaveRun)).toBe(false);
+      if (decisions[i] === 'deliver') expect(call.reply).not.toBe('');
+      if (decisions[i] === 'overtaken') expect(later.some(({ kind }) => kind.endsWith('write'))).toBe(true);
     }
   });
   fc.assert(property, { seed: 4, numRuns: 500 });

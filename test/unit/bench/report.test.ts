@@ -16,7 +16,7 @@ describe("the benchmark's report", () => {
     expect(median([100, 9, 20, 30])).toBe(25);
   });
 
-  it('judges keyferry by its median against that of twemproxy', () => {
+  it('compares the median of keyferry with that of twemproxy', () => {
     const base = series('twemproxy', [100, 100, 100]);
     const fast = report([series('keyferry', [10, 101, 102]), base], new Map([['keyferry', 90]]));
     expect(fast).toMatch(/met +set, keyferry: perSecond 1.010 of twemproxy/);
@@ -31,7 +31,7 @@ describe("the benchmark's report", () => {
     expect(report(both, new Map())).toMatch(/met +set, keyferry: perSecond 1.100 of twemproxy/);
   });
 
-  it('judges cluster mode against multi mode', () => {
+  it('compares cluster mode with multi mode', () => {
     const both = [series('keyferry', [100]), series('keyferry-cluster', [89])].map((it) => ({
       ...it,
       workload: get,

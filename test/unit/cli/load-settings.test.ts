@@ -63,7 +63,7 @@ test.each([
   'KEYFERRY_SENTINEL_PORT',
   'KEYFERRY_SENTINEL_SERVICE_HOST',
   'KEYFERRY_TEST_DRIVER',
-])('%s, which is not ours to read, is ignored', (variable) => {
+])('%s, which is not a setting, is ignored', (variable) => {
   expect(loadSettings({}, { [variable]: 'tcp://127.0.0.1:1' }).get('listen-addr')).toMatchObject({
     port: 36379,
   });

@@ -7,7 +7,7 @@ test('a key is not used where it was found while its move is open, or once one h
   const moves = new MoveLocks(new ShardKeyFinder('cluster', '{}'), 1000);
   const found = new Map(['a{tag}', 'b'].map((key) => [key, { kind: 'found' }]));
   const search = () => new SearchResults(found, new Set(), { router: { moves }, version: moves.version });
-  const kinds = (places) => [...found.keys()].map((key) => places.of(Buffer.from(key)).kind);
+  const kinds = (results) => [...found.keys()].map((key) => results.of(Buffer.from(key)).kind);
   const before = search();
   await moves.lock(new Set(['tag']), false);
   expect(kinds(search())).toEqual(['unclear', 'found']);

@@ -7,7 +7,7 @@ import { until } from '../../support/poll.js';
 
 const stall = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
 
-test('a flush in the middle of a long turn does not renew the news before the sockets are polled', async () => {
+test('a flush in the middle of a long turn does not count as a poll of the sockets', async () => {
   // What follows runs among the callbacks of a poll, as a client's read does.
   await stat('.');
   const answers = [];
@@ -18,7 +18,7 @@ test('a flush in the middle of a long turn does not renew the news before the so
   await nextTurn();
   answers.push(socketsPolledRecently());
   expect(answers).toEqual([false, false]);
-  await until(socketsPolledRecently, { what: 'fresh news' });
+  await until(socketsPolledRecently, { what: 'the sockets to be polled' });
 });
 
 test('a write waits after a long turn, but not for ever when every turn is long', async () => {

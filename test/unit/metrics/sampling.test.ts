@@ -20,7 +20,7 @@ test('samples are few under load, fall evenly on a pipeline, and stand for all i
   expect(Math.min(...weights)).toBeGreaterThan(10_000);
 });
 
-test('a hot key stands out among any number of others, and fades when its use stops', () => {
+test('a hot key stands out among any number of others, and decays when its use stops', () => {
   const keys = new HotKeys();
   for (let i = 0; i < 50_000; i++) keys.add(Buffer.from(i % 20 === 0 ? 'hot' : `cold:${i}`), 1);
   expect(keys.top(1)[0][0]).toBe('hot');
@@ -29,7 +29,7 @@ test('a hot key stands out among any number of others, and fades when its use st
   expect(keys.top(1)).toEqual([]);
 });
 
-test('figures add up place by place, whatever their names', () => {
+test('metrics are added up field by field, whatever the names of the fields', () => {
   const [slow, fast] = [emptyHistogram(), emptyHistogram()];
   observe(slow, 60);
   observe(fast, 0.002, 99);

@@ -12,7 +12,7 @@ test.each([
   ['nowhere before a group is measured, for a larger key', { x: undefined, y: 5000 }, {}, 'measure'],
   ['an open bucket when theirs are closed', { x: 1, y: 1 }, { open: ['z'] }, { to: 'z' }],
   ['nowhere when both are over the limit', { x: 20_000, y: 20_000 }, {}, 'too large'],
-])('keys meet at %s', (_, sizes, circumstances, choice) => {
+])('the target is %s', (_, sizes, circumstances, choice) => {
   const sides = Object.entries(sizes).map(([place, bytes]) => ({ place, bytes, penaltyKb: 0 }));
   const usual = { open: ['x', 'y', 'z'], maxBytes: 10_000, isScanning: false, tiesGoTo: 'first' };
   expect(chooseTarget(sides, { ...usual, ...circumstances })).toEqual(choice);

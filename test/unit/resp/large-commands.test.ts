@@ -12,7 +12,7 @@ const RUNS = { seed: 5, numRuns: 150 };
 const size = fc.oneof(fc.nat(20), fc.integer({ min: 4000, max: 4200 }), fc.nat(60_000));
 const argument = fc.tuple(size, fc.nat(999)).map(([length, mark]) => Buffer.alloc(length, `${mark}\r\n$*`));
 const commands = fc.array(fc.array(argument, { minLength: 1, maxLength: 5 }), { minLength: 1, maxLength: 4 });
-/** The size of each read, and whether the scanner gets to work after it. They are used in turn. */
+/** The size of each read, and whether the scanner runs after it. The entries are used in turn. */
 const reads = fc.array(fc.tuple(size, fc.boolean()), { maxLength: 6 }).map((some) => [...some, [4999, true]]);
 
 /** Feeds a scanner that owns its chunks, each in memory of its own as a socket gives it. */
@@ -28,7 +28,7 @@ function scan(input, plan, take) {
   return scanner;
 }
 
-test('a command that is filled in has all its arguments, however it was read', () => {
+test('a flattened command has all its arguments, however it was read', () => {
   const property = fc.property(commands, reads, (lists, plan) => {
     const frames = [];
     const scanner = scan(Buffer.concat(lists.map(encode)), plan, (frame) => {
@@ -43,8 +43,8 @@ test('a command that is filled in has all its arguments, however it was read', (
   fc.assert(property, RUNS);
 });
 
-test('a command is passed on whole without that, and releasing it harms no other', () => {
-  let abridged = 0;
+test('a command is passed on whole without being flattened, and releasing it harms no other', () => {
+  let withLargeChunks = 0;
   const property = fc.property(commands, reads, fc.boolean(), (lists, plan, lastFirst) => {
     const taken = [];
     scan(Buffer.concat(lists.map(encode)), plan, (frame) => {
@@ -67,13 +67,13 @@ test('a command is passed on whole without that, and releasing it harms no other
         write: (piece) => written.push(Buffer.from(piece)),
       });
       expect(Buffer.concat(written).equals(encode(args))).toBe(true);
-      if (largeChunks !== undefined) abridged++;
+      if (largeChunks !== undefined) withLargeChunks++;
       largeChunks?.release();
       if (ownsBuffer) freeBuffer(buffer);
     }
   });
   fc.assert(property, RUNS);
-  expect(abridged).toBeGreaterThan(50);
+  expect(withLargeChunks).toBeGreaterThan(50);
 });
 
 test('a buffer is released only when it has its memory to itself', () => {

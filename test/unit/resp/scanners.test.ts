@@ -64,7 +64,7 @@ function* everySplit(input) {
   for (let at = 1; at <= input.length; at++) yield [input.subarray(0, at), input.subarray(at)];
 }
 
-/** What redis-parser makes of the input, and the length at which it had each value. */
+/** The values that redis-parser reads from the input, and the offset at which each value ends. */
 function parsed(input) {
   const result = { values: [], ends: [] };
   let fed = 0;
@@ -145,7 +145,7 @@ describe('the reply scanner', () => {
     expect(replyEnds([bytes(':1\r\n$x\r\n')])).toEqual([4, 'invalid']);
   });
 
-  test('judges garbage and damaged replies the same however they are split', () => {
+  test('gives the same result for garbage and damaged replies however they are split', () => {
     const property = fc.property(fc.oneof(garbage, mutated(streamOf(resp3))), (input) => {
       expect(replyEnds(byteByByte(input))).toEqual(replyEnds([input]));
     });

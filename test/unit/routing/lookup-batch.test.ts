@@ -2,10 +2,10 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { LookupBatch } from '../../../src/routing/locator/lookup-batch.js';
 
-/** What the locator does with questions, one after another. Each placement gets a bucket that no other has. */
-function answersTo(questions) {
+/** Answers queries one after another, as the locator does. Each placement gets a bucket that no other has. */
+function answersTo(queries) {
   const locations = new Map([['a', 'old']]);
-  return questions.flatMap(({ names, intent }) => {
+  return queries.flatMap(({ names, intent }) => {
     const homes = new Set(names.flatMap((name) => locations.get(name) ?? []));
     for (const name of names.filter((it) => !locations.has(it))) {
       if (intent === 'place') locations.set(name, `for ${name}`);
@@ -15,22 +15,22 @@ function answersTo(questions) {
   });
 }
 
-function batchOf(questions) {
+function batchOf(queries) {
   const batch = new LookupBatch();
-  for (const question of questions) batch.add(question);
+  for (const query of queries) batch.add(query);
   return batch;
 }
 
-test('a batch gives each question the answers that it would get alone, in its turn', () => {
-  const question = fc.record({
+test('a batch gives each query the answers that it would get alone, in its turn', () => {
+  const query = fc.record({
     names: fc.array(fc.constantFrom(...'abcde'), { minLength: 1, maxLength: 3 }),
     intent: fc.constantFrom('read', 'place', 'together'),
   });
-  const property = fc.property(fc.array(question, { maxLength: 8 }), (questions) => {
-    const batch = batchOf(questions);
+  const property = fc.property(fc.array(query, { maxLength: 8 }), (queries) => {
+    const batch = batchOf(queries);
     const answers = answersTo(batch.queries);
     expect(answers.length).toBe(batch.size);
-    expect(batch.indexes.map((index) => answers[index])).toEqual(answersTo(questions));
+    expect(batch.indexes.map((index) => answers[index])).toEqual(answersTo(queries));
   });
   fc.assert(property, { seed: 6, numRuns: 1000 });
 });

@@ -60,7 +60,7 @@ test('commands are sent on in order, whichever of them miss the cache and whenev
   fc.assert(property, RUNS);
 });
 
-test('runs of commands keep their order too, and a lookup that fails does so for its own key only', () => {
+test('batches of commands keep their order too, and a lookup that fails does so for its own key only', () => {
   const property = fc.property(
     fc.infiniteStream(fc.nat()),
     choices,
@@ -85,9 +85,9 @@ test('runs of commands keep their order too, and a lookup that fails does so for
       });
       const sent = [];
       const ends = [...range(COUNT).filter((i) => i > 0 && cuts[i]), COUNT];
-      for (const [run, end] of ends.entries()) {
+      for (const [batch, end] of ends.entries()) {
         const keys = range(COUNT)
-          .slice(ends[run - 1], end)
+          .slice(ends[batch - 1], end)
           .map((i) => Buffer.of(i));
         queue.routeBatch(keys, 'place', keys.map(find), (i, result) => sent.push([keys[i][0], result]));
       }
@@ -118,7 +118,7 @@ test('a cached location is not used if its key moves while another key is looked
   expect(homes).toEqual(['new', 'new']);
 });
 
-test('when the locator fails, a run is not tried again, and its cached keys are sent', () => {
+test('when the locator fails, a batch is not tried again, and its cached keys are sent', () => {
   const find = (key) => (String(key) === 'cached' ? 'home' : undefined);
   const lookups = [];
   const queue = new DispatchQueue({ find, locate: (_keys, _intent, done) => lookups.push(done) });

@@ -9,7 +9,7 @@ import { decodeText } from '../../../src/settings/text-file.js';
 import { optionsOf, refusal, tempFile } from '../../support/settings.js';
 
 const pairs = (text: string) => parseConfig(text, 'p.conf').map((entry) => [entry.name, entry.text]);
-const complaint = (text: string) => refusal(() => new Settings([parseConfig(text, 'p.conf')]));
+const errorFor = (text: string) => refusal(() => new Settings([parseConfig(text, 'p.conf')]));
 
 const ENCODINGS = {
   'UTF-8': (text: string) => Buffer.from(text),
@@ -67,7 +67,7 @@ describe('a mistake is reported with its file and line', () => {
     ['bucket-name: "a", "b"', 'p.conf:1: bucket-name: give each quoted value a line of its own'],
     ['redis-password: a #b', 'p.conf:1: redis-password: put the password in quotes'],
   ])('%j', (text, message) => {
-    expect(complaint(text)).toContain(message);
+    expect(errorFor(text)).toContain(message);
   });
 });
 
@@ -83,7 +83,7 @@ test.each([
   'mode: multi redis-password: hunter2',
   'sentinel-addr: redis://user:hunter2,x@host:1',
 ])('the message about %j leaves the password out', (text) => {
-  expect(complaint(text)).not.toContain('hunter2');
+  expect(errorFor(text)).not.toContain('hunter2');
 });
 
 test.each(Object.entries(ENCODINGS))('a file in %s keeps its non-ASCII values', (_name, encode) => {

@@ -13,9 +13,9 @@ test.each([
   ['another address in the same epoch changes nothing', NEW, [claim(3, 2), NEW], NEW],
   ['a master that all monitor anew is followed', NEW, [claim(3, 0), claim(3, 0)], claim(3, 0)],
   ['with no Sentinel the master stays', NEW, [DOWN, DOWN], NEW],
-  ['a minority cannot disown a master', NEW, [UNKNOWN, DOWN, DOWN], NEW],
-  ['a majority can', NEW, [UNKNOWN, UNKNOWN, DOWN], undefined],
-  ['but not while one Sentinel knows it', NEW, [UNKNOWN, UNKNOWN, NEW], NEW],
+  ['a minority that does not know the name cannot remove the master', NEW, [UNKNOWN, DOWN, DOWN], NEW],
+  ['a majority that does not know the name removes the master', NEW, [UNKNOWN, UNKNOWN, DOWN], undefined],
+  ['the master stays while one Sentinel knows the name', NEW, [UNKNOWN, UNKNOWN, NEW], NEW],
 ])('%s', (_, current, opinions, expected) => {
   expect(decideMaster(current, opinions)).toEqual(expected);
 });

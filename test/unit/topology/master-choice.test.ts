@@ -6,23 +6,28 @@ const at = (host) => ({ host, port: 1 });
 const key = (host) => `${host}:1`;
 const OURS = 'ABC';
 
-/** Sentinels, one for each letter, that name each other and say the same. Their IDs differ from one `life` to another. */
-function group(sentinels, master, epoch, { nodes = OURS, peers = sentinels, life = 0 } = {}) {
-  const watcher = (name) => ({
+/**
+ * The reports of Sentinels, one for each letter, that name each other and agree on the master. Their IDs differ from
+ * one `generation` to another.
+ */
+function group(sentinels, master, epoch, { nodes = OURS, peers = sentinels, generation = 0 } = {}) {
+  const reportOf = (name) => ({
     sentinel: key(name),
     claim: { address: at(master), epoch },
     nodes: [master, ...nodes].map(at),
-    peers: [...peers].filter((peer) => peer !== name).map((peer) => ({ address: at(peer), id: peer + life })),
+    peers: [...peers]
+      .filter((peer) => peer !== name)
+      .map((peer) => ({ address: at(peer), id: peer + generation })),
   });
-  return [...sentinels].map(watcher);
+  return [...sentinels].map(reportOf);
 }
 
 const ours = (sentinels, master, epoch) => group(sentinels, master, epoch, { peers: 'pqr' });
-const rebuilt = (sentinels, master, epoch) => group(sentinels, master, epoch, { life: 1 });
+const rebuilt = (sentinels, master, epoch) => group(sentinels, master, epoch, { generation: 1 });
 const foreign = (sentinels, epoch) => group(sentinels, 'X', epoch, { nodes: 'XY' });
 
-/** Gives the master after each step has lasted ten seconds. Sentinels that a step leaves out are unreachable. */
-async function follow(seeds, succession, steps) {
+/** Returns the master after each step has lasted ten seconds. Sentinels that a step leaves out are unreachable. */
+async function follow(seeds, relation, steps) {
   let answers = new Map();
   const update = () => {
     choice.updateGroups(answers, new Set());
@@ -30,7 +35,7 @@ async function follow(seeds, succession, steps) {
   };
   const choice = new MasterChoice({
     seeds: new Set([...seeds].map(key)),
-    compareNodes: async () => succession,
+    compareNodes: async () => relation,
     onChange: update,
     log: { warn() {} },
   });
@@ -62,7 +67,7 @@ test.each([
   ['members that are behind on the same master do not lower the epoch', 'pqr', 'unfit', [[ours('pq', 'A', 3), ours('r', 'A', 5)], [ours('pq', 'A', 3)], [ours('pq', 'B', 4)]], 'AAA'],
   ['rebuilt Sentinels fail over by their own epochs', 'pqr', 'unfit', [SETTLED, [rebuilt('pq', 'A', 0)], [rebuilt('pq', 'B', 1)]], 'AAB'],
   ['also with the same IDs', 'pqr', 'unfit', [SETTLED, [ours('pq', 'A', 0)], [ours('pq', 'B', 1)]], 'AAB'],
-  ['also at new addresses', 'p', 'unfit', [SETTLED, [rebuilt('pst', 'A', 0)], [group('st', 'B', 1, { peers: 'pst', life: 1 })]], 'AAB'],
+  ['also at new addresses', 'p', 'unfit', [SETTLED, [rebuilt('pst', 'A', 0)], [group('st', 'B', 1, { peers: 'pst', generation: 1 })]], 'AAB'],
   ['also when their failover came unseen and the master is gone', 'pqr', 'only master', [SETTLED, [rebuilt('pq', 'B', 1)]], 'AB'],
   ['also when it reached the same epoch', 'pqr', 'only master', [SETTLED, [ours('pq', 'B', 5)]], 'AB'],
   ['also when they were down at the start', 'pqr', 'only master', [[ours('r', 'A', 5)], [rebuilt('pq', 'B', 1)]], 'AB'],
@@ -81,8 +86,8 @@ test.each([
   ['a wrong first choice is given up when most seeds answer', 'pqr', 'unrelated', [[foreign('rst', 9)], [group('pq', 'A', 5), foreign('rst', 9)]], 'XA'],
   ['the seeds are followed to a new group while the old one runs on', 'p', 'unrelated', [SETTLED, [ours('qr', 'A', 5), foreign('pst', 0)]], 'AX'],
   ['a name that is dropped and monitored anew is followed', 'pqr', 'unrelated', [SETTLED, ['p', 'q'], [], [group('pq', 'B', 0, { nodes: '' })]], 'A--B'],
-])('%s', async (_, seeds, succession, steps, masters) => {
-  expect(await follow(seeds, succession, steps)).toBe(masters);
+])('%s', async (_, seeds, relation, steps, masters) => {
+  expect(await follow(seeds, relation, steps)).toBe(masters);
 });
 
 const info = (role, id, formerId = '0') =>
@@ -95,7 +100,7 @@ test.each([
   ['is a replica', '', info('slave', 'a'), 'unfit'],
   ['does not answer', info('master', 'a'), '', 'unfit'],
   ['alone answers', '', info('master', 'b'), 'only master'],
-  ['has a history of its own', info('master', 'a'), info('master', 'b'), 'unrelated'],
+  ['has an unrelated replication ID', info('master', 'a'), info('master', 'b'), 'unrelated'],
 ])('a candidate that %s', (_, inUse, candidate, expected) => {
   expect(relationOf(inUse, candidate)).toBe(expected);
 });

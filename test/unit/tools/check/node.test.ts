@@ -4,7 +4,7 @@ import { proxyOptionsFromArgs } from '../../../../src/cli/options-from-args.js';
 import { CheckRun } from '../../../../src/tools/check/check-run.js';
 import { checkNode } from '../../../../src/tools/check/node.js';
 
-const inquiryWith = (...flags) =>
+const checkRunWith = (...flags) =>
   new CheckRun({
     ...proxyOptionsFromArgs(['--single-bucket', 'b', ...flags], pino({ enabled: false })),
     timeoutMs: 1000,
@@ -16,7 +16,7 @@ test.each([
   ['10.0.1', {}, []],
   ['7.0.15', { rdb_last_bgsave_status: 'err' }, ['save-failing']],
 ])('Redis %s with %j gives %j', (version, fields, codes) => {
-  const inquiry = inquiryWith();
+  const checkRun = checkRunWith();
   const node = {
     subject: 'b',
     version,
@@ -24,6 +24,6 @@ test.each([
     config: {},
     rights: { missing: [], missingForBigKeys: [], missingOptional: [], complete: true },
   };
-  checkNode(inquiry, node, { name: 'b', purpose: 'bucket' });
-  expect(inquiry.findings.sorted.map(({ code }) => code)).toEqual(codes);
+  checkNode(checkRun, node, { name: 'b', purpose: 'bucket' });
+  expect(checkRun.findings.sorted.map(({ code }) => code)).toEqual(codes);
 });

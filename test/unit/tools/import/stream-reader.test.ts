@@ -18,7 +18,7 @@ function cut(buffer, lengths) {
   return pieces;
 }
 
-const wireOf = (pieces) =>
+const readerOf = (pieces) =>
   new ReplicationReader(
     (async function* () {
       yield* pieces;
@@ -31,12 +31,12 @@ test('a snapshot in either framing is told from the newlines before it and the s
       const body = Buffer.concat([start, Buffer.from(`${MARK.slice(0, 39)}!`)]);
       const [header, end] = marked ? [`EOF:${MARK}`, MARK] : [body.length, ''];
       const parts = [`\n\n+FULLRESYNC id 5\r\n\n\n$${header}\r\n`, body, end, '*'];
-      const wire = wireOf(cut(Buffer.concat(parts.map((part) => Buffer.from(part))), lengths));
+      const reader = readerOf(cut(Buffer.concat(parts.map((part) => Buffer.from(part))), lengths));
       const written = [];
-      expect(await wire.line()).toBe('+FULLRESYNC id 5');
-      await wire.snapshot((piece) => written.push(piece));
+      expect(await reader.line()).toBe('+FULLRESYNC id 5');
+      await reader.snapshot((piece) => written.push(piece));
       expect(Buffer.concat(written)).toEqual(body);
-      expect(String(await wire.bytes())).toBe('*');
+      expect(String(await reader.bytes())).toBe('*');
     }),
     SETTINGS,
   ));
@@ -48,7 +48,7 @@ test.each([
   ['HTTP/1.1 400\r\n', 'does not answer as Redis does'],
   ['x'.repeat(5000), 'does not answer as Redis does'],
 ])('a snapshot that is cut short or missing is an error (%#)', (text, message) =>
-  expect(wireOf([Buffer.from(text)]).snapshot(() => {})).rejects.toThrow(message),
+  expect(readerOf([Buffer.from(text)]).snapshot(() => {})).rejects.toThrow(message),
 );
 
 test('the offset covers exactly the commands given out, and never part of a transaction', () => {
