@@ -44,6 +44,8 @@ export async function configure(deployment, name, replica, { priority = 100, ann
   );
   await sentinel.call('SENTINEL', 'DEBUG', 'info-period', 100);
   await until(async () => wanted.test(await cachedInfo(sentinel, name, replica)));
+  // Sentinel promotes no replica whose INFO is older than three periods, and asks only once a second in a failover.
+  await sentinel.call('SENTINEL', 'DEBUG', 'info-period', 2000);
 }
 
 async function cachedInfo(sentinel, name, { address }) {

@@ -188,7 +188,9 @@ test.concurrent('multi mode recovers when every flow to the locator and a bucket
   const [reader, writer] = [await proxy.connect(), await proxy.connect()];
   await reader.call('SET', 'old', 'v');
   for (const relay of both) relay.forget();
-  expect(await Promise.all([reader.call('GET', 'old'), writer.call('SET', 'new', 'v')])).toEqual(['v', 'OK']);
+  // The writer needs a new connection. A write that met the lost one would rightly end with an unknown outcome.
+  const replies = [reader.call('GET', 'old'), writer.pipeline(commands('SELECT 1; SET new v'))];
+  expect(await Promise.all(replies)).toEqual(['v', ['OK', 'OK']]);
 });
 
 test.concurrent('a proxy without the right to CLIENT LIST finds dead connections too', async ({ expect }) => {
