@@ -12,7 +12,7 @@ export default defineConfig({
     // Each file runs up to a dozen servers, and Sentinel takes a server that lacks CPU for dead.
     maxWorkers: 3,
     projects: [
-      { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: 60_000 } },
+      { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: 60_000, isolate: false } },
       { test: { name: 'integration', include: ['test/integration/**/*.test.ts'], ...WITH_SERVERS } },
       { test: { name: 'faults', include: ['test/faults/**/*.test.ts'], ...WITH_SERVERS } },
     ],
