@@ -189,8 +189,11 @@ test.concurrent('multi mode recovers when every flow to the locator and a bucket
   await reader.call('SET', 'old', 'v');
   for (const relay of both) relay.forget();
   // The writer needs a new connection. A write that met the lost one would rightly end with an unknown outcome.
-  const replies = [reader.call('GET', 'old'), writer.pipeline(commands('SELECT 1; SET new v'))];
-  expect(await Promise.all(replies)).toEqual(['v', ['OK', 'OK']]);
+  const replies = await Promise.all([
+    reader.pipeline(commands('GET old; GET uncached')),
+    writer.pipeline(commands('SELECT 1; SET new v')),
+  ]);
+  expect(replies.flat()).toEqual(['v', null, 'OK', 'OK']);
 });
 
 test.concurrent('a proxy without the right to CLIENT LIST finds dead connections too', async ({ expect }) => {
