@@ -23,7 +23,7 @@ const MIN_BATCHES_PER_TARGET = 8;
 const SCAN_COUNT = 1000;
 
 export function bucketNamed({ registry, locator, topology }: Deployment, name: string): Bucket {
-  if (name === locator.bucket.name)
+  if (name === locator.server.name)
     throw new OperatorError(`${quote(name)} is the locator, which cannot be a bucket`);
   const bucket = topology.find(name);
   if (bucket !== undefined) return bucket;

@@ -12,7 +12,7 @@ export interface GcResult {
 /** Removes the locations whose keys have all expired or been deleted. */
 export function collectGarbage(deployment: Deployment, options: JobOptions): Promise<GcResult> {
   return Job.run(deployment, 'gc', options, async (job) => {
-    const total = await deployment.topology.control(deployment.locator.bucket).run((redis) => redis.dbsize());
+    const total = await deployment.topology.control(deployment.locator.server).run((redis) => redis.dbsize());
     await assertDistinctMasters(deployment, deployment.registry.buckets);
     let [examined, removed] = [0, 0];
     for (const bucket of deployment.registry.buckets) {

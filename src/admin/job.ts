@@ -137,7 +137,7 @@ export function describePin(record: ScriptRecord): string {
 async function checkShardKeyRule(deployment: Deployment): Promise<void> {
   const { locator, topology, shardKeys, state } = deployment;
   if (state.mismatch !== undefined) throw state.mismatch;
-  const last = await topology.control(locator.bucket).run((redis) => redis.get(locator.layout.own('rule')));
+  const last = await topology.control(locator.server).run((redis) => redis.get(locator.layout.own('rule')));
   const live = (await readProxies(deployment)).filter(({ alive }) => alive).map(({ rule }) => rule);
   const other = (live.length > 0 || state.current !== undefined ? live : [last ?? shardKeys.description])
     .map(keyRuleIn)

@@ -87,7 +87,7 @@ export function moveKey(
     const to = bucketNamed(deployment, target);
     const firstName = deployment.registry.aliases.originalOf(to);
     if (firstName !== undefined)
-      throw firstName === deployment.locator.bucket
+      throw firstName === deployment.locator.server
         ? locatorAsBucketError(to)
         : sameServerError(firstName, to);
     if (!deployment.registry.buckets.includes(to) || deployment.registry.isClosed(to)) {

@@ -81,7 +81,7 @@ export function removeBucket(
           'the other buckets. If the server is gone for good, run SENTINEL REMOVE on each Sentinel first',
       );
     }
-    if (first === locator.bucket && (await eachLocation(job, bucket, async () => {})) > 0) {
+    if (first === locator.server && (await eachLocation(job, bucket, async () => {})) > 0) {
       throw new OperatorError(
         `${quote(name)} is the locator's server, and keys are located there. Copy those that matter by hand, ` +
           'run SENTINEL REMOVE for this name on each Sentinel, and remove it then',

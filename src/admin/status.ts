@@ -39,7 +39,7 @@ export interface Status {
 
 export function readMoves({ topology, locator }: Deployment): Promise<MovesStatus> {
   const { layout } = locator;
-  return topology.control(locator.bucket, 'moves').run(async (redis) => {
+  return topology.control(locator.server, 'moves').run(async (redis) => {
     const [[description, progress], [phase, kind, from, to, count], events] = await Promise.all([
       redis.hmget(layout.own('job'), 'description', 'progress'),
       redis.hmget(layout.own('batch'), 'phase', 'kind', 'from', 'to', 'count'),
@@ -71,12 +71,12 @@ export async function readStatus(deployment: Deployment): Promise<Status> {
       state: registry.stateOf(bucket),
     }));
   const [locator, buckets, proxies, moves, { report }] = await Promise.all([
-    describeBucket(topology, deployment.locator.bucket),
+    describeBucket(topology, deployment.locator.server),
     Promise.all(describe),
     readProxies(deployment),
     readMoves(deployment),
     topology
-      .control(deployment.locator.bucket, 'moves')
+      .control(deployment.locator.server, 'moves')
       .run((redis) => readLocator(redis, deployment.locator.layout)),
   ]);
   return { locator, buckets, proxies, moves, locatorState: locatorStatus(report) };

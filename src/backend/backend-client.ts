@@ -19,7 +19,7 @@ import type { Upstream, UpstreamListener } from './upstream.js';
 export type { ConnectionState };
 
 /** How long a former master gets to answer the calls in flight. Its replies show which calls it refused. */
-const DRAIN_MS = 2000;
+const OLD_MASTER_WAIT_MS = 2000;
 /** The waiting calls fail after this many failed attempts to connect to a master that looks healthy. */
 const MAX_CONNECT_ATTEMPTS = 3;
 const RECONNECT_MS = 250;
@@ -195,7 +195,7 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
       call.settle();
       return;
     }
-    this.startDraining(link).push(call);
+    this.waitForOldMaster(link).push(call);
     if (link.connection.inFlight.head === undefined) this.lost('the server is no longer master');
   }
 
@@ -226,9 +226,9 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
     if (link !== undefined) {
       const first = link.connection.firstCall;
       if (link.generation !== upstream.generation) {
-        const shouldDrain =
+        const shouldWait =
           link.ready && first !== undefined && !(first.flags & BLOCKING) && upstream.oldMasterWasAnswering;
-        if (shouldDrain) this.startDraining(link);
+        if (shouldWait) this.waitForOldMaster(link);
         else this.lost('the master was replaced');
       } else if (upstream.failure !== undefined && first !== undefined) {
         this.lost('the master does not answer');
@@ -332,13 +332,13 @@ export class BackendClient implements Flushable, ConnectionListener, UpstreamLis
   }
 
   /** Stops writing to a node that may no longer be master. Returns the list that collects its replies. */
-  private startDraining(link: Link): Call[] {
-    link.drainTimer ??= setTimeout(() => {
-      link.drainTimer = undefined;
+  private waitForOldMaster(link: Link): Call[] {
+    link.oldMasterTimer ??= setTimeout(() => {
+      link.oldMasterTimer = undefined;
       // Only a new term closes the connection here. A script can return the text of a refusal, and that must
       // not cost other clients their replies.
       if (link.term !== this.upstream.term) this.lost('the server is no longer master');
-    }, DRAIN_MS);
+    }, OLD_MASTER_WAIT_MS);
     link.unconfirmedCalls ??= [];
     return link.unconfirmedCalls;
   }

@@ -30,7 +30,7 @@ export class Link {
    * which `decideResends` must see before they are settled.
    */
   unconfirmedCalls: Call[] | undefined = undefined;
-  drainTimer: NodeJS.Timeout | undefined = undefined;
+  oldMasterTimer: NodeJS.Timeout | undefined = undefined;
   private closed = false;
 
   constructor(
@@ -76,7 +76,7 @@ export class Link {
   /** Closes the connection, and returns its unsettled calls in the order in which they were written. */
   close(): Call[] {
     this.closed = true;
-    clearTimeout(this.drainTimer);
+    clearTimeout(this.oldMasterTimer);
     this.watchdog.stop();
     return [...(this.unconfirmedCalls ?? []), ...this.connection.close()];
   }

@@ -84,7 +84,7 @@ export function describe(
     refusal: override.refusal ?? 'it would hold or change a connection that clients share',
     merge: override.merge ?? (tip(entry, 'response_policy') as Merge | undefined) ?? 'concatenate',
     keys: override.keys ?? allOf(...finders),
-    onlyKey: route === 'keyed' && fixedKey && override.keys === undefined ? first : 0,
+    singleKeyIndex: route === 'keyed' && fixedKey && override.keys === undefined ? first : 0,
     movableKeys: flags.includes('movablekeys'),
     keyStep: Math.max(keyStep, 1),
     repeatable: override.repeatable ?? (readOnly || route === 'anywhere'),

@@ -2,7 +2,7 @@
 import { allOf, atIndex, counted, migrateKeys, radiusKeys, range, sortKeys, streamKeys } from './keys.js';
 import type { CommandSpec } from './spec.js';
 
-type Override = Partial<Omit<CommandSpec, 'name' | 'arity' | 'subcommands' | 'onlyKey'>>;
+type Override = Partial<Omit<CommandSpec, 'name' | 'arity' | 'subcommands' | 'singleKeyIndex'>>;
 
 const refused = (refusal: string): Override => ({ route: 'refused', refusal });
 const everywhere = (merge: CommandSpec['merge']): Override => ({ route: 'everywhere', merge });

@@ -47,7 +47,7 @@ export interface CommandSpec {
   readonly merge: Merge;
   readonly keys: KeyFinder;
   /** The index of the key of a `keyed` command that always has exactly one key, at a fixed index. Otherwise 0. */
-  readonly onlyKey: number;
+  readonly singleKeyIndex: number;
   /** Whether the positions of the keys depend on other arguments, such as a key count or a STORE option. */
   readonly movableKeys: boolean;
   /** The number of arguments that belong to each key of a `split` command, including the key. */

@@ -24,13 +24,13 @@ export type CommandFilter = (session: ProxySession, command: Command) => void;
 
 /** Returns whether a command takes the fast path through `KeyBatch`, as GET and SET normally do. */
 function isPlain(session: ProxySession, spec: CommandSpec): boolean {
-  return spec.onlyKey > 0 && session.isPlain;
+  return spec.singleKeyIndex > 0 && session.isPlain;
 }
 
 function flagsOf(spec: CommandSpec): number {
   return (
     (spec.repeatable ? REPEATABLE : 0) |
-    (spec.onlyKey === 1 ? ONE_KEY : 0) |
+    (spec.singleKeyIndex === 1 ? ONE_KEY : 0) |
     (spec.fromReplica ? REPLICA_READ : 0)
   );
 }
@@ -45,7 +45,7 @@ export class Dispatcher {
   private readonly keyBatch = new KeyBatch();
 
   /** Starts the commands that `source` returns, in order, until it returns undefined. */
-  runBatch(session: ProxySession, source: RequestSource): void {
+  runAvailable(session: ProxySession, source: RequestSource): void {
     try {
       for (let frame = source.nextRequest(); frame !== undefined; frame = source.nextRequest())
         this.run(session, frame);
@@ -78,7 +78,7 @@ export class Dispatcher {
       this.filter === undefined &&
       fitsArity(spec, frame.count)
     ) {
-      if (spec.onlyKey > 1) frame.flatten();
+      if (spec.singleKeyIndex > 1) frame.flatten();
       const flags = flagsOf(spec) | (frame.ownsBuffer ? OWNS_REQUEST : 0);
       const slot = session.replies.reserve(frame.buffer, frame.start, frame.end, flags, frame.largeChunks);
       this.keyBatch.add(session, spec, frame, slot);

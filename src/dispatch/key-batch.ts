@@ -30,7 +30,7 @@ export class KeyBatch {
       this.first = slot;
     }
     if (frame.size > LARGE_COMMAND_BYTES) useSlowConnections(session);
-    this.specs[keys.add(frame.argStart(spec.onlyKey), frame.argEnd(spec.onlyKey))] = spec;
+    this.specs[keys.add(frame.argStart(spec.singleKeyIndex), frame.argEnd(spec.singleKeyIndex))] = spec;
   }
 
   /**
@@ -86,7 +86,7 @@ export class KeyBatch {
 
     // Avoid array literals here: V8 learns to allocate them in the old generation, where they keep the calls alive.
     const known = keys.homes.slice(from, to);
-    const names = known.map((_, i) => keys.buffer.subarray(keys.starts[from + i], keys.ends[from + i]));
+    const keyBuffers = known.map((_, i) => keys.buffer.subarray(keys.starts[from + i], keys.ends[from + i]));
     let next = first;
     const slots = known.map(() => {
       const slot = next;
@@ -94,7 +94,7 @@ export class KeyBatch {
       return slot;
     });
     session.dispatchQueue.routeBatch(
-      names,
+      keyBuffers,
       spec.mayCreateKey ? 'place' : 'read',
       known,
       (i, result) => {

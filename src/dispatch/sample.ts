@@ -19,7 +19,7 @@ export function sample(session: ProxySession, spec: CommandSpec | undefined, fra
   // Skip a command that was answered at once, or that has no slot yet.
   if (slot === undefined || slot.done || slot.request !== frame.buffer || slot.start !== frame.start) return;
 
-  const keys = spec.onlyKey > 0 ? [spec.onlyKey] : spec.keys(frame);
+  const keys = spec.singleKeyIndex > 0 ? [spec.singleKeyIndex] : spec.keys(frame);
   const index = keys[Math.floor(Math.random() * keys.length)];
   // Copy the key, because the buffer of a large command is released after the reply.
   const key = index === undefined ? undefined : Buffer.from(frame.arg(index));

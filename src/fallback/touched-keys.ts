@@ -38,12 +38,14 @@ class SingleKey implements TouchedKeys {
     db: number,
   ) {
     const { spec, frame } = command;
-    this.ids = [idOf(db, frame.buffer, frame.argStart(spec.onlyKey), frame.argEnd(spec.onlyKey))];
+    this.ids = [
+      idOf(db, frame.buffer, frame.argStart(spec.singleKeyIndex), frame.argEnd(spec.singleKeyIndex)),
+    ];
     this.writes = !spec.repeatable;
   }
 
   get keys(): Buffer[] {
-    return [this.command.frame.arg(this.command.spec.onlyKey)];
+    return [this.command.frame.arg(this.command.spec.singleKeyIndex)];
   }
 }
 
@@ -66,8 +68,8 @@ function idsOf(commands: readonly Command[], keys: readonly Buffer[][], db: numb
 }
 
 export function touchedKeysOf(command: Command, db: number): TouchedKeys {
-  const { onlyKey, name } = command.spec;
-  return onlyKey > 0 && name !== 'move' ? new SingleKey(command, db) : touchedKeysOfAll([command], db);
+  const { singleKeyIndex, name } = command.spec;
+  return singleKeyIndex > 0 && name !== 'move' ? new SingleKey(command, db) : touchedKeysOfAll([command], db);
 }
 
 /** Returns the keys that the commands of a transaction touch together. */

@@ -25,7 +25,7 @@ export class LocatorReportCache {
    */
   async read(timeoutMs: number): Promise<LocatorReport | null> {
     const { deployment } = this;
-    if (!deployment?.locator.bucket.available) return null;
+    if (!deployment?.locator.server.available) return null;
     const now = performance.now();
     if (this.latest === undefined || (this.latest.isSettled && now - this.latest.askedAt > CACHE_MS))
       this.latest = ask(deployment, now);
@@ -38,7 +38,7 @@ export class LocatorReportCache {
 
 function ask({ topology, locator }: Deployment, askedAt: number): ReportRequest {
   const answer = topology
-    .control(locator.bucket, 'moves')
+    .control(locator.server, 'moves')
     .runOnce(async (redis) => (await readLocator(redis, locator.layout, MAX_LISTED)).report)
     .catch(() => null)
     .finally(() => {

@@ -75,7 +75,7 @@ export class HttpSession implements ClientTransport, Flushable {
     const reply = await new Promise<Buffer | undefined>((resolve) => {
       this.onReply = resolve;
       const frames = [RequestFrame.of(args)];
-      this.dispatcher.runBatch(this.session, { nextRequest: () => frames.pop() });
+      this.dispatcher.runAvailable(this.session, { nextRequest: () => frames.pop() });
     });
     if (reply === undefined) throw new HttpError(500, 'internal', 'keyferry failed; its log says why');
     if (isError(reply)) throw fromRedis(textOf(reply));
@@ -99,7 +99,7 @@ export class HttpSession implements ClientTransport, Flushable {
     const slot = session.replies.tail;
     if (session.isPaused || !slot?.done) return;
     const reply = slot.replyBytes();
-    session.replies.drain(false);
+    session.replies.takeReady(false);
     session.useDefaultConnections();
     this.onReply?.(reply);
   }

@@ -94,7 +94,7 @@ export class StatusCollector {
     const { deployment, router } = this.backends;
     const [buckets, locator = null, moves = null, proxies = null] = await Promise.all([
       Promise.all(router.buckets.map((bucket) => this.describe(bucket))),
-      deployment && this.describe(deployment.locator.bucket),
+      deployment && this.describe(deployment.locator.server),
       deployment &&
         this.ask('moves', () => readMoves(deployment))
           .then(withoutKeyName)
@@ -129,7 +129,7 @@ export class StatusCollector {
     if (topology instanceof Cluster)
       return `${topology.owners.filter((owner) => owner === bucket).length} slots`;
     if (deployment === undefined) return '';
-    return bucket === deployment.locator.bucket ? '' : deployment.registry.stateOf(bucket);
+    return bucket === deployment.locator.server ? '' : deployment.registry.stateOf(bucket);
   }
 
   private async ask<T>(topic: Bucket | string, question: () => Promise<T>): Promise<T> {

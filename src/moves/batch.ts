@@ -131,7 +131,7 @@ export class Batch {
     this.assertOwned(
       await this.connections.runScript(ADD_NAMES, this.connections.name, this.id, pack(names), db ?? ''),
     );
-    await this.connections.waitForReplicas(this.connections.deployment.locator.bucket);
+    await this.connections.waitForReplicas(this.connections.deployment.locator.server);
   }
 
   /**
@@ -142,7 +142,7 @@ export class Batch {
     this.assertOwned(
       await this.connections.runScript(SWITCH, this.connections.name, this.id, pack(forgotten)),
     );
-    await this.connections.waitForReplicas(this.connections.deployment.locator.bucket);
+    await this.connections.waitForReplicas(this.connections.deployment.locator.server);
   }
 
   private assertOwned(stillOurs: number): void {
@@ -151,7 +151,7 @@ export class Batch {
 
   private async awaitProxies(): Promise<void> {
     const { connections, id } = this;
-    const { bucket: locator, layout } = connections.deployment.locator;
+    const { server: locator, layout } = connections.deployment.locator;
     const startedAt = performance.now();
     // The batch record must survive a failover of the locator, or nothing would delete the batch's copies.
     await connections.waitForReplicas(locator);
@@ -171,8 +171,8 @@ export class Batch {
   private async fence(proxies: readonly string[]): Promise<void> {
     const { connections, plan } = this;
     const { registry, topology, locator, log } = connections.deployment;
-    await connections.waitForReplicas(locator.bucket);
-    const hasSource = connections.has(plan.from) && plan.from !== locator.bucket;
+    await connections.waitForReplicas(locator.server);
+    const hasSource = connections.has(plan.from) && plan.from !== locator.server;
     if (hasSource) await connections.run(plan.from, (redis) => killNamed(redis, proxies));
 
     let [done, skipped] = [false, false];

@@ -49,7 +49,7 @@ export class MoverConnections implements UpstreamListener {
   /** Connects to the locator and these buckets, waiting for their masters as a command would. */
   async connect(...buckets: readonly Bucket[]): Promise<void> {
     const { deployment } = this;
-    for (const bucket of [deployment.locator.bucket, ...buckets]) {
+    for (const bucket of [deployment.locator.server, ...buckets]) {
       const address = await bucket.whenAvailable();
       if (this.problem !== undefined) throw this.problem;
       if (this.byBucket.has(bucket)) continue;
@@ -80,7 +80,7 @@ export class MoverConnections implements UpstreamListener {
 
   /** Runs one of the move scripts on the locator. */
   runScript<T>(script: Lua<T>, ...args: (string | number | Buffer)[]): Promise<T> {
-    return this.run(this.deployment.locator.bucket, (redis) =>
+    return this.run(this.deployment.locator.server, (redis) =>
       runLocatorScript(this.deployment, redis, script, ...args),
     );
   }

@@ -31,7 +31,7 @@ export function runLocatorScript<T>(
 /** Runs a script on the locator's current master. The script may be retried, so it must be safe to repeat. */
 export function onLocator<T>(deployment: Deployment, script: Lua<T>, ...args: Argument[]): Promise<T> {
   return deployment.topology
-    .control(deployment.locator.bucket, 'moves')
+    .control(deployment.locator.server, 'moves')
     .run((redis) => runLocatorScript(deployment, redis, script, ...args));
 }
 

@@ -4,14 +4,14 @@
  * start at ARGV[3]. KEYS[1] is not a key: it describes the deployment state that the caller expects.
  */
 import { Lua } from '../routing/locator/lua.js';
-import { LUA_IN_STEP } from '../routing/locator/state/state-scripts.js';
+import { LUA_STATE_IS_CURRENT } from '../routing/locator/state/state-scripts.js';
 import { LUA_PACKING } from './packing.js';
 
 /** The number of events kept in the stream `log`. The stream can be short, because proxies use it only to wake up. */
 const LOG_LENGTH = 1000;
 
-const PRELUDE = `${LUA_PACKING}${LUA_IN_STEP}
-local function isStale() return not inStep(ARGV[1], KEYS[1]) end
+const PRELUDE = `${LUA_PACKING}${LUA_STATE_IS_CURRENT}
+local function isStale() return not stateIsCurrent(ARGV[1], KEYS[1]) end
 local function own(name) return ARGV[1] .. name end
 local BATCH = own('batch')
 local time = redis.call('TIME')

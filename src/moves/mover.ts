@@ -217,7 +217,7 @@ export class Mover {
               plan.shardKeys.flatMap((shardKey) => index.namesOf(shardKey)),
             ),
           ),
-          connections.run(deployment.locator.bucket, (redis) =>
+          connections.run(deployment.locator.server, (redis) =>
             redis.smembersBuffer(deployment.locator.layout.own('in-use')),
           ),
         ]);
@@ -273,7 +273,7 @@ export class Mover {
     await this.connections.connect();
     const batch = await Batch.begin(this.connections, {
       kind: isAll ? 'pause-all' : 'pause',
-      from: this.deployment.locator.bucket,
+      from: this.deployment.locator.server,
       to: undefined,
       shardKeys: isAll ? [] : shardKeys,
       names: [],

@@ -77,7 +77,7 @@ export class MoveParticipant {
   /** Deregisters the proxy. Call this only when the proxy will send nothing more to a bucket. */
   async close(): Promise<void> {
     this.closed = true;
-    if (this.registration !== '' && this.deployment.locator.bucket.available) {
+    if (this.registration !== '' && this.deployment.locator.server.available) {
       await atMost(
         LEAVE_TIMEOUT_MS,
         this.sync().then(() => onLocator(this.deployment, LEAVE, this.name)),
@@ -87,7 +87,7 @@ export class MoveParticipant {
 
   private async follow(): Promise<void> {
     const { topology, locator } = this.deployment;
-    const events = topology.control(locator.bucket, 'move events');
+    const events = topology.control(locator.server, 'move events');
     while (!this.closed) {
       await this.catchUp();
       // An evicting locator loses the state repeatedly, and each rewrite is an event. The delay avoids a busy loop.
@@ -116,7 +116,7 @@ export class MoveParticipant {
     if (state.current === undefined || !this.isAllowed) throw new Error('not started yet');
     if (state.mismatch !== undefined) throw state.mismatch;
 
-    await deployment.topology.control(deployment.locator.bucket, 'follower').run(async (redis) => {
+    await deployment.topology.control(deployment.locator.server, 'follower').run(async (redis) => {
       const args = [
         name,
         JSON.stringify({ ...description, rule: state.ruleForOlderReleases }),
@@ -157,7 +157,7 @@ export class MoveParticipant {
     this.replicaChecksRequested++;
     this.locks.forgetAll();
     for (const bucket of topology.inUse)
-      if (bucket !== locator.bucket && (!isLost || bucket.preconditionPending)) bucket.abortCalls();
+      if (bucket !== locator.server && (!isLost || bucket.preconditionPending)) bucket.abortCalls();
   }
 
   private noteBatch(batch: string, holding: boolean, isNewRegistration: boolean): void {

@@ -67,7 +67,7 @@ async function replicationOf({ topology }: Deployment, bucket: Bucket): Promise<
 async function assertNoReplica(deployment: Deployment, bucket: Bucket): Promise<void> {
   const info = await replicationOf(deployment, bucket);
   if (infoField(info, 'role') !== 'slave') return;
-  const others = [deployment.locator.bucket, ...deployment.registry.buckets].filter(
+  const others = [deployment.locator.server, ...deployment.registry.buckets].filter(
     (other) => other !== bucket,
   );
   const infos = await Promise.all(others.map((other) => replicationOf(deployment, other)));
@@ -100,7 +100,7 @@ export async function assertDistinct(deployment: Deployment, buckets: readonly B
       );
   }
   for (const [i, bucket] of distinct.entries()) {
-    if (bucket !== deployment.locator.bucket && areOneServer(bucket, deployment.locator.bucket))
+    if (bucket !== deployment.locator.server && areOneServer(bucket, deployment.locator.server))
       throw locatorAsBucketError(bucket);
     const first = distinct.find((other, j) => j < i && areOneServer(other, bucket));
     if (first !== undefined) throw sameServerError(first, bucket);

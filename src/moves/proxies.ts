@@ -12,7 +12,7 @@ export interface ProxyStatus extends ProxyDescription {
 }
 
 export function readProxies({ topology, locator }: Deployment): Promise<ProxyStatus[]> {
-  return topology.control(locator.bucket, 'moves').run(async (redis) => {
+  return topology.control(locator.server, 'moves').run(async (redis) => {
     const [proxies, heartbeats, [seconds, micros]] = await Promise.all([
       redis.hgetall(locator.layout.own('proxies')),
       redis.hgetall(locator.layout.own('heartbeats')),

@@ -90,7 +90,7 @@ export async function recover(deployment: Deployment, owner = ''): Promise<void>
       areOneServer(deployment.topology.bucket(from as string), deployment.topology.bucket(to as string));
     const onlyDb = db?.length ? Number(db) : undefined;
     await whileLeased(connections, id, async () => {
-      await connections.waitForReplicas(deployment.locator.bucket);
+      await connections.waitForReplicas(deployment.locator.server);
       for (const bucket of buckets) {
         const isLoser = bucket.name === loser && !isOneServer;
         await connections.run(bucket, (redis) => killNamed(redis, deposed.toString().trim().split(' ')));

@@ -43,7 +43,7 @@ async function runIdOf(connections: MoverConnections, bucket: Bucket): Promise<s
  */
 async function assertApart(connections: MoverConnections, from: Bucket, to: Bucket): Promise<void> {
   const [source, target, locator] = await Promise.all(
-    [from, to, connections.deployment.locator.bucket].map((bucket) => runIdOf(connections, bucket)),
+    [from, to, connections.deployment.locator.server].map((bucket) => runIdOf(connections, bucket)),
   );
   if (source === target) throw sameServerError(from, to);
   if (source === locator || target === locator) throw locatorAsBucketError(source === locator ? from : to);

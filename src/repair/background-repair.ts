@@ -124,7 +124,7 @@ export class BackgroundRepair {
   private async savedProgress({ doubts }: Scope): Promise<RepairProgress | undefined> {
     const { topology, locator } = this.mover.deployment;
     const json = await topology
-      .control(locator.bucket, 'moves')
+      .control(locator.server, 'moves')
       .run((redis) => redis.get(locator.layout.own('repair')));
     const progress = json === null ? undefined : (JSON.parse(json) as RepairProgress);
     const isWanted =
@@ -164,7 +164,7 @@ export class BackgroundRepair {
   private async reviewForks(repairer: KeyRepairer): Promise<void> {
     const { topology, locator, state, registry } = this.mover.deployment;
     const listed = await topology
-      .control(locator.bucket, 'moves')
+      .control(locator.server, 'moves')
       .run((redis) => redis.hkeysBuffer(locator.layout.own('forks')));
     const doubted = state.current?.doubts.filter(({ cause }) => cause === 'fork') ?? [];
     if (registry.buckets.some(({ available }) => !available)) return;

@@ -50,7 +50,7 @@ async function awaitRegistrations(deployment: Deployment, isOver: () => boolean)
   const { names, isComplete } = await connectedProxies(deployment);
   for (const deadline = performance.now() + GRACE_MS; performance.now() < deadline; await sleep(POLL_MS)) {
     const registered = await topology
-      .control(locator.bucket, 'moves')
+      .control(locator.server, 'moves')
       .run((redis) => redis.hkeys(locator.layout.own('proxies')));
     for (const name of registered) names.delete(name);
     if ((names.size === 0 && isComplete) || isOver()) return;

@@ -60,7 +60,7 @@ export class Maintenance {
     const look = (): void => {
       if (this.stop.signal.aborted || state.mismatch !== undefined) return;
       if (state.current?.phase === 'waiting') void this.endWaiting();
-      else if (this.deployment.locator.bucket.available) void this.renew().catch(() => {});
+      else if (this.deployment.locator.server.available) void this.renew().catch(() => {});
     };
     this.sampleAt = performance.now() + SAMPLE_MS;
     this.timer = setInterval(look, TURN_MS);
@@ -74,7 +74,7 @@ export class Maintenance {
     this.wake.abort();
     clearInterval(this.timer);
     for (const mover of [this.mover, this.cacheResetMover]) mover.stop();
-    if (this.leasedUntil > 0 && this.deployment.locator.bucket.available)
+    if (this.leasedUntil > 0 && this.deployment.locator.server.available)
       await atMost(LEAVE_TIMEOUT_MS, onLocator(this.deployment, END_MAINTENANCE, this.options.name));
   }
 

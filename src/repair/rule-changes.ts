@@ -82,7 +82,7 @@ export async function changePrefixes(
     mover.pause('all', async () => {
       if (added.length > 0) await refuseOlderProxies(deployment, false);
       await deployment.state.update(change);
-      await mover.connections.waitForReplicas(deployment.locator.bucket);
+      await mover.connections.waitForReplicas(deployment.locator.server);
     }),
   );
 }

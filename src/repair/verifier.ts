@@ -8,7 +8,7 @@ import { existingKeys, type KeyRef } from '../moves/bucket-scripts.js';
 import type { Deployment } from '../moves/deployment.js';
 import { isRefusal } from '../moves/rights.js';
 import { ReplyError } from '../resp/encode.js';
-import type { Lookup, Verdict, Verifier } from '../routing/locator/lookup.js';
+import type { Lookup, SearchVerdict, Verifier } from '../routing/locator/lookup.js';
 import { type ActiveDoubt, DoubtLevel } from '../routing/locator/state/doubts.js';
 import { connectToOther } from '../routing/locator/state/observe.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -48,7 +48,8 @@ interface Answers {
 
 /** What to do about one key. A key for which the locator will give the right answer has no finding. */
 type Finding =
-  Exclude<Verdict, { kind: 'found' }> | { readonly kind: 'misplaced'; readonly holder: Bucket | undefined };
+  | Exclude<SearchVerdict, { kind: 'found' }>
+  | { readonly kind: 'misplaced'; readonly holder: Bucket | undefined };
 
 const shown = (key: string): string => quote(bytesOf(key));
 
@@ -72,9 +73,9 @@ export class BucketVerifier implements Verifier {
     private readonly options: VerifierOptions,
   ) {}
 
-  async check(lookups: readonly Lookup[]): Promise<Map<Lookup, Verdict>> {
+  async check(lookups: readonly Lookup[]): Promise<Map<Lookup, SearchVerdict>> {
     const { registry, state } = this.deployment;
-    const verdicts = new Map<Lookup, Verdict>();
+    const verdicts = new Map<Lookup, SearchVerdict>();
     const keysOf = new Map(
       lookups.map((lookup) => [lookup, lookup.keys.map((key) => key.toString('latin1'))]),
     );
@@ -229,7 +230,7 @@ export class BucketVerifier implements Verifier {
     return { kind: 'wait', until: sleep(RETRY_MS), problem };
   }
 
-  private afterRepair(keys: readonly string[]): Verdict {
+  private afterRepair(keys: readonly string[]): SearchVerdict {
     const cannot = (why: string): ReplyError =>
       new ReplyError(`TRYAGAIN ${shown(keys[0] as string)} is not where its location says, and ${why}`);
     const until = this.options.repair(keys).then(
@@ -250,7 +251,7 @@ export class BucketVerifier implements Verifier {
     keys: readonly string[],
     questions: ReadonlyMap<string, Question>,
     copies: Copies,
-  ): Verdict {
+  ): SearchVerdict {
     const isEvicting = this.deployment.state.current?.phase === 'evicting';
     const holders: (Bucket | undefined)[] = [];
     for (const key of keys) {

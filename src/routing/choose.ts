@@ -39,7 +39,7 @@ export function commonHome(homes: Homes, keys: readonly Buffer[]): Home | undefi
   const other = homes.findIndex((home) => home !== undefined && home !== homes[first]);
   if (other < 0) return homes[first];
   const describe = (i: number): string => `${quote(keys[i] as Buffer)} is in ${quote(homes[i]?.name ?? '')}`;
-  const problem = homes[first]?.slot === -1 ? 'are in different buckets' : "don't hash to the same slot";
+  const problem = homes[first]?.hashSlot === -1 ? 'are in different buckets' : "don't hash to the same slot";
   throw new ReplyError(
     `CROSSSLOT Keys in request ${problem}: ${describe(first)}, ${describe(other)}. ` +
       'Give keys that are used together one {shardkey}, as in a{user1} and b{user1}',

@@ -123,9 +123,14 @@ export async function followRedirects(
       throw problem;
     });
     const redirection =
-      redirects && (redirectionIn(reply) ?? (home.slot < 0 ? undefined : slotLossIn(reply, route.bucket)));
+      redirects &&
+      (redirectionIn(reply) ?? (home.hashSlot < 0 ? undefined : slotLossIn(reply, route.bucket)));
     // A redirection for another hash slot can only be a script's own reply, so it goes to the client.
-    if (redirects === undefined || redirection === undefined || (redirection.slot ?? home.slot) !== home.slot)
+    if (
+      redirects === undefined ||
+      redirection === undefined ||
+      (redirection.slot ?? home.hashSlot) !== home.hashSlot
+    )
       return reply;
 
     const now = performance.now();

@@ -22,7 +22,7 @@ export type Intent =
 export interface Home {
   readonly bucket: Bucket;
   /** The hash slot, or -1 outside a cluster. */
-  readonly slot: number;
+  readonly hashSlot: number;
   readonly name: string;
 }
 
@@ -157,14 +157,14 @@ export interface Router {
    * Finds the homes of keys, asking the locator if necessary, and passes them or a ReplyError to `done`.
    * Calls with up to MAX_UNSLICED_KEYS keys take effect in the order in which they are made.
    *
-   * `separable` means that the keys belong to different commands. If one key would then fail or delay the
+   * `fromSeveralCommands` means that the keys belong to different commands. If one key would then fail or delay the
    * others, the result is LOOK_UP_SEPARATELY.
    */
   locate(
     keys: readonly Buffer[],
     intent: Intent,
     done: (result: Homes | Error) => void,
-    separable?: boolean,
+    fromSeveralCommands?: boolean,
   ): void;
   /** Returns the part of a key that decides its bucket. */
   shardKey(key: Buffer): Buffer;

@@ -100,7 +100,7 @@ export class ScriptCatalog {
     const { name, templates } = analysis;
     this.unshared.delete(analysis);
     const json = JSON.stringify(templates);
-    if (!this.deployment.locator.bucket.available || this.deployment.state.current?.phase === 'evicting')
+    if (!this.deployment.locator.server.available || this.deployment.state.current?.phase === 'evicting')
       return;
     await onLocator(
       this.deployment,
@@ -145,7 +145,7 @@ export class ScriptCatalog {
     // Most clients try EVALSHA first, and send the source when they get NOSCRIPT.
     if (exists.every((found) => found === false)) return undefined;
     const stored = await topology
-      .control(locator.bucket, 'moves')
+      .control(locator.server, 'moves')
       .run((redis) => redis.hget(locator.layout.own('scripts'), sha));
     if (!stored?.startsWith(FORMAT))
       return exists.includes(true) ? { name: sha, templates: [SUSPECTED_KEY] } : undefined;

@@ -20,7 +20,7 @@ export const heapLimit: ClientMemoryLimit = new ClientMemoryLimit(CLIENT_HEAP_BY
 
 function keyCount(spec: CommandSpec | undefined, frame: RequestFrame, isSharded: boolean): number {
   if (spec?.route === 'local') return frame.count;
-  if (spec === undefined || spec.onlyKey > 0 || !isSharded) return 0;
+  if (spec === undefined || spec.singleKeyIndex > 0 || !isSharded) return 0;
   if (spec.route === 'split') return frame.count / spec.keyStep;
   // With `largeChunks` the arguments cannot all be read yet, so count each as a key.
   return frame.largeChunks === undefined ? spec.keys(frame).length : frame.count;

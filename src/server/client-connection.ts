@@ -66,11 +66,12 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
   hasLeft = false;
 
   private readonly scanner: RequestScanner;
+  /** Holds commands back behind earlier subscriptions of any client. A ticket is a subscription's place in that order. */
   private readonly gate: SubscriptionGate;
   private readonly memory: ClientMemory;
   private window = INITIAL_WINDOW;
   private admitted = false;
-  /** Whether the current batch takes its commands through `gate`, because subscriptions are pending. */
+  /** Whether commands are now taken through `gate`, because subscriptions are pending. */
   private isGated = false;
   /** Whether every complete command in the input has been taken. */
   private isInputDrained = true;
@@ -140,10 +141,10 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     const { session, socket } = this;
     const { replies } = session;
     if (this.delaysFlush()) return;
-    const count = replies.drain(socket.writable);
+    const count = replies.takeReady(socket.writable);
     if (count > 0) {
       if (socket.writable) writeBuffer.writeTo(socket);
-      const fitting = Math.ceil((WINDOW_BYTES * count) / (replies.drainedBytes + 1));
+      const fitting = Math.ceil((WINDOW_BYTES * count) / (replies.takenBytes + 1));
       this.window = Math.min(this.window + count, fitting, MAX_WINDOW);
     }
     if (this.pushedBytes > 0 && socket.writableLength === 0) this.pushedBytes = 0;
@@ -173,7 +174,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     scanner.authenticated = this.session.authenticated;
     const frame = this.isGated ? gate.next() : scanner.next();
     if (frame === undefined) this.isInputDrained = !gate.isHoldingCommand;
-    else if (frame.count > MAX_UNCOUNTED_ARGUMENTS && !memory.admit(frame)) return undefined;
+    else if (frame.count > MAX_UNCOUNTED_ARGUMENTS && !memory.reserve(frame)) return undefined;
     return frame;
   }
 
@@ -249,7 +250,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
   }
 
   private throttleLargeRead(size: number): void {
-    this.isThrottled = !this.hooks.largeReads.admit(size, () => {
+    this.isThrottled = !this.hooks.largeReads.tryStart(size, () => {
       this.isThrottled = false;
       this.startCommands();
     });
@@ -277,7 +278,7 @@ export class ClientConnection implements ClientTransport, Flushable, MemoryOwner
     try {
       if (!this.isInputDrained && !this.isOutputStalled()) {
         this.isGated = !gate.isIdle;
-        this.hooks.dispatcher.runBatch(session, this);
+        this.hooks.dispatcher.runAvailable(session, this);
       }
       // The client may be waiting for QUEUED before it sends more.
       if (session.transaction !== undefined && !session.isPaused) session.transaction.answerQueued();

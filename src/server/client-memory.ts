@@ -54,7 +54,7 @@ export class ClientMemory implements Evictable {
   }
 
   /** Returns whether a command with many arguments may start. If the arguments do not fit, the client is closed. */
-  admit(frame: RequestFrame): boolean {
+  reserve(frame: RequestFrame): boolean {
     const { commands, router } = this.session.context;
     const bytes = argumentMemoryOf(commands.table.find(frame), frame, router.sharded);
     this.starting = bytes;

@@ -19,7 +19,7 @@ export class LargeReadThrottle implements Flushable {
   private readonly waiting: WaitingRead[] = [];
 
   /** Returns whether the argument may be read now. If not, `resume` is called when it may. */
-  admit(size: number, resume: () => void): boolean {
+  tryStart(size: number, resume: () => void): boolean {
     if (this.admitted >= MAX_BYTES_PER_TURN) {
       this.waiting.push({ size, resume });
       return false;

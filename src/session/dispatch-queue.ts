@@ -52,7 +52,8 @@ class Step {
 
 /**
  * Routes one client's commands, and sends them in the order in which they arrived. A command that must ask
- * the locator delays the commands after it, but their lookups start at once and share its round trip.
+ * the locator delays the commands after it, but their lookups start at once and share its round trip,
+ * unless they must wait for a check of rights.
  *
  * Redis must allow a command before its keys are placed or moved, and before it is split among several homes.
  */
@@ -204,12 +205,12 @@ export class DispatchQueue {
   private lookUp(step: Step, known: Homes): void {
     const { router } = this;
     step.placements = this.placements;
-    const separable = step.divide !== undefined;
+    const fromSeveralCommands = step.divide !== undefined;
     const missing = step.keys.filter((_, i) => known[i] === undefined);
     if (missing.length === 0) {
       this.setResult(step, known);
     } else if (missing.length === known.length || step.intent === 'together') {
-      router.locate(step.keys, step.intent, (result) => this.setResult(step, result), separable);
+      router.locate(step.keys, step.intent, (result) => this.setResult(step, result), fromSeveralCommands);
     } else {
       const { version } = this;
       router.locate(
@@ -223,7 +224,7 @@ export class DispatchQueue {
             version,
           );
         },
-        separable,
+        fromSeveralCommands,
       );
     }
   }

@@ -21,8 +21,8 @@ export class ReplyQueue implements CallListener {
   length = 0;
   /** The total size of the queued requests and of the replies that have arrived for them. */
   bytes = 0;
-  /** The size of the requests and replies that the last `drain` removed. */
-  drainedBytes = 0;
+  /** The size of the requests and replies that the last `takeReady` removed. */
+  takenBytes = 0;
   tail: Call | undefined = undefined;
 
   private head: Call | undefined = undefined;
@@ -112,7 +112,7 @@ export class ReplyQueue implements CallListener {
    * Removes the finished slots from the head of the queue, and returns their number. If `wanted`, their
    * replies are added to the write buffer.
    */
-  drain(wanted: boolean): number {
+  takeReady(wanted: boolean): number {
     let count = 0;
     let bytes = 0;
     let call = this.head;
@@ -137,7 +137,7 @@ export class ReplyQueue implements CallListener {
     if (call === undefined) this.tail = undefined;
     this.length -= count;
     this.bytes -= bytes;
-    this.drainedBytes = bytes;
+    this.takenBytes = bytes;
 
     if (this.waiter !== undefined && (this.waiter.slot === call || this.waiter.slot.done)) {
       this.waiter.resolve();

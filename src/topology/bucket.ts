@@ -44,9 +44,9 @@ export interface BucketOptions extends ProbeOptions {
  */
 export class Bucket implements Upstream {
   readonly id: number = nextUpstreamId();
-  /** `bucket` and `slot` let a bucket serve as the `Home` of its keys. */
+  /** `bucket` and `hashSlot` let a bucket serve as the `Home` of its keys. */
   readonly bucket: Bucket = this;
-  readonly slot: number = -1;
+  readonly hashSlot: number = -1;
   master: Address | undefined = undefined;
   available = false;
   holdsWrites = false;

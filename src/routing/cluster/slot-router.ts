@@ -17,12 +17,12 @@ const RESHARDING_MS = 2000;
 /** A hash slot and the bucket that serves it. */
 class Slot implements Home {
   constructor(
-    readonly slot: number,
+    readonly hashSlot: number,
     public bucket: Bucket,
   ) {}
 
   get name(): string {
-    return `slot ${this.slot}`;
+    return `slot ${this.hashSlot}`;
   }
 }
 
@@ -89,7 +89,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     for (let i = 0; i < count; i++) {
       const slot = slots[numbers[i] as number] as Slot;
       // This assigns the same number again. The read loads the `Slot` object into the CPU cache.
-      numbers[i] = slot.slot;
+      numbers[i] = slot.hashSlot;
       homes[i] = slot;
     }
   }
@@ -125,7 +125,7 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
 
   beforeMove(keys: readonly Buffer[], onMove: OnMove): () => void {
     return this.moveListeners.add(
-      keys.map((key) => this.find(key, 0, key.length).slot),
+      keys.map((key) => this.find(key, 0, key.length).hashSlot),
       onMove,
     );
   }
@@ -150,7 +150,8 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
       this.slots = Array.from({ length: SLOTS }, (_, slot) => new Slot(slot, owners[slot] ?? first));
 
     // A slot with no owner can go to any node, which will redirect the command or say that the slot is not served.
-    const ownerOf = ({ slot, bucket }: Slot): Bucket => owners[slot] ?? (bucket.gone ? first : bucket);
+    const ownerOf = ({ hashSlot, bucket }: Slot): Bucket =>
+      owners[hashSlot] ?? (bucket.gone ? first : bucket);
     this.assign(
       this.slots.filter((slot) => ownerOf(slot) !== slot.bucket).map((slot) => [slot, ownerOf(slot)]),
     );
@@ -181,6 +182,6 @@ export class SlotRouter implements Router, Redirects, MoveGuard {
     for (const [slot, bucket] of changes) slot.bucket = bucket;
     this.version++;
     this.markResharding();
-    void this.moveListeners.notify(changes.map(([{ slot }]) => slot));
+    void this.moveListeners.notify(changes.map(([slot]) => slot.hashSlot));
   }
 }

@@ -56,7 +56,7 @@ export class BucketRegistry {
     private readonly topology: Topology,
     private readonly options: BucketRegistryOptions,
   ) {
-    this.aliases = new BucketAliases(locator.bucket, options.log);
+    this.aliases = new BucketAliases(locator.server, options.log);
   }
 
   /** The buckets that are open to new keys: the members that Sentinel knows. */
@@ -94,7 +94,7 @@ export class BucketRegistry {
     const candidates = withRoom.length > 0 ? withRoom : up;
     const ready = candidates.filter((bucket) => this.withScripts.has(bucket));
     const usable = [ready, candidates].find(({ length }) => length > 0) ?? open;
-    return { names: usable.map(({ name }) => name), weights: memorySampler.weights(usable) };
+    return { bucketNames: usable.map(({ name }) => name), weights: memorySampler.weights(usable) };
   }
 
   /**
@@ -133,13 +133,13 @@ export class BucketRegistry {
 
   /** Returns the bucket that a location names, or undefined when Sentinel does not know it. */
   bucket(name: string): Bucket | undefined {
-    const bucket = name === this.locator.bucket.name ? undefined : this.topology.find(name);
+    const bucket = name === this.locator.server.name ? undefined : this.topology.find(name);
     if (bucket !== undefined) this.seen.add(name);
     return bucket;
   }
 
   async refresh(): Promise<void> {
-    if (this.locator.bucket.available) await atMost(REFRESH_MS, this.sync());
+    if (this.locator.server.available) await atMost(REFRESH_MS, this.sync());
     if (!this.locationsScanned && this.locationScan !== undefined) {
       await atMost(this.options.waitMs, this.locationScan);
       if (!this.locationsScanned)
@@ -222,7 +222,7 @@ export class BucketRegistry {
   private async runLocationScan(): Promise<void> {
     const { log } = this.options;
     const candidates = this.topology.sentinels.masterNames;
-    for (const name of [this.locator.bucket, ...this.roster].map((bucket) => bucket.name))
+    for (const name of [this.locator.server, ...this.roster].map((bucket) => bucket.name))
       candidates.delete(name);
     try {
       for await (const names of this.locator.namesInUse()) {

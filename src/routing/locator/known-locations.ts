@@ -6,13 +6,13 @@ import { LocationCache } from './location-cache.js';
 /** Says for which keys of a shard key a cached location may be used. */
 export type Validity =
   /** Only for the key that equals the shard key, because the locator may not list it as a group yet. */
-  | 'plain'
+  | 'exactKey'
   /** For every key of the shard key. */
-  | 'group'
+  | 'wholeGroup'
   /** Only for keys checked in the buckets, because the shard key's other keys may be elsewhere. */
-  | 'verified';
+  | 'checkedKeys';
 
-const VALIDITIES: readonly Validity[] = ['plain', 'group', 'verified'];
+const VALIDITIES: readonly Validity[] = ['exactKey', 'wholeGroup', 'checkedKeys'];
 const MAX_VERIFIED_KEYS = 65_536;
 
 interface Location {
@@ -82,11 +82,15 @@ export class KnownLocations {
   set(shardKey: string, key: Buffer, bucket: Bucket, validity: Validity): void {
     let values = this.values.get(bucket);
     if (values === undefined) {
-      values = VALIDITIES.map((it) => ({ bucket, forPlain: it !== 'verified', forGrouped: it === 'group' }));
+      values = VALIDITIES.map((it) => ({
+        bucket,
+        forPlain: it !== 'checkedKeys',
+        forGrouped: it === 'wholeGroup',
+      }));
       this.values.set(bucket, values);
     }
     this.cache.set(shardKey, values[VALIDITIES.indexOf(validity)]);
-    if (validity !== 'verified') return;
+    if (validity !== 'checkedKeys') return;
     this.verified ??= new LocationCache(Math.min(this.size, MAX_VERIFIED_KEYS));
     this.verified.set(key.toString('latin1'), true);
   }

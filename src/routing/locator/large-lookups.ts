@@ -8,14 +8,14 @@ import type { Answer, Query } from './queries.js';
 export type SendQuery = (query: Query) => Promise<Answer[] | undefined>;
 
 async function inPieces(
-  { names, intent }: Query,
+  { shardKeyNames, intent }: Query,
   size: number,
   ask: SendQuery,
   anchor: readonly string[] = [],
 ): Promise<Answer[] | undefined> {
   const pieces: Answer[][] = [];
-  for (const piece of chunksOf(names, size)) {
-    const answers = await ask({ names: [...anchor, ...piece], intent });
+  for (const piece of chunksOf(shardKeyNames, size)) {
+    const answers = await ask({ shardKeyNames: [...anchor, ...piece], intent });
     if (answers === undefined) return undefined;
     pieces.push(answers.slice(anchor.length));
   }
@@ -24,15 +24,17 @@ async function inPieces(
 
 /** Places every piece together with the same shard key, choosing one that has a location if possible. */
 async function togetherInPieces(
-  { names }: Query,
+  { shardKeyNames }: Query,
   size: number,
   ask: SendQuery,
 ): Promise<Answer[] | undefined> {
-  const found = await inPieces({ names, intent: 'read' }, size, ask);
+  const found = await inPieces({ shardKeyNames, intent: 'read' }, size, ask);
   if (found === undefined) return undefined;
   const first = found.findIndex((answer) => answer !== null);
   if (found.some((answer) => answer !== null && answer !== found[first])) return found;
-  return inPieces({ names, intent: 'together' }, size, ask, [names[Math.max(first, 0)] as string]);
+  return inPieces({ shardKeyNames, intent: 'together' }, size, ask, [
+    shardKeyNames[Math.max(first, 0)] as string,
+  ]);
 }
 
 export async function askInPieces(
@@ -42,7 +44,7 @@ export async function askInPieces(
 ): Promise<Answer[] | undefined> {
   const all: Answer[][] = [];
   for (const query of queries) {
-    const isDivided = query.intent === 'together' && query.names.length > size;
+    const isDivided = query.intent === 'together' && query.shardKeyNames.length > size;
     const answers = await (isDivided ? togetherInPieces : inPieces)(query, size, ask);
     if (answers === undefined) return undefined;
     all.push(answers);

@@ -70,7 +70,7 @@ export class LocatorRouter implements Router {
   }
 
   get standbyServer(): Bucket {
-    return this.options.locator.bucket;
+    return this.options.locator.server;
   }
 
   get noBucket(): Error {
@@ -111,10 +111,10 @@ export class LocatorRouter implements Router {
     keys: readonly Buffer[],
     intent: Intent,
     done: (result: Homes | Error) => void,
-    separable = false,
+    fromSeveralCommands = false,
   ): void {
     if (keys.length > MAX_UNSLICED_KEYS) void locateInSlices(this, keys, intent, done);
-    else this.lookups.add(keys, intent, done, separable);
+    else this.lookups.add(keys, intent, done, fromSeveralCommands);
   }
 
   shardKey(key: Buffer): Buffer {

@@ -14,7 +14,7 @@ import { LOCATE } from './locate-script.js';
 import { Lua } from './lua.js';
 import type { Answer, Query, QueryBatch } from './queries.js';
 import type { ReplicationGuard } from './replication-guard.js';
-import { IN_STEP } from './state/state-scripts.js';
+import { STATE_IS_CURRENT } from './state/state-scripts.js';
 
 /** The target number of shard keys in one round trip, so that no script keeps the locator busy for long. */
 export const LOOKUP_BATCH_KEYS = 2000;
@@ -39,7 +39,7 @@ export interface Membership {
 
 /** The buckets that new keys may go to. Without weights, each bucket has the same chance. */
 export interface PlacementChoice {
-  readonly names: readonly string[];
+  readonly bucketNames: readonly string[];
   readonly weights: readonly number[] | undefined;
 }
 
@@ -68,7 +68,7 @@ const LOCATION_SCAN_BATCH = 2000;
 /** The client of the locator, the Redis that stores which bucket has each shard key. */
 export class Locator {
   private readonly counter: string;
-  /** The locator's master generation and change counter when its replicas last had every write. */
+  /** The generation and change counter that the locator's replicas last confirmed. */
   private replicated = '';
 
   /** Takes a separate connection for lookups, because WAIT blocks it. */
@@ -81,14 +81,14 @@ export class Locator {
     this.counter = layout.own('changes');
   }
 
-  get bucket(): Bucket {
+  get server(): Bucket {
     return this.lookups.bucket;
   }
 
   /**
    * Runs a batch of queries in order, and returns one answer for each shard key. It first waits until the
    * locator's replicas have the locations, whichever proxy stored them, because a key whose location is lost
-   * in a failover could not be found again.
+   * in a failover could be found only by searching the buckets.
    *
    * Resolves to undefined when this proxy's copy of the deployment state is stale. See `SharedState.expectation`.
    */
@@ -141,7 +141,7 @@ export class Locator {
    * the locator is down or full.
    */
   async noteScan(pauseMs: number): Promise<void> {
-    if (!this.bucket.available) return;
+    if (!this.server.available) return;
     const noted = this.bookkeeping.runOnce((redis) =>
       NOTE_SCAN.run(redis, [], [this.layout.own(''), pauseMs]),
     );
@@ -223,38 +223,38 @@ export class Locator {
     redis: Redis,
     queries: readonly Query[],
     groups: ReadonlySet<string>,
-    { names, weights }: PlacementChoice,
+    { bucketNames, weights }: PlacementChoice,
     expectation: string | undefined,
   ): Promise<Answer[] | null> {
     const { layout } = this;
-    let [locations, groupIndexes, count] = ['', '', 0];
+    let [locations, groupPositions, count] = ['', '', 0];
     for (const query of queries) {
-      for (const name of query.names) {
+      for (const name of query.shardKeyNames) {
         locations += layout.encodedLocation(name);
-        if (groups.size > 0 && groups.has(name)) groupIndexes += `${count} `;
         count++;
+        if (groups.size > 0 && groups.has(name)) groupPositions += `${count} `;
       }
     }
-    const [members, counter] = [encodedText(layout.members), encodedText(this.counter)];
-    if (groupIndexes === '' && queries.every(({ intent }) => intent === 'read')) {
+    const [openBuckets, counter] = [encodedText(layout.members), encodedText(this.counter)];
+    if (groupPositions === '' && queries.every(({ intent }) => intent === 'read')) {
       // The state check is sent after the MGET, so that it also detects a loss of data just before the read.
       redis.stream.cork();
       const replies = Promise.all([
         callEncoded<Answer[]>(redis, 'mget', { count: count + 1, text: locations + counter }),
-        expectation === undefined || IN_STEP.run(redis, [], [layout.own(''), expectation]),
+        expectation === undefined || STATE_IS_CURRENT.run(redis, [], [layout.own(''), expectation]),
       ]);
       redis.stream.uncork();
-      const [answers, isInStep] = await replies;
-      return isInStep ? answers : null;
+      const [answers, isCurrent] = await replies;
+      return isCurrent ? answers : null;
     }
-    return LOCATE.runEncoded(redis, { count: count + 2, text: members + counter + locations }, [
-      queries.map((query) => `${query.intent[0]}${query.names.length}`).join(''),
+    return LOCATE.runEncoded(redis, { count: count + 2, text: openBuckets + counter + locations }, [
+      queries.map((query) => `${query.intent[0]}${query.shardKeyNames.length}`).join(''),
       weights ? randomInt(2 ** 31) : '',
       layout.own(''),
       Buffer.byteLength(layout.prefix),
       expectation ?? '',
-      groupIndexes,
-      ...names.flatMap((name, i) => [name, weights?.[i] ?? 1]),
+      groupPositions,
+      ...bucketNames.flatMap((name, i) => [name, weights?.[i] ?? 1]),
     ]);
   }
 

@@ -6,7 +6,7 @@ import type { Query } from './queries.js';
  * answer, unless the answer could differ, as when a write follows a read of a key with no location.
  */
 export class LookupBatch {
-  readonly queries: { readonly names: string[]; readonly intent: Intent }[] = [];
+  readonly queries: { readonly shardKeyNames: string[]; readonly intent: Intent }[] = [];
   /** For each shard key that was added, in order, the index of its answer. */
   readonly indexes: number[] = [];
   /** The shard keys that are used as a tag or match a rule, which the locator must record as groups. */
@@ -25,23 +25,23 @@ export class LookupBatch {
     return this.latest.has(name);
   }
 
-  add({ names, intent: wanted }: Query, grouped?: readonly boolean[]): void {
+  add({ shardKeyNames, intent: wanted }: Query, grouped?: readonly boolean[]): void {
     grouped?.forEach((_, i) => {
-      this.groups.add(names[i] as string);
+      this.groups.add(shardKeyNames[i] as string);
     });
-    const intent = wanted === 'together' && names.length === 1 ? 'place' : wanted;
+    const intent = wanted === 'together' && shardKeyNames.length === 1 ? 'place' : wanted;
     let query = this.queries.at(-1);
     if (query?.intent !== intent || intent === 'together') {
-      query = { names: [], intent };
+      query = { shardKeyNames: [], intent };
       this.queries.push(query);
     }
-    for (const name of names) {
+    for (const name of shardKeyNames) {
       let index = intent === 'together' ? undefined : this.latest.get(name);
       if (index === undefined || (intent === 'place' && !this.placed[index])) {
         index = this.size;
         this.latest.set(name, index);
         this.placed.push(intent === 'place');
-        query.names.push(name);
+        query.shardKeyNames.push(name);
       }
       this.indexes.push(index);
     }

@@ -10,7 +10,7 @@ import { areApart } from '../choose.js';
 import { type Homes, type Intent, LOOK_UP_SEPARATELY } from '../router.js';
 import type { KnownLocations } from './known-locations.js';
 import { LOOKUP_BATCH_KEYS } from './locator.js';
-import { Lookup, type LookupResult, type Verdict, type Verifier } from './lookup.js';
+import { Lookup, type LookupResult, type SearchVerdict, type Verifier } from './lookup.js';
 import { LookupBatch } from './lookup-batch.js';
 import type { MoveLocks } from './move-locks.js';
 import type { LocatorParts } from './parts.js';
@@ -25,7 +25,7 @@ const IS_RESTARTING = /ECONNREFUSED|ECONNRESET|the connection closed|LOADING/;
 /** Lookups fail after this proxy's copy of the deployment state has been stale this many times in a row. */
 const MAX_STALE_STATES = 20;
 
-const NO_VERDICTS: ReadonlyMap<Lookup, Verdict> = new Map();
+const NO_VERDICTS: ReadonlyMap<Lookup, SearchVerdict> = new Map();
 
 export interface LookupParts extends LocatorParts {
   readonly state: SharedState;
@@ -75,9 +75,9 @@ export class LookupQueue {
     keys: readonly Buffer[],
     intent: Intent,
     done: (result: LookupResult) => void,
-    separable: boolean,
+    fromSeveralCommands: boolean,
   ): void {
-    this.queue.push(new Lookup(this.count++, keys, intent, done, separable));
+    this.queue.push(new Lookup(this.count++, keys, intent, done, fromSeveralCommands));
     this.wake();
   }
 
@@ -126,7 +126,7 @@ export class LookupQueue {
       // A lookup is repeated if a move of its keys began during the round trip, since its answer may be stale.
       const stale: Lookup[] = [];
       lookups.forEach((lookup, i) => {
-        if (results === undefined || locks.namesMovedSince(version, lookup.names)) stale.push(lookup);
+        if (results === undefined || locks.namesMovedSince(version, lookup.shardKeyNames)) stale.push(lookup);
         else lookup.answer(this.cacheResult(lookup, results[i] as LookupResult));
       });
       this.requeue(stale);
@@ -147,12 +147,12 @@ export class LookupQueue {
         lookup.findShardKeys(shardKeys);
       } catch (problem) {
         // A key can be longer than the longest JavaScript string.
-        lookup.answer(lookup.separable ? LOOK_UP_SEPARATELY : (problem as Error));
+        lookup.answer(lookup.fromSeveralCommands ? LOOK_UP_SEPARATELY : (problem as Error));
         continue;
       }
       // Check the cache again only if the last batch asked for this shard key. The lookup has missed once
       // already, and a miss in a large cache is slow.
-      const homes = lastAsked?.has(lookup.names[0] as string)
+      const homes = lastAsked?.has(lookup.shardKeyNames[0] as string)
         ? lookup.keys.map((key) => known.find(key, 0, key.length))
         : undefined;
       if (homes?.includes(undefined) === false) {
@@ -161,7 +161,7 @@ export class LookupQueue {
         lookup.answer(lookup.failure);
       } else if (!this.deferIfBlocked(lookup)) {
         lookups.push(lookup);
-        size += lookup.names.length;
+        size += lookup.shardKeyNames.length;
       }
     }
     this.queue = this.queue.slice(taken);
@@ -181,11 +181,11 @@ export class LookupQueue {
       );
     } else {
       if (!locks.hasLocks && this.waiting.isEmpty) return false;
-      const locked = lookup.names.find((name) => locks.isLocked(name) || this.waiting.has(name));
+      const locked = lookup.shardKeyNames.find((name) => locks.isLocked(name) || this.waiting.has(name));
       if (locked === undefined) return false;
       const problem = (): Error =>
         new ReplyError(`TRYAGAIN the move of ${quote(bytesOf(locked))} has not ended in time`);
-      if (this.overdue && locks.isLocked(locked) && !lookup.separable) lookup.answer(problem());
+      if (this.overdue && locks.isLocked(locked) && !lookup.fromSeveralCommands) lookup.answer(problem());
       else this.defer(lookup, problem);
     }
     return true;
@@ -193,7 +193,7 @@ export class LookupQueue {
 
   /** Makes a lookup wait, or fails it with `problem` if it has waited too long. */
   private defer(lookup: Lookup, problem: () => Error): void {
-    if (lookup.separable) lookup.answer(LOOK_UP_SEPARATELY);
+    if (lookup.fromSeveralCommands) lookup.answer(LOOK_UP_SEPARATELY);
     else if (this.closed || !this.waiting.add(lookup)) lookup.answer(problem());
   }
 
@@ -207,7 +207,7 @@ export class LookupQueue {
     if (restarting.length > 0)
       await atMost(RESTART_CHECK_MS, Promise.all(restarting.map((it) => it.verify())));
     if (!state.knowsBuckets) await state.review();
-    if (locks.namesMovedSince(version, [])) return undefined;
+    if (locks.hasForgottenSince(version)) return undefined;
 
     const { expectation } = state;
     const verdicts = state.doubts.all.length > 0 ? await verifier.check(lookups) : NO_VERDICTS;
@@ -233,7 +233,7 @@ export class LookupQueue {
   }
 
   /** Removes the lookups that the verifier has failed or told to wait from `lookups`. */
-  private applyVerdicts(lookups: Lookup[], verdicts: ReadonlyMap<Lookup, Verdict>): void {
+  private applyVerdicts(lookups: Lookup[], verdicts: ReadonlyMap<Lookup, SearchVerdict>): void {
     const waits = new Set<Promise<unknown>>();
     for (const lookup of lookups.splice(0)) {
       const verdict = verdicts.get(lookup);
@@ -245,7 +245,7 @@ export class LookupQueue {
         verdict.until.catch(noteFailure);
         waits.add(verdict.until);
       } else if (verdict?.kind === 'fail') {
-        lookup.answer(lookup.separable ? LOOK_UP_SEPARATELY : verdict.problem);
+        lookup.answer(lookup.fromSeveralCommands ? LOOK_UP_SEPARATELY : verdict.problem);
       } else if (!this.deferIfBlocked(lookup)) {
         lookups.push(lookup);
       }
@@ -256,14 +256,14 @@ export class LookupQueue {
   /** Sends the batch to the locator, and turns the bucket names that it returns into homes. */
   private async ask(
     lookups: readonly Lookup[],
-    verdicts: ReadonlyMap<Lookup, Verdict>,
+    verdicts: ReadonlyMap<Lookup, SearchVerdict>,
     expectation: string,
   ): Promise<LookupResult[] | undefined> {
     const { locator, registry, state } = this.parts;
     const batch = new LookupBatch();
     for (const lookup of lookups) {
-      // Only read the locations of keys that were found in the buckets while the locator cannot be corrected.
-      if (verdicts.has(lookup)) batch.add({ names: lookup.names, intent: 'read' });
+      // These keys were found in the buckets, and the locator cannot be corrected yet, so read without placing.
+      if (verdicts.has(lookup)) batch.add({ shardKeyNames: lookup.shardKeyNames, intent: 'read' });
       else batch.add(lookup, lookup.grouped);
     }
     this.lastAsked = batch;
@@ -285,7 +285,7 @@ export class LookupQueue {
     return lookups.map((lookup) => {
       const verdict = verdicts.get(lookup);
       const holders = verdict?.kind === 'found' ? verdict.holders : undefined;
-      const own = lookup.names.map((_, i) => {
+      const own = lookup.shardKeyNames.map((_, i) => {
         const answer = located.answers[batch.indexes[next++] as number] as Answer;
         return holders?.[i]?.name ?? answer;
       });
@@ -294,28 +294,33 @@ export class LookupQueue {
       const result = homes.includes(undefined)
         ? this.checkMissingHomes(lookup, homes, own, verdict?.problem)
         : homes;
-      return lookup.separable && result instanceof Error ? LOOK_UP_SEPARATELY : result;
+      return lookup.fromSeveralCommands && result instanceof Error ? LOOK_UP_SEPARATELY : result;
     });
   }
 
   /** Caches the locations in a result, as far as the current doubts allow, and returns the result. */
-  private cacheResult({ names, keys, grouped, isCacheable }: Lookup, result: LookupResult): LookupResult {
+  private cacheResult(
+    { shardKeyNames, keys, grouped, isCacheable }: Lookup,
+    result: LookupResult,
+  ): LookupResult {
     if (result instanceof Error || !isCacheable) return result;
     const { doubts } = this.parts.state;
-    const forGroups = doubts.all.some(({ level }) => level === DoubtLevel.misplaced) ? 'verified' : 'group';
+    const forGroups = doubts.all.some(({ level }) => level === DoubtLevel.misplaced)
+      ? 'checkedKeys'
+      : 'wholeGroup';
     for (let i = 0; i < result.length; i++) {
-      const [home, name, key] = [result[i], names[i] as string, keys[i] as Buffer];
+      const [home, name, key] = [result[i], shardKeyNames[i] as string, keys[i] as Buffer];
       if (home === undefined) continue;
       if (doubts.all.length > 0 && levelOf(doubts.forKey(key.toString('latin1'))) === DoubtLevel.changing)
         continue;
-      this.known.set(name, key, home.bucket, grouped?.[i] ? forGroups : 'plain');
+      this.known.set(name, key, home.bucket, grouped?.[i] ? forGroups : 'exactKey');
     }
     return result;
   }
 
   /** Returns the error for a lookup with a key that has no home, or the homes if that key needs none. */
   private checkMissingHomes(
-    { names, intent }: Lookup,
+    { shardKeyNames, intent }: Lookup,
     homes: Homes,
     answers: readonly Answer[],
     unplaced?: Error,
@@ -330,7 +335,7 @@ export class LookupQueue {
           ? 'Sentinel does not know as a bucket'
           : `cannot be found: ${unreachableProblem}`;
       return new ReplyError(
-        `ERR the location of ${quote(bytesOf(names[i] as string))} names ${quote(answer)}, which ${cause}`,
+        `ERR the location of ${quote(bytesOf(shardKeyNames[i] as string))} names ${quote(answer)}, which ${cause}`,
       );
     }
     if (intent === 'read' || (intent === 'together' && areApart(homes))) return homes;

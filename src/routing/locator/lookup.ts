@@ -8,7 +8,7 @@ export type LookupResult = Homes | Error;
 /** One call of `Router.locate`, from the moment it is queued until `answer` is called with its result. */
 export class Lookup implements Query {
   /** The shard key of each key, as a latin1 string. `findShardKeys` fills it in. */
-  names: readonly string[] = [];
+  shardKeyNames: readonly string[] = [];
   /** For each key, whether it has a tag or matches a keep-together rule. Undefined when no key does. */
   grouped: boolean[] | undefined = undefined;
   /** The time at which the lookup stops waiting and fails. 0 until it first has to wait. */
@@ -25,7 +25,7 @@ export class Lookup implements Query {
     readonly keys: readonly Buffer[],
     readonly intent: Intent,
     readonly answer: (result: LookupResult) => void,
-    readonly separable: boolean,
+    readonly fromSeveralCommands: boolean,
   ) {}
 
   /** Finds the shard keys, unless that has been done under the current keep-together rules. */
@@ -33,7 +33,7 @@ export class Lookup implements Query {
     if (this.rulesVersion === shardKeys.version) return;
     this.rulesVersion = shardKeys.version;
     this.grouped = undefined;
-    this.names = this.keys.map((key, i) => {
+    this.shardKeyNames = this.keys.map((key, i) => {
       const name = shardKeys.nameOf(key);
       if (shardKeys.grouped) {
         this.grouped ??= [];
@@ -45,7 +45,7 @@ export class Lookup implements Query {
 }
 
 /** The result of checking a lookup's keys in the buckets. A lookup has none if the locator's answer can be used. */
-export type Verdict =
+export type SearchVerdict =
   | { readonly kind: 'fail'; readonly problem: Error }
   /** The lookup must be retried when `until` resolves. It fails with `problem` if that takes too long. */
   | { readonly kind: 'wait'; readonly until: Promise<unknown>; readonly problem: Error }
@@ -60,5 +60,5 @@ export type Verdict =
  * locator where that is possible at once. The implementation is in repair/verifier.ts.
  */
 export interface Verifier {
-  check(lookups: readonly Lookup[]): Promise<ReadonlyMap<Lookup, Verdict>>;
+  check(lookups: readonly Lookup[]): Promise<ReadonlyMap<Lookup, SearchVerdict>>;
 }

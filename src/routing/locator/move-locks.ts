@@ -68,12 +68,17 @@ export class MoveLocks implements MoveGuard {
     );
   }
 
+  /** Whether the batches since `version` are no longer all recorded, so that any shard key may have moved. */
+  hasForgottenSince(version: number): boolean {
+    return this.version - version > this.recent.length;
+  }
+
   /** Whether a batch that began after `version` has any of these shard keys. */
   namesMovedSince(version: number, names: readonly string[]): boolean {
     const missed = this.version - version;
     if (missed === 0) return false;
     return (
-      missed > this.recent.length ||
+      this.hasForgottenSince(version) ||
       this.recent.slice(-missed).some((batch) => names.some((name) => batch.has(name)))
     );
   }

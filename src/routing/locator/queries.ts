@@ -4,7 +4,7 @@ import type { Intent } from '../router.js';
 /** Asks for the locations of shard keys. `intent` says what to do about those that have no location. */
 export interface Query {
   /** The shard keys, as latin1 strings. */
-  readonly names: readonly string[];
+  readonly shardKeyNames: readonly string[];
   readonly intent: Intent;
 }
 

@@ -6,7 +6,7 @@ import type { Lookup } from './lookup.js';
  */
 export class WaitingLookups {
   private lookups: Lookup[] = [];
-  private readonly names = new Set<string>();
+  private readonly shardKeyNames = new Set<string>();
   private timer: NodeJS.Timeout | undefined;
   private earliest = Number.POSITIVE_INFINITY;
 
@@ -21,7 +21,7 @@ export class WaitingLookups {
   }
 
   has(name: string): boolean {
-    return this.names.has(name);
+    return this.shardKeyNames.has(name);
   }
 
   /** Adds a lookup, or returns false if its deadline has passed. */
@@ -30,7 +30,7 @@ export class WaitingLookups {
     lookup.deadline ||= now + this.waitMs;
     if (lookup.deadline <= now) return false;
     this.lookups.push(lookup);
-    for (const name of lookup.names) this.names.add(name);
+    for (const name of lookup.shardKeyNames) this.shardKeyNames.add(name);
     if (lookup.deadline < this.earliest) {
       this.earliest = lookup.deadline;
       clearTimeout(this.timer);
@@ -43,7 +43,7 @@ export class WaitingLookups {
     const { lookups } = this;
     clearTimeout(this.timer);
     this.earliest = Number.POSITIVE_INFINITY;
-    this.names.clear();
+    this.shardKeyNames.clear();
     this.lookups = [];
     return lookups;
   }

@@ -34,7 +34,7 @@ export interface RightsCheckerDeps {
 }
 
 /** The result of a check. A ReplyError is Redis's refusal, and 'unknown' means that Redis could not be asked. */
-export type Verdict = 'allowed' | 'unknown' | ReplyError;
+export type RightsVerdict = 'allowed' | 'unknown' | ReplyError;
 
 /**
  * Asks Redis whether the user of one shared connection set may run a command. All buckets have the same
@@ -60,7 +60,7 @@ export class RightsChecker {
   ) {}
 
   /** Checks a question (see questions.ts) without running it. Rejects with a ReplyError when no bucket answers. */
-  ask(spec: CommandSpec, question: Buffer): Promise<Verdict> {
+  ask(spec: CommandSpec, question: Buffer): Promise<RightsVerdict> {
     const timeoutMs = TIMEOUT_MS * Math.ceil(question.length / LARGE_QUESTION_BYTES);
     return this.askSomeBucket(timeoutMs, (bucket) =>
       spec.name === 'multi' || spec.name === 'exec'
@@ -74,14 +74,17 @@ export class RightsChecker {
     for (const dryRuns of this.dryRuns.values()) for (const dryRun of dryRuns.values()) dryRun.close();
   }
 
-  private askSomeBucket(timeoutMs: number, ask: (bucket: Bucket) => Promise<Verdict>): Promise<Verdict> {
+  private askSomeBucket(
+    timeoutMs: number,
+    ask: (bucket: Bucket) => Promise<RightsVerdict>,
+  ): Promise<RightsVerdict> {
     const rank = (bucket: Bucket): number =>
       bucket.available ? 1 + Number(bucket === this.lastToAnswer) : 0;
     const buckets = this.deps.router.buckets.toSorted((a, b) => rank(b) - rank(a));
     if (buckets.length === 0) return Promise.resolve('unknown');
     let timer: NodeJS.Timeout | undefined;
     this.pending++;
-    return new Promise<Verdict>((resolve, reject) => {
+    return new Promise<RightsVerdict>((resolve, reject) => {
       let left = buckets.length;
       const askNext = (): void => {
         clearTimeout(timer);
@@ -105,7 +108,7 @@ export class RightsChecker {
     });
   }
 
-  private async askBucket(bucket: Bucket, spec: CommandSpec, question: Buffer): Promise<Verdict> {
+  private async askBucket(bucket: Bucket, spec: CommandSpec, question: Buffer): Promise<RightsVerdict> {
     if (this.refusedLogin !== undefined && performance.now() < this.refusedLogin.until)
       return this.verdictForRefusedLogin(bucket, this.refusedLogin.problem);
     try {
@@ -161,14 +164,14 @@ export class RightsChecker {
    * the user's open connections but accepts no new ones. The user's commands then pass unchecked while its
    * shared connection lasts, until Redis refuses one of them.
    */
-  private async verdictForRefusedLogin(bucket: Bucket, problem: LoginRefused): Promise<Verdict> {
+  private async verdictForRefusedLogin(bucket: Bucket, problem: LoginRefused): Promise<RightsVerdict> {
     if (this.wasRefused) return problem;
     const { failure } = await this.connections.backend(bucket).ask(HELLO, REPEATABLE);
     return failure === 'denied' ? problem : 'unknown';
   }
 
   /** Checks MULTI or EXEC by running an empty transaction. A refusal of either leaves the connection unchanged. */
-  private async tryTransaction(bucket: Bucket, name: 'multi' | 'exec'): Promise<Verdict> {
+  private async tryTransaction(bucket: Bucket, name: 'multi' | 'exec'): Promise<RightsVerdict> {
     const [call, settled] = Call.awaited(EMPTY_TRANSACTION, REPEATABLE);
     this.connections.backend(bucket).send(call);
     const replies = framesOf((await settled).replyBytes());

@@ -5,13 +5,14 @@ import { LookupBatch } from '../../../src/routing/locator/lookup-batch.js';
 /** Answers queries one after another, as the locator does. Each placement gets a bucket that no other has. */
 function answersTo(queries) {
   const locations = new Map([['a', 'old']]);
-  return queries.flatMap(({ names, intent }) => {
-    const homes = new Set(names.flatMap((name) => locations.get(name) ?? []));
-    for (const name of names.filter((it) => !locations.has(it))) {
+  return queries.flatMap(({ shardKeyNames, intent }) => {
+    const homes = new Set(shardKeyNames.flatMap((name) => locations.get(name) ?? []));
+    for (const name of shardKeyNames.filter((it) => !locations.has(it))) {
       if (intent === 'place') locations.set(name, `for ${name}`);
-      if (intent === 'together' && homes.size <= 1) locations.set(name, [...homes][0] ?? `for ${names[0]}`);
+      if (intent === 'together' && homes.size <= 1)
+        locations.set(name, [...homes][0] ?? `for ${shardKeyNames[0]}`);
     }
-    return names.map((name) => locations.get(name) ?? null);
+    return shardKeyNames.map((name) => locations.get(name) ?? null);
   });
 }
 
@@ -23,7 +24,7 @@ function batchOf(queries) {
 
 test('a batch gives each query the answers that it would get alone, in its turn', () => {
   const query = fc.record({
-    names: fc.array(fc.constantFrom(...'abcde'), { minLength: 1, maxLength: 3 }),
+    shardKeyNames: fc.array(fc.constantFrom(...'abcde'), { minLength: 1, maxLength: 3 }),
     intent: fc.constantFrom('read', 'place', 'together'),
   });
   const property = fc.property(fc.array(query, { maxLength: 8 }), (queries) => {
@@ -37,5 +38,5 @@ test('a batch gives each query the answers that it would get alone, in its turn'
 
 test('a shard key is read once and placed once, however many ask', () => {
   const intents = ['read', 'read', 'place', 'read', 'place'];
-  expect(batchOf(intents.map((intent) => ({ names: ['x', 'y', 'x'], intent }))).size).toBe(4);
+  expect(batchOf(intents.map((intent) => ({ shardKeyNames: ['x', 'y', 'x'], intent }))).size).toBe(4);
 });

@@ -10,7 +10,7 @@ const KEYS = ['a', 'b', 'c'];
 /** Two nodes and one slot that moves from the first to the second, in steps that the test interleaves. */
 class Model {
   readonly nodes = range(2).map((port) => ({ port, unwritten: [], written: [], answered: [] }));
-  readonly home = { slot: 7, name: 'slot 7', bucket: this.nodes[0] };
+  readonly home = { hashSlot: 7, name: 'slot 7', bucket: this.nodes[0] };
   readonly timeoutMs = 30_000;
   version = 0;
   /** The commands that have run, in order. */

@@ -18,7 +18,7 @@ test('replies leave in the order of their commands, and a push follows those giv
     const socket = { writableLength: 0, write: (piece) => (output += Buffer.from(piece).toString()) };
     const queue = new ReplyQueue({ wake() {}, onLoginRefused() {}, onErrorReply() {} });
     const drain = () => {
-      queue.drain(true);
+      queue.takeReady(true);
       writeBuffer.writeTo(socket);
     };
     const slots = range(COUNT).map(() => queue.reserve(EMPTY, 0, 0, 0));
@@ -72,11 +72,11 @@ test('batches of commands keep their order too, and a lookup that fails does so 
       const lookups = [];
       const queue = new DispatchQueue({
         find,
-        locate: (keys, _intent, done, separable) =>
+        locate: (keys, _intent, done, fromSeveralCommands) =>
           lookups.push(() =>
             done(
               keys.some(([i]) => i === bad)
-                ? separable
+                ? fromSeveralCommands
                   ? LOOK_UP_SEPARATELY
                   : fault
                 : keys.map(([i]) => `home ${i}`),

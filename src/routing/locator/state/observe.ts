@@ -78,7 +78,7 @@ export const isDrained = ({ members, closed }: BucketLists, name: string): boole
 export const addressOf = ({ master }: Bucket): string => (master ? formatAddress(master) : '');
 
 export async function observeLocator(topology: Topology, locator: Locator): Promise<LocatorFacts> {
-  const { layout, bucket } = locator;
+  const { layout, server: bucket } = locator;
   const [[json, id, changes, lastRule], info, [seconds, micros], members, closed, roster, proxies, signs] =
     await topology
       .control(bucket, 'state')

@@ -51,7 +51,7 @@ export async function refuseOtherLayout(
   const { layout } = locator;
   const args = [layout.own(''), layout.prefix, layout.members, user === 'command' ? 1 : 0, ...namedBuckets];
   const overlap = await topology
-    .control(locator.bucket, 'state')
+    .control(locator.server, 'state')
     .run((redis) => FIND_OVERLAP.run(redis, [], args));
   if (overlap === null) return;
   const [kind, bucket, name] = overlap;

@@ -134,7 +134,7 @@ export class SharedState {
   watch(): void {
     if (this.closed) return;
     this.timer ??= setInterval(() => {
-      if (this.parts.locator.bucket.available) void this.review().catch((error) => this.logFailure(error));
+      if (this.parts.locator.server.available) void this.review().catch((error) => this.logFailure(error));
     }, REVIEW_MS);
   }
 
@@ -188,7 +188,7 @@ export class SharedState {
       const lists = reviewed.lists ? JSON.stringify(withoutReopened(reviewed.lists)) : '';
       const args = [layout.own(''), layout.prefix, layout.members, facts.stateId, id, json, ruleText(state)];
       const changes = await topology
-        .control(locator.bucket, 'state')
+        .control(locator.server, 'state')
         .run((redis) => WRITE_STATE.run(redis, [], [...args, restart, lists]));
       if (changes === null) continue;
       if (reviewed.lists) await this.parts.registry.sync();
@@ -216,7 +216,7 @@ export class SharedState {
       }),
     );
 
-    const own = [locator.bucket, ...registry.buckets, ...registry.aliases.all].map(({ name }) => name);
+    const own = [locator.server, ...registry.buckets, ...registry.aliases.all].map(({ name }) => name);
     const otherMasters = mayHaveLostLists(facts, memory, buckets.values())
       ? await otherMastersWithKeys(topology, this.options.access, own)
       : [];
@@ -238,7 +238,7 @@ export class SharedState {
       lists,
       changes,
       buckets,
-      locator: buckets.get(this.parts.locator.bucket.name),
+      locator: buckets.get(this.parts.locator.server.name),
     };
   }
 
@@ -249,7 +249,7 @@ export class SharedState {
     this.clockOffset = facts.now - at;
     this.lists = facts.lists;
     this.changes = state.lineage === before?.lineage ? Math.max(this.changes, changes) : changes;
-    this.lastSeen.set(locator.bucket.name, { ...facts.process, at });
+    this.lastSeen.set(locator.server.name, { ...facts.process, at });
     for (const bucket of registry.buckets) {
       const runId = bucket.identity?.runId;
       if (runId && bucket.available && !isOtherProcess(bucket, state))

@@ -15,11 +15,11 @@ export const DEPLOYMENTS = 'keyferry:v1:deployments';
 const RULE_TTL_MS = '3000000000000';
 
 /**
- * Defines the Lua function `inStep(prefix, expected)`. It returns false when the caller's copy of the state
+ * Defines the Lua function `stateIsCurrent(prefix, expected)`. It returns false when the caller's copy of the state
  * is stale, or the locator shows a sign of having lost entries. `prefix` is the prefix of the bookkeeping
  * keys, and `expected` is `SharedState.expectation`.
  */
-export const LUA_IN_STEP = `
+export const LUA_STATE_IS_CURRENT = `
 local function storedLocations(prefix)
   local members = string.match(prefix, '^keyferry:v1:(.*):$')
   return redis.call('DBSIZE') - redis.call('EXISTS', members, '${DEPLOYMENTS}', ${OWN_KEYS.split(/\s+/)
@@ -31,7 +31,7 @@ local function infoValue(section, name)
   local _, last = string.find(info, '\\n' .. name .. ':', 1, true)
   return last and string.match(info, '^%w+', last + 1)
 end
-local function inStep(prefix, expected)
+local function stateIsCurrent(prefix, expected)
   local stored = redis.call('MGET', prefix .. 'state-id', prefix .. 'changes', prefix .. 'locations')
   local id, runId, loaded, evicted, changes = string.match(expected, '^(%w+) (%w+) (%d+) (%d+) (%d+)$')
   if not id then return not stored[1] end
@@ -41,14 +41,14 @@ local function inStep(prefix, expected)
     and (infoValue('stats', 'evicted_keys') == evicted or infoValue('memory', 'maxmemory_policy') == 'volatile')
 end`;
 
-/** Runs `inStep` alone. ARGV: the prefix of the bookkeeping keys, and `SharedState.expectation`. */
-export const IN_STEP = new Lua<1 | null>(`${LUA_IN_STEP}
-return inStep(ARGV[1], ARGV[2])`);
+/** Runs `stateIsCurrent` alone. ARGV: the prefix of the bookkeeping keys, and `SharedState.expectation`. */
+export const STATE_IS_CURRENT = new Lua<1 | null>(`${LUA_STATE_IS_CURRENT}
+return stateIsCurrent(ARGV[1], ARGV[2])`);
 
 /**
  * Starts the scripts below. ARGV: the prefix of the bookkeeping keys, the prefix of locations, and the set of members.
  */
-const PRELUDE = `${LUA_IN_STEP}
+const PRELUDE = `${LUA_STATE_IS_CURRENT}
 local function own(name) return ARGV[1] .. name end
 local function startsWith(text, prefix) return string.sub(text, 1, #prefix) == prefix end
 local function sampleKeys()
