@@ -17,8 +17,9 @@ export async function backendClients(deployment) {
   return lists.join('').trim().split('\n');
 }
 
-/** Waits until the buckets have this many blocked clients in all. */
+/** CLIENT PAUSE also blocks Sentinel, at its next PUBLISH. */
+const isBlockedClient = (line) => / flags=b/.test(line) && !/ name=sentinel-/.test(line);
+
+/** Waits until the buckets have this many blocked clients in all, not counting Sentinel. */
 export const untilBlocked = (deployment, count) =>
-  until(
-    async () => (await backendClients(deployment)).filter((line) => / flags=b/.test(line)).length === count,
-  );
+  until(async () => (await backendClients(deployment)).filter(isBlockedClient).length === count);

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { sharedDeployment } from '../../support/fixtures.js';
 import { HTTP, httpProxy } from '../../support/http.js';
-import { until } from '../../support/poll.js';
+import { untilBlocked } from '../../support/server-state.js';
 
 const WEEK = 7 * 86_400;
 
@@ -170,9 +170,7 @@ describe('the data API', () => {
   test('a shutdown lets a request that is under way finish', async () => {
     await deployment.direct('bucket-1', 'CLIENT', 'PAUSE', 30_000, 'WRITE');
     const written = set({ key: 'k', value: 'v' });
-    await until(async () =>
-      (await deployment.direct('bucket-1', 'INFO', 'clients')).includes('blocked_clients:1'),
-    );
+    await untilBlocked(deployment, 1);
     const closed = deployment.proxies[0].close(20_000);
     await deployment.direct('bucket-1', 'CLIENT', 'UNPAUSE');
     expect((await written).status).toBe(200);

@@ -3,6 +3,7 @@ import { afterEach, beforeAll, describe, expect, test } from 'vitest';
 import { sharedDeployment } from '../../support/fixtures.js';
 import { until } from '../../support/poll.js';
 import { encode } from '../../support/resp.js';
+import { untilBlocked } from '../../support/server-state.js';
 
 const MB = 1024 * 1024;
 
@@ -13,8 +14,6 @@ beforeAll(async () => {
 
 const direct = (...command) => deployment.direct('bucket-1', ...command);
 const counting = (count) => Array.from({ length: count }, (_, i) => i + 1);
-const blocked = (count) =>
-  until(async () => (await direct('INFO', 'clients')).includes(`blocked_clients:${count}\r`));
 
 describe('a client that does not read', () => {
   test('its commands stop being run, others are served, and it gets every reply once it reads', async () => {
@@ -89,7 +88,7 @@ describe('SIGTERM', () => {
     const client = await proxy.connect();
     await direct('CLIENT', 'PAUSE', 50_000, 'WRITE');
     client.send(...Array(500).fill(['INCR', key]));
-    await blocked(1);
+    await untilBlocked(deployment, 1);
     proxy.child.kill('SIGTERM');
     await until(() => proxy.logs.some(({ msg }) => msg === 'shutting down'));
     return { proxy, client };
@@ -122,7 +121,7 @@ describe('SIGTERM', () => {
     const [idle, subscriber, popper] = [await proxy.connect(), await proxy.connect(), await proxy.connect()];
     await Promise.all([idle.call('PING'), subscriber.call('SUBSCRIBE', 'c')]);
     popper.send(['BLPOP', 'jobs', 0]);
-    await blocked(1);
+    await untilBlocked(deployment, 1);
 
     proxy.child.kill('SIGTERM');
     expect(await proxy.exited).toEqual([0, null]);
