@@ -1,6 +1,7 @@
 import { isIPv6 } from 'node:net';
 import { resolve } from 'node:path';
 import type { Address, ListenAddress } from '../common/address.js';
+import { unescapeBytes } from '../common/key-text.js';
 import { closeMatch } from './suggest.js';
 
 /**
@@ -50,12 +51,6 @@ export const yesNoOrAuto: ValueType<boolean | 'auto'> = {
     return yesOrNo.parse(text);
   },
 };
-
-/** Decodes `\xNN` escapes, which exist because a command line cannot hold every byte. */
-export function unescapeBytes(text: string): Buffer {
-  const parts = text.split(/\\x([0-9a-f]{2})/i);
-  return Buffer.concat(parts.map((part, i) => Buffer.from(part, i % 2 === 0 ? 'utf8' : 'hex')));
-}
 
 /** A keep-together rule, as a latin1 string. */
 export const keyPrefix: ValueType<string> = {

@@ -1,10 +1,11 @@
 /** The commands that find and move keys. */
 
 import { formatBytes } from '../../common/format-bytes.js';
+import { unescapeBytes } from '../../common/key-text.js';
 import { quote } from '../../common/quote.js';
 import { clusterMode } from '../../settings/proxy-options.js';
 import { parseValue } from '../../settings/settings.js';
-import { name, oneOf, unescapeBytes } from '../../settings/value-types.js';
+import { name, oneOf } from '../../settings/value-types.js';
 import { type Flags, flagText, flagTexts } from '../flags.js';
 import { counted, formatCount } from '../progress.js';
 import { formatTable } from '../table.js';
