@@ -3,8 +3,8 @@ import { mkdtempSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { groupBy } from '../../src/common/collections.js';
-import { check } from '../unit/chaos/check.js';
-import { FAULTS, ROUND_CATEGORIES } from '../unit/chaos/schedule.js';
+import { check } from './check.js';
+import { FAULTS, ROUND_CATEGORIES } from './schedule.js';
 import { commandLine, count, someOf } from './flags.js';
 import { type Run, runChaos } from './run.js';
 

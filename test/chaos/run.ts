@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Deployment } from '../support/deployment.js';
 import { raiseEpoch } from '../support/failover.js';
 import { until } from '../support/poll.js';
-import { FAULTS, schedule } from '../unit/chaos/schedule.js';
+import { FAULTS, schedule } from './schedule.js';
 import { BackgroundMover } from './background-mover.js';
 import { DATA_FAULTS } from './data-faults.js';
 import { readFinalState } from './final-state.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { check } from './check.js';
+import { check } from '../../chaos/check.js';
 
 const UNKNOWN = "ERR lost the connection to bucket 'b1' (gone); the outcome of the command is unknown";
 const REFUSED = "MASTERDOWN 'b1' has no master";

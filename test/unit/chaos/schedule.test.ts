@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { DATA_FAULTS } from '../../chaos/data-faults.js';
 import { PROCESS_FAULTS } from '../../chaos/faults.js';
 import { Random } from '../../chaos/random.js';
-import { FAULTS, HIDDEN_FAULTS, ROUND_CATEGORIES, schedule } from './schedule.js';
+import { FAULTS, HIDDEN_FAULTS, ROUND_CATEGORIES, schedule } from '../../chaos/schedule.js';
 
 const runOf = (seed: number) =>
   schedule(Object.keys(FAULTS), ROUND_CATEGORIES.length, new Random(`${seed} faults`));

@@ -1,9 +1,9 @@
-import { CONNECTION_FAULTS } from '../../chaos/connection-faults.js';
-import { DATA_FAULTS } from '../../chaos/data-faults.js';
-import { PROCESS_FAULTS } from '../../chaos/faults.js';
-import { LAG_FAULTS } from '../../chaos/lag-faults.js';
-import type { Random } from '../../chaos/random.js';
-import { SENTINEL_FAULTS } from '../../chaos/sentinel-faults.js';
+import { CONNECTION_FAULTS } from './connection-faults.js';
+import { DATA_FAULTS } from './data-faults.js';
+import { PROCESS_FAULTS } from './faults.js';
+import { LAG_FAULTS } from './lag-faults.js';
+import type { Random } from './random.js';
+import { SENTINEL_FAULTS } from './sentinel-faults.js';
 
 /** Faults during which every master goes on answering a new connection, so that a health check shows nothing. */
 export const HIDDEN_FAULTS = { ...LAG_FAULTS, ...SENTINEL_FAULTS, ...CONNECTION_FAULTS };

@@ -1,5 +1,5 @@
-import type { History, Incident, Operation, Outcome, Span } from '../../chaos/history.js';
-import { shardKeyOf } from '../../chaos/keys.js';
+import type { History, Incident, Operation, Outcome, Span } from './history.js';
+import { shardKeyOf } from './keys.js';
 
 /** How far a replica is assumed to lag behind its master at a crash. */
 const REPLICATION_LAG_MS = 1000;
