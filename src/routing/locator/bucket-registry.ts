@@ -166,12 +166,14 @@ export class BucketRegistry {
       ...this.seen,
     ]);
     const missing = [...candidates].filter((name) => !stored.roster.includes(name) && this.bucket(name));
+    const wanted = [...stored.roster, ...missing];
     if (missing.length > 0) {
       await this.locator.addToRoster(missing);
       stored = await this.locator.membership();
     }
 
-    const roster = stored.roster.map((name) => this.topology.bucket(name));
+    // An evicting locator can lose the roster again at once. A bucket that was left out would not be searched for keys.
+    const roster = [...new Set([...stored.roster, ...wanted])].map((name) => this.topology.bucket(name));
     await this.aliases.identify(roster);
 
     const unknownMembers = stored.members.filter(

@@ -1,7 +1,9 @@
-import { beforeEach, expect, test } from 'vitest';
+import { beforeEach, expect, onTestFinished, test, vi } from 'vitest';
+import { Locator } from '../../../src/routing/locator/locator.js';
 import { commands, range } from '../../support/commands.js';
 import type { Deployment } from '../../support/deployment.js';
 import { deploy } from '../../support/fixtures.js';
+import { OWN } from '../../support/locator.js';
 import { until } from '../../support/poll.js';
 
 let deployment: Deployment;
@@ -71,4 +73,14 @@ test('a proxy that starts with no members answers PING, and serves once there is
   await expect(client.call('FLUSHALL')).rejects.toThrow('is empty');
   await deployment.direct('locator', 'SADD', 'members', 'bucket-2');
   expect(await client.pipeline(commands('SET k 1; DBSIZE'))).toEqual(['OK', 1]);
+});
+
+test('a proxy keeps its buckets when the locator evicts their list as soon as it is written', async () => {
+  const client = await (await deployment.proxy()).connect();
+  await client.call('SET', 'k', 'v');
+  const evicted = vi.spyOn(Locator.prototype, 'addToRoster').mockResolvedValue();
+  onTestFinished(() => evicted.mockRestore());
+  await deployment.direct('locator', 'DEL', `${OWN}roster`);
+  await until(() => evicted.mock.calls.length > 1);
+  expect(await client.pipeline(commands('GET absent; KEYS *'))).toEqual([null, ['k']]);
 });
