@@ -9,6 +9,7 @@ import { ADD_GROUPS } from '../moves/move-scripts.js';
 import { type Mover, withoutNames } from '../moves/mover.js';
 import { pack } from '../moves/packing.js';
 import { assertDistinct, assertTransferable } from '../moves/preflight.js';
+import { removeDuplicates } from '../moves/recovery.js';
 import { readGroups } from '../moves/ungrouped.js';
 import { isBlank } from '../routing/locator/state/review.js';
 import type { Bucket } from '../topology/bucket.js';
@@ -220,7 +221,7 @@ export class KeyRepairer {
     await mover.connections.connect(home);
     await assertDistinct(mover.deployment, [home, bucket]);
     if (options.dryRun || !options.mayMove) {
-      await this.settle(misplaced, result);
+      await this.settle(misplaced, copies, result);
       return [];
     }
     const alone = await this.relocatable(misplaced, copies);
@@ -230,7 +231,7 @@ export class KeyRepairer {
     const held = withoutNames(others.map((name) => shardKeys.ofText(name)));
     const isHeld = (name: string): boolean => held.has(shardKeys.ofText(name));
     await mover.hold({ kind: 'mend', from: home, to: bucket }, held, (batch) =>
-      this.settle({ ...misplaced, names: others.filter(isHeld) }, result, batch),
+      this.settle({ ...misplaced, names: others.filter(isHeld) }, copies, result, batch),
     );
     return misplaced.names.filter((name) => !isHeld(name));
   }
@@ -275,14 +276,18 @@ export class KeyRepairer {
 
   /** Moves misplaced keys to `home`, and resolves or reports forks. Without a batch, it only counts them. */
   private async settle(
-    { bucket, home, db, names }: MisplacedKeys,
+    keys: MisplacedKeys,
+    copies: Copies,
     result: RepairResult,
     batch?: Batch,
   ): Promise<void> {
     const { mover, options } = this;
-    const misplaced = await this.existing(bucket, db, names);
-    const forked = new Set(await this.existing(home, db, misplaced));
-    const alone = misplaced.filter((name) => !forked.has(name));
+    const { bucket, home, db, names } = keys;
+    const present = await this.existing(bucket, db, names);
+    const forked = new Set(await this.existing(home, db, present));
+    const notAtHome = present.filter((name) => !forked.has(name));
+    const alone = await this.withoutForks({ ...keys, names: notAtHome }, copies, result, batch);
+    const misplaced = [...alone, ...forked];
     const winner = options.prefer?.find((preferred) => preferred === bucket || preferred === home);
 
     const { allowEviction } = mover.options;
@@ -300,6 +305,40 @@ export class KeyRepairer {
     if (winner !== undefined) result.resolved += forked.size;
     for (const name of winner === undefined ? forked : [])
       this.report(name, db, home, bucket, this.isTrusted(name), result);
+  }
+
+  /**
+   * Takes keys that `home` lacks, and returns those that may be moved there. A key that a third bucket also has is a
+   * fork, and moving one of its copies would choose that copy. It would also hide the fork from an interrupted mover,
+   * which removes its surplus copies only if it finds both where it left them.
+   */
+  private async withoutForks(
+    { bucket, home, db, names }: MisplacedKeys,
+    copies: Copies,
+    result: RepairResult,
+    batch: Batch | undefined,
+  ): Promise<string[]> {
+    const { connections, deployment } = this.mover;
+    const movable = new Set(names);
+    for (const other of new Set(names.flatMap((name) => copies.of(name).map((copy) => copy.bucket)))) {
+      const forked = other === bucket || other === home ? [] : await this.existing(other, db, [...movable]);
+      if (forked.length === 0) continue;
+      await assertDistinct(deployment, [bucket, other]);
+      const winner = this.options.prefer?.find((it) => it === bucket || it === other);
+      if (winner === undefined) {
+        const [first, second] = bucket.id < other.id ? [bucket, other] : [other, bucket];
+        for (const name of forked) this.report(name, db, first, second, false, result);
+      } else if (batch !== undefined) {
+        const loser = winner === bucket ? other : bucket;
+        await removeDuplicates(connections, winner, loser, forked, db);
+        await connections.waitForReplicas(loser);
+        result.resolved += forked.length;
+      } else if (winner === bucket) {
+        result.resolved += forked.length;
+      }
+      for (const name of winner === bucket ? [] : forked) movable.delete(name);
+    }
+    return [...movable];
   }
 
   /**

@@ -4,9 +4,9 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { groupBy } from '../../src/common/collections.js';
 import { check } from './check.js';
-import { FAULTS, ROUND_CATEGORIES } from './schedule.js';
 import { commandLine, count, someOf } from './flags.js';
 import { type Run, runChaos } from './run.js';
+import { FAULTS, ROUND_CATEGORIES } from './schedule.js';
 
 const SHOWN_PER_KIND = 5;
 

@@ -2,7 +2,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Deployment } from '../support/deployment.js';
 import { raiseEpoch } from '../support/failover.js';
 import { until } from '../support/poll.js';
-import { FAULTS, schedule } from './schedule.js';
 import { BackgroundMover } from './background-mover.js';
 import { DATA_FAULTS } from './data-faults.js';
 import { readFinalState } from './final-state.js';
@@ -11,6 +10,7 @@ import { stateOf } from './inspect.js';
 import { Proxies } from './proxies.js';
 import { Random } from './random.js';
 import { replicaReports, setUpBackups } from './replicas.js';
+import { FAULTS, schedule } from './schedule.js';
 import { OLD_EPOCH } from './sentinel-faults.js';
 import { ChaosClient } from './workload.js';
 

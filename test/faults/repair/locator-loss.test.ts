@@ -353,6 +353,42 @@ test('after a loss, adopt chooses no copy of a forked key until it is told which
   expect(await client.call('GET', 'twice')).toBe('new');
 });
 
+describe('a key that is in two buckets, while its location names a third', () => {
+  async function forkElsewhere(deployment, client) {
+    await client.call('SET', 'other{g}', 'v');
+    const home = await locationOf(deployment, 'g');
+    const [first, second] = deployment.buckets.filter((name) => name !== home);
+    await deployment.direct(first, 'SET', 'twice{g}', 'first');
+    await deployment.direct(second, 'SET', 'twice{g}', 'second');
+    await client.call('SET', 'lost', 'v');
+    await deployment.direct('locator', 'DEL', 'loc:lost');
+    await until(async () => (await stateOf(deployment)).doubts.some(({ cause }) => cause === 'fork'));
+    expect(await read(client, ['twice{g}', 'other{g}'])).toEqual([failure(/'twice\{g\}' is in both/), 'v']);
+    expect(await holders(deployment, 'twice{g}')).toEqual([first, second]);
+    return { home, first, second };
+  }
+
+  test('stays where it is until one copy is deleted, as an interrupted mover does', async ({
+    deployment,
+    client,
+  }) => {
+    const { home, first } = await forkElsewhere(deployment, client);
+    await deployment.direct(first, 'DEL', 'twice{g}');
+    expect(await client.call('GET', 'twice{g}')).toBe('second');
+    expect(await holders(deployment, 'twice{g}')).toEqual([home]);
+  });
+
+  test.for(['first', 'second'])(
+    'is settled by adopt --prefer of the %s',
+    async (which, { deployment, client }) => {
+      const buckets = await forkElsewhere(deployment, client);
+      expect((await deployment.cli('adopt', '--prefer', buckets[which])).status).toBe(0);
+      expect(await client.call('GET', 'twice{g}')).toBe(which);
+      expect(await holders(deployment, 'twice{g}')).toEqual([buckets.home]);
+    },
+  );
+});
+
 test('a bucket that is restored from a dump serves the keys whose locations have been removed since', async ({
   deployment,
   client,
