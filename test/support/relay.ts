@@ -1,6 +1,11 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 
+const TICK_MS = 100;
+/** A clock that stands still while this process stalls, as does the heartbeat of a proxy in this process. */
+let now = 0;
+setInterval(() => (now += TICK_MS), TICK_MS).unref();
+
 /** One connection through a relay. */
 class Flow {
   /** A forgotten flow passes nothing on, not even the end of the connection. */
@@ -11,7 +16,7 @@ class Flow {
   firstBytes = '';
   /** The port that the server sees this flow come from, as in `addr` of CLIENT LIST. */
   serverSidePort = 0;
-  private activeAt = performance.now();
+  private activeAt = now;
 
   constructor(
     readonly client,
@@ -40,7 +45,6 @@ class Flow {
   }
 
   private isOpen() {
-    const now = performance.now();
     if (now - this.activeAt > this.relay.idleMs) this.forget();
     this.activeAt = now;
     return !this.forgotten;
