@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { sharedDeployment } from '../../support/fixtures.js';
 import { HTTP, httpProxy } from '../../support/http.js';
+import { until } from '../../support/poll.js';
 import { untilBlocked } from '../../support/server-state.js';
 
 const WEEK = 7 * 86_400;
@@ -52,7 +53,11 @@ describe.each(['single', 'multi', 'cluster'])('in %s mode', (mode) => {
   test('the status names the buckets, and says where a key is', async () => {
     const { http } = deployment.proxies[0];
     await deployment.client.call('SET', 'name{user1}', 'Ada');
-    const status = (await http('GET /status')).json;
+    // The status leaves out what a slow server has not answered in time.
+    const status = await until(async () => {
+      const { json } = await http('GET /status');
+      return json.hotKeys !== null && json.buckets.every(({ keys }) => keys !== null) && json;
+    });
     expect(status).toMatchObject({ mode, clients: 1, hotKeys: [{ key: 'name{user1}' }] });
     expect(status.buckets.map(({ available }) => available)).toEqual(deployment.buckets.map(() => true));
     const { name, master } = status.buckets.find(({ keys }) => keys === 1);

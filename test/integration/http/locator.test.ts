@@ -29,7 +29,11 @@ test('every proxy shows a repair and stays ready, and a frozen locator does not 
     await metricsBecome(proxy, { ...inDoubt, repair_running: 1, repair_expected_keys: 5000, forked_keys: 0 });
     expect((await proxy.http('GET /readyz')).status).toBe(200);
   }
-  const all = await Promise.all(proxies.map(metricsOf));
+  // A scrape leaves the repair out when the locator is slow to answer.
+  const all = await until(async () => {
+    const scrapes = await Promise.all(proxies.map(metricsOf));
+    return scrapes[0].repair_scanned_keys !== undefined && scrapes;
+  });
   expect(all[0].repair_scanned_keys).toBeGreaterThan(0);
   expect(all[0].repaired_keys_total + all[1].repaired_keys_total).toBeGreaterThan(0);
 
