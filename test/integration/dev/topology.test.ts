@@ -12,7 +12,13 @@ async function start(options: TopologyOptions = {}) {
 describe('a topology with two buckets and a locator', () => {
   let topology: Topology;
   beforeAll(async () => {
-    topology = await startTopology({ buckets: ['a', 'b'], locator: 'locator', replicas: 2 });
+    // With the default timeout, Sentinel would replace a master that only lacks CPU.
+    topology = await startTopology({
+      buckets: ['a', 'b'],
+      locator: 'locator',
+      replicas: 2,
+      downAfterMs: 30_000,
+    });
   });
   afterAll(() => topology?.stop());
 
