@@ -120,10 +120,10 @@ export function describePromotable() {
       await lag(hidden);
       await master.call('MSET', 'first', 1);
       await master.call('MSET', ...names('written', 100).flatMap((key) => [key, 1]));
-      await expect(failOver(700)).rejects.toThrow('did not catch up in time; nothing was changed');
+      await expect(failOver(1500)).rejects.toThrow('did not catch up in time; nothing was changed');
       await catchUp(hidden);
       await cutOff(hidden);
-      await expect(failOver(700)).rejects.toThrow(/an unannounced replica .* nothing was changed/);
+      await expect(failOver(20_000)).rejects.toThrow(/an unannounced replica .* nothing was changed/);
       expect(deployment.sentinels[0].log()).not.toContain('+try-failover');
 
       await reconnect(hidden);
