@@ -15,7 +15,8 @@ async function lookupsDuring(work) {
   await locator('ECHO', 'the end');
   const lookups = [];
   for (let line = await monitor.read(); !line.includes('the end'); line = await monitor.read()) {
-    if (/:\d+\] "(mget|eval|evalsha)" .*"loc:[^"]/i.test(line)) lookups.push(line.match(/(?<=")loc:[^"]+/g));
+    // The cleaner scans for the pattern "loc:*" soon after a proxy starts, which is no lookup.
+    if (/:\d+\] "(mget|eval|evalsha)" .*"loc:[^"*]/i.test(line)) lookups.push(line.match(/(?<=")loc:[^"]+/g));
   }
   monitor.close();
   return lookups;
