@@ -5,7 +5,8 @@ import { until } from '../../support/poll.js';
 const deployment = sharedDeployment('multi');
 
 const keysOf = (prefix, count) => Array.from({ length: count }, (_, i) => `${prefix}${i}`);
-const isPlaced = async (key) => (await deployment.direct('locator', 'EXISTS', `loc:${key}`)) === 1;
+/** Does not ask Sentinel for the master, because the lookups would go on while Sentinel stalls. */
+const isPlaced = async (key) => (await deployment.node('locator').call('EXISTS', `loc:${key}`)) === 1;
 
 test("other clients' lookups go between those of a very large command, and its own client's follow them", async () => {
   const proxy = await deployment.proxy();
