@@ -97,6 +97,7 @@ export function withDeployment<T>(
       return await work({ ...parts, state, access, waitMs, log });
     } finally {
       parts.registry.close();
+      state.close();
     }
   });
 }

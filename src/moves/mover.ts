@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf, OperatorError } from '../common/errors.js';
+import { atMost } from '../common/wait.js';
 import { ReplyError } from '../resp/encode.js';
 import type { Bucket } from '../topology/bucket.js';
 import { Batch, BatchLost, type BatchPlan } from './batch.js';
@@ -15,6 +16,7 @@ import { type Transfer, transfer } from './transfer.js';
 /** The mover gives up after this many failures with no completed batch in between. */
 const MAX_ATTEMPTS = 5;
 const RETRY_MS = 100;
+const MAX_CLEANUP_RETRY_MS = 1000;
 
 /** The keys that share a shard key, with their size when it was measured. */
 export interface Group extends Size {
@@ -90,7 +92,9 @@ export class Mover {
         this.close();
         // If recovery fails too, a proxy or the next mover recovers the batch.
         await recover(this.deployment, connections.name).catch(() => {});
-        await this.removeLostCopies();
+        const { copies } = this;
+        this.copies = undefined;
+        if (copies !== undefined) await atMost(this.deployment.waitMs, this.removeLostCopies(copies));
         const isFinal = error instanceof OperatorError || error instanceof ReplyError || isRefusal(error);
         if (isFinal || this.stopped || ++this.failures === MAX_ATTEMPTS) throw error;
         this.deployment.log.warn({ problem: messageOf(error) }, 'a move failed; trying again');
@@ -300,30 +304,33 @@ export class Mover {
   }
 
   /**
-   * Deletes the surplus copies of a failed batch if the locator has lost entries. The batch record may be
-   * lost too, and then only this mover knows what it copied.
+   * Deletes the surplus copies of a failed batch if the locator has lost entries. The batch record may be lost too, and
+   * then only this mover knows what it copied. It therefore keeps trying, for example for as long as the locator
+   * evicts, and uses connections of its own so that other work can go on.
    */
-  private async removeLostCopies(): Promise<void> {
-    const { copies, deployment } = this;
-    this.copies = undefined;
-    for (let attempt = 0; copies !== undefined && attempt < MAX_ATTEMPTS && !this.stopped; attempt++) {
-      const { batch, winner, loser, names, db } = copies;
+  private async removeLostCopies({ batch, winner, loser, names, db }: Copies): Promise<void> {
+    const { state, log } = this.deployment;
+    for (let attempt = 0; !this.stopped && !state.closed; attempt++) {
+      const cleaner = new Mover(this.deployment);
       try {
-        await deployment.state.review();
-        if (deployment.state.current?.lineage === batch.lineage) return;
+        await state.review();
+        if (state.current?.lineage === batch.lineage) return;
         // Wait until the proxies serve again. Connections to buckets that are opened before then get killed.
-        await this.awaitProxies();
-        await this.connections.connect(winner, loser);
-        await this.pause(batch.plan.shardKeys, async () => {
-          await removeDuplicates(this.connections, winner, loser, names, db);
-          await this.connections.waitForReplicas(loser);
+        await cleaner.awaitProxies();
+        await cleaner.connections.connect(winner, loser);
+        await assertDistinct(this.deployment, [winner, loser]);
+        await cleaner.pause(batch.plan.shardKeys, async () => {
+          await removeDuplicates(cleaner.connections, winner, loser, names, db);
+          await cleaner.connections.waitForReplicas(loser);
         });
         return;
       } catch (error) {
-        this.close();
-        deployment.log.warn({ problem: messageOf(error) }, 'cannot clean up after an interrupted move yet');
-        await sleep(RETRY_MS * attempt);
+        if (attempt < MAX_ATTEMPTS)
+          log.warn({ problem: messageOf(error) }, 'cannot clean up after an interrupted move yet');
+      } finally {
+        cleaner.close();
       }
+      await sleep(Math.min(RETRY_MS * attempt, MAX_CLEANUP_RETRY_MS), undefined, { ref: false });
     }
   }
 }

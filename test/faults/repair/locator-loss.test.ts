@@ -194,6 +194,30 @@ describe('a batch of moves', () => {
     expect(await holders(deployment, 'k')).toHaveLength(1);
     expect(await client.call('GET', 'k')).toBe('v');
   });
+
+  test('that the locator evicts leaves no second copy once the eviction has ended', async ({
+    deployment,
+    client,
+  }) => {
+    await write(client, names('filler', 20_000));
+    await fill(deployment, 'bucket-1', ['k'], 'v');
+    const limit = (bytes) =>
+      deployment.direct('locator', 'CONFIG', 'SET', 'maxmemory-policy', 'allkeys-lru', 'maxmemory', bytes);
+    const afterStep = async (step) => {
+      if (step !== 'copied') return;
+      await limit(Number((await deployment.node('locator').info('memory')).used_memory) - 700_000);
+      await until(async () => (await stateOf(deployment)).phase === 'evicting');
+      await deployment.direct('locator', 'DEL', `${OWN}batch`);
+    };
+    const work = async (connected) => {
+      await expect(moveKey(connected, Buffer.from('k'), 'bucket-2', { afterStep })).rejects.toThrow();
+      expect(await holders(deployment, 'k')).toHaveLength(2);
+      await limit(0);
+      await until(async () => (await holders(deployment, 'k')).length === 1);
+    };
+    await operate(deployment, work, ['--failover-wait', '1500ms']);
+    expect(await client.call('GET', 'k')).toBe('v');
+  });
 });
 
 test('a locator that evicts gives right values, refuses new keys, and is repaired once it stops', async ({

@@ -63,7 +63,7 @@ export class SharedState {
   private last: Promise<unknown> = Promise.resolve();
   private readonly listeners = new Set<StateListener>();
   private timer: NodeJS.Timeout | undefined;
-  private closed = false;
+  closed = false;
 
   constructor(
     private readonly parts: LocatorParts,
