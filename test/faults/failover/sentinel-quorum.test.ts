@@ -122,6 +122,9 @@ describe('another deployment with a master of the same name', () => {
     };
     const running = await start();
 
+    // Sentinels also send hellos to each other directly. The next one would make these three peers again, and all
+    // would then adopt the higher epoch.
+    await leaver.call('ACL', 'SETUSER', 'default', '-publish');
     await monitorAnew(leaver, foreignMaster);
     await promote(leaver, foreignReplica);
     await polled([leaver], running.length);
