@@ -148,3 +148,9 @@ export async function expectSame(target, source) {
   expect(await contents(target)).toEqual(wanted);
   return Object.keys(wanted).length;
 }
+
+/** Starts a source with these options, and empties the deployment to import into. */
+export async function sourceAndTarget(deployment, options = {}) {
+  const [source, target] = await Promise.all([startSource(options), emptyTarget(deployment)]);
+  return { source, target };
+}

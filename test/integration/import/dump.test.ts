@@ -5,26 +5,13 @@ import { expect, onTestFinished, test } from 'vitest';
 import { importDump } from '../../../src/tools/import/from-dump.js';
 import { Target } from '../../../src/tools/import/target.js';
 import { sharedDeployment } from '../../support/fixtures.js';
-import {
-  contents,
-  emptyTarget,
-  expectSame,
-  fill,
-  LIBRARY,
-  optionsFor,
-  startSource,
-} from '../../support/import.js';
+import { contents, expectSame, fill, LIBRARY, optionsFor, sourceAndTarget } from '../../support/import.js';
 import { tempFile } from '../../support/settings.js';
 
 const deployment = sharedDeployment('multi');
 
-async function sourceAndTarget(options = {}) {
-  const [source, target] = await Promise.all([startSource(options), emptyTarget(deployment)]);
-  return { source, target };
-}
-
 test('every type, time to live and database arrives, spread over the buckets, and the file is untouched', async () => {
-  const { source, target } = await sourceAndTarget();
+  const { source, target } = await sourceAndTarget(deployment);
   await fill(source.redis);
   await source.redis.call('FUNCTION', 'LOAD', LIBRARY('greet', 'hello'));
   await source.redis.call('DEBUG', 'SET-ACTIVE-EXPIRE', 0);
@@ -46,7 +33,7 @@ test('every type, time to live and database arrives, spread over the buckets, an
 });
 
 test('an existing key stops the import with nothing written, unless it is to be skipped or replaced', async () => {
-  const { source, target } = await sourceAndTarget();
+  const { source, target } = await sourceAndTarget(deployment);
   await fill(source.redis, 20);
   await target.pipeline().select(15).set('s:7', 'mine').select(0).exec();
   const path = await source.save();
@@ -72,7 +59,7 @@ test('an existing key stops the import with nothing written, unless it is to be 
 });
 
 test('a library of the same name with other code is in the way, as a key is', async () => {
-  const { source, target } = await sourceAndTarget();
+  const { source, target } = await sourceAndTarget(deployment);
   await source.redis.call('FUNCTION', 'LOAD', LIBRARY('greet', 'theirs'));
   await target.call('FUNCTION', 'LOAD', LIBRARY('greet', 'mine'));
   const path = await source.save();
@@ -86,7 +73,7 @@ test('a library of the same name with other code is in the way, as a key is', as
 });
 
 test('a bad dump is named for what it is, and nothing is written', async () => {
-  const { source, target } = await sourceAndTarget();
+  const { source, target } = await sourceAndTarget(deployment);
   await fill(source.redis, 20);
   const good = readFileSync(await source.save());
   const changed = (at, text) =>
@@ -114,7 +101,7 @@ test('a bad dump is named for what it is, and nothing is written', async () => {
 });
 
 test('a database that the target lacks is refused before anything is written', async () => {
-  const { source, target } = await sourceAndTarget({ redisConfig: ['databases 100'] });
+  const { source, target } = await sourceAndTarget(deployment, { redisConfig: ['databases 100'] });
   await source.redis.pipeline().set('a', 1).select(99).set('b', 2).exec();
   await expect(
     importDump(await source.save(), optionsFor(deployment, { existing: 'replace' })),
@@ -133,7 +120,7 @@ test('buckets that cannot read the format of the private server are found out in
 });
 
 test('a key that a client makes while a refused write waits for its retry is not overwritten', async () => {
-  const { source, target } = await sourceAndTarget();
+  const { source, target } = await sourceAndTarget(deployment);
   await source.redis.set('k', 'theirs');
   await deployment.place('k', 'bucket-1');
   const direct = await deployment.connect((await deployment.master('bucket-1')).address);
@@ -148,7 +135,7 @@ test('a key that a client makes while a refused write waits for its retry is not
 });
 
 test('a full bucket ends the import with its error and the count so far', async () => {
-  const { source, target } = await sourceAndTarget();
+  const { source, target } = await sourceAndTarget(deployment);
   await fill(source.redis, 20);
   await deployment.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 1);
   onTestFinished(() => deployment.direct('bucket-2', 'CONFIG', 'SET', 'maxmemory', 0));
@@ -158,7 +145,7 @@ test('a full bucket ends the import with its error and the count so far', async 
 });
 
 test('a stop halfway says that the import is incomplete, and counts what is in', async () => {
-  const { source, target } = await sourceAndTarget();
+  const { source, target } = await sourceAndTarget(deployment);
   await source.redis.call('DEBUG', 'POPULATE', 5000);
   const options = optionsFor(deployment, { rate: 1000 });
   options.report.progress = ({ what, done }) => what === 'keys copied' && done > 0 && options.stop.abort();

@@ -10,6 +10,7 @@ import {
   fill,
   follow,
   LIBRARY,
+  sourceAndTarget,
   startSource,
 } from '../../support/import.js';
 import { keepWriting } from '../../support/import-load.js';
@@ -18,11 +19,6 @@ import { callsOf } from '../../support/server-state.js';
 
 const deployment = sharedDeployment('multi');
 
-async function sourceAndTarget(options = {}) {
-  const [source, target] = await Promise.all([startSource(options), emptyTarget(deployment)]);
-  return { source, target };
-}
-
 const onBuckets = (...args) =>
   Promise.all(deployment.buckets.map((bucket) => deployment.direct(bucket, ...args)));
 
@@ -30,7 +26,7 @@ test.each([
   ['an end mark', 'yes'],
   ['a length', 'no'],
 ])('a busy source, whose snapshot has %s, is copied exactly across dropped links', async (_, diskless) => {
-  const { source, target } = await sourceAndTarget({
+  const { source, target } = await sourceAndTarget(deployment, {
     redisConfig: [`repl-diskless-sync ${diskless}`, 'repl-backlog-size 20mb'],
   });
   await fill(source.redis);
@@ -52,7 +48,7 @@ test.each([
 });
 
 test('after a new snapshot, keys deleted meanwhile are gone and the keys of others stay', async () => {
-  const { source, target } = await sourceAndTarget({ redisConfig: ['repl-backlog-size 16kb'] });
+  const { source, target } = await sourceAndTarget(deployment, { redisConfig: ['repl-backlog-size 16kb'] });
   await fill(source.redis, 30);
   await target.set('mine', 1);
   const writer = keepWriting(source.node.address, 2);
@@ -73,7 +69,7 @@ test('after a new snapshot, keys deleted meanwhile are gone and the keys of othe
 });
 
 test('a key whose time runs out while the import lags, but which the source kept, arrives whole', async () => {
-  const { source, target } = await sourceAndTarget({ redisConfig: ['repl-backlog-size 1mb'] });
+  const { source, target } = await sourceAndTarget(deployment, { redisConfig: ['repl-backlog-size 1mb'] });
   const big = randomBytes(5000).toString('hex');
   await source.redis.pipeline().rpush('small', 'a').rpush('large', big).exec();
   const run = follow(deployment, source.node);
@@ -104,7 +100,7 @@ test('a key whose time runs out while the import lags, but which the source kept
 });
 
 test('a large key gets the commands and not a copy for each, unless the target has lost it', async () => {
-  const { source, target } = await sourceAndTarget();
+  const { source, target } = await sourceAndTarget(deployment);
   await fill(source.redis, 0);
   const run = follow(deployment, source.node);
   await run.caughtUp();
@@ -127,7 +123,7 @@ test('a large key gets the commands and not a copy for each, unless the target h
 });
 
 test('FLUSHDB, SWAPDB and FLUSHALL touch only the keys that came from the source', async () => {
-  const { source, target } = await sourceAndTarget();
+  const { source, target } = await sourceAndTarget(deployment);
   await fill(source.redis, 30);
   await target.pipeline().select(1).set('mine', 1).select(0).set('mine', 0).exec();
   const mine = await contents(target);
@@ -147,7 +143,7 @@ test('FLUSHDB, SWAPDB and FLUSHALL touch only the keys that came from the source
 });
 
 test('with --skip-existing no write of the stream reaches a key of the target', async () => {
-  const { source, target } = await sourceAndTarget();
+  const { source, target } = await sourceAndTarget(deployment);
   await target.mset('early', 'mine', 'late', 'mine');
   await source.redis.mset('early', randomBytes(5000), 'other', 1);
   const run = follow(deployment, source.node, { existing: 'skip' });
@@ -166,7 +162,7 @@ test('with --skip-existing no write of the stream reaches a key of the target', 
 });
 
 test('by default, a new key of the source that the target has stops the import', async () => {
-  const { source, target } = await sourceAndTarget();
+  const { source, target } = await sourceAndTarget(deployment);
   await target.set('late', 'mine');
   const run = follow(deployment, source.node);
   await run.caughtUp();
@@ -176,7 +172,7 @@ test('by default, a new key of the source that the target has stops the import',
 });
 
 test('function libraries follow the source, and those of the target stay', async () => {
-  const { source, target } = await sourceAndTarget();
+  const { source, target } = await sourceAndTarget(deployment);
   await target.call('FUNCTION', 'LOAD', LIBRARY('mine', 'm'));
   await source.redis.call('FUNCTION', 'LOAD', LIBRARY('first', '1'));
   const run = follow(deployment, source.node);
@@ -190,7 +186,7 @@ test('function libraries follow the source, and those of the target stay', async
 });
 
 test('the source is told only what the target has, and a write of unknown outcome is not made twice', async () => {
-  const { source, target } = await sourceAndTarget();
+  const { source, target } = await sourceAndTarget(deployment);
   await fill(source.redis, 0);
   const run = follow(deployment, source.node);
   await run.caughtUp();
@@ -207,7 +203,7 @@ test('the source is told only what the target has, and a write of unknown outcom
 });
 
 test('a replica can be the source, although its stream does not start with SELECT', async () => {
-  const { source, target } = await sourceAndTarget({ replicas: 1 });
+  const { source, target } = await sourceAndTarget(deployment, { replicas: 1 });
   const writer = clientOf(source.node.address, { db: 2 });
   await writer.incr('count');
   await writer.wait(1, 30_000);
